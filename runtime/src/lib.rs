@@ -1,0 +1,67 @@
+//! Effect handlers on fibers, with stacks that debuggers and profilers can follow.
+//!
+//! An [`Effect`] is a request with a typed reply. Code at any depth can [`perform`] one. The
+//! nearest [`handle`] with a clause for it receives the request and the [`Continuation`], the
+//! rest of the computation, to resume now, later or never.
+//!
+//! ```
+//! use fiberscope_runtime::{Effect, handle, perform};
+//!
+//! struct Ask(&'static str);
+//! impl Effect for Ask {
+//!     type Reply = usize;
+//! }
+//!
+//! let total = handle(|| perform(Ask("two")) + perform(Ask("three")))
+//!     .on(|Ask(word), k| k.tail_resume(word.len()))
+//!     .run();
+//! assert_eq!(total, 8);
+//! ```
+//!
+//! # Tail calls
+//!
+//! Rust has no tail calls, so a clause returns a [`Next`], which says what happens in its place:
+//!
+//! | OCaml | Here and now, giving `R` | In tail position, giving `Next<R>` |
+//! |---|---|---|
+//! | `v` | | [`done(v)`](done) |
+//! | `continue k v` | [`k.resume(v)`](Continuation::resume) | [`k.tail_resume(v)`](Continuation::tail_resume) |
+//! | `discontinue k e` | [`k.discontinue(e)`](Continuation::discontinue) | [`k.tail_discontinue(e)`](Continuation::tail_discontinue) |
+//! | `match f () with ...` | [`handle(f).run()`](Handler::run) | [`handle(f).tail_run()`](Handler::tail_run) |
+//!
+//! The right-hand column builds no stack, however often it repeats.
+//!
+//! # Limits
+//!
+//! - A stack does not grow. It is 256 KiB of address space unless [`Handler::stack_size`] says
+//!   otherwise, and takes memory only where it is touched. An overflow names the fiber and aborts.
+//! - A fiber cannot suspend while it unwinds, so a destructor should use [`try_perform`].
+//! - With `panic = "abort"` nothing can unwind: dropping a continuation leaks its fibers, and
+//!   discontinuing one aborts.
+//! - Do not suspend inside a borrow of a thread-local. No stackful library can make that safe for
+//!   `scoped-tls`. For `thread_local!`, the runtime refuses to resume or unwind a continuation once
+//!   its own thread-local has been destroyed, but a thread destroys those first used later than the
+//!   runtime's before it.
+
+#[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
+compile_error!("fiberscope-runtime runs on x86-64 Linux only");
+
+mod clauses;
+mod continuation;
+mod drive;
+mod effect;
+mod fiber;
+mod handler;
+mod overflow;
+mod registry;
+mod stack;
+mod switch;
+mod thread;
+
+pub use clauses::Clauses;
+pub use continuation::{Continuation, Next, done};
+pub use effect::{Effect, Unhandled, perform, try_perform};
+pub use handler::{Handler, handle};
+
+/// What a panic carries.
+type Payload = Box<dyn std::any::Any + Send>;

@@ -1,0 +1,70 @@
+//! Why there is no stack for a fiber.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader};
+use std::{error, fmt};
+
+use super::MAX_SIZE;
+
+/// A fiber's stack could not be allocated. The message names the limit that was reached.
+#[derive(Debug)]
+pub struct StackError(Cause);
+
+#[derive(Debug)]
+enum Cause {
+    TooLarge(usize),
+    Mappings(usize),
+    AddressSpace(u64),
+    Memory(io::Error),
+}
+
+impl StackError {
+    pub(super) fn too_large(size: usize) -> Self {
+        Self(Cause::TooLarge(size))
+    }
+
+    /// The kernel says `ENOMEM` for every limit, so look at which one we are at.
+    pub(super) fn refused(error: io::Error) -> Self {
+        let cause = mapping_limit_reached().map(Cause::Mappings);
+        Self(cause.or_else(|| address_space_limit().map(Cause::AddressSpace)).unwrap_or(Cause::Memory(error)))
+    }
+}
+
+fn mapping_limit_reached() -> Option<usize> {
+    let limit: usize = fs::read_to_string("/proc/sys/vm/max_map_count").ok()?.trim().parse().ok()?;
+    // Line by line: a buffer for the whole file would need one more mapping.
+    let mappings =
+        BufReader::new(File::open("/proc/self/maps").ok()?).split(b'\n').map_while(Result::ok).count();
+    (mappings + 2 >= limit).then_some(limit)
+}
+
+fn address_space_limit() -> Option<u64> {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+    // SAFETY: it writes one `rlimit`.
+    unsafe { libc::getrlimit(libc::RLIMIT_AS, &mut limit) };
+    (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur)
+}
+
+impl fmt::Display for StackError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("cannot allocate a fiber's stack: ")?;
+        match &self.0 {
+            Cause::TooLarge(size) => write!(f, "{size} bytes is too large; ask for at most {MAX_SIZE}"),
+            Cause::Mappings(limit) => write!(
+                f,
+                "the process has reached vm.max_map_count ({limit} mappings); raise it with sysctl, \
+                 or use Linux 6.13 or later, where a guard takes no mapping"
+            ),
+            Cause::AddressSpace(limit) => write!(
+                f,
+                "the process has reached RLIMIT_AS ({limit} bytes of address space); raise it with \
+                 `ulimit -v`, or ask for smaller stacks"
+            ),
+            Cause::Memory(error) => {
+                write!(f, "{error}; check vm.overcommit_memory and RLIMIT_DATA, or ask for smaller stacks")
+            }
+        }
+    }
+}
+
+impl error::Error for StackError {}

@@ -1,0 +1,123 @@
+//! Stacks: a cache per thread, in front of the process's slabs.
+
+mod error;
+mod pool;
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::ptr;
+
+pub(crate) use error::StackError;
+
+use crate::fiber::Fiber;
+
+pub(crate) const DEFAULT_SIZE: usize = 256 << 10;
+const PAGE: usize = 4096;
+/// Sizes are the powers of two from `MIN_SIZE` to `MAX_SIZE`; a size's class is its place in that
+/// list. Unwinding needs a good part of the smallest.
+const MIN_SIZE: usize = 16 << 10;
+const MAX_SIZE: usize = 1 << 32;
+const CLASSES: usize = (MAX_SIZE / MIN_SIZE).ilog2() as usize + 1;
+
+/// A thread keeps this many free stacks of a class as they are.
+const KEPT_WHOLE: usize = 16;
+/// It keeps up to this many in all. Those past `KEPT_WHOLE` give back what lies below `DEEP`.
+const KEPT: usize = 1024;
+const DEEP: usize = 32 << 10;
+
+struct FreeList {
+    head: Cell<Option<Fiber>>,
+    len: Cell<usize>,
+}
+
+thread_local! {
+    static CACHE: [FreeList; CLASSES] = const {
+        [const { FreeList { head: Cell::new(None), len: Cell::new(0) } }; CLASSES]
+    };
+}
+
+impl FreeList {
+    #[inline(always)]
+    fn pop(&self) -> Option<Fiber> {
+        let fiber = self.head.get()?;
+        self.head.set(fiber.next_free.get());
+        self.len.set(self.len.get() - 1);
+        Some(fiber)
+    }
+
+    #[inline(always)]
+    fn push(&self, fiber: Fiber) {
+        fiber.next_free.set(self.head.replace(Some(fiber)));
+        self.len.set(self.len.get() + 1);
+    }
+}
+
+/// Takes a guarded stack of at least `size` bytes, its header included.
+#[inline(always)]
+pub(crate) fn take(size: usize) -> Result<Fiber, StackError> {
+    if size > MAX_SIZE {
+        return Err(StackError::too_large(size));
+    }
+    let class = (size.max(MIN_SIZE).next_power_of_two() / MIN_SIZE).ilog2() as usize;
+    match CACHE.with(|cache| cache[class].pop()) {
+        Some(fiber) => Ok(fiber),
+        None => pool::take(class),
+    }
+}
+
+/// # Safety
+///
+/// Nothing may use the stack any more.
+#[inline(always)]
+pub(crate) unsafe fn give_back(fiber: Fiber) {
+    CACHE.with(|cache| {
+        let list = &cache[usize::from(fiber.size_class.get())];
+        if list.len.get() < KEPT_WHOLE {
+            list.push(fiber);
+        } else {
+            // SAFETY: as for this function.
+            unsafe { give_back_surplus(list, fiber) }
+        }
+    });
+}
+
+/// # Safety
+///
+/// Nothing may use the stack any more.
+unsafe fn give_back_surplus(list: &FreeList, fiber: Fiber) {
+    if list.len.get() >= KEPT {
+        // SAFETY: as for this function.
+        return unsafe { pool::give_back(fiber) };
+    }
+    let Range { start, end } = bounds(fiber);
+    if end - start > DEEP {
+        // SAFETY: the words are inside the stack, which is ours to read and to clear.
+        unsafe {
+            // A frame need not write all of its bytes, so this can miss a deep stack. That only
+            // keeps memory for longer.
+            if ptr::with_exposed_provenance::<[u64; 16]>(end - DEEP - 128).read_volatile() != [0; 16] {
+                pool::discard(start..end - DEEP);
+            }
+        }
+    }
+    list.push(fiber);
+}
+
+/// Gives this thread's free stacks to the process, and any that are freed from now on.
+pub(crate) fn close_cache() {
+    CACHE.with(|cache| {
+        for list in cache {
+            while let Some(fiber) = list.pop() {
+                // SAFETY: a cached stack is unused.
+                unsafe { pool::give_back(fiber) };
+            }
+            list.len.set(KEPT);
+        }
+    });
+}
+
+/// The addresses of a stack, from above its guard to above its header.
+pub(crate) fn bounds(fiber: Fiber) -> Range<usize> {
+    let top = (fiber.address() + 1).next_multiple_of(PAGE);
+    top - (MIN_SIZE << fiber.size_class.get())..top
+}
