@@ -1,0 +1,156 @@
+//! A dump for scripts: see "Dumps" in `docs/formats.md`.
+
+use std::io::{self, Write};
+
+use fiberscope_tui::{Entry, printable};
+use fiberscope_unwinder::{fibers, snapshot, symbols};
+use serde::{Serialize, Serializer};
+
+use super::Selection;
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize)]
+struct Dump<'a, C> {
+    version: u32,
+    pid: u32,
+    name: &'a str,
+    pause_ms: f64,
+    warnings: &'a [String],
+    threads: Vec<Thread<'a>>,
+    continuations: C,
+}
+
+#[derive(Serialize)]
+struct Thread<'a> {
+    tid: u32,
+    name: Option<&'a str>,
+    #[serde(flatten)]
+    stack: Stack<'a>,
+}
+
+#[derive(Serialize)]
+struct Continuation<'a> {
+    count: usize,
+    runtime: &'a str,
+    leaked: bool,
+    effect: Option<&'a str>,
+    /// That of the outermost fiber.
+    #[serde(flatten)]
+    fiber: Option<Fiber<'a>>,
+    #[serde(flatten)]
+    stack: Stack<'a>,
+}
+
+#[derive(Serialize)]
+struct Stack<'a> {
+    complete: bool,
+    stop_reason: Option<&'static str>,
+    frames: Vec<Frame<'a>>,
+}
+
+#[derive(Serialize)]
+struct Frame<'a> {
+    address: String,
+    function: Option<&'a str>,
+    module: Option<&'a str>,
+    module_address: Option<String>,
+    file: Option<&'a str>,
+    line: Option<u32>,
+    inlined: bool,
+    guessed: bool,
+    fiber: Option<Fiber<'a>>,
+}
+
+#[derive(Serialize)]
+struct Fiber<'a> {
+    id: Option<u64>,
+    name: Option<&'a str>,
+    resumes: Option<u64>,
+    created_at: Option<Site<'a>>,
+}
+
+#[derive(Serialize)]
+struct Site<'a> {
+    file: &'a str,
+    line: u32,
+    column: u32,
+}
+
+/// Makes one entry at a time, since `--each` can give a million.
+struct Continuations<'a>(&'a [Entry<'a>]);
+
+impl Serialize for Continuations<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.0.iter().map(|Entry { group, count, fibers }| Continuation {
+            count: *count,
+            runtime: group.runtime,
+            leaked: group.leaked,
+            effect: group.effect.as_deref(),
+            fiber: fibers.last().map(fiber),
+            stack: stack(&group.stack, fibers),
+        }))
+    }
+}
+
+pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Result<()> {
+    let snapshot = selection.snapshot;
+    let dump = Dump {
+        version: VERSION,
+        pid: snapshot.pid,
+        name: &snapshot.name,
+        pause_ms: snapshot.pause.as_micros() as f64 / 1000.0,
+        warnings: &snapshot.warnings,
+        threads: selection.threads.iter().copied().map(thread).collect(),
+        continuations: Continuations(&selection.entries),
+    };
+    dump.serialize(&mut serde_json::Serializer::with_formatter(&mut *out, TerminalSafe))?;
+    writeln!(out)
+}
+
+fn thread(thread: &snapshot::Thread) -> Thread<'_> {
+    Thread { tid: thread.tid, name: thread.name.as_deref(), stack: stack(&thread.stack, &thread.fibers) }
+}
+
+fn stack<'a>(stack: &'a symbols::Stack, fibers: &'a [fibers::Fiber]) -> Stack<'a> {
+    let mut fibers = fibers.iter();
+    let hex = |address: u64| format!("{address:#x}");
+    let frames = stack.frames.iter().map(|frame| Frame {
+        address: hex(frame.address),
+        function: frame.function.as_deref(),
+        module: frame.module.as_deref(),
+        module_address: frame.module_address.map(hex),
+        file: frame.file.as_deref(),
+        line: frame.line,
+        inlined: frame.inlined,
+        guessed: frame.guessed,
+        fiber: frame.boundary.then(|| fibers.next().map(fiber)).flatten(),
+    });
+    let complete = stack.end.is_complete();
+    Stack { complete, stop_reason: (!complete).then(|| stack.end.code()), frames: frames.collect() }
+}
+
+fn fiber(fiber: &fibers::Fiber) -> Fiber<'_> {
+    let created_at = fiber.created_at.as_deref().map(|site| Site {
+        file: &site.file,
+        line: site.line,
+        column: site.column,
+    });
+    Fiber { id: fiber.id, name: fiber.name.as_deref(), resumes: fiber.resumes, created_at }
+}
+
+/// Also escapes the characters that JSON allows and a terminal would act on.
+struct TerminalSafe;
+
+impl serde_json::ser::Formatter for TerminalSafe {
+    fn write_string_fragment<W: ?Sized + Write>(&mut self, out: &mut W, fragment: &str) -> io::Result<()> {
+        let is_safe = |text: &str| printable(text).len() == text.len();
+        if is_safe(fragment) {
+            return out.write_all(fragment.as_bytes());
+        }
+        fragment.chars().try_for_each(|c| match is_safe(c.encode_utf8(&mut [0; 4])) {
+            true => write!(out, "{c}"),
+            false => write!(out, "\\u{:04x}", u32::from(c)),
+        })
+    }
+}

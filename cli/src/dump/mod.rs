@@ -1,0 +1,55 @@
+//! `fiberscope dump`.
+
+mod json;
+mod text;
+
+use anyhow::Result;
+use fiberscope_tui::Entry;
+use fiberscope_unwinder::snapshot::{Snapshot, Thread};
+use regex::Regex;
+
+use crate::output;
+
+/// Print every thread and every suspended continuation of a process
+#[derive(clap::Args, Default)]
+#[command(after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --match 'db::' --each")]
+pub struct Arguments {
+    /// The process to look at
+    pub pid: u32,
+    /// Keep only the stacks with a matching function, file, effect, creation site or name
+    #[arg(long = "match", value_name = "REGEX")]
+    pub pattern: Option<Regex>,
+    /// List continuations and threads singly, not grouped by stack
+    #[arg(long)]
+    pub each: bool,
+    /// Show the frames of the runtime and the standard library too
+    #[arg(long)]
+    pub full: bool,
+    /// Print JSON, with every frame
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// What was asked for, out of a snapshot.
+struct Selection<'a> {
+    snapshot: &'a Snapshot,
+    threads: Vec<&'a Thread>,
+    entries: Vec<Entry<'a>>,
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let snapshot = Snapshot::of_process(arguments.pid)?;
+    for warning in &snapshot.warnings {
+        output::tell(format_args!("warning: {warning}"));
+    }
+    let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
+    let selection = Selection {
+        snapshot: &snapshot,
+        threads: fiberscope_tui::threads(&snapshot, &matches),
+        entries: fiberscope_tui::entries(&snapshot, &matches, arguments.each),
+    };
+    output::to_stdout(|out| match arguments.json {
+        true => json::write(out, &selection),
+        false => text::write(out, &selection, &arguments),
+    })
+}

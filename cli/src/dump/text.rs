@@ -1,0 +1,191 @@
+//! A dump for people.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+
+use anstyle::{AnsiColor, Style};
+use fiberscope_tui::{Entry, Part, count_of, function_label, location_label, outline, printable};
+use fiberscope_unwinder::fibers::Fiber;
+use fiberscope_unwinder::snapshot::Thread;
+use fiberscope_unwinder::symbols::{Frame, Stack};
+
+use super::{Arguments, Selection};
+use crate::output;
+
+/// Locations line up, except after a name longer than this.
+const NAME_COLUMN: usize = 56;
+
+#[derive(Clone, Copy, Default)]
+struct Styles {
+    heading: Style,
+    boundary: Style,
+    quiet: Style,
+    warning: Style,
+}
+
+const COLOURS: Styles = Styles {
+    heading: Style::new().bold(),
+    boundary: AnsiColor::Cyan.on_default(),
+    quiet: Style::new().dimmed(),
+    warning: AnsiColor::Red.on_default().bold(),
+};
+
+struct Printer<'a> {
+    out: &'a mut dyn Write,
+    styles: Styles,
+    full: bool,
+    has_folded: bool,
+}
+
+pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>, arguments: &Arguments) -> io::Result<()> {
+    let styles = if output::stdout_has_colour() { COLOURS } else { Styles::default() };
+    let mut printer = Printer { out, styles, full: arguments.full, has_folded: false };
+    printer.summary(selection, arguments.pattern.is_some())?;
+    for threads in group_threads(&selection.threads, arguments.each) {
+        printer.threads(&threads)?;
+    }
+    for entry in &selection.entries {
+        printer.continuations(entry)?;
+    }
+    if printer.has_folded {
+        let quiet = styles.quiet;
+        writeln!(
+            printer.out,
+            "\n{quiet}Frames of the runtime, std and libc are folded; --full shows them.{quiet:#}"
+        )?;
+    }
+    Ok(())
+}
+
+/// Threads that run fibers stay single, so that each fiber keeps its name.
+fn group_threads<'a>(threads: &[&'a Thread], each: bool) -> Vec<Vec<&'a Thread>> {
+    let mut groups: Vec<Vec<&Thread>> = Vec::new();
+    let mut by_stack: HashMap<&Stack, usize> = HashMap::new();
+    for &thread in threads {
+        let single = each || !thread.fibers.is_empty();
+        let index =
+            if single { groups.len() } else { *by_stack.entry(&thread.stack).or_insert(groups.len()) };
+        match groups.get_mut(index) {
+            Some(group) => group.push(thread),
+            None => groups.push(vec![thread]),
+        }
+    }
+    groups
+}
+
+impl Printer<'_> {
+    fn summary(&mut self, selection: &Selection<'_>, filtered: bool) -> io::Result<()> {
+        let snapshot = selection.snapshot;
+        let both = |threads: usize, continuations: usize| {
+            format!(
+                "{}, {}",
+                count_of(threads as u64, "thread"),
+                count_of(continuations as u64, "suspended continuation")
+            )
+        };
+        let all = both(snapshot.threads.len(), snapshot.groups.iter().map(|group| group.count()).sum());
+        let (pid, name, pause) =
+            (snapshot.pid, printable(&snapshot.name), snapshot.pause.as_secs_f64() * 1000.0);
+        writeln!(self.out, "process {pid} ({name}): {all}; stopped for {pause:.1} ms")?;
+        if filtered {
+            let count = selection.entries.iter().map(|entry| entry.count).sum();
+            writeln!(self.out, "matching: {}", both(selection.threads.len(), count))?;
+        }
+        Ok(())
+    }
+
+    fn threads(&mut self, threads: &[&Thread]) -> io::Result<()> {
+        const NAMED: usize = 8;
+        let name = |thread: &&Thread| {
+            format!("{} ({})", thread.tid, printable(thread.name.as_deref().unwrap_or("exited")))
+        };
+        let mut names: Vec<String> = threads.iter().take(NAMED).map(name).collect();
+        names.extend((threads.len() > NAMED).then(|| "...".into()));
+        let mut heading = match threads.len() {
+            1 => format!("thread {}", names[0]),
+            count => format!("{count} threads: {}", names.join(", ")),
+        };
+        let parts = outline(&threads[0].stack, self.full);
+        if let Some(Part::Callee([.., called])) = parts.first() {
+            heading += &format!(" in {}", function_label(called));
+        }
+        self.stack(&heading, &threads[0].stack, &parts, &threads[0].fibers)
+    }
+
+    fn continuations(&mut self, Entry { group, count, fibers }: &Entry<'_>) -> io::Result<()> {
+        let mut heading = count_of(*count as u64, "continuation");
+        match &group.effect {
+            Some(effect) => heading += &format!(" waiting on {}", printable(effect)),
+            None => heading += " not started",
+        }
+        self.stack(&heading, &group.stack, &outline(&group.stack, self.full), fibers)
+    }
+
+    fn stack(&mut self, title: &str, stack: &Stack, parts: &[Part<'_>], fibers: &[Fiber]) -> io::Result<()> {
+        let Styles { heading, quiet, warning, .. } = self.styles;
+        writeln!(self.out, "\n{heading}{title}{heading:#}")?;
+        let widths: Vec<usize> = parts
+            .iter()
+            .filter_map(|part| {
+                if let Part::Frame(_, frame) = part {
+                    Some(function_label(frame).chars().count())
+                } else {
+                    None
+                }
+            })
+            .collect();
+        self.has_folded |= widths.len() < stack.frames.len();
+        let width = widths.into_iter().filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
+
+        let mut boundaries = 0;
+        let is_recursion =
+            |a: &Part<'_>, b: &Part<'_>| matches!((a, b), (Part::Frame(_, a), Part::Frame(_, b)) if a == b);
+        for run in parts.chunk_by(|a, b| !self.full && is_recursion(a, b)).collect::<Vec<_>>() {
+            match run[0] {
+                Part::Frame(index, frame) => self.frame(index, frame, width, run.len())?,
+                Part::Callee(_) => {}
+                Part::Between(frames) => {
+                    let (count, called) = (count_of(frames.len() as u64, "frame"), &frames[frames.len() - 1]);
+                    writeln!(self.out, "       {quiet}... {count} in {}{quiet:#}", function_label(called))?;
+                }
+                Part::Boundary(index) => {
+                    boundaries += 1;
+                    self.boundary(fibers.get(index).unwrap_or(&Fiber::default()))?;
+                }
+            }
+        }
+        if !stack.end.is_complete() {
+            writeln!(self.out, "  {warning}[truncated] {}{warning:#}", stack.end)?;
+        }
+        fibers.iter().skip(boundaries).try_for_each(|unreached| self.boundary(unreached))
+    }
+
+    fn frame(&mut self, index: usize, frame: &Frame, width: usize, times: usize) -> io::Result<()> {
+        let Styles { quiet, warning, .. } = self.styles;
+        let (function, location) = (function_label(frame), location_label(frame));
+        write!(self.out, "  {quiet}{index:>3}{quiet:#}  {function:width$}  {quiet}{location}")?;
+        write!(self.out, "{}{quiet:#}", if frame.inlined { " (inlined)" } else { "" })?;
+        if times > 1 {
+            write!(self.out, " ({times} times)")?;
+        }
+        if frame.guessed {
+            write!(self.out, " {warning}[guessed from rbp]{warning:#}")?;
+        }
+        writeln!(self.out)
+    }
+
+    fn boundary(&mut self, fiber: &Fiber) -> io::Result<()> {
+        let style = self.styles.boundary;
+        write!(self.out, "  {style}---- fiber")?;
+        if let Some(id) = fiber.id {
+            write!(self.out, " {id}")?;
+        }
+        if let Some(name) = &fiber.name {
+            write!(self.out, " \"{}\"", printable(name))?;
+        }
+        if let Some(site) = &fiber.created_at {
+            write!(self.out, ", created at {}", printable(&site.to_string()))?;
+        }
+        writeln!(self.out, "{style:#}")
+    }
+}

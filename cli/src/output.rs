@@ -1,0 +1,77 @@
+//! Standard output, standard error and files.
+
+use std::fmt::Display;
+use std::fs::{File, Permissions};
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use fiberscope_tui::printable;
+use tempfile::NamedTempFile;
+
+/// Writes one line to standard error. It may quote the target, so it is made safe to print.
+pub fn tell(message: impl Display) {
+    // With standard error gone there is nobody to tell.
+    let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+}
+
+pub fn stdout_has_colour() -> bool {
+    let is = |name: &str, test: fn(&str) -> bool| std::env::var(name).is_ok_and(|value| test(&value));
+    io::stdout().is_terminal()
+        && !is("NO_COLOR", |value| !value.is_empty())
+        && !is("TERM", |value| value == "dumb")
+}
+
+/// A reader that has seen enough, like `head`, is no error.
+pub fn to_stdout(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    match buffered(io::stdout().lock(), write) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write to standard output"),
+    }
+}
+
+/// Fails now if [`to_file`] is bound to.
+pub fn check_writable(path: &Path) -> Result<()> {
+    let checked =
+        if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { draft_for(path).map(drop) };
+    checked.map_err(|cause| cannot_write(path, cause))
+}
+
+/// Replaces the file only once all of it has been written.
+pub fn to_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let written = draft_for(path).and_then(|draft| match draft {
+        Some((draft, real_path)) => {
+            buffered(draft.as_file(), write)?;
+            draft.persist(real_path).map(drop).map_err(|failure| failure.error)
+        }
+        None => buffered(File::create(path)?, write),
+    });
+    written.map_err(|cause| cannot_write(path, cause))
+}
+
+/// A new file beside the one that `path` leads to, and that one's path. `None` for a pipe or a device.
+fn draft_for(path: &Path) -> io::Result<Option<(NamedTempFile, PathBuf)>> {
+    let existing = path.metadata().ok();
+    if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
+        return Ok(None);
+    }
+    let real_path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let permissions = existing.map_or(Permissions::from_mode(0o666), |metadata| metadata.permissions());
+    let folder = real_path.parent().unwrap_or(Path::new("/"));
+    let draft = tempfile::Builder::new().prefix(".fiberscope").permissions(permissions).tempfile_in(folder);
+    // Its own message would name the draft.
+    Ok(Some((draft.map_err(|error| error.kind())?, real_path)))
+}
+
+fn cannot_write(path: &Path, cause: io::Error) -> anyhow::Error {
+    let cause =
+        if cause.kind() == io::ErrorKind::NotFound { "no such folder".into() } else { cause.to_string() };
+    anyhow::anyhow!("cannot write {}: {cause}; choose another place with -o", path.display())
+}
+
+fn buffered(out: impl Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
+    let mut out = BufWriter::new(out);
+    write(&mut out)?;
+    out.flush()
+}

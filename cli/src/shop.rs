@@ -1,0 +1,150 @@
+//! The demo's workload: a pretend web shop, with idle connections, stuck checkouts and two busy pages.
+//!
+//! Nothing is inlined, so that its stacks read the same in a binary with no debug information.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::hint::black_box;
+use std::rc::Rc;
+
+use fiberscope_runtime::{Continuation, Effect, done, handle, perform};
+
+macro_rules! effects {
+    ($($name:ident),*) => {$(
+        struct $name;
+        impl Effect for $name {
+            type Reply = ();
+        }
+    )*};
+}
+effects!(Read, Lock, Yield);
+
+/// Stands for real work. It is a macro so that the time is its caller's own.
+macro_rules! work {
+    ($units:expr) => {
+        let (mut state, mut left): (u64, u64) = black_box((1, $units * 50_000));
+        while left > 0 {
+            state ^= state << 13;
+            state ^= state >> 7;
+            left -= 1;
+        }
+        black_box(state);
+    };
+}
+
+#[derive(Default)]
+struct Tasks {
+    ready: RefCell<VecDeque<Continuation<(), ()>>>,
+    waiting: RefCell<Vec<Continuation<(), ()>>>,
+}
+
+pub fn run() -> ! {
+    let _ = nix::sys::prctl::set_name(c"shop");
+    // The demo holds the other end of standard input, so this ends with it however it ends.
+    std::thread::spawn(exit_with_demo);
+    let tasks = Rc::new(Tasks::default());
+    for _ in 0..240 {
+        spawn(&tasks, "connection", serve_connection);
+    }
+    for _ in 0..12 {
+        spawn(&tasks, "checkout", check_out);
+    }
+    spawn(&tasks, "search", search_page);
+    spawn(&tasks, "product", product_page);
+    event_loop(&tasks)
+}
+
+#[inline(never)]
+fn exit_with_demo() {
+    let _ = std::io::stdin().read_line(&mut String::new());
+    std::process::exit(0);
+}
+
+#[track_caller]
+fn spawn(tasks: &Rc<Tasks>, name: &'static str, task: fn()) {
+    handle(task)
+        .name(name)
+        .with(tasks.clone())
+        .on(|tasks, Read, k| done(tasks.waiting.borrow_mut().push(k)))
+        .on(|tasks, Lock, k| done(tasks.waiting.borrow_mut().push(k)))
+        .on(|tasks, Yield, k| done(tasks.ready.borrow_mut().push_back(k)))
+        .run();
+}
+
+#[inline(never)]
+fn event_loop(tasks: &Tasks) -> ! {
+    println!("ready");
+    loop {
+        let next = tasks.ready.borrow_mut().pop_front();
+        next.expect("the pages never finish").resume(());
+    }
+}
+
+#[inline(never)]
+fn serve_connection() {
+    loop {
+        read_request();
+    }
+}
+
+#[inline(never)]
+fn read_request() {
+    perform(Read);
+}
+
+#[inline(never)]
+fn check_out() {
+    handle(reserve_stock).name("transaction").run();
+}
+
+#[inline(never)]
+fn reserve_stock() {
+    perform(Lock);
+}
+
+#[inline(never)]
+fn search_page() {
+    loop {
+        perform(Yield);
+        handle(scan_index).name("query").run();
+        handle(|| render(2)).name("template").run();
+    }
+}
+
+#[inline(never)]
+fn product_page() {
+    loop {
+        perform(Yield);
+        handle(|| render(3)).name("template").run();
+        resize_image();
+    }
+}
+
+#[inline(never)]
+fn scan_index() {
+    work!(2);
+    handle(rank).name("ranking").run();
+}
+
+#[inline(never)]
+fn rank() {
+    work!(4);
+}
+
+#[inline(never)]
+fn render(parts: u64) {
+    for _ in 0..parts {
+        escape_html();
+    }
+    work!(1);
+}
+
+#[inline(never)]
+fn escape_html() {
+    work!(1);
+}
+
+#[inline(never)]
+fn resize_image() {
+    work!(3);
+}

@@ -1,0 +1,33 @@
+//! What the runtime does with a segmentation fault.
+
+use std::os::unix::process::ExitStatusExt;
+
+use fiberscope_tests::*;
+use nix::libc::{SIGABRT, SIGSEGV};
+
+#[test]
+fn an_overflow_names_the_fiber_its_site_and_its_size() {
+    for build in [Build::Debug, Build::Release] {
+        for mode in ["overflow", "overflow-after-many", "overflow-in-c-thread"] {
+            let output = finish(&mut fixture(build, "crash", mode));
+            let site = format!("created at fixtures/src/bin/crash.rs:{}:", stdout(&output).trim());
+            assert_in_order(
+                &stderr(&output),
+                &["fiber 'deep' has overflowed", "64 KiB", &site, "stack_size"],
+            );
+            assert_eq!(output.status.signal(), Some(SIGABRT));
+        }
+    }
+}
+
+#[test]
+fn other_faults_reach_the_handler_that_was_there_before() {
+    let crash = |mode| finish(&mut fixture(Build::Release, "crash", mode));
+    assert_eq!(crash("wild-with-handler").status.code(), Some(42));
+    let output = crash("wild");
+    assert_eq!((output.status.signal(), stderr(&output).as_str()), (Some(SIGSEGV), ""));
+    assert_in_order(
+        &stderr(&crash("overflow-outside-fibers")),
+        &["thread 'main'", "has overflowed its stack"],
+    );
+}

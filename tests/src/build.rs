@@ -1,0 +1,73 @@
+//! Builds the command and the fixtures, when a test first needs them.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{Mutex, PoisonError};
+
+use crate::succeed;
+
+/// One way to build the Rust programs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Build {
+    /// Unoptimised.
+    Debug,
+    /// Optimised, with source lines.
+    Release,
+    /// With LTO and no symbols.
+    Stripped,
+    /// Like `Release`, with frame pointers.
+    FramePointers,
+}
+
+/// The root of the checkout.
+pub fn repository() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("this package is in the workspace")
+}
+
+/// The running test is `TARGET/PROFILE/deps/NAME`.
+fn target_folder() -> PathBuf {
+    std::env::current_exe().expect("a test has a path").ancestors().nth(3).expect("cargo built it").into()
+}
+
+fn cargo_build(package: &'static str, build: Build) -> PathBuf {
+    static BUILT: Mutex<BTreeSet<(&str, Build)>> = Mutex::new(BTreeSet::new());
+    let (profile, folder, target) = match build {
+        Build::Debug => ("dev", "debug", target_folder()),
+        Build::Release => ("release", "release", target_folder()),
+        Build::Stripped => ("stripped", "stripped", target_folder()),
+        Build::FramePointers => ("release", "release", target_folder().join("frame-pointers")),
+    };
+    let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
+    if !built.contains(&(package, build)) {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.current_dir(repository()).args(["build", "--package", package, "--profile", profile]);
+        if build == Build::FramePointers {
+            cargo.env("RUSTFLAGS", "-C force-frame-pointers=yes");
+        }
+        let output = cargo.arg("--target-dir").arg(&target).output().expect("cargo runs");
+        assert!(output.status.success(), "{}", crate::stderr(&output));
+        built.insert((package, build));
+    }
+    target.join(folder)
+}
+
+/// The `fiberscope` command, built with overflow checks.
+pub fn fiberscope() -> Command {
+    Command::new(cargo_build("fiberscope", Build::Debug).join("fiberscope"))
+}
+
+/// One of the programs in `fixtures/src/bin`, with its argument.
+pub fn fixture(build: Build, name: &str, argument: &str) -> Command {
+    let mut command = Command::new(cargo_build("fiberscope-fixtures", build).join(name));
+    command.arg(argument);
+    command
+}
+
+/// Compiles a file of `fixtures/c` into `folder`, with the `cc` that Rust links with.
+pub fn compile(folder: &Path, file: &str, flags: &[&str]) -> PathBuf {
+    let program = folder.join(file).with_extension("");
+    let source = repository().join("fixtures/c").join(file);
+    succeed(Command::new("cc").args(["-O2", "-pthread"]).args(flags).arg(source).arg("-o").arg(&program));
+    program
+}

@@ -1,0 +1,112 @@
+//! Runs `dump` and `record`, and reads what they give.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use nix::libc::SIGINT;
+use serde_json::Value;
+
+use crate::{Running, fiberscope, stderr, succeed, wait_until};
+
+/// The text of a dump.
+#[track_caller]
+pub fn dump(target: &Running, options: &[&str]) -> String {
+    succeed(fiberscope().args(["dump", &target.pid()]).args(options))
+}
+
+/// A dump with `--json`.
+#[track_caller]
+pub fn dump_json(target: &Running, options: &[&str]) -> Value {
+    serde_json::from_str(&dump(target, &[options, &["--json"]].concat())).expect("it is JSON")
+}
+
+fn frames(stack: &Value) -> impl Iterator<Item = &Value> {
+    stack["frames"].as_array().expect("a stack has frames").iter()
+}
+
+/// The functions of a thread or a continuation in a dump, innermost first.
+pub fn functions(stack: &Value) -> Vec<&str> {
+    frames(stack).map(|frame| frame["function"].as_str().unwrap_or("?")).collect()
+}
+
+/// The addresses of its frames, less those of inlined calls.
+pub fn addresses(stack: &Value) -> Vec<u64> {
+    let parse = |frame: &Value| u64::from_str_radix(frame["address"].as_str()?.strip_prefix("0x")?, 16).ok();
+    frames(stack)
+        .filter(|frame| frame["inlined"] == false)
+        .map(|frame| parse(frame).expect("it is hex"))
+        .collect()
+}
+
+/// Checks that `text` holds each of `parts`, one after another.
+#[track_caller]
+pub fn assert_in_order(text: &str, parts: &[&str]) {
+    parts.iter().fold(text, |rest, part| {
+        rest.split_once(part).unwrap_or_else(|| panic!("no {part:?} in its place in:\n{text}")).1
+    });
+}
+
+/// A profile in folded text.
+#[derive(Debug)]
+pub struct Folded {
+    /// Each stack from its root, and its count.
+    pub stacks: Vec<(Vec<String>, u64)>,
+    /// What the command wrote to standard error.
+    pub messages: String,
+}
+
+impl Folded {
+    /// Reads a file.
+    pub fn read(path: &Path, messages: String) -> Self {
+        let parse = |line: &str| {
+            let (stack, count) = line.rsplit_once(' ').expect("a line ends in a count");
+            (stack.split(';').map(String::from).collect(), count.parse().expect("a count is a number"))
+        };
+        Self {
+            stacks: std::fs::read_to_string(path).expect("it was written").lines().map(parse).collect(),
+            messages,
+        }
+    }
+
+    /// The samples whose stack passes `test`.
+    pub fn count(&self, test: impl Fn(&[String]) -> bool) -> u64 {
+        self.stacks.iter().filter(|(stack, _)| test(stack)).map(|(_, count)| count).sum()
+    }
+
+    /// The part of all samples whose stack has these functions, in this order from the root.
+    #[track_caller]
+    pub fn share(&self, functions: &[&str]) -> f64 {
+        let total = self.count(|_| true);
+        assert!(total >= 100, "too few samples to judge by: {}", self.messages);
+        let has_all = |stack: &[String]| {
+            let mut frames = stack.iter();
+            functions.iter().all(|function| frames.any(|frame| frame == function))
+        };
+        self.count(has_all) as f64 / total as f64
+    }
+}
+
+/// Records a busy target at 2,000 Hz until it has run for `seconds`, and ends that with Ctrl-C.
+#[track_caller]
+pub fn record(target: &Running, seconds: f64) -> Folded {
+    record_with(fiberscope(), target, seconds, &[])
+}
+
+/// Like [`record`], with a way to start `fiberscope` and more options.
+#[track_caller]
+pub fn record_with(mut fiberscope: Command, target: &Running, seconds: f64, options: &[&str]) -> Folded {
+    let folder = tempfile::tempdir().expect("there is a place for files");
+    let path = folder.path().join("profile.folded");
+    let recorder = Running::start(
+        fiberscope.args(["record", "-F", "2000", "-p", &target.pid(), "-o"]).arg(&path).args(options),
+    );
+    recorder.wait_for_message("sampling process");
+    let end = target.user_time() + Duration::from_secs_f64(seconds);
+    wait_until("the target has run for long enough", || target.user_time() >= end);
+    recorder.signal(SIGINT);
+    let output = recorder.finish();
+    assert!(output.status.success(), "{}", stderr(&output));
+    target.assert_left_alone();
+    Folded::read(&path, stderr(&output))
+}

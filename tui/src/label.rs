@@ -1,0 +1,99 @@
+//! What to call a frame, and whose it is.
+
+use std::borrow::Cow;
+
+use fiberscope_unwinder::symbols::Frame;
+
+/// Whose code a frame is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// The program's, or that of a library that it chose.
+    User,
+    /// A fiber runtime's.
+    Runtime,
+    /// Rust's standard library, the C library, the loader or the vDSO.
+    System,
+}
+
+const RUNTIME_CRATES: [&str; 2] = ["fiberscope_runtime", "corosensei"];
+const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
+const SYSTEM_MODULES: [&str; 7] =
+    ["libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
+/// For static programs, where the module does not tell.
+const SYSTEM_FUNCTIONS: [&str; 8] = [
+    "_start",
+    "__libc_start_main",
+    "__libc_start_call_main",
+    "start_thread",
+    "clone",
+    "clone3",
+    "__clone3",
+    "__rust_try",
+];
+
+/// Tells by the function's name, its module and its source file.
+pub fn owner(frame: &Frame) -> Owner {
+    let function = frame.function.as_deref().unwrap_or_default();
+    // In `<Type as Trait>::method` it is the type's crate that counts.
+    let first_crate = function.trim_start_matches(['<', '&']).split("::").next().unwrap_or_default();
+    let module = frame.module.as_deref().unwrap_or_default();
+    if function.contains("::") && RUNTIME_CRATES.contains(&first_crate) {
+        Owner::Runtime
+    } else if frame
+        .file
+        .as_deref()
+        .is_some_and(|file| file.starts_with("/rustc/") || file.contains("/rustlib/src/"))
+        || (function.contains("::") && SYSTEM_CRATES.contains(&first_crate))
+        || SYSTEM_FUNCTIONS.contains(&function)
+        || SYSTEM_MODULES.iter().any(|name| module.starts_with(name))
+    {
+        Owner::System
+    } else {
+        Owner::User
+    }
+}
+
+/// The function's name or, if it has none, where it starts in its module. Safe to print.
+pub fn function_label(frame: &Frame) -> Cow<'_, str> {
+    match (&frame.function, &frame.module, frame.function_start) {
+        (Some(function), ..) => printable(function),
+        (None, Some(module), Some(start)) => format!("{}+{start:#x}", printable(module)).into(),
+        (None, Some(module), None) => format!("[unknown in {}]", printable(module)).into(),
+        (None, None, _) => "[unknown]".into(),
+    }
+}
+
+/// The end of the source file's path and the line, or else the address. Safe to print.
+pub fn location_label(frame: &Frame) -> String {
+    let label = match (&frame.file, frame.line, &frame.module, frame.module_address) {
+        (Some(file), line, ..) => {
+            // From the package's folder if there is one, or else from the file's own.
+            let folder_end = file.rfind("/src/").or_else(|| file.rfind('/')).unwrap_or(0);
+            let start = file[..folder_end].rfind('/').map_or(0, |slash| slash + 1);
+            line.map_or_else(|| file[start..].into(), |line| format!("{}:{line}", &file[start..]))
+        }
+        (None, _, Some(module), Some(address)) => format!("{module} at {address:#x}"),
+        _ => format!("{:#x}", frame.address),
+    };
+    printable(&label).into()
+}
+
+/// Escapes what a terminal would act on, what would reorder the text around it, and what XML forbids.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let is_unsafe = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+    };
+    if !text.contains(is_unsafe) {
+        return text.into();
+    }
+    text.chars()
+        .map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() })
+        .collect::<String>()
+        .into()
+}
+
+/// "1 thread", "2 threads".
+pub fn count_of(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

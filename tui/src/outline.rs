@@ -1,0 +1,62 @@
+//! Divides a stack into the user's frames, the runs of frames that can be folded, and boundaries.
+
+use fiberscope_unwinder::symbols::{Frame, Stack};
+
+use crate::label::{Owner, owner};
+
+/// One piece of a stack.
+#[derive(Clone, Copy, Debug)]
+pub enum Part<'a> {
+    /// A frame to show, and its place in the stack.
+    Frame(usize, &'a Frame),
+    /// The library frames at the top of the stack: what the innermost user frame has called.
+    Callee(&'a [Frame]),
+    /// Library frames between two of the user's, as of a sort that calls back.
+    Between(&'a [Frame]),
+    /// The base of a fiber, counted from the innermost.
+    Boundary(usize),
+}
+
+/// The parts of `stack`, innermost first. With `full`, every frame is a [`Part::Frame`].
+///
+/// Otherwise the library frames that only start a thread or a fiber, or switch to one, are left out.
+/// A guess is never folded, nor is the frame at which a walk failed.
+pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
+    let frames = &stack.frames;
+    let is_users = |index: usize| {
+        // The `main` that the C library calls in a Rust program is the compiler's.
+        let named = |index: usize, test: fn(&str) -> bool| {
+            frames.get(index).and_then(|frame| frame.function.as_deref()).is_some_and(test)
+        };
+        let is_shim = named(index, |name| name == "main")
+            && named(index.wrapping_sub(1), |name| name.starts_with("std::rt::"));
+        owner(&frames[index]) == Owner::User && !is_shim
+    };
+    let full = full || !(0..frames.len()).any(is_users);
+
+    let mut parts: Vec<Part<'_>> = Vec::new();
+    let (mut run_start, mut boundaries) = (0, 0);
+    for (index, frame) in frames.iter().enumerate() {
+        let failed_here = index + 1 == frames.len() && !stack.end.is_complete();
+        let shown = full || is_users(index) || frame.guessed || failed_here;
+        if !shown && !frame.boundary {
+            continue;
+        }
+        let run = &frames[run_start..index + usize::from(!shown)];
+        match parts.last() {
+            _ if run.is_empty() => {}
+            None => parts.push(Part::Callee(run)),
+            Some(Part::Frame(..)) if shown => parts.push(Part::Between(run)),
+            Some(_) => {}
+        }
+        run_start = index + 1;
+        if shown {
+            parts.push(Part::Frame(index, frame));
+        }
+        if frame.boundary {
+            parts.push(Part::Boundary(boundaries));
+            boundaries += 1;
+        }
+    }
+    parts
+}

@@ -1,0 +1,158 @@
+//! A module's `.eh_frame` and `.debug_frame`, compiled to rows.
+//!
+//! Making a [`Table`] only lists the functions. Each is compiled once, when a walk first meets it.
+
+mod compile;
+pub(crate) mod row;
+
+use std::sync::{Arc, OnceLock};
+
+use gimli::{BaseAddresses, CieOrFde, DebugFrame, EhFrame, EhFrameHdr, LittleEndian, UnwindSection};
+
+use self::compile::{Compiler, Function};
+use self::row::{Expression, Row};
+use crate::elf::{Bytes, Elf, Section};
+
+pub(crate) type Reader<'a> = gimli::EndianSlice<'a, LittleEndian>;
+
+pub(crate) const ENCODING: gimli::Encoding =
+    gimli::Encoding { address_size: 8, format: gimli::Format::Dwarf32, version: 4 };
+
+/// The unwind rules of one module, by the addresses in its file.
+pub struct Table {
+    elf: Arc<Elf>,
+    eh_frame: Option<Index>,
+    /// Read only if `.eh_frame` lacks something, since it has to be scanned whole.
+    debug_frame: OnceLock<Option<Index>>,
+}
+
+/// Why a table has no row for an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Missing {
+    NotCovered,
+    Damaged,
+}
+
+/// The FDEs of one section.
+struct Index {
+    bytes: Bytes,
+    bases: BaseAddresses,
+    is_debug_frame: bool,
+    /// The first address and the offset of each FDE, by address.
+    fdes: Vec<(u64, usize)>,
+    compiled: Vec<OnceLock<Box<Function>>>,
+}
+
+impl Table {
+    /// Finds a module's CFI. What is missing or damaged shows when a walk needs it.
+    pub fn new(elf: Arc<Elf>) -> Self {
+        let eh_frame =
+            Index::from_header(&elf).or_else(|| Some(Index::scan(elf.section(".eh_frame")?, false)));
+        Self { elf, eh_frame, debug_frame: OnceLock::new() }
+    }
+
+    pub(crate) fn row(&self, address: u64) -> Result<&Row, Missing> {
+        let function = self.function(address)?;
+        let after = function.starts.partition_point(|&start| start <= address);
+        function.rows.get(after.wrapping_sub(1)).ok_or(Missing::NotCovered)
+    }
+
+    /// Where the function around `address` starts. This needs no symbols.
+    pub fn function_start(&self, address: u64) -> Option<u64> {
+        self.function(address).ok()?.starts.first().copied()
+    }
+
+    pub(crate) fn expression(&self, expression: Expression) -> Option<&[u8]> {
+        let index = if expression.in_debug_frame { self.debug_frame() } else { self.eh_frame.as_ref() }?;
+        index.bytes.get(expression.offset as usize..)?.get(..expression.len.into())
+    }
+
+    fn function(&self, address: u64) -> Result<&Function, Missing> {
+        match self.eh_frame.as_ref().map_or(Err(Missing::NotCovered), |index| index.function(address)) {
+            Err(Missing::NotCovered) => self.debug_frame().ok_or(Missing::NotCovered)?.function(address),
+            found => found,
+        }
+    }
+
+    fn debug_frame(&self) -> Option<&Index> {
+        self.debug_frame.get_or_init(|| Some(Index::scan(self.elf.section(".debug_frame")?, true))).as_ref()
+    }
+}
+
+impl Index {
+    fn new(section: Section, is_debug_frame: bool, mut fdes: Vec<(u64, usize)>) -> Self {
+        fdes.sort_unstable();
+        let compiled = fdes.iter().map(|_| OnceLock::new()).collect();
+        let bases = BaseAddresses::default().set_eh_frame(section.address);
+        Self { bytes: section.bytes, bases, is_debug_frame, fdes, compiled }
+    }
+
+    /// Takes the list that the linker made. This needs no section headers.
+    fn from_header(elf: &Elf) -> Option<Self> {
+        let section = elf.eh_frame_hdr()?;
+        let bases = BaseAddresses::default().set_eh_frame_hdr(section.address);
+        let header = EhFrameHdr::new(&section.bytes, LittleEndian).parse(&bases, 8).ok()?;
+        let eh_frame = elf.loaded_from(header.eh_frame_ptr().direct().ok()?)?;
+        let table = header.table()?;
+        let (mut entries, mut fdes) = (table.iter(&bases), Vec::new());
+        while let Some((start, fde)) = entries.next().ok()? {
+            fdes.push((start.direct().ok()?, fde.direct().ok()?.checked_sub(eh_frame.address)? as usize));
+        }
+        Some(Self::new(eh_frame, false, fdes))
+    }
+
+    fn scan(section: Section, is_debug_frame: bool) -> Self {
+        let bases = BaseAddresses::default().set_eh_frame(section.address);
+        let fdes = match is_debug_frame {
+            true => list_fdes(&debug_frame(&section.bytes), &bases),
+            false => list_fdes(&eh_frame(&section.bytes), &bases),
+        };
+        Self::new(section, is_debug_frame, fdes)
+    }
+
+    fn function(&self, address: u64) -> Result<&Function, Missing> {
+        let after = self.fdes.partition_point(|&(start, _)| start <= address);
+        let at = after.checked_sub(1).ok_or(Missing::NotCovered)?;
+        let function = self.compiled[at].get_or_init(|| Box::new(self.compile(self.fdes[at].1)));
+        match (address < function.end, function.damaged) {
+            (true, _) => Ok(function),
+            (false, true) => Err(Missing::Damaged),
+            (false, false) => Err(Missing::NotCovered),
+        }
+    }
+
+    fn compile(&self, offset: usize) -> Function {
+        let (bytes, bases, in_debug_frame) = (&*self.bytes, &self.bases, self.is_debug_frame);
+        match in_debug_frame {
+            true => Compiler { section: debug_frame(bytes), bytes, bases, in_debug_frame }.compile(offset),
+            false => Compiler { section: eh_frame(bytes), bytes, bases, in_debug_frame }.compile(offset),
+        }
+    }
+}
+
+fn eh_frame(bytes: &[u8]) -> EhFrame<Reader<'_>> {
+    let mut section = EhFrame::new(bytes, LittleEndian);
+    section.set_address_size(8);
+    section
+}
+
+fn debug_frame(bytes: &[u8]) -> DebugFrame<Reader<'_>> {
+    let mut section = DebugFrame::new(bytes, LittleEndian);
+    section.set_address_size(8);
+    section
+}
+
+fn list_fdes<'a, S: UnwindSection<Reader<'a>>>(section: &S, bases: &BaseAddresses) -> Vec<(u64, usize)> {
+    let (mut entries, mut fdes) = (section.entries(bases), Vec::new());
+    while let Ok(Some(entry)) = entries.next() {
+        // The linker leaves the FDEs of functions that it has dropped, at address zero.
+        if let CieOrFde::Fde(partial) = entry
+            && let Ok(fde) = partial.parse(S::cie_from_offset)
+            && fde.initial_address() != 0
+            && fde.len() != 0
+        {
+            fdes.push((fde.initial_address(), fde.offset()));
+        }
+    }
+    fdes
+}

@@ -1,0 +1,73 @@
+//! One compiled unwind rule.
+
+/// DWARF's numbers for the registers with a role in a walk.
+pub(crate) const RBX: u8 = 3;
+pub(crate) const RBP: u8 = 6;
+pub(crate) const RSP: u8 = 7;
+pub(crate) const RIP: u8 = 16;
+
+/// The callee-saved registers, in the order of [`Row::saved`].
+pub(crate) const SAVED: [u8; 6] = [RBX, RBP, 12, 13, 14, 15];
+
+/// Where the kernel's `ucontext_t` keeps each register, by DWARF number, from a signal
+/// trampoline's rsp.
+pub(crate) const UCONTEXT: [i32; 17] =
+    [144, 136, 152, 128, 112, 104, 120, 160, 40, 48, 56, 64, 72, 80, 88, 96, 168];
+
+/// How to get from a frame to its caller, for one run of instructions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Row {
+    pub cfa: Cfa,
+    pub return_address: Rule,
+    pub rsp: Rule,
+    pub saved: [Rule; 6],
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Call,
+    /// Marked as a signal frame without being one, which is how runtimes mark a stack switch.
+    MarkedSwitch,
+    /// A signal trampoline: every register is in the [`UCONTEXT`].
+    Sigreturn,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cfa {
+    Chain(Chain),
+    Expression(Expression),
+}
+
+/// `base + offsets[0]`, and then for each load `*that + offsets[n]`.
+///
+/// No load is an ordinary frame, one is a realigned frame, and a stack switch has up to three.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Chain {
+    pub base: u8,
+    pub loads: u8,
+    pub offsets: [i32; 4],
+}
+
+/// A DWARF expression that fits no other rule, as a place in the table's section.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Expression {
+    pub offset: u32,
+    pub len: u16,
+    pub in_debug_frame: bool,
+}
+
+/// Where the caller's value of a register is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rule {
+    Undefined,
+    Same,
+    AtCfa(i32),
+    IsCfa(i32),
+    AtRegister(u8, i32),
+    IsRegister(u8),
+    AtExpression(Expression),
+    IsExpression(Expression),
+    /// The CFI gives a rule that has no meaning here.
+    Invalid,
+}

@@ -1,0 +1,206 @@
+//! One object file: its segments, its notes and its sections.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io;
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+
+use object::elf::{self, FileHeader64};
+use object::read::elf::{ElfFile64, FileHeader, ProgramHeader};
+use object::{LittleEndian as LE, Object, ObjectSection};
+
+/// A compressed section may claim any size, so larger ones are left out.
+const MAX_DECOMPRESSED: u64 = 4 << 30;
+
+/// Why a file cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// It could not be read.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// It does not start as an ELF file does.
+    #[error("not an ELF file")]
+    NotElf,
+    /// It is for another processor, or is 32-bit.
+    #[error("not built for x86-64")]
+    NotX86_64,
+    /// Its headers make no sense.
+    #[error("damaged ELF file: {0}")]
+    Damaged(String),
+}
+
+impl Error {
+    fn damaged(error: object::Error) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+/// A part of a file or a buffer, which it keeps alive.
+#[derive(Clone)]
+pub(crate) struct Bytes {
+    owner: Arc<dyn AsRef<[u8]> + Send + Sync>,
+    range: Range<usize>,
+}
+
+impl Bytes {
+    pub fn new(owner: impl AsRef<[u8]> + Send + Sync + 'static) -> Self {
+        Self { range: 0..owner.as_ref().len(), owner: Arc::new(owner) }
+    }
+
+    /// `part` must be a slice of `self`, or empty.
+    fn share(&self, part: &[u8]) -> Self {
+        let offset = if part.is_empty() { 0 } else { part.as_ptr().addr() - self.as_ptr().addr() };
+        let start = self.range.start + offset;
+        Self { owner: self.owner.clone(), range: start..start + part.len() }
+    }
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &(*self.owner).as_ref()[self.range.clone()]
+    }
+}
+
+/// Bytes, and the address that the file gives them.
+#[derive(Clone)]
+pub(crate) struct Section {
+    pub address: u64,
+    pub bytes: Bytes,
+}
+
+/// A loaded segment.
+struct Segment {
+    address: u64,
+    offset: u64,
+    file_size: u64,
+    executable: bool,
+}
+
+struct Note {
+    name: Vec<u8>,
+    kind: u32,
+    value: Section,
+}
+
+/// An x86-64 executable or shared object. Its addresses are those in the file, before any bias.
+pub struct Elf {
+    bytes: Bytes,
+    segments: Vec<Segment>,
+    notes: Vec<Note>,
+    eh_frame_hdr: Option<Section>,
+}
+
+impl Elf {
+    /// Maps a file. Nothing may truncate it while it is in use, as for a program that runs it.
+    pub fn open(file: &File) -> Result<Self, Error> {
+        // SAFETY: the mapping is only read, and every offset from it is checked where it is used.
+        Self::parse(Bytes::new(unsafe { memmap2::Mmap::map(file) }?))
+    }
+
+    /// Takes an image from memory, such as the vDSO.
+    pub fn from_bytes(bytes: Vec<u8>) -> Result<Self, Error> {
+        Self::parse(Bytes::new(bytes))
+    }
+
+    fn parse(bytes: Bytes) -> Result<Self, Error> {
+        check_identity(&bytes)?;
+        let data: &[u8] = &bytes;
+        let header = FileHeader64::<LE>::parse(data).map_err(Error::damaged)?;
+        let (mut segments, mut notes, mut eh_frame_hdr) = (Vec::new(), Vec::new(), None);
+        for segment in header.program_headers(LE, data).map_err(Error::damaged)? {
+            let (address, (offset, file_size)) = (segment.p_vaddr(LE), segment.file_range(LE));
+            let contents = segment.data(LE, data).map(|part| bytes.share(part));
+            match (segment.p_type(LE), contents) {
+                (elf::PT_LOAD, _) => {
+                    let executable = segment.p_flags(LE).contains(elf::PF_X);
+                    segments.push(Segment { address, offset, file_size, executable });
+                }
+                (elf::PT_GNU_EH_FRAME, Ok(bytes)) => eh_frame_hdr = Some(Section { address, bytes }),
+                (elf::PT_NOTE, Ok(contents)) => {
+                    for note in segment.notes(LE, data).into_iter().flatten().flatten().map_while(Result::ok)
+                    {
+                        let bytes = contents.share(note.desc());
+                        let address = address.wrapping_add((bytes.range.start - contents.range.start) as u64);
+                        let value = Section { address, bytes };
+                        notes.push(Note { name: note.name().to_vec(), kind: note.n_type(LE).0, value });
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(Self { bytes, segments, notes, eh_frame_hdr })
+    }
+
+    /// The GNU build id, if the linker wrote one.
+    pub fn build_id(&self) -> Option<&[u8]> {
+        self.notes(b"GNU", elf::NT_GNU_BUILD_ID.0).next().map(|note| &*note.bytes)
+    }
+
+    /// What to add to the file's addresses, given one executable mapping of it: its addresses in
+    /// the process and its offset in the file.
+    pub fn bias(&self, mapping: Range<u64>, offset: u64) -> Option<u64> {
+        let end = offset.checked_add(mapping.end.checked_sub(mapping.start)?)?;
+        let mapped = |segment: &&Segment| {
+            segment.offset < end && offset < segment.offset.saturating_add(segment.file_size)
+        };
+        let segment = self.segments.iter().filter(|segment| segment.executable).find(mapped)?;
+        Some(mapping.start.wrapping_sub(offset).wrapping_add(segment.offset).wrapping_sub(segment.address))
+    }
+
+    /// The values of the loaded notes of one kind.
+    pub(crate) fn notes(&self, name: &'static [u8], kind: u32) -> impl Iterator<Item = &Section> {
+        self.notes.iter().filter(move |note| note.name == name && note.kind == kind).map(|note| &note.value)
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(crate) fn eh_frame_hdr(&self) -> Option<&Section> {
+        self.eh_frame_hdr.as_ref()
+    }
+
+    /// From `address` to the end of its segment.
+    pub(crate) fn loaded_from(&self, address: u64) -> Option<Section> {
+        self.segments.iter().find_map(|segment| {
+            let skip = address.checked_sub(segment.address).filter(|&skip| skip < segment.file_size)?;
+            let range = segment.offset.checked_add(skip)? as usize
+                ..segment.offset.checked_add(segment.file_size)? as usize;
+            Some(Section { address, bytes: self.bytes.share(self.bytes.get(range)?) })
+        })
+    }
+
+    /// The view by sections, which a file need not have.
+    pub(crate) fn object(&self) -> Option<ElfFile64<'_, LE>> {
+        ElfFile64::parse(self.bytes()).ok()
+    }
+
+    /// A section with contents, decompressed.
+    pub(crate) fn section(&self, name: &str) -> Option<Section> {
+        let object = self.object()?;
+        let section = object.section_by_name(name)?;
+        let stored =
+            section.compressed_data().ok().filter(|data| data.uncompressed_size <= MAX_DECOMPRESSED)?;
+        let bytes = match stored.decompress().ok()? {
+            Cow::Borrowed(part) => self.bytes.share(part),
+            Cow::Owned(buffer) => Bytes::new(buffer),
+        };
+        (!bytes.is_empty()).then(|| Section { address: section.address(), bytes })
+    }
+}
+
+/// Looks at the first 20 bytes of a file.
+pub(crate) fn check_identity(start: &[u8]) -> Result<(), Error> {
+    const CLASS_64_LITTLE_ENDIAN: [u8; 2] = [2, 1];
+    if !start.starts_with(&elf::ELFMAG) || start.len() < 20 {
+        Err(Error::NotElf)
+    } else if start[4..6] != CLASS_64_LITTLE_ENDIAN || start[18..20] != elf::EM_X86_64.0.to_le_bytes() {
+        Err(Error::NotX86_64)
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! `fiberscope-runtime`, which lists its stacks: see "The runtime's descriptor" in `docs/formats.md`.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::{Fiber, Runtime, Site, Suspended};
+use crate::cfi::row::{RBP, RBX};
+use crate::target::memory::{BATCH, Cache};
+use crate::target::modules::Modules;
+use crate::walk::{Memory, Registers};
+
+const NOTE_NAME: &[u8] = b"fiberscope";
+const NOTE_DESCRIPTOR: u32 = 1;
+const MAGIC: [u8; 8] = *b"FIBSCOPE";
+const VERSION: u32 = 1;
+
+const MAX_SLABS: usize = 1 << 18;
+const MAX_STACKS: u64 = 1 << 26;
+const MAX_TEXT: u64 = 4096;
+/// This much of each stack is read along with its header, which is all of a shallow one.
+const FIRST_READ: u64 = 512;
+/// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
+const SECOND_READ: u64 = 16 << 10;
+
+/// Finds the copy of the runtime in each module that has one.
+pub(super) fn detect(
+    modules: &Modules,
+    memory: &mut Cache,
+    warnings: &mut Vec<String>,
+) -> Vec<Box<dyn Runtime>> {
+    let mut seen: BTreeSet<u64> = BTreeSet::new();
+    let mut runtimes: Vec<Box<dyn Runtime>> = Vec::new();
+    for (module, image) in modules.iter().filter_map(|module| Some((module, module.image.as_ref()?))) {
+        for note in image.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR) {
+            let Some(&distance) = note.bytes.first_chunk() else { continue };
+            let address = note.address.wrapping_add(image.bias).wrapping_add(u64::from_le_bytes(distance));
+            if !seen.insert(address) {
+                continue;
+            }
+            let mut warn = |problem: &str| {
+                warnings.push(format!("continuations of {} are missing: {problem}", module.name))
+            };
+            match Layout::read(memory, address) {
+                Ok(layout) => {
+                    let mut slabs: Vec<Slab> = Vec::new();
+                    if read_slabs(memory, &layout, &mut slabs).is_none() {
+                        warn("its list of stacks is damaged; look for memory corruption");
+                    }
+                    slabs.sort_unstable_by_key(|slab| slab.base);
+                    runtimes.push(Box::new(Registry { layout, slabs, ..Registry::default() }));
+                }
+                Err(problem) => warn(&problem),
+            }
+        }
+    }
+    runtimes
+}
+
+/// The descriptor. From `innermost` on, these are offsets in a fiber's header.
+#[derive(Default)]
+struct Layout {
+    first_slab: u64,
+    header_size: u64,
+    stagger_step: u64,
+    stagger_count: u64,
+    innermost: u64,
+    saved_sp: u64,
+    stack_base: u64,
+    id: u64,
+    resumes: u64,
+    effect: u64,
+    name: u64,
+    file: u64,
+    line: u64,
+    column: u64,
+}
+
+impl Layout {
+    fn read(memory: &mut Cache, address: u64) -> Result<Self, String> {
+        const DAMAGED: &str = "its runtime's descriptor is damaged; look for memory corruption";
+        let bytes: [u8; 76] =
+            memory.read_array(address).filter(|bytes| bytes.starts_with(&MAGIC)).ok_or(DAMAGED)?;
+        let field = |index: usize| u64::from(u32::from_le_bytes(bytes.as_chunks().0[index]));
+        if field(2) != u64::from(VERSION) {
+            return Err(format!("its runtime has descriptor version {}; use a newer fiberscope", field(2)));
+        }
+        let layout = Self {
+            header_size: field(3),
+            first_slab: field(4) | field(5) << 32,
+            stagger_step: field(6),
+            stagger_count: field(7),
+            saved_sp: field(9),
+            innermost: field(10),
+            stack_base: field(11),
+            id: field(12),
+            resumes: field(13),
+            effect: field(14),
+            name: field(15),
+            file: field(16),
+            line: field(17),
+            column: field(18),
+        };
+        let sane = layout.header_size <= 4096
+            && (1..=4096).contains(&(layout.stagger_count * layout.stagger_step))
+            && (8..19).all(|index| field(index) < layout.header_size);
+        if sane { Ok(layout) } else { Err(DAMAGED.into()) }
+    }
+}
+
+struct Slab {
+    base: u64,
+    slot_size: u64,
+    used: u64,
+}
+
+/// Adds to `slabs` until the list ends, or turns out to be damaged.
+fn read_slabs(memory: &mut Cache, layout: &Layout, slabs: &mut Vec<Slab>) -> Option<()> {
+    const SMALLEST_SLOT: u64 = 16 << 10;
+    let (mut address, mut stacks) = (layout.first_slab, 0_u64);
+    let mut bases: BTreeSet<u64> = BTreeSet::new();
+    while address != 0 {
+        let bytes: [u8; 48] = memory.read_array(address)?;
+        let [next, base, slot_size, _guard_size, slots, used] =
+            std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]));
+        let end = base.checked_add(slot_size.checked_mul(slots)?)?;
+        stacks = stacks.checked_add(used)?;
+        let sane = used <= slots && slot_size >= SMALLEST_SLOT && end < 1 << 57 && stacks <= MAX_STACKS;
+        if !sane || !bases.insert(base) || slabs.len() == MAX_SLABS {
+            return None;
+        }
+        slabs.push(Slab { base, slot_size, used });
+        address = next;
+    }
+    Some(())
+}
+
+#[derive(Default)]
+struct Registry {
+    layout: Layout,
+    /// By address.
+    slabs: Vec<Slab>,
+    /// The slab and slot where the next batch starts.
+    cursor: (usize, u64),
+    /// The strings in the program's constants, by address and length.
+    constants: HashMap<(u64, u64), Option<Arc<str>>>,
+    sites: HashMap<Site, Arc<Site>>,
+}
+
+impl Registry {
+    fn header(&self, slab: &Slab, slot: u64) -> u64 {
+        let Layout { header_size, stagger_step, stagger_count, .. } = self.layout;
+        slab.base + (slot + 1) * slab.slot_size - header_size - slot % stagger_count * stagger_step
+    }
+
+    /// The header of the stack that holds `address`.
+    fn header_at(&self, address: u64) -> Option<u64> {
+        let slab = self.slabs[..self.slabs.partition_point(|slab| slab.base <= address)].last()?;
+        let slot = (address - slab.base) / slab.slot_size;
+        (slot < slab.used).then(|| self.header(slab, slot))
+    }
+
+    fn constant(&mut self, memory: &mut Cache, address: u64) -> Option<Arc<str>> {
+        let place = text_at(memory, address)?;
+        self.constants.entry(place).or_insert_with(|| read_text(memory, place)).clone()
+    }
+
+    fn site(&mut self, memory: &mut Cache, header: u64) -> Option<Arc<Site>> {
+        let file = self.constant(memory, header + self.layout.file)?;
+        let mut number = |offset: u64| memory.read_array(header + offset).map(u32::from_le_bytes);
+        let site = Site { file, line: number(self.layout.line)?, column: number(self.layout.column)? };
+        Some(self.sites.entry(site).or_insert_with_key(|site| Arc::new(site.clone())).clone())
+    }
+
+    /// The saved rsp of the chain whose outermost fiber is `header`, if that is marked as suspended.
+    fn marked(&self, memory: &mut Cache, header: u64) -> Option<Option<u64>> {
+        // A header that cannot be read may be marked, so it shows as a stack that cannot be read.
+        let Some(innermost) = memory.read_word(header + self.layout.innermost) else { return Some(None) };
+        let is_fiber = innermost == header || self.header_at(innermost) == Some(innermost);
+        (innermost != 0).then(|| is_fiber.then(|| memory.read_word(innermost + self.layout.saved_sp))?)
+    }
+}
+
+impl Runtime for Registry {
+    fn name(&self) -> &'static str {
+        "fiberscope"
+    }
+
+    fn next_batch(&mut self, memory: &mut Cache, running: &[u64]) -> Option<Vec<Suspended>> {
+        let (index, first) = self.cursor;
+        let slab = self.slabs.get(index)?;
+        let end = slab.used.min(first + BATCH as u64);
+        self.cursor = if end == slab.used { (index + 1, 0) } else { (index, end) };
+        // During a switch a chain is marked while a thread still stands on it.
+        let is_running = |slot: u64| {
+            let start = slab.base + slot * slab.slot_size;
+            running
+                .get(running.partition_point(|&sp| sp < start))
+                .is_some_and(|&sp| sp < start + slab.slot_size)
+        };
+        let headers: Vec<u64> =
+            (first..end).filter(|&slot| !is_running(slot)).map(|slot| self.header(slab, slot)).collect();
+
+        let header_size = self.layout.header_size;
+        memory.clear();
+        memory.prefetch(headers.iter().map(|&header| header - FIRST_READ..header + header_size));
+        let chains: Vec<(u64, Option<u64>)> =
+            headers.into_iter().filter_map(|header| Some((header, self.marked(memory, header)?))).collect();
+        memory.prefetch(chains.iter().filter_map(|&(header, sp)| {
+            let depth =
+                header.checked_sub(sp?).filter(|&depth| depth > FIRST_READ && depth < slab.slot_size)?;
+            Some(header - depth..header - depth + (depth + header_size).min(SECOND_READ))
+        }));
+
+        let describe = |(header, sp): (u64, Option<u64>)| Suspended {
+            registers: sp.and_then(|sp| saved_registers(memory, sp)),
+            root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
+            effect: self.constant(memory, header + self.layout.effect),
+        };
+        Some(chains.into_iter().map(describe).collect())
+    }
+
+    fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
+        let header = self.header_at(sp)?;
+        Some(Fiber {
+            id: memory.read_word(header + self.layout.id),
+            resumes: memory.read_word(header + self.layout.resumes),
+            created_at: self.site(memory, header),
+            name: text_at(memory, header + self.layout.name).and_then(|place| read_text(memory, place)),
+        })
+    }
+}
+
+fn saved_registers(memory: &mut Cache, sp: u64) -> Option<Registers> {
+    let mut registers = Registers::returning(memory.read_word(sp.checked_add(16)?)?, sp.checked_add(24)?);
+    registers.set(RBX, memory.read_word(sp)?);
+    registers.set(RBP, memory.read_word(sp + 8)?);
+    Some(registers)
+}
+
+/// The address and length of a string, unless it is null.
+fn text_at(memory: &mut Cache, field: u64) -> Option<(u64, u64)> {
+    Some((memory.read_word(field).filter(|&start| start != 0)?, memory.read_word(field + 8)?))
+}
+
+fn read_text(memory: &mut Cache, (start, len): (u64, u64)) -> Option<Arc<str>> {
+    let mut bytes = vec![0; len.min(MAX_TEXT) as usize];
+    memory.read(start, &mut bytes)?;
+    Some(String::from_utf8_lossy(&bytes).into())
+}

@@ -1,0 +1,33 @@
+//! A DWARF unwinder for x86-64 Linux that follows stack switches, and the tools built on it.
+//!
+//! It knows no runtime's layout when it walks: a fiber's parent is wherever the CFI says. A walk
+//! always says why it ended, and marks any frame that it had to guess.
+//!
+//! Each module uses only those above it:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`elf`] | One object file. |
+//! | [`cfi`] | Its unwind information, compiled to rows. |
+//! | [`walk`] | Rows, registers and memory give frames. |
+//! | `symbols` | Addresses give functions, files, lines and inlined calls. |
+//! | `target` | A live process: its memory, threads and modules. |
+//! | `fibers` | Finds the suspended stacks of each runtime. |
+//! | `snapshot`, `sample` | Every stack at one moment; running stacks over time. |
+//!
+//! Without the default feature `inspect` it is the first three alone, for use in another profiler.
+
+pub mod cfi;
+pub mod elf;
+pub mod walk;
+
+#[cfg(feature = "inspect")]
+pub mod fibers;
+#[cfg(feature = "inspect")]
+pub mod sample;
+#[cfg(feature = "inspect")]
+pub mod snapshot;
+#[cfg(feature = "inspect")]
+pub mod symbols;
+#[cfg(feature = "inspect")]
+pub mod target;

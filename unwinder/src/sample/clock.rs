@@ -1,0 +1,67 @@
+//! A perf event that raises a signal in one thread each time it has run for a period.
+//!
+//! It counts the task clock, which every machine has, and fires only in user code. So the signal is
+//! never pending during a system call, and cannot cut one short.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+use libc::c_int;
+use perf_event::data::Record;
+use perf_event::events::Software;
+use perf_event::{Builder, Sampler};
+
+const F_SETSIG: c_int = 10;
+const F_SETOWN_EX: c_int = 15;
+const F_OWNER_TID: c_int = 0;
+
+pub(super) struct Clock(Sampler);
+
+impl Clock {
+    pub fn start(tid: u32, period: Duration, signal: c_int) -> io::Result<Self> {
+        let counter = Builder::new(Software::TASK_CLOCK)
+            .observe_pid(tid.cast_signed())
+            .exclude_kernel(true)
+            .sample_period(period.as_nanos() as u64)
+            .build()?;
+        // Signals merge, so the records in the smallest of buffers say how many ticks there were.
+        let mut sampler = counter.sampled(0)?;
+        let (fd, owner) = (sampler.as_raw_fd(), [F_OWNER_TID, tid.cast_signed()]);
+        // SAFETY: the descriptor is ours, and `owner` has the layout of `f_owner_ex`. The signal is
+        // set first, because the default one would kill the target.
+        let failed = unsafe {
+            libc::fcntl(fd, F_SETSIG, signal) != 0
+                || libc::fcntl(fd, F_SETOWN_EX, owner.as_ptr()) != 0
+                || libc::fcntl(fd, libc::F_SETFL, libc::O_ASYNC) != 0
+        };
+        if failed {
+            return Err(io::Error::last_os_error());
+        }
+        sampler.enable()?;
+        Ok(Self(sampler))
+    }
+
+    /// The descriptor that its signals name.
+    pub fn file(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+
+    /// How often it has fired since the last call.
+    pub fn take_ticks(&mut self) -> u64 {
+        let mut ticks = 0;
+        while let Some(record) = self.0.next_record() {
+            ticks += match record.parse_record() {
+                Ok(Record::Sample(_)) => 1,
+                Ok(Record::Lost(lost)) => lost.lost,
+                _ => 0,
+            };
+        }
+        ticks
+    }
+
+    pub fn stop(&mut self) {
+        // Closing the descriptor stops it too, so there is nothing to do about a failure.
+        let _ = self.0.disable();
+    }
+}

@@ -1,0 +1,135 @@
+//! From an address to its function, file, line and inlined calls.
+
+mod debug_file;
+mod table;
+
+use std::borrow::Cow;
+use std::convert::Infallible;
+use std::path::Path;
+use std::sync::Arc;
+
+use gimli::{DwarfSections, LittleEndian, SectionId};
+
+pub(crate) use self::debug_file::open_regular;
+use self::table::SymbolTable;
+use crate::cfi::Reader;
+use crate::elf::{Bytes, Elf};
+use crate::walk::End;
+
+/// A walk with names, innermost frame first.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Stack {
+    /// An inlined call is a frame of its own here, before the frame that it was inlined into.
+    pub frames: Vec<Frame>,
+    /// Why there are no more.
+    pub end: End,
+}
+
+/// One call in a [`Stack`]. Its strings come from the target, and may hold any character.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Frame {
+    /// The return address, or the instruction at which the frame was interrupted.
+    pub address: u64,
+    /// Demangled.
+    pub function: Option<Arc<str>>,
+    /// The source file, as the debug information gives it.
+    pub file: Option<Arc<str>>,
+    /// The line in `file`.
+    pub line: Option<u32>,
+    /// The name of the module's file, without its folder.
+    pub module: Option<Arc<str>>,
+    /// `address` as the module's file gives it.
+    pub module_address: Option<u64>,
+    /// Where the CFI says that the function starts, as the module's file gives it.
+    pub function_start: Option<u64>,
+    /// It was inlined into the next frame.
+    pub inlined: bool,
+    /// It is the outermost frame of a fiber.
+    pub boundary: bool,
+    /// It was reached through a frame pointer, not CFI. See [`crate::walk::Frame::guessed`].
+    pub guessed: bool,
+}
+
+struct Files {
+    elf: Arc<Elf>,
+    debug_file: Option<Elf>,
+    dwarf: DwarfSections<Option<Bytes>>,
+}
+
+struct Lookup<'a> {
+    table: SymbolTable<'a>,
+    dwarf: Option<addr2line::Context<Reader<'a>>>,
+}
+
+self_cell::self_cell!(
+    struct Loaded {
+        owner: Files,
+        #[not_covariant]
+        dependent: Lookup,
+    }
+);
+
+/// The names in one module.
+pub(crate) struct Symbols(Loaded);
+
+impl Symbols {
+    /// `path` is where the target sees the module, and `root` where we see the target's `/`.
+    pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
+        let has_dwarf = elf.object().is_some_and(|object| object::Object::has_debug_symbols(&object));
+        let debug_file = if has_dwarf { None } else { debug_file::find(&elf, root, path) };
+        let Ok(dwarf) = DwarfSections::load(|id| {
+            // Where variables live is a large part of the whole, and may have to be decompressed.
+            let needed =
+                !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists | SectionId::DebugMacro);
+            let section = needed.then(|| debug_file.as_ref().unwrap_or(&elf).section(id.name())).flatten();
+            Ok::<_, Infallible>(section.map(|section| section.bytes))
+        });
+        Self(Loaded::new(Files { elf, debug_file, dwarf }, |files| {
+            let dwarf =
+                files.dwarf.borrow(|bytes| Reader::new(bytes.as_deref().unwrap_or_default(), LittleEndian));
+            let table = SymbolTable::new(files.debug_file.iter().chain([&*files.elf]));
+            Lookup { table, dwarf: addr2line::Context::from_dwarf(dwarf).ok() }
+        }))
+    }
+
+    /// The calls at `address`, innermost first and at least one, with only their names filled in.
+    pub fn find(&self, address: u64) -> Vec<Frame> {
+        self.0.with_dependent(|_, lookup| {
+            let mut frames: Vec<Frame> = Vec::new();
+            let mut last_is_mangled = false;
+            let found = lookup.dwarf.as_ref().map(|dwarf| dwarf.find_frames(address).skip_all_loads());
+            if let Some(Ok(mut calls)) = found {
+                while let Ok(Some(call)) = calls.next() {
+                    let name = call.function.as_ref().map(|function| function.name.slice());
+                    last_is_mangled =
+                        name.is_some_and(|name| name.starts_with(b"_Z") || name.starts_with(b"_R"));
+                    let (file, line) =
+                        call.location.map_or((None, None), |at| (at.file.map(Arc::from), at.line));
+                    frames.push(Frame {
+                        function: name.map(demangle),
+                        file,
+                        line,
+                        inlined: true,
+                        ..Frame::default()
+                    });
+                }
+            }
+            let mut outermost = Frame { inlined: false, ..frames.pop().unwrap_or_default() };
+            // DWARF may have only a short or an internal name for what the symbol table names well.
+            if !last_is_mangled && let Some(name) = lookup.table.find(address) {
+                outermost.function = Some(demangle(name));
+            }
+            frames.push(outermost);
+            frames
+        })
+    }
+}
+
+fn demangle(name: &[u8]) -> Arc<str> {
+    let name: Cow<'_, str> = String::from_utf8_lossy(name);
+    // The C++ demangler would also read a plain name such as `f` or `i` as a type.
+    let is_mangled = name.starts_with("_Z") || name.starts_with("_R");
+    if is_mangled { addr2line::demangle_auto(name, None) } else { name }.into()
+}

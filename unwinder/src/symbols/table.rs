@@ -1,0 +1,50 @@
+//! The ELF symbol table, by address.
+
+use std::ops::Range;
+
+use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
+
+use crate::elf::Elf;
+
+pub(super) struct SymbolTable<'a>(Vec<(Range<u64>, &'a [u8])>);
+
+impl<'a> SymbolTable<'a> {
+    /// Reads the full table of the first file that has one, or else the dynamic symbols.
+    pub fn new(files: impl Iterator<Item = &'a Elf>) -> Self {
+        let objects: Vec<_> = files.filter_map(Elf::object).collect();
+        let full = objects.iter().find(|object| object.symbols().next().is_some());
+        let Some(object) = full.or(objects.last()) else { return Self(Vec::new()) };
+        let symbols = if full.is_some() { object.symbols() } else { object.dynamic_symbols() };
+
+        let mut found: Vec<_> = symbols
+            .filter_map(|symbol| {
+                let section = object.section_by_index(symbol.section_index()?).ok()?;
+                let is_code = match symbol.kind() {
+                    SymbolKind::Text => true,
+                    SymbolKind::Unknown => symbol.is_global() && section.kind() == SectionKind::Text,
+                    _ => false,
+                };
+                // A symbol with no size runs up to the next, but only a full table has the next.
+                let end = match symbol.size() {
+                    0 if full.is_some() => section.address().saturating_add(section.size()),
+                    size => symbol.address().saturating_add(size),
+                };
+                let name = symbol.name_bytes().ok().filter(|name| is_code && !name.is_empty())?;
+                let underscores = name.iter().take_while(|&&byte| byte == b'_').count();
+                // Among aliases, the one that a programmer would have written.
+                let rank = (symbol.size() == 0, symbol.is_local(), underscores);
+                Some((symbol.address(), rank, end, name))
+            })
+            .collect();
+        found.sort_unstable_by_key(|&(start, rank, ..)| (start, rank));
+        found.dedup_by_key(|&mut (start, ..)| start);
+        Self(found.into_iter().map(|(start, _, end, name)| (start..end, name)).collect())
+    }
+
+    /// The name of the function that holds `address`, without its `@VERSION`.
+    pub fn find(&self, address: u64) -> Option<&'a [u8]> {
+        let after = self.0.partition_point(|(range, _)| range.start <= address);
+        let (range, name) = self.0.get(after.checked_sub(1)?)?;
+        name.split(|&byte| byte == b'@').next().filter(|_| range.contains(&address))
+    }
+}

@@ -1,0 +1,71 @@
+//! A live process: its memory, its threads and its modules.
+
+mod error;
+pub(crate) mod memory;
+pub(crate) mod modules;
+pub(crate) mod namer;
+pub(crate) mod pause;
+pub(crate) mod procfs;
+pub(crate) mod ptrace;
+
+use std::fs::File;
+use std::io::{self, Read};
+
+pub use self::error::Error;
+use self::modules::Modules;
+use self::procfs::Status;
+use crate::elf;
+
+/// A live x86-64 process whose memory we may read.
+pub(crate) struct Process {
+    pub pid: u32,
+    pub name: String,
+    /// A thread that was alive when we looked. The main thread need not be.
+    pub live_thread: u32,
+}
+
+impl Process {
+    /// Takes the id of a process or of any of its threads. Nothing is done to the process.
+    pub fn open(id: u32) -> Result<Self, Error> {
+        let status = Status::read(id).map_err(|cause| Error::explain(id, id, "read /proc", cause))?;
+        let pid = status.pid;
+        if pid == std::process::id() {
+            return Err(Error::OwnProcess { pid });
+        }
+        let mut process =
+            Self { pid, name: procfs::thread_name(pid, pid).unwrap_or_default(), live_thread: pid };
+        let has_memory = |&tid: &u32| Status::read(tid).is_ok_and(|status| status.has_memory);
+        process.live_thread = match process.threads()?.into_iter().find(has_memory) {
+            Some(tid) => tid,
+            None if status.has_memory || status.has_exited() => return Err(Error::Exited { pid }),
+            None => return Err(Error::KernelThread { pid }),
+        };
+        let mut start = [0; 20];
+        let exe = File::open(format!("/proc/{}/exe", process.live_thread));
+        if exe.and_then(|mut exe| exe.read_exact(&mut start)).is_ok() && elf::check_identity(&start).is_err()
+        {
+            return Err(Error::NotX86_64 { pid });
+        }
+        // The kernel checks permission before it looks at the address.
+        match memory::read_exact(process.live_thread, 0, &mut [0]) {
+            Err(cause) if cause.raw_os_error() != Some(libc::EFAULT) => {
+                Err(process.explain("read the process", cause))
+            }
+            _ => Ok(process),
+        }
+    }
+
+    pub fn threads(&self) -> Result<Vec<u32>, Error> {
+        procfs::threads(self.pid).map_err(|cause| self.explain("list the threads", cause))
+    }
+
+    pub fn modules(&self) -> Result<Modules, Error> {
+        Modules::default()
+            .reload(self.live_thread)
+            .map_err(|cause| self.explain("read the memory map", cause))
+    }
+
+    fn explain(&self, action: &'static str, cause: io::Error) -> Error {
+        Error::explain(self.pid, self.live_thread, action, cause)
+    }
+}

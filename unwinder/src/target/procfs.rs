@@ -1,0 +1,103 @@
+//! The files in `/proc`. Names and paths in them are bytes, which the `procfs` crate takes for UTF-8.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::{fs, io};
+
+/// From `/proc/TID/status`.
+#[derive(Default)]
+pub(crate) struct Status {
+    pub name: String,
+    pub state: char,
+    pub pid: u32,
+    pub tracer: u32,
+    /// Real, effective, saved and file-system.
+    pub uids: Vec<u32>,
+    pub has_memory: bool,
+    /// Bit `n - 1` stands for signal `n`.
+    pub blocked: u64,
+    pub caught: u64,
+    pub capabilities: u64,
+    /// It is under a seccomp filter.
+    pub filtered: bool,
+}
+
+impl Status {
+    pub fn read(tid: u32) -> io::Result<Self> {
+        let mut status = Self::default();
+        for line in String::from_utf8_lossy(&fs::read(format!("/proc/{tid}/status"))?).lines() {
+            let Some((key, value)) = line.split_once(":\t") else { continue };
+            let mask = || u64::from_str_radix(value, 16).unwrap_or(0);
+            match key {
+                "Name" => status.name = value.into(),
+                "State" => status.state = value.chars().next().unwrap_or_default(),
+                "Tgid" => status.pid = value.parse().unwrap_or(tid),
+                "TracerPid" => status.tracer = value.parse().unwrap_or(0),
+                "Uid" => status.uids = value.split('\t').filter_map(|uid| uid.parse().ok()).collect(),
+                "VmSize" => status.has_memory = true,
+                "SigBlk" => status.blocked = mask(),
+                "SigCgt" => status.caught = mask(),
+                "CapEff" => status.capabilities = mask(),
+                "Seccomp" => status.filtered = value != "0",
+                _ => {}
+            }
+        }
+        Ok(status)
+    }
+
+    pub fn has_exited(&self) -> bool {
+        matches!(self.state, 'Z' | 'X')
+    }
+}
+
+pub(crate) fn threads(pid: u32) -> io::Result<Vec<u32>> {
+    let entries = fs::read_dir(format!("/proc/{pid}/task"))?;
+    Ok(entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())
+}
+
+pub(crate) fn thread_name(pid: u32, tid: u32) -> Option<String> {
+    let name = fs::read(format!("/proc/{pid}/task/{tid}/comm")).ok()?;
+    Some(String::from_utf8_lossy(name.strip_suffix(b"\n")?).into_owned())
+}
+
+/// The letter for what a thread is doing: `R` if it runs or could, `D` if nothing can wake it.
+pub(crate) fn thread_state(pid: u32, tid: u32) -> Option<u8> {
+    let stat = fs::read(format!("/proc/{pid}/task/{tid}/stat")).ok()?;
+    stat.get(stat.iter().rposition(|&byte| byte == b')')? + 2).copied()
+}
+
+/// One line of `/proc/TID/maps`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Mapping {
+    pub range: Range<u64>,
+    pub executable: bool,
+    pub offset: u64,
+    pub inode: u64,
+    /// A name in brackets or nothing, if no file is mapped.
+    pub path: PathBuf,
+}
+
+/// The mappings of code and of files.
+pub(crate) fn mappings(tid: u32) -> io::Result<Vec<Mapping>> {
+    let text = fs::read(format!("/proc/{tid}/maps"))?;
+    let all = text.split(|&byte| byte == b'\n').filter_map(parse_mapping);
+    Ok(all.filter(|mapping| mapping.executable || mapping.inode != 0).collect())
+}
+
+fn parse_mapping(line: &[u8]) -> Option<Mapping> {
+    let mut fields = line.splitn(6, |&byte| byte == b' ');
+    let mut text = || str::from_utf8(fields.next()?).ok();
+    let (range, permissions, offset, _device, inode) = (text()?, text()?, text()?, text()?, text()?);
+    let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
+    let (start, end) = range.split_once('-')?;
+    let path = fields.next().unwrap_or_default().trim_ascii_start();
+    Some(Mapping {
+        range: hex(start)?..hex(end)?,
+        executable: permissions.contains('x'),
+        offset: hex(offset)?,
+        inode: inode.parse().ok()?,
+        path: OsStr::from_bytes(path.strip_suffix(b" (deleted)").unwrap_or(path)).into(),
+    })
+}

@@ -1,0 +1,190 @@
+//! Tracing in a way that leaves the target as it was, whenever the tracer ends.
+//!
+//! - Threads are seized and interrupted, never sent `SIGSTOP`.
+//! - A stop is looked at but not collected. Collecting it would make the kernel forget the signal
+//!   that caused it, which would then be lost if we died.
+//! - The tracer is a thread of its own. When it ends, the kernel detaches every tracee, including
+//!   those that never stopped and so could not be detached by request.
+//!
+//! `nix` cannot name real-time signals, so requests that carry a signal use `libc`.
+
+use std::path::Path;
+use std::{io, mem, ptr, thread};
+
+use libc::c_int;
+use nix::sys::ptrace;
+use nix::unistd::{Pid, gettid};
+
+use super::procfs::Status;
+use super::{Error, Process};
+use crate::walk::Registers;
+
+/// Runs `trace` on a thread of its own, and returns once the kernel has let go of its tracees.
+pub(crate) fn as_tracer<T: Send>(trace: impl FnOnce() -> Result<T, Error> + Send) -> Result<T, Error> {
+    thread::scope(|scope| {
+        let tracer = thread::Builder::new().name("tracer".into()).spawn_scoped(scope, || (gettid(), trace()));
+        let joined = tracer.map_err(Error::system("start a thread"))?.join();
+        let (tid, result) = joined.unwrap_or_else(|payload| std::panic::resume_unwind(payload));
+        // A thread can be joined a moment before the kernel has finished with it.
+        let in_proc = format!("/proc/self/task/{tid}");
+        while Path::new(&in_proc).exists()
+            && Status::read(tid.as_raw().cast_unsigned()).is_ok_and(|it| !it.has_exited())
+        {
+            thread::yield_now();
+        }
+        result
+    })
+}
+
+/// What a traced thread has done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    Exited,
+    /// It stopped on its way to receiving this signal.
+    Signal(c_int),
+    /// It stopped for job control, and must stay stopped.
+    GroupStop,
+    /// It stopped because we asked, or because it is new.
+    Interrupted,
+    Exec,
+    /// It stopped to report something else.
+    Other,
+}
+
+impl Event {
+    /// The signal that the thread must still get, or 0.
+    pub fn signal(self) -> c_int {
+        if let Self::Signal(signal) = self { signal } else { 0 }
+    }
+}
+
+/// Traces a thread, without stopping it.
+pub(crate) fn seize(tid: u32, options: ptrace::Options) -> io::Result<()> {
+    Ok(ptrace::seize(pid(tid), options)?)
+}
+
+/// Seizes every thread, and calls `seized` for each. Threads may come and go meanwhile.
+pub(crate) fn seize_all(
+    process: &Process,
+    options: ptrace::Options,
+    mut seized: impl FnMut(u32),
+) -> Result<(), Error> {
+    /// A target may make threads for ever. By then their makers are traced, and so are they.
+    const MAX_ROUNDS: usize = 100;
+    let mut seen = foldhash::HashSet::<u32>::default();
+    let mut any = false;
+    for _ in 0..MAX_ROUNDS {
+        let before = seen.len();
+        for tid in process.threads()?.into_iter().filter(|&tid| seen.insert(tid)) {
+            if let Err(cause) = seize(tid, options) {
+                match Status::read(tid).ok().filter(|status| !status.has_exited()) {
+                    None => continue,
+                    // It is ours already, perhaps because a thread that we trace has made it.
+                    Some(status) if pid(status.tracer) == gettid() => {}
+                    Some(_) => return Err(Error::explain(process.pid, tid, "trace the process", cause)),
+                }
+            }
+            any = true;
+            seized(tid);
+        }
+        if seen.len() == before {
+            break;
+        }
+    }
+    if any { Ok(()) } else { Err(Error::Exited { pid: process.pid }) }
+}
+
+/// Asks a thread to stop. If it has just died, that is what it reports instead.
+pub(crate) fn interrupt(tid: u32) {
+    let _ = ptrace::interrupt(pid(tid));
+}
+
+/// The event that `tid`, or any tracee of this thread, is waiting with. Fails if there is no such
+/// tracee. The event stays until the thread is resumed or [`reap`]ed.
+pub(crate) fn peek(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> {
+    let info = wait(tid, libc::WNOWAIT)?;
+    // SAFETY: `waitid` has filled these fields, or left them zero.
+    let (tid, status) = unsafe { (info.si_pid().cast_unsigned(), info.si_status()) };
+    let event = match (info.si_code, status >> 8, status & 0xff) {
+        _ if tid == 0 => return Ok(None),
+        (libc::CLD_EXITED | libc::CLD_KILLED | libc::CLD_DUMPED, ..) => Event::Exited,
+        (_, 0, signal) => Event::Signal(signal),
+        (_, libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => Event::Interrupted,
+        (_, libc::PTRACE_EVENT_STOP, _) => Event::GroupStop,
+        (_, libc::PTRACE_EVENT_EXEC, _) => Event::Exec,
+        _ => Event::Other,
+    };
+    Ok(Some((tid, event)))
+}
+
+/// Collects a thread's event. Never for a main thread's exit, which its parent is waiting for.
+pub(crate) fn reap(tid: u32) {
+    let _ = wait(Some(tid), 0);
+}
+
+fn wait(tid: Option<u32>, flags: c_int) -> io::Result<libc::siginfo_t> {
+    let (kind, id) = tid.map_or((libc::P_ALL, 0), |tid| (libc::P_PID, tid));
+    // Tracees report their stops unasked. Other threads' children are none of our business.
+    let flags = flags | libc::WEXITED | libc::WNOHANG | libc::__WALL | libc::__WNOTHREAD;
+    // SAFETY: zeroes are a valid `siginfo_t`, and it is all that `waitid` writes.
+    unsafe {
+        let mut info: libc::siginfo_t = mem::zeroed();
+        if libc::waitid(kind, id, &mut info, flags) == 0 { Ok(info) } else { Err(io::Error::last_os_error()) }
+    }
+}
+
+/// Lets a stopped thread go on, with `signal` unless that is 0.
+pub(crate) fn resume(tid: u32, signal: c_int) {
+    restart(libc::PTRACE_CONT, tid, signal);
+}
+
+/// Leaves a thread in its group-stop, from which `SIGCONT` can wake it.
+pub(crate) fn listen(tid: u32) {
+    restart(libc::PTRACE_LISTEN, tid, 0);
+}
+
+pub(crate) fn detach(tid: u32, signal: c_int) {
+    restart(libc::PTRACE_DETACH, tid, signal);
+}
+
+/// Only for a child of ours that has not run yet.
+pub(crate) fn kill(child: u32) {
+    let _ = nix::sys::signal::kill(pid(child), nix::sys::signal::SIGKILL);
+}
+
+/// These fail only if the thread has been killed, which it will report.
+fn restart(request: impl Into<i64>, tid: u32, signal: c_int) {
+    // SAFETY: the requests take a number, and touch no memory of ours.
+    unsafe {
+        libc::syscall(libc::SYS_ptrace, request.into(), i64::from(tid), ptr::null::<()>(), i64::from(signal))
+    };
+}
+
+/// The registers of a stopped thread, unless it has been killed or runs 32-bit code.
+pub(crate) fn registers(tid: u32) -> Option<Registers> {
+    const CODE_SEGMENT_32: u64 = 0x23;
+    let r = ptrace::getregs(pid(tid)).ok().filter(|r| r.cs != CODE_SEGMENT_32)?;
+    let mut registers = Registers::interrupted(r.rip, r.rsp);
+    let values = [
+        r.rax, r.rdx, r.rcx, r.rbx, r.rsi, r.rdi, r.rbp, r.rsp, r.r8, r.r9, r.r10, r.r11, r.r12, r.r13,
+        r.r14, r.r15,
+    ];
+    (0..).zip(values).for_each(|(number, value)| registers.set(number, value));
+    Some(registers)
+}
+
+/// If the signal that a thread has stopped for says that a file is ready, that file's descriptor.
+pub(crate) fn signalling_file(tid: u32) -> Option<c_int> {
+    const POLL_IN: c_int = 1;
+    const POLL_HUP: c_int = 6;
+    /// The offset of `si_fd`, which `libc` does not give.
+    const SI_FD: usize = 24;
+    let info =
+        ptrace::getsiginfo(pid(tid)).ok().filter(|info| (POLL_IN..=POLL_HUP).contains(&info.si_code))?;
+    // SAFETY: the kernel has written all 128 bytes, and the offset is aligned.
+    Some(unsafe { ptr::from_ref(&info).byte_add(SI_FD).cast::<c_int>().read() })
+}
+
+fn pid(tid: u32) -> Pid {
+    Pid::from_raw(tid.cast_signed())
+}

@@ -1,0 +1,72 @@
+//! Why a walk ended.
+
+use std::fmt;
+
+/// Why a walk ended. Only [`Root`](Self::Root) means that the stack is whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum End {
+    /// The last frame is the outermost of its thread or continuation.
+    Root,
+    /// The last frame's address is not code, so it or a frame before it is wrong.
+    NotCode,
+    /// The last frame's code is in no module that could be read.
+    NoModule,
+    /// The last frame's module has no CFI for it.
+    NoCfi,
+    /// The last frame's CFI is damaged, or cannot be evaluated.
+    BadCfi,
+    /// The last frame's CFI needs a register whose value is lost.
+    UnknownRegister,
+    /// The last frame's CFI points to memory that cannot be read.
+    Unreadable,
+    /// The last frame's return address is zero.
+    NullReturnAddress,
+    /// The frames go round in a circle.
+    Cycle,
+    /// There are more than [`MAX_FRAMES`](super::MAX_FRAMES).
+    TooDeep,
+    /// The walk of a continuation came to a thread's root without passing its own.
+    MissedRoot,
+    /// There was nothing to start from, because the thread would not stop.
+    NoRegisters,
+}
+
+impl End {
+    /// Whether the walk got all the way.
+    pub fn is_complete(self) -> bool {
+        self == Self::Root
+    }
+
+    /// A name for scripts, which will not change.
+    pub fn code(self) -> &'static str {
+        self.words().0
+    }
+
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Root => ("root", "the stack is whole"),
+            Self::NotCode => {
+                ("not_code", "the address is not code, so an unwind table or the stack is wrong")
+            }
+            Self::NoModule => ("no_module", "the code is in no file that could be read"),
+            Self::NoCfi => ("no_cfi", "the code has no unwind table"),
+            Self::BadCfi => ("bad_cfi", "the unwind table is damaged"),
+            Self::UnknownRegister => {
+                ("unknown_register", "the unwind table needs a register that was not saved")
+            }
+            Self::Unreadable => ("unreadable", "the unwind table points to memory that cannot be read"),
+            Self::NullReturnAddress => ("null_return_address", "the return address is zero"),
+            Self::Cycle => ("cycle", "the frames form a cycle"),
+            Self::TooDeep => ("too_deep", "there are too many frames"),
+            Self::MissedRoot => ("missed_root", "the walk did not pass the base of the continuation"),
+            Self::NoRegisters => ("no_registers", "the thread is held in the kernel and did not stop"),
+        }
+    }
+}
+
+impl fmt::Display for End {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.words().1)
+    }
+}

@@ -1,0 +1,174 @@
+//! Tables, registers and memory give frames, and the reason why there are no more.
+//!
+//! The caller owns the memory and the map of modules, so a walk can read a live process, a core or
+//! a recorded copy of a stack.
+
+mod end;
+mod registers;
+mod step;
+
+pub use self::end::End;
+pub use self::registers::Registers;
+use self::step::Step;
+use crate::cfi::row::{Kind, Row};
+use crate::cfi::{Missing, Table};
+
+/// A walk stops after this many frames.
+pub const MAX_FRAMES: usize = 1 << 20;
+
+const CACHE_SLOTS: usize = 1024;
+
+/// The target's memory.
+pub trait Memory {
+    /// The eight bytes at `address`, if they can be read.
+    fn read_word(&mut self, address: u64) -> Option<u64>;
+}
+
+/// The target's modules.
+pub trait Tables {
+    /// The table of the module whose code holds `address`, and that module's
+    /// [bias](crate::elf::Elf::bias).
+    fn find(&self, address: u64) -> Option<(&Table, u64)>;
+
+    /// Whether `address` is executable. A walk guesses its way out of generated code, which has no
+    /// module, but not out of an address that cannot be a frame's at all.
+    fn is_code(&self, address: u64) -> bool {
+        self.find(address).is_some()
+    }
+}
+
+/// One function's activation, with whatever was inlined into it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Frame {
+    /// Where it goes on: a return address, or the instruction at which it was interrupted.
+    pub address: u64,
+    /// Its rsp.
+    pub sp: u64,
+    /// `address` is a return address.
+    pub after_call: bool,
+    /// It is the outermost frame of a fiber.
+    pub boundary: bool,
+    /// It was reached by following rbp out of code with no CFI, so it may be wrong, and frames may
+    /// be missing before it.
+    pub guessed: bool,
+}
+
+impl Frame {
+    /// An address in the instruction that the frame stands at: the one to look up a name by.
+    pub fn instruction(&self) -> u64 {
+        self.address.wrapping_sub(self.after_call.into())
+    }
+}
+
+/// Walks the stacks of one address space, and remembers the rows that it has used.
+///
+/// Make a new one when a module is unloaded or replaced.
+pub struct Walker {
+    cache: Box<[Option<(u64, Row)>]>,
+}
+
+impl Default for Walker {
+    fn default() -> Self {
+        Self { cache: vec![None; CACHE_SLOTS].into() }
+    }
+}
+
+impl Walker {
+    /// Walks a thread's stack. Replaces the contents of `frames`, innermost first.
+    pub fn walk(
+        &mut self,
+        tables: &impl Tables,
+        memory: &mut impl Memory,
+        registers: Registers,
+        frames: &mut Vec<Frame>,
+    ) -> End {
+        self.walk_to(tables, memory, registers, None, frames)
+    }
+
+    /// Walks a suspended continuation, whose outermost frame has its rsp at `root_sp`.
+    ///
+    /// That frame's CFI is not followed, since it leads to whoever resumed it last.
+    pub fn walk_suspended(
+        &mut self,
+        tables: &impl Tables,
+        memory: &mut impl Memory,
+        registers: Registers,
+        root_sp: u64,
+        frames: &mut Vec<Frame>,
+    ) -> End {
+        self.walk_to(tables, memory, registers, Some(root_sp), frames)
+    }
+
+    fn walk_to(
+        &mut self,
+        tables: &impl Tables,
+        memory: &mut impl Memory,
+        mut registers: Registers,
+        root_sp: Option<u64>,
+        frames: &mut Vec<Frame>,
+    ) -> End {
+        frames.clear();
+        let (mut guessed, mut after_signal_mark) = (false, false);
+        // The stack pointer may move either way, so look for a repeat instead (Brent's method).
+        let mut landmark: Option<(u64, u64)> = None;
+        while frames.len() < MAX_FRAMES {
+            let (pc, sp, after_call) = (registers.pc(), registers.sp(), registers.after_call);
+            if landmark == Some((pc, sp)) {
+                return End::Cycle;
+            }
+            if (frames.len() + 1).is_power_of_two() {
+                landmark = Some((pc, sp));
+            }
+            let mut frame = Frame { address: pc, sp, after_call, boundary: root_sp == Some(sp), guessed };
+            if frame.boundary {
+                frames.push(frame);
+                return End::Root;
+            }
+            // Every unwinder takes the pc after a signal mark as it is, so CFI is written for that.
+            let address = if after_signal_mark { pc } else { frame.instruction() };
+            let mut step = Step { tables, memory, registers: &registers, address };
+            (guessed, after_signal_mark) = (false, false);
+            let caller = match self.row(tables, address) {
+                Ok(row) => {
+                    after_signal_mark = row.kind == Kind::MarkedSwitch;
+                    // The kernel made this return address up: no call comes before it.
+                    frame.after_call &= row.kind != Kind::Sigreturn;
+                    step.by_row(row).map(|(caller, boundary)| {
+                        frame.boundary = boundary;
+                        caller
+                    })
+                }
+                Err(_) if !tables.is_code(address) => Err(End::NotCode),
+                Err(end) => {
+                    guessed = true;
+                    step.by_frame_pointer().ok_or(end)
+                }
+            };
+            frames.push(frame);
+            match caller {
+                Ok(caller) => registers = caller,
+                Err(End::Root) if root_sp.is_some() => return End::MissedRoot,
+                Err(end) => return end,
+            }
+        }
+        End::TooDeep
+    }
+
+    #[inline]
+    fn row(&mut self, tables: &impl Tables, address: u64) -> Result<&Row, End> {
+        let slot = &mut self.cache[(address ^ address >> 10) as usize % CACHE_SLOTS];
+        match slot {
+            Some((cached, _)) if *cached == address => {}
+            _ => {
+                let (table, bias) = tables.find(address).ok_or(End::NoModule)?;
+                let row = table.row(address.wrapping_sub(bias)).map_err(|missing| match missing {
+                    Missing::NotCovered => End::NoCfi,
+                    Missing::Damaged => End::BadCfi,
+                })?;
+                *slot = Some((address, *row));
+            }
+        }
+        slot.as_ref().map(|(_, row)| row).ok_or(End::NoCfi)
+    }
+}

@@ -1,0 +1,62 @@
+//! The registers of one frame.
+
+use crate::cfi::row::{RBP, RIP, RSP};
+
+/// The general registers and rip, each known or not, by DWARF number.
+///
+/// The numbers are rax 0, rdx 1, rcx 2, rbx 3, rsi 4, rdi 5, rbp 6, rsp 7, r8 to r15 as themselves,
+/// and rip 16. Give a walk all that you have: CFI may use any of them in the innermost frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Registers {
+    values: [u64; 17],
+    known: u32,
+    /// rip is a return address, so the instruction that it stands for is the one before.
+    pub(super) after_call: bool,
+}
+
+impl Registers {
+    /// For a thread that was stopped at the instruction `pc`.
+    pub fn interrupted(pc: u64, sp: u64) -> Self {
+        let mut registers = Self { values: [0; 17], known: 0, after_call: false };
+        registers.set(RIP, pc);
+        registers.set(RSP, sp);
+        registers
+    }
+
+    /// For a frame that waits for a call to return to `pc`, with rsp as it will be then.
+    pub fn returning(pc: u64, sp: u64) -> Self {
+        Self { after_call: true, ..Self::interrupted(pc, sp) }
+    }
+
+    /// Sets a register. Numbers above 16 are ignored.
+    #[inline]
+    pub fn set(&mut self, number: u8, value: u64) {
+        if let Some(slot) = self.values.get_mut(usize::from(number)) {
+            *slot = value;
+            self.known |= 1 << number;
+        }
+    }
+
+    /// A register's value, if it is known.
+    #[inline]
+    pub fn get(&self, number: u8) -> Option<u64> {
+        self.values.get(usize::from(number)).copied().filter(|_| self.known >> number & 1 == 1)
+    }
+
+    /// rip.
+    #[inline]
+    pub fn pc(&self) -> u64 {
+        self.values[usize::from(RIP)]
+    }
+
+    /// rsp.
+    #[inline]
+    pub fn sp(&self) -> u64 {
+        self.values[usize::from(RSP)]
+    }
+
+    #[inline]
+    pub(super) fn frame_pointer(&self) -> Option<u64> {
+        self.get(RBP)
+    }
+}

@@ -1,0 +1,145 @@
+//! From one frame to its caller.
+
+use gimli::{EvaluationResult, LittleEndian, Location, Value};
+
+use super::{End, Memory, Registers, Tables};
+use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Row, Rule, SAVED, UCONTEXT};
+use crate::cfi::{ENCODING, Reader};
+
+/// An expression can loop.
+const MAX_OPERATIONS: u32 = 1000;
+/// A caller farther away than this, or below its callee, is taken to be on another stack.
+const MAX_FRAME_SIZE: u64 = 1 << 20;
+
+pub(super) struct Step<'a, T, M> {
+    pub tables: &'a T,
+    pub memory: &'a mut M,
+    pub registers: &'a Registers,
+    /// The address that the row was found by.
+    pub address: u64,
+}
+
+impl<T: Tables, M: Memory> Step<'_, T, M> {
+    /// Returns the caller's registers, and whether it is on another fiber.
+    #[inline]
+    pub fn by_row(&mut self, row: &Row) -> Result<(Registers, bool), End> {
+        if row.return_address == Rule::Undefined {
+            return Err(End::Root);
+        }
+        if row.kind == Kind::Sigreturn {
+            return Ok((self.out_of_signal()?, false));
+        }
+        let (cfa, loads) = match row.cfa {
+            Cfa::Chain(chain) => {
+                let mut cfa = add(self.register(chain.base)?, chain.offsets[0]);
+                for &offset in chain.offsets.iter().skip(1).take(chain.loads.into()) {
+                    cfa = add(self.load(cfa)?, offset);
+                }
+                (cfa, chain.loads)
+            }
+            Cfa::Expression(expression) => (self.evaluate(expression, None)?, 1),
+        };
+        let (pc, sp) = (self.rule(row.return_address, RIP, cfa)?, self.rule(row.rsp, RSP, cfa)?);
+        if pc == 0 {
+            return Err(End::NullReturnAddress);
+        }
+        let mut caller = Registers::returning(pc, sp);
+        for (register, rule) in SAVED.into_iter().zip(row.saved) {
+            // A lost register matters only if a later row asks for it.
+            if let Ok(value) = self.rule(rule, register, cfa) {
+                caller.set(register, value);
+            }
+        }
+        // One load alone may be a frame that has realigned its stack.
+        let far = sp.wrapping_sub(self.registers.sp()) > MAX_FRAME_SIZE;
+        Ok((caller, row.kind == Kind::MarkedSwitch || loads > 1 || (loads == 1 && far)))
+    }
+
+    /// Follows rbp, if it looks like a frame pointer and leads to code.
+    pub fn by_frame_pointer(&mut self) -> Option<Registers> {
+        let record = self.registers.frame_pointer()?;
+        if !record.is_multiple_of(8) || record.wrapping_sub(self.registers.sp()) > MAX_FRAME_SIZE {
+            return None;
+        }
+        let pc = self.memory.read_word(record.checked_add(8)?)?;
+        if !self.tables.is_code(pc) {
+            return None;
+        }
+        let mut caller = Registers::returning(pc, record.checked_add(16)?);
+        caller.set(RBP, self.memory.read_word(record)?);
+        Some(caller)
+    }
+
+    fn out_of_signal(&mut self) -> Result<Registers, End> {
+        let mut interrupted = Registers::interrupted(0, 0);
+        for (register, offset) in (0..).zip(UCONTEXT) {
+            interrupted.set(register, self.load(add(self.registers.sp(), offset))?);
+        }
+        Ok(interrupted)
+    }
+
+    #[inline]
+    fn rule(&mut self, rule: Rule, register: u8, cfa: u64) -> Result<u64, End> {
+        match rule {
+            Rule::Same => self.register(register),
+            Rule::AtCfa(offset) => self.load(add(cfa, offset)),
+            Rule::IsCfa(offset) => Ok(add(cfa, offset)),
+            Rule::AtRegister(base, offset) => self.load(add(self.register(base)?, offset)),
+            Rule::IsRegister(other) => self.register(other),
+            Rule::AtExpression(expression) => {
+                self.evaluate(expression, Some(cfa)).and_then(|at| self.load(at))
+            }
+            Rule::IsExpression(expression) => self.evaluate(expression, Some(cfa)),
+            Rule::Undefined => Err(End::UnknownRegister),
+            Rule::Invalid => Err(End::BadCfi),
+        }
+    }
+
+    #[inline]
+    fn register(&self, number: u8) -> Result<u64, End> {
+        self.registers.get(number).ok_or(End::UnknownRegister)
+    }
+
+    #[inline]
+    fn load(&mut self, address: u64) -> Result<u64, End> {
+        self.memory.read_word(address).ok_or(End::Unreadable)
+    }
+
+    #[cold]
+    fn evaluate(&mut self, expression: Expression, cfa: Option<u64>) -> Result<u64, End> {
+        let (table, bias) = self.tables.find(self.address).ok_or(End::NoModule)?;
+        let bytes = table.expression(expression).ok_or(End::BadCfi)?;
+        let mut evaluation = gimli::Expression(Reader::new(bytes, LittleEndian)).evaluation(ENCODING);
+        evaluation.set_max_iterations(MAX_OPERATIONS);
+        if let Some(cfa) = cfa {
+            evaluation.set_initial_value(cfa);
+        }
+        let mut progress = evaluation.evaluate();
+        loop {
+            progress = match progress.map_err(|_| End::BadCfi)? {
+                EvaluationResult::Complete => break,
+                EvaluationResult::RequiresMemory { address, size: size @ 1..=8, space: None, .. } => {
+                    let mask = u64::MAX >> (64 - 8 * u32::from(size));
+                    evaluation.resume_with_memory(Value::Generic(self.load(address)? & mask))
+                }
+                EvaluationResult::RequiresRegister { register, .. } => {
+                    let number = register.0.try_into().map_err(|_| End::UnknownRegister)?;
+                    evaluation.resume_with_register(Value::Generic(self.register(number)?))
+                }
+                EvaluationResult::RequiresRelocatedAddress(address) => {
+                    evaluation.resume_with_relocated_address(address.wrapping_add(bias))
+                }
+                _ => return Err(End::BadCfi),
+            };
+        }
+        match evaluation.as_result() {
+            [gimli::Piece { location: Location::Address { address }, .. }] => Ok(*address),
+            _ => Err(End::BadCfi),
+        }
+    }
+}
+
+#[inline]
+fn add(address: u64, offset: i32) -> u64 {
+    address.wrapping_add_signed(offset.into())
+}
