@@ -51,8 +51,7 @@ impl Workload {
     fn start() -> Result<Self> {
         const FAILED: &str = "cannot start the demo's workload; check that this program may be run again";
         let mut command = Command::new(std::env::current_exe().context(FAILED)?);
-        let mut workload =
-            Self(command.arg(WORKLOAD).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().context(FAILED)?);
+        let mut workload = Self(command.arg(WORKLOAD).stdout(Stdio::piped()).spawn().context(FAILED)?);
         let mut line = String::new();
         BufReader::new(workload.0.stdout.take().context(FAILED)?).read_line(&mut line).context(FAILED)?;
         ensure!(line.starts_with("ready"), FAILED);

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::hint::black_box;
 use std::rc::Rc;
 
-use fiberscope_runtime::{Continuation, Effect, done, handle, perform};
+use fiberscope_runtime::{Continuation, Effect, Next, done, handle, perform};
 
 macro_rules! effects {
     ($($name:ident),*) => {$(
@@ -34,14 +34,24 @@ macro_rules! work {
 
 #[derive(Default)]
 struct Tasks {
-    ready: RefCell<VecDeque<Continuation<(), ()>>>,
-    waiting: RefCell<Vec<Continuation<(), ()>>>,
+    ready: Queue,
+    waiting: Queue,
+}
+
+#[derive(Default)]
+struct Queue(RefCell<VecDeque<Continuation<(), ()>>>);
+
+impl Queue {
+    fn park(&self, k: Continuation<(), ()>) -> Next<()> {
+        self.0.borrow_mut().push_back(k);
+        done(())
+    }
 }
 
 pub fn run() -> ! {
     let _ = nix::sys::prctl::set_name(c"shop");
-    // The demo holds the other end of standard input, so this ends with it however it ends.
-    std::thread::spawn(exit_with_demo);
+    // So that this ends with the demo, however that ends.
+    let _ = nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL);
     let tasks = Rc::new(Tasks::default());
     for _ in 0..240 {
         spawn(&tasks, "connection", serve_connection);
@@ -54,20 +64,14 @@ pub fn run() -> ! {
     event_loop(&tasks)
 }
 
-#[inline(never)]
-fn exit_with_demo() {
-    let _ = std::io::stdin().read_line(&mut String::new());
-    std::process::exit(0);
-}
-
 #[track_caller]
 fn spawn(tasks: &Rc<Tasks>, name: &'static str, task: fn()) {
     handle(task)
         .name(name)
         .with(tasks.clone())
-        .on(|tasks, Read, k| done(tasks.waiting.borrow_mut().push(k)))
-        .on(|tasks, Lock, k| done(tasks.waiting.borrow_mut().push(k)))
-        .on(|tasks, Yield, k| done(tasks.ready.borrow_mut().push_back(k)))
+        .on(|tasks, Read, k| tasks.waiting.park(k))
+        .on(|tasks, Lock, k| tasks.waiting.park(k))
+        .on(|tasks, Yield, k| tasks.ready.park(k))
         .run();
 }
 
@@ -75,7 +79,7 @@ fn spawn(tasks: &Rc<Tasks>, name: &'static str, task: fn()) {
 fn event_loop(tasks: &Tasks) -> ! {
     println!("ready");
     loop {
-        let next = tasks.ready.borrow_mut().pop_front();
+        let next = tasks.ready.0.borrow_mut().pop_front();
         next.expect("the pages never finish").resume(());
     }
 }

@@ -186,3 +186,14 @@ fn a_guess_and_a_failure_are_both_marked() {
         profile.messages
     );
 }
+
+#[test]
+fn any_expression_is_evaluated_and_a_cycle_is_caught() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile(folder.path(), "odd_cfi.c", &[]);
+    let thread = &dump_json(&Running::ready(&mut Command::new(&program)), &[])["threads"][0];
+    assert_in_order(&functions(thread).join(" "), &["leaf computed main ", "_start"]);
+    assert_eq!(thread["complete"], true);
+    let thread = &dump_json(&Running::ready(Command::new(&program).arg("circular")), &[])["threads"][0];
+    assert_eq!(thread["stop_reason"], "cycle");
+}

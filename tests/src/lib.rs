@@ -7,3 +7,8 @@ mod running;
 pub use build::{Build, compile, fiberscope, fixture, repository};
 pub use results::{Folded, addresses, assert_in_order, dump, dump_json, functions, record, record_with};
 pub use running::{Running, finish, stderr, stdout, succeed, wait_until};
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/handlers.md")]
+struct ExamplesInTheManual;

@@ -16,7 +16,10 @@ fn dropping_unwinds_the_whole_chain_and_runs_no_clause() {
             let _inner = inner;
             perform(Pause)
         })
-        .on_panic(move |_| done(seen.push("panic clause")))
+        .on_panic(move |_| {
+            seen.push("panic clause");
+            done(())
+        })
         .run()
     })
     .paused();
@@ -74,7 +77,10 @@ fn a_tail_call_that_is_dropped_drops_its_reply_once() {
         let _guard = guard;
         perform(Borrow);
     })
-    .on(move |Borrow, k| done(drop(k.tail_resume(seen.on_drop("reply")))))
+    .on(move |Borrow, k| {
+        drop(k.tail_resume(seen.on_drop("reply")));
+        done(())
+    })
     .run();
     assert_eq!(log.take(), ["reply", "unwound"]);
 }

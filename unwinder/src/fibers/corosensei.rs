@@ -63,8 +63,10 @@ enum State {
 
 use State::{AtParentPc, AtParentRbp, Linked, Popping, Pushed};
 
-/// For each sequence, the offsets at which its function's CFI is wrong.
-const GAPS: [(&[u8], &[(u64, State)]); 4] = [
+/// A sequence, and the offsets in it at which its function's CFI is wrong.
+type Gaps = (&'static [u8], &'static [(u64, State)]);
+
+const GAPS: [Gaps; 4] = [
     (RESUME, &[(1, Pushed(8)), (3, Popping(&[RBX]))]),
     (
         SUSPEND,
