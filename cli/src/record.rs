@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use fiberscope_tui::count_of;
 use fiberscope_unwinder::sample::{Options, Progress, Recording};
 use indicatif::{ProgressBar, ProgressStyle};
-use nix::libc::{SI_KERNEL, SIGHUP, SIGINT, SIGTERM, siginfo_t};
-use nix::sys::signal::{Signal, kill};
+use nix::libc::{SI_KERNEL, SIGHUP, SIGINT, SIGTERM, SIGTSTP, siginfo_t};
+use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
@@ -43,6 +43,9 @@ pub struct Arguments {
     /// How to take the samples
     #[arg(long, value_enum, default_value = "auto")]
     engine: Engine,
+    /// Sample on a timer, not on perf events: for a program that takes every signal with sigwait
+    #[arg(long)]
+    timer: bool,
     /// Keep the frames that start threads and fibers in the flamegraph
     #[arg(long)]
     full: bool,
@@ -70,8 +73,16 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
 pub struct Interrupts(SignalsInfo<WithRawSiginfo>);
 
 impl Interrupts {
-    pub fn catch() -> Result<Self> {
-        Ok(Self(SignalsInfo::new([SIGINT, SIGTERM, SIGHUP]).context("cannot handle Ctrl-C")?))
+    /// A tracer that is stopped stops its target at the next sample. So unless the target is our own
+    /// command, which the terminal stops with us, Ctrl-Z ends the recording too.
+    pub fn catch(attaching: bool) -> Result<Self> {
+        const FAILED: &str = "cannot handle Ctrl-C";
+        let signals = SignalsInfo::new([SIGINT, SIGTERM, SIGHUP]).context(FAILED)?;
+        if attaching {
+            signals.add_signal(SIGTSTP).context(FAILED)?;
+            SigSet::from(Signal::SIGTTOU).thread_block().context(FAILED)?;
+        }
+        Ok(Self(signals))
     }
 }
 
@@ -86,7 +97,8 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     arguments.output.iter().try_for_each(Destination::check_writable)?;
     let mut options = Options::default();
     options.frequency = arguments.frequency.and_then(NonZeroU32::new);
-    let mut interrupts = Interrupts::catch()?;
+    options.timer_only = arguments.timer;
+    let mut interrupts = Interrupts::catch(arguments.command.is_empty())?;
     let (recording, child) = match (arguments.engine, arguments.command.split_first()) {
         (Engine::Auto | Engine::Ptrace, None) => {
             (Recording::attach(arguments.pid.unwrap_or_default(), &options)?, None)

@@ -130,7 +130,7 @@ impl<L: Layer> Stored<L> {
 pub(crate) fn create<L: Layer + 'static>(layers: L, options: Options) -> Result<Hold, StackError> {
     let Options { name, stack_size, site } = options;
     let id = thread::next_id()?;
-    let fiber = stack::take(stack_size.saturating_add(Stored::<L>::EXTRA_STACK))?;
+    let fiber = stack::take(stack_size.max(stack::MIN_SIZE).saturating_add(Stored::<L>::EXTRA_STACK))?;
     let stored = Stored::<L>::of(fiber);
     // SAFETY: the stack is ours, and large enough for `stored` and the first words below it.
     unsafe {

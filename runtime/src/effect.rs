@@ -61,7 +61,7 @@ pub fn try_perform<E: Effect>(effect: E) -> Result<E::Reply, Unhandled<E>> {
         Ok(found) => found,
         Err(reason) => return Err(Unhandled { effect, reason }),
     };
-    if std::thread::panicking() && !outer.entered_in_panic.get() {
+    if std::thread::panicking() && !outer.and_ancestors().any(|fiber| fiber.entered_in_panic.get()) {
         return Err(Unhandled { effect, reason: Reason::Unwinding });
     }
     outer.effect.set(Text::of(type_name::<E>()));

@@ -66,6 +66,11 @@ impl Header {
         ptr::from_ref(self).addr()
     }
 
+    /// This fiber and its parents. Past the outermost fiber of a suspended chain, they are stale.
+    pub fn and_ancestors(&'static self) -> impl Iterator<Item = Fiber> {
+        std::iter::successors(Some(self), |fiber| fiber.parent_fiber.get())
+    }
+
     #[inline(always)]
     pub fn is(&self, other: &Header) -> bool {
         ptr::eq(self, other)

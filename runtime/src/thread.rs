@@ -41,6 +41,8 @@ thread_local! {
 impl Drop for Teardown {
     fn drop(&mut self) {
         STATE.with(|state| state.lowest_live_id.set(state.next_id.get()));
+        // `exit` destroys the locals on whatever fiber calls it. No effect may get back out of that.
+        current().into_iter().flat_map(Header::and_ancestors).for_each(|fiber| fiber.clauses.set(None));
         stack::close_cache();
     }
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use fiberscope_tests::*;
-use nix::libc::{SIGCONT, SIGINT, SIGKILL, SIGRTMIN, SIGSTOP, SIGURG};
+use nix::libc::{SIGCONT, SIGINT, SIGKILL, SIGRTMIN, SIGSTOP, SIGTSTP, SIGURG};
 
 fn start_recording(target: &Running, folder: &tempfile::TempDir) -> Running {
     let recorder =
@@ -88,5 +88,38 @@ fn threads_may_come_and_go_during_a_dump() {
     for _ in 0..20 {
         assert!(!dump_json(&target, &[])["threads"].as_array().unwrap().is_empty());
     }
+    target.assert_left_alone();
+}
+
+#[test]
+fn an_exec_during_attach_hangs_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile(folder.path(), "execs.c", &[]);
+    for arguments in [&["dump"][..], &["record", "-d", "0.2", "-p"]].repeat(3) {
+        let target = Running::ready(&mut Command::new(&program));
+        succeed(fiberscope().current_dir(&folder).args(arguments).arg(target.pid()));
+        // If the attach went by unnoticed, this one starts the exec.
+        wait_until("it has run again", || dump_json(&target, &[])["threads"].as_array().unwrap().len() == 1);
+        assert_eq!(target.line(), "again");
+        target.assert_left_alone();
+    }
+}
+
+#[test]
+fn slow_samples_starve_no_thread() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile(folder.path(), "deep_threads.c", &[]);
+    succeed(
+        fiberscope().current_dir(&folder).args(["record", "-F", "2000", "-o", "a.folded", "--"]).arg(program),
+    );
+}
+
+#[test]
+fn ctrl_z_lets_the_target_go() {
+    let folder = tempfile::tempdir().unwrap();
+    let target = Running::ready(&mut fixture(Build::Release, "nested", "spin"));
+    let recorder = start_recording(&target, &folder);
+    recorder.signal(SIGTSTP);
+    assert!(recorder.finish().status.success());
     target.assert_left_alone();
 }

@@ -6,6 +6,7 @@ mod text;
 use anyhow::Result;
 use fiberscope_tui::Entry;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use regex::Regex;
 
 use crate::output;
@@ -38,7 +39,10 @@ struct Selection<'a> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
+    // Ctrl-Z has to wait until the target runs again.
+    let mask = SigSet::from(Signal::SIGTSTP).thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
     let snapshot = Snapshot::of_process(arguments.pid)?;
+    mask.thread_set_mask()?;
     for warning in &snapshot.warnings {
         output::tell(format_args!("warning: {warning}"));
     }

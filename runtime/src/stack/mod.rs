@@ -15,7 +15,7 @@ pub(crate) const DEFAULT_SIZE: usize = 256 << 10;
 const PAGE: usize = 4096;
 /// Sizes are the powers of two from `MIN_SIZE` to `MAX_SIZE`; a size's class is its place in that
 /// list. Unwinding needs a good part of the smallest.
-const MIN_SIZE: usize = 16 << 10;
+pub(crate) const MIN_SIZE: usize = 16 << 10;
 const MAX_SIZE: usize = 1 << 32;
 const CLASSES: usize = (MAX_SIZE / MIN_SIZE).ilog2() as usize + 1;
 

@@ -85,3 +85,19 @@ fn a_destructor_can_run_a_whole_handler_during_a_panic() {
     });
     assert_eq!(log.take(), ["handled"]);
 }
+
+#[test]
+fn a_destructor_can_resume_a_chain_during_a_panic() {
+    let log = Log::default();
+    let seen = log.clone();
+    let inner = || {
+        perform(Pause);
+        try_perform(Ask).is_ok()
+    };
+    let k = start(move || handle(inner).on(|Ask, k| k.tail_resume(1)).run()).paused();
+    panic_message(|| {
+        let _guard = on_drop(move || seen.push(if k.resume(()).finished() { "handled" } else { "refused" }));
+        panic!("unwinding")
+    });
+    assert_eq!(log.take(), ["handled"]);
+}

@@ -31,6 +31,11 @@ fn a_handler_larger_than_the_stack_gets_room_and_keeps_its_alignment() {
 }
 
 #[test]
+fn a_handler_that_nearly_fills_the_smallest_stack_gets_room() {
+    assert_eq!(handle(|| 1).with([0_u8; 16_300]).stack_size(0).run(), 1);
+}
+
+#[test]
 fn threads_share_the_pool_but_not_a_stack() {
     let churn = |thread: usize| {
         for _ in 0..3 {

@@ -40,6 +40,8 @@ use crate::target::{Error, Process, ptrace};
 pub struct Options {
     /// Samples for each second that a thread runs. The default is 99.
     pub frequency: Option<NonZeroU32>,
+    /// Use the timer even where perf events are allowed, so that no thread is ever sent a signal.
+    pub timer_only: bool,
 }
 
 /// How a recording has gone so far.
@@ -73,6 +75,7 @@ pub struct Profile {
 /// What a recording and its tracer share.
 struct Shared {
     progress: Mutex<Progress>,
+    timer_only: bool,
     stop: AtomicBool,
     /// Wakes the tracer. `SIGCHLD` writes here too.
     wake: UnixStream,
@@ -129,8 +132,13 @@ impl Recording {
         let (wake, woken) = UnixStream::pair().map_err(Error::system("make a socket"))?;
         let progress =
             Progress { frequency: options.frequency.map_or(99, NonZeroU32::get), ..Progress::default() };
-        let shared =
-            Arc::new(Shared { progress: Mutex::new(progress), stop: AtomicBool::new(false), wake, woken });
+        let shared = Arc::new(Shared {
+            progress: Mutex::new(progress),
+            timer_only: options.timer_only,
+            stop: AtomicBool::new(false),
+            wake,
+            woken,
+        });
         let (tell, attached) = mpsc::channel();
         let for_tracer = shared.clone();
         let tracer = thread::Builder::new().spawn(move || {

@@ -51,6 +51,8 @@ pub(super) struct Tracer {
     threads: HashMap<u32, Trigger>,
     /// The descriptors of all the clocks there have been: a signal can outlive its clock.
     clock_files: HashSet<RawFd>,
+    /// The threads that have been let go in this round.
+    served: HashSet<u32>,
     collector: Collector,
     /// A thread is not traced from birth if its maker was seized while making it, so look once more.
     seize_again: Option<Process>,
@@ -69,10 +71,12 @@ impl Tracer {
 
     fn seize_threads(&mut self, process: &Process) -> Result<(), Error> {
         let mut seized: Vec<u32> = Vec::new();
-        ptrace::seize_all(process, Self::options(), |tid| seized.push(tid))?;
+        ptrace::despite_exec(self.pid, || {
+            ptrace::seize_all(process, Self::options(), |tid| seized.push(tid))
+        })??;
         for tid in seized {
             if !self.threads.contains_key(&tid) {
-                self.add_thread(tid, Status::read(tid).map_or(0, |status| status.blocked));
+                self.add_thread(tid, procfs::signals_held(tid));
             }
         }
         Ok(())
@@ -114,6 +118,7 @@ impl Tracer {
             signal: None,
             threads: HashMap::default(),
             clock_files: HashSet::default(),
+            served: HashSet::default(),
             collector: Collector::default(),
             seize_again: None,
             ending: false,
@@ -128,10 +133,10 @@ impl Tracer {
         Ok(())
     }
 
-    /// `blocked` is the thread's signal mask.
+    /// `blocked` has the signals that would not stop the thread.
     fn add_thread(&mut self, tid: u32, blocked: u64) {
         let clock = match self.signal {
-            _ if self.ending => Err(None),
+            _ if self.ending || self.shared.timer_only => Err(None),
             None => Err(Some("the target handles both SIGURG and SIGWINCH".into())),
             Some(signal) if blocked & bit(signal) != 0 => Err(Some(BLOCKED.into())),
             Some(signal) => Clock::start(tid, self.period, signal).map_err(no_clock_reason),
@@ -209,13 +214,25 @@ impl Tracer {
 
     /// Returns false once the process has exited.
     fn handle_events(&mut self) -> bool {
-        // A bounded turn, so that a busy target cannot keep us from the timer or from stopping.
-        for _ in 0..self.threads.len() + 16 {
+        self.served.clear();
+        loop {
             match ptrace::peek(None) {
                 Ok(None) => return true,
                 Ok(Some((tid, Event::Exited))) if tid == self.pid => return false,
-                Ok(Some((tid, event))) => self.handle(tid, event),
+                Ok(Some((tid, event))) if self.served.insert(tid) => self.handle(tid, event),
+                Ok(Some(_)) => break,
                 Err(_) => return false,
+            }
+        }
+        // A thread has stopped again already. The kernel would name it first for ever, so ask for each
+        // of the others, and then give the timer its turn.
+        let waiting: Vec<u32> =
+            self.threads.keys().copied().filter(|tid| !self.served.contains(tid)).collect();
+        for tid in waiting {
+            match ptrace::peek(Some(tid)) {
+                Ok(Some((_, Event::Exited))) if tid == self.pid => return false,
+                Ok(Some((_, event))) => self.handle(tid, event),
+                _ => {}
             }
         }
         let _ = io::Write::write(&mut &self.shared.wake, &[0]);
@@ -236,7 +253,7 @@ impl Tracer {
                 // If the new program cannot be read, its samples count as lost or truncated.
                 self.collector.set_modules(Modules::default());
                 let _ = Process::open(self.pid).and_then(|process| self.begin_program(&process));
-                self.add_thread(tid, Status::read(tid).map_or(0, |status| status.blocked));
+                self.add_thread(tid, procfs::signals_held(tid));
             }
             Event::Interrupted | Event::GroupStop if !self.threads.contains_key(&tid) => {
                 if Status::read(tid).is_ok_and(|status| status.pid != self.pid) {
@@ -290,9 +307,8 @@ impl Tracer {
         for (&tid, trigger) in &mut self.threads {
             if let Trigger::Clock { clock, owed } = trigger {
                 *owed += clock.take_ticks();
-                let blocks =
-                    |signal: c_int| Status::read(tid).is_ok_and(|status| status.blocked & bit(signal) != 0);
-                if *owed > 1 && self.signal.is_some_and(blocks) {
+                if *owed > 1 && self.signal.is_some_and(|signal| procfs::signals_held(tid) & bit(signal) != 0)
+                {
                     deaf.push((tid, *owed));
                 }
             }

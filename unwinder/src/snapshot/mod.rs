@@ -84,6 +84,13 @@ impl Group {
 impl Snapshot {
     /// Stops a process, reads its stacks and lets it go. Names are looked up after that.
     pub fn of_process(pid: u32) -> Result<Self, Error> {
+        // In the middle of an `exec`, a process looks as if it had exited.
+        const RETRIES: usize = 3;
+        let is_final = |result: &Result<Self, Error>| !matches!(result, Err(Error::Exited { .. }));
+        (0..RETRIES).map(|_| Self::attempt(pid)).find(is_final).unwrap_or_else(|| Self::attempt(pid))
+    }
+
+    fn attempt(pid: u32) -> Result<Self, Error> {
         let process = Process::open(pid)?;
         let (pid, modules) = (process.pid, process.modules()?);
         let (capture, pause) = pause::while_paused(&process, |threads| Ok(capture::read(modules, threads)))?;

@@ -10,6 +10,7 @@ pub(crate) mod ptrace;
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
 
 pub use self::error::Error;
 use self::modules::Modules;
@@ -22,6 +23,8 @@ pub(crate) struct Process {
     pub name: String,
     /// A thread that was alive when we looked. The main thread need not be.
     pub live_thread: u32,
+    /// It reads as empty once that address space is gone.
+    maps: File,
 }
 
 impl Process {
@@ -32,14 +35,22 @@ impl Process {
         if pid == std::process::id() {
             return Err(Error::OwnProcess { pid });
         }
-        let mut process =
-            Self { pid, name: procfs::thread_name(pid, pid).unwrap_or_default(), live_thread: pid };
+        let explain =
+            |tid: u32, action: &'static str| move |cause: io::Error| Error::explain(pid, tid, action, cause);
         let has_memory = |&tid: &u32| Status::read(tid).is_ok_and(|status| status.has_memory);
-        process.live_thread = match process.threads()?.into_iter().find(has_memory) {
+        let live_thread = match procfs::threads(pid)
+            .map_err(explain(pid, "list the threads"))?
+            .into_iter()
+            .find(has_memory)
+        {
             Some(tid) => tid,
             None if status.has_memory || status.has_exited() => return Err(Error::Exited { pid }),
             None => return Err(Error::KernelThread { pid }),
         };
+        let maps = File::open(format!("/proc/{live_thread}/maps"))
+            .map_err(explain(live_thread, "read the memory map"))?;
+        let process =
+            Self { pid, name: procfs::thread_name(pid, pid).unwrap_or_default(), live_thread, maps };
         let mut start = [0; 20];
         let exe = File::open(format!("/proc/{}/exe", process.live_thread));
         if exe.and_then(|mut exe| exe.read_exact(&mut start)).is_ok() && elf::check_identity(&start).is_err()
@@ -53,6 +64,11 @@ impl Process {
             }
             _ => Ok(process),
         }
+    }
+
+    /// False after an `exec`.
+    pub fn runs_same_program(&self) -> bool {
+        !matches!(self.maps.read_at(&mut [0], 0), Ok(0))
     }
 
     pub fn threads(&self) -> Result<Vec<u32>, Error> {

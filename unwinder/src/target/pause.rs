@@ -23,30 +23,22 @@ pub(crate) struct PausedThread {
 }
 
 /// Runs `read` while the process is stopped. Returns its result, and how long the pause was.
+///
+/// A process that has replaced its program since it was opened counts as having exited.
 pub(crate) fn while_paused<T: Send>(
     process: &Process,
     read: impl FnOnce(&[PausedThread]) -> Result<T, Error> + Send,
 ) -> Result<(T, Duration), Error> {
     ptrace::as_tracer(|| {
-        // Seizing stops nothing, so a target that we may not trace in full is not disturbed.
-        let mut seized: Vec<u32> = Vec::new();
-        ptrace::seize_all(process, OPTIONS, |tid| seized.push(tid))?;
-        let start = Instant::now();
-        let mut stops: Vec<(u32, Option<Event>)> = Vec::new();
-        while !seized.is_empty() {
-            seized.iter().copied().for_each(ptrace::interrupt);
-            stops.extend(seized.iter().map(|&tid| (tid, wait_for_stop(process.pid, tid, start))));
-            stops.sort_unstable_by_key(|&(tid, _)| tid);
-            seized = process.threads()?;
-            seized.retain(|tid| stops.binary_search_by_key(tid, |&(tid, _)| tid).is_err());
-            // A new thread is traced from birth, unless its maker was seized while making it.
-            seized.iter().for_each(|&tid| drop(ptrace::seize(tid, OPTIONS)));
-        }
+        let (mut stops, start) = ptrace::despite_exec(process.pid, || stop_all(process))??;
         stops.retain(|&(_, event)| event != Some(Event::Exited));
         let threads: Vec<PausedThread> =
             stops.iter().map(|&(tid, _)| PausedThread { tid, registers: ptrace::registers(tid) }).collect();
-        let result =
-            if threads.is_empty() { Err(Error::Exited { pid: process.pid }) } else { read(&threads) };
+        let result = if threads.is_empty() || !process.runs_same_program() {
+            Err(Error::Exited { pid: process.pid })
+        } else {
+            read(&threads)
+        };
         for (tid, event) in stops {
             if let Some(event) = event {
                 ptrace::detach(tid, event.signal());
@@ -54,6 +46,28 @@ pub(crate) fn while_paused<T: Send>(
         }
         Ok((result?, start.elapsed()))
     })
+}
+
+/// Threads by id, each with what it stopped for.
+type Stops = Vec<(u32, Option<Event>)>;
+
+/// Also returns when the first thread was stopped.
+fn stop_all(process: &Process) -> Result<(Stops, Instant), Error> {
+    // Seizing stops nothing, so a target that we may not trace in full is not disturbed.
+    let mut seized: Vec<u32> = Vec::new();
+    ptrace::seize_all(process, OPTIONS, |tid| seized.push(tid))?;
+    let start = Instant::now();
+    let mut stops = Stops::new();
+    while !seized.is_empty() {
+        seized.iter().copied().for_each(ptrace::interrupt);
+        stops.extend(seized.iter().map(|&tid| (tid, wait_for_stop(process.pid, tid, start))));
+        stops.sort_unstable_by_key(|&(tid, _)| tid);
+        seized = process.threads()?;
+        seized.retain(|tid| stops.binary_search_by_key(tid, |&(tid, _)| tid).is_err());
+        // A new thread is traced from birth, unless its maker was seized while making it.
+        seized.iter().for_each(|&tid| drop(ptrace::seize(tid, OPTIONS)));
+    }
+    Ok((stops, start))
 }
 
 fn wait_for_stop(pid: u32, tid: u32, start: Instant) -> Option<Event> {

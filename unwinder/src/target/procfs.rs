@@ -52,6 +52,16 @@ impl Status {
     }
 }
 
+/// The signals that a thread blocks or may be waiting for, as a mask.
+pub(crate) fn signals_held(tid: u32) -> u64 {
+    // During `sigwait` the kernel shows the signals that it waits for as not blocked.
+    let call = fs::read_to_string(format!("/proc/{tid}/syscall")).unwrap_or_default();
+    match call.split(' ').next().and_then(|number| number.parse().ok()) {
+        Some(libc::SYS_rt_sigtimedwait) => u64::MAX,
+        _ => Status::read(tid).map_or(0, |status| status.blocked),
+    }
+}
+
 pub(crate) fn threads(pid: u32) -> io::Result<Vec<u32>> {
     let entries = fs::read_dir(format!("/proc/{pid}/task"))?;
     Ok(entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())

@@ -9,13 +9,15 @@
 //! `nix` cannot name real-time signals, so requests that carry a signal use `libc`.
 
 use std::path::Path;
+use std::sync::mpsc;
+use std::time::Duration;
 use std::{io, mem, ptr, thread};
 
 use libc::c_int;
 use nix::sys::ptrace;
 use nix::unistd::{Pid, gettid};
 
-use super::procfs::Status;
+use super::procfs::{self, Status};
 use super::{Error, Process};
 use crate::walk::Registers;
 
@@ -58,12 +60,35 @@ impl Event {
     }
 }
 
+/// Runs `seize` while another thread collects the tracees of `pid` that die.
+///
+/// A thread in `exec` kills the others and waits until they are collected. Meanwhile it holds a lock
+/// that seizing needs, so a tracer that did both itself would hang, and the target with it.
+pub(crate) fn despite_exec<T>(pid: u32, seize: impl FnOnce() -> T) -> Result<T, Error> {
+    const STUCK: Duration = Duration::from_millis(10);
+    thread::scope(|scope| {
+        let (_seizing, ended) = mpsc::channel::<()>();
+        let collect = move || {
+            while ended.recv_timeout(STUCK) == Err(mpsc::RecvTimeoutError::Timeout) {
+                for tid in procfs::threads(pid).unwrap_or_default() {
+                    if tid != pid && procfs::thread_state(pid, tid) == Some(b'Z') {
+                        reap(tid);
+                    }
+                }
+            }
+        };
+        thread::Builder::new().spawn_scoped(scope, collect).map_err(Error::system("start a thread"))?;
+        Ok(seize())
+    })
+}
+
 /// Traces a thread, without stopping it.
 pub(crate) fn seize(tid: u32, options: ptrace::Options) -> io::Result<()> {
     Ok(ptrace::seize(pid(tid), options)?)
 }
 
 /// Seizes every thread, and calls `seized` for each. Threads may come and go meanwhile.
+/// Call it inside [`despite_exec`].
 pub(crate) fn seize_all(
     process: &Process,
     options: ptrace::Options,
@@ -102,7 +127,8 @@ pub(crate) fn interrupt(tid: u32) {
 /// The event that `tid`, or any tracee of this thread, is waiting with. Fails if there is no such
 /// tracee. The event stays until the thread is resumed or [`reap`]ed.
 pub(crate) fn peek(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> {
-    let info = wait(tid, libc::WNOWAIT)?;
+    // Other threads' children are none of our business.
+    let info = wait(tid, libc::WNOWAIT | libc::__WNOTHREAD)?;
     // SAFETY: `waitid` has filled these fields, or left them zero.
     let (tid, status) = unsafe { (info.si_pid().cast_unsigned(), info.si_status()) };
     let event = match (info.si_code, status >> 8, status & 0xff) {
@@ -124,8 +150,8 @@ pub(crate) fn reap(tid: u32) {
 
 fn wait(tid: Option<u32>, flags: c_int) -> io::Result<libc::siginfo_t> {
     let (kind, id) = tid.map_or((libc::P_ALL, 0), |tid| (libc::P_PID, tid));
-    // Tracees report their stops unasked. Other threads' children are none of our business.
-    let flags = flags | libc::WEXITED | libc::WNOHANG | libc::__WALL | libc::__WNOTHREAD;
+    // Tracees report their stops unasked.
+    let flags = flags | libc::WEXITED | libc::WNOHANG | libc::__WALL;
     // SAFETY: zeroes are a valid `siginfo_t`, and it is all that `waitid` writes.
     unsafe {
         let mut info: libc::siginfo_t = mem::zeroed();
