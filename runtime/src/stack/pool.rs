@@ -16,9 +16,9 @@ const FIRST_SLAB: usize = 4 << 20;
 const LARGEST_SLAB: usize = 1 << 30;
 
 /// An `mprotect` guard costs two of the 65,530 mappings that a process may have, and one made by
-/// `madvise` costs none. But gdb's `gcore` drops a mapping at its first `madvise` guard, so slabs
-/// get the costly kind until there are this many stacks.
-const MPROTECT_GUARDS: usize = 4096;
+/// `madvise` costs none. But gdb's `gcore` drops a mapping at its first `madvise` guard, so a slab
+/// gets the costly kind if it is mapped before there are this many stacks.
+const MPROTECT_GUARDS: usize = 2048;
 /// Since Linux 6.13.
 const MADV_GUARD_INSTALL: libc::c_int = 102;
 

@@ -34,6 +34,7 @@ pub(crate) struct Image {
 pub(crate) struct Modules {
     /// The executable mappings, by address. Generated code has no module.
     code: Vec<(Mapping, Option<Arc<Module>>)>,
+    initial_sp: Option<u64>,
 }
 
 impl Modules {
@@ -48,7 +49,7 @@ impl Modules {
             };
             code.push((mapping.clone(), module));
         }
-        Ok(Self { code })
+        Ok(Self { code, initial_sp: procfs::initial_sp(tid) })
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
@@ -77,6 +78,10 @@ impl Tables for Modules {
 
     fn is_code(&self, address: u64) -> bool {
         self.entry(address).is_some()
+    }
+
+    fn initial_sp(&self) -> Option<u64> {
+        self.initial_sp
     }
 }
 

@@ -74,8 +74,18 @@ pub(crate) fn thread_name(pid: u32, tid: u32) -> Option<String> {
 
 /// The letter for what a thread is doing: `R` if it runs or could, `D` if nothing can wake it.
 pub(crate) fn thread_state(pid: u32, tid: u32) -> Option<u8> {
+    stat_field(pid, tid, 3)?.bytes().next()
+}
+
+pub(crate) fn initial_sp(tid: u32) -> Option<u64> {
+    stat_field(tid, tid, 28)?.parse().ok()
+}
+
+/// Fields are numbered as in proc(5). The second is a name, which may hold anything.
+fn stat_field(pid: u32, tid: u32, number: usize) -> Option<String> {
     let stat = fs::read(format!("/proc/{pid}/task/{tid}/stat")).ok()?;
-    stat.get(stat.iter().rposition(|&byte| byte == b')')? + 2).copied()
+    let after_name = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+    after_name.split(' ').nth(number - 2).map(String::from)
 }
 
 /// One line of `/proc/TID/maps`.

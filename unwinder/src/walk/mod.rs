@@ -35,6 +35,12 @@ pub trait Tables {
     fn is_code(&self, address: u64) -> bool {
         self.find(address).is_some()
     }
+
+    /// The rsp with which the process started. A frame there is the root even with no CFI to say so,
+    /// and the loader's has none.
+    fn initial_sp(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// One function's activation, with whatever was inlined into it.
@@ -140,6 +146,7 @@ impl Walker {
                     })
                 }
                 Err(_) if !tables.is_code(address) => Err(End::NotCode),
+                Err(End::NoCfi) if tables.initial_sp() == Some(sp) => Err(End::Root),
                 Err(end) => {
                     guessed = true;
                     step.by_frame_pointer().ok_or(end)
