@@ -1,17 +1,17 @@
 //! A handler as a type: its body and state, wrapped in one layer for each clause.
 //!
-//! The layers let the compiler inline every clause into the loop that resumes the fiber.
+//! The layers let the compiler inline every clause into the loop that resumes the fiber. Each
+//! starts with the one inside it, so they all have one address.
 
-use std::any::TypeId;
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::panic;
 
 use crate::Payload;
 use crate::continuation::{Continuation, Next, done};
-use crate::drive::Hold;
 use crate::effect::Effect;
 use crate::fiber::ClauseEntry;
+use crate::hold::Hold;
 
 /// The body and clauses that a [`Handler`](crate::Handler) has been given so far.
 ///
@@ -35,9 +35,11 @@ pub trait Layer {
     type Value;
     type Result;
     const EFFECTS: Option<&'static ClauseEntry>;
+    /// There is no clause of any kind.
+    const BARE: bool = false;
 
     fn state(&self) -> &Self::State;
-    /// Runs the body, or only drops it. Called once.
+    /// Called at most once.
     fn take_body(&self) -> impl FnOnce() -> Self::Value;
     fn on_return(&self, value: Self::Value) -> Next<Self::Result>;
     fn on_panic(&self, payload: Payload) -> Next<Self::Result>;
@@ -73,6 +75,7 @@ impl<B: FnOnce() -> T, T, S> Layer for Body<B, S> {
     type State = S;
     type Value = T;
     type Result = T;
+    const BARE: bool = true;
     const EFFECTS: Option<&'static ClauseEntry> = None;
 
     #[inline(always)]
@@ -118,7 +121,25 @@ macro_rules! same_body {
     };
 }
 
+/// What an effect clause hands on to `self.inner`, of type `L`.
+macro_rules! same_ending {
+    () => {
+        same_body!();
+        type Result = L::Result;
+
+        #[inline(always)]
+        fn on_return(&self, value: L::Value) -> Next<L::Result> {
+            self.inner.on_return(value)
+        }
+
+        fn on_panic(&self, payload: Payload) -> Next<L::Result> {
+            self.inner.on_panic(payload)
+        }
+    };
+}
+
 /// Changes the result's type, so it hides any clause of `inner`.
+#[repr(C)]
 pub(crate) struct OnReturn<L, F> {
     pub inner: L,
     pub clause: Once<F>,
@@ -144,6 +165,7 @@ impl<L: Layer, F: FnOnce(&L::State, L::Value) -> Next<R>, R> Layer for OnReturn<
     }
 }
 
+#[repr(C)]
 pub(crate) struct OnPanic<L, F> {
     pub inner: L,
     pub clause: Once<F>,
@@ -170,17 +192,11 @@ impl<L: Layer, F: FnOnce(&L::State, Payload) -> Next<L::Result>> Layer for OnPan
     }
 }
 
+#[repr(C)]
 pub(crate) struct OnEffect<L, E, F> {
     pub inner: L,
     pub clause: F,
     pub effect: PhantomData<fn(E)>,
-}
-
-impl<L: Layer, E, F> OnEffect<L, E, F> {
-    const INDEX: usize = match L::EFFECTS {
-        Some(entry) => entry.index + 1,
-        None => 1,
-    };
 }
 
 impl<L, E, F> Layer for OnEffect<L, E, F>
@@ -189,31 +205,52 @@ where
     E: Effect,
     F: Fn(&L::State, E, Continuation<E::Reply, L::Result>) -> Next<L::Result>,
 {
-    same_body!();
-    type Result = L::Result;
-    const EFFECTS: Option<&'static ClauseEntry> =
-        Some(&ClauseEntry { effect: TypeId::of::<E>(), index: Self::INDEX, next: L::EFFECTS });
-
-    #[inline(always)]
-    fn on_return(&self, value: L::Value) -> Next<L::Result> {
-        self.inner.on_return(value)
-    }
-
-    fn on_panic(&self, payload: Payload) -> Next<L::Result> {
-        self.inner.on_panic(payload)
-    }
+    same_ending!();
+    const EFFECTS: Option<&'static ClauseEntry> = Some(&ClauseEntry::before::<E>(L::EFFECTS, None));
 
     #[inline(always)]
     unsafe fn on_effect(&self, index: usize, message: *mut (), chain: Hold) -> Next<L::Result> {
         // SAFETY: our index stands for `E`, so the exchange holds one and has room for its reply.
         // Any other index is in the list of `inner`.
         unsafe {
-            if index == Self::INDEX {
+            if index == const { ClauseEntry::index_after(L::EFFECTS) } {
                 let effect = message.cast::<E>().read();
                 (self.clause)(self.state(), effect, Continuation::new(chain, message.cast()))
             } else {
                 self.inner.on_effect(index, message, chain)
             }
         }
+    }
+}
+
+#[repr(C)]
+pub(crate) struct Answer<L, E, F> {
+    pub inner: L,
+    pub clause: F,
+    pub effect: PhantomData<fn(E)>,
+}
+
+impl<L: Layer, E: Effect, F: Fn(&L::State, E) -> E::Reply> Answer<L, E, F> {
+    /// # Safety
+    ///
+    /// `layers` must point to a handler with this layer, and `exchange` to one that holds an `E`.
+    unsafe fn answer(layers: *const (), exchange: *mut ()) {
+        // SAFETY: as for this function.
+        unsafe {
+            let this = &*layers.cast::<Self>();
+            exchange.cast::<E::Reply>().write((this.clause)(this.inner.state(), exchange.cast::<E>().read()));
+        }
+    }
+}
+
+impl<L: Layer, E: Effect, F: Fn(&L::State, E) -> E::Reply> Layer for Answer<L, E, F> {
+    same_ending!();
+    const EFFECTS: Option<&'static ClauseEntry> =
+        Some(&ClauseEntry::before::<E>(L::EFFECTS, Some(Self::answer)));
+
+    #[inline(always)]
+    unsafe fn on_effect(&self, index: usize, message: *mut (), chain: Hold) -> Next<L::Result> {
+        // SAFETY: nothing suspends for our index, so this one is in the list of `inner`.
+        unsafe { self.inner.on_effect(index, message, chain) }
     }
 }

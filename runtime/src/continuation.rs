@@ -5,9 +5,9 @@ use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 use std::{fmt, ptr};
 
-use crate::drive::{self, Driver, Hold, Interrupt, Signal};
+use crate::drive::{self, Driver, Interrupt, Signal};
 use crate::fiber::Fiber;
-use crate::thread;
+use crate::hold::Hold;
 
 /// The rest of a computation, from a [`perform`](crate::perform) out to its handler.
 ///
@@ -51,8 +51,8 @@ impl<T, R> Continuation<T, R> {
     ///
     /// # Panics
     ///
-    /// If the computation panics and the handler has no panic clause, if a clause panics, or if
-    /// the thread's locals are being destroyed.
+    /// If the computation panics and the handler has no panic clause, or if a clause panics. Also if
+    /// its [`scope`](crate::scope) has ended, or the thread's locals are being destroyed.
     #[inline]
     pub fn resume(self, reply: T) -> R {
         self.tail_resume(reply).run()
@@ -72,7 +72,8 @@ impl<T, R> Continuation<T, R> {
     /// [`resume`](Self::resume) in tail position: it happens once the clause has returned.
     #[inline(always)]
     pub fn tail_resume(self, reply: T) -> Next<R> {
-        // SAFETY: the frame that waits is kept by our hold, and nothing else writes there.
+        drive::assert_may_run(self.chain.fiber());
+        // SAFETY: the chain has not been unwound, so the frame that waits is there.
         unsafe { self.reply.write(reply) };
         self.into_next(None)
     }
@@ -80,6 +81,16 @@ impl<T, R> Continuation<T, R> {
     /// [`discontinue`](Self::discontinue) in tail position: it happens once the clause has returned.
     pub fn tail_discontinue(self, payload: Box<dyn Any + Send>) -> Next<R> {
         self.into_next(Some(Box::new(Interrupt::Panic(payload))))
+    }
+
+    /// The id by which dumps know its outermost fiber.
+    pub fn fiber_id(&self) -> u64 {
+        self.fiber().id.get()
+    }
+
+    #[inline(always)]
+    pub(crate) fn fiber(&self) -> Fiber {
+        self.chain.fiber()
     }
 
     #[inline(always)]
@@ -100,7 +111,7 @@ impl<T, R> Drop for Continuation<T, R> {
 
 impl<T, R> fmt::Debug for Continuation<T, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Continuation").field("fiber", &self.chain.fiber().id.get()).finish_non_exhaustive()
+        f.debug_struct("Continuation").field("fiber", &self.fiber_id()).finish_non_exhaustive()
     }
 }
 
@@ -149,9 +160,7 @@ impl<R> Next<R> {
             match self.0 {
                 Step::Done(result) => return result,
                 Step::Resume(resumption) => {
-                    if !thread::may_run(resumption.chain.fiber()) {
-                        refuse();
-                    }
+                    drive::assert_may_run(resumption.chain.fiber());
                     let (chain, signal) = resumption.into_parts();
                     // SAFETY: this is what the caller of `resumption` promised.
                     self = unsafe {
@@ -162,20 +171,25 @@ impl<R> Next<R> {
         }
     }
 
+    /// The id by which dumps know the outermost fiber that this would run, if any.
+    pub fn fiber_id(&self) -> Option<u64> {
+        match &self.0 {
+            Step::Done(_) => None,
+            Step::Resume(resumption) => Some(resumption.chain.fiber().id.get()),
+        }
+    }
+
+    /// Takes the chain out, if there is one and `wanted` accepts its outermost fiber.
     #[inline(always)]
-    pub(crate) fn into_resumption_of(self, fiber: Fiber) -> Result<(Hold, Signal), Self> {
+    pub(crate) fn into_resumption_if(
+        self,
+        wanted: impl FnOnce(&Hold) -> bool,
+    ) -> Result<(Hold, Signal), Self> {
         match self.0 {
-            Step::Resume(resumption) if resumption.chain.fiber().is(fiber) => Ok(resumption.into_parts()),
+            Step::Resume(resumption) if wanted(&resumption.chain) => Ok(resumption.into_parts()),
             other => Err(Self(other, PhantomData)),
         }
     }
-}
-
-#[cold]
-fn refuse() -> ! {
-    panic!(
-        "cannot resume a continuation while its thread's locals are being destroyed; finish or drop it earlier"
-    )
 }
 
 impl<R: fmt::Debug> fmt::Debug for Next<R> {

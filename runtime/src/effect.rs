@@ -2,12 +2,12 @@
 
 use std::any::{TypeId, type_name};
 use std::mem::ManuallyDrop;
-use std::{error, fmt, panic};
+use std::{error, fmt};
 
 use crate::drive::{self, Interrupt};
-use crate::fiber::{ClauseEntry, Fiber, Text};
-use crate::switch::{self, Exit};
-use crate::thread;
+use crate::fiber::{ClauseEntry, Fiber, Header, Text};
+use crate::switch::Exit;
+use crate::{create, thread};
 
 /// A request that a computation makes of its handler. Any type can be one.
 ///
@@ -48,7 +48,8 @@ pub fn perform<E: Effect>(effect: E) -> E::Reply {
 ///
 /// # Errors
 ///
-/// If no handler has a clause for it, or if the fiber is unwinding. The thread counts its panics,
+/// If no handler inside the nearest [`callback`](crate::callback) or external call has a clause for
+/// it, or if the fiber is unwinding. The thread counts its panics,
 /// so other fibers would take a suspended one for their own.
 ///
 /// # Panics
@@ -61,24 +62,34 @@ pub fn try_perform<E: Effect>(effect: E) -> Result<E::Reply, Unhandled<E>> {
         Ok(found) => found,
         Err(reason) => return Err(Unhandled { effect, reason }),
     };
-    if std::thread::panicking() && !outer.and_ancestors().any(|fiber| fiber.entered_in_panic.get()) {
-        return Err(Unhandled { effect, reason: Reason::Unwinding });
+    let mut exchange = Exchange { effect: ManuallyDrop::new(effect) };
+    let message: *mut () = (&raw mut exchange).cast();
+    if let Some(answer) = clause.answer {
+        let _outside_the_handler = current.detour_past(outer);
+        // SAFETY: `outer` is running, so its handler is there. The clause leaves a reply.
+        return unsafe {
+            answer(create::layers(outer), message);
+            Ok(ManuallyDrop::into_inner(exchange.reply))
+        };
+    }
+    if is_unwinding_within(outer) {
+        // SAFETY: the effect has not been taken.
+        return Err(Unhandled {
+            effect: ManuallyDrop::into_inner(unsafe { exchange.effect }),
+            reason: Reason::Unwinding,
+        });
     }
     outer.effect.set(Text::of(type_name::<E>()));
-    let mut exchange = Exchange { effect: ManuallyDrop::new(effect) };
-    let exit = Exit { clause: clause.index, message: (&raw mut exchange).cast() };
     // SAFETY: `outer` is a running fiber with a clause for `E`, which takes the effect. The signal
     // says whether a reply has been put in its place.
     unsafe {
-        let (back_on, signal) = switch::suspend(outer, current, exit);
-        thread::set_current(back_on);
-        match drive::signal_from_raw(signal) {
+        match drive::leave(outer, current, Exit { clause: clause.index, message }) {
             None => Ok(ManuallyDrop::into_inner(exchange.reply)),
             Some(interrupt) => {
                 if let Interrupt::Cancel { replied: true } = *interrupt {
                     ManuallyDrop::drop(&mut exchange.reply);
                 }
-                raise(*interrupt)
+                interrupt.raise()
             }
         }
     }
@@ -90,17 +101,32 @@ fn find_clause(effect: TypeId) -> Result<(Fiber, Fiber, &'static ClauseEntry), R
     let current = thread::current().ok_or(Reason::NoHandler)?;
     let mut fiber = current;
     loop {
-        let mut next = fiber.clauses.get();
+        let mut next = if fiber.detour.get().is_none() { fiber.clauses.get() } else { None };
         while let Some(clause) = next {
             if clause.effect == effect {
                 return Ok((current, fiber, clause));
             }
             next = clause.next;
         }
-        if fiber.cancelled.get() {
-            return Err(cancel_again());
-        }
-        fiber = fiber.parent_fiber.get().ok_or(Reason::NoHandler)?;
+        fiber = next_outwards(fiber)?;
+    }
+}
+
+/// Where an effect goes that `fiber` does not handle.
+#[inline(always)]
+pub(crate) fn next_outwards(fiber: Fiber) -> Result<Fiber, Reason> {
+    match (fiber.detour.get().unwrap_or(fiber).parent_fiber.get(), fiber.cancelled.get()) {
+        (Some(next), false) => Ok(next),
+        _ => Err(dead_end(fiber)),
+    }
+}
+
+#[cold]
+fn dead_end(fiber: Fiber) -> Reason {
+    match (fiber.detour.get().is_some_and(|detour| detour.is(Header::barrier())), fiber.cancelled.get()) {
+        (true, _) => Reason::Barrier,
+        (false, true) => cancel_again(),
+        (false, false) => Reason::NoHandler,
     }
 }
 
@@ -109,12 +135,14 @@ fn cancel_again() -> Reason {
     if std::thread::panicking() { Reason::Unwinding } else { drive::unwind_cancelled() }
 }
 
-#[cold]
-fn raise(interrupt: Interrupt) -> ! {
-    match interrupt {
-        Interrupt::Panic(payload) => panic::resume_unwind(payload),
-        Interrupt::Cancel { .. } => drive::unwind_cancelled(),
+/// Whether suspending out to `outer` would capture a panic in flight.
+#[inline(always)]
+pub(crate) fn is_unwinding_within(outer: Fiber) -> bool {
+    #[cold]
+    fn began_inside(outer: Fiber) -> bool {
+        !outer.and_ancestors().any(|fiber| fiber.entered_in_panic.get())
     }
+    std::thread::panicking() && began_inside(outer)
 }
 
 /// An effect that no handler received.
@@ -124,9 +152,20 @@ pub struct Unhandled<E> {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Reason {
+pub(crate) enum Reason {
     NoHandler,
+    Barrier,
     Unwinding,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoHandler => "run this code under a handler with a clause for it",
+            Self::Barrier => "effects do not leave a callback or an external call; handle it inside",
+            Self::Unwinding => "a fiber cannot suspend while it unwinds; use `try_perform` in destructors",
+        })
+    }
 }
 
 impl<E> Unhandled<E> {
@@ -144,11 +183,7 @@ impl<E> Unhandled<E> {
 
 impl<E> fmt::Display for Unhandled<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let why = match self.reason {
-            Reason::NoHandler => "run this code under a handler with a clause for it",
-            Reason::Unwinding => "a fiber cannot suspend while it unwinds; use `try_perform` in destructors",
-        };
-        write!(f, "unhandled effect `{}`: {why}", type_name::<E>())
+        write!(f, "unhandled effect `{}`: {}", type_name::<E>(), self.reason)
     }
 }
 

@@ -4,19 +4,24 @@ use std::any::Any;
 use std::borrow::Cow;
 use std::marker::PhantomData;
 use std::panic::Location;
+use std::rc::Rc;
 
-use crate::clauses::{Body, Clauses, OnEffect, OnPanic, OnReturn, Once};
+use crate::clauses::{Answer, Body, Clauses, OnEffect, OnPanic, OnReturn, Once};
 use crate::continuation::{Continuation, Next};
-use crate::drive::{self, Hold, Options};
+use crate::create::{self, Options};
+use crate::drive;
 use crate::effect::Effect;
-use crate::stack;
+use crate::hold::Hold;
+use crate::scope::Members;
+use crate::stack::{self, StackError};
 
 /// Starts building a handler around `body`, which will run on a fiber of its own.
 ///
 /// Dumps and overflow messages give the place of this call as the fiber's creation site. Put
 /// `#[track_caller]` on a function that wraps it to name that function's caller instead.
 ///
-/// A continuation can outlive this call, so the body and the clauses cannot borrow:
+/// A continuation can outlive this call, so the body and the clauses can borrow only in a
+/// [`scope`](crate::scope):
 ///
 /// ```compile_fail,E0373
 /// let local = String::from("gone too soon");
@@ -31,7 +36,7 @@ pub fn handle<T, B: FnOnce() -> T>(body: B) -> Handler<Body<B, ()>> {
 
 /// A body and its clauses, ready to [`run`](Self::run). It comes from [`handle`].
 ///
-/// Give [`with`](Self::with) first, then `on_return`, then `on` and `on_panic` in any order. Each is
+/// Give [`with`](Self::with) first, then `on_return`, then `on`, `answer` and `on_panic` in any order. Each is
 /// optional, and a second clause for the same thing replaces the first. `SHARED` says whether `with`
 /// was called, and so whether the clauses take the shared state as their first argument.
 ///
@@ -99,6 +104,19 @@ impl<C: Clauses<Shared = ()>> Handler<C> {
         self.wrap(|inner| OnEffect { inner, clause, effect: PhantomData })
     }
 
+    /// Adds a clause that only computes the reply to `E`. It is a plain call, with no switch.
+    ///
+    /// It runs on the stack of the `perform`, and a panic in it comes out there. Effects that it
+    /// performs go to the handlers outside this one, as from any clause.
+    #[inline(always)]
+    pub fn answer<E: Effect>(
+        self,
+        clause: impl Fn(E) -> E::Reply,
+    ) -> Handler<impl Clauses<Shared = (), Output = C::Output>> {
+        let clause = move |_: &(), effect: E| clause(effect);
+        self.wrap(|inner| Answer { inner, clause, effect: PhantomData })
+    }
+
     /// Sets the clause for when the body panics. Without one, the panic goes on in the parent.
     #[inline(always)]
     pub fn on_panic(
@@ -129,6 +147,15 @@ impl<C: Clauses> Handler<C, true> {
         clause: impl Fn(&C::Shared, E, Continuation<E::Reply, C::Output>) -> Next<C::Output>,
     ) -> Handler<impl Clauses<Shared = C::Shared, Output = C::Output>, true> {
         self.wrap(|inner| OnEffect { inner, clause, effect: PhantomData })
+    }
+
+    /// Adds a clause that only computes the reply to `E`, with the shared state.
+    #[inline(always)]
+    pub fn answer<E: Effect>(
+        self,
+        clause: impl Fn(&C::Shared, E) -> E::Reply,
+    ) -> Handler<impl Clauses<Shared = C::Shared, Output = C::Output>, true> {
+        self.wrap(|inner| Answer { inner, clause, effect: PhantomData })
     }
 
     /// Sets the clause for when the body panics, with the shared state.
@@ -170,8 +197,17 @@ impl<C: Clauses, const SHARED: bool> Handler<C, SHARED> {
     where
         C: 'static,
     {
-        // SAFETY: the fiber is new, was made from a `C`, and needs no reply to start.
-        unsafe { drive::drive::<C>(self.create(), None) }.run()
+        or_panic(self.try_run())
+    }
+
+    /// Like [`run`](Self::run), but fails if no stack can be allocated.
+    #[inline(always)]
+    pub fn try_run(self) -> Result<C::Output, StackError>
+    where
+        C: 'static,
+    {
+        // SAFETY: it borrows nothing.
+        unsafe { self.run_as_member_of(None) }
     }
 
     /// [`run`](Self::run) in tail position: the body starts once the clause has returned.
@@ -185,24 +221,63 @@ impl<C: Clauses, const SHARED: bool> Handler<C, SHARED> {
     where
         C: 'static,
     {
-        // SAFETY: as in `run`.
-        unsafe { Next::resumption(self.create(), None) }
+        or_panic(self.try_tail_run())
     }
 
-    #[inline(always)]
-    #[track_caller]
-    fn create(self) -> Hold
+    /// Like [`tail_run`](Self::tail_run), but fails if no stack can be allocated.
+    #[inline]
+    pub fn try_tail_run(self) -> Result<Next<C::Output>, StackError>
     where
         C: 'static,
     {
-        match drive::create(self.clauses, self.options) {
-            Ok(fiber) => fiber,
-            Err(error) => panic!("{error}"),
-        }
+        // SAFETY: it borrows nothing.
+        unsafe { self.tail_run_as_member_of(None) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`create::create`].
+    #[inline(always)]
+    pub(crate) unsafe fn run_as_member_of(
+        self,
+        scope: Option<&Rc<Members>>,
+    ) -> Result<C::Output, StackError> {
+        // SAFETY: the fiber is new, was made from a `C`, and needs no reply to start.
+        Ok(unsafe { drive::drive::<C>(self.create(scope)?, None) }.run())
+    }
+
+    /// # Safety
+    ///
+    /// As for [`create::create`].
+    #[inline(always)]
+    pub(crate) unsafe fn tail_run_as_member_of(
+        self,
+        scope: Option<&Rc<Members>>,
+    ) -> Result<Next<C::Output>, StackError> {
+        // SAFETY: as in `run_as_member_of`.
+        Ok(unsafe { Next::resumption(self.create(scope)?, None) })
+    }
+
+    /// # Safety
+    ///
+    /// As for [`create::create`].
+    #[inline(always)]
+    pub(crate) unsafe fn create(self, scope: Option<&Rc<Members>>) -> Result<Hold, StackError> {
+        // SAFETY: as for this function.
+        unsafe { create::create(self.clauses, self.options, scope) }
     }
 
     #[inline(always)]
     fn wrap<L>(self, layer: impl FnOnce(C) -> L) -> Handler<L, SHARED> {
         Handler { clauses: layer(self.clauses), options: self.options }
+    }
+}
+
+#[inline(always)]
+#[track_caller]
+pub(crate) fn or_panic<T>(result: Result<T, StackError>) -> T {
+    match result {
+        Ok(value) => value,
+        Err(error) => panic!("{error}"),
     }
 }

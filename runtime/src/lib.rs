@@ -31,13 +31,25 @@
 //!
 //! The right-hand column builds no stack, however often it repeats.
 //!
+//! # The rest
+//!
+//! | For | Use |
+//! |---|---|
+//! | Bodies and clauses that borrow | [`scope`] |
+//! | An `Iterator` from a function that visits every item | [`generate`] |
+//! | A handler for one effect at a time | [`handle_shallow`] |
+//! | A reply with no switch | [`Handler::answer`] |
+//! | Calls to and from C | [`on_system_stack`], [`callback`] |
+//! | Where a continuation is suspended | `Continuation::backtrace`, with the default feature `backtrace` |
+//! | Tasks, timers, channels and TCP | `task`, `sync` and `net`, with the feature `scheduler` |
+//!
 //! # Limits
 //!
 //! - A stack does not grow. It is 256 KiB of address space unless [`Handler::stack_size`] says
 //!   otherwise, and takes memory only where it is touched. An overflow names the fiber and aborts.
 //! - A fiber cannot suspend while it unwinds, so a destructor should use [`try_perform`].
-//! - With `panic = "abort"` nothing can unwind: dropping a continuation leaks its fibers, and
-//!   discontinuing one aborts.
+//! - With `panic = "abort"` nothing can unwind: dropping a continuation leaks its fibers. Discontinuing
+//!   one aborts, and so does the end of a scope that has an unfinished fiber.
 //! - Do not suspend inside a borrow of a thread-local. No stackful library can make that safe for
 //!   `scoped-tls`. For `thread_local!`, the runtime refuses to resume or unwind a continuation once
 //!   its own thread-local has been destroyed, but a thread destroys those first used later than the
@@ -46,22 +58,43 @@
 #[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
 compile_error!("fiberscope-runtime runs on x86-64 Linux only");
 
+#[cfg(feature = "backtrace")]
+mod backtrace;
 mod clauses;
 mod continuation;
+mod create;
 mod drive;
 mod effect;
+mod external;
 mod fiber;
+mod generator;
 mod handler;
+mod hold;
 mod overflow;
 mod registry;
+#[cfg(feature = "scheduler")]
+mod scheduler;
+mod scope;
+mod shallow;
 mod stack;
 mod switch;
 mod thread;
+mod wait;
 
+#[cfg(feature = "backtrace")]
+pub use backtrace::Backtrace;
 pub use clauses::Clauses;
 pub use continuation::{Continuation, Next, done};
 pub use effect::{Effect, Unhandled, perform, try_perform};
+pub use external::{callback, on_system_stack};
+pub use generator::{Generator, Yielder, generate};
 pub use handler::{Handler, handle};
+#[cfg(feature = "scheduler")]
+pub use scheduler::{net, sync, task};
+pub use scope::{Scope, scope};
+pub use shallow::{ShallowHandler, handle_shallow};
+pub use stack::StackError;
+pub use wait::Wait;
 
 /// What a panic carries.
 type Payload = Box<dyn std::any::Any + Send>;

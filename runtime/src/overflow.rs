@@ -120,8 +120,9 @@ fn fiber_guarded_by(address: usize) -> Option<Fiber> {
 }
 
 fn report(fiber: Fiber) -> fmt::Result {
+    let site = fiber.site.get();
     // SAFETY: the fiber is running, so its name has not been dropped. The file is static.
-    let (name, file) = unsafe { (fiber.name.get().get(), fiber.file.get().get()) };
+    let (name, file) = unsafe { (fiber.name.get().get(), site.file.get()) };
     writeln!(
         RawStderr,
         "\nfiber '{}' has overflowed its stack of {} KiB\n  created at {}:{}:{}\n  \
@@ -129,8 +130,8 @@ fn report(fiber: Fiber) -> fmt::Result {
         name.unwrap_or("<unnamed>"),
         stack::bounds(fiber).len() >> 10,
         file.unwrap_or("?"),
-        fiber.line.get(),
-        fiber.column.get(),
+        site.line,
+        site.column,
     )
 }
 

@@ -41,9 +41,9 @@ static DESCRIPTOR: Descriptor = Descriptor {
         offset_of!(Header, resumes) as u32,
         offset_of!(Header, effect) as u32,
         offset_of!(Header, name) as u32,
-        offset_of!(Header, file) as u32,
-        offset_of!(Header, line) as u32,
-        offset_of!(Header, column) as u32,
+        offset_of!(Header, site) as u32,
+        offset_of!(Header, wait_resumes) as u32,
+        offset_of!(Header, wait) as u32,
     ],
 };
 

@@ -36,7 +36,9 @@ const SAVED_SP: usize = offset_of!(Header, saved_sp);
 const INNERMOST: usize = offset_of!(Header, innermost);
 const LINK_RBP: usize = offset_of!(Header, link_rbp);
 /// The size of rbx, rbp and the pc.
-const SAVED_WORDS: usize = 24;
+pub(crate) const SAVED_WORDS: usize = 24;
+/// The pointer to the header, and padding.
+const BASE_FRAME: usize = 16;
 
 const DW_CFA_DEF_CFA_EXPRESSION: u8 = 0x0f;
 const DW_OP_DEREF: u8 = 0x06;
@@ -51,6 +53,9 @@ pub(crate) const FINISHED: usize = 0;
 
 /// The first function on a fiber. It receives the fiber and the signal of its first resumption.
 pub(crate) type Entry = unsafe extern "sysv64" fn(Fiber, *mut ()) -> !;
+
+/// A function that is called on another stack.
+pub(crate) type Task = unsafe extern "sysv64" fn(*mut ());
 
 /// Why a chain gave control back.
 pub(crate) struct Exit {
@@ -138,6 +143,18 @@ unsafe extern "sysv64" fn fiber_base() {
     )
 }
 
+/// Hangs the chain that ends in rdi under the fiber rdx, and moves to its innermost fiber, rcx.
+macro_rules! link_and_enter {
+    () => {
+        "mov [rdx + {saved_sp}], rsp
+        mov [rdi + {parent_fiber}], rdx
+        lea rax, [rsp + 8]
+        mov [rdi + {link_rbp}], rax
+        mov rcx, [rdi + {innermost}]
+        mov rsp, [rcx + {saved_sp}]"
+    };
+}
+
 /// Called. In: rdi = outermost fiber, rdx = current fiber. Passes on rdi, rsi and rcx = innermost.
 #[unsafe(naked)]
 unsafe extern "sysv64" fn resume_stub() {
@@ -145,13 +162,7 @@ unsafe extern "sysv64" fn resume_stub() {
         ".cfi_startproc",
         clobbers_undefined!(),
         save_registers!(),
-        // Hang the chain under the current fiber, for the CFI and then for frame pointers.
-        "mov [rdx + {saved_sp}], rsp",
-        "mov [rdi + {parent_fiber}], rdx",
-        "lea rax, [rsp + 8]",
-        "mov [rdi + {link_rbp}], rax",
-        "mov rcx, [rdi + {innermost}]",
-        "mov rsp, [rcx + {saved_sp}]",
+        link_and_enter!(),
         // Only now that rsp shows the chain as running does it stop being marked as suspended.
         "mov qword ptr [rdi + {innermost}], 0",
         restore_registers!(),
@@ -217,6 +228,57 @@ unsafe extern "sysv64" fn finish_stub() {
     )
 }
 
+/// Called. In: rsi = a [`Task`], rdi = its argument, rdx = the top of the stack to call it on.
+#[unsafe(naked)]
+unsafe extern "sysv64" fn system_stack_stub() {
+    naked_asm!(
+        ".cfi_startproc",
+        ".cfi_signal_frame",
+        "push rbp",
+        ".cfi_def_cfa_offset 16",
+        ".cfi_offset rbp, -16",
+        "mov rbp, rsp",
+        ".cfi_def_cfa_register rbp",
+        "mov rsp, rdx",
+        "call rsi",
+        "leave",
+        ".cfi_def_cfa rsp, 8",
+        ".cfi_same_value rbp",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
+/// Called. In: rdi = outermost fiber, rdx = current fiber, rsi = a [`Task`], r8 = its argument.
+///
+/// Enters the chain as if to resume it, calls the task from there, and comes back. The task runs on
+/// the stack that we came from, so the chain needs room for only three words.
+#[cfg(feature = "backtrace")]
+#[unsafe(naked)]
+unsafe extern "sysv64" fn visit_stub() {
+    naked_asm!(
+        ".cfi_startproc",
+        clobbers_undefined!(),
+        save_registers!(),
+        "mov rbx, rsp",
+        link_and_enter!(),
+        "lea rbp, [rsp + 8]",
+        "mov rdi, r8",
+        "mov rdx, rbx",
+        "and rdx, -16",
+        "call {system_stack_stub}",
+        "mov rsp, rbx",
+        restore_registers!(),
+        "ret",
+        ".cfi_endproc",
+        saved_sp = const SAVED_SP,
+        parent_fiber = const PARENT_FIBER,
+        link_rbp = const LINK_RBP,
+        innermost = const INNERMOST,
+        system_stack_stub = sym system_stack_stub,
+    )
+}
+
 /// Lays out a stack so that its first resumption runs `entry`.
 ///
 /// # Safety
@@ -224,7 +286,7 @@ unsafe extern "sysv64" fn finish_stub() {
 /// `top` must be 16-aligned, with the unused stack of `fiber` below it.
 #[inline(always)]
 pub(crate) unsafe fn prepare(fiber: Fiber, top: usize, entry: Entry) {
-    let stack_base = top - 16;
+    let stack_base = top - BASE_FRAME;
     let saved_sp = stack_base - SAVED_WORDS;
     let words: [usize; 4] = [
         entry as usize,                       // rbx
@@ -238,6 +300,12 @@ pub(crate) unsafe fn prepare(fiber: Fiber, top: usize, entry: Entry) {
     fiber.stack_base.set(stack_base);
     // To a frame-pointer walk, the parent is inside `resume_stub`.
     fiber.link_pc.set(resume_stub as *const () as usize + 1);
+}
+
+/// The `top` that a fiber was prepared with.
+#[inline(always)]
+pub(crate) fn top_of(fiber: Fiber) -> usize {
+    fiber.stack_base.get() + BASE_FRAME
 }
 
 /// Runs the chain that ends in `outer` until it comes back. Returns the fiber that we are on.
@@ -315,5 +383,49 @@ pub(crate) unsafe fn finish(current: Fiber, result: *mut ()) -> ! {
             in("r8") FINISHED,
             options(noreturn),
         )
+    }
+}
+
+/// Calls `task` on the unused part of a stack that is not being run.
+///
+/// # Safety
+///
+/// `owner` must be the header that last saved that stack's rsp, and `argument` what `task` expects.
+#[inline(always)]
+pub(crate) unsafe fn call_below(owner: Fiber, task: Task, argument: *mut ()) {
+    // SAFETY: to us this is a plain call. The owner waits inside a stub, which has no red zone.
+    unsafe {
+        asm!(
+            "call {stub}",
+            "nop", // As in `resume`.
+            stub = sym system_stack_stub,
+            in("rdi") argument,
+            in("rsi") task,
+            in("rdx") owner.saved_sp.get() & !15,
+            clobber_abi("sysv64"),
+        );
+    }
+}
+
+/// Calls `task` as if the suspended chain that ends in `outer` had called it.
+///
+/// # Safety
+///
+/// As for [`resume`], and `task` must not switch fibers.
+#[cfg(feature = "backtrace")]
+pub(crate) unsafe fn visit(outer: Fiber, current: Fiber, task: Task, argument: *mut ()) {
+    // SAFETY: the stub gives back rbx, rbp and rsp, and changes nothing that the chain will need.
+    unsafe {
+        asm!(
+            "call {stub}",
+            "nop", // As in `resume`.
+            stub = sym visit_stub,
+            in("rdi") outer,
+            in("rdx") current,
+            in("rsi") task,
+            in("r8") argument,
+            lateout("r12") _, lateout("r13") _, lateout("r14") _, lateout("r15") _,
+            clobber_abi("sysv64"),
+        );
     }
 }

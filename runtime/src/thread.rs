@@ -16,6 +16,8 @@ struct State {
     root: Header,
     /// `None` until the thread creates its first fiber.
     current: Cell<Option<Fiber>>,
+    /// The header of the newest part of the system stack: the root, or that of an external call.
+    system: Cell<Option<Fiber>>,
     /// A multiple of `ID_BLOCK` means that the block is used up. Ids only grow.
     next_id: Cell<u64>,
     /// Fibers with a lower id may never run again.
@@ -31,6 +33,7 @@ thread_local! {
         State {
             root: Header::zeroed(),
             current: Cell::new(None),
+            system: Cell::new(None),
             next_id: Cell::new(0),
             lowest_live_id: Cell::new(1),
         }
@@ -64,6 +67,11 @@ pub(crate) fn set_current(fiber: Fiber) {
     state().current.set(Some(fiber));
 }
 
+#[inline(always)]
+pub(crate) fn system() -> &'static Cell<Option<Fiber>> {
+    &state().system
+}
+
 /// False if the fiber's frames may refer to something that is gone.
 #[inline(always)]
 pub(crate) fn may_run(fiber: Fiber) -> bool {
@@ -88,6 +96,7 @@ fn take_id_block() -> Result<u64, StackError> {
         let signal_stack = SignalStack::install()?;
         TEARDOWN.with(|teardown| teardown.0.set(signal_stack));
         set_current(&state().root);
+        system().set(current());
     }
     Ok(NEXT_BLOCK.fetch_add(ID_BLOCK, Ordering::Relaxed) + 1)
 }

@@ -1,4 +1,4 @@
-//! What the runtime does with a segmentation fault.
+//! What the runtime does when a program cannot go on.
 
 use std::os::unix::process::ExitStatusExt;
 
@@ -30,4 +30,28 @@ fn other_faults_reach_the_handler_that_was_there_before() {
         &stderr(&crash("overflow-outside-fibers")),
         &["thread 'main'", "has overflowed its stack"],
     );
+}
+
+#[test]
+fn where_nothing_unwinds_a_dropped_continuation_leaks() {
+    assert_eq!(succeed(&mut fixture(Build::Release, "crash", "drop")), "unwound\ndropped\n");
+    assert_eq!(succeed(&mut fixture(Build::Stripped, "crash", "drop")), "dropped\n");
+}
+
+#[test]
+fn a_scope_aborts_rather_than_leave_a_borrow_alive() {
+    assert_eq!(succeed(&mut fixture(Build::Release, "crash", "scope-with-survivor")), "Some(1)\n");
+    for (build, mode, cause) in [
+        (Build::Stripped, "scope-with-survivor", "cannot unwind it"),
+        (Build::Release, "scope-in-use", "run from outside"),
+    ] {
+        let output = finish(&mut fixture(build, "crash", mode));
+        assert_in_order(&stderr(&output), &["a scope has ended", cause]);
+        assert_eq!(output.status.signal(), Some(SIGABRT));
+    }
+}
+
+#[test]
+fn no_effect_gets_out_of_the_destructors_that_exit_runs() {
+    assert_eq!(succeed(&mut fixture(Build::Release, "crash", "effect-from-exit")), "handled: false\n");
 }

@@ -197,3 +197,48 @@ fn any_expression_is_evaluated_and_a_cycle_is_caught() {
     let thread = &dump_json(&Running::ready(Command::new(&program).arg("circular")), &[])["threads"][0];
     assert_eq!(thread["stop_reason"], "cycle");
 }
+
+#[test]
+fn each_task_says_what_it_waits_for_and_for_how_long() {
+    const SOURCE: &str = "fixtures/src/bin/tasks.rs";
+    let start = std::time::Instant::now();
+    let target = Running::start(&mut fixture(Build::Release, "tasks", ""));
+    let socket: u64 = target.line().strip_prefix("ready ").unwrap().parse().unwrap();
+    let seconds = |entry: &Value| entry["wait"]["seconds"].as_f64().unwrap_or(0.0);
+    wait_until("all have waited a while", || {
+        continuations(&dump_json(&target, &[])).iter().all(|entry| seconds(entry) > 0.2)
+    });
+
+    let json = dump_json(&target, &[]);
+    assert_eq!(counts(&json), [3, 1, 1, 1, 1]);
+    assert!(continuations(&json).iter().all(|entry| seconds(entry) < start.elapsed().as_secs_f64()));
+    let task = |name: &str| continuations(&json).iter().find(|entry| entry["name"] == name).unwrap();
+    for (name, kind, made_by) in [
+        ("locker", "mvar", "::empty()"),
+        ("receiver", "channel", "channel::<"),
+        ("sleeper", "timer", "task::sleep"),
+        ("main", "task", "\"sleeper\""),
+    ] {
+        let wait = &task(name)["wait"];
+        assert_eq!(
+            (&wait["kind"], &wait["created_at"]["line"]),
+            (&json!(kind), &json!(line_with(SOURCE, made_by)))
+        );
+    }
+    assert_eq!(task("main")["wait"]["id"], task("sleeper")["id"]);
+    assert_eq!(
+        (&task("acceptor")["wait"]["kind"], &task("acceptor")["wait"]["id"]),
+        (&json!("socket"), &json!(socket))
+    );
+
+    let text = dump(&target, &["--match", &format!("^socket {socket}$|^mvar")]);
+    assert_in_order(
+        &text,
+        &[
+            "3 continuations waiting on mvar 1 (created at ",
+            ") for up to ",
+            &format!("on socket {socket} for "),
+        ],
+    );
+    assert!(!text.contains("timer"));
+}

@@ -5,7 +5,9 @@
 mod crashes;
 mod demo;
 mod dump;
+mod limits;
 mod peers;
 mod record;
 mod refusals;
 mod safety;
+mod server;

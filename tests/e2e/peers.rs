@@ -28,6 +28,14 @@ fn assert_equals_eu_stack(target: &Running, threads: usize) {
     assert!(all.iter().all(|thread| thread["complete"] == true));
 }
 
+fn gdb_backtrace(target: &Running) -> String {
+    succeed(Command::new("gdb").args(["-nx", "-batch", "-ex", "bt", "-p", &target.pid()]))
+}
+
+fn lldb_backtrace(target: &Running) -> String {
+    succeed(Command::new("lldb").args(["-x", "-b", "-o", "bt", "-p", &target.pid()]))
+}
+
 #[test]
 fn std_backtrace_reaches_main() {
     for build in BUILDS {
@@ -40,10 +48,7 @@ fn std_backtrace_reaches_main() {
 fn gdb_reaches_main() {
     for build in BUILDS {
         let target = Running::asleep(&mut fixture(build, "nested", "sleep"));
-        assert_in_order(
-            &succeed(Command::new("gdb").args(["-nx", "-batch", "-ex", "bt", "-p", &target.pid()])),
-            &TO_MAIN,
-        );
+        assert_in_order(&gdb_backtrace(&target), &TO_MAIN);
     }
 }
 
@@ -52,10 +57,7 @@ fn gdb_reaches_main() {
 fn lldb_reaches_main() {
     for build in BUILDS {
         let target = Running::asleep(&mut fixture(build, "nested", "sleep"));
-        assert_in_order(
-            &succeed(Command::new("lldb").args(["-x", "-b", "-o", "bt", "-p", &target.pid()])),
-            &TO_MAIN,
-        );
+        assert_in_order(&lldb_backtrace(&target), &TO_MAIN);
     }
 }
 
@@ -129,5 +131,37 @@ fn perf_events_reach_main_by_frame_pointers() {
         for sample in samples {
             assert_in_order(sample, &[&TO_MAIN[..3], outside].concat());
         }
+    }
+}
+
+const MEANDER: [&str; 6] =
+    ["meander::raise", "c_to_rust", "rust_to_c", "call_c", "catch_e2", "meander::main"];
+
+#[test]
+fn meander_raises_through_c_with_a_whole_backtrace() {
+    for build in BUILDS {
+        let text = succeed(&mut fixture(build, "meander", "raise"));
+        assert_in_order(
+            &text,
+            &[&["before C: Ok", "behind C: Err", "do not leave a callback"], &MEANDER[..], &["result 42"]]
+                .concat(),
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs gdb, lldb and eu-stack"]
+fn meander_is_whole_in_every_debugger() {
+    for build in BUILDS {
+        let target = Running::start(&mut fixture(build, "meander", "sleep"));
+        while target.line() != "ready" {}
+        assert_in_order(&gdb_backtrace(&target), &MEANDER);
+        assert_in_order(&lldb_backtrace(&target), &MEANDER);
+        assert_in_order(
+            &dump(&target, &[]),
+            &["\"inner\"", "rust_to_c", "on the system stack", "call_c", "\"small\"", "\"outer\""],
+        );
+        target.wait_for_state("S");
+        assert_equals_eu_stack(&target, 1);
     }
 }

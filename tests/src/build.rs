@@ -14,7 +14,7 @@ pub enum Build {
     Debug,
     /// Optimised, with source lines.
     Release,
-    /// With LTO and no symbols.
+    /// With LTO, no symbols and `panic = "abort"`.
     Stripped,
     /// Like `Release`, with frame pointers.
     FramePointers,

@@ -1,9 +1,12 @@
 //! What the end-to-end tests share: building programs, running them, and reading Fiberscope's output.
 
+mod bench;
 mod build;
+pub mod handlers_bench;
 mod results;
 mod running;
 
+pub use bench::{is_picked, median, peer, pin_to};
 pub use build::{Build, compile, fiberscope, fixture, repository};
 pub use results::{Folded, addresses, assert_in_order, dump, dump_json, functions, record, record_with};
 pub use running::{Running, finish, stderr, stdout, succeed, wait_until};

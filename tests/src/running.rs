@@ -132,8 +132,19 @@ impl Running {
 
     /// The processor time that it has used in its own code.
     pub fn user_time(&self) -> Duration {
+        self.time_in_stat(14)
+    }
+
+    /// That, and what the kernel has used for it.
+    pub fn processor_time(&self) -> Duration {
+        self.user_time() + self.time_in_stat(15)
+    }
+
+    /// Fields are numbered as in proc(5).
+    fn time_in_stat(&self, field: usize) -> Duration {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid())).expect("it is alive");
-        let ticks = stat.rsplit(") ").next().and_then(|fields| fields.split(' ').nth(11)?.parse().ok());
+        let ticks =
+            stat.rsplit(") ").next().and_then(|fields| fields.split(' ').nth(field - 3)?.parse().ok());
         Duration::from_millis(10) * ticks.expect("the kernel gives a number")
     }
 

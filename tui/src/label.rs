@@ -1,6 +1,7 @@
 //! What to call a frame, and whose it is.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use fiberscope_unwinder::symbols::Frame;
 
@@ -15,7 +16,7 @@ pub enum Owner {
     System,
 }
 
-const RUNTIME_CRATES: [&str; 2] = ["fiberscope_runtime", "corosensei"];
+const RUNTIME_CRATES: [&str; 3] = ["fiberscope_runtime", "mio", "corosensei"];
 const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
 const SYSTEM_MODULES: [&str; 7] =
     ["libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
@@ -96,4 +97,14 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 /// "1 thread", "2 threads".
 pub fn count_of(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// "40 ms", "3.2 s", "5 min 12 s", "2 h 5 min".
+pub(crate) fn duration_label(time: Duration) -> String {
+    match time.as_secs() {
+        0 => format!("{} ms", time.as_millis()),
+        1..60 => format!("{:.1} s", time.as_secs_f64()),
+        seconds @ 60..3600 => format!("{} min {} s", seconds / 60, seconds % 60),
+        seconds => format!("{} h {} min", seconds / 3600, seconds / 60 % 60),
+    }
 }

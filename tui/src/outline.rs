@@ -15,6 +15,8 @@ pub enum Part<'a> {
     Between(&'a [Frame]),
     /// The base of a fiber, counted from the innermost.
     Boundary(usize),
+    /// The base of an external call, which is a boundary too: the frames above are on the system stack.
+    ExternalCall,
 }
 
 /// The parts of `stack`, innermost first. With `full`, every frame is a [`Part::Frame`].
@@ -54,7 +56,9 @@ pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
             parts.push(Part::Frame(index, frame));
         }
         if frame.boundary {
-            parts.push(Part::Boundary(boundaries));
+            let is_external =
+                frame.function.as_deref() == Some("fiberscope_runtime::switch::system_stack_stub");
+            parts.push(if is_external { Part::ExternalCall } else { Part::Boundary(boundaries) });
             boundaries += 1;
         }
     }

@@ -68,6 +68,15 @@ struct Fiber<'a> {
     name: Option<&'a str>,
     resumes: Option<u64>,
     created_at: Option<Site<'a>>,
+    wait: Option<Wait<'a>>,
+}
+
+#[derive(Serialize)]
+struct Wait<'a> {
+    kind: &'a str,
+    id: Option<u64>,
+    created_at: Option<Site<'a>>,
+    seconds: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -82,7 +91,7 @@ struct Continuations<'a>(&'a [Entry<'a>]);
 
 impl Serialize for Continuations<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.0.iter().map(|Entry { group, count, fibers }| Continuation {
+        serializer.collect_seq(self.0.iter().map(|Entry { group, count, fibers, .. }| Continuation {
             count: *count,
             runtime: group.runtime,
             leaked: group.leaked,
@@ -131,12 +140,23 @@ fn stack<'a>(stack: &'a symbols::Stack, fibers: &'a [fibers::Fiber]) -> Stack<'a
 }
 
 fn fiber(fiber: &fibers::Fiber) -> Fiber<'_> {
-    let created_at = fiber.created_at.as_deref().map(|site| Site {
-        file: &site.file,
-        line: site.line,
-        column: site.column,
+    let wait = fiber.wait.as_deref().map(|wait| Wait {
+        kind: &wait.kind,
+        id: wait.id,
+        created_at: wait.created_at.as_deref().map(site),
+        seconds: wait.duration.map(|time| time.as_secs_f64()),
     });
-    Fiber { id: fiber.id, name: fiber.name.as_deref(), resumes: fiber.resumes, created_at }
+    Fiber {
+        id: fiber.id,
+        name: fiber.name.as_deref(),
+        resumes: fiber.resumes,
+        created_at: fiber.created_at.as_deref().map(site),
+        wait,
+    }
+}
+
+fn site(site: &fibers::Site) -> Site<'_> {
+    Site { file: &site.file, line: site.line, column: site.column }
 }
 
 /// Also escapes the characters that JSON allows and a terminal would act on.

@@ -17,7 +17,7 @@ use crate::output;
 pub struct Arguments {
     /// The process to look at
     pub pid: u32,
-    /// Keep only the stacks with a matching function, file, effect, creation site or name
+    /// Keep only the stacks with a matching function, file, effect, wait, creation site or name
     #[arg(long = "match", value_name = "REGEX")]
     pub pattern: Option<Regex>,
     /// List continuations and threads singly, not grouped by stack

@@ -112,17 +112,13 @@ impl Printer<'_> {
         self.stack(&heading, &threads[0].stack, &parts, &threads[0].fibers)
     }
 
-    fn continuations(&mut self, Entry { group, count, fibers }: &Entry<'_>) -> io::Result<()> {
-        let mut heading = count_of(*count as u64, "continuation");
-        match &group.effect {
-            Some(effect) => heading += &format!(" waiting on {}", printable(effect)),
-            None => heading += " not started",
-        }
-        self.stack(&heading, &group.stack, &outline(&group.stack, self.full), fibers)
+    fn continuations(&mut self, entry: &Entry<'_>) -> io::Result<()> {
+        let stack = &entry.group.stack;
+        self.stack(&entry.heading(), stack, &outline(stack, self.full), &entry.fibers)
     }
 
     fn stack(&mut self, title: &str, stack: &Stack, parts: &[Part<'_>], fibers: &[Fiber]) -> io::Result<()> {
-        let Styles { heading, quiet, warning, .. } = self.styles;
+        let Styles { heading, boundary, quiet, warning } = self.styles;
         writeln!(self.out, "\n{heading}{title}{heading:#}")?;
         let widths: Vec<usize> = parts
             .iter()
@@ -137,10 +133,10 @@ impl Printer<'_> {
         self.has_folded |= widths.len() < stack.frames.len();
         let width = widths.into_iter().filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
 
-        let mut boundaries = 0;
+        let full = self.full;
         let is_recursion =
             |a: &Part<'_>, b: &Part<'_>| matches!((a, b), (Part::Frame(_, a), Part::Frame(_, b)) if a == b);
-        for run in parts.chunk_by(|a, b| !self.full && is_recursion(a, b)).collect::<Vec<_>>() {
+        for run in parts.chunk_by(|a, b| !full && is_recursion(a, b)) {
             match run[0] {
                 Part::Frame(index, frame) => self.frame(index, frame, width, run.len())?,
                 Part::Callee(_) => {}
@@ -148,15 +144,14 @@ impl Printer<'_> {
                     let (count, called) = (count_of(frames.len() as u64, "frame"), &frames[frames.len() - 1]);
                     writeln!(self.out, "       {quiet}... {count} in {}{quiet:#}", function_label(called))?;
                 }
-                Part::Boundary(index) => {
-                    boundaries += 1;
-                    self.boundary(fibers.get(index).unwrap_or(&Fiber::default()))?;
-                }
+                Part::Boundary(index) => self.boundary(fibers.get(index).unwrap_or(&Fiber::default()))?,
+                Part::ExternalCall => writeln!(self.out, "  {boundary}---- on the system stack{boundary:#}")?,
             }
         }
         if !stack.end.is_complete() {
             writeln!(self.out, "  {warning}[truncated] {}{warning:#}", stack.end)?;
         }
+        let boundaries = stack.frames.iter().filter(|frame| frame.boundary).count();
         fibers.iter().skip(boundaries).try_for_each(|unreached| self.boundary(unreached))
     }
 

@@ -8,6 +8,7 @@ use fiberscope_unwinder::sample::Profile;
 use fiberscope_unwinder::symbols::Frame;
 
 pub(super) const FIBER: &str = "[fiber]";
+pub(super) const EXTERNAL_CALL: &str = "[fiber to system stack]";
 pub(super) const TRUNCATED: &str = "[truncated]";
 /// Stands between a guessed caller and its callee, where frames may be missing.
 pub(super) const GUESSED: &str = "[guessed]";
@@ -27,8 +28,8 @@ pub(super) fn lines(profile: &Profile, full: bool, mut named: impl FnMut(&str, &
             let frames = match part {
                 Part::Frame(_, frame) => std::slice::from_ref(frame),
                 Part::Callee(frames) | Part::Between(frames) => frames,
-                Part::Boundary(_) => {
-                    names.push(FIBER.into());
+                Part::Boundary(_) | Part::ExternalCall => {
+                    names.push(if let Part::ExternalCall = part { EXTERNAL_CALL } else { FIBER }.into());
                     continue;
                 }
             };

@@ -7,7 +7,7 @@ use fiberscope_unwinder::sample::Profile;
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap, StrokeColor};
 use inferno::flamegraph::{self, Options, TextTruncateDirection};
 
-use super::folded::{self, FIBER, GUESSED, TRUNCATED};
+use super::folded::{self, EXTERNAL_CALL, FIBER, GUESSED, TRUNCATED};
 
 const BLUE: Color = Color { r: 70, g: 170, b: 255 };
 const PALE_BLUE: Color = Color { r: 195, g: 222, b: 245 };
@@ -34,7 +34,9 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile, full: bool) -> io::R
             palette.insert(name, colour);
         }
     });
-    for (mark, colour) in [(FIBER, BLUE), (TRUNCATED, MAGENTA), (GUESSED, MAGENTA), ("", GREY)] {
+    for (mark, colour) in
+        [(FIBER, BLUE), (EXTERNAL_CALL, BLUE), (TRUNCATED, MAGENTA), (GUESSED, MAGENTA), ("", GREY)]
+    {
         palette.insert(mark, colour);
     }
 

@@ -14,7 +14,8 @@ pub struct StackError(Cause);
 enum Cause {
     TooLarge(usize),
     Mappings(usize),
-    AddressSpace(u64),
+    /// The name of a resource limit, its option in `ulimit`, and its value.
+    Resource(&'static str, char, u64),
     Memory(io::Error),
 }
 
@@ -25,8 +26,8 @@ impl StackError {
 
     /// The kernel says `ENOMEM` for every limit, so look at which one we are at.
     pub(super) fn refused(error: io::Error) -> Self {
-        let cause = mapping_limit_reached().map(Cause::Mappings);
-        Self(cause.or_else(|| address_space_limit().map(Cause::AddressSpace)).unwrap_or(Cause::Memory(error)))
+        let cause = mapping_limit_reached().map(Cause::Mappings).or_else(lowest_resource_limit);
+        Self(cause.unwrap_or(Cause::Memory(error)))
     }
 }
 
@@ -38,11 +39,18 @@ fn mapping_limit_reached() -> Option<usize> {
     (mappings + 2 >= limit).then_some(limit)
 }
 
-fn address_space_limit() -> Option<u64> {
-    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
-    // SAFETY: it writes one `rlimit`.
-    unsafe { libc::getrlimit(libc::RLIMIT_AS, &mut limit) };
-    (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur)
+/// Stacks count in full against both of these.
+fn lowest_resource_limit() -> Option<Cause> {
+    let limits = [(libc::RLIMIT_AS, "RLIMIT_AS", 'v'), (libc::RLIMIT_DATA, "RLIMIT_DATA", 'd')].map(
+        |(resource, name, option)| {
+            let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+            // SAFETY: it writes one `rlimit`.
+            unsafe { libc::getrlimit(resource, &mut limit) };
+            (limit.rlim_cur, name, option)
+        },
+    );
+    let (bytes, name, option) = limits.into_iter().min()?;
+    (bytes != libc::RLIM_INFINITY).then_some(Cause::Resource(name, option, bytes))
 }
 
 impl fmt::Display for StackError {
@@ -55,13 +63,12 @@ impl fmt::Display for StackError {
                 "the process has reached vm.max_map_count ({limit} mappings); raise it with sysctl, \
                  or use Linux 6.13 or later, where a guard takes no mapping"
             ),
-            Cause::AddressSpace(limit) => write!(
+            Cause::Resource(name, option, bytes) => write!(
                 f,
-                "the process has reached RLIMIT_AS ({limit} bytes of address space); raise it with \
-                 `ulimit -v`, or ask for smaller stacks"
+                "the process has reached {name} ({bytes} bytes); raise it with `ulimit -{option}`, or ask for smaller stacks"
             ),
             Cause::Memory(error) => {
-                write!(f, "{error}; check vm.overcommit_memory and RLIMIT_DATA, or ask for smaller stacks")
+                write!(f, "{error}; check vm.overcommit_memory, or ask for smaller stacks")
             }
         }
     }

@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::ptr;
 
-pub(crate) use error::StackError;
+pub use error::StackError;
 
 use crate::fiber::Fiber;
 

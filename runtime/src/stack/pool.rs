@@ -1,5 +1,6 @@
 //! The process's stacks: maps slabs, guards their slots and takes free stacks back.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -13,7 +14,7 @@ use crate::registry::Slab;
 const GUARD_SIZE: usize = 16 << 10;
 /// Slabs double from the first size to the second.
 const FIRST_SLAB: usize = 4 << 20;
-const LARGEST_SLAB: usize = 1 << 30;
+const LARGEST_SLAB: usize = 64 << 20;
 
 /// An `mprotect` guard costs two of the 65,530 mappings that a process may have, and one made by
 /// `madvise` costs none. But gdb's `gcore` drops a mapping at its first `madvise` guard, so a slab
@@ -21,34 +22,36 @@ const LARGEST_SLAB: usize = 1 << 30;
 const MPROTECT_GUARDS: usize = 2048;
 /// Since Linux 6.13.
 const MADV_GUARD_INSTALL: libc::c_int = 102;
+const MADV_GUARD_REMOVE: libc::c_int = 103;
+
+struct PooledSlab {
+    slab: &'static Slab,
+    guard_by_madvise: bool,
+    /// Used slots that have come back. Their memory is gone, so they cannot be linked in place.
+    free: Vec<u16>,
+}
 
 struct Class {
-    /// The slab that new stacks are cut from, and whether its guards may use `madvise`.
-    slab: Option<(&'static Slab, bool)>,
-    /// Header addresses. The memory around them has been given back, so they cannot be linked.
-    free: Vec<usize>,
+    /// By base address.
+    slabs: BTreeMap<usize, PooledSlab>,
+    /// Those with a slot that is free or unused. The highest is the oldest, and is filled first.
+    with_room: BTreeSet<usize>,
 }
 
 struct Pool {
     classes: [Class; CLASSES],
-    stacks: usize,
+    slots: usize,
 }
 
 fn pool() -> MutexGuard<'static, Pool> {
-    static POOL: Mutex<Pool> =
-        Mutex::new(Pool { classes: [const { Class { slab: None, free: Vec::new() } }; CLASSES], stacks: 0 });
+    const EMPTY: Class = Class { slabs: BTreeMap::new(), with_room: BTreeSet::new() };
+    static POOL: Mutex<Pool> = Mutex::new(Pool { classes: [EMPTY; CLASSES], slots: 0 });
     POOL.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cold]
 pub(super) fn take(class: usize) -> Result<Fiber, StackError> {
-    let mut pool = pool();
-    let fiber: Fiber = match pool.classes[class].free.pop() {
-        // SAFETY: `give_back` put the address of a header there.
-        Some(address) => unsafe { &*ptr::with_exposed_provenance(address) },
-        None => pool.cut(class)?,
-    };
-    drop(pool);
+    let fiber = pool().take(class)?;
     fiber.size_class.set(class as u8);
     Ok(fiber)
 }
@@ -57,10 +60,17 @@ pub(super) fn take(class: usize) -> Result<Fiber, StackError> {
 ///
 /// Nothing may use the stack any more.
 pub(super) unsafe fn give_back(fiber: Fiber) {
-    let class = usize::from(fiber.size_class.get());
+    let (class, stack) = (usize::from(fiber.size_class.get()), bounds(fiber));
     // SAFETY: as for this function. The header consists of cells, for which zero is valid.
-    unsafe { discard(bounds(fiber)) };
-    pool().classes[class].free.push(fiber.address());
+    unsafe { discard(stack.clone()) };
+    let Class { slabs, with_room } = &mut pool().classes[class];
+    if let Some((&base, pooled)) = slabs.range_mut(..stack.start).next_back() {
+        pooled.free.push(((stack.start - base) / pooled.slab.slot_size) as u16);
+        with_room.insert(base);
+        if pooled.guard_by_madvise && pooled.free.len() == pooled.slab.slots {
+            pooled.start_afresh();
+        }
+    }
 }
 
 /// Gives pages back to the kernel.
@@ -74,31 +84,57 @@ pub(super) unsafe fn discard(pages: Range<usize>) {
 }
 
 impl Pool {
-    fn cut(&mut self, class: usize) -> Result<Fiber, StackError> {
-        let current = &mut self.classes[class].slab;
-        let (slab, use_madvise) = match *current {
-            Some((slab, use_madvise)) if slab.used.load(Ordering::Relaxed) < slab.slots => {
-                (slab, use_madvise)
-            }
-            full => {
-                let size = full.map_or(FIRST_SLAB, |(slab, _)| 2 * slab.slots * slab.slot_size);
-                let slab = map_slab(size.min(LARGEST_SLAB), (MIN_SIZE << class) + GUARD_SIZE)?;
-                *current.insert((slab, self.stacks >= MPROTECT_GUARDS))
+    fn take(&mut self, class: usize) -> Result<Fiber, StackError> {
+        let Class { slabs, with_room } = &mut self.classes[class];
+        let pooled = match with_room.last().and_then(|base| slabs.get_mut(base)) {
+            Some(pooled) => pooled,
+            None => {
+                let size = (FIRST_SLAB << slabs.len().min(16)).min(LARGEST_SLAB);
+                let slab = map_slab(size, (MIN_SIZE << class) + GUARD_SIZE)?;
+                let new = PooledSlab {
+                    slab,
+                    guard_by_madvise: self.slots >= MPROTECT_GUARDS,
+                    free: Vec::with_capacity(slab.slots),
+                };
+                self.slots += slab.slots;
+                with_room.insert(slab.base);
+                slabs.entry(slab.base).or_insert(new)
             }
         };
-        let slot = slab.used.load(Ordering::Relaxed);
-        let guard = pointer(slab.base + slot * slab.slot_size);
-        // SAFETY: the guard is in a slot that has never been handed out.
+        let slot = pooled.free.pop().map_or_else(|| pooled.guard_next_slot(), |slot| Ok(slot.into()))?;
+        if pooled.free.is_empty() && pooled.slab.used.load(Ordering::Relaxed) == pooled.slab.slots {
+            with_room.remove(&pooled.slab.base);
+        }
+        Ok(pooled.slab.header(slot))
+    }
+}
+
+impl PooledSlab {
+    fn guard_next_slot(&self) -> Result<usize, StackError> {
+        let slot = self.slab.used.load(Ordering::Relaxed);
+        let guard = pointer(self.slab.base + slot * self.slab.slot_size);
+        // SAFETY: the guard is in a slot that is not in use.
         let guarded = unsafe {
-            (use_madvise && libc::madvise(guard, GUARD_SIZE, MADV_GUARD_INSTALL) == 0)
+            (self.guard_by_madvise && libc::madvise(guard, GUARD_SIZE, MADV_GUARD_INSTALL) == 0)
                 || libc::mprotect(guard, GUARD_SIZE, libc::PROT_NONE) == 0
         };
         if !guarded {
             return Err(StackError::refused(io::Error::last_os_error()));
         }
-        slab.used.store(slot + 1, Ordering::Release);
-        self.stacks += 1;
-        Ok(slab.header(slot))
+        self.slab.used.store(slot + 1, Ordering::Release);
+        Ok(slot)
+    }
+
+    /// Gives back the page tables of a slab whose slots are all free, which its guards would keep.
+    fn start_afresh(&mut self) {
+        let &Slab { base, slots, slot_size, .. } = self.slab;
+        self.slab.used.store(0, Ordering::Release);
+        self.free.clear();
+        // SAFETY: no stack in it is in use, and each gets a guard again before it is.
+        unsafe {
+            libc::madvise(pointer(base), slots * slot_size, MADV_GUARD_REMOVE);
+            discard(base..base + slots * slot_size);
+        }
     }
 }
 

@@ -1,8 +1,15 @@
 //! The runtime through its public interface.
 
+#[cfg(feature = "backtrace")]
+mod backtraces;
 mod cleanup;
+mod external;
+mod generators;
 mod handlers;
+mod in_place;
 mod panics;
+mod scopes;
+mod shallow;
 mod stacks;
 
 use std::any::Any;

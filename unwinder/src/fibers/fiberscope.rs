@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Fiber, Runtime, Site, Suspended};
+use super::{Fiber, Runtime, Site, Suspended, Wait};
 use crate::cfi::row::{RBP, RBX};
 use crate::target::memory::{BATCH, Cache};
 use crate::target::modules::Modules;
@@ -28,6 +29,7 @@ const SECOND_READ: u64 = 16 << 10;
 pub(super) fn detect(
     modules: &Modules,
     memory: &mut Cache,
+    now: Option<Duration>,
     warnings: &mut Vec<String>,
 ) -> Vec<Box<dyn Runtime>> {
     let mut seen: BTreeSet<u64> = BTreeSet::new();
@@ -49,7 +51,7 @@ pub(super) fn detect(
                         warn("its list of stacks is damaged; look for memory corruption");
                     }
                     slabs.sort_unstable_by_key(|slab| slab.base);
-                    runtimes.push(Box::new(Registry { layout, slabs, ..Registry::default() }));
+                    runtimes.push(Box::new(Registry { layout, slabs, now, ..Registry::default() }));
                 }
                 Err(problem) => warn(&problem),
             }
@@ -72,9 +74,9 @@ struct Layout {
     resumes: u64,
     effect: u64,
     name: u64,
-    file: u64,
-    line: u64,
-    column: u64,
+    site: u64,
+    wait_resumes: u64,
+    wait: u64,
 }
 
 impl Layout {
@@ -98,9 +100,9 @@ impl Layout {
             resumes: field(13),
             effect: field(14),
             name: field(15),
-            file: field(16),
-            line: field(17),
-            column: field(18),
+            site: field(16),
+            wait_resumes: field(17),
+            wait: field(18),
         };
         let sane = layout.header_size <= 4096
             && (1..=4096).contains(&(layout.stagger_count * layout.stagger_step))
@@ -141,6 +143,7 @@ struct Registry {
     layout: Layout,
     /// By address.
     slabs: Vec<Slab>,
+    now: Option<Duration>,
     /// The slab and slot where the next batch starts.
     cursor: (usize, u64),
     /// The strings in the program's constants, by address and length.
@@ -166,10 +169,24 @@ impl Registry {
         self.constants.entry(place).or_insert_with(|| read_text(memory, place)).clone()
     }
 
-    fn site(&mut self, memory: &mut Cache, header: u64) -> Option<Arc<Site>> {
-        let file = self.constant(memory, header + self.layout.file)?;
-        let mut number = |offset: u64| memory.read_array(header + offset).map(u32::from_le_bytes);
-        let site = Site { file, line: number(self.layout.line)?, column: number(self.layout.column)? };
+    fn wait(&mut self, memory: &mut Cache, header: u64, resumes: u64) -> Option<Box<Wait>> {
+        memory
+            .read_word(header + self.layout.wait_resumes)
+            .filter(|&set_at| set_at == resumes && resumes != 0)?;
+        let record = header + self.layout.wait;
+        let since = memory.read_word(record + 24).filter(|&since| since != 0).map(Duration::from_nanos);
+        Some(Box::new(Wait {
+            kind: self.constant(memory, record)?,
+            id: memory.read_word(record + 16).filter(|&id| id != u64::MAX),
+            duration: self.now.zip(since).map(|(now, since)| now.saturating_sub(since)),
+            created_at: self.site(memory, record + 32),
+        }))
+    }
+
+    fn site(&mut self, memory: &mut Cache, record: u64) -> Option<Arc<Site>> {
+        let file = self.constant(memory, record)?;
+        let mut number = |offset: u64| memory.read_array(record + offset).map(u32::from_le_bytes);
+        let site = Site { file, line: number(16)?, column: number(20)? };
         Some(self.sites.entry(site).or_insert_with_key(|site| Arc::new(site.clone())).clone())
     }
 
@@ -223,10 +240,12 @@ impl Runtime for Registry {
 
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
         let header = self.header_at(sp)?;
+        let resumes = memory.read_word(header + self.layout.resumes);
         Some(Fiber {
             id: memory.read_word(header + self.layout.id),
-            resumes: memory.read_word(header + self.layout.resumes),
-            created_at: self.site(memory, header),
+            resumes,
+            wait: resumes.and_then(|resumes| self.wait(memory, header, resumes)),
+            created_at: self.site(memory, header + self.layout.site),
             name: text_at(memory, header + self.layout.name).and_then(|place| read_text(memory, place)),
         })
     }

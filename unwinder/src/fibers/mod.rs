@@ -5,6 +5,7 @@ mod fiberscope;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
@@ -22,6 +23,22 @@ pub struct Fiber {
     pub resumes: Option<u64>,
     /// Where the program created it.
     pub created_at: Option<Arc<Site>>,
+    /// On the outermost fiber of a continuation, what its handler says that it waits for.
+    pub wait: Option<Box<Wait>>,
+}
+
+/// What a continuation waits for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Wait {
+    /// The sort of thing, such as `socket`.
+    pub kind: Arc<str>,
+    /// Which one of that kind.
+    pub id: Option<u64>,
+    /// Where that thing was created.
+    pub created_at: Option<Arc<Site>>,
+    /// It has waited at least this long.
+    pub duration: Option<Duration>,
 }
 
 /// A place in the source.
@@ -63,13 +80,15 @@ pub(crate) trait Runtime {
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
 }
 
-/// Every runtime in the target. What keeps fibers from being found goes into `warnings`.
+/// Every runtime in the target, whose monotonic clock reads `now`. What keeps fibers from being found
+/// goes into `warnings`.
 pub(crate) fn detect(
     modules: &Modules,
     memory: &mut Cache,
+    now: Option<Duration>,
     warnings: &mut Vec<String>,
 ) -> Vec<Box<dyn Runtime>> {
-    fiberscope::detect(modules, memory, warnings)
+    fiberscope::detect(modules, memory, now, warnings)
 }
 
 /// Walks a thread that was stopped anywhere, even where a runtime's CFI is known to be wrong.

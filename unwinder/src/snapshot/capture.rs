@@ -9,6 +9,7 @@ use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::target::namer::Trace;
 use crate::target::pause::PausedThread;
+use crate::target::procfs;
 use crate::walk::{End, Frame, Tables, Walker};
 
 pub(super) struct Capture {
@@ -23,6 +24,8 @@ pub(super) struct GroupKey {
     pub runtime: &'static str,
     pub trace: Trace,
     pub effect: Option<Arc<str>>,
+    /// The kind of thing that they wait for, and where it was created.
+    wait: Option<(Arc<str>, Option<Arc<Site>>)>,
     /// One for each fiber of the chain, so never empty.
     pub sites: Vec<Option<Arc<Site>>>,
 }
@@ -49,7 +52,7 @@ pub(super) fn read(mut modules: Modules, threads: &[PausedThread]) -> Capture {
         ));
     }
     warnings.dedup();
-    let mut runtimes = fibers::detect(&modules, &mut memory, &mut warnings);
+    let mut runtimes = fibers::detect(&modules, &mut memory, procfs::monotonic_clock(reader), &mut warnings);
     let mut running: Vec<u64> = walks.iter().flat_map(|(frames, _)| frames).map(|frame| frame.sp).collect();
     running.sort_unstable();
     let threads = threads.iter().zip(walks).map(|(thread, (frames, end))| {
@@ -83,7 +86,7 @@ fn group_suspended(
     let (mut walker, mut frames, mut chain) = (Walker::default(), Vec::<Frame>::new(), Vec::<Fiber>::new());
     for index in 0..runtimes.len() {
         let (runtime, trace) = (runtimes[index].name(), Trace::new(&[], End::Root));
-        let mut key = GroupKey { runtime, trace, effect: None, sites: Vec::new() };
+        let mut key = GroupKey { runtime, trace, effect: None, wait: None, sites: Vec::new() };
         while let Some(batch) = runtimes[index].next_batch(memory, running) {
             for suspended in batch {
                 frames.clear();
@@ -96,6 +99,8 @@ fn group_suspended(
                 );
                 key.trace.set(&frames, end);
                 key.effect = suspended.effect;
+                let wait = chain.last().and_then(|outermost| outermost.wait.as_ref());
+                key.wait = wait.map(|wait| (wait.kind.clone(), wait.created_at.clone()));
                 key.sites.clear();
                 key.sites.extend(chain.iter().map(|fiber| fiber.created_at.clone()));
                 match groups.get_mut(&key) {

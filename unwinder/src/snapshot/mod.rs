@@ -51,7 +51,7 @@ pub struct Thread {
     pub fibers: Vec<Fiber>,
 }
 
-/// Suspended continuations with the same calls, effect and creation sites.
+/// Suspended continuations with the same calls, effect, creation sites and kind of wait.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Group {

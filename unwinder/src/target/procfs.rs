@@ -4,7 +4,10 @@ use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::time::Duration;
 use std::{fs, io};
+
+use nix::time::ClockId;
 
 /// From `/proc/TID/status`.
 #[derive(Default)]
@@ -75,6 +78,18 @@ pub(crate) fn thread_name(pid: u32, tid: u32) -> Option<String> {
 /// The letter for what a thread is doing: `R` if it runs or could, `D` if nothing can wake it.
 pub(crate) fn thread_state(pid: u32, tid: u32) -> Option<u8> {
     stat_field(pid, tid, 3)?.bytes().next()
+}
+
+/// What `CLOCK_MONOTONIC` reads for a thread, which may be in another time namespace.
+pub(crate) fn monotonic_clock(tid: u32) -> Option<Duration> {
+    let offset = |process: &str| -> Option<i128> {
+        let text = fs::read_to_string(format!("/proc/{process}/timens_offsets")).ok()?;
+        let mut numbers = text.strip_prefix("monotonic")?.split_whitespace().map(str::parse::<i64>);
+        Some(i128::from(numbers.next()?.ok()?) * 1_000_000_000 + i128::from(numbers.next()?.ok()?))
+    };
+    let ours = Duration::from(ClockId::CLOCK_MONOTONIC.now().ok()?).as_nanos().cast_signed();
+    let theirs = ours - offset("self").unwrap_or(0) + offset(&tid.to_string()).unwrap_or(0);
+    theirs.try_into().ok().map(Duration::from_nanos)
 }
 
 pub(crate) fn initial_sp(tid: u32) -> Option<u64> {

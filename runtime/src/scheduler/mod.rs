@@ -1,0 +1,15 @@
+//! Tasks on one thread, written with nothing but the crate's public interface.
+//!
+//! Everything that waits performs the one effect [`suspend::Suspend`]. [`task::run`] handles it by
+//! running another task, [`task::blocking`] by blocking the thread, and [`task::timeout`] by adding
+//! a deadline and passing it on.
+
+mod executor;
+mod failure;
+pub mod net;
+mod reactor;
+mod suspend;
+pub mod sync;
+pub mod task;
+mod time;
+mod waiters;

@@ -1,0 +1,123 @@
+//! Which sockets are ready.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::os::fd::RawFd;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+
+use super::waiters::Waiters;
+
+#[derive(Clone, Copy)]
+pub(super) enum Direction {
+    Read,
+    Write,
+}
+
+/// What is known about one socket. It must be dropped before the socket is closed.
+pub(super) struct Source {
+    pub fd: RawFd,
+    /// By [`Direction`].
+    pub waiters: [Waiters; 2],
+    /// All that had arrived has been read, so the next read can wait without trying first.
+    pub drained: Cell<bool>,
+    /// The peer has hung up. That is reported once, perhaps along with data.
+    pub closed: Cell<bool>,
+    reactors: RefCell<Vec<Weak<Reactor>>>,
+}
+
+impl Source {
+    pub fn new(fd: RawFd) -> Rc<Self> {
+        let (waiters, drained, closed, reactors) = Default::default();
+        Rc::new(Self { fd, waiters, drained, closed, reactors })
+    }
+
+    /// Blocks the thread until the socket may be ready, or for `timeout`.
+    pub fn block(&self, direction: Direction, timeout: Option<Duration>) -> io::Result<()> {
+        let events = match direction {
+            Direction::Read => libc::POLLIN,
+            Direction::Write => libc::POLLOUT,
+        };
+        let milliseconds =
+            timeout.map_or(-1, |time| time.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(i32::MAX));
+        // SAFETY: it reads and writes one `pollfd`.
+        let failed =
+            unsafe { libc::poll(&mut libc::pollfd { fd: self.fd, events, revents: 0 }, 1, milliseconds) } < 0;
+        if failed { unless_interrupted(io::Error::last_os_error()) } else { Ok(()) }
+    }
+}
+
+impl Drop for Source {
+    fn drop(&mut self) {
+        // Closing would do this too, but not if the descriptor has been duplicated.
+        for reactor in self.reactors.take().iter().filter_map(Weak::upgrade) {
+            let _ = reactor.poll.borrow().registry().deregister(&mut SourceFd(&self.fd));
+        }
+    }
+}
+
+pub(super) struct Reactor {
+    poll: RefCell<Poll>,
+    events: RefCell<Events>,
+    /// By descriptor, which is also the token.
+    sources: RefCell<Vec<Weak<Source>>>,
+}
+
+impl Reactor {
+    pub fn new() -> io::Result<Rc<Self>> {
+        let (poll, events) = (RefCell::new(Poll::new()?), RefCell::new(Events::with_capacity(1024)));
+        Ok(Rc::new(Self { poll, events, sources: RefCell::default() }))
+    }
+
+    /// Watches a socket from now on. Events are edge-triggered, and the first tells its present state.
+    pub fn watch(self: &Rc<Self>, source: &Rc<Source>) -> io::Result<()> {
+        let mut reactors = source.reactors.borrow_mut();
+        if reactors.iter().any(|reactor| reactor.as_ptr() == Rc::as_ptr(self)) {
+            return Ok(());
+        }
+        let index = source.fd.unsigned_abs() as usize;
+        self.poll.borrow().registry().register(
+            &mut SourceFd(&source.fd),
+            Token(index),
+            Interest::READABLE | Interest::WRITABLE,
+        )?;
+        reactors.retain(|reactor| reactor.strong_count() > 0);
+        reactors.push(Rc::downgrade(self));
+        let mut sources = self.sources.borrow_mut();
+        if sources.len() <= index {
+            sources.resize(index + 1, Weak::new());
+        }
+        sources[index] = Rc::downgrade(source);
+        Ok(())
+    }
+
+    /// Waits for at most `timeout`, and wakes the tasks of the sockets that have become ready.
+    pub fn poll(&self, timeout: Option<Duration>) -> io::Result<()> {
+        let mut events = self.events.borrow_mut();
+        self.poll.borrow_mut().poll(&mut events, timeout).or_else(unless_interrupted)?;
+        for event in events.iter() {
+            let Some(source) = self.sources.borrow().get(event.token().0).and_then(Weak::upgrade) else {
+                continue;
+            };
+            if event.is_read_closed() || event.is_error() {
+                source.closed.set(true);
+            }
+            if event.is_readable() || source.closed.get() {
+                source.drained.set(false);
+                source.waiters[Direction::Read as usize].wake_all();
+            }
+            if event.is_writable() || event.is_write_closed() || event.is_error() {
+                source.waiters[Direction::Write as usize].wake_all();
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A signal, a debugger or a dump cuts a wait short. Our callers then look again, and wait again.
+fn unless_interrupted(error: io::Error) -> io::Result<()> {
+    if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) }
+}

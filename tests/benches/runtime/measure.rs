@@ -1,0 +1,86 @@
+//! Times a benchmark and its peers in turns, on one processor.
+
+use std::process::Command;
+use std::time::Instant;
+
+use fiberscope_tests::{is_picked, median, peer, pin_to, succeed};
+
+const ROUNDS: usize = 9;
+
+/// A peer's way to do the same work.
+pub struct Contender<'a> {
+    name: &'a str,
+    /// Gives the result and the seconds that it took.
+    run: Box<dyn Fn() -> (u64, f64) + 'a>,
+}
+
+impl<'a> Contender<'a> {
+    pub fn rust(name: &'a str, work: &'a dyn Fn() -> u64) -> Self {
+        let run = move || {
+            let start = Instant::now();
+            (work(), start.elapsed().as_secs_f64())
+        };
+        Self { name, run: Box::new(run) }
+    }
+
+    /// One of the programs in `fixtures/ocaml/effects.ml`, which times itself.
+    pub fn ocaml(program: &'a str, input: u64) -> Self {
+        let run = move || {
+            let output = succeed(Command::new(peer("effects")).args([program, &input.to_string()]));
+            let (result, seconds) = output.trim().split_once(' ').unwrap();
+            (result.parse().unwrap(), seconds.parse().unwrap())
+        };
+        Self { name: "OCaml 5.3", run: Box::new(run) }
+    }
+}
+
+pub struct Table;
+
+impl Table {
+    pub fn start() -> Self {
+        pin_to(0);
+        println!("\n| Benchmark | Ours | Peer | Peer's time | Ratio |\n|---|--:|---|--:|--:|");
+        Self
+    }
+
+    /// Prints the median time of one of `operations`, and the median of the ratios within each round.
+    pub fn compare(&self, name: &str, operations: u64, ours: &dyn Fn() -> u64, peers: &[Contender<'_>]) {
+        if !is_picked(name) {
+            return;
+        }
+        let ours = Contender::rust("ours", ours);
+        let round = |_| Vec::from_iter([&ours].into_iter().chain(peers).map(|contender| (contender.run)()));
+        let rounds: Vec<Vec<(u64, f64)>> = (0..ROUNDS).map(round).collect();
+        assert!(
+            rounds.iter().flatten().all(|(result, _)| *result == rounds[0][0].0),
+            "{name}: the results differ"
+        );
+        let time =
+            |index: usize| label(median(rounds.iter().map(|round| round[index].1)) / operations as f64);
+        for (index, peer) in (1..).zip(peers) {
+            let ratio = median(rounds.iter().map(|round| round[0].1 / round[index].1));
+            println!("| {name} | {} | {} | {} | {ratio:.2} |", time(0), peer.name, time(index));
+        }
+    }
+
+    /// For a long run with a known answer.
+    pub fn once(&self, name: &str, answer: u64, work: impl Fn() -> u64) {
+        if is_picked(name) {
+            let (result, seconds) = (Contender::rust(name, &work).run)();
+            assert_eq!(result, answer, "{name}");
+            self.alone(name, seconds);
+        }
+    }
+
+    pub fn alone(&self, name: &str, seconds: f64) {
+        println!("| {name} | {} | | | |", label(seconds));
+    }
+}
+
+fn label(seconds: f64) -> String {
+    match seconds {
+        ..1e-6 => format!("{:.1} ns", seconds * 1e9),
+        ..1.0 => format!("{:.1} ms", seconds * 1e3),
+        _ => format!("{seconds:.2} s"),
+    }
+}
