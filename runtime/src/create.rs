@@ -87,8 +87,9 @@ pub(crate) unsafe fn create<L: Layer>(
         fiber.name.set((*stored).name.as_deref().map_or(Text::NONE, Text::of));
         switch::prepare(fiber, stored.addr(), entry::<L>);
     }
-    fiber.id.set(id);
     fiber.handler.set(Some(const { &Stored::<L>::VTABLE }));
+    fiber.site.set(Site::of(site));
+    fiber.id.set(id);
     fiber.clauses.set(L::EFFECTS);
     fiber.cancelled.set(false);
     fiber.entered_in_panic.set(false);
@@ -96,8 +97,6 @@ pub(crate) unsafe fn create<L: Layer>(
     fiber.orphaned.set(false);
     fiber.resumes.set(0);
     fiber.wait_resumes.set(0);
-    fiber.effect.set(Text::NONE);
-    fiber.site.set(Site::of(site));
     // The next store shows the fiber to a tool that has stopped us, so it must come last.
     compiler_fence(Ordering::Release);
     fiber.innermost.set(Some(fiber));

@@ -126,16 +126,17 @@ pub(crate) unsafe fn take_outcome<T>(fiber: Fiber, message: *mut ()) -> Outcome<
 /// # Safety
 ///
 /// As for [`enter`].
-#[inline]
-pub(crate) unsafe fn drive<L: Layer>(hold: Hold, mut signal: Signal) -> Next<L::Result> {
-    let fiber = hold.fiber();
+#[inline(always)]
+pub(crate) unsafe fn drive<L: Layer>(mut chain: Hold, mut signal: Signal) -> Next<L::Result> {
+    let (fiber, _hold) = (chain.fiber(), chain.share());
     note_if_panicking(fiber);
-    // SAFETY: `hold` keeps the handler until we return.
+    // SAFETY: our own hold keeps the handler until we return.
     let layers = unsafe { &*create::layers_of::<L>(fiber) };
     loop {
         // SAFETY: the caller vouches for the first round, and `Next` for the others.
         let Exit { clause, message } = unsafe { enter(fiber, signal) };
         if clause == FINISHED {
+            chain.unshare();
             // SAFETY: the body is that of `L`.
             return match unsafe { take_outcome::<L::Value>(fiber, message) } {
                 Ok(value) => layers.on_return(value),
@@ -143,12 +144,9 @@ pub(crate) unsafe fn drive<L: Layer>(hold: Hold, mut signal: Signal) -> Next<L::
             };
         }
         // SAFETY: `perform` found the index in `L::EFFECTS`, and has suspended the chain.
-        let next = unsafe { layers.on_effect(clause, message, hold.share()) };
+        let next = unsafe { layers.on_effect(clause, message, chain) };
         match next.into_resumption_if(|chain| chain.fiber().is(fiber) && thread::may_run(fiber)) {
-            Ok((again, with)) => {
-                again.unshare();
-                signal = with;
-            }
+            Ok(again) => (chain, signal) = again,
             Err(other) => return other,
         }
     }

@@ -32,10 +32,13 @@ pub(crate) struct Header {
     pub clauses: Cell<Option<&'static ClauseEntry>>,
     /// Where an effect that is performed here, or forwarded to here, goes instead of to `clauses`.
     pub detour: Cell<Detour>,
-    /// The type name of the effect that the chain is parked on. Set on its outermost fiber.
+    /// The type name of the effect that the chain is parked on. Set on its outermost fiber, and
+    /// stale while `resumes` is zero.
     pub effect: Cell<Text>,
     /// How often this fiber was entered as the outermost of a chain, its start included.
     pub resumes: Cell<u64>,
+    /// `wait` describes the present suspension only while this equals `resumes`.
+    pub wait_resumes: Cell<u64>,
     /// The frame record that joins this stack's rbp chain to the parent's.
     pub link_rbp: Cell<usize>,
     pub link_pc: Cell<usize>,
@@ -57,9 +60,6 @@ pub(crate) struct Header {
     pub next_free: Cell<Option<Fiber>>,
     pub site: Cell<Site>,
     pub name: Cell<Text>,
-
-    /// `wait` describes the present suspension only while this equals `resumes`.
-    pub wait_resumes: Cell<u64>,
     pub wait: Cell<WaitRecord>,
 }
 

@@ -22,8 +22,9 @@
 //! They declare r12 to r15 clobbered, so that the compiler saves only those it needs, and the stubs
 //! mark them undefined.
 //!
-//! The processor predicts each `ret` from the last `call`. Going in is a `call` that ends in a
-//! jump, and coming out is a jump that ends in `ret`, so the two stay paired.
+//! A switch is entered by a jump, with the pc to come back to in rax, and left by a jump. The
+//! processor predicts each `ret` from the last `call`, so a switch that used either would be
+//! mispredicted whenever the fiber's depth had changed, and would spoil its next return too.
 
 use std::arch::{asm, naked_asm};
 use std::mem::offset_of;
@@ -86,10 +87,22 @@ macro_rules! clobbers_undefined {
     };
 }
 
-/// Pushes rbp and rbx below a pc that is already on the stack.
+/// The start of a stub that is jumped to, with the pc of its caller in rax. Each fits one cache line.
+macro_rules! entered_by_jump {
+    () => {
+        concat!(
+            ".p2align 6; .cfi_startproc; .cfi_def_cfa_offset 0; .cfi_register rip, rax;",
+            clobbers_undefined!()
+        )
+    };
+}
+
 macro_rules! save_registers {
     () => {
-        "push rbp
+        "push rax
+        .cfi_def_cfa_offset 8
+        .cfi_offset rip, -8
+        push rbp
         .cfi_def_cfa_offset 16
         .cfi_offset rbp, -16
         push rbx
@@ -98,15 +111,26 @@ macro_rules! save_registers {
     };
 }
 
-/// Pops rbx and rbp, and leaves the pc on the stack.
-macro_rules! restore_registers {
+macro_rules! restore_registers_and_go {
     () => {
         "pop rbx
         .cfi_def_cfa_offset 16
         .cfi_same_value rbx
         pop rbp
         .cfi_def_cfa_offset 8
-        .cfi_same_value rbp"
+        .cfi_same_value rbp
+        pop rax
+        .cfi_def_cfa_offset 0
+        .cfi_register rip, rax
+        jmp rax"
+    };
+}
+
+/// Jumps to `{stub}`, which comes back to the `nop`. The pc after a signal frame is looked up as it
+/// is, so it must still be on this line.
+macro_rules! jump_to_stub {
+    () => {
+        "lea rax, [rip + 2f]; jmp {stub}; 2: nop"
     };
 }
 
@@ -155,21 +179,16 @@ macro_rules! link_and_enter {
     };
 }
 
-/// Called. In: rdi = outermost fiber, rdx = current fiber. Passes on rdi, rsi and rcx = innermost.
+/// In: rdi = outermost fiber, rdx = current fiber. Passes on rdi, rsi and rcx = innermost.
 #[unsafe(naked)]
 unsafe extern "sysv64" fn resume_stub() {
     naked_asm!(
-        ".cfi_startproc",
-        clobbers_undefined!(),
+        entered_by_jump!(),
         save_registers!(),
         link_and_enter!(),
         // Only now that rsp shows the chain as running does it stop being marked as suspended.
         "mov qword ptr [rdi + {innermost}], 0",
-        restore_registers!(),
-        "pop rax",
-        ".cfi_def_cfa_offset 0",
-        ".cfi_register rip, rax",
-        "jmp rax",
+        restore_registers_and_go!(),
         ".cfi_endproc",
         saved_sp = const SAVED_SP,
         parent_fiber = const PARENT_FIBER,
@@ -178,26 +197,18 @@ unsafe extern "sysv64" fn resume_stub() {
     )
 }
 
-/// Jumped to. In: rax = pc to resume at, rdi = outermost fiber, rcx = current fiber.
-/// Passes on rsi, r8 and rdx = the parent.
+/// In: rdi = outermost fiber, rcx = current fiber. Passes on rsi, r8 and rdx = the parent.
 #[unsafe(naked)]
 unsafe extern "sysv64" fn suspend_stub() {
     naked_asm!(
-        ".cfi_startproc",
-        ".cfi_def_cfa_offset 0",
-        ".cfi_register rip, rax",
-        clobbers_undefined!(),
-        "push rax",
-        ".cfi_def_cfa_offset 8",
-        ".cfi_offset rip, -8",
+        entered_by_jump!(),
         save_registers!(),
         // The chain is walkable first, marked as suspended second, and left third.
         "mov [rcx + {saved_sp}], rsp",
         "mov [rdi + {innermost}], rcx",
         "mov rdx, [rdi + {parent_fiber}]",
         "mov rsp, [rdx + {saved_sp}]",
-        restore_registers!(),
-        "ret",
+        restore_registers_and_go!(),
         ".cfi_endproc",
         saved_sp = const SAVED_SP,
         parent_fiber = const PARENT_FIBER,
@@ -205,23 +216,18 @@ unsafe extern "sysv64" fn suspend_stub() {
     )
 }
 
-/// Jumped to. In: rax = a pc in the jumping function, rdi = current fiber.
-/// Passes on rsi, r8 and rdx = the parent.
+/// In: rdi = current fiber. Passes on rsi, r8 and rdx = the parent.
 #[unsafe(naked)]
 unsafe extern "sysv64" fn finish_stub() {
     naked_asm!(
-        ".cfi_startproc",
-        ".cfi_def_cfa_offset 0",
-        ".cfi_register rip, rax",
-        clobbers_undefined!(),
+        entered_by_jump!(),
         "mov rdx, [rdi + {parent_fiber}]",
         "mov rsp, [rdx + {saved_sp}]",
         ".cfi_def_cfa_offset 24",
         ".cfi_offset rip, -8",
         ".cfi_offset rbp, -16",
         ".cfi_offset rbx, -24",
-        restore_registers!(),
-        "ret",
+        restore_registers_and_go!(),
         ".cfi_endproc",
         saved_sp = const SAVED_SP,
         parent_fiber = const PARENT_FIBER,
@@ -249,7 +255,7 @@ unsafe extern "sysv64" fn system_stack_stub() {
     )
 }
 
-/// Called. In: rdi = outermost fiber, rdx = current fiber, rsi = a [`Task`], r8 = its argument.
+/// In: rdi = outermost fiber, rdx = current fiber, rsi = a [`Task`], r8 = its argument.
 ///
 /// Enters the chain as if to resume it, calls the task from there, and comes back. The task runs on
 /// the stack that we came from, so the chain needs room for only three words.
@@ -257,8 +263,7 @@ unsafe extern "sysv64" fn system_stack_stub() {
 #[unsafe(naked)]
 unsafe extern "sysv64" fn visit_stub() {
     naked_asm!(
-        ".cfi_startproc",
-        clobbers_undefined!(),
+        entered_by_jump!(),
         save_registers!(),
         "mov rbx, rsp",
         link_and_enter!(),
@@ -268,8 +273,7 @@ unsafe extern "sysv64" fn visit_stub() {
         "and rdx, -16",
         "call {system_stack_stub}",
         "mov rsp, rbx",
-        restore_registers!(),
-        "ret",
+        restore_registers_and_go!(),
         ".cfi_endproc",
         saved_sp = const SAVED_SP,
         parent_fiber = const PARENT_FIBER,
@@ -288,14 +292,11 @@ unsafe extern "sysv64" fn visit_stub() {
 pub(crate) unsafe fn prepare(fiber: Fiber, top: usize, entry: Entry) {
     let stack_base = top - BASE_FRAME;
     let saved_sp = stack_base - SAVED_WORDS;
-    let words: [usize; 4] = [
-        entry as usize,                       // rbx
-        fiber.address() + LINK_RBP,           // rbp
-        fiber_base as *const () as usize + 1, // pc
-        fiber.address(),                      // at `stack_base`
-    ];
+    let [rbx, rbp, pc] = [entry as usize, fiber.address() + LINK_RBP, fiber_base as *const () as usize + 1];
     // SAFETY: the words end below `top`, in memory that the caller gives us.
-    unsafe { ptr::with_exposed_provenance_mut::<[usize; 4]>(saved_sp).write(words) };
+    unsafe {
+        ptr::with_exposed_provenance_mut::<[usize; 4]>(saved_sp).write([rbx, rbp, pc, fiber.address()])
+    };
     fiber.saved_sp.set(saved_sp);
     fiber.stack_base.set(stack_base);
     // To a frame-pointer walk, the parent is inside `resume_stub`.
@@ -321,9 +322,7 @@ pub(crate) unsafe fn resume(outer: Fiber, current: Fiber, signal: *mut ()) -> (F
     // our own header in rdx.
     unsafe {
         asm!(
-            "call {stub}",
-            // The pc after a signal frame is looked up as it is, so it must still be on this line.
-            "nop",
+            jump_to_stub!(),
             stub = sym resume_stub,
             in("rdi") outer,
             inlateout("rsi") signal => message,
@@ -349,9 +348,7 @@ pub(crate) unsafe fn suspend(outer: Fiber, current: Fiber, exit: Exit) -> (Fiber
     // SAFETY: as in `resume`, with our own header in rcx.
     unsafe {
         asm!(
-            "lea rax, [rip + 2f]",
-            "jmp {stub}",
-            "2:",
+            jump_to_stub!(),
             stub = sym suspend_stub,
             in("rdi") outer,
             inlateout("rsi") exit.message => signal,
@@ -374,9 +371,7 @@ pub(crate) unsafe fn finish(current: Fiber, result: *mut ()) -> ! {
     // SAFETY: the parent waits in `resume`, and nothing comes back here.
     unsafe {
         asm!(
-            "lea rax, [rip + 2f]",
-            "jmp {stub}",
-            "2:",
+            jump_to_stub!(),
             stub = sym finish_stub,
             in("rdi") current,
             in("rsi") result,
@@ -397,7 +392,7 @@ pub(crate) unsafe fn call_below(owner: Fiber, task: Task, argument: *mut ()) {
     unsafe {
         asm!(
             "call {stub}",
-            "nop", // As in `resume`.
+            "nop", // As in `jump_to_stub`.
             stub = sym system_stack_stub,
             in("rdi") argument,
             in("rsi") task,
@@ -417,8 +412,7 @@ pub(crate) unsafe fn visit(outer: Fiber, current: Fiber, task: Task, argument: *
     // SAFETY: the stub gives back rbx, rbp and rsp, and changes nothing that the chain will need.
     unsafe {
         asm!(
-            "call {stub}",
-            "nop", // As in `resume`.
+            jump_to_stub!(),
             stub = sym visit_stub,
             in("rdi") outer,
             in("rdx") current,

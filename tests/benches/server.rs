@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 const AS_TOKIO_SERVER: &str = "--be-the-tokio-server";
 
 fn main() -> io::Result<()> {
@@ -45,8 +45,13 @@ fn servers() -> io::Result<()> {
     tokio.arg(AS_TOKIO_SERVER);
     go.env("GOMAXPROCS", "1");
     let mut servers = [("Ours", fixture(Build::Release, "server", "0")), ("tokio", tokio), ("Go", go)];
-    let rounds: Vec<[Load; 3]> =
-        (0..ROUNDS).map(|_| servers.each_mut().map(|(_, server)| load(server))).collect();
+    // Each round starts with the next server, so that none always follows the same other.
+    let round = |round: usize| {
+        let mut loads = [0, 1, 2].map(|turn| load(&mut servers[(round + turn) % 3].1));
+        loads.rotate_right(round % 3);
+        loads
+    };
+    let rounds: Vec<[Load; 3]> = (0..ROUNDS).map(round).collect();
 
     println!(
         "\n| Server | Requests a second | Ours to its | p99 | Ours to its | Processor time for each | Ours to its |"
@@ -81,7 +86,7 @@ fn load(server: &mut Command) -> Load {
     };
     wrk("1");
     let before = server.processor_time();
-    let report = wrk("5");
+    let report = wrk("3");
     let busy = (server.processor_time() - before).as_secs_f64();
     assert!(!report.contains("Socket errors") && !report.contains("Non-2xx"), "{report}");
 

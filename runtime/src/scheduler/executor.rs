@@ -28,9 +28,10 @@ pub(super) struct Executor {
     /// Those that have not finished, by fiber id.
     tasks: RefCell<BTreeMap<u64, Rc<Task>>>,
     ready: RefCell<VecDeque<Rc<Task>>>,
-    /// By deadline and fiber id.
+    /// By `Task::alarm` and fiber id.
     timers: RefCell<BTreeMap<(Instant, u64), Rc<Task>>>,
     waiting_for_sockets: Cell<usize>,
+    waiting_with_deadline: Cell<usize>,
     /// The tasks that have blocked in this round, and so do not know since when.
     undated: RefCell<Vec<Rc<Task>>>,
     round_start: Cell<Instant>,
@@ -47,6 +48,9 @@ pub(super) struct Task {
     state: RefCell<State>,
     /// `Some` while it is blocked.
     block: Cell<Option<Block>>,
+    /// When to look at its deadline. A server sets a later one for each request and reaches none, so
+    /// an early alarm is left as it is, and moved only once it rings.
+    alarm: Cell<Option<Instant>>,
     /// How often it has blocked, to tell stale wakers by.
     blocks: Cell<u64>,
     wait: Cell<Wait>,
@@ -91,7 +95,7 @@ impl Task {
         name: Option<Cow<'static, str>>,
         site: &'static Location<'static>,
     ) -> Rc<Self> {
-        let (id, joiners, finished, cancelled, state, block, blocks, is_undated) = Default::default();
+        let (id, joiners, finished, cancelled, state, block, alarm, blocks, is_undated) = Default::default();
         let (wait, woke) = (Cell::new(READY), Cell::new(Woke::Signalled));
         Rc::new(Self {
             executor,
@@ -103,6 +107,7 @@ impl Task {
             cancelled,
             state,
             block,
+            alarm,
             blocks,
             wait,
             is_undated,
@@ -149,7 +154,10 @@ impl Task {
             }
         }
         if let Some(deadline) = deadline {
-            executor.timers.borrow_mut().insert((deadline, self.id.get()), self.clone());
+            executor.waiting_with_deadline.update(|count| count + 1);
+            if self.alarm.get().is_none_or(|alarm| alarm > deadline) {
+                self.set_alarm(Some(deadline));
+            }
         }
         if !self.is_undated.replace(true) {
             executor.undated.borrow_mut().push(self.clone());
@@ -165,14 +173,20 @@ impl Task {
     #[inline]
     fn wake(self: Rc<Self>, why: Woke) -> bool {
         let Some(Block { deadline, on_socket }) = self.block.take() else { return false };
-        if let Some(deadline) = deadline {
-            self.executor.timers.borrow_mut().remove(&(deadline, self.id.get()));
-        }
+        self.executor.waiting_with_deadline.update(|count| count - usize::from(deadline.is_some()));
         self.executor.waiting_for_sockets.update(|count| count - usize::from(on_socket));
         self.woke.set(why);
         self.show(&READY);
         self.executor.ready.borrow_mut().push_back(self.clone());
         true
+    }
+
+    fn set_alarm(self: &Rc<Self>, alarm: Option<Instant>) {
+        let mut timers = self.executor.timers.borrow_mut();
+        if let Some(old) = self.alarm.replace(alarm) {
+            timers.remove(&(old, self.id.get()));
+        }
+        timers.extend(alarm.map(|alarm| ((alarm, self.id.get()), self.clone())));
     }
 
     #[inline]
@@ -187,7 +201,8 @@ impl Task {
         self.clone().wake(Woke::Signalled);
     }
 
-    pub fn finish(&self) {
+    pub fn finish(self: &Rc<Self>) {
+        self.set_alarm(None);
         self.finished.set(true);
         self.executor.tasks.borrow_mut().remove(&self.id.get());
         self.joiners.wake_all();
@@ -206,7 +221,7 @@ impl Task {
 
 impl Executor {
     pub fn new() -> io::Result<Rc<Self>> {
-        let (tasks, ready, timers, waiting_for_sockets, undated) = Default::default();
+        let (tasks, ready, timers, waiting_for_sockets, waiting_with_deadline, undated) = Default::default();
         let round_start = Cell::new(Instant::now());
         Ok(Rc::new(Self {
             reactor: Reactor::new()?,
@@ -214,6 +229,7 @@ impl Executor {
             ready,
             timers,
             waiting_for_sockets,
+            waiting_with_deadline,
             undated,
             round_start,
         }))
@@ -247,7 +263,7 @@ impl Executor {
 
         let (idle, on_sockets) = (self.ready.borrow().is_empty(), self.waiting_for_sockets.get() > 0);
         let next_timer = self.timers.borrow().first_key_value().map(|(&(deadline, _), _)| deadline);
-        if idle && !on_sockets && next_timer.is_none() {
+        if idle && !on_sockets && self.waiting_with_deadline.get() == 0 {
             let stuck = |task: &Rc<Task>| Stuck {
                 id: task.id.get(),
                 name: task.name.clone(),
@@ -267,7 +283,11 @@ impl Executor {
         let pop_due =
             || Some(self.timers.borrow_mut().first_entry().filter(|timer| timer.key().0 <= now)?.remove());
         while let Some(task) = pop_due() {
-            task.wake(Woke::DeadlinePassed);
+            let deadline = task.block.get().and_then(|block| block.deadline);
+            task.set_alarm(deadline.filter(|&deadline| deadline > now));
+            if deadline.is_some_and(|deadline| deadline <= now) {
+                task.wake(Woke::DeadlinePassed);
+            }
         }
         Ok(())
     }

@@ -27,12 +27,14 @@ pub(super) struct Source {
     /// The peer has hung up. That is reported once, perhaps along with data.
     pub closed: Cell<bool>,
     reactors: RefCell<Vec<Weak<Reactor>>>,
+    /// One of `reactors`, which keeps its address from being reused.
+    last_reactor: Cell<*const Reactor>,
 }
 
 impl Source {
     pub fn new(fd: RawFd) -> Rc<Self> {
-        let (waiters, drained, closed, reactors) = Default::default();
-        Rc::new(Self { fd, waiters, drained, closed, reactors })
+        let (waiters, drained, closed, reactors, last_reactor) = Default::default();
+        Rc::new(Self { fd, waiters, drained, closed, reactors, last_reactor })
     }
 
     /// Blocks the thread until the socket may be ready, or for `timeout`.
@@ -75,7 +77,8 @@ impl Reactor {
     /// Watches a socket from now on. Events are edge-triggered, and the first tells its present state.
     pub fn watch(self: &Rc<Self>, source: &Rc<Source>) -> io::Result<()> {
         let mut reactors = source.reactors.borrow_mut();
-        if reactors.iter().any(|reactor| reactor.as_ptr() == Rc::as_ptr(self)) {
+        let is_us = |reactor: *const Self| reactor == Rc::as_ptr(self);
+        if is_us(source.last_reactor.get()) || reactors.iter().map(Weak::as_ptr).any(is_us) {
             return Ok(());
         }
         let index = source.fd.unsigned_abs() as usize;
@@ -86,6 +89,7 @@ impl Reactor {
         )?;
         reactors.retain(|reactor| reactor.strong_count() > 0);
         reactors.push(Rc::downgrade(self));
+        source.last_reactor.set(Rc::as_ptr(self));
         let mut sources = self.sources.borrow_mut();
         if sources.len() <= index {
             sources.resize(index + 1, Weak::new());

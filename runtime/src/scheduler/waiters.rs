@@ -1,6 +1,6 @@
 //! A queue of tasks that wait for the same thing.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::mem;
 use std::rc::Rc;
@@ -11,17 +11,26 @@ use crate::Wait;
 
 /// A task that stops waiting for another reason leaves a stale waker here.
 #[derive(Default)]
-pub(super) struct Waiters(RefCell<VecDeque<Waker>>);
+pub(super) struct Waiters {
+    /// Most have one waiter at most, and so never touch the queue's memory.
+    first: Cell<Option<Waker>>,
+    rest: RefCell<VecDeque<Waker>>,
+}
 
 impl Waiters {
+    #[inline]
     pub fn push(&self, waker: Waker) {
-        let mut queue = self.0.borrow_mut();
-        if queue.len() == queue.capacity() {
-            queue.retain(|waker| !waker.is_stale());
-            let live = queue.len();
-            queue.reserve(live);
+        let (first, mut rest) = (self.first.take(), self.rest.borrow_mut());
+        if first.is_none() && rest.is_empty() {
+            return self.first.set(Some(waker));
         }
-        queue.push_back(waker);
+        self.first.set(first);
+        if rest.len() == rest.capacity() {
+            rest.retain(|waker| !waker.is_stale());
+            let live = rest.len();
+            rest.reserve(live);
+        }
+        rest.push_back(waker);
     }
 
     #[inline]
@@ -37,7 +46,7 @@ impl Waiters {
 
     #[inline]
     fn pop(&self) -> Option<Waker> {
-        self.0.borrow_mut().pop_front()
+        self.first.take().or_else(|| self.rest.borrow_mut().pop_front())
     }
 
     /// Waits here until `attempt` gives a value.

@@ -4,7 +4,7 @@ mod error;
 mod pool;
 
 use std::cell::Cell;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::ptr;
 
 pub use error::StackError;
@@ -21,18 +21,24 @@ const CLASSES: usize = (MAX_SIZE / MIN_SIZE).ilog2() as usize + 1;
 
 /// A thread keeps this many free stacks of a class as they are.
 const KEPT_WHOLE: usize = 16;
-/// It keeps up to this many in all. Those past `KEPT_WHOLE` give back what lies below `DEEP`.
-const KEPT: usize = 1024;
+/// Any more give back what lies below this depth.
 const DEEP: usize = 32 << 10;
+/// It keeps this many in all. Taking a stack back from the kernel costs a hundred times as much as
+/// from the cache, so a thread that keeps doing that may keep more, until it frees a great many.
+const KEPT: RangeInclusive<usize> = 1024..=16_384;
 
 struct FreeList {
     head: Cell<Option<Fiber>>,
     len: Cell<usize>,
+    /// Zero once the thread is ending.
+    limit: Cell<usize>,
+    /// Stacks given to the pool lately, and not taken back.
+    spilled: Cell<usize>,
 }
 
 thread_local! {
     static CACHE: [FreeList; CLASSES] = const {
-        [const { FreeList { head: Cell::new(None), len: Cell::new(0) } }; CLASSES]
+        [const { FreeList { head: Cell::new(None), len: Cell::new(0), limit: Cell::new(*KEPT.start()), spilled: Cell::new(0) } }; CLASSES]
     };
 }
 
@@ -50,6 +56,25 @@ impl FreeList {
         fiber.next_free.set(self.head.replace(Some(fiber)));
         self.len.set(self.len.get() + 1);
     }
+
+    #[cold]
+    fn miss(&self, class: usize) -> Result<Fiber, StackError> {
+        if self.spilled.get() > 0 && self.limit.get() > 0 {
+            self.spilled.update(|spilled| spilled - 1);
+            self.limit.update(|limit| (limit + 1).min(*KEPT.end()));
+        }
+        pool::take(class)
+    }
+
+    fn shrink_to(&self, limit: usize) {
+        self.limit.set(limit);
+        while self.len.get() > limit
+            && let Some(fiber) = self.pop()
+        {
+            // SAFETY: a cached stack is unused.
+            unsafe { pool::give_back(fiber) };
+        }
+    }
 }
 
 /// Takes a guarded stack of at least `size` bytes, its header included.
@@ -59,10 +84,7 @@ pub(crate) fn take(size: usize) -> Result<Fiber, StackError> {
         return Err(StackError::too_large(size));
     }
     let class = (size.max(MIN_SIZE).next_power_of_two() / MIN_SIZE).ilog2() as usize;
-    match CACHE.with(|cache| cache[class].pop()) {
-        Some(fiber) => Ok(fiber),
-        None => pool::take(class),
-    }
+    CACHE.with(|cache| cache[class].pop().map_or_else(|| cache[class].miss(class), Ok))
 }
 
 /// # Safety
@@ -72,7 +94,7 @@ pub(crate) fn take(size: usize) -> Result<Fiber, StackError> {
 pub(crate) unsafe fn give_back(fiber: Fiber) {
     CACHE.with(|cache| {
         let list = &cache[usize::from(fiber.size_class.get())];
-        if list.len.get() < KEPT_WHOLE {
+        if list.len.get() < KEPT_WHOLE.min(list.limit.get()) {
             list.push(fiber);
         } else {
             // SAFETY: as for this function.
@@ -85,7 +107,12 @@ pub(crate) unsafe fn give_back(fiber: Fiber) {
 ///
 /// Nothing may use the stack any more.
 unsafe fn give_back_surplus(list: &FreeList, fiber: Fiber) {
-    if list.len.get() >= KEPT {
+    if list.len.get() >= list.limit.get() {
+        list.spilled.update(|spilled| spilled + 1);
+        if list.spilled.get() > *KEPT.end() {
+            list.spilled.set(0);
+            list.shrink_to(list.limit.get().min(*KEPT.start()));
+        }
         // SAFETY: as for this function.
         return unsafe { pool::give_back(fiber) };
     }
@@ -107,11 +134,7 @@ unsafe fn give_back_surplus(list: &FreeList, fiber: Fiber) {
 pub(crate) fn close_cache() {
     CACHE.with(|cache| {
         for list in cache {
-            while let Some(fiber) = list.pop() {
-                // SAFETY: a cached stack is unused.
-                unsafe { pool::give_back(fiber) };
-            }
-            list.len.set(KEPT);
+            list.shrink_to(0);
         }
     });
 }

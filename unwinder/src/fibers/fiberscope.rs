@@ -233,7 +233,10 @@ impl Runtime for Registry {
         let describe = |(header, sp): (u64, Option<u64>)| Suspended {
             registers: sp.and_then(|sp| saved_registers(memory, sp)),
             root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
-            effect: self.constant(memory, header + self.layout.effect),
+            effect: match memory.read_word(header + self.layout.resumes) {
+                Some(1..) => self.constant(memory, header + self.layout.effect),
+                _ => None,
+            },
         };
         Some(chains.into_iter().map(describe).collect())
     }
