@@ -99,16 +99,34 @@ pub fn try_perform<E: Effect>(effect: E) -> Result<E::Reply, Unhandled<E>> {
 #[inline(always)]
 fn find_clause(effect: TypeId) -> Result<(Fiber, Fiber, &'static ClauseEntry), Reason> {
     let current = thread::current().ok_or(Reason::NoHandler)?;
-    let mut fiber = current;
+    if let Some(clause) = own_clause(current, effect) {
+        return Ok((current, current, clause));
+    }
+    search_outwards(current, effect).map(|(outer, clause)| (current, outer, clause))
+}
+
+/// Out of line, to keep each `perform` short and straight.
+#[cold]
+fn search_outwards(mut fiber: Fiber, effect: TypeId) -> Result<(Fiber, &'static ClauseEntry), Reason> {
     loop {
-        let mut next = if fiber.detour.get().is_none() { fiber.clauses.get() } else { None };
-        while let Some(clause) = next {
-            if clause.effect == effect {
-                return Ok((current, fiber, clause));
-            }
-            next = clause.next;
-        }
         fiber = next_outwards(fiber)?;
+        if let Some(clause) = own_clause(fiber, effect) {
+            return Ok((fiber, clause));
+        }
+    }
+}
+
+#[inline(always)]
+fn own_clause(fiber: Fiber, effect: TypeId) -> Option<&'static ClauseEntry> {
+    let mut clause = fiber.clauses.get().filter(|_| fiber.detour.get().is_none())?;
+    if clause.effect == effect {
+        return Some(clause);
+    }
+    loop {
+        clause = clause.next?;
+        if clause.effect == effect {
+            return Some(clause);
+        }
     }
 }
 

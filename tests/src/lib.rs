@@ -14,4 +14,5 @@ pub use running::{Running, finish, stderr, stdout, succeed, wait_until};
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/handlers.md")]
+#[doc = include_str!("../../docs/tasks.md")]
 struct ExamplesInTheManual;

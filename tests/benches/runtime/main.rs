@@ -53,7 +53,7 @@ fn tree(table: &Table) {
 }
 
 fn foreign_calls(table: &Table) {
-    const CALLS: i64 = 30_000_000;
+    const CALLS: i64 = 5_000_000;
     fn on_a_fiber(work: fn() -> i64) -> impl Fn() -> u64 {
         move || handle(work).run().cast_unsigned()
     }

@@ -1,11 +1,13 @@
 //! Times a benchmark and its peers in turns, on one processor.
 
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use fiberscope_tests::{is_picked, median, peer, pin_to, succeed};
+use fiberscope_tests::{is_picked, peer, pin_to, succeed};
 
-const ROUNDS: usize = 9;
+/// A comparison goes on for this long, and for at least this many rounds.
+const TIME: Duration = Duration::from_secs(8);
+const ROUNDS: usize = 7;
 
 /// A peer's way to do the same work.
 pub struct Contender<'a> {
@@ -43,23 +45,31 @@ impl Table {
         Self
     }
 
-    /// Prints the median time of one of `operations`, and the median of the ratios within each round.
+    /// Prints the time of one of `operations` in the best round: other load only ever adds time.
     pub fn compare(&self, name: &str, operations: u64, ours: &dyn Fn() -> u64, peers: &[Contender<'_>]) {
         if !is_picked(name) {
             return;
         }
         let ours = Contender::rust("ours", ours);
         let round = |_| Vec::from_iter([&ours].into_iter().chain(peers).map(|contender| (contender.run)()));
-        let rounds: Vec<Vec<(u64, f64)>> = (0..ROUNDS).map(round).collect();
+        let start = Instant::now();
+        let rounds: Vec<Vec<(u64, f64)>> =
+            (0..).take_while(|&done| done < ROUNDS || start.elapsed() < TIME).map(round).collect();
         assert!(
             rounds.iter().flatten().all(|(result, _)| *result == rounds[0][0].0),
             "{name}: the results differ"
         );
-        let time =
-            |index: usize| label(median(rounds.iter().map(|round| round[index].1)) / operations as f64);
+        let time = |index: usize| {
+            rounds.iter().map(|round| round[index].1).fold(f64::MAX, f64::min) / operations as f64
+        };
         for (index, peer) in (1..).zip(peers) {
-            let ratio = median(rounds.iter().map(|round| round[0].1 / round[index].1));
-            println!("| {name} | {} | {} | {} | {ratio:.2} |", time(0), peer.name, time(index));
+            println!(
+                "| {name} | {} | {} | {} | {:.2} |",
+                label(time(0)),
+                peer.name,
+                label(time(index)),
+                time(0) / time(index)
+            );
         }
     }
 

@@ -10,8 +10,8 @@ use fiberscope_tests::{is_picked, median};
 
 use crate::measure::{Contender, Table};
 
-const TRIPS: u64 = 30_000_000;
-const LIVES: u64 = 5_000_000;
+const TRIPS: u64 = 5_000_000;
+const LIVES: u64 = 1_000_000;
 
 struct Ask(u64);
 impl Effect for Ask {
