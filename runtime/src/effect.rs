@@ -74,10 +74,8 @@ pub fn try_perform<E: Effect>(effect: E) -> Result<E::Reply, Unhandled<E>> {
     }
     if is_unwinding_within(outer) {
         // SAFETY: the effect has not been taken.
-        return Err(Unhandled {
-            effect: ManuallyDrop::into_inner(unsafe { exchange.effect }),
-            reason: Reason::Unwinding,
-        });
+        let effect = ManuallyDrop::into_inner(unsafe { exchange.effect });
+        return Err(Unhandled { effect, reason: Reason::Unwinding });
     }
     outer.effect.set(Text::of(type_name::<E>()));
     // SAFETY: `outer` is a running fiber with a clause for `E`, which takes the effect. The signal

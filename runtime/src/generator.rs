@@ -160,10 +160,9 @@ impl<T> Yielder<T> {
             assert_reachable(current, outer);
         }
         let mut item = ManuallyDrop::new(item);
+        let exit = Exit { clause: ITEM, message: (&raw mut item).cast() };
         // SAFETY: `outer` is running, so `next` is waiting for it, and takes the item.
-        if let Some(interrupt) =
-            unsafe { drive::leave(outer, current, Exit { clause: ITEM, message: (&raw mut item).cast() }) }
-        {
+        if let Some(interrupt) = unsafe { drive::leave(outer, current, exit) } {
             interrupt.raise();
         }
     }

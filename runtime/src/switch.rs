@@ -111,17 +111,15 @@ macro_rules! save_registers {
     };
 }
 
+/// A popped word stays valid in the red zone, so the rules that point to it can stay too.
 macro_rules! restore_registers_and_go {
     () => {
         "pop rbx
         .cfi_def_cfa_offset 16
-        .cfi_same_value rbx
         pop rbp
         .cfi_def_cfa_offset 8
-        .cfi_same_value rbp
         pop rax
         .cfi_def_cfa_offset 0
-        .cfi_register rip, rax
         jmp rax"
     };
 }
@@ -249,7 +247,6 @@ unsafe extern "sysv64" fn system_stack_stub() {
         "call rsi",
         "leave",
         ".cfi_def_cfa rsp, 8",
-        ".cfi_same_value rbp",
         "ret",
         ".cfi_endproc",
     )

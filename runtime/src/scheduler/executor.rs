@@ -14,9 +14,10 @@ use super::suspend::{Suspend, Until, Woke};
 use super::waiters::Waiters;
 use crate::{Continuation, Next, Wait, done};
 
-/// A round is this many turns, or one for each task that is ready. Only between rounds do we read
-/// the clock and look at the sockets.
-const ROUND: usize = 256;
+/// Only between rounds do we read the clock and look at the sockets. A round has a turn for each task
+/// that is ready, and while rounds are quicker than `QUICK` it grows to `MAX_TURNS`.
+const MAX_TURNS: usize = 256;
+const QUICK: Duration = Duration::from_micros(500);
 
 const READY: Wait = Wait::new("turn");
 
@@ -44,7 +45,7 @@ pub(super) struct Task {
     pub site: &'static Location<'static>,
     pub joiners: Rc<Waiters>,
     pub finished: Cell<bool>,
-    cancelled: Cell<bool>,
+    pub cancelled: Cell<bool>,
     state: RefCell<State>,
     /// `Some` while it is blocked.
     block: Cell<Option<Block>>,
@@ -211,10 +212,10 @@ impl Task {
     #[inline]
     fn take_turn(&self) {
         match (self.state.take(), self.cancelled.get()) {
-            (State::New(fiber), false) => fiber.run(),
+            (State::New(fiber), _) => fiber.run(),
             (State::Parked(k), false) => k.resume(Ok(self.woke.get())),
             (State::Parked(k), true) => k.discontinue(Box::new(Cancelled)),
-            (State::New(_), true) | (State::RunningOrOver, _) => {}
+            (State::RunningOrOver, _) => {}
         }
     }
 }
@@ -237,8 +238,9 @@ impl Executor {
 
     /// Runs tasks until `main` has finished.
     pub fn run(&self, main: &Task) -> Result<(), RunError> {
+        let mut least_turns = 1;
         loop {
-            let turns = self.ready.borrow().len().max(ROUND);
+            let turns = self.ready.borrow().len().max(least_turns);
             for _ in 0..turns {
                 let Some(task) = self.ready.borrow_mut().pop_front() else { break };
                 task.take_turn();
@@ -246,12 +248,14 @@ impl Executor {
                     return Ok(());
                 }
             }
-            self.between_rounds()?;
+            let now = Instant::now();
+            least_turns =
+                if now - self.round_start.get() < QUICK { MAX_TURNS.min(2 * least_turns) } else { 1 };
+            self.between_rounds(now)?;
         }
     }
 
-    fn between_rounds(&self) -> Result<(), RunError> {
-        let mut now = Instant::now();
+    fn between_rounds(&self, mut now: Instant) -> Result<(), RunError> {
         for task in self.undated.borrow_mut().drain(..) {
             task.is_undated.set(false);
             if task.block.get().is_some() {
@@ -292,12 +296,12 @@ impl Executor {
         Ok(())
     }
 
-    /// Unwinds the tasks that are left, newest first, and lets go of everything that refers to us.
+    /// Cancels the tasks that are left, newest first, and lets go of everything that refers to us.
     pub fn shut_down(&self) {
         let pop_newest = || self.tasks.borrow_mut().pop_last();
         while let Some((_, task)) = pop_newest() {
-            task.block.set(None);
-            drop(task.state.take());
+            task.cancel();
+            if cfg!(panic = "abort") { drop(task.state.take()) } else { task.take_turn() }
         }
         drop((self.ready.take(), self.timers.take(), self.undated.take()));
     }

@@ -58,25 +58,29 @@ impl<S: AsRawFd> Socket<S> {
             let _ = Suspend { until: Until::NextTurn, deadline: None, wait }.perform();
         }
         let mut deadline: Option<Instant> = None;
-        let mut skip_attempt = matches!(direction, Direction::Read) && self.source.drained.get();
+        let mut attempt = !(matches!(direction, Direction::Read) && self.source.drained.get());
+        // Why there can be no more waiting. The socket may be ready all the same, so it gets one more try.
+        let mut failure: Option<io::Error> = None;
         loop {
-            if !skip_attempt {
-                match operation(&self.inner) {
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                    result => return result,
+            if attempt {
+                match (operation(&self.inner), failure.take()) {
+                    (Err(error), None) if error.kind() == ErrorKind::WouldBlock => {}
+                    (Err(error), Some(failure)) if error.kind() == ErrorKind::WouldBlock => {
+                        return Err(failure);
+                    }
+                    (result, _) => return result,
                 }
             }
             self.streak.set(0);
             deadline = deadline.or_else(|| Instant::now().checked_add(timeout?));
-            match (Suspend { until: Until::Ready(self.source.clone(), direction), deadline, wait }).perform()
+            failure = match (Suspend { until: Until::Ready(self.source.clone(), direction), deadline, wait })
+                .perform()
             {
-                Ok(Woke::Signalled) => {}
-                // Data may have come after all, even if we cannot wait for it.
-                _ if skip_attempt => {}
-                Ok(Woke::DeadlinePassed) => return Err(ErrorKind::TimedOut.into()),
-                Err(error) => return Err(error),
-            }
-            skip_attempt = false;
+                Ok(Woke::Signalled) => None,
+                Ok(Woke::DeadlinePassed) => Some(ErrorKind::TimedOut.into()),
+                Err(error) => Some(error),
+            };
+            attempt = true;
         }
     }
 }
@@ -203,7 +207,7 @@ impl Read for &TcpStream {
         }
         let (socket, timeout) = (&self.socket, self.timeouts[Direction::Read as usize].get());
         let len = socket.complete(Direction::Read, timeout, |mut stream| stream.read(buffer))?;
-        socket.source.drained.set(0 < len && len < buffer.len() && !socket.source.closed.get());
+        socket.source.drained.set(0 < len && len < buffer.len() && !socket.source.reads_stop_short.get());
         Ok(len)
     }
 }

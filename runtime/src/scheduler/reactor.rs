@@ -24,8 +24,8 @@ pub(super) struct Source {
     pub waiters: [Waiters; 2],
     /// All that had arrived has been read, so the next read can wait without trying first.
     pub drained: Cell<bool>,
-    /// The peer has hung up. That is reported once, perhaps along with data.
-    pub closed: Cell<bool>,
+    /// The peer has hung up or sent urgent data, so a short read no longer means that it is drained.
+    pub reads_stop_short: Cell<bool>,
     reactors: RefCell<Vec<Weak<Reactor>>>,
     /// One of `reactors`, which keeps its address from being reused.
     last_reactor: Cell<*const Reactor>,
@@ -33,8 +33,8 @@ pub(super) struct Source {
 
 impl Source {
     pub fn new(fd: RawFd) -> Rc<Self> {
-        let (waiters, drained, closed, reactors, last_reactor) = Default::default();
-        Rc::new(Self { fd, waiters, drained, closed, reactors, last_reactor })
+        let (waiters, drained, reads_stop_short, reactors, last_reactor) = Default::default();
+        Rc::new(Self { fd, waiters, drained, reads_stop_short, reactors, last_reactor })
     }
 
     /// Blocks the thread until the socket may be ready, or for `timeout`.
@@ -85,7 +85,7 @@ impl Reactor {
         self.poll.borrow().registry().register(
             &mut SourceFd(&source.fd),
             Token(index),
-            Interest::READABLE | Interest::WRITABLE,
+            Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY,
         )?;
         reactors.retain(|reactor| reactor.strong_count() > 0);
         reactors.push(Rc::downgrade(self));
@@ -99,17 +99,30 @@ impl Reactor {
     }
 
     /// Waits for at most `timeout`, and wakes the tasks of the sockets that have become ready.
-    pub fn poll(&self, timeout: Option<Duration>) -> io::Result<()> {
+    ///
+    /// It misses none, so that no timeout is blamed on a socket that was ready.
+    pub fn poll(&self, mut timeout: Option<Duration>) -> io::Result<()> {
         let mut events = self.events.borrow_mut();
-        self.poll.borrow_mut().poll(&mut events, timeout).or_else(unless_interrupted)?;
+        loop {
+            let polled = self.poll.borrow_mut().poll(&mut events, timeout);
+            self.wake(&events);
+            match polled {
+                Ok(()) if events.iter().count() < events.capacity() => return Ok(()),
+                other => other.or_else(unless_interrupted)?,
+            }
+            timeout = Some(Duration::ZERO);
+        }
+    }
+
+    fn wake(&self, events: &Events) {
         for event in events.iter() {
             let Some(source) = self.sources.borrow().get(event.token().0).and_then(Weak::upgrade) else {
                 continue;
             };
-            if event.is_read_closed() || event.is_error() {
-                source.closed.set(true);
+            if event.is_read_closed() || event.is_error() || event.is_priority() {
+                source.reads_stop_short.set(true);
             }
-            if event.is_readable() || source.closed.get() {
+            if event.is_readable() || source.reads_stop_short.get() {
                 source.drained.set(false);
                 source.waiters[Direction::Read as usize].wake_all();
             }
@@ -117,7 +130,6 @@ impl Reactor {
                 source.waiters[Direction::Write as usize].wake_all();
             }
         }
-        Ok(())
     }
 }
 

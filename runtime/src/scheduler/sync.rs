@@ -1,6 +1,6 @@
 //! Passing values between the tasks of one thread.
 //!
-//! Waiting tasks are woken in order. No value is lost when one is cancelled or times out, except
+//! Waiting tasks are woken in order, and one that finds nothing left queues again. No value is lost when one is cancelled or times out, except
 //! the one that it was about to put or send.
 //!
 //! ```
@@ -59,9 +59,16 @@ impl<T> Buffer<T> {
 
     #[inline(always)]
     #[track_caller]
+    fn take(&self) -> Option<T> {
+        self.takers.wait_until(&self.wait, || !self.items.borrow().is_empty() || self.senders.get() == 0);
+        self.try_take()
+    }
+
+    #[inline(always)]
+    #[track_caller]
     fn put(&self, item: T) -> Result<(), SendError<T>> {
         let can_go_on = || self.items.borrow().len() < self.capacity || self.receivers.get() == 0;
-        self.putters.wait_until(&self.wait, || can_go_on().then_some(()));
+        self.putters.wait_until(&self.wait, can_go_on);
         if self.receivers.get() == 0 {
             return Err(SendError(item));
         }
@@ -93,7 +100,7 @@ impl<T> MVar<T> {
     #[inline]
     #[track_caller]
     pub fn take(&self) -> T {
-        self.0.takers.wait_until(&self.0.wait, || self.try_take())
+        self.0.take().expect("an MVar always has a sender")
     }
 
     /// Empties it, if it is full.
@@ -151,8 +158,7 @@ impl<T> Receiver<T> {
     #[inline]
     #[track_caller]
     pub fn recv(&self) -> Result<T, RecvError> {
-        let closed = || (self.0.senders.get() == 0).then_some(Err(RecvError));
-        self.0.takers.wait_until(&self.0.wait, || self.try_recv().map(Ok).or_else(closed))
+        self.0.take().ok_or(RecvError)
     }
 
     /// The next value, if one is there.
@@ -185,6 +191,10 @@ macro_rules! counted_end {
                 self.0.$count.update(|count| count - 1);
                 if self.0.$count.get() == 0 {
                     self.0.$other_end.wake_all();
+                }
+                if self.0.receivers.get() == 0 {
+                    // A request may hold the only way to answer it, and someone may wait for that.
+                    drop(self.0.items.take());
                 }
             }
         }

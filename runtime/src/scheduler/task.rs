@@ -24,7 +24,7 @@ use std::borrow::Cow;
 use std::cell::Cell;
 use std::fmt;
 use std::panic::{self, Location};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use super::executor::{Cancelled, Executor, Task};
 pub use super::failure::{JoinError, RunError, Stuck, TimedOut};
@@ -134,15 +134,21 @@ impl Builder {
         body: impl FnOnce() -> T + 'static,
     ) -> Result<JoinHandle<T>, StackError> {
         let task = Task::new(executor, self.name.clone(), Location::caller());
-        let outcome: Outcome<T> = Rc::default();
+        let outcome: Rc<Outcome<T>> = Rc::default();
+        let running = Running { task: task.clone(), outcome: Rc::downgrade(&outcome) };
+        let (own, own_outcome) = (task.clone(), running.outcome.clone());
+        // A body that never starts, and a value that nobody wants, are dropped as part of the task.
+        let body = move || {
+            if !own.cancelled.get() {
+                report(&own_outcome, Ok(body()));
+            }
+        };
         let mut handler = handle(body)
-            .with(Running { task: task.clone(), outcome: outcome.clone() })
-            .on_return(|running, value| {
-                running.outcome.set(Some(Ok(value)));
-                done(())
-            })
+            .with(running)
             .on_panic(|running, payload| {
-                running.outcome.set((!payload.is::<Cancelled>()).then(|| Err(JoinError::Panicked(payload))));
+                if !payload.is::<Cancelled>() {
+                    report(&running.outcome, Err(JoinError::Panicked(payload)));
+                }
                 done(())
             })
             .answer(|running, GetExecutor| running.task.executor.clone())
@@ -159,12 +165,18 @@ impl Builder {
 }
 
 /// Empty after a task has finished if it was cancelled.
-type Outcome<T> = Rc<Cell<Option<Result<T, JoinError>>>>;
+type Outcome<T> = Cell<Option<Result<T, JoinError>>>;
+
+fn report<T>(outcome: &Weak<Outcome<T>>, result: Result<T, JoinError>) {
+    if let Some(outcome) = outcome.upgrade() {
+        outcome.set(Some(result));
+    }
+}
 
 /// The state of a task's handler, which is dropped however the task ends.
 struct Running<T> {
     task: Rc<Task>,
-    outcome: Outcome<T>,
+    outcome: Weak<Outcome<T>>,
 }
 
 impl<T> Drop for Running<T> {
@@ -176,7 +188,7 @@ impl<T> Drop for Running<T> {
 /// A task that was spawned. Dropping this lets it run on.
 pub struct JoinHandle<T> {
     task: Rc<Task>,
-    outcome: Outcome<T>,
+    outcome: Rc<Outcome<T>>,
 }
 
 impl<T> JoinHandle<T> {
@@ -185,7 +197,7 @@ impl<T> JoinHandle<T> {
     pub fn join(self) -> Result<T, JoinError> {
         let mut wait = Wait::new("task");
         (wait.id, wait.created_at) = (Some(self.task.id.get()), Some(self.task.site));
-        self.task.joiners.wait_until(&wait, || self.is_finished().then_some(()));
+        self.task.joiners.wait_until(&wait, || self.is_finished());
         self.outcome.take().unwrap_or(Err(JoinError::Cancelled))
     }
 

@@ -7,7 +7,7 @@ use super::failure::TimedOut;
 use super::suspend::{Suspend, Until, Woke, new_wait};
 use crate::{done, handle, scope};
 
-/// Lets other tasks run for at least `duration`. Timers are good to a millisecond.
+/// Lets other tasks run for at least `duration`. Timers have a resolution of a millisecond.
 ///
 /// # Panics
 ///
@@ -34,6 +34,7 @@ pub fn timeout<T>(duration: Duration, f: impl FnOnce() -> T) -> Result<T, TimedO
             let ours_is_first = request.deadline.is_none_or(|theirs| deadline <= theirs);
             request.deadline = if ours_is_first { Some(deadline) } else { request.deadline };
             match request.perform() {
+                Ok(Woke::DeadlinePassed) if ours_is_first && thread::panicking() => Err(TimedOut.into()),
                 Ok(Woke::DeadlinePassed) if ours_is_first => {
                     panic::resume_unwind(Box::new(Expired(deadline)))
                 }

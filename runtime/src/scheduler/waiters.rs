@@ -49,24 +49,23 @@ impl Waiters {
         self.first.take().or_else(|| self.rest.borrow_mut().pop_front())
     }
 
-    /// Waits here until `attempt` gives a value.
+    /// Waits here until `can_go_on`.
     ///
     /// Waking hands nothing over, so a task that is cancelled or times out loses nothing.
     #[inline(always)]
     #[track_caller]
-    pub fn wait_until<T>(self: &Rc<Self>, wait: &Wait, mut attempt: impl FnMut() -> Option<T>) -> T {
-        /// A task that was woken and then unwinds has used up another's turn.
-        struct PassOn<'a>(&'a Waiters);
-        impl Drop for PassOn<'_> {
+    pub fn wait_until(self: &Rc<Self>, wait: &Wait, can_go_on: impl Fn() -> bool) {
+        /// A task that was woken and then unwinds may have used up another's turn.
+        struct PassOn<'a, F: Fn() -> bool>(&'a Waiters, &'a F);
+        impl<F: Fn() -> bool> Drop for PassOn<'_, F> {
             fn drop(&mut self) {
-                self.0.wake_one();
+                if self.1() {
+                    self.0.wake_one();
+                }
             }
         }
-        loop {
-            if let Some(value) = attempt() {
-                return value;
-            }
-            let pass_on = PassOn(self);
+        while !can_go_on() {
+            let pass_on = PassOn(self, &can_go_on);
             Suspend { until: Until::Woken(self.clone()), deadline: None, wait: *wait }.perform_or_panic();
             mem::forget(pass_on);
         }

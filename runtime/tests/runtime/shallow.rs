@@ -32,7 +32,7 @@ fn values_other_effects_and_panics_each_go_their_way() {
 #[test]
 fn a_pipe_of_two_deep_handlers_runs_in_constant_space() {
     const ITEMS: u64 = 100_000;
-    let mut producer = handle(|| (1..).for_each(|n| perform(Send(n)))).answer(|Pause| ()).tail_run();
+    let mut producer = handle(|| (1..u64::MAX).for_each(|n| perform(Send(n)))).answer(|Pause| ()).tail_run();
     let mut consumer =
         handle(|| (0..ITEMS).map(|_| perform(Ask)).sum::<u64>()).on_return(|sum| done(2 * sum)).tail_run();
     let mut fibers = std::collections::BTreeSet::new();

@@ -128,3 +128,19 @@ fn a_scheduler_on_each_thread_shares_one_listener() {
     assert_eq!(answers, ["a", "b"]);
     assert!(servers.into_iter().all(|server| server.join().unwrap()));
 }
+
+#[test]
+fn a_destructor_that_reads_during_a_timeout_gets_an_error() {
+    struct ReadOnDrop(TcpStream);
+    impl Drop for ReadOnDrop {
+        fn drop(&mut self) {
+            assert!(self.0.read(&mut [0]).is_err());
+        }
+    }
+    fn check() {
+        let (near, _far) = pair();
+        assert!(task::timeout(MS, || (ReadOnDrop(near), task::sleep(Duration::MAX))).is_err());
+    }
+    task::run(check).unwrap();
+    task::blocking(check);
+}

@@ -101,7 +101,7 @@ fn the_earliest_timeout_wins_and_unwinds_only_its_own_part() {
             Ok(Err(TimedOut))
         );
         assert_eq!(timeout(MS, || (timeout(HOUR, || sleep(HOUR)), log.say("went on")).1), Err(TimedOut));
-        assert_eq!(timeout(MS, || std::iter::repeat(()).for_each(|()| yield_now())), Err(TimedOut));
+        assert_eq!(timeout(MS, || (0..u64::MAX).for_each(|_| yield_now())), Err(TimedOut));
         assert_eq!(timeout(Duration::MAX, || 2), Ok(2));
     });
     assert_eq!(said, "inner");
@@ -194,4 +194,45 @@ fn waiting_with_no_handler_names_the_remedy() {
         .downcast::<String>()
         .unwrap();
     assert!(message.contains("deadlock"));
+}
+
+#[test]
+fn a_tasks_destructors_run_as_part_of_it_however_it_ends() {
+    struct SpawnOnDrop(Log, &'static str);
+    impl Drop for SpawnOnDrop {
+        fn drop(&mut self) {
+            spawn(|| ());
+            self.0.say(self.1);
+        }
+    }
+    let said = said(|log| {
+        let unstarted = SpawnOnDrop(log.clone(), "unstarted");
+        spawn(|| drop(unstarted)).cancel();
+        spawn_with(&log, |log| SpawnOnDrop(log, "unwanted"));
+        spawn_with(&log, |log| (SpawnOnDrop(log, "left"), sleep(HOUR)));
+        yield_now();
+    });
+    assert_eq!(said, "unstarted unwanted left");
+}
+
+#[test]
+fn a_request_that_nobody_will_receive_is_dropped() {
+    let answer = task::run(|| {
+        let ((requests, server), (reply, answer)) = (channel(1), channel::<()>(1));
+        requests.send(reply).unwrap();
+        drop(server);
+        answer.recv()
+    });
+    assert!(answer.unwrap().is_err());
+}
+
+#[test]
+fn slow_turns_do_not_hold_a_timeout_back() {
+    let turns = task::run(|| {
+        let mut turns = 0;
+        let slow = |_| (turns += 1, std::thread::sleep(MS), yield_now()).0;
+        timeout(2 * MS, || (0..u64::MAX).for_each(slow)).unwrap_err();
+        turns
+    });
+    assert!(turns.unwrap() < 10);
 }
