@@ -23,7 +23,7 @@ install_missing() {
 # Compiles with OCaml 5.3: the one on the PATH, or else Debian 13's, which is unpacked into a cache.
 ocaml_compile() {
     local tree=${XDG_CACHE_HOME:-$HOME/.cache}/fiberscope/ocaml-5.3 as_root=() folder mirror
-    local compile=(ocamlopt -I +unix unix.cmxa -ccopt -static -ccopt -Wl,--no-warnings)
+    local compile=(ocamlopt -g -I +unix unix.cmxa -ccopt -static -ccopt -Wl,--no-warnings)
     if [[ $(ocamlopt -version 2>/dev/null) == 5.3.* ]]; then
         folder=$(mktemp -d)
         cp "$1" "$folder/main.ml"

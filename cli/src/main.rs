@@ -1,7 +1,9 @@
 //! The `fiberscope` command.
 
+mod check;
 mod demo;
 mod dump;
+mod input;
 mod output;
 mod profile;
 mod record;
@@ -27,6 +29,7 @@ enum Command {
     Demo(demo::Arguments),
     Dump(dump::Arguments),
     Record(record::Arguments),
+    Check(check::Arguments),
     #[command(name = demo::WORKLOAD, hide = true)]
     Workload,
 }
@@ -36,6 +39,7 @@ fn main() -> ExitCode {
         Command::Demo(arguments) => demo::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Dump(arguments) => dump::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Record(arguments) => record::run(arguments),
+        Command::Check(arguments) => check::run(arguments),
         Command::Workload => shop::run(),
     };
     result.unwrap_or_else(|error| {

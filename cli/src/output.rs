@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use fiberscope_tui::printable;
+use serde::Serialize;
 use tempfile::NamedTempFile;
 
 /// Writes one line to standard error. It may quote the target, so it is made safe to print.
@@ -74,4 +75,26 @@ fn buffered(out: impl Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()
     let mut out = BufWriter::new(out);
     write(&mut out)?;
     out.flush()
+}
+
+/// On one line.
+pub fn write_json(out: &mut dyn Write, value: &impl Serialize) -> io::Result<()> {
+    value.serialize(&mut serde_json::Serializer::with_formatter(&mut *out, TerminalSafe))?;
+    writeln!(out)
+}
+
+/// Also escapes the characters that JSON allows and a terminal would act on.
+struct TerminalSafe;
+
+impl serde_json::ser::Formatter for TerminalSafe {
+    fn write_string_fragment<W: ?Sized + Write>(&mut self, out: &mut W, fragment: &str) -> io::Result<()> {
+        let is_safe = |text: &str| printable(text).len() == text.len();
+        if is_safe(fragment) {
+            return out.write_all(fragment.as_bytes());
+        }
+        fragment.chars().try_for_each(|c| match is_safe(c.encode_utf8(&mut [0; 4])) {
+            true => write!(out, "{c}"),
+            false => write!(out, "\\u{:04x}", u32::from(c)),
+        })
+    }
 }

@@ -17,15 +17,6 @@ fn fiber_names(stack: &Value) -> Vec<&str> {
     stack["frames"].as_array().unwrap().iter().filter_map(|frame| frame["fiber"]["name"].as_str()).collect()
 }
 
-fn line_with(file: &str, text: &str) -> usize {
-    std::fs::read_to_string(repository().join(file))
-        .unwrap()
-        .lines()
-        .position(|line| line.contains(text))
-        .unwrap()
-        + 1
-}
-
 #[test]
 fn it_finds_exactly_what_is_parked_in_every_build() {
     for build in [Build::Debug, Build::Release, Build::Stripped] {

@@ -2,12 +2,15 @@
 //!
 //! A test that needs more than Rust and `cc` is ignored, with the reason; `tests/run` runs them all.
 
+mod check;
 mod crashes;
 mod demo;
 mod dump;
 mod limits;
+mod mutants;
 mod peers;
 mod record;
 mod refusals;
 mod safety;
 mod server;
+mod stubs;

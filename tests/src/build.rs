@@ -66,8 +66,19 @@ pub fn fixture(build: Build, name: &str, argument: &str) -> Command {
 
 /// Compiles a file of `fixtures/c` into `folder`, with the `cc` that Rust links with.
 pub fn compile(folder: &Path, file: &str, flags: &[&str]) -> PathBuf {
+    compile_with("cc", folder, file, flags)
+}
+
+/// Like [`compile`], with another compiler.
+pub fn compile_with(compiler: &str, folder: &Path, file: &str, flags: &[&str]) -> PathBuf {
     let program = folder.join(file).with_extension("");
     let source = repository().join("fixtures/c").join(file);
-    succeed(Command::new("cc").args(["-O2", "-pthread"]).args(flags).arg(source).arg("-o").arg(&program));
+    succeed(Command::new(compiler).args(["-O2", "-pthread"]).args(flags).arg(source).arg("-o").arg(&program));
     program
+}
+
+/// The number of the first line of a source file that has `text`.
+pub fn line_with(file: &str, text: &str) -> usize {
+    let source = std::fs::read_to_string(repository().join(file)).expect("it is in the checkout");
+    source.lines().position(|line| line.contains(text)).expect("it has that text") + 1
 }

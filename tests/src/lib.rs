@@ -7,8 +7,11 @@ mod results;
 mod running;
 
 pub use bench::{is_picked, median, peer, pin_to};
-pub use build::{Build, compile, fiberscope, fixture, repository};
-pub use results::{Folded, addresses, assert_in_order, dump, dump_json, functions, record, record_with};
+pub use build::{Build, compile, compile_with, fiberscope, fixture, line_with, repository};
+pub use results::{
+    Folded, addresses, assert_in_order, check_file, check_run, dump, dump_json, functions, record,
+    record_with,
+};
 pub use running::{Running, finish, stderr, stdout, succeed, wait_until};
 
 #[cfg(doctest)]

@@ -1,4 +1,4 @@
-//! Runs `dump` and `record`, and reads what they give.
+//! Runs `dump`, `record` and `check`, and reads what they give.
 
 use std::path::Path;
 use std::process::Command;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use nix::libc::SIGINT;
 use serde_json::Value;
 
-use crate::{Running, fiberscope, stderr, succeed, wait_until};
+use crate::{Running, fiberscope, finish, stderr, succeed, wait_until};
 
 /// The text of a dump.
 #[track_caller]
@@ -19,6 +19,35 @@ pub fn dump(target: &Running, options: &[&str]) -> String {
 #[track_caller]
 pub fn dump_json(target: &Running, options: &[&str]) -> Value {
     serde_json::from_str(&dump(target, &[options, &["--json"]].concat())).expect("it is JSON")
+}
+
+/// The JSON report of `check` on a file.
+#[track_caller]
+pub fn check_file(file: &Path, options: &[&str]) -> Value {
+    check(fiberscope().args(["check", "--json"]).args(options).arg(file))
+}
+
+/// The JSON report of `check` on a command.
+#[track_caller]
+pub fn check_run(command: &Command, options: &[&str]) -> Value {
+    check(
+        fiberscope()
+            .args(["check", "--json"])
+            .args(options)
+            .arg("--")
+            .arg(command.get_program())
+            .args(command.get_args()),
+    )
+}
+
+#[track_caller]
+fn check(command: &mut Command) -> Value {
+    let output = finish(command);
+    let report: Value =
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", stderr(&output)));
+    let has_faults = report["faults"] != serde_json::json!([]);
+    assert_eq!(output.status.code(), Some(has_faults.into()), "{}", stderr(&output));
+    report
 }
 
 fn frames(stack: &Value) -> impl Iterator<Item = &Value> {

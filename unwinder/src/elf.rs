@@ -164,6 +164,15 @@ impl Elf {
         self.eh_frame_hdr.as_ref()
     }
 
+    /// Whether it has been linked, and has its code: not an object file or split-off debug information.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn has_code(&self) -> bool {
+        let text_is_left_out = self.object().is_some_and(|object| {
+            object.section_by_name(".text").is_some_and(|text| text.file_range().is_none())
+        });
+        self.segments.iter().any(|segment| segment.executable) && !text_is_left_out
+    }
+
     /// From `address` to the end of its segment.
     pub(crate) fn loaded_from(&self, address: u64) -> Option<Section> {
         self.segments.iter().find_map(|segment| {

@@ -13,7 +13,7 @@
 //! | `symbols` | Addresses give functions, files, lines and inlined calls. |
 //! | `target` | A live process: its memory, threads and modules. |
 //! | `fibers` | Finds the suspended stacks of each runtime. |
-//! | `snapshot`, `sample` | Every stack at one moment; running stacks over time. |
+//! | `snapshot`, `sample`, `check` | Every stack at one moment; running stacks over time; whether CFI is right. |
 //!
 //! Without the default feature `inspect` it is the first three alone, for use in another profiler.
 
@@ -21,6 +21,8 @@ pub mod cfi;
 pub mod elf;
 pub mod walk;
 
+#[cfg(feature = "inspect")]
+pub mod check;
 #[cfg(feature = "inspect")]
 pub mod fibers;
 #[cfg(feature = "inspect")]

@@ -2,11 +2,12 @@
 
 use std::io::{self, Write};
 
-use fiberscope_tui::{Entry, printable};
+use fiberscope_tui::Entry;
 use fiberscope_unwinder::{fibers, snapshot, symbols};
 use serde::{Serialize, Serializer};
 
 use super::Selection;
+use crate::output;
 
 const VERSION: u32 = 1;
 
@@ -113,8 +114,7 @@ pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Resul
         threads: selection.threads.iter().copied().map(thread).collect(),
         continuations: Continuations(&selection.entries),
     };
-    dump.serialize(&mut serde_json::Serializer::with_formatter(&mut *out, TerminalSafe))?;
-    writeln!(out)
+    output::write_json(out, &dump)
 }
 
 fn thread(thread: &snapshot::Thread) -> Thread<'_> {
@@ -157,20 +157,4 @@ fn fiber(fiber: &fibers::Fiber) -> Fiber<'_> {
 
 fn site(site: &fibers::Site) -> Site<'_> {
     Site { file: &site.file, line: site.line, column: site.column }
-}
-
-/// Also escapes the characters that JSON allows and a terminal would act on.
-struct TerminalSafe;
-
-impl serde_json::ser::Formatter for TerminalSafe {
-    fn write_string_fragment<W: ?Sized + Write>(&mut self, out: &mut W, fragment: &str) -> io::Result<()> {
-        let is_safe = |text: &str| printable(text).len() == text.len();
-        if is_safe(fragment) {
-            return out.write_all(fragment.as_bytes());
-        }
-        fragment.chars().try_for_each(|c| match is_safe(c.encode_utf8(&mut [0; 4])) {
-            true => write!(out, "{c}"),
-            false => write!(out, "\\u{:04x}", u32::from(c)),
-        })
-    }
 }

@@ -10,7 +10,7 @@ use super::{ENCODING, Reader};
 
 /// The rows of one FDE.
 #[derive(Default)]
-pub(super) struct Function {
+pub(crate) struct Function {
     /// Where each row starts, in order.
     pub starts: Vec<u64>,
     pub rows: Vec<Row>,

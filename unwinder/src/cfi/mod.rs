@@ -9,7 +9,8 @@ use std::sync::{Arc, OnceLock};
 
 use gimli::{BaseAddresses, CieOrFde, DebugFrame, EhFrame, EhFrameHdr, LittleEndian, UnwindSection};
 
-use self::compile::{Compiler, Function};
+use self::compile::Compiler;
+pub(crate) use self::compile::Function;
 use self::row::{Expression, Row};
 use crate::elf::{Bytes, Elf, Section};
 
@@ -65,6 +66,21 @@ impl Table {
     pub(crate) fn expression(&self, expression: Expression) -> Option<&[u8]> {
         let index = if expression.in_debug_frame { self.debug_frame() } else { self.eh_frame.as_ref() }?;
         index.bytes.get(expression.offset as usize..)?.get(..expression.len.into())
+    }
+
+    /// Compiles every FDE and keeps none. Each comes with its first address.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn functions(&self) -> impl Iterator<Item = (u64, Function)> {
+        let in_eh_frame = |start: &u64| {
+            self.eh_frame
+                .as_ref()
+                .is_some_and(|index| index.fdes.binary_search_by_key(start, |&(start, _)| start).is_ok())
+        };
+        self.eh_frame.iter().chain(self.debug_frame()).flat_map(move |index| {
+            let wanted =
+                index.fdes.iter().filter(move |(start, _)| !(index.is_debug_frame && in_eh_frame(start)));
+            wanted.map(|&(start, offset)| (start, index.compile(offset)))
+        })
     }
 
     fn function(&self, address: u64) -> Result<&Function, Missing> {

@@ -243,6 +243,8 @@ impl Runtime for Registry {
 
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
         let header = self.header_at(sp)?;
+        // Any other boundary on this stack is that of an external call.
+        memory.read_word(header + self.layout.stack_base).filter(|base| base.wrapping_sub(sp) <= 8)?;
         let resumes = memory.read_word(header + self.layout.resumes);
         Some(Fiber {
             id: memory.read_word(header + self.layout.id),

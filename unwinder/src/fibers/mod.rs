@@ -76,7 +76,7 @@ pub(crate) trait Runtime {
     /// after the last. `running` has the rsp of every frame of every thread, in order.
     fn next_batch(&mut self, memory: &mut Cache, running: &[u64]) -> Option<Vec<Suspended>>;
 
-    /// The fiber whose stack holds `sp`, if it is one of this runtime's.
+    /// The fiber whose base frame has this rsp, if it is one of this runtime's.
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
 }
 

@@ -17,7 +17,6 @@
 
 mod clock;
 mod collect;
-mod launch;
 mod tracer;
 
 use std::io::Write;
@@ -32,7 +31,7 @@ use std::time::Duration;
 use self::collect::Collector;
 use self::tracer::Tracer;
 use crate::symbols::Stack;
-use crate::target::{Error, Process, ptrace};
+use crate::target::{Error, Process, launch, ptrace};
 
 /// How to sample.
 #[derive(Clone, Debug, Default)]

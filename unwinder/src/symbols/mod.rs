@@ -5,6 +5,7 @@ mod table;
 
 use std::borrow::Cow;
 use std::convert::Infallible;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -94,6 +95,18 @@ impl Symbols {
         }))
     }
 
+    /// The function that the symbol table has at `address`.
+    pub fn function_at(&self, address: u64) -> Option<(Range<u64>, Arc<str>)> {
+        self.0.with_dependent(|_, lookup| {
+            lookup.table.find(address).map(|(range, name)| (range.clone(), demangle(name)))
+        })
+    }
+
+    /// Every function in the symbol table.
+    pub fn functions(&self) -> Vec<Range<u64>> {
+        self.0.with_dependent(|_, lookup| lookup.table.0.iter().map(|(range, _)| range.clone()).collect())
+    }
+
     /// The calls at `address`, innermost first and at least one, with only their names filled in.
     pub fn find(&self, address: u64) -> Vec<Frame> {
         self.0.with_dependent(|_, lookup| {
@@ -118,7 +131,7 @@ impl Symbols {
             }
             let mut outermost = Frame { inlined: false, ..frames.pop().unwrap_or_default() };
             // DWARF may have only a short or an internal name for what the symbol table names well.
-            if !last_is_mangled && let Some(name) = lookup.table.find(address) {
+            if !last_is_mangled && let Some((_, name)) = lookup.table.find(address) {
                 outermost.function = Some(demangle(name));
             }
             frames.push(outermost);

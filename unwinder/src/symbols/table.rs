@@ -6,7 +6,8 @@ use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 
 use crate::elf::Elf;
 
-pub(super) struct SymbolTable<'a>(Vec<(Range<u64>, &'a [u8])>);
+/// In order, with no overlap, and with no `@VERSION` in the names.
+pub(super) struct SymbolTable<'a>(pub Vec<(Range<u64>, &'a [u8])>);
 
 impl<'a> SymbolTable<'a> {
     /// Reads the full table of the first file that has one, or else the dynamic symbols.
@@ -21,7 +22,9 @@ impl<'a> SymbolTable<'a> {
                 let section = object.section_by_index(symbol.section_index()?).ok()?;
                 let is_code = match symbol.kind() {
                     SymbolKind::Text => true,
-                    SymbolKind::Unknown => symbol.is_global() && section.kind() == SectionKind::Text,
+                    SymbolKind::Unknown => {
+                        (symbol.is_global() || symbol.size() > 0) && section.kind() == SectionKind::Text
+                    }
                     _ => false,
                 };
                 // A symbol with no size runs up to the next, but only a full table has the next.
@@ -38,13 +41,17 @@ impl<'a> SymbolTable<'a> {
             .collect();
         found.sort_unstable_by_key(|&(start, rank, ..)| (start, rank));
         found.dedup_by_key(|&mut (start, ..)| start);
-        Self(found.into_iter().map(|(start, _, end, name)| (start..end, name)).collect())
+        let next_starts = found.iter().skip(1).map(|&(start, ..)| start).chain([u64::MAX]);
+        let entry = |(&(start, _, end, name), next): (&(u64, _, u64, &'a [u8]), u64)| {
+            (start..end.min(next), name.split(|&byte| byte == b'@').next().unwrap_or(name))
+        };
+        Self(found.iter().zip(next_starts).map(entry).collect())
     }
 
-    /// The name of the function that holds `address`, without its `@VERSION`.
-    pub fn find(&self, address: u64) -> Option<&'a [u8]> {
-        let after = self.0.partition_point(|(range, _)| range.start <= address);
-        let (range, name) = self.0.get(after.checked_sub(1)?)?;
-        name.split(|&byte| byte == b'@').next().filter(|_| range.contains(&address))
+    /// The function that holds `address`.
+    pub fn find(&self, address: u64) -> Option<&(Range<u64>, &'a [u8])> {
+        self.0[..self.0.partition_point(|(range, _)| range.start <= address)]
+            .last()
+            .filter(|(range, _)| range.contains(&address))
     }
 }

@@ -1,6 +1,6 @@
 //! Why a target cannot be looked at, and what to do about it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use nix::unistd::{Uid, User};
@@ -46,6 +46,14 @@ pub enum Error {
     #[error("cannot run `{program}`: {cause}; check its name, your PATH and its permissions")]
     #[non_exhaustive]
     Launch { program: String, cause: io::Error },
+
+    #[error("cannot read {}: {cause}; give the path of an x86-64 executable or shared library", path.display())]
+    #[non_exhaustive]
+    File { path: PathBuf, cause: crate::elf::Error },
+
+    #[error("{} has no linked code; give the executable or shared library that it belongs to", path.display())]
+    #[non_exhaustive]
+    NoCode { path: PathBuf },
 
     #[error("cannot {action}: {cause}; check `ulimit -a` and that /proc is mounted")]
     #[non_exhaustive]

@@ -5,23 +5,23 @@ use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 
-use crate::target::Error;
+use super::Error;
 
 /// A command whose process will wait at a [`Gate`].
-pub(super) struct Held(Command);
+pub(crate) struct Held(Command);
 
-pub(super) struct Gate {
+pub(crate) struct Gate {
     pid: PipeReader,
     open: PipeWriter,
 }
 
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// The gate was not opened.
     Refused(Error),
     NotRunnable(Error),
 }
 
-pub(super) fn hold(mut command: Command) -> Result<(Held, Gate), Error> {
+pub(crate) fn hold(mut command: Command) -> Result<(Held, Gate), Error> {
     let (pid, mut tell_pid) = io::pipe().map_err(Error::system("make a pipe"))?;
     let (mut opened, open) = io::pipe().map_err(Error::system("make a pipe"))?;
     let inherited_open = open.as_raw_fd();

@@ -1,6 +1,7 @@
 //! A live process: its memory, its threads and its modules.
 
 mod error;
+pub(crate) mod launch;
 pub(crate) mod memory;
 pub(crate) mod modules;
 pub(crate) mod namer;

@@ -12,7 +12,7 @@ use crate::elf::Elf;
 use crate::symbols::open_regular;
 use crate::walk::Tables;
 
-const VDSO: &str = "[vdso]";
+pub(crate) const VDSO: &str = "[vdso]";
 
 /// One loaded object file.
 pub(crate) struct Module {
@@ -27,6 +27,12 @@ pub(crate) struct Image {
     pub elf: Arc<Elf>,
     pub table: Table,
     pub bias: u64,
+}
+
+impl Image {
+    pub fn new(elf: Arc<Elf>, bias: u64) -> Self {
+        Self { table: Table::new(elf.clone()), elf, bias }
+    }
 }
 
 /// The code of a target at one time.
@@ -61,8 +67,8 @@ impl Modules {
     }
 
     /// A module with several mappings of code comes once for each.
-    pub fn iter(&self) -> impl Iterator<Item = &Module> {
-        self.code.iter().filter_map(|(_, module)| module.as_deref())
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Module>> {
+        self.code.iter().filter_map(|(_, module)| module.as_ref())
     }
 
     fn entry(&self, address: u64) -> Option<&(Mapping, Option<Arc<Module>>)> {
@@ -98,7 +104,7 @@ impl Module {
         };
         let image = elf.map(Arc::new).and_then(|elf| {
             let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
-            Some(Image { table: Table::new(elf.clone()), elf, bias })
+            Some(Image::new(elf, bias))
         });
         let name = mapping.path.file_name().unwrap_or_default().to_string_lossy().into();
         Some(Self { path: mapping.path.clone(), name, image })

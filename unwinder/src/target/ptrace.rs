@@ -127,8 +127,18 @@ pub(crate) fn interrupt(tid: u32) {
 /// The event that `tid`, or any tracee of this thread, is waiting with. Fails if there is no such
 /// tracee. The event stays until the thread is resumed or [`reap`]ed.
 pub(crate) fn peek(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> {
+    look(tid, libc::WNOHANG)
+}
+
+/// Like [`peek`], but waits until there is an event.
+pub(crate) fn await_event() -> io::Result<Option<(u32, Event)>> {
+    look(None, 0)
+        .or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(None) } else { Err(error) })
+}
+
+fn look(tid: Option<u32>, flags: c_int) -> io::Result<Option<(u32, Event)>> {
     // Other threads' children are none of our business.
-    let info = wait(tid, libc::WNOWAIT | libc::__WNOTHREAD)?;
+    let info = wait(tid, flags | libc::WNOWAIT | libc::__WNOTHREAD)?;
     // SAFETY: `waitid` has filled these fields, or left them zero.
     let (tid, status) = unsafe { (info.si_pid().cast_unsigned(), info.si_status()) };
     let event = match (info.si_code, status >> 8, status & 0xff) {
@@ -145,13 +155,13 @@ pub(crate) fn peek(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> {
 
 /// Collects a thread's event. Never for a main thread's exit, which its parent is waiting for.
 pub(crate) fn reap(tid: u32) {
-    let _ = wait(Some(tid), 0);
+    let _ = wait(Some(tid), libc::WNOHANG);
 }
 
 fn wait(tid: Option<u32>, flags: c_int) -> io::Result<libc::siginfo_t> {
     let (kind, id) = tid.map_or((libc::P_ALL, 0), |tid| (libc::P_PID, tid));
     // Tracees report their stops unasked.
-    let flags = flags | libc::WEXITED | libc::WNOHANG | libc::__WALL;
+    let flags = flags | libc::WEXITED | libc::__WALL;
     // SAFETY: zeroes are a valid `siginfo_t`, and it is all that `waitid` writes.
     unsafe {
         let mut info: libc::siginfo_t = mem::zeroed();
@@ -164,6 +174,21 @@ pub(crate) fn resume(tid: u32, signal: c_int) {
     restart(libc::PTRACE_CONT, tid, signal);
 }
 
+/// Lets a stopped thread run one instruction, or enter the handler of `signal`.
+pub(crate) fn step(tid: u32, signal: c_int) {
+    restart(libc::PTRACE_SINGLESTEP, tid, signal);
+}
+
+pub(crate) fn set_pc(tid: u32, pc: u64) {
+    let _ = ptrace::getregs(pid(tid))
+        .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rip: pc, ..all }));
+}
+
+/// The `si_code` of the signal that a thread has stopped for.
+pub(crate) fn signal_code(tid: u32) -> Option<c_int> {
+    ptrace::getsiginfo(pid(tid)).ok().map(|info| info.si_code)
+}
+
 /// Leaves a thread in its group-stop, from which `SIGCONT` can wake it.
 pub(crate) fn listen(tid: u32) {
     restart(libc::PTRACE_LISTEN, tid, 0);
@@ -173,7 +198,7 @@ pub(crate) fn detach(tid: u32, signal: c_int) {
     restart(libc::PTRACE_DETACH, tid, signal);
 }
 
-/// Only for a child of ours that has not run yet.
+/// Only for a child of ours.
 pub(crate) fn kill(child: u32) {
     let _ = nix::sys::signal::kill(pid(child), nix::sys::signal::SIGKILL);
 }

@@ -162,6 +162,19 @@ impl Walker {
         End::TooDeep
     }
 
+    /// Takes one step, by the row for `address` and with no guess. Gives the row too, if there is one.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn step(
+        &mut self,
+        tables: &impl Tables,
+        memory: &mut impl Memory,
+        registers: &Registers,
+        address: u64,
+    ) -> Result<(Row, Result<Registers, End>), End> {
+        let row = self.row(tables, address)?;
+        Ok((*row, Step { tables, memory, registers, address }.by_row(row).map(|(caller, _)| caller)))
+    }
+
     #[inline]
     fn row(&mut self, tables: &impl Tables, address: u64) -> Result<&Row, End> {
         let slot = &mut self.cache[(address ^ address >> 10) as usize % CACHE_SLOTS];

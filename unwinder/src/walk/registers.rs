@@ -11,7 +11,7 @@ pub struct Registers {
     values: [u64; 17],
     known: u32,
     /// rip is a return address, so the instruction that it stands for is the one before.
-    pub(super) after_call: bool,
+    pub(crate) after_call: bool,
 }
 
 impl Registers {

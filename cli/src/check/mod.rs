@@ -1,0 +1,167 @@
+//! `fiberscope check`.
+
+mod baseline;
+mod json;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::{Result, bail};
+use fiberscope_tui::{count_of, printable};
+use fiberscope_unwinder::check::{self, Fault, Options, Report, Unrun};
+use regex::Regex;
+
+use crate::output::{self, tell};
+
+const FOUND_A_FAULT: u8 = 1;
+
+/// Check that unwind tables are right, by reading files or by running a command
+#[derive(clap::Args)]
+#[command(
+    group = clap::ArgGroup::new("subject").required(true),
+    after_help = "Examples:\n  fiberscope check target/release/app libswitch.so\n  fiberscope check --only '^switch_' -- ./test-fibers"
+)]
+pub struct Arguments {
+    /// Executables and shared libraries to read, without running them
+    #[arg(value_name = "ELF", group = "subject")]
+    files: Vec<PathBuf>,
+    /// Check only the functions whose name matches. A command runs at full speed outside them
+    #[arg(long, value_name = "REGEX")]
+    only: Option<Regex>,
+    /// Accept the faults of the functions in this file: the output of --json, or a name on each line
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    /// End the command after this many instructions have been stepped
+    #[arg(long, value_name = "N", default_value_t = Options::MAX_STEPS, conflicts_with = "files")]
+    max_steps: u64,
+    /// Print JSON. A command's own output then goes to standard error
+    #[arg(long)]
+    json: bool,
+    /// The program to run and step through, with its arguments
+    #[arg(last = true, group = "subject")]
+    command: Vec<OsString>,
+}
+
+pub fn run(arguments: Arguments) -> Result<ExitCode> {
+    let known = arguments.baseline.as_deref().map(baseline::read).transpose()?.unwrap_or_default();
+    let mut report = examine(&arguments)?;
+    let accepted: Vec<Fault> =
+        report.faults.extract_if(.., |fault| known.contains(&*fault.function)).collect();
+
+    let is_in_view = |function: &&String| arguments.only.as_ref().is_none_or(|only| only.is_match(function));
+    for function in known
+        .iter()
+        .filter(is_in_view)
+        .filter(|&name| !accepted.iter().any(|fault| *fault.function == **name))
+    {
+        tell(format_args!("note: `{function}` is in the baseline, but no fault was found in it"));
+    }
+    if report.limit_reached {
+        tell(format_args!(
+            "warning: the command was ended at the limit of {} steps; raise --max-steps, or narrow with --only",
+            arguments.max_steps
+        ));
+    } else if let Some(status) = report.status.filter(|status| !status.success()) {
+        tell(format_args!(
+            "warning: the command failed ({status}), so it may not have run all that it should"
+        ));
+    }
+    output::to_stdout(|out| {
+        if arguments.json {
+            json::write(out, &report, &accepted)
+        } else {
+            write_text(out, &report, &accepted)
+        }
+    })?;
+
+    if !report.faults.is_empty() {
+        return Ok(FOUND_A_FAULT.into());
+    }
+    match (report.checked, &arguments.only) {
+        (1.., _) => Ok(ExitCode::SUCCESS),
+        (0, Some(_)) => {
+            bail!("nothing was checked; see that --only matches a function that has a symbol, and that runs")
+        }
+        (0, None) => bail!("nothing was checked; build with unwind tables (-fasynchronous-unwind-tables)"),
+    }
+}
+
+fn examine(arguments: &Arguments) -> Result<Report> {
+    let mut options = Options::default().max_steps(arguments.max_steps);
+    if let Some(only) = &arguments.only {
+        options = options.only(|function| only.is_match(function));
+    }
+    if let Some((program, program_arguments)) = arguments.command.split_first() {
+        let mut command = Command::new(program);
+        command.args(program_arguments);
+        if arguments.json {
+            command.stdout(io::stderr());
+        }
+        return Ok(check::run(command, &options)?);
+    }
+    let mut total = Report::default();
+    for file in &arguments.files {
+        let report = check::read(file, &options)?;
+        if report.checked == 0 && arguments.only.is_none() && arguments.files.len() > 1 {
+            tell(format_args!("warning: nothing could be checked in {}", file.display()));
+        }
+        (total.checked, total.undecided) =
+            (total.checked + report.checked, total.undecided + report.undecided);
+        total.faults.extend(report.faults);
+        total.compiler_faults.extend(report.compiler_faults);
+    }
+    Ok(total)
+}
+
+fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::Result<()> {
+    const UNRUN_SHOWN: usize = 20;
+    let colour = output::stdout_has_colour();
+    let text = report.to_string();
+    let (faults, summary) = text.rsplit_once('\n').unwrap_or(("", &text));
+    for line in faults.split_inclusive('\n') {
+        let style = if colour && line.starts_with(['e', '>']) {
+            AnsiColor::Red.on_default().bold()
+        } else {
+            Style::new()
+        };
+        writeln!(out, "{style}{}{style:#}", printable(line.trim_end()))?;
+    }
+    out.write_all(if faults.is_empty() { b"" } else { b"\n" })?;
+    if !report.compiler_faults.is_empty() {
+        let functions = count_of(report.compiler_faults.len() as u64, "function");
+        writeln!(
+            out,
+            "note: in {functions}, which --json lists, the compiler has put a rule a few instructions late"
+        )?;
+    }
+    for unrun in report.unrun.iter().take(UNRUN_SHOWN) {
+        writeln!(out, "note: {}", printable(&describe(unrun)))?;
+    }
+    if let Some(more @ 1..) = report.unrun.len().checked_sub(UNRUN_SHOWN) {
+        writeln!(out, "note: and so for {}, which --json lists", count_of(more as u64, "more function"))?;
+    }
+    let accepted = if accepted.is_empty() {
+        String::new()
+    } else {
+        format!(", and {} that the baseline accepts", accepted.len())
+    };
+    writeln!(out, "{summary}{accepted}")
+}
+
+fn describe(Unrun { function, instructions, offsets, .. }: &Unrun) -> String {
+    const OFFSETS_SHOWN: usize = 12;
+    if offsets.len() == *instructions {
+        return format!("`{function}` never ran");
+    }
+    let mut list: Vec<String> =
+        offsets.iter().take(OFFSETS_SHOWN).map(|offset| format!("+{offset}")).collect();
+    list.extend((offsets.len() > OFFSETS_SHOWN).then(|| "...".into()));
+    format!(
+        "{} of the {instructions} instructions of `{function}` never ran: {}",
+        offsets.len(),
+        list.join(" ")
+    )
+}

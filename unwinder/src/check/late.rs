@@ -1,0 +1,70 @@
+//! Faults that LLVM makes in ordinary code, and that the code's author cannot mend.
+//!
+//! LLVM merges and moves the instructions that two blocks have in common, and can leave a directive
+//! behind. The rule is then late:
+//!
+//! - A change of rsp has been hoisted above a conditional branch, and is described after it.
+//! - A saved register has been pushed as an argument and is set again, and the push is described after that.
+//! - A path that saves no register shares its `ret` with one whose rules still say that it has.
+
+use iced_x86::{FlowControl, Instruction, Mnemonic};
+
+use super::decode;
+use super::problem::{Place, Problem};
+use crate::cfi::row::{Cfa, Chain, RSP, Rule, SAVED};
+use crate::target::modules::Image;
+
+const LONGEST_WAY: u64 = 64;
+
+pub(super) fn is_compilers_fault(image: &Image, address: u64, problem: Problem) -> bool {
+    let mut instructions: Vec<Instruction> = Vec::new();
+    decode::decode(&image.elf, address..address.saturating_add(LONGEST_WAY), &mut instructions);
+    match problem {
+        Problem::Cfa { truth: Some((RSP, truth)), .. } => {
+            is_late(image, &instructions, truth).unwrap_or(false)
+        }
+        Problem::Register { register, claimed: Rule::AtCfa(_), truth: Place::InRegister(own) }
+            if own == register =>
+        {
+            instructions.first().is_some_and(|first| first.mnemonic() == Mnemonic::Ret)
+        }
+        _ => false,
+    }
+}
+
+/// A late rule catches up with the truth. One that is missing does not.
+fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bool> {
+    let frame_size = |address: u64| match image.table.row(address).ok()?.cfa {
+        Cfa::Chain(Chain { base: RSP, loads: 0, offsets }) => Some(i64::from(offsets[0])),
+        _ => None,
+    };
+    let address = instructions.first()?.ip();
+    let (row, size) = (image.table.row(address).ok()?, frame_size(address)?);
+
+    let is_saved = |register: u8| {
+        SAVED
+            .into_iter()
+            .zip(row.saved)
+            .any(|(saved, rule)| saved == register && matches!(rule, Rule::AtCfa(_)))
+    };
+    let sets_saved = |it: &&Instruction| {
+        matches!(it.mnemonic(), Mnemonic::Mov | Mnemonic::Lea)
+            && decode::number(it.op0_register()).is_some_and(is_saved)
+    };
+    let moves = instructions.iter().take_while(sets_saved).count();
+    let after_moves = instructions.get(moves).filter(|_| moves > 0);
+    let next = after_moves
+        .and_then(|it| if it.mnemonic() == Mnemonic::Jmp { decode::target(it) } else { Some(it.ip()) });
+    if next.is_some_and(|next| frame_size(next) == Some(truth)) && truth == size + 8 {
+        return Some(true);
+    }
+
+    // There may be several branches in a row.
+    let is_branch = |it: &Instruction| it.flow_control() == FlowControl::ConditionalBranch;
+    let unchanged = instructions.iter().take_while(|it| {
+        (is_branch(it) || it.flow_control() == FlowControl::Next) && frame_size(it.ip()) == Some(size)
+    });
+    let mut ways =
+        unchanged.filter(|it| is_branch(it)).flat_map(|branch| [branch.next_ip(), branch.near_branch64()]);
+    Some(ways.any(|way| frame_size(way) == Some(truth)))
+}

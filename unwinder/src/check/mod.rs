@@ -1,0 +1,55 @@
+//! Finds where a program's CFI is wrong, by [`read`]ing its code or by [`run`]ning it.
+//!
+//! ```no_run
+//! use fiberscope_unwinder::check::{self, Options};
+//!
+//! let options = Options::default().only(|function| function.starts_with("my_switch"));
+//! let report = check::run(std::process::Command::new("target/debug/app"), &options)?;
+//! assert!(report.passed(), "{report}");
+//! # Ok::<(), fiberscope_unwinder::target::Error>(())
+//! ```
+
+mod decode;
+mod late;
+mod problem;
+mod reading;
+mod report;
+mod running;
+mod subject;
+
+pub use self::reading::read;
+pub use self::report::{Fault, Line, Report, Unrun};
+pub use self::running::run;
+
+/// What to check.
+pub struct Options<'a> {
+    only: Option<Box<Filter<'a>>>,
+    max_steps: u64,
+}
+
+type Filter<'a> = dyn Fn(&str) -> bool + Sync + 'a;
+
+impl Default for Options<'_> {
+    fn default() -> Self {
+        Self { only: None, max_steps: Self::MAX_STEPS }
+    }
+}
+
+impl<'a> Options<'a> {
+    /// The default for [`max_steps`](Self::max_steps), which takes a few minutes.
+    pub const MAX_STEPS: u64 = 10_000_000;
+
+    /// Checks only the functions whose demangled name `matches`. Others run at full speed.
+    pub fn only(self, matches: impl Fn(&str) -> bool + Sync + 'a) -> Self {
+        Self { only: Some(Box::new(matches)), ..self }
+    }
+
+    /// Ends the program after so many steps.
+    pub fn max_steps(self, max_steps: u64) -> Self {
+        Self { max_steps, ..self }
+    }
+
+    fn wants(&self, function: &str) -> bool {
+        self.only.as_ref().is_none_or(|matches| matches(function))
+    }
+}

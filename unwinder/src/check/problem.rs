@@ -1,0 +1,149 @@
+//! What can be wrong with a row, and how to say it.
+
+use super::decode::REGISTER_NAMES;
+use crate::cfi::row::{Cfa, Chain, RIP, RSP, Rule};
+use crate::walk::End;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Problem {
+    /// The truth is a register and an offset, where one is known.
+    Cfa {
+        claimed: Cfa,
+        truth: Option<(u8, i64)>,
+    },
+    /// A callee-saved register, or the return address.
+    Register {
+        register: u8,
+        claimed: Rule,
+        truth: Place,
+    },
+    NoFde,
+    Unevaluable(End),
+}
+
+/// Where the caller's value of a register really is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Place {
+    AtCfa(i64),
+    InRegister(u8),
+    Unknown,
+}
+
+pub(super) struct Words {
+    pub message: String,
+    pub cfi: String,
+    pub truth: String,
+    pub help: String,
+}
+
+impl Problem {
+    /// The callee-saved register that it is about. Any other problem makes those moot.
+    pub fn saved_register(&self) -> Option<u8> {
+        match *self {
+            Self::Register { register, .. } if register != RIP => Some(register),
+            _ => None,
+        }
+    }
+
+    pub fn words(&self) -> Words {
+        let [message, cfi, truth, help]: [String; 4] = match *self {
+            Self::Cfa { claimed, truth } => {
+                let (truth, help) = match truth {
+                    Some((base, offset)) => {
+                        let directive = match claimed {
+                            Cfa::Chain(Chain { base: same, loads: 0, .. }) if same == base => format!(".cfi_def_cfa_offset {offset}"),
+                            _ => format!(".cfi_def_cfa {}, {offset}", name(base)),
+                        };
+                        (format!("the CFA is {}", sum(name(base), offset)), format!("this instruction needs `{directive}` before it"))
+                    }
+                    None => (
+                        "the caller's frame is at no fixed distance from that".into(),
+                        "keep the old rsp in a register and name it with `.cfi_def_cfa_register`, or follow it with a CFA expression".into(),
+                    ),
+                };
+                ["wrong CFA".into(), format!("the CFA is {}", cfa_words(claimed)), truth, help]
+            }
+            Self::Register { register, claimed, truth } => {
+                let what = if register == RIP {
+                    "the return address".into()
+                } else {
+                    format!("the caller's {}", name(register))
+                };
+                let (truth, directive) = match (truth, name(register)) {
+                    (Place::AtCfa(offset), own) => (
+                        format!("it is saved at {}", sum("CFA", offset)),
+                        format!(".cfi_offset {own}, {offset}"),
+                    ),
+                    (Place::InRegister(other), own) if other == register => {
+                        (format!("it is in {own}"), format!(".cfi_restore {own}"))
+                    }
+                    (Place::InRegister(other), own) => {
+                        (format!("it is in {}", name(other)), format!(".cfi_register {own}, {}", name(other)))
+                    }
+                    (Place::Unknown, own) => (
+                        "it is neither there nor elsewhere in this frame".into(),
+                        format!(".cfi_undefined {own}"),
+                    ),
+                };
+                let message = if register == RIP {
+                    "wrong return address".into()
+                } else {
+                    format!("wrong rule for {}", name(register))
+                };
+                [
+                    message,
+                    format!("{what} {}", rule_words(claimed, register)),
+                    truth,
+                    format!("this instruction needs `{directive}` before it"),
+                ]
+            }
+            Self::NoFde => [
+                "moves the stack with no FDE",
+                "nothing",
+                "the return address is no longer at rsp",
+                "put `.cfi_startproc` and `.cfi_endproc` around the function, and describe each push",
+            ]
+            .map(String::from),
+            Self::Unevaluable(end) => [
+                "the rule cannot be evaluated".into(),
+                format!("something for which {end}"),
+                "this frame has a caller".into(),
+                "check the registers and the offsets that the rule uses".into(),
+            ],
+        };
+        Words { message, cfi, truth, help }
+    }
+}
+
+fn name(register: u8) -> &'static str {
+    REGISTER_NAMES.get(usize::from(register)).unwrap_or(&REGISTER_NAMES[usize::from(RSP)])
+}
+
+fn sum(base: &str, offset: impl Into<i64>) -> String {
+    match offset.into() {
+        0 => base.into(),
+        offset => format!("{base}{offset:+}"),
+    }
+}
+
+fn cfa_words(cfa: Cfa) -> String {
+    let Cfa::Chain(Chain { base, loads, offsets }) = cfa else { return "given by an expression".into() };
+    offsets
+        .iter()
+        .skip(1)
+        .take(loads.into())
+        .fold(sum(name(base), offsets[0]), |inner, &offset| sum(&format!("[{inner}]"), offset))
+}
+
+fn rule_words(rule: Rule, register: u8) -> String {
+    match rule {
+        Rule::Undefined => "is undefined, as in an outermost frame".into(),
+        Rule::Same => format!("is still in {}", name(register)),
+        Rule::AtCfa(offset) => format!("is saved at {}", sum("CFA", offset)),
+        Rule::IsCfa(offset) => format!("is {}", sum("CFA", offset)),
+        Rule::AtRegister(base, offset) => format!("is saved at {}", sum(name(base), offset)),
+        Rule::IsRegister(other) => format!("is in {}", name(other)),
+        Rule::AtExpression(_) | Rule::IsExpression(_) => "is given by an expression".into(),
+        Rule::Invalid => "has no valid rule".into(),
+    }
+}

@@ -1,0 +1,80 @@
+//! Checks CFI against what each instruction does, without running any.
+//!
+//! Along every fall-through and direct jump, the next row must be this row as the instruction has
+//! changed it. Code that only a jump table or an exception leads to starts from its own row.
+
+mod flow;
+mod operation;
+mod state;
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+
+use iced_x86::Instruction;
+
+use self::flow::Analyser;
+use super::problem::Problem;
+use super::subject::{Seen, Subject};
+use super::{Options, Report, decode};
+use crate::cfi::Missing;
+use crate::cfi::row::Rule;
+use crate::elf::Elf;
+use crate::target::Error;
+use crate::target::modules::Image;
+use crate::walk::End;
+
+/// Checks an executable or a shared library. What a stack switch does is left undecided.
+pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
+    let opened = File::open(path).map_err(Into::into).and_then(|file| Elf::open(&file));
+    let elf = opened.map_err(|cause| Error::File { path: path.into(), cause })?;
+    if !elf.has_code() {
+        return Err(Error::NoCode { path: path.into() });
+    }
+    let image = Image::new(Arc::new(elf), 0);
+    let name = path.file_name().unwrap_or_default().to_string_lossy().into();
+    let mut subject = Subject::new(name, &image, &path.canonicalize().unwrap_or_default());
+    let (mut report, mut analyser, mut instructions) =
+        (Report::default(), Analyser::default(), Vec::<Instruction>::new());
+
+    for (start, rows) in image.table.functions() {
+        if options.only.is_some() && !options.wants(&subject.function(&image, start).name) {
+            continue;
+        }
+        decode::decode(&image.elf, start..rows.end, &mut instructions);
+        let damage = rows.damaged.then(|| (rows.end.max(start), Problem::Unevaluable(End::BadCfi)));
+        for (address, problem) in
+            analyser.analyse(&image, &instructions, &rows, &mut report).into_iter().chain(damage)
+        {
+            let function = subject.function(&image, address);
+            if function.preserves_registers()
+                || !matches!(problem, Problem::Register { claimed: Rule::Same, .. })
+            {
+                subject.note(&image, &function, address, problem, Seen::AtInstruction);
+            }
+        }
+    }
+
+    for range in subject.symbols.functions() {
+        if image.table.row(range.start) != Err(Missing::NotCovered) {
+            continue;
+        }
+        let function = subject.function(&image, range.start);
+        if function.is_start_up_stub() || !options.wants(&function.name) {
+            continue;
+        }
+        decode::decode(&image.elf, range, &mut instructions);
+        instructions.truncate(instructions.iter().take_while(|it| image.table.row(it.ip()).is_err()).count());
+        match analyser.first_move_of_rsp(&instructions) {
+            Some(address) => {
+                report.checked += 1;
+                subject.note(&image, &function, address, Problem::NoFde, Seen::AtInstruction);
+            }
+            None => {
+                report.undecided += instructions.iter().filter(|it| !decode::is_filler(it)).count() as u64
+            }
+        }
+    }
+    subject.add_faults(&image, options, &mut report);
+    Ok(report)
+}

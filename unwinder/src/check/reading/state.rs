@@ -1,0 +1,326 @@
+//! What is known about a frame at one instruction, and whether a row agrees with it.
+
+use super::operation::{Address, CALLER_SAVED, Operation};
+use crate::cfi::row::{Cfa, Chain, Kind, RBP, RIP, RSP, Row, Rule, SAVED};
+use crate::check::problem::{Place, Problem};
+
+const SLOTS: usize = 12;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Value {
+    /// It could be any of the others.
+    Unknown,
+    /// It is none of those below.
+    Other,
+    /// The caller's value of a register, or the return address.
+    Entry(u8),
+    /// The CFA plus so much.
+    Cfa(i32),
+}
+
+#[derive(Clone, PartialEq)]
+pub(super) struct State {
+    registers: [Value; 16],
+    /// Offsets from the CFA, each with the register whose entry value is there.
+    slots: [Option<(i32, u8)>; SLOTS],
+    /// A bit for each register whose entry value may be in a slot that we know nothing of.
+    unaccounted: u32,
+    /// rsp has been on another stack, so all that we know comes from the rows.
+    switched: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Verdict {
+    pub problem: Option<Problem>,
+    pub undecided: bool,
+}
+
+impl State {
+    /// Takes a row at its word.
+    pub fn from_row(row: &Row) -> Self {
+        let mut state = Self {
+            registers: [Value::Unknown; 16],
+            slots: [None; SLOTS],
+            unaccounted: u32::MAX,
+            switched: false,
+        };
+        for (register, rule) in SAVED.into_iter().zip(row.saved) {
+            if rule == Rule::Same {
+                state.registers[usize::from(register)] = Value::Entry(register);
+            }
+        }
+        state.conform(row, true);
+        state.unaccounted = if matches!(row.cfa, Cfa::Chain(Chain { loads: 0, .. })) { 0 } else { u32::MAX };
+        state
+    }
+
+    /// Keeps what holds on both paths. Returns true if that is less than before.
+    pub fn merge(&mut self, other: &Self) -> bool {
+        let before = self.clone();
+        for (ours, theirs) in self.registers.iter_mut().zip(other.registers) {
+            if *ours != theirs {
+                *ours = Value::Unknown;
+            }
+        }
+        for slot in &mut self.slots {
+            slot.take_if(|slot| !other.slots.contains(&Some(*slot)));
+        }
+        self.unaccounted |= other.unaccounted;
+        self.switched |= other.switched;
+        *self != before
+    }
+
+    /// `row` is that of the instruction. Returns false if it cannot have changed whether that agrees.
+    pub fn apply(&mut self, operation: Operation, row: &Row) -> bool {
+        let used_slots = |state: &Self| state.slots.iter().flatten().count();
+        let before = matches!(operation, Operation::Store { .. } | Operation::Call).then(|| used_slots(self));
+        self.execute(operation, row);
+        let is_store_of_entry = matches!(operation, Operation::Store { from: Some(from), .. } if matches!(self.get(from), Value::Entry(_)));
+        u32::from(operation.writes()) & watched(row) != 0
+            || is_store_of_entry
+            || before.is_some_and(|before| before != used_slots(self))
+    }
+
+    fn execute(&mut self, operation: Operation, row: &Row) {
+        match operation {
+            Operation::Compute(mask) => self.compute(mask),
+            Operation::Move { to, from, offset } => self.set(to, self.plus(from, offset), to != from, row),
+            Operation::Exchange(left, right) => {
+                let (old_left, old_right) = (self.get(left), self.get(right));
+                self.set(left, old_right, true, row);
+                self.set(right, old_left, true, row);
+            }
+            Operation::Load { to, from } => self.set(to, self.load(from, to), true, row),
+            Operation::Store { to, from } => self.store(to, from),
+            Operation::Push { from, bytes } => {
+                self.store(Some((RSP, -bytes)), from);
+                self.set(RSP, self.plus(RSP, -bytes), false, row);
+            }
+            Operation::Pop { to, bytes } => {
+                let value = self.load(Some((RSP, 0)), to.unwrap_or(0));
+                self.set(RSP, self.plus(RSP, bytes), false, row);
+                if let Some(to) = to {
+                    self.set(to, value, true, row);
+                }
+            }
+            Operation::Leave => {
+                self.set(RSP, self.get(RBP), true, row);
+                self.execute(Operation::Pop { to: Some(RBP), bytes: 8 }, row);
+            }
+            Operation::Call => {
+                self.compute(CALLER_SAVED);
+                if let Value::Cfa(sp) = self.get(RSP) {
+                    self.slots.iter_mut().for_each(|slot| _ = slot.take_if(|&mut (offset, _)| offset < sp));
+                }
+            }
+        }
+    }
+
+    fn get(&self, register: u8) -> Value {
+        self.registers.get(usize::from(register)).copied().unwrap_or(Value::Unknown)
+    }
+
+    fn assume(&mut self, register: u8, value: Value) {
+        if let Some(slot) = self.registers.get_mut(usize::from(register)) {
+            *slot = value;
+        }
+    }
+
+    fn compute(&mut self, mut mask: u16) {
+        while mask != 0 {
+            self.registers[mask.trailing_zeros() as usize] = Value::Other;
+            mask &= mask - 1;
+        }
+    }
+
+    /// `replaced` says that the value comes from somewhere else, as it does in a switch.
+    fn set(&mut self, register: u8, value: Value, replaced: bool, row: &Row) {
+        if register != RSP || !replaced || matches!(value, Value::Cfa(_)) {
+            return self.assume(register, value);
+        }
+        self.assume(RSP, Value::Unknown);
+        if let Cfa::Chain(Chain { base: RSP, .. }) = row.cfa {
+            (self.switched, self.unaccounted) = (true, u32::MAX);
+        }
+    }
+
+    fn plus(&self, register: u8, offset: i32) -> Value {
+        match self.get(register) {
+            Value::Cfa(old) => old.checked_add(offset).map_or(Value::Unknown, Value::Cfa),
+            Value::Entry(_) if offset != 0 => Value::Other,
+            same => same,
+        }
+    }
+
+    /// A value that is loaded into `to` may be its entry value, if we have lost track of that.
+    fn load(&self, address: Address, to: u8) -> Value {
+        let saved =
+            |at: i32| self.slots.iter().flatten().find(|slot| slot.0 == at).map(|slot| Value::Entry(slot.1));
+        let is_accounted_for = SAVED.contains(&to) && self.unaccounted >> to & 1 == 0;
+        match address.map(|(base, offset)| (base, self.plus(base, offset))) {
+            Some((_, Value::Cfa(at))) => {
+                saved(at).unwrap_or(if is_accounted_for { Value::Other } else { Value::Unknown })
+            }
+            Some((RSP | RBP, _)) => Value::Unknown,
+            _ => Value::Other,
+        }
+    }
+
+    fn store(&mut self, address: Address, from: Option<u8>) {
+        let entry = from
+            .and_then(|from| if let Value::Entry(register) = self.get(from) { Some(register) } else { None });
+        match address.map(|(base, offset)| self.plus(base, offset)) {
+            Some(Value::Cfa(at)) => {
+                // Whatever replaces a return address is the return address.
+                self.slots.iter_mut().for_each(|slot| {
+                    _ = slot.take_if(|&mut (offset, register)| offset == at && register != RIP)
+                });
+                entry.into_iter().for_each(|register| self.add_slot(at, register));
+            }
+            _ => self.unaccounted |= entry.map_or(0, |register| 1 << register),
+        }
+    }
+
+    fn add_slot(&mut self, offset: i32, register: u8) {
+        match self.slots.iter_mut().find(|slot| slot.is_none()) {
+            Some(free) => *free = Some((offset, register)),
+            None => self.unaccounted |= 1 << register,
+        }
+    }
+
+    /// What is wrong with a row that has the wrong distance from rsp.
+    pub fn wrong_cfa(&self, row: &Row) -> Option<Problem> {
+        let (Cfa::Chain(Chain { base: RSP, loads: 0, offsets }), Value::Cfa(sp)) = (row.cfa, self.get(RSP))
+        else {
+            return None;
+        };
+        (sp.wrapping_add(offsets[0]) != 0)
+            .then(|| Problem::Cfa { claimed: row.cfa, truth: Some((RSP, -i64::from(sp))) })
+    }
+
+    /// Compares with a row, and believes it from here on. So a mistake shows where it is made, once.
+    pub fn conform(&mut self, row: &Row, cfa_rule_is_new: bool) -> Verdict {
+        let mut verdict = Verdict { problem: None, undecided: self.switched };
+        // An outermost frame has no caller to be wrong about. The others are on their way to another.
+        let is_unusual =
+            row.return_address == Rule::Undefined || row.kind == Kind::Sigreturn || row.rsp != Rule::IsCfa(0);
+        match row.cfa {
+            Cfa::Chain(Chain { base, loads: 0, offsets: [offset, ..] }) if !is_unusual => {
+                self.conform_cfa(row, base, offset, cfa_rule_is_new, &mut verdict)
+            }
+            _ => {
+                self.unaccounted = u32::MAX;
+                if is_unusual {
+                    self.registers = [Value::Unknown; 16];
+                }
+                return Verdict { problem: None, undecided: true };
+            }
+        }
+        for (register, rule) in
+            [(RIP, row.return_address)].into_iter().chain(SAVED.into_iter().zip(row.saved))
+        {
+            match self.conform_register(register, rule) {
+                Some(true) => {}
+                Some(false) => {
+                    _ = verdict.problem.get_or_insert(Problem::Register {
+                        register,
+                        claimed: rule,
+                        truth: self.place_of(register),
+                    })
+                }
+                None => verdict.undecided = true,
+            }
+            match rule {
+                Rule::AtCfa(offset) if !self.slots.contains(&Some((offset, register))) => {
+                    self.add_slot(offset, register)
+                }
+                Rule::IsRegister(other) => self.assume(other, Value::Entry(register)),
+                Rule::Same if self.get(register) != Value::Entry(register) => {
+                    self.assume(register, Value::Unknown)
+                }
+                _ => {}
+            }
+        }
+        verdict
+    }
+
+    fn conform_cfa(&mut self, row: &Row, base: u8, offset: i32, rule_is_new: bool, verdict: &mut Verdict) {
+        let claimed = Value::Cfa(offset.wrapping_neg());
+        match self.get(base) {
+            value if value == claimed => return,
+            Value::Unknown => verdict.undecided = true,
+            // The author of a new rule may know what was computed.
+            Value::Other if rule_is_new => verdict.undecided = true,
+            _ => {
+                let distance = |register: u8| {
+                    if let Value::Cfa(at) = self.get(register) {
+                        Some((register, -i64::from(at)))
+                    } else {
+                        None
+                    }
+                };
+                let truth = [base, RSP, RBP].into_iter().chain(0..16).find_map(distance);
+                verdict.problem = Some(Problem::Cfa { claimed: row.cfa, truth });
+            }
+        }
+        if !self.registers.iter().any(|value| matches!(value, Value::Cfa(_))) || ![RSP, RBP].contains(&base) {
+            self.unaccounted = u32::MAX;
+        }
+        self.assume(base, claimed);
+    }
+
+    /// Whether the rule is right, if that can be told.
+    fn conform_register(&self, register: u8, rule: Rule) -> Option<bool> {
+        match rule {
+            Rule::Undefined => Some(true),
+            Rule::AtCfa(offset) if self.slots.contains(&Some((offset, register))) => Some(true),
+            Rule::AtCfa(_) => (self.unaccounted >> register & 1 == 0).then_some(false),
+            // A function that never returns, or has a convention of its own, need not save a register.
+            Rule::Same => match self.get(register) {
+                Value::Entry(own) if own == register => Some(true),
+                Value::Unknown => None,
+                _ => matches!(self.place_of(register), Place::AtCfa(_)).then_some(false),
+            },
+            Rule::IsRegister(other) => {
+                (self.get(other) != Value::Unknown).then(|| self.get(other) == Value::Entry(register))
+            }
+            Rule::Invalid => Some(false),
+            _ => None,
+        }
+    }
+
+    fn place_of(&self, register: u8) -> Place {
+        let in_register =
+            || (0..16).rev().find(|&other| self.get(other) == Value::Entry(register)).map(Place::InRegister);
+        let in_slot = self
+            .slots
+            .iter()
+            .flatten()
+            .find(|slot| slot.1 == register)
+            .map(|slot| Place::AtCfa(slot.0.into()));
+        in_slot.or_else(in_register).unwrap_or(Place::Unknown)
+    }
+
+    /// Some instructions say what the frame is, whatever the rows have said so far: a `ret` that
+    /// `returns` has the return address at rsp, and a `leave` has a frame pointer.
+    pub fn contradiction(&self, operation: Operation, returns: bool, row: &Row) -> Option<Problem> {
+        let truth = match (operation, self.get(RSP)) {
+            _ if self.switched || row.return_address != Rule::AtCfa(-8) => return None,
+            (Operation::Leave, _) if self.get(RBP) == Value::Entry(RBP) => (RBP, 16),
+            (_, Value::Cfa(sp)) if returns && sp != -8 => (RSP, 8),
+            _ => return None,
+        };
+        Some(Problem::Cfa { claimed: row.cfa, truth: Some(truth) })
+    }
+}
+
+/// A bit for rsp, and for each register that a row depends on.
+fn watched(row: &Row) -> u32 {
+    let base = if let Cfa::Chain(chain) = row.cfa { chain.base } else { RSP };
+    let rules = SAVED.into_iter().zip(row.saved).chain([(RIP, row.return_address)]);
+    rules.fold(1 << base | 1 << RSP, |mask, (register, rule)| match rule {
+        Rule::Same => mask | 1 << register,
+        Rule::IsRegister(other) => mask | 1 << other,
+        _ => mask,
+    })
+}

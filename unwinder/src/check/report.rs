@@ -1,0 +1,129 @@
+//! What a check has found.
+
+use std::fmt;
+use std::process::ExitStatus;
+use std::sync::Arc;
+
+/// The result of a check. It prints its faults as a compiler would.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Report {
+    /// Instructions whose rule was compared with the truth. In a run, each execution counts.
+    pub checked: u64,
+    /// Instructions for which the truth is not known.
+    pub undecided: u64,
+    /// By module and address.
+    pub faults: Vec<Fault>,
+    /// Faults of one known kind that LLVM makes, where a rule is a few instructions late. They are
+    /// real, but only the compiler can mend them, so they do not fail a check.
+    pub compiler_faults: Vec<Fault>,
+    /// For a run with [`only`](super::Options::only), what never ran of those functions.
+    pub unrun: Vec<Unrun>,
+    /// The program was ended at [`max_steps`](super::Options::max_steps).
+    pub limit_reached: bool,
+    /// How the program ended, if it did so by itself.
+    pub status: Option<ExitStatus>,
+}
+
+impl Report {
+    /// Something was checked, and nothing was wrong.
+    pub fn passed(&self) -> bool {
+        self.checked > 0 && self.faults.is_empty()
+    }
+}
+
+/// One mistake in the CFI of one function. Its strings come from the target, and may hold any character.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Fault {
+    /// Demangled. With no symbol, it is the module and the function's address.
+    pub function: Arc<str>,
+    /// From the function's start to the first instruction found with the wrong rule.
+    pub offset: u64,
+    /// The name of the module's file.
+    pub module: Arc<str>,
+    /// That instruction's address in the file.
+    pub address: u64,
+    /// Its source file.
+    pub file: Option<Arc<str>>,
+    /// Its line there.
+    pub line: Option<u32>,
+    /// What is wrong, in a few words.
+    pub message: String,
+    /// What the CFI says.
+    pub cfi: String,
+    /// What is true.
+    pub truth: String,
+    /// The likely remedy.
+    pub help: String,
+    /// The instructions around it.
+    pub listing: Vec<Line>,
+}
+
+/// One instruction.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Line {
+    /// From its function's start.
+    pub offset: u64,
+    /// In Intel syntax.
+    pub text: String,
+}
+
+/// The instructions of one function that never ran, not counting padding and traps.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Unrun {
+    /// Demangled.
+    pub function: Arc<str>,
+    /// The name of the module's file.
+    pub module: Arc<str>,
+    /// How many instructions the function has.
+    pub instructions: usize,
+    /// Those that never ran.
+    pub offsets: Vec<u64>,
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { function, offset, module, address, message, .. } = self;
+        let [function, module] = [function, module].map(|name| one_line(name));
+        writeln!(f, "error: {message} in `{function}` at +{offset}")?;
+        match (&self.file, self.line) {
+            (Some(file), Some(line)) => {
+                writeln!(f, "   --> {}:{line} ({module} at {address:#x})", one_line(file))?
+            }
+            _ => writeln!(f, "   --> {module} at {address:#x}")?,
+        }
+        for line in &self.listing {
+            writeln!(
+                f,
+                "{} {:>5} | {}",
+                if line.offset == *offset { '>' } else { ' ' },
+                format!("+{}", line.offset),
+                line.text
+            )?;
+        }
+        writeln!(
+            f,
+            "        = the CFI says: {}\n        = in truth: {}\n        = help: {}",
+            self.cfi, self.truth, self.help
+        )
+    }
+}
+
+fn one_line(text: &str) -> String {
+    text.replace('\n', "\\n")
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.faults.iter().try_for_each(|fault| writeln!(f, "{fault}"))?;
+        let (checked, undecided, faults) = (self.checked, self.undecided, self.faults.len());
+        write!(
+            f,
+            "{checked} instructions checked, {undecided} undecided, {faults} fault{}",
+            if faults == 1 { "" } else { "s" }
+        )
+    }
+}

@@ -1,0 +1,218 @@
+//! Walks a thread by its CFI, and compares each step with the shadow.
+
+use super::shadow::{Base, Call, Stack};
+use crate::cfi::row::{Cfa, Chain, Kind, RIP, RSP, Row, Rule, SAVED};
+use crate::check::problem::{Place, Problem};
+use crate::target::modules::Modules;
+use crate::walk::{End, Memory, Registers, Tables, Walker};
+
+/// The most frames that may have been laid out by hand, or made while we did not look.
+const MAX_UNSEEN_FRAMES: usize = 10_000;
+const MAX_HAND_MADE_FRAMES: usize = 3;
+/// How much of a frame is searched for where a value really is.
+const SEARCHED_BYTES: u64 = 4096;
+
+#[derive(Default)]
+pub(super) struct Comparison {
+    /// Each with the address that its row was looked up by.
+    pub problems: Vec<(u64, Problem)>,
+    /// How many frames were found right.
+    pub frames: usize,
+    /// The walk has met something that the shadow cannot judge.
+    pub undecided: bool,
+    /// Past the base of these stacks of the chain it met a pc and rsp that are not their parent's.
+    pub strayed: Vec<(usize, (u64, u64))>,
+    /// It found the last call of this stack of the chain, but with this CFA.
+    pub misplaced: Option<(usize, u64)>,
+}
+
+pub(super) struct Comparer<'a, M> {
+    pub walker: &'a mut Walker,
+    pub modules: &'a Modules,
+    pub memory: &'a mut M,
+}
+
+/// A frame, and the address that its row is found by.
+#[derive(Clone, Copy)]
+struct Cursor {
+    registers: Registers,
+    address: u64,
+}
+
+impl Cursor {
+    fn after(row: &Row, caller: Registers) -> Self {
+        Self { registers: caller, address: caller.pc().wrapping_sub((row.kind == Kind::Call).into()) }
+    }
+}
+
+impl<M: Memory> Comparer<'_, M> {
+    /// Without `with_all`, the stacks that may be absent are left out.
+    pub fn compare(&mut self, chain: &[Stack], with_all: bool, registers: Registers) -> Comparison {
+        let (mut result, mut cursor) = (Comparison::default(), Cursor { registers, address: registers.pc() });
+        // The new stack whose first call we have passed.
+        let mut leaving: Option<usize> = None;
+        for (index, stack) in
+            chain.iter().enumerate().rev().filter(|(_, stack)| with_all || !stack.may_be_absent)
+        {
+            for call in stack.calls.iter().rev().chain(&stack.interrupted) {
+                let reached = leaving
+                    .take()
+                    .is_none_or(|new| self.pass_unseen(&mut cursor, call, (chain, new), &mut result));
+                if !reached || !self.step(&mut cursor, call, &mut result) {
+                    let is_last = index + 1 < chain.len()
+                        && stack.calls.last().is_some_and(|last| last.cfa == call.cfa);
+                    result.misplaced = is_last
+                        .then(|| self.cfa_if_returning_to(&cursor, call))
+                        .flatten()
+                        .map(|cfa| (index, cfa));
+                    return result;
+                }
+                result.frames += 1;
+            }
+            match stack.base {
+                Base::Unseen => break,
+                Base::New => leaving = leaving.or(Some(index)),
+                Base::Borrowed => {}
+            }
+        }
+        result
+    }
+
+    /// Goes through the frames at the base of `chain[new]`, up to the one whose caller is `call`.
+    /// Returns false if there is none, which is right for a stack that claims no parent.
+    fn pass_unseen(
+        &mut self,
+        cursor: &mut Cursor,
+        call: &Call,
+        (chain, new): (&[Stack], usize),
+        result: &mut Comparison,
+    ) -> bool {
+        for passed in 0..MAX_UNSEEN_FRAMES {
+            let Ok((row, caller)) =
+                self.walker.step(self.modules, self.memory, &cursor.registers, cursor.address)
+            else {
+                break;
+            };
+            let is_plain = row.kind == Kind::Call && matches!(row.cfa, Cfa::Chain(Chain { loads: 0, .. }));
+            let caller = match caller {
+                Ok(caller) => caller,
+                Err(End::Root) => break,
+                Err(End::NullReturnAddress) if is_plain => break,
+                Err(_) => return true,
+            };
+            let (pc, sp) = (caller.pc(), caller.sp());
+            let is_on = |stack: &Stack| (stack.sp..=stack.top).contains(&sp);
+            let on_own_stack = sp.wrapping_sub(cursor.registers.sp()) <= SEARCHED_BYTES
+                && sp.wrapping_sub(chain[new].top) <= SEARCHED_BYTES;
+            if pc == call.return_address && (sp == call.cfa || !on_own_stack) {
+                return true;
+            }
+            result.strayed.extend((passed < MAX_HAND_MADE_FRAMES).then_some((new, (pc, sp))));
+            if !self.modules.is_code(pc) || (!on_own_stack && chain[..new].iter().any(is_on)) {
+                return true;
+            }
+            *cursor = Cursor::after(&row, caller);
+        }
+        false
+    }
+
+    fn cfa_if_returning_to(&mut self, cursor: &Cursor, call: &Call) -> Option<u64> {
+        let caller =
+            self.walker.step(self.modules, self.memory, &cursor.registers, cursor.address).ok()?.1.ok()?;
+        (caller.pc() == call.return_address).then(|| caller.sp())
+    }
+
+    /// Returns false if the walk cannot go on.
+    fn step(&mut self, cursor: &mut Cursor, call: &Call, result: &mut Comparison) -> bool {
+        let Cursor { registers, address } = *cursor;
+        let (row, caller) = match self.walker.step(self.modules, self.memory, &registers, address) {
+            Ok(found) => found,
+            Err(end) => {
+                let has_moved_rsp = registers.sp().wrapping_add(8) != call.cfa;
+                match end {
+                    End::BadCfi => result.problems.push((address, Problem::Unevaluable(end))),
+                    End::NoCfi if has_moved_rsp => result.problems.push((address, Problem::NoFde)),
+                    _ => result.undecided = true,
+                }
+                return false;
+            }
+        };
+        let mut caller = match caller {
+            Ok(caller) if (caller.pc(), caller.sp()) == (call.return_address, call.cfa) => caller,
+            // As in `longjmp`, the row describes where the function is going, not where it came from.
+            _ if row.rsp != Rule::IsCfa(0) && row.kind != Kind::Sigreturn => {
+                result.undecided = true;
+                return false;
+            }
+            wrong => {
+                result.problems.push((address, self.explain(&row, wrong, &registers, call)));
+                return false;
+            }
+        };
+        for ((register, claimed), truth) in SAVED.into_iter().zip(row.saved).zip(call.saved) {
+            if caller.get(register).is_some_and(|value| value != truth) {
+                if row.rsp == Rule::IsCfa(0) {
+                    let place = self.find(truth, register, &registers, call);
+                    result.problems.push((address, Problem::Register { register, claimed, truth: place }));
+                }
+                caller.set(register, truth);
+            }
+        }
+        *cursor = Cursor::after(&row, caller);
+        true
+    }
+
+    fn explain(
+        &mut self,
+        row: &Row,
+        caller: Result<Registers, End>,
+        registers: &Registers,
+        call: &Call,
+    ) -> Problem {
+        let distance = |register: u8| {
+            let offset = call.cfa.wrapping_sub(registers.get(register)?);
+            (if register == RSP { offset <= 1 << 20 } else { (8..=SEARCHED_BYTES).contains(&offset) })
+                .then_some((register, offset.cast_signed()))
+        };
+        let (base, plain_cfa) = match row.cfa {
+            Cfa::Chain(Chain { base, loads: 0, offsets }) => {
+                (base, registers.get(base).map(|value| value.wrapping_add_signed(offsets[0].into())))
+            }
+            _ => (RSP, None),
+        };
+        match (caller.map(|caller| caller.sp()).ok().or(plain_cfa), caller) {
+            (Some(cfa), _) if cfa != call.cfa => Problem::Cfa {
+                claimed: row.cfa,
+                truth: [base, RSP].into_iter().chain(SAVED).find_map(distance),
+            },
+            (None, Err(end)) if end != End::Root => Problem::Unevaluable(end),
+            _ => Problem::Register {
+                register: RIP,
+                claimed: row.return_address,
+                truth: self.find(call.return_address, RIP, registers, call),
+            },
+        }
+    }
+
+    /// Looks for the caller's `value` of `own`.
+    fn find(&mut self, value: u64, own: u8, registers: &Registers, call: &Call) -> Place {
+        if own != RIP && registers.get(own) == Some(value) {
+            return Place::InRegister(own);
+        }
+        let frame_size =
+            Some(call.cfa.wrapping_sub(registers.sp())).filter(|&size| size <= SEARCHED_BYTES).unwrap_or(64);
+        let mut depths = (8..=frame_size).step_by(8).skip((own != RIP).into());
+        let in_frame =
+            depths.find(|&depth| self.memory.read_word(call.cfa.wrapping_sub(depth)) == Some(value));
+        // Small numbers are in many registers by chance.
+        let in_register = || {
+            (0..16)
+                .find(|&other| value > 0xffff && registers.get(other) == Some(value))
+                .map(Place::InRegister)
+        };
+        in_frame
+            .map(|depth| Place::AtCfa(-depth.cast_signed()))
+            .or_else(in_register)
+            .unwrap_or(Place::Unknown)
+    }
+}

@@ -1,0 +1,302 @@
+//! The code of the program under check: its instructions, the functions asked for, and breakpoints.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
+
+use crate::cfi::row::Rule;
+use crate::check::problem::Problem;
+use crate::check::subject::{Seen, Subject};
+use crate::check::{Options, Report, Unrun, decode};
+use crate::target::memory::Cache;
+use crate::target::modules::{Module, Modules, VDSO};
+use crate::walk::{Tables, Walker};
+
+const INT3: u8 = 0xcc;
+/// The loader calls this whenever the list of modules changes.
+const LOADER_HOOK: &str = "_dl_debug_state";
+
+/// Why there is a breakpoint somewhere.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Entrance {
+    Start,
+    /// A call returns here, or an exception or a jump table may lead here.
+    Middle,
+    Loader,
+}
+
+struct Chosen {
+    end: u64,
+    module: Arc<Module>,
+    /// Offsets from its start.
+    ran: HashSet<u64>,
+}
+
+pub(super) struct Program<'a> {
+    options: &'a Options<'a>,
+    pub modules: Modules,
+    pub walker: Walker,
+    /// By the module's address in our memory, which the `Arc` keeps from being used again.
+    subjects: HashMap<usize, (Arc<Module>, Subject)>,
+    instructions: HashMap<u64, Instruction>,
+    /// With `only`, those functions by their start, and those of modules that are gone.
+    chosen: BTreeMap<u64, Chosen>,
+    unloaded: Vec<(u64, Chosen)>,
+    /// With the byte that each replaces.
+    breakpoints: HashMap<u64, (Entrance, u8)>,
+    memory: Option<File>,
+}
+
+impl<'a> Program<'a> {
+    pub fn new(options: &'a Options<'a>) -> Self {
+        let (modules, walker, subjects, instructions, chosen, unloaded, breakpoints, memory) =
+            Default::default();
+        Self { options, modules, walker, subjects, instructions, chosen, unloaded, breakpoints, memory }
+    }
+
+    pub fn after_exec(&mut self, pid: u32) {
+        self.memory = open_memory(pid);
+        self.set_modules(Modules::default());
+        self.reload(pid);
+    }
+
+    pub fn reload(&mut self, tid: u32) {
+        if let Ok(modules) = self.modules.reload(tid)
+            && !modules.same_as(&self.modules)
+        {
+            self.set_modules(modules);
+        }
+    }
+
+    fn set_modules(&mut self, modules: Modules) {
+        let old = std::mem::replace(&mut self.modules, modules);
+        (self.walker, self.instructions) = Default::default();
+        let stays = |address: u64| {
+            old.at(address).zip(self.modules.at(address)).is_some_and(|(old, new)| Arc::ptr_eq(old, new))
+        };
+        self.breakpoints.retain(|&address, _| stays(address));
+        self.unloaded.extend(self.chosen.extract_if(.., |&start, _| !stays(start)));
+        if self.options.only.is_some() {
+            let is_new = |module: &&Arc<Module>| {
+                !old.iter().any(|old| Arc::ptr_eq(old, module)) && module.path != Path::new(VDSO)
+            };
+            for module in self.modules.iter().filter(is_new).cloned().collect::<Vec<_>>() {
+                self.choose_functions(&module);
+            }
+        }
+    }
+
+    fn choose_functions(&mut self, module: &Arc<Module>) {
+        let (Some(image), options) = (&module.image, self.options) else { return };
+        let Some(subject) = self.subject(module) else { return };
+        let named = subject
+            .symbols
+            .functions()
+            .into_iter()
+            .filter_map(|range| subject.symbols.function_at(range.start));
+        let wanted: Vec<(Range<u64>, Arc<str>)> =
+            named.filter(|(_, name)| options.wants(name) || **name == *LOADER_HOOK).collect();
+        let mut instructions: Vec<Instruction> = Vec::new();
+        for (range, name) in wanted {
+            let (start, end) = (range.start.wrapping_add(image.bias), range.end.wrapping_add(image.bias));
+            decode::decode(&image.elf, range, &mut instructions);
+            if *name == *LOADER_HOOK {
+                self.add_breakpoint(start, Entrance::Loader);
+                continue;
+            }
+            self.chosen.insert(start, Chosen { end, module: module.clone(), ran: HashSet::default() });
+            // The cold part of a function is jumped to, with the frame already made.
+            self.add_breakpoint(
+                start,
+                if name.contains(".cold") { Entrance::Middle } else { Entrance::Start },
+            );
+            for address in entrances(&instructions) {
+                self.add_breakpoint(address.wrapping_add(image.bias), Entrance::Middle);
+            }
+        }
+    }
+
+    fn add_breakpoint(&mut self, address: u64, entrance: Entrance) {
+        let mut original = [0];
+        if self.modules.is_code(address)
+            && !self.breakpoints.contains_key(&address)
+            && self.memory.as_ref().is_some_and(|memory| memory.read_exact_at(&mut original, address).is_ok())
+        {
+            self.breakpoints.insert(address, (entrance, original[0]));
+            self.set_breakpoint(address, true);
+        }
+    }
+
+    pub fn breakpoint(&self, address: u64) -> Option<Entrance> {
+        self.breakpoints.get(&address).map(|&(entrance, _)| entrance)
+    }
+
+    /// Does nothing where there is none.
+    pub fn set_breakpoint(&self, address: u64, on: bool) {
+        if let Some(&(_, original)) = self.breakpoints.get(&address) {
+            self.write(address, &[if on { INT3 } else { original }]);
+        }
+    }
+
+    /// A child has a copy of the breakpoints, and nobody to handle them.
+    pub fn clear_breakpoints_of(&self, child: u32) {
+        if let Some(memory) = open_memory(child) {
+            self.breakpoints
+                .iter()
+                .for_each(|(&address, &(_, original))| drop(memory.write_at(&[original], address)));
+        }
+    }
+
+    /// It fails only if the process has just died.
+    pub fn write(&self, address: u64, bytes: &[u8]) {
+        let _ = self.memory.as_ref().map(|memory| memory.write_at(bytes, address));
+    }
+
+    pub fn instruction(&mut self, pc: u64, memory: &mut Cache) -> Instruction {
+        if let Some(&known) = self.instructions.get(&pc) {
+            return known;
+        }
+        let byte_at = |address: u64| {
+            self.breakpoints
+                .get(&address)
+                .map(|&(_, original)| original)
+                .or_else(|| Some(memory.read_array::<1>(address)?[0]))
+        };
+        let bytes: Vec<u8> = (pc..pc.saturating_add(15)).map_while(byte_at).collect();
+        let instruction = Decoder::with_ip(64, &bytes, pc, DecoderOptions::NONE).decode();
+        // Generated code may change.
+        if self.modules.at(pc).is_some() {
+            self.instructions.insert(pc, instruction);
+        }
+        instruction
+    }
+
+    /// An `int3` in the program as it is, to return to from code that is stepped over.
+    pub fn spare_trap(&self) -> Option<u64> {
+        self.modules.iter().filter_map(|module| module.image.as_ref()).find_map(|image| {
+            let text = image.elf.section(".text")?;
+            Some(
+                text.address.wrapping_add(image.bias)
+                    + text.bytes.iter().position(|&byte| byte == INT3)? as u64,
+            )
+        })
+    }
+
+    pub fn is_in_vdso(&self, pc: u64) -> bool {
+        self.modules.at(pc).is_some_and(|module| module.path == Path::new(VDSO))
+    }
+
+    /// Whether `to` is in the function of `from`, past its start.
+    pub fn stays_inside(&self, from: u64, to: u64) -> bool {
+        let start = |address: u64| {
+            self.modules.find(address).and_then(|(table, bias)| {
+                Some(table.function_start(address.wrapping_sub(bias))?.wrapping_add(bias))
+            })
+        };
+        start(from).is_some_and(|own| own != to && start(to) == Some(own))
+    }
+
+    /// Whether the instruction at `pc` is one that was asked for. If so, it is noted as having run.
+    pub fn visit(&mut self, pc: u64) -> bool {
+        self.options.only.is_none()
+            || self
+                .chosen
+                .range_mut(..=pc)
+                .next_back()
+                .filter(|(_, chosen)| pc < chosen.end)
+                .map(|(start, chosen)| chosen.ran.insert(pc - start))
+                .is_some()
+    }
+
+    fn subject(&mut self, module: &Arc<Module>) -> Option<&mut Subject> {
+        let image = module.image.as_ref()?;
+        let new = || (module.clone(), Subject::new(module.name.clone(), image, &module.path));
+        Some(&mut self.subjects.entry(Arc::as_ptr(module).addr()).or_insert_with(new).1)
+    }
+
+    /// Notes a problem, unless it is in code that cannot be expected to do better. Returns true if so.
+    pub fn excuse_or_note(&mut self, address: u64, problem: Problem, seen: Seen) -> bool {
+        let Some(module) = self.modules.at(address).cloned() else { return true };
+        let (Some(image), Some(subject)) = (&module.image, self.subject(&module)) else { return true };
+        let address = address.wrapping_sub(image.bias);
+        let function = subject.function(image, address);
+        let excused = match problem {
+            // The unwinder leaves by overwriting its own frame with that of the landing pad.
+            _ if function.name.starts_with("_Unwind_") => true,
+            Problem::NoFde => !function.has_symbol || function.is_start_up_stub(),
+            Problem::Register { claimed: Rule::Same, .. } if !function.preserves_registers() => return false,
+            _ => false,
+        };
+        if !excused {
+            subject.note(image, &function, address, problem, seen);
+        }
+        excused
+    }
+
+    pub fn fill_in(mut self, report: &mut Report) {
+        for (module, subject) in self.subjects.values() {
+            module.image.iter().for_each(|image| subject.add_faults(image, self.options, report));
+        }
+        for faults in [&mut report.faults, &mut report.compiler_faults] {
+            faults.sort_by_key(|fault| (fault.module.clone(), fault.address));
+            // A module may have been loaded twice.
+            faults.dedup_by_key(|fault| (fault.module.clone(), fault.address));
+        }
+
+        let mut instructions: Vec<Instruction> = Vec::new();
+        for (start, Chosen { module, ran, .. }) in
+            std::mem::take(&mut self.unloaded).into_iter().chain(std::mem::take(&mut self.chosen))
+        {
+            let (Some(image), Some(subject)) = (&module.image, self.subject(&module)) else { continue };
+            let function = subject.function(image, start.wrapping_sub(image.bias));
+            decode::decode(&image.elf, function.range.clone(), &mut instructions);
+            instructions.retain(|instruction| !decode::is_filler(instruction));
+            let offsets: Vec<u64> = instructions
+                .iter()
+                .map(|it| it.ip() - function.range.start)
+                .filter(|offset| !ran.contains(offset))
+                .collect();
+            if !offsets.is_empty() {
+                report.unrun.push(Unrun {
+                    function: function.name,
+                    module: module.name.clone(),
+                    instructions: instructions.len(),
+                    offsets,
+                });
+            }
+        }
+    }
+}
+
+fn open_memory(pid: u32) -> Option<File> {
+    File::options().read(true).write(true).open(format!("/proc/{pid}/mem")).ok()
+}
+
+/// Where a function can be entered other than at its start.
+fn entrances(instructions: &[Instruction]) -> Vec<u64> {
+    // Where there is data among the code, what follows a jump may be data.
+    let has_data = instructions.iter().any(Instruction::is_invalid);
+    let (mut found, mut after_end) = (Vec::new(), false);
+    for (before, instruction) in instructions.iter().zip(instructions.iter().skip(1)) {
+        let ends = matches!(
+            before.flow_control(),
+            FlowControl::Return
+                | FlowControl::UnconditionalBranch
+                | FlowControl::IndirectBranch
+                | FlowControl::Exception
+                | FlowControl::Interrupt
+        );
+        after_end = ends || (after_end && decode::is_filler(before));
+        let is_return_site = before.mnemonic() == Mnemonic::Call;
+        if (is_return_site || after_end) && !has_data && instruction.mnemonic() != Mnemonic::Int3 {
+            found.push(instruction.ip());
+        }
+    }
+    found
+}

@@ -1,0 +1,296 @@
+//! Steps the threads of one process, and judges each step.
+
+use std::cmp::Reverse;
+
+use foldhash::HashMap;
+use iced_x86::Mnemonic;
+use libc::{SI_KERNEL, SIGTRAP, TRAP_BRKPT, TRAP_TRACE, c_int};
+
+use super::compare::{Comparer, Comparison};
+use super::observe::{self, Observer, Step};
+use super::program::{Entrance, Program};
+use super::shadow::Suspended;
+use crate::check::subject::Seen;
+use crate::check::{Options, Report, decode};
+use crate::target::memory::Cache;
+use crate::target::procfs::Status;
+use crate::target::ptrace::{self, Event};
+use crate::walk::{Memory, Registers, Tables};
+
+#[derive(Default)]
+struct Thread {
+    observer: Observer,
+    /// Where it is, while it is being stepped. Otherwise it runs at full speed.
+    at: Option<Registers>,
+    /// The instruction there is not one to check, but has a breakpoint to get past.
+    only_passing: bool,
+    /// The calls into the vDSO that return to the spare trap: each one's CFA and true return address.
+    diverted: Vec<(u64, u64)>,
+    /// It is running one of those.
+    in_vdso: bool,
+    /// Its last walk went astray, or we did not see it.
+    was_wrong: bool,
+}
+
+pub(super) struct Session<'a> {
+    pid: u32,
+    options: &'a Options<'a>,
+    program: Program<'a>,
+    threads: HashMap<u32, Thread>,
+    suspended: Suspended,
+    memory: Cache,
+    spare_trap: Option<u64>,
+    pub steps: u64,
+    report: Report,
+}
+
+/// How to let a thread go on.
+pub(super) enum Restart {
+    Step(c_int),
+    Run(c_int),
+    Listen,
+    Gone,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(pid: u32, options: &'a Options<'a>) -> Self {
+        let (threads, suspended, memory, spare_trap, steps, report) = Default::default();
+        Self {
+            pid,
+            options,
+            program: Program::new(options),
+            threads,
+            suspended,
+            memory,
+            spare_trap,
+            steps,
+            report,
+        }
+    }
+
+    pub fn into_report(mut self) -> Report {
+        self.program.fill_in(&mut self.report);
+        self.report
+    }
+
+    pub fn handle(&mut self, tid: u32, event: Event) -> Restart {
+        self.memory.reset(tid);
+        let known = self.threads.remove(&tid);
+        let is_new = known.is_none();
+        let mut thread = known.unwrap_or_default();
+        let mut signal = event.signal();
+        match (event, ptrace::registers(tid)) {
+            (Event::Exited, _) => return Restart::Gone,
+            (Event::Exec, Some(registers)) => {
+                (self.threads, self.suspended, thread) = Default::default();
+                self.program.after_exec(tid);
+                self.spare_trap = self.program.spare_trap();
+                self.start_thread(&mut thread, registers);
+            }
+            (Event::Interrupted | Event::GroupStop, Some(registers)) if is_new => {
+                if Status::read(tid).is_ok_and(|status| status.pid != self.pid) {
+                    self.program.clear_breakpoints_of(tid);
+                    ptrace::detach(tid, 0);
+                    return Restart::Gone;
+                }
+                self.start_thread(&mut thread, registers);
+            }
+            (Event::Signal(SIGTRAP), Some(registers)) if self.handle_trap(tid, &mut thread, registers) => {
+                signal = 0
+            }
+            _ => {}
+        }
+        let restart = match thread.at {
+            _ if event == Event::GroupStop => Restart::Listen,
+            // A signal that comes in the vDSO is stepped into, like any other.
+            Some(_) if thread.in_vdso && signal == 0 => Restart::Run(0),
+            Some(registers) => {
+                self.program.set_breakpoint(registers.pc(), false);
+                Restart::Step(signal)
+            }
+            None => Restart::Run(signal),
+        };
+        self.threads.insert(tid, thread);
+        restart
+    }
+
+    fn start_thread(&mut self, thread: &mut Thread, registers: Registers) {
+        if self.options.only.is_none() {
+            thread.observer.shadow.start(registers.sp(), &mut self.suspended);
+            thread.at = Some(registers);
+        }
+    }
+
+    /// Returns false if the trap is the program's own.
+    fn handle_trap(&mut self, tid: u32, thread: &mut Thread, mut now: Registers) -> bool {
+        let (code, trap) = (ptrace::signal_code(tid).unwrap_or(0), now.pc().wrapping_sub(1));
+        if let Some(before) = thread.at {
+            self.program.set_breakpoint(before.pc(), true);
+        }
+        let mut go_to = |pc: u64| {
+            ptrace::set_pc(tid, pc);
+            now.set(crate::cfi::row::RIP, pc);
+        };
+        match (code, thread.at) {
+            (SI_KERNEL, _) if self.spare_trap == Some(trap) && !thread.diverted.is_empty() => {
+                go_to(thread.diverted.pop().map_or(0, |(_, return_address)| return_address));
+                thread.in_vdso = false;
+                thread.observer.shadow.moved(now.sp(), &mut self.suspended);
+                thread.observer.shadow.returned(now.sp());
+            }
+            (SI_KERNEL, at) => {
+                let Some(entrance) = self.program.breakpoint(trap) else { return false };
+                go_to(trap);
+                // Another thread may have put it back just as this one was to step over it.
+                if at.is_some() {
+                    return true;
+                }
+                self.enter(tid, thread, entrance, &now);
+            }
+            (TRAP_TRACE | TRAP_BRKPT | SIGTRAP, Some(_)) if thread.only_passing => {
+                (thread.at, thread.only_passing) = (None, false);
+                return true;
+            }
+            (SIGTRAP, Some(before)) => {
+                let interrupted = Some(&before).filter(|_| !std::mem::take(&mut thread.in_vdso));
+                thread.observer.enter_handler(interrupted, &now, &mut self.suspended, &mut self.memory);
+            }
+            (TRAP_TRACE | TRAP_BRKPT, Some(_)) if thread.in_vdso => return true,
+            // A string instruction goes on, or a system call has been repeated.
+            (TRAP_TRACE | TRAP_BRKPT, Some(before)) if (before.pc(), before.sp()) == (now.pc(), now.sp()) => {
+                self.steps += 1;
+                return true;
+            }
+            (TRAP_TRACE | TRAP_BRKPT, Some(before)) => self.observe(tid, thread, &before, &now),
+            _ => return false,
+        }
+        self.arrive(thread, now);
+        true
+    }
+
+    /// A thread at full speed has come to a breakpoint.
+    fn enter(&mut self, tid: u32, thread: &mut Thread, entrance: Entrance, now: &Registers) {
+        thread.was_wrong = true;
+        let (pc, sp, shadow) = (now.pc(), now.sp(), &mut thread.observer.shadow);
+        if entrance == Entrance::Middle {
+            return shadow.pick_up(
+                sp,
+                |call| self.program.stays_inside(pc, call.return_address),
+                &mut self.suspended,
+            );
+        }
+        shadow.start(sp, &mut self.suspended);
+        if entrance == Entrance::Loader {
+            return self.program.reload(tid);
+        }
+        // We did not see how it got here. A return address follows the call or the jump that made it.
+        let at_sp = self.memory.read_word(sp).filter(|&address| self.program.modules.is_code(address));
+        let mut goes_here = |address: u64, mnemonic: Mnemonic| {
+            let before = self
+                .program
+                .modules
+                .is_code(address)
+                .then(|| self.program.instruction(address.wrapping_sub(5), &mut self.memory));
+            before.is_some_and(|it| {
+                it.mnemonic() == mnemonic && it.next_ip() == address && decode::target(&it) == Some(pc)
+            })
+        };
+        let in_register = match at_sp.is_some_and(|address| goes_here(address, Mnemonic::Call)) {
+            true => None,
+            false => (0..16)
+                .filter_map(|register| now.get(register))
+                .find(|&address| goes_here(address, Mnemonic::Jmp)),
+        };
+        if let Some((address, cfa)) = in_register.zip(Some(sp)).or(at_sp.zip(sp.checked_add(8))) {
+            shadow.called(observe::call(address, cfa, now), &mut self.suspended);
+        }
+    }
+
+    fn observe(&mut self, tid: u32, thread: &mut Thread, before: &Registers, after: &Registers) {
+        let instruction = self.program.instruction(before.pc(), &mut self.memory);
+        let maps =
+            [libc::SYS_mmap, libc::SYS_mprotect, libc::SYS_munmap].map(|call| Some(call.cast_unsigned()));
+        if !self.program.modules.is_code(after.pc())
+            || (instruction.mnemonic() == Mnemonic::Syscall && maps.contains(&before.get(0)))
+        {
+            self.program.reload(tid);
+        }
+        let is_jump = matches!(instruction.mnemonic(), Mnemonic::Call | Mnemonic::Jmp);
+        let stayed_inside = is_jump && self.program.stays_inside(before.pc(), after.pc());
+        thread.observer.observe(
+            &Step { instruction: &instruction, before, after, stayed_inside },
+            &mut self.suspended,
+            &mut self.memory,
+        );
+    }
+
+    /// Judges the instruction that a thread is about to run, and decides how it goes on.
+    fn arrive(&mut self, thread: &mut Thread, now: Registers) {
+        let wanted = self.program.visit(now.pc());
+        // Outside those functions, the first instruction still shows whether the rows of its callers are right.
+        let decided = self.judge(thread, now);
+        self.steps += 1;
+        thread.at = Some(now);
+        if !wanted {
+            thread.observer.shadow.pause(&mut self.suspended);
+            thread.only_passing = self.program.breakpoint(now.pc()).is_some();
+            thread.at = thread.at.filter(|_| thread.only_passing);
+            return;
+        }
+        *if decided { &mut self.report.checked } else { &mut self.report.undecided } += 1;
+
+        // The vDSO reads the clock again if the kernel has changed it meanwhile, so stepping never ends.
+        if let (true, Some(trap), Some(call)) =
+            (self.program.is_in_vdso(now.pc()), self.spare_trap, thread.observer.shadow.last_call())
+        {
+            thread.diverted.retain(|&(cfa, _)| cfa != call.cfa);
+            thread.diverted.push((call.cfa, call.return_address));
+            self.program.write(call.cfa.wrapping_sub(8), &trap.to_le_bytes());
+            thread.in_vdso = true;
+        }
+    }
+
+    /// Returns false if nothing could be said.
+    fn judge(&mut self, thread: &mut Thread, now: Registers) -> bool {
+        if self.program.is_in_vdso(now.pc()) {
+            return false;
+        }
+        let shadow = &mut thread.observer.shadow;
+        let mut comparer = Comparer {
+            walker: &mut self.program.walker,
+            modules: &self.program.modules,
+            memory: &mut self.memory,
+        };
+        let mut result = comparer.compare(&shadow.chain, true, now);
+        while result.strayed.iter().any(|&(index, place)| shadow.rejoin(index, place, &mut self.suspended)) {
+            result = comparer.compare(&shadow.chain, true, now);
+        }
+        if result.misplaced.is_some_and(|(index, cfa)| shadow.follow_copy(index, cfa, comparer.memory)) {
+            result = comparer.compare(&shadow.chain, true, now);
+        }
+        // The CFI means whichever of the two it follows further.
+        let rank = |result: &Comparison| {
+            (
+                result.problems.iter().all(|(_, it)| it.saved_register().is_some()),
+                result.frames,
+                Reverse(result.problems.len()),
+            )
+        };
+        if !result.problems.is_empty() && shadow.chain.iter().any(|stack| stack.may_be_absent) {
+            let other = comparer.compare(&shadow.chain, false, now);
+            result = if rank(&other) > rank(&result) { other } else { result };
+        }
+        let mut decided = !result.undecided && (result.frames > 0 || !result.problems.is_empty());
+        let is_wrong = result.problems.iter().any(|(_, problem)| problem.saved_register().is_none());
+        let was_wrong = std::mem::replace(&mut thread.was_wrong, is_wrong);
+        for (address, problem) in result.problems {
+            let seen = match (address == now.pc(), !was_wrong && problem.saved_register().is_none()) {
+                (true, true) => Seen::AtOnset,
+                (true, false) => Seen::AtInstruction,
+                (false, _) => Seen::AsCaller,
+            };
+            decided &= !self.program.excuse_or_note(address, problem, seen);
+        }
+        decided
+    }
+}

@@ -1,0 +1,358 @@
+//! The calls that are in progress, on any number of stacks, as execution alone shows them.
+//!
+//! A thread has a chain of stacks. When rsp is replaced, it has gone to one of these:
+//!
+//! | Place | Meaning |
+//! |---|---|
+//! | Higher on a stack of the chain | A return, a `longjmp` or an exception. The stacks inside it are suspended. |
+//! | Just below where it left one | A call that borrows that stack. |
+//! | Exactly there | Either of those. The next call or return tells which. |
+//! | Where it left a suspended stack | That stack and its parents are resumed, inside the current one. |
+//! | Anywhere else | A new stack, whose first frames were laid out by hand. |
+
+use std::collections::BTreeMap;
+
+use crate::walk::Memory;
+
+/// How far from where it left a stack rsp may come back, for words that a switch pushes or pops.
+const RESUME_SLACK: u64 = 64;
+/// How far from a known frame rsp may land, and still be taken to be on the same stack.
+const NEAR: u64 = 4096;
+const MAX_SUSPENDED: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub(super) struct Call {
+    pub return_address: u64,
+    /// The caller's rsp.
+    pub cfa: u64,
+    /// The callee-saved registers, in the order of `row::SAVED`.
+    pub saved: [u64; 6],
+}
+
+/// What lies beyond a stack's first call.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Base {
+    /// We did not see: a thread's first frame, or code that ran at full speed.
+    Unseen,
+    /// Frames that no call made, and then the parent or nothing.
+    New,
+    /// The parent's last call.
+    Borrowed,
+}
+
+pub(super) struct Stack {
+    pub calls: Vec<Call>,
+    pub base: Base,
+    /// The highest that rsp has been.
+    pub top: u64,
+    /// Where rsp is, or was when it left.
+    pub sp: u64,
+    is_handlers: bool,
+    /// For a signal handler's, the code that it has interrupted, as if that had made a call.
+    pub interrupted: Option<Call>,
+    /// Just after a switch, the CFI may as well leave this stack out.
+    pub may_be_absent: bool,
+    /// It is borrowed from that stack of the chain, unless this turns out to be a return there.
+    in_doubt: Option<usize>,
+    id: u64,
+    parent: Option<Parent>,
+}
+
+impl Stack {
+    fn move_to(&mut self, sp: u64) {
+        let distance = sp.wrapping_sub(self.sp);
+        self.calls.iter_mut().for_each(|call| call.cfa = call.cfa.wrapping_add(distance));
+        (self.sp, self.top) = (sp, self.top.wrapping_add(distance));
+    }
+}
+
+/// The stack that was outside a suspended one.
+#[derive(Clone, Copy)]
+struct Parent {
+    id: u64,
+    /// Its rsp, if the two were suspended together.
+    suspended_at: Option<u64>,
+}
+
+/// The stacks that no thread is on, by their rsp. Any thread may resume one.
+#[derive(Default)]
+pub(super) struct Suspended {
+    stacks: BTreeMap<u64, Stack>,
+    next_id: u64,
+}
+
+impl Suspended {
+    fn new_stack(&mut self, sp: u64, base: Base) -> Stack {
+        self.next_id += 1;
+        let (calls, is_handlers, interrupted, may_be_absent, in_doubt, parent) = Default::default();
+        Stack {
+            calls,
+            base,
+            top: sp,
+            sp,
+            is_handlers,
+            interrupted,
+            may_be_absent,
+            in_doubt,
+            id: self.next_id,
+            parent,
+        }
+    }
+
+    /// Takes `chain[from..]`.
+    fn park(&mut self, chain: &mut Vec<Stack>, from: usize) {
+        let mut parent = chain[..from].last().map(|stack| Parent { id: stack.id, suspended_at: None });
+        let mut after_empty = false;
+        for mut stack in chain.drain(from..) {
+            stack.parent = parent;
+            // An empty stack is not kept, but the frames at its base are still there.
+            if std::mem::replace(&mut after_empty, stack.calls.is_empty() && stack.base == Base::New)
+                && stack.base == Base::Borrowed
+            {
+                stack.base = Base::New;
+            }
+            stack.in_doubt = None;
+            if !stack.is_handlers && !stack.calls.is_empty() && self.stacks.len() < MAX_SUSPENDED {
+                parent = Some(Parent { id: stack.id, suspended_at: Some(stack.sp) });
+                if stack.base == Base::New {
+                    // Whatever was in this memory before is over.
+                    self.stacks
+                        .extract_if(stack.sp..=stack.top.max(stack.sp), |_, other| other.base == Base::New)
+                        .for_each(drop);
+                }
+                self.stacks.insert(stack.sp, stack);
+            }
+        }
+    }
+
+    /// Takes the stack near `sp` that `is_it`, after the parents that it was suspended with.
+    fn take(&mut self, sp: u64, mut is_it: impl FnMut(&Stack) -> bool) -> Option<Vec<Stack>> {
+        const CANDIDATES: usize = 16;
+        let below = self.stacks.range(..=sp).rev().take(CANDIDATES);
+        // Code that ran at full speed may have pushed a word before it left.
+        let above = self.stacks.range(sp.saturating_add(1)..).take_while(|&(at, _)| at - sp <= 8);
+        let (&key, _) = below.chain(above).find(|(_, stack)| sp <= stack.top && is_it(stack))?;
+        let mut chain: Vec<Stack> = Vec::from_iter(self.stacks.remove(&key));
+        while let Some(Parent { id, suspended_at: Some(at) }) = chain.last()?.parent
+            && self.stacks.get(&at).is_some_and(|stack| stack.id == id)
+        {
+            chain.extend(self.stacks.remove(&at));
+        }
+        chain.reverse();
+        Some(chain)
+    }
+}
+
+/// The stacks of one thread.
+#[derive(Default)]
+pub(super) struct Shadow {
+    /// Outermost first.
+    pub chain: Vec<Stack>,
+}
+
+impl Shadow {
+    /// Starts where nothing is known.
+    pub fn start(&mut self, sp: u64, suspended: &mut Suspended) {
+        self.chain = vec![suspended.new_stack(sp, Base::Unseen)];
+    }
+
+    /// Sets everything aside while the thread runs at full speed.
+    pub fn pause(&mut self, suspended: &mut Suspended) {
+        self.settle_as_return(suspended);
+        // After a tail call, all that is left is the call that entered it, which its caller knows best.
+        self.chain.pop_if(|stack| {
+            stack.base == Base::Unseen && stack.calls.len() == 1 && stack.top == stack.sp.wrapping_add(8)
+        });
+        suspended.park(&mut self.chain, 0);
+    }
+
+    /// Picks up where a call that `is_ours` has returned or thrown to, or else starts afresh.
+    pub fn pick_up(&mut self, sp: u64, is_ours: impl Fn(&Call) -> bool, suspended: &mut Suspended) {
+        match suspended.take(sp, |stack| stack.calls.iter().any(|call| call.cfa == sp && is_ours(call))) {
+            Some(chain) => {
+                self.chain = chain;
+                self.moved(sp, suspended);
+                self.returned(sp);
+            }
+            None => self.start(sp, suspended),
+        }
+    }
+
+    pub fn last_call(&self) -> Option<&Call> {
+        self.chain.iter().rev().find_map(|stack| stack.calls.last())
+    }
+
+    pub fn called(&mut self, call: Call, suspended: &mut Suspended) {
+        if let Some(lender) = self.chain.last_mut().and_then(|stack| stack.in_doubt.take()) {
+            self.chain[lender + 1..].iter_mut().for_each(|stack| stack.may_be_absent = false);
+        } else if let Some(stack) = self.chain.last_mut().filter(|stack| stack.may_be_absent) {
+            // A suspended stack can be borrowed too, so that doubt lasts as long as the call.
+            let sp = std::mem::replace(&mut stack.sp, call.cfa);
+            self.chain.push(suspended.new_stack(sp, Base::Borrowed));
+        }
+        if let Some(stack) = self.chain.last_mut() {
+            stack.top = stack.top.max(call.cfa);
+            stack.calls.push(call);
+        }
+    }
+
+    /// The kernel has made a frame at `sp` for a signal handler, on this stack or on another.
+    pub fn interrupt(&mut self, sp: u64, interrupted: Option<Call>, suspended: &mut Suspended) {
+        let stack =
+            suspended.new_stack(sp, if interrupted.is_some() { Base::Borrowed } else { Base::Unseen });
+        self.chain.push(Stack { is_handlers: true, interrupted, ..stack });
+    }
+
+    /// A handler has returned to the code that it interrupted, or to wherever it has said.
+    pub fn end_interrupt(&mut self) {
+        self.chain.pop_if(|stack| stack.is_handlers);
+    }
+
+    /// A `ret` or an indirect jump: the end of a call that has nothing left on the stack.
+    pub fn returned(&mut self, sp: u64) {
+        if self.chain.last_mut().is_some_and(|stack| stack.calls.pop_if(|call| call.cfa == sp).is_some()) {
+            self.settle_as_resumed();
+        }
+    }
+
+    /// A jump to another function. With a return address at rsp, that is a tail call.
+    pub fn jumped_away(&mut self, sp: u64, suspended: &mut Suspended) {
+        let owner = self.chain.last().map(|stack| stack.in_doubt.map_or(stack, |lender| &self.chain[lender]));
+        if owner.and_then(|stack| stack.calls.last()).is_some_and(|call| call.cfa == sp.wrapping_add(8)) {
+            self.settle_as_return(suspended);
+            self.settle_as_resumed();
+        }
+    }
+
+    /// rsp has moved on the same stack.
+    pub fn moved(&mut self, sp: u64, suspended: &mut Suspended) {
+        if self.chain.last().is_some_and(|stack| sp > stack.top) {
+            self.settle_as_return(suspended);
+        }
+        if let Some((Stack { base: Base::Borrowed, top, .. }, outer)) = self.chain.split_last()
+            && sp > *top
+            && let Some(lender) = outer.iter().rposition(|stack| stack.sp == *top)
+        {
+            suspended.park(&mut self.chain, lender + 1);
+        }
+        if let Some(stack) = self.chain.last_mut() {
+            (stack.sp, stack.top) = (sp, stack.top.max(sp));
+            stack.calls.truncate(stack.calls.partition_point(|call| call.cfa >= sp));
+        }
+    }
+
+    fn settle_as_return(&mut self, suspended: &mut Suspended) {
+        if let Some(Stack { in_doubt: Some(lender), .. }) =
+            self.chain.pop_if(|stack| stack.in_doubt.is_some())
+        {
+            suspended.park(&mut self.chain, lender + 1);
+        }
+    }
+
+    fn settle_as_resumed(&mut self) {
+        self.chain
+            .iter_mut()
+            .rev()
+            .take_while(|stack| stack.may_be_absent)
+            .for_each(|stack| stack.may_be_absent = false);
+    }
+
+    /// rsp has been replaced.
+    pub fn arrived(&mut self, sp: u64, suspended: &mut Suspended, memory: &mut impl Memory) {
+        let in_own_frame =
+            |stack: &Stack| (stack.sp..=stack.calls.last().map_or(stack.top, |call| call.cfa)).contains(&sp);
+        if self.chain.last().is_some_and(in_own_frame) {
+            return self.moved(sp, suspended);
+        }
+        self.settle_as_return(suspended);
+        let in_chain = self.chain.iter().rposition(|stack| lands_on(stack, sp));
+        let is_borrowed = self.chain.iter().any(|stack| stack.sp.wrapping_sub(sp) <= RESUME_SLACK);
+        // What ran at full speed may have left a part of a stack in the chain behind. Only a stack of
+        // its own can have been carved out of one.
+        let is_resumed = |stack: &Stack| {
+            let may_be = stack.base == Base::New || !(in_chain.is_some() || is_borrowed);
+            may_be && sp.abs_diff(stack.sp) <= RESUME_SLACK && is_intact(stack, sp, memory)
+        };
+        if let Some(resumed) = suspended.take(sp, is_resumed) {
+            self.chain.extend(resumed.into_iter().map(|stack| Stack { may_be_absent: true, ..stack }));
+        } else if let Some(index) =
+            in_chain.filter(|&index| sp == self.chain[index].sp && has_calls(&self.chain[index + 1..]))
+        {
+            self.chain[index + 1..].iter_mut().for_each(|stack| stack.may_be_absent = true);
+            self.chain.push(Stack { in_doubt: Some(index), ..suspended.new_stack(sp, Base::Borrowed) });
+        } else if let Some(index) = in_chain {
+            suspended.park(&mut self.chain, index + 1);
+        } else if let Some(index) =
+            self.chain.iter().rposition(|stack| stack.calls.len() > 1 && is_copy_of(stack, sp, memory))
+        {
+            self.chain[index].move_to(sp);
+            suspended.park(&mut self.chain, index + 1);
+        } else {
+            self.chain.push(suspended.new_stack(sp, if is_borrowed { Base::Borrowed } else { Base::New }));
+        }
+        self.moved(sp, suspended);
+    }
+
+    /// Follows a stack that the runtime has copied, to make it grow, if its last call is at `cfa` now.
+    pub fn follow_copy(&mut self, index: usize, cfa: u64, memory: &mut impl Memory) -> bool {
+        let stack = &mut self.chain[index];
+        let sp = stack.calls.last().map(|call| stack.sp.wrapping_add(cfa.wrapping_sub(call.cfa)));
+        sp.filter(|&sp| is_copy_of(stack, sp, memory)).map(|sp| stack.move_to(sp)).is_some()
+    }
+
+    /// Puts back, outside `chain[index]`, the parent that it last had, if that waits at this pc and rsp.
+    ///
+    /// A runtime that forwards an effect one fiber at a time suspends a chain in several moves, and
+    /// nothing but the resume shows that they belong together.
+    pub fn rejoin(&mut self, index: usize, (pc, sp): (u64, u64), suspended: &mut Suspended) -> bool {
+        let Some(Parent { id, .. }) = self.chain[index].parent else { return false };
+        let is_it = |stack: &Stack| {
+            stack.id == id
+                && stack.calls.last().is_some_and(|call| (call.return_address, call.cfa) == (pc, sp))
+        };
+        let Some(parents) = suspended.take(sp, is_it) else { return false };
+        for lender in self
+            .chain
+            .iter_mut()
+            .filter_map(|stack| stack.in_doubt.as_mut())
+            .filter(|lender| **lender >= index)
+        {
+            *lender += parents.len();
+        }
+        let may_be_absent = self.chain[index].may_be_absent;
+        self.chain.splice(index..index, parents.into_iter().map(|stack| Stack { may_be_absent, ..stack }));
+        true
+    }
+}
+
+/// Whether `sp` is at one of a stack's frames, and not deep inside one, where a stack could be carved.
+fn lands_on(stack: &Stack, sp: u64) -> bool {
+    // An exception can land in frames that we never saw.
+    let top = if stack.base == Base::Unseen { stack.top.saturating_add(NEAR) } else { stack.top };
+    let mut frames = stack.calls.iter().map(|call| call.cfa).chain([stack.sp]);
+    (stack.sp..=top).contains(&sp) && frames.any(|frame| sp.wrapping_sub(frame) <= NEAR)
+}
+
+/// Whether the innermost call above `sp` still has its return address, or the memory has been reused.
+fn is_intact(stack: &Stack, sp: u64, memory: &mut impl Memory) -> bool {
+    let call = stack.calls.iter().rev().find(|call| call.cfa > sp);
+    // It is below the CFA, or among the first words that a call by jump has pushed.
+    call.is_some_and(|call| {
+        (1..=8)
+            .map(|word| call.cfa.wrapping_sub(8 * word))
+            .take_while(|&at| at >= stack.sp)
+            .any(|at| memory.read_word(at) == Some(call.return_address))
+    })
+}
+
+fn has_calls(stacks: &[Stack]) -> bool {
+    stacks.iter().any(|stack| !stack.calls.is_empty() || stack.is_handlers)
+}
+
+fn is_copy_of(stack: &Stack, sp: u64, memory: &mut impl Memory) -> bool {
+    let distance = sp.wrapping_sub(stack.sp);
+    let is_copied = |call: &Call| {
+        memory.read_word(call.cfa.wrapping_sub(8).wrapping_add(distance)) == Some(call.return_address)
+    };
+    !(stack.sp..=stack.top).contains(&sp) && !stack.calls.is_empty() && stack.calls.iter().all(is_copied)
+}

@@ -1,0 +1,156 @@
+//! A module under check: its names, and the problems that have been found in it.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::late::is_compilers_fault;
+use super::problem::{Problem, Words};
+use super::{Fault, Line, Options, Report, decode};
+use crate::symbols::Symbols;
+use crate::target::modules::Image;
+
+/// What the toolchain links into every program, with no CFI.
+const START_UP_STUBS: [&str; 13] = [
+    "_init",
+    "_fini",
+    "_start",
+    "_start_c",
+    "_dlstart",
+    "_dl_start_user",
+    "frame_dummy",
+    "register_tm_clones",
+    "deregister_tm_clones",
+    "__do_global_dtors_aux",
+    "__do_global_ctors_aux",
+    "__do_init",
+    "__do_fini",
+];
+
+/// Instructions shown before and after a fault.
+const CONTEXT: (usize, usize) = (4, 2);
+
+/// Problems and their addresses, by the function's start and the saved register, if it is about one.
+type Problems = BTreeMap<(u64, Option<u8>), Vec<(u64, Problem, Seen)>>;
+
+pub(super) struct Subject {
+    pub name: Arc<str>,
+    pub symbols: Symbols,
+    problems: Problems,
+    compiler_problems: Problems,
+}
+
+/// How a problem has shown itself.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Seen {
+    /// At an instruction that ran just after one whose rule was right.
+    AtOnset,
+    AtInstruction,
+    /// Only at a return address, which tells less well where the mistake is.
+    AsCaller,
+}
+
+pub(super) struct Function {
+    pub range: Range<u64>,
+    pub name: Arc<str>,
+    pub has_symbol: bool,
+}
+
+impl Function {
+    pub fn is_start_up_stub(&self) -> bool {
+        START_UP_STUBS.contains(&&*self.name)
+    }
+
+    /// OCaml has no callee-saved registers, so there the lack of a rule is no claim.
+    pub fn preserves_registers(&self) -> bool {
+        !self.name.starts_with("caml")
+    }
+}
+
+impl Subject {
+    pub fn new(name: Arc<str>, image: &Image, path: &Path) -> Self {
+        Self {
+            name,
+            symbols: Symbols::new(image.elf.clone(), Path::new("/"), path),
+            problems: Problems::new(),
+            compiler_problems: Problems::new(),
+        }
+    }
+
+    /// By the symbol table, or else by the FDE.
+    pub fn function(&self, image: &Image, address: u64) -> Function {
+        if let Some((range, name)) = self.symbols.function_at(address) {
+            return Function { range, name, has_symbol: true };
+        }
+        let start = image.table.function_start(address).unwrap_or(address);
+        Function {
+            range: start..address.saturating_add(64),
+            name: format!("{}+{start:#x}", self.name).into(),
+            has_symbol: false,
+        }
+    }
+
+    /// One mistake makes many rules wrong, so a function gets a second problem of a kind only at an onset.
+    pub fn note(&mut self, image: &Image, function: &Function, address: u64, problem: Problem, seen: Seen) {
+        let problems = if is_compilers_fault(image, address, problem) {
+            &mut self.compiler_problems
+        } else {
+            &mut self.problems
+        };
+        let known = problems.entry((function.range.start, problem.saved_register())).or_default();
+        known.retain(|&(.., how)| how != Seen::AsCaller || seen == Seen::AsCaller);
+        if known.is_empty()
+            || (seen == Seen::AtOnset
+                && known.iter().all(|&(at, other, _)| at != address && other != problem))
+        {
+            known.push((address, problem, seen));
+        }
+    }
+
+    pub fn add_faults(&self, image: &Image, options: &Options<'_>, report: &mut Report) {
+        report.faults.extend(self.describe(&self.problems, image, options));
+        report.compiler_faults.extend(self.describe(&self.compiler_problems, image, options));
+    }
+
+    fn describe(&self, problems: &Problems, image: &Image, options: &Options<'_>) -> Vec<Fault> {
+        let mut faults: Vec<Fault> = Vec::new();
+        let mut instructions = Vec::new();
+        let mut last: Option<(u64, Option<u8>, u64)> = None;
+        for (&(start, register), &(address, problem, _)) in
+            problems.iter().flat_map(|(key, known)| known.iter().map(move |one| (key, one)))
+        {
+            // A wrong CFA moves every slot, and one directive can be missing for several registers.
+            let same_cause = |(other, first, at): (u64, Option<u8>, u64)| {
+                other == start && register.is_some() && (first.is_none() || at == address)
+            };
+            let function = self.function(image, address);
+            if last.is_some_and(same_cause) || !options.wants(&function.name) {
+                continue;
+            }
+            last = Some((start, register, address));
+            decode::decode(&image.elf, function.range.clone(), &mut instructions);
+            let at = instructions.partition_point(|instruction| instruction.next_ip() <= address);
+            let around = instructions.iter().take(at + 1 + CONTEXT.1).skip(at.saturating_sub(CONTEXT.0));
+            let address = instructions.get(at).map_or(address, |instruction| instruction.ip());
+            let source = self.symbols.find(address).swap_remove(0);
+            let Words { message, cfi, truth, help } = problem.words();
+            faults.push(Fault {
+                function: function.name,
+                offset: address - function.range.start,
+                module: self.name.clone(),
+                address,
+                file: source.file,
+                line: source.line,
+                message,
+                cfi,
+                truth,
+                help,
+                listing: around
+                    .map(|it| Line { offset: it.ip() - function.range.start, text: decode::text(it) })
+                    .collect(),
+            });
+        }
+        faults
+    }
+}
