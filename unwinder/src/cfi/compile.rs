@@ -65,10 +65,17 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
         fde: &FrameDescriptionEntry<Reader<'a>>,
         source: &UnwindTableRow<usize, Storage>,
     ) -> Option<Row> {
-        let rule = |register: Register, unstated: Rule| match source.register(register) {
-            Some(rule) => self.rule(rule).unwrap_or(Rule::Invalid),
-            None => unstated,
-        };
+        // Only an explicit "undefined" marks the outermost frame. No rule at all is a mistake.
+        let (mut return_address, mut rsp, mut saved) = (Rule::Invalid, Rule::IsCfa(0), [Rule::Same; 6]);
+        for (register, rule) in source.registers() {
+            let slot = match SAVED.iter().position(|&saved| register.0 == saved.into()) {
+                _ if *register == fde.cie().return_address_register() => &mut return_address,
+                Some(index) => &mut saved[index],
+                None if register.0 == RSP.into() => &mut rsp,
+                None => continue,
+            };
+            *slot = self.rule(rule.clone()).unwrap_or(Rule::Invalid);
+        }
         let cfa = match *source.cfa() {
             CfaRule::RegisterAndOffset { register, offset } => Cfa::Chain(Chain {
                 base: tracked(register)?,
@@ -80,15 +87,12 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
                 None => Cfa::Expression(self.expression(source)?),
             },
         };
-        // Only an explicit "undefined" marks the outermost frame. No rule at all is a mistake.
-        let return_address = rule(fde.cie().return_address_register(), Rule::Invalid);
         let kind = match fde.is_signal_trampoline() {
             false => Kind::Call,
             true if return_address == Rule::AtRegister(RSP, UCONTEXT[usize::from(RIP)]) => Kind::Sigreturn,
             true => Kind::MarkedSwitch,
         };
-        let saved = SAVED.map(|register| rule(Register(register.into()), Rule::Same));
-        Some(Row { cfa, return_address, rsp: rule(Register(RSP.into()), Rule::IsCfa(0)), saved, kind })
+        Some(Row { cfa, return_address, rsp, saved, kind })
     }
 
     fn rule(&self, rule: RegisterRule<usize>) -> Option<Rule> {

@@ -4,6 +4,7 @@ mod debug_file;
 mod table;
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::convert::Infallible;
 use std::ops::Range;
 use std::path::Path;
@@ -56,12 +57,30 @@ pub struct Frame {
 struct Files {
     elf: Arc<Elf>,
     debug_file: Option<Elf>,
-    dwarf: DwarfSections<Option<Bytes>>,
+    /// Read when a line is first wanted, since it may have to be decompressed.
+    dwarf: OnceCell<DwarfSections<Option<Bytes>>>,
 }
 
 struct Lookup<'a> {
     table: SymbolTable<'a>,
-    dwarf: Option<addr2line::Context<Reader<'a>>>,
+    dwarf: OnceCell<Option<addr2line::Context<Reader<'a>>>>,
+}
+
+impl Files {
+    fn context(&self) -> Option<addr2line::Context<Reader<'_>>> {
+        let load = |id: SectionId| {
+            // Where variables live is a large part of the whole.
+            let needed =
+                !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists | SectionId::DebugMacro);
+            let section =
+                needed.then(|| self.debug_file.as_ref().unwrap_or(&self.elf).section(id.name())).flatten();
+            Ok::<_, Infallible>(section.map(|section| section.bytes))
+        };
+        let sections =
+            self.dwarf.get_or_init(|| DwarfSections::load(load).unwrap_or_else(|never| match never {}));
+        let dwarf = sections.borrow(|bytes| Reader::new(bytes.as_deref().unwrap_or_default(), LittleEndian));
+        addr2line::Context::from_dwarf(dwarf).ok()
+    }
 }
 
 self_cell::self_cell!(
@@ -80,18 +99,9 @@ impl Symbols {
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
         let has_dwarf = elf.object().is_some_and(|object| object::Object::has_debug_symbols(&object));
         let debug_file = if has_dwarf { None } else { debug_file::find(&elf, root, path) };
-        let Ok(dwarf) = DwarfSections::load(|id| {
-            // Where variables live is a large part of the whole, and may have to be decompressed.
-            let needed =
-                !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists | SectionId::DebugMacro);
-            let section = needed.then(|| debug_file.as_ref().unwrap_or(&elf).section(id.name())).flatten();
-            Ok::<_, Infallible>(section.map(|section| section.bytes))
-        });
-        Self(Loaded::new(Files { elf, debug_file, dwarf }, |files| {
-            let dwarf =
-                files.dwarf.borrow(|bytes| Reader::new(bytes.as_deref().unwrap_or_default(), LittleEndian));
-            let table = SymbolTable::new(files.debug_file.iter().chain([&*files.elf]));
-            Lookup { table, dwarf: addr2line::Context::from_dwarf(dwarf).ok() }
+        Self(Loaded::new(Files { elf, debug_file, dwarf: OnceCell::new() }, |files| Lookup {
+            table: SymbolTable::new(files.debug_file.iter().chain([&*files.elf])),
+            dwarf: OnceCell::new(),
         }))
     }
 
@@ -109,10 +119,14 @@ impl Symbols {
 
     /// The calls at `address`, innermost first and at least one, with only their names filled in.
     pub fn find(&self, address: u64) -> Vec<Frame> {
-        self.0.with_dependent(|_, lookup| {
+        self.0.with_dependent(|files, lookup| {
             let mut frames: Vec<Frame> = Vec::new();
             let mut last_is_mangled = false;
-            let found = lookup.dwarf.as_ref().map(|dwarf| dwarf.find_frames(address).skip_all_loads());
+            let found = lookup
+                .dwarf
+                .get_or_init(|| files.context())
+                .as_ref()
+                .map(|dwarf| dwarf.find_frames(address).skip_all_loads());
             if let Some(Ok(mut calls)) = found {
                 while let Ok(Some(call)) = calls.next() {
                     let name = call.function.as_ref().map(|function| function.name.slice());

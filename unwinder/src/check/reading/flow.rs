@@ -1,5 +1,7 @@
 //! Follows every path through one function.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
@@ -26,6 +28,7 @@ struct Node {
     starts_block: bool,
     /// For the start of a block, what is known on every path to it so far.
     state: Option<Box<State>>,
+    runs: u32,
     reached: bool,
     undecided: bool,
 }
@@ -34,12 +37,13 @@ struct Node {
 pub(super) struct Analyser {
     info: InstructionInfoFactory,
     nodes: Vec<Node>,
-    pending: Vec<usize>,
+    /// The blocks to go through again. Taking the first of them settles most in one round.
+    pending: BinaryHeap<Reverse<usize>>,
 }
 
 impl Default for Analyser {
     fn default() -> Self {
-        Self { info: InstructionInfoFactory::new(), nodes: Vec::new(), pending: Vec::new() }
+        Self { info: InstructionInfoFactory::new(), nodes: Vec::new(), pending: BinaryHeap::new() }
     }
 }
 
@@ -63,7 +67,8 @@ impl Analyser {
             .iter()
             .zip(instructions)
             .any(|(node, it)| it.flow_control() == FlowControl::IndirectBranch && is_frameless(node));
-        // What is known at a loop's head only shrinks, so judge nothing until it has settled.
+        // What is known at a loop's head only shrinks, so only a block's last run counts.
+        let mut verdicts: Vec<((usize, u32), usize, Verdict)> = Vec::new();
         for seed in 0..seeds.min(self.nodes.len()) {
             let follows_call = seed > 0 && matches!(self.nodes[seed - 1].operation, Operation::Call);
             let node = &mut self.nodes[seed];
@@ -73,20 +78,22 @@ impl Analyser {
                 let mut state = Box::new(State::from_row(&function.rows[node.row]));
                 node.undecided = state.conform(&function.rows[node.row], false).undecided;
                 (node.starts_block, node.state) = (true, Some(state));
-                self.pending.push(seed);
+                self.pending.push(Reverse(seed));
             }
-            while let Some(start) = self.pending.pop() {
-                self.run_block(image, start, &function.rows, &mut |_, _| ());
+            while let Some(Reverse(start)) = self.pending.pop() {
+                if self.pending.peek() != Some(&Reverse(start)) {
+                    self.nodes[start].runs += 1;
+                    let run = (start, self.nodes[start].runs);
+                    self.run_block(image, start, &function.rows, &mut |at, verdict| {
+                        verdicts.push((run, at, verdict))
+                    });
+                }
             }
         }
-        let mut verdicts: Vec<(usize, Verdict)> = Vec::new();
-        for start in 0..self.nodes.len() {
-            self.run_block(image, start, &function.rows, &mut |at, verdict| verdicts.push((at, verdict)));
-        }
-        self.pending.clear();
+        verdicts.retain(|&((start, run), ..)| run == self.nodes[start].runs);
 
         let mut problems: Vec<(u64, Problem)> = Vec::new();
-        for (at, Verdict { problem, undecided }) in verdicts {
+        for (_, at, Verdict { problem, undecided }) in verdicts {
             self.nodes[at].undecided |= undecided && problem.is_none();
             problems.extend(problem.map(|problem| (self.nodes[at].address, problem)));
         }
@@ -117,7 +124,7 @@ impl Analyser {
             }
             let (operation, flow) = classify(instruction, |address| inner.contains(&address), &mut self.info);
             let (address, is_filler) = (instruction.ip(), decode::is_filler(instruction));
-            let (target, starts_block, state, reached, undecided) = Default::default();
+            let (target, starts_block, state, runs, reached, undecided) = Default::default();
             self.nodes.push(Node {
                 address,
                 operation,
@@ -127,6 +134,7 @@ impl Analyser {
                 target,
                 starts_block,
                 state,
+                runs,
                 reached,
                 undecided,
             });
@@ -150,7 +158,7 @@ impl Analyser {
         }
     }
 
-    /// Does nothing unless a block starts here. `judge` hears of each edge that is not plainly right.
+    /// `judge` hears of each edge that is not plainly right.
     fn run_block(
         &mut self,
         image: &Image,
@@ -211,7 +219,7 @@ impl Analyser {
         let known = &mut self.nodes[start].state;
         if known.as_mut().is_none_or(|known| known.merge(state)) {
             known.get_or_insert_with(|| Box::new(state.clone()));
-            self.pending.push(start);
+            self.pending.push(Reverse(start));
         }
     }
 }
