@@ -70,10 +70,10 @@ impl Analyser {
         // What is known at a loop's head only shrinks, so only a block's last run counts.
         let mut verdicts: Vec<((usize, u32), usize, Verdict)> = Vec::new();
         for seed in 0..seeds.min(self.nodes.len()) {
-            let follows_call = seed > 0 && matches!(self.nodes[seed - 1].operation, Operation::Call);
             let node = &mut self.nodes[seed];
             // Unoptimised code has dead blocks, which get the rule of a function's start wherever they are.
-            let is_dead = node.is_filler || (!follows_call && !has_frameless_table && is_frameless(node));
+            let is_dead =
+                node.is_filler || (!node.operation.moves_rsp() && !has_frameless_table && is_frameless(node));
             if !node.reached && (seed == 0 || !is_dead) {
                 let mut state = Box::new(State::from_row(&function.rows[node.row]));
                 node.undecided = state.conform(&function.rows[node.row], false).undecided;

@@ -306,7 +306,7 @@ impl State {
     pub fn contradiction(&self, operation: Operation, returns: bool, row: &Row) -> Option<Problem> {
         let truth = match (operation, self.get(RSP)) {
             _ if self.switched || row.return_address != Rule::AtCfa(-8) => return None,
-            (Operation::Leave, _) if self.get(RBP) == Value::Entry(RBP) => (RBP, 16),
+            (Operation::Leave, Value::Cfa(-8)) if !matches!(self.get(RBP), Value::Cfa(_)) => (RBP, 16),
             (_, Value::Cfa(sp)) if returns && sp != -8 => (RSP, 8),
             _ => return None,
         };
