@@ -116,6 +116,7 @@ fn what_cannot_be_checked_is_no_pass() {
     refused(&[&path("future")], "not an ELF file");
     refused(&[&path("i386")], "not built for x86-64");
     refused(&["--", &path("i386")], "not an x86-64 program");
+    refused(&["--only", "^kill$", "--", "sh", "-c", "kill -USR1 $$"], "was killed");
     refused(&["--", &path("absent")], "cannot run");
     refused(&["--baseline", &path("future"), &path("frames")], "newer fiberscope");
 }
@@ -134,7 +135,7 @@ fn the_limit_on_steps_ends_the_command_and_is_reported() {
 fn stacks_with_no_parent_are_followed_too() {
     let folder = tempfile::tempdir().unwrap();
     let program = compile(folder.path(), "contexts.c", &["-static"]);
-    for only in [&["--max-steps", "100000"][..], &["--only", "^(switch_to|start|coroutine|main)$"]] {
+    for only in [&["--max-steps", "100000"][..], &["--only", "^(switch_to|start|coroutine|call_on|main)$"]] {
         assert_passes(&check_run(&Command::new(&program), only));
     }
     let read = check_file(&program, &["--only", "^switch_to$"]);

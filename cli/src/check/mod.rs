@@ -64,7 +64,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
             "warning: the command was ended at the limit of {} steps; raise --max-steps, or narrow with --only",
             arguments.max_steps
         ));
-    } else if let Some(status) = report.status.filter(|status| !status.success()) {
+    } else if let Some(status) = report.status.filter(|status| status.code().is_some_and(|code| code != 0)) {
         tell(format_args!(
             "warning: the command failed ({status}), so it may not have run all that it should"
         ));
@@ -79,6 +79,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
 
     if !report.faults.is_empty() {
         return Ok(FOUND_A_FAULT.into());
+    }
+    if let Some(status) = report.status.filter(|status| status.code().is_none()) {
+        bail!("the command was killed ({status}), so the check is not whole; see that it runs by itself");
     }
     match (report.checked, &arguments.only) {
         (1.., _) => Ok(ExitCode::SUCCESS),

@@ -49,6 +49,9 @@ impl State {
                 state.registers[usize::from(register)] = Value::Entry(register);
             }
         }
+        if matches!(row.cfa, Cfa::Chain(Chain { base: RSP, loads: 0, offsets: [8, ..] })) {
+            state.compute(CALLER_SAVED);
+        }
         state.conform(row, true);
         state.unaccounted = if matches!(row.cfa, Cfa::Chain(Chain { loads: 0, .. })) { 0 } else { u32::MAX };
         state
@@ -171,10 +174,11 @@ impl State {
             .and_then(|from| if let Value::Entry(register) = self.get(from) { Some(register) } else { None });
         match address.map(|(base, offset)| self.plus(base, offset)) {
             Some(Value::Cfa(at)) => {
-                // Whatever replaces a return address is the return address.
-                self.slots.iter_mut().for_each(|slot| {
-                    _ = slot.take_if(|&mut (offset, register)| offset == at && register != RIP)
-                });
+                // Whatever replaces a return address is the return address, unless that has been popped.
+                let is_popped = matches!(self.get(RSP), Value::Cfa(sp) if at < sp);
+                for slot in &mut self.slots {
+                    slot.take_if(|&mut (offset, register)| offset == at && (register != RIP || is_popped));
+                }
                 entry.into_iter().for_each(|register| self.add_slot(at, register));
             }
             _ => self.unaccounted |= entry.map_or(0, |register| 1 << register),

@@ -152,7 +152,7 @@ impl<M: Memory> Comparer<'_, M> {
         for ((register, claimed), truth) in SAVED.into_iter().zip(row.saved).zip(call.saved) {
             if caller.get(register).is_some_and(|value| value != truth) {
                 if row.rsp == Rule::IsCfa(0) {
-                    let place = self.find(truth, register, &registers, call);
+                    let place = self.find(truth, register, &row, &registers, call);
                     result.problems.push((address, Problem::Register { register, claimed, truth: place }));
                 }
                 caller.set(register, truth);
@@ -189,30 +189,35 @@ impl<M: Memory> Comparer<'_, M> {
             _ => Problem::Register {
                 register: RIP,
                 claimed: row.return_address,
-                truth: self.find(call.return_address, RIP, registers, call),
+                truth: self.find(call.return_address, RIP, row, registers, call),
             },
         }
     }
 
-    /// Looks for the caller's `value` of `own`.
-    fn find(&mut self, value: u64, own: u8, registers: &Registers, call: &Call) -> Place {
-        if own != RIP && registers.get(own) == Some(value) {
-            return Place::InRegister(own);
-        }
+    /// Looks for the caller's `value` of `own`, in the place where it is likeliest to stay.
+    fn find(&mut self, value: u64, own: u8, row: &Row, registers: &Registers, call: &Call) -> Place {
         let frame_size =
             Some(call.cfa.wrapping_sub(registers.sp())).filter(|&size| size <= SEARCHED_BYTES).unwrap_or(64);
-        let mut depths = (8..=frame_size).step_by(8).skip((own != RIP).into());
-        let in_frame =
-            depths.find(|&depth| self.memory.read_word(call.cfa.wrapping_sub(depth)) == Some(value));
-        // Small numbers are in many registers by chance.
-        let in_register = || {
-            (0..16)
-                .find(|&other| value > 0xffff && registers.get(other) == Some(value))
-                .map(Place::InRegister)
-        };
-        in_frame
-            .map(|depth| Place::AtCfa(-depth.cast_signed()))
-            .or_else(in_register)
-            .unwrap_or(Place::Unknown)
+        // Equal values are common, so pass over the slots that are rightly another register's.
+        let others = SAVED
+            .into_iter()
+            .zip(row.saved)
+            .zip(call.saved)
+            .filter(|&((other, _), saved)| other != own && saved == value);
+        let taken: Vec<Rule> = others.map(|((_, rule), _)| rule).collect();
+        let mut offsets = (8..=frame_size as i32).step_by(8).skip((own != RIP).into()).map(|depth| -depth);
+        let in_frame = offsets.find(|&offset| {
+            !taken.contains(&Rule::AtCfa(offset))
+                && self.memory.read_word(call.cfa.wrapping_add_signed(offset.into())) == Some(value)
+        });
+        let holders: Vec<u8> = (0..16)
+            .filter(|&other| other != own && !SAVED.contains(&other) && registers.get(other) == Some(value))
+            .collect();
+        match (in_frame, &holders[..]) {
+            (Some(offset), _) => Place::AtCfa(offset.into()),
+            _ if own != RIP && registers.get(own) == Some(value) => Place::InRegister(own),
+            (None, [.., other]) => Place::InRegister(*other),
+            (None, []) => Place::Unknown,
+        }
     }
 }

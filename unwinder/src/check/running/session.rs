@@ -28,6 +28,7 @@ struct Thread {
     diverted: Vec<(u64, u64)>,
     /// It is running one of those.
     in_vdso: bool,
+    has_popped_flags: bool,
     /// Its last walk went astray, or we did not see it.
     was_wrong: bool,
 }
@@ -102,6 +103,12 @@ impl<'a> Session<'a> {
         }
         let restart = match thread.at {
             _ if event == Event::GroupStop => Restart::Listen,
+            // After `popf` the kernel takes the stepping flag for the program's own, and would leave it set
+            // for good. A run that is stopped before it starts makes it forget that.
+            _ if std::mem::take(&mut thread.has_popped_flags) => {
+                ptrace::interrupt(tid);
+                Restart::Run(signal)
+            }
             // A signal that comes in the vDSO is stepped into, like any other.
             Some(_) if thread.in_vdso && signal == 0 => Restart::Run(0),
             Some(registers) => {
@@ -215,6 +222,13 @@ impl<'a> Session<'a> {
         {
             self.program.reload(tid);
         }
+        if matches!(instruction.mnemonic(), Mnemonic::Pushf | Mnemonic::Pushfq)
+            && let Some([second]) = self.memory.read_array(after.sp().wrapping_add(1))
+        {
+            // It has saved the flag that makes it step. Restoring that later would kill it.
+            self.program.write(after.sp().wrapping_add(1), &[second & !1]);
+        }
+        thread.has_popped_flags = matches!(instruction.mnemonic(), Mnemonic::Popf | Mnemonic::Popfq);
         let is_jump = matches!(instruction.mnemonic(), Mnemonic::Call | Mnemonic::Jmp);
         let stayed_inside = is_jump && self.program.stays_inside(before.pc(), after.pc());
         thread.observer.observe(

@@ -16,8 +16,8 @@ use crate::walk::Memory;
 
 /// How far from where it left a stack rsp may come back, for words that a switch pushes or pops.
 const RESUME_SLACK: u64 = 64;
-/// How far from a known frame rsp may land, and still be taken to be on the same stack.
-const NEAR: u64 = 4096;
+/// How far above a call a `longjmp` or an exception may land. Any more is a stack inside that frame.
+const LANDING_SLACK: u64 = 512;
 const MAX_SUSPENDED: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
@@ -328,9 +328,9 @@ impl Shadow {
 /// Whether `sp` is at one of a stack's frames, and not deep inside one, where a stack could be carved.
 fn lands_on(stack: &Stack, sp: u64) -> bool {
     // An exception can land in frames that we never saw.
-    let top = if stack.base == Base::Unseen { stack.top.saturating_add(NEAR) } else { stack.top };
+    let top = if stack.base == Base::Unseen { stack.top.saturating_add(LANDING_SLACK) } else { stack.top };
     let mut frames = stack.calls.iter().map(|call| call.cfa).chain([stack.sp]);
-    (stack.sp..=top).contains(&sp) && frames.any(|frame| sp.wrapping_sub(frame) <= NEAR)
+    (stack.sp..=top).contains(&sp) && frames.any(|frame| sp.wrapping_sub(frame) <= LANDING_SLACK)
 }
 
 /// Whether the innermost call above `sp` still has its return address, or the memory has been reused.
