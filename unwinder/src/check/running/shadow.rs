@@ -329,7 +329,8 @@ impl Shadow {
 fn lands_on(stack: &Stack, sp: u64) -> bool {
     // An exception can land in frames that we never saw.
     let top = if stack.base == Base::Unseen { stack.top.saturating_add(LANDING_SLACK) } else { stack.top };
-    let mut frames = stack.calls.iter().map(|call| call.cfa).chain([stack.sp]);
+    // libgcc lands on the slot of the return address.
+    let mut frames = stack.calls.iter().map(|call| call.cfa.wrapping_sub(8)).chain([stack.sp]);
     (stack.sp..=top).contains(&sp) && frames.any(|frame| sp.wrapping_sub(frame) <= LANDING_SLACK)
 }
 
