@@ -39,6 +39,27 @@ pub(crate) enum Cfa {
     Expression(Expression),
 }
 
+#[cfg(feature = "inspect")]
+impl Cfa {
+    /// The register and the offset, if that is all there is to it.
+    pub fn plain(self) -> Option<(u8, i32)> {
+        match self {
+            Self::Chain(Chain { base, loads: 0, offsets }) => Some((base, offsets[0])),
+            _ => None,
+        }
+    }
+
+    /// The distance from rsp, if that is how it is given.
+    pub fn frame_size(self) -> Option<i32> {
+        self.plain().filter(|&(base, _)| base == RSP).map(|(_, offset)| offset)
+    }
+
+    /// Only the return address is on the stack, as at a function's start.
+    pub fn is_frameless(self) -> bool {
+        self.frame_size() == Some(8)
+    }
+}
+
 /// `base + offsets[0]`, and then for each load `*that + offsets[n]`.
 ///
 /// No load is an ordinary frame, one is a realigned frame, and a stack switch has up to three.

@@ -11,7 +11,7 @@ use iced_x86::{FlowControl, Instruction, Mnemonic};
 
 use super::decode;
 use super::problem::{Place, Problem};
-use crate::cfi::row::{Cfa, Chain, RSP, Rule, SAVED};
+use crate::cfi::row::{RSP, Rule, SAVED};
 use crate::target::modules::Image;
 
 const LONGEST_WAY: u64 = 64;
@@ -34,10 +34,7 @@ pub(super) fn is_compilers_fault(image: &Image, address: u64, problem: Problem) 
 
 /// A late rule catches up with the truth. One that is missing does not.
 fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bool> {
-    let frame_size = |address: u64| match image.table.row(address).ok()?.cfa {
-        Cfa::Chain(Chain { base: RSP, loads: 0, offsets }) => Some(i64::from(offsets[0])),
-        _ => None,
-    };
+    let frame_size = |address: u64| image.table.row(address).ok()?.cfa.frame_size().map(i64::from);
     let address = instructions.first()?.ip();
     let (row, size) = (image.table.row(address).ok()?, frame_size(address)?);
 

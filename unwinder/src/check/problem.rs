@@ -50,8 +50,8 @@ impl Problem {
             Self::Cfa { claimed, truth } => {
                 let (truth, help) = match truth {
                     Some((base, offset)) => {
-                        let directive = match claimed {
-                            Cfa::Chain(Chain { base: same, loads: 0, .. }) if same == base => format!(".cfi_def_cfa_offset {offset}"),
+                        let directive = match claimed.plain() {
+                            Some((same, _)) if same == base => format!(".cfi_def_cfa_offset {offset}"),
                             _ => format!(".cfi_def_cfa {}, {offset}", name(base)),
                         };
                         (format!("the CFA is {}", sum(name(base), offset)), format!("this instruction needs `{directive}` before it"))

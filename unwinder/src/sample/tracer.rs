@@ -256,8 +256,7 @@ impl Tracer {
                 self.add_thread(tid, procfs::signals_held(tid));
             }
             Event::Interrupted | Event::GroupStop if !self.threads.contains_key(&tid) => {
-                if Status::read(tid).is_ok_and(|status| status.pid != self.pid) {
-                    // `clone` has made a process, not a thread.
+                if procfs::is_another_process(self.pid, tid) {
                     ptrace::detach(tid, 0);
                     return;
                 }

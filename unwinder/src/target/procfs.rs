@@ -55,6 +55,11 @@ impl Status {
     }
 }
 
+/// Whether a new tracee is a process of its own, and no thread of `pid`.
+pub(crate) fn is_another_process(pid: u32, tid: u32) -> bool {
+    Status::read(tid).is_ok_and(|status| status.pid != pid)
+}
+
 /// The signals that a thread blocks or may be waiting for, as a mask.
 pub(crate) fn signals_held(tid: u32) -> u64 {
     // During `sigwait` the kernel shows the signals that it waits for as not blocked.

@@ -9,7 +9,7 @@ use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
 use super::operation::{Flow, Operation, classify};
 use super::state::{State, Verdict};
 use crate::cfi::Function;
-use crate::cfi::row::{Cfa, Chain, RSP, Row};
+use crate::cfi::row::Row;
 use crate::check::late::is_compilers_fault;
 use crate::check::problem::Problem;
 use crate::check::{Report, decode};
@@ -59,9 +59,7 @@ impl Analyser {
         self.lay_out(instructions, function);
         // Where a function has data among its code, only what is jumped to can be taken for code.
         let seeds = if instructions.iter().any(Instruction::is_invalid) { 1 } else { self.nodes.len() };
-        let is_frameless = |node: &Node| {
-            matches!(function.rows[node.row].cfa, Cfa::Chain(Chain { base: RSP, loads: 0, offsets: [8, ..] }))
-        };
+        let is_frameless = |node: &Node| function.rows[node.row].cfa.is_frameless();
         let has_frameless_table = self
             .nodes
             .iter()

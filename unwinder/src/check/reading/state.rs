@@ -49,11 +49,11 @@ impl State {
                 state.registers[usize::from(register)] = Value::Entry(register);
             }
         }
-        if matches!(row.cfa, Cfa::Chain(Chain { base: RSP, loads: 0, offsets: [8, ..] })) {
+        if row.cfa.is_frameless() {
             state.compute(CALLER_SAVED);
         }
         state.conform(row, true);
-        state.unaccounted = if matches!(row.cfa, Cfa::Chain(Chain { loads: 0, .. })) { 0 } else { u32::MAX };
+        state.unaccounted = if row.cfa.plain().is_some() { 0 } else { u32::MAX };
         state
     }
 
@@ -194,11 +194,10 @@ impl State {
 
     /// What is wrong with a row that has the wrong distance from rsp.
     pub fn wrong_cfa(&self, row: &Row) -> Option<Problem> {
-        let (Cfa::Chain(Chain { base: RSP, loads: 0, offsets }), Value::Cfa(sp)) = (row.cfa, self.get(RSP))
-        else {
+        let (Some(size), Value::Cfa(sp)) = (row.cfa.frame_size(), self.get(RSP)) else {
             return None;
         };
-        (sp.wrapping_add(offsets[0]) != 0)
+        (sp.wrapping_add(size) != 0)
             .then(|| Problem::Cfa { claimed: row.cfa, truth: Some((RSP, -i64::from(sp))) })
     }
 
@@ -208,8 +207,8 @@ impl State {
         // An outermost frame has no caller to be wrong about. The others are on their way to another.
         let is_unusual =
             row.return_address == Rule::Undefined || row.kind == Kind::Sigreturn || row.rsp != Rule::IsCfa(0);
-        match row.cfa {
-            Cfa::Chain(Chain { base, loads: 0, offsets: [offset, ..] }) if !is_unusual => {
+        match row.cfa.plain() {
+            Some((base, offset)) if !is_unusual => {
                 self.conform_cfa(row, base, offset, cfa_rule_is_new, &mut verdict)
             }
             _ => {

@@ -1,7 +1,7 @@
 //! Walks a thread by its CFI, and compares each step with the shadow.
 
 use super::shadow::{Base, Call, Stack};
-use crate::cfi::row::{Cfa, Chain, Kind, RIP, RSP, Row, Rule, SAVED};
+use crate::cfi::row::{Kind, RIP, RSP, Row, Rule, SAVED};
 use crate::check::problem::{Place, Problem};
 use crate::target::modules::Modules;
 use crate::walk::{End, Memory, Registers, Tables, Walker};
@@ -93,7 +93,7 @@ impl<M: Memory> Comparer<'_, M> {
             else {
                 break;
             };
-            let is_plain = row.kind == Kind::Call && matches!(row.cfa, Cfa::Chain(Chain { loads: 0, .. }));
+            let is_plain = row.kind == Kind::Call && row.cfa.plain().is_some();
             let caller = match caller {
                 Ok(caller) => caller,
                 Err(End::Root) => break,
@@ -174,9 +174,9 @@ impl<M: Memory> Comparer<'_, M> {
             (if register == RSP { offset <= 1 << 20 } else { (8..=SEARCHED_BYTES).contains(&offset) })
                 .then_some((register, offset.cast_signed()))
         };
-        let (base, plain_cfa) = match row.cfa {
-            Cfa::Chain(Chain { base, loads: 0, offsets }) => {
-                (base, registers.get(base).map(|value| value.wrapping_add_signed(offsets[0].into())))
+        let (base, plain_cfa) = match row.cfa.plain() {
+            Some((base, offset)) => {
+                (base, registers.get(base).map(|value| value.wrapping_add_signed(offset.into())))
             }
             _ => (RSP, None),
         };

@@ -13,7 +13,7 @@ use super::shadow::Suspended;
 use crate::check::subject::Seen;
 use crate::check::{Options, Report, decode};
 use crate::target::memory::Cache;
-use crate::target::procfs::Status;
+use crate::target::procfs;
 use crate::target::ptrace::{self, Event};
 use crate::walk::{Memory, Registers, Tables};
 
@@ -89,7 +89,7 @@ impl<'a> Session<'a> {
                 self.start_thread(&mut thread, registers);
             }
             (Event::Interrupted | Event::GroupStop, Some(registers)) if is_new => {
-                if Status::read(tid).is_ok_and(|status| status.pid != self.pid) {
+                if procfs::is_another_process(self.pid, tid) {
                     self.program.clear_breakpoints_of(tid);
                     ptrace::detach(tid, 0);
                     return Restart::Gone;
