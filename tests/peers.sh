@@ -19,30 +19,55 @@ install_missing() {
         apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# ocaml_compile SOURCE PROGRAM
-# Compiles with OCaml 5.3: the one on the PATH, or else Debian 13's, which is unpacked into a cache.
-ocaml_compile() {
-    local tree=${XDG_CACHE_HOME:-$HOME/.cache}/fiberscope/ocaml-5.3 as_root=() folder mirror
-    local compile=(ocamlopt -g -I +unix unix.cmxa -ccopt -static -ccopt -Wl,--no-warnings)
-    if [[ $(ocamlopt -version 2>/dev/null) == 5.3.* ]]; then
-        folder=$(mktemp -d)
-        cp "$1" "$folder/main.ml"
-        "${compile[@]}" "$folder/main.ml" -o "$2"
-        rm -r "$folder"
-        return
-    fi
+CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/fiberscope
+
+# debian_ocaml SUITE FOLDER
+# Unpacks the OCaml compiler of a Debian suite, unless it is there.
+debian_ocaml() {
+    local as_root=() mirror
+    [ ! -d "$2" ] || return 0
     [ "$(id -u)" = 0 ] || as_root=(sudo)
-    if [ ! -d "$tree" ]; then
-        install_missing mmdebstrap:mmdebstrap
-        echo "Unpacking OCaml 5.3 from Debian 13 into $tree" >&2
-        mirror=$(apt-get indextargets --format '$(REPO_URI) $(RELEASE)' | awk '$2 !~ /-/ { print $1; exit }')
-        mkdir -p "${tree%/*}"
-        "${as_root[@]}" rm -rf "$tree.partial"
-        "${as_root[@]}" mmdebstrap --quiet --variant=extract --include=base-files,dash,gcc,libc6-dev,ocaml \
-            trixie "$tree.partial" ${mirror:+"$mirror"}
-        "${as_root[@]}" mv "$tree.partial" "$tree"
+    install_missing mmdebstrap:mmdebstrap
+    echo "Unpacking OCaml from Debian's $1 into $2" >&2
+    mirror=$(apt-get indextargets --format '$(REPO_URI) $(RELEASE)' | awk '$2 !~ /-/ { print $1; exit }')
+    mkdir -p "${2%/*}"
+    "${as_root[@]}" rm -rf "$2.partial"
+    "${as_root[@]}" mmdebstrap --quiet --variant=extract --include=base-files,dash,gcc,libc6-dev,ocaml \
+        "$1" "$2.partial" ${mirror:+"$mirror"}
+    "${as_root[@]}" mv "$2.partial" "$2"
+}
+
+# Names the compiler in $OCAML, if nothing has: the 5.3 on the PATH, or else Debian 13's.
+find_ocaml() {
+    if [ -z "${OCAML:-}" ] && [[ $(ocamlopt -version 2>/dev/null) == 5.3.* ]]; then
+        OCAML=$(command -v ocamlopt)
+    elif [ -z "${OCAML:-}" ]; then
+        OCAML=$CACHE/ocaml-5.3
+        debian_ocaml trixie "$OCAML"
     fi
-    "${as_root[@]}" cp "$1" "$tree/tmp/main.ml"
-    "${as_root[@]}" chroot "$tree" "${compile[@]}" /tmp/main.ml -o /tmp/main
-    cp "$tree/tmp/main" "$2"
+    export OCAML
+}
+
+# ocaml_compile NAME PROGRAM [dynamic]
+# Compiles fixtures/ocaml/NAME.ml with $OCAML, which is an ocamlopt or the root of a tree that has one.
+ocaml_compile() {
+    local folder compile link=-static as_root=()
+    find_ocaml
+    if [ -d "$OCAML" ]; then
+        [ "$(id -u)" = 0 ] || as_root=(sudo)
+        folder=$("${as_root[@]}" mktemp -d -p "$OCAML/tmp")
+        compile=(chroot "$OCAML" sh -c 'cd "$0" && ocamlopt "$@"' "${folder#"$OCAML"}")
+        # Its C library is newer than ours.
+        local libraries=$OCAML/usr/lib/x86_64-linux-gnu
+        [ -z "${3:-}" ] || link=-Wl,-rpath,$libraries,--dynamic-linker,$libraries/ld-linux-x86-64.so.2
+    else
+        folder=$(mktemp -d)
+        compile=(env -C "$folder" "$OCAML")
+        [ -z "${3:-}" ] || link=-pie
+    fi
+    "${as_root[@]}" cp "fixtures/ocaml/$1.ml" fixtures/ocaml/stubs.c "$folder"
+    "${as_root[@]}" "${compile[@]}" -g -I +unix -I +threads unix.cmxa threads.cmxa stubs.c "$1.ml" -o program \
+        -ccopt "$link" -ccopt -Wl,--no-warnings
+    "${as_root[@]}" install -o "$(id -u)" "$folder/program" "$2"
+    "${as_root[@]}" rm -r "$folder"
 }

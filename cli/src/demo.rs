@@ -12,6 +12,7 @@ use crate::dump;
 use crate::output::tell;
 use crate::profile::{DEFAULT_PATH, Destination};
 use crate::record::{self, Interrupts};
+use crate::subject::Subject;
 
 /// The hidden command that runs [`crate::shop`].
 pub const WORKLOAD: &str = "demo-workload";
@@ -31,7 +32,7 @@ pub fn run(Arguments { output }: Arguments) -> Result<()> {
     let pid = workload.0.id();
 
     tell(format_args!("$ fiberscope dump {pid}"));
-    dump::run(dump::Arguments { pid, ..dump::Arguments::default() })?;
+    dump::run(dump::Arguments { subject: Subject::process(pid), ..dump::Arguments::default() })?;
 
     let (frequency, seconds) = (499, 2);
     tell("");

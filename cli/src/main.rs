@@ -1,6 +1,7 @@
 //! The `fiberscope` command.
 
 mod check;
+mod core;
 mod demo;
 mod dump;
 mod input;
@@ -8,6 +9,7 @@ mod output;
 mod profile;
 mod record;
 mod shop;
+mod subject;
 
 use std::process::ExitCode;
 
@@ -28,6 +30,7 @@ struct Arguments {
 enum Command {
     Demo(demo::Arguments),
     Dump(dump::Arguments),
+    Core(core::Arguments),
     Record(record::Arguments),
     Check(check::Arguments),
     #[command(name = demo::WORKLOAD, hide = true)]
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
     let result = match Arguments::parse().command {
         Command::Demo(arguments) => demo::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Dump(arguments) => dump::run(arguments).map(|()| ExitCode::SUCCESS),
+        Command::Core(arguments) => core::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Record(arguments) => record::run(arguments),
         Command::Check(arguments) => check::run(arguments),
         Command::Workload => shop::run(),

@@ -17,6 +17,10 @@ pub fn tell(message: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
 }
 
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+}
+
 pub fn stdout_has_colour() -> bool {
     let is = |name: &str, test: fn(&str) -> bool| std::env::var(name).is_ok_and(|value| test(&value));
     io::stdout().is_terminal()
@@ -49,6 +53,20 @@ pub fn to_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>
         None => buffered(File::create(path)?, write),
     });
     written.map_err(|cause| cannot_write(path, cause))
+}
+
+/// Like [`to_file`], for a file that is written out of order and that only its owner may read.
+pub fn to_private_file<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -> Result<T> {
+    let no_file = || io::Error::other("it is not a regular file");
+    let (draft, real_path) = draft_for(path)
+        .and_then(|draft| draft.ok_or_else(no_file))
+        .map_err(|cause| cannot_write(path, cause))?;
+    draft
+        .as_file()
+        .set_permissions(Permissions::from_mode(0o600))
+        .map_err(|cause| cannot_write(path, cause))?;
+    let result = write(draft.as_file())?;
+    draft.persist(real_path).map(|_| result).map_err(|failure| cannot_write(path, failure.error))
 }
 
 /// A new file beside the one that `path` leads to, and that one's path. `None` for a pipe or a device.

@@ -202,9 +202,7 @@ fn running_finds_the_gaps_in_corosensei() {
 #[ignore = "needs OCaml 5.3"]
 fn as_root_running_finds_the_faults_in_ocaml() {
     let folder = tempfile::tempdir().unwrap();
-    let program = folder.path().join("raises");
-    let script = ". tests/peers.sh; ocaml_compile fixtures/ocaml/raises.ml \"$0\"";
-    succeed(Command::new("bash").current_dir(repository()).args(["-ec", script]).arg(&program));
+    let program = compile_ocaml(folder.path(), "raises", Link::Static);
     let report = check_run(&Command::new(program), &["--only", "^caml"]);
     assert_eq!(faults(&report), [("caml_raise_exn", 17), ("caml_raise_exn", 46), ("caml_runstack", 119)]);
 }

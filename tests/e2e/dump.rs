@@ -5,14 +5,6 @@ use std::process::Command;
 use fiberscope_tests::*;
 use serde_json::{Value, json};
 
-fn continuations(dump: &Value) -> &[Value] {
-    dump["continuations"].as_array().unwrap()
-}
-
-fn counts(dump: &Value) -> Vec<u64> {
-    continuations(dump).iter().map(|entry| entry["count"].as_u64().unwrap()).collect()
-}
-
 fn fiber_names(stack: &Value) -> Vec<&str> {
     stack["frames"].as_array().unwrap().iter().filter_map(|frame| frame["fiber"]["name"].as_str()).collect()
 }

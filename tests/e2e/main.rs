@@ -3,11 +3,14 @@
 //! A test that needs more than Rust and `cc` is ignored, with the reason; `tests/run` runs them all.
 
 mod check;
+mod cores;
+mod coroutines;
 mod crashes;
 mod demo;
 mod dump;
 mod limits;
 mod mutants;
+mod ocaml;
 mod peers;
 mod record;
 mod refusals;

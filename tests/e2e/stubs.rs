@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::process::Command;
 
 use fiberscope_tests::*;
-use fiberscope_unwinder::snapshot::Snapshot;
+use fiberscope_unwinder::snapshot::Target;
 use nix::sys::ptrace;
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
@@ -122,7 +122,10 @@ fn at_each_of_those_instructions_a_dump_shows_each_live_fiber_once() {
         let (mut live, mut started, mut finished, mut dumps) = (BTreeSet::<u64>::new(), 0, 0, 0);
         while let Some(pc) = next_in_stubs(&target, &places) {
             let (&stub, range) = stubs.iter().find(|(_, range)| range.contains(&(pc - bias))).unwrap();
-            let snapshot = Snapshot::of_process(target.pid().parse().unwrap()).unwrap();
+            let snapshot = Target::process(target.pid().parse().unwrap(), &Default::default())
+                .unwrap()
+                .snapshot()
+                .unwrap();
             let place = format!("{build:?} {stub}+{}: {snapshot:?}", pc - bias - range.start);
             assert!(
                 snapshot

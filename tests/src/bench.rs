@@ -1,9 +1,14 @@
 //! What the benchmarks share.
 
+use std::io::IoSliceMut;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
+
+use crate::Running;
 
 /// Whether the command line has no names, or one that is part of `name`.
 pub fn is_picked(name: &str) -> bool {
@@ -29,4 +34,28 @@ pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
+}
+
+/// The writable memory of a process, in pieces of at most 4 KiB.
+pub fn writable_memory(target: &Running) -> Vec<RemoteIoVec> {
+    let maps = std::fs::read_to_string(format!("/proc/{}/maps", target.pid())).expect("it is alive");
+    let range = |line: &str| {
+        let (start, end) = line.split_once(" rw")?.0.split_once('-')?;
+        Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
+    };
+    maps.lines()
+        .filter_map(range)
+        .flat_map(|range| range.step_by(4096))
+        .map(|base| RemoteIoVec { base, len: 4096 })
+        .collect()
+}
+
+/// How long it takes just to copy these out of a process, 1,024 to a call.
+pub fn time_to_read(target: &Running, ranges: &[RemoteIoVec]) -> Duration {
+    let pid = Pid::from_raw(target.pid().parse().expect("it is a number"));
+    let (mut buffer, start) = (vec![1; 4 << 20], Instant::now());
+    for batch in ranges.chunks(1024) {
+        process_vm_readv(pid, &mut [IoSliceMut::new(&mut buffer)], batch).expect("it is our child");
+    }
+    start.elapsed()
 }

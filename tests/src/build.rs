@@ -57,6 +57,11 @@ pub fn fiberscope() -> Command {
     Command::new(cargo_build("fiberscope", Build::Debug).join("fiberscope"))
 }
 
+/// The command as users build it, for large targets and for benchmarks.
+pub fn fiberscope_optimised() -> Command {
+    Command::new(cargo_build("fiberscope", Build::Release).join("fiberscope"))
+}
+
 /// One of the programs in `fixtures/src/bin`, with its argument.
 pub fn fixture(build: Build, name: &str, argument: &str) -> Command {
     let mut command = Command::new(cargo_build("fiberscope-fixtures", build).join(name));
@@ -74,6 +79,27 @@ pub fn compile_with(compiler: &str, folder: &Path, file: &str, flags: &[&str]) -
     let program = folder.join(file).with_extension("");
     let source = repository().join("fixtures/c").join(file);
     succeed(Command::new(compiler).args(["-O2", "-pthread"]).args(flags).arg(source).arg("-o").arg(&program));
+    program
+}
+
+/// How a program gets its C library.
+#[derive(Clone, Copy, Debug)]
+pub enum Link {
+    /// Linked in, at a fixed address.
+    Static,
+    /// Loaded, and the program at any address.
+    Dynamic,
+}
+
+/// Compiles a program of `fixtures/ocaml` into `folder`.
+pub fn compile_ocaml(folder: &Path, name: &str, link: Link) -> PathBuf {
+    let program = folder.join(name);
+    let mut shell = Command::new("bash");
+    shell
+        .current_dir(repository())
+        .args(["-ec", ". tests/peers.sh; ocaml_compile \"$0\" \"$@\"", name])
+        .arg(&program);
+    succeed(shell.args(matches!(link, Link::Dynamic).then_some("dynamic")));
     program
 }
 

@@ -2,17 +2,24 @@
 
 mod bench;
 mod build;
+mod cores;
 pub mod handlers_bench;
 mod results;
 mod running;
+mod truth;
 
-pub use bench::{is_picked, median, peer, pin_to};
-pub use build::{Build, compile, compile_with, fiberscope, fixture, line_with, repository};
+pub use bench::{is_picked, median, peer, pin_to, time_to_read, writable_memory};
+pub use build::{
+    Build, Link, compile, compile_ocaml, compile_with, fiberscope, fiberscope_optimised, fixture, line_with,
+    repository,
+};
+pub use cores::{assert_cores_agree, dump_core, gcore, kernel_core, our_core, with_cores};
 pub use results::{
-    Folded, addresses, assert_in_order, check_file, check_run, dump, dump_json, functions, record,
-    record_with,
+    Folded, addresses, assert_in_order, check_file, check_run, dump, dump_json, dump_json_optimised,
+    functions, record, record_with,
 };
 pub use running::{Running, finish, stderr, stdout, succeed, wait_until};
+pub use truth::{Truth, continuations, counts, dumps_in_churn};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

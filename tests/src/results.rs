@@ -7,7 +7,7 @@ use std::time::Duration;
 use nix::libc::SIGINT;
 use serde_json::Value;
 
-use crate::{Running, fiberscope, finish, stderr, succeed, wait_until};
+use crate::{Running, fiberscope, fiberscope_optimised, finish, stderr, succeed, wait_until};
 
 /// The text of a dump.
 #[track_caller]
@@ -19,6 +19,13 @@ pub fn dump(target: &Running, options: &[&str]) -> String {
 #[track_caller]
 pub fn dump_json(target: &Running, options: &[&str]) -> Value {
     serde_json::from_str(&dump(target, &[options, &["--json"]].concat())).expect("it is JSON")
+}
+
+/// Like [`dump_json`], and quick enough for a search of much memory.
+#[track_caller]
+pub fn dump_json_optimised(target: &Running) -> Value {
+    serde_json::from_str(&succeed(fiberscope_optimised().args(["dump", "--json", &target.pid()])))
+        .expect("it is JSON")
 }
 
 /// The JSON report of `check` on a file.

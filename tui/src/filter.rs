@@ -15,6 +15,8 @@ pub struct Entry<'a> {
     pub group: &'a Group,
     /// How many they are.
     pub count: usize,
+    /// The place of the first among the members of the group.
+    pub first: usize,
     /// What is true of the fibers of all of them, as in [`Group::members`]. A wait's duration is
     /// the longest.
     pub fibers: Vec<Fiber>,
@@ -39,13 +41,16 @@ pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each:
     let mut entries: Vec<Entry<'a>> = Vec::new();
     for group in &snapshot.groups {
         let all_match = matches(group.effect.as_deref().unwrap_or_default())
+            || (group.leaked && matches("leaked"))
             || in_stack(&group.stack, matches)
             || group.members().take(1).any(|fibers| in_sites(fibers, matches));
         let members = group
             .members()
-            .filter(|fibers| all_match || in_names(fibers, matches) || in_wait(fibers, matches));
-        let single = |fibers: &[Fiber]| Entry {
+            .enumerate()
+            .filter(|(_, fibers)| all_match || in_names(fibers, matches) || in_wait(fibers, matches));
+        let single = |(first, fibers): (usize, &[Fiber])| Entry {
             group,
+            first,
             count: 1,
             fibers: fibers.to_vec(),
             wait_ids: Vec::from_iter(wait_id(fibers)),
@@ -53,8 +58,8 @@ pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each:
         if each {
             entries.extend(members.map(single));
         } else {
-            entries.extend(members.fold(None, |entry: Option<Entry<'a>>, fibers| {
-                Some(entry.map_or_else(|| single(fibers), |entry| entry.with(fibers)))
+            entries.extend(members.fold(None, |entry: Option<Entry<'a>>, member| {
+                Some(entry.map_or_else(|| single(member), |entry| entry.with(member.1)))
             }));
         }
     }
@@ -67,8 +72,12 @@ impl Entry<'_> {
 
     /// "3 continuations waiting on mvar 7, created at src/main.rs:9:5, for 2.0 s". Safe to print.
     pub fn heading(&self) -> String {
-        let mut text = count_of(self.count as u64, "continuation");
+        let mut text = count_of(
+            self.count as u64,
+            if self.group.leaked { "leaked continuation" } else { "continuation" },
+        );
         match (self.fibers.last().and_then(|outermost| outermost.wait.as_ref()), &self.group.effect) {
+            (None, None) if self.group.started => text += &format!(" of {}", self.group.runtime),
             (None, None) => text += " not started",
             (None, Some(effect)) => text += &format!(" waiting on {effect}"),
             (Some(wait), _) => {

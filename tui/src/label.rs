@@ -12,25 +12,18 @@ pub enum Owner {
     User,
     /// A fiber runtime's.
     Runtime,
-    /// Rust's standard library, the C library, the loader or the vDSO.
+    /// Rust's or OCaml's standard library, the C library, the loader or the vDSO.
     System,
 }
 
-const RUNTIME_CRATES: [&str; 3] = ["fiberscope_runtime", "mio", "corosensei"];
+const RUNTIME_CRATES: [&str; 5] = ["fiberscope_runtime", "mio", "corosensei", "generator", "may"];
+const RUNTIME_PREFIXES: [&str; 3] = ["caml_", "Stdlib.Effect.", "stack_init_trampoline"];
+const SYSTEM_PREFIXES: [&str; 3] = ["Stdlib.", "Camlinternal", "__"];
 const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
 const SYSTEM_MODULES: [&str; 7] =
     ["libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
 /// For static programs, where the module does not tell.
-const SYSTEM_FUNCTIONS: [&str; 8] = [
-    "_start",
-    "__libc_start_main",
-    "__libc_start_call_main",
-    "start_thread",
-    "clone",
-    "clone3",
-    "__clone3",
-    "__rust_try",
-];
+const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
 
 /// Tells by the function's name, its module and its source file.
 pub fn owner(frame: &Frame) -> Owner {
@@ -38,13 +31,15 @@ pub fn owner(frame: &Frame) -> Owner {
     // In `<Type as Trait>::method` it is the type's crate that counts.
     let first_crate = function.trim_start_matches(['<', '&']).split("::").next().unwrap_or_default();
     let module = frame.module.as_deref().unwrap_or_default();
-    if function.contains("::") && RUNTIME_CRATES.contains(&first_crate) {
+    let starts_with = |prefixes: &[&str]| prefixes.iter().any(|prefix| function.starts_with(prefix));
+    if (function.contains("::") && RUNTIME_CRATES.contains(&first_crate)) || starts_with(&RUNTIME_PREFIXES) {
         Owner::Runtime
     } else if frame
         .file
         .as_deref()
         .is_some_and(|file| file.starts_with("/rustc/") || file.contains("/rustlib/src/"))
         || (function.contains("::") && SYSTEM_CRATES.contains(&first_crate))
+        || starts_with(&SYSTEM_PREFIXES)
         || SYSTEM_FUNCTIONS.contains(&function)
         || SYSTEM_MODULES.iter().any(|name| module.starts_with(name))
     {

@@ -9,4 +9,4 @@ mod outline;
 
 pub use filter::{Entry, entries, threads};
 pub use label::{Owner, count_of, function_label, location_label, owner, printable};
-pub use outline::{Part, outline};
+pub use outline::{Part, outline, top_frame};

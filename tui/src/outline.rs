@@ -26,12 +26,14 @@ pub enum Part<'a> {
 pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
     let frames = &stack.frames;
     let is_users = |index: usize| {
-        // The `main` that the C library calls in a Rust program is the compiler's.
+        // The `main` that the C library calls in a Rust or OCaml program is the compiler's.
         let named = |index: usize, test: fn(&str) -> bool| {
             frames.get(index).and_then(|frame| frame.function.as_deref()).is_some_and(test)
         };
         let is_shim = named(index, |name| name == "main")
-            && named(index.wrapping_sub(1), |name| name.starts_with("std::rt::"));
+            && named(index.wrapping_sub(1), |name| {
+                name.starts_with("std::rt::") || name.starts_with("caml_")
+            });
         owner(&frames[index]) == Owner::User && !is_shim
     };
     let full = full || !(0..frames.len()).any(is_users);
@@ -63,4 +65,9 @@ pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
         }
     }
     parts
+}
+
+/// The innermost frame that is the user's or, if none is, the innermost.
+pub fn top_frame(stack: &Stack) -> Option<&Frame> {
+    stack.frames.iter().find(|frame| owner(frame) == Owner::User).or(stack.frames.first())
 }

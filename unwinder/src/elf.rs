@@ -73,11 +73,13 @@ pub(crate) struct Section {
 }
 
 /// A loaded segment.
-struct Segment {
-    address: u64,
-    offset: u64,
-    file_size: u64,
-    executable: bool,
+pub(crate) struct Segment {
+    pub address: u64,
+    pub offset: u64,
+    pub file_size: u64,
+    pub executable: bool,
+    #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
+    pub writable: bool,
 }
 
 struct Note {
@@ -116,8 +118,9 @@ impl Elf {
             let contents = segment.data(LE, data).map(|part| bytes.share(part));
             match (segment.p_type(LE), contents) {
                 (elf::PT_LOAD, _) => {
-                    let executable = segment.p_flags(LE).contains(elf::PF_X);
-                    segments.push(Segment { address, offset, file_size, executable });
+                    let flags = segment.p_flags(LE);
+                    let (executable, writable) = (flags.contains(elf::PF_X), flags.contains(elf::PF_W));
+                    segments.push(Segment { address, offset, file_size, executable, writable });
                 }
                 (elf::PT_GNU_EH_FRAME, Ok(bytes)) => eh_frame_hdr = Some(Section { address, bytes }),
                 (elf::PT_NOTE, Ok(contents)) => {
@@ -173,6 +176,21 @@ impl Elf {
         self.segments.iter().any(|segment| segment.executable) && !text_is_left_out
     }
 
+    #[cfg(feature = "inspect")]
+    pub(crate) fn segments(&self) -> &[Segment] {
+        &self.segments
+    }
+
+    /// The addresses at which `needle` stands in the segments that are `wanted`.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn search(&self, needle: &[u8], wanted: fn(&Segment) -> bool) -> impl Iterator<Item = u64> {
+        self.segments.iter().filter(move |segment| wanted(segment)).flat_map(move |segment| {
+            let rest = self.bytes.get(segment.offset as usize..).unwrap_or_default();
+            let contents = &rest[..rest.len().min(segment.file_size as usize)];
+            memchr::memmem::find_iter(contents, needle).map(|at| segment.address.wrapping_add(at as u64))
+        })
+    }
+
     /// From `address` to the end of its segment.
     pub(crate) fn loaded_from(&self, address: u64) -> Option<Section> {
         self.segments.iter().find_map(|segment| {
@@ -200,6 +218,11 @@ impl Elf {
         };
         (!bytes.is_empty()).then(|| Section { address: section.address(), bytes })
     }
+}
+
+#[cfg(feature = "inspect")]
+pub(crate) fn hex(build_id: &[u8]) -> String {
+    build_id.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Looks at the first 20 bytes of a file.

@@ -11,7 +11,7 @@
 //! | [`cfi`] | Its unwind information, compiled to rows. |
 //! | [`walk`] | Rows, registers and memory give frames. |
 //! | `symbols` | Addresses give functions, files, lines and inlined calls. |
-//! | `target` | A live process: its memory, threads and modules. |
+//! | `target` | A live process or a core file: its memory, threads and modules. |
 //! | `fibers` | Finds the suspended stacks of each runtime. |
 //! | `snapshot`, `sample`, `check` | Every stack at one moment; running stacks over time; whether CFI is right. |
 //!

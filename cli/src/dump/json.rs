@@ -35,6 +35,7 @@ struct Continuation<'a> {
     count: usize,
     runtime: &'a str,
     leaked: bool,
+    started: bool,
     effect: Option<&'a str>,
     /// That of the outermost fiber.
     #[serde(flatten)]
@@ -96,6 +97,7 @@ impl Serialize for Continuations<'_> {
             count: *count,
             runtime: group.runtime,
             leaked: group.leaked,
+            started: group.started,
             effect: group.effect.as_deref(),
             fiber: fibers.last().map(fiber),
             stack: stack(&group.stack, fibers),
@@ -109,7 +111,7 @@ pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Resul
         version: VERSION,
         pid: snapshot.pid,
         name: &snapshot.name,
-        pause_ms: snapshot.pause.as_micros() as f64 / 1000.0,
+        pause_ms: snapshot.pause.unwrap_or_default().as_micros() as f64 / 1000.0,
         warnings: &snapshot.warnings,
         threads: selection.threads.iter().copied().map(thread).collect(),
         continuations: Continuations(&selection.entries),

@@ -6,17 +6,19 @@ mod text;
 use anyhow::Result;
 use fiberscope_tui::Entry;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
-use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use regex::Regex;
 
 use crate::output;
+use crate::subject::{self, Subject};
 
-/// Print every thread and every suspended continuation of a process
+/// Print every thread and every suspended continuation of a process or a core
 #[derive(clap::Args, Default)]
-#[command(after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --match 'db::' --each")]
+#[command(
+    after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --match 'db::' --each\n  fiberscope dump core --exe ./app"
+)]
 pub struct Arguments {
-    /// The process to look at
-    pub pid: u32,
+    #[command(flatten)]
+    pub subject: Subject,
     /// Keep only the stacks with a matching function, file, effect, wait, creation site or name
     #[arg(long = "match", value_name = "REGEX")]
     pub pattern: Option<Regex>,
@@ -39,13 +41,8 @@ struct Selection<'a> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    // Ctrl-Z has to wait until the target runs again.
-    let mask = SigSet::from(Signal::SIGTSTP).thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-    let snapshot = Snapshot::of_process(arguments.pid)?;
-    mask.thread_set_mask()?;
-    for warning in &snapshot.warnings {
-        output::tell(format_args!("warning: {warning}"));
-    }
+    let snapshot = subject::holding_ctrl_z(|| arguments.subject.open()?.snapshot())?;
+    output::warn(&snapshot.warnings);
     let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
     let selection = Selection {
         snapshot: &snapshot,

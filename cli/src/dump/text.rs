@@ -84,9 +84,18 @@ impl Printer<'_> {
             )
         };
         let all = both(snapshot.threads.len(), snapshot.groups.iter().map(|group| group.count()).sum());
-        let (pid, name, pause) =
-            (snapshot.pid, printable(&snapshot.name), snapshot.pause.as_secs_f64() * 1000.0);
-        writeln!(self.out, "process {pid} ({name}): {all}; stopped for {pause:.1} ms")?;
+        let pause = snapshot.pause.map_or("from a core".into(), |time| {
+            format!("stopped for {:.1} ms", time.as_secs_f64() * 1000.0)
+        });
+        let leaked: usize =
+            snapshot.groups.iter().filter(|group| group.leaked).map(|group| group.count()).sum();
+        let leaked = if leaked > 0 { format!(" ({leaked} leaked)") } else { String::new() };
+        writeln!(
+            self.out,
+            "process {} ({}): {all}{leaked}; {pause}",
+            snapshot.pid,
+            printable(&snapshot.name)
+        )?;
         if filtered {
             let count = selection.entries.iter().map(|entry| entry.count).sum();
             writeln!(self.out, "matching: {}", both(selection.threads.len(), count))?;
@@ -96,8 +105,9 @@ impl Printer<'_> {
 
     fn threads(&mut self, threads: &[&Thread]) -> io::Result<()> {
         const NAMED: usize = 8;
-        let name = |thread: &&Thread| {
-            format!("{} ({})", thread.tid, printable(thread.name.as_deref().unwrap_or("exited")))
+        let name = |thread: &&Thread| match &thread.name {
+            Some(name) => format!("{} ({})", thread.tid, printable(name)),
+            None => thread.tid.to_string(),
         };
         let mut names: Vec<String> = threads.iter().take(NAMED).map(name).collect();
         names.extend((threads.len() > NAMED).then(|| "...".into()));

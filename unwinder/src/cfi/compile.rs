@@ -5,7 +5,7 @@ use gimli::{
     UnwindContextStorage, UnwindExpression, UnwindSection, UnwindTableRow,
 };
 
-use super::row::{Cfa, Chain, Expression, Kind, RIP, RSP, Row, Rule, SAVED, UCONTEXT};
+use super::row::{Cfa, Chain, Expression, Kind, RIP, RSP, Role, Row, Rule, SAVED, UCONTEXT};
 use super::{ENCODING, Reader};
 
 /// The rows of one FDE.
@@ -18,6 +18,29 @@ pub(crate) struct Function {
     pub end: u64,
     /// The CFI could not be read from `end` on.
     pub damaged: bool,
+}
+
+#[cfg(feature = "inspect")]
+impl Function {
+    pub fn range(&self) -> std::ops::Range<u64> {
+        self.starts.first().map_or(self.end, |&start| start)..self.end
+    }
+
+    /// Changes the rows for these addresses, as far as the function has them.
+    pub fn patch(&mut self, addresses: std::ops::Range<u64>, change: impl Fn(Row) -> Row) {
+        for edge in [addresses.start, addresses.end] {
+            if let Err(index @ 1..) = self.starts.binary_search(&edge)
+                && edge < self.end
+            {
+                self.starts.insert(index, edge);
+                self.rows.insert(index, self.rows[index - 1]);
+            }
+        }
+        for (_, row) in self.starts.iter().zip(&mut self.rows).filter(|(start, _)| addresses.contains(start))
+        {
+            *row = change(*row);
+        }
+    }
 }
 
 /// Room for every register of a Windows-convention function, and for nested remembered states.
@@ -92,7 +115,7 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
             true if return_address == Rule::AtRegister(RSP, UCONTEXT[usize::from(RIP)]) => Kind::Sigreturn,
             true => Kind::MarkedSwitch,
         };
-        Some(Row { cfa, return_address, rsp, saved, kind })
+        Some(Row { cfa, return_address, rsp, saved, kind, role: Role::Unknown })
     }
 
     fn rule(&self, rule: RegisterRule<usize>) -> Option<Rule> {

@@ -25,7 +25,11 @@ pub struct Table {
     eh_frame: Option<Index>,
     /// Read only if `.eh_frame` lacks something, since it has to be scanned whole.
     debug_frame: OnceLock<Option<Index>>,
+    mender: OnceLock<Mender>,
 }
+
+/// Corrects the rows of a function, given its code, where a runtime's CFI is known to be wrong.
+pub(crate) type Mender = Box<dyn Fn(&mut Function, &[u8]) + Send + Sync>;
 
 /// Why a table has no row for an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +53,13 @@ impl Table {
     pub fn new(elf: Arc<Elf>) -> Self {
         let eh_frame =
             Index::from_header(&elf).or_else(|| Some(Index::scan(elf.section(".eh_frame")?, false)));
-        Self { elf, eh_frame, debug_frame: OnceLock::new() }
+        Self { elf, eh_frame, debug_frame: OnceLock::new(), mender: OnceLock::new() }
+    }
+
+    /// Takes effect for the functions that no walk has met yet.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn mend_with(&self, mender: Mender) {
+        let _ = self.mender.set(mender);
     }
 
     pub(crate) fn row(&self, address: u64) -> Result<&Row, Missing> {
@@ -61,6 +71,11 @@ impl Table {
     /// Where the function around `address` starts. This needs no symbols.
     pub fn function_start(&self, address: u64) -> Option<u64> {
         self.function(address).ok()?.starts.first().copied()
+    }
+
+    #[cfg(feature = "inspect")]
+    pub(crate) fn function_range(&self, address: u64) -> Option<std::ops::Range<u64>> {
+        self.function(address).ok().map(Function::range)
     }
 
     pub(crate) fn expression(&self, expression: Expression) -> Option<&[u8]> {
@@ -79,15 +94,28 @@ impl Table {
         self.eh_frame.iter().chain(self.debug_frame()).flat_map(move |index| {
             let wanted =
                 index.fdes.iter().filter(move |(start, _)| !(index.is_debug_frame && in_eh_frame(start)));
-            wanted.map(|&(start, offset)| (start, index.compile(offset)))
+            wanted.map(|&(start, offset)| (start, self.mended(index.compile(offset))))
         })
     }
 
     fn function(&self, address: u64) -> Result<&Function, Missing> {
-        match self.eh_frame.as_ref().map_or(Err(Missing::NotCovered), |index| index.function(address)) {
-            Err(Missing::NotCovered) => self.debug_frame().ok_or(Missing::NotCovered)?.function(address),
+        match self.eh_frame.as_ref().map_or(Err(Missing::NotCovered), |index| index.function(address, self)) {
+            Err(Missing::NotCovered) => {
+                self.debug_frame().ok_or(Missing::NotCovered)?.function(address, self)
+            }
             found => found,
         }
+    }
+
+    fn mended(&self, mut function: Function) -> Function {
+        if let (Some(mend), Some(&start)) = (self.mender.get(), function.starts.first())
+            && let Some(rest) = self.elf.loaded_from(start)
+        {
+            // Where the rows stop short, so does what is known of the function's length.
+            let len = function.end.wrapping_sub(start).saturating_add(if function.damaged { 64 } else { 0 });
+            mend(&mut function, &rest.bytes[..rest.bytes.len().min(len as usize)]);
+        }
+        function
     }
 
     fn debug_frame(&self) -> Option<&Index> {
@@ -126,10 +154,11 @@ impl Index {
         Self::new(section, is_debug_frame, fdes)
     }
 
-    fn function(&self, address: u64) -> Result<&Function, Missing> {
+    fn function(&self, address: u64, table: &Table) -> Result<&Function, Missing> {
         let after = self.fdes.partition_point(|&(start, _)| start <= address);
         let at = after.checked_sub(1).ok_or(Missing::NotCovered)?;
-        let function = self.compiled[at].get_or_init(|| Box::new(self.compile(self.fdes[at].1)));
+        let function =
+            self.compiled[at].get_or_init(|| Box::new(table.mended(self.compile(self.fdes[at].1))));
         match (address < function.end, function.damaged) {
             (true, _) => Ok(function),
             (false, true) => Err(Missing::Damaged),

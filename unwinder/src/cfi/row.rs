@@ -22,6 +22,20 @@ pub(crate) struct Row {
     pub rsp: Rule,
     pub saved: [Rule; 6],
     pub kind: Kind,
+    pub role: Role,
+}
+
+/// What a frame is to the fibers around it. CFI cannot say; a runtime's mender can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(not(feature = "inspect"), allow(dead_code))]
+pub(crate) enum Role {
+    /// It is a fiber's base if its rule looks like a switch of stacks.
+    Unknown,
+    Base,
+    /// It is no fiber's base, though it may call across stacks.
+    Inner,
+    /// The thread is between two stacks, and the frame belongs on neither.
+    Hidden,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +82,26 @@ pub(crate) struct Chain {
     pub base: u8,
     pub loads: u8,
     pub offsets: [i32; 4],
+}
+
+#[cfg(feature = "inspect")]
+impl Row {
+    /// An ordinary call, with a CFA of `base + offsets[0]` and a load before each further offset.
+    pub fn from_chain(base: u8, offsets: &[i32]) -> Self {
+        let chain = Chain {
+            base,
+            loads: offsets.len() as u8 - 1,
+            offsets: std::array::from_fn(|index| offsets.get(index).copied().unwrap_or(0)),
+        };
+        Self {
+            cfa: Cfa::Chain(chain),
+            return_address: Rule::AtCfa(-8),
+            rsp: Rule::IsCfa(0),
+            saved: [Rule::Same; 6],
+            kind: Kind::Call,
+            role: Role::Inner,
+        }
+    }
 }
 
 /// A DWARF expression that fits no other rule, as a place in the table's section.

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Fiber, Runtime, Site, Suspended, Wait};
+use super::{Fiber, Fibers, Runtime, Site, Stopped, Suspended, Wait};
 use crate::cfi::row::{RBP, RBX};
-use crate::target::memory::{BATCH, Cache};
-use crate::target::modules::Modules;
+use crate::target::memory::Cache;
+use crate::target::modules::{Image, Module};
+use crate::target::source::{BATCH, PAGE, Source, holding};
 use crate::walk::{Memory, Registers};
 
 const NOTE_NAME: &[u8] = b"fiberscope";
@@ -25,39 +26,53 @@ const FIRST_READ: u64 = 512;
 /// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
 const SECOND_READ: u64 = 16 << 10;
 
-/// Finds the copy of the runtime in each module that has one.
-pub(super) fn detect(
-    modules: &Modules,
-    memory: &mut Cache,
-    now: Option<Duration>,
-    warnings: &mut Vec<String>,
-) -> Vec<Box<dyn Runtime>> {
-    let mut seen: BTreeSet<u64> = BTreeSet::new();
-    let mut runtimes: Vec<Box<dyn Runtime>> = Vec::new();
-    for (module, image) in modules.iter().filter_map(|module| Some((module, module.image.as_ref()?))) {
-        for note in image.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR) {
-            let Some(&distance) = note.bytes.first_chunk() else { continue };
-            let address = note.address.wrapping_add(image.bias).wrapping_add(u64::from_le_bytes(distance));
-            if !seen.insert(address) {
-                continue;
-            }
+/// The addresses of a module's descriptors: one for each version of the runtime that it links.
+struct Descriptors(BTreeSet<u64>);
+
+pub(super) fn recognise(image: &Image) -> Option<Arc<dyn Runtime>> {
+    let addresses = image.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR).filter_map(|note| {
+        let distance = u64::from_le_bytes(*note.bytes.first_chunk()?);
+        Some(note.address.wrapping_add(image.bias).wrapping_add(distance))
+    });
+    let descriptors = Descriptors(addresses.collect());
+    (!descriptors.0.is_empty()).then(|| Arc::new(descriptors) as Arc<dyn Runtime>)
+}
+
+impl Runtime for Descriptors {
+    fn name(&self) -> &'static str {
+        "fiberscope"
+    }
+
+    fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers> {
+        let mut registries: Vec<Registry> = Vec::new();
+        for &address in &self.0 {
             let mut warn = |problem: &str| {
-                warnings.push(format!("continuations of {} are missing: {problem}", module.name))
+                target.warnings.push(format!("continuations of {} are missing: {problem}", module.name))
             };
-            match Layout::read(memory, address) {
+            match Layout::read(&mut target.memory, address) {
                 Ok(layout) => {
                     let mut slabs: Vec<Slab> = Vec::new();
-                    if read_slabs(memory, &layout, &mut slabs).is_none() {
-                        warn("its list of stacks is damaged; look for memory corruption");
+                    if read_slabs(&mut target.memory, &layout, &mut slabs).is_none() {
+                        warn("its list of stacks is damaged or cannot be read; look for memory corruption");
                     }
                     slabs.sort_unstable_by_key(|slab| slab.base);
-                    runtimes.push(Box::new(Registry { layout, slabs, now, ..Registry::default() }));
+                    registries.push(Registry { layout, slabs, now: target.now, ..Registry::default() });
                 }
                 Err(problem) => warn(&problem),
             }
         }
+        Box::new(registries)
     }
-    runtimes
+}
+
+impl Fibers for Vec<Registry> {
+    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
+        self.iter_mut().find_map(|registry| registry.next_batch(target))
+    }
+
+    fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
+        self.iter_mut().find_map(|registry| registry.fiber_at(memory, sp))
+    }
 }
 
 /// The descriptor. From `innermost` on, these are offsets in a fiber's header.
@@ -68,6 +83,7 @@ struct Layout {
     stagger_step: u64,
     stagger_count: u64,
     innermost: u64,
+    parent_fiber: u64,
     saved_sp: u64,
     stack_base: u64,
     id: u64,
@@ -81,7 +97,8 @@ struct Layout {
 
 impl Layout {
     fn read(memory: &mut Cache, address: u64) -> Result<Self, String> {
-        const DAMAGED: &str = "its runtime's descriptor is damaged; look for memory corruption";
+        const DAMAGED: &str =
+            "its runtime's descriptor is damaged or cannot be read; look for memory corruption";
         let bytes: [u8; 76] =
             memory.read_array(address).filter(|bytes| bytes.starts_with(&MAGIC)).ok_or(DAMAGED)?;
         let field = |index: usize| u64::from(u32::from_le_bytes(bytes.as_chunks().0[index]));
@@ -93,6 +110,7 @@ impl Layout {
             first_slab: field(4) | field(5) << 32,
             stagger_step: field(6),
             stagger_count: field(7),
+            parent_fiber: field(8),
             saved_sp: field(9),
             innermost: field(10),
             stack_base: field(11),
@@ -128,7 +146,11 @@ fn read_slabs(memory: &mut Cache, layout: &Layout, slabs: &mut Vec<Slab>) -> Opt
             std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]));
         let end = base.checked_add(slot_size.checked_mul(slots)?)?;
         stacks = stacks.checked_add(used)?;
-        let sane = used <= slots && slot_size >= SMALLEST_SLOT && end < 1 << 57 && stacks <= MAX_STACKS;
+        let sane = used <= slots
+            && slot_size >= SMALLEST_SLOT
+            && (base | slot_size).is_multiple_of(PAGE)
+            && end < 1 << 57
+            && stacks <= MAX_STACKS;
         if !sane || !bases.insert(base) || slabs.len() == MAX_SLABS {
             return None;
         }
@@ -146,6 +168,8 @@ struct Registry {
     now: Option<Duration>,
     /// The slab and slot where the next batch starts.
     cursor: (usize, u64),
+    /// How many stacks could not be read.
+    missing: u64,
     /// The strings in the program's constants, by address and length.
     constants: HashMap<(u64, u64), Option<Arc<str>>>,
     sites: HashMap<Site, Arc<Site>>,
@@ -190,38 +214,59 @@ impl Registry {
         Some(self.sites.entry(site).or_insert_with_key(|site| Arc::new(site.clone())).clone())
     }
 
+    fn warn_of_missing(&mut self, target: &mut Stopped<'_>) {
+        let missing = std::mem::take(&mut self.missing);
+        let (subject, remedy) = match target.source {
+            _ if missing == 0 => return,
+            Source::Live(_) => ("cannot read", "look for memory corruption"),
+            Source::Core(core) if core.is_from_gdb => (
+                "the core lacks",
+                "gcore drops stacks whose guards are made by madvise, so use `fiberscope core`",
+            ),
+            Source::Core(_) => ("the core lacks", "`fiberscope core` writes a whole one"),
+        };
+        let all: u64 = self.slabs.iter().map(|slab| slab.used).sum();
+        target.warnings.push(format!(
+            "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
+        ));
+    }
+
     /// The saved rsp of the chain whose outermost fiber is `header`, if that is marked as suspended.
     fn marked(&self, memory: &mut Cache, header: u64) -> Option<Option<u64>> {
-        // A header that cannot be read may be marked, so it shows as a stack that cannot be read.
-        let Some(innermost) = memory.read_word(header + self.layout.innermost) else { return Some(None) };
+        let innermost = memory.read_word(header + self.layout.innermost)?;
         let is_fiber = innermost == header || self.header_at(innermost) == Some(innermost);
         (innermost != 0).then(|| is_fiber.then(|| memory.read_word(innermost + self.layout.saved_sp))?)
     }
 }
 
-impl Runtime for Registry {
-    fn name(&self) -> &'static str {
-        "fiberscope"
-    }
-
-    fn next_batch(&mut self, memory: &mut Cache, running: &[u64]) -> Option<Vec<Suspended>> {
+impl Fibers for Registry {
+    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
         let (index, first) = self.cursor;
-        let slab = self.slabs.get(index)?;
+        let Some(slab) = self.slabs.get(index) else {
+            self.warn_of_missing(target);
+            return None;
+        };
+        if first == 0 && was_dropped_by_gcore(target, slab) {
+            self.missing += slab.used;
+            self.cursor = (index + 1, 0);
+            return Some(Vec::new());
+        }
         let end = slab.used.min(first + BATCH as u64);
         self.cursor = if end == slab.used { (index + 1, 0) } else { (index, end) };
         // During a switch a chain is marked while a thread still stands on it.
         let is_running = |slot: u64| {
-            let start = slab.base + slot * slab.slot_size;
-            running
-                .get(running.partition_point(|&sp| sp < start))
-                .is_some_and(|&sp| sp < start + slab.slot_size)
+            target.runs_on(slab.base + slot * slab.slot_size..slab.base + (slot + 1) * slab.slot_size)
         };
-        let headers: Vec<u64> =
+        let mut headers: Vec<u64> =
             (first..end).filter(|&slot| !is_running(slot)).map(|slot| self.header(slab, slot)).collect();
 
+        let memory = &mut target.memory;
         let header_size = self.layout.header_size;
         memory.clear();
         memory.prefetch(headers.iter().map(|&header| header - FIRST_READ..header + header_size));
+        let asked = headers.len();
+        headers.retain(|&header| memory.read_word(header).is_some());
+        self.missing += (asked - headers.len()) as u64;
         let chains: Vec<(u64, Option<u64>)> =
             headers.into_iter().filter_map(|header| Some((header, self.marked(memory, header)?))).collect();
         memory.prefetch(chains.iter().filter_map(|&(header, sp)| {
@@ -230,13 +275,16 @@ impl Runtime for Registry {
             Some(header - depth..header - depth + (depth + header_size).min(SECOND_READ))
         }));
 
-        let describe = |(header, sp): (u64, Option<u64>)| Suspended {
-            registers: sp.and_then(|sp| saved_registers(memory, sp)),
-            root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
-            effect: match memory.read_word(header + self.layout.resumes) {
-                Some(1..) => self.constant(memory, header + self.layout.effect),
-                _ => None,
-            },
+        let describe = |(header, sp): (u64, Option<u64>)| {
+            let unstarted = memory.read_word(header + self.layout.resumes) == Some(0);
+            Suspended {
+                registers: sp.and_then(|sp| saved_registers(memory, sp)),
+                root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
+                effect: if unstarted { None } else { self.constant(memory, header + self.layout.effect) },
+                unstarted,
+                stale_link: Some(header + self.layout.parent_fiber),
+                ..Suspended::default()
+            }
         };
         Some(chains.into_iter().map(describe).collect())
     }
@@ -254,6 +302,23 @@ impl Runtime for Registry {
             name: text_at(memory, header + self.layout.name).and_then(|place| read_text(memory, place)),
         })
     }
+}
+
+/// gdb gives up on a mapping at its first `madvise` guard, and leaves zeroes. Any other guard would
+/// have split the slab's mapping, and a slab in use has some word that is not zero.
+fn was_dropped_by_gcore(target: &mut Stopped<'_>, slab: &Slab) -> bool {
+    let Source::Core(core) = target.source else { return false };
+    let slots = slab.base..slab.base + slab.used * slab.slot_size;
+    let mapping = holding(&core.mappings, |mapping| &mapping.range, slab.base);
+    let mut is_dropped = core.is_from_gdb && mapping.is_some_and(|mapping| mapping.range.end >= slots.end);
+    let tops = (1..=slab.used).map(|slot| slab.base + slot * slab.slot_size).map(|top| top - PAGE..top);
+    if is_dropped {
+        target.source.scan(&Vec::from_iter(tops), |_, page| {
+            is_dropped &= page.iter().all(|&byte| byte == 0);
+            0
+        });
+    }
+    is_dropped
 }
 
 fn saved_registers(memory: &mut Cache, sp: u64) -> Option<Registers> {

@@ -5,11 +5,13 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use super::{Profile, Progress};
-use crate::fibers;
+use crate::fibers::Program;
 use crate::symbols::Stack;
+use crate::target::Files;
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::target::namer::{Namer, Trace};
+use crate::target::source::Source;
 use crate::walk::{End, Frame, Registers, Tables, Walker};
 
 /// After reading the modules again for nothing, wait this long. Wrong CFI can lead outside all code
@@ -19,7 +21,7 @@ const RELOAD_BACKOFF: Duration = Duration::from_millis(250);
 /// The samples taken under one set of modules.
 #[derive(Default)]
 struct Epoch {
-    modules: Modules,
+    program: Program,
     counts: HashMap<Trace, u64>,
 }
 
@@ -38,7 +40,8 @@ pub(super) struct Collector {
 impl Collector {
     /// Starts on a new program, or on a new set of its modules.
     pub fn set_modules(&mut self, modules: Modules) {
-        let ended = std::mem::replace(&mut self.current, Epoch { modules, counts: HashMap::default() });
+        let program = self.current.program.with(modules);
+        let ended = std::mem::replace(&mut self.current, Epoch { program, counts: HashMap::default() });
         if !ended.counts.is_empty() {
             self.earlier.push(ended);
         }
@@ -51,10 +54,11 @@ impl Collector {
         self.last_thread = tid;
         self.memory.reset(tid);
         let mut end = self.walk(registers);
-        let in_new_code = self.frames.iter().any(|frame| !self.current.modules.is_code(frame.instruction()));
+        let in_new_code =
+            self.frames.iter().any(|frame| !self.current.program.modules.is_code(frame.instruction()));
         if in_new_code && self.no_reload_before.is_none_or(|time| Instant::now() >= time) {
-            match self.current.modules.reload(tid) {
-                Ok(modules) if !modules.same_as(&self.current.modules) => {
+            match self.current.program.modules.reload(&Source::Live(tid)) {
+                Ok(modules) if !modules.same_as(&self.current.program.modules) => {
                     self.set_modules(modules);
                     end = self.walk(registers);
                 }
@@ -66,20 +70,16 @@ impl Collector {
     }
 
     fn walk(&mut self, registers: Registers) -> End {
-        fibers::walk_thread(
-            &mut self.walker,
-            &self.current.modules,
-            &mut self.memory,
-            registers,
-            &mut self.frames,
-        )
+        self.current.program.walk(&mut self.walker, &mut self.memory, registers, None, &mut self.frames)
     }
 
     pub fn into_profile(self, totals: Progress) -> Profile {
-        let mut namer = Namer::new(self.last_thread);
+        let mut namer = Namer::new(Files::default().root(Some(self.last_thread)));
         let mut stacks: Vec<(Stack, u64)> = Vec::new();
-        for Epoch { modules, counts } in self.earlier.into_iter().chain([self.current]) {
-            stacks.extend(counts.into_iter().map(|(trace, count)| (namer.name(&modules, &trace), count)));
+        for Epoch { program, counts } in self.earlier.into_iter().chain([self.current]) {
+            stacks.extend(
+                counts.into_iter().map(|(trace, count)| (namer.name(&program.modules, &trace), count)),
+            );
         }
         Profile { name: self.name, stacks, totals }
     }

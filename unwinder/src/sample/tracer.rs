@@ -127,7 +127,7 @@ impl Tracer {
 
     fn begin_program(&mut self, process: &Process) -> Result<(), Error> {
         self.collector.name.clone_from(&process.name);
-        self.collector.set_modules(process.modules()?);
+        self.collector.set_modules(process.modules(&Modules::default())?);
         let status = Status::read(process.live_thread).unwrap_or_default();
         self.signal = SIGNALS.into_iter().find(|&signal| status.caught & bit(signal) == 0);
         Ok(())

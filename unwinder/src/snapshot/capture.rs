@@ -1,21 +1,19 @@
 //! The part of a snapshot that is done while the target is stopped.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use foldhash::HashMap;
 
-use crate::fibers::{self, Fiber, Runtime, Site};
+use crate::fibers::{Fiber, Fibers, Program, Site, Stopped, Suspended};
 use crate::target::memory::Cache;
-use crate::target::modules::Modules;
 use crate::target::namer::Trace;
-use crate::target::pause::PausedThread;
-use crate::target::procfs;
-use crate::walk::{End, Frame, Tables, Walker};
+use crate::target::source::Source;
+use crate::walk::{End, Frame, Registers, Tables, Walker};
 
 pub(super) struct Capture {
-    pub modules: Modules,
     pub threads: Vec<(u32, Trace, Vec<Fiber>)>,
-    pub groups: HashMap<GroupKey, Vec<Fiber>>,
+    pub groups: HashMap<GroupKey, Members>,
     pub warnings: Vec<String>,
 }
 
@@ -24,89 +22,141 @@ pub(super) struct GroupKey {
     pub runtime: &'static str,
     pub trace: Trace,
     pub effect: Option<Arc<str>>,
+    pub unstarted: bool,
+    pub leaked: bool,
     /// The kind of thing that they wait for, and where it was created.
     wait: Option<(Arc<str>, Option<Arc<Site>>)>,
     /// One for each fiber of the chain, so never empty.
     pub sites: Vec<Option<Arc<Site>>>,
 }
 
-pub(super) fn read(mut modules: Modules, threads: &[PausedThread]) -> Capture {
-    let mut memory = Cache::default();
-    let reader = threads.first().map_or(0, |thread| thread.tid);
-    memory.reset(reader);
-    let mut walks = walk_threads(&modules, &mut memory, threads);
+#[derive(Default)]
+pub(super) struct Members {
+    pub fibers: Vec<Fiber>,
+    /// One for each continuation, for a core only.
+    pub saved: Vec<Suspended>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    /// The process has been stopped since then, and searches must not keep it for long.
+    Look(Instant),
+    ReadCore,
+    WriteCore,
+}
+
+pub(super) fn read(
+    program: &mut Program,
+    source: &Source,
+    threads: &[(u32, Option<Registers>)],
+    purpose: Purpose,
+) -> Capture {
+    let mut memory = Cache::new(source.clone());
+    let mut walks = walk_threads(program, &mut memory, threads);
     // The modules were read before the stop, to keep it short. One may have been loaded since.
-    let in_new_code = |frame: &Frame| !modules.is_code(frame.instruction());
+    let in_new_code = |frame: &Frame| !program.modules.is_code(frame.instruction());
     if walks.iter().any(|(frames, _)| frames.iter().any(in_new_code))
-        && let Ok(now) = modules.reload(reader)
+        && let Ok(now) = program.modules.reload(source)
     {
-        modules = now;
-        walks = walk_threads(&modules, &mut memory, threads);
+        *program = program.with(now);
+        walks = walk_threads(program, &mut memory, threads);
     }
 
-    let mut warnings: Vec<String> = Vec::new();
-    for module in modules.iter().filter(|module| module.image.is_none() && module.path.is_absolute()) {
-        warnings.push(format!(
+    let tops = threads.iter().zip(&walks).filter_map(|(&(_, top), (frames, _))| Some((top?, frames.clone())));
+    let mut target = Stopped::new(program, source, memory, tops.collect());
+    if let Purpose::Look(start) = purpose {
+        target.paused_at = Some(start);
+    }
+    let unreadable =
+        program.modules.iter().filter(|module| module.image.is_none() && module.path.is_absolute());
+    for module in unreadable.filter(|_| source.tid().is_some()) {
+        target.warnings.push(format!(
             "cannot read {}, so its frames and any continuations are missing; if it was deleted or replaced, run as root",
             module.path.display()
         ));
     }
-    warnings.dedup();
-    let mut runtimes = fibers::detect(&modules, &mut memory, procfs::monotonic_clock(reader), &mut warnings);
-    let mut running: Vec<u64> = walks.iter().flat_map(|(frames, _)| frames).map(|frame| frame.sp).collect();
-    running.sort_unstable();
-    let threads = threads.iter().zip(walks).map(|(thread, (frames, end))| {
-        let fibers = boundaries(&frames).map(|sp| fiber_at(&mut runtimes, &mut memory, sp)).collect();
-        (thread.tid, Trace::new(&frames, end), fibers)
+    warn_of_dropped_threads(&mut target);
+    let mut all: Vec<Box<dyn Fibers>> =
+        program.runtimes.iter().map(|(module, runtime)| runtime.fibers(&mut target, module)).collect();
+    let threads = threads.iter().zip(walks).map(|(&(tid, _), (frames, end))| {
+        let fibers = boundaries(&frames).map(|sp| fiber_at(&mut all, &mut target.memory, sp)).collect();
+        (tid, Trace::new(&frames, end), fibers)
     });
     let threads = threads.collect();
-    let groups = group_suspended(&modules, &mut memory, &mut runtimes, &running);
-    Capture { modules, threads, groups, warnings }
+    let groups = group_suspended(&mut target, &mut all, matches!(purpose, Purpose::WriteCore));
+    target.warnings.dedup();
+    Capture { threads, groups, warnings: target.warnings }
 }
 
-fn walk_threads(modules: &Modules, memory: &mut Cache, threads: &[PausedThread]) -> Vec<(Vec<Frame>, End)> {
+/// Since glibc 2.42 a thread's stack has the kind of guard at which gcore gives up, and leaves zeroes.
+fn warn_of_dropped_threads(target: &mut Stopped<'_>) {
+    let is_from_gdb = matches!(target.source, Source::Core(core) if core.is_from_gdb);
+    let is_blank = |(top, _): &&(Registers, Vec<Frame>)| {
+        is_from_gdb && target.memory.read_words(top.sp()) == Some([0; 32])
+    };
+    let count = target.threads.iter().filter(is_blank).count();
+    if count > 0 {
+        target.warnings.push(format!(
+            "the core lacks the stacks of {count} threads; gcore drops stacks whose guards are made by madvise, so use `fiberscope core`"
+        ));
+    }
+}
+
+fn walk_threads(
+    program: &Program,
+    memory: &mut Cache,
+    threads: &[(u32, Option<Registers>)],
+) -> Vec<(Vec<Frame>, End)> {
     let mut walker = Walker::default();
-    let walk = |thread: &PausedThread| {
+    let walk = |&(_, top): &(u32, Option<Registers>)| {
         let mut frames: Vec<Frame> = Vec::new();
-        let end = thread
-            .registers
-            .map(|registers| fibers::walk_thread(&mut walker, modules, memory, registers, &mut frames));
+        let end = top.map(|top| program.walk(&mut walker, memory, top, None, &mut frames));
         (frames, end.unwrap_or(End::NoRegisters))
     };
     threads.iter().map(walk).collect()
 }
 
 fn group_suspended(
-    modules: &Modules,
-    memory: &mut Cache,
-    runtimes: &mut [Box<dyn Runtime>],
-    running: &[u64],
-) -> HashMap<GroupKey, Vec<Fiber>> {
-    let mut groups: HashMap<GroupKey, Vec<Fiber>> = HashMap::default();
+    target: &mut Stopped<'_>,
+    all: &mut [Box<dyn Fibers>],
+    keep_saved: bool,
+) -> HashMap<GroupKey, Members> {
+    let mut groups: HashMap<GroupKey, Members> = HashMap::default();
     let (mut walker, mut frames, mut chain) = (Walker::default(), Vec::<Frame>::new(), Vec::<Fiber>::new());
-    for index in 0..runtimes.len() {
-        let (runtime, trace) = (runtimes[index].name(), Trace::new(&[], End::Root));
-        let mut key = GroupKey { runtime, trace, effect: None, wait: None, sites: Vec::new() };
-        while let Some(batch) = runtimes[index].next_batch(memory, running) {
-            for suspended in batch {
+    let program = target.program;
+    for (index, (_, runtime)) in program.runtimes.iter().enumerate() {
+        let (runtime, trace) = (runtime.name(), Trace::new(&[], End::Root));
+        let mut key = GroupKey {
+            runtime,
+            trace,
+            effect: None,
+            unstarted: false,
+            leaked: false,
+            wait: None,
+            sites: Vec::new(),
+        };
+        while let Some(batch) = all[index].next_batch(target) {
+            for mut suspended in batch {
+                let (memory, root_sp) = (&mut target.memory, suspended.root_sp);
                 frames.clear();
-                let end = suspended.registers.map_or(End::Unreadable, |registers| {
-                    walker.walk_suspended(modules, memory, registers, suspended.root_sp, &mut frames)
+                let end = suspended.registers.map_or(End::Unreadable, |top| {
+                    program.walk(&mut walker, memory, top, Some(root_sp), &mut frames)
                 });
-                let unreached_root = (!end.is_complete()).then_some(suspended.root_sp);
-                chain.extend(
-                    boundaries(&frames).chain(unreached_root).map(|sp| fiber_at(runtimes, memory, sp)),
-                );
+                let unreached_root = (!end.is_complete()).then_some(root_sp);
+                chain.extend(boundaries(&frames).chain(unreached_root).map(|sp| fiber_at(all, memory, sp)));
                 key.trace.set(&frames, end);
-                key.effect = suspended.effect;
+                (key.effect, key.unstarted, key.leaked) =
+                    (suspended.effect.take(), suspended.unstarted, suspended.leaked);
                 let wait = chain.last().and_then(|outermost| outermost.wait.as_ref());
                 key.wait = wait.map(|wait| (wait.kind.clone(), wait.created_at.clone()));
                 key.sites.clear();
                 key.sites.extend(chain.iter().map(|fiber| fiber.created_at.clone()));
-                match groups.get_mut(&key) {
-                    Some(fibers) => fibers.append(&mut chain),
-                    None => drop(groups.insert(key.clone(), std::mem::take(&mut chain))),
-                }
+                let members = match groups.get_mut(&key) {
+                    Some(members) => members,
+                    None => groups.entry(key.clone()).or_default(),
+                };
+                members.fibers.append(&mut chain);
+                members.saved.extend(keep_saved.then_some(suspended));
             }
         }
     }
@@ -117,6 +167,6 @@ fn boundaries(frames: &[Frame]) -> impl Iterator<Item = u64> {
     frames.iter().filter(|frame| frame.boundary).map(|frame| frame.sp)
 }
 
-fn fiber_at(runtimes: &mut [Box<dyn Runtime>], memory: &mut Cache, sp: u64) -> Fiber {
-    runtimes.iter_mut().find_map(|runtime| runtime.fiber_at(memory, sp)).unwrap_or_default()
+fn fiber_at(all: &mut [Box<dyn Fibers>], memory: &mut Cache, sp: u64) -> Fiber {
+    all.iter_mut().find_map(|fibers| fibers.fiber_at(memory, sp)).unwrap_or_default()
 }

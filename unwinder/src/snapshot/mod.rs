@@ -1,7 +1,9 @@
 //! Every thread and every suspended continuation of a process, at one moment.
 //!
 //! ```no_run
-//! let snapshot = fiberscope_unwinder::snapshot::Snapshot::of_process(4021)?;
+//! use fiberscope_unwinder::{snapshot::Target, target::Files};
+//!
+//! let snapshot = Target::process(4021, &Files::default())?.snapshot()?;
 //! for group in &snapshot.groups {
 //!     println!("{} waiting on {:?}", group.count(), group.effect);
 //! }
@@ -9,15 +11,14 @@
 //! ```
 
 mod capture;
+mod target;
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::fibers::Fiber;
+pub use self::target::{Target, UnfinishedCore};
+use crate::fibers::{Fiber, Suspended};
 use crate::symbols::Stack;
-use crate::target::namer::Namer;
-use crate::target::{Error, Process, pause, procfs};
 
 /// The stacks of a process at one moment.
 #[derive(Clone, Debug)]
@@ -27,8 +28,8 @@ pub struct Snapshot {
     pub pid: u32,
     /// The name of its main thread.
     pub name: String,
-    /// How long it was stopped.
-    pub pause: Duration,
+    /// How long it was stopped. `None` for a core.
+    pub pause: Option<Duration>,
     /// The main thread, and then the others by id.
     pub threads: Vec<Thread>,
     /// The suspended continuations, the largest group first.
@@ -43,7 +44,7 @@ pub struct Snapshot {
 pub struct Thread {
     /// Its id, as we see it.
     pub tid: u32,
-    /// `None` if it has exited since.
+    /// `None` if it has exited since, or the core does not say.
     pub name: Option<String>,
     /// Through all of its fibers.
     pub stack: Stack,
@@ -57,8 +58,11 @@ pub struct Thread {
 pub struct Group {
     /// Whose they are.
     pub runtime: &'static str,
-    /// The type name of the effect that they wait on. `None` before they start.
+    /// The type name of the effect that they wait on. `None` before they start, and where the
+    /// runtime does not keep it.
     pub effect: Option<Arc<str>>,
+    /// They have run.
+    pub started: bool,
     /// Nothing can resume them any more. False where the runtime cannot tell.
     pub leaked: bool,
     /// From where they are suspended out to the base of their outermost fiber.
@@ -66,6 +70,8 @@ pub struct Group {
     /// `chain_len` for each continuation.
     fibers: Vec<Fiber>,
     chain_len: usize,
+    /// One for each continuation, while a core is being written.
+    saved: Vec<Suspended>,
 }
 
 impl Group {
@@ -78,39 +84,5 @@ impl Group {
     /// then the outermost if the walk did not get that far.
     pub fn members(&self) -> impl ExactSizeIterator<Item = &[Fiber]> + Clone {
         self.fibers.chunks_exact(self.chain_len)
-    }
-}
-
-impl Snapshot {
-    /// Stops a process, reads its stacks and lets it go. Names are looked up after that.
-    pub fn of_process(pid: u32) -> Result<Self, Error> {
-        // In the middle of an `exec`, a process looks as if it had exited.
-        const RETRIES: usize = 3;
-        let is_final = |result: &Result<Self, Error>| !matches!(result, Err(Error::Exited { .. }));
-        (0..RETRIES).map(|_| Self::attempt(pid)).find(is_final).unwrap_or_else(|| Self::attempt(pid))
-    }
-
-    fn attempt(pid: u32) -> Result<Self, Error> {
-        let process = Process::open(pid)?;
-        let (pid, modules) = (process.pid, process.modules()?);
-        let (capture, pause) = pause::while_paused(&process, |threads| Ok(capture::read(modules, threads)))?;
-
-        let mut namer = Namer::new(process.live_thread);
-        let mut threads: Vec<Thread> = Vec::new();
-        for (tid, trace, fibers) in capture.threads {
-            let stack = namer.name(&capture.modules, &trace);
-            threads.push(Thread { tid, name: procfs::thread_name(pid, tid), stack, fibers });
-        }
-        threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
-        let mut groups: Vec<Group> = Vec::new();
-        for (key, fibers) in capture.groups {
-            let stack = namer.name(&capture.modules, &key.trace);
-            let (runtime, effect, chain_len) = (key.runtime, key.effect, key.sites.len());
-            groups.push(Group { runtime, effect, leaked: false, stack, fibers, chain_len });
-        }
-        groups.sort_by_cached_key(|group| {
-            (Reverse(group.count()), group.fibers.iter().map(|fiber| fiber.id).min())
-        });
-        Ok(Self { pid, name: process.name, pause, threads, groups, warnings: capture.warnings })
     }
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use object::Object;
 
-use crate::elf::Elf;
+use crate::elf::{self, Elf};
 
 const DEBUG_FOLDER: &str = "usr/lib/debug";
 
@@ -21,7 +21,7 @@ pub(super) fn find(elf: &Elf, root: &Path, path: &Path) -> Option<Elf> {
 }
 
 fn by_build_id(elf: &Elf, root: &Path) -> Option<Elf> {
-    let hex: String = elf.build_id()?.iter().map(|byte| format!("{byte:02x}")).collect();
+    let hex = elf::hex(elf.build_id()?);
     let (folder, name) = hex.split_at_checked(2)?;
     let found = open(root.join(format!("{DEBUG_FOLDER}/.build-id/{folder}/{name}.debug")))?;
     (found.build_id() == elf.build_id()).then_some(found)

@@ -1,6 +1,7 @@
 //! From an address to its function, file, line and inlined calls.
 
 mod debug_file;
+pub(crate) mod ocaml;
 mod table;
 
 use std::borrow::Cow;
@@ -59,6 +60,7 @@ struct Files {
     debug_file: Option<Elf>,
     /// Read when a line is first wanted, since it may have to be decompressed.
     dwarf: OnceCell<DwarfSections<Option<Bytes>>>,
+    ocaml: OnceCell<Option<ocaml::CallSites>>,
 }
 
 struct Lookup<'a> {
@@ -99,10 +101,13 @@ impl Symbols {
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
         let has_dwarf = elf.object().is_some_and(|object| object::Object::has_debug_symbols(&object));
         let debug_file = if has_dwarf { None } else { debug_file::find(&elf, root, path) };
-        Self(Loaded::new(Files { elf, debug_file, dwarf: OnceCell::new() }, |files| Lookup {
-            table: SymbolTable::new(files.debug_file.iter().chain([&*files.elf])),
-            dwarf: OnceCell::new(),
-        }))
+        Self(Loaded::new(
+            Files { elf, debug_file, dwarf: OnceCell::new(), ocaml: OnceCell::new() },
+            |files| Lookup {
+                table: SymbolTable::new(files.debug_file.iter().chain([&*files.elf])),
+                dwarf: OnceCell::new(),
+            },
+        ))
     }
 
     /// The function that the symbol table has at `address`.
@@ -115,6 +120,21 @@ impl Symbols {
     /// Every function in the symbol table.
     pub fn functions(&self) -> Vec<Range<u64>> {
         self.0.with_dependent(|_, lookup| lookup.table.0.iter().map(|(range, _)| range.clone()).collect())
+    }
+
+    /// Like [`find`](Self::find), with what a language's own tables add. `function` is around `address`.
+    pub fn find_in(&self, function: Option<Range<u64>>, address: u64, is_call: bool) -> Vec<Frame> {
+        let (files, mut frames) = (self.0.borrow_owner(), self.find(address));
+        if let Some(sites) =
+            files.ocaml.get_or_init(|| ocaml::Native::find(&files.elf).map(ocaml::CallSites::new))
+        {
+            sites.rename(&mut frames, function, is_call.then(|| address.wrapping_add(1)));
+        }
+        for frame in &mut frames {
+            frame.function =
+                frame.function.as_deref().and_then(ocaml::demangle).map(Arc::from).or(frame.function.take());
+        }
+        frames
     }
 
     /// The calls at `address`, innermost first and at least one, with only their names filled in.

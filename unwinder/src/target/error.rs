@@ -55,6 +55,20 @@ pub enum Error {
     #[non_exhaustive]
     NoCode { path: PathBuf },
 
+    #[error("cannot read {} as a core file: {cause}; give the id of a process, or a core of an x86-64 program", path.display())]
+    #[non_exhaustive]
+    Core { path: PathBuf, cause: String },
+
+    #[error(
+        "{problem}; give the executable that the process ran with --exe, or its root folder with --sysroot"
+    )]
+    #[non_exhaustive]
+    Executable { problem: String },
+
+    #[error("cannot write the core: {cause}; choose a file on a disk with room for the process's memory")]
+    #[non_exhaustive]
+    Write { cause: io::Error },
+
     #[error("cannot {action}: {cause}; check `ulimit -a` and that /proc is mounted")]
     #[non_exhaustive]
     System { action: &'static str, cause: io::Error },

@@ -1,36 +1,22 @@
 //! Reads the memory of a stopped target in few system calls.
 
-use std::io::{self, IoSliceMut};
 use std::ops::Range;
 
 use foldhash::HashMap;
-use nix::sys::uio::{RemoteIoVec, process_vm_readv};
-use nix::unistd::Pid;
 
+use super::source::{BATCH, Source};
 use crate::walk::Memory;
 
-const PAGE: usize = 4096;
-/// The most ranges that one system call takes.
-pub(crate) const BATCH: usize = 1024;
+const PAGE: usize = super::source::PAGE as usize;
+const NEAR: u64 = 2048;
 const MAX_PAGES: usize = 4096;
-
-/// Fills `buffer` from `address`, or fails.
-pub(crate) fn read_exact(tid: u32, address: u64, buffer: &mut [u8]) -> io::Result<()> {
-    let len = buffer.len();
-    let read = read_ranges(tid, &[RemoteIoVec { base: address as usize, len }], buffer)?;
-    if read == len { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EFAULT)) }
-}
-
-fn read_ranges(tid: u32, ranges: &[RemoteIoVec], buffer: &mut [u8]) -> io::Result<usize> {
-    Ok(process_vm_readv(Pid::from_raw(tid.cast_signed()), &mut [IoSliceMut::new(buffer)], ranges)?)
-}
 
 /// Memory that has been read: what was asked for ahead of time, and whole pages for the rest.
 ///
 /// It is right only while the target stays stopped.
 #[derive(Default)]
 pub(crate) struct Cache {
-    tid: u32,
+    source: Source,
     buffer: Vec<u8>,
     /// The addresses of each part of `buffer` and where it starts there, by address.
     spans: Vec<(Range<u64>, usize)>,
@@ -40,9 +26,13 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
+    pub fn new(source: Source) -> Self {
+        Self { source, ..Self::default() }
+    }
+
     /// Forgets everything, and reads through the stopped thread `tid` from now on.
     pub fn reset(&mut self, tid: u32) {
-        self.tid = tid;
+        self.source = Source::Live(tid);
         self.clear();
     }
 
@@ -55,23 +45,31 @@ impl Cache {
 
     /// Reads many small ranges at once. Those that cannot be read are left out.
     pub fn prefetch(&mut self, ranges: impl Iterator<Item = Range<u64>>) {
-        let len = |range: &Range<u64>| range.end.saturating_sub(range.start) as usize;
-        let ranges: Vec<RemoteIoVec> =
-            ranges.map(|range| RemoteIoVec { base: range.start as usize, len: len(&range) }).collect();
+        let len = |range: &Range<u64>| (range.end - range.start) as usize;
+        let mut ranges: Vec<Range<u64>> = ranges.filter(|range| !range.is_empty()).collect();
+        ranges.sort_unstable_by_key(|range| range.start);
+        // The kernel copies this much in the time that it takes over one more range.
+        ranges.dedup_by(|next, range| {
+            let is_near = next.start <= range.end.saturating_add(NEAR);
+            if is_near {
+                range.end = range.end.max(next.end);
+            }
+            is_near
+        });
         let mut left = &ranges[..];
         while !left.is_empty() {
             let batch = &left[..left.len().min(BATCH)];
             let mut at = self.buffer.len();
-            self.buffer.resize(at + batch.iter().map(|range| range.len).sum::<usize>(), 0);
-            let end = at + read_ranges(self.tid, batch, &mut self.buffer[at..]).unwrap_or(0);
+            self.buffer.resize(at + batch.iter().map(len).sum::<usize>(), 0);
+            let end = at + self.source.read_ranges(batch, &mut self.buffer[at..]);
             for range in batch {
                 left = &left[1..];
                 // The kernel stops at the first range that it cannot read.
-                if at + range.len > end {
+                if at + len(range) > end {
                     break;
                 }
-                self.spans.push((range.base as u64..(range.base + range.len) as u64, at));
-                at += range.len;
+                self.spans.push((range.clone(), at));
+                at += len(range);
             }
             self.buffer.truncate(at);
         }
@@ -98,6 +96,11 @@ impl Cache {
         self.read(address, &mut bytes).map(|()| bytes)
     }
 
+    pub fn read_words<const N: usize>(&mut self, address: u64) -> Option<[u64; N]> {
+        let mut words = [[0; 8]; N];
+        self.read(address, words.as_flattened_mut()).map(|()| words.map(u64::from_le_bytes))
+    }
+
     /// At least one byte from `address` on.
     #[inline]
     fn bytes_at(&mut self, address: u64) -> Option<&[u8]> {
@@ -120,7 +123,7 @@ impl Cache {
         let at = *self.pages.entry(start).or_insert_with(|| {
             let at = self.buffer.len();
             self.buffer.resize(at + PAGE, 0);
-            read_exact(self.tid, start, &mut self.buffer[at..]).ok().map(|()| at)
+            self.source.read(start, &mut self.buffer[at..]).map(|()| at)
         });
         Some((start..start.checked_add(PAGE as u64)?, at?))
     }

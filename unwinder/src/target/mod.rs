@@ -1,21 +1,28 @@
-//! A live process: its memory, its threads and its modules.
+//! A live process or a core file: its memory, its threads and its modules.
 
+pub(crate) mod core;
 mod error;
+pub(crate) mod files;
 pub(crate) mod launch;
+pub(crate) mod malloc;
 pub(crate) mod memory;
 pub(crate) mod modules;
 pub(crate) mod namer;
 pub(crate) mod pause;
 pub(crate) mod procfs;
 pub(crate) mod ptrace;
+mod resident;
+pub(crate) mod source;
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
 pub use self::error::Error;
+pub use self::files::Files;
 use self::modules::Modules;
 use self::procfs::Status;
+use self::source::Source;
 use crate::elf;
 
 /// A live x86-64 process whose memory we may read.
@@ -59,7 +66,7 @@ impl Process {
             return Err(Error::NotX86_64 { pid });
         }
         // The kernel checks permission before it looks at the address.
-        match memory::read_exact(process.live_thread, 0, &mut [0]) {
+        match source::read_process(process.live_thread, &[0..1], &mut [0]) {
             Err(cause) if cause.raw_os_error() != Some(libc::EFAULT) => {
                 Err(process.explain("read the process", cause))
             }
@@ -76,9 +83,10 @@ impl Process {
         procfs::threads(self.pid).map_err(|cause| self.explain("list the threads", cause))
     }
 
-    pub fn modules(&self) -> Result<Modules, Error> {
-        Modules::default()
-            .reload(self.live_thread)
+    /// Keeps those of `known` that have not moved.
+    pub fn modules(&self, known: &Modules) -> Result<Modules, Error> {
+        known
+            .reload(&Source::Live(self.live_thread))
             .map_err(|cause| self.explain("read the memory map", cause))
     }
 

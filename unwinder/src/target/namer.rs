@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::modules::{self, Module, Modules};
+use super::modules::{Module, Modules};
 use crate::symbols::{Frame, Stack, Symbols};
 use crate::walk::{self, End};
 
@@ -47,7 +47,8 @@ impl Trace {
 
 /// Loads each module's symbols when they are first needed, and looks each address up once.
 pub(crate) struct Namer {
-    root: PathBuf,
+    /// Where we see the target's `/`.
+    pub root: PathBuf,
     /// By the module's address in our memory, which the `Arc` keeps from being used again.
     modules: HashMap<*const Module, Names>,
 }
@@ -55,12 +56,12 @@ pub(crate) struct Namer {
 struct Names {
     module: Arc<Module>,
     symbols: Option<Symbols>,
-    found: HashMap<u64, Vec<Frame>>,
+    found: HashMap<(u64, bool), Vec<Frame>>,
 }
 
 impl Namer {
-    pub fn new(tid: u32) -> Self {
-        Self { root: modules::root(tid), modules: HashMap::default() }
+    pub fn new(root: PathBuf) -> Self {
+        Self { root, modules: HashMap::default() }
     }
 
     pub fn name(&mut self, modules: &Modules, trace: &Trace) -> Stack {
@@ -71,7 +72,7 @@ impl Namer {
             let bias = module.and_then(|module| module.image.as_ref()).map(|image| image.bias);
             let module_address = bias.map(|bias| address.wrapping_sub(bias));
             let unknown = [Frame::default()];
-            let named = module.map_or(&unknown[..], |module| self.names(module).at(instruction));
+            let named = module.map_or(&unknown[..], |module| self.names(module).at(instruction, after_call));
             frames.extend(named.iter().map(|frame| Frame {
                 address,
                 module_address,
@@ -96,16 +97,17 @@ impl Namer {
 }
 
 impl Names {
-    fn at(&mut self, instruction: u64) -> &[Frame] {
-        self.found.entry(instruction).or_insert_with(|| {
+    fn at(&mut self, instruction: u64, after_call: bool) -> &[Frame] {
+        self.found.entry((instruction, after_call)).or_insert_with(|| {
             let module = Some(self.module.name.clone());
             let (Some(image), Some(symbols)) = (&self.module.image, &self.symbols) else {
                 return vec![Frame { module, ..Frame::default() }];
             };
             let address = instruction.wrapping_sub(image.bias);
-            let function_start = image.table.function_start(address);
+            let function = image.table.function_range(address);
+            let function_start = function.as_ref().map(|function| function.start);
             let place = |frame: Frame| Frame { module: module.clone(), function_start, ..frame };
-            symbols.find(address).into_iter().map(place).collect()
+            symbols.find_in(function, address, after_call).into_iter().map(place).collect()
         })
     }
 }

@@ -1,13 +1,14 @@
 //! The files in `/proc`. Names and paths in them are bytes, which the `procfs` crate takes for UTF-8.
 
 use std::ffi::OsStr;
-use std::ops::Range;
+use std::io::BufRead;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 use std::time::Duration;
 use std::{fs, io};
 
 use nix::time::ClockId;
+
+use super::source::Mapping;
 
 /// From `/proc/TID/status`.
 #[derive(Default)]
@@ -108,22 +109,40 @@ fn stat_field(pid: u32, tid: u32, number: usize) -> Option<String> {
     after_name.split(' ').nth(number - 2).map(String::from)
 }
 
-/// One line of `/proc/TID/maps`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Mapping {
-    pub range: Range<u64>,
-    pub executable: bool,
-    pub offset: u64,
-    pub inode: u64,
-    /// A name in brackets or nothing, if no file is mapped.
-    pub path: PathBuf,
-}
-
-/// The mappings of code and of files.
 pub(crate) fn mappings(tid: u32) -> io::Result<Vec<Mapping>> {
     let text = fs::read(format!("/proc/{tid}/maps"))?;
-    let all = text.split(|&byte| byte == b'\n').filter_map(parse_mapping);
-    Ok(all.filter(|mapping| mapping.executable || mapping.inode != 0).collect())
+    Ok(text.split(|&byte| byte == b'\n').filter_map(parse_mapping).collect())
+}
+
+/// A mapping, with what decides whether it belongs in a core.
+pub(crate) struct Usage {
+    pub mapping: Mapping,
+    /// It has pages that no file has.
+    pub has_own_pages: bool,
+    /// It is a device's, or the program has asked to keep it out of cores.
+    pub excluded: bool,
+}
+
+pub(crate) fn usage(tid: u32) -> io::Result<Vec<Usage>> {
+    let mut all: Vec<Usage> = Vec::new();
+    for line in io::BufReader::new(fs::File::open(format!("/proc/{tid}/smaps"))?).split(b'\n') {
+        let line = line?;
+        if !line.first().is_some_and(u8::is_ascii_uppercase) {
+            all.extend(parse_mapping(&line).map(|mapping| Usage {
+                mapping,
+                has_own_pages: false,
+                excluded: false,
+            }));
+        } else if let Some(usage) = all.last_mut() {
+            if let Some(size) = line.strip_prefix(b"Anonymous:").or(line.strip_prefix(b"Swap:")) {
+                usage.has_own_pages |= size.trim_ascii() != b"0 kB";
+            } else if let Some(flags) = line.strip_prefix(b"VmFlags:") {
+                usage.excluded =
+                    flags.split(|&byte| byte == b' ').any(|flag| matches!(flag, b"dd" | b"io" | b"pf"));
+            }
+        }
+    }
+    Ok(all)
 }
 
 fn parse_mapping(line: &[u8]) -> Option<Mapping> {
@@ -135,7 +154,10 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
     let path = fields.next().unwrap_or_default().trim_ascii_start();
     Some(Mapping {
         range: hex(start)?..hex(end)?,
+        readable: permissions.contains('r'),
+        writable: permissions.contains('w'),
         executable: permissions.contains('x'),
+        shared: permissions.contains('s'),
         offset: hex(offset)?,
         inode: inode.parse().ok()?,
         path: OsStr::from_bytes(path.strip_suffix(b" (deleted)").unwrap_or(path)).into(),

@@ -17,6 +17,7 @@ use libc::c_int;
 use nix::sys::ptrace;
 use nix::unistd::{Pid, gettid};
 
+use super::core::format::UserRegisters;
 use super::procfs::{self, Status};
 use super::{Error, Process};
 use crate::walk::Registers;
@@ -213,15 +214,21 @@ fn restart(request: impl Into<i64>, tid: u32, signal: c_int) {
 
 /// The registers of a stopped thread, unless it has been killed or runs 32-bit code.
 pub(crate) fn registers(tid: u32) -> Option<Registers> {
-    const CODE_SEGMENT_32: u64 = 0x23;
-    let r = ptrace::getregs(pid(tid)).ok().filter(|r| r.cs != CODE_SEGMENT_32)?;
-    let mut registers = Registers::interrupted(r.rip, r.rsp);
-    let values = [
-        r.rax, r.rdx, r.rcx, r.rbx, r.rsi, r.rdi, r.rbp, r.rsp, r.r8, r.r9, r.r10, r.r11, r.r12, r.r13,
-        r.r14, r.r15,
-    ];
-    (0..).zip(values).for_each(|(number, value)| registers.set(number, value));
-    Some(registers)
+    user_registers(tid)?.for_walk()
+}
+
+pub(crate) fn user_registers(tid: u32) -> Option<UserRegisters> {
+    // SAFETY: the structure is 27 words, and the sizes are checked.
+    let words = |all| unsafe { mem::transmute::<libc::user_regs_struct, [u64; 27]>(all) };
+    ptrace::getregs(pid(tid)).ok().map(words).map(UserRegisters)
+}
+
+/// The x87 and SSE registers, as `fxsave` writes them.
+pub(crate) fn float_registers(tid: u32) -> Option<[u8; 512]> {
+    let mut bytes = [0_u8; 512];
+    // SAFETY: the request writes 512 bytes.
+    let result = unsafe { libc::ptrace(libc::PTRACE_GETFPREGS, tid, ptr::null::<()>(), bytes.as_mut_ptr()) };
+    (result == 0).then_some(bytes)
 }
 
 /// If the signal that a thread has stopped for says that a file is ready, that file's descriptor.

@@ -28,6 +28,8 @@ pub enum End {
     TooDeep,
     /// The walk of a continuation came to a thread's root without passing its own.
     MissedRoot,
+    /// The last frame is the base of a fiber whose parent is not known, as during a switch.
+    NoParent,
     /// There was nothing to start from, because the thread would not stop.
     NoRegisters,
 }
@@ -60,6 +62,7 @@ impl End {
             Self::Cycle => ("cycle", "the frames form a cycle"),
             Self::TooDeep => ("too_deep", "there are too many frames"),
             Self::MissedRoot => ("missed_root", "the walk did not pass the base of the continuation"),
+            Self::NoParent => ("no_parent", "the fiber has no link to its parent at this moment"),
             Self::NoRegisters => ("no_registers", "the thread is held in the kernel and did not stop"),
         }
     }

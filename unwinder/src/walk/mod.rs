@@ -10,7 +10,7 @@ mod step;
 pub use self::end::End;
 pub use self::registers::Registers;
 use self::step::Step;
-use crate::cfi::row::{Kind, Row};
+use crate::cfi::row::{Kind, Role, Row};
 use crate::cfi::{Missing, Table};
 
 /// A walk stops after this many frames.
@@ -115,7 +115,7 @@ impl Walker {
         frames: &mut Vec<Frame>,
     ) -> End {
         frames.clear();
-        let (mut guessed, mut after_signal_mark) = (false, false);
+        let (mut guessed, mut after_signal_mark, mut is_first) = (false, false, true);
         // The stack pointer may move either way, so look for a repeat instead (Brent's method).
         let mut landmark: Option<(u64, u64)> = None;
         while frames.len() < MAX_FRAMES {
@@ -135,8 +135,10 @@ impl Walker {
             let address = if after_signal_mark { pc } else { frame.instruction() };
             let mut step = Step { tables, memory, registers: &registers, address };
             (guessed, after_signal_mark) = (false, false);
+            let mut hidden = false;
             let caller = match self.row(tables, address) {
                 Ok(row) => {
+                    hidden = row.role == Role::Hidden && is_first;
                     after_signal_mark = row.kind == Kind::MarkedSwitch;
                     // The kernel made this return address up: no call comes before it.
                     frame.after_call &= row.kind != Kind::Sigreturn;
@@ -152,7 +154,10 @@ impl Walker {
                     step.by_frame_pointer().ok_or(end)
                 }
             };
-            frames.push(frame);
+            if !hidden || caller.is_err() {
+                frames.push(frame);
+            }
+            is_first = false;
             match caller {
                 Ok(caller) => registers = caller,
                 Err(End::Root) if root_sp.is_some() => return End::MissedRoot,

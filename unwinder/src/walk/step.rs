@@ -3,7 +3,7 @@
 use gimli::{EvaluationResult, LittleEndian, Location, Value};
 
 use super::{End, Memory, Registers, Tables};
-use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Row, Rule, SAVED, UCONTEXT};
+use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Role, Row, Rule, SAVED, UCONTEXT};
 use crate::cfi::{ENCODING, Reader};
 
 /// An expression can loop.
@@ -52,7 +52,11 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         }
         // One load alone may be a frame that has realigned its stack.
         let far = sp.wrapping_sub(self.registers.sp()) > MAX_FRAME_SIZE;
-        Ok((caller, row.kind == Kind::MarkedSwitch || loads > 1 || (loads == 1 && far)))
+        let is_base = match row.role {
+            Role::Unknown => row.kind == Kind::MarkedSwitch || loads > 1 || (loads == 1 && far),
+            role => role == Role::Base,
+        };
+        Ok((caller, is_base))
     }
 
     /// Follows rbp, if it looks like a frame pointer and leads to code.

@@ -16,6 +16,7 @@ use crate::check::subject::{Seen, Subject};
 use crate::check::{Options, Report, Unrun, decode};
 use crate::target::memory::Cache;
 use crate::target::modules::{Module, Modules, VDSO};
+use crate::target::source::Source;
 use crate::walk::{Tables, Walker};
 
 const INT3: u8 = 0xcc;
@@ -67,7 +68,7 @@ impl<'a> Program<'a> {
     }
 
     pub fn reload(&mut self, tid: u32) {
-        if let Ok(modules) = self.modules.reload(tid)
+        if let Ok(modules) = self.modules.reload(&Source::Live(tid))
             && !modules.same_as(&self.modules)
         {
             self.set_modules(modules);

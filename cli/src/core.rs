@@ -1,0 +1,80 @@
+//! `fiberscope core`.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use fiberscope_tui::{count_of, function_label, printable, top_frame};
+use fiberscope_unwinder::snapshot::Target;
+use regex::Regex;
+
+use crate::{output, subject};
+
+/// gdb takes minutes to open a core with more.
+const MANY_THREADS: usize = 10_000;
+
+/// Write a core in which suspended continuations are threads, for gdb or lldb
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fiberscope core 4021 -o app.core && gdb ./app app.core")]
+pub struct Arguments {
+    /// The process to copy. It is stopped for as long as that takes
+    pid: u32,
+    /// Where to write the core
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    /// Add only the continuations with a matching function, file, effect, wait, creation site or name
+    #[arg(long = "match", value_name = "REGEX")]
+    pattern: Option<Regex>,
+    /// Add every continuation, not one of each group
+    #[arg(long)]
+    each: bool,
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let lines = output::to_private_file(&arguments.output, |file| write(file, &arguments))?;
+    output::to_stdout(|out| lines.iter().try_for_each(|line| writeln!(out, "{line}")))?;
+    let path = arguments.output.display();
+    output::tell(format_args!(
+        "wrote {path}; open it with `gdb PROGRAM {path}`, and pick one with `thread N`"
+    ));
+    Ok(())
+}
+
+/// Returns a line for each thread that it adds, with the number that a debugger gives it.
+fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
+    let core = subject::holding_ctrl_z(|| Target::write_core(arguments.pid, file))?;
+    let snapshot = &core.snapshot;
+    output::warn(&snapshot.warnings);
+    let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
+    let entries = fiberscope_tui::entries(snapshot, &matches, arguments.each);
+    let ids = core.finish(entries.iter().map(|entry| (entry.group, entry.first)))?;
+    if entries.len() > MANY_THREADS {
+        output::warn(&[format!(
+            "a debugger will be slow to open {} threads; choose fewer with --match",
+            entries.len()
+        )]);
+    }
+
+    let threads = snapshot.threads.iter().filter(|thread| !thread.stack.frames.is_empty()).count();
+    let added = entries.iter().zip(ids).filter_map(|(entry, id)| Some((entry, id?)));
+    let mut lines: Vec<String> = Vec::new();
+    for (number, (entry, id)) in (threads + 1..).zip(added) {
+        let function = top_frame(&entry.group.stack).map(|frame| format!(", in {}", function_label(frame)));
+        let one_of = if entry.count > 1 { "one of " } else { "" };
+        lines.push(format!(
+            "thread {number} (LWP {id}): {one_of}{}{}",
+            entry.heading(),
+            function.unwrap_or_default()
+        ));
+    }
+    let summary = format!(
+        "process {} ({}): {}, and {} for continuations; stopped for {:.1} ms",
+        snapshot.pid,
+        printable(&snapshot.name),
+        count_of(threads as u64, "thread"),
+        lines.len(),
+        snapshot.pause.unwrap_or_default().as_secs_f64() * 1000.0
+    );
+    lines.insert(0, summary);
+    Ok(lines)
+}

@@ -1,0 +1,75 @@
+//! Unmodified programs on corosensei and on may.
+
+use std::process::Command;
+
+use fiberscope_tests::*;
+
+fn coroutines(build: Build, arguments: &[&str]) -> Command {
+    let mut command = fixture(build, "coroutines", arguments[0]);
+    command.args(&arguments[1..]);
+    command
+}
+
+fn asleep(command: &mut Command) -> (Running, Truth) {
+    let (target, truth) = Truth::of(command);
+    target.wait_for_state("S");
+    (target, truth)
+}
+
+#[test]
+fn three_runtimes_in_one_process_are_counted_exactly() {
+    for build in [Build::Debug, Build::Release, Build::FramePointers] {
+        let (target, truth) = asleep(&mut coroutines(build, &["all", "1000"]));
+        let dump = dump_json(&target, &[]);
+        truth.assert_is(&dump, 0);
+        let runtimes: Vec<_> =
+            continuations(&dump).iter().map(|entry| entry["runtime"].as_str().unwrap()).collect();
+        assert_eq!(
+            runtimes,
+            ["generator", "corosensei", "corosensei", "corosensei", "generator", "fiberscope"]
+        );
+        let fibers = |entry: &serde_json::Value| {
+            entry["frames"].as_array().unwrap().iter().filter(|frame| frame["fiber"].is_object()).count()
+        };
+        assert_eq!(Vec::from_iter(continuations(&dump).iter().map(fibers)), [1, 1, 1, 2, 2, 1]);
+    }
+    let (target, truth) = asleep(&mut coroutines(Build::Stripped, &["all", "1000"]));
+    truth.assert_has_counts(&dump_json(&target, &[]));
+}
+
+#[test]
+fn a_hundred_thousand_are_counted_exactly() {
+    for runtime in ["corosensei", "may"] {
+        let (target, truth) = asleep(&mut coroutines(Build::Release, &[runtime, "100000"]));
+        truth.assert_is(&dump_json_optimised(&target), 0);
+    }
+}
+
+#[test]
+fn counts_stay_exact_while_fibers_come_and_go() {
+    for (runtime, passing) in [("corosensei", 1), ("may", 2), ("fiberscope", 1)] {
+        let (target, truth) = Truth::of(&mut coroutines(Build::Release, &[runtime, "200", "churn"]));
+        (0..dumps_in_churn()).for_each(|_| truth.assert_is(&dump_json_optimised(&target), passing));
+    }
+}
+
+#[test]
+fn samples_on_may_reach_the_root_of_their_thread() {
+    let profile = record(&Truth::of(&mut coroutines(Build::Release, &["may", "10", "churn"])).0, 1.5);
+    let in_coroutine = |stack: &[String]| stack.iter().any(|frame| frame == "coroutines::wait_briefly");
+    let whole = profile.count(|stack| {
+        in_coroutine(stack) && stack[0] != "[truncated]" && stack.iter().any(|frame| frame == "[fiber]")
+    });
+    assert!(whole > 20 && whole * 2 > profile.count(in_coroutine), "{profile:?}");
+    assert_eq!(whole, profile.count(|stack| in_coroutine(stack) && stack[0] != "[truncated]"));
+}
+
+#[test]
+#[ignore = "needs gdb and the kernel's cores"]
+fn kernel_cores_and_others_give_what_the_process_gave() {
+    let folder = tempfile::tempdir().unwrap();
+    let (target, truth) =
+        asleep(&mut with_cores(&coroutines(Build::Release, &["all", "100"]), folder.path()));
+    truth.assert_is(&dump_json(&target, &[]), 0);
+    assert_cores_agree(target, folder.path());
+}

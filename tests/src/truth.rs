@@ -1,0 +1,74 @@
+//! Fixtures that print how many continuations wait in each of their functions.
+
+use std::collections::BTreeMap;
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::{Running, functions};
+
+const PASSING: &str = "wait_briefly";
+
+/// By function, with `leaked:` before those that have leaked.
+pub struct Truth(BTreeMap<String, u64>);
+
+impl Truth {
+    /// Starts a fixture, and reads its `ready name=count ...`.
+    #[track_caller]
+    pub fn of(command: &mut Command) -> (Running, Self) {
+        let running = Running::start(command);
+        let parse = |pair: &str| {
+            pair.split_once('=').and_then(|(name, count)| Some((name.into(), count.parse().ok()?)))
+        };
+        let truth = Self(running.line().split(' ').filter_map(parse).collect());
+        assert!(!truth.0.is_empty());
+        (running, truth)
+    }
+
+    /// Checks that a dump has exactly these, all whole, and at most `passing` more that wait briefly or elsewhere.
+    #[track_caller]
+    pub fn assert_is(&self, dump: &Value, passing: u64) {
+        let mut found: BTreeMap<String, u64> = BTreeMap::new();
+        for entry in continuations(dump) {
+            assert_eq!(entry["complete"], true, "{entry}");
+            let in_source =
+                |function: &str| Some(function.split_once(['.', ':'])?.1.trim_start_matches(':').to_owned());
+            let is_site = |name: &String| name.contains("wait_") && !name.contains("{{");
+            let name = functions(entry)
+                .into_iter()
+                .filter_map(in_source)
+                .find(is_site)
+                .unwrap_or_else(|| PASSING.into());
+            let prefix = if entry["leaked"] == true { "leaked:" } else { "" };
+            *found.entry(format!("{prefix}{name}")).or_default() +=
+                entry["count"].as_u64().expect("it is a count");
+        }
+        assert!(found.remove(PASSING).unwrap_or(0) <= passing, "{dump}");
+        assert_eq!(found, self.0);
+        assert!(passing > 0 || dump["warnings"] == json!([]), "{}", dump["warnings"]);
+    }
+
+    /// For a program with no names, whose counts all differ.
+    #[track_caller]
+    pub fn assert_has_counts(&self, dump: &Value) {
+        let mut expected: Vec<u64> = self.0.values().copied().collect();
+        expected.sort_unstable_by(|a, b| b.cmp(a));
+        assert_eq!(counts(dump), expected);
+        assert!(continuations(dump).iter().all(|entry| entry["complete"] == true), "{dump}");
+    }
+}
+
+/// The entries of a dump.
+pub fn continuations(dump: &Value) -> &[Value] {
+    dump["continuations"].as_array().expect("a dump has them")
+}
+
+/// Their counts.
+pub fn counts(dump: &Value) -> Vec<u64> {
+    continuations(dump).iter().map(|entry| entry["count"].as_u64().expect("it is a count")).collect()
+}
+
+/// How many dumps to take of a program whose fibers come and go: 50, or `DUMPS`.
+pub fn dumps_in_churn() -> usize {
+    std::env::var("DUMPS").map_or(50, |count| count.parse().expect("DUMPS is a number"))
+}

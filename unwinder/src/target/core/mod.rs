@@ -1,0 +1,269 @@
+//! A core file, from the kernel, from gdb or from us.
+
+mod files;
+pub(crate) mod format;
+pub(crate) mod write;
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::unistd::{Whence, lseek};
+use object::elf::{self as constants, FileHeader64};
+use object::read::elf::{FileHeader, NoteIterator, ProgramHeader};
+use object::{LittleEndian as LE, ReadCache, ReadRef};
+
+use self::format::Extras;
+use super::source::{Mapping, PAGE, holding, word_at};
+use super::{Error, Files, resident};
+use crate::elf::{self, Elf};
+use crate::symbols::open_regular;
+use crate::walk::Registers;
+
+const MAX_NOTES: u64 = 1 << 30;
+const MAX_SEGMENTS: u32 = 1 << 22;
+
+/// Addresses whose contents the core has, and where.
+struct Stored {
+    range: Range<u64>,
+    offset: u64,
+}
+
+pub(crate) struct Thread {
+    pub tid: u32,
+    pub name: Option<String>,
+    pub registers: Option<Registers>,
+}
+
+pub(crate) struct Core {
+    file: File,
+    len: u64,
+    /// By address.
+    stored: Vec<Stored>,
+    /// By address. An inode is a place in `files`, counted from 1.
+    pub mappings: Vec<Mapping>,
+    files: Vec<Option<Arc<Elf>>>,
+    pub pid: u32,
+    pub name: String,
+    pub threads: Vec<Thread>,
+    /// The process's `CLOCK_MONOTONIC`.
+    pub now: Option<Duration>,
+    pub is_from_gdb: bool,
+    pub warnings: Vec<String>,
+}
+
+/// What the notes say of the address space.
+#[derive(Default)]
+struct Layout {
+    files: Vec<Mapping>,
+    entry: Option<u64>,
+    vdso: Option<u64>,
+}
+
+impl Core {
+    pub fn open(path: &Path, files: &Files) -> Result<Self, Error> {
+        let fail = |cause: String| Error::Core { path: path.into(), cause };
+        let len = path.metadata().map_err(|cause| fail(cause.to_string()))?.len();
+        let file =
+            open_regular(path).ok_or_else(|| fail("it is no regular file that you may read".into()))?;
+        let headers = ReadCache::new(file.try_clone().map_err(|cause| fail(cause.to_string()))?);
+        let mut core = Self {
+            file,
+            len,
+            stored: Vec::new(),
+            mappings: Vec::new(),
+            files: Vec::new(),
+            pid: 0,
+            name: String::new(),
+            threads: Vec::new(),
+            now: None,
+            is_from_gdb: false,
+            warnings: Vec::new(),
+        };
+        let layout = core.read_headers(&headers).map_err(fail)?;
+        core.add_files(layout, files)?;
+        Ok(core)
+    }
+
+    fn read_headers<'a>(&mut self, data: impl ReadRef<'a>) -> Result<Layout, String> {
+        let damaged = |error: object::Error| format!("its headers are damaged or cut short ({error})");
+        elf::check_identity(data.read_bytes_at(0, 20).unwrap_or_default())
+            .map_err(|cause| cause.to_string())?;
+        let header = FileHeader64::<LE>::parse(data).map_err(damaged)?;
+        if header.e_type(LE) != constants::ET_CORE {
+            return Err("it is a program or a library".into());
+        }
+        // A count that is too large for its field is kept at the very end of the file.
+        let count = header.phnum(LE, data).unwrap_or(u16::MAX.into());
+        let segments: &[constants::ProgramHeader64<LE>] = data
+            .read_slice_at(header.e_phoff(LE), count.min(MAX_SEGMENTS) as usize)
+            .map_err(|()| "its headers are damaged or cut short")?;
+
+        let (mut layout, mut extras, mut whole_len, mut room) = (Layout::default(), None, 0_u64, MAX_NOTES);
+        for segment in segments {
+            let (offset, size) = segment.file_range(LE);
+            if size > 0 {
+                whole_len = whole_len.max(offset.saturating_add(size));
+            }
+            match segment.p_type(LE) {
+                constants::PT_LOAD => self.add_segment(segment),
+                constants::PT_NOTE => {
+                    let size = size.min(self.len.saturating_sub(offset)).min(room);
+                    room -= size;
+                    self.read_notes(
+                        data.read_bytes_at(offset, size).unwrap_or_default(),
+                        &mut layout,
+                        &mut extras,
+                    )?;
+                }
+                _ => {}
+            }
+        }
+        self.stored.sort_by_key(|stored| stored.range.start);
+        self.stored.dedup_by(|later, earlier| later.range.start < earlier.range.end);
+        if whole_len > self.len {
+            self.warnings.push(format!(
+                "the core is truncated: it has {} of {whole_len} bytes, so stacks may be missing or cut short; \
+                 check `ulimit -c` and the free space where it was written",
+                self.len
+            ));
+        }
+        let is_ours = extras.is_some();
+        let Extras { now, mut thread_names } = extras.unwrap_or_default();
+        self.now = now;
+        self.threads.retain(|thread| !is_ours || thread.tid < format::FIRST_CONTINUATION);
+        thread_names.push((self.pid, self.name.clone()));
+        let names: foldhash::HashMap<u32, String> = thread_names.into_iter().collect();
+        self.threads.iter_mut().for_each(|thread| thread.name = names.get(&thread.tid).cloned());
+        Ok(layout)
+    }
+
+    fn add_segment(&mut self, segment: &constants::ProgramHeader64<LE>) {
+        let (start, flags, (offset, size)) =
+            (segment.p_vaddr(LE), segment.p_flags(LE), segment.file_range(LE));
+        let Some(end) = start.checked_add(segment.p_memsz(LE)).filter(|&end| is_pages(&(start..end))) else {
+            return;
+        };
+        let size = size.min(end - start);
+        if size > 0 && offset.checked_add(size).is_some() {
+            self.stored.push(Stored { range: start..start + size, offset });
+        }
+        self.mappings.push(Mapping {
+            range: start..end,
+            readable: flags.contains(constants::PF_R),
+            writable: flags.contains(constants::PF_W),
+            executable: flags.contains(constants::PF_X),
+            ..Mapping::default()
+        });
+    }
+
+    fn read_notes(
+        &mut self,
+        bytes: &[u8],
+        layout: &mut Layout,
+        extras: &mut Option<Extras>,
+    ) -> Result<(), String> {
+        let notes = NoteIterator::<FileHeader64<LE>>::new(LE, 4, bytes).into_iter().flatten();
+        for note in notes.map_while(Result::ok) {
+            let value = note.desc();
+            match (note.name(), note.n_type(LE).0) {
+                (format::KERNEL, format::STATUS) => {
+                    self.threads.extend(format::read_status(value).map(|(tid, all)| Thread {
+                        tid,
+                        name: None,
+                        registers: all.for_walk(),
+                    }))
+                }
+                (format::KERNEL, format::PROCESS) => (self.pid, self.name) = format::read_process(value),
+                (format::KERNEL, format::FILES) => layout.files = format::read_files(value),
+                (format::KERNEL, format::AUXILIARY_VECTOR) => {
+                    let find = |key: u64| {
+                        value.chunks(16).find(|pair| word_at(pair, 0) == key).map(|pair| word_at(pair, 8))
+                    };
+                    (layout.entry, layout.vdso) = (find(libc::AT_ENTRY), find(libc::AT_SYSINFO_EHDR));
+                }
+                (format::OURS, format::EXTRAS) => {
+                    let newer = |version: u64| {
+                        format!("it has format version {version}, which needs a newer fiberscope")
+                    };
+                    *extras = Some(Extras::read(value).map_err(newer)?);
+                }
+                (b"GDB", _) => self.is_from_gdb = true,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The module with this inode, if its file was found.
+    pub fn file(&self, inode: u64) -> Option<&Arc<Elf>> {
+        self.files.get(inode.checked_sub(1)? as usize)?.as_ref()
+    }
+
+    pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
+        let mut done = 0;
+        for range in ranges {
+            let mut address = range.start;
+            while address < range.end {
+                let end = buffer.len().min(done + (range.end - address) as usize);
+                let Some(read @ 1..) = self.read_some(address, &mut buffer[done..end]) else { return done };
+                (address, done) = (address + read as u64, done + read);
+            }
+        }
+        done
+    }
+
+    fn read_some(&self, address: u64, buffer: &mut [u8]) -> Option<usize> {
+        let wanted = buffer.len() as u64;
+        let len_within = |range: &Range<u64>| wanted.min(range.end - address) as usize;
+        if let Some(Stored { range, offset }) = holding(&self.stored, |stored| &stored.range, address) {
+            return self
+                .file
+                .read_at(&mut buffer[..len_within(range)], offset + (address - range.start))
+                .ok();
+        }
+        // A core leaves out what cannot have changed since it was loaded.
+        let mapping =
+            holding(&self.mappings, |mapping| &mapping.range, address).filter(|mapping| !mapping.writable)?;
+        let offset = mapping.offset.checked_add(address - mapping.range.start)?;
+        let rest = self.file(mapping.inode)?.bytes().get(offset as usize..).unwrap_or_default();
+        let buffer = &mut buffer[..len_within(&mapping.range)];
+        let in_file = rest.len().min(buffer.len());
+        buffer[..in_file].copy_from_slice(&rest[..in_file]);
+        // The last page of a file ends in zeroes.
+        buffer[in_file..].fill(0);
+        Some(buffer.len().min(in_file.next_multiple_of(PAGE as usize)))
+    }
+
+    /// The parts of `ranges` that are neither left out nor holes in the file.
+    pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
+        let seek =
+            |from: u64, whence: Whence| lseek(&self.file, from.cast_signed(), whence).map(i64::cast_unsigned);
+        let mut found: Vec<Range<u64>> = Vec::new();
+        for range in ranges {
+            let first = self.stored.partition_point(|stored| stored.range.end <= range.start);
+            for stored in self.stored[first..].iter().take_while(|stored| stored.range.start < range.end) {
+                let offset = |address: u64| stored.offset + (address - stored.range.start);
+                let page = |offset: u64| stored.range.start + ((offset - stored.offset) & !(PAGE - 1));
+                let mut at = offset(range.start.max(stored.range.start));
+                let end = offset(range.end.min(stored.range.end)).min(self.len);
+                while at < end
+                    && let Some(start) =
+                        seek(at, Whence::SeekData).ok().filter(|start| (at..end).contains(start))
+                {
+                    at = seek(start, Whence::SeekHole).unwrap_or(end).clamp(start + 1, end);
+                    resident::add(&mut found, page(start)..page(at - 1).saturating_add(PAGE));
+                }
+            }
+        }
+        found
+    }
+}
+
+/// Whether a process can have such a mapping.
+fn is_pages(range: &Range<u64>) -> bool {
+    !range.is_empty() && range.end <= 1 << 57 && (range.start | range.end).is_multiple_of(PAGE)
+}

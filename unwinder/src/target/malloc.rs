@@ -1,0 +1,142 @@
+//! The chunks of glibc's `malloc`, which tell what is in use from what a program has freed.
+//!
+//! A chunk is 16-aligned. Its second word is its size, whose lowest bit says that the chunk before
+//! is in use. Its contents start at the third.
+
+use std::ops::Range;
+
+use foldhash::HashMap;
+
+use super::source::{Mapping, PAGE, Source, word_at};
+
+const HEADER: u64 = 16;
+const PREVIOUS_IN_USE: u64 = 1;
+const IS_MAPPED: u64 = 2;
+const SMALLEST: u64 = 32;
+/// Up to this size a freed chunk may be kept in a list, and still be marked as in use.
+const LARGEST_CACHED: u64 = 0x410;
+const LARGEST_WITHOUT_KEY: u64 = 0x80;
+/// The heaps of all threads but the first are aligned to this.
+const THREAD_HEAP: u64 = 64 << 20;
+
+pub(crate) struct Chunk {
+    pub contents: Range<u64>,
+    pub in_use: bool,
+}
+
+/// The `wanted` chunks of a mapping, by address, if all of it is a heap that adds up.
+pub(crate) fn chunks(
+    source: &Source,
+    mapping: &Mapping,
+    wanted: impl Fn(&Chunk) -> bool,
+) -> Option<Vec<Chunk>> {
+    let Range { start, end } = mapping.range;
+    if let Some(own) = with_own_mappings(source, start..end) {
+        return Some(own.into_iter().filter(wanted).collect());
+    }
+    // A core does not say which mapping is the first thread's heap.
+    let may_be_first = mapping.path.as_os_str() == "[heap]" || (source.tid().is_none() && mapping.inode == 0);
+    if !may_be_first && !start.is_multiple_of(THREAD_HEAP) {
+        return None;
+    }
+    let mut head = [0; 2 * PAGE as usize];
+    source.read(start, &mut head)?;
+    // Before the first chunk may come an arena, or the thread-locals of a static program.
+    let is_first = |&offset: &usize| {
+        let size = word_at(&head, offset + 8);
+        size & (PREVIOUS_IN_USE | IS_MAPPED | 8) == PREVIOUS_IN_USE && (SMALLEST..end - start).contains(&size)
+    };
+    let firsts = (0..head.len()).step_by(16).filter(is_first).take(16);
+    firsts.into_iter().find_map(|offset| walk(source, start + offset as u64..end, &wanted))
+}
+
+fn walk(source: &Source, heap: Range<u64>, wanted: impl Fn(&Chunk) -> bool) -> Option<Vec<Chunk>> {
+    let (mut at, mut found, mut links) = (heap.start, Vec::<Chunk>::new(), Links::default());
+    let mut previous: Option<(Range<u64>, [u64; 2])> = None;
+    source.scan(&[at & !(PAGE - 1)..heap.end], |address, page| {
+        while let Some(offset) = at.checked_sub(address).filter(|&offset| offset < PAGE) {
+            let [size, first, second] = [8, 16, 24].map(|field| word_at(page, offset as usize + field));
+            if size < SMALLEST || size & (IS_MAPPED | 8) != 0 || size & !7 > heap.end - at {
+                return u64::MAX;
+            }
+            let contents = at + HEADER..at + (size & !7) + 8;
+            let mut words = [first, second].map(u64::to_le_bytes);
+            if offset + HEADER == PAGE {
+                source.read(contents.start, words.as_flattened_mut());
+            }
+            if let Some((contents, words)) = previous.replace((contents, words.map(u64::from_le_bytes))) {
+                let in_use = size & PREVIOUS_IN_USE != 0;
+                if !(in_use && links.add(&contents, words, &heap)) {
+                    found.extend(Some(Chunk { contents, in_use }).filter(&wanted));
+                }
+            }
+            at += size & !7;
+        }
+        if at < address { u64::MAX } else { at }
+    });
+    // The last chunk is what has yet to be handed out.
+    found.extend(
+        previous
+            .map(|(contents, _)| Chunk { contents, in_use: false })
+            .into_iter()
+            .chain(links.chunks())
+            .filter(&wanted),
+    );
+    found.sort_unstable_by_key(|chunk| chunk.contents.start);
+    (at == heap.end || has_shrunk_to(source, heap.start, at)).then_some(found)
+}
+
+/// Chunks that are marked as in use, and start as a cached one does: with a link that is mixed with its
+/// own address (since glibc 2.32), and then a key that all share.
+#[derive(Default)]
+struct Links(HashMap<u64, (u64, u64, u64)>);
+
+impl Links {
+    fn add(&mut self, contents: &Range<u64>, [first, key]: [u64; 2], heap: &Range<u64>) -> bool {
+        let (size, link) = (contents.end - contents.start, first ^ contents.start >> 12);
+        let fits = size <= LARGEST_CACHED && (link == 0 || (link.is_multiple_of(16) && heap.contains(&link)));
+        if fits {
+            self.0.insert(contents.start, (link, size, if size <= LARGEST_WITHOUT_KEY { 0 } else { key }));
+        }
+        fits
+    }
+
+    /// In a heap at a low address any pointer looks like a link, but only a true list comes to its end.
+    fn chunks(&self) -> impl Iterator<Item = Chunk> {
+        const FOLLOWED: usize = 8;
+        self.0.iter().map(|(&start, &(link, size, key))| {
+            let next = |link: &u64| {
+                self.0.get(link).filter(|next| (next.1, next.2) == (size, key)).map(|next| next.0)
+            };
+            let list: Vec<u64> = std::iter::successors(Some(link), next).take(FOLLOWED).collect();
+            let is_cached = list.last() == Some(&0) || (list.len() == FOLLOWED && !list[1..].contains(&link));
+            Chunk { contents: start..start + size, in_use: !is_cached }
+        })
+    }
+}
+
+/// A thread's heap keeps its mapping when it shrinks. It starts with its arena, the heap before it, and its size.
+fn has_shrunk_to(source: &Source, first_chunk: u64, end: u64) -> bool {
+    let (start, mut size) = (first_chunk & !(THREAD_HEAP - 1), [0; 8]);
+    first_chunk - start < 2 * PAGE
+        && source.read(start + 16, &mut size).is_some()
+        && u64::from_le_bytes(size) == end - start
+}
+
+/// Large allocations are mapped singly, and the kernel joins those that touch.
+fn with_own_mappings(source: &Source, mapping: Range<u64>) -> Option<Vec<Chunk>> {
+    let (mut at, mut found, mut header) = (mapping.start, Vec::<Chunk>::new(), [0; HEADER as usize]);
+    while at < mapping.end {
+        source.resident(&[at..at + PAGE]).first().and_then(|_| source.read(at, &mut header))?;
+        let end = at.checked_add(mapped_size(&header)?)?;
+        found.push(Chunk { contents: at + HEADER..end, in_use: true });
+        at = end;
+    }
+    (at == mapping.end).then_some(found)
+}
+
+/// If `page` starts an allocation with a mapping of its own, that allocation's size.
+pub(crate) fn mapped_size(page: &[u8]) -> Option<u64> {
+    let size = word_at(page, 8);
+    (word_at(page, 0) == 0 && size % PAGE == IS_MAPPED && size > 16 * PAGE).then(|| size - IS_MAPPED)
+}
