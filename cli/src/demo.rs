@@ -10,7 +10,7 @@ use fiberscope_unwinder::sample::{Options, Recording};
 
 use crate::dump;
 use crate::output::tell;
-use crate::profile::{DEFAULT_PATH, Destination};
+use crate::profile::{DEFAULT_PATH, Destination, Style};
 use crate::record::{self, Interrupts};
 use crate::subject::Subject;
 
@@ -21,7 +21,7 @@ pub const WORKLOAD: &str = "demo-workload";
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  fiberscope demo -o shop.svg")]
 pub struct Arguments {
-    /// Where to write the profile: .svg or .folded
+    /// Where to write the profile: .svg, .folded, .pb.gz or .json.gz
     #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PATH, value_parser = Destination::parser())]
     output: Destination,
 }
@@ -41,8 +41,8 @@ pub fn run(Arguments { output }: Arguments) -> Result<()> {
     options.frequency = NonZeroU32::new(frequency);
     let mut interrupts = Interrupts::catch(false)?;
     let recording = Recording::attach(pid, &options)?;
-    record::watch(&recording, pid, Some(Duration::from_secs(seconds)), &mut interrupts);
-    record::save(recording, &[output], false)
+    let (profile, _) = record::watch(recording, pid, Some(Duration::from_secs(seconds)), &mut interrupts);
+    record::save(&profile, &[output], Style::default())
 }
 
 /// A child of ours, which we may trace even where Yama is on.

@@ -2,19 +2,26 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 
-/// Reads UTF-8, or UTF-16 that starts with a byte-order mark. Lines come back ending in `\n`.
+/// Reads UTF-8 or UTF-16. Lines come back ending in `\n`.
 pub fn read_text(path: &Path) -> Result<String> {
     let bytes = std::fs::read(path)?;
     let utf_16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit))).ok()
+        let units = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
+        units.map(|unit| unit.unwrap_or('\0')).collect::<String>()
     };
     let text = match bytes.first_chunk() {
-        Some([0xff, 0xfe]) => utf_16(u16::from_le_bytes),
-        Some([0xfe, 0xff]) => utf_16(u16::from_be_bytes),
-        _ => str::from_utf8(&bytes).ok().map(String::from),
+        Some([0xff, 0xfe] | [1..=255, 0]) => utf_16(u16::from_le_bytes),
+        Some([0xfe, 0xff] | [0, 1..=255]) => utf_16(u16::from_be_bytes),
+        _ => bytes
+            .utf8_chunks()
+            .flat_map(|chunk| [chunk.valid(), if chunk.invalid().is_empty() { "" } else { "\0" }])
+            .collect(),
     };
-    let text = text.filter(|text| !text.contains('\0')).context("it is not text; save it as UTF-8")?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    if let Some(index) = text.lines().position(|line| line.contains('\0')) {
+        bail!("line {} is not text; save it as UTF-8", index + 1);
+    }
+    Ok(text)
 }

@@ -8,6 +8,7 @@ mod input;
 mod output;
 mod profile;
 mod record;
+mod report;
 mod shop;
 mod subject;
 
@@ -32,6 +33,7 @@ enum Command {
     Dump(dump::Arguments),
     Core(core::Arguments),
     Record(record::Arguments),
+    Report(report::Arguments),
     Check(check::Arguments),
     #[command(name = demo::WORKLOAD, hide = true)]
     Workload,
@@ -43,6 +45,7 @@ fn main() -> ExitCode {
         Command::Dump(arguments) => dump::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Core(arguments) => core::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Record(arguments) => record::run(arguments),
+        Command::Report(arguments) => report::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Check(arguments) => check::run(arguments),
         Command::Workload => shop::run(),
     };

@@ -1,6 +1,8 @@
-//! The arguments that name a process or a core.
+//! The arguments that name a process, a core or a command.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::Result;
 use fiberscope_unwinder::snapshot::Target;
@@ -34,6 +36,14 @@ impl Subject {
         (files.executable, files.sysroot) = (self.exe.clone(), self.sysroot.clone());
         self.pid().map_or_else(|| Target::core(&self.name, &files), |pid| Target::process(pid, &files))
     }
+}
+
+/// From what follows `--`.
+pub fn command(words: &[OsString]) -> Option<Command> {
+    let (program, arguments) = words.split_first()?;
+    let mut command = Command::new(program);
+    command.args(arguments);
+    Some(command)
 }
 
 /// Ctrl-Z has to wait until the target runs again.

@@ -14,11 +14,14 @@ fn main() {
 }
 
 fn samples() {
-    println!("\n| Under three handlers | Ours | `perf record --call-graph dwarf` |\n|---|--:|--:|");
+    println!(
+        "\n| Under three handlers | `bpf` | `ptrace` | `perf record --call-graph dwarf` |\n|---|--:|--:|--:|"
+    );
     let folder = tempfile::tempdir().expect("there is a place for files");
     for mode in ["leaf", "switch", "allocate", "noalloc", "callback"] {
         let target = Running::ready(Command::new(peer("busy")).arg(mode));
         let ours = record_with(fiberscope_optimised(), &target, 3.0, &[]).share(&["main"]);
+        let in_kernel = record_in_kernel(&target, 3.0, &[]).share(&["main"]);
         let mut perf = Command::new("perf");
         perf.current_dir(&folder).args([
             "record",
@@ -41,7 +44,12 @@ fn samples() {
         ]));
         let stacks: Vec<&str> = script.split("\n\n").filter(|stack| !stack.trim().is_empty()).collect();
         let whole = stacks.iter().filter(|stack| stack.lines().any(|frame| frame.ends_with(" main"))).count();
-        println!("| {mode} | {:.2}% | {whole} of {} |", ours * 100.0, stacks.len());
+        println!(
+            "| {mode} | {:.2}% | {:.2}% | {whole} of {} |",
+            in_kernel * 100.0,
+            ours * 100.0,
+            stacks.len()
+        );
     }
 }
 

@@ -55,7 +55,20 @@ fn counts_stay_exact_while_fibers_come_and_go() {
 
 #[test]
 fn samples_on_may_reach_the_root_of_their_thread() {
-    let profile = record(&Truth::of(&mut coroutines(Build::Release, &["may", "10", "churn"])).0, 1.5);
+    assert_may_is_whole(&record(&Truth::of(&mut coroutines(Build::Release, &["may", "10", "churn"])).0, 1.0));
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_samples_on_may_do_too() {
+    assert_may_is_whole(&record_in_kernel(
+        &Truth::of(&mut coroutines(Build::Release, &["may", "10", "churn"])).0,
+        2.0,
+        &[],
+    ));
+}
+
+fn assert_may_is_whole(profile: &Folded) {
     let in_coroutine = |stack: &[String]| stack.iter().any(|frame| frame == "coroutines::wait_briefly");
     let whole = profile.count(|stack| {
         in_coroutine(stack) && stack[0] != "[truncated]" && stack.iter().any(|frame| frame == "[fiber]")

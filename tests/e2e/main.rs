@@ -2,6 +2,7 @@
 //!
 //! A test that needs more than Rust and `cc` is ignored, with the reason; `tests/run` runs them all.
 
+mod bpf;
 mod check;
 mod cores;
 mod coroutines;
@@ -12,6 +13,7 @@ mod limits;
 mod mutants;
 mod ocaml;
 mod peers;
+mod profiles;
 mod record;
 mod refusals;
 mod safety;

@@ -125,6 +125,16 @@ fn as_root_a_version_that_is_not_verified_is_named() {
 #[test]
 #[ignore = "needs OCaml 5"]
 fn as_root_samples_reach_main() {
+    samples_reach_main(|target| record(target, 0.7));
+}
+
+#[test]
+#[ignore = "needs OCaml 5 and BPF"]
+fn as_root_bpf_samples_reach_main() {
+    samples_reach_main(|target| record_in_kernel(target, 0.4, &[]));
+}
+
+fn samples_reach_main(record: impl Fn(&Running) -> Folded) {
     let folder = tempfile::tempdir().unwrap();
     let program = compile_ocaml(folder.path(), "busy", Link::Static);
     for (mode, under_work) in [
@@ -141,7 +151,7 @@ fn as_root_samples_reach_main() {
         if mode == "raise" && fs::read(&program).unwrap().windows(8).any(|text| text == b"\0\0\0\x005.1.") {
             continue;
         }
-        let profile = record(&Running::ready(Command::new(&program).arg(mode)), 1.0);
+        let profile = record(&Running::ready(Command::new(&program).arg(mode)));
         let reached = profile.share(&["main", "Busy"]);
         assert!(
             reached >= 0.99,

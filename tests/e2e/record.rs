@@ -104,9 +104,9 @@ fn new_threads_are_followed() {
 fn a_command_is_sampled_through_exec_until_the_time_is_up() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = fiberscope();
-    command
-        .current_dir(&folder)
-        .args(["record", "-F", "2000", "-d", "1.5", "-o", "a.folded", "-o", "a.svg", "--"]);
+    command.current_dir(&folder).args([
+        "record", "--engine", "ptrace", "-F", "2000", "-d", "1.5", "-o", "a.folded", "-o", "a.svg", "--",
+    ]);
     let output = finish(
         command
             .args(["sh", "-c", "exec \"$0\" spin"])
@@ -116,26 +116,10 @@ fn a_command_is_sampled_through_exec_until_the_time_is_up() {
     assert!(Folded::read(&folder.path().join("a.folded"), stderr(&output)).share(&IN_THREE_FIBERS) > 0.9);
 
     let svg = fs::read_to_string(folder.path().join("a.svg")).unwrap();
-    let fills = svg_fills(&svg);
+    let fills = svg_boxes(&svg);
     let fill_of = |name: &str| &fills.iter().find(|(title, _)| title.starts_with(name)).unwrap().1;
     assert!(fills.iter().all(|(title, fill)| title.starts_with("[fiber]") == (fill == fill_of("[fiber]"))));
     assert_ne!(fill_of("nested::level_three"), fill_of("[fiber]"));
-}
-
-/// The title and colour of each box.
-fn svg_fills(svg: &str) -> Vec<(String, String)> {
-    let options = roxmltree::ParsingOptions { allow_dtd: true, ..Default::default() };
-    let document = roxmltree::Document::parse_with_options(svg, options).unwrap();
-    assert_eq!(document.descendants().filter(|node| node.has_tag_name("script")).count(), 1);
-    let titles = document.descendants().filter(|node| node.has_tag_name("title"));
-    titles
-        .map(|title| {
-            (
-                title.text().unwrap().into(),
-                title.next_sibling_element().unwrap().attribute("fill").unwrap().into(),
-            )
-        })
-        .collect()
 }
 
 #[test]
@@ -210,7 +194,7 @@ fn names_stay_text_everywhere() {
     ];
     assert_eq!(profile.share(&names), 1.0, "{profile:?}");
     let svg = fs::read_to_string(svg).unwrap();
-    let boxes = svg_fills(&svg);
+    let boxes = svg_boxes(&svg);
     assert!(names.iter().all(|name| boxes.iter().any(|(title, _)| title.starts_with(name))), "{boxes:?}");
 
     assert!(functions(&dump_json(&target, &[])["threads"][0]).contains(&"escape\x1b[2J\n\u{9b}31m"));

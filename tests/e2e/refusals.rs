@@ -27,7 +27,10 @@ fn assert_both_refused(
     cause_and_remedy: &[&str],
 ) {
     assert_refused(fiberscope().args(["dump", pid]), cause_and_remedy);
-    assert_refused(fiberscope().current_dir(folder).args(["record", "-d", "1", "-p", pid]), cause_and_remedy);
+    assert_refused(
+        fiberscope().current_dir(folder).args(["record", "--engine", "ptrace", "-d", "1", "-p", pid]),
+        cause_and_remedy,
+    );
     assert!(!folder.join("flamegraph.svg").exists());
 }
 
@@ -53,7 +56,13 @@ fn a_process_that_has_exited() {
 fn already_traced() {
     let (folder, elsewhere) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let target = Running::asleep(&mut fixture(Build::Release, "parked", "1"));
-    let first = Running::start(fiberscope().current_dir(&elsewhere).args(["record", "-p", &target.pid()]));
+    let first = Running::start(fiberscope().current_dir(&elsewhere).args([
+        "record",
+        "--engine",
+        "ptrace",
+        "-p",
+        &target.pid(),
+    ]));
     first.wait_for_message("sampling process");
     let by = format!("already traced by fiberscope (process {})", first.pid());
     assert_both_refused(fiberscope, folder.path(), &target.pid(), &[&by, "detach"]);
@@ -88,7 +97,10 @@ fn a_container_that_forbids_ptrace() {
     assert_both_refused(confined, folder.path(), &target.pid(), &expected);
     target.assert_left_alone();
     // The command does not run: it would write to standard output.
-    assert_refused(confined().current_dir(&folder).args(["record", "--", "echo", "ran"]), &expected);
+    assert_refused(
+        confined().current_dir(&folder).args(["record", "--engine", "ptrace", "--", "echo", "ran"]),
+        &expected,
+    );
 }
 
 #[test]

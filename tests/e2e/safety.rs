@@ -6,8 +6,15 @@ use fiberscope_tests::*;
 use nix::libc::{SIGCONT, SIGINT, SIGKILL, SIGRTMIN, SIGSTOP, SIGTSTP, SIGURG};
 
 fn start_recording(target: &Running, folder: &tempfile::TempDir) -> Running {
-    let recorder =
-        Running::start(fiberscope().current_dir(folder).args(["record", "-F", "5000", "-p", &target.pid()]));
+    let recorder = Running::start(fiberscope().current_dir(folder).args([
+        "record",
+        "--engine",
+        "ptrace",
+        "-F",
+        "5000",
+        "-p",
+        &target.pid(),
+    ]));
     recorder.wait_for_message("sampling process");
     recorder
 }
@@ -55,7 +62,15 @@ fn a_stopped_target_stays_stopped() {
     target.wait_for_state("T");
     let stopped_at = dump_json(&target, &[])["threads"].clone();
     assert_eq!(stopped_at[0]["complete"], true);
-    succeed(fiberscope().current_dir(&folder).args(["record", "-d", "0.1", "-p", &target.pid()]));
+    succeed(fiberscope().current_dir(&folder).args([
+        "record",
+        "--engine",
+        "ptrace",
+        "-d",
+        "0.1",
+        "-p",
+        &target.pid(),
+    ]));
     target.wait_for_state("T");
     assert_eq!(dump_json(&target, &[])["threads"], stopped_at);
 
@@ -95,7 +110,10 @@ fn threads_may_come_and_go_during_a_dump() {
 fn an_exec_during_attach_hangs_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let program = compile(folder.path(), "execs.c", &[]);
-    for arguments in [&["dump"][..], &["record", "-d", "0.2", "-p"]].repeat(3) {
+    for arguments in
+        [&["dump"][..], &["record", "--engine", "ptrace", "-d", "0.2", "-p"], &["record", "-d", "0.1", "-p"]]
+            .repeat(3)
+    {
         let target = Running::ready(&mut Command::new(&program));
         succeed(fiberscope().current_dir(&folder).args(arguments).arg(target.pid()));
         // If the attach went by unnoticed, this one starts the exec.
@@ -110,7 +128,10 @@ fn slow_samples_starve_no_thread() {
     let folder = tempfile::tempdir().unwrap();
     let program = compile(folder.path(), "deep_threads.c", &[]);
     succeed(
-        fiberscope().current_dir(&folder).args(["record", "-F", "2000", "-o", "a.folded", "--"]).arg(program),
+        fiberscope()
+            .current_dir(&folder)
+            .args(["record", "--engine", "ptrace", "-F", "2000", "-o", "a.folded", "--"])
+            .arg(program),
     );
 }
 

@@ -123,7 +123,7 @@ impl Folded {
     }
 }
 
-/// Records a busy target at 2,000 Hz until it has run for `seconds`, and ends that with Ctrl-C.
+/// Records a busy target with ptrace at 2,000 Hz until it has run for `seconds`, and ends that with Ctrl-C.
 #[track_caller]
 pub fn record(target: &Running, seconds: f64) -> Folded {
     record_with(fiberscope(), target, seconds, &[])
@@ -132,17 +132,62 @@ pub fn record(target: &Running, seconds: f64) -> Folded {
 /// Like [`record`], with a way to start `fiberscope` and more options.
 #[track_caller]
 pub fn record_with(mut fiberscope: Command, target: &Running, seconds: f64, options: &[&str]) -> Folded {
+    record_for(
+        fiberscope.args(["record", "--engine", "ptrace", "-F", "2000"]).args(options),
+        target,
+        seconds,
+        Running::user_time,
+    )
+}
+
+/// Like [`record`], with the `bpf` engine at 5,000 Hz.
+#[track_caller]
+pub fn record_in_kernel(target: &Running, seconds: f64, options: &[&str]) -> Folded {
+    record_for(
+        fiberscope().args(["record", "--engine", "bpf", "-F", "5000"]).args(options),
+        target,
+        seconds,
+        Running::processor_time,
+    )
+}
+
+#[track_caller]
+fn record_for(
+    record: &mut Command,
+    target: &Running,
+    seconds: f64,
+    clock: fn(&Running) -> Duration,
+) -> Folded {
     let folder = tempfile::tempdir().expect("there is a place for files");
     let path = folder.path().join("profile.folded");
-    let recorder = Running::start(
-        fiberscope.args(["record", "-F", "2000", "-p", &target.pid(), "-o"]).arg(&path).args(options),
-    );
+    let recorder = Running::start(record.args(["-p", &target.pid(), "-o"]).arg(&path));
     recorder.wait_for_message("sampling process");
-    let end = target.user_time() + Duration::from_secs_f64(seconds);
-    wait_until("the target has run for long enough", || target.user_time() >= end);
+    let end = clock(target) + Duration::from_secs_f64(seconds);
+    wait_until("the target has run for long enough", || clock(target) >= end);
     recorder.signal(SIGINT);
     let output = recorder.finish();
     assert!(output.status.success(), "{}", stderr(&output));
     target.assert_left_alone();
     Folded::read(&path, stderr(&output))
+}
+
+/// The title and colour of each box of a flamegraph.
+pub fn svg_boxes(svg: &str) -> Vec<(String, String)> {
+    let options = roxmltree::ParsingOptions { allow_dtd: true, ..Default::default() };
+    let document = roxmltree::Document::parse_with_options(svg, options).expect("inferno wrote it");
+    assert_eq!(document.descendants().filter(|node| node.has_tag_name("script")).count(), 1);
+    let titles = document.descendants().filter(|node| node.has_tag_name("title"));
+    titles
+        .map(|title| {
+            (
+                title.text().expect("inferno wrote it").into(),
+                title
+                    .next_sibling_element()
+                    .expect("inferno wrote it")
+                    .attribute("fill")
+                    .expect("inferno wrote it")
+                    .into(),
+            )
+        })
+        .collect()
 }

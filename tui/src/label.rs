@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use fiberscope_unwinder::sample::Progress;
 use fiberscope_unwinder::symbols::Frame;
 
 /// Whose code a frame is.
@@ -20,8 +21,8 @@ const RUNTIME_CRATES: [&str; 5] = ["fiberscope_runtime", "mio", "corosensei", "g
 const RUNTIME_PREFIXES: [&str; 3] = ["caml_", "Stdlib.Effect.", "stack_init_trampoline"];
 const SYSTEM_PREFIXES: [&str; 3] = ["Stdlib.", "Camlinternal", "__"];
 const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
-const SYSTEM_MODULES: [&str; 7] =
-    ["libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
+const SYSTEM_MODULES: [&str; 8] =
+    [Frame::KERNEL, "libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
 /// For static programs, where the module does not tell.
 const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
 
@@ -92,6 +93,16 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 /// "1 thread", "2 threads".
 pub fn count_of(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// "90 samples taken, 0 lost, 2 truncated".
+pub fn sample_counts(progress: &Progress) -> String {
+    format!(
+        "{} taken, {} lost, {} truncated",
+        count_of(progress.samples, "sample"),
+        progress.lost,
+        progress.truncated
+    )
 }
 
 /// "40 ms", "3.2 s", "5 min 12 s", "2 h 5 min".

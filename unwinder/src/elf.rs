@@ -181,6 +181,15 @@ impl Elf {
         &self.segments
     }
 
+    /// The same for copies of a file. Its ends have the build id, and the sizes of all its parts.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn identity(&self) -> u64 {
+        use std::hash::BuildHasher;
+        let (start, end) =
+            (&self.bytes[..self.bytes.len().min(4096)], &self.bytes[self.bytes.len().saturating_sub(4096)..]);
+        foldhash::quality::FixedState::default().hash_one((self.bytes.len(), start, end))
+    }
+
     /// The addresses at which `needle` stands in the segments that are `wanted`.
     #[cfg(feature = "inspect")]
     pub(crate) fn search(&self, needle: &[u8], wanted: fn(&Segment) -> bool) -> impl Iterator<Item = u64> {

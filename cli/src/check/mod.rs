@@ -6,7 +6,7 @@ mod json;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Result, bail};
@@ -15,6 +15,7 @@ use fiberscope_unwinder::check::{self, Fault, Options, Report, Unrun};
 use regex::Regex;
 
 use crate::output::{self, tell};
+use crate::subject;
 
 const FOUND_A_FAULT: u8 = 1;
 
@@ -97,9 +98,7 @@ fn examine(arguments: &Arguments) -> Result<Report> {
     if let Some(only) = &arguments.only {
         options = options.only(|function| only.is_match(function));
     }
-    if let Some((program, program_arguments)) = arguments.command.split_first() {
-        let mut command = Command::new(program);
-        command.args(program_arguments);
+    if let Some(mut command) = subject::command(&arguments.command) {
         if arguments.json {
             command.stdout(io::stderr());
         }

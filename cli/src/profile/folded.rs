@@ -1,67 +1,60 @@
 //! Folded text: a line for each stack, its frames from the root with `;` between, and a count.
 
-use std::collections::BTreeMap;
 use std::io::{self, Write};
+use std::path::Path;
 
-use fiberscope_tui::{Part, function_label, outline};
-use fiberscope_unwinder::sample::Profile;
-use fiberscope_unwinder::symbols::Frame;
+use anyhow::{Context, Result, anyhow};
+use fiberscope_tui::{Profile, View, count_of, printable};
 
-pub(super) const FIBER: &str = "[fiber]";
-pub(super) const EXTERNAL_CALL: &str = "[fiber to system stack]";
-pub(super) const TRUNCATED: &str = "[truncated]";
-/// Stands between a guessed caller and its callee, where frames may be missing.
-pub(super) const GUESSED: &str = "[guessed]";
+use crate::input;
 
-pub(super) fn write(out: &mut dyn Write, profile: &Profile) -> io::Result<()> {
-    lines(profile, true, |_, _| ()).iter().try_for_each(|line| writeln!(out, "{line}"))
+pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View) -> io::Result<()> {
+    profile.lines(view).iter().try_for_each(|(names, count)| writeln!(out, "{} {count}", names.join(";")))
 }
 
-/// The lines, in order. `named` is told the name of each frame. Without `full`, the frames that only
-/// start a thread or a fiber are left out.
-pub(super) fn lines(profile: &Profile, full: bool, mut named: impl FnMut(&str, &Frame)) -> Vec<String> {
-    let mut counts: BTreeMap<String, u64> = BTreeMap::new();
-    for (stack, count) in &profile.stacks {
-        let mut names: Vec<String> = Vec::new();
-        let mut within_inlined_calls = false;
-        for part in outline(stack, full) {
-            let frames = match part {
-                Part::Frame(_, frame) => std::slice::from_ref(frame),
-                Part::Callee(frames) | Part::Between(frames) => frames,
-                Part::Boundary(_) | Part::ExternalCall => {
-                    names.push(if let Part::ExternalCall = part { EXTERNAL_CALL } else { FIBER }.into());
-                    continue;
-                }
-            };
-            for frame in frames {
-                if frame.guessed && !within_inlined_calls {
-                    names.push(GUESSED.into());
-                }
-                within_inlined_calls = frame.inlined;
-                let name = escape(&function_label(frame));
-                named(&name, frame);
-                names.push(name);
+/// Each stack that either has, with its count in `base` and then in `profile`.
+pub(super) fn write_both(out: &mut dyn Write, base: &Profile, profile: &Profile) -> io::Result<()> {
+    let (before, mut after) = (base.lines(View::default()), profile.lines(View::default()));
+    before.keys().for_each(|names| _ = after.entry(names.clone()).or_default());
+    after.iter().try_for_each(|(names, count)| {
+        writeln!(out, "{} {} {count}", names.join(";"), before.get(names).unwrap_or(&0))
+    })
+}
+
+pub fn read(path: &Path) -> Result<Profile> {
+    let mut profile = Profile::default();
+    let text = input::read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
+    for (number, line) in (1..).zip(text.lines()) {
+        // Files that were joined keep their byte-order marks.
+        let line = line.trim_start_matches('\u{feff}').trim();
+        match parse(line) {
+            _ if line.is_empty() || line.starts_with("# ") => {}
+            Some((stack, count)) => {
+                profile.add_names(stack.split(';').map(str::trim).filter(|name| !name.is_empty()), count)
+            }
+            None if line.starts_with('#') => {}
+            None => {
+                let start: String = line.chars().take(60).collect();
+                let (path, dots) = (path.display(), if start.len() < line.len() { "..." } else { "" });
+                return Err(anyhow!(
+                    "{path}, line {number}: `{start}{dots}` is not a stack and a whole number; write it as `main;work 12`"
+                ));
             }
         }
-        names.extend((!stack.end.is_complete()).then(|| TRUNCATED.into()));
-        names.reverse();
-        *counts.entry(names.join(";")).or_default() += count;
     }
-    counts.into_iter().map(|(stack, count)| format!("{stack} {count}")).collect()
+    profile.title = printable(&path.file_name().unwrap_or_default().to_string_lossy()).into();
+    profile.summary = count_of(profile.total(), "sample");
+    Ok(profile)
 }
 
-/// Keeps a name from being read as anything else: two frames, a count, a comment or one of our marks.
-fn escape(label: &str) -> String {
-    let mut name = label.trim().replace(';', ",");
-    if let Some((before, last_word)) = name.rsplit_once(' ')
-        && last_word.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.')
-    {
-        name = format!("{before}_{last_word}");
-    }
-    let looks_like_a_mark =
-        [FIBER, TRUNCATED, GUESSED].iter().any(|mark| name.starts_with(mark.trim_end_matches(']')));
-    if name.is_empty() || name.starts_with('#') || looks_like_a_mark {
-        name.insert(0, '_');
-    }
-    name
+fn parse(line: &str) -> Option<(&str, u64)> {
+    let (stack, count) = line.rsplit_once(char::is_whitespace)?;
+    let (whole, fraction) = count.split_once('.').unwrap_or((count, ""));
+    // No format that we write holds more.
+    let count = whole
+        .parse()
+        .ok()
+        .filter(|&count: &u64| count < 1 << 53 && fraction.bytes().all(|digit| digit == b'0'))?;
+    Some((stack.trim_end(), count))
+        .filter(|(stack, _)| stack.contains(|c: char| c != ';' && !c.is_whitespace()))
 }

@@ -1,56 +1,104 @@
 //! The files that a profile is written to.
 
-mod folded;
+mod firefox;
+pub mod folded;
+mod pprof;
 mod svg;
 
 use std::fmt;
+use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use fiberscope_unwinder::sample::Profile;
+use fiberscope_tui::{Profile, View};
+use flate2::Compression;
+use flate2::write::GzEncoder;
 
 use crate::output;
 
 pub const DEFAULT_PATH: &str = "flamegraph.svg";
 
-#[derive(Clone, Copy)]
-enum Format {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
     Svg,
     Folded,
+    Pprof,
+    Firefox,
+}
+
+const ENDINGS: [(&str, Format); 4] = [
+    (".svg", Format::Svg),
+    (".folded", Format::Folded),
+    (".pb.gz", Format::Pprof),
+    (".json.gz", Format::Firefox),
+];
+
+/// How to show a profile. `view.full` and `invert` are for pictures alone.
+#[derive(Clone, Copy, Default)]
+pub struct Style {
+    pub view: View,
+    pub invert: bool,
 }
 
 /// A path whose ending names a format.
 #[derive(Clone)]
 pub struct Destination {
     path: PathBuf,
-    format: Format,
+    pub format: Format,
 }
 
 impl Destination {
+    pub fn new(path: PathBuf) -> Result<Self, &'static str> {
+        let name = path.to_string_lossy().to_lowercase();
+        let found = ENDINGS.iter().find(|(ending, _)| name.ends_with(ending));
+        found
+            .map(|&(_, format)| Self { path, format })
+            .ok_or("the ending picks the format; use .svg, .folded, .pb.gz or .json.gz")
+    }
+
     pub fn parser() -> impl TypedValueParser<Value = Self> {
-        PathBufValueParser::new().try_map(|path: PathBuf| {
-            let format =
-                match path.extension().and_then(|ending| ending.to_str()).map(str::to_lowercase).as_deref() {
-                    Some("svg") => Format::Svg,
-                    Some("folded") => Format::Folded,
-                    _ => return Err("the ending picks the format; use .svg or .folded"),
-                };
-            Ok(Self { path, format })
-        })
+        PathBufValueParser::new().try_map(Self::new)
     }
 
     pub fn check_writable(&self) -> Result<()> {
         output::check_writable(&self.path)
     }
 
-    /// `full` keeps every frame in a picture. Other formats always have them all.
-    pub fn write(&self, profile: &Profile, full: bool) -> Result<()> {
+    pub fn write(&self, profile: &Profile, Style { view, invert }: Style) -> Result<()> {
         output::to_file(&self.path, |out| match self.format {
-            Format::Svg => svg::write(out, profile, full),
-            Format::Folded => folded::write(out, profile),
+            Format::Svg => svg::write(out, profile, view, invert),
+            Format::Folded => folded::write(out, profile, View { full: true, ..view }),
+            Format::Pprof => compressed(out, |out| pprof::write(out, profile)),
+            Format::Firefox => compressed(out, |out| firefox::write(out, profile)),
         })
     }
+
+    pub fn write_difference(&self, base: &Profile, profile: &Profile, style: Style) -> Result<()> {
+        match self.format {
+            Format::Svg => {
+                output::to_file(&self.path, |out| svg::write_difference(out, base, profile, style.invert))
+            }
+            Format::Folded => output::to_file(&self.path, |out| folded::write_both(out, base, profile)),
+            _ => bail!(
+                "{self} cannot hold two profiles; with --base use .svg or .folded, or give pprof two files and -diff_base"
+            ),
+        }
+    }
+}
+
+/// Writes every file that can be written, and says so.
+pub fn write_all(destinations: &[Destination], write: impl Fn(&Destination) -> Result<()>) -> Result<()> {
+    let written = destinations
+        .iter()
+        .map(|destination| write(destination).map(|()| output::tell(format_args!("wrote {destination}"))));
+    written.collect::<Vec<Result<()>>>().into_iter().collect()
+}
+
+fn compressed(out: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
+    let mut buffer = BufWriter::new(GzEncoder::new(out, Compression::fast()));
+    write(&mut buffer)?;
+    buffer.into_inner()?.finish().map(drop)
 }
 
 impl fmt::Display for Destination {

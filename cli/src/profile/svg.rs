@@ -1,65 +1,134 @@
 //! The flamegraph.
 
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
+use std::sync::Arc;
 
-use fiberscope_tui::{Owner, count_of, owner, printable};
-use fiberscope_unwinder::sample::Profile;
+use fiberscope_tui::{Kind, Owner, Profile, Unit, View};
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap, StrokeColor};
-use inferno::flamegraph::{self, Options, TextTruncateDirection};
-
-use super::folded::{self, EXTERNAL_CALL, FIBER, GUESSED, TRUNCATED};
+use inferno::flamegraph::{self, Direction, Options, TextTruncateDirection};
 
 const BLUE: Color = Color { r: 70, g: 170, b: 255 };
 const PALE_BLUE: Color = Color { r: 195, g: 222, b: 245 };
 const GREY: Color = Color { r: 210, g: 210, b: 210 };
+const GREEN: Color = Color { r: 150, g: 215, b: 150 };
+const TAN: Color = Color { r: 215, g: 190, b: 160 };
 const MAGENTA: Color = Color { r: 235, g: 110, b: 200 };
 const WHITE: Color = Color { r: 255, g: 255, b: 255 };
 
-pub(super) fn write(out: &mut dyn Write, profile: &Profile, full: bool) -> io::Result<()> {
-    if profile.stacks.is_empty() {
+/// inferno takes a number at the end of a name for a count, so it gets this in place of each space.
+/// No name has it, since it is a character that `printable` escapes.
+const SPACE: &str = "\u{200e}";
+
+type Lines = BTreeMap<Vec<Arc<str>>, u64>;
+
+pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View, invert: bool) -> io::Result<()> {
+    let lines = profile.lines(view);
+    let kinds: HashMap<&str, Kind> = profile.nodes.iter().map(|node| (&*node.name, node.kind)).collect();
+    let mut colours: HashMap<&str, Color> = HashMap::from([("", GREY)]);
+    for name in lines.keys().flatten() {
+        colours
+            .entry(name)
+            .or_insert_with(|| colour(name, kinds.get(&**name).copied().unwrap_or(Kind::Label)));
+    }
+    let mut palette = PaletteMap::default();
+    colours.into_iter().for_each(|(name, colour)| _ = palette.insert(name.replace(' ', SPACE), colour));
+
+    let mut options = options(profile, invert);
+    let legend =
+        kinds.values().any(|&kind| kind == Kind::Boundary).then_some(" A blue bar is the base of a fiber.");
+    let rate = match profile.unit {
+        Unit::Processor(period) => format!("At {:.0} Hz: ", 1.0 / period.as_secs_f64()),
+        Unit::Wall(_) => "Wall time: ".into(),
+        Unit::Unknown => String::new(),
+    };
+    options.subtitle = Some(format!("{rate}{}.{}", profile.summary, legend.unwrap_or_default()));
+    options.palette_map = Some(&mut palette);
+    draw(
+        out,
+        &mut options,
+        lines
+            .iter()
+            .filter(|&(_, &count)| count > 0)
+            .map(|(names, count)| format!("{} {count}", joined(names))),
+    )
+}
+
+/// The shape is that of `profile`. The colours say how each function's own share has changed.
+pub(super) fn write_difference(
+    out: &mut dyn Write,
+    base: &Profile,
+    profile: &Profile,
+    invert: bool,
+) -> io::Result<()> {
+    let (before, after): (Lines, Lines) = (base.lines(View::default()), profile.lines(View::default()));
+    let scale = profile.total() as f64 / base.total().max(1) as f64;
+    let gone = before
+        .iter()
+        .filter(|(names, _)| !after.contains_key(*names))
+        .fold(0.0, |sum, (_, &count)| sum + count as f64);
+    let mut options = options(profile, invert);
+    options.title = format!("{} against {}", profile.title, base.title);
+    options.subtitle = Some(format!(
+        "Red has grown and blue has shrunk, as a share of all samples. {:.1}% of the base is in stacks that are gone.",
+        100.0 * gone / base.total().max(1) as f64
+    ));
+    let line = |(names, count): (&Vec<Arc<str>>, &u64)| {
+        format!(
+            "{} {} {count}",
+            joined(names),
+            (before.get(names).copied().unwrap_or(0) as f64 * scale).round()
+        )
+    };
+    draw(out, &mut options, after.iter().filter(|&(_, &count)| count > 0).map(line))
+}
+
+fn options<'a>(profile: &Profile, invert: bool) -> Options<'a> {
+    let mut options = Options::default();
+    options.title.clone_from(&profile.title);
+    options.bgcolors = Some(BackgroundColor::Flat(WHITE));
+    options.stroke_color = StrokeColor::Color(WHITE);
+    // The end of a path says the most.
+    options.text_truncate_direction = TextTruncateDirection::Left;
+    if invert {
+        (options.reverse_stack_order, options.direction) = (true, Direction::Inverted);
+    }
+    options
+}
+
+fn joined(names: &[Arc<str>]) -> String {
+    names.join(";").replace(' ', SPACE)
+}
+
+fn draw(
+    out: &mut dyn Write,
+    options: &mut Options<'_>,
+    lines: impl Iterator<Item = String>,
+) -> io::Result<()> {
+    let (lines, mut svg): (Vec<String>, Vec<u8>) = (lines.collect(), Vec::new());
+    if lines.is_empty() {
         let text = r#"<text x="10" y="25" font-family="monospace">No samples were taken.</text>"#;
         return writeln!(
             out,
             r#"<svg xmlns="http://www.w3.org/2000/svg" width="300" height="40">{text}</svg>"#
         );
     }
-    let mut palette = PaletteMap::default();
-    let lines = folded::lines(profile, full, |name, frame| {
-        if palette.get(name).is_none() {
-            let colour = match owner(frame) {
-                Owner::User => warm(name),
-                Owner::Runtime => PALE_BLUE,
-                Owner::System => GREY,
-            };
-            palette.insert(name, colour);
-        }
-    });
-    for (mark, colour) in
-        [(FIBER, BLUE), (EXTERNAL_CALL, BLUE), (TRUNCATED, MAGENTA), (GUESSED, MAGENTA), ("", GREY)]
-    {
-        palette.insert(mark, colour);
-    }
-
-    let totals = &profile.totals;
-    let mut options = Options::default();
-    options.title = printable(&profile.name).into();
-    options.subtitle = Some(format!(
-        "{} at {} Hz, {} lost, {} truncated. A blue bar is the base of a fiber.",
-        count_of(totals.samples, "sample"),
-        totals.frequency,
-        totals.lost,
-        totals.truncated,
-    ));
-    options.palette_map = Some(&mut palette);
-    options.bgcolors = Some(BackgroundColor::Flat(WHITE));
-    options.stroke_color = StrokeColor::Color(WHITE);
-    // The end of a path says the most.
-    options.text_truncate_direction = TextTruncateDirection::Left;
-    flamegraph::from_lines(&mut options, lines.iter().map(String::as_str), out)
+    flamegraph::from_lines(options, lines.iter().map(String::as_str), &mut svg)?;
+    out.write_all(String::from_utf8_lossy(&svg).replace(SPACE, " ").as_bytes())
 }
 
-/// From orange to yellow, light enough for black text, and the same for a name in every graph.
-fn warm(name: &str) -> Color {
+fn colour(name: &str, kind: Kind) -> Color {
+    // From orange to yellow, light enough for black text, and the same for a name in every graph.
     let hash = name.bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
-    Color { r: 250, g: 140 + (hash % 81) as u8, b: 50 + (hash / 81 % 41) as u8 }
+    match kind {
+        Kind::Code(Owner::User) => {
+            Color { r: 250, g: 140 + (hash % 81) as u8, b: 50 + (hash / 81 % 41) as u8 }
+        }
+        Kind::Code(Owner::Runtime) => PALE_BLUE,
+        Kind::Code(Owner::System) => GREY,
+        Kind::Kernel => TAN,
+        Kind::Boundary => BLUE,
+        Kind::Doubt => MAGENTA,
+        Kind::Label => GREEN,
+    }
 }

@@ -36,6 +36,8 @@ pub(crate) enum Role {
     Inner,
     /// The thread is between two stacks, and the frame belongs on neither.
     Hidden,
+    /// Like `Inner`, and its caller may have hidden the fiber's parent.
+    Callback,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Fiber, Fibers, Runtime, Site, Stopped, Suspended, Wait};
+use super::{Fiber, Fibers, Hints, MAX_SAMPLED_NAME, Runtime, Site, Stopped, Suspended, Wait};
 use crate::cfi::row::{RBP, RBX};
 use crate::target::memory::Cache;
 use crate::target::modules::{Image, Module};
@@ -27,15 +27,21 @@ const FIRST_READ: u64 = 512;
 const SECOND_READ: u64 = 16 << 10;
 
 /// The addresses of a module's descriptors: one for each version of the runtime that it links.
-struct Descriptors(BTreeSet<u64>);
+struct Descriptors {
+    addresses: BTreeSet<u64>,
+    /// That of the first, as its file has it.
+    layout: Option<Layout>,
+}
 
 pub(super) fn recognise(image: &Image) -> Option<Arc<dyn Runtime>> {
     let addresses = image.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR).filter_map(|note| {
         let distance = u64::from_le_bytes(*note.bytes.first_chunk()?);
         Some(note.address.wrapping_add(image.bias).wrapping_add(distance))
     });
-    let descriptors = Descriptors(addresses.collect());
-    (!descriptors.0.is_empty()).then(|| Arc::new(descriptors) as Arc<dyn Runtime>)
+    let addresses: BTreeSet<u64> = addresses.collect();
+    let in_file = image.elf.loaded_from(addresses.first()?.wrapping_sub(image.bias));
+    let layout = Layout::parse(in_file.and_then(|rest| rest.bytes.first_chunk().copied())).ok();
+    Some(Arc::new(Descriptors { addresses, layout }))
 }
 
 impl Runtime for Descriptors {
@@ -43,13 +49,19 @@ impl Runtime for Descriptors {
         "fiberscope"
     }
 
+    fn hint(&self, hints: &mut Hints) {
+        if let Some(layout) = &self.layout {
+            (hints.stack_base_offset, hints.name_offset) = (layout.stack_base as u32, layout.name as u32);
+        }
+    }
+
     fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers> {
         let mut registries: Vec<Registry> = Vec::new();
-        for &address in &self.0 {
+        for &address in &self.addresses {
             let mut warn = |problem: &str| {
                 target.warnings.push(format!("continuations of {} are missing: {problem}", module.name))
             };
-            match Layout::read(&mut target.memory, address) {
+            match Layout::parse(target.memory.read_array(address)) {
                 Ok(layout) => {
                     let mut slabs: Vec<Slab> = Vec::new();
                     if read_slabs(&mut target.memory, &layout, &mut slabs).is_none() {
@@ -96,11 +108,10 @@ struct Layout {
 }
 
 impl Layout {
-    fn read(memory: &mut Cache, address: u64) -> Result<Self, String> {
+    fn parse(bytes: Option<[u8; 76]>) -> Result<Self, String> {
         const DAMAGED: &str =
             "its runtime's descriptor is damaged or cannot be read; look for memory corruption";
-        let bytes: [u8; 76] =
-            memory.read_array(address).filter(|bytes| bytes.starts_with(&MAGIC)).ok_or(DAMAGED)?;
+        let bytes = bytes.filter(|bytes| bytes.starts_with(&MAGIC)).ok_or(DAMAGED)?;
         let field = |index: usize| u64::from(u32::from_le_bytes(bytes.as_chunks().0[index]));
         if field(2) != u64::from(VERSION) {
             return Err(format!("its runtime has descriptor version {}; use a newer fiberscope", field(2)));
@@ -326,6 +337,14 @@ fn saved_registers(memory: &mut Cache, sp: u64) -> Option<Registers> {
     registers.set(RBX, memory.read_word(sp)?);
     registers.set(RBP, memory.read_word(sp + 8)?);
     Some(registers)
+}
+
+/// The name of the fiber whose base frame has this rsp, without looking for its slab.
+pub(super) fn sampled_name(memory: &mut Cache, hints: Hints, sp: u64) -> Option<Arc<str>> {
+    let header = memory.read_word(sp).filter(|&header| hints.name_offset != 0 && header < 1 << 57)?;
+    memory.read_word(header + u64::from(hints.stack_base_offset)).filter(|&base| base == sp)?;
+    let (start, len) = text_at(memory, header + u64::from(hints.name_offset)).filter(|&(_, len)| len > 0)?;
+    read_text(memory, (start, len.min(MAX_SAMPLED_NAME as u64)))
 }
 
 /// The address and length of a string, unless it is null.

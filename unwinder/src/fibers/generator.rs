@@ -13,7 +13,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Base, Failed, Fibers, Found, Runtime, Stopped, Suspended, search_rust_code};
+use super::{Base, Failed, Fibers, Found, Hints, Runtime, Stopped, Suspended, search_rust_code};
 use crate::cfi::row::{RBP, RBX, Role, Row, Rule};
 use crate::cfi::{Function, Mender};
 use crate::target::memory::Cache;
@@ -40,7 +40,7 @@ const SWITCH_LOAD: &[u8] = &[0x48, 0x8b, 0x1e, 0x48, 0x8b, 0x6e, 0x08];
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Layout {
     /// Up to 0.8.14: a switch is a call, which leaves the pc on the stack.
-    Called,
+    Called = 1,
     /// 0.8.17: the context has the pc.
     Inline,
 }
@@ -133,6 +133,10 @@ fn is_near(end: u64, context: u64) -> bool {
 impl Runtime for Generator {
     fn name(&self) -> &'static str {
         "generator"
+    }
+
+    fn hint(&self, hints: &mut Hints) {
+        hints.generator_layout = self.layout.map_or(0, |layout| layout as u32);
     }
 
     /// A switch has no CFI. Once it has begun to load, the thread is as good as on the other stack.

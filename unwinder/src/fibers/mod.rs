@@ -100,6 +100,9 @@ pub(crate) trait Runtime: Send + Sync {
         None
     }
 
+    /// Fills in its part.
+    fn hint(&self, _hints: &mut Hints) {}
+
     /// The fiber's base at which a walk has failed, if the CFI does not lead past it.
     fn base(&self, _walk: &mut Failed<'_>) -> Option<Base> {
         None
@@ -107,6 +110,19 @@ pub(crate) trait Runtime: Send + Sync {
 
     /// Looks for its fibers in a stopped target.
     fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers>;
+}
+
+/// A sample keeps this many bytes of a fiber's name.
+pub(crate) const MAX_SAMPLED_NAME: usize = 64;
+
+/// What a sampler needs to know of a process's runtimes, besides their rows. Zero where one is absent.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Hints {
+    /// In a header of our runtime, to which the word at the rsp of a base frame points.
+    pub stack_base_offset: u32,
+    pub name_offset: u32,
+    pub ocaml_saved_size: u32,
+    pub generator_layout: u32,
 }
 
 /// A walk that did not reach its root.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Failed, RUNTIMES, Runtime};
+use super::{Failed, Hints, RUNTIMES, Runtime, fiberscope};
 use crate::target::memory::Cache;
 use crate::target::modules::{Module, Modules};
 use crate::walk::{End, Frame, MAX_FRAMES, Registers, Walker};
@@ -39,6 +39,21 @@ impl Program {
                 .extend(found.into_iter().filter(|_| !is_repeat).map(|runtime| (module.clone(), runtime)));
         }
         Self { modules, runtimes }
+    }
+
+    pub fn hints(&self) -> Hints {
+        let mut hints = Hints::default();
+        self.runtimes.iter().for_each(|(_, runtime)| runtime.hint(&mut hints));
+        hints
+    }
+
+    /// The name of the innermost fiber of a walk that has one.
+    pub fn fiber_name(&self, memory: &mut Cache, frames: &[Frame]) -> Option<Arc<str>> {
+        let hints = self.hints();
+        frames
+            .iter()
+            .filter(|frame| frame.boundary)
+            .find_map(|base| fiberscope::sampled_name(memory, hints, base.sp))
     }
 
     /// Walks a thread or, with `root_sp`, a continuation. It crosses bases that have no CFI too.

@@ -1,6 +1,7 @@
 //! From an address to its function, file, line and inlined calls.
 
 mod debug_file;
+pub(crate) mod kernel;
 pub(crate) mod ocaml;
 mod table;
 
@@ -8,7 +9,7 @@ use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::convert::Infallible;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use gimli::{DwarfSections, LittleEndian, SectionId};
@@ -43,6 +44,8 @@ pub struct Frame {
     pub line: Option<u32>,
     /// The name of the module's file, without its folder.
     pub module: Option<Arc<str>>,
+    /// Where that file is loaded.
+    pub mapping: Option<Arc<Mapping>>,
     /// `address` as the module's file gives it.
     pub module_address: Option<u64>,
     /// Where the CFI says that the function starts, as the module's file gives it.
@@ -53,6 +56,25 @@ pub struct Frame {
     pub boundary: bool,
     /// It was reached through a frame pointer, not CFI. See [`crate::walk::Frame::guessed`].
     pub guessed: bool,
+}
+
+impl Frame {
+    /// The `module` of the kernel's frames.
+    pub const KERNEL: &str = "[kernel]";
+}
+
+/// A module's code in one process.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Mapping {
+    /// Where the process sees the file.
+    pub path: PathBuf,
+    /// In hex.
+    pub build_id: Option<String>,
+    /// The addresses.
+    pub range: Range<u64>,
+    /// Where they start in the file.
+    pub offset: u64,
 }
 
 struct Files {

@@ -65,6 +65,10 @@ pub enum Error {
     #[non_exhaustive]
     Executable { problem: String },
 
+    #[error("cannot sample with bpf, because {reason}; use `--engine ptrace`, or run as root on the host")]
+    #[non_exhaustive]
+    Engine { reason: String },
+
     #[error("cannot write the core: {cause}; choose a file on a disk with room for the process's memory")]
     #[non_exhaustive]
     Write { cause: io::Error },

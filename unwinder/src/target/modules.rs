@@ -1,13 +1,16 @@
 //! The object files that a target has loaded, and where.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::source::{Mapping, Source};
+use super::files::open_matching;
+use super::source::{BATCH, Mapping, Source};
 use super::{Files, procfs};
 use crate::cfi::Table;
 use crate::elf::Elf;
+use crate::symbols;
 use crate::walk::Tables;
 
 pub(crate) const VDSO: &str = "[vdso]";
@@ -17,6 +20,9 @@ pub(crate) struct Module {
     /// Where the target sees it.
     pub path: PathBuf,
     pub name: Arc<str>,
+    pub mapping: Arc<symbols::Mapping>,
+    /// See [`Image::mark`].
+    mark: Option<(u64, u64)>,
     /// `None` if the file is gone, or is no longer what the target has mapped.
     pub image: Option<Image>,
 }
@@ -25,11 +31,35 @@ pub(crate) struct Image {
     pub elf: Arc<Elf>,
     pub table: Table,
     pub bias: u64,
+    /// See [`Elf::identity`].
+    pub identity: u64,
 }
 
 impl Image {
     pub fn new(elf: Arc<Elf>, bias: u64) -> Self {
-        Self { table: Table::new(elf.clone()), elf, bias }
+        Self { table: Table::new(elf.clone()), identity: elf.identity(), elf, bias }
+    }
+
+    /// An address in the process, and the word that is there for as long as this file is: part of its
+    /// build id, or else where its sections are listed.
+    pub fn mark(&self) -> Option<(u64, u64)> {
+        const SECTION_HEADERS: u64 = 40;
+        let header = self
+            .elf
+            .segments()
+            .first()
+            .filter(|first| first.offset == 0)
+            .map(|first| first.address.wrapping_add(SECTION_HEADERS));
+        let address = self
+            .elf
+            .notes(b"GNU", object::elf::NT_GNU_BUILD_ID.0)
+            .next()
+            .map(|note| note.address)
+            .or(header)?;
+        Some((
+            address.wrapping_add(self.bias),
+            u64::from_le_bytes(*self.elf.loaded_from(address)?.bytes.first_chunk()?),
+        ))
     }
 }
 
@@ -54,7 +84,11 @@ impl Modules {
         let mut code: Vec<(Mapping, Option<Arc<Module>>)> = Vec::new();
         for (index, mapping) in mappings.iter().enumerate().filter(|(_, mapping)| mapping.executable) {
             let module = match self.entry(mapping.range.start) {
-                Some((known, module)) if known == mapping => module.clone(),
+                Some((known, module))
+                    if known == mapping && !self.any_replaced(source, [mapping.range.start]) =>
+                {
+                    module.clone()
+                }
                 _ => Module::load(source, &self.files, mapping, &mappings[..=index]).map(Arc::new),
             };
             code.push((mapping.clone(), module));
@@ -63,7 +97,40 @@ impl Modules {
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
-        self.code.iter().map(|(mapping, _)| mapping).eq(other.code.iter().map(|(mapping, _)| mapping))
+        let keys = |(mapping, module): &(Mapping, Option<Arc<Module>>)| {
+            (mapping.clone(), module.as_ref().map(|module| module.mark))
+        };
+        self.code.iter().map(keys).eq(other.code.iter().map(keys))
+    }
+
+    /// Just this file, at the addresses that it gives.
+    pub fn of_file(path: &Path) -> Self {
+        let elf = open_matching(path, None).ok().map(Arc::new);
+        let module = Module::new(
+            &Mapping { path: path.into(), ..Mapping::default() },
+            elf.map(|elf| Image::new(elf, 0)),
+        );
+        Self { code: vec![(Mapping::default(), Some(Arc::new(module)))], ..Self::default() }
+    }
+
+    /// Whether another file has taken the place of the module at any of these addresses.
+    pub fn any_replaced(&self, source: &Source, addresses: impl IntoIterator<Item = u64>) -> bool {
+        let mut marks: Vec<(u64, u64)> =
+            addresses.into_iter().filter_map(|address| self.at(address)?.mark).collect();
+        marks.sort_unstable();
+        marks.dedup();
+        let ranges: Vec<Range<u64>> =
+            marks.iter().take(BATCH).map(|&(at, _)| at..at.saturating_add(8)).collect();
+        let mut found = vec![[0; 8]; ranges.len()];
+        source.read_ranges(&ranges, found.as_flattened_mut());
+        marks.iter().zip(found).any(|(&(_, mark), found)| mark != u64::from_le_bytes(found))
+    }
+
+    /// Each mapping of code, by address.
+    pub fn code(&self) -> impl Iterator<Item = (&Range<u64>, Option<&Image>)> {
+        self.code.iter().map(|(mapping, module)| {
+            (&mapping.range, module.as_ref().and_then(|module| module.image.as_ref()))
+        })
     }
 
     pub fn at(&self, address: u64) -> Option<&Arc<Module>> {
@@ -120,7 +187,23 @@ impl Module {
             let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
             Some(Image::new(elf, bias))
         });
-        let name = mapping.path.file_name().unwrap_or_default().to_string_lossy().into();
-        Some(Self { path: mapping.path.clone(), name, image })
+        Some(Self::new(mapping, image))
+    }
+
+    fn new(mapping: &Mapping, image: Option<Image>) -> Self {
+        let path = mapping.path.clone();
+        let build_id = image.as_ref().and_then(|image| image.elf.build_id()).map(crate::elf::hex);
+        Self {
+            name: path.file_name().unwrap_or_default().to_string_lossy().into(),
+            mapping: Arc::new(symbols::Mapping {
+                path: path.clone(),
+                build_id,
+                range: mapping.range.clone(),
+                offset: mapping.offset,
+            }),
+            mark: image.as_ref().and_then(Image::mark),
+            path,
+            image,
+        }
     }
 }

@@ -1,11 +1,10 @@
 //! Gives names to the frames of a target.
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 
 use foldhash::HashMap;
 
-use super::modules::{Module, Modules};
+use super::modules::{Image, Modules};
 use crate::symbols::{Frame, Stack, Symbols};
 use crate::walk::{self, End};
 
@@ -45,23 +44,23 @@ impl Trace {
     }
 }
 
-/// Loads each module's symbols when they are first needed, and looks each address up once.
+/// Loads each file's symbols when they are first needed, and looks each address up once.
 pub(crate) struct Namer {
     /// Where we see the target's `/`.
     pub root: PathBuf,
-    /// By the module's address in our memory, which the `Arc` keeps from being used again.
-    modules: HashMap<*const Module, Names>,
+    /// By the file's identity, so that processes share them.
+    files: HashMap<u64, Names>,
 }
 
 struct Names {
-    module: Arc<Module>,
-    symbols: Option<Symbols>,
+    symbols: Symbols,
+    /// By the address in the file, and whether that is in a call.
     found: HashMap<(u64, bool), Vec<Frame>>,
 }
 
 impl Namer {
     pub fn new(root: PathBuf) -> Self {
-        Self { root, modules: HashMap::default() }
+        Self { root, files: HashMap::default() }
     }
 
     pub fn name(&mut self, modules: &Modules, trace: &Trace) -> Stack {
@@ -69,13 +68,16 @@ impl Namer {
         for &Call { address, after_call, boundary, guessed } in &trace.calls {
             let instruction = address.wrapping_sub(after_call.into());
             let module = modules.at(instruction);
-            let bias = module.and_then(|module| module.image.as_ref()).map(|image| image.bias);
-            let module_address = bias.map(|bias| address.wrapping_sub(bias));
+            let image = module.and_then(|module| Some((module, module.image.as_ref()?)));
             let unknown = [Frame::default()];
-            let named = module.map_or(&unknown[..], |module| self.names(module).at(instruction, after_call));
+            let named = image.map_or(&unknown[..], |(module, image)| {
+                self.look_up(&module.path, image, instruction, after_call)
+            });
             frames.extend(named.iter().map(|frame| Frame {
                 address,
-                module_address,
+                module: module.map(|module| module.name.clone()),
+                mapping: module.map(|module| module.mapping.clone()),
+                module_address: image.map(|(_, image)| address.wrapping_sub(image.bias)),
                 boundary: boundary && !frame.inlined,
                 guessed,
                 ..frame.clone()
@@ -84,30 +86,21 @@ impl Namer {
         Stack { frames, end: trace.end }
     }
 
-    fn names(&mut self, module: &Arc<Module>) -> &mut Names {
-        self.modules.entry(Arc::as_ptr(module)).or_insert_with(|| Names {
-            module: module.clone(),
-            symbols: module
-                .image
-                .as_ref()
-                .map(|image| Symbols::new(image.elf.clone(), &self.root, &module.path)),
+    fn look_up(&mut self, path: &Path, image: &Image, instruction: u64, after_call: bool) -> &[Frame] {
+        let load = || Names {
+            symbols: Symbols::new(image.elf.clone(), &self.root, path),
             found: HashMap::default(),
-        })
-    }
-}
-
-impl Names {
-    fn at(&mut self, instruction: u64, after_call: bool) -> &[Frame] {
-        self.found.entry((instruction, after_call)).or_insert_with(|| {
-            let module = Some(self.module.name.clone());
-            let (Some(image), Some(symbols)) = (&self.module.image, &self.symbols) else {
-                return vec![Frame { module, ..Frame::default() }];
-            };
-            let address = instruction.wrapping_sub(image.bias);
+        };
+        let Names { symbols, found } = self.files.entry(image.identity).or_insert_with(load);
+        let address = instruction.wrapping_sub(image.bias);
+        found.entry((address, after_call)).or_insert_with(|| {
             let function = image.table.function_range(address);
             let function_start = function.as_ref().map(|function| function.start);
-            let place = |frame: Frame| Frame { module: module.clone(), function_start, ..frame };
-            symbols.find_in(function, address, after_call).into_iter().map(place).collect()
+            symbols
+                .find_in(function, address, after_call)
+                .into_iter()
+                .map(|frame| Frame { function_start, ..frame })
+                .collect()
         })
     }
 }

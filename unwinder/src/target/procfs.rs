@@ -56,6 +56,12 @@ impl Status {
     }
 }
 
+/// A main thread that has exited stays listed while other threads run, and until it is collected.
+pub(crate) fn is_alive(pid: u32) -> bool {
+    let runs = |tid: u32| thread_state(pid, tid).is_some_and(|state| !matches!(state, b'Z' | b'X'));
+    runs(pid) || threads(pid).is_ok_and(|all| all.into_iter().any(runs))
+}
+
 /// Whether a new tracee is a process of its own, and no thread of `pid`.
 pub(crate) fn is_another_process(pid: u32, tid: u32) -> bool {
     Status::read(tid).is_ok_and(|status| status.pid != pid)

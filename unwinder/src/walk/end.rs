@@ -24,12 +24,16 @@ pub enum End {
     NullReturnAddress,
     /// The frames go round in a circle.
     Cycle,
-    /// There are more than [`MAX_FRAMES`](super::MAX_FRAMES).
+    /// There are more than [`MAX_FRAMES`](super::MAX_FRAMES), or 1,024 with the `bpf` engine.
     TooDeep,
     /// The walk of a continuation came to a thread's root without passing its own.
     MissedRoot,
     /// The last frame is the base of a fiber whose parent is not known, as during a switch.
     NoParent,
+    /// The `bpf` engine had not been given the table for the next frame's code yet.
+    NotLoaded,
+    /// The last frame's CFI is an expression, which the `bpf` engine does not evaluate.
+    TooComplex,
     /// There was nothing to start from, because the thread would not stop.
     NoRegisters,
 }
@@ -63,6 +67,8 @@ impl End {
             Self::TooDeep => ("too_deep", "there are too many frames"),
             Self::MissedRoot => ("missed_root", "the walk did not pass the base of the continuation"),
             Self::NoParent => ("no_parent", "the fiber has no link to its parent at this moment"),
+            Self::NotLoaded => ("not_loaded", "the kernel did not have the unwind table yet"),
+            Self::TooComplex => ("too_complex", "the unwind rule is too complex for the kernel"),
             Self::NoRegisters => ("no_registers", "the thread is held in the kernel and did not stop"),
         }
     }

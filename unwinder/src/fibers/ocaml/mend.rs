@@ -15,7 +15,8 @@ pub(super) fn mend(ocaml: &Ocaml, function: &mut Function, code: &[u8]) {
     mending.raises();
     if ocaml.is_in_runtime(&whole) {
         let is_runstack = whole.start.wrapping_add(ocaml.bias) == ocaml.runstack.start;
-        mending.marks(is_runstack);
+        let is_callback = whole.start.wrapping_add(ocaml.bias) == ocaml.start_program.start;
+        mending.marks(is_runstack, if is_callback { Role::Callback } else { Role::Inner });
         mending.pushed_arguments();
         if is_runstack {
             mending.end_of_fiber(ocaml.fiber_return.wrapping_sub(ocaml.bias));
@@ -53,11 +54,11 @@ impl Mending<'_> {
     }
 
     /// Every move between the C stack and an OCaml stack is marked, and only one is a fiber's base.
-    fn marks(&mut self, is_runstack: bool) {
+    fn marks(&mut self, is_runstack: bool, otherwise: Role) {
         self.function.patch(self.function.range(), |row| match (row.kind, row.cfa) {
             (Kind::MarkedSwitch, Cfa::Chain(chain)) => Row {
                 kind: Kind::Call,
-                role: if is_runstack && chain.loads > 1 { Role::Base } else { Role::Inner },
+                role: if is_runstack && chain.loads > 1 { Role::Base } else { otherwise },
                 ..row
             },
             _ => row,

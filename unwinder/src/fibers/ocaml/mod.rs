@@ -20,7 +20,7 @@ mod search;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Base, Failed, Fibers, Found, Runtime, Stopped};
+use super::{Base, Failed, Fibers, Found, Hints, Runtime, Stopped};
 use crate::cfi::Mender;
 use crate::cfi::row::RBP;
 use crate::symbols::ocaml::{self, Native};
@@ -139,6 +139,10 @@ fn is_continuation(header: u64) -> bool {
 impl Runtime for Ocaml {
     fn name(&self) -> &'static str {
         "ocaml"
+    }
+
+    fn hint(&self, hints: &mut Hints) {
+        hints.ocaml_saved_size = self.saved_size() as u32;
     }
 
     fn mender(&self) -> Option<Mender> {

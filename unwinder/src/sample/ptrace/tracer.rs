@@ -1,4 +1,4 @@
-//! The `ptrace` engine: decides when each thread stops for a sample, and passes all else on.
+//! Decides when each thread stops for a sample, and passes all else on.
 //!
 //! A thread with a [`Clock`] stops by itself, for a signal that we swallow. The signal is one that
 //! is ignored by default, so it does nothing if we die. Any other thread is interrupted on a timer
@@ -17,9 +17,9 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::ptrace::Options;
 use nix::sys::signal::{SigSet, Signal};
 
-use super::Shared;
 use super::clock::Clock;
 use super::collect::Collector;
+use crate::sample::Shared;
 use crate::target::modules::Modules;
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
@@ -42,7 +42,7 @@ enum Trigger {
     },
 }
 
-pub(super) struct Tracer {
+pub(in crate::sample) struct Tracer {
     shared: Arc<Shared>,
     pid: u32,
     period: Duration,
@@ -109,7 +109,7 @@ impl Tracer {
     }
 
     fn new(pid: u32, shared: Arc<Shared>) -> Result<Self, Error> {
-        let period = Duration::from_secs(1) / shared.progress().frequency;
+        let period = Duration::from_secs(1) / shared.tally().progress.frequency;
         Ok(Self {
             _wake_on_sigchld: SigchldHandler::install(&shared).map_err(Error::system("handle SIGCHLD"))?,
             shared,
@@ -126,8 +126,13 @@ impl Tracer {
     }
 
     fn begin_program(&mut self, process: &Process) -> Result<(), Error> {
-        self.collector.name.clone_from(&process.name);
-        self.collector.set_modules(process.modules(&Modules::default())?);
+        self.shared.tally().name.clone_from(&process.name);
+        self.collector.set_modules(
+            self.pid,
+            process.name.clone(),
+            process.modules(&Modules::default())?,
+            &self.shared,
+        );
         let status = Status::read(process.live_thread).unwrap_or_default();
         self.signal = SIGNALS.into_iter().find(|&signal| status.caught & bit(signal) == 0);
         Ok(())
@@ -136,7 +141,7 @@ impl Tracer {
     /// `blocked` has the signals that would not stop the thread.
     fn add_thread(&mut self, tid: u32, blocked: u64) {
         let clock = match self.signal {
-            _ if self.ending || self.shared.timer_only => Err(None),
+            _ if self.ending || self.shared.options.timer_only => Err(None),
             None => Err(Some("the target handles both SIGURG and SIGWINCH".into())),
             Some(signal) if blocked & bit(signal) != 0 => Err(Some(BLOCKED.into())),
             Some(signal) => Clock::start(tid, self.period, signal).map_err(no_clock_reason),
@@ -152,18 +157,18 @@ impl Tracer {
 
     fn use_timer(&mut self, tid: u32, reason: Option<String>) {
         self.threads.insert(tid, Trigger::Timer { interrupted: false });
-        let mut progress = self.shared.progress();
+        let progress = &mut self.shared.tally().progress;
         progress.timer_reason = progress.timer_reason.take().or(reason);
     }
 
     /// Samples until the process exits or we are told to stop.
     ///
     /// No thread is stopped to detach it: that happens when the tracer's thread ends, and wakes none.
-    pub fn run(mut self) -> Collector {
+    pub fn run(mut self) {
         let (mut next_tick, mut next_review) = (Instant::now() + self.period, Instant::now() + REVIEW);
         while !self.shared.stop.load(Ordering::Relaxed) {
             if !self.handle_events() {
-                return self.collector;
+                return;
             }
             let now = Instant::now();
             if now >= next_review {
@@ -188,7 +193,6 @@ impl Tracer {
             self.sleep_until(next_tick.min(next_review));
         }
         self.drain();
-        self.collector
     }
 
     fn drain(&mut self) {
@@ -251,7 +255,7 @@ impl Tracer {
                 ptrace::reap(tid);
                 self.threads.clear();
                 // If the new program cannot be read, its samples count as lost or truncated.
-                self.collector.set_modules(Modules::default());
+                self.collector.set_modules(self.pid, String::new(), Modules::default(), &self.shared);
                 let _ = Process::open(self.pid).and_then(|process| self.begin_program(&process));
                 self.add_thread(tid, procfs::signals_held(tid));
             }
@@ -273,16 +277,18 @@ impl Tracer {
             Some(Trigger::Timer { interrupted }) => std::mem::take(interrupted).into(),
             _ => 0,
         };
-        let end =
-            (due > 0).then(|| ptrace::registers(tid)).flatten().map(|at| self.collector.sample(tid, at));
+        let walked = (due > 0)
+            .then(|| ptrace::registers(tid))
+            .flatten()
+            .map(|at| self.collector.walk(tid, at, &self.shared));
         match event {
             Event::GroupStop => ptrace::listen(tid),
             _ => ptrace::resume(tid, if is_ours { 0 } else { event.signal() }),
         }
-        let mut progress = self.shared.progress();
-        progress.samples += u64::from(end.is_some());
-        progress.lost += due - u64::from(end.is_some());
-        progress.truncated += u64::from(end.is_some_and(|end| !end.is_complete()));
+        self.shared.tally().progress.lost += due - u64::from(walked.is_some());
+        if let Some(walked) = walked {
+            self.collector.count(tid, walked, &self.shared);
+        }
     }
 
     /// Interrupts the running threads that have no clock. We were too late for `missed` ticks.
@@ -297,7 +303,7 @@ impl Tracer {
                 ptrace::interrupt(tid);
             }
         }
-        self.shared.progress().lost += lost;
+        self.shared.tally().progress.lost += lost;
     }
 
     /// Moves to the timer each thread whose clock ticks without stopping it.
@@ -313,7 +319,7 @@ impl Tracer {
             }
         }
         for (tid, owed) in deaf {
-            self.shared.progress().lost += owed;
+            self.shared.tally().progress.lost += owed;
             self.use_timer(tid, Some(BLOCKED.into()));
         }
     }

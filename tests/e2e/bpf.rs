@@ -1,0 +1,185 @@
+//! The engine that walks in the kernel.
+
+use std::process::Command;
+
+use fiberscope_tests::*;
+use nix::libc::{SIGCONT, SIGINT, SIGSTOP, SYS_bpf};
+
+fn has(stack: &[String], name: &str) -> bool {
+    stack.iter().any(|frame| frame == name)
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_samples_reach_main_through_any_switch() {
+    let in_three_fibers = [
+        "main",
+        "[fiber]",
+        "nested::level_one",
+        "[fiber]",
+        "nested::level_two",
+        "[fiber]",
+        "nested::level_three",
+    ];
+    for (build, program, mode, wanted) in [
+        (Build::Release, "nested", "spin", &in_three_fibers[..]),
+        (Build::Release, "nested", "switch", &["main", "nested::main"]),
+        (Build::Debug, "nested", "switch", &["main", "nested::main"]),
+        (Build::Release, "busy", "corosensei", &["main", "busy::main"]),
+        (Build::Release, "busy", "corosensei-switch", &["main", "busy::short_coroutines"]),
+        (Build::FramePointers, "busy", "corosensei-switch", &["main", "busy::short_coroutines"]),
+    ] {
+        let profile = record_in_kernel(&Running::ready(&mut fixture(build, program, mode)), 0.7, &[]);
+        assert!(profile.share(wanted) >= 0.999, "{build:?} {mode} {profile:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_and_ptrace_agree_on_every_function() {
+    for mode in ["split", "corosensei"] {
+        let target = Running::ready(&mut fixture(Build::Release, "busy", mode));
+        let (mut kernel, tracer) = (record_in_kernel(&target, 1.0, &[]), record(&target, 1.5));
+        kernel.stacks.retain(|(stack, _)| !stack.last().unwrap().ends_with("_[k]"));
+        let scale = 1.0 / kernel.count(|_| true) as f64 + 1.0 / tracer.count(|_| true) as f64;
+        let functions: std::collections::BTreeSet<_> =
+            kernel.stacks.iter().chain(&tracer.stacks).flat_map(|(stack, _)| stack).collect();
+        for function in functions {
+            let (a, b) = (kernel.share(&[function]), tracer.share(&[function]));
+            // Five standard errors, and some room for the caches that a stop leaves cold.
+            let mean = (a + b) / 2.0;
+            assert!(
+                (a - b).abs() <= 5.0 * (mean * (1.0 - mean) * scale).sqrt() + 0.01,
+                "{function}: {a} and {b}"
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_walks_deep_through_signals_and_from_the_kernel() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile(folder.path(), "wander.c", &[]);
+    let deep = record_in_kernel(&Running::ready(Command::new(&program).arg("deep")), 0.3, &[]);
+    let wanted = [&["main"][..], &["recurse"; 601], &["raise", "in_handler"]].concat();
+    assert!(deep.share(&wanted) >= 0.999, "{}", deep.messages);
+
+    let kernel = record_in_kernel(&Running::ready(Command::new(&program).arg("kernel")), 0.3, &[]);
+    assert!(kernel.share(&["main", "read_zeroes", "do_syscall_64_[k]", "vfs_read_[k]"]) > 0.9, "{kernel:?}");
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_follows_threads_children_and_exec() {
+    let profile =
+        record_in_kernel(&Running::ready(&mut fixture(Build::Release, "busy", "threads")), 0.7, &[]);
+    assert!(profile.share(&["[fiber]", "busy::in_new_thread"]) >= 0.8, "{profile:?}");
+
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = fiberscope();
+    command
+        .current_dir(&folder)
+        .args(["record", "--engine", "bpf", "-d", "2", "--split", "process", "-o", "a.folded", "--"]);
+    let output = finish(command.arg(compile(folder.path(), "wander.c", &[])).arg("children"));
+    let profile = Folded::read(&folder.path().join("a.folded"), stderr(&output));
+    assert!(profile.share(&["main", "make_children", "in_child", "spin"]) > 0.15, "{profile:?}");
+    assert!(profile.share(&["main", "after_exec", "spin"]) > 0.3, "{profile:?}");
+    assert!(
+        profile
+            .stacks
+            .iter()
+            .filter(|(stack, _)| has(stack, "in_child"))
+            .map(|(stack, _)| &stack[0])
+            .collect::<std::collections::BTreeSet<_>>()
+            .len()
+            > 1
+    );
+    let unloaded = profile.count(|stack| has(stack, "[not loaded yet]"));
+    assert!(
+        unloaded > 0
+            && unloaded == profile.count(|stack| stack[0] == "[truncated]" && has(stack, "[not loaded yet]"))
+    );
+    assert!(profile.messages.contains(&format!("{} samples taken", profile.count(|_| true))));
+}
+
+fn a_library_in_the_place_of_another_has_its_own_names(record: impl Fn(&Running) -> Folded) {
+    let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let libraries = [(0, "-DNAME=in_first", "-DSIZE=200"), (1, "-DNAME=in_second", "-DSIZE=900")].map(
+        |(index, name, size)| compile(folders[index].path(), "plugin.c", &["-shared", "-fPIC", name, size]),
+    );
+    let profile = record(&Running::ready(
+        Command::new(compile(folders[0].path(), "wander.c", &[])).arg("plugins").args(libraries),
+    ));
+    let [first, second] = [["use_first", "in_first"], ["use_second", "in_second"]].map(|[user, library]| {
+        assert_eq!(
+            profile.count(|stack| has(stack, library)),
+            profile.count(|stack| has(stack, library) && has(stack, user))
+        );
+        profile.share(&["main", user, library, "spin"])
+    });
+    assert!(first > 0.1 && second > 0.1 && first + second > 0.7, "{profile:?}");
+    assert_eq!(
+        profile.count(|stack| has(stack, "[truncated]")
+            && has(stack, "spin")
+            && !has(stack, "[not loaded yet]")),
+        0,
+        "{profile:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_follows_dlopen_and_dlclose() {
+    a_library_in_the_place_of_another_has_its_own_names(|target| record_in_kernel(target, 1.5, &[]));
+}
+
+#[test]
+fn ptrace_follows_dlopen_and_dlclose() {
+    a_library_in_the_place_of_another_has_its_own_names(|target| record(target, 1.5));
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_is_chosen_stops_nothing_and_counts_what_it_loses() {
+    let folder = tempfile::tempdir().unwrap();
+    let target = Running::ready(Command::new(compile(folder.path(), "wander.c", &[])).arg("deep"));
+    let recorder = Running::start(fiberscope().current_dir(&folder).args([
+        "record",
+        "-F",
+        "9000",
+        "-o",
+        "a.folded",
+        "-p",
+        &target.pid(),
+    ]));
+    recorder.wait_for_message("with bpf");
+    recorder.signal(SIGSTOP);
+    let (start, switches) = (target.processor_time(), target.status("voluntary_ctxt_switches"));
+    wait_until("the buffer is full", || (target.processor_time() - start).as_millis() > 600);
+    assert_eq!(
+        (target.status("TracerPid"), target.status("voluntary_ctxt_switches")),
+        (vec!["0".into()], switches)
+    );
+    [SIGINT, SIGCONT].into_iter().for_each(|signal| recorder.signal(signal));
+    let messages = stderr(&recorder.finish());
+    assert!(messages.contains(" lost") && !messages.contains(" 0 lost"), "{messages}");
+}
+
+#[test]
+fn where_it_is_forbidden_auto_says_why_and_bpf_fails() {
+    let folder = tempfile::tempdir().unwrap();
+    let deny = compile(folder.path(), "deny.c", &[]);
+    let run = |engine| {
+        let mut denied = Command::new(&deny);
+        denied.current_dir(&folder).arg(SYS_bpf.to_string()).arg(fiberscope().get_program());
+        finish(denied.args(["record", "--engine", engine, "--", "true"]))
+    };
+    assert_in_order(
+        stderr(&run("auto")).lines().next().unwrap(),
+        &["with ptrace, because ", "bpf", "at 99 Hz"],
+    );
+    let refused = run("bpf");
+    assert_eq!(refused.status.code(), Some(2));
+    assert_in_order(&stderr(&refused), &["cannot sample with bpf, because", "--engine ptrace"]);
+}

@@ -1,0 +1,350 @@
+//! A profile as every picture and format wants it: named steps from the root, marks included.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fiberscope_unwinder::fibers::Fiber;
+use fiberscope_unwinder::sample;
+use fiberscope_unwinder::snapshot::{Group, Snapshot};
+use fiberscope_unwinder::symbols::{Frame, Stack};
+use fiberscope_unwinder::walk::End;
+
+use crate::label::{Owner, function_label, owner, printable, sample_counts};
+use crate::outline::{Part, outline};
+
+const FIBER: &str = "[fiber]";
+const EXTERNAL_CALL: &str = "[fiber to system stack]";
+const TRUNCATED: &str = "[truncated]";
+const NOT_LOADED: &str = "[not loaded yet]";
+/// Stands between a guessed caller and its callee, where frames may be missing.
+const GUESSED: &str = "[guessed]";
+const SUSPENDED: &str = "[suspended]";
+const KERNEL_SUFFIX: &str = "_[k]";
+
+/// What a step of a stack is, for its colour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A function.
+    Code(Owner),
+    /// A function of the kernel.
+    Kernel,
+    /// The base of a fiber.
+    Boundary,
+    /// Something is missing or guessed here.
+    Doubt,
+    /// A process, a thread, a fiber's name or a wait.
+    Label,
+}
+
+/// How each mark starts. No function's name starts like one.
+const MARKS: [(&str, Kind); 9] = [
+    ("[fiber", Kind::Boundary),
+    ("[truncated", Kind::Doubt),
+    ("[not loaded", Kind::Doubt),
+    ("[guessed", Kind::Doubt),
+    ("[suspended", Kind::Label),
+    ("[waiting", Kind::Label),
+    ("[process", Kind::Label),
+    ("[thread", Kind::Label),
+    ("[named", Kind::Label),
+];
+
+impl Kind {
+    /// Going by the name alone.
+    pub fn of_name(name: &str) -> Self {
+        let mut frame = Frame::default();
+        frame.function = Some(name.into());
+        let code = || if name.ends_with(KERNEL_SUFFIX) { Self::Kernel } else { Self::Code(owner(&frame)) };
+        MARKS.iter().find(|(start, _)| name.starts_with(start)).map_or_else(code, |&(_, kind)| kind)
+    }
+}
+
+/// One step of any number of stacks.
+#[derive(Clone, Debug)]
+pub struct Node {
+    /// Safe to print, and to put in folded text.
+    pub name: Arc<str>,
+    /// What it is.
+    pub kind: Kind,
+    /// If it is code that we have seen.
+    pub frame: Option<Frame>,
+}
+
+/// Whose a sample is.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Labels {
+    /// The id and the name.
+    pub process: Option<(u32, Arc<str>)>,
+    /// Likewise.
+    pub thread: Option<(u32, Arc<str>)>,
+    /// The name of the innermost fiber that has one.
+    pub fiber: Option<Arc<str>>,
+}
+
+/// Places in [`Profile::nodes`], from the root.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Path {
+    /// Every step.
+    pub all: Vec<usize>,
+    /// Less the frames that only start a thread or a fiber.
+    pub shown: Vec<usize>,
+}
+
+/// Equal samples.
+#[derive(Clone, Debug)]
+pub struct Sample {
+    /// Their stack.
+    pub path: Arc<Path>,
+    /// Their owner.
+    pub labels: Labels,
+    /// How many they are.
+    pub count: u64,
+}
+
+/// What a count stands for.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Unit {
+    /// Folded text does not say.
+    #[default]
+    Unknown,
+    /// This much time on a processor.
+    Processor(Duration),
+    /// This much time of one thread or continuation, running or not.
+    Wall(Duration),
+}
+
+/// How to turn samples into lines.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct View {
+    /// Use [`Path::all`].
+    pub full: bool,
+    /// Start each stack with its process.
+    pub by_process: bool,
+    /// Then with its thread.
+    pub by_thread: bool,
+    /// Then with its fiber's name.
+    pub by_fiber: bool,
+}
+
+/// Samples from a recording, from snapshots or from a file.
+#[derive(Clone, Debug, Default)]
+pub struct Profile {
+    /// What it is of.
+    pub title: String,
+    /// Its totals, in a phrase.
+    pub summary: String,
+    /// What a count stands for.
+    pub unit: Unit,
+    /// How long it took.
+    pub duration: Duration,
+    /// The steps.
+    pub nodes: Vec<Node>,
+    /// In no order.
+    pub samples: Vec<Sample>,
+    /// When a count was added to which of `samples`, if that was kept.
+    pub timeline: Vec<(Duration, usize, u64)>,
+    by_name: HashMap<Arc<str>, usize>,
+    /// By address, line, and where the names of function and module are, which `nodes` keeps alive.
+    by_frame: HashMap<(u64, Option<u32>, [usize; 2]), usize>,
+    places: HashMap<(Arc<Path>, Labels), usize>,
+}
+
+impl Profile {
+    /// From a recording.
+    pub fn of_samples(recorded: &sample::Profile) -> Self {
+        let totals = &recorded.totals;
+        let mut profile = Self {
+            title: printable(&recorded.name).into(),
+            summary: sample_counts(totals),
+            unit: Unit::Processor(Duration::from_secs(1) / totals.frequency.max(1)),
+            ..Self::default()
+        };
+        let mut places: Vec<usize> = Vec::new();
+        for sampled in &recorded.stacks {
+            let process = Some((sampled.pid, sampled.process.clone()));
+            let path = profile.path(&sampled.stack, None);
+            places.push(profile.add(
+                path,
+                Labels { process, thread: sampled.thread.clone(), fiber: sampled.fiber.clone() },
+                sampled.count,
+            ));
+        }
+        profile.timeline =
+            recorded.timeline.iter().map(|moment| (moment.time, places[moment.stack], 1)).collect();
+        profile.timeline.sort_by_key(|&(time, ..)| time);
+        profile
+    }
+
+    /// Counts each thread and continuation `weight` times. It keeps the labels that `view` splits by,
+    /// and with a `time` adds to the timeline.
+    pub fn add_snapshot(&mut self, snapshot: &Snapshot, weight: u64, view: View, time: Option<Duration>) {
+        let process = Some((snapshot.pid, Arc::from(&*snapshot.name)));
+        let name =
+            |fibers: &[Fiber]| fibers.iter().filter(|_| view.by_fiber).find_map(|fiber| fiber.name.clone());
+        let mut added: Vec<(usize, u64)> = Vec::new();
+        for thread in &snapshot.threads {
+            let id = view.by_thread.then(|| (thread.tid, thread.name.as_deref().unwrap_or_default().into()));
+            let path = self.path(&thread.stack, None);
+            added.push((
+                self.add(
+                    path,
+                    Labels { process: process.clone(), thread: id, fiber: name(&thread.fibers) },
+                    weight,
+                ),
+                weight,
+            ));
+        }
+        for group in &snapshot.groups {
+            let mut by_name: BTreeMap<Option<Arc<str>>, u64> = BTreeMap::new();
+            group.members().for_each(|fibers| *by_name.entry(name(fibers)).or_default() += weight);
+            let path = self.path(&group.stack, Some(group));
+            for (fiber, count) in by_name {
+                added.push((
+                    self.add(path.clone(), Labels { process: process.clone(), thread: None, fiber }, count),
+                    count,
+                ));
+            }
+        }
+        self.timeline.extend(
+            time.into_iter().flat_map(|time| added.iter().map(move |&(place, count)| (time, place, count))),
+        );
+    }
+
+    /// Adds a line of folded text.
+    pub fn add_names<'a>(&mut self, names: impl Iterator<Item = &'a str>, count: u64) {
+        let all: Vec<usize> = names.map(|name| self.named(&printable(name))).collect();
+        self.add(Arc::new(Path { shown: all.clone(), all }), Labels::default(), count);
+    }
+
+    /// The sum of all counts.
+    pub fn total(&self) -> u64 {
+        self.samples.iter().fold(0, |total, sample| total.saturating_add(sample.count))
+    }
+
+    /// Each distinct stack by its names from the root, with its count, in order.
+    pub fn lines(&self, view: View) -> BTreeMap<Vec<Arc<str>>, u64> {
+        let mut lines: BTreeMap<Vec<Arc<str>>, u64> = BTreeMap::new();
+        for Sample { path, labels, count } in &self.samples {
+            let steps = if view.full { &path.all } else { &path.shown };
+            let mut names: Vec<Arc<str>> = steps.iter().map(|&node| self.nodes[node].name.clone()).collect();
+            let with_id = |kind: &str, (id, name): &(u32, Arc<str>)| mark(&format!("{kind} {name} {id}"));
+            let splits = [
+                labels
+                    .process
+                    .as_ref()
+                    .filter(|_| view.by_process)
+                    .map(|process| with_id("process", process)),
+                labels.thread.as_ref().filter(|_| view.by_thread).map(|thread| with_id("thread", thread)),
+                labels.fiber.as_ref().filter(|_| view.by_fiber).map(|name| mark(&format!("named {name}"))),
+            ];
+            let root = usize::from(names.first().is_some_and(|first| &**first == TRUNCATED));
+            names.splice(root..root, splits.into_iter().flatten().map(Arc::from));
+            let sum = lines.entry(names).or_default();
+            *sum = sum.saturating_add(*count);
+        }
+        lines
+    }
+
+    fn add(&mut self, path: Arc<Path>, labels: Labels, count: u64) -> usize {
+        let place = *self.places.entry((path, labels)).or_insert_with_key(|(path, labels)| {
+            self.samples.push(Sample { path: path.clone(), labels: labels.clone(), count: 0 });
+            self.samples.len() - 1
+        });
+        self.samples[place].count = self.samples[place].count.saturating_add(count);
+        place
+    }
+
+    fn path(&mut self, stack: &Stack, group: Option<&Group>) -> Arc<Path> {
+        let [all, shown] = [true, false].map(|full| {
+            let wait = group.map(|group| mark(&format!("waiting {}", wait_label(group))));
+            let mut steps: Vec<usize> = Vec::from_iter(wait.map(|wait| self.named(&wait)));
+            self.add_frames(&mut steps, stack, full, group.is_none());
+            let roots = [
+                (stack.end == End::NotLoaded, NOT_LOADED),
+                (group.is_some(), SUSPENDED),
+                (!stack.end.is_complete(), TRUNCATED),
+            ];
+            steps.extend(roots.into_iter().filter(|&(applies, _)| applies).map(|(_, name)| self.named(name)));
+            steps.reverse();
+            steps
+        });
+        Arc::new(Path { all, shown })
+    }
+
+    fn add_frames(&mut self, steps: &mut Vec<usize>, stack: &Stack, full: bool, with_callees: bool) {
+        let mut within_inlined_calls = false;
+        for part in outline(stack, full) {
+            let frames = match part {
+                Part::Frame(_, frame) => std::slice::from_ref(frame),
+                // Under a continuation they are only the runtime's way to suspend.
+                Part::Callee(_) if !with_callees => continue,
+                Part::Callee(frames) | Part::Between(frames) => frames,
+                Part::Boundary(_) | Part::ExternalCall => {
+                    steps.push(self.named(if let Part::ExternalCall = part { EXTERNAL_CALL } else { FIBER }));
+                    continue;
+                }
+            };
+            for frame in frames {
+                if frame.guessed && !within_inlined_calls {
+                    steps.push(self.named(GUESSED));
+                }
+                within_inlined_calls = frame.inlined;
+                steps.push(self.code(frame));
+            }
+        }
+    }
+
+    fn named(&mut self, name: &str) -> usize {
+        if let Some(&node) = self.by_name.get(name) {
+            return node;
+        }
+        self.nodes.push(Node { name: name.into(), kind: Kind::of_name(name), frame: None });
+        *self.by_name.entry(name.into()).or_insert(self.nodes.len() - 1)
+    }
+
+    fn code(&mut self, frame: &Frame) -> usize {
+        let place = |text: &Option<Arc<str>>| text.as_ref().map_or(0, |text| text.as_ptr().addr());
+        let is_kernel = frame.module.as_deref() == Some(Frame::KERNEL);
+        let key = (
+            frame.address,
+            frame.line,
+            [place(&frame.function), if is_kernel { 0 } else { place(&frame.module) }],
+        );
+        *self.by_frame.entry(key).or_insert_with(|| {
+            let name = escape(&function_label(frame)) + if is_kernel { KERNEL_SUFFIX } else { "" };
+            let kind = if is_kernel { Kind::Kernel } else { Kind::Code(owner(frame)) };
+            self.nodes.push(Node { name: name.into(), kind, frame: Some(frame.clone()) });
+            self.nodes.len() - 1
+        })
+    }
+}
+
+/// What follows "waiting".
+fn wait_label(group: &Group) -> String {
+    let wait = group.members().next().and_then(|fibers| fibers.last()?.wait.as_ref().map(|wait| &wait.kind));
+    match wait.or(group.effect.as_ref()) {
+        _ if group.leaked => "for ever".into(),
+        Some(what) => format!("on {what}"),
+        None if group.started => "to be resumed".into(),
+        None => "to start".into(),
+    }
+}
+
+fn mark(text: &str) -> String {
+    format!("[{}]", printable(text).replace(';', ","))
+}
+
+/// Keeps a name from being read as anything else: two frames, a count, a comment or one of our marks.
+fn escape(label: &str) -> String {
+    let mut name = label.trim().replace(';', ",");
+    if let Some((before, last_word)) = name.rsplit_once(' ')
+        && last_word.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.')
+    {
+        name = format!("{before}_{last_word}");
+    }
+    if name.is_empty() || name.starts_with('#') || MARKS.iter().any(|(start, _)| name.starts_with(start)) {
+        name.insert(0, '_');
+    }
+    name
+}

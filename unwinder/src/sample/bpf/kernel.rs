@@ -1,0 +1,182 @@
+//! Loads the walker into the kernel, and gives it the tables and the address spaces.
+
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::unix::fs::MetadataExt;
+
+use aya::maps::{self, Array, MapData, RingBuf};
+use aya::programs::PerfEvent;
+use aya::{Ebpf, EbpfLoader};
+use bytemuck::Zeroable;
+use foldhash::HashMap;
+
+use super::layout::{CHUNK, Chunk, Kind, MAX_MAPPINGS, Mapping, OBJECT, Plain, Row, Space, SpaceKey};
+use crate::fibers::Program;
+use crate::target::modules::Image;
+use crate::target::procfs::Status;
+use crate::walk::Tables;
+
+/// Where a module's rows are in the kernel.
+#[derive(Clone, Copy, Default)]
+struct Uploaded {
+    origin: u64,
+    first_chunk: u32,
+    chunks: u32,
+}
+
+pub(super) struct Kernel {
+    _loaded: Ebpf,
+    pub program: RawFd,
+    pub samples: RingBuf<MapData>,
+    lost: Array<MapData, u64>,
+    spaces: maps::HashMap<MapData, Plain<SpaceKey>, Plain<Space>>,
+    chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
+    rows: maps::HashMap<MapData, u32, Plain<Row>>,
+    row_numbers: HashMap<Row, u32>,
+    /// By the identity of a module's file, so that processes share them.
+    tables: HashMap<u64, Uploaded>,
+    chunk_count: u32,
+}
+
+impl Kernel {
+    /// Fails with the reason, as a clause.
+    pub fn load() -> Result<Self, String> {
+        const CAP_SYS_ADMIN: u64 = 1 << 21;
+        const CAP_PERFMON_AND_BPF: u64 = 3 << 38;
+        let capabilities = Status::read(std::process::id()).map_or(0, |status| status.capabilities);
+        if capabilities & CAP_SYS_ADMIN == 0 && capabilities & CAP_PERFMON_AND_BPF != CAP_PERFMON_AND_BPF {
+            return Err("bpf needs root, or CAP_BPF and CAP_PERFMON".into());
+        }
+        Self::try_load().map_err(|error| {
+            let cause = std::iter::successors(Some(&*error), |error| error.source())
+                .last()
+                .unwrap_or(&*error)
+                .to_string();
+            format!(
+                "the kernel refuses bpf ({}), which needs Linux 6.1 with BTF",
+                cause.lines().next().unwrap_or_default()
+            )
+        })
+    }
+
+    fn try_load() -> Result<Self, Box<dyn std::error::Error>> {
+        const MISSING: &str = "the object is damaged";
+        let namespace = std::fs::metadata("/proc/self/ns/pid")?.ino() as u32;
+        let mut loaded = EbpfLoader::new().override_global("pid_namespace", &namespace, true).load(OBJECT)?;
+        let program: &mut PerfEvent = loaded.program_mut("on_sample").ok_or(MISSING)?.try_into()?;
+        program.load()?;
+        let program = program.fd()?.as_fd().as_raw_fd();
+        let mut map = |name: &str| loaded.take_map(name).ok_or(MISSING);
+        Ok(Self {
+            program,
+            samples: map("samples")?.try_into()?,
+            lost: map("lost")?.try_into()?,
+            spaces: map("spaces")?.try_into()?,
+            chunks: map("chunks")?.try_into()?,
+            rows: map("rows")?.try_into()?,
+            row_numbers: HashMap::from_iter([(Row::of_kind(Kind::Missing), 0)]),
+            tables: HashMap::default(),
+            chunk_count: 0,
+            _loaded: loaded,
+        })
+    }
+
+    /// The samples for which there was no room.
+    pub fn lost(&self) -> u64 {
+        self.lost.get(&0, 0).unwrap_or(0)
+    }
+
+    /// What does not fit is left out, and its samples say that it is not loaded.
+    pub fn set_space(&mut self, key: SpaceKey, id: u32, program: &Program) {
+        let hints = program.hints();
+        let mut space = Space {
+            id,
+            initial_sp: program.modules.initial_sp().unwrap_or(0),
+            hints: [
+                hints.stack_base_offset,
+                hints.name_offset,
+                hints.ocaml_saved_size,
+                hints.generator_layout,
+            ],
+            ..Space::zeroed()
+        };
+        for (range, image) in program.modules.code().take(MAX_MAPPINGS) {
+            let Some(table) = image.map_or(Some(Uploaded::default()), |image| self.upload(image)) else {
+                continue;
+            };
+            let (mark_at, mark) = image.and_then(Image::mark).unwrap_or_default();
+            let origin = table.origin.wrapping_add(image.map_or(0, |image| image.bias));
+            space.mappings[space.count as usize] = Mapping {
+                start: range.start,
+                end: range.end,
+                origin,
+                mark_at,
+                mark,
+                first_chunk: table.first_chunk,
+                chunks: table.chunks,
+            };
+            space.count += 1;
+        }
+        let _ = self.spaces.insert(Plain(key), Plain(space), 0);
+    }
+
+    pub fn remove_space(&mut self, key: SpaceKey) {
+        let _ = self.spaces.remove(&Plain(key));
+    }
+
+    /// Has the rows of these modules ready for a process that will load them.
+    pub fn prepare(&mut self, program: &Program) {
+        program.modules.code().filter_map(|(_, image)| image).for_each(|image| _ = self.upload(image));
+    }
+
+    fn upload(&mut self, image: &Image) -> Option<Uploaded> {
+        let identity = image.identity;
+        if let Some(&known) = self.tables.get(&identity) {
+            return Some(known);
+        }
+        let origin = image.elf.segments().first()?.address;
+        // Each with whether it starts a row, which outranks the end of the function before.
+        let mut entries: Vec<(u32, bool, u32)> = vec![(0, false, 0)];
+        let mut functions = image.table.functions().peekable();
+        while let Some((start, function)) = functions.next() {
+            let next =
+                functions.peek().map(|&(next, _)| next).filter(|&next| next > start).unwrap_or(u64::MAX);
+            let rows = function
+                .starts
+                .iter()
+                .zip(&function.rows)
+                .map(|(&start, row)| (start, true, Row::new(row, &image.table)));
+            let after = Row::of_kind(if function.damaged { Kind::Damaged } else { Kind::Missing });
+            for (address, starts, row) in rows.chain([(function.end.clamp(start, next), false, after)]) {
+                if let Ok(offset) = u32::try_from(address.wrapping_sub(origin)) {
+                    entries.push((offset, starts, self.number(row)?));
+                }
+            }
+        }
+        entries.sort_unstable_by_key(|&(offset, starts, _)| (offset, !starts));
+        entries.dedup_by_key(|&mut (offset, ..)| offset);
+        entries.dedup_by_key(|&mut (.., row)| row);
+
+        let first_chunk = self.chunk_count;
+        for part in entries.chunks(CHUNK) {
+            let chunk: Chunk = std::array::from_fn(|index| part[index.min(part.len() - 1)])
+                .map(|(offset, _, row)| [offset, row]);
+            self.chunks.insert(self.chunk_count, Plain(chunk), 0).ok()?;
+            self.chunk_count += 1;
+        }
+        Some(*self.tables.entry(identity).or_insert(Uploaded {
+            origin,
+            first_chunk,
+            chunks: self.chunk_count - first_chunk,
+        }))
+    }
+
+    fn number(&mut self, row: Row) -> Option<u32> {
+        if let Some(&number) = self.row_numbers.get(&row) {
+            return Some(number);
+        }
+        let number = self.row_numbers.len() as u32;
+        self.rows.insert(number, Plain(row), 0).ok()?;
+        self.row_numbers.insert(row, number);
+        Some(number)
+    }
+}

@@ -1,0 +1,262 @@
+//! The `bpf` engine: a program in the kernel walks each sample, and nothing is stopped.
+//!
+//! It walks only code that we have told it of. A sample anywhere else is marked, and makes us read that
+//! process's modules again. That is how children, `exec` and `dlopen` are followed.
+
+mod kernel;
+mod layout;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+use nix::poll::{PollFd, PollFlags, poll};
+use perf_event::events::Software;
+use perf_event::{Builder, Counter};
+
+use self::kernel::Kernel;
+use self::layout::{AFTER_CALL, BOUNDARY, ENDS, GUESSED, Sample, SpaceKey, UNKNOWN_EXECS};
+use super::Shared;
+use super::tally::{Epoch, Taken};
+use crate::fibers::Program;
+use crate::target::modules::Modules;
+use crate::target::namer::Trace;
+use crate::target::source::Source;
+use crate::target::{Error, Process, procfs};
+use crate::walk::{End, Frame, Tables};
+
+/// How long samples may lie in the buffer, and how late the target's exit may be noticed.
+const POLL_MS: u16 = 20;
+/// After reading a process's modules for nothing, wait this long. Wrong CFI can lead outside all code
+/// at every sample.
+const RELOAD_BACKOFF: Duration = Duration::from_millis(50);
+const FORGET_EXITED: Duration = Duration::from_secs(2);
+
+struct Space {
+    epoch: Arc<Epoch>,
+    no_reload_before: Option<Instant>,
+}
+
+pub(super) struct Sampler {
+    kernel: Kernel,
+    period: Duration,
+    pid: u32,
+    events: Vec<Counter>,
+    /// Where a thread may have two events, the period of the one whose samples count.
+    periods: Option<HashMap<u32, u64>>,
+    spaces: HashMap<SpaceKey, Space>,
+    /// Samples are walked by an older epoch for as long as they lie in the buffer. So one is
+    /// marked as retired at one review, and dropped at the next.
+    epochs: HashMap<u32, (Arc<Epoch>, bool)>,
+}
+
+impl Sampler {
+    /// Fails with the reason, as a clause.
+    pub fn load(frequency: u32) -> Result<Self, String> {
+        let sampler = Self {
+            kernel: Kernel::load()?,
+            period: Duration::from_secs(1) / frequency,
+            pid: 0,
+            events: Vec::new(),
+            periods: None,
+            spaces: HashMap::default(),
+            epochs: HashMap::default(),
+        };
+        sampler
+            .open_event(0, 0, false)
+            .map_err(|cause| format!("bpf needs perf events, which are forbidden here ({cause})"))?;
+        Ok(sampler)
+    }
+
+    /// Threads and processes inherit it. `round` makes its period its own.
+    fn open_event(&self, tid: u32, round: u64, on_exec: bool) -> io::Result<Counter> {
+        let mut event = Builder::new(Software::TASK_CLOCK)
+            .observe_pid(tid.cast_signed())
+            .include_kernel()
+            .inherit(true)
+            .enable_on_exec(on_exec)
+            .sample_period(self.period.as_nanos() as u64 + round)
+            .build()?;
+        event.set_bpf(self.kernel.program)?;
+        Ok(event)
+    }
+
+    pub fn attach(mut self, process: &Process, shared: &Shared) -> Result<Self, Error> {
+        const MAX_ROUNDS: u64 = 10;
+        self.pid = process.pid;
+        let program = Program::default().with(process.modules(&Modules::default())?);
+        shared.tally().name.clone_from(&process.name);
+        self.set_space([self.pid.into(), UNKNOWN_EXECS], program, process.name.clone(), shared);
+        // A thread that is made meanwhile inherits an event only if its maker had one by then.
+        let mut seen: HashSet<u32> = HashSet::default();
+        for round in 0..MAX_ROUNDS {
+            let new: Vec<u32> = process.threads()?.into_iter().filter(|&tid| seen.insert(tid)).collect();
+            if new.is_empty() {
+                break;
+            }
+            self.periods = (round > 0).then(HashMap::default);
+            for tid in new {
+                match self.open_event(tid, round, false).and_then(|mut event| event.enable().map(|()| event))
+                {
+                    Ok(event) => self.events.push(event),
+                    Err(cause) if cause.raw_os_error() != Some(libc::ESRCH) => {
+                        return Err(Error::system("open a perf event for each thread")(cause));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(self)
+    }
+
+    /// Has ready the tables that a program is likely to need: its own, and those of our libraries.
+    pub fn expect(&mut self, executable: Option<&Path>) {
+        let ours = Modules::default().reload(&Source::Live(std::process::id())).unwrap_or_default();
+        let our_executable = std::env::current_exe().unwrap_or_default();
+        let libraries = ours.iter().map(|module| &*module.path).filter(|&path| path != our_executable);
+        for path in libraries.chain(executable) {
+            self.kernel.prepare(&Program::default().with(Modules::of_file(path)));
+        }
+    }
+
+    /// For a child of ours that has yet to run its program.
+    pub fn before_exec(mut self, pid: u32) -> Result<Self, Error> {
+        self.pid = pid;
+        self.events.push(self.open_event(pid, 0, true).map_err(Error::system("open a perf event"))?);
+        Ok(self)
+    }
+
+    /// Samples until the first process exits or we are told to stop.
+    pub fn run(mut self, shared: &Shared) {
+        let mut next_review = Instant::now() + FORGET_EXITED;
+        while !shared.stop.load(Ordering::Relaxed) && procfs::is_alive(self.pid) {
+            // SAFETY: the buffer is open for as long as `self` is.
+            let samples = unsafe { BorrowedFd::borrow_raw(self.kernel.samples.as_raw_fd()) };
+            let _ = poll(
+                &mut [samples, shared.woken.as_fd()].map(|file| PollFd::new(file, PollFlags::POLLIN)),
+                POLL_MS,
+            );
+            self.drain(shared);
+            if Instant::now() >= next_review {
+                self.forget_exited();
+                next_review = Instant::now() + FORGET_EXITED;
+            }
+        }
+        self.events.iter_mut().for_each(|event| _ = event.disable());
+        self.drain(shared);
+        // Closing an event, and freeing the maps, waits for the kernel's readers. Nobody need wait for that.
+        let _ = std::thread::Builder::new().spawn(move || drop(self));
+    }
+
+    fn drain(&mut self, shared: &Shared) {
+        let (mut bytes, mut frames) = (Vec::<u8>::new(), Vec::<Frame>::new());
+        while self.kernel.samples.next().map(|record| record.clone_into(&mut bytes)).is_some() {
+            let Some((head, addresses)) = bytes.split_at_checked(size_of::<Sample>()) else { continue };
+            let sample: Sample = bytemuck::pod_read_unaligned(head);
+            if self
+                .periods
+                .as_mut()
+                .is_none_or(|periods| *periods.entry(sample.tid).or_insert(sample.period) == sample.period)
+            {
+                self.count(&sample, addresses, &mut frames, shared);
+            }
+        }
+        shared.tally().progress.lost = self.kernel.lost();
+    }
+
+    fn count(&mut self, sample: &Sample, addresses: &[u8], frames: &mut Vec<Frame>, shared: &Shared) {
+        let mut words = addresses.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
+        frames.clear();
+        frames.extend(words.by_ref().take(sample.frames as usize).map(|word| Frame {
+            address: word & (GUESSED - 1),
+            sp: 0,
+            after_call: word & AFTER_CALL != 0,
+            boundary: word & BOUNDARY != 0,
+            guessed: word & GUESSED != 0,
+        }));
+        let mut end = ENDS.get(sample.end as usize).copied().unwrap_or(End::BadCfi);
+        let now = self.refresh(sample, end == End::NotLoaded, shared);
+        let epoch = self.epochs.get(&sample.space).map_or(&now, |(epoch, _)| epoch);
+        if end == End::NotLoaded {
+            // What the epoch has at that address may be gone, so the frame must not get a name from it.
+            let is_code = |frame: &Frame| {
+                [&now, epoch].iter().any(|epoch| epoch.program.modules.is_code(frame.instruction()))
+            };
+            let is_current = Arc::ptr_eq(&now, epoch) && frames.len() > 1;
+            if frames.pop_if(|last| is_code(last) || !is_current).is_none() && !frames.is_empty() {
+                end = End::NotCode;
+            }
+        }
+        let text = |bytes: &[u8]| Arc::<str>::from(String::from_utf8_lossy(bytes));
+        let taken = Taken {
+            trace: Trace::new(frames, end),
+            kernel: words.take(sample.kernel_frames as usize).collect(),
+            pid: sample.pid,
+            tid: sample.tid,
+            time: Duration::from_nanos(sample.time),
+        };
+        let thread_name = || Some(text(sample.thread.split(|&byte| byte == 0).next()?));
+        let fiber_name =
+            || sample.name.get(..sample.name_len as usize).filter(|name| !name.is_empty()).map(text);
+        shared.count(epoch, taken, thread_name, fiber_name);
+    }
+
+    /// The present epoch of the process that a sample is from.
+    fn refresh(&mut self, sample: &Sample, met_new_code: bool, shared: &Shared) -> Arc<Epoch> {
+        let known = self.spaces.get_mut(&sample.key);
+        let is_due = |space: &Space| {
+            met_new_code
+                && space.epoch.id == sample.space
+                && space.no_reload_before.is_none_or(|time| Instant::now() >= time)
+        };
+        if let Some(space) = known.as_ref().filter(|space| !is_due(space)) {
+            return space.epoch.clone();
+        }
+        let none = Program::default();
+        let before = self.epochs.get(&sample.space).map_or(&none, |(epoch, _)| &epoch.program);
+        let modules = before
+            .modules
+            .reload(&Source::Live(sample.tid))
+            .ok()
+            .filter(|modules| modules.iter().next().is_some());
+        match (known, modules) {
+            (Some(space), modules) if modules.as_ref().is_none_or(|now| now.same_as(&before.modules)) => {
+                space.no_reload_before = Some(Instant::now() + RELOAD_BACKOFF);
+                space.epoch.clone()
+            }
+            (_, modules) => {
+                let name = procfs::thread_name(sample.pid, sample.pid)
+                    .unwrap_or_else(|| String::from_utf8_lossy(&sample.thread).trim_end_matches('\0').into());
+                if sample.pid == self.pid {
+                    shared.tally().name.clone_from(&name);
+                }
+                let program = before.with(modules.unwrap_or_default());
+                self.set_space(sample.key, program, name, shared)
+            }
+        }
+    }
+
+    fn set_space(&mut self, key: SpaceKey, program: Program, name: String, shared: &Shared) -> Arc<Epoch> {
+        let epoch = shared.new_epoch(key[0] as u32, name, program);
+        self.kernel.set_space(key, epoch.id, &epoch.program);
+        self.epochs.insert(epoch.id, (epoch.clone(), false));
+        self.spaces.insert(key, Space { epoch: epoch.clone(), no_reload_before: None });
+        epoch
+    }
+
+    fn forget_exited(&mut self) {
+        let kernel = &mut self.kernel;
+        self.spaces
+            .extract_if(|key, _| !procfs::is_alive(key[0] as u32))
+            .for_each(|(key, _)| kernel.remove_space(key));
+        let current: HashSet<u32> = self.spaces.values().map(|space| space.epoch.id).collect();
+        self.epochs.retain(|id, (_, retired)| current.contains(id) || !std::mem::replace(retired, true));
+        if let Some(periods) = &mut self.periods {
+            periods.retain(|&tid, _| procfs::thread_state(tid, tid).is_some());
+        }
+    }
+}

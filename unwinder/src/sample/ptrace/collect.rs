@@ -1,0 +1,73 @@
+//! Walks each sample, and notices when the modules have changed.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::sample::Shared;
+use crate::sample::tally::{Epoch, Taken};
+use crate::target::memory::Cache;
+use crate::target::modules::Modules;
+use crate::target::namer::Trace;
+use crate::target::procfs;
+use crate::target::source::Source;
+use crate::walk::{End, Frame, Registers, Tables, Walker};
+
+/// After reading the modules again for nothing, wait this long. Wrong CFI can lead outside all code
+/// at every sample.
+const RELOAD_BACKOFF: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(super) struct Collector {
+    epoch: Arc<Epoch>,
+    walker: Walker,
+    memory: Cache,
+    frames: Vec<Frame>,
+    no_reload_before: Option<Instant>,
+}
+
+/// A sample, with what had to be read while its thread was stopped.
+pub(super) struct Walked {
+    end: End,
+    fiber: Option<Arc<str>>,
+}
+
+impl Collector {
+    /// Starts on a new program, or on a new set of its modules.
+    pub fn set_modules(&mut self, pid: u32, name: String, modules: Modules, shared: &Shared) {
+        self.epoch = shared.new_epoch(pid, name, self.epoch.program.with(modules));
+        self.walker = Walker::default();
+        self.no_reload_before = None;
+    }
+
+    /// Walks the stopped thread `tid`.
+    pub fn walk(&mut self, tid: u32, registers: Registers, shared: &Shared) -> Walked {
+        self.memory.reset(tid);
+        let mut end = self.walk_again(registers);
+        let (modules, source) = (&self.epoch.program.modules, Source::Live(tid));
+        let in_new_code = self.frames.iter().any(|frame| !modules.is_code(frame.instruction()))
+            && self.no_reload_before.is_none_or(|time| Instant::now() >= time);
+        if in_new_code || modules.any_replaced(&source, self.frames.iter().map(Frame::instruction)) {
+            match modules.reload(&source) {
+                Ok(now) if !now.same_as(modules) => {
+                    self.set_modules(self.epoch.pid, self.epoch.name.to_string(), now, shared);
+                    end = self.walk_again(registers);
+                }
+                _ => self.no_reload_before = Some(Instant::now() + RELOAD_BACKOFF),
+            }
+        }
+        let fiber =
+            shared.options.by_fiber.then(|| self.epoch.program.fiber_name(&mut self.memory, &self.frames));
+        Walked { end, fiber: fiber.flatten() }
+    }
+
+    fn walk_again(&mut self, registers: Registers) -> End {
+        self.epoch.program.walk(&mut self.walker, &mut self.memory, registers, None, &mut self.frames)
+    }
+
+    /// Counts the last walk, once its thread runs again.
+    pub fn count(&self, tid: u32, Walked { end, fiber }: Walked, shared: &Shared) {
+        let (pid, trace) = (self.epoch.pid, Trace::new(&self.frames, end));
+        let taken = Taken { trace, kernel: Vec::new(), pid, tid, time: crate::sample::monotonic_now() };
+        shared.count(&self.epoch, taken, || procfs::thread_name(pid, tid).map(Arc::from), || fiber);
+    }
+}

@@ -1,0 +1,106 @@
+//! Counts equal samples together, whichever engine took them, and names each kind once.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::{Moment, Progress, Sampled};
+use crate::fibers::Program;
+use crate::symbols::kernel::KernelSymbols;
+use crate::target::Files;
+use crate::target::namer::{Namer, Trace};
+
+/// One process, for as long as its modules stay the same.
+#[derive(Default)]
+pub(super) struct Epoch {
+    /// From 1.
+    pub id: u32,
+    pub pid: u32,
+    pub name: Arc<str>,
+    pub program: Program,
+}
+
+/// One sample.
+pub(super) struct Taken {
+    pub trace: Trace,
+    /// Innermost first.
+    pub kernel: Vec<u64>,
+    pub pid: u32,
+    pub tid: u32,
+    /// By `CLOCK_MONOTONIC`.
+    pub time: Duration,
+}
+
+/// What samples must share to be counted together.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Key {
+    pub epoch: u32,
+    pub pid: u32,
+    pub trace: Trace,
+    pub kernel: Vec<u64>,
+    pub thread: Option<(u32, Arc<str>)>,
+    pub fiber: Option<Arc<str>>,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub name: String,
+    pub progress: Progress,
+    pub epochs: u32,
+    /// Each key's place in `counts`.
+    places: HashMap<Key, usize>,
+    pub counts: Vec<u64>,
+    /// The last keys of `counts`, in order.
+    pub unnamed: Vec<(Arc<Epoch>, Key)>,
+    pub timeline: Vec<Moment>,
+}
+
+impl Tally {
+    /// Returns the key's place.
+    pub fn add(&mut self, epoch: &Arc<Epoch>, key: Key) -> usize {
+        self.progress.samples += 1;
+        self.progress.truncated += u64::from(!key.trace.end.is_complete());
+        let place = *self.places.entry(key).or_insert_with_key(|key| {
+            self.unnamed.push((epoch.clone(), key.clone()));
+            self.counts.push(0);
+            self.counts.len() - 1
+        });
+        self.counts[place] += 1;
+        place
+    }
+}
+
+/// Looks names up on the caller's thread, so that no engine waits for that.
+pub(super) struct Names {
+    namer: Namer,
+    kernel: Option<KernelSymbols>,
+    pub stacks: Vec<Sampled>,
+}
+
+impl Names {
+    pub fn new() -> Self {
+        Self { namer: Namer::new("/".into()), kernel: None, stacks: Vec::new() }
+    }
+
+    pub fn add(&mut self, epoch: &Epoch, key: Key) {
+        self.namer.root = Files::default().root(Some(epoch.pid));
+        let mut stack = self.namer.name(&epoch.program.modules, &key.trace);
+        if !key.kernel.is_empty() {
+            let symbols = self.kernel.get_or_insert_with(KernelSymbols::read);
+            stack.frames.splice(
+                ..0,
+                key.kernel.iter().enumerate().map(|(index, &address)| symbols.frame(address, index > 0)),
+            );
+        }
+        let (stack, process) = (Arc::new(stack), epoch.name.clone());
+        self.stacks.push(Sampled {
+            stack,
+            count: 0,
+            pid: key.pid,
+            process,
+            thread: key.thread,
+            fiber: key.fiber,
+        });
+    }
+}
