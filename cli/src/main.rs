@@ -11,10 +11,11 @@ mod record;
 mod report;
 mod shop;
 mod subject;
+mod top;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// The exit status for "could not do the job". `clap` uses it too.
 const FAILED: u8 = 2;
@@ -35,6 +36,15 @@ enum Command {
     Record(record::Arguments),
     Report(report::Arguments),
     Check(check::Arguments),
+    Top(top::Arguments),
+    /// Print a script that completes these commands in a shell
+    #[command(
+        after_help = "Example:\n  fiberscope completions bash > ~/.local/share/bash-completion/completions/fiberscope"
+    )]
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
+    },
     #[command(name = demo::WORKLOAD, hide = true)]
     Workload,
 }
@@ -47,10 +57,21 @@ fn main() -> ExitCode {
         Command::Record(arguments) => record::run(arguments),
         Command::Report(arguments) => report::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Check(arguments) => check::run(arguments),
+        Command::Top(arguments) => top::run(arguments),
+        Command::Completions { shell } => completions(shell).map(|()| ExitCode::SUCCESS),
         Command::Workload => shop::run(),
     };
     result.unwrap_or_else(|error| {
         output::tell(format_args!("error: {error:#}"));
         ExitCode::from(FAILED)
     })
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // The generator panics on a closed pipe, and would offer the hidden command.
+    let (all, mut script) = (Arguments::command(), Vec::<u8>::new());
+    let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
+    let mut command = clap::Command::new("fiberscope").version(env!("CARGO_PKG_VERSION")).subcommands(shown);
+    clap_complete::generate(shell, &mut command, "fiberscope", &mut script);
+    output::to_stdout(|out| out.write_all(&script))
 }

@@ -19,3 +19,5 @@ mod refusals;
 mod safety;
 mod server;
 mod stubs;
+mod terminal;
+mod top;

@@ -6,6 +6,7 @@ mod cores;
 pub mod handlers_bench;
 mod results;
 mod running;
+mod screen;
 mod truth;
 
 pub use bench::{is_picked, median, peer, pin_to, time_to_read, writable_memory};
@@ -19,6 +20,7 @@ pub use results::{
     functions, record, record_in_kernel, record_with, svg_boxes,
 };
 pub use running::{Running, finish, stderr, stdout, succeed, wait_until};
+pub use screen::Screen;
 pub use truth::{Truth, continuations, counts, dumps_in_churn};
 
 #[cfg(doctest)]

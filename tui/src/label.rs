@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::sample::Progress;
 use fiberscope_unwinder::symbols::Frame;
 
@@ -72,6 +73,15 @@ pub fn location_label(frame: &Frame) -> String {
         (None, _, Some(module), Some(address)) => format!("{module} at {address:#x}"),
         _ => format!("{:#x}", frame.address),
     };
+    printable(&label).into()
+}
+
+/// `fiber 7 "reader", created at src/main.rs:9:5`, as far as that is known. Safe to print.
+pub fn fiber_label(fiber: &Fiber) -> String {
+    let mut label = String::from("fiber");
+    label.extend(fiber.id.map(|id| format!(" {id}")));
+    label.extend(fiber.name.as_ref().map(|name| format!(" \"{name}\"")));
+    label.extend(fiber.created_at.as_ref().map(|site| format!(", created at {site}")));
     printable(&label).into()
 }
 

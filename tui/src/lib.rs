@@ -1,5 +1,5 @@
 //! Shows Fiberscope's snapshots and profiles to a person: which frames matter, what to call them,
-//! and which stacks a search finds.
+//! which stacks a search finds, and the terminal view.
 //!
 //! This crate serves the `fiberscope` command. Other programs should use `fiberscope-unwinder`.
 
@@ -8,9 +8,12 @@ mod label;
 mod outline;
 mod pace;
 mod profile;
+pub mod top;
 
 pub use filter::{Entry, entries, threads};
-pub use label::{Owner, count_of, function_label, location_label, owner, printable, sample_counts};
+pub use label::{
+    Owner, count_of, fiber_label, function_label, location_label, owner, printable, sample_counts,
+};
 pub use outline::{Part, outline, top_frame};
 pub use pace::time_between_snapshots;
 pub use profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};

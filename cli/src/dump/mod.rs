@@ -3,6 +3,8 @@
 mod json;
 mod text;
 
+use std::io::{self, Write};
+
 use anyhow::Result;
 use fiberscope_tui::Entry;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
@@ -43,14 +45,24 @@ struct Selection<'a> {
 pub fn run(arguments: Arguments) -> Result<()> {
     let snapshot = subject::holding_ctrl_z(|| arguments.subject.open()?.snapshot())?;
     output::warn(&snapshot.warnings);
+    output::to_stdout(|out| write(out, &snapshot, &arguments, output::stdout_has_colour()))
+}
+
+pub fn write(
+    out: &mut dyn Write,
+    snapshot: &Snapshot,
+    arguments: &Arguments,
+    has_colour: bool,
+) -> io::Result<()> {
     let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
     let selection = Selection {
-        snapshot: &snapshot,
-        threads: fiberscope_tui::threads(&snapshot, &matches),
-        entries: fiberscope_tui::entries(&snapshot, &matches, arguments.each),
+        snapshot,
+        threads: fiberscope_tui::threads(snapshot, &matches),
+        entries: fiberscope_tui::entries(snapshot, &matches, arguments.each),
     };
-    output::to_stdout(|out| match arguments.json {
-        true => json::write(out, &selection),
-        false => text::write(out, &selection, &arguments),
-    })
+    if arguments.json {
+        json::write(out, &selection)
+    } else {
+        text::write(out, &selection, arguments, has_colour)
+    }
 }

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
-use fiberscope_tui::{Entry, Part, count_of, function_label, location_label, outline, printable};
+use fiberscope_tui::{
+    Entry, Part, count_of, fiber_label, function_label, location_label, outline, printable,
+};
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::Thread;
 use fiberscope_unwinder::symbols::{Frame, Stack};
 
 use super::{Arguments, Selection};
-use crate::output;
 
 /// Locations line up, except after a name longer than this.
 const NAME_COLUMN: usize = 56;
@@ -37,8 +38,13 @@ struct Printer<'a> {
     has_folded: bool,
 }
 
-pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>, arguments: &Arguments) -> io::Result<()> {
-    let styles = if output::stdout_has_colour() { COLOURS } else { Styles::default() };
+pub(super) fn write(
+    out: &mut dyn Write,
+    selection: &Selection<'_>,
+    arguments: &Arguments,
+    has_colour: bool,
+) -> io::Result<()> {
+    let styles = if has_colour { COLOURS } else { Styles::default() };
     let mut printer = Printer { out, styles, full: arguments.full, has_folded: false };
     printer.summary(selection, arguments.pattern.is_some())?;
     for threads in group_threads(&selection.threads, arguments.each) {
@@ -181,16 +187,6 @@ impl Printer<'_> {
 
     fn boundary(&mut self, fiber: &Fiber) -> io::Result<()> {
         let style = self.styles.boundary;
-        write!(self.out, "  {style}---- fiber")?;
-        if let Some(id) = fiber.id {
-            write!(self.out, " {id}")?;
-        }
-        if let Some(name) = &fiber.name {
-            write!(self.out, " \"{}\"", printable(name))?;
-        }
-        if let Some(site) = &fiber.created_at {
-            write!(self.out, ", created at {}", printable(&site.to_string()))?;
-        }
-        writeln!(self.out, "{style:#}")
+        writeln!(self.out, "  {style}---- {}{style:#}", fiber_label(fiber))
     }
 }

@@ -306,6 +306,7 @@ impl Fibers for Registry {
         memory.read_word(header + self.layout.stack_base).filter(|base| base.wrapping_sub(sp) <= 8)?;
         let resumes = memory.read_word(header + self.layout.resumes);
         Some(Fiber {
+            base: sp,
             id: memory.read_word(header + self.layout.id),
             resumes,
             wait: resumes.and_then(|resumes| self.wait(memory, header, resumes)),

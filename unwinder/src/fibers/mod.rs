@@ -25,6 +25,8 @@ use crate::walk::{Frame, Registers};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Fiber {
+    /// An address at the base of its stack, which tells fibers apart where there is no `id`.
+    pub base: u64,
     /// No other fiber of the same runtime has had it.
     pub id: Option<u64>,
     /// The name that the program gave it.
@@ -271,7 +273,7 @@ impl Fibers for Found {
 
     fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
         let index = self.ids.binary_search_by_key(&sp, |&(base, _)| base).ok()?;
-        Some(Fiber { id: Some(self.ids[index].1), ..Fiber::default() })
+        Some(Fiber { base: sp, id: Some(self.ids[index].1), ..Fiber::default() })
     }
 }
 

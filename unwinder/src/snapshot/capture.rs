@@ -168,5 +168,7 @@ fn boundaries(frames: &[Frame]) -> impl Iterator<Item = u64> {
 }
 
 fn fiber_at(all: &mut [Box<dyn Fibers>], memory: &mut Cache, sp: u64) -> Fiber {
-    all.iter_mut().find_map(|fibers| fibers.fiber_at(memory, sp)).unwrap_or_default()
+    all.iter_mut()
+        .find_map(|fibers| fibers.fiber_at(memory, sp))
+        .unwrap_or(Fiber { base: sp, ..Fiber::default() })
 }

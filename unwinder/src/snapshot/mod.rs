@@ -85,4 +85,9 @@ impl Group {
     pub fn members(&self) -> impl ExactSizeIterator<Item = &[Fiber]> + Clone {
         self.fibers.chunks_exact(self.chain_len)
     }
+
+    /// One of [`members`](Self::members), or nothing past the last.
+    pub fn member(&self, index: usize) -> &[Fiber] {
+        self.fibers.chunks_exact(self.chain_len).nth(index).unwrap_or_default()
+    }
 }

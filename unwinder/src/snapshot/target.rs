@@ -54,6 +54,11 @@ impl Target {
         Self { origin, files: files.clone(), program, namer: Namer::new(files.root(tid)) }
     }
 
+    /// Whether it is a process that has ended. This does nothing to it.
+    pub fn has_exited(&self) -> bool {
+        matches!(self.origin, Origin::Process(pid) if !procfs::is_alive(pid))
+    }
+
     /// Reads every stack. A process is stopped for that, and names are looked up once it runs again.
     pub fn snapshot(&mut self) -> Result<Snapshot, Error> {
         let core = match &self.origin {

@@ -1,0 +1,51 @@
+//! `fiberscope top`.
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use fiberscope_tui::{Profile, top};
+use fiberscope_unwinder::snapshot::Snapshot;
+use nix::sys::signal::{SigSet, Signal};
+
+use crate::profile::{Destination, Style};
+use crate::subject::Subject;
+use crate::{dump, output, record};
+
+/// Watch the continuations, threads and processor time of a process, or browse a core
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fiberscope top 4021")]
+pub struct Arguments {
+    #[command(flatten)]
+    subject: Subject,
+}
+
+struct Files;
+
+impl top::Files for Files {
+    fn write_dump(&self, name: &str, snapshot: &Snapshot) -> Result<(), String> {
+        let arguments = dump::Arguments { json: name.ends_with(".json"), ..dump::Arguments::default() };
+        output::to_file(name.as_ref(), |out| dump::write(out, snapshot, &arguments, false))
+            .map_err(without_option)
+    }
+
+    fn write_profile(&self, name: &str, profile: &Profile) -> Result<(), String> {
+        Destination::new(name.into())?.write(profile, Style::default()).map_err(without_option)
+    }
+}
+
+fn without_option(error: anyhow::Error) -> String {
+    error.to_string().trim_end_matches(" with -o").into()
+}
+
+pub fn run(Arguments { subject }: Arguments) -> Result<ExitCode> {
+    let is_usable = io::stdin().is_terminal()
+        && io::stdout().is_terminal()
+        && std::env::var_os("TERM").is_none_or(|name| name != "dumb");
+    ensure!(is_usable, "`top` needs a terminal; use `fiberscope dump`, or `ssh -t`");
+    // A tracer that is stopped keeps its target stopped.
+    SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTIN]).thread_block()?;
+    record::allow_many_files();
+    let signal = top::run(|| subject.open(), &Files, output::stdout_has_colour())?;
+    Ok(signal.map_or(ExitCode::SUCCESS, |signal| ExitCode::from(128 + signal as u8)))
+}

@@ -1,0 +1,116 @@
+//! The stack, the source and the members of the selected row.
+
+use fiberscope_unwinder::fibers::Fiber;
+use ratatui::buffer::Buffer;
+use ratatui::layout::Rect;
+use ratatui::style::{Color, Style};
+use ratatui::text::{Line as Text, Span};
+
+use super::rows::short_duration;
+use super::text::{BOLD, clipped, column, first_line, scrolled, share, titled, widest, with_commas};
+use crate::label::{count_of, fiber_label, function_label, location_label, printable};
+use crate::top::list::{Line, MAX_MEMBERS};
+use crate::top::state::{Focus, State};
+
+pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
+    let (Some((stack, fibers)), (lines, selected)) = (state.stack(), &state.lines) else { return };
+    let area = titled("Stack", area, buffer);
+    let near = &lines
+        [selected.saturating_sub(area.height.into())..lines.len().min(selected + usize::from(area.height))];
+    let frames = near
+        .iter()
+        .filter_map(|line| if let Line::Frame(place, _) = *line { Some(&stack.frames[place]) } else { None });
+    let wanted = [widest(frames.clone().map(function_label)), widest(frames.map(location_label))];
+    let [name_width, place_width] = share(usize::from(area.width).saturating_sub(4), wanted);
+    let (boundary, doubt) = (state.colour(Color::Cyan), BOLD.patch(state.colour(Color::Red)));
+    scrolled(lines.len(), *selected, state.focus == Focus::Stack, area, buffer, |place| match lines[place] {
+        Line::Frame(place, times) => {
+            let frame = &stack.frames[place];
+            let repeats = if times > 1 { format!(" ({times} times)") } else { String::new() };
+            let guess = if frame.guessed { " [guessed]" } else { "" };
+            let location = clipped(
+                &format!("{}{repeats}", location_label(frame)),
+                place_width.saturating_sub(guess.len()),
+            );
+            Text::from(vec![
+                Span::raw(format!(" {}  {location}", column(&function_label(frame), name_width))),
+                Span::styled(guess, doubt),
+            ])
+        }
+        Line::Folded(count, called) => {
+            let start = format!(" … {} in ", count_of(count as u64, "frame"));
+            let room = usize::from(area.width).saturating_sub(start.len());
+            Text::raw(start + &clipped(&function_label(&stack.frames[called]), room))
+        }
+        Line::Boundary(place) => Text::from(Span::styled(
+            format!("── {}", fiber_label(fibers.get(place).unwrap_or(&Fiber::default()))),
+            boundary,
+        )),
+        Line::ExternalCall => Text::from(Span::styled("── on the system stack", boundary)),
+        Line::Truncated => Text::from(Span::styled(format!(" [truncated] {}", stack.end), doubt)),
+    });
+}
+
+pub(super) fn source(state: &State, area: Rect, buffer: &mut Buffer) {
+    let Some(frame) = state.frame().filter(|_| area.height >= 2) else { return };
+    let area = titled(&location_label(frame), area, buffer);
+    let text = state
+        .source
+        .as_ref()
+        .filter(|(path, _)| Some(path) == frame.file.as_ref())
+        .and_then(|(_, text)| text.as_ref());
+    let Some((text, line)) =
+        text.zip(frame.line).filter(|(text, line)| (1..=text.len()).contains(&(*line as usize)))
+    else {
+        let reason = frame.file.as_ref().map_or(" It has no debug information.".into(), |file| {
+            format!(" {} is not at hand.", printable(file))
+        });
+        first_line(Text::raw(reason), area, buffer);
+        return;
+    };
+    let selected = line as usize - 1;
+    scrolled(text.len(), selected, false, area, buffer, |place| {
+        Text::from(Span::styled(
+            format!("{:>5}  {}", place + 1, text[place]),
+            if place == selected { BOLD } else { Style::new() },
+        ))
+    });
+}
+
+pub(super) fn members(state: &State, area: Rect, buffer: &mut Buffer) {
+    let (members, selected) = &state.members;
+    if area.height < 2 {
+        return;
+    }
+    let first = if members.len() == MAX_MEMBERS { "The first " } else { "" };
+    let area = titled(
+        &format!(
+            "{first}{} of {} members",
+            with_commas(members.len()),
+            with_commas(state.row().map_or(0, |row| row.count))
+        ),
+        area,
+        buffer,
+    );
+    scrolled(members.len(), *selected, state.focus == Focus::Members, area, buffer, |place| {
+        let (fibers, unmoved) = state.board.member(members[place]);
+        let Some(outermost) = fibers.last() else { return Text::default() };
+        let id = outermost.id.map_or_else(|| format!("at {:#x}", outermost.base), |id| id.to_string());
+        let name =
+            fibers.iter().rev().find_map(|fiber| fiber.name.as_deref()).map(|name| format!(" \"{name}\""));
+        let wait = outermost.wait.as_ref().map(|wait| {
+            let (id, time) = (
+                wait.id.map(|id| format!(" {id}")),
+                wait.duration.map(|time| format!(" for {}", short_duration(time))),
+            );
+            format!(", on {}{}{}", wait.kind, id.unwrap_or_default(), time.unwrap_or_default())
+        });
+        let text = format!(
+            " fiber {id}{}{}{}",
+            name.unwrap_or_default(),
+            wait.unwrap_or_default(),
+            if unmoved { ", unmoved" } else { "" }
+        );
+        Text::raw(printable(&text).into_owned())
+    });
+}

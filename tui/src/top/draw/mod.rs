@@ -1,0 +1,181 @@
+//! Draws a [`State`]. Text keeps the terminal's own colours wherever it can, so any theme is legible.
+
+mod detail;
+mod rows;
+mod samples;
+mod text;
+
+use ratatui::Frame;
+use ratatui::buffer::Buffer;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::style::{Color, Style};
+use ratatui::text::{Line, Span};
+use ratatui::widgets::{Block, Clear, Paragraph, Widget, Wrap};
+
+use self::text::{BOLD, SELECTED, with_commas};
+use super::keys::HELP;
+use super::state::{Focus, Mode, State, Tab};
+use crate::label::{duration_label, printable};
+
+/// Fills the whole frame.
+pub fn draw(frame: &mut Frame<'_>, state: &State) {
+    let message = message(state);
+    let heights = [1, 1, u16::from(message.is_some()), 1].map(Constraint::Length);
+    let [header, tabs, body, notice, keys] =
+        Layout::vertical([heights[0], heights[1], Constraint::Fill(1), heights[2], heights[3]])
+            .areas(frame.area());
+    let (whole, buffer) = (frame.area(), frame.buffer_mut());
+    draw_header(state, header, buffer);
+    draw_tabs(state, tabs, buffer);
+    match state.tab {
+        Tab::Continuations | Tab::Threads => draw_stacks(state, body, buffer),
+        Tab::Flamegraph | Tab::Functions => samples::draw(state, body, buffer),
+    }
+    Line::styled(message.unwrap_or_default(), BOLD.patch(state.colour(Color::Red))).render(notice, buffer);
+    key_line(state).render(keys, buffer);
+    if state.mode == Mode::Help {
+        draw_help(state, whole, buffer);
+    }
+}
+
+impl State {
+    fn colour(&self, colour: Color) -> Style {
+        if self.has_colour { Style::new().fg(colour) } else { Style::new() }
+    }
+}
+
+fn message(state: &State) -> Option<String> {
+    let warning =
+        || state.board.snapshot.warnings.first().map(|first| format!("Warning (? shows all): {first}"));
+    state.notice.clone().or_else(warning).map(|text| printable(&text).into())
+}
+
+fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
+    let snapshot = &state.board.snapshot;
+    let alarm = SELECTED.patch(BOLD).patch(state.colour(Color::Red));
+    let status = match snapshot.pause.zip(state.board.interval) {
+        _ if state.exited => Span::styled(" EXITED: this is the last that was seen ", alarm),
+        _ if state.paused => Span::styled(" PAUSED: Space goes on ", alarm),
+        None if snapshot.pause.is_none() => Span::raw("a core"),
+        _ if state.tab.shows_samples() => Span::raw("snapshots wait while this tab is open"),
+        None => Span::raw(""),
+        Some((pause, interval)) => Span::raw(format!(
+            "stopped for {:.1} ms every {}",
+            pause.as_secs_f64() * 1000.0,
+            duration_label(interval)
+        )),
+    };
+    Line::from(vec![
+        Span::styled(printable(&snapshot.name), BOLD),
+        Span::raw(format!("  pid {}", snapshot.pid)),
+    ])
+    .render(area, buffer);
+    Line::from(status).right_aligned().render(area, buffer);
+}
+
+fn draw_tabs(state: &State, area: Rect, buffer: &mut Buffer) {
+    let snapshot = &state.board.snapshot;
+    let continuations = with_commas(snapshot.groups.iter().map(|group| group.count()).sum());
+    let names = [
+        format!("Continuations {continuations}"),
+        format!("Threads {}", snapshot.threads.len()),
+        "Flamegraph".into(),
+        "Hot functions".into(),
+    ];
+    let tab = |(tab, name): (Tab, String)| {
+        Span::styled(
+            format!(" {} {name} ", tab as usize + 1),
+            if tab == state.tab { SELECTED.patch(BOLD) } else { Style::new() },
+        )
+    };
+    Line::from_iter(Tab::ALL.into_iter().zip(names).map(tab)).render(area, buffer);
+}
+
+/// A small screen shows the list with the stack, or else the stack with the rest.
+fn draw_stacks(state: &State, area: Rect, buffer: &mut Buffer) {
+    let is_roomy = area.width >= 120 && area.height >= 26;
+    let shows_list = is_roomy || state.focus == Focus::List;
+    let list_height = if shows_list {
+        (state.rows.0.len().max(2) + 2).min(usize::from(area.height) * 9 / 20) as u16
+    } else {
+        0
+    };
+    let [list, rest] = Layout::vertical([Constraint::Length(list_height), Constraint::Fill(1)]).areas(area);
+    rows::draw(state, list, buffer);
+    if state.row().is_none() {
+        return;
+    }
+    let stack_height = state.lines.0.len().min(usize::from(rest.height)) as u16 + 1;
+    let [stack, rest] = match is_roomy {
+        true => Layout::horizontal([Constraint::Fill(1); 2]).spacing(2).areas(rest),
+        false if shows_list => {
+            Layout::vertical([Constraint::Length(stack_height), Constraint::Fill(1)]).areas(rest)
+        }
+        false => {
+            Layout::vertical([Constraint::Length(stack_height.min(rest.height * 2 / 5)), Constraint::Fill(1)])
+                .areas(rest)
+        }
+    };
+    let members_height = if state.tab == Tab::Threads {
+        0
+    } else {
+        (state.members.0.len() as u16 + 1).min(rest.height * 2 / 5)
+    };
+    let [source, members] =
+        Layout::vertical([Constraint::Fill(1), Constraint::Length(members_height)]).areas(rest);
+    detail::stack(state, stack, buffer);
+    detail::source(state, source, buffer);
+    detail::members(state, members, buffer);
+}
+
+fn key_line(state: &State) -> Line<'static> {
+    let typing = |prompt: &'static str, text: &str, keys: &'static str| {
+        Line::from(vec![
+            Span::styled(prompt, BOLD),
+            Span::raw(printable(text).into_owned()),
+            Span::styled(" ", SELECTED),
+            Span::raw(keys),
+        ])
+    };
+    let keys: &[&str] = match (&state.mode, state.tab, state.focus) {
+        (Mode::Searching, ..) => {
+            return typing("Search: ", &state.choice.search, "   Enter keeps it, Esc clears it");
+        }
+        (Mode::Saving(name), ..) if state.tab.shows_samples() => {
+            return typing("Write to: ", name, "   .svg, .folded, .pb.gz or .json.gz; Esc cancels");
+        }
+        (Mode::Saving(name), ..) => return typing("Write to: ", name, "   text, or .json; Esc cancels"),
+        (_, Tab::Continuations, Focus::List) => {
+            &["Enter stack", "/ search", "u unmoved", "s sort", "b group", "w write"]
+        }
+        (_, Tab::Continuations, Focus::Stack) => &["Esc back", "↑↓ frame", "Enter members", "f all frames"],
+        (_, Tab::Continuations, Focus::Members) => &["Esc back", "↑↓ member", "/ search"],
+        (_, Tab::Threads, Focus::List) => &["Enter stack", "/ search", "Space pause", "w write", "Tab next"],
+        (_, Tab::Threads, _) => &["Esc back", "↑↓ frame", "f all frames"],
+        (_, Tab::Flamegraph, _) => &["←↓↑→ move", "Enter zoom", "Esc out", "/ search", "w write"],
+        (_, Tab::Functions, _) => &["Enter in flamegraph", "/ search", "s sort", "w write"],
+    };
+    let spans = |pair: &&'static str| {
+        let (key, effect) = pair.split_at(pair.find(' ').unwrap_or(0));
+        [Span::styled(key, BOLD), Span::raw(effect), Span::raw("  ")]
+    };
+    Line::from_iter(keys.iter().chain(&["? help", "q quit"]).flat_map(spans))
+}
+
+fn draw_help(state: &State, screen: Rect, buffer: &mut Buffer) {
+    let warnings =
+        state.board.snapshot.warnings.iter().map(|warning| {
+            Line::styled(format!("Warning: {}", printable(warning)), state.colour(Color::Red))
+        });
+    let keys = HELP
+        .iter()
+        .map(|(key, effect)| Line::from(vec![Span::styled(format!(" {key:19}"), BOLD), Span::raw(*effect)]));
+    let lines: Vec<Line<'_>> = warnings.chain(keys).collect();
+    let height = lines.iter().map(|line| line.width().div_ceil(76).max(1)).sum::<usize>().min(100) as u16 + 2;
+    let area = screen.centered(Constraint::Length(78), Constraint::Length(height));
+    Clear.render(area, buffer);
+    Paragraph::new(lines)
+        .wrap(Wrap { trim: false })
+        .block(Block::bordered().title(" Keys; any closes this "))
+        .render(area, buffer);
+}

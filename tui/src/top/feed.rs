@@ -1,0 +1,119 @@
+//! The thread that looks at the target: snapshots or samples, whichever is on the screen.
+//!
+//! A process has one tracer, so the two could not both go on where bpf is forbidden.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use fiberscope_unwinder::sample::{Engine, Options, Recording};
+use fiberscope_unwinder::snapshot::Target;
+use fiberscope_unwinder::target::Error;
+
+use super::state::Need;
+use super::{Board, Event, Flame, History};
+use crate::pace::time_between_snapshots;
+use crate::profile::Profile;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const FLAME_INTERVAL: Duration = Duration::from_millis(500);
+/// At this rate the stops for samples take about 1% of a busy thread's time.
+const PTRACE_FREQUENCY: u32 = 49;
+
+pub(super) struct Feed<S> {
+    target: Target,
+    history: History,
+    next_snapshot: Instant,
+    needs: Receiver<Need>,
+    send: S,
+}
+
+impl<S: Fn(Event)> Feed<S> {
+    pub fn new(target: Target, needs: Receiver<Need>, send: S) -> Self {
+        Self { target, history: History::default(), next_snapshot: Instant::now(), needs, send }
+    }
+
+    pub fn board(&mut self) -> Result<Arc<Board>, Error> {
+        let start = Instant::now();
+        self.next_snapshot = start + INTERVAL;
+        let mut board = Board::new(self.target.snapshot()?, &mut self.history);
+        board.interval = board.snapshot.pause.map(|pause| time_between_snapshots(pause).max(INTERVAL));
+        self.next_snapshot = start + board.interval.unwrap_or_default();
+        Ok(Arc::new(board))
+    }
+
+    /// Until the process exits, or nobody needs anything any more.
+    pub fn run(mut self, pid: u32) {
+        let mut need = Some(Need::Snapshots);
+        while let Some(now) = need {
+            need = match now {
+                Need::Nothing => self.needs.recv().ok(),
+                Need::Snapshots => self.snapshots(),
+                Need::Samples => self.samples(pid),
+            };
+        }
+    }
+
+    /// Each of these returns what is needed next.
+    fn snapshots(&mut self) -> Option<Need> {
+        loop {
+            // The next snapshot may be a minute away, and an exit should show before that.
+            match self
+                .needs
+                .recv_timeout(self.next_snapshot.saturating_duration_since(Instant::now()).min(INTERVAL))
+            {
+                Err(RecvTimeoutError::Timeout)
+                    if Instant::now() < self.next_snapshot && !self.target.has_exited() =>
+                {
+                    continue;
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                other => return other.ok(),
+            }
+            match self.board() {
+                Ok(board) => (self.send)(Event::Board(board)),
+                Err(Error::Exited { .. } | Error::NoSuchProcess { .. }) => return self.exited(),
+                Err(error) => (self.send)(Event::Notice(format!("No new snapshot: {error}"))),
+            }
+        }
+    }
+
+    fn samples(&mut self, pid: u32) -> Option<Need> {
+        let attach = |engine: Engine, frequency: Option<NonZeroU32>| {
+            let mut options = Options::default();
+            (options.engine, options.frequency) = (Some(engine), frequency);
+            Recording::attach(pid, &options)
+        };
+        let mut recording = match attach(Engine::Bpf, None)
+            .or_else(|_| attach(Engine::Ptrace, NonZeroU32::new(PTRACE_FREQUENCY)))
+        {
+            Ok(recording) => recording,
+            Err(Error::Exited { .. } | Error::NoSuchProcess { .. }) => return self.exited(),
+            Err(error) => {
+                (self.send)(Event::NoSamples(format!("No samples: {error}.")));
+                return Some(Need::Nothing);
+            }
+        };
+        let (start, mut interval) = (Instant::now(), FLAME_INTERVAL);
+        loop {
+            match self.needs.recv_timeout(interval) {
+                Err(RecvTimeoutError::Timeout) => {}
+                other => return other.ok(),
+            }
+            let (has_exited, before) = (recording.wait(Duration::ZERO), Instant::now());
+            let mut profile = Profile::of_samples(&recording.profile());
+            profile.duration = start.elapsed();
+            (self.send)(Event::Flame(Arc::new(Flame::new(profile))));
+            interval = FLAME_INTERVAL.max(before.elapsed() * 5);
+            if has_exited {
+                return self.exited();
+            }
+        }
+    }
+
+    fn exited(&self) -> Option<Need> {
+        (self.send)(Event::Exited);
+        None
+    }
+}

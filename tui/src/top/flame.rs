@@ -1,0 +1,154 @@
+//! The samples so far, as a tree and as a table of functions.
+
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use crate::label::Owner;
+use crate::profile::{Kind, Node, Profile, View};
+
+pub(super) struct Branch {
+    pub name: Arc<str>,
+    pub kind: Kind,
+    pub parent: Option<usize>,
+    pub depth: usize,
+    /// The samples to its left, and its own with all that it calls.
+    pub start: u64,
+    pub total: u64,
+    pub children: Vec<usize>,
+}
+
+pub(super) struct Function {
+    pub name: Arc<str>,
+    pub own: u64,
+    pub total: u64,
+}
+
+/// A profile, ready to be shown.
+pub struct Flame {
+    /// What it was made from.
+    pub profile: Profile,
+    /// The root first. Branches of one depth are in order from the left.
+    pub(super) branches: Vec<Branch>,
+    /// The most samples of its own first.
+    pub(super) functions: Vec<Function>,
+}
+
+impl Flame {
+    /// Builds both views.
+    pub fn new(profile: Profile) -> Self {
+        let kinds: HashMap<&str, Kind> = profile.nodes.iter().map(|node| (&*node.name, node.kind)).collect();
+        let mut branches = vec![Branch {
+            name: "all".into(),
+            kind: Kind::Code(Owner::System),
+            parent: None,
+            depth: 0,
+            start: 0,
+            total: 0,
+            children: Vec::new(),
+        }];
+        for (names, count) in profile.lines(View::default()) {
+            let (start, mut parent) = (branches[0].total, 0);
+            branches[0].total += count;
+            for (depth, name) in (1..).zip(&names) {
+                // The lines are in order, so a stack can go on only in the newest child.
+                let newest =
+                    branches[parent].children.last().copied().filter(|&child| branches[child].name == *name);
+                parent = newest.unwrap_or_else(|| {
+                    let (kind, child) = (kinds.get(&**name).copied().unwrap_or(Kind::Label), branches.len());
+                    branches[parent].children.push(child);
+                    branches.push(Branch {
+                        name: name.clone(),
+                        kind,
+                        parent: Some(parent),
+                        depth,
+                        start,
+                        total: 0,
+                        children: Vec::new(),
+                    });
+                    child
+                });
+                branches[parent].total += count;
+            }
+        }
+        let functions = functions(&profile);
+        Self { profile, branches, functions }
+    }
+
+    /// The names from the root down to a branch, which find it again in a later tree.
+    pub(super) fn path(&self, branch: usize) -> Vec<Arc<str>> {
+        let upward = std::iter::successors(Some(branch), |&branch| self.branches[branch].parent)
+            .take_while(|&branch| branch != 0);
+        let mut path: Vec<Arc<str>> = upward.map(|branch| self.branches[branch].name.clone()).collect();
+        path.reverse();
+        path
+    }
+
+    /// As far down `path` as the tree goes.
+    pub(super) fn find(&self, path: &[Arc<str>]) -> usize {
+        let child = |branch: usize, name: &Arc<str>| {
+            self.branches[branch]
+                .children
+                .iter()
+                .copied()
+                .find(|&child| self.branches[child].name == *name)
+                .ok_or(branch)
+        };
+        path.iter().try_fold(0, child).unwrap_or_else(|deepest| deepest)
+    }
+
+    /// Whether `branch` is `root` or is called by it.
+    pub(super) fn is_under(&self, branch: usize, root: usize) -> bool {
+        let (branch, root) = (&self.branches[branch], &self.branches[root]);
+        branch.depth >= root.depth
+            && branch.start >= root.start
+            && branch.start + branch.total <= root.start + root.total
+    }
+
+    pub(super) fn widest_child(&self, branch: usize) -> Option<usize> {
+        self.branches[branch].children.iter().copied().max_by_key(|&child| self.branches[child].total)
+    }
+
+    /// The next branch at the same depth that is under `root`, and is wide enough to be seen.
+    pub(super) fn beside(&self, branch: usize, root: usize, to_the_right: bool) -> Option<usize> {
+        let fits = |&other: &usize| {
+            let candidate = &self.branches[other];
+            candidate.depth == self.branches[branch].depth
+                && self.is_under(other, root)
+                && candidate.total * 200 >= self.branches[root].total
+        };
+        if to_the_right { (branch + 1..self.branches.len()).find(fits) } else { (0..branch).rfind(fits) }
+    }
+
+    pub(super) fn percent(&self, count: u64) -> f64 {
+        100.0 * count as f64 / self.branches[0].total.max(1) as f64
+    }
+}
+
+/// What the standard library has inlined counts as its caller's own time.
+fn functions(profile: &Profile) -> Vec<Function> {
+    let is_function = |node: &&Node| match node.kind {
+        Kind::Code(Owner::System) => node.frame.as_ref().is_none_or(|frame| !frame.inlined),
+        kind => matches!(kind, Kind::Code(_) | Kind::Kernel),
+    };
+    let mut counts: HashMap<&Arc<str>, (u64, u64)> = HashMap::new();
+    for sample in &profile.samples {
+        let names = sample
+            .path
+            .shown
+            .iter()
+            .map(|&node| &profile.nodes[node])
+            .filter(is_function)
+            .map(|node| &node.name);
+        names
+            .clone()
+            .collect::<HashSet<_>>()
+            .into_iter()
+            .for_each(|name| counts.entry(name).or_default().1 += sample.count);
+        names.rev().take(1).for_each(|innermost| counts.entry(innermost).or_default().0 += sample.count);
+    }
+    let mut functions: Vec<Function> =
+        counts.into_iter().map(|(name, (own, total))| Function { name: name.clone(), own, total }).collect();
+    functions.sort_by_cached_key(|function| (Reverse((function.own, function.total)), function.name.clone()));
+    functions
+}

@@ -1,0 +1,164 @@
+//! The rows of continuations or threads that pass the filters, and the details of one.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::time::Duration;
+
+use fiberscope_unwinder::fibers::Fiber;
+use fiberscope_unwinder::symbols::Stack;
+use memchr::memmem::Finder;
+
+use super::board::{Board, Grouping, Summary};
+use crate::outline::{Part, outline};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Order {
+    #[default]
+    Count,
+    Wait,
+    Change,
+}
+
+/// Which rows there are, and in what order.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Choice {
+    pub search: String,
+    pub grouping: Grouping,
+    pub order: Order,
+    pub only_unmoved: bool,
+    pub only_leaked: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Row {
+    /// The same in every snapshot.
+    pub key: u64,
+    /// The thread, or the groups with the largest first, by their places in the snapshot.
+    pub places: Vec<usize>,
+    pub count: usize,
+    pub change: Option<i64>,
+    pub unmoved: usize,
+    pub longest: Option<Duration>,
+}
+
+impl Choice {
+    fn finder(&self) -> Finder<'static> {
+        Finder::new(&self.search.to_lowercase()).into_owned()
+    }
+
+    pub fn groups(&self, board: &Board) -> Vec<Row> {
+        let (finder, mut rows, mut by_key) = (self.finder(), Vec::<Row>::new(), HashMap::<u64, usize>::new());
+        for (place, (summary, group)) in board.groups.iter().zip(&board.snapshot.groups).enumerate() {
+            let count = if self.only_unmoved { summary.unmoved } else { group.count() };
+            let is_found = || {
+                [&summary.text, &summary.member_text]
+                    .iter()
+                    .any(|text| finder.find(text.as_bytes()).is_some())
+            };
+            if count == 0 || (self.only_leaked && !group.leaked) || !is_found() {
+                continue;
+            }
+            let (key, change) = (
+                summary.keys[self.grouping as usize],
+                summary.changes.map(|changes| changes[self.grouping as usize]),
+            );
+            let index = *by_key.entry(key).or_insert(rows.len());
+            rows.resize_with(rows.len().max(index + 1), || Row { key, change, ..Row::default() });
+            let row = &mut rows[index];
+            row.places.push(place);
+            (row.count, row.unmoved, row.longest) =
+                (row.count + count, row.unmoved + summary.unmoved, row.longest.max(summary.longest));
+        }
+        rows.sort_by_key(|row| Reverse(row.count));
+        match self.order {
+            Order::Count => {}
+            Order::Wait => rows.sort_by_key(|row| Reverse((row.longest, row.unmoved == row.count))),
+            Order::Change => rows.sort_by_key(|row| Reverse(row.change)),
+        }
+        rows
+    }
+
+    pub fn threads(&self, board: &Board) -> Vec<Row> {
+        let finder = self.finder();
+        let found =
+            board.thread_text.iter().enumerate().filter(|(_, text)| finder.find(text.as_bytes()).is_some());
+        found
+            .map(|(place, _)| Row {
+                key: board.snapshot.threads[place].tid.into(),
+                places: vec![place],
+                ..Row::default()
+            })
+            .collect()
+    }
+
+    /// The first members of a row's groups that pass, as a group's place and one among its `members`.
+    pub fn members(&self, board: &Board, row: &Row) -> Vec<(usize, usize)> {
+        let finder = self.finder();
+        let of_group = |&place: &usize| {
+            let (summary, finder): (&Summary, _) = (&board.groups[place], &finder);
+            let (all_are_found, text) =
+                (finder.find(summary.text.as_bytes()).is_some(), summary.member_text.as_bytes());
+            let (mut line, mut counted) = (0, 0);
+            let mut found = finder.find_iter(text).map(move |at| {
+                line += memchr::memchr_iter(b'\n', &text[counted..at]).count();
+                counted = at;
+                line
+            });
+            let mut next = 0;
+            let indices = std::iter::from_fn(move || {
+                let index = if all_are_found { next } else { found.find(|&line| line >= next)? };
+                next = index + 1;
+                Some((index, summary.members.get(index)?.1))
+            });
+            indices
+                .filter(|&(_, unmoved)| unmoved || !self.only_unmoved)
+                .map(move |(index, _)| (place, index))
+        };
+        row.places.iter().flat_map(of_group).take(MAX_MEMBERS).collect()
+    }
+}
+
+/// Nobody scrolls further, and a search finds any.
+pub(super) const MAX_MEMBERS: usize = 1000;
+
+/// One line of a stack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Line {
+    /// A place in the stack, and how often that frame repeats.
+    Frame(usize, usize),
+    /// Library frames: how many, and the place of the one that was called.
+    Folded(usize, usize),
+    /// A place among the fibers.
+    Boundary(usize),
+    ExternalCall,
+    Truncated,
+}
+
+pub(super) fn lines(stack: &Stack, full: bool) -> Vec<Line> {
+    let mut lines: Vec<Line> = Vec::new();
+    for part in outline(stack, full) {
+        match (part, lines.last_mut()) {
+            (Part::Frame(_, frame), Some(Line::Frame(first, times))) if stack.frames[*first] == *frame => {
+                *times += 1
+            }
+            (Part::Frame(index, _), _) => lines.push(Line::Frame(index, 1)),
+            (Part::Callee(frames), _) => lines.push(Line::Folded(frames.len(), frames.len() - 1)),
+            (Part::Between(frames), Some(&mut Line::Frame(first, times))) => {
+                lines.push(Line::Folded(frames.len(), first + times + frames.len() - 1))
+            }
+            (Part::Between(_), _) => {}
+            (Part::Boundary(index), _) => lines.push(Line::Boundary(index)),
+            (Part::ExternalCall, _) => lines.push(Line::ExternalCall),
+        }
+    }
+    lines.extend((!stack.end.is_complete()).then_some(Line::Truncated));
+    lines
+}
+
+impl Board {
+    /// The fibers of a member that [`Choice::members`] gave, and whether it is unmoved.
+    pub(super) fn member(&self, (place, index): (usize, usize)) -> (&[Fiber], bool) {
+        let (member, unmoved) = self.groups[place].members[index];
+        (self.snapshot.groups[place].member(member as usize), unmoved)
+    }
+}

@@ -1,0 +1,180 @@
+//! The terminal, the threads, and the loop between them.
+
+use std::io::{self, Read};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Once};
+use std::thread;
+
+use fiberscope_unwinder::snapshot::{Snapshot, Target};
+use fiberscope_unwinder::target;
+use ratatui::crossterm::event::{
+    self as terminal_event, DisableMouseCapture, EnableMouseCapture, KeyEventKind, MouseEventKind,
+};
+use ratatui::crossterm::terminal::{
+    EnterAlternateScreen, LeaveAlternateScreen, disable_raw_mode, enable_raw_mode,
+};
+use ratatui::crossterm::{cursor, execute};
+use ratatui::{Terminal, backend::CrosstermBackend};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::feed::Feed;
+use super::state::Need;
+use super::{Action, Board, Event, State, draw};
+use crate::profile::Profile;
+
+/// Why the view could not be shown.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The first snapshot failed.
+    #[error(transparent)]
+    Target(#[from] target::Error),
+    /// The terminal did.
+    #[error("cannot use the terminal: {0}; `fiberscope dump` needs none")]
+    Terminal(#[from] io::Error),
+}
+
+/// Writes what the user saves. Each fails with a sentence.
+pub trait Files {
+    /// In the format that the name's ending picks.
+    fn write_dump(&self, name: &str, snapshot: &Snapshot) -> Result<(), String>;
+    /// Likewise.
+    fn write_profile(&self, name: &str, profile: &Profile) -> Result<(), String>;
+}
+
+enum Input {
+    Event(Event),
+    Resize,
+    /// With the signal that asked for it, if one did.
+    End(Option<i32>),
+}
+
+/// Shows the view until the user quits, or until a signal, whose number it then returns.
+pub fn run(
+    open: impl FnOnce() -> Result<Target, target::Error> + Send,
+    files: &dyn Files,
+    has_colour: bool,
+) -> Result<Option<i32>, Error> {
+    let ((send, inputs), (need, needs), (send_first, first)) =
+        (mpsc::channel(), mpsc::channel(), mpsc::channel());
+    let to_loop = send.clone();
+    thread::scope(|scope| {
+        thread::Builder::new().spawn_scoped(scope, move || {
+            let started = open().and_then(|target| {
+                let mut feed = Feed::new(target, needs, |event: Event| _ = to_loop.send(Input::Event(event)));
+                Ok((feed.board()?, feed))
+            });
+            match started {
+                Err(error) => _ = send_first.send(Err(error)),
+                Ok((board, feed)) => {
+                    let pid = board.interval.map(|_| board.snapshot.pid);
+                    let _ = send_first.send(Ok(board));
+                    pid.into_iter().zip([feed]).for_each(|(pid, feed)| feed.run(pid));
+                }
+            }
+        })?;
+        let board: Arc<Board> = first.recv().map_err(io::Error::other)??;
+        let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGQUIT])?;
+        let on_signal = send.clone();
+        thread::Builder::new().spawn(move || {
+            signals.forever().for_each(|signal| _ = on_signal.send(Input::End(Some(signal))))
+        })?;
+        let _screen = Screen::take()?;
+        thread::Builder::new().spawn(move || read_terminal(&send))?;
+        Ok(show(State::new(board, has_colour), &inputs, need, files)?)
+    })
+}
+
+fn show(
+    mut state: State,
+    inputs: &Receiver<Input>,
+    need: Sender<Need>,
+    files: &dyn Files,
+) -> io::Result<Option<i32>> {
+    // It complains when dropped, if the terminal is gone.
+    let mut terminal = std::mem::ManuallyDrop::new(Terminal::new(CrosstermBackend::new(io::stdout()))?);
+    let mut needed = Need::Snapshots;
+    loop {
+        if let Some(path) = state.wanted_source() {
+            state.update(Event::Source(path.clone(), read_source(&path)));
+        }
+        if std::mem::replace(&mut needed, state.need()) != needed {
+            let _ = need.send(needed);
+        }
+        terminal.draw(|frame| draw(frame, &state))?;
+        for input in inputs.recv().into_iter().chain(inputs.try_iter()) {
+            let action = match input {
+                Input::End(signal) => return Ok(signal),
+                Input::Resize => None,
+                Input::Event(event) => state.update(event),
+            };
+            let (name, written) = match (&action, &state.flame) {
+                (Some(Action::Quit), _) => return Ok(None),
+                (Some(Action::SaveDump(name)), _) => (name, files.write_dump(name, &state.board.snapshot)),
+                (Some(Action::SaveProfile(name)), Some(flame)) => {
+                    (name, files.write_profile(name, &flame.profile))
+                }
+                _ => continue,
+            };
+            state
+                .update(Event::Notice(written.map_or_else(|problem| problem, |()| format!("Wrote {name}."))));
+        }
+    }
+}
+
+fn read_terminal(send: &Sender<Input>) {
+    while let Ok(event) = terminal_event::read() {
+        let input = match event {
+            terminal_event::Event::Key(key) if key.kind != KeyEventKind::Release => {
+                Input::Event(Event::Key(key))
+            }
+            terminal_event::Event::Mouse(mouse) if mouse.kind == MouseEventKind::ScrollDown => {
+                Input::Event(Event::Wheel(1))
+            }
+            terminal_event::Event::Mouse(mouse) if mouse.kind == MouseEventKind::ScrollUp => {
+                Input::Event(Event::Wheel(-1))
+            }
+            terminal_event::Event::Resize(..) => Input::Resize,
+            _ => continue,
+        };
+        let _ = send.send(input);
+    }
+    let _ = send.send(Input::End(None));
+}
+
+/// The path is the target's, so it could name a pipe or a device.
+fn read_source(path: &str) -> Option<String> {
+    const MAX_SOURCE: u64 = 4 << 20;
+    let len = std::fs::metadata(path).ok().filter(|metadata| metadata.is_file())?.len();
+    let mut bytes: Vec<u8> = Vec::new();
+    std::fs::File::open(path).ok()?.take(len.min(MAX_SOURCE)).read_to_end(&mut bytes).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into())
+}
+
+/// The terminal, for as long as it is ours.
+struct Screen;
+
+impl Screen {
+    fn take() -> io::Result<Self> {
+        static HOOK: Once = Once::new();
+        // A panic on any thread must be readable, and must not leave a view that no longer changes.
+        HOOK.call_once(|| {
+            let report = std::panic::take_hook();
+            std::panic::set_hook(Box::new(move |panic| {
+                drop(Self);
+                report(panic);
+                std::process::exit(101);
+            }));
+        });
+        enable_raw_mode()?;
+        let screen = Self;
+        execute!(io::stdout(), EnterAlternateScreen, EnableMouseCapture).map(|()| screen)
+    }
+}
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        let _ = execute!(io::stdout(), DisableMouseCapture, LeaveAlternateScreen, cursor::Show);
+        let _ = disable_raw_mode();
+    }
+}

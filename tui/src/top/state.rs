@@ -1,0 +1,268 @@
+//! Everything that is on the screen, and the events that change it.
+
+use std::sync::Arc;
+
+use fiberscope_unwinder::fibers::Fiber;
+use fiberscope_unwinder::symbols::{Frame, Stack};
+use ratatui::crossterm::event::KeyEvent;
+
+use super::list::{self, Choice, Line, Row};
+use super::{Board, Flame};
+
+/// Something that has happened.
+pub enum Event {
+    /// A key has been pressed.
+    Key(KeyEvent),
+    /// The wheel has turned by so many lines, downward if positive.
+    Wheel(isize),
+    /// A new snapshot.
+    Board(Arc<Board>),
+    /// The samples so far.
+    Flame(Arc<Flame>),
+    /// Why there will be no samples.
+    NoSamples(String),
+    /// The target is gone.
+    Exited,
+    /// The text of [`State::wanted_source`], if it could be read.
+    Source(Arc<str>, Option<String>),
+    /// Something to say until the next key.
+    Notice(String),
+}
+
+/// What the user has asked for, beyond a change of the screen.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Leave.
+    Quit,
+    /// Write [`State::board`] to this file.
+    SaveDump(String),
+    /// Write [`State::flame`] to this file.
+    SaveProfile(String),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Tab {
+    #[default]
+    Continuations,
+    Threads,
+    Flamegraph,
+    Functions,
+}
+
+impl Tab {
+    pub const ALL: [Self; 4] = [Self::Continuations, Self::Threads, Self::Flamegraph, Self::Functions];
+
+    pub fn shows_samples(self) -> bool {
+        matches!(self, Self::Flamegraph | Self::Functions)
+    }
+}
+
+/// The pane that the arrows move in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Focus {
+    #[default]
+    List,
+    Stack,
+    Members,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) enum Mode {
+    #[default]
+    Keys,
+    Help,
+    Searching,
+    /// With the file's name so far.
+    Saving(String),
+}
+
+/// What the target should be asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Need {
+    Nothing,
+    Snapshots,
+    Samples,
+}
+
+/// The whole view.
+#[derive(Clone)]
+pub struct State {
+    /// The latest snapshot.
+    pub board: Arc<Board>,
+    /// The latest samples.
+    pub flame: Option<Arc<Flame>>,
+    pub(super) has_colour: bool,
+    pub(super) tab: Tab,
+    pub(super) focus: Focus,
+    pub(super) mode: Mode,
+    pub(super) choice: Choice,
+    pub(super) full: bool,
+    pub(super) paused: bool,
+    pub(super) exited: bool,
+    pub(super) no_samples: Option<String>,
+    pub(super) notice: Option<String>,
+    pub(super) source: Option<(Arc<str>, Option<Arc<[String]>>)>,
+
+    /// These follow from the above, and each has a place that is selected.
+    pub(super) rows: (Vec<Row>, usize),
+    pub(super) lines: (Vec<Line>, usize),
+    pub(super) members: (Vec<(usize, usize)>, usize),
+    /// Places in the flame's functions.
+    pub(super) functions: (Vec<usize>, usize),
+    pub(super) by_total: bool,
+    /// Places in the flame's branches.
+    pub(super) branch: usize,
+    pub(super) zoom: usize,
+}
+
+impl State {
+    /// Opens on the continuations or, if there are none, on the threads.
+    pub fn new(board: Arc<Board>, has_colour: bool) -> Self {
+        let is_core = board.snapshot.pause.is_none();
+        let mut state = Self {
+            tab: if board.groups.is_empty() { Tab::Threads } else { Tab::Continuations },
+            board,
+            flame: None,
+            has_colour,
+            focus: Focus::default(),
+            mode: Mode::default(),
+            choice: Choice::default(),
+            full: false,
+            paused: false,
+            exited: false,
+            no_samples: is_core.then(|| "A core has no samples.".into()),
+            notice: None,
+            source: None,
+            rows: Default::default(),
+            lines: Default::default(),
+            members: Default::default(),
+            functions: Default::default(),
+            by_total: false,
+            branch: 0,
+            zoom: 0,
+        };
+        state.choose(false);
+        state
+    }
+
+    /// Takes in one event.
+    pub fn update(&mut self, event: Event) -> Option<Action> {
+        match event {
+            Event::Key(key) => return self.press(key),
+            Event::Wheel(lines) => self.step(lines),
+            // One that was on its way when the user paused.
+            Event::Board(_) | Event::Flame(_) if self.paused => {}
+            Event::Board(board) => {
+                self.board = board;
+                self.choose(true);
+            }
+            Event::Flame(flame) => {
+                let old = self.flame.replace(flame.clone());
+                let find_again = |branch: usize| old.as_ref().map_or(0, |old| flame.find(&old.path(branch)));
+                (self.branch, self.zoom, self.no_samples) =
+                    (find_again(self.branch), find_again(self.zoom), None);
+                let name = old
+                    .as_ref()
+                    .zip(self.functions.0.get(self.functions.1).filter(|_| self.functions.1 > 0))
+                    .map(|(old, &place)| &old.functions[place].name);
+                self.choose_functions();
+                self.functions.1 = self
+                    .functions
+                    .0
+                    .iter()
+                    .position(|&place| Some(&flame.functions[place].name) == name)
+                    .unwrap_or(0);
+            }
+            Event::NoSamples(reason) => self.no_samples = Some(reason),
+            Event::Exited => self.exited = true,
+            Event::Source(path, text) => {
+                let line = |line: &str| crate::printable(&line.replace('\t', "    ")).into_owned();
+                self.source = Some((path, text.map(|text| text.lines().map(line).collect())));
+            }
+            Event::Notice(notice) => self.notice = Some(notice),
+        }
+        None
+    }
+
+    /// The file of the selected frame, if that has not been given yet.
+    pub fn wanted_source(&self) -> Option<Arc<str>> {
+        self.frame()?.file.clone().filter(|file| self.source.as_ref().is_none_or(|(path, _)| path != file))
+    }
+
+    pub(super) fn need(&self) -> Need {
+        match self.tab.shows_samples() {
+            _ if self.paused => Need::Nothing,
+            true => Need::Samples,
+            false => Need::Snapshots,
+        }
+    }
+
+    /// Works out the rows again. With `stay`, the selection keeps to what it was on.
+    pub(super) fn choose(&mut self, stay: bool) {
+        let key = self.row().map(|row| row.key).filter(|_| stay);
+        let rows = if self.tab == Tab::Threads {
+            self.choice.threads(&self.board)
+        } else {
+            self.choice.groups(&self.board)
+        };
+        let same = rows.iter().position(|row| Some(row.key) == key);
+        let place = same.unwrap_or(if stay { self.rows.1 } else { 0 }).min(rows.len().saturating_sub(1));
+        self.rows = (rows, place);
+        self.choose_details(same.is_some());
+        self.choose_functions();
+    }
+
+    pub(super) fn choose_details(&mut self, stay: bool) {
+        let members = self
+            .row()
+            .filter(|_| self.tab != Tab::Threads)
+            .map(|row| self.choice.members(&self.board, row))
+            .unwrap_or_default();
+        let place = if stay { self.members.1.min(members.len().saturating_sub(1)) } else { 0 };
+        self.members = (members, place);
+        self.choose_lines(stay);
+    }
+
+    pub(super) fn choose_lines(&mut self, stay: bool) {
+        let lines = self.stack().map(|(stack, _)| list::lines(stack, self.full)).unwrap_or_default();
+        let first_frame = lines.iter().position(|line| matches!(line, Line::Frame(..))).unwrap_or(0);
+        let place = if stay { self.lines.1.min(lines.len().saturating_sub(1)) } else { first_frame };
+        self.lines = (lines, place);
+    }
+
+    fn choose_functions(&mut self) {
+        let Some(flame) = &self.flame else { return };
+        let search = self.choice.search.to_lowercase();
+        let mut places: Vec<usize> = (0..flame.functions.len())
+            .filter(|&place| flame.functions[place].name.to_lowercase().contains(&search))
+            .collect();
+        if self.by_total {
+            places.sort_by_key(|&place| std::cmp::Reverse(flame.functions[place].total));
+        }
+        self.functions = (places, 0);
+    }
+
+    pub(super) fn row(&self) -> Option<&Row> {
+        self.rows.0.get(self.rows.1)
+    }
+
+    /// Those of the selected thread or member.
+    pub(super) fn stack(&self) -> Option<(&Stack, &[Fiber])> {
+        let snapshot = &self.board.snapshot;
+        if self.tab == Tab::Threads {
+            return snapshot
+                .threads
+                .get(*self.row()?.places.first()?)
+                .map(|thread| (&thread.stack, &thread.fibers[..]));
+        }
+        let &member = self.members.0.get(self.members.1)?;
+        Some((&snapshot.groups[member.0].stack, self.board.member(member).0))
+    }
+
+    pub(super) fn frame(&self) -> Option<&Frame> {
+        let (Line::Frame(place, _) | Line::Folded(_, place)) = *self.lines.0.get(self.lines.1)? else {
+            return None;
+        };
+        self.stack()?.0.frames.get(place)
+    }
+}
