@@ -1,11 +1,11 @@
 # Sourced by the scripts beside it.
 
 # install_missing COMMAND:PACKAGE...
-# Installs from apt the package of each command that is not there, and says so.
+# Installs from apt the package of each command or file that is not there, and says so.
 install_missing() {
     local pair missing=() as_root=()
     for pair in "$@"; do
-        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+        command -v "${pair%%:*}" >/dev/null || [ -e "${pair%%:*}" ] || missing+=("${pair#*:}")
     done
     [ ${#missing[@]} -gt 0 ] || return 0
     if ! command -v apt-get >/dev/null; then
@@ -18,6 +18,9 @@ install_missing() {
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
         apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
 }
+
+# No peer may fetch debug information while it is tested or timed.
+unset DEBUGINFOD_URLS
 
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/fiberscope
 

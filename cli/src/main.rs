@@ -3,6 +3,7 @@
 mod check;
 mod core;
 mod demo;
+mod draft;
 mod dump;
 mod input;
 mod output;
@@ -14,6 +15,8 @@ mod subject;
 mod top;
 
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
@@ -50,6 +53,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    // With a handler, a limit on the size of files is an error like a full disk. A child does not inherit one.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     let result = match Arguments::parse().command {
         Command::Demo(arguments) => demo::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Dump(arguments) => dump::run(arguments).map(|()| ExitCode::SUCCESS),

@@ -4,12 +4,13 @@ use std::fmt::Display;
 use std::fs::{File, Permissions};
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use fiberscope_tui::printable;
 use serde::Serialize;
-use tempfile::NamedTempFile;
+
+use crate::draft::Draft;
 
 /// Writes one line to standard error. It may quote the target, so it is made safe to print.
 pub fn tell(message: impl Display) {
@@ -39,17 +40,14 @@ pub fn to_stdout(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result
 /// Fails now if [`to_file`] is bound to.
 pub fn check_writable(path: &Path) -> Result<()> {
     let checked =
-        if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { draft_for(path).map(drop) };
+        if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { Draft::new(path).map(drop) };
     checked.map_err(|cause| cannot_write(path, cause))
 }
 
 /// Replaces the file only once all of it has been written.
 pub fn to_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
-    let written = draft_for(path).and_then(|draft| match draft {
-        Some((draft, real_path)) => {
-            buffered(draft.as_file(), write)?;
-            draft.persist(real_path).map(drop).map_err(|failure| failure.error)
-        }
+    let written = Draft::new(path).and_then(|draft| match draft {
+        Some(draft) => buffered(&draft.file, write).and_then(|()| draft.finish()),
         None => buffered(File::create(path)?, write),
     });
     written.map_err(|cause| cannot_write(path, cause))
@@ -57,36 +55,19 @@ pub fn to_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>
 
 /// Like [`to_file`], for a file that is written out of order and that only its owner may read.
 pub fn to_private_file<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -> Result<T> {
-    let no_file = || io::Error::other("it is not a regular file");
-    let (draft, real_path) = draft_for(path)
-        .and_then(|draft| draft.ok_or_else(no_file))
-        .map_err(|cause| cannot_write(path, cause))?;
-    draft
-        .as_file()
-        .set_permissions(Permissions::from_mode(0o600))
-        .map_err(|cause| cannot_write(path, cause))?;
-    let result = write(draft.as_file())?;
-    draft.persist(real_path).map(|_| result).map_err(|failure| cannot_write(path, failure.error))
-}
-
-/// A new file beside the one that `path` leads to, and that one's path. `None` for a pipe or a device.
-fn draft_for(path: &Path) -> io::Result<Option<(NamedTempFile, PathBuf)>> {
-    let existing = path.metadata().ok();
-    if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
-        return Ok(None);
-    }
-    let real_path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let permissions = existing.map_or(Permissions::from_mode(0o666), |metadata| metadata.permissions());
-    let folder = real_path.parent().unwrap_or(Path::new("/"));
-    let draft = tempfile::Builder::new().prefix(".fiberscope").permissions(permissions).tempfile_in(folder);
-    // Its own message would name the draft.
-    Ok(Some((draft.map_err(|error| error.kind())?, real_path)))
+    let fail = |cause: io::Error| cannot_write(path, cause);
+    let draft =
+        Draft::new(path).map_err(fail)?.ok_or_else(|| fail(io::Error::other("it is not a regular file")))?;
+    draft.file.set_permissions(Permissions::from_mode(0o600)).map_err(fail)?;
+    let result = write(&draft.file)?;
+    draft.finish().map(|()| result).map_err(fail)
 }
 
 fn cannot_write(path: &Path, cause: io::Error) -> anyhow::Error {
+    let what = if cause.kind() == io::ErrorKind::InvalidData { "format" } else { "place" };
     let cause =
         if cause.kind() == io::ErrorKind::NotFound { "no such folder".into() } else { cause.to_string() };
-    anyhow::anyhow!("cannot write {}: {cause}; choose another place with -o", path.display())
+    anyhow::anyhow!("cannot write {}: {cause}; choose another {what} with -o", path.display())
 }
 
 fn buffered(out: impl Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {

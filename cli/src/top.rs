@@ -1,6 +1,7 @@
 //! `fiberscope top`.
 
 use std::io::{self, IsTerminal};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
@@ -25,13 +26,20 @@ struct Files;
 impl top::Files for Files {
     fn write_dump(&self, name: &str, snapshot: &Snapshot) -> Result<(), String> {
         let arguments = dump::Arguments { json: name.ends_with(".json"), ..dump::Arguments::default() };
-        output::to_file(name.as_ref(), |out| dump::write(out, snapshot, &arguments, false))
+        output::to_file(&new_file(name)?, |out| dump::write(out, snapshot, &arguments, false))
             .map_err(without_option)
     }
 
     fn write_profile(&self, name: &str, profile: &Profile) -> Result<(), String> {
-        Destination::new(name.into())?.write(profile, Style::default()).map_err(without_option)
+        Destination::new(new_file(name)?)?.write(profile, Style::default()).map_err(without_option)
     }
+}
+
+/// No shell has seen the name.
+fn new_file(name: &str) -> Result<PathBuf, String> {
+    let path =
+        name.strip_prefix("~/").zip(std::env::home_dir()).map_or(name.into(), |(rest, home)| home.join(rest));
+    if path.exists() { Err(format!("{name} exists; press w and choose another name")) } else { Ok(path) }
 }
 
 fn without_option(error: anyhow::Error) -> String {

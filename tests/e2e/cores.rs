@@ -48,8 +48,6 @@ fn debuggers_print_a_local_of_a_suspended_continuation() {
         ]);
         let seen = succeed(gdb.args(["-ex", "print ticket"]).arg(command.get_program()).arg(&core));
         assert!(seen.contains(&format!("$1 = {ticket}\n")), "{seen}");
-        let trace = seen.split_once("[Switching to thread").unwrap().1;
-        assert!(!trace.contains("in coroutines::main ()"), "it follows a stale parent: {trace}");
 
         let mut lldb = Command::new("lldb");
         lldb.args(["-b", "-c", text(&core), "-o", &format!("thread select {thread}"), "-o", "bt"])
@@ -63,6 +61,35 @@ fn debuggers_print_a_local_of_a_suspended_continuation() {
         let seen =
             succeed(lldb.args(["-o", &format!("frame select {number}"), "-o", "frame variable ticket"]));
         assert!(seen.contains(&format!("ticket = {ticket}\n")), "{seen}");
+    }
+}
+
+#[test]
+#[ignore = "needs gdb"]
+fn gdb_follows_no_stale_parent() {
+    let folder = tempfile::tempdir().unwrap();
+    for build in [Build::Debug, Build::Release] {
+        let mut command = fixture(build, "coroutines", "all");
+        let core = our_core(&Running::asleep(command.arg("100")), folder.path(), &[]).0;
+        let traces = succeed(
+            Command::new("gdb")
+                .args(["-batch", "-ex", "thread apply 4-9 bt"])
+                .arg(command.get_program())
+                .arg(core),
+        );
+        let traces: Vec<&str> = traces.split("\nThread ").skip(1).collect();
+        assert_eq!(traces.len(), 6);
+        for trace in traces {
+            let mut past_the_base = trace.lines().rev().take_while(|line| {
+                !["gen_init", "coroutine_func", " fiberscope_runtime::create::entry", "<signal handler"]
+                    .iter()
+                    .any(|base| line.contains(base))
+            });
+            assert!(
+                past_the_base.all(|line| !line.starts_with('#') || line.contains("0x0000000000000000")),
+                "{trace}"
+            );
+        }
     }
 }
 
@@ -136,16 +163,6 @@ fn moved_files_are_found_and_other_builds_are_named() {
     let target = Running::asleep(Command::new(&original).arg("3"));
     let (live, core) = (dump_json(&target, &[]), our_core(&target, folder.path(), &[]).0);
     drop(target);
-    let build_id = |path: &Path| {
-        succeed(Command::new("readelf").arg("-n").arg(path))
-            .split_once("Build ID: ")
-            .unwrap()
-            .1
-            .lines()
-            .next()
-            .unwrap()
-            .to_owned()
-    };
     let id = build_id(&original);
 
     fs::rename(&original, &moved).unwrap();

@@ -105,6 +105,14 @@ fn as_root_kernel_cores_and_others_give_what_the_process_gave() {
             "in_fiber",
         ],
     );
+    let (core, _) = our_core(&target, folder.path(), &[]);
+    let file = fs::File::options().write(true).open(&core).unwrap();
+    file.set_len(file.metadata().unwrap().len() / 2).unwrap();
+    let cut_short = dump_core(&core, &[]);
+    assert!(
+        !continuations(&cut_short).is_empty()
+            && continuations(&cut_short).iter().all(|entry| entry["leaked"] == false)
+    );
     assert_cores_agree(target, folder.path());
 }
 
@@ -170,6 +178,7 @@ fn samples_reach_main(record: impl Fn(&Running) -> Folded) {
         ];
         assert!(profile.share(&[&whole[..], &[under_work]].concat()) > 0.0, "{mode} {profile:?}");
         assert!(mode == "switch" || profile.share(&whole) >= reached - 0.002, "{mode} {profile:?}");
+        assert!(mode != "create" || reached >= 0.999, "{profile:?}");
         let most_fibers = if mode == "create" { 4 } else { 3 };
         assert_eq!(profile.count(|stack| stack.iter().filter(|frame| frame.starts_with("[fiber")).count() > most_fibers), 0);
     }

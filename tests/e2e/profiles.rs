@@ -74,8 +74,7 @@ fn every_format_has_the_same_samples() {
     );
 
     assert_pprof_has(&proto, &folded);
-    let notes = succeed(Command::new("readelf").arg("-n").arg(program.get_program()));
-    let build_id = notes.split_once("Build ID: ").unwrap().1.lines().next().unwrap();
+    let build_id = &build_id(program.get_program().as_ref());
     let path = program.get_program().to_str().unwrap();
     assert_in_order(
         &pprof("-raw", &proto),

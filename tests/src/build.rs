@@ -54,12 +54,28 @@ fn cargo_build(package: &'static str, build: Build) -> PathBuf {
 
 /// The `fiberscope` command, built with overflow checks.
 pub fn fiberscope() -> Command {
-    Command::new(cargo_build("fiberscope", Build::Debug).join("fiberscope"))
+    offline(Build::Debug)
 }
 
 /// The command as users build it, for large targets and for benchmarks.
 pub fn fiberscope_optimised() -> Command {
-    Command::new(cargo_build("fiberscope", Build::Release).join("fiberscope"))
+    offline(Build::Release)
+}
+
+fn offline(build: Build) -> Command {
+    let mut command = Command::new(cargo_build("fiberscope", build).join("fiberscope"));
+    command.env_remove("DEBUGINFOD_URLS");
+    command
+}
+
+/// The same command, run by `sh` after `script`.
+pub fn after_script(script: &str, command: &Command) -> Command {
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-ec", &format!("{script}; exec \"$0\" \"$@\"")])
+        .arg(command.get_program())
+        .args(command.get_args());
+    shell
 }
 
 /// One of the programs in `fixtures/src/bin`, with its argument.
@@ -101,6 +117,12 @@ pub fn compile_ocaml(folder: &Path, name: &str, link: Link) -> PathBuf {
         .arg(&program);
     succeed(shell.args(matches!(link, Link::Dynamic).then_some("dynamic")));
     program
+}
+
+/// As readelf gives it.
+pub fn build_id(program: &Path) -> String {
+    let notes = succeed(Command::new("readelf").arg("-n").arg(program));
+    notes.lines().find_map(|line| line.trim().strip_prefix("Build ID: ")).expect("it has one").into()
 }
 
 /// The number of the first line of a source file that has `text`.

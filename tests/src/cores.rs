@@ -6,13 +6,12 @@ use std::process::Command;
 use nix::libc::SIGABRT;
 use serde_json::Value;
 
-use crate::{Running, fiberscope, succeed};
+use crate::{Running, after_script, fiberscope, succeed};
 
 /// The same command, in `folder` and allowed to leave a core there.
 pub fn with_cores(command: &Command, folder: &Path) -> Command {
-    let mut shell = Command::new("sh");
-    shell.current_dir(folder).args(["-ec", "ulimit -c unlimited; exec \"$0\" \"$@\""]);
-    shell.arg(command.get_program()).args(command.get_args());
+    let mut shell = after_script("ulimit -c unlimited", command);
+    shell.current_dir(folder);
     shell
 }
 

@@ -122,6 +122,13 @@ impl Running {
             .collect()
     }
 
+    /// Whether its main thread is. This is quick enough to catch a moment.
+    pub fn is_traced(&self) -> bool {
+        !fs::read_to_string(format!("/proc/{}/status", self.pid()))
+            .expect("it is alive")
+            .contains("TracerPid:\t0")
+    }
+
     /// Waits until every thread is in `state`, such as `S` or `T`.
     #[track_caller]
     pub fn wait_for_state(&self, state: &str) {

@@ -181,6 +181,12 @@ impl Elf {
         &self.segments
     }
 
+    /// False for what was taken from a process's memory.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn has_sections(&self) -> bool {
+        FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_shoff(LE) != 0)
+    }
+
     /// The same for copies of a file. Its ends have the build id, and the sizes of all its parts.
     #[cfg(feature = "inspect")]
     pub(crate) fn identity(&self) -> u64 {

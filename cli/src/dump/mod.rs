@@ -4,6 +4,7 @@ mod json;
 mod text;
 
 use std::io::{self, Write};
+use std::mem::ManuallyDrop;
 
 use anyhow::Result;
 use fiberscope_tui::Entry;
@@ -43,7 +44,9 @@ struct Selection<'a> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let snapshot = subject::holding_ctrl_z(|| arguments.subject.open()?.snapshot())?;
+    // Freeing the debug information would take a tenth of the time.
+    let mut target = ManuallyDrop::new(arguments.subject.open()?);
+    let snapshot = subject::holding_ctrl_z(|| target.snapshot())?;
     output::warn(&snapshot.warnings);
     output::to_stdout(|out| write(out, &snapshot, &arguments, output::stdout_has_colour()))
 }

@@ -180,7 +180,7 @@ impl Printer<'_> {
             write!(self.out, " ({times} times)")?;
         }
         if frame.guessed {
-            write!(self.out, " {warning}[guessed from rbp]{warning:#}")?;
+            write!(self.out, " {warning}[guessed]{warning:#}")?;
         }
         writeln!(self.out)
     }

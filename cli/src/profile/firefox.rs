@@ -81,8 +81,12 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile) -> io::Result<()> {
     for (time, place, count) in
         profile.timeline.iter().copied().chain(in_a_row.filter(|_| profile.timeline.is_empty()))
     {
-        let weight = i32::try_from(count)
-            .map_err(|_| io::Error::other(format!("a count of {count} is too large for this format")))?;
+        let weight = i32::try_from(count).map_err(|_| {
+            io::Error::new(
+                io::ErrorKind::InvalidData,
+                format!("a count of {count} is too large for this format"),
+            )
+        })?;
         let used = if on_processor { CpuDelta::from(period) } else { CpuDelta::ZERO };
         let (thread, stack) = stacks[place];
         builder.out.add_sample(

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use fiberscope_tui::{Profile, View, count_of, printable};
 
-use crate::input;
+use crate::{input, output};
 
 pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View) -> io::Result<()> {
     profile.lines(view).iter().try_for_each(|(names, count)| writeln!(out, "{} {count}", names.join(";")))
@@ -37,10 +37,17 @@ pub fn read(path: &Path) -> Result<Profile> {
                 let start: String = line.chars().take(60).collect();
                 let (path, dots) = (path.display(), if start.len() < line.len() { "..." } else { "" });
                 return Err(anyhow!(
-                    "{path}, line {number}: `{start}{dots}` is not a stack and a whole number; write it as `main;work 12`"
+                    "{path}, line {number}: `{start}{dots}` is not a stack and a whole number below 2^53; write it as `main;work 12`"
                 ));
             }
         }
+    }
+    let has_two_counts = |line: &str| parse(line.trim()).is_some_and(|(stack, _)| parse(stack).is_some());
+    if text.lines().count() > 1 && text.lines().all(has_two_counts) {
+        output::warn(&[format!(
+            "each line of {} has two counts, as from --base; the first is read as part of a name",
+            path.display()
+        )]);
     }
     profile.title = printable(&path.file_name().unwrap_or_default().to_string_lossy()).into();
     profile.summary = count_of(profile.total(), "sample");

@@ -8,7 +8,7 @@ use std::num::NonZeroU32;
 use std::process::{Child, ExitCode};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fiberscope_tui::{Profile, View, sample_counts};
 use fiberscope_unwinder::sample::{self, Options, Progress, Recording};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -120,6 +120,10 @@ impl Arguments {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     arguments.output.iter().try_for_each(Destination::check_writable)?;
+    ensure!(
+        !(arguments.timer && matches!(arguments.engine, Engine::Bpf)),
+        "--timer is for ptrace; leave out either that or `--engine bpf`"
+    );
     let mut interrupts = Interrupts::catch(arguments.command.is_empty() || arguments.wall)?;
     let (options, command) = (arguments.options(), subject::command(&arguments.command));
     let (profile, ending, child) = if arguments.wall {

@@ -36,12 +36,17 @@ impl<'a> Contender<'a> {
     }
 }
 
+fn heading() {
+    static PRINTED: std::sync::Once = std::sync::Once::new();
+    PRINTED
+        .call_once(|| println!("\n| Benchmark | Ours | Peer | Peer's time | Ratio |\n|---|--:|---|--:|--:|"));
+}
+
 pub struct Table;
 
 impl Table {
     pub fn start() -> Self {
         pin_to(0);
-        println!("\n| Benchmark | Ours | Peer | Peer's time | Ratio |\n|---|--:|---|--:|--:|");
         Self
     }
 
@@ -63,6 +68,7 @@ impl Table {
             rounds.iter().map(|round| round[index].1).fold(f64::MAX, f64::min) / operations as f64
         };
         for (index, peer) in (1..).zip(peers) {
+            heading();
             println!(
                 "| {name} | {} | {} | {} | {:.2} |",
                 label(time(0)),
@@ -83,6 +89,7 @@ impl Table {
     }
 
     pub fn alone(&self, name: &str, seconds: f64) {
+        heading();
         println!("| {name} | {} | | | |", label(seconds));
     }
 }

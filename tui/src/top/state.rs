@@ -101,7 +101,7 @@ pub struct State {
     pub(super) exited: bool,
     pub(super) no_samples: Option<String>,
     pub(super) notice: Option<String>,
-    pub(super) source: Option<(Arc<str>, Option<Arc<[String]>>)>,
+    pub(super) source: Option<(Arc<str>, Arc<[String]>)>,
 
     /// These follow from the above, and each has a place that is selected.
     pub(super) rows: (Vec<Row>, usize),
@@ -177,7 +177,7 @@ impl State {
             Event::Exited => self.exited = true,
             Event::Source(path, text) => {
                 let line = |line: &str| crate::printable(&line.replace('\t', "    ")).into_owned();
-                self.source = Some((path, text.map(|text| text.lines().map(line).collect())));
+                self.source = Some((path, text.unwrap_or_default().lines().map(line).collect()));
             }
             Event::Notice(notice) => self.notice = Some(notice),
         }

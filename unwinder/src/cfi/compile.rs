@@ -91,10 +91,10 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
         // Only an explicit "undefined" marks the outermost frame. No rule at all is a mistake.
         let (mut return_address, mut rsp, mut saved) = (Rule::Invalid, Rule::IsCfa(0), [Rule::Same; 6]);
         for (register, rule) in source.registers() {
-            let slot = match SAVED.iter().position(|&saved| register.0 == saved.into()) {
+            let slot = match SAVED.iter().position(|&saved| register.0 == u16::from(saved)) {
                 _ if *register == fde.cie().return_address_register() => &mut return_address,
                 Some(index) => &mut saved[index],
-                None if register.0 == RSP.into() => &mut rsp,
+                None if register.0 == u16::from(RSP) => &mut rsp,
                 None => continue,
             };
             *slot = self.rule(rule.clone()).unwrap_or(Rule::Invalid);

@@ -3,6 +3,8 @@
 //! Making a [`Table`] only lists the functions. Each is compiled once, when a walk first meets it.
 
 mod compile;
+#[cfg(feature = "inspect")]
+mod infer;
 pub(crate) mod row;
 
 use std::sync::{Arc, OnceLock};
@@ -66,6 +68,15 @@ impl Table {
         let function = self.function(address)?;
         let after = function.starts.partition_point(|&start| start <= address);
         function.rows.get(after.wrapping_sub(1)).ok_or(Missing::NotCovered)
+    }
+
+    /// A guess, for a frame with no row that goes on at `address`. It takes a disassembler.
+    #[cfg_attr(not(feature = "inspect"), allow(unused_variables))]
+    pub(crate) fn inferred_row(&self, address: u64, after_call: bool) -> Option<Row> {
+        #[cfg(feature = "inspect")]
+        return infer::row(&self.elf, address, after_call);
+        #[cfg(not(feature = "inspect"))]
+        None
     }
 
     /// Where the function around `address` starts. This needs no symbols.

@@ -137,7 +137,7 @@ impl Subject {
             let Words { message, cfi, truth, help } = problem.words();
             faults.push(Fault {
                 function: function.name,
-                offset: address - function.range.start,
+                offset: address.saturating_sub(function.range.start),
                 module: self.name.clone(),
                 address,
                 file: source.file,
@@ -147,7 +147,10 @@ impl Subject {
                 truth,
                 help,
                 listing: around
-                    .map(|it| Line { offset: it.ip() - function.range.start, text: decode::text(it) })
+                    .map(|it| Line {
+                        offset: it.ip().wrapping_sub(function.range.start),
+                        text: decode::text(it),
+                    })
                     .collect(),
             });
         }

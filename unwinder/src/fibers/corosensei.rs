@@ -312,7 +312,9 @@ impl Copies {
         for batch in live.chunks(BATCH) {
             target.memory.clear();
             target.memory.prefetch(
-                batch.iter().map(|&(sp, _, initial)| sp..initial.unwrap_or(0).clamp(sp + 24, sp + 2048) + 8),
+                batch
+                    .iter()
+                    .map(|&(sp, _, initial)| sp..initial.unwrap_or(0).clamp(sp + 24, sp + 2048) + 128),
             );
             for &(sp, life, initial) in batch {
                 let Some([pc, rbx, rbp]) = target.memory.read_words(sp) else { continue };
@@ -347,11 +349,7 @@ impl Copies {
                     registers: Some(registers),
                     root_sp,
                     debugger_pc: Some(pc.wrapping_add(SUSPEND.len() as u64 - RESUME_PC)),
-                    // The entry function saves rbp first, which points to the link.
-                    stale_link: target
-                        .memory
-                        .read_word(root_sp - 16)
-                        .filter(|link| (root_sp..root_sp + MAX_CLOSURE).contains(link)),
+                    stale_link: parent_link(target, root_sp, &frames),
                     ..Suspended::default()
                 };
                 if by_base.get(&root_sp).is_none_or(|(best, _)| rank > *best) {
@@ -369,4 +367,12 @@ impl Copies {
         }
         by_base.into_values().map(|(_, suspended)| suspended).collect()
     }
+}
+
+/// It is above the closure, whose size is not known, and below the address of the entry function.
+fn parent_link(target: &mut Stopped<'_>, root_sp: u64, frames: &[Frame]) -> Option<u64> {
+    let entry = frames[frames.iter().position(|frame| frame.sp == root_sp)?.checked_sub(1)?].instruction();
+    let (table, bias) = target.program.modules.find(entry)?;
+    let start = table.function_start(entry.wrapping_sub(bias))?.wrapping_add(bias);
+    (root_sp..root_sp + MAX_CLOSURE).step_by(16).find(|link| target.memory.read_word(link + 8) == Some(start))
 }

@@ -1,6 +1,8 @@
 //! `fiberscope-runtime`, which lists its stacks: see "The runtime's descriptor" in `docs/formats.md`.
 
-use std::collections::BTreeSet;
+use std::cell::Cell;
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +12,7 @@ use super::{Fiber, Fibers, Hints, MAX_SAMPLED_NAME, Runtime, Site, Stopped, Susp
 use crate::cfi::row::{RBP, RBX};
 use crate::target::memory::Cache;
 use crate::target::modules::{Image, Module};
+use crate::target::read_ahead::ReadAhead;
 use crate::target::source::{BATCH, PAGE, Source, holding};
 use crate::walk::{Memory, Registers};
 
@@ -25,6 +28,11 @@ const MAX_TEXT: u64 = 4096;
 const FIRST_READ: u64 = 512;
 /// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
 const SECOND_READ: u64 = 16 << 10;
+
+/// A saved rsp farther from the header than this is probably on another stack of the chain.
+const MAX_DEPTH: u64 = 256 << 10;
+/// How many batches are read before they are needed.
+const AHEAD: usize = 3;
 
 /// The addresses of a module's descriptors: one for each version of the runtime that it links.
 struct Descriptors {
@@ -65,10 +73,20 @@ impl Runtime for Descriptors {
                 Ok(layout) => {
                     let mut slabs: Vec<Slab> = Vec::new();
                     if read_slabs(&mut target.memory, &layout, &mut slabs).is_none() {
-                        warn("its list of stacks is damaged or cannot be read; look for memory corruption");
+                        warn(
+                            "its list of stacks is damaged or missing; look for a truncated core or memory corruption",
+                        );
                     }
                     slabs.sort_unstable_by_key(|slab| slab.base);
-                    registries.push(Registry { layout, slabs, now: target.now, ..Registry::default() });
+                    let is_large = slabs.iter().map(|slab| slab.used).sum::<u64>() > 2 * BATCH as u64;
+                    let reader = is_large.then(|| ReadAhead::start(target.source.clone())).flatten();
+                    registries.push(Registry {
+                        layout,
+                        slabs,
+                        reader,
+                        now: target.now,
+                        ..Registry::default()
+                    });
                 }
                 Err(problem) => warn(&problem),
             }
@@ -110,7 +128,7 @@ struct Layout {
 impl Layout {
     fn parse(bytes: Option<[u8; 76]>) -> Result<Self, String> {
         const DAMAGED: &str =
-            "its runtime's descriptor is damaged or cannot be read; look for memory corruption";
+            "its runtime's descriptor is damaged or missing; look for a truncated core or memory corruption";
         let bytes = bytes.filter(|bytes| bytes.starts_with(&MAGIC)).ok_or(DAMAGED)?;
         let field = |index: usize| u64::from(u32::from_le_bytes(bytes.as_chunks().0[index]));
         if field(2) != u64::from(VERSION) {
@@ -179,11 +197,17 @@ struct Registry {
     now: Option<Duration>,
     /// The slab and slot where the next batch starts.
     cursor: (usize, u64),
+    /// The headers of the batches that come before that.
+    planned: VecDeque<Vec<u64>>,
+    reader: Option<ReadAhead>,
+    /// The slab that was last looked up.
+    recent_slab: Cell<usize>,
     /// How many stacks could not be read.
     missing: u64,
-    /// The strings in the program's constants, by address and length.
-    constants: HashMap<(u64, u64), Option<Arc<str>>>,
-    sites: HashMap<Site, Arc<Site>>,
+    /// The strings that have been read, by address and length. Most are the program's constants.
+    texts: HashMap<(u64, u64), Option<Arc<str>>>,
+    /// By the words of their records.
+    sites: HashMap<[u64; 3], Option<Arc<Site>>>,
 }
 
 impl Registry {
@@ -194,14 +218,18 @@ impl Registry {
 
     /// The header of the stack that holds `address`.
     fn header_at(&self, address: u64) -> Option<u64> {
-        let slab = self.slabs[..self.slabs.partition_point(|slab| slab.base <= address)].last()?;
+        let holds = |slab: &&Slab| (slab.base..slab.base + slab.used * slab.slot_size).contains(&address);
+        let slab = self.slabs.get(self.recent_slab.get()).filter(holds).or_else(|| {
+            self.recent_slab.set(self.slabs.partition_point(|slab| slab.base <= address).checked_sub(1)?);
+            self.slabs.get(self.recent_slab.get())
+        })?;
         let slot = (address - slab.base) / slab.slot_size;
         (slot < slab.used).then(|| self.header(slab, slot))
     }
 
-    fn constant(&mut self, memory: &mut Cache, address: u64) -> Option<Arc<str>> {
+    fn text(&mut self, memory: &mut Cache, address: u64) -> Option<Arc<str>> {
         let place = text_at(memory, address)?;
-        self.constants.entry(place).or_insert_with(|| read_text(memory, place)).clone()
+        self.texts.entry(place).or_insert_with(|| read_text(memory, place)).clone()
     }
 
     fn wait(&mut self, memory: &mut Cache, header: u64, resumes: u64) -> Option<Box<Wait>> {
@@ -211,7 +239,7 @@ impl Registry {
         let record = header + self.layout.wait;
         let since = memory.read_word(record + 24).filter(|&since| since != 0).map(Duration::from_nanos);
         Some(Box::new(Wait {
-            kind: self.constant(memory, record)?,
+            kind: self.text(memory, record)?,
             id: memory.read_word(record + 16).filter(|&id| id != u64::MAX),
             duration: self.now.zip(since).map(|(now, since)| now.saturating_sub(since)),
             created_at: self.site(memory, record + 32),
@@ -219,10 +247,48 @@ impl Registry {
     }
 
     fn site(&mut self, memory: &mut Cache, record: u64) -> Option<Arc<Site>> {
-        let file = self.constant(memory, record)?;
-        let mut number = |offset: u64| memory.read_array(record + offset).map(u32::from_le_bytes);
-        let site = Site { file, line: number(16)?, column: number(20)? };
-        Some(self.sites.entry(site).or_insert_with_key(|site| Arc::new(site.clone())).clone())
+        let words @ [file, len, numbers] = memory.read_words(record)?;
+        let read = || {
+            Some(Arc::new(Site {
+                file: read_text(memory, (file, len))?,
+                line: numbers as u32,
+                column: (numbers >> 32) as u32,
+            }))
+        };
+        self.sites.entry(words).or_insert_with(read).clone()
+    }
+
+    fn first_reads(&self, headers: &[u64]) -> impl Iterator<Item = Range<u64>> {
+        headers.iter().map(|&header| header - FIRST_READ..header + self.layout.header_size)
+    }
+
+    /// The next few headers that no thread stands on. During a switch a chain is marked while one still does.
+    fn plan(&mut self, target: &mut Stopped<'_>) -> Option<Vec<u64>> {
+        let mut headers: Vec<u64> = Vec::with_capacity(BATCH);
+        while headers.len() < BATCH
+            && let (index, first) = self.cursor
+            && let Some(slab) = self.slabs.get(index)
+        {
+            // A damaged list can claim millions of stacks, and each failed read takes a system call.
+            let is_unreadable = |slot: u64| target.memory.read_word(self.header(slab, slot)).is_none();
+            let is_absent = self.missing >= BATCH as u64
+                && [0, slab.used.saturating_sub(1)].into_iter().all(is_unreadable);
+            let mut end = slab.used;
+            if is_absent || (first == 0 && was_dropped_by_gcore(target, slab)) {
+                self.missing += slab.used - first;
+            } else {
+                end = end.min(first + (BATCH - headers.len()) as u64);
+                let stack =
+                    |slot: u64| slab.base + slot * slab.slot_size..slab.base + (slot + 1) * slab.slot_size;
+                headers.extend(
+                    (first..end)
+                        .filter(|&slot| !target.runs_on(stack(slot)))
+                        .map(|slot| self.header(slab, slot)),
+                );
+            }
+            self.cursor = if end == slab.used { (index + 1, 0) } else { (index, end) };
+        }
+        Some(headers).filter(|headers| !headers.is_empty())
     }
 
     fn warn_of_missing(&mut self, target: &mut Stopped<'_>) {
@@ -241,57 +307,64 @@ impl Registry {
             "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
         ));
     }
-
-    /// The saved rsp of the chain whose outermost fiber is `header`, if that is marked as suspended.
-    fn marked(&self, memory: &mut Cache, header: u64) -> Option<Option<u64>> {
-        let innermost = memory.read_word(header + self.layout.innermost)?;
-        let is_fiber = innermost == header || self.header_at(innermost) == Some(innermost);
-        (innermost != 0).then(|| is_fiber.then(|| memory.read_word(innermost + self.layout.saved_sp))?)
-    }
 }
 
 impl Fibers for Registry {
     fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
-        let (index, first) = self.cursor;
-        let Some(slab) = self.slabs.get(index) else {
+        while self.planned.len() < if self.reader.is_some() { AHEAD } else { 1 }
+            && let Some(headers) = self.plan(target)
+        {
+            let ranges = self.first_reads(&headers).collect();
+            self.reader.iter_mut().zip([ranges]).for_each(|(reader, ranges)| reader.request(ranges));
+            self.planned.push_back(headers);
+        }
+        let Some(headers) = self.planned.pop_front() else {
             self.warn_of_missing(target);
             return None;
         };
-        if first == 0 && was_dropped_by_gcore(target, slab) {
-            self.missing += slab.used;
-            self.cursor = (index + 1, 0);
-            return Some(Vec::new());
+        let (memory, header_size) = (&mut target.memory, self.layout.header_size);
+        match &mut self.reader {
+            Some(reader) => reader.take(memory),
+            None => {
+                memory.clear();
+                memory.prefetch(self.first_reads(&headers));
+            }
         }
-        let end = slab.used.min(first + BATCH as u64);
-        self.cursor = if end == slab.used { (index + 1, 0) } else { (index, end) };
-        // During a switch a chain is marked while a thread still stands on it.
-        let is_running = |slot: u64| {
-            target.runs_on(slab.base + slot * slab.slot_size..slab.base + (slot + 1) * slab.slot_size)
-        };
-        let mut headers: Vec<u64> =
-            (first..end).filter(|&slot| !is_running(slot)).map(|slot| self.header(slab, slot)).collect();
-
-        let memory = &mut target.memory;
-        let header_size = self.layout.header_size;
-        memory.clear();
-        memory.prefetch(headers.iter().map(|&header| header - FIRST_READ..header + header_size));
-        let asked = headers.len();
-        headers.retain(|&header| memory.read_word(header).is_some());
-        self.missing += (asked - headers.len()) as u64;
-        let chains: Vec<(u64, Option<u64>)> =
-            headers.into_iter().filter_map(|header| Some((header, self.marked(memory, header)?))).collect();
-        memory.prefetch(chains.iter().filter_map(|&(header, sp)| {
-            let depth =
-                header.checked_sub(sp?).filter(|&depth| depth > FIRST_READ && depth < slab.slot_size)?;
-            Some(header - depth..header - depth + (depth + header_size).min(SECOND_READ))
-        }));
+        // Names that are made at run time would fill it.
+        if self.texts.len() > 4 * BATCH {
+            self.texts.clear();
+        }
+        let (mut chains, mut more) =
+            (Vec::<(u64, Option<u64>)>::with_capacity(BATCH), Vec::<Range<u64>>::new());
+        for header in headers {
+            let Some(innermost) = memory.read_word(header + self.layout.innermost) else {
+                self.missing += 1;
+                continue;
+            };
+            if innermost == 0 {
+                continue;
+            }
+            let name =
+                text_at(memory, header + self.layout.name).filter(|place| !self.texts.contains_key(place));
+            more.extend(name.map(|(start, len)| start..start.saturating_add(len.min(MAX_TEXT))));
+            let is_fiber = innermost == header || self.header_at(innermost) == Some(innermost);
+            let sp = is_fiber.then(|| memory.read_word(innermost + self.layout.saved_sp)).flatten();
+            let depth = sp
+                .and_then(|sp| header.checked_sub(sp))
+                .filter(|&depth| depth > FIRST_READ && depth < MAX_DEPTH);
+            more.extend(
+                depth.map(|depth| header - depth..header - depth + (depth + header_size).min(SECOND_READ)),
+            );
+            chains.push((header, sp));
+        }
+        memory.prefetch(more.into_iter());
 
         let describe = |(header, sp): (u64, Option<u64>)| {
             let unstarted = memory.read_word(header + self.layout.resumes) == Some(0);
             Suspended {
                 registers: sp.and_then(|sp| saved_registers(memory, sp)),
                 root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
-                effect: if unstarted { None } else { self.constant(memory, header + self.layout.effect) },
+                effect: if unstarted { None } else { self.text(memory, header + self.layout.effect) },
                 unstarted,
                 stale_link: Some(header + self.layout.parent_fiber),
                 ..Suspended::default()
@@ -311,7 +384,7 @@ impl Fibers for Registry {
             resumes,
             wait: resumes.and_then(|resumes| self.wait(memory, header, resumes)),
             created_at: self.site(memory, header + self.layout.site),
-            name: text_at(memory, header + self.layout.name).and_then(|place| read_text(memory, place)),
+            name: self.text(memory, header + self.layout.name),
         })
     }
 }

@@ -26,6 +26,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use nix::sys::resource::{Resource, getrlimit};
 use nix::time::ClockId;
 
 pub use self::recording::Recording;
@@ -161,6 +162,12 @@ impl Shared {
             .timeline
             .extend(self.options.timeline.then(|| Moment { time: time.saturating_sub(self.start), stack }));
     }
+}
+
+/// How many perf events may be open, with some files left for /proc, modules and the output.
+fn spare_files() -> usize {
+    const KEPT: u64 = 48;
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(limit, _)| limit.saturating_sub(KEPT) as usize)
 }
 
 fn monotonic_now() -> Duration {

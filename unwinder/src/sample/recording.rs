@@ -15,7 +15,7 @@ use super::ptrace::Tracer;
 use super::tally::{Names, Tally};
 use super::{Engine, Options, Profile, Progress, Shared, monotonic_now};
 use crate::elf::{self, Elf};
-use crate::symbols::open_regular;
+use crate::symbols::{may_download, open_regular};
 use crate::target::{Error, Process, launch, ptrace};
 
 /// A process being sampled. Dropping it lets the process go.
@@ -31,7 +31,7 @@ impl Recording {
     /// Starts sampling a running process, and the threads that it makes from now on.
     pub fn attach(pid: u32, options: &Options) -> Result<Self, Error> {
         let process = Process::open(pid)?;
-        let (sampler, progress) = choose_engine(options)?;
+        let (sampler, progress) = choose_engine(options, process.threads()?.len())?;
         let recording = Self::start(options, progress, move |shared, attached| {
             match sampler {
                 Some(sampler) => sampler.attach(&process, &shared).inspect(|_| attached())?.run(&shared),
@@ -48,7 +48,7 @@ impl Recording {
     /// Do not wait for the child until the recording has been finished or dropped.
     pub fn launch(command: Command, options: &Options) -> Result<(Self, Child), Error> {
         let executable = find_program(Path::new(command.get_program()));
-        let (mut sampler, progress) = choose_engine(options)?;
+        let (mut sampler, progress) = choose_engine(options, 1)?;
         // Only a tracer can end a program of another kind before it has run.
         sampler.take_if(|_| executable.as_deref().is_some_and(is_foreign));
         sampler.iter_mut().for_each(|sampler| sampler.expect(executable.as_deref()));
@@ -119,7 +119,9 @@ impl Recording {
     /// Waits for about `timeout`, and looks up names meanwhile. Returns true if there is nothing more to record.
     pub fn wait(&mut self, timeout: Duration) -> bool {
         let start = Instant::now();
-        self.name_new_stacks();
+        if !may_download() {
+            self.name_new_stacks();
+        }
         self.attached.recv_timeout(timeout.saturating_sub(start.elapsed()))
             == Err(mpsc::RecvTimeoutError::Disconnected)
     }
@@ -162,7 +164,7 @@ impl Drop for Recording {
 }
 
 /// Gives the bpf engine, or nothing for ptrace.
-fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error> {
+fn choose_engine(options: &Options, threads: usize) -> Result<(Option<Sampler>, Progress), Error> {
     let progress = |engine: Engine, default: u32, engine_reason: Option<String>| Progress {
         engine,
         engine_reason,
@@ -170,7 +172,7 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
         ..Progress::default()
     };
     let with_bpf = progress(Engine::Bpf, 999, None);
-    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(with_bpf.frequency)) {
+    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(with_bpf.frequency, threads)) {
         Some(Ok(sampler)) => Ok((Some(sampler), with_bpf)),
         Some(Err(reason)) if options.engine.is_some() => Err(Error::Engine { reason }),
         refusal => Ok((None, progress(Engine::Ptrace, 99, refusal.and_then(Result::err)))),

@@ -1,5 +1,6 @@
 //! The part of a snapshot that is done while the target is stopped.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -17,7 +18,7 @@ pub(super) struct Capture {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct GroupKey {
     pub runtime: &'static str,
     pub trace: Trace,
@@ -28,6 +29,15 @@ pub(super) struct GroupKey {
     wait: Option<(Arc<str>, Option<Arc<Site>>)>,
     /// One for each fiber of the chain, so never empty.
     pub sites: Vec<Option<Arc<Site>>>,
+}
+
+/// Equal texts are nearly always the same `Arc`, so comparing them is quicker than hashing them.
+impl Hash for GroupKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.trace.hash(state);
+        let sites = self.sites.iter().chain(self.wait.iter().map(|(_, site)| site));
+        sites.flatten().for_each(|site| site.line.hash(state));
+    }
 }
 
 #[derive(Default)]
@@ -67,11 +77,15 @@ pub(super) fn read(
     if let Purpose::Look(start) = purpose {
         target.paused_at = Some(start);
     }
-    let unreadable =
-        program.modules.iter().filter(|module| module.image.is_none() && module.path.is_absolute());
-    for module in unreadable.filter(|_| source.tid().is_some()) {
+    let files = program.modules.iter().filter(|module| module.path.is_absolute() && source.tid().is_some());
+    for module in files {
+        let missing = match &module.image {
+            None => "its frames and any continuations are",
+            Some(image) if !image.elf.has_sections() => "its names are",
+            Some(_) => continue,
+        };
         target.warnings.push(format!(
-            "cannot read {}, so its frames and any continuations are missing; if it was deleted or replaced, run as root",
+            "cannot read {}, so {missing} missing; if it was deleted or replaced, run as root",
             module.path.display()
         ));
     }

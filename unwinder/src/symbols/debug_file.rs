@@ -5,41 +5,120 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use object::Object;
+use typed_arena::Arena;
 
-use crate::elf::{self, Elf};
+use crate::elf::{self, Bytes, Elf};
 
 const DEBUG_FOLDER: &str = "usr/lib/debug";
 
-/// Looks by build id and then by debug link, under the target's `root` and then under ours.
-/// `path` is where the target sees the module.
-pub(super) fn find(elf: &Elf, root: &Path, path: &Path) -> Option<Elf> {
-    [root, Path::new("/")]
-        .into_iter()
-        .find_map(|root| by_build_id(elf, root).or_else(|| by_link(elf, root, path)))
+/// Where one module's debug information is.
+pub(super) struct DebugFiles {
+    /// The module itself, if no other was found.
+    pub main: Arc<Elf>,
+    /// Where `main` is, as far as its folder goes.
+    main_path: PathBuf,
+    /// Where we see the target's `/`, and where it sees the module.
+    root: PathBuf,
+    path: PathBuf,
+    /// The sections that have been read.
+    pub sections: Arena<Bytes>,
 }
 
-fn by_build_id(elf: &Elf, root: &Path) -> Option<Elf> {
-    let hex = elf::hex(elf.build_id()?);
+/// Whether a lookup may have to wait for a download.
+pub(crate) fn may_download() -> bool {
+    cfg!(feature = "debuginfod") && std::env::var("DEBUGINFOD_URLS").is_ok_and(|urls| !urls.trim().is_empty())
+}
+
+impl DebugFiles {
+    /// Looks by build id and then by debug link, under the target's `root` and then under ours.
+    pub fn find(elf: &Arc<Elf>, root: &Path, path: &Path) -> Self {
+        let has_dwarf = elf.object().is_some_and(|object| object.has_debug_symbols());
+        let on_disk = |root: &Path| by_build_id(elf.build_id()?, root);
+        let search = || {
+            let mut roots = [root, Path::new("/")].into_iter();
+            roots
+                .find_map(|root| on_disk(root).or_else(|| by_link(elf, root, path)))
+                .or_else(|| download(elf.build_id()?))
+        };
+        let found = if has_dwarf { None } else { search() };
+        let (main, main_path) =
+            found.map_or_else(|| (elf.clone(), under(root, path)), |(elf, path)| (Arc::new(elf), path));
+        Self { main, main_path, root: root.into(), path: path.into(), sections: Arena::new() }
+    }
+
+    /// What dwz has moved out of `main`, for several modules to share.
+    pub fn supplement(&self) -> Option<Elf> {
+        let (name, id) = self.main.object()?.gnu_debugaltlink().ok()??;
+        let name = Path::new(OsStr::from_bytes(name));
+        let named = [
+            self.main_path.canonicalize().unwrap_or(self.main_path.clone()).parent()?.join(name),
+            self.main_path.parent()?.join(name),
+            under(&self.root, name),
+        ];
+        (named.into_iter().filter_map(open).find(|(found, _)| has_id(found, id)))
+            .or_else(|| [&self.root, Path::new("/")].into_iter().find_map(|root| by_build_id(id, root)))
+            .or_else(|| download(id))
+            .map(|(elf, _)| elf)
+    }
+
+    /// The `.dwp` beside the module.
+    pub fn package(&self) -> Option<Elf> {
+        let path = self.path.with_added_extension("dwp");
+        [under(&self.root, &path), path].into_iter().find_map(open).map(|(elf, _)| elf)
+    }
+
+    /// The files that may be a unit's `.dwo`: where it was compiled, or beside the module.
+    pub fn split_units(&self, path: &Path) -> impl Iterator<Item = Elf> {
+        let beside = self.path.with_file_name(path.file_name().unwrap_or_default());
+        [under(&self.root, path), path.into(), under(&self.root, &beside)]
+            .into_iter()
+            .filter_map(open)
+            .map(|(elf, _)| elf)
+    }
+}
+
+/// A file from dwz has no segments, and so only a section for it.
+pub(super) fn has_id(elf: &Elf, id: &[u8]) -> bool {
+    elf.build_id().or_else(|| elf.object()?.build_id().ok()?) == Some(id)
+}
+
+fn under(root: &Path, path: &Path) -> PathBuf {
+    root.join(path.strip_prefix("/").unwrap_or(path))
+}
+
+fn by_build_id(id: &[u8], root: &Path) -> Option<(Elf, PathBuf)> {
+    let hex = elf::hex(id);
     let (folder, name) = hex.split_at_checked(2)?;
-    let found = open(root.join(format!("{DEBUG_FOLDER}/.build-id/{folder}/{name}.debug")))?;
-    (found.build_id() == elf.build_id()).then_some(found)
+    open(root.join(format!("{DEBUG_FOLDER}/.build-id/{folder}/{name}.debug")))
+        .filter(|(found, _)| has_id(found, id))
 }
 
-fn by_link(elf: &Elf, root: &Path, path: &Path) -> Option<Elf> {
+#[cfg(feature = "debuginfod")]
+fn download(id: &[u8]) -> Option<(Elf, PathBuf)> {
+    open(super::debuginfod::fetch(id)?).filter(|(found, _)| has_id(found, id))
+}
+
+#[cfg(not(feature = "debuginfod"))]
+fn download(_: &[u8]) -> Option<(Elf, PathBuf)> {
+    None
+}
+
+fn by_link(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
     let (name, crc) = elf.object()?.gnu_debuglink().ok()??;
     let name = Path::new(OsStr::from_bytes(name)).file_name()?;
     let folder = path.parent()?.strip_prefix("/").ok()?;
     let folders = [root.join(folder), root.join(folder).join(".debug"), root.join(DEBUG_FOLDER).join(folder)];
-    folders.into_iter().filter_map(|folder| open(folder.join(name))).find(|found| match elf.build_id() {
-        Some(id) => found.build_id() == Some(id),
+    folders.into_iter().filter_map(|folder| open(folder.join(name))).find(|(found, _)| match elf.build_id() {
+        Some(id) => has_id(found, id),
         None => crc32fast::hash(found.bytes()) == crc,
     })
 }
 
-fn open(path: PathBuf) -> Option<Elf> {
-    Elf::open(&open_regular(&path)?).ok()
+fn open(path: PathBuf) -> Option<(Elf, PathBuf)> {
+    Some((Elf::open(&open_regular(&path)?).ok()?, path))
 }
 
 /// Opens a path that the target chose, which could name a pipe or a device.

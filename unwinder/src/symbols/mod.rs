@@ -1,23 +1,24 @@
 //! From an address to its function, file, line and inlined calls.
 
 mod debug_file;
+#[cfg(feature = "debuginfod")]
+mod debuginfod;
+mod dwarf;
 pub(crate) mod kernel;
 pub(crate) mod ocaml;
 mod table;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
-use std::convert::Infallible;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use gimli::{DwarfSections, LittleEndian, SectionId};
-
-pub(crate) use self::debug_file::open_regular;
+use self::debug_file::DebugFiles;
+pub(crate) use self::debug_file::{may_download, open_regular};
+use self::dwarf::Dwarf;
 use self::table::SymbolTable;
-use crate::cfi::Reader;
-use crate::elf::{Bytes, Elf};
+use crate::elf::Elf;
 use crate::walk::End;
 
 /// A walk with names, innermost frame first.
@@ -54,7 +55,7 @@ pub struct Frame {
     pub inlined: bool,
     /// It is the outermost frame of a fiber.
     pub boundary: bool,
-    /// It was reached through a frame pointer, not CFI. See [`crate::walk::Frame::guessed`].
+    /// It was reached without CFI. See [`crate::walk::Frame::guessed`].
     pub guessed: bool,
 }
 
@@ -79,32 +80,14 @@ pub struct Mapping {
 
 struct Files {
     elf: Arc<Elf>,
-    debug_file: Option<Elf>,
-    /// Read when a line is first wanted, since it may have to be decompressed.
-    dwarf: OnceCell<DwarfSections<Option<Bytes>>>,
+    debug: DebugFiles,
     ocaml: OnceCell<Option<ocaml::CallSites>>,
 }
 
 struct Lookup<'a> {
     table: SymbolTable<'a>,
-    dwarf: OnceCell<Option<addr2line::Context<Reader<'a>>>>,
-}
-
-impl Files {
-    fn context(&self) -> Option<addr2line::Context<Reader<'_>>> {
-        let load = |id: SectionId| {
-            // Where variables live is a large part of the whole.
-            let needed =
-                !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists | SectionId::DebugMacro);
-            let section =
-                needed.then(|| self.debug_file.as_ref().unwrap_or(&self.elf).section(id.name())).flatten();
-            Ok::<_, Infallible>(section.map(|section| section.bytes))
-        };
-        let sections =
-            self.dwarf.get_or_init(|| DwarfSections::load(load).unwrap_or_else(|never| match never {}));
-        let dwarf = sections.borrow(|bytes| Reader::new(bytes.as_deref().unwrap_or_default(), LittleEndian));
-        addr2line::Context::from_dwarf(dwarf).ok()
-    }
+    /// Read when a line is first wanted, since it may have to be decompressed.
+    dwarf: OnceCell<Option<Dwarf<'a>>>,
 }
 
 self_cell::self_cell!(
@@ -121,15 +104,11 @@ pub(crate) struct Symbols(Loaded);
 impl Symbols {
     /// `path` is where the target sees the module, and `root` where we see the target's `/`.
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
-        let has_dwarf = elf.object().is_some_and(|object| object::Object::has_debug_symbols(&object));
-        let debug_file = if has_dwarf { None } else { debug_file::find(&elf, root, path) };
-        Self(Loaded::new(
-            Files { elf, debug_file, dwarf: OnceCell::new(), ocaml: OnceCell::new() },
-            |files| Lookup {
-                table: SymbolTable::new(files.debug_file.iter().chain([&*files.elf])),
-                dwarf: OnceCell::new(),
-            },
-        ))
+        let files = Files { debug: DebugFiles::find(&elf, root, path), elf, ocaml: OnceCell::new() };
+        Self(Loaded::new(files, |files| Lookup {
+            table: SymbolTable::new([&*files.debug.main, &*files.elf].into_iter()),
+            dwarf: OnceCell::new(),
+        }))
     }
 
     /// The function that the symbol table has at `address`.
@@ -164,12 +143,8 @@ impl Symbols {
         self.0.with_dependent(|files, lookup| {
             let mut frames: Vec<Frame> = Vec::new();
             let mut last_is_mangled = false;
-            let found = lookup
-                .dwarf
-                .get_or_init(|| files.context())
-                .as_ref()
-                .map(|dwarf| dwarf.find_frames(address).skip_all_loads());
-            if let Some(Ok(mut calls)) = found {
+            let dwarf = lookup.dwarf.get_or_init(|| Dwarf::new(&files.debug));
+            if let Some(mut calls) = dwarf.as_ref().and_then(|dwarf| dwarf.calls(address)) {
                 while let Ok(Some(call)) = calls.next() {
                     let name = call.function.as_ref().map(|function| function.name.slice());
                     last_is_mangled =

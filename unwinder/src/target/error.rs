@@ -55,7 +55,7 @@ pub enum Error {
     #[non_exhaustive]
     NoCode { path: PathBuf },
 
-    #[error("cannot read {} as a core file: {cause}; give the id of a process, or a core of an x86-64 program", path.display())]
+    #[error("cannot read {} as a core file: {cause}; give the id of a process, or a core of an x86-64 program that you may read", path.display())]
     #[non_exhaustive]
     Core { path: PathBuf, cause: String },
 

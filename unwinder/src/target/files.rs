@@ -46,8 +46,30 @@ impl Files {
         let exact =
             || open_matching(Path::new(&format!("/proc/{tid}/map_files/{start:x}-{end:x}")), None).ok();
         let others = || places.iter().chain([&format!("/proc/{tid}/exe").into()]).find_map(matching);
-        given.into_iter().find_map(matching).or_else(exact).or_else(others)
+        given
+            .into_iter()
+            .find_map(matching)
+            .or_else(exact)
+            .or_else(others)
+            .or_else(|| from_memory(source, start, &loaded))
     }
+}
+
+/// What a process has loaded of a file that is gone. That has its CFI and its notes, but no names.
+fn from_memory(source: &Source, start: u64, first_page: &[u8]) -> Option<Elf> {
+    const MAX_SIZE: u64 = 1 << 30;
+    /// `e_shoff`, and `e_shnum` with `e_shstrndx`.
+    const SECTION_FIELDS: [std::ops::Range<usize>; 2] = [40..48, 60..64];
+    let header = Elf::from_bytes(first_page.to_vec()).ok()?;
+    let bias = start.wrapping_sub(header.segments().first()?.address);
+    let mut bytes = first_page.to_vec();
+    for segment in header.segments().iter().filter(|segment| !segment.writable) {
+        let end = segment.offset.checked_add(segment.file_size).filter(|&end| end <= MAX_SIZE)? as usize;
+        bytes.resize(bytes.len().max(end), 0);
+        source.read(segment.address.wrapping_add(bias), &mut bytes[segment.offset as usize..end])?;
+    }
+    SECTION_FIELDS.into_iter().for_each(|field| bytes[field].fill(0));
+    Elf::from_bytes(bytes).ok()
 }
 
 /// Why a file is of no use, in rising order of interest.
@@ -71,6 +93,13 @@ pub(crate) fn open_matching(path: &Path, loaded: Option<&[u8]>) -> Result<Elf, U
     let file = open_regular(path).ok_or_else(|| Unusable::Missing(format!("cannot open {name}")))?;
     let elf =
         Elf::open(&file).map_err(|cause| Unusable::Different(format!("cannot read {name}: {cause}")))?;
+    if elf
+        .segments()
+        .iter()
+        .any(|segment| segment.offset.saturating_add(segment.file_size) > elf.bytes().len() as u64)
+    {
+        return Err(Unusable::Different(format!("{name} is cut short")));
+    }
     let Some(loaded) = loaded else { return Ok(elf) };
     let header = Elf::from_bytes(loaded.to_vec()).ok();
     match header.as_ref().and_then(Elf::build_id) {

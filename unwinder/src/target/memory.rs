@@ -20,6 +20,7 @@ pub(crate) struct Cache {
     buffer: Vec<u8>,
     /// The addresses of each part of `buffer` and where it starts there, by address.
     spans: Vec<(Range<u64>, usize)>,
+    next_span: usize,
     pages: HashMap<u64, Option<usize>>,
     /// The span or page that the last read was from.
     last: (Range<u64>, usize),
@@ -96,7 +97,11 @@ impl Cache {
         self.read(address, &mut bytes).map(|()| bytes)
     }
 
+    #[inline]
     pub fn read_words<const N: usize>(&mut self, address: u64) -> Option<[u64; N]> {
+        if let Some(words) = self.bytes_at(address)?.as_chunks().0.first_chunk() {
+            return Some(words.map(u64::from_le_bytes));
+        }
         let mut words = [[0; 8]; N];
         self.read(address, words.as_flattened_mut()).map(|()| words.map(u64::from_le_bytes))
     }
@@ -112,8 +117,13 @@ impl Cache {
     }
 
     fn find(&mut self, address: u64) -> Option<(Range<u64>, usize)> {
-        let after = self.spans.partition_point(|(range, _)| range.start <= address);
-        if let Some(span) = self.spans[..after].last().filter(|(range, _)| range.contains(&address)) {
+        // Spans are mostly read in order.
+        if !self.spans.get(self.next_span).is_some_and(|(range, _)| range.contains(&address)) {
+            self.next_span =
+                self.spans.partition_point(|(range, _)| range.start <= address).saturating_sub(1);
+        }
+        if let Some(span) = self.spans.get(self.next_span).filter(|(range, _)| range.contains(&address)) {
+            self.next_span += 1;
             return Some(span.clone());
         }
         if self.pages.len() >= MAX_PAGES {

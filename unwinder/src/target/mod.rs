@@ -11,6 +11,7 @@ pub(crate) mod namer;
 pub(crate) mod pause;
 pub(crate) mod procfs;
 pub(crate) mod ptrace;
+pub(crate) mod read_ahead;
 mod resident;
 pub(crate) mod source;
 

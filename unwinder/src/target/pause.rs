@@ -74,7 +74,10 @@ fn wait_for_stop(pid: u32, tid: u32, start: Instant) -> Option<Event> {
     const SPIN: Duration = Duration::from_micros(500);
     loop {
         match ptrace::peek(Some(tid)) {
-            Ok(Some((_, event))) => return Some(event),
+            Ok(Some((_, event))) => {
+                ptrace::restart_wait(tid, event);
+                return Some(event);
+            }
             Ok(None) => {}
             Err(_) => return Some(Event::Exited),
         }

@@ -185,6 +185,29 @@ pub(crate) fn set_pc(tid: u32, pc: u64) {
         .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rip: pc, ..all }));
 }
 
+/// Has the kernel start again a wait that the stop has cut short, as it does for most calls by itself.
+///
+/// A signal handler still makes it fail. A wait with a timeout is left to fail, since it would start
+/// that afresh, and so never end under frequent stops.
+pub(crate) fn restart_wait(tid: u32, event: Event) {
+    const ERESTARTNOHAND: i64 = 514;
+    const IORING_ENTER_EXT_ARG: u64 = 8;
+    let is_in_signal_code = matches!(event, Event::Interrupted | Event::Signal(_));
+    let Some(r) = is_in_signal_code.then(|| ptrace::getregs(pid(tid)).ok()).flatten() else { return };
+    let has_no_timeout = match r.orig_rax.cast_signed() {
+        libc::SYS_epoll_wait | libc::SYS_epoll_pwait => (r.r10 as i32) < 0,
+        libc::SYS_epoll_pwait2 | libc::SYS_semtimedop => r.r10 == 0,
+        libc::SYS_rt_sigtimedwait => r.rdx == 0,
+        libc::SYS_io_getevents => r.r8 == 0,
+        libc::SYS_io_uring_enter => r.r10 & IORING_ENTER_EXT_ARG == 0,
+        number => number == libc::SYS_semop,
+    };
+    if has_no_timeout && r.cs == 0x33 && r.rax.cast_signed() == -i64::from(libc::EINTR) {
+        let _ =
+            ptrace::setregs(pid(tid), libc::user_regs_struct { rax: (-ERESTARTNOHAND).cast_unsigned(), ..r });
+    }
+}
+
 /// The `si_code` of the signal that a thread has stopped for.
 pub(crate) fn signal_code(tid: u32) -> Option<c_int> {
     ptrace::getsiginfo(pid(tid)).ok().map(|info| info.si_code)

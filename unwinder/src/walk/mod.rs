@@ -5,10 +5,14 @@
 
 mod end;
 mod registers;
+mod shortcut;
 mod step;
+
+use std::collections::HashMap;
 
 pub use self::end::End;
 pub use self::registers::Registers;
+use self::shortcut::Shortcuts;
 use self::step::Step;
 use crate::cfi::row::{Kind, Role, Row};
 use crate::cfi::{Missing, Table};
@@ -16,7 +20,7 @@ use crate::cfi::{Missing, Table};
 /// A walk stops after this many frames.
 pub const MAX_FRAMES: usize = 1 << 20;
 
-const CACHE_SLOTS: usize = 1024;
+const CACHE_SLOTS: usize = 512;
 
 /// The target's memory.
 pub trait Memory {
@@ -55,8 +59,8 @@ pub struct Frame {
     pub after_call: bool,
     /// It is the outermost frame of a fiber.
     pub boundary: bool,
-    /// It was reached by following rbp out of code with no CFI, so it may be wrong, and frames may
-    /// be missing before it.
+    /// It was reached out of code with no CFI, by reading that code or by following rbp. So it may be
+    /// wrong, and frames may be missing before it.
     pub guessed: bool,
 }
 
@@ -72,11 +76,17 @@ impl Frame {
 /// Make a new one when a module is unloaded or replaced.
 pub struct Walker {
     cache: Box<[Option<(u64, Row)>]>,
+    shortcuts: Shortcuts,
+    inferred: HashMap<(u64, bool), Option<Row>>,
 }
 
 impl Default for Walker {
     fn default() -> Self {
-        Self { cache: vec![None; CACHE_SLOTS].into() }
+        Self {
+            cache: vec![None; CACHE_SLOTS].into(),
+            shortcuts: Shortcuts::default(),
+            inferred: HashMap::new(),
+        }
     }
 }
 
@@ -106,7 +116,24 @@ impl Walker {
         self.walk_to(tables, memory, registers, Some(root_sp), frames)
     }
 
+    /// Few rows need any register but rsp and rbp, so the others are followed only if that has failed.
     fn walk_to(
+        &mut self,
+        tables: &impl Tables,
+        memory: &mut impl Memory,
+        registers: Registers,
+        root_sp: Option<u64>,
+        frames: &mut Vec<Frame>,
+    ) -> End {
+        match self.attempt::<true>(tables, memory, registers, root_sp, frames) {
+            End::UnknownRegister | End::NoCfi | End::NoModule | End::BadCfi => {
+                self.attempt::<false>(tables, memory, registers, root_sp, frames)
+            }
+            end => end,
+        }
+    }
+
+    fn attempt<const SHORTCUTS: bool>(
         &mut self,
         tables: &impl Tables,
         memory: &mut impl Memory,
@@ -115,15 +142,19 @@ impl Walker {
         frames: &mut Vec<Frame>,
     ) -> End {
         frames.clear();
-        let (mut guessed, mut after_signal_mark, mut is_first) = (false, false, true);
+        let (mut guessed, mut after_signal_mark) = (false, false);
         // The stack pointer may move either way, so look for a repeat instead (Brent's method).
         let mut landmark: Option<(u64, u64)> = None;
-        while frames.len() < MAX_FRAMES {
-            let (pc, sp, after_call) = (registers.pc(), registers.sp(), registers.after_call);
-            if landmark == Some((pc, sp)) {
-                return End::Cycle;
+        for steps in 1..=MAX_FRAMES {
+            if SHORTCUTS && !guessed && !after_signal_mark {
+                self.shortcuts.follow(memory, &mut registers, root_sp, frames);
             }
-            if (frames.len() + 1).is_power_of_two() {
+            let (pc, sp, after_call) = (registers.pc(), registers.sp(), registers.after_call);
+            if frames.len() >= MAX_FRAMES {
+                break;
+            } else if landmark == Some((pc, sp)) {
+                return End::Cycle;
+            } else if steps.is_power_of_two() {
                 landmark = Some((pc, sp));
             }
             let mut frame = Frame { address: pc, sp, after_call, boundary: root_sp == Some(sp), guessed };
@@ -138,7 +169,7 @@ impl Walker {
             let mut hidden = false;
             let caller = match self.row(tables, address) {
                 Ok(row) => {
-                    hidden = row.role == Role::Hidden && is_first;
+                    hidden = row.role == Role::Hidden && frames.is_empty();
                     after_signal_mark = row.kind == Kind::MarkedSwitch;
                     // The kernel made this return address up: no call comes before it.
                     frame.after_call &= row.kind != Kind::Sigreturn;
@@ -151,13 +182,15 @@ impl Walker {
                 Err(End::NoCfi) if tables.initial_sp() == Some(sp) => Err(End::Root),
                 Err(end) => {
                     guessed = true;
-                    step.by_frame_pointer().ok_or(end)
+                    let by_code = self.inferred_row(tables, frame).and_then(|row| step.by_row(&row).ok());
+                    let caller =
+                        by_code.map(|(caller, _)| caller).filter(|caller| tables.is_code(caller.pc()));
+                    caller.or_else(|| step.by_frame_pointer()).ok_or(end)
                 }
             };
             if !hidden || caller.is_err() {
                 frames.push(frame);
             }
-            is_first = false;
             match caller {
                 Ok(caller) => registers = caller,
                 Err(End::Root) if root_sp.is_some() => return End::MissedRoot,
@@ -180,6 +213,23 @@ impl Walker {
         Ok((*row, Step { tables, memory, registers, address }.by_row(row).map(|(caller, _)| caller)))
     }
 
+    #[cold]
+    fn inferred_row(
+        &mut self,
+        tables: &impl Tables,
+        Frame { address, after_call, .. }: Frame,
+    ) -> Option<Row> {
+        if self.inferred.len() >= CACHE_SLOTS {
+            self.inferred.clear();
+        }
+        let infer = || {
+            tables
+                .find(address)
+                .and_then(|(table, bias)| table.inferred_row(address.wrapping_sub(bias), after_call))
+        };
+        *self.inferred.entry((address, after_call)).or_insert_with(infer)
+    }
+
     #[inline]
     fn row(&mut self, tables: &impl Tables, address: u64) -> Result<&Row, End> {
         let slot = &mut self.cache[(address ^ address >> 10) as usize % CACHE_SLOTS];
@@ -192,6 +242,7 @@ impl Walker {
                     Missing::Damaged => End::BadCfi,
                 })?;
                 *slot = Some((address, *row));
+                self.shortcuts.learn(address, row);
             }
         }
         slot.as_ref().map(|(_, row)| row).ok_or(End::NoCfi)

@@ -55,6 +55,16 @@ impl Registers {
         self.values[usize::from(RSP)]
     }
 
+    /// Moves on to a caller, of which nothing else is known.
+    #[inline]
+    pub(super) fn return_to(&mut self, pc: u64, sp: u64, rbp: Option<u64>) {
+        (self.known, self.after_call) = (0, true);
+        [(RIP, pc), (RSP, sp)]
+            .into_iter()
+            .chain(rbp.map(|rbp| (RBP, rbp)))
+            .for_each(|(number, value)| self.set(number, value));
+    }
+
     #[inline]
     pub(super) fn frame_pointer(&self) -> Option<u64> {
         self.get(RBP)

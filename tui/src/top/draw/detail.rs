@@ -54,11 +54,8 @@ pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
 pub(super) fn source(state: &State, area: Rect, buffer: &mut Buffer) {
     let Some(frame) = state.frame().filter(|_| area.height >= 2) else { return };
     let area = titled(&location_label(frame), area, buffer);
-    let text = state
-        .source
-        .as_ref()
-        .filter(|(path, _)| Some(path) == frame.file.as_ref())
-        .and_then(|(_, text)| text.as_ref());
+    let text =
+        state.source.as_ref().filter(|(path, _)| Some(path) == frame.file.as_ref()).map(|(_, text)| text);
     let Some((text, line)) =
         text.zip(frame.line).filter(|(text, line)| (1..=text.len()).contains(&(*line as usize)))
     else {

@@ -70,6 +70,12 @@ fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
         Span::raw(format!("  pid {}", snapshot.pid)),
     ])
     .render(area, buffer);
+    // On a narrow screen only an alarm may cover the name.
+    let status = if status.style == alarm || status.width() + 30 <= usize::from(area.width) {
+        status
+    } else {
+        Span::raw("")
+    };
     Line::from(status).right_aligned().render(area, buffer);
 }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
 
-use super::operation::{Flow, Operation, classify};
+use super::operation::{CALLER_SAVED, Flow, Operation, classify};
 use super::state::{State, Verdict};
 use crate::cfi::Function;
 use crate::cfi::row::Row;
@@ -57,6 +57,22 @@ impl Analyser {
         report: &mut Report,
     ) -> Vec<(u64, Problem)> {
         self.lay_out(instructions, function);
+        // Assembly may call into the middle of another function, which keeps registers that the ABI does not.
+        for (node, instruction) in self
+            .nodes
+            .iter_mut()
+            .zip(instructions)
+            .filter(|(node, _)| matches!(node.operation, Operation::Call))
+        {
+            if let Some((base, _)) = function.rows[node.row]
+                .cfa
+                .plain()
+                .filter(|&(base, _)| u32::from(CALLER_SAVED) >> base & 1 == 1)
+                && is_private_entry(image, instruction.near_branch_target())
+            {
+                node.operation = Operation::Compute(CALLER_SAVED & !(1 << base));
+            }
+        }
         // Where a function has data among its code, only what is jumped to can be taken for code.
         let seeds = if instructions.iter().any(Instruction::is_invalid) { 1 } else { self.nodes.len() };
         let is_frameless = |node: &Node| function.rows[node.row].cfa.is_frameless();
@@ -220,4 +236,13 @@ impl Analyser {
             self.pending.push(Reverse(start));
         }
     }
+}
+
+/// A stub of the PLT is in the middle of its FDE too, and starts with `jmp` or `endbr64`.
+fn is_private_entry(image: &Image, address: u64) -> bool {
+    image.table.function_start(address).is_some_and(|start| start != address)
+        && image
+            .elf
+            .loaded_from(address)
+            .is_some_and(|rest| !matches!(rest.bytes[..], [0xff, 0x25, ..] | [0xf3, 0x0f, 0x1e, ..]))
 }

@@ -12,7 +12,6 @@ const R13: u8 = 13;
 pub(super) fn mend(ocaml: &Ocaml, function: &mut Function, code: &[u8]) {
     let whole = function.range();
     let mut mending = Mending { function, code, start: whole.start, saved: ocaml.saved_size() as i32 };
-    mending.raises();
     if ocaml.is_in_runtime(&whole) {
         let is_runstack = whole.start.wrapping_add(ocaml.bias) == ocaml.runstack.start;
         let is_callback = whole.start.wrapping_add(ocaml.bias) == ocaml.start_program.start;
@@ -30,6 +29,7 @@ pub(super) fn mend(ocaml: &Ocaml, function: &mut Function, code: &[u8]) {
             mending.epilogues();
         }
     }
+    mending.raises();
 }
 
 struct Mending<'a> {

@@ -9,7 +9,7 @@ use super::{HANDLER, Ocaml, PARENT, R10, continued_stack, is_continuation};
 use crate::fibers::{Found, Stopped, Suspended};
 use crate::target::malloc;
 use crate::target::memory::Cache;
-use crate::target::source::{BATCH, Mapping, PAGE, holding, word_at, words};
+use crate::target::source::{BATCH, Mapping, PAGE, Source, holding, word_at, words};
 use crate::walk::{Frame, Memory, Registers, Walker};
 
 const R14: u8 = 14;
@@ -333,7 +333,8 @@ impl Ocaml {
             let child = children.entry(stack.parent).or_insert(info);
             *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
         }
-        let in_hand = in_hand(target);
+        let (in_hand, is_whole) =
+            (in_hand(target), !matches!(target.source, Source::Core(core) if core.is_truncated));
         let mut taken: HashSet<u64> =
             chains.found.keys().map(|outermost| stacks[outermost].handler).collect();
         let (mut walker, mut frames, mut guesses) = (Walker::default(), Vec::<Frame>::new(), 0);
@@ -354,7 +355,11 @@ impl Ocaml {
             }
             if frames.drain(..).all(|frame| !self.start_program.contains(&frame.address)) {
                 guesses += usize::from(innermost != outermost && !stacks[&innermost].is_allocated);
-                found.push((outermost, innermost, heap_is_searched && !in_hand.contains(&(innermost | 1))));
+                found.push((
+                    outermost,
+                    innermost,
+                    heap_is_searched && is_whole && !in_hand.contains(&(innermost | 1)),
+                ));
             }
         }
         if !heap_is_searched {

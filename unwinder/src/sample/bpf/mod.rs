@@ -56,7 +56,12 @@ pub(super) struct Sampler {
 
 impl Sampler {
     /// Fails with the reason, as a clause.
-    pub fn load(frequency: u32) -> Result<Self, String> {
+    pub fn load(frequency: u32, threads: usize) -> Result<Self, String> {
+        if threads > super::spare_files() {
+            return Err(format!(
+                "bpf needs an open file for each of {threads} threads, which `ulimit -n` does not allow"
+            ));
+        }
         let sampler = Self {
             kernel: Kernel::load()?,
             period: Duration::from_secs(1) / frequency,

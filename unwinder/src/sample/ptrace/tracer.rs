@@ -19,7 +19,7 @@ use nix::sys::signal::{SigSet, Signal};
 
 use super::clock::Clock;
 use super::collect::Collector;
-use crate::sample::Shared;
+use crate::sample::{Shared, spare_files};
 use crate::target::modules::Modules;
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
@@ -144,6 +144,9 @@ impl Tracer {
             _ if self.ending || self.shared.options.timer_only => Err(None),
             None => Err(Some("the target handles both SIGURG and SIGWINCH".into())),
             Some(signal) if blocked & bit(signal) != 0 => Err(Some(BLOCKED.into())),
+            Some(_) if self.threads.len() >= spare_files() => {
+                Err(Some("`ulimit -n` allows no more perf events".into()))
+            }
             Some(signal) => Clock::start(tid, self.period, signal).map_err(no_clock_reason),
         };
         match clock {
@@ -281,6 +284,9 @@ impl Tracer {
             .then(|| ptrace::registers(tid))
             .flatten()
             .map(|at| self.collector.walk(tid, at, &self.shared));
+        if !is_ours {
+            ptrace::restart_wait(tid, event);
+        }
         match event {
             Event::GroupStop => ptrace::listen(tid),
             _ => ptrace::resume(tid, if is_ours { 0 } else { event.signal() }),

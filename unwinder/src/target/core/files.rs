@@ -121,6 +121,9 @@ impl Core {
             });
         }
         layout.entry = Some(start);
+        if self.name.is_empty() {
+            self.name = path.file_name().unwrap_or_default().to_string_lossy().into();
+        }
         self.warnings.push(
             "the core has no list of its files, so libraries are missing, and running fibers may be listed as suspended".into(),
         );

@@ -20,7 +20,6 @@ use self::format::Extras;
 use super::source::{Mapping, PAGE, holding, word_at};
 use super::{Error, Files, resident};
 use crate::elf::{self, Elf};
-use crate::symbols::open_regular;
 use crate::walk::Registers;
 
 const MAX_NOTES: u64 = 1 << 30;
@@ -52,6 +51,7 @@ pub(crate) struct Core {
     /// The process's `CLOCK_MONOTONIC`.
     pub now: Option<Duration>,
     pub is_from_gdb: bool,
+    pub is_truncated: bool,
     pub warnings: Vec<String>,
 }
 
@@ -66,9 +66,11 @@ struct Layout {
 impl Core {
     pub fn open(path: &Path, files: &Files) -> Result<Self, Error> {
         let fail = |cause: String| Error::Core { path: path.into(), cause };
-        let len = path.metadata().map_err(|cause| fail(cause.to_string()))?.len();
-        let file =
-            open_regular(path).ok_or_else(|| fail("it is no regular file that you may read".into()))?;
+        let metadata = path.metadata().map_err(|cause| fail(cause.to_string()))?;
+        let len = Some(metadata.len())
+            .filter(|_| metadata.is_file())
+            .ok_or_else(|| fail("it is not a regular file".into()))?;
+        let file = File::open(path).map_err(|cause| fail(cause.to_string()))?;
         let headers = ReadCache::new(file.try_clone().map_err(|cause| fail(cause.to_string()))?);
         let mut core = Self {
             file,
@@ -81,6 +83,7 @@ impl Core {
             threads: Vec::new(),
             now: None,
             is_from_gdb: false,
+            is_truncated: false,
             warnings: Vec::new(),
         };
         let layout = core.read_headers(&headers).map_err(fail)?;
@@ -124,9 +127,10 @@ impl Core {
         }
         self.stored.sort_by_key(|stored| stored.range.start);
         self.stored.dedup_by(|later, earlier| later.range.start < earlier.range.end);
-        if whole_len > self.len {
+        self.is_truncated = whole_len > self.len;
+        if self.is_truncated {
             self.warnings.push(format!(
-                "the core is truncated: it has {} of {whole_len} bytes, so stacks may be missing or cut short; \
+                "the core is truncated: it has {} of {whole_len} bytes, so stacks may be missing or cut short, and no leak is marked; \
                  check `ulimit -c` and the free space where it was written",
                 self.len
             ));

@@ -1,0 +1,61 @@
+//! A file that takes its place only once all of it has been written.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::libc::O_TMPFILE;
+use nix::unistd::linkat;
+use tempfile::{Builder, TempPath};
+
+pub struct Draft {
+    pub file: File,
+    /// Where the file system allows, it has none, so that nothing is left if we are killed.
+    name: Option<TempPath>,
+    path: PathBuf,
+}
+
+impl Draft {
+    /// Beside the file that `path` leads to. `None` for a pipe or a device.
+    pub fn new(path: &Path) -> io::Result<Option<Self>> {
+        let existing = path.metadata().ok();
+        if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
+            return Ok(None);
+        }
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let mode = existing.map_or(0o666, |metadata| metadata.permissions().mode());
+        let (file, name) =
+            match File::options().write(true).mode(mode).custom_flags(O_TMPFILE).open(folder(&path)) {
+                Ok(file) => (file, None),
+                Err(_) => {
+                    let named = Builder::new()
+                        .prefix(PREFIX)
+                        .permissions(Permissions::from_mode(mode))
+                        .tempfile_in(folder(&path));
+                    // Its own message would name the draft.
+                    let (file, name) = named.map_err(|error| error.kind())?.into_parts();
+                    (file, Some(name))
+                }
+            };
+        Ok(Some(Self { file, name, path }))
+    }
+
+    pub fn finish(self) -> io::Result<()> {
+        let in_proc = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+        let link = |name: &Path| Ok(linkat(AT_FDCWD, &*in_proc, AT_FDCWD, name, AtFlags::AT_SYMLINK_FOLLOW)?);
+        let name = match self.name {
+            Some(name) => name,
+            None => Builder::new().prefix(PREFIX).make_in(folder(&self.path), link)?.into_temp_path(),
+        };
+        name.persist(self.path).map_err(|failure| failure.error)
+    }
+}
+
+const PREFIX: &str = ".fiberscope";
+
+fn folder(path: &Path) -> &Path {
+    path.parent().unwrap_or(Path::new("/"))
+}

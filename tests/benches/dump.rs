@@ -1,0 +1,92 @@
+//! `dump` of an ordinary process beside eu-stack, and of many fibers beside Go and a bare read.
+
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+use fiberscope_tests::*;
+use fiberscope_unwinder::snapshot::Target;
+use nix::libc;
+use nix::sys::uio::RemoteIoVec;
+
+fn main() {
+    if is_picked("dump ordinary") {
+        ordinary();
+    }
+    if is_picked("dump many") {
+        many();
+    }
+}
+
+/// The seconds that a command takes, and the most MiB that it holds.
+#[expect(clippy::zombie_processes, reason = "`wait4` collects it")]
+fn measure(command: &mut Command) -> (f64, f64) {
+    let start = Instant::now();
+    let child = command.stdout(Stdio::null()).spawn().expect("it is installed");
+    // SAFETY: zeroes are a valid `rusage`, and the child is ours.
+    let (status, usage) = unsafe {
+        let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
+        libc::wait4(child.id().cast_signed(), &mut status, 0, &mut usage);
+        (status, usage)
+    };
+    assert_eq!(status, 0);
+    (start.elapsed().as_secs_f64(), usage.ru_maxrss as f64 / 1024.0)
+}
+
+fn pause(target: &Running) -> f64 {
+    dump_json_optimised(target)["pause_ms"].as_f64().expect("a dump has it")
+}
+
+fn ordinary() {
+    let folder = tempfile::tempdir().expect("there is a place for files");
+    let mut in_c = Command::new(compile(folder.path(), "threads.c", &["-g"]));
+    in_c.arg("10");
+    println!("\n| Process | Ours | `eu-stack -s -i` | Ratio | Our pause |\n|---|--:|--:|--:|--:|");
+    for (name, mut command) in
+        [("C, 10 threads", in_c), ("Rust, 1 thread", fixture(Build::Release, "parked", "0"))]
+    {
+        let target = Running::asleep(&mut command);
+        let round = |_| {
+            let ours = measure(fiberscope_optimised().args(["dump", "--full", &target.pid()])).0;
+            [
+                ours * 1000.0,
+                measure(Command::new("eu-stack").args(["-s", "-i", "-p", &target.pid()])).0 * 1000.0,
+                pause(&target),
+            ]
+        };
+        let rounds: Vec<[f64; 3]> = (0..15).map(round).collect();
+        let [ours, theirs, pause] = [0, 1, 2].map(|index| median(rounds.iter().map(|round| round[index])));
+        println!("| {name} | {ours:.0} ms | {theirs:.0} ms | {:.2} | {pause:.1} ms |", ours / theirs);
+    }
+}
+
+fn many() {
+    println!(
+        "\n| `parked` | `dump` | Go's profile | Ratio | Pause | Bare read | Ratio | Memory |\n|--:|--:|--:|--:|--:|--:|--:|--:|"
+    );
+    for count in ["100000", "300000", "1000000"] {
+        let go = median(
+            succeed(Command::new(peer("goroutines")).arg(count)).lines().filter_map(|line| line.parse().ok()),
+        );
+        let target = Running::asleep(&mut fixture(Build::Release, "parked", count));
+        let runs: Vec<(f64, f64)> =
+            (0..5).map(|_| measure(fiberscope_optimised().args(["dump", &target.pid()]))).collect();
+        let (time, memory) = (median(runs.iter().map(|run| run.0)), median(runs.iter().map(|run| run.1)));
+
+        let snapshot = Target::process(target.pid().parse().expect("it is a number"), &Default::default())
+            .and_then(|mut target| target.snapshot());
+        let groups = snapshot.expect("it is our child").groups;
+        let bases = groups.iter().flat_map(|group| group.members()).map(|fibers| fibers[0].base as usize);
+        let mut stacks: Vec<RemoteIoVec> =
+            bases.map(|base| RemoteIoVec { base: base - 256, len: 512 }).collect();
+        stacks.sort_unstable_by_key(|range| range.base);
+        drop(groups);
+        let rounds: Vec<[f64; 2]> =
+            (0..5).map(|_| [pause(&target) / 1000.0, time_to_read(&target, &stacks).as_secs_f64()]).collect();
+        let [pause, bare] = [0, 1].map(|index| median(rounds.iter().map(|round| round[index])));
+        println!(
+            "| {count} | {time:.2} s | {go:.2} s | {:.2} | {pause:.2} s | {bare:.2} s | {:.2} | {memory:.0} MiB |",
+            time / go,
+            pause / bare
+        );
+    }
+}

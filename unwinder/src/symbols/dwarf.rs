@@ -1,0 +1,93 @@
+//! One module's DWARF, wherever its parts are.
+
+use std::cell::OnceCell;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+
+use addr2line::{Context, FrameIter, LookupContinuation, LookupResult, SplitDwarfLoad};
+use gimli::{DwarfPackage, LittleEndian, SectionId};
+
+use super::debug_file::DebugFiles;
+use crate::cfi::Reader;
+use crate::elf::{Elf, Section};
+
+pub(super) struct Dwarf<'a> {
+    files: &'a DebugFiles,
+    context: Context<Reader<'a>>,
+    package: OnceCell<Option<DwarfPackage<Reader<'a>>>>,
+}
+
+impl<'a> Dwarf<'a> {
+    pub fn new(files: &'a DebugFiles) -> Option<Self> {
+        // It is the largest by far, so another processor decompresses it meanwhile.
+        let (main, info) = (&files.main, SectionId::DebugInfo.name());
+        let mut dwarf = thread::scope(|scope| {
+            let reader = thread::Builder::new().spawn_scoped(scope, || main.section(info));
+            let mut dwarf = gimli::Dwarf::load(|id| {
+                section(files, main, id, Some(id.name()).filter(|&name| name != info))
+            })
+            .ok()?;
+            dwarf.debug_info =
+                kept(files, reader.map_or_else(|_| main.section(info), |reader| reader.join().ok()?)).into();
+            Some(dwarf)
+        })?;
+        if let Some(supplement) = files.supplement() {
+            dwarf.load_sup(|id| section(files, &supplement, id, Some(id.name()))).ok()?;
+        }
+        Some(Self { files, context: Context::from_dwarf(dwarf).ok()?, package: OnceCell::new() })
+    }
+
+    /// Innermost first.
+    pub fn calls(&self, address: u64) -> Option<FrameIter<'_, Reader<'a>>> {
+        let mut lookup = self.context.find_frames(address);
+        loop {
+            lookup = match lookup {
+                LookupResult::Output(calls) => return calls.ok(),
+                LookupResult::Load { load, continuation } => {
+                    continuation.resume(self.split_unit(&load).map(Arc::new))
+                }
+            };
+        }
+    }
+
+    fn split_unit(&self, load: &SplitDwarfLoad<Reader<'a>>) -> Option<gimli::Dwarf<Reader<'a>>> {
+        let files = self.files;
+        let package = self.package.get_or_init(|| {
+            let elf = files.package()?;
+            DwarfPackage::load(|id| section(files, &elf, id, id.dwo_name()), Reader::new(&[], LittleEndian))
+                .ok()
+        });
+        if let Some(unit) =
+            package.as_ref().and_then(|package| package.find_cu(load.dwo_id, &load.parent).ok()?)
+        {
+            return Some(unit);
+        }
+        let path =
+            |text: Option<Reader<'a>>| Path::new(OsStr::from_bytes(text.map_or(&[], |text| text.slice())));
+        files.split_units(&path(load.comp_dir).join(path(load.path))).find_map(|elf| {
+            let mut dwarf = gimli::Dwarf::load(|id| section(files, &elf, id, id.dwo_name())).ok()?;
+            dwarf.unit(dwarf.units().next().ok()??).ok().filter(|unit| unit.dwo_id == Some(load.dwo_id))?;
+            dwarf.make_dwo(&load.parent);
+            Some(dwarf)
+        })
+    }
+}
+
+fn section<'a>(
+    files: &'a DebugFiles,
+    elf: &Elf,
+    id: SectionId,
+    name: Option<&str>,
+) -> gimli::Result<Reader<'a>> {
+    // Where variables live is a large part of the whole. A package's index needs it to be there.
+    let is_needed = name != Some(id.name())
+        || !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists | SectionId::DebugMacro);
+    Ok(kept(files, name.filter(|_| is_needed).and_then(|name| elf.section(name))))
+}
+
+fn kept(files: &DebugFiles, section: Option<Section>) -> Reader<'_> {
+    Reader::new(section.map_or(&[], |section| files.sections.alloc(section.bytes)), LittleEndian)
+}
