@@ -25,8 +25,13 @@ impl Draft {
         if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
             return Ok(None);
         }
-        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-        let mode = existing.map_or(0o666, |metadata| metadata.permissions().mode());
+        // A link may lead to a file that is not there yet.
+        let follow = |link: &PathBuf| link.read_link().ok().map(|target| folder(link).join(target));
+        let path = std::iter::successors(Some(std::path::absolute(path)?), follow)
+            .take(MAX_LINKS)
+            .last()
+            .unwrap_or_default();
+        let mode = existing.as_ref().map_or(0o666, |metadata| metadata.permissions().mode() & 0o777);
         let (file, name) =
             match File::options().write(true).mode(mode).custom_flags(O_TMPFILE).open(folder(&path)) {
                 Ok(file) => (file, None),
@@ -40,6 +45,9 @@ impl Draft {
                     (file, Some(name))
                 }
             };
+        if existing.is_some() {
+            file.set_permissions(Permissions::from_mode(mode))?;
+        }
         Ok(Some(Self { file, name, path }))
     }
 
@@ -54,6 +62,7 @@ impl Draft {
     }
 }
 
+const MAX_LINKS: usize = 40;
 const PREFIX: &str = ".fiberscope";
 
 fn folder(path: &Path) -> &Path {

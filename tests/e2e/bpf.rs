@@ -5,6 +5,8 @@ use std::process::Command;
 use fiberscope_tests::*;
 use nix::libc::{SIGCONT, SIGINT, SIGSTOP, SYS_bpf};
 
+use crate::record::IN_THREE_FIBERS;
+
 fn has(stack: &[String], name: &str) -> bool {
     stack.iter().any(|frame| frame == name)
 }
@@ -12,17 +14,8 @@ fn has(stack: &[String], name: &str) -> bool {
 #[test]
 #[ignore = "needs BPF"]
 fn as_root_bpf_samples_reach_main_through_any_switch() {
-    let in_three_fibers = [
-        "main",
-        "[fiber]",
-        "nested::level_one",
-        "[fiber]",
-        "nested::level_two",
-        "[fiber]",
-        "nested::level_three",
-    ];
     for (build, program, mode, wanted) in [
-        (Build::Release, "nested", "spin", &in_three_fibers[..]),
+        (Build::Release, "nested", "spin", &IN_THREE_FIBERS[..]),
         (Build::Release, "nested", "switch", &["main", "nested::main"]),
         (Build::Debug, "nested", "switch", &["main", "nested::main"]),
         (Build::Release, "busy", "corosensei", &["main", "busy::main"]),

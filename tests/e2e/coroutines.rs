@@ -41,7 +41,7 @@ fn three_runtimes_in_one_process_are_counted_exactly() {
 fn a_hundred_thousand_are_counted_exactly() {
     for runtime in ["corosensei", "may"] {
         let (target, truth) = asleep(&mut coroutines(Build::Release, &[runtime, "100000"]));
-        truth.assert_is(&dump_json_optimised(&target), 0);
+        truth.assert_is(&dump_json(&target, &[]), 0);
     }
 }
 
@@ -49,7 +49,7 @@ fn a_hundred_thousand_are_counted_exactly() {
 fn counts_stay_exact_while_fibers_come_and_go() {
     for (runtime, passing) in [("corosensei", 1), ("may", 2), ("fiberscope", 1)] {
         let (target, truth) = Truth::of(&mut coroutines(Build::Release, &[runtime, "200", "churn"]));
-        (0..dumps_in_churn()).for_each(|_| truth.assert_is(&dump_json_optimised(&target), passing));
+        (0..dumps_in_churn()).for_each(|_| truth.assert_is(&dump_json(&target, &[]), passing));
     }
 }
 

@@ -29,7 +29,7 @@ fn no_signal_is_lost_or_added_and_nothing_stays_traced_or_stopped() {
             target.wait_for_state("T");
         }
         let terminal = nix::pty::openpty(None, None).unwrap();
-        let mut command = fiberscope_optimised();
+        let mut command = fiberscope();
         command
             .current_dir(&folder)
             .args(*arguments)
@@ -41,7 +41,7 @@ fn no_signal_is_lost_or_added_and_nothing_stays_traced_or_stopped() {
 
         // A pause is short, so most kills are timed from its start. Signals keep coming meanwhile.
         let (start, is_aimed) = (Instant::now(), random.u8(..4) != 0);
-        while is_aimed && !target.is_traced() && start.elapsed() < Duration::from_millis(150) {}
+        while is_aimed && !target.is_traced() && start.elapsed() < Duration::from_millis(300) {}
         let longest = if is_aimed { [100, 1000, 10_000][random.usize(..3)] } else { 100_000 };
         let end = Instant::now() + Duration::from_micros(random.u64(..longest));
         for _ in (0..200).take_while(|_| Instant::now() < end) {

@@ -20,7 +20,7 @@ fn as_root_counts_are_exact_however_it_is_linked() {
         for count in ["100000", "1000"] {
             let (target, truth) = parked(&program, "still", count);
             target.wait_for_state("S");
-            truth.assert_is(&dump_json_optimised(&target), 0);
+            truth.assert_is(&dump_json(&target, &[]), 0);
             target.assert_left_alone();
             drop(target);
             succeed(Command::new("strip").arg(&program));
@@ -78,7 +78,7 @@ fn as_root_names_read_as_in_the_source_and_threads_cross_callbacks() {
 fn as_root_counts_stay_exact_while_fibers_come_and_go() {
     let folder = tempfile::tempdir().unwrap();
     let (target, truth) = parked(&compile_ocaml(folder.path(), "parked", Link::Static), "churn", "500");
-    (0..dumps_in_churn()).for_each(|_| truth.assert_is(&dump_json_optimised(&target), 1));
+    (0..dumps_in_churn()).for_each(|_| truth.assert_is(&dump_json(&target, &[]), 1));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::process::Command;
 use fiberscope_tests::*;
 use nix::libc::{SIGINT, SIGKILL, SYS_perf_event_open};
 
-const IN_THREE_FIBERS: [&str; 7] = [
+pub const IN_THREE_FIBERS: [&str; 7] = [
     "main",
     "[fiber]",
     "nested::level_one",

@@ -119,3 +119,13 @@ fn samples_in_the_vdso_reach_main() {
         threads(&dump)[0]["frames"][0]["module"] == "[vdso]"
     });
 }
+
+#[test]
+#[ignore = "needs root"]
+fn as_root_a_core_has_what_others_wrote_to_shared_memory() {
+    let folder = tempfile::tempdir().unwrap();
+    let target = unusual(&folder, "shares");
+    let core = std::fs::read(our_core(&target, folder.path(), &[]).0).unwrap();
+    assert!(core.windows(18).any(|text| text == b"written by a child"));
+    assert_eq!(target.status("RssShmem"), ["4"]);
+}

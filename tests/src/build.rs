@@ -41,7 +41,9 @@ fn cargo_build(package: &'static str, build: Build) -> PathBuf {
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
     if !built.contains(&(package, build)) {
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(repository()).args(["build", "--package", package, "--profile", profile]);
+        // With the features of the whole workspace, what `cargo test` has built serves again.
+        let packages = if build == Build::Debug { &["--workspace"][..] } else { &["--package", package] };
+        cargo.current_dir(repository()).args(["build", "--profile", profile]).args(packages);
         if build == Build::FramePointers {
             cargo.env("RUSTFLAGS", "-C force-frame-pointers=yes");
         }
@@ -57,7 +59,7 @@ pub fn fiberscope() -> Command {
     offline(Build::Debug)
 }
 
-/// The command as users build it, for large targets and for benchmarks.
+/// The command as users build it, for benchmarks.
 pub fn fiberscope_optimised() -> Command {
     offline(Build::Release)
 }

@@ -21,7 +21,7 @@ pub fn dump_json(target: &Running, options: &[&str]) -> Value {
     serde_json::from_str(&dump(target, &[options, &["--json"]].concat())).expect("it is JSON")
 }
 
-/// Like [`dump_json`], and quick enough for a search of much memory.
+/// Like [`dump_json`], for a benchmark.
 #[track_caller]
 pub fn dump_json_optimised(target: &Running) -> Value {
     serde_json::from_str(&succeed(fiberscope_optimised().args(["dump", "--json", &target.pid()])))

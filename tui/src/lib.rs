@@ -1,7 +1,9 @@
 //! Shows Fiberscope's snapshots and profiles to a person: which frames matter, what to call them,
 //! which stacks a search finds, and the terminal view.
 //!
-//! This crate serves the `fiberscope` command. Other programs should use `fiberscope-unwinder`.
+//! This crate is a part of the `fiberscope` command, which asks for its exact version. It has no API of
+//! its own: other programs should use `fiberscope-unwinder`.
+#![doc(hidden)]
 
 mod filter;
 mod label;

@@ -16,6 +16,7 @@
 //! | `snapshot`, `sample`, `check` | Every stack at one moment; running stacks over time; whether CFI is right. |
 //!
 //! Without the default feature `inspect` it is the first three alone, for use in another profiler.
+//! The feature `debuginfod` lets it download debug information.
 
 pub mod cfi;
 pub mod elf;

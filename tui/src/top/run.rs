@@ -76,9 +76,14 @@ pub fn run(
         let board: Arc<Board> = first.recv().map_err(io::Error::other)??;
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGQUIT])?;
         let on_signal = send.clone();
-        thread::Builder::new().spawn(move || {
-            signals.forever().for_each(|signal| _ = on_signal.send(Input::End(Some(signal))))
-        })?;
+        // Once the view has closed, the feed may still be in a long lookup. A signal then ends that.
+        let pass_on = move |signal: i32| {
+            if on_signal.send(Input::End(Some(signal))).is_err() {
+                let _ = signal_hook::low_level::emulate_default_handler(signal);
+            }
+        };
+        thread::Builder::new().spawn(move || signals.forever().for_each(pass_on))?;
+        let inputs = inputs;
         let _screen = Screen::take()?;
         thread::Builder::new().spawn(move || read_terminal(&send))?;
         Ok(show(State::new(board, has_colour), &inputs, need, files)?)

@@ -86,11 +86,11 @@ fn after(mut path: Path, instruction: &Instruction) -> Option<Path> {
     let constant = || instruction.try_immediate(1).ok().map(|value| value as i32);
     match (instruction.mnemonic(), register(0), register(1)) {
         (Mnemonic::Hlt | Mnemonic::Endbr64, ..) => return None,
-        (Mnemonic::Leave, ..) => path.to_rbp(0).pop(Some(Register::RBP))?,
+        (Mnemonic::Leave, ..) => path.restore_from_rbp(0).pop(Some(Register::RBP))?,
         (Mnemonic::Pop, popped, _) => path.pop(popped)?,
-        (Mnemonic::Mov, Some(Register::RSP), Some(Register::RBP)) => _ = path.to_rbp(0),
+        (Mnemonic::Mov, Some(Register::RSP), Some(Register::RBP)) => _ = path.restore_from_rbp(0),
         (Mnemonic::Lea, Some(Register::RSP), _) if instruction.memory_base() == Register::RBP => {
-            _ = path.to_rbp(instruction.memory_displacement32().cast_signed())
+            _ = path.restore_from_rbp(instruction.memory_displacement32().cast_signed())
         }
         (Mnemonic::Mov, Some(Register::RBP), Some(Register::RSP)) => path.new_rbp = Some(path.offset),
         (Mnemonic::Add, Some(Register::RSP), None) => path.offset = path.offset.checked_add(constant()?)?,
@@ -103,7 +103,7 @@ fn after(mut path: Path, instruction: &Instruction) -> Option<Path> {
 }
 
 impl Path {
-    fn to_rbp(&mut self, distance: i32) -> &mut Self {
+    fn restore_from_rbp(&mut self, distance: i32) -> &mut Self {
         match self.new_rbp {
             Some(offset) => self.offset = offset.wrapping_add(distance),
             None => (self.base, self.offset, self.highest) = (RBP, distance, distance),

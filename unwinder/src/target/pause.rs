@@ -37,7 +37,15 @@ pub(crate) fn while_paused<T: Send>(
         let result = if threads.is_empty() || !process.runs_same_program() {
             Err(Error::Exited { pid: process.pid })
         } else {
-            read(&threads)
+            // A stopped process can still be killed, and then reads as nothing.
+            let was_killed = || {
+                threads
+                    .iter()
+                    .any(|thread| thread.registers.is_some() && ptrace::registers(thread.tid).is_none())
+            };
+            read(&threads).and_then(|result| {
+                if was_killed() { Err(Error::Exited { pid: process.pid }) } else { Ok(result) }
+            })
         };
         for (tid, event) in stops {
             if let Some(event) = event {

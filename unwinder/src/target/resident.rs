@@ -1,4 +1,4 @@
-//! Which pages of a live process are in memory or in swap.
+//! Which pages of a process, or of a file, may hold more than zeroes.
 
 use std::fs::File;
 use std::io;
@@ -6,9 +6,11 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
+use nix::unistd::{Whence, lseek};
+
 use super::source::PAGE;
 
-/// The parts of `ranges` that are. Where the kernel will not say, all of them.
+/// The parts of `ranges` that are in memory or in swap. Where the kernel will not say, all of them.
 pub(super) fn in_process(tid: u32, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
     let Ok(pagemap) = File::open(format!("/proc/{tid}/pagemap")) else { return ranges.to_vec() };
     // A guard shows as swapped, and only since Linux 6.15 as a guard too.
@@ -16,6 +18,17 @@ pub(super) fn in_process(tid: u32, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
         .or_else(|_| by_request(&pagemap, ranges, 0))
         .or_else(|_| by_reading(&pagemap, ranges))
         .unwrap_or_else(|_| ranges.to_vec())
+}
+
+/// The parts of `offsets` that are no holes.
+pub(super) fn in_file(file: &File, offsets: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let seek =
+        move |from: u64, whence: Whence| lseek(file, from.cast_signed(), whence).map(i64::cast_unsigned);
+    let next = move |at: u64| {
+        let start = seek(at, Whence::SeekData).ok().filter(|start| (at..offsets.end).contains(start))?;
+        Some(start..seek(start, Whence::SeekHole).unwrap_or(offsets.end).clamp(start + 1, offsets.end))
+    };
+    std::iter::successors(next(offsets.start), move |data| next(data.end))
 }
 
 const PAGE_IS_PRESENT: u64 = 1 << 3;

@@ -14,6 +14,7 @@
 //! A continuation is a block in the heap that points to its innermost stack. The GC frees such a block
 //! when nothing refers to it, but not its stacks: those have leaked.
 
+mod chains;
 mod mend;
 mod search;
 

@@ -3,21 +3,22 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
+use super::chains::{Chains, Stack};
 use super::{HANDLER, Ocaml, PARENT, R10, continued_stack, is_continuation};
 use crate::fibers::{Found, Stopped, Suspended};
 use crate::target::malloc;
 use crate::target::memory::Cache;
-use crate::target::source::{BATCH, Mapping, PAGE, Source, holding, word_at, words};
-use crate::walk::{Frame, Memory, Registers, Walker};
+use crate::target::source::{BATCH, Mapping, PAGE, holding, word_at, words};
+use crate::walk::{Frame, Registers};
 
 const R14: u8 = 14;
 const R15: u8 = 15;
 const INFO_SIZE: u64 = 56;
 const POOL_SIZE: u64 = 32 << 10;
 /// A live process's major heap is searched for continuations for no longer than this.
-const LEAK_LIMIT: Duration = Duration::from_millis(100);
+pub(super) const LEAK_LIMIT: Duration = Duration::from_millis(100);
 
 pub(super) fn search(ocaml: &Ocaml, target: &mut Stopped<'_>) -> Found {
     let mut search = Search {
@@ -31,18 +32,6 @@ pub(super) fn search(ocaml: &Ocaml, target: &mut Stopped<'_>) -> Found {
         search.in_mapping(target, mapping);
     }
     search.finish(target)
-}
-
-/// A fiber's stack, which may be in the cache or have been freed.
-struct Stack {
-    sp: u64,
-    handler: u64,
-    parent: u64,
-    id: u64,
-    /// No thread has a frame on it, and it is not in the cache, whose link replaces the exception pointer.
-    is_idle: bool,
-    /// `malloc` says that it has not been freed.
-    is_allocated: bool,
 }
 
 /// What one pass over memory finds.
@@ -257,32 +246,6 @@ fn find_continuations(memory: &mut Cache, address: u64, page: &[u8], found: &mut
     }
 }
 
-struct Chains<'a> {
-    stacks: &'a HashMap<u64, Stack>,
-    /// The outermost stacks to which no continuation has led yet.
-    ends: HashSet<u64>,
-    /// By its outermost stack, each chain's innermost.
-    found: HashMap<u64, u64>,
-}
-
-impl Chains<'_> {
-    fn follow(&mut self, target: &mut Stopped<'_>, innermost: u64) {
-        let idle =
-            |info: u64| self.stacks.get(&info).filter(|stack| stack.is_idle).map(|stack| (info, stack));
-        let chain = std::iter::successors(idle(innermost), |(_, stack)| idle(stack.parent));
-        let Some((outermost, stack)) = chain.take(self.stacks.len()).last() else { return };
-        // In the middle of a switch, the chain still has the stack that a thread stands on for its parent.
-        let mut is_switching = || {
-            let end = target.memory.read_word(stack.parent.wrapping_add(16)).unwrap_or(0);
-            target.threads.iter().any(|(top, _)| (stack.parent..end).contains(&top.sp()))
-        };
-        if stack.parent == 0 || is_switching() {
-            self.ends.remove(&outermost);
-            self.found.entry(outermost).or_insert(innermost);
-        }
-    }
-}
-
 impl Ocaml {
     /// If `state` is that of a domain, the part of its minor heap that is known to be free.
     fn unused_minor_heap(
@@ -315,83 +278,4 @@ impl Ocaml {
         });
         Some(start..next.unwrap_or(start))
     }
-
-    /// The outermost and innermost stack of each chain that has no block, and whether it has leaked.
-    fn without_blocks(
-        &self,
-        target: &mut Stopped<'_>,
-        chains: &Chains<'_>,
-        heap_is_searched: bool,
-    ) -> Vec<(u64, u64, bool)> {
-        if chains.ends.is_empty() {
-            return Vec::new();
-        }
-        let stacks = chains.stacks;
-        // A stack that was freed keeps its parent. The youngest child is the likeliest to be alive.
-        let mut children: HashMap<u64, u64> = HashMap::default();
-        for (&info, stack) in stacks.iter().filter(|(_, stack)| stack.is_idle && stack.parent != 0) {
-            let child = children.entry(stack.parent).or_insert(info);
-            *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
-        }
-        let (in_hand, is_whole) =
-            (in_hand(target), !matches!(target.source, Source::Core(core) if core.is_truncated));
-        let mut taken: HashSet<u64> =
-            chains.found.keys().map(|outermost| stacks[outermost].handler).collect();
-        let (mut walker, mut frames, mut guesses) = (Walker::default(), Vec::<Frame>::new(), 0);
-        let mut found: Vec<(u64, u64, bool)> = Vec::new();
-        for &outermost in chains.ends.iter().filter(|&outermost| taken.insert(stacks[outermost].handler)) {
-            let chain = std::iter::successors(Some(outermost), |info| children.get(info).copied());
-            let innermost = chain.take(stacks.len()).last().unwrap_or(outermost);
-            // No effect passes a call from C. A fiber with one has no parent for as long as that lasts.
-            let stack = &stacks[&outermost];
-            if let Some(registers) = self.saved_registers(&mut target.memory, stack.sp) {
-                walker.walk_suspended(
-                    &target.program.modules,
-                    &mut target.memory,
-                    registers,
-                    stack.handler - HANDLER,
-                    &mut frames,
-                );
-            }
-            if frames.drain(..).all(|frame| !self.start_program.contains(&frame.address)) {
-                guesses += usize::from(innermost != outermost && !stacks[&innermost].is_allocated);
-                found.push((
-                    outermost,
-                    innermost,
-                    heap_is_searched && is_whole && !in_hand.contains(&(innermost | 1)),
-                ));
-            }
-        }
-        if !heap_is_searched {
-            target.warnings.push(format!(
-                "{} OCaml continuations may have leaked without being marked: the heap is too large to search in {} ms; \
-                 dump a core from `fiberscope core` to know",
-                found.len(),
-                LEAK_LIMIT.as_millis()
-            ));
-        }
-        if guesses > 0 {
-            target.warnings.push(format!(
-                "the inner fibers of {guesses} OCaml continuations are guesses: no block points to them, and the allocator is not glibc's"
-            ));
-        }
-        found
-    }
-}
-
-/// What the threads that are at work have in their registers and newest frames, with the lowest bit
-/// set. A stack is only there between a block and its resumption, and while the GC moves the block.
-fn in_hand(target: &mut Stopped<'_>) -> HashSet<u64> {
-    const SYSCALL: [u8; 2] = [0x0f, 0x05];
-    let mut values: HashSet<u64> = HashSet::default();
-    for (top, frames) in &target.threads {
-        if target.memory.read_array(top.pc().wrapping_sub(2)) != Some(SYSCALL) {
-            let slots =
-                frames.iter().take(4).flat_map(|frame| (0..16).map(|index| frame.sp.wrapping_add(8 * index)));
-            let on_stack = slots.filter_map(|slot| target.memory.read_word(slot));
-            values
-                .extend((0..16).filter_map(|number| top.get(number)).chain(on_stack).map(|value| value | 1));
-        }
-    }
-    values
 }

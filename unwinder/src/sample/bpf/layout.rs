@@ -158,7 +158,7 @@ pub(super) struct Sample {
     pub frames: u32,
     pub kernel_frames: u32,
     pub name_len: u32,
-    padding: u32,
+    pub unchecked: u32,
     pub thread: [u8; 16],
     pub name: [u8; crate::fibers::MAX_SAMPLED_NAME],
 }

@@ -145,21 +145,24 @@ impl Sampler {
                 &mut [samples, shared.woken.as_fd()].map(|file| PollFd::new(file, PollFlags::POLLIN)),
                 POLL_MS,
             );
-            self.drain(shared);
-            if Instant::now() >= next_review {
+            let is_empty = self.drain(shared, Some(Instant::now() + Duration::from_millis(POLL_MS.into())));
+            if is_empty && Instant::now() >= next_review {
                 self.forget_exited();
                 next_review = Instant::now() + FORGET_EXITED;
             }
         }
         self.events.iter_mut().for_each(|event| _ = event.disable());
-        self.drain(shared);
+        self.drain(shared, None);
         // Closing an event, and freeing the maps, waits for the kernel's readers. Nobody need wait for that.
         let _ = std::thread::Builder::new().spawn(move || drop(self));
     }
 
-    fn drain(&mut self, shared: &Shared) {
+    /// Returns false if samples are still coming at the deadline.
+    fn drain(&mut self, shared: &Shared, deadline: Option<Instant>) -> bool {
         let (mut bytes, mut frames) = (Vec::<u8>::new(), Vec::<Frame>::new());
-        while self.kernel.samples.next().map(|record| record.clone_into(&mut bytes)).is_some() {
+        let is_in_time = || deadline.is_none_or(|deadline| Instant::now() < deadline);
+        while is_in_time() && self.kernel.samples.next().map(|record| record.clone_into(&mut bytes)).is_some()
+        {
             let Some((head, addresses)) = bytes.split_at_checked(size_of::<Sample>()) else { continue };
             let sample: Sample = bytemuck::pod_read_unaligned(head);
             if self
@@ -171,6 +174,7 @@ impl Sampler {
             }
         }
         shared.tally().progress.lost = self.kernel.lost();
+        is_in_time()
     }
 
     fn count(&mut self, sample: &Sample, addresses: &[u8], frames: &mut Vec<Frame>, shared: &Shared) {
@@ -184,6 +188,17 @@ impl Sampler {
             guessed: word & GUESSED != 0,
         }));
         let mut end = ENDS.get(sample.end as usize).copied().unwrap_or(End::BadCfi);
+        if let Some((epoch, _)) = self.epochs.get(&sample.space).filter(|_| sample.unchecked != 0) {
+            let (modules, source) = (&epoch.program.modules, Source::Live(sample.tid));
+            let is_replaced = |frame: &Frame| modules.any_replaced(&source, [frame.instruction()]);
+            // Once a process has gone, all of its modules seem to be.
+            if modules.any_replaced(&source, frames.iter().map(Frame::instruction))
+                && !source.mappings().unwrap_or_default().is_empty()
+            {
+                frames.truncate(frames.iter().position(is_replaced).map_or(0, |index| index + 1));
+                end = End::NotLoaded;
+            }
+        }
         let now = self.refresh(sample, end == End::NotLoaded, shared);
         let epoch = self.epochs.get(&sample.space).map_or(&now, |(epoch, _)| epoch);
         if end == End::NotLoaded {

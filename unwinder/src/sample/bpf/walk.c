@@ -97,7 +97,7 @@ struct space {
 struct sample {
     struct space_key key;
     u64 time, period;
-    u32 pid, tid, space, end, frames, kernel_frames, name_len, padding;
+    u32 pid, tid, space, end, frames, kernel_frames, name_len, unchecked;
     char thread[16], name[NAME];
     u64 addresses[MAX_FRAMES + MAX_KERNEL_FRAMES];
 };
@@ -191,6 +191,7 @@ INLINE struct cached *find_row(struct space *space, u64 address) {
     struct mapping *mapping = &space->mappings[index & (MAX_MAPPINGS - 1)];
     if (address < mapping->start || address >= mapping->end) return 0;
     cached->address = address, cached->space = space->id, cached->mapping = index, cached->row.kind = MISSING;
+    cached->row.role = UNKNOWN;
     if (!mapping->chunks) return cached;
 
     search.address = address - mapping->origin;
@@ -207,13 +208,15 @@ INLINE struct cached *find_row(struct space *space, u64 address) {
     return cached;
 }
 
-// Whether the module has been replaced. A page that is not in memory says nothing.
+// Whether the module has been replaced. A page that is not in memory says nothing, so the reader must look.
 INLINE int is_replaced(struct walk *walk, struct space *space, u32 index) {
     u64 mark;
     index &= MAX_MAPPINGS - 1;
     if (walk->checked[index] == (u32)walk->serial) return 0;
     walk->checked[index] = walk->serial;
-    return !probe_read_user(&mark, 8, space->mappings[index].mark_at) && mark != space->mappings[index].mark;
+    if (!probe_read_user(&mark, 8, space->mappings[index].mark_at)) return mark != space->mappings[index].mark;
+    walk->sample.unchecked |= space->mappings[index].mark_at != 0;
+    return 0;
 }
 
 // The stack that an OCaml continuation points to, or 0.
@@ -380,7 +383,7 @@ static long step(u32 round, struct context *context) {
         sample->end = end;
         return 1;
     }
-    if (row->role == HIDDEN && row->kind != MISSING && round == 0) sample->frames = 0;
+    if (row->role == HIDDEN && round == 0) sample->frames = 0;
     return 0;
 }
 
@@ -411,7 +414,7 @@ int on_sample(struct event *event) {
     sample->pid = our_id(task->group_leader->thread_pid), sample->tid = our_id(task->thread_pid);
     sample->key.tgid = sample->pid, sample->key.execs = task->self_exec_id;
     sample->time = ktime_get_ns(), sample->period = event->period;
-    sample->space = sample->frames = sample->kernel_frames = sample->name_len = 0;
+    sample->space = sample->frames = sample->kernel_frames = sample->name_len = sample->unchecked = 0;
     get_current_comm(sample->thread, sizeof sample->thread);
 
     struct space *space = map_lookup(&spaces, &sample->key);
@@ -455,7 +458,7 @@ int on_sample(struct event *event) {
     sample->kernel_frames = (u64)size / 8;
 
     // Waking the reader costs the target more than the walk does.
-    int is_urgent = is_new || sample->end == NOT_LOADED || ringbuf_query(&samples, 0) > RING_SIZE / 4;
+    int is_urgent = is_new || sample->unchecked || sample->end == NOT_LOADED || ringbuf_query(&samples, 0) > RING_SIZE / 4;
     size += __builtin_offsetof(struct sample, addresses) + 8 * frames;
     u64 *count = ringbuf_output(&samples, sample, size, is_urgent ? FORCE_WAKEUP : NO_WAKEUP) ? map_lookup(&lost, &zero) : 0;
     if (count) __sync_fetch_and_add(count, 1);

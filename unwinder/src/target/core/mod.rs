@@ -11,7 +11,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::unistd::{Whence, lseek};
 use object::elf::{self as constants, FileHeader64};
 use object::read::elf::{FileHeader, NoteIterator, ProgramHeader};
 use object::{LittleEndian as LE, ReadCache, ReadRef};
@@ -244,22 +243,16 @@ impl Core {
 
     /// The parts of `ranges` that are neither left out nor holes in the file.
     pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
-        let seek =
-            |from: u64, whence: Whence| lseek(&self.file, from.cast_signed(), whence).map(i64::cast_unsigned);
         let mut found: Vec<Range<u64>> = Vec::new();
         for range in ranges {
             let first = self.stored.partition_point(|stored| stored.range.end <= range.start);
             for stored in self.stored[first..].iter().take_while(|stored| stored.range.start < range.end) {
                 let offset = |address: u64| stored.offset + (address - stored.range.start);
                 let page = |offset: u64| stored.range.start + ((offset - stored.offset) & !(PAGE - 1));
-                let mut at = offset(range.start.max(stored.range.start));
-                let end = offset(range.end.min(stored.range.end)).min(self.len);
-                while at < end
-                    && let Some(start) =
-                        seek(at, Whence::SeekData).ok().filter(|start| (at..end).contains(start))
-                {
-                    at = seek(start, Whence::SeekHole).unwrap_or(end).clamp(start + 1, end);
-                    resident::add(&mut found, page(start)..page(at - 1).saturating_add(PAGE));
+                let offsets = offset(range.start.max(stored.range.start))
+                    ..offset(range.end.min(stored.range.end)).min(self.len);
+                for data in resident::in_file(&self.file, offsets) {
+                    resident::add(&mut found, page(data.start)..page(data.end - 1).saturating_add(PAGE));
                 }
             }
         }

@@ -14,11 +14,12 @@ use object::elf::{EM_X86_64, ET_CORE, PF_R, PF_W, PF_X, PT_LOAD, PT_NOTE};
 
 use super::Stored;
 use super::format::{self, Extras, KERNEL, UserRegisters, add_note};
+use crate::symbols::open_regular;
 use crate::target::modules::VDSO;
 use crate::target::pause::PausedThread;
 use crate::target::procfs::{self, Usage};
 use crate::target::source::{Mapping, PAGE, Source, holding};
-use crate::target::{Process, ptrace};
+use crate::target::{Process, ptrace, resident};
 use crate::walk::Registers;
 
 const HEADER_SIZE: u64 = 64;
@@ -47,12 +48,17 @@ impl<'a> Writer<'a> {
         let (mut whole, mut if_resident) = (Vec::<Range<u64>>::new(), Vec::<Range<u64>>::new());
         writer.end = writer.end.next_multiple_of(PAGE);
         for usage in &usage {
-            let (mapping, kept) = (&usage.mapping, worth_keeping(usage));
-            writer.add_header(Some(mapping), kept.end - kept.start);
-            if !kept.is_empty() {
+            let (mapping, mut kept) = (&usage.mapping, worth_keeping(usage));
+            if mapping.shared && !kept.is_empty() {
+                match shared_pages(tid, mapping) {
+                    Some(pages) => whole.extend(pages),
+                    None => kept.end = kept.start,
+                }
+            } else if !kept.is_empty() {
                 let is_anonymous = mapping.inode == 0 && mapping.path != Path::new(VDSO);
-                if is_anonymous || mapping.shared { &mut if_resident } else { &mut whole }.push(kept);
+                if is_anonymous { &mut if_resident } else { &mut whole }.push(kept.clone());
             }
+            writer.add_header(Some(mapping), kept.end - kept.start);
         }
         writer.copy_pages(&source, &whole)?;
         writer.copy_pages(&source, &source.resident(&if_resident))?;
@@ -146,6 +152,19 @@ fn worth_keeping(&Usage { ref mapping, has_own_pages, excluded }: &Usage) -> Ran
         () if mapping.offset == 0 && !mapping.shared => start..start + PAGE,
         () => start..start,
     }
+}
+
+/// The pages of shared memory that any process has written. Reading the others would allocate them.
+/// Only root may ask.
+fn shared_pages(tid: u32, mapping: &Mapping) -> Option<Vec<Range<u64>>> {
+    let Range { start, end } = mapping.range;
+    let file = open_regular(Path::new(&format!("/proc/{tid}/map_files/{start:x}-{end:x}")))?;
+    let address = |offset: u64| start + (offset - mapping.offset).next_multiple_of(PAGE);
+    Some(
+        resident::in_file(&file, mapping.offset..mapping.offset.checked_add(end - start)?)
+            .map(|data| address(data.start)..address(data.end))
+            .collect(),
+    )
 }
 
 fn notes(process: &Process, tid: u32, threads: &[PausedThread], usage: &[Usage]) -> io::Result<Vec<u8>> {
