@@ -247,7 +247,7 @@ impl Registry {
     }
 
     fn site(&mut self, memory: &mut Cache, record: u64) -> Option<Arc<Site>> {
-        let words @ [file, len, numbers] = memory.read_words(record)?;
+        let words @ [file @ 1..=u64::MAX, len, numbers] = memory.read_words(record)? else { return None };
         let read = || {
             Some(Arc::new(Site {
                 file: read_text(memory, (file, len))?,

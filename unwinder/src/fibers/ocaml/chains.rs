@@ -95,10 +95,10 @@ impl Ocaml {
         }
         if !heap_is_searched {
             target.warnings.push(format!(
-                "{} OCaml continuations may have leaked without being marked: the heap is too large to search in {} ms; \
+                "{} OCaml continuations may have leaked without being marked: the search for them ends after {} MiB of the heap; \
                  dump a core from `fiberscope core` to know",
                 found.len(),
-                LEAK_LIMIT.as_millis()
+                LEAK_LIMIT >> 20
             ));
         }
         if guesses > 0 {

@@ -1,7 +1,6 @@
 //! Finds the stacks of an OCaml process in its memory, and the continuations that point to them.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
@@ -17,8 +16,8 @@ const R14: u8 = 14;
 const R15: u8 = 15;
 const INFO_SIZE: u64 = 56;
 const POOL_SIZE: u64 = 32 << 10;
-/// A live process's major heap is searched for continuations for no longer than this.
-pub(super) const LEAK_LIMIT: Duration = Duration::from_millis(100);
+/// No more of a live process's major heap is searched for continuations. It takes about 100 ms.
+pub(super) const LEAK_LIMIT: u64 = 256 << 20;
 
 pub(super) fn search(ocaml: &Ocaml, target: &mut Stopped<'_>) -> Found {
     let mut search = Search {
@@ -210,12 +209,13 @@ impl Search<'_> {
         Found { suspended, ids }
     }
 
-    /// Follows the continuations in the major heap, until every chain has one. False if time ran out.
+    /// Follows the continuations in the major heap, until every chain has one. False if it has given up.
     fn search_pools(&self, target: &mut Stopped<'_>, chains: &mut Chains<'_>) -> bool {
-        let (source, start, mut is_late) = (target.source, Instant::now(), false);
+        let (source, mut searched, mut is_late) = (target.source, 0, false);
         let (mut memory, mut found) = (Cache::new(source.clone()), Vec::<(u64, u64)>::new());
         source.scan(&self.pools, |address, page| {
-            is_late = !chains.ends.is_empty() && target.paused_at.is_some() && start.elapsed() > LEAK_LIMIT;
+            searched += PAGE;
+            is_late = !chains.ends.is_empty() && target.paused_at.is_some() && searched > LEAK_LIMIT;
             find_continuations(&mut memory, address, page, &mut found);
             found.drain(..).for_each(|(_, innermost)| chains.follow(target, innermost));
             if is_late || chains.ends.is_empty() { u64::MAX } else { 0 }
