@@ -7,16 +7,17 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 
-use addr2line::{Context, FrameIter, LookupContinuation, LookupResult, SplitDwarfLoad};
-use gimli::{DwarfPackage, LittleEndian, SectionId};
+use addr2line::{FrameIter, LookupContinuation, LookupResult, SplitDwarfLoad};
+use gimli::{DwarfPackage, DwarfSections, LittleEndian, SectionId};
 
 use super::debug_file::DebugFiles;
+use super::units::Units;
 use crate::cfi::Reader;
 use crate::elf::{Elf, Section};
 
 pub(super) struct Dwarf<'a> {
     files: &'a DebugFiles,
-    context: Context<Reader<'a>>,
+    units: Units<'a>,
     package: OnceCell<Option<DwarfPackage<Reader<'a>>>>,
 }
 
@@ -24,25 +25,25 @@ impl<'a> Dwarf<'a> {
     pub fn new(files: &'a DebugFiles) -> Option<Self> {
         // It is the largest by far, so another processor decompresses it meanwhile.
         let (main, info) = (&files.main, SectionId::DebugInfo.name());
-        let mut dwarf = thread::scope(|scope| {
+        let sections = thread::scope(|scope| {
             let reader = thread::Builder::new().spawn_scoped(scope, || main.section(info));
-            let mut dwarf = gimli::Dwarf::load(|id| {
+            let mut sections = DwarfSections::load(|id| {
                 section(files, main, id, Some(id.name()).filter(|&name| name != info))
             })
             .ok()?;
-            dwarf.debug_info =
+            sections.debug_info =
                 kept(files, reader.map_or_else(|_| main.section(info), |reader| reader.join().ok()?)).into();
-            Some(dwarf)
+            Some(sections)
         })?;
-        if let Some(supplement) = files.supplement() {
-            dwarf.load_sup(|id| section(files, &supplement, id, Some(id.name()))).ok()?;
-        }
-        Some(Self { files, context: Context::from_dwarf(dwarf).ok()?, package: OnceCell::new() })
+        let supplement = files
+            .supplement()
+            .and_then(|elf| DwarfSections::load(|id| section(files, &elf, id, Some(id.name()))).ok());
+        Some(Self { files, units: Units::new(sections, supplement), package: OnceCell::new() })
     }
 
     /// Innermost first.
     pub fn calls(&self, address: u64) -> Option<FrameIter<'_, Reader<'a>>> {
-        let mut lookup = self.context.find_frames(address);
+        let mut lookup = self.units.context(address)?.find_frames(address);
         loop {
             lookup = match lookup {
                 LookupResult::Output(calls) => return calls.ok(),

@@ -7,6 +7,7 @@ mod dwarf;
 pub(crate) mod kernel;
 pub(crate) mod ocaml;
 mod table;
+mod units;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
