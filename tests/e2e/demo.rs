@@ -27,7 +27,10 @@ fn it_runs_from_an_installed_binary_with_no_privilege() {
     if nix::unistd::geteuid().is_root() {
         command.uid(NOBODY).gid(NOBODY);
     }
-    let text = succeed(command.current_dir(&folder).env_clear().arg("demo"));
+    let output = finish(command.current_dir(&folder).env_clear().arg("demo"));
+    // The target is Fiberscope itself, which has whatever it knows other runtimes by.
+    assert!(output.status.success() && !stderr(&output).contains("warning"), "{}", stderr(&output));
+    let text = stdout(&output);
     assert_in_order(
         &text,
         &["shop::event_loop", "240 continuations", "read_request", "12 continuations", "reserve_stock"],

@@ -132,6 +132,22 @@ fn as_root_a_version_that_is_not_verified_is_named() {
 
 #[test]
 #[ignore = "needs OCaml 5"]
+fn as_root_bytecode_gets_a_warning() {
+    let script = r#". tests/peers.sh; find_ocaml; [ -d "$OCAML" ] && exec chroot "$OCAML" ocaml "$@"; exec "${OCAML%/*}/ocaml" "$@""#;
+    let mut toplevel = Command::new("bash");
+    toplevel.current_dir(repository()).args([
+        "-ec",
+        script,
+        "-",
+        "-e",
+        r#"print_endline "ready"; read_line ()"#,
+    ]);
+    let dump = dump_json(&Running::asleep(&mut toplevel), &[]);
+    assert_in_order(dump["warnings"][0].as_str().unwrap(), &["ocamlrun", "bytecode", "ocamlopt"]);
+}
+
+#[test]
+#[ignore = "needs OCaml 5"]
 fn as_root_samples_reach_main() {
     samples_reach_main(|target| record(target, 0.7));
 }

@@ -6,6 +6,9 @@ use std::path::Path;
 use std::process::Command;
 
 use fiberscope_tests::*;
+use fiberscope_tui::Profile;
+use fiberscope_tui::top::{self, Files};
+use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use nix::libc::{SIGKILL, SYS_bpf};
 use tempfile::TempDir;
 
@@ -133,6 +136,34 @@ fn the_last_snapshot_outlives_the_target_and_a_signal_restores_the_terminal() {
     tmux.send(&["3"], &["A core has no samples"]);
     tmux.send(&["C-c"], &[]);
     tmux.assert_restored("status 0");
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn a_panic_restores_the_terminal() {
+    struct Panics;
+    impl Files for Panics {
+        fn write_dump(&self, _: &str, _: &Snapshot) -> Result<(), String> {
+            panic!("planted")
+        }
+        fn write_profile(&self, _: &str, _: &Profile) -> Result<(), String> {
+            panic!("planted")
+        }
+    }
+    // The terminal runs this test again, in the place of the command.
+    if let Ok(pid) = std::env::var("VIEW_OF") {
+        top::run(|| Target::process(pid.parse().unwrap(), &Default::default()), &Panics, false).unwrap();
+        return;
+    }
+    let target = Running::asleep(&mut fixture(Build::Release, "parked", "7"));
+    let (view_of, tests) = (format!("VIEW_OF={}", target.pid()), std::env::current_exe().unwrap());
+    let this = ["--ignored", "--nocapture", "--exact", "terminal::a_panic_restores_the_terminal"];
+    let tmux =
+        Tmux::top(&[&["env", "RUST_BACKTRACE=0", &view_of, tests.to_str().unwrap()][..], &this].concat(), "");
+    tmux.send(&[], &["parked::Read"]);
+    tmux.send(&["w", "Enter"], &["planted"]);
+    tmux.assert_restored("status 101");
+    target.assert_left_alone();
 }
 
 #[test]

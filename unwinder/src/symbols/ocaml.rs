@@ -17,18 +17,18 @@ use object::elf::R_X86_64_RELATIVE;
 use super::Frame;
 use crate::elf::Elf;
 
-/// The runtime's own C code has this name, in bytecode programs too.
-const RUNTIME_MARK: &[u8] = b"Effect.Continuation_already_resumed\0";
 /// The size of an entry at which a run of OCaml frames ends.
 const LAST_FRAME: u16 = u16::MAX;
 const MAX_INLINED: usize = 256;
 
 /// Whether a module has OCaml 5's runtime, for native code or for bytecode.
 pub(crate) fn has_runtime(elf: &Elf) -> bool {
-    elf.search(RUNTIME_MARK, |segment| !segment.writable && !segment.executable).next().is_some()
+    // Its C code has this name. Spelled out here, it would make us look like OCaml too.
+    let mark = "Effect/Continuation_already_resumed\0".replace('/', ".").into_bytes();
+    elf.search(&mark, |segment| !segment.writable && !segment.executable).next().is_some()
         // Older linkers put constants with the code.
         || (elf.segments().first().is_some_and(|first| first.executable)
-            && elf.search(RUNTIME_MARK, |segment| segment.executable).next().is_some())
+            && elf.search(&mark, |segment| segment.executable).next().is_some())
 }
 
 /// A module with OCaml 5's runtime for native code.

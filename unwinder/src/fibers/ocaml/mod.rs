@@ -74,7 +74,7 @@ impl Runtime for Unsupported {
 
     fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers> {
         target.warnings.push(format!(
-            "continuations of {} are missing: it is OCaml bytecode, or an OCaml that has not been verified; build it with ocamlopt 5.3",
+            "the continuations in {} are missing: it runs OCaml bytecode, or an OCaml that has not been verified; build the program with ocamlopt 5.3",
             module.name
         ));
         Box::new(Found::default())
