@@ -42,6 +42,19 @@ fn it_opens_on_the_largest_group_with_its_stack_source_and_members() {
 }
 
 #[test]
+fn what_is_cut_off_is_marked_and_a_site_keeps_its_line() {
+    let target = Running::asleep(&mut fixture(Build::Release, "parked", "7"));
+    let fiber_line = |width| {
+        let text = Screen::of(&target, (width, 24), true).text();
+        text.lines().find(|line| line.contains("── fiber 1")).unwrap().trim_end().to_owned()
+    };
+    let (whole, narrow) = (fiber_line(80), fiber_line(54));
+    let end = &whole[whole.rfind('/').unwrap()..];
+    assert!(narrow.contains(" at …") && narrow.ends_with(end), "{narrow}");
+    assert!(fiber_line(40).ends_with('…'));
+}
+
+#[test]
 fn the_search_narrows_as_one_types_and_finds_one_member() {
     let target = Running::asleep(&mut fixture(Build::Release, "crowd", "3000"));
     let mut screen = Screen::of(&target, SMALL, true);

@@ -5,12 +5,15 @@ use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::{Color, Style};
 use ratatui::text::{Line as Text, Span};
+use unicode_width::UnicodeWidthStr;
 
 use super::rows::short_duration;
 use super::text::{BOLD, clipped, column, first_line, scrolled, share, titled, widest, with_commas};
 use crate::label::{count_of, fiber_label, function_label, location_label, printable};
 use crate::top::list::{Line, MAX_MEMBERS};
 use crate::top::state::{Focus, State};
+
+const MIN_SITE_WIDTH: usize = 16;
 
 pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
     let (Some((stack, fibers)), (lines, selected)) = (state.stack(), &state.lines) else { return };
@@ -42,10 +45,13 @@ pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
             let room = usize::from(area.width).saturating_sub(start.len());
             Text::raw(start + &clipped(&function_label(&stack.frames[called]), room))
         }
-        Line::Boundary(place) => Text::from(Span::styled(
-            format!("── {}", fiber_label(fibers.get(place).unwrap_or(&Fiber::default()))),
-            boundary,
-        )),
+        Line::Boundary(place) => {
+            let label = format!("── {}", fiber_label(fibers.get(place).unwrap_or(&Fiber::default())));
+            let (start, site) =
+                label.split_at(label.rfind(" at ").map_or(label.len(), |at| at + " at ".len()));
+            let room = usize::from(area.width).saturating_sub(start.width() + 1).max(MIN_SITE_WIDTH);
+            Text::from(Span::styled(format!("{start}{}", clipped(site, room)), boundary))
+        }
         Line::ExternalCall => Text::from(Span::styled("── on the system stack", boundary)),
         Line::Truncated => Text::from(Span::styled(format!(" [truncated] {}", stack.end), doubt)),
     });

@@ -40,7 +40,12 @@ pub(super) fn scrolled<'a>(
     for (place, row) in (first..len).zip(area.rows()) {
         let mut line = line(place);
         line.spans.insert(0, if place == selected { ">" } else { " " }.into());
+        let is_cut = line.width() > usize::from(row.width) && !row.is_empty();
         line.render(row, buffer);
+        // Part of a number must not pass for the whole.
+        if is_cut {
+            buffer[(row.right() - 1, row.y)].set_symbol("…");
+        }
         if place == selected && has_focus {
             buffer.set_style(row, SELECTED.fg(ratatui::style::Color::Reset));
         }
