@@ -50,6 +50,40 @@ fn every_linker_and_form_of_dwarf_gives_whole_named_stacks() {
 }
 
 #[test]
+#[ignore = "needs lld and mold"]
+fn a_sample_in_the_plt_has_its_name_and_its_caller() {
+    assert_plt_is_whole(|target| record(target, 0.3));
+}
+
+#[test]
+#[ignore = "needs lld, mold and BPF"]
+fn as_root_bpf_samples_in_the_plt_do_too() {
+    assert_plt_is_whole(|target| record_in_kernel(target, 0.3, &[]));
+}
+
+fn assert_plt_is_whole(record: impl Fn(&Running) -> Folded) {
+    for flags in [
+        &["-fuse-ld=bfd"][..],
+        &["-fuse-ld=bfd", "-static"],
+        &["-fuse-ld=lld", "-fno-omit-frame-pointer"],
+        &["-fuse-ld=lld", "-static"],
+        &["-fuse-ld=mold"],
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        let target = Running::ready(&mut Command::new(compile(folder.path(), "plt.c", flags)));
+        wait_until("a sample falls in the stub", || {
+            let profile = record(&target);
+            assert_eq!(profile.share(&["_start", "main"]), 1.0, "{flags:?} {profile:?}");
+            assert_eq!(profile.share(&["[guessed]"]), 0.0, "{flags:?} {profile:?}");
+            // `strlen@plt`, or what the linker calls it.
+            let is_stub = |name: &str| name.starts_with("strlen") && name.ends_with("plt");
+            profile.count(|stack| matches!(stack, [.., caller, stub] if caller == "main" && is_stub(stub)))
+                > 0
+        });
+    }
+}
+
+#[test]
 #[ignore = "needs musl"]
 fn musl_programs_show_their_own_frames() {
     for flags in [&["-g"][..], &["-g", "-static"]] {

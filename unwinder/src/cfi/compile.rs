@@ -9,7 +9,7 @@ use super::row::{Cfa, Chain, Expression, Kind, RIP, RSP, Role, Row, Rule, SAVED,
 use super::{ENCODING, Reader};
 
 /// The rows of one FDE.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Function {
     /// Where each row starts, in order.
     pub starts: Vec<u64>,
@@ -18,6 +18,13 @@ pub(crate) struct Function {
     pub end: u64,
     /// The CFI could not be read from `end` on.
     pub damaged: bool,
+}
+
+impl Function {
+    /// For an address below `end`.
+    pub fn row(&self, address: u64) -> Option<&Row> {
+        self.rows.get(self.starts.partition_point(|&start| start <= address).wrapping_sub(1))
+    }
 }
 
 #[cfg(feature = "inspect")]

@@ -5,6 +5,8 @@
 mod compile;
 #[cfg(feature = "inspect")]
 mod infer;
+#[cfg(feature = "inspect")]
+mod plt;
 pub(crate) mod row;
 
 use std::sync::{Arc, OnceLock};
@@ -28,6 +30,8 @@ pub struct Table {
     /// Read only if `.eh_frame` lacks something, since it has to be scanned whole.
     debug_frame: OnceLock<Option<Index>>,
     mender: OnceLock<Mender>,
+    #[cfg(feature = "inspect")]
+    stubs: OnceLock<Vec<plt::Stub>>,
 }
 
 /// Corrects the rows of a function, given its code, where a runtime's CFI is known to be wrong.
@@ -55,7 +59,14 @@ impl Table {
     pub fn new(elf: Arc<Elf>) -> Self {
         let eh_frame =
             Index::from_header(&elf).or_else(|| Some(Index::scan(elf.section(".eh_frame")?, false)));
-        Self { elf, eh_frame, debug_frame: OnceLock::new(), mender: OnceLock::new() }
+        Self {
+            elf,
+            eh_frame,
+            debug_frame: OnceLock::new(),
+            mender: OnceLock::new(),
+            #[cfg(feature = "inspect")]
+            stubs: OnceLock::new(),
+        }
     }
 
     /// Takes effect for the functions that no walk has met yet.
@@ -65,9 +76,35 @@ impl Table {
     }
 
     pub(crate) fn row(&self, address: u64) -> Result<&Row, Missing> {
-        let function = self.function(address)?;
-        let after = function.starts.partition_point(|&start| start <= address);
-        function.rows.get(after.wrapping_sub(1)).ok_or(Missing::NotCovered)
+        self.function(address)?.row(address).ok_or(Missing::NotCovered)
+    }
+
+    /// The row in a stub of the PLT, which comes from its code. It takes a disassembler.
+    #[cfg_attr(not(feature = "inspect"), allow(unused_variables))]
+    pub(crate) fn stub_row(&self, address: u64) -> Option<&Row> {
+        #[cfg(feature = "inspect")]
+        return self.stub(address)?.function.row(address);
+        #[cfg(not(feature = "inspect"))]
+        None
+    }
+
+    #[cfg(feature = "inspect")]
+    pub(crate) fn stub(&self, address: u64) -> Option<&plt::Stub> {
+        let stubs = self.stubs();
+        let stub = stubs.get(stubs.partition_point(|stub| stub.function.end <= address))?;
+        stub.function.range().contains(&address).then_some(stub)
+    }
+
+    /// Those that the CFI lacks. Each comes with its first address.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn undescribed_stubs(&self) -> impl Iterator<Item = (u64, Function)> {
+        let stubs = self.stubs().iter().map(|stub| (stub.function.range().start, stub.function.clone()));
+        stubs.filter(|&(start, _)| self.row(start) == Err(Missing::NotCovered))
+    }
+
+    #[cfg(feature = "inspect")]
+    fn stubs(&self) -> &[plt::Stub] {
+        self.stubs.get_or_init(|| plt::stubs(&self.elf))
     }
 
     /// A guess, for a frame with no row that goes on at `address`. It takes a disassembler.

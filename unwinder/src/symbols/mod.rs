@@ -15,6 +15,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use object::{Object, ObjectSymbol, ObjectSymbolTable, SymbolIndex};
+
 use self::debug_file::DebugFiles;
 pub(crate) use self::debug_file::{may_download, open_regular};
 use self::dwarf::Dwarf;
@@ -122,6 +124,22 @@ impl Symbols {
     /// Every function in the symbol table.
     pub fn functions(&self) -> Vec<Range<u64>> {
         self.0.with_dependent(|_, lookup| lookup.table.0.iter().map(|(range, _)| range.clone()).collect())
+    }
+
+    /// The name of a PLT stub that jumps through the entry of the GOT at `slot`.
+    pub fn stub_name(&self, slot: u64) -> Option<Arc<str>> {
+        let elf = &self.0.borrow_owner().elf;
+        let [_, info, addend] = elf.relocations().find(|&[address, ..]| address == slot)?;
+        let name = match (info >> 32) as usize {
+            // The function at the addend chooses among several, and has the name that they share.
+            0 => self.function_at(addend)?.1,
+            index => {
+                let object = elf.object()?;
+                let symbol = object.dynamic_symbol_table()?.symbol_by_index(SymbolIndex(index)).ok()?;
+                demangle(symbol.name_bytes().ok()?)
+            }
+        };
+        Some(format!("{name}@plt").into())
     }
 
     /// Like [`find`](Self::find), with what a language's own tables add. `function` is around `address`.

@@ -58,11 +58,8 @@ impl Native {
             .map(|size| size.wrapping_sub(16))
             .filter(|table| table.is_multiple_of(8))
             .find(is_table)?;
-        let relocations = elf.section(".rela.dyn");
-        let relocations =
-            relocations.iter().flat_map(|section| section.bytes.as_chunks::<8>().0.as_chunks::<3>().0);
-        let relocated = relocations
-            .map(|entry| entry.map(u64::from_le_bytes))
+        let relocated = elf
+            .relocations()
             .filter_map(|[at, kind, value]| (kind == R_X86_64_RELATIVE.0.into()).then_some((at, value)));
         let mut native = Self {
             elf: elf.clone(),

@@ -96,11 +96,12 @@ impl Namer {
         found.entry((address, after_call)).or_insert_with(|| {
             let function = image.table.function_range(address);
             let function_start = function.as_ref().map(|function| function.start);
-            symbols
-                .find_in(function, address, after_call)
-                .into_iter()
-                .map(|frame| Frame { function_start, ..frame })
-                .collect()
+            let mut frames = symbols.find_in(function, address, after_call);
+            frames.iter_mut().for_each(|frame| frame.function_start = function_start);
+            if let [Frame { function: name @ None, .. }] = &mut frames[..] {
+                *name = image.table.stub(address).and_then(|stub| symbols.stub_name(stub.slot?));
+            }
+            frames
         })
     }
 }

@@ -180,13 +180,16 @@ impl Walker {
                 }
                 Err(_) if !tables.is_code(address) => Err(End::NotCode),
                 Err(End::NoCfi) if tables.initial_sp() == Some(sp) => Err(End::Root),
-                Err(end) => {
-                    guessed = true;
-                    let by_code = self.inferred_row(tables, frame).and_then(|row| step.by_row(&row).ok());
-                    let caller =
-                        by_code.map(|(caller, _)| caller).filter(|caller| tables.is_code(caller.pc()));
-                    caller.or_else(|| step.by_frame_pointer()).ok_or(end)
-                }
+                Err(end) => match stub_row(tables, address) {
+                    Some(row) => step.by_row(row).map(|(caller, _)| caller),
+                    None => {
+                        guessed = true;
+                        let by_code = self.inferred_row(tables, frame).and_then(|row| step.by_row(&row).ok());
+                        let caller =
+                            by_code.map(|(caller, _)| caller).filter(|caller| tables.is_code(caller.pc()));
+                        caller.or_else(|| step.by_frame_pointer()).ok_or(end)
+                    }
+                },
             };
             if !hidden || caller.is_err() {
                 frames.push(frame);
@@ -247,4 +250,9 @@ impl Walker {
         }
         slot.as_ref().map(|(_, row)| row).ok_or(End::NoCfi)
     }
+}
+
+#[cold]
+fn stub_row(tables: &impl Tables, address: u64) -> Option<&Row> {
+    tables.find(address).and_then(|(table, bias)| table.stub_row(address.wrapping_sub(bias)))
 }

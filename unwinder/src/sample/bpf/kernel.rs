@@ -136,7 +136,7 @@ impl Kernel {
         let origin = image.elf.segments().first()?.address;
         // Each with whether it starts a row, which outranks the end of the function before.
         let mut entries: Vec<(u32, bool, u32)> = vec![(0, false, 0)];
-        let mut functions = image.table.functions().peekable();
+        let mut functions = image.table.functions().chain(image.table.undescribed_stubs()).peekable();
         while let Some((start, function)) = functions.next() {
             let next =
                 functions.peek().map(|&(next, _)| next).filter(|&next| next > start).unwrap_or(u64::MAX);

@@ -1,0 +1,48 @@
+//! Rows for the stubs of the PLT. lld and mold give them no CFI, and nor does bfd in a static program.
+
+use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Mnemonic};
+
+use super::Function;
+use super::row::{RSP, Row};
+use crate::elf::{Elf, Section};
+
+const SECTIONS: [&str; 4] = [".plt", ".plt.got", ".plt.sec", ".iplt"];
+
+/// The instructions up to and including a jump.
+pub(crate) struct Stub {
+    pub function: Function,
+    /// The entry of the GOT that it jumps through.
+    pub slot: Option<u64>,
+}
+
+/// By address.
+pub(super) fn stubs(elf: &Elf) -> Vec<Stub> {
+    let mut stubs: Vec<Stub> =
+        SECTIONS.iter().filter_map(|name| in_section(&elf.section(name)?)).flatten().collect();
+    stubs.sort_unstable_by_key(|stub| stub.function.end);
+    stubs
+}
+
+/// Nothing, if it has an instruction that no usual stub has, as a retpoline does.
+fn in_section(section: &Section) -> Option<Vec<Stub>> {
+    let (mut stubs, mut function, mut size) = (Vec::<Stub>::new(), Function::default(), 8_i32);
+    for instruction in Decoder::with_ip(64, &section.bytes, section.address, DecoderOptions::NONE) {
+        match instruction.mnemonic() {
+            Mnemonic::Nop | Mnemonic::Int3 if function.rows.is_empty() => continue,
+            // The way to the loader's resolver, for which the symbol's number has been pushed.
+            Mnemonic::Push if instruction.is_ip_rel_memory_operand() => size = 16,
+            Mnemonic::Push | Mnemonic::Endbr64 | Mnemonic::Nop | Mnemonic::Jmp => {}
+            _ if instruction.code() == Code::Mov_r32_imm32 => {}
+            _ => return None,
+        }
+        function.starts.push(instruction.ip());
+        function.rows.push(Row::from_chain(RSP, &[size]));
+        size = size.checked_sub(instruction.stack_pointer_increment())?;
+        if instruction.flow_control() != FlowControl::Next {
+            let slot = instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address());
+            stubs.push(Stub { function: Function { end: instruction.next_ip(), ..function }, slot });
+            (function, size) = (Function::default(), 8);
+        }
+    }
+    Some(stubs)
+}
