@@ -185,6 +185,12 @@ fn reading_raises_no_false_alarm_on_compiled_code() {
 }
 
 #[test]
+fn a_pointer_from_before_a_landing_pad_is_not_believed() {
+    let folder = tempfile::tempdir().unwrap();
+    assert_passes(&check_file(&compile(folder.path(), "landing_pad.s", &[]), &[]));
+}
+
+#[test]
 fn running_finds_the_gaps_in_corosensei() {
     let report = check_run(
         &fixture(Build::Release, "busy", "corosensei-switch"),

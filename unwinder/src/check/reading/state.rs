@@ -94,9 +94,9 @@ impl State {
                 self.set(right, old_left, true, row);
             }
             Operation::Load { to, from } => self.set(to, self.load(from, to), true, row),
-            Operation::Store { to, from } => self.store(to, from),
+            Operation::Store { to, from } => self.store(to, from, row),
             Operation::Push { from, bytes } => {
-                self.store(Some((RSP, -bytes)), from);
+                self.store(Some((RSP, -bytes)), from, row);
                 self.set(RSP, self.plus(RSP, -bytes), false, row);
             }
             Operation::Pop { to, bytes } => {
@@ -169,15 +169,21 @@ impl State {
         }
     }
 
-    fn store(&mut self, address: Address, from: Option<u8>) {
+    fn store(&mut self, address: Address, from: Option<u8>, row: &Row) {
         let entry = from
             .and_then(|from| if let Value::Entry(register) = self.get(from) { Some(register) } else { None });
         match address.map(|(base, offset)| self.plus(base, offset)) {
             Some(Value::Cfa(at)) => {
                 // Whatever replaces a return address is the return address, unless that has been popped.
                 let is_popped = matches!(self.get(RSP), Value::Cfa(sp) if at < sp);
+                // A landing pad may follow a call that does not return, and have other values in its registers.
+                let is_sure = address.is_some_and(|(base, _)| {
+                    base == RSP || row.cfa.plain().is_some_and(|(own, _)| own == base)
+                });
                 for slot in &mut self.slots {
-                    slot.take_if(|&mut (offset, register)| offset == at && (register != RIP || is_popped));
+                    let lost = slot
+                        .take_if(|&mut (offset, register)| offset == at && (register != RIP || is_popped));
+                    self.unaccounted |= lost.filter(|_| !is_sure).map_or(0, |(_, register)| 1 << register);
                 }
                 entry.into_iter().for_each(|register| self.add_slot(at, register));
             }
