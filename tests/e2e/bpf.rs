@@ -96,6 +96,16 @@ fn as_root_bpf_follows_threads_children_and_exec() {
     assert!(profile.messages.contains(&format!("{} samples taken", profile.count(|_| true))));
 }
 
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_walks_code_that_is_mapped_twice() {
+    let folder = tempfile::tempdir().unwrap();
+    let target = Running::ready(Command::new(compile(folder.path(), "unusual.c", &["-pie"])).arg("copy"));
+    for profile in [record_in_kernel(&target, 0.2, &[]), record(&target, 0.2)] {
+        assert!(profile.share(&["_start", "main", "call_copy", "spin_in_copy"]) > 0.9, "{profile:?}");
+    }
+}
+
 fn a_library_in_the_place_of_another_has_its_own_names(record: impl Fn(&Running) -> Folded) {
     let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let libraries = [(0, "-DNAME=in_first", "-DSIZE=200"), (1, "-DNAME=in_second", "-DSIZE=900")].map(

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use fiberscope_tui::{Profile, View, sample_counts};
 use fiberscope_unwinder::sample::{self, Options, Progress, Recording};
+use fiberscope_unwinder::walk::End;
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -21,6 +22,8 @@ use crate::profile::{self, DEFAULT_PATH, Destination, Format, Style};
 use crate::subject;
 
 const REFRESH: Duration = Duration::from_millis(50);
+/// Any start of a program has a few.
+const MANY_UNLOADED: u64 = 50;
 
 /// Sample a process across its fibers, and write a flamegraph
 #[derive(clap::Args)]
@@ -188,6 +191,13 @@ pub fn watch(
         tell(
             "warning: the process hardly ran; `dump` and `record --wall` show where it waits, and only bpf follows child processes",
         );
+    }
+    let unloaded = recorded.stacks.iter().filter(|sampled| sampled.stack.end == End::NotLoaded);
+    let unloaded: u64 = unloaded.map(|sampled| sampled.count).sum();
+    if unloaded > MANY_UNLOADED.max(recorded.totals.samples / 10) {
+        tell(format_args!(
+            "warning: {unloaded} samples came before the kernel had the table of their code; record for longer, or use `--engine ptrace`"
+        ));
     }
     let mut profile = Profile::of_samples(&recorded);
     profile.duration = elapsed;

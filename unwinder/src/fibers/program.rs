@@ -19,7 +19,7 @@ impl Program {
         let mut runtimes: Vec<(Arc<Module>, Arc<dyn Runtime>)> = Vec::new();
         let mut last: Option<(&std::path::Path, u64)> = None;
         for module in modules.iter() {
-            let Some(image) = &module.image else { continue };
+            let Some(image) = module.image.as_ref().filter(|image| !image.is_piece) else { continue };
             let is_same = |other: &Arc<Module>| Arc::ptr_eq(other, module);
             // A module whose code is in several mappings has its runtimes once.
             let is_repeat = last.replace((&module.path, image.bias)) == Some((&module.path, image.bias));

@@ -51,7 +51,7 @@ impl Recording {
         let (mut sampler, progress) = choose_engine(options, 1)?;
         // Only a tracer can end a program of another kind before it has run.
         sampler.take_if(|_| executable.as_deref().is_some_and(is_foreign));
-        sampler.iter_mut().for_each(|sampler| sampler.expect(executable.as_deref()));
+        sampler.iter_mut().for_each(|sampler| sampler.expect(&command, executable.as_deref()));
         let name = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into();
         let (held, gate) = launch::hold(command)?;
         let recording = Self::start(options, progress, move |shared, attached| {

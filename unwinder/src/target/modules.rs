@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::files::open_matching;
-use super::source::{BATCH, Mapping, Source};
+use super::source::{BATCH, Mapping, Source, holding};
 use super::{Files, procfs};
 use crate::cfi::Table;
 use crate::elf::Elf;
@@ -33,11 +33,13 @@ pub(crate) struct Image {
     pub bias: u64,
     /// See [`Elf::identity`].
     pub identity: u64,
+    /// This is a piece of its code that is mapped apart from the rest, as V8 does with its built-ins.
+    pub is_piece: bool,
 }
 
 impl Image {
     pub fn new(elf: Arc<Elf>, bias: u64) -> Self {
-        Self { table: Table::new(elf.clone()), identity: elf.identity(), elf, bias }
+        Self { table: Table::new(elf.clone()), identity: elf.identity(), elf, bias, is_piece: false }
     }
 
     /// An address in the process, and the word that is there for as long as this file is: part of its
@@ -55,7 +57,8 @@ impl Image {
             .notes(b"GNU", object::elf::NT_GNU_BUILD_ID.0)
             .next()
             .map(|note| note.address)
-            .or(header)?;
+            .or(header)
+            .filter(|_| !self.is_piece)?;
         Some((
             address.wrapping_add(self.bias),
             u64::from_le_bytes(*self.elf.loaded_from(address)?.bytes.first_chunk()?),
@@ -185,7 +188,13 @@ impl Module {
         };
         let image = elf.and_then(|elf| {
             let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
-            Some(Image::new(elf, bias))
+            let image = Image::new(elf, bias);
+            let is_piece = image.mark().is_some_and(|(at, mark)| {
+                let mut found = [0; 8];
+                holding(up_to, |other| &other.range, at).is_none_or(|other| other.inode != mapping.inode)
+                    && source.read(at, &mut found).is_none_or(|()| u64::from_le_bytes(found) != mark)
+            });
+            Some(Image { is_piece, ..image })
         });
         Some(Self::new(mapping, image))
     }

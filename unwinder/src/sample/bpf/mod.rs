@@ -5,10 +5,12 @@
 
 mod kernel;
 mod layout;
+mod libraries;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -118,12 +120,9 @@ impl Sampler {
         Ok(self)
     }
 
-    /// Has ready the tables that a program is likely to need: its own, and those of our libraries.
-    pub fn expect(&mut self, executable: Option<&Path>) {
-        let ours = Modules::default().reload(&Source::Live(std::process::id())).unwrap_or_default();
-        let our_executable = std::env::current_exe().unwrap_or_default();
-        let libraries = ours.iter().map(|module| &*module.path).filter(|&path| path != our_executable);
-        for path in libraries.chain(executable) {
+    /// Has ready the tables that a command is likely to need.
+    pub fn expect(&mut self, command: &Command, executable: Option<&Path>) {
+        for path in libraries::likely(command, executable).iter().map(|path| &**path).chain(executable) {
             self.kernel.prepare(&Program::default().with(Modules::of_file(path)));
         }
     }
