@@ -29,6 +29,15 @@ struct Sample {
     stack: Vec<u8>,
 }
 
+impl Sample {
+    #[inline]
+    fn top(&self) -> Registers {
+        let mut registers = Registers::interrupted(0, 0);
+        (0..).zip(self.registers).for_each(|(number, value)| registers.set(number, value));
+        registers
+    }
+}
+
 impl Memory for &Sample {
     #[inline]
     fn read_word(&mut self, address: u64) -> Option<u64> {
@@ -84,8 +93,7 @@ fn main() {
 fn compare(modules: &Modules, samples: &[Sample], folder: &Path) {
     let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
     let mut ours = |mut sample: &Sample, addresses: &mut Vec<u64>| {
-        let mut registers = Registers::interrupted(0, 0);
-        (0..).zip(sample.registers).for_each(|(number, value)| registers.set(number, value));
+        let registers = sample.top();
         walker.walk(modules, &mut sample, registers, &mut frames);
         addresses.extend(frames.iter().map(|frame| frame.address));
     };
@@ -186,8 +194,7 @@ fn record_compiler(folder: &Path) -> (Modules, Vec<Sample>) {
     };
     // In an epilogue the saved registers lie below rsp, which a recording does not have.
     let is_whole = |mut sample: &Sample| {
-        let mut registers = Registers::interrupted(0, 0);
-        (0..).zip(sample.registers).for_each(|(number, value)| registers.set(number, value));
+        let registers = sample.top();
         Walker::default().walk(&modules, &mut sample, registers, &mut Vec::new()).is_complete()
     };
     let samples = std::iter::repeat(()).map(sample).filter(is_whole).take(SAMPLES).collect();

@@ -33,17 +33,10 @@ fn as_root_bpf_and_ptrace_agree_on_every_function() {
     for mode in ["split", "corosensei"] {
         let target = Running::ready(&mut fixture(Build::Release, "busy", mode));
         // At the same time, since what a switch costs drifts with the state of the processor.
-        let folder = tempfile::tempdir().unwrap();
-        let mut command = fiberscope();
-        command
-            .current_dir(&folder)
-            .args(["record", "--engine", "bpf", "-F", "3001", "-o", "a.folded", "-p"]);
-        let recorder = Running::start(command.arg(target.pid()));
-        recorder.wait_for_message("sampling process");
-        let tracer = record(&target, 1.5);
-        recorder.signal(SIGINT);
-        let messages = stderr(&recorder.finish());
-        let mut kernel = Folded::read(&folder.path().join("a.folded"), messages);
+        let (mut kernel, tracer) =
+            record_during(fiberscope().args(["record", "--engine", "bpf", "-F", "3001"]), &target, || {
+                record(&target, 1.5)
+            });
         kernel.stacks.retain(|(stack, _)| !stack.last().unwrap().ends_with("_[k]"));
         let scale = 1.0 / kernel.count(|_| true) as f64 + 1.0 / tracer.count(|_| true) as f64;
         let functions: std::collections::BTreeSet<_> =

@@ -3,12 +3,13 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use fiberscope_tests::*;
 use serde_json::Value;
+
+use crate::demo::{NOBODY, install};
 
 const PLUGIN: [&str; 4] = ["-shared", "-fPIC", "-DSIZE=200", "-DNAME=in_first"];
 
@@ -32,9 +33,7 @@ fn a_path_may_have_any_bytes() {
 #[test]
 #[ignore = "needs root"]
 fn as_root_files_that_were_replaced_never_lend_their_names() {
-    const NOBODY: u32 = 65534;
-    let folder = tempfile::tempdir().unwrap();
-    fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
+    let (folder, tool) = install();
     let (program, library) =
         (compile(folder.path(), "unusual.c", &[]), compile(folder.path(), "plugin.c", &PLUGIN));
     let target = Running::asleep(Command::new(&program).arg("library").arg(&library).uid(NOBODY));
@@ -43,8 +42,6 @@ fn as_root_files_that_were_replaced_never_lend_their_names() {
     assert_in_order(&main_thread(&dump_json(&target, &[])), &["rest in_first", "main"]);
 
     // Its own user can read the program, and of the library only what is in memory.
-    let tool = folder.path().join("fiberscope");
-    fs::copy(fiberscope().get_program(), &tool).unwrap();
     let dump: Value = serde_json::from_str(&succeed(
         Command::new(tool).args(["dump", "--json", &target.pid()]).uid(NOBODY),
     ))

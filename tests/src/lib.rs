@@ -17,7 +17,7 @@ pub use build::{
 pub use cores::{assert_cores_agree, dump_core, gcore, kernel_core, our_core, with_cores};
 pub use results::{
     Folded, addresses, assert_in_order, check_file, check_run, dump, dump_json, dump_json_optimised,
-    functions, record, record_in_kernel, record_with, svg_boxes,
+    functions, record, record_during, record_in_kernel, record_with, svg_boxes,
 };
 pub use running::{Running, finish, stderr, stdout, succeed, wait_until};
 pub use screen::Screen;

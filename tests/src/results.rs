@@ -158,17 +158,30 @@ fn record_for(
     seconds: f64,
     clock: fn(&Running) -> Duration,
 ) -> Folded {
+    let wait = || {
+        let end = clock(target) + Duration::from_secs_f64(seconds);
+        wait_until("the target has run for long enough", || clock(target) >= end);
+    };
+    record_during(record, target, wait).0
+}
+
+/// Runs a `record` command on the target for as long as `meanwhile` takes.
+#[track_caller]
+pub fn record_during<T>(
+    record: &mut Command,
+    target: &Running,
+    meanwhile: impl FnOnce() -> T,
+) -> (Folded, T) {
     let folder = tempfile::tempdir().expect("there is a place for files");
     let path = folder.path().join("profile.folded");
     let recorder = Running::start(record.args(["-p", &target.pid(), "-o"]).arg(&path));
     recorder.wait_for_message("sampling process");
-    let end = clock(target) + Duration::from_secs_f64(seconds);
-    wait_until("the target has run for long enough", || clock(target) >= end);
+    let result = meanwhile();
     recorder.signal(SIGINT);
     let output = recorder.finish();
     assert!(output.status.success(), "{}", stderr(&output));
     target.assert_left_alone();
-    Folded::read(&path, stderr(&output))
+    (Folded::read(&path, stderr(&output)), result)
 }
 
 /// The title and colour of each box of a flamegraph.

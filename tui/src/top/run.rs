@@ -69,7 +69,9 @@ pub fn run(
                 Ok((board, feed)) => {
                     let pid = board.interval.map(|_| board.snapshot.pid);
                     let _ = send_first.send(Ok(board));
-                    pid.into_iter().zip([feed]).for_each(|(pid, feed)| feed.run(pid));
+                    if let Some(pid) = pid {
+                        feed.run(pid);
+                    }
                 }
             }
         })?;

@@ -126,6 +126,10 @@ struct Layout {
 }
 
 impl Layout {
+    fn first_reads(&self, headers: &[u64]) -> impl Iterator<Item = Range<u64>> {
+        headers.iter().map(|&header| header - FIRST_READ..header + self.header_size)
+    }
+
     fn parse(bytes: Option<[u8; 76]>) -> Result<Self, String> {
         const DAMAGED: &str =
             "its runtime's descriptor is damaged or missing; look for a truncated core or memory corruption";
@@ -258,10 +262,6 @@ impl Registry {
         self.sites.entry(words).or_insert_with(read).clone()
     }
 
-    fn first_reads(&self, headers: &[u64]) -> impl Iterator<Item = Range<u64>> {
-        headers.iter().map(|&header| header - FIRST_READ..header + self.layout.header_size)
-    }
-
     /// The next few headers that no thread stands on. During a switch a chain is marked while one still does.
     fn plan(&mut self, target: &mut Stopped<'_>) -> Option<Vec<u64>> {
         let mut headers: Vec<u64> = Vec::with_capacity(BATCH);
@@ -314,8 +314,9 @@ impl Fibers for Registry {
         while self.planned.len() < if self.reader.is_some() { AHEAD } else { 1 }
             && let Some(headers) = self.plan(target)
         {
-            let ranges = self.first_reads(&headers).collect();
-            self.reader.iter_mut().zip([ranges]).for_each(|(reader, ranges)| reader.request(ranges));
+            if let Some(reader) = &mut self.reader {
+                reader.request(self.layout.first_reads(&headers).collect());
+            }
             self.planned.push_back(headers);
         }
         let Some(headers) = self.planned.pop_front() else {
@@ -327,7 +328,7 @@ impl Fibers for Registry {
             Some(reader) => reader.take(memory),
             None => {
                 memory.clear();
-                memory.prefetch(self.first_reads(&headers));
+                memory.prefetch(self.layout.first_reads(&headers));
             }
         }
         // Names that are made at run time would fill it.
