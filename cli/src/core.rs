@@ -1,9 +1,9 @@
 //! `fiberscope core`.
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fiberscope_tui::{count_of, function_label, printable, top_frame};
 use fiberscope_unwinder::snapshot::Target;
 use regex::Regex;
@@ -31,6 +31,10 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
+    ensure!(
+        arguments.output != Path::new("-"),
+        "a core is written out of order, so it cannot go to standard output; name a file with -o"
+    );
     let lines = output::to_private_file(&arguments.output, |file| write(file, &arguments))?;
     output::to_stdout(|out| lines.iter().try_for_each(|line| writeln!(out, "{line}")))?;
     let path = arguments.output.display();
@@ -55,7 +59,14 @@ fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
         )]);
     }
 
-    let threads = snapshot.threads.iter().filter(|thread| !thread.stack.frames.is_empty()).count();
+    if let unreadable @ 1.. = ids.iter().filter(|id| id.is_none()).count() {
+        output::warn(&[format!(
+            "{} got no thread, because the stack cannot be read; `dump` lists them",
+            count_of(unreadable as u64, "continuation")
+        )]);
+    }
+
+    let threads = snapshot.threads.len();
     let added = entries.iter().zip(ids).filter_map(|(entry, id)| Some((entry, id?)));
     let mut lines: Vec<String> = Vec::new();
     for (number, (entry, id)) in (threads + 1..).zip(added) {

@@ -39,7 +39,7 @@ pub fn run(Arguments { output }: Arguments) -> Result<()> {
     tell(format_args!("$ fiberscope record -p {pid} -F {frequency} -d {seconds} -o {output}"));
     let mut options = Options::default();
     options.frequency = NonZeroU32::new(frequency);
-    let mut interrupts = Interrupts::catch(false)?;
+    let mut interrupts = Interrupts::catch(None)?;
     let recording = Recording::attach(pid, &options)?;
     let (profile, _) = record::watch(recording, pid, Some(Duration::from_secs(seconds)), &mut interrupts);
     record::save(&profile, &[output], Style::default())

@@ -18,7 +18,7 @@ pub struct Arguments {
     /// An earlier profile: colour each function by how its share has changed since
     #[arg(long, value_name = "FOLDED")]
     base: Option<PathBuf>,
-    /// Where to write: .svg, .folded, .pb.gz (pprof) or .json.gz (Firefox Profiler). May be repeated
+    /// Where to write: .svg, .folded, .pb.gz (pprof) or .json.gz (Firefox Profiler); - is folded text on standard output. May be repeated
     #[arg(short, long, value_name = "FILE", required = true, value_parser = Destination::parser())]
     output: Vec<Destination>,
     /// Merge the flamegraph's stacks from their innermost frames

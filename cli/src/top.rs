@@ -1,7 +1,7 @@
 //! `fiberscope top`.
 
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
@@ -39,6 +39,8 @@ impl top::Files for Files {
 fn new_file(name: &str) -> Result<PathBuf, String> {
     let path =
         name.strip_prefix("~/").zip(std::env::home_dir()).map_or(name.into(), |(rest, home)| home.join(rest));
+    // `-` alone would be the screen.
+    let path = if name == "-" { Path::new(".").join(path) } else { path };
     if path.exists() { Err(format!("{name} exists; press w and choose another name")) } else { Ok(path) }
 }
 

@@ -25,6 +25,7 @@ pub struct Entry<'a> {
 }
 
 /// The threads for which `matches` accepts the name, a function, a file, or a fiber's name or site.
+/// One that has crashed comes first.
 pub fn threads<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool) -> Vec<&'a Thread> {
     let found = |thread: &&Thread| {
         matches(thread.name.as_deref().unwrap_or_default())
@@ -32,7 +33,14 @@ pub fn threads<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool) -> Ve
             || in_sites(&thread.fibers, matches)
             || in_names(&thread.fibers, matches)
     };
-    snapshot.threads.iter().filter(found).collect()
+    let mut threads: Vec<&Thread> = snapshot.threads.iter().filter(found).collect();
+    threads.sort_by_key(|thread| !has_crashed(snapshot, thread));
+    threads
+}
+
+/// Whether this is the thread that took the signal that ended the process.
+pub fn has_crashed(snapshot: &Snapshot, thread: &Thread) -> bool {
+    snapshot.signal.is_some_and(|signal| signal.tid == thread.tid)
 }
 
 /// The continuations for which `matches` accepts the effect, the wait, a function, a file, or a fiber's

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::sample::Progress;
+use fiberscope_unwinder::snapshot::Signal;
 use fiberscope_unwinder::symbols::Frame;
 
 /// Whose code a frame is.
@@ -84,6 +85,14 @@ pub fn fiber_label(fiber: &Fiber) -> String {
     label.extend(fiber.created_at.as_ref().map(|site| format!(", created at {site}")));
     printable(&label).into()
 }
+
+/// `SIGSEGV at address 0x8`.
+pub fn signal_label(signal: &Signal) -> String {
+    signal.address.map_or(signal.name.into(), |address| format!("{} at address {address:#x}", signal.name))
+}
+
+/// Stands for a stack that is whole and has no frames.
+pub const NO_USER_STACK: &str = "a worker of the kernel's, as for io_uring; it has no user stack";
 
 /// Escapes what a terminal would act on, what would reorder the text around it, and what XML forbids.
 pub fn printable(text: &str) -> Cow<'_, str> {

@@ -12,10 +12,11 @@ mod pace;
 mod profile;
 pub mod top;
 
-pub use filter::{Entry, entries, threads};
+pub use filter::{Entry, entries, has_crashed, threads};
 pub use label::{
-    Owner, count_of, fiber_label, function_label, location_label, owner, printable, sample_counts,
+    NO_USER_STACK, Owner, count_of, fiber_label, function_label, location_label, owner, printable,
+    sample_counts, signal_label,
 };
-pub use outline::{Part, outline, top_frame};
+pub use outline::{Part, outline, repeats, top_frame};
 pub use pace::time_between_snapshots;
 pub use profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};

@@ -1,5 +1,7 @@
 //! Divides a stack into the user's frames, the runs of frames that can be folded, and boundaries.
 
+use std::cmp::Reverse;
+
 use fiberscope_unwinder::symbols::{Frame, Stack};
 
 use crate::label::{Owner, owner};
@@ -70,4 +72,29 @@ pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
 /// The innermost frame that is the user's or, if none is, the innermost.
 pub fn top_frame(stack: &Stack) -> Option<&Frame> {
     stack.frames.iter().find(|frame| owner(frame) == Owner::User).or(stack.frames.first())
+}
+
+/// Divides `parts` into rounds of recursion, each with how often it comes in a row. Any other part comes once, alone.
+pub fn repeats<'a, 'b>(mut parts: &'b [Part<'a>]) -> impl Iterator<Item = (&'b [Part<'a>], usize)> {
+    const LONGEST_ROUND: usize = 64;
+    let is_same = |(a, b): &(&Part<'_>, &Part<'_>)| match (a, b) {
+        (Part::Frame(_, a), Part::Frame(_, b)) => a == b,
+        (Part::Between(a), Part::Between(b)) => a == b,
+        _ => false,
+    };
+    std::iter::from_fn(move || {
+        let times = |len: usize| 1 + parts.iter().zip(&parts[len..]).take_while(is_same).count() / len;
+        let longest =
+            if matches!(parts.first()?, Part::Frame(..)) { LONGEST_ROUND.min(parts.len() / 2) } else { 0 };
+        // Two rounds of several frames are easier to read as they are.
+        let rounds = (1..=longest)
+            .map(|len| (len, times(len)))
+            .filter(|&(len, times)| times > 2 || (len, times) == (1, 2));
+        // The shortest round of those that reach about the farthest.
+        let (len, times) =
+            rounds.min_by_key(|&(len, times)| (Reverse((len * times).ilog2()), len)).unwrap_or((1, 1));
+        let round = &parts[..len];
+        parts = &parts[len * times..];
+        Some((round, times))
+    })
 }

@@ -20,6 +20,7 @@ const NOT_LOADED: &str = "[not loaded yet]";
 /// Stands between a guessed caller and its callee, where frames may be missing.
 const GUESSED: &str = "[guessed]";
 const SUSPENDED: &str = "[suspended]";
+const NO_USER_STACK: &str = "[no user stack]";
 const KERNEL_SUFFIX: &str = "_[k]";
 
 /// What a step of a stack is, for its colour.
@@ -38,7 +39,7 @@ pub enum Kind {
 }
 
 /// How each mark starts. No function's name starts like one.
-const MARKS: [(&str, Kind); 9] = [
+const MARKS: [(&str, Kind); 10] = [
     ("[fiber", Kind::Boundary),
     ("[truncated", Kind::Doubt),
     ("[not loaded", Kind::Doubt),
@@ -48,6 +49,7 @@ const MARKS: [(&str, Kind); 9] = [
     ("[process", Kind::Label),
     ("[thread", Kind::Label),
     ("[named", Kind::Label),
+    ("[no user stack", Kind::Label),
 ];
 
 impl Kind {
@@ -134,6 +136,8 @@ pub struct Profile {
     pub title: String,
     /// Its totals, in a phrase.
     pub summary: String,
+    /// What it lacks, and why.
+    pub warnings: Vec<String>,
     /// What a count stands for.
     pub unit: Unit,
     /// How long it took.
@@ -157,6 +161,7 @@ impl Profile {
         let mut profile = Self {
             title: printable(&recorded.name).into(),
             summary: sample_counts(totals),
+            warnings: recorded.warnings.clone(),
             unit: Unit::Processor(Duration::from_secs(1) / totals.frequency.max(1)),
             ..Self::default()
         };
@@ -261,6 +266,7 @@ impl Profile {
             let mut steps: Vec<usize> = Vec::from_iter(wait.map(|wait| self.named(&wait)));
             self.add_frames(&mut steps, stack, full, group.is_none());
             let roots = [
+                (stack.end.is_complete() && stack.frames.iter().all(is_kernel), NO_USER_STACK),
                 (stack.end == End::NotLoaded, NOT_LOADED),
                 (group.is_some(), SUSPENDED),
                 (!stack.end.is_complete(), TRUNCATED),
@@ -305,7 +311,7 @@ impl Profile {
 
     fn code(&mut self, frame: &Frame) -> usize {
         let place = |text: &Option<Arc<str>>| text.as_ref().map_or(0, |text| text.as_ptr().addr());
-        let is_kernel = frame.module.as_deref() == Some(Frame::KERNEL);
+        let is_kernel = is_kernel(frame);
         let key = (
             frame.address,
             frame.line,
@@ -318,6 +324,10 @@ impl Profile {
             self.nodes.len() - 1
         })
     }
+}
+
+fn is_kernel(frame: &Frame) -> bool {
+    frame.module.as_deref() == Some(Frame::KERNEL)
 }
 
 /// What follows "waiting".

@@ -1,7 +1,7 @@
 //! One object file: its segments, its notes and its sections.
 
 use std::borrow::Cow;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
@@ -94,13 +94,17 @@ pub struct Elf {
     segments: Vec<Segment>,
     notes: Vec<Note>,
     eh_frame_hdr: Option<Section>,
+    /// Of the file that it was opened from.
+    #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
+    pub(crate) metadata: Option<Metadata>,
 }
 
 impl Elf {
     /// Maps a file. Nothing may truncate it while it is in use, as for a program that runs it.
     pub fn open(file: &File) -> Result<Self, Error> {
         // SAFETY: the mapping is only read, and every offset from it is checked where it is used.
-        Self::parse(Bytes::new(unsafe { memmap2::Mmap::map(file) }?))
+        let bytes = Bytes::new(unsafe { memmap2::Mmap::map(file) }?);
+        Ok(Self { metadata: file.metadata().ok(), ..Self::parse(bytes)? })
     }
 
     /// Takes an image from memory, such as the vDSO.
@@ -135,7 +139,7 @@ impl Elf {
                 _ => {}
             }
         }
-        Ok(Self { bytes, segments, notes, eh_frame_hdr })
+        Ok(Self { bytes, segments, notes, eh_frame_hdr, metadata: None })
     }
 
     /// The GNU build id, if the linker wrote one.
@@ -187,13 +191,28 @@ impl Elf {
         FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_shoff(LE) != 0)
     }
 
-    /// The same for copies of a file. Its ends have the build id, and the sizes of all its parts.
+    /// Equal only for files with the same contents.
+    ///
+    /// A file's ends have the build id, and the sizes of all its parts. Two builds with no build id can have
+    /// the same ends, so then the inode and the time of writing count too, or else every byte.
     #[cfg(feature = "inspect")]
     pub(crate) fn identity(&self) -> u64 {
         use std::hash::BuildHasher;
-        let (start, end) =
-            (&self.bytes[..self.bytes.len().min(4096)], &self.bytes[self.bytes.len().saturating_sub(4096)..]);
-        foldhash::quality::FixedState::default().hash_one((self.bytes.len(), start, end))
+        use std::os::unix::fs::MetadataExt;
+        let len = self.bytes.len();
+        let (compared, file) = match (self.build_id(), &self.metadata) {
+            (Some(_), _) => (4096, None),
+            (None, Some(file)) => (4096, Some((file.dev(), file.ino(), file.mtime(), file.mtime_nsec()))),
+            (None, None) => (len, None),
+        };
+        let (start, end) = (&self.bytes[..len.min(compared)], &self.bytes[len.saturating_sub(compared)..]);
+        foldhash::quality::FixedState::default().hash_one((len, start, end, file))
+    }
+
+    /// The bias, if the file's header is loaded at `start`.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn bias_from_header(&self, start: u64) -> Option<u64> {
+        self.segments.first().map(|first| start.wrapping_sub(first.address.wrapping_sub(first.offset)))
     }
 
     /// The addresses at which `needle` stands in the segments that are `wanted`.

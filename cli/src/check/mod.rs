@@ -14,6 +14,7 @@ use fiberscope_tui::{count_of, printable};
 use fiberscope_unwinder::check::{self, Fault, Options, Report, Unrun};
 use regex::Regex;
 
+use crate::job::Job;
 use crate::output::{self, tell};
 use crate::subject;
 
@@ -102,6 +103,7 @@ fn examine(arguments: &Arguments) -> Result<Report> {
         if arguments.json {
             command.stdout(io::stderr());
         }
+        let _job = Job::new(&mut command)?;
         return Ok(check::run(command, &options)?);
     }
     let mut total = Report::default();
@@ -136,7 +138,7 @@ fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::R
         let functions = count_of(report.compiler_faults.len() as u64, "function");
         writeln!(
             out,
-            "note: in {functions}, which --json lists, the compiler has put a rule a few instructions late"
+            "note: in {functions}, which --json lists, the compiler has made a fault that only it can mend"
         )?;
     }
     for unrun in report.unrun.iter().take(UNRUN_SHOWN) {

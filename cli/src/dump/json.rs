@@ -17,9 +17,18 @@ struct Dump<'a, C> {
     pid: u32,
     name: &'a str,
     pause_ms: f64,
+    signal: Option<Signal>,
     warnings: &'a [String],
     threads: Vec<Thread<'a>>,
     continuations: C,
+}
+
+#[derive(Serialize)]
+struct Signal {
+    number: i32,
+    name: &'static str,
+    tid: u32,
+    address: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -112,11 +121,21 @@ pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Resul
         pid: snapshot.pid,
         name: &snapshot.name,
         pause_ms: snapshot.pause.unwrap_or_default().as_micros() as f64 / 1000.0,
+        signal: snapshot.signal.map(|snapshot::Signal { number, name, tid, address, .. }| Signal {
+            number,
+            name,
+            tid,
+            address: address.map(hex),
+        }),
         warnings: &snapshot.warnings,
         threads: selection.threads.iter().copied().map(thread).collect(),
         continuations: Continuations(&selection.entries),
     };
     output::write_json(out, &dump)
+}
+
+fn hex(address: u64) -> String {
+    format!("{address:#x}")
 }
 
 fn thread(thread: &snapshot::Thread) -> Thread<'_> {
@@ -125,7 +144,6 @@ fn thread(thread: &snapshot::Thread) -> Thread<'_> {
 
 fn stack<'a>(stack: &'a symbols::Stack, fibers: &'a [fibers::Fiber]) -> Stack<'a> {
     let mut fibers = fibers.iter();
-    let hex = |address: u64| format!("{address:#x}");
     let frames = stack.frames.iter().map(|frame| Frame {
         address: hex(frame.address),
         function: frame.function.as_deref(),

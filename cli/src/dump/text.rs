@@ -5,10 +5,11 @@ use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
 use fiberscope_tui::{
-    Entry, Part, count_of, fiber_label, function_label, location_label, outline, printable,
+    Entry, NO_USER_STACK, Part, count_of, fiber_label, function_label, has_crashed, location_label, outline,
+    printable, repeats, signal_label,
 };
 use fiberscope_unwinder::fibers::Fiber;
-use fiberscope_unwinder::snapshot::Thread;
+use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 
 use super::{Arguments, Selection};
@@ -47,8 +48,8 @@ pub(super) fn write(
     let styles = if has_colour { COLOURS } else { Styles::default() };
     let mut printer = Printer { out, styles, full: arguments.full, has_folded: false };
     printer.summary(selection, arguments.pattern.is_some())?;
-    for threads in group_threads(&selection.threads, arguments.each) {
-        printer.threads(&threads)?;
+    for threads in group_threads(selection, arguments.each) {
+        printer.threads(&threads, selection.snapshot)?;
     }
     for entry in &selection.entries {
         printer.continuations(entry)?;
@@ -63,12 +64,12 @@ pub(super) fn write(
     Ok(())
 }
 
-/// Threads that run fibers stay single, so that each fiber keeps its name.
-fn group_threads<'a>(threads: &[&'a Thread], each: bool) -> Vec<Vec<&'a Thread>> {
+/// Threads that run fibers stay single, so that each fiber keeps its name. So does one that has crashed.
+fn group_threads<'a>(selection: &Selection<'a>, each: bool) -> Vec<Vec<&'a Thread>> {
     let mut groups: Vec<Vec<&Thread>> = Vec::new();
     let mut by_stack: HashMap<&Stack, usize> = HashMap::new();
-    for &thread in threads {
-        let single = each || !thread.fibers.is_empty();
+    for &thread in &selection.threads {
+        let single = each || !thread.fibers.is_empty() || has_crashed(selection.snapshot, thread);
         let index =
             if single { groups.len() } else { *by_stack.entry(&thread.stack).or_insert(groups.len()) };
         match groups.get_mut(index) {
@@ -102,6 +103,15 @@ impl Printer<'_> {
             snapshot.pid,
             printable(&snapshot.name)
         )?;
+        if let Some(signal) = &snapshot.signal {
+            let warning = self.styles.warning;
+            writeln!(
+                self.out,
+                "{warning}killed by {} in thread {}{warning:#}",
+                signal_label(signal),
+                signal.tid
+            )?;
+        }
         if filtered {
             let count = selection.entries.iter().map(|entry| entry.count).sum();
             writeln!(self.out, "matching: {}", both(selection.threads.len(), count))?;
@@ -109,7 +119,7 @@ impl Printer<'_> {
         Ok(())
     }
 
-    fn threads(&mut self, threads: &[&Thread]) -> io::Result<()> {
+    fn threads(&mut self, threads: &[&Thread], snapshot: &Snapshot) -> io::Result<()> {
         const NAMED: usize = 8;
         let name = |thread: &&Thread| match &thread.name {
             Some(name) => format!("{} ({})", thread.tid, printable(name)),
@@ -125,6 +135,9 @@ impl Printer<'_> {
         if let Some(Part::Callee([.., called])) = parts.first() {
             heading += &format!(" in {}", function_label(called));
         }
+        if let Some(signal) = snapshot.signal.filter(|_| has_crashed(snapshot, threads[0])) {
+            heading += &format!(", which took {}", signal.name);
+        }
         self.stack(&heading, &threads[0].stack, &parts, &threads[0].fibers)
     }
 
@@ -134,7 +147,7 @@ impl Printer<'_> {
     }
 
     fn stack(&mut self, title: &str, stack: &Stack, parts: &[Part<'_>], fibers: &[Fiber]) -> io::Result<()> {
-        let Styles { heading, boundary, quiet, warning } = self.styles;
+        let Styles { heading, quiet, warning, .. } = self.styles;
         writeln!(self.out, "\n{heading}{title}{heading:#}")?;
         let widths: Vec<usize> = parts
             .iter()
@@ -149,26 +162,41 @@ impl Printer<'_> {
         self.has_folded |= widths.len() < stack.frames.len();
         let width = widths.into_iter().filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
 
-        let full = self.full;
-        let is_recursion =
-            |a: &Part<'_>, b: &Part<'_>| matches!((a, b), (Part::Frame(_, a), Part::Frame(_, b)) if a == b);
-        for run in parts.chunk_by(|a, b| !full && is_recursion(a, b)) {
-            match run[0] {
-                Part::Frame(index, frame) => self.frame(index, frame, width, run.len())?,
-                Part::Callee(_) => {}
-                Part::Between(frames) => {
-                    let (count, called) = (count_of(frames.len() as u64, "frame"), &frames[frames.len() - 1]);
-                    writeln!(self.out, "       {quiet}... {count} in {}{quiet:#}", function_label(called))?;
-                }
-                Part::Boundary(index) => self.boundary(fibers.get(index).unwrap_or(&Fiber::default()))?,
-                Part::ExternalCall => writeln!(self.out, "  {boundary}---- on the system stack{boundary:#}")?,
-            }
+        match self.full {
+            true => parts.iter().try_for_each(|&part| self.part(part, fibers, width, 1))?,
+            false => repeats(parts).try_for_each(|(round, times)| self.round(round, times, fibers, width))?,
+        }
+        if stack.frames.is_empty() && stack.end.is_complete() {
+            writeln!(self.out, "       {quiet}{NO_USER_STACK}{quiet:#}")?;
         }
         if !stack.end.is_complete() {
             writeln!(self.out, "  {warning}[truncated] {}{warning:#}", stack.end)?;
         }
         let boundaries = stack.frames.iter().filter(|frame| frame.boundary).count();
         fibers.iter().skip(boundaries).try_for_each(|unreached| self.boundary(unreached))
+    }
+
+    fn round(&mut self, round: &[Part<'_>], times: usize, fibers: &[Fiber], width: usize) -> io::Result<()> {
+        if let [part] = *round {
+            return self.part(part, fibers, width, times);
+        }
+        round.iter().try_for_each(|&part| self.part(part, fibers, width, 1))?;
+        let quiet = self.styles.quiet;
+        writeln!(self.out, "       {quiet}(these {} lines {times} times){quiet:#}", round.len())
+    }
+
+    fn part(&mut self, part: Part<'_>, fibers: &[Fiber], width: usize, times: usize) -> io::Result<()> {
+        let Styles { boundary, quiet, .. } = self.styles;
+        match part {
+            Part::Frame(index, frame) => self.frame(index, frame, width, times),
+            Part::Callee(_) => Ok(()),
+            Part::Between(frames) => {
+                let (count, called) = (count_of(frames.len() as u64, "frame"), &frames[frames.len() - 1]);
+                writeln!(self.out, "       {quiet}... {count} in {}{quiet:#}", function_label(called))
+            }
+            Part::Boundary(index) => self.boundary(fibers.get(index).unwrap_or(&Fiber::default())),
+            Part::ExternalCall => writeln!(self.out, "  {boundary}---- on the system stack{boundary:#}"),
+        }
     }
 
     fn frame(&mut self, index: usize, frame: &Frame, width: usize, times: usize) -> io::Result<()> {

@@ -7,7 +7,7 @@ mod svg;
 
 use std::fmt;
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use clap::builder::{PathBufValueParser, TypedValueParser};
@@ -18,6 +18,7 @@ use flate2::write::GzEncoder;
 use crate::output;
 
 pub const DEFAULT_PATH: &str = "flamegraph.svg";
+const STDOUT: &str = "-";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -50,6 +51,9 @@ pub struct Destination {
 
 impl Destination {
     pub fn new(path: PathBuf) -> Result<Self, &'static str> {
+        if path == Path::new(STDOUT) {
+            return Ok(Self { path, format: Format::Folded });
+        }
         let name = path.to_string_lossy().to_lowercase();
         let found = ENDINGS.iter().find(|(ending, _)| name.ends_with(ending));
         found
@@ -62,11 +66,19 @@ impl Destination {
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        output::check_writable(&self.path)
+        if self.is_stdout() { Ok(()) } else { output::check_writable(&self.path) }
+    }
+
+    pub fn is_stdout(&self) -> bool {
+        self.path == Path::new(STDOUT)
+    }
+
+    fn write_with(&self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+        if self.is_stdout() { output::to_stdout(write) } else { output::to_file(&self.path, write) }
     }
 
     pub fn write(&self, profile: &Profile, Style { view, invert }: Style) -> Result<()> {
-        output::to_file(&self.path, |out| match self.format {
+        self.write_with(|out| match self.format {
             Format::Svg => svg::write(out, profile, view, invert),
             Format::Folded => folded::write(out, profile, View { full: true, ..view }),
             Format::Pprof => compressed(out, |out| pprof::write(out, profile)),
@@ -76,10 +88,8 @@ impl Destination {
 
     pub fn write_difference(&self, base: &Profile, profile: &Profile, style: Style) -> Result<()> {
         match self.format {
-            Format::Svg => {
-                output::to_file(&self.path, |out| svg::write_difference(out, base, profile, style.invert))
-            }
-            Format::Folded => output::to_file(&self.path, |out| folded::write_both(out, base, profile)),
+            Format::Svg => self.write_with(|out| svg::write_difference(out, base, profile, style.invert)),
+            Format::Folded => self.write_with(|out| folded::write_both(out, base, profile)),
             _ => bail!(
                 "{self} cannot hold two profiles; with --base use .svg or .folded, or give pprof two files and -diff_base"
             ),
@@ -89,9 +99,13 @@ impl Destination {
 
 /// Writes every file that can be written, and says so.
 pub fn write_all(destinations: &[Destination], write: impl Fn(&Destination) -> Result<()>) -> Result<()> {
-    let written = destinations
-        .iter()
-        .map(|destination| write(destination).map(|()| output::tell(format_args!("wrote {destination}"))));
+    let written = destinations.iter().map(|destination| {
+        write(destination)?;
+        if !destination.is_stdout() {
+            output::tell(format_args!("wrote {destination}"));
+        }
+        Ok(())
+    });
     written.collect::<Vec<Result<()>>>().into_iter().collect()
 }
 

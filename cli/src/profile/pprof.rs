@@ -194,6 +194,15 @@ impl<'a> Tables<'a> {
         let lines = calls.iter().rev().map(line).collect();
         let mapping =
             frame.and_then(|frame| frame.mapping.as_deref()).map_or(0, |mapping| self.mapping(mapping));
+        // pprof looks up by itself what a mapping does not claim to have.
+        if let Some((claims, frame)) =
+            mapping.checked_sub(1).map(|index| &mut self.mappings.values[index as usize]).zip(frame)
+        {
+            claims.has_functions &= frame.function.is_some();
+            claims.has_files &= frame.file.is_some();
+            claims.has_lines &= frame.line.is_some();
+            claims.has_inlined_calls &= frame.line.is_some();
+        }
         Location { id, mapping, address: frame.map_or(0, |frame| frame.address), lines }
     }
 }
@@ -239,7 +248,11 @@ pub(super) fn write(out: &mut dyn Write, profile: &fiberscope_tui::Profile) -> i
     }
     let started =
         SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().saturating_sub(profile.duration);
-    let comments = vec![tables.strings.index(&profile.summary)];
+    let comments = [&profile.summary]
+        .into_iter()
+        .chain(&profile.warnings)
+        .map(|text| tables.strings.index(text))
+        .collect();
     let message = Profile {
         period_type: sample_types.last().cloned(),
         sample_types,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use fiberscope_tui::{Kind, Owner, Profile, Unit, View};
+use fiberscope_tui::{Kind, Owner, Profile, Unit, View, count_of};
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap, StrokeColor};
 use inferno::flamegraph::{self, Direction, Options, TextTruncateDirection};
 
@@ -43,6 +43,7 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View, invert: 
         Unit::Unknown => String::new(),
     };
     options.subtitle = Some(format!("{rate}{}.{}", profile.summary, legend.unwrap_or_default()));
+    options.subtitle.iter_mut().for_each(|subtitle| subtitle.extend(remarks(profile, &lines)));
     options.palette_map = Some(&mut palette);
     draw(
         out,
@@ -52,6 +53,16 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View, invert: 
             .filter(|&(_, &count)| count > 0)
             .map(|(names, count)| format!("{} {count}", joined(names))),
     )
+}
+
+/// What the picture lacks.
+fn remarks(profile: &Profile, lines: &Lines) -> impl Iterator<Item = String> {
+    let too_narrow = profile.total() as f64 * Options::default().min_width / 100.0;
+    let has_narrow = lines.values().any(|&count| count > 0 && (count as f64) < too_narrow);
+    let narrow = has_narrow.then(|| format!(" Boxes under {}% are not drawn.", Options::default().min_width));
+    let warnings = (!profile.warnings.is_empty())
+        .then(|| format!(" Recorded with {}.", count_of(profile.warnings.len() as u64, "warning")));
+    narrow.into_iter().chain(warnings)
 }
 
 /// The shape is that of `profile`. The colours say how each function's own share has changed.

@@ -1,66 +1,64 @@
 //! What ends a recording, and what then becomes of the command that it started.
 
 use std::os::unix::process::ExitStatusExt;
-use std::process::{Child, ExitCode};
-use std::time::Duration;
+use std::process::{Child, Command, ExitCode};
+use std::sync::MutexGuard;
 
 use anyhow::{Context, Result};
-use nix::libc::{SI_KERNEL, SIGHUP, SIGINT, SIGTERM, SIGTSTP, siginfo_t};
+use nix::libc::{SIGHUP, SIGINT, SIGTERM, SIGTSTP};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
+use crate::job::{self, Job};
+
 /// The signals that end a recording.
-pub struct Interrupts(SignalsInfo<WithRawSiginfo>);
+pub enum Interrupts {
+    OfProcess(SignalsInfo<WithRawSiginfo>),
+    OfCommand(Job),
+}
 
 impl Interrupts {
     /// A tracer that is stopped stops its target at the next sample. So unless the target is our own
     /// command, which the terminal stops with us, Ctrl-Z ends the recording too.
-    pub fn catch(attaching: bool) -> Result<Self> {
+    pub fn catch(command: Option<&mut Command>) -> Result<Self> {
         const FAILED: &str = "cannot handle Ctrl-C";
-        let signals = SignalsInfo::new([SIGINT, SIGTERM, SIGHUP]).context(FAILED)?;
-        if attaching {
-            signals.add_signal(SIGTSTP).context(FAILED)?;
-            SigSet::from(Signal::SIGTTOU).thread_block().context(FAILED)?;
+        if let Some(command) = command {
+            return Job::new(command).map(Self::OfCommand);
         }
-        Ok(Self(signals))
+        SigSet::from(Signal::SIGTTOU).thread_block().context(FAILED)?;
+        SignalsInfo::new([SIGINT, SIGTERM, SIGHUP, SIGTSTP]).map(Self::OfProcess).context(FAILED)
     }
 
-    pub fn pending(&mut self) -> Option<Ending> {
-        self.0.pending().next().map(Ending::Signal)
+    pub fn any_has_come(&mut self) -> bool {
+        match self {
+            Self::OfProcess(signals) => signals.pending().any(|info| {
+                Signal::try_from(info.si_signo).is_ok_and(|signal| !job::is_unheeded(signal, info.si_code))
+            }),
+            Self::OfCommand(job) => job.is_interrupted(),
+        }
+    }
+
+    /// While this is held, Ctrl-Z does not stop us.
+    pub fn stay_running(&self) -> Option<MutexGuard<'_, ()>> {
+        if let Self::OfCommand(job) = self { Some(job.stay_running()) } else { None }
     }
 }
 
 /// Why a recording ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
     TargetExited,
     TimeUp,
-    Signal(siginfo_t),
+    Signal,
 }
 
 /// Waits for the command that we started, and gives its status as ours.
-pub fn see_off(mut child: Child, ending: Ending, interrupts: &mut Interrupts) -> Result<ExitCode> {
-    let pid = Pid::from_raw(child.id().cast_signed());
-    // The terminal sends its signals to the command too. Any other came to us in its place.
-    let pass_on = |signal: siginfo_t| {
-        if signal.si_code != SI_KERNEL {
-            let _ = kill(pid, Signal::try_from(signal.si_signo).ok());
-        }
-    };
-    let mut ended_by_us = false;
-    match ending {
-        Ending::TargetExited => {}
-        Ending::Signal(signal) => pass_on(signal),
-        Ending::TimeUp => ended_by_us = kill(pid, Signal::SIGTERM).is_ok(),
-    }
-    let status = loop {
-        if let Some(status) = child.try_wait().context("cannot wait for the command")? {
-            break status;
-        }
-        interrupts.0.pending().for_each(pass_on);
-        std::thread::sleep(Duration::from_millis(10));
-    };
+pub fn wait_for_child(mut child: Child, ending: Ending) -> Result<ExitCode> {
+    let ended_by_us =
+        ending == Ending::TimeUp && kill(Pid::from_raw(child.id().cast_signed()), Signal::SIGTERM).is_ok();
+    let status = child.wait().context("cannot wait for the command")?;
     Ok(ExitCode::from(match status.signal() {
         Some(SIGTERM) if ended_by_us => 0,
         Some(signal) => 128 + signal as u8,

@@ -11,19 +11,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use fiberscope_tui::{Profile, View, sample_counts};
 use fiberscope_unwinder::sample::{self, Options, Progress, Recording};
-use fiberscope_unwinder::walk::End;
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use self::ending::Ending;
 pub use self::ending::Interrupts;
-use crate::output::tell;
+use crate::output::{self, tell};
 use crate::profile::{self, DEFAULT_PATH, Destination, Format, Style};
 use crate::subject;
 
 const REFRESH: Duration = Duration::from_millis(50);
-/// Any start of a program has a few.
-const MANY_UNLOADED: u64 = 50;
 
 /// Sample a process across its fibers, and write a flamegraph
 #[derive(clap::Args)]
@@ -41,7 +38,7 @@ pub struct Arguments {
     /// Stop after this long, and end a COMMAND that still runs [default: at its exit or Ctrl-C]
     #[arg(short, long, value_name = "SECONDS", value_parser = parse_seconds)]
     duration: Option<Duration>,
-    /// Where to write the profile: .svg, .folded, .pb.gz (pprof) or .json.gz (Firefox Profiler). May be repeated
+    /// Where to write the profile: .svg, .folded, .pb.gz (pprof) or .json.gz (Firefox Profiler); - is folded text on standard output. May be repeated
     #[arg(short, long, value_name = "FILE", default_value = DEFAULT_PATH, value_parser = Destination::parser())]
     output: Vec<Destination>,
     /// How to take the samples
@@ -50,6 +47,9 @@ pub struct Arguments {
     /// Take snapshots that include suspended continuations, to see where time is spent waiting
     #[arg(long, conflicts_with_all = ["engine", "timer"])]
     wall: bool,
+    /// Sample child processes too: those that exist already, and with ptrace any at all
+    #[arg(long)]
+    subprocesses: bool,
     /// Keep apart the stacks of each process, thread or fiber name. May be repeated
     #[arg(long, value_enum, value_name = "BY", value_delimiter = ',')]
     split: Vec<Split>,
@@ -113,7 +113,7 @@ impl Arguments {
             Engine::Bpf => Some(sample::Engine::Bpf),
         };
         options.frequency = self.frequency.and_then(NonZeroU32::new);
-        options.timer_only = self.timer;
+        (options.timer_only, options.subprocesses) = (self.timer, self.subprocesses);
         options.timeline = writes(Format::Firefox);
         options.by_thread = view.by_thread || writes(Format::Pprof) || writes(Format::Firefox);
         options.by_fiber = view.by_fiber || writes(Format::Pprof);
@@ -127,8 +127,11 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         !(arguments.timer && matches!(arguments.engine, Engine::Bpf)),
         "--timer is for ptrace; leave out either that or `--engine bpf`"
     );
-    let mut interrupts = Interrupts::catch(arguments.command.is_empty() || arguments.wall)?;
-    let (options, command) = (arguments.options(), subject::command(&arguments.command));
+    let (options, mut command) = (arguments.options(), subject::command(&arguments.command));
+    if let Some(command) = command.as_mut().filter(|_| arguments.output.iter().any(Destination::is_stdout)) {
+        command.stdout(std::io::stderr());
+    }
+    let mut interrupts = Interrupts::catch(command.as_mut())?;
     let (profile, ending, child) = if arguments.wall {
         wall::record(arguments.pid, command, &options, arguments.duration, &mut interrupts)?
     } else {
@@ -146,7 +149,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         (profile, ending, child)
     };
     let saved = save(&profile, &arguments.output, arguments.style());
-    let status = child.map_or(Ok(ExitCode::SUCCESS), |child| ending::see_off(child, ending, &mut interrupts));
+    let status = child.map_or(Ok(ExitCode::SUCCESS), |child| ending::wait_for_child(child, ending));
     saved.and(status)
 }
 
@@ -174,7 +177,7 @@ pub fn watch(
         &format!("process {pid} with {engine} at {frequency} Hz"),
         duration,
         interrupts,
-        |bar, time| {
+        |bar, time, _| {
             let exited = recording.wait(time);
             let progress = recording.progress();
             if let Some(reason) = progress.timer_reason.as_ref().filter(|_| !timer_announced) {
@@ -187,18 +190,6 @@ pub fn watch(
     );
     let elapsed = start.elapsed();
     let recorded = recording.finish();
-    if recorded.totals.samples == 0 {
-        tell(
-            "warning: the process hardly ran; `dump` and `record --wall` show where it waits, and only bpf follows child processes",
-        );
-    }
-    let unloaded = recorded.stacks.iter().filter(|sampled| sampled.stack.end == End::NotLoaded);
-    let unloaded: u64 = unloaded.map(|sampled| sampled.count).sum();
-    if unloaded > MANY_UNLOADED.max(recorded.totals.samples / 10) {
-        tell(format_args!(
-            "warning: {unloaded} samples came before the kernel had the table of their code; record for longer, or use `--engine ptrace`"
-        ));
-    }
     let mut profile = Profile::of_samples(&recorded);
     profile.duration = elapsed;
     (profile, ending)
@@ -209,7 +200,7 @@ fn show_progress(
     what: &str,
     duration: Option<Duration>,
     interrupts: &mut Interrupts,
-    mut step: impl FnMut(&ProgressBar, Duration) -> bool,
+    mut step: impl FnMut(&ProgressBar, Duration, &Interrupts) -> bool,
 ) -> Ending {
     let until =
         duration.map_or("until it exits or Ctrl-C".into(), |time| format!("for {} s", time.as_secs_f64()));
@@ -219,14 +210,18 @@ fn show_progress(
         bar.set_style(style);
     }
     let ending = loop {
-        let exited =
-            step(&bar, duration.map_or(REFRESH, |time| time.saturating_sub(start.elapsed()).min(REFRESH)));
+        let exited = step(
+            &bar,
+            duration.map_or(REFRESH, |time| time.saturating_sub(start.elapsed()).min(REFRESH)),
+            interrupts,
+        );
         bar.tick();
-        match interrupts.pending() {
-            Some(ending) => break ending,
-            None if exited => break Ending::TargetExited,
-            None if duration.is_some_and(|time| start.elapsed() >= time) => break Ending::TimeUp,
-            None => {}
+        if interrupts.any_has_come() {
+            break Ending::Signal;
+        } else if exited {
+            break Ending::TargetExited;
+        } else if duration.is_some_and(|time| start.elapsed() >= time) {
+            break Ending::TimeUp;
         }
     };
     bar.finish_and_clear();
@@ -234,6 +229,7 @@ fn show_progress(
 }
 
 pub fn save(profile: &Profile, destinations: &[Destination], style: Style) -> Result<()> {
+    output::warn(&profile.warnings);
     let result = profile::write_all(destinations, |destination| destination.write(profile, style));
     tell(&profile.summary);
     result

@@ -1,5 +1,6 @@
 //! `record --wall`: a snapshot now and then, so that waiting counts too.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU32;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
@@ -7,19 +8,22 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use fiberscope_tui::{Profile, Unit, View, count_of, printable, time_between_snapshots};
 use fiberscope_unwinder::sample::Options;
-use fiberscope_unwinder::snapshot::Target;
+use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use fiberscope_unwinder::target::{Error, Files};
 
 use super::ending::{Ending, Interrupts};
-use crate::output;
 
 const FREQUENCY: u32 = 10;
+/// Looking for descendants reads about every process of the machine, so without --subprocesses it is seldom done.
+const CHILD_CHECK: Duration = Duration::from_secs(1);
 
-struct Snapshots {
+struct Snapshots<'a> {
     target: Option<Target>,
+    options: &'a Options,
+    /// With --subprocesses, by their ids. `None` for one that cannot be read.
+    descendants: BTreeMap<u32, Option<Target>>,
+    next_child_check: Instant,
     profile: Profile,
-    labels: View,
-    keeps_timeline: bool,
     period: Duration,
     start: Instant,
     next: Instant,
@@ -27,7 +31,7 @@ struct Snapshots {
     /// The periods that have been counted.
     periods: u64,
     paused: Duration,
-    warnings: Vec<String>,
+    warnings: BTreeSet<String>,
 }
 
 pub(super) fn record(
@@ -53,62 +57,92 @@ pub(super) fn record(
     let (period, start) = (Duration::from_secs(1) / frequency, Instant::now());
     let mut snapshots = Snapshots {
         target,
+        options,
+        descendants: BTreeMap::new(),
+        next_child_check: start,
         profile: Profile::default(),
-        labels: View { by_thread: options.by_thread, by_fiber: options.by_fiber, ..View::default() },
-        keeps_timeline: options.timeline,
         period,
         start,
         next: start + if child.is_some() { period / 2 } else { Duration::ZERO },
         taken: 0,
         periods: 0,
         paused: Duration::ZERO,
-        warnings: Vec::new(),
+        warnings: BTreeSet::new(),
     };
     let mut failure: Option<Error> = None;
     let what = format!("process {pid} with snapshots at up to {frequency} Hz");
-    let ending = super::show_progress(&what, duration, interrupts, |bar, time| {
+    let ending = super::show_progress(&what, duration, interrupts, |bar, time, interrupts| {
         std::thread::sleep(time.min(snapshots.next.saturating_duration_since(Instant::now())));
+        let _running = interrupts.stay_running();
         failure = snapshots.take_if_due().err();
         bar.set_message(snapshots.summary());
-        failure.is_some() || snapshots.target.is_none()
+        failure.is_some() || snapshots.target.as_ref().is_none_or(Target::has_exited)
     });
-    match failure {
+    let early_end = match failure {
         Some(error) if snapshots.taken == 0 && child.is_none() => return Err(error.into()),
-        None | Some(Error::Exited { .. } | Error::NoSuchProcess { .. }) => {}
-        Some(error) => snapshots.warnings.push(format!("the recording ended early: {error}")),
-    }
-    output::warn(&snapshots.warnings);
-    let summary = snapshots.summary();
-    let mut profile = snapshots.profile;
-    (profile.unit, profile.duration, profile.summary) = (Unit::Wall(period), start.elapsed(), summary);
-    Ok((profile, ending, child))
+        Some(error) if !is_gone(&error) => Some(format!("the recording ended early: {error}")),
+        _ => (snapshots.taken == 0).then(|| "the recording ended before its first snapshot; raise -F".into()),
+    };
+    Ok((snapshots.into_profile(early_end), ending, child))
 }
 
-impl Snapshots {
+fn is_gone(error: &Error) -> bool {
+    matches!(error, Error::Exited { .. } | Error::NoSuchProcess { .. })
+}
+
+impl Snapshots<'_> {
     fn take_if_due(&mut self) -> Result<(), Error> {
-        const MAX_WARNINGS: usize = 10;
-        let (Some(target), now) =
-            (self.target.as_mut().filter(|_| Instant::now() >= self.next), Instant::now())
-        else {
-            return Ok(());
-        };
+        let now = Instant::now();
+        let Some(target) = self.target.as_mut().filter(|_| now >= self.next) else { return Ok(()) };
         let snapshot = target.snapshot()?;
+        let is_check_due = self.options.subprocesses || now >= self.next_child_check;
+        let descendants = if is_check_due { target.descendants() } else { Vec::new() };
+        if is_check_due {
+            self.next_child_check = now + CHILD_CHECK;
+        }
+
         // One that had to wait stands for all the periods since the last.
-        let (time, pause) = (now - self.start, snapshot.pause.unwrap_or_default());
+        let time = now - self.start;
         let weight =
             ((time.as_nanos() / self.period.as_nanos()) as u64 + 1).saturating_sub(self.periods).max(1);
         self.profile.title = printable(&snapshot.name).into();
-        self.profile.add_snapshot(&snapshot, weight, self.labels, self.keeps_timeline.then_some(time));
+        let pause = snapshot.pause.unwrap_or_default();
+        let mut longest_pause = pause;
+        for snapshot in [snapshot].into_iter().chain(self.snapshots_of(&descendants)) {
+            let labels = View {
+                by_thread: self.options.by_thread,
+                by_fiber: self.options.by_fiber,
+                ..View::default()
+            };
+            self.profile.add_snapshot(&snapshot, weight, labels, self.options.timeline.then_some(time));
+            longest_pause = longest_pause.max(snapshot.pause.unwrap_or_default());
+            self.warnings.extend(snapshot.warnings);
+        }
         (self.taken, self.periods, self.paused) =
             (self.taken + 1, self.periods + weight, self.paused + pause);
-        self.next =
-            (self.start + self.period.mul_f64(self.periods as f64)).max(now + time_between_snapshots(pause));
-        for warning in snapshot.warnings {
-            if self.warnings.len() < MAX_WARNINGS && !self.warnings.contains(&warning) {
-                self.warnings.push(warning);
-            }
-        }
+        self.next = (self.start + self.period.mul_f64(self.periods as f64))
+            .max(now + time_between_snapshots(longest_pause));
         Ok(())
+    }
+
+    fn snapshots_of(&mut self, descendants: &[u32]) -> Vec<Snapshot> {
+        if !self.options.subprocesses {
+            self.warnings.extend(
+                descendants
+                    .first()
+                    .map(|_| "the process has children, which are left out; add --subprocesses".into()),
+            );
+            return Vec::new();
+        }
+        self.descendants.retain(|pid, _| descendants.contains(pid));
+        let mut note = |error: Error| {
+            self.warnings.extend((!is_gone(&error)).then(|| format!("a child process is left out: {error}")))
+        };
+        let snapshot = |&pid: &u32| {
+            let open = || Target::process(pid, &Files::default()).map_err(&mut note).ok();
+            self.descendants.entry(pid).or_insert_with(open).as_mut()?.snapshot().map_err(&mut note).ok()
+        };
+        descendants.iter().filter_map(snapshot).collect()
     }
 
     fn summary(&self) -> String {
@@ -118,5 +152,19 @@ impl Snapshots {
             "{} in {seconds:.1} s, which stopped the process for {milliseconds:.0} ms in all",
             count_of(self.taken, "snapshot")
         )
+    }
+
+    fn into_profile(self, early_end: Option<String>) -> Profile {
+        const MAX_WARNINGS: usize = 10;
+        let (summary, mut profile) = (self.summary(), self.profile);
+        let more = self.warnings.len().checked_sub(MAX_WARNINGS).filter(|&more| more > 0);
+        let more = more.map(|more| {
+            format!("the snapshots had {}; `dump` shows those of one", count_of(more as u64, "more warning"))
+        });
+        profile.warnings =
+            self.warnings.into_iter().take(MAX_WARNINGS).chain(more).chain(early_end).collect();
+        (profile.unit, profile.duration, profile.summary) =
+            (Unit::Wall(self.period), self.start.elapsed(), summary);
+        profile
     }
 }

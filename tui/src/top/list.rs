@@ -5,11 +5,12 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use fiberscope_unwinder::fibers::Fiber;
-use fiberscope_unwinder::symbols::Stack;
+use fiberscope_unwinder::symbols::{Frame, Stack};
 use memchr::memmem::Finder;
 
 use super::board::{Board, Grouping, Summary};
-use crate::outline::{Part, outline};
+use crate::filter::has_crashed;
+use crate::outline::{Part, outline, repeats};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Order {
@@ -82,8 +83,11 @@ impl Choice {
         let finder = self.finder();
         let found =
             board.thread_text.iter().enumerate().filter(|(_, text)| finder.find(text.as_bytes()).is_some());
+        let mut found: Vec<usize> = found.map(|(place, _)| place).collect();
+        found.sort_by_key(|&place| !has_crashed(&board.snapshot, &board.snapshot.threads[place]));
         found
-            .map(|(place, _)| Row {
+            .into_iter()
+            .map(|place| Row {
                 key: board.snapshot.threads[place].tid.into(),
                 places: vec![place],
                 ..Row::default()
@@ -131,26 +135,31 @@ pub(super) enum Line {
     /// A place among the fibers.
     Boundary(usize),
     ExternalCall,
+    /// So many lines before this one come so many times.
+    Repeats(usize, usize),
+    NoUserStack,
     Truncated,
 }
 
 pub(super) fn lines(stack: &Stack, full: bool) -> Vec<Line> {
     let mut lines: Vec<Line> = Vec::new();
-    for part in outline(stack, full) {
-        match (part, lines.last_mut()) {
-            (Part::Frame(_, frame), Some(Line::Frame(first, times))) if stack.frames[*first] == *frame => {
-                *times += 1
-            }
-            (Part::Frame(index, _), _) => lines.push(Line::Frame(index, 1)),
-            (Part::Callee(frames), _) => lines.push(Line::Folded(frames.len(), frames.len() - 1)),
-            (Part::Between(frames), Some(&mut Line::Frame(first, times))) => {
-                lines.push(Line::Folded(frames.len(), first + times + frames.len() - 1))
-            }
-            (Part::Between(_), _) => {}
-            (Part::Boundary(index), _) => lines.push(Line::Boundary(index)),
-            (Part::ExternalCall, _) => lines.push(Line::ExternalCall),
+    let parts = outline(stack, full);
+    for (round, times) in repeats(&parts) {
+        let each = if round.len() == 1 { times } else { 1 };
+        for part in round {
+            lines.push(match *part {
+                Part::Frame(index, _) => Line::Frame(index, each),
+                Part::Callee(frames) | Part::Between(frames) => {
+                    let start = (frames.as_ptr().addr() - stack.frames.as_ptr().addr()) / size_of::<Frame>();
+                    Line::Folded(frames.len(), start + frames.len() - 1)
+                }
+                Part::Boundary(index) => Line::Boundary(index),
+                Part::ExternalCall => Line::ExternalCall,
+            });
         }
+        lines.extend((round.len() > 1).then_some(Line::Repeats(round.len(), times)));
     }
+    lines.extend((stack.frames.is_empty() && stack.end.is_complete()).then_some(Line::NoUserStack));
     lines.extend((!stack.end.is_complete()).then_some(Line::Truncated));
     lines
 }

@@ -1,8 +1,11 @@
-//! Turns one FDE into rows.
+//! Turns one FDE into rows, by running its instructions.
+//!
+//! gimli can run them too, but refuses what DWARF forbids and real libraries do: setting the CFA's register
+//! or offset while an expression gives the CFA. libgcc and gdb keep both beside the expression, and so do we.
 
 use gimli::{
-    BaseAddresses, CfaRule, FrameDescriptionEntry, Operation, Register, RegisterRule, UnwindContext,
-    UnwindContextStorage, UnwindExpression, UnwindSection, UnwindTableRow,
+    BaseAddresses, CallFrameInstruction, CommonInformationEntry, FrameDescriptionEntry, Operation, Register,
+    UnwindExpression, UnwindSection,
 };
 
 use super::row::{Cfa, Chain, Expression, Kind, RIP, RSP, Role, Row, Rule, SAVED, UCONTEXT};
@@ -50,12 +53,35 @@ impl Function {
     }
 }
 
-/// Room for every register of a Windows-convention function, and for nested remembered states.
-struct Storage;
+/// How deeply `DW_CFA_remember_state` may nest.
+const MAX_REMEMBERED: usize = 64;
 
-impl UnwindContextStorage<usize> for Storage {
-    type Rules = [(Register, RegisterRule<usize>); 48];
-    type Stack = [UnwindTableRow<usize, Self>; 8];
+/// The rules so far.
+#[derive(Clone, Copy)]
+struct State {
+    cfa_register: Register,
+    cfa_offset: i64,
+    /// While it is set, it gives the CFA.
+    cfa_expression: Option<UnwindExpression<usize>>,
+    /// For the return address, rsp, and then the registers of [`SAVED`].
+    rules: [Rule; 8],
+}
+
+impl State {
+    /// Only an explicit "undefined" marks the outermost frame. No rule at all is a mistake.
+    const START: Self = {
+        let mut rules = [Rule::Same; 8];
+        (rules[0], rules[1]) = (Rule::Invalid, Rule::IsCfa(0));
+        Self { cfa_register: Register(0), cfa_offset: 0, cfa_expression: None, rules }
+    };
+}
+
+/// Runs the instructions of a CIE and then of an FDE.
+struct Machine {
+    state: State,
+    /// As the CIE has left it.
+    initial: State,
+    remembered: Vec<State>,
 }
 
 pub(super) struct Compiler<'a, S> {
@@ -74,71 +100,129 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
     }
 
     fn add_rows(&self, fde: &FrameDescriptionEntry<Reader<'a>>, function: &mut Function) -> Option<()> {
-        let mut context = UnwindContext::<usize, Storage>::new_in();
-        let mut table = fde.rows(&self.section, self.bases, &mut context).ok()?;
-        while let Some(source) = table.next_row().ok()? {
-            let end = source.end_address().min(fde.end_address());
-            if source.start_address() < end {
-                let row = self.row(fde, source)?;
+        let cie = fde.cie();
+        let mut machine = Machine { state: State::START, initial: State::START, remembered: Vec::new() };
+        let mut instructions = cie.instructions(&self.section, self.bases);
+        while let Some(instruction) = instructions.next().ok()? {
+            self.execute(&mut machine, instruction, cie)?;
+        }
+        machine.initial = machine.state;
+
+        let (mut start, mut instructions) =
+            (fde.initial_address(), fde.instructions(&self.section, self.bases));
+        loop {
+            let next = match instructions.next().ok()? {
+                Some(CallFrameInstruction::AdvanceLoc { delta }) => {
+                    Some(start.checked_add(u64::from(delta).checked_mul(cie.code_alignment_factor())?)?)
+                }
+                Some(CallFrameInstruction::SetLoc { address }) if address < start => return None,
+                Some(CallFrameInstruction::SetLoc { address }) => Some(address),
+                Some(other) => {
+                    self.execute(&mut machine, other, cie)?;
+                    continue;
+                }
+                None => None,
+            };
+            let end = next.unwrap_or(u64::MAX).min(fde.end_address());
+            if start < end {
+                let row = self.row(&machine.state, fde.is_signal_trampoline())?;
                 if function.rows.last() != Some(&row) {
-                    function.starts.push(source.start_address());
+                    function.starts.push(start);
                     function.rows.push(row);
                 }
                 function.end = end;
             }
+            let Some(next) = next else { return Some(()) };
+            start = next;
+        }
+    }
+
+    fn execute(
+        &self,
+        Machine { state, initial, remembered }: &mut Machine,
+        instruction: CallFrameInstruction<usize>,
+        cie: &CommonInformationEntry<Reader<'a>>,
+    ) -> Option<()> {
+        use CallFrameInstruction as I;
+        let scaled = |factored: i64| factored.wrapping_mul(cie.data_alignment_factor());
+        let with_offset = |rule: fn(i32) -> Rule, factored: i64| scaled(factored).try_into().ok().map(rule);
+        let place = |register: Register| match tracked(register) {
+            _ if register == cie.return_address_register() => Some(0),
+            Some(RSP) => Some(1),
+            number => SAVED.iter().position(|&saved| Some(saved) == number).map(|index| index + 2),
+        };
+        let mut set = |register: Register, rule: Option<Rule>| {
+            if let Some(place) = place(register) {
+                state.rules[place] = rule.unwrap_or(Rule::Invalid);
+            }
+        };
+        match instruction {
+            I::DefCfa { register, offset } => {
+                (state.cfa_register, state.cfa_offset, state.cfa_expression) =
+                    (register, offset.cast_signed(), None)
+            }
+            I::DefCfaSf { register, factored_offset } => {
+                (state.cfa_register, state.cfa_offset, state.cfa_expression) =
+                    (register, scaled(factored_offset), None)
+            }
+            I::DefCfaRegister { register } => (state.cfa_register, state.cfa_expression) = (register, None),
+            I::DefCfaOffset { offset } => state.cfa_offset = offset.cast_signed(),
+            I::DefCfaOffsetSf { factored_offset } => state.cfa_offset = scaled(factored_offset),
+            I::DefCfaExpression { expression } => state.cfa_expression = Some(expression),
+            I::Undefined { register } => set(register, Some(Rule::Undefined)),
+            I::SameValue { register } => set(register, Some(Rule::Same)),
+            I::Offset { register, factored_offset } => {
+                set(register, with_offset(Rule::AtCfa, factored_offset.cast_signed()))
+            }
+            I::OffsetExtendedSf { register, factored_offset } => {
+                set(register, with_offset(Rule::AtCfa, factored_offset))
+            }
+            I::ValOffset { register, factored_offset } => {
+                set(register, with_offset(Rule::IsCfa, factored_offset.cast_signed()))
+            }
+            I::ValOffsetSf { register, factored_offset } => {
+                set(register, with_offset(Rule::IsCfa, factored_offset))
+            }
+            I::Register { dest_register, src_register } => {
+                set(dest_register, tracked(src_register).map(Rule::IsRegister))
+            }
+            I::Expression { register, expression } => match self.chain(expression) {
+                Some(Chain { base, loads: 0, offsets }) => {
+                    set(register, Some(Rule::AtRegister(base, offsets[0])))
+                }
+                _ => set(register, self.expression(expression).map(Rule::AtExpression)),
+            },
+            I::ValExpression { register, expression } => {
+                set(register, self.expression(expression).map(Rule::IsExpression))
+            }
+            I::Restore { register } => set(register, place(register).map(|place| initial.rules[place])),
+            I::RememberState if remembered.len() == MAX_REMEMBERED => return None,
+            I::RememberState => remembered.push(*state),
+            I::RestoreState => *state = remembered.pop()?,
+            I::SetLoc { .. } | I::AdvanceLoc { .. } | I::ArgsSize { .. } | I::NegateRaState | I::Nop => {}
         }
         Some(())
     }
 
-    fn row(
-        &self,
-        fde: &FrameDescriptionEntry<Reader<'a>>,
-        source: &UnwindTableRow<usize, Storage>,
-    ) -> Option<Row> {
-        // Only an explicit "undefined" marks the outermost frame. No rule at all is a mistake.
-        let (mut return_address, mut rsp, mut saved) = (Rule::Invalid, Rule::IsCfa(0), [Rule::Same; 6]);
-        for (register, rule) in source.registers() {
-            let slot = match SAVED.iter().position(|&saved| register.0 == u16::from(saved)) {
-                _ if *register == fde.cie().return_address_register() => &mut return_address,
-                Some(index) => &mut saved[index],
-                None if register.0 == u16::from(RSP) => &mut rsp,
-                None => continue,
-            };
-            *slot = self.rule(rule.clone()).unwrap_or(Rule::Invalid);
-        }
-        let cfa = match *source.cfa() {
-            CfaRule::RegisterAndOffset { register, offset } => Cfa::Chain(Chain {
-                base: tracked(register)?,
+    fn row(&self, state: &State, is_signal_frame: bool) -> Option<Row> {
+        let [return_address, rsp, saved @ ..] = state.rules;
+        let cfa = match state.cfa_expression {
+            None => Cfa::Chain(Chain {
+                base: tracked(state.cfa_register)?,
                 loads: 0,
-                offsets: [offset.try_into().ok()?, 0, 0, 0],
+                offsets: [state.cfa_offset.try_into().ok()?, 0, 0, 0],
             }),
-            CfaRule::Expression(source) => match self.chain(source) {
+            Some(source) => match self.chain(source) {
                 Some(chain) => Cfa::Chain(chain),
                 None => Cfa::Expression(self.expression(source)?),
             },
         };
-        let kind = match fde.is_signal_trampoline() {
+        let kind = match is_signal_frame {
             false => Kind::Call,
             true if return_address == Rule::AtRegister(RSP, UCONTEXT[usize::from(RIP)]) => Kind::Sigreturn,
             true => Kind::MarkedSwitch,
         };
         Some(Row { cfa, return_address, rsp, saved, kind, role: Role::Unknown })
-    }
-
-    fn rule(&self, rule: RegisterRule<usize>) -> Option<Rule> {
-        Some(match rule {
-            RegisterRule::Undefined => Rule::Undefined,
-            RegisterRule::SameValue => Rule::Same,
-            RegisterRule::Offset(offset) => Rule::AtCfa(offset.try_into().ok()?),
-            RegisterRule::ValOffset(offset) => Rule::IsCfa(offset.try_into().ok()?),
-            RegisterRule::Register(register) => Rule::IsRegister(tracked(register)?),
-            RegisterRule::Expression(source) => match self.chain(source) {
-                Some(Chain { base, loads: 0, offsets }) => Rule::AtRegister(base, offsets[0]),
-                _ => Rule::AtExpression(self.expression(source)?),
-            },
-            RegisterRule::ValExpression(source) => Rule::IsExpression(self.expression(source)?),
-            RegisterRule::Architectural | RegisterRule::Constant(_) => return None,
-        })
     }
 
     fn expression(&self, source: UnwindExpression<usize>) -> Option<Expression> {

@@ -4,10 +4,14 @@
 
 mod compile;
 #[cfg(feature = "inspect")]
+pub(crate) mod distance;
+#[cfg(feature = "inspect")]
 mod infer;
 #[cfg(feature = "inspect")]
 mod plt;
 pub(crate) mod row;
+#[cfg(feature = "inspect")]
+pub(crate) mod x86;
 
 use std::sync::{Arc, OnceLock};
 
@@ -29,6 +33,8 @@ pub struct Table {
     eh_frame: Option<Index>,
     /// Read only if `.eh_frame` lacks something, since it has to be scanned whole.
     debug_frame: OnceLock<Option<Index>>,
+    /// Finds the file that `.debug_frame` has been split off to.
+    debug_file: Option<FindDebugFile>,
     mender: OnceLock<Mender>,
     #[cfg(feature = "inspect")]
     stubs: OnceLock<Vec<plt::Stub>>,
@@ -36,6 +42,8 @@ pub struct Table {
 
 /// Corrects the rows of a function, given its code, where a runtime's CFI is known to be wrong.
 pub(crate) type Mender = Box<dyn Fn(&mut Function, &[u8]) + Send + Sync>;
+
+type FindDebugFile = Box<dyn Fn() -> Option<Elf> + Send + Sync>;
 
 /// Why a table has no row for an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,10 +71,17 @@ impl Table {
             elf,
             eh_frame,
             debug_frame: OnceLock::new(),
+            debug_file: None,
             mender: OnceLock::new(),
             #[cfg(feature = "inspect")]
             stubs: OnceLock::new(),
         }
+    }
+
+    /// `find` is called at most once, when the module's own CFI lacks something.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn with_debug_file(self, find: impl Fn() -> Option<Elf> + Send + Sync + 'static) -> Self {
+        Self { debug_file: Some(Box::new(find)), ..self }
     }
 
     /// Takes effect for the functions that no walk has met yet.
@@ -146,7 +161,7 @@ impl Table {
         })
     }
 
-    fn function(&self, address: u64) -> Result<&Function, Missing> {
+    pub(crate) fn function(&self, address: u64) -> Result<&Function, Missing> {
         match self.eh_frame.as_ref().map_or(Err(Missing::NotCovered), |index| index.function(address, self)) {
             Err(Missing::NotCovered) => {
                 self.debug_frame().ok_or(Missing::NotCovered)?.function(address, self)
@@ -159,15 +174,16 @@ impl Table {
         if let (Some(mend), Some(&start)) = (self.mender.get(), function.starts.first())
             && let Some(rest) = self.elf.loaded_from(start)
         {
-            // Where the rows stop short, so does what is known of the function's length.
-            let len = function.end.wrapping_sub(start).saturating_add(if function.damaged { 64 } else { 0 });
+            let len = function.end.wrapping_sub(start);
             mend(&mut function, &rest.bytes[..rest.bytes.len().min(len as usize)]);
         }
         function
     }
 
     fn debug_frame(&self) -> Option<&Index> {
-        self.debug_frame.get_or_init(|| Some(Index::scan(self.elf.section(".debug_frame")?, true))).as_ref()
+        const NAME: &str = ".debug_frame";
+        let section = || self.elf.section(NAME).or_else(|| self.debug_file.as_ref()?()?.section(NAME));
+        self.debug_frame.get_or_init(|| Some(Index::scan(section()?, true))).as_ref()
     }
 }
 

@@ -9,6 +9,10 @@ pub(crate) const RIP: u8 = 16;
 /// The callee-saved registers, in the order of [`Row::saved`].
 pub(crate) const SAVED: [u8; 6] = [RBX, RBP, 12, 13, 14, 15];
 
+/// The registers that hold the arguments of a system call: rdi, rsi, rdx, r10, r8 and r9.
+#[cfg(feature = "inspect")]
+pub(crate) const ARGUMENTS: [u8; 6] = [5, 4, 1, 10, 8, 9];
+
 /// Where the kernel's `ucontext_t` keeps each register, by DWARF number, from a signal
 /// trampoline's rsp.
 pub(crate) const UCONTEXT: [i32; 17] =

@@ -63,5 +63,11 @@ fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bo
     });
     let mut ways =
         unchanged.filter(|it| is_branch(it)).flat_map(|branch| [branch.next_ip(), branch.near_branch64()]);
-    Some(ways.any(|way| frame_size(way) == Some(truth)))
+    // The last of them may be a jump.
+    let jump = instructions.first().filter(|it| it.mnemonic() == Mnemonic::Jmp).and_then(decode::target);
+    let follows_branch = || decode::up_to(image, address).last().is_some_and(is_branch);
+    Some(
+        ways.any(|way| frame_size(way) == Some(truth))
+            || (jump.and_then(frame_size) == Some(truth) && follows_branch()),
+    )
 }

@@ -10,6 +10,7 @@
 //! ```
 
 mod decode;
+mod extensions;
 mod late;
 mod problem;
 mod reading;

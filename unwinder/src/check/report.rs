@@ -14,7 +14,7 @@ pub struct Report {
     pub undecided: u64,
     /// By module and address.
     pub faults: Vec<Fault>,
-    /// Faults of one known kind that LLVM makes, where a rule is a few instructions late. They are
+    /// Faults of the known kinds that compilers make, such as a rule that is a few instructions late. They are
     /// real, but only the compiler can mend them, so they do not fail a check.
     pub compiler_faults: Vec<Fault>,
     /// For a run with [`only`](super::Options::only), what never ran of those functions.
@@ -26,9 +26,9 @@ pub struct Report {
 }
 
 impl Report {
-    /// Something was checked, and nothing was wrong.
+    /// Something was checked, nothing was wrong, and no signal killed the program.
     pub fn passed(&self) -> bool {
-        self.checked > 0 && self.faults.is_empty()
+        self.checked > 0 && self.faults.is_empty() && self.status.is_none_or(|status| status.code().is_some())
     }
 }
 

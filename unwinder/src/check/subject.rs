@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::extensions::Extensions;
 use super::late::is_compilers_fault;
 use super::problem::{Problem, Words};
 use super::{Fault, Line, Options, Report, decode};
@@ -37,6 +38,7 @@ type Problems = BTreeMap<(u64, Option<u8>), Vec<(u64, Problem, Seen)>>;
 pub(super) struct Subject {
     pub name: Arc<str>,
     pub symbols: Symbols,
+    extensions: Extensions,
     problems: Problems,
     compiler_problems: Problems,
 }
@@ -73,6 +75,7 @@ impl Subject {
         Self {
             name,
             symbols: Symbols::new(image.elf.clone(), Path::new("/"), path),
+            extensions: Extensions::default(),
             problems: Problems::new(),
             compiler_problems: Problems::new(),
         }
@@ -93,7 +96,9 @@ impl Subject {
 
     /// One mistake makes many rules wrong, so a function gets a second problem of a kind only at an onset.
     pub fn note(&mut self, image: &Image, function: &Function, address: u64, problem: Problem, seen: Seen) {
-        let problems = if is_compilers_fault(image, address, problem) {
+        let problems = if is_compilers_fault(image, address, problem)
+            || self.extensions.explain(image, address, problem)
+        {
             &mut self.compiler_problems
         } else {
             &mut self.problems

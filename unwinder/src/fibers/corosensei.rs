@@ -23,7 +23,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::liveness::{Life, Lives};
-use super::{Fibers, Found, Runtime, Stopped, Suspended, search_rust_code};
+use super::{Fibers, Found, Runtime, Stopped, Suspended, may_be_rust, search_rust_code};
 use crate::cfi::row::{Cfa, Chain, Kind, RBP, RBX, RSP, Role, Row, Rule};
 use crate::cfi::{Function, Mender};
 use crate::target::modules::{Image, Module};
@@ -185,8 +185,40 @@ struct Corosensei {
 }
 
 pub(super) fn recognise(image: &Image) -> Option<Arc<dyn Runtime>> {
-    let start = search_rust_code(image, START).next()?;
+    let Some(start) = search_rust_code(image, START).next() else {
+        return has_source_paths(image).then(|| Arc::new(Unrecognised) as Arc<dyn Runtime>);
+    };
     Some(Arc::new(Corosensei { base_pc: start.wrapping_add(image.bias).wrapping_add(BASE_PC) }))
+}
+
+/// Whether a module has the paths that corosensei's panics name.
+fn has_source_paths(image: &Image) -> bool {
+    // Spelled out, it would make us look like corosensei too.
+    let (name, file) = ("/corosensei_".replace('_', "-"), b"/src/coroutine.rs");
+    let is_path = |at: u64| {
+        image
+            .elf
+            .loaded_from(at)
+            .is_some_and(|rest| memchr::memmem::find(&rest.bytes[..rest.bytes.len().min(64)], file).is_some())
+    };
+    may_be_rust(image) && image.elf.search(name.as_bytes(), |segment| !segment.writable).any(is_path)
+}
+
+/// A version whose stacks start otherwise.
+struct Unrecognised;
+
+impl Runtime for Unrecognised {
+    fn name(&self) -> &'static str {
+        "corosensei"
+    }
+
+    fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers> {
+        target.warnings.push(format!(
+            "the coroutines of {} are missing: it has a version of corosensei that is not recognised; use 0.3",
+            module.name
+        ));
+        Box::new(Found::default())
+    }
 }
 
 impl Runtime for Corosensei {

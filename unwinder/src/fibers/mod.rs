@@ -154,8 +154,12 @@ pub(crate) trait Fibers {
 
 /// Where `needle` stands in the code of a module that rustc may have built.
 fn search_rust_code<'a>(image: &'a Image, needle: &'a [u8]) -> impl Iterator<Item = u64> {
-    let compilers = image.elf.section(".comment");
-    let may_be_rust =
-        compilers.is_none_or(|section| memchr::memmem::find(&section.bytes, b"rustc").is_some());
-    may_be_rust.then(|| image.elf.search(needle, |segment| segment.executable)).into_iter().flatten()
+    may_be_rust(image).then(|| image.elf.search(needle, |segment| segment.executable)).into_iter().flatten()
+}
+
+fn may_be_rust(image: &Image) -> bool {
+    image
+        .elf
+        .section(".comment")
+        .is_none_or(|compilers| memchr::memmem::find(&compilers.bytes, b"rustc").is_some())
 }

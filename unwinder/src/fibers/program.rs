@@ -17,12 +17,12 @@ impl Program {
     /// Recognises the runtimes in the modules that are new since `self`, and mends their tables.
     pub fn with(&self, modules: Modules) -> Self {
         let mut runtimes: Vec<(Arc<Module>, Arc<dyn Runtime>)> = Vec::new();
-        let mut last: Option<(&std::path::Path, u64)> = None;
+        let mut last: Option<(u64, u64)> = None;
         for module in modules.iter() {
             let Some(image) = module.image.as_ref().filter(|image| !image.is_piece) else { continue };
             let is_same = |other: &Arc<Module>| Arc::ptr_eq(other, module);
             // A module whose code is in several mappings has its runtimes once.
-            let is_repeat = last.replace((&module.path, image.bias)) == Some((&module.path, image.bias));
+            let is_repeat = last.replace((image.identity, image.bias)) == Some((image.identity, image.bias));
             if self.modules.iter().any(is_same) {
                 runtimes.extend(self.runtimes.iter().filter(|(other, _)| is_same(other)).cloned());
                 continue;
@@ -66,6 +66,11 @@ impl Program {
         frames: &mut Vec<Frame>,
     ) -> End {
         const MAX_CROSSINGS: usize = 4096;
+        // A thread that does the kernel's work, as for io_uring, has never been in user code.
+        if (top.pc(), top.sp(), root_sp) == (0, 0, None) {
+            frames.clear();
+            return End::Root;
+        }
         let mut from = |registers: Registers, memory: &mut Cache, frames: &mut Vec<Frame>| match root_sp {
             Some(root_sp) => walker.walk_suspended(&self.modules, memory, registers, root_sp, frames),
             None => walker.walk(&self.modules, memory, registers, frames),

@@ -8,6 +8,7 @@ use foldhash::HashSet;
 
 use super::{Fiber, Fibers, Program, Suspended};
 use crate::target::memory::Cache;
+use crate::target::pause::Expiry;
 use crate::target::procfs;
 use crate::target::source::{BATCH, Mapping, Source, words};
 use crate::walk::{Frame, Registers};
@@ -25,6 +26,7 @@ pub(crate) struct Stopped<'a> {
     pub now: Option<Duration>,
     /// When it was stopped, if it is waiting for us to finish.
     pub paused_at: Option<Instant>,
+    pub expiry: Expiry,
     mappings: Option<Arc<[Mapping]>>,
     /// What keeps fibers from being found.
     pub warnings: Vec<String>,
@@ -55,6 +57,7 @@ impl<'a> Stopped<'a> {
             running,
             now,
             paused_at: None,
+            expiry: Expiry::default(),
             mappings: None,
             warnings: Vec::new(),
         }
@@ -93,10 +96,13 @@ impl<'a> Stopped<'a> {
 
     /// Scans the resident parts of `ranges`, as [`Source::scan`] does, unless the time is up.
     pub(super) fn search(&mut self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> u64) {
+        if self.expiry.has_passed() {
+            return;
+        }
         let mut is_late = false;
         self.source.scan(&self.source.resident(ranges), |address, page| {
             is_late = self.paused_at.is_some_and(|start| start.elapsed() > Self::SEARCH_LIMIT);
-            if is_late { u64::MAX } else { visit(address, page) }
+            if is_late || self.expiry.has_passed() { u64::MAX } else { visit(address, page) }
         });
         if is_late {
             self.warnings.push(format!(

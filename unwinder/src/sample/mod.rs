@@ -16,8 +16,10 @@
 //! With [`Engine::Ptrace`] this process has a handler for `SIGCHLD`, which calls any earlier one.
 
 mod bpf;
+mod meter;
 mod ptrace;
 mod recording;
+mod shortfall;
 mod tally;
 
 use std::num::NonZeroU32;
@@ -33,12 +35,13 @@ pub use self::recording::Recording;
 use self::tally::{Epoch, Key, Taken, Tally};
 use crate::fibers::Program;
 use crate::symbols::Stack;
+use crate::target::Error;
 
 /// What takes the samples.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Engine {
-    /// A program in the kernel. It stops nothing, follows child processes and sees the kernel's frames.
+    /// A program in the kernel. It stops nothing, follows new child processes and sees the kernel's frames.
     Bpf,
     /// A tracer, which stops a thread for each sample and needs no privilege.
     #[default]
@@ -61,6 +64,9 @@ pub struct Options {
     pub by_fiber: bool,
     /// Keep the time of each sample, for which memory grows as long as the recording lasts.
     pub timeline: bool,
+    /// Sample every descendant of the process too. Without this, bpf samples those that start during the
+    /// recording, and ptrace none.
+    pub subprocesses: bool,
 }
 
 /// How a recording has gone so far.
@@ -95,6 +101,8 @@ pub struct Profile {
     pub timeline: Vec<Moment>,
     /// The totals.
     pub totals: Progress,
+    /// What is missing, and why. The samples are held against the processor time that the target has used.
+    pub warnings: Vec<String>,
 }
 
 /// Samples that have the same stack and labels.
@@ -139,6 +147,19 @@ struct Shared {
 impl Shared {
     fn tally(&self) -> MutexGuard<'_, Tally> {
         self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn warn(&self, warning: String) {
+        self.tally().warnings.insert(warning);
+    }
+
+    /// Warns of a descendant that cannot be sampled, unless it has exited.
+    fn unless_left_out<T>(&self, attached: Result<T, Error>) -> Option<T> {
+        match &attached {
+            Ok(_) | Err(Error::Exited { .. } | Error::NoSuchProcess { .. }) => {}
+            Err(error) => self.warn(format!("a child process is left out: {error}")),
+        }
+        attached.ok()
     }
 
     fn new_epoch(&self, pid: u32, name: String, program: Program) -> Arc<Epoch> {

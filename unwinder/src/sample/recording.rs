@@ -11,7 +11,9 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::bpf::Sampler;
+use super::meter::Meter;
 use super::ptrace::Tracer;
+use super::shortfall::Account;
 use super::tally::{Names, Tally};
 use super::{Engine, Options, Profile, Progress, Shared, monotonic_now};
 use crate::elf::{self, Elf};
@@ -25,13 +27,15 @@ pub struct Recording {
     attached: mpsc::Receiver<()>,
     engine: Option<JoinHandle<Result<(), Error>>>,
     names: Names,
+    meter: Option<Meter>,
 }
 
 impl Recording {
     /// Starts sampling a running process, and the threads that it makes from now on.
     pub fn attach(pid: u32, options: &Options) -> Result<Self, Error> {
         let process = Process::open(pid)?;
-        let (sampler, progress) = choose_engine(options, process.threads()?.len())?;
+        let (sampler, progress) = choose_engine(options)?;
+        let pid = process.pid;
         let recording = Self::start(options, progress, move |shared, attached| {
             match sampler {
                 Some(sampler) => sampler.attach(&process, &shared).inspect(|_| attached())?.run(&shared),
@@ -39,7 +43,7 @@ impl Recording {
             }
             Ok(())
         });
-        recording?.once_attached()
+        Ok(recording?.once_attached()?.metered(pid, false))
     }
 
     /// Runs a command and samples it from its first instruction. If it cannot be sampled, it does
@@ -47,8 +51,9 @@ impl Recording {
     ///
     /// Do not wait for the child until the recording has been finished or dropped.
     pub fn launch(command: Command, options: &Options) -> Result<(Self, Child), Error> {
+        crate::target::check_proc()?;
         let executable = find_program(Path::new(command.get_program()));
-        let (mut sampler, progress) = choose_engine(options, 1)?;
+        let (mut sampler, progress) = choose_engine(options)?;
         // Only a tracer can end a program of another kind before it has run.
         sampler.take_if(|_| executable.as_deref().is_some_and(is_foreign));
         sampler.iter_mut().for_each(|sampler| sampler.expect(&command, executable.as_deref()));
@@ -70,7 +75,7 @@ impl Recording {
         })?;
         match held.spawn() {
             Ok(mut child) => match recording.once_attached() {
-                Ok(recording) => Ok((recording, child)),
+                Ok(recording) => Ok((recording.metered(child.id(), true), child)),
                 Err(error) => {
                     let _ = child.wait();
                     Err(error)
@@ -101,6 +106,7 @@ impl Recording {
             attached,
             engine: Some(engine.map_err(Error::system("start a thread"))?),
             names: Names::new(),
+            meter: None,
         })
     }
 
@@ -109,6 +115,11 @@ impl Recording {
             self.stop()?;
         }
         Ok(self)
+    }
+
+    fn metered(mut self, pid: u32, is_launched: bool) -> Self {
+        self.meter = Some(Meter::start(pid, is_launched));
+        self
     }
 
     /// The counts so far.
@@ -138,11 +149,23 @@ impl Recording {
         let mut stacks = self.names.stacks.clone();
         stacks.iter_mut().zip(&tally.counts).for_each(|(sampled, &count)| sampled.count = count);
         let timeline = tally.timeline.iter().copied().filter(|moment| moment.stack < stacks.len()).collect();
-        Profile { name: tally.name.clone(), stacks, timeline, totals: tally.progress.clone() }
+        let warnings = tally.warnings.iter().cloned().chain(self.names.namer.warnings()).collect();
+        let mut profile =
+            Profile { name: tally.name.clone(), stacks, timeline, totals: tally.progress.clone(), warnings };
+        let (options, spared) = (&self.shared.options, tally.spared);
+        drop(tally);
+        if let Some(meter @ &Meter { pid, is_launched, .. }) = self.meter.as_ref() {
+            let warnings =
+                Account { profile: &profile, options, usage: meter.usage(), pid, is_launched, spared }
+                    .warnings();
+            profile.warnings.extend(warnings);
+        }
+        profile
     }
 
     /// Lets the process go.
     pub fn finish(mut self) -> Profile {
+        self.meter.iter().for_each(Meter::read_now);
         // An engine fails only before it has attached.
         let _ = self.stop();
         self.profile()
@@ -164,7 +187,7 @@ impl Drop for Recording {
 }
 
 /// Gives the bpf engine, or nothing for ptrace.
-fn choose_engine(options: &Options, threads: usize) -> Result<(Option<Sampler>, Progress), Error> {
+fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error> {
     let progress = |engine: Engine, default: u32, engine_reason: Option<String>| Progress {
         engine,
         engine_reason,
@@ -172,7 +195,7 @@ fn choose_engine(options: &Options, threads: usize) -> Result<(Option<Sampler>, 
         ..Progress::default()
     };
     let with_bpf = progress(Engine::Bpf, 999, None);
-    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(with_bpf.frequency, threads)) {
+    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(with_bpf.frequency)) {
         Some(Ok(sampler)) => Ok((Some(sampler), with_bpf)),
         Some(Err(reason)) if options.engine.is_some() => Err(Error::Engine { reason }),
         refusal => Ok((None, progress(Engine::Ptrace, 99, refusal.and_then(Result::err)))),

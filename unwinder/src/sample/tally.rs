@@ -1,5 +1,6 @@
 //! Counts equal samples together, whichever engine took them, and names each kind once.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -48,6 +49,9 @@ pub(super) struct Tally {
     pub name: String,
     pub progress: Progress,
     pub epochs: u32,
+    /// Of the samples lost, those that the timer did not take, to spare a blocking call.
+    pub spared: u64,
+    pub warnings: BTreeSet<String>,
     /// Each key's place in `counts`.
     places: HashMap<Key, usize>,
     pub counts: Vec<u64>,
@@ -73,7 +77,7 @@ impl Tally {
 
 /// Looks names up on the caller's thread, so that no engine waits for that.
 pub(super) struct Names {
-    namer: Namer,
+    pub namer: Namer,
     kernel: Option<KernelSymbols>,
     pub stacks: Vec<Sampled>,
 }

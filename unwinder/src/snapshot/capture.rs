@@ -6,16 +6,26 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 
+use super::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::fibers::{Fiber, Fibers, Program, Site, Stopped, Suspended};
 use crate::target::memory::Cache;
 use crate::target::namer::Trace;
+use crate::target::pause::{Moment, PausedThread, State};
 use crate::target::source::Source;
 use crate::walk::{End, Frame, Registers, Tables, Walker};
 
 pub(super) struct Capture {
-    pub threads: Vec<(u32, Trace, Vec<Fiber>)>,
+    pub threads: Vec<CapturedThread>,
     pub groups: HashMap<GroupKey, Members>,
     pub warnings: Vec<String>,
+}
+
+pub(super) struct CapturedThread {
+    pub tid: u32,
+    /// The registers that its walk began with.
+    pub top: Option<Registers>,
+    pub trace: Trace,
+    pub fibers: Vec<Fiber>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -55,46 +65,39 @@ pub(super) enum Purpose {
     WriteCore,
 }
 
-pub(super) fn read(
-    program: &mut Program,
-    source: &Source,
-    threads: &[(u32, Option<Registers>)],
-    purpose: Purpose,
-) -> Capture {
+pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purpose: Purpose) -> Capture {
     let mut memory = Cache::new(source.clone());
-    let mut walks = walk_threads(program, &mut memory, threads);
+    let mut walks = walk_threads(program, &mut memory, &moment.threads);
     // The modules were read before the stop, to keep it short. One may have been loaded since.
     let in_new_code = |frame: &Frame| !program.modules.is_code(frame.instruction());
-    if walks.iter().any(|(frames, _)| frames.iter().any(in_new_code))
+    if walks.iter().flatten().any(|walk| walk.frames.iter().any(in_new_code))
         && let Ok(now) = program.modules.reload(source)
     {
         *program = program.with(now);
-        walks = walk_threads(program, &mut memory, threads);
+        walks = walk_threads(program, &mut memory, &moment.threads);
     }
 
-    let tops = threads.iter().zip(&walks).filter_map(|(&(_, top), (frames, _))| Some((top?, frames.clone())));
+    let tops = walks.iter().flatten().map(|walk| (walk.top, walk.frames.clone()));
     let mut target = Stopped::new(program, source, memory, tops.collect());
+    target.expiry = moment.expiry.clone();
     if let Purpose::Look(start) = purpose {
         target.paused_at = Some(start);
     }
-    let files = program.modules.iter().filter(|module| module.path.is_absolute() && source.tid().is_some());
-    for module in files {
-        let missing = match &module.image {
-            None => "its frames and any continuations are",
-            Some(image) if !image.elf.has_sections() => "its names are",
-            Some(_) => continue,
-        };
-        target.warnings.push(format!(
-            "cannot read {}, so {missing} missing; if it was deleted or replaced, run as root",
-            module.path.display()
-        ));
+    if source.tid().is_some() {
+        target.warnings.extend(program.modules.iter().filter_map(|module| module.warning()));
     }
     warn_of_dropped_threads(&mut target);
     let mut all: Vec<Box<dyn Fibers>> =
         program.runtimes.iter().map(|(module, runtime)| runtime.fibers(&mut target, module)).collect();
-    let threads = threads.iter().zip(walks).map(|(&(tid, _), (frames, end))| {
-        let fibers = boundaries(&frames).map(|sp| fiber_at(&mut all, &mut target.memory, sp)).collect();
-        (tid, Trace::new(&frames, end), fibers)
+    let threads = moment.threads.iter().zip(walks).map(|(thread, walk)| {
+        let (frames, end) =
+            walk.as_ref().map_or((&[][..], End::NoRegisters), |walk| (&walk.frames, walk.end));
+        CapturedThread {
+            tid: thread.tid,
+            top: walk.as_ref().map(|walk| walk.top),
+            trace: Trace::new(frames, end),
+            fibers: boundaries(frames).map(|sp| fiber_at(&mut all, &mut target.memory, sp)).collect(),
+        }
     });
     let threads = threads.collect();
     let groups = group_suspended(&mut target, &mut all, matches!(purpose, Purpose::WriteCore));
@@ -116,16 +119,15 @@ fn warn_of_dropped_threads(target: &mut Stopped<'_>) {
     }
 }
 
-fn walk_threads(
-    program: &Program,
-    memory: &mut Cache,
-    threads: &[(u32, Option<Registers>)],
-) -> Vec<(Vec<Frame>, End)> {
-    let mut walker = Walker::default();
-    let walk = |&(_, top): &(u32, Option<Registers>)| {
-        let mut frames: Vec<Frame> = Vec::new();
-        let end = top.map(|top| program.walk(&mut walker, memory, top, None, &mut frames));
-        (frames, end.unwrap_or(End::NoRegisters))
+fn walk_threads(program: &Program, memory: &mut Cache, threads: &[PausedThread]) -> Vec<Option<ThreadWalk>> {
+    let mut walker = ThreadWalker { program, memory, walker: Walker::default() };
+    let walk = |thread: &PausedThread| {
+        thread.with_stack(|top| {
+            if matches!(thread.state, State::Restless(_)) {
+                walker.memory.clear();
+            }
+            walker.walk(top)
+        })
     };
     threads.iter().map(walk).collect()
 }
@@ -149,7 +151,9 @@ fn group_suspended(
             wait: None,
             sites: Vec::new(),
         };
-        while let Some(batch) = all[index].next_batch(target) {
+        while !target.expiry.has_passed()
+            && let Some(batch) = all[index].next_batch(target)
+        {
             for mut suspended in batch {
                 let (memory, root_sp) = (&mut target.memory, suspended.root_sp);
                 frames.clear();

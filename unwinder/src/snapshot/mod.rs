@@ -12,6 +12,7 @@
 
 mod capture;
 mod target;
+mod thread_walk;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,12 +31,28 @@ pub struct Snapshot {
     pub name: String,
     /// How long it was stopped. `None` for a core.
     pub pause: Option<Duration>,
+    /// For the core of a crash, what ended the process.
+    pub signal: Option<Signal>,
     /// The main thread, and then the others by id.
     pub threads: Vec<Thread>,
     /// The suspended continuations, the largest group first.
     pub groups: Vec<Group>,
     /// What may be missing, and why.
     pub warnings: Vec<String>,
+}
+
+/// The signal that a process died of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Signal {
+    /// Such as 11.
+    pub number: i32,
+    /// Such as `SIGSEGV`.
+    pub name: &'static str,
+    /// The thread that took it.
+    pub tid: u32,
+    /// The address at fault. `None` if the signal was sent, or the processor gave no address.
+    pub address: Option<u64>,
 }
 
 /// A thread, with the fibers that it is running.
@@ -46,7 +63,8 @@ pub struct Thread {
     pub tid: u32,
     /// `None` if it has exited since, or the core does not say.
     pub name: Option<String>,
-    /// Through all of its fibers.
+    /// Through all of its fibers. It is whole and has no frames if the thread is a worker of the kernel's,
+    /// as for io_uring.
     pub stack: Stack,
     /// One for each boundary in `stack`.
     pub fibers: Vec<Fiber>,

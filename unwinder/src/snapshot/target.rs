@@ -6,16 +6,17 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::capture::{self, Capture, Purpose};
-use super::{Group, Snapshot, Thread};
+use super::capture::{self, Capture, CapturedThread, Purpose};
+use super::{Group, Signal, Snapshot, Thread};
 use crate::fibers::Program;
-use crate::target::core::write::Writer;
-use crate::target::core::{Core, format};
+use crate::target::core::write::{Copied, Writer};
+use crate::target::core::{self, Core, Death, format};
 use crate::target::files::open_matching;
 use crate::target::modules::Modules;
 use crate::target::namer::Namer;
+use crate::target::pause::{self, Caution, Moment, PausedThread, State};
 use crate::target::source::{PAGE, Source};
-use crate::target::{Error, Files, Process, pause, procfs};
+use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
 use crate::walk::Registers;
 
 /// A process or a core file to take snapshots of.
@@ -24,6 +25,7 @@ pub struct Target {
     files: Files,
     program: Program,
     namer: Namer,
+    caution: Caution,
 }
 
 enum Origin {
@@ -34,12 +36,9 @@ enum Origin {
 impl Target {
     /// Takes the id of a process or of any of its threads. Nothing is done to the process yet.
     pub fn process(pid: u32, files: &Files) -> Result<Self, Error> {
-        let process = despite_exec(|| Process::open(pid))?;
+        let process = Process::open(pid)?;
         if let Some(path) = &files.executable {
-            let running = open_matching(Path::new(&format!("/proc/{}/exe", process.live_thread)), None).ok();
-            let first_page = running.as_ref().map(|elf| &elf.bytes()[..elf.bytes().len().min(PAGE as usize)]);
-            open_matching(path, first_page)
-                .map_err(|unusable| Error::Executable { problem: unusable.into_problem() })?;
+            check_is_loaded(&process, path, files)?;
         }
         Ok(Self::new(Origin::Process(process.pid), Some(process.live_thread), files))
     }
@@ -51,7 +50,13 @@ impl Target {
 
     fn new(origin: Origin, tid: Option<u32>, files: &Files) -> Self {
         let program = Program { modules: Modules::new(files.clone()), runtimes: Vec::new() };
-        Self { origin, files: files.clone(), program, namer: Namer::new(files.root(tid)) }
+        Self {
+            origin,
+            files: files.clone(),
+            program,
+            namer: Namer::new(files.root(tid)),
+            caution: Caution::default(),
+        }
     }
 
     /// Whether it is a process that has ended. This does nothing to it.
@@ -59,29 +64,43 @@ impl Target {
         matches!(self.origin, Origin::Process(pid) if !procfs::is_alive(pid))
     }
 
-    /// Reads every stack. A process is stopped for that, and names are looked up once it runs again.
+    /// The ids of a process's children, of theirs, and so on. A core has none.
+    pub fn descendants(&self) -> Vec<u32> {
+        let Origin::Process(pid) = self.origin else { return Vec::new() };
+        procfs::family(pid).into_iter().map(|(member, _)| member).filter(|&member| member != pid).collect()
+    }
+
+    /// Reads every stack. A process is paused for that, and names are looked up once it runs again.
+    ///
+    /// A thread is not stopped if that could cut its system call short. It is read where it sleeps.
     pub fn snapshot(&mut self) -> Result<Snapshot, Error> {
         let core = match &self.origin {
             &Origin::Process(pid) => {
-                return despite_exec(|| self.stop_and_read(pid, None)).map(|(snapshot, _)| snapshot);
+                return retrying_during_exec(pid, || self.stop_and_read(pid, None))
+                    .map(|(snapshot, _)| snapshot);
             }
             Origin::Core(core) => core.clone(),
         };
         let source = Source::Core(core.clone());
         self.program =
             self.program.with(self.program.modules.reload(&source).map_err(Error::system("read the core"))?);
-        let threads: Vec<(u32, Option<Registers>)> =
-            core.threads.iter().map(|thread| (thread.tid, thread.registers)).collect();
-        let mut capture = capture::read(&mut self.program, &source, &threads, Purpose::ReadCore);
+        let stopped = |thread: &core::Thread| PausedThread {
+            tid: thread.tid,
+            state: State::Stopped(Box::new((thread.registers, None))),
+        };
+        let moment =
+            Moment { threads: core.threads.iter().map(stopped).collect(), expiry: Default::default() };
+        let mut capture = capture::read(&mut self.program, &source, &moment, Purpose::ReadCore);
         capture.warnings.splice(..0, core.warnings.iter().cloned());
         let mut names = core.threads.iter().map(|thread| thread.name.clone());
-        Ok(self.name(capture, core.pid, core.name.clone(), None, |_| names.next().flatten()))
+        let snapshot = self.name(capture, core.pid, core.name.clone(), None, |_| names.next().flatten());
+        Ok(Snapshot { signal: core.death.map(signal_of), ..snapshot })
     }
 
     /// Copies a process's memory and threads into `file`, as an ELF core. It is stopped for all of that.
     pub fn write_core<'a>(pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
         let mut target = Self::process(pid, &Files::default())?;
-        match despite_exec(|| target.stop_and_read(pid, Some(file)))? {
+        match retrying_during_exec(pid, || target.stop_and_read(pid, Some(file)))? {
             (snapshot, Some(writer)) => Ok(UnfinishedCore { snapshot, writer }),
             (_, None) => Err(Error::Exited { pid }),
         }
@@ -95,20 +114,33 @@ impl Target {
         let process = Process::open(pid)?;
         self.program = self.program.with(process.modules(&self.program.modules)?);
         let program = &mut self.program;
-        let ((capture, writer), pause) = pause::while_paused(&process, |paused| {
-            let source = Source::Live(paused.first().map_or(pid, |thread| thread.tid));
-            let threads: Vec<(u32, Option<Registers>)> =
-                paused.iter().map(|thread| (thread.tid, thread.registers)).collect();
-            let writer = core
-                .map(|file| Writer::copy(file, &process, paused))
-                .transpose()
-                .map_err(|cause| Error::Write { cause })?;
-            let purpose = if writer.is_some() { Purpose::WriteCore } else { Purpose::Look(Instant::now()) };
-            Ok((capture::read(program, &source, &threads, purpose), writer))
-        })?;
+        let ((mut capture, copied, tid), pause) =
+            pause::while_paused(&process, &mut self.caution, |moment| {
+                // A stopped thread is the surest to stay.
+                let stopped = moment.threads.iter().find(|thread| matches!(thread.state, State::Stopped(_)));
+                let tid = stopped.or(moment.threads.first()).map_or(pid, |thread| thread.tid);
+                let source = Source::Live(tid);
+                if !process.runs_same_program() {
+                    *program =
+                        program.with(program.modules.reload(&source).map_err(|_| Error::Exited { pid })?);
+                }
+                let purpose = if core.is_some() { Purpose::WriteCore } else { Purpose::Look(Instant::now()) };
+                let capture = capture::read(program, &source, moment, purpose);
+                let tops = capture.threads.iter().map(|thread| thread.top);
+                let copied = core.map(|file| Copied::new(file, &process, (tid, moment), tops)).transpose();
+                let copied = copied.map_err(|cause| Error::Write { cause })?;
+                Ok((capture, copied, tid))
+            })?;
+        capture.warnings.extend(pause.warnings);
+        let writer = copied.map(|copied| copied.complete(&pause.moved, &mut capture.warnings)).transpose();
+        let writer = writer.map_err(|cause| Error::Write { cause })?;
+        if writer.is_some() {
+            capture.threads.retain(|thread| thread.top.is_some() && !pause.moved.contains(&thread.tid));
+        }
         let pid = process.pid;
-        self.namer.root = self.files.root(Some(process.live_thread));
-        Ok((self.name(capture, pid, process.name, Some(pause), |tid| procfs::thread_name(pid, tid)), writer))
+        let name = procfs::thread_name(pid, pid).unwrap_or(process.name);
+        self.namer.root = self.files.root(Some(tid));
+        Ok((self.name(capture, pid, name, Some(pause.duration), |tid| procfs::thread_name(pid, tid)), writer))
     }
 
     fn name(
@@ -120,7 +152,7 @@ impl Target {
         mut thread_name: impl FnMut(u32) -> Option<String>,
     ) -> Snapshot {
         let mut threads: Vec<Thread> = Vec::new();
-        for (tid, trace, fibers) in capture.threads {
+        for CapturedThread { tid, trace, fibers, .. } in capture.threads {
             threads.push(Thread {
                 tid,
                 name: thread_name(tid),
@@ -146,15 +178,28 @@ impl Target {
             let addresses: Vec<u64> = group.stack.frames.iter().map(|frame| frame.address).collect();
             (Reverse(group.count()), group.fibers.iter().map(|fiber| fiber.id).min(), addresses)
         });
-        Snapshot { pid, name, pause, threads, groups, warnings: capture.warnings }
+        let mut warnings = capture.warnings;
+        warnings.extend(Vec::from_iter(self.namer.warnings().filter(|warning| !warnings.contains(warning))));
+        Snapshot { pid, name, pause, signal: None, threads, groups, warnings }
     }
 }
 
-/// In the middle of an `exec`, a process looks as if it had exited.
-fn despite_exec<T>(mut attempt: impl FnMut() -> Result<T, Error>) -> Result<T, Error> {
-    const RETRIES: usize = 3;
-    let is_final = |result: &Result<T, Error>| !matches!(result, Err(Error::Exited { .. }));
-    (0..RETRIES).map(|_| attempt()).find(is_final).unwrap_or_else(attempt)
+/// Fails unless the file at `path` is a copy of the executable, or of another module. A program that is
+/// started through its loader is only a module to the kernel.
+fn check_is_loaded(process: &Process, path: &Path, files: &Files) -> Result<(), Error> {
+    let running = open_matching(Path::new(&format!("/proc/{}/exe", process.live_thread)), None).ok();
+    let first_page = running.as_ref().map(|elf| &elf.bytes()[..elf.bytes().len().min(PAGE as usize)]);
+    let Err(unusable) = open_matching(path, first_page) else { return Ok(()) };
+    let identity = open_matching(path, None).ok().map(|elf| elf.identity());
+    let modules = process.modules(&Modules::new(files.clone()))?;
+    let is_module =
+        modules.code().any(|(_, image)| image.is_some_and(|image| Some(image.identity) == identity));
+    if is_module { Ok(()) } else { Err(Error::Executable { problem: unusable.into_problem() }) }
+}
+
+fn signal_of(Death { signal, tid, address }: Death) -> Signal {
+    let name = nix::sys::signal::Signal::try_from(signal).map_or("unknown", |signal| signal.as_str());
+    Signal { number: signal, name, tid, address }
 }
 
 /// A core that has all but its headers, and the continuations that are to be threads in it.

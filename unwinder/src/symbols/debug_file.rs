@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use object::Object;
 use typed_arena::Arena;
 
+use super::debuginfod;
 use crate::elf::{self, Bytes, Elf};
 
 const DEBUG_FOLDER: &str = "usr/lib/debug";
@@ -33,16 +35,10 @@ pub(crate) fn may_download() -> bool {
 }
 
 impl DebugFiles {
-    /// Looks by build id and then by debug link, under the target's `root` and then under ours.
+    /// `root` is where we see the target's `/`, and `path` where it sees the module.
     pub fn find(elf: &Arc<Elf>, root: &Path, path: &Path) -> Self {
         let has_dwarf = elf.object().is_some_and(|object| object.has_debug_symbols());
-        let on_disk = |root: &Path| by_build_id(elf.build_id()?, root);
-        let search = || {
-            let mut roots = [root, Path::new("/")].into_iter();
-            roots
-                .find_map(|root| on_disk(root).or_else(|| by_link(elf, root, path)))
-                .or_else(|| download(elf.build_id()?))
-        };
+        let search = || on_disk(elf, root, path).or_else(|| download(elf.build_id()?));
         let found = if has_dwarf { None } else { search() };
         let (main, main_path) =
             found.map_or_else(|| (elf.clone(), under(root, path)), |(elf, path)| (Arc::new(elf), path));
@@ -80,6 +76,27 @@ impl DebugFiles {
     }
 }
 
+/// A module's separate debug file, if that takes no download.
+pub(crate) fn local_debug_file(elf: &Elf, root: &Path, path: &Path) -> Option<Elf> {
+    on_disk(elf, root, path).or_else(|| downloaded(elf.build_id()?)).map(|(elf, _)| elf)
+}
+
+/// Looks by build id and then by debug link, under the target's `root` and then under ours.
+fn on_disk(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
+    let under_root = |root: &Path| {
+        elf.build_id().and_then(|id| by_build_id(id, root)).or_else(|| by_link(elf, root, path))
+    };
+    [root, Path::new("/")].into_iter().find_map(under_root)
+}
+
+/// The symbols that Fedora and its kin keep in a stripped module: an ELF file, compressed with xz.
+pub(super) fn mini_debug_info(elf: &Elf) -> Option<Elf> {
+    const MAX_SIZE: u64 = 256 << 20;
+    let (section, mut bytes) = (elf.section(".gnu_debugdata")?, Vec::<u8>::new());
+    super::xz_reader(&*section.bytes).take(MAX_SIZE).read_to_end(&mut bytes).ok()?;
+    Elf::from_bytes(bytes).ok()
+}
+
 /// A file from dwz has no segments, and so only a section for it.
 pub(super) fn has_id(elf: &Elf, id: &[u8]) -> bool {
     elf.build_id().or_else(|| elf.object()?.build_id().ok()?) == Some(id)
@@ -96,14 +113,12 @@ fn by_build_id(id: &[u8], root: &Path) -> Option<(Elf, PathBuf)> {
         .filter(|(found, _)| has_id(found, id))
 }
 
-#[cfg(feature = "debuginfod")]
 fn download(id: &[u8]) -> Option<(Elf, PathBuf)> {
-    open(super::debuginfod::fetch(id)?).filter(|(found, _)| has_id(found, id))
+    downloaded(id).or_else(|| open(debuginfod::fetch(id)?))
 }
 
-#[cfg(not(feature = "debuginfod"))]
-fn download(_: &[u8]) -> Option<(Elf, PathBuf)> {
-    None
+fn downloaded(id: &[u8]) -> Option<(Elf, PathBuf)> {
+    open(debuginfod::cached(id)?).filter(|(found, _)| has_id(found, id))
 }
 
 fn by_link(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {

@@ -2,7 +2,21 @@
 
 mod debug_file;
 #[cfg(feature = "debuginfod")]
-mod debuginfod;
+pub(crate) mod debuginfod;
+#[cfg(not(feature = "debuginfod"))]
+pub(crate) mod debuginfod {
+    use std::path::PathBuf;
+
+    pub(super) use self::cached as fetch;
+
+    pub(super) fn cached(_build_id: &[u8]) -> Option<PathBuf> {
+        None
+    }
+
+    pub(crate) fn warnings() -> Vec<String> {
+        Vec::new()
+    }
+}
 mod dwarf;
 pub(crate) mod kernel;
 pub(crate) mod ocaml;
@@ -11,6 +25,7 @@ mod units;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
+use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,7 +33,7 @@ use std::sync::Arc;
 use object::{Object, ObjectSymbol, ObjectSymbolTable, SymbolIndex};
 
 use self::debug_file::DebugFiles;
-pub(crate) use self::debug_file::{may_download, open_regular};
+pub(crate) use self::debug_file::{local_debug_file, may_download, open_regular};
 use self::dwarf::Dwarf;
 use self::table::SymbolTable;
 use crate::elf::Elf;
@@ -84,6 +99,7 @@ pub struct Mapping {
 struct Files {
     elf: Arc<Elf>,
     debug: DebugFiles,
+    mini_debug_info: OnceCell<Option<Elf>>,
     ocaml: OnceCell<Option<ocaml::CallSites>>,
 }
 
@@ -107,9 +123,12 @@ pub(crate) struct Symbols(Loaded);
 impl Symbols {
     /// `path` is where the target sees the module, and `root` where we see the target's `/`.
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
-        let files = Files { debug: DebugFiles::find(&elf, root, path), elf, ocaml: OnceCell::new() };
+        let debug = DebugFiles::find(&elf, root, path);
+        let files = Files { debug, elf, mini_debug_info: OnceCell::new(), ocaml: OnceCell::new() };
         Self(Loaded::new(files, |files| Lookup {
-            table: SymbolTable::new([&*files.debug.main, &*files.elf].into_iter()),
+            table: SymbolTable::new([&files.debug.main, &files.elf], || {
+                files.mini_debug_info.get_or_init(|| debug_file::mini_debug_info(&files.elf)).as_ref()
+            }),
             dwarf: OnceCell::new(),
         }))
     }
@@ -188,6 +207,12 @@ impl Symbols {
             frames
         })
     }
+}
+
+/// A stream may ask for a dictionary of any size, so that has a limit.
+pub(crate) fn xz_reader<'a>(compressed: impl Read + 'a) -> impl Read + 'a {
+    const MAX_MEMORY_KIB: u32 = 256 << 10;
+    lzma_rust2::XzReader::new_mem_limit(compressed, true, MAX_MEMORY_KIB)
 }
 
 fn demangle(name: &[u8]) -> Arc<str> {

@@ -10,15 +10,20 @@ use crate::elf::Elf;
 pub(super) struct SymbolTable<'a>(pub Vec<(Range<u64>, &'a [u8])>);
 
 impl<'a> SymbolTable<'a> {
-    /// Reads the full table of the first file that has one, or else the dynamic symbols.
-    pub fn new(files: impl Iterator<Item = &'a Elf>) -> Self {
-        let objects: Vec<_> = files.filter_map(Elf::object).collect();
+    /// Reads the full table of the first file that has one. Failing that, it reads the dynamic symbols of
+    /// the last, with the full table of `others`, which has the rest.
+    pub fn new(files: [&'a Elf; 2], others: impl FnOnce() -> Option<&'a Elf>) -> Self {
+        let objects: Vec<_> = files.into_iter().filter_map(Elf::object).collect();
         let full = objects.iter().find(|object| object.symbols().next().is_some());
-        let Some(object) = full.or(objects.last()) else { return Self(Vec::new()) };
-        let symbols = if full.is_some() { object.symbols() } else { object.dynamic_symbols() };
+        let others = full.is_none().then(others).flatten().and_then(Elf::object);
+        let dynamic =
+            objects.last().filter(|_| full.is_none()).map(|object| (object, object.dynamic_symbols()));
+        let tables =
+            full.or(others.as_ref()).map(|object| (object, object.symbols())).into_iter().chain(dynamic);
 
-        let mut found: Vec<_> = symbols
-            .filter_map(|symbol| {
+        let mut found: Vec<_> = tables
+            .flat_map(|(object, symbols)| symbols.map(move |symbol| (object, symbol)))
+            .filter_map(|(object, symbol)| {
                 let section = object.section_by_index(symbol.section_index()?).ok()?;
                 let is_code = match symbol.kind() {
                     SymbolKind::Text => true,

@@ -76,6 +76,20 @@ pub enum Error {
     #[error("cannot {action}: {cause}; check `ulimit -a` and that /proc is mounted")]
     #[non_exhaustive]
     System { action: &'static str, cause: io::Error },
+
+    #[error(
+        "/proc belongs to another PID namespace than this command, so its ids name other processes; \
+         mount a new one, as `unshare --mount-proc` does, or run this outside the namespace"
+    )]
+    ForeignProc,
+
+    #[error(
+        "reading process {pid} was blocked for {} s, so the process was let go; it may supply its own memory or files, \
+         by userfaultfd or FUSE, or a disk may be stuck. Try again, and write any core to another disk",
+        super::pause::MAX_STALL.as_secs()
+    )]
+    #[non_exhaustive]
+    Stalled { pid: u32 },
 }
 
 impl Error {

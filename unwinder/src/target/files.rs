@@ -1,6 +1,10 @@
 //! Finds the file of a module, and makes sure that it is the one that the target has loaded.
 
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::source::{Mapping, PAGE, Source};
 use crate::elf::{self, Elf};
@@ -31,28 +35,77 @@ impl Files {
         places
     }
 
-    /// Opens the file whose start a live process has mapped at `first`.
-    ///
-    /// Its path may name another file by now, and inode numbers do not tell on overlay file systems.
-    /// So compare what the target has in memory.
-    pub(super) fn open_mapped(&self, source: &Source, first: &Mapping) -> Option<Elf> {
-        let (tid, start, end) = (source.tid()?, first.range.start, first.range.end);
+    /// The file of `mapping`, whose header is loaded at `start`.
+    pub(super) fn module(&self, source: &Source, mapping: &Mapping, start: u64) -> Option<Arc<Elf>> {
+        if let Source::Core(core) = source
+            && let Some(elf) = core.file(mapping.inode)
+        {
+            return Some(elf.clone());
+        }
         let mut loaded = [0; PAGE as usize];
         source.read(start, &mut loaded)?;
-        let matching = |path: &PathBuf| open_matching(path, Some(&loaded)).ok();
-        let places = self.places(Some(tid), &first.path);
-        let given = self.executable.iter().chain(places.first().filter(|_| self.sysroot.is_some()));
-        // The very file, even if deleted. Only root may follow this link.
-        let exact =
-            || open_matching(Path::new(&format!("/proc/{tid}/map_files/{start:x}-{end:x}")), None).ok();
-        let others = || places.iter().chain([&format!("/proc/{tid}/exe").into()]).find_map(matching);
-        given
-            .into_iter()
-            .find_map(matching)
-            .or_else(exact)
-            .or_else(others)
-            .or_else(|| from_memory(source, start, &loaded))
+        let on_disk = source.tid().and_then(|tid| self.open_mapped(tid, mapping, start, &loaded));
+        on_disk.or_else(|| from_memory(source, start, &loaded)).map(Arc::new)
     }
+
+    /// A live process's path may name another file by now, and inode numbers do not tell on overlay file
+    /// systems. So this compares what the process has in memory, whose first page is `loaded`.
+    fn open_mapped(&self, tid: u32, mapping: &Mapping, start: u64, loaded: &[u8]) -> Option<Elf> {
+        let is_surely_it = |elf: &Elf| {
+            elf.build_id().is_some()
+                || elf.metadata.as_ref().is_some_and(|file| file.ino() == mapping.inode)
+                || has_same_code(elf, &Source::Live(tid), start)
+        };
+        let matching = |path: &PathBuf| open_matching(path, Some(loaded)).ok().filter(is_surely_it);
+        let places = self.places(Some(tid), &mapping.path);
+        let mut given = self.executable.iter().chain(places.first().filter(|_| self.sysroot.is_some()));
+        let exact = || open_matching(&link_to_mapped(tid, mapping), None).ok();
+        let others = || places.iter().chain([&format!("/proc/{tid}/exe").into()]).find_map(matching);
+        given.find_map(matching).or_else(exact).or_else(others)
+    }
+}
+
+/// It leads to the very file, even if that is deleted. Only root may follow it.
+fn link_to_mapped(tid: u32, mapping: &Mapping) -> PathBuf {
+    format!("/proc/{tid}/map_files/{:x}-{:x}", mapping.range.start, mapping.range.end).into()
+}
+
+/// Opens the file behind any mapping of a live process: by root's link, by its path, or as the process has it open.
+pub(super) fn open_backing(tid: u32, mapping: &Mapping) -> Option<File> {
+    let open = |path: PathBuf| {
+        open_regular(&path).filter(|file| file.metadata().is_ok_and(|it| it.ino() == mapping.inode))
+    };
+    let by_path = || {
+        Files::default()
+            .places(Some(tid), &mapping.path)
+            .into_iter()
+            .filter(|_| !mapping.deleted)
+            .find_map(open)
+    };
+    let by_descriptor = || {
+        let links =
+            fs::read_dir(format!("/proc/{tid}/fd")).ok()?.filter_map(|entry| Some(entry.ok()?.path()));
+        let is_it = |link: &PathBuf| {
+            link.read_link().is_ok_and(|text| {
+                Mapping::default().with_path(text.as_os_str().as_bytes()).path == mapping.path
+            })
+        };
+        links.filter(is_it).find_map(open)
+    };
+    open_regular(&link_to_mapped(tid, mapping)).or_else(by_path).or_else(by_descriptor)
+}
+
+/// Two builds with no build id can have the same headers.
+fn has_same_code(elf: &Elf, source: &Source, start: u64) -> bool {
+    const AT_ONCE: usize = 1 << 20;
+    let (bias, mut loaded) = (elf.bias_from_header(start).unwrap_or(0), vec![0; AT_ONCE]);
+    elf.segments().iter().filter(|segment| segment.executable).all(|segment| {
+        let Some(code) = elf.loaded_from(segment.address) else { return false };
+        code.bytes.chunks(AT_ONCE).enumerate().all(|(index, part)| {
+            let address = segment.address.wrapping_add(bias).wrapping_add((index * AT_ONCE) as u64);
+            source.read(address, &mut loaded[..part.len()]).is_some() && loaded.starts_with(part)
+        })
+    })
 }
 
 /// What a process has loaded of a file that is gone. That has its CFI and its notes, but no names.
@@ -61,7 +114,7 @@ fn from_memory(source: &Source, start: u64, first_page: &[u8]) -> Option<Elf> {
     /// `e_shoff`, and `e_shnum` with `e_shstrndx`.
     const SECTION_FIELDS: [std::ops::Range<usize>; 2] = [40..48, 60..64];
     let header = Elf::from_bytes(first_page.to_vec()).ok()?;
-    let bias = start.wrapping_sub(header.segments().first()?.address);
+    let bias = header.bias_from_header(start)?;
     let mut bytes = first_page.to_vec();
     for segment in header.segments().iter().filter(|segment| !segment.writable) {
         let end = segment.offset.checked_add(segment.file_size).filter(|&end| end <= MAX_SIZE)? as usize;

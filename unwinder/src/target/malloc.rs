@@ -135,8 +135,10 @@ fn with_own_mappings(source: &Source, mapping: Range<u64>) -> Option<Vec<Chunk>>
     (at == mapping.end).then_some(found)
 }
 
-/// If `page` starts an allocation with a mapping of its own, that allocation's size.
+/// If `page` starts an allocation with a mapping of its own, that mapping's size.
 pub(crate) fn mapped_size(page: &[u8]) -> Option<u64> {
-    let size = word_at(page, 8);
-    (word_at(page, 0) == 0 && size % PAGE == IS_MAPPED && size > 16 * PAGE).then(|| size - IS_MAPPED)
+    let size =
+        word_at(page, 8).checked_sub(IS_MAPPED).filter(|&size| word_at(page, 0) == 0 && size > 16 * PAGE)?;
+    // Since glibc 2.43 the size leaves out the header.
+    [size, size.checked_add(HEADER)?].into_iter().find(|size| size.is_multiple_of(PAGE))
 }

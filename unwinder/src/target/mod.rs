@@ -7,17 +7,21 @@ pub(crate) mod launch;
 pub(crate) mod malloc;
 pub(crate) mod memory;
 pub(crate) mod modules;
+mod moved_text;
 pub(crate) mod namer;
 pub(crate) mod pause;
+mod perf_map;
 pub(crate) mod procfs;
 pub(crate) mod ptrace;
 pub(crate) mod read_ahead;
 mod resident;
+pub(crate) mod sleep;
 pub(crate) mod source;
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 pub use self::error::Error;
 pub use self::files::Files;
@@ -39,6 +43,11 @@ pub(crate) struct Process {
 impl Process {
     /// Takes the id of a process or of any of its threads. Nothing is done to the process.
     pub fn open(id: u32) -> Result<Self, Error> {
+        check_proc()?;
+        retrying_during_exec(id, || Self::try_open(id))
+    }
+
+    fn try_open(id: u32) -> Result<Self, Error> {
         let status = Status::read(id).map_err(|cause| Error::explain(id, id, "read /proc", cause))?;
         let pid = status.pid;
         if pid == std::process::id() {
@@ -75,23 +84,52 @@ impl Process {
         }
     }
 
-    /// False after an `exec`.
+    /// False after an `exec`, or if that cannot be told.
     pub fn runs_same_program(&self) -> bool {
-        !matches!(self.maps.read_at(&mut [0], 0), Ok(0))
+        matches!(self.maps.read_at(&mut [0], 0), Ok(1))
     }
 
     pub fn threads(&self) -> Result<Vec<u32>, Error> {
-        procfs::threads(self.pid).map_err(|cause| self.explain("list the threads", cause))
+        let list = || procfs::threads(self.pid).map_err(|cause| self.explain("list the threads", cause));
+        retrying_during_exec(self.pid, list)
     }
 
     /// Keeps those of `known` that have not moved.
     pub fn modules(&self, known: &Modules) -> Result<Modules, Error> {
-        known
-            .reload(&Source::Live(self.live_thread))
-            .map_err(|cause| self.explain("read the memory map", cause))
+        let mut reopened: Option<Self> = None;
+        retrying_during_exec(self.pid, || {
+            let tid = reopened.as_ref().unwrap_or(self).live_thread;
+            known.reload(&Source::Live(tid)).map_err(|cause| {
+                reopened = Self::try_open(self.pid).ok();
+                self.explain("read the memory map", cause)
+            })
+        })
     }
 
     fn explain(&self, action: &'static str, cause: io::Error) -> Error {
         Error::explain(self.pid, self.live_thread, action, cause)
     }
+}
+
+/// Fails if an id would mean one process in `/proc` and another to the kernel.
+pub(crate) fn check_proc() -> Result<(), Error> {
+    if procfs::is_of_our_namespace() { Ok(()) } else { Err(Error::ForeignProc) }
+}
+
+/// In the middle of an `exec`, a process can seem to have exited, to have no memory or to be forbidden.
+/// So those errors are believed only once they have lasted.
+pub(crate) fn retrying_during_exec<T>(
+    pid: u32,
+    mut attempt: impl FnMut() -> Result<T, Error>,
+) -> Result<T, Error> {
+    const RETRIES: u32 = 12;
+    for retry in 0..RETRIES {
+        match attempt() {
+            Err(Error::Exited { .. } | Error::NoSuchProcess { .. }) if procfs::is_alive(pid) => {}
+            Err(Error::Permission { .. } | Error::KernelThread { .. }) if retry < RETRIES / 2 => {}
+            result => return result,
+        }
+        std::thread::sleep(Duration::from_micros(50) * (1 << retry));
+    }
+    attempt()
 }

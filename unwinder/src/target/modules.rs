@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::files::open_matching;
+use super::perf_map::PerfMap;
+use super::procfs::{self, Status};
 use super::source::{BATCH, Mapping, Source, holding};
-use super::{Files, procfs};
+use super::{Files, moved_text};
 use crate::cfi::Table;
 use crate::elf::Elf;
 use crate::symbols;
@@ -38,8 +40,12 @@ pub(crate) struct Image {
 }
 
 impl Image {
-    pub fn new(elf: Arc<Elf>, bias: u64) -> Self {
-        Self { table: Table::new(elf.clone()), identity: elf.identity(), elf, bias, is_piece: false }
+    /// `path` is where the target sees the file, and `root` where we see the target's `/`.
+    pub fn new(elf: Arc<Elf>, bias: u64, root: &Path, path: &Path) -> Self {
+        let (module, root, path) = (elf.clone(), root.to_owned(), path.to_owned());
+        let table =
+            Table::new(elf.clone()).with_debug_file(move || symbols::local_debug_file(&module, &root, &path));
+        Self { table, identity: elf.identity(), elf, bias, is_piece: false }
     }
 
     /// An address in the process, and the word that is there for as long as this file is: part of its
@@ -73,6 +79,8 @@ pub(crate) struct Modules {
     code: Vec<(Mapping, Option<Arc<Module>>)>,
     initial_sp: Option<u64>,
     files: Files,
+    /// For a live process that has generated code.
+    pub(super) perf_map: Option<Arc<PerfMap>>,
 }
 
 impl Modules {
@@ -92,11 +100,31 @@ impl Modules {
                 {
                     module.clone()
                 }
-                _ => Module::load(source, &self.files, mapping, &mappings[..=index]).map(Arc::new),
+                _ => Module::load(source, &self.files, &mappings, index).map(Arc::new),
             };
             code.push((mapping.clone(), module));
         }
-        Ok(Self { code, initial_sp: source.tid().and_then(procfs::initial_sp), files: self.files.clone() })
+        let is_generated = |(mapping, module): &(Mapping, Option<Arc<Module>>)| {
+            mapping.readable && module.as_ref().is_none_or(|module| module.image.is_none())
+        };
+        let perf_map =
+            source.tid().filter(|_| code.iter().any(is_generated)).and_then(|tid| self.perf_map_of(tid));
+        Ok(Self {
+            code,
+            initial_sp: source.tid().and_then(procfs::initial_sp),
+            files: self.files.clone(),
+            perf_map,
+        })
+    }
+
+    fn perf_map_of(&self, tid: u32) -> Option<Arc<PerfMap>> {
+        let status = Status::read(tid).ok()?;
+        let known = self.perf_map.clone().filter(|known| known.pid == status.pid);
+        known.or_else(|| PerfMap::of_process(tid, &status).map(Arc::new))
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.initial_sp.is_some()
     }
 
     pub fn same_as(&self, other: &Self) -> bool {
@@ -111,7 +139,7 @@ impl Modules {
         let elf = open_matching(path, None).ok().map(Arc::new);
         let module = Module::new(
             &Mapping { path: path.into(), ..Mapping::default() },
-            elf.map(|elf| Image::new(elf, 0)),
+            elf.map(|elf| Image::new(elf, 0, Path::new("/"), path)),
         );
         Self { code: vec![(Mapping::default(), Some(Arc::new(module)))], ..Self::default() }
     }
@@ -166,37 +194,57 @@ impl Tables for Modules {
 }
 
 impl Module {
-    /// `up_to` is the list of mappings that ends with `mapping`.
-    fn load(source: &Source, files: &Files, mapping: &Mapping, up_to: &[Mapping]) -> Option<Self> {
-        const MAX_VDSO: u64 = 1 << 20;
-        let elf = if mapping.path == Path::new(VDSO) {
-            let mut bytes = vec![0; (mapping.range.end - mapping.range.start).min(MAX_VDSO) as usize];
-            source
-                .read(mapping.range.start, &mut bytes)
-                .and_then(|()| Elf::from_bytes(bytes).ok())
-                .map(Arc::new)
-        } else if mapping.inode == 0 {
-            return None;
-        } else if let Source::Core(core) = source {
-            core.file(mapping.inode).cloned()
-        } else {
-            let mut of_this_file = up_to.iter().rev().filter(|other| other.inode == mapping.inode);
-            of_this_file
-                .find(|other| other.offset == 0)
-                .and_then(|first| files.open_mapped(source, first))
-                .map(Arc::new)
+    /// The module whose code is `mappings[index]`, unless that is generated code.
+    fn load(source: &Source, files: &Files, mappings: &[Mapping], index: usize) -> Option<Self> {
+        let own = &mappings[index];
+        let (elf, mapping) = match Self::file_of(source, files, &mappings[..=index]) {
+            Some(elf) => (elf, own.clone()),
+            None => match moved_text::origin(source, files, mappings, index) {
+                Some(origin) => (origin.elf, origin.mapping),
+                None => return (own.inode != 0 || own.path == Path::new(VDSO)).then(|| Self::new(own, None)),
+            },
         };
-        let image = elf.and_then(|elf| {
-            let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
-            let image = Image::new(elf, bias);
+        let image = elf.bias(mapping.range.clone(), mapping.offset).map(|bias| {
+            let image = Image::new(elf, bias, &files.root(source.tid()), &mapping.path);
             let is_piece = image.mark().is_some_and(|(at, mark)| {
                 let mut found = [0; 8];
-                holding(up_to, |other| &other.range, at).is_none_or(|other| other.inode != mapping.inode)
+                holding(mappings, |other| &other.range, at).is_none_or(|other| other.inode != mapping.inode)
                     && source.read(at, &mut found).is_none_or(|()| u64::from_le_bytes(found) != mark)
             });
-            Some(Image { is_piece, ..image })
+            Image { is_piece, ..image }
         });
-        Some(Self::new(mapping, image))
+        Some(Self::new(&mapping, image))
+    }
+
+    /// The file of the last of `mappings`.
+    fn file_of(source: &Source, files: &Files, mappings: &[Mapping]) -> Option<Arc<Elf>> {
+        const MAX_VDSO: u64 = 1 << 20;
+        let mapping = mappings.last()?;
+        if mapping.path == Path::new(VDSO) {
+            let mut bytes = vec![0; (mapping.range.end - mapping.range.start).min(MAX_VDSO) as usize];
+            source.read(mapping.range.start, &mut bytes)?;
+            return Elf::from_bytes(bytes).ok().map(Arc::new);
+        }
+        let is_start = |other: &&Mapping| {
+            (other.inode, other.offset) == (mapping.inode, 0) && other.path == mapping.path
+        };
+        let first = (mapping.inode != 0).then(|| mappings.iter().rev().find(is_start))?;
+        // A core knows the file of a piece that is mapped below the rest.
+        let first = first.or(source.tid().is_none().then_some(mapping))?;
+        files.module(source, first, first.range.start)
+    }
+
+    /// What is missing because a live process's file could not be read.
+    pub fn warning(&self) -> Option<String> {
+        let missing = match &self.image {
+            // A JIT compiler may keep its code in such a file.
+            None if self.path.as_os_str().as_encoded_bytes().starts_with(b"/memfd:") => return None,
+            None => "its frames and any continuations are",
+            Some(image) if !image.elf.has_sections() => "its names are",
+            Some(_) => return None,
+        };
+        let path = self.path.is_absolute().then(|| self.path.display())?;
+        Some(format!("cannot read {path}, so {missing} missing; if it was deleted or replaced, run as root"))
     }
 
     fn new(mapping: &Mapping, image: Option<Image>) -> Self {

@@ -1,11 +1,12 @@
 //! Gives names to the frames of a target.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use foldhash::HashMap;
 
 use super::modules::{Image, Modules};
-use crate::symbols::{Frame, Stack, Symbols};
+use crate::symbols::{Frame, Stack, Symbols, debuginfod};
 use crate::walk::{self, End};
 
 /// A walk, less the stack pointers: equal for two stacks with the same calls.
@@ -50,6 +51,7 @@ pub(crate) struct Namer {
     pub root: PathBuf,
     /// By the file's identity, so that processes share them.
     files: HashMap<u64, Names>,
+    problems: BTreeSet<String>,
 }
 
 struct Names {
@@ -60,7 +62,12 @@ struct Names {
 
 impl Namer {
     pub fn new(root: PathBuf) -> Self {
-        Self { root, files: HashMap::default() }
+        Self { root, files: HashMap::default(), problems: BTreeSet::new() }
+    }
+
+    /// Why names may have been missing.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.problems.iter().cloned().chain(debuginfod::warnings())
     }
 
     pub fn name(&mut self, modules: &Modules, trace: &Trace) -> Stack {
@@ -69,7 +76,13 @@ impl Namer {
             let instruction = address.wrapping_sub(after_call.into());
             let module = modules.at(instruction);
             let image = module.and_then(|module| Some((module, module.image.as_ref()?)));
-            let unknown = [Frame::default()];
+            let generated = modules.perf_map.as_ref().filter(|_| image.is_none());
+            let unknown = [Frame {
+                function: generated.and_then(|map| map.function_at(instruction)),
+                ..Frame::default()
+            }];
+            self.problems.extend(generated.and_then(|map| map.warning()));
+            self.problems.extend(module.filter(|_| modules.is_live()).and_then(|module| module.warning()));
             let named = image.map_or(&unknown[..], |(module, image)| {
                 self.look_up(&module.path, image, instruction, after_call)
             });

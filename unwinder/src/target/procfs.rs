@@ -1,17 +1,17 @@
 //! The files in `/proc`. Names and paths in them are bytes, which the `procfs` crate takes for UTF-8.
 
-use std::ffi::OsStr;
 use std::io::BufRead;
-use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 use std::{fs, io};
 
+use foldhash::HashMap;
 use nix::time::ClockId;
 
+use super::sleep::{self, Activity};
 use super::source::Mapping;
 
 /// From `/proc/TID/status`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Status {
     pub name: String,
     pub state: char,
@@ -26,6 +26,12 @@ pub(crate) struct Status {
     pub capabilities: u64,
     /// It is under a seccomp filter.
     pub filtered: bool,
+    /// Its process's id in each PID namespace, from that of `/proc` inwards.
+    pub nested_pids: Vec<u32>,
+    threads: u32,
+    /// How often it has left a processor to sleep, and how often it was made to.
+    pub sleeps: u64,
+    preemptions: u64,
 }
 
 impl Status {
@@ -34,12 +40,17 @@ impl Status {
         for line in String::from_utf8_lossy(&fs::read(format!("/proc/{tid}/status"))?).lines() {
             let Some((key, value)) = line.split_once(":\t") else { continue };
             let mask = || u64::from_str_radix(value, 16).unwrap_or(0);
+            let ids = || value.split('\t').filter_map(|id| id.parse().ok()).collect();
             match key {
                 "Name" => status.name = value.into(),
                 "State" => status.state = value.chars().next().unwrap_or_default(),
                 "Tgid" => status.pid = value.parse().unwrap_or(tid),
                 "TracerPid" => status.tracer = value.parse().unwrap_or(0),
-                "Uid" => status.uids = value.split('\t').filter_map(|uid| uid.parse().ok()).collect(),
+                "Uid" => status.uids = ids(),
+                "NStgid" => status.nested_pids = ids(),
+                "Threads" => status.threads = value.parse().unwrap_or(0),
+                "voluntary_ctxt_switches" => status.sleeps = value.parse().unwrap_or(0),
+                "nonvoluntary_ctxt_switches" => status.preemptions = value.parse().unwrap_or(0),
                 "VmSize" => status.has_memory = true,
                 "SigBlk" => status.blocked = mask(),
                 "SigCgt" => status.caught = mask(),
@@ -54,12 +65,67 @@ impl Status {
     pub fn has_exited(&self) -> bool {
         matches!(self.state, 'Z' | 'X')
     }
+
+    /// By job control, or by a tracer.
+    pub fn is_stopped(&self) -> bool {
+        matches!(self.state, 'T' | 't')
+    }
+
+    pub fn switches(&self) -> u64 {
+        self.sleeps.wrapping_add(self.preemptions)
+    }
 }
 
 /// A main thread that has exited stays listed while other threads run, and until it is collected.
 pub(crate) fn is_alive(pid: u32) -> bool {
-    let runs = |tid: u32| thread_state(pid, tid).is_some_and(|state| !matches!(state, b'Z' | b'X'));
-    runs(pid) || threads(pid).is_ok_and(|all| all.into_iter().any(runs))
+    let look = || Status::read(pid).is_ok_and(|status| !status.has_exited() || status.threads > 1);
+    // When another thread calls `exec`, one look may still find the main thread that it has replaced.
+    look() || look()
+}
+
+/// Whether the ids in `/proc` are those that our system calls take.
+pub(crate) fn is_of_our_namespace() -> bool {
+    let status = fs::read("/proc/self/status");
+    let is_nested = |line: &str| line.starts_with("NStgid:") && line.split('\t').count() > 2;
+    match status {
+        Ok(status) => !String::from_utf8_lossy(&status).lines().any(is_nested),
+        // The link is there, and leads nowhere for a process that this namespace does not have.
+        Err(_) => fs::symlink_metadata("/proc/self").is_err(),
+    }
+}
+
+/// Whether the kernel has made this thread for its own work, as io_uring and vhost do.
+pub(crate) fn is_kernel_worker(tid: u32) -> bool {
+    const PF_IO_WORKER: u64 = 0x10;
+    const PF_USER_WORKER: u64 = 0x4000;
+    let flags = Stat::of_thread(tid, tid).map_or(0, |stat| stat.number(9));
+    // Before Linux 6.4 the second flag had another meaning.
+    flags & PF_IO_WORKER != 0
+        || (flags & PF_USER_WORKER != 0
+            && thread_name(tid, tid).is_some_and(|name| name.starts_with("vhost-")))
+}
+
+/// The time that a thread has spent on a processor, up to the kernel's last tick.
+pub(crate) fn run_time(tid: u32) -> Duration {
+    let text = fs::read_to_string(format!("/proc/{tid}/task/{tid}/schedstat")).unwrap_or_default();
+    let exact =
+        text.split(' ').next().and_then(|nanoseconds| nanoseconds.parse().ok()).filter(|&time| time != 0);
+    let coarse = || Stat::of_thread(tid, tid).map_or(Duration::ZERO, |stat| stat.time(14) + stat.time(15));
+    exact.map_or_else(coarse, Duration::from_nanos)
+}
+
+/// How many calls of `write` and `writev` a thread has returned from.
+pub(crate) fn finished_writes(tid: u32) -> Option<u64> {
+    value_in(&format!("/proc/{tid}/task/{tid}/io"), "syscw:")?.parse().ok()
+}
+
+/// The flags of an open file, such as `O_NONBLOCK`.
+pub(crate) fn file_flags(tid: u32, descriptor: u64) -> Option<i32> {
+    i32::from_str_radix(&value_in(&format!("/proc/{tid}/fdinfo/{descriptor}"), "flags:")?, 8).ok()
+}
+
+fn value_in(path: &str, key: &str) -> Option<String> {
+    fs::read_to_string(path).ok()?.lines().find_map(|line| Some(line.strip_prefix(key)?.trim().into()))
 }
 
 /// Whether a new tracee is a process of its own, and no thread of `pid`.
@@ -70,15 +136,18 @@ pub(crate) fn is_another_process(pid: u32, tid: u32) -> bool {
 /// The signals that a thread blocks or may be waiting for, as a mask.
 pub(crate) fn signals_held(tid: u32) -> u64 {
     // During `sigwait` the kernel shows the signals that it waits for as not blocked.
-    let call = fs::read_to_string(format!("/proc/{tid}/syscall")).unwrap_or_default();
-    match call.split(' ').next().and_then(|number| number.parse().ok()) {
-        Some(libc::SYS_rt_sigtimedwait) => u64::MAX,
+    match sleep::look(tid) {
+        Ok(Activity::Asleep(call)) if call.number == libc::SYS_rt_sigtimedwait => u64::MAX,
         _ => Status::read(tid).map_or(0, |status| status.blocked),
     }
 }
 
 pub(crate) fn threads(pid: u32) -> io::Result<Vec<u32>> {
-    let entries = fs::read_dir(format!("/proc/{pid}/task"))?;
+    numbers_in(&format!("/proc/{pid}/task"))
+}
+
+fn numbers_in(folder: &str) -> io::Result<Vec<u32>> {
+    let entries = fs::read_dir(folder)?;
     Ok(entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())
 }
 
@@ -89,7 +158,7 @@ pub(crate) fn thread_name(pid: u32, tid: u32) -> Option<String> {
 
 /// The letter for what a thread is doing: `R` if it runs or could, `D` if nothing can wake it.
 pub(crate) fn thread_state(pid: u32, tid: u32) -> Option<u8> {
-    stat_field(pid, tid, 3)?.bytes().next()
+    Stat::of_thread(pid, tid)?.field(3)?.bytes().next()
 }
 
 /// What `CLOCK_MONOTONIC` reads for a thread, which may be in another time namespace.
@@ -105,14 +174,63 @@ pub(crate) fn monotonic_clock(tid: u32) -> Option<Duration> {
 }
 
 pub(crate) fn initial_sp(tid: u32) -> Option<u64> {
-    stat_field(tid, tid, 28)?.parse().ok()
+    Stat::of_thread(tid, tid).map(|stat| stat.number(28))
 }
 
-/// Fields are numbered as in proc(5). The second is a name, which may hold anything.
-fn stat_field(pid: u32, tid: u32, number: usize) -> Option<String> {
-    let stat = fs::read(format!("/proc/{pid}/task/{tid}/stat")).ok()?;
-    let after_name = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
-    after_name.split(' ').nth(number - 2).map(String::from)
+/// A `stat` file from its third field on. The second is a name, which may hold anything.
+pub(crate) struct Stat(String);
+
+impl Stat {
+    fn of_thread(pid: u32, tid: u32) -> Option<Self> {
+        Self::read(&format!("/proc/{pid}/task/{tid}/stat"))
+    }
+
+    /// Its times are those of all its threads.
+    pub fn of_process(pid: u32) -> Option<Self> {
+        Self::read(&format!("/proc/{pid}/stat"))
+    }
+
+    fn read(path: &str) -> Option<Self> {
+        Some(Self(str::from_utf8(fs::read(path).ok()?.rsplit(|&byte| byte == b')').next()?).ok()?.into()))
+    }
+
+    /// Fields are numbered as in proc(5).
+    fn field(&self, number: usize) -> Option<&str> {
+        self.0.split(' ').nth(number - 2)
+    }
+
+    pub fn number(&self, number: usize) -> u64 {
+        self.field(number).and_then(|text| text.parse().ok()).unwrap_or(0)
+    }
+
+    /// On x86-64 these are always in hundredths of a second.
+    pub fn time(&self, number: usize) -> Duration {
+        Duration::from_millis(self.number(number).saturating_mul(10))
+    }
+}
+
+/// A process and all that descend from it, each before its children.
+pub(crate) fn family(pid: u32) -> Vec<(u32, Stat)> {
+    const PARENT: usize = 4;
+    let mut children: HashMap<u64, Vec<u32>> = HashMap::default();
+    for other in numbers_in("/proc").unwrap_or_default() {
+        if let Some(stat) = Stat::of_process(other) {
+            children.entry(stat.number(PARENT)).or_default().push(other);
+        }
+    }
+    // Reading each again in this order means that a child that is reaped meanwhile is not counted twice.
+    let (mut found, mut next) = (Vec::<(u32, Stat)>::new(), vec![pid]);
+    while let Some(member) = next.pop() {
+        found.extend(Stat::of_process(member).map(|stat| (member, stat)));
+        next.extend(
+            children
+                .remove(&member.into())
+                .into_iter()
+                .flatten()
+                .filter(|&child| child != std::process::id()),
+        );
+    }
+    found
 }
 
 pub(crate) fn mappings(tid: u32) -> io::Result<Vec<Mapping>> {
@@ -121,12 +239,17 @@ pub(crate) fn mappings(tid: u32) -> io::Result<Vec<Mapping>> {
 }
 
 /// A mapping, with what decides whether it belongs in a core.
+#[derive(Default)]
 pub(crate) struct Usage {
     pub mapping: Mapping,
     /// It has pages that no file has.
     pub has_own_pages: bool,
     /// It is a device's, or the program has asked to keep it out of cores.
     pub excluded: bool,
+    /// It is of hugetlb pages.
+    pub is_huge: bool,
+    /// A read of a page that is not in memory would wait for a userfaultfd.
+    pub is_supplied: bool,
 }
 
 pub(crate) fn usage(tid: u32) -> io::Result<Vec<Usage>> {
@@ -134,17 +257,15 @@ pub(crate) fn usage(tid: u32) -> io::Result<Vec<Usage>> {
     for line in io::BufReader::new(fs::File::open(format!("/proc/{tid}/smaps"))?).split(b'\n') {
         let line = line?;
         if !line.first().is_some_and(u8::is_ascii_uppercase) {
-            all.extend(parse_mapping(&line).map(|mapping| Usage {
-                mapping,
-                has_own_pages: false,
-                excluded: false,
-            }));
+            all.extend(parse_mapping(&line).map(|mapping| Usage { mapping, ..Usage::default() }));
         } else if let Some(usage) = all.last_mut() {
             if let Some(size) = line.strip_prefix(b"Anonymous:").or(line.strip_prefix(b"Swap:")) {
                 usage.has_own_pages |= size.trim_ascii() != b"0 kB";
             } else if let Some(flags) = line.strip_prefix(b"VmFlags:") {
-                usage.excluded =
-                    flags.split(|&byte| byte == b' ').any(|flag| matches!(flag, b"dd" | b"io" | b"pf"));
+                let has =
+                    |wanted: &[&[u8]]| flags.split(|&byte| byte == b' ').any(|flag| wanted.contains(&flag));
+                (usage.excluded, usage.is_huge) = (has(&[b"dd", b"io", b"pf"]), has(&[b"ht"]));
+                usage.is_supplied = has(&[b"um", b"ui"]);
             }
         }
     }
@@ -158,7 +279,7 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
     let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
     let (start, end) = range.split_once('-')?;
     let path = fields.next().unwrap_or_default().trim_ascii_start();
-    Some(Mapping {
+    let mapping = Mapping {
         range: hex(start)?..hex(end)?,
         readable: permissions.contains('r'),
         writable: permissions.contains('w'),
@@ -166,6 +287,9 @@ fn parse_mapping(line: &[u8]) -> Option<Mapping> {
         shared: permissions.contains('s'),
         offset: hex(offset)?,
         inode: inode.parse().ok()?,
-        path: OsStr::from_bytes(path.strip_suffix(b" (deleted)").unwrap_or(path)).into(),
-    })
+        ..Mapping::default()
+    };
+    // Private huge pages, and a private mapping of /dev/zero, are anonymous memory in all but name.
+    let is_anonymous = !mapping.shared && matches!(path, b"/anon_hugepage (deleted)" | b"/dev/zero");
+    Some(if is_anonymous { Mapping { inode: 0, offset: 0, ..mapping } } else { mapping.with_path(path) })
 }

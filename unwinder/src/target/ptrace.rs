@@ -1,6 +1,7 @@
 //! Tracing in a way that leaves the target as it was, whenever the tracer ends.
 //!
 //! - Threads are seized and interrupted, never sent `SIGSTOP`.
+//! - A thread is not interrupted in a call that this could cut short: see [`sleep`](super::sleep).
 //! - A stop is looked at but not collected. Collecting it would make the kernel forget the signal
 //!   that caused it, which would then be lost if we died.
 //! - The tracer is a thread of its own. When it ends, the kernel detaches every tracee, including
@@ -19,15 +20,30 @@ use nix::unistd::{Pid, gettid};
 
 use super::core::format::UserRegisters;
 use super::procfs::{self, Status};
+use super::sleep::Call;
 use super::{Error, Process};
 use crate::walk::Registers;
 
 /// Runs `trace` on a thread of its own, and returns once the kernel has let go of its tracees.
 pub(crate) fn as_tracer<T: Send>(trace: impl FnOnce() -> Result<T, Error> + Send) -> Result<T, Error> {
-    thread::scope(|scope| {
-        let tracer = thread::Builder::new().name("tracer".into()).spawn_scoped(scope, || (gettid(), trace()));
-        let joined = tracer.map_err(Error::system("start a thread"))?.join();
-        let (tid, result) = joined.unwrap_or_else(|payload| std::panic::resume_unwind(payload));
+    thread::scope(|scope| spawn_tracer(scope, trace)?.join())
+}
+
+/// A thread that traces.
+pub(crate) struct TracerThread<'scope, T>(thread::ScopedJoinHandle<'scope, (Pid, Result<T, Error>)>);
+
+pub(crate) fn spawn_tracer<'scope, T: Send + 'scope>(
+    scope: &'scope thread::Scope<'scope, '_>,
+    trace: impl FnOnce() -> Result<T, Error> + Send + 'scope,
+) -> Result<TracerThread<'scope, T>, Error> {
+    let spawned = thread::Builder::new().name("tracer".into()).spawn_scoped(scope, || (gettid(), trace()));
+    spawned.map(TracerThread).map_err(Error::system("start a thread"))
+}
+
+impl<T> TracerThread<'_, T> {
+    /// Returns once the kernel has let go of its tracees.
+    pub fn join(self) -> Result<T, Error> {
+        let (tid, result) = self.0.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload));
         // A thread can be joined a moment before the kernel has finished with it.
         let in_proc = format!("/proc/self/task/{tid}");
         while Path::new(&in_proc).exists()
@@ -36,7 +52,7 @@ pub(crate) fn as_tracer<T: Send>(trace: impl FnOnce() -> Result<T, Error> + Send
             thread::yield_now();
         }
         result
-    })
+    }
 }
 
 /// What a traced thread has done.
@@ -50,6 +66,11 @@ pub(crate) enum Event {
     /// It stopped because we asked, or because it is new.
     Interrupted,
     Exec,
+    /// It has made a process, which is traced from birth.
+    Fork,
+    /// Like `Fork`, but the two share their memory until `VforkDone`.
+    Vfork,
+    VforkDone,
     /// It stopped to report something else.
     Other,
 }
@@ -83,9 +104,18 @@ pub(crate) fn despite_exec<T>(pid: u32, seize: impl FnOnce() -> T) -> Result<T, 
     })
 }
 
-/// Traces a thread, without stopping it.
-pub(crate) fn seize(tid: u32, options: ptrace::Options) -> io::Result<()> {
-    Ok(ptrace::seize(pid(tid), options)?)
+/// Traces a thread of `process`, without stopping it. Returns false if it has exited.
+pub(crate) fn seize(process: u32, tid: u32, options: ptrace::Options) -> Result<bool, Error> {
+    // The main thread's id may pass to another thread just then, by an `exec`.
+    super::retrying_during_exec(process, || {
+        let Err(cause) = ptrace::seize(pid(tid), options) else { return Ok(true) };
+        match Status::read(tid).ok().filter(|status| !status.has_exited()) {
+            None => Ok(false),
+            // It is ours already, perhaps because a thread that we trace has made it.
+            Some(status) if pid(status.tracer) == gettid() => Ok(true),
+            Some(_) => Err(Error::explain(process, tid, "trace the process", cause.into())),
+        }
+    })
 }
 
 /// Seizes every thread, and calls `seized` for each. Threads may come and go meanwhile.
@@ -102,16 +132,10 @@ pub(crate) fn seize_all(
     for _ in 0..MAX_ROUNDS {
         let before = seen.len();
         for tid in process.threads()?.into_iter().filter(|&tid| seen.insert(tid)) {
-            if let Err(cause) = seize(tid, options) {
-                match Status::read(tid).ok().filter(|status| !status.has_exited()) {
-                    None => continue,
-                    // It is ours already, perhaps because a thread that we trace has made it.
-                    Some(status) if pid(status.tracer) == gettid() => {}
-                    Some(_) => return Err(Error::explain(process.pid, tid, "trace the process", cause)),
-                }
+            if !procfs::is_kernel_worker(tid) && seize(process.pid, tid, options)? {
+                any = true;
+                seized(tid);
             }
-            any = true;
-            seized(tid);
         }
         if seen.len() == before {
             break;
@@ -132,8 +156,8 @@ pub(crate) fn peek(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> {
 }
 
 /// Like [`peek`], but waits until there is an event.
-pub(crate) fn await_event() -> io::Result<Option<(u32, Event)>> {
-    look(None, 0)
+pub(crate) fn await_event(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> {
+    look(tid, 0)
         .or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(None) } else { Err(error) })
 }
 
@@ -149,6 +173,9 @@ fn look(tid: Option<u32>, flags: c_int) -> io::Result<Option<(u32, Event)>> {
         (_, libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => Event::Interrupted,
         (_, libc::PTRACE_EVENT_STOP, _) => Event::GroupStop,
         (_, libc::PTRACE_EVENT_EXEC, _) => Event::Exec,
+        (_, libc::PTRACE_EVENT_FORK, _) => Event::Fork,
+        (_, libc::PTRACE_EVENT_VFORK, _) => Event::Vfork,
+        (_, libc::PTRACE_EVENT_VFORK_DONE, _) => Event::VforkDone,
         _ => Event::Other,
     };
     Ok(Some((tid, event)))
@@ -185,27 +212,64 @@ pub(crate) fn set_pc(tid: u32, pc: u64) {
         .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rip: pc, ..all }));
 }
 
-/// Has the kernel start again a wait that the stop has cut short, as it does for most calls by itself.
+/// Has the kernel start again a wait that a stop has failed, as it does for most calls by itself.
 ///
 /// A signal handler still makes it fail. A wait with a timeout is left to fail, since it would start
 /// that afresh, and so never end under frequent stops.
-pub(crate) fn restart_wait(tid: u32, event: Event) {
-    const ERESTARTNOHAND: i64 = 514;
+pub(crate) fn restart_endless_wait(tid: u32, event: Event) {
     const IORING_ENTER_EXT_ARG: u64 = 8;
+    restart_if(tid, event, |call, error| {
+        let [_, _, third, fourth, fifth, _] = call.arguments;
+        let has_no_timeout = match call.number {
+            libc::SYS_epoll_wait | libc::SYS_epoll_pwait => (fourth as i32) < 0,
+            libc::SYS_epoll_pwait2 | libc::SYS_semtimedop => fourth == 0,
+            libc::SYS_rt_sigtimedwait => third == 0,
+            libc::SYS_io_getevents => fifth == 0,
+            libc::SYS_io_uring_enter => fourth & IORING_ENTER_EXT_ARG == 0,
+            number => number == libc::SYS_semop,
+        };
+        has_no_timeout && error == libc::EINTR
+    });
+}
+
+/// Restarts any call that our interrupt has failed. That call must have begun so recently that its timeout
+/// may start afresh. Returns true if it is a write that was cut short, which cannot be undone.
+///
+/// Under a seccomp filter, this also replaces the call of `restart_syscall` that the kernel would make.
+pub(crate) fn undo_interrupt(tid: u32, event: Event) -> bool {
+    const ERESTART_RESTARTBLOCK: c_int = 516;
+    let mut is_short = false;
+    restart_if(tid, event, |call, error| {
+        is_short = call.is_short_write(tid, -i64::from(error));
+        match error {
+            // `close` has closed the file, whatever it returns.
+            libc::EINTR => call.number != libc::SYS_close,
+            ERESTART_RESTARTBLOCK => {
+                call.number != libc::SYS_restart_syscall
+                    && Status::read(tid).is_ok_and(|status| status.filtered)
+            }
+            _ => false,
+        }
+    });
+    is_short
+}
+
+/// `is_wanted` gets the call that the thread is returning from, and its result negated: an error number, if it has failed.
+fn restart_if(tid: u32, event: Event, is_wanted: impl FnOnce(Call, c_int) -> bool) {
+    const ERESTARTNOHAND: i64 = 514;
     let is_in_signal_code = matches!(event, Event::Interrupted | Event::Signal(_));
-    let Some(r) = is_in_signal_code.then(|| ptrace::getregs(pid(tid)).ok()).flatten() else { return };
-    let has_no_timeout = match r.orig_rax.cast_signed() {
-        libc::SYS_epoll_wait | libc::SYS_epoll_pwait => (r.r10 as i32) < 0,
-        libc::SYS_epoll_pwait2 | libc::SYS_semtimedop => r.r10 == 0,
-        libc::SYS_rt_sigtimedwait => r.rdx == 0,
-        libc::SYS_io_getevents => r.r8 == 0,
-        libc::SYS_io_uring_enter => r.r10 & IORING_ENTER_EXT_ARG == 0,
-        number => number == libc::SYS_semop,
-    };
-    if has_no_timeout && r.cs == 0x33 && r.rax.cast_signed() == -i64::from(libc::EINTR) {
-        let _ =
-            ptrace::setregs(pid(tid), libc::user_regs_struct { rax: (-ERESTARTNOHAND).cast_unsigned(), ..r });
+    let Some(registers) = is_in_signal_code.then(|| user_registers(tid)).flatten() else { return };
+    let error = c_int::try_from(registers.result().wrapping_neg()).unwrap_or(0);
+    if registers.for_walk().is_some() && registers.call().number >= 0 && is_wanted(registers.call(), error) {
+        let rax = (-ERESTARTNOHAND).cast_unsigned();
+        let _ = ptrace::getregs(pid(tid))
+            .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rax, ..all }));
     }
+}
+
+/// The process that a thread has made, while it is stopped to report that.
+pub(crate) fn new_child(tid: u32) -> Option<u32> {
+    ptrace::getevent(pid(tid)).ok()?.try_into().ok()
 }
 
 /// The `si_code` of the signal that a thread has stopped for.

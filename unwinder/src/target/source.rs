@@ -1,7 +1,9 @@
 //! Where a target's memory comes from: a live process or a core file.
 
+use std::ffi::OsStr;
 use std::io::{self, IoSliceMut};
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -26,11 +28,21 @@ pub(crate) struct Mapping {
     pub offset: u64,
     /// Zero if no file is mapped. In a core it only tells the files apart.
     pub inode: u64,
+    /// No path leads to that file any more.
+    pub deleted: bool,
     /// A name in brackets or nothing, if no file is mapped.
     pub path: PathBuf,
 }
 
 impl Mapping {
+    pub const DELETED: &[u8] = b" (deleted)";
+
+    /// Sets `path` and `deleted` from the kernel's text for them.
+    pub fn with_path(self, text: &[u8]) -> Self {
+        let path = text.strip_suffix(Self::DELETED);
+        Self { deleted: path.is_some(), path: OsStr::from_bytes(path.unwrap_or(text)).into(), ..self }
+    }
+
     /// Whether it can hold a program's variables, heap or stacks.
     pub fn is_data(&self) -> bool {
         self.readable && self.writable && !self.shared
@@ -86,6 +98,13 @@ impl Source {
             Self::Live(tid) => resident::in_process(*tid, ranges),
             Self::Core(core) => core.resident(ranges),
         }
+    }
+
+    /// The page at `address`, unless reading it would bring it into memory.
+    pub fn resident_page(&self, address: u64) -> Option<[u8; PAGE as usize]> {
+        let mut page = [0; PAGE as usize];
+        self.resident(&[address..address.checked_add(PAGE)?]).first()?;
+        self.read(address, &mut page).map(|()| page)
     }
 
     /// Shows `visit` each readable page of `ranges`, which are whole pages by address. It returns

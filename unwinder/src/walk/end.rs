@@ -34,7 +34,7 @@ pub enum End {
     NotLoaded,
     /// The last frame's CFI is an expression, which the `bpf` engine does not evaluate.
     TooComplex,
-    /// There was nothing to start from, because the thread would not stop.
+    /// There was nothing to start from, because the thread could not be stopped, and was not seen asleep.
     NoRegisters,
 }
 
@@ -69,7 +69,7 @@ impl End {
             Self::NoParent => ("no_parent", "the fiber has no link to its parent at this moment"),
             Self::NotLoaded => ("not_loaded", "the kernel did not have the unwind table yet"),
             Self::TooComplex => ("too_complex", "the unwind rule is too complex for the kernel"),
-            Self::NoRegisters => ("no_registers", "the thread is held in the kernel and did not stop"),
+            Self::NoRegisters => ("no_registers", "the thread could be neither stopped nor read asleep"),
         }
     }
 }

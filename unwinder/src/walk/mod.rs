@@ -3,6 +3,7 @@
 //! The caller owns the memory and the map of modules, so a walk can read a live process, a core or
 //! a recorded copy of a stack.
 
+mod call_site;
 mod end;
 mod registers;
 mod shortcut;
@@ -10,6 +11,7 @@ mod step;
 
 use std::collections::HashMap;
 
+pub(crate) use self::call_site::CallSite;
 pub use self::end::End;
 pub use self::registers::Registers;
 use self::shortcut::Shortcuts;
@@ -59,8 +61,8 @@ pub struct Frame {
     pub after_call: bool,
     /// It is the outermost frame of a fiber.
     pub boundary: bool,
-    /// It was reached out of code with no CFI, by reading that code or by following rbp. So it may be
-    /// wrong, and frames may be missing before it.
+    /// It was reached out of code with no CFI, by reading that code or by following rbp, or it was
+    /// searched for on the stack. So it may be wrong, and frames may be missing before it.
     pub guessed: bool,
 }
 
@@ -178,7 +180,10 @@ impl Walker {
                         caller
                     })
                 }
-                Err(_) if !tables.is_code(address) => Err(End::NotCode),
+                Err(_) if !tables.is_code(address) => {
+                    guessed = true;
+                    step.out_of_wild_call().ok_or(End::NotCode)
+                }
                 Err(End::NoCfi) if tables.initial_sp() == Some(sp) => Err(End::Root),
                 Err(end) => match stub_row(tables, address) {
                     Some(row) => step.by_row(row).map(|(caller, _)| caller),

@@ -2,7 +2,7 @@
 
 use gimli::{EvaluationResult, LittleEndian, Location, Value};
 
-use super::{End, Memory, Registers, Tables};
+use super::{CallSite, End, Memory, Registers, Tables};
 use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Role, Row, Rule, SAVED, UCONTEXT};
 use crate::cfi::{ENCODING, Reader};
 
@@ -71,6 +71,19 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         }
         let mut caller = Registers::returning(pc, record.checked_add(16)?);
         caller.set(RBP, self.memory.read_word(record)?);
+        Some(caller)
+    }
+
+    /// A call through a null or wild pointer faults with its return address still at rsp.
+    #[cold]
+    pub fn out_of_wild_call(&mut self) -> Option<Registers> {
+        let sp = Some(self.registers.sp()).filter(|_| !self.registers.after_call)?;
+        let pc = self.memory.read_word(sp)?;
+        CallSite::before(pc, self.tables, self.memory)?;
+        let mut caller = Registers::returning(pc, sp.checked_add(8)?);
+        for register in SAVED {
+            self.registers.get(register).into_iter().for_each(|value| caller.set(register, value));
+        }
         Some(caller)
     }
 

@@ -9,7 +9,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::rows::short_duration;
 use super::text::{BOLD, clipped, column, first_line, scrolled, share, titled, widest, with_commas};
-use crate::label::{count_of, fiber_label, function_label, location_label, printable};
+use crate::label::{NO_USER_STACK, count_of, fiber_label, function_label, location_label, printable};
 use crate::top::list::{Line, MAX_MEMBERS};
 use crate::top::state::{Focus, State};
 
@@ -53,6 +53,8 @@ pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
             Text::from(Span::styled(format!("{start}{}", clipped(site, room)), boundary))
         }
         Line::ExternalCall => Text::from(Span::styled("── on the system stack", boundary)),
+        Line::Repeats(count, times) => Text::raw(format!(" (these {count} lines {times} times)")),
+        Line::NoUserStack => Text::raw(format!(" {NO_USER_STACK}")),
         Line::Truncated => Text::from(Span::styled(format!(" [truncated] {}", stack.end), doubt)),
     });
 }

@@ -15,7 +15,7 @@ use ratatui::widgets::{Block, Clear, Paragraph, Widget, Wrap};
 use self::text::{BOLD, SELECTED, with_commas};
 use super::keys::HELP;
 use super::state::{Focus, Mode, State, Tab};
-use crate::label::{duration_label, printable};
+use crate::label::{duration_label, printable, signal_label};
 
 /// Fills the whole frame.
 pub fn draw(frame: &mut Frame<'_>, state: &State) {
@@ -45,9 +45,16 @@ impl State {
 }
 
 fn message(state: &State) -> Option<String> {
-    let warning =
-        || state.board.snapshot.warnings.first().map(|first| format!("Warning (? shows all): {first}"));
+    let warning = || warnings(state).first().map(|first| format!("Warning (? shows all): {first}"));
     state.notice.clone().or_else(warning).map(|text| printable(&text).into())
+}
+
+/// Those of what the open tab shows.
+fn warnings(state: &State) -> &[String] {
+    match &state.flame {
+        Some(flame) if state.tab.shows_samples() => &flame.profile.warnings,
+        _ => &state.board.snapshot.warnings,
+    }
 }
 
 fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
@@ -56,7 +63,12 @@ fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
     let status = match snapshot.pause.zip(state.board.interval) {
         _ if state.exited => Span::styled(" EXITED: this is the last that was seen ", alarm),
         _ if state.paused => Span::styled(" PAUSED: Space goes on ", alarm),
-        None if snapshot.pause.is_none() => Span::raw("a core"),
+        None if snapshot.pause.is_none() => match &snapshot.signal {
+            Some(signal) => {
+                Span::styled(format!(" a core: {} in thread {} ", signal_label(signal), signal.tid), alarm)
+            }
+            None => Span::raw("a core"),
+        },
         _ if state.tab.shows_samples() => Span::raw("snapshots wait while this tab is open"),
         None => Span::raw(""),
         Some((pause, interval)) => Span::raw(format!(
@@ -169,10 +181,9 @@ fn key_line(state: &State) -> Line<'static> {
 }
 
 fn draw_help(state: &State, screen: Rect, buffer: &mut Buffer) {
-    let warnings =
-        state.board.snapshot.warnings.iter().map(|warning| {
-            Line::styled(format!("Warning: {}", printable(warning)), state.colour(Color::Red))
-        });
+    let warnings = warnings(state)
+        .iter()
+        .map(|warning| Line::styled(format!("Warning: {}", printable(warning)), state.colour(Color::Red)));
     let keys = HELP
         .iter()
         .map(|(key, effect)| Line::from(vec![Span::styled(format!(" {key:19}"), BOLD), Span::raw(*effect)]));

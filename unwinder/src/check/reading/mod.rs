@@ -17,8 +17,8 @@ use self::flow::Analyser;
 use super::problem::Problem;
 use super::subject::{Seen, Subject};
 use super::{Options, Report, decode};
-use crate::cfi::Missing;
 use crate::cfi::row::Rule;
+use crate::cfi::{Function, Missing};
 use crate::elf::Elf;
 use crate::target::Error;
 use crate::target::modules::Image;
@@ -31,9 +31,10 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     if !elf.has_code() {
         return Err(Error::NoCode { path: path.into() });
     }
-    let image = Image::new(Arc::new(elf), 0);
+    let real_path = path.canonicalize().unwrap_or_default();
+    let image = Image::new(Arc::new(elf), 0, Path::new("/"), &real_path);
     let name = path.file_name().unwrap_or_default().to_string_lossy().into();
-    let mut subject = Subject::new(name, &image, &path.canonicalize().unwrap_or_default());
+    let mut subject = Subject::new(name, &image, &real_path);
     let (mut report, mut analyser, mut instructions) =
         (Report::default(), Analyser::default(), Vec::<Instruction>::new());
 
@@ -77,4 +78,13 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     }
     subject.add_faults(&image, options, &mut report);
     Ok(report)
+}
+
+/// The wrong rules for callee-saved registers in one function, by address.
+pub(super) fn register_problems(image: &Image, function: &Function) -> Vec<(u64, Problem)> {
+    let mut instructions: Vec<Instruction> = Vec::new();
+    decode::decode(&image.elf, function.range(), &mut instructions);
+    let mut problems = Analyser::default().analyse(image, &instructions, function, &mut Report::default());
+    problems.retain(|(_, problem)| problem.saved_register().is_some());
+    problems
 }

@@ -3,8 +3,10 @@
 //! The method extends that of Bastian, Kell and Zappa Nardelli (OOPSLA 2019) to whole walks and to
 //! any number of stacks.
 
+mod children;
 mod compare;
 mod observe;
+mod pinning;
 mod program;
 mod session;
 mod shadow;
@@ -12,25 +14,22 @@ mod shadow;
 use std::process::Command;
 use std::thread;
 
-use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::sys::ptrace::Options as Trace;
-use nix::unistd::Pid;
 
 use self::session::{Restart, Session};
 use super::{Options, Report};
 use crate::target::launch::{self, Failure};
 use crate::target::ptrace::{self, Event};
-use crate::target::{Error, Process};
+use crate::target::{Error, Process, procfs};
 
 /// Runs a program, and at each of its instructions compares the whole walk with the calls that it has made.
 ///
-/// It follows threads, `exec` and `dlopen`. Child processes run unchecked. Without
-/// [`only`](Options::only) the program is kept on one processor, where stepping is fastest.
+/// It follows threads, `exec` and `dlopen`. Child processes run unchecked.
 pub fn run(command: Command, options: &Options<'_>) -> Result<Report, Error> {
+    crate::target::check_proc()?;
     let (held, gate) = launch::hold(command)?;
     let (spawned, traced) = thread::scope(|scope| {
-        let tracer = scope
-            .spawn(|| ptrace::as_tracer(|| trace(gate.open_after(|pid| attach(pid, options))?, options)));
+        let tracer = scope.spawn(|| ptrace::as_tracer(|| trace(gate.open_after(attach)?, options)));
         (held.spawn(), tracer.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
     });
     match spawned {
@@ -43,17 +42,15 @@ pub fn run(command: Command, options: &Options<'_>) -> Result<Report, Error> {
     }
 }
 
-fn attach(pid: u32, options: &Options<'_>) -> Result<u32, Error> {
+fn attach(pid: u32) -> Result<u32, Error> {
     // With our breakpoints in it, the program cannot outlive us.
     let trace = Trace::PTRACE_O_TRACECLONE
         | Trace::PTRACE_O_TRACEFORK
+        | Trace::PTRACE_O_TRACEVFORK
+        | Trace::PTRACE_O_TRACEVFORKDONE
         | Trace::PTRACE_O_TRACEEXEC
         | Trace::PTRACE_O_EXITKILL;
     ptrace::seize_all(&Process::open(pid)?, trace, |_| ())?;
-    let mut here = CpuSet::new();
-    if options.only.is_none() && sched_getcpu().and_then(|processor| here.set(processor)).is_ok() {
-        let _ = [0, pid.cast_signed()].map(|id| sched_setaffinity(Pid::from_raw(id), &here));
-    }
     Ok(pid)
 }
 
@@ -62,13 +59,15 @@ fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
     let mut failure: Option<Error> = None;
     let mut stopped: Vec<(u32, Event)> = Vec::new();
     // In rounds, so that a thread that spins cannot starve the one that it waits for.
-    while collect_events(pid, &mut stopped) {
+    let mut is_alive = true;
+    while is_alive {
+        is_alive = collect_events(pid, &mut stopped);
         for (tid, event) in stopped.drain(..) {
-            if event == Event::Exec {
+            if event == Event::Exec && is_alive {
                 failure = Process::open(pid).err();
             }
-            limit_reached = session.steps >= options.max_steps;
-            if limit_reached || failure.is_some() {
+            limit_reached |= is_alive && session.steps >= options.max_steps;
+            if (limit_reached || failure.is_some()) && !procfs::is_another_process(pid, tid) {
                 ptrace::kill(pid);
                 continue;
             }
@@ -85,7 +84,7 @@ fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
 
 /// Waits for one event, and takes all that there are. Returns false once the process has exited.
 fn collect_events(pid: u32, events: &mut Vec<(u32, Event)>) -> bool {
-    let mut next = ptrace::await_event();
+    let mut next = ptrace::await_event(None);
     loop {
         match next {
             Ok(Some((tid, event))) if (tid, event) != (pid, Event::Exited) => {

@@ -12,6 +12,7 @@ use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
 use crate::cfi::row::Rule;
 use crate::check::problem::Problem;
+use crate::check::reading::register_problems;
 use crate::check::subject::{Seen, Subject};
 use crate::check::{Options, Report, Unrun, decode};
 use crate::target::memory::Cache;
@@ -52,17 +53,34 @@ pub(super) struct Program<'a> {
     /// With the byte that each replaces.
     breakpoints: HashMap<u64, (Entrance, u8)>,
     memory: Option<File>,
+    /// While children share the memory, the breakpoints are out of it.
+    sharing_children: usize,
+    /// What reading finds in each function that has run, by the function's start.
+    read_problems: HashMap<u64, Vec<(u64, Problem)>>,
 }
 
 impl<'a> Program<'a> {
     pub fn new(options: &'a Options<'a>) -> Self {
         let (modules, walker, subjects, instructions, chosen, unloaded, breakpoints, memory) =
             Default::default();
-        Self { options, modules, walker, subjects, instructions, chosen, unloaded, breakpoints, memory }
+        let (sharing_children, read_problems) = Default::default();
+        Self {
+            options,
+            modules,
+            walker,
+            subjects,
+            instructions,
+            chosen,
+            unloaded,
+            breakpoints,
+            memory,
+            sharing_children,
+            read_problems,
+        }
     }
 
     pub fn after_exec(&mut self, pid: u32) {
-        self.memory = open_memory(pid);
+        (self.memory, self.sharing_children) = (open_memory(pid), 0);
         self.set_modules(Modules::default());
         self.reload(pid);
     }
@@ -77,7 +95,7 @@ impl<'a> Program<'a> {
 
     fn set_modules(&mut self, modules: Modules) {
         let old = std::mem::replace(&mut self.modules, modules);
-        (self.walker, self.instructions) = Default::default();
+        (self.walker, self.instructions, self.read_problems) = Default::default();
         let stays = |address: u64| {
             old.at(address).zip(self.modules.at(address)).is_some_and(|(old, new)| Arc::ptr_eq(old, new))
         };
@@ -141,7 +159,7 @@ impl<'a> Program<'a> {
     /// Does nothing where there is none.
     pub fn set_breakpoint(&self, address: u64, on: bool) {
         if let Some(&(_, original)) = self.breakpoints.get(&address) {
-            self.write(address, &[if on { INT3 } else { original }]);
+            self.write(address, &[if on && self.sharing_children == 0 { INT3 } else { original }]);
         }
     }
 
@@ -152,6 +170,25 @@ impl<'a> Program<'a> {
                 .iter()
                 .for_each(|(&address, &(_, original))| drop(memory.write_at(&[original], address)));
         }
+    }
+
+    /// A child of `vfork` or `posix_spawn` runs in this very memory until it calls `exec`.
+    pub fn set_shared(&mut self, is_shared: bool) {
+        self.sharing_children = self.sharing_children.saturating_add_signed(if is_shared { 1 } else { -1 });
+        self.breakpoints.keys().for_each(|&address| self.set_breakpoint(address, true));
+    }
+
+    /// A wrong slot may hold the right value by chance, as zeroes often do. Reading the code follows where
+    /// each value goes instead, so its findings count at the instructions that run.
+    pub fn note_what_reading_finds(&mut self, pc: u64) -> Option<()> {
+        let image = self.modules.at(pc)?.image.as_ref()?;
+        let address = pc.wrapping_sub(image.bias);
+        let function = image.table.function(address).ok()?;
+        let start = function.range().start.wrapping_add(image.bias);
+        let problems = self.read_problems.entry(start).or_insert_with(|| register_problems(image, function));
+        let &(_, problem) = problems.iter().find(|&&(at, _)| at == address)?;
+        self.excuse_or_note(pc, problem, Seen::AtInstruction);
+        Some(())
     }
 
     /// It fails only if the process has just died.

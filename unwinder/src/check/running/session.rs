@@ -6,8 +6,10 @@ use foldhash::HashMap;
 use iced_x86::Mnemonic;
 use libc::{SI_KERNEL, SIGTRAP, TRAP_BRKPT, TRAP_TRACE, c_int};
 
+use super::children::Children;
 use super::compare::{Comparer, Comparison};
 use super::observe::{self, Observer, Step};
+use super::pinning::{Home, Pin};
 use super::program::{Entrance, Program};
 use super::shadow::Suspended;
 use crate::check::subject::Seen;
@@ -31,6 +33,7 @@ struct Thread {
     has_popped_flags: bool,
     /// Its last walk went astray, or we did not see it.
     was_wrong: bool,
+    pin: Pin,
 }
 
 pub(super) struct Session<'a> {
@@ -38,6 +41,8 @@ pub(super) struct Session<'a> {
     options: &'a Options<'a>,
     program: Program<'a>,
     threads: HashMap<u32, Thread>,
+    children: Children,
+    home: Option<Home>,
     suspended: Suspended,
     memory: Cache,
     spare_trap: Option<u64>,
@@ -61,6 +66,8 @@ impl<'a> Session<'a> {
             options,
             program: Program::new(options),
             threads,
+            children: Children::default(),
+            home: options.only.is_none().then(Home::settle).flatten(),
             suspended,
             memory,
             spare_trap,
@@ -70,6 +77,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn into_report(mut self) -> Report {
+        self.children.let_go(&self.program);
         self.program.fill_in(&mut self.report);
         self.report
     }
@@ -90,8 +98,7 @@ impl<'a> Session<'a> {
             }
             (Event::Interrupted | Event::GroupStop, Some(registers)) if is_new => {
                 if procfs::is_another_process(self.pid, tid) {
-                    self.program.clear_breakpoints_of(tid);
-                    ptrace::detach(tid, 0);
+                    self.children.on_birth(tid);
                     return Restart::Gone;
                 }
                 self.start_thread(&mut thread, registers);
@@ -99,7 +106,10 @@ impl<'a> Session<'a> {
             (Event::Signal(SIGTRAP), Some(registers)) if self.handle_trap(tid, &mut thread, registers) => {
                 signal = 0
             }
-            _ => {}
+            _ => {
+                let is_process = |child: u32| procfs::is_another_process(self.pid, child);
+                self.children.on_event(tid, event, is_process, &mut self.program);
+            }
         }
         let restart = match thread.at {
             _ if event == Event::GroupStop => Restart::Listen,
@@ -117,6 +127,10 @@ impl<'a> Session<'a> {
             }
             None => Restart::Run(signal),
         };
+        if let Some((home, at)) = self.home.zip(thread.at) {
+            let is_call = self.program.instruction(at.pc(), &mut self.memory).mnemonic() == Mnemonic::Syscall;
+            thread.pin.set(tid, home, !is_call);
+        }
         self.threads.insert(tid, thread);
         restart
     }
@@ -241,6 +255,9 @@ impl<'a> Session<'a> {
     /// Judges the instruction that a thread is about to run, and decides how it goes on.
     fn arrive(&mut self, thread: &mut Thread, now: Registers) {
         let wanted = self.program.visit(now.pc());
+        if wanted {
+            self.program.note_what_reading_finds(now.pc());
+        }
         // Outside those functions, the first instruction still shows whether the rows of its callers are right.
         let decided = self.judge(thread, now);
         self.steps += 1;

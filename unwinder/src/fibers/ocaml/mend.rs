@@ -16,7 +16,6 @@ pub(super) fn mend(ocaml: &Ocaml, function: &mut Function, code: &[u8]) {
         let is_runstack = whole.start.wrapping_add(ocaml.bias) == ocaml.runstack.start;
         let is_callback = whole.start.wrapping_add(ocaml.bias) == ocaml.start_program.start;
         mending.marks(is_runstack, if is_callback { Role::Callback } else { Role::Inner });
-        mending.pushed_arguments();
         if is_runstack {
             mending.end_of_fiber(ocaml.fiber_return.wrapping_sub(ocaml.bias));
         }
@@ -113,17 +112,6 @@ impl Mending<'_> {
             (raised + 5..end, R11, &[parent, 0, saved]),
         ] {
             self.function.patch(addresses, |_| Row { role: Role::Base, ..Row::from_chain(base, offsets) });
-        }
-    }
-
-    /// `caml_c_call_stack_args` adjusts an offset that its rule does not have, which ends its rows.
-    fn pushed_arguments(&mut self) {
-        // `mov rsp, [rsp + 8]`, back to the OCaml stack.
-        if let (true, Some(back)) = (self.function.damaged, self.find(&[0x48, 0x8b, 0x64, 0x24, 0x08]).pop())
-        {
-            (self.function.end, self.function.damaged) = (self.start + self.code.len() as u64, false);
-            self.set_cfa(back + 5..back + 6, RSP, &[self.saved]);
-            self.set_cfa(back + 6..self.function.end, RSP, &[8]);
         }
     }
 

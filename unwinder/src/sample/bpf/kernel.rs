@@ -1,18 +1,20 @@
 //! Loads the walker into the kernel, and gives it the tables and the address spaces.
 
+use std::cmp::Reverse;
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 
 use aya::maps::{self, Array, MapData, RingBuf};
-use aya::programs::PerfEvent;
+use aya::programs::{PerfEvent, RawTracePoint};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use super::layout::{CHUNK, Chunk, Kind, MAX_MAPPINGS, Mapping, OBJECT, Plain, Row, Space, SpaceKey};
+use super::layout::{CHUNK, Chunk, Follow, Kind, MAX_MAPPINGS, Mapping, OBJECT, Plain, Row, Space, SpaceKey};
 use crate::fibers::Program;
 use crate::target::modules::Image;
-use crate::target::procfs::Status;
+use crate::target::procfs::{self, Status};
 use crate::walk::Tables;
 
 /// Where a module's rows are in the kernel.
@@ -28,6 +30,7 @@ pub(super) struct Kernel {
     pub program: RawFd,
     pub samples: RingBuf<MapData>,
     lost: Array<MapData, u64>,
+    followed: maps::HashMap<MapData, u32, u32>,
     spaces: maps::HashMap<MapData, Plain<SpaceKey>, Plain<Space>>,
     chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
     rows: maps::HashMap<MapData, u32, Plain<Row>>,
@@ -46,15 +49,21 @@ impl Kernel {
         if capabilities & CAP_SYS_ADMIN == 0 && capabilities & CAP_PERFMON_AND_BPF != CAP_PERFMON_AND_BPF {
             return Err("bpf needs root, or CAP_BPF and CAP_PERFMON".into());
         }
+        // Capabilities that were gained in a user namespace count only there.
+        let users = std::fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
+        if users.split_whitespace().nth(2).is_some_and(|count| count.parse() != Ok(u32::MAX)) {
+            return Err("bpf is not allowed inside a user namespace, as in a rootless container".into());
+        }
         Self::try_load().map_err(|error| {
-            let cause = std::iter::successors(Some(&*error), |error| error.source())
-                .last()
-                .unwrap_or(&*error)
-                .to_string();
-            format!(
-                "the kernel refuses bpf ({}), which needs Linux 6.1 with BTF",
-                cause.lines().next().unwrap_or_default()
-            )
+            let cause =
+                std::iter::successors(Some(&*error), |error| error.source()).last().unwrap_or(&*error);
+            let first_line = cause.to_string().lines().next().unwrap_or_default().to_owned();
+            match cause.downcast_ref().and_then(io::Error::raw_os_error) {
+                Some(libc::EPERM) => {
+                    format!("a seccomp filter, a security module or lockdown forbids bpf ({first_line})")
+                }
+                _ => format!("the kernel refuses bpf ({first_line}), which needs Linux 6.1 with BTF"),
+            }
         })
     }
 
@@ -65,11 +74,15 @@ impl Kernel {
         let program: &mut PerfEvent = loaded.program_mut("on_sample").ok_or(MISSING)?.try_into()?;
         program.load()?;
         let program = program.fd()?.as_fd().as_raw_fd();
+        let on_fork: &mut RawTracePoint = loaded.program_mut("on_fork").ok_or(MISSING)?.try_into()?;
+        on_fork.load()?;
+        on_fork.attach("sched_process_fork")?;
         let mut map = |name: &str| loaded.take_map(name).ok_or(MISSING);
         Ok(Self {
             program,
             samples: map("samples")?.try_into()?,
             lost: map("lost")?.try_into()?,
+            followed: map("followed")?.try_into()?,
             spaces: map("spaces")?.try_into()?,
             chunks: map("chunks")?.try_into()?,
             rows: map("rows")?.try_into()?,
@@ -85,8 +98,24 @@ impl Kernel {
         self.lost.get(&0, 0).unwrap_or(0)
     }
 
-    /// What does not fit is left out, and its samples say that it is not loaded.
-    pub fn set_space(&mut self, key: SpaceKey, id: u32, program: &Program) {
+    /// Samples a process, and those that it makes from now on.
+    pub fn follow(&mut self, pid: u32, from: Follow) {
+        let _ = self.followed.insert(pid, from as u32, 0);
+    }
+
+    pub fn forget_exited(&mut self) {
+        let exited: Vec<u32> = self.followed.keys().flatten().filter(|&pid| !procfs::is_alive(pid)).collect();
+        exited.iter().for_each(|pid| _ = self.followed.remove(pid));
+    }
+
+    /// What does not fit is left out, and its samples say that it is not loaded. The mappings that start
+    /// at one of `wanted` are the last to be, and then the largest.
+    pub fn set_space(&mut self, key: SpaceKey, id: u32, program: &Program, wanted: &HashSet<u64>) {
+        let mut code: Vec<_> = program.modules.code().collect();
+        code.sort_by_key(|(range, _)| Reverse((wanted.contains(&range.start), range.end - range.start)));
+        code.truncate(MAX_MAPPINGS);
+        code.sort_by_key(|(range, _)| range.start);
+
         let hints = program.hints();
         let mut space = Space {
             id,
@@ -99,7 +128,7 @@ impl Kernel {
             ],
             ..Space::zeroed()
         };
-        for (range, image) in program.modules.code().take(MAX_MAPPINGS) {
+        for (range, image) in code {
             let Some(table) = image.map_or(Some(Uploaded::default()), |image| self.upload(image)) else {
                 continue;
             };

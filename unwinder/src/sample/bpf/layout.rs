@@ -128,6 +128,13 @@ pub(super) struct Mapping {
     pub chunks: u32,
 }
 
+/// From when a process is sampled.
+#[derive(Clone, Copy)]
+pub(super) enum Follow {
+    Now,
+    AfterExec,
+}
+
 /// A process's id, and how often it and its ancestors have called `exec`.
 pub(super) type SpaceKey = [u64; 2];
 /// Only a sample tells that count, so the first space is filed under this until one does.
@@ -150,7 +157,6 @@ pub(super) struct Space {
 pub(super) struct Sample {
     pub key: SpaceKey,
     pub time: u64,
-    pub period: u64,
     pub pid: u32,
     pub tid: u32,
     pub space: u32,

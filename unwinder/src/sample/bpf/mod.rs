@@ -2,6 +2,9 @@
 //!
 //! It walks only code that we have told it of. A sample anywhere else is marked, and makes us read that
 //! process's modules again. That is how children, `exec` and `dlopen` are followed.
+//!
+//! Each processor has one timer, and the program drops the ticks that fall on other processes. A timer for
+//! each thread would start afresh with it, and so never fire in a thread that lives for less than a period.
 
 mod kernel;
 mod layout;
@@ -21,7 +24,9 @@ use perf_event::events::Software;
 use perf_event::{Builder, Counter};
 
 use self::kernel::Kernel;
-use self::layout::{AFTER_CALL, BOUNDARY, ENDS, GUESSED, Sample, SpaceKey, UNKNOWN_EXECS};
+use self::layout::{
+    AFTER_CALL, BOUNDARY, ENDS, Follow, GUESSED, MAX_MAPPINGS, Sample, SpaceKey, UNKNOWN_EXECS,
+};
 use super::Shared;
 use super::tally::{Epoch, Taken};
 use crate::fibers::Program;
@@ -41,15 +46,14 @@ const FORGET_EXITED: Duration = Duration::from_secs(2);
 struct Space {
     epoch: Arc<Epoch>,
     no_reload_before: Option<Instant>,
+    /// If not all of its mappings fit in the kernel, the starts of those that samples have asked for.
+    wanted: HashSet<u64>,
 }
 
 pub(super) struct Sampler {
     kernel: Kernel,
-    period: Duration,
     pid: u32,
     events: Vec<Counter>,
-    /// Where a thread may have two events, the period of the one whose samples count.
-    periods: Option<HashMap<u32, u64>>,
     spaces: HashMap<SpaceKey, Space>,
     /// Samples are walked by an older epoch for as long as they lie in the buffer. So one is
     /// marked as retired at one review, and dropped at the next.
@@ -58,65 +62,51 @@ pub(super) struct Sampler {
 
 impl Sampler {
     /// Fails with the reason, as a clause.
-    pub fn load(frequency: u32, threads: usize) -> Result<Self, String> {
-        if threads > super::spare_files() {
-            return Err(format!(
-                "bpf needs an open file for each of {threads} threads, which `ulimit -n` does not allow"
-            ));
-        }
-        let sampler = Self {
-            kernel: Kernel::load()?,
-            period: Duration::from_secs(1) / frequency,
-            pid: 0,
-            events: Vec::new(),
-            periods: None,
-            spaces: HashMap::default(),
-            epochs: HashMap::default(),
+    pub fn load(frequency: u32) -> Result<Self, String> {
+        let kernel = Kernel::load()?;
+        let open = |processor: u32| -> io::Result<Counter> {
+            let mut event = Builder::new(Software::CPU_CLOCK)
+                .any_pid()
+                .one_cpu(processor as usize)
+                .include_kernel()
+                .sample_period((Duration::from_secs(1) / frequency).as_nanos() as u64)
+                .build()?;
+            event.set_bpf(kernel.program).map(|()| event)
         };
-        sampler
-            .open_event(0, 0, false)
-            .map_err(|cause| format!("bpf needs perf events, which are forbidden here ({cause})"))?;
-        Ok(sampler)
-    }
-
-    /// Threads and processes inherit it. `round` makes its period its own.
-    fn open_event(&self, tid: u32, round: u64, on_exec: bool) -> io::Result<Counter> {
-        let mut event = Builder::new(Software::TASK_CLOCK)
-            .observe_pid(tid.cast_signed())
-            .include_kernel()
-            .inherit(true)
-            .enable_on_exec(on_exec)
-            .sample_period(self.period.as_nanos() as u64 + round)
-            .build()?;
-        event.set_bpf(self.kernel.program)?;
-        Ok(event)
+        let processors = aya::util::online_cpus()
+            .map_err(|(path, cause)| format!("bpf needs to read {path} ({cause})"))?;
+        if processors.len() > super::spare_files() {
+            return Err("bpf needs an open file for each processor, which `ulimit -n` does not allow".into());
+        }
+        let events = processors.into_iter().map(open).collect::<io::Result<Vec<Counter>>>();
+        let events =
+            events.map_err(|cause| format!("bpf needs perf events, which are forbidden here ({cause})"))?;
+        Ok(Self { kernel, pid: 0, events, spaces: HashMap::default(), epochs: HashMap::default() })
     }
 
     pub fn attach(mut self, process: &Process, shared: &Shared) -> Result<Self, Error> {
-        const MAX_ROUNDS: u64 = 10;
         self.pid = process.pid;
-        let program = Program::default().with(process.modules(&Modules::default())?);
         shared.tally().name.clone_from(&process.name);
-        self.set_space([self.pid.into(), UNKNOWN_EXECS], program, process.name.clone(), shared);
-        // A thread that is made meanwhile inherits an event only if its maker had one by then.
-        let mut seen: HashSet<u32> = HashSet::default();
-        for round in 0..MAX_ROUNDS {
-            let new: Vec<u32> = process.threads()?.into_iter().filter(|&tid| seen.insert(tid)).collect();
-            if new.is_empty() {
-                break;
-            }
-            self.periods = (round > 0).then(HashMap::default);
-            for tid in new {
-                match self.open_event(tid, round, false).and_then(|mut event| event.enable().map(|()| event))
-                {
-                    Ok(event) => self.events.push(event),
-                    Err(cause) if cause.raw_os_error() != Some(libc::ESRCH) => {
-                        return Err(Error::system("open a perf event for each thread")(cause));
-                    }
-                    _ => {}
-                }
+        let program = self.add(process, &Program::default(), shared)?;
+        if shared.options.subprocesses {
+            for (pid, _) in procfs::family(self.pid).into_iter().skip(1) {
+                shared
+                    .unless_left_out(Process::open(pid).and_then(|child| self.add(&child, &program, shared)));
             }
         }
+        self.start()
+    }
+
+    /// `known` has the modules that it is likely to share.
+    fn add(&mut self, process: &Process, known: &Program, shared: &Shared) -> Result<Program, Error> {
+        self.kernel.follow(process.pid, Follow::Now);
+        let program = known.with(process.modules(&known.modules)?);
+        self.set_space([process.pid.into(), UNKNOWN_EXECS], program.clone(), process.name.clone(), shared);
+        Ok(program)
+    }
+
+    fn start(mut self) -> Result<Self, Error> {
+        self.events.iter_mut().try_for_each(Counter::enable).map_err(Error::system("start a perf event"))?;
         Ok(self)
     }
 
@@ -130,8 +120,8 @@ impl Sampler {
     /// For a child of ours that has yet to run its program.
     pub fn before_exec(mut self, pid: u32) -> Result<Self, Error> {
         self.pid = pid;
-        self.events.push(self.open_event(pid, 0, true).map_err(Error::system("open a perf event"))?);
-        Ok(self)
+        self.kernel.follow(pid, Follow::AfterExec);
+        self.start()
     }
 
     /// Samples until the first process exits or we are told to stop.
@@ -164,13 +154,7 @@ impl Sampler {
         {
             let Some((head, addresses)) = bytes.split_at_checked(size_of::<Sample>()) else { continue };
             let sample: Sample = bytemuck::pod_read_unaligned(head);
-            if self
-                .periods
-                .as_mut()
-                .is_none_or(|periods| *periods.entry(sample.tid).or_insert(sample.period) == sample.period)
-            {
-                self.count(&sample, addresses, &mut frames, shared);
-            }
+            self.count(&sample, addresses, &mut frames, shared);
         }
         shared.tally().progress.lost = self.kernel.lost();
         is_in_time()
@@ -198,6 +182,9 @@ impl Sampler {
                 end = End::NotLoaded;
             }
         }
+        if let Some(last) = frames.last().filter(|_| end == End::NotLoaded) {
+            self.make_room_for(last.instruction(), sample, shared);
+        }
         let now = self.refresh(sample, end == End::NotLoaded, shared);
         let epoch = self.epochs.get(&sample.space).map_or(&now, |(epoch, _)| epoch);
         if end == End::NotLoaded {
@@ -224,8 +211,34 @@ impl Sampler {
         shared.count(epoch, taken, thread_name, fiber_name);
     }
 
+    /// Puts the mapping of `address` among those that the kernel has, if it was left out for lack of room.
+    fn make_room_for(&mut self, address: u64, sample: &Sample, shared: &Shared) {
+        let Some(Space { epoch, wanted, .. }) = self.spaces.get_mut(&sample.key) else { return };
+        let modules = &epoch.program.modules;
+        let is_full = modules.code().nth(MAX_MAPPINGS).is_some();
+        let Some((range, _)) =
+            modules.code().take_while(|_| is_full).find(|(range, _)| range.contains(&address))
+        else {
+            return;
+        };
+        if wanted.len() >= MAX_MAPPINGS {
+            shared.warn(format!(
+                "process {} runs code in more than the {MAX_MAPPINGS} mappings that bpf can hold, so samples are truncated; use `--engine=ptrace`",
+                sample.pid
+            ));
+        } else if wanted.insert(range.start) {
+            let (program, name) = (epoch.program.clone(), epoch.name.to_string());
+            self.set_space(sample.key, program, name, shared);
+        }
+    }
+
     /// The present epoch of the process that a sample is from.
     fn refresh(&mut self, sample: &Sample, met_new_code: bool, shared: &Shared) -> Arc<Epoch> {
+        // The sample of a thread that is exiting has no frames, and its process may have no modules any more.
+        if sample.frames == 0 && !met_new_code && !self.spaces.contains_key(&sample.key) {
+            let name = String::from_utf8_lossy(&sample.thread).trim_end_matches('\0').into();
+            return Arc::new(Epoch { pid: sample.pid, name, ..Epoch::default() });
+        }
         let known = self.spaces.get_mut(&sample.key);
         let is_due = |space: &Space| {
             met_new_code
@@ -261,9 +274,10 @@ impl Sampler {
 
     fn set_space(&mut self, key: SpaceKey, program: Program, name: String, shared: &Shared) -> Arc<Epoch> {
         let epoch = shared.new_epoch(key[0] as u32, name, program);
-        self.kernel.set_space(key, epoch.id, &epoch.program);
+        let wanted = self.spaces.remove(&key).map(|space| space.wanted).unwrap_or_default();
+        self.kernel.set_space(key, epoch.id, &epoch.program, &wanted);
         self.epochs.insert(epoch.id, (epoch.clone(), false));
-        self.spaces.insert(key, Space { epoch: epoch.clone(), no_reload_before: None });
+        self.spaces.insert(key, Space { epoch: epoch.clone(), no_reload_before: None, wanted });
         epoch
     }
 
@@ -274,8 +288,6 @@ impl Sampler {
             .for_each(|(key, _)| kernel.remove_space(key));
         let current: HashSet<u32> = self.spaces.values().map(|space| space.epoch.id).collect();
         self.epochs.retain(|id, (_, retired)| current.contains(id) || !std::mem::replace(retired, true));
-        if let Some(periods) = &mut self.periods {
-            periods.retain(|&tid, _| procfs::thread_state(tid, tid).is_some());
-        }
+        self.kernel.forget_exited();
     }
 }

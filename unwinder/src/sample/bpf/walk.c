@@ -17,6 +17,8 @@ char source_text[] SECTION("source") = "source " SOURCE_CRC;
 
 // The kernel's helpers, by number.
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static long (*const map_update)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
+static long (*const map_delete)(void *map, const void *key) = (void *)3;
 static u64 (*const ktime_get_ns)(void) = (void *)5;
 static long (*const get_current_comm)(void *buffer, u32 size) = (void *)16;
 static long (*const get_stack)(void *context, void *buffer, u32 size, u64 flags) = (void *)67;
@@ -35,7 +37,7 @@ struct pid_namespace { struct ns_common ns; };
 struct upid { int nr; struct pid_namespace *ns; };
 struct pid { u32 level; struct upid numbers[]; };
 struct task_struct {
-    int tgid;
+    u32 flags;
     u64 self_exec_id;
     struct pid *thread_pid;
     struct task_struct *group_leader, *real_parent;
@@ -45,7 +47,8 @@ struct task_struct {
 struct cpu_registers {
     u64 r15, r14, r13, r12, rbp, rbx, r11, r10, r9, r8, rax, rcx, rdx, rsi, rdi, call, rip, cs, flags, rsp, ss;
 };
-struct event { struct cpu_registers registers; u64 period; };
+struct event { struct cpu_registers registers; };
+struct fork { struct task_struct *parent, *child; };
 
 enum { RAX = 0, RBX = 3, RBP = 6, RSP = 7, R12 = 12, RIP = 16, REGISTERS = 17 };
 enum { MAX_FRAMES = 1024, MAX_KERNEL_FRAMES = 127, MAX_MAPPINGS = 512, CHUNK = 512, CACHE = 2048, NAME = 64 };
@@ -96,7 +99,7 @@ struct space {
 
 struct sample {
     struct space_key key;
-    u64 time, period;
+    u64 time;
     u32 pid, tid, space, end, frames, kernel_frames, name_len, unchecked;
     char thread[16], name[NAME];
     u64 addresses[MAX_FRAMES + MAX_KERNEL_FRAMES];
@@ -118,6 +121,9 @@ struct walk {
              key_type *key; value_type *value; } name SECTION(".maps")
 enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, RINGBUF = 27, NO_PREALLOC = 1 };
 
+// The processes to sample, by id. One that has yet to run its program is `BEFORE_EXEC`.
+enum { FOLLOWED, BEFORE_EXEC };
+MAP(followed, HASH, 65536, NO_PREALLOC, u32, u32);
 MAP(spaces, HASH, 4096, NO_PREALLOC, struct space_key, struct space);
 MAP(chunks, HASH, 65536, NO_PREALLOC, u32, struct chunk);
 MAP(rows, HASH, 65536, NO_PREALLOC, u32, struct row);
@@ -403,17 +409,37 @@ INLINE u32 our_id(struct pid *pid) {
     return 0;
 }
 
+INLINE u32 process_id(struct task_struct *task) {
+    struct task_struct *leader = 0;
+    struct pid *pid = 0;
+    probe_read_kernel(&leader, 8, &task->group_leader);
+    probe_read_kernel(&pid, 8, &leader->thread_pid);
+    return our_id(pid);
+}
+
+SECTION("raw_tracepoint/sched_process_fork")
+int on_fork(struct fork *fork) {
+    u32 parent = process_id(fork->parent), child = process_id(fork->child), value = FOLLOWED;
+    if (child == parent) return 0;
+    // The id may have been that of a process that we followed.
+    if (map_lookup(&followed, &parent)) map_update(&followed, &child, &value, 0); else map_delete(&followed, &child);
+    return 0;
+}
+
+// A timer on each processor calls this, whatever runs there.
 SECTION("perf_event")
 int on_sample(struct event *event) {
-    enum { NO_WAKEUP = 1, FORCE_WAKEUP = 2, USER_MODE = 3, CODE_SEGMENT_64 = 0x33 };
-    u32 zero = 0;
+    enum { NO_WAKEUP = 1, FORCE_WAKEUP = 2, USER_MODE = 3, CODE_SEGMENT_64 = 0x33, PF_EXITING = 4 };
+    struct task_struct *task = get_current_task_btf();
+    u32 zero = 0, pid = process_id(task), *state = map_lookup(&followed, &pid);
+    if (!state || (*state == BEFORE_EXEC && task->self_exec_id == task->real_parent->self_exec_id)) return 0;
+    *state = FOLLOWED;
     struct walk *walk = map_lookup(&walks, &zero);
     if (!walk) return 0;
     struct sample *sample = &walk->sample;
-    struct task_struct *task = get_current_task_btf();
-    sample->pid = our_id(task->group_leader->thread_pid), sample->tid = our_id(task->thread_pid);
+    sample->pid = pid, sample->tid = our_id(task->thread_pid);
     sample->key.tgid = sample->pid, sample->key.execs = task->self_exec_id;
-    sample->time = ktime_get_ns(), sample->period = event->period;
+    sample->time = ktime_get_ns();
     sample->space = sample->frames = sample->kernel_frames = sample->name_len = sample->unchecked = 0;
     get_current_comm(sample->thread, sizeof sample->thread);
 
@@ -427,7 +453,7 @@ int on_sample(struct event *event) {
     }
     if (!space) {
         // Up to its first `exec`, a child has what its parent has.
-        struct space_key parent = { our_id(task->real_parent->group_leader->thread_pid), sample->key.execs };
+        struct space_key parent = { process_id(task->real_parent), sample->key.execs };
         space = map_lookup(&spaces, &parent);
     }
 
@@ -443,6 +469,8 @@ int on_sample(struct event *event) {
     walk->top_rax = user.rax | !user.rax, walk->after_callback = 1, walk->serial++;
 
     sample->end = (user.cs & 0xffff) == CODE_SEGMENT_64 ? NOT_LOADED : NO_MODULE;
+    // A worker of the kernel's has no user stack, and a thread that is exiting has left its own for good.
+    if (!(user.rip | user.rsp) || task->flags & PF_EXITING) sample->end = ROOT;
     if (space && sample->end == NOT_LOADED) {
         struct context context = { walk, space };
         sample->space = space->id, sample->end = TOO_DEEP;

@@ -2,6 +2,9 @@
 //!
 //! It counts the task clock, which every machine has, and fires only in user code. So the signal is
 //! never pending during a system call, and cannot cut one short.
+//!
+//! The first tick comes after a random part of the period. A thread that lives for a tenth of a period then
+//! has one chance in ten of a sample, where otherwise it would have none.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -12,21 +15,31 @@ use perf_event::data::Record;
 use perf_event::events::Software;
 use perf_event::{Builder, Sampler};
 
+use super::random_fraction;
+
 const F_SETSIG: c_int = 10;
 const F_SETOWN_EX: c_int = 15;
 const F_OWNER_TID: c_int = 0;
 
-pub(super) struct Clock(Sampler);
+/// Enables an event for so many ticks.
+const PERF_EVENT_IOC_REFRESH: u32 = 0x2402;
+const PERF_EVENT_IOC_PERIOD: u32 = 0x4008_2404;
+
+pub(super) struct Clock {
+    sampler: Sampler,
+    /// Until the first tick, the period that is to follow it.
+    later_period: Option<Duration>,
+}
 
 impl Clock {
     pub fn start(tid: u32, period: Duration, signal: c_int) -> io::Result<Self> {
         let counter = Builder::new(Software::TASK_CLOCK)
             .observe_pid(tid.cast_signed())
             .exclude_kernel(true)
-            .sample_period(period.as_nanos() as u64)
+            .sample_period((period.mul_f64(random_fraction()).as_nanos() as u64).max(1))
             .build()?;
         // Signals merge, so the records in the smallest of buffers say how many ticks there were.
-        let mut sampler = counter.sampled(0)?;
+        let sampler = counter.sampled(0)?;
         let (fd, owner) = (sampler.as_raw_fd(), [F_OWNER_TID, tid.cast_signed()]);
         // SAFETY: the descriptor is ours, and `owner` has the layout of `f_owner_ex`. The signal is
         // set first, because the default one would kill the target.
@@ -34,34 +47,43 @@ impl Clock {
             libc::fcntl(fd, F_SETSIG, signal) != 0
                 || libc::fcntl(fd, F_SETOWN_EX, owner.as_ptr()) != 0
                 || libc::fcntl(fd, libc::F_SETFL, libc::O_ASYNC) != 0
+                || libc::ioctl(fd, PERF_EVENT_IOC_REFRESH as _, 1) != 0
         };
         if failed {
             return Err(io::Error::last_os_error());
         }
-        sampler.enable()?;
-        Ok(Self(sampler))
+        Ok(Self { sampler, later_period: Some(period) })
     }
 
     /// The descriptor that its signals name.
     pub fn file(&self) -> RawFd {
-        self.0.as_raw_fd()
+        self.sampler.as_raw_fd()
     }
 
     /// How often it has fired since the last call.
     pub fn take_ticks(&mut self) -> u64 {
         let mut ticks = 0;
-        while let Some(record) = self.0.next_record() {
+        while let Some(record) = self.sampler.next_record() {
             ticks += match record.parse_record() {
                 Ok(Record::Sample(_)) => 1,
                 Ok(Record::Lost(lost)) => lost.lost,
                 _ => 0,
             };
         }
+        if let Some(period) = self.later_period.take_if(|_| ticks > 0) {
+            let nanoseconds = period.as_nanos() as u64;
+            // SAFETY: the descriptor is ours, and the request reads one word.
+            if unsafe { libc::ioctl(self.file(), PERF_EVENT_IOC_PERIOD as _, &raw const nanoseconds) } == 0 {
+                // If this fails, the thread has exited.
+                let _ = self.sampler.enable();
+            }
+        }
         ticks
     }
 
     pub fn stop(&mut self) {
         // Closing the descriptor stops it too, so there is nothing to do about a failure.
-        let _ = self.0.disable();
+        let _ = self.sampler.disable();
+        self.later_period = None;
     }
 }

@@ -2,6 +2,14 @@
 
 mod clock;
 mod collect;
+mod process;
+mod timer;
 mod tracer;
 
 pub(super) use self::tracer::Tracer;
+
+/// From 0 up to 1.
+fn random_fraction() -> f64 {
+    use std::hash::{BuildHasher, RandomState};
+    f64::from(RandomState::new().hash_one(()) as u32) / 2_f64.powi(32)
+}

@@ -1,10 +1,8 @@
 //! Decides when each thread stops for a sample, and passes all else on.
 //!
 //! A thread with a [`Clock`] stops by itself, for a signal that we swallow. The signal is one that
-//! is ignored by default, so it does nothing if we die. Any other thread is interrupted on a timer
-//! of ours, whenever it is running.
+//! is ignored by default, so it does nothing if we die. Any other thread is interrupted by a [`Timer`].
 
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read};
 use std::os::fd::{AsFd, RawFd};
 use std::sync::Arc;
@@ -12,24 +10,28 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
-use libc::c_int;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::ptrace::Options;
 use nix::sys::signal::{SigSet, Signal};
 
 use super::clock::Clock;
-use super::collect::Collector;
+use super::process::{NOT_DELIVERED, SIGNALS, Traced, bit, lost_privilege_warning};
+use super::random_fraction;
+use super::timer::{Tick, Timer};
 use crate::sample::{Shared, spare_files};
-use crate::target::modules::Modules;
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
 use crate::target::{Error, Process};
 
-const SIGNALS: [c_int; 2] = [libc::SIGURG, libc::SIGWINCH];
-/// How often to look for threads that have blocked their signal.
+/// How often to look for threads that their signal does not reach.
 const REVIEW: Duration = Duration::from_millis(100);
 /// How long to wait at the end for signals that are on their way.
 const DRAIN: Duration = Duration::from_millis(5);
+
+struct Thread {
+    pid: u32,
+    trigger: Trigger,
+}
 
 enum Trigger {
     Clock {
@@ -37,25 +39,22 @@ enum Trigger {
         /// Ticks for which the thread has not stopped yet.
         owed: u64,
     },
-    Timer {
-        interrupted: bool,
-    },
+    Timer(Timer),
 }
 
 pub(in crate::sample) struct Tracer {
     shared: Arc<Shared>,
+    /// The first process, with which the recording ends.
     pid: u32,
     period: Duration,
-    /// `None` until the program starts, or if it handles all of [`SIGNALS`] itself.
-    signal: Option<c_int>,
-    threads: HashMap<u32, Trigger>,
+    processes: HashMap<u32, Traced>,
+    threads: HashMap<u32, Thread>,
     /// The descriptors of all the clocks there have been: a signal can outlive its clock.
     clock_files: HashSet<RawFd>,
     /// The threads that have been let go in this round.
     served: HashSet<u32>,
-    collector: Collector,
     /// A thread is not traced from birth if its maker was seized while making it, so look once more.
-    seize_again: Option<Process>,
+    seize_again: Vec<Process>,
     ending: bool,
     _wake_on_sigchld: SigchldHandler,
 }
@@ -63,29 +62,61 @@ pub(in crate::sample) struct Tracer {
 impl Tracer {
     pub fn attach(process: Process, shared: Arc<Shared>) -> Result<Self, Error> {
         let mut tracer = Self::new(process.pid, shared)?;
-        tracer.begin_program(&process)?;
+        tracer.shared.tally().name.clone_from(&process.name);
+        let traced = Traced::attached(&process, &tracer.shared)?;
+        tracer.processes.insert(process.pid, traced);
         tracer.seize_threads(&process)?;
-        tracer.seize_again = Some(process);
+        tracer.seize_again.push(process);
+        tracer.seize_descendants();
+        tracer.watch_before_timing();
         Ok(tracer)
     }
 
-    fn seize_threads(&mut self, process: &Process) -> Result<(), Error> {
-        let mut seized: Vec<u32> = Vec::new();
-        ptrace::despite_exec(self.pid, || {
-            ptrace::seize_all(process, Self::options(), |tid| seized.push(tid))
-        })??;
-        for tid in seized {
-            if !self.threads.contains_key(&tid) {
-                self.add_thread(tid, procfs::signals_held(tid));
+    fn seize_descendants(&mut self) {
+        let family = if self.shared.options.subprocesses { procfs::family(self.pid) } else { Vec::new() };
+        for (pid, _) in family {
+            if !self.processes.contains_key(&pid) {
+                let seized =
+                    Process::open(pid).and_then(|process| self.seize_threads(&process).map(|()| process));
+                self.seize_again.extend(self.shared.unless_left_out(seized));
             }
         }
-        Ok(())
+    }
+
+    fn seize_threads(&mut self, process: &Process) -> Result<(), Error> {
+        let (mut seized, options) = (Vec::<u32>::new(), self.options());
+        let result =
+            ptrace::despite_exec(process.pid, || ptrace::seize_all(process, options, |tid| seized.push(tid)));
+        for tid in seized {
+            if !self.threads.contains_key(&tid) {
+                self.add_thread(process.pid, tid, procfs::signals_held(tid));
+            }
+        }
+        result?
+    }
+
+    /// A thread that is in a long write is seen asleep in it within moments, and is then spared.
+    fn watch_before_timing(&mut self) {
+        const WATCH: Duration = Duration::from_millis(20);
+        let start = Instant::now();
+        while self.has_timers() && start.elapsed() < WATCH {
+            for (&tid, thread) in &mut self.threads {
+                if let Trigger::Timer(timer) = &mut thread.trigger {
+                    timer.look(tid);
+                }
+            }
+            std::thread::sleep(WATCH / 200);
+        }
+    }
+
+    fn has_timers(&self) -> bool {
+        self.threads.values().any(|thread| matches!(thread.trigger, Trigger::Timer(_)))
     }
 
     /// Attaches to a child of ours that has yet to run its program.
     pub fn before_exec(pid: u32, shared: Arc<Shared>) -> Result<Self, Error> {
         let tracer = Self::new(pid, shared)?;
-        ptrace::seize_all(&Process::open(pid)?, Self::options(), |_| ())?;
+        ptrace::seize_all(&Process::open(pid)?, tracer.options(), |_| ())?;
         Ok(tracer)
     }
 
@@ -104,8 +135,13 @@ impl Tracer {
         }
     }
 
-    fn options() -> Options {
-        Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_TRACEEXEC
+    fn options(&self) -> Options {
+        let mut options = Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_TRACEEXEC;
+        options.set(
+            Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK,
+            self.shared.options.subprocesses,
+        );
+        options
     }
 
     fn new(pid: u32, shared: Arc<Shared>) -> Result<Self, Error> {
@@ -115,51 +151,37 @@ impl Tracer {
             shared,
             pid,
             period: period.max(Duration::from_micros(10)),
-            signal: None,
+            processes: HashMap::default(),
             threads: HashMap::default(),
             clock_files: HashSet::default(),
             served: HashSet::default(),
-            collector: Collector::default(),
-            seize_again: None,
+            seize_again: Vec::new(),
             ending: false,
         })
     }
 
-    fn begin_program(&mut self, process: &Process) -> Result<(), Error> {
-        self.shared.tally().name.clone_from(&process.name);
-        self.collector.set_modules(
-            self.pid,
-            process.name.clone(),
-            process.modules(&Modules::default())?,
-            &self.shared,
-        );
-        let status = Status::read(process.live_thread).unwrap_or_default();
-        self.signal = SIGNALS.into_iter().find(|&signal| status.caught & bit(signal) == 0);
-        Ok(())
-    }
-
     /// `blocked` has the signals that would not stop the thread.
-    fn add_thread(&mut self, tid: u32, blocked: u64) {
-        let clock = match self.signal {
+    fn add_thread(&mut self, pid: u32, tid: u32, blocked: u64) {
+        let clock = match self.processes.entry(pid).or_insert_with(|| Traced::new(pid, &self.shared)).signal {
             _ if self.ending || self.shared.options.timer_only => Err(None),
-            None => Err(Some("the target handles both SIGURG and SIGWINCH".into())),
-            Some(signal) if blocked & bit(signal) != 0 => Err(Some(BLOCKED.into())),
-            Some(_) if self.threads.len() >= spare_files() => {
+            Err(reason) => Err(Some(reason.into())),
+            Ok(signal) if blocked & bit(signal) != 0 => Err(Some(BLOCKED.into())),
+            Ok(_) if self.threads.len() >= spare_files() => {
                 Err(Some("`ulimit -n` allows no more perf events".into()))
             }
-            Some(signal) => Clock::start(tid, self.period, signal).map_err(no_clock_reason),
+            Ok(signal) => Clock::start(tid, self.period, signal).map_err(no_clock_reason),
         };
         match clock {
             Ok(clock) => {
                 self.clock_files.insert(clock.file());
-                self.threads.insert(tid, Trigger::Clock { clock, owed: 0 });
+                self.threads.insert(tid, Thread { pid, trigger: Trigger::Clock { clock, owed: 0 } });
             }
-            Err(reason) => self.use_timer(tid, reason),
+            Err(reason) => self.use_timer(pid, tid, reason),
         }
     }
 
-    fn use_timer(&mut self, tid: u32, reason: Option<String>) {
-        self.threads.insert(tid, Trigger::Timer { interrupted: false });
+    fn use_timer(&mut self, pid: u32, tid: u32, reason: Option<String>) {
+        self.threads.insert(tid, Thread { pid, trigger: Trigger::Timer(Timer::default()) });
         let progress = &mut self.shared.tally().progress;
         progress.timer_reason = progress.timer_reason.take().or(reason);
     }
@@ -176,22 +198,24 @@ impl Tracer {
             let now = Instant::now();
             if now >= next_review {
                 self.review_clocks();
-                if let Some(process) = self.seize_again.take() {
-                    let _ = self.seize_threads(&process);
+                if !self.seize_again.is_empty() {
+                    std::mem::take(&mut self.seize_again)
+                        .iter()
+                        .for_each(|process| _ = self.seize_threads(process));
+                    self.seize_descendants();
                 }
                 next_review = now + REVIEW;
             }
-            if !self.threads.values().any(|trigger| matches!(trigger, Trigger::Timer { .. })) {
+            if !self.has_timers() {
                 self.sleep_until(next_review);
-                next_tick = Instant::now();
+                next_tick = Instant::now() + self.period.mul_f64(random_fraction());
                 continue;
             }
             if now >= next_tick {
                 let missed = ((now - next_tick).as_nanos() / self.period.as_nanos()) as u32;
                 self.tick(missed.into());
                 // Uneven steps, so as not to keep time with a loop in the target.
-                let jitter = (RandomState::new().hash_one(()) % 1000) as u32;
-                next_tick += self.period * missed + self.period * (750 + jitter / 2) / 1000;
+                next_tick += self.period * missed + self.period.mul_f64(0.75 + random_fraction() / 2.0);
             }
             self.sleep_until(next_tick.min(next_review));
         }
@@ -200,8 +224,8 @@ impl Tracer {
 
     fn drain(&mut self) {
         self.ending = true;
-        for trigger in self.threads.values_mut() {
-            if let Trigger::Clock { clock, .. } = trigger {
+        for thread in self.threads.values_mut() {
+            if let Trigger::Clock { clock, .. } = &mut thread.trigger {
                 clock.stop();
             }
         }
@@ -250,83 +274,101 @@ impl Tracer {
         match event {
             Event::Exited => {
                 self.threads.remove(&tid);
-                ptrace::reap(tid);
-                return;
+                self.processes.remove(&tid);
+                return ptrace::reap(tid);
             }
-            Event::Exec => {
-                // A thread that has taken over the main thread's id cannot be touched until then.
-                ptrace::reap(tid);
-                self.threads.clear();
-                // If the new program cannot be read, its samples count as lost or truncated.
-                self.collector.set_modules(self.pid, String::new(), Modules::default(), &self.shared);
-                let _ = Process::open(self.pid).and_then(|process| self.begin_program(&process));
-                self.add_thread(tid, procfs::signals_held(tid));
-            }
+            Event::Exec => self.begin_program(tid),
             Event::Interrupted | Event::GroupStop if !self.threads.contains_key(&tid) => {
-                if procfs::is_another_process(self.pid, tid) {
-                    ptrace::detach(tid, 0);
-                    return;
+                let pid = Status::read(tid).map_or(self.pid, |status| status.pid);
+                if pid != self.pid && !self.shared.options.subprocesses {
+                    return ptrace::detach(tid, 0);
                 }
                 // A thread is born with every signal blocked, so its mask says nothing yet.
-                self.add_thread(tid, 0);
+                self.add_thread(pid, tid, 0);
             }
             _ => {}
         }
         let is_ours = SIGNALS.contains(&event.signal())
             && ptrace::signalling_file(tid).is_some_and(|file| self.clock_files.contains(&file));
-        let due = match self.threads.get_mut(&tid) {
-            Some(Trigger::Clock { clock, owed }) if is_ours => std::mem::take(owed) + clock.take_ticks(),
-            // Any stop answers an interrupt.
-            Some(Trigger::Timer { interrupted }) => std::mem::take(interrupted).into(),
-            _ => 0,
-        };
-        let walked = (due > 0)
-            .then(|| ptrace::registers(tid))
-            .flatten()
-            .map(|at| self.collector.walk(tid, at, &self.shared));
+        let (pid, due) = self.threads.get_mut(&tid).map_or((0, 0), |Thread { pid, trigger }| match trigger {
+            Trigger::Clock { clock, owed } if is_ours => (*pid, std::mem::take(owed) + clock.take_ticks()),
+            Trigger::Clock { .. } => (*pid, 0),
+            Trigger::Timer(timer) => {
+                let stop = timer.on_stop(tid, event);
+                if stop.has_cut_write_short {
+                    self.shared.warn(format!(
+                        "thread {tid} began a blocking write just as the timer stopped it, and that may have returned a short count; \
+                         see that the program's output is whole, and use perf events or `--engine bpf`"
+                    ));
+                }
+                (*pid, stop.is_for_sample.into())
+            }
+        });
+        let mut collector =
+            self.processes.get_mut(&pid).filter(|_| due > 0).map(|traced| &mut traced.collector);
+        let walked =
+            collector.as_mut().and_then(|it| Some(it.walk(tid, ptrace::registers(tid)?, &self.shared)));
         if !is_ours {
-            ptrace::restart_wait(tid, event);
+            ptrace::restart_endless_wait(tid, event);
         }
         match event {
             Event::GroupStop => ptrace::listen(tid),
             _ => ptrace::resume(tid, if is_ours { 0 } else { event.signal() }),
         }
         self.shared.tally().progress.lost += due - u64::from(walked.is_some());
-        if let Some(walked) = walked {
-            self.collector.count(tid, walked, &self.shared);
+        if let Some((collector, walked)) = collector.zip(walked) {
+            collector.count(tid, walked, &self.shared);
         }
+    }
+
+    /// After an `exec`, a process has one thread, with the process's id.
+    fn begin_program(&mut self, pid: u32) {
+        // A thread that has taken over the main thread's id cannot be touched until then.
+        ptrace::reap(pid);
+        self.threads.retain(|_, thread| thread.pid != pid);
+        self.processes.remove(&pid);
+        if pid == self.pid {
+            self.shared.tally().name = procfs::thread_name(pid, pid).unwrap_or_default();
+        }
+        lost_privilege_warning(pid).into_iter().for_each(|warning| self.shared.warn(warning));
+        self.add_thread(pid, pid, procfs::signals_held(pid));
     }
 
     /// Interrupts the running threads that have no clock. We were too late for `missed` ticks.
     fn tick(&mut self, missed: u64) {
-        let mut lost = 0;
-        for (&tid, trigger) in &mut self.threads {
-            if let Trigger::Timer { interrupted } = trigger
-                && procfs::thread_state(self.pid, tid) == Some(b'R')
-            {
-                lost += missed + u64::from(*interrupted);
-                *interrupted = true;
-                ptrace::interrupt(tid);
+        let (mut lost, mut spared) = (0, 0);
+        for (&tid, thread) in &mut self.threads {
+            let Trigger::Timer(timer) = &mut thread.trigger else { continue };
+            match timer.tick(tid) {
+                Tick::Asleep => {}
+                Tick::Interrupted => lost += missed,
+                Tick::Behind => lost += missed + 1,
+                Tick::Spared => spared += missed + 1,
             }
         }
-        self.shared.tally().progress.lost += lost;
+        let mut tally = self.shared.tally();
+        tally.progress.lost += lost + spared;
+        tally.spared += spared;
     }
 
     /// Moves to the timer each thread whose clock ticks without stopping it.
     fn review_clocks(&mut self) {
-        let mut deaf: Vec<(u32, u64)> = Vec::new();
-        for (&tid, trigger) in &mut self.threads {
-            if let Trigger::Clock { clock, owed } = trigger {
-                *owed += clock.take_ticks();
-                if *owed > 1 && self.signal.is_some_and(|signal| procfs::signals_held(tid) & bit(signal) != 0)
-                {
-                    deaf.push((tid, *owed));
-                }
+        let mut deaf: Vec<(u32, u32, u64, &str)> = Vec::new();
+        for (&tid, Thread { pid, trigger }) in &mut self.threads {
+            let Trigger::Clock { clock, owed } = trigger else { continue };
+            let owed_before = *owed;
+            *owed += clock.take_ticks();
+            let signal = self.processes.get(pid).and_then(|traced| traced.signal.ok());
+            if *owed > 1 && signal.is_some_and(|signal| procfs::signals_held(tid) & bit(signal) != 0) {
+                deaf.push((*pid, tid, *owed, BLOCKED));
+            } else if owed_before > 0 && *owed > owed_before {
+                // It has run its own code since a signal that was due a whole review ago.
+                deaf.push((*pid, tid, *owed, NOT_DELIVERED));
             }
         }
-        for (tid, owed) in deaf {
+        for (pid, tid, owed, reason) in deaf {
             self.shared.tally().progress.lost += owed;
-            self.use_timer(tid, Some(BLOCKED.into()));
+            self.use_timer(pid, tid, Some(reason.into()));
         }
     }
 }
@@ -343,10 +385,6 @@ fn no_clock_reason(error: io::Error) -> Option<String> {
         ),
         _ => Some(format!("no perf event could be opened: {error}")),
     }
-}
-
-fn bit(signal: c_int) -> u64 {
-    1 << (signal - 1)
 }
 
 struct SigchldHandler(signal_hook::SigId);

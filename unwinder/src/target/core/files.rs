@@ -11,29 +11,23 @@ use crate::target::modules::VDSO;
 use crate::target::source::{Mapping, PAGE};
 use crate::target::{Error, Files};
 
+type Page = [u8; PAGE as usize];
+
 impl Core {
     pub(super) fn add_files(&mut self, mut layout: Layout, files: &Files) -> Result<(), Error> {
         if layout.files.is_empty() {
             self.guess_layout(&mut layout, files)?;
         }
         layout.files.retain(|file| is_pages(&file.range));
-        let executable =
-            layout.files.iter().find(|file| layout.entry.is_some_and(|entry| file.range.contains(&entry)));
-        let executable = executable.map(|file| file.path.clone());
+        let is_executable =
+            |file: &&Mapping| layout.executable.iter().any(|address| file.range.contains(address));
+        let executable = layout.files.iter().find(is_executable).cloned();
+        let inodes = self.open_modules(&layout.files, executable.as_ref(), files)?;
         let mut by_start: BTreeMap<u64, Mapping> = std::mem::take(&mut self.mappings)
             .into_iter()
             .map(|mapping| (mapping.range.start, mapping))
             .collect();
-        let mut inodes: BTreeMap<PathBuf, u64> = BTreeMap::new();
-        for file in layout.files {
-            let inode = match inodes.get(&file.path) {
-                Some(&inode) => inode,
-                None => {
-                    let elf = self.open_module(&file, executable.as_ref() == Some(&file.path), files)?;
-                    self.files.push(elf.map(Arc::new));
-                    *inodes.entry(file.path.clone()).or_insert(self.files.len() as u64)
-                }
-            };
+        for (file, inode) in layout.files.into_iter().zip(inodes) {
             // gdb writes no segment for code that is as in its file.
             let mapping = by_start.entry(file.range.start).or_insert_with(|| {
                 let is_code =
@@ -55,47 +49,115 @@ impl Core {
         Ok(())
     }
 
-    /// `first` is the file's first mapping. Only a missing executable is an error.
+    /// Returns the inode of each of `mapped`. Only a missing executable is an error.
+    ///
+    /// One path can stand for several files, as after an upgrade. So a mapping that starts with another
+    /// header than those before it starts another file.
+    fn open_modules(
+        &mut self,
+        mapped: &[Mapping],
+        executable: Option<&Mapping>,
+        files: &Files,
+    ) -> Result<Vec<u64>, Error> {
+        const HEADER: usize = 1024;
+        let mut distinct: Vec<(&Mapping, Option<Page>)> = Vec::new();
+        let mut by_header: BTreeMap<(&Path, bool, Option<Vec<u8>>), usize> = BTreeMap::new();
+        let mut latest: BTreeMap<(&Path, bool), usize> = BTreeMap::new();
+        let mut places: Vec<Option<usize>> = Vec::new();
+        for file in mapped {
+            let (name, page) = (
+                (&*file.path, file.deleted),
+                (file.offset == 0).then(|| self.first_page(file.range.start)).flatten(),
+            );
+            if page.is_some() {
+                let place = *by_header
+                    .entry((name.0, name.1, page.map(|page| page[..HEADER].to_vec())))
+                    .or_insert_with(|| {
+                        distinct.push((file, page));
+                        distinct.len() - 1
+                    });
+                latest.insert(name, place);
+            }
+            places.push(latest.get(&name).copied());
+        }
+        // A piece may be mapped below its file's header, and a core may lack a header.
+        let place_of = |(file, place): (&'_ Mapping, Option<usize>)| {
+            place.or_else(|| latest.get(&(&*file.path, file.deleted)).copied())
+        };
+        let mut places: Vec<Option<usize>> = mapped.iter().zip(places).map(place_of).collect();
+        for (file, place) in mapped.iter().zip(&mut places).filter(|(_, place)| place.is_none()) {
+            *place = Some(*latest.entry((&file.path, file.deleted)).or_insert_with(|| {
+                distinct.push((file, None));
+                distinct.len() - 1
+            }));
+        }
+        let executable =
+            mapped.iter().position(|file| Some(file) == executable).and_then(|index| places[index]);
+
+        // A program that was started through its loader is not the executable that the kernel knew.
+        let is_given = |page: &Option<Page>| {
+            page.zip(files.executable.as_ref())
+                .is_some_and(|(page, path)| open_matching(path, Some(&page)).is_ok())
+        };
+        let given = distinct.iter().position(|(_, page)| is_given(page)).or(executable);
+        for (place, (first, page)) in distinct.into_iter().enumerate() {
+            let candidates = match &files.executable {
+                Some(path) if given == Some(place) => vec![path.clone()],
+                _ => files.places(None, &first.path),
+            };
+            let elf = match self.open_module(first, page.as_ref(), &candidates) {
+                Ok(elf) => elf,
+                Err(problem) if given == Some(place) => return Err(Error::Executable { problem }),
+                Err(problem) => {
+                    self.warnings.extend(page.map(|_| format!(
+                        "{problem}, so its names are missing, and perhaps its frames and continuations; give the process's files with --sysroot"
+                    )));
+                    None
+                }
+            };
+            self.files.push(elf.map(Arc::new));
+        }
+        Ok(places.into_iter().map(|place| place.map_or(0, |place| place as u64 + 1)).collect())
+    }
+
+    /// `first` is the file's first mapping, and `loaded` what that starts with. `None` if it is no module.
     fn open_module(
         &mut self,
         first: &Mapping,
-        is_executable: bool,
-        files: &Files,
-    ) -> Result<Option<Elf>, Error> {
-        let loaded = self.first_page(first.range.start).filter(|_| first.offset == 0);
-        if loaded.is_some_and(|page| elf::check_identity(&page).is_err()) {
+        loaded: Option<&Page>,
+        candidates: &[PathBuf],
+    ) -> Result<Option<Elf>, String> {
+        if loaded.is_some_and(|page| elf::check_identity(page).is_err()) {
             return Ok(None);
         }
-        let places = match &files.executable {
-            Some(given) if is_executable => vec![given.clone()],
-            _ => files.places(None, &first.path),
-        };
         let mut problems: Vec<Unusable> = Vec::new();
         let open = |path: &PathBuf| {
-            open_matching(path, loaded.as_ref().map(|page| &page[..]))
-                .map_err(|problem| problems.push(problem))
-                .ok()
+            let opened = open_matching(path, loaded.map(|page| &page[..])).and_then(|elf| {
+                let is_unproven = loaded.is_none() || elf.build_id().is_none();
+                if is_unproven && first.deleted && *path == first.path {
+                    return Err(Unusable::Different(format!(
+                        "{} was replaced while the process ran",
+                        path.display()
+                    )));
+                }
+                Ok(elf)
+            });
+            opened.map_err(|problem| problems.push(problem)).ok()
         };
-        if let Some(elf) = places.iter().find_map(open) {
-            if loaded.is_none() {
-                self.warnings.push(format!(
-                    "the core lacks the build id of {}; if that file has changed since, its frames are wrong",
-                    first.path.display()
-                ));
-            }
-            return Ok(Some(elf));
+        let Some(elf) = candidates.iter().find_map(open) else {
+            return problems.into_iter().max().map_or(Ok(None), |problem| Err(problem.into_problem()));
+        };
+        let is_newer = elf.metadata.as_ref().and_then(|file| file.modified().ok()) > self.written_at;
+        if loaded.is_none() || (elf.build_id().is_none() && is_newer) {
+            self.warnings.push(format!(
+                "the core lacks the build id of {}; if that file has changed since, its frames are wrong",
+                first.path.display()
+            ));
         }
-        match problems.into_iter().max().map(Unusable::into_problem) {
-            Some(problem) if is_executable => return Err(Error::Executable { problem }),
-            Some(problem) if loaded.is_some() => self.warnings.push(format!(
-                "{problem}, so its frames and any continuations are missing; give the process's files with --sysroot"
-            )),
-            _ => {}
-        }
-        Ok(None)
+        Ok(Some(elf))
     }
 
-    fn first_page(&self, start: u64) -> Option<[u8; PAGE as usize]> {
+    fn first_page(&self, start: u64) -> Option<Page> {
         let mut page = [0; PAGE as usize];
         (self.read_ranges(&[start..start + PAGE], &mut page) == page.len()).then_some(page)
     }
@@ -120,7 +182,7 @@ impl Core {
                 ..Mapping::default()
             });
         }
-        layout.entry = Some(start);
+        layout.executable = vec![start];
         if self.name.is_empty() {
             self.name = path.file_name().unwrap_or_default().to_string_lossy().into();
         }

@@ -1,9 +1,10 @@
 //! The notes in a core file, as the kernel lays them out for x86-64, and the one that we add.
 
-use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
+use crate::cfi::row::{ARGUMENTS, RIP, RSP};
+use crate::target::sleep::Call;
 use crate::target::source::{Mapping, PAGE, word_at};
 use crate::walk::Registers;
 
@@ -12,6 +13,7 @@ pub(crate) const STATUS: u32 = 1;
 pub(crate) const FLOAT_REGISTERS: u32 = 2;
 pub(crate) const PROCESS: u32 = 3;
 pub(crate) const AUXILIARY_VECTOR: u32 = 6;
+pub(crate) const SIGNAL: u32 = 0x5349_4749;
 pub(crate) const FILES: u32 = 0x4649_4c45;
 
 /// See "Cores" in `docs/formats.md`.
@@ -32,6 +34,7 @@ impl UserRegisters {
     const SYSTEM_CALL: usize = 15;
     const CODE_SEGMENT: usize = 17;
     const STACK_SEGMENT: usize = 20;
+    pub const THREAD_POINTER: usize = 21;
 
     /// Registers that are not known become zero.
     pub fn from_walk(registers: &Registers) -> Self {
@@ -39,6 +42,18 @@ impl UserRegisters {
         (0..).zip(Self::PLACES).for_each(|(number, place)| all[place] = registers.get(number).unwrap_or(0));
         (all[Self::SYSTEM_CALL], all[Self::CODE_SEGMENT], all[Self::STACK_SEGMENT]) = (u64::MAX, 0x33, 0x2b);
         Self(all)
+    }
+
+    /// The system call that the thread is entering or leaving. Its number is negative if there is none.
+    pub fn call(&self) -> Call {
+        let get = |number: u8| self.0[Self::PLACES[usize::from(number)]];
+        let number = self.0[Self::SYSTEM_CALL].cast_signed();
+        Call { number, arguments: ARGUMENTS.map(get), sp: get(RSP), pc: get(RIP) }
+    }
+
+    /// What that call returns.
+    pub fn result(&self) -> i64 {
+        self.0[Self::PLACES[0]].cast_signed()
     }
 
     /// `None` in 32-bit code.
@@ -73,12 +88,27 @@ fn put_text(field: &mut [u8], len: usize, text: &[u8]) {
 }
 
 const STATUS_SIZE: usize = 336;
+const STATUS_SIGNAL: usize = 12;
 const STATUS_TID: usize = 32;
 const STATUS_REGISTERS: usize = 112;
 
 pub(crate) fn read_status(note: &[u8]) -> Option<(u32, UserRegisters)> {
     let registers = UserRegisters(std::array::from_fn(|index| word_at(note, STATUS_REGISTERS + 8 * index)));
     (note.len() == STATUS_SIZE).then(|| (id_at(note, STATUS_TID), registers))
+}
+
+/// The signal that a status names, or 0.
+pub(crate) fn read_signal_number(status: &[u8]) -> i32 {
+    (word_at(status, STATUS_SIGNAL) as u16).into()
+}
+
+/// From a `siginfo_t`, its signal and the address of the fault. A signal that was sent has none, and nor
+/// has a general protection fault.
+pub(crate) fn read_fault(note: &[u8]) -> Option<(i32, u64)> {
+    use libc::{SI_KERNEL, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP};
+    let (number, code) = (id_at(note, 0).cast_signed(), id_at(note, 8).cast_signed());
+    let is_fault = matches!(number, SIGSEGV | SIGBUS | SIGILL | SIGFPE | SIGTRAP | SIGSYS);
+    (is_fault && (1..SI_KERNEL).contains(&code)).then(|| (number, word_at(note, 16)))
 }
 
 pub(crate) fn write_status(tid: u32, registers: &UserRegisters) -> [u8; STATUS_SIZE] {
@@ -110,8 +140,8 @@ pub(crate) fn read_files(note: &[u8]) -> Vec<Mapping> {
     let paths = note.get(16 + 24 * count..).unwrap_or_default().split(|&byte| byte == 0);
     let mapping = |(index, path): (usize, &[u8])| {
         let [start, end, page] = [16, 24, 32].map(|offset| word_at(note, offset + 24 * index));
-        let path = OsStr::from_bytes(path.strip_suffix(b" (deleted)").unwrap_or(path)).into();
-        Mapping { range: start..end, offset: page.wrapping_mul(word_at(note, 8)), path, ..Mapping::default() }
+        Mapping { range: start..end, offset: page.wrapping_mul(word_at(note, 8)), ..Mapping::default() }
+            .with_path(path)
     };
     paths.take(count).enumerate().map(mapping).collect()
 }
@@ -120,7 +150,12 @@ pub(crate) fn write_files(files: &[&Mapping]) -> Vec<u8> {
     let places = files.iter().flat_map(|file| [file.range.start, file.range.end, file.offset / PAGE]);
     let mut note: Vec<u8> =
         [files.len() as u64, PAGE].into_iter().chain(places).flat_map(u64::to_le_bytes).collect();
-    note.extend(files.iter().flat_map(|file| file.path.as_os_str().as_bytes().iter().chain(&[0])));
+    for file in files {
+        note.extend(
+            [file.path.as_os_str().as_bytes(), if file.deleted { Mapping::DELETED } else { b"" }, b"\0"]
+                .concat(),
+        );
+    }
     note
 }
 

@@ -1,5 +1,7 @@
 //! A core file, from the kernel, from gdb or from us.
 
+mod compressed;
+mod contents;
 mod files;
 pub(crate) mod format;
 pub(crate) mod write;
@@ -9,17 +11,16 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use object::elf::{self as constants, FileHeader64};
 use object::read::elf::{FileHeader, NoteIterator, ProgramHeader};
 use object::{LittleEndian as LE, ReadCache, ReadRef};
 
-use self::format::Extras;
+use self::format::{Extras, UserRegisters};
 use super::source::{Mapping, PAGE, holding, word_at};
 use super::{Error, Files, resident};
 use crate::elf::{self, Elf};
-use crate::walk::Registers;
 
 const MAX_NOTES: u64 = 1 << 30;
 const MAX_SEGMENTS: u32 = 1 << 22;
@@ -33,12 +34,21 @@ struct Stored {
 pub(crate) struct Thread {
     pub tid: u32,
     pub name: Option<String>,
-    pub registers: Option<Registers>,
+    pub registers: UserRegisters,
+}
+
+/// The signal that a process died of.
+#[derive(Clone, Copy)]
+pub(crate) struct Death {
+    pub signal: i32,
+    pub tid: u32,
+    pub address: Option<u64>,
 }
 
 pub(crate) struct Core {
     file: File,
     len: u64,
+    written_at: Option<SystemTime>,
     /// By address.
     stored: Vec<Stored>,
     /// By address. An inode is a place in `files`, counted from 1.
@@ -49,6 +59,7 @@ pub(crate) struct Core {
     pub threads: Vec<Thread>,
     /// The process's `CLOCK_MONOTONIC`.
     pub now: Option<Duration>,
+    pub death: Option<Death>,
     pub is_from_gdb: bool,
     pub is_truncated: bool,
     pub warnings: Vec<String>,
@@ -58,7 +69,8 @@ pub(crate) struct Core {
 #[derive(Default)]
 struct Layout {
     files: Vec<Mapping>,
-    entry: Option<u64>,
+    /// Addresses in the executable: its entry point, and its program headers.
+    executable: Vec<u64>,
     vdso: Option<u64>,
 }
 
@@ -66,14 +78,21 @@ impl Core {
     pub fn open(path: &Path, files: &Files) -> Result<Self, Error> {
         let fail = |cause: String| Error::Core { path: path.into(), cause };
         let metadata = path.metadata().map_err(|cause| fail(cause.to_string()))?;
-        let len = Some(metadata.len())
-            .filter(|_| metadata.is_file())
-            .ok_or_else(|| fail("it is not a regular file".into()))?;
+        if !metadata.is_file() {
+            return Err(fail("it is not a regular file".into()));
+        }
         let file = File::open(path).map_err(|cause| fail(cause.to_string()))?;
+        let (file, damage) = match compressed::unpack(&file).transpose().map_err(fail)? {
+            Some(unpacked) => (unpacked.file, unpacked.damage),
+            None => (file, None),
+        };
+        let len = file.metadata().map_err(|cause| fail(cause.to_string()))?.len();
+        let damage = damage.map(|cause| format!("the core's compression is damaged or cut short ({cause}), so stacks may be missing or wrong; copy it again"));
         let headers = ReadCache::new(file.try_clone().map_err(|cause| fail(cause.to_string()))?);
         let mut core = Self {
             file,
             len,
+            written_at: metadata.modified().ok(),
             stored: Vec::new(),
             mappings: Vec::new(),
             files: Vec::new(),
@@ -81,9 +100,10 @@ impl Core {
             name: String::new(),
             threads: Vec::new(),
             now: None,
+            death: None,
             is_from_gdb: false,
             is_truncated: false,
-            warnings: Vec::new(),
+            warnings: Vec::from_iter(damage),
         };
         let layout = core.read_headers(&headers).map_err(fail)?;
         core.add_files(layout, files)?;
@@ -134,6 +154,16 @@ impl Core {
                 self.len
             ));
         }
+        if count > MAX_SEGMENTS || room == 0 {
+            self.warnings.push(format!(
+                "the core has more than {MAX_SEGMENTS} segments or {} GiB of notes, and the rest is left out; it is probably damaged",
+                MAX_NOTES >> 30
+            ));
+        }
+        // gdb names the signal with which it has stopped a process that lives on.
+        self.death.take_if(|death| {
+            !dumps_core(death.signal) || (self.is_from_gdb && death.signal == libc::SIGTRAP)
+        });
         let is_ours = extras.is_some();
         let Extras { now, mut thread_names } = extras.unwrap_or_default();
         self.now = now;
@@ -174,11 +204,20 @@ impl Core {
             let value = note.desc();
             match (note.name(), note.n_type(LE).0) {
                 (format::KERNEL, format::STATUS) => {
-                    self.threads.extend(format::read_status(value).map(|(tid, all)| Thread {
-                        tid,
-                        name: None,
-                        registers: all.for_walk(),
-                    }))
+                    let Some((tid, registers)) = format::read_status(value) else { continue };
+                    // The thread that took the signal comes first.
+                    if self.threads.is_empty() {
+                        self.death =
+                            Some(Death { signal: format::read_signal_number(value), tid, address: None });
+                    }
+                    self.threads.push(Thread { tid, name: None, registers });
+                }
+                (format::KERNEL, format::SIGNAL) if self.threads.len() == 1 => {
+                    if let Some((death, (signal, address))) =
+                        self.death.as_mut().zip(format::read_fault(value))
+                    {
+                        death.address = (signal == death.signal).then_some(address);
+                    }
                 }
                 (format::KERNEL, format::PROCESS) => (self.pid, self.name) = format::read_process(value),
                 (format::KERNEL, format::FILES) => layout.files = format::read_files(value),
@@ -186,7 +225,9 @@ impl Core {
                     let find = |key: u64| {
                         value.chunks(16).find(|pair| word_at(pair, 0) == key).map(|pair| word_at(pair, 8))
                     };
-                    (layout.entry, layout.vdso) = (find(libc::AT_ENTRY), find(libc::AT_SYSINFO_EHDR));
+                    layout.executable =
+                        [libc::AT_ENTRY, libc::AT_PHDR].into_iter().filter_map(find).collect();
+                    layout.vdso = find(libc::AT_SYSINFO_EHDR);
                 }
                 (format::OURS, format::EXTRAS) => {
                     let newer = |version: u64| {
@@ -258,6 +299,14 @@ impl Core {
         }
         found
     }
+}
+
+fn dumps_core(number: i32) -> bool {
+    use libc::*;
+    matches!(
+        number,
+        SIGQUIT | SIGILL | SIGTRAP | SIGABRT | SIGBUS | SIGFPE | SIGSEGV | SIGXCPU | SIGXFSZ | SIGSYS
+    )
 }
 
 /// Whether a process can have such a mapping.

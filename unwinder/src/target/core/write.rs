@@ -8,23 +8,26 @@ use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 
+use foldhash::HashSet;
 use object::elf::{EM_X86_64, ET_CORE, PF_R, PF_W, PF_X, PT_LOAD, PT_NOTE};
 
 use super::Stored;
+use super::compressed::write_sparse;
+use super::contents::{Origin, gaps, worth_keeping};
 use super::format::{self, Extras, KERNEL, UserRegisters, add_note};
-use crate::symbols::open_regular;
-use crate::target::modules::VDSO;
-use crate::target::pause::PausedThread;
+use crate::target::files::open_backing;
+use crate::target::pause::{Expiry, Moment, PausedThread, State};
 use crate::target::procfs::{self, Usage};
 use crate::target::source::{Mapping, PAGE, Source, holding};
-use crate::target::{Process, ptrace, resident};
+use crate::target::{Process, resident, sleep};
 use crate::walk::Registers;
 
 const HEADER_SIZE: u64 = 64;
 const PROGRAM_HEADERS: u64 = 2 * HEADER_SIZE;
 const PROGRAM_HEADER_SIZE: u64 = 56;
+/// How much is written at once.
+const MAX_RUN: usize = 1 << 20;
 
 pub(crate) struct Writer<'a> {
     file: &'a File,
@@ -34,39 +37,136 @@ pub(crate) struct Writer<'a> {
     end: u64,
 }
 
-impl<'a> Writer<'a> {
-    /// Copies the memory and the threads. Call it on the tracer's thread.
-    pub fn copy(file: &'a File, process: &Process, threads: &[PausedThread]) -> io::Result<Self> {
-        let tid = threads.first().map_or(process.pid, |thread| thread.tid);
+/// A core that has what must be read while its process is paused.
+pub(crate) struct Copied<'a> {
+    writer: Writer<'a>,
+    tid: u32,
+    /// Where the notes go, those of the process, and those of each thread.
+    notes_offset: u64,
+    notes: Vec<u8>,
+    thread_notes: Vec<(u32, Vec<u8>)>,
+    /// The pages that are still to be read from files.
+    unread: Vec<(Usage, Vec<Range<u64>>)>,
+    /// How many bytes may be missing.
+    missing: u64,
+}
+
+impl<'a> Copied<'a> {
+    /// `tops` has the registers of each thread of `moment`, as far as they are known.
+    pub fn new(
+        file: &'a File,
+        process: &Process,
+        (tid, moment): (u32, &Moment),
+        tops: impl Iterator<Item = Option<Registers>>,
+    ) -> io::Result<Self> {
+        file.set_len(0)?;
         let (source, mut usage) = (Source::Live(tid), procfs::usage(tid)?);
         usage.retain(|usage| usage.mapping.range.start.cast_signed() >= 0);
-        let notes = notes(process, tid, threads, &usage)?;
-        let end = PROGRAM_HEADERS + PROGRAM_HEADER_SIZE * (usage.len() as u64 + 2);
-        let mut writer = Self { file, stored: Vec::new(), headers: Vec::new(), end };
-        writer.add_notes(&notes)?;
+        let notes = process_notes(process, tid, &moment.threads, &usage)?;
+        let thread_notes: Vec<(u32, Vec<u8>)> = moment
+            .threads
+            .iter()
+            .zip(tops)
+            .map(|(thread, top)| (thread.tid, thread_notes(thread, top)))
+            .collect();
+        let notes_offset = PROGRAM_HEADERS + PROGRAM_HEADER_SIZE * (usage.len() as u64 + 2);
+        let notes_size = notes.len() + thread_notes.iter().map(|(_, notes)| notes.len()).sum::<usize>();
+        let end = (notes_offset + notes_size as u64).next_multiple_of(PAGE);
+        let mut writer = Writer { file, stored: Vec::new(), headers: Vec::new(), end };
 
-        let (mut whole, mut if_resident) = (Vec::<Range<u64>>::new(), Vec::<Range<u64>>::new());
-        writer.end = writer.end.next_multiple_of(PAGE);
-        for usage in &usage {
-            let (mapping, mut kept) = (&usage.mapping, worth_keeping(usage));
-            if mapping.shared && !kept.is_empty() {
-                match shared_pages(tid, mapping) {
-                    Some(pages) => whole.extend(pages),
-                    None => kept.end = kept.start,
+        let modules: HashSet<u64> =
+            usage.iter().filter(|usage| usage.mapping.executable).map(|usage| usage.mapping.inode).collect();
+        let (mut if_resident, mut from_files) = (Vec::<Range<u64>>::new(), Vec::<(Usage, Range<u64>)>::new());
+        let mut unopened: Vec<Range<u64>> = Vec::new();
+        for usage in usage {
+            let kept = worth_keeping(&usage, modules.contains(&usage.mapping.inode));
+            writer
+                .add_header(Some(&usage.mapping), kept.as_ref().map_or(0, |(kept, _)| kept.end - kept.start));
+            match kept {
+                None => {}
+                Some((kept, Origin::Process)) => writer.copy_pages(&source, &[kept], &moment.expiry)?,
+                Some((kept, Origin::ResidentPages)) => if_resident.push(kept),
+                Some((kept, Origin::ResidentPagesThenFile)) => {
+                    if_resident.push(kept.clone());
+                    from_files.push((usage, kept));
                 }
-            } else if !kept.is_empty() {
-                let is_anonymous = mapping.inode == 0 && mapping.path != Path::new(VDSO);
-                if is_anonymous { &mut if_resident } else { &mut whole }.push(kept.clone());
+                Some((kept, Origin::SharedFile)) => match open_backing(tid, &usage.mapping) {
+                    Some(shared) => writer.copy_file(&shared, &usage.mapping, kept)?,
+                    None => {
+                        if_resident.push(kept.clone());
+                        unopened.push(kept);
+                    }
+                },
             }
-            writer.add_header(Some(mapping), kept.end - kept.start);
         }
-        writer.copy_pages(&source, &whole)?;
-        writer.copy_pages(&source, &source.resident(&if_resident))?;
-        Ok(writer)
+        let resident = source.resident(&if_resident);
+        writer.copy_pages(&source, &resident, &moment.expiry)?;
+        let missing = size(&Vec::from_iter(unopened.into_iter().flat_map(|kept| gaps(kept, &resident))));
+        let unread = from_files.into_iter().map(|(usage, kept)| (usage, gaps(kept, &resident))).collect();
+        Ok(Self { writer, tid, notes_offset, notes, thread_notes, unread, missing })
     }
 
-    fn copy_pages(&self, source: &Source, ranges: &[Range<u64>]) -> io::Result<()> {
-        const MAX_RUN: usize = 1 << 20;
+    /// Call it once the process runs again. The `moved` threads are left out, since their stacks in the
+    /// core are from another time than their registers.
+    pub fn complete(mut self, moved: &[u32], warnings: &mut Vec<String>) -> io::Result<Writer<'a>> {
+        /// So much of a file that we cannot open may be brought into the process.
+        const MAX_BROUGHT_IN: u64 = 16 << 20;
+        for (Usage { mapping, is_supplied, .. }, pages) in
+            self.unread.iter().filter(|(_, pages)| !pages.is_empty())
+        {
+            match open_backing(self.tid, mapping) {
+                Some(file) => {
+                    pages.iter().try_for_each(|pages| self.writer.copy_file(&file, mapping, pages.clone()))?
+                }
+                None if *is_supplied || size(pages) > MAX_BROUGHT_IN => self.missing += size(pages),
+                None => self.writer.copy_pages(&Source::Live(self.tid), pages, &Expiry::default())?,
+            }
+        }
+        if self.missing > 0 {
+            warnings.push(format!(
+                "the core has zeroes for {} KiB of shared or deleted files that the process has not touched; run as root to have them",
+                self.missing >> 10
+            ));
+        }
+        warnings.extend(moved.iter().map(|tid| {
+            format!("the core lacks thread {tid}, which moved while memory was copied; try again")
+        }));
+
+        let threads = self.thread_notes.iter().filter(|(tid, _)| !moved.contains(tid));
+        self.notes.extend(threads.flat_map(|(_, notes)| notes));
+        let mut first = Writer { end: self.notes_offset, ..self.writer.without_contents(Vec::new()) };
+        first.add_notes(&self.notes)?;
+        self.writer.headers.splice(..0, first.headers);
+        Ok(self.writer)
+    }
+}
+
+fn size(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().map(|range| range.end - range.start).sum()
+}
+
+impl Writer<'_> {
+    fn without_contents(&self, headers: Vec<u8>) -> Self {
+        Self { file: self.file, stored: Vec::new(), headers, end: self.end }
+    }
+
+    /// Copies these `addresses` of `mapping` from its file, less the file's holes.
+    fn copy_file(&self, file: &File, mapping: &Mapping, addresses: Range<u64>) -> io::Result<()> {
+        let Some(in_core) = self.offset_of(addresses.start) else { return Ok(()) };
+        let in_file = mapping.offset.saturating_add(addresses.start - mapping.range.start);
+        let mut buffer: Vec<u8> = Vec::new();
+        for data in resident::in_file(file, in_file..in_file.saturating_add(addresses.end - addresses.start))
+        {
+            for offset in data.clone().step_by(MAX_RUN) {
+                buffer.resize(MAX_RUN.min((data.end - offset) as usize), 0);
+                let read = file.read_at(&mut buffer, offset)?;
+                write_sparse(self.file, &buffer[..read], in_core + (offset - in_file))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn copy_pages(&self, source: &Source, ranges: &[Range<u64>], expiry: &Expiry) -> io::Result<()> {
         let (mut start, mut run, mut result) = (0, Vec::<u8>::new(), Ok(()));
         source.scan(ranges, |address, page| {
             let Some(offset) = self.offset_of(address).filter(|_| page != [0; PAGE as usize]) else {
@@ -78,7 +178,7 @@ impl<'a> Writer<'a> {
                 start = offset;
             }
             run.extend(page);
-            if result.is_ok() { 0 } else { u64::MAX }
+            if result.is_ok() && !expiry.has_passed() { 0 } else { u64::MAX }
         });
         result.and_then(|()| self.file.write_all_at(&run, start))
     }
@@ -95,8 +195,7 @@ impl<'a> Writer<'a> {
 
     /// Adds threads, with ids from [`format::FIRST_CONTINUATION`], and then the headers.
     pub fn finish(&self, threads: &[Registers]) -> io::Result<()> {
-        let mut last =
-            Self { file: self.file, stored: Vec::new(), headers: self.headers.clone(), end: self.end };
+        let mut last = self.without_contents(self.headers.clone());
         let mut notes: Vec<u8> = Vec::new();
         for (tid, registers) in (format::FIRST_CONTINUATION..).zip(threads) {
             add_note(
@@ -142,32 +241,12 @@ impl<'a> Writer<'a> {
     }
 }
 
-/// As the kernel decides by default: what no file has, and the first page of a file for its build id.
-fn worth_keeping(&Usage { ref mapping, has_own_pages, excluded }: &Usage) -> Range<u64> {
-    let Range { start, end } = mapping.range;
-    let has_file = mapping.inode != 0 && (!mapping.shared || mapping.path.is_file());
-    match () {
-        () if excluded || !mapping.readable => start..start,
-        () if has_own_pages || !has_file => start..end,
-        () if mapping.offset == 0 && !mapping.shared => start..start + PAGE,
-        () => start..start,
-    }
-}
-
-/// The pages of shared memory that any process has written. Reading the others would allocate them.
-/// Only root may ask.
-fn shared_pages(tid: u32, mapping: &Mapping) -> Option<Vec<Range<u64>>> {
-    let Range { start, end } = mapping.range;
-    let file = open_regular(Path::new(&format!("/proc/{tid}/map_files/{start:x}-{end:x}")))?;
-    let address = |offset: u64| start + (offset - mapping.offset).next_multiple_of(PAGE);
-    Some(
-        resident::in_file(&file, mapping.offset..mapping.offset.checked_add(end - start)?)
-            .map(|data| address(data.start)..address(data.end))
-            .collect(),
-    )
-}
-
-fn notes(process: &Process, tid: u32, threads: &[PausedThread], usage: &[Usage]) -> io::Result<Vec<u8>> {
+fn process_notes(
+    process: &Process,
+    tid: u32,
+    threads: &[PausedThread],
+    usage: &[Usage],
+) -> io::Result<Vec<u8>> {
     let mut arguments = fs::read(format!("/proc/{tid}/cmdline"))?;
     arguments.iter_mut().filter(|byte| **byte == 0).for_each(|byte| *byte = b' ');
     let files: Vec<&Mapping> =
@@ -186,14 +265,26 @@ fn notes(process: &Process, tid: u32, threads: &[PausedThread], usage: &[Usage])
     add_note(&mut notes, KERNEL, format::AUXILIARY_VECTOR, &fs::read(format!("/proc/{tid}/auxv"))?);
     add_note(&mut notes, KERNEL, format::FILES, &format::write_files(&files));
     add_note(&mut notes, format::OURS, format::EXTRAS, &extras.write());
-    for &PausedThread { tid, .. } in threads {
-        let Some(registers) = ptrace::user_registers(tid) else { continue };
-        add_note(&mut notes, KERNEL, format::STATUS, &format::write_status(tid, &registers));
-        if let Some(float) = ptrace::float_registers(tid) {
-            add_note(&mut notes, KERNEL, format::FLOAT_REGISTERS, &float);
-        }
-    }
     Ok(notes)
+}
+
+/// Of a thread that was read asleep, the registers that are not in `top` are zero.
+fn thread_notes(thread: &PausedThread, top: Option<Registers>) -> Vec<u8> {
+    let (registers, float) = match (&thread.state, top) {
+        (State::Stopped(all), _) => **all,
+        (_, Some(top)) => {
+            let mut registers = UserRegisters::from_walk(&top);
+            registers.0[UserRegisters::THREAD_POINTER] = sleep::thread_pointer(thread.tid).unwrap_or(0);
+            (registers, None)
+        }
+        (_, None) => return Vec::new(),
+    };
+    let mut notes: Vec<u8> = Vec::new();
+    add_note(&mut notes, KERNEL, format::STATUS, &format::write_status(thread.tid, &registers));
+    if let Some(float) = float {
+        add_note(&mut notes, KERNEL, format::FLOAT_REGISTERS, &float);
+    }
+    notes
 }
 
 /// The ELF header, and the section header that holds a count too large for it.

@@ -1,0 +1,59 @@
+//! What this process was started with, and a command of ours must be started with too.
+//!
+//! Rust's start-up code ignores `SIGPIPE` and opens closed standard streams, and we block and handle signals.
+//! So all of that is noted before `main`, and put back between `fork` and `exec`.
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::sync::OnceLock;
+use std::{mem, ptr};
+
+use nix::libc;
+use nix::sys::signal::{SigSet, Signal};
+
+struct Inherited {
+    ignored: SigSet,
+    blocked: SigSet,
+    /// Standard input, output and error.
+    is_closed: [bool; 3],
+}
+
+static INHERITED: OnceLock<Inherited> = OnceLock::new();
+
+// SAFETY: the C library calls each function in this section before `main`, and this one needs nothing of Rust's set-up.
+#[unsafe(link_section = ".init_array")]
+#[used]
+static NOTE_AT_START: extern "C" fn() = note;
+
+extern "C" fn note() {
+    // SAFETY: zeroes are a valid `sigaction`, and with no new action the call only fills it in.
+    let is_ignored = |&signal: &Signal| unsafe {
+        let mut action: libc::sigaction = mem::zeroed();
+        libc::sigaction(signal as i32, ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    };
+    let _ = INHERITED.set(Inherited {
+        ignored: Signal::iterator().filter(is_ignored).collect(),
+        blocked: SigSet::thread_get_mask().unwrap_or(SigSet::empty()),
+        // SAFETY: this only asks for a descriptor's flags.
+        is_closed: [0, 1, 2].map(|stream| unsafe { libc::fcntl(stream, libc::F_GETFD) } < 0),
+    });
+}
+
+pub fn was_ignored(signal: Signal) -> bool {
+    INHERITED.get().is_some_and(|inherited| inherited.ignored.contains(signal))
+}
+
+pub fn pass_on(command: &mut Command) {
+    let Some(Inherited { ignored, blocked, is_closed }) = INHERITED.get() else { return };
+    // SAFETY: the child makes only system calls, with no lock and no allocation, and sets no handler.
+    unsafe {
+        command.pre_exec(move || {
+            ignored.iter().for_each(|signal| _ = libc::signal(signal as i32, libc::SIG_IGN));
+            (0..)
+                .zip(is_closed)
+                .filter(|&(_, &is_closed)| is_closed)
+                .for_each(|(stream, _)| _ = libc::close(stream));
+            Ok(blocked.thread_set_mask()?)
+        });
+    }
+}

@@ -1,0 +1,194 @@
+//! Stands in for a command that we run, so that its signals and job control are as they would be without us.
+//!
+//! The shell knows our id, not the command's. So a signal that is sent to us alone is passed on, and when the
+//! command stops for Ctrl-Z, we stop too. We must not stop first, since a traced command needs us to run
+//! its own handler.
+//!
+//! A signal that is sent to the whole process group reaches the command by itself, and must not come twice.
+//! Nothing in a signal says how it was addressed. So the group has a *witness*: an idle child that blocks
+//! these signals, and has one pending only if the group got it.
+
+use std::io::{self, PipeReader, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+use nix::libc::{SI_KERNEL, signalfd_siginfo};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::Signal::{self, *};
+use nix::sys::signal::{SigSet, kill, raise};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::{Pid, getpgid, getpgrp};
+
+use crate::inherited;
+
+const INTERRUPTS: [Signal; 3] = [SIGINT, SIGTERM, SIGHUP];
+const STOPS: [Signal; 3] = [SIGTSTP, SIGTTIN, SIGTTOU];
+const OTHERS: [Signal; 6] = [SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGCONT];
+/// How long a sender gets to reach the rest of the group, and how often a command that should stop is looked at.
+const MOMENT_MS: u8 = 20;
+
+/// Make it before any other thread, so that they all block its signals.
+pub struct Job(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    is_interrupted: AtomicBool,
+    /// Held while we must not be stopped.
+    busy: Mutex<()>,
+    witness: Mutex<Witness>,
+}
+
+#[derive(Default)]
+struct Witness {
+    child: Option<Child>,
+    /// A bit for each signal that earlier witnesses had, and that we have yet to read.
+    seen: u64,
+    is_dismissed: bool,
+}
+
+impl Job {
+    /// Call it before the command is started.
+    pub fn new(command: &mut Command) -> Result<Self> {
+        Self::try_new(command).context("cannot pass signals on to the command; check `ulimit -a`")
+    }
+
+    fn try_new(command: &mut Command) -> io::Result<Self> {
+        let set: SigSet = INTERRUPTS.into_iter().chain(STOPS).chain(OTHERS).collect();
+        set.thread_block()?;
+        // If it stayed ignored, the kernel would throw the command's status away.
+        signal_hook::flag::register(SIGCHLD as i32, Arc::default())?;
+        let (signals, (pid, mut tell_pid)) =
+            (SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC)?, io::pipe()?);
+        inherited::pass_on(command);
+        // SAFETY: the child makes only system calls, with no lock and no allocation.
+        unsafe { command.pre_exec(move || tell_pid.write_all(&std::process::id().to_ne_bytes())) };
+        let job = Self(Arc::default());
+        let shared = job.0.clone();
+        thread::Builder::new().spawn(move || shared.relay(pid, &signals))?;
+        Ok(job)
+    }
+
+    /// Whether Ctrl-C, `SIGTERM` or `SIGHUP` has come.
+    pub fn is_interrupted(&self) -> bool {
+        self.0.is_interrupted.load(Ordering::Relaxed)
+    }
+
+    /// While this is held, Ctrl-Z does not stop us.
+    pub fn stay_running(&self) -> MutexGuard<'_, ()> {
+        lock(&self.0.busy)
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        let mut witness = lock(&self.0.witness);
+        witness.is_dismissed = true;
+        witness.renew();
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Shared {
+    fn relay(&self, mut pid: PipeReader, signals: &SignalFd) -> io::Result<()> {
+        let mut bytes = [0; 4];
+        pid.read_exact(&mut bytes)?;
+        let command = Pid::from_raw(i32::from_ne_bytes(bytes));
+        lock(&self.witness).renew();
+        // The signal that we are to stop for, and how the command last looked.
+        let mut stopping: Option<(Signal, Option<String>)> = None;
+        loop {
+            let timeout = if stopping.is_some() { MOMENT_MS.into() } else { PollTimeout::NONE };
+            if poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], timeout) == Ok(1) {
+                match signals.read_signal()?.and_then(|info| self.pass_on(&info, command)) {
+                    Some(signal) if STOPS.contains(&signal) => stopping = Some((signal, None)),
+                    Some(SIGCONT) => stopping = None,
+                    _ => {}
+                }
+            } else if let Some((signal, before)) = stopping.take() {
+                // A traced command also stops for each sample, but not for long.
+                match count_of_sleeps_if_stopped(command) {
+                    now if now.is_some() && now == before => self.stop(signal)?,
+                    now => stopping = Some((signal, now)),
+                }
+            }
+        }
+    }
+
+    fn pass_on(&self, info: &signalfd_siginfo, command: Pid) -> Option<Signal> {
+        let (signal, is_from_terminal) =
+            (Signal::try_from(info.ssi_signo.cast_signed()).ok()?, info.ssi_code == SI_KERNEL);
+        if INTERRUPTS.contains(&signal) && !is_unheeded(signal, info.ssi_code) {
+            self.is_interrupted.store(true, Ordering::Relaxed);
+        }
+        thread::sleep(Duration::from_millis(MOMENT_MS.into()));
+        let mut witness = lock(&self.witness);
+        let was_for_group = witness.take(signal).unwrap_or(is_from_terminal);
+        let has_it = was_for_group && getpgid(Some(command)) == Ok(getpgrp());
+        // Once the job is over, the command's id may be another's.
+        if !has_it && !witness.is_dismissed && info.ssi_pid.cast_signed() != command.as_raw() {
+            let _ = kill(command, signal);
+        }
+        Some(signal)
+    }
+
+    /// Returns when we are continued.
+    fn stop(&self, signal: Signal) -> nix::Result<()> {
+        let (_busy, set) = (lock(&self.busy), SigSet::from(signal));
+        raise(signal).and_then(|()| set.thread_unblock()).and_then(|()| set.thread_block())
+    }
+}
+
+/// Under `nohup` a hang-up means nothing to us, and nor does Ctrl-C in the background of a script.
+/// A `kill -INT` there is meant.
+pub fn is_unheeded(signal: Signal, code: i32) -> bool {
+    inherited::was_ignored(signal) && (signal == SIGHUP || code == SI_KERNEL)
+}
+
+impl Witness {
+    /// The new one inherits the calling thread's mask, and ends with its input if we are killed.
+    fn renew(&mut self) {
+        let start = || {
+            Command::new("cat").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
+        };
+        if let Some(mut old) = std::mem::replace(&mut self.child, (!self.is_dismissed).then(start).flatten())
+        {
+            let _ = old.kill().and_then(|()| old.wait());
+        }
+    }
+
+    /// Whether it has got `signal` since the last call. `None` if there is no witness.
+    fn take(&mut self, signal: Signal) -> Option<bool> {
+        let status = status_of(self.child.as_ref()?.id());
+        let (pending, bit) =
+            (u64::from_str_radix(field(&status, "ShdPnd")?, 16).ok()?, 1 << (signal as i32 - 1));
+        if pending != 0 {
+            self.renew();
+        }
+        let seen = self.seen | pending;
+        self.seen = seen & !bit;
+        Some(seen & bit != 0)
+    }
+}
+
+fn count_of_sleeps_if_stopped(command: Pid) -> Option<String> {
+    let status = status_of(command);
+    let is_stopped = field(&status, "State")?.starts_with(['T', 't']);
+    field(&status, "voluntary_ctxt_switches").filter(|_| is_stopped).map(String::from)
+}
+
+fn status_of(pid: impl std::fmt::Display) -> String {
+    String::from_utf8_lossy(&fs::read(format!("/proc/{pid}/status")).unwrap_or_default()).into()
+}
+
+fn field<'a>(status: &'a str, key: &str) -> Option<&'a str> {
+    status.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(":\t"))
+}

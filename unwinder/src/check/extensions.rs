@@ -1,0 +1,91 @@
+//! Faults that compilers make for two of GNU C's extensions. No directive in the source can mend them.
+//!
+//! - `__builtin_longjmp` loads rbp and rsp and then jumps, with the rule of the frame that it has left.
+//! - A global register variable is not the compiler's to save. A function that keeps the old value in a
+//!   local, as PHP's interpreter does, gets no rule for it.
+
+use std::cell::OnceCell;
+
+use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind};
+
+use super::decode;
+use super::problem::{Place, Problem};
+use crate::cfi::row::{RBP, RSP, Rule, SAVED};
+use crate::target::modules::Image;
+
+/// For one module.
+#[derive(Default)]
+pub(super) struct Extensions {
+    /// A bit for each callee-saved register that holds a global variable. Finding them reads all of the code.
+    global_registers: OnceCell<u32>,
+}
+
+impl Extensions {
+    pub fn explain(&self, image: &Image, address: u64, problem: Problem) -> bool {
+        match problem {
+            Problem::Cfa { claimed, .. } => {
+                claimed.plain().is_some_and(|(base, _)| base == RBP) && is_in_longjmp(image, address)
+            }
+            Problem::Register { register, claimed: Rule::Same, truth: Place::AtCfa(_) } => {
+                let is_pushed = |it: &Instruction| it.mnemonic() == Mnemonic::Push && stores(it, register);
+                !decode::up_to(image, address).iter().any(is_pushed)
+                    && self.global_registers.get_or_init(|| global_registers(image)) >> register & 1 == 1
+            }
+            _ => false,
+        }
+    }
+}
+
+/// Unlike a switch of fibers, it sets no other callee-saved register.
+fn is_in_longjmp(image: &Image, address: u64) -> bool {
+    const MOVES: usize = 4;
+    let mut rest: Vec<Instruction> = Vec::new();
+    decode::decode(&image.elf, address..address.saturating_add(32), &mut rest);
+    let is_move = |it: &&Instruction| it.mnemonic() == Mnemonic::Mov;
+    let Some(jump) = rest.iter().find(|it| !is_move(it)) else { return false };
+    let before = decode::up_to(image, jump.ip());
+    let set: Vec<u8> =
+        before.iter().rev().take_while(is_move).take(MOVES).filter_map(|it| decode::operand(it, 0)).collect();
+    jump.flow_control() == FlowControl::IndirectBranch
+        && set.contains(&RSP)
+        && SAVED.into_iter().all(|saved| set.contains(&saved) == (saved == RBP))
+}
+
+/// A register is global if some function uses it with no rule and without storing it, which the ABI forbids.
+/// Code that loads a whole context does that with all of them, and does not count.
+fn global_registers(image: &Image) -> u32 {
+    const MAX_GLOBALS: u32 = 3;
+    let (mut found, mut instructions) = (0, Vec::<Instruction>::new());
+    for (start, function) in image.table.functions() {
+        decode::decode(&image.elf, start..function.end, &mut instructions);
+        let is_global = |&(place, register): &(usize, u8)| {
+            function.rows.iter().all(|row| row.saved[place] == Rule::Same)
+                && instructions.iter().any(|it| mentions(it, register))
+                && !instructions.iter().any(|it| stores(it, register))
+        };
+        let used = SAVED
+            .into_iter()
+            .enumerate()
+            .filter(is_global)
+            .fold(0_u32, |mask, (_, register)| mask | 1 << register);
+        if used.count_ones() <= MAX_GLOBALS && instructions.iter().any(|it| it.mnemonic() == Mnemonic::Ret) {
+            found |= used;
+        }
+    }
+    found
+}
+
+fn mentions(instruction: &Instruction, register: u8) -> bool {
+    let operands = (0..instruction.op_count()).map(|index| instruction.op_register(index));
+    operands.chain([instruction.memory_base()]).any(|operand| decode::number(operand) == Some(register))
+}
+
+fn stores(instruction: &Instruction, register: u8) -> bool {
+    match instruction.mnemonic() {
+        Mnemonic::Push => decode::operand(instruction, 0) == Some(register),
+        Mnemonic::Mov => {
+            instruction.op0_kind() == OpKind::Memory && decode::operand(instruction, 1) == Some(register)
+        }
+        _ => false,
+    }
+}

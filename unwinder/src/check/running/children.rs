@@ -1,0 +1,61 @@
+//! Lets go of the processes that the program makes, once no breakpoint can be in their way.
+//!
+//! A new process stops at its birth, and its parent stops to say how it was made. Either can come first.
+
+use foldhash::HashSet;
+
+use super::program::Program;
+use crate::target::ptrace::{self, Event};
+
+#[derive(Default)]
+pub(super) struct Children {
+    /// Those that have stopped, and whose parent has yet to.
+    waiting: HashSet<u32>,
+    /// Those whose parent has stopped, and that have yet to.
+    announced: HashSet<u32>,
+}
+
+impl Children {
+    pub fn on_birth(&mut self, child: u32) {
+        if self.announced.remove(&child) {
+            ptrace::detach(child, 0);
+        } else {
+            self.waiting.insert(child);
+        }
+    }
+
+    /// `parent` has stopped for `event`, which may be about a new task.
+    pub fn on_event(
+        &mut self,
+        parent: u32,
+        event: Event,
+        is_process: impl Fn(u32) -> bool,
+        program: &mut Program<'_>,
+    ) {
+        let is_about_child = matches!(event, Event::Fork | Event::Vfork | Event::Other);
+        let child =
+            is_about_child.then(|| ptrace::new_child(parent)).flatten().filter(|&child| is_process(child));
+        match (event, child) {
+            (Event::Vfork | Event::VforkDone, _) => program.set_shared(event == Event::Vfork),
+            (_, Some(child)) => program.clear_breakpoints_of(child),
+            _ => {}
+        }
+        match child {
+            Some(child) if self.waiting.remove(&child) => ptrace::detach(child, 0),
+            child => self.announced.extend(child),
+        }
+    }
+
+    /// They must outlive the program and us, as a daemon does.
+    pub fn let_go(self, program: &Program<'_>) {
+        for child in self
+            .announced
+            .into_iter()
+            .filter(|&child| ptrace::await_event(Some(child)).is_ok())
+            .chain(self.waiting)
+        {
+            program.clear_breakpoints_of(child);
+            ptrace::detach(child, 0);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! What the tracer keeps for each process that it samples.
+
+use std::os::unix::fs::MetadataExt;
+
+use libc::c_int;
+use nix::unistd::Uid;
+
+use super::collect::Collector;
+use crate::sample::Shared;
+use crate::target::modules::Modules;
+use crate::target::procfs::{self, Status};
+use crate::target::{Error, Process};
+
+/// The signals that a clock may raise. Both are ignored by default.
+pub(super) const SIGNALS: [c_int; 2] = [libc::SIGURG, libc::SIGWINCH];
+pub(super) const NOT_DELIVERED: &str =
+    "the sampling signal does not reach the process, as when it belongs to another user";
+
+pub(super) struct Traced {
+    /// For its clocks, or else why it can have none.
+    pub signal: Result<c_int, &'static str>,
+    pub collector: Collector,
+}
+
+impl Traced {
+    /// Its modules are read at its first sample, which most short processes never get.
+    pub fn new(pid: u32, shared: &Shared) -> Self {
+        Self::with_modules(pid, pid, Modules::default(), shared)
+    }
+
+    pub fn attached(process: &Process, shared: &Shared) -> Result<Self, Error> {
+        Ok(Self::with_modules(
+            process.pid,
+            process.live_thread,
+            process.modules(&Modules::default())?,
+            shared,
+        ))
+    }
+
+    fn with_modules(pid: u32, tid: u32, modules: Modules, shared: &Shared) -> Self {
+        let (status, us, mut collector) =
+            (Status::read(tid).unwrap_or_default(), Uid::effective(), Collector::default());
+        collector.set_modules(pid, procfs::thread_name(pid, pid).unwrap_or_default(), modules, shared);
+        let signal = SIGNALS.into_iter().find(|&signal| status.caught & bit(signal) == 0);
+        let signal = match us.is_root() || status.uids.contains(&us.as_raw()) {
+            true => signal.ok_or("the target handles both SIGURG and SIGWINCH"),
+            false => Err(NOT_DELIVERED),
+        };
+        Self { signal, collector }
+    }
+}
+
+/// The kernel gives a traced program no more privilege than its tracer has.
+pub(super) fn lost_privilege_warning(pid: u32) -> Option<String> {
+    let link = format!("/proc/{pid}/exe");
+    let (file, status) = (std::fs::metadata(&link).ok()?, Status::read(pid).ok()?);
+    let is_unprivileged = file.mode() & libc::S_ISUID != 0 && status.uids.get(1) != Some(&file.uid());
+    is_unprivileged.then(|| {
+        let path = std::fs::read_link(link).unwrap_or_default();
+        format!(
+            "{} is set-user-id, and ran without that privilege because it was traced; record as root",
+            path.display()
+        )
+    })
+}
+
+pub(super) fn bit(signal: c_int) -> u64 {
+    1 << (signal - 1)
+}

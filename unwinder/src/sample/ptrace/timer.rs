@@ -1,0 +1,93 @@
+//! Interrupts a thread that has no [`Clock`](super::clock::Clock), whenever it is running at a tick of ours.
+//!
+//! A running thread may be in a system call. If that is a wait, it has only just begun, and is started
+//! again. A blocking write cannot be, but a thread that makes those is soon seen asleep in one. It is then
+//! left alone for a while, and the profile says so.
+
+use std::time::{Duration, Instant};
+
+use crate::target::procfs::{self, Status};
+use crate::target::ptrace::{self, Event};
+use crate::target::sleep::{self, Activity, Call, StopEffect};
+
+/// How long a thread is left alone after it was last seen in a call that a stop could cut short.
+const SPARED_FOR: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Timer {
+    is_interrupted: bool,
+    spared_until: Option<Instant>,
+    /// The call that it last slept in, and whether a stop would harm that.
+    last_call: Option<(Call, bool)>,
+}
+
+/// What came of one tick.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tick {
+    Asleep,
+    Interrupted,
+    /// It has yet to stop for the last tick.
+    Behind,
+    Spared,
+}
+
+/// Why a thread has stopped.
+#[derive(Default)]
+pub(super) struct Stop {
+    /// Any stop answers an interrupt.
+    pub is_for_sample: bool,
+    pub has_cut_write_short: bool,
+}
+
+impl Timer {
+    pub fn tick(&mut self, tid: u32) -> Tick {
+        if !self.look(tid) {
+            Tick::Asleep
+        } else if self.spared_until.is_some_and(|end| Instant::now() < end) {
+            Tick::Spared
+        } else if std::mem::replace(&mut self.is_interrupted, true) {
+            Tick::Behind
+        } else {
+            ptrace::interrupt(tid);
+            Tick::Interrupted
+        }
+    }
+
+    /// Notes a call that a stop would harm. Returns true if the thread is running.
+    pub fn look(&mut self, tid: u32) -> bool {
+        let status = || Status::read(tid).ok().filter(|status| !status.is_stopped());
+        let is_harmful = match sleep::look(tid) {
+            Ok(Activity::Running) => return true,
+            Ok(Activity::Asleep(call)) => {
+                let known = self.last_call.filter(|&(last, _)| last == call);
+                let judge = || Some((call, call.stop_effect(tid, &status()?) == StopEffect::Harmful));
+                self.last_call = known.or_else(judge);
+                self.last_call.is_some_and(|(_, is_harmful)| is_harmful)
+            }
+            Err(_) if procfs::thread_state(tid, tid) == Some(b'R') => return true,
+            Err(_) => {
+                status().is_some_and(|status| sleep::likely_stop_effect(tid, &status) == StopEffect::Harmful)
+            }
+        };
+        if is_harmful {
+            self.spare();
+        }
+        false
+    }
+
+    fn spare(&mut self) {
+        self.spared_until = Some(Instant::now() + SPARED_FOR);
+    }
+
+    /// Restarts any wait that our interrupt has failed.
+    pub fn on_stop(&mut self, tid: u32, event: Event) -> Stop {
+        if !std::mem::take(&mut self.is_interrupted) {
+            return Stop::default();
+        }
+        let has_cut_write_short = ptrace::undo_interrupt(tid, event);
+        if has_cut_write_short {
+            self.spare();
+        }
+        Stop { is_for_sample: true, has_cut_write_short }
+    }
+}

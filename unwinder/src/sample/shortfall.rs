@@ -1,0 +1,141 @@
+//! Says how much of the target's time a profile lacks or has cut short, why, and what to do about it.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::meter::Usage;
+use super::{Engine, Options, Profile};
+use crate::walk::End;
+
+/// The parts of the whole above which missing time, one cause of that, and truncated samples are told of.
+const MUCH_MISSING: f64 = 0.2;
+const MUCH_OF_ONE_CAUSE: f64 = 0.05;
+const MANY_TRUNCATED: f64 = 0.1;
+
+pub(super) struct Account<'a> {
+    pub profile: &'a Profile,
+    pub options: &'a Options,
+    pub usage: Usage,
+    pub pid: u32,
+    /// We started the process, so it had no children before.
+    pub is_launched: bool,
+    /// The samples that the timer did not take, to spare a blocking call.
+    pub spared: u64,
+}
+
+impl Account<'_> {
+    pub fn warnings(&self) -> Vec<String> {
+        let missing = self.missing_time();
+        let idle = (self.profile.totals.samples == 0 && missing.is_none()).then(|| {
+            format!(
+                "the process hardly ran: it used {} ms of processor time; `dump` and `record --wall` show where it waits",
+                self.used().as_millis()
+            )
+        });
+        missing.into_iter().chain(idle).chain(self.truncation()).collect()
+    }
+
+    fn used(&self) -> Duration {
+        (self.usage.own + self.usage.descendants).total()
+    }
+
+    fn missing_time(&self) -> Option<String> {
+        let (totals, Usage { own, descendants }) = (&self.profile.totals, self.usage);
+        let seconds = |samples: u64| samples as f64 / f64::from(totals.frequency);
+        let (used, sampled) = (self.used().as_secs_f64(), seconds(totals.samples));
+        // The kernel counts in hundredths of a second, and sampling is off by the root of its count.
+        let noise = 0.05 + 3.0 * (used / f64::from(totals.frequency)).sqrt();
+        let mut unexplained =
+            Some(used - sampled).filter(|&missing| missing > noise.max(MUCH_MISSING * used))?;
+
+        let is_bpf = totals.engine == Engine::Bpf;
+        let follows_all = self.options.subprocesses || (is_bpf && self.is_launched);
+        let of_descendants =
+            self.profile.stacks.iter().filter(|sampled| sampled.pid != self.pid).map(|sampled| sampled.count);
+        let unfollowed =
+            if follows_all { 0.0 } else { descendants.total().as_secs_f64() - seconds(of_descendants.sum()) };
+        let sees_kernel = is_bpf || self.options.timer_only || totals.timer_reason.is_some();
+        let in_kernel = if sees_kernel {
+            Duration::ZERO
+        } else if follows_all {
+            (own + descendants).system
+        } else {
+            own.system
+        };
+        let causes = [
+            (unfollowed, "was in child processes, so add --subprocesses"),
+            (in_kernel.as_secs_f64(), "was in the kernel, which only `--engine bpf` and --timer sample"),
+            (
+                seconds(self.spared),
+                "was in threads whose blocking calls the timer could cut short, so allow perf events or use `--engine bpf`",
+            ),
+            (
+                seconds(totals.lost - self.spared.min(totals.lost)),
+                "was in samples that were lost, so lower -F",
+            ),
+            (
+                unexplained,
+                "went unsampled, as when the kernel throttles perf events or threads come and go very fast, so lower -F or try the other engine",
+            ),
+        ];
+        let mut told: Vec<String> = Vec::new();
+        for (time, cause) in causes {
+            let time = time.clamp(0.0, unexplained);
+            unexplained -= time;
+            told.extend(
+                (time > MUCH_OF_ONE_CAUSE * used).then(|| format!("{:.0}% {cause}", 100.0 * time / used)),
+            );
+        }
+        let whose = if descendants.total().is_zero() { "" } else { " and its children" };
+        Some(format!(
+            "the profile has only {:.0}% of the {used:.1} s of processor time that the process{whose} used: {}",
+            100.0 * sampled / used,
+            told.join("; ")
+        ))
+    }
+
+    fn truncation(&self) -> Option<String> {
+        /// Any start of a program has a few.
+        const FEW: u64 = 20;
+        let totals = &self.profile.totals;
+        let share = Some(totals.truncated as f64 / totals.samples as f64)
+            .filter(|&share| share > MANY_TRUNCATED && (totals.truncated > FEW || share > 0.9))?;
+        let mut counts: HashMap<(End, Option<&str>), u64> = HashMap::default();
+        for sampled in self.profile.stacks.iter().filter(|sampled| !sampled.stack.end.is_complete()) {
+            let last = sampled
+                .stack
+                .frames
+                .last()
+                .filter(|_| !matches!(sampled.stack.end, End::NotLoaded | End::TooDeep));
+            *counts
+                .entry((sampled.stack.end, last.and_then(|frame| frame.module.as_deref())))
+                .or_default() += sampled.count;
+        }
+        let ((end, module), count) =
+            counts.into_iter().max_by_key(|&((end, module), count)| (count, end.code(), module))?;
+        let has_others = self.profile.stacks.iter().any(|sampled| sampled.pid != self.pid);
+        let other_engine =
+            if has_others { "use `--engine=ptrace --subprocesses`" } else { "use `--engine=ptrace`" };
+        let is_bpf = totals.engine == Engine::Bpf;
+        let advice = match end {
+            End::NotLoaded | End::TooComplex | End::TooDeep | End::Unreadable if is_bpf => {
+                other_engine.into()
+            }
+            End::NoCfi if is_bpf && module.is_some() => format!(
+                "build it with unwind tables, or to have callers guessed from its code {other_engine}"
+            ),
+            End::NoCfi | End::NoModule => "build that code with unwind tables or frame pointers".into(),
+            End::TooDeep | End::Cycle => "look for endless recursion with `dump`".into(),
+            End::NoParent => {
+                "these fell inside the runtime's switches, and are right as far as they go".into()
+            }
+            _ => "`fiberscope check` can find the faulty table".into(),
+        };
+        Some(format!(
+            "{:.0}% of the samples are truncated, {count} of them{} because {end}; {advice}",
+            100.0 * share,
+            module.map(|module| format!(" in {module}")).unwrap_or_default()
+        ))
+    }
+}

@@ -1,0 +1,114 @@
+//! Walks a thread whose callee-saved registers may not be known, because it was read asleep.
+//!
+//! Most frames need only rsp, and a function that uses rbp has often saved its caller's. Otherwise the walk
+//! ends at the first frame whose CFA is in such a register. No function that it called has changed that
+//! register, so the thread still has the frame's value, and the frame's code says how far above rsp that is.
+//!
+//! Where the frame's size varies, each distance is tried in turn. One fits if it leads to a return address
+//! that follows a call, and from there to the root. An old return address in memory that the frame has not
+//! written can fit too, so the caller is then marked as a guess.
+
+use crate::cfi::distance::{self, Distance};
+use crate::cfi::row::{Cfa, SAVED};
+use crate::fibers::Program;
+use crate::target::memory::Cache;
+use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
+
+/// How much of a stack is searched for the end of a frame whose size varies.
+const MAX_SEARCHED: i64 = 8 << 20;
+/// How many return addresses found there are walked from.
+const MAX_TRIED: usize = 256;
+
+#[derive(Clone)]
+pub(super) struct ThreadWalk {
+    /// With the registers that have been worked out.
+    pub top: Registers,
+    pub frames: Vec<Frame>,
+    pub end: End,
+}
+
+pub(super) struct ThreadWalker<'a> {
+    pub program: &'a Program,
+    pub memory: &'a mut Cache,
+    pub walker: Walker,
+}
+
+impl ThreadWalker<'_> {
+    pub fn walk(&mut self, top: Registers) -> ThreadWalk {
+        self.walk_with_tries(top, &mut { MAX_TRIED })
+    }
+
+    fn walk_with_tries(&mut self, top: Registers, tries: &mut usize) -> ThreadWalk {
+        let mut frames: Vec<Frame> = Vec::new();
+        let end = self.program.walk(&mut self.walker, self.memory, top, None, &mut frames);
+        let walk = ThreadWalk { top, frames, end };
+        if end == End::UnknownRegister {
+            self.with_one_more_register(&walk, tries).unwrap_or(walk)
+        } else {
+            walk
+        }
+    }
+
+    fn with_one_more_register(&mut self, failed: &ThreadWalk, tries: &mut usize) -> Option<ThreadWalk> {
+        let (modules, frame) = (&self.program.modules, *failed.frames.last()?);
+        let image = modules.at(frame.instruction())?.image.as_ref()?;
+        let address = frame.instruction().wrapping_sub(image.bias);
+        let Cfa::Chain(chain) = image.table.row(address).ok()?.cfa else { return None };
+        let register =
+            Some(chain.base).filter(|&base| SAVED.contains(&base) && failed.top.get(base).is_none())?;
+        let function = image.table.function_range(address)?;
+        let with = |value: u64| {
+            let mut top = failed.top;
+            top.set(register, value);
+            top
+        };
+
+        // The cold part of a function has no prologue.
+        let anywhere = Distance { least: 0, most: i64::MAX };
+        let distance =
+            distance::above_rsp(&image.elf, function.clone(), address, register).unwrap_or(anywhere);
+        if distance.least == distance.most {
+            return Some(self.walk_with_tries(with(frame.sp.wrapping_add_signed(distance.least)), tries));
+        }
+
+        let mut fitting: Vec<(ThreadWalk, CallSite)> = Vec::new();
+        let distances = distance.least.max(0)..=distance.most.min(MAX_SEARCHED);
+        for value in distances.step_by(8).map(|distance| frame.sp.wrapping_add_signed(distance)) {
+            if *tries == 0 || self.memory.read_array::<1>(value).is_none() {
+                break;
+            }
+            let mut at_frame = Registers::returning(frame.address, frame.sp);
+            at_frame.set(register, value);
+            let Ok((_, Ok(caller))) = self.walker.step(modules, self.memory, &at_frame, frame.instruction())
+            else {
+                continue;
+            };
+            let Some(site) = CallSite::before(caller.pc(), modules, self.memory) else { continue };
+            *tries -= 1;
+            let walk = self.walk_with_tries(with(value), tries);
+            fitting.extend(walk.end.is_complete().then_some((walk, site)));
+            if fitting
+                .last()
+                .is_some_and(|&(_, site)| site == CallSite::Direct(function.start.wrapping_add(image.bias)))
+            {
+                break;
+            }
+        }
+        let is_certain = distance.is_bounded() && fitting.len() == 1;
+        let (mut walk, _) = fitting.into_iter().min_by_key(|&(_, site)| self.implausibility(site, frame))?;
+        walk.frames.get_mut(failed.frames.len())?.guessed |= !is_certain;
+        Some(walk)
+    }
+
+    /// How unlikely it is that `site` made `frame`. A call of another function can have, by a tail call.
+    fn implausibility(&self, site: CallSite, frame: Frame) -> u8 {
+        let CallSite::Direct(target) = site else { return 1 };
+        let Some((table, bias)) = self.program.modules.find(target) else { return 2 };
+        let callee = table.function_start(frame.instruction().wrapping_sub(bias));
+        match target.wrapping_sub(bias) {
+            target if Some(target) == callee => 0,
+            target if table.stub(target).is_some() => 1,
+            _ => 2,
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Which memory belongs in a core, and where to read it so that the process neither grows nor waits.
+//!
+//! The choice is the kernel's default: what no file has, and the first page of each file for its build id.
+//! Reading a page that is not in memory would bring it there, and could wait for a thread that we have
+//! stopped. So only resident pages are read from the process, and the others from the file behind them.
+
+use std::ops::Range;
+use std::path::Path;
+
+use crate::target::modules::VDSO;
+use crate::target::procfs::Usage;
+use crate::target::source::PAGE;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// Every page is read from the process.
+    Process,
+    /// The other pages are zeroes.
+    ResidentPages,
+    /// The other pages are as in the file, where they stay the same once the process runs again.
+    ResidentPagesThenFile,
+    /// Other processes write there too, so only the file has all of it.
+    SharedFile,
+}
+
+/// The part of a mapping to keep, which starts where it does. `is_module` says that its file has code that is mapped.
+pub(super) fn worth_keeping(usage: &Usage, is_module: bool) -> Option<(Range<u64>, Origin)> {
+    let (mapping, whole) = (&usage.mapping, usage.mapping.range.clone());
+    Some(match () {
+        () if usage.excluded || !mapping.readable => return None,
+        () if mapping.path == Path::new(VDSO) => (whole, Origin::Process),
+        () if mapping.shared && mapping.deleted && !usage.is_huge => (whole, Origin::SharedFile),
+        () if mapping.shared && !mapping.deleted && mapping.inode != 0 => return None,
+        () if mapping.inode == 0 || usage.is_huge => (whole, Origin::ResidentPages),
+        () if usage.has_own_pages || (mapping.deleted && is_module) => (whole, Origin::ResidentPagesThenFile),
+        () if mapping.offset == 0 => (whole.start..whole.start + PAGE, Origin::ResidentPagesThenFile),
+        () => return None,
+    })
+}
+
+/// The parts of `whole` that are in none of `parts`, which are in order.
+pub(super) fn gaps(whole: Range<u64>, parts: &[Range<u64>]) -> Vec<Range<u64>> {
+    let first = parts.partition_point(|part| part.end <= whole.start);
+    let inside = parts[first..].iter().take_while(|part| part.start < whole.end);
+    let starts = [whole.start].into_iter().chain(inside.clone().map(|part| part.end));
+    let ends = inside.map(|part| part.start).chain([whole.end]);
+    starts.zip(ends).map(|(start, end)| start..end).filter(|gap| !gap.is_empty()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn gaps_are_what_is_left() {
+        assert_eq!(super::gaps(10..50, &[0..5, 8..12, 20..30, 45..60, 70..80]), [12..20, 30..45]);
+        assert_eq!(super::gaps(10..50, &[]), [10..50]);
+        assert_eq!(super::gaps(10..50, &[0..90]), []);
+    }
+}

@@ -1,0 +1,134 @@
+//! Decides whether a thread may be stopped now.
+//!
+//! For a sleeping thread, its call says so. A running thread may be in its own code, or in the middle of
+//! a long write, and the kernel does not tell which. But a write that a stop can cut short sleeps often.
+//! So a running thread is watched until it sleeps, or has run for long enough without being seen in one.
+
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+use crate::target::procfs::{self, Status};
+use crate::target::sleep::{self, Activity, Call, StopEffect};
+
+/// How long a thread must run before we stop it: if it has not slept meanwhile, and if it has.
+const RUN_WITHOUT_SLEEP: Duration = Duration::from_millis(2);
+const RUN_WITH_SLEEPS: Duration = Duration::from_millis(12);
+/// A thread that has been seen in a harmful call must run this long with no sleep at all.
+const RUN_AFTER_HARMFUL_CALL: Duration = Duration::from_millis(20);
+/// On a crowded machine a thread may not get that much time, so watching ends after this.
+const MAX_WATCH: Duration = Duration::from_millis(250);
+/// A thread that has been in no harmful call in this many rounds needs no more watching, which would
+/// make a profile miss its short bursts of work.
+const ROUNDS_TO_TRUST: u32 = 5;
+
+/// What to do with a thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Stop,
+    /// Read it where it lies.
+    Leave(Call),
+    /// Look again in a moment.
+    Watch,
+    /// It may be in a harmful call, and we cannot see where it stands.
+    GiveUp,
+}
+
+/// What has been seen of the threads of one process. A round is one pause.
+#[derive(Default)]
+pub(crate) struct Caution {
+    rounds: u32,
+    any_made_harmful_call: bool,
+    threads: HashMap<u32, History>,
+}
+
+#[derive(Default)]
+struct History {
+    first_round: u32,
+    made_harmful_call: bool,
+    /// Its count of voluntary switches at the first look of this round.
+    sleeps_at_start: Option<u64>,
+    was_seen_running: bool,
+    watch: Option<Watch>,
+}
+
+#[derive(Clone, Copy)]
+struct Watch {
+    since: Instant,
+    run_time: Duration,
+    /// Its count of voluntary switches, and its run time when we first saw that count.
+    last_sleep: (u64, Duration),
+}
+
+impl Caution {
+    /// Forgets when each thread was awake, and all about those that are not `alive`.
+    pub fn start_round(&mut self, alive: impl Fn(u32) -> bool) {
+        self.rounds = self.rounds.saturating_add(1);
+        self.threads.retain(|&tid, _| alive(tid));
+        for history in self.threads.values_mut() {
+            (history.sleeps_at_start, history.was_seen_running, history.watch) = (None, false, None);
+        }
+    }
+
+    pub fn note_harmful_call(&mut self, tid: u32) {
+        self.any_made_harmful_call = true;
+        self.history(tid).made_harmful_call = true;
+    }
+
+    fn history(&mut self, tid: u32) -> &mut History {
+        self.threads.entry(tid).or_insert(History { first_round: self.rounds, ..History::default() })
+    }
+
+    /// `activity` is `None` if we may not read it.
+    pub fn judge(&mut self, tid: u32, status: &Status, activity: Option<Activity>) -> Verdict {
+        let history = self.history(tid);
+        let has_slept = *history.sleeps_at_start.get_or_insert(status.sleeps) != status.sleeps;
+        let call = match activity {
+            _ if status.is_stopped() => return Verdict::Stop,
+            Some(Activity::Asleep(call)) => call,
+            Some(Activity::Running) => return self.judge_running(tid, status),
+            None if status.state == 'R' => return self.judge_running(tid, status),
+            None if sleep::likely_stop_effect(tid, status) == StopEffect::Harmless => return Verdict::Stop,
+            None => return Verdict::GiveUp,
+        };
+        // To restart a call that began in this round is as good as having stopped the thread before it.
+        let is_recent = has_slept || history.was_seen_running;
+        match call.stop_effect(tid, status) {
+            // Its next call may be harmful again, and may come before the stop does.
+            StopEffect::Harmless if is_recent || !history.made_harmful_call => Verdict::Stop,
+            StopEffect::Restartable if is_recent => Verdict::Stop,
+            StopEffect::Harmless | StopEffect::Restartable => Verdict::Leave(call),
+            StopEffect::Harmful => {
+                self.note_harmful_call(tid);
+                Verdict::Leave(call)
+            }
+        }
+    }
+
+    fn judge_running(&mut self, tid: u32, status: &Status) -> Verdict {
+        let (rounds, all_are_harmless) = (self.rounds, !self.any_made_harmful_call);
+        let history = self.history(tid);
+        history.was_seen_running = true;
+        let known_for = if all_are_harmless { rounds } else { rounds - history.first_round };
+        if known_for > ROUNDS_TO_TRUST && !history.made_harmful_call {
+            return Verdict::Stop;
+        }
+        let run_time = procfs::run_time(tid);
+        let last_sleep = (status.sleeps, run_time);
+        let watch = history.watch.get_or_insert(Watch { since: Instant::now(), run_time, last_sleep });
+        if watch.last_sleep.0 != status.sleeps {
+            watch.last_sleep = last_sleep;
+        }
+        // The kernel adds to the run time only at its ticks, so the first addition is partly from before.
+        let watched = watch.since.elapsed();
+        let [in_all, since_sleep] =
+            [watch.run_time, watch.last_sleep.1].map(|start| run_time.saturating_sub(start).min(watched));
+        match history.made_harmful_call {
+            true if since_sleep >= RUN_AFTER_HARMFUL_CALL => Verdict::Stop,
+            true if watched >= MAX_WATCH => Verdict::GiveUp,
+            false if since_sleep == in_all && in_all >= RUN_WITHOUT_SLEEP => Verdict::Stop,
+            false if in_all >= RUN_WITH_SLEEPS || watched >= MAX_WATCH => Verdict::Stop,
+            _ => Verdict::Watch,
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Keeps a process still while it is read, without changing what it does.
+//!
+//! Threads that a stop cannot harm are stopped, and the others are read where they sleep. One of those
+//! may wake. The read is then of no single moment, so that thread is looked at afresh and the read
+//! starts again. A thread that keeps waking and cannot be stopped is *restless*: its own stack is checked
+//! by itself, and a warning names it.
+//!
+//! The caller's thread reads, while the tracer's thread watches both the sleepers and the reader. A read
+//! can block on the target itself, for a page that one of its threads must supply. The tracer then lets go.
+
+mod caution;
+mod threads;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::time::ClockId;
+use nix::unistd::gettid;
+
+pub(crate) use self::caution::Caution;
+use self::threads::Threads;
+use super::core::format::UserRegisters;
+use super::sleep::Sleep;
+use super::{Error, Process, ptrace};
+use crate::walk::Registers;
+
+/// After this long, no read is started again for a thread that has woken.
+const MAX_RETRYING: Duration = Duration::from_millis(500);
+/// The process is let go once the reader has been blocked for this long.
+pub(super) const MAX_STALL: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub(crate) struct PausedThread {
+    pub tid: u32,
+    pub state: State,
+}
+
+#[derive(Clone)]
+pub(crate) enum State {
+    /// With its general registers, and those that `fxsave` writes.
+    Stopped(Box<(UserRegisters, Option<[u8; 512]>)>),
+    Asleep(Sleep),
+    Restless(Sleep),
+    /// It does the kernel's work for the process, as for io_uring, and has no user stack.
+    Worker,
+    /// It could be neither stopped nor seen asleep.
+    Unknown,
+}
+
+impl PausedThread {
+    /// Gives `walk` the thread's registers. It may be called again, and must then read memory afresh.
+    /// `None` if there are no registers, or the thread never kept still for long enough.
+    pub fn with_stack<T>(&self, mut walk: impl FnMut(Registers) -> T) -> Option<T> {
+        const PATIENCE: Duration = Duration::from_millis(50);
+        match &self.state {
+            State::Stopped(all) => all.0.for_walk().map(walk),
+            State::Asleep(sleep) => Some(walk(sleep.call.registers())),
+            State::Worker => Some(walk(Registers::interrupted(0, 0))),
+            State::Unknown => None,
+            State::Restless(_) => {
+                let start = Instant::now();
+                let attempts = std::iter::repeat_with(|| Sleep::of(self.tid));
+                attempts.take_while(|_| start.elapsed() < PATIENCE).flatten().find_map(|sleep| {
+                    Some(walk(sleep.call.registers())).filter(|_| sleep.has_lasted(self.tid))
+                })
+            }
+        }
+    }
+}
+
+/// The threads of a process while none of them runs.
+pub(crate) struct Moment {
+    /// By id, and at least one.
+    pub threads: Vec<PausedThread>,
+    pub expiry: Expiry,
+}
+
+/// Tells a long read that its result will be thrown away, so that it can end early.
+#[derive(Clone, Default)]
+pub(crate) struct Expiry(Arc<AtomicBool>);
+
+impl Expiry {
+    pub fn has_passed(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// How a pause went.
+pub(crate) struct Pause {
+    pub duration: Duration,
+    /// The restless threads that were no longer where the last [`Moment`] has them.
+    pub moved: Vec<u32>,
+    pub warnings: Vec<String>,
+}
+
+/// Runs `read` until it has seen the process at one moment, and returns its last result.
+pub(crate) fn while_paused<T>(
+    process: &Process,
+    caution: &mut Caution,
+    mut read: impl FnMut(&Moment) -> Result<T, Error>,
+) -> Result<(T, Pause), Error> {
+    let ((send_moment, moments), (send_done, done)) = (mpsc::channel(), mpsc::channel());
+    let reader = Reader { moments: send_moment, done, clock: clock_of_this_thread() };
+    thread::scope(|scope| {
+        // If `read` panics, dropping this lets the tracer go.
+        let send_done: Sender<bool> = send_done;
+        let tracer = ptrace::spawn_tracer(scope, move || hold(process, caution, &reader))?;
+        let mut result = Err(Error::Exited { pid: process.pid });
+        for moment in moments {
+            result = read(&moment);
+            let _ = send_done.send(result.is_ok());
+        }
+        let pause = tracer.join()?;
+        Ok((result?, pause))
+    })
+}
+
+/// The tracer's end of the caller's thread.
+struct Reader {
+    moments: Sender<Moment>,
+    /// Whether each read has succeeded.
+    done: Receiver<bool>,
+    /// Its processor time.
+    clock: ClockId,
+}
+
+/// Unlike `CLOCK_THREAD_CPUTIME_ID`, it names this thread for others too.
+fn clock_of_this_thread() -> ClockId {
+    const SCHEDULER_TIME_OF_THREAD: i32 = 6;
+    ClockId::from_raw(!gettid().as_raw() << 3 | SCHEDULER_TIME_OF_THREAD)
+}
+
+fn hold(process: &Process, caution: &mut Caution, reader: &Reader) -> Result<Pause, Error> {
+    let mut threads = Threads::watch(process, caution)?;
+    let start = Instant::now();
+    loop {
+        threads.settle(start.elapsed() > MAX_RETRYING)?;
+        let expiry = Expiry::default();
+        let _ = reader.moments.send(Moment { threads: threads.list(), expiry: expiry.clone() });
+        let succeeded = reader.wait(&mut threads, &expiry).ok_or(Error::Stalled { pid: process.pid })?;
+        let is_current = !threads.forget_woken() && !expiry.has_passed();
+        if is_current || !succeeded {
+            let (moved, warnings) = threads.finish()?;
+            return Ok(Pause { duration: start.elapsed(), moved, warnings });
+        }
+    }
+}
+
+impl Reader {
+    /// Whether the read has succeeded, or `None` if it has stalled.
+    fn wait(&self, threads: &mut Threads<'_>, expiry: &Expiry) -> Option<bool> {
+        const MIN_INTERVAL: Duration = Duration::from_millis(4);
+        let (mut interval, mut progress) = (MIN_INTERVAL, (self.clock.now(), Instant::now()));
+        loop {
+            match self.done.recv_timeout(interval) {
+                Err(RecvTimeoutError::Timeout) => {}
+                done => return Some(done.unwrap_or(false)),
+            }
+            let (used, now) = (self.clock.now(), Instant::now());
+            if used != progress.0 {
+                progress = (used, now);
+            }
+            let has_stalled = now - progress.1 > MAX_STALL;
+            if has_stalled || threads.forget_woken() {
+                expiry.0.store(true, Ordering::Relaxed);
+            }
+            if has_stalled {
+                return None;
+            }
+            interval = MIN_INTERVAL.max(now.elapsed() * 10);
+        }
+    }
+}

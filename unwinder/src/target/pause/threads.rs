@@ -1,0 +1,268 @@
+//! Brings each thread of a process to rest: stops it, or finds it asleep. This runs on the tracer's thread.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use nix::sys::ptrace::Options;
+
+use super::caution::{Caution, Verdict};
+use super::{PausedThread, State};
+use crate::target::procfs::{self, Status};
+use crate::target::ptrace::{self, Event};
+use crate::target::sleep::{Activity, Probe, Sleep};
+use crate::target::{Error, Process};
+
+/// How long the other threads stay stopped for one that sleeps where nothing can wake it, and for
+/// one that only has to be given a processor. Neither runs user code before it stops.
+const PATIENCE_IF_BLOCKED: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_secs(2);
+const BETWEEN_LOOKS: Duration = Duration::from_micros(50);
+/// A thread is restless once it has spoilt this many reads.
+const MAX_WAKES: u32 = 2;
+
+/// Dropping this lets the stopped threads go.
+pub(super) struct Threads<'a> {
+    process: &'a Process,
+    caution: &'a mut Caution,
+    at_rest: BTreeMap<u32, State>,
+    /// What each stopped thread has stopped for.
+    events: HashMap<u32, Event>,
+    /// The threads that were found safe to stop before the pause began, to keep it short.
+    cleared: HashMap<u32, Status>,
+    wakes: HashMap<u32, u32>,
+    cut_short: Vec<u32>,
+}
+
+/// What came of one look at a thread.
+enum Outcome {
+    AtRest(State),
+    /// With the status that this was judged by.
+    MayStop(Status),
+    Undecided,
+    Gone,
+}
+
+impl<'a> Threads<'a> {
+    /// Looks at the threads until it is known what to do with each. None is stopped yet.
+    pub fn watch(process: &'a Process, caution: &'a mut Caution) -> Result<Self, Error> {
+        let mut undecided = process.threads()?;
+        let alive: BTreeSet<u32> = undecided.iter().copied().collect();
+        caution.start_round(|tid| alive.contains(&tid));
+        let (at_rest, events, cleared, wakes, cut_short) = Default::default();
+        let mut threads = Self { process, caution, at_rest, events, cleared, wakes, cut_short };
+        loop {
+            undecided.retain(|&tid| {
+                match threads.look(tid, None, Probe::open(tid).ok().as_ref()) {
+                    Outcome::AtRest(State::Unknown) | Outcome::Gone => {}
+                    Outcome::AtRest(state) => drop(threads.at_rest.insert(tid, state)),
+                    Outcome::MayStop(status) => drop(threads.cleared.insert(tid, status)),
+                    Outcome::Undecided => return true,
+                }
+                false
+            });
+            if undecided.is_empty() {
+                break;
+            }
+            thread::sleep(BETWEEN_LOOKS);
+        }
+        threads.forget_woken();
+        threads.wakes.clear();
+        Ok(threads)
+    }
+
+    /// `status` saves reading it again.
+    fn look(&mut self, tid: u32, status: Option<Status>, probe: Option<&Probe>) -> Outcome {
+        let Some(status) = status.or_else(|| Status::read(tid).ok()).filter(|status| !status.has_exited())
+        else {
+            return Outcome::Gone;
+        };
+        let activity = probe.and_then(|probe| probe.look().ok());
+        let has_user_code = matches!(activity, Some(Activity::Asleep(call)) if call.pc != 0);
+        if !has_user_code && procfs::is_kernel_worker(tid) {
+            return Outcome::AtRest(State::Worker);
+        }
+        match self.caution.judge(tid, &status, activity) {
+            Verdict::Stop => Outcome::MayStop(status),
+            Verdict::Leave(call) => Outcome::AtRest(State::Asleep(Sleep::new(tid, &status, call))),
+            Verdict::Watch => Outcome::Undecided,
+            Verdict::GiveUp => Outcome::AtRest(State::Unknown),
+        }
+    }
+
+    /// Returns once every thread is at rest. With `is_last`, none of them can spoil the next read.
+    pub fn settle(&mut self, is_last: bool) -> Result<(), Error> {
+        ptrace::despite_exec(self.process.pid, || self.stop_or_leave_all())??;
+        for (tid, state) in &mut self.at_rest {
+            if let State::Asleep(sleep) = *state
+                && (is_last || self.wakes.get(tid).is_some_and(|&wakes| wakes >= MAX_WAKES))
+            {
+                *state = State::Restless(sleep);
+            }
+        }
+        Ok(())
+    }
+
+    fn stop_or_leave_all(&mut self) -> Result<(), Error> {
+        let (pid, start) = (self.process.pid, Instant::now());
+        // A thread that is left alone can make threads for ever.
+        while start.elapsed() < 2 * PATIENCE {
+            let (mut interrupted, mut any_is_new, mut any_undecided) = (Vec::<u32>::new(), false, false);
+            let mut listed = self.process.threads()?;
+            listed.retain(|tid| !self.at_rest.contains_key(tid));
+            for tid in listed {
+                match self.interrupt_if_safe(tid)? {
+                    Outcome::MayStop(_) => interrupted.push(tid),
+                    Outcome::AtRest(state) => drop(self.at_rest.insert(tid, state)),
+                    Outcome::Undecided => any_undecided = true,
+                    Outcome::Gone => continue,
+                }
+                any_is_new = true;
+            }
+            let asked = Instant::now();
+            interrupted.into_iter().for_each(|tid| self.await_stop(tid, asked));
+            // An `exec` in a thread that still runs kills those that have stopped.
+            let is_done = !any_is_new && !self.forget_killed();
+            if is_done && !self.at_rest.is_empty() {
+                return Ok(());
+            } else if is_done && !procfs::is_alive(pid) {
+                break;
+            } else if any_undecided || is_done {
+                thread::sleep(BETWEEN_LOOKS);
+            }
+        }
+        if self.at_rest.is_empty() { Err(Error::Exited { pid }) } else { Ok(()) }
+    }
+
+    /// [`Outcome::MayStop`] means that it has been asked to.
+    fn interrupt_if_safe(&mut self, tid: u32) -> Result<Outcome, Error> {
+        let (probe, cleared) = (Probe::open(tid).ok(), self.cleared.remove(&tid));
+        let status = match self.look(tid, cleared, probe.as_ref()) {
+            Outcome::MayStop(status) => status,
+            other => return Ok(other),
+        };
+        let judged = probe.as_ref().and_then(|probe| probe.look().ok());
+        if !ptrace::seize(self.process.pid, tid, Options::PTRACE_O_TRACECLONE)? {
+            return Ok(Outcome::Gone);
+        }
+        // It may have moved on meanwhile. From this last look to the interrupt is a microsecond or two.
+        let is_safe = self.caution.judge(tid, &status, judged) == Verdict::Stop
+            && probe.as_ref().and_then(|probe| probe.look().ok()) == judged;
+        if !is_safe {
+            return Ok(Outcome::Undecided);
+        }
+        ptrace::interrupt(tid);
+        Ok(Outcome::MayStop(status))
+    }
+
+    fn await_stop(&mut self, tid: u32, asked: Instant) {
+        let state = match wait_for_stop(self.process.pid, tid, asked) {
+            None => Sleep::of(tid).map_or(State::Unknown, State::Asleep),
+            Some(Event::Exited) => return,
+            Some(event) => {
+                let Some(registers) = ptrace::user_registers(tid) else { return };
+                if ptrace::undo_interrupt(tid, event) {
+                    self.caution.note_harmful_call(tid);
+                    self.cut_short.push(tid);
+                }
+                self.events.insert(tid, event);
+                State::Stopped(Box::new((registers, ptrace::float_registers(tid))))
+            }
+        };
+        self.at_rest.insert(tid, state);
+    }
+
+    /// Returns true if a stopped thread has been killed.
+    fn forget_killed(&mut self) -> bool {
+        let killed = self.events.extract_if(|&tid, _| ptrace::user_registers(tid).is_none());
+        killed.filter_map(|(tid, _)| self.at_rest.remove(&tid)).count() > 0
+    }
+
+    /// Returns true if a thread that was asleep has run since.
+    pub fn forget_woken(&mut self) -> bool {
+        let has_woken =
+            |&tid: &u32, state: &mut State| matches!(state, State::Asleep(sleep) if !sleep.has_lasted(tid));
+        let woken = self.at_rest.extract_if(.., has_woken);
+        woken.map(|(tid, _)| *self.wakes.entry(tid).or_default() += 1).count() > 0
+    }
+
+    pub fn list(&self) -> Vec<PausedThread> {
+        self.at_rest.iter().map(|(&tid, state)| PausedThread { tid, state: state.clone() }).collect()
+    }
+
+    /// Lets the threads go. Returns those that have moved, and warnings.
+    pub fn finish(mut self) -> Result<(Vec<u32>, Vec<String>), Error> {
+        // A stopped process can still be killed, and then reads as nothing.
+        if self.forget_killed() {
+            return Err(Error::Exited { pid: self.process.pid });
+        }
+        let (mut woken, mut moved, mut unknown) = (Vec::<u32>::new(), Vec::<u32>::new(), Vec::<u32>::new());
+        for (&tid, state) in &self.at_rest {
+            match state {
+                State::Restless(sleep) if !sleep.has_lasted(tid) => {
+                    woken.push(tid);
+                    moved.extend((!sleep.is_in_same_call(tid)).then_some(tid));
+                }
+                State::Unknown => unknown.push(tid),
+                _ => {}
+            }
+        }
+        self.let_go();
+        let (hidden, unknown) = unknown.into_iter().partition(|&tid| Probe::open(tid).is_err());
+        let warnings = [
+            (
+                woken,
+                "ran during the read, because a stop could have cut a call short; fibers that were switched meanwhile may be missing or wrong, so look again",
+            ),
+            (unknown, "could not be stopped safely, and did not sleep; look again for the frames"),
+            (
+                hidden,
+                "went unread, because a stop could fail a call and /proc/TID/syscall, which says where a thread sleeps, cannot be opened; run as the user of the process, or as root",
+            ),
+            (
+                std::mem::take(&mut self.cut_short),
+                "began a blocking write just as the stop came, and it may have returned a short count; see that the program's output is whole",
+            ),
+        ];
+        let word = |(tids, what): (Vec<u32>, &str)| {
+            let ids: Vec<String> = tids.iter().map(u32::to_string).collect();
+            let plural = if ids.len() > 1 { "s" } else { "" };
+            (!ids.is_empty()).then(|| format!("thread{plural} {} {what}", ids.join(", ")))
+        };
+        Ok((moved, warnings.into_iter().filter_map(word).collect()))
+    }
+
+    fn let_go(&mut self) {
+        self.events.drain().for_each(|(tid, event)| ptrace::detach(tid, event.signal()));
+    }
+}
+
+impl Drop for Threads<'_> {
+    fn drop(&mut self) {
+        self.let_go();
+    }
+}
+
+fn wait_for_stop(pid: u32, tid: u32, asked: Instant) -> Option<Event> {
+    const SPIN: Duration = Duration::from_micros(500);
+    loop {
+        match ptrace::peek(Some(tid)) {
+            Ok(Some((_, event))) => return Some(event),
+            Ok(None) => {}
+            Err(_) => return Some(Event::Exited),
+        }
+        let waited = asked.elapsed();
+        if waited < SPIN {
+            thread::yield_now();
+            continue;
+        }
+        match procfs::thread_state(pid, tid) {
+            // A main thread that has exited reports nothing while other threads live.
+            None | Some(b'Z' | b'X') => return Some(Event::Exited),
+            Some(b'D') if waited > PATIENCE_IF_BLOCKED => return None,
+            _ if waited > PATIENCE => return None,
+            _ => thread::sleep(waited / 16),
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! What a thread is doing, read from `/proc` without waking it, and what a stop would do to it.
+//!
+//! A ptrace stop wakes a sleeping thread as a signal would. The kernel restarts many calls afterwards,
+//! but it fails some with `EINTR`, and ends a transfer with the count so far. A program that handles no
+//! signal expects neither. `/proc/TID/syscall` has a sleeping thread's call, arguments, rsp and pc,
+//! which is enough to start a walk.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use super::memory::Cache;
+use super::procfs::{self, Status};
+use super::source::Source;
+use crate::cfi::row::ARGUMENTS;
+use crate::walk::Registers;
+
+/// Where a sleeping thread has entered the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Call {
+    /// Negative if it is no system call, as in a page fault.
+    pub number: i64,
+    pub arguments: [u64; 6],
+    pub sp: u64,
+    pub pc: u64,
+}
+
+/// What stopping a thread does to the call that it sleeps in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StopEffect {
+    /// The kernel carries on with the call.
+    Harmless,
+    /// The call may fail with nothing done. It can be made again, but its timeout then starts afresh.
+    Restartable,
+    /// The call may end half done, or is not known to us.
+    Harmful,
+}
+
+/// What one look at a thread shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activity {
+    /// It runs or waits for a processor, in its own code or in the kernel.
+    Running,
+    Asleep(Call),
+}
+
+/// A thread's `syscall` file. Keeping it open makes a second look take a microsecond or two.
+pub(crate) struct Probe(File);
+
+impl Probe {
+    pub fn open(tid: u32) -> io::Result<Self> {
+        File::open(format!("/proc/{tid}/syscall")).map(Self)
+    }
+
+    pub fn look(&self) -> io::Result<Activity> {
+        let mut line = [0; 256];
+        let len = self.0.read_at(&mut line, 0)?;
+        parse(&String::from_utf8_lossy(&line[..len])).ok_or(io::ErrorKind::InvalidData.into())
+    }
+}
+
+pub(crate) fn look(tid: u32) -> io::Result<Activity> {
+    Probe::open(tid)?.look()
+}
+
+/// `running`, or a number, six arguments unless the number is negative, rsp and pc.
+fn parse(line: &str) -> Option<Activity> {
+    let mut fields = line.split_ascii_whitespace();
+    let number = match fields.next()? {
+        "running" => return Some(Activity::Running),
+        number => number.parse().ok()?,
+    };
+    let hex = |field: &str| u64::from_str_radix(field.strip_prefix("0x")?, 16).ok();
+    let words: Vec<u64> = fields.map(hex).collect::<Option<_>>()?;
+    let (arguments, &[sp, pc]) = words.split_last_chunk()?;
+    Some(Activity::Asleep(Call { number, arguments: arguments.try_into().unwrap_or_default(), sp, pc }))
+}
+
+impl Call {
+    /// The callee-saved registers are not among them.
+    pub fn registers(&self) -> Registers {
+        let mut registers = Registers::interrupted(self.pc, self.sp);
+        if self.number >= 0 {
+            ARGUMENTS
+                .into_iter()
+                .zip(self.arguments)
+                .for_each(|(number, value)| registers.set(number, value));
+        }
+        registers
+    }
+
+    /// `status` is that of `tid`, which sleeps in this call.
+    pub fn stop_effect(&self, tid: u32, status: &Status) -> StopEffect {
+        let file = || file_name(tid, self.arguments[0]);
+        match self.effect_on(file, status.filtered) {
+            // A sleep for the disk or for a lock does not notice a stop.
+            StopEffect::Harmful if status.state == 'D' && !is_stream(&file()) => StopEffect::Restartable,
+            effect => effect,
+        }
+    }
+
+    /// `file` names the descriptor in the first argument. `is_filtered` says that there is a seccomp filter.
+    #[allow(non_upper_case_globals, reason = "libc's names for the calls")]
+    fn effect_on(&self, file: impl Fn() -> String, is_filtered: bool) -> StopEffect {
+        use StopEffect::{Harmful, Harmless, Restartable};
+        use libc::*;
+        let [_, second, third, fourth, ..] = self.arguments;
+        let restartable_unless = |is_partial: bool| if is_partial { Harmful } else { Restartable };
+        let waits_for_all = |flags: u64| flags & MSG_WAITALL as u64 != 0;
+        // These go on by a call of `restart_syscall`, which a filter may punish.
+        let resumed = if is_filtered { Restartable } else { Harmless };
+        match self.number {
+            SYS_pause | SYS_rt_sigsuspend | SYS_wait4 | SYS_waitid | SYS_restart_syscall => Harmless,
+            SYS_select | SYS_pselect6 | SYS_ppoll | SYS_futex_waitv => Harmless,
+            SYS_poll | SYS_nanosleep | SYS_clock_nanosleep => resumed,
+            SYS_futex => match second as i32 & FUTEX_CMD_MASK {
+                FUTEX_WAIT | FUTEX_WAIT_BITSET if fourth != 0 => resumed,
+                FUTEX_WAIT | FUTEX_WAIT_BITSET | FUTEX_LOCK_PI => Harmless,
+                _ => Restartable,
+            },
+            SYS_read | SYS_readv if file().starts_with(PIPE) => Harmless,
+            SYS_write if third <= PIPE_BUF as u64 && file().starts_with(PIPE) => Harmless,
+            SYS_recvfrom => restartable_unless(waits_for_all(fourth)),
+            SYS_recvmsg => restartable_unless(waits_for_all(third)),
+            // The least number of events to wait for, and how many requests it has submitted.
+            SYS_io_getevents => restartable_unless(second > 1),
+            SYS_io_uring_enter => restartable_unless(second as u32 > 0 || third as u32 > 1),
+            SYS_epoll_wait | SYS_epoll_pwait | SYS_epoll_pwait2 | SYS_rt_sigtimedwait => Restartable,
+            SYS_read | SYS_readv | SYS_accept | SYS_accept4 | SYS_connect | SYS_semop | SYS_semtimedop => {
+                Restartable
+            }
+            SYS_flock | SYS_fcntl | SYS_msgrcv | SYS_msgsnd | SYS_mq_timedreceive | SYS_mq_timedsend => {
+                Restartable
+            }
+            SYS_mmap | SYS_munmap | SYS_mprotect | SYS_madvise | SYS_brk | SYS_sched_yield => Restartable,
+            SYS_clone | SYS_clone3 | SYS_fork | SYS_vfork | SYS_execve | SYS_execveat | ..0 => Restartable,
+            _ => Harmful,
+        }
+    }
+
+    /// Whether it is a blocking write that has come back with only `result` bytes written.
+    pub fn is_short_write(&self, tid: u32, result: i64) -> bool {
+        let [descriptor, _, len, flags, ..] = self.arguments;
+        let may_block = self.number == libc::SYS_write
+            || (self.number == libc::SYS_sendto && flags & libc::MSG_DONTWAIT as u64 == 0);
+        may_block
+            && (1..len).contains(&result.cast_unsigned())
+            && procfs::file_flags(tid, descriptor).is_some_and(|flags| flags & libc::O_NONBLOCK == 0)
+    }
+}
+
+const PIPE: &str = "pipe:";
+
+fn file_name(tid: u32, descriptor: u64) -> String {
+    fs::read_link(format!("/proc/{tid}/fd/{descriptor}")).unwrap_or_default().to_string_lossy().into()
+}
+
+fn is_stream(file_name: &str) -> bool {
+    [PIPE, "socket:"].iter().any(|kind| file_name.starts_with(kind))
+}
+
+/// For a thread whose `syscall` file we may not read, this goes by the kernel function that it sleeps in.
+pub(crate) fn likely_stop_effect(tid: u32, status: &Status) -> StopEffect {
+    let function = fs::read_to_string(format!("/proc/{tid}/wchan")).unwrap_or_default();
+    let is_one_of = |names: &[&str]| names.iter().any(|name| function.contains(name));
+    match () {
+        () if is_one_of(&["pause", "sigsuspend", "do_wait", "pipe_read"]) => StopEffect::Harmless,
+        () if is_one_of(&["futex", "nanosleep", "poll_schedule", "do_sys_poll", "do_select"])
+            && !status.filtered =>
+        {
+            StopEffect::Harmless
+        }
+        () if is_one_of(&["pipe_write", "sock_alloc_send", "sk_stream_wait", "tty_write"]) => {
+            StopEffect::Harmful
+        }
+        () => StopEffect::Restartable,
+    }
+}
+
+/// The base of fs, which debuggers need for thread-locals, without a stop.
+///
+/// The C library has told the kernel of a list inside the thread's control block, and that block starts
+/// with its own address.
+pub(crate) fn thread_pointer(tid: u32) -> Option<u64> {
+    const SEARCHED: u64 = 1024;
+    let (mut list, mut len) = (0_u64, 0_usize);
+    // SAFETY: the call writes one pointer and one size.
+    unsafe { libc::syscall(libc::SYS_get_robust_list, tid, &raw mut list, &raw mut len) };
+    let mut memory = Cache::new(Source::Live(tid));
+    (0..SEARCHED).step_by(8).filter_map(|below| list.checked_sub(below)).find(|&block| {
+        memory.read_words(block).is_some_and(|[first, _, third]| first == block && third == block)
+    })
+}
+
+/// One sleep of one thread, and the means to tell later that it has lasted.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sleep {
+    pub call: Call,
+    /// How often the thread had left a processor.
+    switches: u64,
+    /// How many writes it had finished, if this is one.
+    writes: Option<u64>,
+}
+
+impl Sleep {
+    /// `status` must have been read before `call`.
+    pub fn new(tid: u32, status: &Status, call: Call) -> Self {
+        let is_write = matches!(call.number, libc::SYS_write | libc::SYS_writev);
+        let mut sleep = Self { call, switches: status.switches(), writes: None };
+        // The count is that of this call only if the thread has slept through reading it.
+        sleep.writes =
+            is_write.then(|| procfs::finished_writes(tid)).flatten().filter(|_| sleep.has_lasted(tid));
+        sleep
+    }
+
+    /// The sleep that a thread is in now, if any.
+    pub fn of(tid: u32) -> Option<Self> {
+        let status = Status::read(tid).ok()?;
+        let Activity::Asleep(call) = look(tid).ok()? else { return None };
+        Some(Self::new(tid, &status, call))
+    }
+
+    /// Whether the thread has run none of its own code since. A long write wakes many times inside the kernel.
+    pub fn has_lasted(&self, tid: u32) -> bool {
+        match self.writes {
+            Some(writes) => procfs::finished_writes(tid) == Some(writes),
+            None => {
+                self.is_in_same_call(tid)
+                    && Status::read(tid).is_ok_and(|now| now.switches() == self.switches)
+            }
+        }
+    }
+
+    /// It may have made that call again.
+    pub fn is_in_same_call(&self, tid: u32) -> bool {
+        look(tid).is_ok_and(|now| now == Activity::Asleep(self.call))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_form_of_the_kernels_line_is_read() {
+        let call = |number, arguments| Some(Activity::Asleep(Call { number, arguments, sp: 0x70, pc: 0x40 }));
+        assert_eq!(parse("running\n"), Some(Activity::Running));
+        assert_eq!(parse("1 0x1 0x2 0x3 0x4 0x5 0xff 0x70 0x40\n"), call(1, [1, 2, 3, 4, 5, 255]));
+        assert_eq!(parse("-1 0x70 0x40\n"), call(-1, [0; 6]));
+        assert_eq!([parse(""), parse("1 0x1")], [None, None]);
+    }
+}
