@@ -167,16 +167,19 @@ impl Witness {
 
     /// Whether it has got `signal` since the last call. `None` if there is no witness.
     fn take(&mut self, signal: Signal) -> Option<bool> {
-        let status = status_of(self.child.as_ref()?.id());
-        let (pending, bit) =
-            (u64::from_str_radix(field(&status, "ShdPnd")?, 16).ok()?, 1 << (signal as i32 - 1));
+        let (pending, bit) = (pending_signals(self.child.as_ref()?.id())?, 1 << (signal as i32 - 1));
         if pending != 0 {
             self.renew();
         }
         let seen = self.seen | pending;
-        self.seen = seen & !bit;
+        // A stop and a `SIGCONT` cancel each other, so we may never read one that the witness had.
+        self.seen = seen & !bit & pending_signals(std::process::id()).unwrap_or(0);
         Some(seen & bit != 0)
     }
+}
+
+fn pending_signals(pid: u32) -> Option<u64> {
+    u64::from_str_radix(field(&status_of(pid), "ShdPnd")?, 16).ok()
 }
 
 fn count_of_sleeps_if_stopped(command: Pid) -> Option<String> {

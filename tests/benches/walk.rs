@@ -1,5 +1,6 @@
 //! Walks stacks that were recorded from gcc's C++ compiler, beside framehop and libunwind.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::hint::black_box;
 use std::ops::Range;
@@ -193,11 +194,20 @@ fn record_compiler(folder: &Path) -> (Modules, Vec<Sample>) {
         Sample { registers, stack }
     };
     // In an epilogue the saved registers lie below rsp, which a recording does not have.
+    let mut dropped: BTreeMap<&str, usize> = BTreeMap::new();
     let is_whole = |mut sample: &Sample| {
         let registers = sample.top();
-        Walker::default().walk(&modules, &mut sample, registers, &mut Vec::new()).is_complete()
+        let end = Walker::default().walk(&modules, &mut sample, registers, &mut Vec::new());
+        if !end.is_complete() {
+            *dropped.entry(end.code()).or_default() += 1;
+        }
+        end.is_complete()
     };
     let samples = std::iter::repeat(()).map(sample).filter(is_whole).take(SAMPLES).collect();
+    println!(
+        "\nOur walker failed on {} more stacks, which are left out: {dropped:?}",
+        dropped.values().sum::<usize>()
+    );
     (modules, samples)
 }
 

@@ -138,14 +138,8 @@ fn debuginfod_is_asked_once_and_only_if_it_is_named() {
     let (target, debug, id) = stripped(folder.path());
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", server.local_addr().unwrap());
-    let dump_with = |urls: &str| {
-        let mut command = fiberscope();
-        command
-            .env("DEBUGINFOD_URLS", urls)
-            .env("DEBUGINFOD_CACHE_PATH", folder.path().join("cache"))
-            .env("NO_PROXY", "127.0.0.1");
-        succeed(command.args(["dump", &target.pid()]))
-    };
+    let dump_with =
+        |urls: &str| succeed(&mut dump_by_debuginfod(&target, urls, &folder.path().join("cache")));
     let (send, served) = std::sync::mpsc::channel();
     std::thread::spawn(move || {
         for mut client in server.incoming().map(Result::unwrap) {
@@ -175,4 +169,60 @@ fn debuginfod_is_asked_once_and_only_if_it_is_named() {
     assert!(!dump_with(&format!("{url}/wrong")).contains("inlined_call"));
     (0..2).for_each(|_| assert_named(&dump_with(&format!("{url}/none {url}/wrong {url}/right/"))));
     assert_eq!(served.try_iter().filter(|&was_the_file| was_the_file).count(), 1);
+
+    // A miss is remembered, for as long as the cache says.
+    let misses = folder.path().join("misses");
+    let requests = || {
+        succeed(dump_by_debuginfod(&target, &format!("{url}/none"), &misses).env("DEBUGINFOD_TIMEOUT", "0"));
+        served.try_iter().count()
+    };
+    assert!(requests() > 0 && requests() == 0);
+    fs::write(misses.join("cache_miss_s"), "0").unwrap();
+    assert!(requests() > 0);
+}
+
+fn dump_by_debuginfod(target: &Running, urls: &str, cache: &Path) -> Command {
+    let mut command = fiberscope();
+    command.env("DEBUGINFOD_URLS", urls).env("DEBUGINFOD_CACHE_PATH", cache).env("NO_PROXY", "127.0.0.1");
+    command.args(["dump", &target.pid()]);
+    command
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn debuginfod_may_be_a_folder_or_have_a_certificate_that_the_system_trusts() {
+    let folder = tempfile::tempdir().unwrap();
+    let (target, debug, id) = stripped(folder.path());
+    let path = folder.path().join(format!("buildid/{id}/debuginfo"));
+    fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, debug)).unwrap();
+    let dump_with = |url: &str, cache: &str| dump_by_debuginfod(&target, url, &folder.path().join(cache));
+    assert_named(&succeed(&mut dump_with(&format!("file://{}", folder.path().display()), "from-folder")));
+
+    run_in(
+        folder.path(),
+        "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out certificate -subj /CN=test \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+    );
+    let mut server = Command::new("openssl");
+    server.current_dir(&folder).args([
+        "s_server",
+        "-WWW",
+        "-accept",
+        "127.0.0.1:0",
+        "-key",
+        "key",
+        "-cert",
+        "certificate",
+    ]);
+    let server = Running::start(&mut server);
+    let address = std::iter::repeat_with(|| server.line())
+        .find_map(|line| Some(line.strip_prefix("ACCEPT ")?.to_owned()));
+    let url = format!("https://{}", address.unwrap());
+    assert_in_order(
+        &stderr(&finish(&mut dump_with(&url, "untrusted"))),
+        &["debuginfod failed", "certificate"],
+    );
+    assert_named(&succeed(
+        dump_with(&url, "trusted").env("SSL_CERT_FILE", folder.path().join("certificate")),
+    ));
 }

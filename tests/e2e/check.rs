@@ -212,3 +212,28 @@ fn as_root_running_finds_the_faults_in_ocaml() {
     let report = check_run(&Command::new(program), &["--only", "^caml"]);
     assert_eq!(faults(&report), [("caml_raise_exn", 17), ("caml_raise_exn", 46), ("caml_runstack", 119)]);
 }
+
+#[test]
+fn a_wrong_slot_is_found_though_it_holds_the_right_value() {
+    let folder = tempfile::tempdir().unwrap();
+    let report =
+        check_run(&Command::new(compile(folder.path(), "coincidence.s", &[])), &["--only", "_slots?$"]);
+    assert_eq!(faults(&report), [("swapped_slots", 3), ("no_slot", 3)]);
+}
+
+#[test]
+fn what_gcc_gets_wrong_for_its_extensions_is_a_note() {
+    let folder = tempfile::tempdir().unwrap();
+    let report = check_file(&compile_with("gcc", folder.path(), "extensions.c", &[]), &[]);
+    assert_passes(&report);
+    let noted = report["compiler_faults"].as_array().unwrap().iter().map(|fault| &fault["function"]);
+    assert_eq!(Vec::from_iter(noted), ["count_in", "leave"]);
+}
+
+#[test]
+#[ignore = "needs lldb"]
+fn llvms_late_rules_in_liblldb_are_notes() {
+    let libraries = succeed(Command::new("sh").args(["-c", "ldd $(command -v lldb)"]));
+    let library = libraries.split_whitespace().find(|word| word.contains("/liblldb")).unwrap();
+    assert_passes(&check_file(Path::new(library), &[]));
+}

@@ -2,17 +2,22 @@
 //!
 //! A test that needs more than Rust and `cc` is ignored, with the reason; `tests/run` runs them all.
 
+mod accounting;
 mod bpf;
 mod builds;
 mod check;
+mod commands;
 mod cores;
 mod coroutines;
+mod crash_cores;
 mod crashes;
 mod damage;
 mod demo;
 mod dump;
+mod elsewhere;
 mod kills;
 mod limits;
+mod memory;
 mod mutants;
 mod ocaml;
 mod output;
@@ -23,6 +28,7 @@ mod record;
 mod refusals;
 mod safety;
 mod server;
+mod sleepers;
 mod stubs;
 mod terminal;
 mod top;

@@ -130,3 +130,29 @@ fn a_command_that_cannot_run_or_a_file_that_cannot_be_written() {
     );
     assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn as_root_the_proc_of_another_pid_namespace() {
+    for arguments in [
+        &["dump", "2"][..],
+        &["record", "--", "echo", "ran"],
+        &["record", "--wall", "-p", "2"],
+        &["check", "--", "echo", "ran"],
+    ] {
+        let mut command = Command::new("unshare");
+        command.args(["--pid", "--kill-child"]).arg(fiberscope().get_program()).args(arguments);
+        assert_refused(&mut command, &["another PID namespace", "--mount-proc"]);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn as_root_bpf_in_a_user_namespace() {
+    let mut command = Command::new("unshare");
+    command.args(["--user", "--map-root-user"]).arg(fiberscope().get_program());
+    assert_refused(
+        command.args(["record", "--engine", "bpf", "--", "true"]),
+        &["user namespace", "--engine ptrace"],
+    );
+}

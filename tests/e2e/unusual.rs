@@ -38,15 +38,13 @@ fn a_main_thread_that_has_exited_is_left_out() {
 }
 
 #[test]
-fn a_thread_that_cannot_stop_is_reported_with_the_rest() {
+fn a_thread_that_cannot_stop_has_its_stack_too() {
     let folder = tempfile::tempdir().unwrap();
     let target = unusual(&folder, "held");
     wait_until("it is held", || target.status("State") == ["S", "D"]);
     let dump = dump_json(&target, &[]);
-    assert_eq!(
-        Vec::from_iter(threads(&dump).iter().map(|thread| &thread["stop_reason"])),
-        [&json!(null), &json!("no_registers")]
-    );
+    assert!(threads(&dump).iter().all(|thread| thread["complete"] == true), "{dump}");
+    assert_in_order(&functions(&threads(&dump)[1]).join(" "), &["vfork held"]);
     succeed(fiberscope().current_dir(&folder).args(["record", "--timer", "-d", "0.1", "-p", &target.pid()]));
     target.assert_left_alone();
 }
@@ -74,7 +72,7 @@ fn two_thousand_threads_need_few_files_and_no_locked_memory() {
 }
 
 #[test]
-fn a_wait_with_no_timeout_is_not_cut_short() {
+fn no_wait_is_cut_short() {
     let folder = tempfile::tempdir().unwrap();
     let mut target = unusual(&folder, "waits");
     for arguments in [&["dump"][..], &["dump"], &["core", "-o", "core"]] {
@@ -82,7 +80,7 @@ fn a_wait_with_no_timeout_is_not_cut_short() {
         succeed(fiberscope().current_dir(&folder).args(arguments).arg(target.pid()));
     }
     target.wait_for_state("S");
-    assert_eq!(target.ask(), "0 0 0 3");
+    assert_eq!(target.ask(), "0 0 0 0");
 }
 
 #[test]
@@ -127,5 +125,5 @@ fn as_root_a_core_has_what_others_wrote_to_shared_memory() {
     let target = unusual(&folder, "shares");
     let core = std::fs::read(our_core(&target, folder.path(), &[]).0).unwrap();
     assert!(core.windows(18).any(|text| text == b"written by a child"));
-    assert_eq!(target.status("RssShmem"), ["4"]);
+    assert_eq!(target.status("RssShmem"), ["0"]);
 }

@@ -39,6 +39,10 @@ impl Running {
                 libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
                 // Where Yama is on, the tools are its siblings and need its consent.
                 libc::prctl(libc::PR_SET_PTRACER, libc::PR_SET_PTRACER_ANY);
+                // A script that runs the tests in its background has these ignored.
+                for signal in [libc::SIGINT, libc::SIGQUIT, libc::SIGHUP] {
+                    libc::signal(signal, libc::SIG_DFL);
+                }
                 Ok(())
             });
         }

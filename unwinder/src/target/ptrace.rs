@@ -15,6 +15,7 @@ use std::time::Duration;
 use std::{io, mem, ptr, thread};
 
 use libc::c_int;
+use nix::errno::Errno;
 use nix::sys::ptrace;
 use nix::unistd::{Pid, gettid};
 
@@ -102,6 +103,18 @@ pub(crate) fn despite_exec<T>(pid: u32, seize: impl FnOnce() -> T) -> Result<T, 
         thread::Builder::new().spawn_scoped(scope, collect).map_err(Error::system("start a thread"))?;
         Ok(seize())
     })
+}
+
+/// Fails as seizing would, if a process has a tracer or we may not call ptrace. It does nothing to the process.
+pub(crate) fn check_traceable(process: &Process) -> Result<(), Error> {
+    let tid = process.live_thread;
+    let cause = match ptrace::getregs(pid(tid)) {
+        _ if Status::read(tid).is_ok_and(|status| status.tracer != 0) => Errno::EPERM,
+        // It is no tracee of ours.
+        Ok(_) | Err(Errno::ESRCH) => return Ok(()),
+        Err(cause) => cause,
+    };
+    Err(Error::explain(process.pid, tid, "trace the process", cause.into()))
 }
 
 /// Traces a thread of `process`, without stopping it. Returns false if it has exited.

@@ -134,6 +134,8 @@ fn clock_of_this_thread() -> ClockId {
 }
 
 fn hold(process: &Process, caution: &mut Caution, reader: &Reader) -> Result<Pause, Error> {
+    // Whether a dump is allowed must not depend on what the threads happen to be doing.
+    ptrace::check_traceable(process)?;
     let mut threads = Threads::watch(process, caution)?;
     let start = Instant::now();
     loop {
