@@ -24,6 +24,11 @@ unset DEBUGINFOD_URLS
 
 CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/fiberscope
 
+# The one that apt uses.
+debian_mirror() {
+    apt-get indextargets --format '$(REPO_URI) $(RELEASE)' | awk '$2 !~ /-/ { print $1; exit }'
+}
+
 # debian_ocaml SUITE FOLDER
 # Unpacks the OCaml compiler of a Debian suite, unless it is there.
 debian_ocaml() {
@@ -32,7 +37,7 @@ debian_ocaml() {
     [ "$(id -u)" = 0 ] || as_root=(sudo)
     install_missing mmdebstrap:mmdebstrap
     echo "Unpacking OCaml from Debian's $1 into $2" >&2
-    mirror=$(apt-get indextargets --format '$(REPO_URI) $(RELEASE)' | awk '$2 !~ /-/ { print $1; exit }')
+    mirror=$(debian_mirror)
     mkdir -p "${2%/*}"
     "${as_root[@]}" rm -rf "$2.partial"
     "${as_root[@]}" mmdebstrap --quiet --variant=extract --include=base-files,dash,gcc,libc6-dev,ocaml \

@@ -103,21 +103,21 @@ impl Shared {
         pid.read_exact(&mut bytes)?;
         let command = Pid::from_raw(i32::from_ne_bytes(bytes));
         lock(&self.witness).renew();
-        // The signal that we are to stop for, and how the command last looked.
-        let mut stopping: Option<(Signal, Option<String>)> = None;
+        let (mut is_stopping, mut last_look) = (false, None::<String>);
         loop {
-            let timeout = if stopping.is_some() { MOMENT_MS.into() } else { PollTimeout::NONE };
+            let timeout = if is_stopping { MOMENT_MS.into() } else { PollTimeout::NONE };
             if poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], timeout) == Ok(1) {
                 match signals.read_signal()?.and_then(|info| self.pass_on(&info, command)) {
-                    Some(signal) if STOPS.contains(&signal) => stopping = Some((signal, None)),
-                    Some(SIGCONT) => stopping = None,
+                    Some(signal) if STOPS.contains(&signal) => (is_stopping, last_look) = (true, None),
+                    Some(SIGCONT) => is_stopping = false,
                     _ => {}
                 }
-            } else if let Some((signal, before)) = stopping.take() {
-                // A traced command also stops for each sample, but not for long.
-                match count_of_sleeps_if_stopped(command) {
-                    now if now.is_some() && now == before => self.stop(signal)?,
-                    now => stopping = Some((signal, now)),
+            } else if is_stopping {
+                // A traced command also stops for each sample or step, but then we are at work on it.
+                let before = std::mem::replace(&mut last_look, count_of_sleeps_if_stopped(command));
+                if before.is_some() && before == last_look && our_other_threads_sleep() {
+                    is_stopping = false;
+                    self.stop()?;
                 }
             }
         }
@@ -140,10 +140,10 @@ impl Shared {
         Some(signal)
     }
 
-    /// Returns when we are continued.
-    fn stop(&self, signal: Signal) -> nix::Result<()> {
-        let (_busy, set) = (lock(&self.busy), SigSet::from(signal));
-        raise(signal).and_then(|()| set.thread_unblock()).and_then(|()| set.thread_block())
+    /// Returns when we are continued. Unblocking the other stop signals would let the next one past us.
+    fn stop(&self) -> nix::Result<()> {
+        let _busy = lock(&self.busy);
+        raise(SIGSTOP)
     }
 }
 
@@ -186,6 +186,12 @@ fn count_of_sleeps_if_stopped(command: Pid) -> Option<String> {
     let status = status_of(command);
     let is_stopped = field(&status, "State")?.starts_with(['T', 't']);
     field(&status, "voluntary_ctxt_switches").filter(|_| is_stopped).map(String::from)
+}
+
+fn our_other_threads_sleep() -> bool {
+    let threads = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
+    let statuses = threads.map(|thread| status_of(thread.file_name().display()));
+    statuses.filter(|status| field(status, "State").is_some_and(|state| !state.starts_with('S'))).count() <= 1
 }
 
 fn status_of(pid: impl std::fmt::Display) -> String {

@@ -86,3 +86,23 @@ fn kernel_cores_and_others_give_what_the_process_gave() {
     truth.assert_is(&dump_json(&target, &[]), 0);
     assert_cores_agree(target, folder.path());
 }
+
+#[test]
+fn a_corosensei_that_switches_otherwise_gets_a_warning() {
+    let folder = tempfile::tempdir().unwrap();
+    let original = std::fs::read(fixture(Build::Stripped, "coroutines", "").get_program()).unwrap();
+    // In a coroutine's start and in its suspension, another encoding with the same effect.
+    for (old, new) in [
+        (&b"\x66\xf0\x48\x83\xee\x10"[..], &b"\x66\xf0\x48\x83\xc6\xf0"[..]),
+        (b"\x50\x48\x89\xe6\x48\x8b\x22", b"\x50\x48\x8b\xf4\x48\x8b\x22"),
+    ] {
+        let (mut bytes, program) = (original.clone(), folder.path().join(new[3].to_string()));
+        for at in (0..original.len()).filter(|&at| original[at..].starts_with(old)) {
+            bytes[at..at + new.len()].copy_from_slice(new);
+        }
+        std::fs::copy(fixture(Build::Stripped, "coroutines", "").get_program(), &program).unwrap();
+        std::fs::write(&program, bytes).unwrap();
+        let dump = dump_json(&asleep(Command::new(program).args(["corosensei", "10"])).0, &[]);
+        assert_in_order(dump["warnings"][0].as_str().unwrap(), &["version of corosensei", "not recognised"]);
+    }
+}

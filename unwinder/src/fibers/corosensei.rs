@@ -193,15 +193,14 @@ pub(super) fn recognise(image: &Image) -> Option<Arc<dyn Runtime>> {
 
 /// Whether a module has the paths that corosensei's panics name.
 fn has_source_paths(image: &Image) -> bool {
-    // Spelled out, it would make us look like corosensei too.
-    let (name, file) = ("/corosensei_".replace('_', "-"), b"/src/coroutine.rs");
+    // Spelled out, they would make us look like corosensei too.
+    let [name, file] = [":corosensei", ":src:coroutine.rs"].map(|part| part.replace(':', "/").into_bytes());
     let is_path = |at: u64| {
-        image
-            .elf
-            .loaded_from(at)
-            .is_some_and(|rest| memchr::memmem::find(&rest.bytes[..rest.bytes.len().min(64)], file).is_some())
+        image.elf.loaded_from(at).is_some_and(|rest| {
+            memchr::memmem::find(&rest.bytes[..rest.bytes.len().min(64)], &file).is_some()
+        })
     };
-    may_be_rust(image) && image.elf.search(name.as_bytes(), |segment| !segment.writable).any(is_path)
+    may_be_rust(image) && image.elf.search(&name, |segment| !segment.writable).any(is_path)
 }
 
 /// A version whose stacks start otherwise.
@@ -241,8 +240,17 @@ impl Runtime for Corosensei {
             search_rust_code(image, SUSPEND)
                 .map(|start| start.wrapping_add(image.bias).wrapping_add(RESUME_PC))
         });
+        let resume_pcs: Vec<u64> = resume_pcs.collect();
+        if resume_pcs.is_empty() {
+            target.warnings.push(format!(
+                "no coroutines of {} are listed: either none ever suspends, or its version of corosensei is not recognised; 0.3 is",
+                module.name
+            ));
+            return Box::new(Found::default());
+        }
         let (mut bases, mut suspensions) = (HashSet::<u64>::default(), HashSet::<u64>::default());
-        for (address, pc) in target.find_words(&data, &resume_pcs.chain([self.base_pc]).collect()) {
+        for (address, pc) in target.find_words(&data, &resume_pcs.into_iter().chain([self.base_pc]).collect())
+        {
             if pc == self.base_pc { &mut bases } else { &mut suspensions }.insert(address);
         }
         if suspensions.is_empty() {

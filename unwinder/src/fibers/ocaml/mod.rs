@@ -31,7 +31,7 @@ use crate::target::source::PAGE;
 use crate::walk::{Memory, Registers};
 
 /// The minor versions that the tests have passed on.
-const VERIFIED: [u32; 3] = [1, 3, 4];
+const VERIFIED: [u32; 4] = [1, 3, 4, 5];
 
 const RAX: u8 = 0;
 const R10: u8 = 10;
@@ -132,6 +132,14 @@ fn continued_stack(memory: &mut Cache, value: u64) -> Option<u64> {
     (is_continuation(header) && stack > 1).then(|| stack - 1)
 }
 
+/// The stack that `value` is, tagged or not, unless that is the one with the handler `own`.
+fn other_stack(memory: &mut Cache, value: u64, own: u64) -> Option<u64> {
+    let stack = value & !1;
+    let [sp, exception, handler] = memory.read_words(stack)?;
+    let is_stack = stack < sp && sp <= exception && exception < handler && handler - stack < 1 << 32;
+    (is_stack && handler != own).then_some(stack)
+}
+
 /// Tag 245, any colour, and one field or two.
 fn is_continuation(header: u64) -> bool {
     matches!(header & !0x300, 0x4f5 | 0x8f5)
@@ -155,6 +163,7 @@ impl Runtime for Ocaml {
     /// in the caller's frame, which is among the last on the C stack before this fiber's frames.
     fn base(&self, walk: &mut Failed<'_>) -> Option<Base> {
         const SEARCHED: u64 = 64;
+        const LOCALS: usize = 8;
         let Failed { memory, top, frames, .. } = walk;
         let (base, inner) = frames.split_last().filter(|(base, _)| base.address == self.fiber_return)?;
         memory.read_word(base.sp.checked_add(HANDLER + PARENT)?).filter(|&parent| parent == 0)?;
@@ -168,16 +177,18 @@ impl Runtime for Ocaml {
             let value = memory.read_word(root).filter(|_| root.abs_diff(at) < 8 * SEARCHED)?;
             continued_stack(memory, value)
         };
-        // For a few instructions it is no root yet, but in the register that it was allocated in, or a local.
-        let is_preparing = entry.is_none() && caller.sp == top.sp();
-        let parent = (top.get(RAX).filter(|_| is_preparing).and_then(|value| continued_stack(memory, value)))
+        // For a few instructions before and after the call it is no root, but in rax or in a local. Once
+        // it has been used, rax has the parent itself.
+        let (rax, locals) =
+            (top.get(RAX).filter(|_| entry.is_none()), if entry.is_none() { LOCALS } else { 0 });
+        let parent = (rax.and_then(|value| continued_stack(memory, value)))
             .or_else(|| slots.clone().find_map(|at| in_root(memory, at)))
             .or_else(|| {
                 slots
-                    .take(8)
-                    .filter(|_| is_preparing)
+                    .take(locals)
                     .find_map(|at| memory.read_word(at).and_then(|value| continued_stack(memory, value)))
-            });
+            })
+            .or_else(|| other_stack(memory, rax?, base.sp + HANDLER));
         let sp = parent.and_then(|parent| memory.read_word(parent));
         Some(Base {
             index: inner.len(),
@@ -189,7 +200,7 @@ impl Runtime for Ocaml {
     fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers> {
         if !self.minor.is_some_and(|minor| VERIFIED.contains(&minor)) {
             target.warnings.push(format!(
-                "{} has OCaml {}, which has not been verified, so its continuations may be missing or wrong; 5.1, 5.3 and 5.4 have been",
+                "{} has OCaml {}, which has not been verified, so its continuations may be missing or wrong; 5.1 and 5.3 to 5.5 have been",
                 module.name,
                 self.version.as_deref().unwrap_or("of an unknown version")
             ));

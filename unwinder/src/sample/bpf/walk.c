@@ -231,6 +231,12 @@ INLINE u64 continued_stack(u64 value) {
     return header == 0x4f5 || header == 0x8f5 ? word(value) & ~1ull : 0;
 }
 
+// As `other_stack` in `fibers/ocaml`.
+INLINE u64 other_stack(u64 value, u64 own) {
+    u64 stack = value & ~1ull, sp = word(stack), exception = word(stack + 8), handler = word(stack + 16);
+    return stack < sp && sp <= exception && exception < handler && !((handler - stack) >> 32) && handler != own ? stack : 0;
+}
+
 struct slots { u64 start, found; };
 
 static long in_root(u32 index, struct slots *slots) {
@@ -251,6 +257,7 @@ INLINE enum end past_callback(struct walk *walk, u32 saved_size) {
     struct slots slots = { walk->caller_sp, is_preparing ? continued_stack(walk->top_rax) : 0 };
     if (!slots.found) loop(64, in_root, &slots, 0);
     if (!slots.found && is_preparing) loop(8, in_local, &slots, 0);
+    if (!slots.found && is_preparing) slots.found = other_stack(walk->top_rax, walk->values[RSP] + 32);
     u64 sp = word(slots.found);
     return sp ? return_to(walk, word(sp + saved_size - 8), sp + saved_size, word(sp), 0) : NO_PARENT;
 }

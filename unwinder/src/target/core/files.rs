@@ -99,7 +99,11 @@ impl Core {
             page.zip(files.executable.as_ref())
                 .is_some_and(|(page, path)| open_matching(path, Some(&page)).is_ok())
         };
-        let given = distinct.iter().position(|(_, page)| is_given(page)).or(executable);
+        let given = executable
+            .into_iter()
+            .chain(0..distinct.len())
+            .find(|&place| is_given(&distinct[place].1))
+            .or(executable);
         for (place, (first, page)) in distinct.into_iter().enumerate() {
             let candidates = match &files.executable {
                 Some(path) if given == Some(place) => vec![path.clone()],
