@@ -32,5 +32,7 @@ pub mod sample;
 pub mod snapshot;
 #[cfg(feature = "inspect")]
 pub mod symbols;
+// Many tools skip any folder that is named `target`.
 #[cfg(feature = "inspect")]
+#[path = "targets/mod.rs"]
 pub mod target;

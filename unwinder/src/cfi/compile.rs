@@ -36,6 +36,12 @@ impl Function {
         self.starts.first().map_or(self.end, |&start| start)..self.end
     }
 
+    /// From the first address of each row, in order.
+    pub fn from_rows(rows: impl IntoIterator<Item = (u64, Row)>, end: u64) -> Self {
+        let (starts, rows) = rows.into_iter().unzip();
+        Self { starts, rows, end, damaged: false }
+    }
+
     /// Changes the rows for these addresses, as far as the function has them.
     pub fn patch(&mut self, addresses: std::ops::Range<u64>, change: impl Fn(Row) -> Row) {
         for edge in [addresses.start, addresses.end] {
@@ -222,7 +228,7 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
             true if return_address == Rule::AtRegister(RSP, UCONTEXT[usize::from(RIP)]) => Kind::Sigreturn,
             true => Kind::MarkedSwitch,
         };
-        Some(Row { cfa, return_address, rsp, saved, kind, role: Role::Unknown })
+        Some(Row { cfa, return_address, rsp, saved, kind, role: Role::Unknown, way: None })
     }
 
     fn expression(&self, source: UnwindExpression<usize>) -> Option<Expression> {

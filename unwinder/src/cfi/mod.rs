@@ -9,7 +9,9 @@ pub(crate) mod distance;
 mod infer;
 #[cfg(feature = "inspect")]
 mod plt;
+pub mod register;
 pub(crate) mod row;
+pub(crate) mod way;
 #[cfg(feature = "inspect")]
 pub(crate) mod x86;
 
@@ -35,13 +37,42 @@ pub struct Table {
     debug_frame: OnceLock<Option<Index>>,
     /// Finds the file that `.debug_frame` has been split off to.
     debug_file: Option<FindDebugFile>,
-    mender: OnceLock<Mender>,
+    amended: OnceLock<Amended>,
     #[cfg(feature = "inspect")]
     stubs: OnceLock<Vec<plt::Stub>>,
 }
 
-/// Corrects the rows of a function, given its code, where a runtime's CFI is known to be wrong.
-pub(crate) type Mender = Box<dyn Fn(&mut Function, &[u8]) + Send + Sync>;
+/// What a runtime knows about a module's rows that the CFI does not say. Addresses are those in the file.
+#[cfg_attr(not(feature = "inspect"), allow(dead_code))]
+pub(crate) trait Amendments: Send + Sync {
+    /// Corrects the rows of a function that has CFI, given its code.
+    fn mend(&self, _function: &mut Function, _code: &[u8]) {}
+
+    /// The first address of each function whose rows it supplies, in place of any CFI.
+    fn own_functions(&self) -> Vec<u64> {
+        Vec::new()
+    }
+
+    /// The rows of one of those. It is called when a walk first meets the function.
+    fn own_rows(&self, _start: u64) -> Function {
+        Function::default()
+    }
+}
+
+struct Amended {
+    sources: Vec<Arc<dyn Amendments>>,
+    /// By address: where each function starts, which of `sources` supplies it, and its rows.
+    own: Vec<(u64, usize, OnceLock<Box<Function>>)>,
+}
+
+impl Amended {
+    fn own_function(&self, address: u64) -> Option<&Function> {
+        let (start, source, rows) =
+            self.own[..self.own.partition_point(|&(start, ..)| start <= address)].last()?;
+        Some(&**rows.get_or_init(|| Box::new(self.sources[*source].own_rows(*start))))
+            .filter(|function| address < function.end)
+    }
+}
 
 type FindDebugFile = Box<dyn Fn() -> Option<Elf> + Send + Sync>;
 
@@ -72,7 +103,7 @@ impl Table {
             eh_frame,
             debug_frame: OnceLock::new(),
             debug_file: None,
-            mender: OnceLock::new(),
+            amended: OnceLock::new(),
             #[cfg(feature = "inspect")]
             stubs: OnceLock::new(),
         }
@@ -86,8 +117,13 @@ impl Table {
 
     /// Takes effect for the functions that no walk has met yet.
     #[cfg(feature = "inspect")]
-    pub(crate) fn mend_with(&self, mender: Mender) {
-        let _ = self.mender.set(mender);
+    pub(crate) fn amend(&self, sources: Vec<Arc<dyn Amendments>>) {
+        let starts = |(index, source): (usize, &Arc<dyn Amendments>)| {
+            source.own_functions().into_iter().map(move |start| (start, index, OnceLock::new()))
+        };
+        let mut own: Vec<_> = sources.iter().enumerate().flat_map(starts).collect();
+        own.sort_unstable_by_key(|&(start, ..)| start);
+        let _ = self.amended.set(Amended { sources, own });
     }
 
     pub(crate) fn row(&self, address: u64) -> Result<&Row, Missing> {
@@ -122,7 +158,7 @@ impl Table {
         self.stubs.get_or_init(|| plt::stubs(&self.elf))
     }
 
-    /// A guess, for a frame with no row that goes on at `address`. It takes a disassembler.
+    /// A guess at the row of a frame that has none, and whose pc is `address`. It takes a disassembler.
     #[cfg_attr(not(feature = "inspect"), allow(unused_variables))]
     pub(crate) fn inferred_row(&self, address: u64, after_call: bool) -> Option<Row> {
         #[cfg(feature = "inspect")]
@@ -146,7 +182,7 @@ impl Table {
         index.bytes.get(expression.offset as usize..)?.get(..expression.len.into())
     }
 
-    /// Compiles every FDE and keeps none. Each comes with its first address.
+    /// Compiles every function and keeps none. Each comes with its first address.
     #[cfg(feature = "inspect")]
     pub(crate) fn functions(&self) -> impl Iterator<Item = (u64, Function)> {
         let in_eh_frame = |start: &u64| {
@@ -154,14 +190,25 @@ impl Table {
                 .as_ref()
                 .is_some_and(|index| index.fdes.binary_search_by_key(start, |&(start, _)| start).is_ok())
         };
-        self.eh_frame.iter().chain(self.debug_frame()).flat_map(move |index| {
-            let wanted =
-                index.fdes.iter().filter(move |(start, _)| !(index.is_debug_frame && in_eh_frame(start)));
+        let is_own =
+            |start: u64| self.amended.get().is_some_and(|amended| amended.own_function(start).is_some());
+        let described = self.eh_frame.iter().chain(self.debug_frame()).flat_map(move |index| {
+            let wanted = index
+                .fdes
+                .iter()
+                .filter(move |(start, _)| !(is_own(*start) || index.is_debug_frame && in_eh_frame(start)));
             wanted.map(|&(start, offset)| (start, self.mended(index.compile(offset))))
-        })
+        });
+        let own = self.amended.get().into_iter().flat_map(|Amended { sources, own }| {
+            own.iter().map(|&(start, source, _)| (start, sources[source].own_rows(start)))
+        });
+        described.chain(own)
     }
 
     pub(crate) fn function(&self, address: u64) -> Result<&Function, Missing> {
+        if let Some(own) = self.amended.get().and_then(|amended| amended.own_function(address)) {
+            return Ok(own);
+        }
         match self.eh_frame.as_ref().map_or(Err(Missing::NotCovered), |index| index.function(address, self)) {
             Err(Missing::NotCovered) => {
                 self.debug_frame().ok_or(Missing::NotCovered)?.function(address, self)
@@ -171,11 +218,12 @@ impl Table {
     }
 
     fn mended(&self, mut function: Function) -> Function {
-        if let (Some(mend), Some(&start)) = (self.mender.get(), function.starts.first())
+        if let (Some(amended), Some(&start)) = (self.amended.get(), function.starts.first())
             && let Some(rest) = self.elf.loaded_from(start)
         {
             let len = function.end.wrapping_sub(start);
-            mend(&mut function, &rest.bytes[..rest.bytes.len().min(len as usize)]);
+            let code = &rest.bytes[..rest.bytes.len().min(len as usize)];
+            amended.sources.iter().for_each(|source| source.mend(&mut function, code));
         }
         function
     }

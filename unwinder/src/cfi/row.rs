@@ -1,13 +1,11 @@
 //! One compiled unwind rule.
 
-/// DWARF's numbers for the registers with a role in a walk.
-pub(crate) const RBX: u8 = 3;
-pub(crate) const RBP: u8 = 6;
-pub(crate) const RSP: u8 = 7;
-pub(crate) const RIP: u8 = 16;
+use super::register::{R12, R13, R14, R15};
+pub(crate) use super::register::{RBP, RBX, RIP, RSP};
+use super::way::Way;
 
 /// The callee-saved registers, in the order of [`Row::saved`].
-pub(crate) const SAVED: [u8; 6] = [RBX, RBP, 12, 13, 14, 15];
+pub(crate) const SAVED: [u8; 6] = [RBX, RBP, R12, R13, R14, R15];
 
 /// The registers that hold the arguments of a system call: rdi, rsi, rdx, r10, r8 and r9.
 #[cfg(feature = "inspect")]
@@ -27,9 +25,11 @@ pub(crate) struct Row {
     pub saved: [Rule; 6],
     pub kind: Kind,
     pub role: Role,
+    /// It is run first, and may replace the rest.
+    pub way: Option<&'static Way>,
 }
 
-/// What a frame is to the fibers around it. CFI cannot say; a runtime's mender can.
+/// What a frame is to the fibers around it. CFI cannot say, so a runtime sets it when it mends the rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
 pub(crate) enum Role {
@@ -40,8 +40,8 @@ pub(crate) enum Role {
     Inner,
     /// The thread is between two stacks, and the frame belongs on neither.
     Hidden,
-    /// Like `Inner`, and its caller may have hidden the fiber's parent.
-    Callback,
+    /// Like `Inner`, and the way out of this fiber's base is told where its caller's frame is.
+    Landmark,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +106,7 @@ impl Row {
             saved: [Rule::Same; 6],
             kind: Kind::Call,
             role: Role::Inner,
+            way: None,
         }
     }
 }

@@ -9,6 +9,7 @@ use super::extensions::Extensions;
 use super::late::is_compilers_fault;
 use super::problem::{Problem, Words};
 use super::{Fault, Line, Options, Report, decode};
+use crate::fibers;
 use crate::symbols::Symbols;
 use crate::target::modules::Image;
 
@@ -64,9 +65,9 @@ impl Function {
         START_UP_STUBS.contains(&&*self.name)
     }
 
-    /// OCaml has no callee-saved registers, so there the lack of a rule is no claim.
+    /// In a language with no callee-saved registers, the lack of a rule for one is no claim.
     pub fn preserves_registers(&self) -> bool {
-        !self.name.starts_with("caml")
+        fibers::preserves_registers(&self.name)
     }
 }
 

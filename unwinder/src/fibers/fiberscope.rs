@@ -1,4 +1,8 @@
 //! `fiberscope-runtime`, which lists its stacks: see "The runtime's descriptor" in `docs/formats.md`.
+//!
+//! A note in the file leads to the descriptor, and that to a list of slabs, each cut into equal stacks. A
+//! stack's header says whether it is the outermost fiber of a suspended continuation. So finding them is reading
+//! every header. That is done 1,024 at a time, along with the top of each stack, on a second thread.
 
 use std::cell::Cell;
 use std::collections::{BTreeSet, VecDeque};
@@ -8,12 +12,16 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Fiber, Fibers, Hints, MAX_SAMPLED_NAME, Runtime, Site, Stopped, Suspended, Wait};
+use super::{Family, Fiber, Fibers, Owner, Runtime, Search, Site, Stopped, Suspended, Wait, rust};
+use crate::cfi::Amendments;
 use crate::cfi::row::{RBP, RBX};
+use crate::cfi::way::{Builder, Is, Variable, Way};
+use crate::symbols::Frame;
 use crate::target::memory::Cache;
-use crate::target::modules::{Image, Module};
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
 use crate::target::read_ahead::ReadAhead;
-use crate::target::source::{BATCH, PAGE, Source, holding};
+use crate::target::source::{BATCH, PAGE, Scan, Source, holding};
 use crate::walk::{Memory, Registers};
 
 const NOTE_NAME: &[u8] = b"fiberscope";
@@ -34,40 +42,67 @@ const MAX_DEPTH: u64 = 256 << 10;
 /// How many batches are read before they are needed.
 const AHEAD: usize = 3;
 
-/// The addresses of a module's descriptors: one for each version of the runtime that it links.
-struct Descriptors {
-    addresses: BTreeSet<u64>,
-    /// That of the first, as its file has it.
-    layout: Option<Layout>,
+pub(super) struct Fiberscope;
+
+impl Family for Fiberscope {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        let addresses = file.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR).filter_map(|note| {
+            let distance = u64::from_le_bytes(*note.bytes.first_chunk()?);
+            Some(note.address.wrapping_add(distance))
+        });
+        let addresses: BTreeSet<u64> = addresses.collect();
+        let in_file = file.elf.loaded_from(*addresses.first()?);
+        let layout = Layout::parse(in_file.and_then(|rest| rest.bytes.first_chunk().copied())).ok();
+        Some(Arc::new(Descriptors { addresses, way_to_name: layout.as_ref().map(way_to_name) }))
+    }
+
+    /// Its scheduler waits through mio.
+    fn owner(&self, frame: &Frame) -> Option<Owner> {
+        rust::runtime_if_in(frame, &["fiberscope_runtime", "mio"])
+    }
+
+    fn is_external_call(&self, function: &str) -> bool {
+        function == "fiberscope_runtime::switch::system_stack_stub"
+    }
 }
 
-pub(super) fn recognise(image: &Image) -> Option<Arc<dyn Runtime>> {
-    let addresses = image.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR).filter_map(|note| {
-        let distance = u64::from_le_bytes(*note.bytes.first_chunk()?);
-        Some(note.address.wrapping_add(image.bias).wrapping_add(distance))
+/// The word at the rsp of a base frame points to the fiber's header, which points back.
+fn way_to_name(layout: &Layout) -> &'static Way {
+    let mut way = Builder::default();
+    way.attempt(|way, is_no_header| {
+        let header = way.load(Variable::SP);
+        let stack_base = way.load(header + layout.stack_base.cast_signed());
+        way.jump_if(stack_base, Is::NotEqual, Variable::SP, is_no_header);
+        let text = [0, 8].map(|offset| way.load(header + (layout.name.cast_signed() + offset)).into());
+        way.found(&text);
     });
-    let addresses: BTreeSet<u64> = addresses.collect();
-    let in_file = image.elf.loaded_from(addresses.first()?.wrapping_sub(image.bias));
-    let layout = Layout::parse(in_file.and_then(|rest| rest.bytes.first_chunk().copied())).ok();
-    Some(Arc::new(Descriptors { addresses, layout }))
+    way.build()
 }
+
+/// A file has one descriptor for each version of the runtime that it links.
+struct Descriptors {
+    addresses: BTreeSet<u64>,
+    /// By the layout of the first.
+    way_to_name: Option<&'static Way>,
+}
+
+/// The runtime's CFI is right as it is.
+impl Amendments for Descriptors {}
 
 impl Runtime for Descriptors {
     fn name(&self) -> &'static str {
         "fiberscope"
     }
 
-    fn hint(&self, hints: &mut Hints) {
-        if let Some(layout) = &self.layout {
-            (hints.stack_base_offset, hints.name_offset) = (layout.stack_base as u32, layout.name as u32);
-        }
+    fn way_to_name(&self) -> Option<&'static Way> {
+        self.way_to_name
     }
 
-    fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers> {
+    fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {
         let mut registries: Vec<Registry> = Vec::new();
-        for &address in &self.addresses {
+        for address in self.addresses.iter().map(|address| address.wrapping_add(image.bias)) {
             let mut warn = |problem: &str| {
-                target.warnings.push(format!("continuations of {} are missing: {problem}", module.name))
+                target.warnings.push(format!("continuations of {module} are missing: {problem}"))
             };
             match Layout::parse(target.memory.read_array(address)) {
                 Ok(layout) => {
@@ -91,7 +126,7 @@ impl Runtime for Descriptors {
                 Err(problem) => warn(&problem),
             }
         }
-        Box::new(registries)
+        Search::Done(Box::new(registries))
     }
 }
 
@@ -363,7 +398,7 @@ impl Fibers for Registry {
         let describe = |(header, sp): (u64, Option<u64>)| {
             let unstarted = memory.read_word(header + self.layout.resumes) == Some(0);
             Suspended {
-                registers: sp.and_then(|sp| saved_registers(memory, sp)),
+                stack: sp.and_then(|sp| saved_registers(memory, sp)).into(),
                 root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
                 effect: if unstarted { None } else { self.text(memory, header + self.layout.effect) },
                 unstarted,
@@ -401,7 +436,7 @@ fn was_dropped_by_gcore(target: &mut Stopped<'_>, slab: &Slab) -> bool {
     if is_dropped {
         target.source.scan(&Vec::from_iter(tops), |_, page| {
             is_dropped &= page.iter().all(|&byte| byte == 0);
-            0
+            Scan::next_unless(!is_dropped)
         });
     }
     is_dropped
@@ -412,14 +447,6 @@ fn saved_registers(memory: &mut Cache, sp: u64) -> Option<Registers> {
     registers.set(RBX, memory.read_word(sp)?);
     registers.set(RBP, memory.read_word(sp + 8)?);
     Some(registers)
-}
-
-/// The name of the fiber whose base frame has this rsp, without looking for its slab.
-pub(super) fn sampled_name(memory: &mut Cache, hints: Hints, sp: u64) -> Option<Arc<str>> {
-    let header = memory.read_word(sp).filter(|&header| hints.name_offset != 0 && header < 1 << 57)?;
-    memory.read_word(header + u64::from(hints.stack_base_offset)).filter(|&base| base == sp)?;
-    let (start, len) = text_at(memory, header + u64::from(hints.name_offset)).filter(|&(_, len)| len > 0)?;
-    read_text(memory, (start, len.min(MAX_SAMPLED_NAME as u64)))
 }
 
 /// The address and length of a string, unless it is null.

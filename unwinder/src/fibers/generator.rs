@@ -9,20 +9,27 @@
 //! | ...            |
 //! | a sentinel     |  <- `begin`, above one page of guard
 //! ```
+//!
+//! Nothing marks a stack's first function, except that it never returns. So every function with no epilogue
+//! gets a way that looks above its frame for a context whose `end` is that frame's CFA.
+//!
+//! Suspended stacks are found in two passes: the mappings that start with a sentinel, and then the contexts in those.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Base, Failed, Fibers, Found, Hints, Runtime, Stopped, Suspended, search_rust_code};
-use crate::cfi::row::{RBP, RBX, Role, Row, Rule};
-use crate::cfi::{Function, Mender};
+use super::{Family, Owner, Runtime, Search, Stack, Stopped, Suspended, rust};
+use crate::cfi::register::{RAX, RDI, RSI, RSP};
+use crate::cfi::row::{Kind, Role, Row, Rule, SAVED};
+use crate::cfi::way::{Builder, Is, Outcome, Variable, Way};
+use crate::cfi::{Amendments, Function};
+use crate::symbols::Frame;
 use crate::target::memory::Cache;
-use crate::target::modules::{Image, Module};
-use crate::target::source::{BATCH, Mapping, PAGE, holding, word_at, words};
-use crate::walk::{Memory, Registers, Tables};
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+use crate::target::source::{BATCH, PAGE, holding, word_at, words};
+use crate::walk::{Memory, Registers};
 
-const RSI: u8 = 4;
-const RDI: u8 = 5;
 const SENTINELS: [u64; 2] = [0xeeee_eeee_eeee_eeee, 0xdead_beef];
 const ALIGNMENT: u64 = 128;
 
@@ -30,99 +37,216 @@ const ALIGNMENT: u64 = 128;
 const BOOTSTRAP: &[u8] =
     &[0x4c, 0x89, 0xe7, 0x4c, 0x89, 0xee, 0x48, 0x83, 0xe4, 0xf0, 0x4c, 0x89, 0x34, 0x24, 0xc3];
 
-/// `mov rsp, [rsi + 8]; mov rbp, [rsi + 16]`, in the switch of [`Layout::Called`].
+/// `mov rsp, [rsi + 8]; mov rbp, [rsi + 16]`, in `swap_registers`, the switch of [`CALLED`].
 const CALLED_SWITCH: &[u8] = &[0x48, 0x8b, 0x66, 0x08, 0x48, 0x8b, 0x6e, 0x10];
-/// `mov rsp, [rsi + 24]; jmp [rsi + 16]`, which ends each switch of [`Layout::Inline`].
+/// `mov rsp, [rsi + 24]; jmp [rsi + 16]`, which ends each switch of [`INLINE`].
 const SWITCH_END: &[u8] = &[0x48, 0x8b, 0x66, 0x18, 0xff, 0x66, 0x10];
 /// `mov rbx, [rsi]; mov rbp, [rsi + 8]`, with which that switch begins to load.
 const SWITCH_LOAD: &[u8] = &[0x48, 0x8b, 0x1e, 0x48, 0x8b, 0x6e, 0x08];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Layout {
-    /// Up to 0.8.14: a switch is a call, which leaves the pc on the stack.
-    Called = 1,
-    /// 0.8.17: the context has the pc.
-    Inline,
-}
-
-struct Generator {
-    bootstrap: u64,
-    layout: Option<Layout>,
-}
-
-pub(super) fn recognise(image: &Image) -> Option<Arc<dyn Runtime>> {
-    let bootstrap = search_rust_code(image, BOOTSTRAP).next()?.wrapping_add(image.bias);
-    let layouts = [(CALLED_SWITCH, Layout::Called), (SWITCH_END, Layout::Inline)];
-    let found = layouts.into_iter().find(|(switch, _)| search_rust_code(image, switch).next().is_some());
-    Some(Arc::new(Generator { bootstrap, layout: found.map(|(_, layout)| layout) }))
-}
-
+/// The offsets in a context that differ between versions.
 #[derive(Clone, Copy)]
-struct Context {
-    address: u64,
-    layout: Layout,
-    saved: [u64; 8],
-    /// While it runs, who resumed it. While it is suspended, the innermost of its chain.
-    parent: u64,
+struct Layout {
+    /// Of the registers in [`SAVED`].
+    saved: [u8; 6],
+    rsp: u8,
+    /// `None` if the switch is a call, which leaves the pc on the stack.
+    pc: Option<u8>,
+    /// While the stack runs, this is who resumed it. While it is suspended, the innermost of its chain.
+    parent: u8,
     /// What it has resumed.
-    child: u64,
-    /// It has yielded, or has yet to start.
-    is_idle: bool,
-    begin: u64,
-    end: u64,
+    child: u8,
 }
 
-impl Context {
-    const END_OFFSET: u64 = 152;
+/// Up to 0.8.14.
+const CALLED: Layout = Layout { saved: [0, 16, 32, 40, 48, 56], rsp: 8, pc: None, parent: 72, child: 64 };
+/// 0.8.17.
+const INLINE: Layout =
+    Layout { saved: [0, 8, 32, 40, 48, 56], rsp: 24, pc: Some(16), parent: 64, child: 104 };
 
-    /// A thread has one too, with no stack.
-    fn read(memory: &mut Cache, layout: Layout, address: u64) -> Option<Self> {
-        let all: [u64; 20] = memory.read_words(address)?;
-        let (parent, child) = if layout == Layout::Called { (all[9], all[8]) } else { (all[8], all[13]) };
-        Some(Self {
-            address,
+impl Layout {
+    /// Zero once it has yielded, and before it has started.
+    const RESUMPTIONS: u8 = 112;
+    const BEGIN: u8 = 144;
+    const END: u8 = 152;
+    const SIZE: usize = 160;
+
+    fn way_out(&self) -> &'static Way {
+        const SEARCHED: i64 = 32;
+        let (mut way, at) = (Builder::default(), |base: Variable, offset: u8| base + offset.into());
+        let above = way.copy(Variable::CFA + (ALIGNMENT - 1).cast_signed());
+        let first = way.and(above, !(ALIGNMENT - 1));
+        way.search(first, ALIGNMENT.cast_signed(), SEARCHED, |way, context, next| {
+            let end = way.load(at(context, Self::END));
+            let past_base = way.and(end, !15);
+            way.jump_if(past_base, Is::NotEqual, Variable::CFA, next);
+            let (begin, parent) = (way.load(at(context, Self::BEGIN)), way.load(at(context, self.parent)));
+            for (pointer, alignment) in [(begin, PAGE), (parent, ALIGNMENT)] {
+                let excess = way.and(pointer, alignment - 1);
+                way.jump_if(excess, Is::NotEqual, 0, next);
+                way.jump_if(pointer, Is::Equal, 0, next);
+            }
+            way.jump_if(begin, Is::NotBelow, end, next);
+
+            way.attempt(|way, is_unlinked| {
+                let child = way.load(at(parent, self.child));
+                way.jump_if(child, Is::NotEqual, context, is_unlinked);
+                let [sp, rbx, rbp] =
+                    [self.rsp, self.saved[0], self.saved[1]].map(|offset| way.load(at(parent, offset)));
+                let (pc, sp) = match self.pc {
+                    Some(pc) => (way.load(at(parent, pc)), sp.into()),
+                    None => (way.load(sp), sp + 8),
+                };
+                way.found(&[pc.into(), sp, rbp.into(), rbx.into()]);
+            });
+            way.finish(Outcome::NoParent);
+        });
+        way.build()
+    }
+
+    /// The row of a switch that is between two stacks, and is as good as on the one whose context is at `base`.
+    fn row_from_context(&self, base: u8) -> Row {
+        let row = Row::from_chain(base, &[self.rsp.into(), if self.pc.is_some() { 0 } else { 8 }]);
+        Row {
+            return_address: self.pc.map_or(row.return_address, |pc| Rule::AtRegister(base, pc.into())),
+            saved: self.saved.map(|offset| Rule::AtRegister(base, offset.into())),
+            role: Role::Hidden,
+            ..row
+        }
+    }
+}
+
+pub(super) struct Generator;
+
+impl Family for Generator {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        let bootstrap = rust::search_code(file, BOOTSTRAP).next()?;
+        let called_switch = rust::search_code(file, CALLED_SWITCH).next();
+        let layout = called_switch
+            .map(|_| CALLED)
+            .or_else(|| rust::search_code(file, SWITCH_END).next().map(|_| INLINE));
+        Some(Arc::new(Version {
+            bootstrap,
+            called_switch,
             layout,
-            saved: *all.first_chunk()?,
-            parent,
-            child,
-            is_idle: all[14] == 0,
-            begin: all[18],
-            end: all[19],
-        })
+            way_out: layout.as_ref().map(Layout::way_out),
+        }))
     }
 
-    fn of_stack(memory: &mut Cache, layout: Layout, address: u64) -> Option<Self> {
-        Self::read(memory, layout, address).filter(|context| {
-            is_near(context.end, address)
-                && context.begin.is_multiple_of(PAGE)
-                && (PAGE..context.end).contains(&context.begin)
-                && context.parent.is_multiple_of(ALIGNMENT)
-                && context.parent != 0
-        })
+    fn owner(&self, frame: &Frame) -> Option<Owner> {
+        rust::runtime_if_in(frame, &["generator", "may"])
+    }
+}
+
+struct Version {
+    bootstrap: u64,
+    /// Where [`CALLED_SWITCH`] is.
+    called_switch: Option<u64>,
+    /// `None` for a version that we do not know.
+    layout: Option<Layout>,
+    way_out: Option<&'static Way>,
+}
+
+/// Offsets in `swap_registers`, which has no CFI: where it has saved everything and loaded rbx, where it
+/// jumps, and its end.
+const SWAP_LOADING: u64 = 30;
+const SWAP_JUMP: u64 = 55;
+const SWAP_LEN: u64 = 57;
+
+impl Amendments for Version {
+    fn mend(&self, function: &mut Function, code: &[u8]) {
+        let start = function.range().start;
+        let is_plain = |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some();
+        if function.rows.len() > 1
+            && function.rows[1..].iter().all(|row| is_plain(row) && !row.cfa.is_frameless())
+        {
+            function.patch(function.range(), |row| Row { way: row.way.or(self.way_out), ..row });
+        }
+        // An inline switch has no CFI of its own.
+        let ends = memchr::memmem::find_iter(code, SWITCH_END)
+            .filter(|_| self.layout.is_some_and(|layout| layout.pc.is_some()));
+        for end in ends {
+            let Some(load) = memchr::memmem::rfind(&code[..end], SWITCH_LOAD).filter(|load| end - load <= 24)
+            else {
+                continue;
+            };
+            // The stack that it leaves is saved at rdi. The last byte is left for return addresses.
+            function.patch(start + load as u64 + 1..start + end as u64 + 1, |_| INLINE.row_from_context(RDI));
+            function.patch(start + end as u64 + 4..start + end as u64 + 5, |_| INLINE.row_from_context(RSI));
+        }
     }
 
-    fn registers(&self, memory: &mut Cache) -> Option<Registers> {
-        let [rbx, second, third, fourth, rest @ ..] = self.saved;
-        let (rbp, pc, sp) = match self.layout {
-            Layout::Called => (third, memory.read_word(second)?, second.checked_add(8)?),
-            Layout::Inline => (second, third, fourth),
+    fn own_functions(&self) -> Vec<u64> {
+        Vec::from_iter(self.called_switch.and_then(|address| address.checked_sub(SWAP_LOADING)))
+    }
+
+    fn own_rows(&self, start: u64) -> Function {
+        let jumping =
+            Row { return_address: Rule::IsRegister(RAX), role: Role::Hidden, ..Row::from_chain(RSP, &[0]) };
+        let rows = [
+            (0, Row::from_chain(RSP, &[8])),
+            (SWAP_LOADING, CALLED.row_from_context(RSI)),
+            (SWAP_JUMP, jumping),
+        ];
+        Function::from_rows(
+            rows.map(|(offset, row)| (start.saturating_add(offset), row)),
+            start.saturating_add(SWAP_LEN),
+        )
+    }
+}
+
+impl Runtime for Version {
+    fn name(&self) -> &'static str {
+        "generator"
+    }
+
+    fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {
+        let Some(layout) = self.layout else {
+            let warning = format!(
+                "continuations of {module} are missing: it has a release of the `generator` crate that has not been verified; use 0.8.11 or 0.8.17"
+            );
+            return Search::impossible(target, warning);
         };
-        let mut registers = Registers::returning(pc, sp);
-        [(RBX, rbx), (RBP, rbp)]
-            .into_iter()
-            .chain((12..).zip(rest))
-            .for_each(|(number, value)| registers.set(number, value));
-        Some(registers)
+        find_stacks(target, layout, self.bootstrap.wrapping_add(image.bias))
     }
+}
 
-    /// The rsp of the frame that the first function seems to return to.
-    fn past_base(&self) -> u64 {
-        self.end & !15
-    }
+fn find_stacks(target: &mut Stopped<'_>, layout: Layout, bootstrap: u64) -> Search {
+    let anonymous: Vec<Range<u64>> =
+        target.data().into_iter().filter(|mapping| mapping.inode == 0).map(|mapping| mapping.range).collect();
+    let starts = anonymous.iter().map(|range| range.start..range.end.min(range.start + 2 * PAGE)).collect();
+    // Stacks with no guard between them share a mapping.
+    let add_mapping = move |address: u64, page: &[u8], stacks: &mut Vec<Range<u64>>| {
+        let mapping = SENTINELS
+            .contains(&word_at(page, 0))
+            .then(|| holding(&anonymous, |range| range, address))
+            .flatten();
+        stacks.extend(mapping.filter(|&mapping| stacks.last() != Some(mapping)).cloned());
+    };
+    Search::collect(starts, add_mapping, move |_, stacks| {
+        Search::collect(stacks, add_candidates, move |target, candidates| {
+            let mut found: Vec<Suspended> = Vec::new();
+            for batch in candidates.chunks(BATCH) {
+                target.memory.clear();
+                target.memory.prefetch(
+                    batch.iter().map(|&address| address..address.wrapping_add(Layout::SIZE as u64)),
+                );
+                found.extend(
+                    batch.iter().filter_map(|&address| suspended(target, layout, bootstrap, address)),
+                );
+            }
+            Search::found(found)
+        })
+    })
+}
 
-    fn stack(&self) -> Range<u64> {
-        self.begin..self.past_base()
-    }
+/// Adds the addresses at which a context could be, going by its `end`.
+fn add_candidates(address: u64, page: &[u8], candidates: &mut Vec<u64>) {
+    let ends = words(address, page)
+        .skip((u64::from(Layout::END) % ALIGNMENT / 8) as usize)
+        .step_by(ALIGNMENT as usize / 8);
+    let contexts = ends.map(|(at, end)| (at.wrapping_sub(Layout::END.into()), end));
+    candidates.extend(contexts.filter(|&(context, end)| is_near(end, context)).map(|(context, _)| context));
 }
 
 /// Whether there is room for just a closure between the two.
@@ -130,134 +254,55 @@ fn is_near(end: u64, context: u64) -> bool {
     (16..=64 << 10).contains(&context.wrapping_sub(end))
 }
 
-impl Runtime for Generator {
-    fn name(&self) -> &'static str {
-        "generator"
-    }
-
-    fn hint(&self, hints: &mut Hints) {
-        hints.generator_layout = self.layout.map_or(0, |layout| layout as u32);
-    }
-
-    /// A switch has no CFI. Once it has begun to load, the thread is as good as on the other stack.
-    fn mender(&self) -> Option<Mender> {
-        let mend = |function: &mut Function, code: &[u8]| {
-            let start = function.range().start;
-            for end in memchr::memmem::find_iter(code, SWITCH_END) {
-                let Some(load) =
-                    memchr::memmem::rfind(&code[..end], SWITCH_LOAD).filter(|load| end - load <= 24)
-                else {
-                    continue;
-                };
-                let from_context = |base: u8| Row {
-                    return_address: Rule::AtRegister(base, 16),
-                    saved: [0, 8, 32, 40, 48, 56].map(|offset| Rule::AtRegister(base, offset)),
-                    role: Role::Hidden,
-                    ..Row::from_chain(base, &[24, 0])
-                };
-                // The stack that it leaves is saved at rdi. The last byte is left for return addresses.
-                function.patch(start + load as u64 + 1..start + end as u64 + 1, |_| from_context(RDI));
-                function.patch(start + end as u64 + 4..start + end as u64 + 5, |_| from_context(RSI));
-            }
-        };
-        (self.layout == Some(Layout::Inline)).then(|| Box::new(mend) as Mender)
-    }
-
-    fn base(&self, walk: &mut Failed<'_>) -> Option<Base> {
-        /// What was left where the return address would be can lead the walk on for a few frames.
-        const STRAY_FRAMES: usize = 4;
-        const SEARCHED: u64 = 4096;
-        let (Failed { modules, memory, frames, .. }, layout) = (walk, self.layout?);
-        let context = frames.iter().rev().take(STRAY_FRAMES).find_map(|frame| {
-            let first = frame.sp.checked_next_multiple_of(ALIGNMENT)?;
-            let above = (first..first.saturating_add(SEARCHED)).step_by(ALIGNMENT as usize);
-            let holds_frame = |context: &Context| (context.begin..=context.past_base()).contains(&frame.sp);
-            above.filter_map(|address| Context::of_stack(memory, layout, address)).find(holds_frame)
-        })?;
-        let index = frames.iter().rposition(|frame| context.stack().contains(&frame.sp))?;
-        let (table, bias) = modules.find(frames[index].instruction())?;
-        let size = table.row(frames[index].instruction().wrapping_sub(bias)).ok()?.cfa.frame_size();
-        let is_base = match (frames.get(index + 1), size) {
-            (Some(stray), _) => stray.sp == context.past_base(),
-            (None, Some(size)) => frames[index].sp.wrapping_add_signed(size.into()) == context.past_base(),
-            (None, None) => memory.read_word(context.past_base() - 8) == Some(0),
-        };
-        let parent =
-            Context::read(memory, layout, context.parent).filter(|parent| parent.child == context.address);
-        is_base.then(|| Base {
-            index,
-            root_sp: context.address,
-            parent: parent.and_then(|parent| parent.registers(memory)),
-        })
-    }
-
-    fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers> {
-        let mut found = Found::default();
-        if self.layout.is_none() {
-            target.warnings.push(format!(
-                "continuations of {} are missing: it has a release of the `generator` crate that has not been verified; use 0.8.11 or 0.8.17",
-                module.name
-            ));
-            return Box::new(found);
-        }
-        let mut candidates: Vec<u64> = Vec::new();
-        let stacks = stack_mappings(target);
-        target.search(&stacks, |address, page| {
-            let ends = words(address, page)
-                .skip((Context::END_OFFSET % ALIGNMENT / 8) as usize)
-                .step_by(ALIGNMENT as usize / 8);
-            candidates.extend(
-                ends.map(|(at, end)| (at.wrapping_sub(Context::END_OFFSET), end))
-                    .filter(|&(context, end)| is_near(end, context))
-                    .map(|(context, _)| context),
-            );
-            0
-        });
-        for batch in candidates.chunks(BATCH) {
-            target.memory.clear();
-            target.memory.prefetch(
-                batch.iter().map(|&address| address..address.wrapping_add(Context::END_OFFSET + 8)),
-            );
-            found.suspended.extend(batch.iter().filter_map(|&address| self.suspended(target, address)));
-        }
-        Box::new(found)
-    }
+fn suspended(target: &mut Stopped<'_>, layout: Layout, bootstrap: u64, address: u64) -> Option<Suspended> {
+    // One that is not idle has finished, is running or about to, or is inside another's chain.
+    let context =
+        Context::read(&mut target.memory, layout, address).filter(|it| it.field(Layout::RESUMPTIONS) == 0)?;
+    let innermost = Context::read(&mut target.memory, layout, context.field(layout.parent))?;
+    let registers = innermost.registers(layout, &mut target.memory)?;
+    let is_running = target.runs_on(context.stack()) || target.runs_on(innermost.stack());
+    // `may` keeps a pool of stacks that have yet to start.
+    let has_started = registers.pc() != bootstrap && innermost.stack().contains(&registers.sp());
+    let return_slot = context.stack().end - 8;
+    (has_started && !is_running).then(|| Suspended {
+        stack: Stack::Saved(registers),
+        root_sp: return_slot,
+        stale_link: Some(return_slot),
+        ..Suspended::default()
+    })
 }
 
-impl Generator {
-    fn suspended(&self, target: &mut Stopped<'_>, address: u64) -> Option<Suspended> {
-        // One that is not idle has finished, is running or about to, or is inside another's chain.
-        let context =
-            Context::of_stack(&mut target.memory, self.layout?, address).filter(|context| context.is_idle)?;
-        let innermost = Context::of_stack(&mut target.memory, context.layout, context.parent)?;
-        let registers = innermost.registers(&mut target.memory)?;
-        let is_running = target.runs_on(context.stack()) || target.runs_on(innermost.stack());
-        // `may` keeps a pool of stacks that have yet to start.
-        let has_started = registers.pc() != self.bootstrap && innermost.stack().contains(&registers.sp());
-        (has_started && !is_running).then(|| Suspended {
-            registers: Some(registers),
-            root_sp: context.address,
-            stale_link: Some(context.past_base() - 8),
-            ..Suspended::default()
-        })
-    }
-}
+/// The context of a stack. A thread has one too, which does not count.
+struct Context([u8; Layout::SIZE]);
 
-/// The mappings that start as a stack does. Stacks with no guard between them share one.
-fn stack_mappings(target: &mut Stopped<'_>) -> Vec<Range<u64>> {
-    let mappings = target.mappings();
-    let is_anonymous = |mapping: &&Mapping| mapping.is_data() && mapping.inode == 0;
-    let anonymous: Vec<Range<u64>> =
-        mappings.iter().filter(is_anonymous).map(|mapping| mapping.range.clone()).collect();
-    let starts: Vec<Range<u64>> =
-        anonymous.iter().map(|range| range.start..range.end.min(range.start + 2 * PAGE)).collect();
-    let mut stacks: Vec<Range<u64>> = Vec::new();
-    target.search(&starts, |address, page| {
-        if SENTINELS.contains(&word_at(page, 0)) {
-            stacks.extend(holding(&anonymous, |range| range, address).cloned());
-        }
-        0
-    });
-    stacks.dedup();
-    stacks
+impl Context {
+    fn read(memory: &mut Cache, layout: Layout, address: u64) -> Option<Self> {
+        let context = Self(memory.read_array(address)?);
+        let [begin, end, parent] =
+            [Layout::BEGIN, Layout::END, layout.parent].map(|offset| context.field(offset));
+        let is_stack = is_near(end, address) && begin.is_multiple_of(PAGE) && (PAGE..end).contains(&begin);
+        (is_stack && parent.is_multiple_of(ALIGNMENT) && parent != 0).then_some(context)
+    }
+
+    fn field(&self, offset: u8) -> u64 {
+        word_at(&self.0, offset.into())
+    }
+
+    fn registers(&self, layout: Layout, memory: &mut Cache) -> Option<Registers> {
+        let sp = self.field(layout.rsp);
+        let mut registers = match layout.pc {
+            Some(pc) => Registers::returning(self.field(pc), sp),
+            None => Registers::returning(memory.read_word(sp)?, sp.checked_add(8)?),
+        };
+        SAVED
+            .into_iter()
+            .zip(layout.saved)
+            .for_each(|(number, offset)| registers.set(number, self.field(offset)));
+        Some(registers)
+    }
+
+    /// Up to the CFA of its first function.
+    fn stack(&self) -> Range<u64> {
+        self.field(Layout::BEGIN)..self.field(Layout::END) & !15
+    }
 }

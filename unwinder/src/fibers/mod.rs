@@ -1,24 +1,31 @@
-//! Finds the fibers of each runtime that a target uses, and mends the known gaps in its CFI.
+//! Everything that is particular to a runtime: its fibers, the gaps in its CFI, its names, and which frames are its own.
+//!
+//! Each runtime is one module with a `Family`, and one line in `FAMILIES`. `runtime.rs` has the traits.
 
 mod corosensei;
 mod fiberscope;
 mod generator;
-mod liveness;
+pub(crate) mod namer;
 mod ocaml;
 mod program;
+mod runtime;
+pub(crate) mod rust;
+mod search;
 mod stopped;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use self::program::Program;
-use self::stopped::Found;
+pub(crate) use self::program::{MAX_SAMPLED_NAME, Program, runtimes_in};
+use self::runtime::Family;
+pub(crate) use self::runtime::{AwaitTree, Fibers, Runtime, Stack, Suspended};
+pub(crate) use self::search::{Search, finish_searches};
 pub(crate) use self::stopped::Stopped;
-use crate::cfi::Mender;
-use crate::target::memory::Cache;
-use crate::target::modules::{Image, Module, Modules};
-use crate::walk::{Frame, Registers};
+use crate::symbols::Frame;
+
+const FAMILIES: [&dyn Family; 4] =
+    [&fiberscope::Fiberscope, &ocaml::Ocaml, &corosensei::Corosensei, &generator::Generator];
 
 /// What a runtime knows about one fiber.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -70,96 +77,36 @@ impl fmt::Display for Site {
     }
 }
 
-/// A suspended continuation, ready to be walked.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Suspended {
-    /// `None` if its stack cannot be read.
-    pub registers: Option<Registers>,
-    /// The rsp of its outermost frame or, if only a walk can find that, an address just above it.
-    pub root_sp: u64,
-    pub effect: Option<Arc<str>>,
-    pub unstarted: bool,
-    pub leaked: bool,
-    /// The pc at which a debugger finds its variables, if that is not the one to walk from.
-    pub debugger_pc: Option<u64>,
-    /// The word that would lead a debugger from its base to whoever resumed it last.
-    pub stale_link: Option<u64>,
+/// Whose code a frame is.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// The program's own.
+    User,
+    /// That of a library that the program has chosen.
+    Dependency,
+    /// A fiber runtime's.
+    Runtime,
+    /// A language's standard library, the C library, the loader or the vDSO.
+    System,
 }
 
-/// Gives a runtime, if the module has it.
-type Recognise = fn(&Image) -> Option<Arc<dyn Runtime>>;
-
-const RUNTIMES: [Recognise; 4] =
-    [fiberscope::recognise, ocaml::recognise, corosensei::recognise, generator::recognise];
-
-/// One runtime, as one module has it.
-pub(crate) trait Runtime: Send + Sync {
-    fn name(&self) -> &'static str;
-
-    /// Corrects the module's rows.
-    fn mender(&self) -> Option<Mender> {
-        None
-    }
-
-    /// Fills in its part.
-    fn hint(&self, _hints: &mut Hints) {}
-
-    /// The fiber's base at which a walk has failed, if the CFI does not lead past it.
-    fn base(&self, _walk: &mut Failed<'_>) -> Option<Base> {
-        None
-    }
-
-    /// Looks for its fibers in a stopped target.
-    fn fibers(&self, target: &mut Stopped<'_>, module: &Module) -> Box<dyn Fibers>;
+/// Whose a frame is, if a runtime has anything to say about that.
+pub(crate) fn owner(frame: &Frame) -> Option<Owner> {
+    FAMILIES.iter().find_map(|family| family.owner(frame))
 }
 
-/// A sample keeps this many bytes of a fiber's name.
-pub(crate) const MAX_SAMPLED_NAME: usize = 64;
-
-/// What a sampler needs to know of a process's runtimes, besides their rows. Zero where one is absent.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Hints {
-    /// In a header of our runtime, to which the word at the rsp of a base frame points.
-    pub stack_base_offset: u32,
-    pub name_offset: u32,
-    pub ocaml_saved_size: u32,
-    pub generator_layout: u32,
+/// Whether a `main` that calls this function is the compiler's, and not the programmer's.
+pub(crate) fn starts_program(function: &str) -> bool {
+    FAMILIES.iter().any(|family| family.starts_program(function))
 }
 
-/// A walk that did not reach its root.
-pub(crate) struct Failed<'a> {
-    modules: &'a Modules,
-    memory: &'a mut Cache,
-    /// What it began with.
-    top: &'a Registers,
-    frames: &'a [Frame],
+/// Whether a boundary in this function leads to the system stack, and not to another fiber.
+pub(crate) fn is_external_call(function: &str) -> bool {
+    FAMILIES.iter().any(|family| family.is_external_call(function))
 }
 
-pub(crate) struct Base {
-    /// Its place among the frames. Any after it are wrong.
-    index: usize,
-    /// [`Suspended::root_sp`], were this the outermost fiber of a continuation.
-    root_sp: u64,
-    parent: Option<Registers>,
-}
-
-/// The fibers of one runtime in one stopped target.
-pub(crate) trait Fibers {
-    /// The next few suspended continuations, with their stacks fetched, or `None` after the last.
-    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>>;
-
-    /// The fiber whose base frame has this rsp, if it is one of this runtime's.
-    fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
-}
-
-/// Where `needle` stands in the code of a module that rustc may have built.
-fn search_rust_code<'a>(image: &'a Image, needle: &'a [u8]) -> impl Iterator<Item = u64> {
-    may_be_rust(image).then(|| image.elf.search(needle, |segment| segment.executable)).into_iter().flatten()
-}
-
-fn may_be_rust(image: &Image) -> bool {
-    image
-        .elf
-        .section(".comment")
-        .is_none_or(|compilers| memchr::memmem::find(&compilers.bytes, b"rustc").is_some())
+/// Whether the function with this symbol keeps the callee-saved registers.
+pub(crate) fn preserves_registers(symbol: &str) -> bool {
+    FAMILIES.iter().all(|family| family.preserves_registers(symbol))
 }

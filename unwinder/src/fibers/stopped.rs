@@ -1,17 +1,17 @@
-//! A stopped target, and the search of its memory for runtimes that keep no list of their stacks.
+//! A target while it stands still, as runtimes see it.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::HashSet;
-
-use super::{Fiber, Fibers, Program, Suspended};
+use super::Program;
+use crate::symbols::variables::{self, Place};
 use crate::target::memory::Cache;
+use crate::target::modules::Image;
 use crate::target::pause::Expiry;
 use crate::target::procfs;
-use crate::target::source::{BATCH, Mapping, Source, words};
-use crate::walk::{Frame, Registers};
+use crate::target::source::{Mapping, Scan, Source};
+use crate::walk::{Frame, Memory, Registers};
 
 /// What a runtime may look at.
 pub(crate) struct Stopped<'a> {
@@ -75,19 +75,36 @@ impl<'a> Stopped<'a> {
         self.lowest_frame_in(stack).is_some()
     }
 
-    /// Each address in `ranges` that has one of `values`, with that value, by address.
-    pub(super) fn find_words(&mut self, ranges: &[Range<u64>], values: &HashSet<u64>) -> Vec<(u64, u64)> {
-        let Some(lowest) = values.iter().copied().min() else { return Vec::new() };
-        let span = values.iter().map(|value| value - lowest).max().unwrap_or(0);
-        let mut found: Vec<(u64, u64)> = Vec::new();
-        self.search(ranges, |address, page| {
-            found.extend(
-                words(address, page)
-                    .filter(|(_, value)| value.wrapping_sub(lowest) <= span && values.contains(value)),
-            );
-            0
-        });
-        found
+    /// The address of a global variable of `image`. It takes a symbol, so a stripped file has only those that it exports.
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "for runtimes that keep their lists in named variables")
+    )]
+    pub(super) fn global(&self, image: &Image, name: &str) -> Option<u64> {
+        let Place::Global(address) = variables::find(&image.elf, name)? else { return None };
+        Some(address.wrapping_add(image.bias))
+    }
+
+    /// The address of a thread-local of `image` in each of `threads`, as far as that is known.
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "for runtimes that keep their lists in named variables")
+    )]
+    pub(super) fn thread_local(&mut self, image: &Image, name: &str) -> Option<Vec<Option<u64>>> {
+        let distance = match variables::find(&image.elf, name)? {
+            Place::Global(_) => return None,
+            Place::ThreadLocal(distance) => distance,
+            Place::ThreadLocalThrough(slot) => {
+                self.memory.read_word(slot.wrapping_add(image.bias))?.cast_signed()
+            }
+        };
+        let pointers = self.threads.iter().map(|(top, _)| top.thread_pointer);
+        Some(pointers.map(|pointer| (pointer != 0).then(|| pointer.wrapping_add_signed(distance))).collect())
+    }
+
+    /// The mappings that can hold a program's variables, heap or stacks.
+    pub(super) fn data(&mut self) -> Vec<Mapping> {
+        self.mappings().iter().filter(|mapping| mapping.is_data()).cloned().collect()
     }
 
     pub(super) fn mappings(&mut self) -> Arc<[Mapping]> {
@@ -95,14 +112,14 @@ impl<'a> Stopped<'a> {
     }
 
     /// Scans the resident parts of `ranges`, as [`Source::scan`] does, unless the time is up.
-    pub(super) fn search(&mut self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> u64) {
-        if self.expiry.has_passed() {
+    pub(super) fn scan(&mut self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
+        if ranges.is_empty() || self.expiry.has_passed() {
             return;
         }
         let mut is_late = false;
         self.source.scan(&self.source.resident(ranges), |address, page| {
             is_late = self.paused_at.is_some_and(|start| start.elapsed() > Self::SEARCH_LIMIT);
-            if is_late || self.expiry.has_passed() { u64::MAX } else { visit(address, page) }
+            if is_late || self.expiry.has_passed() { Scan::Stop } else { visit(address, page) }
         });
         if is_late {
             self.warnings.push(format!(
@@ -111,33 +128,5 @@ impl<'a> Stopped<'a> {
                 Self::SEARCH_LIMIT.as_secs()
             ));
         }
-    }
-}
-
-/// The fibers that a search of memory has found.
-#[derive(Default)]
-pub(super) struct Found {
-    pub suspended: Vec<Suspended>,
-    /// The rsp of each fiber's base frame and its id, in order.
-    pub ids: Vec<(u64, u64)>,
-}
-
-impl Fibers for Found {
-    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
-        const FIRST_READ: u64 = 2048;
-        const PAST_BASE: u64 = 160;
-        let batch = self.suspended.split_off(self.suspended.len().saturating_sub(BATCH));
-        target.memory.clear();
-        target.memory.prefetch(batch.iter().filter_map(|suspended| {
-            let sp = suspended.registers?.sp();
-            let len = suspended.root_sp.checked_sub(sp).filter(|&depth| depth < FIRST_READ).unwrap_or(0);
-            Some(sp.checked_sub(16)?..sp.checked_add(len + PAST_BASE)?)
-        }));
-        Some(batch).filter(|batch| !batch.is_empty())
-    }
-
-    fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
-        let index = self.ids.binary_search_by_key(&sp, |&(base, _)| base).ok()?;
-        Some(Fiber { base: sp, id: Some(self.ids[index].1), ..Fiber::default() })
     }
 }

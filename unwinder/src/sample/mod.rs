@@ -36,6 +36,7 @@ use self::tally::{Epoch, Key, Taken, Tally};
 use crate::fibers::Program;
 use crate::symbols::Stack;
 use crate::target::Error;
+use crate::target::modules::Modules;
 
 /// What takes the samples.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -137,6 +138,8 @@ pub struct Moment {
 struct Shared {
     options: Options,
     start: Duration,
+    /// Every process's modules are reloaded from these, and so share what is learnt from each file.
+    no_modules: Modules,
     tally: Mutex<Tally>,
     stop: AtomicBool,
     /// Wakes the engine. `SIGCHLD` writes here too.

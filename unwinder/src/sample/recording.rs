@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::bpf::Sampler;
+use super::bpf::{Sampler, likely_libraries};
 use super::meter::Meter;
 use super::ptrace::Tracer;
 use super::shortfall::Account;
@@ -56,13 +56,16 @@ impl Recording {
         let (mut sampler, progress) = choose_engine(options)?;
         // Only a tracer can end a program of another kind before it has run.
         sampler.take_if(|_| executable.as_deref().is_some_and(is_foreign));
-        sampler.iter_mut().for_each(|sampler| sampler.expect(&command, executable.as_deref()));
+        let mut likely =
+            if sampler.is_some() { likely_libraries(&command, executable.as_deref()) } else { Vec::new() };
+        likely.extend(executable);
         let name = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into();
         let (held, gate) = launch::hold(command)?;
         let recording = Self::start(options, progress, move |shared, attached| {
             shared.tally().name = name;
             match sampler {
-                Some(sampler) => {
+                Some(mut sampler) => {
+                    sampler.expect(&likely, &shared);
                     gate.open_after(|pid| sampler.before_exec(pid)).inspect(|_| attached())?.run(&shared)
                 }
                 None => gate
@@ -96,7 +99,8 @@ impl Recording {
         tally.progress = progress;
         let (options, start, tally, stop) =
             (options.clone(), monotonic_now(), Mutex::new(tally), AtomicBool::new(false));
-        let shared = Arc::new(Shared { options, start, tally, stop, wake, woken });
+        let shared =
+            Arc::new(Shared { options, start, no_modules: Default::default(), tally, stop, wake, woken });
         let (tell, attached) = mpsc::channel();
         let for_engine = shared.clone();
         let engine = thread::Builder::new()

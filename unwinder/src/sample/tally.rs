@@ -8,9 +8,9 @@ use foldhash::HashMap;
 
 use super::{Moment, Progress, Sampled};
 use crate::fibers::Program;
+use crate::fibers::namer::{Namer, Trace};
 use crate::symbols::kernel::KernelSymbols;
 use crate::target::Files;
-use crate::target::namer::{Namer, Trace};
 
 /// One process, for as long as its modules stay the same.
 #[derive(Default)]

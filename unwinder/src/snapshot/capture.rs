@@ -7,9 +7,12 @@ use std::time::Instant;
 use foldhash::HashMap;
 
 use super::thread_walk::{ThreadWalk, ThreadWalker};
-use crate::fibers::{Fiber, Fibers, Program, Site, Stopped, Suspended};
+use crate::fibers::namer::Trace;
+use crate::fibers::{
+    AwaitTree, Fiber, Fibers, Program, Runtime, Search, Site, Stack, Stopped, Suspended, finish_searches,
+};
 use crate::target::memory::Cache;
-use crate::target::namer::Trace;
+use crate::target::modules::Module;
 use crate::target::pause::{Moment, PausedThread, State};
 use crate::target::source::Source;
 use crate::walk::{End, Frame, Registers, Tables, Walker};
@@ -32,6 +35,8 @@ pub(super) struct CapturedThread {
 pub(super) struct GroupKey {
     pub runtime: &'static str,
     pub trace: Trace,
+    /// In place of `trace`, if the runtime has made the frames.
+    pub made: Option<Arc<AwaitTree>>,
     pub effect: Option<Arc<str>>,
     pub unstarted: bool,
     pub leaked: bool,
@@ -45,6 +50,7 @@ pub(super) struct GroupKey {
 impl Hash for GroupKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.trace.hash(state);
+        self.made.hash(state);
         let sites = self.sites.iter().chain(self.wait.iter().map(|(_, site)| site));
         sites.flatten().for_each(|site| site.line.hash(state));
     }
@@ -73,7 +79,7 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
     if walks.iter().flatten().any(|walk| walk.frames.iter().any(in_new_code))
         && let Ok(now) = program.modules.reload(source)
     {
-        *program = program.with(now);
+        *program = Program::new(now);
         walks = walk_threads(program, &mut memory, &moment.threads);
     }
 
@@ -87,8 +93,12 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
         target.warnings.extend(program.modules.iter().filter_map(|module| module.warning()));
     }
     warn_of_dropped_threads(&mut target);
-    let mut all: Vec<Box<dyn Fibers>> =
-        program.runtimes.iter().map(|(module, runtime)| runtime.fibers(&mut target, module)).collect();
+    let find = |(module, runtime): &(Arc<Module>, Arc<dyn Runtime>)| match &module.image {
+        Some(image) => runtime.find(&mut target, image, &module.name),
+        None => Search::found(Vec::new()),
+    };
+    let searches: Vec<Search> = program.runtimes.iter().map(find).collect();
+    let mut all = finish_searches(&mut target, searches);
     let threads = moment.threads.iter().zip(walks).map(|(thread, walk)| {
         let (frames, end) =
             walk.as_ref().map_or((&[][..], End::NoRegisters), |walk| (&walk.frames, walk.end));
@@ -145,6 +155,7 @@ fn group_suspended(
         let mut key = GroupKey {
             runtime,
             trace,
+            made: None,
             effect: None,
             unstarted: false,
             leaked: false,
@@ -157,10 +168,15 @@ fn group_suspended(
             for mut suspended in batch {
                 let (memory, root_sp) = (&mut target.memory, suspended.root_sp);
                 frames.clear();
-                let end = suspended.registers.map_or(End::Unreadable, |top| {
-                    program.walk(&mut walker, memory, top, Some(root_sp), &mut frames)
-                });
-                let unreached_root = (!end.is_complete()).then_some(root_sp);
+                let (end, made) = match &suspended.stack {
+                    Stack::Unreadable => (End::Unreadable, None),
+                    &Stack::Saved(top) => {
+                        (walker.walk_suspended(&program.modules, memory, top, root_sp, &mut frames), None)
+                    }
+                    Stack::Made(tree) => (End::Root, Some(tree.clone())),
+                };
+                let unreached_root = (!end.is_complete() || made.is_some()).then_some(root_sp);
+                key.made = made;
                 chain.extend(boundaries(&frames).chain(unreached_root).map(|sp| fiber_at(all, memory, sp)));
                 key.trace.set(&frames, end);
                 (key.effect, key.unstarted, key.leaked) =

@@ -74,7 +74,7 @@ pub struct Thread {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Group {
-    /// Whose they are.
+    /// The name of the runtime that owns them.
     pub runtime: &'static str,
     /// The type name of the effect that they wait on. `None` before they start, and where the
     /// runtime does not keep it.
@@ -85,6 +85,8 @@ pub struct Group {
     pub leaked: bool,
     /// From where they are suspended out to the base of their outermost fiber.
     pub stack: Stack,
+    /// If they await several things at once, the whole path from each but the first, which is `stack`.
+    pub(crate) branches: Vec<Stack>,
     /// `chain_len` for each continuation.
     fibers: Vec<Fiber>,
     chain_len: usize,

@@ -9,15 +9,16 @@ use std::time::{Duration, Instant};
 use super::capture::{self, Capture, CapturedThread, Purpose};
 use super::{Group, Signal, Snapshot, Thread};
 use crate::fibers::Program;
+use crate::fibers::namer::Namer;
+use crate::symbols::{Frame, Stack};
 use crate::target::core::write::{Copied, Writer};
 use crate::target::core::{self, Core, Death, format};
 use crate::target::files::open_matching;
 use crate::target::modules::Modules;
-use crate::target::namer::Namer;
 use crate::target::pause::{self, Caution, Moment, PausedThread, State};
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
-use crate::walk::Registers;
+use crate::walk::{End, Registers};
 
 /// A process or a core file to take snapshots of.
 pub struct Target {
@@ -49,7 +50,7 @@ impl Target {
     }
 
     fn new(origin: Origin, tid: Option<u32>, files: &Files) -> Self {
-        let program = Program { modules: Modules::new(files.clone()), runtimes: Vec::new() };
+        let program = Program::new(Modules::new(files.clone()));
         Self {
             origin,
             files: files.clone(),
@@ -83,7 +84,7 @@ impl Target {
         };
         let source = Source::Core(core.clone());
         self.program =
-            self.program.with(self.program.modules.reload(&source).map_err(Error::system("read the core"))?);
+            Program::new(self.program.modules.reload(&source).map_err(Error::system("read the core"))?);
         let stopped = |thread: &core::Thread| PausedThread {
             tid: thread.tid,
             state: State::Stopped(Box::new((thread.registers, None))),
@@ -112,7 +113,7 @@ impl Target {
         core: Option<&'a File>,
     ) -> Result<(Snapshot, Option<Writer<'a>>), Error> {
         let process = Process::open(pid)?;
-        self.program = self.program.with(process.modules(&self.program.modules)?);
+        self.program = Program::new(process.modules(&self.program.modules)?);
         let program = &mut self.program;
         let ((mut capture, copied, tid), pause) =
             pause::while_paused(&process, &mut self.caution, |moment| {
@@ -122,7 +123,7 @@ impl Target {
                 let source = Source::Live(tid);
                 if !process.runs_same_program() {
                     *program =
-                        program.with(program.modules.reload(&source).map_err(|_| Error::Exited { pid })?);
+                        Program::new(program.modules.reload(&source).map_err(|_| Error::Exited { pid })?);
                 }
                 let purpose = if core.is_some() { Purpose::WriteCore } else { Purpose::Look(Instant::now()) };
                 let capture = capture::read(program, &source, moment, purpose);
@@ -163,9 +164,11 @@ impl Target {
         threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
         let mut groups: Vec<Group> = Vec::new();
         for (key, members) in capture.groups {
+            let mut made = key.made.iter().flat_map(|tree| tree.paths()).map(made_stack);
             groups.push(Group {
                 runtime: key.runtime,
-                stack: self.namer.name(&self.program.modules, &key.trace),
+                stack: made.next().unwrap_or_else(|| self.namer.name(&self.program.modules, &key.trace)),
+                branches: made.collect(),
                 effect: key.effect,
                 started: !key.unstarted,
                 leaked: key.leaked,
@@ -197,6 +200,12 @@ fn check_is_loaded(process: &Process, path: &Path, files: &Files) -> Result<(), 
     if is_module { Ok(()) } else { Err(Error::Executable { problem: unusable.into_problem() }) }
 }
 
+/// Ready-made frames are those of one fiber, which ends with the outermost.
+fn made_stack(mut frames: Vec<Frame>) -> Stack {
+    frames.last_mut().into_iter().for_each(|outermost| outermost.boundary = true);
+    Stack { frames, end: End::Root }
+}
+
 fn signal_of(Death { signal, tid, address }: Death) -> Signal {
     let name = nix::sys::signal::Signal::try_from(signal).map_or("unknown", |signal| signal.as_str());
     Signal { number: signal, name, tid, address }
@@ -218,7 +227,7 @@ impl UnfinishedCore<'_> {
     ) -> Result<Vec<Option<u32>>, Error> {
         let (mut threads, mut ids) = (Vec::<Registers>::new(), Vec::<Option<u32>>::new());
         for saved in continuations.map(|(group, member)| group.saved.get(member)) {
-            let registers = saved.and_then(|saved| Some((saved, saved.registers?)));
+            let registers = saved.and_then(|saved| Some((saved, saved.stack.registers()?)));
             ids.push(registers.map(|_| format::FIRST_CONTINUATION + threads.len() as u32));
             if let Some((saved, mut registers)) = registers {
                 registers.set(crate::cfi::row::RIP, saved.debugger_pc.unwrap_or(registers.pc()));

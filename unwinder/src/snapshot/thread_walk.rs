@@ -40,7 +40,7 @@ impl ThreadWalker<'_> {
 
     fn walk_with_tries(&mut self, top: Registers, tries: &mut usize) -> ThreadWalk {
         let mut frames: Vec<Frame> = Vec::new();
-        let end = self.program.walk(&mut self.walker, self.memory, top, None, &mut frames);
+        let end = self.program.walk_thread(&mut self.walker, self.memory, top, &mut frames);
         let walk = ThreadWalk { top, frames, end };
         if end == End::UnknownRegister {
             self.with_one_more_register(&walk, tries).unwrap_or(walk)

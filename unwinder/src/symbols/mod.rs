@@ -19,9 +19,9 @@ pub(crate) mod debuginfod {
 }
 mod dwarf;
 pub(crate) mod kernel;
-pub(crate) mod ocaml;
 mod table;
 mod units;
+pub(crate) mod variables;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
@@ -100,7 +100,6 @@ struct Files {
     elf: Arc<Elf>,
     debug: DebugFiles,
     mini_debug_info: OnceCell<Option<Elf>>,
-    ocaml: OnceCell<Option<ocaml::CallSites>>,
 }
 
 struct Lookup<'a> {
@@ -124,7 +123,7 @@ impl Symbols {
     /// `path` is where the target sees the module, and `root` where we see the target's `/`.
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
         let debug = DebugFiles::find(&elf, root, path);
-        let files = Files { debug, elf, mini_debug_info: OnceCell::new(), ocaml: OnceCell::new() };
+        let files = Files { debug, elf, mini_debug_info: OnceCell::new() };
         Self(Loaded::new(files, |files| Lookup {
             table: SymbolTable::new([&files.debug.main, &files.elf], || {
                 files.mini_debug_info.get_or_init(|| debug_file::mini_debug_info(&files.elf)).as_ref()
@@ -159,21 +158,6 @@ impl Symbols {
             }
         };
         Some(format!("{name}@plt").into())
-    }
-
-    /// Like [`find`](Self::find), with what a language's own tables add. `function` is around `address`.
-    pub fn find_in(&self, function: Option<Range<u64>>, address: u64, is_call: bool) -> Vec<Frame> {
-        let (files, mut frames) = (self.0.borrow_owner(), self.find(address));
-        if let Some(sites) =
-            files.ocaml.get_or_init(|| ocaml::Native::find(&files.elf).map(ocaml::CallSites::new))
-        {
-            sites.rename(&mut frames, function, is_call.then(|| address.wrapping_add(1)));
-        }
-        for frame in &mut frames {
-            frame.function =
-                frame.function.as_deref().and_then(ocaml::demangle).map(Arc::from).or(frame.function.take());
-        }
-        frames
     }
 
     /// The calls at `address`, innermost first and at least one, with only their names filled in.

@@ -3,6 +3,7 @@
 //! The caller owns the memory and the map of modules, so a walk can read a live process, a core or
 //! a recorded copy of a stack.
 
+pub(crate) mod base;
 mod call_site;
 mod end;
 mod registers;
@@ -53,7 +54,7 @@ pub trait Tables {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Frame {
-    /// Where it goes on: a return address, or the instruction at which it was interrupted.
+    /// The program counter: a return address, or the instruction at which it was interrupted.
     pub address: u64,
     /// Its rsp.
     pub sp: u64,
@@ -127,9 +128,9 @@ impl Walker {
         root_sp: Option<u64>,
         frames: &mut Vec<Frame>,
     ) -> End {
-        match self.attempt::<true>(tables, memory, registers, root_sp, frames) {
+        match self.attempt::<true>(tables, memory, &registers, root_sp, frames) {
             End::UnknownRegister | End::NoCfi | End::NoModule | End::BadCfi => {
-                self.attempt::<false>(tables, memory, registers, root_sp, frames)
+                self.attempt::<false>(tables, memory, &registers, root_sp, frames)
             }
             end => end,
         }
@@ -139,14 +140,15 @@ impl Walker {
         &mut self,
         tables: &impl Tables,
         memory: &mut impl Memory,
-        mut registers: Registers,
+        top: &Registers,
         root_sp: Option<u64>,
         frames: &mut Vec<Frame>,
     ) -> End {
         frames.clear();
+        let mut registers = *top;
         let (mut guessed, mut after_signal_mark) = (false, false);
         // The stack pointer may move either way, so look for a repeat instead (Brent's method).
-        let mut landmark: Option<(u64, u64)> = None;
+        let mut checkpoint: Option<(u64, u64)> = None;
         for steps in 1..=MAX_FRAMES {
             if SHORTCUTS && !guessed && !after_signal_mark {
                 self.shortcuts.follow(memory, &mut registers, root_sp, frames);
@@ -154,10 +156,10 @@ impl Walker {
             let (pc, sp, after_call) = (registers.pc(), registers.sp(), registers.after_call);
             if frames.len() >= MAX_FRAMES {
                 break;
-            } else if landmark == Some((pc, sp)) {
+            } else if checkpoint == Some((pc, sp)) {
                 return End::Cycle;
             } else if steps.is_power_of_two() {
-                landmark = Some((pc, sp));
+                checkpoint = Some((pc, sp));
             }
             let mut frame = Frame { address: pc, sp, after_call, boundary: root_sp == Some(sp), guessed };
             if frame.boundary {
@@ -175,10 +177,20 @@ impl Walker {
                     after_signal_mark = row.kind == Kind::MarkedSwitch;
                     // The kernel made this return address up: no call comes before it.
                     frame.after_call &= row.kind != Kind::Sigreturn;
-                    step.by_row(row).map(|(caller, boundary)| {
-                        frame.boundary = boundary;
-                        caller
-                    })
+                    match row.way.and_then(|way| base::leave(&mut step, (row, way), top, frames)) {
+                        Some(base) if root_sp == Some(base.return_slot) => {
+                            frames.push(Frame { boundary: true, ..frame });
+                            return End::Root;
+                        }
+                        Some(base) => {
+                            frame.boundary = true;
+                            base.parent
+                        }
+                        None => step.by_row(row).map(|(caller, boundary)| {
+                            frame.boundary = boundary;
+                            caller
+                        }),
+                    }
                 }
                 Err(_) if !tables.is_code(address) => {
                     guessed = true;

@@ -4,20 +4,21 @@ use crate::cfi::row::{RBP, RIP, RSP};
 
 /// The general registers and rip, each known or not, by DWARF number.
 ///
-/// The numbers are rax 0, rdx 1, rcx 2, rbx 3, rsi 4, rdi 5, rbp 6, rsp 7, r8 to r15 as themselves,
-/// and rip 16. Give a walk all that you have: CFI may use any of them in the innermost frame.
+/// [`register`](crate::cfi::register) has the numbers. Give a walk all that you have: CFI may use any of them in the innermost frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Registers {
     values: [u64; 17],
     known: u32,
     /// rip is a return address, so the instruction that it stands for is the one before.
     pub(crate) after_call: bool,
+    /// The base of fs, or zero if it is not known. Only that of the innermost frame counts.
+    pub(crate) thread_pointer: u64,
 }
 
 impl Registers {
     /// For a thread that was stopped at the instruction `pc`.
     pub fn interrupted(pc: u64, sp: u64) -> Self {
-        let mut registers = Self { values: [0; 17], known: 0, after_call: false };
+        let mut registers = Self { values: [0; 17], known: 0, after_call: false, thread_pointer: 0 };
         registers.set(RIP, pc);
         registers.set(RSP, sp);
         registers

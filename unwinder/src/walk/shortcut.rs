@@ -34,7 +34,8 @@ impl Shortcuts {
             rsp: Rule::IsCfa(0),
             saved: [_, rbp, ..],
             kind: Kind::Call,
-            role: Role::Unknown | Role::Inner | Role::Callback,
+            role: Role::Unknown | Role::Inner | Role::Landmark,
+            way: None,
         } = *row
         else {
             return;
@@ -65,7 +66,7 @@ impl Shortcuts {
             let address = pc.wrapping_sub(after_call.into());
             let [known, rule] = slots[slot(address)];
             let cfa = if rule >> 48 == 0 { sp } else { rbp }.wrapping_add(rule & 0xffff_ffff);
-            // A stack that only grows cannot hide a cycle.
+            // The CFA must increase here, so no check for cycles is needed.
             if known != address || cfa <= sp {
                 break;
             }

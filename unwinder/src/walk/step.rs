@@ -29,16 +29,7 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         if row.kind == Kind::Sigreturn {
             return Ok((self.out_of_signal()?, false));
         }
-        let (cfa, loads) = match row.cfa {
-            Cfa::Chain(chain) => {
-                let mut cfa = add(self.register(chain.base)?, chain.offsets[0]);
-                for &offset in chain.offsets.iter().skip(1).take(chain.loads.into()) {
-                    cfa = add(self.load(cfa)?, offset);
-                }
-                (cfa, chain.loads)
-            }
-            Cfa::Expression(expression) => (self.evaluate(expression, None)?, 1),
-        };
+        let (cfa, loads) = self.cfa(row)?;
         let (pc, sp) = (self.rule(row.return_address, RIP, cfa)?, self.rule(row.rsp, RSP, cfa)?);
         if pc == 0 {
             return Err(End::NullReturnAddress);
@@ -57,6 +48,21 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
             role => role == Role::Base,
         };
         Ok((caller, is_base))
+    }
+
+    /// Also returns how many loads that took.
+    #[inline]
+    pub fn cfa(&mut self, row: &Row) -> Result<(u64, u8), End> {
+        match row.cfa {
+            Cfa::Chain(chain) => {
+                let mut cfa = add(self.register(chain.base)?, chain.offsets[0]);
+                for &offset in chain.offsets.iter().skip(1).take(chain.loads.into()) {
+                    cfa = add(self.load(cfa)?, offset);
+                }
+                Ok((cfa, chain.loads))
+            }
+            Cfa::Expression(expression) => Ok((self.evaluate(expression, None)?, 1)),
+        }
     }
 
     /// Follows rbp, if it looks like a frame pointer and leads to code.

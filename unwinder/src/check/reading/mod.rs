@@ -21,6 +21,7 @@ use crate::cfi::row::Rule;
 use crate::cfi::{Function, Missing};
 use crate::elf::Elf;
 use crate::target::Error;
+use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::walk::End;
 
@@ -32,7 +33,7 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
         return Err(Error::NoCode { path: path.into() });
     }
     let real_path = path.canonicalize().unwrap_or_default();
-    let image = Image::new(Arc::new(elf), 0, Path::new("/"), &real_path);
+    let image = Image::new(Arc::new(ModuleFile::new(Arc::new(elf), Path::new("/"), &real_path)), 0);
     let name = path.file_name().unwrap_or_default().to_string_lossy().into();
     let mut subject = Subject::new(name, &image, &real_path);
     let (mut report, mut analyser, mut instructions) =

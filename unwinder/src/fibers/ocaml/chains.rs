@@ -1,9 +1,13 @@
 //! Joins stacks into continuations, and tells which have leaked.
+//!
+//! Each idle stack with no parent ends one suspended chain. A continuation's block points to the chain's other
+//! end, from which the parents lead there. A chain to which no block leads has leaked, unless a thread holds
+//! it just then. Its inner stacks are then found from the other side, by which stacks name it as their parent.
 
 use foldhash::{HashMap, HashSet};
 
 use super::search::LEAK_LIMIT;
-use super::{HANDLER, Ocaml};
+use super::{Build, HANDLER, StackInfo};
 use crate::fibers::Stopped;
 use crate::target::source::Source;
 use crate::walk::{Frame, Memory, Walker};
@@ -29,6 +33,7 @@ pub(super) struct Chains<'a> {
 }
 
 impl Chains<'_> {
+    /// Notes the chain that a continuation points to, if `innermost` starts one.
     pub fn follow(&mut self, target: &mut Stopped<'_>, innermost: u64) {
         let idle =
             |info: u64| self.stacks.get(&info).filter(|stack| stack.is_idle).map(|stack| (info, stack));
@@ -36,7 +41,8 @@ impl Chains<'_> {
         let Some((outermost, stack)) = chain.take(self.stacks.len()).last() else { return };
         // In the middle of a switch, the chain still has the stack that a thread stands on for its parent.
         let mut is_switching = || {
-            let end = target.memory.read_word(stack.parent.wrapping_add(16)).unwrap_or(0);
+            let end =
+                target.memory.read_word(stack.parent.wrapping_add(StackInfo::HANDLER as u64)).unwrap_or(0);
             target.threads.iter().any(|(top, _)| (stack.parent..end).contains(&top.sp()))
         };
         if stack.parent == 0 || is_switching() {
@@ -46,7 +52,7 @@ impl Chains<'_> {
     }
 }
 
-impl Ocaml {
+impl Build {
     /// The outermost and innermost stack of each chain that has no block, and whether it has leaked.
     pub(super) fn without_blocks(
         &self,
@@ -64,8 +70,8 @@ impl Ocaml {
             let child = children.entry(stack.parent).or_insert(info);
             *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
         }
-        let (in_hand, is_whole) =
-            (in_hand(target), !matches!(target.source, Source::Core(core) if core.is_truncated));
+        let (live_values, is_whole) =
+            (live_values(target), !matches!(target.source, Source::Core(core) if core.is_truncated));
         let mut taken: HashSet<u64> =
             chains.found.keys().map(|outermost| stacks[outermost].handler).collect();
         let (mut walker, mut frames, mut guesses) = (Walker::default(), Vec::<Frame>::new(), 0);
@@ -89,7 +95,7 @@ impl Ocaml {
                 found.push((
                     outermost,
                     innermost,
-                    heap_is_searched && is_whole && !in_hand.contains(&(innermost | 1)),
+                    heap_is_searched && is_whole && !live_values.contains(&(innermost | 1)),
                 ));
             }
         }
@@ -112,7 +118,7 @@ impl Ocaml {
 
 /// What the threads that are at work have in their registers and newest frames, with the lowest bit
 /// set. A stack is only there between a block and its resumption, and while the GC moves the block.
-fn in_hand(target: &mut Stopped<'_>) -> HashSet<u64> {
+fn live_values(target: &mut Stopped<'_>) -> HashSet<u64> {
     const SYSCALL: [u8; 2] = [0x0f, 0x05];
     let mut values: HashSet<u64> = HashSet::default();
     for (top, frames) in &target.threads {

@@ -2,22 +2,30 @@
 
 use std::ops::Range;
 
-use super::{Ocaml, PARENT, R10};
+use super::{Build, HANDLER, PARENT};
 use crate::cfi::Function;
-use crate::cfi::row::{Cfa, Kind, RSP, Role, Row, Rule};
+use crate::cfi::register::{R10, R11, R13, RSP};
+use crate::cfi::row::{Cfa, Chain, Kind, Role, Row, Rule};
+use crate::cfi::way::Way;
 
-const R11: u8 = 11;
-const R13: u8 = 13;
-
-pub(super) fn mend(ocaml: &Ocaml, function: &mut Function, code: &[u8]) {
+/// `way_out` is for a fiber whose parent is hidden.
+pub(super) fn mend(ocaml: &Build, way_out: &'static Way, function: &mut Function, code: &[u8]) {
     let whole = function.range();
     let mut mending = Mending { function, code, start: whole.start, saved: ocaml.saved_size() as i32 };
-    if ocaml.is_in_runtime(&whole) {
-        let is_runstack = whole.start.wrapping_add(ocaml.bias) == ocaml.runstack.start;
-        let is_callback = whole.start.wrapping_add(ocaml.bias) == ocaml.start_program.start;
-        mending.marks(is_runstack, if is_callback { Role::Callback } else { Role::Inner });
+    if ocaml.is_in_runtime(whole.start) {
+        let is_runstack = whole.start == ocaml.runstack.start;
+        let is_callback = whole.start == ocaml.start_program.start;
+        mending.marks(is_runstack, if is_callback { Role::Landmark } else { Role::Inner });
         if is_runstack {
-            mending.end_of_fiber(ocaml.fiber_return.wrapping_sub(ocaml.bias));
+            mending.end_of_fiber(ocaml.fiber_return);
+            mending.function.patch(whole, |row| match row.cfa {
+                Cfa::Chain(Chain { base: RSP, offsets: [link, ..], .. })
+                    if row.role == Role::Base && link == (HANDLER + PARENT) as i32 =>
+                {
+                    Row { way: Some(way_out), ..row }
+                }
+                _ => row,
+            });
         }
         if ocaml.has_frame_pointers {
             mending.switches();
@@ -35,7 +43,7 @@ struct Mending<'a> {
     function: &'a mut Function,
     code: &'a [u8],
     start: u64,
-    /// See [`Ocaml::saved_size`].
+    /// See [`Build::saved_size`].
     saved: i32,
 }
 

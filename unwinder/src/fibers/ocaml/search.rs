@@ -1,41 +1,70 @@
 //! Finds the stacks of an OCaml process in its memory, and the continuations that point to them.
+//!
+//! A heap can have gigabytes, so this reads as little of it as it can:
+//!
+//! 1. A stack is a `malloc` block. In glibc's heaps only the chunk headers are read, and each large chunk
+//!    that is in use is a candidate.
+//! 2. The other anonymous memory is scanned. A run of the major heap's pools is skipped, reading only each
+//!    pool's head. Anything else, such as a minor heap or another allocator's memory, is searched word by word
+//!    for what looks like a stack or a continuation.
+//! 3. A candidate is a stack if its sizes add up and its base frame returns into `caml_runstack`.
+//! 4. The continuations found so far are followed to the ends of their chains. Only while some chain has
+//!    none are the pools of three-word blocks read, up to [`LEAK_LIMIT`].
 
 use std::ops::Range;
 
 use foldhash::HashMap;
 
 use super::chains::{Chains, Stack};
-use super::{HANDLER, Ocaml, PARENT, R10, continued_stack, is_continuation};
-use crate::fibers::{Found, Stopped, Suspended};
+use super::{Build, COLOUR, CONTINUATION_HEADERS, HANDLER, PARENT, StackInfo};
+use crate::cfi::register::{R10, R14, R15};
+use crate::fibers::search::{Found, Searcher};
+use crate::fibers::{Search, Stopped, Suspended};
 use crate::target::malloc;
 use crate::target::memory::Cache;
-use crate::target::source::{BATCH, Mapping, PAGE, holding, word_at, words};
-use crate::walk::{Frame, Registers};
+use crate::target::source::{BATCH, PAGE, Scan, holding, word_at, words};
+use crate::walk::{Frame, Memory, Registers};
 
-const R14: u8 = 14;
-const R15: u8 = 15;
-const INFO_SIZE: u64 = 56;
+const INFO_SIZE: u64 = StackInfo::SIZE as u64;
+const SMALLEST_STACK: u64 = 512;
 const POOL_SIZE: u64 = 32 << 10;
 /// No more of a live process's major heap is searched for continuations. It takes about 100 ms.
 pub(super) const LEAK_LIMIT: u64 = 256 << 20;
 
-pub(super) fn search(ocaml: &Ocaml, target: &mut Stopped<'_>) -> Found {
-    let mut search = Search {
+/// `ocaml` has the addresses in the process.
+pub(super) fn start(ocaml: Build, target: &mut Stopped<'_>) -> Search {
+    let is_large = |chunk: &malloc::Chunk| {
+        chunk.in_use && chunk.contents.end - chunk.contents.start >= SMALLEST_STACK + INFO_SIZE
+    };
+    let (mut candidates, mut mappings) = (Vec::<(u64, bool)>::new(), Vec::<Range<u64>>::new());
+    for mapping in target.data().into_iter().filter(|mapping| mapping.inode == 0) {
+        match malloc::chunks(target.source, &mapping, is_large) {
+            // With OCAMLRUNPARAM=c each block has two links before it.
+            Some(chunks) => candidates.extend(
+                chunks.iter().flat_map(|chunk| [0, 16].map(|offset| (chunk.contents.start + offset, true))),
+            ),
+            None => mappings.push(mapping.range),
+        }
+    }
+    let search = HeapSearch {
         ocaml,
-        candidates: Vec::new(),
+        threads: target.threads.clone(),
+        memory: Cache::new(target.source.clone()),
+        mappings: mappings.clone(),
+        candidates,
         pools: Vec::new(),
         referred: Vec::new(),
         domains: HashMap::default(),
     };
-    for mapping in target.mappings().iter().filter(|mapping| mapping.is_data() && mapping.inode == 0) {
-        search.in_mapping(target, mapping);
-    }
-    search.finish(target)
+    Search::Pass(mappings, Box::new(search))
 }
 
-/// What one pass over memory finds.
-struct Search<'a> {
-    ocaml: &'a Ocaml,
+struct HeapSearch {
+    ocaml: Build,
+    threads: Vec<(Registers, Vec<Frame>)>,
+    memory: Cache,
+    /// Those that are scanned.
+    mappings: Vec<Range<u64>>,
     /// Where a stack may start, and whether `malloc` has that in use.
     candidates: Vec<(u64, bool)>,
     /// The pools of the major heap whose blocks have a continuation's size.
@@ -46,47 +75,36 @@ struct Search<'a> {
     domains: HashMap<u64, Option<Range<u64>>>,
 }
 
-impl Search<'_> {
-    fn in_mapping(&mut self, target: &mut Stopped<'_>, mapping: &Mapping) {
-        let is_large = |chunk: &malloc::Chunk| {
-            chunk.in_use && chunk.contents.end - chunk.contents.start >= 512 + INFO_SIZE
-        };
-        if let Some(chunks) = malloc::chunks(target.source, mapping, is_large) {
-            // With OCAMLRUNPARAM=c each block has two links before it.
-            self.candidates.extend(
-                chunks.iter().flat_map(|chunk| [0, 16].map(|offset| (chunk.contents.start + offset, true))),
-            );
-            return;
+impl Searcher for HeapSearch {
+    fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
+        let end = holding(&self.mappings, |mapping| mapping, address).map_or(address, |mapping| mapping.end);
+        if let Some(size) = malloc::mapped_size(page).filter(|&size| size <= end - address) {
+            self.candidates.extend([16, 32].map(|offset| (address + offset, true)));
+            return Scan::SkipTo(address + size);
         }
-        let source = target.source;
-        let (threads, mut memory) = (target.threads.clone(), Cache::new(source.clone()));
-        target.search(std::slice::from_ref(&mapping.range), |address, page| {
-            if let Some(size) = malloc::mapped_size(page).filter(|&size| size <= mapping.range.end - address)
-            {
-                self.candidates.extend([16, 32].map(|offset| (address + offset, true)));
-                return address + size;
+        if self.is_pool(address, page) {
+            return Scan::SkipTo(self.skip_pools(address..end));
+        }
+        // A stack is 16-aligned, and so is its pointer to its handler, which the size class follows.
+        for (at, handler) in words(address, page).step_by(2) {
+            let (info, class) =
+                (at.wrapping_sub(StackInfo::HANDLER as u64), word_at(page, (at - address) as usize + 8));
+            if info < at && is_info(info, handler, class) {
+                self.candidates.push((info, false));
             }
-            if self.is_pool(&mut memory, &threads, address, page) {
-                return self.skip_pools(&mut memory, &threads, address..mapping.range.end);
-            }
-            for (at, handler) in words(address, page).step_by(2) {
-                if at >= 16 && is_info(at - 16, handler, word_at(page, (at - address) as usize + 8)) {
-                    self.candidates.push((at - 16, false));
-                }
-            }
-            find_continuations(&mut memory, address, page, &mut self.referred);
-            0
-        });
+        }
+        find_continuations(&mut self.memory, address, page, &mut self.referred);
+        Scan::Next
     }
 
+    fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search {
+        Search::Done(Box::new(self.into_found(target)))
+    }
+}
+
+impl HeapSearch {
     /// A pool starts with the next pool, its first free block, its domain and its size class.
-    fn is_pool(
-        &mut self,
-        memory: &mut Cache,
-        threads: &[(Registers, Vec<Frame>)],
-        address: u64,
-        head: &[u8],
-    ) -> bool {
+    fn is_pool(&mut self, address: u64, head: &[u8]) -> bool {
         let [next, free, owner, class] = [0, 8, 16, 24].map(|offset| word_at(head, offset));
         next.is_multiple_of(PAGE)
             && (free == 0 || free.wrapping_sub(address) < POOL_SIZE)
@@ -95,17 +113,13 @@ impl Search<'_> {
             && self
                 .domains
                 .entry(owner)
-                .or_insert_with(|| self.ocaml.unused_minor_heap(memory, threads, owner))
+                .or_insert_with(|| self.ocaml.unused_minor_heap(&mut self.memory, &self.threads, owner))
                 .is_some()
     }
 
     /// Reads just the heads of the pools that `range` starts with, and returns where they end.
-    fn skip_pools(
-        &mut self,
-        memory: &mut Cache,
-        threads: &[(Registers, Vec<Frame>)],
-        range: Range<u64>,
-    ) -> u64 {
+    fn skip_pools(&mut self, range: Range<u64>) -> u64 {
+        // The size classes that a continuation can be in: it has one field in some versions, and two in others.
         let classes = match self.ocaml.minor {
             Some(0 | 1) => 1..=1,
             Some(2..=4) => 2..=2,
@@ -114,11 +128,11 @@ impl Search<'_> {
         let (mut at, mut ahead) = (range.start, 4);
         loop {
             let heads = (at..range.end).step_by(POOL_SIZE as usize).take(ahead);
-            memory.clear();
-            memory.prefetch(heads.map(|head| head..head + 32));
+            self.memory.clear();
+            self.memory.prefetch(heads.map(|head| head..head + 32));
             for _ in 0..ahead {
-                let head = memory.read_array::<32>(at).filter(|_| at + POOL_SIZE <= range.end);
-                let Some(head) = head.filter(|head| self.is_pool(memory, threads, at, head)) else {
+                let head = self.memory.read_array::<32>(at).filter(|_| at + POOL_SIZE <= range.end);
+                let Some(head) = head.filter(|head| self.is_pool(at, head)) else {
                     return at;
                 };
                 if classes.contains(&word_at(&head, 24)) {
@@ -130,21 +144,30 @@ impl Search<'_> {
         }
     }
 
+    /// The candidates that are stacks, by their addresses.
     fn stacks(&self, target: &mut Stopped<'_>) -> HashMap<u64, Stack> {
         let mut stacks: HashMap<u64, Stack> = HashMap::default();
         for batch in self.candidates.chunks(BATCH) {
             target.memory.clear();
             target.memory.prefetch(batch.iter().map(|&(info, _)| info..info + INFO_SIZE));
             let read = |&(info, is_allocated): &(u64, bool)| {
-                Some((info, is_allocated, target.memory.read_words(info)?))
+                let bytes: [u8; StackInfo::SIZE] = target.memory.read_array(info)?;
+                let fields = [
+                    StackInfo::HANDLER,
+                    StackInfo::SIZE_CLASS,
+                    StackInfo::SP,
+                    StackInfo::EXCEPTION,
+                    StackInfo::ID,
+                ];
+                let [handler, class, sp, exception, id] = fields.map(|offset| word_at(&bytes, offset));
+                is_info(info, handler, class).then_some((handler, info, is_allocated, [sp, exception, id]))
             };
-            let infos: Vec<(u64, bool, [u64; 7])> = batch
-                .iter()
-                .filter_map(read)
-                .filter(|(info, _, all)| is_info(*info, all[2], all[3]))
-                .collect();
-            target.memory.prefetch(infos.iter().map(|(.., all)| all[2] - HANDLER - 8..all[2] + PARENT + 8));
-            for (info, is_allocated, [sp, exception, handler, _, _, _, id]) in infos {
+            let infos: Vec<(u64, u64, bool, [u64; 3])> = batch.iter().filter_map(read).collect();
+            target
+                .memory
+                .prefetch(infos.iter().map(|(handler, ..)| handler - HANDLER - 8..handler + PARENT + 8));
+            for (handler, info, is_allocated, [sp, exception, id]) in infos {
+                // From the base frame's return address up to the link to the parent.
                 let Some([pc, .., parent]) = target.memory.read_words::<9>(handler - HANDLER - 8) else {
                     continue;
                 };
@@ -158,7 +181,7 @@ impl Search<'_> {
         stacks
     }
 
-    fn finish(mut self, target: &mut Stopped<'_>) -> Found {
+    fn into_found(mut self, target: &mut Stopped<'_>) -> Found {
         let stacks = self.stacks(target);
         let mut ids: Vec<(u64, u64)> =
             stacks.values().map(|stack| (stack.handler - HANDLER, stack.id)).collect();
@@ -175,6 +198,7 @@ impl Search<'_> {
         let mut unused: Vec<Range<u64>> = self.domains.values().flatten().cloned().collect();
         unused.sort_unstable_by_key(|range| range.end);
         self.referred.retain(|&(block, _)| holding(&unused, |range| range, block).is_none());
+        // `caml_resume` has taken the stack out of its continuation, and holds it in r10.
         let resuming = target.threads.iter().filter(|(top, _)| self.ocaml.resume.contains(&top.pc()));
         let resuming: Vec<u64> = resuming.filter_map(|(top, _)| top.get(R10)).collect();
         self.referred
@@ -198,7 +222,7 @@ impl Search<'_> {
                 let registers = self.ocaml.saved_registers(&mut target.memory, stacks[innermost].sp);
                 let debugger_pc = registers.map(|registers| registers.pc().wrapping_sub(1));
                 Suspended {
-                    registers,
+                    stack: registers.into(),
                     root_sp: stacks[outermost].handler - HANDLER,
                     leaked: *leaked,
                     debugger_pc,
@@ -218,7 +242,7 @@ impl Search<'_> {
             is_late = !chains.ends.is_empty() && target.paused_at.is_some() && searched > LEAK_LIMIT;
             find_continuations(&mut memory, address, page, &mut found);
             found.drain(..).for_each(|(_, innermost)| chains.follow(target, innermost));
-            if is_late || chains.ends.is_empty() { u64::MAX } else { 0 }
+            Scan::next_unless(is_late || chains.ends.is_empty())
         });
         !is_late
     }
@@ -229,24 +253,26 @@ fn is_info(info: u64, handler: u64, class: u64) -> bool {
     let size = handler.wrapping_sub(info).wrapping_sub(INFO_SIZE);
     handler.is_multiple_of(16)
         && match class as i32 {
-            class @ 0..5 => size & !8 == 512 << class,
-            -1 => (512..1 << 36).contains(&size),
+            class @ 0..5 => size & !8 == SMALLEST_STACK << class,
+            -1 => (SMALLEST_STACK..1 << 36).contains(&size),
             _ => false,
         }
 }
 
 /// Adds each block in a page that looks like a continuation, with its innermost stack.
 fn find_continuations(memory: &mut Cache, address: u64, page: &[u8], found: &mut Vec<(u64, u64)>) {
-    for (header, _) in words(address, page).filter(|&(_, word)| is_continuation(word)) {
+    for (header, _) in
+        words(address, page).filter(|&(_, word)| CONTINUATION_HEADERS.contains(&(word & !COLOUR)))
+    {
         let stack = match header + 8 - address {
-            PAGE => continued_stack(memory, header + 8),
+            PAGE => memory.read_word(header + 8).and_then(|tagged| tagged.checked_sub(1)),
             offset => word_at(page, offset as usize).checked_sub(1),
         };
         found.extend(stack.map(|stack| (header, stack)));
     }
 }
 
-impl Ocaml {
+impl Build {
     /// If `state` is that of a domain, the part of its minor heap that is known to be free.
     fn unused_minor_heap(
         &self,
@@ -254,9 +280,9 @@ impl Ocaml {
         threads: &[(Registers, Vec<Frame>)],
         state: u64,
     ) -> Option<Range<u64>> {
-        let fields: [u64; 9] = memory.read_words(state)?;
-        let [_, saved_next, start, end, ..] = fields;
-        let c_stack = fields[if self.minor == Some(0) { 7 } else { 8 }];
+        // The allocation pointer as it was last saved, the minor heap's bounds, and the last call into C.
+        let [_limit, saved_next, start, end] = memory.read_words(state)?;
+        let c_stack = memory.read_word(state.checked_add(if self.minor == Some(0) { 56 } else { 64 })?)?;
         if start == 0
             || start >= end
             || !(start | end).is_multiple_of(PAGE)
@@ -266,10 +292,9 @@ impl Ocaml {
         }
         // OCaml code keeps the pointer in r15, and saves it when it calls C through the runtime.
         let saves = |frame: &Frame| {
-            let address = frame.address.wrapping_sub(self.bias);
             frame.sp == c_stack
                 && frame.after_call
-                && self.is_in_runtime(&(address..address))
+                && self.is_in_runtime(frame.address)
                 && !self.runstack.contains(&frame.address)
         };
         let next = threads.iter().find_map(|(top, frames)| match frames.iter().any(saves) {

@@ -11,8 +11,12 @@ use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
 use foldhash::{HashMap, HashSet};
 
-use super::layout::{CHUNK, Chunk, Follow, Kind, MAX_MAPPINGS, Mapping, OBJECT, Plain, Row, Space, SpaceKey};
-use crate::fibers::Program;
+use super::layout::{
+    self, CHUNK, Chunk, Follow, Kind, MAX_MAPPINGS, Mapping, OBJECT, Plain, Row, Space, SpaceKey, Steps,
+};
+use crate::cfi::way::Way;
+use crate::fibers::{Program, runtimes_in};
+use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::target::procfs::{self, Status};
 use crate::walk::Tables;
@@ -35,6 +39,8 @@ pub(super) struct Kernel {
     chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
     rows: maps::HashMap<MapData, u32, Plain<Row>>,
     row_numbers: HashMap<Row, u32>,
+    ways: maps::HashMap<MapData, u32, Plain<Steps>>,
+    known_ways: Vec<&'static Way>,
     /// By the identity of a module's file, so that processes share them.
     tables: HashMap<u64, Uploaded>,
     chunk_count: u32,
@@ -87,6 +93,8 @@ impl Kernel {
             chunks: map("chunks")?.try_into()?,
             rows: map("rows")?.try_into()?,
             row_numbers: HashMap::from_iter([(Row::of_kind(Kind::Missing), 0)]),
+            ways: map("ways")?.try_into()?,
+            known_ways: Vec::new(),
             tables: HashMap::default(),
             chunk_count: 0,
             _loaded: loaded,
@@ -116,16 +124,10 @@ impl Kernel {
         code.truncate(MAX_MAPPINGS);
         code.sort_by_key(|(range, _)| range.start);
 
-        let hints = program.hints();
         let mut space = Space {
             id,
             initial_sp: program.modules.initial_sp().unwrap_or(0),
-            hints: [
-                hints.stack_base_offset,
-                hints.name_offset,
-                hints.ocaml_saved_size,
-                hints.generator_layout,
-            ],
+            way_to_name: self.way_number(program.way_to_name()).unwrap_or(0).into(),
             ..Space::zeroed()
         };
         for (range, image) in code {
@@ -152,12 +154,13 @@ impl Kernel {
         let _ = self.spaces.remove(&Plain(key));
     }
 
-    /// Has the rows of these modules ready for a process that will load them.
-    pub fn prepare(&mut self, program: &Program) {
-        program.modules.code().filter_map(|(_, image)| image).for_each(|image| _ = self.upload(image));
+    /// Has the rows of a file ready for a process that will load it.
+    pub fn prepare(&mut self, file: &ModuleFile) {
+        runtimes_in(file);
+        self.upload(file);
     }
 
-    fn upload(&mut self, image: &Image) -> Option<Uploaded> {
+    fn upload(&mut self, image: &ModuleFile) -> Option<Uploaded> {
         let identity = image.identity;
         if let Some(&known) = self.tables.get(&identity) {
             return Some(known);
@@ -169,13 +172,14 @@ impl Kernel {
         while let Some((start, function)) = functions.next() {
             let next =
                 functions.peek().map(|&(next, _)| next).filter(|&next| next > start).unwrap_or(u64::MAX);
-            let rows = function
-                .starts
-                .iter()
-                .zip(&function.rows)
-                .map(|(&start, row)| (start, true, Row::new(row, &image.table)));
+            let mut rows: Vec<(u64, bool, Row)> = Vec::with_capacity(function.rows.len());
+            for (&start, row) in function.starts.iter().zip(&function.rows) {
+                rows.push((start, true, Row::new(row, self.way_number(row.way)?, &image.table)));
+            }
             let after = Row::of_kind(if function.damaged { Kind::Damaged } else { Kind::Missing });
-            for (address, starts, row) in rows.chain([(function.end.clamp(start, next), false, after)]) {
+            for (address, starts, row) in
+                rows.into_iter().chain([(function.end.clamp(start, next), false, after)])
+            {
                 if let Ok(offset) = u32::try_from(address.wrapping_sub(origin)) {
                     entries.push((offset, starts, self.number(row)?));
                 }
@@ -197,6 +201,18 @@ impl Kernel {
             first_chunk,
             chunks: self.chunk_count - first_chunk,
         }))
+    }
+
+    /// From 1, and zero for none.
+    fn way_number(&mut self, way: Option<&'static Way>) -> Option<u32> {
+        let Some(way) = way else { return Some(0) };
+        let known = self.known_ways.iter().position(|&known| std::ptr::eq(known, way));
+        let number = known.unwrap_or(self.known_ways.len()) as u32 + 1;
+        if known.is_none() {
+            self.ways.insert(number, Plain(layout::steps(way)), 0).ok()?;
+            self.known_ways.push(way);
+        }
+        Some(number)
     }
 
     fn number(&mut self, row: Row) -> Option<u32> {

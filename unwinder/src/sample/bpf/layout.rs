@@ -3,7 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::cfi::Table;
-use crate::cfi::row::{self, Cfa, RIP, RSP, Rule, SAVED};
+use crate::cfi::row::{self, Cfa, RIP, RSP, Rule};
+use crate::cfi::way::{self, Way};
 use crate::walk::End;
 
 pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("walk.o");
@@ -54,6 +55,7 @@ pub(super) struct Row {
     loads: u8,
     offsets: [i32; 4],
     places: [Place; 8],
+    way: u32,
 }
 
 pub(super) enum Kind {
@@ -72,7 +74,8 @@ impl Row {
         Self { kind: kind as u8, ..Self::zeroed() }
     }
 
-    pub fn new(row: &row::Row, table: &Table) -> Self {
+    /// `way` is the number of the row's way.
+    pub fn new(row: &row::Row, way: u32, table: &Table) -> Self {
         let (kind, base, loads, offsets) = match (row.return_address, row.kind, row.cfa) {
             (Rule::Undefined, ..) => return Self::of_kind(Kind::Outermost),
             (_, row::Kind::Sigreturn, _) => return Self::of_kind(Kind::Sigreturn),
@@ -92,25 +95,62 @@ impl Row {
         };
         let mut rules = [row.return_address, row.rsp].into_iter().chain(row.saved);
         let places = std::array::from_fn(|_| Place::new(rules.next().unwrap_or(Rule::Undefined)));
-        Self { kind: kind as u8, role: row.role as u8, base, loads, offsets, places }
+        Self { kind: kind as u8, role: row.role as u8, base, loads, offsets, places, way }
     }
 }
 
-const _: () = assert!(SAVED.len() == 6 && row::Role::Callback as u8 == 4);
+enum How {
+    Lost,
+    Same,
+    At,
+    Is,
+}
+
+/// The number by which a place names the CFA, as if that were a register.
+const FROM_CFA: u8 = RIP + 1;
 
 impl Place {
     fn new(rule: Rule) -> Self {
-        const FROM_CFA: u8 = RIP + 1;
         let (how, base, offset) = match rule {
-            Rule::Undefined | Rule::Invalid | Rule::AtExpression(_) | Rule::IsExpression(_) => (0, 0, 0),
-            Rule::Same => (1, 0, 0),
-            Rule::AtCfa(offset) => (2, FROM_CFA, offset),
-            Rule::AtRegister(base, offset) => (2, base, offset),
-            Rule::IsCfa(offset) => (3, FROM_CFA, offset),
-            Rule::IsRegister(base) => (3, base, 0),
+            Rule::Undefined | Rule::Invalid | Rule::AtExpression(_) | Rule::IsExpression(_) => {
+                (How::Lost, 0, 0)
+            }
+            Rule::Same => (How::Same, 0, 0),
+            Rule::AtCfa(offset) => (How::At, FROM_CFA, offset),
+            Rule::AtRegister(base, offset) => (How::At, base, offset),
+            Rule::IsCfa(offset) => (How::Is, FROM_CFA, offset),
+            Rule::IsRegister(base) => (How::Is, base, 0),
         };
-        Self { how, base, padding: [0; 2], offset }
+        Self { how: how as u8, base, padding: [0; 2], offset }
     }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Step {
+    operation: u8,
+    to: u8,
+    left: u8,
+    base: u8,
+    padding: [u8; 4],
+    constant: i64,
+}
+
+pub(super) type Steps = [Step; way::MAX_LEN];
+
+/// Running off the end of a way finishes it.
+pub(super) fn steps(way: &Way) -> Steps {
+    let end =
+        Step { operation: way::Operation::Finish as u8, to: way::Outcome::FollowRow as u8, ..Step::zeroed() };
+    let step = |&way::Step { operation, to, left, value: way::Value(base, constant) }: &way::Step| Step {
+        operation: operation as u8,
+        to,
+        left: left.0,
+        base: base.0,
+        padding: [0; 4],
+        constant,
+    };
+    std::array::from_fn(|index| way.0.get(index).map_or(end, step))
 }
 
 /// An address from the table's origin, and a row's number.
@@ -147,7 +187,7 @@ pub(super) struct Space {
     pub count: u32,
     pub initial_sp: u64,
     pub first_execs: u64,
-    pub hints: [u32; 4],
+    pub way_to_name: u64,
     pub mappings: [Mapping; MAX_MAPPINGS],
 }
 
@@ -171,6 +211,114 @@ pub(super) struct Sample {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+    use std::process::{Command, Stdio};
+
+    use super::*;
+    use crate::cfi::register;
+    use crate::cfi::row::Role;
+    use crate::cfi::way::{Operation, Outcome, Variable};
+
+    /// C expressions for the size of a structure and the offset of each field, with what they are in Rust.
+    macro_rules! layout {
+        ($rust:ty = $c:literal: $($field:ident),*) => {
+            [(format!("sizeof(struct {})", $c), size_of::<$rust>() as u64)].into_iter().chain([$((
+                format!("__builtin_offsetof(struct {}, {})", $c, stringify!($field)),
+                std::mem::offset_of!($rust, $field) as u64,
+            )),*])
+        };
+    }
+
+    macro_rules! constants {
+        ($($c:ident = $rust:expr),* $(,)?) => { [$((stringify!($c).to_owned(), $rust as u64)),*] };
+    }
+
+    #[test]
+    #[ignore = "needs clang"]
+    fn walk_c_has_the_same_layouts_and_numbers() {
+        let end = |end: End| ENDS.iter().position(|&other| other == end).unwrap();
+        let mut sample = layout!(Sample = "sample": key, time, pid, tid, space, end, frames, kernel_frames, name_len, unchecked, thread, name);
+        let addresses = ("__builtin_offsetof(struct sample, addresses)".to_owned(), sample.next().unwrap().1);
+        let facts = (sample.chain([addresses]))
+            .chain(layout!(Place = "place": how, base, offset))
+            .chain(layout!(Row = "row": kind, role, base, loads, offsets, places, way))
+            .chain(layout!(Step = "step": operation, to, left, base, constant))
+            .chain(layout!(Mapping = "mapping": start, end, origin, mark_at, mark, first_chunk, chunks))
+            .chain(layout!(Space = "space": id, count, initial_sp, first_execs, way_to_name, mappings))
+            .chain(layout!(Chunk = "chunk":))
+            .chain(layout!(Steps = "way":))
+            .chain(layout!(SpaceKey = "space_key":))
+            .chain(constants!(
+                AFTER_CALL = AFTER_CALL,
+                BOUNDARY = BOUNDARY,
+                GUESSED = GUESSED,
+                FROM_CFA = FROM_CFA,
+                RBX = register::RBX,
+                RBP = register::RBP,
+                RSP = register::RSP,
+                RIP = register::RIP,
+                ROOT = end(End::Root),
+                NOT_LOADED = end(End::NotLoaded),
+                NO_MODULE = end(End::NoModule),
+                NO_CFI = end(End::NoCfi),
+                BAD_CFI = end(End::BadCfi),
+                UNKNOWN_REGISTER = end(End::UnknownRegister),
+                UNREADABLE = end(End::Unreadable),
+                NULL_RETURN = end(End::NullReturnAddress),
+                TOO_DEEP = end(End::TooDeep),
+                NO_PARENT = end(End::NoParent),
+                TOO_COMPLEX = end(End::TooComplex),
+                MISSING = Kind::Missing,
+                CALL = Kind::Call,
+                MARKED = Kind::Marked,
+                SIGRETURN = Kind::Sigreturn,
+                PLT = Kind::Plt,
+                OUTERMOST = Kind::Outermost,
+                DAMAGED = Kind::Damaged,
+                COMPLEX = Kind::Complex,
+                UNKNOWN = Role::Unknown,
+                BASE = Role::Base,
+                INNER = Role::Inner,
+                HIDDEN = Role::Hidden,
+                LANDMARK = Role::Landmark,
+                LOST = How::Lost,
+                SAME = How::Same,
+                AT = How::At,
+                IS = How::Is,
+                FOLLOWED = Follow::Now,
+                BEFORE_EXEC = Follow::AfterExec,
+                SET = Operation::Set,
+                LOAD = Operation::Load,
+                SUBTRACT = Operation::Subtract,
+                AND = Operation::And,
+                REGISTER = Operation::Register,
+                IF_EQUAL = Operation::JumpIfEqual,
+                UNLESS_EQUAL = Operation::JumpUnlessEqual,
+                IF_BELOW = Operation::JumpIfBelow,
+                UNLESS_BELOW = Operation::JumpUnlessBelow,
+                FINISH = Operation::Finish,
+                WAY_FOLLOW_ROW = Outcome::FollowRow,
+                WAY_FOUND = Outcome::Found,
+                WAY_NO_PARENT = Outcome::NoParent,
+                VARIABLES = way::VARIABLES,
+                MAX_WAY_STEPS = way::MAX_STEPS,
+                VARIABLE_SP = Variable::SP.0,
+                VARIABLE_CFA = Variable::CFA.0,
+                VARIABLE_LANDMARK_SP = Variable::LANDMARK_SP.0,
+                VARIABLE_THREAD_POINTER = Variable::THREAD_POINTER.0,
+                VARIABLE_RESULTS = Variable::RESULTS[0].0,
+            ));
+        let assertions: String =
+            facts.map(|(c, value)| format!("_Static_assert({c} == {value}ull, \"{c}\");\n")).collect();
+        let mut clang = Command::new("clang")
+            .args(["-target", "bpfel", "-fsyntax-only", "-DSOURCE_CRC=\"\"", "-xc", "-"])
+            .stdin(Stdio::piped())
+            .spawn()
+            .unwrap();
+        write!(clang.stdin.take().unwrap(), "{}{assertions}", include_str!("walk.c")).unwrap();
+        assert!(clang.wait().unwrap().success());
+    }
+
     #[test]
     fn the_object_was_built_from_this_source() {
         let mark = format!("source {:08x}", crc32fast::hash(include_bytes!("walk.c")));

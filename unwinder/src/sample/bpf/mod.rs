@@ -12,8 +12,7 @@ mod libraries;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::path::Path;
-use std::process::Command;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -27,11 +26,11 @@ use self::kernel::Kernel;
 use self::layout::{
     AFTER_CALL, BOUNDARY, ENDS, Follow, GUESSED, MAX_MAPPINGS, Sample, SpaceKey, UNKNOWN_EXECS,
 };
+pub(super) use self::libraries::likely as likely_libraries;
 use super::Shared;
 use super::tally::{Epoch, Taken};
 use crate::fibers::Program;
-use crate::target::modules::Modules;
-use crate::target::namer::Trace;
+use crate::fibers::namer::Trace;
 use crate::target::source::Source;
 use crate::target::{Error, Process, procfs};
 use crate::walk::{End, Frame, Tables};
@@ -87,22 +86,20 @@ impl Sampler {
     pub fn attach(mut self, process: &Process, shared: &Shared) -> Result<Self, Error> {
         self.pid = process.pid;
         shared.tally().name.clone_from(&process.name);
-        let program = self.add(process, &Program::default(), shared)?;
+        self.add(process, shared)?;
         if shared.options.subprocesses {
             for (pid, _) in procfs::family(self.pid).into_iter().skip(1) {
-                shared
-                    .unless_left_out(Process::open(pid).and_then(|child| self.add(&child, &program, shared)));
+                shared.unless_left_out(Process::open(pid).and_then(|child| self.add(&child, shared)));
             }
         }
         self.start()
     }
 
-    /// `known` has the modules that it is likely to share.
-    fn add(&mut self, process: &Process, known: &Program, shared: &Shared) -> Result<Program, Error> {
+    fn add(&mut self, process: &Process, shared: &Shared) -> Result<(), Error> {
         self.kernel.follow(process.pid, Follow::Now);
-        let program = known.with(process.modules(&known.modules)?);
-        self.set_space([process.pid.into(), UNKNOWN_EXECS], program.clone(), process.name.clone(), shared);
-        Ok(program)
+        let program = Program::new(process.modules(&shared.no_modules)?);
+        self.set_space([process.pid.into(), UNKNOWN_EXECS], program, process.name.clone(), shared);
+        Ok(())
     }
 
     fn start(mut self) -> Result<Self, Error> {
@@ -111,10 +108,11 @@ impl Sampler {
     }
 
     /// Has ready the tables that a command is likely to need.
-    pub fn expect(&mut self, command: &Command, executable: Option<&Path>) {
-        for path in libraries::likely(command, executable).iter().map(|path| &**path).chain(executable) {
-            self.kernel.prepare(&Program::default().with(Modules::of_file(path)));
-        }
+    pub fn expect(&mut self, paths: &[PathBuf], shared: &Shared) {
+        paths
+            .iter()
+            .filter_map(|path| shared.no_modules.learn(path))
+            .for_each(|file| self.kernel.prepare(&file));
     }
 
     /// For a child of ours that has yet to run its program.
@@ -248,7 +246,7 @@ impl Sampler {
         if let Some(space) = known.as_ref().filter(|space| !is_due(space)) {
             return space.epoch.clone();
         }
-        let none = Program::default();
+        let none = Program::new(shared.no_modules.clone());
         let before = self.epochs.get(&sample.space).map_or(&none, |(epoch, _)| &epoch.program);
         let modules = before
             .modules
@@ -266,7 +264,7 @@ impl Sampler {
                 if sample.pid == self.pid {
                     shared.tally().name.clone_from(&name);
                 }
-                let program = before.with(modules.unwrap_or_default());
+                let program = Program::new(modules.unwrap_or_else(|| shared.no_modules.clone()));
                 self.set_space(sample.key, program, name, shared)
             }
         }

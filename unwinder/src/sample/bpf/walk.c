@@ -1,6 +1,8 @@
 // Walks a sampled thread's stacks in the kernel, by the rows that `walk` uses, and sends the addresses.
 //
-// `layout.rs` mirrors the structures. After a change, run `./rebuild`.
+// It knows no runtime: what is particular to one comes as rows and ways.
+//
+// `layout.rs` mirrors the structures, and a test there holds the two together. After a change, run `./rebuild`.
 
 typedef unsigned char u8;
 typedef unsigned int u32;
@@ -36,7 +38,9 @@ struct ns_common { u32 inum; };
 struct pid_namespace { struct ns_common ns; };
 struct upid { int nr; struct pid_namespace *ns; };
 struct pid { u32 level; struct upid numbers[]; };
+struct thread_struct { unsigned long fsbase; };
 struct task_struct {
+    struct thread_struct thread;
     u32 flags;
     u64 self_exec_id;
     struct pid *thread_pid;
@@ -50,14 +54,14 @@ struct cpu_registers {
 struct event { struct cpu_registers registers; };
 struct fork { struct task_struct *parent, *child; };
 
-enum { RAX = 0, RBX = 3, RBP = 6, RSP = 7, R12 = 12, RIP = 16, REGISTERS = 17 };
+enum { RBX = 3, RBP = 6, RSP = 7, RIP = 16, REGISTERS = 17 };
 enum { MAX_FRAMES = 1024, MAX_KERNEL_FRAMES = 127, MAX_MAPPINGS = 512, CHUNK = 512, CACHE = 2048, NAME = 64 };
 enum { MAX_FRAME_SIZE = 1 << 20, RING_SIZE = 8 << 20 };
 
 enum end { ROOT, NOT_LOADED, NO_MODULE, NO_CFI, BAD_CFI, UNKNOWN_REGISTER, UNREADABLE, NULL_RETURN, TOO_DEEP,
            NO_PARENT, TOO_COMPLEX, GO_ON };
 enum kind { MISSING, CALL, MARKED, SIGRETURN, PLT, OUTERMOST, DAMAGED, COMPLEX };
-enum role { UNKNOWN, BASE, INNER, HIDDEN, CALLBACK };
+enum role { UNKNOWN, BASE, INNER, HIDDEN, LANDMARK };
 enum how { LOST, SAME, AT, IS };
 enum { FROM_CFA = 17 };
 #define AFTER_CALL (1ull << 63)
@@ -72,7 +76,17 @@ struct row {
     s32 offsets[4];
     // rip, rsp, rbx, rbp, and r12 to r15.
     struct place places[8];
+    // The number of the way to run first, or zero.
+    u32 way;
 };
+
+// A way, as in `cfi/way.rs`. A step's value is the variable `base` plus `constant`.
+enum { VARIABLES = 64, MAX_WAY = 128, MAX_WAY_STEPS = 1024 };
+enum { VARIABLE_SP = 1, VARIABLE_CFA, VARIABLE_LANDMARK_SP, VARIABLE_THREAD_POINTER, VARIABLE_RESULTS };
+enum operation { SET, LOAD, SUBTRACT, AND, REGISTER, IF_EQUAL, UNLESS_EQUAL, IF_BELOW, UNLESS_BELOW, FINISH };
+enum outcome { WAY_FOLLOW_ROW, WAY_FOUND, WAY_NO_PARENT };
+struct step { u8 operation, to, left, base, padding[4]; u64 constant; };
+struct way { struct step steps[MAX_WAY]; };
 
 // A table is a list of these, in chunks, by address. The last chunk is filled up with its last entry.
 struct entry { u32 address, row; };
@@ -92,8 +106,8 @@ struct space {
     u64 initial_sp;
     // In the space that we attached to, one more than the count of `execs` that its first sample had.
     u64 first_execs;
-    // What runtimes need besides rows: see `Hints`.
-    u32 stack_base_offset, name_offset, ocaml_saved_size, generator_layout;
+    // The number of the way from a fiber's base to its name, or zero.
+    u64 way_to_name;
     struct mapping mappings[MAX_MAPPINGS];
 };
 
@@ -111,7 +125,12 @@ struct walk {
     // A register's value or, if it is in `stored`, where that is. Few are ever needed.
     u64 values[32], next[8];
     u32 known, stored, next_known, next_stored;
-    u64 flags, exact, serial, top_rax, caller_sp, after_callback;
+    // The marks of the next frame's address, whether its row is found by that very address, and a count of walks.
+    u64 flags, exact, serial;
+    // For ways: the registers that the walk began with, and whether the next frame's rsp is to be `landmark_sp`.
+    u64 top[32], landmark_sp, follows_landmark, variables[VARIABLES];
+    u32 next_step, outcome;
+    // For each mapping, the walk that last found it still there.
     u32 checked[MAX_MAPPINGS];
     struct sample sample;
 };
@@ -127,6 +146,7 @@ MAP(followed, HASH, 65536, NO_PREALLOC, u32, u32);
 MAP(spaces, HASH, 4096, NO_PREALLOC, struct space_key, struct space);
 MAP(chunks, HASH, 65536, NO_PREALLOC, u32, struct chunk);
 MAP(rows, HASH, 65536, NO_PREALLOC, u32, struct row);
+MAP(ways, HASH, 1024, NO_PREALLOC, u32, struct way);
 MAP(cache, PERCPU_ARRAY, CACHE, 0, u32, struct cached);
 MAP(walks, PERCPU_ARRAY, 1, 0, u32, struct walk);
 MAP(lost, ARRAY, 1, 0, u32, u64);
@@ -225,67 +245,51 @@ INLINE int is_replaced(struct walk *walk, struct space *space, u32 index) {
     return 0;
 }
 
-// The stack that an OCaml continuation points to, or 0.
-INLINE u64 continued_stack(u64 value) {
-    u64 header = value & 7 ? 0 : word(value - 8) & ~0x300ull;
-    return header == 0x4f5 || header == 0x8f5 ? word(value) & ~1ull : 0;
+struct running { struct walk *walk; struct way *way; };
+
+// As `Way::run` in `cfi/way.rs`. Its state is in `walk`, of which the verifier keeps no track.
+static long run_step(u32 round, struct running *running) {
+    struct walk *walk = running->walk;
+    u32 index = walk->next_step++;
+    if (index >= MAX_WAY) return 1;
+    struct step *step = &running->way->steps[index];
+    u64 *to = &walk->variables[step->to & (VARIABLES - 1)], left = walk->variables[step->left & (VARIABLES - 1)];
+    u64 value = walk->variables[step->base & (VARIABLES - 1)] + step->constant;
+    int jumps = 0;
+    switch (step->operation) {
+    case SET: *to = value; break;
+    case LOAD: *to = word(value); break;
+    case SUBTRACT: *to = left - value; break;
+    case AND: *to = left & value; break;
+    case REGISTER: *to = walk->top[value & 31]; break;
+    case IF_EQUAL: jumps = left == value; break;
+    case UNLESS_EQUAL: jumps = left != value; break;
+    case IF_BELOW: jumps = left < value; break;
+    case UNLESS_BELOW: jumps = left >= value; break;
+    default: walk->outcome = step->to; return 1;
+    }
+    if (jumps) walk->next_step = step->to;
+    return 0;
 }
 
-// As `other_stack` in `fibers/ocaml`.
-INLINE u64 other_stack(u64 value, u64 own) {
-    u64 stack = value & ~1ull, sp = word(stack), exception = word(stack + 8), handler = word(stack + 16);
-    return stack < sp && sp <= exception && exception < handler && !((handler - stack) >> 32) && handler != own ? stack : 0;
+// The results are left in `walk->variables`.
+INLINE enum outcome run_way(struct walk *walk, u32 number, u64 sp, u64 cfa) {
+    struct running running = { walk, map_lookup(&ways, &number) };
+    if (!running.way) return WAY_FOLLOW_ROW;
+    u64 *variables = walk->variables, *results = &variables[VARIABLE_RESULTS];
+    variables[VARIABLE_SP] = sp, variables[VARIABLE_CFA] = cfa, variables[VARIABLE_LANDMARK_SP] = walk->landmark_sp;
+    results[0] = results[1] = results[2] = results[3] = 0;
+    walk->next_step = 0, walk->outcome = WAY_FOLLOW_ROW;
+    loop(MAX_WAY_STEPS, run_step, &running, 0);
+    return walk->outcome;
 }
 
-struct slots { u64 start, found; };
-
-static long in_root(u32 index, struct slots *slots) {
-    u64 at = slots->start + 8ull * index, block[3] = {};
-    probe_read_user(block, sizeof block, at);
-    if (block[0] == 1 && block[1] == 1 && block[2] - at + 512 < 1024) slots->found = continued_stack(word(block[2]));
-    return slots->found != 0;
-}
-
-static long in_local(u32 index, struct slots *slots) {
-    slots->found = continued_stack(word(slots->start + 8ull * index));
-    return slots->found != 0;
-}
-
-// As `Runtime::base` in `fibers/ocaml`.
-INLINE enum end past_callback(struct walk *walk, u32 saved_size) {
-    int is_preparing = walk->top_rax != 0;
-    struct slots slots = { walk->caller_sp, is_preparing ? continued_stack(walk->top_rax) : 0 };
-    if (!slots.found) loop(64, in_root, &slots, 0);
-    if (!slots.found && is_preparing) loop(8, in_local, &slots, 0);
-    if (!slots.found && is_preparing) slots.found = other_stack(walk->top_rax, walk->values[RSP] + 32);
-    u64 sp = word(slots.found);
-    return sp ? return_to(walk, word(sp + saved_size - 8), sp + saved_size, word(sp), 0) : NO_PARENT;
-}
-
-static long is_context(u32 index, struct slots *slots) {
-    u64 context = ((slots->start + 127) & ~127ull) + 128ull * index;
-    if ((word(context + 152) & ~15ull) == slots->start) slots->found = context;
-    return slots->found != 0;
-}
-
-// As `Runtime::base` in `fibers/generator.rs`, where the first function's return address is zero.
-INLINE enum end past_generator(struct walk *walk, u64 past_base, int is_inline, u64 *frame) {
-    struct slots slots = { past_base, 0 };
-    loop(32, is_context, &slots, 0);
-    if (!slots.found) return NULL_RETURN;
-    *frame |= BOUNDARY;
-    u64 parent = word(slots.found + (is_inline ? 64 : 72)), second = word(parent + 8), third = word(parent + 16);
-    if (word(parent + (is_inline ? 104 : 64)) != slots.found) return NO_PARENT;
-    return is_inline ? return_to(walk, third, word(parent + 24), second, 0) : return_to(walk, word(second), second + 8, third, 0);
-}
-
-INLINE void read_fiber_name(struct sample *sample, struct space *space, u64 sp) {
-    u64 header = word(sp);
-    if (word(header + space->stack_base_offset) != sp) return;
-    u64 text = word(header + space->name_offset), len = word(header + space->name_offset + 8);
+INLINE void read_fiber_name(struct walk *walk, u32 way, u64 sp) {
+    if (run_way(walk, way, sp, 0) != WAY_FOUND) return;
+    u64 text = walk->variables[VARIABLE_RESULTS], len = walk->variables[VARIABLE_RESULTS + 1];
     len = len < NAME ? len : NAME;
     OPAQUE(len);
-    if (text && len <= NAME && !probe_read_user(sample->name, len, text)) sample->name_len = len;
+    if (len <= NAME && !probe_read_user(walk->sample.name, len, text)) walk->sample.name_len = len;
 }
 
 // Where `ucontext_t` has each register, in words from a signal trampoline's rsp.
@@ -319,22 +323,33 @@ static long place(u32 index, struct placing *placing) {
     return 0;
 }
 
-INLINE enum end by_row(struct walk *walk, struct space *space, struct row *row, u64 *frame) {
-    u64 pc = walk->values[RIP], sp = walk->values[RSP], cfa;
-    enum end end = get(walk, row->base, &cfa);
+INLINE enum end find_cfa(struct walk *walk, struct row *row, u64 *cfa) {
+    enum end end = get(walk, row->base, cfa);
     if (end != GO_ON) return end;
-    cfa += row->offsets[0];
-    if (row->kind == PLT && (pc & 15) >= (u32)row->offsets[1]) cfa += 8;
+    *cfa += row->offsets[0];
+    if (row->kind == PLT && (walk->values[RIP] & 15) >= (u32)row->offsets[1]) *cfa += 8;
 #pragma unroll
     for (int index = 1; index < 4; index++) {
         if (index > row->loads) break;
-        if (probe_read_user(&cfa, 8, cfa)) return UNREADABLE;
-        if (index == 1 && !cfa && row->role == BASE && space->ocaml_saved_size) {
-            *frame |= BOUNDARY;
-            return past_callback(walk, space->ocaml_saved_size);
-        }
-        cfa += row->offsets[index];
+        if (probe_read_user(cfa, 8, *cfa)) return UNREADABLE;
+        *cfa += row->offsets[index];
     }
+    return GO_ON;
+}
+
+INLINE enum end by_row(struct walk *walk, struct row *row, u64 *frame) {
+    u64 sp = walk->values[RSP], cfa = 0, *results = &walk->variables[VARIABLE_RESULTS];
+    enum end end = find_cfa(walk, row, &cfa);
+    enum outcome outcome = row->way ? run_way(walk, row->way, sp, end == GO_ON ? cfa : 0) : WAY_FOLLOW_ROW;
+    if (outcome != WAY_FOLLOW_ROW) {
+        *frame |= BOUNDARY;
+        if (outcome != WAY_FOUND || !results[0]) return NO_PARENT;
+        return_to(walk, results[0], results[1], results[2], 0);
+        walk->values[RBX] = results[3];
+        if (results[3]) walk->known |= 1 << RBX;
+        return GO_ON;
+    }
+    if (end != GO_ON) return end;
 
     walk->values[FROM_CFA] = cfa, walk->known |= 1 << FROM_CFA, walk->next_known = walk->next_stored = 0;
     struct placing placing = { walk, row };
@@ -344,7 +359,7 @@ INLINE enum end by_row(struct walk *walk, struct space *space, struct row *row, 
     walk->known = walk->next_known, walk->stored = walk->next_stored, walk->flags = AFTER_CALL;
     if ((end = get(walk, RIP, &walk->values[RIP])) != GO_ON || (end = get(walk, RSP, &walk->values[RSP])) != GO_ON) return end;
     walk->stored &= ~(1 << RIP | 1 << RSP), walk->exact = row->kind == MARKED;
-    if (!walk->values[RIP]) return space->generator_layout ? past_generator(walk, cfa, space->generator_layout == 2, frame) : NULL_RETURN;
+    if (!walk->values[RIP]) return NULL_RETURN;
 
     int is_far = walk->values[RSP] - sp > MAX_FRAME_SIZE;
     if (row->role == UNKNOWN ? row->kind == MARKED || row->loads > 1 || (row->loads && is_far) : row->role == BASE) *frame |= BOUNDARY;
@@ -358,7 +373,7 @@ INLINE enum end by_frame_pointer(struct walk *walk, enum end otherwise) {
     return pc ? return_to(walk, pc, record + 16, word(record), GUESSED) : otherwise;
 }
 
-static long step(u32 round, struct context *context) {
+static long walk_frame(u32 round, struct context *context) {
     struct walk *walk = context->walk;
     struct space *space = context->space;
     struct sample *sample = &walk->sample;
@@ -374,10 +389,8 @@ static long step(u32 round, struct context *context) {
         return 1;
     }
     struct row *row = &cached->row;
-    // The frame that may hide a fiber's parent: the last to call OCaml, or else the first on that fiber.
-    if (walk->after_callback) walk->caller_sp = sp;
-    walk->after_callback = row->role == CALLBACK, walk->exact = 0;
-    if (walk->after_callback) walk->top_rax = 0;
+    if (walk->follows_landmark) walk->landmark_sp = sp;
+    walk->follows_landmark = row->role == LANDMARK || (row->role == HIDDEN && round == 0), walk->exact = 0;
 
     enum end end;
     switch (row->kind) {
@@ -386,11 +399,11 @@ static long step(u32 round, struct context *context) {
     case SIGRETURN: *frame &= ~AFTER_CALL, end = out_of_signal(walk, sp); break;
     case DAMAGED: end = by_frame_pointer(walk, BAD_CFI); break;
     case MISSING: end = sp == space->initial_sp ? ROOT : by_frame_pointer(walk, NO_CFI); break;
-    default: end = by_row(walk, space, row, frame);
+    default: end = by_row(walk, row, frame);
     }
     if (*frame & BOUNDARY) {
-        walk->after_callback = 1, walk->top_rax = 0;
-        if (space->name_offset && !sample->name_len) read_fiber_name(sample, space, sp);
+        walk->follows_landmark = 1;
+        if (space->way_to_name && !sample->name_len) read_fiber_name(walk, space->way_to_name, sp);
     }
     if (end != GO_ON) {
         sample->end = end;
@@ -473,7 +486,8 @@ int on_sample(struct event *event) {
     values[10] = user.r10, values[11] = user.r11, values[12] = user.r12, values[13] = user.r13;
     values[14] = user.r14, values[15] = user.r15, values[16] = user.rip;
     walk->known = (1 << REGISTERS) - 1, walk->stored = 0, walk->flags = walk->exact = 0;
-    walk->top_rax = user.rax | !user.rax, walk->after_callback = 1, walk->serial++;
+    __builtin_memcpy(walk->top, values, 8 * REGISTERS);
+    walk->variables[VARIABLE_THREAD_POINTER] = task->thread.fsbase, walk->follows_landmark = 1, walk->serial++;
 
     sample->end = (user.cs & 0xffff) == CODE_SEGMENT_64 ? NOT_LOADED : NO_MODULE;
     // A worker of the kernel's has no user stack, and a thread that is exiting has left its own for good.
@@ -481,7 +495,7 @@ int on_sample(struct event *event) {
     if (space && sample->end == NOT_LOADED) {
         struct context context = { walk, space };
         sample->space = space->id, sample->end = TOO_DEEP;
-        loop(MAX_FRAMES + 1, step, &context, 0);
+        loop(MAX_FRAMES + 1, walk_frame, &context, 0);
     }
 
     u64 frames = sample->frames;

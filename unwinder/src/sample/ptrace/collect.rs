@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::fibers::Program;
+use crate::fibers::namer::Trace;
 use crate::sample::Shared;
 use crate::sample::tally::{Epoch, Taken};
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
-use crate::target::namer::Trace;
 use crate::target::procfs;
 use crate::target::source::Source;
 use crate::walk::{End, Frame, Registers, Tables, Walker};
@@ -34,7 +35,7 @@ pub(super) struct Walked {
 impl Collector {
     /// Starts on a new program, or on a new set of its modules.
     pub fn set_modules(&mut self, pid: u32, name: String, modules: Modules, shared: &Shared) {
-        self.epoch = shared.new_epoch(pid, name, self.epoch.program.with(modules));
+        self.epoch = shared.new_epoch(pid, name, Program::new(modules));
         self.walker = Walker::default();
         self.no_reload_before = None;
     }
@@ -55,13 +56,15 @@ impl Collector {
                 _ => self.no_reload_before = Some(Instant::now() + RELOAD_BACKOFF),
             }
         }
-        let fiber =
-            shared.options.by_fiber.then(|| self.epoch.program.fiber_name(&mut self.memory, &self.frames));
+        let fiber = shared
+            .options
+            .by_fiber
+            .then(|| self.epoch.program.fiber_name(&mut self.memory, &registers, &self.frames));
         Walked { end, fiber: fiber.flatten() }
     }
 
     fn walk_again(&mut self, registers: Registers) -> End {
-        self.epoch.program.walk(&mut self.walker, &mut self.memory, registers, None, &mut self.frames)
+        self.epoch.program.walk_thread(&mut self.walker, &mut self.memory, registers, &mut self.frames)
     }
 
     /// Counts the last walk, once its thread runs again.

@@ -25,16 +25,11 @@ pub(super) struct Traced {
 impl Traced {
     /// Its modules are read at its first sample, which most short processes never get.
     pub fn new(pid: u32, shared: &Shared) -> Self {
-        Self::with_modules(pid, pid, Modules::default(), shared)
+        Self::with_modules(pid, pid, shared.no_modules.clone(), shared)
     }
 
     pub fn attached(process: &Process, shared: &Shared) -> Result<Self, Error> {
-        Ok(Self::with_modules(
-            process.pid,
-            process.live_thread,
-            process.modules(&Modules::default())?,
-            shared,
-        ))
+        Ok(Self::with_modules(process.pid, process.live_thread, process.modules(&shared.no_modules)?, shared))
     }
 
     fn with_modules(pid: u32, tid: u32, modules: Modules, shared: &Shared) -> Self {

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::source::{Mapping, PAGE, Source, word_at};
+use super::source::{Mapping, PAGE, Scan, Source, word_at};
 
 const HEADER: u64 = 16;
 const PREVIOUS_IN_USE: u64 = 1;
@@ -57,7 +57,7 @@ fn walk(source: &Source, heap: Range<u64>, wanted: impl Fn(&Chunk) -> bool) -> O
         while let Some(offset) = at.checked_sub(address).filter(|&offset| offset < PAGE) {
             let [size, first, second] = [8, 16, 24].map(|field| word_at(page, offset as usize + field));
             if size < SMALLEST || size & (IS_MAPPED | 8) != 0 || size & !7 > heap.end - at {
-                return u64::MAX;
+                return Scan::Stop;
             }
             let contents = at + HEADER..at + (size & !7) + 8;
             let mut words = [first, second].map(u64::to_le_bytes);
@@ -72,7 +72,7 @@ fn walk(source: &Source, heap: Range<u64>, wanted: impl Fn(&Chunk) -> bool) -> O
             }
             at += size & !7;
         }
-        if at < address { u64::MAX } else { at }
+        if at < address { Scan::Stop } else { Scan::SkipTo(at) }
     });
     // The last chunk is what has yet to be handed out.
     found.extend(

@@ -6,15 +6,15 @@ pub(crate) mod files;
 pub(crate) mod launch;
 pub(crate) mod malloc;
 pub(crate) mod memory;
+pub(crate) mod module_file;
 pub(crate) mod modules;
 mod moved_text;
-pub(crate) mod namer;
 pub(crate) mod pause;
-mod perf_map;
+pub(crate) mod perf_map;
 pub(crate) mod procfs;
 pub(crate) mod ptrace;
 pub(crate) mod read_ahead;
-mod resident;
+pub(crate) mod resident;
 pub(crate) mod sleep;
 pub(crate) mod source;
 

@@ -101,7 +101,7 @@ fn by_reading(pagemap: &File, ranges: &[Range<u64>]) -> io::Result<Vec<Range<u64
 }
 
 /// Appends a range, or makes the last one longer.
-pub(super) fn add(ranges: &mut Vec<Range<u64>>, range: Range<u64>) {
+pub(crate) fn add(ranges: &mut Vec<Range<u64>>, range: Range<u64>) {
     match ranges.last_mut() {
         Some(last) if last.end >= range.start => last.end = last.end.max(range.end),
         _ => ranges.push(range),

@@ -1,11 +1,12 @@
 //! The object files that a target has loaded, and where.
 
 use std::io;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::files::open_matching;
+use super::module_file::{KnownFiles, ModuleFile};
 use super::perf_map::PerfMap;
 use super::procfs::{self, Status};
 use super::source::{BATCH, Mapping, Source, holding};
@@ -29,23 +30,25 @@ pub(crate) struct Module {
     pub image: Option<Image>,
 }
 
+/// A file, as one mapping has it.
 pub(crate) struct Image {
-    pub elf: Arc<Elf>,
-    pub table: Table,
+    pub file: Arc<ModuleFile>,
     pub bias: u64,
-    /// See [`Elf::identity`].
-    pub identity: u64,
     /// This is a piece of its code that is mapped apart from the rest, as V8 does with its built-ins.
     pub is_piece: bool,
 }
 
+impl Deref for Image {
+    type Target = ModuleFile;
+
+    fn deref(&self) -> &ModuleFile {
+        &self.file
+    }
+}
+
 impl Image {
-    /// `path` is where the target sees the file, and `root` where we see the target's `/`.
-    pub fn new(elf: Arc<Elf>, bias: u64, root: &Path, path: &Path) -> Self {
-        let (module, root, path) = (elf.clone(), root.to_owned(), path.to_owned());
-        let table =
-            Table::new(elf.clone()).with_debug_file(move || symbols::local_debug_file(&module, &root, &path));
-        Self { table, identity: elf.identity(), elf, bias, is_piece: false }
+    pub fn new(file: Arc<ModuleFile>, bias: u64) -> Self {
+        Self { file, bias, is_piece: false }
     }
 
     /// An address in the process, and the word that is there for as long as this file is: part of its
@@ -79,8 +82,10 @@ pub(crate) struct Modules {
     code: Vec<(Mapping, Option<Arc<Module>>)>,
     initial_sp: Option<u64>,
     files: Files,
+    /// Shared with the modules that these were reloaded from, and with those that are reloaded from them.
+    known: KnownFiles,
     /// For a live process that has generated code.
-    pub(super) perf_map: Option<Arc<PerfMap>>,
+    pub perf_map: Option<Arc<PerfMap>>,
 }
 
 impl Modules {
@@ -100,7 +105,7 @@ impl Modules {
                 {
                     module.clone()
                 }
-                _ => Module::load(source, &self.files, &mappings, index).map(Arc::new),
+                _ => Module::load(source, self, &mappings, index).map(Arc::new),
             };
             code.push((mapping.clone(), module));
         }
@@ -113,6 +118,7 @@ impl Modules {
             code,
             initial_sp: source.tid().and_then(procfs::initial_sp),
             files: self.files.clone(),
+            known: self.known.clone(),
             perf_map,
         })
     }
@@ -134,14 +140,9 @@ impl Modules {
         self.code.iter().map(keys).eq(other.code.iter().map(keys))
     }
 
-    /// Just this file, at the addresses that it gives.
-    pub fn of_file(path: &Path) -> Self {
-        let elf = open_matching(path, None).ok().map(Arc::new);
-        let module = Module::new(
-            &Mapping { path: path.into(), ..Mapping::default() },
-            elf.map(|elf| Image::new(elf, 0, Path::new("/"), path)),
-        );
-        Self { code: vec![(Mapping::default(), Some(Arc::new(module)))], ..Self::default() }
+    /// Learns a file before any process has mapped it.
+    pub fn learn(&self, path: &Path) -> Option<Arc<ModuleFile>> {
+        Some(self.known.get(Arc::new(open_matching(path, None).ok()?), Path::new("/"), path))
     }
 
     /// Whether another file has taken the place of the module at any of these addresses.
@@ -195,7 +196,12 @@ impl Tables for Modules {
 
 impl Module {
     /// The module whose code is `mappings[index]`, unless that is generated code.
-    fn load(source: &Source, files: &Files, mappings: &[Mapping], index: usize) -> Option<Self> {
+    fn load(
+        source: &Source,
+        Modules { files, known, .. }: &Modules,
+        mappings: &[Mapping],
+        index: usize,
+    ) -> Option<Self> {
         let own = &mappings[index];
         let (elf, mapping) = match Self::file_of(source, files, &mappings[..=index]) {
             Some(elf) => (elf, own.clone()),
@@ -205,7 +211,7 @@ impl Module {
             },
         };
         let image = elf.bias(mapping.range.clone(), mapping.offset).map(|bias| {
-            let image = Image::new(elf, bias, &files.root(source.tid()), &mapping.path);
+            let image = Image::new(known.get(elf, &files.root(source.tid()), &mapping.path), bias);
             let is_piece = image.mark().is_some_and(|(at, mark)| {
                 let mut found = [0; 8];
                 holding(mappings, |other| &other.range, at).is_none_or(|other| other.inode != mapping.inode)

@@ -1,12 +1,14 @@
-//! Gives names to the frames of a target.
+//! Gives names to the frames of a target, from its symbols and from its runtimes.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::modules::{Image, Modules};
+use super::{FAMILIES, runtimes_in};
 use crate::symbols::{Frame, Stack, Symbols, debuginfod};
+use crate::target::modules::{Image, Modules};
 use crate::walk::{self, End};
 
 /// A walk, less the stack pointers: equal for two stacks with the same calls.
@@ -109,8 +111,16 @@ impl Namer {
         found.entry((address, after_call)).or_insert_with(|| {
             let function = image.table.function_range(address);
             let function_start = function.as_ref().map(|function| function.start);
-            let mut frames = symbols.find_in(function, address, after_call);
-            frames.iter_mut().for_each(|frame| frame.function_start = function_start);
+            let mut frames = symbols.find(address);
+            for runtime in runtimes_in(image) {
+                runtime.rename(&mut frames, function.clone(), after_call.then(|| address.wrapping_add(1)));
+            }
+            for frame in &mut frames {
+                let demangle = |symbol: &str| FAMILIES.iter().find_map(|family| family.demangle(symbol));
+                frame.function =
+                    frame.function.as_deref().and_then(demangle).map(Arc::from).or(frame.function.take());
+                frame.function_start = function_start;
+            }
             if let [Frame { function: name @ None, .. }] = &mut frames[..] {
                 *name = image.table.stub(address).and_then(|stub| symbols.stub_name(stub.slot?));
             }

@@ -49,6 +49,30 @@ impl Mapping {
     }
 }
 
+/// How a scan goes on after a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scan {
+    Next,
+    /// To the page that holds this address, unless that has been shown already.
+    SkipTo(u64),
+    Stop,
+}
+
+impl Scan {
+    pub fn next_unless(is_done: bool) -> Self {
+        if is_done { Self::Stop } else { Self::Next }
+    }
+
+    /// The lowest address that is wanted after the page at `address`.
+    pub fn next_page(self, address: u64) -> u64 {
+        match self {
+            Self::Next => address.saturating_add(PAGE),
+            Self::SkipTo(wanted) => (wanted & !(PAGE - 1)).max(address.saturating_add(PAGE)),
+            Self::Stop => u64::MAX,
+        }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) enum Source {
     /// Read through this thread.
@@ -107,9 +131,8 @@ impl Source {
         self.read(address, &mut page).map(|()| page)
     }
 
-    /// Shows `visit` each readable page of `ranges`, which are whole pages by address. It returns
-    /// the address to go on from, where anything up to the next page means that page.
-    pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> u64) {
+    /// Shows `visit` each readable page of `ranges`, which are whole pages by address.
+    pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
         const MAX_READ: u64 = 64 * PAGE;
         let (mut left, mut next, mut size) = (ranges, 0, PAGE);
         let (mut batch, mut buffer) = (Vec::<Range<u64>>::new(), Vec::<u8>::new());
@@ -130,7 +153,7 @@ impl Source {
             for address in batch.iter().flat_map(|range| range.clone().step_by(PAGE as usize)) {
                 let after = address.saturating_add(PAGE);
                 match pages.next() {
-                    Some(page) if address >= next => next = (visit(address, page) & !(PAGE - 1)).max(after),
+                    Some(page) if address >= next => next = visit(address, page).next_page(address),
                     Some(_) => {}
                     None => {
                         next = next.max(after);

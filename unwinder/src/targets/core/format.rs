@@ -34,13 +34,14 @@ impl UserRegisters {
     const SYSTEM_CALL: usize = 15;
     const CODE_SEGMENT: usize = 17;
     const STACK_SEGMENT: usize = 20;
-    pub const THREAD_POINTER: usize = 21;
+    const THREAD_POINTER: usize = 21;
 
     /// Registers that are not known become zero.
     pub fn from_walk(registers: &Registers) -> Self {
         let mut all = [0; 27];
         (0..).zip(Self::PLACES).for_each(|(number, place)| all[place] = registers.get(number).unwrap_or(0));
         (all[Self::SYSTEM_CALL], all[Self::CODE_SEGMENT], all[Self::STACK_SEGMENT]) = (u64::MAX, 0x33, 0x2b);
+        all[Self::THREAD_POINTER] = registers.thread_pointer;
         Self(all)
     }
 
@@ -61,6 +62,7 @@ impl UserRegisters {
         const CODE_SEGMENT_32: u64 = 0x23;
         let mut registers = Registers::interrupted(0, 0);
         (0..).zip(Self::PLACES).for_each(|(number, place)| registers.set(number, self.0[place]));
+        registers.thread_pointer = self.0[Self::THREAD_POINTER];
         (self.0[Self::CODE_SEGMENT] != CODE_SEGMENT_32).then_some(registers)
     }
 }

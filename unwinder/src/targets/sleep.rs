@@ -78,8 +78,9 @@ fn parse(line: &str) -> Option<Activity> {
 
 impl Call {
     /// The callee-saved registers are not among them.
-    pub fn registers(&self) -> Registers {
+    pub fn registers(&self, tid: u32) -> Registers {
         let mut registers = Registers::interrupted(self.pc, self.sp);
+        registers.thread_pointer = thread_pointer(tid).unwrap_or(0);
         if self.number >= 0 {
             ARGUMENTS
                 .into_iter()
@@ -177,11 +178,11 @@ pub(crate) fn likely_stop_effect(tid: u32, status: &Status) -> StopEffect {
     }
 }
 
-/// The base of fs, which debuggers need for thread-locals, without a stop.
+/// The base of fs, from which thread-locals are found, without a stop.
 ///
 /// The C library has told the kernel of a list inside the thread's control block, and that block starts
 /// with its own address.
-pub(crate) fn thread_pointer(tid: u32) -> Option<u64> {
+fn thread_pointer(tid: u32) -> Option<u64> {
     const SEARCHED: u64 = 1024;
     let (mut list, mut len) = (0_u64, 0_usize);
     // SAFETY: the call writes one pointer and one size.

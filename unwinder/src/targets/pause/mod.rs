@@ -57,14 +57,14 @@ impl PausedThread {
         const PATIENCE: Duration = Duration::from_millis(50);
         match &self.state {
             State::Stopped(all) => all.0.for_walk().map(walk),
-            State::Asleep(sleep) => Some(walk(sleep.call.registers())),
+            State::Asleep(sleep) => Some(walk(sleep.call.registers(self.tid))),
             State::Worker => Some(walk(Registers::interrupted(0, 0))),
             State::Unknown => None,
             State::Restless(_) => {
                 let start = Instant::now();
                 let attempts = std::iter::repeat_with(|| Sleep::of(self.tid));
                 attempts.take_while(|_| start.elapsed() < PATIENCE).flatten().find_map(|sleep| {
-                    Some(walk(sleep.call.registers())).filter(|_| sleep.has_lasted(self.tid))
+                    Some(walk(sleep.call.registers(self.tid))).filter(|_| sleep.has_lasted(self.tid))
                 })
             }
         }

@@ -19,8 +19,8 @@ use super::format::{self, Extras, KERNEL, UserRegisters, add_note};
 use crate::target::files::open_backing;
 use crate::target::pause::{Expiry, Moment, PausedThread, State};
 use crate::target::procfs::{self, Usage};
-use crate::target::source::{Mapping, PAGE, Source, holding};
-use crate::target::{Process, resident, sleep};
+use crate::target::source::{Mapping, PAGE, Scan, Source, holding};
+use crate::target::{Process, resident};
 use crate::walk::Registers;
 
 const HEADER_SIZE: u64 = 64;
@@ -170,7 +170,7 @@ impl Writer<'_> {
         let (mut start, mut run, mut result) = (0, Vec::<u8>::new(), Ok(()));
         source.scan(ranges, |address, page| {
             let Some(offset) = self.offset_of(address).filter(|_| page != [0; PAGE as usize]) else {
-                return 0;
+                return Scan::Next;
             };
             if offset != start + run.len() as u64 || run.len() == MAX_RUN {
                 result = self.file.write_all_at(&run, start);
@@ -178,7 +178,7 @@ impl Writer<'_> {
                 start = offset;
             }
             run.extend(page);
-            if result.is_ok() && !expiry.has_passed() { 0 } else { u64::MAX }
+            Scan::next_unless(result.is_err() || expiry.has_passed())
         });
         result.and_then(|()| self.file.write_all_at(&run, start))
     }
@@ -272,11 +272,7 @@ fn process_notes(
 fn thread_notes(thread: &PausedThread, top: Option<Registers>) -> Vec<u8> {
     let (registers, float) = match (&thread.state, top) {
         (State::Stopped(all), _) => **all,
-        (_, Some(top)) => {
-            let mut registers = UserRegisters::from_walk(&top);
-            registers.0[UserRegisters::THREAD_POINTER] = sleep::thread_pointer(thread.tid).unwrap_or(0);
-            (registers, None)
-        }
+        (_, Some(top)) => (UserRegisters::from_walk(&top), None),
         (_, None) => return Vec::new(),
     };
     let mut notes: Vec<u8> = Vec::new();

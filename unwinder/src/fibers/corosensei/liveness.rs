@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
-use super::Stopped;
+use crate::fibers::Stopped;
 use crate::target::malloc::{self, Chunk};
 use crate::target::source::{Mapping, PAGE, holding};
 
@@ -14,11 +14,12 @@ pub(super) enum Life {
     Dead,
     /// In a frame, which keeps what was moved out of it.
     Frame,
+    /// In the heap or in a global variable.
     Kept,
 }
 
 /// What is known of the memory around some addresses.
-pub(super) struct Lives {
+pub(super) struct Liveness {
     /// The chunks that hold those addresses, in order.
     chunks: Vec<Chunk>,
     /// By the start of its chunk, where the elements of a vector end.
@@ -27,7 +28,7 @@ pub(super) struct Lives {
     stacks: Vec<(Range<u64>, u64)>,
 }
 
-impl Lives {
+impl Liveness {
     /// `addresses` are in order. `bases` are near the tops of fibers' stacks.
     pub fn new(target: &mut Stopped<'_>, addresses: &[u64], bases: impl Iterator<Item = u64>) -> Self {
         const RED_ZONE: u64 = 128;
@@ -58,16 +59,14 @@ impl Lives {
         Self { chunks, vector_ends: HashMap::default(), stacks }
     }
 
-    /// Looks for the `Vec` or `VecDeque` whose buffer holds each of `addresses`. That takes a pass over `data`.
-    pub fn find_vectors(
-        &mut self,
-        target: &mut Stopped<'_>,
-        data: &[Range<u64>],
-        addresses: impl Iterator<Item = u64>,
-    ) {
-        let chunks = addresses.filter_map(|address| self.chunk_at(address)).filter(|chunk| chunk.in_use);
-        let buffers: HashSet<u64> = chunks.map(|chunk| chunk.contents.start).collect();
-        for (at, start) in target.find_words(data, &buffers) {
+    /// The start of the allocation that holds `address`, if that is in use.
+    pub fn buffer_at(&self, address: u64) -> Option<u64> {
+        self.chunk_at(address).filter(|chunk| chunk.in_use).map(|chunk| chunk.contents.start)
+    }
+
+    /// Notes each `Vec` or `VecDeque` among the words that point to such buffers, which come with their addresses.
+    pub fn add_vectors(&mut self, target: &mut Stopped<'_>, to_buffers: Vec<(u64, u64)>) {
+        for (at, start) in to_buffers {
             let size = self.chunk_at(start).map_or(0, |chunk| chunk.contents.end - start);
             // A vector is its capacity, buffer and length. A queue has its head before the length.
             let Some([capacity, _, first, second]) = target.memory.read_words(at.wrapping_sub(8)) else {

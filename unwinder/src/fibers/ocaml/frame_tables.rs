@@ -14,15 +14,15 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use object::elf::R_X86_64_RELATIVE;
 
-use super::Frame;
 use crate::elf::Elf;
+use crate::symbols::Frame;
 
 /// The size of an entry at which a run of OCaml frames ends.
 const LAST_FRAME: u16 = u16::MAX;
 const MAX_INLINED: usize = 256;
 
 /// Whether a module has OCaml 5's runtime, for native code or for bytecode.
-pub(crate) fn has_runtime(elf: &Elf) -> bool {
+pub(super) fn has_runtime(elf: &Elf) -> bool {
     // Its C code has this name. Spelled out here, it would make us look like OCaml too.
     let mark = "Effect/Continuation_already_resumed\0".replace('/', ".").into_bytes();
     elf.search(&mark, |segment| !segment.writable && !segment.executable).next().is_some()
@@ -32,7 +32,7 @@ pub(crate) fn has_runtime(elf: &Elf) -> bool {
 }
 
 /// A module with OCaml 5's runtime for native code.
-pub(crate) struct Native {
+pub(super) struct Native {
     elf: Arc<Elf>,
     /// The pointers that the loader fills in, by address.
     relocated: HashMap<u64, u64>,
@@ -113,13 +113,13 @@ fn version(elf: &Elf) -> Option<String> {
 
 /// The call sites of a module that have debug records.
 pub(super) struct CallSites {
-    native: Native,
+    native: Arc<Native>,
     /// Each return address and its record, in order.
     sites: Vec<(u64, u64)>,
 }
 
 impl CallSites {
-    pub fn new(native: Native) -> Self {
+    pub fn new(native: Arc<Native>) -> Self {
         let mut sites: Vec<(u64, u64)> = Vec::new();
         // Damaged tables may overlap, but there is room for only so many entries.
         let mut room = native.elf.bytes().len() / 16;

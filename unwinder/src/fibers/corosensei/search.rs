@@ -1,0 +1,225 @@
+//! Finds corosensei's suspended coroutines in memory.
+//!
+//! A stack looks the same once its coroutine has gone on or has finished. Only the owner's `Coroutine`
+//! value tells: its `stack_ptr` is where the coroutine is suspended, or null, and its `initial_stack_ptr`
+//! says which stack that is. But each move of the value leaves a copy behind. So:
+//!
+//! 1. One pass finds every word that is a pc in `START` or in `SUSPEND`. Their addresses are the values
+//!    that the two fields can have.
+//! 2. Another finds every word that has one of those values, and so every copy of a `Coroutine`.
+//! 3. If copies for one stack disagree, a third looks for the vectors that hold them, to tell which lie past the end.
+//! 4. For each stack, the copy in the most surely live memory counts, if a walk from it reaches that stack's base.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+
+use super::RESUME_PC;
+use super::liveness::{Life, Liveness};
+use super::mend::SUSPEND;
+use crate::cfi::register::{RBP, RBX};
+use crate::fibers::{Search, Stack, Stopped, Suspended};
+use crate::target::source::BATCH;
+use crate::walk::{Frame, Memory, Registers, Tables, Walker};
+
+/// corosensei allows 1 KiB, and aligns it.
+const MAX_CLOSURE: u64 = 4096;
+
+/// The addresses are those in the process.
+pub(super) fn start(target: &mut Stopped<'_>, base_pc: u64, resume_pcs: impl Iterator<Item = u64>) -> Search {
+    let data: Vec<Range<u64>> = target.data().into_iter().map(|mapping| mapping.range).collect();
+    Search::for_words(data.clone(), resume_pcs.chain([base_pc]).collect(), move |_, pcs| {
+        let (mut bases, mut suspensions) = (HashSet::<u64>::default(), HashSet::<u64>::default());
+        for (address, pc) in pcs {
+            if pc == base_pc { &mut bases } else { &mut suspensions }.insert(address);
+        }
+        if suspensions.is_empty() {
+            return Search::found(Vec::new());
+        }
+        Search::for_words(
+            data.clone(),
+            bases.union(&suspensions).copied().collect(),
+            move |target, pointers| {
+                let mut candidates = Candidates::new(target, pointers, &bases, suspensions);
+                Search::for_words(data, candidates.disputed_buffers(), move |target, to_buffers| {
+                    candidates.liveness.add_vectors(target, to_buffers);
+                    Search::found(candidates.best(target).suspended(target, base_pc))
+                })
+            },
+        )
+    })
+}
+
+/// Every copy of a `Coroutine` that is not surely dead.
+struct Candidates {
+    liveness: Liveness,
+    /// The values that `stack_ptr` can have, and each word that has one, with its address.
+    suspensions: HashSet<u64>,
+    to_suspensions: Vec<(u64, u64)>,
+    /// By `initial_stack_ptr`, where each whole copy is and its `stack_ptr`.
+    whole: HashMap<u64, Vec<(u64, u64)>>,
+}
+
+/// The best copies of `Coroutine` values.
+#[derive(Default)]
+struct Copies {
+    /// By `stack_ptr`: the best copy, and its `initial_stack_ptr`. A local that is never dropped may be
+    /// in pieces, and so lack that.
+    suspended: HashMap<u64, (Life, Option<u64>)>,
+    /// By `initial_stack_ptr`, for each that has a whole copy anywhere: the best with no `stack_ptr`.
+    ended: HashMap<u64, Life>,
+}
+
+impl Candidates {
+    /// `pointers` are the words that have one of `bases` or `suspensions`, with their addresses.
+    fn new(
+        target: &mut Stopped<'_>,
+        pointers: Vec<(u64, u64)>,
+        bases: &HashSet<u64>,
+        suspensions: HashSet<u64>,
+    ) -> Self {
+        let addresses: Vec<u64> = pointers.iter().map(|&(address, _)| address).collect();
+        let liveness = Liveness::new(target, &addresses, bases.iter().copied());
+        let (to_bases, to_suspensions): (Vec<_>, Vec<_>) =
+            pointers.into_iter().partition(|(_, value)| bases.contains(value));
+        let initial_at: HashMap<u64, u64> = to_bases.iter().copied().collect();
+        // rustc orders the fields. Of those around `stack_ptr`, it is the one that is on the same stack.
+        let fits = |distance: &i64| {
+            let gaps = to_suspensions
+                .iter()
+                .filter_map(|&(at, sp)| initial_at.get(&at.wrapping_add_signed(*distance))?.checked_sub(sp));
+            gaps.filter(|&gap| gap < 16 << 10).count()
+        };
+        // With nothing to go by, the last: that is how rustc orders them today.
+        let distance = [24, -24, 16, 8, -8, -16].into_iter().max_by_key(fits).unwrap_or_default();
+
+        let mut whole: HashMap<u64, Vec<(u64, u64)>> = HashMap::default();
+        for batch in to_bases.chunks(BATCH) {
+            target.memory.clear();
+            target.memory.prefetch(
+                batch.iter().map(|&(address, _)| address.wrapping_sub(24)..address.wrapping_add(32)),
+            );
+            for &(address, initial) in batch {
+                let mut field = |offset: i64| target.memory.read_word(address.wrapping_add_signed(offset));
+                let sp = field(-distance);
+                let has_drop_fn = [-16, -8, 8, 16]
+                    .into_iter()
+                    .filter_map(field)
+                    .any(|word| target.program.modules.is_code(word));
+                if let Some(sp) = sp.filter(|sp| has_drop_fn && (*sp == 0 || suspensions.contains(sp))) {
+                    whole
+                        .entry(initial)
+                        .or_default()
+                        .extend((liveness.at(address) > Life::Dead).then_some((address, sp)));
+                }
+            }
+        }
+        Self { liveness, suspensions, to_suspensions, whole }
+    }
+
+    /// The starts of the allocations that hold copies which disagree.
+    fn disputed_buffers(&self) -> HashSet<u64> {
+        let in_dispute = self.whole.values().filter(|copies| copies.iter().any(|&(_, sp)| sp != copies[0].1));
+        in_dispute.flatten().filter_map(|&(address, _)| self.liveness.buffer_at(address)).collect()
+    }
+
+    fn best(self, target: &Stopped<'_>) -> Copies {
+        let (Self { liveness, suspensions, to_suspensions, whole }, mut copies) = (self, Copies::default());
+        let in_frames = to_suspensions
+            .iter()
+            .filter(|&&(address, _)| liveness.at(address) == Life::Frame)
+            .map(|&(_, sp)| sp);
+        let in_registers =
+            target.threads.iter().flat_map(|(top, _)| (0..16).filter_map(|number| top.get(number)));
+        let pieces = in_frames.chain(in_registers.filter(|sp| suspensions.contains(sp)));
+        copies.suspended.extend(pieces.map(|sp| (sp, (Life::Frame, None))));
+        for (initial, all) in whole {
+            let ended = copies.ended.entry(initial).or_insert(Life::Dead);
+            for (life, sp) in all.into_iter().map(|(address, sp)| (liveness.at(address), sp)) {
+                if sp == 0 {
+                    *ended = life.max(*ended);
+                } else if life > Life::Dead {
+                    let best = copies.suspended.entry(sp).or_insert((life, None));
+                    *best = (life.max(best.0), Some(initial));
+                }
+            }
+        }
+        copies
+    }
+}
+
+impl Copies {
+    fn suspended(&self, target: &mut Stopped<'_>, base_pc: u64) -> Vec<Suspended> {
+        let mut live: Vec<(u64, Life, Option<u64>)> =
+            self.suspended.iter().map(|(&sp, &(life, initial))| (sp, life, initial)).collect();
+        live.sort_unstable_by_key(|&(sp, ..)| Reverse(sp));
+        let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
+        let mut by_base: HashMap<u64, ((Life, bool), Suspended)> = HashMap::default();
+        for batch in live.chunks(BATCH) {
+            target.memory.clear();
+            target.memory.prefetch(
+                batch
+                    .iter()
+                    .map(|&(sp, _, initial)| sp..initial.unwrap_or(0).clamp(sp + 24, sp + 2048) + 128),
+            );
+            for &(sp, life, initial) in batch {
+                let Some([pc, rbx, rbp]) = target.memory.read_words(sp) else { continue };
+                // As it was just before the switch, where the CFI holds.
+                let mut registers = Registers::interrupted(pc.wrapping_sub(RESUME_PC), sp + 24);
+                registers.set(RBX, rbx);
+                registers.set(RBP, rbp);
+                let modules = &target.program.modules;
+                let end = walker.walk_suspended(
+                    modules,
+                    &mut target.memory,
+                    registers,
+                    initial.map_or(0, |initial| initial + 8),
+                    &mut frames,
+                );
+                let Some(first_base) = frames.iter().find(|frame| frame.address == base_pc) else {
+                    continue;
+                };
+                let root_sp =
+                    initial.filter(|_| end.is_complete()).map_or(first_base.sp, |initial| initial + 8);
+                let is_stray_piece = initial.is_none() && self.ended.contains_key(&(root_sp - 8));
+                if is_stray_piece
+                    || target.runs_on(root_sp..root_sp + 1)
+                    || target.runs_on(sp..first_base.sp + 1)
+                {
+                    continue;
+                }
+                // A later call leaves its return address where rbp was. Failing that, the highest is the
+                // latest, since deeper frames that have returned are not written over.
+                let rank = (life, !modules.is_code(rbp));
+                let suspended = Suspended {
+                    stack: Stack::Saved(registers),
+                    root_sp,
+                    debugger_pc: Some(pc.wrapping_add(SUSPEND.len() as u64 - RESUME_PC)),
+                    stale_link: parent_link(target, root_sp, &frames),
+                    ..Suspended::default()
+                };
+                if by_base.get(&root_sp).is_none_or(|(best, _)| rank > *best) {
+                    by_base.insert(root_sp, (rank, suspended));
+                }
+            }
+        }
+        let ended = |root_sp: u64| self.ended.get(&(root_sp - 8)).copied().unwrap_or(Life::Dead);
+        by_base.retain(|&root_sp, ((life, _), _)| *life >= ended(root_sp));
+        let unsure = by_base.iter().filter(|&(&root_sp, ((life, _), _))| *life == ended(root_sp)).count();
+        if unsure > 0 {
+            target.warnings.push(format!(
+                "{unsure} of the corosensei coroutines listed may have finished: memory has both a suspended and a finished `Coroutine` for each stack"
+            ));
+        }
+        by_base.into_values().map(|(_, suspended)| suspended).collect()
+    }
+}
+
+/// It is above the closure, whose size is not known, and below the address of the entry function.
+fn parent_link(target: &mut Stopped<'_>, root_sp: u64, frames: &[Frame]) -> Option<u64> {
+    let entry = frames[frames.iter().position(|frame| frame.sp == root_sp)?.checked_sub(1)?].instruction();
+    let (table, bias) = target.program.modules.find(entry)?;
+    let start = table.function_start(entry.wrapping_sub(bias))?.wrapping_add(bias);
+    (root_sp..root_sp + MAX_CLOSURE).step_by(16).find(|link| target.memory.read_word(link + 8) == Some(start))
+}

@@ -1,0 +1,130 @@
+//! What a runtime can supply. Everything has a default, except recognising it and listing its continuations.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Fiber, Owner, Search, Stopped};
+use crate::cfi::Amendments;
+use crate::cfi::way::Way;
+use crate::symbols::Frame;
+use crate::target::memory::Cache;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+use crate::walk::Registers;
+
+/// A runtime in any version. What goes by names alone is here, since folded text has nothing else.
+pub(super) trait Family: Sync {
+    /// Gives the runtime, if the file has it. This is called once for each file.
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>>;
+
+    /// Whose a frame is, if this runtime or its language has a say in that.
+    fn owner(&self, frame: &Frame) -> Option<Owner>;
+
+    /// The name in the source, if `symbol` is in this language's mangling.
+    fn demangle(&self, _symbol: &str) -> Option<String> {
+        None
+    }
+
+    /// See [`super::starts_program`].
+    fn starts_program(&self, _function: &str) -> bool {
+        false
+    }
+
+    /// See [`super::is_external_call`].
+    fn is_external_call(&self, _function: &str) -> bool {
+        false
+    }
+
+    /// See [`super::preserves_registers`].
+    fn preserves_registers(&self, _symbol: &str) -> bool {
+        true
+    }
+}
+
+/// A runtime as one file has it. Every process with that file shares it, so its addresses are the file's.
+///
+/// As [`Amendments`] it corrects the file's rows, adds rows of its own, and gives rows a [`Way`] out of a stack's base.
+pub(crate) trait Runtime: Amendments {
+    /// As in a dump's JSON.
+    fn name(&self) -> &'static str;
+
+    /// Puts names from its own tables on `frames`, which are what ELF and DWARF say of an instruction.
+    /// `function` is around that instruction, and `return_address` follows it if it is a call.
+    fn rename(&self, _frames: &mut Vec<Frame>, _function: Option<Range<u64>>, _return_address: Option<u64>) {}
+
+    /// A way from the rsp of a fiber's base frame to the fiber's name, for samples.
+    fn way_to_name(&self) -> Option<&'static Way> {
+        None
+    }
+
+    /// Looks for its fibers in a target that has loaded the file as `image`, under the name `module`.
+    fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search;
+}
+
+/// The fibers of one runtime in one stopped target.
+pub(crate) trait Fibers {
+    /// The next few suspended continuations, with their stacks fetched, or `None` after the last.
+    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>>;
+
+    /// The fiber whose base frame has this rsp, if it is one of this runtime's.
+    fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
+}
+
+/// A suspended continuation.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Suspended {
+    pub stack: Stack,
+    /// The rsp of its outermost frame. If a way finds that frame, the place of its return address.
+    /// For ready-made frames, any address by which [`Fibers::fiber_at`] knows it.
+    pub root_sp: u64,
+    pub effect: Option<Arc<str>>,
+    pub unstarted: bool,
+    pub leaked: bool,
+    /// The pc at which a debugger finds its variables, if that is not the one to walk from.
+    pub debugger_pc: Option<u64>,
+    /// The word that would lead a debugger from its base to whoever resumed it last.
+    pub stale_link: Option<u64>,
+}
+
+/// Where a continuation's frames come from.
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Stack {
+    #[default]
+    Unreadable,
+    /// They are walked from these registers.
+    Saved(Registers),
+    /// It has no stack of its own, and its runtime has made them.
+    #[cfg_attr(not(test), expect(dead_code, reason = "for runtimes whose continuations are state machines"))]
+    Made(Arc<AwaitTree>),
+}
+
+impl Stack {
+    pub fn registers(&self) -> Option<Registers> {
+        if let Self::Saved(registers) = self { Some(*registers) } else { None }
+    }
+}
+
+impl From<Option<Registers>> for Stack {
+    fn from(registers: Option<Registers>) -> Self {
+        registers.map_or(Self::Unreadable, Self::Saved)
+    }
+}
+
+/// Ready-made frames, which branch where several things are awaited at once.
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct AwaitTree {
+    /// Outermost first.
+    pub frames: Vec<Frame>,
+    /// What the innermost of those awaits.
+    pub branches: Vec<AwaitTree>,
+}
+
+impl AwaitTree {
+    /// The frames from each leaf out to the root. There is at least one such path.
+    pub fn paths(&self) -> Vec<Vec<Frame>> {
+        let mut paths: Vec<Vec<Frame>> = self.branches.iter().flat_map(Self::paths).collect();
+        paths.resize_with(paths.len().max(1), Vec::new);
+        paths.iter_mut().for_each(|path| path.extend(self.frames.iter().rev().cloned()));
+        paths
+    }
+}

@@ -1,0 +1,43 @@
+//! What is learnt from an object file, once, for every mapping and every process that has it.
+
+use std::any::Any;
+use std::path::Path;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use foldhash::HashMap;
+
+use crate::cfi::Table;
+use crate::elf::Elf;
+use crate::symbols;
+
+/// Its addresses are those in the file.
+pub(crate) struct ModuleFile {
+    pub elf: Arc<Elf>,
+    pub table: Table,
+    /// See [`Elf::identity`].
+    pub identity: u64,
+    /// The runtimes that it has, whose type belongs to a later layer.
+    pub runtimes: OnceLock<Box<dyn Any + Send + Sync>>,
+}
+
+impl ModuleFile {
+    /// `path` is where the target sees the file, and `root` where we see the target's `/`.
+    pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
+        let (module, root, path) = (elf.clone(), root.to_owned(), path.to_owned());
+        let table =
+            Table::new(elf.clone()).with_debug_file(move || symbols::local_debug_file(&module, &root, &path));
+        Self { table, identity: elf.identity(), elf, runtimes: OnceLock::new() }
+    }
+}
+
+/// The files that have been met, by identity. A clone shares them.
+#[derive(Clone, Default)]
+pub(crate) struct KnownFiles(Arc<Mutex<HashMap<u64, Arc<ModuleFile>>>>);
+
+impl KnownFiles {
+    /// The one that is known to equal `elf`, or else a new one.
+    pub fn get(&self, elf: Arc<Elf>, root: &Path, path: &Path) -> Arc<ModuleFile> {
+        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        known.entry(elf.identity()).or_insert_with(|| Arc::new(ModuleFile::new(elf, root, path))).clone()
+    }
+}
