@@ -4,9 +4,10 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-/// Reads UTF-8 or UTF-16. Lines come back ending in `\n`.
+/// Reads UTF-8 or UTF-16, from standard input if `path` is `-` and no file has that name. Lines come back ending in `\n`.
 pub fn read_text(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path)?;
+    let is_stdin = path == Path::new("-") && !path.exists();
+    let bytes = std::fs::read(if is_stdin { Path::new("/dev/stdin") } else { path })?;
     let utf_16 = |unit: fn([u8; 2]) -> u16| {
         let units = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
         units.map(|unit| unit.unwrap_or('\0')).collect::<String>()

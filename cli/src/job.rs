@@ -10,8 +10,8 @@
 
 use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::AsFd;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -39,6 +39,8 @@ pub struct Job(Arc<Shared>);
 #[derive(Default)]
 struct Shared {
     is_interrupted: AtomicBool,
+    /// The whole group has had `SIGINT`, as from Ctrl-C.
+    had_ctrl_c: AtomicBool,
     /// Held while we must not be stopped.
     busy: Mutex<()>,
     witness: Mutex<Witness>,
@@ -79,6 +81,19 @@ impl Job {
         self.0.is_interrupted.load(Ordering::Relaxed)
     }
 
+    /// If Ctrl-C has killed the command, we die of it too. Only then does a shell end its loop or its script.
+    pub fn share_ctrl_c(&self, status: ExitStatus) {
+        if status.signal() != Some(SIGINT as i32) {
+            return;
+        }
+        // The relay may not have asked the witness yet.
+        let is_pending = lock(&self.0.witness).has(SIGINT);
+        if is_pending || self.0.had_ctrl_c.load(Ordering::Relaxed) {
+            lock(&self.0.witness).dismiss();
+            let _ = signal_hook::low_level::emulate_default_handler(SIGINT as i32);
+        }
+    }
+
     /// While this is held, Ctrl-Z does not stop us.
     pub fn stay_running(&self) -> MutexGuard<'_, ()> {
         lock(&self.0.busy)
@@ -87,9 +102,7 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        let mut witness = lock(&self.0.witness);
-        witness.is_dismissed = true;
-        witness.renew();
+        lock(&self.0.witness).dismiss();
     }
 }
 
@@ -132,6 +145,7 @@ impl Shared {
         thread::sleep(Duration::from_millis(MOMENT_MS.into()));
         let mut witness = lock(&self.witness);
         let was_for_group = witness.take(signal).unwrap_or(is_from_terminal);
+        self.had_ctrl_c.fetch_or(signal == SIGINT && was_for_group, Ordering::Relaxed);
         let has_it = was_for_group && getpgid(Some(command)) == Ok(getpgrp());
         // Once the job is over, the command's id may be another's.
         if !has_it && !witness.is_dismissed && info.ssi_pid.cast_signed() != command.as_raw() {
@@ -165,9 +179,19 @@ impl Witness {
         }
     }
 
+    fn dismiss(&mut self) {
+        self.is_dismissed = true;
+        self.renew();
+    }
+
+    fn has(&self, signal: Signal) -> bool {
+        let pending = self.child.as_ref().and_then(|child| pending_signals(child.id()));
+        (self.seen | pending.unwrap_or(0)) & bit(signal) != 0
+    }
+
     /// Whether it has got `signal` since the last call. `None` if there is no witness.
     fn take(&mut self, signal: Signal) -> Option<bool> {
-        let (pending, bit) = (pending_signals(self.child.as_ref()?.id())?, 1 << (signal as i32 - 1));
+        let (pending, bit) = (pending_signals(self.child.as_ref()?.id())?, bit(signal));
         if pending != 0 {
             self.renew();
         }
@@ -176,6 +200,10 @@ impl Witness {
         self.seen = seen & !bit & pending_signals(std::process::id()).unwrap_or(0);
         Some(seen & bit != 0)
     }
+}
+
+fn bit(signal: Signal) -> u64 {
+    1 << (signal as i32 - 1)
 }
 
 fn pending_signals(pid: u32) -> Option<u64> {

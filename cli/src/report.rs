@@ -13,7 +13,7 @@ use crate::profile::{self, Destination, Style, folded};
     after_help = "Examples:\n  fiberscope report app.folded -o app.pb.gz\n  fiberscope report after.folded --base before.folded -o change.svg"
 )]
 pub struct Arguments {
-    /// The profile to read
+    /// The profile to read; - is standard input
     folded: PathBuf,
     /// An earlier profile: colour each function by how its share has changed since
     #[arg(long, value_name = "FOLDED")]

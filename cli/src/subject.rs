@@ -9,6 +9,8 @@ use fiberscope_unwinder::snapshot::Target;
 use fiberscope_unwinder::target::{Error, Files};
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 
+use crate::output;
+
 #[derive(clap::Args, Clone, Default)]
 pub struct Subject {
     /// The id of a process, or a core file. Write ./123 for a file whose name is a number
@@ -33,6 +35,9 @@ impl Subject {
 
     pub fn open(&self) -> Result<Target, Error> {
         let mut files = Files::default();
+        if let Some(sysroot) = self.sysroot.as_ref().filter(|sysroot| !sysroot.is_dir()) {
+            output::warn(&[format!("{} is not a folder, so --sysroot has no effect", sysroot.display())]);
+        }
         (files.executable, files.sysroot) = (self.exe.clone(), self.sysroot.clone());
         self.pid().map_or_else(|| Target::core(&self.name, &files), |pid| Target::process(pid, &files))
     }

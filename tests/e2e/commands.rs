@@ -1,6 +1,6 @@
 //! A command behaves under `record` and `check` as it does alone.
 
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::Command;
 
@@ -79,6 +79,21 @@ fn each_signal_comes_once_and_ctrl_z_stops_both() {
         let output = tool.finish();
         assert!(output.status.code() == Some(7) || stderr(&output).contains("exit status: 7"), "{runner:?}");
     }
+}
+
+#[test]
+fn ctrl_c_kills_both_so_that_a_script_ends() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = program(&folder);
+    for runner in RUNNERS {
+        let tool = Running::ready(under(runner, &program, "signals").process_group(0));
+        // Only a tool that has passed a signal on is sure to know its command.
+        tool.signal(SIGUSR1);
+        assert_eq!(tool.line(), "got USR1", "{runner:?}");
+        killpg(Pid::from_raw(tool.pid().parse().unwrap()), Signal::SIGINT).unwrap();
+        assert_eq!(tool.finish().status.signal(), Some(Signal::SIGINT as i32), "{runner:?}");
+    }
+    assert!(folder.path().join("flamegraph.svg").exists());
 }
 
 #[test]

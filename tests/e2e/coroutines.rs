@@ -73,7 +73,7 @@ fn assert_may_is_whole(profile: &Folded) {
     let whole = profile.count(|stack| {
         in_coroutine(stack) && stack[0] != "[truncated]" && stack.iter().any(|frame| frame == "[fiber]")
     });
-    assert!(whole > 20 && whole * 2 > profile.count(in_coroutine), "{profile:?}");
+    assert!(whole > 20 && whole * 100 > 80 * profile.count(in_coroutine), "{profile:?}");
     assert_eq!(whole, profile.count(|stack| in_coroutine(stack) && stack[0] != "[truncated]"));
 }
 

@@ -63,6 +63,19 @@ fn io_uring_requests_and_all_the_rest_end_as_they_would() {
 }
 
 #[test]
+fn long_reads_of_endless_devices_are_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    for device in ["if=/dev/urandom", "if=/dev/zero"] {
+        for how in ["--timer", "--wall"] {
+            let record =
+                ["record", how, "-F", "200", "--", "dd", device, "of=/dev/null", "bs=1M", "count=100"];
+            let output = finish(fiberscope().current_dir(&folder).env("LC_ALL", "C").args(record));
+            assert_in_order(&stderr(&output), &["100+0 records in"]);
+        }
+    }
+}
+
+#[test]
 #[ignore = "needs io_uring"]
 fn io_uring_workers_are_not_broken_stacks() {
     let folder = tempfile::tempdir().unwrap();

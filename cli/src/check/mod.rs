@@ -6,7 +6,7 @@ mod json;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Result, bail};
@@ -49,7 +49,9 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let known = arguments.baseline.as_deref().map(baseline::read).transpose()?.unwrap_or_default();
-    let mut report = examine(&arguments)?;
+    let mut command = subject::command(&arguments.command);
+    let job = command.as_mut().map(Job::new).transpose()?;
+    let mut report = examine(&arguments, command)?;
     let accepted: Vec<Fault> =
         report.faults.extract_if(.., |fault| known.contains(&*fault.function)).collect();
 
@@ -79,6 +81,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         }
     })?;
 
+    if let Some((job, status)) = job.zip(report.status) {
+        job.share_ctrl_c(status);
+    }
     if !report.faults.is_empty() {
         return Ok(FOUND_A_FAULT.into());
     }
@@ -94,16 +99,15 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     }
 }
 
-fn examine(arguments: &Arguments) -> Result<Report> {
+fn examine(arguments: &Arguments, command: Option<Command>) -> Result<Report> {
     let mut options = Options::default().max_steps(arguments.max_steps);
     if let Some(only) = &arguments.only {
         options = options.only(|function| only.is_match(function));
     }
-    if let Some(mut command) = subject::command(&arguments.command) {
+    if let Some(mut command) = command {
         if arguments.json {
             command.stdout(io::stderr());
         }
-        let _job = Job::new(&mut command)?;
         return Ok(check::run(command, &options)?);
     }
     let mut total = Report::default();
@@ -145,7 +149,11 @@ fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::R
         writeln!(out, "note: {}", printable(&describe(unrun)))?;
     }
     if let Some(more @ 1..) = report.unrun.len().checked_sub(UNRUN_SHOWN) {
-        writeln!(out, "note: and so for {}, which --json lists", count_of(more as u64, "more function"))?;
+        writeln!(
+            out,
+            "note: {} did not run in full; --json lists them",
+            count_of(more as u64, "more function")
+        )?;
     }
     let accepted = if accepted.is_empty() {
         String::new()

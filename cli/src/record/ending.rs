@@ -55,10 +55,13 @@ pub enum Ending {
 }
 
 /// Waits for the command that we started, and gives its status as ours.
-pub fn wait_for_child(mut child: Child, ending: Ending) -> Result<ExitCode> {
+pub fn wait_for_child(mut child: Child, ending: Ending, interrupts: &Interrupts) -> Result<ExitCode> {
     let ended_by_us =
         ending == Ending::TimeUp && kill(Pid::from_raw(child.id().cast_signed()), Signal::SIGTERM).is_ok();
     let status = child.wait().context("cannot wait for the command")?;
+    if let Interrupts::OfCommand(job) = interrupts {
+        job.share_ctrl_c(status);
+    }
     Ok(ExitCode::from(match status.signal() {
         Some(SIGTERM) if ended_by_us => 0,
         Some(signal) => 128 + signal as u8,

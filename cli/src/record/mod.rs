@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use fiberscope_tui::{Profile, View, sample_counts};
 use fiberscope_unwinder::sample::{self, Options, Progress, Recording};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::{getpgrp, tcgetpgrp};
 
 use self::ending::Ending;
 pub use self::ending::Interrupts;
@@ -149,7 +150,8 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         (profile, ending, child)
     };
     let saved = save(&profile, &arguments.output, arguments.style());
-    let status = child.map_or(Ok(ExitCode::SUCCESS), |child| ending::wait_for_child(child, ending));
+    let status =
+        child.map_or(Ok(ExitCode::SUCCESS), |child| ending::wait_for_child(child, ending, &interrupts));
     saved.and(status)
 }
 
@@ -210,6 +212,9 @@ fn show_progress(
         bar.set_style(style);
     }
     let ending = loop {
+        if !owns_terminal(interrupts) {
+            bar.set_draw_target(ProgressDrawTarget::hidden());
+        }
         let exited = step(
             &bar,
             duration.map_or(REFRESH, |time| time.saturating_sub(start.elapsed()).min(REFRESH)),
@@ -226,6 +231,12 @@ fn show_progress(
     };
     bar.finish_and_clear();
     ending
+}
+
+/// A line of progress would erase the prompt of our command, or in the background that of the shell.
+fn owns_terminal(interrupts: &Interrupts) -> bool {
+    matches!(interrupts, Interrupts::OfProcess(_))
+        && tcgetpgrp(std::io::stderr()).ok().is_none_or(|foreground| foreground == getpgrp())
 }
 
 pub fn save(profile: &Profile, destinations: &[Destination], style: Style) -> Result<()> {

@@ -5,13 +5,15 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::meter::Usage;
-use super::{Engine, Options, Profile};
+use super::{Engine, Options, Profile, Sampled};
 use crate::walk::End;
 
 /// The parts of the whole above which missing time, one cause of that, and truncated samples are told of.
 const MUCH_MISSING: f64 = 0.2;
 const MUCH_OF_ONE_CAUSE: f64 = 0.05;
 const MANY_TRUNCATED: f64 = 0.1;
+/// The start of any program can have this many truncated samples.
+const FEW: u64 = 20;
 
 pub(super) struct Account<'a> {
     pub profile: &'a Profile,
@@ -27,13 +29,16 @@ pub(super) struct Account<'a> {
 impl Account<'_> {
     pub fn warnings(&self) -> Vec<String> {
         let missing = self.missing_time();
-        let idle = (self.profile.totals.samples == 0 && missing.is_none()).then(|| {
+        let totals = &self.profile.totals;
+        let is_only_start = |sampled: &Sampled| sampled.stack.end == End::NotLoaded;
+        let has_nothing = totals.samples <= FEW && self.profile.stacks.iter().all(is_only_start);
+        let idle = (has_nothing && missing.is_none()).then(|| {
             format!(
                 "the process hardly ran: it used {} ms of processor time; `dump` and `record --wall` show where it waits",
                 self.used().as_millis()
             )
         });
-        missing.into_iter().chain(idle).chain(self.truncation()).collect()
+        missing.into_iter().chain(idle.or_else(|| self.truncation())).collect()
     }
 
     fn used(&self) -> Duration {
@@ -68,7 +73,11 @@ impl Account<'_> {
             (in_kernel.as_secs_f64(), "was in the kernel, which only `--engine bpf` and --timer sample"),
             (
                 seconds(self.spared),
-                "was in threads whose blocking calls the timer could cut short, so allow perf events or use `--engine bpf`",
+                if self.options.timer_only {
+                    "was in threads whose calls the timer could cut short, so leave out --timer"
+                } else {
+                    "was in threads whose calls the timer could cut short, so allow perf events or use `--engine bpf`"
+                },
             ),
             (
                 seconds(totals.lost - self.spared.min(totals.lost)),
@@ -96,8 +105,6 @@ impl Account<'_> {
     }
 
     fn truncation(&self) -> Option<String> {
-        /// Any start of a program has a few.
-        const FEW: u64 = 20;
         let totals = &self.profile.totals;
         let share = Some(totals.truncated as f64 / totals.samples as f64)
             .filter(|&share| share > MANY_TRUNCATED && (totals.truncated > FEW || share > 0.9))?;

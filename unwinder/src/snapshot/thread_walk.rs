@@ -72,7 +72,10 @@ impl ThreadWalker<'_> {
         }
 
         let mut fitting: Vec<(ThreadWalk, CallSite)> = Vec::new();
-        let distances = distance.least.max(0)..=distance.most.min(MAX_SEARCHED);
+        // A thread's control block is at the top of its stack, and what lies above that is some other mapping.
+        let to_stack_top = failed.top.thread_pointer.checked_sub(frame.sp).and_then(|it| it.try_into().ok());
+        let most = distance.most.min(MAX_SEARCHED).min(to_stack_top.unwrap_or(i64::MAX));
+        let distances = distance.least.max(0)..=most;
         for value in distances.step_by(8).map(|distance| frame.sp.wrapping_add_signed(distance)) {
             if *tries == 0 || self.memory.read_array::<1>(value).is_none() {
                 break;

@@ -153,6 +153,11 @@ pub(crate) fn open_matching(path: &Path, loaded: Option<&[u8]>) -> Result<Elf, U
     {
         return Err(Unusable::Different(format!("{name} is cut short")));
     }
+    if elf.segments().iter().any(|segment| segment.executable && segment.file_size == 0) {
+        return Err(Unusable::Different(format!(
+            "{name} has debug information but no code; such a file is found by its build id or by a debug link"
+        )));
+    }
     let Some(loaded) = loaded else { return Ok(elf) };
     let header = Elf::from_bytes(loaded.to_vec()).ok();
     match header.as_ref().and_then(Elf::build_id) {

@@ -21,7 +21,7 @@ use nix::unistd::{Pid, gettid};
 
 use super::core::format::UserRegisters;
 use super::procfs::{self, Status};
-use super::sleep::Call;
+use super::sleep::{Call, Cut};
 use super::{Error, Process};
 use crate::walk::Registers;
 
@@ -246,14 +246,14 @@ pub(crate) fn restart_endless_wait(tid: u32, event: Event) {
 }
 
 /// Restarts any call that our interrupt has failed. That call must have begun so recently that its timeout
-/// may start afresh. Returns true if it is a write that was cut short, which cannot be undone.
+/// may start afresh. A transfer that was cut short is returned, and restarted only if that loses nothing.
 ///
 /// Under a seccomp filter, this also replaces the call of `restart_syscall` that the kernel would make.
-pub(crate) fn undo_interrupt(tid: u32, event: Event) -> bool {
+pub(crate) fn undo_interrupt(tid: u32, event: Event) -> Option<Cut> {
     const ERESTART_RESTARTBLOCK: c_int = 516;
-    let mut is_short = false;
+    let mut cut = None;
     restart_if(tid, event, |call, error| {
-        is_short = call.is_short_write(tid, -i64::from(error));
+        cut = call.cut(tid, -i64::from(error));
         match error {
             // `close` has closed the file, whatever it returns.
             libc::EINTR => call.number != libc::SYS_close,
@@ -261,20 +261,22 @@ pub(crate) fn undo_interrupt(tid: u32, event: Event) -> bool {
                 call.number != libc::SYS_restart_syscall
                     && Status::read(tid).is_ok_and(|status| status.filtered)
             }
-            _ => false,
+            _ => matches!(cut, Some(Cut::Repeatable { .. })),
         }
     });
-    is_short
+    cut
 }
 
 /// `is_wanted` gets the call that the thread is returning from, and its result negated: an error number, if it has failed.
 fn restart_if(tid: u32, event: Event, is_wanted: impl FnOnce(Call, c_int) -> bool) {
+    const ERESTARTNOINTR: i64 = 513;
     const ERESTARTNOHAND: i64 = 514;
     let is_in_signal_code = matches!(event, Event::Interrupted | Event::Signal(_));
     let Some(registers) = is_in_signal_code.then(|| user_registers(tid)).flatten() else { return };
     let error = c_int::try_from(registers.result().wrapping_neg()).unwrap_or(0);
     if registers.for_walk().is_some() && registers.call().number >= 0 && is_wanted(registers.call(), error) {
-        let rax = (-ERESTARTNOHAND).cast_unsigned();
+        // If a handler of the program's runs first, a wait fails as it would have. A transfer must not.
+        let rax = (-if error < 0 { ERESTARTNOINTR } else { ERESTARTNOHAND }).cast_unsigned();
         let _ = ptrace::getregs(pid(tid))
             .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rax, ..all }));
     }

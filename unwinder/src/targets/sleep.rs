@@ -8,6 +8,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
 use super::memory::Cache;
 use super::procfs::{self, Status};
@@ -139,14 +140,47 @@ impl Call {
         }
     }
 
-    /// Whether it is a blocking write that has come back with only `result` bytes written.
-    pub fn is_short_write(&self, tid: u32, result: i64) -> bool {
-        let [descriptor, _, len, flags, ..] = self.arguments;
-        let may_block = self.number == libc::SYS_write
-            || (self.number == libc::SYS_sendto && flags & libc::MSG_DONTWAIT as u64 == 0);
-        may_block
-            && (1..len).contains(&result.cast_unsigned())
-            && procfs::file_flags(tid, descriptor).is_some_and(|flags| flags & libc::O_NONBLOCK == 0)
+    /// What has become of it, if a stop has come as it returned `result`.
+    pub fn cut(&self, tid: u32, result: i64) -> Option<Cut> {
+        const ENDLESS: [&str; 3] = ["/dev/zero", "/dev/urandom", "/dev/random"];
+        let [descriptor, second, third, flags, ..] = self.arguments;
+        let has = |flag: i32| flags & flag as u64 != 0;
+        let len = if self.number == libc::SYS_getrandom { second } else { third };
+        if !(1..len).contains(&result.cast_unsigned()) {
+            return None;
+        }
+        let may_block = match self.number {
+            libc::SYS_getrandom => return Some(Cut::Repeatable { len }),
+            libc::SYS_read | libc::SYS_pread64 => {
+                return ENDLESS.contains(&&*file_name(tid, descriptor)).then_some(Cut::Repeatable { len });
+            }
+            libc::SYS_write => true,
+            libc::SYS_sendto => !has(libc::MSG_DONTWAIT),
+            libc::SYS_recvfrom => has(libc::MSG_WAITALL) && !has(libc::MSG_DONTWAIT),
+            _ => false,
+        };
+        let blocks =
+            || procfs::file_flags(tid, descriptor).is_some_and(|flags| flags & libc::O_NONBLOCK == 0);
+        (may_block && blocks()).then_some(Cut::Short)
+    }
+}
+
+/// A transfer that a stop has ended early.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cut {
+    /// The program will see a short count.
+    Short,
+    /// It was reading `len` zeroes or random bytes, so nothing is lost if it starts again.
+    Repeatable { len: u64 },
+}
+
+impl Cut {
+    /// Until when a repeated call must be left alone. Otherwise a long one would start again for ever.
+    pub fn repeat_ends(self) -> Option<Instant> {
+        const MAX_NANOS_PER_BYTE: u64 = 20;
+        const MAX_LEN: u64 = 1 << 31;
+        let Self::Repeatable { len } = self else { return None };
+        Some(Instant::now() + Duration::from_nanos(len.min(MAX_LEN) * MAX_NANOS_PER_BYTE))
     }
 }
 

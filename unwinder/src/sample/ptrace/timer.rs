@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
-use crate::target::sleep::{self, Activity, Call, StopEffect};
+use crate::target::sleep::{self, Activity, Call, Cut, StopEffect};
 
 /// How long a thread is left alone after it was last seen in a call that a stop could cut short.
 const SPARED_FOR: Duration = Duration::from_secs(5);
@@ -36,7 +36,7 @@ pub(super) enum Tick {
 pub(super) struct Stop {
     /// Any stop answers an interrupt.
     pub is_for_sample: bool,
-    pub has_cut_write_short: bool,
+    pub has_cut_short: bool,
 }
 
 impl Timer {
@@ -84,10 +84,12 @@ impl Timer {
         if !std::mem::take(&mut self.is_interrupted) {
             return Stop::default();
         }
-        let has_cut_write_short = ptrace::undo_interrupt(tid, event);
-        if has_cut_write_short {
-            self.spare();
+        let cut = ptrace::undo_interrupt(tid, event);
+        match cut {
+            Some(Cut::Short) => self.spare(),
+            Some(repeated) => self.spared_until = repeated.repeat_ends(),
+            None => {}
         }
-        Stop { is_for_sample: true, has_cut_write_short }
+        Stop { is_for_sample: true, has_cut_short: cut == Some(Cut::Short) }
     }
 }

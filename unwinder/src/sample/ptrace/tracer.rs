@@ -295,9 +295,9 @@ impl Tracer {
             Trigger::Clock { .. } => (*pid, 0),
             Trigger::Timer(timer) => {
                 let stop = timer.on_stop(tid, event);
-                if stop.has_cut_write_short {
+                if stop.has_cut_short {
                     self.shared.warn(format!(
-                        "thread {tid} began a blocking write just as the timer stopped it, and that may have returned a short count; \
+                        "thread {tid} began a blocking transfer just as the timer stopped it, and that may have returned a short count; \
                          see that the program's output is whole, and use perf events or `--engine bpf`"
                     ));
                 }

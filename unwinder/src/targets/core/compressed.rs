@@ -18,8 +18,8 @@ const CHUNK: u64 = 1 << 20;
 
 pub(super) struct Unpacked {
     pub file: File,
-    /// Why the rest could not be unpacked.
-    pub damage: Option<io::Error>,
+    /// The rest could not be unpacked.
+    pub is_damaged: bool,
 }
 
 /// `None` if `file` is not compressed. An error is a clause.
@@ -73,18 +73,15 @@ fn unpack_frames(format: Format, input: &mut dyn BufRead, max_size: u64) -> Resu
     let file = file.map_err(cannot_write)?;
     let mut room = fstatvfs(&file)
         .map_or(u64::MAX, |disk| disk.blocks_available().saturating_mul(disk.fragment_size()) / 2);
-    let (mut len, mut chunk, mut damage) = (0_u64, Vec::<u8>::new(), None);
-    while damage.is_none() && input.fill_buf().is_ok_and(|rest| !rest.is_empty()) {
-        let mut frame = match format(input) {
-            Ok(frame) => frame,
-            Err(cause) => {
-                damage = Some(cause);
-                break;
-            }
+    let (mut len, mut chunk, mut is_damaged) = (0_u64, Vec::<u8>::new(), false);
+    while !is_damaged && input.fill_buf().is_ok_and(|rest| !rest.is_empty()) {
+        let Ok(mut frame) = format(input) else {
+            is_damaged = true;
+            break;
         };
         loop {
             chunk.clear();
-            damage = frame.by_ref().take(CHUNK).read_to_end(&mut chunk).err();
+            is_damaged = frame.by_ref().take(CHUNK).read_to_end(&mut chunk).is_err();
             if len == 0 && chunk.len() >= PAGE as usize {
                 elf::check_identity(&chunk).map_err(|cause| format!("what it unpacks to is {cause}"))?;
             }
@@ -104,9 +101,9 @@ fn unpack_frames(format: Format, input: &mut dyn BufRead, max_size: u64) -> Resu
             }
         }
     }
-    match damage {
-        Some(cause) if len < PAGE => Err(format!("its compression is damaged ({cause})")),
-        damage => file.set_len(len).map(|()| Unpacked { file, damage }).map_err(cannot_write),
+    match is_damaged {
+        true if len < PAGE => Err("its compression is damaged or cut short".into()),
+        _ => file.set_len(len).map(|()| Unpacked { file, is_damaged }).map_err(cannot_write),
     }
 }
 

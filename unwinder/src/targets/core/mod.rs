@@ -82,12 +82,12 @@ impl Core {
             return Err(fail("it is not a regular file".into()));
         }
         let file = File::open(path).map_err(|cause| fail(cause.to_string()))?;
-        let (file, damage) = match compressed::unpack(&file).transpose().map_err(fail)? {
-            Some(unpacked) => (unpacked.file, unpacked.damage),
-            None => (file, None),
+        let (file, is_damaged) = match compressed::unpack(&file).transpose().map_err(fail)? {
+            Some(unpacked) => (unpacked.file, unpacked.is_damaged),
+            None => (file, false),
         };
         let len = file.metadata().map_err(|cause| fail(cause.to_string()))?.len();
-        let damage = damage.map(|cause| format!("the core's compression is damaged or cut short ({cause}), so stacks may be missing or wrong; copy it again"));
+        let damage = is_damaged.then(|| "the core's compression is damaged or cut short, so stacks may be missing or wrong; copy it again".into());
         let headers = ReadCache::new(file.try_clone().map_err(|cause| fail(cause.to_string()))?);
         let mut core = Self {
             file,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use crate::target::procfs::{self, Status};
-use crate::target::sleep::{self, Activity, Call, StopEffect};
+use crate::target::sleep::{self, Activity, Call, Cut, StopEffect};
 
 /// How long a thread must run before we stop it: if it has not slept meanwhile, and if it has.
 const RUN_WITHOUT_SLEEP: Duration = Duration::from_millis(2);
@@ -46,6 +46,8 @@ pub(crate) struct Caution {
 struct History {
     first_round: u32,
     made_harmful_call: bool,
+    /// See [`Cut::repeat_ends`].
+    repeat_ends: Option<Instant>,
     /// Its count of voluntary switches at the first look of this round.
     sleeps_at_start: Option<u64>,
     was_seen_running: bool,
@@ -70,7 +72,14 @@ impl Caution {
         }
     }
 
-    pub fn note_harmful_call(&mut self, tid: u32) {
+    pub fn note_cut(&mut self, tid: u32, cut: Cut) {
+        self.history(tid).repeat_ends = cut.repeat_ends();
+        if cut == Cut::Short {
+            self.note_harmful_call(tid);
+        }
+    }
+
+    fn note_harmful_call(&mut self, tid: u32) {
         self.any_made_harmful_call = true;
         self.history(tid).made_harmful_call = true;
     }
@@ -109,6 +118,11 @@ impl Caution {
         let (rounds, all_are_harmless) = (self.rounds, !self.any_made_harmful_call);
         let history = self.history(tid);
         history.was_seen_running = true;
+        match history.repeat_ends.and_then(|end| end.checked_duration_since(Instant::now())) {
+            Some(left) if left > MAX_WATCH => return Verdict::GiveUp,
+            Some(_) => return Verdict::Watch,
+            None => {}
+        }
         let known_for = if all_are_harmless { rounds } else { rounds - history.first_round };
         if known_for > ROUNDS_TO_TRUST && !history.made_harmful_call {
             return Verdict::Stop;

@@ -11,7 +11,7 @@ use super::caution::{Caution, Verdict};
 use super::{PausedThread, State};
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
-use crate::target::sleep::{Activity, Probe, Sleep};
+use crate::target::sleep::{Activity, Cut, Probe, Sleep};
 use crate::target::{Error, Process};
 
 /// How long the other threads stay stopped for one that sleeps where nothing can wake it, and for
@@ -162,9 +162,9 @@ impl<'a> Threads<'a> {
             Some(Event::Exited) => return,
             Some(event) => {
                 let Some(registers) = ptrace::user_registers(tid) else { return };
-                if ptrace::undo_interrupt(tid, event) {
-                    self.caution.note_harmful_call(tid);
-                    self.cut_short.push(tid);
+                if let Some(cut) = ptrace::undo_interrupt(tid, event) {
+                    self.caution.note_cut(tid, cut);
+                    self.cut_short.extend((cut == Cut::Short).then_some(tid));
                 }
                 self.events.insert(tid, event);
                 State::Stopped(Box::new((registers, ptrace::float_registers(tid))))
@@ -222,7 +222,7 @@ impl<'a> Threads<'a> {
             ),
             (
                 std::mem::take(&mut self.cut_short),
-                "began a blocking write just as the stop came, and it may have returned a short count; see that the program's output is whole",
+                "began a blocking transfer just as the stop came, and it may have returned a short count; see that the program's output is whole",
             ),
         ];
         let word = |(tids, what): (Vec<u32>, &str)| {
