@@ -4,8 +4,8 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use fiberscope_tui::{count_of, function_label, printable, top_frame};
 use fiberscope_unwinder::snapshot::Target;
+use fiberscope_unwinder::view::{count_of, entries, function_label, printable, top_frame};
 use regex::Regex;
 
 use crate::{output, subject};
@@ -50,7 +50,7 @@ fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
     let snapshot = &core.snapshot;
     output::warn(&snapshot.warnings);
     let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
-    let entries = fiberscope_tui::entries(snapshot, &matches, arguments.each);
+    let entries = entries(snapshot, &matches, arguments.each);
     let ids = core.finish(entries.iter().map(|entry| (entry.group, entry.first)))?;
     if entries.len() > MANY_THREADS {
         output::warn(&[format!(

@@ -5,6 +5,7 @@ mod core;
 mod demo;
 mod draft;
 mod dump;
+mod failure;
 mod inherited;
 mod input;
 mod job;
@@ -69,7 +70,7 @@ fn main() -> ExitCode {
         Command::Workload => shop::run(),
     };
     result.unwrap_or_else(|error| {
-        output::tell(format_args!("error: {error:#}"));
+        output::tell(format_args!("error: {}", failure::describe(&error)));
         ExitCode::from(FAILED)
     })
 }

@@ -1,13 +1,13 @@
 //! Standard output, standard error and files.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::fs::{File, Permissions};
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use fiberscope_tui::printable;
+use fiberscope_unwinder::view::printable;
 use serde::Serialize;
 
 use crate::draft::Draft;
@@ -63,11 +63,27 @@ pub fn to_private_file<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -
     draft.finish().map(|()| result).map_err(fail)
 }
 
+/// Its remedy fits any caller. [`failure`](crate::failure) adds the option to use.
+#[derive(Debug)]
+pub struct CannotWrite {
+    path: PathBuf,
+    cause: io::Error,
+}
+
+impl Display for CannotWrite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { path, cause } = self;
+        let what = if cause.kind() == io::ErrorKind::InvalidData { "format" } else { "place" };
+        let cause: &dyn Display =
+            if cause.kind() == io::ErrorKind::NotFound { &"no such folder" } else { cause };
+        write!(f, "cannot write {}: {cause}; choose another {what}", path.display())
+    }
+}
+
+impl std::error::Error for CannotWrite {}
+
 fn cannot_write(path: &Path, cause: io::Error) -> anyhow::Error {
-    let what = if cause.kind() == io::ErrorKind::InvalidData { "format" } else { "place" };
-    let cause =
-        if cause.kind() == io::ErrorKind::NotFound { "no such folder".into() } else { cause.to_string() };
-    anyhow::anyhow!("cannot write {}: {cause}; choose another {what} with -o", path.display())
+    CannotWrite { path: path.into(), cause }.into()
 }
 
 fn buffered(out: impl Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use fiberscope_tui::{Profile, top};
+use fiberscope_tui::top;
 use fiberscope_unwinder::snapshot::Snapshot;
+use fiberscope_unwinder::view::Profile;
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::profile::{Destination, Style};
@@ -27,11 +28,11 @@ impl top::Files for Files {
     fn write_dump(&self, name: &str, snapshot: &Snapshot) -> Result<(), String> {
         let arguments = dump::Arguments { json: name.ends_with(".json"), ..dump::Arguments::default() };
         output::to_file(&new_file(name)?, |out| dump::write(out, snapshot, &arguments, false))
-            .map_err(without_option)
+            .map_err(|error| error.to_string())
     }
 
     fn write_profile(&self, name: &str, profile: &Profile) -> Result<(), String> {
-        Destination::new(new_file(name)?)?.write(profile, Style::default()).map_err(without_option)
+        Destination::new(new_file(name)?)?.write(profile, Style::default()).map_err(|error| error.to_string())
     }
 }
 
@@ -42,10 +43,6 @@ fn new_file(name: &str) -> Result<PathBuf, String> {
     // `-` alone would be the screen.
     let path = if name == "-" { Path::new(".").join(path) } else { path };
     if path.exists() { Err(format!("{name} exists; press w and choose another name")) } else { Ok(path) }
-}
-
-fn without_option(error: anyhow::Error) -> String {
-    error.to_string().trim_end_matches(" with -o").into()
 }
 
 pub fn run(Arguments { subject }: Arguments) -> Result<ExitCode> {

@@ -5,9 +5,12 @@ use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 use std::{fmt, ptr};
 
-use crate::drive::{self, Driver, Interrupt, Signal};
+use crate::chain::{self, Interrupt, Signal};
 use crate::fiber::Fiber;
 use crate::hold::Hold;
+
+/// Resumes a chain under its handler, until a clause asks for something other than that.
+pub(crate) type Driver<R> = unsafe fn(Hold, Signal) -> Next<R>;
 
 /// The rest of a computation, from a [`perform`](crate::perform) out to its handler.
 ///
@@ -72,7 +75,7 @@ impl<T, R> Continuation<T, R> {
     /// [`resume`](Self::resume) in tail position: it happens once the clause has returned.
     #[inline(always)]
     pub fn tail_resume(self, reply: T) -> Next<R> {
-        drive::assert_may_run(self.chain.fiber());
+        chain::assert_may_run(self.chain.fiber());
         // SAFETY: the chain has not been unwound, so the frame that waits is there.
         unsafe { self.reply.write(reply) };
         self.into_next(None)
@@ -105,7 +108,7 @@ impl<T, R> Drop for Continuation<T, R> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: we own the chain, and have not replied.
-        unsafe { drive::cancel(ManuallyDrop::take(&mut self.chain), false) }
+        unsafe { chain::cancel(ManuallyDrop::take(&mut self.chain), false) }
     }
 }
 
@@ -160,7 +163,7 @@ impl<R> Next<R> {
             match self.0 {
                 Step::Done(result) => return result,
                 Step::Resume(resumption) => {
-                    drive::assert_may_run(resumption.chain.fiber());
+                    chain::assert_may_run(resumption.chain.fiber());
                     let (chain, signal) = resumption.into_parts();
                     // SAFETY: this is what the caller of `resumption` promised.
                     self = unsafe {
@@ -216,6 +219,6 @@ impl Drop for Resumption {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: we own the chain. With no signal, it has its reply or has not started.
-        unsafe { drive::cancel(ManuallyDrop::take(&mut self.chain), self.signal.is_none()) }
+        unsafe { chain::cancel(ManuallyDrop::take(&mut self.chain), self.signal.is_none()) }
     }
 }

@@ -3,33 +3,24 @@
 use std::borrow::Cow;
 use std::mem::ManuallyDrop;
 use std::panic::{self, AssertUnwindSafe, Location};
-use std::ptr;
 use std::rc::Rc;
 use std::sync::atomic::{Ordering, compiler_fence};
 use std::thread::Result as Outcome;
 
 use crate::clauses::Layer;
-use crate::drive::{self, Driver};
+use crate::continuation::Driver;
 use crate::fiber::{Fiber, HandlerVtable, Site, Text};
 use crate::hold::Hold;
-use crate::scope::{Members, Membership};
+use crate::members::{Members, Membership};
 use crate::stack::{self, StackError};
-use crate::{switch, thread};
+use crate::stored::{Stored, layers_of};
+use crate::{chain, drive, switch, thread};
 
 /// How a fiber is to be made.
 pub(crate) struct Options {
     pub name: Option<Cow<'static, str>>,
     pub stack_size: usize,
     pub site: &'static Location<'static>,
-}
-
-/// What lies between a fiber's header and its frames.
-#[repr(C)]
-struct Stored<L> {
-    layers: L,
-    name: Option<Cow<'static, str>>,
-    /// Dropped last: until then the scope must not end.
-    membership: Option<Membership>,
 }
 
 impl<L: Layer> Stored<L> {
@@ -41,29 +32,6 @@ impl<L: Layer> Stored<L> {
         drop_handler: |fiber| unsafe { Self::of(fiber).drop_in_place() },
         bare: L::BARE,
     };
-    /// A handler that would take a noticeable part of the stack gets room of its own.
-    const EXTRA_STACK: usize = match size_of::<Self>() + align_of::<Self>() {
-        0..=2048 => 0,
-        large => large,
-    };
-
-    #[inline(always)]
-    fn of(fiber: Fiber) -> *mut Self {
-        let align = const { if align_of::<Self>() > 16 { align_of::<Self>() } else { 16 } };
-        ptr::with_exposed_provenance_mut((fiber.address() - size_of::<Self>()) & !(align - 1))
-    }
-}
-
-/// The handler of a fiber that `create::<L>` made.
-#[inline(always)]
-pub(crate) fn layers_of<L: Layer>(fiber: Fiber) -> *const L {
-    Stored::<L>::of(fiber).cast()
-}
-
-/// The same, where its type is not known.
-#[inline(always)]
-pub(crate) fn layers(fiber: Fiber) -> *const () {
-    ptr::with_exposed_provenance(switch::top_of(fiber))
 }
 
 /// Makes a suspended fiber that will run the body of `layers`.
@@ -110,7 +78,7 @@ pub(crate) unsafe fn create<L: Layer>(
 unsafe extern "sysv64" fn entry<L: Layer>(fiber: Fiber, signal: *mut ()) -> ! {
     thread::set_current(fiber);
     // SAFETY: whoever resumed us has a hold, which keeps the handler.
-    let (layers, signal) = unsafe { (&*layers_of::<L>(fiber), drive::signal_from_raw(signal)) };
+    let (layers, signal) = unsafe { (&*layers_of::<L>(fiber), chain::signal_from_raw(signal)) };
     let mut result: ManuallyDrop<Outcome<L::Value>> =
         ManuallyDrop::new(panic::catch_unwind(AssertUnwindSafe(|| match signal {
             None => layers.take_body()(),

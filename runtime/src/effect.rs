@@ -2,12 +2,12 @@
 
 use std::any::{TypeId, type_name};
 use std::mem::ManuallyDrop;
-use std::{error, fmt};
+use std::{error, fmt, ptr};
 
-use crate::drive::{self, Interrupt};
+use crate::chain::{self, Interrupt};
 use crate::fiber::{ClauseEntry, Fiber, Header, Text};
-use crate::switch::Exit;
-use crate::{create, thread};
+use crate::switch::{self, Exit};
+use crate::thread;
 
 /// A request that a computation makes of its handler. Any type can be one.
 ///
@@ -66,9 +66,9 @@ pub fn try_perform<E: Effect>(effect: E) -> Result<E::Reply, Unhandled<E>> {
     let message: *mut () = (&raw mut exchange).cast();
     if let Some(answer) = clause.answer {
         let _outside_the_handler = current.detour_past(outer);
-        // SAFETY: `outer` is running, so its handler is there. The clause leaves a reply.
+        // SAFETY: `outer` is running, so its handler is there, just above its frames. The clause leaves a reply.
         return unsafe {
-            answer(create::layers(outer), message);
+            answer(ptr::with_exposed_provenance(switch::top_of(outer)), message);
             Ok(ManuallyDrop::into_inner(exchange.reply))
         };
     }
@@ -81,7 +81,7 @@ pub fn try_perform<E: Effect>(effect: E) -> Result<E::Reply, Unhandled<E>> {
     // SAFETY: `outer` is a running fiber with a clause for `E`, which takes the effect. The signal
     // says whether a reply has been put in its place.
     unsafe {
-        match drive::leave(outer, current, Exit { clause: clause.index, message }) {
+        match chain::leave(outer, current, Exit { clause: clause.index, message }) {
             None => Ok(ManuallyDrop::into_inner(exchange.reply)),
             Some(interrupt) => {
                 if let Interrupt::Cancel { replied: true } = *interrupt {
@@ -148,7 +148,7 @@ fn dead_end(fiber: Fiber) -> Reason {
 
 #[cold]
 fn cancel_again() -> Reason {
-    if std::thread::panicking() { Reason::Unwinding } else { drive::unwind_cancelled() }
+    if std::thread::panicking() { Reason::Unwinding } else { chain::unwind_cancelled() }
 }
 
 /// Whether suspending out to `outer` would capture a panic in flight.

@@ -11,9 +11,10 @@ use crate::effect::{self, Reason};
 use crate::fiber::{Fiber, Header, Text};
 use crate::handler::{handle, or_panic};
 use crate::hold::Hold;
-use crate::scope::{Members, Scope};
+use crate::members::Members;
+use crate::scope::Scope;
 use crate::switch::{Exit, FINISHED};
-use crate::{drive, thread};
+use crate::{chain, thread};
 
 /// Turns a function that visits every item into an iterator that gives one at a time.
 ///
@@ -101,7 +102,7 @@ impl<T> Generator<'_, T> {
     unsafe fn finish(&mut self, message: *mut ()) {
         let Some(hold) = self.chain.take().map(ManuallyDrop::into_inner) else { return };
         // SAFETY: the body returns `()`.
-        if let Err(payload) = unsafe { drive::take_outcome::<()>(hold.fiber(), message) } {
+        if let Err(payload) = unsafe { chain::take_outcome::<()>(hold.fiber(), message) } {
             panic::resume_unwind(payload);
         }
     }
@@ -113,11 +114,11 @@ impl<T> Iterator for Generator<'_, T> {
     #[inline(always)]
     fn next(&mut self) -> Option<T> {
         let fiber = self.chain.as_ref()?.fiber();
-        drive::assert_may_run(fiber);
-        drive::note_if_panicking(fiber);
+        chain::assert_may_run(fiber);
+        chain::note_if_panicking(fiber);
         // SAFETY: we own the chain, which needs no reply. Only `give` suspends it, with an item.
         unsafe {
-            let Exit { clause, message } = drive::enter(fiber, None);
+            let Exit { clause, message } = chain::enter(fiber, None);
             if clause == FINISHED {
                 self.finish(message);
                 return None;
@@ -134,7 +135,7 @@ impl<T> Drop for Generator<'_, T> {
     fn drop(&mut self) {
         if let Some(chain) = self.chain.take() {
             // SAFETY: we own the chain, and it is suspended.
-            unsafe { drive::cancel(ManuallyDrop::into_inner(chain), false) }
+            unsafe { chain::cancel(ManuallyDrop::into_inner(chain), false) }
         }
     }
 }
@@ -162,7 +163,7 @@ impl<T> Yielder<T> {
         let mut item = ManuallyDrop::new(item);
         let exit = Exit { clause: ITEM, message: (&raw mut item).cast() };
         // SAFETY: `outer` is running, so `next` is waiting for it, and takes the item.
-        if let Some(interrupt) = unsafe { drive::leave(outer, current, exit) } {
+        if let Some(interrupt) = unsafe { chain::leave(outer, current, exit) } {
             interrupt.raise();
         }
     }

@@ -12,7 +12,7 @@ use crate::create::{self, Options};
 use crate::drive;
 use crate::effect::Effect;
 use crate::hold::Hold;
-use crate::scope::Members;
+use crate::members::Members;
 use crate::stack::{self, StackError};
 
 /// Starts building a handler around `body`, which will run on a fiber of its own.

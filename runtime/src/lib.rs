@@ -52,14 +52,34 @@
 //!   one aborts, and so does the end of a scope that has an unfinished fiber.
 //! - Do not suspend inside a borrow of a thread-local. No stackful library can make that safe for
 //!   `scoped-tls`. For `thread_local!`, the runtime refuses to resume or unwind a continuation once
-//!   its own thread-local has been destroyed, but a thread destroys those first used later than the
-//!   runtime's before it.
+//!   its own thread-local has been destroyed. Thread-locals that were first used after the runtime's
+//!   are destroyed before it, and are not protected.
+
+// Each module uses only those above it:
+//
+//   fiber                the header at the base of each stack
+//   switch, registry     the stubs that change stacks; the list by which tools find stacks
+//   stack                taking and returning stacks
+//   hold                 counted references to a fiber
+//   thread, overflow     each thread's state, and its handler of overflows. These two use each other.
+//   chain                entering, leaving and cancelling a chain of fibers
+//   members, effect      the fibers of a scope; `perform`
+//   continuation         `Continuation` and `Next`
+//   clauses              a handler as a type
+//   stored               its place on a stack
+//   drive                the loop that runs a chain under it
+//   create               making a fiber
+//   handler              `handle`
+//   scope                handlers that borrow
+//   backtrace, external, generator, shallow, wait
+//   scheduler            which lists its own order
 
 #[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
 compile_error!("fiberscope-runtime runs on x86-64 Linux only");
 
 #[cfg(feature = "backtrace")]
 mod backtrace;
+mod chain;
 mod clauses;
 mod continuation;
 mod create;
@@ -70,6 +90,7 @@ mod fiber;
 mod generator;
 mod handler;
 mod hold;
+mod members;
 mod overflow;
 mod registry;
 #[cfg(feature = "scheduler")]
@@ -77,6 +98,7 @@ mod scheduler;
 mod scope;
 mod shallow;
 mod stack;
+mod stored;
 mod switch;
 mod thread;
 mod wait;

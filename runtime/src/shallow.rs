@@ -9,7 +9,7 @@ use crate::fiber::ClauseEntry;
 use crate::handler::handle;
 use crate::hold::Hold;
 use crate::switch::{Exit, FINISHED};
-use crate::{drive, thread};
+use crate::{chain, thread};
 
 /// Starts building a handler that runs `computation` only up to its next effect.
 ///
@@ -75,17 +75,17 @@ impl<V: 'static, R, C: ShallowClauses<V, R>> ShallowHandler<V, R, C> {
             }
         };
         let fiber = hold.fiber();
-        drive::note_if_panicking(fiber);
+        chain::note_if_panicking(fiber);
         fiber.clauses.set(C::EFFECTS);
         // SAFETY: we own the chain, and `Next` has put its reply in place.
-        let Exit { clause, message } = unsafe { drive::enter(fiber, signal) };
+        let Exit { clause, message } = unsafe { chain::enter(fiber, signal) };
         fiber.clauses.set(None);
         if clause != FINISHED {
             // SAFETY: `perform` found the index in `C::EFFECTS`.
             return unsafe { self.clauses.on_effect(clause, message, hold) };
         }
         // SAFETY: with no clauses, the handler's output is its body's.
-        let outcome = unsafe { drive::take_outcome::<V>(fiber, message) };
+        let outcome = unsafe { chain::take_outcome::<V>(fiber, message) };
         drop(hold);
         on_return(outcome.unwrap_or_else(|payload| panic::resume_unwind(payload)))
     }

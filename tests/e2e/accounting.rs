@@ -123,7 +123,7 @@ fn the_timer_spares_a_thread_that_blocks_in_writes_and_says_so() {
     let profile = record_with(fiberscope(), &target, 0.5, &["--timer"]);
     assert_in_order(
         &profile.messages,
-        &["warning: the profile has only", "the timer could cut short", "`--engine bpf`"],
+        &["warning: the profile has only", "the timer could cut short", "leave out --timer"],
     );
 }
 

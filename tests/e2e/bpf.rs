@@ -92,11 +92,8 @@ fn as_root_bpf_follows_threads_children_and_exec() {
             .len()
             > 1
     );
-    let unloaded = profile.count(|stack| has(stack, "[not loaded yet]"));
-    assert!(
-        unloaded > 0
-            && unloaded == profile.count(|stack| stack[0] == "[truncated]" && has(stack, "[not loaded yet]"))
-    );
+    // Whether any sample comes before its table is a race, but none that does may pass for whole.
+    assert_eq!(profile.count(|stack| stack[0] != "[truncated]" && has(stack, "[not loaded yet]")), 0);
     assert!(profile.messages.contains(&format!("{} samples taken", profile.count(|_| true))));
 }
 

@@ -13,6 +13,23 @@ use fiberscope_tui::top::{Board, History};
 use fiberscope_unwinder::snapshot::Target;
 use fiberscope_unwinder::target::Files;
 
+/// Runs the calling test again in a process of its own, whose peak of memory no other test adds to.
+/// Returns false in that process.
+fn has_run_alone() -> bool {
+    const ALONE: &str = "DAMAGE_ALONE";
+    let thread = std::thread::current();
+    // With one thread for all tests, none runs beside this one.
+    let Some(test) = thread.name().filter(|&name| name != "main" && std::env::var_os(ALONE).is_none()) else {
+        return false;
+    };
+    let mut again = Command::new(std::env::current_exe().unwrap());
+    let output =
+        again.env(ALONE, "1").args(["--exact", "--include-ignored", "--nocapture", test]).output().unwrap();
+    print!("{}", stdout(&output));
+    assert!(output.status.success() && stdout(&output).contains("1 passed"), "{}", stderr(&output));
+    true
+}
+
 /// Changes a few of the `places` in a file, calls `read`, and puts them back.
 fn damage(path: &Path, places: &[u64], rounds: u64, mut read: impl FnMut() -> bool) {
     let setting = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
@@ -105,6 +122,9 @@ fn section_ranges(program: &Path, names: &[&str]) -> Vec<std::ops::Range<u64>> {
 
 #[test]
 fn elf_files_with_their_cfi_and_dwarf() {
+    if has_run_alone() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let program = compile(folder.path(), "threads.c", &["-g", "-static", "-Wl,--gc-sections"]);
     let core = small_core(&mut Command::new(&program), folder.path());
@@ -120,6 +140,9 @@ fn elf_files_with_their_cfi_and_dwarf() {
 
 #[test]
 fn programs_that_check_reads() {
+    if has_run_alone() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let program = compile(folder.path(), "threads.c", &["-g"]);
     damage(&program, &places(&program, |_| true), 500, || {
@@ -129,6 +152,9 @@ fn programs_that_check_reads() {
 
 #[test]
 fn the_headers_and_notes_of_a_core() {
+    if has_run_alone() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let core = small_core(&mut fixture(Build::Stripped, "parked", "3"), folder.path());
     damage(&core, &places(&core, |at| at < 8192), 500, || read_core(&core, None));
@@ -136,6 +162,9 @@ fn the_headers_and_notes_of_a_core() {
 
 #[test]
 fn the_memory_of_three_rust_runtimes() {
+    if has_run_alone() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let core = small_core(fixture(Build::Stripped, "coroutines", "all").arg("25"), folder.path());
     damage(&core, &places(&core, |at| at >= 1 << 16), 150, || read_core(&core, None));
@@ -144,6 +173,9 @@ fn the_memory_of_three_rust_runtimes() {
 #[test]
 #[ignore = "needs OCaml 5"]
 fn as_root_the_memory_and_frame_tables_of_ocaml() {
+    if has_run_alone() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let program = compile_ocaml(folder.path(), "parked", Link::Static);
     succeed(Command::new("strip").arg(&program));
@@ -155,6 +187,9 @@ fn as_root_the_memory_and_frame_tables_of_ocaml() {
 
 #[test]
 fn folded_text() {
+    if has_run_alone() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("in");
     fs::write(
@@ -180,6 +215,9 @@ fn folded_text() {
 
 #[test]
 fn a_registry_that_lies_is_named() {
+    if has_run_alone() {
+        return;
+    }
     let folder = tempfile::tempdir().unwrap();
     let core = small_core(&mut fixture(Build::Stripped, "parked", "3"), folder.path());
     let (bytes, file) = (fs::read(&core).unwrap(), File::options().write(true).open(&core).unwrap());

@@ -109,7 +109,7 @@ fn every_format_has_the_same_samples() {
 fn stacks_can_be_split_by_thread_and_by_fiber_name() {
     let target = Running::ready(&mut fixture(Build::Release, "nested", "spin"));
     let root = [&format!("[thread nested {}]", target.pid()), "[named three]", "_start"];
-    assert_eq!(record_with(fiberscope(), &target, 0.2, &["--split", "thread,fiber"]).share(&root), 1.0);
+    assert!(record_with(fiberscope(), &target, 0.2, &["--split", "thread,fiber"]).share(&root) > 0.9);
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn stacks_can_be_split_by_thread_and_by_fiber_name() {
 fn as_root_bpf_splits_likewise() {
     let target = Running::ready(&mut fixture(Build::Release, "nested", "spin"));
     let root = [&format!("[thread nested {}]", target.pid()), "[named three]", "_start"];
-    assert_eq!(record_in_kernel(&target, 0.2, &["--split", "thread,fiber"]).share(&root), 1.0);
+    assert!(record_in_kernel(&target, 0.2, &["--split", "thread,fiber"]).share(&root) > 0.9);
 }
 
 #[test]

@@ -14,6 +14,7 @@
 //! | `target` | A live process or a core file: its memory, threads and modules. |
 //! | `fibers` | Finds the suspended stacks of each runtime. |
 //! | `snapshot`, `sample`, `check` | Every stack at one moment; running stacks over time; whether CFI is right. |
+//! | `view` | What a person sees of them. It serves the `fiberscope` command, and is not public. |
 //!
 //! Without the default feature `inspect` it is the first three alone, for use in another profiler.
 //! The feature `debuginfod` lets it download debug information.
@@ -21,6 +22,9 @@
 pub mod cfi;
 pub mod elf;
 pub mod walk;
+
+#[cfg(all(test, feature = "inspect"))]
+mod handmade;
 
 #[cfg(feature = "inspect")]
 pub mod check;
@@ -36,3 +40,14 @@ pub mod symbols;
 #[cfg(feature = "inspect")]
 #[path = "targets/mod.rs"]
 pub mod target;
+#[cfg(feature = "inspect")]
+#[doc(hidden)]
+pub mod view;
+
+#[cfg(feature = "inspect")]
+const _: () = {
+    const fn can_move_to_a_thread<T: Send + std::fmt::Debug>() {}
+    can_move_to_a_thread::<snapshot::Target>();
+    can_move_to_a_thread::<sample::Recording>();
+    can_move_to_a_thread::<symbols::Symboliser>();
+};

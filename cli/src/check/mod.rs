@@ -10,8 +10,8 @@ use std::process::{Command, ExitCode};
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Result, bail};
-use fiberscope_tui::{count_of, printable};
 use fiberscope_unwinder::check::{self, Fault, Options, Report, Unrun};
+use fiberscope_unwinder::view::{count_of, printable};
 use regex::Regex;
 
 use crate::job::Job;
@@ -127,17 +127,14 @@ fn examine(arguments: &Arguments, command: Option<Command>) -> Result<Report> {
 fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::Result<()> {
     const UNRUN_SHOWN: usize = 20;
     let colour = output::stdout_has_colour();
-    let text = report.to_string();
-    let (faults, summary) = text.rsplit_once('\n').unwrap_or(("", &text));
-    for line in faults.split_inclusive('\n') {
-        let style = if colour && line.starts_with(['e', '>']) {
-            AnsiColor::Red.on_default().bold()
-        } else {
-            Style::new()
-        };
-        writeln!(out, "{style}{}{style:#}", printable(line.trim_end()))?;
+    let red = if colour { AnsiColor::Red.on_default().bold() } else { Style::new() };
+    for fault in &report.faults {
+        for (line, is_key) in fault.lines() {
+            let style = if is_key { red } else { Style::new() };
+            writeln!(out, "{style}{}{style:#}", printable(line.trim_end()))?;
+        }
+        writeln!(out)?;
     }
-    out.write_all(if faults.is_empty() { b"" } else { b"\n" })?;
     if !report.compiler_faults.is_empty() {
         let functions = count_of(report.compiler_faults.len() as u64, "function");
         writeln!(
@@ -151,7 +148,7 @@ fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::R
     if let Some(more @ 1..) = report.unrun.len().checked_sub(UNRUN_SHOWN) {
         writeln!(
             out,
-            "note: {} did not run in full; --json lists them",
+            "note: {} had instructions that never ran; --json lists them",
             count_of(more as u64, "more function")
         )?;
     }
@@ -160,7 +157,7 @@ fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::R
     } else {
         format!(", and {} that the baseline accepts", accepted.len())
     };
-    writeln!(out, "{summary}{accepted}")
+    writeln!(out, "{}{accepted}", report.summary())
 }
 
 fn describe(Unrun { function, instructions, offsets, .. }: &Unrun) -> String {

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use fiberscope_tui::Entry;
+use fiberscope_unwinder::view::Entry;
 use fiberscope_unwinder::{fibers, snapshot, symbols};
 use serde::{Serialize, Serializer};
 

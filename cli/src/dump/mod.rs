@@ -7,8 +7,8 @@ use std::io::{self, Write};
 use std::mem::ManuallyDrop;
 
 use anyhow::Result;
-use fiberscope_tui::Entry;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
+use fiberscope_unwinder::view::{Entry, entries, threads};
 use regex::Regex;
 
 use crate::output;
@@ -60,8 +60,8 @@ pub fn write(
     let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
     let selection = Selection {
         snapshot,
-        threads: fiberscope_tui::threads(snapshot, &matches),
-        entries: fiberscope_tui::entries(snapshot, &matches, arguments.each),
+        threads: threads(snapshot, &matches),
+        entries: entries(snapshot, &matches, arguments.each),
     };
     if arguments.json {
         json::write(out, &selection)

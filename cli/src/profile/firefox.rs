@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
-use fiberscope_tui::{Kind, Owner, Profile, Sample, Unit};
+use fiberscope_unwinder::view::{Kind, Owner, Profile, Sample, Unit};
 use fxprof_processed_profile::{
     self as fxprof, CategoryColor, CategoryHandle, CpuDelta, Frame, FrameFlags, FrameInfo, ProcessHandle,
     StackHandle, ThreadHandle, Timestamp,

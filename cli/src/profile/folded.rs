@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use fiberscope_tui::{Profile, View, count_of, printable};
+use fiberscope_unwinder::view::{Profile, View, count_of, printable};
 
 use crate::{input, output};
 

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use fiberscope_tui::{Profile, View};
+use fiberscope_unwinder::view::{Profile, View};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 

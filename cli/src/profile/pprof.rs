@@ -5,8 +5,8 @@ use std::hash::Hash;
 use std::io::{self, Write};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use fiberscope_tui::{Labels, Node, Unit};
 use fiberscope_unwinder::symbols;
+use fiberscope_unwinder::view::{self, Labels, Node, Unit};
 use prost::Message;
 
 #[derive(Message)]
@@ -207,7 +207,7 @@ impl<'a> Tables<'a> {
     }
 }
 
-pub(super) fn write(out: &mut dyn Write, profile: &fiberscope_tui::Profile) -> io::Result<()> {
+pub(super) fn write(out: &mut dyn Write, profile: &view::Profile) -> io::Result<()> {
     let mut tables = Tables { strings: Table::new(), mappings: Table::new(), functions: Table::new() };
     tables.strings.index("");
     // pprof takes the first mapping for the program.

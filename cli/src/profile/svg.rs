@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use fiberscope_tui::{Kind, Owner, Profile, Unit, View, count_of};
+use fiberscope_unwinder::view::{Kind, Owner, Profile, Unit, View, count_of};
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap, StrokeColor};
 use inferno::flamegraph::{self, Direction, Options, TextTruncateDirection};
 
@@ -132,7 +132,7 @@ fn colour(name: &str, kind: Kind) -> Color {
     // From orange to yellow, light enough for black text, and the same for a name in every graph.
     let hash = name.bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
     match kind {
-        Kind::Code(Owner::User) => {
+        Kind::Code(Owner::User | Owner::Dependency) => {
             Color { r: 250, g: 140 + (hash % 81) as u8, b: 50 + (hash / 81 % 41) as u8 }
         }
         Kind::Code(Owner::Runtime) => PALE_BLUE,

@@ -9,8 +9,8 @@ use std::process::{Child, ExitCode};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use fiberscope_tui::{Profile, View, sample_counts};
 use fiberscope_unwinder::sample::{self, Options, Progress, Recording};
+use fiberscope_unwinder::view::{Profile, View, sample_counts};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{getpgrp, tcgetpgrp};

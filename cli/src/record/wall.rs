@@ -6,10 +6,10 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use fiberscope_tui::{Profile, Unit, View, count_of, printable, time_between_snapshots};
 use fiberscope_unwinder::sample::Options;
 use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use fiberscope_unwinder::target::{Error, Files};
+use fiberscope_unwinder::view::{Profile, Unit, View, count_of, printable, time_between_snapshots};
 
 use super::ending::{Ending, Interrupts};
 

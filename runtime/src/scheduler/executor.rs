@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::failure::{RunError, Stuck};
 use super::reactor::Reactor;
 use super::suspend::{Suspend, Until, Woke};
-use super::waiters::Waiters;
+use super::waiters::{Sleeper, Waiters, Waker};
 use crate::{Continuation, Next, Wait, done};
 
 /// Only between rounds do we read the clock and look at the sockets. A round has a turn for each task
@@ -74,19 +74,13 @@ struct Block {
     on_socket: bool,
 }
 
-/// Wakes a task from one particular wait.
-pub(super) struct Waker(Rc<Task>, u64);
-
-impl Waker {
-    #[inline]
-    pub fn is_stale(&self) -> bool {
-        self.0.blocks.get() != self.1 || self.0.block.get().is_none()
+impl Sleeper for Task {
+    fn is_in_wait(&self, number: u64) -> bool {
+        self.blocks.get() == number && self.block.get().is_some()
     }
 
-    /// Returns false if that wait was over already.
-    #[inline]
-    pub fn wake(self) -> bool {
-        !self.is_stale() && self.0.wake(Woke::Signalled)
+    fn end_wait(self: Rc<Self>, number: u64) -> bool {
+        self.is_in_wait(number) && self.wake(Woke::Signalled)
     }
 }
 

@@ -1,10 +1,10 @@
 //! The effect with which everything waits.
 
-use std::io;
 use std::panic::Location;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
+use std::{io, mem};
 
 use super::reactor::{Direction, Source};
 use super::waiters::Waiters;
@@ -63,4 +63,28 @@ pub(super) fn new_wait(kind: &'static str) -> Wait {
     let mut wait = Wait::new(kind);
     (wait.id, wait.created_at) = (Some(NEXT_ID.fetch_add(1, Ordering::Relaxed)), Some(Location::caller()));
     wait
+}
+
+impl Waiters {
+    /// Waits here until `can_go_on`.
+    ///
+    /// Waking hands nothing over, so a task that is cancelled or times out loses nothing.
+    #[inline(always)]
+    #[track_caller]
+    pub fn wait_until(self: &Rc<Self>, wait: &Wait, can_go_on: impl Fn() -> bool) {
+        /// A task that was woken and then unwinds may have used up another's turn.
+        struct PassOn<'a, F: Fn() -> bool>(&'a Waiters, &'a F);
+        impl<F: Fn() -> bool> Drop for PassOn<'_, F> {
+            fn drop(&mut self) {
+                if self.1() {
+                    self.0.wake_one();
+                }
+            }
+        }
+        while !can_go_on() {
+            let pass_on = PassOn(self, &can_go_on);
+            Suspend { until: Until::Woken(self.clone()), deadline: None, wait: *wait }.perform_or_panic();
+            mem::forget(pass_on);
+        }
+    }
 }

@@ -2,12 +2,25 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::mem;
 use std::rc::Rc;
 
-use super::executor::Waker;
-use super::suspend::{Suspend, Until};
-use crate::Wait;
+/// A task, as a queue sees it. Each of its waits has a number.
+pub(super) trait Sleeper {
+    fn is_in_wait(&self, number: u64) -> bool;
+
+    /// Returns false if that wait was over already.
+    fn end_wait(self: Rc<Self>, number: u64) -> bool;
+}
+
+/// Wakes a task from the wait with this number.
+pub(super) struct Waker(pub Rc<dyn Sleeper>, pub u64);
+
+impl Waker {
+    #[inline]
+    fn wake(self) -> bool {
+        self.0.end_wait(self.1)
+    }
+}
 
 /// A task that stops waiting for another reason leaves a stale waker here.
 #[derive(Default)]
@@ -26,7 +39,7 @@ impl Waiters {
         }
         self.first.set(first);
         if rest.len() == rest.capacity() {
-            rest.retain(|waker| !waker.is_stale());
+            rest.retain(|Waker(task, number)| task.is_in_wait(*number));
             let live = rest.len();
             rest.reserve(live);
         }
@@ -47,27 +60,5 @@ impl Waiters {
     #[inline]
     fn pop(&self) -> Option<Waker> {
         self.first.take().or_else(|| self.rest.borrow_mut().pop_front())
-    }
-
-    /// Waits here until `can_go_on`.
-    ///
-    /// Waking hands nothing over, so a task that is cancelled or times out loses nothing.
-    #[inline(always)]
-    #[track_caller]
-    pub fn wait_until(self: &Rc<Self>, wait: &Wait, can_go_on: impl Fn() -> bool) {
-        /// A task that was woken and then unwinds may have used up another's turn.
-        struct PassOn<'a, F: Fn() -> bool>(&'a Waiters, &'a F);
-        impl<F: Fn() -> bool> Drop for PassOn<'_, F> {
-            fn drop(&mut self) {
-                if self.1() {
-                    self.0.wake_one();
-                }
-            }
-        }
-        while !can_go_on() {
-            let pass_on = PassOn(self, &can_go_on);
-            Suspend { until: Until::Woken(self.clone()), deadline: None, wait: *wait }.perform_or_panic();
-            mem::forget(pass_on);
-        }
     }
 }

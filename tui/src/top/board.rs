@@ -1,19 +1,17 @@
 //! A snapshot, summed up once so that no key press has to look at every continuation.
 
+use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::fmt::Write;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Group, Snapshot};
-use fiberscope_unwinder::symbols::Stack;
+use fiberscope_unwinder::view::search::{group_texts, member_texts, thread_texts};
+use fiberscope_unwinder::view::{WaitsFor, entry_frame, function_label, printable, top_frame};
 use foldhash::HashSet;
 use foldhash::quality::FixedState;
-
-use crate::label::{function_label, printable};
-use crate::outline::top_frame;
 
 /// Before there is a second snapshot, one that has waited this long counts as unmoved.
 const LONG_WAIT: Duration = Duration::from_secs(1);
@@ -43,7 +41,7 @@ pub(super) struct Summary {
     pub members: Vec<(u32, bool)>,
     /// What a search finds the whole group by, in lower case.
     pub text: String,
-    /// Likewise, a line for each of `members`.
+    /// What a search finds each of `members` by: a line for each, in lower case.
     pub member_text: String,
 }
 
@@ -86,13 +84,7 @@ impl Board {
         }
         let thread_text = (snapshot.threads.iter())
             .map(|thread| {
-                let mut text = format!(
-                    "{} {}\n{}",
-                    thread.tid,
-                    thread.name.as_deref().unwrap_or_default(),
-                    stack_text(&thread.stack)
-                );
-                add_member_text(&mut text, &thread.fibers);
+                let text = format!("{} {}", thread.tid, lines(thread_texts(thread)));
                 text.to_lowercase()
             })
             .collect();
@@ -102,29 +94,11 @@ impl Board {
 
 fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Summary {
     let first = group.members().next().unwrap_or_default();
-    let wait = first.last().and_then(|outermost| outermost.wait.as_deref());
-    let waits_on = match (wait, &group.effect) {
-        _ if group.leaked => "nothing: leaked".into(),
-        (Some(wait), _) => format!(
-            "{}{}",
-            wait.kind,
-            wait.created_at.as_ref().map(|site| format!(" {}", short(&site.to_string()))).unwrap_or_default()
-        ),
-        (None, Some(effect)) => effect.to_string(),
-        (None, None) if group.started => format!("({})", group.runtime),
-        (None, None) => "(not started)".into(),
-    };
+    let waits_on = WaitsFor::in_column(group);
     let sites: Vec<String> =
         first.iter().filter_map(|fiber| fiber.created_at.as_ref()).map(|site| site.to_string()).collect();
     // Where the runtime keeps no site, the function that the fiber was started with is the next best.
-    let entry = || {
-        group
-            .stack
-            .frames
-            .iter()
-            .rfind(|frame| crate::owner(frame) == crate::Owner::User)
-            .map(|frame| function_label(frame).into())
-    };
+    let entry = || entry_frame(&group.stack).map(|frame| function_label(frame).into());
     let site: String = sites.last().cloned().or_else(entry).unwrap_or_default();
     let addresses: Vec<u64> = group.stack.frames.iter().map(|frame| frame.address).collect();
     let key = hash((0, &addresses, &waits_on, &group.effect, &sites));
@@ -142,15 +116,18 @@ fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Su
         (waited, group.member(place as usize).last().map(|fiber| fiber.id))
     });
     let mut member_text = String::new();
-    members.iter().for_each(|&(_, place, _)| add_member_text(&mut member_text, group.member(place as usize)));
-    let effect = group.effect.as_deref().unwrap_or_default();
+    for &(_, place, _) in &members {
+        for text in member_texts(group.member(place as usize)) {
+            member_text.extend([&printable(&text), "\t"]);
+        }
+        member_text.push('\n');
+    }
     Summary {
         keys: [key, hash((1, &waits_on)), hash((2, &site))],
         changes: None,
         unmoved: members.iter().filter(|&&(.., unmoved)| unmoved).count(),
         longest: members.first().and_then(|(Reverse(longest), ..)| *longest),
-        text: format!("{waits_on}\n{effect}\n{}\n{}", sites.join("\n"), stack_text(&group.stack))
-            .to_lowercase(),
+        text: format!("{waits_on}\n{}", lines(group_texts(group))).to_lowercase(),
         member_text: member_text.to_lowercase(),
         waits_on: printable(&waits_on).into(),
         site: printable(&site).into(),
@@ -159,36 +136,10 @@ fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Su
     }
 }
 
-/// A site's file and line.
-fn short(site: &str) -> &str {
-    let name = site.rsplit('/').next().unwrap_or(site);
-    name.rsplit_once(':').map_or(name, |(without_column, _)| without_column)
-}
-
-fn stack_text(stack: &Stack) -> String {
-    let mut texts: Vec<&str> = stack
-        .frames
-        .iter()
-        .flat_map(|frame| [&frame.function, &frame.file])
-        .flatten()
-        .map(|text| &**text)
-        .collect();
-    texts.sort_unstable();
-    texts.dedup();
-    texts.join("\n")
-}
-
-/// One line, with the fibers' names and what they wait for.
-fn add_member_text(text: &mut String, fibers: &[Fiber]) {
-    for fiber in fibers {
-        if let Some(name) = &fiber.name {
-            text.extend([&printable(name), "\t"]);
-        }
-        if let Some((wait, id)) = fiber.wait.as_ref().and_then(|wait| Some((wait, wait.id?))) {
-            let _ = write!(text, "{} {id}\t", printable(&wait.kind));
-        }
-    }
-    text.push('\n');
+/// A line for each text. Those that a recursion repeats come once.
+fn lines<'a>(texts: impl Iterator<Item = Cow<'a, str>>) -> String {
+    let mut seen: HashSet<Cow<'_, str>> = HashSet::default();
+    texts.filter(|text| seen.insert(text.clone())).collect::<Vec<_>>().join("\n")
 }
 
 fn hash(value: impl Hash) -> u64 {

@@ -10,11 +10,10 @@ use std::time::{Duration, Instant};
 use fiberscope_unwinder::sample::{Engine, Options, Recording};
 use fiberscope_unwinder::snapshot::Target;
 use fiberscope_unwinder::target::Error;
+use fiberscope_unwinder::view::{Profile, time_between_snapshots};
 
 use super::state::Need;
 use super::{Board, Event, Flame, History};
-use crate::pace::time_between_snapshots;
-use crate::profile::Profile;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const FLAME_INTERVAL: Duration = Duration::from_millis(500);

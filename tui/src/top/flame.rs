@@ -4,8 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use crate::label::Owner;
-use crate::profile::{Kind, Node, Profile, View};
+use fiberscope_unwinder::view::{Kind, Node, Owner, Profile, View};
 
 pub(super) struct Branch {
     pub name: Arc<str>,

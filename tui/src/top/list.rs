@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::symbols::{Frame, Stack};
+use fiberscope_unwinder::view::{Part, has_crashed, outline, repeats};
 use memchr::memmem::Finder;
 
 use super::board::{Board, Grouping, Summary};
-use crate::filter::has_crashed;
-use crate::outline::{Part, outline, repeats};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Order {

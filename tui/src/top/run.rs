@@ -7,6 +7,7 @@ use std::thread;
 
 use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use fiberscope_unwinder::target;
+use fiberscope_unwinder::view::Profile;
 use ratatui::crossterm::event::{
     self as terminal_event, DisableMouseCapture, EnableMouseCapture, KeyEventKind, MouseEventKind,
 };
@@ -21,7 +22,6 @@ use signal_hook::iterator::Signals;
 use super::feed::Feed;
 use super::state::Need;
 use super::{Action, Board, Event, State, draw};
-use crate::profile::Profile;
 
 /// Why the view could not be shown.
 #[derive(Debug, thiserror::Error)]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::symbols::{Frame, Stack};
+use fiberscope_unwinder::view::printable;
 use ratatui::crossterm::event::KeyEvent;
 
 use super::list::{self, Choice, Line, Row};
@@ -176,7 +177,7 @@ impl State {
             Event::NoSamples(reason) => self.no_samples = Some(reason),
             Event::Exited => self.exited = true,
             Event::Source(path, text) => {
-                let line = |line: &str| crate::printable(&line.replace('\t', "    ")).into_owned();
+                let line = |line: &str| printable(&line.replace('\t', "    ")).into_owned();
                 self.source = Some((path, text.unwrap_or_default().lines().map(line).collect()));
             }
             Event::Notice(notice) => self.notice = Some(notice),

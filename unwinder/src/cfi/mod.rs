@@ -11,6 +11,8 @@ mod infer;
 mod plt;
 pub mod register;
 pub(crate) mod row;
+#[cfg(all(test, feature = "inspect"))]
+mod tests;
 pub(crate) mod way;
 #[cfg(feature = "inspect")]
 pub(crate) mod x86;

@@ -248,6 +248,7 @@ impl Builder {
         self.steps.push(Step { operation, to: 0, left, value: right.into() });
     }
 
+    #[cfg(test)]
     pub fn jump(&mut self, to: Label) {
         self.jump_if(Variable::ZERO, Is::Equal, Variable::ZERO, to);
     }

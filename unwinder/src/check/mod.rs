@@ -1,12 +1,16 @@
 //! Finds where a program's CFI is wrong, by [`read`]ing its code or by [`run`]ning it.
 //!
-//! ```no_run
+//! ```
 //! use fiberscope_unwinder::check::{self, Options};
 //!
-//! let options = Options::default().only(|function| function.starts_with("my_switch"));
-//! let report = check::run(std::process::Command::new("target/debug/app"), &options)?;
+//! let options = Options::default().only(|function| function == "main");
+//! let report = check::read(&std::env::current_exe()?, &options)?;
 //! assert!(report.passed(), "{report}");
-//! # Ok::<(), fiberscope_unwinder::target::Error>(())
+//!
+//! // Steps through the first instructions of a command.
+//! let report = check::run(std::process::Command::new("true"), &Options::default().max_steps(1000))?;
+//! assert!(report.limit_reached);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod decode;

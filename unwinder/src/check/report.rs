@@ -30,6 +30,14 @@ impl Report {
     pub fn passed(&self) -> bool {
         self.checked > 0 && self.faults.is_empty() && self.status.is_none_or(|status| status.code().is_some())
     }
+
+    /// The last line that it prints as.
+    #[doc(hidden)]
+    pub fn summary(&self) -> String {
+        let (checked, undecided, faults) = (self.checked, self.undecided, self.faults.len());
+        let plural = if faults == 1 { "" } else { "s" };
+        format!("{checked} instructions checked, {undecided} undecided, {faults} fault{plural}")
+    }
 }
 
 /// One mistake in the CFI of one function. Its strings come from the target, and may hold any character.
@@ -84,31 +92,33 @@ pub struct Unrun {
     pub offsets: Vec<u64>,
 }
 
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Fault {
+    /// The lines that it prints as, each with whether it is the heading or the faulty instruction.
+    #[doc(hidden)]
+    pub fn lines(&self) -> Vec<(String, bool)> {
         let Self { function, offset, module, address, message, .. } = self;
         let [function, module] = [function, module].map(|name| one_line(name));
-        writeln!(f, "error: {message} in `{function}` at +{offset}")?;
-        match (&self.file, self.line) {
-            (Some(file), Some(line)) => {
-                writeln!(f, "   --> {}:{line} ({module} at {address:#x})", one_line(file))?
-            }
-            _ => writeln!(f, "   --> {module} at {address:#x}")?,
-        }
+        let place = match (&self.file, self.line) {
+            (Some(file), Some(line)) => format!("{}:{line} ({module} at {address:#x})", one_line(file)),
+            _ => format!("{module} at {address:#x}"),
+        };
+        let mut lines = vec![
+            (format!("error: {message} in `{function}` at +{offset}"), true),
+            (format!("   --> {place}"), false),
+        ];
         for line in &self.listing {
-            writeln!(
-                f,
-                "{} {:>5} | {}",
-                if line.offset == *offset { '>' } else { ' ' },
-                format!("+{}", line.offset),
-                line.text
-            )?;
+            let (is_faulty, at) = (line.offset == *offset, format!("+{}", line.offset));
+            lines.push((format!("{} {at:>5} | {}", if is_faulty { '>' } else { ' ' }, line.text), is_faulty));
         }
-        writeln!(
-            f,
-            "        = the CFI says: {}\n        = in truth: {}\n        = help: {}",
-            self.cfi, self.truth, self.help
-        )
+        let notes = [("the CFI says", &self.cfi), ("in truth", &self.truth), ("help", &self.help)];
+        lines.extend(notes.map(|(label, text)| (format!("        = {label}: {text}"), false)));
+        lines
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.lines().iter().try_for_each(|(line, _)| writeln!(f, "{line}"))
     }
 }
 
@@ -119,11 +129,6 @@ fn one_line(text: &str) -> String {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.faults.iter().try_for_each(|fault| writeln!(f, "{fault}"))?;
-        let (checked, undecided, faults) = (self.checked, self.undecided, self.faults.len());
-        write!(
-            f,
-            "{checked} instructions checked, {undecided} undecided, {faults} fault{}",
-            if faults == 1 { "" } else { "s" }
-        )
+        f.write_str(&self.summary())
     }
 }

@@ -12,6 +12,8 @@ mod runtime;
 pub(crate) mod rust;
 mod search;
 mod stopped;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::sync::Arc;

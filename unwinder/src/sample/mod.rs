@@ -2,15 +2,23 @@
 //!
 //! A fiber's parents change within nanoseconds, so a sample is walked before its thread goes on.
 //!
-//! ```no_run
+//! ```
 //! use fiberscope_unwinder::sample::{Options, Recording};
+//! use std::{process::Command, time::Duration};
 //!
-//! let mut recording = Recording::attach(4021, &Options::default())?;
-//! recording.wait(std::time::Duration::from_secs(10));
-//! for sampled in recording.finish().stacks {
+//! let mut command = Command::new("sh");
+//! command.args(["-c", "while :; do :; done"]);
+//! let (mut recording, mut child) = Recording::launch(command, &Options::default())?;
+//! while recording.progress().samples < 5 && !recording.wait(Duration::from_millis(10)) {}
+//! let profile = recording.finish();
+//! child.kill()?;
+//! child.wait()?;
+//!
+//! assert!(profile.totals.samples >= 5);
+//! for sampled in profile.stacks {
 //!     println!("{} {:?}", sampled.count, sampled.stack.frames.first());
 //! }
-//! # Ok::<(), fiberscope_unwinder::target::Error>(())
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
 //! With [`Engine::Ptrace`] this process has a handler for `SIGCHLD`, which calls any earlier one.

@@ -1,5 +1,6 @@
 //! Chooses an engine, and runs it on a thread of its own.
 
+use std::fmt;
 use std::io::Write;
 use std::num::NonZeroU32;
 use std::os::unix::net::UnixStream;
@@ -28,6 +29,12 @@ pub struct Recording {
     engine: Option<JoinHandle<Result<(), Error>>>,
     names: Names,
     meter: Option<Meter>,
+}
+
+impl fmt::Debug for Recording {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Recording").field("progress", &self.shared.tally().progress).finish_non_exhaustive()
+    }
 }
 
 impl Recording {

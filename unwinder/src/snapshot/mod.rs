@@ -1,13 +1,19 @@
 //! Every thread and every suspended continuation of a process, at one moment.
 //!
-//! ```no_run
+//! ```
 //! use fiberscope_unwinder::{snapshot::Target, target::Files};
 //!
-//! let snapshot = Target::process(4021, &Files::default())?.snapshot()?;
+//! let mut child = std::process::Command::new("sleep").arg("60").spawn()?;
+//! let snapshot = Target::process(child.id(), &Files::default()).and_then(|mut target| target.snapshot());
+//! child.kill()?;
+//! child.wait()?;
+//!
+//! let snapshot = snapshot?;
+//! assert_eq!(snapshot.threads[0].tid, child.id());
 //! for group in &snapshot.groups {
 //!     println!("{} waiting on {:?}", group.count(), group.effect);
 //! }
-//! # Ok::<(), fiberscope_unwinder::target::Error>(())
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod capture;

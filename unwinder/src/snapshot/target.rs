@@ -1,6 +1,7 @@
 //! Takes snapshots of a process or a core, and keeps what need not be read twice.
 
 use std::cmp::Reverse;
+use std::fmt;
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
@@ -27,6 +28,16 @@ pub struct Target {
     program: Program,
     namer: Namer,
     caution: Caution,
+}
+
+impl fmt::Debug for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (pid, is_core) = match &self.origin {
+            Origin::Process(pid) => (pid, false),
+            Origin::Core(core) => (&core.pid, true),
+        };
+        f.debug_struct("Target").field("pid", pid).field("is_core", &is_core).finish_non_exhaustive()
+    }
 }
 
 enum Origin {
@@ -239,5 +250,52 @@ impl UnfinishedCore<'_> {
             }
         }
         self.writer.finish(&threads).map(|()| ids).map_err(|cause| Error::Write { cause })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cfi::Amendments;
+    use crate::fibers::{self, AwaitTree, Runtime, Search, Stopped, Suspended};
+    use crate::handmade::{MODULES, this_process};
+    use crate::target::modules::Image;
+
+    /// It has two equal tasks, each of which awaits two things.
+    struct Stackless;
+
+    impl Amendments for Stackless {}
+
+    impl Runtime for Stackless {
+        fn name(&self) -> &'static str {
+            "stackless"
+        }
+
+        fn find(&self, _: &mut Stopped<'_>, _: &Image, _: &str) -> Search {
+            let node = |name: &str, branches| AwaitTree {
+                frames: vec![Frame { function: Some(name.into()), ..Frame::default() }],
+                branches,
+            };
+            let task = |root_sp| {
+                let tree = node("serve", vec![node("read", Vec::new()), node("sleep", Vec::new())]);
+                Suspended { stack: fibers::Stack::Made(Arc::new(tree)), root_sp, ..Suspended::default() }
+            };
+            Search::found(vec![task(0x10), task(0x20)])
+        }
+    }
+
+    #[test]
+    fn ready_made_frames_are_grouped_and_every_branch_is_searched() {
+        let mut target = Target::new(Origin::Process(0), None, &Files::default());
+        target.program.runtimes.push((MODULES.iter().next().unwrap().clone(), Arc::new(Stackless)));
+        let moment = Moment { threads: Vec::new(), expiry: Default::default() };
+        let capture = capture::read(&mut target.program, &this_process(), &moment, Purpose::ReadCore);
+        let snapshot = target.name(capture, 0, String::new(), None, |_| None);
+        let [group] = &snapshot.groups[..] else { panic!("{snapshot:?}") };
+        let names = |stack: &Stack| {
+            stack.frames.iter().filter_map(|it| it.function.clone()).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!([&group.stack, &group.branches[0]].map(names), ["read serve", "sleep serve"]);
+        assert_eq!(crate::view::entries(&snapshot, &|text| text == "sleep", false)[0].count, 2);
     }
 }

@@ -8,8 +8,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use elsa::sync::FrozenVec;
 use object::Object;
-use typed_arena::Arena;
 
 use super::debuginfod;
 use crate::elf::{self, Bytes, Elf};
@@ -26,7 +26,7 @@ pub(super) struct DebugFiles {
     root: PathBuf,
     path: PathBuf,
     /// The sections that have been read.
-    pub sections: Arena<Bytes>,
+    pub sections: FrozenVec<Box<Bytes>>,
 }
 
 /// Whether a lookup may have to wait for a download.
@@ -42,7 +42,7 @@ impl DebugFiles {
         let found = if has_dwarf { None } else { search() };
         let (main, main_path) =
             found.map_or_else(|| (elf.clone(), under(root, path)), |(elf, path)| (Arc::new(elf), path));
-        Self { main, main_path, root: root.into(), path: path.into(), sections: Arena::new() }
+        Self { main, main_path, root: root.into(), path: path.into(), sections: FrozenVec::new() }
     }
 
     /// What dwz has moved out of `main`, for several modules to share.

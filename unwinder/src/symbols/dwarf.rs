@@ -90,5 +90,5 @@ fn section<'a>(
 }
 
 fn kept(files: &DebugFiles, section: Option<Section>) -> Reader<'_> {
-    Reader::new(section.map_or(&[], |section| files.sections.alloc(section.bytes)), LittleEndian)
+    Reader::new(section.map_or(&[], |section| files.sections.push_get(Box::new(section.bytes))), LittleEndian)
 }

@@ -19,6 +19,7 @@ pub(crate) mod debuginfod {
 }
 mod dwarf;
 pub(crate) mod kernel;
+mod symboliser;
 mod table;
 mod units;
 pub(crate) mod variables;
@@ -35,6 +36,7 @@ use object::{Object, ObjectSymbol, ObjectSymbolTable, SymbolIndex};
 use self::debug_file::DebugFiles;
 pub(crate) use self::debug_file::{local_debug_file, may_download, open_regular};
 use self::dwarf::Dwarf;
+pub use self::symboliser::Symboliser;
 use self::table::SymbolTable;
 use crate::elf::Elf;
 use crate::walk::End;

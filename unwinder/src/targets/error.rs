@@ -8,6 +8,8 @@ use nix::unistd::{Uid, User};
 use super::procfs::Status;
 
 /// Why a target cannot be looked at. The message gives the cause and the remedy.
+///
+/// Where another error lies behind it, that is also its [`source`](std::error::Error::source).
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message describes its variant")]
@@ -45,11 +47,19 @@ pub enum Error {
 
     #[error("cannot run `{program}`: {cause}; check its name, your PATH and its permissions")]
     #[non_exhaustive]
-    Launch { program: String, cause: io::Error },
+    Launch {
+        program: String,
+        #[source]
+        cause: io::Error,
+    },
 
     #[error("cannot read {}: {cause}; give the path of an x86-64 executable or shared library", path.display())]
     #[non_exhaustive]
-    File { path: PathBuf, cause: crate::elf::Error },
+    File {
+        path: PathBuf,
+        #[source]
+        cause: crate::elf::Error,
+    },
 
     #[error("{} has no linked code; give the executable or shared library that it belongs to", path.display())]
     #[non_exhaustive]
@@ -59,23 +69,28 @@ pub enum Error {
     #[non_exhaustive]
     Core { path: PathBuf, cause: String },
 
-    #[error(
-        "{problem}; give the executable that the process ran with --exe, or its root folder with --sysroot"
-    )]
+    #[error("{problem}; give the executable that the process ran, or the folder that was its root")]
     #[non_exhaustive]
     Executable { problem: String },
 
-    #[error("cannot sample with bpf, because {reason}; use `--engine ptrace`, or run as root on the host")]
+    #[error("cannot sample with bpf, because {reason}; run as root on the host, or use the ptrace engine")]
     #[non_exhaustive]
     Engine { reason: String },
 
     #[error("cannot write the core: {cause}; choose a file on a disk with room for the process's memory")]
     #[non_exhaustive]
-    Write { cause: io::Error },
+    Write {
+        #[source]
+        cause: io::Error,
+    },
 
     #[error("cannot {action}: {cause}; check `ulimit -a` and that /proc is mounted")]
     #[non_exhaustive]
-    System { action: &'static str, cause: io::Error },
+    System {
+        action: &'static str,
+        #[source]
+        cause: io::Error,
+    },
 
     #[error(
         "/proc belongs to another PID namespace than this command, so its ids name other processes; \

@@ -142,3 +142,16 @@ pub(crate) fn mapped_size(page: &[u8]) -> Option<u64> {
     // Since glibc 2.43 the size leaves out the header.
     [size, size.checked_add(HEADER)?].into_iter().find(|size| size.is_multiple_of(PAGE))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mapped_chunks_size_is_read_with_or_without_its_header() {
+        let size_of = |words: [u64; 2]| mapped_size(words.map(u64::to_le_bytes).as_flattened());
+        let size = 64 * PAGE;
+        assert_eq!([size, size - HEADER].map(|word| size_of([0, word | IS_MAPPED])), [Some(size); 2]);
+        assert_eq!([size_of([0, size]), size_of([8, size | IS_MAPPED]), size_of([0, 0])], [None; 3]);
+    }
+}

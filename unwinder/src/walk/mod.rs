@@ -9,6 +9,8 @@ mod end;
 mod registers;
 mod shortcut;
 mod step;
+#[cfg(all(test, feature = "inspect"))]
+mod tests;
 
 use std::collections::HashMap;
 

@@ -1,6 +1,9 @@
 //! The stack, the source and the members of the selected row.
 
 use fiberscope_unwinder::fibers::Fiber;
+use fiberscope_unwinder::view::{
+    NO_USER_STACK, count_of, fiber_label_parts, function_label, location_label, printable, thing_label,
+};
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::{Color, Style};
@@ -9,7 +12,6 @@ use unicode_width::UnicodeWidthStr;
 
 use super::rows::short_duration;
 use super::text::{BOLD, clipped, column, first_line, scrolled, share, titled, widest, with_commas};
-use crate::label::{NO_USER_STACK, count_of, fiber_label, function_label, location_label, printable};
 use crate::top::list::{Line, MAX_MEMBERS};
 use crate::top::state::{Focus, State};
 
@@ -46,11 +48,10 @@ pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
             Text::raw(start + &clipped(&function_label(&stack.frames[called]), room))
         }
         Line::Boundary(place) => {
-            let label = format!("── {}", fiber_label(fibers.get(place).unwrap_or(&Fiber::default())));
-            let (start, site) =
-                label.split_at(label.rfind(" at ").map_or(label.len(), |at| at + " at ".len()));
+            let [start, site] = fiber_label_parts(fibers.get(place).unwrap_or(&Fiber::default()));
+            let start = format!("── {start}");
             let room = usize::from(area.width).saturating_sub(start.width() + 1).max(MIN_SITE_WIDTH);
-            Text::from(Span::styled(format!("{start}{}", clipped(site, room)), boundary))
+            Text::from(Span::styled(format!("{start}{}", clipped(&site, room)), boundary))
         }
         Line::ExternalCall => Text::from(Span::styled("── on the system stack", boundary)),
         Line::Repeats(count, times) => Text::raw(format!(" (these {count} lines {times} times)")),
@@ -68,7 +69,7 @@ pub(super) fn source(state: &State, area: Rect, buffer: &mut Buffer) {
         text.zip(frame.line).filter(|(text, line)| (1..=text.len()).contains(&(*line as usize)))
     else {
         let reason = frame.file.as_ref().map_or(" It has no debug information.".into(), |file| {
-            format!(" {} is not at hand.", printable(file))
+            format!(" Source file not found: {}", printable(file))
         });
         first_line(Text::raw(reason), area, buffer);
         return;
@@ -104,11 +105,8 @@ pub(super) fn members(state: &State, area: Rect, buffer: &mut Buffer) {
         let name =
             fibers.iter().rev().find_map(|fiber| fiber.name.as_deref()).map(|name| format!(" \"{name}\""));
         let wait = outermost.wait.as_ref().map(|wait| {
-            let (id, time) = (
-                wait.id.map(|id| format!(" {id}")),
-                wait.duration.map(|time| format!(" for {}", short_duration(time))),
-            );
-            format!(", on {}{}{}", wait.kind, id.unwrap_or_default(), time.unwrap_or_default())
+            let time = wait.duration.map(|time| format!(" for {}", short_duration(time)));
+            format!(", on {}{}", thing_label(wait), time.unwrap_or_default())
         });
         let text = format!(
             " fiber {id}{}{}{}",

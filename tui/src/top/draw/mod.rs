@@ -5,6 +5,7 @@ mod rows;
 mod samples;
 mod text;
 
+use fiberscope_unwinder::view::{duration_label, printable, signal_label};
 use ratatui::Frame;
 use ratatui::buffer::Buffer;
 use ratatui::layout::{Constraint, Layout, Rect};
@@ -15,7 +16,6 @@ use ratatui::widgets::{Block, Clear, Paragraph, Widget, Wrap};
 use self::text::{BOLD, SELECTED, with_commas};
 use super::keys::HELP;
 use super::state::{Focus, Mode, State, Tab};
-use crate::label::{duration_label, printable, signal_label};
 
 /// Fills the whole frame.
 pub fn draw(frame: &mut Frame<'_>, state: &State) {

@@ -1,13 +1,14 @@
 //! The list of groups, or of threads.
 
+use fiberscope_unwinder::view::{
+    Part, count_of, duration_label, function_label, outline, printable, top_frame,
+};
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::Color;
 use ratatui::text::{Line, Span};
 
 use super::text::{BOLD, column, first_line, scrolled, share, titled, widest, with_commas};
-use crate::label::{count_of, duration_label, function_label, printable};
-use crate::outline::{Part, outline, top_frame};
 use crate::top::board::Grouping;
 use crate::top::list::{Choice, Order, Row};
 use crate::top::state::{Focus, State, Tab};
@@ -47,7 +48,7 @@ fn why_empty(state: &State) -> &'static str {
             " No continuation is suspended. Tab shows the threads."
         }
         () if !choice.search.is_empty() => " Nothing has that text. Esc clears the search.",
-        () if choice.only_leaked => " None is known to have leaked; only OCaml tells. L shows all.",
+        () if choice.only_leaked => " None is known to have leaked; not every runtime tells. L shows all.",
         () if !state.board.has_history => {
             " None is known to be unmoved until there is a second snapshot. u shows all."
         }

@@ -1,5 +1,6 @@
 //! The flamegraph, with its root on top, and the table of functions.
 
+use fiberscope_unwinder::view::{Kind, Owner, duration_label, printable};
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::{Color, Style};
@@ -7,8 +8,6 @@ use ratatui::text::Line;
 use ratatui::widgets::{Paragraph, Widget, Wrap};
 
 use super::text::{BOLD, SELECTED, clipped, column, first_line, scrolled, titled};
-use crate::label::{Owner, duration_label, printable};
-use crate::profile::Kind;
 use crate::top::flame::{Branch, Flame};
 use crate::top::state::{State, Tab};
 
@@ -96,7 +95,9 @@ fn style(state: &State, branch: &Branch, is_found: bool) -> Style {
     let background = match branch.kind {
         _ if !state.has_colour => return if is_found { BOLD } else { Style::new() },
         _ if is_found => 120,
-        Kind::Code(Owner::User) => WARM[branch.name.bytes().map(usize::from).sum::<usize>() % WARM.len()],
+        Kind::Code(Owner::User | Owner::Dependency) => {
+            WARM[branch.name.bytes().map(usize::from).sum::<usize>() % WARM.len()]
+        }
         Kind::Code(Owner::Runtime) => 153,
         Kind::Code(Owner::System) | Kind::Label => 250,
         Kind::Kernel => 180,

@@ -1,56 +1,12 @@
-//! What to call a frame, and whose it is.
+//! What to call a frame, a fiber or an amount.
 
 use std::borrow::Cow;
 use std::time::Duration;
 
-use fiberscope_unwinder::fibers::Fiber;
-use fiberscope_unwinder::sample::Progress;
-use fiberscope_unwinder::snapshot::Signal;
-use fiberscope_unwinder::symbols::Frame;
-
-/// Whose code a frame is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Owner {
-    /// The program's, or that of a library that it chose.
-    User,
-    /// A fiber runtime's.
-    Runtime,
-    /// Rust's or OCaml's standard library, the C library, the loader or the vDSO.
-    System,
-}
-
-const RUNTIME_CRATES: [&str; 5] = ["fiberscope_runtime", "mio", "corosensei", "generator", "may"];
-const RUNTIME_PREFIXES: [&str; 3] = ["caml_", "Stdlib.Effect.", "stack_init_trampoline"];
-const SYSTEM_PREFIXES: [&str; 3] = ["Stdlib.", "Camlinternal", "__"];
-const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
-const SYSTEM_MODULES: [&str; 8] =
-    [Frame::KERNEL, "libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
-/// For static programs, where the module does not tell.
-const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
-
-/// Tells by the function's name, its module and its source file.
-pub fn owner(frame: &Frame) -> Owner {
-    let function = frame.function.as_deref().unwrap_or_default();
-    // In `<Type as Trait>::method` it is the type's crate that counts.
-    let first_crate = function.trim_start_matches(['<', '&']).split("::").next().unwrap_or_default();
-    let module = frame.module.as_deref().unwrap_or_default();
-    let starts_with = |prefixes: &[&str]| prefixes.iter().any(|prefix| function.starts_with(prefix));
-    if (function.contains("::") && RUNTIME_CRATES.contains(&first_crate)) || starts_with(&RUNTIME_PREFIXES) {
-        Owner::Runtime
-    } else if frame
-        .file
-        .as_deref()
-        .is_some_and(|file| file.starts_with("/rustc/") || file.contains("/rustlib/src/"))
-        || (function.contains("::") && SYSTEM_CRATES.contains(&first_crate))
-        || starts_with(&SYSTEM_PREFIXES)
-        || SYSTEM_FUNCTIONS.contains(&function)
-        || SYSTEM_MODULES.iter().any(|name| module.starts_with(name))
-    {
-        Owner::System
-    } else {
-        Owner::User
-    }
-}
+use crate::fibers::Fiber;
+use crate::sample::Progress;
+use crate::snapshot::Signal;
+use crate::symbols::Frame;
 
 /// The function's name or, if it has none, where it starts in its module. Safe to print.
 pub fn function_label(frame: &Frame) -> Cow<'_, str> {
@@ -79,11 +35,17 @@ pub fn location_label(frame: &Frame) -> String {
 
 /// `fiber 7 "reader", created at src/main.rs:9:5`, as far as that is known. Safe to print.
 pub fn fiber_label(fiber: &Fiber) -> String {
+    fiber_label_parts(fiber).concat()
+}
+
+/// What comes before the site in [`fiber_label`], and the site.
+pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
     let mut label = String::from("fiber");
     label.extend(fiber.id.map(|id| format!(" {id}")));
     label.extend(fiber.name.as_ref().map(|name| format!(" \"{name}\"")));
-    label.extend(fiber.created_at.as_ref().map(|site| format!(", created at {site}")));
-    printable(&label).into()
+    label.extend(fiber.created_at.as_ref().map(|_| ", created at "));
+    let site = fiber.created_at.as_ref().map(|site| site.to_string()).unwrap_or_default();
+    [label, site].map(|part| printable(&part).into())
 }
 
 /// `SIGSEGV at address 0x8`.
@@ -125,7 +87,7 @@ pub fn sample_counts(progress: &Progress) -> String {
 }
 
 /// "40 ms", "3.2 s", "5 min 12 s", "2 h 5 min".
-pub(crate) fn duration_label(time: Duration) -> String {
+pub fn duration_label(time: Duration) -> String {
     match time.as_secs() {
         0 => format!("{} ms", time.as_millis()),
         1..60 => format!("{:.1} s", time.as_secs_f64()),

@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use fiberscope_unwinder::symbols::{Frame, Stack};
-
-use crate::label::{Owner, owner};
+use super::owner::owner_at;
+use crate::fibers::{self, Owner};
+use crate::symbols::{Frame, Stack};
 
 /// One piece of a stack.
 #[derive(Clone, Copy, Debug)]
@@ -27,17 +27,7 @@ pub enum Part<'a> {
 /// A guess is never folded, nor is the frame at which a walk failed.
 pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
     let frames = &stack.frames;
-    let is_users = |index: usize| {
-        // The `main` that the C library calls in a Rust or OCaml program is the compiler's.
-        let named = |index: usize, test: fn(&str) -> bool| {
-            frames.get(index).and_then(|frame| frame.function.as_deref()).is_some_and(test)
-        };
-        let is_shim = named(index, |name| name == "main")
-            && named(index.wrapping_sub(1), |name| {
-                name.starts_with("std::rt::") || name.starts_with("caml_")
-            });
-        owner(&frames[index]) == Owner::User && !is_shim
-    };
+    let is_users = |index: usize| matches!(owner_at(frames, index), Owner::User | Owner::Dependency);
     let full = full || !(0..frames.len()).any(is_users);
 
     let mut parts: Vec<Part<'_>> = Vec::new();
@@ -60,18 +50,12 @@ pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
             parts.push(Part::Frame(index, frame));
         }
         if frame.boundary {
-            let is_external =
-                frame.function.as_deref() == Some("fiberscope_runtime::switch::system_stack_stub");
+            let is_external = frame.function.as_deref().is_some_and(fibers::is_external_call);
             parts.push(if is_external { Part::ExternalCall } else { Part::Boundary(boundaries) });
             boundaries += 1;
         }
     }
     parts
-}
-
-/// The innermost frame that is the user's or, if none is, the innermost.
-pub fn top_frame(stack: &Stack) -> Option<&Frame> {
-    stack.frames.iter().find(|frame| owner(frame) == Owner::User).or(stack.frames.first())
 }
 
 /// Divides `parts` into rounds of recursion, each with how often it comes in a row. Any other part comes once, alone.

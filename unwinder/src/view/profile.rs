@@ -4,14 +4,15 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use fiberscope_unwinder::fibers::Fiber;
-use fiberscope_unwinder::sample;
-use fiberscope_unwinder::snapshot::{Group, Snapshot};
-use fiberscope_unwinder::symbols::{Frame, Stack};
-use fiberscope_unwinder::walk::End;
-
-use crate::label::{Owner, function_label, owner, printable, sample_counts};
-use crate::outline::{Part, outline};
+use super::label::{function_label, printable, sample_counts};
+use super::outline::{Part, outline};
+use super::owner::owner;
+use super::wait::WaitsFor;
+use crate::fibers::{Fiber, Owner};
+use crate::sample;
+use crate::snapshot::{Group, Snapshot};
+use crate::symbols::{Frame, Stack};
+use crate::walk::End;
 
 const FIBER: &str = "[fiber]";
 const EXTERNAL_CALL: &str = "[fiber to system stack]";
@@ -55,8 +56,7 @@ const MARKS: [(&str, Kind); 10] = [
 impl Kind {
     /// Going by the name alone.
     pub fn of_name(name: &str) -> Self {
-        let mut frame = Frame::default();
-        frame.function = Some(name.into());
+        let frame = Frame { function: Some(name.into()), ..Frame::default() };
         let code = || if name.ends_with(KERNEL_SUFFIX) { Self::Kernel } else { Self::Code(owner(&frame)) };
         MARKS.iter().find(|(start, _)| name.starts_with(start)).map_or_else(code, |&(_, kind)| kind)
     }
@@ -73,12 +73,12 @@ pub struct Node {
     pub frame: Option<Frame>,
 }
 
-/// Whose a sample is.
+/// The process, thread and fiber that a sample belongs to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Labels {
     /// The id and the name.
     pub process: Option<(u32, Arc<str>)>,
-    /// Likewise.
+    /// The id and the name.
     pub thread: Option<(u32, Arc<str>)>,
     /// The name of the innermost fiber that has one.
     pub fiber: Option<Arc<str>>,
@@ -262,7 +262,7 @@ impl Profile {
 
     fn path(&mut self, stack: &Stack, group: Option<&Group>) -> Arc<Path> {
         let [all, shown] = [true, false].map(|full| {
-            let wait = group.map(|group| mark(&format!("waiting {}", wait_label(group))));
+            let wait = group.map(|group| mark(&WaitsFor::in_profile(group)));
             let mut steps: Vec<usize> = Vec::from_iter(wait.map(|wait| self.named(&wait)));
             self.add_frames(&mut steps, stack, full, group.is_none());
             let roots = [
@@ -328,17 +328,6 @@ impl Profile {
 
 fn is_kernel(frame: &Frame) -> bool {
     frame.module.as_deref() == Some(Frame::KERNEL)
-}
-
-/// What follows "waiting".
-fn wait_label(group: &Group) -> String {
-    let wait = group.members().next().and_then(|fibers| fibers.last()?.wait.as_ref().map(|wait| &wait.kind));
-    match wait.or(group.effect.as_ref()) {
-        _ if group.leaked => "for ever".into(),
-        Some(what) => format!("on {what}"),
-        None if group.started => "to be resumed".into(),
-        None => "to start".into(),
-    }
 }
 
 fn mark(text: &str) -> String {

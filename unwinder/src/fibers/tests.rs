@@ -1,0 +1,100 @@
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use super::search::Searcher;
+use super::*;
+use crate::handmade::{executable, this_process};
+use crate::target::memory::Cache;
+use crate::target::source::{PAGE, Scan};
+use crate::walk::Registers;
+
+fn with_target<T>(threads: &[Registers], test: impl FnOnce(&mut Stopped<'_>) -> T) -> T {
+    let (program, source) = (Program::default(), this_process());
+    let threads = threads.iter().map(|&top| (top, Vec::new())).collect();
+    test(&mut Stopped::new(&program, &source, Cache::new(source.clone()), threads))
+}
+
+#[repr(align(4096))]
+struct Pages([[u64; 512]; 4]);
+
+/// Logs each page that it is shown, under its name.
+struct Logger(char, Scan, Rc<RefCell<Vec<(char, u64)>>>);
+
+impl Searcher for Logger {
+    fn visit(&mut self, address: u64, _: &[u8]) -> Scan {
+        self.2.borrow_mut().push((self.0, address));
+        self.1
+    }
+
+    fn finish(self: Box<Self>, _: &mut Stopped<'_>) -> Search {
+        Search::found(Vec::new())
+    }
+}
+
+#[test]
+fn one_pass_shows_each_runtime_the_pages_that_it_wants() {
+    let (pages, log) = (std::hint::black_box(Box::new(Pages([[1; 512]; 4]))), Rc::default());
+    let page = |index: u64| pages.0.as_ptr() as u64 + index * PAGE;
+    let search = |name, scan, from, to| {
+        Search::Pass(vec![page(from)..page(to)], Box::new(Logger(name, scan, Rc::clone(&log))))
+    };
+    let searches = vec![
+        search('a', Scan::SkipTo(page(2)), 0, 3),
+        search('b', Scan::Next, 1, 4),
+        search('c', Scan::Stop, 2, 4),
+    ];
+    assert_eq!(with_target(&[], |target| finish_searches(target, searches).len()), 3);
+    let expected = [('a', 0), ('b', 1), ('a', 2), ('b', 2), ('c', 2), ('b', 3)];
+    assert_eq!(*log.borrow(), expected.map(|(name, index)| (name, page(index))));
+}
+
+#[test]
+fn a_second_pass_finds_the_pointers_to_what_the_first_has_found() {
+    const MARK: u64 = 0x1234_5678;
+    let mut pages = Box::new(Pages([[1; 512]; 4]));
+    let start = pages.0.as_ptr() as u64;
+    (pages.0[3][2], pages.0[0][5]) = (MARK, start + 3 * PAGE + 16);
+    std::hint::black_box(&pages);
+    let all = move || vec![start..start + 4 * PAGE];
+    let search = Search::for_words(all(), [MARK].into_iter().collect(), move |_, marks| {
+        Search::for_words(all(), marks.iter().map(|&(place, _)| place).collect(), |_, pointers| {
+            Search::found(
+                pointers.iter().map(|&(root_sp, _)| Suspended { root_sp, ..Suspended::default() }).collect(),
+            )
+        })
+    });
+    let found =
+        with_target(&[], |target| finish_searches(target, vec![search])[0].next_batch(target).unwrap());
+    assert_eq!(Vec::from_iter(found.iter().map(|suspended| suspended.root_sp)), [start + 40]);
+}
+
+std::arch::global_asm!(
+    ".pushsection .tdata.handmade, \"awT\", @progbits",
+    ".globl handmade_local",
+    ".type handmade_local, @tls_object",
+    "handmade_local: .quad 7",
+    ".popsection",
+);
+
+#[test]
+fn variables_are_found_by_name() {
+    let (mut top, local): (_, u64);
+    top = Registers::interrupted(0, 0);
+    // SAFETY: it only reads the thread pointer, which the C library has set up.
+    unsafe {
+        std::arch::asm!(
+            "mov {pointer}, fs:0",
+            "lea {local}, [{pointer} + handmade_local@tpoff]",
+            pointer = out(reg) top.thread_pointer,
+            local = out(reg) local,
+        );
+    }
+    with_target(&[top, Registers::interrupted(0, 0)], |target| {
+        assert_eq!(target.thread_local(executable(), "handmade_local"), Some(vec![Some(local), None]));
+        assert_eq!(target.global(executable(), "handmade"), Some(crate::handmade::Function::Plain.start()));
+        assert_eq!(
+            [target.global(executable(), "handmade_local"), target.global(executable(), "none")],
+            [None; 2]
+        );
+    });
+}

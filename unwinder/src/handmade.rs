@@ -1,0 +1,79 @@
+//! Small inputs for unit tests: functions with hand-written CFI, which never run, and memory made of a few words.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use crate::target::modules::{Image, Modules};
+use crate::target::source::Source;
+use crate::walk::Memory;
+
+// Each function has 8 bytes. Unless it says otherwise, its rule holds from its second byte on.
+std::arch::global_asm!(
+    ".macro function name, rule:vararg",
+    ".org handmade + 8 * \\name, 0x90",
+    ".cfi_startproc",
+    "nop",
+    "\\rule",
+    ".fill 7, 1, 0x90",
+    ".cfi_endproc",
+    ".endm",
+    ".pushsection .text.handmade, \"ax\"",
+    ".globl handmade",
+    "handmade:",
+    "function 0, .cfi_def_cfa_offset 24",
+    "function 1, .cfi_def_cfa rbp, 16",
+    "function 2, .cfi_undefined rip",
+    // CFA = **rsp + 16: DW_CFA_def_cfa_expression, 6 bytes; breg7 0, deref, deref, plus_uconst 16.
+    "function 3, .cfi_escape 0x0f, 6, 0x77, 0, 0x06, 0x06, 0x23, 16",
+    // CFA = rsp + 4 * 8: breg7 0, lit4, lit8, mul, plus.
+    "function 4, .cfi_escape 0x0f, 6, 0x77, 0, 0x34, 0x38, 0x1e, 0x22",
+    "function 5, .cfi_offset rbp, -16",
+    ".popsection",
+    ".purgem function",
+);
+
+#[derive(Clone, Copy)]
+pub enum Function {
+    /// With two words below its return address.
+    Plain,
+    ByRbp,
+    Root,
+    /// Its CFA is behind two pointers, as at the base of a fiber.
+    Switch,
+    Computed,
+    /// It has its caller's rbp just below its return address.
+    SavesRbp,
+}
+
+impl Function {
+    pub fn start(self) -> u64 {
+        unsafe extern "C" {
+            safe fn handmade();
+        }
+        handmade as *const () as u64 + 8 * self as u64
+    }
+
+    /// An address at which its rule holds, and just before which it does too.
+    pub fn inside(self) -> u64 {
+        self.start() + 4
+    }
+}
+
+pub fn this_process() -> Source {
+    Source::Live(std::process::id())
+}
+
+pub static MODULES: LazyLock<Modules> = LazyLock::new(|| Modules::default().reload(&this_process()).unwrap());
+
+pub fn executable() -> &'static Image {
+    MODULES.at(Function::Plain.start()).unwrap().image.as_ref().unwrap()
+}
+
+/// No other address can be read.
+pub struct Words(pub HashMap<u64, u64>);
+
+impl Memory for Words {
+    fn read_word(&mut self, address: u64) -> Option<u64> {
+        self.0.get(&address).copied()
+    }
+}

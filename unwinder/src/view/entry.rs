@@ -1,0 +1,107 @@
+//! The threads and continuations that a search finds, put together for showing.
+
+use super::label::{count_of, duration_label, printable};
+use super::search::{group_texts, member_texts, thread_texts};
+use super::wait::WaitsFor;
+use crate::fibers::Fiber;
+use crate::snapshot::{Group, Snapshot, Thread};
+
+/// Continuations of one group that are shown together.
+#[derive(Clone, Debug)]
+pub struct Entry<'a> {
+    /// Has their stack and their effect.
+    pub group: &'a Group,
+    /// How many they are.
+    pub count: usize,
+    /// The place of the first among the members of the group.
+    pub first: usize,
+    /// What is true of the fibers of all of them, as in [`Group::members`]. A wait's duration is
+    /// the longest.
+    pub fibers: Vec<Fiber>,
+    /// The ids of the first few things that they wait for.
+    pub wait_ids: Vec<u64>,
+}
+
+/// The threads with a text that `matches` accepts. One that has crashed comes first.
+pub fn threads<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool) -> Vec<&'a Thread> {
+    let found = |thread: &&Thread| thread_texts(thread).any(|text| matches(&text));
+    let mut threads: Vec<&Thread> = snapshot.threads.iter().filter(found).collect();
+    threads.sort_by_key(|thread| !has_crashed(snapshot, thread));
+    threads
+}
+
+/// Whether this is the thread that took the signal that ended the process.
+pub fn has_crashed(snapshot: &Snapshot, thread: &Thread) -> bool {
+    snapshot.signal.is_some_and(|signal| signal.tid == thread.tid)
+}
+
+/// The continuations with a text that `matches` accepts: in groups with the largest first or, with `each`, one by one.
+pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each: bool) -> Vec<Entry<'a>> {
+    let mut entries: Vec<Entry<'a>> = Vec::new();
+    for group in &snapshot.groups {
+        let all_match = group_texts(group).any(|text| matches(&text));
+        let is_found = |fibers: &[Fiber]| all_match || member_texts(fibers).any(|text| matches(&text));
+        let members = group.members().enumerate().filter(|(_, fibers)| is_found(fibers));
+        let single = |(first, fibers): (usize, &[Fiber])| Entry {
+            group,
+            first,
+            count: 1,
+            fibers: fibers.to_vec(),
+            wait_ids: Vec::from_iter(wait_id(fibers)),
+        };
+        if each {
+            entries.extend(members.map(single));
+        } else {
+            entries.extend(members.fold(None, |entry: Option<Entry<'a>>, member| {
+                Some(entry.map_or_else(|| single(member), |entry| entry.with(member.1)))
+            }));
+        }
+    }
+    entries.sort_by_key(|entry| std::cmp::Reverse(entry.count));
+    entries
+}
+
+impl Entry<'_> {
+    const WAIT_IDS: usize = 5;
+
+    /// "3 continuations waiting on mvar 7, created at src/main.rs:9:5, for 2.0 s". Safe to print.
+    pub fn heading(&self) -> String {
+        let mut text = count_of(
+            self.count as u64,
+            if self.group.leaked { "leaked continuation" } else { "continuation" },
+        );
+        let waits_for = WaitsFor::of(self.group, &self.fibers);
+        text += &format!(" {}", waits_for.in_heading());
+        if let WaitsFor::Thing(wait) = waits_for {
+            for (index, id) in self.wait_ids.iter().enumerate() {
+                let id = if index + 1 < Self::WAIT_IDS { id.to_string() } else { "...".into() };
+                text += &format!("{} {id}", if index > 0 { "," } else { "" });
+            }
+            text.extend(wait.created_at.as_ref().map(|site| format!(" (created at {site})")));
+            let up_to = if self.count > 1 { "up to " } else { "" };
+            text.extend(wait.duration.map(|time| format!(" for {up_to}{}", duration_label(time))));
+        }
+        printable(&text).into()
+    }
+
+    fn with(mut self, member: &[Fiber]) -> Self {
+        self.count += 1;
+        let has_room = self.wait_ids.len() < Self::WAIT_IDS;
+        let new_id = wait_id(member).filter(|id| has_room && !self.wait_ids.contains(id));
+        self.wait_ids.extend(new_id);
+        for (shared, fiber) in self.fibers.iter_mut().zip(member) {
+            shared.id = None;
+            shared.resumes.take_if(|resumes| Some(*resumes) != fiber.resumes);
+            shared.name.take_if(|name| Some(&*name) != fiber.name.as_ref());
+            if let (Some(shared), Some(wait)) = (&mut shared.wait, &fiber.wait) {
+                shared.id.take_if(|id| Some(*id) != wait.id);
+                shared.duration = shared.duration.max(wait.duration);
+            }
+        }
+        self
+    }
+}
+
+fn wait_id(fibers: &[Fiber]) -> Option<u64> {
+    fibers.last()?.wait.as_ref()?.id
+}

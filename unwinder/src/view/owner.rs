@@ -1,0 +1,103 @@
+//! Whose code a frame is, and which frame stands for a stack.
+
+use crate::fibers::{self, Owner, rust};
+use crate::symbols::{Frame, Stack};
+
+const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
+const SYSTEM_MODULES: [&str; 8] =
+    [Frame::KERNEL, "libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
+/// For static programs, where the module does not tell.
+const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
+/// Where build tools keep the source of libraries, and where compilers find system headers.
+const DEPENDENCY_FOLDERS: [&str; 8] = [
+    "/registry/src/",
+    "/git/checkouts/",
+    "/rust/deps/",
+    "/pkg/mod/",
+    "/usr/include/",
+    "/usr/local/include/",
+    "/usr/lib/gcc/",
+    "/include/c++/",
+];
+
+/// Tells by the function's name, its module and its source file.
+pub fn owner(frame: &Frame) -> Owner {
+    let [function, file, module] =
+        [&frame.function, &frame.file, &frame.module].map(|text| text.as_deref().unwrap_or_default());
+    let is_system = || {
+        file.starts_with("/rustc/")
+            || file.contains("/rustlib/src/")
+            || rust::is_in_crate(frame, &SYSTEM_CRATES)
+            || function.starts_with("__")
+            || SYSTEM_FUNCTIONS.contains(&function)
+            || SYSTEM_MODULES.iter().any(|name| module.starts_with(name))
+    };
+    match fibers::owner(frame) {
+        Some(owner) => owner,
+        None if is_system() => Owner::System,
+        None if DEPENDENCY_FOLDERS.iter().any(|folder| file.contains(folder)) => Owner::Dependency,
+        None => Owner::User,
+    }
+}
+
+/// Like [`owner`], but it knows the `main` that a compiler has made by what that calls.
+pub(super) fn owner_at(frames: &[Frame], index: usize) -> Owner {
+    let name = |index: usize| frames.get(index).and_then(|frame| frame.function.as_deref());
+    let starts_program = |callee: &str| callee.starts_with("std::rt::") || fibers::starts_program(callee);
+    let is_generated = name(index) == Some("main") && name(index.wrapping_sub(1)).is_some_and(starts_program);
+    if is_generated { Owner::System } else { owner(&frames[index]) }
+}
+
+/// The innermost frame of the program's own. Failing that, of a dependency, or else the innermost of all.
+pub fn top_frame(stack: &Stack) -> Option<&Frame> {
+    first_of_program(&stack.frames, 0..stack.frames.len()).or(stack.frames.first())
+}
+
+/// The outermost frame of the program's own, or else of a dependency.
+pub fn entry_frame(stack: &Stack) -> Option<&Frame> {
+    first_of_program(&stack.frames, (0..stack.frames.len()).rev())
+}
+
+/// A program that was installed from a registry has the frames of a dependency and no others.
+fn first_of_program(frames: &[Frame], order: impl Iterator<Item = usize> + Clone) -> Option<&Frame> {
+    let first = |wanted: Owner| order.clone().find(|&index| owner_at(frames, index) == wanted);
+    first(Owner::User).or_else(|| first(Owner::Dependency)).map(|index| &frames[index])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::walk::End;
+
+    fn frame(function: &str, file: &str) -> Frame {
+        Frame { function: Some(function.into()), file: Some(file.into()), ..Frame::default() }
+    }
+
+    #[test]
+    fn each_tools_folder_holds_dependencies() {
+        for file in [
+            "/home/a/.cargo/registry/src/index-1/shuttle-0.8.0/src/sync/mutex.rs",
+            "/usr/local/cargo/git/checkouts/pool-1/abc/src/lib.rs",
+            "/usr/bin/../lib/gcc/x86_64-linux-gnu/12/../../../../include/c++/12/mutex",
+            "/usr/include/boost/asio/io_context.hpp",
+            "/home/a/go/pkg/mod/example.org/x@v1.0.0/x.go",
+            "/home/a/.opam/5.3.0/.opam-switch/build/eio.1.2/lib_eio/core/promise.ml",
+        ] {
+            assert_eq!(owner(&frame("wait", file)), Owner::Dependency, "{file}");
+        }
+        assert_eq!(owner(&frame("wait", "/home/a/app/include/wait.h")), Owner::User);
+    }
+
+    #[test]
+    fn a_stack_is_named_for_the_programs_own_frame_if_it_has_one() {
+        let top = |frames: &[&Frame]| {
+            let stack = Stack { frames: frames.iter().copied().cloned().collect(), end: End::Root };
+            top_frame(&stack).unwrap().function.clone().unwrap()
+        };
+        let [start, main] = [frame("std::rt::lang_start", "/rustc/1/rt.rs"), frame("main", "")];
+        let lock = frame("pool::lock", "/c/registry/src/index/pool-1.0.0/src/lib.rs");
+        assert_eq!(&*top(&[&lock, &frame("app::pay", "src/main.rs"), &start, &main]), "app::pay");
+        assert_eq!(&*top(&[&lock, &start, &main]), "pool::lock");
+        assert_eq!(&*top(&[&start, &main]), "std::rt::lang_start");
+    }
+}

@@ -1,0 +1,42 @@
+//! The texts by which a search finds a thread or a continuation.
+
+use std::borrow::Cow;
+
+use super::wait::thing_label;
+use crate::fibers::Fiber;
+use crate::snapshot::{Group, Thread};
+use crate::symbols::Stack;
+
+/// Its name, its functions and files, and its fibers' sites and names.
+pub fn thread_texts(thread: &Thread) -> impl Iterator<Item = Cow<'_, str>> {
+    let name = thread.name.as_deref().unwrap_or_default();
+    let of_fibers = sites(&thread.fibers).chain(member_texts(&thread.fibers));
+    [name.into()].into_iter().chain(stack_texts(&thread.stack)).chain(of_fibers)
+}
+
+/// What all members of a group have: the effect, `leaked`, the functions and files, and the sites.
+pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
+    let words =
+        [group.effect.as_deref().unwrap_or_default()].into_iter().chain(group.leaked.then_some("leaked"));
+    let stacks = [&group.stack].into_iter().chain(&group.branches).flat_map(stack_texts);
+    words.map(Cow::from).chain(stacks).chain(group.members().take(1).flat_map(sites))
+}
+
+/// What one member has: its fibers' names, and the thing that it waits for.
+pub fn member_texts(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
+    let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
+    names.chain(fibers.iter().filter_map(|fiber| fiber.wait.as_deref()).map(thing_label))
+}
+
+fn stack_texts(stack: &Stack) -> impl Iterator<Item = Cow<'_, str>> {
+    stack
+        .frames
+        .iter()
+        .flat_map(|frame| [&frame.function, &frame.file])
+        .flatten()
+        .map(|text| Cow::from(&**text))
+}
+
+fn sites(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
+    fibers.iter().filter_map(|fiber| fiber.created_at.as_ref()).map(|site| site.to_string().into())
+}

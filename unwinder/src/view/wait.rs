@@ -1,0 +1,74 @@
+//! What a continuation waits for, in the words of each output. None of these is yet safe to print.
+
+use std::borrow::Cow;
+
+use crate::fibers::{Fiber, Wait};
+use crate::snapshot::Group;
+
+/// The best that is known of what a continuation waits for.
+#[derive(Clone, Copy, Debug)]
+pub enum WaitsFor<'a> {
+    /// Its handler has said.
+    Thing(&'a Wait),
+    /// The reply to this effect.
+    Effect(&'a str),
+    /// To be resumed, by this runtime.
+    Resumption(&'a str),
+    /// To be started.
+    Start,
+}
+
+impl<'a> WaitsFor<'a> {
+    /// For the member of `group` that has these fibers.
+    pub fn of(group: &'a Group, fibers: &'a [Fiber]) -> Self {
+        match (fibers.last().and_then(|outermost| outermost.wait.as_deref()), &group.effect) {
+            (Some(wait), _) => Self::Thing(wait),
+            (None, Some(effect)) => Self::Effect(effect),
+            (None, None) if group.started => Self::Resumption(group.runtime),
+            (None, None) => Self::Start,
+        }
+    }
+
+    fn of_first(group: &'a Group) -> Self {
+        Self::of(group, group.members().next().unwrap_or_default())
+    }
+
+    /// What follows "3 continuations" in a heading.
+    pub(super) fn in_heading(self) -> String {
+        match self {
+            Self::Thing(wait) => format!("waiting on {}", wait.kind),
+            Self::Effect(effect) => format!("waiting on {effect}"),
+            Self::Resumption(runtime) => format!("of {runtime}"),
+            Self::Start => "not started".into(),
+        }
+    }
+
+    /// The innermost step of a group's stack in a profile.
+    pub(super) fn in_profile(group: &'a Group) -> String {
+        match Self::of_first(group) {
+            _ if group.leaked => "waiting for ever".into(),
+            Self::Resumption(_) => "waiting to be resumed".into(),
+            Self::Start => "waiting to start".into(),
+            known => known.in_heading(),
+        }
+    }
+
+    /// A group's cell in a table.
+    pub fn in_column(group: &'a Group) -> String {
+        match Self::of_first(group) {
+            _ if group.leaked => "nothing: leaked".into(),
+            Self::Thing(Wait { kind, created_at: Some(site), .. }) => {
+                format!("{kind} {}:{}", site.file.rsplit('/').next().unwrap_or_default(), site.line)
+            }
+            Self::Thing(wait) => wait.kind.to_string(),
+            Self::Effect(effect) => effect.into(),
+            Self::Resumption(runtime) => format!("({runtime})"),
+            Self::Start => "(not started)".into(),
+        }
+    }
+}
+
+/// `socket 7`.
+pub fn thing_label(wait: &Wait) -> Cow<'_, str> {
+    wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {id}", wait.kind).into())
+}
