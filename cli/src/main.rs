@@ -76,7 +76,7 @@ fn main() -> ExitCode {
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
-    // The generator panics on a closed pipe, and would offer the hidden command.
+    // `clap_complete` panics on a closed pipe, and would offer the hidden command.
     let (all, mut script) = (Arguments::command(), Vec::<u8>::new());
     let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
     let mut command = clap::Command::new("fiberscope").version(env!("CARGO_PKG_VERSION")).subcommands(shown);

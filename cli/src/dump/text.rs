@@ -8,8 +8,8 @@ use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
-    Entry, NO_USER_STACK, Owner, Part, count_of, fiber_label, function_label, has_crashed, location_label,
-    outline, owner, printable, repeats, signal_label, top_frame,
+    Entry, NO_USER_STACK, Part, count_of, fiber_label, frame_under_dependencies, function_label, has_crashed,
+    location_label, outline, printable, repeats, signal_label,
 };
 
 use super::{Arguments, Selection};
@@ -143,15 +143,9 @@ impl Printer<'_> {
 
     fn continuations(&mut self, entry: &Entry<'_>) -> io::Result<()> {
         let stack = &entry.group.stack;
-        let (mut heading, parts) = (entry.heading(), outline(stack, self.full));
-        // The program's own frame is named if the frames of dependencies push it down.
-        let first =
-            parts.iter().find_map(|part| if let Part::Frame(_, frame) = part { Some(*frame) } else { None });
-        let own = top_frame(stack).filter(|&own| owner(own) == Owner::User);
-        if let Some(own) = own.filter(|_| first.is_some_and(|first| owner(first) == Owner::Dependency)) {
-            heading += &format!(", in {}", function_label(own));
-        }
-        self.stack(&heading, stack, &parts, &entry.fibers)
+        let own = frame_under_dependencies(stack).map(|own| format!(", in {}", function_label(own)));
+        let heading = entry.heading() + &own.unwrap_or_default();
+        self.stack(&heading, stack, &outline(stack, self.full), &entry.fibers)
     }
 
     fn stack(&mut self, title: &str, stack: &Stack, parts: &[Part<'_>], fibers: &[Fiber]) -> io::Result<()> {

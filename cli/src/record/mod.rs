@@ -155,7 +155,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     saved.and(status)
 }
 
-/// Each thread takes a descriptor. A command of ours must not inherit the higher limit.
+/// Raises the limit on open files, since each sampled thread takes one. Do not call it before starting a command.
 pub fn allow_many_files() {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));

@@ -101,7 +101,7 @@ impl Snapshots<'_> {
             self.next_child_check = now + CHILD_CHECK;
         }
 
-        // One that had to wait stands for all the periods since the last.
+        // A snapshot that is late counts for all the periods since the last one.
         let time = now - self.start;
         let weight =
             ((time.as_nanos() / self.period.as_nanos()) as u64 + 1).saturating_sub(self.periods).max(1);

@@ -1,6 +1,6 @@
 //! The thread that looks at the target: snapshots or samples, whichever is on the screen.
 //!
-//! A process has one tracer, so the two could not both go on where bpf is forbidden.
+//! A process can have only one tracer, so where bpf is forbidden the two cannot run at once.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -54,7 +54,7 @@ impl<S: Fn(Event)> Feed<S> {
         }
     }
 
-    /// Each of these returns what is needed next.
+    /// Takes snapshots until the screen needs something else, and returns that need.
     fn snapshots(&mut self) -> Option<Need> {
         loop {
             // The next snapshot may be a minute away, and an exit should show before that.

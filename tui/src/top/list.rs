@@ -31,7 +31,7 @@ pub(super) struct Choice {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Row {
-    /// The same in every snapshot.
+    /// Identifies the row from one snapshot to the next.
     pub key: u64,
     /// The thread, or the groups with the largest first, by their places in the snapshot.
     pub places: Vec<usize>,
@@ -121,7 +121,7 @@ impl Choice {
     }
 }
 
-/// Nobody scrolls further, and a search finds any.
+/// The most members that are listed. A search still finds any of the rest.
 pub(super) const MAX_MEMBERS: usize = 1000;
 
 /// One line of a stack.
@@ -134,7 +134,7 @@ pub(super) enum Line {
     /// A place among the fibers.
     Boundary(usize),
     ExternalCall,
-    /// So many lines before this one come so many times.
+    /// A number of lines before this one, and how many times they repeat.
     Repeats(usize, usize),
     NoUserStack,
     Truncated,

@@ -29,16 +29,16 @@ pub enum Error {
     /// The first snapshot failed.
     #[error(transparent)]
     Target(#[from] target::Error),
-    /// The terminal did.
+    /// The terminal failed.
     #[error("cannot use the terminal: {0}; `fiberscope dump` needs none")]
     Terminal(#[from] io::Error),
 }
 
-/// Writes what the user saves. Each fails with a sentence.
+/// Writes what the user saves. An error is a sentence to show.
 pub trait Files {
     /// In the format that the name's ending picks.
     fn write_dump(&self, name: &str, snapshot: &Snapshot) -> Result<(), String>;
-    /// Likewise.
+    /// Also in the format that the name's ending picks.
     fn write_profile(&self, name: &str, profile: &Profile) -> Result<(), String>;
 }
 
@@ -98,7 +98,7 @@ fn show(
     need: Sender<Need>,
     files: &dyn Files,
 ) -> io::Result<Option<i32>> {
-    // It complains when dropped, if the terminal is gone.
+    // Dropping a `Terminal` prints an error if the terminal is gone, so it is never dropped.
     let mut terminal = std::mem::ManuallyDrop::new(Terminal::new(CrosstermBackend::new(io::stdout()))?);
     let mut needed = Need::Snapshots;
     loop {

@@ -104,14 +104,14 @@ pub struct State {
     pub(super) notice: Option<String>,
     pub(super) source: Option<(Arc<str>, Arc<[String]>)>,
 
-    /// These follow from the above, and each has a place that is selected.
+    /// The remaining fields are derived from those above. Each list comes with the index of its selection.
     pub(super) rows: (Vec<Row>, usize),
     pub(super) lines: (Vec<Line>, usize),
     pub(super) members: (Vec<(usize, usize)>, usize),
-    /// Places in the flame's functions.
+    /// Indexes into the flame's functions.
     pub(super) functions: (Vec<usize>, usize),
     pub(super) by_total: bool,
-    /// Places in the flame's branches.
+    /// An index into the flame's branches.
     pub(super) branch: usize,
     pub(super) zoom: usize,
 }
@@ -151,7 +151,7 @@ impl State {
         match event {
             Event::Key(key) => return self.press(key),
             Event::Wheel(lines) => self.step(lines),
-            // One that was on its way when the user paused.
+            // Drop a result that was on its way when the user paused.
             Event::Board(_) | Event::Flame(_) if self.paused => {}
             Event::Board(board) => {
                 self.board = board;
@@ -198,7 +198,7 @@ impl State {
         }
     }
 
-    /// Works out the rows again. With `stay`, the selection keeps to what it was on.
+    /// Works out the rows again. With `stay`, the same row stays selected.
     pub(super) fn choose(&mut self, stay: bool) {
         let key = self.row().map(|row| row.key).filter(|_| stay);
         let rows = if self.tab == Tab::Threads {
@@ -247,7 +247,7 @@ impl State {
         self.rows.0.get(self.rows.1)
     }
 
-    /// Those of the selected thread or member.
+    /// The stack and fibers of the selected thread or member.
     pub(super) fn stack(&self) -> Option<(&Stack, &[Fiber])> {
         let snapshot = &self.board.snapshot;
         if self.tab == Tab::Threads {

@@ -15,7 +15,7 @@ const SIGRETURN: [u8; 9] = [0x48, 0xc7, 0xc0, 0x0f, 0, 0, 0, 0x0f, 0x05];
 const SAVED: [Register; 6] =
     [Register::RBX, Register::RBP, Register::R12, Register::R13, Register::R14, Register::R15];
 
-/// One way on from where the frame stands.
+/// One path through the code, from where the frame stands.
 #[derive(Clone, Copy)]
 struct Path {
     address: u64,
@@ -29,7 +29,7 @@ struct Path {
     saved: [Rule; 6],
 }
 
-/// The frame goes on at `address`.
+/// `address` is the frame's program counter.
 pub(super) fn row(elf: &Elf, address: u64, after_call: bool) -> Option<Row> {
     let code =
         elf.segments().iter().find(|segment| address.wrapping_sub(segment.address) < segment.file_size)?;

@@ -95,7 +95,8 @@ impl Subject {
         }
     }
 
-    /// One mistake makes many rules wrong, so a function gets a second problem of a kind only at an onset.
+    /// Records a problem. One mistake makes many rules wrong, so a function gets a second problem of the same
+    /// kind only if that is seen [`Seen::AtOnset`].
     pub fn note(&mut self, image: &Image, function: &Function, address: u64, problem: Problem, seen: Seen) {
         let problems = if is_compilers_fault(image, address, problem)
             || self.extensions.explain(image, address, problem)

@@ -54,7 +54,7 @@ struct Layout {
     pc: Option<u8>,
     /// While the stack runs, this is who resumed it. While it is suspended, the innermost of its chain.
     parent: u8,
-    /// What it has resumed.
+    /// The context that this one has resumed.
     child: u8,
 }
 
@@ -255,7 +255,7 @@ fn is_near(end: u64, context: u64) -> bool {
 }
 
 fn suspended(target: &mut Stopped<'_>, layout: Layout, bootstrap: u64, address: u64) -> Option<Suspended> {
-    // One that is not idle has finished, is running or about to, or is inside another's chain.
+    // A context that is not idle has finished, is running or about to run, or is inside another's chain.
     let context =
         Context::read(&mut target.memory, layout, address).filter(|it| it.field(Layout::RESUMPTIONS) == 0)?;
     let innermost = Context::read(&mut target.memory, layout, context.field(layout.parent))?;
@@ -272,7 +272,7 @@ fn suspended(target: &mut Stopped<'_>, layout: Layout, bootstrap: u64, address: 
     })
 }
 
-/// The context of a stack. A thread has one too, which does not count.
+/// The context of a generator's stack. A thread has one too, which is ignored.
 struct Context([u8; Layout::SIZE]);
 
 impl Context {
@@ -301,7 +301,7 @@ impl Context {
         Some(registers)
     }
 
-    /// Up to the CFA of its first function.
+    /// The stack's addresses, up to the CFA of its first function.
     fn stack(&self) -> Range<u64> {
         self.field(Layout::BEGIN)..self.field(Layout::END) & !15
     }

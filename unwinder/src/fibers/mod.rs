@@ -85,7 +85,7 @@ impl fmt::Display for Site {
 pub enum Owner {
     /// The program's own.
     User,
-    /// That of a library that the program has chosen.
+    /// The code of a library that the program has chosen.
     Dependency,
     /// A fiber runtime's.
     Runtime,
@@ -93,7 +93,7 @@ pub enum Owner {
     System,
 }
 
-/// Whose a frame is, if a runtime has anything to say about that.
+/// The owner of a frame, if any runtime claims it.
 pub(crate) fn owner(frame: &Frame) -> Option<Owner> {
     FAMILIES.iter().find_map(|family| family.owner(frame))
 }

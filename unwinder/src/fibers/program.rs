@@ -48,7 +48,7 @@ impl Program {
         Self { modules, runtimes }
     }
 
-    /// That of the first runtime that names its fibers.
+    /// The way of the first runtime that names its fibers.
     pub fn way_to_name(&self) -> Option<&'static Way> {
         self.runtimes.iter().find_map(|(_, runtime)| runtime.way_to_name())
     }

@@ -17,7 +17,7 @@ pub(super) trait Family: Sync {
     /// Gives the runtime, if the file has it. This is called once for each file.
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>>;
 
-    /// Whose a frame is, if this runtime or its language has a say in that.
+    /// The owner of a frame, if it belongs to this runtime or to its language's libraries.
     fn owner(&self, frame: &Frame) -> Option<Owner>;
 
     /// The name in the source, if `symbol` is in this language's mangling.
@@ -91,9 +91,9 @@ pub(crate) struct Suspended {
 pub(crate) enum Stack {
     #[default]
     Unreadable,
-    /// They are walked from these registers.
+    /// The frames are walked from these registers.
     Saved(Registers),
-    /// It has no stack of its own, and its runtime has made them.
+    /// The continuation has no stack of its own, so its runtime has made the frames.
     #[cfg_attr(not(test), expect(dead_code, reason = "for runtimes whose continuations are state machines"))]
     Made(Arc<AwaitTree>),
 }

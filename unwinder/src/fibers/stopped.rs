@@ -22,7 +22,7 @@ pub(crate) struct Stopped<'a> {
     pub threads: Vec<(Registers, Vec<Frame>)>,
     /// The rsp of every frame of every thread, in order.
     running: Vec<u64>,
-    /// What its monotonic clock reads.
+    /// The time on the target's monotonic clock.
     pub now: Option<Duration>,
     /// When it was stopped, if it is waiting for us to finish.
     pub paused_at: Option<Instant>,

@@ -23,7 +23,7 @@ pub(super) struct Dwarf<'a> {
 
 impl<'a> Dwarf<'a> {
     pub fn new(files: &'a DebugFiles) -> Option<Self> {
-        // It is the largest by far, so another processor decompresses it meanwhile.
+        // `.debug_info` is by far the largest section, so another thread decompresses it meanwhile.
         let (main, info) = (&files.main, SectionId::DebugInfo.name());
         let sections = thread::scope(|scope| {
             let reader = thread::Builder::new().spawn_scoped(scope, || main.section(info));

@@ -19,7 +19,7 @@ pub use self::label::{
     printable, sample_counts, signal_label,
 };
 pub use self::outline::{Part, outline, repeats};
-pub use self::owner::{entry_frame, owner, top_frame};
+pub use self::owner::{entry_frame, frame_under_dependencies, owner, top_frame};
 pub use self::pace::time_between_snapshots;
 pub use self::profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};
 pub use self::wait::{WaitsFor, thing_label};

@@ -53,6 +53,13 @@ pub fn top_frame(stack: &Stack) -> Option<&Frame> {
     first_of_program(&stack.frames, 0..stack.frames.len()).or(stack.frames.first())
 }
 
+/// The innermost frame of the program's own, if frames of a dependency come before it.
+pub fn frame_under_dependencies(stack: &Stack) -> Option<&Frame> {
+    let owners = || (0..stack.frames.len()).map(|index| owner_at(&stack.frames, index));
+    let own = owners().position(|owner| owner == Owner::User)?;
+    owners().take(own).any(|owner| owner == Owner::Dependency).then(|| &stack.frames[own])
+}
+
 /// The outermost frame of the program's own, or else of a dependency.
 pub fn entry_frame(stack: &Stack) -> Option<&Frame> {
     first_of_program(&stack.frames, (0..stack.frames.len()).rev())
@@ -79,7 +86,7 @@ mod tests {
             "/home/a/.cargo/registry/src/index-1/shuttle-0.8.0/src/sync/mutex.rs",
             "/usr/local/cargo/git/checkouts/pool-1/abc/src/lib.rs",
             "/usr/bin/../lib/gcc/x86_64-linux-gnu/12/../../../../include/c++/12/mutex",
-            "/usr/include/boost/asio/io_context.hpp",
+            "/usr/include/fmt/core.h",
             "/home/a/go/pkg/mod/example.org/x@v1.0.0/x.go",
             "/home/a/.opam/5.3.0/.opam-switch/build/eio.1.2/lib_eio/core/promise.ml",
         ] {
@@ -92,12 +99,15 @@ mod tests {
     fn a_stack_is_named_for_the_programs_own_frame_if_it_has_one() {
         let top = |frames: &[&Frame]| {
             let stack = Stack { frames: frames.iter().copied().cloned().collect(), end: End::Root };
-            top_frame(&stack).unwrap().function.clone().unwrap()
+            let name = |frame: &Frame| frame.function.as_deref().unwrap().to_owned();
+            (name(top_frame(&stack).unwrap()), frame_under_dependencies(&stack).map(name))
         };
         let [start, main] = [frame("std::rt::lang_start", "/rustc/1/rt.rs"), frame("main", "")];
         let lock = frame("pool::lock", "/c/registry/src/index/pool-1.0.0/src/lib.rs");
-        assert_eq!(&*top(&[&lock, &frame("app::pay", "src/main.rs"), &start, &main]), "app::pay");
-        assert_eq!(&*top(&[&lock, &start, &main]), "pool::lock");
-        assert_eq!(&*top(&[&start, &main]), "std::rt::lang_start");
+        let pay = frame("app::pay", "src/main.rs");
+        assert_eq!(top(&[&lock, &pay, &start, &main]), ("app::pay".into(), Some("app::pay".into())));
+        assert_eq!(top(&[&pay, &lock, &start, &main]), ("app::pay".into(), None));
+        assert_eq!(top(&[&lock, &start, &main]), ("pool::lock".into(), None));
+        assert_eq!(top(&[&start, &main]), ("std::rt::lang_start".into(), None));
     }
 }

@@ -65,7 +65,7 @@ pub(super) fn clipped(text: &str, width: usize) -> String {
     format!("{}{}", if width > 0 { "…" } else { "" }, &text[start..])
 }
 
-/// Likewise, in exactly that many.
+/// Like [`clipped`], but padded to exactly `width` columns.
 pub(super) fn column(text: &str, width: usize) -> String {
     let text = clipped(text, width);
     format!("{text}{}", " ".repeat(width.saturating_sub(text.width())))

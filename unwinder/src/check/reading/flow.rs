@@ -1,4 +1,7 @@
 //! Follows every path through one function.
+//!
+//! The function is cut into basic blocks. Each block's starting state is what holds on all paths into it, so
+//! blocks are run again until no state changes. The verdicts of each block's last run are the result.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -172,7 +175,7 @@ impl Analyser {
         }
     }
 
-    /// `judge` hears of each edge that is not plainly right.
+    /// Calls `judge` for each edge between instructions that is not plainly right.
     fn run_block(
         &mut self,
         image: &Image,

@@ -15,7 +15,7 @@ pub(super) type Address = Option<(u8, i32)>;
 
 #[derive(Clone, Copy)]
 pub(super) enum Operation {
-    /// It computes the registers in this mask.
+    /// Sets the registers in this mask to values that are not tracked.
     Compute(u16),
     /// `to = from + offset`
     Move {

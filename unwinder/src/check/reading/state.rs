@@ -1,4 +1,8 @@
 //! What is known about a frame at one instruction, and whether a row agrees with it.
+//!
+//! This is abstract interpretation. A register holds a caller's value, an address relative to the CFA, something
+//! else, or an unknown value, and a short list says which stack slots hold callers' values. Each instruction
+//! updates that, and a row is wrong if it looks for a value where the value is known not to be.
 
 use super::operation::{Address, CALLER_SAVED, Operation};
 use crate::cfi::row::{Cfa, Chain, Kind, RBP, RIP, RSP, Row, Rule, SAVED};
@@ -8,13 +12,13 @@ const SLOTS: usize = 12;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Value {
-    /// It could be any of the others.
+    /// Nothing is known: it could be any of the other variants.
     Unknown,
-    /// It is none of those below.
+    /// Known to be neither an entry value nor an address relative to the CFA.
     Other,
     /// The caller's value of a register, or the return address.
     Entry(u8),
-    /// The CFA plus so much.
+    /// The CFA plus this offset.
     Cfa(i32),
 }
 
@@ -36,7 +40,7 @@ pub(super) struct Verdict {
 }
 
 impl State {
-    /// Takes a row at its word.
+    /// The state that a row describes, taken on trust.
     pub fn from_row(row: &Row) -> Self {
         let mut state = Self {
             registers: [Value::Unknown; 16],
@@ -73,7 +77,7 @@ impl State {
         *self != before
     }
 
-    /// `row` is that of the instruction. Returns false if it cannot have changed whether that agrees.
+    /// Applies an instruction, whose row is `row`. Returns false if the state must still agree with that row.
     pub fn apply(&mut self, operation: Operation, row: &Row) -> bool {
         let used_slots = |state: &Self| state.slots.iter().flatten().count();
         let before = matches!(operation, Operation::Store { .. } | Operation::Call).then(|| used_slots(self));
@@ -210,7 +214,7 @@ impl State {
     /// Compares with a row, and believes it from here on. So a mistake shows where it is made, once.
     pub fn conform(&mut self, row: &Row, cfa_rule_is_new: bool) -> Verdict {
         let mut verdict = Verdict { problem: None, undecided: self.switched };
-        // An outermost frame has no caller to be wrong about. The others are on their way to another.
+        // An outermost frame has no caller to be wrong about, and the other cases are switching to another stack.
         let is_unusual =
             row.return_address == Rule::Undefined || row.kind == Kind::Sigreturn || row.rsp != Rule::IsCfa(0);
         match row.cfa.plain() {

@@ -9,9 +9,9 @@ use crate::target::ptrace::{self, Event};
 
 #[derive(Default)]
 pub(super) struct Children {
-    /// Those that have stopped, and whose parent has yet to.
+    /// New processes that have stopped, and whose parent has not reported them yet.
     waiting: HashSet<u32>,
-    /// Those whose parent has stopped, and that have yet to.
+    /// New processes that their parent has reported, and that have not stopped yet.
     announced: HashSet<u32>,
 }
 
@@ -46,7 +46,7 @@ impl Children {
         }
     }
 
-    /// They must outlive the program and us, as a daemon does.
+    /// Detaches from the remaining children, which may outlive the program and us, as a daemon does.
     pub fn let_go(self, program: &Program<'_>) {
         for child in self
             .announced

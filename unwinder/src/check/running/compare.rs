@@ -1,4 +1,8 @@
 //! Walks a thread by its CFI, and compares each step with the shadow.
+//!
+//! The shadow lists the calls in progress, each with its return address, CFA and callee-saved registers. So
+//! each step of the walk must arrive at the next call in that list. The frames at the base of a new stack were
+//! made by no call, so the walk crosses them unjudged, and must then arrive at the parent's last call.
 
 use super::shadow::{Base, Call, Stack};
 use crate::cfi::row::{Kind, RIP, RSP, Row, Rule, SAVED};
@@ -14,15 +18,15 @@ const SEARCHED_BYTES: u64 = 4096;
 
 #[derive(Default)]
 pub(super) struct Comparison {
-    /// Each with the address that its row was looked up by.
+    /// The problems found, each with the address that its row was looked up by.
     pub problems: Vec<(u64, Problem)>,
     /// How many frames were found right.
     pub frames: usize,
     /// The walk has met something that the shadow cannot judge.
     pub undecided: bool,
-    /// Past the base of these stacks of the chain it met a pc and rsp that are not their parent's.
+    /// Where the walk left a stack's base for a wrong parent: the stack's index, and the pc and rsp that it reached.
     pub strayed: Vec<(usize, (u64, u64))>,
-    /// It found the last call of this stack of the chain, but with this CFA.
+    /// Where the walk found a stack's last call at a wrong CFA: the stack's index, and that CFA.
     pub misplaced: Option<(usize, u64)>,
 }
 
@@ -122,7 +126,7 @@ impl<M: Memory> Comparer<'_, M> {
         (caller.pc() == call.return_address).then(|| caller.sp())
     }
 
-    /// Returns false if the walk cannot go on.
+    /// Takes one step, which should arrive at `call`. Returns false if the walk cannot continue.
     fn step(&mut self, cursor: &mut Cursor, call: &Call, result: &mut Comparison) -> bool {
         let Cursor { registers, address } = *cursor;
         let (row, caller) = match self.walker.step(self.modules, self.memory, &registers, address) {

@@ -86,7 +86,7 @@ impl Observer {
         memory: &mut impl Memory,
     ) {
         let context = now.sp().wrapping_add(8);
-        // The kernel may have stepped back to repeat a system call, so it has the last word on the pc.
+        // The kernel may have stepped back to repeat a system call, so the pc is read from its saved context.
         let pc = memory.read_word(context.wrapping_add(UCONTEXT[usize::from(RIP)] as u64));
         let interrupted =
             interrupted.zip(pc).map(|(interrupted, pc)| call(pc, interrupted.sp(), interrupted));

@@ -44,13 +44,13 @@ pub(super) struct Program<'a> {
     options: &'a Options<'a>,
     pub modules: Modules,
     pub walker: Walker,
-    /// By the module's address in our memory, which the `Arc` keeps from being used again.
+    /// Keyed by the address of the `Module`. Holding the `Arc` keeps that address from being reused.
     subjects: HashMap<usize, (Arc<Module>, Subject)>,
     instructions: HashMap<u64, Instruction>,
-    /// With `only`, those functions by their start, and those of modules that are gone.
+    /// With `only`: the matching functions by their start, and then those of unloaded modules.
     chosen: BTreeMap<u64, Chosen>,
     unloaded: Vec<(u64, Chosen)>,
-    /// With the byte that each replaces.
+    /// By address, each with the byte that it replaces.
     breakpoints: HashMap<u64, (Entrance, u8)>,
     memory: Option<File>,
     /// While children share the memory, the breakpoints are out of it.
@@ -156,14 +156,14 @@ impl<'a> Program<'a> {
         self.breakpoints.get(&address).map(|&(entrance, _)| entrance)
     }
 
-    /// Does nothing where there is none.
+    /// Inserts or removes the breakpoint at `address`, if one is registered there.
     pub fn set_breakpoint(&self, address: u64, on: bool) {
         if let Some(&(_, original)) = self.breakpoints.get(&address) {
             self.write(address, &[if on && self.sharing_children == 0 { INT3 } else { original }]);
         }
     }
 
-    /// A child has a copy of the breakpoints, and nobody to handle them.
+    /// Removes the breakpoints from a forked child, which has a copy of them and no tracer.
     pub fn clear_breakpoints_of(&self, child: u32) {
         if let Some(memory) = open_memory(child) {
             self.breakpoints
@@ -191,7 +191,7 @@ impl<'a> Program<'a> {
         Some(())
     }
 
-    /// It fails only if the process has just died.
+    /// Errors are ignored: a write fails only if the process has just died.
     pub fn write(&self, address: u64, bytes: &[u8]) {
         let _ = self.memory.as_ref().map(|memory| memory.write_at(bytes, address));
     }
@@ -258,7 +258,7 @@ impl<'a> Program<'a> {
         Some(&mut self.subjects.entry(Arc::as_ptr(module).addr()).or_insert_with(new).1)
     }
 
-    /// Notes a problem, unless it is in code that cannot be expected to do better. Returns true if so.
+    /// Notes a problem, unless it is in code that cannot have right CFI. Returns true if it was excused.
     pub fn excuse_or_note(&mut self, address: u64, problem: Problem, seen: Seen) -> bool {
         let Some(module) = self.modules.at(address).cloned() else { return true };
         let (Some(image), Some(subject)) = (&module.image, self.subject(&module)) else { return true };

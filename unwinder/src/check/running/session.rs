@@ -1,4 +1,8 @@
 //! Steps the threads of one process, and judges each step.
+//!
+//! A thread is either single-stepped or runs at full speed until it meets a breakpoint. After each step the
+//! shadow is updated, and the thread's walk is compared with it. The vDSO cannot be stepped, so calls into it
+//! are made to return to an `int3`, where stepping starts again.
 
 use std::cmp::Reverse;
 
@@ -22,16 +26,16 @@ use crate::walk::{Memory, Registers, Tables};
 #[derive(Default)]
 struct Thread {
     observer: Observer,
-    /// Where it is, while it is being stepped. Otherwise it runs at full speed.
+    /// Its registers while it is being stepped. `None` while it runs at full speed.
     at: Option<Registers>,
-    /// The instruction there is not one to check, but has a breakpoint to get past.
+    /// It is being stepped only to get past a breakpoint, and that instruction is not checked.
     only_passing: bool,
     /// The calls into the vDSO that return to the spare trap: each one's CFA and true return address.
     diverted: Vec<(u64, u64)>,
-    /// It is running one of those.
+    /// It is running at full speed in the vDSO.
     in_vdso: bool,
     has_popped_flags: bool,
-    /// Its last walk went astray, or we did not see it.
+    /// Its last walk was wrong, or was not made.
     was_wrong: bool,
     pin: Pin,
 }
@@ -50,7 +54,7 @@ pub(super) struct Session<'a> {
     report: Report,
 }
 
-/// How to let a thread go on.
+/// How to resume a thread.
 pub(super) enum Restart {
     Step(c_int),
     Run(c_int),
@@ -177,7 +181,7 @@ impl<'a> Session<'a> {
                 thread.observer.enter_handler(interrupted, &now, &mut self.suspended, &mut self.memory);
             }
             (TRAP_TRACE | TRAP_BRKPT, Some(_)) if thread.in_vdso => return true,
-            // A string instruction goes on, or a system call has been repeated.
+            // A string instruction is repeating, or a system call has been restarted.
             (TRAP_TRACE | TRAP_BRKPT, Some(before)) if (before.pc(), before.sp()) == (now.pc(), now.sp()) => {
                 self.steps += 1;
                 return true;
@@ -239,7 +243,7 @@ impl<'a> Session<'a> {
         if matches!(instruction.mnemonic(), Mnemonic::Pushf | Mnemonic::Pushfq)
             && let Some([second]) = self.memory.read_array(after.sp().wrapping_add(1))
         {
-            // It has saved the flag that makes it step. Restoring that later would kill it.
+            // `pushf` has saved our trap flag. Clear it there, or restoring it later would kill the program.
             self.program.write(after.sp().wrapping_add(1), &[second & !1]);
         }
         thread.has_popped_flags = matches!(instruction.mnemonic(), Mnemonic::Popf | Mnemonic::Popfq);
@@ -252,7 +256,7 @@ impl<'a> Session<'a> {
         );
     }
 
-    /// Judges the instruction that a thread is about to run, and decides how it goes on.
+    /// Judges the instruction that a thread is about to run, and decides whether to keep stepping.
     fn arrive(&mut self, thread: &mut Thread, now: Registers) {
         let wanted = self.program.visit(now.pc());
         if wanted {
@@ -281,7 +285,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Returns false if nothing could be said.
+    /// Returns false if the instruction is undecided.
     fn judge(&mut self, thread: &mut Thread, now: Registers) -> bool {
         if self.program.is_in_vdso(now.pc()) {
             return false;
@@ -299,7 +303,7 @@ impl<'a> Session<'a> {
         if result.misplaced.is_some_and(|(index, cfa)| shadow.follow_copy(index, cfa, comparer.memory)) {
             result = comparer.compare(&shadow.chain, true, now);
         }
-        // The CFI means whichever of the two it follows further.
+        // Of the two readings of the chain, take the one that the CFI follows further.
         let rank = |result: &Comparison| {
             (
                 result.problems.iter().all(|(_, it)| it.saved_register().is_some()),

@@ -32,7 +32,7 @@ pub(super) struct Call {
 /// What lies beyond a stack's first call.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Base {
-    /// We did not see: a thread's first frame, or code that ran at full speed.
+    /// Unknown to us: it is a thread's first frame, or that code ran at full speed.
     Unseen,
     /// Frames that no call made, and then the parent or nothing.
     New,
@@ -48,11 +48,11 @@ pub(super) struct Stack {
     /// Where rsp is, or was when it left.
     pub sp: u64,
     is_handlers: bool,
-    /// For a signal handler's, the code that it has interrupted, as if that had made a call.
+    /// On a signal handler's stack, the interrupted code, recorded as if it had made a call.
     pub interrupted: Option<Call>,
-    /// Just after a switch, the CFI may as well leave this stack out.
+    /// Just after a switch, CFI that omits this stack is right too.
     pub may_be_absent: bool,
-    /// It is borrowed from that stack of the chain, unless this turns out to be a return there.
+    /// The index of the stack that this one seems to borrow. The switch may yet prove to be a return there.
     in_doubt: Option<usize>,
     id: u64,
     parent: Option<Parent>,
@@ -99,7 +99,7 @@ impl Suspended {
         }
     }
 
-    /// Takes `chain[from..]`.
+    /// Moves `chain[from..]` among the suspended stacks.
     fn park(&mut self, chain: &mut Vec<Stack>, from: usize) {
         let mut parent = chain[..from].last().map(|stack| Parent { id: stack.id, suspended_at: None });
         let mut after_empty = false;
@@ -115,7 +115,7 @@ impl Suspended {
             if !stack.is_handlers && !stack.calls.is_empty() && self.stacks.len() < MAX_SUSPENDED {
                 parent = Some(Parent { id: stack.id, suspended_at: Some(stack.sp) });
                 if stack.base == Base::New {
-                    // Whatever was in this memory before is over.
+                    // Any stack that was in this memory before has ended.
                     self.stacks
                         .extract_if(stack.sp..=stack.top.max(stack.sp), |_, other| other.base == Base::New)
                         .for_each(drop);
@@ -125,7 +125,7 @@ impl Suspended {
         }
     }
 
-    /// Takes the stack near `sp` that `is_it`, after the parents that it was suspended with.
+    /// Removes the stack near `sp` that `is_it` accepts. Returns it after the parents that it was suspended with.
     fn take(&mut self, sp: u64, mut is_it: impl FnMut(&Stack) -> bool) -> Option<Vec<Stack>> {
         const CANDIDATES: usize = 16;
         let below = self.stacks.range(..=sp).rev().take(CANDIDATES);
@@ -159,14 +159,14 @@ impl Shadow {
     /// Sets everything aside while the thread runs at full speed.
     pub fn pause(&mut self, suspended: &mut Suspended) {
         self.settle_as_return(suspended);
-        // After a tail call, all that is left is the call that entered it, which its caller knows best.
+        // After a tail call only the call that entered the stack is left, and the caller's stack records that.
         self.chain.pop_if(|stack| {
             stack.base == Base::Unseen && stack.calls.len() == 1 && stack.top == stack.sp.wrapping_add(8)
         });
         suspended.park(&mut self.chain, 0);
     }
 
-    /// Picks up where a call that `is_ours` has returned or thrown to, or else starts afresh.
+    /// Resumes tracking if a call that `is_ours` accepts has returned or thrown to `sp`, or else starts afresh.
     pub fn pick_up(&mut self, sp: u64, is_ours: impl Fn(&Call) -> bool, suspended: &mut Suspended) {
         match suspended.take(sp, |stack| stack.calls.iter().any(|call| call.cfa == sp && is_ours(call))) {
             Some(chain) => {
@@ -203,7 +203,7 @@ impl Shadow {
         self.chain.push(Stack { is_handlers: true, interrupted, ..stack });
     }
 
-    /// A handler has returned to the code that it interrupted, or to wherever it has said.
+    /// A signal handler has returned, to the interrupted code or to a context that it has edited.
     pub fn end_interrupt(&mut self) {
         self.chain.pop_if(|stack| stack.is_handlers);
     }
@@ -337,7 +337,7 @@ fn lands_on(stack: &Stack, sp: u64) -> bool {
 /// Whether the innermost call above `sp` still has its return address, or the memory has been reused.
 fn is_intact(stack: &Stack, sp: u64, memory: &mut impl Memory) -> bool {
     let call = stack.calls.iter().rev().find(|call| call.cfa > sp);
-    // It is below the CFA, or among the first words that a call by jump has pushed.
+    // The return address is below the CFA, or among the first words that a call by jump has pushed.
     call.is_some_and(|call| {
         (1..=8)
             .map(|word| call.cfa.wrapping_sub(8 * word))

@@ -1,4 +1,8 @@
 //! How surely a word of a Rust program's memory is in use, and not a copy that a move has left behind.
+//!
+//! Rust moves a value by copying it, and the old bytes stay. So a search finds several copies of one coroutine's
+//! handle, and only one is current. A copy is ranked by its place: malloc's chunk headers tell freed memory, a
+//! thread's rsp tells dead stack, and the length of a `Vec` that owns the chunk tells unused capacity.
 
 use std::ops::Range;
 

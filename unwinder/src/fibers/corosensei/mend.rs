@@ -44,7 +44,7 @@ const FINISH: &[u8] = &[0x5d, 0xc3];
 enum State {
     /// The function has pushed so many bytes, and rbx and rbp are still its own.
     Pushed(i32),
-    /// It has yet to pop these.
+    /// The registers that are still to be popped.
     Popping(&'static [u8]),
     /// rsp is at the parent's pc.
     AtParentPc,

@@ -33,7 +33,7 @@ pub(super) struct Chains<'a> {
 }
 
 impl Chains<'_> {
-    /// Notes the chain that a continuation points to, if `innermost` starts one.
+    /// If `innermost` starts a chain, records that a continuation points to it.
     pub fn follow(&mut self, target: &mut Stopped<'_>, innermost: u64) {
         let idle =
             |info: u64| self.stacks.get(&info).filter(|stack| stack.is_idle).map(|stack| (info, stack));

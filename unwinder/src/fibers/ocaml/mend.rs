@@ -1,4 +1,7 @@
-//! Corrects OCaml's CFI where it is wrong. Each place is known by its instructions.
+//! Corrects OCaml's CFI where it is wrong.
+//!
+//! Binaries may be stripped, so each place is recognised by its machine code. The rows over those instructions
+//! are then replaced. docs/runtimes.md lists the gaps, and each method here mends one kind.
 
 use std::ops::Range;
 
@@ -60,7 +63,8 @@ impl Mending<'_> {
         self.function.patch(addresses, |row| Row { cfa: Row::from_chain(base, offsets).cfa, ..row });
     }
 
-    /// Every move between the C stack and an OCaml stack is marked, and only one is a fiber's base.
+    /// OCaml marks every move between the C stack and an OCaml stack as a signal frame. Only that of
+    /// `caml_runstack` is a fiber's base.
     fn marks(&mut self, is_runstack: bool, otherwise: Role) {
         self.function.patch(self.function.range(), |row| match (row.kind, row.cfa) {
             (Kind::MarkedSwitch, Cfa::Chain(chain)) => Row {

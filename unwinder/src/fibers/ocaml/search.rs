@@ -63,7 +63,7 @@ struct HeapSearch {
     ocaml: Build,
     threads: Vec<(Registers, Vec<Frame>)>,
     memory: Cache,
-    /// Those that are scanned.
+    /// The mappings that are scanned.
     mappings: Vec<Range<u64>>,
     /// Where a stack may start, and whether `malloc` has that in use.
     candidates: Vec<(u64, bool)>,
@@ -233,7 +233,7 @@ impl HeapSearch {
         Found { suspended, ids }
     }
 
-    /// Follows the continuations in the major heap, until every chain has one. False if it has given up.
+    /// Follows the continuations in the major heap, until every chain has one. Returns false at the limit.
     fn search_pools(&self, target: &mut Stopped<'_>, chains: &mut Chains<'_>) -> bool {
         let (source, mut searched, mut is_late) = (target.source, 0, false);
         let (mut memory, mut found) = (Cache::new(source.clone()), Vec::<(u64, u64)>::new());

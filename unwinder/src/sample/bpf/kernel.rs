@@ -166,7 +166,7 @@ impl Kernel {
             return Some(known);
         }
         let origin = image.elf.segments().first()?.address;
-        // Each with whether it starts a row, which outranks the end of the function before.
+        // The flag says that the entry starts a row. At one address, that wins over the end of the function before.
         let mut entries: Vec<(u32, bool, u32)> = vec![(0, false, 0)];
         let mut functions = image.table.functions().chain(image.table.undescribed_stubs()).peekable();
         while let Some((start, function)) = functions.next() {

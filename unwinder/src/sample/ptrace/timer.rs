@@ -26,7 +26,7 @@ pub(super) struct Timer {
 pub(super) enum Tick {
     Asleep,
     Interrupted,
-    /// It has yet to stop for the last tick.
+    /// The thread has not stopped for the last tick yet.
     Behind,
     Spared,
 }
