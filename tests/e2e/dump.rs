@@ -101,7 +101,7 @@ fn each_and_match_choose_what_is_listed() {
         continuations(&each).iter().map(|entry| entry["id"].as_u64().unwrap()).collect();
     assert_eq!(ids.len(), 8);
 
-    let found = |pattern| {
+    let found = |pattern: &str| {
         let dump = dump_json(&target, &["--match", pattern]);
         (dump["threads"].as_array().unwrap().len(), counts(&dump))
     };
@@ -109,6 +109,13 @@ fn each_and_match_choose_what_is_listed() {
     assert_eq!(found("::Read$"), (0, vec![3]));
     assert_eq!(found("^sleeper$"), (0, vec![2]));
     assert_eq!(found("parked::main"), (1, vec![]));
+    let frames = continuations(&each).iter().flat_map(|entry| entry["frames"].as_array().unwrap());
+    let timer = frames
+        .filter(|frame| frame["function"] == "parked::wait_for_timer")
+        .map(|frame| &frame["line"])
+        .next();
+    let place = format!("parked.rs:{}$", timer.unwrap());
+    assert_eq!(found(&place), (0, vec![2]));
     assert_eq!(found("nothing like it"), (0, vec![]));
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::symbols::{Frame, Stack};
-use fiberscope_unwinder::view::printable;
+use fiberscope_unwinder::view::{frame_under_dependencies, printable};
 use ratatui::crossterm::event::KeyEvent;
 
 use super::list::{self, Choice, Line, Row};
@@ -226,7 +226,9 @@ impl State {
 
     pub(super) fn choose_lines(&mut self, stay: bool) {
         let lines = self.stack().map(|(stack, _)| list::lines(stack, self.full)).unwrap_or_default();
-        let first_frame = lines.iter().position(|line| matches!(line, Line::Frame(..))).unwrap_or(0);
+        let own = self.stack().and_then(|(stack, _)| Some((stack, frame_under_dependencies(stack)?)));
+        let is_wanted = |line: &Line| matches!(*line, Line::Frame(place, _) if own.is_none_or(|(stack, own)| stack.frames[place] == *own));
+        let first_frame = lines.iter().position(is_wanted).unwrap_or(0);
         let place = if stay { self.lines.1.min(lines.len().saturating_sub(1)) } else { first_frame };
         self.lines = (lines, place);
     }

@@ -4,6 +4,8 @@
 //! runtime then gives the row a *way*, a small program that loads, compares and jumps. The walker runs it
 //! before it follows the row, and so does `walk.c` in the kernel, so neither has to know any runtime.
 //!
+//! A way can also lead from a base frame to its fiber's name, for samples.
+//!
 //! A way works on [`VARIABLES`] words, of which the first few are its inputs and outputs. Memory that cannot
 //! be read loads as zero, and a way that takes more than [`MAX_STEPS`] ends as [`Outcome::FollowRow`].
 #![cfg_attr(not(feature = "inspect"), allow(dead_code))]
@@ -71,7 +73,7 @@ pub(crate) enum Operation {
     And,
     /// `to` becomes the register with the number `value`, as the walk began with it, or zero.
     Register,
-    /// These go to the step at `to`, if `left` is so compared with `value`. Neither has a sign.
+    /// These jump to the step at `to` if the unsigned comparison of `left` with `value` holds.
     JumpIfEqual,
     JumpUnlessEqual,
     JumpIfBelow,
@@ -260,7 +262,8 @@ impl Builder {
         self.place(after);
     }
 
-    /// Attempts `body` at `count` addresses, `stride` apart. It jumps elsewhere to end the search.
+    /// Attempts `body` at `count` addresses, `stride` apart. `body` jumps to its label to try the next
+    /// address, and ends the way to stop.
     pub fn search(
         &mut self,
         start: Variable,

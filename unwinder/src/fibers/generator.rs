@@ -104,7 +104,7 @@ impl Layout {
         way.build()
     }
 
-    /// The row of a switch that is between two stacks, and is as good as on the one whose context is at `base`.
+    /// The row in the middle of a switch: it unwinds from the saved context that the register `base` points to.
     fn row_from_context(&self, base: u8) -> Row {
         let row = Row::from_chain(base, &[self.rsp.into(), if self.pc.is_some() { 0 } else { 8 }]);
         Row {
@@ -170,7 +170,8 @@ impl Amendments for Version {
             else {
                 continue;
             };
-            // The stack that it leaves is saved at rdi. The last byte is left for return addresses.
+            // The stack that it leaves is saved at rdi. Only the first byte of an instruction is patched at the
+            // end, since a suspended stack is looked up by the last byte of the jump.
             function.patch(start + load as u64 + 1..start + end as u64 + 1, |_| INLINE.row_from_context(RDI));
             function.patch(start + end as u64 + 4..start + end as u64 + 5, |_| INLINE.row_from_context(RSI));
         }

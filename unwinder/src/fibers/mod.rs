@@ -26,8 +26,8 @@ pub(crate) use self::search::{Search, finish_searches};
 pub(crate) use self::stopped::Stopped;
 use crate::symbols::Frame;
 
-const FAMILIES: [&dyn Family; 4] =
-    [&fiberscope::Fiberscope, &ocaml::Ocaml, &corosensei::Corosensei, &generator::Generator];
+const FAMILIES: &[&dyn Family] =
+    &[&fiberscope::Fiberscope, &ocaml::Ocaml, &corosensei::Corosensei, &generator::Generator];
 
 /// What a runtime knows about one fiber.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! What a runtime can supply. Everything has a default, except recognising it and listing its continuations.
+//! What a runtime can supply. The steps are in "Add a runtime", in docs/architecture.md.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::walk::Registers;
 
-/// A runtime in any version. What goes by names alone is here, since folded text has nothing else.
+/// A runtime in any version. Methods that need only names are here, so that they work on folded text too.
 pub(super) trait Family: Sync {
     /// Gives the runtime, if the file has it. This is called once for each file.
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>>;
@@ -41,7 +41,7 @@ pub(super) trait Family: Sync {
     }
 }
 
-/// A runtime as one file has it. Every process with that file shares it, so its addresses are the file's.
+/// The runtime found in one file. Every process with that file shares it, so its addresses are the file's.
 ///
 /// As [`Amendments`] it corrects the file's rows, adds rows of its own, and gives rows a [`Way`] out of a stack's base.
 pub(crate) trait Runtime: Amendments {
@@ -49,7 +49,7 @@ pub(crate) trait Runtime: Amendments {
     fn name(&self) -> &'static str;
 
     /// Puts names from its own tables on `frames`, which are what ELF and DWARF say of an instruction.
-    /// `function` is around that instruction, and `return_address` follows it if it is a call.
+    /// `function` is the range of the enclosing function. `return_address` is given if the instruction is a call.
     fn rename(&self, _frames: &mut Vec<Frame>, _function: Option<Range<u64>>, _return_address: Option<u64>) {}
 
     /// A way from the rsp of a fiber's base frame to the fiber's name, for samples.
@@ -74,7 +74,7 @@ pub(crate) trait Fibers {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Suspended {
     pub stack: Stack,
-    /// The rsp of its outermost frame. If a way finds that frame, the place of its return address.
+    /// The rsp of its outermost frame. If a way identifies that frame, the address of its return-address slot instead.
     /// For ready-made frames, any address by which [`Fibers::fiber_at`] knows it.
     pub root_sp: u64,
     pub effect: Option<Arc<str>>,

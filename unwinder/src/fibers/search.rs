@@ -22,7 +22,7 @@ pub(crate) enum Search {
 
 /// One runtime's part in one pass.
 pub(crate) trait Searcher {
-    /// Pages come in order. What it skips, it is not shown.
+    /// Pages come in order. The result says which page this searcher wants next.
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan;
 
     fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search;

@@ -75,7 +75,7 @@ impl<'a> Stopped<'a> {
         self.lowest_frame_in(stack).is_some()
     }
 
-    /// The address of a global variable of `image`. It takes a symbol, so a stripped file has only those that it exports.
+    /// The address of a global variable of `image`. This needs a symbol, so in a stripped file only exported ones are found.
     #[cfg_attr(
         not(test),
         expect(dead_code, reason = "for runtimes that keep their lists in named variables")

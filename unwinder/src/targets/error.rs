@@ -45,7 +45,7 @@ pub enum Error {
     )]
     NotX86_64 { pid: u32 },
 
-    #[error("cannot run `{program}`: {cause}; check its name, your PATH and its permissions")]
+    #[error("cannot run `{program}`: {cause}; check its name, your PATH, its permissions and any `#!` line")]
     #[non_exhaustive]
     Launch {
         program: String,

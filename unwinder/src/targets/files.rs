@@ -143,7 +143,14 @@ impl Unusable {
 pub(crate) fn open_matching(path: &Path, loaded: Option<&[u8]>) -> Result<Elf, Unusable> {
     const COMPARED: usize = 1024;
     let name = path.display();
-    let file = open_regular(path).ok_or_else(|| Unusable::Missing(format!("cannot open {name}")))?;
+    let file = open_regular(path).ok_or_else(|| {
+        let cause = match path.metadata() {
+            Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => "it does not exist",
+            Ok(metadata) if !metadata.is_file() => "it is not a regular file",
+            _ => "it may not be read",
+        };
+        Unusable::Missing(format!("cannot open {name}: {cause}"))
+    })?;
     let elf =
         Elf::open(&file).map_err(|cause| Unusable::Different(format!("cannot read {name}: {cause}")))?;
     if elf
@@ -155,7 +162,7 @@ pub(crate) fn open_matching(path: &Path, loaded: Option<&[u8]>) -> Result<Elf, U
     }
     if elf.segments().iter().any(|segment| segment.executable && segment.file_size == 0) {
         return Err(Unusable::Different(format!(
-            "{name} has debug information but no code; such a file is found by its build id or by a debug link"
+            "{name} has no code, so it is a core or a debug file; a debug file is found by its build id or by a debug link"
         )));
     }
     let Some(loaded) = loaded else { return Ok(elf) };

@@ -28,13 +28,13 @@ pub fn member_texts(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
     names.chain(fibers.iter().filter_map(|fiber| fiber.wait.as_deref()).map(thing_label))
 }
 
+/// A file comes by itself, and with its line as the outputs show it.
 fn stack_texts(stack: &Stack) -> impl Iterator<Item = Cow<'_, str>> {
-    stack
-        .frames
-        .iter()
-        .flat_map(|frame| [&frame.function, &frame.file])
-        .flatten()
-        .map(|text| Cow::from(&**text))
+    stack.frames.iter().flat_map(|frame| {
+        let [function, file] = [&frame.function, &frame.file].map(|text| text.as_deref().map(Cow::from));
+        let place = frame.file.as_ref().zip(frame.line).map(|(file, line)| format!("{file}:{line}").into());
+        [function, file, place].into_iter().flatten()
+    })
 }
 
 fn sites(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
