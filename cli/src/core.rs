@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use fiberscope_unwinder::snapshot::Target;
-use fiberscope_unwinder::view::{count_of, entries, function_label, printable, top_frame};
+use fiberscope_unwinder::view::{count_of, entries, printable, short_function_label, top_frame};
 use regex::Regex;
 
 use crate::{output, subject};
@@ -70,7 +70,8 @@ fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
     let added = entries.iter().zip(ids).filter_map(|(entry, id)| Some((entry, id?)));
     let mut lines: Vec<String> = Vec::new();
     for (number, (entry, id)) in (threads + 1..).zip(added) {
-        let function = top_frame(&entry.group.stack).map(|frame| format!(", in {}", function_label(frame)));
+        let function =
+            top_frame(&entry.group.stack).map(|frame| format!(", in {}", short_function_label(frame)));
         let one_of = if entry.count > 1 { "one of " } else { "" };
         lines.push(format!(
             "thread {number} (LWP {id}): {one_of}{}{}",

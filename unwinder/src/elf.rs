@@ -185,6 +185,12 @@ impl Elf {
         &self.segments
     }
 
+    /// Where it starts if it is run.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn entry(&self) -> u64 {
+        FileHeader64::<LE>::parse(self.bytes()).map_or(0, |header| header.e_entry(LE))
+    }
+
     /// False for what was taken from a process's memory.
     #[cfg(feature = "inspect")]
     pub(crate) fn has_sections(&self) -> bool {

@@ -1,5 +1,6 @@
 //! A dump for people.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::io::{self, Write};
 
@@ -9,7 +10,7 @@ use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
     Entry, NO_USER_STACK, Part, count_of, fiber_label, frame_under_dependencies, function_label, has_crashed,
-    location_label, outline, printable, repeats, signal_label,
+    location_label, outline, printable, repeats, short_function_label, signal_label,
 };
 
 use super::{Arguments, Selection};
@@ -81,6 +82,10 @@ fn group_threads<'a>(selection: &Selection<'a>, each: bool) -> Vec<Vec<&'a Threa
 }
 
 impl Printer<'_> {
+    fn function<'a>(&self, frame: &'a Frame) -> Cow<'a, str> {
+        if self.full { function_label(frame) } else { short_function_label(frame) }
+    }
+
     fn summary(&mut self, selection: &Selection<'_>, filtered: bool) -> io::Result<()> {
         let snapshot = selection.snapshot;
         let both = |threads: usize, continuations: usize| {
@@ -133,7 +138,7 @@ impl Printer<'_> {
         };
         let parts = outline(&threads[0].stack, self.full);
         if let Some(Part::Callee([.., called])) = parts.first() {
-            heading += &format!(" in {}", function_label(called));
+            heading += &format!(" in {}", self.function(called));
         }
         if let Some(signal) = snapshot.signal.filter(|_| has_crashed(snapshot, threads[0])) {
             heading += &format!(", which took {}", signal.name);
@@ -143,7 +148,7 @@ impl Printer<'_> {
 
     fn continuations(&mut self, entry: &Entry<'_>) -> io::Result<()> {
         let stack = &entry.group.stack;
-        let own = frame_under_dependencies(stack).map(|own| format!(", in {}", function_label(own)));
+        let own = frame_under_dependencies(stack).map(|own| format!(", in {}", self.function(own)));
         let heading = entry.heading() + &own.unwrap_or_default();
         self.stack(&heading, stack, &outline(stack, self.full), &entry.fibers)
     }
@@ -155,7 +160,7 @@ impl Printer<'_> {
             .iter()
             .filter_map(|part| {
                 if let Part::Frame(_, frame) = part {
-                    Some(function_label(frame).chars().count())
+                    Some(self.function(frame).chars().count())
                 } else {
                     None
                 }
@@ -194,7 +199,7 @@ impl Printer<'_> {
             Part::Callee(_) => Ok(()),
             Part::Between(frames) => {
                 let (count, called) = (count_of(frames.len() as u64, "frame"), &frames[frames.len() - 1]);
-                writeln!(self.out, "       {quiet}... {count} in {}{quiet:#}", function_label(called))
+                writeln!(self.out, "       {quiet}... {count} in {}{quiet:#}", self.function(called))
             }
             Part::Boundary(index) => self.boundary(fibers.get(index).unwrap_or(&Fiber::default())),
             Part::ExternalCall => writeln!(self.out, "  {boundary}---- on the system stack{boundary:#}"),
@@ -203,7 +208,7 @@ impl Printer<'_> {
 
     fn frame(&mut self, index: usize, frame: &Frame, width: usize, times: usize) -> io::Result<()> {
         let Styles { quiet, warning, .. } = self.styles;
-        let (function, location) = (function_label(frame), location_label(frame));
+        let (function, location) = (self.function(frame), location_label(frame));
         write!(self.out, "  {quiet}{index:>3}{quiet:#}  {function:width$}  {quiet}{location}")?;
         write!(self.out, "{}{quiet:#}", if frame.inlined { " (inlined)" } else { "" })?;
         if times > 1 {

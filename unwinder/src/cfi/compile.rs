@@ -36,6 +36,13 @@ impl Function {
         self.starts.first().map_or(self.end, |&start| start)..self.end
     }
 
+    /// Whether it makes a frame and never takes it down, as the first function of a stack may.
+    pub fn has_no_epilogue(&self) -> bool {
+        let has_frame =
+            |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some() && !row.cfa.is_frameless();
+        self.rows.len() > 1 && self.rows[1..].iter().all(has_frame)
+    }
+
     /// From the first address of each row, in order.
     pub fn from_rows(rows: impl IntoIterator<Item = (u64, Row)>, end: u64) -> Self {
         let (starts, rows) = rows.into_iter().unzip();

@@ -14,9 +14,10 @@ use std::collections::HashSet;
 use std::ops::Add;
 use std::sync::{LazyLock, Mutex, PoisonError};
 
-pub(crate) const VARIABLES: usize = 64;
-pub(crate) const MAX_LEN: usize = 128;
-pub(crate) const MAX_STEPS: usize = 1024;
+pub(crate) const VARIABLES: usize = 128;
+pub(crate) const MAX_LEN: usize = 240;
+pub(crate) const MAX_STEPS: usize = 4096;
+pub(crate) const RESULTS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Variable(pub u8);
@@ -32,9 +33,12 @@ impl Variable {
     pub const LANDMARK_SP: Self = Self(3);
     /// The base of fs, from which thread-locals are found, or zero if it is not known.
     pub const THREAD_POINTER: Self = Self(4);
+    /// What the frame's module adds to the addresses in its file.
+    pub const BIAS: Self = Self(5);
     /// What a way has found: see [`Outcome::Found`].
-    pub const RESULTS: [Self; 4] = [Self(5), Self(6), Self(7), Self(8)];
-    const FIRST_FREE: u8 = 9;
+    pub const RESULTS: [Self; RESULTS] =
+        [Self(6), Self(7), Self(8), Self(9), Self(10), Self(11), Self(12), Self(13)];
+    const FIRST_FREE: u8 = 14;
 }
 
 /// A variable plus a constant.
@@ -71,8 +75,14 @@ pub(crate) enum Operation {
     Subtract,
     /// `to = left & value`
     And,
+    /// `to = left ^ value`
+    Xor,
+    /// `to = left.rotate_right(value)`
+    RotateRight,
     /// `to` becomes the register with the number `value`, as the walk began with it, or zero.
     Register,
+    /// The same, as this frame has it.
+    FrameRegister,
     /// These jump to the step at `to` if the unsigned comparison of `left` with `value` holds.
     JumpIfEqual,
     JumpUnlessEqual,
@@ -94,11 +104,15 @@ pub(crate) struct Step {
 pub(crate) enum Outcome {
     /// There is nothing unusual about this frame.
     FollowRow,
-    /// It is a fiber's base, and the results are the parent's return address, rsp, rbp and rbx.
+    /// It is a fiber's base, and the results are the parent's return address, rsp, rbp, rbx, and r12 to r15.
     /// For a way that finds a text, they are its address and its length.
     Found,
     /// It is a fiber's base, and nothing leads to the parent.
     NoParent,
+    /// Like `Found`, but that may not be the parent.
+    Guessed,
+    /// It is the base of a fiber of a kind that has no parent, so the stack is whole.
+    Outermost,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -108,6 +122,7 @@ pub(crate) struct Way(pub Vec<Step>);
 pub(crate) trait Machine {
     fn load(&mut self, address: u64) -> Option<u64>;
     fn register(&self, number: u8) -> Option<u64>;
+    fn frame_register(&self, number: u8) -> Option<u64>;
 }
 
 /// The inputs of a way. See [`Variable`].
@@ -117,6 +132,7 @@ pub(crate) struct Inputs {
     pub cfa: u64,
     pub landmark_sp: u64,
     pub thread_pointer: u64,
+    pub bias: u64,
 }
 
 impl Way {
@@ -124,14 +140,19 @@ impl Way {
         self.0.iter().any(|step| [step.left, step.value.0].contains(&Variable::LANDMARK_SP))
     }
 
+    pub fn needs_frame_registers(&self) -> bool {
+        self.0.iter().any(|step| step.operation == Operation::FrameRegister)
+    }
+
     /// Returns the outcome, and the [results](Variable::RESULTS).
-    pub fn run(&self, inputs: Inputs, machine: &mut impl Machine) -> (Outcome, [u64; 4]) {
+    pub fn run(&self, inputs: Inputs, machine: &mut impl Machine) -> (Outcome, [u64; RESULTS]) {
         let mut variables = [0; VARIABLES];
         let place = |Variable(number): Variable| usize::from(number) % VARIABLES;
         variables[place(Variable::SP)] = inputs.sp;
         variables[place(Variable::CFA)] = inputs.cfa;
         variables[place(Variable::LANDMARK_SP)] = inputs.landmark_sp;
         variables[place(Variable::THREAD_POINTER)] = inputs.thread_pointer;
+        variables[place(Variable::BIAS)] = inputs.bias;
         let mut next = 0;
         for _ in 0..MAX_STEPS {
             let Some(&Step { operation, to, left, value: Value(base, constant) }) = self.0.get(next) else {
@@ -144,14 +165,18 @@ impl Way {
                 Operation::Load => (machine.load(value).or(Some(0)), false),
                 Operation::Subtract => (Some(left.wrapping_sub(value)), false),
                 Operation::And => (Some(left & value), false),
+                Operation::Xor => (Some(left ^ value), false),
+                Operation::RotateRight => (Some(left.rotate_right(value as u32)), false),
+                Operation::FrameRegister => (machine.frame_register(value as u8).or(Some(0)), false),
                 Operation::Register => (machine.register(value as u8).or(Some(0)), false),
                 Operation::JumpIfEqual => (None, left == value),
                 Operation::JumpUnlessEqual => (None, left != value),
                 Operation::JumpIfBelow => (None, left < value),
                 Operation::JumpUnlessBelow => (None, left >= value),
                 Operation::Finish => {
-                    let outcome =
-                        [Outcome::Found, Outcome::NoParent].into_iter().find(|&outcome| outcome as u8 == to);
+                    let outcome = [Outcome::Found, Outcome::NoParent, Outcome::Guessed, Outcome::Outermost]
+                        .into_iter()
+                        .find(|&outcome| outcome as u8 == to);
                     return (
                         outcome.unwrap_or(Outcome::FollowRow),
                         Variable::RESULTS.map(|result| variables[place(result)]),
@@ -163,7 +188,7 @@ impl Way {
             }
             next = if jumps { to.into() } else { next + 1 };
         }
-        (Outcome::FollowRow, [0; 4])
+        (Outcome::FollowRow, [0; RESULTS])
     }
 }
 
@@ -230,6 +255,24 @@ impl Builder {
         self.compute(Operation::Register, Variable::ZERO, u64::from(number).into())
     }
 
+    pub fn frame_register(&mut self, number: u8) -> Variable {
+        self.compute(Operation::FrameRegister, Variable::ZERO, u64::from(number).into())
+    }
+
+    pub fn xor(&mut self, left: Variable, right: Variable) -> Variable {
+        self.compute(Operation::Xor, left, right.into())
+    }
+
+    pub fn rotate_right(&mut self, left: Variable, bits: u32) -> Variable {
+        self.compute(Operation::RotateRight, left, u64::from(bits).into())
+    }
+
+    /// `left + right`
+    pub fn sum(&mut self, left: Variable, right: Variable) -> Variable {
+        let negated = self.subtract(Variable::ZERO, right);
+        self.subtract(left, negated)
+    }
+
     pub fn label(&mut self) -> Label {
         self.labels.push(MAX_LEN);
         Label(self.labels.len() - 1)
@@ -250,7 +293,6 @@ impl Builder {
         self.steps.push(Step { operation, to: 0, left, value: right.into() });
     }
 
-    #[cfg(test)]
     pub fn jump(&mut self, to: Label) {
         self.jump_if(Variable::ZERO, Is::Equal, Variable::ZERO, to);
     }
@@ -275,12 +317,25 @@ impl Builder {
         self.place(again);
         self.attempt(|way, next| body(way, address, next));
         self.set(address, address + stride);
-        self.jump_if(address, Is::Below, start + stride * count, again);
+        self.jump_if(address, Is::NotEqual, start + stride * count, again);
+    }
+
+    pub fn set_results(&mut self, results: &[Value]) {
+        Variable::RESULTS.into_iter().zip(results).for_each(|(result, &value)| self.set(result, value));
     }
 
     pub fn found(&mut self, results: &[Value]) {
-        Variable::RESULTS.into_iter().zip(results).for_each(|(result, &value)| self.set(result, value));
+        self.set_results(results);
         self.finish(Outcome::Found);
+    }
+
+    /// Ends with the results that have been set: as a guess, unless `flag` is zero.
+    pub fn finish_as_guess_if(&mut self, flag: Variable) {
+        self.attempt(|way, is_guess| {
+            way.jump_if(flag, Is::NotEqual, 0, is_guess);
+            way.finish(Outcome::Found);
+        });
+        self.finish(Outcome::Guessed);
     }
 
     pub fn finish(&mut self, outcome: Outcome) {
@@ -324,6 +379,10 @@ mod tests {
         fn register(&self, number: u8) -> Option<u64> {
             Some(100 + u64::from(number))
         }
+
+        fn frame_register(&self, _: u8) -> Option<u64> {
+            None
+        }
     }
 
     #[test]
@@ -337,7 +396,10 @@ mod tests {
         });
         way.finish(Outcome::NoParent);
         let (way, inputs) = (way.build(), Inputs { sp: 8, thread_pointer: 80, ..Inputs::default() });
-        assert_eq!(way.run(inputs, &mut Words(&[7, 0, 0, 7, 7])), (Outcome::Found, [16, 107, 72, 0]));
+        assert_eq!(
+            way.run(inputs, &mut Words(&[7, 0, 0, 7, 7])),
+            (Outcome::Found, [16, 107, 72, 0, 0, 0, 0, 0])
+        );
         assert_eq!(way.run(inputs, &mut Words(&[7, 0, 0, 0, 7])).0, Outcome::NoParent);
         assert_eq!(way.run(inputs, &mut Words(&[])).0, Outcome::NoParent);
     }

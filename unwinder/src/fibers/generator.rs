@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 use super::{Family, Owner, Runtime, Search, Stack, Stopped, Suspended, rust};
 use crate::cfi::register::{RAX, RDI, RSI, RSP};
-use crate::cfi::row::{Kind, Role, Row, Rule, SAVED};
+use crate::cfi::row::{Role, Row, Rule, SAVED};
 use crate::cfi::way::{Builder, Is, Outcome, Variable, Way};
 use crate::cfi::{Amendments, Function};
 use crate::symbols::Frame;
@@ -156,10 +156,7 @@ const SWAP_LEN: u64 = 57;
 impl Amendments for Version {
     fn mend(&self, function: &mut Function, code: &[u8]) {
         let start = function.range().start;
-        let is_plain = |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some();
-        if function.rows.len() > 1
-            && function.rows[1..].iter().all(|row| is_plain(row) && !row.cfa.is_frameless())
-        {
+        if function.has_no_epilogue() {
             function.patch(function.range(), |row| Row { way: row.way.or(self.way_out), ..row });
         }
         // An inline switch has no CFI of its own.

@@ -3,9 +3,11 @@
 //! Each runtime is one module with a `Family`, and one line in `FAMILIES`. `runtime.rs` has the traits.
 
 mod corosensei;
+mod false_roots;
 mod fiberscope;
 mod generator;
 pub(crate) mod namer;
+mod native;
 mod ocaml;
 mod program;
 mod runtime;
@@ -21,13 +23,22 @@ use std::time::Duration;
 
 pub(crate) use self::program::{MAX_SAMPLED_NAME, Program, runtimes_in};
 use self::runtime::Family;
-pub(crate) use self::runtime::{AwaitTree, Fibers, Runtime, Stack, Suspended};
+pub(crate) use self::runtime::{AwaitTree, Fibers, OwnStack, Runtime, Stack, Suspended};
 pub(crate) use self::search::{Search, finish_searches};
 pub(crate) use self::stopped::Stopped;
 use crate::symbols::Frame;
 
-const FAMILIES: &[&dyn Family] =
-    &[&fiberscope::Fiberscope, &ocaml::Ocaml, &corosensei::Corosensei, &generator::Generator];
+const FAMILIES: &[&dyn Family] = &[
+    &fiberscope::Fiberscope,
+    &ocaml::Ocaml,
+    &corosensei::Corosensei,
+    &generator::Generator,
+    &native::Fcontext,
+    &native::Ucontext,
+    &native::Qemu,
+    &native::Libcoro,
+    &native::Unlisted,
+];
 
 /// What a runtime knows about one fiber.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::false_roots::FalseRoots;
 use super::{FAMILIES, Runtime};
 use crate::cfi::Amendments;
 use crate::cfi::way::{Inputs, Outcome, Way};
@@ -19,9 +20,8 @@ pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
     let found = file.runtimes.get_or_init(|| {
         let found: Vec<Arc<dyn Runtime>> =
             FAMILIES.iter().filter_map(|family| family.recognise(file)).collect();
-        if !found.is_empty() {
-            file.table.amend(found.iter().map(|runtime| runtime.clone() as Arc<dyn Amendments>).collect());
-        }
+        let of_runtimes = found.iter().map(|runtime| runtime.clone() as Arc<dyn Amendments>);
+        file.table.amend(of_runtimes.chain([Arc::new(FalseRoots(file.elf.clone())) as _]).collect());
         Box::new(found)
     });
     found.downcast_ref::<Vec<Arc<dyn Runtime>>>().map_or(&[], Vec::as_slice)
@@ -59,7 +59,7 @@ impl Program {
         frames.iter().filter(|frame| frame.boundary).find_map(|base| {
             let inputs = Inputs { sp: base.sp, thread_pointer: top.thread_pointer, ..Inputs::default() };
             let (Outcome::Found, [start, len @ 1..=u64::MAX, ..]) =
-                way.run(inputs, &mut WalkedThread { memory, top })
+                way.run(inputs, &mut WalkedThread { memory, top, frame: top })
             else {
                 return None;
             };

@@ -10,7 +10,7 @@ use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
-use crate::walk::Registers;
+use crate::walk::{self, Registers};
 
 /// A runtime in any version. Methods that need only names are here, so that they work on folded text too.
 pub(super) trait Family: Sync {
@@ -68,6 +68,19 @@ pub(crate) trait Fibers {
 
     /// The fiber whose base frame has this rsp, if it is one of this runtime's.
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
+
+    /// The contexts that are saved on the threads' own stacks, the likeliest to be current first.
+    fn own_stacks(&self) -> &[OwnStack] {
+        &[]
+    }
+}
+
+/// Where a thread left its own stack, to run fibers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OwnStack {
+    pub registers: Registers,
+    /// The frame that a walk from there ends at.
+    pub root: walk::Frame,
 }
 
 /// A suspended continuation.

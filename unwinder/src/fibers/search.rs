@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use foldhash::HashSet;
 
-use super::{Fiber, Fibers, Stopped, Suspended};
+use super::{Fiber, Fibers, OwnStack, Stopped, Suspended};
 use crate::target::memory::Cache;
 use crate::target::resident;
 use crate::target::source::{BATCH, Scan, words};
@@ -52,7 +52,7 @@ where
 
 impl Search {
     pub fn found(suspended: Vec<Suspended>) -> Self {
-        Self::Done(Box::new(Found { suspended, ids: Vec::new() }))
+        Self::Done(Box::new(Found { suspended, ..Found::default() }))
     }
 
     /// Finds nothing, and says why.
@@ -148,6 +148,7 @@ pub(super) struct Found {
     pub suspended: Vec<Suspended>,
     /// The rsp of each fiber's base frame and its id, in order.
     pub ids: Vec<(u64, u64)>,
+    pub own_stacks: Vec<OwnStack>,
 }
 
 impl Fibers for Found {
@@ -167,5 +168,9 @@ impl Fibers for Found {
     fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
         let index = self.ids.binary_search_by_key(&sp, |&(base, _)| base).ok()?;
         Some(Fiber { base: sp, id: Some(self.ids[index].1), ..Fiber::default() })
+    }
+
+    fn own_stacks(&self) -> &[OwnStack] {
+        &self.own_stacks
     }
 }

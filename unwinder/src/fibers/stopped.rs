@@ -107,7 +107,7 @@ impl<'a> Stopped<'a> {
         self.mappings().iter().filter(|mapping| mapping.is_data()).cloned().collect()
     }
 
-    pub(super) fn mappings(&mut self) -> Arc<[Mapping]> {
+    pub fn mappings(&mut self) -> Arc<[Mapping]> {
         self.mappings.get_or_insert_with(|| self.source.mappings().unwrap_or_default().into()).clone()
     }
 

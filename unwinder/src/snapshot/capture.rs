@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 
+use super::own_stack;
 use super::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::fibers::namer::Trace;
 use crate::fibers::{
@@ -99,7 +100,8 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
     };
     let searches: Vec<Search> = program.runtimes.iter().map(find).collect();
     let mut all = finish_searches(&mut target, searches);
-    let threads = moment.threads.iter().zip(walks).map(|(thread, walk)| {
+    let threads = moment.threads.iter().zip(walks).map(|(thread, mut walk)| {
+        walk.iter_mut().for_each(|walk| own_stack::append(&mut target, &all, thread.tid, walk));
         let (frames, end) =
             walk.as_ref().map_or((&[][..], End::NoRegisters), |walk| (&walk.frames, walk.end));
         CapturedThread {

@@ -17,6 +17,7 @@
 //! ```
 
 mod capture;
+mod own_stack;
 mod target;
 mod thread_walk;
 

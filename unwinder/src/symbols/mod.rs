@@ -1,5 +1,6 @@
 //! From an address to its function, file, line and inlined calls.
 
+pub(crate) mod cpp;
 mod debug_file;
 #[cfg(feature = "debuginfod")]
 pub(crate) mod debuginfod;

@@ -18,6 +18,8 @@ const LARGEST_CACHED: u64 = 0x410;
 const LARGEST_WITHOUT_KEY: u64 = 0x80;
 /// The heaps of all threads but the first are aligned to this.
 const THREAD_HEAP: u64 = 64 << 20;
+/// The kernel's name for the first thread's.
+pub(crate) const FIRST_HEAP: &str = "[heap]";
 
 pub(crate) struct Chunk {
     pub contents: Range<u64>,
@@ -30,12 +32,34 @@ pub(crate) fn chunks(
     mapping: &Mapping,
     wanted: impl Fn(&Chunk) -> bool,
 ) -> Option<Vec<Chunk>> {
-    let Range { start, end } = mapping.range;
-    if let Some(own) = with_own_mappings(source, start..end) {
-        return Some(own.into_iter().filter(wanted).collect());
+    match with_own_mappings(source, mapping.range.clone()) {
+        Some(own) => Some(own.into_iter().filter(wanted).collect()),
+        None => in_heap(source, mapping, wanted),
     }
+}
+
+/// What is free in all heaps, by address. Nothing if the first thread's does not add up.
+pub(crate) fn freed(source: &Source, mappings: &[Mapping]) -> Option<Vec<Range<u64>>> {
+    // A guard page inside an allocation splits the mapping.
+    let is_same_heap = |a: &Mapping, b: &Mapping| a.path.as_os_str() == FIRST_HEAP && a.path == b.path;
+    let mut freed: Vec<Range<u64>> = Vec::new();
+    for parts in mappings.chunk_by(is_same_heap).filter(|parts| parts[0].is_data()) {
+        let heap =
+            Mapping { range: parts[0].range.start..parts[parts.len() - 1].range.end, ..parts[0].clone() };
+        match in_heap(source, &heap, |chunk| !chunk.in_use) {
+            Some(chunks) => freed.extend(chunks.into_iter().map(|chunk| chunk.contents)),
+            None if heap.path.as_os_str() == FIRST_HEAP => return None,
+            None => {}
+        }
+    }
+    Some(freed)
+}
+
+fn in_heap(source: &Source, mapping: &Mapping, wanted: impl Fn(&Chunk) -> bool) -> Option<Vec<Chunk>> {
+    let Range { start, end } = mapping.range;
     // A core does not say which mapping is the first thread's heap.
-    let may_be_first = mapping.path.as_os_str() == "[heap]" || (source.tid().is_none() && mapping.inode == 0);
+    let may_be_first =
+        mapping.path.as_os_str() == FIRST_HEAP || (source.tid().is_none() && mapping.inode == 0);
     if !may_be_first && !start.is_multiple_of(THREAD_HEAP) {
         return None;
     }

@@ -6,7 +6,10 @@ use std::time::Duration;
 use crate::fibers::Fiber;
 use crate::sample::Progress;
 use crate::snapshot::Signal;
-use crate::symbols::Frame;
+use crate::symbols::{Frame, cpp};
+
+/// A longer name is shortened for people.
+const READABLE_NAME: usize = 72;
 
 /// The function's name or, if it has none, where it starts in its module. Safe to print.
 pub fn function_label(frame: &Frame) -> Cow<'_, str> {
@@ -16,6 +19,17 @@ pub fn function_label(frame: &Frame) -> Cow<'_, str> {
         (None, Some(module), None) => format!("[unknown in {}]", printable(module)).into(),
         (None, None, _) => "[unknown]".into(),
     }
+}
+
+/// Like [`function_label`], less as much of a long name's templates and parameters as it takes to read it.
+pub fn short_function_label(frame: &Frame) -> Cow<'_, str> {
+    let label = function_label(frame);
+    if label.len() > READABLE_NAME { short_name(&label).into_owned().into() } else { label }
+}
+
+/// The same for a function's name.
+pub fn short_name(name: &str) -> Cow<'_, str> {
+    cpp::shortened(name, READABLE_NAME)
 }
 
 /// The end of the source file's path and the line, or else the address. Safe to print.

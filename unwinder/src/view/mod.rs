@@ -16,7 +16,7 @@ mod wait;
 pub use self::entry::{Entry, entries, has_crashed, threads};
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, function_label, location_label,
-    printable, sample_counts, signal_label,
+    printable, sample_counts, short_function_label, short_name, signal_label,
 };
 pub use self::outline::{Part, outline, repeats};
 pub use self::owner::{entry_frame, frame_under_dependencies, owner, top_frame};

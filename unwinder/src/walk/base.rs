@@ -2,6 +2,7 @@
 
 use super::step::Step;
 use super::{End, Frame, Memory, Registers, Tables};
+use crate::cfi::register::{R12, R13, R14, R15};
 use crate::cfi::row::{RBP, RBX, Role, Row};
 use crate::cfi::way::{Inputs, Machine, Outcome, Way};
 
@@ -10,6 +11,8 @@ pub(crate) struct WalkedThread<'a, M> {
     pub memory: &'a mut M,
     /// The registers that the walk began with.
     pub top: &'a Registers,
+    /// Those of the frame whose row has the way.
+    pub frame: &'a Registers,
 }
 
 impl<M: Memory> Machine for WalkedThread<'_, M> {
@@ -20,13 +23,21 @@ impl<M: Memory> Machine for WalkedThread<'_, M> {
     fn register(&self, number: u8) -> Option<u64> {
         self.top.get(number)
     }
+
+    fn frame_register(&self, number: u8) -> Option<u64> {
+        self.frame.get(number)
+    }
 }
 
 /// A frame that a way has found to be a fiber's base.
 pub(super) struct Base {
-    /// Where its return address would be.
-    pub return_slot: u64,
     pub parent: Result<Registers, End>,
+    pub is_guess: bool,
+}
+
+/// Where the return address of the frame that `step` stands at would be.
+pub(super) fn return_slot<T: Tables, M: Memory>(step: &mut Step<'_, T, M>, row: &Row) -> Option<u64> {
+    step.cfa(row).ok().map(|(cfa, _)| cfa.wrapping_sub(8))
 }
 
 /// `frames` are those before the one that `step` stands at.
@@ -52,19 +63,26 @@ pub(super) fn leave<T: Tables, M: Memory>(
             frames[first..].iter().rposition(is_landmark).map_or(first, |landmark| first + landmark + 1);
         frames.get(caller).map_or(sp, |frame| frame.sp)
     });
-    let inputs =
-        Inputs { sp, cfa, landmark_sp: landmark_sp.unwrap_or(0), thread_pointer: top.thread_pointer };
-    let parent = match way.run(inputs, &mut WalkedThread { memory: step.memory, top }) {
-        (Outcome::FollowRow, _) => return None,
-        (Outcome::Found, [pc @ 1..=u64::MAX, sp, rbp, rbx]) => {
+    let inputs = Inputs {
+        sp,
+        cfa,
+        landmark_sp: landmark_sp.unwrap_or(0),
+        thread_pointer: top.thread_pointer,
+        bias: step.tables.find(step.address).map_or(0, |(_, bias)| bias),
+    };
+    let (outcome, [pc, sp, saved @ ..]) =
+        way.run(inputs, &mut WalkedThread { memory: step.memory, top, frame: step.registers });
+    let parent = match outcome {
+        Outcome::FollowRow => return None,
+        Outcome::Found | Outcome::Guessed if pc != 0 => {
             let mut parent = Registers::returning(pc, sp);
-            [(RBP, rbp), (RBX, rbx)]
-                .into_iter()
-                .filter(|&(_, value)| value != 0)
-                .for_each(|(number, value)| parent.set(number, value));
+            let known =
+                [RBP, RBX, R12, R13, R14, R15].into_iter().zip(saved).filter(|&(_, value)| value != 0);
+            known.for_each(|(number, value)| parent.set(number, value));
             Ok(parent)
         }
+        Outcome::Outermost => Err(End::Root),
         _ => Err(End::NoParent),
     };
-    Some(Base { return_slot: cfa.wrapping_sub(8), parent })
+    Some(Base { parent, is_guess: outcome == Outcome::Guessed })
 }

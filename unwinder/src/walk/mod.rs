@@ -20,6 +20,7 @@ pub use self::registers::Registers;
 use self::shortcut::Shortcuts;
 use self::step::Step;
 use crate::cfi::row::{Kind, Role, Row};
+use crate::cfi::way::Way;
 use crate::cfi::{Missing, Table};
 
 /// A walk stops after this many frames.
@@ -76,6 +77,17 @@ impl Frame {
     }
 }
 
+/// How far a walk is to go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Goal {
+    ThreadRoot,
+    /// The frame with this rsp, or with its return address here.
+    Root(u64),
+    /// The first frame whose row says that it is a fiber's base. No way is run.
+    #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
+    FirstBase,
+}
+
 /// Walks the stacks of one address space, and remembers the rows that it has used.
 ///
 /// Make a new one when a module is unloaded or replaced.
@@ -104,7 +116,7 @@ impl Walker {
         registers: Registers,
         frames: &mut Vec<Frame>,
     ) -> End {
-        self.walk_to(tables, memory, registers, None, frames)
+        self.walk_to(tables, memory, registers, Goal::ThreadRoot, frames)
     }
 
     /// Walks a suspended continuation, whose outermost frame has its rsp at `root_sp`.
@@ -118,7 +130,19 @@ impl Walker {
         root_sp: u64,
         frames: &mut Vec<Frame>,
     ) -> End {
-        self.walk_to(tables, memory, registers, Some(root_sp), frames)
+        self.walk_to(tables, memory, registers, Goal::Root(root_sp), frames)
+    }
+
+    /// Walks one stack, whose base is not known. A walk that comes to a fiber's base ends as [`End::NoParent`].
+    #[cfg(feature = "inspect")]
+    pub(crate) fn walk_to_base(
+        &mut self,
+        tables: &impl Tables,
+        memory: &mut impl Memory,
+        registers: Registers,
+        frames: &mut Vec<Frame>,
+    ) -> End {
+        self.walk_to(tables, memory, registers, Goal::FirstBase, frames)
     }
 
     /// Few rows need any register but rsp and rbp, so the others are followed only if that has failed.
@@ -127,12 +151,12 @@ impl Walker {
         tables: &impl Tables,
         memory: &mut impl Memory,
         registers: Registers,
-        root_sp: Option<u64>,
+        goal: Goal,
         frames: &mut Vec<Frame>,
     ) -> End {
-        match self.attempt::<true>(tables, memory, &registers, root_sp, frames) {
+        match self.attempt::<true>(tables, memory, &registers, goal, frames) {
             End::UnknownRegister | End::NoCfi | End::NoModule | End::BadCfi => {
-                self.attempt::<false>(tables, memory, &registers, root_sp, frames)
+                self.attempt::<false>(tables, memory, &registers, goal, frames)
             }
             end => end,
         }
@@ -143,11 +167,12 @@ impl Walker {
         tables: &impl Tables,
         memory: &mut impl Memory,
         top: &Registers,
-        root_sp: Option<u64>,
+        goal: Goal,
         frames: &mut Vec<Frame>,
     ) -> End {
         frames.clear();
         let mut registers = *top;
+        let root_sp = if let Goal::Root(sp) = goal { Some(sp) } else { None };
         let (mut guessed, mut after_signal_mark) = (false, false);
         // The stack pointer may move either way, so look for a repeat instead (Brent's method).
         let mut checkpoint: Option<(u64, u64)> = None;
@@ -179,13 +204,23 @@ impl Walker {
                     after_signal_mark = row.kind == Kind::MarkedSwitch;
                     // The kernel made this return address up: no call comes before it.
                     frame.after_call &= row.kind != Kind::Sigreturn;
-                    match row.way.and_then(|way| base::leave(&mut step, (row, way), top, frames)) {
-                        Some(base) if root_sp == Some(base.return_slot) => {
-                            frames.push(Frame { boundary: true, ..frame });
-                            return End::Root;
-                        }
+                    let way = row.way.filter(|_| goal != Goal::FirstBase);
+                    let is_base = row.way.is_some() && row.role == Role::Base;
+                    if goal == Goal::FirstBase && is_base {
+                        frames.push(Frame { boundary: true, ..frame });
+                        return End::NoParent;
+                    } else if way.is_some()
+                        && root_sp.is_some()
+                        && base::return_slot(&mut step, row) == root_sp
+                    {
+                        frames.push(Frame { boundary: true, ..frame });
+                        return End::Root;
+                    } else if SHORTCUTS && way.is_some_and(Way::needs_frame_registers) {
+                        return End::UnknownRegister;
+                    }
+                    match way.and_then(|way| base::leave(&mut step, (row, way), top, frames)) {
                         Some(base) => {
-                            frame.boundary = true;
+                            (frame.boundary, guessed) = (true, base.is_guess);
                             base.parent
                         }
                         None => step.by_row(row).map(|(caller, boundary)| {

@@ -2,7 +2,7 @@
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
-    NO_USER_STACK, count_of, fiber_label_parts, function_label, location_label, printable, thing_label,
+    NO_USER_STACK, count_of, fiber_label_parts, location_label, printable, short_function_label, thing_label,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -25,7 +25,7 @@ pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
     let frames = near
         .iter()
         .filter_map(|line| if let Line::Frame(place, _) = *line { Some(&stack.frames[place]) } else { None });
-    let wanted = [widest(frames.clone().map(function_label)), widest(frames.map(location_label))];
+    let wanted = [widest(frames.clone().map(short_function_label)), widest(frames.map(location_label))];
     let [name_width, place_width] = share(usize::from(area.width).saturating_sub(4), wanted);
     let (boundary, doubt) = (state.colour(Color::Cyan), BOLD.patch(state.colour(Color::Red)));
     scrolled(lines.len(), *selected, state.focus == Focus::Stack, area, buffer, |place| match lines[place] {
@@ -38,14 +38,14 @@ pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
                 place_width.saturating_sub(guess.len()),
             );
             Text::from(vec![
-                Span::raw(format!(" {}  {location}", column(&function_label(frame), name_width))),
+                Span::raw(format!(" {}  {location}", column(&short_function_label(frame), name_width))),
                 Span::styled(guess, doubt),
             ])
         }
         Line::Folded(count, called) => {
             let start = format!(" … {} in ", count_of(count as u64, "frame"));
             let room = usize::from(area.width).saturating_sub(start.len());
-            Text::raw(start + &clipped(&function_label(&stack.frames[called]), room))
+            Text::raw(start + &clipped(&short_function_label(&stack.frames[called]), room))
         }
         Line::Boundary(place) => {
             let [start, site] = fiber_label_parts(fibers.get(place).unwrap_or(&Fiber::default()));

@@ -1,7 +1,7 @@
 //! The list of groups, or of threads.
 
 use fiberscope_unwinder::view::{
-    Part, count_of, duration_label, function_label, outline, printable, top_frame,
+    Part, count_of, duration_label, outline, printable, short_function_label, top_frame,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -129,10 +129,10 @@ fn threads(state: &State, area: Rect, buffer: &mut Buffer) {
     scrolled(state.rows.0.len(), state.rows.1, state.focus == Focus::List, area, buffer, |place| {
         let thread = &state.board.snapshot.threads[state.rows.0[place].places[0]];
         let callee = match outline(&thread.stack, false).first() {
-            Some(Part::Callee([.., called])) => function_label(called),
+            Some(Part::Callee([.., called])) => short_function_label(called),
             _ => "".into(),
         };
-        let top = top_frame(&thread.stack).map(function_label).unwrap_or_default();
+        let top = top_frame(&thread.stack).map(short_function_label).unwrap_or_default();
         Line::raw(line(
             &thread.tid.to_string(),
             &printable(thread.name.as_deref().unwrap_or_default()),

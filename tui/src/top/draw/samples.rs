@@ -1,5 +1,6 @@
 //! The flamegraph, with its root on top, and the table of functions.
 
+use fiberscope_unwinder::view::short_name;
 use fiberscope_unwinder::view::{Kind, Owner, duration_label, printable};
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -43,7 +44,7 @@ pub(super) fn draw(state: &State, area: Rect, buffer: &mut Buffer) {
 fn graph(state: &State, flame: &Flame, area: Rect, buffer: &mut Buffer) {
     let (zoom, selected) = (&flame.branches[state.zoom], &flame.branches[state.branch]);
     let share = format!(" {:.1}%  ", flame.percent(selected.total));
-    let name = clipped(&selected.name, usize::from(area.width).saturating_sub(share.len()));
+    let name = clipped(&short_name(&selected.name), usize::from(area.width).saturating_sub(share.len()));
     let area = first_line(Line::styled(share + &name, BOLD), area, buffer);
     // Some of what the selection calls stays in sight.
     let top = (selected.depth + usize::from(area.height) / 3 + 1)
@@ -68,7 +69,10 @@ fn graph(state: &State, flame: &Flame, area: Rect, buffer: &mut Buffer) {
             let label = format!(
                 "{}{}",
                 if is_found { "*" } else { "▏" },
-                column(if end - start > 4 { &branch.name } else { "" }, usize::from(end - start - 1))
+                column(
+                    &short_name(if end - start > 4 { &branch.name } else { "" }),
+                    usize::from(end - start - 1)
+                )
             );
             buffer.set_stringn(
                 area.x + start,
@@ -113,7 +117,7 @@ fn functions(state: &State, flame: &Flame, area: Rect, buffer: &mut Buffer) {
     let (places, selected) = &state.functions;
     scrolled(places.len(), *selected, true, area, buffer, |place| {
         let function = &flame.functions[places[place]];
-        let name = clipped(&function.name, usize::from(area.width).saturating_sub(18));
+        let name = clipped(&short_name(&function.name), usize::from(area.width).saturating_sub(18));
         Line::raw(format!(
             "{:>6.1}% {:>6.1}%  {name}",
             flame.percent(function.own),

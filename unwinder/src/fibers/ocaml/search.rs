@@ -230,7 +230,7 @@ impl HeapSearch {
                 }
             }));
         }
-        Found { suspended, ids }
+        Found { suspended, ids, ..Found::default() }
     }
 
     /// Follows the continuations in the major heap, until every chain has one. Returns false at the limit.

@@ -135,11 +135,12 @@ impl Kernel {
                 continue;
             };
             let (mark_at, mark) = image.and_then(Image::mark).unwrap_or_default();
-            let origin = table.origin.wrapping_add(image.map_or(0, |image| image.bias));
+            let bias = image.map_or(0, |image| image.bias);
             space.mappings[space.count as usize] = Mapping {
                 start: range.start,
                 end: range.end,
-                origin,
+                origin: table.origin.wrapping_add(bias),
+                bias,
                 mark_at,
                 mark,
                 first_chunk: table.first_chunk,

@@ -77,7 +77,7 @@ impl Row {
     /// `way` is the number of the row's way.
     pub fn new(row: &row::Row, way: u32, table: &Table) -> Self {
         let (kind, base, loads, offsets) = match (row.return_address, row.kind, row.cfa) {
-            (Rule::Undefined, ..) => return Self::of_kind(Kind::Outermost),
+            (Rule::Undefined, ..) => return Self { way, ..Self::of_kind(Kind::Outermost) },
             (_, row::Kind::Sigreturn, _) => return Self::of_kind(Kind::Sigreturn),
             (Rule::Invalid, ..) => return Self::of_kind(Kind::Damaged),
             (Rule::AtExpression(_) | Rule::IsExpression(_), ..) => return Self::of_kind(Kind::Complex),
@@ -162,6 +162,7 @@ pub(super) struct Mapping {
     pub start: u64,
     pub end: u64,
     pub origin: u64,
+    pub bias: u64,
     pub mark_at: u64,
     pub mark: u64,
     pub first_chunk: u32,
@@ -243,7 +244,7 @@ mod tests {
             .chain(layout!(Place = "place": how, base, offset))
             .chain(layout!(Row = "row": kind, role, base, loads, offsets, places, way))
             .chain(layout!(Step = "step": operation, to, left, base, constant))
-            .chain(layout!(Mapping = "mapping": start, end, origin, mark_at, mark, first_chunk, chunks))
+            .chain(layout!(Mapping = "mapping": start, end, origin, bias, mark_at, mark, first_chunk, chunks))
             .chain(layout!(Space = "space": id, count, initial_sp, first_execs, way_to_name, mappings))
             .chain(layout!(Chunk = "chunk":))
             .chain(layout!(Steps = "way":))
@@ -291,6 +292,9 @@ mod tests {
                 LOAD = Operation::Load,
                 SUBTRACT = Operation::Subtract,
                 AND = Operation::And,
+                XOR = Operation::Xor,
+                ROTATE_RIGHT = Operation::RotateRight,
+                FRAME_REGISTER = Operation::FrameRegister,
                 REGISTER = Operation::Register,
                 IF_EQUAL = Operation::JumpIfEqual,
                 UNLESS_EQUAL = Operation::JumpUnlessEqual,
@@ -300,6 +304,10 @@ mod tests {
                 WAY_FOLLOW_ROW = Outcome::FollowRow,
                 WAY_FOUND = Outcome::Found,
                 WAY_NO_PARENT = Outcome::NoParent,
+                WAY_GUESSED = Outcome::Guessed,
+                WAY_OUTERMOST = Outcome::Outermost,
+                RESULTS = way::RESULTS,
+                VARIABLE_BIAS = Variable::BIAS.0,
                 VARIABLES = way::VARIABLES,
                 MAX_WAY_STEPS = way::MAX_STEPS,
                 VARIABLE_SP = Variable::SP.0,

@@ -81,10 +81,11 @@ struct row {
 };
 
 // A way, as in `cfi/way.rs`. A step's value is the variable `base` plus `constant`.
-enum { VARIABLES = 64, MAX_WAY = 128, MAX_WAY_STEPS = 1024 };
-enum { VARIABLE_SP = 1, VARIABLE_CFA, VARIABLE_LANDMARK_SP, VARIABLE_THREAD_POINTER, VARIABLE_RESULTS };
-enum operation { SET, LOAD, SUBTRACT, AND, REGISTER, IF_EQUAL, UNLESS_EQUAL, IF_BELOW, UNLESS_BELOW, FINISH };
-enum outcome { WAY_FOLLOW_ROW, WAY_FOUND, WAY_NO_PARENT };
+enum { VARIABLES = 128, MAX_WAY = 240, MAX_WAY_STEPS = 4096, RESULTS = 8 };
+enum { VARIABLE_SP = 1, VARIABLE_CFA, VARIABLE_LANDMARK_SP, VARIABLE_THREAD_POINTER, VARIABLE_BIAS, VARIABLE_RESULTS };
+enum operation { SET, LOAD, SUBTRACT, AND, XOR, ROTATE_RIGHT, REGISTER, FRAME_REGISTER, IF_EQUAL, UNLESS_EQUAL,
+                 IF_BELOW, UNLESS_BELOW, FINISH };
+enum outcome { WAY_FOLLOW_ROW, WAY_FOUND, WAY_NO_PARENT, WAY_GUESSED, WAY_OUTERMOST };
 struct step { u8 operation, to, left, base, padding[4]; u64 constant; };
 struct way { struct step steps[MAX_WAY]; };
 
@@ -93,7 +94,7 @@ struct entry { u32 address, row; };
 struct chunk { struct entry entries[CHUNK]; };
 
 struct mapping {
-    u64 start, end, origin;
+    u64 start, end, origin, bias;
     // The module is still there as long as this word is.
     u64 mark_at, mark;
     u32 first_chunk, chunks;
@@ -146,7 +147,7 @@ MAP(followed, HASH, 65536, NO_PREALLOC, u32, u32);
 MAP(spaces, HASH, 4096, NO_PREALLOC, struct space_key, struct space);
 MAP(chunks, HASH, 65536, NO_PREALLOC, u32, struct chunk);
 MAP(rows, HASH, 65536, NO_PREALLOC, u32, struct row);
-MAP(ways, HASH, 1024, NO_PREALLOC, u32, struct way);
+MAP(ways, HASH, 8192, NO_PREALLOC, u32, struct way);
 MAP(cache, PERCPU_ARRAY, CACHE, 0, u32, struct cached);
 MAP(walks, PERCPU_ARRAY, 1, 0, u32, struct walk);
 MAP(lost, ARRAY, 1, 0, u32, u64);
@@ -261,7 +262,10 @@ static long run_step(u32 round, struct running *running) {
     case LOAD: *to = word(value); break;
     case SUBTRACT: *to = left - value; break;
     case AND: *to = left & value; break;
+    case XOR: *to = left ^ value; break;
+    case ROTATE_RIGHT: *to = left >> (value & 63) | left << (-value & 63); break;
     case REGISTER: *to = walk->top[value & 31]; break;
+    case FRAME_REGISTER: if (get(walk, value, to) != GO_ON) *to = 0; break;
     case IF_EQUAL: jumps = left == value; break;
     case UNLESS_EQUAL: jumps = left != value; break;
     case IF_BELOW: jumps = left < value; break;
@@ -278,7 +282,7 @@ INLINE enum outcome run_way(struct walk *walk, u32 number, u64 sp, u64 cfa) {
     if (!running.way) return WAY_FOLLOW_ROW;
     u64 *variables = walk->variables, *results = &variables[VARIABLE_RESULTS];
     variables[VARIABLE_SP] = sp, variables[VARIABLE_CFA] = cfa, variables[VARIABLE_LANDMARK_SP] = walk->landmark_sp;
-    results[0] = results[1] = results[2] = results[3] = 0;
+    __builtin_memset(results, 0, 8 * RESULTS);
     walk->next_step = 0, walk->outcome = WAY_FOLLOW_ROW;
     loop(MAX_WAY_STEPS, run_step, &running, 0);
     return walk->outcome;
@@ -343,12 +347,17 @@ INLINE enum end by_row(struct walk *walk, struct row *row, u64 *frame) {
     enum outcome outcome = row->way ? run_way(walk, row->way, sp, end == GO_ON ? cfa : 0) : WAY_FOLLOW_ROW;
     if (outcome != WAY_FOLLOW_ROW) {
         *frame |= BOUNDARY;
-        if (outcome != WAY_FOUND || !results[0]) return NO_PARENT;
-        return_to(walk, results[0], results[1], results[2], 0);
+        if (outcome == WAY_OUTERMOST) return ROOT;
+        if (outcome == WAY_NO_PARENT || !results[0]) return NO_PARENT;
+        return_to(walk, results[0], results[1], results[2], outcome == WAY_GUESSED ? GUESSED : 0);
         walk->values[RBX] = results[3];
         if (results[3]) walk->known |= 1 << RBX;
+        // A way gives all of r12 to r15, or none.
+        __builtin_memcpy(&walk->values[12], &results[4], 32);
+        if (results[4] | results[5] | results[6] | results[7]) walk->known |= 15 << 12;
         return GO_ON;
     }
+    if (row->kind == OUTERMOST) return ROOT;
     if (end != GO_ON) return end;
 
     walk->values[FROM_CFA] = cfa, walk->known |= 1 << FROM_CFA, walk->next_known = walk->next_stored = 0;
@@ -389,12 +398,12 @@ static long walk_frame(u32 round, struct context *context) {
         return 1;
     }
     struct row *row = &cached->row;
+    walk->variables[VARIABLE_BIAS] = space->mappings[cached->mapping & (MAX_MAPPINGS - 1)].bias;
     if (walk->follows_landmark) walk->landmark_sp = sp;
     walk->follows_landmark = row->role == LANDMARK || (row->role == HIDDEN && round == 0), walk->exact = 0;
 
     enum end end;
     switch (row->kind) {
-    case OUTERMOST: end = ROOT; break;
     case COMPLEX: end = TOO_COMPLEX; break;
     case SIGRETURN: *frame &= ~AFTER_CALL, end = out_of_signal(walk, sp); break;
     case DAMAGED: end = by_frame_pointer(walk, BAD_CFI); break;

@@ -1,0 +1,201 @@
+//! The C++ libraries on Boost.Context: `fiber` and `callcc`, Coroutine2, Boost.Fiber, and Boost.Coroutine.
+//! Asio's `spawn` uses the last up to 1.79, and `fiber` since.
+//!
+//! ```text
+//! |                    |  <- the top of the stack
+//! | a library's object |  Coroutine2's control block, or Boost.Fiber's `context`
+//! | the record         |  256-aligned: the stack's size and top, its allocator, and the function to run
+//! | (64 bytes)         |
+//! |                    |  <- the base
+//! ```
+//!
+//! Boost.Coroutine has no record. Its object starts at the base.
+
+mod emulate;
+mod entry;
+mod link;
+mod names;
+
+use foldhash::HashMap;
+
+pub(super) use self::entry::Entries;
+pub(super) use self::names::owner;
+use super::fcontext::parent::Exits;
+use super::flow::{Call, Flow};
+use super::search::{Candidate, State};
+use crate::cfi::way::{Builder, Is, Outcome};
+use crate::target::memory::Cache;
+use crate::walk::Memory;
+
+/// The record's distance from the base, and its alignment.
+const RECORD: i64 = 64;
+const RECORD_ALIGNMENT: u64 = 256;
+
+/// Boost.Fiber's `context`. Distances are from its start, unless they say otherwise.
+mod scheduled {
+    /// From the base.
+    pub const START: i64 = super::RECORD + 256;
+    /// The record's function is a method of it, bound to `this`. These are the words of the record that can hold that.
+    pub const THIS: std::ops::Range<i64> = 4..12;
+    pub const TERMINATED: u64 = 28;
+    /// The words that can be its type and its launch policy. No other field among them has such a value.
+    pub const TYPE: std::ops::Range<i64> = 20..36;
+    pub const POLICY: u64 = 1 << 32;
+    pub const DISPATCHER: u64 = 4;
+    pub const WORKER: u64 = 8;
+}
+
+/// Coroutine2's control block, which starts with the owner.
+mod control_block {
+    pub const OTHER: u64 = 8;
+    pub const COMPLETE_OR_DESTROYED: u32 = 2 | 8;
+    pub const ALL_STATES: u32 = 2 | 4 | 8;
+}
+
+/// Boost.Coroutine's object.
+mod coroutine {
+    pub const FLAGS: u64 = 8;
+    pub const COMPLETE: u64 = 8;
+    /// These point to two members, one after the other, each of which ends with a context.
+    pub const CALLER: i64 = 32;
+    pub const CALLEE: i64 = 40;
+    pub const MEMBER_SIZE: i64 = 40;
+    /// The most that those are from the base.
+    pub const NEAR: u64 = 128;
+}
+
+/// Ends the way if this is a fiber of Boost.Fiber. They are peers, and have no parent.
+fn end_if_scheduled(way: &mut Builder, exits: Exits) {
+    let word_at = |way: &mut Builder, start: i64, word: i64| way.copy(exits.base + (start + 8 * word));
+    let (this, kind) =
+        (word_at(way, RECORD, scheduled::THIS.start), word_at(way, scheduled::START, scheduled::TYPE.start));
+    way.search(this, 8, scheduled::THIS.end - scheduled::THIS.start, |way, address, next| {
+        let bound = way.load(address);
+        way.jump_if(bound, Is::NotEqual, exits.base + scheduled::START, next);
+        // Coroutine2's block starts with its context, which is null while it runs.
+        let vtable = way.load(bound);
+        way.jump_if(vtable, Is::Equal, 0, next);
+        way.search(kind, 8, scheduled::TYPE.end - scheduled::TYPE.start, |way, address, next| {
+            let (word, is_one) = (way.load(address), way.label());
+            let kind = way.and(word, !scheduled::POLICY);
+            way.jump_if(kind, Is::Equal, scheduled::WORKER, is_one);
+            way.jump_if(kind, Is::NotEqual, scheduled::DISPATCHER, next);
+            way.place(is_one);
+            way.finish(Outcome::Outermost);
+        });
+    });
+}
+
+/// For a fiber whose entry function has not led to its parent.
+pub(super) fn add_parent(way: &mut Builder, exits: Exits) {
+    // The object is aligned to 8, and the base to 16.
+    way.search(exits.base, 8, 2, |way, object, next| {
+        let [caller, callee] = [coroutine::CALLER, coroutine::CALLEE].map(|offset| way.load(object + offset));
+        way.jump_if(callee, Is::NotEqual, caller + coroutine::MEMBER_SIZE, next);
+        let distance = way.subtract(caller, exits.base);
+        way.jump_if(distance, Is::NotBelow, coroutine::NEAR, next);
+        let link = way.load(callee + -8);
+        exits.try_lasting_link(way, link);
+    });
+    end_if_scheduled(way, exits);
+    exits.try_registers(way, exits.guess);
+    exits.search_around_base(way);
+}
+
+/// Tells which fibers are suspended.
+#[derive(Default)]
+pub(super) struct Rules {
+    /// The state of a fiber whose entry function has switched at each return address.
+    in_entry: HashMap<u64, State>,
+}
+
+impl Rules {
+    pub fn state(
+        &mut self,
+        flow: &mut Flow<'_>,
+        memory: &mut Cache,
+        fiber: &Candidate<'_>,
+        switches: &[u64],
+    ) -> State {
+        let Some(top) = top_in_record(memory, fiber.base) else {
+            return match coroutine_flags(memory, fiber.base) {
+                Some(flags) if flags & coroutine::COMPLETE != 0 => State::Unwanted,
+                Some(_) => State::Suspended,
+                None => State::Unknown,
+            };
+        };
+        let is_over = match scheduled_type(memory, fiber.base, top) {
+            Some(kind) => {
+                let terminated =
+                    fiber.base.wrapping_add_signed(scheduled::START).wrapping_add(scheduled::TERMINATED);
+                kind == scheduled::DISPATCHER || memory.read_array(terminated) == Some([1])
+            }
+            None => fiber
+                .owners
+                .iter()
+                .any(|&owner| (fiber.base..top).contains(&owner) && is_complete(memory, owner, fiber.base)),
+        };
+        match *fiber.path {
+            _ if is_over => State::Unwanted,
+            [] => State::Unwanted,
+            [site] => *self.in_entry.entry(site).or_insert_with(|| state_in_entry(flow, site, switches)),
+            _ => State::Suspended,
+        }
+    }
+}
+
+/// The entry function's first switch goes back to the creator. Its last never returns, so it alone drops the result.
+fn state_in_entry(flow: &mut Flow<'_>, site: u64, switches: &[u64]) -> State {
+    let calls = flow.calls(site.wrapping_sub(1));
+    let first = calls.into_iter().find(|&(call, after)| {
+        matches!(call, Call::Direct(callee) if switches.iter().any(|&switch| flow.only_jumps(callee, switch)))
+            && after <= site
+    });
+    match first {
+        Some((_, after)) if after == site && !flow.is_in_cold_part(site.wrapping_sub(1)) => State::Unstarted,
+        _ if flow.ignores_result(site) => State::Unwanted,
+        _ => State::Suspended,
+    }
+}
+
+/// The top of the stack, if there is a record above `base`.
+fn top_in_record(memory: &mut Cache, base: u64) -> Option<u64> {
+    let record =
+        Some(base.wrapping_add_signed(RECORD)).filter(|record| record.is_multiple_of(RECORD_ALIGNMENT))?;
+    let [size, top] = memory.read_words(record)?;
+    (top > record && top - record < size && size < top).then_some(top)
+}
+
+fn scheduled_type(memory: &mut Cache, base: u64, top: u64) -> Option<u64> {
+    let start = base.wrapping_add_signed(scheduled::START);
+    let mut word = |from: u64, index: i64| {
+        Some(from.wrapping_add_signed(8 * index))
+            .filter(|&address| address < top)
+            .and_then(|at| memory.read_word(at))
+    };
+    let mut bound = scheduled::THIS.filter_map(|index| word(base.wrapping_add_signed(RECORD), index));
+    bound.find(|&this| this == start)?;
+    let mut kinds =
+        scheduled::TYPE.filter_map(|index| word(start, index)).map(|word| word & !scheduled::POLICY);
+    kinds.find(|kind| [scheduled::DISPATCHER, scheduled::WORKER].contains(kind))
+}
+
+/// Whether `owner` starts the control block of a coroutine whose function has returned.
+fn is_complete(memory: &mut Cache, owner: u64, base: u64) -> bool {
+    memory.read_words(owner.wrapping_add(control_block::OTHER)).is_some_and(|[other, state]| {
+        let state = state as u32;
+        other < base
+            && state & !control_block::ALL_STATES == 0
+            && state & control_block::COMPLETE_OR_DESTROYED != 0
+    })
+}
+
+fn coroutine_flags(memory: &mut Cache, base: u64) -> Option<u64> {
+    let object = [base, base.wrapping_add(8)].into_iter().find(|object| {
+        memory.read_words(object.wrapping_add_signed(coroutine::CALLER)).is_some_and(|[caller, callee]| {
+            callee == caller.wrapping_add_signed(coroutine::MEMBER_SIZE)
+                && caller.wrapping_sub(base) < coroutine::NEAR
+        })
+    })?;
+    memory.read_word(object.wrapping_add(coroutine::FLAGS))
+}

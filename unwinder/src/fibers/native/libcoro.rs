@@ -1,0 +1,141 @@
+//! The switch of Ruby and of Tarantool, which pushes six registers and exchanges rsp through two pointers.
+//!
+//! Both run a fiber's body by an indirect call, and keep the stacks of finished fibers in a pool.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::flow::Flow;
+use super::scan::Places;
+use super::search::{self, Candidate, Method, Saved, State};
+use super::switch::{Layout, Switch};
+use super::{code, pool, runtime_if_named, unlisted};
+use crate::cfi::{Amendments, Function};
+use crate::fibers::{Family, Owner, Runtime, Search, Stopped};
+use crate::symbols::Frame;
+use crate::target::memory::Cache;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+
+/// `mov [rdi], rsp; mov rsp, [rsi]`
+const EXCHANGE: &[u8] = &[0x48, 0x89, 0x27, 0x48, 0x8b, 0x26];
+
+/// A program that has this switch.
+struct Host {
+    name: &'static str,
+    title: &'static str,
+    /// What to call its switch, if that is not this one.
+    unknown: &'static str,
+    /// A symbol that it exports.
+    symbol: &'static str,
+    /// How many indirect calls the stack of a finished fiber has.
+    indirect_calls_when_idle: usize,
+}
+
+const HOSTS: [Host; 2] = [
+    Host {
+        name: "ruby",
+        title: "Ruby",
+        unknown: "an unknown version of Ruby's stack switch",
+        symbol: "rb_fiber_resume",
+        indirect_calls_when_idle: 0,
+    },
+    Host {
+        name: "tarantool",
+        title: "Tarantool",
+        unknown: "an unknown version of Tarantool's stack switch",
+        symbol: "fiber_wakeup",
+        indirect_calls_when_idle: 1,
+    },
+];
+
+pub(in crate::fibers) struct Libcoro;
+
+impl Family for Libcoro {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        let elf = &file.elf;
+        let host = HOSTS.iter().find(|host| code::exports(elf, host.symbol));
+        let Some(switch) = code::search(elf, EXCHANGE).find_map(|address| Switch::around(elf, address))
+        else {
+            // Either can be built to use ucontext.
+            return host
+                .filter(|_| !code::imports(elf, "swapcontext"))
+                .map(|host| unlisted::runtime(host.unknown));
+        };
+        Some(Arc::new(File { switch, host }))
+    }
+
+    fn owner(&self, frame: &Frame) -> Option<Owner> {
+        runtime_if_named(frame, &["coroutine_transfer", "coro_transfer", "coro_init"])
+    }
+}
+
+struct File {
+    switch: Switch,
+    host: Option<&'static Host>,
+}
+
+impl Amendments for File {
+    fn own_functions(&self) -> Vec<u64> {
+        vec![self.switch.start]
+    }
+
+    fn own_rows(&self, _: u64) -> Function {
+        self.switch.function.clone()
+    }
+}
+
+impl Runtime for File {
+    fn name(&self) -> &'static str {
+        self.host.map_or("libcoro", |host| host.name)
+    }
+
+    fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {
+        let Some(host) = self.host else {
+            return unlisted::warn(target, module, "a stack switch like libcoro's");
+        };
+        let switches = [self.switch.start.wrapping_add(image.bias)];
+        let code = target
+            .program
+            .modules
+            .at(switches[0])
+            .map(|module| module.mapping.range.clone())
+            .unwrap_or_default();
+        search::find(target, Stacks { host, layout: self.switch.layout, switches, code })
+    }
+}
+
+struct Stacks {
+    host: &'static Host,
+    layout: Layout,
+    switches: [u64; 1],
+    /// Every caller of the switch is here.
+    code: Range<u64>,
+}
+
+impl Method for Stacks {
+    fn name(&self) -> &'static str {
+        self.host.title
+    }
+
+    fn places(&self, target: &mut Stopped<'_>) -> Places {
+        Places::Only(Places::guarded(target))
+    }
+
+    fn saved(&self) -> Saved<'_> {
+        Saved::OnStack { layout: self.layout, switches: &self.switches }
+    }
+
+    fn stub(&self) -> Option<u64> {
+        None
+    }
+
+    fn context_at(&self, address: u64, word: u64) -> Option<u64> {
+        self.code.contains(&word).then(|| address.wrapping_add(8).wrapping_sub(self.layout.size))
+    }
+
+    fn state(&mut self, flow: &mut Flow<'_>, _: &mut Cache, fiber: &Candidate<'_>) -> State {
+        let indirect_calls = fiber.path.iter().filter(|&&site| pool::is_indirect(flow, site)).count();
+        if indirect_calls > self.host.indirect_calls_when_idle { State::Suspended } else { State::Unwanted }
+    }
+}

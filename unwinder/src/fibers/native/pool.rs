@@ -1,0 +1,65 @@
+//! Tells finished fibers from suspended ones by their code, where no flag is known that says so.
+//!
+//! A C library starts each fiber in a *trampoline*, which calls the body through a pointer. When the body returns,
+//! the trampoline switches away for good, or waits for another body. Such a stack looks suspended, but no frame of
+//! it is in an indirect call, and none has anything left to do but to make one.
+
+use super::flow::{Call, Flow, Next};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Suspended,
+    Idle,
+    /// No other fiber shows that its indirect call is the one that runs a body.
+    ProbablyIdle,
+}
+
+/// `path` and each of `others` are the return addresses of a fiber, from the innermost to its entry function's.
+pub(super) fn judge(flow: &mut Flow<'_>, path: &[u64], others: &[Vec<u64>]) -> Verdict {
+    // With no frame, the entry function has ended in a jump to the switch.
+    if path
+        .first()
+        .is_none_or(|&innermost| flow.next(innermost).iter().all(|&next| next == Next::Unreachable))
+    {
+        return Verdict::Idle;
+    }
+    if path.iter().any(|&site| is_indirect(flow, site) || has_work_left(flow, site)) {
+        return Verdict::Suspended;
+    }
+    let mut verdict = Verdict::Suspended;
+    for other in others {
+        let shared = path.iter().rev().zip(other.iter().rev()).take_while(|(a, b)| a == b).count();
+        let ([.., ours], [inner @ .., theirs]) =
+            (&path[..path.len() - shared], &other[..other.len() - shared])
+        else {
+            continue;
+        };
+        // Unoptimised, a `std::function` makes its indirect call one frame further in.
+        let is_wrapped = inner.last().is_some_and(|&site| is_indirect(flow, site));
+        match is_indirect(flow, *theirs) {
+            true if flow.reaches(*theirs, *ours) => return Verdict::Idle,
+            false if is_wrapped && flow.reaches(*theirs, *ours) => verdict = Verdict::ProbablyIdle,
+            _ => {}
+        }
+    }
+    let follows_indirect_call = |&site: &u64| {
+        let calls = flow.calls(site.wrapping_sub(1));
+        calls.into_iter().any(|(call, after)| call == Call::Indirect && flow.reaches(after, site))
+    };
+    if path.iter().any(follows_indirect_call) { Verdict::ProbablyIdle } else { verdict }
+}
+
+pub(super) fn is_indirect(flow: &mut Flow<'_>, return_address: u64) -> bool {
+    flow.call_before(return_address) == Some(Call::Indirect)
+}
+
+/// Whether the frame would go on to call something other than a body, the same function again, or `abort` and its like.
+fn has_work_left(flow: &mut Flow<'_>, return_address: u64) -> bool {
+    let own = flow.call_before(return_address);
+    flow.next(return_address).into_iter().any(|next| match next {
+        Next::Call(call @ Call::Direct(callee), after) => {
+            Some(call) != own && !flow.never_returns(callee) && flow.next(after) != [Next::Unreachable]
+        }
+        _ => false,
+    })
+}

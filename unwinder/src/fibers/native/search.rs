@@ -1,0 +1,386 @@
+//! The one method by which the fibers of all these runtimes are found. It needs no symbols.
+//!
+//! 1. Search memory for what may be a saved context (`scan.rs`).
+//! 2. Drop those in freed memory. Of those on a stack, drop any that no live word or register points to.
+//! 3. Walk from each, and require the runtime's base.
+//! 4. Drop a walk in which a call cannot have made the frame below it (`flow.rs`).
+//! 5. Drop the stacks that a thread is on, and keep one context for each of the others.
+//! 6. Ask the runtime whether the fiber has finished.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::rc::Rc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::flow::{Call, Flow};
+use super::liveness::{HeapWalk, Life, Liveness};
+use super::pool::{self, Verdict};
+use super::scan::{self, Marks, Places};
+use super::switch::Layout;
+use crate::cfi::register::RIP;
+use crate::fibers::search::Found;
+use crate::fibers::{OwnStack, Search, Stack, Stopped, Suspended};
+use crate::target::memory::Cache;
+use crate::target::source::BATCH;
+use crate::walk::{End, Frame, Registers, Tables, Walker};
+
+/// Where a runtime's switch saves a context.
+#[derive(Clone, Copy)]
+pub(super) enum Saved<'a> {
+    /// `switches` are where the functions start that do so.
+    OnStack {
+        layout: Layout,
+        switches: &'a [u64],
+    },
+    InRecord,
+}
+
+/// What the method needs to know of one runtime. Addresses are the process's.
+pub(super) trait Method: 'static {
+    /// For warnings.
+    fn name(&self) -> &'static str;
+
+    fn places(&self, _target: &mut Stopped<'_>) -> Places {
+        Places::Anywhere
+    }
+
+    fn saved(&self) -> Saved<'_>;
+
+    /// The address that every entry function returns to. With none, a base is where the return address is
+    /// zero or undefined.
+    fn stub(&self) -> Option<u64>;
+
+    /// The context that this word would be a part of. It is asked of every word.
+    fn context_at(&self, address: u64, word: u64) -> Option<u64>;
+
+    /// Nothing, if it is no context after all.
+    fn registers(&self, memory: &mut Cache, context: u64) -> Option<Registers> {
+        let Saved::OnStack { layout, .. } = self.saved() else { return None };
+        layout.registers(memory, context)
+    }
+
+    fn state(&mut self, flow: &mut Flow<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State;
+
+    /// The warning to give if there are stacks, and no context leads to the base of any.
+    fn if_stacks_lack_contexts(&self) -> Option<&'static str> {
+        None
+    }
+}
+
+/// A stack that no thread is on, with a context that leads to its base.
+pub(super) struct Candidate<'a> {
+    pub base: u64,
+    /// The addresses of the live words that point to the context.
+    pub owners: &'a [u64],
+    /// The return addresses, from the innermost to the entry function's.
+    pub path: &'a [u64],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    Suspended,
+    Unstarted,
+    /// It has finished, lies in a pool, or is the runtime's own.
+    Unwanted,
+    /// The runtime has no flag that we know, so the fiber's code must tell (`pool.rs`).
+    Unknown,
+}
+
+pub(super) fn find(target: &mut Stopped<'_>, method: impl Method) -> Search {
+    scan::start(target, method, list)
+}
+
+/// A context that has passed the second step.
+struct Owned {
+    context: u64,
+    owners: Vec<u64>,
+    is_in_register: bool,
+}
+
+/// The best context so far for one stack.
+struct Walked {
+    registers: Registers,
+    root_sp: u64,
+    path: Rc<[u64]>,
+    state: State,
+    rank: Life,
+    /// Another context, with other frames, was as good.
+    is_doubtful: bool,
+}
+
+fn list<M: Method>(target: &mut Stopped<'_>, method: M, mut marks: Marks, heap: HeapWalk) -> Search {
+    let liveness = Liveness::new(target, heap, std::mem::take(&mut marks.bases));
+    let owned = owned(target, &marks, &liveness, method.saved());
+    let mut sieve = Sieve {
+        running: running(target),
+        flow: Flow::new(&target.program.modules, target.source),
+        method,
+        liveness,
+        walker: Walker::default(),
+        frames: Vec::new(),
+        paths: HashMap::default(),
+        stacks: HashMap::default(),
+        cut_short: Vec::new(),
+        own_stacks: Vec::new(),
+        has_reached_a_base: false,
+    };
+    for batch in owned.chunks(BATCH) {
+        if target.expiry.has_passed() {
+            break;
+        }
+        sieve.prefetch(&mut target.memory, batch);
+        batch.iter().for_each(|owned| _ = sieve.add(target, owned));
+    }
+    Search::Done(Box::new(sieve.finish(target)))
+}
+
+fn owned(target: &Stopped<'_>, marks: &Marks, liveness: &Liveness, saved: Saved<'_>) -> Vec<Owned> {
+    let in_registers: HashSet<u64> =
+        target.threads.iter().flat_map(|(top, _)| (0..RIP).filter_map(|number| top.get(number))).collect();
+    let is_live = |address: &u64| liveness.of(*address) != Life::Dead;
+    let with_owners = |context: u64| {
+        let from = &marks.owners[marks.owners.partition_point(|&(other, _)| other < context)..];
+        let owners = from.iter().take_while(|&&(other, _)| other == context).map(|&(_, owner)| owner);
+        let owners: Vec<u64> = owners.filter(is_live).collect();
+        let is_in_register = in_registers.contains(&context);
+        let is_owned = matches!(saved, Saved::InRecord) || !owners.is_empty() || is_in_register;
+        (is_owned && is_live(&context)).then_some(Owned { context, owners, is_in_register })
+    };
+    marks.contexts.iter().copied().filter_map(with_owners).collect()
+}
+
+/// The rsp of each frame that a thread is surely in, in order. A guess counts if it has led to the thread's own stack.
+fn running(target: &Stopped<'_>) -> Vec<u64> {
+    let sure = |frames: &Vec<Frame>| {
+        let guess = frames.windows(2).position(|pair| pair[0].boundary && pair[1].guessed);
+        guess
+            .filter(|_| frames.last().is_some_and(|last| last.boundary))
+            .map_or(frames.len(), |base| base + 1)
+    };
+    let frames = target.threads.iter().flat_map(|(_, frames)| &frames[..sure(frames)]);
+    let mut all: Vec<u64> = frames.map(|frame| frame.sp).collect();
+    all.sort_unstable();
+    all
+}
+
+struct Sieve<'a, M> {
+    method: M,
+    flow: Flow<'a>,
+    liveness: Liveness,
+    running: Vec<u64>,
+    walker: Walker,
+    frames: Vec<Frame>,
+    /// Whether each is consistent.
+    paths: HashMap<Rc<[u64]>, bool>,
+    /// By base.
+    stacks: HashMap<u64, Walked>,
+    /// The walks that ended in code with no CFI, each with the nearest base above it, if bases can be told.
+    cut_short: Vec<(u64, Registers)>,
+    own_stacks: Vec<(Life, OwnStack)>,
+    has_reached_a_base: bool,
+}
+
+impl<M: Method> Sieve<'_, M> {
+    fn prefetch(&self, memory: &mut Cache, batch: &[Owned]) {
+        const DEEP: u64 = 8 << 10;
+        /// Runtimes keep their own records just above the base.
+        const PAST_BASE: u64 = 640;
+        const RECORD: u64 = 256;
+        let up_to_base = |from: u64| {
+            let page_end = |base: u64| base.next_multiple_of(4096).min(base + PAST_BASE);
+            from..self.liveness.base_above(from, DEEP).map_or(from.saturating_add(RECORD), page_end)
+        };
+        memory.clear();
+        memory.prefetch(batch.iter().map(|owned| up_to_base(owned.context)));
+    }
+
+    fn is_running(&self, sp: u64, base: u64) -> bool {
+        self.running
+            .get(self.running.partition_point(|&other| other < sp))
+            .is_some_and(|&other| other <= base)
+    }
+
+    /// Steps 3 to 6 for one context.
+    fn add(&mut self, target: &mut Stopped<'_>, owned: &Owned) -> Option<()> {
+        let (modules, memory) = (&target.program.modules, &mut target.memory);
+        let registers = self.method.registers(memory, owned.context)?;
+        let (pc, sp) = (registers.pc(), registers.sp());
+        if self.liveness.of(sp) == Life::Dead || !modules.is_code(pc) {
+            return None;
+        }
+        let end = self.walker.walk_to_base(modules, memory, registers, &mut self.frames);
+        let last = *self.frames.last()?;
+        let stub = self.method.stub();
+        let is_base = match stub {
+            Some(stub) => end == End::NoParent && last.address == stub,
+            None => matches!(end, End::NoParent | End::NullReturnAddress),
+        };
+        let path = self.consistent_path(self.frames.len() - usize::from(is_base && stub.is_some()))?;
+
+        let rank = self.rank(owned, sp..if is_base { last.sp } else { sp })?;
+        if !is_base {
+            match end {
+                End::Root => self.own_stacks.push((rank, OwnStack { registers, root: last })),
+                End::NoCfi | End::NoModule if rank == Life::Kept => {
+                    let base =
+                        stub.map_or(last.sp.checked_add(16), |_| self.liveness.base_above(last.sp, 1 << 20));
+                    self.cut_short.extend(base.map(|base| (base, registers)));
+                }
+                _ => {}
+            }
+            return None;
+        }
+        self.has_reached_a_base = true;
+        if self.is_running(sp, last.sp) {
+            return None;
+        }
+        let candidate = Candidate { base: last.sp, owners: &owned.owners, path: &path };
+        let state = self.method.state(&mut self.flow, &mut target.memory, &candidate);
+        let root_sp = if stub.is_some() { last.sp.wrapping_sub(8) } else { last.sp };
+        self.keep_best(last.sp, Walked { registers, root_sp, path, state, rank, is_doubtful: false });
+        Some(())
+    }
+
+    /// How surely a context is current, going by what holds it. `frames` are those of its own fiber.
+    fn rank(&self, owned: &Owned, frames: Range<u64>) -> Option<Life> {
+        const POPPED: u64 = 4096;
+        let life = |address: u64| match address {
+            _ if frames.contains(&address) => Life::InOwnFrame,
+            _ if !frames.is_empty() && frames.start.wrapping_sub(address) <= POPPED => Life::Dead,
+            _ => self.liveness.of(address),
+        };
+        let rank = match self.method.saved() {
+            Saved::OnStack { .. } => owned
+                .owners
+                .iter()
+                .copied()
+                .map(life)
+                .chain(owned.is_in_register.then_some(Life::Passing))
+                .max()?,
+            Saved::InRecord => life(owned.context),
+        };
+        (rank != Life::Dead).then_some(rank)
+    }
+
+    /// The addresses of the first `len` frames, if each can have called the one before, and the first the switch.
+    fn consistent_path(&mut self, len: usize) -> Option<Rc<[u64]>> {
+        let frames = &self.frames[..len];
+        let path: Vec<u64> = frames.iter().map(|frame| frame.address).collect();
+        if let Some((path, &is_consistent)) = self.paths.get_key_value(&path[..]) {
+            return is_consistent.then(|| path.clone());
+        }
+        let calls_switch =
+            path.first().is_none_or(|&site| calls_switch(&mut self.flow, site, self.method.saved()));
+        let (path, is_consistent) =
+            (Rc::<[u64]>::from(path), calls_switch && self.flow.is_consistent(frames));
+        self.paths.insert(path.clone(), is_consistent);
+        is_consistent.then_some(path)
+    }
+
+    fn keep_best(&mut self, base: u64, new: Walked) {
+        let Some(old) = self.stacks.get_mut(&base) else {
+            self.stacks.insert(base, new);
+            return;
+        };
+        let is_doubtful = old.rank == new.rank && (old.is_doubtful || old.path != new.path);
+        // Deep frames are the likelier to have outlived their time.
+        if (new.rank, new.registers.sp()) > (old.rank, old.registers.sp()) {
+            *old = Walked { is_doubtful, ..new };
+        } else {
+            old.is_doubtful |= is_doubtful;
+        }
+    }
+
+    /// Settles the fibers whose state is unknown. Returns how many were dropped on weak evidence.
+    fn drop_idle(&mut self, target: &Stopped<'_>) -> usize {
+        let on_threads =
+            target.threads.iter().flat_map(|(_, frames)| frames.split_inclusive(|frame| frame.boundary));
+        let on_threads = on_threads.filter_map(|frames| {
+            let (_, own) =
+                frames.split_last().filter(|(base, _)| Some(base.address) == self.method.stub())?;
+            Some(own.iter().map(|frame| frame.address).collect())
+        });
+        let unknown = self.stacks.values().filter(|it| it.state == State::Unknown);
+        let unknown: HashSet<Rc<[u64]>> = unknown.map(|it| it.path.clone()).collect();
+        let others: Vec<Vec<u64>> = unknown.iter().map(|path| path.to_vec()).chain(on_threads).collect();
+        let verdicts: HashMap<Rc<[u64]>, Verdict> = unknown
+            .into_iter()
+            .map(|path| (path.clone(), pool::judge(&mut self.flow, &path, &others)))
+            .collect();
+        let mut unsure = 0;
+        self.stacks.retain(|_, walked| {
+            let verdict = verdicts.get(&walked.path).filter(|_| walked.state == State::Unknown);
+            unsure += usize::from(verdict == Some(&Verdict::ProbablyIdle));
+            walked.state != State::Unwanted && verdict.is_none_or(|&verdict| verdict == Verdict::Suspended)
+        });
+        unsure
+    }
+
+    fn finish(mut self, target: &mut Stopped<'_>) -> Found {
+        for (base, registers) in std::mem::take(&mut self.cut_short) {
+            if !self.is_running(registers.sp(), base) {
+                let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
+                let walked = Walked { registers, root_sp, path, state, rank: Life::Kept, is_doubtful: false };
+                self.stacks.entry(base).or_insert(walked);
+            }
+        }
+        let unsure = self.drop_idle(target);
+        let warnings = self.warnings(target, unsure);
+        target.warnings.extend(warnings);
+
+        let suspended = self.stacks.into_values().map(|walked| Suspended {
+            stack: Stack::Saved(walked.registers),
+            root_sp: walked.root_sp,
+            unstarted: walked.state == State::Unstarted,
+            ..Suspended::default()
+        });
+        let mut suspended: Vec<Suspended> = suspended.collect();
+        suspended.sort_unstable_by_key(|suspended| suspended.root_sp);
+        self.own_stacks.sort_by_key(|(rank, own)| Reverse((*rank, own.registers.sp())));
+        Found {
+            suspended,
+            own_stacks: self.own_stacks.into_iter().map(|(_, own)| own).collect(),
+            ..Found::default()
+        }
+    }
+
+    fn warnings(&self, target: &Stopped<'_>, unsure: usize) -> Vec<String> {
+        let (name, mut warnings) = (self.method.name(), Vec::<String>::new());
+        if unsure > 0 {
+            warnings.push(format!(
+                "up to {unsure} continuations of {name} may be missing: they wait after an indirect call with nothing \
+                 left to do, so they are taken to have finished or to lie in a pool"
+            ));
+        }
+        if let doubtful @ 1.. = self.stacks.values().filter(|it| it.is_doubtful).count() {
+            warnings.push(format!(
+                "{doubtful} continuations of {name} may be shown where they waited before: each has several saved contexts \
+                 that look current"
+            ));
+        }
+        let needs_allocator = self.stacks.values().any(|it| it.state == State::Unknown);
+        warnings.extend(needs_allocator.then(|| self.liveness.doubt(target)).flatten().map(|cause| {
+            format!("continuations of {name} that were freed while suspended may be listed too: {cause}")
+        }));
+        let is_idle_stack = |&base: &u64| {
+            self.liveness.of(base) != Life::Dead && !self.is_running(base - 4096.min(base), base)
+        };
+        let lacks_contexts = !self.has_reached_a_base && self.liveness.bases().iter().any(is_idle_stack);
+        warnings.extend(self.method.if_stacks_lack_contexts().filter(|_| lacks_contexts).map(String::from));
+        warnings
+    }
+}
+
+/// Control words tell a context well enough to allow for a call through a pointer. With none, only the call does.
+fn calls_switch(flow: &mut Flow<'_>, return_address: u64, saved: Saved<'_>) -> bool {
+    let Saved::OnStack { layout, switches } = saved else { return true };
+    let has_control_words = layout.control.is_some();
+    match flow.call_before(return_address) {
+        Some(Call::Direct(callee)) => {
+            switches.iter().any(|&it| flow.jumps(callee, it).unwrap_or(has_control_words))
+        }
+        Some(Call::Indirect) => has_control_words,
+        None => false,
+    }
+}

@@ -1,0 +1,96 @@
+//! Takes demangled C++ names apart.
+
+use std::borrow::Cow;
+
+/// How deep in brackets each byte of a name is. A bracket is as deep as what it encloses.
+fn depths(name: &str) -> impl Iterator<Item = (usize, char, usize)> {
+    let mut depth = 0_usize;
+    name.char_indices().map(move |(at, c)| {
+        // As in `operator<<`, `operator->` and `->`.
+        let before = name[..at].trim_end_matches(['<', '>', '-', '=']);
+        let is_operator =
+            matches!(c, '<' | '>') && (before.ends_with("operator") || name[..at].ends_with('-'));
+        depth += usize::from(matches!(c, '<' | '(' | '{' | '[') && !is_operator);
+        let own = depth;
+        depth = depth.saturating_sub(usize::from(matches!(c, '>' | ')' | '}' | ']') && !is_operator));
+        (at, c, own)
+    })
+}
+
+/// The name of a template's instance starts with the type that it returns.
+pub(crate) fn without_return_type(name: &str) -> &str {
+    if !name.contains(' ') {
+        return name;
+    }
+    let mut start = 0;
+    for (at, c, depth) in depths(name) {
+        let word = &name[start..at];
+        match (c, depth) {
+            ('(', 1) if !word.is_empty() && word != "decltype" && !word.ends_with("::") => break,
+            (' ', 0) if word.contains("operator") => break,
+            (' ', 0) => start = at + 1,
+            _ => {}
+        }
+    }
+    &name[start..]
+}
+
+/// Leaves out the return type, and then what is in brackets from the deepest up, until the name is no longer than `limit`.
+pub(crate) fn shortened(name: &str, limit: usize) -> Cow<'_, str> {
+    // A Rust name that starts with `<` has its type there.
+    if name.len() <= limit || name.starts_with('<') {
+        return name.into();
+    }
+    let name = without_return_type(name);
+    let down_to = |kept: usize| {
+        let (mut short, mut last_depth, mut is_elided) = (String::new(), 0, false);
+        for (at, c, depth) in depths(name) {
+            if depth == kept + 1 && last_depth <= kept {
+                let rest = &name[at..];
+                is_elided =
+                    matches!(c, '<' | '(') && !rest.starts_with("()") && !rest.starts_with("(anonymous");
+                short.push_str(if is_elided { if c == '<' { "<...>" } else { "(...)" } } else { "" });
+            }
+            short.extend((depth <= kept || !is_elided).then_some(c));
+            last_depth = depth - usize::from(depth > 0 && matches!(c, '>' | ')' | '}' | ']'));
+        }
+        short
+    };
+    let mut forms = [usize::MAX - 1, 2, 1].into_iter().map(down_to);
+    forms.find(|short| short.len() <= limit).unwrap_or_else(|| down_to(0)).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_return_type_is_told_from_the_name() {
+        for (name, expected) in [
+            ("void a::b<int, long>(c const&, int)", "a::b<int, long>(c const&, int)"),
+            ("std::pair<int, int> const& a::b<int>()", "a::b<int>()"),
+            ("a::b(unsigned int) const", "a::b(unsigned int) const"),
+            ("operator new(unsigned long)", "operator new(unsigned long)"),
+            ("bool a::operator< <int>(b, c)", "a::operator< <int>(b, c)"),
+            ("void (anonymous namespace)::f<int>(int)", "(anonymous namespace)::f<int>(int)"),
+            ("<a::B as c::D>::e", "<a::B as c::D>::e"),
+        ] {
+            assert_eq!(without_return_type(name), expected);
+        }
+    }
+
+    #[test]
+    fn a_long_name_loses_its_deepest_brackets_first() {
+        let name = "void app::Pool<std::vector<int, std::allocator<int> > >::run<app::Job>(std::tuple<int, long>&&) const";
+        assert_eq!(shortened(name, 200), name);
+        assert_eq!(
+            shortened(name, 70),
+            "app::Pool<std::vector<...> >::run<app::Job>(std::tuple<...>&&) const"
+        );
+        assert_eq!(shortened(name, 10), "app::Pool<...>::run<...>(...) const");
+        assert_eq!(
+            shortened("main::{lambda(int)#1}::operator()(long, long)", 10),
+            "main::{lambda(int)#1}::operator()(...)"
+        );
+    }
+}
