@@ -29,20 +29,59 @@ debian_mirror() {
     apt-get indextargets --format '$(REPO_URI) $(RELEASE)' | awk '$2 !~ /-/ { print $1; exit }'
 }
 
-# debian_ocaml SUITE FOLDER
-# Unpacks the OCaml compiler of a Debian suite, unless it is there.
-debian_ocaml() {
+# debian_tree SUITE FOLDER PACKAGE,PACKAGE...
+# Unpacks a compiler and these packages of a Debian suite, unless the folder is there.
+debian_tree() {
     local as_root=() mirror
     [ ! -d "$2" ] || return 0
     [ "$(id -u)" = 0 ] || as_root=(sudo)
     install_missing mmdebstrap:mmdebstrap
-    echo "Unpacking OCaml from Debian's $1 into $2" >&2
+    echo "Unpacking $3 from Debian's $1 into $2" >&2
     mirror=$(debian_mirror)
     mkdir -p "${2%/*}"
     "${as_root[@]}" rm -rf "$2.partial"
-    "${as_root[@]}" mmdebstrap --quiet --variant=extract --include=base-files,dash,gcc,libc6-dev,ocaml \
+    "${as_root[@]}" mmdebstrap --quiet --variant=extract --include=base-files,dash,gcc,libc6-dev,"$3" \
         "$1" "$2.partial" ${mirror:+"$mirror"}
     "${as_root[@]}" mv "$2.partial" "$2"
+}
+
+# debian_ocaml SUITE FOLDER
+debian_ocaml() {
+    debian_tree "$1" "$2" ocaml
+}
+
+LIBRARIES=/usr/lib/x86_64-linux-gnu
+BOOST_PACKAGES=("$LIBRARIES"/libboost_{context.so:libboost-context-dev,fiber.so:libboost-fiber-dev}
+    "$LIBRARIES"/libboost_{coroutine.so:libboost-coroutine-dev,thread.so:libboost-thread-dev})
+
+# Names in $NEW_BOOST a tree with Debian 13's Boost, whose contexts have the layout of 1.81 and later.
+find_new_boost() {
+    NEW_BOOST=$CACHE/boost-1.83
+    debian_tree trixie "$NEW_BOOST" g++,libboost-context-dev,libboost-fiber-dev,libboost-coroutine-dev
+}
+
+# new_boost_compile SOURCE PROGRAM FLAG...
+# Compiles a file of fixtures/c in that tree, to a static program.
+new_boost_compile() {
+    local folder
+    find_new_boost
+    folder=$(mktemp -d -p "$NEW_BOOST/tmp")
+    cp fixtures/c/*.h "fixtures/c/$1" "$folder"
+    chroot "$NEW_BOOST" sh -c 'cd "$0" && g++ "$@"' "${folder#"$NEW_BOOST"}" -static -O2 -pthread "$1" -o program "${@:3}"
+    mv "$folder/program" "$2"
+    rm -r "$folder"
+}
+
+# Names in $TARANTOOL the server from Debian's package. It is only unpacked, since installing it starts a service.
+find_tarantool() {
+    local folder=$CACHE/tarantool
+    TARANTOOL=$(command -v tarantool || echo "$folder/usr/bin/tarantool")
+    export TARANTOOL
+    [ ! -e "$TARANTOOL" ] || return 0
+    install_missing "$LIBRARIES"/{libcurl.so.4:libcurl4,libunwind.so.8:libunwind8,libyaml-0.so.2:libyaml-0-2} \
+        "$LIBRARIES/libicuuc.so:libicu-dev" "$LIBRARIES/libreadline.so.8:libreadline8" /etc/services:netbase
+    mkdir -p "$folder"
+    (cd "$folder" && apt-get download -qq tarantool && dpkg-deb -x tarantool_*.deb . && rm tarantool_*.deb)
 }
 
 # Names the compiler in $OCAML, if nothing has: the 5.3 on the PATH, or else Debian 13's.

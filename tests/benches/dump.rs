@@ -15,6 +15,9 @@ fn main() {
     if is_picked("dump many") {
         many();
     }
+    if is_picked("dump boost") {
+        boost();
+    }
 }
 
 /// The seconds that a command takes, and the most MiB that it holds.
@@ -87,6 +90,39 @@ fn many() {
             "| {count} | {time:.2} s | {go:.2} s | {:.2} | {pause:.2} s | {bare:.2} s | {:.2} | {memory:.0} MiB |",
             time / go,
             pause / bare
+        );
+    }
+}
+
+fn boost() {
+    let folder = tempfile::tempdir().expect("there is a place for files");
+    let (program, stripped) = (on_boost(BoostBuild::Optimised, "boost.cc"), folder.path().join("stripped"));
+    succeed(Command::new("strip").arg(&program).arg("-o").arg(&stripped));
+    println!(
+        "\n| 10,000 of | Resident | Bare read | Pause | Ratio | `dump`, stripped | Ratio | With source lines | Ratio |"
+    );
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
+    for (library, title) in [("fiber", "`fiber`"), ("scheduler", "Boost.Fiber"), ("asio", "Asio's `spawn`")] {
+        let [(with_lines, _), (target, truth)] =
+            [&program, &stripped].map(|program| Truth::of(Command::new(program).args([library, "10000"])));
+        assert_eq!(counts(&dump_json_optimised(&target)).iter().sum::<u64>(), truth.total());
+        let resident = resident_memory(&target);
+        let time =
+            |target: &Running| measure(fiberscope_optimised().args(["dump", &target.pid()])).0 * 1000.0;
+        let round = |_| {
+            [
+                time_to_read(&target, &resident).as_secs_f64() * 1000.0,
+                pause(&target),
+                time(&target),
+                time(&with_lines),
+            ]
+        };
+        let rounds: Vec<[f64; 4]> = (0..9).map(round).collect();
+        let [bare, ours @ ..] = [0, 1, 2, 3].map(|index| median(rounds.iter().map(|round| round[index])));
+        let ours = ours.map(|time| format!("{time:.0} ms | {:.2}", time / bare)).join(" | ");
+        println!(
+            "| {title} | {} MiB | {bare:.0} ms | {ours} |",
+            resident.iter().map(|run| run.len).sum::<usize>() >> 20
         );
     }
 }

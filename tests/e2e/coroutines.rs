@@ -10,16 +10,10 @@ fn coroutines(build: Build, arguments: &[&str]) -> Command {
     command
 }
 
-fn asleep(command: &mut Command) -> (Running, Truth) {
-    let (target, truth) = Truth::of(command);
-    target.wait_for_state("S");
-    (target, truth)
-}
-
 #[test]
 fn three_runtimes_in_one_process_are_counted_exactly() {
     for build in [Build::Debug, Build::Release, Build::FramePointers] {
-        let (target, truth) = asleep(&mut coroutines(build, &["all", "1000"]));
+        let (target, truth) = Truth::asleep(&mut coroutines(build, &["all", "1000"]));
         let dump = dump_json(&target, &[]);
         truth.assert_is(&dump, 0);
         let runtimes: Vec<_> =
@@ -33,14 +27,14 @@ fn three_runtimes_in_one_process_are_counted_exactly() {
         };
         assert_eq!(Vec::from_iter(continuations(&dump).iter().map(fibers)), [1, 1, 1, 2, 2, 1]);
     }
-    let (target, truth) = asleep(&mut coroutines(Build::Stripped, &["all", "1000"]));
+    let (target, truth) = Truth::asleep(&mut coroutines(Build::Stripped, &["all", "1000"]));
     truth.assert_has_counts(&dump_json(&target, &[]));
 }
 
 #[test]
 fn a_hundred_thousand_are_counted_exactly() {
     for runtime in ["corosensei", "may"] {
-        let (target, truth) = asleep(&mut coroutines(Build::Release, &[runtime, "100000"]));
+        let (target, truth) = Truth::asleep(&mut coroutines(Build::Release, &[runtime, "100000"]));
         truth.assert_is(&dump_json(&target, &[]), 0);
     }
 }
@@ -82,7 +76,7 @@ fn assert_may_is_whole(profile: &Folded) {
 fn kernel_cores_and_others_give_what_the_process_gave() {
     let folder = tempfile::tempdir().unwrap();
     let (target, truth) =
-        asleep(&mut with_cores(&coroutines(Build::Release, &["all", "100"]), folder.path()));
+        Truth::asleep(&mut with_cores(&coroutines(Build::Release, &["all", "100"]), folder.path()));
     truth.assert_is(&dump_json(&target, &[]), 0);
     assert_cores_agree(target, folder.path());
 }
@@ -102,7 +96,7 @@ fn a_corosensei_that_switches_otherwise_gets_a_warning() {
         }
         std::fs::copy(fixture(Build::Stripped, "coroutines", "").get_program(), &program).unwrap();
         std::fs::write(&program, bytes).unwrap();
-        let dump = dump_json(&asleep(Command::new(program).args(["corosensei", "10"])).0, &[]);
+        let dump = dump_json(&Truth::asleep(Command::new(program).args(["corosensei", "10"])).0, &[]);
         assert_in_order(dump["warnings"][0].as_str().unwrap(), &["version of corosensei", "not recognised"]);
     }
 }

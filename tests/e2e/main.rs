@@ -3,6 +3,7 @@
 //! A test that needs more than Rust and `cc` is ignored, with the reason; `tests/run` runs them all.
 
 mod accounting;
+mod boost;
 mod bpf;
 mod builds;
 mod check;
@@ -19,6 +20,7 @@ mod kills;
 mod limits;
 mod memory;
 mod mutants;
+mod native;
 mod ocaml;
 mod output;
 mod peers;
@@ -26,6 +28,7 @@ mod places;
 mod profiles;
 mod record;
 mod refusals;
+mod resumers;
 mod safety;
 mod server;
 mod sleepers;

@@ -1,6 +1,7 @@
 //! What the benchmarks share.
 
 use std::io::IoSliceMut;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -9,6 +10,8 @@ use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 
 use crate::Running;
+
+const BUFFER: usize = 4 << 20;
 
 /// Whether the command line has no names, or one that is part of `name`.
 pub fn is_picked(name: &str) -> bool {
@@ -50,12 +53,35 @@ pub fn writable_memory(target: &Running) -> Vec<RemoteIoVec> {
         .collect()
 }
 
-/// How long it takes just to copy these out of a process, 1,024 to a call.
+/// Those of them that are in memory, joined where they touch.
+pub fn resident_memory(target: &Running) -> Vec<RemoteIoVec> {
+    let pagemap = std::fs::File::open(format!("/proc/{}/pagemap", target.pid())).expect("it is our child");
+    let is_present = |page: &RemoteIoVec| {
+        let mut entry = [0; 8];
+        pagemap.read_exact_at(&mut entry, page.base as u64 / 4096 * 8).is_ok() && entry[7] & 0x80 != 0
+    };
+    let mut runs: Vec<RemoteIoVec> = Vec::new();
+    for page in writable_memory(target).into_iter().filter(is_present) {
+        match runs.last_mut() {
+            Some(run) if run.base + run.len == page.base && run.len < BUFFER => run.len += page.len,
+            _ => runs.push(page),
+        }
+    }
+    runs
+}
+
+/// How long it takes just to copy these out of a process, up to 1,024 to a call.
 pub fn time_to_read(target: &Running, ranges: &[RemoteIoVec]) -> Duration {
     let pid = Pid::from_raw(target.pid().parse().expect("it is a number"));
-    let (mut buffer, start) = (vec![1; 4 << 20], Instant::now());
-    for batch in ranges.chunks(1024) {
+    let (mut buffer, start, mut left) = (vec![1; BUFFER], Instant::now(), ranges);
+    while !left.is_empty() {
+        let sizes = left.iter().take(1024).scan(0, |size, range| {
+            *size += range.len;
+            Some(*size)
+        });
+        let (batch, rest) = left.split_at(sizes.take_while(|&size| size <= BUFFER).count());
         process_vm_readv(pid, &mut [IoSliceMut::new(&mut buffer)], batch).expect("it is our child");
+        left = rest;
     }
     start.elapsed()
 }

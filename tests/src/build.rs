@@ -1,9 +1,9 @@
 //! Builds the command and the fixtures, when a test first needs them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use crate::succeed;
 
@@ -96,8 +96,59 @@ pub fn compile(folder: &Path, file: &str, flags: &[&str]) -> PathBuf {
 pub fn compile_with(compiler: &str, folder: &Path, file: &str, flags: &[&str]) -> PathBuf {
     let program = folder.join(file).with_extension("");
     let source = repository().join("fixtures/c").join(file);
-    succeed(Command::new(compiler).args(["-O2", "-pthread"]).args(flags).arg(source).arg("-o").arg(&program));
+    succeed(Command::new(compiler).args(["-O2", "-pthread"]).arg(source).args(flags).arg("-o").arg(&program));
     program
+}
+
+/// One way to build a program on Boost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum BoostBuild {
+    /// By g++ at -O2, with source lines.
+    Optimised,
+    /// By g++ at -O0.
+    Unoptimised,
+    /// By clang++ at -O2, static.
+    Clang,
+    /// With the Boost and g++ of Debian 13, static. It needs root.
+    New,
+}
+
+/// A program of `fixtures/c` that uses Boost. Each takes seconds to compile, so the tests share them.
+pub fn on_boost(build: BoostBuild, file: &'static str) -> PathBuf {
+    type Compiled = BTreeMap<(BoostBuild, &'static str), Arc<OnceLock<PathBuf>>>;
+    static COMPILED: Mutex<Compiled> = Mutex::new(BTreeMap::new());
+    const LIBRARIES: [&str; 4] = ["-lboost_fiber", "-lboost_coroutine", "-lboost_context", "-lboost_thread"];
+    let compile = || {
+        let folder = target_folder().join(format!("boost/{build:?}"));
+        std::fs::create_dir_all(&folder).expect("cargo has written there");
+        let with = |compiler: &str, flags: &[&str]| {
+            compile_with(compiler, &folder, file, &[&["-std=c++17"], flags, &LIBRARIES].concat())
+        };
+        match build {
+            BoostBuild::Optimised => with("g++", &["-g"]),
+            BoostBuild::Unoptimised => with("g++", &["-O0"]),
+            BoostBuild::Clang => with("clang++", &["-static"]),
+            BoostBuild::New => {
+                let program = folder.join(file).with_extension("");
+                succeed(with_peers("new_boost_compile", file).arg(&program).args(LIBRARIES));
+                program
+            }
+        }
+    };
+    let once =
+        COMPILED.lock().unwrap_or_else(PoisonError::into_inner).entry((build, file)).or_default().clone();
+    once.get_or_init(compile).clone()
+}
+
+/// Calls a function of `tests/peers.sh`.
+fn with_peers(function: &str, argument: &str) -> Command {
+    let mut shell = Command::new("bash");
+    shell.current_dir(repository()).args([
+        "-ec",
+        &format!(". tests/peers.sh; {function} \"$0\" \"$@\""),
+        argument,
+    ]);
+    shell
 }
 
 /// How a program gets its C library.
@@ -112,12 +163,8 @@ pub enum Link {
 /// Compiles a program of `fixtures/ocaml` into `folder`.
 pub fn compile_ocaml(folder: &Path, name: &str, link: Link) -> PathBuf {
     let program = folder.join(name);
-    let mut shell = Command::new("bash");
-    shell
-        .current_dir(repository())
-        .args(["-ec", ". tests/peers.sh; ocaml_compile \"$0\" \"$@\"", name])
-        .arg(&program);
-    succeed(shell.args(matches!(link, Link::Dynamic).then_some("dynamic")));
+    let mut shell = with_peers("ocaml_compile", name);
+    succeed(shell.arg(&program).args(matches!(link, Link::Dynamic).then_some("dynamic")));
     program
 }
 

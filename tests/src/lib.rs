@@ -9,10 +9,10 @@ mod running;
 mod screen;
 mod truth;
 
-pub use bench::{is_picked, median, peer, pin_to, time_to_read, writable_memory};
+pub use bench::{is_picked, median, peer, pin_to, resident_memory, time_to_read, writable_memory};
 pub use build::{
-    Build, Link, after_script, build_id, compile, compile_ocaml, compile_with, fiberscope,
-    fiberscope_optimised, fixture, line_with, repository,
+    BoostBuild, Build, Link, after_script, build_id, compile, compile_ocaml, compile_with, fiberscope,
+    fiberscope_optimised, fixture, line_with, on_boost, repository,
 };
 pub use cores::{assert_cores_agree, dump_core, gcore, kernel_core, our_core, with_cores};
 pub use results::{

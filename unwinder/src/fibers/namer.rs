@@ -12,13 +12,13 @@ use crate::target::modules::{Image, Modules};
 use crate::walk::{self, End};
 
 /// A walk, less the stack pointers: equal for two stacks with the same calls.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Trace {
     calls: Vec<Call>,
     pub end: End,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Call {
     address: u64,
     after_call: bool,

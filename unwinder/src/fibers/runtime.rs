@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::namer::Trace;
 use super::{Fiber, Owner, Search, Stopped};
 use crate::cfi::Amendments;
 use crate::cfi::way::Way;
@@ -106,6 +107,8 @@ pub(crate) enum Stack {
     Unreadable,
     /// The frames are walked from these registers.
     Saved(Registers),
+    /// The search has walked from these registers already, to the base of its only fiber.
+    Walked(Registers, Arc<Trace>),
     /// The continuation has no stack of its own, so its runtime has made the frames.
     #[cfg_attr(not(test), expect(dead_code, reason = "for runtimes whose continuations are state machines"))]
     Made(Arc<AwaitTree>),
@@ -113,7 +116,7 @@ pub(crate) enum Stack {
 
 impl Stack {
     pub fn registers(&self) -> Option<Registers> {
-        if let Self::Saved(registers) = self { Some(*registers) } else { None }
+        if let Self::Saved(registers) | Self::Walked(registers, _) = self { Some(*registers) } else { None }
     }
 }
 

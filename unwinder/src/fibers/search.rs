@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use foldhash::HashSet;
 
-use super::{Fiber, Fibers, OwnStack, Stopped, Suspended};
+use super::{Fiber, Fibers, OwnStack, Stack, Stopped, Suspended};
 use crate::target::memory::Cache;
 use crate::target::resident;
 use crate::target::source::{BATCH, Scan, words};
@@ -24,6 +24,11 @@ pub(crate) enum Search {
 pub(crate) trait Searcher {
     /// Pages come in order. The result says which page this searcher wants next.
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan;
+
+    /// Whether it may ask for any page but the next. If none does, pages are read ahead on another thread.
+    fn skips(&self) -> bool {
+        true
+    }
 
     fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search;
 }
@@ -43,6 +48,10 @@ where
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
         (self.visit)(address, page, &mut self.found);
         Scan::Next
+    }
+
+    fn skips(&self) -> bool {
+        false
     }
 
     fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search {
@@ -130,7 +139,8 @@ fn make_pass(target: &mut Stopped<'_>, searches: &mut [Search]) {
     wanted.sort_unstable_by_key(|range| range.start);
     let mut joined: Vec<Range<u64>> = Vec::new();
     wanted.into_iter().for_each(|range| resident::add(&mut joined, range));
-    target.scan(&joined, |address, page| {
+    let skips = readers.iter().any(|reader| reader.searcher.skips());
+    target.scan_pass(&joined, skips, |address, page| {
         for reader in &mut readers {
             reader.skip_to(reader.next.max(address));
             if reader.next == address {
@@ -158,7 +168,8 @@ impl Fibers for Found {
         let batch = self.suspended.split_off(self.suspended.len().saturating_sub(BATCH));
         target.memory.clear();
         target.memory.prefetch(batch.iter().filter_map(|suspended| {
-            let sp = suspended.stack.registers()?.sp();
+            let Stack::Saved(top) = &suspended.stack else { return None };
+            let sp = top.sp();
             let len = suspended.root_sp.checked_sub(sp).filter(|&depth| depth < FIRST_READ).unwrap_or(0);
             Some(sp.checked_sub(16)?..sp.checked_add(len + PAST_BASE)?)
         }));

@@ -9,8 +9,8 @@ use crate::symbols::variables::{self, Place};
 use crate::target::memory::Cache;
 use crate::target::modules::Image;
 use crate::target::pause::Expiry;
-use crate::target::procfs;
 use crate::target::source::{Mapping, Scan, Source};
+use crate::target::{procfs, read_ahead};
 use crate::walk::{Frame, Memory, Registers};
 
 /// What a runtime may look at.
@@ -112,15 +112,27 @@ impl<'a> Stopped<'a> {
     }
 
     /// Scans the resident parts of `ranges`, as [`Source::scan`] does, unless the time is up.
-    pub(super) fn scan(&mut self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
+    /// Unless `visit` skips, a second thread reads ahead.
+    pub(super) fn scan_pass(
+        &mut self,
+        ranges: &[Range<u64>],
+        skips: bool,
+        mut visit: impl FnMut(u64, &[u8]) -> Scan,
+    ) {
         if ranges.is_empty() || self.expiry.has_passed() {
             return;
         }
         let mut is_late = false;
-        self.source.scan(&self.source.resident(ranges), |address, page| {
+        let visit = |address: u64, page: &[u8]| {
             is_late = self.paused_at.is_some_and(|start| start.elapsed() > Self::SEARCH_LIMIT);
             if is_late || self.expiry.has_passed() { Scan::Stop } else { visit(address, page) }
-        });
+        };
+        let resident = self.source.resident(ranges);
+        if skips {
+            self.source.scan(&resident, visit)
+        } else {
+            read_ahead::scan(self.source, &resident, visit)
+        }
         if is_late {
             self.warnings.push(format!(
                 "continuations may be missing or wrong: the search for them was ended after {} s, to let the process run; \

@@ -175,12 +175,16 @@ fn group_suspended(
                     &Stack::Saved(top) => {
                         (walker.walk_suspended(&program.modules, memory, top, root_sp, &mut frames), None)
                     }
+                    Stack::Walked(..) => (End::Root, None),
                     Stack::Made(tree) => (End::Root, Some(tree.clone())),
                 };
-                let unreached_root = (!end.is_complete() || made.is_some()).then_some(root_sp);
+                let unreached_root = (!end.is_complete() || frames.is_empty()).then_some(root_sp);
                 key.made = made;
                 chain.extend(boundaries(&frames).chain(unreached_root).map(|sp| fiber_at(all, memory, sp)));
-                key.trace.set(&frames, end);
+                match &suspended.stack {
+                    Stack::Walked(_, trace) => key.trace.clone_from(trace),
+                    _ => key.trace.set(&frames, end),
+                }
                 (key.effect, key.unstarted, key.leaked) =
                     (suspended.effect.take(), suspended.unstarted, suspended.leaked);
                 let wait = chain.last().and_then(|outermost| outermost.wait.as_ref());

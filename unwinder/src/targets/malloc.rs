@@ -18,6 +18,8 @@ const LARGEST_CACHED: u64 = 0x410;
 const LARGEST_WITHOUT_KEY: u64 = 0x80;
 /// The heaps of all threads but the first are aligned to this.
 const THREAD_HEAP: u64 = 64 << 20;
+/// How many of those are looked for in one mapping. The kernel joins heaps that are full.
+const MAX_JOINED: usize = 4096;
 /// The kernel's name for the first thread's.
 pub(crate) const FIRST_HEAP: &str = "[heap]";
 
@@ -38,21 +40,40 @@ pub(crate) fn chunks(
     }
 }
 
-/// What is free in all heaps, by address. Nothing if the first thread's does not add up.
+/// What is free in all heaps, by address. Nothing if one of them does not add up.
 pub(crate) fn freed(source: &Source, mappings: &[Mapping]) -> Option<Vec<Range<u64>>> {
     // A guard page inside an allocation splits the mapping.
     let is_same_heap = |a: &Mapping, b: &Mapping| a.path.as_os_str() == FIRST_HEAP && a.path == b.path;
     let mut freed: Vec<Range<u64>> = Vec::new();
     for parts in mappings.chunk_by(is_same_heap).filter(|parts| parts[0].is_data()) {
-        let heap =
-            Mapping { range: parts[0].range.start..parts[parts.len() - 1].range.end, ..parts[0].clone() };
-        match in_heap(source, &heap, |chunk| !chunk.in_use) {
-            Some(chunks) => freed.extend(chunks.into_iter().map(|chunk| chunk.contents)),
-            None if heap.path.as_os_str() == FIRST_HEAP => return None,
-            None => {}
+        let (mapping, whole) = (&parts[0], parts[0].range.start..parts[parts.len() - 1].range.end);
+        let starts =
+            (whole.start.checked_next_multiple_of(THREAD_HEAP)?..whole.end).step_by(THREAD_HEAP as usize);
+        let mut heaps: Vec<Range<u64>> =
+            starts.take(MAX_JOINED).filter_map(|start| thread_heap(source, start)).collect();
+        let is_surely_heap = !heaps.is_empty() || mapping.path.as_os_str() == FIRST_HEAP;
+        heaps.extend(heaps.is_empty().then_some(whole));
+        for range in heaps {
+            match in_heap(source, &Mapping { range, ..mapping.clone() }, |chunk| !chunk.in_use) {
+                Some(chunks) => freed.extend(chunks.into_iter().map(|chunk| chunk.contents)),
+                None if is_surely_heap => return None,
+                None => {}
+            }
         }
     }
     Some(freed)
+}
+
+/// A thread's heap starts with its arena, the heap before it, its size, and how much of it is writable.
+fn thread_heap(source: &Source, start: u64) -> Option<Range<u64>> {
+    let page = source.resident_page(start)?;
+    let [arena, previous, size, writable] = [0, 8, 16, 24].map(|offset| word_at(&page, offset));
+    let is_heap = (1..PAGE).contains(&(arena % THREAD_HEAP))
+        && previous.is_multiple_of(THREAD_HEAP)
+        && size.is_multiple_of(PAGE)
+        && (PAGE..=writable).contains(&size)
+        && writable <= THREAD_HEAP;
+    is_heap.then(|| start..start.saturating_add(size))
 }
 
 fn in_heap(source: &Source, mapping: &Mapping, wanted: impl Fn(&Chunk) -> bool) -> Option<Vec<Chunk>> {
@@ -78,9 +99,12 @@ fn walk(source: &Source, heap: Range<u64>, wanted: impl Fn(&Chunk) -> bool) -> O
     let (mut at, mut found, mut links) = (heap.start, Vec::<Chunk>::new(), Links::default());
     let mut previous: Option<(Range<u64>, [u64; 2])> = None;
     source.scan(&[at & !(PAGE - 1)..heap.end], |address, page| {
-        while let Some(offset) = at.checked_sub(address).filter(|&offset| offset < PAGE) {
+        while let Some(offset) = at.checked_sub(address).filter(|&offset| offset < PAGE && at < heap.end) {
             let [size, first, second] = [8, 16, 24].map(|field| word_at(page, offset as usize + field));
-            if size < SMALLEST || size & (IS_MAPPED | 8) != 0 || size & !7 > heap.end - at {
+            // A heap that has been outgrown ends in two headers with no contents.
+            let is_fence = heap.end - at <= 2 * HEADER && size & !7 <= HEADER;
+            let size = if is_fence { (heap.end - at) | size & PREVIOUS_IN_USE } else { size };
+            if size < SMALLEST && !is_fence || size & (IS_MAPPED | 8) != 0 || size & !7 > heap.end - at {
                 return Scan::Stop;
             }
             let contents = at + HEADER..at + (size & !7) + 8;

@@ -5,7 +5,8 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
 use super::memory::Cache;
-use super::source::Source;
+use super::resident;
+use super::source::{PAGE, Scan, Source};
 
 pub(crate) struct ReadAhead {
     source: Source,
@@ -38,5 +39,80 @@ impl ReadAhead {
     /// Waits for the oldest request, and makes `memory` hold it.
     pub fn take(&mut self, memory: &mut Cache) {
         self.spare = self.results.recv().ok().map(|cache| std::mem::replace(memory, cache));
+    }
+}
+
+/// As [`Source::scan`], for a `visit` that wants every page until it stops. Two threads take turns to read.
+pub(crate) fn scan(source: &Source, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
+    /// A batch stays in a processor's own cache.
+    const PAGES: usize = 64;
+    const WORTH_A_THREAD: usize = 16 * PAGES;
+    /// This thread reads one batch in so many, since it looks at them all.
+    const OWN_TURN: usize = 3;
+    let pages = || ranges.iter().flat_map(|range| range.clone().step_by(PAGE as usize));
+    let batches = || {
+        let mut pages = pages();
+        std::iter::from_fn(move || {
+            Some(Vec::from_iter(pages.by_ref().take(PAGES))).filter(|batch| !batch.is_empty())
+        })
+        .enumerate()
+    };
+    thread::scope(|scope| {
+        let ((send, filled), (give_back, spare)) = (mpsc::sync_channel::<Batch>(2), mpsc::channel::<Batch>());
+        let read_others = move || {
+            let mut others = batches().filter(|(turn, _)| turn % OWN_TURN != 0);
+            others
+                .try_for_each(|(_, pages)| {
+                    send.send(spare.try_recv().unwrap_or_default().read(source, pages))
+                })
+                .is_ok()
+        };
+        if pages().nth(WORTH_A_THREAD).is_none()
+            || thread::Builder::new().spawn_scoped(scope, read_others).is_err()
+        {
+            return source.scan(ranges, visit);
+        }
+        let mut own = Batch::default();
+        for (turn, pages) in batches() {
+            let is_own = turn % OWN_TURN == 0;
+            let Some(batch) = (if is_own {
+                Some(std::mem::take(&mut own).read(source, pages))
+            } else {
+                filled.recv().ok()
+            }) else {
+                return;
+            };
+            let mut pages = batch.addresses.iter().zip(batch.bytes.chunks_exact(PAGE as usize));
+            if pages.any(|(&address, page)| visit(address, page).next_page(address) == u64::MAX) {
+                return;
+            }
+            if is_own { own = batch } else { _ = give_back.send(batch) }
+        }
+    });
+}
+
+/// The pages that could be read, end to end.
+#[derive(Default)]
+struct Batch {
+    addresses: Vec<u64>,
+    bytes: Vec<u8>,
+}
+
+impl Batch {
+    fn read(mut self, source: &Source, mut addresses: Vec<u64>) -> Self {
+        const SIZE: usize = PAGE as usize;
+        self.bytes.resize(self.bytes.len().max(addresses.len() * SIZE), 0);
+        let mut done = 0;
+        while done < addresses.len() {
+            let mut ranges: Vec<Range<u64>> = Vec::new();
+            addresses[done..]
+                .iter()
+                .for_each(|&page| resident::add(&mut ranges, page..page.saturating_add(PAGE)));
+            done += source.read_ranges(&ranges, &mut self.bytes[done * SIZE..]) / SIZE;
+            if done < addresses.len() {
+                addresses.remove(done);
+            }
+        }
+        Self { addresses, ..self }
     }
 }

@@ -4,8 +4,18 @@ use crate::fibers::{self, Owner, rust};
 use crate::symbols::{Frame, Stack};
 
 const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
-const SYSTEM_MODULES: [&str; 8] =
-    [Frame::KERNEL, "libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
+const SYSTEM_MODULES: [&str; 10] = [
+    Frame::KERNEL,
+    "libstdc++.",
+    "libc++.",
+    "libc.so",
+    "libc-2",
+    "libpthread",
+    "ld-linux",
+    "ld-musl",
+    "libgcc_s",
+    "[vdso]",
+];
 /// For static programs, where the module does not tell.
 const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
 /// Where build tools keep the source of libraries, and where compilers find system headers.

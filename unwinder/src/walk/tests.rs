@@ -10,7 +10,13 @@ fn walk(top: Registers, root_sp: Option<u64>, words: &[(u64, u64)]) -> (Vec<(u64
     let (mut walker, mut memory) = (Walker::default(), Words(words.iter().copied().collect()));
     let [first, second] = [(); 2].map(|()| {
         let mut frames = Vec::new();
-        let end = walker.walk_to(&*MODULES, &mut memory, top, root_sp, &mut frames);
+        let end = walker.walk_to(
+            &*MODULES,
+            &mut memory,
+            top,
+            root_sp.map_or(Goal::ThreadRoot, Goal::Root),
+            &mut frames,
+        );
         (frames.iter().map(|frame| (frame.sp, frame.boundary)).collect(), end)
     });
     assert_eq!(first, second);

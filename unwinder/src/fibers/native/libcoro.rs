@@ -114,7 +114,7 @@ struct Stacks {
 }
 
 impl Method for Stacks {
-    fn name(&self) -> &'static str {
+    fn title(&self) -> &'static str {
         self.host.title
     }
 

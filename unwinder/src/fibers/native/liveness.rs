@@ -1,7 +1,6 @@
 //! How surely a word is in use, going by where it lies.
 
 use std::ops::Range;
-use std::thread::{self, JoinHandle};
 
 use super::code;
 use crate::fibers::Stopped;
@@ -24,20 +23,6 @@ pub(super) enum Life {
     Kept,
 }
 
-/// Walks glibc's heaps while memory is being searched. A stopped target has left a processor free.
-pub(super) struct HeapWalk(Option<JoinHandle<Option<Vec<Range<u64>>>>>);
-
-impl HeapWalk {
-    pub fn start(target: &mut Stopped<'_>) -> Self {
-        let (source, mappings) = (target.source.clone(), target.mappings());
-        Self(thread::Builder::new().spawn(move || malloc::freed(&source, &mappings)).ok())
-    }
-
-    pub fn not_needed() -> Self {
-        Self(None)
-    }
-}
-
 pub(super) struct Liveness {
     /// In order. `None` if no heap could be walked.
     freed: Option<Vec<Range<u64>>>,
@@ -48,7 +33,7 @@ pub(super) struct Liveness {
 }
 
 impl Liveness {
-    pub fn new(target: &mut Stopped<'_>, heap: HeapWalk, bases: Vec<u64>) -> Self {
+    pub fn new(target: &mut Stopped<'_>, needs_heap: bool, bases: Vec<u64>) -> Self {
         let mappings = target.mappings();
         let own_stack = |root: u64| {
             let mapping = &holding(&mappings, |mapping| &mapping.range, root)?.range;
@@ -67,7 +52,7 @@ impl Liveness {
         let mut stacks: Vec<(Range<u64>, u64)> =
             roots.map(|root| root.sp).filter(is_near_top).filter_map(own_stack).collect();
         stacks.sort_unstable_by_key(|(stack, _)| stack.end);
-        Self { freed: heap.0.and_then(|walk| walk.join().ok()?), stacks, bases }
+        Self { freed: needs_heap.then(|| malloc::freed(target.source, &mappings)).flatten(), stacks, bases }
     }
 
     pub fn of(&self, address: u64) -> Life {

@@ -148,7 +148,7 @@ struct Stacks {
 }
 
 impl Method for Stacks {
-    fn name(&self) -> &'static str {
+    fn title(&self) -> &'static str {
         "QEMU"
     }
 
@@ -169,6 +169,10 @@ impl Method for Stacks {
 
     fn stub(&self) -> Option<u64> {
         Some(self.stub)
+    }
+
+    fn needs_heap(&self, _: &[u64]) -> bool {
+        false
     }
 
     fn context_at(&self, address: u64, word: u64) -> Option<u64> {

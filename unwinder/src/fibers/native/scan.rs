@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use foldhash::HashSet;
 
-use super::liveness::HeapWalk;
 use super::search::{Method, Saved};
 use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped};
@@ -25,15 +24,13 @@ impl Places {
     pub fn guarded(target: &mut Stopped<'_>) -> Vec<Range<u64>> {
         let (mappings, is_core) = (target.mappings(), target.source.tid().is_none());
         // gcore leaves the guards out.
-        let is_guarded = |[below, stack]: &[Mapping; 2]| {
+        let is_guarded = |&(below, stack): &(&Mapping, &Mapping)| {
             is_core
                 || stack.path.as_os_str() == "[stack]"
                 || !below.readable && below.range.end == stack.range.start
         };
-        let stacks = mappings
-            .array_windows()
-            .filter(|pair| pair[1].is_data() && pair[1].inode == 0 && is_guarded(pair));
-        stacks.map(|[_, stack]| stack.range.clone()).collect()
+        let stacks = mappings.iter().zip(mappings.iter().skip(1)).filter(is_guarded).map(|(_, stack)| stack);
+        stacks.filter(|stack| stack.is_data() && stack.inode == 0).map(|stack| stack.range.clone()).collect()
     }
 }
 
@@ -50,18 +47,19 @@ pub(super) struct Marks {
 pub(super) fn start<M: Method>(
     target: &mut Stopped<'_>,
     method: M,
-    then: fn(&mut Stopped<'_>, M, Marks, HeapWalk) -> Search,
+    then: fn(&mut Stopped<'_>, M, Marks) -> Search,
 ) -> Search {
     let everything = all_data(target);
     let span =
         everything.first().map_or(0, |first| first.start)..everything.last().map_or(0, |last| last.end);
-    let (ranges, heap) = match method.places(target) {
-        Places::Anywhere => (everything, Some(HeapWalk::start(target))),
-        Places::Only(ranges) => (ranges, None),
+    let (ranges, pointers) = match (method.places(target), method.saved()) {
+        (Places::Only(ranges), _) => (ranges, None),
+        (Places::Anywhere, Saved::InRecord) => (everything, None),
+        (Places::Anywhere, Saved::OnStack { layout, .. }) => {
+            (everything, Some(Pointers { span, size: layout.size, found: Vec::new() }))
+        }
     };
-    let size = if let Saved::OnStack { layout, .. } = method.saved() { Some(layout.size) } else { None };
-    let pointers = size.filter(|_| heap.is_some()).map(|size| Pointers { span, size, found: Vec::new() });
-    Search::Pass(ranges, Box::new(FirstPass { method, marks: Marks::default(), pointers, heap, then }))
+    Search::Pass(ranges, Box::new(FirstPass { method, marks: Marks::default(), pointers, then }))
 }
 
 fn all_data(target: &mut Stopped<'_>) -> Vec<Range<u64>> {
@@ -81,8 +79,7 @@ struct FirstPass<M> {
     method: M,
     marks: Marks,
     pointers: Option<Pointers>,
-    heap: Option<HeapWalk>,
-    then: fn(&mut Stopped<'_>, M, Marks, HeapWalk) -> Search,
+    then: fn(&mut Stopped<'_>, M, Marks) -> Search,
 }
 
 impl<M: Method> Searcher for FirstPass<M> {
@@ -115,19 +112,20 @@ impl<M: Method> Searcher for FirstPass<M> {
         Scan::Next
     }
 
+    fn skips(&self) -> bool {
+        false
+    }
+
     fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search {
-        let Self { method, mut marks, pointers, heap, then } = *self;
+        let Self { method, mut marks, pointers, then } = *self;
         if matches!(method.saved(), Saved::InRecord) || marks.contexts.is_empty() {
-            return then(target, method, marks, heap.unwrap_or_else(HeapWalk::not_needed));
+            return then(target, method, marks);
         }
-        let (contexts, heap) = (
-            HashSet::from_iter(marks.contexts.iter().copied()),
-            heap.unwrap_or_else(|| HeapWalk::start(target)),
-        );
+        let contexts = HashSet::from_iter(marks.contexts.iter().copied());
         let with_owners = move |target: &mut Stopped<'_>, mut owners: Vec<(u64, u64)>| {
             owners.sort_unstable();
             marks.owners = owners;
-            then(target, method, marks, heap)
+            then(target, method, marks)
         };
         match pointers {
             Some(Pointers { mut found, .. }) => {

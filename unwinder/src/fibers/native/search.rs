@@ -10,18 +10,21 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
 use super::flow::{Call, Flow};
-use super::liveness::{HeapWalk, Life, Liveness};
+use super::liveness::{Life, Liveness};
 use super::pool::{self, Verdict};
 use super::scan::{self, Marks, Places};
 use super::switch::Layout;
 use crate::cfi::register::RIP;
+use crate::fibers::namer::Trace;
 use crate::fibers::search::Found;
 use crate::fibers::{OwnStack, Search, Stack, Stopped, Suspended};
 use crate::target::memory::Cache;
+use crate::target::read_ahead::ReadAhead;
 use crate::target::source::BATCH;
 use crate::walk::{End, Frame, Registers, Tables, Walker};
 
@@ -38,8 +41,8 @@ pub(super) enum Saved<'a> {
 
 /// What the method needs to know of one runtime. Addresses are the process's.
 pub(super) trait Method: 'static {
-    /// For warnings.
-    fn name(&self) -> &'static str;
+    /// The runtime's name, for warnings.
+    fn title(&self) -> &'static str;
 
     fn places(&self, _target: &mut Stopped<'_>) -> Places {
         Places::Anywhere
@@ -50,6 +53,11 @@ pub(super) trait Method: 'static {
     /// The address that every entry function returns to. With none, a base is where the return address is
     /// zero or undefined.
     fn stub(&self) -> Option<u64>;
+
+    /// Whether a stack with one of these bases, or its owner, can be freed and still look suspended.
+    fn needs_heap(&self, _bases: &[u64]) -> bool {
+        true
+    }
 
     /// The context that this word would be a part of. It is asked of every word.
     fn context_at(&self, address: u64, word: u64) -> Option<u64>;
@@ -103,14 +111,17 @@ struct Walked {
     registers: Registers,
     root_sp: u64,
     path: Rc<[u64]>,
+    /// Nothing, if the walk was cut short.
+    trace: Option<Arc<Trace>>,
     state: State,
     rank: Life,
     /// Another context, with other frames, was as good.
     is_doubtful: bool,
 }
 
-fn list<M: Method>(target: &mut Stopped<'_>, method: M, mut marks: Marks, heap: HeapWalk) -> Search {
-    let liveness = Liveness::new(target, heap, std::mem::take(&mut marks.bases));
+fn list<M: Method>(target: &mut Stopped<'_>, method: M, mut marks: Marks) -> Search {
+    let needs_heap = !marks.contexts.is_empty() && method.needs_heap(&marks.bases);
+    let liveness = Liveness::new(target, needs_heap, std::mem::take(&mut marks.bases));
     let owned = owned(target, &marks, &liveness, method.saved());
     let mut sieve = Sieve {
         running: running(target),
@@ -121,15 +132,24 @@ fn list<M: Method>(target: &mut Stopped<'_>, method: M, mut marks: Marks, heap: 
         frames: Vec::new(),
         paths: HashMap::default(),
         stacks: HashMap::default(),
+        traces: HashMap::default(),
         cut_short: Vec::new(),
         own_stacks: Vec::new(),
         has_reached_a_base: false,
     };
-    for batch in owned.chunks(BATCH) {
-        if target.expiry.has_passed() {
-            break;
+    let mut reader = (owned.len() > BATCH).then(|| ReadAhead::start(target.source.clone())).flatten();
+    let mut batches = owned.chunks(BATCH).peekable();
+    if let Some((reader, first)) = reader.as_mut().zip(batches.peek()) {
+        reader.request(sieve.to_read(first));
+    }
+    while let Some(batch) = batches.next().filter(|_| !target.expiry.has_passed()) {
+        match &mut reader {
+            Some(reader) => {
+                batches.peek().into_iter().for_each(|next| reader.request(sieve.to_read(next)));
+                reader.take(&mut target.memory);
+            }
+            None => target.memory.prefetch(sieve.to_read(batch).into_iter()),
         }
-        sieve.prefetch(&mut target.memory, batch);
         batch.iter().for_each(|owned| _ = sieve.add(target, owned));
     }
     Search::Done(Box::new(sieve.finish(target)))
@@ -175,6 +195,8 @@ struct Sieve<'a, M> {
     paths: HashMap<Rc<[u64]>, bool>,
     /// By base.
     stacks: HashMap<u64, Walked>,
+    /// By path.
+    traces: HashMap<Rc<[u64]>, Arc<Trace>>,
     /// The walks that ended in code with no CFI, each with the nearest base above it, if bases can be told.
     cut_short: Vec<(u64, Registers)>,
     own_stacks: Vec<(Life, OwnStack)>,
@@ -182,7 +204,7 @@ struct Sieve<'a, M> {
 }
 
 impl<M: Method> Sieve<'_, M> {
-    fn prefetch(&self, memory: &mut Cache, batch: &[Owned]) {
+    fn to_read(&self, batch: &[Owned]) -> Vec<Range<u64>> {
         const DEEP: u64 = 8 << 10;
         /// Runtimes keep their own records just above the base.
         const PAST_BASE: u64 = 640;
@@ -191,8 +213,7 @@ impl<M: Method> Sieve<'_, M> {
             let page_end = |base: u64| base.next_multiple_of(4096).min(base + PAST_BASE);
             from..self.liveness.base_above(from, DEEP).map_or(from.saturating_add(RECORD), page_end)
         };
-        memory.clear();
-        memory.prefetch(batch.iter().map(|owned| up_to_base(owned.context)));
+        batch.iter().map(|owned| up_to_base(owned.context)).collect()
     }
 
     fn is_running(&self, sp: u64, base: u64) -> bool {
@@ -238,7 +259,14 @@ impl<M: Method> Sieve<'_, M> {
         let candidate = Candidate { base: last.sp, owners: &owned.owners, path: &path };
         let state = self.method.state(&mut self.flow, &mut target.memory, &candidate);
         let root_sp = if stub.is_some() { last.sp.wrapping_sub(8) } else { last.sp };
-        self.keep_best(last.sp, Walked { registers, root_sp, path, state, rank, is_doubtful: false });
+        self.frames.last_mut()?.boundary = true;
+        let trace = Some(
+            self.traces
+                .entry(path.clone())
+                .or_insert_with(|| Arc::new(Trace::new(&self.frames, End::Root)))
+                .clone(),
+        );
+        self.keep_best(last.sp, Walked { registers, root_sp, path, trace, state, rank, is_doubtful: false });
         Some(())
     }
 
@@ -321,7 +349,15 @@ impl<M: Method> Sieve<'_, M> {
         for (base, registers) in std::mem::take(&mut self.cut_short) {
             if !self.is_running(registers.sp(), base) {
                 let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
-                let walked = Walked { registers, root_sp, path, state, rank: Life::Kept, is_doubtful: false };
+                let walked = Walked {
+                    registers,
+                    root_sp,
+                    path,
+                    trace: None,
+                    state,
+                    rank: Life::Kept,
+                    is_doubtful: false,
+                };
                 self.stacks.entry(base).or_insert(walked);
             }
         }
@@ -330,7 +366,9 @@ impl<M: Method> Sieve<'_, M> {
         target.warnings.extend(warnings);
 
         let suspended = self.stacks.into_values().map(|walked| Suspended {
-            stack: Stack::Saved(walked.registers),
+            stack: walked
+                .trace
+                .map_or(Stack::Saved(walked.registers), |trace| Stack::Walked(walked.registers, trace)),
             root_sp: walked.root_sp,
             unstarted: walked.state == State::Unstarted,
             ..Suspended::default()
@@ -346,7 +384,7 @@ impl<M: Method> Sieve<'_, M> {
     }
 
     fn warnings(&self, target: &Stopped<'_>, unsure: usize) -> Vec<String> {
-        let (name, mut warnings) = (self.method.name(), Vec::<String>::new());
+        let (name, mut warnings) = (self.method.title(), Vec::<String>::new());
         if unsure > 0 {
             warnings.push(format!(
                 "up to {unsure} continuations of {name} may be missing: they wait after an indirect call with nothing \

@@ -196,7 +196,7 @@ struct Records {
 }
 
 impl Method for Records {
-    fn name(&self) -> &'static str {
+    fn title(&self) -> &'static str {
         NAME
     }
 

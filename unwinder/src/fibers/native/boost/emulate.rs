@@ -85,6 +85,8 @@ pub(super) struct Machine {
     pub holders: Vec<Place>,
     /// The last place in which the link was overwritten with zero, as by a move out of a `fiber`.
     pub moved_from: Option<Place>,
+    /// That has happened at all, if only in a frame that has returned.
+    pub has_moved: bool,
     /// The link has gone to a place that is not known.
     pub is_lost: bool,
     /// The outcome of the last comparison with zero.
@@ -119,7 +121,6 @@ impl Machine {
     pub fn drop_popped(&mut self) {
         let Some(sp) = self.get(RSP).place().and_then(Place::in_frame) else { return };
         let is_kept = |place: &Place| place.in_frame().is_none_or(|offset| offset >= sp);
-        self.memory.retain(|place, _| is_kept(place));
         self.holders.retain(is_kept);
         self.moved_from.take_if(|place| !is_kept(place));
     }
@@ -136,7 +137,7 @@ impl Machine {
     pub fn forget_link(&mut self) {
         let all = self.registers.iter_mut().chain(self.memory.values_mut());
         all.filter(|value| **value == Value::Link).for_each(|value| *value = Value::Unknown);
-        (self.holders, self.moved_from, self.is_lost) = Default::default();
+        (self.holders, self.moved_from, self.has_moved, self.is_lost) = Default::default();
     }
 
     /// Keeps what holds in `other` too.
@@ -149,7 +150,7 @@ impl Machine {
             .filter(|(place, value)| other.memory.get(place) != Some(value))
             .for_each(|(_, value)| *value = Value::Unknown);
         self.holders.retain(|place| other.holders.contains(place));
-        (self.moved_from, self.is_zero) = (None, None);
+        (self.moved_from, self.has_moved, self.is_zero) = Default::default();
         self.is_lost |= other.is_lost;
     }
 
@@ -166,8 +167,9 @@ impl Machine {
 
     fn store(&mut self, place: Option<Place>, value: Value) {
         let Some(place) = place else { return self.is_lost |= value == Value::Link };
-        if self.memory.insert(place, value) == Some(Value::Link) && value == Value::Zero {
-            self.moved_from = Some(place);
+        self.memory.insert(place, value);
+        if value == Value::Zero && self.holders.contains(&place) {
+            (self.moved_from, self.has_moved) = (Some(place), true);
         }
         self.holders.retain(|&holder| holder != place);
         self.holders.extend((value == Value::Link).then_some(place));
@@ -193,7 +195,11 @@ impl Machine {
                 self.vectors.get(register.number()).copied().unwrap_or_default()
             }
             OpKind::Register => {
-                [x86::operand(instruction, index).map_or(Value::Unknown, |it| self.get(it)), Value::Zero]
+                let value = x86::number(register).map_or(Value::Unknown, |number| self.get(number));
+                [
+                    if register.is_gpr64() || value == Value::Zero { value } else { Value::Unknown },
+                    Value::Zero,
+                ]
             }
             OpKind::Memory => {
                 let (place, size) = (self.address(instruction), instruction.memory_size().size());
@@ -266,7 +272,8 @@ impl Machine {
             (Sub, Some(constant)) => self.write(instruction, [left[0].plus(constant.wrapping_neg()); 2]),
             (And, Some(mask)) => self.write(instruction, [aligned(left[0], mask); 2]),
             (Test, _) if is_twice => self.is_zero = left[0].is_zero(),
-            (Cmp, Some(0)) => self.is_zero = left[0].is_zero(),
+            (Cmp, _) if right[0] == Value::Zero => self.is_zero = left[0].is_zero(),
+            (Cmp, _) if left[0] == Value::Zero => self.is_zero = right[0].is_zero(),
             (Test | Cmp, _) => {}
             (Push, _) => {
                 self.move_rsp(-8);

@@ -20,7 +20,7 @@ use crate::elf::Elf;
 use crate::fibers::native::code::{self, Callee};
 
 /// How many instructions are run for one question.
-const MAX_STEPS: usize = 30_000;
+const MAX_STEPS: usize = 10_000;
 const MAX_DEPTH: usize = 32;
 
 /// Where the link is.
@@ -52,6 +52,8 @@ enum Stop {
     Yield(Option<Place>),
     /// At a call that is not followed, and that is given the address of this holder.
     Escape(Place),
+    /// The link has gone where it cannot be followed.
+    Lost,
     Other,
 }
 
@@ -101,15 +103,16 @@ impl Program<'_> {
             factory: InstructionInfoFactory::new(),
             steps: 0,
         };
-        let mut escaped: Option<Place> = None;
+        let mut likely = Likely::default();
         while let Some(path) = explorer.paths.pop() {
-            match explorer.run(path, &mut escaped) {
+            match explorer.run(path, &mut likely) {
                 Stop::Yield(place) => return place,
+                Stop::Lost => return None,
                 Stop::Escape(place) => return Some(place),
                 Stop::Other => {}
             }
         }
-        escaped
+        likely.place
     }
 
     /// Where the link surely is at each instruction of an entry function, as far as that is known. Calls are not followed.
@@ -135,6 +138,7 @@ impl Program<'_> {
                         location = Some(Location::InSwitch);
                         switch(&mut machine);
                     } else {
+                        machine.is_lost |= passes_bare_link(&machine);
                         machine.clobber();
                         location = location_in(&machine);
                     }
@@ -199,8 +203,7 @@ struct Explorer<'a> {
 }
 
 impl Explorer<'_> {
-    /// `likely` gets the newest holder at the first call that may be the body's.
-    fn run(&mut self, mut path: Path, likely: &mut Option<Place>) -> Stop {
+    fn run(&mut self, mut path: Path, likely: &mut Likely) -> Stop {
         let elf = self.program.elf;
         while let Some(instruction) =
             code::instruction_at(elf, path.address).filter(|_| self.steps < MAX_STEPS)
@@ -209,7 +212,7 @@ impl Explorer<'_> {
             path.address = instruction.next_ip();
             let target = x86::target(&instruction);
             match (instruction.flow_control(), target) {
-                _ if path.machine.is_lost => return Stop::Yield(None),
+                _ if path.machine.is_lost => return Stop::Lost,
                 (FlowControl::Next, _) => path.machine.step(&instruction, &mut self.factory),
                 (FlowControl::ConditionalBranch, Some(target)) => match is_taken(&instruction, &path.machine)
                 {
@@ -232,11 +235,10 @@ impl Explorer<'_> {
                 (FlowControl::Call, Some(target))
                     if self.is_followed(&instruction) && path.returns.len() < MAX_DEPTH =>
                 {
-                    // The bare link is passed only until the `fiber` has been made, so the copies so far are not that.
-                    if path.machine.get(RSI) == Value::Link {
+                    if passes_bare_link(&path.machine) {
                         path.machine.holders.clear();
                     }
-                    note_holder(&path.machine, likely, false);
+                    likely.note_call(&path.machine, false);
                     path.returns.push(path.address);
                     path.machine.move_rsp(-8);
                     path.address = target;
@@ -279,25 +281,32 @@ impl Explorer<'_> {
         stub.is_none_or(|jump| code::slot(&jump).is_none()) && !self.program.is_switch(instruction)
     }
 
-    fn call_unseen(
-        &self,
-        call: &Instruction,
-        machine: &mut Machine,
-        likely: &mut Option<Place>,
-    ) -> Option<Stop> {
+    fn call_unseen(&self, call: &Instruction, machine: &mut Machine, likely: &mut Likely) -> Option<Stop> {
         if self.program.is_switch(call) && machine.get(RDI) == Value::Link {
             // `ontop_fcontext` also ends a fiber, with the record, and destroys one, with nothing.
             let is_end = self.program.ontop.is_called_by(self.program.elf, call)
                 && [Value::RECORD, Value::Zero].contains(&machine.get(RSI));
             return Some(if is_end { Stop::Other } else { Stop::Yield(machine.moved_from) });
         }
-        if let Some(place) = passed_holder(machine) {
+        if passes_bare_link(machine) {
+            return Some(Stop::Lost);
+        }
+        if let Some(place) = passed_holder(machine).filter(|_| !likely.is_settled) {
             return Some(Stop::Escape(place));
         }
-        note_holder(machine, likely, call.flow_control() != FlowControl::Call);
+        likely.note_call(machine, x86::target(call).is_none() && code::slot(call).is_none());
         machine.clobber();
         None
     }
+}
+
+/// Whether this is a call to the record's `run`, or to the constructor of the `fiber`. The copies so far are then not that.
+fn passes_bare_link(machine: &Machine) -> bool {
+    let is_in_frame = |value: Value| matches!(value, Value::Address(place) if place.in_frame().is_some());
+    let is_placed = machine.has_moved || machine.holders.iter().any(|holder| holder.in_frame().is_none());
+    machine.get(RSI) == Value::Link
+        && !is_placed
+        && (machine.get(RDI) == Value::RECORD || is_in_frame(machine.get(RDI)))
 }
 
 /// The holder whose address is an argument.
@@ -307,13 +316,24 @@ fn passed_holder(machine: &Machine) -> Option<Place> {
     machine.holders.last().filter(is_passed).copied()
 }
 
-/// Keeps the newest holder if it is passed to a call. At an indirect call it may be a member of an argument.
-fn note_holder(machine: &Machine, likely: &mut Option<Place>, is_indirect: bool) {
-    let newest = machine.holders.last().copied();
-    let is_moved = machine.moved_from.is_some() || newest.is_some_and(|place| place.in_frame().is_none());
-    if let Some(place) = passed_holder(machine).or(newest.filter(|_| is_indirect || is_moved))
-        && likely.is_none_or(|known| known == place || machine.moved_from == Some(known))
-    {
-        *likely = Some(place);
+/// The best holder so far, for a body in which no yield is found.
+#[derive(Default)]
+struct Likely {
+    place: Option<Place>,
+    is_settled: bool,
+}
+
+impl Likely {
+    /// A holder counts if it is passed to a call. At an indirect call it may be a member of an argument.
+    /// The first such call after the link has been moved is taken to be the body's.
+    fn note_call(&mut self, machine: &Machine, is_indirect: bool) {
+        let Some(&newest) = machine.holders.last().filter(|_| !self.is_settled) else { return };
+        let is_moved = machine.has_moved || newest.in_frame().is_none();
+        self.is_settled = is_indirect && is_moved;
+        if self.is_settled
+            || self.place.is_none() && (is_indirect || is_moved || passed_holder(machine).is_some())
+        {
+            self.place = Some(newest);
+        }
     }
 }

@@ -47,7 +47,11 @@ mod scheduled {
 
 /// Coroutine2's control block, which starts with the owner.
 mod control_block {
+    /// How many words of the record can hold a pointer to it.
+    pub const CAPTURED_WITHIN: usize = 16;
+    /// It points to the other side's block, in a frame at most `MAX_DEPTH` below the base. The state follows.
     pub const OTHER: u64 = 8;
+    pub const MAX_DEPTH: u64 = 64 << 10;
     pub const COMPLETE_OR_DESTROYED: u32 = 2 | 8;
     pub const ALL_STATES: u32 = 2 | 4 | 8;
 }
@@ -158,10 +162,13 @@ fn state_in_entry(flow: &mut Flow<'_>, site: u64, switches: &[u64]) -> State {
     }
 }
 
+pub(super) fn may_have_record(base: u64) -> bool {
+    base.wrapping_add_signed(RECORD).is_multiple_of(RECORD_ALIGNMENT)
+}
+
 /// The top of the stack, if there is a record above `base`.
 fn top_in_record(memory: &mut Cache, base: u64) -> Option<u64> {
-    let record =
-        Some(base.wrapping_add_signed(RECORD)).filter(|record| record.is_multiple_of(RECORD_ALIGNMENT))?;
+    let record = may_have_record(base).then(|| base.wrapping_add_signed(RECORD))?;
     let [size, top] = memory.read_words(record)?;
     (top > record && top - record < size && size < top).then_some(top)
 }
@@ -181,13 +188,18 @@ fn scheduled_type(memory: &mut Cache, base: u64, top: u64) -> Option<u64> {
 }
 
 /// Whether `owner` starts the control block of a coroutine whose function has returned.
+///
+/// Old frames can lie in the gaps above a base, so the block must be the one that the record has captured.
 fn is_complete(memory: &mut Cache, owner: u64, base: u64) -> bool {
-    memory.read_words(owner.wrapping_add(control_block::OTHER)).is_some_and(|[other, state]| {
-        let state = state as u32;
-        other < base
-            && state & !control_block::ALL_STATES == 0
-            && state & control_block::COMPLETE_OR_DESTROYED != 0
-    })
+    let record = base.wrapping_add_signed(RECORD);
+    let mut captured = (record..owner).step_by(8).take(control_block::CAPTURED_WITHIN);
+    captured.any(|address| memory.read_word(address) == Some(owner))
+        && memory.read_words(owner.wrapping_add(control_block::OTHER)).is_some_and(|[other, state]| {
+            let state = state as u32;
+            base.wrapping_sub(other) < control_block::MAX_DEPTH
+                && state & !control_block::ALL_STATES == 0
+                && state & control_block::COMPLETE_OR_DESTROYED != 0
+        })
 }
 
 fn coroutine_flags(memory: &mut Cache, base: u64) -> Option<u64> {

@@ -14,6 +14,7 @@ const NAMESPACES: [&str; 6] = [
 /// An inlined function may have only its own name, with no namespace.
 const FOLDERS: [&str; 5] =
     ["/boost/context/", "/boost/coroutine2/", "/boost/coroutine/", "/boost/fiber/", "/boost/asio/"];
+const LIBRARIES: [&str; 3] = ["libboost_context.", "libboost_coroutine.", "libboost_fiber."];
 /// The standard library's means of calling a function object, by which all of these run a fiber's body.
 const CALLING_HEADERS: [&str; 8] = [
     "/bits/invoke.h",
@@ -27,10 +28,12 @@ const CALLING_HEADERS: [&str; 8] = [
 ];
 
 pub(in crate::fibers::native) fn owner(frame: &Frame) -> Option<Owner> {
-    let (function, file) =
-        (cpp::without_return_type(frame.function.as_deref()?), frame.file.as_deref().unwrap_or_default());
+    let [function, file, module] =
+        [&frame.function, &frame.file, &frame.module].map(|it| it.as_deref().unwrap_or_default());
+    let function = cpp::without_return_type(function);
     if NAMESPACES.iter().any(|name| function.starts_with(name))
         || FOLDERS.iter().any(|folder| file.contains(folder))
+        || LIBRARIES.iter().any(|name| module.starts_with(name))
     {
         return Some(Owner::Runtime);
     }

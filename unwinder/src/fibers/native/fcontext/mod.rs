@@ -219,7 +219,7 @@ struct Stacks {
 }
 
 impl Method for Stacks {
-    fn name(&self) -> &'static str {
+    fn title(&self) -> &'static str {
         if self.host == Host::Php { "PHP" } else { "Boost.Context" }
     }
 
@@ -233,6 +233,11 @@ impl Method for Stacks {
 
     fn stub(&self) -> Option<u64> {
         Some(self.finish)
+    }
+
+    /// Boost unwinds a stack before it frees it, and PHP unmaps it.
+    fn needs_heap(&self, bases: &[u64]) -> bool {
+        self.host != Host::Php && !bases.iter().all(|&base| boost::may_have_record(base))
     }
 
     fn context_at(&self, address: u64, word: u64) -> Option<u64> {
