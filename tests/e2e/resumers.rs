@@ -68,7 +68,10 @@ fn assert_all_cross(record: Recorder) {
 
     let script = repository().join("fixtures/scripts/fibers.php");
     let profile = record(&Running::ready(Command::new("php").arg(script).args(["1", "busy"])));
-    assert!(profile.share(&["php_execute_script", "[fiber]", "[fiber]", "execute_ex"]) > 0.99, "{profile:?}");
+    assert!(
+        profile.share(&["php_execute_script", "[fiber]", "[fiber]", "zend_call_function"]) > 0.99,
+        "{profile:?}"
+    );
     assert_eq!(profile.share(&["[guessed]"]), 0.0);
 }
 

@@ -17,6 +17,7 @@ mod pool;
 mod qemu;
 mod scan;
 mod search;
+mod sieve;
 mod switch;
 mod ucontext;
 mod unlisted;

@@ -171,7 +171,7 @@ impl Method for Stacks {
         Some(self.stub)
     }
 
-    fn needs_heap(&self, _: &[u64]) -> bool {
+    fn needs_heap(&self) -> bool {
         false
     }
 

@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use super::search::{Method, Saved};
 use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped};
-use crate::target::source::{Mapping, Scan, words};
+use crate::target::source::{Mapping, Scan, word_at, words};
 
 /// Up to this many pointers are kept, to spare a second pass for the owners among them.
 const MAX_POINTERS: usize = 2 << 20;
@@ -55,9 +55,10 @@ pub(super) fn start<M: Method>(
     let (ranges, pointers) = match (method.places(target), method.saved()) {
         (Places::Only(ranges), _) => (ranges, None),
         (Places::Anywhere, Saved::InRecord) => (everything, None),
-        (Places::Anywhere, Saved::OnStack { layout, .. }) => {
-            (everything, Some(Pointers { span, size: layout.size, found: Vec::new() }))
-        }
+        (Places::Anywhere, Saved::OnStack { layout, .. }) => (
+            everything,
+            Some(Pointers { span, size: layout.size, found: Vec::new(), contexts: HashSet::default() }),
+        ),
     };
     Search::Pass(ranges, Box::new(FirstPass { method, marks: Marks::default(), pointers, then }))
 }
@@ -73,6 +74,38 @@ struct Pointers {
     size: u64,
     /// Each value and its address.
     found: Vec<(u64, u64)>,
+    /// The contexts so far.
+    contexts: HashSet<u64>,
+}
+
+impl Pointers {
+    #[inline]
+    fn add<const N: usize>(&mut self, address: u64, block: &[u8; N]) {
+        let (start, len) = (self.span.start, self.span.end - self.span.start);
+        let fits =
+            |word: u64| (word.wrapping_sub(start) < len) & word.wrapping_add(self.size).is_multiple_of(16);
+        let mut fitting = words(0, block)
+            .enumerate()
+            .fold(0_u32, |bits, (index, (_, word))| bits | u32::from(fits(word)) << index);
+        while fitting != 0 {
+            let offset = 8 * fitting.trailing_zeros() as usize;
+            self.found.push((word_at(block, offset), address + offset as u64));
+            fitting &= fitting - 1;
+        }
+    }
+
+    /// Of those from `first` on, drops any that point below `searched`, and to none of `contexts`.
+    fn settle(&mut self, first: usize, contexts: &[u64], searched: u64) {
+        self.contexts.extend(&contexts[self.contexts.len().min(contexts.len())..]);
+        let mut kept = first;
+        for index in first..self.found.len() {
+            let (value, _) = self.found[index];
+            self.found[kept] = self.found[index];
+            kept +=
+                usize::from(value.saturating_add(self.size) >= searched || self.contexts.contains(&value));
+        }
+        self.found.truncate(kept);
+    }
 }
 
 struct FirstPass<M> {
@@ -85,28 +118,29 @@ struct FirstPass<M> {
 impl<M: Method> Searcher for FirstPass<M> {
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
         const BLOCK: usize = 128;
-        let stub = self.method.stub();
-        let is_used =
-            |(_, block): &(u64, &[u8; BLOCK])| words(0, *block).fold(0, |all, (_, word)| all | word) != 0;
-        let blocks = page
-            .as_chunks()
-            .0
-            .iter()
-            .enumerate()
-            .map(|(index, block)| (address + (index * BLOCK) as u64, block));
-        for (start, block) in blocks.filter(is_used) {
-            for (at, word) in words(start, block) {
-                self.marks.contexts.extend(self.method.context_at(at, word));
-                if Some(word) == stub && at % 16 == 8 {
-                    self.marks.bases.push(at + 8);
-                }
-                if let Some(Pointers { span, size, found }) = &mut self.pointers
-                    && span.contains(&word)
-                    && word.wrapping_add(*size) % 16 == 0
-                {
-                    found.push((word, at));
-                }
+        let (Marks { contexts, bases, .. }, stub) = (&mut self.marks, self.method.stub());
+        let before = self.pointers.as_ref().map_or(0, |pointers| pointers.found.len());
+        for (index, block) in page.as_chunks::<BLOCK>().0.iter().enumerate() {
+            if words(0, block).fold(0, |all, (_, word)| all | word) == 0 {
+                continue;
             }
+            let start = address + (index * BLOCK) as u64;
+            let is_marked =
+                |(at, word): (u64, u64)| self.method.context_at(at, word).is_some() | (Some(word) == stub);
+            // With no branch, the compiler tests several words at once.
+            if words(start, block).fold(false, |any, word| any | is_marked(word)) {
+                contexts
+                    .extend(words(start, block).filter_map(|(at, word)| self.method.context_at(at, word)));
+                bases.extend(
+                    words(start, block)
+                        .filter(|&(at, word)| Some(word) == stub && at % 16 == 8)
+                        .map(|(at, _)| at + 8),
+                );
+            }
+            self.pointers.iter_mut().for_each(|pointers| pointers.add(start, block));
+        }
+        if let Some(pointers) = &mut self.pointers {
+            pointers.settle(before, contexts, address + page.len() as u64);
         }
         self.pointers.take_if(|pointers| pointers.found.len() > MAX_POINTERS);
         Scan::Next
@@ -121,14 +155,17 @@ impl<M: Method> Searcher for FirstPass<M> {
         if matches!(method.saved(), Saved::InRecord) || marks.contexts.is_empty() {
             return then(target, method, marks);
         }
-        let contexts = HashSet::from_iter(marks.contexts.iter().copied());
+        let (found, contexts) = match pointers {
+            Some(Pointers { found, contexts, .. }) => (Some(found), contexts),
+            None => (None, marks.contexts.iter().copied().collect()),
+        };
         let with_owners = move |target: &mut Stopped<'_>, mut owners: Vec<(u64, u64)>| {
             owners.sort_unstable();
             marks.owners = owners;
             then(target, method, marks)
         };
-        match pointers {
-            Some(Pointers { mut found, .. }) => {
+        match found {
+            Some(mut found) => {
                 found.retain(|(value, _)| contexts.contains(value));
                 with_owners(target, found)
             }

@@ -60,6 +60,8 @@ mod control_block {
 mod coroutine {
     pub const FLAGS: u64 = 8;
     pub const COMPLETE: u64 = 8;
+    /// Without this, it can be freed while it is suspended.
+    pub const UNWINDS: u64 = 32;
     /// These point to two members, one after the other, each of which ends with a context.
     pub const CALLER: i64 = 32;
     pub const CALLEE: i64 = 40;
@@ -124,8 +126,8 @@ impl Rules {
         let Some(top) = top_in_record(memory, fiber.base) else {
             return match coroutine_flags(memory, fiber.base) {
                 Some(flags) if flags & coroutine::COMPLETE != 0 => State::Unwanted,
-                Some(_) => State::Suspended,
-                None => State::Unknown,
+                Some(flags) if flags & coroutine::UNWINDS != 0 => State::Suspended,
+                _ => State::Unknown,
             };
         };
         let is_over = match scheduled_type(memory, fiber.base, top) {
@@ -162,13 +164,10 @@ fn state_in_entry(flow: &mut Flow<'_>, site: u64, switches: &[u64]) -> State {
     }
 }
 
-pub(super) fn may_have_record(base: u64) -> bool {
-    base.wrapping_add_signed(RECORD).is_multiple_of(RECORD_ALIGNMENT)
-}
-
 /// The top of the stack, if there is a record above `base`.
 fn top_in_record(memory: &mut Cache, base: u64) -> Option<u64> {
-    let record = may_have_record(base).then(|| base.wrapping_add_signed(RECORD))?;
+    let record =
+        Some(base.wrapping_add_signed(RECORD)).filter(|record| record.is_multiple_of(RECORD_ALIGNMENT))?;
     let [size, top] = memory.read_words(record)?;
     (top > record && top - record < size && size < top).then_some(top)
 }

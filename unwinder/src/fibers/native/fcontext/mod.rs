@@ -236,15 +236,14 @@ impl Method for Stacks {
     }
 
     /// Boost unwinds a stack before it frees it, and PHP unmaps it.
-    fn needs_heap(&self, bases: &[u64]) -> bool {
-        self.host != Host::Php && !bases.iter().all(|&base| boost::may_have_record(base))
+    fn needs_heap(&self) -> bool {
+        false
     }
 
     fn context_at(&self, address: u64, word: u64) -> Option<u64> {
         let context = address.wrapping_sub(self.control);
-        (word & parent::CONTROL_MASK == parent::CONTROL_BITS
-            && context.wrapping_add(self.layout.size).is_multiple_of(16))
-        .then_some(context)
+        let is_aligned = context.wrapping_add(self.layout.size).is_multiple_of(16);
+        ((word & parent::CONTROL_MASK == parent::CONTROL_BITS) & is_aligned).then_some(context)
     }
 
     fn state(&mut self, flow: &mut Flow<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State {

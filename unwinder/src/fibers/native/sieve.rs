@@ -1,0 +1,362 @@
+//! Steps 2 to 6 of the method in `search.rs`: from what may be contexts to the fibers that are suspended.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::flow::{Call, Flow};
+use super::liveness::{Life, Liveness};
+use super::pool::{self, Verdict};
+use super::scan::Marks;
+use super::search::{Candidate, Method, Saved, State};
+use crate::cfi::register::RIP;
+use crate::fibers::namer::Trace;
+use crate::fibers::search::Found;
+use crate::fibers::{OwnStack, Stack, Stopped, Suspended};
+use crate::target::read_ahead::ReadAhead;
+use crate::target::source::BATCH;
+use crate::walk::{End, Frame, Registers, Tables, Walker};
+
+/// A context that has passed the second step.
+struct Owned {
+    context: u64,
+    owners: Vec<u64>,
+    is_in_register: bool,
+}
+
+/// The best context so far for one stack.
+struct Walked {
+    registers: Registers,
+    root_sp: u64,
+    path: Rc<[u64]>,
+    /// Nothing, if the walk was cut short.
+    trace: Option<Arc<Trace>>,
+    state: State,
+    rank: Life,
+    /// Another context, with other frames, was as good.
+    is_doubtful: bool,
+}
+
+/// With `with_heap`, what malloc has freed is left out.
+pub(super) fn sift<'a, M: Method>(
+    target: &mut Stopped<'a>,
+    method: M,
+    marks: &Marks,
+    with_heap: bool,
+) -> Sieve<'a, M> {
+    let liveness = Liveness::new(target, with_heap, marks.bases.clone());
+    let owned = owned(target, marks, &liveness, method.saved());
+    let mut sieve = Sieve {
+        running: running(target),
+        flow: Flow::new(&target.program.modules, target.source),
+        method,
+        liveness,
+        walker: Walker::default(),
+        frames: Vec::new(),
+        paths: HashMap::default(),
+        stacks: Vec::with_capacity(owned.len()),
+        places: HashMap::default(),
+        traces: HashMap::default(),
+        cut_short: Vec::new(),
+        own_stacks: Vec::new(),
+        has_reached_a_base: false,
+    };
+    let mut reader = (owned.len() > BATCH).then(|| ReadAhead::start(target.source.clone())).flatten();
+    let mut batches = owned.chunks(BATCH).peekable();
+    if let Some((reader, first)) = reader.as_mut().zip(batches.peek()) {
+        reader.request(sieve.to_read(first));
+    }
+    while let Some(batch) = batches.next().filter(|_| !target.expiry.has_passed()) {
+        match &mut reader {
+            Some(reader) => {
+                batches.peek().into_iter().for_each(|next| reader.request(sieve.to_read(next)));
+                reader.take(&mut target.memory);
+            }
+            None => target.memory.prefetch(sieve.to_read(batch).into_iter()),
+        }
+        batch.iter().for_each(|owned| _ = sieve.add(target, owned));
+    }
+    sieve
+}
+
+fn owned(target: &Stopped<'_>, marks: &Marks, liveness: &Liveness, saved: Saved<'_>) -> Vec<Owned> {
+    let in_registers: HashSet<u64> =
+        target.threads.iter().flat_map(|(top, _)| (0..RIP).filter_map(|number| top.get(number))).collect();
+    let is_live = |address: &u64| liveness.of(*address) != Life::Dead;
+    let mut contexts: Vec<u64> = match saved {
+        Saved::InRecord => marks.contexts.clone(),
+        Saved::OnStack { .. } => {
+            let held =
+                in_registers.iter().copied().filter(|value| marks.contexts.binary_search(value).is_ok());
+            marks.owners.iter().map(|&(context, _)| context).chain(held).collect()
+        }
+    };
+    contexts.sort();
+    contexts.dedup();
+    let mut rest = &marks.owners[..];
+    let with_owners = |context: u64| {
+        let own;
+        (own, rest) = rest.split_at(rest.iter().take_while(|&&(other, _)| other == context).count());
+        let owners: Vec<u64> = own.iter().map(|&(_, owner)| owner).filter(is_live).collect();
+        let is_in_register = in_registers.contains(&context);
+        let is_owned = matches!(saved, Saved::InRecord) || !owners.is_empty() || is_in_register;
+        (is_owned && is_live(&context)).then_some(Owned { context, owners, is_in_register })
+    };
+    contexts.into_iter().filter_map(with_owners).collect()
+}
+
+/// The rsp of each frame that a thread is surely in, in order. A guess counts if it has led to the thread's own stack.
+fn running(target: &Stopped<'_>) -> Vec<u64> {
+    let sure = |frames: &Vec<Frame>| {
+        let guess = frames.windows(2).position(|pair| pair[0].boundary && pair[1].guessed);
+        guess
+            .filter(|_| frames.last().is_some_and(|last| last.boundary))
+            .map_or(frames.len(), |base| base + 1)
+    };
+    let frames = target.threads.iter().flat_map(|(_, frames)| &frames[..sure(frames)]);
+    let mut all: Vec<u64> = frames.map(|frame| frame.sp).collect();
+    all.sort_unstable();
+    all
+}
+
+pub(super) struct Sieve<'a, M> {
+    pub method: M,
+    flow: Flow<'a>,
+    liveness: Liveness,
+    running: Vec<u64>,
+    walker: Walker,
+    frames: Vec<Frame>,
+    /// Whether each is consistent.
+    paths: HashMap<Rc<[u64]>, bool>,
+    stacks: Vec<Walked>,
+    /// The place in `stacks` of each base.
+    places: HashMap<u64, usize>,
+    /// By path.
+    traces: HashMap<Rc<[u64]>, Arc<Trace>>,
+    /// The walks that ended in code with no CFI, each with the nearest base above it, if bases can be told.
+    cut_short: Vec<(u64, Registers)>,
+    own_stacks: Vec<(Life, OwnStack)>,
+    has_reached_a_base: bool,
+}
+
+impl<M: Method> Sieve<'_, M> {
+    fn to_read(&self, batch: &[Owned]) -> Vec<Range<u64>> {
+        const DEEP: u64 = 8 << 10;
+        /// Runtimes keep their own records just above the base.
+        const PAST_BASE: u64 = 640;
+        const RECORD: u64 = 256;
+        let up_to_base = |from: u64| {
+            let page_end = |base: u64| base.next_multiple_of(4096).min(base + PAST_BASE);
+            from..self.liveness.base_above(from, DEEP).map_or(from.saturating_add(RECORD), page_end)
+        };
+        batch.iter().map(|owned| up_to_base(owned.context)).collect()
+    }
+
+    fn is_running(&self, sp: u64, base: u64) -> bool {
+        self.running
+            .get(self.running.partition_point(|&other| other < sp))
+            .is_some_and(|&other| other <= base)
+    }
+
+    /// Steps 3 to 6 for one context.
+    fn add(&mut self, target: &mut Stopped<'_>, owned: &Owned) -> Option<()> {
+        let (modules, memory) = (&target.program.modules, &mut target.memory);
+        let registers = self.method.registers(memory, owned.context)?;
+        let (pc, sp) = (registers.pc(), registers.sp());
+        if self.liveness.of(sp) == Life::Dead || !modules.is_code(pc) {
+            return None;
+        }
+        let end = self.walker.walk_to_base(modules, memory, registers, &mut self.frames);
+        let last = *self.frames.last()?;
+        let stub = self.method.stub();
+        let is_base = match stub {
+            Some(stub) => end == End::NoParent && last.address == stub,
+            None => matches!(end, End::NoParent | End::NullReturnAddress),
+        };
+        let path = self.consistent_path(self.frames.len() - usize::from(is_base && stub.is_some()))?;
+
+        let rank = self.rank(owned, sp..if is_base { last.sp } else { sp })?;
+        if !is_base {
+            match end {
+                End::Root => self.own_stacks.push((rank, OwnStack { registers, root: last })),
+                End::NoCfi | End::NoModule if rank == Life::Kept => {
+                    let base =
+                        stub.map_or(last.sp.checked_add(16), |_| self.liveness.base_above(last.sp, 1 << 20));
+                    self.cut_short.extend(base.map(|base| (base, registers)));
+                }
+                _ => {}
+            }
+            return None;
+        }
+        self.has_reached_a_base = true;
+        if self.is_running(sp, last.sp) {
+            return None;
+        }
+        let candidate = Candidate { base: last.sp, owners: &owned.owners, path: &path };
+        let state = self.method.state(&mut self.flow, &mut target.memory, &candidate);
+        let root_sp = if stub.is_some() { last.sp.wrapping_sub(8) } else { last.sp };
+        self.frames.last_mut()?.boundary = true;
+        let trace = Some(
+            self.traces
+                .entry(path.clone())
+                .or_insert_with(|| Arc::new(Trace::new(&self.frames, End::Root)))
+                .clone(),
+        );
+        self.keep_best(last.sp, Walked { registers, root_sp, path, trace, state, rank, is_doubtful: false });
+        Some(())
+    }
+
+    /// How surely a context is current, going by what holds it. `frames` are those of its own fiber.
+    fn rank(&self, owned: &Owned, frames: Range<u64>) -> Option<Life> {
+        const POPPED: u64 = 4096;
+        let life = |address: u64| match address {
+            _ if frames.contains(&address) => Life::InOwnFrame,
+            _ if !frames.is_empty() && frames.start.wrapping_sub(address) <= POPPED => Life::Dead,
+            _ => self.liveness.of(address),
+        };
+        let rank = match self.method.saved() {
+            Saved::OnStack { .. } => owned
+                .owners
+                .iter()
+                .copied()
+                .map(life)
+                .chain(owned.is_in_register.then_some(Life::Passing))
+                .max()?,
+            Saved::InRecord => life(owned.context),
+        };
+        (rank != Life::Dead).then_some(rank)
+    }
+
+    /// The addresses of the first `len` frames, if each can have called the one before, and the first the switch.
+    fn consistent_path(&mut self, len: usize) -> Option<Rc<[u64]>> {
+        let frames = &self.frames[..len];
+        let path: Vec<u64> = frames.iter().map(|frame| frame.address).collect();
+        if let Some((path, &is_consistent)) = self.paths.get_key_value(&path[..]) {
+            return is_consistent.then(|| path.clone());
+        }
+        let calls_switch =
+            path.first().is_none_or(|&site| calls_switch(&mut self.flow, site, self.method.saved()));
+        let (path, is_consistent) =
+            (Rc::<[u64]>::from(path), calls_switch && self.flow.is_consistent(frames));
+        self.paths.insert(path.clone(), is_consistent);
+        is_consistent.then_some(path)
+    }
+
+    fn keep_best(&mut self, base: u64, new: Walked) {
+        let place = *self.places.entry(base).or_insert(self.stacks.len());
+        let Some(old) = self.stacks.get_mut(place) else { return self.stacks.push(new) };
+        let is_doubtful = old.rank == new.rank && (old.is_doubtful || old.path != new.path);
+        // Deep frames are the likelier to have outlived their time.
+        if (new.rank, new.registers.sp()) > (old.rank, old.registers.sp()) {
+            *old = Walked { is_doubtful, ..new };
+        } else {
+            old.is_doubtful |= is_doubtful;
+        }
+    }
+
+    /// Settles the fibers whose state is unknown. Returns how many were dropped on weak evidence.
+    fn drop_idle(&mut self, target: &Stopped<'_>) -> usize {
+        let on_threads =
+            target.threads.iter().flat_map(|(_, frames)| frames.split_inclusive(|frame| frame.boundary));
+        let on_threads = on_threads.filter_map(|frames| {
+            let (_, own) =
+                frames.split_last().filter(|(base, _)| Some(base.address) == self.method.stub())?;
+            Some(own.iter().map(|frame| frame.address).collect())
+        });
+        let unknown = self.stacks.iter().filter(|it| it.state == State::Unknown);
+        let unknown: HashSet<Rc<[u64]>> = unknown.map(|it| it.path.clone()).collect();
+        let others: Vec<Vec<u64>> = unknown.iter().map(|path| path.to_vec()).chain(on_threads).collect();
+        let verdicts: HashMap<Rc<[u64]>, Verdict> = unknown
+            .into_iter()
+            .map(|path| (path.clone(), pool::judge(&mut self.flow, &path, &others)))
+            .collect();
+        let mut unsure = 0;
+        self.stacks.retain(|walked| {
+            let verdict = verdicts.get(&walked.path).filter(|_| walked.state == State::Unknown);
+            unsure += usize::from(verdict == Some(&Verdict::ProbablyIdle));
+            walked.state != State::Unwanted && verdict.is_none_or(|&verdict| verdict == Verdict::Suspended)
+        });
+        unsure
+    }
+
+    pub fn has_unknown(&self) -> bool {
+        self.stacks.iter().any(|it| it.state == State::Unknown)
+    }
+
+    pub fn finish(mut self, target: &mut Stopped<'_>) -> Found {
+        for (base, registers) in std::mem::take(&mut self.cut_short) {
+            if !self.is_running(registers.sp(), base) && !self.places.contains_key(&base) {
+                let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
+                let walked = Walked {
+                    registers,
+                    root_sp,
+                    path,
+                    trace: None,
+                    state,
+                    rank: Life::Kept,
+                    is_doubtful: false,
+                };
+                self.keep_best(base, walked);
+            }
+        }
+        let unsure = self.drop_idle(target);
+        let warnings = self.warnings(target, unsure);
+        target.warnings.extend(warnings);
+
+        let suspended = self.stacks.into_iter().map(|walked| Suspended {
+            stack: walked
+                .trace
+                .map_or(Stack::Saved(walked.registers), |trace| Stack::Walked(walked.registers, trace)),
+            root_sp: walked.root_sp,
+            unstarted: walked.state == State::Unstarted,
+            ..Suspended::default()
+        });
+        self.own_stacks.sort_by_key(|(rank, own)| Reverse((*rank, own.registers.sp())));
+        Found {
+            suspended: suspended.collect(),
+            own_stacks: self.own_stacks.into_iter().map(|(_, own)| own).collect(),
+            ..Found::default()
+        }
+    }
+
+    fn warnings(&self, target: &Stopped<'_>, unsure: usize) -> Vec<String> {
+        let (name, mut warnings) = (self.method.title(), Vec::<String>::new());
+        if unsure > 0 {
+            warnings.push(format!(
+                "up to {unsure} continuations of {name} may be missing: they wait after an indirect call with nothing \
+                 left to do, so they are taken to have finished or to lie in a pool"
+            ));
+        }
+        if let doubtful @ 1.. = self.stacks.iter().filter(|it| it.is_doubtful).count() {
+            warnings.push(format!(
+                "{doubtful} continuations of {name} may be shown where they waited before: each has several saved contexts \
+                 that look current"
+            ));
+        }
+        warnings.extend(self.has_unknown().then(|| self.liveness.doubt(target)).flatten().map(|cause| {
+            format!("continuations of {name} that were freed while suspended may be listed too: {cause}")
+        }));
+        let is_idle_stack = |&base: &u64| {
+            self.liveness.of(base) != Life::Dead && !self.is_running(base - 4096.min(base), base)
+        };
+        let lacks_contexts = !self.has_reached_a_base && self.liveness.bases().iter().any(is_idle_stack);
+        warnings.extend(self.method.if_stacks_lack_contexts().filter(|_| lacks_contexts).map(String::from));
+        warnings
+    }
+}
+
+/// Control words tell a context well enough to allow for a call through a pointer. With none, only the call does.
+fn calls_switch(flow: &mut Flow<'_>, return_address: u64, saved: Saved<'_>) -> bool {
+    let Saved::OnStack { layout, switches } = saved else { return true };
+    let has_control_words = layout.control.is_some();
+    match flow.call_before(return_address) {
+        Some(Call::Direct(callee)) => {
+            switches.iter().any(|&it| flow.jumps(callee, it).unwrap_or(has_control_words))
+        }
+        Some(Call::Indirect) => has_control_words,
+        None => false,
+    }
+}
