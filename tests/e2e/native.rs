@@ -62,6 +62,41 @@ fn ucontext_stays_exact_while_fibers_come_and_go() {
 }
 
 #[test]
+fn odd_endings_of_ucontext_are_told_apart_or_warned_of() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile(folder.path(), "odd_endings.c", &[]);
+    for ending in ["arguments", "abort"] {
+        let (target, truth) = Truth::asleep(&mut ucontext(&program, &[ending]));
+        truth.assert_is(&dump_json(&target, &[]), 0);
+    }
+    for (ending, listed, warning) in
+        [("jump", &[5, 3][..], "3 continuations of ucontext may have finished"), ("tail", &[5], "up to 3")]
+    {
+        let dump = dump_json(&Running::asleep(&mut ucontext(&program, &[ending])), &[]);
+        assert_eq!(counts(&dump), listed);
+        assert_in_order(&dump["warnings"].to_string(), &[warning]);
+    }
+}
+
+#[test]
+#[ignore = "needs PHP and Ruby"]
+fn an_interpreter_gets_no_false_blame() {
+    let jit = [
+        "-d",
+        "opcache.enable_cli=1",
+        "-d",
+        "opcache.jit_buffer_size=32M",
+        "-r",
+        "echo \"ready\\n\"; sleep(1000);",
+    ];
+    assert_eq!(dump_json(&Running::asleep(Command::new("php").args(jit)), &[])["warnings"], json!([]));
+    let busy = "Fiber.new { puts 'ready'; $stdout.flush; loop {} }.resume";
+    let profile = record(&Running::ready(Command::new("ruby").args(["-e", busy])), 0.2);
+    assert!(profile.share(&["[truncated]", "[fiber]"]) > 0.99, "{profile:?}");
+    assert_in_order(&profile.messages, &["resumer cannot be found"]);
+}
+
+#[test]
 #[ignore = "needs jemalloc"]
 fn with_another_allocator_ucontext_says_what_may_be_extra() {
     let folder = tempfile::tempdir().unwrap();

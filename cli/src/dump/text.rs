@@ -148,9 +148,17 @@ impl Printer<'_> {
 
     fn continuations(&mut self, entry: &Entry<'_>) -> io::Result<()> {
         let stack = &entry.group.stack;
-        let own = frame_under_dependencies(stack).map(|own| format!(", in {}", self.function(own)));
-        let heading = entry.heading() + &own.unwrap_or_default();
-        self.stack(&heading, stack, &outline(stack, self.full), &entry.fibers)
+        let parts = outline(stack, self.full);
+        // With no effect to say what they wait for, the folded function that they have called does.
+        let called = match parts.first() {
+            Some(Part::Callee([.., called])) if entry.group.effect.is_none() => {
+                called.function.as_ref().and(Some(called))
+            }
+            _ => None,
+        };
+        let place =
+            frame_under_dependencies(stack).or(called).map(|frame| format!(", in {}", self.function(frame)));
+        self.stack(&(entry.heading() + &place.unwrap_or_default()), stack, &parts, &entry.fibers)
     }
 
     fn stack(&mut self, title: &str, stack: &Stack, parts: &[Part<'_>], fibers: &[Fiber]) -> io::Result<()> {

@@ -36,11 +36,13 @@ impl Function {
         self.starts.first().map_or(self.end, |&start| start)..self.end
     }
 
-    /// Whether it makes a frame and never takes it down, as the first function of a stack may.
-    pub fn has_no_epilogue(&self) -> bool {
+    /// Gives its rows `way` if it makes a frame and never takes it down, as the first function of a stack may.
+    pub fn add_way_if_it_never_returns(&mut self, way: &'static super::way::Way) {
         let has_frame =
             |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some() && !row.cfa.is_frameless();
-        self.rows.len() > 1 && self.rows[1..].iter().all(has_frame)
+        if self.rows.len() > 1 && self.rows[1..].iter().all(has_frame) {
+            self.rows.iter_mut().for_each(|row| row.way = row.way.or(Some(way)));
+        }
     }
 
     /// From the first address of each row, in order.

@@ -156,9 +156,7 @@ const SWAP_LEN: u64 = 57;
 impl Amendments for Version {
     fn mend(&self, function: &mut Function, code: &[u8]) {
         let start = function.range().start;
-        if function.has_no_epilogue() {
-            function.patch(function.range(), |row| Row { way: row.way.or(self.way_out), ..row });
-        }
+        self.way_out.into_iter().for_each(|way| function.add_way_if_it_never_returns(way));
         // An inline switch has no CFI of its own.
         let ends = memchr::memmem::find_iter(code, SWITCH_END)
             .filter(|_| self.layout.is_some_and(|layout| layout.pc.is_some()));

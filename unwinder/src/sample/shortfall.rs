@@ -135,7 +135,7 @@ impl Account<'_> {
             End::NoCfi | End::NoModule => "build that code with unwind tables or frame pointers".into(),
             End::TooDeep | End::Cycle => "look for endless recursion with `dump`".into(),
             End::NoParent => {
-                "these fell inside the runtime's switches, and are right as far as they go".into()
+                "these fell inside a switch or on a fiber whose resumer cannot be found, and are right as far as they go".into()
             }
             _ => "`fiberscope check` can find the faulty table".into(),
         };

@@ -10,9 +10,9 @@ fn depths(name: &str) -> impl Iterator<Item = (usize, char, usize)> {
         let before = name[..at].trim_end_matches(['<', '>', '-', '=']);
         let is_operator =
             matches!(c, '<' | '>') && (before.ends_with("operator") || name[..at].ends_with('-'));
-        depth += usize::from(matches!(c, '<' | '(' | '{' | '[') && !is_operator);
+        depth += usize::from(matches!(c, '<' | '(') && !is_operator);
         let own = depth;
-        depth = depth.saturating_sub(usize::from(matches!(c, '>' | ')' | '}' | ']') && !is_operator));
+        depth = depth.saturating_sub(usize::from(matches!(c, '>' | ')') && !is_operator));
         (at, c, own)
     })
 }
@@ -27,7 +27,7 @@ pub(crate) fn without_return_type(name: &str) -> &str {
         let word = &name[start..at];
         match (c, depth) {
             ('(', 1) if !word.is_empty() && word != "decltype" && !word.ends_with("::") => break,
-            (' ', 0) if word.contains("operator") => break,
+            (' ', 0) if word.contains("operator") || word.contains('{') => break,
             (' ', 0) => start = at + 1,
             _ => {}
         }
@@ -52,7 +52,7 @@ pub(crate) fn shortened(name: &str, limit: usize) -> Cow<'_, str> {
                 short.push_str(if is_elided { if c == '<' { "<...>" } else { "(...)" } } else { "" });
             }
             short.extend((depth <= kept || !is_elided).then_some(c));
-            last_depth = depth - usize::from(depth > 0 && matches!(c, '>' | ')' | '}' | ']'));
+            last_depth = depth - usize::from(depth > 0 && matches!(c, '>' | ')'));
         }
         short
     };
@@ -90,7 +90,7 @@ mod tests {
         assert_eq!(shortened(name, 10), "app::Pool<...>::run<...>(...) const");
         assert_eq!(
             shortened("main::{lambda(int)#1}::operator()(long, long)", 10),
-            "main::{lambda(int)#1}::operator()(...)"
+            "main::{lambda(...)#1}::operator()(...)"
         );
     }
 }

@@ -243,8 +243,9 @@ impl Module {
     /// What is missing because a live process's file could not be read.
     pub fn warning(&self) -> Option<String> {
         let missing = match &self.image {
-            // A JIT compiler may keep its code in such a file.
+            // A JIT compiler may keep its code in such a file. Shared anonymous memory goes by the second name.
             None if self.path.as_os_str().as_encoded_bytes().starts_with(b"/memfd:") => return None,
+            None if self.path == Path::new("/dev/zero") => return None,
             None => "its frames and any continuations are",
             Some(image) if !image.elf.has_sections() => "its names are",
             Some(_) => return None,

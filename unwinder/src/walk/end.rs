@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum End {
-    /// The last frame is the outermost of its thread or continuation.
+    /// The last frame is the outermost of its thread or continuation, or the base of a fiber of a kind that has no parent.
     Root,
     /// The last frame's address is not code, so it or a frame before it is wrong.
     NotCode,
@@ -66,7 +66,7 @@ impl End {
             Self::Cycle => ("cycle", "the frames form a cycle"),
             Self::TooDeep => ("too_deep", "there are too many frames"),
             Self::MissedRoot => ("missed_root", "the walk did not pass the base of the continuation"),
-            Self::NoParent => ("no_parent", "the fiber has no link to its parent at this moment"),
+            Self::NoParent => ("no_parent", "no link to the fiber's parent is known at this moment"),
             Self::NotLoaded => ("not_loaded", "the kernel did not have the unwind table yet"),
             Self::TooComplex => ("too_complex", "the unwind rule is too complex for the kernel"),
             Self::NoRegisters => ("no_registers", "the thread could be neither stopped nor read asleep"),

@@ -66,7 +66,7 @@ pub struct Frame {
     /// It is the outermost frame of a fiber.
     pub boundary: bool,
     /// It was reached out of code with no CFI, by reading that code or by following rbp, or it was
-    /// searched for on the stack. So it may be wrong, and frames may be missing before it.
+    /// searched for on the stack, as a fiber's parent may be. So it may be wrong, and frames may be missing before it.
     pub guessed: bool,
 }
 

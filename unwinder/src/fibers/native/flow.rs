@@ -10,6 +10,7 @@ use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, OpAccess, Regis
 
 use super::code;
 use crate::cfi::x86;
+use crate::symbols::variables::{self, Place};
 use crate::target::modules::{Image, Modules};
 use crate::target::source::Source;
 use crate::walk::Frame;
@@ -198,6 +199,21 @@ impl<'a> Flow<'a> {
             it.flow_control() == FlowControl::Return || is_jump(it) && !x86::target(it).is_some_and(is_inside)
         };
         !function.iter().any(leaves)
+    }
+
+    /// Whether the function around `address` can end by jumping to another.
+    pub fn has_tail_call(&mut self, address: u64) -> bool {
+        let Some((function, image)) = self.function(address) else { return false };
+        function.iter().filter(|it| is_jump(it)).any(|jump| {
+            matches!(self.destination(jump, image), Call::Direct(to) if self.start(to) != self.start(address) && !self.is_in_cold_part(to))
+        })
+    }
+
+    /// Whether a symbol of this name, which may be stripped from a static program, is for the function at `start`.
+    pub fn is_named(&self, start: u64, name: &str) -> bool {
+        self.image(start).is_some_and(|it| {
+            variables::find(&it.elf, name) == Some(Place::Global(start.wrapping_sub(it.bias)))
+        })
     }
 
     /// Follows every path from a return address, through jumps to other functions too.

@@ -10,6 +10,7 @@ use super::scan::Places;
 use super::search::{self, Candidate, Method, Saved, State};
 use super::switch::{Layout, Switch};
 use super::{code, pool, runtime_if_named, unlisted};
+use crate::cfi::way::{Builder, Is, Outcome, Variable, Way};
 use crate::cfi::{Amendments, Function};
 use crate::fibers::{Family, Owner, Runtime, Search, Stopped};
 use crate::symbols::Frame;
@@ -62,7 +63,7 @@ impl Family for Libcoro {
                 .filter(|_| !code::imports(elf, "swapcontext"))
                 .map(|host| unlisted::runtime(host.unknown));
         };
-        Some(Arc::new(File { switch, host }))
+        Some(Arc::new(File { switch, host, way_out: end_at_null() }))
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
@@ -70,12 +71,29 @@ impl Family for Libcoro {
     }
 }
 
+fn end_at_null() -> &'static Way {
+    let mut way = Builder::default();
+    way.attempt(|way, is_called| {
+        let return_address = way.load(Variable::CFA + -8);
+        way.jump_if(return_address, Is::NotEqual, 0, is_called);
+        way.jump_if(Variable::CFA, Is::Equal, 0, is_called);
+        way.finish(Outcome::NoParent);
+    });
+    way.build()
+}
+
 struct File {
     switch: Switch,
+    way_out: &'static Way,
     host: Option<&'static Host>,
 }
 
 impl Amendments for File {
+    /// Ruby gives its entry function a null return address. Nothing else marks it, except that it never returns.
+    fn mend(&self, function: &mut Function, _: &[u8]) {
+        function.add_way_if_it_never_returns(self.way_out);
+    }
+
     fn own_functions(&self) -> Vec<u64> {
         vec![self.switch.start]
     }

@@ -10,17 +10,26 @@ use super::flow::{Call, Flow, Next};
 pub(super) enum Verdict {
     Suspended,
     Idle,
-    /// No other fiber shows that its indirect call is the one that runs a body.
+    /// No other fiber shows that this is how a fiber ends.
     ProbablyIdle,
 }
 
 /// `path` and each of `others` are the return addresses of a fiber, from the innermost to its entry function's.
 pub(super) fn judge(flow: &mut Flow<'_>, path: &[u64], others: &[Vec<u64>]) -> Verdict {
-    // With no frame, the entry function has ended in a jump to the switch.
-    if path
-        .first()
-        .is_none_or(|&innermost| flow.next(innermost).iter().all(|&next| next == Next::Unreachable))
-    {
+    // With no frame, the entry function has ended in a jump to the switch. Another may show that this is its end.
+    let Some(&innermost) = path.first() else {
+        let is_usual = others
+            .iter()
+            .filter_map(|other| other.last())
+            .any(|&site| flow.has_tail_call(site.wrapping_sub(1)));
+        return if is_usual { Verdict::Idle } else { Verdict::ProbablyIdle };
+    };
+    let after_switch = flow.next(innermost);
+    let is_dead_end = |next: Next| match next {
+        Next::Call(Call::Direct(callee), _) => flow.is_named(callee, "abort"),
+        next => next == Next::Unreachable,
+    };
+    if after_switch.into_iter().all(is_dead_end) {
         return Verdict::Idle;
     }
     if path.iter().any(|&site| is_indirect(flow, site) || has_work_left(flow, site)) {

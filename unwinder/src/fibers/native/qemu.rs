@@ -9,7 +9,7 @@ use super::flow::Flow;
 use super::scan::Places;
 use super::search::{self, Candidate, Method, Saved, State};
 use super::{code, pool, runtime_if_named, ucontext};
-use crate::cfi::row::{Row, SAVED};
+use crate::cfi::row::SAVED;
 use crate::cfi::way::{Builder, Is, Outcome, Value, Variable, Way};
 use crate::cfi::{Amendments, Function, register};
 use crate::fibers::{Family, Owner, Runtime, Search, Stopped};
@@ -63,9 +63,7 @@ struct Coroutines {
 impl Amendments for Coroutines {
     /// Nothing marks the entry function, except that it never returns.
     fn mend(&self, function: &mut Function, _: &[u8]) {
-        if function.has_no_epilogue() {
-            function.patch(function.range(), |row| Row { way: row.way.or(Some(self.way_out)), ..row });
-        }
+        function.add_way_if_it_never_returns(self.way_out);
     }
 }
 

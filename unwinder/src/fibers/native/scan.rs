@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
+use super::flow::Flow;
 use super::search::{Method, Saved};
+use super::switch::Layout;
 use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped};
 use crate::target::source::{Mapping, Scan, word_at, words};
@@ -60,7 +62,10 @@ pub(super) fn start<M: Method>(
             Some(Pointers { span, size: layout.size, found: Vec::new(), contexts: HashSet::default() }),
         ),
     };
-    Search::Pass(ranges, Box::new(FirstPass { method, marks: Marks::default(), pointers, then }))
+    Search::Pass(
+        ranges,
+        Box::new(FirstPass { method, marks: Marks::default(), telltales: Vec::new(), pointers, then }),
+    )
 }
 
 fn all_data(target: &mut Stopped<'_>) -> Vec<Range<u64>> {
@@ -111,6 +116,8 @@ impl Pointers {
 struct FirstPass<M> {
     method: M,
     marks: Marks,
+    /// The word by which each context was found.
+    telltales: Vec<u64>,
     pointers: Option<Pointers>,
     then: fn(&mut Stopped<'_>, M, Marks) -> Search,
 }
@@ -129,8 +136,9 @@ impl<M: Method> Searcher for FirstPass<M> {
                 |(at, word): (u64, u64)| self.method.context_at(at, word).is_some() | (Some(word) == stub);
             // With no branch, the compiler tests several words at once.
             if words(start, block).fold(false, |any, word| any | is_marked(word)) {
-                contexts
-                    .extend(words(start, block).filter_map(|(at, word)| self.method.context_at(at, word)));
+                for (at, word) in words(start, block) {
+                    contexts.extend(self.method.context_at(at, word).inspect(|_| self.telltales.push(word)));
+                }
                 bases.extend(
                     words(start, block)
                         .filter(|&(at, word)| Some(word) == stub && at % 16 == 8)
@@ -151,7 +159,16 @@ impl<M: Method> Searcher for FirstPass<M> {
     }
 
     fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search {
-        let Self { method, mut marks, pointers, then } = *self;
+        let Self { method, mut marks, telltales, pointers, then } = *self;
+        // These were found by any return address. With no fibers, dropping the false ones spares the second pass.
+        if let saved @ Saved::OnStack { layout: Layout { control: None, .. }, .. } = method.saved() {
+            let (mut flow, mut known) =
+                (Flow::new(&target.program.modules, target.source), HashMap::default());
+            let mut is_true = telltales
+                .into_iter()
+                .map(|site| *known.entry(site).or_insert_with(|| saved.is_made_at(&mut flow, site)));
+            marks.contexts.retain(|_| is_true.next() == Some(true));
+        }
         if matches!(method.saved(), Saved::InRecord) || marks.contexts.is_empty() {
             return then(target, method, marks);
         }

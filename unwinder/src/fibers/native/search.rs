@@ -7,7 +7,7 @@
 //! 5. Drop the stacks that a thread is on, and keep one context for each of the others.
 //! 6. Ask the runtime whether the fiber has finished.
 
-use super::flow::Flow;
+use super::flow::{Call, Flow};
 use super::scan::{self, Marks, Places};
 use super::sieve::sift;
 use super::switch::Layout;
@@ -24,6 +24,23 @@ pub(super) enum Saved<'a> {
         switches: &'a [u64],
     },
     InRecord,
+}
+
+impl Saved<'_> {
+    /// Whether the call before `return_address` can have saved such a context.
+    ///
+    /// Control words tell a context well enough to allow for a call through a pointer. With none, only the call does.
+    pub fn is_made_at(self, flow: &mut Flow<'_>, return_address: u64) -> bool {
+        let Self::OnStack { layout, switches } = self else { return true };
+        let has_control_words = layout.control.is_some();
+        match flow.call_before(return_address) {
+            Some(Call::Direct(callee)) => {
+                switches.iter().any(|&it| flow.jumps(callee, it).unwrap_or(has_control_words))
+            }
+            Some(Call::Indirect) => has_control_words,
+            None => false,
+        }
+    }
 }
 
 /// What the method needs to know of one runtime. Addresses are the process's.
@@ -66,6 +83,7 @@ pub(super) trait Method: 'static {
 
 /// A stack that no thread is on, with a context that leads to its base.
 pub(super) struct Candidate<'a> {
+    pub context: u64,
     pub base: u64,
     /// The addresses of the live words that point to the context.
     pub owners: &'a [u64],
@@ -79,6 +97,8 @@ pub(super) enum State {
     Unstarted,
     /// It has finished, lies in a pool, or is the runtime's own.
     Unwanted,
+    /// It is listed, with a warning.
+    MayHaveEnded,
     /// The runtime has no flag that we know, so the fiber's code must tell (`pool.rs`).
     Unknown,
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::flow::{Call, Flow};
+use super::flow::Flow;
 use super::liveness::{Life, Liveness};
 use super::pool::{self, Verdict};
 use super::scan::Marks;
@@ -178,6 +178,10 @@ impl<M: Method> Sieve<'_, M> {
         };
         let path = self.consistent_path(self.frames.len() - usize::from(is_base && stub.is_some()))?;
 
+        // What is left of the context that a fiber was made with looks like this, and outlasts the later ones.
+        if path.is_empty() && matches!(self.method.saved(), Saved::OnStack { .. }) {
+            return None;
+        }
         let rank = self.rank(owned, sp..if is_base { last.sp } else { sp })?;
         if !is_base {
             match end {
@@ -195,7 +199,8 @@ impl<M: Method> Sieve<'_, M> {
         if self.is_running(sp, last.sp) {
             return None;
         }
-        let candidate = Candidate { base: last.sp, owners: &owned.owners, path: &path };
+        let candidate =
+            Candidate { context: owned.context, base: last.sp, owners: &owned.owners, path: &path };
         let state = self.method.state(&mut self.flow, &mut target.memory, &candidate);
         let root_sp = if stub.is_some() { last.sp.wrapping_sub(8) } else { last.sp };
         self.frames.last_mut()?.boundary = true;
@@ -238,7 +243,7 @@ impl<M: Method> Sieve<'_, M> {
             return is_consistent.then(|| path.clone());
         }
         let calls_switch =
-            path.first().is_none_or(|&site| calls_switch(&mut self.flow, site, self.method.saved()));
+            path.first().is_none_or(|&site| self.method.saved().is_made_at(&mut self.flow, site));
         let (path, is_consistent) =
             (Rc::<[u64]>::from(path), calls_switch && self.flow.is_consistent(frames));
         self.paths.insert(path.clone(), is_consistent);
@@ -326,14 +331,20 @@ impl<M: Method> Sieve<'_, M> {
         let (name, mut warnings) = (self.method.title(), Vec::<String>::new());
         if unsure > 0 {
             warnings.push(format!(
-                "up to {unsure} continuations of {name} may be missing: they wait after an indirect call with nothing \
-                 left to do, so they are taken to have finished or to lie in a pool"
+                "up to {unsure} continuations of {name} may be missing: they have nothing left to do after their switch, \
+                 so they are taken to have finished or to lie in a pool"
             ));
         }
         if let doubtful @ 1.. = self.stacks.iter().filter(|it| it.is_doubtful).count() {
             warnings.push(format!(
                 "{doubtful} continuations of {name} may be shown where they waited before: each has several saved contexts \
                  that look current"
+            ));
+        }
+        if let ended @ 1.. = self.stacks.iter().filter(|it| it.state == State::MayHaveEnded).count() {
+            warnings.push(format!(
+                "{ended} continuations of {name} may have finished: their entry function ends in a jump to another \
+                 context, which leaves its frames as they were"
             ));
         }
         warnings.extend(self.has_unknown().then(|| self.liveness.doubt(target)).flatten().map(|cause| {
@@ -345,18 +356,5 @@ impl<M: Method> Sieve<'_, M> {
         let lacks_contexts = !self.has_reached_a_base && self.liveness.bases().iter().any(is_idle_stack);
         warnings.extend(self.method.if_stacks_lack_contexts().filter(|_| lacks_contexts).map(String::from));
         warnings
-    }
-}
-
-/// Control words tell a context well enough to allow for a call through a pointer. With none, only the call does.
-fn calls_switch(flow: &mut Flow<'_>, return_address: u64, saved: Saved<'_>) -> bool {
-    let Saved::OnStack { layout, switches } = saved else { return true };
-    let has_control_words = layout.control.is_some();
-    match flow.call_before(return_address) {
-        Some(Call::Direct(callee)) => {
-            switches.iter().any(|&it| flow.jumps(callee, it).unwrap_or(has_control_words))
-        }
-        Some(Call::Indirect) => has_control_words,
-        None => false,
     }
 }

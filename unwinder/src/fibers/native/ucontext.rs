@@ -12,10 +12,12 @@
 
 use std::sync::Arc;
 
-use super::flow::Flow;
+use foldhash::HashMap;
+
+use super::flow::{Call, Flow, Next};
 use super::search::{self, Candidate, Method, Saved, State};
 use super::{code, runtime_if_named};
-use crate::cfi::register::{RDX, RSP};
+use crate::cfi::register::{RBX, RDX, RSP};
 use crate::cfi::row::{Role, Row, Rule, SAVED};
 use crate::cfi::way::{Builder, Is, Outcome, Value, Variable, Way};
 use crate::cfi::{Amendments, Function};
@@ -29,10 +31,14 @@ use crate::walk::{Memory, Registers};
 
 /// `mov rsp, rbx; mov rdi, [rsp]; test rdi, rdi`, with which `__start_context` begins.
 const START_CONTEXT: &[u8] = &[0x48, 0x89, 0xdc, 0x48, 0x8b, 0x3c, 0x24, 0x48, 0x85, 0xff];
+const STUB_LEN: u64 = 26;
 /// `mov rsp, [rdx + 0xa0]`, the switch in `swapcontext` and `setcontext`.
 const LOAD_RSP: &[u8] = &[0x48, 0x8b, 0xa2, 0xa0, 0, 0, 0];
 /// `mov rcx, [rdx + 0xa8]; push rcx`, after which the new stack is as at a function's start.
 const PUSH_PC: &[u8] = &[0x48, 0x8b, 0x8a, 0xa8, 0, 0, 0, 0x51];
+
+/// How many of an entry function's arguments can be on the stack.
+const MAX_ARGUMENTS: i64 = 16;
 
 /// Offsets in `ucontext_t`.
 mod record {
@@ -139,7 +145,6 @@ impl Amendments for File {
     /// The byte before the stub is for its callees. In the stub rsp stays at the base, unless the entry function
     /// has more than six arguments.
     fn own_rows(&self, start: u64) -> Function {
-        const STUB_LEN: u64 = 26;
         let row = Row { role: Role::Base, way: Some(way_to_link()), ..Row::from_chain(RSP, &[0]) };
         Function::from_rows([(start, row)], start.saturating_add(1 + STUB_LEN))
     }
@@ -148,7 +153,15 @@ impl Amendments for File {
 fn way_to_link() -> &'static Way {
     let (mut way, base) = (Builder::default(), Variable::CFA);
     let no_parent = way.label();
-    let link = way.load(base);
+    // Any arguments after the sixth lie between the base and the link, to which rbx points.
+    let place = way.copy(base);
+    way.attempt(|way, is_unknown| {
+        let rbx = way.frame_register(RBX);
+        let arguments = way.subtract(rbx, base);
+        way.jump_if(arguments, Is::NotBelow, 8 * MAX_ARGUMENTS as u64, is_unknown);
+        way.set(place, rbx);
+    });
+    let link = way.load(place);
     way.attempt(|way, has_link| {
         way.jump_if(link, Is::NotEqual, 0, has_link);
         way.finish(Outcome::Outermost);
@@ -180,7 +193,7 @@ impl Runtime for File {
             return Search::found(Vec::new());
         }
         match stub_in(target) {
-            Some(stub) => search::find(target, Records { stub }),
+            Some(stub) => search::find(target, Records { stub, jumps_away: HashMap::default() }),
             None => Search::impossible(
                 target,
                 format!(
@@ -193,6 +206,8 @@ impl Runtime for File {
 
 struct Records {
     stub: u64,
+    /// Whether each entry function can end in a jump to `setcontext`.
+    jumps_away: HashMap<u64, bool>,
 }
 
 impl Method for Records {
@@ -226,8 +241,27 @@ impl Method for Records {
         (memory.read_word(registers.sp().wrapping_sub(8))? == registers.pc()).then_some(registers)
     }
 
-    fn state(&mut self, _: &mut Flow<'_>, _: &mut Cache, _: &Candidate<'_>) -> State {
-        State::Unknown
+    fn state(&mut self, flow: &mut Flow<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State {
+        let mut word =
+            |address: u64, offset: i64| memory.read_word(address.wrapping_add_signed(offset)).unwrap_or(0);
+        let Some(entry) = fiber.path.last().and_then(|site| flow.start(site.wrapping_sub(1))) else {
+            let has_started = word(fiber.context, record::PC) == self.stub;
+            return if has_started || !fiber.path.is_empty() { State::Unknown } else { State::Unwanted };
+        };
+        // The stub's call of `setcontext` overwrites the entry's return address, or else its last argument on the stack.
+        let is_in_stub = |word: u64| (1..STUB_LEN).contains(&word.wrapping_sub(self.stub));
+        let mut arguments = (0..MAX_ARGUMENTS).map(|index| word(fiber.base, 8 * index));
+        let link_place =
+            arguments.position(is_in_stub).map(|index| fiber.base.wrapping_add(8 * index as u64 + 8));
+        if link_place.is_some_and(|place| is_record(word(place, 0), &mut word)) {
+            return State::Unwanted;
+        }
+        // After a jump from the entry, `setcontext` has pushed its argument here and changed nothing else.
+        let pushed = word(fiber.base, -16);
+        let may_have_jumped = pushed != fiber.context
+            && *self.jumps_away.entry(entry).or_insert_with(|| jumps_to_setcontext(flow, entry, self.stub))
+            && is_record(pushed, &mut word);
+        if may_have_jumped { State::MayHaveEnded } else { State::Unknown }
     }
 
     fn if_stacks_lack_contexts(&self) -> Option<&'static str> {
@@ -236,4 +270,16 @@ impl Method for Records {
              none of them; fibers that switch by `setcontext` or `longjmp` cannot be listed",
         )
     }
+}
+
+fn is_record(address: u64, word: &mut impl FnMut(u64, i64) -> u64) -> bool {
+    word(address, record::FPU_POINTER) == address.wrapping_add_signed(record::FPU_STATE)
+}
+
+/// `setcontext` is the function that the stub calls, other than `exit`.
+fn jumps_to_setcontext(flow: &mut Flow<'_>, entry: u64, stub: u64) -> bool {
+    let calls = flow.next(stub.wrapping_add(START_CONTEXT.len() as u64));
+    calls.into_iter().any(|next| {
+        matches!(next, Next::Call(Call::Direct(callee), _) if !flow.never_returns(callee) && flow.jumps(entry, callee) == Some(true))
+    })
 }

@@ -143,7 +143,6 @@ impl Rules {
         };
         match *fiber.path {
             _ if is_over => State::Unwanted,
-            [] => State::Unwanted,
             [site] => *self.in_entry.entry(site).or_insert_with(|| state_in_entry(flow, site, switches)),
             _ => State::Suspended,
         }
