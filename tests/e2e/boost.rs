@@ -142,7 +142,7 @@ fn a_wall_profile_has_the_parked_fibers() {
 
 #[test]
 #[ignore = "needs Boost"]
-fn what_is_left_of_a_fibers_first_context_does_not_hide_it() {
+fn what_is_left_of_an_old_context_does_not_hide_its_fiber() {
     let (target, truth) = Truth::asleep(&mut Command::new(on_boost(BoostBuild::Optimised, "catching.cc")));
     truth.assert_is(&dump_json(&target, &[]), 0);
 }

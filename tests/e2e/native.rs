@@ -64,11 +64,13 @@ fn ucontext_stays_exact_while_fibers_come_and_go() {
 #[test]
 fn odd_endings_of_ucontext_are_told_apart_or_warned_of() {
     let folder = tempfile::tempdir().unwrap();
-    let program = compile(folder.path(), "odd_endings.c", &[]);
+    let program = compile(folder.path(), "odd_endings.c", &["-z", "lazy"]);
     for ending in ["arguments", "abort"] {
         let (target, truth) = Truth::asleep(&mut ucontext(&program, &[ending]));
         truth.assert_is(&dump_json(&target, &[]), 0);
     }
+    // The loader's frames would overwrite those of the first fiber to jump.
+    let program = compile(folder.path(), "odd_endings.c", &["-z", "now"]);
     for (ending, listed, warning) in
         [("jump", &[5, 3][..], "3 continuations of ucontext may have finished"), ("tail", &[5], "up to 3")]
     {

@@ -59,7 +59,7 @@ impl Truth {
             found.extend((expected > 0).then(|| (UNSTARTED.into(), expected)));
         }
         assert!(surplus <= passing, "{dump}");
-        assert_eq!(found, self.0);
+        assert_eq!(found, self.0, "{}", dump["threads"]);
         assert!(passing > 0 || dump["warnings"] == json!([]), "{}", dump["warnings"]);
     }
 

@@ -41,7 +41,8 @@ impl Function {
         let has_frame =
             |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some() && !row.cfa.is_frameless();
         if self.rows.len() > 1 && self.rows[1..].iter().all(has_frame) {
-            self.rows.iter_mut().for_each(|row| row.way = row.way.or(Some(way)));
+            let returning = self.rows.iter_mut().filter(|row| row.return_address != Rule::Undefined);
+            returning.for_each(|row| row.way = row.way.or(Some(way)));
         }
     }
 

@@ -108,14 +108,14 @@ pub(super) fn exports(elf: &Elf, name: &str) -> bool {
     has_dynamic_symbol(elf, name, false)
 }
 
-/// The entries of the GOT for the symbols with `text` in their names.
-pub(super) fn slots_for(elf: &Elf, text: &str) -> Vec<u64> {
+/// The entries of the GOT for the symbols whose names are `wanted`.
+pub(super) fn slots_for(elf: &Elf, wanted: impl Fn(&str) -> bool) -> Vec<u64> {
     let Some(object) = elf.object() else { return Vec::new() };
     let is_for_it = |&[_, info, _]: &[u64; 3]| {
         let name = object
             .dynamic_symbol_table()
             .and_then(|all| all.symbol_by_index(SymbolIndex((info >> 32) as usize)).ok()?.name().ok());
-        name.is_some_and(|name| name.contains(text))
+        name.is_some_and(&wanted)
     };
     elf.relocations().filter(is_for_it).map(|[slot, ..]| slot).collect()
 }

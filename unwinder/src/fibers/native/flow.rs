@@ -8,7 +8,7 @@ use std::rc::Rc;
 use foldhash::{HashMap, HashSet};
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, OpAccess, Register};
 
-use super::code;
+use super::code::{self, Callee};
 use crate::cfi::x86;
 use crate::symbols::variables::{self, Place};
 use crate::target::modules::{Image, Modules};
@@ -49,6 +49,8 @@ pub(super) struct Flow<'a> {
     fits: HashMap<(u64, u64), bool>,
     /// Where a jump through each word goes.
     slots: HashMap<u64, Call>,
+    /// By the file's identity.
+    aborts: HashMap<u64, Callee>,
 }
 
 impl<'a> Flow<'a> {
@@ -59,6 +61,7 @@ impl<'a> Flow<'a> {
             functions: HashMap::default(),
             fits: HashMap::default(),
             slots: HashMap::default(),
+            aborts: HashMap::default(),
         }
     }
 
@@ -126,12 +129,16 @@ impl<'a> Flow<'a> {
         calls.map(|call| (self.destination(call, image), call.next_ip().wrapping_add(image.bias))).collect()
     }
 
-    /// The call that `return_address` follows. Nothing if it follows none, or its code has no CFI.
-    pub fn call_before(&mut self, return_address: u64) -> Option<Call> {
+    fn call_instruction(&mut self, return_address: u64) -> Option<(Instruction, &'a Image)> {
         let (function, image) = self.function(return_address.wrapping_sub(1))?;
         let index =
             function.binary_search_by_key(&return_address.wrapping_sub(image.bias), Instruction::next_ip);
-        Some(&function[index.ok()?]).filter(|it| is_call(it)).map(|call| self.destination(call, image))
+        Some((function[index.ok()?], image)).filter(|(call, _)| is_call(call))
+    }
+
+    /// The call that `return_address` follows. Nothing if it follows none, or its code has no CFI.
+    pub fn call_before(&mut self, return_address: u64) -> Option<Call> {
+        self.call_instruction(return_address).map(|(call, image)| self.destination(&call, image))
     }
 
     /// Whether the call before `return_address` can have made the frame of the function that starts at `callee`.
@@ -172,6 +179,10 @@ impl<'a> Flow<'a> {
         let (mut seen, mut next, mut outcome) = (vec![from], 0, Some(false));
         while let Some(&address) = seen.get(next) {
             next += 1;
+            // A slot of the GOT that still leads into the PLT has never been jumped through.
+            if self.image(address).is_some_and(|it| it.table.stub(address.wrapping_sub(it.bias)).is_some()) {
+                continue;
+            }
             let (Some(start), Some((function, image))) = (self.start(address), self.function(address)) else {
                 outcome = None;
                 continue;
@@ -209,11 +220,19 @@ impl<'a> Flow<'a> {
         })
     }
 
-    /// Whether a symbol of this name, which may be stripped from a static program, is for the function at `start`.
-    pub fn is_named(&self, start: u64, name: &str) -> bool {
-        self.image(start).is_some_and(|it| {
-            variables::find(&it.elf, name) == Some(Place::Global(start.wrapping_sub(it.bias)))
-        })
+    /// Whether the call before `return_address` is to `abort`, which the loader has never had to find.
+    /// A stripped static program does not say.
+    pub fn calls_abort(&mut self, return_address: u64) -> bool {
+        const NAME: &str = "abort";
+        let Some((call, image)) = self.call_instruction(return_address) else { return false };
+        let abort = self.aborts.entry(image.identity).or_insert_with(|| Callee {
+            entries: Vec::from_iter(match variables::find(&image.elf, NAME) {
+                Some(Place::Global(address)) => Some(address),
+                _ => None,
+            }),
+            slots: code::slots_for(&image.elf, |name| name == NAME),
+        });
+        abort.is_called_by(&image.elf, &call)
     }
 
     /// Follows every path from a return address, through jumps to other functions too.

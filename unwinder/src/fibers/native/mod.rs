@@ -15,6 +15,7 @@ mod liveness;
 mod php;
 mod pool;
 mod qemu;
+mod running;
 mod scan;
 mod search;
 mod sieve;

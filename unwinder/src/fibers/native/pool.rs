@@ -26,7 +26,7 @@ pub(super) fn judge(flow: &mut Flow<'_>, path: &[u64], others: &[Vec<u64>]) -> V
     };
     let after_switch = flow.next(innermost);
     let is_dead_end = |next: Next| match next {
-        Next::Call(Call::Direct(callee), _) => flow.is_named(callee, "abort"),
+        Next::Call(_, after) => flow.calls_abort(after),
         next => next == Next::Unreachable,
     };
     if after_switch.into_iter().all(is_dead_end) {

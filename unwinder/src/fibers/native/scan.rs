@@ -5,7 +5,7 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::flow::Flow;
-use super::search::{Method, Saved};
+use super::search::{Fit, Method, Saved};
 use super::switch::Layout;
 use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped};
@@ -86,7 +86,7 @@ struct Pointers {
 impl Pointers {
     #[inline]
     fn add<const N: usize>(&mut self, address: u64, block: &[u8; N]) {
-        let (start, len) = (self.span.start, self.span.end - self.span.start);
+        let (start, len) = (self.span.start, self.span.end.wrapping_sub(self.span.start));
         let fits =
             |word: u64| (word.wrapping_sub(start) < len) & word.wrapping_add(self.size).is_multiple_of(16);
         let mut fitting = words(0, block)
@@ -164,9 +164,9 @@ impl<M: Method> Searcher for FirstPass<M> {
         if let saved @ Saved::OnStack { layout: Layout { control: None, .. }, .. } = method.saved() {
             let (mut flow, mut known) =
                 (Flow::new(&target.program.modules, target.source), HashMap::default());
-            let mut is_true = telltales
-                .into_iter()
-                .map(|site| *known.entry(site).or_insert_with(|| saved.is_made_at(&mut flow, site)));
+            let mut is_true = telltales.into_iter().map(|site| {
+                *known.entry(site).or_insert_with(|| saved.is_made_at(&mut flow, site) == Fit::Sure)
+            });
             marks.contexts.retain(|_| is_true.next() == Some(true));
         }
         if matches!(method.saved(), Saved::InRecord) || marks.contexts.is_empty() {

@@ -30,17 +30,31 @@ impl Saved<'_> {
     /// Whether the call before `return_address` can have saved such a context.
     ///
     /// Control words tell a context well enough to allow for a call through a pointer. With none, only the call does.
-    pub fn is_made_at(self, flow: &mut Flow<'_>, return_address: u64) -> bool {
-        let Self::OnStack { layout, switches } = self else { return true };
-        let has_control_words = layout.control.is_some();
+    pub fn is_made_at(self, flow: &mut Flow<'_>, return_address: u64) -> Fit {
+        let Self::OnStack { layout, switches } = self else { return Fit::Sure };
+        let otherwise = if layout.control.is_some() { Fit::Possible } else { Fit::Impossible };
         match flow.call_before(return_address) {
             Some(Call::Direct(callee)) => {
-                switches.iter().any(|&it| flow.jumps(callee, it).unwrap_or(has_control_words))
+                let fit = |&switch: &u64| match flow.jumps(callee, switch) {
+                    Some(true) => Fit::Sure,
+                    Some(false) => Fit::Impossible,
+                    None => otherwise,
+                };
+                switches.iter().map(fit).max().unwrap_or(Fit::Impossible)
             }
-            Some(Call::Indirect) => has_control_words,
-            None => false,
+            Some(Call::Indirect) => otherwise,
+            None => Fit::Impossible,
         }
     }
+}
+
+/// How well the calls of a walk fit its context.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fit {
+    Impossible,
+    /// An old context's control words can outlast it, below the return address of a later call.
+    Possible,
+    Sure,
 }
 
 /// What the method needs to know of one runtime. Addresses are the process's.
@@ -108,7 +122,7 @@ pub(super) fn find(target: &mut Stopped<'_>, method: impl Method) -> Search {
 }
 
 fn list<M: Method>(target: &mut Stopped<'_>, method: M, marks: Marks) -> Search {
-    let with_heap = !marks.contexts.is_empty() && method.needs_heap();
+    let with_heap = !(marks.contexts.is_empty() && marks.bases.is_empty()) && method.needs_heap();
     let mut sieve = sift(target, method, &marks, with_heap);
     if !with_heap && sieve.has_unknown() {
         sieve = sift(target, sieve.method, &marks, true);

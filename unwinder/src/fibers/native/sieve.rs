@@ -10,9 +10,10 @@ use foldhash::{HashMap, HashSet};
 use super::flow::Flow;
 use super::liveness::{Life, Liveness};
 use super::pool::{self, Verdict};
+use super::running::Running;
 use super::scan::Marks;
-use super::search::{Candidate, Method, Saved, State};
-use crate::cfi::register::RIP;
+use super::search::{Candidate, Fit, Method, Saved, State};
+use crate::cfi::row::RIP;
 use crate::fibers::namer::Trace;
 use crate::fibers::search::Found;
 use crate::fibers::{OwnStack, Stack, Stopped, Suspended};
@@ -35,7 +36,7 @@ struct Walked {
     /// Nothing, if the walk was cut short.
     trace: Option<Arc<Trace>>,
     state: State,
-    rank: Life,
+    rank: (Fit, Life),
     /// Another context, with other frames, was as good.
     is_doubtful: bool,
 }
@@ -50,7 +51,7 @@ pub(super) fn sift<'a, M: Method>(
     let liveness = Liveness::new(target, with_heap, marks.bases.clone());
     let owned = owned(target, marks, &liveness, method.saved());
     let mut sieve = Sieve {
-        running: running(target),
+        running: Running::of(target),
         flow: Flow::new(&target.program.modules, target.source),
         method,
         liveness,
@@ -108,29 +109,14 @@ fn owned(target: &Stopped<'_>, marks: &Marks, liveness: &Liveness, saved: Saved<
     contexts.into_iter().filter_map(with_owners).collect()
 }
 
-/// The rsp of each frame that a thread is surely in, in order. A guess counts if it has led to the thread's own stack.
-fn running(target: &Stopped<'_>) -> Vec<u64> {
-    let sure = |frames: &Vec<Frame>| {
-        let guess = frames.windows(2).position(|pair| pair[0].boundary && pair[1].guessed);
-        guess
-            .filter(|_| frames.last().is_some_and(|last| last.boundary))
-            .map_or(frames.len(), |base| base + 1)
-    };
-    let frames = target.threads.iter().flat_map(|(_, frames)| &frames[..sure(frames)]);
-    let mut all: Vec<u64> = frames.map(|frame| frame.sp).collect();
-    all.sort_unstable();
-    all
-}
-
 pub(super) struct Sieve<'a, M> {
     pub method: M,
     flow: Flow<'a>,
     liveness: Liveness,
-    running: Vec<u64>,
+    running: Running,
     walker: Walker,
     frames: Vec<Frame>,
-    /// Whether each is consistent.
-    paths: HashMap<Rc<[u64]>, bool>,
+    paths: HashMap<Rc<[u64]>, Fit>,
     stacks: Vec<Walked>,
     /// The place in `stacks` of each base.
     places: HashMap<u64, usize>,
@@ -138,7 +124,7 @@ pub(super) struct Sieve<'a, M> {
     traces: HashMap<Rc<[u64]>, Arc<Trace>>,
     /// The walks that ended in code with no CFI, each with the nearest base above it, if bases can be told.
     cut_short: Vec<(u64, Registers)>,
-    own_stacks: Vec<(Life, OwnStack)>,
+    own_stacks: Vec<((Fit, Life), OwnStack)>,
     has_reached_a_base: bool,
 }
 
@@ -153,12 +139,6 @@ impl<M: Method> Sieve<'_, M> {
             from..self.liveness.base_above(from, DEEP).map_or(from.saturating_add(RECORD), page_end)
         };
         batch.iter().map(|owned| up_to_base(owned.context)).collect()
-    }
-
-    fn is_running(&self, sp: u64, base: u64) -> bool {
-        self.running
-            .get(self.running.partition_point(|&other| other < sp))
-            .is_some_and(|&other| other <= base)
     }
 
     /// Steps 3 to 6 for one context.
@@ -176,17 +156,17 @@ impl<M: Method> Sieve<'_, M> {
             Some(stub) => end == End::NoParent && last.address == stub,
             None => matches!(end, End::NoParent | End::NullReturnAddress),
         };
-        let path = self.consistent_path(self.frames.len() - usize::from(is_base && stub.is_some()))?;
+        let (path, fit) = self.consistent_path(self.frames.len() - usize::from(is_base && stub.is_some()))?;
 
         // What is left of the context that a fiber was made with looks like this, and outlasts the later ones.
         if path.is_empty() && matches!(self.method.saved(), Saved::OnStack { .. }) {
             return None;
         }
-        let rank = self.rank(owned, sp..if is_base { last.sp } else { sp })?;
+        let rank = (fit, self.life(owned, sp..if is_base { last.sp } else { sp })?);
         if !is_base {
             match end {
                 End::Root => self.own_stacks.push((rank, OwnStack { registers, root: last })),
-                End::NoCfi | End::NoModule if rank == Life::Kept => {
+                End::NoCfi | End::NoModule if rank.1 == Life::Kept => {
                     let base =
                         stub.map_or(last.sp.checked_add(16), |_| self.liveness.base_above(last.sp, 1 << 20));
                     self.cut_short.extend(base.map(|base| (base, registers)));
@@ -196,7 +176,9 @@ impl<M: Method> Sieve<'_, M> {
             return None;
         }
         self.has_reached_a_base = true;
-        if self.is_running(sp, last.sp) {
+        // A guess can have hit a parked fiber. The context of a true resumer is seldom kept in the heap.
+        let may_be_resumer = matches!(self.method.saved(), Saved::InRecord) || rank.1 < Life::Kept;
+        if self.running.surely_on(sp, last.sp) || may_be_resumer && self.running.by_guess_on(sp, last.sp) {
             return None;
         }
         let candidate =
@@ -215,12 +197,9 @@ impl<M: Method> Sieve<'_, M> {
     }
 
     /// How surely a context is current, going by what holds it. `frames` are those of its own fiber.
-    fn rank(&self, owned: &Owned, frames: Range<u64>) -> Option<Life> {
-        const POPPED: u64 = 4096;
-        let life = |address: u64| match address {
-            _ if frames.contains(&address) => Life::InOwnFrame,
-            _ if !frames.is_empty() && frames.start.wrapping_sub(address) <= POPPED => Life::Dead,
-            _ => self.liveness.of(address),
+    fn life(&self, owned: &Owned, frames: Range<u64>) -> Option<Life> {
+        let life = |address: u64| {
+            if frames.contains(&address) { Life::InOwnFrame } else { self.liveness.of(address) }
         };
         let rank = match self.method.saved() {
             Saved::OnStack { .. } => owned
@@ -236,26 +215,26 @@ impl<M: Method> Sieve<'_, M> {
     }
 
     /// The addresses of the first `len` frames, if each can have called the one before, and the first the switch.
-    fn consistent_path(&mut self, len: usize) -> Option<Rc<[u64]>> {
+    fn consistent_path(&mut self, len: usize) -> Option<(Rc<[u64]>, Fit)> {
         let frames = &self.frames[..len];
         let path: Vec<u64> = frames.iter().map(|frame| frame.address).collect();
-        if let Some((path, &is_consistent)) = self.paths.get_key_value(&path[..]) {
-            return is_consistent.then(|| path.clone());
+        if !self.paths.contains_key(&path[..]) {
+            let fit =
+                path.first().map_or(Fit::Sure, |&site| self.method.saved().is_made_at(&mut self.flow, site));
+            let is_possible = fit != Fit::Impossible && self.flow.is_consistent(frames);
+            self.paths.insert(path[..].into(), if is_possible { fit } else { Fit::Impossible });
         }
-        let calls_switch =
-            path.first().is_none_or(|&site| self.method.saved().is_made_at(&mut self.flow, site));
-        let (path, is_consistent) =
-            (Rc::<[u64]>::from(path), calls_switch && self.flow.is_consistent(frames));
-        self.paths.insert(path.clone(), is_consistent);
-        is_consistent.then_some(path)
+        let (path, &fit) = self.paths.get_key_value(&path[..])?;
+        (fit != Fit::Impossible).then(|| (path.clone(), fit))
     }
 
     fn keep_best(&mut self, base: u64, new: Walked) {
         let place = *self.places.entry(base).or_insert(self.stacks.len());
         let Some(old) = self.stacks.get_mut(place) else { return self.stacks.push(new) };
         let is_doubtful = old.rank == new.rank && (old.is_doubtful || old.path != new.path);
-        // Deep frames are the likelier to have outlived their time.
-        if (new.rank, new.registers.sp()) > (old.rank, old.registers.sp()) {
+        // In doubt a fiber is listed, with a warning. Deep frames are the likelier to have outlived their time.
+        let merit = |it: &Walked| (it.rank, it.state != State::Unwanted, it.registers.sp());
+        if merit(&new) > merit(old) {
             *old = Walked { is_doubtful, ..new };
         } else {
             old.is_doubtful |= is_doubtful;
@@ -293,7 +272,7 @@ impl<M: Method> Sieve<'_, M> {
 
     pub fn finish(mut self, target: &mut Stopped<'_>) -> Found {
         for (base, registers) in std::mem::take(&mut self.cut_short) {
-            if !self.is_running(registers.sp(), base) && !self.places.contains_key(&base) {
+            if !self.running.surely_on(registers.sp(), base) && !self.places.contains_key(&base) {
                 let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
                 let walked = Walked {
                     registers,
@@ -301,7 +280,7 @@ impl<M: Method> Sieve<'_, M> {
                     path,
                     trace: None,
                     state,
-                    rank: Life::Kept,
+                    rank: (Fit::Possible, Life::Kept),
                     is_doubtful: false,
                 };
                 self.keep_best(base, walked);
@@ -351,7 +330,7 @@ impl<M: Method> Sieve<'_, M> {
             format!("continuations of {name} that were freed while suspended may be listed too: {cause}")
         }));
         let is_idle_stack = |&base: &u64| {
-            self.liveness.of(base) != Life::Dead && !self.is_running(base - 4096.min(base), base)
+            self.liveness.of(base) != Life::Dead && !self.running.surely_on(base - 4096.min(base), base)
         };
         let lacks_contexts = !self.has_reached_a_base && self.liveness.bases().iter().any(is_idle_stack);
         warnings.extend(self.method.if_stacks_lack_contexts().filter(|_| lacks_contexts).map(String::from));

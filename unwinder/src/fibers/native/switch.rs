@@ -102,7 +102,7 @@ impl State {
     fn row(&self) -> Row {
         Row {
             return_address: self.return_address.map_or(Rule::AtCfa(-8), Rule::IsRegister),
-            saved: self.slots.map(|slot| slot.map_or(Rule::Same, |slot| Rule::AtCfa(-slot))),
+            saved: self.slots.map(|slot| slot.map_or(Rule::Same, |slot| Rule::AtCfa(slot.wrapping_neg()))),
             ..Row::from_chain(RSP, &[self.depth])
         }
     }

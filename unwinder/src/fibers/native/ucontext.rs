@@ -90,7 +90,7 @@ fn is_only_for_openssl(elf: &Elf, is_static: bool) -> bool {
         return true;
     }
     let calls = || {
-        let slots = code::slots_for(elf, "makecontext");
+        let slots = code::slots_for(elf, |name| name == "makecontext");
         let tables = [".plt", ".plt.sec", ".plt.got"].into_iter().filter_map(|name| elf.section(name));
         let stubs = tables.flat_map(|plt| {
             (0..plt.bytes.len() as u64).step_by(8).map(move |at| plt.address.wrapping_add(at))

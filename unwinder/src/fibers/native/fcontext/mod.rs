@@ -79,7 +79,7 @@ impl Family for Fcontext {
                 .filter(|it| it.runs_function_on_top == is_on_top)
                 .map(|it| it.start)
                 .collect(),
-            slots: if is_linked { code::slots_for(elf, name) } else { Vec::new() },
+            slots: if is_linked { code::slots_for(elf, |symbol| symbol.contains(name)) } else { Vec::new() },
         };
         let entries =
             boost::Entries::new(elf.clone(), callee("jump_fcontext", false), callee("ontop_fcontext", true));

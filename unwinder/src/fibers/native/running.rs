@@ -1,0 +1,48 @@
+//! Which stacks the threads are on.
+
+use crate::cfi::row::Rule;
+use crate::fibers::Stopped;
+use crate::walk::{Frame, Tables};
+
+/// The rsp of the frames that threads are in. Each list is in order.
+#[derive(Default)]
+pub(super) struct Running {
+    surely: Vec<u64>,
+    /// Past a guessed parent, on walks that have gone on to their thread's root.
+    by_guess: Vec<u64>,
+}
+
+impl Running {
+    pub fn of(target: &Stopped<'_>) -> Self {
+        let is_root = |frame: &Frame| {
+            let found = target.program.modules.find(frame.instruction()).filter(|_| !frame.boundary);
+            let row = found.and_then(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)).ok());
+            row.is_some_and(|row| row.return_address == Rule::Undefined)
+        };
+        let mut running = Self::default();
+        for (_, frames) in &target.threads {
+            let guess = frames.windows(2).position(|pair| pair[0].boundary && pair[1].guessed);
+            let (sure, guessed) = frames.split_at(guess.map_or(frames.len(), |base| base + 1));
+            running.surely.extend(sure.iter().map(|frame| frame.sp));
+            if guessed.last().is_some_and(is_root) {
+                running.by_guess.extend(guessed.iter().map(|frame| frame.sp));
+            }
+        }
+        running.surely.sort_unstable();
+        running.by_guess.sort_unstable();
+        running
+    }
+
+    /// Whether a thread has a frame from `sp` up to `base`.
+    pub fn surely_on(&self, sp: u64, base: u64) -> bool {
+        has_frame_in(&self.surely, sp, base)
+    }
+
+    pub fn by_guess_on(&self, sp: u64, base: u64) -> bool {
+        has_frame_in(&self.by_guess, sp, base)
+    }
+}
+
+fn has_frame_in(frames: &[u64], sp: u64, base: u64) -> bool {
+    frames.get(frames.partition_point(|&other| other < sp)).is_some_and(|&other| other <= base)
+}
