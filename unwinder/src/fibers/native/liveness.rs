@@ -3,9 +3,11 @@
 use std::ops::Range;
 
 use super::code;
+use super::running::is_root;
 use crate::fibers::Stopped;
 use crate::target::malloc;
 use crate::target::source::holding;
+use crate::walk::{Frame, Registers};
 
 /// How far a stack is taken to reach, below a frame that is known to be on it.
 const STACK_REACH: u64 = 256 << 10;
@@ -41,16 +43,18 @@ impl Liveness {
             let start = mapping.start.max(lowest.saturating_sub(STACK_REACH));
             Some((start..root, lowest.saturating_sub(RED_ZONE)))
         };
-        let roots =
-            target.threads.iter().filter_map(|(_, frames)| frames.last().filter(|last| !last.boundary));
-        // A walk that was cut short may have ended on a fiber's stack, with the heap below it.
-        let is_near_top = |&root: &u64| {
-            holding(&mappings, |mapping| &mapping.range, root).is_some_and(|it| {
-                it.range.end - root < STACK_REACH && it.path.as_os_str() != malloc::FIRST_HEAP
-            })
+        // A walk that was cut short may have ended on a fiber's stack, with other fibers' just below it.
+        let end_on_own_stack = |(top, frames): &(Registers, Vec<Frame>)| {
+            let last = frames.last().filter(|last| !last.boundary)?;
+            let mapping = holding(&mappings, |mapping| &mapping.range, last.sp)?;
+            let is_near_top = mapping.range.end - last.sp < STACK_REACH;
+            let is_own = is_root(target, last)
+                || mapping.path.as_os_str() == "[stack]"
+                || (last.sp..mapping.range.end).contains(&top.thread_pointer);
+            (is_near_top && is_own && mapping.path.as_os_str() != malloc::FIRST_HEAP).then_some(last.sp)
         };
         let mut stacks: Vec<(Range<u64>, u64)> =
-            roots.map(|root| root.sp).filter(is_near_top).filter_map(own_stack).collect();
+            target.threads.iter().filter_map(end_on_own_stack).filter_map(own_stack).collect();
         stacks.sort_unstable_by_key(|(stack, _)| stack.end);
         Self { freed: needs_heap.then(|| malloc::freed(target.source, &mappings)).flatten(), stacks, bases }
     }

@@ -14,17 +14,12 @@ pub(super) struct Running {
 
 impl Running {
     pub fn of(target: &Stopped<'_>) -> Self {
-        let is_root = |frame: &Frame| {
-            let found = target.program.modules.find(frame.instruction()).filter(|_| !frame.boundary);
-            let row = found.and_then(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)).ok());
-            row.is_some_and(|row| row.return_address == Rule::Undefined)
-        };
         let mut running = Self::default();
         for (_, frames) in &target.threads {
             let guess = frames.windows(2).position(|pair| pair[0].boundary && pair[1].guessed);
             let (sure, guessed) = frames.split_at(guess.map_or(frames.len(), |base| base + 1));
             running.surely.extend(sure.iter().map(|frame| frame.sp));
-            if guessed.last().is_some_and(is_root) {
+            if guessed.last().is_some_and(|last| is_root(target, last)) {
                 running.by_guess.extend(guessed.iter().map(|frame| frame.sp));
             }
         }
@@ -45,4 +40,11 @@ impl Running {
 
 fn has_frame_in(frames: &[u64], sp: u64, base: u64) -> bool {
     frames.get(frames.partition_point(|&other| other < sp)).is_some_and(|&other| other <= base)
+}
+
+/// Whether `frame` is in the code that starts a thread.
+pub(super) fn is_root(target: &Stopped<'_>, frame: &Frame) -> bool {
+    let found = target.program.modules.find(frame.instruction()).filter(|_| !frame.boundary);
+    let row = found.and_then(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)).ok());
+    row.is_some_and(|row| row.return_address == Rule::Undefined)
 }
