@@ -256,6 +256,13 @@ impl Elf {
         })
     }
 
+    /// What the loader puts at each address that is to point into this file, less the bias.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn own_pointers(&self) -> foldhash::HashMap<u64, u64> {
+        let relative = self.relocations().filter(|&[_, info, _]| info as u32 == elf::R_X86_64_RELATIVE.0);
+        relative.map(|[address, _, value]| (address, value)).collect()
+    }
+
     /// A section with contents, decompressed.
     pub(crate) fn section(&self, name: &str) -> Option<Section> {
         let object = self.object()?;

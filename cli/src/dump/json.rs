@@ -2,7 +2,8 @@
 
 use std::io::{self, Write};
 
-use fiberscope_unwinder::view::Entry;
+use fiberscope_unwinder::snapshot::Snapshot;
+use fiberscope_unwinder::view::{self, Entry, Party};
 use fiberscope_unwinder::{fibers, snapshot, symbols};
 use serde::{Serialize, Serializer};
 
@@ -19,6 +20,7 @@ struct Dump<'a, C> {
     pause_ms: f64,
     signal: Option<Signal>,
     warnings: &'a [String],
+    deadlocks: Vec<Deadlock<'a>>,
     threads: Vec<Thread<'a>>,
     continuations: C,
 }
@@ -32,9 +34,32 @@ struct Signal {
 }
 
 #[derive(Serialize)]
+struct Deadlock<'a> {
+    waits: Vec<Link<'a>>,
+}
+
+#[derive(Serialize)]
+struct Link<'a> {
+    waiter: Who<'a>,
+    wait: Wait<'a>,
+    holder: Who<'a>,
+}
+
+#[derive(Serialize)]
+struct Who<'a> {
+    tid: Option<u32>,
+    runtime: Option<&'a str>,
+    id: Option<u64>,
+    function: Option<&'a str>,
+    file: Option<&'a str>,
+    line: Option<u32>,
+}
+
+#[derive(Serialize)]
 struct Thread<'a> {
     tid: u32,
     name: Option<&'a str>,
+    wait: Option<Wait<'a>>,
     #[serde(flatten)]
     stack: Stack<'a>,
 }
@@ -51,6 +76,14 @@ struct Continuation<'a> {
     fiber: Option<Fiber<'a>>,
     #[serde(flatten)]
     stack: Stack<'a>,
+    branches: Vec<Branch<'a>>,
+}
+
+#[derive(Serialize)]
+struct Branch<'a> {
+    count: usize,
+    wait: Option<Wait<'a>>,
+    frames: Vec<Frame<'a>>,
 }
 
 #[derive(Serialize)]
@@ -88,6 +121,8 @@ struct Wait<'a> {
     id: Option<u64>,
     created_at: Option<Site<'a>>,
     seconds: Option<f64>,
+    due_in_seconds: Option<f64>,
+    held_by: Vec<Who<'a>>,
 }
 
 #[derive(Serialize)]
@@ -98,18 +133,20 @@ struct Site<'a> {
 }
 
 /// Makes one entry at a time, since `--each` can give a million.
-struct Continuations<'a>(&'a [Entry<'a>]);
+struct Continuations<'a>(&'a Snapshot, &'a [Entry<'a>]);
 
 impl Serialize for Continuations<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.0.iter().map(|Entry { group, count, fibers, .. }| Continuation {
+        let &Self(snapshot, entries) = self;
+        serializer.collect_seq(entries.iter().map(|Entry { group, count, fibers, .. }| Continuation {
             count: *count,
             runtime: group.runtime,
             leaked: group.leaked,
             started: group.started,
             effect: group.effect.as_deref(),
-            fiber: fibers.last().map(fiber),
-            stack: stack(&group.stack, fibers),
+            fiber: fibers.last().map(|outermost| fiber(snapshot, outermost)),
+            stack: stack(snapshot, &group.stack, fibers),
+            branches: view::branches(group, fibers).into_iter().map(|it| branch(snapshot, it)).collect(),
         }))
     }
 }
@@ -128,8 +165,9 @@ pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Resul
             address: address.map(hex),
         }),
         warnings: &snapshot.warnings,
-        threads: selection.threads.iter().copied().map(thread).collect(),
-        continuations: Continuations(&selection.entries),
+        deadlocks: view::deadlocks(snapshot).iter().map(|links| deadlock(snapshot, links)).collect(),
+        threads: selection.threads.iter().map(|it| thread(snapshot, it)).collect(),
+        continuations: Continuations(snapshot, &selection.entries),
     };
     output::write_json(out, &dump)
 }
@@ -138,11 +176,40 @@ fn hex(address: u64) -> String {
     format!("{address:#x}")
 }
 
-fn thread(thread: &snapshot::Thread) -> Thread<'_> {
-    Thread { tid: thread.tid, name: thread.name.as_deref(), stack: stack(&thread.stack, &thread.fibers) }
+fn deadlock<'a>(snapshot: &'a Snapshot, links: &[view::Link<'a>]) -> Deadlock<'a> {
+    let link = |it: &view::Link<'a>| Link {
+        waiter: who(it.waiter),
+        wait: wait(snapshot, it.wait),
+        holder: who(it.holder),
+    };
+    Deadlock { waits: links.iter().map(link).collect() }
 }
 
-fn stack<'a>(stack: &'a symbols::Stack, fibers: &'a [fibers::Fiber]) -> Stack<'a> {
+fn who(view::Who { party, frame, .. }: view::Who<'_>) -> Who<'_> {
+    let (tid, runtime, id) = match party {
+        Party::Thread(tid) => (Some(tid), None, None),
+        Party::Continuation { runtime, id } => (None, Some(runtime), Some(id)),
+    };
+    let (function, file) =
+        (frame.and_then(|it| it.function.as_deref()), frame.and_then(|it| it.file.as_deref()));
+    Who { tid, runtime, id, function, file, line: frame.and_then(|it| it.line) }
+}
+
+fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread) -> Thread<'a> {
+    Thread {
+        tid: thread.tid,
+        name: thread.name.as_deref(),
+        wait: view::thread_wait(thread).map(|it| wait(snapshot, it)),
+        stack: stack(snapshot, &thread.stack, &thread.fibers),
+    }
+}
+
+fn branch<'a>(snapshot: &'a Snapshot, branch: view::Branch<'a>) -> Branch<'a> {
+    let frames = stack(snapshot, branch.stack, &[]).frames;
+    Branch { count: branch.times, wait: branch.wait.map(|it| wait(snapshot, it)), frames }
+}
+
+fn stack<'a>(snapshot: &'a Snapshot, stack: &'a symbols::Stack, fibers: &'a [fibers::Fiber]) -> Stack<'a> {
     let mut fibers = fibers.iter();
     let frames = stack.frames.iter().map(|frame| Frame {
         address: hex(frame.address),
@@ -153,25 +220,30 @@ fn stack<'a>(stack: &'a symbols::Stack, fibers: &'a [fibers::Fiber]) -> Stack<'a
         line: frame.line,
         inlined: frame.inlined,
         guessed: frame.guessed,
-        fiber: frame.boundary.then(|| fibers.next().map(fiber)).flatten(),
+        fiber: frame.boundary.then(|| fibers.next().map(|it| fiber(snapshot, it))).flatten(),
     });
     let complete = stack.end.is_complete();
     Stack { complete, stop_reason: (!complete).then(|| stack.end.code()), frames: frames.collect() }
 }
 
-fn fiber(fiber: &fibers::Fiber) -> Fiber<'_> {
-    let wait = fiber.wait.as_deref().map(|wait| Wait {
+fn wait<'a>(snapshot: &'a Snapshot, wait: &'a fibers::Wait) -> Wait<'a> {
+    Wait {
         kind: &wait.kind,
         id: wait.id,
         created_at: wait.created_at.as_deref().map(site),
         seconds: wait.duration.map(|time| time.as_secs_f64()),
-    });
+        due_in_seconds: view::seconds_until_due(wait),
+        held_by: view::holders(snapshot, wait).map(|(holder, _)| who(holder)).collect(),
+    }
+}
+
+fn fiber<'a>(snapshot: &'a Snapshot, fiber: &'a fibers::Fiber) -> Fiber<'a> {
     Fiber {
         id: fiber.id,
         name: fiber.name.as_deref(),
         resumes: fiber.resumes,
         created_at: fiber.created_at.as_deref().map(site),
-        wait,
+        wait: fiber.wait.as_deref().map(|it| wait(snapshot, it)),
     }
 }
 

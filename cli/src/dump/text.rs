@@ -9,8 +9,9 @@ use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
-    Entry, NO_USER_STACK, Part, count_of, fiber_label, frame_under_dependencies, function_label, has_crashed,
-    location_label, outline, printable, repeats, short_function_label, signal_label,
+    Entry, NO_USER_STACK, Part, TreeLine, count_of, deadlocks, fiber_label, frame_under_dependencies,
+    function_label, has_crashed, holder_notes, idle_label, location_label, outline, printable, repeats,
+    short_function_label, signal_label, thing_label, thread_wait, tree,
 };
 
 use super::{Arguments, Selection};
@@ -49,11 +50,12 @@ pub(super) fn write(
     let styles = if has_colour { COLOURS } else { Styles::default() };
     let mut printer = Printer { out, styles, full: arguments.full, has_folded: false };
     printer.summary(selection, arguments.pattern.is_some())?;
-    for threads in group_threads(selection, arguments.each) {
+    printer.deadlocks(selection.snapshot)?;
+    for threads in group_threads(selection, arguments) {
         printer.threads(&threads, selection.snapshot)?;
     }
     for entry in &selection.entries {
-        printer.continuations(entry)?;
+        printer.continuations(entry, selection.snapshot)?;
     }
     if printer.has_folded {
         let quiet = styles.quiet;
@@ -66,13 +68,14 @@ pub(super) fn write(
 }
 
 /// Threads that run fibers stay single, so that each fiber keeps its name. So does one that has crashed.
-fn group_threads<'a>(selection: &Selection<'a>, each: bool) -> Vec<Vec<&'a Thread>> {
+/// A runtime's idle threads are one group, wherever each sleeps.
+fn group_threads<'a>(selection: &Selection<'a>, arguments: &Arguments) -> Vec<Vec<&'a Thread>> {
     let mut groups: Vec<Vec<&Thread>> = Vec::new();
-    let mut by_stack: HashMap<&Stack, usize> = HashMap::new();
+    let mut places: HashMap<Result<&str, &Stack>, usize> = HashMap::new();
     for &thread in &selection.threads {
-        let single = each || !thread.fibers.is_empty() || has_crashed(selection.snapshot, thread);
-        let index =
-            if single { groups.len() } else { *by_stack.entry(&thread.stack).or_insert(groups.len()) };
+        let single = arguments.each || !thread.fibers.is_empty() || has_crashed(selection.snapshot, thread);
+        let likeness = idle_label(&thread.stack).filter(|_| !arguments.full).ok_or(&thread.stack);
+        let index = if single { groups.len() } else { *places.entry(likeness).or_insert(groups.len()) };
         match groups.get_mut(index) {
             Some(group) => group.push(thread),
             None => groups.push(vec![thread]),
@@ -124,6 +127,30 @@ impl Printer<'_> {
         Ok(())
     }
 
+    fn deadlocks(&mut self, snapshot: &Snapshot) -> io::Result<()> {
+        const SHOWN: usize = 10;
+        let (all, warning) = (deadlocks(snapshot), self.styles.warning);
+        let shown = if self.full { all.len() } else { SHOWN };
+        for links in all.iter().take(shown) {
+            writeln!(self.out, "\n{warning}deadlock{warning:#}")?;
+            links.iter().try_for_each(|link| writeln!(self.out, "  {}", link.sentence()))?;
+        }
+        if let more @ 1.. = all.len().saturating_sub(shown) {
+            writeln!(
+                self.out,
+                "\n{warning}and {}{warning:#}; --full shows all",
+                count_of(more as u64, "more deadlock")
+            )?;
+        }
+        Ok(())
+    }
+
+    fn heading(&mut self, title: &str, notes: &[String]) -> io::Result<()> {
+        let Styles { heading, boundary, .. } = self.styles;
+        writeln!(self.out, "\n{heading}{title}{heading:#}")?;
+        notes.iter().try_for_each(|note| writeln!(self.out, "  {boundary}{note}{boundary:#}"))
+    }
+
     fn threads(&mut self, threads: &[&Thread], snapshot: &Snapshot) -> io::Result<()> {
         const NAMED: usize = 8;
         let name = |thread: &&Thread| match &thread.name {
@@ -136,6 +163,10 @@ impl Printer<'_> {
             1 => format!("thread {}", names[0]),
             count => format!("{count} threads: {}", names.join(", ")),
         };
+        if let Some(idle) = idle_label(&threads[0].stack).filter(|_| !self.full) {
+            self.has_folded = true;
+            return self.heading(&format!("{heading}: {}", count_of(threads.len() as u64, idle)), &[]);
+        }
         let parts = outline(&threads[0].stack, self.full);
         if let Some(Part::Callee([.., called])) = parts.first() {
             heading += &format!(" in {}", self.function(called));
@@ -143,27 +174,44 @@ impl Printer<'_> {
         if let Some(signal) = snapshot.signal.filter(|_| has_crashed(snapshot, threads[0])) {
             heading += &format!(", which took {}", signal.name);
         }
-        self.stack(&heading, &threads[0].stack, &parts, &threads[0].fibers)
+        let waits = threads.iter().filter_map(|thread| thread_wait(thread));
+        let shared =
+            thread_wait(threads[0]).filter(|&first| threads.iter().all(|it| thread_wait(it) == Some(first)));
+        heading.extend(shared.map(|wait| format!(", waiting on {}", thing_label(wait))));
+        self.heading(&heading, &holder_notes(snapshot, waits))?;
+        self.stack(&threads[0].stack, &parts, &threads[0].fibers, &[])
     }
 
-    fn continuations(&mut self, entry: &Entry<'_>) -> io::Result<()> {
+    fn continuations(&mut self, entry: &Entry<'_>, snapshot: &Snapshot) -> io::Result<()> {
         let stack = &entry.group.stack;
         let parts = outline(stack, self.full);
-        // With no effect to say what they wait for, the folded function that they have called does.
+        // With nothing else to say what they wait for, the folded function that they have called does.
+        let is_told = entry.group.effect.is_some() || entry.fibers.last().is_some_and(|it| it.wait.is_some());
         let called = match parts.first() {
-            Some(Part::Callee([.., called])) if entry.group.effect.is_none() => {
-                called.function.as_ref().and(Some(called))
-            }
+            Some(Part::Callee([.., called])) if !is_told => called.function.as_ref().and(Some(called)),
             _ => None,
         };
         let place =
             frame_under_dependencies(stack).or(called).map(|frame| format!(", in {}", self.function(frame)));
-        self.stack(&(entry.heading() + &place.unwrap_or_default()), stack, &parts, &entry.fibers)
+        self.heading(
+            &(entry.heading() + &place.unwrap_or_default()),
+            &holder_notes(snapshot, entry.waits().iter()),
+        )?;
+        match tree(entry, self.full) {
+            Some((lines, trunk)) => self.stack(&trunk, &outline(&trunk, self.full), &entry.fibers, &lines),
+            None => self.stack(stack, &parts, &entry.fibers, &[]),
+        }
     }
 
-    fn stack(&mut self, title: &str, stack: &Stack, parts: &[Part<'_>], fibers: &[Fiber]) -> io::Result<()> {
-        let Styles { heading, quiet, warning, .. } = self.styles;
-        writeln!(self.out, "\n{heading}{title}{heading:#}")?;
+    /// `tree` has the branches that the innermost frame awaits.
+    fn stack(
+        &mut self,
+        stack: &Stack,
+        parts: &[Part<'_>],
+        fibers: &[Fiber],
+        tree: &[TreeLine<'_>],
+    ) -> io::Result<()> {
+        let Styles { boundary, quiet, warning, .. } = self.styles;
         let widths: Vec<usize> = parts
             .iter()
             .filter_map(|part| {
@@ -175,8 +223,20 @@ impl Printer<'_> {
             })
             .collect();
         self.has_folded |= widths.len() < stack.frames.len();
-        let width = widths.into_iter().filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
+        let in_tree = tree
+            .iter()
+            .filter_map(|it| Some(it.text.chars().count() + self.function(it.frame?).chars().count()));
+        let width =
+            widths.into_iter().chain(in_tree).filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
 
+        for TreeLine { text, frame } in tree {
+            write!(self.out, "       {boundary}{text}{boundary:#}")?;
+            if let Some(frame) = frame {
+                let (function, width) = (self.function(frame), width.saturating_sub(text.chars().count()));
+                write!(self.out, "{function:width$}  {quiet}{}{quiet:#}", location_label(frame))?;
+            }
+            writeln!(self.out)?;
+        }
         match self.full {
             true => parts.iter().try_for_each(|&part| self.part(part, fibers, width, 1))?,
             false => repeats(parts).try_for_each(|(round, times)| self.round(round, times, fibers, width))?,

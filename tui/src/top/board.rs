@@ -9,7 +9,9 @@ use std::time::Duration;
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Group, Snapshot};
 use fiberscope_unwinder::view::search::{group_texts, member_texts, thread_texts};
-use fiberscope_unwinder::view::{WaitsFor, entry_frame, printable, short_function_label, top_frame};
+use fiberscope_unwinder::view::{
+    Link, WaitsFor, branches, deadlocks, entry_frame, printable, short_function_label, top_frame,
+};
 use foldhash::HashSet;
 use foldhash::quality::FixedState;
 
@@ -54,6 +56,8 @@ pub struct Board {
     pub(super) groups: Vec<Summary>,
     /// What a search finds each thread by.
     pub(super) thread_text: Vec<String>,
+    /// A sentence for each wait of each deadlock.
+    pub(super) deadlocks: Vec<Vec<String>>,
     /// There was a snapshot before this one.
     pub(super) has_history: bool,
 }
@@ -88,7 +92,16 @@ impl Board {
                 text.to_lowercase()
             })
             .collect();
-        Self { snapshot, interval: None, groups, thread_text, has_history: before.counts.is_some() }
+        let deadlocks =
+            deadlocks(&snapshot).iter().map(|links| links.iter().map(Link::sentence).collect()).collect();
+        Self {
+            snapshot,
+            interval: None,
+            deadlocks,
+            groups,
+            thread_text,
+            has_history: before.counts.is_some(),
+        }
     }
 }
 
@@ -100,8 +113,11 @@ fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Su
     // Where the runtime keeps no site, the function that the fiber was started with is the next best.
     let entry = || entry_frame(&group.stack).map(|frame| short_function_label(frame).into());
     let site: String = sites.last().cloned().or_else(entry).unwrap_or_default();
-    let addresses: Vec<u64> = group.stack.frames.iter().map(|frame| frame.address).collect();
-    let key = hash((0, &addresses, &waits_on, &group.effect, &sites));
+    // A task's frames have no addresses.
+    let others = branches(group, first).into_iter().skip(1).map(|branch| branch.stack);
+    let frames = [&group.stack].into_iter().chain(others).flat_map(|stack| &stack.frames);
+    let places = Vec::from_iter(frames.map(|it| (it.address, it.module_address, it.line, &it.function)));
+    let key = hash((0, &places, &waits_on, &group.effect, &sites));
 
     let mut members: Vec<(Reverse<Option<Duration>>, u32, bool)> = Vec::with_capacity(group.count());
     for (place, outermost) in (0..).zip(group.members().filter_map(<[Fiber]>::last)) {

@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Family, Fiber, Fibers, Owner, Runtime, Search, Site, Stopped, Suspended, Wait, rust};
+use super::blocked::{Blocked, Party, Thing};
+use super::{Detail, Family, Fiber, Fibers, Owner, Runtime, Search, Site, Stopped, Suspended, Wait, rust};
 use crate::cfi::Amendments;
 use crate::cfi::row::{RBP, RBX};
 use crate::cfi::way::{Builder, Is, Variable, Way};
@@ -24,6 +25,7 @@ use crate::target::read_ahead::ReadAhead;
 use crate::target::source::{BATCH, PAGE, Scan, Source, holding};
 use crate::walk::{Memory, Registers};
 
+const NAME: &str = "fiberscope";
 const NOTE_NAME: &[u8] = b"fiberscope";
 const NOTE_DESCRIPTOR: u32 = 1;
 const MAGIC: [u8; 8] = *b"FIBSCOPE";
@@ -91,7 +93,7 @@ impl Amendments for Descriptors {}
 
 impl Runtime for Descriptors {
     fn name(&self) -> &'static str {
-        "fiberscope"
+        NAME
     }
 
     fn way_to_name(&self) -> Option<&'static Way> {
@@ -137,6 +139,23 @@ impl Fibers for Vec<Registry> {
 
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
         self.iter_mut().find_map(|registry| registry.fiber_at(memory, sp))
+    }
+
+    /// A join of the scheduler's. Two copies of the runtime could use the same ids.
+    fn blocked(&self, effect: Option<&str>, chain: &[Fiber]) -> Option<Blocked> {
+        let wait = chain.last()?.wait.as_deref().filter(|wait| &*wait.kind == "task")?;
+        let is_firm = self.len() == 1
+            && effect == Some("fiberscope_runtime::scheduler::suspend::Suspend")
+            && chain.iter().all(|fiber| fiber.name.as_deref() != Some("timeout"));
+        let [party, joined] =
+            [chain.last()?.id?, wait.id?].map(|id| Party::Continuation { runtime: NAME, id });
+        is_firm.then(|| Blocked {
+            party,
+            wait: wait.clone(),
+            frame: None,
+            needs: vec![Thing::End(joined)],
+            keeps: Vec::new(),
+        })
     }
 }
 
@@ -279,6 +298,7 @@ impl Registry {
         let since = memory.read_word(record + 24).filter(|&since| since != 0).map(Duration::from_nanos);
         Some(Box::new(Wait {
             kind: self.text(memory, record)?,
+            detail: Detail::None,
             id: memory.read_word(record + 16).filter(|&id| id != u64::MAX),
             duration: self.now.zip(since).map(|(now, since)| now.saturating_sub(since)),
             created_at: self.site(memory, record + 32),
@@ -421,6 +441,7 @@ impl Fibers for Registry {
             wait: resumes.and_then(|resumes| self.wait(memory, header, resumes)),
             created_at: self.site(memory, header + self.layout.site),
             name: self.text(memory, header + self.layout.name),
+            ..Fiber::default()
         })
     }
 }

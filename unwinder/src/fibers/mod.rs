@@ -2,6 +2,7 @@
 //!
 //! Each runtime is one module with a `Family`, and one line in `FAMILIES`. `runtime.rs` has the traits.
 
+pub(crate) mod blocked;
 mod corosensei;
 mod false_roots;
 mod fiberscope;
@@ -10,12 +11,14 @@ pub(crate) mod namer;
 mod native;
 mod ocaml;
 mod program;
+pub(crate) mod pthreads;
 mod runtime;
 pub(crate) mod rust;
 mod search;
 mod stopped;
 #[cfg(test)]
 mod tests;
+mod tokio;
 
 use std::fmt;
 use std::sync::Arc;
@@ -38,6 +41,7 @@ const FAMILIES: &[&dyn Family] = &[
     &native::Qemu,
     &native::Libcoro,
     &native::Unlisted,
+    &tokio::Tokio,
 ];
 
 /// What a runtime knows about one fiber.
@@ -56,6 +60,28 @@ pub struct Fiber {
     pub created_at: Option<Arc<Site>>,
     /// On the outermost fiber of a continuation, what its handler says that it waits for.
     pub wait: Option<Box<Wait>>,
+    /// If it awaits several things at once, what each of its group's `branches` waits for.
+    pub(crate) other_waits: Option<Arc<Vec<Option<Wait>>>>,
+    pub(crate) sort: Sort,
+}
+
+/// What a runtime's users call a [`Fiber`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Sort {
+    #[default]
+    Fiber,
+    Task,
+    Future,
+}
+
+impl Sort {
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Fiber => "fiber",
+            Self::Task => "task",
+            Self::Future => "future",
+        }
+    }
 }
 
 /// What a continuation waits for.
@@ -70,6 +96,30 @@ pub struct Wait {
     pub created_at: Option<Arc<Site>>,
     /// It has waited at least this long.
     pub duration: Option<Duration>,
+    pub(crate) detail: Detail,
+}
+
+impl Wait {
+    pub(crate) fn new(kind: Arc<str>, id: Option<u64>) -> Self {
+        Self { kind, id, created_at: None, duration: None, detail: Detail::None }
+    }
+}
+
+/// What else is known of a [`Wait`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Detail {
+    None,
+    /// The id is the thing's address.
+    Address,
+    /// It ends in this many milliseconds, or should have ended that long ago.
+    Due(i64),
+}
+
+impl Detail {
+    pub fn due(deadline: Duration, now: Duration) -> Self {
+        let [deadline, now] = [deadline, now].map(|time| i64::try_from(time.as_millis()).unwrap_or(i64::MAX));
+        Self::Due(deadline - now)
+    }
 }
 
 /// A place in the source.
@@ -107,6 +157,11 @@ pub enum Owner {
 /// The owner of a frame, if any runtime claims it.
 pub(crate) fn owner(frame: &Frame) -> Option<Owner> {
     FAMILIES.iter().find_map(|family| family.owner(frame))
+}
+
+/// What to call a thread with these frames, if it is a runtime's and has nothing to do.
+pub(crate) fn idle_thread(frames: &[Frame]) -> Option<&'static str> {
+    FAMILIES.iter().find_map(|family| family.idle_thread(frames))
 }
 
 /// Whether a `main` that calls this function is the compiler's, and not the programmer's.

@@ -1,8 +1,10 @@
 //! What a runtime can supply. The steps are in "Add a runtime", in docs/architecture.md.
 
+use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::blocked::Blocked;
 use super::namer::Trace;
 use super::{Fiber, Owner, Search, Stopped};
 use crate::cfi::Amendments;
@@ -11,7 +13,7 @@ use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
-use crate::walk::{self, Registers};
+use crate::walk::{self, End, Registers};
 
 /// A runtime in any version. Methods that need only names are here, so that they work on folded text too.
 pub(super) trait Family: Sync {
@@ -23,6 +25,11 @@ pub(super) trait Family: Sync {
 
     /// The name in the source, if `symbol` is in this language's mangling.
     fn demangle(&self, _symbol: &str) -> Option<String> {
+        None
+    }
+
+    /// See [`super::idle_thread`].
+    fn idle_thread(&self, _frames: &[Frame]) -> Option<&'static str> {
         None
     }
 
@@ -58,6 +65,12 @@ pub(crate) trait Runtime: Amendments {
         None
     }
 
+    /// Whether `find` has slow reading to do, such as of types. It is then first called while the process still runs,
+    /// and that result is dropped.
+    fn wants_rehearsal(&self) -> bool {
+        false
+    }
+
     /// Looks for its fibers in a target that has loaded the file as `image`, under the name `module`.
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search;
 }
@@ -69,6 +82,11 @@ pub(crate) trait Fibers {
 
     /// The fiber whose base frame has this rsp, if it is one of this runtime's.
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
+
+    /// The wait of a continuation with this effect and these fibers, if only another continuation can end it.
+    fn blocked(&self, _effect: Option<&str>, _chain: &[Fiber]) -> Option<Blocked> {
+        None
+    }
 
     /// The contexts that are saved on the threads' own stacks, the likeliest to be current first.
     fn own_stacks(&self) -> &[OwnStack] {
@@ -110,7 +128,6 @@ pub(crate) enum Stack {
     /// The search has walked from these registers already, to the base of its only fiber.
     Walked(Registers, Arc<Trace>),
     /// The continuation has no stack of its own, so its runtime has made the frames.
-    #[cfg_attr(not(test), expect(dead_code, reason = "for runtimes whose continuations are state machines"))]
     Made(Arc<AwaitTree>),
 }
 
@@ -127,12 +144,24 @@ impl From<Option<Registers>> for Stack {
 }
 
 /// Ready-made frames, which branch where several things are awaited at once.
-#[derive(Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct AwaitTree {
     /// Outermost first.
     pub frames: Vec<Frame>,
     /// What the innermost of those awaits.
     pub branches: Vec<AwaitTree>,
+    /// How many equal branches it stands for.
+    pub times: usize,
+    /// At the root, why some of what is awaited is missing.
+    pub end: End,
+}
+
+/// Equal trees are nearly always the same `Arc`, so comparing them is quicker than hashing their texts.
+impl Hash for AwaitTree {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.frames.iter().for_each(|frame| (frame.line, frame.module_address).hash(state));
+        self.branches.hash(state);
+    }
 }
 
 impl AwaitTree {

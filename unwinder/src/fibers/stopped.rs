@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Program;
+use super::blocked::Ties;
 use crate::symbols::variables::{self, Place};
 use crate::target::memory::Cache;
 use crate::target::modules::Image;
@@ -20,6 +21,8 @@ pub(crate) struct Stopped<'a> {
     pub memory: Cache,
     /// Where each thread stands, and its frames.
     pub threads: Vec<(Registers, Vec<Frame>)>,
+    /// The id of each of those.
+    pub tids: Vec<u32>,
     /// The rsp of every frame of every thread, in order.
     running: Vec<u64>,
     /// The time on the target's monotonic clock.
@@ -30,6 +33,7 @@ pub(crate) struct Stopped<'a> {
     mappings: Option<Arc<[Mapping]>>,
     /// What keeps fibers from being found.
     pub warnings: Vec<String>,
+    pub ties: Ties,
 }
 
 impl<'a> Stopped<'a> {
@@ -60,6 +64,8 @@ impl<'a> Stopped<'a> {
             expiry: Expiry::default(),
             mappings: None,
             warnings: Vec::new(),
+            tids: Vec::new(),
+            ties: Ties::default(),
         }
     }
 
@@ -111,6 +117,20 @@ impl<'a> Stopped<'a> {
         self.mappings.get_or_insert_with(|| self.source.mappings().unwrap_or_default().into()).clone()
     }
 
+    /// Whether the process has been kept for too long, or the result will not be used.
+    pub(super) fn is_late(&self) -> bool {
+        self.expiry.has_passed() || self.paused_at.is_some_and(|start| start.elapsed() > Self::SEARCH_LIMIT)
+    }
+
+    /// Says that a search was cut short for that reason.
+    pub(super) fn warn_of_lateness(&mut self) {
+        self.warnings.push(format!(
+            "continuations may be missing or wrong: the search for them was ended after {} s, to let the process run; \
+             `fiberscope core` has no such limit",
+            Self::SEARCH_LIMIT.as_secs()
+        ));
+    }
+
     /// Scans the resident parts of `ranges`, as [`Source::scan`] does, unless the time is up.
     /// Unless `visit` skips, a second thread reads ahead.
     pub(super) fn scan_pass(
@@ -134,11 +154,7 @@ impl<'a> Stopped<'a> {
             read_ahead::scan(self.source, &resident, visit)
         }
         if is_late {
-            self.warnings.push(format!(
-                "continuations may be missing or wrong: the search for them was ended after {} s, to let the process run; \
-                 `fiberscope core` has no such limit",
-                Self::SEARCH_LIMIT.as_secs()
-            ));
+            self.warn_of_lateness();
         }
     }
 }

@@ -8,20 +8,25 @@ use foldhash::HashMap;
 
 use super::own_stack;
 use super::thread_walk::{ThreadWalk, ThreadWalker};
+use crate::fibers::blocked::Ties;
 use crate::fibers::namer::Trace;
 use crate::fibers::{
-    AwaitTree, Fiber, Fibers, Program, Runtime, Search, Site, Stack, Stopped, Suspended, finish_searches,
+    AwaitTree, Fiber, Fibers, Program, Runtime, Search, Site, Stack, Stopped, Suspended, Wait,
+    finish_searches, pthreads,
 };
 use crate::target::memory::Cache;
 use crate::target::modules::Module;
 use crate::target::pause::{Moment, PausedThread, State};
+use crate::target::sleep::Sleep;
 use crate::target::source::Source;
+use crate::target::{Process, procfs};
 use crate::walk::{End, Frame, Registers, Tables, Walker};
 
 pub(super) struct Capture {
     pub threads: Vec<CapturedThread>,
     pub groups: HashMap<GroupKey, Members>,
     pub warnings: Vec<String>,
+    pub ties: Ties,
 }
 
 pub(super) struct CapturedThread {
@@ -30,6 +35,7 @@ pub(super) struct CapturedThread {
     pub top: Option<Registers>,
     pub trace: Trace,
     pub fibers: Vec<Fiber>,
+    pub wait: Option<Wait>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -84,8 +90,7 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
         walks = walk_threads(program, &mut memory, &moment.threads);
     }
 
-    let tops = walks.iter().flatten().map(|walk| (walk.top, walk.frames.clone()));
-    let mut target = Stopped::new(program, source, memory, tops.collect());
+    let mut target = stopped(program, source, memory, &moment.threads, &walks);
     target.expiry = moment.expiry.clone();
     if let Purpose::Look(start) = purpose {
         target.paused_at = Some(start);
@@ -94,12 +99,9 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
         target.warnings.extend(program.modules.iter().filter_map(|module| module.warning()));
     }
     warn_of_dropped_threads(&mut target);
-    let find = |(module, runtime): &(Arc<Module>, Arc<dyn Runtime>)| match &module.image {
-        Some(image) => runtime.find(&mut target, image, &module.name),
-        None => Search::found(Vec::new()),
-    };
-    let searches: Vec<Search> = program.runtimes.iter().map(find).collect();
-    let mut all = finish_searches(&mut target, searches);
+    let mut all = find(&mut target, |_| true);
+    let calls = Vec::from_iter(moment.threads.iter().filter_map(|thread| Some((thread.tid, thread.call()?))));
+    let mut waits = pthreads::waits(&mut target, &calls);
     let threads = moment.threads.iter().zip(walks).map(|(thread, mut walk)| {
         walk.iter_mut().for_each(|walk| own_stack::append(&mut target, &all, thread.tid, walk));
         let (frames, end) =
@@ -108,13 +110,53 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
             tid: thread.tid,
             top: walk.as_ref().map(|walk| walk.top),
             trace: Trace::new(frames, end),
+            wait: waits.remove(&thread.tid),
             fibers: boundaries(frames).map(|sp| fiber_at(&mut all, &mut target.memory, sp)).collect(),
         }
     });
     let threads = threads.collect();
     let groups = group_suspended(&mut target, &mut all, matches!(purpose, Purpose::WriteCore));
     target.warnings.dedup();
-    Capture { threads, groups, warnings: target.warnings }
+    Capture { threads, groups, warnings: target.warnings, ties: target.ties }
+}
+
+/// Lets the runtimes that want to learn what they can while the process runs, so that its pause is short.
+pub(super) fn rehearse(program: &Program, process: &Process) {
+    if !program.runtimes.iter().any(|(_, runtime)| runtime.wants_rehearsal()) {
+        return;
+    }
+    let asleep = |tid: u32| Some(PausedThread { tid, state: State::Asleep(Sleep::of(tid)?) });
+    let threads =
+        Vec::from_iter(procfs::threads(process.pid).unwrap_or_default().into_iter().filter_map(asleep));
+    let source = Source::Live(process.live_thread);
+    let mut memory = Cache::new(source.clone());
+    let walks = walk_threads(program, &mut memory, &threads);
+    find(&mut stopped(program, &source, memory, &threads, &walks), |runtime| runtime.wants_rehearsal());
+}
+
+fn stopped<'a>(
+    program: &'a Program,
+    source: &'a Source,
+    memory: Cache,
+    threads: &[PausedThread],
+    walks: &[Option<ThreadWalk>],
+) -> Stopped<'a> {
+    let walked = threads.iter().zip(walks).filter_map(|(thread, walk)| Some((thread.tid, walk.as_ref()?)));
+    let (tids, tops) = walked.map(|(tid, walk)| (tid, (walk.top, walk.frames.clone()))).unzip();
+    let mut target = Stopped::new(program, source, memory, tops);
+    target.tids = tids;
+    target
+}
+
+/// The fibers of each of the program's runtimes, or none where that is not `wanted`.
+fn find(target: &mut Stopped<'_>, wanted: fn(&dyn Runtime) -> bool) -> Vec<Box<dyn Fibers>> {
+    let program = target.program;
+    let start = |(module, runtime): &(Arc<Module>, Arc<dyn Runtime>)| match &module.image {
+        Some(image) if wanted(&**runtime) => runtime.find(target, image, &module.name),
+        _ => Search::found(Vec::new()),
+    };
+    let searches: Vec<Search> = program.runtimes.iter().map(start).collect();
+    finish_searches(target, searches)
 }
 
 /// Since glibc 2.42 a thread's stack has the kind of guard at which gcore gives up, and leaves zeroes.
@@ -189,6 +231,7 @@ fn group_suspended(
                     (suspended.effect.take(), suspended.unstarted, suspended.leaked);
                 let wait = chain.last().and_then(|outermost| outermost.wait.as_ref());
                 key.wait = wait.map(|wait| (wait.kind.clone(), wait.created_at.clone()));
+                target.ties.blocked.extend(all[index].blocked(key.effect.as_deref(), &chain));
                 key.sites.clear();
                 key.sites.extend(chain.iter().map(|fiber| fiber.created_at.clone()));
                 let members = match groups.get_mut(&key) {

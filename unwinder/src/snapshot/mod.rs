@@ -17,6 +17,7 @@
 //! ```
 
 mod capture;
+mod deadlock;
 mod own_stack;
 mod target;
 mod thread_walk;
@@ -25,7 +26,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::target::{Target, UnfinishedCore};
-use crate::fibers::{Fiber, Suspended};
+use crate::fibers::blocked::{Blocked, Holder};
+use crate::fibers::{AwaitTree, Fiber, Suspended, Wait};
 use crate::symbols::Stack;
 
 /// The stacks of a process at one moment.
@@ -46,6 +48,10 @@ pub struct Snapshot {
     pub groups: Vec<Group>,
     /// What may be missing, and why.
     pub warnings: Vec<String>,
+    /// In each, every wait is for the party of the next.
+    pub(crate) deadlocks: Vec<Vec<Blocked>>,
+    /// By lock.
+    pub(crate) holders: Vec<Holder>,
 }
 
 /// The signal that a process died of.
@@ -75,6 +81,8 @@ pub struct Thread {
     pub stack: Stack,
     /// One for each boundary in `stack`.
     pub fibers: Vec<Fiber>,
+    /// The mutex or the thread that it waits for.
+    pub(crate) wait: Option<Wait>,
 }
 
 /// Suspended continuations with the same calls, effect, creation sites and kind of wait.
@@ -94,6 +102,8 @@ pub struct Group {
     pub stack: Stack,
     /// If they await several things at once, the whole path from each but the first, which is `stack`.
     pub(crate) branches: Vec<Stack>,
+    /// What those paths are made from.
+    pub(crate) tree: Option<Arc<AwaitTree>>,
     /// `chain_len` for each continuation.
     fibers: Vec<Fiber>,
     chain_len: usize,

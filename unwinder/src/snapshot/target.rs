@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::capture::{self, Capture, CapturedThread, Purpose};
-use super::{Group, Signal, Snapshot, Thread};
+use super::{Group, Signal, Snapshot, Thread, deadlock};
 use crate::fibers::Program;
+use crate::fibers::blocked::Ties;
 use crate::fibers::namer::Namer;
 use crate::symbols::{Frame, Stack};
 use crate::target::core::write::{Copied, Writer};
@@ -125,6 +126,7 @@ impl Target {
     ) -> Result<(Snapshot, Option<Writer<'a>>), Error> {
         let process = Process::open(pid)?;
         self.program = Program::new(process.modules(&self.program.modules)?);
+        capture::rehearse(&self.program, &process);
         let program = &mut self.program;
         let ((mut capture, copied, tid), pause) =
             pause::while_paused(&process, &mut self.caution, |moment| {
@@ -164,22 +166,27 @@ impl Target {
         mut thread_name: impl FnMut(u32) -> Option<String>,
     ) -> Snapshot {
         let mut threads: Vec<Thread> = Vec::new();
-        for CapturedThread { tid, trace, fibers, .. } in capture.threads {
+        for CapturedThread { tid, trace, fibers, wait, .. } in capture.threads {
             threads.push(Thread {
                 tid,
                 name: thread_name(tid),
                 stack: self.namer.name(&self.program.modules, &trace),
                 fibers,
+                wait,
             });
         }
         threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
         let mut groups: Vec<Group> = Vec::new();
         for (key, members) in capture.groups {
-            let mut made = key.made.iter().flat_map(|tree| tree.paths()).map(made_stack);
+            let mut made = key
+                .made
+                .iter()
+                .flat_map(|tree| tree.paths().into_iter().map(|path| made_stack(path, tree.end)));
             groups.push(Group {
                 runtime: key.runtime,
                 stack: made.next().unwrap_or_else(|| self.namer.name(&self.program.modules, &key.trace)),
                 branches: made.collect(),
+                tree: key.made,
                 effect: key.effect,
                 started: !key.unstarted,
                 leaked: key.leaked,
@@ -194,7 +201,19 @@ impl Target {
         });
         let mut warnings = capture.warnings;
         warnings.extend(Vec::from_iter(self.namer.warnings().filter(|warning| !warnings.contains(warning))));
-        Snapshot { pid, name, pause, signal: None, threads, groups, warnings }
+        let Ties { blocked, mut holders } = capture.ties;
+        holders.sort_by_key(|holder| (holder.lock, holder.party));
+        Snapshot {
+            pid,
+            name,
+            pause,
+            signal: None,
+            threads,
+            groups,
+            warnings,
+            deadlocks: deadlock::cycles(&blocked),
+            holders,
+        }
     }
 }
 
@@ -212,9 +231,9 @@ fn check_is_loaded(process: &Process, path: &Path, files: &Files) -> Result<(), 
 }
 
 /// Ready-made frames are those of one fiber, which ends with the outermost.
-fn made_stack(mut frames: Vec<Frame>) -> Stack {
+fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
     frames.last_mut().into_iter().for_each(|outermost| outermost.boundary = true);
-    Stack { frames, end: End::Root }
+    Stack { frames, end }
 }
 
 fn signal_of(Death { signal, tid, address }: Death) -> Signal {
@@ -275,6 +294,8 @@ mod tests {
             let node = |name: &str, branches| AwaitTree {
                 frames: vec![Frame { function: Some(name.into()), ..Frame::default() }],
                 branches,
+                times: 1,
+                end: End::Root,
             };
             let task = |root_sp| {
                 let tree = node("serve", vec![node("read", Vec::new()), node("sleep", Vec::new())]);

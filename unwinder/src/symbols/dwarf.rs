@@ -54,7 +54,12 @@ impl<'a> Dwarf<'a> {
         }
     }
 
-    fn split_unit(&self, load: &SplitDwarfLoad<Reader<'a>>) -> Option<gimli::Dwarf<Reader<'a>>> {
+    /// Every unit, but for the parts that are split off.
+    pub fn whole(&self) -> gimli::Dwarf<Reader<'a>> {
+        self.units.whole()
+    }
+
+    pub fn split_unit(&self, load: &SplitDwarfLoad<Reader<'a>>) -> Option<gimli::Dwarf<Reader<'a>>> {
         let files = self.files;
         let package = self.package.get_or_init(|| {
             let elf = files.package()?;

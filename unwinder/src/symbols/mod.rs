@@ -22,6 +22,7 @@ mod dwarf;
 pub(crate) mod kernel;
 mod symboliser;
 mod table;
+pub(crate) mod types;
 mod units;
 pub(crate) mod variables;
 

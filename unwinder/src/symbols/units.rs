@@ -42,9 +42,12 @@ impl<'a> Units<'a> {
             let (offset, context) = &self.alone[index];
             context.get_or_init(|| self.load_alone(*offset)).as_deref()
         });
-        let load =
-            || Context::from_dwarf(self.sections.borrow_with_sup(self.supplement.as_ref(), |&part| part));
+        let load = || Context::from_dwarf(self.whole());
         alone.or_else(|| self.together.get_or_init(|| load().ok().map(Box::new)).as_deref())
+    }
+
+    pub fn whole(&self) -> gimli::Dwarf<Reader<'a>> {
+        self.sections.borrow_with_sup(self.supplement.as_ref(), |&part| part)
     }
 
     fn load_alone(&self, offset: DebugInfoOffset) -> Option<Box<Context<Reader<'a>>>> {

@@ -1,7 +1,7 @@
 //! What is learnt from an object file, once, for every mapping and every process that has it.
 
 use std::any::Any;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use foldhash::HashMap;
@@ -16,6 +16,9 @@ pub(crate) struct ModuleFile {
     pub table: Table,
     /// See [`Elf::identity`].
     pub identity: u64,
+    /// Where we see the `/` of the first target that had it, and where that target sees it.
+    pub root: PathBuf,
+    pub path: PathBuf,
     /// The runtimes that it has, whose type belongs to a later layer.
     pub runtimes: OnceLock<Box<dyn Any + Send + Sync>>,
 }
@@ -23,10 +26,19 @@ pub(crate) struct ModuleFile {
 impl ModuleFile {
     /// `path` is where the target sees the file, and `root` where we see the target's `/`.
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
-        let (module, root, path) = (elf.clone(), root.to_owned(), path.to_owned());
-        let table =
-            Table::new(elf.clone()).with_debug_file(move || symbols::local_debug_file(&module, &root, &path));
-        Self { table, identity: elf.identity(), elf, runtimes: OnceLock::new() }
+        let debug_file = {
+            let (module, root, path) = (elf.clone(), root.to_owned(), path.to_owned());
+            move || symbols::local_debug_file(&module, &root, &path)
+        };
+        let table = Table::new(elf.clone()).with_debug_file(debug_file);
+        Self {
+            table,
+            identity: elf.identity(),
+            elf,
+            root: root.into(),
+            path: path.into(),
+            runtimes: OnceLock::new(),
+        }
     }
 }
 

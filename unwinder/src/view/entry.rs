@@ -1,9 +1,12 @@
 //! The threads and continuations that a search finds, put together for showing.
 
+use std::sync::Arc;
+
+use super::branches::waits_of;
 use super::label::{count_of, duration_label, printable};
 use super::search::{group_texts, member_texts, thread_texts};
-use super::wait::WaitsFor;
-use crate::fibers::Fiber;
+use super::wait::{WaitsFor, due_label, id_label};
+use crate::fibers::{Fiber, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 
 /// Continuations of one group that are shown together.
@@ -74,13 +77,16 @@ impl Entry<'_> {
         text += &format!(" {}", waits_for.in_heading());
         if let WaitsFor::Thing(wait) = waits_for {
             for (index, id) in self.wait_ids.iter().enumerate() {
-                let id = if index + 1 < Self::WAIT_IDS { id.to_string() } else { "...".into() };
+                let id = if index + 1 < Self::WAIT_IDS { id_label(wait, *id) } else { "...".into() };
                 text += &format!("{} {id}", if index > 0 { "," } else { "" });
             }
             text.extend(wait.created_at.as_ref().map(|site| format!(" (created at {site})")));
             let up_to = if self.count > 1 { "up to " } else { "" };
             text.extend(wait.duration.map(|time| format!(" for {up_to}{}", duration_label(time))));
+            text += &due_label(wait, if self.count > 1 { "the first " } else { "" });
         }
+        let others = self.group.branches.len() as u64;
+        text.extend((others > 0).then(|| format!(", and on {}", count_of(others, "other thing"))));
         printable(&text).into()
     }
 
@@ -94,12 +100,32 @@ impl Entry<'_> {
             shared.resumes.take_if(|resumes| Some(*resumes) != fiber.resumes);
             shared.name.take_if(|name| Some(&*name) != fiber.name.as_ref());
             if let (Some(shared), Some(wait)) = (&mut shared.wait, &fiber.wait) {
-                shared.id.take_if(|id| Some(*id) != wait.id);
-                shared.duration = shared.duration.max(wait.duration);
+                narrow(shared, wait);
+            }
+            if let (Some(shared), Some(waits)) = (&mut shared.other_waits, &fiber.other_waits) {
+                let pairs = Arc::make_mut(shared).iter_mut().zip(waits.iter());
+                pairs
+                    .filter_map(|(shared, wait)| shared.as_mut().zip(wait.as_ref()))
+                    .for_each(|(shared, wait)| narrow(shared, wait));
             }
         }
         self
     }
+
+    /// Each thing that it waits for, as far as `wait_ids` and what all members have in common tell.
+    pub fn waits(&self) -> Vec<Wait> {
+        let mut waits = self.fibers.last().into_iter().flat_map(waits_of);
+        let first = waits.next().flatten();
+        let firsts = self.wait_ids.iter().filter_map(|&id| Some(Wait { id: Some(id), ..first?.clone() }));
+        firsts.chain(waits.flatten().cloned()).collect()
+    }
+}
+
+/// Keeps what is true of `other` too: the longest duration, and the earliest end.
+fn narrow(shared: &mut Wait, other: &Wait) {
+    shared.id.take_if(|id| Some(*id) != other.id);
+    shared.duration = shared.duration.max(other.duration);
+    shared.detail = shared.detail.min(other.detail);
 }
 
 fn wait_id(fibers: &[Fiber]) -> Option<u64> {

@@ -42,6 +42,7 @@ pub fn location_label(frame: &Frame) -> String {
             line.map_or_else(|| file[start..].into(), |line| format!("{}:{line}", &file[start..]))
         }
         (None, _, Some(module), Some(address)) => format!("{module} at {address:#x}"),
+        (None, _, Some(module), None) if frame.address == 0 => module.to_string(),
         _ => format!("{:#x}", frame.address),
     };
     printable(&label).into()
@@ -52,9 +53,14 @@ pub fn fiber_label(fiber: &Fiber) -> String {
     fiber_label_parts(fiber).concat()
 }
 
+/// "fiber", or what its runtime's users call it.
+pub fn fiber_noun(fiber: &Fiber) -> &'static str {
+    fiber.sort.noun()
+}
+
 /// What comes before the site in [`fiber_label`], and the site.
 pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
-    let mut label = String::from("fiber");
+    let mut label = String::from(fiber_noun(fiber));
     label.extend(fiber.id.map(|id| format!(" {id}")));
     label.extend(fiber.name.as_ref().map(|name| format!(" \"{name}\"")));
     label.extend(fiber.created_at.as_ref().map(|_| ", created at "));

@@ -4,6 +4,7 @@
 //! This is for the `fiberscope` command, which asks for this crate's exact version. It is no part of the
 //! crate's interface, and may change in any release.
 
+mod branches;
 mod entry;
 mod label;
 mod outline;
@@ -11,16 +12,20 @@ mod owner;
 mod pace;
 mod profile;
 pub mod search;
+mod ties;
 mod wait;
 
+pub use self::branches::{Branch, TreeLine, branches, tree};
 pub use self::entry::{Entry, entries, has_crashed, threads};
 pub use self::label::{
-    NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, function_label, location_label,
-    printable, sample_counts, short_function_label, short_name, signal_label,
+    NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_noun, function_label,
+    location_label, printable, sample_counts, short_function_label, short_name, signal_label,
 };
 pub use self::outline::{Part, outline, repeats};
-pub use self::owner::{entry_frame, frame_under_dependencies, owner, top_frame};
+pub use self::owner::{entry_frame, frame_under_dependencies, idle_label, owner, top_frame};
 pub use self::pace::time_between_snapshots;
 pub use self::profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};
-pub use self::wait::{WaitsFor, thing_label};
+pub use self::ties::{Link, Who, deadlocks, holder_notes, holders, thread_wait};
+pub use self::wait::{WaitsFor, seconds_until_due, thing_label, wait_label};
 pub use crate::fibers::Owner;
+pub use crate::fibers::blocked::Party;

@@ -70,6 +70,12 @@ pub fn frame_under_dependencies(stack: &Stack) -> Option<&Frame> {
     owners().take(own).any(|owner| owner == Owner::Dependency).then(|| &stack.frames[own])
 }
 
+/// "idle tokio worker", for a thread that runs none of the program's code and waits for work.
+pub fn idle_label(stack: &Stack) -> Option<&'static str> {
+    let has_own = || (0..stack.frames.len()).any(|index| owner_at(&stack.frames, index) == Owner::User);
+    fibers::idle_thread(&stack.frames).filter(|_| stack.end.is_complete() && !has_own())
+}
+
 /// The outermost frame of the program's own, or else of a dependency.
 pub fn entry_frame(stack: &Stack) -> Option<&Frame> {
     first_of_program(&stack.frames, (0..stack.frames.len()).rev())

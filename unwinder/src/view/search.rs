@@ -2,16 +2,21 @@
 
 use std::borrow::Cow;
 
+use super::branches::waits_of;
 use super::wait::thing_label;
 use crate::fibers::Fiber;
 use crate::snapshot::{Group, Thread};
 use crate::symbols::Stack;
 
-/// Its name, its functions and files, and its fibers' sites and names.
+/// Its name, its functions and files, what it waits for, and its fibers' sites and names.
 pub fn thread_texts(thread: &Thread) -> impl Iterator<Item = Cow<'_, str>> {
     let name = thread.name.as_deref().unwrap_or_default();
     let of_fibers = sites(&thread.fibers).chain(member_texts(&thread.fibers));
-    [name.into()].into_iter().chain(stack_texts(&thread.stack)).chain(of_fibers)
+    [name.into()]
+        .into_iter()
+        .chain(stack_texts(&thread.stack))
+        .chain(of_fibers)
+        .chain(thread.wait.iter().map(thing_label))
 }
 
 /// What all members of a group have: the effect, `leaked`, the functions and files, and the sites.
@@ -25,7 +30,7 @@ pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
 /// What one member has: its fibers' names, and the thing that it waits for.
 pub fn member_texts(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
     let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
-    names.chain(fibers.iter().filter_map(|fiber| fiber.wait.as_deref()).map(thing_label))
+    names.chain(fibers.iter().flat_map(waits_of).flatten().map(thing_label))
 }
 
 /// A file comes by itself, and with its line as the outputs show it.

@@ -1,8 +1,10 @@
 //! What a continuation waits for, in the words of each output. None of these is yet safe to print.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
-use crate::fibers::{Fiber, Wait};
+use super::label::duration_label;
+use crate::fibers::{Detail, Fiber, Wait};
 use crate::snapshot::Group;
 
 /// The best that is known of what a continuation waits for.
@@ -70,5 +72,26 @@ impl<'a> WaitsFor<'a> {
 
 /// `socket 7`.
 pub fn thing_label(wait: &Wait) -> Cow<'_, str> {
-    wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {id}", wait.kind).into())
+    wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {}", wait.kind, id_label(wait, id)).into())
+}
+
+pub(super) fn id_label(wait: &Wait, id: u64) -> String {
+    if wait.detail == Detail::Address { format!("{id:#x}") } else { id.to_string() }
+}
+
+/// `socket 7`, or `timer, due in 3.0 s`.
+pub fn wait_label(wait: &Wait) -> String {
+    format!("{}{}", thing_label(wait), due_label(wait, ""))
+}
+
+/// What follows the thing, if it ends at a known time. `which` goes before that.
+pub(super) fn due_label(wait: &Wait, which: &str) -> String {
+    let Detail::Due(left) = wait.detail else { return String::new() };
+    let time = duration_label(Duration::from_millis(left.unsigned_abs()));
+    format!(", {which}{} {time}", if left < 0 { "overdue by" } else { "due in" })
+}
+
+/// It is negative if a timer should have fired.
+pub fn seconds_until_due(wait: &Wait) -> Option<f64> {
+    if let Detail::Due(left) = wait.detail { Some(left as f64 / 1000.0) } else { None }
 }

@@ -36,6 +36,10 @@ pub enum End {
     TooComplex,
     /// There was nothing to start from, because the thread could not be stopped, and was not seen asleep.
     NoRegisters,
+    /// What the first frame of a task awaits is not known, because the debug information lacks its type.
+    NoTypes,
+    /// What the first frame of a task awaits is not known, because its memory makes no sense.
+    Damaged,
 }
 
 impl End {
@@ -70,6 +74,8 @@ impl End {
             Self::NotLoaded => ("not_loaded", "the kernel did not have the unwind table yet"),
             Self::TooComplex => ("too_complex", "the unwind rule is too complex for the kernel"),
             Self::NoRegisters => ("no_registers", "the thread could be neither stopped nor read asleep"),
+            Self::NoTypes => ("no_types", "the debug information has no type to say what it awaits"),
+            Self::Damaged => ("damaged", "what it awaits cannot be read, or makes no sense"),
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
-    NO_USER_STACK, count_of, fiber_label_parts, location_label, printable, short_function_label, thing_label,
+    Branch, NO_USER_STACK, branches, count_of, fiber_label_parts, fiber_noun, holder_notes, location_label,
+    printable, short_function_label, thread_wait, top_frame, wait_label,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -11,15 +12,47 @@ use ratatui::text::{Line as Text, Span};
 use unicode_width::UnicodeWidthStr;
 
 use super::rows::short_duration;
-use super::text::{BOLD, clipped, column, first_line, scrolled, share, titled, widest, with_commas};
+use super::text::{BOLD, clipped, column, first_line, scrolled, share, titled, widest, with_commas, wrapped};
 use crate::top::list::{Line, MAX_MEMBERS};
-use crate::top::state::{Focus, State};
+use crate::top::state::{Focus, State, Tab};
 
 const MIN_SITE_WIDTH: usize = 16;
 
-pub(super) fn stack(state: &State, area: Rect, buffer: &mut Buffer) {
+/// Who holds what the selected thread or member waits for, and what else it awaits.
+pub(super) fn notes(state: &State, width: u16) -> Vec<String> {
+    let (snapshot, Some((_, fibers))) = (&state.board.snapshot, state.stack()) else { return Vec::new() };
+    let (first, all) = match (state.tab, state.row(), state.members.0.get(state.members.1)) {
+        (Tab::Threads, Some(row), _) => (thread_wait(&snapshot.threads[row.places[0]]), Vec::new()),
+        (_, _, Some(&(group, _))) => {
+            (fibers.last().and_then(|it| it.wait.as_deref()), branches(&snapshot.groups[group], fibers))
+        }
+        _ => return Vec::new(),
+    };
+    let other = |branch: &Branch<'_>| {
+        let wait = branch
+            .wait
+            .map(wait_label)
+            .or_else(|| Some(short_function_label(branch.stack.frames.first()?).into()));
+        let place = top_frame(branch.stack)
+            .map(|it| format!(", in {} at {}", short_function_label(it), location_label(it)));
+        printable(&format!("also waits on {}{}", wait.unwrap_or_default(), place.unwrap_or_default()))
+            .into_owned()
+    };
+    let holders =
+        holder_notes(snapshot, first.into_iter().chain(all.iter().filter_map(|branch| branch.wait)));
+    holders
+        .into_iter()
+        .chain(all.iter().skip(1).map(other))
+        .flat_map(|note| wrapped(&note, width.into()))
+        .collect()
+}
+
+pub(super) fn stack(state: &State, notes: &[String], area: Rect, buffer: &mut Buffer) {
     let (Some((stack, fibers)), (lines, selected)) = (state.stack(), &state.lines) else { return };
     let area = titled("Stack", area, buffer);
+    let notes = notes.iter().take(usize::from(area.height) / 2);
+    let area = notes
+        .fold(area, |area, note| first_line(Text::styled(note, state.colour(Color::Cyan)), area, buffer));
     let near = &lines
         [selected.saturating_sub(area.height.into())..lines.len().min(selected + usize::from(area.height))];
     let frames = near
@@ -106,10 +139,11 @@ pub(super) fn members(state: &State, area: Rect, buffer: &mut Buffer) {
             fibers.iter().rev().find_map(|fiber| fiber.name.as_deref()).map(|name| format!(" \"{name}\""));
         let wait = outermost.wait.as_ref().map(|wait| {
             let time = wait.duration.map(|time| format!(" for {}", short_duration(time)));
-            format!(", on {}{}", thing_label(wait), time.unwrap_or_default())
+            format!(", on {}{}", wait_label(wait), time.unwrap_or_default())
         });
         let text = format!(
-            " fiber {id}{}{}{}",
+            " {} {id}{}{}{}",
+            fiber_noun(outermost),
             name.unwrap_or_default(),
             wait.unwrap_or_default(),
             if unmoved { ", unmoved" } else { "" }

@@ -13,20 +13,22 @@ use ratatui::style::{Color, Style};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Clear, Paragraph, Widget, Wrap};
 
-use self::text::{BOLD, SELECTED, with_commas};
+use self::text::{BOLD, SELECTED, with_commas, wrapped};
 use super::keys::HELP;
 use super::state::{Focus, Mode, State, Tab};
 
 /// Fills the whole frame.
 pub fn draw(frame: &mut Frame<'_>, state: &State) {
     let message = message(state);
-    let heights = [1, 1, u16::from(message.is_some()), 1].map(Constraint::Length);
-    let [header, tabs, body, notice, keys] =
-        Layout::vertical([heights[0], heights[1], Constraint::Fill(1), heights[2], heights[3]])
+    let deadlock = deadlock_lines(state, frame.area());
+    let heights = [1, deadlock.len() as u16, u16::from(message.is_some())].map(Constraint::Length);
+    let [header, tabs, alarm, body, notice, keys] =
+        Layout::vertical([heights[0], heights[0], heights[1], Constraint::Fill(1), heights[2], heights[0]])
             .areas(frame.area());
     let (whole, buffer) = (frame.area(), frame.buffer_mut());
     draw_header(state, header, buffer);
     draw_tabs(state, tabs, buffer);
+    Paragraph::new(deadlock).render(alarm, buffer);
     match state.tab {
         Tab::Continuations | Tab::Threads => draw_stacks(state, body, buffer),
         Tab::Flamegraph | Tab::Functions => samples::draw(state, body, buffer),
@@ -42,6 +44,22 @@ impl State {
     fn colour(&self, colour: Color) -> Style {
         if self.has_colour { Style::new().fg(colour) } else { Style::new() }
     }
+}
+
+/// The first deadlock, in at most a third of the screen.
+fn deadlock_lines(state: &State, screen: Rect) -> Vec<Line<'static>> {
+    let all = &state.board.deadlocks;
+    let Some(first) = all.first().filter(|_| !state.tab.shows_samples()) else { return Vec::new() };
+    let title = if all.len() > 1 {
+        format!("Deadlock, the first of {}; w writes all", all.len())
+    } else {
+        "Deadlock".into()
+    };
+    let sentences = first.iter().flat_map(|sentence| wrapped(sentence, screen.width.into()));
+    let lines = [Line::styled(title, BOLD.patch(state.colour(Color::Red)))]
+        .into_iter()
+        .chain(sentences.map(Line::raw));
+    lines.take(usize::from(screen.height) / 3).collect()
 }
 
 fn message(state: &State) -> Option<String> {
@@ -123,7 +141,8 @@ fn draw_stacks(state: &State, area: Rect, buffer: &mut Buffer) {
     if state.row().is_none() {
         return;
     }
-    let stack_height = state.lines.0.len().min(usize::from(rest.height)) as u16 + 1;
+    let notes = detail::notes(state, if is_roomy { rest.width / 2 } else { rest.width });
+    let stack_height = (state.lines.0.len() + notes.len()).min(usize::from(rest.height)) as u16 + 1;
     let [stack, rest] = match is_roomy {
         true => Layout::horizontal([Constraint::Fill(1); 2]).spacing(2).areas(rest),
         false if shows_list => {
@@ -141,7 +160,7 @@ fn draw_stacks(state: &State, area: Rect, buffer: &mut Buffer) {
     };
     let [source, members] =
         Layout::vertical([Constraint::Fill(1), Constraint::Length(members_height)]).areas(rest);
-    detail::stack(state, stack, buffer);
+    detail::stack(state, &notes, stack, buffer);
     detail::source(state, source, buffer);
     detail::members(state, members, buffer);
 }

@@ -1,7 +1,7 @@
 //! The list of groups, or of threads.
 
 use fiberscope_unwinder::view::{
-    Part, count_of, duration_label, outline, printable, short_function_label, top_frame,
+    Part, count_of, duration_label, idle_label, outline, printable, short_function_label, top_frame,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -132,7 +132,8 @@ fn threads(state: &State, area: Rect, buffer: &mut Buffer) {
             Some(Part::Callee([.., called])) => short_function_label(called),
             _ => "".into(),
         };
-        let top = top_frame(&thread.stack).map(short_function_label).unwrap_or_default();
+        let idle = idle_label(&thread.stack).map(|label| format!("({label})").into());
+        let top = idle.or_else(|| top_frame(&thread.stack).map(short_function_label)).unwrap_or_default();
         Line::raw(line(
             &thread.tid.to_string(),
             &printable(thread.name.as_deref().unwrap_or_default()),

@@ -87,3 +87,15 @@ pub(super) fn with_commas(count: usize) -> String {
         _ => format!("{},{:03}", with_commas(count / 1000), count % 1000),
     }
 }
+
+/// Breaks a sentence between words. The first line is indented by one column, and the others by three.
+pub(super) fn wrapped(sentence: &str, width: usize) -> Vec<String> {
+    let mut lines = vec![String::new()];
+    for word in sentence.split(' ') {
+        if lines.last().is_some_and(|line| !line.is_empty() && line.width() + 1 + word.width() > width) {
+            lines.push("  ".into());
+        }
+        lines.last_mut().into_iter().for_each(|line| line.extend([" ", word]));
+    }
+    lines
+}

@@ -23,7 +23,7 @@ use nix::unistd::gettid;
 pub(crate) use self::caution::Caution;
 use self::threads::Threads;
 use super::core::format::UserRegisters;
-use super::sleep::Sleep;
+use super::sleep::{Call, Sleep};
 use super::{Error, Process, ptrace};
 use crate::walk::Registers;
 
@@ -51,6 +51,15 @@ pub(crate) enum State {
 }
 
 impl PausedThread {
+    /// The system call that it is in for all of the moment.
+    pub fn call(&self) -> Option<Call> {
+        match &self.state {
+            State::Stopped(all) => Some(all.0.call()),
+            State::Asleep(sleep) => Some(sleep.call),
+            _ => None,
+        }
+    }
+
     /// Gives `walk` the thread's registers. It may be called again, and must then read memory afresh.
     /// `None` if there are no registers, or the thread never kept still for long enough.
     pub fn with_stack<T>(&self, mut walk: impl FnMut(Registers) -> T) -> Option<T> {

@@ -1,0 +1,445 @@
+//! Follows a future's plan through the target's memory, to what it awaits now.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+
+use super::coroutine::{Coroutine, FIRST_AWAIT, State};
+use super::drop_glue::Dropper;
+use super::leaves::{self, Leaf, Purpose, Surroundings};
+use super::locks::{Candidate, Stuck};
+use super::plan::{Plan, PlanId, Plans, Role};
+use super::shapes::{FrameId, ShapeId};
+use super::spots::{Number, Spot};
+use super::tasks::Vtables;
+use crate::fibers::{Wait, rust};
+use crate::symbols::types::EntryId;
+use crate::target::memory::Cache;
+use crate::target::modules::Modules;
+use crate::walk::{End, Memory, Tables};
+
+/// How deep plans are followed, and how many for one task.
+const MAX_DEPTH: usize = 2000;
+const MAX_STEPS: usize = 2 << 20;
+/// Libraries that only carry a request to the program's handler.
+const CARRIERS: [&str; 7] = ["core", "tokio", "futures_util", "hyper", "hyper_util", "axum", "tower"];
+
+/// What a future awaits.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Branch {
+    pub shape: ShapeId,
+    /// One for each leaf of the shape, in order.
+    pub waits: Vec<Option<Wait>>,
+    /// Whether the program has a frame in it, and whether it waits for a lock or a task, for anything but a timer,
+    /// and for anything. The highest is shown first.
+    interest: [bool; 4],
+}
+
+/// Where a walk starts.
+pub(super) struct Start {
+    pub plan: PlanId,
+    pub address: u64,
+    /// The data of the waker that it is polled with. With none, any will do that is not a task's.
+    pub waker: Option<u64>,
+    pub dropper: Dropper,
+}
+
+/// What a walk has found.
+pub(super) struct Walk {
+    pub root: Option<Branch>,
+    pub is_unstarted: bool,
+    pub end: End,
+    /// Some leaf has the right waker.
+    pub is_confirmed: bool,
+    pub guards: Vec<Candidate>,
+    pub stuck: Vec<Stuck>,
+}
+
+impl Default for Walk {
+    fn default() -> Self {
+        let (root, is_unstarted, is_confirmed, guards, stuck) = Default::default();
+        Self { root, is_unstarted, end: End::Root, is_confirmed, guards, stuck }
+    }
+}
+
+/// What is true of the way from the start to a value.
+#[derive(Clone, Copy)]
+struct Way<'a> {
+    waker: Option<u64>,
+    depth: usize,
+    /// Nothing on it gives up on what it awaits.
+    is_firm: bool,
+    /// It goes through a shared reference.
+    is_shared: bool,
+    /// It has no frame yet.
+    is_outermost: bool,
+    purpose: Option<&'a Purpose>,
+    source: Option<(u64, u64)>,
+    /// The innermost frame that is not tokio's.
+    caller: Option<FrameId>,
+    /// What drops the value, where the allocation that it is in starts, and which of `Walker::spans` lead from one to the other.
+    dropper: Dropper,
+    allocation: u64,
+    first_span: usize,
+}
+
+pub(super) struct Walker<'a> {
+    pub plans: &'a mut Plans,
+    /// The type behind each vtable of a trait object that has been met.
+    pub objects: &'a mut HashMap<u64, Option<EntryId>>,
+    pub memory: &'a mut Cache,
+    pub modules: &'a Modules,
+    pub vtables: &'a Vtables,
+    pub now: Option<Duration>,
+    pub scratch: Scratch,
+}
+
+/// What one walk keeps as it goes.
+#[derive(Default)]
+pub(super) struct Scratch {
+    walk: Walk,
+    steps: usize,
+    /// What pointers have led to, and which of those the walk is still in.
+    seen: HashSet<(u64, PlanId)>,
+    open: Vec<(u64, PlanId)>,
+    /// For each pointer on the way: from the start of its allocation to itself.
+    spans: Vec<Range<u64>>,
+    /// The places in `walk.guards` of those in the frames on the way.
+    guards: Vec<usize>,
+}
+
+impl Walker<'_> {
+    pub fn walk(&mut self, start: &Start) -> Walk {
+        let way = Way {
+            waker: start.waker,
+            depth: 0,
+            is_firm: true,
+            is_shared: false,
+            is_outermost: true,
+            purpose: None,
+            source: None,
+            caller: None,
+            dropper: start.dropper,
+            allocation: start.dropper.argument,
+            first_span: 0,
+        };
+        self.scratch.steps = 0;
+        if !self.scratch.seen.is_empty() {
+            self.scratch.seen = HashSet::default();
+        }
+        let mut found: Vec<Branch> = Vec::new();
+        self.visit(start.plan, start.address, &way, &mut found);
+        Walk { root: found.pop(), ..std::mem::take(&mut self.scratch.walk) }
+    }
+
+    fn fail(&mut self, end: End) {
+        if self.scratch.walk.end == End::Root {
+            self.scratch.walk.end = end;
+        }
+    }
+
+    fn visit(&mut self, plan: PlanId, address: u64, way: &Way<'_>, found: &mut Vec<Branch>) {
+        self.scratch.steps += 1;
+        if way.depth > MAX_DEPTH || self.scratch.steps > MAX_STEPS {
+            return self.fail(End::TooDeep);
+        }
+        let plan = self.plans.get(plan);
+        if self.follow(&plan, address, &Way { depth: way.depth + 1, ..*way }, found).is_none() {
+            self.fail(End::Damaged);
+        }
+    }
+
+    /// Nothing, if the value makes no sense.
+    fn follow(&mut self, plan: &Plan, address: u64, way: &Way<'_>, found: &mut Vec<Branch>) -> Option<()> {
+        match *plan {
+            Plan::Nothing => {}
+            Plan::Coroutine(_) | Plan::Dynamic { .. } | Plan::Unordered { .. } if way.is_shared => {}
+            Plan::Coroutine(ref coroutine) => self.coroutine(coroutine, address, way, found)?,
+            Plan::Named(frame, parts) => {
+                let mut inner: Vec<Branch> = Vec::new();
+                self.visit(parts, address, &Way { is_outermost: false, ..*way }, &mut inner);
+                found.push(self.join(frame, inner));
+            }
+            Plan::Leaf(frame, ref leaf, role) => self.leaf((frame, leaf, role), address, way, found)?,
+            Plan::Parts(ref parts) => {
+                for part in parts {
+                    if let Some(at) = part.locate(self.memory, address) {
+                        self.visit(
+                            part.found.plan,
+                            at,
+                            &Way { is_firm: way.is_firm && part.found.is_firm, ..*way },
+                            found,
+                        );
+                    }
+                }
+            }
+            Plan::Pointer { target, is_shared } => {
+                let pointee = self.memory.read_word(address)?;
+                self.enter(
+                    address,
+                    (pointee, target),
+                    &Way { is_shared: way.is_shared || is_shared, ..*way },
+                    found,
+                );
+            }
+            Plan::Dynamic { data, vtable, of_type, frame, role } => {
+                let [data, vtable] = [data, vtable].map(|at| self.memory.read_word(address.wrapping_add(at)));
+                self.object((data?, vtable?), (of_type, frame, role), way, found)?;
+            }
+            Plan::Slice { start, len, stride, element } => {
+                let pointer = address.wrapping_add(start);
+                let (first, len) = (self.memory.read_word(pointer)?, len.read(self.memory, address)?);
+                for index in 0..len.min(MAX_STEPS as u64) {
+                    self.enter(
+                        pointer,
+                        (first.wrapping_add(index.wrapping_mul(stride)), element),
+                        way,
+                        found,
+                    );
+                    if matches!(self.scratch.walk.end, End::TooDeep | End::Damaged) {
+                        break;
+                    }
+                }
+            }
+            Plan::Select { disabled, mask_size, futures, ref branches } => {
+                let [mask, tuple] =
+                    [disabled, futures].map(|at| self.memory.read_word(address.wrapping_add(at)));
+                let (mask, tuple) = (Number { offset: 0, size: mask_size }.read(self.memory, mask?)?, tuple?);
+                for (_, &(offset, plan)) in (0..64).zip(branches).filter(|(bit, _)| mask >> bit & 1 == 0) {
+                    self.visit(plan, tuple.wrapping_add(offset), way, found);
+                }
+            }
+            Plan::Unordered { head, next, ref future } => {
+                self.unordered(address.wrapping_add(head), next, future, way, found)?
+            }
+        }
+        Some(())
+    }
+
+    /// Goes to `value`, by the pointer at `pointer`.
+    fn enter(&mut self, pointer: u64, value: (u64, PlanId), way: &Way<'_>, found: &mut Vec<Branch>) {
+        if !self.scratch.seen.insert(value) {
+            if !way.is_shared && self.scratch.open.contains(&value) {
+                self.fail(End::Cycle);
+            }
+            return;
+        }
+        self.scratch.open.push(value);
+        self.scratch.spans.push(way.allocation..pointer.saturating_add(1));
+        self.visit(value.1, value.0, &Way { allocation: value.0, ..*way }, found);
+        self.scratch.spans.pop();
+        self.scratch.open.pop();
+    }
+
+    fn object(
+        &mut self,
+        (data, vtable): (u64, u64),
+        (of_type, frame, role): (EntryId, FrameId, Role),
+        way: &Way<'_>,
+        found: &mut Vec<Branch>,
+    ) -> Option<()> {
+        let [drop, _, alignment, method] = self.memory.read_words(vtable)?;
+        if !alignment.is_power_of_two() || !self.modules.is_code(method) {
+            return None;
+        }
+        let (types, bias) = (&self.plans.types, self.vtables.bias);
+        // With no waker, this may be any word of a stack, and is not worth a search of every unit.
+        let look_up = || {
+            types.behind_vtable(
+                vtable.wrapping_sub(bias),
+                method.wrapping_sub(bias),
+                of_type,
+                way.waker.is_some(),
+            )
+        };
+        match *self.objects.entry(vtable.wrapping_sub(bias)).or_insert_with(look_up) {
+            Some(object) => {
+                let (dropper, first_span) =
+                    (Dropper { function: drop, argument: data }, self.scratch.spans.len() + 1);
+                let plan = self.plans.compile(object, role);
+                self.enter(0, (data, plan), &Way { dropper, first_span, ..*way }, found);
+            }
+            None if role == Role::Awaited => {
+                self.fail(End::NoTypes);
+                found.push(self.join(frame, Vec::new()));
+            }
+            None => {}
+        }
+        Some(())
+    }
+
+    fn unordered(
+        &mut self,
+        head: u64,
+        next: u64,
+        future: &Spot<PlanId>,
+        way: &Way<'_>,
+        found: &mut Vec<Branch>,
+    ) -> Option<()> {
+        let (mut pointer, mut nodes) = (head, HashSet::<u64>::default());
+        while let node @ 1.. = self.memory.read_word(pointer)? {
+            if !nodes.insert(node) || self.scratch.steps > MAX_STEPS {
+                self.fail(if self.scratch.steps > MAX_STEPS { End::TooDeep } else { End::Cycle });
+                break;
+            }
+            if let Some(at) = future.locate(self.memory, node) {
+                // Each is polled with a waker of its own, and the first to finish may end the others.
+                self.enter(
+                    head,
+                    (at, future.found),
+                    &Way { waker: Some(node), is_firm: false, ..*way },
+                    found,
+                );
+            }
+            pointer = node.wrapping_add(next);
+        }
+        Some(())
+    }
+
+    fn coroutine(
+        &mut self,
+        coroutine: &Coroutine,
+        address: u64,
+        way: &Way<'_>,
+        found: &mut Vec<Branch>,
+    ) -> Option<()> {
+        let tag = coroutine.tag.read(self.memory, address)?;
+        let state = coroutine.states.get(usize::try_from(tag).ok()?)?;
+        if tag < FIRST_AWAIT {
+            if way.is_outermost {
+                self.scratch.walk.is_unstarted = tag == 0;
+                found.push(self.join(state.frame, Vec::new()));
+            }
+            return Some(());
+        }
+        let outer_guards = self.scratch.guards.len();
+        self.note_guards(state, address, way);
+        let source = state.source.as_ref().and_then(|(this, source)| {
+            let owner = self.memory.read_word(address.wrapping_add(*this))?;
+            let at = source.locate(self.memory, owner)?;
+            source.found.as_source(self.memory, at)
+        });
+        let way = Way {
+            is_firm: way.is_firm && state.is_firm,
+            is_outermost: false,
+            purpose: way.purpose.or(coroutine.purpose.as_ref()).filter(|_| coroutine.is_runtimes),
+            source: source.or(way.source),
+            caller: if coroutine.is_runtimes { way.caller } else { Some(state.frame) },
+            ..*way
+        };
+        let mut inner: Vec<Branch> = Vec::new();
+        if let Some((offset, plan)) = state.awaitee {
+            self.visit(plan, address.wrapping_add(offset), &way, &mut inner);
+        }
+        self.scratch.guards.truncate(outer_guards);
+        found.push(self.join(state.frame, inner));
+        Some(())
+    }
+
+    fn note_guards(&mut self, state: &State, address: u64, way: &Way<'_>) {
+        for guard in &state.guards {
+            let Some(word) =
+                guard.locate(self.memory, address).map(|at| at.wrapping_add(guard.found.pointer))
+            else {
+                continue;
+            };
+            let Some(lock) = self.memory.read_word(word) else { continue };
+            let flags =
+                state.drop_flags.iter().map(|&flag| self.memory.read_array(address.wrapping_add(flag)));
+            let spans = self.scratch.spans.iter().skip(way.first_span).cloned();
+            self.scratch.guards.push(self.scratch.walk.guards.len());
+            self.scratch.walk.guards.push(Candidate {
+                lock: lock.wrapping_add(guard.found.semaphore),
+                is_shared: guard.found.is_shared,
+                word,
+                frame: state.frame,
+                likeness: (
+                    guard.offset,
+                    flags.fold(0, |all: u64, flag| all << 1 | u64::from(flag == Some([1]))),
+                ),
+                dropper: way.dropper,
+                spans: spans.chain([way.allocation..word.saturating_add(1)]).collect(),
+            });
+        }
+    }
+
+    fn leaf(
+        &mut self,
+        (frame, leaf, role): (FrameId, &Leaf, Role),
+        address: u64,
+        way: &Way<'_>,
+        found: &mut Vec<Branch>,
+    ) -> Option<()> {
+        let is_awaited = role == Role::Awaited;
+        if !is_awaited || way.waker.is_none() {
+            let wakers = leaf.wakers(self.memory, self.vtables, address);
+            let is_ours = wakers.into_iter().any(|waker| self.is_ours(waker, way));
+            self.scratch.walk.is_confirmed |= is_ours;
+            if !is_ours && !is_awaited {
+                return Some(());
+            }
+        }
+        let around =
+            Surroundings { vtables: self.vtables, now: self.now, purpose: way.purpose, source: way.source };
+        let reading = leaf.read(self.memory, address, &around)?;
+        let queued = reading.queued.filter(|_| way.purpose.is_some_and(Purpose::is_lock));
+        let is_on_other = queued.is_some() || &*reading.wait.kind == leaves::TASK;
+        if is_on_other {
+            let (wait, guards) = (reading.wait.clone(), self.scratch.guards.clone());
+            self.scratch.walk.stuck.push(Stuck {
+                wait,
+                queued,
+                frame: way.caller,
+                is_firm: way.is_firm,
+                guards,
+            });
+        }
+        let interest = [false, is_on_other, reading.wait.id.is_some(), true];
+        found.push(Branch {
+            shape: self.plans.shapes.shape(frame, Vec::new()),
+            waits: vec![Some(reading.wait)],
+            interest,
+        });
+        Some(())
+    }
+
+    fn is_ours(&mut self, [data, vtable]: [u64; 2], way: &Way<'_>) -> bool {
+        let Some(expected) = way.waker else {
+            let is_vtable = self
+                .memory
+                .read_words::<4>(vtable)
+                .is_some_and(|all| all.iter().all(|&it| self.modules.is_code(it)));
+            return is_vtable
+                && self.memory.read_word(data).is_some()
+                && self.vtables.task_at(self.memory, data).is_none();
+        };
+        data == expected && vtable != 0
+    }
+
+    /// Puts `frame` over `inner`. Branches of one shape become one, with the waits of the first.
+    pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
+        let mut counts: Vec<(ShapeId, usize)> = Vec::new();
+        let mut places: HashMap<ShapeId, usize> = HashMap::default();
+        let (mut waits, mut interest) = (Vec::<Option<Wait>>::new(), [false; 4]);
+        if let [only] = &mut inner[..] {
+            (counts, waits, interest) =
+                (vec![(only.shape, 1)], std::mem::take(&mut only.waits), only.interest);
+            inner.clear();
+        }
+        inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
+        for branch in inner {
+            let place = *places.entry(branch.shape).or_insert_with(|| {
+                counts.push((branch.shape, 0));
+                waits.extend(branch.waits);
+                counts.len() - 1
+            });
+            counts[place].1 += 1;
+            interest = interest.max(branch.interest);
+        }
+        waits.resize(waits.len().max(1), None);
+        interest[0] = interest[0] || !rust::is_in_crate(self.plans.shapes.get_frame(frame), &CARRIERS);
+        Branch { shape: self.plans.shapes.shape(frame, counts), waits, interest }
+    }
+}

@@ -1,0 +1,130 @@
+//! The plan of an `async fn` or block: an enum with a variant for each `.await`, whose members are its locals.
+
+use std::sync::Arc;
+
+use super::leaves::{self, Leaf, Purpose};
+use super::names;
+use super::plan::{PlanId, Plans, Role};
+use super::shapes::FrameId;
+use super::spots::{self, Number, Spot, Step, Trail};
+use crate::symbols::types::{EntryId, Member, Type, Types};
+
+/// The tags before this are those of one that has not started, has returned and has panicked.
+pub(super) const FIRST_AWAIT: u64 = 3;
+
+#[derive(Debug)]
+pub(super) struct Coroutine {
+    pub tag: Number,
+    /// By tag.
+    pub states: Vec<State>,
+    pub purpose: Option<Purpose>,
+    /// It is one of tokio's own.
+    pub is_runtimes: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct State {
+    pub frame: FrameId,
+    /// Its offset and its plan.
+    pub awaitee: Option<(u64, PlanId)>,
+    /// It does not give up on what it awaits.
+    pub is_firm: bool,
+    /// Guards that were moved or dropped are among them.
+    pub guards: Vec<Spot<Guard>>,
+    /// The offsets of the flags that say which locals were moved.
+    pub drop_flags: Vec<u64>,
+    /// In a method of one of tokio's sockets: the offset of `self`, and the source of I/O in what that points to.
+    pub source: Option<(u64, Spot<Leaf>)>,
+}
+
+/// The guard of a `Mutex` or an `RwLock`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Guard {
+    /// The offset of its pointer to the lock, and that of the semaphore in what it points to.
+    pub pointer: u64,
+    pub semaphore: u64,
+    pub is_shared: bool,
+}
+
+impl Coroutine {
+    pub fn compile(plans: &mut Plans, of_type: &Type) -> Option<Self> {
+        let (offset, size) = of_type.tag?;
+        let name = names::of_coroutine(&plans.types, of_type.id, &of_type.path, of_type.bare_name())?;
+        let is_runtimes = of_type.path.starts_with("tokio::");
+        let in_order = (0..).zip(&of_type.variants).take_while(|(tag, variant)| variant.tag == Some(*tag));
+        let states = in_order.map(|(_, variant)| {
+            let locals = plans.types.get(variant.contents.of_type);
+            let mut site = variant.site.clone();
+            let (mut awaitee, mut is_firm) = (None, true);
+            if let Some(&Member { offset, of_type: awaited, .. }) = locals.member("__awaitee") {
+                let macro_name = site.as_ref().and_then(|(file, _)| tokio_macro(file)).map(String::from);
+                let awaited = plans.types.get(awaited);
+                // The variant has a line in the macro, but the function's variable has that of the macro's use.
+                if macro_name.is_some() || awaited.is("core::future::poll_fn::PollFn") {
+                    site = plans.types.site_of_variable(of_type.id, &of_type.path, &awaited.name).or(site);
+                }
+                let closure =
+                    macro_name.as_ref().and(awaited.members.first()).map(|it| plans.types.get(it.of_type));
+                let plan = match closure.filter(|_| awaited.bare_name() == "PollFn") {
+                    Some(closure) => match plans.select(&closure) {
+                        Some(select) => plans.add(select),
+                        None => plans.request(closure.id, Role::Part),
+                    },
+                    None => plans.request(awaited.id, Role::Awaited),
+                };
+                // axum's only other branch is for a graceful shutdown.
+                is_firm =
+                    macro_name.is_none_or(|name| name == "join") || of_type.path.starts_with("axum::serve");
+                awaitee = Some((offset, plan));
+            }
+            let (file, line) = site.unzip();
+            let types = &plans.types;
+            let is_flag = |it: &&Member| it.name.starts_with("__") && types.get(it.of_type).name == "bool";
+            State {
+                awaitee,
+                is_firm,
+                guards: guards(types, locals.id),
+                drop_flags: locals.members.iter().filter(is_flag).map(|flag| flag.offset).collect(),
+                source: is_runtimes.then(|| source(types, &locals)).flatten(),
+                frame: plans.frame(name.clone(), file, line),
+            }
+        });
+        let purpose = Purpose::of_coroutine(&of_type.path);
+        Some(Self { tag: Number { offset, size }, states: states.collect(), purpose, is_runtimes })
+    }
+}
+
+/// `select`, for tokio's `src/macros/select.rs`.
+fn tokio_macro(file: &str) -> Option<&str> {
+    let (package, name) = file.rsplit_once("/src/macros/")?;
+    name.strip_suffix(".rs").filter(|_| package.contains("tokio"))
+}
+
+fn guards(types: &Types, locals: EntryId) -> Vec<Spot<Guard>> {
+    spots::spots(types, locals, |part: &Arc<Type>, trail: &Trail| {
+        let is_of_lock = part.path == "tokio::sync::mutex" || part.path.starts_with("tokio::sync::rwlock");
+        let is_opaque = names::is_coroutine(&part.name) || part.is_union || part.is("core::cell::UnsafeCell");
+        match is_of_lock && part.bare_name().ends_with("Guard") {
+            true => guard(types, part).map_or(Step::Skip, Step::Take),
+            false if is_opaque || matches!(trail, [(_, member)] if member == "__awaitee") => Step::Skip,
+            false => Step::Enter,
+        }
+    })
+}
+
+fn guard(types: &Types, of_type: &Type) -> Option<Guard> {
+    let pointer =
+        ["s", "lock"].into_iter().find_map(|member| spots::pointer(types, of_type.id, &[member]))?;
+    // What a lock guards comes last, and may hold locks of its own.
+    let semaphore =
+        spots::first(types, pointer.found, &[], |it| it.is("tokio::sync::batch_semaphore::Semaphore"))?;
+    let is_shared = of_type.bare_name().contains("Read");
+    Some(Guard { pointer: pointer.offset, semaphore: semaphore.offset, is_shared })
+}
+
+fn source(types: &Types, locals: &Type) -> Option<(u64, Spot<Leaf>)> {
+    let this = locals.member("self")?;
+    let source = spots::first(types, types.get(this.of_type).pointee?, &[], leaves::is_leaf)?;
+    let leaf = Leaf::of(types, &source.found)?;
+    Some((this.offset, source.map(|_| leaf)))
+}

@@ -1,0 +1,232 @@
+//! Turns the tasks that were found into continuations.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::awaits::{Start, Walk, Walker};
+use super::drop_glue::Dropper;
+use super::kinds::{Kind, LazySymbols};
+use super::locks::{self, Involved};
+use super::plan::Plans;
+use super::tasks::{Task, Vtables};
+use super::{NAME, block_on};
+use crate::fibers::blocked::Party;
+use crate::fibers::{AwaitTree, Fiber, Fibers, Site, Sort, Stack, Stopped, Suspended, Wait};
+use crate::symbols::types::{EntryId, Types};
+use crate::target::memory::Cache;
+use crate::target::modules::Image;
+use crate::target::source::BATCH;
+use crate::walk::{End, Memory};
+
+/// This much of each task is read ahead.
+const FIRST_READ: u64 = 2048;
+
+/// What has been learnt of a module. Addresses are those in the file.
+pub(super) struct Known {
+    plans: Plans,
+    symbols: LazySymbols,
+    /// By the address of `poll`.
+    kinds: HashMap<u64, Kind>,
+    objects: HashMap<u64, Option<EntryId>>,
+    block_on: block_on::Known,
+}
+
+impl Known {
+    pub fn new(image: &Image, module: &str) -> Self {
+        let (symbols, kinds, objects, block_on) = Default::default();
+        let plans = Plans::new(Types::new(&image.elf, &image.root, &image.path), module);
+        Self { plans, symbols, kinds, objects, block_on }
+    }
+
+    fn walker<'a>(
+        plans: &'a mut Plans,
+        objects: &'a mut HashMap<u64, Option<EntryId>>,
+        target: &'a mut Stopped<'_>,
+        vtables: &'a Vtables,
+    ) -> Walker<'a> {
+        let (modules, now) = (&target.program.modules, target.now);
+        Walker {
+            plans,
+            objects,
+            memory: &mut target.memory,
+            modules,
+            vtables,
+            now,
+            scratch: Default::default(),
+        }
+    }
+
+    /// `tasks` are by address.
+    pub fn list(
+        &mut self,
+        target: &mut Stopped<'_>,
+        (image, module): (&Image, &str),
+        vtables: &Vtables,
+        tasks: &[Task],
+    ) -> Listed {
+        let mut listed = Listed::default();
+        let mut untyped = 0;
+        for batch in tasks.chunks(BATCH) {
+            target.memory.clear();
+            target.memory.prefetch(
+                batch.iter().map(|it| it.header..it.header.saturating_add(it.vtable.trailer.min(FIRST_READ))),
+            );
+            let is_late = target.is_late();
+            let mut walker = Self::walker(&mut self.plans, &mut self.objects, target, vtables);
+            // One that is being polled is in its thread's frames.
+            for task in batch.iter().filter(|task| !task.state.is_running()) {
+                let poll = task.vtable.poll;
+                let kind = self
+                    .kinds
+                    .entry(poll)
+                    .or_insert_with(|| Kind::of(walker.plans, &self.symbols, image, module, poll));
+                untyped += usize::from(kind.future.is_none());
+                listed.add_task(&mut walker, task, kind, is_late);
+            }
+        }
+        if target.is_late() {
+            target.warn_of_lateness();
+        } else if untyped > 0 {
+            target.warnings.push(format!(
+                "the tokio tasks of {module} have no await backtraces, nor are deadlocks among them or the future of \
+                 `block_on` found: it has no types; build it with `debug = true` under `[profile.release]` in Cargo.toml, and \
+                 keep that debug information in it or beside it"
+            ));
+        } else {
+            self.add_block_ons(target, image, vtables, &mut listed);
+        }
+        locks::explain(target, &self.plans.shapes, std::mem::take(&mut listed.involved));
+        self.plans.shapes.forget_shapes();
+        listed.fibers.sort_by_key(|(base, _)| *base);
+        listed
+    }
+
+    fn add_block_ons(
+        &mut self,
+        target: &mut Stopped<'_>,
+        image: &Image,
+        vtables: &Vtables,
+        listed: &mut Listed,
+    ) {
+        let mut missing: Vec<String> = Vec::new();
+        for (tid, (_, frames)) in target.tids.clone().into_iter().zip(target.threads.clone()) {
+            let Some(future) = self.block_on.suspended_in(&self.plans.types, image, &frames) else {
+                continue;
+            };
+            let mut walker = Self::walker(&mut self.plans, &mut self.objects, target, vtables);
+            match self.block_on.find(&mut walker, future, &frames) {
+                Some((base, walk)) => {
+                    let name = Some(format!("block_on in thread {tid}").into());
+                    listed.add(
+                        &mut walker,
+                        Party::Thread(tid),
+                        Fiber { base, name, sort: Sort::Future, ..Fiber::default() },
+                        walk,
+                    );
+                }
+                None => missing.push(tid.to_string()),
+            }
+        }
+        if !missing.is_empty() {
+            target.warnings.push(format!(
+                "the future of `block_on` was not found in thread {}: it waits for nothing by which its place on the \
+                 stack can be told; a future that is given to `tokio::spawn` is always found",
+                missing.join(", ")
+            ));
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Listed {
+    suspended: Vec<Suspended>,
+    /// By address. Each is given out once.
+    fibers: Vec<(u64, Option<Fiber>)>,
+    involved: Vec<Involved>,
+    /// By the address of each `Location`.
+    sites: HashMap<u64, Option<Arc<Site>>>,
+}
+
+impl Listed {
+    fn add_task(&mut self, walker: &mut Walker<'_>, task: &Task, kind: &Kind, is_late: bool) {
+        let header = task.header;
+        let dropper =
+            Dropper { function: task.vtable.dealloc.wrapping_add(walker.vtables.bias), argument: header };
+        let start = kind.future.as_ref().filter(|_| !is_late).and_then(|future| {
+            Some(Start {
+                plan: future.found,
+                address: future.locate(walker.memory, header)?,
+                waker: Some(header),
+                dropper,
+            })
+        });
+        let mut walk = start.map(|start| walker.walk(&start)).unwrap_or_default();
+        if walk.root.is_none() {
+            walk.root = Some(walker.join(kind.frame, Vec::new()));
+            walk.end = if kind.future.is_none() || is_late { End::NoTypes } else { End::Damaged };
+        }
+        if task.state.is_notified() && !walk.is_unstarted {
+            walk.stuck.clear();
+            walk.root.iter_mut().for_each(|root| root.waits[0] = Some(Wait::new("a worker".into(), None)));
+        }
+        let location = task.vtable.spawn_site.and_then(|at| walker.memory.read_word(header.wrapping_add(at)));
+        let created_at =
+            location.and_then(|at| self.sites.entry(at).or_insert_with(|| site(walker.memory, at)).clone());
+        let fiber =
+            Fiber { base: header, id: Some(task.id), created_at, sort: Sort::Task, ..Fiber::default() };
+        self.add(walker, Party::Continuation { runtime: NAME, id: task.id }, fiber, walk);
+    }
+
+    fn add(&mut self, walker: &mut Walker<'_>, party: Party, mut fiber: Fiber, walk: Walk) {
+        let Walk { root: Some(root), is_unstarted, end, guards, stuck, .. } = walk else { return };
+        let mut waits = root.waits.into_iter();
+        fiber.wait = waits.next().flatten().map(Box::new);
+        fiber.other_waits = (waits.len() > 0).then(|| Arc::new(waits.collect()));
+        if !guards.is_empty() || !stuck.is_empty() {
+            self.involved.push(Involved {
+                party,
+                shape: root.shape,
+                wait: fiber.wait.as_deref().cloned(),
+                guards,
+                stuck,
+            });
+        }
+        let mut tree = walker.plans.shapes.tree(root.shape, end);
+        if fiber.sort == Sort::Future {
+            let mut guess = AwaitTree::clone(&tree);
+            guess.frames[0].guessed = true;
+            tree = Arc::new(guess);
+        }
+        self.suspended.push(Suspended {
+            stack: Stack::Made(tree),
+            root_sp: fiber.base,
+            unstarted: is_unstarted,
+            ..Suspended::default()
+        });
+        self.fibers.push((fiber.base, Some(fiber)));
+    }
+}
+
+/// Reads a `core::panic::Location`.
+fn site(memory: &mut Cache, location: u64) -> Option<Arc<Site>> {
+    let [start, len @ ..=4096, numbers] = memory.read_words(location)? else { return None };
+    let mut file = vec![0; len as usize];
+    memory.read(start, &mut file)?;
+    Some(Arc::new(Site {
+        file: String::from_utf8(file).ok()?.into(),
+        line: numbers as u32,
+        column: (numbers >> 32) as u32,
+    }))
+}
+
+impl Fibers for Listed {
+    fn next_batch(&mut self, _: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
+        Some(std::mem::take(&mut self.suspended)).filter(|all| !all.is_empty())
+    }
+
+    fn fiber_at(&mut self, _: &mut Cache, base: u64) -> Option<Fiber> {
+        let place = self.fibers.binary_search_by_key(&base, |(base, _)| *base).ok()?;
+        self.fibers[place].1.take()
+    }
+}

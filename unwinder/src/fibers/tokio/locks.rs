@@ -1,0 +1,99 @@
+//! Works out who holds the locks that tasks wait for, and which waits cannot end until others do.
+
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+
+use super::drop_glue::{DropGlue, Dropper};
+use super::leaves::Queued;
+use super::shapes::{FrameId, ShapeId, Shapes};
+use crate::fibers::blocked::{Blocked, Holder, Party, Thing};
+use crate::fibers::{Stopped, Wait};
+
+/// How many holders of one lock are looked for.
+const MAX_HOLDERS: usize = 64;
+
+/// A guard in a suspended frame, which may have been moved or dropped.
+pub(super) struct Candidate {
+    /// The address of its semaphore.
+    pub lock: u64,
+    pub is_shared: bool,
+    /// The address of its pointer to the lock.
+    pub word: u64,
+    pub frame: FrameId,
+    /// Its offset and the frame's drop flags. In tasks of one shape, guards that are alike are all alive or all gone.
+    pub likeness: (u64, u64),
+    pub dropper: Dropper,
+    /// The memory that leads from the dropper's argument to it.
+    pub spans: Vec<Range<u64>>,
+}
+
+/// A wait for a lock or for a task.
+pub(super) struct Stuck {
+    pub wait: Wait,
+    /// For a lock.
+    pub queued: Option<Queued>,
+    pub frame: Option<FrameId>,
+    /// Nothing in the task will give up on it.
+    pub is_firm: bool,
+    /// The places of the guards in the frames that wait.
+    pub guards: Vec<usize>,
+}
+
+/// A task, or the future of a `block_on`, that has guards or is stuck.
+pub(super) struct Involved {
+    pub party: Party,
+    pub shape: ShapeId,
+    /// The first thing that it waits for.
+    pub wait: Option<Wait>,
+    pub guards: Vec<Candidate>,
+    pub stuck: Vec<Stuck>,
+}
+
+/// Adds to the target's holders and blocked waits.
+pub(super) fn explain(target: &mut Stopped<'_>, shapes: &Shapes, all: Vec<Involved>) {
+    let wanted = all.iter().flat_map(|it| &it.stuck).filter_map(|stuck| stuck.queued.and(stuck.wait.id));
+    let mut holders: HashMap<u64, usize> = wanted.map(|lock| (lock, 0)).collect();
+    let mut gone: HashSet<(ShapeId, FrameId, (u64, u64))> = HashSet::default();
+    let mut glue = DropGlue::new(&target.program.modules);
+    for Involved { party, shape, wait, guards, stuck } in all {
+        let mut held: Vec<Option<Thing>> = Vec::new();
+        for guard in &guards {
+            let likeness = (shape, guard.frame, guard.likeness);
+            let count = holders
+                .get_mut(&guard.lock)
+                .filter(|count| **count < MAX_HOLDERS && !gone.contains(&likeness));
+            let is_alive = count.filter(|_| !target.is_late()).is_some_and(|count| {
+                let is_alive = glue.uses(&mut target.memory, guard.dropper, guard.word, &guard.spans);
+                *count += usize::from(is_alive);
+                gone.extend((!is_alive).then_some(likeness));
+                is_alive
+            });
+            let thing = if guard.is_shared { Thing::Share(guard.lock) } else { Thing::Lock(guard.lock) };
+            held.push(is_alive.then_some(thing));
+            let frame = || Some(shapes.get_frame(guard.frame).clone());
+            target.ties.holders.extend(is_alive.then(|| Holder {
+                lock: guard.lock,
+                party,
+                frame: frame(),
+                wait: wait.clone(),
+            }));
+        }
+        for Stuck { wait, queued, frame, guards, .. } in stuck.into_iter().filter(|it| it.is_firm) {
+            let Some(id) = wait.id else { continue };
+            let needs = match queued {
+                Some(Queued { wants_all: true, .. }) => vec![Thing::Lock(id), Thing::Share(id)],
+                // A reader waits for a writer that is ahead of it too.
+                Some(Queued { ahead, .. }) if &*wait.kind == "rwlock" => {
+                    vec![Thing::Lock(id), Thing::Turn(ahead)]
+                }
+                Some(_) => vec![Thing::Lock(id)],
+                None => vec![Thing::End(Party::Continuation { runtime: super::NAME, id })],
+            };
+            let keeps =
+                guards.iter().filter_map(|&guard| held[guard]).chain(queued.map(|it| Thing::Turn(it.node)));
+            let frame = frame.map(|frame| shapes.get_frame(frame).clone().into());
+            target.ties.blocked.push(Blocked { party, wait, frame, needs, keeps: keeps.collect() });
+        }
+    }
+}

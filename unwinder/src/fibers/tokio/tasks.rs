@@ -1,0 +1,172 @@
+//! Finds the tasks that are alive. It needs no symbols.
+//!
+//! A task is one allocation: a header that points to a vtable, then the future, then a trailer. Freed tasks and
+//! half-built copies on stacks look much the same, but only a live one is in its runtime's list. So a task counts
+//! if another links to it, or if it is both ends of a list. Neither changes while its neighbours come and go.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::vtables::Vtable;
+use crate::fibers::search::Searcher;
+use crate::fibers::{Search, Stopped};
+use crate::target::memory::Cache;
+use crate::target::source::{BATCH, Scan, words};
+use crate::walk::Memory;
+
+/// The header's third word.
+const VTABLE: u64 = 16;
+/// In the trailer, after the links: the waker of whoever joins the task.
+pub(super) const JOINER: u64 = 16;
+
+/// The header's first word.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct State(u64);
+
+impl State {
+    pub fn is_running(self) -> bool {
+        self.0 & 1 != 0
+    }
+
+    pub fn is_complete(self) -> bool {
+        self.0 & 2 != 0
+    }
+
+    /// It has been woken, and is in a queue for a worker.
+    pub fn is_notified(self) -> bool {
+        self.0 & 4 != 0
+    }
+
+    pub fn has_joiner(self) -> bool {
+        self.0 & 16 != 0
+    }
+
+    fn is_referenced(self) -> bool {
+        (1..1 << 26).contains(&(self.0 >> 6))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Task {
+    pub header: u64,
+    pub state: State,
+    pub vtable: Vtable,
+    pub id: u64,
+    /// Which list it belongs in. Zero for a task of the blocking pool.
+    owner: u64,
+}
+
+/// The vtables of a module, as a process has loaded it.
+#[derive(Clone)]
+pub(super) struct Vtables {
+    pub in_file: Arc<HashMap<u64, Vtable>>,
+    pub bias: u64,
+}
+
+impl Vtables {
+    fn at(&self, address: u64) -> Option<&Vtable> {
+        self.in_file.get(&address.wrapping_sub(self.bias))
+    }
+
+    pub fn task_at(&self, memory: &mut Cache, header: u64) -> Option<Task> {
+        let [state, _, vtable, owner] = memory.read_words(header)?;
+        let vtable = *self.at(vtable)?;
+        let id = memory.read_word(header.checked_add(vtable.id)?)?;
+        Some(Task { header, state: State(state), vtable, id, owner })
+    }
+}
+
+type Then = Box<dyn FnOnce(&mut Stopped<'_>, Vec<Task>) -> Search>;
+
+/// Gives `then` the live tasks, by address.
+pub(super) fn search(target: &mut Stopped<'_>, vtables: Vtables, then: Then) -> Search {
+    let data: Vec<Range<u64>> = target.data().into_iter().map(|mapping| mapping.range).collect();
+    let (lowest, highest) =
+        vtables.in_file.keys().fold((u64::MAX, 0), |(low, high), &it| (low.min(it), high.max(it)));
+    let pass = Pass {
+        lowest_vtable: lowest.wrapping_add(vtables.bias),
+        vtable_span: highest.saturating_sub(lowest),
+        data: data.first().map_or(0, |first| first.start)..data.last().map_or(0, |last| last.end),
+        vtables,
+        last_word: 0,
+        headers: Vec::new(),
+        doubled: Vec::new(),
+        then,
+    };
+    Search::Pass(data, Box::new(pass))
+}
+
+struct Pass {
+    vtables: Vtables,
+    lowest_vtable: u64,
+    vtable_span: u64,
+    data: Range<u64>,
+    last_word: u64,
+    /// What may be headers, with the offsets of their trailers.
+    headers: Vec<(u64, u64)>,
+    /// The pointers that stand twice in a row, as the two ends of a list of one do.
+    doubled: Vec<u64>,
+    then: Then,
+}
+
+impl Searcher for Pass {
+    fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
+        let (data_start, data_len) = (self.data.start, self.data.end - self.data.start);
+        let (lowest, span, mut last) = (self.lowest_vtable, self.vtable_span, self.last_word);
+        for (at, word) in words(address, page) {
+            if word.wrapping_sub(lowest) <= span
+                && let Some(vtable) = self.vtables.at(word)
+            {
+                self.headers.push((at.wrapping_sub(VTABLE), vtable.trailer));
+            }
+            if (word == last) & (word.wrapping_sub(data_start) < data_len)
+                && word.is_multiple_of(8)
+                && self.doubled.last() != Some(&word)
+            {
+                self.doubled.push(word);
+            }
+            last = word;
+        }
+        self.last_word = last;
+        Scan::Next
+    }
+
+    fn skips(&self) -> bool {
+        false
+    }
+
+    fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search {
+        let (mut tasks, mut linked) = (Vec::<Task>::new(), HashSet::<u64>::default());
+        for batch in self.headers.chunks(BATCH) {
+            target.memory.clear();
+            target.memory.prefetch(batch.iter().flat_map(|&(header, trailer)| {
+                let trailer = header.saturating_add(trailer);
+                [header..header.saturating_add(64), trailer..trailer.saturating_add(16)]
+            }));
+            for &(header, trailer) in batch {
+                let links = target.memory.read_words::<2>(header.wrapping_add(trailer));
+                linked.extend(links.into_iter().flatten().filter(|&link| link != 0));
+                tasks.extend(self.vtables.task_at(&mut target.memory, header).filter(|task| {
+                    task.state.is_referenced()
+                        && !task.state.is_complete()
+                        && (1..1 << 32).contains(&task.owner)
+                }));
+            }
+        }
+        let mut unlinked: HashSet<u64> =
+            tasks.iter().map(|it| it.header).filter(|it| !linked.contains(it)).collect();
+        self.doubled.iter().for_each(|only| _ = unlinked.remove(only));
+        tasks.retain(|task| !unlinked.contains(&task.header));
+        // Each thread can be adding one, and have an old copy on its stack.
+        if unlinked.len() > 2 * target.threads.len() {
+            target.warnings.push(format!(
+                "up to {} tasks of tokio may be missing: they look alive, but are in no list; look for a truncated \
+                 core, or use a newer fiberscope",
+                unlinked.len()
+            ));
+        }
+        (self.then)(target, tasks)
+    }
+}

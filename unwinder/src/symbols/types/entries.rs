@@ -1,0 +1,212 @@
+//! The entries of a module's DWARF. A unit is read, and indexed, when it is first needed.
+
+use std::cell::OnceCell;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use addr2line::SplitDwarfLoad;
+use gimli::{AttributeValue, DebuggingInformationEntry, DwAt, DwTag, UnitOffset, UnitRef};
+
+use super::index::Index;
+use crate::cfi::Reader;
+use crate::symbols::dwarf::Dwarf;
+
+/// Names an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct EntryId {
+    pub(super) unit: usize,
+    pub(super) offset: usize,
+}
+
+struct Unit<'a> {
+    /// As the module has it, which is only a skeleton if the rest is split off.
+    main: gimli::Unit<Reader<'a>>,
+    split: OnceCell<Option<(gimli::Dwarf<Reader<'a>>, gimli::Unit<Reader<'a>>)>>,
+    index: OnceCell<Index<'a>>,
+}
+
+pub(super) struct Entries<'a> {
+    files: Dwarf<'a>,
+    dwarf: Arc<gimli::Dwarf<Reader<'a>>>,
+    /// By offset.
+    units: Vec<Unit<'a>>,
+    /// Where each run of code starts and ends, and its unit. In order.
+    code: Vec<(u64, u64, usize)>,
+}
+
+impl<'a> Entries<'a> {
+    pub fn new(files: Dwarf<'a>) -> Self {
+        let dwarf = Arc::new(files.whole());
+        let (mut units, mut code) = (Vec::<Unit<'a>>::new(), Vec::<(u64, u64, usize)>::new());
+        for main in dwarf.units().map_while(Result::ok).filter_map(|header| dwarf.unit(header).ok()) {
+            if let Ok(mut ranges) = dwarf.unit_ranges(&main) {
+                let ranges = std::iter::from_fn(|| ranges.next().ok()?);
+                code.extend(ranges.filter(|it| it.begin != 0).map(|it| (it.begin, it.end, units.len())));
+            }
+            units.push(Unit { main, split: OnceCell::new(), index: OnceCell::new() });
+        }
+        code.sort_unstable();
+        Self { files, dwarf, units, code }
+    }
+
+    pub fn unit_count(&self) -> usize {
+        self.units.len()
+    }
+
+    /// The unit that has the code at `address`.
+    pub fn unit_at(&self, address: u64) -> Option<usize> {
+        let &(_, end, unit) =
+            self.code[..self.code.partition_point(|&(start, ..)| start <= address)].last()?;
+        (address < end).then_some(unit)
+    }
+
+    /// `unit`, and then the others that were compiled in the same folder: those of its package or workspace.
+    pub fn units_near(&self, unit: usize) -> impl Iterator<Item = usize> {
+        let folder = move |unit: usize| self.units[unit].main.comp_dir;
+        let others =
+            (0..self.units.len()).filter(move |&other| other != unit && folder(other) == folder(unit));
+        [unit].into_iter().chain(others)
+    }
+
+    pub fn index(&self, unit: usize) -> &Index<'a> {
+        self.units[unit].index.get_or_init(|| Index::of(self.unit(unit)))
+    }
+
+    fn unit(&self, unit: usize) -> UnitRef<'_, Reader<'a>> {
+        let Unit { main, split, .. } = &self.units[unit];
+        match split.get_or_init(|| self.load_split(main)) {
+            Some((dwarf, unit)) => unit.unit_ref(dwarf),
+            None => main.unit_ref(&self.dwarf),
+        }
+    }
+
+    fn load_split(
+        &self,
+        skeleton: &gimli::Unit<Reader<'a>>,
+    ) -> Option<(gimli::Dwarf<Reader<'a>>, gimli::Unit<Reader<'a>>)> {
+        let dwo_id = skeleton.dwo_id?;
+        let path = skeleton.dwo_name().ok()?.and_then(|name| self.dwarf.attr_string(skeleton, name).ok());
+        let load = SplitDwarfLoad { dwo_id, comp_dir: skeleton.comp_dir, path, parent: self.dwarf.clone() };
+        let dwarf = self.files.split_unit(&load)?;
+        let mut unit = dwarf.unit(dwarf.units().next().ok()??).ok()?;
+        unit.copy_relocated_attributes(skeleton);
+        Some((dwarf, unit))
+    }
+
+    pub fn get(&self, id: EntryId) -> Option<Entry<'_, 'a>> {
+        Some(Entry { entries: self, id, raw: self.unit(id.unit).entry(UnitOffset(id.offset)).ok()? })
+    }
+}
+
+pub(super) struct Entry<'e, 'a> {
+    entries: &'e Entries<'a>,
+    pub id: EntryId,
+    raw: DebuggingInformationEntry<Reader<'a>>,
+}
+
+impl<'e, 'a> Entry<'e, 'a> {
+    fn unit(&self) -> UnitRef<'e, Reader<'a>> {
+        self.entries.unit(self.id.unit)
+    }
+
+    pub fn tag(&self) -> DwTag {
+        self.raw.tag()
+    }
+
+    pub fn has(&self, name: DwAt) -> bool {
+        self.raw.has_attr(name)
+    }
+
+    pub fn number(&self, name: DwAt) -> Option<u64> {
+        match self.raw.attr_value_raw(name)? {
+            AttributeValue::Sdata(value) => Some(value.cast_unsigned()),
+            AttributeValue::Block(bytes) => bytes.slice().first_chunk().copied().map(u64::from_le_bytes),
+            value => value.udata_value(),
+        }
+    }
+
+    pub fn bytes(&self, name: DwAt) -> Option<&'a [u8]> {
+        Some(self.unit().attr_string(self.raw.attr_value(name)?).ok()?.slice())
+    }
+
+    /// Empty if it has none.
+    pub fn name(&self) -> String {
+        String::from_utf8_lossy(self.bytes(gimli::DW_AT_name).unwrap_or_default()).into()
+    }
+
+    /// The namespaces around it, as `a::b`.
+    pub fn path(&self) -> String {
+        self.entries.index(self.id.unit).path_at(self.id.offset)
+    }
+
+    pub fn reference(&self, name: DwAt) -> Option<EntryId> {
+        match self.raw.attr_value(name)? {
+            AttributeValue::UnitRef(offset) => Some(EntryId { offset: offset.0, ..self.id }),
+            AttributeValue::DebugInfoRef(offset) if self.unit().dwo_id.is_none() => {
+                let units = &self.entries.units;
+                let unit =
+                    units.partition_point(|it| it.main.header.offset().0 <= offset.0).checked_sub(1)?;
+                Some(EntryId { unit, offset: offset.to_unit_offset(&units[unit].main.header)?.0 })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn follow(&self, name: DwAt) -> Option<Self> {
+        self.entries.get(self.reference(name)?)
+    }
+
+    /// The entry that describes this copy of a function.
+    pub fn origin(self) -> Self {
+        let steps = [gimli::DW_AT_abstract_origin, gimli::DW_AT_specification];
+        steps.into_iter().fold(self, |entry, step| entry.follow(step).unwrap_or(entry))
+    }
+
+    /// What lies at most `depth` levels below it and has a tag that is `wanted`, in order.
+    pub fn below(&self, depth: isize, wanted: impl Fn(DwTag) -> bool) -> impl Iterator<Item = Self> {
+        let (entries, unit) = (self.entries, self.id.unit);
+        let mut reader = self.unit().unit.entries_raw(Some(UnitOffset(self.id.offset))).ok();
+        let mut is_first = true;
+        std::iter::from_fn(move || {
+            let reader = reader.as_mut()?;
+            while std::mem::take(&mut is_first) || reader.next_depth() > 0 {
+                let (offset, level) = (reader.next_offset().0, reader.next_depth());
+                let Some(form) = reader.read_abbreviation().ok()? else { continue };
+                reader.skip_attributes(form.attributes()).ok()?;
+                if (1..=depth).contains(&level) && wanted(form.tag()) {
+                    return entries.get(EntryId { unit, offset });
+                }
+            }
+            None
+        })
+    }
+
+    pub fn children(&self, tag: DwTag) -> impl Iterator<Item = Self> {
+        self.below(1, move |found| found == tag)
+    }
+
+    pub fn has_code_at(&self, address: u64) -> bool {
+        self.unit().die_ranges(&self.raw).is_ok_and(|mut ranges| {
+            std::iter::from_fn(|| ranges.next().ok()?)
+                .any(|range| (range.begin..range.end).contains(&address))
+        })
+    }
+
+    /// The file and line where it is declared.
+    pub fn site(&self) -> Option<(Arc<str>, u32)> {
+        let unit = self.entries.units[self.id.unit].main.unit_ref(&self.entries.dwarf);
+        let header = unit.line_program.as_ref()?.header();
+        let file = header.file(self.number(gimli::DW_AT_decl_file)?)?;
+        let folder = file.directory(header).filter(|_| file.directory_index() != 0);
+        let parts = [folder, Some(file.path_name())].map(|part| unit.attr_string(part?).ok());
+        let path: PathBuf = [unit.comp_dir]
+            .iter()
+            .chain(&parts)
+            .flatten()
+            .map(|part| OsStr::from_bytes(part.slice()))
+            .collect();
+        Some((path.to_string_lossy().into(), self.number(gimli::DW_AT_decl_line)?.try_into().ok()?))
+    }
+}

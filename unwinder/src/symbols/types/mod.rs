@@ -1,0 +1,210 @@
+//! The types in a module's DWARF, for the runtimes that need them. Only what is asked for is read.
+//!
+//! Addresses are those in the file. A search for a name starts *near* an entry: in its unit, and then in those
+//! that were compiled in the same folder.
+
+mod entries;
+mod index;
+mod layout;
+
+use std::cell::RefCell;
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+pub(crate) use self::entries::EntryId;
+use self::entries::{Entries, Entry};
+pub(crate) use self::layout::{Member, Type};
+use super::debug_file::DebugFiles;
+use super::demangle;
+use super::dwarf::Dwarf;
+use crate::elf::Elf;
+
+/// A function, or a call that was inlined.
+#[derive(Debug)]
+pub(crate) struct Function {
+    pub id: EntryId,
+    /// The namespaces around it, as `a::b`.
+    pub path: String,
+    /// With its generic arguments.
+    pub name: String,
+    pub parameters: Vec<EntryId>,
+    /// Demangled.
+    pub symbol: Option<Arc<str>>,
+}
+
+impl Function {
+    fn read(entry: Entry<'_, '_>) -> Self {
+        let entry = entry.origin();
+        Self {
+            id: entry.id,
+            path: entry.path(),
+            name: entry.name(),
+            parameters: layout::parameters(&entry),
+            symbol: entry.bytes(gimli::DW_AT_linkage_name).map(demangle),
+        }
+    }
+}
+
+type MaybeEntries<'a> = Option<Entries<'a>>;
+
+self_cell::self_cell!(
+    struct Loaded {
+        owner: DebugFiles,
+        #[not_covariant]
+        dependent: MaybeEntries,
+    }
+);
+
+pub(crate) struct Types {
+    loaded: Loaded,
+    read: RefCell<HashMap<EntryId, Arc<Type>>>,
+}
+
+impl Types {
+    /// `path` is where the target sees the module, and `root` where we see the target's `/`.
+    pub fn new(elf: &Arc<Elf>, root: &Path, path: &Path) -> Self {
+        let loaded =
+            Loaded::new(DebugFiles::find(elf, root, path), |files| Dwarf::new(files).map(Entries::new));
+        Self { loaded, read: RefCell::default() }
+    }
+
+    fn with<T>(&self, ask: impl FnOnce(&Entries<'_>) -> Option<T>) -> Option<T> {
+        self.loaded.with_dependent(|_, entries| ask(entries.as_ref()?))
+    }
+
+    pub fn get(&self, id: EntryId) -> Arc<Type> {
+        let read = |entries: &Entries<'_>| {
+            let entry = entries.get(id)?;
+            let is_declaration = entry.tag() == gimli::DW_TAG_structure_type && !is_definition(&entry);
+            let units = entries.units_near(id.unit).chain(0..entries.unit_count()).filter(|_| is_declaration);
+            let definition = find_type(entries, units, &entry.path(), &entry.name());
+            Some(Type::read(&definition.unwrap_or(entry)))
+        };
+        let mut known = self.read.borrow_mut();
+        known
+            .entry(id)
+            .or_insert_with(|| Arc::new(self.with(read).unwrap_or_else(|| Type::unreadable(id))))
+            .clone()
+    }
+
+    pub fn type_named(&self, near: EntryId, path: &str, name: &str) -> Option<Arc<Type>> {
+        let found =
+            self.with(|entries| Some(find_type(entries, entries.units_near(near.unit), path, name)?.id));
+        found.map(|id| self.get(id))
+    }
+
+    /// The function at `address` and then the calls that were inlined there, outermost first.
+    pub fn calls_at(&self, address: u64) -> Vec<Function> {
+        let calls = self.with(|entries| {
+            let unit = entries.unit_at(address)?;
+            let function =
+                entries.get(EntryId { unit, offset: entries.index(unit).function_before(address)? });
+            let function = function.filter(|it| it.has_code_at(address))?;
+            let inlined = function.below(isize::MAX, |tag| tag == gimli::DW_TAG_inlined_subroutine);
+            let inlined: Vec<Entry<'_, '_>> = inlined.filter(|it| it.has_code_at(address)).collect();
+            Some([function].into_iter().chain(inlined).map(Function::read).collect())
+        });
+        calls.unwrap_or_default()
+    }
+
+    /// Some instance of the function `path::name`, with any generic arguments.
+    pub fn function_named(&self, near: EntryId, path: &str, name: &str) -> Option<Function> {
+        self.with(|entries| {
+            let mut all = functions_in(entries, near, path, 1);
+            all.find(|it| it.name().split('<').next() == Some(name)).map(Function::read)
+        })
+    }
+
+    /// Where the code of a function with just this name starts.
+    pub fn code_of(&self, near: EntryId, name: &str) -> Option<u64> {
+        self.with(|entries| {
+            entries.units_near(near.unit).find_map(|unit| {
+                let is_it = |&&(_, offset): &&(u64, usize)| {
+                    let function = entries.get(EntryId { unit, offset }).map(Entry::origin);
+                    function.and_then(|it| it.bytes(gimli::DW_AT_name)) == Some(name.as_bytes())
+                };
+                entries.index(unit).functions.iter().find(is_it).map(|&(start, _)| start)
+            })
+        })
+    }
+
+    /// The file of some function in the namespace `path`.
+    pub fn file_of(&self, near: EntryId, path: &str) -> Option<Arc<str>> {
+        self.with(|entries| functions_in(entries, near, path, 2).find_map(|it| Some(it.site()?.0)))
+    }
+
+    /// Where a function of the namespace `path` declares a variable of a type with this name.
+    pub fn site_of_variable(&self, near: EntryId, path: &str, type_name: &str) -> Option<(Arc<str>, u32)> {
+        self.with(|entries| {
+            functions_in(entries, near, path, 1).find_map(|function| {
+                let mut variables = function.below(isize::MAX, |tag| tag == gimli::DW_TAG_variable);
+                variables
+                    .find(|it| it.follow(gimli::DW_AT_type).is_some_and(|it| it.name() == type_name))?
+                    .site()
+            })
+        })
+    }
+
+    /// The type that a trait object with this vtable has. `method` is the code of one of its methods.
+    pub fn behind_vtable(
+        &self,
+        vtable: u64,
+        method: u64,
+        near: EntryId,
+        searches_all: bool,
+    ) -> Option<EntryId> {
+        self.with(|entries| {
+            let firsts = || entries.unit_at(method).into_iter().chain([near.unit]);
+            let rest = (0..entries.unit_count()).filter(|_| searches_all);
+            firsts().chain(firsts().flat_map(|unit| entries.units_near(unit))).chain(rest).find_map(|unit| {
+                entries.index(unit).globals_at(vtable).find_map(|offset| {
+                    let of_type = entries.get(EntryId { unit, offset })?.follow(gimli::DW_AT_type)?;
+                    of_type.reference(gimli::DW_AT_containing_type)
+                })
+            })
+        })
+    }
+}
+
+fn is_definition(entry: &Entry<'_, '_>) -> bool {
+    entry.has(gimli::DW_AT_byte_size) && !entry.has(gimli::DW_AT_declaration)
+}
+
+fn namespaces<'e, 'a>(
+    entries: &'e Entries<'a>,
+    units: impl Iterator<Item = usize>,
+    path: &str,
+) -> impl Iterator<Item = Entry<'e, 'a>> {
+    units.flat_map(move |unit| {
+        entries
+            .index(unit)
+            .namespaces_named(path)
+            .filter_map(move |offset| entries.get(EntryId { unit, offset }))
+    })
+}
+
+fn find_type<'e, 'a>(
+    entries: &'e Entries<'a>,
+    units: impl Iterator<Item = usize>,
+    path: &str,
+    name: &str,
+) -> Option<Entry<'e, 'a>> {
+    let is_it =
+        |it: &Entry<'_, '_>| it.bytes(gimli::DW_AT_name) == Some(name.as_bytes()) && is_definition(it);
+    namespaces(entries, units, path)
+        .find_map(|namespace| namespace.children(gimli::DW_TAG_structure_type).find(is_it))
+}
+
+/// Those at most `depth` levels below the namespace `path`.
+fn functions_in<'e, 'a>(
+    entries: &'e Entries<'a>,
+    near: EntryId,
+    path: &str,
+    depth: isize,
+) -> impl Iterator<Item = Entry<'e, 'a>> {
+    namespaces(entries, entries.units_near(near.unit), path).flat_map(move |namespace| {
+        Vec::from_iter(namespace.below(depth, |tag| tag == gimli::DW_TAG_subprogram))
+    })
+}

@@ -1,0 +1,89 @@
+//! The several things that a task awaits at once.
+
+use super::entry::Entry;
+use super::label::{printable, short_function_label};
+use super::owner::owner;
+use super::wait::wait_label;
+use crate::fibers::{AwaitTree, Fiber, Owner, Wait};
+use crate::snapshot::Group;
+use crate::symbols::{Frame, Stack};
+
+/// One of them.
+#[derive(Clone, Copy, Debug)]
+pub struct Branch<'a> {
+    /// The whole path, from it out to the task's first function.
+    pub stack: &'a Stack,
+    /// What it waits for.
+    pub wait: Option<&'a Wait>,
+    /// How many equal ones it stands for.
+    pub times: usize,
+}
+
+/// One line of a tree, which like a stack has the innermost first.
+#[derive(Clone, Debug)]
+pub struct TreeLine<'a> {
+    /// The lines of the tree, and at the end of a branch what that waits for. Safe to print.
+    pub text: String,
+    /// What follows on other lines.
+    pub frame: Option<&'a Frame>,
+}
+
+pub(super) fn waits_of(fiber: &Fiber) -> impl Iterator<Item = Option<&Wait>> {
+    let others = fiber.other_waits.iter().flat_map(|others| others.iter().map(Option::as_ref));
+    [fiber.wait.as_deref()].into_iter().chain(others)
+}
+
+/// Those of the member with these fibers, starting with the group's `stack`. None, if it awaits only one thing.
+pub fn branches<'a>(group: &'a Group, fibers: &'a [Fiber]) -> Vec<Branch<'a>> {
+    let Some(tree) = group.tree.as_ref().filter(|tree| !tree.branches.is_empty()) else { return Vec::new() };
+    let mut waits = fibers.last().into_iter().flat_map(waits_of);
+    let stacks = [&group.stack].into_iter().chain(&group.branches).zip(leaf_counts(tree));
+    stacks.map(|(stack, times)| Branch { stack, wait: waits.next().flatten(), times }).collect()
+}
+
+fn leaf_counts(tree: &AwaitTree) -> Vec<usize> {
+    let mut counts: Vec<usize> = tree.branches.iter().flat_map(leaf_counts).collect();
+    counts.resize(counts.len().max(1), 1);
+    counts.into_iter().map(|count| count.saturating_mul(tree.times)).collect()
+}
+
+/// The lines of an entry's branches, and the frames that all of them have. Nothing, if it awaits only one thing.
+pub fn tree<'a>(entry: &'a Entry<'_>, full: bool) -> Option<(Vec<TreeLine<'a>>, Stack)> {
+    let (tree, stack) =
+        (entry.group.tree.as_ref().filter(|tree| !tree.branches.is_empty())?, &entry.group.stack);
+    let mut drawing =
+        Drawing { lines: Vec::new(), waits: entry.fibers.last().into_iter().flat_map(waits_of), full };
+    drawing.add_branches(tree, "");
+    let trunk = stack.frames[stack.frames.len().saturating_sub(tree.frames.len())..].to_vec();
+    Some((drawing.lines, Stack { frames: trunk, end: stack.end }))
+}
+
+struct Drawing<'a, W> {
+    lines: Vec<TreeLine<'a>>,
+    /// One for each leaf that is still to come.
+    waits: W,
+    full: bool,
+}
+
+impl<'a, W: Iterator<Item = Option<&'a Wait>>> Drawing<'a, W> {
+    fn add_branches(&mut self, tree: &'a AwaitTree, margin: &str) {
+        for (index, branch) in tree.branches.iter().enumerate() {
+            let (corner, inner) = (if index == 0 { '┌' } else { '├' }, format!("{margin}│  "));
+            let times = if branch.times > 1 { format!(" ({} times)", branch.times) } else { String::new() };
+            let innermost = branch.frames.last().map(short_function_label).unwrap_or_default();
+            let title = match branch.branches.is_empty() {
+                true => self.waits.next().flatten().map_or(innermost, |wait| wait_label(wait).into()),
+                false => "several things".into(),
+            };
+            self.lines.push(TreeLine {
+                text: format!("{margin}{corner}─ {}{times}", printable(&title)),
+                frame: None,
+            });
+            self.add_branches(branch, &inner);
+            let is_shown =
+                |frame: &&Frame| self.full || matches!(owner(frame), Owner::User | Owner::Dependency);
+            let frames = branch.frames.iter().rev().filter(is_shown);
+            self.lines.extend(frames.map(|frame| TreeLine { text: inner.clone(), frame: Some(frame) }));
+        }
+    }
+}

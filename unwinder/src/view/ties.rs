@@ -1,0 +1,147 @@
+//! Deadlocks, and the holders of locks.
+
+use super::label::{location_label, printable, short_function_label};
+use super::owner::top_frame;
+use super::wait::wait_label;
+use crate::fibers::blocked::{Blocked, Party, Thing};
+use crate::fibers::{Detail, Wait};
+use crate::snapshot::{Snapshot, Thread};
+use crate::symbols::Frame;
+
+/// A thread or a continuation, at one of its frames.
+#[derive(Clone, Copy, Debug)]
+pub struct Who<'a> {
+    /// Which it is.
+    pub party: Party,
+    /// The name that the program gave it.
+    pub name: Option<&'a str>,
+    /// Where it waits, or has the guard of a lock.
+    pub frame: Option<&'a Frame>,
+}
+
+/// One wait of a deadlock.
+#[derive(Clone, Copy, Debug)]
+pub struct Link<'a> {
+    /// Who waits.
+    pub waiter: Who<'a>,
+    /// For what.
+    pub wait: &'a Wait,
+    /// The waiter of the next link: it holds that, is that, or is ahead in its queue.
+    pub holder: Who<'a>,
+    /// It is the last of those.
+    pub is_behind: bool,
+}
+
+/// Each cycle of waits.
+pub fn deadlocks(snapshot: &Snapshot) -> Vec<Vec<Link<'_>>> {
+    snapshot.deadlocks.iter().map(|cycle| links(snapshot, cycle)).collect()
+}
+
+fn links<'a>(snapshot: &'a Snapshot, cycle: &'a [Blocked]) -> Vec<Link<'a>> {
+    let link = |(blocked, next): (&'a Blocked, &'a Blocked)| {
+        let needed = blocked.needs.iter().find(|thing| next.keeps.contains(thing));
+        let holding =
+            holders(snapshot, &blocked.wait).map(|(who, _)| who).find(|who| who.party == next.party);
+        let is_behind = matches!(needed, Some(Thing::Turn(_)));
+        Link {
+            waiter: Who::at(snapshot, blocked.party, blocked.frame.as_deref()),
+            wait: &blocked.wait,
+            holder: holding
+                .filter(|_| !is_behind)
+                .unwrap_or_else(|| Who::at(snapshot, next.party, next.frame.as_deref())),
+            is_behind,
+        }
+    };
+    cycle.iter().zip(cycle.iter().cycle().skip(1)).map(link).collect()
+}
+
+/// Those who are known to hold the lock that `wait` is for, and what each waits for itself.
+pub fn holders<'a>(
+    snapshot: &'a Snapshot,
+    wait: &Wait,
+) -> impl Iterator<Item = (Who<'a>, Option<&'a Wait>)> + use<'a> {
+    let lock = wait.id.filter(|_| wait.detail == Detail::Address);
+    let first = snapshot.holders.partition_point(|holder| Some(holder.lock) < lock);
+    let holders = snapshot.holders[first..].iter().take_while(move |holder| Some(holder.lock) == lock);
+    holders.map(|holder| (Who::at(snapshot, holder.party, holder.frame.as_ref()), holder.wait.as_ref()))
+}
+
+/// "mutex 0x10 is held by task 17, in app::flush, waiting on timer", for the first few. Safe to print.
+pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wait>) -> Vec<String> {
+    const SHOWN: usize = 4;
+    let mut notes: Vec<String> = Vec::new();
+    for (wait, (who, own)) in waits.flat_map(|wait| holders(snapshot, wait).map(move |holder| (wait, holder)))
+    {
+        let own = own.map(|own| format!(", waiting on {}", wait_label(own))).unwrap_or_default();
+        let note =
+            printable(&format!("{} is held by {}{}{own}", wait_label(wait), who.label(), who.function()))
+                .into();
+        if notes.contains(&note) {
+            continue;
+        }
+        if notes.len() == SHOWN {
+            notes.push("...".into());
+            break;
+        }
+        notes.push(note);
+    }
+    notes
+}
+
+/// The mutex or the thread that a thread waits for.
+pub fn thread_wait(thread: &Thread) -> Option<&Wait> {
+    thread.wait.as_ref()
+}
+
+impl<'a> Who<'a> {
+    /// With no `frame`, at the innermost that is the program's own.
+    fn at(snapshot: &'a Snapshot, party: Party, frame: Option<&'a Frame>) -> Self {
+        let found = match party {
+            Party::Thread(tid) => {
+                snapshot.threads.iter().find(|it| it.tid == tid).map(|it| (it.name.as_deref(), &it.stack))
+            }
+            // Those whose frames are known have no names, and may be among very many.
+            Party::Continuation { .. } if frame.is_some() => None,
+            Party::Continuation { runtime, id } => {
+                snapshot.groups.iter().filter(|group| group.runtime == runtime).find_map(|group| {
+                    let fiber = group.members().filter_map(<[_]>::last).find(|fiber| fiber.id == Some(id))?;
+                    Some((fiber.name.as_deref(), &group.stack))
+                })
+            }
+        };
+        let (name, stack) = found.unzip();
+        Self { party, name: name.flatten(), frame: frame.or_else(|| top_frame(stack?)) }
+    }
+
+    /// "task 17", or "thread 4021 (writer)". Safe to print.
+    pub fn label(&self) -> String {
+        let name = self.name.map(|name| format!(" ({})", printable(name))).unwrap_or_default();
+        match self.party {
+            Party::Thread(tid) => format!("thread {tid}{name}"),
+            Party::Continuation { id, .. } => format!("task {id}{name}"),
+        }
+    }
+
+    fn function(&self) -> String {
+        self.frame.map(|frame| format!(", in {}", short_function_label(frame))).unwrap_or_default()
+    }
+}
+
+impl Link<'_> {
+    /// "task 3, in app::pay at src/main.rs:9, waits for mutex 0x10, held by task 4, in app::refund". Safe to print.
+    pub fn sentence(&self) -> String {
+        let Self { waiter, wait, holder, .. } = self;
+        let place = waiter.frame.map(|frame| format!("{} at {},", waiter.function(), location_label(frame)));
+        let what = match wait.detail {
+            Detail::Address if self.is_behind => format!("{}, behind {}", wait_label(wait), holder.label()),
+            Detail::Address if holder.party == waiter.party => {
+                format!("{}, held by itself{}", wait_label(wait), holder.function())
+            }
+            Detail::Address => {
+                format!("{}, held by {}{}", wait_label(wait), holder.label(), holder.function())
+            }
+            _ => format!("{} to end", holder.label()),
+        };
+        format!("{}{} waits for {what}", waiter.label(), place.unwrap_or_default())
+    }
+}
