@@ -18,6 +18,9 @@ fn main() {
     if is_picked("dump boost") {
         boost();
     }
+    if is_picked("dump tokio") {
+        tokio();
+    }
 }
 
 /// The seconds that a command takes, and the most MiB that it holds.
@@ -123,6 +126,33 @@ fn boost() {
         println!(
             "| {title} | {} MiB | {bare:.0} ms | {ours} |",
             resident.iter().map(|run| run.len).sum::<usize>() >> 20
+        );
+    }
+}
+
+fn tokio() {
+    let folder = tempfile::tempdir().expect("there is a place for files");
+    let (program, stripped) = (on_tokio(TokioBuild::Release), folder.path().join("stripped"));
+    succeed(Command::new("strip").arg(&program).arg("-o").arg(&stripped));
+    println!(
+        "\n| 100,000 tasks | Resident | `dump` | Our memory | Pause | Bare read | Ratio |\n|---|--:|--:|--:|--:|--:|--:|"
+    );
+    for (title, program) in [("With types", program), ("Stripped", stripped)] {
+        let (target, truth) = Truth::asleep(Command::new(program).args(["crowd", "100000"]));
+        assert_eq!(counts(&dump_json_optimised(&target)).iter().sum::<u64>(), truth.total());
+        let resident = resident_memory(&target);
+        let round = |_| {
+            let (time, memory) =
+                measure(fiberscope_optimised().args(["dump", &target.pid()]).stderr(Stdio::null()));
+            [time, memory, pause(&target), time_to_read(&target, &resident).as_secs_f64() * 1000.0]
+        };
+        let rounds: Vec<[f64; 4]> = (0..9).map(round).collect();
+        let [time, memory, pause, bare] =
+            [0, 1, 2, 3].map(|index| median(rounds.iter().map(|round| round[index])));
+        let size = resident.iter().map(|run| run.len).sum::<usize>() >> 20;
+        println!(
+            "| {title} | {size} MiB | {time:.2} s | {memory:.0} MiB | {pause:.0} ms | {bare:.0} ms | {:.1} |",
+            pause / bare
         );
     }
 }

@@ -171,6 +171,48 @@ fn the_memory_of_three_rust_runtimes() {
 }
 
 #[test]
+fn the_memory_and_types_of_tokio() {
+    if has_run_alone() {
+        return;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join("awaits");
+    fs::copy(on_tokio(TokioBuild::Release), &program).unwrap();
+    let core = small_core(Command::new(&program).arg("shapes"), folder.path());
+    damage(&core, &places(&core, |at| at >= 1 << 16), 15, || read_core(&core, None));
+    let types = section_ranges(&program, &[".debug_info"]);
+    damage(&program, &places(&program, |at| types[0].contains(&at)), 15, || read_core(&core, Some(&program)));
+}
+
+#[test]
+fn a_future_that_awaits_itself_or_nonsense_is_marked() {
+    let folder = tempfile::tempdir().unwrap();
+    let core = small_core(Command::new(on_tokio(TokioBuild::Release)).arg("shapes"), folder.path());
+    // Each level of the fixture's recursion is a box that holds the next as a pointer and a vtable.
+    let bytes = fs::read(&core).unwrap();
+    let words = Vec::from_iter(bytes.as_chunks::<8>().0.iter().map(|&word| u64::from_le_bytes(word)));
+    let boxes = |vtable: u64| {
+        (1..words.len()).filter(|&at| words[at] == vtable && words[at - 1] > 1 << 32).collect::<Vec<_>>()
+    };
+    let mut by_word = std::collections::BTreeMap::<u64, usize>::new();
+    words.iter().filter(|&&word| word > 1 << 32).for_each(|&word| *by_word.entry(word).or_default() += 1);
+    let levels = by_word
+        .iter()
+        .filter(|&(_, &count)| (707..730).contains(&count))
+        .map(|(&word, _)| boxes(word))
+        .max_by_key(Vec::len)
+        .unwrap();
+    let file = File::options().write(true).open(&core).unwrap();
+    for (pointer, reason) in [(words[levels[350] - 1], "cycle"), (0xdead_0000, "damaged")] {
+        levels.iter().for_each(|&at| file.write_all_at(&pointer.to_le_bytes(), 8 * (at as u64 - 1)).unwrap());
+        let dump = dump_core(&core, &[]);
+        let marked = continuations(&dump).iter().filter(|entry| entry["stop_reason"] == reason);
+        assert_eq!(marked.map(|entry| entry["count"].as_u64().unwrap()).sum::<u64>(), 2, "{dump}");
+        assert_eq!(counts(&dump).iter().sum::<u64>(), 19);
+    }
+}
+
+#[test]
 #[ignore = "needs OCaml 5"]
 fn as_root_the_memory_and_frame_tables_of_ocaml() {
     if has_run_alone() {

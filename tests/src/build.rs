@@ -87,6 +87,48 @@ pub fn fixture(build: Build, name: &str, argument: &str) -> Command {
     command
 }
 
+/// One way to build the programs on tokio.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokioBuild {
+    /// The current tokio, unoptimised.
+    Debug,
+    /// The same, optimised and with types.
+    Release,
+    /// tokio 1.38 with parking_lot, LTO and types.
+    Old,
+}
+
+/// The program of `fixtures/tokio`, or the build of it that `$TOKIO_FIXTURE` names.
+pub fn on_tokio(build: TokioBuild) -> PathBuf {
+    static OLD: OnceLock<PathBuf> = OnceLock::new();
+    let old = || {
+        let options = ["--release", "--locked", "--manifest-path", "fixtures/tokio/old/Cargo.toml"];
+        build_into(&target_folder().join("old-tokio"), &options).join("release")
+    };
+    let folder = match (build, std::env::var_os("TOKIO_FIXTURE")) {
+        (_, Some(program)) => return program.into(),
+        (TokioBuild::Debug, _) => cargo_build("fiberscope-tokio-fixtures", Build::Debug),
+        (TokioBuild::Release, _) => cargo_build("fiberscope-tokio-fixtures", Build::Release),
+        (TokioBuild::Old, _) => OLD.get_or_init(old).clone(),
+    };
+    folder.join("awaits")
+}
+
+/// The server of `fixtures/tokio`, unoptimised.
+pub fn axum_server() -> Command {
+    let options = ["--workspace", "--features", "fiberscope-tokio-fixtures/server", "--bin", "axum_server"];
+    Command::new(build_into(&target_folder(), &options).join("debug/axum_server"))
+}
+
+fn build_into(target: &Path, options: &[&str]) -> PathBuf {
+    let mut cargo = Command::new(env!("CARGO"));
+    let output =
+        cargo.current_dir(repository()).arg("build").args(options).arg("--target-dir").arg(target).output();
+    let output = output.expect("cargo runs");
+    assert!(output.status.success(), "{}", crate::stderr(&output));
+    target.into()
+}
+
 /// Compiles a file of `fixtures/c` into `folder`, with the `cc` that Rust links with.
 pub fn compile(folder: &Path, file: &str, flags: &[&str]) -> PathBuf {
     compile_with("cc", folder, file, flags)

@@ -50,6 +50,19 @@ pub fn dump_core(core: &Path, options: &[&str]) -> Value {
         .expect("it is JSON")
 }
 
+/// Less the times that depend on when it was read.
+fn timeless(value: Value) -> Value {
+    match value {
+        Value::Array(items) => items.into_iter().map(timeless).collect(),
+        Value::Object(fields) => fields
+            .into_iter()
+            .filter(|(key, _)| key != "due_in_seconds")
+            .map(|(key, it)| (key, timeless(it)))
+            .collect(),
+        other => other,
+    }
+}
+
 /// Checks that each kind of core gives what the process gave, and ends it.
 #[track_caller]
 pub fn assert_cores_agree(target: Running, folder: &Path) {
@@ -58,7 +71,7 @@ pub fn assert_cores_agree(target: Running, folder: &Path) {
         let threads = dump["threads"].as_array().expect("a dump has them").iter();
         let threads: Vec<[Value; 2]> =
             threads.map(|thread| [thread["tid"].clone(), thread["frames"].clone()]).collect();
-        (dump["pid"].clone(), dump["name"].clone(), threads, dump["continuations"].clone())
+        (dump["pid"].clone(), dump["name"].clone(), threads, timeless(dump["continuations"].clone()))
     };
     // A stop keeps the threads at the same instructions for all of them.
     target.signal(nix::libc::SIGSTOP);
@@ -69,7 +82,7 @@ pub fn assert_cores_agree(target: Running, folder: &Path) {
     assert_eq!(stacks(dump_core(&ours, &[])), live, "ours");
     let from_gdb = dump_core(&gcore(&target, folder), &[]);
     if from_gdb["warnings"].to_string().contains("threads; gcore drops") {
-        assert_eq!(from_gdb["continuations"], live.3);
+        assert_eq!(timeless(from_gdb["continuations"].clone()), live.3);
     } else {
         assert_eq!(stacks(from_gdb), live, "gcore");
     }

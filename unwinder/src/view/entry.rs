@@ -6,7 +6,7 @@ use super::branches::waits_of;
 use super::label::{count_of, duration_label, printable};
 use super::search::{group_texts, member_texts, thread_texts};
 use super::wait::{WaitsFor, due_label, id_label};
-use crate::fibers::{Fiber, Wait};
+use crate::fibers::{Detail, Fiber, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 
 /// Continuations of one group that are shown together.
@@ -76,8 +76,10 @@ impl Entry<'_> {
         let waits_for = WaitsFor::of(self.group, &self.fibers);
         text += &format!(" {}", waits_for.in_heading());
         if let WaitsFor::Thing(wait) = waits_for {
-            for (index, id) in self.wait_ids.iter().enumerate() {
-                let id = if index + 1 < Self::WAIT_IDS { id_label(wait, *id) } else { "...".into() };
+            // Addresses are long, and say less.
+            let shown = if wait.detail == Detail::Address { 3 } else { Self::WAIT_IDS };
+            for (index, id) in self.wait_ids.iter().take(shown).enumerate() {
+                let id = if index + 1 < shown { id_label(wait, *id) } else { "...".into() };
                 text += &format!("{} {id}", if index > 0 { "," } else { "" });
             }
             text.extend(wait.created_at.as_ref().map(|site| format!(" (created at {site})")));

@@ -53,7 +53,11 @@ pub fn owner(frame: &Frame) -> Owner {
 /// Like [`owner`], but it knows the `main` that a compiler has made by what that calls.
 pub(super) fn owner_at(frames: &[Frame], index: usize) -> Owner {
     let name = |index: usize| frames.get(index).and_then(|frame| frame.function.as_deref());
-    let starts_program = |callee: &str| callee.starts_with("std::rt::") || fibers::starts_program(callee);
+    let starts_program = |callee: &str| {
+        callee.starts_with("std::rt::")
+            || callee.ends_with("__rust_begin_short_backtrace")
+            || fibers::starts_program(callee)
+    };
     let is_generated = name(index) == Some("main") && name(index.wrapping_sub(1)).is_some_and(starts_program);
     if is_generated { Owner::System } else { owner(&frames[index]) }
 }

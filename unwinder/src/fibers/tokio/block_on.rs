@@ -20,8 +20,10 @@ const MAX_SEARCHED: u64 = 1 << 20;
 /// What a call means for a `block_on`.
 #[derive(Clone, Copy, PartialEq)]
 enum Mark {
-    /// The thread sleeps or runs a task, so it is not polling the future.
+    /// The thread sleeps, or runs a task.
     Elsewhere,
+    /// It polls a future.
+    Polling,
     /// It is one, of this type.
     BlockOn(EntryId),
 }
@@ -42,12 +44,9 @@ impl Known {
             let read = || types.calls_at(address).iter().rev().filter_map(mark).collect();
             self.marks.entry(address).or_insert_with(read).to_vec()
         });
-        let marks: Vec<Mark> = marks.collect();
-        let &[Mark::Elsewhere, Mark::BlockOn(future)] =
-            marks.windows(2).find(|pair| pair[1] != Mark::Elsewhere)?
-        else {
-            return None;
-        };
+        let marks: Vec<Mark> = [Mark::Elsewhere].into_iter().chain(marks).collect();
+        let innermost = marks.windows(2).find(|pair| matches!(pair[1], Mark::BlockOn(_)))?;
+        let &[Mark::Elsewhere, Mark::BlockOn(future)] = innermost else { return None };
         let pointee = |&of_type: &EntryId| {
             let pin = Some(types.get(of_type)).filter(|it| it.is("core::pin::Pin"));
             types
@@ -103,10 +102,13 @@ impl Known {
 }
 
 fn mark(call: &Function) -> Option<Mark> {
-    let is_runtimes = call.path.starts_with("tokio::runtime::");
-    match call.name.split('<').next().filter(|_| is_runtimes)? {
-        "park" | "park_yield" | "park_internal" | "run_task" => Some(Mark::Elsewhere),
-        "block_on" => call.parameters.first().copied().map(Mark::BlockOn),
+    let name = call.name.split('<').next()?;
+    match (call.path.starts_with("tokio::runtime::"), name) {
+        (true, "park" | "park_yield" | "park_internal" | "run_task") => Some(Mark::Elsewhere),
+        (true, "block_on") => call.parameters.first().copied().map(Mark::BlockOn),
+        (false, _) if name.starts_with("{async_") || name == "poll" && !call.path.starts_with("mio::") => {
+            Some(Mark::Polling)
+        }
         _ => None,
     }
 }

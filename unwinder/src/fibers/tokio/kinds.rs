@@ -73,7 +73,7 @@ fn name_in_symbols(symbols: &LazySymbols, file: &ModuleFile, poll: u64) -> Optio
     let (symbols, pointers) = symbols
         .get_or_init(|| (Symbols::new(file.elf.clone(), &file.root, &file.path), file.elf.own_pointers()));
     let name_at = |address: u64| symbols.function_at(address).map(|(_, name)| name);
-    let named = |future: &str, is_guess: bool| Some((names::without_closures(future).into(), is_guess));
+    let named = |future: &str, is_guess: bool| Some((names::of_symbol(future).into(), is_guess));
     if let Some(future) = names::future_in(&name_at(poll)?) {
         return named(future, false);
     }

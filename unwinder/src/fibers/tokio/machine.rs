@@ -217,7 +217,7 @@ impl Machine {
     ) {
         use Mnemonic::*;
         let mnemonic = instruction.mnemonic();
-        if instruction.has_lock_prefix() || mnemonic == Xchg && instruction.op0_kind() == OpKind::Memory {
+        if mnemonic == Cmpxchg || mnemonic == Xchg && instruction.op0_kind() == OpKind::Memory {
             return self.spoil(instruction, Value::Opaque, factory);
         }
         let mut operand = |index: u32| match index < instruction.op_count() {
@@ -251,6 +251,13 @@ impl Machine {
             Add | Inc | Sub | Dec | Cmp | Neg | And | Test | Or | Xor | Shl | Shr | Bt => {
                 let operands = [operand(0), operand(1)];
                 self.calculate(instruction, operands)
+            }
+            Xadd => {
+                let old = operand(0);
+                self.spoil(instruction, Value::Opaque, factory);
+                general(instruction.op1_register())
+                    .into_iter()
+                    .for_each(|number| self.registers[number] = old);
             }
             _ if instruction.condition_code() != ConditionCode::None => {
                 let value = match (self.condition(instruction), instruction.op_count()) {

@@ -27,8 +27,15 @@ pub(super) fn of_coroutine(types: &Types, near: EntryId, path: &str, bare_name: 
     Some(format!("{}{suffix}", without_closures(symbol.as_deref().unwrap_or(path))).into())
 }
 
+/// The same from a symbol, where the code of an `async fn` is a closure in it, and that of a block one more.
+pub(super) fn of_symbol(symbol: &str) -> String {
+    let closures =
+        symbol.rsplit("::").take_while(|part| part.starts_with('{') && part.contains("closure")).count();
+    without_closures(symbol) + if closures > 1 { "::{async block}" } else { "" }
+}
+
 /// Drops the parts of a path that stand for closures and coroutines.
-pub(super) fn without_closures(path: &str) -> String {
+fn without_closures(path: &str) -> String {
     const PARTS: [&str; 3] = ["{{closure}}", "{closure#", "{async_"];
     let is_named = |part: &&str| !(PARTS.iter().any(|start| part.starts_with(start)) && part.ends_with('}'));
     path.split("::").filter(is_named).collect::<Vec<&str>>().join("::")
@@ -61,13 +68,14 @@ mod tests {
 
     #[test]
     fn the_future_is_cut_out_of_each_kind_of_name() {
-        let future = |name| without_closures(future_in(name).unwrap());
+        let future = |name| of_symbol(future_in(name).unwrap());
         assert_eq!(future("Stage<app::serve::{{closure}}>"), "app::serve");
         assert_eq!(future("raw::poll::<app::serve::{closure#0}, Arc<Handle>>"), "app::serve");
         assert_eq!(
             future("Cell<core::pin::Pin<alloc::boxed::Box<app::Map<fn(u8) -> u8, (A, B)>, Global>>,S>"),
             "app::Map<fn(u8) -> u8, (A, B)>"
         );
+        assert_eq!(future("Stage<app::serve::{{closure}}::{{closure}}>"), "app::serve::{async block}");
         assert_eq!(future_in("poll"), None);
     }
 }

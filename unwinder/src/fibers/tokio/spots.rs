@@ -129,7 +129,7 @@ impl<T> Search<'_, T> {
     }
 }
 
-/// The first part of `whole` that passes `test`, and is in members with these names, among others.
+/// The first part of `whole` that passes `test`, and is in members with these names, in order among others.
 pub(super) fn first(
     types: &Types,
     whole: EntryId,
@@ -137,7 +137,8 @@ pub(super) fn first(
     test: impl Fn(&Type) -> bool,
 ) -> Option<Spot<Arc<Type>>> {
     let choose = |part: &Arc<Type>, trail: &Trail| {
-        let is_named = names.iter().all(|name| trail.iter().any(|(_, member)| member == name));
+        let mut members = trail.iter();
+        let is_named = names.iter().all(|name| members.any(|(_, member)| member == name));
         (is_named && test(part)).then(|| part.clone()).into()
     };
     spots(types, whole, choose).into_iter().next()

@@ -1,0 +1,192 @@
+//! Deadlocks among tokio's tasks, glibc's threads and our scheduler's tasks, and what only looks like one.
+
+use std::process::Command;
+
+use fiberscope_tests::*;
+use fiberscope_unwinder::snapshot::Target;
+use fiberscope_unwinder::view::{deadlocks, holders, thread_wait};
+use serde_json::{Value, json};
+
+const BUILDS: [TokioBuild; 3] = [TokioBuild::Debug, TokioBuild::Release, TokioBuild::Old];
+
+fn locks(build: TokioBuild, case: &str) -> Command {
+    let mut command = Command::new(on_tokio(build));
+    command.args(["locks", case]);
+    command
+}
+
+/// A dump in which nothing is about to run.
+fn settled(target: &Running) -> Value {
+    let mut dump = Value::Null;
+    wait_until("every task waits", || {
+        target.wait_for_state("S");
+        dump = dump_json(target, &[]);
+        continuations(&dump)
+            .iter()
+            .all(|entry| entry["started"] == true && entry["wait"]["kind"] != "a worker")
+    });
+    dump
+}
+
+/// For each wait of the only deadlock, in any order: the waiter's function, the kind of wait, and the holder's function.
+#[track_caller]
+fn only_deadlock(dump: &Value) -> Vec<String> {
+    let [deadlock] = &dump["deadlocks"].as_array().unwrap()[..] else { panic!("{dump}") };
+    let waits = deadlock["waits"].as_array().unwrap();
+    for (wait, next) in waits.iter().zip(waits.iter().cycle().skip(1)) {
+        assert_eq!(
+            ["tid", "id"].map(|key| &wait["holder"][key]),
+            ["tid", "id"].map(|key| &next["waiter"][key])
+        );
+    }
+    let describe = |it: &Value| {
+        let words = [&it["waiter"]["function"], &it["wait"]["kind"], &it["holder"]["function"]];
+        words.map(|word| word.as_str().unwrap().replace("awaits::locks::", "")).join(", ")
+    };
+    let mut all: Vec<String> = waits.iter().map(describe).collect();
+    all.sort();
+    all
+}
+
+fn holder_count(dump: &Value) -> usize {
+    let waits = continuations(dump).iter().flat_map(|entry| {
+        let branches = entry["branches"].as_array().unwrap().iter().skip(1);
+        [&entry["wait"]].into_iter().chain(branches.map(|branch| &branch["wait"]))
+    });
+    waits.filter_map(|wait| wait["held_by"].as_array()).map(Vec::len).sum()
+}
+
+#[test]
+fn a_cycle_of_tokio_tasks_is_named_in_every_build() {
+    let joined = ["deposit, mutex, join_while_holding", "join_while_holding, task, deposit"];
+    for build in BUILDS {
+        for (case, expected) in [
+            ("transfer", ["deposit, mutex, transfer"; 2]),
+            ("owned", ["deposit, mutex, transfer_owned"; 2]),
+            ("kept", ["deposit, mutex, give_away"; 2]),
+            (
+                "rwlock",
+                [
+                    "read_twice, rwlock, read_twice::{async block}",
+                    "read_twice::{async block}, rwlock, read_twice",
+                ],
+            ),
+            ("join", joined),
+            ("block_on", joined),
+            ("joins", ["join_other, task, join_other"; 2]),
+        ] {
+            let dump = settled(&Running::ready(&mut locks(build, case)));
+            assert_eq!(only_deadlock(&dump), expected, "{case} in {build:?}");
+        }
+    }
+}
+
+#[test]
+fn a_wait_that_can_end_has_its_holder_but_no_deadlock_and_a_guard_that_is_gone_has_neither() {
+    for build in BUILDS {
+        for (case, holders) in
+            [("slow", 1), ("timeout", 2), ("select", 2), ("beside", 2), ("dropped", 0), ("moved", 0)]
+        {
+            let target = Running::ready(&mut locks(build, case));
+            settled(&target);
+            let dump = dump_json(&target, &["--each"]);
+            assert_eq!(counts(&dump), [1, 1]);
+            assert_eq!(
+                (&dump["deadlocks"], holder_count(&dump)),
+                (&json!([]), holders),
+                "{case} in {build:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_text_begins_with_it_and_top_and_a_core_show_it() {
+    let (folder, target) =
+        (tempfile::tempdir().unwrap(), Running::ready(&mut locks(TokioBuild::Release, "transfer")));
+    let live = settled(&target);
+    let line = line_with("fixtures/tokio/src/locks.rs", "*account.lock().await += 1");
+    let sentence = format!(", in awaits::locks::deposit at tokio/src/locks.rs:{line}, waits for mutex 0x");
+    let held = ", in awaits::locks::transfer";
+    let text = dump(&target, &[]);
+    assert_eq!(text.lines().nth(2), Some("deadlock"));
+    assert_in_order(
+        &text,
+        &[
+            &sentence,
+            "held by task",
+            held,
+            &sentence,
+            "\nthread ",
+            "is held by task",
+            held,
+            ", waiting on mutex",
+        ],
+    );
+    assert_in_order(
+        &Screen::of(&target, (200, 50), false).text(),
+        &["Deadlock", &sentence, &sentence, "is held by task"],
+    );
+    assert_eq!(dump_core(&our_core(&target, folder.path(), &[]).0, &[])["deadlocks"], live["deadlocks"]);
+}
+
+#[test]
+fn a_cycle_of_threads_is_named_with_or_without_symbols() {
+    let folder = tempfile::tempdir().unwrap();
+    let start = |flags: &[&str], case: &str| {
+        let target = Running::start(Command::new(compile(folder.path(), "mutexes.c", flags)).arg(case));
+        let addresses: Vec<u64> = target.line().split(' ').filter_map(|word| word.parse().ok()).collect();
+        target.wait_for_state("S");
+        (dump_json(&target, &[]), addresses, target)
+    };
+    let both = &["transfer, mutex, transfer"; 2][..];
+    for (case, expected) in [
+        ("plain", both),
+        ("recursive", both),
+        ("robust", both),
+        ("self", &["main, mutex, main"]),
+        ("join", &["audit, mutex, main", "main, thread, audit"]),
+    ] {
+        assert_eq!(only_deadlock(&start(&["-g"], case).0), expected, "{case}");
+    }
+    for (case, waiters) in [("timed", 3), ("inherit", 1)] {
+        let dump = start(&["-g"], case).0;
+        let has_holder = |thread: &&Value| thread["wait"]["held_by"][0]["tid"].is_u64();
+        assert_eq!(
+            (&dump["deadlocks"], dump["threads"].as_array().unwrap().iter().filter(has_holder).count()),
+            (&json!([]), waiters)
+        );
+    }
+    let (dump, addresses, target) = start(&["-static", "-s"], "plain");
+    let mut found = [0, 1].map(|index| dump["deadlocks"][0]["waits"][index]["wait"]["id"].as_u64().unwrap());
+    found.sort_unstable();
+    assert_eq!(found[..], addresses);
+    assert_eq!(dump_core(&our_core(&target, folder.path(), &[]).0, &[])["deadlocks"], dump["deadlocks"]);
+}
+
+#[test]
+fn so_is_a_cycle_of_our_schedulers_joins_unless_it_has_a_timeout() {
+    let dump = |case: &str| dump_json(&Running::asleep(&mut fixture(Build::Release, "joins", case)), &[]);
+    assert_eq!(only_deadlock(&dump("cycle")), ["joins::join_other, task, joins::join_other"; 2]);
+    assert_eq!(dump("timeout")["deadlocks"], json!([]));
+}
+
+#[test]
+fn a_thousand_dumps_of_busy_and_correct_lock_users_name_none() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut threads = Command::new(compile(folder.path(), "mutexes.c", &[]));
+    for command in [&mut locks(TokioBuild::Release, "busy"), threads.arg("busy")] {
+        let running = Running::ready(command);
+        let mut target = Target::process(running.pid().parse().unwrap(), &Default::default()).unwrap();
+        let mut most_holders = 0;
+        for _ in 0..1000 {
+            let snapshot = target.snapshot().unwrap();
+            assert!(deadlocks(&snapshot).is_empty(), "{:#?}", deadlocks(&snapshot));
+            let of_tasks =
+                snapshot.groups.iter().flat_map(|it| it.members()).filter_map(|it| it[0].wait.as_deref());
+            let waits = of_tasks.chain(snapshot.threads.iter().filter_map(thread_wait));
+            most_holders = waits.map(|wait| holders(&snapshot, wait).count()).fold(most_holders, usize::max);
+        }
+        assert_eq!(most_holders, 1);
+    }
+}
