@@ -84,6 +84,18 @@ find_tarantool() {
     (cd "$folder" && apt-get download -qq tarantool && dpkg-deb -x tarantool_*.deb . && rm tarantool_*.deb)
 }
 
+# Names in $NEW_GO a current Go, if nothing has: conda-forge's where there is micromamba, or else Debian 13's.
+find_new_go() {
+    if [ -z "${NEW_GO:-}" ] && command -v micromamba >/dev/null; then
+        NEW_GO=$CACHE/go/bin/go
+        [ -e "$NEW_GO" ] || micromamba create -q -y -p "$CACHE/go" -c conda-forge go-nocgo >&2
+    elif [ -z "${NEW_GO:-}" ]; then
+        debian_tree trixie "$CACHE/go-1.24" golang-1.24-go
+        NEW_GO=$CACHE/go-1.24/usr/lib/go-1.24/bin/go
+    fi
+    export NEW_GO
+}
+
 # Names the compiler in $OCAML, if nothing has: the 5.3 on the PATH, or else Debian 13's.
 find_ocaml() {
     if [ -z "${OCAML:-}" ] && [[ $(ocamlopt -version 2>/dev/null) == 5.3.* ]]; then

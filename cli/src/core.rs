@@ -59,10 +59,11 @@ fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
         )]);
     }
 
-    if let unreadable @ 1.. = ids.iter().filter(|id| id.is_none()).count() {
+    let left_out = entries.iter().zip(&ids).filter(|(_, id)| id.is_none());
+    if let count @ 1.. = left_out.map(|(entry, _)| entry.count).sum::<usize>() {
         output::warn(&[format!(
-            "{} got no thread, because the stack cannot be read; `dump` lists them",
-            count_of(unreadable as u64, "continuation")
+            "{} got no thread: an async task has no stack, and a damaged stack cannot be read; `dump` lists them from this core",
+            count_of(count as u64, "continuation")
         )]);
     }
 

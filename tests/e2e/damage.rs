@@ -2,6 +2,7 @@
 //!
 //! Each test makes a few hundred seeded changes. With `FUZZ_SECONDS` it goes on for that long, from `FUZZ_SEED`.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -188,27 +189,24 @@ fn the_memory_and_types_of_tokio() {
 fn a_future_that_awaits_itself_or_nonsense_is_marked() {
     let folder = tempfile::tempdir().unwrap();
     let core = small_core(Command::new(on_tokio(TokioBuild::Release)).arg("shapes"), folder.path());
-    // Each level of the fixture's recursion is a box that holds the next as a pointer and a vtable.
+    // The fixture recurses through 707 boxes, each of which is known by an aligned pointer and then one vtable.
     let bytes = fs::read(&core).unwrap();
     let words = Vec::from_iter(bytes.as_chunks::<8>().0.iter().map(|&word| u64::from_le_bytes(word)));
-    let boxes = |vtable: u64| {
-        (1..words.len()).filter(|&at| words[at] == vtable && words[at - 1] > 1 << 32).collect::<Vec<_>>()
-    };
-    let mut by_word = std::collections::BTreeMap::<u64, usize>::new();
-    words.iter().filter(|&&word| word > 1 << 32).for_each(|&word| *by_word.entry(word).or_default() += 1);
-    let levels = by_word
-        .iter()
-        .filter(|&(_, &count)| (707..730).contains(&count))
-        .map(|(&word, _)| boxes(word))
-        .max_by_key(Vec::len)
-        .unwrap();
+    let mut by_vtable = BTreeMap::<u64, Vec<usize>>::new();
+    for at in (1..words.len()).filter(|&at| {
+        [(at - 1, 16), (at, 8)].iter().all(|&(at, size)| words[at] > 1 << 32 && words[at] % size == 0)
+    }) {
+        by_vtable.entry(words[at]).or_default().push(at);
+    }
+    let boxes = |places: &Vec<usize>| BTreeSet::from_iter(places.iter().map(|&at| words[at - 1])).len();
+    let levels = by_vtable.into_values().find(|places| boxes(places) == 707).unwrap();
     let file = File::options().write(true).open(&core).unwrap();
     for (pointer, reason) in [(words[levels[350] - 1], "cycle"), (0xdead_0000, "damaged")] {
         levels.iter().for_each(|&at| file.write_all_at(&pointer.to_le_bytes(), 8 * (at as u64 - 1)).unwrap());
         let dump = dump_core(&core, &[]);
         let marked = continuations(&dump).iter().filter(|entry| entry["stop_reason"] == reason);
         assert_eq!(marked.map(|entry| entry["count"].as_u64().unwrap()).sum::<u64>(), 2, "{dump}");
-        assert_eq!(counts(&dump).iter().sum::<u64>(), 19);
+        assert_eq!(counts(&dump).iter().sum::<u64>(), 22);
     }
 }
 

@@ -84,13 +84,20 @@ fn a_cycle_of_tokio_tasks_is_named_in_every_build() {
 #[test]
 fn a_wait_that_can_end_has_its_holder_but_no_deadlock_and_a_guard_that_is_gone_has_neither() {
     for build in BUILDS {
-        for (case, holders) in
-            [("slow", 1), ("timeout", 2), ("select", 2), ("beside", 2), ("dropped", 0), ("moved", 0)]
-        {
+        for (case, holders) in [
+            ("slow", 1),
+            ("many", 2),
+            ("timeout", 2),
+            ("select", 2),
+            ("beside", 2),
+            ("dropped", 0),
+            ("moved", 0),
+        ] {
             let target = Running::ready(&mut locks(build, case));
             settled(&target);
             let dump = dump_json(&target, &["--each"]);
             assert_eq!(counts(&dump), [1, 1]);
+            assert_eq!(fiberscope_tests::dump(&target, &[]).contains("was not found"), holders == 0);
             assert_eq!(
                 (&dump["deadlocks"], holder_count(&dump)),
                 (&json!([]), holders),
@@ -98,6 +105,19 @@ fn a_wait_that_can_end_has_its_holder_but_no_deadlock_and_a_guard_that_is_gone_h
             );
         }
     }
+}
+
+#[test]
+fn so_is_one_through_a_thread_that_runs_a_blocking_task() {
+    let target = Running::ready(&mut locks(TokioBuild::Release, "blocking"));
+    let dump = settled(&target);
+    let [of_thread, of_task] = [0, 1].map(|index| &dump["deadlocks"][0]["waits"][index]);
+    let thread =
+        dump["threads"].as_array().unwrap().iter().find(|it| it["tid"] == of_thread["waiter"]["tid"]);
+    assert_eq!(
+        (&of_thread["wait"]["kind"], &of_task["wait"]["id"]),
+        (&json!("mutex"), &thread.unwrap()["task"])
+    );
 }
 
 #[test]

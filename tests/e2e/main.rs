@@ -17,6 +17,7 @@ mod deadlocks;
 mod demo;
 mod dump;
 mod elsewhere;
+mod go;
 mod kills;
 mod limits;
 mod memory;

@@ -132,7 +132,7 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
         target.wait_for_state("S");
         let dump = dump_json(&target, &[]);
         let wait = |function: &str| &task(&dump, function)["wait"];
-        assert_eq!((&dump["warnings"], counts(&dump).iter().sum::<u64>()), (&json!([]), 19), "{build:?}");
+        assert_eq!((&dump["warnings"], counts(&dump).iter().sum::<u64>()), (&json!([]), 22), "{build:?}");
 
         let chain = ["nap", "Database<T>::query", "calls_method"];
         assert_eq!(own_frames(task(&dump, "calls_method")), chain.map(marked));
@@ -153,6 +153,7 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
             ("watches", "watch channel"),
             ("joins_set", "join set"),
             ("writes", "rwlock"),
+            ("waits_for_signal", "signal"),
             ("all", "notification"),
         ] {
             assert_eq!(
@@ -161,7 +162,7 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
             );
         }
         let hours = |function: &str| (wait(function)["due_in_seconds"].as_f64().unwrap() / 3600.0).round();
-        assert_eq!([hours("calls_method"), hours("by_hand")], [1.0, 3.0]);
+        assert_eq!([hours("calls_method"), hours("by_hand"), hours("fans_out")], [1.0, 3.0, 1.0]);
         assert_eq!(task(&dump, "by_hand")["branches"], json!([]), "it polls one of its three fields");
 
         let branches = |function: &str| {
@@ -178,6 +179,8 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
         assert_eq!(own_frames(task(&dump, "selects")), ["nap", "selects"].map(marked));
         assert_eq!(own_frames(task(&dump, "joins_all")).last(), Some(&marked("joins_all")));
 
+        assert_eq!(own_frames(task(&dump, "joins_by_futures")), ["nap", "joins_by_futures"].map(marked));
+
         let depth = |entry: &Value| functions(entry).iter().filter(|name| name.contains("recurses")).count();
         assert_eq!(
             Vec::from_iter(continuations(&dump).iter().map(depth).filter(|&it| it > 0)).iter().sum::<usize>(),
@@ -187,6 +190,10 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
             |stack: &&Value| functions(stack).iter().any(|name| name.contains("blocks_its_worker"));
         let stacks = [dump["threads"].as_array().unwrap(), continuations(&dump)];
         assert_eq!(stacks.map(|all| all.iter().filter(has_blocker).count()), [1, 0]);
+        assert_eq!(
+            stacks[0].iter().find(has_blocker).unwrap()["task"],
+            wait("joins_blocker")["id"].as_u64().unwrap()
+        );
     }
 }
 
@@ -222,19 +229,28 @@ fn the_text_and_top_fold_tokio_away_and_draw_the_branches() {
 fn a_wall_profile_has_the_tasks() {
     let folder = tempfile::tempdir().unwrap();
     let (target, path) = (Running::asleep(&mut release(&["crowd", "10"])), folder.path().join("wall.folded"));
-    succeed(fiberscope().args(["record", "--wall", "-d", "0.2", "-p", &target.pid(), "-o"]).arg(&path));
+    succeed(
+        fiberscope()
+            .args(["record", "--wall", "-d", "0.2", "-p", &target.pid(), "-o"])
+            .arg(&path)
+            .arg("-o")
+            .arg(path.with_extension("svg")),
+    );
     let profile = Folded::read(&path, String::new());
-    let count = |steps: &[&str]| {
-        profile.count(|stack| {
-            stack[0] == "[suspended]"
-                && stack.ends_with(&Vec::from_iter(steps.iter().map(|it| it.to_string())))
-        })
+    let count = |function: &str, wait: &str| {
+        let is_it =
+            |stack: &[String]| stack[0] == "[suspended]" && stack.iter().any(|it| it.ends_with(function));
+        profile.count(|stack| is_it(stack) && stack.last().unwrap() == wait)
     };
-    let boxed =
-        count(&["awaits::parked::through_box", "awaits::parked::wait_in_box", "[waiting on notification]"]);
+    let boxed = count("wait_in_box", "[waiting on notification]");
+    assert!(boxed > 0 && count("wait_for_timer", "[waiting on timer]") == 4 * boxed, "{profile:?}");
+    let names = Vec::from_iter(
+        svg_boxes(&std::fs::read_to_string(path.with_extension("svg")).unwrap()).into_iter().map(|it| it.0),
+    );
     assert!(
-        boxed > 0 && count(&["awaits::parked::wait_for_timer", "[waiting on timer]"]) == 4 * boxed,
-        "{profile:?}"
+        names.iter().any(|it| it.starts_with("[idle tokio worker]"))
+            && !names.iter().any(|it| it.starts_with("tokio::")),
+        "{names:?}"
     );
 }
 

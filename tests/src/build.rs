@@ -193,6 +193,39 @@ fn with_peers(function: &str, argument: &str) -> Command {
     shell
 }
 
+/// One way to build a program on Go. None has symbols or DWARF.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum GoBuild {
+    /// By Debian's Go, with no cgo.
+    Pure,
+    /// By Debian's Go, with cgo.
+    Cgo,
+    /// By the Go in `$NEW_GO`, with cgo, linked by `cc` to run at any address.
+    New,
+}
+
+/// The program in `fixtures/go/stacks`.
+pub fn on_go(build: GoBuild) -> PathBuf {
+    static BUILT: [OnceLock<PathBuf>; 3] = [const { OnceLock::new() }; 3];
+    let compile = || {
+        let new = || std::env::var_os("NEW_GO").expect("run this through `tests/run`");
+        let (mut go, flags) = match build {
+            GoBuild::New => (Command::new(new()), ["-buildmode=pie", "-ldflags=-s -w -linkmode=external"]),
+            _ => (Command::new("go"), ["-buildmode=exe", "-ldflags=-s -w"]),
+        };
+        let program = target_folder().join(format!("go/{build:?}/stacks"));
+        go.env("CGO_ENABLED", if build == GoBuild::Pure { "0" } else { "1" })
+            .envs([("CC", "cc"), ("GOTOOLCHAIN", "local")]);
+        go.current_dir(repository().join("fixtures/go/stacks"))
+            .args(["build", "-buildvcs=false"])
+            .args(flags);
+        let output = go.arg("-o").arg(&program).output().expect("`tests/run` installs Go");
+        assert!(output.status.success(), "{}", crate::stderr(&output));
+        program
+    };
+    BUILT[build as usize].get_or_init(compile).clone()
+}
+
 /// How a program gets its C library.
 #[derive(Clone, Copy, Debug)]
 pub enum Link {

@@ -249,7 +249,7 @@ impl Elf {
     /// The address, the symbol and type, and the addend of each relocation that the loader applies.
     #[cfg(feature = "inspect")]
     pub(crate) fn relocations(&self) -> impl Iterator<Item = [u64; 3]> {
-        let sections = [".rela.plt", ".rela.dyn"].into_iter().filter_map(|name| self.section(name));
+        let sections = [".rela.plt", ".rela.dyn", ".rela"].into_iter().filter_map(|name| self.section(name));
         sections.flat_map(|Section { bytes, .. }| {
             (0..bytes.len() / 24)
                 .map(move |index| bytes.as_chunks().0.as_chunks().0[index].map(u64::from_le_bytes))

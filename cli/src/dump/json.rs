@@ -59,6 +59,7 @@ struct Who<'a> {
 struct Thread<'a> {
     tid: u32,
     name: Option<&'a str>,
+    task: Option<u64>,
     wait: Option<Wait<'a>>,
     #[serde(flatten)]
     stack: Stack<'a>,
@@ -129,7 +130,7 @@ struct Wait<'a> {
 struct Site<'a> {
     file: &'a str,
     line: u32,
-    column: u32,
+    column: Option<u32>,
 }
 
 /// Makes one entry at a time, since `--each` can give a million.
@@ -199,6 +200,7 @@ fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread) -> Thread<'a
     Thread {
         tid: thread.tid,
         name: thread.name.as_deref(),
+        task: view::thread_task(thread),
         wait: view::thread_wait(thread).map(|it| wait(snapshot, it)),
         stack: stack(snapshot, &thread.stack, &thread.fibers),
     }
@@ -248,5 +250,5 @@ fn fiber<'a>(snapshot: &'a Snapshot, fiber: &'a fibers::Fiber) -> Fiber<'a> {
 }
 
 fn site(site: &fibers::Site) -> Site<'_> {
-    Site { file: &site.file, line: site.line, column: site.column }
+    Site { file: &site.file, line: site.line, column: Some(site.column).filter(|&column| column != 0) }
 }

@@ -5,13 +5,12 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
-use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
     Entry, NO_USER_STACK, Part, TreeLine, count_of, deadlocks, fiber_label, frame_under_dependencies,
-    function_label, has_crashed, holder_notes, idle_label, location_label, outline, printable, repeats,
-    short_function_label, signal_label, thing_label, thread_wait, tree,
+    function_label, has_crashed, has_named_fibers, holder_notes, idle_label, location_label, outline,
+    printable, repeats, short_function_label, signal_label, thing_label, thread_task, thread_wait, tree,
 };
 
 use super::{Arguments, Selection};
@@ -73,7 +72,8 @@ fn group_threads<'a>(selection: &Selection<'a>, arguments: &Arguments) -> Vec<Ve
     let mut groups: Vec<Vec<&Thread>> = Vec::new();
     let mut places: HashMap<Result<&str, &Stack>, usize> = HashMap::new();
     for &thread in &selection.threads {
-        let single = arguments.each || !thread.fibers.is_empty() || has_crashed(selection.snapshot, thread);
+        let single =
+            arguments.each || has_named_fibers(&thread.fibers) || has_crashed(selection.snapshot, thread);
         let likeness = idle_label(&thread.stack).filter(|_| !arguments.full).ok_or(&thread.stack);
         let index = if single { groups.len() } else { *places.entry(likeness).or_insert(groups.len()) };
         match groups.get_mut(index) {
@@ -178,8 +178,17 @@ impl Printer<'_> {
         let shared =
             thread_wait(threads[0]).filter(|&first| threads.iter().all(|it| thread_wait(it) == Some(first)));
         heading.extend(shared.map(|wait| format!(", waiting on {}", thing_label(wait))));
+        let tasks: Vec<String> =
+            threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(|id| id.to_string()).collect();
+        heading.extend((!tasks.is_empty()).then(|| format!(", running task {}", tasks.join(", "))));
         self.heading(&heading, &holder_notes(snapshot, waits))?;
-        self.stack(&threads[0].stack, &parts, &threads[0].fibers, &[])
+        let mut fibers = threads[0].fibers.clone();
+        for (place, other) in threads[1..].iter().flat_map(|thread| thread.fibers.iter().enumerate()) {
+            let Some(shared) = fibers.get_mut(place) else { continue };
+            shared.id = None;
+            shared.created_at.take_if(|site| Some(&*site) != other.created_at.as_ref());
+        }
+        self.stack(&threads[0].stack, &parts, &Vec::from_iter(fibers.iter().map(fiber_label)), &[])
     }
 
     fn continuations(&mut self, entry: &Entry<'_>, snapshot: &Snapshot) -> io::Result<()> {
@@ -197,18 +206,24 @@ impl Printer<'_> {
             &(entry.heading() + &place.unwrap_or_default()),
             &holder_notes(snapshot, entry.waits().iter()),
         )?;
+        let mut fibers: Vec<String> = entry.fibers.iter().map(fiber_label).collect();
+        fibers
+            .last_mut()
+            .zip(entry.base_label())
+            .into_iter()
+            .for_each(|(outermost, label)| *outermost = label);
         match tree(entry, self.full) {
-            Some((lines, trunk)) => self.stack(&trunk, &outline(&trunk, self.full), &entry.fibers, &lines),
-            None => self.stack(stack, &parts, &entry.fibers, &[]),
+            Some((lines, trunk)) => self.stack(&trunk, &outline(&trunk, self.full), &fibers, &lines),
+            None => self.stack(stack, &parts, &fibers, &[]),
         }
     }
 
-    /// `tree` has the branches that the innermost frame awaits.
+    /// `fibers` are the labels of its boundaries, and `tree` has the branches that the innermost frame awaits.
     fn stack(
         &mut self,
         stack: &Stack,
         parts: &[Part<'_>],
-        fibers: &[Fiber],
+        fibers: &[String],
         tree: &[TreeLine<'_>],
     ) -> io::Result<()> {
         let Styles { boundary, quiet, warning, .. } = self.styles;
@@ -251,7 +266,7 @@ impl Printer<'_> {
         fibers.iter().skip(boundaries).try_for_each(|unreached| self.boundary(unreached))
     }
 
-    fn round(&mut self, round: &[Part<'_>], times: usize, fibers: &[Fiber], width: usize) -> io::Result<()> {
+    fn round(&mut self, round: &[Part<'_>], times: usize, fibers: &[String], width: usize) -> io::Result<()> {
         if let [part] = *round {
             return self.part(part, fibers, width, times);
         }
@@ -260,7 +275,7 @@ impl Printer<'_> {
         writeln!(self.out, "       {quiet}(these {} lines {times} times){quiet:#}", round.len())
     }
 
-    fn part(&mut self, part: Part<'_>, fibers: &[Fiber], width: usize, times: usize) -> io::Result<()> {
+    fn part(&mut self, part: Part<'_>, fibers: &[String], width: usize, times: usize) -> io::Result<()> {
         let Styles { boundary, quiet, .. } = self.styles;
         match part {
             Part::Frame(index, frame) => self.frame(index, frame, width, times),
@@ -269,7 +284,7 @@ impl Printer<'_> {
                 let (count, called) = (count_of(frames.len() as u64, "frame"), &frames[frames.len() - 1]);
                 writeln!(self.out, "       {quiet}... {count} in {}{quiet:#}", self.function(called))
             }
-            Part::Boundary(index) => self.boundary(fibers.get(index).unwrap_or(&Fiber::default())),
+            Part::Boundary(index) => self.boundary(fibers.get(index).map_or("fiber", String::as_str)),
             Part::ExternalCall => writeln!(self.out, "  {boundary}---- on the system stack{boundary:#}"),
         }
     }
@@ -288,8 +303,8 @@ impl Printer<'_> {
         writeln!(self.out)
     }
 
-    fn boundary(&mut self, fiber: &Fiber) -> io::Result<()> {
+    fn boundary(&mut self, label: &str) -> io::Result<()> {
         let style = self.styles.boundary;
-        writeln!(self.out, "  {style}---- {}{style:#}", fiber_label(fiber))
+        writeln!(self.out, "  {style}---- {label}{style:#}")
     }
 }

@@ -49,6 +49,9 @@ pub(crate) enum Kind {
     Call,
     /// Marked as a signal frame without being one, which is how runtimes mark a stack switch.
     MarkedSwitch,
+    /// It was called as an interrupt is, so its return address is an instruction that has not run.
+    #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
+    Interrupt,
     /// A signal trampoline: every register is in the [`UCONTEXT`].
     Sigreturn,
 }

@@ -53,4 +53,6 @@ pub(crate) struct Holder {
 pub(crate) struct Ties {
     pub blocked: Vec<Blocked>,
     pub holders: Vec<Holder>,
+    /// Threads, each with the task that it polls.
+    pub running: Vec<(u32, Party)>,
 }

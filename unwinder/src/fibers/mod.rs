@@ -7,6 +7,7 @@ mod corosensei;
 mod false_roots;
 mod fiberscope;
 mod generator;
+mod go;
 pub(crate) mod namer;
 mod native;
 mod ocaml;
@@ -26,7 +27,7 @@ use std::time::Duration;
 
 pub(crate) use self::program::{MAX_SAMPLED_NAME, Program, runtimes_in};
 use self::runtime::Family;
-pub(crate) use self::runtime::{AwaitTree, Fibers, OwnStack, Runtime, Stack, Suspended};
+pub(crate) use self::runtime::{AwaitTree, Fibers, OwnStack, Preparation, Runtime, Stack, Suspended};
 pub(crate) use self::search::{Search, finish_searches};
 pub(crate) use self::stopped::Stopped;
 use crate::symbols::Frame;
@@ -42,6 +43,7 @@ const FAMILIES: &[&dyn Family] = &[
     &native::Libcoro,
     &native::Unlisted,
     &tokio::Tokio,
+    &go::Go,
 ];
 
 /// What a runtime knows about one fiber.
@@ -72,6 +74,7 @@ pub(crate) enum Sort {
     Fiber,
     Task,
     Future,
+    Goroutine,
 }
 
 impl Sort {
@@ -80,6 +83,7 @@ impl Sort {
             Self::Fiber => "fiber",
             Self::Task => "task",
             Self::Future => "future",
+            Self::Goroutine => "goroutine",
         }
     }
 }
@@ -102,6 +106,19 @@ pub struct Wait {
 impl Wait {
     pub(crate) fn new(kind: Arc<str>, id: Option<u64>) -> Self {
         Self { kind, id, created_at: None, duration: None, detail: Detail::None }
+    }
+
+    /// Keeps what is true of `other` too: the longest duration, and the earliest end.
+    pub(crate) fn narrow(&mut self, other: &Self) {
+        self.id.take_if(|id| Some(*id) != other.id);
+        self.duration = self.duration.max(other.duration);
+        self.detail = self.detail.min(other.detail);
+    }
+
+    /// The same for each pair that has both.
+    pub(crate) fn narrow_each(all: &mut [Option<Self>], others: &[Option<Self>]) {
+        let pairs = all.iter_mut().zip(others).filter_map(|(wait, other)| wait.as_mut().zip(other.as_ref()));
+        pairs.for_each(|(wait, other)| wait.narrow(other));
     }
 }
 
@@ -130,13 +147,14 @@ pub struct Site {
     pub file: Arc<str>,
     /// From 1.
     pub line: u32,
-    /// From 1.
+    /// From 1, or 0 where the runtime keeps none.
     pub column: u32,
 }
 
 impl fmt::Display for Site {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}:{}", self.file, self.line, self.column)
+        write!(f, "{}:{}", self.file, self.line)?;
+        if self.column == 0 { Ok(()) } else { write!(f, ":{}", self.column) }
     }
 }
 

@@ -111,7 +111,8 @@ impl Namer {
         found.entry((address, after_call)).or_insert_with(|| {
             let function = image.table.function_range(address);
             let function_start = function.as_ref().map(|function| function.start);
-            let mut frames = symbols.find(address);
+            let own = runtimes_in(image).iter().find_map(|runtime| runtime.own_names(address, after_call));
+            let mut frames = own.unwrap_or_else(|| symbols.find(address));
             for runtime in runtimes_in(image) {
                 runtime.rename(&mut frames, function.clone(), after_call.then(|| address.wrapping_add(1)));
             }

@@ -13,6 +13,7 @@ use crate::walk::Memory;
 /// A thread's control block starts at its thread pointer, and has its id here.
 const THREAD_ID: u64 = 0x2d0;
 const CONTROL_BLOCK_SIZE: u64 = 0x900;
+const MAX_THREAD_ID: u32 = 1 << 22;
 /// The bits that a mutex's kind can have.
 const KINDS: u32 = 0x3f3;
 
@@ -37,7 +38,7 @@ pub(crate) fn waits(target: &mut Stopped<'_>, calls: &[(u32, Call)]) -> HashMap<
     for &(tid, call) in calls.iter().filter(is_futex) {
         let [word, _, _, timeout, ..] = call.arguments;
         let (wait, need) = if let Some(owner) = threads.owner_of_mutex(target, &call) {
-            owners.insert(word, owner);
+            owners.extend(threads.by_inner_id.get(&owner).map(|&owner| (word, owner)));
             (Wait { detail: Detail::Address, ..Wait::new("mutex".into(), Some(word)) }, Thing::Lock(word))
         } else if let Some(joined) = threads.joined(target, &call).filter(|&joined| joined != tid) {
             (Wait::new("thread".into(), Some(joined.into())), Thing::End(Party::Thread(joined)))
@@ -74,6 +75,7 @@ struct Threads {
 }
 
 impl Threads {
+    /// By its own id. It may have exited.
     fn owner_of_mutex(&self, target: &mut Stopped<'_>, call: &Call) -> Option<u32> {
         let [word, operation, expected, timeout, ..] = call.arguments;
         let bytes: [u8; 20] = target.memory.read_array(word)?;
@@ -90,7 +92,7 @@ impl Threads {
             _ => false,
         };
         let is_mutex = fits && word.is_multiple_of(8) && (1..1 << 16).contains(&users) && kind & !KINDS == 0;
-        self.by_inner_id.get(&owner).copied().filter(|_| is_mutex && owner != 0)
+        (is_mutex && (1..MAX_THREAD_ID).contains(&owner)).then_some(owner)
     }
 
     /// The kernel clears a word of a thread's control block when that ends.

@@ -56,6 +56,11 @@ pub(crate) trait Runtime: Amendments {
     /// As in a dump's JSON.
     fn name(&self) -> &'static str;
 
+    /// The calls at `address`, innermost first, if its own tables have that code. ELF and DWARF are then not asked.
+    fn own_names(&self, _address: u64, _is_in_call: bool) -> Option<Vec<Frame>> {
+        None
+    }
+
     /// Puts names from its own tables on `frames`, which are what ELF and DWARF say of an instruction.
     /// `function` is the range of the enclosing function. `return_address` is given if the instruction is a call.
     fn rename(&self, _frames: &mut Vec<Frame>, _function: Option<Range<u64>>, _return_address: Option<u64>) {}
@@ -65,14 +70,20 @@ pub(crate) trait Runtime: Amendments {
         None
     }
 
-    /// Whether `find` has slow reading to do, such as of types. It is then first called while the process still runs,
-    /// and that result is dropped.
-    fn wants_rehearsal(&self) -> bool {
-        false
+    /// Reads what it can of the file, before a process is stopped.
+    fn prepare(&self) -> Preparation {
+        Preparation::Done
     }
 
     /// Looks for its fibers in a target that has loaded the file as `image`, under the name `module`.
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search;
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Preparation {
+    Done,
+    /// What to read depends on the process, as types do. So `find` is first called while that still runs, and its result is dropped.
+    NeedsRehearsal,
 }
 
 /// The fibers of one runtime in one stopped target.

@@ -6,13 +6,11 @@ use std::time::{Duration, Instant};
 
 use super::Program;
 use super::blocked::Ties;
-use crate::symbols::variables::{self, Place};
 use crate::target::memory::Cache;
-use crate::target::modules::Image;
 use crate::target::pause::Expiry;
 use crate::target::source::{Mapping, Scan, Source};
 use crate::target::{procfs, read_ahead};
-use crate::walk::{Frame, Memory, Registers};
+use crate::walk::{Frame, Registers};
 
 /// What a runtime may look at.
 pub(crate) struct Stopped<'a> {
@@ -79,33 +77,6 @@ impl<'a> Stopped<'a> {
 
     pub(super) fn runs_on(&self, stack: Range<u64>) -> bool {
         self.lowest_frame_in(stack).is_some()
-    }
-
-    /// The address of a global variable of `image`. This needs a symbol, so in a stripped file only exported ones are found.
-    #[cfg_attr(
-        not(test),
-        expect(dead_code, reason = "for runtimes that keep their lists in named variables")
-    )]
-    pub(super) fn global(&self, image: &Image, name: &str) -> Option<u64> {
-        let Place::Global(address) = variables::find(&image.elf, name)? else { return None };
-        Some(address.wrapping_add(image.bias))
-    }
-
-    /// The address of a thread-local of `image` in each of `threads`, as far as that is known.
-    #[cfg_attr(
-        not(test),
-        expect(dead_code, reason = "for runtimes that keep their lists in named variables")
-    )]
-    pub(super) fn thread_local(&mut self, image: &Image, name: &str) -> Option<Vec<Option<u64>>> {
-        let distance = match variables::find(&image.elf, name)? {
-            Place::Global(_) => return None,
-            Place::ThreadLocal(distance) => distance,
-            Place::ThreadLocalThrough(slot) => {
-                self.memory.read_word(slot.wrapping_add(image.bias))?.cast_signed()
-            }
-        };
-        let pointers = self.threads.iter().map(|(top, _)| top.thread_pointer);
-        Some(pointers.map(|pointer| (pointer != 0).then(|| pointer.wrapping_add_signed(distance))).collect())
     }
 
     /// The mappings that can hold a program's variables, heap or stacks.

@@ -3,7 +3,7 @@ use std::rc::Rc;
 
 use super::search::Searcher;
 use super::*;
-use crate::handmade::{executable, this_process};
+use crate::handmade::this_process;
 use crate::target::memory::Cache;
 use crate::target::source::{PAGE, Scan};
 use crate::walk::Registers;
@@ -66,35 +66,4 @@ fn a_second_pass_finds_the_pointers_to_what_the_first_has_found() {
     let found =
         with_target(&[], |target| finish_searches(target, vec![search])[0].next_batch(target).unwrap());
     assert_eq!(Vec::from_iter(found.iter().map(|suspended| suspended.root_sp)), [start + 40]);
-}
-
-std::arch::global_asm!(
-    ".pushsection .tdata.handmade, \"awT\", @progbits",
-    ".globl handmade_local",
-    ".type handmade_local, @tls_object",
-    "handmade_local: .quad 7",
-    ".popsection",
-);
-
-#[test]
-fn variables_are_found_by_name() {
-    let (mut top, local): (_, u64);
-    top = Registers::interrupted(0, 0);
-    // SAFETY: it only reads the thread pointer, which the C library has set up.
-    unsafe {
-        std::arch::asm!(
-            "mov {pointer}, fs:0",
-            "lea {local}, [{pointer} + handmade_local@tpoff]",
-            pointer = out(reg) top.thread_pointer,
-            local = out(reg) local,
-        );
-    }
-    with_target(&[top, Registers::interrupted(0, 0)], |target| {
-        assert_eq!(target.thread_local(executable(), "handmade_local"), Some(vec![Some(local), None]));
-        assert_eq!(target.global(executable(), "handmade"), Some(crate::handmade::Function::Plain.start()));
-        assert_eq!(
-            [target.global(executable(), "handmade_local"), target.global(executable(), "none")],
-            [None; 2]
-        );
-    });
 }

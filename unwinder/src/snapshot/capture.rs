@@ -11,7 +11,7 @@ use super::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::fibers::blocked::Ties;
 use crate::fibers::namer::Trace;
 use crate::fibers::{
-    AwaitTree, Fiber, Fibers, Program, Runtime, Search, Site, Stack, Stopped, Suspended, Wait,
+    AwaitTree, Fiber, Fibers, Preparation, Program, Runtime, Search, Site, Stack, Stopped, Suspended, Wait,
     finish_searches, pthreads,
 };
 use crate::target::memory::Cache;
@@ -120,9 +120,10 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
     Capture { threads, groups, warnings: target.warnings, ties: target.ties }
 }
 
-/// Lets the runtimes that want to learn what they can while the process runs, so that its pause is short.
-pub(super) fn rehearse(program: &Program, process: &Process) {
-    if !program.runtimes.iter().any(|(_, runtime)| runtime.wants_rehearsal()) {
+/// Lets the runtimes learn what they can while the process runs, so that its pause is short.
+pub(super) fn prepare(program: &Program, process: &Process) {
+    let wants_rehearsal = |runtime: &dyn Runtime| runtime.prepare() == Preparation::NeedsRehearsal;
+    if !program.runtimes.iter().any(|(_, runtime)| wants_rehearsal(&**runtime)) {
         return;
     }
     let asleep = |tid: u32| Some(PausedThread { tid, state: State::Asleep(Sleep::of(tid)?) });
@@ -131,7 +132,7 @@ pub(super) fn rehearse(program: &Program, process: &Process) {
     let source = Source::Live(process.live_thread);
     let mut memory = Cache::new(source.clone());
     let walks = walk_threads(program, &mut memory, &threads);
-    find(&mut stopped(program, &source, memory, &threads, &walks), |runtime| runtime.wants_rehearsal());
+    find(&mut stopped(program, &source, memory, &threads, &walks), wants_rehearsal);
 }
 
 fn stopped<'a>(

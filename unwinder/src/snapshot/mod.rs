@@ -26,7 +26,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::target::{Target, UnfinishedCore};
-use crate::fibers::blocked::{Blocked, Holder};
+use crate::fibers::blocked::{Blocked, Holder, Party};
 use crate::fibers::{AwaitTree, Fiber, Suspended, Wait};
 use crate::symbols::Stack;
 
@@ -83,6 +83,8 @@ pub struct Thread {
     pub fibers: Vec<Fiber>,
     /// The mutex or the thread that it waits for.
     pub(crate) wait: Option<Wait>,
+    /// The task that it polls.
+    pub(crate) task: Option<Party>,
 }
 
 /// Suspended continuations with the same calls, effect, creation sites and kind of wait.

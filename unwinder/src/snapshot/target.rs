@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::capture::{self, Capture, CapturedThread, Purpose};
 use super::{Group, Signal, Snapshot, Thread, deadlock};
 use crate::fibers::Program;
-use crate::fibers::blocked::Ties;
+use crate::fibers::blocked::{Party, Thing, Ties};
 use crate::fibers::namer::Namer;
 use crate::symbols::{Frame, Stack};
 use crate::target::core::write::{Copied, Writer};
@@ -126,7 +126,7 @@ impl Target {
     ) -> Result<(Snapshot, Option<Writer<'a>>), Error> {
         let process = Process::open(pid)?;
         self.program = Program::new(process.modules(&self.program.modules)?);
-        capture::rehearse(&self.program, &process);
+        capture::prepare(&self.program, &process);
         let program = &mut self.program;
         let ((mut capture, copied, tid), pause) =
             pause::while_paused(&process, &mut self.caution, |moment| {
@@ -165,6 +165,12 @@ impl Target {
         pause: Option<Duration>,
         mut thread_name: impl FnMut(u32) -> Option<String>,
     ) -> Snapshot {
+        let Ties { mut blocked, mut holders, running } = capture.ties;
+        let task_of = |tid: u32| running.iter().find(|&&(thread, _)| thread == tid).map(|&(_, task)| task);
+        for waiting in &mut blocked {
+            let Party::Thread(tid) = waiting.party else { continue };
+            waiting.keeps.extend(task_of(tid).map(Thing::End));
+        }
         let mut threads: Vec<Thread> = Vec::new();
         for CapturedThread { tid, trace, fibers, wait, .. } in capture.threads {
             threads.push(Thread {
@@ -173,6 +179,7 @@ impl Target {
                 stack: self.namer.name(&self.program.modules, &trace),
                 fibers,
                 wait,
+                task: task_of(tid),
             });
         }
         threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
@@ -201,7 +208,6 @@ impl Target {
         });
         let mut warnings = capture.warnings;
         warnings.extend(Vec::from_iter(self.namer.warnings().filter(|warning| !warnings.contains(warning))));
-        let Ties { blocked, mut holders } = capture.ties;
         holders.sort_by_key(|holder| (holder.lock, holder.party));
         Snapshot {
             pid,

@@ -24,7 +24,6 @@ mod symboliser;
 mod table;
 pub(crate) mod types;
 mod units;
-pub(crate) mod variables;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;

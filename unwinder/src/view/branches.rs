@@ -3,7 +3,7 @@
 use super::entry::Entry;
 use super::label::{printable, short_function_label};
 use super::owner::owner;
-use super::wait::wait_label;
+use super::wait::{due_label, thing_label};
 use crate::fibers::{AwaitTree, Fiber, Owner, Wait};
 use crate::snapshot::Group;
 use crate::symbols::{Frame, Stack};
@@ -71,8 +71,15 @@ impl<'a, W: Iterator<Item = Option<&'a Wait>>> Drawing<'a, W> {
             let (corner, inner) = (if index == 0 { '┌' } else { '├' }, format!("{margin}│  "));
             let times = if branch.times > 1 { format!(" ({} times)", branch.times) } else { String::new() };
             let innermost = branch.frames.last().map(short_function_label).unwrap_or_default();
+            let label = |wait: &Wait| {
+                format!(
+                    "{}{}",
+                    thing_label(wait),
+                    due_label(wait, if branch.times > 1 { "the first " } else { "" })
+                )
+            };
             let title = match branch.branches.is_empty() {
-                true => self.waits.next().flatten().map_or(innermost, |wait| wait_label(wait).into()),
+                true => self.waits.next().flatten().map_or(innermost, |wait| label(wait).into()),
                 false => "several things".into(),
             };
             self.lines.push(TreeLine {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::branches::waits_of;
-use super::label::{count_of, duration_label, printable};
+use super::label::{count_of, duration_label, fiber_label, printable};
 use super::search::{group_texts, member_texts, thread_texts};
 use super::wait::{WaitsFor, due_label, id_label};
-use crate::fibers::{Detail, Fiber, Wait};
+use crate::fibers::{Detail, Fiber, Sort, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 
 /// Continuations of one group that are shown together.
@@ -23,6 +23,8 @@ pub struct Entry<'a> {
     pub fibers: Vec<Fiber>,
     /// The ids of the first few things that they wait for.
     pub wait_ids: Vec<u64>,
+    /// The lowest few of their own ids.
+    ids: Vec<u64>,
 }
 
 /// The threads with a text that `matches` accepts. One that has crashed comes first.
@@ -51,6 +53,7 @@ pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each:
             count: 1,
             fibers: fibers.to_vec(),
             wait_ids: Vec::from_iter(wait_id(fibers)),
+            ids: Vec::from_iter(fibers.last().and_then(|outermost| outermost.id)),
         };
         if each {
             entries.extend(members.map(single));
@@ -69,10 +72,15 @@ impl Entry<'_> {
 
     /// "3 continuations waiting on mvar 7, created at src/main.rs:9:5, for 2.0 s". Safe to print.
     pub fn heading(&self) -> String {
-        let mut text = count_of(
-            self.count as u64,
-            if self.group.leaked { "leaked continuation" } else { "continuation" },
-        );
+        // A continuation can be a chain of fibers.
+        let noun = self
+            .fibers
+            .last()
+            .map(|it| it.sort)
+            .filter(|&sort| sort != Sort::Fiber)
+            .map_or("continuation", Sort::noun);
+        let mut text =
+            count_of(self.count as u64, &format!("{}{noun}", if self.group.leaked { "leaked " } else { "" }));
         let waits_for = WaitsFor::of(self.group, &self.fibers);
         text += &format!(" {}", waits_for.in_heading());
         if let WaitsFor::Thing(wait) = waits_for {
@@ -97,21 +105,31 @@ impl Entry<'_> {
         let has_room = self.wait_ids.len() < Self::WAIT_IDS;
         let new_id = wait_id(member).filter(|id| has_room && !self.wait_ids.contains(id));
         self.wait_ids.extend(new_id);
+        if let Some(id) = member.last().and_then(|outermost| outermost.id) {
+            self.ids.insert(self.ids.partition_point(|&other| other < id), id);
+            self.ids.truncate(Self::WAIT_IDS);
+        }
         for (shared, fiber) in self.fibers.iter_mut().zip(member) {
             shared.id = None;
             shared.resumes.take_if(|resumes| Some(*resumes) != fiber.resumes);
             shared.name.take_if(|name| Some(&*name) != fiber.name.as_ref());
             if let (Some(shared), Some(wait)) = (&mut shared.wait, &fiber.wait) {
-                narrow(shared, wait);
+                shared.narrow(wait);
             }
             if let (Some(shared), Some(waits)) = (&mut shared.other_waits, &fiber.other_waits) {
-                let pairs = Arc::make_mut(shared).iter_mut().zip(waits.iter());
-                pairs
-                    .filter_map(|(shared, wait)| shared.as_mut().zip(wait.as_ref()))
-                    .for_each(|(shared, wait)| narrow(shared, wait));
+                Wait::narrow_each(Arc::make_mut(shared).as_mut_slice(), waits);
             }
         }
         self
+    }
+
+    /// The line under the outermost frame. Tasks and goroutines have no names, so it has the first few ids.
+    pub fn base_label(&self) -> Option<String> {
+        let outermost = self.fibers.last().filter(|it| it.sort != Sort::Fiber && self.ids.len() > 1)?;
+        let mut ids: Vec<String> = self.ids.iter().map(u64::to_string).collect();
+        ids.extend((self.count > ids.len()).then(|| "...".into()));
+        let noun = outermost.sort.noun();
+        Some(fiber_label(outermost).replacen(noun, &format!("{noun}s {}", ids.join(", ")), 1))
     }
 
     /// Each thing that it waits for, as far as `wait_ids` and what all members have in common tell.
@@ -121,13 +139,6 @@ impl Entry<'_> {
         let firsts = self.wait_ids.iter().filter_map(|&id| Some(Wait { id: Some(id), ..first?.clone() }));
         firsts.chain(waits.flatten().cloned()).collect()
     }
-}
-
-/// Keeps what is true of `other` too: the longest duration, and the earliest end.
-fn narrow(shared: &mut Wait, other: &Wait) {
-    shared.id.take_if(|id| Some(*id) != other.id);
-    shared.duration = shared.duration.max(other.duration);
-    shared.detail = shared.detail.min(other.detail);
 }
 
 fn wait_id(fibers: &[Fiber]) -> Option<u64> {

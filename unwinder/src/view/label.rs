@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use crate::fibers::Fiber;
+use crate::fibers::{Fiber, Sort};
 use crate::sample::Progress;
 use crate::snapshot::Signal;
 use crate::symbols::{Frame, cpp};
@@ -56,6 +56,11 @@ pub fn fiber_label(fiber: &Fiber) -> String {
 /// "fiber", or what its runtime's users call it.
 pub fn fiber_noun(fiber: &Fiber) -> &'static str {
     fiber.sort.noun()
+}
+
+/// Whether any of these can have a name of its own, which a group of threads would hide.
+pub fn has_named_fibers(fibers: &[Fiber]) -> bool {
+    fibers.last().is_some_and(|outermost| outermost.sort == Sort::Fiber)
 }
 
 /// What comes before the site in [`fiber_label`], and the site.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::label::{function_label, printable, sample_counts};
 use super::outline::{Part, outline};
-use super::owner::owner;
+use super::owner::{idle_label, owner};
 use super::wait::WaitsFor;
 use crate::fibers::{Fiber, Owner};
 use crate::sample;
@@ -40,13 +40,14 @@ pub enum Kind {
 }
 
 /// How each mark starts. No function's name starts like one.
-const MARKS: [(&str, Kind); 10] = [
+const MARKS: [(&str, Kind); 11] = [
     ("[fiber", Kind::Boundary),
     ("[truncated", Kind::Doubt),
     ("[not loaded", Kind::Doubt),
     ("[guessed", Kind::Doubt),
     ("[suspended", Kind::Label),
     ("[waiting", Kind::Label),
+    ("[idle", Kind::Label),
     ("[process", Kind::Label),
     ("[thread", Kind::Label),
     ("[named", Kind::Label),
@@ -264,7 +265,10 @@ impl Profile {
         let [all, shown] = [true, false].map(|full| {
             let wait = group.map(|group| mark(&WaitsFor::in_profile(group)));
             let mut steps: Vec<usize> = Vec::from_iter(wait.map(|wait| self.named(&wait)));
-            self.add_frames(&mut steps, stack, full, group.is_none());
+            match idle_label(stack).filter(|_| !full) {
+                Some(idle) => steps.push(self.named(&mark(idle))),
+                None => self.add_frames(&mut steps, stack, full, group.is_none()),
+            }
             let roots = [
                 (stack.end.is_complete() && stack.frames.iter().all(is_kernel), NO_USER_STACK),
                 (stack.end == End::NotLoaded, NOT_LOADED),

@@ -1,7 +1,7 @@
 //! Deadlocks, and the holders of locks.
 
 use super::label::{location_label, printable, short_function_label};
-use super::owner::top_frame;
+use super::owner::{idle_label, top_frame};
 use super::wait::wait_label;
 use crate::fibers::blocked::{Blocked, Party, Thing};
 use crate::fibers::{Detail, Wait};
@@ -70,12 +70,20 @@ pub fn holders<'a>(
 pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wait>) -> Vec<String> {
     const SHOWN: usize = 4;
     let mut notes: Vec<String> = Vec::new();
-    for (wait, (who, own)) in waits.flat_map(|wait| holders(snapshot, wait).map(move |holder| (wait, holder)))
-    {
-        let own = own.map(|own| format!(", waiting on {}", wait_label(own))).unwrap_or_default();
-        let note =
-            printable(&format!("{} is held by {}{}{own}", wait_label(wait), who.label(), who.function()))
-                .into();
+    let sentences = waits.flat_map(|wait| {
+        let held = holders(snapshot, wait).map(|(who, own)| {
+            let own = own.map(|own| format!(", waiting on {}", wait_label(own))).unwrap_or_default();
+            format!("{} is held by {}{}{own}", wait_label(wait), who.label(), who.function())
+        });
+        let is_lock =
+            wait.detail == Detail::Address && wait.id.is_some() && matches!(&*wait.kind, "mutex" | "rwlock");
+        let mut held: Vec<String> = held.collect();
+        held.extend(
+            (is_lock && held.is_empty()).then(|| format!("the holder of {} was not found", wait_label(wait))),
+        );
+        held
+    });
+    for note in sentences.map(|sentence| printable(&sentence).into_owned()) {
         if notes.contains(&note) {
             continue;
         }
@@ -91,6 +99,12 @@ pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wai
 /// The mutex or the thread that a thread waits for.
 pub fn thread_wait(thread: &Thread) -> Option<&Wait> {
     thread.wait.as_ref()
+}
+
+/// The id of the task that a thread polls, unless that is only a runtime's worker.
+pub fn thread_task(thread: &Thread) -> Option<u64> {
+    let Party::Continuation { id, .. } = thread.task? else { return None };
+    idle_label(&thread.stack).is_none().then_some(id)
 }
 
 impl<'a> Who<'a> {
@@ -139,6 +153,9 @@ impl Link<'_> {
             }
             Detail::Address => {
                 format!("{}, held by {}{}", wait_label(wait), holder.label(), holder.function())
+            }
+            _ if matches!(holder.party, Party::Thread(_)) && &*wait.kind != "thread" => {
+                format!("{}, which runs on {}", wait_label(wait), holder.label())
             }
             _ => format!("{} to end", holder.label()),
         };

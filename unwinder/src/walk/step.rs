@@ -35,6 +35,7 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
             return Err(End::NullReturnAddress);
         }
         let mut caller = Registers::returning(pc, sp);
+        caller.after_call = row.kind != Kind::Interrupt;
         for (register, rule) in SAVED.into_iter().zip(row.saved) {
             // A lost register matters only if a later row asks for it.
             if let Ok(value) = self.rule(rule, register, cfa) {

@@ -101,9 +101,10 @@ pub(super) fn source(state: &State, area: Rect, buffer: &mut Buffer) {
     let Some((text, line)) =
         text.zip(frame.line).filter(|(text, line)| (1..=text.len()).contains(&(*line as usize)))
     else {
-        let reason = frame.file.as_ref().map_or(" It has no debug information.".into(), |file| {
-            format!(" Source file not found: {}", printable(file))
-        });
+        let reason =
+            frame.file.as_ref().map_or(" The debug information gives no source for it.".into(), |file| {
+                format!(" Source file not found: {}", printable(file))
+            });
         first_line(Text::raw(reason), area, buffer);
         return;
     };

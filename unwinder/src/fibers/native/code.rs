@@ -119,3 +119,10 @@ pub(super) fn slots_for(elf: &Elf, wanted: impl Fn(&str) -> bool) -> Vec<u64> {
     };
     elf.relocations().filter(is_for_it).map(|[slot, ..]| slot).collect()
 }
+
+/// The address of what the file defines under `name`. In a stripped file only what it exports is found.
+pub(super) fn defined(elf: &Elf, name: &str) -> Option<u64> {
+    let object = elf.object()?;
+    let mut symbols = object.dynamic_symbols().chain(object.symbols());
+    symbols.find(|symbol| !symbol.is_undefined() && symbol.name() == Ok(name)).map(|symbol| symbol.address())
+}

@@ -10,7 +10,6 @@ use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, OpAccess, Regis
 
 use super::code::{self, Callee};
 use crate::cfi::x86;
-use crate::symbols::variables::{self, Place};
 use crate::target::modules::{Image, Modules};
 use crate::target::source::Source;
 use crate::walk::Frame;
@@ -226,10 +225,7 @@ impl<'a> Flow<'a> {
         const NAME: &str = "abort";
         let Some((call, image)) = self.call_instruction(return_address) else { return false };
         let abort = self.aborts.entry(image.identity).or_insert_with(|| Callee {
-            entries: Vec::from_iter(match variables::find(&image.elf, NAME) {
-                Some(Place::Global(address)) => Some(address),
-                _ => None,
-            }),
+            entries: Vec::from_iter(code::defined(&image.elf, NAME)),
             slots: code::slots_for(&image.elf, |name| name == NAME),
         });
         abort.is_called_by(&image.elf, &call)

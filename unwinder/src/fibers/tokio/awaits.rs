@@ -23,6 +23,8 @@ use crate::walk::{End, Memory, Tables};
 /// How deep plans are followed, and how many for one task.
 const MAX_DEPTH: usize = 2000;
 const MAX_STEPS: usize = 2 << 20;
+/// What an `Arc` has before its value.
+const ARC_COUNTS: u64 = 16;
 /// Libraries that only carry a request to the program's handler.
 const CARRIERS: [&str; 7] = ["core", "tokio", "futures_util", "hyper", "hyper_util", "axum", "tower"];
 
@@ -178,7 +180,7 @@ impl Walker<'_> {
             Plan::Pointer { target, is_shared } => {
                 let pointee = self.memory.read_word(address)?;
                 self.enter(
-                    address,
+                    (address, pointee),
                     (pointee, target),
                     &Way { is_shared: way.is_shared || is_shared, ..*way },
                     found,
@@ -193,7 +195,7 @@ impl Walker<'_> {
                 let (first, len) = (self.memory.read_word(pointer)?, len.read(self.memory, address)?);
                 for index in 0..len.min(MAX_STEPS as u64) {
                     self.enter(
-                        pointer,
+                        (pointer, first),
                         (first.wrapping_add(index.wrapping_mul(stride)), element),
                         way,
                         found,
@@ -203,12 +205,14 @@ impl Walker<'_> {
                     }
                 }
             }
-            Plan::Select { disabled, mask_size, futures, ref branches } => {
+            Plan::Select { disabled, mask_size, futures, ref branches, is_patient } => {
                 let [mask, tuple] =
                     [disabled, futures].map(|at| self.memory.read_word(address.wrapping_add(at)));
                 let (mask, tuple) = (Number { offset: 0, size: mask_size }.read(self.memory, mask?)?, tuple?);
-                for (_, &(offset, plan)) in (0..64).zip(branches).filter(|(bit, _)| mask >> bit & 1 == 0) {
-                    self.visit(plan, tuple.wrapping_add(offset), way, found);
+                let enabled = || (0..64).zip(branches).filter(|(bit, _)| mask >> bit & 1 == 0);
+                let way = Way { is_firm: way.is_firm && (is_patient || enabled().count() == 1), ..*way };
+                for (_, &(offset, plan)) in enabled() {
+                    self.visit(plan, tuple.wrapping_add(offset), &way, found);
                 }
             }
             Plan::Unordered { head, next, ref future } => {
@@ -218,8 +222,14 @@ impl Walker<'_> {
         Some(())
     }
 
-    /// Goes to `value`, by the pointer at `pointer`.
-    fn enter(&mut self, pointer: u64, value: (u64, PlanId), way: &Way<'_>, found: &mut Vec<Branch>) {
+    /// Goes to `value`, by the pointer at `pointer` to the start of its `allocation`.
+    fn enter(
+        &mut self,
+        (pointer, allocation): (u64, u64),
+        value: (u64, PlanId),
+        way: &Way<'_>,
+        found: &mut Vec<Branch>,
+    ) {
         if !self.scratch.seen.insert(value) {
             if !way.is_shared && self.scratch.open.contains(&value) {
                 self.fail(End::Cycle);
@@ -228,7 +238,7 @@ impl Walker<'_> {
         }
         self.scratch.open.push(value);
         self.scratch.spans.push(way.allocation..pointer.saturating_add(1));
-        self.visit(value.1, value.0, &Way { allocation: value.0, ..*way }, found);
+        self.visit(value.1, value.0, &Way { allocation, ..*way }, found);
         self.scratch.spans.pop();
         self.scratch.open.pop();
     }
@@ -259,7 +269,7 @@ impl Walker<'_> {
                 let (dropper, first_span) =
                     (Dropper { function: drop, argument: data }, self.scratch.spans.len() + 1);
                 let plan = self.plans.compile(object, role);
-                self.enter(0, (data, plan), &Way { dropper, first_span, ..*way }, found);
+                self.enter((0, data), (data, plan), &Way { dropper, first_span, ..*way }, found);
             }
             None if role == Role::Awaited => {
                 self.fail(End::NoTypes);
@@ -287,7 +297,7 @@ impl Walker<'_> {
             if let Some(at) = future.locate(self.memory, node) {
                 // Each is polled with a waker of its own, and the first to finish may end the others.
                 self.enter(
-                    head,
+                    (head, node.wrapping_sub(ARC_COUNTS)),
                     (at, future.found),
                     &Way { waker: Some(node), is_firm: false, ..*way },
                     found,
@@ -333,8 +343,11 @@ impl Walker<'_> {
         if let Some((offset, plan)) = state.awaitee {
             self.visit(plan, address.wrapping_add(offset), &way, &mut inner);
         }
-        self.scratch.guards.truncate(outer_guards);
-        found.push(self.join(state.frame, inner));
+        let branch = self.join(state.frame, inner);
+        for guard in self.scratch.guards.drain(outer_guards..) {
+            self.scratch.walk.guards[guard].wait.clone_from(&branch.waits[0]);
+        }
+        found.push(branch);
         Some(())
     }
 
@@ -355,6 +368,7 @@ impl Walker<'_> {
                 is_shared: guard.found.is_shared,
                 word,
                 frame: state.frame,
+                wait: None,
                 likeness: (
                     guard.offset,
                     flags.fold(0, |all: u64, flag| all << 1 | u64::from(flag == Some([1]))),
@@ -418,25 +432,25 @@ impl Walker<'_> {
         data == expected && vtable != 0
     }
 
-    /// Puts `frame` over `inner`. Branches of one shape become one, with the waits of the first.
+    /// Puts `frame` over `inner`. Among many, those of one shape become one, whose waits have what is true of all.
     pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
-        let mut counts: Vec<(ShapeId, usize)> = Vec::new();
-        let mut places: HashMap<ShapeId, usize> = HashMap::default();
-        let (mut waits, mut interest) = (Vec::<Option<Wait>>::new(), [false; 4]);
-        if let [only] = &mut inner[..] {
-            (counts, waits, interest) =
-                (vec![(only.shape, 1)], std::mem::take(&mut only.waits), only.interest);
-            inner.clear();
-        }
+        const MAX_APART: usize = 6;
         inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
+        let (are_many, mut interest) =
+            (inner.len() > MAX_APART, inner.first().map_or([false; 4], |it| it.interest));
+        let (mut counts, mut waits) = (Vec::<(ShapeId, usize)>::new(), Vec::<Option<Wait>>::new());
         for branch in inner {
-            let place = *places.entry(branch.shape).or_insert_with(|| {
-                counts.push((branch.shape, 0));
-                waits.extend(branch.waits);
-                counts.len() - 1
-            });
-            counts[place].1 += 1;
-            interest = interest.max(branch.interest);
+            match counts.last_mut().filter(|(shape, _)| are_many && *shape == branch.shape) {
+                Some((_, count)) => {
+                    let last = waits.len() - branch.waits.len();
+                    Wait::narrow_each(&mut waits[last..], &branch.waits);
+                    *count += 1;
+                }
+                None => {
+                    counts.push((branch.shape, 1));
+                    if waits.is_empty() { waits = branch.waits } else { waits.extend(branch.waits) }
+                }
+            }
         }
         waits.resize(waits.len().max(1), None);
         interest[0] = interest[0] || !rust::is_in_crate(self.plans.shapes.get_frame(frame), &CARRIERS);

@@ -51,6 +51,7 @@ impl Coroutine {
         let (offset, size) = of_type.tag?;
         let name = names::of_coroutine(&plans.types, of_type.id, &of_type.path, of_type.bare_name())?;
         let is_runtimes = of_type.path.starts_with("tokio::");
+        let own_file = of_type.variants.first()?.site.as_ref().map(|(file, _)| file);
         let in_order = (0..).zip(&of_type.variants).take_while(|(tag, variant)| variant.tag == Some(*tag));
         let states = in_order.map(|(_, variant)| {
             let locals = plans.types.get(variant.contents.of_type);
@@ -60,7 +61,7 @@ impl Coroutine {
                 let macro_name = site.as_ref().and_then(|(file, _)| tokio_macro(file)).map(String::from);
                 let awaited = plans.types.get(awaited);
                 // The variant has a line in the macro, but the function's variable has that of the macro's use.
-                if macro_name.is_some() || awaited.is("core::future::poll_fn::PollFn") {
+                if site.as_ref().map(|(file, _)| file) != own_file {
                     site = plans.types.site_of_variable(of_type.id, &of_type.path, &awaited.name).or(site);
                 }
                 let closure =
@@ -68,13 +69,13 @@ impl Coroutine {
                 let plan = match closure.filter(|_| awaited.bare_name() == "PollFn") {
                     Some(closure) => match plans.select(&closure) {
                         Some(select) => plans.add(select),
-                        None => plans.request(closure.id, Role::Part),
+                        None => {
+                            is_firm = macro_name.as_deref() == Some("join");
+                            plans.request(closure.id, Role::Part)
+                        }
                     },
                     None => plans.request(awaited.id, Role::Awaited),
                 };
-                // axum's only other branch is for a graceful shutdown.
-                is_firm =
-                    macro_name.is_none_or(|name| name == "join") || of_type.path.starts_with("axum::serve");
                 awaitee = Some((offset, plan));
             }
             let (file, line) = site.unzip();

@@ -10,7 +10,7 @@ use super::kinds::{Kind, LazySymbols};
 use super::locks::{self, Involved};
 use super::plan::Plans;
 use super::tasks::{Task, Vtables};
-use super::{NAME, block_on};
+use super::{NAME, block_on, running};
 use crate::fibers::blocked::Party;
 use crate::fibers::{AwaitTree, Fiber, Fibers, Site, Sort, Stack, Stopped, Suspended, Wait};
 use crate::symbols::types::{EntryId, Types};
@@ -96,6 +96,7 @@ impl Known {
         } else {
             self.add_block_ons(target, image, vtables, &mut listed);
         }
+        running::find_threads(target, tasks);
         locks::explain(target, &self.plans.shapes, std::mem::take(&mut listed.involved));
         self.plans.shapes.forget_shapes();
         listed.fibers.sort_by_key(|(base, _)| *base);
@@ -130,8 +131,8 @@ impl Known {
         }
         if !missing.is_empty() {
             target.warnings.push(format!(
-                "the future of `block_on` was not found in thread {}: it waits for nothing by which its place on the \
-                 stack can be told; a future that is given to `tokio::spawn` is always found",
+                "the future of `block_on` was not found in thread {}: it is found by a timer, socket, lock, channel or \
+                 task that it waits for, and none was seen; give it to `tokio::spawn` to have it listed",
                 missing.join(", ")
             ));
         }
@@ -184,13 +185,7 @@ impl Listed {
         fiber.wait = waits.next().flatten().map(Box::new);
         fiber.other_waits = (waits.len() > 0).then(|| Arc::new(waits.collect()));
         if !guards.is_empty() || !stuck.is_empty() {
-            self.involved.push(Involved {
-                party,
-                shape: root.shape,
-                wait: fiber.wait.as_deref().cloned(),
-                guards,
-                stuck,
-            });
+            self.involved.push(Involved { party, shape: root.shape, guards, stuck });
         }
         let mut tree = walker.plans.shapes.tree(root.shape, end);
         if fiber.sort == Sort::Future {

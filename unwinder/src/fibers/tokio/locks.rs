@@ -21,6 +21,8 @@ pub(super) struct Candidate {
     /// The address of its pointer to the lock.
     pub word: u64,
     pub frame: FrameId,
+    /// The first thing that this frame waits for.
+    pub wait: Option<Wait>,
     /// Its offset and the frame's drop flags. In tasks of one shape, guards that are alike are all alive or all gone.
     pub likeness: (u64, u64),
     pub dropper: Dropper,
@@ -44,8 +46,6 @@ pub(super) struct Stuck {
 pub(super) struct Involved {
     pub party: Party,
     pub shape: ShapeId,
-    /// The first thing that it waits for.
-    pub wait: Option<Wait>,
     pub guards: Vec<Candidate>,
     pub stuck: Vec<Stuck>,
 }
@@ -56,7 +56,7 @@ pub(super) fn explain(target: &mut Stopped<'_>, shapes: &Shapes, all: Vec<Involv
     let mut holders: HashMap<u64, usize> = wanted.map(|lock| (lock, 0)).collect();
     let mut gone: HashSet<(ShapeId, FrameId, (u64, u64))> = HashSet::default();
     let mut glue = DropGlue::new(&target.program.modules);
-    for Involved { party, shape, wait, guards, stuck } in all {
+    for Involved { party, shape, guards, stuck } in all {
         let mut held: Vec<Option<Thing>> = Vec::new();
         for guard in &guards {
             let likeness = (shape, guard.frame, guard.likeness);
@@ -76,7 +76,7 @@ pub(super) fn explain(target: &mut Stopped<'_>, shapes: &Shapes, all: Vec<Involv
                 lock: guard.lock,
                 party,
                 frame: frame(),
-                wait: wait.clone(),
+                wait: guard.wait.clone(),
             }));
         }
         for Stuck { wait, queued, frame, guards, .. } in stuck.into_iter().filter(|it| it.is_firm) {

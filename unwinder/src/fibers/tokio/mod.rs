@@ -14,6 +14,7 @@ mod locks;
 mod machine;
 mod names;
 mod plan;
+mod running;
 mod shapes;
 mod spots;
 mod tasks;
@@ -26,7 +27,7 @@ use foldhash::HashMap;
 use self::list::Known;
 use self::tasks::Vtables;
 use self::vtables::Vtable;
-use super::{Family, Owner, Runtime, Search, Stopped, rust};
+use super::{Family, Owner, Preparation, Runtime, Search, Stopped, rust};
 use crate::cfi::Amendments;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
@@ -96,8 +97,8 @@ impl Runtime for Tasks {
         NAME
     }
 
-    fn wants_rehearsal(&self) -> bool {
-        self.vtables.get().is_none()
+    fn prepare(&self) -> Preparation {
+        if self.vtables.get().is_none() { Preparation::NeedsRehearsal } else { Preparation::Done }
     }
 
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {

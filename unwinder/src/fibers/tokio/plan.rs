@@ -86,6 +86,8 @@ pub(super) enum Plan {
         mask_size: u64,
         futures: u64,
         branches: Vec<(u64, PlanId)>,
+        /// Its other branches are taken not to fire.
+        is_patient: bool,
     },
     /// `FuturesUnordered`. `next` and `future` are in each of its nodes.
     Unordered {
@@ -174,7 +176,8 @@ impl Plans {
     fn sort(&self, of_type: &Type) -> Sort {
         const POLLED: [&str; 4] = ["Future", "Stream", "AsyncRead", "AsyncWrite"];
         let name = &of_type.name;
-        let is_pointer = name.starts_with('&') || name.starts_with("alloc::boxed::Box<");
+        let is_pointer =
+            name.starts_with('&') || name.starts_with("alloc::boxed::Box<") || is_raw_future(of_type);
         let pointee_of = |member: &str| self.types.get(of_type.member(member)?.of_type).pointee;
         match of_type.pointee {
             Some(pointee) if is_pointer => Sort::Pointer(pointee),
@@ -228,6 +231,12 @@ impl Plans {
             let role = if is_awaited { Role::Awaited } else { Role::Part };
             match self.sort(part) {
                 Sort::Shared => Step::Skip,
+                // Of raw pointers, only that of tokio's box for signals is known to be alive.
+                _ if is_raw_future(part)
+                    && !trail.iter().any(|(it, _)| it.bare_name() == "ReusableBoxFuture") =>
+                {
+                    Step::Skip
+                }
                 Sort::Plain if !is_awaited => Step::Enter,
                 sort => Step::Take((part.id, sort, role, trail.iter().all(|(around, _)| is_patient(around)))),
             }
@@ -304,8 +313,20 @@ impl Plans {
         let branches =
             tuple.members.iter().map(|it| (it.offset, self.request(it.of_type, Role::Awaited))).collect();
         let mask_size = self.types.get(disabled.found).size;
-        Some(Plan::Select { disabled: disabled.offset, mask_size, futures: futures.offset, branches })
+        // axum's only other branch is for a graceful shutdown.
+        let is_patient = closure.path.starts_with("axum::serve");
+        Some(Plan::Select {
+            disabled: disabled.offset,
+            mask_size,
+            futures: futures.offset,
+            branches,
+            is_patient,
+        })
     }
+}
+
+fn is_raw_future(of_type: &Type) -> bool {
+    of_type.name.starts_with('*') && of_type.bare_name().ends_with("dyn core::future::future::Future")
 }
 
 /// Tuples and closures only hold futures, for something else to poll.

@@ -58,6 +58,12 @@ pub(super) struct Task {
     owner: u64,
 }
 
+impl Task {
+    fn is_blocking(&self) -> bool {
+        self.owner == 0
+    }
+}
+
 /// The vtables of a module, as a process has loaded it.
 #[derive(Clone)]
 pub(super) struct Vtables {
@@ -80,7 +86,7 @@ impl Vtables {
 
 type Then = Box<dyn FnOnce(&mut Stopped<'_>, Vec<Task>) -> Search>;
 
-/// Gives `then` the live tasks, by address.
+/// Gives `then` the live tasks, by address. Of those from `spawn_blocking`, it gets the ones that run.
 pub(super) fn search(target: &mut Stopped<'_>, vtables: Vtables, then: Then) -> Search {
     let data: Vec<Range<u64>> = target.data().into_iter().map(|mapping| mapping.range).collect();
     let (lowest, highest) =
@@ -149,14 +155,18 @@ impl Searcher for Pass {
                 let links = target.memory.read_words::<2>(header.wrapping_add(trailer));
                 linked.extend(links.into_iter().flatten().filter(|&link| link != 0));
                 tasks.extend(self.vtables.task_at(&mut target.memory, header).filter(|task| {
-                    task.state.is_referenced()
-                        && !task.state.is_complete()
-                        && (1..1 << 32).contains(&task.owner)
+                    let is_owned =
+                        (1..1 << 32).contains(&task.owner) || task.is_blocking() && task.state.is_running();
+                    is_owned && task.state.is_referenced() && !task.state.is_complete()
                 }));
             }
         }
-        let mut unlinked: HashSet<u64> =
-            tasks.iter().map(|it| it.header).filter(|it| !linked.contains(it)).collect();
+        let mut unlinked: HashSet<u64> = tasks
+            .iter()
+            .filter(|it| !it.is_blocking())
+            .map(|it| it.header)
+            .filter(|it| !linked.contains(it))
+            .collect();
         self.doubled.iter().for_each(|only| _ = unlinked.remove(only));
         tasks.retain(|task| !unlinked.contains(&task.header));
         // Each thread can be adding one, and have an old copy on its stack.

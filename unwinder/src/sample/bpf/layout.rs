@@ -67,6 +67,7 @@ pub(super) enum Kind {
     Outermost,
     Damaged,
     Complex,
+    Interrupt,
 }
 
 impl Row {
@@ -82,6 +83,9 @@ impl Row {
             (Rule::Invalid, ..) => return Self::of_kind(Kind::Damaged),
             (Rule::AtExpression(_) | Rule::IsExpression(_), ..) => return Self::of_kind(Kind::Complex),
             (_, row::Kind::Call, Cfa::Chain(chain)) => (Kind::Call, chain.base, chain.loads, chain.offsets),
+            (_, row::Kind::Interrupt, Cfa::Chain(chain)) => {
+                (Kind::Interrupt, chain.base, chain.loads, chain.offsets)
+            }
             (_, row::Kind::MarkedSwitch, Cfa::Chain(chain)) => {
                 (Kind::Marked, chain.base, chain.loads, chain.offsets)
             }
@@ -277,6 +281,7 @@ mod tests {
                 OUTERMOST = Kind::Outermost,
                 DAMAGED = Kind::Damaged,
                 COMPLEX = Kind::Complex,
+                INTERRUPT = Kind::Interrupt,
                 UNKNOWN = Role::Unknown,
                 BASE = Role::Base,
                 INNER = Role::Inner,

@@ -60,7 +60,7 @@ enum { MAX_FRAME_SIZE = 1 << 20, RING_SIZE = 8 << 20 };
 
 enum end { ROOT, NOT_LOADED, NO_MODULE, NO_CFI, BAD_CFI, UNKNOWN_REGISTER, UNREADABLE, NULL_RETURN, TOO_DEEP,
            NO_PARENT, TOO_COMPLEX, GO_ON };
-enum kind { MISSING, CALL, MARKED, SIGRETURN, PLT, OUTERMOST, DAMAGED, COMPLEX };
+enum kind { MISSING, CALL, MARKED, SIGRETURN, PLT, OUTERMOST, DAMAGED, COMPLEX, INTERRUPT };
 enum role { UNKNOWN, BASE, INNER, HIDDEN, LANDMARK };
 enum how { LOST, SAME, AT, IS };
 enum { FROM_CFA = 17 };
@@ -365,7 +365,7 @@ INLINE enum end by_row(struct walk *walk, struct row *row, u64 *frame) {
     loop(8, place, &placing, 0);
 #pragma unroll
     for (int index = 0; index < 8; index++) walk->values[register_at(index)] = walk->next[index];
-    walk->known = walk->next_known, walk->stored = walk->next_stored, walk->flags = AFTER_CALL;
+    walk->known = walk->next_known, walk->stored = walk->next_stored, walk->flags = row->kind == INTERRUPT ? 0 : AFTER_CALL;
     if ((end = get(walk, RIP, &walk->values[RIP])) != GO_ON || (end = get(walk, RSP, &walk->values[RSP])) != GO_ON) return end;
     walk->stored &= ~(1 << RIP | 1 << RSP), walk->exact = row->kind == MARKED;
     if (!walk->values[RIP]) return NULL_RETURN;

@@ -1,0 +1,289 @@
+//! Go's own table of functions, which the runtime needs and `strip` leaves: frame sizes, names, lines and inlining.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use super::data::Data;
+use crate::elf::Bytes;
+use crate::symbols::Frame;
+use crate::target::source::word_at;
+
+/// What differs between the versions of the table.
+struct Format {
+    /// With the sizes of an instruction and of a pointer.
+    header: u64,
+    /// The size of a function's record, whose last four bytes have its id, its flags and its count of data.
+    function: usize,
+    /// The size of an inlined call's record, and where that has its id, its name and its place in the caller.
+    inlined: usize,
+    inlined_fields: [usize; 3],
+}
+
+/// From 1.18, and from 1.20.
+const FORMATS: [Format; 2] = [
+    Format { header: 0x0801_0000_ffff_fff0, function: 40, inlined: 20, inlined_fields: [2, 12, 16] },
+    Format { header: 0x0801_0000_ffff_fff1, function: 44, inlined: 16, inlined_fields: [0, 4, 8] },
+];
+
+/// Words of `moduledata`, which starts with a pointer to the table.
+const TEXT: u64 = 22;
+/// One of these is the base of the functions' data.
+const FUNCTION_DATA: Range<u64> = 36..52;
+
+/// Offsets in a function's record.
+const NAME: usize = 4;
+const FRAME_SIZES: usize = 16;
+const FILES: usize = 20;
+const LINES: usize = 24;
+const TABLE_COUNT: usize = 28;
+const UNIT: usize = 32;
+/// Which of a function's further tables says what is inlined where, and which of its data has those calls.
+const INLINING: usize = 2;
+const INLINED_CALLS: usize = 3;
+const MAX_INLINED: usize = 1000;
+
+pub(super) struct Pclntab {
+    pub data: Data,
+    format: &'static Format,
+    bytes: Bytes,
+    moduledata: u64,
+    text: u64,
+    count: usize,
+    /// Where each part starts in `bytes`.
+    names: usize,
+    units: usize,
+    files: usize,
+    tables: usize,
+    functions: usize,
+    function_data: OnceLock<Option<u64>>,
+    wrapper_id: OnceLock<u8>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Function<'a> {
+    table: &'a Pclntab,
+    pub start: u64,
+    /// From its record on.
+    record: &'a [u8],
+}
+
+fn number(bytes: &[u8], offset: usize) -> u32 {
+    bytes.get(offset..).and_then(<[u8]>::first_chunk).map_or(0, |&number| u32::from_le_bytes(number))
+}
+
+impl Pclntab {
+    pub fn find(data: Data) -> Option<Self> {
+        // After the pointer comes a slice of the names, with its length twice.
+        let candidates = data.search(|[_, len, capacity]| len == capacity && (1024..1 << 32).contains(&len));
+        let (moduledata, format, bytes) =
+            candidates.map(|slice| slice.wrapping_sub(8)).find_map(|moduledata| {
+                let [table, names] = data.words(moduledata)?;
+                let bytes = data.elf.loaded_from(table)?.bytes;
+                let format = FORMATS.iter().find(|format| format.header == word_at(&bytes, 0))?;
+                (names.wrapping_sub(table) == word_at(&bytes, 32)).then_some((moduledata, format, bytes))
+            })?;
+        let [count, names, units, files, tables, functions] =
+            [8, 32, 40, 48, 56, 64].map(|offset| (word_at(&bytes, offset) as usize).min(bytes.len()));
+        let (text, count) =
+            (data.word(moduledata.wrapping_add(8 * TEXT))?, count.min((bytes.len() - functions) / 8));
+        let (function_data, wrapper_id) = Default::default();
+        Some(Self {
+            data,
+            format,
+            bytes,
+            moduledata,
+            text,
+            count,
+            names,
+            units,
+            files,
+            tables,
+            functions,
+            function_data,
+            wrapper_id,
+        })
+    }
+
+    /// Each function's offset in the code, and that of its record.
+    fn index(&self) -> &[[u8; 8]] {
+        &self.bytes[self.functions..].as_chunks().0[..self.count]
+    }
+
+    fn function<'a>(&'a self, entry: &[u8; 8]) -> Function<'a> {
+        let record = self.bytes.get(self.functions + number(entry, 4) as usize..).unwrap_or_default();
+        Function { table: self, start: self.text.wrapping_add(number(entry, 0).into()), record }
+    }
+
+    pub fn functions(&self) -> impl Iterator<Item = Function<'_>> {
+        self.index().iter().map(|entry| self.function(entry))
+    }
+
+    /// The last function that starts at or before `address`.
+    pub fn function_before(&self, address: u64) -> Option<Function<'_>> {
+        let (offset, index) = (address.checked_sub(self.text)?, self.index());
+        index[..index.partition_point(|entry| u64::from(number(entry, 0)) <= offset)]
+            .last()
+            .map(|it| self.function(it))
+    }
+
+    /// Not the wrapper of the same name that lets the other calling convention call it.
+    pub fn function_named(&self, name: &str) -> Option<Function<'_>> {
+        self.functions().find(|it| it.name() == name.as_bytes() && it.id() != self.wrapper_id())
+    }
+
+    /// The last of the ids that mark special functions.
+    fn wrapper_id(&self) -> u8 {
+        *self
+            .wrapper_id
+            .get_or_init(|| self.functions().map(|function| function.id()).max().unwrap_or(0).max(1))
+    }
+
+    fn string(&self, part: usize, offset: u32) -> &[u8] {
+        let rest = self.bytes.get(part + offset as usize..).unwrap_or_default();
+        &rest[..memchr::memchr(0, rest).unwrap_or(0)]
+    }
+
+    /// Its place in `moduledata` changes from version to version. The right one leads to calls with names.
+    fn function_data(&self) -> Option<u64> {
+        const TRIED: usize = 64;
+        let fits = |&base: &u64| {
+            let mut inlining = self.functions().filter(|it| it.inlined_calls().is_some()).take(TRIED);
+            inlining.all(|function| {
+                function.inlined_call(base, 0).is_some_and(|(_, name, place)| {
+                    let before =
+                        name.checked_sub(1).and_then(|before| self.bytes.get(self.names + before as usize));
+                    before == Some(&0)
+                        && function.value_at(LINES, function.start.wrapping_add(place)).is_some()
+                })
+            })
+        };
+        let mut bases =
+            FUNCTION_DATA.filter_map(|word| self.data.word(self.moduledata.wrapping_add(8 * word)));
+        *self.function_data.get_or_init(|| bases.find(fits))
+    }
+
+    /// Whether inlined calls can be named.
+    pub fn knows_inlining(&self) -> bool {
+        self.function_data().is_some()
+    }
+}
+
+impl<'a> Function<'a> {
+    pub fn name(&self) -> &'a [u8] {
+        self.table.string(self.table.names, number(self.record, NAME))
+    }
+
+    fn last_bytes(&self) -> [u8; 4] {
+        number(self.record, self.table.format.function - 4).to_le_bytes()
+    }
+
+    fn id(&self) -> u8 {
+        self.last_bytes()[0]
+    }
+
+    /// Nothing calls it.
+    pub fn is_outermost(&self) -> bool {
+        self.last_bytes()[1] & 1 != 0
+    }
+
+    /// It changes rsp in ways that its frame sizes do not say.
+    pub fn writes_rsp(&self) -> bool {
+        self.last_bytes()[1] & 2 != 0
+    }
+
+    /// The runs of instructions in the table that the record names at `field`, each with its value.
+    fn runs(&self, field: usize) -> impl Iterator<Item = (Range<u64>, i32)> + use<'a> {
+        let offset = Some(number(self.record, field) as usize).filter(|&offset| offset != 0);
+        let mut bytes =
+            offset.and_then(|offset| self.table.bytes.get(self.table.tables + offset..)).unwrap_or_default();
+        let mut varint = move || {
+            let len = bytes.iter().take(5).position(|byte| byte & 0x80 == 0)? + 1;
+            let digits = bytes.split_off(..len)?;
+            Some(digits.iter().rev().fold(0_u32, |high, byte| high << 7 | u32::from(byte & 0x7f)))
+        };
+        let (start, mut address, mut value) = (self.start, self.start, -1_i32);
+        std::iter::from_fn(move || {
+            let change = varint().filter(|&change| change != 0 || address == start)?;
+            value = value.wrapping_add((change >> 1).cast_signed() ^ -(change & 1).cast_signed());
+            let run = address..address.checked_add(varint().filter(|&len| len != 0)?.into())?;
+            address = run.end;
+            Some((run, value))
+        })
+    }
+
+    fn value_at(&self, field: usize, address: u64) -> Option<i32> {
+        self.runs(field).find(|(run, _)| address < run.end).map(|(_, value)| value)
+    }
+
+    /// How far rsp is below the return address. There are none for code that is not Go's.
+    pub fn frame_sizes(&self) -> impl Iterator<Item = (Range<u64>, i32)> + use<'a> {
+        self.runs(FRAME_SIZES)
+    }
+
+    pub fn end(&self) -> u64 {
+        self.frame_sizes().last().map_or(self.start, |(run, _)| run.end)
+    }
+
+    /// The file and line of the innermost call at `address`.
+    pub fn site(&self, address: u64) -> Option<(Arc<str>, u32)> {
+        let Self { table, record, .. } = self;
+        let file = number(record, UNIT) as usize + usize::try_from(self.value_at(FILES, address)?).ok()?;
+        let file = table.string(table.files, number(&table.bytes, table.units + 4 * file));
+        Some((String::from_utf8_lossy(file).into(), self.value_at(LINES, address)?.try_into().ok()?))
+    }
+
+    /// The offset of its inlined calls among the functions' data.
+    fn inlined_calls(&self) -> Option<u32> {
+        let (tables, data) = (number(self.record, TABLE_COUNT) as usize, usize::from(self.last_bytes()[3]));
+        let offset = number(self.record, self.table.format.function + 4 * (tables + INLINED_CALLS));
+        (tables > INLINING && data > INLINED_CALLS && offset != u32::MAX).then_some(offset)
+    }
+
+    /// Its id, its name, and the offset of an instruction that has its caller's line.
+    fn inlined_call(&self, base: u64, index: usize) -> Option<(u8, u32, u64)> {
+        let Format { inlined: size, inlined_fields: fields, .. } = self.table.format;
+        let calls = self.table.data.elf.loaded_from(base.wrapping_add(self.inlined_calls()?.into()))?.bytes;
+        let call = calls.get(index * size..)?.get(..*size)?;
+        let [id, name, place] = fields.map(|field| number(call, field));
+        Some((id as u8, name, place.into()))
+    }
+
+    /// The calls at `address`, innermost first. As in Go's own stacks, a wrapper is left out once it has called.
+    pub fn calls(&self, mut address: u64, is_in_call: bool) -> Vec<Frame> {
+        let (table, mut frames) = (self.table, Vec::<Frame>::new());
+        let mut add = |id: u8, name: &[u8], address: u64, inlined: bool| {
+            if id != table.wrapper_id() || frames.is_empty() && !is_in_call {
+                let (file, line) = self.site(address).unzip();
+                frames.push(Frame {
+                    function: Some(readable(name)),
+                    file,
+                    line,
+                    inlined,
+                    ..Frame::default()
+                });
+            }
+        };
+        for _ in 0..MAX_INLINED {
+            let index = self
+                .inlined_calls()
+                .and_then(|_| self.value_at(table.format.function + 4 * INLINING, address));
+            let call =
+                index.and_then(|index| self.inlined_call(table.function_data()?, index.try_into().ok()?));
+            let Some((id, name, place)) = call else { break };
+            add(id, table.string(table.names, name), address, true);
+            address = self.start.wrapping_add(place);
+        }
+        add(self.id(), self.name(), address, false);
+        frames.last_mut().into_iter().for_each(|outermost| outermost.inlined = false);
+        frames
+    }
+}
+
+/// With `[...]` for the types of a generic function.
+fn readable(name: &[u8]) -> Arc<str> {
+    let name = String::from_utf8_lossy(name);
+    match name.split_once('[').and_then(|(before, rest)| Some((before, rest.rsplit_once(']')?.1))) {
+        Some((before, after)) => format!("{before}[...]{after}").into(),
+        None => name.into(),
+    }
+}
