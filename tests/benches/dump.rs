@@ -21,6 +21,9 @@ fn main() {
     if is_picked("dump tokio") {
         tokio();
     }
+    if is_picked("dump go") {
+        go();
+    }
 }
 
 /// The seconds that a command takes, and the most MiB that it holds.
@@ -65,14 +68,38 @@ fn ordinary() {
     }
 }
 
+/// How long Go takes to write its grouped profile of this many goroutines.
+fn seconds_for_profile(count: &str) -> f64 {
+    median(succeed(Command::new(peer("goroutines")).arg(count)).lines().filter_map(|line| line.parse().ok()))
+}
+
+fn go() {
+    println!(
+        "\n| Goroutines | `dump` | Go's profile | Ratio | Pause | Our memory |\n|--:|--:|--:|--:|--:|--:|"
+    );
+    for count in ["100000", "1000000"] {
+        let theirs = seconds_for_profile(count);
+        let (target, truth) = Truth::asleep(Command::new(on_go(GoBuild::Pure)).args(["crowd", count]));
+        truth.assert_is(&dump_json_optimised(&target), 0);
+        let round = |_| {
+            let (time, memory) = measure(fiberscope_optimised().args(["dump", &target.pid()]));
+            [time, memory, pause(&target) / 1000.0]
+        };
+        let rounds: Vec<[f64; 3]> = (0..5).map(round).collect();
+        let [time, memory, pause] = [0, 1, 2].map(|index| median(rounds.iter().map(|round| round[index])));
+        println!(
+            "| {count} | {time:.2} s | {theirs:.2} s | {:.2} | {pause:.2} s | {memory:.0} MiB |",
+            time / theirs
+        );
+    }
+}
+
 fn many() {
     println!(
         "\n| `parked` | `dump` | Go's profile | Ratio | Pause | Bare read | Ratio | Memory |\n|--:|--:|--:|--:|--:|--:|--:|--:|"
     );
     for count in ["100000", "300000", "1000000"] {
-        let go = median(
-            succeed(Command::new(peer("goroutines")).arg(count)).lines().filter_map(|line| line.parse().ok()),
-        );
+        let go = seconds_for_profile(count);
         let target = Running::asleep(&mut fixture(Build::Release, "parked", count));
         let runs: Vec<(f64, f64)> =
             (0..5).map(|_| measure(fiberscope_optimised().args(["dump", &target.pid()]))).collect();

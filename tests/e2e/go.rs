@@ -52,6 +52,15 @@ fn as_go_says(text: &str) -> BTreeMap<u64, Goroutine> {
     text.trim().split("\n\n").map(parse).collect()
 }
 
+/// Go shows a system call where it was announced to the scheduler, and we where the thread is.
+fn below_system_call(mut all: BTreeMap<u64, Goroutine>) -> BTreeMap<u64, Goroutine> {
+    for Goroutine { frames, .. } in all.values_mut() {
+        let call = frames.iter().position(|frame| frame.starts_with("syscall.Syscall "));
+        frames.drain(..call.map_or(0, |call| call + 1));
+    }
+    all
+}
+
 /// By id, from a dump with `--each`. Those on threads are in system calls.
 fn as_we_say(dump: &Value) -> BTreeMap<u64, Goroutine> {
     let mut all = BTreeMap::new();
@@ -82,7 +91,7 @@ fn stacks_equal_those_that_go_prints_line_for_line() {
         let target = Running::asleep(stacks(build, &["shapes"]).arg(file.path()));
         let (dump, theirs) =
             (dump_json(&target, &["--each"]), as_go_says(&std::fs::read_to_string(file).unwrap()));
-        let mut ours = as_we_say(&dump);
+        let [mut ours, theirs] = [as_we_say(&dump), theirs].map(below_system_call);
         assert!(ours.remove(&1).unwrap().frames[1].starts_with("main.wait_in_main "));
         assert!(theirs.len() >= 14 && dump["warnings"] == json!([]));
         assert_eq!(Vec::from_iter(ours.keys()), Vec::from_iter(theirs.keys()), "{build:?}");
@@ -131,8 +140,7 @@ fn the_text_folds_the_runtime_and_a_wall_profile_has_the_goroutines() {
     let (folder, target) =
         (tempfile::tempdir().unwrap(), Running::asleep(&mut stacks(GoBuild::Pure, &["crowd", "60"])));
     let text = dump(&target, &[]);
-    let site =
-        format!(", created at stacks/main.go:{}\n", line_with("fixtures/go/stacks/main.go", "go kinds["));
+    let site = format!("/stacks/main.go:{}\n", line_with("fixtures/go/stacks/main.go", "go kinds["));
     assert_in_order(
         &text,
         &[

@@ -153,7 +153,6 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
             ("watches", "watch channel"),
             ("joins_set", "join set"),
             ("writes", "rwlock"),
-            ("waits_for_signal", "signal"),
             ("all", "notification"),
         ] {
             assert_eq!(
@@ -161,6 +160,8 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
                 (&json!(kind), &json!([]))
             );
         }
+        // That box is made by tokio's own code, of which the first build has no debug information.
+        assert!(build == TokioBuild::Debug || wait("waits_for_signal")["kind"] == "signal");
         let hours = |function: &str| (wait(function)["due_in_seconds"].as_f64().unwrap() / 3600.0).round();
         assert_eq!([hours("calls_method"), hours("by_hand"), hours("fans_out")], [1.0, 3.0, 1.0]);
         assert_eq!(task(&dump, "by_hand")["branches"], json!([]), "it polls one of its three fields");

@@ -226,6 +226,10 @@ impl Table {
             let len = function.end.wrapping_sub(start);
             let code = &rest.bytes[..rest.bytes.len().min(len as usize)];
             amended.sources.iter().for_each(|source| source.mend(&mut function, code));
+            // A thread that is in the trampoline's system call stands just past its last instruction.
+            if function.rows.last().is_some_and(|row| row.kind == row::Kind::Sigreturn) {
+                function.end = function.end.saturating_add(1);
+            }
         }
         function
     }

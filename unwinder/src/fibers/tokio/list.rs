@@ -96,7 +96,7 @@ impl Known {
         } else {
             self.add_block_ons(target, image, vtables, &mut listed);
         }
-        running::find_threads(target, tasks);
+        running::find_threads(target, image, tasks);
         locks::explain(target, &self.plans.shapes, std::mem::take(&mut listed.involved));
         self.plans.shapes.forget_shapes();
         listed.fibers.sort_by_key(|(base, _)| *base);

@@ -3,48 +3,53 @@
 //! That thread has the task's address in its frames, and the task's id in a thread-local. Other threads can have an
 //! old copy of the first, and the second is a small number, so it takes both, in one thread alone.
 
-use foldhash::HashMap;
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+use object::LittleEndian as LE;
+use object::elf::PT_TLS;
+use object::read::elf::ProgramHeader;
 
 use super::NAME;
 use super::tasks::Task;
+use crate::elf::Elf;
 use crate::fibers::Stopped;
 use crate::fibers::blocked::Party;
+use crate::target::modules::Image;
 use crate::walk::Memory;
 
-/// How much is searched below a thread's pointer, and below its outermost frame.
-const THREAD_LOCALS: u64 = 16 << 10;
+/// How much of a stack is searched, from its outermost frame.
 const OUTER_FRAMES: u64 = 256 << 10;
 
-pub(super) fn find_threads(target: &mut Stopped<'_>, tasks: &[Task]) {
-    let running = tasks.iter().filter(|task| task.state.is_running());
-    let mut found: HashMap<u64, (u64, Vec<u32>)> =
-        running.map(|task| (task.header, (task.id, Vec::new()))).collect();
-    if found.is_empty() {
-        return;
-    }
+pub(super) fn find_threads(target: &mut Stopped<'_>, image: &Image, tasks: &[Task]) {
+    let running: HashMap<u64, &Task> =
+        tasks.iter().filter(|it| it.state.is_running()).map(|it| (it.header, it)).collect();
+    let Some(locals_size) = thread_locals_size(&image.elf).filter(|_| !running.is_empty()) else { return };
+    let mut threads: HashMap<u64, Vec<u32>> = HashMap::default();
     for (&tid, (top, frames)) in target.tids.iter().zip(&target.threads) {
-        let (Some(root), memory) = (frames.last().map(|last| last.sp), &mut target.memory) else { continue };
-        let stack = (top.sp() & !7).max(root.saturating_sub(OUTER_FRAMES) & !7)..root;
-        let headers = Vec::from_iter(
-            stack.step_by(8).filter_map(|at| memory.read_word(at)).filter(|it| found.contains_key(it)),
-        );
-        // They end where the stack starts, if that is in the same mapping.
-        let lowest = Some(root).filter(|&root| root < top.thread_pointer).unwrap_or(0);
-        let locals = (lowest.max(top.thread_pointer.saturating_sub(THREAD_LOCALS)) & !7..top.thread_pointer)
-            .step_by(8);
-        for header in headers {
-            let Some((id, threads)) = found.get_mut(&header).filter(|(_, threads)| !threads.contains(&tid))
-            else {
-                continue;
-            };
-            threads.extend(locals.clone().any(|at| memory.read_word(at) == Some(*id)).then_some(tid));
+        let mut words = |range: Range<u64>| -> HashSet<u64> {
+            (range.start & !7..range.end).step_by(8).filter_map(|at| target.memory.read_word(at)).collect()
+        };
+        let root = frames.last().map_or(0, |last| last.sp);
+        let in_frames = words(top.sp().max(root.saturating_sub(OUTER_FRAMES))..root);
+        let locals = words(top.thread_pointer.saturating_sub(locals_size)..top.thread_pointer);
+        let fitting =
+            in_frames.iter().filter_map(|word| running.get(word)).filter(|task| locals.contains(&task.id));
+        // A worker is a blocking task itself, and is older than the task that it polls.
+        if let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) {
+            threads.entry(innermost.id).or_default().push(tid);
         }
     }
-    let mut pairs = Vec::from_iter(
-        found.into_values().filter_map(|(id, threads)| Some((<[u32; 1]>::try_from(threads).ok()?[0], id))),
-    );
-    pairs.sort_unstable();
-    // A worker is a blocking task itself, and is older than the task that it polls.
-    let innermost = pairs.chunk_by(|a, b| a.0 == b.0).filter_map(<[_]>::last);
-    target.ties.running.extend(innermost.map(|&(tid, id)| (tid, Party::Continuation { runtime: NAME, id })));
+    for (id, threads) in threads {
+        let &[tid] = &threads[..] else { continue };
+        target.ties.running.push((tid, Party::Continuation { runtime: NAME, id }));
+    }
+}
+
+/// An executable's thread-locals end at the thread pointer. A library's are elsewhere, so nothing fits there.
+fn thread_locals_size(elf: &Elf) -> Option<u64> {
+    const MAX_SIZE: u64 = 1 << 20;
+    let object = elf.object()?;
+    let block = object.elf_program_headers().iter().find(|segment| segment.p_type(LE) == PT_TLS)?;
+    block.p_memsz(LE).checked_next_multiple_of(block.p_align(LE).max(1)).filter(|&size| size <= MAX_SIZE)
 }

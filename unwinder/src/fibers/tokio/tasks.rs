@@ -59,7 +59,8 @@ pub(super) struct Task {
 }
 
 impl Task {
-    fn is_blocking(&self) -> bool {
+    /// It comes from `spawn_blocking`.
+    pub fn is_blocking(&self) -> bool {
         self.owner == 0
     }
 }
