@@ -93,10 +93,18 @@ fn stacks_equal_those_that_go_prints_line_for_line() {
             (dump_json(&target, &["--each"]), as_go_says(&std::fs::read_to_string(file).unwrap()));
         let [mut ours, theirs] = [as_we_say(&dump), theirs].map(below_system_call);
         assert!(ours.remove(&1).unwrap().frames[1].starts_with("main.wait_in_main "));
-        assert!(theirs.len() >= 14 && dump["warnings"] == json!([]));
+        assert!(
+            theirs.len() >= if build == GoBuild::Pure { 14 } else { 20 } && dump["warnings"] == json!([])
+        );
         assert_eq!(Vec::from_iter(ours.keys()), Vec::from_iter(theirs.keys()), "{build:?}");
         ours.values().zip(theirs.values()).for_each(|(ours, theirs)| assert_eq!(ours, theirs, "{build:?}"));
     }
+}
+
+#[test]
+fn a_long_name_loses_its_import_path_and_keeps_its_receiver() {
+    let name = "example.org/shop/v2/modules/storage/postgres/pooling.(*Connection).QueryRow[...]";
+    assert_eq!(fiberscope_unwinder::view::short_name(name), "pooling.(*Connection).QueryRow[...]");
 }
 
 #[test]

@@ -8,9 +8,10 @@ use anstyle::{AnsiColor, Style};
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
-    Entry, NO_USER_STACK, Part, TreeLine, count_of, deadlocks, fiber_label, frame_under_dependencies,
-    function_label, has_crashed, has_named_fibers, holder_notes, idle_label, location_label, outline,
-    printable, repeats, short_function_label, signal_label, thing_label, thread_task, thread_wait, tree,
+    Entry, NO_USER_STACK, Owner, Part, TreeLine, count_of, deadlocks, entry_frame, fiber_label, fibers_label,
+    frame_under_dependencies, function_label, has_crashed, has_named_fibers, holder_notes, idle_label,
+    location_label, outline, owner, printable, repeats, short_function_label, signal_label, thing_label,
+    thread_task, thread_wait, tree,
 };
 
 use super::{Arguments, Selection};
@@ -188,7 +189,12 @@ impl Printer<'_> {
             shared.id = None;
             shared.created_at.take_if(|site| Some(&*site) != other.created_at.as_ref());
         }
-        self.stack(&threads[0].stack, &parts, &Vec::from_iter(fibers.iter().map(fiber_label)), &[])
+        let mut labels: Vec<String> = fibers.iter().map(fiber_label).collect();
+        let ids = Vec::from_iter(threads.iter().filter_map(|thread| thread.fibers.last()?.id).take(NAMED));
+        if let Some((label, shared)) = labels.last_mut().zip(fibers.last()).filter(|_| ids.len() > 1) {
+            *label = fibers_label(shared, &ids, threads.len());
+        }
+        self.stack(&threads[0].stack, &parts, &labels, &[])
     }
 
     fn continuations(&mut self, entry: &Entry<'_>, snapshot: &Snapshot) -> io::Result<()> {
@@ -200,8 +206,11 @@ impl Printer<'_> {
             Some(Part::Callee([.., called])) if !is_told => called.function.as_ref().and(Some(called)),
             _ => None,
         };
-        let place =
-            frame_under_dependencies(stack).or(called).map(|frame| format!(", in {}", self.function(frame)));
+        // With none of the program's frames, the first function tells such groups apart best.
+        let entry_of_library =
+            entry_frame(stack).filter(|frame| is_told && owner(frame) == Owner::Dependency);
+        let place = frame_under_dependencies(stack).or(called).or(entry_of_library);
+        let place = place.map(|frame| format!(", in {}", self.function(frame)));
         self.heading(
             &(entry.heading() + &place.unwrap_or_default()),
             &holder_notes(snapshot, entry.waits().iter()),

@@ -94,6 +94,11 @@ pub(crate) trait Fibers {
     /// The fiber whose base frame has this rsp, if it is one of this runtime's.
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
 
+    /// Whether the root of a thread, which has this rsp, is also the base of one of its fibers.
+    fn ends_with_thread(&self, _sp: u64) -> bool {
+        false
+    }
+
     /// The wait of a continuation with this effect and these fibers, if only another continuation can end it.
     fn blocked(&self, _effect: Option<&str>, _chain: &[Fiber]) -> Option<Blocked> {
         None

@@ -104,6 +104,12 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
     let mut waits = pthreads::waits(&mut target, &calls);
     let threads = moment.threads.iter().zip(walks).map(|(thread, mut walk)| {
         walk.iter_mut().for_each(|walk| own_stack::append(&mut target, &all, thread.tid, walk));
+        // A continuation that serves a callback ends where its thread does.
+        if let Some(root) =
+            walk.as_mut().and_then(|walk| walk.frames.last_mut()).filter(|root| !root.boundary)
+        {
+            root.boundary = all.iter().any(|fibers| fibers.ends_with_thread(root.sp));
+        }
         let (frames, end) =
             walk.as_ref().map_or((&[][..], End::NoRegisters), |walk| (&walk.frames, walk.end));
         CapturedThread {

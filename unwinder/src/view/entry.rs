@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::branches::waits_of;
-use super::label::{count_of, duration_label, fiber_label, printable};
+use super::label::{count_of, duration_label, fibers_label, printable};
 use super::search::{group_texts, member_texts, thread_texts};
 use super::wait::{WaitsFor, due_label, id_label};
 use crate::fibers::{Detail, Fiber, Sort, Wait};
@@ -126,10 +126,7 @@ impl Entry<'_> {
     /// The line under the outermost frame. Tasks and goroutines have no names, so it has the first few ids.
     pub fn base_label(&self) -> Option<String> {
         let outermost = self.fibers.last().filter(|it| it.sort != Sort::Fiber && self.ids.len() > 1)?;
-        let mut ids: Vec<String> = self.ids.iter().map(u64::to_string).collect();
-        ids.extend((self.count > ids.len()).then(|| "...".into()));
-        let noun = outermost.sort.noun();
-        Some(fiber_label(outermost).replacen(noun, &format!("{noun}s {}", ids.join(", ")), 1))
+        Some(fibers_label(outermost, &self.ids, self.count))
     }
 
     /// Each thing that it waits for, as far as `wait_ids` and what all members have in common tell.

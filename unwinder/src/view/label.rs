@@ -29,7 +29,12 @@ pub fn short_function_label(frame: &Frame) -> Cow<'_, str> {
 
 /// The same for a function's name.
 pub fn short_name(name: &str) -> Cow<'_, str> {
-    cpp::shortened(name, READABLE_NAME)
+    // Go's names start with an import path, of which the last part says enough.
+    let path = &name[..name.find(['(', '[', '<', ' ', ':']).unwrap_or(name.len())];
+    match path.rfind('/').filter(|_| name.len() > READABLE_NAME) {
+        Some(slash) => name[slash + 1..].into(),
+        None => cpp::shortened(name, READABLE_NAME),
+    }
 }
 
 /// The end of the source file's path and the line, or else the address. Safe to print.
@@ -61,6 +66,14 @@ pub fn fiber_noun(fiber: &Fiber) -> &'static str {
 /// Whether any of these can have a name of its own, which a group of threads would hide.
 pub fn has_named_fibers(fibers: &[Fiber]) -> bool {
     fibers.last().is_some_and(|outermost| outermost.sort == Sort::Fiber)
+}
+
+/// [`fiber_label`] for `count` fibers that have `shared` in common, with the first few of their `ids`.
+pub fn fibers_label(shared: &Fiber, ids: &[u64], count: usize) -> String {
+    let mut ids: Vec<String> = ids.iter().map(u64::to_string).collect();
+    ids.extend((count > ids.len()).then(|| "...".into()));
+    let noun = fiber_noun(shared);
+    fiber_label(shared).replacen(noun, &format!("{noun}s {}", ids.join(", ")), 1)
 }
 
 /// What comes before the site in [`fiber_label`], and the site.

@@ -8,8 +8,9 @@ use foldhash::HashMap;
 use super::Program;
 use super::layout::Layout;
 use crate::cfi::register::RBP;
-use crate::fibers::{Fiber, Fibers, Site, Sort, Stack, Stopped, Suspended, Wait};
+use crate::fibers::{Fiber, Fibers, Site, Sort, Stack, Stopped, Suspended, Wait, runtimes_in};
 use crate::target::memory::Cache;
+use crate::target::modules::Modules;
 use crate::target::source::{BATCH, word_at};
 use crate::walk::{End, Frame, Registers, Walker};
 
@@ -60,6 +61,7 @@ struct Goroutine {
 
 pub(super) struct Goroutines {
     program: Arc<Program>,
+    modules: Modules,
     bias: u64,
     now: Option<Duration>,
     /// By `root_sp`. Those before `next` have been given out.
@@ -89,8 +91,18 @@ impl Goroutines {
             len <= capacity && capacity < MAX_GOROUTINES && (start == 0) == (capacity == 0)
         })?;
         let (suspended, next, recent, on_threads, sites, wait_kinds) = Default::default();
-        let mut all =
-            Self { program, bias, now: target.now, suspended, next, recent, on_threads, sites, wait_kinds };
+        let mut all = Self {
+            program,
+            modules: target.program.modules.clone(),
+            bias,
+            now: target.now,
+            suspended,
+            next,
+            recent,
+            on_threads,
+            sites,
+            wait_kinds,
+        };
         let (mut purposes, mut problems) = (HashMap::<u64, Purpose>::default(), Problems::default());
         let (mut pointers, mut g) = (vec![[0; 8]; BATCH], vec![0; layout.size as usize]);
         let expiry = target.expiry.clone();
@@ -157,13 +169,14 @@ impl Goroutines {
             wait_since: word(layout.wait_since),
             status,
             reason: word(layout.wait_reason) as u8,
-            is_unstarted: pc == entry
-                && status == status::RUNNABLE
-                && word(layout.root_sp).wrapping_sub(sp) == 8,
+            is_unstarted: pc == entry && word(layout.root_sp).wrapping_sub(sp) == 8,
         };
         // While a stack is moved, its ends are the new ones before its rsp is.
         if target.runs_on(stack.clone()) || sp != 0 && target.runs_on(sp..sp.saturating_add(32)) {
-            self.on_threads.insert(goroutine.root_sp, goroutine);
+            let mut walks = target.threads.iter().map(|(_, frames)| frames);
+            let of_c = (entry == 0)
+                .then(|| walks.find(|frames| frames.iter().any(|it| stack.contains(&it.sp)))?.last());
+            self.on_threads.insert(of_c.flatten().map_or(goroutine.root_sp, |root| root.sp), goroutine);
             return;
         }
         let reason = layout.wait_reasons.get(usize::from(goroutine.reason)).map(|reason| &**reason);
@@ -174,6 +187,8 @@ impl Goroutines {
             {
                 return;
             }
+            // It is kept for its thread's next callback.
+            Purpose::Callback if sp == goroutine.root_sp => return,
             Purpose::Callback => goroutine.root_sp = last_sp(target, &goroutine).unwrap_or(goroutine.root_sp),
             _ => {}
         }
@@ -192,21 +207,25 @@ impl Goroutines {
             .function_before(entry.wrapping_sub(self.bias))
             .map(|function| function.name())
         {
+            _ if entry == 0 => Purpose::Callback,
             Some(b"runtime.main" | b"runtime.corostart") | None => Purpose::Programs,
             Some(b"runtime.runfinq" | b"runtime.runFinalizers" | b"runtime.runCleanups") => {
                 Purpose::Finalizer
             }
-            Some(b"runtime.goexit") => Purpose::Callback,
             Some(name) if name.starts_with(b"runtime.") => Purpose::Runtimes,
             Some(_) => Purpose::Programs,
         }
     }
 
     fn site(&mut self, creator: u64) -> Option<Arc<Site>> {
-        let (table, call) = (&self.program.table, creator.wrapping_sub(self.bias).wrapping_sub(1));
+        // It may be in a plugin.
         let read = || {
-            let function = table.function_before(call).filter(|it| !it.name().starts_with(b"runtime."))?;
-            function.site(call).map(|(file, line)| Arc::new(Site { file, line, column: 0 }))
+            let image = self.modules.at(creator)?.image.as_ref()?;
+            let call = creator.wrapping_sub(image.bias).wrapping_sub(1);
+            let frame =
+                runtimes_in(image).iter().find_map(|it| it.own_names(call, false))?.into_iter().next()?;
+            frame.function.filter(|name| !name.starts_with("runtime."))?;
+            Some(Arc::new(Site { file: frame.file?, line: frame.line?, column: 0 }))
         };
         self.sites.entry(creator).or_insert_with(read).clone()
     }
@@ -270,6 +289,10 @@ impl Fibers for Goroutines {
             ..Suspended::default()
         };
         Some(batch.iter().map(describe).collect())
+    }
+
+    fn ends_with_thread(&self, sp: u64) -> bool {
+        self.on_threads.contains_key(&sp)
     }
 
     fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {

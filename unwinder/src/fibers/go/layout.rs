@@ -37,7 +37,7 @@ pub(super) struct Layout {
     pub entry: u64,
     /// Where a thread has the `g` whose stack it is on.
     pub thread_local: ThreadLocal,
-    /// One of these is the slice of all goroutines.
+    /// One of these is the slice of all goroutines. A plugin has none.
     pub lists: Vec<u64>,
     pub wait_reasons: Vec<Arc<str>>,
 }
@@ -77,8 +77,10 @@ impl Layout {
             wait_since: offset("waitsince")?,
             creator: offset("gopc")?,
             entry: offset("startpc")?,
-            thread_local: thread_local(&instructions(data, table.function_named("runtime.mcall")?))?,
-            lists: slices_in(&instructions(data, table.function_named("runtime.allgadd")?)),
+            thread_local: thread_local(&instructions(data, table.function_named("runtime.morestack")?))?,
+            lists: table
+                .function_named("runtime.allgadd")
+                .map_or(Vec::new(), |it| slices_in(&instructions(data, it))),
             wait_reasons: wait_reasons(data).unwrap_or_default(),
         })
     }

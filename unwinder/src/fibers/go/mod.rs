@@ -97,6 +97,13 @@ impl Runtime for Module {
     }
 
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {
+        // A plugin's goroutines are in the list of the program that has loaded it.
+        let is_plugin = self.0.as_ref().is_some_and(|it| it.layout().is_none_or(|it| it.lists.is_empty()));
+        if is_plugin
+            && target.program.runtimes.iter().filter(|(_, runtime)| runtime.name() == self.name()).count() > 1
+        {
+            return Search::found(Vec::new());
+        }
         let read = |program: &Arc<Program>| {
             if !program.table.knows_inlining() {
                 target.warnings.push(format!("the inlined calls of {module} are missing, and lines may be theirs; use a newer fiberscope"));

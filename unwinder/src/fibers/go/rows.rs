@@ -116,8 +116,8 @@ fn mend_switch<'a>(
             // rbp still points to its frame on the system stack, which C has called.
             b"runtime.cgocallback" => rows.patch(elsewhere, |row| based_on(RBP, &[16], row)),
             b"runtime.mcall" | b"runtime.morestack" => {
-                let way = layout().map(out_of_scheduler);
-                rows.patch(elsewhere, |row| with_way(way, root(row)))
+                let way = Some(out_of_scheduler(layout()));
+                rows.patch(elsewhere, |row| Row { way, ..root(row) })
             }
             b"runtime.systemstack" => {
                 let way = layout().map(|layout| out_of_systemstack(layout, size));
@@ -217,17 +217,19 @@ fn out_of_systemstack(layout: &Layout, size: i32) -> &'static Way {
 }
 
 /// These calls never return. Once the thread has let go of the goroutine that made one, it is the root.
-fn out_of_scheduler(layout: &Layout) -> &'static Way {
+fn out_of_scheduler(layout: Option<&Layout>) -> &'static Way {
     let mut way = Builder::default();
     let (is_root, unknown) = (way.label(), way.label());
     // Under `schedule`, the thread's goroutine is the next one.
     let innermost = way.register(RSP);
     way.jump_if(innermost, Is::NotEqual, Variable::LANDMARK_SP, is_root);
-    let goroutine = current_goroutine(&mut way, layout, unknown);
-    way.jump_if(goroutine, Is::Equal, 0, is_root);
-    let saved = [layout.saved_pc, layout.saved_sp, layout.saved_bp]
-        .map(|at| way.load(goroutine + at.cast_signed()).into());
-    way.found(&saved);
+    if let Some(layout) = layout {
+        let goroutine = current_goroutine(&mut way, layout, unknown);
+        way.jump_if(goroutine, Is::Equal, 0, is_root);
+        let saved = [layout.saved_pc, layout.saved_sp, layout.saved_bp]
+            .map(|at| way.load(goroutine + at.cast_signed()).into());
+        way.found(&saved);
+    }
     way.place(unknown);
     way.finish(Outcome::NoParent);
     way.place(is_root);
