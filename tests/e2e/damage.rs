@@ -186,10 +186,26 @@ fn the_memory_and_types_of_tokio() {
 }
 
 #[test]
+#[ignore = "needs Go"]
+fn the_memory_and_tables_of_go() {
+    if has_run_alone() {
+        return;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join("stacks");
+    fs::copy(on_go(GoBuild::Pure), &program).unwrap();
+    let core = small_core(Command::new(&program).args(["crowd", "600"]), folder.path());
+    damage(&core, &places(&core, |at| at >= 1 << 16), 40, || read_core(&core, None));
+    let tables = section_ranges(&program, &[".gopclntab", ".noptrdata"]);
+    let places = places(&program, |at| tables.iter().any(|table| table.contains(&at)));
+    damage(&program, &places, 40, || read_core(&core, Some(&program)));
+}
+
+#[test]
 fn a_future_that_awaits_itself_or_nonsense_is_marked() {
     let folder = tempfile::tempdir().unwrap();
     let core = small_core(Command::new(on_tokio(TokioBuild::Release)).arg("shapes"), folder.path());
-    // The fixture recurses through 707 boxes, each of which is known by an aligned pointer and then one vtable.
+    // The fixture recurses through 257 boxes, each of which is known by an aligned pointer and then one vtable.
     let bytes = fs::read(&core).unwrap();
     let words = Vec::from_iter(bytes.as_chunks::<8>().0.iter().map(|&word| u64::from_le_bytes(word)));
     let mut by_vtable = BTreeMap::<u64, Vec<usize>>::new();
@@ -199,9 +215,9 @@ fn a_future_that_awaits_itself_or_nonsense_is_marked() {
         by_vtable.entry(words[at]).or_default().push(at);
     }
     let boxes = |places: &Vec<usize>| BTreeSet::from_iter(places.iter().map(|&at| words[at - 1])).len();
-    let levels = by_vtable.into_values().find(|places| boxes(places) == 707).unwrap();
+    let levels = by_vtable.into_values().find(|places| boxes(places) == 257).unwrap();
     let file = File::options().write(true).open(&core).unwrap();
-    for (pointer, reason) in [(words[levels[350] - 1], "cycle"), (0xdead_0000, "damaged")] {
+    for (pointer, reason) in [(words[levels[100] - 1], "cycle"), (0xdead_0000, "damaged")] {
         levels.iter().for_each(|&at| file.write_all_at(&pointer.to_le_bytes(), 8 * (at as u64 - 1)).unwrap());
         let dump = dump_core(&core, &[]);
         let marked = continuations(&dump).iter().filter(|entry| entry["stop_reason"] == reason);

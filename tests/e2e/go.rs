@@ -191,7 +191,7 @@ const WORKLOADS: [(&str, &[&str]); 9] = [
     ("grow", &["main.grow.func1", "main.recurse", "runtime.morestack", "runtime.copystack"]),
     ("clock", &["main.main", "main.clock", "time.now"]),
     ("switch", &["runtime.chanrecv", "runtime.mcall", "runtime.park_m"]),
-    ("signal", &["main.signals", "runtime.sigtramp", "runtime.sigtrampgo"]),
+    ("signal", &["main.main", "main.signals"]),
     ("cgo", &["main.main", "main._Cfunc_spin_in_c", "runtime.asmcgocall"]),
     (
         "callback",
@@ -236,4 +236,8 @@ fn samples_reach_a_root_across_every_switch() {
 #[ignore = "needs BPF and Go"]
 fn as_root_bpf_samples_do_too() {
     assert_samples_are_whole(|target| record_in_kernel(target, 0.3, &["--full"]));
+    // Go's handlers block the signal that `ptrace` samples by.
+    let profile =
+        record_in_kernel(&Running::ready(&mut stacks(GoBuild::Pure, &["busy", "signal"])), 0.3, &["--full"]);
+    assert!(profile.share(&["main.signals", "runtime.sigtramp", "runtime.sigtrampgo"]) > 0.0);
 }

@@ -160,8 +160,8 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
                 (&json!(kind), &json!([]))
             );
         }
-        // That box is made by tokio's own code, of which the first build has no debug information.
-        assert!(build == TokioBuild::Debug || wait("waits_for_signal")["kind"] == "signal");
+        // That box is made by tokio's own code, whose types only the last build has.
+        assert!(build != TokioBuild::Old || wait("waits_for_signal")["kind"] == "signal");
         let hours = |function: &str| (wait(function)["due_in_seconds"].as_f64().unwrap() / 3600.0).round();
         assert_eq!([hours("calls_method"), hours("by_hand"), hours("fans_out")], [1.0, 3.0, 1.0]);
         assert_eq!(task(&dump, "by_hand")["branches"], json!([]), "it polls one of its three fields");
@@ -185,7 +185,7 @@ fn each_await_has_its_name_its_line_and_what_it_waits_for() {
         let depth = |entry: &Value| functions(entry).iter().filter(|name| name.contains("recurses")).count();
         assert_eq!(
             Vec::from_iter(continuations(&dump).iter().map(depth).filter(|&it| it > 0)).iter().sum::<usize>(),
-            6 + 701
+            6 + 251
         );
         let has_blocker =
             |stack: &&Value| functions(stack).iter().any(|name| name.contains("blocks_its_worker"));

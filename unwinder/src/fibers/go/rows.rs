@@ -44,7 +44,7 @@ pub(super) fn of<'a>(
         let code = table.data.elf.loaded_from(run.start).filter(|_| size > 0);
         let unsaved =
             SAVES_RBP.iter().find(|(start, _)| code.as_ref().is_some_and(|it| it.bytes.starts_with(start)));
-        let saved_from = run.start + unsaved.map_or(0, |&(_, len)| len);
+        let saved_from = run.start.saturating_add(unsaved.map_or(0, |&(_, len)| len));
         rows.extend(unsaved.map(|_| (run.start, row)));
         row.saved[1] = if size > 0 { Rule::AtCfa(-16) } else { Rule::Same };
         if CALLED_BY_C.contains(&name) && size > 48 {

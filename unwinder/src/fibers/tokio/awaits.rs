@@ -20,8 +20,8 @@ use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::walk::{End, Memory, Tables};
 
-/// How deep plans are followed, and how many for one task.
-const MAX_DEPTH: usize = 2000;
+/// How deep plans are followed, which a thread's default stack must bear, and how many for one task.
+const MAX_DEPTH: usize = 600;
 const MAX_STEPS: usize = 2 << 20;
 /// What an `Arc` has before its value.
 const ARC_COUNTS: u64 = 16;
@@ -55,14 +55,16 @@ pub(super) struct Walk {
     pub end: End,
     /// Some leaf has the right waker.
     pub is_confirmed: bool,
+    /// How many plans it has followed.
+    pub steps: usize,
     pub guards: Vec<Candidate>,
     pub stuck: Vec<Stuck>,
 }
 
 impl Default for Walk {
     fn default() -> Self {
-        let (root, is_unstarted, is_confirmed, guards, stuck) = Default::default();
-        Self { root, is_unstarted, end: End::Root, is_confirmed, guards, stuck }
+        let (root, is_unstarted, is_confirmed, steps, guards, stuck) = Default::default();
+        Self { root, is_unstarted, end: End::Root, is_confirmed, steps, guards, stuck }
     }
 }
 
@@ -102,7 +104,6 @@ pub(super) struct Walker<'a> {
 #[derive(Default)]
 pub(super) struct Scratch {
     walk: Walk,
-    steps: usize,
     /// What pointers have led to, and which of those the walk is still in.
     seen: HashSet<(u64, PlanId)>,
     open: Vec<(u64, PlanId)>,
@@ -127,7 +128,6 @@ impl Walker<'_> {
             allocation: start.dropper.argument,
             first_span: 0,
         };
-        self.scratch.steps = 0;
         if !self.scratch.seen.is_empty() {
             self.scratch.seen = HashSet::default();
         }
@@ -143,8 +143,8 @@ impl Walker<'_> {
     }
 
     fn visit(&mut self, plan: PlanId, address: u64, way: &Way<'_>, found: &mut Vec<Branch>) {
-        self.scratch.steps += 1;
-        if way.depth > MAX_DEPTH || self.scratch.steps > MAX_STEPS {
+        self.scratch.walk.steps += 1;
+        if way.depth > MAX_DEPTH || self.scratch.walk.steps > MAX_STEPS {
             return self.fail(End::TooDeep);
         }
         let plan = self.plans.get(plan);
@@ -290,8 +290,8 @@ impl Walker<'_> {
     ) -> Option<()> {
         let (mut pointer, mut nodes) = (head, HashSet::<u64>::default());
         while let node @ 1.. = self.memory.read_word(pointer)? {
-            if !nodes.insert(node) || self.scratch.steps > MAX_STEPS {
-                self.fail(if self.scratch.steps > MAX_STEPS { End::TooDeep } else { End::Cycle });
+            if !nodes.insert(node) || self.scratch.walk.steps > MAX_STEPS {
+                self.fail(if self.scratch.walk.steps > MAX_STEPS { End::TooDeep } else { End::Cycle });
                 break;
             }
             if let Some(at) = future.locate(self.memory, node) {

@@ -15,7 +15,9 @@ use crate::symbols::types::{EntryId, Function, Types};
 use crate::target::modules::Image;
 use crate::walk::{End, Frame, Memory};
 
+/// How much of a stack is searched, and how many plans are followed for that.
 const MAX_SEARCHED: u64 = 1 << 20;
+const MAX_STEPS: usize = 2 << 20;
 
 /// What a call means for a `block_on`.
 #[derive(Clone, Copy, PartialEq)]
@@ -65,12 +67,14 @@ impl Known {
     ) -> Option<(u64, Walk)> {
         let (bottom, top) = (frames.first()?.sp, frames.last()?.sp);
         let plan = walker.plans.compile(future, Role::Awaited);
+        let mut steps_left = MAX_STEPS;
         let (mut tried, mut found) = (HashSet::<u64>::default(), None::<(u64, Walk)>);
         for word in (bottom & !7..top.min(bottom.saturating_add(MAX_SEARCHED))).step_by(8) {
             let pointer = walker.memory.read_word(word).filter(|&it| it.is_multiple_of(8) && it >= 4096);
             for address in [word].into_iter().chain(pointer).filter(|&address| tried.insert(address)) {
                 let dropper = Dropper { function: 0, argument: address };
                 let walk = walker.walk(&Start { plan, address, waker: None, dropper });
+                steps_left = steps_left.checked_sub(walk.steps)?;
                 // A future that has only to be polled through a pointer leaves copies when it is moved.
                 let is_new = found.as_ref().is_none_or(|(_, other)| other.root != walk.root);
                 if walk.is_confirmed

@@ -34,8 +34,8 @@ use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 
 const NAME: &str = "tokio";
-/// Every version has this message, in a function that each vtable leads to.
-const MESSAGE: &[u8] = b"JoinHandle polled after completion";
+/// Every version has this message, in a function that each vtable leads to. It is split, so that we do not have it.
+const MESSAGE: [&str; 2] = ["JoinHandle polled", "after completion"];
 /// With those that its threads sleep in, and those whose futures only wrap others.
 const CRATES: [&str; 8] = [
     "tokio",
@@ -52,8 +52,8 @@ pub(super) struct Tokio;
 
 impl Family for Tokio {
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
-        let has_message =
-            rust::may_be_rust(file) && file.elf.search(MESSAGE, |it| !it.writable).next().is_some();
+        let has_message = rust::may_be_rust(file)
+            && file.elf.search(MESSAGE.join(" ").as_bytes(), |it| !it.writable).next().is_some();
         has_message.then(|| Arc::new(Tasks::default()) as Arc<dyn Runtime>)
     }
 
