@@ -46,10 +46,12 @@ fn own_frames(stack: &Value) -> Vec<(&str, usize)> {
     let frames = stack["frames"].as_array().unwrap().iter();
     let own =
         frames.filter(|frame| frame["file"].as_str().is_some_and(|file| file.ends_with("src/shapes.rs")));
-    own.filter_map(|it| {
-        Some((it["function"].as_str()?.strip_prefix("awaits::shapes::")?, it["line"].as_u64()? as usize))
-    })
-    .collect()
+    // The two manglings spell a method's type differently.
+    let name = |function| match function {
+        "<awaits::shapes::Database<u8>>::query" => Some("Database<T>::query"),
+        other => other.strip_prefix("awaits::shapes::"),
+    };
+    own.filter_map(|it| Some((name(it["function"].as_str()?)?, it["line"].as_u64()? as usize))).collect()
 }
 
 fn marked(function: &str) -> (&str, usize) {
@@ -121,6 +123,17 @@ fn without_types_counts_are_exact_and_one_warning_has_the_remedy() {
         }
         assert!(if name == "symbols" { named >= 3 } else { named == 0 }, "{dump}");
     }
+}
+
+#[test]
+fn so_does_a_program_with_no_task_whose_block_on_could_be_hidden() {
+    let folder = tempfile::tempdir().unwrap();
+    let programs = [copy(folder.path(), "stripped", &["--strip-all"]), on_tokio(TokioBuild::Release)];
+    let warnings = programs.map(|program| {
+        let dump = dump_json(&Running::asleep(&mut awaits(&program, &["crowd", "0"])), &[]);
+        dump["warnings"].to_string().contains("debug = true")
+    });
+    assert_eq!(warnings, [true, false]);
 }
 
 #[test]

@@ -30,13 +30,23 @@ pub(super) struct Known {
     kinds: HashMap<u64, Kind>,
     objects: HashMap<u64, Option<EntryId>>,
     block_on: block_on::Known,
+    has_types: Option<bool>,
 }
 
 impl Known {
     pub fn new(image: &Image, module: &str) -> Self {
-        let (symbols, kinds, objects, block_on) = Default::default();
+        let (symbols, kinds, objects, block_on, has_types) = Default::default();
         let plans = Plans::new(Types::new(&image.elf, &image.root, &image.path), module);
-        Self { plans, symbols, kinds, objects, block_on }
+        Self { plans, symbols, kinds, objects, block_on, has_types }
+    }
+
+    /// This tells when there is no task to go by.
+    fn has_types(&mut self, vtables: &Vtables) -> bool {
+        let is_typed =
+            |poll: u64| self.plans.types.calls_at(poll).first().is_some_and(|it| !it.parameters.is_empty());
+        let is_any_typed = || vtables.in_file.values().any(|vtable| is_typed(vtable.poll));
+        self.kinds.values().any(|kind| kind.future.is_some())
+            || *self.has_types.get_or_insert_with(is_any_typed)
     }
 
     fn walker<'a>(
@@ -87,7 +97,7 @@ impl Known {
         }
         if target.is_late() {
             target.warn_of_lateness();
-        } else if untyped > 0 {
+        } else if untyped > 0 || !self.has_types(vtables) {
             target.warnings.push(format!(
                 "the tokio tasks of {module} have no await backtraces, nor are deadlocks among them or the future of \
                  `block_on` found: it has no types; build it with `debug = true` under `[profile.release]` in Cargo.toml, and \
