@@ -205,10 +205,11 @@ impl Walker<'_> {
                     }
                 }
             }
-            Plan::Select { disabled, mask_size, futures, ref branches, is_patient } => {
+            Plan::Select { disabled, mask_size, futures, is_indirect, ref branches, is_patient } => {
                 let [mask, tuple] =
                     [disabled, futures].map(|at| self.memory.read_word(address.wrapping_add(at)));
                 let (mask, tuple) = (Number { offset: 0, size: mask_size }.read(self.memory, mask?)?, tuple?);
+                let tuple = if is_indirect { self.memory.read_word(tuple)? } else { tuple };
                 let enabled = || (0..64).zip(branches).filter(|(bit, _)| mask >> bit & 1 == 0);
                 let way = Way { is_firm: way.is_firm && (is_patient || enabled().count() == 1), ..*way };
                 for (_, &(offset, plan)) in enabled() {

@@ -85,6 +85,8 @@ pub(super) enum Plan {
         disabled: u64,
         mask_size: u64,
         futures: u64,
+        /// It points to a reference to that tuple.
+        is_indirect: bool,
         branches: Vec<(u64, PlanId)>,
         /// Its other branches are taken not to fire.
         is_patient: bool,
@@ -309,7 +311,9 @@ impl Plans {
         let [disabled, futures] =
             ["_ref__disabled", "_ref__futures"].map(|name| spots::pointer(&self.types, closure.id, &[name]));
         let (disabled, futures) = (disabled?, futures?);
-        let tuple = Some(self.types.get(futures.found)).filter(|tuple| tuple.name.starts_with('('))?;
+        let behind = self.types.get(futures.found).pointee;
+        let tuple = Some(self.types.get(behind.unwrap_or(futures.found)))
+            .filter(|tuple| tuple.name.starts_with('('))?;
         let branches =
             tuple.members.iter().map(|it| (it.offset, self.request(it.of_type, Role::Awaited))).collect();
         let mask_size = self.types.get(disabled.found).size;
@@ -319,6 +323,7 @@ impl Plans {
             disabled: disabled.offset,
             mask_size,
             futures: futures.offset,
+            is_indirect: behind.is_some(),
             branches,
             is_patient,
         })
