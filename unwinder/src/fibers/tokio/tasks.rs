@@ -13,7 +13,7 @@ use super::vtables::Vtable;
 use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped};
 use crate::target::memory::Cache;
-use crate::target::source::{BATCH, Scan, words};
+use crate::target::source::{BATCH, Scan, holding, words};
 use crate::walk::Memory;
 
 /// The header's third word.
@@ -56,6 +56,8 @@ pub(super) struct Task {
     pub id: u64,
     /// Which list it belongs in. Zero for a task of the blocking pool.
     owner: u64,
+    /// The next task in a queue, or zero.
+    queued_before: u64,
 }
 
 impl Task {
@@ -78,10 +80,10 @@ impl Vtables {
     }
 
     pub fn task_at(&self, memory: &mut Cache, header: u64) -> Option<Task> {
-        let [state, _, vtable, owner] = memory.read_words(header)?;
+        let [state, queued_before, vtable, owner] = memory.read_words(header)?;
         let vtable = *self.at(vtable)?;
         let id = memory.read_word(header.checked_add(vtable.id)?)?;
-        Some(Task { header, state: State(state), vtable, id, owner })
+        Some(Task { header, state: State(state), vtable, id, owner, queued_before })
     }
 }
 
@@ -113,8 +115,8 @@ struct Pass {
     last_word: u64,
     /// What may be headers, with the offsets of their trailers.
     headers: Vec<(u64, u64)>,
-    /// The pointers that stand twice in a row, as the two ends of a list of one do.
-    doubled: Vec<u64>,
+    /// The pointers that stand twice in a row, as the two ends of a list of one do, each with its address.
+    doubled: Vec<(u64, u64)>,
     then: Then,
 }
 
@@ -130,9 +132,9 @@ impl Searcher for Pass {
             }
             if (word == last) & (word.wrapping_sub(data_start) < data_len)
                 && word.is_multiple_of(8)
-                && self.doubled.last() != Some(&word)
+                && self.doubled.last().is_none_or(|&(other, near)| other != word || near < address)
             {
-                self.doubled.push(word);
+                self.doubled.push((word, at));
             }
             last = word;
         }
@@ -162,13 +164,23 @@ impl Searcher for Pass {
                 }));
             }
         }
+        // An allocator keeps its own links in the first words of what is freed.
+        tasks.retain(|it| {
+            it.queued_before == 0 || self.vtables.task_at(&mut target.memory, it.queued_before).is_some()
+        });
         let mut unlinked: HashSet<u64> = tasks
             .iter()
             .filter(|it| !it.is_blocking())
             .map(|it| it.header)
             .filter(|it| !linked.contains(it))
             .collect();
-        self.doubled.iter().for_each(|only| _ = unlinked.remove(only));
+        // A list is never on a stack, but `spawn` leaves two pointers to its task there.
+        let stacks = thread_stacks(target);
+        for (only, at) in &self.doubled {
+            if unlinked.contains(only) && !stacks.iter().any(|stack| stack.contains(at)) {
+                unlinked.remove(only);
+            }
+        }
         tasks.retain(|task| !unlinked.contains(&task.header));
         // Each thread can be adding one, and have an old copy on its stack.
         if unlinked.len() > 2 * target.threads.len() {
@@ -180,4 +192,18 @@ impl Searcher for Pass {
         }
         (self.then)(target, tasks)
     }
+}
+
+/// Those that are surely a thread's own, as far down as calls are likely to have gone.
+fn thread_stacks(target: &mut Stopped<'_>) -> Vec<Range<u64>> {
+    const REACH: u64 = 256 << 10;
+    let mappings = target.mappings();
+    let stacks = target.threads.iter().filter_map(|(top, frames)| {
+        let root = frames.last()?.sp;
+        let mapping = holding(&mappings, |mapping| &mapping.range, root)?;
+        let is_own =
+            mapping.path.as_os_str() == "[stack]" || (root..mapping.range.end).contains(&top.thread_pointer);
+        is_own.then(|| mapping.range.start.max(root.saturating_sub(REACH))..root)
+    });
+    stacks.collect()
 }
