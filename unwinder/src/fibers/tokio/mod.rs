@@ -105,7 +105,7 @@ impl Runtime for Tasks {
         let in_file = self.vtables.get_or_init(|| Arc::new(vtables::find(&image.elf))).clone();
         if in_file.is_empty() {
             let warning = format!(
-                "the tasks of {module} are missing: its tokio lays them out in a way that is not known; versions from 1.23 \
+                "the tasks of {module} are missing: its tokio lays them out in a way that is not known; versions from 1.25 \
                  on are read, so use a newer tokio or a newer fiberscope"
             );
             return Search::impossible(target, warning);
