@@ -15,6 +15,7 @@ pub fn describe(error: &anyhow::Error) -> String {
         let option = match of_target {
             Some(target::Error::Executable { .. }) => " (--exe, --sysroot)",
             Some(target::Error::Engine { .. }) => " (`--engine ptrace`)",
+            Some(target::Error::AlreadyTraced { .. }) => " (`dump --nonblocking` works beside it)",
             None if cause.is::<CannotWrite>() => " with -o",
             _ => "",
         };

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use fiberscope_tui::top;
 use fiberscope_unwinder::snapshot::Snapshot;
-use fiberscope_unwinder::view::Profile;
+use fiberscope_unwinder::view::{Pace, Profile};
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::profile::{Destination, Style};
@@ -20,6 +20,9 @@ use crate::{dump, output, record};
 pub struct Arguments {
     #[command(flatten)]
     subject: Subject,
+    /// Stop the process for each snapshot, so that it is of one moment
+    #[arg(long)]
+    blocking: bool,
 }
 
 struct Files;
@@ -45,7 +48,7 @@ fn new_file(name: &str) -> Result<PathBuf, String> {
     if path.exists() { Err(format!("{name} exists; press w and choose another name")) } else { Ok(path) }
 }
 
-pub fn run(Arguments { subject }: Arguments) -> Result<ExitCode> {
+pub fn run(Arguments { subject, blocking }: Arguments) -> Result<ExitCode> {
     let is_usable = io::stdin().is_terminal()
         && io::stdout().is_terminal()
         && std::env::var_os("TERM").is_none_or(|name| name != "dumb");
@@ -53,6 +56,6 @@ pub fn run(Arguments { subject }: Arguments) -> Result<ExitCode> {
     // A tracer that is stopped keeps its target stopped.
     SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTIN]).thread_block()?;
     record::allow_many_files();
-    let signal = top::run(|| subject.open(), &Files, output::stdout_has_colour())?;
+    let signal = top::run(|| subject.open(), Pace::new(blocking), &Files, output::stdout_has_colour())?;
     Ok(signal.map_or(ExitCode::SUCCESS, |signal| ExitCode::from(128 + signal as u8)))
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use fiberscope_tests::*;
-use fiberscope_unwinder::snapshot::Target;
+use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use fiberscope_unwinder::view::{deadlocks, holders, thread_wait};
 use serde_json::{Value, json};
 
@@ -192,6 +192,28 @@ fn so_is_a_cycle_of_our_schedulers_joins_unless_it_has_a_timeout() {
 }
 
 #[test]
+fn they_are_named_without_a_stop_while_another_thread_runs() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut threads = Command::new(compile(folder.path(), "mutexes.c", &["-g"]));
+    threads.arg("plain");
+    let of_tokio =
+        ["transfer", "rwlock", "block_on", "blocking"].map(|case| locks(TokioBuild::Release, case));
+    for mut command in of_tokio.into_iter().chain([threads, fixture(Build::Release, "joins", "cycle")]) {
+        let running = Running::ready(command.env("SPIN", "1"));
+        let mut target = Target::process(running.pid().parse().unwrap(), &Default::default()).unwrap();
+        let mut expected = Vec::new();
+        let parties = |snapshot: &Snapshot| {
+            Vec::from_iter(deadlocks(snapshot).iter().flatten().map(|link| link.waiter.party))
+        };
+        wait_until("it has deadlocked", || {
+            expected = parties(&target.snapshot().unwrap());
+            !expected.is_empty() && running.status("State").iter().filter(|it| *it != "S").count() == 1
+        });
+        assert_eq!(parties(&target.snapshot_nonblocking().unwrap()), expected, "{command:?}");
+    }
+}
+
+#[test]
 fn a_thousand_dumps_of_busy_and_correct_lock_users_name_none() {
     let folder = tempfile::tempdir().unwrap();
     let mut threads = Command::new(compile(folder.path(), "mutexes.c", &[]));
@@ -199,8 +221,12 @@ fn a_thousand_dumps_of_busy_and_correct_lock_users_name_none() {
         let running = Running::ready(command);
         let mut target = Target::process(running.pid().parse().unwrap(), &Default::default()).unwrap();
         let mut most_holders = 0;
-        for _ in 0..1000 {
-            let snapshot = target.snapshot().unwrap();
+        let looks = [
+            (Target::snapshot as fn(&mut Target) -> _, 1000),
+            (Target::snapshot_nonblocking, dumps_in_churn()),
+        ];
+        for look in looks.into_iter().flat_map(|(look, times)| std::iter::repeat_n(look, times)) {
+            let snapshot = look(&mut target).unwrap();
             assert!(deadlocks(&snapshot).is_empty(), "{:#?}", deadlocks(&snapshot));
             let of_tasks =
                 snapshot.groups.iter().flat_map(|it| it.members()).filter_map(|it| it[0].wait.as_deref());

@@ -23,6 +23,7 @@ mod limits;
 mod memory;
 mod mutants;
 mod native;
+mod nonblocking;
 mod ocaml;
 mod output;
 mod peers;

@@ -14,12 +14,6 @@ fn ucontext(program: &Path, arguments: &[&str]) -> Command {
     command
 }
 
-fn script(interpreter: &str, file: &str, arguments: &[&str]) -> Command {
-    let mut command = Command::new(interpreter);
-    command.arg(repository().join("fixtures/scripts").join(file)).args(arguments);
-    command
-}
-
 /// Each runtime's name, and how to run its script. Debian strips them all.
 const SCRIPTS: [(&str, &str, &str); 3] =
     [("qemu", "bash", "qemu.sh"), ("php", "php", "fibers.php"), ("ruby", "ruby", "fibers.rb")];

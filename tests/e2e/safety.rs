@@ -100,8 +100,8 @@ fn killing_the_recorder_leaves_the_target_running() {
 #[test]
 fn threads_may_come_and_go_during_a_dump() {
     let target = Running::ready(&mut fixture(Build::Stripped, "busy", "threads"));
-    for _ in 0..20 {
-        assert!(!dump_json(&target, &[])["threads"].as_array().unwrap().is_empty());
+    for options in [&[][..], &["--nonblocking"]].repeat(10) {
+        assert!(!dump_json(&target, options)["threads"].as_array().unwrap().is_empty());
     }
     target.assert_left_alone();
 }
@@ -110,9 +110,13 @@ fn threads_may_come_and_go_during_a_dump() {
 fn an_exec_during_attach_hangs_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let program = compile(folder.path(), "execs.c", &[]);
-    for arguments in
-        [&["dump"][..], &["record", "--engine", "ptrace", "-d", "0.2", "-p"], &["record", "-d", "0.1", "-p"]]
-            .repeat(3)
+    for arguments in [
+        &["dump"][..],
+        &["dump", "--nonblocking"],
+        &["record", "--engine", "ptrace", "-d", "0.2", "-p"],
+        &["record", "-d", "0.1", "-p"],
+    ]
+    .repeat(3)
     {
         let target = Running::ready(&mut Command::new(&program));
         succeed(fiberscope().current_dir(&folder).args(arguments).arg(target.pid()));

@@ -31,8 +31,8 @@ fn assert_unchanged_by_many_looks(modes: &[&str]) {
     let folder = tempfile::tempdir().unwrap();
     let mut target = Running::ready(&mut blocking(folder.path(), &[], modes));
     wait_until("it is under way", || right_results(&mut target) > 100);
-    for _ in 0..dumps_in_churn() {
-        let dump = dump_json(&target, &[]);
+    for round in 0..dumps_in_churn() {
+        let dump = dump_json(&target, if round % 3 == 0 { &["--nonblocking"] } else { &[] });
         let is_explained = |thread: &Value| dump["warnings"].to_string().contains(&thread["tid"].to_string());
         assert!(
             threads(&dump).iter().all(|thread| thread["complete"] == true || is_explained(thread)),

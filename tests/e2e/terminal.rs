@@ -9,6 +9,7 @@ use fiberscope_tests::*;
 use fiberscope_tui::Profile;
 use fiberscope_tui::top::{self, Files};
 use fiberscope_unwinder::snapshot::{Snapshot, Target};
+use fiberscope_unwinder::view::Pace;
 use nix::libc::{SIGKILL, SYS_bpf};
 use tempfile::TempDir;
 
@@ -152,7 +153,13 @@ fn a_panic_restores_the_terminal() {
     }
     // The terminal runs this test again, in the place of the command.
     if let Ok(pid) = std::env::var("VIEW_OF") {
-        top::run(|| Target::process(pid.parse().unwrap(), &Default::default()), &Panics, false).unwrap();
+        top::run(
+            || Target::process(pid.parse().unwrap(), &Default::default()),
+            Pace::new(false),
+            &Panics,
+            false,
+        )
+        .unwrap();
         return;
     }
     let target = Running::asleep(&mut fixture(Build::Release, "parked", "7"));

@@ -87,6 +87,13 @@ pub fn fixture(build: Build, name: &str, argument: &str) -> Command {
     command
 }
 
+/// A program of `fixtures/scripts`.
+pub fn script(interpreter: &str, file: &str, arguments: &[&str]) -> Command {
+    let mut command = Command::new(interpreter);
+    command.arg(repository().join("fixtures/scripts").join(file)).args(arguments);
+    command
+}
+
 /// One way to build the programs on tokio.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TokioBuild {

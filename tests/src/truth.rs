@@ -68,6 +68,13 @@ impl Truth {
         self.0.values().sum()
     }
 
+    /// Its counts, the largest first.
+    pub fn counts(&self) -> Vec<u64> {
+        let mut counts: Vec<u64> = self.0.values().copied().collect();
+        counts.sort_unstable_by(|a, b| b.cmp(a));
+        counts
+    }
+
     /// For a program with no names, whose counts all differ.
     #[track_caller]
     pub fn assert_has_counts(&self, dump: &Value) {
@@ -77,9 +84,7 @@ impl Truth {
     /// The same, with at most `passing` more in smaller groups.
     #[track_caller]
     pub fn assert_has_counts_and(&self, dump: &Value, passing: u64) {
-        let mut expected: Vec<u64> = self.0.values().copied().collect();
-        expected.sort_unstable_by(|a, b| b.cmp(a));
-        let mut counts = counts(dump);
+        let (expected, mut counts) = (self.counts(), counts(dump));
         let surplus: u64 = counts.drain(expected.len().min(counts.len())..).sum();
         assert_eq!(counts, expected, "{}", dump["warnings"]);
         assert!(surplus <= passing, "{dump}");

@@ -18,6 +18,7 @@ struct Dump<'a, C> {
     pid: u32,
     name: &'a str,
     pause_ms: f64,
+    moving: Option<usize>,
     signal: Option<Signal>,
     warnings: &'a [String],
     deadlocks: Vec<Deadlock<'a>>,
@@ -159,6 +160,7 @@ pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Resul
         pid: snapshot.pid,
         name: &snapshot.name,
         pause_ms: snapshot.pause.unwrap_or_default().as_micros() as f64 / 1000.0,
+        moving: snapshot.moving,
         signal: snapshot.signal.map(|snapshot::Signal { number, name, tid, address, .. }| Signal {
             number,
             name,

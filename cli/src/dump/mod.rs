@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::mem::ManuallyDrop;
 
 use anyhow::Result;
-use fiberscope_unwinder::snapshot::{Snapshot, Thread};
+use fiberscope_unwinder::snapshot::{Snapshot, Target, Thread};
 use fiberscope_unwinder::view::{Entry, entries, threads};
 use regex::Regex;
 
@@ -17,7 +17,7 @@ use crate::subject::{self, Subject};
 /// Print every thread and every suspended continuation of a process or a core
 #[derive(clap::Args, Default)]
 #[command(
-    after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --match 'db::' --each\n  fiberscope dump core --exe ./app"
+    after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --match 'db::' --each\n  fiberscope dump 4021 --nonblocking\n  fiberscope dump core --exe ./app"
 )]
 pub struct Arguments {
     #[command(flatten)]
@@ -34,6 +34,9 @@ pub struct Arguments {
     /// Print JSON, with every frame
     #[arg(long)]
     pub json: bool,
+    /// Let the process run: each stack is then true at a moment of its own, and those that keep moving are only counted
+    #[arg(long)]
+    pub nonblocking: bool,
 }
 
 /// What was asked for, out of a snapshot.
@@ -46,7 +49,8 @@ struct Selection<'a> {
 pub fn run(arguments: Arguments) -> Result<()> {
     // Freeing the debug information would take a tenth of the time.
     let mut target = ManuallyDrop::new(arguments.subject.open()?);
-    let snapshot = subject::holding_ctrl_z(|| target.snapshot())?;
+    let take = if arguments.nonblocking { Target::snapshot_nonblocking } else { Target::snapshot };
+    let snapshot = subject::holding_ctrl_z(|| take(&mut target))?;
     output::warn(&snapshot.warnings);
     output::to_stdout(|out| write(out, &snapshot, &arguments, output::stdout_has_colour()))
 }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
@@ -10,14 +11,15 @@ use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
     Entry, NO_USER_STACK, Owner, Part, TreeLine, count_of, deadlocks, entry_frame, fiber_label, fibers_label,
     frame_under_dependencies, function_label, has_crashed, has_named_fibers, holder_notes, idle_label,
-    location_label, outline, owner, printable, repeats, short_function_label, signal_label, thing_label,
-    thread_task, thread_wait, tree,
+    location_label, moving_label, outline, owner, pause_label, printable, repeats, short_function_label,
+    signal_label, thing_label, thread_task, thread_wait, tree,
 };
 
 use super::{Arguments, Selection};
 
 /// Locations line up, except after a name longer than this.
 const NAME_COLUMN: usize = 56;
+const LONG_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Default)]
 struct Styles {
@@ -100,9 +102,7 @@ impl Printer<'_> {
             )
         };
         let all = both(snapshot.threads.len(), snapshot.groups.iter().map(|group| group.count()).sum());
-        let pause = snapshot.pause.map_or("from a core".into(), |time| {
-            format!("stopped for {:.1} ms", time.as_secs_f64() * 1000.0)
-        });
+        let pause = pause_label(snapshot).unwrap_or_else(|| "from a core".into());
         let leaked: usize =
             snapshot.groups.iter().filter(|group| group.leaked).map(|group| group.count()).sum();
         let leaked = if leaked > 0 { format!(" ({leaked} leaked)") } else { String::new() };
@@ -112,6 +112,11 @@ impl Printer<'_> {
             snapshot.pid,
             printable(&snapshot.name)
         )?;
+        if let Some(moving) = moving_label(snapshot) {
+            writeln!(self.out, "{moving}, and cannot be shown unless the process is stopped")?;
+        } else if snapshot.moving.is_none() && snapshot.pause.is_some_and(|pause| pause >= LONG_PAUSE) {
+            writeln!(self.out, "--nonblocking would have let it run")?;
+        }
         if let Some(signal) = &snapshot.signal {
             let warning = self.styles.warning;
             writeln!(

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use fiberscope_unwinder::sample::{self, Options, Progress, Recording};
-use fiberscope_unwinder::view::{Profile, View, sample_counts};
+use fiberscope_unwinder::view::{Pace, Profile, View, sample_counts};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{getpgrp, tcgetpgrp};
@@ -48,6 +48,9 @@ pub struct Arguments {
     /// Take snapshots that include suspended continuations, to see where time is spent waiting
     #[arg(long, conflicts_with_all = ["engine", "timer"])]
     wall: bool,
+    /// With --wall, stop the process for each snapshot, so that it is of one moment
+    #[arg(long, requires = "wall")]
+    blocking: bool,
     /// Sample child processes too: those that exist already, and with ptrace any at all
     #[arg(long)]
     subprocesses: bool,
@@ -134,7 +137,13 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     }
     let mut interrupts = Interrupts::catch(command.as_mut())?;
     let (profile, ending, child) = if arguments.wall {
-        wall::record(arguments.pid, command, &options, arguments.duration, &mut interrupts)?
+        wall::record(
+            arguments.pid,
+            command,
+            (&options, Pace::new(arguments.blocking)),
+            arguments.duration,
+            &mut interrupts,
+        )?
     } else {
         let (recording, child) = match command {
             Some(command) => {

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use fiberscope_unwinder::sample::Options;
 use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use fiberscope_unwinder::target::{Error, Files};
-use fiberscope_unwinder::view::{Profile, Unit, View, count_of, printable, time_between_snapshots};
+use fiberscope_unwinder::view::{Pace, Profile, Unit, View, count_of, printable};
 
 use super::ending::{Ending, Interrupts};
 
@@ -20,6 +20,7 @@ const CHILD_CHECK: Duration = Duration::from_secs(1);
 struct Snapshots<'a> {
     target: Option<Target>,
     options: &'a Options,
+    pace: Pace,
     /// With --subprocesses, by their ids. `None` for one that cannot be read.
     descendants: BTreeMap<u32, Option<Target>>,
     next_child_check: Instant,
@@ -37,7 +38,7 @@ struct Snapshots<'a> {
 pub(super) fn record(
     pid: Option<u32>,
     command: Option<Command>,
-    options: &Options,
+    (options, pace): (&Options, Pace),
     duration: Option<Duration>,
     interrupts: &mut Interrupts,
 ) -> Result<(Profile, Ending, Option<Child>)> {
@@ -58,6 +59,7 @@ pub(super) fn record(
     let mut snapshots = Snapshots {
         target,
         options,
+        pace,
         descendants: BTreeMap::new(),
         next_child_check: start,
         profile: Profile::default(),
@@ -94,7 +96,7 @@ impl Snapshots<'_> {
     fn take_if_due(&mut self) -> Result<(), Error> {
         let now = Instant::now();
         let Some(target) = self.target.as_mut().filter(|_| now >= self.next) else { return Ok(()) };
-        let snapshot = target.snapshot()?;
+        let snapshot = self.pace.snapshot(target)?;
         let is_check_due = self.options.subprocesses || now >= self.next_child_check;
         let descendants = if is_check_due { target.descendants() } else { Vec::new() };
         if is_check_due {
@@ -107,7 +109,6 @@ impl Snapshots<'_> {
             ((time.as_nanos() / self.period.as_nanos()) as u64 + 1).saturating_sub(self.periods).max(1);
         self.profile.title = printable(&snapshot.name).into();
         let pause = snapshot.pause.unwrap_or_default();
-        let mut longest_pause = pause;
         for snapshot in [snapshot].into_iter().chain(self.snapshots_of(&descendants)) {
             let labels = View {
                 by_thread: self.options.by_thread,
@@ -115,13 +116,11 @@ impl Snapshots<'_> {
                 ..View::default()
             };
             self.profile.add_snapshot(&snapshot, weight, labels, self.options.timeline.then_some(time));
-            longest_pause = longest_pause.max(snapshot.pause.unwrap_or_default());
             self.warnings.extend(snapshot.warnings);
         }
         (self.taken, self.periods, self.paused) =
             (self.taken + 1, self.periods + weight, self.paused + pause);
-        self.next = (self.start + self.period.mul_f64(self.periods as f64))
-            .max(now + time_between_snapshots(longest_pause));
+        self.next = (self.start + self.period.mul_f64(self.periods as f64)).max(now + self.pace.end_round());
         Ok(())
     }
 
@@ -140,7 +139,10 @@ impl Snapshots<'_> {
         };
         let snapshot = |&pid: &u32| {
             let open = || Target::process(pid, &Files::default()).map_err(&mut note).ok();
-            self.descendants.entry(pid).or_insert_with(open).as_mut()?.snapshot().map_err(&mut note).ok()
+            self.pace
+                .snapshot(self.descendants.entry(pid).or_insert_with(open).as_mut()?)
+                .map_err(&mut note)
+                .ok()
         };
         descendants.iter().filter_map(snapshot).collect()
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use fiberscope_unwinder::sample::{Engine, Options, Recording};
 use fiberscope_unwinder::snapshot::Target;
 use fiberscope_unwinder::target::Error;
-use fiberscope_unwinder::view::{Profile, time_between_snapshots};
+use fiberscope_unwinder::view::{Pace, Profile};
 
 use super::state::Need;
 use super::{Board, Event, Flame, History};
@@ -22,6 +22,7 @@ const PTRACE_FREQUENCY: u32 = 49;
 
 pub(super) struct Feed<S> {
     target: Target,
+    pace: Pace,
     history: History,
     next_snapshot: Instant,
     needs: Receiver<Need>,
@@ -29,15 +30,15 @@ pub(super) struct Feed<S> {
 }
 
 impl<S: Fn(Event)> Feed<S> {
-    pub fn new(target: Target, needs: Receiver<Need>, send: S) -> Self {
-        Self { target, history: History::default(), next_snapshot: Instant::now(), needs, send }
+    pub fn new(target: Target, pace: Pace, needs: Receiver<Need>, send: S) -> Self {
+        Self { target, pace, history: History::default(), next_snapshot: Instant::now(), needs, send }
     }
 
     pub fn board(&mut self) -> Result<Arc<Board>, Error> {
         let start = Instant::now();
         self.next_snapshot = start + INTERVAL;
-        let mut board = Board::new(self.target.snapshot()?, &mut self.history);
-        board.interval = board.snapshot.pause.map(|pause| time_between_snapshots(pause).max(INTERVAL));
+        let mut board = Board::new(self.pace.snapshot(&mut self.target)?, &mut self.history);
+        board.interval = board.snapshot.pause.map(|_| self.pace.end_round().max(INTERVAL));
         self.next_snapshot = start + board.interval.unwrap_or_default();
         Ok(Arc::new(board))
     }
@@ -56,6 +57,7 @@ impl<S: Fn(Event)> Feed<S> {
 
     /// Takes snapshots until the screen needs something else, and returns that need.
     fn snapshots(&mut self) -> Option<Need> {
+        self.pace.forget_work();
         loop {
             // The next snapshot may be a minute away, and an exit should show before that.
             match self

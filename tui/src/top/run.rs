@@ -7,7 +7,7 @@ use std::thread;
 
 use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use fiberscope_unwinder::target;
-use fiberscope_unwinder::view::Profile;
+use fiberscope_unwinder::view::{Pace, Profile};
 use ratatui::crossterm::event::{
     self as terminal_event, DisableMouseCapture, EnableMouseCapture, KeyEventKind, MouseEventKind,
 };
@@ -52,6 +52,7 @@ enum Input {
 /// Shows the view until the user quits, or until a signal, whose number it then returns.
 pub fn run(
     open: impl FnOnce() -> Result<Target, target::Error> + Send,
+    pace: Pace,
     files: &dyn Files,
     has_colour: bool,
 ) -> Result<Option<i32>, Error> {
@@ -61,7 +62,8 @@ pub fn run(
     thread::scope(|scope| {
         thread::Builder::new().spawn_scoped(scope, move || {
             let started = open().and_then(|target| {
-                let mut feed = Feed::new(target, needs, |event: Event| _ = to_loop.send(Input::Event(event)));
+                let mut feed =
+                    Feed::new(target, pace, needs, |event: Event| _ = to_loop.send(Input::Event(event)));
                 Ok((feed.board()?, feed))
             });
             match started {

@@ -56,3 +56,9 @@ pub(crate) struct Ties {
     /// Threads, each with the task that it polls.
     pub running: Vec<(u32, Party)>,
 }
+
+impl Ties {
+    pub fn task_of(&self, tid: u32) -> Option<Party> {
+        self.running.iter().find(|&&(thread, _)| thread == tid).map(|&(_, task)| task)
+    }
+}

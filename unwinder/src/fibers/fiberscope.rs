@@ -13,7 +13,9 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::blocked::{Blocked, Party, Thing};
-use super::{Detail, Family, Fiber, Fibers, Owner, Runtime, Search, Site, Stopped, Suspended, Wait, rust};
+use super::{
+    Detail, Family, Fiber, Fibers, Owner, Proof, Runtime, Search, Site, Stopped, Suspended, Wait, rust,
+};
 use crate::cfi::Amendments;
 use crate::cfi::row::{RBP, RBX};
 use crate::cfi::way::{Builder, Is, Variable, Way};
@@ -116,7 +118,7 @@ impl Runtime for Descriptors {
                     }
                     slabs.sort_unstable_by_key(|slab| slab.base);
                     let is_large = slabs.iter().map(|slab| slab.used).sum::<u64>() > 2 * BATCH as u64;
-                    let reader = is_large.then(|| ReadAhead::start(target.source.clone())).flatten();
+                    let reader = is_large.then(|| target.read_ahead()).flatten();
                     registries.push(Registry {
                         layout,
                         slabs,
@@ -135,6 +137,23 @@ impl Runtime for Descriptors {
 impl Fibers for Vec<Registry> {
     fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
         self.iter_mut().find_map(|registry| registry.next_batch(target))
+    }
+
+    fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended> {
+        target.memory.clear();
+        let read = |registry: &mut Registry| {
+            let headers = Vec::from_iter(handles.iter().filter_map(|&root_sp| registry.header_at(root_sp)));
+            target.memory.prefetch(registry.layout.first_reads(&headers));
+            // Another name may have been put where an old one was.
+            registry.texts.clear();
+            registry.suspended(&mut target.memory, headers)
+        };
+        self.iter_mut().flat_map(read).collect()
+    }
+
+    /// A chain can be walked from before it is marked until after the mark is cleared.
+    fn proof(&self) -> Proof {
+        Proof::Count
     }
 
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
@@ -350,7 +369,7 @@ impl Registry {
         let missing = std::mem::take(&mut self.missing);
         let (subject, remedy) = match target.source {
             _ if missing == 0 => return,
-            Source::Live(_) => ("cannot read", "look for memory corruption"),
+            Source::Live(_) | Source::Copy(_) => ("cannot read", "look for memory corruption"),
             Source::Core(core) if core.is_from_gdb => (
                 "the core lacks",
                 "gcore drops stacks whose guards are made by madvise, so use `fiberscope core`",
@@ -362,9 +381,7 @@ impl Registry {
             "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
         ));
     }
-}
 
-impl Fibers for Registry {
     fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
         while self.planned.len() < if self.reader.is_some() { AHEAD } else { 1 }
             && let Some(headers) = self.plan(target)
@@ -378,7 +395,7 @@ impl Fibers for Registry {
             self.warn_of_missing(target);
             return None;
         };
-        let (memory, header_size) = (&mut target.memory, self.layout.header_size);
+        let memory = &mut target.memory;
         match &mut self.reader {
             Some(reader) => reader.take(memory),
             None => {
@@ -390,8 +407,14 @@ impl Fibers for Registry {
         if self.texts.len() > 4 * BATCH {
             self.texts.clear();
         }
+        Some(self.suspended(memory, headers))
+    }
+
+    /// The continuations whose outermost fibers are among these, whose first reads `memory` has.
+    fn suspended(&mut self, memory: &mut Cache, headers: Vec<u64>) -> Vec<Suspended> {
+        let header_size = self.layout.header_size;
         let (mut chains, mut more) =
-            (Vec::<(u64, Option<u64>)>::with_capacity(BATCH), Vec::<Range<u64>>::new());
+            (Vec::<(u64, Option<u64>)>::with_capacity(headers.len()), Vec::<Range<u64>>::new());
         for header in headers {
             let Some(innermost) = memory.read_word(header + self.layout.innermost) else {
                 self.missing += 1;
@@ -426,7 +449,7 @@ impl Fibers for Registry {
                 ..Suspended::default()
             }
         };
-        Some(chains.into_iter().map(describe).collect())
+        chains.into_iter().map(describe).collect()
     }
 
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {

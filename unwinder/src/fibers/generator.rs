@@ -18,6 +18,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::marks::Marks;
 use super::{Family, Owner, Runtime, Search, Stack, Stopped, Suspended, rust};
 use crate::cfi::register::{RAX, RDI, RSI, RSP};
 use crate::cfi::row::{Role, Row, Rule, SAVED};
@@ -260,7 +261,15 @@ fn suspended(target: &mut Stopped<'_>, layout: Layout, bootstrap: u64, address: 
     // `may` keeps a pool of stacks that have yet to start.
     let has_started = registers.pc() != bootstrap && innermost.stack().contains(&registers.sp());
     let return_slot = context.stack().end - 8;
+    let mark = |start: u64, of: &Context, offset: u8| (start.wrapping_add(offset.into()), of.field(offset));
+    let own = [Layout::RESUMPTIONS, layout.parent].map(|offset| mark(address, &context, offset));
+    let place = [layout.rsp]
+        .into_iter()
+        .chain(layout.pc)
+        .map(|offset| mark(context.field(layout.parent), &innermost, offset));
+    let pc_on_stack = layout.pc.is_none().then(|| (innermost.field(layout.rsp), registers.pc()));
     (has_started && !is_running).then(|| Suspended {
+        marks: target.marks(|| Marks::of(own.into_iter().chain(place).chain(pc_on_stack))),
         stack: Stack::Saved(registers),
         root_sp: return_slot,
         stale_link: Some(return_slot),

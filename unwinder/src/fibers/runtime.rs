@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocked::Blocked;
+use super::marks::Marks;
 use super::namer::Trace;
 use super::{Fiber, Owner, Search, Stopped};
 use crate::cfi::Amendments;
@@ -13,6 +14,7 @@ use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
+use crate::target::source::Source;
 use crate::walk::{self, End, Registers};
 
 /// A runtime in any version. Methods that need only names are here, so that they work on folded text too.
@@ -75,6 +77,17 @@ pub(crate) trait Runtime: Amendments {
         Preparation::Done
     }
 
+    /// About how many bytes of a live process `find` reads and sifts, or more if that is all of them.
+    /// If it is a fair part, the process is stopped only to be copied.
+    fn bytes_to_search(&self, _source: &Source) -> u64 {
+        0
+    }
+
+    /// The id of the fiber that a thread runs, read while that is at rest. `bias` is the file's.
+    fn id_on_thread(&self, _memory: &mut Cache, _top: &Registers, _bias: u64) -> Option<u64> {
+        None
+    }
+
     /// Looks for its fibers in a target that has loaded the file as `image`, under the name `module`.
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search;
 }
@@ -86,10 +99,30 @@ pub(crate) enum Preparation {
     NeedsRehearsal,
 }
 
-/// The fibers of one runtime in one stopped target.
+/// What shows that a continuation was not torn by being read while the process ran.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Proof {
+    /// It is marked as suspended, and counts its resumptions. Two equal looks are enough.
+    Count,
+    /// It is marked as suspended, but may have gone on and come back between two looks.
+    Flag,
+    /// One that runs can look suspended. Only where the threads stand can tell.
+    Threads,
+}
+
+/// The fibers of one runtime in one target.
 pub(crate) trait Fibers {
     /// The next few suspended continuations, with their stacks fetched, or `None` after the last.
     fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>>;
+
+    /// Reads afresh those with these [handles](Suspended::handle), and gives the ones that are still suspended.
+    /// This is only for a target that [runs](Stopped::is_running), or has run since the search.
+    fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended>;
+
+    fn proof(&self) -> Proof;
+
+    /// Adds to the target's ties those of the last `look_again`, where [`blocked`](Self::blocked) does not give them.
+    fn tie_again(&mut self, _target: &mut Stopped<'_>) {}
 
     /// The fiber whose base frame has this rsp, if it is one of this runtime's.
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
@@ -132,6 +165,17 @@ pub(crate) struct Suspended {
     pub debugger_pc: Option<u64>,
     /// The word that would lead a debugger from its base to whoever resumed it last.
     pub stale_link: Option<u64>,
+    /// The address of its record, if its stack can move.
+    pub record: Option<u64>,
+    /// For [`Proof::Threads`], in a process that runs.
+    pub marks: Option<Box<Marks>>,
+}
+
+impl Suspended {
+    /// What tells it from the others of its runtime for as long as it stays suspended.
+    pub fn handle(&self) -> u64 {
+        self.record.unwrap_or(self.root_sp)
+    }
 }
 
 /// Where a continuation's frames come from.

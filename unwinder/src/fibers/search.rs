@@ -8,10 +8,10 @@ use std::ops::Range;
 
 use foldhash::HashSet;
 
-use super::{Fiber, Fibers, OwnStack, Stack, Stopped, Suspended};
-use crate::target::memory::Cache;
+use super::found::Found;
+use super::{Fibers, Stopped, Suspended};
 use crate::target::resident;
-use crate::target::source::{BATCH, Scan, words};
+use crate::target::source::{Scan, words};
 
 /// How far a runtime has got in finding its fibers.
 pub(crate) enum Search {
@@ -150,38 +150,4 @@ fn make_pass(target: &mut Stopped<'_>, searches: &mut [Search]) {
         }
         Scan::SkipTo(readers.iter().map(|reader| reader.next).min().unwrap_or(u64::MAX))
     });
-}
-
-/// The fibers that a search of memory has found.
-#[derive(Default)]
-pub(super) struct Found {
-    pub suspended: Vec<Suspended>,
-    /// The rsp of each fiber's base frame and its id, in order.
-    pub ids: Vec<(u64, u64)>,
-    pub own_stacks: Vec<OwnStack>,
-}
-
-impl Fibers for Found {
-    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
-        const FIRST_READ: u64 = 2048;
-        const PAST_BASE: u64 = 160;
-        let batch = self.suspended.split_off(self.suspended.len().saturating_sub(BATCH));
-        target.memory.clear();
-        target.memory.prefetch(batch.iter().filter_map(|suspended| {
-            let Stack::Saved(top) = &suspended.stack else { return None };
-            let sp = top.sp();
-            let len = suspended.root_sp.checked_sub(sp).filter(|&depth| depth < FIRST_READ).unwrap_or(0);
-            Some(sp.checked_sub(16)?..sp.checked_add(len + PAST_BASE)?)
-        }));
-        Some(batch).filter(|batch| !batch.is_empty())
-    }
-
-    fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
-        let index = self.ids.binary_search_by_key(&sp, |&(base, _)| base).ok()?;
-        Some(Fiber { base: sp, id: Some(self.ids[index].1), ..Fiber::default() })
-    }
-
-    fn own_stacks(&self) -> &[OwnStack] {
-        &self.own_stacks
-    }
 }

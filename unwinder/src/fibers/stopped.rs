@@ -1,16 +1,20 @@
-//! A target while it stands still, as runtimes see it.
+//! A target as runtimes see it. It stands still, unless it says otherwise.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashSet;
+
 use super::Program;
 use super::blocked::Ties;
+use super::marks::Marks;
 use crate::target::memory::Cache;
 use crate::target::pause::Expiry;
+use crate::target::procfs;
+use crate::target::read_ahead::{self, ReadAhead};
 use crate::target::source::{Mapping, Scan, Source};
-use crate::target::{procfs, read_ahead};
-use crate::walk::{Frame, Registers};
+use crate::walk::{Frame, Memory, Registers};
 
 /// What a runtime may look at.
 pub(crate) struct Stopped<'a> {
@@ -28,6 +32,8 @@ pub(crate) struct Stopped<'a> {
     /// When it was stopped, if it is waiting for us to finish.
     pub paused_at: Option<Instant>,
     pub expiry: Expiry,
+    /// Memory changes as it is read, and the threads have moved on. Whatever is found will be looked at again.
+    pub is_running: bool,
     mappings: Option<Arc<[Mapping]>>,
     /// What keeps fibers from being found.
     pub warnings: Vec<String>,
@@ -38,28 +44,25 @@ impl<'a> Stopped<'a> {
     /// A live process is searched for no longer than this.
     const SEARCH_LIMIT: Duration = Duration::from_secs(5);
 
-    pub fn new(
-        program: &'a Program,
-        source: &'a Source,
-        memory: Cache,
-        threads: Vec<(Registers, Vec<Frame>)>,
-    ) -> Self {
+    pub fn new(program: &'a Program, source: &'a Source, threads: Vec<(Registers, Vec<Frame>)>) -> Self {
         let mut running: Vec<u64> =
             threads.iter().flat_map(|(_, frames)| frames).map(|frame| frame.sp).collect();
         running.sort_unstable();
         let now = match source {
             Source::Live(tid) => procfs::monotonic_clock(*tid),
+            Source::Copy(copy) => copy.now,
             Source::Core(core) => core.now,
         };
         Self {
             program,
             source,
-            memory,
+            memory: Cache::new(source.clone()),
             threads,
             running,
             now,
             paused_at: None,
             expiry: Expiry::default(),
+            is_running: false,
             mappings: None,
             warnings: Vec::new(),
             tids: Vec::new(),
@@ -79,6 +82,23 @@ impl<'a> Stopped<'a> {
         self.lowest_frame_in(stack).is_some()
     }
 
+    /// What the threads that are at work have in their registers and newest frames.
+    pub(super) fn values_in_hand(&mut self) -> HashSet<u64> {
+        const SYSCALL: [u8; 2] = [0x0f, 0x05];
+        let mut values: HashSet<u64> = HashSet::default();
+        for (top, frames) in &self.threads {
+            if self.memory.read_array(top.pc().wrapping_sub(2)) != Some(SYSCALL) {
+                let slots = frames
+                    .iter()
+                    .take(4)
+                    .flat_map(|frame| (0..16).map(|index| frame.sp.wrapping_add(8 * index)));
+                let on_stack = slots.filter_map(|slot| self.memory.read_word(slot));
+                values.extend((0..16).filter_map(|number| top.get(number)).chain(on_stack));
+            }
+        }
+        values
+    }
+
     /// The mappings that can hold a program's variables, heap or stacks.
     pub(super) fn data(&mut self) -> Vec<Mapping> {
         self.mappings().iter().filter(|mapping| mapping.is_data()).cloned().collect()
@@ -86,6 +106,22 @@ impl<'a> Stopped<'a> {
 
     pub fn mappings(&mut self) -> Arc<[Mapping]> {
         self.mappings.get_or_insert_with(|| self.source.mappings().unwrap_or_default().into()).clone()
+    }
+
+    /// A second thread to read with. A process that runs has left no processor free for one.
+    pub(super) fn read_ahead(&self) -> Option<ReadAhead> {
+        (!self.is_running).then(|| ReadAhead::start(self.source.clone())).flatten()
+    }
+
+    /// The marks for a continuation, if it will be looked at again.
+    pub(super) fn marks(&self, make: impl FnOnce() -> Marks) -> Option<Box<Marks>> {
+        self.is_running.then(|| Box::new(make()))
+    }
+
+    /// Forgets what has been read, before a running process is searched again.
+    pub fn refresh(&mut self) {
+        self.memory.clear();
+        self.mappings = None;
     }
 
     /// Whether the process has been kept for too long, or the result will not be used.
@@ -103,7 +139,7 @@ impl<'a> Stopped<'a> {
     }
 
     /// Scans the resident parts of `ranges`, as [`Source::scan`] does, unless the time is up.
-    /// Unless `visit` skips, a second thread reads ahead.
+    /// Unless `visit` skips or the process runs, a second thread reads ahead.
     pub(super) fn scan_pass(
         &mut self,
         ranges: &[Range<u64>],
@@ -119,7 +155,7 @@ impl<'a> Stopped<'a> {
             if is_late || self.expiry.has_passed() { Scan::Stop } else { visit(address, page) }
         };
         let resident = self.source.resident(ranges);
-        if skips {
+        if skips || self.is_running {
             self.source.scan(&resident, visit)
         } else {
             read_ahead::scan(self.source, &resident, visit)

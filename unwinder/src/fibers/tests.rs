@@ -4,14 +4,10 @@ use std::rc::Rc;
 use super::search::Searcher;
 use super::*;
 use crate::handmade::this_process;
-use crate::target::memory::Cache;
 use crate::target::source::{PAGE, Scan};
-use crate::walk::Registers;
 
-fn with_target<T>(threads: &[Registers], test: impl FnOnce(&mut Stopped<'_>) -> T) -> T {
-    let (program, source) = (Program::default(), this_process());
-    let threads = threads.iter().map(|&top| (top, Vec::new())).collect();
-    test(&mut Stopped::new(&program, &source, Cache::new(source.clone()), threads))
+fn with_target<T>(test: impl FnOnce(&mut Stopped<'_>) -> T) -> T {
+    test(&mut Stopped::new(&Program::default(), &this_process(), Vec::new()))
 }
 
 #[repr(align(4096))]
@@ -43,7 +39,7 @@ fn one_pass_shows_each_runtime_the_pages_that_it_wants() {
         search('b', Scan::Next, 1, 4),
         search('c', Scan::Stop, 2, 4),
     ];
-    assert_eq!(with_target(&[], |target| finish_searches(target, searches).len()), 3);
+    assert_eq!(with_target(|target| finish_searches(target, searches).len()), 3);
     let expected = [('a', 0), ('b', 1), ('a', 2), ('b', 2), ('c', 2), ('b', 3)];
     assert_eq!(*log.borrow(), expected.map(|(name, index)| (name, page(index))));
 }
@@ -63,7 +59,6 @@ fn a_second_pass_finds_the_pointers_to_what_the_first_has_found() {
             )
         })
     });
-    let found =
-        with_target(&[], |target| finish_searches(target, vec![search])[0].next_batch(target).unwrap());
+    let found = with_target(|target| finish_searches(target, vec![search])[0].next_batch(target).unwrap());
     assert_eq!(Vec::from_iter(found.iter().map(|suspended| suspended.root_sp)), [start + 40]);
 }

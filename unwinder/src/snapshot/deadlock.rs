@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::fibers::blocked::{Blocked, Thing};
+use crate::fibers::blocked::{Blocked, Party, Thing, Ties};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Mark {
@@ -13,7 +13,17 @@ enum Mark {
 }
 
 /// In each, every wait needs what the next keeps. No wait is in two, and each starts with its lowest party.
-pub(super) fn cycles(all: &[Blocked]) -> Vec<Vec<Blocked>> {
+pub(super) fn among(ties: &Ties) -> Vec<Vec<Blocked>> {
+    let mut all = ties.blocked.clone();
+    // A task cannot end while the thread that polls it waits.
+    for waiting in &mut all {
+        let Party::Thread(tid) = waiting.party else { continue };
+        waiting.keeps.extend(ties.task_of(tid).map(Thing::End));
+    }
+    cycles(&all)
+}
+
+fn cycles(all: &[Blocked]) -> Vec<Vec<Blocked>> {
     let mut keepers: HashMap<Thing, Vec<usize>> = HashMap::default();
     for (index, blocked) in all.iter().enumerate() {
         let kept = blocked.keeps.iter().copied().chain([Thing::End(blocked.party)]);
@@ -61,7 +71,6 @@ pub(super) fn cycles(all: &[Blocked]) -> Vec<Vec<Blocked>> {
 mod tests {
     use super::*;
     use crate::fibers::Wait;
-    use crate::fibers::blocked::Party;
 
     /// Each thread holds the lock with its own number, and waits for these.
     fn cycles_among(needs: &[&[u64]]) -> Vec<Vec<Party>> {

@@ -18,6 +18,8 @@
 
 mod capture;
 mod deadlock;
+mod groups;
+mod nonblocking;
 mod own_stack;
 mod target;
 mod thread_walk;
@@ -30,7 +32,7 @@ use crate::fibers::blocked::{Blocked, Holder, Party};
 use crate::fibers::{AwaitTree, Fiber, Suspended, Wait};
 use crate::symbols::Stack;
 
-/// The stacks of a process at one moment.
+/// The stacks of a process: at one moment, unless it has a count of those that were [`moving`](Self::moving).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Snapshot {
@@ -40,6 +42,9 @@ pub struct Snapshot {
     pub name: String,
     /// How long it was stopped. `None` for a core.
     pub pause: Option<Duration>,
+    /// From [`Target::snapshot_nonblocking`], how many continuations are left out because they kept moving.
+    /// Otherwise `None`.
+    pub moving: Option<usize>,
     /// For the core of a crash, what ended the process.
     pub signal: Option<Signal>,
     /// The main thread, and then the others by id.

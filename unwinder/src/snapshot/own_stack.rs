@@ -31,7 +31,7 @@ pub(super) fn append(target: &mut Stopped<'_>, all: &[Box<dyn Fibers>], tid: u32
 fn is_of_thread(target: &mut Stopped<'_>, own: &OwnStack, tid: u32, thread_pointer: u64) -> bool {
     let pid = match target.source {
         Source::Core(core) => Some(core.pid),
-        Source::Live(_) => Status::read(tid).ok().map(|status| status.pid),
+        Source::Live(_) | Source::Copy(_) => Status::read(tid).ok().map(|status| status.pid),
     };
     if pid == Some(tid) {
         let image =

@@ -7,17 +7,17 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::capture::{self, Capture, CapturedThread, Purpose};
-use super::{Group, Signal, Snapshot, Thread, deadlock};
+use super::capture::{self, Capture, CapturedThread, Purpose, Walks};
+use super::{Group, Signal, Snapshot, Thread, deadlock, nonblocking};
 use crate::fibers::Program;
-use crate::fibers::blocked::{Party, Thing, Ties};
 use crate::fibers::namer::Namer;
 use crate::symbols::{Frame, Stack};
+use crate::target::copy::MemoryCopy;
 use crate::target::core::write::{Copied, Writer};
 use crate::target::core::{self, Core, Death, format};
 use crate::target::files::open_matching;
 use crate::target::modules::Modules;
-use crate::target::pause::{self, Caution, Moment, PausedThread, State};
+use crate::target::pause::{self, Caution, Moment, PausedThread, State, Stop};
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
 use crate::walk::{End, Registers};
@@ -89,8 +89,7 @@ impl Target {
     pub fn snapshot(&mut self) -> Result<Snapshot, Error> {
         let core = match &self.origin {
             &Origin::Process(pid) => {
-                return retrying_during_exec(pid, || self.stop_and_read(pid, None))
-                    .map(|(snapshot, _)| snapshot);
+                return retrying_during_exec(pid, || self.stop_and_read(pid));
             }
             Origin::Core(core) => core.clone(),
         };
@@ -103,58 +102,109 @@ impl Target {
         };
         let moment =
             Moment { threads: core.threads.iter().map(stopped).collect(), expiry: Default::default() };
-        let mut capture = capture::read(&mut self.program, &source, &moment, Purpose::ReadCore);
+        let mut capture = capture::read(&mut self.program, &source, &moment, Purpose::LookAtLeisure);
         capture.warnings.splice(..0, core.warnings.iter().cloned());
         let mut names = core.threads.iter().map(|thread| thread.name.clone());
         let snapshot = self.name(capture, core.pid, core.name.clone(), None, |_| names.next().flatten());
         Ok(Snapshot { signal: core.death.map(signal_of), ..snapshot })
     }
 
+    /// Reads every stack while the process runs. Each was true at some moment of the call, and a continuation that
+    /// stays suspended is listed once. Those that keep moving are only [counted](Snapshot::moving).
+    ///
+    /// A thread that runs is stopped by itself, for its own walk. Where a runtime does not mark its suspended fibers,
+    /// all that run are stopped once more, to confirm a few of those: that is the [`pause`](Snapshot::pause).
+    /// A core is read as by [`snapshot`](Self::snapshot).
+    pub fn snapshot_nonblocking(&mut self) -> Result<Snapshot, Error> {
+        let Origin::Process(pid) = self.origin else { return self.snapshot() };
+        retrying_during_exec(pid, || {
+            let process = self.open(pid)?;
+            let seen = nonblocking::read(&mut self.program, &process, &mut self.caution)?;
+            let snapshot = self.name_live(seen.capture, &process, process.live_thread, seen.pause);
+            Ok(Snapshot { moving: Some(seen.moving), ..snapshot })
+        })
+    }
+
     /// Copies a process's memory and threads into `file`, as an ELF core. It is stopped for all of that.
     pub fn write_core<'a>(pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
         let mut target = Self::process(pid, &Files::default())?;
-        match retrying_during_exec(pid, || target.stop_and_read(pid, Some(file)))? {
-            (snapshot, Some(writer)) => Ok(UnfinishedCore { snapshot, writer }),
-            (_, None) => Err(Error::Exited { pid }),
-        }
+        retrying_during_exec(pid, || target.stop_and_write(pid, file))
     }
 
-    fn stop_and_read<'a>(
-        &mut self,
-        pid: u32,
-        core: Option<&'a File>,
-    ) -> Result<(Snapshot, Option<Writer<'a>>), Error> {
+    fn open(&mut self, pid: u32) -> Result<Process, Error> {
         let process = Process::open(pid)?;
         self.program = Program::new(process.modules(&self.program.modules)?);
-        capture::prepare(&self.program, &process);
+        Ok(process)
+    }
+
+    fn stop_and_read(&mut self, pid: u32) -> Result<Snapshot, Error> {
+        enum Taken {
+            Whole(Capture),
+            /// The fibers are yet to be found, in the copy.
+            Threads(Walks),
+        }
+        let process = self.open(pid)?;
+        let mut room = capture::room_for_copy(&self.program, &process);
+        capture::prepare(&self.program, &process, room.is_none());
+        let (program, mut copy) = (&mut self.program, None::<MemoryCopy>);
+        let ((taken, tid), pause) = pause::while_paused(&process, &mut self.caution, Stop::All, |moment| {
+            let (tid, start) = (thread_to_read(program, &process, moment)?, Instant::now());
+            if let Some(spare) = room.take().or(copy.take().map(MemoryCopy::into_room)) {
+                copy = MemoryCopy::take(tid, spare).ok();
+            }
+            let taken = match copy {
+                Some(_) => Taken::Threads(capture::walk_in_current_code(
+                    program,
+                    &Source::Live(tid),
+                    &moment.threads,
+                )),
+                None => {
+                    Taken::Whole(capture::read(program, &Source::Live(tid), moment, Purpose::Look(start)))
+                }
+            };
+            Ok((taken, tid))
+        })?;
+        let mut capture = match taken {
+            Taken::Whole(capture) => capture,
+            Taken::Threads(walks) => {
+                let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
+                capture::read_fibers(
+                    capture::stopped(program, &source, &walks),
+                    walks,
+                    Purpose::LookAtLeisure,
+                )
+            }
+        };
+        capture.warnings.extend(pause.warnings);
+        Ok(self.name_live(capture, &process, tid, pause.duration))
+    }
+
+    fn stop_and_write<'a>(&mut self, pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
+        let process = self.open(pid)?;
+        capture::prepare(&self.program, &process, true);
         let program = &mut self.program;
         let ((mut capture, copied, tid), pause) =
-            pause::while_paused(&process, &mut self.caution, |moment| {
-                // A stopped thread is the surest to stay.
-                let stopped = moment.threads.iter().find(|thread| matches!(thread.state, State::Stopped(_)));
-                let tid = stopped.or(moment.threads.first()).map_or(pid, |thread| thread.tid);
-                let source = Source::Live(tid);
-                if !process.runs_same_program() {
-                    *program =
-                        Program::new(program.modules.reload(&source).map_err(|_| Error::Exited { pid })?);
-                }
-                let purpose = if core.is_some() { Purpose::WriteCore } else { Purpose::Look(Instant::now()) };
-                let capture = capture::read(program, &source, moment, purpose);
+            pause::while_paused(&process, &mut self.caution, Stop::All, |moment| {
+                let tid = thread_to_read(program, &process, moment)?;
+                let capture = capture::read(program, &Source::Live(tid), moment, Purpose::WriteCore);
                 let tops = capture.threads.iter().map(|thread| thread.top);
-                let copied = core.map(|file| Copied::new(file, &process, (tid, moment), tops)).transpose();
-                let copied = copied.map_err(|cause| Error::Write { cause })?;
+                let copied = Copied::new(file, &process, (tid, moment), tops)
+                    .map_err(|cause| Error::Write { cause })?;
                 Ok((capture, copied, tid))
             })?;
         capture.warnings.extend(pause.warnings);
-        let writer = copied.map(|copied| copied.complete(&pause.moved, &mut capture.warnings)).transpose();
-        let writer = writer.map_err(|cause| Error::Write { cause })?;
-        if writer.is_some() {
-            capture.threads.retain(|thread| thread.top.is_some() && !pause.moved.contains(&thread.tid));
-        }
+        let writer =
+            copied.complete(&pause.moved, &mut capture.warnings).map_err(|cause| Error::Write { cause })?;
+        capture.threads.retain(|thread| thread.top.is_some() && !pause.moved.contains(&thread.tid));
+        Ok(UnfinishedCore { snapshot: self.name_live(capture, &process, tid, pause.duration), writer })
+    }
+
+    /// `tid` is the thread through which its files are found.
+    fn name_live(&mut self, capture: Capture, process: &Process, tid: u32, pause: Duration) -> Snapshot {
         let pid = process.pid;
-        let name = procfs::thread_name(pid, pid).unwrap_or(process.name);
+        let name = procfs::thread_name(pid, pid).unwrap_or_else(|| process.name.clone());
         self.namer.root = self.files.root(Some(tid));
-        Ok((self.name(capture, pid, name, Some(pause.duration), |tid| procfs::thread_name(pid, tid)), writer))
+        self.name(capture, pid, name, Some(pause), |tid| procfs::thread_name(pid, tid))
     }
 
     fn name(
@@ -165,12 +215,7 @@ impl Target {
         pause: Option<Duration>,
         mut thread_name: impl FnMut(u32) -> Option<String>,
     ) -> Snapshot {
-        let Ties { mut blocked, mut holders, running } = capture.ties;
-        let task_of = |tid: u32| running.iter().find(|&&(thread, _)| thread == tid).map(|&(_, task)| task);
-        for waiting in &mut blocked {
-            let Party::Thread(tid) = waiting.party else { continue };
-            waiting.keeps.extend(task_of(tid).map(Thing::End));
-        }
+        let mut ties = capture.ties;
         let mut threads: Vec<Thread> = Vec::new();
         for CapturedThread { tid, trace, fibers, wait, .. } in capture.threads {
             threads.push(Thread {
@@ -179,7 +224,7 @@ impl Target {
                 stack: self.namer.name(&self.program.modules, &trace),
                 fibers,
                 wait,
-                task: task_of(tid),
+                task: ties.task_of(tid),
             });
         }
         threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
@@ -208,19 +253,32 @@ impl Target {
         });
         let mut warnings = capture.warnings;
         warnings.extend(Vec::from_iter(self.namer.warnings().filter(|warning| !warnings.contains(warning))));
-        holders.sort_by_key(|holder| (holder.lock, holder.party));
+        ties.holders.sort_by_key(|holder| (holder.lock, holder.party));
         Snapshot {
             pid,
             name,
             pause,
+            moving: None,
             signal: None,
             threads,
             groups,
             warnings,
-            deadlocks: deadlock::cycles(&blocked),
-            holders,
+            deadlocks: deadlock::among(&ties),
+            holders: ties.holders,
         }
     }
+}
+
+/// The thread through which a paused process is read. After an `exec`, this makes `program` the new one.
+fn thread_to_read(program: &mut Program, process: &Process, moment: &Moment) -> Result<u32, Error> {
+    // A stopped thread is the surest to stay.
+    let stopped = moment.threads.iter().find(|thread| matches!(thread.state, State::Stopped(_)));
+    let tid = stopped.or(moment.threads.first()).map_or(process.pid, |thread| thread.tid);
+    if !process.runs_same_program() {
+        let modules = program.modules.reload(&Source::Live(tid));
+        *program = Program::new(modules.map_err(|_| Error::Exited { pid: process.pid })?);
+    }
+    Ok(tid)
 }
 
 /// Fails unless the file at `path` is a copy of the executable, or of another module. A program that is
@@ -316,7 +374,7 @@ mod tests {
         let mut target = Target::new(Origin::Process(0), None, &Files::default());
         target.program.runtimes.push((MODULES.iter().next().unwrap().clone(), Arc::new(Stackless)));
         let moment = Moment { threads: Vec::new(), expiry: Default::default() };
-        let capture = capture::read(&mut target.program, &this_process(), &moment, Purpose::ReadCore);
+        let capture = capture::read(&mut target.program, &this_process(), &moment, Purpose::LookAtLeisure);
         let snapshot = target.name(capture, 0, String::new(), None, |_| None);
         let [group] = &snapshot.groups[..] else { panic!("{snapshot:?}") };
         let names = |stack: &Stack| {

@@ -30,7 +30,7 @@ pub(super) struct ThreadWalk {
 pub(super) struct ThreadWalker<'a> {
     pub program: &'a Program,
     pub memory: &'a mut Cache,
-    pub walker: Walker,
+    pub walker: &'a mut Walker,
 }
 
 impl ThreadWalker<'_> {
@@ -40,7 +40,7 @@ impl ThreadWalker<'_> {
 
     fn walk_with_tries(&mut self, top: Registers, tries: &mut usize) -> ThreadWalk {
         let mut frames: Vec<Frame> = Vec::new();
-        let end = self.program.walk_thread(&mut self.walker, self.memory, top, &mut frames);
+        let end = self.program.walk_thread(self.walker, self.memory, top, &mut frames);
         let walk = ThreadWalk { top, frames, end };
         if end == End::UnknownRegister {
             self.with_one_more_register(&walk, tries).unwrap_or(walk)

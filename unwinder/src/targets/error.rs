@@ -130,6 +130,11 @@ impl Error {
         }
     }
 
+    /// Whether we may not trace the process, which we may still be able to read.
+    pub(crate) fn is_refusal(&self) -> bool {
+        matches!(self, Self::AlreadyTraced { .. } | Self::Permission { .. })
+    }
+
     pub(crate) fn system(action: &'static str) -> impl Fn(io::Error) -> Self {
         move |cause| Self::System { action, cause }
     }

@@ -40,6 +40,13 @@ pub(crate) fn chunks(
     }
 }
 
+/// Whether a mapping of a live process lies where a heap does.
+pub(crate) fn may_be_heap(mapping: &Mapping) -> bool {
+    mapping.is_data()
+        && (mapping.path.as_os_str() == FIRST_HEAP
+            || mapping.inode == 0 && mapping.range.start.is_multiple_of(THREAD_HEAP))
+}
+
 /// What is free in all heaps, by address. Nothing if one of them does not add up.
 pub(crate) fn freed(source: &Source, mappings: &[Mapping]) -> Option<Vec<Range<u64>>> {
     // A guard page inside an allocation splits the mapping.

@@ -13,7 +13,7 @@ const MAX_PAGES: usize = 4096;
 
 /// Memory that has been read: what was asked for ahead of time, and whole pages for the rest.
 ///
-/// It is right only while the target stays stopped.
+/// It has each byte as it was when that was first read.
 #[derive(Default)]
 pub(crate) struct Cache {
     source: Source,

@@ -1,5 +1,6 @@
 //! A live process or a core file: its memory, its threads and its modules.
 
+pub(crate) mod copy;
 pub(crate) mod core;
 mod error;
 pub(crate) mod files;
@@ -17,6 +18,7 @@ pub(crate) mod read_ahead;
 pub(crate) mod resident;
 pub(crate) mod sleep;
 pub(crate) mod source;
+mod spare_memory;
 
 use std::fs::File;
 use std::io::{self, Read};

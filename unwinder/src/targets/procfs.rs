@@ -124,8 +124,20 @@ pub(crate) fn file_flags(tid: u32, descriptor: u64) -> Option<i32> {
     i32::from_str_radix(&value_in(&format!("/proc/{tid}/fdinfo/{descriptor}"), "flags:")?, 8).ok()
 }
 
+/// The memory of a process that no file has, resident or in swap.
+pub(crate) fn own_memory(tid: u32) -> Option<u64> {
+    let path = format!("/proc/{tid}/status");
+    Some(bytes_in(&path, "RssAnon:")? + bytes_in(&path, "VmSwap:").unwrap_or(0))
+}
+
+pub(super) fn bytes_in(path: &str, key: &str) -> Option<u64> {
+    value_in(path, key)?.strip_suffix(" kB")?.parse::<u64>().ok()?.checked_mul(1024)
+}
+
 fn value_in(path: &str, key: &str) -> Option<String> {
-    fs::read_to_string(path).ok()?.lines().find_map(|line| Some(line.strip_prefix(key)?.trim().into()))
+    String::from_utf8_lossy(&fs::read(path).ok()?)
+        .lines()
+        .find_map(|line| Some(line.strip_prefix(key)?.trim().into()))
 }
 
 /// Whether a new tracee is a process of its own, and no thread of `pid`.

@@ -1,4 +1,4 @@
-//! Where a target's memory comes from: a live process or a core file.
+//! Where a target's memory comes from: a live process, a copy of one, or a core file.
 
 use std::ffi::OsStr;
 use std::io::{self, IoSliceMut};
@@ -10,6 +10,7 @@ use std::sync::Arc;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 
+use super::copy::MemoryCopy;
 use super::core::Core;
 use super::{procfs, resident};
 
@@ -77,6 +78,7 @@ impl Scan {
 pub(crate) enum Source {
     /// Read through this thread.
     Live(u32),
+    Copy(Arc<MemoryCopy>),
     Core(Arc<Core>),
 }
 
@@ -89,13 +91,18 @@ impl Default for Source {
 
 impl Source {
     pub fn tid(&self) -> Option<u32> {
-        if let Self::Live(tid) = *self { Some(tid) } else { None }
+        match self {
+            Self::Live(tid) => Some(*tid),
+            Self::Copy(copy) => Some(copy.tid),
+            Self::Core(_) => None,
+        }
     }
 
     /// By address.
     pub fn mappings(&self) -> io::Result<Vec<Mapping>> {
         match self {
             Self::Live(tid) => procfs::mappings(*tid),
+            Self::Copy(copy) => Ok(copy.mappings.clone()),
             Self::Core(core) => Ok(core.mappings.clone()),
         }
     }
@@ -110,6 +117,7 @@ impl Source {
     pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
         match self {
             Self::Live(tid) => read_process(*tid, ranges, buffer).unwrap_or(0),
+            Self::Copy(copy) => copy.read_ranges(ranges, buffer),
             Self::Core(core) => core.read_ranges(ranges, buffer),
         }
     }
@@ -120,6 +128,7 @@ impl Source {
     pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
         match self {
             Self::Live(tid) => resident::in_process(*tid, ranges),
+            Self::Copy(copy) => copy.resident(ranges),
             Self::Core(core) => core.resident(ranges),
         }
     }

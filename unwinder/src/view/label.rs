@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::fibers::{Fiber, Sort};
 use crate::sample::Progress;
-use crate::snapshot::Signal;
+use crate::snapshot::{Signal, Snapshot};
 use crate::symbols::{Frame, cpp};
 
 /// A longer name is shortened for people.
@@ -107,6 +107,21 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         .map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() })
         .collect::<String>()
         .into()
+}
+
+/// What a snapshot has cost the process, or nothing for a core.
+pub fn pause_label(snapshot: &Snapshot) -> Option<String> {
+    let milliseconds = snapshot.pause?.as_secs_f64() * 1000.0;
+    Some(match snapshot.moving {
+        None => format!("stopped for {milliseconds:.1} ms"),
+        Some(_) if milliseconds == 0.0 => "not stopped".into(),
+        Some(_) => format!("stopped for {milliseconds:.1} ms to confirm"),
+    })
+}
+
+/// A note on the continuations that are left out, if any are.
+pub fn moving_label(snapshot: &Snapshot) -> Option<String> {
+    snapshot.moving.filter(|&count| count > 0).map(|count| format!("{count} more kept moving"))
 }
 
 /// "1 thread", "2 threads".

@@ -1,8 +1,46 @@
-//! How often a process may be stopped.
+//! How often a process may be looked at.
 
 use std::time::Duration;
 
-/// The least time from one snapshot to the next, for the process to be stopped under 2% of the time.
-pub fn time_between_snapshots(pause: Duration) -> Duration {
-    pause * 55
+use nix::time::ClockId;
+
+use crate::snapshot::{Snapshot, Target};
+use crate::target::Error;
+
+/// The process is stopped for under 2% of the time, and we take at most a third of a processor.
+const PER_PAUSE: u32 = 55;
+const PER_WORK: u32 = 3;
+
+/// Takes snapshots one after another, and says how far apart they must be.
+pub struct Pace {
+    is_blocking: bool,
+    /// Our processor time when this round began, unless it is the first. That one reads the symbols.
+    start: Option<Duration>,
+    longest_pause: Duration,
+}
+
+impl Pace {
+    /// With `is_blocking`, each snapshot stops the process.
+    pub fn new(is_blocking: bool) -> Self {
+        Self { is_blocking, start: None, longest_pause: Duration::ZERO }
+    }
+
+    /// A round can have one for each of several processes.
+    pub fn snapshot(&mut self, target: &mut Target) -> Result<Snapshot, Error> {
+        let snapshot = if self.is_blocking { target.snapshot() } else { target.snapshot_nonblocking() }?;
+        self.longest_pause = self.longest_pause.max(snapshot.pause.unwrap_or_default());
+        Ok(snapshot)
+    }
+
+    /// The least time from the start of this round to that of the next.
+    pub fn end_round(&mut self) -> Duration {
+        let now = ClockId::CLOCK_PROCESS_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from);
+        let work = self.start.replace(now).map_or(Duration::ZERO, |start| now.saturating_sub(start));
+        (std::mem::take(&mut self.longest_pause) * PER_PAUSE).max(work * PER_WORK)
+    }
+
+    /// Work since the last round, such as sampling, is not to count.
+    pub fn forget_work(&mut self) {
+        self.start = None;
+    }
 }

@@ -21,6 +21,8 @@ const NOT_LOADED: &str = "[not loaded yet]";
 /// Stands between a guessed caller and its callee, where frames may be missing.
 const GUESSED: &str = "[guessed]";
 const SUSPENDED: &str = "[suspended]";
+/// Stands for the continuations that a snapshot could only count.
+const MOVING: &str = "[moving]";
 const NO_USER_STACK: &str = "[no user stack]";
 const KERNEL_SUFFIX: &str = "_[k]";
 
@@ -211,6 +213,11 @@ impl Profile {
                     count,
                 ));
             }
+        }
+        if let Some(count @ 1..) = snapshot.moving.map(|moving| moving as u64 * weight) {
+            let all = vec![self.named(MOVING)];
+            let labels = Labels { process, ..Labels::default() };
+            added.push((self.add(Arc::new(Path { shown: all.clone(), all }), labels, count), count));
         }
         self.timeline.extend(
             time.into_iter().flat_map(|time| added.iter().map(move |&(place, count)| (time, place, count))),

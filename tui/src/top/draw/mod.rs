@@ -5,7 +5,7 @@ mod rows;
 mod samples;
 mod text;
 
-use fiberscope_unwinder::view::{duration_label, printable, signal_label};
+use fiberscope_unwinder::view::{duration_label, moving_label, pause_label, printable, signal_label};
 use ratatui::Frame;
 use ratatui::buffer::Buffer;
 use ratatui::layout::{Constraint, Layout, Rect};
@@ -78,7 +78,7 @@ fn warnings(state: &State) -> &[String] {
 fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
     let snapshot = &state.board.snapshot;
     let alarm = SELECTED.patch(BOLD).patch(state.colour(Color::Red));
-    let status = match snapshot.pause.zip(state.board.interval) {
+    let status = match pause_label(snapshot).zip(state.board.interval) {
         _ if state.exited => Span::styled(" EXITED: this is the last that was seen ", alarm),
         _ if state.paused => Span::styled(" PAUSED: Space goes on ", alarm),
         None if snapshot.pause.is_none() => match &snapshot.signal {
@@ -89,11 +89,11 @@ fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
         },
         _ if state.tab.shows_samples() => Span::raw("snapshots wait while this tab is open"),
         None => Span::raw(""),
-        Some((pause, interval)) => Span::raw(format!(
-            "stopped for {:.1} ms every {}",
-            pause.as_secs_f64() * 1000.0,
-            duration_label(interval)
-        )),
+        Some((pause, interval)) => {
+            let moving = moving_label(snapshot).map(|moving| moving + "; ").unwrap_or_default();
+            let comma = if snapshot.moving.is_some() { "," } else { "" };
+            Span::raw(format!("{moving}{pause}{comma} every {}", duration_label(interval)))
+        }
     };
     Line::from(vec![
         Span::styled(printable(&snapshot.name), BOLD),

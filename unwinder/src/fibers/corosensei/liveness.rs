@@ -10,24 +10,68 @@ use foldhash::HashMap;
 
 use crate::fibers::Stopped;
 use crate::target::malloc::{self, Chunk};
+use crate::target::memory::Cache;
 use crate::target::source::{Mapping, PAGE, holding};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Life {
     /// Freed, below a thread's rsp, or past the end of a vector.
     Dead,
+    /// Before the head of a queue. It is in use if that is a vector after all, which some small number follows.
+    BeforeHead,
     /// In a frame, which keeps what was moved out of it.
     Frame,
     /// In the heap or in a global variable.
     Kept,
 }
 
+/// What may be a `Vec` or a `VecDeque`. A vector is its capacity, buffer and length. A queue has its head before the length.
+#[derive(Clone, Copy)]
+pub(super) struct Vector {
+    address: u64,
+    words: [u64; 4],
+    element: u64,
+    /// Read as a queue, it has a coroutine that it would not have as a vector.
+    may_be_queue: bool,
+}
+
+impl Vector {
+    pub fn buffer(&self) -> u64 {
+        self.words[1]
+    }
+
+    /// `address` is in its buffer.
+    fn life_at(&self, address: u64) -> Life {
+        let [capacity, start, first, second] = self.words;
+        let index = address.wrapping_sub(start) / self.element;
+        let is_in_queue = second <= capacity
+            && index < capacity
+            && (index + capacity - first.min(capacity)) % capacity < second;
+        match () {
+            () if is_in_queue => Life::Kept,
+            () if index >= first => Life::Dead,
+            () if self.may_be_queue => Life::BeforeHead,
+            () => Life::Kept,
+        }
+    }
+
+    /// Whether it has as good a claim to the element at `address` as it had.
+    pub fn still_holds(&self, memory: &mut Cache, address: u64) -> bool {
+        let now = memory.read_words(self.address).filter(|words| words[..2] == self.words[..2]);
+        now.is_some_and(|words| {
+            Self { words, ..*self }.life_at(address) >= self.life_at(address).max(Life::BeforeHead)
+        })
+    }
+}
+
 /// What is known of the memory around some addresses.
 pub(super) struct Liveness {
+    /// In order.
+    addresses: Vec<u64>,
     /// The chunks that hold those addresses, in order.
     chunks: Vec<Chunk>,
-    /// By the start of its chunk, where the elements of a vector end.
-    vector_ends: HashMap<u64, u64>,
+    /// By the start of a chunk, those that have it for their buffer.
+    vectors: HashMap<u64, Vec<Vector>>,
     /// In order, each with the lowest address that is in use.
     stacks: Vec<(Range<u64>, u64)>,
 }
@@ -60,7 +104,7 @@ impl Liveness {
         })
         .collect();
         stacks.sort_unstable_by_key(|(stack, _)| stack.end);
-        Self { chunks, vector_ends: HashMap::default(), stacks }
+        Self { addresses: addresses.to_vec(), chunks, vectors: HashMap::default(), stacks }
     }
 
     /// The start of the allocation that holds `address`, if that is in use.
@@ -72,8 +116,8 @@ impl Liveness {
     pub fn add_vectors(&mut self, target: &mut Stopped<'_>, to_buffers: Vec<(u64, u64)>) {
         for (at, start) in to_buffers {
             let size = self.chunk_at(start).map_or(0, |chunk| chunk.contents.end - start);
-            // A vector is its capacity, buffer and length. A queue has its head before the length.
-            let Some([capacity, _, first, second]) = target.memory.read_words(at.wrapping_sub(8)) else {
+            let address = at.wrapping_sub(8);
+            let Some(words @ [capacity, _, first, _]) = target.memory.read_words(address) else {
                 continue;
             };
             let slack = if size > 16 * PAGE { PAGE + 32 } else { 32 };
@@ -84,9 +128,13 @@ impl Liveness {
                 && size - element * capacity < slack
                 && first <= capacity
             {
-                let used = if second <= capacity { capacity.min(first + second) } else { first };
-                let end = self.vector_ends.entry(start).or_default();
-                *end = (start + used * element).max(*end);
+                let mut vector = Vector { address, words, element, may_be_queue: false };
+                let past_length =
+                    &self.addresses[self.addresses.partition_point(|&it| it < start + first * element)..];
+                vector.may_be_queue = past_length.first().is_some_and(|&it| {
+                    it < start + (first + 1) * element && vector.life_at(it) == Life::Kept
+                });
+                self.vectors.entry(start).or_default().push(vector);
             }
         }
     }
@@ -95,13 +143,18 @@ impl Liveness {
         holding(&self.chunks, |chunk| &chunk.contents, address)
     }
 
+    /// The one with the best claim to `address`.
+    pub fn vector_at(&self, address: u64) -> Option<Vector> {
+        let all = self.vectors.get(&self.buffer_at(address)?)?;
+        all.iter().copied().max_by_key(|vector| vector.life_at(address))
+    }
+
     pub fn at(&self, address: u64) -> Life {
-        let is_dead = |chunk: &Chunk| {
-            !chunk.in_use || self.vector_ends.get(&chunk.contents.start).is_some_and(|&end| address >= end)
-        };
         match holding(&self.stacks, |(stack, _)| stack, address) {
             Some(&(_, lowest)) if address >= lowest => Life::Frame,
-            None if !self.chunk_at(address).is_some_and(is_dead) => Life::Kept,
+            None if self.chunk_at(address).is_none_or(|chunk| chunk.in_use) => {
+                self.vector_at(address).map_or(Life::Kept, |vector| vector.life_at(address))
+            }
             _ => Life::Dead,
         }
     }

@@ -24,6 +24,7 @@ use crate::cfi::{Amendments, Function};
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
+use crate::target::source::Source;
 
 /// Where, after `START`, the entry function seems to return to.
 const BASE_PC: u64 = 30;
@@ -77,6 +78,10 @@ impl Amendments for Version {
 impl Runtime for Version {
     fn name(&self) -> &'static str {
         "corosensei"
+    }
+
+    fn bytes_to_search(&self, _: &Source) -> u64 {
+        u64::MAX
     }
 
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {

@@ -16,9 +16,11 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::RESUME_PC;
-use super::liveness::{Life, Liveness};
+use super::liveness::{Life, Liveness, Vector};
 use super::mend::SUSPEND;
 use crate::cfi::register::{RBP, RBX};
+use crate::fibers::found::{Check, Found};
+use crate::fibers::marks::Marks;
 use crate::fibers::{Search, Stack, Stopped, Suspended};
 use crate::target::source::BATCH;
 use crate::walk::{Frame, Memory, Registers, Tables, Walker};
@@ -42,10 +44,18 @@ pub(super) fn start(target: &mut Stopped<'_>, base_pc: u64, resume_pcs: impl Ite
             bases.union(&suspensions).copied().collect(),
             move |target, pointers| {
                 let mut candidates = Candidates::new(target, pointers, &bases, suspensions);
-                Search::for_words(data, candidates.disputed_buffers(), move |target, to_buffers| {
-                    candidates.liveness.add_vectors(target, to_buffers);
-                    Search::found(candidates.best(target).suspended(target, base_pc))
-                })
+                Search::for_words(
+                    data,
+                    candidates.disputed_buffers(target.is_running),
+                    move |target, to_buffers| {
+                        candidates.liveness.add_vectors(target, to_buffers);
+                        Search::Done(Box::new(candidates.best(target).into_found(
+                            target,
+                            base_pc,
+                            Vec::from_iter(bases),
+                        )))
+                    },
+                )
             },
         )
     })
@@ -69,6 +79,10 @@ struct Copies {
     suspended: HashMap<u64, (Life, Option<u64>)>,
     /// By `initial_stack_ptr`, for each that has a whole copy anywhere: the best with no `stack_ptr`.
     ended: HashMap<u64, Life>,
+    /// By `stack_ptr`, where its best copy has that, and the vector that holds the copy. Only for a running process.
+    owners: HashMap<u64, (u64, Option<Vector>)>,
+    /// Every value that `stack_ptr` can have.
+    contexts: HashSet<u64>,
 }
 
 impl Candidates {
@@ -118,9 +132,12 @@ impl Candidates {
         Self { liveness, suspensions, to_suspensions, whole }
     }
 
-    /// The starts of the allocations that hold copies which disagree.
-    fn disputed_buffers(&self) -> HashSet<u64> {
-        let in_dispute = self.whole.values().filter(|copies| copies.iter().any(|&(_, sp)| sp != copies[0].1));
+    /// The starts of the allocations that hold copies which disagree, or that may come to.
+    fn disputed_buffers(&self, is_running: bool) -> HashSet<u64> {
+        let in_dispute = self
+            .whole
+            .values()
+            .filter(|copies| is_running || copies.iter().any(|&(_, sp)| sp != copies[0].1));
         in_dispute.flatten().filter_map(|&(address, _)| self.liveness.buffer_at(address)).collect()
     }
 
@@ -134,6 +151,11 @@ impl Candidates {
             target.threads.iter().flat_map(|(top, _)| (0..16).filter_map(|number| top.get(number)));
         let pieces = in_frames.chain(in_registers.filter(|sp| suspensions.contains(sp)));
         copies.suspended.extend(pieces.map(|sp| (sp, (Life::Frame, None))));
+        for &(address, sp) in to_suspensions.iter().filter(|_| target.is_running) {
+            let best = copies.owners.entry(sp).or_insert((address, None));
+            let address = std::cmp::max_by_key(best.0, address, |&address| liveness.at(address));
+            *best = (address, liveness.vector_at(address));
+        }
         for (initial, all) in whole {
             let ended = copies.ended.entry(initial).or_insert(Life::Dead);
             for (life, sp) in all.into_iter().map(|(address, sp)| (liveness.at(address), sp)) {
@@ -145,17 +167,39 @@ impl Candidates {
                 }
             }
         }
-        copies
+        Copies { contexts: suspensions, ..copies }
     }
 }
 
 impl Copies {
+    fn into_found(self, target: &mut Stopped<'_>, base_pc: u64, mut bases: Vec<u64>) -> Found {
+        bases.sort_unstable();
+        let (suspended, owners, contexts) = (self.suspended(target, base_pc), self.owners, self.contexts);
+        let base_above = move |context: u64| bases.partition_point(|&base| base <= context);
+        let check: Check = Box::new(move |memory, marks, _, in_hand| {
+            // While the owner is being moved, an old copy of it can look current.
+            let is_rival = |&it: &u64| {
+                it != marks.context && contexts.contains(&it) && base_above(it) == base_above(marks.context)
+            };
+            let in_vector = owners.get(&marks.context).and_then(|&(owner, vector)| Some((owner, vector?)));
+            !in_hand.iter().any(is_rival)
+                && in_vector.is_none_or(|(owner, vector)| {
+                    vector.still_holds(memory, owner)
+                        && !(marks.is_doubtful && in_hand.contains(&vector.buffer()))
+                })
+        });
+        Found { suspended, check: Some(check), ..Found::default() }
+    }
+
     fn suspended(&self, target: &mut Stopped<'_>, base_pc: u64) -> Vec<Suspended> {
         let mut live: Vec<(u64, Life, Option<u64>)> =
             self.suspended.iter().map(|(&sp, &(life, initial))| (sp, life, initial)).collect();
         live.sort_unstable_by_key(|&(sp, ..)| Reverse(sp));
         let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
         let mut by_base: HashMap<u64, ((Life, bool), Suspended)> = HashMap::default();
+        let (mut disputed, in_hand) = (HashSet::<u64>::default(), target.values_in_hand());
+        // Each is the base of a stack, and a context on it.
+        let mut being_moved: Vec<(u64, u64)> = Vec::new();
         for batch in live.chunks(BATCH) {
             target.memory.clear();
             target.memory.prefetch(
@@ -182,6 +226,7 @@ impl Copies {
                 };
                 let root_sp =
                     initial.filter(|_| end.is_complete()).map_or(first_base.sp, |initial| initial + 8);
+                being_moved.extend(in_hand.contains(&sp).then_some((root_sp, sp + 24)));
                 let is_stray_piece = initial.is_none() && self.ended.contains_key(&(root_sp - 8));
                 if is_stray_piece
                     || target.runs_on(root_sp..root_sp + 1)
@@ -192,13 +237,26 @@ impl Copies {
                 // A later call leaves its return address where rbp was. Failing that, the highest is the
                 // latest, since deeper frames that have returned are not written over.
                 let rank = (life, !modules.is_code(rbp));
+                // A thread that is at work may have counted a place in a queue that it has yet to fill.
+                let is_rival = |(best, _): &((Life, bool), Suspended)| {
+                    *best == rank || best.0 == life && !in_hand.is_empty()
+                };
                 let suspended = Suspended {
                     stack: Stack::Saved(registers),
                     root_sp,
                     debugger_pc: Some(pc.wrapping_add(SUSPEND.len() as u64 - RESUME_PC)),
                     stale_link: parent_link(target, root_sp, &frames),
+                    marks: target.marks(|| {
+                        let owner = self.owners.get(&sp).map(|&(owner, _)| (owner, sp));
+                        Marks {
+                            context: sp,
+                            is_doubtful: owner.is_none(),
+                            ..Marks::of([(sp, pc)].into_iter().chain(owner))
+                        }
+                    }),
                     ..Suspended::default()
                 };
+                disputed.extend(by_base.get(&root_sp).is_some_and(is_rival).then_some(root_sp));
                 if by_base.get(&root_sp).is_none_or(|(best, _)| rank > *best) {
                     by_base.insert(root_sp, (rank, suspended));
                 }
@@ -210,6 +268,25 @@ impl Copies {
         if unsure > 0 {
             target.warnings.push(format!(
                 "{unsure} of the corosensei coroutines listed may have finished: memory has both a suspended and a finished `Coroutine` for each stack"
+            ));
+        }
+        let is_other = |(root_sp, sp): &(u64, u64)| {
+            by_base
+                .get(root_sp)
+                .and_then(|(_, best)| best.stack.registers())
+                .is_some_and(|top| top.sp() != *sp)
+        };
+        disputed.extend(being_moved.into_iter().filter(is_other).map(|(root_sp, _)| root_sp));
+        let mut doubtful = 0;
+        for (root_sp, ((life, _), suspended)) in &mut by_base {
+            if *life == Life::BeforeHead || disputed.contains(root_sp) {
+                doubtful += 1;
+                suspended.marks.iter_mut().for_each(|marks| marks.is_doubtful = true);
+            }
+        }
+        if doubtful > 0 && !target.is_running {
+            target.warnings.push(format!(
+                "{doubtful} of the corosensei coroutines listed may be shown where they waited before: memory has old copies of each `Coroutine`, and none that is surely current"
             ));
         }
         by_base.into_values().map(|(_, suspended)| suspended).collect()

@@ -8,10 +8,10 @@ use foldhash::HashMap;
 use super::Program;
 use super::layout::Layout;
 use crate::cfi::register::RBP;
-use crate::fibers::{Fiber, Fibers, Site, Sort, Stack, Stopped, Suspended, Wait, runtimes_in};
+use crate::fibers::{Fiber, Fibers, Proof, Site, Sort, Stack, Stopped, Suspended, Wait, runtimes_in};
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
-use crate::target::source::{BATCH, word_at};
+use crate::target::source::{BATCH, Source, word_at};
 use crate::walk::{End, Frame, Registers, Walker};
 
 const MAX_GOROUTINES: u64 = 1 << 28;
@@ -45,7 +45,10 @@ enum Purpose {
     Callback,
 }
 
+#[derive(Clone, Copy)]
 struct Goroutine {
+    /// Of its `g`.
+    address: u64,
     id: u64,
     root_sp: u64,
     /// Zero, if it runs.
@@ -70,6 +73,10 @@ pub(super) struct Goroutines {
     /// The place of the last that was asked for.
     recent: usize,
     on_threads: HashMap<u64, Goroutine>,
+    /// By `root_sp`, those that were last looked at again.
+    again: HashMap<u64, Goroutine>,
+    purposes: HashMap<u64, Purpose>,
+    problems: Problems,
     /// By the address of the `go` statement.
     sites: HashMap<u64, Option<Arc<Site>>>,
     wait_kinds: HashMap<(u16, u8), Arc<str>>,
@@ -85,12 +92,8 @@ struct Problems {
 impl Goroutines {
     /// Nothing, if there is no list.
     pub fn read(target: &mut Stopped<'_>, program: Arc<Program>, layout: &Layout, bias: u64) -> Option<Self> {
-        let mut slices =
-            layout.lists.iter().filter_map(|list| target.memory.read_words(list.wrapping_add(bias)));
-        let [start, len, _] = slices.find(|&[start, len, capacity]| {
-            len <= capacity && capacity < MAX_GOROUTINES && (start == 0) == (capacity == 0)
-        })?;
-        let (suspended, next, recent, on_threads, sites, wait_kinds) = Default::default();
+        let (addresses, unreadable) = read_list(target.source, layout, bias)?;
+        let (suspended, next, recent, on_threads, again, purposes, sites, wait_kinds) = Default::default();
         let mut all = Self {
             program,
             modules: target.program.modules.clone(),
@@ -100,58 +103,58 @@ impl Goroutines {
             next,
             recent,
             on_threads,
+            again,
+            purposes,
+            problems: Problems { unreadable, moving: 0 },
             sites,
             wait_kinds,
         };
-        let (mut purposes, mut problems) = (HashMap::<u64, Purpose>::default(), Problems::default());
-        let (mut pointers, mut g) = (vec![[0; 8]; BATCH], vec![0; layout.size as usize]);
         let expiry = target.expiry.clone();
-        for first in (0..len).step_by(BATCH).take_while(|_| !expiry.has_passed()) {
-            pointers.truncate((len - first) as usize);
-            if target.source.read(start.wrapping_add(8 * first), pointers.as_flattened_mut()).is_none() {
-                problems.unreadable += len - first;
-                break;
-            }
-            // The last is null while it is being added.
-            let addresses =
-                pointers.iter().map(|&pointer| u64::from_le_bytes(pointer)).filter(|&address| address != 0);
-            target.memory.clear();
-            target
-                .memory
-                .prefetch(addresses.clone().map(|address| address..address.saturating_add(layout.size)));
-            for address in addresses {
-                match target.memory.read(address, &mut g) {
-                    Some(()) => all.add(target, layout, &g, &mut purposes, &mut problems),
-                    None => problems.unreadable += 1,
-                }
-            }
+        for batch in addresses.chunks(BATCH).take_while(|_| !expiry.has_passed()) {
+            let found = all.read_batch(target, layout, batch);
+            all.suspended.extend(found);
         }
         all.suspended.sort_unstable_by_key(|goroutine| goroutine.root_sp);
-        let Problems { unreadable, moving } = problems;
+        let Problems { unreadable, moving } = all.problems;
         target.warnings.extend((unreadable > 0).then(|| {
             format!("up to {unreadable} goroutines are missing: they cannot be read; look for a truncated core or memory corruption")
         }));
-        target.warnings.extend((moving > 0).then(|| {
+        target.warnings.extend((moving > 0 && !target.is_running).then(|| {
             format!("the stacks of {moving} goroutines were being moved, and are marked as truncated; dump again to see them")
         }));
         Some(all)
     }
 
-    fn add(
+    /// Those at these addresses that are to be listed.
+    fn read_batch(&mut self, target: &mut Stopped<'_>, layout: &Layout, addresses: &[u64]) -> Vec<Goroutine> {
+        target.memory.clear();
+        target.memory.prefetch(addresses.iter().map(|&address| address..address.saturating_add(layout.size)));
+        let mut g = vec![0; layout.size as usize];
+        let read = |&address: &u64| {
+            let is_read = target.memory.read(address, &mut g).is_some();
+            self.problems.unreadable += u64::from(!is_read);
+            is_read.then(|| self.if_listed(target, layout, address, &g))?
+        };
+        addresses.iter().filter_map(read).collect()
+    }
+
+    fn if_listed(
         &mut self,
         target: &mut Stopped<'_>,
         layout: &Layout,
+        address: u64,
         g: &[u8],
-        purposes: &mut HashMap<u64, Purpose>,
-        problems: &mut Problems,
-    ) {
+    ) -> Option<Goroutine> {
         let word = |offset: u64| word_at(g, offset as usize);
         let (status, stack, entry) =
             (word(layout.status) as u16 & !status::SCANNED, word(0)..word(8), word(layout.entry));
         match status {
-            status::IDLE | status::DEAD | status::SPARE => return,
+            status::IDLE | status::DEAD | status::SPARE => return None,
             status::RUNNABLE..=status::WAITING | status::BEING_MOVED..=status::LEAKED => {}
-            _ => return problems.unreadable += 1,
+            _ => {
+                self.problems.unreadable += 1;
+                return None;
+            }
         }
         let saved = if word(layout.syscall_sp) != 0 {
             [layout.syscall_sp, layout.syscall_pc]
@@ -160,6 +163,7 @@ impl Goroutines {
         };
         let [sp, pc] = saved.map(word);
         let mut goroutine = Goroutine {
+            address,
             id: word(layout.id),
             root_sp: word(layout.root_sp),
             sp,
@@ -177,44 +181,38 @@ impl Goroutines {
             let of_c = (entry == 0)
                 .then(|| walks.find(|frames| frames.iter().any(|it| stack.contains(&it.sp)))?.last());
             self.on_threads.insert(of_c.flatten().map_or(goroutine.root_sp, |root| root.sp), goroutine);
-            return;
+            // The thread may have left that stack since, and the collector have moved another goroutine there.
+            if !target.is_running || matches!(status, status::RUNNING | status::IN_SYSCALL) {
+                return None;
+            }
         }
         let reason = layout.wait_reasons.get(usize::from(goroutine.reason)).map(|reason| &**reason);
-        match *purposes.entry(entry).or_insert_with(|| self.purpose(entry)) {
-            Purpose::Runtimes => return,
+        match *self.purposes.entry(entry).or_insert_with(|| purpose(&self.program, self.bias, entry)) {
+            Purpose::Runtimes => return None,
             Purpose::Finalizer
                 if goroutine.is_unstarted || matches!(reason, Some("finalizer wait" | "cleanup wait")) =>
             {
-                return;
+                return None;
             }
             // It is kept for its thread's next callback.
-            Purpose::Callback if sp == goroutine.root_sp => return,
+            Purpose::Callback if sp == goroutine.root_sp => return None,
             Purpose::Callback => goroutine.root_sp = last_sp(target, &goroutine).unwrap_or(goroutine.root_sp),
             _ => {}
         }
         let is_whole =
             stack.contains(&sp) && stack.contains(&word(layout.root_sp)) && status != status::BEING_MOVED;
         if sp != 0 && !is_whole {
-            (problems.moving, goroutine.sp) = (problems.moving + 1, 0);
+            (self.problems.moving, goroutine.sp) = (self.problems.moving + 1, 0);
         }
-        self.suspended.push(goroutine);
+        Some(goroutine)
     }
 
-    fn purpose(&self, entry: u64) -> Purpose {
-        match self
-            .program
-            .table
-            .function_before(entry.wrapping_sub(self.bias))
-            .map(|function| function.name())
-        {
-            _ if entry == 0 => Purpose::Callback,
-            Some(b"runtime.main" | b"runtime.corostart") | None => Purpose::Programs,
-            Some(b"runtime.runfinq" | b"runtime.runFinalizers" | b"runtime.runCleanups") => {
-                Purpose::Finalizer
-            }
-            Some(name) if name.starts_with(b"runtime.") => Purpose::Runtimes,
-            Some(_) => Purpose::Programs,
-        }
+    fn suspended_at(&mut self, root_sp: u64) -> Option<Goroutine> {
+        // They are mostly asked for in order.
+        let next = Some(self.recent + 1)
+            .filter(|&next| self.suspended.get(next).is_some_and(|it| it.root_sp == root_sp));
+        self.recent = next.or_else(|| self.suspended.binary_search_by_key(&root_sp, |it| it.root_sp).ok())?;
+        Some(self.suspended[self.recent])
     }
 
     fn site(&mut self, creator: u64) -> Option<Arc<Site>> {
@@ -249,6 +247,65 @@ impl Goroutines {
     }
 }
 
+fn purpose(program: &Program, bias: u64, entry: u64) -> Purpose {
+    match program.table.function_before(entry.wrapping_sub(bias)).map(|function| function.name()) {
+        _ if entry == 0 => Purpose::Callback,
+        Some(b"runtime.main" | b"runtime.corostart") | None => Purpose::Programs,
+        Some(b"runtime.runfinq" | b"runtime.runFinalizers" | b"runtime.runCleanups") => Purpose::Finalizer,
+        Some(name) if name.starts_with(b"runtime.") => Purpose::Runtimes,
+        Some(_) => Purpose::Programs,
+    }
+}
+
+/// The address of each `g`, and how many more could not be read. Nothing, if there is no list.
+fn read_list(source: &Source, layout: &Layout, bias: u64) -> Option<(Vec<u64>, u64)> {
+    /// A running process replaces the list when that is full.
+    const ATTEMPTS: usize = 8;
+    let slice = || {
+        let mut memory = Cache::new(source.clone());
+        let mut slices = layout.lists.iter().filter_map(|list| memory.read_words(list.wrapping_add(bias)));
+        slices.find(|&[start, len, capacity]| {
+            len <= capacity && capacity < MAX_GOROUTINES && (start == 0) == (capacity == 0)
+        })
+    };
+    (0..ATTEMPTS).find_map(|_| {
+        let [start, len, _] = slice()?;
+        let (mut addresses, mut pointers, mut unreadable) = (Vec::<u64>::new(), vec![[0; 8]; BATCH], 0);
+        for first in (0..len).step_by(BATCH) {
+            pointers.truncate((len - first) as usize);
+            if source.read(start.wrapping_add(8 * first), pointers.as_flattened_mut()).is_none() {
+                unreadable = len - first;
+                break;
+            }
+            // The last is null while it is being added.
+            addresses.extend(
+                pointers.iter().map(|&pointer| u64::from_le_bytes(pointer)).filter(|&address| address != 0),
+            );
+        }
+        (slice()?[0] == start).then_some((addresses, unreadable))
+    })
+}
+
+/// Reads the tops of their stacks.
+fn describe(memory: &mut Cache, batch: &[Goroutine]) -> Vec<Suspended> {
+    memory.clear();
+    memory.prefetch(
+        batch
+            .iter()
+            .filter(|it| it.sp != 0)
+            .map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))),
+    );
+    let describe = |goroutine: &Goroutine| Suspended {
+        stack: Stack::from(goroutine.registers()),
+        root_sp: goroutine.root_sp,
+        record: Some(goroutine.address),
+        unstarted: goroutine.is_unstarted,
+        leaked: goroutine.status == status::LEAKED,
+        ..Suspended::default()
+    };
+    batch.iter().map(describe).collect()
+}
+
 impl Goroutine {
     fn registers(&self) -> Option<Registers> {
         let make = if self.is_unstarted { Registers::interrupted } else { Registers::returning };
@@ -274,21 +331,23 @@ impl Fibers for Goroutines {
     fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
         let batch = self.suspended[self.next..].chunks(BATCH).next()?;
         self.next += batch.len();
-        target.memory.clear();
-        target.memory.prefetch(
-            batch
-                .iter()
-                .filter(|it| it.sp != 0)
-                .map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))),
-        );
-        let describe = |goroutine: &Goroutine| Suspended {
-            stack: Stack::from(goroutine.registers()),
-            root_sp: goroutine.root_sp,
-            unstarted: goroutine.is_unstarted,
-            leaked: goroutine.status == status::LEAKED,
-            ..Suspended::default()
-        };
-        Some(batch.iter().map(describe).collect())
+        self.again.clear();
+        Some(describe(&mut target.memory, batch))
+    }
+
+    fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended> {
+        let program = self.program.clone();
+        let mut batch =
+            program.layout().map(|layout| self.read_batch(target, layout, handles)).unwrap_or_default();
+        batch.retain(|goroutine| goroutine.status != status::RUNNING);
+        self.again.clear();
+        self.again.extend(batch.iter().map(|&goroutine| (goroutine.root_sp, goroutine)));
+        describe(&mut target.memory, &batch)
+    }
+
+    /// A goroutine's registers are saved before its status says that it waits.
+    fn proof(&self) -> Proof {
+        Proof::Flag
     }
 
     fn ends_with_thread(&self, sp: u64) -> bool {
@@ -303,16 +362,11 @@ impl Fibers for Goroutines {
             sort: Sort::Goroutine,
             ..Fiber::default()
         };
-        // They are mostly asked for in order.
-        let next =
-            Some(self.recent + 1).filter(|&next| self.suspended.get(next).is_some_and(|it| it.root_sp == sp));
-        let Some(place) = next.or_else(|| self.suspended.binary_search_by_key(&sp, |it| it.root_sp).ok())
-        else {
+        let Some(goroutine) = self.again.get(&sp).copied().or_else(|| self.suspended_at(sp)) else {
             let &Goroutine { id, creator, .. } = self.on_threads.get(&sp)?;
             return Some(fiber(id, self.site(creator)));
         };
-        self.recent = place;
-        let Goroutine { id, creator, wait_since, status, reason, is_unstarted, .. } = self.suspended[place];
+        let Goroutine { id, creator, wait_since, status, reason, is_unstarted, .. } = goroutine;
         // The collector notes the time when it first finds a goroutine waiting.
         let is_dated =
             wait_since != 0 && matches!(status, status::WAITING | status::LEAKED | status::IN_SYSCALL);

@@ -16,13 +16,15 @@ use object::Object;
 
 use self::data::Data;
 use self::goroutines::Goroutines;
-use self::layout::Layout;
+use self::layout::{Layout, ThreadLocal};
 use self::pclntab::Pclntab;
 use super::{Family, Owner, Preparation, Runtime, Search, Stopped};
 use crate::cfi::{Amendments, Function};
 use crate::symbols::Frame;
+use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
+use crate::walk::{Memory, Registers};
 
 const NOTE_NAME: &[u8] = b"Go";
 const NOTE_BUILD_ID: u32 = 4;
@@ -94,6 +96,16 @@ impl Runtime for Module {
     fn prepare(&self) -> Preparation {
         self.0.iter().for_each(|program| _ = (program.layout(), program.table.knows_inlining()));
         Preparation::Done
+    }
+
+    fn id_on_thread(&self, memory: &mut Cache, top: &Registers, bias: u64) -> Option<u64> {
+        let layout = self.0.as_ref()?.layout()?;
+        let distance = match layout.thread_local {
+            ThreadLocal::Fixed(distance) => distance.cast_unsigned(),
+            ThreadLocal::Through(slot) => memory.read_word(bias.wrapping_add(slot))?,
+        };
+        let mut offsets = [distance, layout.thread, layout.current, layout.id].into_iter();
+        offsets.try_fold(top.thread_pointer, |address, offset| memory.read_word(address.wrapping_add(offset)))
     }
 
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::code;
-use super::running::is_root;
 use crate::fibers::Stopped;
+use crate::fibers::running::is_root;
 use crate::target::malloc;
 use crate::target::source::holding;
 use crate::walk::{Frame, Registers};
@@ -12,6 +12,7 @@ use crate::walk::{Frame, Registers};
 /// How far a stack is taken to reach, below a frame that is known to be on it.
 const STACK_REACH: u64 = 256 << 10;
 const RED_ZONE: u64 = 128;
+const HEAP_RETRIES: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Life {
@@ -56,7 +57,11 @@ impl Liveness {
         let mut stacks: Vec<(Range<u64>, u64)> =
             target.threads.iter().filter_map(end_on_own_stack).filter_map(own_stack).collect();
         stacks.sort_unstable_by_key(|(stack, _)| stack.end);
-        Self { freed: needs_heap.then(|| malloc::freed(target.source, &mappings)).flatten(), stacks, bases }
+        // The heap of a running process can change under a walk, and can have grown.
+        let again = || malloc::freed(target.source, &target.source.mappings().ok()?);
+        let retries = if target.is_running { HEAP_RETRIES } else { 0 };
+        let freed = || malloc::freed(target.source, &mappings).or_else(|| (0..retries).find_map(|_| again()));
+        Self { freed: needs_heap.then(freed).flatten(), stacks, bases }
     }
 
     pub fn of(&self, address: u64) -> Life {

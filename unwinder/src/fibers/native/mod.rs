@@ -15,7 +15,6 @@ mod liveness;
 mod php;
 mod pool;
 mod qemu;
-mod running;
 mod scan;
 mod search;
 mod sieve;

@@ -10,16 +10,16 @@ use foldhash::{HashMap, HashSet};
 use super::flow::Flow;
 use super::liveness::{Life, Liveness};
 use super::pool::{self, Verdict};
-use super::running::Running;
 use super::scan::Marks;
 use super::search::{Candidate, Fit, Method, Saved, State};
 use crate::cfi::row::RIP;
+use crate::fibers::found::{Check, Found};
+use crate::fibers::marks;
 use crate::fibers::namer::Trace;
-use crate::fibers::search::Found;
+use crate::fibers::running::Running;
 use crate::fibers::{OwnStack, Stack, Stopped, Suspended};
-use crate::target::read_ahead::ReadAhead;
 use crate::target::source::BATCH;
-use crate::walk::{End, Frame, Registers, Tables, Walker};
+use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 
 /// A context that has passed the second step.
 struct Owned {
@@ -39,6 +39,7 @@ struct Walked {
     rank: (Fit, Life),
     /// Another context, with other frames, was as good.
     is_doubtful: bool,
+    marks: Option<Box<marks::Marks>>,
 }
 
 /// With `with_heap`, what malloc has freed is left out.
@@ -65,7 +66,7 @@ pub(super) fn sift<'a, M: Method>(
         own_stacks: Vec::new(),
         has_reached_a_base: false,
     };
-    let mut reader = (owned.len() > BATCH).then(|| ReadAhead::start(target.source.clone())).flatten();
+    let mut reader = (owned.len() > BATCH).then(|| target.read_ahead()).flatten();
     let mut batches = owned.chunks(BATCH).peekable();
     if let Some((reader, first)) = reader.as_mut().zip(batches.peek()) {
         reader.request(sieve.to_read(first));
@@ -123,7 +124,7 @@ pub(super) struct Sieve<'a, M> {
     /// By path.
     traces: HashMap<Rc<[u64]>, Arc<Trace>>,
     /// The walks that ended in code with no CFI, each with the nearest base above it, if bases can be told.
-    cut_short: Vec<(u64, Registers)>,
+    cut_short: Vec<(u64, Registers, Option<Box<marks::Marks>>)>,
     own_stacks: Vec<((Fit, Life), OwnStack)>,
     has_reached_a_base: bool,
 }
@@ -163,13 +164,15 @@ impl<M: Method> Sieve<'_, M> {
             return None;
         }
         let rank = (fit, self.life(owned, sp..if is_base { last.sp } else { sp })?);
+        let marks = target.marks(|| self.marks(owned));
         if !is_base {
             match end {
                 End::Root => self.own_stacks.push((rank, OwnStack { registers, root: last })),
-                End::NoCfi | End::NoModule if rank.1 == Life::Kept => {
+                // A stack that has been used again can have any address where an old frame's caller was.
+                End::NoCfi | End::NoModule if rank.1 == Life::Kept && self.follow_calls(target) => {
                     let base =
                         stub.map_or(last.sp.checked_add(16), |_| self.liveness.base_above(last.sp, 1 << 20));
-                    self.cut_short.extend(base.map(|base| (base, registers)));
+                    self.cut_short.extend(base.map(|base| (base, registers, marks)));
                 }
                 _ => {}
             }
@@ -192,8 +195,27 @@ impl<M: Method> Sieve<'_, M> {
                 .or_insert_with(|| Arc::new(Trace::new(&self.frames, End::Root)))
                 .clone(),
         );
-        self.keep_best(last.sp, Walked { registers, root_sp, path, trace, state, rank, is_doubtful: false });
+        self.keep_best(
+            last.sp,
+            Walked { registers, root_sp, path, trace, state, rank, is_doubtful: false, marks },
+        );
         Some(())
+    }
+
+    /// Whether each return address of the last walk comes after a call.
+    fn follow_calls(&self, target: &mut Stopped<'_>) -> bool {
+        let mut returns = self.frames.iter().filter(|frame| frame.after_call && !frame.guessed);
+        returns.all(|frame| {
+            CallSite::before(frame.address, &target.program.modules, &mut target.memory).is_some()
+        })
+    }
+
+    fn marks(&self, owned: &Owned) -> marks::Marks {
+        let surest = owned.owners.iter().max_by_key(|&&owner| self.liveness.of(owner));
+        marks::Marks {
+            context: owned.context,
+            ..marks::Marks::of(surest.map(|&owner| (owner, owned.context)))
+        }
     }
 
     /// How surely a context is current, going by what holds it. `frames` are those of its own fiber.
@@ -271,7 +293,7 @@ impl<M: Method> Sieve<'_, M> {
     }
 
     pub fn finish(mut self, target: &mut Stopped<'_>) -> Found {
-        for (base, registers) in std::mem::take(&mut self.cut_short) {
+        for (base, registers, marks) in std::mem::take(&mut self.cut_short) {
             if !self.running.surely_on(registers.sp(), base) && !self.places.contains_key(&base) {
                 let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
                 let walked = Walked {
@@ -282,6 +304,7 @@ impl<M: Method> Sieve<'_, M> {
                     state,
                     rank: (Fit::Possible, Life::Kept),
                     is_doubtful: false,
+                    marks,
                 };
                 self.keep_best(base, walked);
             }
@@ -296,10 +319,20 @@ impl<M: Method> Sieve<'_, M> {
                 .map_or(Stack::Saved(walked.registers), |trace| Stack::Walked(walked.registers, trace)),
             root_sp: walked.root_sp,
             unstarted: walked.state == State::Unstarted,
+            marks: walked
+                .marks
+                .map(|marks| Box::new(marks::Marks { is_doubtful: walked.is_doubtful, ..*marks })),
             ..Suspended::default()
         });
         self.own_stacks.sort_by_key(|(rank, own)| Reverse((*rank, own.registers.sp())));
+        let method = self.method;
+        let check: Check = Box::new(move |memory, marks, top, _| {
+            method
+                .registers(memory, marks.context)
+                .is_some_and(|now| (now.pc(), now.sp()) == (top.pc(), top.sp()))
+        });
         Found {
+            check: Some(check),
             suspended: suspended.collect(),
             own_stacks: self.own_stacks.into_iter().map(|(_, own)| own).collect(),
             ..Found::default()
@@ -314,7 +347,7 @@ impl<M: Method> Sieve<'_, M> {
                  so they are taken to have finished or to lie in a pool"
             ));
         }
-        if let doubtful @ 1.. = self.stacks.iter().filter(|it| it.is_doubtful).count() {
+        if let doubtful @ 1.. = self.stacks.iter().filter(|it| it.is_doubtful && !target.is_running).count() {
             warnings.push(format!(
                 "{doubtful} continuations of {name} may be shown where they waited before: each has several saved contexts \
                  that look current"

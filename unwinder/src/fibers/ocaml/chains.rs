@@ -4,17 +4,21 @@
 //! end, from which the parents lead there. A chain to which no block leads has leaked, unless a thread holds
 //! it just then. Its inner stacks are then found from the other side, by which stacks name it as their parent.
 
+use std::collections::hash_map::Entry;
+
 use foldhash::{HashMap, HashSet};
 
 use super::search::LEAK_LIMIT;
-use super::{Build, HANDLER, StackInfo};
+use super::{Build, HANDLER, PARENT, StackInfo};
 use crate::fibers::Stopped;
+use crate::fibers::marks::Marks;
 use crate::target::source::Source;
-use crate::walk::{Frame, Memory, Walker};
+use crate::walk::{Frame, Memory, Registers, Walker};
 
 /// A fiber's stack, which may be in the cache or have been freed.
 pub(super) struct Stack {
     pub sp: u64,
+    pub exception: u64,
     pub handler: u64,
     pub parent: u64,
     pub id: u64,
@@ -30,11 +34,30 @@ pub(super) struct Chains<'a> {
     pub ends: HashSet<u64>,
     /// By its outermost stack, each chain's innermost.
     pub found: HashMap<u64, u64>,
+    /// By the same, the header of its block. Only for a running process.
+    pub blocks: HashMap<u64, u64>,
 }
 
 impl Chains<'_> {
+    pub fn marks(&self, innermost: u64, outermost: u64, top: Option<Registers>) -> Marks {
+        let of_stack = |info: u64| {
+            let Stack { sp, exception, handler, parent, id, .. } = self.stacks[&info];
+            let fields = [(StackInfo::SP, sp), (StackInfo::EXCEPTION, exception), (StackInfo::ID, id)];
+            fields
+                .map(|(offset, value)| (info + offset as u64, value))
+                .into_iter()
+                .chain([(handler + PARENT, parent)])
+        };
+        let owner = self.blocks.get(&outermost).map(|block| (block + 8, innermost + 1));
+        let words = [innermost, outermost]
+            .into_iter()
+            .flat_map(of_stack)
+            .chain(top.map(|top| (top.sp() - 8, top.pc())));
+        Marks { is_doubtful: owner.is_none(), ..Marks::of(words.chain(owner)) }
+    }
+
     /// If `innermost` starts a chain, records that a continuation points to it.
-    pub fn follow(&mut self, target: &mut Stopped<'_>, innermost: u64) {
+    pub fn follow(&mut self, target: &mut Stopped<'_>, innermost: u64, block: Option<u64>) {
         let idle =
             |info: u64| self.stacks.get(&info).filter(|stack| stack.is_idle).map(|stack| (info, stack));
         let chain = std::iter::successors(idle(innermost), |(_, stack)| idle(stack.parent));
@@ -47,7 +70,10 @@ impl Chains<'_> {
         };
         if stack.parent == 0 || is_switching() {
             self.ends.remove(&outermost);
-            self.found.entry(outermost).or_insert(innermost);
+            if let Entry::Vacant(chain) = self.found.entry(outermost) {
+                chain.insert(innermost);
+                self.blocks.extend(block.filter(|_| target.is_running).map(|block| (outermost, block)));
+            }
         }
     }
 }
@@ -70,8 +96,9 @@ impl Build {
             let child = children.entry(stack.parent).or_insert(info);
             *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
         }
-        let (live_values, is_whole) =
-            (live_values(target), !matches!(target.source, Source::Core(core) if core.is_truncated));
+        // A stack is in a thread's hand between a block and its resumption, and while the GC moves the block.
+        let (in_hand, is_whole) =
+            (target.values_in_hand(), !matches!(target.source, Source::Core(core) if core.is_truncated));
         let mut taken: HashSet<u64> =
             chains.found.keys().map(|outermost| stacks[outermost].handler).collect();
         let (mut walker, mut frames, mut guesses) = (Walker::default(), Vec::<Frame>::new(), 0);
@@ -95,11 +122,14 @@ impl Build {
                 found.push((
                     outermost,
                     innermost,
-                    heap_is_searched && is_whole && !live_values.contains(&(innermost | 1)),
+                    heap_is_searched
+                        && is_whole
+                        && !target.is_running
+                        && ![innermost, innermost | 1].iter().any(|it| in_hand.contains(it)),
                 ));
             }
         }
-        if !heap_is_searched {
+        if !heap_is_searched && !target.is_running {
             target.warnings.push(format!(
                 "{} OCaml continuations may have leaked without being marked: the search for them ends after {} MiB of the heap; \
                  dump a core from `fiberscope core` to know",
@@ -114,21 +144,4 @@ impl Build {
         }
         found
     }
-}
-
-/// What the threads that are at work have in their registers and newest frames, with the lowest bit
-/// set. A stack is only there between a block and its resumption, and while the GC moves the block.
-fn live_values(target: &mut Stopped<'_>) -> HashSet<u64> {
-    const SYSCALL: [u8; 2] = [0x0f, 0x05];
-    let mut values: HashSet<u64> = HashSet::default();
-    for (top, frames) in &target.threads {
-        if target.memory.read_array(top.pc().wrapping_sub(2)) != Some(SYSCALL) {
-            let slots =
-                frames.iter().take(4).flat_map(|frame| (0..16).map(|index| frame.sp.wrapping_add(8 * index)));
-            let on_stack = slots.filter_map(|slot| target.memory.read_word(slot));
-            values
-                .extend((0..16).filter_map(|number| top.get(number)).chain(on_stack).map(|value| value | 1));
-        }
-    }
-    values
 }

@@ -29,10 +29,11 @@ use crate::cfi::register::RBP;
 use crate::cfi::way::Way;
 use crate::cfi::{Amendments, Function};
 use crate::symbols::Frame;
+use crate::target::malloc;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
-use crate::target::source::PAGE;
+use crate::target::source::{PAGE, Source};
 use crate::walk::{Memory, Registers};
 
 /// The minor versions that the tests have passed on.
@@ -158,6 +159,16 @@ impl Runtime for NativeCode {
             function,
             return_address,
         );
+    }
+
+    /// The stacks are in malloc's heaps. Most of OCaml's own is skipped.
+    fn bytes_to_search(&self, source: &Source) -> u64 {
+        let heaps = source.mappings().unwrap_or_default().into_iter().filter(malloc::may_be_heap);
+        source
+            .resident(&Vec::from_iter(heaps.map(|heap| heap.range)))
+            .iter()
+            .map(|it| it.end - it.start)
+            .sum()
     }
 
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {

@@ -18,7 +18,8 @@ use foldhash::HashMap;
 use super::chains::{Chains, Stack};
 use super::{Build, COLOUR, CONTINUATION_HEADERS, HANDLER, PARENT, StackInfo};
 use crate::cfi::register::{R10, R14, R15};
-use crate::fibers::search::{Found, Searcher};
+use crate::fibers::found::Found;
+use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped, Suspended};
 use crate::target::malloc;
 use crate::target::memory::Cache;
@@ -174,7 +175,7 @@ impl HeapSearch {
                 let is_idle =
                     info < sp && sp <= exception && exception < handler && !target.runs_on(info..handler);
                 if pc == self.ocaml.fiber_return {
-                    stacks.insert(info, Stack { sp, handler, parent, id, is_idle, is_allocated });
+                    stacks.insert(info, Stack { sp, exception, handler, parent, id, is_idle, is_allocated });
                 }
             }
         }
@@ -194,8 +195,18 @@ impl HeapSearch {
                 .collect(),
             stacks: &stacks,
             found: HashMap::default(),
+            blocks: HashMap::default(),
         };
-        let mut unused: Vec<Range<u64>> = self.domains.values().flatten().cloned().collect();
+        if target.is_running {
+            // A chain that a thread was on would lack that stack, if it has been suspended since.
+            for (_, stack) in stacks.iter().filter(|&(&info, stack)| target.runs_on(info..stack.handler)) {
+                let parents =
+                    std::iter::successors(Some(stack.parent), |info| Some(stacks.get(info)?.parent));
+                parents.take(stacks.len()).for_each(|info| _ = chains.ends.remove(&info));
+            }
+        }
+        let mut unused: Vec<Range<u64>> =
+            self.domains.values().flatten().filter(|_| !target.is_running).cloned().collect();
         unused.sort_unstable_by_key(|range| range.end);
         self.referred.retain(|&(block, _)| holding(&unused, |range| range, block).is_none());
         // `caml_resume` has taken the stack out of its continuation, and holds it in r10.
@@ -203,9 +214,9 @@ impl HeapSearch {
         let resuming: Vec<u64> = resuming.filter_map(|(top, _)| top.get(R10)).collect();
         self.referred
             .iter()
-            .map(|&(_, stack)| stack)
-            .chain(resuming)
-            .for_each(|innermost| chains.follow(target, innermost));
+            .map(|&(block, stack)| (stack, Some(block)))
+            .chain(resuming.into_iter().map(|stack| (stack, None)))
+            .for_each(|(innermost, block)| chains.follow(target, innermost, block));
         let is_whole = self.search_pools(target, &mut chains);
         let unreferred = self.ocaml.without_blocks(target, &chains, is_whole);
         let referred = chains.found.iter().map(|(&outermost, &innermost)| (outermost, innermost, false));
@@ -226,6 +237,7 @@ impl HeapSearch {
                     root_sp: stacks[outermost].handler - HANDLER,
                     leaked: *leaked,
                     debugger_pc,
+                    marks: target.marks(|| chains.marks(*innermost, *outermost, registers)),
                     ..Suspended::default()
                 }
             }));
@@ -239,9 +251,11 @@ impl HeapSearch {
         let (mut memory, mut found) = (Cache::new(source.clone()), Vec::<(u64, u64)>::new());
         source.scan(&self.pools, |address, page| {
             searched += PAGE;
-            is_late = !chains.ends.is_empty() && target.paused_at.is_some() && searched > LEAK_LIMIT;
+            is_late = !chains.ends.is_empty()
+                && (target.paused_at.is_some() || target.is_running)
+                && searched > LEAK_LIMIT;
             find_continuations(&mut memory, address, page, &mut found);
-            found.drain(..).for_each(|(_, innermost)| chains.follow(target, innermost));
+            found.drain(..).for_each(|(block, innermost)| chains.follow(target, innermost, Some(block)));
             Scan::next_unless(is_late || chains.ends.is_empty())
         });
         !is_late

@@ -1,6 +1,6 @@
 //! Turns the tasks that were found into continuations.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use foldhash::HashMap;
 
@@ -9,15 +9,15 @@ use super::drop_glue::Dropper;
 use super::kinds::{Kind, LazySymbols};
 use super::locks::{self, Involved};
 use super::plan::Plans;
-use super::tasks::{Task, Vtables};
+use super::tasks::{HEADER_SIZE, Task, Vtables};
 use super::{NAME, block_on, running};
 use crate::fibers::blocked::Party;
-use crate::fibers::{AwaitTree, Fiber, Fibers, Site, Sort, Stack, Stopped, Suspended, Wait};
+use crate::fibers::{AwaitTree, Fiber, Fibers, Proof, Site, Sort, Stack, Stopped, Suspended, Wait};
 use crate::symbols::types::{EntryId, Types};
 use crate::target::memory::Cache;
 use crate::target::modules::Image;
 use crate::target::source::BATCH;
-use crate::walk::{End, Memory};
+use crate::walk::{End, Frame, Memory};
 
 /// This much of each task is read ahead.
 const FIRST_READ: u64 = 2048;
@@ -33,8 +33,29 @@ pub(super) struct Known {
     has_types: Option<bool>,
 }
 
+/// A module as one process has loaded it.
+pub(super) struct Module {
+    pub known: Arc<Mutex<Option<Known>>>,
+    pub image: Image,
+    pub name: String,
+    pub vtables: Vtables,
+}
+
+impl Module {
+    fn with_known<T>(&self, act: impl FnOnce(&mut Known) -> T) -> T {
+        let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        act(known.get_or_insert_with(|| Known::new(&self.image, &self.name)))
+    }
+
+    /// `tasks` are by address.
+    pub fn list(self, target: &mut Stopped<'_>, tasks: &[Task]) -> Listing {
+        let mut listed = self.with_known(|known| known.list(target, &self, tasks));
+        Listing { block_ons: std::mem::take(&mut listed.block_ons), listed, module: self }
+    }
+}
+
 impl Known {
-    pub fn new(image: &Image, module: &str) -> Self {
+    fn new(image: &Image, module: &str) -> Self {
         let (symbols, kinds, objects, block_on, has_types) = Default::default();
         let plans = Plans::new(Types::new(&image.elf, &image.root, &image.path), module);
         Self { plans, symbols, kinds, objects, block_on, has_types }
@@ -67,15 +88,15 @@ impl Known {
         }
     }
 
-    /// `tasks` are by address.
-    pub fn list(
+    /// Returns how many have no type. One that is being polled is left out: it is in its thread's frames.
+    fn add_tasks(
         &mut self,
         target: &mut Stopped<'_>,
-        (image, module): (&Image, &str),
-        vtables: &Vtables,
+        module: &Module,
         tasks: &[Task],
-    ) -> Listed {
-        let mut listed = Listed::default();
+        listed: &mut Listed,
+    ) -> usize {
+        let Module { image, name, vtables, .. } = module;
         let mut untyped = 0;
         for batch in tasks.chunks(BATCH) {
             target.memory.clear();
@@ -84,17 +105,23 @@ impl Known {
             );
             let is_late = target.is_late();
             let mut walker = Self::walker(&mut self.plans, &mut self.objects, target, vtables);
-            // One that is being polled is in its thread's frames.
             for task in batch.iter().filter(|task| !task.state.is_running()) {
                 let poll = task.vtable.poll;
                 let kind = self
                     .kinds
                     .entry(poll)
-                    .or_insert_with(|| Kind::of(walker.plans, &self.symbols, image, module, poll));
+                    .or_insert_with(|| Kind::of(walker.plans, &self.symbols, image, name, poll));
                 untyped += usize::from(kind.future.is_none());
                 listed.add_task(&mut walker, task, kind, is_late);
             }
         }
+        untyped
+    }
+
+    fn list(&mut self, target: &mut Stopped<'_>, module: &Module, tasks: &[Task]) -> Listed {
+        let mut listed = Listed::default();
+        let untyped = self.add_tasks(target, module, tasks, &mut listed);
+        let Module { image, name: module, vtables, .. } = module;
         if target.is_late() {
             target.warn_of_lateness();
         } else if untyped > 0 || !self.has_types(vtables) {
@@ -109,7 +136,7 @@ impl Known {
         running::find_threads(target, image, tasks);
         locks::explain(target, &self.plans.shapes, std::mem::take(&mut listed.involved));
         self.plans.shapes.forget_shapes();
-        listed.fibers.sort_by_key(|(base, _)| *base);
+        listed.sort();
         listed
     }
 
@@ -125,17 +152,9 @@ impl Known {
             let Some(future) = self.block_on.suspended_in(&self.plans.types, image, &frames) else {
                 continue;
             };
-            let mut walker = Self::walker(&mut self.plans, &mut self.objects, target, vtables);
-            match self.block_on.find(&mut walker, future, &frames) {
-                Some((base, walk)) => {
-                    let name = Some(format!("block_on in thread {tid}").into());
-                    listed.add(
-                        &mut walker,
-                        Party::Thread(tid),
-                        Fiber { base, name, sort: Sort::Future, ..Fiber::default() },
-                        walk,
-                    );
-                }
+            let waiter = BlockOn { tid, future, frames };
+            match self.add_block_on(target, vtables, &waiter, listed) {
+                Some(base) => listed.block_ons.push((base, waiter)),
                 None => missing.push(tid.to_string()),
             }
         }
@@ -147,10 +166,40 @@ impl Known {
             ));
         }
     }
+
+    /// Returns the future's address.
+    fn add_block_on(
+        &mut self,
+        target: &mut Stopped<'_>,
+        vtables: &Vtables,
+        waiter: &BlockOn,
+        listed: &mut Listed,
+    ) -> Option<u64> {
+        let mut walker = Self::walker(&mut self.plans, &mut self.objects, target, vtables);
+        let (base, walk) = self.block_on.find(&mut walker, waiter.future, &waiter.frames)?;
+        let name = Some(format!("block_on in thread {}", waiter.tid).into());
+        listed.add(
+            &mut walker,
+            Party::Thread(waiter.tid),
+            Fiber { base, name, sort: Sort::Future, ..Fiber::default() },
+            walk,
+        );
+        Some(base)
+    }
 }
 
+/// A thread that waits for a future of this type.
+struct BlockOn {
+    tid: u32,
+    future: EntryId,
+    frames: Vec<Frame>,
+}
+
+/// What one look has given.
 #[derive(Default)]
-pub(super) struct Listed {
+struct Listed {
+    /// Each with the address of its future.
+    block_ons: Vec<(u64, BlockOn)>,
     suspended: Vec<Suspended>,
     /// By address. Each is given out once.
     fibers: Vec<(u64, Option<Fiber>)>,
@@ -160,6 +209,10 @@ pub(super) struct Listed {
 }
 
 impl Listed {
+    fn sort(&mut self) {
+        self.fibers.sort_by_key(|(base, _)| *base);
+    }
+
     fn add_task(&mut self, walker: &mut Walker<'_>, task: &Task, kind: &Kind, is_late: bool) {
         let header = task.header;
         let dropper =
@@ -225,13 +278,47 @@ fn site(memory: &mut Cache, location: u64) -> Option<Arc<Site>> {
     }))
 }
 
-impl Fibers for Listed {
+pub(super) struct Listing {
+    module: Module,
+    /// The last look.
+    listed: Listed,
+    block_ons: Vec<(u64, BlockOn)>,
+}
+
+impl Fibers for Listing {
     fn next_batch(&mut self, _: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
-        Some(std::mem::take(&mut self.suspended)).filter(|all| !all.is_empty())
+        Some(std::mem::take(&mut self.listed.suspended)).filter(|all| !all.is_empty())
+    }
+
+    fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended> {
+        let (module, mut listed) = (&self.module, Listed::default());
+        target.memory.clear();
+        target.memory.prefetch(handles.iter().map(|&header| header..header.saturating_add(HEADER_SIZE)));
+        let tasks = handles.iter().filter_map(|&header| module.vtables.task_at(&mut target.memory, header));
+        let tasks = Vec::from_iter(tasks.filter(Task::seems_alive));
+        module.with_known(|known| {
+            known.add_tasks(target, module, &tasks, &mut listed);
+            for (_, waiter) in self.block_ons.iter().filter(|(base, _)| handles.contains(base)) {
+                known.add_block_on(target, &module.vtables, waiter, &mut listed);
+            }
+        });
+        listed.sort();
+        self.listed = listed;
+        std::mem::take(&mut self.listed.suspended)
+    }
+
+    /// A task is marked as running from before its future is polled until after that.
+    fn proof(&self) -> Proof {
+        Proof::Flag
+    }
+
+    fn tie_again(&mut self, target: &mut Stopped<'_>) {
+        let involved = std::mem::take(&mut self.listed.involved);
+        self.module.with_known(|known| locks::explain(target, &known.plans.shapes, involved));
     }
 
     fn fiber_at(&mut self, _: &mut Cache, base: u64) -> Option<Fiber> {
-        let place = self.fibers.binary_search_by_key(&base, |(base, _)| *base).ok()?;
-        self.fibers[place].1.take()
+        let place = self.listed.fibers.binary_search_by_key(&base, |(base, _)| *base).ok()?;
+        self.listed.fibers[place].1.take()
     }
 }

@@ -20,11 +20,11 @@ mod spots;
 mod tasks;
 mod vtables;
 
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use foldhash::HashMap;
 
-use self::list::Known;
+use self::list::{Known, Module};
 use self::tasks::Vtables;
 use self::vtables::Vtable;
 use super::{Family, Owner, Preparation, Runtime, Search, Stopped, rust};
@@ -32,6 +32,7 @@ use crate::cfi::Amendments;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
+use crate::target::source::Source;
 
 const NAME: &str = "tokio";
 /// Every version has this message, in a function that each vtable leads to. It is split, so that we do not have it.
@@ -101,6 +102,10 @@ impl Runtime for Tasks {
         if self.vtables.get().is_none() { Preparation::NeedsRehearsal } else { Preparation::Done }
     }
 
+    fn bytes_to_search(&self, _: &Source) -> u64 {
+        u64::MAX
+    }
+
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {
         let in_file = self.vtables.get_or_init(|| Arc::new(vtables::find(&image.elf))).clone();
         if in_file.is_empty() {
@@ -111,16 +116,12 @@ impl Runtime for Tasks {
             return Search::impossible(target, warning);
         }
         let vtables = Vtables { in_file, bias: image.bias };
-        let (known, image, module) =
-            (self.known.clone(), Image::new(image.file.clone(), image.bias), module.to_owned());
+        let (image, module) = (Image::new(image.file.clone(), image.bias), module.to_owned());
+        let module = Module { known: self.known.clone(), image, name: module, vtables: vtables.clone() };
         tasks::search(
             target,
-            vtables.clone(),
-            Box::new(move |target, tasks| {
-                let mut known = known.lock().unwrap_or_else(PoisonError::into_inner);
-                let known = known.get_or_insert_with(|| Known::new(&image, &module));
-                Search::Done(Box::new(known.list(target, (&image, &module), &vtables, &tasks)))
-            }),
+            vtables,
+            Box::new(move |target, tasks| Search::Done(Box::new(module.list(target, &tasks)))),
         )
     }
 }

@@ -16,6 +16,8 @@ use crate::target::memory::Cache;
 use crate::target::source::{BATCH, Scan, holding, words};
 use crate::walk::Memory;
 
+/// With the task's id, which follows it.
+pub(super) const HEADER_SIZE: u64 = 64;
 /// The header's third word.
 const VTABLE: u64 = 16;
 /// In the trailer, after the links: the waker of whoever joins the task.
@@ -65,6 +67,12 @@ impl Task {
     pub fn is_blocking(&self) -> bool {
         self.owner == 0
     }
+
+    /// Going by its header alone.
+    pub fn seems_alive(&self) -> bool {
+        let is_owned = (1..1 << 32).contains(&self.owner) || self.is_blocking() && self.state.is_running();
+        is_owned && self.state.is_referenced() && !self.state.is_complete()
+    }
 }
 
 /// The vtables of a module, as a process has loaded it.
@@ -84,6 +92,33 @@ impl Vtables {
         let vtable = *self.at(vtable)?;
         let id = memory.read_word(header.checked_add(vtable.id)?)?;
         Some(Task { header, state: State(state), vtable, id, owner, queued_before })
+    }
+
+    /// The tasks before and after this one in its list, or zero.
+    fn links(&self, memory: &mut Cache, header: u64) -> [u64; 2] {
+        let task = self.task_at(memory, header);
+        task.and_then(|task| memory.read_words(header.wrapping_add(task.vtable.trailer))).unwrap_or_default()
+    }
+
+    /// Takes out of `unlinked` those that a neighbour links to, or that are both ends of a list, at any of many looks.
+    /// `pointers` are the words that were seen to point to them, each as its address and value.
+    fn look_for_links(&self, memory: &mut Cache, unlinked: &mut HashSet<u64>, pointers: &[(u64, u64)]) {
+        const LOOKS: usize = 32;
+        for _ in 0..LOOKS {
+            memory.clear();
+            for &(at, header) in pointers {
+                if unlinked.contains(&header)
+                    && memory
+                        .read_words::<3>(at.wrapping_sub(8))
+                        .is_some_and(|it| it[1] == header && (it[0] == header || it[2] == header))
+                {
+                    unlinked.remove(&header);
+                }
+            }
+            unlinked.retain(|&header| {
+                !self.links(memory, header).into_iter().any(|next| self.links(memory, next).contains(&header))
+            });
+        }
     }
 }
 
@@ -152,16 +187,12 @@ impl Searcher for Pass {
             target.memory.clear();
             target.memory.prefetch(batch.iter().flat_map(|&(header, trailer)| {
                 let trailer = header.saturating_add(trailer);
-                [header..header.saturating_add(64), trailer..trailer.saturating_add(16)]
+                [header..header.saturating_add(HEADER_SIZE), trailer..trailer.saturating_add(16)]
             }));
             for &(header, trailer) in batch {
                 let links = target.memory.read_words::<2>(header.wrapping_add(trailer));
                 linked.extend(links.into_iter().flatten().filter(|&link| link != 0));
-                tasks.extend(self.vtables.task_at(&mut target.memory, header).filter(|task| {
-                    let is_owned =
-                        (1..1 << 32).contains(&task.owner) || task.is_blocking() && task.state.is_running();
-                    is_owned && task.state.is_referenced() && !task.state.is_complete()
-                }));
+                tasks.extend(self.vtables.task_at(&mut target.memory, header).filter(Task::seems_alive));
             }
         }
         // An allocator keeps its own links in the first words of what is freed.
@@ -181,6 +212,18 @@ impl Searcher for Pass {
                 unlinked.remove(only);
             }
         }
+        let Self { vtables, then, .. } = *self;
+        if target.is_running {
+            // Its neighbours may have changed during the pass. Then it has new ones, or its list has changed in place.
+            vtables.look_for_links(&mut target.memory, &mut unlinked, &[]);
+            let data = target.data().into_iter().map(|mapping| mapping.range).collect();
+            return Search::for_words(data, unlinked.clone(), move |target, mut pointers| {
+                pointers.retain(|(at, _)| !stacks.iter().any(|stack| stack.contains(at)));
+                vtables.look_for_links(&mut target.memory, &mut unlinked, &pointers);
+                tasks.retain(|task| !unlinked.contains(&task.header));
+                then(target, tasks)
+            });
+        }
         tasks.retain(|task| !unlinked.contains(&task.header));
         // Each thread can be adding one, and have an old copy on its stack.
         if unlinked.len() > 2 * target.threads.len() {
@@ -190,7 +233,7 @@ impl Searcher for Pass {
                 unlinked.len()
             ));
         }
-        (self.then)(target, tasks)
+        then(target, tasks)
     }
 }
 

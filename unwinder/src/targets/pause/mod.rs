@@ -9,6 +9,7 @@
 //! can block on the target itself, for a page that one of its threads must supply. The tracer then lets go.
 
 mod caution;
+mod mishaps;
 mod threads;
 
 use std::sync::Arc;
@@ -21,14 +22,19 @@ use nix::time::ClockId;
 use nix::unistd::gettid;
 
 pub(crate) use self::caution::Caution;
+use self::mishaps::Mishaps;
+pub(crate) use self::mishaps::about_threads;
 use self::threads::Threads;
 use super::core::format::UserRegisters;
+use super::procfs::Status;
 use super::sleep::{Call, Sleep};
 use super::{Error, Process, ptrace};
 use crate::walk::Registers;
 
 /// After this long, no read is started again for a thread that has woken.
 const MAX_RETRYING: Duration = Duration::from_millis(500);
+/// The sleepers are looked at no more often than this during a read.
+const MIN_INTERVAL: Duration = Duration::from_millis(4);
 /// The process is let go once the reader has been blocked for this long.
 pub(super) const MAX_STALL: Duration = Duration::from_secs(3);
 
@@ -60,6 +66,10 @@ impl PausedThread {
         }
     }
 
+    pub fn is_still_asleep(&self) -> bool {
+        matches!(self.state, State::Asleep(sleep) if sleep.has_lasted(self.tid))
+    }
+
     /// Gives `walk` the thread's registers. It may be called again, and must then read memory afresh.
     /// `None` if there are no registers, or the thread never kept still for long enough.
     pub fn with_stack<T>(&self, mut walk: impl FnMut(Registers) -> T) -> Option<T> {
@@ -82,7 +92,7 @@ impl PausedThread {
 
 /// The threads of a process while none of them runs.
 pub(crate) struct Moment {
-    /// By id, and at least one.
+    /// By id.
     pub threads: Vec<PausedThread>,
     pub expiry: Expiry,
 }
@@ -95,35 +105,122 @@ impl Expiry {
     pub fn has_passed(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
+
+    pub fn pass(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
 }
 
 /// How a pause went.
 pub(crate) struct Pause {
+    /// Zero if no thread had to be stopped.
     pub duration: Duration,
     /// The restless threads that were no longer where the last [`Moment`] has them.
     pub moved: Vec<u32>,
     pub warnings: Vec<String>,
 }
 
+/// Which threads a pause stops, of those that it can without harm.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stop {
+    All,
+    /// A sleeper is stopped only once it has woken.
+    Awake,
+}
+
 /// Runs `read` until it has seen the process at one moment, and returns its last result.
 pub(crate) fn while_paused<T>(
     process: &Process,
     caution: &mut Caution,
+    stop: Stop,
     mut read: impl FnMut(&Moment) -> Result<T, Error>,
 ) -> Result<(T, Pause), Error> {
+    let mut result = Err(Error::Exited { pid: process.pid });
+    let hold_all = move |reader: &Reader| {
+        // Whether a dump is allowed must not depend on what the threads happen to be doing.
+        ptrace::check_traceable(process)?;
+        let mut threads = Threads::watch(process, caution, process.threads()?, stop)?;
+        let duration = hold(&mut threads, reader)?;
+        let Mishaps { moved, .. } = &threads.mishaps;
+        Ok(Pause { duration, moved: moved.clone(), warnings: threads.mishaps.warnings() })
+    };
+    let pause = with_tracer(hold_all, |moment| {
+        result = read(moment);
+        result.is_ok()
+    })?;
+    Ok((result?, pause))
+}
+
+/// Brings each of these threads to rest by itself, while the others run, and gives it to `read`. Of several
+/// calls for one thread, the last counts. Returns warnings.
+pub(crate) fn one_by_one(
+    process: &Process,
+    caution: &mut Caution,
+    tids: &[u32],
+    mut read: impl FnMut(&PausedThread),
+) -> Result<Vec<String>, Error> {
+    let hold_each = move |reader: &Reader| {
+        let mut threads = Threads::watch(process, caution, tids.to_vec(), Stop::All)?;
+        for &tid in tids {
+            threads.turn_to(tid);
+            hold(&mut threads, reader)?;
+        }
+        // No read here needs a thread to stay asleep afterwards.
+        threads.mishaps.woken.clear();
+        Ok(threads.mishaps.warnings())
+    };
+    with_tracer(hold_each, |moment| {
+        moment.threads.iter().for_each(&mut read);
+        true
+    })
+}
+
+/// Runs `read` on a process whose threads all sleep. Nothing, if one of them has woken meanwhile.
+pub(crate) fn while_asleep<T>(
+    process: &Process,
+    threads: Vec<PausedThread>,
+    read: impl FnOnce(&Moment) -> T,
+) -> Option<T> {
+    let moment = Moment { threads, expiry: Expiry::default() };
+    let all_sleep = || moment.threads.iter().all(PausedThread::is_still_asleep);
+    let result = thread::scope(|scope| {
+        let (_reading, ended) = mpsc::channel::<()>();
+        let expiry = &moment.expiry;
+        let watch = move || {
+            let mut interval = MIN_INTERVAL;
+            while ended.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
+                let start = Instant::now();
+                if !all_sleep() {
+                    return expiry.pass();
+                }
+                interval = MIN_INTERVAL.max(start.elapsed() * 10);
+            }
+        };
+        thread::Builder::new().spawn_scoped(scope, watch).ok().map(|_| read(&moment))
+    });
+    let has_no_other = || {
+        let is_known = |tid: &u32| moment.threads.binary_search_by_key(tid, |it| it.tid).is_ok();
+        let has_exited = |tid: u32| Status::read(tid).is_ok_and(|status| status.has_exited());
+        process.threads().is_ok_and(|now| now.into_iter().all(|tid| is_known(&tid) || has_exited(tid)))
+    };
+    result.filter(|_| !moment.expiry.has_passed() && all_sleep() && has_no_other())
+}
+
+/// Runs `trace` on a tracer's thread, and `read` on this one for each moment that it sends.
+fn with_tracer<T: Send>(
+    trace: impl FnOnce(&Reader) -> Result<T, Error> + Send,
+    mut read: impl FnMut(&Moment) -> bool,
+) -> Result<T, Error> {
     let ((send_moment, moments), (send_done, done)) = (mpsc::channel(), mpsc::channel());
     let reader = Reader { moments: send_moment, done, clock: clock_of_this_thread() };
     thread::scope(|scope| {
         // If `read` panics, dropping this lets the tracer go.
         let send_done: Sender<bool> = send_done;
-        let tracer = ptrace::spawn_tracer(scope, move || hold(process, caution, &reader))?;
-        let mut result = Err(Error::Exited { pid: process.pid });
+        let tracer = ptrace::spawn_tracer(scope, move || trace(&reader))?;
         for moment in moments {
-            result = read(&moment);
-            let _ = send_done.send(result.is_ok());
+            let _ = send_done.send(read(&moment));
         }
-        let pause = tracer.join()?;
-        Ok((result?, pause))
+        tracer.join()
     })
 }
 
@@ -142,20 +239,18 @@ fn clock_of_this_thread() -> ClockId {
     ClockId::from_raw(!gettid().as_raw() << 3 | SCHEDULER_TIME_OF_THREAD)
 }
 
-fn hold(process: &Process, caution: &mut Caution, reader: &Reader) -> Result<Pause, Error> {
-    // Whether a dump is allowed must not depend on what the threads happen to be doing.
-    ptrace::check_traceable(process)?;
-    let mut threads = Threads::watch(process, caution)?;
+/// Returns how long any thread was stopped.
+fn hold(threads: &mut Threads<'_>, reader: &Reader) -> Result<Duration, Error> {
     let start = Instant::now();
     loop {
         threads.settle(start.elapsed() > MAX_RETRYING)?;
         let expiry = Expiry::default();
         let _ = reader.moments.send(Moment { threads: threads.list(), expiry: expiry.clone() });
-        let succeeded = reader.wait(&mut threads, &expiry).ok_or(Error::Stalled { pid: process.pid })?;
+        let succeeded = reader.wait(threads, &expiry).ok_or(Error::Stalled { pid: threads.pid() })?;
         let is_current = !threads.forget_woken() && !expiry.has_passed();
         if is_current || !succeeded {
-            let (moved, warnings) = threads.finish()?;
-            return Ok(Pause { duration: start.elapsed(), moved, warnings });
+            let has_stopped_any = threads.finish()?;
+            return Ok(if has_stopped_any { start.elapsed() } else { Duration::ZERO });
         }
     }
 }
@@ -163,7 +258,6 @@ fn hold(process: &Process, caution: &mut Caution, reader: &Reader) -> Result<Pau
 impl Reader {
     /// Whether the read has succeeded, or `None` if it has stalled.
     fn wait(&self, threads: &mut Threads<'_>, expiry: &Expiry) -> Option<bool> {
-        const MIN_INTERVAL: Duration = Duration::from_millis(4);
         let (mut interval, mut progress) = (MIN_INTERVAL, (self.clock.now(), Instant::now()));
         loop {
             match self.done.recv_timeout(interval) {
@@ -176,7 +270,7 @@ impl Reader {
             }
             let has_stalled = now - progress.1 > MAX_STALL;
             if has_stalled || threads.forget_woken() {
-                expiry.0.store(true, Ordering::Relaxed);
+                expiry.pass();
             }
             if has_stalled {
                 return None;

@@ -8,7 +8,8 @@ use foldhash::HashMap;
 use nix::sys::ptrace::Options;
 
 use super::caution::{Caution, Verdict};
-use super::{PausedThread, State};
+use super::mishaps::Mishaps;
+use super::{PausedThread, State, Stop};
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
 use crate::target::sleep::{Activity, Cut, Probe, Sleep};
@@ -32,7 +33,10 @@ pub(super) struct Threads<'a> {
     /// The threads that were found safe to stop before the pause began, to keep it short.
     cleared: HashMap<u32, Status>,
     wakes: HashMap<u32, u32>,
-    cut_short: Vec<u32>,
+    stop: Stop,
+    /// The one thread that is to come to rest, if the others are to run on.
+    alone: Option<u32>,
+    pub mishaps: Mishaps,
 }
 
 /// What came of one look at a thread.
@@ -45,13 +49,18 @@ enum Outcome {
 }
 
 impl<'a> Threads<'a> {
-    /// Looks at the threads until it is known what to do with each. None is stopped yet.
-    pub fn watch(process: &'a Process, caution: &'a mut Caution) -> Result<Self, Error> {
-        let mut undecided = process.threads()?;
-        let alive: BTreeSet<u32> = undecided.iter().copied().collect();
+    /// Looks at these threads until it is known what to do with each. None is stopped yet.
+    pub fn watch(
+        process: &'a Process,
+        caution: &'a mut Caution,
+        mut undecided: Vec<u32>,
+        stop: Stop,
+    ) -> Result<Self, Error> {
+        let alive: BTreeSet<u32> = process.threads()?.into_iter().collect();
         caution.start_round(|tid| alive.contains(&tid));
-        let (at_rest, events, cleared, wakes, cut_short) = Default::default();
-        let mut threads = Self { process, caution, at_rest, events, cleared, wakes, cut_short };
+        let (at_rest, events, cleared, wakes, mishaps) = Default::default();
+        let mut threads =
+            Self { process, caution, at_rest, events, cleared, wakes, stop, alone: None, mishaps };
         loop {
             undecided.retain(|&tid| {
                 match threads.look(tid, None, Probe::open(tid).ok().as_ref()) {
@@ -72,6 +81,12 @@ impl<'a> Threads<'a> {
         Ok(threads)
     }
 
+    /// From now on only this thread is brought to rest.
+    pub fn turn_to(&mut self, tid: u32) {
+        self.at_rest.clear();
+        self.alone = Some(tid);
+    }
+
     /// `status` saves reading it again.
     fn look(&mut self, tid: u32, status: Option<Status>, probe: Option<&Probe>) -> Outcome {
         let Some(status) = status.or_else(|| Status::read(tid).ok()).filter(|status| !status.has_exited())
@@ -83,7 +98,15 @@ impl<'a> Threads<'a> {
         if !has_user_code && procfs::is_kernel_worker(tid) {
             return Outcome::AtRest(State::Worker);
         }
-        match self.caution.judge(tid, &status, activity) {
+        let verdict = match (self.caution.judge(tid, &status, activity), activity) {
+            (_, Some(Activity::Asleep(call)))
+                if self.stop == Stop::Awake && !self.wakes.contains_key(&tid) =>
+            {
+                Verdict::Leave(call)
+            }
+            (verdict, _) => verdict,
+        };
+        match verdict {
             Verdict::Stop => Outcome::MayStop(status),
             Verdict::Leave(call) => Outcome::AtRest(State::Asleep(Sleep::new(tid, &status, call))),
             Verdict::Watch => Outcome::Undecided,
@@ -109,7 +132,7 @@ impl<'a> Threads<'a> {
         // A thread that is left alone can make threads for ever.
         while start.elapsed() < 2 * PATIENCE {
             let (mut interrupted, mut any_is_new, mut any_undecided) = (Vec::<u32>::new(), false, false);
-            let mut listed = self.process.threads()?;
+            let mut listed = self.alone.map_or_else(|| self.process.threads(), |tid| Ok(vec![tid]))?;
             listed.retain(|tid| !self.at_rest.contains_key(tid));
             for tid in listed {
                 match self.interrupt_if_safe(tid)? {
@@ -124,7 +147,7 @@ impl<'a> Threads<'a> {
             interrupted.into_iter().for_each(|tid| self.await_stop(tid, asked));
             // An `exec` in a thread that still runs kills those that have stopped.
             let is_done = !any_is_new && !self.forget_killed();
-            if is_done && !self.at_rest.is_empty() {
+            if is_done && (!self.at_rest.is_empty() || self.alone.is_some()) {
                 return Ok(());
             } else if is_done && !procfs::is_alive(pid) {
                 break;
@@ -132,7 +155,7 @@ impl<'a> Threads<'a> {
                 thread::sleep(BETWEEN_LOOKS);
             }
         }
-        if self.at_rest.is_empty() { Err(Error::Exited { pid }) } else { Ok(()) }
+        if self.at_rest.is_empty() && self.alone.is_none() { Err(Error::Exited { pid }) } else { Ok(()) }
     }
 
     /// [`Outcome::MayStop`] means that it has been asked to.
@@ -143,7 +166,8 @@ impl<'a> Threads<'a> {
             other => return Ok(other),
         };
         let judged = probe.as_ref().and_then(|probe| probe.look().ok());
-        if !ptrace::seize(self.process.pid, tid, Options::PTRACE_O_TRACECLONE)? {
+        let options = if self.alone.is_some() { Options::empty() } else { Options::PTRACE_O_TRACECLONE };
+        if !ptrace::seize(self.process.pid, tid, options)? {
             return Ok(Outcome::Gone);
         }
         // It may have moved on meanwhile. From this last look to the interrupt is a microsecond or two.
@@ -164,7 +188,7 @@ impl<'a> Threads<'a> {
                 let Some(registers) = ptrace::user_registers(tid) else { return };
                 if let Some(cut) = ptrace::undo_interrupt(tid, event) {
                     self.caution.note_cut(tid, cut);
-                    self.cut_short.extend((cut == Cut::Short).then_some(tid));
+                    self.mishaps.cut_short.extend((cut == Cut::Short).then_some(tid));
                 }
                 self.events.insert(tid, event);
                 State::Stopped(Box::new((registers, ptrace::float_registers(tid))))
@@ -191,46 +215,29 @@ impl<'a> Threads<'a> {
         self.at_rest.iter().map(|(&tid, state)| PausedThread { tid, state: state.clone() }).collect()
     }
 
-    /// Lets the threads go. Returns those that have moved, and warnings.
-    pub fn finish(mut self) -> Result<(Vec<u32>, Vec<String>), Error> {
+    pub fn pid(&self) -> u32 {
+        self.process.pid
+    }
+
+    /// Lets the threads go. Returns whether any was stopped.
+    pub fn finish(&mut self) -> Result<bool, Error> {
         // A stopped process can still be killed, and then reads as nothing.
         if self.forget_killed() {
             return Err(Error::Exited { pid: self.process.pid });
         }
-        let (mut woken, mut moved, mut unknown) = (Vec::<u32>::new(), Vec::<u32>::new(), Vec::<u32>::new());
         for (&tid, state) in &self.at_rest {
             match state {
                 State::Restless(sleep) if !sleep.has_lasted(tid) => {
-                    woken.push(tid);
-                    moved.extend((!sleep.is_in_same_call(tid)).then_some(tid));
+                    self.mishaps.woken.push(tid);
+                    self.mishaps.moved.extend((!sleep.is_in_same_call(tid)).then_some(tid));
                 }
-                State::Unknown => unknown.push(tid),
+                State::Unknown => self.mishaps.unknown.push(tid),
                 _ => {}
             }
         }
+        let has_stopped_any = !self.events.is_empty();
         self.let_go();
-        let (hidden, unknown) = unknown.into_iter().partition(|&tid| Probe::open(tid).is_err());
-        let warnings = [
-            (
-                woken,
-                "ran during the read, because a stop could have cut a call short; fibers that were switched meanwhile may be missing or wrong, so look again",
-            ),
-            (unknown, "could not be stopped safely, and did not sleep; look again for the frames"),
-            (
-                hidden,
-                "went unread, because a stop could fail a call and /proc/TID/syscall, which says where a thread sleeps, cannot be opened; run as the user of the process, or as root",
-            ),
-            (
-                std::mem::take(&mut self.cut_short),
-                "began a blocking transfer just as the stop came, and it may have returned a short count; see that the program's output is whole",
-            ),
-        ];
-        let word = |(tids, what): (Vec<u32>, &str)| {
-            let ids: Vec<String> = tids.iter().map(u32::to_string).collect();
-            let plural = if ids.len() > 1 { "s" } else { "" };
-            (!ids.is_empty()).then(|| format!("thread{plural} {} {what}", ids.join(", ")))
-        };
-        Ok((moved, warnings.into_iter().filter_map(word).collect()))
+        Ok(has_stopped_any)
     }
 
     fn let_go(&mut self) {

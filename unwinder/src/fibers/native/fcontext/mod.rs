@@ -34,6 +34,7 @@ use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
+use crate::target::source::Source;
 
 /// `xor rdi, rdi; call`, which is followed by `hlt`. No compiler clears a register in that form.
 const FINISH: &[u8] = &[0x48, 0x31, 0xff, 0xe8];
@@ -183,6 +184,10 @@ impl Amendments for File {
 impl Runtime for File {
     fn name(&self) -> &'static str {
         if self.host == Host::Php { "php" } else { "boost" }
+    }
+
+    fn bytes_to_search(&self, _: &Source) -> u64 {
+        if self.host == Host::Boost && self.finish.is_some() { u64::MAX } else { 0 }
     }
 
     fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {

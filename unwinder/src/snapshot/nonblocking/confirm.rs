@@ -1,0 +1,98 @@
+//! Makes sure that each call chain has existed.
+//!
+//! A fiber that goes quickly to and fro can be torn in the same way at two looks. What is torn is a chain of its own, and
+//! so a group of its own. One member that is surely whole therefore vouches for its group, however large.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::looks::{Finder, Looks};
+use crate::fibers::{Proof, Stopped};
+use crate::snapshot::capture;
+use crate::target::pause::{self, Caution, Moment, Stop};
+use crate::target::{Error, Process};
+
+/// To be torn, a fiber must be suspended in one state when its flag is read, and in another when its stack is. That
+/// holds for at most one look in four.
+pub(super) const LOOKS: usize = 12;
+/// How many of a group's first members are tried, while none has held.
+const WAVES: [usize; 3] = [2, 32, usize::MAX];
+
+/// Drops the groups that nobody vouches for. Returns how long the process was stopped for that.
+pub(super) fn chains(
+    looks: &mut Looks,
+    target: &mut Stopped<'_>,
+    process: &Process,
+    caution: &mut Caution,
+) -> Result<Duration, Error> {
+    let uncounted = groups_with(looks, |proof| proof != Proof::Count);
+    unconfirmed(looks, target, uncounted, LOOKS).into_iter().for_each(|group| looks.drop_group(group));
+
+    let unmarked = groups_with(looks, |proof| proof == Proof::Threads);
+    if unmarked.is_empty() {
+        return Ok(Duration::ZERO);
+    }
+    let (program, source) = (target.program, target.source);
+    let in_stop = |moment: &Moment| {
+        let mut still =
+            capture::stopped(program, source, &capture::walk_threads(program, source, &moment.threads));
+        Ok(unconfirmed(looks, &mut still, unmarked.clone(), 1))
+    };
+    match pause::while_paused(process, caution, Stop::Awake, in_stop) {
+        Ok((groups, pause)) => {
+            groups.into_iter().for_each(|group| looks.drop_group(group));
+            target.warnings.extend(pause.warnings);
+            Ok(pause.duration)
+        }
+        Err(error) if error.is_refusal() => {
+            target.warnings.push(format!(
+                "a fiber that was running may be listed as suspended, with frames that it had left: confirming them takes a stop, and {error}"
+            ));
+            Ok(Duration::ZERO)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn groups_with(looks: &mut Looks, is_wanted: fn(Proof) -> bool) -> Vec<usize> {
+    let finders = Vec::from_iter(looks.members.iter().map(|members| Some(members.first()?.finder)));
+    (0..finders.len())
+        .filter(|&group| finders[group].is_some_and(|it| is_wanted(looks.fibers(it).proof())))
+        .collect()
+}
+
+/// Those of `groups` that have no member which is in it at each of so many looks. The others get such a member first.
+fn unconfirmed(
+    looks: &mut Looks,
+    target: &mut Stopped<'_>,
+    mut groups: Vec<usize>,
+    count: usize,
+) -> Vec<usize> {
+    for wave in WAVES {
+        // Each is a group, and a place among its members.
+        let mut tried: BTreeMap<Finder, Vec<(usize, usize)>> = BTreeMap::new();
+        for &group in &groups {
+            for (place, member) in looks.members[group].iter().enumerate().take(wave) {
+                tried.entry(member.finder).or_default().push((group, place));
+            }
+        }
+        let mut witnesses: BTreeMap<usize, usize> = BTreeMap::new();
+        for (finder, mut holding) in tried {
+            for _ in 0..count {
+                let members =
+                    Vec::from_iter(holding.iter().map(|&(group, place)| looks.members[group][place]));
+                let handles = Vec::from_iter(members.iter().map(|member| member.handle));
+                let mut sights = looks.look_again(target, finder, &handles).into_iter().zip(members);
+                holding.retain(|&(group, _)| {
+                    sights.next().is_some_and(|(sight, member)| {
+                        sight.is_some_and(|it| (it.group, it.id()) == (group, member.id))
+                    })
+                });
+            }
+            witnesses.extend(holding);
+        }
+        witnesses.iter().for_each(|(&group, &place)| looks.members[group].swap(0, place));
+        groups.retain(|group| !witnesses.contains_key(group));
+    }
+    groups
+}

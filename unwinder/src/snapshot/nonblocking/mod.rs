@@ -1,0 +1,114 @@
+//! Reads a process while it runs. docs/nonblocking.md has the promise and the method.
+//!
+//! `threads.rs` sees each thread by itself. If all of them sleep, and go on sleeping, the process is read as if it
+//! were stopped. Otherwise `looks.rs` takes the continuations that look the same twice, `confirm.rs` makes sure of
+//! each call chain among them, and `ties.rs` of each deadlock.
+
+mod confirm;
+mod looks;
+mod threads;
+mod ties;
+
+use std::time::Duration;
+
+use self::looks::Looks;
+use self::threads::Seen;
+use super::capture::{self, Capture, Purpose, Walks};
+use crate::fibers::{Program, pthreads};
+use crate::target::pause::{self, Caution, Moment, State};
+use crate::target::source::Source;
+use crate::target::{Error, Process};
+
+pub(super) struct Outcome {
+    pub capture: Capture,
+    pub moving: usize,
+    /// That of the stop to confirm.
+    pub pause: Duration,
+}
+
+pub(super) fn read(
+    program: &mut Program,
+    process: &Process,
+    caution: &mut Caution,
+) -> Result<Outcome, Error> {
+    capture::prepare(program, process, false);
+    let (program, source) = (&*program, Source::Live(process.live_thread));
+    let (mut seen, mut warnings) = threads::see_each(program, process, caution)?;
+    let mut outcome = None;
+    if seen.iter().all(|it| matches!(it.thread.state, State::Asleep(_))) {
+        outcome = read_asleep(program, process, &source, &seen);
+        if outcome.is_none() {
+            (seen, warnings) = threads::see_each(program, process, caution)?;
+        }
+    }
+    let mut outcome = outcome.map_or_else(|| read_running(program, process, caution, &source, seen), Ok)?;
+    outcome.capture.warnings.extend(warnings);
+    // A process that has ended reads as nothing.
+    if process.runs_same_program() { Ok(outcome) } else { Err(Error::Exited { pid: process.pid }) }
+}
+
+fn walks(seen: &[Seen]) -> Walks {
+    seen.iter().map(|it| (it.thread.clone(), it.walk.clone())).collect()
+}
+
+fn read_asleep(program: &Program, process: &Process, source: &Source, seen: &[Seen]) -> Option<Outcome> {
+    let read = |moment: &Moment| {
+        let walks = walks(seen);
+        let mut target = capture::stopped(program, source, &walks);
+        target.expiry = moment.expiry.clone();
+        capture::read_fibers(target, walks, Purpose::LookAtLeisure)
+    };
+    let capture = pause::while_asleep(process, seen.iter().map(|it| it.thread.clone()).collect(), read)?;
+    Some(Outcome { capture, moving: 0, pause: Duration::ZERO })
+}
+
+fn read_running(
+    program: &Program,
+    process: &Process,
+    caution: &mut Caution,
+    source: &Source,
+    seen: Vec<Seen>,
+) -> Result<Outcome, Error> {
+    let mut target = capture::stopped(program, source, &walks(&seen));
+    target.is_running = true;
+    capture::warn_of_gaps(&mut target);
+    let mut all = capture::find(&mut target, |_| true);
+    let calls = Vec::from_iter(seen.iter().filter_map(|it| Some((it.thread.tid, it.thread.call()?))));
+    target.memory.clear();
+    let mut waits = pthreads::waits(&mut target, &calls);
+    let sleepers = Vec::from_iter(seen.iter().map(|it| it.thread.clone()).filter(|it| it.is_still_asleep()));
+    let (mut threads, mut ties) = (Vec::new(), std::mem::take(&mut target.ties));
+    for one in seen {
+        let tid = one.thread.tid;
+        let has_slept = sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok();
+        let wait = waits.remove(&tid).filter(|_| has_slept);
+        ties.running.retain(|&(thread, _)| has_slept || thread != tid);
+        threads.push(one.with_fibers(&mut target, &mut all, has_slept, wait));
+    }
+
+    let mut looks = Looks::new(all);
+    looks.settle_all(&mut target);
+    let pause = confirm::chains(&mut looks, &mut target, process, caution)?;
+    ties.blocked.append(&mut looks.blocked);
+    let ties = ties::confirmed(ties, &mut looks, &mut target, &sleepers);
+    if let doubtful @ 1.. = looks.members.iter().flatten().filter(|member| member.is_doubtful).count() {
+        target.warnings.push(format!(
+            "{doubtful} continuations may have leaked, or be shown where they waited before: nothing was seen that surely \
+             owns them; a dump that stops the process can tell more"
+        ));
+    }
+    let (moving, groups) = (looks.moving, looks.groups.into_filled());
+    Ok(Outcome {
+        capture: Capture { threads, groups, warnings: without_repeats(target.warnings), ties },
+        moving,
+        pause,
+    })
+}
+
+/// Two searches can give one warning with different counts.
+fn without_repeats(mut warnings: Vec<String>) -> Vec<String> {
+    let mut seen = foldhash::HashSet::<String>::default();
+    let is_count = |word: &str| word.bytes().all(|byte| byte.is_ascii_digit());
+    warnings.retain(|warning| seen.insert(warning.split(' ').filter(|word| !is_count(word)).collect()));
+    warnings
+}

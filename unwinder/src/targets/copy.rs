@@ -1,0 +1,190 @@
+//! A copy of a stopped process's own memory, so that the process can run again while that is searched.
+
+use std::ops::Range;
+use std::thread;
+use std::time::Duration;
+
+use memmap2::{Advice, MmapMut};
+
+use super::source::{BATCH, Mapping, PAGE, Source, holding};
+use super::{procfs, resident, spare_memory};
+
+/// A process with more than this is searched while it stands still.
+const MAX_SIZE: u64 = 1 << 30;
+/// A part for a second thread is at least this large.
+const WORTH_A_THREAD: usize = 2 << 20;
+
+/// Memory of ours that is ready to take a copy.
+pub(crate) struct Room(MmapMut);
+
+impl Room {
+    /// For a process with `size` bytes of its own. Nothing, if that much cannot be spared.
+    pub fn new(size: u64) -> Option<Self> {
+        if size > MAX_SIZE.min(spare_memory::bytes()? / 4) {
+            return None;
+        }
+        // The process may grow, and may have read pages of files or of zeroes that it can also write.
+        let mut bytes = MmapMut::map_anon((size + size / 2) as usize + (16 << 20)).ok()?;
+        let _ = bytes.advise(Advice::HugePage);
+        // Each first touch of a page takes longer than to fill it, so that is done before the stop.
+        bytes[..size as usize].iter_mut().step_by(PAGE as usize).for_each(|byte| *byte = 1);
+        Some(Self(bytes))
+    }
+}
+
+pub(crate) struct MemoryCopy {
+    pub tid: u32,
+    pub mappings: Vec<Mapping>,
+    /// The process's monotonic clock.
+    pub now: Option<Duration>,
+    /// By address, each with where it starts in `bytes`.
+    spans: Vec<(Range<u64>, usize)>,
+    bytes: MmapMut,
+}
+
+impl MemoryCopy {
+    /// Copies what is resident of the private, writable memory. Gives the room back if that does not fit.
+    pub fn take(tid: u32, room: Room) -> Result<Self, Room> {
+        let Ok(mappings) = procfs::mappings(tid) else { return Err(room) };
+        let mut data: Vec<Range<u64>> = Vec::new();
+        mappings.iter().filter(|it| it.is_data()).for_each(|it| resident::add(&mut data, it.range.clone()));
+        let mut first = resident::in_process(tid, &data);
+        let size: usize = first.iter().map(len).sum();
+        if size > room.0.len() {
+            return Err(room);
+        }
+        let (Room(mut bytes), source) = (room, Source::Live(tid));
+        let half = if size < 2 * WORTH_A_THREAD { size } else { (size / 2).next_multiple_of(PAGE as usize) };
+        let second = split_off(&mut first, half);
+        let (low, high) = bytes.split_at_mut(half);
+        let spans = thread::scope(|scope| {
+            let read_second = || read_all(&source, second.clone(), high, half);
+            let helper =
+                (!second.is_empty()).then(|| thread::Builder::new().spawn_scoped(scope, read_second));
+            let mut spans = read_all(&source, first, low, 0);
+            spans.extend(helper.map_or(Some(Vec::new()), |helper| helper.ok()?.join().ok())?);
+            Some(spans)
+        });
+        match spans {
+            Some(spans) => Ok(Self { tid, mappings, now: procfs::monotonic_clock(tid), spans, bytes }),
+            None => Err(Room(bytes)),
+        }
+    }
+
+    pub fn into_room(self) -> Room {
+        Room(self.bytes)
+    }
+
+    /// As [`Source::read_ranges`]. Code and constants come from the process.
+    pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
+        let mut done = 0;
+        for range in ranges {
+            let mut at = range.start;
+            while at < range.end {
+                let Some(read @ 1..) = self.read_some(at..range.end, &mut buffer[done..]) else {
+                    return done;
+                };
+                (at, done) = (at + read as u64, done + read);
+            }
+        }
+        done
+    }
+
+    fn read_some(&self, wanted: Range<u64>, buffer: &mut [u8]) -> Option<usize> {
+        let next = self.spans.get(self.spans.partition_point(|(span, _)| span.end <= wanted.start));
+        if let Some((span, offset)) = next.filter(|(span, _)| span.start <= wanted.start) {
+            let (from, len) = (
+                offset + (wanted.start - span.start) as usize,
+                len(&(wanted.start..wanted.end.min(span.end))),
+            );
+            buffer.get_mut(..len)?.copy_from_slice(&self.bytes[from..from + len]);
+            return Some(len);
+        }
+        let mapping = holding(&self.mappings, |mapping| &mapping.range, wanted.start)?;
+        let end = wanted.end.min(mapping.range.end).min(next.map_or(u64::MAX, |(span, _)| span.start));
+        let buffer = buffer.get_mut(..len(&(wanted.start..end)))?;
+        if mapping.is_data() && mapping.inode == 0 {
+            buffer.fill(0);
+            return Some(buffer.len());
+        }
+        Some(Source::Live(self.tid).read_ranges(&[wanted.start..end], buffer))
+    }
+
+    pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
+        let mut found: Vec<Range<u64>> = Vec::new();
+        for range in ranges {
+            let spans = self.spans[self.spans.partition_point(|(span, _)| span.end <= range.start)..].iter();
+            for (span, _) in spans.take_while(|(span, _)| span.start < range.end) {
+                resident::add(&mut found, span.start.max(range.start)..span.end.min(range.end));
+            }
+        }
+        found
+    }
+}
+
+fn len(range: &Range<u64>) -> usize {
+    (range.end - range.start) as usize
+}
+
+/// Leaves `kept` bytes in `ranges`, and returns the rest.
+fn split_off(ranges: &mut Vec<Range<u64>>, mut kept: usize) -> Vec<Range<u64>> {
+    let is_cut = |range: &Range<u64>| kept.checked_sub(len(range)).map(|left| kept = left).is_none();
+    let Some(place) = ranges.iter().position(is_cut) else { return Vec::new() };
+    let mut rest = ranges.split_off(place);
+    let cut = rest[0].start + kept as u64;
+    ranges.extend((kept > 0).then_some(rest[0].start..cut));
+    rest[0].start = cut;
+    rest
+}
+
+/// Reads whole pages into `buffer`, which starts at `offset` in the copy. Returns the spans that could be read.
+fn read_all(
+    source: &Source,
+    mut ranges: Vec<Range<u64>>,
+    buffer: &mut [u8],
+    offset: usize,
+) -> Vec<(Range<u64>, usize)> {
+    let (mut spans, mut done, mut next) = (Vec::<(Range<u64>, usize)>::new(), 0, 0);
+    while next < ranges.len() {
+        let end = ranges.len().min(next + BATCH);
+        let mut read = source.read_ranges(&ranges[next..end], &mut buffer[done..]);
+        for range in &mut ranges[next..end] {
+            let part = range.start..range.start + read.min(len(range)) as u64;
+            spans.extend((!part.is_empty()).then(|| (part.clone(), offset + done)));
+            (read, done) = (read - len(&part), done + len(&part));
+            // The kernel stops at the first page that it cannot read.
+            range.start = range.end.min(part.end + PAGE);
+            next += usize::from(range.is_empty());
+            if part.end < range.end {
+                break;
+            }
+        }
+    }
+    spans
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_are_split_at_a_size() {
+        let split = |kept: usize| {
+            let mut first = vec![0..4, 10..14];
+            let second = split_off(&mut first, kept);
+            (first, second)
+        };
+        assert_eq!(split(6), (vec![0..4, 10..12], vec![12..14]));
+        assert_eq!(split(4), (vec![0..4], vec![10..14]));
+        assert_eq!(split(8), (vec![0..4, 10..14], vec![]));
+    }
+
+    #[test]
+    fn a_page_that_cannot_be_read_is_left_out() {
+        let own = MmapMut::map_anon(2 * PAGE as usize).unwrap();
+        let (start, mut buffer) = (own.as_ptr() as u64, vec![1; 4 * PAGE as usize]);
+        let ranges = vec![PAGE..3 * PAGE, start..start + 2 * PAGE];
+        let spans = read_all(&Source::Live(std::process::id()), ranges.clone(), &mut buffer, 8);
+        assert_eq!(spans, [(ranges[1].clone(), 8)]);
+    }
+}
