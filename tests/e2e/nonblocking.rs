@@ -77,7 +77,8 @@ fn assert_always_true(command: &mut Command) -> bool {
     let (mut moving, mut has_stopped) = (0, false);
     for _ in 0..dumps_in_churn() {
         let stopped = target.snapshot().unwrap();
-        if !stopped.warnings.iter().any(|warning| warning.contains("shown where they waited before")) {
+        // It warns if a thread could not be held, or if the owner of a coroutine was being moved.
+        if stopped.warnings.is_empty() {
             assert_true(&stopped, is_go);
         }
         let snapshot = target.snapshot_nonblocking().unwrap();

@@ -20,11 +20,9 @@ pub(crate) struct Room(MmapMut);
 impl Room {
     /// For a process with `size` bytes of its own. Nothing, if that much cannot be spared.
     pub fn new(size: u64) -> Option<Self> {
-        if size > MAX_SIZE.min(spare_memory::bytes()? / 4) {
-            return None;
-        }
-        // The process may grow, and may have read pages of files or of zeroes that it can also write.
-        let mut bytes = MmapMut::map_anon((size + size / 2) as usize + (16 << 20)).ok()?;
+        let most = Some(MAX_SIZE.min(spare_memory::bytes()? / 4)).filter(|&most| most >= size)?;
+        // The process may grow, and pages of files or of zeroes that it has only read are copied too.
+        let mut bytes = MmapMut::map_anon(most.min(4 * size + (64 << 20)) as usize).ok()?;
         let _ = bytes.advise(Advice::HugePage);
         // Each first touch of a page takes longer than to fill it, so that is done before the stop.
         bytes[..size as usize].iter_mut().step_by(PAGE as usize).for_each(|byte| *byte = 1);
@@ -100,7 +98,8 @@ impl MemoryCopy {
             buffer.get_mut(..len)?.copy_from_slice(&self.bytes[from..from + len]);
             return Some(len);
         }
-        let mapping = holding(&self.mappings, |mapping| &mapping.range, wanted.start)?;
+        let mapping =
+            holding(&self.mappings, |mapping| &mapping.range, wanted.start).filter(|it| it.readable)?;
         let end = wanted.end.min(mapping.range.end).min(next.map_or(u64::MAX, |(span, _)| span.start));
         let buffer = buffer.get_mut(..len(&(wanted.start..end)))?;
         if mapping.is_data() && mapping.inode == 0 {

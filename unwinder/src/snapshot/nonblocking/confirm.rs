@@ -13,8 +13,8 @@ use crate::target::pause::{self, Caution, Moment, Stop};
 use crate::target::{Error, Process};
 
 /// To be torn, a fiber must be suspended in one state when its flag is read, and in another when its stack is. That
-/// holds for at most one look in four.
-pub(super) const LOOKS: usize = 12;
+/// holds for at most every other look.
+pub(super) const LOOKS: usize = 32;
 /// How many of a group's first members are tried, while none has held.
 const WAVES: [usize; 3] = [2, 32, usize::MAX];
 
@@ -54,6 +54,11 @@ pub(super) fn chains(
     }
 }
 
+/// Looks at even intervals can keep in step with a fiber's loop, and tear it alike each time. A sleep is never even.
+pub(super) fn lose_step() {
+    std::thread::sleep(Duration::from_micros(10));
+}
+
 fn groups_with(looks: &mut Looks, is_wanted: fn(Proof) -> bool) -> Vec<usize> {
     let finders = Vec::from_iter(looks.members.iter().map(|members| Some(members.first()?.finder)));
     (0..finders.len())
@@ -78,7 +83,12 @@ fn unconfirmed(
         }
         let mut witnesses: BTreeMap<usize, usize> = BTreeMap::new();
         for (finder, mut holding) in tried {
-            for _ in 0..count {
+            for look in 0..count {
+                if holding.is_empty() {
+                    break;
+                } else if look > 0 {
+                    lose_step();
+                }
                 let members =
                     Vec::from_iter(holding.iter().map(|&(group, place)| looks.members[group][place]));
                 let handles = Vec::from_iter(members.iter().map(|member| member.handle));

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashSet;
 
-use super::confirm::LOOKS;
+use super::confirm::{LOOKS, lose_step};
 use super::looks::{Finder, Looks};
 use crate::fibers::blocked::{Blocked, Party, Ties};
 use crate::fibers::{Proof, Stopped, pthreads};
@@ -39,6 +39,7 @@ pub(super) fn confirmed(
         if cycles.is_empty() {
             break;
         }
+        lose_step();
         target.ties = Ties { running: ties.running.clone(), ..Ties::default() };
         for (&finder, handles) in &handles {
             for handles in handles.chunks(BATCH) {

@@ -22,7 +22,6 @@ use nix::time::ClockId;
 use nix::unistd::gettid;
 
 pub(crate) use self::caution::Caution;
-use self::mishaps::Mishaps;
 pub(crate) use self::mishaps::about_threads;
 use self::threads::Threads;
 use super::core::format::UserRegisters;
@@ -113,7 +112,7 @@ impl Expiry {
 
 /// How a pause went.
 pub(crate) struct Pause {
-    /// Zero if no thread had to be stopped.
+    /// With [`Stop::Awake`], zero if no thread had to be stopped.
     pub duration: Duration,
     /// The restless threads that were no longer where the last [`Moment`] has them.
     pub moved: Vec<u32>,
@@ -140,9 +139,10 @@ pub(crate) fn while_paused<T>(
         // Whether a dump is allowed must not depend on what the threads happen to be doing.
         ptrace::check_traceable(process)?;
         let mut threads = Threads::watch(process, caution, process.threads()?, stop)?;
-        let duration = hold(&mut threads, reader)?;
-        let Mishaps { moved, .. } = &threads.mishaps;
-        Ok(Pause { duration, moved: moved.clone(), warnings: threads.mishaps.warnings() })
+        let start = Instant::now();
+        let has_stopped_any = hold(&mut threads, reader)?;
+        let duration = if has_stopped_any || stop == Stop::All { start.elapsed() } else { Duration::ZERO };
+        Ok(Pause { duration, moved: threads.mishaps.moved.clone(), warnings: threads.mishaps.warnings() })
     };
     let pause = with_tracer(hold_all, |moment| {
         result = read(moment);
@@ -159,7 +159,7 @@ pub(crate) fn one_by_one(
     tids: &[u32],
     mut read: impl FnMut(&PausedThread),
 ) -> Result<Vec<String>, Error> {
-    let hold_each = move |reader: &Reader| {
+    let mut hold_each = move |reader: &Reader| {
         let mut threads = Threads::watch(process, caution, tids.to_vec(), Stop::All)?;
         for &tid in tids {
             threads.turn_to(tid);
@@ -169,6 +169,8 @@ pub(crate) fn one_by_one(
         threads.mishaps.woken.clear();
         Ok(threads.mishaps.warnings())
     };
+    // To start and end that thread takes as long as a walk, so it is done once for all.
+    let hold_each = move |reader: &Reader| ptrace::despite_exec(process.pid, || hold_each(reader))?;
     with_tracer(hold_each, |moment| {
         moment.threads.iter().for_each(&mut read);
         true
@@ -239,8 +241,8 @@ fn clock_of_this_thread() -> ClockId {
     ClockId::from_raw(!gettid().as_raw() << 3 | SCHEDULER_TIME_OF_THREAD)
 }
 
-/// Returns how long any thread was stopped.
-fn hold(threads: &mut Threads<'_>, reader: &Reader) -> Result<Duration, Error> {
+/// Returns whether any thread was stopped.
+fn hold(threads: &mut Threads<'_>, reader: &Reader) -> Result<bool, Error> {
     let start = Instant::now();
     loop {
         threads.settle(start.elapsed() > MAX_RETRYING)?;
@@ -249,8 +251,7 @@ fn hold(threads: &mut Threads<'_>, reader: &Reader) -> Result<Duration, Error> {
         let succeeded = reader.wait(threads, &expiry).ok_or(Error::Stalled { pid: threads.pid() })?;
         let is_current = !threads.forget_woken() && !expiry.has_passed();
         if is_current || !succeeded {
-            let has_stopped_any = threads.finish()?;
-            return Ok(if has_stopped_any { start.elapsed() } else { Duration::ZERO });
+            return threads.finish();
         }
     }
 }

@@ -81,7 +81,7 @@ impl<'a> Threads<'a> {
         Ok(threads)
     }
 
-    /// From now on only this thread is brought to rest.
+    /// From now on only this thread is brought to rest. Call this, and what follows, inside [`ptrace::despite_exec`].
     pub fn turn_to(&mut self, tid: u32) {
         self.at_rest.clear();
         self.alone = Some(tid);
@@ -116,7 +116,10 @@ impl<'a> Threads<'a> {
 
     /// Returns once every thread is at rest. With `is_last`, none of them can spoil the next read.
     pub fn settle(&mut self, is_last: bool) -> Result<(), Error> {
-        ptrace::despite_exec(self.process.pid, || self.stop_or_leave_all())??;
+        match self.alone {
+            Some(_) => self.stop_or_leave_all()?,
+            None => ptrace::despite_exec(self.process.pid, || self.stop_or_leave_all())??,
+        }
         for (tid, state) in &mut self.at_rest {
             if let State::Asleep(sleep) = *state
                 && (is_last || self.wakes.get(tid).is_some_and(|&wakes| wakes >= MAX_WAKES))
