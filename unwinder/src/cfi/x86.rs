@@ -1,6 +1,26 @@
-//! The operands of decoded instructions, with registers by DWARF number.
+//! Decodes instructions, and gives their registers by DWARF number.
 
-use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+use std::ops::Range;
+
+use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
+
+use crate::elf::Elf;
+
+pub(crate) fn instruction_at(elf: &Elf, address: u64) -> Option<Instruction> {
+    let instruction =
+        Decoder::with_ip(64, &elf.loaded_from(address)?.bytes, address, DecoderOptions::NONE).decode();
+    (!instruction.is_invalid()).then_some(instruction)
+}
+
+/// One after another, whatever they do.
+pub(crate) fn instructions(elf: &Elf, address: u64) -> impl Iterator<Item = Instruction> {
+    std::iter::successors(instruction_at(elf, address), |last| instruction_at(elf, last.next_ip()))
+}
+
+/// Those of a function, as far as they can be decoded.
+pub(crate) fn instructions_in(elf: &Elf, range: Range<u64>) -> impl Iterator<Item = Instruction> {
+    instructions(elf, range.start).take_while(move |it| it.ip() < range.end)
+}
 
 /// The general register that `register` is a part of.
 pub(crate) fn number(register: Register) -> Option<u8> {

@@ -6,10 +6,11 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 
 use super::data::Data;
 use super::pclntab::{Function, Pclntab};
+use crate::cfi::x86;
 
 /// A field's record is its name, its type and its offset.
 const FIELD: u64 = 24;
@@ -87,11 +88,7 @@ impl Layout {
 }
 
 pub(super) fn instructions(data: &Data, function: Function<'_>) -> Vec<Instruction> {
-    let (Some(code), end) = (data.elf.loaded_from(function.start), function.end()) else { return Vec::new() };
-    Decoder::with_ip(64, &code.bytes, function.start, DecoderOptions::NONE)
-        .iter()
-        .take_while(|it| it.ip() < end)
-        .collect()
+    x86::instructions_in(&data.elf, function.start..function.end()).collect()
 }
 
 /// A name is a byte of flags, its length and its text.

@@ -1,6 +1,6 @@
 //! Reads a file's instructions, and the names by which it is linked. Addresses are those in the file.
 
-use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic};
+use iced_x86::{Instruction, Mnemonic};
 use memchr::memmem;
 use object::{Object, ObjectSymbol, ObjectSymbolTable, SymbolIndex};
 
@@ -8,17 +8,6 @@ use crate::cfi::x86;
 use crate::elf::Elf;
 
 pub(super) const ENDBR64: &[u8] = &[0xf3, 0x0f, 0x1e, 0xfa];
-
-pub(super) fn instruction_at(elf: &Elf, address: u64) -> Option<Instruction> {
-    let instruction =
-        Decoder::with_ip(64, &elf.loaded_from(address)?.bytes, address, DecoderOptions::NONE).decode();
-    (!instruction.is_invalid()).then_some(instruction)
-}
-
-/// One after another, whatever they do.
-pub(super) fn instructions(elf: &Elf, address: u64) -> impl Iterator<Item = Instruction> {
-    std::iter::successors(instruction_at(elf, address), |last| instruction_at(elf, last.next_ip()))
-}
 
 /// The addresses at which `needle` stands in the code.
 pub(super) fn search<'a>(elf: &'a Elf, needle: &'a [u8]) -> impl Iterator<Item = u64> {
@@ -65,7 +54,10 @@ pub(super) fn first_jump(elf: &Elf, address: u64) -> Option<Instruction> {
         it.mnemonic() == Mnemonic::Endbr64
             || it.code() == iced_x86::Code::Mov_r32_imm32 && it.op0_register() == iced_x86::Register::R11D
     };
-    instructions(elf, address).take(3).find(|it| !is_preamble(it)).filter(|it| it.mnemonic() == Mnemonic::Jmp)
+    x86::instructions(elf, address)
+        .take(3)
+        .find(|it| !is_preamble(it))
+        .filter(|it| it.mnemonic() == Mnemonic::Jmp)
 }
 
 /// A function that a file calls, whether it has the code or imports it.

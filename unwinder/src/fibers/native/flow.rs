@@ -70,7 +70,7 @@ impl<'a> Flow<'a> {
 
     fn instruction(&self, address: u64) -> Option<(Instruction, &'a Image)> {
         let image = self.image(address)?;
-        Some((code::instruction_at(&image.elf, address.wrapping_sub(image.bias))?, image))
+        Some((x86::instruction_at(&image.elf, address.wrapping_sub(image.bias))?, image))
     }
 
     /// The start of the function around `address`.
@@ -89,8 +89,7 @@ impl<'a> Flow<'a> {
     fn function(&mut self, address: u64) -> Option<(Rc<[Instruction]>, &'a Image)> {
         let image = self.image(address)?;
         let range = image.table.function_range(address.wrapping_sub(image.bias))?;
-        let decode =
-            || code::instructions(&image.elf, range.start).take_while(|it| it.ip() < range.end).collect();
+        let decode = || x86::instructions_in(&image.elf, range.clone()).collect();
         Some((
             self.functions.entry(range.start.wrapping_add(image.bias)).or_insert_with(decode).clone(),
             image,

@@ -54,7 +54,7 @@ impl Switch {
         /// `mov r8, rdx`, with which Boost's `ontop_fcontext` puts its function aside.
         const KEEP_FUNCTION: &[u8] = &[0x49, 0x89, 0xd0];
         let reads_it = |start: &u64| {
-            code::instructions(elf, *start).map(|it| it.ip()).find(|&at| at >= address) == Some(address)
+            x86::instructions(elf, *start).map(|it| it.ip()).find(|&at| at >= address) == Some(address)
                 && Self::at(elf, *start).is_some_and(|switch| switch.function.end > address)
         };
         let start = (address.saturating_sub(MAX_SAVING)..address).rev().find(reads_it)?;
@@ -63,7 +63,7 @@ impl Switch {
 
     fn at(elf: &Elf, start: u64) -> Option<Self> {
         let (mut state, mut rows) = (State { depth: 8, ..State::default() }, Vec::<(u64, Row)>::new());
-        for instruction in code::instructions(elf, start).take(MAX_INSTRUCTIONS) {
+        for instruction in x86::instructions(elf, start).take(MAX_INSTRUCTIONS) {
             rows.push((instruction.ip(), state.row()));
             match instruction.flow_control() {
                 FlowControl::Next | FlowControl::ConditionalBranch => state.step(&instruction)?,

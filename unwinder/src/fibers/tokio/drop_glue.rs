@@ -99,9 +99,8 @@ impl<'a> DropGlue<'a> {
         let look = || {
             let image = self.modules.at(function)?.image.as_ref()?;
             let start = function.wrapping_sub(image.bias);
-            let (range, code) = (image.table.function_range(start)?, image.elf.loaded_from(start)?);
-            let mut decoder = Decoder::with_ip(64, &code.bytes, start, DecoderOptions::NONE);
-            Some(decoder.iter().take_while(|it| it.ip() < range.end).any(|it| match it.flow_control() {
+            let range = image.table.function_range(start)?;
+            Some(x86::instructions_in(&image.elf, start..range.end).any(|it| match it.flow_control() {
                 FlowControl::Return | FlowControl::IndirectBranch => true,
                 FlowControl::UnconditionalBranch | FlowControl::ConditionalBranch => {
                     !range.contains(&it.near_branch64())

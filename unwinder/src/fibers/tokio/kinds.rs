@@ -5,7 +5,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use iced_x86::{Decoder, DecoderOptions};
 
 use super::names;
 use super::plan::{PlanId, Plans, Role};
@@ -117,12 +116,8 @@ fn is_plumbing(name: &str) -> bool {
 
 /// The functions that this one calls, jumps to or takes the address of.
 fn callees(file: &ModuleFile, pointers: &HashMap<u64, u64>, function: u64) -> Vec<u64> {
-    let (Some(range), Some(code)) = (file.table.function_range(function), file.elf.loaded_from(function))
-    else {
-        return Vec::new();
-    };
-    let mut decoder = Decoder::with_ip(64, &code.bytes, function, DecoderOptions::NONE);
-    let targets = decoder.iter().take_while(|it| it.ip() < range.end).filter_map(|it| {
+    let Some(range) = file.table.function_range(function) else { return Vec::new() };
+    let targets = x86::instructions_in(&file.elf, function..range.end).filter_map(|it| {
         let address = it.is_ip_rel_memory_operand().then(|| it.ip_rel_memory_address());
         x86::target(&it).or_else(|| address.map(|slot| pointers.get(&slot).copied().unwrap_or(slot)))
     });

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::emulate::{Place, Root};
 use super::link::{Location, Program};
 use super::{RECORD, RECORD_ALIGNMENT, end_if_scheduled};
-use crate::cfi::Function;
 use crate::cfi::row::Row;
 use crate::cfi::way::{Builder, Is, Outcome, Variable, Way};
+use crate::cfi::{Function, x86};
 use crate::elf::Elf;
-use crate::fibers::native::code::{self, Callee};
+use crate::fibers::native::code::Callee;
 use crate::fibers::native::fcontext::parent::Exits;
 
 /// An entry function switches back to its creator within this many instructions, and calls only asserts before that.
@@ -29,9 +29,8 @@ impl Entries {
     pub fn mend(&self, function: &mut Function) {
         let (range, program) =
             (function.range(), Program { elf: &self.elf, jump: &self.jump, ontop: &self.ontop });
-        let start = code::instructions(&self.elf, range.start)
-            .take(FIRST_SWITCH)
-            .take_while(|it| it.ip() < range.end);
+        let start =
+            x86::instructions(&self.elf, range.start).take(FIRST_SWITCH).take_while(|it| it.ip() < range.end);
         let mut calls = start.filter(|it| it.is_call_near() || it.is_call_near_indirect());
         // That spares most functions the slower test.
         let may_be_entry = calls.any(|call| self.jump.is_called_by(&self.elf, &call));

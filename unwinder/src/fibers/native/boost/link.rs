@@ -72,7 +72,7 @@ impl Program<'_> {
         let (mut machine, mut address, mut factory) =
             (Machine::at_entry(), start, InstructionInfoFactory::new());
         for _ in 0..MAX_PROLOGUE {
-            let instruction = code::instruction_at(self.elf, address)?;
+            let instruction = x86::instruction_at(self.elf, address)?;
             address = instruction.next_ip();
             match instruction.flow_control() {
                 FlowControl::Next => machine.step(&instruction, &mut factory),
@@ -126,7 +126,7 @@ impl Program<'_> {
                 return found.into_iter().filter_map(|(start, (end, it))| Some((start..end, it?))).collect();
             };
             let (Some(instruction), Some(machine)) =
-                (code::instruction_at(self.elf, address), before.get(&address))
+                (x86::instruction_at(self.elf, address), before.get(&address))
             else {
                 continue;
             };
@@ -206,7 +206,7 @@ impl Explorer<'_> {
     fn run(&mut self, mut path: Path, likely: &mut Likely) -> Stop {
         let elf = self.program.elf;
         while let Some(instruction) =
-            code::instruction_at(elf, path.address).filter(|_| self.steps < MAX_STEPS)
+            x86::instruction_at(elf, path.address).filter(|_| self.steps < MAX_STEPS)
         {
             self.steps += 1;
             path.address = instruction.next_ip();
