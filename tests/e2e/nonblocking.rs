@@ -216,9 +216,12 @@ fn the_text_says_what_it_cost_and_what_is_left_out() {
     let mut text = String::new();
     wait_until("some are seen to move", || {
         text = dump(&running, &["--nonblocking"]);
-        text.contains("more kept moving")
+        text.contains("kept moving")
     });
-    assert_in_order(&text, &["; not stopped", "more kept moving", "thread ", "7 ", "wait_for_request"]);
+    assert_in_order(
+        &text,
+        &["; single threads stopped for", "left out: ", "kept moving", "thread ", "7 ", "wait_for_request"],
+    );
     let running = Running::ready(fixture(Build::Release, "moving", "corosensei").arg("7"));
     assert_in_order(&dump(&running, &["--nonblocking"]), &["; stopped for", "ms to confirm"]);
 }
@@ -253,4 +256,32 @@ fn a_running_thread_has_its_fibers() {
         ids.extend(thread.fibers.iter().map(|fiber| fiber.id.unwrap()));
         ids.len() == 5
     });
+}
+
+#[test]
+fn a_sleeper_whose_walk_would_be_a_guess_is_stopped_by_itself() {
+    let folder = tempfile::tempdir().unwrap();
+    let running = Running::asleep(&mut Command::new(compile(folder.path(), "old_frames.c", &["-O0"])));
+    let dump = dump_json(&running, &["--nonblocking"]);
+    assert_in_order(&functions(&dump["threads"][0]).join(" "), &["wait_here true_caller main"]);
+    assert!(dump["thread_pause_ms"].as_f64().unwrap() > 0.0 && dump["pause_ms"] == 0.0);
+}
+
+#[test]
+fn wall_time_counts_those_that_move_unless_it_is_told_to_stop_them() {
+    let running = Running::ready(fixture(Build::Release, "moving", "fiberscope").arg("7"));
+    let record = |options: &[&str]| {
+        succeed(
+            fiberscope()
+                .args(["record", "--wall", "-F", "100", "-d", "0.3", "-o", "-", "-p", &running.pid()])
+                .args(options),
+        )
+    };
+    wait_until("some are seen to move", || record(&[]).lines().any(|line| line.starts_with("[moving] ")));
+    let stopped = record(&["--blocking"]);
+    assert!(
+        !stopped.contains("[moving]")
+            && stopped.lines().any(|it| it.starts_with("[suspended]") && it.contains("_inner")),
+        "{stopped}"
+    );
 }

@@ -97,7 +97,7 @@ fn a_server_under_load_is_filtered_selected_and_profiled() {
     let deny = compile(folder.path(), "deny.c", &[]);
     for prefix in [&[][..], &[deny.to_str().unwrap(), &SYS_bpf.to_string()]] {
         let tmux = Tmux::top(prefix, &server.pid());
-        tmux.send(&[], &["server::read_request", "stopped for"]);
+        tmux.send(&[], &["server::read_request", ", every "]);
         tmux.send(&["/", "accept_conn", "Enter"], &["with \"accept_conn\""]);
         tmux.send(
             &["/", "C-u", "listener::accept", "Enter", "Enter"],

@@ -18,6 +18,7 @@ struct Dump<'a, C> {
     pid: u32,
     name: &'a str,
     pause_ms: f64,
+    thread_pause_ms: f64,
     moving: Option<usize>,
     signal: Option<Signal>,
     warnings: &'a [String],
@@ -160,6 +161,7 @@ pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Resul
         pid: snapshot.pid,
         name: &snapshot.name,
         pause_ms: snapshot.pause.unwrap_or_default().as_micros() as f64 / 1000.0,
+        thread_pause_ms: snapshot.thread_pause.as_micros() as f64 / 1000.0,
         moving: snapshot.moving,
         signal: snapshot.signal.map(|snapshot::Signal { number, name, tid, address, .. }| Signal {
             number,

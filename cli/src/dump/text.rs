@@ -113,7 +113,7 @@ impl Printer<'_> {
             printable(&snapshot.name)
         )?;
         if let Some(moving) = moving_label(snapshot) {
-            writeln!(self.out, "{moving}, and cannot be shown unless the process is stopped")?;
+            writeln!(self.out, "left out: {moving}, which only a dump without --nonblocking can show")?;
         } else if snapshot.moving.is_none() && snapshot.pause.is_some_and(|pause| pause >= LONG_PAUSE) {
             writeln!(self.out, "--nonblocking would have let it run")?;
         }

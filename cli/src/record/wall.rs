@@ -108,7 +108,7 @@ impl Snapshots<'_> {
         let weight =
             ((time.as_nanos() / self.period.as_nanos()) as u64 + 1).saturating_sub(self.periods).max(1);
         self.profile.title = printable(&snapshot.name).into();
-        let pause = snapshot.pause.unwrap_or_default();
+        let pause = snapshot.pause.unwrap_or_default() + snapshot.thread_pause;
         for snapshot in [snapshot].into_iter().chain(self.snapshots_of(&descendants)) {
             let labels = View {
                 by_thread: self.options.by_thread,
@@ -150,8 +150,9 @@ impl Snapshots<'_> {
     fn summary(&self) -> String {
         let (milliseconds, seconds) =
             (self.paused.as_secs_f64() * 1000.0, self.start.elapsed().as_secs_f64());
+        let what = if self.pace.is_blocking { "the process" } else { "threads" };
         format!(
-            "{} in {seconds:.1} s, which stopped the process for {milliseconds:.0} ms in all",
+            "{} in {seconds:.1} s, which stopped {what} for {milliseconds:.0} ms in all",
             count_of(self.taken, "snapshot")
         )
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
 
-use super::marks::Marks;
+use super::marks::{Marks, Nearby};
 use super::namer::Trace;
 use super::running::Running;
 use super::{Fiber, Fibers, OwnStack, Proof, Stack, Stopped, Suspended};
@@ -58,12 +58,13 @@ impl Fibers for Found {
             (Running::of(target), target.values_in_hand())
         };
         let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
+        let mut nearby = Nearby::new(target.source);
         let (modules, memory) = (&target.program.modules, &mut target.memory);
         let is_unmoved = |suspended: &&Suspended| {
             let Some((top, marks)) = suspended.stack.registers().zip(suspended.marks.as_ref()) else {
                 return false;
             };
-            if !marks.hold(memory)
+            if !marks.hold(memory, &mut nearby)
                 || self.check.as_ref().is_some_and(|check| !check(memory, marks, &top, &in_hand))
             {
                 return false;

@@ -45,6 +45,8 @@ pub struct Snapshot {
     /// From [`Target::snapshot_nonblocking`], how many continuations are left out because they kept moving.
     /// Otherwise `None`.
     pub moving: Option<usize>,
+    /// From the same, the longest that a thread was stopped by itself. Otherwise zero.
+    pub thread_pause: Duration,
     /// For the core of a crash, what ended the process.
     pub signal: Option<Signal>,
     /// The main thread, and then the others by id.

@@ -119,9 +119,9 @@ impl Target {
         let Origin::Process(pid) = self.origin else { return self.snapshot() };
         retrying_during_exec(pid, || {
             let process = self.open(pid)?;
-            let seen = nonblocking::read(&mut self.program, &process, &mut self.caution)?;
+            let (seen, thread_pause) = nonblocking::read(&mut self.program, &process, &mut self.caution)?;
             let snapshot = self.name_live(seen.capture, &process, process.live_thread, seen.pause);
-            Ok(Snapshot { moving: Some(seen.moving), ..snapshot })
+            Ok(Snapshot { moving: Some(seen.moving), thread_pause, ..snapshot })
         })
     }
 
@@ -259,6 +259,7 @@ impl Target {
             name,
             pause,
             moving: None,
+            thread_pause: Duration::ZERO,
             signal: None,
             threads,
             groups,

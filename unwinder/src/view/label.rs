@@ -111,17 +111,22 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 
 /// What a snapshot has cost the process, or nothing for a core.
 pub fn pause_label(snapshot: &Snapshot) -> Option<String> {
-    let milliseconds = snapshot.pause?.as_secs_f64() * 1000.0;
-    Some(match snapshot.moving {
-        None => format!("stopped for {milliseconds:.1} ms"),
-        Some(_) if milliseconds == 0.0 => "not stopped".into(),
-        Some(_) => format!("stopped for {milliseconds:.1} ms to confirm"),
+    let time = |time: Duration| format!("{:.1} ms", time.as_secs_f64() * 1000.0);
+    let (all, one) = (snapshot.pause?, snapshot.thread_pause);
+    Some(match (snapshot.moving, all.is_zero(), one.is_zero()) {
+        (None, ..) => format!("stopped for {}", time(all)),
+        (_, true, true) => "not stopped".into(),
+        (_, true, false) => format!("single threads stopped for {}", time(one)),
+        (_, false, true) => format!("stopped for {} to confirm", time(all)),
+        (_, false, false) => {
+            format!("stopped for {} to confirm, single threads for {}", time(all), time(one))
+        }
     })
 }
 
 /// A note on the continuations that are left out, if any are.
 pub fn moving_label(snapshot: &Snapshot) -> Option<String> {
-    snapshot.moving.filter(|&count| count > 0).map(|count| format!("{count} more kept moving"))
+    snapshot.moving.filter(|&count| count > 0).map(|count| format!("{count} kept moving"))
 }
 
 /// "1 thread", "2 threads".

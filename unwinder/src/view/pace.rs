@@ -13,14 +13,15 @@ const PER_WORK: u32 = 3;
 
 /// Takes snapshots one after another, and says how far apart they must be.
 pub struct Pace {
-    is_blocking: bool,
+    /// Each snapshot stops the process.
+    pub is_blocking: bool,
     /// Our processor time when this round began, unless it is the first. That one reads the symbols.
     start: Option<Duration>,
     longest_pause: Duration,
 }
 
 impl Pace {
-    /// With `is_blocking`, each snapshot stops the process.
+    /// Before its first round.
     pub fn new(is_blocking: bool) -> Self {
         Self { is_blocking, start: None, longest_pause: Duration::ZERO }
     }
@@ -28,7 +29,8 @@ impl Pace {
     /// A round can have one for each of several processes.
     pub fn snapshot(&mut self, target: &mut Target) -> Result<Snapshot, Error> {
         let snapshot = if self.is_blocking { target.snapshot() } else { target.snapshot_nonblocking() }?;
-        self.longest_pause = self.longest_pause.max(snapshot.pause.unwrap_or_default());
+        self.longest_pause =
+            self.longest_pause.max(snapshot.pause.unwrap_or_default() + snapshot.thread_pause);
         Ok(snapshot)
     }
 

@@ -211,11 +211,11 @@ impl<M: Method> Sieve<'_, M> {
     }
 
     fn marks(&self, owned: &Owned) -> marks::Marks {
-        let surest = owned.owners.iter().max_by_key(|&&owner| self.liveness.of(owner));
-        marks::Marks {
-            context: owned.context,
-            ..marks::Marks::of(surest.map(|&owner| (owner, owned.context)))
-        }
+        let surest = owned.owners.iter().copied().max_by_key(|&owner| self.liveness.of(owner));
+        // Frames keep old copies.
+        let movable_owner = surest.filter(|&owner| self.liveness.of(owner) == Life::Kept);
+        let fixed = surest.filter(|_| movable_owner.is_none()).map(|owner| (owner, owned.context));
+        marks::Marks { context: owned.context, movable_owner, ..marks::Marks::of(fixed) }
     }
 
     /// How surely a context is current, going by what holds it. `frames` are those of its own fiber.

@@ -26,25 +26,32 @@ pub(super) struct Outcome {
     pub pause: Duration,
 }
 
+/// Gives the longest that a thread was stopped by itself too.
 pub(super) fn read(
     program: &mut Program,
     process: &Process,
     caution: &mut Caution,
-) -> Result<Outcome, Error> {
+) -> Result<(Outcome, Duration), Error> {
     capture::prepare(program, process, false);
     let (program, source) = (&*program, Source::Live(process.live_thread));
-    let (mut seen, mut warnings) = threads::see_each(program, process, caution)?;
-    let mut outcome = None;
-    if seen.iter().all(|it| matches!(it.thread.state, State::Asleep(_))) {
-        outcome = read_asleep(program, process, &source, &seen);
+    let mut threads = threads::see_each(program, process, caution)?;
+    let (mut outcome, mut thread_pause) = (None, threads.pause);
+    if threads.seen.iter().all(|it| matches!(it.thread.state, State::Asleep(_))) {
+        outcome = read_asleep(program, process, &source, &threads.seen);
         if outcome.is_none() {
-            (seen, warnings) = threads::see_each(program, process, caution)?;
+            threads = threads::see_each(program, process, caution)?;
+            thread_pause += threads.pause;
         }
     }
-    let mut outcome = outcome.map_or_else(|| read_running(program, process, caution, &source, seen), Ok)?;
-    outcome.capture.warnings.extend(warnings);
+    let mut outcome =
+        outcome.map_or_else(|| read_running(program, process, caution, &source, threads.seen), Ok)?;
+    outcome.capture.warnings.extend(threads.warnings);
     // A process that has ended reads as nothing.
-    if process.runs_same_program() { Ok(outcome) } else { Err(Error::Exited { pid: process.pid }) }
+    if process.runs_same_program() {
+        Ok((outcome, thread_pause))
+    } else {
+        Err(Error::Exited { pid: process.pid })
+    }
 }
 
 fn walks(seen: &[Seen]) -> Walks {

@@ -16,6 +16,8 @@ use crate::walk::{End, Registers, Walker};
 
 /// How long threads that cannot be stopped are given to fall asleep.
 const PATIENCE: Duration = Duration::from_millis(100);
+/// How long those that a stop has woken are given to sleep again.
+const TO_SLEEP_AGAIN: Duration = Duration::from_millis(5);
 const BETWEEN_LOOKS: Duration = Duration::from_micros(100);
 
 pub(super) struct Seen {
@@ -34,31 +36,39 @@ struct Watcher<'a> {
     seen: BTreeMap<u32, Seen>,
 }
 
-/// The threads by id, and warnings.
+pub(super) struct Threads {
+    /// By id.
+    pub seen: Vec<Seen>,
+    /// The longest that one was stopped.
+    pub pause: Duration,
+    pub warnings: Vec<String>,
+}
+
 pub(super) fn see_each(
     program: &Program,
     process: &Process,
     caution: &mut Caution,
-) -> Result<(Vec<Seen>, Vec<String>), Error> {
+) -> Result<Threads, Error> {
     let source = Source::Live(process.live_thread);
     let mut watcher = Watcher { program, source, walker: Walker::default(), seen: BTreeMap::new() };
     let mut left = process.threads()?;
     left.retain(|&tid| !watcher.is_gone_or_read_asleep(tid));
-    // A sleeper's file in /proc lacks most registers.
-    let lacks_registers = |it: &&Seen| it.walk.as_ref().is_some_and(|walk| walk.end == End::UnknownRegister);
-    let mut to_stop = Vec::from_iter(watcher.seen.values().filter(lacks_registers).map(|it| it.thread.tid));
+    let unsure =
+        Vec::from_iter(watcher.seen.values().filter(|it| it.lacks_registers()).map(|it| it.thread.tid));
+    let mut to_stop = unsure.clone();
     to_stop.extend(&left);
     to_stop.retain(|&tid| Status::read(tid).is_ok_and(|status| status.tracer == 0));
 
-    let mut warnings: Vec<String> = Vec::new();
+    let (mut pause, mut warnings) = (Duration::ZERO, Vec::<String>::new());
     let mut refusal = ptrace::check_traceable(process).err();
     if !to_stop.is_empty() {
         match pause::one_by_one(process, caution, &to_stop, |thread| watcher.note(thread)) {
-            Ok(theirs) => warnings = theirs,
+            Ok(stops) => (pause, warnings) = (stops.duration, stops.warnings),
             Err(error) if error.is_refusal() => refusal = Some(error),
             Err(error) => return Err(error),
         }
     }
+    watcher.see_asleep_again(unsure);
     left.retain(|tid| !watcher.seen.contains_key(tid));
     let start = Instant::now();
     loop {
@@ -74,7 +84,7 @@ pub(super) fn see_each(
         &format!("kept running and could not be stopped, so the frames are missing: {cause}"),
     ));
     left.into_iter().for_each(|tid| watcher.note(&PausedThread { tid, state: State::Unknown }));
-    Ok((watcher.seen.into_values().collect(), warnings))
+    Ok(Threads { seen: watcher.seen.into_values().collect(), pause, warnings })
 }
 
 impl Watcher<'_> {
@@ -85,6 +95,28 @@ impl Watcher<'_> {
         let Some(sleep) = Sleep::of(tid) else { return false };
         let seen = self.walk(&PausedThread { tid, state: State::Asleep(sleep) });
         sleep.has_lasted(tid).then(|| self.seen.insert(tid, seen)).is_some()
+    }
+
+    /// These were stopped only for their registers. With those, they count as sleepers once they are back where they were.
+    fn see_asleep_again(&mut self, mut tids: Vec<u32>) {
+        let start = Instant::now();
+        let mut is_settled = |tid: u32| {
+            let Some(Seen { thread, walk: Some(walk), .. }) = self.seen.get_mut(&tid) else { return true };
+            let State::Stopped(_) = thread.state else { return true };
+            let Some(sleep) = Sleep::of(tid) else { return false };
+            let (program, memory) = (self.program, &mut Cache::new(self.source.clone()));
+            let is_in_place = (sleep.call.pc, sleep.call.sp) == (walk.top.pc(), walk.top.sp())
+                && ThreadWalker { program, memory, walker: &mut self.walker }.walk(walk.top).frames
+                    == walk.frames;
+            if is_in_place && sleep.has_lasted(tid) {
+                thread.state = State::Asleep(sleep);
+            }
+            true
+        };
+        while !tids.is_empty() && start.elapsed() < TO_SLEEP_AGAIN {
+            std::thread::sleep(BETWEEN_LOOKS);
+            tids.retain(|&tid| !is_settled(tid));
+        }
     }
 
     fn note(&mut self, thread: &PausedThread) {
@@ -114,6 +146,13 @@ impl Watcher<'_> {
 }
 
 impl Seen {
+    /// Whether a stop could give a better walk. A sleeper's file in /proc has few registers, and no thread pointer.
+    fn lacks_registers(&self) -> bool {
+        let Some(ThreadWalk { frames, end, .. }) = &self.walk else { return false };
+        matches!(end, End::UnknownRegister | End::NoParent | End::NoCfi | End::NoModule)
+            || frames.windows(2).any(|pair| pair[1].guessed && !pair[0].boundary)
+    }
+
     /// `has_slept` says that it has not moved since its walk. Otherwise the search may have found other fibers on its stacks.
     pub fn with_fibers(
         self,

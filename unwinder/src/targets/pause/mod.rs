@@ -152,22 +152,26 @@ pub(crate) fn while_paused<T>(
 }
 
 /// Brings each of these threads to rest by itself, while the others run, and gives it to `read`. Of several
-/// calls for one thread, the last counts. Returns warnings.
+/// calls for one thread, the last counts. The result has the longest of their stops.
 pub(crate) fn one_by_one(
     process: &Process,
     caution: &mut Caution,
     tids: &[u32],
     mut read: impl FnMut(&PausedThread),
-) -> Result<Vec<String>, Error> {
+) -> Result<Pause, Error> {
     let mut hold_each = move |reader: &Reader| {
         let mut threads = Threads::watch(process, caution, tids.to_vec(), Stop::All)?;
+        let mut longest = Duration::ZERO;
         for &tid in tids {
             threads.turn_to(tid);
-            hold(&mut threads, reader)?;
+            let start = Instant::now();
+            if hold(&mut threads, reader)? {
+                longest = longest.max(start.elapsed());
+            }
         }
         // No read here needs a thread to stay asleep afterwards.
         threads.mishaps.woken.clear();
-        Ok(threads.mishaps.warnings())
+        Ok(Pause { duration: longest, moved: Vec::new(), warnings: threads.mishaps.warnings() })
     };
     // To start and end that thread takes as long as a walk, so it is done once for all.
     let hold_each = move |reader: &Reader| ptrace::despite_exec(process.pid, || hold_each(reader))?;
