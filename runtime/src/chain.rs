@@ -5,6 +5,7 @@ use std::{mem, panic, ptr};
 
 use crate::fiber::Fiber;
 use crate::hold::Hold;
+use crate::interruption::Interruption;
 use crate::switch::{self, Exit};
 use crate::{Payload, thread};
 
@@ -30,11 +31,11 @@ impl Interrupt {
     }
 }
 
-/// The payload with which a dropped continuation unwinds.
+/// The reason with which a dropped continuation unwinds.
 struct Cancelled;
 
 pub(crate) fn unwind_cancelled() -> ! {
-    panic::resume_unwind(Box::new(Cancelled))
+    panic::resume_unwind(Interruption::payload(Cancelled))
 }
 
 /// # Safety
@@ -152,7 +153,9 @@ pub(crate) unsafe fn unwind(hold: &Hold, replied: bool) {
         (hold.vtable().discard)(exit.message)
     };
     // The body may have caught the unwinding, and then panicked on its own account.
-    if let Some(payload) = panic.filter(|payload| !payload.is::<Cancelled>() && !panicking()) {
+    if let Some(payload) =
+        panic.filter(|payload| Interruption::reason_in::<Cancelled>(&**payload).is_none() && !panicking())
+    {
         panic::resume_unwind(payload);
     }
 }

@@ -34,7 +34,7 @@ union Exchange<E: Effect> {
 /// # Panics
 ///
 /// Where [`try_perform`] gives an error; with the payload, if the continuation is discontinued;
-/// and with a private payload if it is dropped.
+/// and with an [`Interruption`](crate::Interruption) if it is dropped.
 #[inline(always)]
 #[track_caller]
 pub fn perform<E: Effect>(effect: E) -> E::Reply {

@@ -1,6 +1,7 @@
 //! Iterators that run on a fiber.
 
 use std::any::type_name;
+use std::borrow::Cow;
 use std::iter::FusedIterator;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
@@ -11,6 +12,7 @@ use crate::effect::{self, Reason};
 use crate::fiber::{Fiber, Header, Text};
 use crate::handler::{handle, or_panic};
 use crate::hold::Hold;
+use crate::interruption::Interruption;
 use crate::members::Members;
 use crate::scope::Scope;
 use crate::switch::{Exit, FINISHED};
@@ -33,7 +35,55 @@ use crate::{chain, thread};
 #[track_caller]
 pub fn generate<T: 'static>(body: impl FnOnce(&Yielder<T>) + 'static) -> Generator<'static, T> {
     // SAFETY: it borrows nothing.
-    unsafe { Generator::new(body, None) }
+    unsafe { Generator::new(body, GeneratorBuilder::new(), None) }
+}
+
+/// Makes a generator with a name or a stack size.
+///
+/// ```
+/// let builder = fiberscope_runtime::GeneratorBuilder::new().name("parser").stack_size(8 << 20);
+/// assert_eq!(builder.generate(|out| out.give(1)).next(), Some(1));
+/// ```
+#[derive(Debug, Default)]
+pub struct GeneratorBuilder {
+    name: Option<Cow<'static, str>>,
+    stack_size: Option<usize>,
+}
+
+impl GeneratorBuilder {
+    /// For a generator like those of [`generate`].
+    #[inline(always)]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// As [`Handler::name`](crate::Handler::name).
+    pub fn name(self, name: impl Into<Cow<'static, str>>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
+    /// As [`Handler::stack_size`](crate::Handler::stack_size).
+    pub fn stack_size(self, bytes: usize) -> Self {
+        Self { stack_size: Some(bytes), ..self }
+    }
+
+    /// As [`generate`].
+    #[track_caller]
+    pub fn generate<T: 'static>(self, body: impl FnOnce(&Yielder<T>) + 'static) -> Generator<'static, T> {
+        // SAFETY: it borrows nothing.
+        unsafe { Generator::new(body, self, None) }
+    }
+
+    /// As [`Scope::generate`].
+    #[track_caller]
+    pub fn generate_in<'scope, T: 'scope>(
+        self,
+        scope: &'scope Scope<'scope, '_>,
+        body: impl FnOnce(&Yielder<T>) + 'scope,
+    ) -> Generator<'scope, T> {
+        // SAFETY: the body outlives the scope.
+        unsafe { Generator::new(body, self, Some(&scope.members)) }
+    }
 }
 
 impl<'scope> Scope<'scope, '_> {
@@ -60,20 +110,26 @@ impl<'scope> Scope<'scope, '_> {
         body: impl FnOnce(&Yielder<T>) + 'scope,
     ) -> Generator<'scope, T> {
         // SAFETY: the body outlives the scope.
-        unsafe { Generator::new(body, Some(&self.members)) }
+        unsafe { Generator::new(body, GeneratorBuilder::new(), Some(&self.members)) }
     }
 }
 
 /// An iterator from [`generate`]. Dropping it unwinds the body.
+///
+/// Once an [`Interruption`] has come out of `next`, the rest of the items are lost, and `next` panics.
 pub struct Generator<'scope, T> {
     /// `None` once the body has finished.
     chain: Option<ManuallyDrop<Hold>>,
+    was_interrupted: bool,
     items: PhantomData<&'scope fn() -> T>,
 }
 
 /// How a generator's body hands out its items.
 #[repr(transparent)]
 pub struct Yielder<T>(Header, PhantomData<fn(T) -> T>);
+
+const INTERRUPTED: &str = "cannot go on with a generator that a timeout or a cancellation has unwound; \
+    put the timeout inside its body, or run it as a task that sends to a channel";
 
 /// The one clause of a generator.
 const ITEM: usize = 1;
@@ -84,15 +140,20 @@ impl<T> Generator<'_, T> {
     /// What `body` borrows must outlive `scope`. Without a scope it must borrow nothing.
     #[inline(always)]
     #[track_caller]
-    unsafe fn new(body: impl FnOnce(&Yielder<T>), scope: Option<&Rc<Members>>) -> Self {
+    unsafe fn new(
+        body: impl FnOnce(&Yielder<T>),
+        builder: GeneratorBuilder,
+        scope: Option<&Rc<Members>>,
+    ) -> Self {
         // SAFETY: the body's own fiber is the current one, and a yielder is only its header.
         let body =
             || body(unsafe { &*ptr::from_ref(thread::current().unwrap_unchecked()).cast::<Yielder<T>>() });
+        let handler = handle(body).with_options(builder.name, builder.stack_size);
         // SAFETY: as for this function.
-        let chain = or_panic(unsafe { handle(body).create(scope) });
+        let chain = or_panic(unsafe { handler.create(scope) });
         // It has no clauses, so no other effect is ever written here.
         chain.fiber().effect.set(Text::of(type_name::<Yielder<T>>()));
-        Self { chain: Some(ManuallyDrop::new(chain)), items: PhantomData }
+        Self { chain: Some(ManuallyDrop::new(chain)), was_interrupted: false, items: PhantomData }
     }
 
     /// # Safety
@@ -103,6 +164,7 @@ impl<T> Generator<'_, T> {
         let Some(hold) = self.chain.take().map(ManuallyDrop::into_inner) else { return };
         // SAFETY: the body returns `()`.
         if let Err(payload) = unsafe { chain::take_outcome::<()>(hold.fiber(), message) } {
+            self.was_interrupted = payload.is::<Interruption>();
             panic::resume_unwind(payload);
         }
     }
@@ -113,7 +175,10 @@ impl<T> Iterator for Generator<'_, T> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<T> {
-        let fiber = self.chain.as_ref()?.fiber();
+        let Some(fiber) = self.chain.as_ref().map(|chain| chain.fiber()) else {
+            assert!(!self.was_interrupted, "{INTERRUPTED}");
+            return None;
+        };
         chain::assert_may_run(fiber);
         chain::note_if_panicking(fiber);
         // SAFETY: we own the chain, which needs no reply. Only `give` suspends it, with an item.

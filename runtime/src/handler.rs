@@ -178,7 +178,7 @@ impl<C: Clauses, const SHARED: bool> Handler<C, SHARED> {
 
     /// Sets the size of the fiber's stack, which is 256 KiB otherwise.
     ///
-    /// It is rounded up to a power of two, from 16 KiB to 4 GiB. Only touched pages take memory.
+    /// It is rounded up to a power of two, from 64 KiB to 4 GiB. Only touched pages take memory.
     #[inline(always)]
     pub fn stack_size(mut self, bytes: usize) -> Self {
         self.options.stack_size = bytes;
@@ -232,6 +232,12 @@ impl<C: Clauses, const SHARED: bool> Handler<C, SHARED> {
     {
         // SAFETY: it borrows nothing.
         unsafe { self.tail_run_as_member_of(None) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn with_options(mut self, name: Option<Cow<'static, str>>, stack_size: Option<usize>) -> Self {
+        (self.options.name, self.options.stack_size) = (name, stack_size.unwrap_or(stack::DEFAULT_SIZE));
+        self
     }
 
     /// # Safety

@@ -41,12 +41,13 @@
 //! | A reply with no switch | [`Handler::answer`] |
 //! | Calls to and from C | [`on_system_stack`], [`callback`] |
 //! | Where a continuation is suspended | `Continuation::backtrace`, with the default feature `backtrace` |
-//! | Tasks, timers, channels and TCP | `task`, `sync` and `net`, with the feature `scheduler` |
+//! | Tasks, timers, channels, locks and sockets | `task`, `sync` and `net`, with the feature `scheduler` |
 //!
 //! # Limits
 //!
 //! - A stack does not grow. It is 256 KiB of address space unless [`Handler::stack_size`] says
 //!   otherwise, and takes memory only where it is touched. An overflow names the fiber and aborts.
+//! - The fibers of a thread share its floating-point control words, such as the rounding mode.
 //! - A fiber cannot suspend while it unwinds, so a destructor should use [`try_perform`].
 //! - With `panic = "abort"` nothing can unwind: dropping a continuation leaks its fibers. Discontinuing
 //!   one aborts, and so does the end of a scope that has an unfinished fiber.
@@ -57,7 +58,7 @@
 
 // Each module uses only those above it:
 //
-//   fiber                the header at the base of each stack
+//   fiber, interruption  the header at the base of each stack; the payload of a cancellation
 //   switch, registry     the stubs that change stacks; the list by which tools find stacks
 //   stack                taking and returning stacks
 //   hold                 counted references to a fiber
@@ -77,6 +78,10 @@
 #[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
 compile_error!("fiberscope-runtime runs on x86-64 Linux only");
 
+// The scheduler is written as a user of the crate would write it.
+#[cfg(feature = "scheduler")]
+extern crate self as fiberscope_runtime;
+
 #[cfg(feature = "backtrace")]
 mod backtrace;
 mod chain;
@@ -90,6 +95,7 @@ mod fiber;
 mod generator;
 mod handler;
 mod hold;
+mod interruption;
 mod members;
 mod overflow;
 mod registry;
@@ -109,8 +115,9 @@ pub use clauses::Clauses;
 pub use continuation::{Continuation, Next, done};
 pub use effect::{Effect, Unhandled, perform, try_perform};
 pub use external::{callback, on_system_stack};
-pub use generator::{Generator, Yielder, generate};
+pub use generator::{Generator, GeneratorBuilder, Yielder, generate};
 pub use handler::{Handler, handle};
+pub use interruption::Interruption;
 #[cfg(feature = "scheduler")]
 pub use scheduler::{net, sync, task};
 pub use scope::{Scope, scope};

@@ -55,3 +55,23 @@ fn a_scope_aborts_rather_than_leave_a_borrow_alive() {
 fn no_effect_gets_out_of_the_destructors_that_exit_runs() {
     assert_eq!(succeed(&mut fixture(Build::Release, "crash", "effect-from-exit")), "handled: false\n");
 }
+
+#[test]
+fn the_smallest_stack_has_room_for_a_panic_and_its_backtrace() {
+    for build in [Build::Debug, Build::Release] {
+        assert_eq!(
+            succeed(fixture(build, "crash", "panic-on-small-stack").env("RUST_BACKTRACE", "full")),
+            "caught\n"
+        );
+    }
+}
+
+#[test]
+fn a_panic_that_nobody_joins_is_reported() {
+    let output = finish(&mut fixture(Build::Release, "crash", "panic-in-detached-task"));
+    assert_in_order(
+        &stderr(&output),
+        &["\"request\", created at fixtures/src/bin/crash.rs:", "nobody joins it: bad request"],
+    );
+    assert!(output.status.success());
+}

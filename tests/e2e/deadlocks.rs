@@ -192,13 +192,28 @@ fn so_is_a_cycle_of_our_schedulers_joins_unless_it_has_a_timeout() {
 }
 
 #[test]
+fn so_is_a_cycle_of_its_mutexes_unless_that_is_in_a_race() {
+    let running = Running::asleep(&mut fixture(Build::Release, "joins", "mutex"));
+    assert_in_order(
+        &dump(&running, &[]),
+        &["deadlock", "(left), in joins::transfer", "waits for mutex 0x", "held by task", "(right)"],
+    );
+    let racing = dump_json(&Running::asleep(&mut fixture(Build::Release, "joins", "race")), &["--each"]);
+    assert_eq!((&racing["deadlocks"], holder_count(&racing)), (&json!([]), 2));
+}
+
+#[test]
 fn they_are_named_without_a_stop_while_another_thread_runs() {
     let folder = tempfile::tempdir().unwrap();
     let mut threads = Command::new(compile(folder.path(), "mutexes.c", &["-g"]));
     threads.arg("plain");
     let of_tokio =
         ["transfer", "rwlock", "block_on", "blocking"].map(|case| locks(TokioBuild::Release, case));
-    for mut command in of_tokio.into_iter().chain([threads, fixture(Build::Release, "joins", "cycle")]) {
+    for mut command in of_tokio
+        .into_iter()
+        .chain([threads])
+        .chain(["cycle", "mutex"].map(|case| fixture(Build::Release, "joins", case)))
+    {
         let running = Running::ready(command.env("SPIN", "1"));
         let mut target = Target::process(running.pid().parse().unwrap(), &Default::default()).unwrap();
         let mut expected = Vec::new();

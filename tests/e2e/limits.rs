@@ -59,3 +59,19 @@ fn a_limit_on_memory_is_named() {
         assert_eq!(output.status.code(), Some(2));
     }
 }
+
+#[test]
+fn advice_that_is_taken_and_does_nothing_is_no_guard() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command =
+        without_madvise_guards(&folder, &fixture(Build::Release, "crash", "overflow-after-many"));
+    assert_in_order(&stderr(&finish(command.env("PRETEND", "1"))), &["fiber 'deep' has overflowed"]);
+}
+
+#[test]
+fn a_limit_on_locked_memory_is_named() {
+    // Root has no such limit, unless it gives that up.
+    let script = "ulimit -l 4096; [ $(id -u) != 0 ] || exec setpriv --bounding-set -ipc_lock \"$0\" \"$@\"";
+    let output = finish(&mut after_script(script, &fixture(Build::Release, "crash", "locked-memory")));
+    assert_in_order(&stderr(&output), &["RLIMIT_MEMLOCK (4194304 bytes", "ulimit -l"]);
+}

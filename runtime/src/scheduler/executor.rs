@@ -3,25 +3,26 @@
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
-use std::io;
 use std::panic::Location;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
+use std::{fmt, io};
 
-use super::failure::{RunError, Stuck};
+use super::failure::{RunError, Stuck, report, write_task};
 use super::reactor::Reactor;
-use super::suspend::{Suspend, Until, Woke};
+use super::suspend::{READY, Suspend, Until, Woke};
 use super::waiters::{Sleeper, Waiters, Waker};
-use crate::{Continuation, Next, Wait, done};
+use fiberscope_runtime::{Continuation, Interruption, Next, Wait, done};
 
 /// Only between rounds do we read the clock and look at the sockets. A round has a turn for each task
 /// that is ready, and while rounds are quicker than `QUICK` it grows to `MAX_TURNS`.
 const MAX_TURNS: usize = 256;
 const QUICK: Duration = Duration::from_micros(500);
 
-const READY: Wait = Wait::new("turn");
+/// A task that has caught its cancellation this often when its scheduler ends is left behind.
+const MAX_CANCELLATIONS: usize = 1000;
 
-/// The payload with which a cancelled task is discontinued.
+/// The reason with which a cancelled task is interrupted.
 pub(super) struct Cancelled;
 
 pub(super) struct Executor {
@@ -36,6 +37,10 @@ pub(super) struct Executor {
     /// The tasks that have blocked in this round, and so do not know since when.
     undated: RefCell<Vec<Rc<Task>>>,
     round_start: Cell<Instant>,
+    /// How many tasks are protected.
+    protected: Cell<usize>,
+    /// The scheduler is ending, and nothing is protected any more.
+    is_forcing: Cell<bool>,
 }
 
 pub(super) struct Task {
@@ -43,9 +48,14 @@ pub(super) struct Task {
     pub id: Cell<u64>,
     pub name: Option<Cow<'static, str>>,
     pub site: &'static Location<'static>,
+    pub stack_size: Option<usize>,
     pub joiners: Rc<Waiters>,
     pub finished: Cell<bool>,
     pub cancelled: Cell<bool>,
+    /// It has been told so.
+    was_interrupted: Cell<bool>,
+    /// Its last wait was.
+    is_protected: Cell<bool>,
     state: RefCell<State>,
     /// `Some` while it is blocked.
     block: Cell<Option<Block>>,
@@ -88,18 +98,23 @@ impl Task {
     pub fn new(
         executor: Rc<Executor>,
         name: Option<Cow<'static, str>>,
+        stack_size: Option<usize>,
         site: &'static Location<'static>,
     ) -> Rc<Self> {
         let (id, joiners, finished, cancelled, state, block, alarm, blocks, is_undated) = Default::default();
+        let (was_interrupted, is_protected) = Default::default();
         let (wait, woke) = (Cell::new(READY), Cell::new(Woke::Signalled));
         Rc::new(Self {
             executor,
             id,
             name,
             site,
+            stack_size,
             joiners,
             finished,
             cancelled,
+            was_interrupted,
+            is_protected,
             state,
             block,
             alarm,
@@ -121,15 +136,20 @@ impl Task {
     /// The clause for [`Suspend`].
     #[inline]
     pub fn suspend(self: &Rc<Self>, request: Suspend, k: Continuation<io::Result<Woke>, ()>) -> Next<()> {
-        let (Suspend { until, deadline, wait }, executor) = (request, &self.executor);
-        if self.cancelled.get() {
-            return k.tail_discontinue(Box::new(Cancelled));
+        let (Suspend { mut until, mut deadline, wait, is_protected }, executor) = (request, &self.executor);
+        self.set_protected(is_protected && !executor.is_forcing.get());
+        if self.must_stop() {
+            if !self.was_interrupted.replace(true) {
+                return k.tail_discontinue(Interruption::payload(Cancelled));
+            }
+            // One that keeps catching that must not keep the others from running.
+            (until, deadline) = (Until::NextTurn, None);
         }
         if deadline.is_some_and(|deadline| deadline < executor.round_start.get()) {
             return k.tail_resume(Ok(Woke::DeadlinePassed));
         }
         self.blocks.set(self.blocks.get() + 1);
-        let waker = || Waker(self.clone(), self.blocks.get());
+        let waker = |ticket: u64| Waker { task: self.clone(), wait: self.blocks.get(), ticket };
         match &until {
             Until::NextTurn => {
                 k.set_wait(&READY);
@@ -139,12 +159,12 @@ impl Task {
                 return done(());
             }
             Until::Deadline => {}
-            Until::Woken(waiters) => waiters.push(waker()),
+            Until::Woken(waiters, ticket) => waiters.push(waker(*ticket)),
             Until::Ready(source, direction) => {
                 if let Err(error) = executor.reactor.watch(source) {
                     return k.tail_resume(Err(error));
                 }
-                source.waiters[*direction as usize].push(waker());
+                source.waiters[*direction as usize].push(waker(0));
                 executor.waiting_for_sockets.update(|count| count + 1);
             }
         }
@@ -193,24 +213,75 @@ impl Task {
 
     pub fn cancel(self: &Rc<Self>) {
         self.cancelled.set(true);
-        self.clone().wake(Woke::Signalled);
+        if self.must_stop() {
+            self.clone().wake(Woke::Signalled);
+        }
+    }
+
+    #[inline]
+    fn must_stop(&self) -> bool {
+        self.cancelled.get() && !self.is_protected.get()
+    }
+
+    #[inline]
+    fn set_protected(&self, is_protected: bool) {
+        if self.is_protected.replace(is_protected) != is_protected {
+            self.executor.protected.update(|count| if is_protected { count + 1 } else { count - 1 });
+        }
+    }
+
+    /// Call it as its body ends. A scope that one of its fibers borrows from can unwind it while it is parked.
+    pub fn note_end_of_body(self: &Rc<Self>) {
+        if self.state.try_borrow().is_ok_and(|state| matches!(*state, State::Parked(_))) {
+            self.clone().wake(Woke::Signalled);
+        }
     }
 
     pub fn finish(self: &Rc<Self>) {
         self.set_alarm(None);
+        self.set_protected(false);
         self.finished.set(true);
         self.executor.tasks.borrow_mut().remove(&self.id.get());
         self.joiners.wake_all();
     }
 
+    fn end_or_leave_behind(&self) {
+        for _ in 0..MAX_CANCELLATIONS {
+            self.take_turn();
+            if self.finished.get() {
+                return;
+            }
+        }
+        std::mem::forget(self.state.take());
+        report(format_args!(
+            "{self} keeps catching its cancellation, and is left behind; let an `Interruption` go on"
+        ));
+    }
+
     #[inline]
     fn take_turn(&self) {
-        match (self.state.take(), self.cancelled.get()) {
+        // A scheduler that is ending gives turns out of order.
+        if self.block.get().is_some() {
+            return;
+        }
+        match (self.state.take(), self.must_stop()) {
+            // Fibers that a scope has unwound have no id.
+            (State::New(fiber), _) if fiber.fiber_id() == Some(0) => drop(fiber),
+            (State::Parked(k), _) if k.fiber_id() == 0 => drop(k),
             (State::New(fiber), _) => fiber.run(),
             (State::Parked(k), false) => k.resume(Ok(self.woke.get())),
-            (State::Parked(k), true) => k.discontinue(Box::new(Cancelled)),
+            (State::Parked(k), true) => {
+                self.was_interrupted.set(true);
+                k.discontinue(Interruption::payload(Cancelled))
+            }
             (State::RunningOrOver, _) => {}
         }
+    }
+}
+
+impl fmt::Display for Task {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_task(f, self.id.get(), self.name.as_deref(), self.site)
     }
 }
 
@@ -227,18 +298,20 @@ impl Executor {
             waiting_with_deadline,
             undated,
             round_start,
+            protected: Cell::new(0),
+            is_forcing: Cell::new(false),
         }))
     }
 
-    /// Runs tasks until `main` has finished.
-    pub fn run(&self, main: &Task) -> Result<(), RunError> {
+    /// Runs tasks until `is_done`.
+    pub fn run(&self, is_done: impl Fn() -> bool) -> Result<(), RunError> {
         let mut least_turns = 1;
         loop {
             let turns = self.ready.borrow().len().max(least_turns);
             for _ in 0..turns {
                 let Some(task) = self.ready.borrow_mut().pop_front() else { break };
                 task.take_turn();
-                if main.finished.get() {
+                if is_done() {
                     return Ok(());
                 }
             }
@@ -290,12 +363,31 @@ impl Executor {
         Ok(())
     }
 
-    /// Cancels the tasks that are left, newest first, and lets go of everything that refers to us.
+    /// Cancels the tasks that are left, newest first, and lets go of everything that refers to us. Protected waits
+    /// go on first, unless we are unwinding or they deadlock.
     pub fn shut_down(&self) {
+        if !cfg!(panic = "abort") && !std::thread::panicking() {
+            let mut left = Vec::from_iter(self.tasks.borrow().values().cloned());
+            while let Some(task) = left.pop() {
+                let newest = self.tasks.borrow().last_key_value().map(|(&id, _)| id);
+                task.cancel();
+                task.take_turn();
+                // What its destructors have spawned never starts.
+                let tasks = self.tasks.borrow();
+                let spawned =
+                    tasks.range(newest.map_or(0, |id| id + 1)..).filter(|_| !task.is_protected.get());
+                left.extend(spawned.map(|(_, task)| task.clone()));
+            }
+            if self.protected.get() > 0 {
+                let _ = self.run(|| self.protected.get() == 0);
+            }
+        }
+        self.is_forcing.set(true);
         let pop_newest = || self.tasks.borrow_mut().pop_last();
         while let Some((_, task)) = pop_newest() {
+            task.set_protected(false);
             task.cancel();
-            if cfg!(panic = "abort") { drop(task.state.take()) } else { task.take_turn() }
+            if cfg!(panic = "abort") { drop(task.state.take()) } else { task.end_or_leave_behind() }
         }
         drop((self.ready.take(), self.timers.take(), self.undated.take()));
     }

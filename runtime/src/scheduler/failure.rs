@@ -2,15 +2,16 @@
 
 use std::any::Any;
 use std::borrow::Cow;
+use std::io::Write;
 use std::panic::Location;
 use std::{error, fmt, io};
 
-use crate::{StackError, Wait};
+use fiberscope_runtime::{StackError, Wait};
 
 /// Why [`run`](super::task::run) ended before its main task did.
 #[non_exhaustive]
 pub enum RunError {
-    /// No task can ever run again: none is ready, and none waits for a timer or a socket.
+    /// No task can ever run again: none is ready, and none waits for a timer, a descriptor or a thread.
     Deadlock(Vec<Stuck>),
     /// The system would not provide the means to wait.
     Io(io::Error),
@@ -32,14 +33,31 @@ pub struct Stuck {
     pub wait: Wait,
 }
 
+/// As the subject of a sentence.
+pub(super) fn write_task(
+    f: &mut fmt::Formatter<'_>,
+    id: u64,
+    name: Option<&str>,
+    site: &Location<'_>,
+) -> fmt::Result {
+    let name = name.map(|name| format!(" \"{name}\"")).unwrap_or_default();
+    write!(f, "task {id}{name}, created at {site},")
+}
+
+/// Tells of a failure that has nobody to be returned to.
+pub(super) fn report(message: fmt::Arguments<'_>) {
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
 impl fmt::Display for RunError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Deadlock(tasks) => {
                 f.write_str("deadlock: every task waits for another")?;
                 tasks.iter().try_for_each(|Stuck { id, name, created_at, wait }| {
-                    let name = name.as_ref().map(|name| format!(" \"{name}\"")).unwrap_or_default();
-                    write!(f, "\n  task {id}{name}, created at {created_at}, waits for {wait}")
+                    f.write_str("\n  ")?;
+                    write_task(f, *id, name.as_deref(), created_at)?;
+                    write!(f, " waits for {wait}")
                 })
             }
             Self::Io(error) => write!(f, "the scheduler cannot use epoll: {error}; check `ulimit -n`"),

@@ -8,12 +8,16 @@ use std::{io, mem};
 
 use super::reactor::{Direction, Source};
 use super::waiters::Waiters;
-use crate::{Effect, Wait, try_perform};
+use fiberscope_runtime::{Effect, Wait, try_perform};
+
+pub(super) const READY: Wait = Wait::new("turn");
 
 pub(super) struct Suspend {
     pub until: Until,
     pub deadline: Option<Instant>,
     pub wait: Wait,
+    /// No cancellation ends it, nor any timeout that it has yet to pass.
+    pub is_protected: bool,
 }
 
 impl Effect for Suspend {
@@ -24,7 +28,8 @@ pub(super) enum Until {
     /// The other tasks that are ready have run.
     NextTurn,
     Deadline,
-    Woken(Rc<Waiters>),
+    /// With its ticket.
+    Woken(Rc<Waiters>, u64),
     Ready(Rc<Source>, Direction),
 }
 
@@ -36,6 +41,16 @@ pub(super) enum Woke {
 }
 
 impl Suspend {
+    #[inline(always)]
+    pub fn new(until: Until, deadline: Option<Instant>, wait: Wait) -> Self {
+        Self { until, deadline, wait, is_protected: false }
+    }
+
+    #[inline(always)]
+    pub fn next_turn() -> Self {
+        Self::new(Until::NextTurn, None, READY)
+    }
+
     #[inline(always)]
     pub fn perform(self) -> io::Result<Woke> {
         try_perform(self).unwrap_or_else(|unhandled| Err(cannot_wait(&unhandled)))
@@ -66,25 +81,41 @@ pub(super) fn new_wait(kind: &'static str) -> Wait {
 }
 
 impl Waiters {
-    /// Waits here until `can_go_on`.
+    /// Waits here until one of the things that `available` counts is ours to take, or until `is_over`.
     ///
-    /// Waking hands nothing over, so a task that is cancelled or times out loses nothing.
+    /// A thing is only promised, and not moved, so a task that is cancelled or times out loses nothing.
     #[inline(always)]
     #[track_caller]
-    pub fn wait_until(self: &Rc<Self>, wait: &Wait, can_go_on: impl Fn() -> bool) {
-        /// A task that was woken and then unwinds may have used up another's turn.
-        struct PassOn<'a, F: Fn() -> bool>(&'a Waiters, &'a F);
-        impl<F: Fn() -> bool> Drop for PassOn<'_, F> {
+    pub fn wait_for_one(
+        self: &Rc<Self>,
+        wait: &Wait,
+        available: impl Fn() -> usize,
+        is_over: impl Fn() -> bool,
+    ) {
+        /// A task that unwinds passes on what it was promised.
+        struct PassOn<'a, F: Fn() -> usize>(&'a Waiters, u64, &'a F);
+        impl<F: Fn() -> usize> Drop for PassOn<'_, F> {
             fn drop(&mut self) {
-                if self.1() {
-                    self.0.wake_one();
+                if self.0.redeem(self.1) {
+                    self.0.hand_over(self.2());
                 }
             }
         }
-        while !can_go_on() {
-            let pass_on = PassOn(self, &can_go_on);
-            Suspend { until: Until::Woken(self.clone()), deadline: None, wait: *wait }.perform_or_panic();
+        while !self.is_open(available()) && !is_over() {
+            let ticket = self.new_ticket();
+            let pass_on = PassOn(self, ticket, &available);
+            Suspend::new(Until::Woken(self.clone(), ticket), None, *wait).perform_or_panic();
             mem::forget(pass_on);
+            if self.redeem(ticket) {
+                return self.hand_over(available().saturating_sub(1));
+            }
         }
+    }
+
+    /// For what [`wake_all`](Self::wake_all) announces.
+    #[inline(always)]
+    #[track_caller]
+    pub fn wait_until(self: &Rc<Self>, wait: &Wait, is_over: impl Fn() -> bool) {
+        self.wait_for_one(wait, || 0, is_over);
     }
 }

@@ -14,11 +14,11 @@
 //! assert_eq!(sum.unwrap(), 42);
 //! ```
 //!
-//! To use several cores, call [`run`] on a thread for each. Nothing here is `Send`, and nothing
-//! wakes a task from another thread, except through a socket.
+//! To use several cores, call [`run`] on a thread for each. Tasks stay on theirs; other threads reach them through
+//! [`remote_channel`](super::sync::remote_channel), [`spawn_blocking`] and the waker of [`block_on`].
 //!
 //! A task cannot wait while it unwinds. There, sockets give an error and other waits panic, which
-//! aborts. Cancellation and timeouts unwind, so with `panic = "abort"` they abort too.
+//! aborts: use [`finally`] for cleanup that waits. Cancellation and timeouts unwind, so with `panic = "abort"` they abort too.
 
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -26,20 +26,21 @@ use std::fmt;
 use std::panic::{self, Location};
 use std::rc::{Rc, Weak};
 
-use super::executor::{Cancelled, Executor, Task};
-pub use super::failure::{JoinError, RunError, Stuck, TimedOut};
-use super::suspend::{Suspend, Until};
-pub use super::time::{blocking, sleep, timeout};
-use crate::{Effect, StackError, Wait, done, handle, try_perform};
+use fiberscope_runtime::{Interruption, StackError, Wait};
 
-struct GetExecutor;
-impl Effect for GetExecutor {
-    type Reply = Rc<Executor>;
-}
+pub use super::cleanup::{finally, protect};
+use super::executor::{Cancelled, Executor, Task};
+use super::failure::report;
+pub use super::failure::{JoinError, RunError, Stuck, TimedOut};
+pub use super::group::{Group, group, race};
+use super::launch::{self, SMALL_CLOSURE};
+use super::suspend::Suspend;
+pub use super::threads::{block_on, spawn_blocking};
+pub use super::time::{blocking, sleep, sleep_until, timeout};
 
 /// Runs `main` as a task, along with those that it spawns, and returns its value.
 ///
-/// The tasks that are left then are unwound.
+/// The tasks that are left then are cancelled, and it waits for those that are inside [`protect`].
 ///
 /// # Errors
 ///
@@ -47,7 +48,7 @@ impl Effect for GetExecutor {
 ///
 /// # Panics
 ///
-/// If `main` does. A panic in any other task goes to whoever joins it.
+/// If `main` does. A panic in any other task goes to whoever joins it, or else is reported on standard error.
 #[track_caller]
 pub fn run<T: 'static>(main: impl FnOnce() -> T + 'static) -> Result<T, RunError> {
     struct ShutDown(Rc<Executor>);
@@ -58,12 +59,12 @@ pub fn run<T: 'static>(main: impl FnOnce() -> T + 'static) -> Result<T, RunError
     }
     let executor = ShutDown(Executor::new()?);
     let main = Builder::new().name("main").spawn_on(executor.0.clone(), main).map_err(RunError::Stack)?;
-    executor.0.run(&main.task)?;
+    executor.0.run(|| main.is_finished())?;
     drop(executor);
     main.join().map_err(|error| match error {
         JoinError::Panicked(payload) => panic::resume_unwind(payload),
         // The cancellation of a task around this call has passed through.
-        JoinError::Cancelled => panic::resume_unwind(Box::new(Cancelled)),
+        JoinError::Cancelled => panic::resume_unwind(Interruption::payload(Cancelled)),
     })
 }
 
@@ -88,7 +89,7 @@ pub fn spawn<T: 'static>(body: impl FnOnce() -> T + 'static) -> JoinHandle<T> {
 #[inline]
 #[track_caller]
 pub fn yield_now() {
-    Suspend { until: Until::NextTurn, deadline: None, wait: Wait::new("turn") }.perform_or_panic();
+    Suspend::next_turn().perform_or_panic();
 }
 
 /// Spawns a task with a name or a stack size, or without panicking for lack of a stack.
@@ -121,67 +122,67 @@ impl Builder {
     /// Outside [`run`].
     #[track_caller]
     pub fn spawn<T: 'static>(self, body: impl FnOnce() -> T + 'static) -> Result<JoinHandle<T>, StackError> {
-        let Ok(executor) = try_perform(GetExecutor) else {
-            panic!("cannot spawn a task here; do it under `task::run`")
-        };
-        self.spawn_on(executor, body)
+        self.spawn_on(launch::parent_of_new_task().executor.clone(), body)
     }
 
     #[track_caller]
-    fn spawn_on<T: 'static>(
+    fn spawn_on<T: 'static, B: FnOnce() -> T + 'static>(
+        self,
+        executor: Rc<Executor>,
+        body: B,
+    ) -> Result<JoinHandle<T>, StackError> {
+        if const { size_of::<B>() > SMALL_CLOSURE } {
+            self.start(executor, Box::new(body))
+        } else {
+            self.start(executor, body)
+        }
+    }
+
+    #[track_caller]
+    fn start<T: 'static>(
         self,
         executor: Rc<Executor>,
         body: impl FnOnce() -> T + 'static,
     ) -> Result<JoinHandle<T>, StackError> {
-        let task = Task::new(executor, self.name.clone(), Location::caller());
-        let outcome: Rc<Outcome<T>> = Rc::default();
-        let running = Running { task: task.clone(), outcome: Rc::downgrade(&outcome) };
-        let (own, own_outcome) = (task.clone(), running.outcome.clone());
-        // A body that never starts, and a value that nobody wants, are dropped as part of the task.
-        let body = move || {
-            if !own.cancelled.get() {
-                report(&own_outcome, Ok(body()));
-            }
-        };
-        let mut handler = handle(body)
-            .with(running)
-            .on_panic(|running, payload| {
-                if !payload.is::<Cancelled>() {
-                    report(&running.outcome, Err(JoinError::Panicked(payload)));
-                }
-                done(())
-            })
-            .answer(|running, GetExecutor| running.task.executor.clone())
-            .on(|running, request: Suspend, k| running.task.suspend(request, k));
-        if let Some(name) = self.name {
-            handler = handler.name(name);
-        }
-        if let Some(bytes) = self.stack_size {
-            handler = handler.stack_size(bytes);
-        }
-        task.start(handler.try_tail_run()?);
+        let task = Task::new(executor, self.name, self.stack_size, Location::caller());
+        let outcome = Rc::new(Outcome { task: task.clone(), result: Cell::new(None) });
+        let (own, slot) = (task.clone(), Rc::downgrade(&outcome));
+        let deliver = move |result: Result<T, JoinError>| Outcome::deliver(&slot, own, result);
+        let deliver_panic = deliver.clone();
+        let (body, on_panic) =
+            (move || deliver(Ok(body())), move |payload| deliver_panic(Err(JoinError::Panicked(payload))));
+        task.start(launch::handler(&task, body, on_panic).try_tail_run()?);
         Ok(JoinHandle { task, outcome })
     }
 }
 
 /// Empty after a task has finished if it was cancelled.
-type Outcome<T> = Cell<Option<Result<T, JoinError>>>;
+struct Outcome<T> {
+    task: Rc<Task>,
+    result: Cell<Option<Result<T, JoinError>>>,
+}
 
-fn report<T>(outcome: &Weak<Outcome<T>>, result: Result<T, JoinError>) {
-    if let Some(outcome) = outcome.upgrade() {
-        outcome.set(Some(result));
+impl<T> Outcome<T> {
+    /// If the task's handle is gone, the result is dropped here, as part of the task.
+    fn deliver(outcome: &Weak<Self>, task: Rc<Task>, result: Result<T, JoinError>) {
+        match outcome.upgrade() {
+            Some(outcome) => outcome.result.set(Some(result)),
+            None => drop(Self { task, result: Cell::new(Some(result)) }),
+        }
     }
 }
 
-/// The state of a task's handler, which is dropped however the task ends.
-struct Running<T> {
-    task: Rc<Task>,
-    outcome: Weak<Outcome<T>>,
-}
-
-impl<T> Drop for Running<T> {
+impl<T> Drop for Outcome<T> {
     fn drop(&mut self) {
-        self.task.finish();
+        if let Some(Err(JoinError::Panicked(payload))) = self.result.take() {
+            let text =
+                payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref().copied());
+            report(format_args!(
+                "{} has panicked, and nobody joins it: {}",
+                self.task,
+                text.unwrap_or("its payload is no text")
+            ));
+        }
     }
 }
 
@@ -198,10 +199,10 @@ impl<T> JoinHandle<T> {
         let mut wait = Wait::new("task");
         (wait.id, wait.created_at) = (Some(self.task.id.get()), Some(self.task.site));
         self.task.joiners.wait_until(&wait, || self.is_finished());
-        self.outcome.take().unwrap_or(Err(JoinError::Cancelled))
+        self.outcome.result.take().unwrap_or(Err(JoinError::Cancelled))
     }
 
-    /// Discontinues the task at its present or next wait, and at every later one.
+    /// Discontinues the task at its present or next wait, and at every later one, unless that is [protected](protect).
     ///
     /// That happens in its own turn: [`join`](Self::join) it to know that its destructors have run.
     pub fn cancel(&self) {

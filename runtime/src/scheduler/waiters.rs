@@ -12,13 +12,18 @@ pub(super) trait Sleeper {
     fn end_wait(self: Rc<Self>, number: u64) -> bool;
 }
 
-/// Wakes a task from the wait with this number.
-pub(super) struct Waker(pub Rc<dyn Sleeper>, pub u64);
+/// Wakes a task from one wait.
+pub(super) struct Waker {
+    pub task: Rc<dyn Sleeper>,
+    pub wait: u64,
+    /// By which the task knows its place in the queue.
+    pub ticket: u64,
+}
 
 impl Waker {
     #[inline]
     fn wake(self) -> bool {
-        self.0.end_wait(self.1)
+        self.task.end_wait(self.wait)
     }
 }
 
@@ -28,6 +33,9 @@ pub(super) struct Waiters {
     /// Most have one waiter at most, and so never touch the queue's memory.
     first: Cell<Option<Waker>>,
     rest: RefCell<VecDeque<Waker>>,
+    last_ticket: Cell<u64>,
+    /// The tickets of those that have been woken for one thing each, and have yet to run and take it.
+    promised: RefCell<VecDeque<u64>>,
 }
 
 impl Waiters {
@@ -39,7 +47,7 @@ impl Waiters {
         }
         self.first.set(first);
         if rest.len() == rest.capacity() {
-            rest.retain(|Waker(task, number)| task.is_in_wait(*number));
+            rest.retain(|waker| waker.task.is_in_wait(waker.wait));
             let live = rest.len();
             rest.reserve(live);
         }
@@ -47,8 +55,39 @@ impl Waiters {
     }
 
     #[inline]
-    pub fn wake_one(&self) {
-        while self.pop().is_some_and(|waker| !waker.wake()) {}
+    pub fn new_ticket(&self) -> u64 {
+        self.last_ticket.update(|last| last + 1);
+        self.last_ticket.get()
+    }
+
+    /// Whether one of so many things is promised to nobody.
+    #[inline]
+    pub fn has_spare(&self, available: usize) -> bool {
+        available > self.promised.borrow().len()
+    }
+
+    /// Whether a newcomer can take one without overtaking any that has been woken.
+    #[inline]
+    pub fn is_open(&self, available: usize) -> bool {
+        available > 0 && self.promised.borrow().is_empty()
+    }
+
+    /// Promises each spare one to the task that has waited longest.
+    #[inline]
+    pub fn hand_over(&self, available: usize) {
+        while self.has_spare(available)
+            && let Some(waker) = self.pop()
+        {
+            let ticket = waker.ticket;
+            self.promised.borrow_mut().extend(waker.wake().then_some(ticket));
+        }
+    }
+
+    /// Ends the promise to this ticket. Returns false if there was none.
+    #[inline]
+    pub fn redeem(&self, ticket: u64) -> bool {
+        let mut promised = self.promised.borrow_mut();
+        promised.iter().position(|&other| other == ticket).and_then(|place| promised.remove(place)).is_some()
     }
 
     pub fn wake_all(&self) {

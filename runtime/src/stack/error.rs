@@ -24,9 +24,12 @@ impl StackError {
         Self(Cause::TooLarge(size))
     }
 
-    /// The kernel says `ENOMEM` for every limit, so look at which one we are at.
+    /// The kernel says `EAGAIN` after `mlockall`, and `ENOMEM` for every other limit, so look at which one we are at.
     pub(super) fn refused(error: io::Error) -> Self {
-        let cause = mapping_limit_reached().map(Cause::Mappings).or_else(lowest_resource_limit);
+        let cause = match error.raw_os_error() {
+            Some(libc::EAGAIN) => lowest_of(&[(libc::RLIMIT_MEMLOCK as _, "RLIMIT_MEMLOCK", 'l')]),
+            _ => mapping_limit_reached().map(Cause::Mappings).or_else(|| lowest_of(&ADDRESS_LIMITS)),
+        };
         Self(cause.unwrap_or(Cause::Memory(error)))
     }
 }
@@ -39,17 +42,21 @@ fn mapping_limit_reached() -> Option<usize> {
     (mappings + 2 >= limit).then_some(limit)
 }
 
+/// A resource, its name, and its option in `ulimit`.
+type Limit = (libc::c_int, &'static str, char);
+
 /// Stacks count in full against both of these.
-fn lowest_resource_limit() -> Option<Cause> {
-    let limits = [(libc::RLIMIT_AS, "RLIMIT_AS", 'v'), (libc::RLIMIT_DATA, "RLIMIT_DATA", 'd')].map(
-        |(resource, name, option)| {
-            let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
-            // SAFETY: it writes one `rlimit`.
-            unsafe { libc::getrlimit(resource, &mut limit) };
-            (limit.rlim_cur, name, option)
-        },
-    );
-    let (bytes, name, option) = limits.into_iter().min()?;
+const ADDRESS_LIMITS: [Limit; 2] =
+    [(libc::RLIMIT_AS as _, "RLIMIT_AS", 'v'), (libc::RLIMIT_DATA as _, "RLIMIT_DATA", 'd')];
+
+fn lowest_of(limits: &[Limit]) -> Option<Cause> {
+    let read = |&(resource, name, option): &Limit| {
+        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+        // SAFETY: it writes one `rlimit`.
+        unsafe { libc::getrlimit(resource as _, &mut limit) };
+        (limit.rlim_cur, name, option)
+    };
+    let (bytes, name, option) = limits.iter().map(read).min()?;
     (bytes != libc::RLIM_INFINITY).then_some(Cause::Resource(name, option, bytes))
 }
 

@@ -14,8 +14,8 @@ use crate::fiber::Fiber;
 pub(crate) const DEFAULT_SIZE: usize = 256 << 10;
 const PAGE: usize = 4096;
 /// Sizes are the powers of two from `MIN_SIZE` to `MAX_SIZE`; a size's class is its place in that
-/// list. Unwinding needs a good part of the smallest.
-pub(crate) const MIN_SIZE: usize = 16 << 10;
+/// list. A panic that prints its backtrace needs a good part of the smallest.
+pub(crate) const MIN_SIZE: usize = 64 << 10;
 const MAX_SIZE: usize = 1 << 32;
 const CLASSES: usize = (MAX_SIZE / MIN_SIZE).ilog2() as usize + 1;
 

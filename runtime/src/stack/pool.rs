@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::atomic::Ordering;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::{io, ptr};
 
 use super::{CLASSES, MIN_SIZE, StackError, bounds};
@@ -115,7 +115,9 @@ impl PooledSlab {
         let guard = pointer(self.slab.base + slot * self.slab.slot_size);
         // SAFETY: the guard is in a slot that is not in use.
         let guarded = unsafe {
-            (self.guard_by_madvise && libc::madvise(guard, GUARD_SIZE, MADV_GUARD_INSTALL) == 0)
+            (self.guard_by_madvise
+                && libc::madvise(guard, GUARD_SIZE, MADV_GUARD_INSTALL) == 0
+                && such_guards_hold(guard))
                 || libc::mprotect(guard, GUARD_SIZE, libc::PROT_NONE) == 0
         };
         if !guarded {
@@ -136,6 +138,14 @@ impl PooledSlab {
             discard(base..base + slots * slot_size);
         }
     }
+}
+
+/// An emulator may accept the advice and do nothing, so the first `guard` is tried.
+fn such_guards_hold(guard: *const libc::c_void) -> bool {
+    static HOLDS: OnceLock<bool> = OnceLock::new();
+    // SAFETY: the kernel checks the address. If it can read there, it finds an empty path.
+    let is_refused = || unsafe { libc::syscall(libc::SYS_access, guard, libc::F_OK) } < 0;
+    *HOLDS.get_or_init(|| is_refused() && io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT))
 }
 
 /// Maps about `size` bytes of slots, or fewer if the kernel will not give that much.

@@ -1,15 +1,29 @@
 //! The scheduler, compiled here once more: outside the crate, it can use only the public interface.
+#![allow(clippy::unit_arg, reason = "it keeps closures to one line")]
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
-use fiberscope_runtime::{Continuation, Effect, Next, StackError, Wait, done, handle, scope, try_perform};
+use fiberscope_runtime::task::{JoinHandle, spawn};
 
+mod cancellation;
+mod fairness;
+mod groups;
 mod sockets;
 mod tasks;
+mod threads;
 #[allow(dead_code, unused_imports, reason = "it only has to compile")]
 #[path = "../../src/scheduler/mod.rs"]
 mod written_with_the_public_interface;
+
+const MS: Duration = Duration::from_millis(1);
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn spawn_with<T: 'static>(log: &Log, body: impl FnOnce(Log) -> T + 'static) -> JoinHandle<T> {
+    let log = log.clone();
+    spawn(|| body(log))
+}
 
 #[derive(Clone, Default)]
 struct Log(Rc<RefCell<String>>);

@@ -7,15 +7,7 @@ use fiberscope_runtime::task::{
     self, Builder, JoinError, JoinHandle, RunError, TimedOut, sleep, spawn, timeout, yield_now,
 };
 
-use crate::{Log, said};
-
-const MS: Duration = Duration::from_millis(1);
-const HOUR: Duration = Duration::from_secs(3600);
-
-fn spawn_with<T: 'static>(log: &Log, body: impl FnOnce(Log) -> T + 'static) -> JoinHandle<T> {
-    let log = log.clone();
-    spawn(|| body(log))
-}
+use crate::{HOUR, Log, MS, said, spawn_with};
 
 #[test]
 fn tasks_take_turns_and_join_gives_their_values() {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::blocked::{Blocked, Party, Thing};
+use super::blocked::{Blocked, Holder, Party, Thing};
 use super::{
     Detail, Family, Fiber, Fibers, Owner, Proof, Runtime, Search, Site, Stopped, Suspended, Wait, rust,
 };
@@ -32,6 +32,8 @@ const NOTE_NAME: &[u8] = b"fiberscope";
 const NOTE_DESCRIPTOR: u32 = 1;
 const MAGIC: [u8; 8] = *b"FIBSCOPE";
 const VERSION: u32 = 1;
+/// The id of a wait for one of the scheduler's mutexes is the address of this, and then of the holder's id.
+const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
 
 const MAX_SLABS: usize = 1 << 18;
 const MAX_STACKS: u64 = 1 << 26;
@@ -160,19 +162,24 @@ impl Fibers for Vec<Registry> {
         self.iter_mut().find_map(|registry| registry.fiber_at(memory, sp))
     }
 
-    /// A join of the scheduler's. Two copies of the runtime could use the same ids.
+    /// A join or a lock of the scheduler's. Two copies of the runtime could use the same ids.
     fn blocked(&self, effect: Option<&str>, chain: &[Fiber]) -> Option<Blocked> {
-        let wait = chain.last()?.wait.as_deref().filter(|wait| &*wait.kind == "task")?;
+        let wait = chain.last()?.wait.as_deref()?;
+        let awaited = match &*wait.kind {
+            "task" => wait.id?,
+            "mutex" => *self.first()?.holders.get(&wait.id?)?,
+            _ => return None,
+        };
         let is_firm = self.len() == 1
             && effect == Some("fiberscope_runtime::scheduler::suspend::Suspend")
-            && chain.iter().all(|fiber| fiber.name.as_deref() != Some("timeout"));
-        let [party, joined] =
-            [chain.last()?.id?, wait.id?].map(|id| Party::Continuation { runtime: NAME, id });
+            && chain.iter().all(|fiber| !matches!(fiber.name.as_deref(), Some("timeout" | "race")));
+        let [party, awaited] =
+            [chain.last()?.id?, awaited].map(|id| Party::Continuation { runtime: NAME, id });
         is_firm.then(|| Blocked {
             party,
             wait: wait.clone(),
             frame: None,
-            needs: vec![Thing::End(joined)],
+            needs: vec![Thing::End(awaited)],
             keeps: Vec::new(),
         })
     }
@@ -283,6 +290,8 @@ struct Registry {
     missing: u64,
     /// The strings that have been read, by address and length. Most are the program's constants.
     texts: HashMap<(u64, u64), Option<Arc<str>>>,
+    /// By each mutex that is waited for, the id of the task that has it.
+    holders: HashMap<u64, u64>,
     /// By the words of their records.
     sites: HashMap<[u64; 3], Option<Arc<Site>>>,
 }
@@ -315,13 +324,27 @@ impl Registry {
             .filter(|&set_at| set_at == resumes && resumes != 0)?;
         let record = header + self.layout.wait;
         let since = memory.read_word(record + 24).filter(|&since| since != 0).map(Duration::from_nanos);
+        let (kind, id) =
+            (self.text(memory, record)?, memory.read_word(record + 16).filter(|&id| id != u64::MAX));
+        let is_mutex = &*kind == "mutex" && id.is_some_and(|lock| self.note_holder(memory, lock));
         Some(Box::new(Wait {
-            kind: self.text(memory, record)?,
-            detail: Detail::None,
-            id: memory.read_word(record + 16).filter(|&id| id != u64::MAX),
+            kind,
+            detail: if is_mutex { Detail::Address } else { Detail::None },
+            id,
             duration: self.now.zip(since).map(|(now, since)| now.saturating_sub(since)),
             created_at: self.site(memory, record + 32),
         }))
+    }
+
+    /// Returns false if `lock` is no mutex of the scheduler's.
+    fn note_holder(&mut self, memory: &mut Cache, lock: u64) -> bool {
+        let Some([MUTEX_MAGIC, holder]) = memory.read_words(lock) else { return false };
+        if holder == 0 {
+            self.holders.remove(&lock)
+        } else {
+            self.holders.insert(lock, holder)
+        };
+        true
     }
 
     fn site(&mut self, memory: &mut Cache, record: u64) -> Option<Arc<Site>> {
@@ -393,6 +416,13 @@ impl Registry {
         }
         let Some(headers) = self.planned.pop_front() else {
             self.warn_of_missing(target);
+            let holder = |(&lock, &id): (&u64, &u64)| Holder {
+                lock,
+                party: Party::Continuation { runtime: NAME, id },
+                frame: None,
+                wait: None,
+            };
+            target.ties.holders.extend(self.holders.iter().map(holder));
             return None;
         };
         let memory = &mut target.memory;

@@ -95,6 +95,7 @@ fn read_running(
 
     let mut looks = Looks::new(all);
     looks.settle_all(&mut target);
+    ties.holders.append(&mut target.ties.holders);
     let pause = confirm::chains(&mut looks, &mut target, process, caution)?;
     ties.blocked.append(&mut looks.blocked);
     let ties = ties::confirmed(ties, &mut looks, &mut target, &sleepers);

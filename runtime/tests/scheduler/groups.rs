@@ -1,0 +1,92 @@
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use fiberscope_runtime::generate;
+use fiberscope_runtime::sync::channel;
+use fiberscope_runtime::task::{self, TimedOut, finally, group, race, sleep, spawn, timeout, yield_now};
+
+use crate::{HOUR, Log, MS, said, spawn_with};
+
+fn serve<E>(log: &Log, word: &'static str) -> Result<(), E> {
+    finally(|| sleep(HOUR), || (yield_now(), log.say(word)).0);
+    Ok(())
+}
+
+#[test]
+fn one_failure_cancels_the_rest_and_comes_out_once_they_have_cleaned_up() {
+    let said = said(|log| {
+        let failed = group(|group| {
+            group.spawn(|| serve(&log, "task"));
+            group.spawn(|| (yield_now(), Err("failed")).1);
+            serve(&log, "body")
+        });
+        log.say(failed.unwrap_err());
+        let panics = || {
+            group(|group| {
+                group.spawn(|| panic!("panicked"));
+                serve::<()>(&log, "body")
+            })
+        };
+        log.say(catch_unwind(AssertUnwindSafe(panics)).unwrap_err().downcast::<&str>().unwrap());
+    });
+    assert_eq!(said, "task body failed body panicked");
+}
+
+#[test]
+fn a_timeout_a_cancellation_and_the_end_of_the_scheduler_each_wait_for_the_tasks() {
+    fn nested(log: &Log, word: &'static str) -> Result<(), ()> {
+        group(|outer| Ok(outer.spawn(|| group(|inner| Ok(inner.spawn(|| serve(log, word)))))))
+    }
+    let settle = || (0..10).for_each(|_| yield_now());
+    let said = said(move |log| {
+        let after_start = |log: &Log| race(|| nested(log, "raced").unwrap(), settle);
+        after_start(&log);
+        assert_eq!(timeout(MS, || group(|_| Ok::<_, ()>(sleep(HOUR)))), Err(TimedOut));
+        let cancelled = spawn_with(&log, |log| nested(&log, "cancelled"));
+        spawn_with(&log, |log| nested(&log, "ended"));
+        settle();
+        cancelled.cancel();
+        log.say(cancelled.join().is_err());
+    });
+    assert_eq!(said, "raced cancelled true ended");
+}
+
+#[test]
+fn cancelling_a_groups_tasks_is_no_failure() {
+    let said = said(|log| {
+        let value = group(|group| {
+            group.spawn(|| serve::<()>(&log, "stopped"));
+            yield_now();
+            group.cancel();
+            Ok(7)
+        });
+        log.say(value.unwrap());
+    });
+    assert_eq!(said, "stopped 7");
+}
+
+#[test]
+fn a_group_inside_a_generator_ends_with_the_task_that_drives_it() {
+    let said = said(|log| {
+        let driver = spawn_with(&log, |log| {
+            generate(move |out| out.give(group(|_| serve::<()>(&log, "cleaned")))).next()
+        });
+        (0..3).for_each(|_| yield_now());
+        driver.cancel();
+        log.say(driver.join().is_err());
+    });
+    assert_eq!(said, "cleaned true");
+}
+
+#[test]
+fn a_race_between_channels_loses_no_value() {
+    let mut got = task::run(|| {
+        let ((to_left, left), (to_right, right)) = (channel(1), channel(1));
+        spawn(move || (0..50).try_for_each(|n| to_left.send(2 * n).and(to_right.send(2 * n + 1))));
+        let mut got = Vec::from_iter(std::iter::from_fn(|| race(|| left.recv().ok(), || right.recv().ok())));
+        got.extend(left.chain(right));
+        got
+    })
+    .unwrap();
+    got.sort_unstable();
+    assert_eq!(got, Vec::from_iter(0..100));
+}
