@@ -84,6 +84,7 @@ unsafe extern "sysv64" fn entry<L: Layer>(fiber: Fiber, signal: *mut ()) -> ! {
             None => layers.take_body()(),
             Some(interrupt) => interrupt.raise(),
         })));
+    thread::assert_is_innermost(fiber, None);
     fiber.finished.set(true);
     // SAFETY: the parent takes `result`, the only value left on this stack.
     unsafe { switch::finish(fiber, (&raw mut result).cast()) }

@@ -50,6 +50,7 @@ pub fn on_system_stack<R>(f: impl FnOnce() -> R) -> R {
             thread::system().set(Some(stand_in));
             // SAFETY: we are on a fiber, so the system stack is waiting where `system` says.
             let outcome = unsafe { call_below(system, f) };
+            thread::assert_is_innermost(stand_in, Some(Header::barrier()));
             thread::system().set(Some(system));
             thread::set_current(current);
             outcome.unwrap_or_else(|payload| panic::resume_unwind(payload))

@@ -48,6 +48,8 @@
 //! - A stack does not grow. It is 256 KiB of address space unless [`Handler::stack_size`] says
 //!   otherwise, and takes memory only where it is touched. An overflow names the fiber and aborts.
 //! - The fibers of a thread share its floating-point control words, such as the rounding mode.
+//! - If another stackful library, or another version of this crate, switches across a fiber, fibers must still end
+//!   innermost first. Otherwise the process aborts with a message.
 //! - A fiber cannot suspend while it unwinds, so a destructor should use [`try_perform`].
 //! - With `panic = "abort"` nothing can unwind: dropping a continuation leaks its fibers. Discontinuing
 //!   one aborts, and so does the end of a scope that has an unfinished fiber.

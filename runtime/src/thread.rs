@@ -1,10 +1,11 @@
 //! What each thread keeps: its current fiber, its root header and its fiber ids.
 
 use std::cell::Cell;
+use std::io::{self, Write};
 use std::ptr;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::fiber::{Fiber, Header};
+use crate::fiber::{Detour, Fiber, Header};
 use crate::overflow::SignalStack;
 use crate::stack::{self, StackError};
 
@@ -70,6 +71,27 @@ pub(crate) fn set_current(fiber: Fiber) {
 #[inline(always)]
 pub(crate) fn system() -> &'static Cell<Option<Fiber>> {
     &state().system
+}
+
+/// Aborts unless `fiber`, which is about to end, is the current one and has the detour that it began with.
+///
+/// Another stackful library can switch away from a fiber without our knowing, and code that runs then takes that fiber for
+/// its own. This does no harm as long as fibers still end innermost first.
+#[inline(always)]
+pub(crate) fn assert_is_innermost(fiber: Fiber, detour: Detour) {
+    #[cold]
+    fn abort() -> ! {
+        let _ = writeln!(
+            io::stderr(),
+            "a fiber of fiberscope-runtime has ended before one that was started on top of it, because another stackful library, \
+             or another version of this crate, has switched across it; let that suspend only outside such fibers"
+        );
+        std::process::abort()
+    }
+    let address = |fiber: Option<Fiber>| fiber.map(Header::address);
+    if address(current()) != Some(fiber.address()) || address(fiber.detour.get()) != address(detour) {
+        abort();
+    }
 }
 
 /// False if the fiber's frames may refer to something that is gone.

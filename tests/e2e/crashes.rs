@@ -75,3 +75,11 @@ fn a_panic_that_nobody_joins_is_reported() {
     );
     assert!(output.status.success());
 }
+
+#[test]
+fn another_library_may_switch_across_fibers_only_if_they_end_in_order() {
+    assert_eq!(succeed(&mut fixture(Build::Release, "crash", "foreign-switch-in-order")), "0110\n");
+    let output = finish(&mut fixture(Build::Release, "crash", "foreign-switch"));
+    assert_in_order(&stderr(&output), &["another stackful library", "has switched across it"]);
+    assert_eq!(output.status.signal(), Some(SIGABRT));
+}

@@ -38,7 +38,10 @@ use super::suspend::Suspend;
 pub use super::threads::{block_on, spawn_blocking};
 pub use super::time::{blocking, sleep, sleep_until, timeout};
 
-/// Runs `main` as a task, along with those that it spawns, and returns its value.
+/// A program sets itself up there, often with large values.
+const MAIN_STACK: usize = 1 << 20;
+
+/// Runs `main` as a task with a stack of 1 MiB, along with those that it spawns, and returns its value.
 ///
 /// The tasks that are left then are cancelled, and it waits for those that are inside [`protect`].
 ///
@@ -58,7 +61,11 @@ pub fn run<T: 'static>(main: impl FnOnce() -> T + 'static) -> Result<T, RunError
         }
     }
     let executor = ShutDown(Executor::new()?);
-    let main = Builder::new().name("main").spawn_on(executor.0.clone(), main).map_err(RunError::Stack)?;
+    let main = Builder::new()
+        .name("main")
+        .stack_size(MAIN_STACK)
+        .spawn_on(executor.0.clone(), main)
+        .map_err(RunError::Stack)?;
     executor.0.run(|| main.is_finished())?;
     drop(executor);
     main.join().map_err(|error| match error {
