@@ -145,7 +145,7 @@ where
     for<'a> &'a S: Read,
 {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.read_with(|mut inner| inner.read(buffer))
+        <&Self as Read>::read(&mut &*self, buffer)
     }
 }
 
@@ -154,11 +154,11 @@ where
     for<'a> &'a S: Write,
 {
     fn write(&mut self, buffer: &[u8]) -> io::Result<usize> {
-        self.write_with(|mut inner| inner.write(buffer))
+        <&Self as Write>::write(&mut &*self, buffer)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.write_with(|mut inner| inner.flush())
+        <&Self as Write>::flush(&mut &*self)
     }
 }
 

@@ -23,11 +23,13 @@ mod nonblocking;
 mod own_stack;
 mod target;
 mod thread_walk;
+mod write_core;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use self::target::{Target, UnfinishedCore};
+pub use self::target::Target;
+pub use self::write_core::UnfinishedCore;
 use crate::fibers::blocked::{Blocked, Holder, Party};
 use crate::fibers::{AwaitTree, Fiber, Suspended, Wait};
 use crate::symbols::Stack;

@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::fmt;
-use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,22 +12,21 @@ use crate::fibers::Program;
 use crate::fibers::namer::Namer;
 use crate::symbols::{Frame, Stack};
 use crate::target::copy::MemoryCopy;
-use crate::target::core::write::{Copied, Writer};
-use crate::target::core::{self, Core, Death, format};
+use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
 use crate::target::modules::Modules;
 use crate::target::pause::{self, Caution, Moment, PausedThread, State, Stop};
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
-use crate::walk::{End, Registers};
+use crate::walk::End;
 
 /// A process or a core file to take snapshots of.
 pub struct Target {
     origin: Origin,
     files: Files,
-    program: Program,
+    pub(super) program: Program,
     namer: Namer,
-    caution: Caution,
+    pub(super) caution: Caution,
 }
 
 impl fmt::Debug for Target {
@@ -125,13 +123,7 @@ impl Target {
         })
     }
 
-    /// Copies a process's memory and threads into `file`, as an ELF core. It is stopped for all of that.
-    pub fn write_core<'a>(pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
-        let mut target = Self::process(pid, &Files::default())?;
-        retrying_during_exec(pid, || target.stop_and_write(pid, file))
-    }
-
-    fn open(&mut self, pid: u32) -> Result<Process, Error> {
+    pub(super) fn open(&mut self, pid: u32) -> Result<Process, Error> {
         let process = Process::open(pid)?;
         self.program = Program::new(process.modules(&self.program.modules)?);
         Ok(process)
@@ -179,28 +171,14 @@ impl Target {
         Ok(self.name_live(capture, &process, tid, pause.duration))
     }
 
-    fn stop_and_write<'a>(&mut self, pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
-        let process = self.open(pid)?;
-        capture::prepare(&self.program, &process, true);
-        let program = &mut self.program;
-        let ((mut capture, copied, tid), pause) =
-            pause::while_paused(&process, &mut self.caution, Stop::All, |moment| {
-                let tid = thread_to_read(program, &process, moment)?;
-                let capture = capture::read(program, &Source::Live(tid), moment, Purpose::WriteCore);
-                let tops = capture.threads.iter().map(|thread| thread.top);
-                let copied = Copied::new(file, &process, (tid, moment), tops)
-                    .map_err(|cause| Error::Write { cause })?;
-                Ok((capture, copied, tid))
-            })?;
-        capture.warnings.extend(pause.warnings);
-        let writer =
-            copied.complete(&pause.moved, &mut capture.warnings).map_err(|cause| Error::Write { cause })?;
-        capture.threads.retain(|thread| thread.top.is_some() && !pause.moved.contains(&thread.tid));
-        Ok(UnfinishedCore { snapshot: self.name_live(capture, &process, tid, pause.duration), writer })
-    }
-
     /// `tid` is the thread through which its files are found.
-    fn name_live(&mut self, capture: Capture, process: &Process, tid: u32, pause: Duration) -> Snapshot {
+    pub(super) fn name_live(
+        &mut self,
+        capture: Capture,
+        process: &Process,
+        tid: u32,
+        pause: Duration,
+    ) -> Snapshot {
         let pid = process.pid;
         let name = procfs::thread_name(pid, pid).unwrap_or_else(|| process.name.clone());
         self.namer.root = self.files.root(Some(tid));
@@ -271,7 +249,11 @@ impl Target {
 }
 
 /// The thread through which a paused process is read. After an `exec`, this makes `program` the new one.
-fn thread_to_read(program: &mut Program, process: &Process, moment: &Moment) -> Result<u32, Error> {
+pub(super) fn thread_to_read(
+    program: &mut Program,
+    process: &Process,
+    moment: &Moment,
+) -> Result<u32, Error> {
     // A stopped thread is the surest to stay.
     let stopped = moment.threads.iter().find(|thread| matches!(thread.state, State::Stopped(_)));
     let tid = stopped.or(moment.threads.first()).map_or(process.pid, |thread| thread.tid);
@@ -304,37 +286,6 @@ fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
 fn signal_of(Death { signal, tid, address }: Death) -> Signal {
     let name = nix::sys::signal::Signal::try_from(signal).map_or("unknown", |signal| signal.as_str());
     Signal { number: signal, name, tid, address }
-}
-
-/// A core that has all but its headers, and the continuations that are to be threads in it.
-pub struct UnfinishedCore<'a> {
-    /// The process as the core has it.
-    pub snapshot: Snapshot,
-    writer: Writer<'a>,
-}
-
-impl UnfinishedCore<'_> {
-    /// Adds a thread for each continuation: a group of `snapshot`, and a place among its members.
-    /// Returns each thread's id, or `None` where the stack cannot be read.
-    pub fn finish<'a>(
-        &self,
-        continuations: impl Iterator<Item = (&'a Group, usize)>,
-    ) -> Result<Vec<Option<u32>>, Error> {
-        let (mut threads, mut ids) = (Vec::<Registers>::new(), Vec::<Option<u32>>::new());
-        for saved in continuations.map(|(group, member)| group.saved.get(member)) {
-            let registers = saved.and_then(|saved| Some((saved, saved.stack.registers()?)));
-            ids.push(registers.map(|_| format::FIRST_CONTINUATION + threads.len() as u32));
-            if let Some((saved, mut registers)) = registers {
-                registers.set(crate::cfi::row::RIP, saved.debugger_pc.unwrap_or(registers.pc()));
-                saved
-                    .stale_link
-                    .map_or(Ok(()), |link| self.writer.clear_word(link))
-                    .map_err(|cause| Error::Write { cause })?;
-                threads.push(registers);
-            }
-        }
-        self.writer.finish(&threads).map(|()| ids).map_err(|cause| Error::Write { cause })
-    }
 }
 
 #[cfg(test)]

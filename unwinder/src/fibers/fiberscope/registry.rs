@@ -1,45 +1,26 @@
-//! `fiberscope-runtime`, which lists its stacks: see "The runtime's descriptor" in `docs/formats.md`.
-//!
-//! A note in the file leads to the descriptor, and that to a list of slabs, each cut into equal stacks. A
-//! stack's header says whether it is the outermost fiber of a suspended continuation. So finding them is reading
-//! every header. That is done 1,024 at a time, along with the top of each stack, on a second thread.
+//! Reads the headers of the stacks that one descriptor lists.
 
 use std::cell::Cell;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::blocked::{Blocked, Holder, Party, Thing};
-use super::{
-    Detail, Family, Fiber, Fibers, Owner, Proof, Runtime, Search, Site, Stopped, Suspended, Wait, rust,
-};
-use crate::cfi::Amendments;
+use super::NAME;
+use super::descriptor::{FIRST_READ, Layout, Slab};
 use crate::cfi::row::{RBP, RBX};
-use crate::cfi::way::{Builder, Is, Variable, Way};
-use crate::symbols::Frame;
+use crate::fibers::blocked::{Blocked, Holder, Party, Thing};
+use crate::fibers::{Detail, Fiber, Fibers, Proof, Site, Stopped, Suspended, Wait};
 use crate::target::memory::Cache;
-use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::target::read_ahead::ReadAhead;
 use crate::target::source::{BATCH, PAGE, Scan, Source, holding};
 use crate::walk::{Memory, Registers};
 
-const NAME: &str = "fiberscope";
-const NOTE_NAME: &[u8] = b"fiberscope";
-const NOTE_DESCRIPTOR: u32 = 1;
-const MAGIC: [u8; 8] = *b"FIBSCOPE";
-const VERSION: u32 = 1;
 /// The id of a wait for one of the scheduler's mutexes is the address of this, and then of the holder's id.
 const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
-
-const MAX_SLABS: usize = 1 << 18;
-const MAX_STACKS: u64 = 1 << 26;
 const MAX_TEXT: u64 = 4096;
-/// This much of each stack is read along with its header, which is all of a shallow one.
-const FIRST_READ: u64 = 512;
 /// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
 const SECOND_READ: u64 = 16 << 10;
 
@@ -48,92 +29,27 @@ const MAX_DEPTH: u64 = 256 << 10;
 /// How many batches are read before they are needed.
 const AHEAD: usize = 3;
 
-pub(super) struct Fiberscope;
-
-impl Family for Fiberscope {
-    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
-        let addresses = file.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR).filter_map(|note| {
-            let distance = u64::from_le_bytes(*note.bytes.first_chunk()?);
-            Some(note.address.wrapping_add(distance))
-        });
-        let addresses: BTreeSet<u64> = addresses.collect();
-        let in_file = file.elf.loaded_from(*addresses.first()?);
-        let layout = Layout::parse(in_file.and_then(|rest| rest.bytes.first_chunk().copied())).ok();
-        Some(Arc::new(Descriptors { addresses, way_to_name: layout.as_ref().map(way_to_name) }))
-    }
-
-    /// Its scheduler waits through mio.
-    fn owner(&self, frame: &Frame) -> Option<Owner> {
-        rust::runtime_if_in(frame, &["fiberscope_runtime", "mio"])
-    }
-
-    fn is_external_call(&self, function: &str) -> bool {
-        function == "fiberscope_runtime::switch::system_stack_stub"
-    }
-}
-
-/// The word at the rsp of a base frame points to the fiber's header, which points back.
-fn way_to_name(layout: &Layout) -> &'static Way {
-    let mut way = Builder::default();
-    way.attempt(|way, is_no_header| {
-        let header = way.load(Variable::SP);
-        let stack_base = way.load(header + layout.stack_base.cast_signed());
-        way.jump_if(stack_base, Is::NotEqual, Variable::SP, is_no_header);
-        let text = [0, 8].map(|offset| way.load(header + (layout.name.cast_signed() + offset)).into());
-        way.found(&text);
-    });
-    way.build()
-}
-
-/// A file has one descriptor for each version of the runtime that it links.
-struct Descriptors {
-    addresses: BTreeSet<u64>,
-    /// By the layout of the first.
-    way_to_name: Option<&'static Way>,
-}
-
-/// The runtime's CFI is right as it is.
-impl Amendments for Descriptors {}
-
-impl Runtime for Descriptors {
-    fn name(&self) -> &'static str {
-        NAME
-    }
-
-    fn way_to_name(&self) -> Option<&'static Way> {
-        self.way_to_name
-    }
-
-    fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search {
-        let mut registries: Vec<Registry> = Vec::new();
-        for address in self.addresses.iter().map(|address| address.wrapping_add(image.bias)) {
-            let mut warn = |problem: &str| {
-                target.warnings.push(format!("continuations of {module} are missing: {problem}"))
-            };
-            match Layout::parse(target.memory.read_array(address)) {
-                Ok(layout) => {
-                    let mut slabs: Vec<Slab> = Vec::new();
-                    if read_slabs(&mut target.memory, &layout, &mut slabs).is_none() {
-                        warn(
-                            "its list of stacks is damaged or missing; look for a truncated core or memory corruption",
-                        );
-                    }
-                    slabs.sort_unstable_by_key(|slab| slab.base);
-                    let is_large = slabs.iter().map(|slab| slab.used).sum::<u64>() > 2 * BATCH as u64;
-                    let reader = is_large.then(|| target.read_ahead()).flatten();
-                    registries.push(Registry {
-                        layout,
-                        slabs,
-                        reader,
-                        now: target.now,
-                        ..Registry::default()
-                    });
-                }
-                Err(problem) => warn(&problem),
-            }
-        }
-        Search::Done(Box::new(registries))
-    }
+#[derive(Default)]
+pub(super) struct Registry {
+    layout: Layout,
+    /// By address.
+    slabs: Vec<Slab>,
+    now: Option<Duration>,
+    /// The slab and slot where the next batch starts.
+    cursor: (usize, u64),
+    /// The headers of the batches that come before that.
+    planned: VecDeque<Vec<u64>>,
+    reader: Option<ReadAhead>,
+    /// The slab that was last looked up.
+    recent_slab: Cell<usize>,
+    /// How many stacks could not be read.
+    missing: u64,
+    /// The strings that have been read, by address and length. Most are the program's constants.
+    texts: HashMap<(u64, u64), Option<Arc<str>>>,
+    /// By each mutex that is waited for, the id of the task that has it.
+    holders: HashMap<u64, u64>,
+    /// By the words of their records.
+    sites: HashMap<[u64; 3], Option<Arc<Site>>>,
 }
 
 impl Fibers for Vec<Registry> {
@@ -185,118 +101,14 @@ impl Fibers for Vec<Registry> {
     }
 }
 
-/// The descriptor. From `innermost` on, these are offsets in a fiber's header.
-#[derive(Default)]
-struct Layout {
-    first_slab: u64,
-    header_size: u64,
-    stagger_step: u64,
-    stagger_count: u64,
-    innermost: u64,
-    parent_fiber: u64,
-    saved_sp: u64,
-    stack_base: u64,
-    id: u64,
-    resumes: u64,
-    effect: u64,
-    name: u64,
-    site: u64,
-    wait_resumes: u64,
-    wait: u64,
-}
-
-impl Layout {
-    fn first_reads(&self, headers: &[u64]) -> impl Iterator<Item = Range<u64>> {
-        headers.iter().map(|&header| header - FIRST_READ..header + self.header_size)
-    }
-
-    fn parse(bytes: Option<[u8; 76]>) -> Result<Self, String> {
-        const DAMAGED: &str =
-            "its runtime's descriptor is damaged or missing; look for a truncated core or memory corruption";
-        let bytes = bytes.filter(|bytes| bytes.starts_with(&MAGIC)).ok_or(DAMAGED)?;
-        let field = |index: usize| u64::from(u32::from_le_bytes(bytes.as_chunks().0[index]));
-        if field(2) != u64::from(VERSION) {
-            return Err(format!("its runtime has descriptor version {}; use a newer fiberscope", field(2)));
-        }
-        let layout = Self {
-            header_size: field(3),
-            first_slab: field(4) | field(5) << 32,
-            stagger_step: field(6),
-            stagger_count: field(7),
-            parent_fiber: field(8),
-            saved_sp: field(9),
-            innermost: field(10),
-            stack_base: field(11),
-            id: field(12),
-            resumes: field(13),
-            effect: field(14),
-            name: field(15),
-            site: field(16),
-            wait_resumes: field(17),
-            wait: field(18),
-        };
-        let sane = layout.header_size <= 4096
-            && (1..=4096).contains(&(layout.stagger_count * layout.stagger_step))
-            && (8..19).all(|index| field(index) < layout.header_size);
-        if sane { Ok(layout) } else { Err(DAMAGED.into()) }
-    }
-}
-
-struct Slab {
-    base: u64,
-    slot_size: u64,
-    used: u64,
-}
-
-/// Adds to `slabs` until the list ends, or turns out to be damaged.
-fn read_slabs(memory: &mut Cache, layout: &Layout, slabs: &mut Vec<Slab>) -> Option<()> {
-    const SMALLEST_SLOT: u64 = 16 << 10;
-    let (mut address, mut stacks) = (layout.first_slab, 0_u64);
-    let mut bases: BTreeSet<u64> = BTreeSet::new();
-    while address != 0 {
-        let bytes: [u8; 48] = memory.read_array(address)?;
-        let [next, base, slot_size, _guard_size, slots, used] =
-            std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]));
-        let end = base.checked_add(slot_size.checked_mul(slots)?)?;
-        stacks = stacks.checked_add(used)?;
-        let sane = used <= slots
-            && slot_size >= SMALLEST_SLOT
-            && (base | slot_size).is_multiple_of(PAGE)
-            && end < 1 << 57
-            && stacks <= MAX_STACKS;
-        if !sane || !bases.insert(base) || slabs.len() == MAX_SLABS {
-            return None;
-        }
-        slabs.push(Slab { base, slot_size, used });
-        address = next;
-    }
-    Some(())
-}
-
-#[derive(Default)]
-struct Registry {
-    layout: Layout,
-    /// By address.
-    slabs: Vec<Slab>,
-    now: Option<Duration>,
-    /// The slab and slot where the next batch starts.
-    cursor: (usize, u64),
-    /// The headers of the batches that come before that.
-    planned: VecDeque<Vec<u64>>,
-    reader: Option<ReadAhead>,
-    /// The slab that was last looked up.
-    recent_slab: Cell<usize>,
-    /// How many stacks could not be read.
-    missing: u64,
-    /// The strings that have been read, by address and length. Most are the program's constants.
-    texts: HashMap<(u64, u64), Option<Arc<str>>>,
-    /// By each mutex that is waited for, the id of the task that has it.
-    holders: HashMap<u64, u64>,
-    /// By the words of their records.
-    sites: HashMap<[u64; 3], Option<Arc<Site>>>,
-}
-
 impl Registry {
+    pub fn new(target: &Stopped<'_>, layout: Layout, mut slabs: Vec<Slab>) -> Self {
+        slabs.sort_unstable_by_key(|slab| slab.base);
+        let is_large = slabs.iter().map(|slab| slab.used).sum::<u64>() > 2 * BATCH as u64;
+        let reader = is_large.then(|| target.read_ahead()).flatten();
+        Self { layout, slabs, reader, now: target.now, ..Self::default() }
+    }
+
     fn header(&self, slab: &Slab, slot: u64) -> u64 {
         let Layout { header_size, stagger_step, stagger_count, .. } = self.layout;
         slab.base + (slot + 1) * slab.slot_size - header_size - slot % stagger_count * stagger_step

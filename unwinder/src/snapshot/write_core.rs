@@ -1,0 +1,72 @@
+//! Writes a core of a process, with continuations as threads.
+
+use std::fs::File;
+
+use super::capture::{self, Purpose};
+use super::target::thread_to_read;
+use super::{Group, Snapshot, Target};
+use crate::target::core::format;
+use crate::target::core::write::{Copied, Writer};
+use crate::target::pause::{self, Stop};
+use crate::target::source::Source;
+use crate::target::{Error, Files, retrying_during_exec};
+use crate::walk::Registers;
+
+impl Target {
+    /// Copies a process's memory and threads into `file`, as an ELF core. It is stopped for all of that.
+    pub fn write_core<'a>(pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
+        let mut target = Self::process(pid, &Files::default())?;
+        retrying_during_exec(pid, || target.stop_and_write(pid, file))
+    }
+
+    fn stop_and_write<'a>(&mut self, pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
+        let process = self.open(pid)?;
+        capture::prepare(&self.program, &process, true);
+        let program = &mut self.program;
+        let ((mut capture, copied, tid), pause) =
+            pause::while_paused(&process, &mut self.caution, Stop::All, |moment| {
+                let tid = thread_to_read(program, &process, moment)?;
+                let capture = capture::read(program, &Source::Live(tid), moment, Purpose::WriteCore);
+                let tops = capture.threads.iter().map(|thread| thread.top);
+                let copied = Copied::new(file, &process, (tid, moment), tops)
+                    .map_err(|cause| Error::Write { cause })?;
+                Ok((capture, copied, tid))
+            })?;
+        capture.warnings.extend(pause.warnings);
+        let writer =
+            copied.complete(&pause.moved, &mut capture.warnings).map_err(|cause| Error::Write { cause })?;
+        capture.threads.retain(|thread| thread.top.is_some() && !pause.moved.contains(&thread.tid));
+        Ok(UnfinishedCore { snapshot: self.name_live(capture, &process, tid, pause.duration), writer })
+    }
+}
+
+/// A core that has all but its headers, and the continuations that are to be threads in it.
+pub struct UnfinishedCore<'a> {
+    /// The process as the core has it.
+    pub snapshot: Snapshot,
+    writer: Writer<'a>,
+}
+
+impl UnfinishedCore<'_> {
+    /// Adds a thread for each continuation: a group of `snapshot`, and a place among its members.
+    /// Returns each thread's id, or `None` where the stack cannot be read.
+    pub fn finish<'a>(
+        &self,
+        continuations: impl Iterator<Item = (&'a Group, usize)>,
+    ) -> Result<Vec<Option<u32>>, Error> {
+        let (mut threads, mut ids) = (Vec::<Registers>::new(), Vec::<Option<u32>>::new());
+        for saved in continuations.map(|(group, member)| group.saved.get(member)) {
+            let registers = saved.and_then(|saved| Some((saved, saved.stack.registers()?)));
+            ids.push(registers.map(|_| format::FIRST_CONTINUATION + threads.len() as u32));
+            if let Some((saved, mut registers)) = registers {
+                registers.set(crate::cfi::row::RIP, saved.debugger_pc.unwrap_or(registers.pc()));
+                saved
+                    .stale_link
+                    .map_or(Ok(()), |link| self.writer.clear_word(link))
+                    .map_err(|cause| Error::Write { cause })?;
+                threads.push(registers);
+            }
+        }
+        self.writer.finish(&threads).map(|()| ids).map_err(|cause| Error::Write { cause })
+    }
+}
