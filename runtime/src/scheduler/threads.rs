@@ -35,22 +35,20 @@ fn new_bell(kind: &'static str) -> io::Result<(Bell, Listener)> {
     Ok((Bell(file.clone()), Listener(Async::ready_made(file, kind))))
 }
 
-impl Bell {
-    fn ring(&self) {
-        // It fails only if it has rung already.
-        let _ = (&*self.0).write(&1_u64.to_ne_bytes());
-    }
+fn ring(mut eventfd: &File) {
+    // It fails only if it has rung already.
+    let _ = eventfd.write(&1_u64.to_ne_bytes());
 }
 
 impl Drop for Bell {
     fn drop(&mut self) {
-        self.ring();
+        ring(&self.0);
     }
 }
 
 impl Wake for Bell {
     fn wake(self: Arc<Self>) {
-        self.ring();
+        ring(&self.0);
     }
 }
 
@@ -58,8 +56,13 @@ impl Listener {
     /// Calls `poll` now, and after each ring, until it is ready.
     fn wait_for<T>(&self, mut poll: impl FnMut() -> Poll<T>) -> io::Result<T> {
         self.0.read_with(|file| {
-            let _ = (&**file).read(&mut [0; 8]);
-            if let Poll::Ready(value) = poll() { Ok(value) } else { Err(ErrorKind::WouldBlock.into()) }
+            let has_rung = (&**file).read(&mut [0; 8]).is_ok();
+            let Poll::Ready(value) = poll() else { return Err(ErrorKind::WouldBlock.into()) };
+            // Once it is read, epoll tells no other task of that ring, and there may be more for those.
+            if has_rung {
+                ring(file);
+            }
+            Ok(value)
         })
     }
 }
@@ -97,7 +100,7 @@ pub struct RemoteReceiver<T> {
 impl<T> RemoteSender<T> {
     /// Adds `value`, without waiting. Gives it back if the receiver is gone.
     pub fn send(&self, value: T) -> Result<(), SendError<T>> {
-        self.sender.send(value).inspect(|()| self.bell.ring())
+        self.sender.send(value).inspect(|()| ring(&self.bell.0))
     }
 }
 

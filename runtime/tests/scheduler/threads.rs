@@ -1,5 +1,6 @@
 use std::io::{Read, Write};
 use std::panic::catch_unwind;
+use std::rc::Rc;
 use std::sync::mpsc;
 use std::task::Poll;
 use std::thread;
@@ -40,6 +41,20 @@ fn what_threads_send_reaches_tasks_until_the_last_sender_has_gone() {
         task::group(|group| (group.spawn(add_all), add_all()).1).map(|()| sum.get())
     });
     assert_eq!(sum.unwrap(), Ok(3 * 500_500));
+}
+
+#[test]
+fn a_task_that_takes_one_value_leaves_the_next_to_one_that_waits() {
+    let values = task::run(|| {
+        let (sender, receiver) = remote_channel().unwrap();
+        let receiver = Rc::new(receiver);
+        let other = receiver.clone();
+        let waiter = spawn(move || other.recv());
+        task::yield_now();
+        (1..=2).try_for_each(|n| sender.send(n)).unwrap();
+        [receiver.recv(), timeout(60_000 * MS, || waiter.join().unwrap()).unwrap()]
+    });
+    assert_eq!(values.unwrap(), [Ok(1), Ok(2)]);
 }
 
 #[test]
