@@ -63,25 +63,23 @@ pub(crate) fn assert_may_run(outer: Fiber) {
     }
 }
 
-/// Call it before [`enter`], unless nothing can have changed since the last time.
-#[inline(always)]
-pub(crate) fn note_if_panicking(outer: Fiber) {
-    outer.entered_in_panic.set(panicking());
-}
-
-/// Switches to a chain and back.
+/// Switches to a chain and back. [`note_if_panicking`](crate::unwinding::note_if_panicking) comes first.
 ///
 /// # Safety
 ///
-/// `outer` must be the outermost fiber of a suspended chain that may run, and the caller must own
+/// `chain` must be on the outermost fiber of a suspended chain that may run, and the caller must own
 /// its continuation. Without a signal, the reply must be in place.
 #[inline(always)]
-pub(crate) unsafe fn enter(outer: Fiber, signal: Signal) -> Exit {
+pub(crate) unsafe fn enter(chain: &mut Hold, signal: Signal) -> Exit {
+    let outer = chain.fiber();
     outer.resumes.set(outer.resumes.get() + 1);
     let signal: *mut () = signal.map_or(ptr::null_mut(), |interrupt| Box::into_raw(interrupt).cast());
     // SAFETY: a thread that has made a fiber has a current one; the caller vouches for the rest.
-    let (back_on, exit) = unsafe { switch::resume(outer, thread::current().unwrap_unchecked(), signal) };
+    let (outer, back_on, exit) =
+        unsafe { switch::resume(outer, thread::current().unwrap_unchecked(), signal) };
     thread::set_current(back_on);
+    // SAFETY: it is the same fiber.
+    unsafe { chain.refresh(outer) };
     exit
 }
 
@@ -123,7 +121,7 @@ pub(crate) unsafe fn take_outcome<T>(fiber: Fiber, message: *mut ()) -> Outcome<
 ///
 /// `hold` must be the continuation of a suspended chain, and `replied` say if its reply is in place.
 #[cold]
-pub(crate) unsafe fn cancel(hold: Hold, replied: bool) {
+pub(crate) unsafe fn cancel(mut hold: Hold, replied: bool) {
     let outer = hold.fiber();
     if outer.orphaned.replace(false) {
         drop(hold);
@@ -131,14 +129,14 @@ pub(crate) unsafe fn cancel(hold: Hold, replied: bool) {
         mem::forget(hold);
     } else {
         // SAFETY: as for this function.
-        unsafe { unwind(&hold, replied) }
+        unsafe { unwind(&mut hold, replied) }
     }
 }
 
 /// # Safety
 ///
 /// `hold` must be on the outermost fiber of a suspended chain, which nothing else will resume.
-pub(crate) unsafe fn unwind(hold: &Hold, replied: bool) {
+pub(crate) unsafe fn unwind(hold: &mut Hold, replied: bool) {
     let outer = hold.fiber();
     for fiber in outer.innermost.get().into_iter().flat_map(|innermost| innermost.and_ancestors()) {
         fiber.cancelled.set(true);
@@ -149,7 +147,7 @@ pub(crate) unsafe fn unwind(hold: &Hold, replied: bool) {
     }
     // SAFETY: no effect leaves a cancelled fiber, so it comes back only by finishing.
     let panic = unsafe {
-        let exit = enter(outer, Some(Box::new(Interrupt::Cancel { replied })));
+        let exit = enter(hold, Some(Box::new(Interrupt::Cancel { replied })));
         (hold.vtable().discard)(exit.message)
     };
     // The body may have caught the unwinding, and then panicked on its own account.

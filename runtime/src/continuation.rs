@@ -3,14 +3,16 @@
 use std::any::Any;
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
-use std::{fmt, ptr};
+use std::{fmt, hint, ptr};
 
 use crate::chain::{self, Interrupt, Signal};
 use crate::fiber::Fiber;
 use crate::hold::Hold;
+use crate::switch::Exit;
+use crate::{thread, unwinding};
 
-/// Resumes a chain under its handler, until a clause asks for something other than that.
-pub(crate) type Driver<R> = unsafe fn(Hold, Signal) -> Next<R>;
+/// Handles the exit of a chain, and resumes it until a clause asks for something other than that.
+pub(crate) type Driver<R> = unsafe fn(Hold, Exit) -> Next<R>;
 
 /// The rest of a computation, from a [`perform`](crate::perform) out to its handler.
 ///
@@ -56,7 +58,7 @@ impl<T, R> Continuation<T, R> {
     ///
     /// If the computation panics and the handler has no panic clause, or if a clause panics. Also if
     /// its [`scope`](crate::scope) has ended, or the thread's locals are being destroyed.
-    #[inline]
+    #[inline(always)]
     pub fn resume(self, reply: T) -> R {
         self.tail_resume(reply).run()
     }
@@ -76,8 +78,12 @@ impl<T, R> Continuation<T, R> {
     #[inline(always)]
     pub fn tail_resume(self, reply: T) -> Next<R> {
         chain::assert_may_run(self.chain.fiber());
-        // SAFETY: the chain has not been unwound, so the frame that waits is there.
-        unsafe { self.reply.write(reply) };
+        // SAFETY: the chain has not been unwound, so the frame that waits is there. Writing to it changes no header,
+        // and saying so spares the driver a second look.
+        unsafe {
+            self.reply.write(reply);
+            hint::assert_unchecked(thread::may_run(self.chain.fiber()));
+        }
         self.into_next(None)
     }
 
@@ -157,17 +163,20 @@ impl<R> Next<R> {
     /// # Panics
     ///
     /// As [`Continuation::resume`] does.
-    #[inline]
+    #[inline(always)]
     pub fn run(mut self) -> R {
         loop {
             match self.0 {
                 Step::Done(result) => return result,
                 Step::Resume(resumption) => {
                     chain::assert_may_run(resumption.chain.fiber());
-                    let (chain, signal) = resumption.into_parts();
+                    let (mut chain, signal) = resumption.into_parts();
+                    unwinding::note_if_panicking(chain.fiber());
                     // SAFETY: this is what the caller of `resumption` promised.
                     self = unsafe {
-                        mem::transmute::<*const (), Driver<R>>(chain.vtable().drive)(chain, signal)
+                        // A call that spanned the switch would have its return mispredicted.
+                        let exit = chain::enter(&mut chain, signal);
+                        mem::transmute::<*const (), Driver<R>>(chain.vtable().drive)(chain, exit)
                     };
                 }
             }

@@ -9,11 +9,11 @@ use std::thread::Result as Outcome;
 
 use crate::clauses::Layer;
 use crate::continuation::Driver;
-use crate::fiber::{Fiber, HandlerVtable, Site, Text};
+use crate::fiber::{Fiber, HandlerVtable, Site};
 use crate::hold::Hold;
-use crate::members::{Members, Membership};
+use crate::members::Members;
 use crate::stack::{self, StackError};
-use crate::stored::{Stored, layers_of};
+use crate::stored::{Extras, Stored, layers_of};
 use crate::{chain, drive, switch, thread};
 
 /// How a fiber is to be made.
@@ -28,8 +28,7 @@ impl<L: Layer> Stored<L> {
         drive: drive::drive::<L> as Driver<L::Result> as *const (),
         // SAFETY: the caller passes what `entry` left.
         discard: |result| unsafe { result.cast::<Outcome<L::Value>>().read() }.err(),
-        // SAFETY: the caller does this once, when nothing uses the handler any more.
-        drop_handler: |fiber| unsafe { Self::of(fiber).drop_in_place() },
+        drop_handler: Self::drop_from,
         bare: L::BARE,
     };
 }
@@ -51,8 +50,7 @@ pub(crate) unsafe fn create<L: Layer>(
     let stored = Stored::<L>::of(fiber);
     // SAFETY: the stack is ours, and large enough for `stored` and the first words below it.
     unsafe {
-        stored.write(Stored { layers, name, membership: scope.map(|scope| Membership::new(scope, fiber)) });
-        fiber.name.set((*stored).name.as_deref().map_or(Text::NONE, Text::of));
+        stored.write(Stored { layers, extras: Extras::new(fiber, name, scope) });
         switch::prepare(fiber, stored.addr(), entry::<L>);
     }
     fiber.handler.set(Some(const { &Stored::<L>::VTABLE }));
@@ -69,13 +67,13 @@ pub(crate) unsafe fn create<L: Layer>(
     compiler_fence(Ordering::Release);
     fiber.innermost.set(Some(fiber));
     // SAFETY: it is new, and has its handler.
-    Ok(unsafe { Hold::new(fiber) })
+    Ok(unsafe { Hold::first(fiber) })
 }
 
 /// # Safety
 ///
 /// Only for the first resumption of a fiber that `create::<L>` made.
-unsafe extern "sysv64" fn entry<L: Layer>(fiber: Fiber, signal: *mut ()) -> ! {
+unsafe extern "sysv64-unwind" fn entry<L: Layer>(fiber: Fiber, signal: *mut ()) -> ! {
     thread::set_current(fiber);
     // SAFETY: whoever resumed us has a hold, which keeps the handler.
     let (layers, signal) = unsafe { (&*layers_of::<L>(fiber), chain::signal_from_raw(signal)) };

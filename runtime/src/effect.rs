@@ -8,6 +8,7 @@ use crate::chain::{self, Interrupt};
 use crate::fiber::{ClauseEntry, Fiber, Header, Text};
 use crate::switch::{self, Exit};
 use crate::thread;
+use crate::unwinding::is_unwinding_within;
 
 /// A request that a computation makes of its handler. Any type can be one.
 ///
@@ -149,16 +150,6 @@ fn dead_end(fiber: Fiber) -> Reason {
 #[cold]
 fn cancel_again() -> Reason {
     if std::thread::panicking() { Reason::Unwinding } else { chain::unwind_cancelled() }
-}
-
-/// Whether suspending out to `outer` would capture a panic in flight.
-#[inline(always)]
-pub(crate) fn is_unwinding_within(outer: Fiber) -> bool {
-    #[cold]
-    fn began_inside(outer: Fiber) -> bool {
-        !outer.and_ancestors().any(|fiber| fiber.entered_in_panic.get())
-    }
-    std::thread::panicking() && began_inside(outer)
 }
 
 /// An effect that no handler received.

@@ -32,24 +32,22 @@ pub(crate) struct Header {
     pub clauses: Cell<Option<&'static ClauseEntry>>,
     /// Where an effect that is performed here, or forwarded to here, goes instead of to `clauses`.
     pub detour: Cell<Detour>,
-    /// The type name of the effect that the chain is parked on. Set on its outermost fiber, and
-    /// stale while `resumes` is zero.
-    pub effect: Cell<Text>,
     /// How often this fiber was entered as the outermost of a chain, its start included.
     pub resumes: Cell<u64>,
-    /// `wait` describes the present suspension only while this equals `resumes`.
-    pub wait_resumes: Cell<u64>,
+    /// Zero once a scope has unwound the chain from under its owner.
+    pub id: Cell<u64>,
     /// The frame record that joins this stack's rbp chain to the parent's.
     pub link_rbp: Cell<usize>,
     pub link_pc: Cell<usize>,
+    /// The type name of the effect that the chain is parked on. Set on its outermost fiber, and
+    /// stale while `resumes` is zero.
+    pub effect: Cell<Text>,
 
-    /// Zero once a scope has unwound the chain from under its owner.
-    pub id: Cell<u64>,
     pub handler: Cell<Option<&'static HandlerVtable>>,
     pub holds: Cell<usize>,
     /// The fiber's continuation was dropped: it must unwind, and may not suspend again.
     pub cancelled: Cell<bool>,
-    /// The thread was already unwinding when this fiber was last entered.
+    /// This fiber has been entered while the thread was unwinding.
     pub entered_in_panic: Cell<bool>,
     pub finished: Cell<bool>,
     /// One of `holds` belongs to a continuation whose chain a scope has unwound.
@@ -57,9 +55,11 @@ pub(crate) struct Header {
     pub size_class: Cell<u8>,
     /// The rsp of the fiber's base frame. The word there points to this header.
     pub stack_base: Cell<usize>,
-    pub next_free: Cell<Option<Fiber>>,
     pub site: Cell<Site>,
+    /// A free stack has none.
     pub name: Cell<Text>,
+    /// `wait` describes the present suspension only while this equals `resumes`.
+    pub wait_resumes: Cell<u64>,
     pub wait: Cell<WaitRecord>,
 }
 

@@ -16,7 +16,7 @@ use crate::interruption::Interruption;
 use crate::members::Members;
 use crate::scope::Scope;
 use crate::switch::{Exit, FINISHED};
-use crate::{chain, thread};
+use crate::{chain, thread, unwinding};
 
 /// Turns a function that visits every item into an iterator that gives one at a time.
 ///
@@ -175,15 +175,15 @@ impl<T> Iterator for Generator<'_, T> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<T> {
-        let Some(fiber) = self.chain.as_ref().map(|chain| chain.fiber()) else {
+        let Some(hold) = &mut self.chain else {
             assert!(!self.was_interrupted, "{INTERRUPTED}");
             return None;
         };
-        chain::assert_may_run(fiber);
-        chain::note_if_panicking(fiber);
+        chain::assert_may_run(hold.fiber());
+        unwinding::note_if_panicking(hold.fiber());
         // SAFETY: we own the chain, which needs no reply. Only `give` suspends it, with an item.
         unsafe {
-            let Exit { clause, message } = chain::enter(fiber, None);
+            let Exit { clause, message } = chain::enter(hold, None);
             if clause == FINISHED {
                 self.finish(message);
                 return None;
@@ -242,7 +242,7 @@ fn assert_reachable(mut fiber: Fiber, outer: Fiber) {
         while !fiber.is(outer) || fiber.detour.get().is_some() || fiber.cancelled.get() {
             fiber = effect::next_outwards(fiber)?;
         }
-        if effect::is_unwinding_within(outer) { Err(Reason::Unwinding) } else { Ok(()) }
+        if unwinding::is_unwinding_within(outer) { Err(Reason::Unwinding) } else { Ok(()) }
     };
     match follow() {
         Ok(()) => {}

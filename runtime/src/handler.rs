@@ -249,7 +249,7 @@ impl<C: Clauses, const SHARED: bool> Handler<C, SHARED> {
         scope: Option<&Rc<Members>>,
     ) -> Result<C::Output, StackError> {
         // SAFETY: the fiber is new, was made from a `C`, and needs no reply to start.
-        Ok(unsafe { drive::drive::<C>(self.create(scope)?, None) }.run())
+        Ok(unsafe { drive::start::<C>(self.create(scope)?) })
     }
 
     /// # Safety

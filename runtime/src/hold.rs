@@ -15,7 +15,16 @@ pub struct Hold(Fiber);
 impl Hold {
     /// # Safety
     ///
-    /// The fiber must have a handler. Unless it is new, it must have another hold.
+    /// The fiber must be new, and have its handler.
+    #[inline(always)]
+    pub(crate) unsafe fn first(fiber: Fiber) -> Self {
+        fiber.holds.set(1);
+        Self(fiber)
+    }
+
+    /// # Safety
+    ///
+    /// The fiber must have another hold.
     #[inline(always)]
     pub(crate) unsafe fn new(fiber: Fiber) -> Self {
         fiber.holds.set(fiber.holds.get() + 1);
@@ -25,6 +34,17 @@ impl Hold {
     #[inline(always)]
     pub(crate) fn fiber(&self) -> Fiber {
         self.0
+    }
+
+    /// Takes the fiber's address from where a switch has left it. The copy that we had is on the stack, which
+    /// can be read only after three other loads, and the next switch would wait for them all.
+    ///
+    /// # Safety
+    ///
+    /// It must be the same fiber.
+    #[inline(always)]
+    pub(crate) unsafe fn refresh(&mut self, fiber: Fiber) {
+        self.0 = fiber;
     }
 
     #[inline(always)]

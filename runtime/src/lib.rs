@@ -50,7 +50,10 @@
 //! - The fibers of a thread share its floating-point control words, such as the rounding mode.
 //! - If another stackful library, or another version of this crate, switches across a fiber, fibers must still end
 //!   innermost first. Otherwise the process aborts with a message.
-//! - A fiber cannot suspend while it unwinds, so a destructor should use [`try_perform`].
+//! - A fiber cannot suspend while it unwinds, so a destructor should use [`try_perform`]. A handler that such a destructor
+//!   runs works, but each of its switches walks the stack to look for a second panic.
+//! - No effect gets out of [`std::process::exit`], which destroys the thread's locals on the fiber that calls it. For that, with
+//!   glibc, this crate binds the calls of `exit` in its own executable or library.
 //! - With `panic = "abort"` nothing can unwind: dropping a continuation leaks its fibers. Discontinuing
 //!   one aborts, and so does the end of a scope that has an unfinished fiber.
 //! - Do not suspend inside a borrow of a thread-local. No stackful library can make that safe for
@@ -65,6 +68,7 @@
 //   stack                taking and returning stacks
 //   hold                 counted references to a fiber
 //   thread, overflow     each thread's state, and its handler of overflows. These two use each other.
+//   exit, unwinding      when a fiber may not suspend: in `exit`, and with a panic in flight
 //   chain                entering, leaving and cancelling a chain of fibers
 //   members, effect      the fibers of a scope; `perform`
 //   continuation         `Continuation` and `Next`
@@ -92,6 +96,8 @@ mod continuation;
 mod create;
 mod drive;
 mod effect;
+#[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
+mod exit;
 mod external;
 mod fiber;
 mod generator;
@@ -109,6 +115,7 @@ mod stack;
 mod stored;
 mod switch;
 mod thread;
+mod unwinding;
 mod wait;
 
 #[cfg(feature = "backtrace")]

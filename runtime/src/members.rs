@@ -82,7 +82,7 @@ fn wind_down(fiber: Fiber) -> bool {
     outer.id.set(0);
     outer.orphaned.set(true);
     // SAFETY: a suspended chain has a hold, and with no id its owner cannot resume it.
-    unsafe { chain::unwind(&Hold::new(outer), false) };
+    unsafe { chain::unwind(&mut Hold::new(outer), false) };
     true
 }
 

@@ -9,7 +9,7 @@ use crate::fiber::ClauseEntry;
 use crate::handler::handle;
 use crate::hold::Hold;
 use crate::switch::{Exit, FINISHED};
-use crate::{chain, thread};
+use crate::{chain, thread, unwinding};
 
 /// Starts building a handler that runs `computation` only up to its next effect.
 ///
@@ -65,7 +65,7 @@ impl<V: 'static, R, C: ShallowClauses<V, R>> ShallowHandler<V, R, C> {
         // The clauses go on the outermost fiber. If that has a handler of its own, one is added.
         // It stays for the handlers that follow, so the chain grows only once.
         let mut computation = self.computation;
-        let (hold, signal) = loop {
+        let (mut hold, signal) = loop {
             match computation
                 .into_resumption_if(|chain| chain.vtable().bare && thread::may_run(chain.fiber()))
             {
@@ -75,10 +75,10 @@ impl<V: 'static, R, C: ShallowClauses<V, R>> ShallowHandler<V, R, C> {
             }
         };
         let fiber = hold.fiber();
-        chain::note_if_panicking(fiber);
+        unwinding::note_if_panicking(fiber);
         fiber.clauses.set(C::EFFECTS);
         // SAFETY: we own the chain, and `Next` has put its reply in place.
-        let Exit { clause, message } = unsafe { chain::enter(fiber, signal) };
+        let Exit { clause, message } = unsafe { chain::enter(&mut hold, signal) };
         fiber.clauses.set(None);
         if clause != FINISHED {
             // SAFETY: `perform` found the index in `C::EFFECTS`.

@@ -2,18 +2,36 @@
 
 use std::borrow::Cow;
 use std::ptr;
+use std::rc::Rc;
 
 use crate::clauses::Layer;
-use crate::fiber::Fiber;
-use crate::members::Membership;
+use crate::fiber::{Fiber, Text};
+use crate::members::{Members, Membership};
 
 /// What lies between a fiber's header and its frames.
 #[repr(C)]
 pub(crate) struct Stored<L> {
     pub layers: L,
-    pub name: Option<Cow<'static, str>>,
     /// Dropped last: until then the scope must not end.
-    pub membership: Option<Membership>,
+    pub extras: Option<Extras>,
+}
+
+/// What most fibers do without.
+pub(crate) struct Extras {
+    _name: Option<Cow<'static, str>>,
+    _membership: Option<Membership>,
+}
+
+impl Extras {
+    /// Also puts the name in the header.
+    #[inline(always)]
+    pub fn new(fiber: Fiber, name: Option<Cow<'static, str>>, scope: Option<&Rc<Members>>) -> Option<Self> {
+        if name.is_none() && scope.is_none() {
+            return None;
+        }
+        fiber.name.set(name.as_deref().map_or(Text::NONE, Text::of));
+        Some(Self { _name: name, _membership: scope.map(|scope| Membership::new(scope, fiber)) })
+    }
 }
 
 impl<L: Layer> Stored<L> {
@@ -22,6 +40,26 @@ impl<L: Layer> Stored<L> {
         0..=2048 => 0,
         large => large,
     };
+
+    /// # Safety
+    ///
+    /// `create::<L>` must have made `fiber`, and nothing may use its handler any more.
+    #[inline(always)]
+    pub unsafe fn drop_from(fiber: Fiber) {
+        #[cold]
+        unsafe fn with_extras<L: Layer>(fiber: Fiber) {
+            fiber.name.set(Text::NONE);
+            // SAFETY: as for `drop_from`.
+            unsafe { Stored::<L>::of(fiber).drop_in_place() }
+        }
+        // SAFETY: as for this function.
+        unsafe {
+            match (*Self::of(fiber)).extras {
+                None => (&raw mut (*Self::of(fiber)).layers).drop_in_place(),
+                Some(_) => with_extras::<L>(fiber),
+            }
+        }
+    }
 
     #[inline(always)]
     pub fn of(fiber: Fiber) -> *mut Self {

@@ -53,7 +53,9 @@ const _: () = assert!(PARENT_FIBER < 128 && SAVED_SP < 128);
 pub(crate) const FINISHED: usize = 0;
 
 /// The first function on a fiber. It receives the fiber and the signal of its first resumption.
-pub(crate) type Entry = unsafe extern "sysv64" fn(Fiber, *mut ()) -> !;
+///
+/// Nothing unwinds out of it, but a frame that forbade that would look like a destructor's caller: see `unwinding.rs`.
+pub(crate) type Entry = unsafe extern "sysv64-unwind" fn(Fiber, *mut ()) -> !;
 
 /// A function that is called on another stack.
 pub(crate) type Task = unsafe extern "sysv64" fn(*mut ());
@@ -195,7 +197,7 @@ unsafe extern "sysv64" fn resume_stub() {
     )
 }
 
-/// In: rdi = outermost fiber, rcx = current fiber. Passes on rsi, r8 and rdx = the parent.
+/// In: rdi = outermost fiber, rcx = current fiber. Passes on rdi, rsi, r8 and rdx = the parent.
 #[unsafe(naked)]
 unsafe extern "sysv64" fn suspend_stub() {
     naked_asm!(
@@ -214,7 +216,7 @@ unsafe extern "sysv64" fn suspend_stub() {
     )
 }
 
-/// In: rdi = current fiber. Passes on rsi, r8 and rdx = the parent.
+/// In: rdi = current fiber. Passes on rdi, rsi, r8 and rdx = the parent.
 #[unsafe(naked)]
 unsafe extern "sysv64" fn finish_stub() {
     naked_asm!(
@@ -296,6 +298,10 @@ pub(crate) unsafe fn prepare(fiber: Fiber, top: usize, entry: Entry) {
     };
     fiber.saved_sp.set(saved_sp);
     fiber.stack_base.set(stack_base);
+}
+
+/// Sets what is the same for every fiber that a stack will have.
+pub(crate) fn prepare_once(fiber: Fiber) {
     // To a frame-pointer walk, the parent is inside `resume_stub`.
     fiber.link_pc.set(resume_stub as *const () as usize + 1);
 }
@@ -306,29 +312,29 @@ pub(crate) fn top_of(fiber: Fiber) -> usize {
     fiber.stack_base.get() + BASE_FRAME
 }
 
-/// Runs the chain that ends in `outer` until it comes back. Returns the fiber that we are on.
+/// Runs the chain that ends in `outer` until it comes back. Returns `outer`, and the fiber that we are on.
 ///
 /// # Safety
 ///
 /// `outer` must be the outermost fiber of a suspended chain of this thread, `current` the fiber
 /// that we are on, and `signal` what the chain expects.
 #[inline(always)]
-pub(crate) unsafe fn resume(outer: Fiber, current: Fiber, signal: *mut ()) -> (Fiber, Exit) {
-    let (back_on, clause, message): (*const Header, usize, *mut ());
+pub(crate) unsafe fn resume(outer: Fiber, current: Fiber, signal: *mut ()) -> (Fiber, Fiber, Exit) {
+    let (left, back_on, clause, message): (*const Header, *const Header, usize, *mut ());
     // SAFETY: the stubs give back rbx, rbp and rsp, and all else is declared clobbered. They leave
-    // our own header in rdx.
+    // `outer` in rdi and our own header in rdx.
     unsafe {
         asm!(
             jump_to_stub!(),
             stub = sym resume_stub,
-            in("rdi") outer,
+            inlateout("rdi") ptr::from_ref(outer) => left,
             inlateout("rsi") signal => message,
             inlateout("rdx") ptr::from_ref(current) => back_on,
             lateout("r8") clause,
             lateout("r12") _, lateout("r13") _, lateout("r14") _, lateout("r15") _,
             clobber_abi("sysv64"),
         );
-        (&*back_on, Exit { clause, message })
+        (&*left, &*back_on, Exit { clause, message })
     }
 }
 

@@ -1,6 +1,8 @@
 //! What the runtime does when a program cannot go on.
 
+use std::fs;
 use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
 
 use fiberscope_tests::*;
 use nix::libc::{SIGABRT, SIGSEGV};
@@ -53,7 +55,10 @@ fn a_scope_aborts_rather_than_leave_a_borrow_alive() {
 
 #[test]
 fn no_effect_gets_out_of_the_destructors_that_exit_runs() {
-    assert_eq!(succeed(&mut fixture(Build::Release, "crash", "effect-from-exit")), "handled: false\n");
+    assert_eq!(
+        succeed(&mut fixture(Build::Release, "crash", "effect-from-exit")),
+        "handled: false\n".repeat(2)
+    );
 }
 
 #[test]
@@ -81,5 +86,52 @@ fn another_library_may_switch_across_fibers_only_if_they_end_in_order() {
     assert_eq!(succeed(&mut fixture(Build::Release, "crash", "foreign-switch-in-order")), "0110\n");
     let output = finish(&mut fixture(Build::Release, "crash", "foreign-switch"));
     assert_in_order(&stderr(&output), &["another stackful library", "has switched across it"]);
+    assert_eq!(output.status.signal(), Some(SIGABRT));
+}
+
+/// With LTO both versions are in one object, where their assembly must not clash.
+#[test]
+fn so_may_another_version_of_the_runtime() {
+    let outer = tempfile::tempdir().unwrap();
+    let folder = outer.path().join("both");
+    let write = |path: &str, text: &str| {
+        fs::create_dir_all(folder.join(path).parent().unwrap()).unwrap();
+        fs::write(folder.join(path), text).unwrap();
+    };
+    let package = |name: &str, version: u8| {
+        format!("[package]\nname = '{name}'\nversion = '{version}.0.0'\nedition = '2024'\n")
+    };
+    let mut manifest = package("both", 1) + "[workspace]\n[profile.dev]\nlto = 'fat'\n[dependencies]\n";
+    for version in [1, 2] {
+        let source = repository().join("runtime/src/lib.rs");
+        let rest = format!("[lib]\npath = {source:?}\n[dependencies]\nlibc = '0.2'\n");
+        write(&format!("../v{version}/Cargo.toml"), &(package("fiberscope-runtime", version) + &rest));
+        manifest += &format!("v{version} = {{ package = 'fiberscope-runtime', path = '../v{version}' }}\n");
+    }
+    write("Cargo.toml", &manifest);
+    write(
+        "src/main.rs",
+        "fn main() {
+            let make = || v1::generate(|out| v2::scope(|s| s.run(v2::handle(|| out.give(())))));
+            let mut generators = [make(), make()];
+            for which in std::env::args().skip(1) {
+                generators[which.parse::<usize>().unwrap()].next();
+            }
+            std::process::exit(7)
+        }",
+    );
+    fs::copy(repository().join("Cargo.lock"), folder.join("Cargo.lock")).unwrap();
+    let run = |order: [&str; 4]| {
+        finish(
+            Command::new("cargo")
+                .args(["run", "--quiet", "--offline", "--target-dir=target"])
+                .args(order)
+                .current_dir(&folder),
+        )
+    };
+    let output = run(["0", "1", "1", "0"]);
+    assert_eq!(output.status.code(), Some(7), "{}", stderr(&output));
+    let output = run(["0", "1", "0", "1"]);
+    assert_in_order(&stderr(&output), &["another version of this crate", "has switched across it"]);
     assert_eq!(output.status.signal(), Some(SIGABRT));
 }

@@ -90,11 +90,12 @@ fn a_deadlock_is_what_has_not_moved() {
     assert_in_order(
         &screen.text(),
         &[
+            "Deadlock",
             "unmoved in 2 stacks, longest wait first",
             "> 2 all",
             "bank::transfer",
-            "to.take()",
-            "\"alice to bob\", on mvar 2",
+            "to.lock(",
+            "\"alice to bob\", on mutex 0x",
         ],
     );
     screen.press("s");

@@ -9,6 +9,7 @@ use std::{io, ptr};
 use super::{CLASSES, MIN_SIZE, StackError, bounds};
 use crate::fiber::Fiber;
 use crate::registry::Slab;
+use crate::switch;
 
 /// Rust probes every page of a large frame. C may not, so the guard is more than one page.
 const GUARD_SIZE: usize = 16 << 10;
@@ -53,6 +54,7 @@ fn pool() -> MutexGuard<'static, Pool> {
 pub(super) fn take(class: usize) -> Result<Fiber, StackError> {
     let fiber = pool().take(class)?;
     fiber.size_class.set(class as u8);
+    switch::prepare_once(fiber);
     Ok(fiber)
 }
 
@@ -152,21 +154,27 @@ fn such_guards_hold(guard: *const libc::c_void) -> bool {
 fn map_slab(size: usize, slot_size: usize) -> Result<&'static Slab, StackError> {
     let mut slots = (size / slot_size).max(1);
     loop {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
-        let len = slots * slot_size;
-        // SAFETY: a new private mapping aliases nothing, and is never unmapped.
-        unsafe {
-            let base = libc::mmap(ptr::null_mut(), len, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0);
-            if base != libc::MAP_FAILED {
-                // A huge page would commit eight stacks in full at the first touch of one.
-                libc::madvise(base, len, libc::MADV_NOHUGEPAGE);
-                return Ok(Slab::register(base.expose_provenance(), slot_size, GUARD_SIZE, slots));
-            }
+        if let Some(base) = map(slots * slot_size) {
+            // SAFETY: it is never unmapped.
+            return Ok(unsafe { Slab::register(base.expose_provenance(), slot_size, GUARD_SIZE, slots) });
         }
         if slots == 1 {
             return Err(StackError::refused(io::Error::last_os_error()));
         }
         slots /= 2;
+    }
+}
+
+/// Maps zeroes, which take memory only once they are touched.
+pub(super) fn map(len: usize) -> Option<*mut libc::c_void> {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
+    // SAFETY: a new private mapping aliases nothing.
+    unsafe {
+        let base = libc::mmap(ptr::null_mut(), len, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0);
+        // A huge page would commit eight stacks in full at the first touch of one.
+        (base != libc::MAP_FAILED)
+            .then_some(base)
+            .inspect(|&base| _ = libc::madvise(base, len, libc::MADV_NOHUGEPAGE))
     }
 }
 

@@ -101,3 +101,25 @@ fn a_destructor_can_resume_a_chain_during_a_panic() {
     });
     assert_eq!(log.take(), ["handled"]);
 }
+
+#[test]
+fn a_fiber_that_a_destructor_runs_does_not_suspend_with_a_second_panic_in_flight() {
+    let log = Log::default();
+    let seen = log.clone();
+    let note = move || seen.push(if try_perform(Ask).is_ok() { "handled" } else { "refused" });
+    let body = move || {
+        note();
+        let guard = on_drop(note.clone());
+        panic_message(|| {
+            let _guard = guard;
+            panic!("second")
+        });
+        // Through a fiber that has no clause for it.
+        handle(note).run();
+    };
+    panic_message(|| {
+        let _guard = on_drop(|| handle(body).on(|Ask, k| k.tail_resume(0)).run());
+        panic!("first")
+    });
+    assert_eq!(log.take(), ["handled", "refused", "handled"]);
+}

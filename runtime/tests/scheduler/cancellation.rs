@@ -7,7 +7,7 @@ use fiberscope_runtime::task::{
 };
 use fiberscope_runtime::{Interruption, generate, handle, scope};
 
-use crate::{HOUR, MS, said, spawn_with};
+use crate::{HOUR, Log, MS, said, spawn_with};
 
 #[test]
 fn a_task_that_borrows_from_a_scope_ends_with_it_and_the_scheduler_goes_on() {
@@ -127,4 +127,16 @@ fn a_large_closure_fits_on_the_usual_stack_however_it_is_built() {
         spawn(move || timeout(HOUR, move || black_box(&buffer)[5])).join().unwrap().unwrap()
     }
     assert_eq!(task::run(spawn_large).unwrap(), 1);
+}
+
+#[test]
+fn a_task_that_catches_the_end_of_its_scheduler_still_gets_its_cleanup() {
+    let log = Log::default();
+    let seen = log.clone();
+    let body = move || {
+        let _ = catch_unwind(|| sleep(HOUR));
+        task::finally(|| sleep(HOUR), || (yield_now(), seen.say("flushed")).1);
+    };
+    task::run(|| (spawn(body), yield_now()).1).unwrap();
+    assert_eq!(log.take(), "flushed");
 }

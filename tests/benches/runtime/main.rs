@@ -22,7 +22,13 @@ fn main() {
     foreign_calls(&table);
     for program in PROGRAMS {
         let (input, answer) = program.large;
-        table.once(&format!("suite: {} {input}", program.name), answer, || (program.run)(black_box(input)));
+        let ours = || {
+            let result = (program.run)(black_box(input));
+            assert_eq!(result, answer, "{}", program.name);
+            result
+        };
+        let ocaml = Contender::ocaml_in("handlers_bench", program.name, input);
+        table.compare(&format!("suite: {} {input}", program.name), 1, &ours, &[ocaml]);
     }
 }
 

@@ -25,10 +25,15 @@ impl<'a> Contender<'a> {
         Self { name, run: Box::new(run) }
     }
 
-    /// One of the programs in `fixtures/ocaml/effects.ml`, which times itself.
+    /// One of the programs in `fixtures/ocaml/effects.ml`.
     pub fn ocaml(program: &'a str, input: u64) -> Self {
+        Self::ocaml_in("effects", program, input)
+    }
+
+    /// One of the programs in a file of `fixtures/ocaml`, which times itself.
+    pub fn ocaml_in(file: &'a str, program: &'a str, input: u64) -> Self {
         let run = move || {
-            let output = succeed(Command::new(peer("effects")).args([program, &input.to_string()]));
+            let output = succeed(Command::new(peer(file)).args([program, &input.to_string()]));
             let (result, seconds) = output.trim().split_once(' ').unwrap();
             (result.parse().unwrap(), seconds.parse().unwrap())
         };
@@ -76,15 +81,6 @@ impl Table {
                 label(time(index)),
                 time(0) / time(index)
             );
-        }
-    }
-
-    /// For a long run with a known answer.
-    pub fn once(&self, name: &str, answer: u64, work: impl Fn() -> u64) {
-        if is_picked(name) {
-            let (result, seconds) = (Contender::rust(name, &work).run)();
-            assert_eq!(result, answer, "{name}");
-            self.alone(name, seconds);
         }
     }
 
