@@ -66,6 +66,7 @@ pub fn try_perform<E: Effect>(effect: E) -> Result<E::Reply, Unhandled<E>> {
     let mut exchange = Exchange { effect: ManuallyDrop::new(effect) };
     let message: *mut () = (&raw mut exchange).cast();
     if let Some(answer) = clause.answer {
+        out_of_line();
         let _outside_the_handler = current.detour_past(outer);
         // SAFETY: `outer` is running, so its handler is there, just above its frames. The clause leaves a reply.
         return unsafe {
@@ -121,6 +122,7 @@ fn own_clause(fiber: Fiber, effect: TypeId) -> Option<&'static ClauseEntry> {
     if clause.effect == effect {
         return Some(clause);
     }
+    out_of_line();
     loop {
         clause = clause.next?;
         if clause.effect == effect {
@@ -128,6 +130,11 @@ fn own_clause(fiber: Fiber, effect: TypeId) -> Option<&'static ClauseEntry> {
         }
     }
 }
+
+/// Has the code after it laid out apart, so that a `perform` that switches takes no branch.
+#[cold]
+#[inline]
+fn out_of_line() {}
 
 /// Where an effect goes that `fiber` does not handle.
 #[inline(always)]

@@ -6,7 +6,7 @@ use std::ops::{Range, RangeInclusive};
 use std::{hint, ptr};
 
 use super::{StackError, bounds, pool};
-use crate::fiber::Fiber;
+use crate::fiber::{Fiber, Header};
 
 /// A thread keeps this many free stacks of a class as they are.
 const KEPT_WHOLE: usize = 16;
@@ -29,6 +29,8 @@ pub(super) struct Cache {
     limit: Cell<usize>,
     /// Stacks given to the pool lately, and not taken back.
     spilled: Cell<usize>,
+    /// Stacks taken from the pool since the slots were sorted.
+    unsorted: Cell<usize>,
     /// The thread is ending.
     is_closed: Cell<bool>,
 }
@@ -40,6 +42,7 @@ impl Cache {
             len: Cell::new(0),
             limit: Cell::new(0),
             spilled: Cell::new(0),
+            unsorted: Cell::new(0),
             is_closed: Cell::new(false),
         }
     }
@@ -138,7 +141,18 @@ impl Cache {
             self.spilled.update(|spilled| spilled - 1);
             self.limit.update(|limit| (limit + 1).min(*KEPT.end()));
         }
+        self.unsorted.update(|count| count + 1);
         pool::take(class)
+    }
+
+    /// The processor fetches ahead along a chain of fibers only if their addresses rise or fall in step, which
+    /// trading with the pool upsets.
+    fn sort(&self) {
+        self.unsorted.set(0);
+        // SAFETY: the slots are allocated unless there are no stacks, and nothing else refers to them meanwhile.
+        if let Some(slots) = unsafe { self.slots.get().as_mut() } {
+            slots[..self.len.get()].sort_unstable_by_key(|slot| slot.get().map(Header::address));
+        }
     }
 
     fn shrink_to(&self, limit: usize) {
@@ -156,6 +170,9 @@ impl Cache {
     /// Nothing may use the stack any more.
     unsafe fn give_back_surplus(&self, fiber: Fiber) {
         if self.len.get() >= self.limit.get() {
+            if self.unsorted.get() > self.len.get() / 64 {
+                self.sort();
+            }
             self.spilled.update(|spilled| spilled + 1);
             if self.spilled.get() > *KEPT.end() {
                 self.spilled.set(0);
