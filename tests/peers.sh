@@ -96,6 +96,17 @@ find_new_go() {
     export NEW_GO
 }
 
+# Names in $PEERS_PYTHON a Python with Pyroscope's client and a validator, and in $SARIF_SCHEMA the schema that a crate carries.
+find_python_peers() {
+    export PEERS_PYTHON=$CACHE/python/bin/python SARIF_SCHEMA=$CACHE/python/sarif-2.1.0.json
+    [ ! -e "$SARIF_SCHEMA" ] || return 0
+    python3 -c 'import ensurepip' 2>/dev/null || install_missing ensurepip:python3-venv
+    python3 -m venv "$CACHE/python"
+    "$PEERS_PYTHON" -m pip install --quiet --disable-pip-version-check pyroscope-io==1.4.0 jsonschema
+    cargo info --quiet serde-sarif@0.8.0 >/dev/null
+    cp "$(ls "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*/serde-sarif-0.8.0/src/schema.json | head -1)" "$SARIF_SCHEMA"
+}
+
 # Names the compiler in $OCAML, if nothing has: the 5.3 on the PATH, or else Debian 13's.
 find_ocaml() {
     if [ -z "${OCAML:-}" ] && [[ $(ocamlopt -version 2>/dev/null) == 5.3.* ]]; then

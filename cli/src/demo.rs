@@ -11,7 +11,7 @@ use fiberscope_unwinder::sample::{Options, Recording};
 use crate::dump;
 use crate::output::tell;
 use crate::profile::{DEFAULT_PATH, Destination, Style};
-use crate::record::{self, Interrupts};
+use crate::record::{self, Interrupts, Sink};
 use crate::subject::Subject;
 
 /// The hidden command that runs [`crate::shop`].
@@ -27,7 +27,7 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { output }: Arguments) -> Result<()> {
-    output.check_writable()?;
+    let mut sink = Sink::new(vec![output.clone()], Style::default())?;
     let workload = Workload::start()?;
     let pid = workload.0.id();
 
@@ -41,8 +41,8 @@ pub fn run(Arguments { output }: Arguments) -> Result<()> {
     options.frequency = NonZeroU32::new(frequency);
     let mut interrupts = Interrupts::catch(None)?;
     let recording = Recording::attach(pid, &options)?;
-    let (profile, _) = record::watch(recording, pid, Some(Duration::from_secs(seconds)), &mut interrupts);
-    record::save(&profile, &[output], Style::default())
+    record::watch(recording, Some(pid), Some(Duration::from_secs(seconds)), &mut interrupts, &mut sink);
+    sink.finish()
 }
 
 /// A child of ours, which we may trace even where Yama is on.

@@ -11,16 +11,19 @@ mod input;
 mod job;
 mod output;
 mod profile;
+mod push;
 mod record;
 mod report;
 mod shop;
 mod subject;
 mod top;
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 
 /// The exit status for "could not do the job". `clap` uses it too.
@@ -51,6 +54,11 @@ enum Command {
         /// The shell to write it for
         shell: clap_complete::Shell,
     },
+    /// For packages: writes the man pages into a folder.
+    #[command(hide = true)]
+    ManPages {
+        folder: PathBuf,
+    },
     #[command(name = demo::WORKLOAD, hide = true)]
     Workload,
 }
@@ -58,6 +66,7 @@ enum Command {
 fn main() -> ExitCode {
     // With a handler, a limit on the size of files is an error like a full disk. A child does not inherit one.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
+    use_built_in_resolver();
     let result = match Arguments::parse().command {
         Command::Demo(arguments) => demo::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Dump(arguments) => dump::run(arguments).map(|()| ExitCode::SUCCESS),
@@ -67,6 +76,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => check::run(arguments),
         Command::Top(arguments) => top::run(arguments),
         Command::Completions { shell } => completions(shell).map(|()| ExitCode::SUCCESS),
+        Command::ManPages { folder } => man_pages(&folder).map(|()| ExitCode::SUCCESS),
         Command::Workload => shop::run(),
     };
     result.unwrap_or_else(|error| {
@@ -75,11 +85,35 @@ fn main() -> ExitCode {
     })
 }
 
-fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
-    // `clap_complete` panics on a closed pipe, and would offer the hidden command.
-    let (all, mut script) = (Arguments::command(), Vec::<u8>::new());
+/// For any other source of names, a static glibc would load the host's own libraries, which need not fit it.
+fn use_built_in_resolver() {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    {
+        use std::ffi::{c_char, c_int};
+        unsafe extern "C" {
+            fn __nss_configure_lookup(database: *const c_char, sources: *const c_char) -> c_int;
+        }
+        // SAFETY: it reads two strings, and no other thread has started.
+        unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
+    }
+}
+
+/// Less the hidden commands, which the generators would offer.
+fn public_command() -> clap::Command {
+    let all = Arguments::command();
     let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
-    let mut command = clap::Command::new("fiberscope").version(env!("CARGO_PKG_VERSION")).subcommands(shown);
-    clap_complete::generate(shell, &mut command, "fiberscope", &mut script);
+    let about = all.get_about().cloned().unwrap_or_default();
+    clap::Command::new("fiberscope").about(about).version(env!("CARGO_PKG_VERSION")).subcommands(shown)
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // `clap_complete` panics on a closed pipe.
+    let mut script: Vec<u8> = Vec::new();
+    clap_complete::generate(shell, &mut public_command(), "fiberscope", &mut script);
     output::to_stdout(|out| out.write_all(&script))
+}
+
+fn man_pages(folder: &Path) -> anyhow::Result<()> {
+    clap_mangen::generate_to(public_command(), folder)
+        .with_context(|| format!("cannot write into {}; make that folder", folder.display()))
 }

@@ -107,12 +107,12 @@ fn what_cannot_be_checked_is_no_pass() {
         );
     };
     compile(folder.path(), "frames.s", &[]);
-    compile(folder.path(), "faulty.s", &["-c"]);
+    succeed(Command::new("objcopy").args(["--only-keep-debug", &path("frames"), &path("debug")]));
     compile(folder.path(), "i386.s", &["-m32", "-nostdlib", "-static"]);
     fs::write(path("future"), r#"{"version": 2}"#).unwrap();
     refused(&["--only", "absent", "--", &path("frames")], "nothing was checked");
     refused(&["--only", "absent", &path("frames")], "nothing was checked");
-    refused(&[&path("faulty")], "no linked code");
+    refused(&[&path("debug")], "no code to check");
     refused(&[&path("future")], "not an ELF file");
     refused(&[&path("i386")], "not built for x86-64");
     refused(&["--", &path("i386")], "not an x86-64 program");

@@ -36,8 +36,7 @@ fn has_existed(links: &[&str], anywhere: bool) -> bool {
         .map(whole)
         .iter()
         .any(|whole| whole.get(..links.len()).is_some_and(|it| it == links));
-    // In OCaml the inner fiber is a continuation by itself, until its handler has passed the effect on.
-    links == ["green_middle", "green_inner"] || is_start && (anywhere || links.len().is_multiple_of(3))
+    is_start && (anywhere || links.len().is_multiple_of(3))
 }
 
 /// Go can suspend a goroutine at any instruction.
@@ -45,9 +44,13 @@ fn assert_true(snapshot: &Snapshot, is_preemptive: bool) {
     let mut parked = 0;
     for group in &snapshot.groups {
         let links = links(&group.stack);
+        // In OCaml the inner fiber is a continuation by itself, until its handler has passed the effect on.
+        let is_passed_on = group.runtime == "ocaml" && links == ["green_middle", "green_inner"];
         parked += if links == ["wait_for_request"] { group.count() } else { 0 };
         assert!(
-            links == ["wait_for_request"] || has_existed(&links, is_preemptive || !group.started),
+            links == ["wait_for_request"]
+                || is_passed_on
+                || has_existed(&links, is_preemptive || !group.started),
             "{links:?} {:?} {:?}",
             snapshot.moving,
             snapshot.warnings

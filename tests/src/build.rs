@@ -94,6 +94,21 @@ pub fn script(interpreter: &str, file: &str, arguments: &[&str]) -> Command {
     command
 }
 
+/// A Python that has `pyroscope-io` and `jsonschema`.
+pub fn peers_python() -> Command {
+    Command::new(std::env::var_os("PEERS_PYTHON").expect("run this through `tests/run`"))
+}
+
+/// `sh` with a script, as the first process of a PID namespace of its own. `$0` is `fiberscope`.
+pub fn in_own_namespace(script: &str, fiberscope: &Command) -> Command {
+    let mut command = Command::new("unshare");
+    command
+        .args(["--pid", "--mount-proc", "--kill-child", "sh", "-ec", script])
+        .arg(fiberscope.get_program());
+    command.env_remove("DEBUGINFOD_URLS");
+    command
+}
+
 /// One way to build the programs on tokio.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TokioBuild {

@@ -215,6 +215,17 @@ impl Elf {
         foldhash::quality::FixedState::default().hash_one((len, start, end, file))
     }
 
+    /// Takes the pages that have been read out of our memory. They stay in the kernel's cache.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn release_pages(&self) {
+        if self.metadata.is_some() {
+            // SAFETY: these bytes are a whole shared mapping of a file, so they read the same afterwards.
+            unsafe {
+                libc::madvise(self.bytes.as_ptr().cast_mut().cast(), self.bytes.len(), libc::MADV_DONTNEED)
+            };
+        }
+    }
+
     /// The bias, if the file's header is loaded at `start`.
     #[cfg(feature = "inspect")]
     pub(crate) fn bias_from_header(&self, start: u64) -> Option<u64> {

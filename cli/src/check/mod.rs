@@ -1,7 +1,9 @@
 //! `fiberscope check`.
 
 mod baseline;
+mod files;
 mod json;
+mod sarif;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -24,11 +26,11 @@ const FOUND_A_FAULT: u8 = 1;
 #[derive(clap::Args)]
 #[command(
     group = clap::ArgGroup::new("subject").required(true),
-    after_help = "Examples:\n  fiberscope check target/release/app libswitch.so\n  fiberscope check --only '^switch_' -- ./test-fibers"
+    after_help = "Examples:\n  fiberscope check target/release/app libswitch.so\n  fiberscope check build --sarif cfi.sarif\n  fiberscope check --only '^switch_' -- ./test-fibers"
 )]
 pub struct Arguments {
-    /// Executables and shared libraries to read, without running them
-    #[arg(value_name = "ELF", group = "subject")]
+    /// Executables, libraries, object files and archives to read without running them, or folders of those
+    #[arg(value_name = "FILE", group = "subject")]
     files: Vec<PathBuf>,
     /// Check only the functions whose name matches. A command runs at full speed outside them
     #[arg(long, value_name = "REGEX")]
@@ -42,6 +44,9 @@ pub struct Arguments {
     /// Print JSON. A command's own output then goes to standard error
     #[arg(long)]
     json: bool,
+    /// Also write the faults to this file as SARIF, which puts them on their lines in a pull request
+    #[arg(long, value_name = "FILE")]
+    sarif: Option<PathBuf>,
     /// The program to run and step through, with its arguments
     #[arg(last = true, group = "subject")]
     command: Vec<OsString>,
@@ -49,6 +54,7 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let known = arguments.baseline.as_deref().map(baseline::read).transpose()?.unwrap_or_default();
+    arguments.sarif.as_deref().map(output::check_writable).transpose()?;
     let mut command = subject::command(&arguments.command);
     let job = command.as_mut().map(Job::new).transpose()?;
     let mut report = examine(&arguments, command)?;
@@ -81,6 +87,10 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         }
     })?;
 
+    if let Some(path) = &arguments.sarif {
+        output::to_file(path, |out| sarif::write(out, &report))?;
+    }
+
     if let Some((job, status)) = job.zip(report.status) {
         job.share_ctrl_c(status);
     }
@@ -90,12 +100,15 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     if let Some(status) = report.status.filter(|status| status.code().is_none()) {
         bail!("the command was killed ({status}), so the check is not whole; see that it runs by itself");
     }
-    match (report.checked, &arguments.only) {
-        (1.., _) => Ok(ExitCode::SUCCESS),
-        (0, Some(_)) => {
+    match (report.checked, &arguments.only, &report.unchecked_because) {
+        (1.., ..) => Ok(ExitCode::SUCCESS),
+        (0, _, Some(reason)) => bail!("nothing was checked: {reason}"),
+        (0, Some(_), None) => {
             bail!("nothing was checked; see that --only matches a function that has a symbol, and that runs")
         }
-        (0, None) => bail!("nothing was checked; build with unwind tables (-fasynchronous-unwind-tables)"),
+        (0, None, None) => bail!(
+            "nothing was checked; build with unwind tables (-fasynchronous-unwind-tables), and give assembly `.cfi` directives"
+        ),
     }
 }
 
@@ -110,18 +123,7 @@ fn examine(arguments: &Arguments, command: Option<Command>) -> Result<Report> {
         }
         return Ok(check::run(command, &options)?);
     }
-    let mut total = Report::default();
-    for file in &arguments.files {
-        let report = check::read(file, &options)?;
-        if report.checked == 0 && arguments.only.is_none() && arguments.files.len() > 1 {
-            tell(format_args!("warning: nothing could be checked in {}", file.display()));
-        }
-        (total.checked, total.undecided) =
-            (total.checked + report.checked, total.undecided + report.undecided);
-        total.faults.extend(report.faults);
-        total.compiler_faults.extend(report.compiler_faults);
-    }
-    Ok(total)
+    files::read_all(&arguments.files, &options, arguments.only.is_some())
 }
 
 fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::Result<()> {

@@ -5,9 +5,12 @@ pub mod folded;
 mod pprof;
 mod svg;
 
+use std::ffi::OsString;
 use std::fmt;
 use std::io::{self, BufWriter, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Result, bail};
 use clap::builder::{PathBufValueParser, TypedValueParser};
@@ -69,6 +72,22 @@ impl Destination {
         if self.is_stdout() { Ok(()) } else { output::check_writable(&self.path) }
     }
 
+    /// With the time, in UTC, before its ending: `app-20261224T190000Z.svg`.
+    pub fn at(&self, time: SystemTime) -> Self {
+        let name = self.path.as_os_str().as_bytes();
+        let Some((ending, _)) =
+            ENDINGS.iter().find(|&&(_, format)| format == self.format && !self.is_stdout())
+        else {
+            return self.clone();
+        };
+        let (start, ending) = name.split_at(name.len().saturating_sub(ending.len()));
+        let time = humantime::format_rfc3339_seconds(time).to_string().replace(['-', ':'], "");
+        Self {
+            path: OsString::from_vec([start, b"-", time.as_bytes(), ending].concat()).into(),
+            format: self.format,
+        }
+    }
+
     pub fn is_stdout(&self) -> bool {
         self.path == Path::new(STDOUT)
     }
@@ -81,7 +100,7 @@ impl Destination {
         self.write_with(|out| match self.format {
             Format::Svg => svg::write(out, profile, view, invert),
             Format::Folded => folded::write(out, profile, View { full: true, ..view }),
-            Format::Pprof => compressed(out, |out| pprof::write(out, profile)),
+            Format::Pprof => write_pprof(out, profile, &|_| true),
             Format::Firefox => compressed(out, |out| firefox::write(out, profile)),
         })
     }
@@ -107,6 +126,11 @@ pub fn write_all(destinations: &[Destination], write: impl Fn(&Destination) -> R
         Ok(())
     });
     written.collect::<Vec<Result<()>>>().into_iter().collect()
+}
+
+/// Compressed, and with the labels whose keys are `wanted`.
+pub fn write_pprof(out: &mut dyn Write, profile: &Profile, wanted: &dyn Fn(&str) -> bool) -> io::Result<()> {
+    compressed(out, |out| pprof::write(out, profile, wanted))
 }
 
 fn compressed(out: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {

@@ -142,7 +142,11 @@ impl Table<String, String> {
         self.id(text.into(), |_| text.into()) - 1
     }
 
-    fn labels(&mut self, Labels { process, thread, fiber }: &Labels) -> Vec<Label> {
+    fn labels(
+        &mut self,
+        Labels { cgroup, process, thread, fiber }: &Labels,
+        wanted: &dyn Fn(&str) -> bool,
+    ) -> Vec<Label> {
         let with_ids = [("process", "pid", process), ("thread", "tid", thread)].into_iter().flat_map(
             |(name_key, id_key, owner)| {
                 owner
@@ -150,8 +154,12 @@ impl Table<String, String> {
                     .flat_map(move |(id, name)| [(name_key, name.to_string()), (id_key, id.to_string())])
             },
         );
-        let all = with_ids.chain(fiber.iter().map(|name| ("fiber", name.to_string())));
-        all.filter(|(_, text)| !text.is_empty())
+        let others = [("fiber", fiber), ("cgroup", cgroup)]
+            .into_iter()
+            .filter_map(|(key, text)| Some((key, text.as_deref()?.into())));
+        with_ids
+            .chain(others)
+            .filter(|(key, text)| !text.is_empty() && wanted(key))
             .map(|(key, text)| Label { key: self.index(key), text: self.index(&text) })
             .collect()
     }
@@ -207,7 +215,12 @@ impl<'a> Tables<'a> {
     }
 }
 
-pub(super) fn write(out: &mut dyn Write, profile: &view::Profile) -> io::Result<()> {
+/// With the labels whose keys are `wanted`.
+pub(super) fn write(
+    out: &mut dyn Write,
+    profile: &view::Profile,
+    wanted: &dyn Fn(&str) -> bool,
+) -> io::Result<()> {
     let mut tables = Tables { strings: Table::new(), mappings: Table::new(), functions: Table::new() };
     tables.strings.index("");
     // pprof takes the first mapping for the program.
@@ -243,7 +256,7 @@ pub(super) fn write(out: &mut dyn Write, profile: &view::Profile) -> io::Result<
                 .into_iter()
                 .chain(kind.map(|_| sample.count.saturating_mul(period)))
                 .collect(),
-            labels: tables.strings.labels(&sample.labels),
+            labels: tables.strings.labels(&sample.labels, wanted),
         });
     }
     let started =

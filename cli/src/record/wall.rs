@@ -11,6 +11,7 @@ use fiberscope_unwinder::snapshot::{Snapshot, Target};
 use fiberscope_unwinder::target::{Error, Files};
 use fiberscope_unwinder::view::{Pace, Profile, Unit, View, count_of, printable};
 
+use super::Sink;
 use super::ending::{Ending, Interrupts};
 
 const FREQUENCY: u32 = 10;
@@ -32,7 +33,16 @@ struct Snapshots<'a> {
     /// The periods that have been counted.
     periods: u64,
     paused: Duration,
+    /// By the end of the last profile.
+    spent: Spent,
     warnings: BTreeSet<String>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Spent {
+    time: Duration,
+    taken: u64,
+    paused: Duration,
 }
 
 pub(super) fn record(
@@ -41,7 +51,8 @@ pub(super) fn record(
     (options, pace): (&Options, Pace),
     duration: Option<Duration>,
     interrupts: &mut Interrupts,
-) -> Result<(Profile, Ending, Option<Child>)> {
+    sink: &mut Sink,
+) -> Result<(Ending, Option<Child>)> {
     let spawn = |mut command: Command| {
         let program = command.get_program().to_string_lossy().into_owned();
         command
@@ -69,15 +80,20 @@ pub(super) fn record(
         taken: 0,
         periods: 0,
         paused: Duration::ZERO,
+        spent: Spent::default(),
         warnings: BTreeSet::new(),
     };
     let mut failure: Option<Error> = None;
-    let what = format!("process {pid} with snapshots at up to {frequency} Hz");
-    let ending = super::show_progress(&what, duration, interrupts, |bar, time, interrupts| {
+    let engine = format!("snapshots at up to {frequency} Hz");
+    sink.start();
+    let ending = super::show_progress(Some(pid), &engine, duration, interrupts, |bar, time, interrupts| {
         std::thread::sleep(time.min(snapshots.next.saturating_duration_since(Instant::now())));
         let _running = interrupts.stay_running();
         failure = snapshots.take_if_due().err();
-        bar.set_message(snapshots.summary());
+        if sink.is_due(duration) {
+            bar.suspend(|| sink.end_period(snapshots.take_profile(None)));
+        }
+        bar.set_message(snapshots.summary(Spent::default()));
         failure.is_some() || snapshots.target.as_ref().is_none_or(Target::has_exited)
     });
     let early_end = match failure {
@@ -85,7 +101,12 @@ pub(super) fn record(
         Some(error) if !is_gone(&error) => Some(format!("the recording ended early: {error}")),
         _ => (snapshots.taken == 0).then(|| "the recording ended before its first snapshot; raise -F".into()),
     };
-    Ok((snapshots.into_profile(early_end), ending, child))
+    sink.end_last_period(
+        snapshots.take_profile(early_end),
+        Instant::now(),
+        snapshots.summary(Spent::default()),
+    );
+    Ok((ending, child))
 }
 
 fn is_gone(error: &Error) -> bool {
@@ -147,27 +168,32 @@ impl Snapshots<'_> {
         descendants.iter().filter_map(snapshot).collect()
     }
 
-    fn summary(&self) -> String {
-        let (milliseconds, seconds) =
-            (self.paused.as_secs_f64() * 1000.0, self.start.elapsed().as_secs_f64());
+    fn summary(&self, since: Spent) -> String {
+        let milliseconds = (self.paused - since.paused).as_secs_f64() * 1000.0;
+        let seconds = (self.start.elapsed() - since.time).as_secs_f64();
         let what = if self.pace.is_blocking { "the process" } else { "threads" };
         format!(
             "{} in {seconds:.1} s, which stopped {what} for {milliseconds:.0} ms in all",
-            count_of(self.taken, "snapshot")
+            count_of(self.taken - since.taken, "snapshot")
         )
     }
 
-    fn into_profile(self, early_end: Option<String>) -> Profile {
+    fn take_profile(&mut self, early_end: Option<String>) -> Profile {
         const MAX_WARNINGS: usize = 10;
-        let (summary, mut profile) = (self.summary(), self.profile);
+        let (summary, mut profile) = (self.summary(self.spent), std::mem::take(&mut self.profile));
+        self.profile.title.clone_from(&profile.title);
+        self.spent = Spent { time: self.start.elapsed(), taken: self.taken, paused: self.paused };
         let more = self.warnings.len().checked_sub(MAX_WARNINGS).filter(|&more| more > 0);
         let more = more.map(|more| {
             format!("the snapshots had {}; `dump` shows those of one", count_of(more as u64, "more warning"))
         });
-        profile.warnings =
-            self.warnings.into_iter().take(MAX_WARNINGS).chain(more).chain(early_end).collect();
-        (profile.unit, profile.duration, profile.summary) =
-            (Unit::Wall(self.period), self.start.elapsed(), summary);
+        profile.warnings = std::mem::take(&mut self.warnings)
+            .into_iter()
+            .take(MAX_WARNINGS)
+            .chain(more)
+            .chain(early_end)
+            .collect();
+        (profile.unit, profile.summary) = (Unit::Wall(self.period), summary);
         profile
     }
 }

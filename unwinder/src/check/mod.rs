@@ -15,14 +15,16 @@
 
 mod decode;
 mod extensions;
+mod file;
 mod late;
 mod problem;
 mod reading;
+mod relocate;
 mod report;
 mod running;
 mod subject;
 
-pub use self::reading::read;
+pub use self::file::read;
 pub use self::report::{Fault, Line, Report, Unrun};
 pub use self::running::run;
 

@@ -19,6 +19,8 @@ pub struct Report {
     pub compiler_faults: Vec<Fault>,
     /// For a run with [`only`](super::Options::only), what never ran of those functions.
     pub unrun: Vec<Unrun>,
+    /// Why nothing was checked, if a lack of unwind tables is no fault of this file's build.
+    pub unchecked_because: Option<String>,
     /// The program was ended at [`max_steps`](super::Options::max_steps).
     pub limit_reached: bool,
     /// How the program ended, if it did so by itself.
@@ -29,6 +31,14 @@ impl Report {
     /// Something was checked, nothing was wrong, and no signal killed the program.
     pub fn passed(&self) -> bool {
         self.checked > 0 && self.faults.is_empty() && self.status.is_none_or(|status| status.code().is_some())
+    }
+
+    /// Adds what [`read`](super::read) has found in another file.
+    pub fn add(&mut self, other: Self) {
+        self.checked += other.checked;
+        self.undecided += other.undecided;
+        self.faults.extend(other.faults);
+        self.compiler_faults.extend(other.compiler_faults);
     }
 
     /// The last line that it prints as.

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 
 use super::{FAMILIES, runtimes_in};
 use crate::symbols::{Frame, Stack, Symbols, debuginfod};
+use crate::target::module_file::ModuleFile;
 use crate::target::modules::{Image, Modules};
 use crate::walk::{self, End};
 
@@ -57,6 +58,7 @@ pub(crate) struct Namer {
 }
 
 struct Names {
+    file: Weak<ModuleFile>,
     symbols: Symbols,
     /// By the address in the file, and whether that is in a call.
     found: HashMap<(u64, bool), Vec<Frame>>,
@@ -65,6 +67,15 @@ struct Names {
 impl Namer {
     pub fn new(root: PathBuf) -> Self {
         Self { root, files: HashMap::default(), problems: BTreeSet::new() }
+    }
+
+    /// Lets go of the symbols of the files that have been forgotten, and of names beyond a bound.
+    pub fn forget_unused(&mut self) {
+        const MAX_FOUND: usize = 1 << 17;
+        self.files.retain(|_, names| names.file.strong_count() > 0);
+        if self.files.values().map(|names| names.found.len()).sum::<usize>() > MAX_FOUND {
+            self.files.values_mut().for_each(|names| names.found = HashMap::default());
+        }
     }
 
     /// Why names may have been missing.
@@ -103,10 +114,11 @@ impl Namer {
 
     fn look_up(&mut self, path: &Path, image: &Image, instruction: u64, after_call: bool) -> &[Frame] {
         let load = || Names {
+            file: Arc::downgrade(&image.file),
             symbols: Symbols::new(image.elf.clone(), &self.root, path),
             found: HashMap::default(),
         };
-        let Names { symbols, found } = self.files.entry(image.identity).or_insert_with(load);
+        let Names { symbols, found, .. } = self.files.entry(image.identity).or_insert_with(load);
         let address = instruction.wrapping_sub(image.bias);
         found.entry((address, after_call)).or_insert_with(|| {
             let function = image.table.function_range(address);

@@ -27,6 +27,16 @@ pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
     found.downcast_ref::<Vec<Arc<dyn Runtime>>>().map_or(&[], Vec::as_slice)
 }
 
+/// The runtime that unwinds a file's code by tables of its own, and the starts of those functions, in order.
+/// This amends nothing.
+pub(crate) fn own_tables(file: &ModuleFile) -> Option<(&'static str, Vec<u64>)> {
+    FAMILIES.iter().filter_map(|family| family.recognise(file)).find_map(|runtime| {
+        let mut starts = runtime.own_functions();
+        starts.sort_unstable();
+        (!starts.is_empty()).then(|| (runtime.name(), starts))
+    })
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Program {
     pub modules: Modules,

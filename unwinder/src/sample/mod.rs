@@ -63,7 +63,7 @@ pub enum Engine {
 pub struct Options {
     /// By default, [`Engine::Bpf`] where it is allowed.
     pub engine: Option<Engine>,
-    /// Samples for each second that a thread runs. The default is 999 with bpf, and 99 with ptrace.
+    /// Samples for each second that a thread runs. The default is 999 with bpf, and 99 with ptrace or for all processes.
     pub frequency: Option<NonZeroU32>,
     /// With ptrace, use a timer even where perf events are allowed, so that no thread is sent a signal.
     pub timer_only: bool,
@@ -98,11 +98,20 @@ pub struct Progress {
     pub timer_reason: Option<String>,
 }
 
+impl Progress {
+    /// Adds the counts of another [part](Recording::take) of the recording.
+    pub fn add(&mut self, part: &Self) {
+        self.samples += part.samples;
+        self.lost += part.lost;
+        self.truncated += part.truncated;
+    }
+}
+
 /// The samples of a recording.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Profile {
-    /// The name of the process's main thread.
+    /// The name of the process's main thread. Empty for [all processes](Recording::all).
     pub name: String,
     /// In the order in which they were first seen.
     pub stacks: Vec<Sampled>,
@@ -130,6 +139,8 @@ pub struct Sampled {
     pub thread: Option<(u32, Arc<str>)>,
     /// Up to 64 bytes of the fiber's name, if [`Options::by_fiber`] is set.
     pub fiber: Option<Arc<str>>,
+    /// The path of the process's version 2 cgroup, in a recording of [all processes](Recording::all).
+    pub cgroup: Option<Arc<str>>,
 }
 
 /// When one sample was taken.
@@ -182,15 +193,16 @@ impl Shared {
     fn count(
         &self,
         epoch: &Arc<Epoch>,
-        Taken { trace, kernel, pid, tid, time }: Taken,
+        Taken { trace, kernel, pid, tid, time, cgroup }: Taken,
         thread_name: impl FnOnce() -> Option<Arc<str>>,
         fiber_name: impl FnOnce() -> Option<Arc<str>>,
     ) {
         let thread = self.options.by_thread.then(|| (tid, thread_name().unwrap_or_default()));
         let fiber = self.options.by_fiber.then(fiber_name).flatten();
         let mut tally = self.tally();
-        let stack = tally.add(epoch, Key { epoch: epoch.id, pid, trace, kernel, thread, fiber });
+        let stack = tally.add(epoch, Key { epoch: epoch.id, pid, trace, kernel, thread, fiber, cgroup });
         tally
+            .period
             .timeline
             .extend(self.options.timeline.then(|| Moment { time: time.saturating_sub(self.start), stack }));
     }

@@ -14,12 +14,16 @@ use std::time::{Duration, Instant};
 use super::bpf::{Sampler, likely_libraries};
 use super::meter::Meter;
 use super::ptrace::Tracer;
-use super::shortfall::Account;
-use super::tally::{Names, Tally};
-use super::{Engine, Options, Profile, Progress, Shared, monotonic_now};
+use super::shortfall::{Account, Outline};
+use super::tally::{Names, Period, Tally};
+use super::{Engine, Options, Profile, Progress, Sampled, Shared, monotonic_now};
 use crate::elf::{self, Elf};
 use crate::symbols::{may_download, open_regular};
 use crate::target::{Error, Process, launch, ptrace};
+
+/// What was learnt from a file is kept for this long after the last process that had it.
+const KEEP_FILES: Duration = Duration::from_secs(60);
+const REVIEW: Duration = Duration::from_secs(5);
 
 /// A process being sampled. Dropping it lets the process go.
 pub struct Recording {
@@ -29,6 +33,9 @@ pub struct Recording {
     engine: Option<JoinHandle<Result<(), Error>>>,
     names: Names,
     meter: Option<Meter>,
+    /// The totals and the outline of the samples that [`take`](Self::take) has given.
+    taken: (Progress, Outline),
+    next_review: Instant,
 }
 
 impl fmt::Debug for Recording {
@@ -51,6 +58,20 @@ impl Recording {
             Ok(())
         });
         Ok(recording?.once_attached()?.metered(pid, false))
+    }
+
+    /// Starts sampling every process of our PID namespace, and those that start later. It needs [`Engine::Bpf`].
+    ///
+    /// Memory grows with each new process unless the samples are [taken](Self::take) now and then.
+    pub fn all(options: &Options) -> Result<Self, Error> {
+        crate::target::check_proc()?;
+        let frequency = options.frequency.map_or(99, NonZeroU32::get);
+        let sampler = Sampler::load(frequency, true).map_err(|reason| Error::AllProcesses { reason })?;
+        let progress = Progress { engine: Engine::Bpf, frequency, ..Progress::default() };
+        let run = move |shared: Arc<Shared>, attached: &dyn Fn()| {
+            sampler.start().inspect(|_| attached()).map(|sampler| sampler.run(&shared))
+        };
+        Self::start(options, progress, run)?.once_attached()
     }
 
     /// Runs a command and samples it from its first instruction. If it cannot be sampled, it does
@@ -102,8 +123,7 @@ impl Recording {
         run: impl FnOnce(Arc<Shared>, &dyn Fn()) -> Result<(), Error> + Send + 'static,
     ) -> Result<Self, Error> {
         let (wake, woken) = UnixStream::pair().map_err(Error::system("make a socket"))?;
-        let mut tally = Tally::default();
-        tally.progress = progress;
+        let tally = Tally { progress, ..Tally::default() };
         let (options, start, tally, stop) =
             (options.clone(), monotonic_now(), Mutex::new(tally), AtomicBool::new(false));
         let shared =
@@ -118,6 +138,8 @@ impl Recording {
             engine: Some(engine.map_err(Error::system("start a thread"))?),
             names: Names::new(),
             meter: None,
+            taken: Default::default(),
+            next_review: Instant::now() + REVIEW,
         })
     }
 
@@ -149,29 +171,73 @@ impl Recording {
     }
 
     fn name_new_stacks(&mut self) {
-        let unnamed = std::mem::take(&mut self.shared.tally().unnamed);
+        let unnamed = std::mem::take(&mut self.shared.tally().period.unnamed);
         unnamed.into_iter().for_each(|(epoch, key)| self.names.add(&epoch, key));
+        if Instant::now() >= self.next_review {
+            self.shared.no_modules.forget_files_unused_for(KEEP_FILES);
+            self.names.namer.forget_unused();
+            self.next_review = Instant::now() + REVIEW;
+        }
     }
 
-    /// The samples so far.
+    /// The samples so far, less any that were [taken](Self::take).
     pub fn profile(&mut self) -> Profile {
         self.name_new_stacks();
         let tally = self.shared.tally();
-        let mut stacks = self.names.stacks.clone();
-        stacks.iter_mut().zip(&tally.counts).for_each(|(sampled, &count)| sampled.count = count);
-        let timeline = tally.timeline.iter().copied().filter(|moment| moment.stack < stacks.len()).collect();
-        let warnings = tally.warnings.iter().cloned().chain(self.names.namer.warnings()).collect();
-        let mut profile =
-            Profile { name: tally.name.clone(), stacks, timeline, totals: tally.progress.clone(), warnings };
-        let (options, spared) = (&self.shared.options, tally.spared);
+        let (totals, spared) = (tally.progress.clone(), tally.spared);
+        let mut profile = self.profile_of(self.names.stacks.clone(), &tally.period, &tally);
         drop(tally);
-        if let Some(meter @ &Meter { pid, is_launched, .. }) = self.meter.as_ref() {
-            let warnings =
-                Account { profile: &profile, options, usage: meter.usage(), pid, is_launched, spared }
-                    .warnings();
-            profile.warnings.extend(warnings);
-        }
+        let mut outline = self.taken.1.clone();
+        outline.add(&profile.stacks, self.meter.as_ref().map(|meter| meter.pid));
+        let account = Account {
+            totals: &totals,
+            outline,
+            options: &self.shared.options,
+            meter: self.meter.as_ref(),
+            spared,
+        };
+        profile.warnings.extend(account.warnings());
         profile
+    }
+
+    /// Takes the samples so far out of the recording, which goes on with no gap. Each sample is in one profile, and
+    /// the totals of each are its own. Only [`profile`](Self::profile) and [`finish`](Self::finish) hold the samples against
+    /// the processor time, which they do for the whole recording.
+    pub fn take(&mut self) -> Profile {
+        self.name_new_stacks();
+        let mut tally = self.shared.tally();
+        let (mut period, totals) = (std::mem::take(&mut tally.period), tally.progress.clone());
+        drop(tally);
+        period.unnamed.drain(..).for_each(|(epoch, key)| self.names.add(&epoch, key));
+        let stacks = std::mem::take(&mut self.names.stacks);
+        let mut profile = self.profile_of(stacks, &period, &self.shared.tally());
+        profile.totals = self.not_yet_taken(&totals);
+        self.taken.0 = totals;
+        self.taken.1.add(&profile.stacks, self.meter.as_ref().map(|meter| meter.pid));
+        profile
+    }
+
+    fn profile_of(&self, mut stacks: Vec<Sampled>, period: &Period, tally: &Tally) -> Profile {
+        stacks.iter_mut().zip(&period.counts).for_each(|(sampled, &count)| sampled.count = count);
+        let timeline = period.timeline.iter().copied().filter(|moment| moment.stack < stacks.len()).collect();
+        let warnings = tally.warnings.iter().cloned().chain(self.names.namer.warnings()).collect();
+        Profile {
+            name: tally.name.clone(),
+            stacks,
+            timeline,
+            totals: self.not_yet_taken(&tally.progress),
+            warnings,
+        }
+    }
+
+    fn not_yet_taken(&self, all: &Progress) -> Progress {
+        let taken = &self.taken.0;
+        Progress {
+            samples: all.samples - taken.samples,
+            lost: all.lost.saturating_sub(taken.lost),
+            truncated: all.truncated - taken.truncated,
+            ..all.clone()
+        }
     }
 
     /// Lets the process go.
@@ -206,7 +272,7 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
         ..Progress::default()
     };
     let with_bpf = progress(Engine::Bpf, 999, None);
-    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(with_bpf.frequency)) {
+    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(with_bpf.frequency, false)) {
         Some(Ok(sampler)) => Ok((Some(sampler), with_bpf)),
         Some(Err(reason)) if options.engine.is_some() => Err(Error::Engine { reason }),
         refusal => Ok((None, progress(Engine::Ptrace, 99, refusal.and_then(Result::err)))),

@@ -1,11 +1,12 @@
 //! Says how much of the target's time a profile lacks or has cut short, why, and what to do about it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::meter::Usage;
-use super::{Engine, Options, Profile, Sampled};
+use super::meter::{Meter, Usage};
+use super::{Engine, Options, Progress, Sampled};
 use crate::walk::End;
 
 /// The parts of the whole above which missing time, one cause of that, and truncated samples are told of.
@@ -15,51 +16,78 @@ const MANY_TRUNCATED: f64 = 0.1;
 /// The start of any program can have this many truncated samples.
 const FEW: u64 = 20;
 
+/// What an account needs of the stacks.
+#[derive(Clone, Default)]
+pub(super) struct Outline {
+    of_descendants: u64,
+    /// The truncated samples, by their reason and the module of their last frame.
+    truncated: HashMap<(End, Option<Arc<str>>), u64>,
+}
+
+impl Outline {
+    pub fn add(&mut self, stacks: &[Sampled], pid: Option<u32>) {
+        for Sampled { stack, count, pid: owner, .. } in stacks {
+            self.of_descendants += if Some(*owner) == pid { 0 } else { *count };
+            if !stack.end.is_complete() {
+                let last =
+                    stack.frames.last().filter(|_| !matches!(stack.end, End::NotLoaded | End::TooDeep));
+                *self
+                    .truncated
+                    .entry((stack.end, last.and_then(|frame| frame.module.clone())))
+                    .or_default() += count;
+            }
+        }
+    }
+}
+
 pub(super) struct Account<'a> {
-    pub profile: &'a Profile,
+    pub totals: &'a Progress,
+    pub outline: Outline,
     pub options: &'a Options,
-    pub usage: Usage,
-    pub pid: u32,
-    /// We started the process, so it had no children before.
-    pub is_launched: bool,
+    /// `None` if all processes are sampled.
+    pub meter: Option<&'a Meter>,
     /// The samples that the timer did not take, to spare a blocking call.
     pub spared: u64,
 }
 
 impl Account<'_> {
     pub fn warnings(&self) -> Vec<String> {
-        let missing = self.missing_time();
-        let totals = &self.profile.totals;
-        let is_only_start = |sampled: &Sampled| sampled.stack.end == End::NotLoaded;
-        let has_nothing = totals.samples <= FEW && self.profile.stacks.iter().all(is_only_start);
+        let Some(meter) = self.meter else {
+            let idle = (self.totals.samples == 0).then(|| {
+                "no process of this PID namespace ran; in a container, share that of the host".into()
+            });
+            return Vec::from_iter(idle.or_else(|| self.truncation()));
+        };
+        let usage = meter.usage();
+        let missing = self.missing_time(usage, meter.is_launched);
+        let at_start = self.outline.truncated.get(&(End::NotLoaded, None)).copied().unwrap_or(0);
+        let has_nothing = self.totals.samples <= FEW && at_start == self.totals.samples;
         let idle = (has_nothing && missing.is_none()).then(|| {
             format!(
                 "the process hardly ran: it used {} ms of processor time; `dump` and `record --wall` show where it waits",
-                self.used().as_millis()
+                (usage.own + usage.descendants).total().as_millis()
             )
         });
         missing.into_iter().chain(idle.or_else(|| self.truncation())).collect()
     }
 
-    fn used(&self) -> Duration {
-        (self.usage.own + self.usage.descendants).total()
-    }
-
-    fn missing_time(&self) -> Option<String> {
-        let (totals, Usage { own, descendants }) = (&self.profile.totals, self.usage);
+    /// One that `is_launched` had no children before.
+    fn missing_time(&self, Usage { own, descendants }: Usage, is_launched: bool) -> Option<String> {
+        let totals = self.totals;
         let seconds = |samples: u64| samples as f64 / f64::from(totals.frequency);
-        let (used, sampled) = (self.used().as_secs_f64(), seconds(totals.samples));
+        let (used, sampled) = ((own + descendants).total().as_secs_f64(), seconds(totals.samples));
         // The kernel counts in hundredths of a second, and sampling is off by the root of its count.
         let noise = 0.05 + 3.0 * (used / f64::from(totals.frequency)).sqrt();
         let mut unexplained =
             Some(used - sampled).filter(|&missing| missing > noise.max(MUCH_MISSING * used))?;
 
         let is_bpf = totals.engine == Engine::Bpf;
-        let follows_all = self.options.subprocesses || (is_bpf && self.is_launched);
-        let of_descendants =
-            self.profile.stacks.iter().filter(|sampled| sampled.pid != self.pid).map(|sampled| sampled.count);
-        let unfollowed =
-            if follows_all { 0.0 } else { descendants.total().as_secs_f64() - seconds(of_descendants.sum()) };
+        let follows_all = self.options.subprocesses || (is_bpf && is_launched);
+        let unfollowed = if follows_all {
+            0.0
+        } else {
+            descendants.total().as_secs_f64() - seconds(self.outline.of_descendants)
+        };
         let sees_kernel = is_bpf || self.options.timer_only || totals.timer_reason.is_some();
         let in_kernel = if sees_kernel {
             Duration::ZERO
@@ -105,25 +133,17 @@ impl Account<'_> {
     }
 
     fn truncation(&self) -> Option<String> {
-        let totals = &self.profile.totals;
+        let totals = self.totals;
         let share = Some(totals.truncated as f64 / totals.samples as f64)
             .filter(|&share| share > MANY_TRUNCATED && (totals.truncated > FEW || share > 0.9))?;
-        let mut counts: HashMap<(End, Option<&str>), u64> = HashMap::default();
-        for sampled in self.profile.stacks.iter().filter(|sampled| !sampled.stack.end.is_complete()) {
-            let last = sampled
-                .stack
-                .frames
-                .last()
-                .filter(|_| !matches!(sampled.stack.end, End::NotLoaded | End::TooDeep));
-            *counts
-                .entry((sampled.stack.end, last.and_then(|frame| frame.module.as_deref())))
-                .or_default() += sampled.count;
-        }
-        let ((end, module), count) =
-            counts.into_iter().max_by_key(|&((end, module), count)| (count, end.code(), module))?;
-        let has_others = self.profile.stacks.iter().any(|sampled| sampled.pid != self.pid);
-        let other_engine =
-            if has_others { "use `--engine=ptrace --subprocesses`" } else { "use `--engine=ptrace`" };
+        let counts =
+            self.outline.truncated.iter().map(|((end, module), &count)| (*end, module.as_deref(), count));
+        let (end, module, count) = counts.max_by_key(|&(end, module, count)| (count, end.code(), module))?;
+        let other_engine = match (self.meter, self.outline.of_descendants) {
+            (None, _) => "record that process alone, with `--engine=ptrace`",
+            (_, 0) => "use `--engine=ptrace`",
+            _ => "use `--engine=ptrace --subprocesses`",
+        };
         let is_bpf = totals.engine == Engine::Bpf;
         let advice = match end {
             End::NotLoaded | End::TooComplex | End::TooDeep | End::Unreadable if is_bpf => {

@@ -31,6 +31,7 @@ pub(super) struct Taken {
     pub tid: u32,
     /// By `CLOCK_MONOTONIC`.
     pub time: Duration,
+    pub cgroup: Option<Arc<str>>,
 }
 
 /// What samples must share to be counted together.
@@ -42,6 +43,7 @@ pub(super) struct Key {
     pub kernel: Vec<u64>,
     pub thread: Option<(u32, Arc<str>)>,
     pub fiber: Option<Arc<str>>,
+    pub cgroup: Option<Arc<str>>,
 }
 
 #[derive(Default)]
@@ -52,6 +54,12 @@ pub(super) struct Tally {
     /// Of the samples lost, those that the timer did not take, to spare a blocking call.
     pub spared: u64,
     pub warnings: BTreeSet<String>,
+    pub period: Period,
+}
+
+/// The samples that have not been taken out.
+#[derive(Default)]
+pub(super) struct Period {
     /// Each key's place in `counts`.
     places: HashMap<Key, usize>,
     pub counts: Vec<u64>,
@@ -65,12 +73,13 @@ impl Tally {
     pub fn add(&mut self, epoch: &Arc<Epoch>, key: Key) -> usize {
         self.progress.samples += 1;
         self.progress.truncated += u64::from(!key.trace.end.is_complete());
-        let place = *self.places.entry(key).or_insert_with_key(|key| {
-            self.unnamed.push((epoch.clone(), key.clone()));
-            self.counts.push(0);
-            self.counts.len() - 1
+        let Period { places, counts, unnamed, .. } = &mut self.period;
+        let place = *places.entry(key).or_insert_with_key(|key| {
+            unnamed.push((epoch.clone(), key.clone()));
+            counts.push(0);
+            counts.len() - 1
         });
-        self.counts[place] += 1;
+        counts[place] += 1;
         place
     }
 }
@@ -105,6 +114,7 @@ impl Names {
             process,
             thread: key.thread,
             fiber: key.fiber,
+            cgroup: key.cgroup,
         });
     }
 }

@@ -53,7 +53,7 @@ pub enum Error {
         cause: io::Error,
     },
 
-    #[error("cannot read {}: {cause}; give the path of an x86-64 executable or shared library", path.display())]
+    #[error("cannot read {}: {cause}; give the path of an x86-64 executable, library or object file", path.display())]
     #[non_exhaustive]
     File {
         path: PathBuf,
@@ -61,7 +61,7 @@ pub enum Error {
         cause: crate::elf::Error,
     },
 
-    #[error("{} has no linked code; give the executable or shared library that it belongs to", path.display())]
+    #[error("{} has no code to check, only data, debug information or bitcode; give the executable or library that it belongs to", path.display())]
     #[non_exhaustive]
     NoCode { path: PathBuf },
 
@@ -76,6 +76,10 @@ pub enum Error {
     #[error("cannot sample with bpf, because {reason}; run as root on the host, or use the ptrace engine")]
     #[non_exhaustive]
     Engine { reason: String },
+
+    #[error("cannot sample all processes, because {reason}; run as root on the host, or sample one process")]
+    #[non_exhaustive]
+    AllProcesses { reason: String },
 
     #[error("cannot write the core: {cause}; choose a file on a disk with room for the process's memory")]
     #[non_exhaustive]

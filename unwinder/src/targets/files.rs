@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::source::{Mapping, PAGE, Source};
 use crate::elf::{self, Elf};
@@ -93,6 +94,15 @@ pub(super) fn open_backing(tid: u32, mapping: &Mapping) -> Option<File> {
         links.filter(is_it).find_map(open)
     };
     open_regular(&link_to_mapped(tid, mapping)).or_else(by_path).or_else(by_descriptor)
+}
+
+/// The file that a process had mapped by that time, if it is still under `root`. A new file can get an old one's inode.
+pub(super) fn open_unchanged(root: &Path, mapping: &Mapping, time: SystemTime) -> Option<Arc<Elf>> {
+    let elf = open_matching(&root.join(mapping.path.strip_prefix("/").ok()?), None).ok()?;
+    let file = elf.metadata.as_ref()?;
+    let changed = UNIX_EPOCH + Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec() as u32);
+    // An overlay file system may put the number of a layer in the high bits.
+    (file.ino() as u32 == mapping.inode as u32 && changed <= time).then(|| Arc::new(elf))
 }
 
 /// Two builds with no build id can have the same headers.

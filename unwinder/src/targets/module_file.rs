@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
@@ -44,12 +45,33 @@ impl ModuleFile {
 
 /// The files that have been met, by identity. A clone shares them.
 #[derive(Clone, Default)]
-pub(crate) struct KnownFiles(Arc<Mutex<HashMap<u64, Arc<ModuleFile>>>>);
+pub(crate) struct KnownFiles(Arc<Mutex<HashMap<u64, Known>>>);
+
+struct Known {
+    file: Arc<ModuleFile>,
+    last_used: Instant,
+}
 
 impl KnownFiles {
     /// The one that is known to equal `elf`, or else a new one.
     pub fn get(&self, elf: Arc<Elf>, root: &Path, path: &Path) -> Arc<ModuleFile> {
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        known.entry(elf.identity()).or_insert_with(|| Arc::new(ModuleFile::new(elf, root, path))).clone()
+        let (mut all, last_used) = (self.0.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        let known = all
+            .entry(elf.identity())
+            .or_insert_with(|| Known { file: Arc::new(ModuleFile::new(elf, root, path)), last_used });
+        known.last_used = last_used;
+        known.file.clone()
+    }
+
+    /// A file counts as used whenever this finds that something else has it.
+    pub fn forget_unused_for(&self, time: Duration) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).retain(|_, known| {
+            known.file.elf.release_pages();
+            if Arc::strong_count(&known.file) > 1 {
+                known.last_used = Instant::now();
+                return true;
+            }
+            known.last_used.elapsed() < time
+        });
     }
 }

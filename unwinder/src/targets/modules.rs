@@ -3,9 +3,10 @@
 use std::io;
 use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, SystemTime};
 
-use super::files::open_matching;
+use super::files::{open_matching, open_unchanged};
 use super::module_file::{KnownFiles, ModuleFile};
 use super::perf_map::PerfMap;
 use super::procfs::{self, Status};
@@ -123,6 +124,51 @@ impl Modules {
         })
     }
 
+    /// The modules of a process that has gone, from its mappings of code and a time by which each was mapped. It
+    /// keeps those of `self` that are among them. Files are looked for where any of `relatives` sees them.
+    pub fn recall(&self, mappings: impl Iterator<Item = (Mapping, SystemTime)>, relatives: &[u32]) -> Self {
+        let load = |mapping: &Mapping, time: SystemTime| {
+            let open = |root: PathBuf| Some((open_unchanged(&root, mapping, time)?, root));
+            let file = match mapping.path == Path::new(VDSO) {
+                true => Module::our_vdso().map(|elf| (elf, PathBuf::from("/"))),
+                false if mapping.inode == 0 => return None,
+                false => relatives
+                    .iter()
+                    .copied()
+                    .map(Some)
+                    .chain([None])
+                    .map(|tid| self.files.root(tid))
+                    .find_map(open),
+            };
+            let image = file.and_then(|(elf, root)| {
+                let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
+                Some(Image::new(self.known.get(elf, &root, &mapping.path), bias))
+            });
+            Some(Arc::new(Module::new(mapping, image)))
+        };
+        let code = mappings.map(|(mapping, time)| {
+            let known = self.entry(mapping.range.start).filter(|(known, _)| *known == mapping);
+            let module = known.map_or_else(|| load(&mapping, time), |(_, module)| module.clone());
+            (mapping, module)
+        });
+        Self {
+            code: code.collect(),
+            initial_sp: None,
+            files: self.files.clone(),
+            known: self.known.clone(),
+            perf_map: self.perf_map.clone(),
+        }
+    }
+
+    pub fn with_initial_sp(self, initial_sp: u64) -> Self {
+        Self { initial_sp: Some(initial_sp), ..self }
+    }
+
+    /// Forgets the files that no process has had for that long.
+    pub fn forget_files_unused_for(&self, time: Duration) {
+        self.known.forget_unused_for(time);
+    }
+
     fn perf_map_of(&self, tid: u32) -> Option<Arc<PerfMap>> {
         let status = Status::read(tid).ok()?;
         let known = self.perf_map.clone().filter(|known| known.pid == status.pid);
@@ -163,6 +209,14 @@ impl Modules {
         self.code.iter().map(|(mapping, module)| {
             (&mapping.range, module.as_ref().and_then(|module| module.image.as_ref()))
         })
+    }
+
+    pub fn mappings(&self) -> impl Iterator<Item = &Mapping> {
+        self.code.iter().map(|(mapping, _)| mapping)
+    }
+
+    pub fn images(&self) -> impl Iterator<Item = &Image> {
+        self.iter().filter_map(|module| module.image.as_ref())
     }
 
     pub fn at(&self, address: u64) -> Option<&Arc<Module>> {
@@ -220,6 +274,16 @@ impl Module {
             Image { is_piece, ..image }
         });
         Some(Self::new(&mapping, image))
+    }
+
+    /// Every 64-bit process has the same.
+    fn our_vdso() -> Option<Arc<Elf>> {
+        static OURS: LazyLock<Option<Arc<Elf>>> = LazyLock::new(|| {
+            let us = Source::Live(std::process::id());
+            let mapping = us.mappings().ok()?.into_iter().find(|mapping| mapping.path == Path::new(VDSO))?;
+            Module::file_of(&us, &Files::default(), &[mapping])
+        });
+        OURS.clone()
     }
 
     /// The file of the last of `mappings`.

@@ -1,8 +1,11 @@
 //! A profile as every picture and format wants it: named steps from the root, marks included.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
+
+use foldhash::HashMap;
 
 use super::label::{function_label, printable, sample_counts};
 use super::outline::{Part, outline};
@@ -42,7 +45,7 @@ pub enum Kind {
 }
 
 /// How each mark starts. No function's name starts like one.
-const MARKS: [(&str, Kind); 11] = [
+const MARKS: [(&str, Kind); 12] = [
     ("[fiber", Kind::Boundary),
     ("[truncated", Kind::Doubt),
     ("[not loaded", Kind::Doubt),
@@ -50,6 +53,7 @@ const MARKS: [(&str, Kind); 11] = [
     ("[suspended", Kind::Label),
     ("[waiting", Kind::Label),
     ("[idle", Kind::Label),
+    ("[cgroup", Kind::Label),
     ("[process", Kind::Label),
     ("[thread", Kind::Label),
     ("[named", Kind::Label),
@@ -76,9 +80,11 @@ pub struct Node {
     pub frame: Option<Frame>,
 }
 
-/// The process, thread and fiber that a sample belongs to.
+/// The cgroup, process, thread and fiber that a sample belongs to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Labels {
+    /// Its path.
+    pub cgroup: Option<Arc<str>>,
     /// The id and the name.
     pub process: Option<(u32, Arc<str>)>,
     /// The id and the name.
@@ -124,7 +130,9 @@ pub enum Unit {
 pub struct View {
     /// Use [`Path::all`].
     pub full: bool,
-    /// Start each stack with its process.
+    /// Start each stack with its cgroup.
+    pub by_cgroup: bool,
+    /// Then with its process.
     pub by_process: bool,
     /// Then with its thread.
     pub by_thread: bool,
@@ -152,36 +160,40 @@ pub struct Profile {
     /// When a count was added to which of `samples`, if that was kept.
     pub timeline: Vec<(Duration, usize, u64)>,
     by_name: HashMap<Arc<str>, usize>,
-    /// By address, line, and where the names of function and module are, which `nodes` keeps alive.
-    by_frame: HashMap<(u64, Option<u32>, [usize; 2]), usize>,
+    /// By address and line, and by where the function's name is, which `nodes` keeps alive, or else by the module's file.
+    by_frame: HashMap<(u64, Option<u32>, u64), usize>,
     places: HashMap<(Arc<Path>, Labels), usize>,
+    totals: sample::Progress,
 }
 
 impl Profile {
     /// From a recording.
     pub fn of_samples(recorded: &sample::Profile) -> Self {
-        let totals = &recorded.totals;
-        let mut profile = Self {
-            title: printable(&recorded.name).into(),
-            summary: sample_counts(totals),
-            warnings: recorded.warnings.clone(),
-            unit: Unit::Processor(Duration::from_secs(1) / totals.frequency.max(1)),
-            ..Self::default()
-        };
-        let mut places: Vec<usize> = Vec::new();
-        for sampled in &recorded.stacks {
-            let process = Some((sampled.pid, sampled.process.clone()));
-            let path = profile.path(&sampled.stack, None);
-            places.push(profile.add(
-                path,
-                Labels { process, thread: sampled.thread.clone(), fiber: sampled.fiber.clone() },
-                sampled.count,
-            ));
-        }
-        profile.timeline =
-            recorded.timeline.iter().map(|moment| (moment.time, places[moment.stack], 1)).collect();
-        profile.timeline.sort_by_key(|&(time, ..)| time);
+        let mut profile = Self::default();
+        profile.add_samples(recorded);
         profile
+    }
+
+    /// Adds a later part of the same recording, whose name and warnings count. This takes far less memory than the part.
+    pub fn add_samples(&mut self, recorded: &sample::Profile) {
+        self.totals.add(&recorded.totals);
+        self.summary = sample_counts(&self.totals);
+        self.title =
+            if recorded.name.is_empty() { "all processes".into() } else { printable(&recorded.name).into() };
+        self.warnings.clone_from(&recorded.warnings);
+        self.unit = Unit::Processor(Duration::from_secs(1) / recorded.totals.frequency.max(1));
+        let add =
+            |sample::Sampled { stack, count, pid, process, thread, fiber, cgroup }: &sample::Sampled| {
+                let (path, process) = (self.path(stack, None), Some((*pid, process.clone())));
+                self.add(
+                    path,
+                    Labels { cgroup: cgroup.clone(), process, thread: thread.clone(), fiber: fiber.clone() },
+                    *count,
+                )
+            };
+        let places = Vec::from_iter(recorded.stacks.iter().map(add));
+        self.timeline.extend(recorded.timeline.iter().map(|moment| (moment.time, places[moment.stack], 1)));
+        self.timeline.sort_by_key(|&(time, ..)| time);
     }
 
     /// Counts each thread and continuation `weight` times. It keeps the labels that `view` splits by,
@@ -197,7 +209,12 @@ impl Profile {
             added.push((
                 self.add(
                     path,
-                    Labels { process: process.clone(), thread: id, fiber: name(&thread.fibers) },
+                    Labels {
+                        cgroup: None,
+                        process: process.clone(),
+                        thread: id,
+                        fiber: name(&thread.fibers),
+                    },
                     weight,
                 ),
                 weight,
@@ -209,7 +226,11 @@ impl Profile {
             let path = self.path(&group.stack, Some(group));
             for (fiber, count) in by_name {
                 added.push((
-                    self.add(path.clone(), Labels { process: process.clone(), thread: None, fiber }, count),
+                    self.add(
+                        path.clone(),
+                        Labels { process: process.clone(), fiber, ..Labels::default() },
+                        count,
+                    ),
                     count,
                 ));
             }
@@ -243,6 +264,7 @@ impl Profile {
             let mut names: Vec<Arc<str>> = steps.iter().map(|&node| self.nodes[node].name.clone()).collect();
             let with_id = |kind: &str, (id, name): &(u32, Arc<str>)| mark(&format!("{kind} {name} {id}"));
             let splits = [
+                labels.cgroup.as_ref().filter(|_| view.by_cgroup).map(|path| mark(&format!("cgroup {path}"))),
                 labels
                     .process
                     .as_ref()
@@ -321,12 +343,15 @@ impl Profile {
     }
 
     fn code(&mut self, frame: &Frame) -> usize {
-        let place = |text: &Option<Arc<str>>| text.as_ref().map_or(0, |text| text.as_ptr().addr());
         let is_kernel = is_kernel(frame);
+        let file =
+            || self.by_frame.hasher().hash_one(frame.mapping.as_ref().map(|it| (&it.path, &it.build_id)));
+        // Processes that have one file at different addresses share its steps.
+        let address = frame.module_address.unwrap_or(frame.address);
         let key = (
-            frame.address,
+            address,
             frame.line,
-            [place(&frame.function), if is_kernel { 0 } else { place(&frame.module) }],
+            frame.function.as_ref().map_or_else(file, |name| name.as_ptr().addr() as u64),
         );
         *self.by_frame.entry(key).or_insert_with(|| {
             let name = escape(&function_label(frame)) + if is_kernel { KERNEL_SUFFIX } else { "" };

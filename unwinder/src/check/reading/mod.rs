@@ -7,7 +7,6 @@ mod flow;
 mod operation;
 mod state;
 
-use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -20,22 +19,19 @@ use super::{Options, Report, decode};
 use crate::cfi::row::Rule;
 use crate::cfi::{Function, Missing};
 use crate::elf::Elf;
-use crate::target::Error;
+use crate::fibers;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::walk::End;
 
-/// Checks an executable or a shared library. What a stack switch does is left undecided.
-pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
-    let opened = File::open(path).map_err(Into::into).and_then(|file| Elf::open(&file));
-    let elf = opened.map_err(|cause| Error::File { path: path.into(), cause })?;
+/// `None` if it has no code.
+pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> Option<Report> {
     if !elf.has_code() {
-        return Err(Error::NoCode { path: path.into() });
+        return None;
     }
     let real_path = path.canonicalize().unwrap_or_default();
     let image = Image::new(Arc::new(ModuleFile::new(Arc::new(elf), Path::new("/"), &real_path)), 0);
-    let name = path.file_name().unwrap_or_default().to_string_lossy().into();
-    let mut subject = Subject::new(name, &image, &real_path);
+    let mut subject = Subject::new(name.into(), &image, &real_path);
     let (mut report, mut analyser, mut instructions) =
         (Report::default(), Analyser::default(), Vec::<Instruction>::new());
 
@@ -57,8 +53,11 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
         }
     }
 
+    let (runtime, own_functions) = fibers::own_tables(&image).unwrap_or_default();
     for range in subject.symbols.functions() {
-        if image.table.row(range.start) != Err(Missing::NotCovered) {
+        if image.table.row(range.start) != Err(Missing::NotCovered)
+            || own_functions.binary_search(&range.start).is_ok()
+        {
             continue;
         }
         let function = subject.function(&image, range.start);
@@ -78,7 +77,19 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
         }
     }
     subject.add_faults(&image, options, &mut report);
-    Ok(report)
+    let has_functions = image.table.functions().next().is_some() || !subject.symbols.functions().is_empty();
+    if report.checked == 0 && !own_functions.is_empty() {
+        report.unchecked_because = Some(format!(
+            "its code has no CFI, since the {runtime} runtime unwinds by tables of its own; a build that keeps its debug information has some"
+        ));
+    } else if !has_functions
+        && image.elf.section(".text").is_none()
+        && image.elf.has_sections()
+        && report.undecided == 0
+    {
+        return None;
+    }
+    Some(report)
 }
 
 /// The wrong rules for callee-saved registers in one function, by address.

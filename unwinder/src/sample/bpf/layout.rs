@@ -1,15 +1,19 @@
-//! What `walk.c` and its loader exchange. That file explains the fields.
+//! What the kernel's program and its loader exchange. `program/layout.h` explains the fields.
+
+use std::borrow::Cow;
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::cfi::Table;
 use crate::cfi::row::{self, Cfa, RIP, RSP, Rule};
 use crate::cfi::way::{self, Way};
+use crate::target::source::PAGE;
 use crate::walk::End;
 
-pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("walk.o");
+pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!("program/walk.o");
 
-pub(super) const MAX_MAPPINGS: usize = 512;
+pub(super) const BLOCK: usize = 16;
+pub(super) const NO_TABLE_YET: u32 = u32::MAX;
 pub(super) const CHUNK: usize = 512;
 pub(super) const AFTER_CALL: u64 = 1 << 63;
 pub(super) const BOUNDARY: u64 = 1 << 62;
@@ -173,6 +177,8 @@ pub(super) struct Mapping {
     pub chunks: u32,
 }
 
+pub(super) type Block = [Mapping; BLOCK];
+
 /// From when a process is sampled.
 #[derive(Clone, Copy)]
 pub(super) enum Follow {
@@ -193,15 +199,34 @@ pub(super) struct Space {
     pub initial_sp: u64,
     pub first_execs: u64,
     pub way_to_name: u64,
-    pub mappings: [Mapping; MAX_MAPPINGS],
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Head {
+    pub is_page: u32,
+    pub processor: u32,
+    pub time: u64,
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct StackPage {
+    pub head: Head,
+    pub address: u64,
+    pub bytes: [u8; PAGE as usize],
 }
 
 /// The addresses follow it: the user's frames, and then the kernel's.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Sample {
+    pub head: Head,
     pub key: SpaceKey,
-    pub time: u64,
+    pub cgroup: u64,
+    pub initial_sp: u64,
+    pub thread_pointer: u64,
+    pub registers: [u64; RIP as usize + 1],
     pub pid: u32,
     pub tid: u32,
     pub space: u32,
@@ -212,6 +237,12 @@ pub(super) struct Sample {
     pub unchecked: u32,
     pub thread: [u8; 16],
     pub name: [u8; crate::fibers::MAX_SAMPLED_NAME],
+}
+
+impl Sample {
+    pub fn thread_name(&self) -> Cow<'_, str> {
+        String::from_utf8_lossy(self.thread.split(|&byte| byte == 0).next().unwrap_or_default())
+    }
 }
 
 #[cfg(test)]
@@ -242,14 +273,17 @@ mod tests {
     #[ignore = "needs clang"]
     fn walk_c_has_the_same_layouts_and_numbers() {
         let end = |end: End| ENDS.iter().position(|&other| other == end).unwrap();
-        let mut sample = layout!(Sample = "sample": key, time, pid, tid, space, end, frames, kernel_frames, name_len, unchecked, thread, name);
+        let mut sample = layout!(Sample = "sample": head, key, cgroup, initial_sp, thread_pointer, registers, pid, tid, space, end, frames, kernel_frames, name_len, unchecked, thread, name);
         let addresses = ("__builtin_offsetof(struct sample, addresses)".to_owned(), sample.next().unwrap().1);
         let facts = (sample.chain([addresses]))
             .chain(layout!(Place = "place": how, base, offset))
             .chain(layout!(Row = "row": kind, role, base, loads, offsets, places, way))
             .chain(layout!(Step = "step": operation, to, left, base, constant))
             .chain(layout!(Mapping = "mapping": start, end, origin, bias, mark_at, mark, first_chunk, chunks))
-            .chain(layout!(Space = "space": id, count, initial_sp, first_execs, way_to_name, mappings))
+            .chain(layout!(Space = "space": id, count, initial_sp, first_execs, way_to_name))
+            .chain(layout!(Block = "block":))
+            .chain(layout!(Head = "head": is_page, processor, time))
+            .chain(layout!(StackPage = "stack_page": head, address, bytes))
             .chain(layout!(Chunk = "chunk":))
             .chain(layout!(Steps = "way":))
             .chain(layout!(SpaceKey = "space_key":))
@@ -258,6 +292,7 @@ mod tests {
                 BOUNDARY = BOUNDARY,
                 GUESSED = GUESSED,
                 FROM_CFA = FROM_CFA,
+                NO_TABLE_YET = NO_TABLE_YET,
                 RBX = register::RBX,
                 RBP = register::RBP,
                 RSP = register::RSP,
@@ -325,19 +360,24 @@ mod tests {
             facts.map(|(c, value)| format!("_Static_assert({c} == {value}ull, \"{c}\");\n")).collect();
         let mut clang = Command::new("clang")
             .args(["-target", "bpfel", "-fsyntax-only", "-DSOURCE_CRC=\"\"", "-xc", "-"])
+            .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/sample/bpf/program"))
             .stdin(Stdio::piped())
             .spawn()
             .unwrap();
-        write!(clang.stdin.take().unwrap(), "{}{assertions}", include_str!("walk.c")).unwrap();
+        write!(clang.stdin.take().unwrap(), "{}{assertions}", include_str!("program/walk.c")).unwrap();
         assert!(clang.wait().unwrap().success());
     }
 
     #[test]
     fn the_object_was_built_from_this_source() {
-        let mark = format!("source {:08x}", crc32fast::hash(include_bytes!("walk.c")));
+        macro_rules! sources {
+            ($($name:literal),*) => { concat!($(include_str!(concat!("program/", $name))),*) };
+        }
+        let source = sources!("find.h", "kernel.h", "layout.h", "step.h", "way.h", "walk.c");
+        let mark = format!("source {:08x}", crc32fast::hash(source.as_bytes()));
         assert!(
             memchr::memmem::find(super::OBJECT, mark.as_bytes()).is_some(),
-            "walk.o is stale; run unwinder/src/sample/bpf/rebuild"
+            "walk.o is stale; run unwinder/src/sample/bpf/program/rebuild"
         );
     }
 }

@@ -70,7 +70,8 @@ impl Collector {
     /// Counts the last walk, once its thread runs again.
     pub fn count(&self, tid: u32, Walked { end, fiber }: Walked, shared: &Shared) {
         let (pid, trace) = (self.epoch.pid, Trace::new(&self.frames, end));
-        let taken = Taken { trace, kernel: Vec::new(), pid, tid, time: crate::sample::monotonic_now() };
+        let taken =
+            Taken { trace, kernel: Vec::new(), pid, tid, time: crate::sample::monotonic_now(), cgroup: None };
         shared.count(&self.epoch, taken, || procfs::thread_name(pid, tid).map(Arc::from), || fiber);
     }
 }

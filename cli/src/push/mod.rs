@@ -1,0 +1,134 @@
+//! `record --push`: sends each profile to Pyroscope, on a thread of its own.
+
+mod client;
+mod queue;
+mod request;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use fiberscope_unwinder::view::{Profile, View};
+
+use self::client::{Client, Failure};
+use self::queue::{Parcel, Queue};
+use crate::output::tell;
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(500);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
+/// How long the end of a recording waits for what is queued.
+const LAST_CHANCE: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(next_help_heading = "Pyroscope")]
+pub struct Arguments {
+    /// Send each profile to this server. Credentials come from PYROSCOPE_BASIC_AUTH_USER and PYROSCOPE_BASIC_AUTH_PASSWORD, or PYROSCOPE_AUTH_TOKEN
+    // It is parsed later, since clap would print an address that has a password in it.
+    #[arg(long, value_name = "URL")]
+    push: Option<String>,
+    /// Give each profile this label. May be repeated
+    #[arg(long, value_name = "KEY=VALUE", requires = "push", value_parser = parse_label)]
+    label: Vec<(String, String)>,
+    /// The label service_name [default: the name of the process, or `all processes`]
+    #[arg(long, value_name = "NAME", requires = "push", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    service: Option<String>,
+    /// The tenant, for a server that has several
+    #[arg(long, value_name = "ID", requires = "push", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    tenant: Option<String>,
+}
+
+impl Arguments {
+    pub fn is_given(&self) -> bool {
+        self.push.is_some()
+    }
+}
+
+fn parse_label(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text
+        .split_once('=')
+        .filter(|(_, value)| !value.is_empty())
+        .ok_or("give KEY=VALUE, such as region=eu")?;
+    let is_name = key.starts_with(|first: char| !first.is_ascii_digit() && first != '.')
+        && !key.starts_with("__")
+        && key.chars().all(|it| it.is_ascii_alphanumeric() || it == '_' || it == '.');
+    is_name
+        .then(|| (key.into(), value.into()))
+        .ok_or("a key has letters, digits, _ and . and starts with no digit, dot or __")
+}
+
+pub struct Pusher {
+    queue: Arc<Queue>,
+    labels: BTreeMap<String, String>,
+    view: View,
+}
+
+impl Pusher {
+    /// Samples keep the name of their thread or fiber only if `view` splits by it.
+    pub fn start(arguments: &Arguments, view: View) -> Result<Option<Self>> {
+        let Some(url) = &arguments.push else { return Ok(None) };
+        let (client, queue) = (Client::new(url, arguments.tenant.as_deref())?, Arc::new(Queue::default()));
+        let for_thread = queue.clone();
+        thread::Builder::new()
+            .name("push".into())
+            .spawn(move || send_all(&client, &for_thread))
+            .context("cannot start a thread")?;
+        let service = arguments.service.clone().map(|name| (request::SERVICE.into(), name));
+        Ok(Some(Self { queue, labels: arguments.label.iter().cloned().chain(service).collect(), view }))
+    }
+
+    /// Never waits.
+    pub fn push(&self, profile: &Profile) {
+        if profile.total() > 0 {
+            let parcel = Parcel {
+                body: request::encode(profile, &self.labels, self.view).into(),
+                samples: profile.total(),
+            };
+            if self.queue.add(parcel) {
+                tell(
+                    "warning: the queue of profiles to push is full, so the oldest are being dropped; see to the server",
+                );
+            }
+        }
+    }
+
+    /// Fails if there was something to push and none of it arrived.
+    pub fn finish(self) -> Result<()> {
+        let (sent, dropped) = self.queue.close(LAST_CHANCE);
+        tell(format_args!("pushed {sent}, and dropped {dropped}"));
+        ensure!(
+            sent.profiles > 0 || dropped.profiles == 0,
+            "no profile has reached the server; check --push and the credentials"
+        );
+        Ok(())
+    }
+}
+
+fn send_all(client: &Client, queue: &Queue) {
+    let (mut back_off, mut last_cause) = (FIRST_BACK_OFF, None::<String>);
+    while let Some(parcel) = queue.oldest() {
+        let result = client.send(&parcel.body);
+        // One outage is told of once.
+        let cause = result.as_ref().err().map(Failure::to_string);
+        match &cause {
+            _ if cause == last_cause => {}
+            Some(cause) => tell(format_args!("warning: {cause}")),
+            None => tell("pushing works again"),
+        }
+        last_cause = cause;
+        match result {
+            Err(Failure::ForNow { retry_after, .. }) => {
+                // Machines that lost the server together should not all come back together.
+                queue
+                    .back_off(back_off.mul_f64(0.5 + fastrand::f64() / 2.0), retry_after.unwrap_or_default());
+                back_off = LONGEST_BACK_OFF.min(2 * back_off);
+            }
+            _ => {
+                queue.settle(result.is_ok());
+                back_off = FIRST_BACK_OFF;
+            }
+        }
+    }
+}

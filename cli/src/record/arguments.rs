@@ -1,0 +1,167 @@
+//! The options of `record`.
+
+use std::ffi::OsString;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use fiberscope_unwinder::sample::{self, Options};
+use fiberscope_unwinder::view::View;
+
+use crate::profile::{DEFAULT_PATH, Destination, Format, Style};
+use crate::push;
+
+/// The period that --push has without --every.
+const PUSH_PERIOD: Duration = Duration::from_secs(10);
+
+/// Sample a process across its fibers, and write a flamegraph
+#[derive(clap::Args)]
+#[command(
+    group = clap::ArgGroup::new("target").required(true),
+    after_help = "Examples:\n  fiberscope record -p 4021 -d 10\n  fiberscope record -p 4021 -d 30 --wall --split fiber\n  fiberscope record -o app.svg -o app.folded -- ./app --port 8080\n  fiberscope record --all --push https://pyroscope.example.com --label host=web-1"
+)]
+pub struct Arguments {
+    /// The process to sample
+    #[arg(short, long, group = "target")]
+    pub(super) pid: Option<u32>,
+    /// Sample every process, labelled by process and cgroup; needs bpf
+    #[arg(long, group = "target", conflicts_with_all = ["wall", "timer", "subprocesses"])]
+    pub(super) all: bool,
+    /// Samples for each second that a thread runs [default: 999 with bpf, 99 with ptrace or --all; 10 with --wall]
+    #[arg(short = 'F', long, value_name = "HZ", value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    frequency: Option<u32>,
+    /// Stop after this long, and end a COMMAND that still runs [default: at its exit or Ctrl-C]
+    #[arg(short, long, value_name = "SECONDS", value_parser = parse_seconds)]
+    pub(super) duration: Option<Duration>,
+    /// End a profile each period, and write it with its start in the file's name [default with --push: 10]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_period)]
+    every: Option<Duration>,
+    /// Where to write the profile: .svg, .folded, .pb.gz (pprof) or .json.gz (Firefox Profiler); - is folded text on standard output. May be repeated [default without --push: flamegraph.svg]
+    #[arg(short, long, value_name = "FILE", value_parser = Destination::parser())]
+    output: Vec<Destination>,
+    /// How to take the samples
+    #[arg(long, value_enum, default_value = "auto")]
+    engine: Engine,
+    /// Take snapshots that include suspended continuations, to see where time is spent waiting
+    #[arg(long, conflicts_with_all = ["engine", "timer"])]
+    pub(super) wall: bool,
+    /// With --wall, stop the process for each snapshot, so that it is of one moment
+    #[arg(long, requires = "wall")]
+    pub(super) blocking: bool,
+    /// Sample child processes too: those that exist already, and with ptrace any at all
+    #[arg(long)]
+    subprocesses: bool,
+    /// Keep apart the stacks of each cgroup, process, thread or fiber name. May be repeated [default with --all: cgroup,process]
+    #[arg(long, value_enum, value_name = "BY", value_delimiter = ',')]
+    split: Vec<Split>,
+    /// Merge the flamegraph's stacks from their innermost frames
+    #[arg(long)]
+    invert: bool,
+    /// Use ptrace on a timer, not on perf events: for a program that takes every signal with sigwait
+    #[arg(long)]
+    timer: bool,
+    /// Keep the frames that start threads and fibers in the flamegraph
+    #[arg(long)]
+    full: bool,
+    /// The program to run and sample, with its arguments
+    #[arg(last = true, group = "target")]
+    pub(super) command: Vec<OsString>,
+    #[command(flatten)]
+    pub(super) push: push::Arguments,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Engine {
+    /// The best one that is allowed
+    Auto,
+    /// Walk in the kernel; stops nothing, and needs root or CAP_BPF and CAP_PERFMON
+    Bpf,
+    /// Stop a thread for each sample; needs no privilege
+    Ptrace,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Split {
+    Cgroup,
+    Process,
+    Thread,
+    Fiber,
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds: f64| Duration::try_from_secs_f64(seconds).ok());
+    seconds
+        .filter(|seconds| !seconds.is_zero())
+        .ok_or("give a number of seconds above zero, such as 10 or 0.5")
+}
+
+fn parse_period(text: &str) -> Result<Duration, &'static str> {
+    const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+    let period =
+        parse_seconds(text).ok().filter(|period| (Duration::from_secs(1)..=LONGEST).contains(period));
+    period.ok_or("give a number of seconds from 1 up to a year, such as 10")
+}
+
+impl Arguments {
+    /// For what clap cannot say.
+    pub(super) fn check(&self) -> Result<()> {
+        ensure!(
+            !(self.timer && self.engine == Engine::Bpf),
+            "--timer is for ptrace; leave out either that or `--engine bpf`"
+        );
+        ensure!(
+            !(self.all && self.engine == Engine::Ptrace),
+            "--all needs bpf; leave out `--engine ptrace`, or use -p"
+        );
+        ensure!(
+            self.all || !self.split.contains(&Split::Cgroup),
+            "only --all tells cgroups apart; leave out `--split cgroup`"
+        );
+        Ok(())
+    }
+
+    pub(super) fn period(&self) -> Option<Duration> {
+        self.every.or(self.push.is_given().then_some(PUSH_PERIOD))
+    }
+
+    pub(super) fn outputs(&self) -> Vec<Destination> {
+        let usual = Destination::new(DEFAULT_PATH.into())
+            .ok()
+            .filter(|_| self.output.is_empty() && !self.push.is_given());
+        self.output.iter().cloned().chain(usual).collect()
+    }
+
+    pub(super) fn style(&self) -> Style {
+        let asked = if self.all && self.split.is_empty() {
+            &[Split::Cgroup, Split::Process]
+        } else {
+            &self.split[..]
+        };
+        let splits = |split: Split| asked.contains(&split);
+        let view = View {
+            full: self.full,
+            by_cgroup: splits(Split::Cgroup),
+            by_process: splits(Split::Process),
+            by_thread: splits(Split::Thread),
+            by_fiber: splits(Split::Fiber),
+        };
+        Style { view, invert: self.invert }
+    }
+
+    /// Labels and times cost memory, so they are kept only for the outputs that have them.
+    pub(super) fn options(&self) -> Options {
+        let writes = |format: Format| self.output.iter().any(|destination| destination.format == format);
+        let (mut options, view) = (Options::default(), self.style().view);
+        options.engine = match self.engine {
+            Engine::Auto if !self.timer => None,
+            Engine::Auto | Engine::Ptrace => Some(sample::Engine::Ptrace),
+            Engine::Bpf => Some(sample::Engine::Bpf),
+        };
+        options.frequency = self.frequency.and_then(NonZeroU32::new);
+        (options.timer_only, options.subprocesses) = (self.timer, self.subprocesses);
+        options.timeline = writes(Format::Firefox);
+        options.by_thread = view.by_thread || writes(Format::Pprof) || writes(Format::Firefox);
+        options.by_fiber = view.by_fiber || writes(Format::Pprof);
+        options
+    }
+}

@@ -1,0 +1,90 @@
+//! Opens what is to be read: a linked file, an object file, or an archive of those.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use object::archive::{MAGIC, THIN_MAGIC};
+use object::read::archive::ArchiveFile;
+
+use super::{Options, Report, reading, relocate};
+use crate::elf::{self, Elf};
+use crate::symbols::open_regular;
+use crate::target::Error;
+
+/// Checks an executable, a shared library, an object file or an archive. What a stack switch does is left undecided.
+pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let read = || {
+        let file = open(path)?;
+        // SAFETY: as in `Elf::open`.
+        let bytes = unsafe { memmap2::Mmap::map(&file) }?;
+        if bytes.starts_with(&MAGIC) || bytes.starts_with(&THIN_MAGIC) {
+            read_archive(&bytes, &name, path, options)
+        } else if relocate::is_relocatable(&bytes) {
+            read_object(&bytes, &name, path, options)
+        } else {
+            Ok(reading::read(Elf::open(&file)?, &name, path, options))
+        }
+    };
+    let report = read().map_err(|cause| Error::File { path: path.into(), cause })?;
+    report.ok_or_else(|| Error::NoCode { path: path.into() })
+}
+
+/// Opening a pipe would wait for a writer.
+fn open(path: &Path) -> io::Result<File> {
+    if path.metadata()?.is_file() {
+        File::open(path)
+    } else {
+        Err(io::Error::other("it is not a regular file"))
+    }
+}
+
+fn read_object(
+    bytes: &[u8],
+    name: &str,
+    path: &Path,
+    options: &Options<'_>,
+) -> Result<Option<Report>, elf::Error> {
+    elf::check_identity(bytes)?;
+    let (elf, placement) = relocate::link(bytes)?;
+    Ok(reading::read(elf, name, path, options).map(|mut report| {
+        report
+            .faults
+            .iter_mut()
+            .chain(&mut report.compiler_faults)
+            .for_each(|fault| placement.restore(fault));
+        report
+    }))
+}
+
+fn read_archive(
+    bytes: &[u8],
+    name: &str,
+    path: &Path,
+    options: &Options<'_>,
+) -> Result<Option<Report>, elf::Error> {
+    let damaged = |cause: object::Error| elf::Error::Damaged(cause.to_string());
+    let mut total: Option<Report> = None;
+    for member in ArchiveFile::parse(bytes).map_err(damaged)?.members() {
+        let member = member.map_err(damaged)?;
+        let inner = Path::new(std::ffi::OsStr::from_bytes(member.name()));
+        let mut outside: Vec<u8> = Vec::new();
+        if member.is_thin() {
+            let missing = || io::Error::other(format!("its member {} is missing", inner.display()));
+            io::copy(
+                &mut open_regular(&path.with_file_name("").join(inner)).ok_or_else(missing)?,
+                &mut outside,
+            )?;
+        }
+        let contents = if member.is_thin() { &outside } else { member.data(bytes).map_err(damaged)? };
+        match read_object(contents, &format!("{name}({})", inner.display()), path, options) {
+            Ok(Some(report)) => total.get_or_insert_default().add(report),
+            // An archive can hold anything, such as bitcode or Rust's metadata.
+            Ok(None) | Err(elf::Error::NotElf) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(total)
+}

@@ -1,0 +1,112 @@
+// The structures and the maps. `layout.rs` mirrors them, and a test there holds the two together.
+
+enum { RBX = 3, RBP = 6, RSP = 7, RIP = 16, REGISTERS = 17 };
+enum { MAX_FRAMES = 1024, MAX_KERNEL_FRAMES = 127, BLOCK = 16, CHECKED = 512, CHUNK = 512, CACHE = 2048, NAME = 64 };
+enum { MAX_FRAME_SIZE = 1 << 20, RING_SIZE = 8 << 20, PAGE = 4096 };
+
+enum end { ROOT, NOT_LOADED, NO_MODULE, NO_CFI, BAD_CFI, UNKNOWN_REGISTER, UNREADABLE, NULL_RETURN, TOO_DEEP,
+           NO_PARENT, TOO_COMPLEX, GO_ON };
+enum kind { MISSING, CALL, MARKED, SIGRETURN, PLT, OUTERMOST, DAMAGED, COMPLEX, INTERRUPT };
+enum role { UNKNOWN, BASE, INNER, HIDDEN, LANDMARK };
+enum how { LOST, SAME, AT, IS };
+enum { FROM_CFA = 17 };
+#define AFTER_CALL (1ull << 63)
+#define BOUNDARY (1ull << 62)
+#define GUESSED (1ull << 61)
+
+// The value is `base + offset`, or is stored there.
+struct place { u8 how, base, padding[2]; s32 offset; };
+
+struct row {
+    u8 kind, role, base, loads;
+    s32 offsets[4];
+    // rip, rsp, rbx, rbp, and r12 to r15.
+    struct place places[8];
+    // The number of the way to run first, or zero.
+    u32 way;
+};
+
+// A way, as in `cfi/way.rs`. A step's value is the variable `base` plus `constant`.
+enum { VARIABLES = 128, MAX_WAY = 240, MAX_WAY_STEPS = 4096, RESULTS = 8 };
+enum { VARIABLE_SP = 1, VARIABLE_CFA, VARIABLE_LANDMARK_SP, VARIABLE_THREAD_POINTER, VARIABLE_BIAS, VARIABLE_RESULTS };
+enum operation { SET, LOAD, SUBTRACT, AND, XOR, ROTATE_RIGHT, REGISTER, FRAME_REGISTER, IF_EQUAL, UNLESS_EQUAL,
+                 IF_BELOW, UNLESS_BELOW, FINISH };
+enum outcome { WAY_FOLLOW_ROW, WAY_FOUND, WAY_NO_PARENT, WAY_GUESSED, WAY_OUTERMOST };
+struct step { u8 operation, to, left, base, padding[4]; u64 constant; };
+struct way { struct step steps[MAX_WAY]; };
+
+// A table is a list of these, in chunks, by address. The last chunk is filled up with its last entry.
+struct entry { u32 address, row; };
+struct chunk { struct entry entries[CHUNK]; };
+
+struct mapping {
+    u64 start, end, origin, bias;
+    // The module is still there as long as this word is.
+    u64 mark_at, mark;
+    u32 first_chunk, chunks;
+};
+// The `chunks` of a mapping whose table we do not have.
+#define NO_TABLE_YET 0xffffffff
+
+// A space's mappings are in these, by address. The key is the space's id, and then the block's place.
+struct block { struct mapping mappings[BLOCK]; };
+
+// One process between two calls of `exec`.
+struct space_key { u64 tgid, execs; };
+struct space {
+    u32 id, count;
+    u64 initial_sp;
+    // In the space that we attached to, one more than the count of `execs` that its first sample had.
+    u64 first_execs;
+    // The number of the way from a fiber's base to its name, or zero.
+    u64 way_to_name;
+};
+
+// Each record starts with this. The pages of a sample come before it, with the same processor and time.
+struct head { u32 is_page, processor; u64 time; };
+struct stack_page { struct head head; u64 address; u8 bytes[PAGE]; };
+
+struct sample {
+    struct head head;
+    struct space_key key;
+    u64 cgroup, initial_sp, thread_pointer, registers[REGISTERS];
+    u32 pid, tid, space, end, frames, kernel_frames, name_len, unchecked;
+    char thread[16], name[NAME];
+    u64 addresses[MAX_FRAMES + MAX_KERNEL_FRAMES];
+};
+
+struct cached { u64 address, bias, mark_at, mark; u32 space, mapping; struct row row; };
+
+struct walk {
+    // A register's value or, if it is in `stored`, where that is. Few are ever needed.
+    u64 values[32], next[8];
+    u32 known, stored, next_known, next_stored;
+    // The marks of the next frame's address, whether its row is found by that very address, and a count of walks.
+    u64 flags, exact, serial;
+    // For ways: the registers that the walk began with, and whether the next frame's rsp is to be `landmark_sp`.
+    u64 top[32], landmark_sp, follows_landmark, variables[VARIABLES];
+    u32 next_step, outcome;
+    // Mappings that were found to be still there: the walk's `serial`, and then their place.
+    u64 checked[CHECKED];
+    struct sample sample;
+};
+
+#define MAP(name, kind, entries, flags, key_type, value_type) \
+    struct { int (*type)[kind]; int (*max_entries)[entries]; int (*map_flags)[flags]; \
+             key_type *key; value_type *value; } name SECTION(".maps")
+enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, RINGBUF = 27, NO_PREALLOC = 1 };
+
+// The processes to sample, by id. One that has yet to run its program is `BEFORE_EXEC`.
+enum { FOLLOWED, BEFORE_EXEC };
+MAP(followed, HASH, 65536, NO_PREALLOC, u32, u32);
+MAP(spaces, HASH, 16384, NO_PREALLOC, struct space_key, struct space);
+MAP(blocks, HASH, 65536, NO_PREALLOC, u64, struct block);
+MAP(chunks, HASH, 65536, NO_PREALLOC, u32, struct chunk);
+MAP(rows, HASH, 262144, NO_PREALLOC, u32, struct row);
+MAP(ways, HASH, 8192, NO_PREALLOC, u32, struct way);
+MAP(cache, PERCPU_ARRAY, CACHE, 0, u32, struct cached);
+MAP(walks, PERCPU_ARRAY, 1, 0, u32, struct walk);
+MAP(lost, ARRAY, 1, 0, u32, u64);
+struct { int (*type)[RINGBUF]; int (*max_entries)[RING_SIZE]; } samples SECTION(".maps");
+
+volatile const u32 pid_namespace = 0, follows_all = 0;

@@ -1,0 +1,121 @@
+//! Takes samples out of the kernel's buffer, each with the copy of its stack if it has one.
+
+use std::collections::VecDeque;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use aya::maps::{MapData, RingBuf};
+use foldhash::HashMap;
+
+use super::layout::{AFTER_CALL, BOUNDARY, ENDS, GUESSED, Head, Sample, StackPage};
+use crate::cfi::row::{RIP, RSP};
+use crate::target::source::PAGE;
+use crate::walk::{End, Frame, Memory, Registers};
+
+/// A sample, as far as the kernel could walk it.
+pub(super) struct Received {
+    pub sample: Sample,
+    pub frames: Vec<Frame>,
+    pub end: End,
+    /// Innermost first.
+    pub kernel: Vec<u64>,
+    pub stack: StackCopy,
+}
+
+/// By address.
+#[derive(Default)]
+pub(super) struct StackCopy(Vec<StackPage>);
+
+/// How many bytes of samples may be set aside.
+const MAX_BACKLOG: usize = 64 << 20;
+
+pub(super) struct Records {
+    buffer: RingBuf<MapData>,
+    /// By processor, the pages whose sample has yet to come.
+    pages: HashMap<u32, StackCopy>,
+    backlog: VecDeque<Received>,
+    backlog_size: usize,
+}
+
+impl Records {
+    pub fn new(buffer: RingBuf<MapData>) -> Self {
+        Self { buffer, pages: HashMap::default(), backlog: VecDeque::new(), backlog_size: 0 }
+    }
+
+    /// It is readable when a sample is urgent, or the buffer fills up.
+    pub fn file(&self) -> BorrowedFd<'_> {
+        // SAFETY: the buffer is open for as long as `self` is.
+        unsafe { BorrowedFd::borrow_raw(self.buffer.as_raw_fd()) }
+    }
+
+    pub fn next(&mut self) -> Option<Received> {
+        self.backlog
+            .pop_front()
+            .inspect(|received| self.backlog_size -= received.size())
+            .or_else(|| self.read())
+    }
+
+    /// Makes room in the kernel's buffer, while samples cannot be dealt with.
+    pub fn set_aside(&mut self) {
+        while self.backlog_size < MAX_BACKLOG
+            && let Some(received) = self.read()
+        {
+            self.backlog_size += received.size();
+            self.backlog.push_back(received);
+        }
+    }
+
+    fn read(&mut self) -> Option<Received> {
+        loop {
+            let record = self.buffer.next()?;
+            let head: Head = bytemuck::pod_read_unaligned(record.get(..size_of::<Head>())?);
+            let pages = self.pages.entry(head.processor).or_default();
+            // Their sample was lost.
+            if pages.0.last().is_some_and(|page| page.head.time != head.time) {
+                pages.0.clear();
+            }
+            if head.is_page != 0 {
+                pages.0.extend(bytemuck::try_pod_read_unaligned::<StackPage>(&record));
+                continue;
+            }
+            let (sample, addresses) = record.split_at_checked(size_of::<Sample>())?;
+            let sample: Sample = bytemuck::pod_read_unaligned(sample);
+            let mut words = addresses.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
+            let frames = words.by_ref().take(sample.frames as usize).map(|word| Frame {
+                address: word & (GUESSED - 1),
+                sp: 0,
+                after_call: word & AFTER_CALL != 0,
+                boundary: word & BOUNDARY != 0,
+                guessed: word & GUESSED != 0,
+            });
+            return Some(Received {
+                frames: frames.collect(),
+                end: ENDS.get(sample.end as usize).copied().unwrap_or(End::BadCfi),
+                kernel: words.take(sample.kernel_frames as usize).collect(),
+                stack: std::mem::take(pages),
+                sample,
+            });
+        }
+    }
+}
+
+impl Received {
+    fn size(&self) -> usize {
+        size_of::<Self>() + size_of_val(&self.frames[..]) + self.stack.0.capacity() * size_of::<StackPage>()
+    }
+
+    pub fn registers(&self) -> Registers {
+        let values = &self.sample.registers;
+        let mut registers = Registers::interrupted(values[usize::from(RIP)], values[usize::from(RSP)]);
+        (0..).zip(values).for_each(|(number, &value)| registers.set(number, value));
+        registers.thread_pointer = self.sample.thread_pointer;
+        registers
+    }
+}
+
+impl Memory for StackCopy {
+    fn read_word(&mut self, address: u64) -> Option<u64> {
+        let page =
+            &self.0[self.0.binary_search_by_key(&(address & !(PAGE - 1)), |page| page.address).ok()?];
+        page.bytes[(address % PAGE) as usize..].first_chunk().map(|&word| u64::from_le_bytes(word))
+    }
+}

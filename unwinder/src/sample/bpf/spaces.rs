@@ -1,0 +1,243 @@
+//! Keeps the kernel's view of each sampled process up with what that has mapped.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+
+use super::changes::{Change, Changes, What};
+use super::history::History;
+use super::kernel::Kernel;
+use super::layout::{Follow, Sample, SpaceKey, UNKNOWN_EXECS};
+use super::tables::Full;
+use crate::fibers::{Program, runtimes_in};
+use crate::sample::Shared;
+use crate::sample::tally::Epoch;
+use crate::target::modules::Modules;
+use crate::target::source::Source;
+use crate::target::{Error, Process, procfs};
+
+/// After reading a process's modules for nothing, wait this long. Wrong CFI can lead outside all code
+/// at every sample.
+const RELOAD_BACKOFF: Duration = Duration::from_millis(50);
+/// Where all processes are sampled, one that has had no sample for this long is forgotten.
+const FORGET_IDLE: Duration = Duration::from_secs(60);
+
+struct Space {
+    /// The rest of its key.
+    execs: u64,
+    epoch: Arc<Epoch>,
+    /// It has mapped code since its modules were read.
+    is_stale: bool,
+    no_reload_before: Instant,
+    last_sample: Instant,
+}
+
+pub(super) struct Spaces {
+    pub kernel: Kernel,
+    pub changes: Changes,
+    pub history: History,
+    follows_all: bool,
+    by_pid: HashMap<u32, Space>,
+    /// Samples are walked by an older epoch for as long as they lie in the buffer. So one is
+    /// marked as retired at one review, and dropped at the next.
+    epochs: HashMap<u32, (Arc<Epoch>, bool)>,
+}
+
+impl Spaces {
+    pub fn new(kernel: Kernel, changes: Changes, follows_all: bool) -> Self {
+        let (by_pid, epochs) = Default::default();
+        Self { kernel, changes, history: History::new(follows_all), follows_all, by_pid, epochs }
+    }
+
+    pub fn follow(&mut self, pid: u32, from: Follow) {
+        self.kernel.follow(pid, from);
+        self.history.follow(pid);
+    }
+
+    /// Follows a process, with all of its tables ready.
+    pub fn add(&mut self, process: &Process, shared: &Shared) -> Result<(), Error> {
+        self.follow(process.pid, Follow::Now);
+        let program = Program::new(process.modules(&shared.no_modules)?);
+        program.modules.images().for_each(|image| self.kernel.tables.require(&image.file));
+        let epoch = shared.new_epoch(process.pid, process.name.clone(), program);
+        // Changes are not being recorded yet.
+        self.set(UNKNOWN_EXECS, epoch, true, shared).is_stale = true;
+        Ok(())
+    }
+
+    pub fn epoch(&self, id: u32) -> Option<&Arc<Epoch>> {
+        self.epochs.get(&id).map(|(epoch, _)| epoch)
+    }
+
+    /// Takes in the changes up to that time.
+    pub fn advance_to(&mut self, time: u64) {
+        while let Some(change) = self.changes.take_up_to(time) {
+            match change.what {
+                What::Map(_) => {
+                    self.by_pid.get_mut(&change.pid).into_iter().for_each(|space| space.is_stale = true)
+                }
+                What::Lost => self.by_pid.values_mut().for_each(|space| space.is_stale = true),
+                What::Fork { .. } | What::Exec { .. } => self.remove(change.pid),
+                What::Exit => {}
+            }
+            self.history.apply(change);
+        }
+    }
+
+    /// Where a process has mapped code since the sample in hand.
+    pub fn mapped_later(&self, pid: u32) -> impl Iterator<Item = &Range<u64>> {
+        self.changes.pending.iter().filter_map(move |change| match &change.what {
+            What::Map(mapping) if change.pid == pid => Some(&mapping.range),
+            _ => None,
+        })
+    }
+
+    /// The epoch of the process that a sample is from, which the kernel may not have had yet.
+    pub fn refresh(&mut self, sample: &Sample, met_new_code: bool, shared: &Shared) -> Arc<Epoch> {
+        let (now, [_, execs]) = (Instant::now(), sample.key);
+        let mut known = self.by_pid.get_mut(&sample.pid).filter(|space| space.execs == execs);
+        if let Some(space) = &mut known {
+            space.last_sample = now;
+            let is_due = space.is_stale || (space.epoch.id == sample.space && now >= space.no_reload_before);
+            if !met_new_code || !is_due {
+                return space.epoch.clone();
+            }
+            (space.is_stale, space.no_reload_before) = (false, now + RELOAD_BACKOFF);
+        }
+        let known = known.map(|space| space.epoch.clone());
+        let name = self.history.name(sample.pid);
+        let name = |is_there: bool| {
+            let present = is_there.then(|| procfs::thread_name(sample.pid, sample.pid)).flatten();
+            present.or(name.as_deref().map(String::from)).unwrap_or_else(|| sample.thread_name().into())
+        };
+        // A thread with no user stack has no frames, and its process may have no modules.
+        if sample.frames == 0 && !met_new_code {
+            return Arc::new(Epoch { pid: sample.pid, name: name(false).into(), ..Epoch::default() });
+        }
+        let before = known.as_ref().or(self.epoch(sample.space)).cloned();
+        let before = before.as_ref().map_or(&shared.no_modules, |epoch| &epoch.program.modules);
+        let present = self.present_modules(sample, before);
+        let is_there = present.is_some();
+        let modules = present
+            .or_else(|| self.past_modules(sample, before))
+            .unwrap_or_else(|| shared.no_modules.clone());
+        if let Some(known) = known.filter(|_| modules.same_as(before)) {
+            return known;
+        }
+        self.recognise_runtimes(&modules);
+        let epoch = shared.new_epoch(sample.pid, name(is_there), Program::new(modules));
+        // Among all the processes of a machine, only the tables that samples meet are worth their room.
+        if is_there && !self.follows_all {
+            epoch.program.modules.images().for_each(|image| self.kernel.tables.request(&image.file));
+        }
+        self.set(execs, epoch, is_there, shared).epoch.clone()
+    }
+
+    /// That reads all the code of a new file, so the kernel's buffers are kept clear meanwhile.
+    fn recognise_runtimes(&mut self, modules: &Modules) {
+        const QUICK_TO_READ: usize = 1 << 20;
+        let new = modules.images().filter(|image| image.runtimes.get().is_none());
+        if new.map(|image| image.elf.bytes().len()).sum::<usize>() > QUICK_TO_READ {
+            thread::scope(|scope| {
+                let reader = thread::Builder::new()
+                    .spawn_scoped(scope, || modules.images().for_each(|image| _ = runtimes_in(image)));
+                while reader.as_ref().is_ok_and(|reader| !reader.is_finished()) {
+                    self.kernel.samples.set_aside();
+                    self.changes.read();
+                    thread::sleep(Duration::from_millis(1));
+                }
+            });
+        }
+    }
+
+    /// From `/proc`, unless the process has exited or runs another program by now.
+    fn present_modules(&mut self, sample: &Sample, before: &Modules) -> Option<Modules> {
+        let has_moved_on = |changes: &Changes| {
+            changes.pending.iter().any(|Change { pid, what, .. }| {
+                *pid == sample.pid && !matches!(what, What::Map(_) | What::Exit)
+            })
+        };
+        if has_moved_on(&self.changes) {
+            return None;
+        }
+        let modules = before
+            .reload(&Source::Live(sample.tid))
+            .ok()
+            .filter(|modules| modules.iter().next().is_some())?;
+        // If it has ended meanwhile, some of its files were not opened.
+        let is_whole =
+            modules.iter().all(|module| module.image.is_some()) || procfs::initial_sp(sample.tid) > Some(0);
+        self.changes.read();
+        (is_whole && !has_moved_on(&self.changes)).then(|| modules.with_initial_sp(sample.initial_sp))
+    }
+
+    fn past_modules(&self, sample: &Sample, before: &Modules) -> Option<Modules> {
+        let mapped = self.history.mapped(sample.pid, before)?;
+        let relatives = Vec::from_iter(self.history.lineage(sample.pid));
+        Some(before.recall(mapped.0.into_values(), &relatives).with_initial_sp(sample.initial_sp))
+    }
+
+    fn set(&mut self, execs: u64, epoch: Arc<Epoch>, is_there: bool, shared: &Shared) -> &mut Space {
+        let (pid, now) = (epoch.pid, Instant::now());
+        if is_there {
+            let key: SpaceKey = [pid.into(), execs];
+            tell_if_full(
+                self.kernel.set_mappings(&epoch).and_then(|()| self.kernel.set_space(key, &epoch)),
+                shared,
+            );
+            self.epochs.insert(epoch.id, (epoch.clone(), false));
+        }
+        if self.by_pid.get(&pid).is_some_and(|old| old.execs != execs || !is_there) {
+            self.remove(pid);
+        }
+        let space = Space { execs, epoch, is_stale: false, no_reload_before: now, last_sample: now };
+        self.by_pid.entry(pid).insert_entry(space).into_mut()
+    }
+
+    fn remove(&mut self, pid: u32) {
+        if let Some(space) = self.by_pid.remove(&pid) {
+            self.kernel.remove_space([pid.into(), space.execs]);
+        }
+    }
+
+    /// Gives the tables that have been loaded to the processes that lack them.
+    pub fn take_new_tables(&mut self, shared: &Shared) {
+        for news in self.kernel.tables.news() {
+            let has_it =
+                |epoch: &&Arc<Epoch>| epoch.program.modules.images().any(|image| Ok(image.identity) == news);
+            let mut waiting = self.epochs.values().map(|(epoch, _)| epoch).filter(has_it);
+            tell_if_full(
+                news.and_then(|_| waiting.try_for_each(|epoch| self.kernel.set_mappings(epoch))),
+                shared,
+            );
+        }
+    }
+
+    pub fn forget_exited(&mut self) {
+        let is_over = |(&pid, space): (&u32, &Space)| {
+            ((self.follows_all && space.last_sample.elapsed() > FORGET_IDLE) || !procfs::is_alive(pid))
+                .then_some(pid)
+        };
+        Vec::from_iter(self.by_pid.iter().filter_map(is_over)).into_iter().for_each(|pid| self.remove(pid));
+        let current: HashSet<u32> = self.by_pid.values().map(|space| space.epoch.id).collect();
+        let retired = self
+            .epochs
+            .extract_if(|id, (_, retired)| !current.contains(id) && std::mem::replace(retired, true));
+        retired.for_each(|(_, (epoch, _))| self.kernel.remove_mappings(&epoch));
+        self.history.forget_exited();
+        self.kernel.forget_exited();
+        self.kernel.tables.evict();
+    }
+}
+
+fn tell_if_full(result: Result<(), Full>, shared: &Shared) {
+    if let Err(Full(what)) = result {
+        shared.warn(format!(
+            "the kernel has no room for more {what}, so some samples are walked from copies of their stacks, which costs more \
+             and ends at a fiber's base; sample fewer processes, or raise the limit on this one's memory"
+        ));
+    }
+}

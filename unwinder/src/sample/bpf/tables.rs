@@ -1,0 +1,253 @@
+//! The rows of each file in the kernel: compiled on a thread of their own, shared by processes, and evicted.
+
+use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::{io, mem, thread};
+
+use aya::maps::{self, MapData};
+use foldhash::HashMap;
+
+use super::layout::{self, CHUNK, Chunk, Kind, Plain, Row, Steps};
+use crate::cfi::way::Way;
+use crate::fibers::runtimes_in;
+use crate::target::module_file::ModuleFile;
+
+/// Where a module's rows are in the kernel.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Uploaded {
+    pub origin: u64,
+    pub first_chunk: u32,
+    pub chunks: u32,
+}
+
+/// The kernel has no room for more of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Full(pub &'static str);
+
+enum State {
+    Requested,
+    Uploaded(Uploaded),
+    /// It is tried again once another has been evicted.
+    LeftOut,
+}
+
+struct Store {
+    chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
+    rows: maps::HashMap<MapData, u32, Plain<Row>>,
+    ways: maps::HashMap<MapData, u32, Plain<Steps>>,
+    row_numbers: HashMap<Row, u32>,
+    known_ways: Vec<&'static Way>,
+    next_chunk: u32,
+    /// By identity.
+    files: HashMap<u64, (Weak<ModuleFile>, State)>,
+    news: Vec<Result<u64, Full>>,
+}
+
+pub(super) struct Tables {
+    store: Arc<Mutex<Store>>,
+    requests: Sender<Arc<ModuleFile>>,
+}
+
+impl Tables {
+    pub fn new(
+        chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
+        rows: maps::HashMap<MapData, u32, Plain<Row>>,
+        ways: maps::HashMap<MapData, u32, Plain<Steps>>,
+    ) -> io::Result<Self> {
+        let (known_ways, next_chunk, files, news) = Default::default();
+        let row_numbers = HashMap::from_iter([(Row::of_kind(Kind::Missing), 0)]);
+        let store = Arc::new(Mutex::new(Store {
+            chunks,
+            rows,
+            ways,
+            row_numbers,
+            known_ways,
+            next_chunk,
+            files,
+            news,
+        }));
+        let ((requests, requested), for_thread) =
+            (mpsc::channel::<Arc<ModuleFile>>(), Arc::downgrade(&store));
+        thread::Builder::new().name("tables".into()).spawn(move || {
+            requested.iter().try_for_each(|file| for_thread.upgrade().map(|store| load(&store, &file)))
+        })?;
+        Ok(Self { store, requests })
+    }
+
+    pub fn get(&self, file: &ModuleFile) -> Option<Uploaded> {
+        match lock(&self.store).files.get(&file.identity) {
+            Some((known, State::Uploaded(table))) if known.strong_count() > 0 => Some(*table),
+            _ => None,
+        }
+    }
+
+    /// Has the file's table loaded in time.
+    pub fn request(&self, file: &Arc<ModuleFile>) {
+        if lock(&self.store).is_new(file) {
+            let _ = self.requests.send(file.clone());
+        }
+    }
+
+    /// Loads it before it returns.
+    pub fn require(&self, file: &Arc<ModuleFile>) {
+        if lock(&self.store).is_new(file) {
+            load(&self.store, file);
+        }
+    }
+
+    /// The identities of the files that have been loaded since the last call, or why one was not.
+    pub fn news(&self) -> Vec<Result<u64, Full>> {
+        mem::take(&mut lock(&self.store).news)
+    }
+
+    pub fn way_number(&self, way: Option<&'static Way>) -> Result<u32, Full> {
+        lock(&self.store).way_number(way)
+    }
+
+    /// Removes the tables of the files that have been forgotten.
+    pub fn evict(&self) {
+        lock(&self.store).evict();
+    }
+}
+
+fn lock(store: &Mutex<Store>) -> MutexGuard<'_, Store> {
+    store.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn load(store: &Mutex<Store>, file: &ModuleFile) {
+    let origin = file.elf.segments().first().map_or(0, |first| first.address);
+    let uploaded = compile(store, file, origin).and_then(|entries| lock(store).upload(origin, &entries));
+    file.elf.release_pages();
+    let mut store = lock(store);
+    store.news.push(uploaded.map(|_| file.identity));
+    if let Some((_, state)) = store.files.get_mut(&file.identity) {
+        *state = uploaded.map_or(State::LeftOut, State::Uploaded);
+    }
+}
+
+/// Each address from `origin` at which a row starts, and that row's number. The store is locked only for a new row.
+fn compile(store: &Mutex<Store>, file: &ModuleFile, origin: u64) -> Result<Vec<[u32; 2]>, Full> {
+    runtimes_in(file);
+    let mut numbers: HashMap<Row, u32> = HashMap::default();
+    // The flag says that the entry starts a row. At one address, that wins over the end of the function before.
+    let mut entries: Vec<(u32, bool, u32)> = vec![(0, false, 0)];
+    let mut add = |address: u64, starts: bool, row: Row| {
+        let number = match numbers.get(&row) {
+            Some(&number) => number,
+            None => *numbers.entry(row).or_insert(lock(store).row_number(row)?),
+        };
+        entries.extend(u32::try_from(address.wrapping_sub(origin)).map(|offset| (offset, starts, number)));
+        Ok(())
+    };
+    let mut functions = file.table.functions().chain(file.table.undescribed_stubs()).peekable();
+    while let Some((start, function)) = functions.next() {
+        let next = functions.peek().map(|&(next, _)| next).filter(|&next| next > start).unwrap_or(u64::MAX);
+        for (&start, row) in function.starts.iter().zip(&function.rows) {
+            let way = if row.way.is_some() { lock(store).way_number(row.way)? } else { 0 };
+            add(start, true, Row::new(row, way, &file.table))?;
+        }
+        let after = Row::of_kind(if function.damaged { Kind::Damaged } else { Kind::Missing });
+        add(function.end.clamp(start, next), false, after)?;
+    }
+    entries.sort_unstable_by_key(|&(offset, starts, _)| (offset, !starts));
+    entries.dedup_by_key(|&mut (offset, ..)| offset);
+    entries.dedup_by_key(|&mut (.., row)| row);
+    Ok(entries.into_iter().map(|(offset, _, row)| [offset, row]).collect())
+}
+
+impl Store {
+    /// Whether nothing has been done about this file yet. From now on something has.
+    fn is_new(&mut self, file: &Arc<ModuleFile>) -> bool {
+        if self.files.get(&file.identity).is_some_and(|(known, _)| known.strong_count() > 0) {
+            return false;
+        }
+        self.evict();
+        self.files.insert(file.identity, (Arc::downgrade(file), State::Requested));
+        true
+    }
+
+    fn evict(&mut self) {
+        let forgotten = Vec::from_iter(self.files.extract_if(|_, (file, _)| file.strong_count() == 0));
+        for (_, (_, state)) in forgotten {
+            if let State::Uploaded(table) = state {
+                self.remove(table);
+                self.files.retain(|_, (_, state)| !matches!(state, State::LeftOut));
+            }
+        }
+    }
+
+    fn upload(&mut self, origin: u64, entries: &[[u32; 2]]) -> Result<Uploaded, Full> {
+        let mut table = Uploaded { origin, first_chunk: self.next_chunk, chunks: 0 };
+        for part in entries.chunks(CHUNK) {
+            let chunk: Chunk = std::array::from_fn(|index| part[index.min(part.len() - 1)]);
+            // The kernel's search adds two of these numbers.
+            let number = Some(table.first_chunk + table.chunks).filter(|&number| number < u32::MAX / 2);
+            if number.is_none_or(|number| self.chunks.insert(number, Plain(chunk), 0).is_err()) {
+                self.remove(table);
+                return Err(Full("unwind tables"));
+            }
+            table.chunks += 1;
+        }
+        self.next_chunk += table.chunks;
+        Ok(table)
+    }
+
+    fn remove(&mut self, table: Uploaded) {
+        (table.first_chunk..table.first_chunk + table.chunks)
+            .for_each(|number| _ = self.chunks.remove(&number));
+    }
+
+    /// From 1, and zero for none.
+    fn way_number(&mut self, way: Option<&'static Way>) -> Result<u32, Full> {
+        let Some(way) = way else { return Ok(0) };
+        let known = self.known_ways.iter().position(|&known| std::ptr::eq(known, way));
+        let number = known.unwrap_or(self.known_ways.len()) as u32 + 1;
+        if known.is_none() {
+            self.ways.insert(number, Plain(layout::steps(way)), 0).map_err(|_| Full("ways out of fibers"))?;
+            self.known_ways.push(way);
+        }
+        Ok(number)
+    }
+
+    fn row_number(&mut self, row: Row) -> Result<u32, Full> {
+        if let Some(&number) = self.row_numbers.get(&row) {
+            return Ok(number);
+        }
+        let number = self.row_numbers.len() as u32;
+        self.rows.insert(number, Plain(row), 0).map_err(|_| Full("unwind rules"))?;
+        self.row_numbers.insert(row, number);
+        Ok(number)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+    use std::time::Duration;
+
+    use super::super::kernel::Kernel;
+    use super::*;
+    use crate::target::modules::Modules;
+
+    #[test]
+    #[ignore = "needs BPF"]
+    fn as_root_a_full_map_is_told_of_and_eviction_makes_room() {
+        let modules = Modules::default();
+        let [first, second] = ["/bin/ls", "/bin/cp"].map(|path| modules.learn(Path::new(path)).unwrap());
+        let size = |file| {
+            let tables = Kernel::try_load(false, None).unwrap().tables;
+            tables.require(file);
+            tables.get(file).unwrap().chunks
+        };
+        let tables = Kernel::try_load(false, Some(size(&first).max(size(&second)))).unwrap().tables;
+        [&first, &second].into_iter().for_each(|file| tables.require(file));
+        assert_eq!(tables.news(), [Ok(first.identity), Err(Full("unwind tables"))]);
+        assert!(tables.get(&second).is_none());
+
+        drop(first);
+        modules.forget_files_unused_for(Duration::ZERO);
+        tables.evict();
+        tables.require(&second);
+        assert_eq!(tables.news(), [Ok(second.identity)]);
+    }
+}
