@@ -52,6 +52,8 @@ impl Trace {
 pub(crate) struct Namer {
     /// Where we see the target's `/`.
     pub root: PathBuf,
+    /// Whether it reads debug information, for lines and inlined calls.
+    pub reads_lines: bool,
     /// By the file's identity, so that processes share them.
     files: HashMap<u64, Names>,
     problems: BTreeSet<String>,
@@ -66,7 +68,7 @@ struct Names {
 
 impl Namer {
     pub fn new(root: PathBuf) -> Self {
-        Self { root, files: HashMap::default(), problems: BTreeSet::new() }
+        Self { root, reads_lines: true, files: HashMap::default(), problems: BTreeSet::new() }
     }
 
     /// Lets go of the symbols of the files that have been forgotten, and of names beyond a bound.
@@ -113,10 +115,10 @@ impl Namer {
     }
 
     fn look_up(&mut self, path: &Path, image: &Image, instruction: u64, after_call: bool) -> &[Frame] {
-        let load = || Names {
-            file: Arc::downgrade(&image.file),
-            symbols: Symbols::new(image.elf.clone(), &self.root, path),
-            found: HashMap::default(),
+        let load = || {
+            let symbols = Symbols::new(image.elf.clone(), &self.root, path);
+            let symbols = if self.reads_lines { symbols } else { symbols.without_lines() };
+            Names { file: Arc::downgrade(&image.file), symbols, found: HashMap::default() }
         };
         let Names { symbols, found, .. } = self.files.entry(image.identity).or_insert_with(load);
         let address = instruction.wrapping_sub(image.bias);

@@ -62,7 +62,7 @@ impl Recording {
 
     /// Starts sampling every process of our PID namespace, and those that start later. It needs [`Engine::Bpf`].
     ///
-    /// Memory grows with each new process unless the samples are [taken](Self::take) now and then.
+    /// Frames have no lines and no inlined calls, since the debug information of a whole machine is too large. Memory grows with each new process unless the samples are [taken](Self::take) now and then.
     pub fn all(options: &Options) -> Result<Self, Error> {
         crate::target::check_proc()?;
         let frequency = options.frequency.map_or(99, NonZeroU32::get);
@@ -71,7 +71,9 @@ impl Recording {
         let run = move |shared: Arc<Shared>, attached: &dyn Fn()| {
             sampler.start().inspect(|_| attached()).map(|sampler| sampler.run(&shared))
         };
-        Self::start(options, progress, run)?.once_attached()
+        let mut recording = Self::start(options, progress, run)?;
+        recording.names.namer.reads_lines = false;
+        recording.once_attached()
     }
 
     /// Runs a command and samples it from its first instruction. If it cannot be sampled, it does

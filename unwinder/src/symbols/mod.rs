@@ -135,6 +135,12 @@ impl Symbols {
         }))
     }
 
+    /// Leaves the debug information unread, which can take hundreds of megabytes. Names then come from the symbol table.
+    pub fn without_lines(self) -> Self {
+        self.0.with_dependent(|_, lookup| _ = lookup.dwarf.set(None));
+        self
+    }
+
     /// The function that the symbol table has at `address`.
     pub fn function_at(&self, address: u64) -> Option<(Range<u64>, Arc<str>)> {
         self.0.with_dependent(|_, lookup| {

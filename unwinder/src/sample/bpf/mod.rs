@@ -192,6 +192,8 @@ impl Sampler {
             if frames.len() > received.frames.len() {
                 (received.frames, received.end, epoch) = (frames, end, now);
             }
+        } else if received.end == End::TooDeep && let (frames, End::Root) = self.walk_copy(&mut received, &epoch) {
+            (received.frames, received.end) = (frames, End::Root);
         }
         let lineage = self.spaces.history.lineage(sample.pid);
         let taken = Taken {
@@ -207,7 +209,7 @@ impl Sampler {
         shared.count(&epoch, taken, || Some(sample.thread_name().into()), fiber_name);
     }
 
-    /// Walks a sample for which the kernel lacked a table, and asks for those that it meets.
+    /// Walks a sample that the kernel could not finish, and asks for the tables that it meets.
     fn walk_copy(&mut self, received: &mut Received, epoch: &Epoch) -> (Vec<Frame>, End) {
         if self.walker.0 != epoch.id {
             self.walker = (epoch.id, Walker::default());

@@ -45,9 +45,16 @@ int on_fork(struct fork *fork) {
 }
 
 enum { NO_WAKEUP = 1, FORCE_WAKEUP = 2 };
-enum { MAX_COPY = 512 << 10, BLIND_COPY = 64 << 10, RED_ZONE = 128 };
+enum { MAX_COPY = 2 << 20, MAX_DEEP_COPY = 1 << 20, BLIND_COPY = 64 << 10, RED_ZONE = 128 };
 
 struct copying { struct sample *sample; u64 start, end_is_known; };
+
+// One frame of rustc's has half a megabyte, most of it never used.
+INLINE int is_all_zeroes(struct stack_page *page) {
+    u64 any = 0, *words = (u64 *)page->bytes;
+    for (int index = 0; index < PAGE / 8; index++) any |= words[index];
+    return !any;
+}
 
 static long copy_page(u32 index, struct copying *copying) {
     // Half of the buffer is kept for the samples themselves.
@@ -55,19 +62,18 @@ static long copy_page(u32 index, struct copying *copying) {
     struct stack_page *page = ringbuf_reserve(&samples, sizeof *page, 0);
     if (!page) return 1;
     page->head = copying->sample->head, page->head.is_page = 1, page->address = copying->start + (u64)index * PAGE;
-    if (!probe_read_user(page->bytes, PAGE, page->address)) {
-        ringbuf_submit(page, NO_WAKEUP);
-        return 0;
-    }
-    ringbuf_discard(page, NO_WAKEUP);
+    long failed = probe_read_user(page->bytes, PAGE, page->address);
+    if (failed || is_all_zeroes(page)) ringbuf_discard(page, NO_WAKEUP); else ringbuf_submit(page, NO_WAKEUP);
     // A large frame can have pages that were never touched.
-    return !copying->end_is_known;
+    return failed && !copying->end_is_known;
 }
 
 // Sends the stack, so that the reader can finish the walk. That of a thread ends below its thread pointer.
 INLINE void copy_stack(struct sample *sample) {
     u64 sp = sample->registers[RSP], end = sample->initial_sp - sp < MAX_COPY ? sample->initial_sp : sample->thread_pointer;
     struct copying copying = { sample, (sp - RED_ZONE) & -(u64)PAGE, end - sp < MAX_COPY };
+    // Every sample of a program may be too deep, so those are copied only if that is sure to help.
+    if (sample->end == TOO_DEEP && end - sp > MAX_DEEP_COPY) return;
     loop(((copying.end_is_known ? end : sp + BLIND_COPY) - copying.start) / PAGE + 1, copy_page, &copying, 0);
 }
 
@@ -135,7 +141,7 @@ int on_sample(struct event *event) {
         loop(MAX_FRAMES + 1, walk_frame, &context, 0);
     }
 
-    if (sample->end == NOT_LOADED) copy_stack(sample);
+    if (sample->end == NOT_LOADED || sample->end == TOO_DEEP) copy_stack(sample);
 
     u64 frames = sample->frames;
     if (frames > MAX_FRAMES) return 0;
