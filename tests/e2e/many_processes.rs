@@ -148,3 +148,33 @@ fn without_bpf_all_says_what_it_needs() {
         &["cannot sample all processes", "bpf", "sample one process"],
     );
 }
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_survives_programs_that_are_written_over_and_names_none_wrongly() {
+    let folder = tempfile::tempdir().unwrap();
+    brief(folder.path(), "first", 200, 10_000_000);
+    brief(folder.path(), "second", 900, 10_000_000);
+    // Each runs under a name of its own, from one inode.
+    let script = "cp first z; ln z one; ln z two; for _ in $(seq 30); do cp first z; ./one; cp second z; ./two; done; : >z";
+    let profile = record_script(folder.path(), script);
+    assert!(profile.count(|stack| has(stack, "[process one ")) > 0);
+    for (process, other) in [("[process one ", "second"), ("[process two ", "first")] {
+        assert_eq!(profile.count(|stack| has(stack, process) && has(stack, other)), 0, "{profile:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs BPF"]
+fn as_root_bpf_walks_thousands_of_frames_from_a_copy() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = "void down(int depth) { if (depth) down(depth - 1); else for (volatile int turn = 0; turn < 200000000; turn++); }
+        int main(void) { down(3000); }";
+    fs::write(folder.path().join("deep.c"), source).unwrap();
+    succeed(Command::new("cc").current_dir(&folder).args(["deep.c", "-o", "deep"]));
+    let profile = record_script(folder.path(), "exec ./deep");
+    let is_whole = |stack: &[String]| {
+        stack[1] == "_start" && stack.iter().filter(|frame| *frame == "down").count() == 3001
+    };
+    assert!(profile.count(is_whole) * 2 > profile.count(|stack| has(stack, "down")), "{}", profile.messages);
+}

@@ -24,6 +24,7 @@ fn run(folder: &Path, script: &str) {
 }
 
 #[test]
+#[ignore = "needs clang"]
 fn an_object_file_and_an_archive_have_the_faults_of_the_linked_program() {
     let folder = tempfile::tempdir().unwrap();
     let linked = faults(&check_file(&compile(folder.path(), "faulty.s", &["-g"]), &[]));
@@ -77,11 +78,12 @@ fn a_damaged_object_file_is_never_a_crash() {
 }
 
 #[test]
+#[ignore = "needs clang and Go"]
 fn a_file_with_nothing_to_check_says_why() {
     let folder = tempfile::tempdir().unwrap();
     run(
         folder.path(),
-        "echo 'int data = 1;' >a.c; cc -c a.c; cc -shared -nostdlib a.o -o a.so; ar rc a.a a.o; mkdir empty; mkfifo pipe",
+        "echo 'int data = 1;' >a.c; cc -c a.c; cc -shared -nostdlib a.o -o a.so; ar rc a.a a.o; mkdir empty lto; mkfifo pipe; cc -flto -c a.c -o lto/gnu.o; clang -flto -c a.c -o lto/llvm.o; ar rcS lto.a lto/*",
     );
     let go = on_go(GoBuild::Pure);
     for (file, cause) in [
@@ -89,6 +91,8 @@ fn a_file_with_nothing_to_check_says_why() {
         ("a.so", "has no code to check"),
         ("a.a", "has no code to check"),
         ("empty", "no file there has x86-64 code"),
+        ("lto", "only bitcode in 2 object files"),
+        ("lto.a", "only bitcode in 2 object files"),
         ("pipe", "not a regular file"),
         (go.to_str().unwrap(), "the go runtime unwinds by tables of its own"),
     ] {
@@ -129,4 +133,16 @@ fn the_sarif_of_a_folder_is_valid_and_has_each_fault_once_on_its_line() {
     let place =
         json!({ "artifactLocation": { "uri": "my%20src/faulty.s" }, "region": { "startLine": line } });
     assert_eq!((results.len(), &results[0]["locations"][0]["physicalLocation"]), (4, &place));
+}
+
+#[test]
+#[ignore = "needs Go"]
+fn what_gos_linker_leaves_out_of_its_cfi_fails_no_check() {
+    let folder = tempfile::tempdir().unwrap();
+    run(
+        folder.path(),
+        "printf 'package main\\nfunc main() { println() }' >a.go; CGO_ENABLED=0 go build a.go",
+    );
+    let report = check_file(&folder.path().join("a"), &[]);
+    assert!(report["faults"] == json!([]) && report["compiler_faults"].as_array().unwrap().len() > 100);
 }

@@ -113,6 +113,7 @@ fn each_period_has_a_file_with_its_time_and_they_add_up() {
 }
 
 #[test]
+#[ignore = "needs Go and Python"]
 fn the_periods_add_up_to_the_samples_taken_through_an_outage() {
     let (target, mut receiver) = (busy(), Receiver::down("200,503,429,200", &[]));
     let recorder = Running::start(&mut receiver.pusher(&target, &[]));
@@ -142,6 +143,7 @@ fn the_periods_add_up_to_the_samples_taken_through_an_outage() {
 }
 
 #[test]
+#[ignore = "needs Python"]
 fn a_server_that_hangs_holds_no_period_up_and_what_it_never_took_is_counted() {
     let (target, receiver, folder) = (busy(), Receiver::up("hang", &[]), tempfile::tempdir().unwrap());
     let recorder = Running::start(receiver.pusher(&target, &["-o", "a.folded"]).current_dir(&folder));
@@ -150,12 +152,13 @@ fn a_server_that_hangs_holds_no_period_up_and_what_it_never_took_is_counted() {
     recorder.signal(SIGINT);
     let output = recorder.finish();
     let messages = stderr(&output);
-    assert_in_order(&messages, &["pushed 0 profiles", "no profile has reached the server"]);
+    assert_in_order(&messages, &["pushed 0 profiles", "did not answer in time"]);
     assert_eq!(number_before(&messages, " samples\n"), number_before(&messages, " samples taken"));
     assert_eq!(output.status.code(), Some(2));
 }
 
 #[test]
+#[ignore = "needs Go, Python and openssl"]
 fn waits_are_pushed_over_tls_that_is_verified() {
     let folder = tempfile::tempdir().unwrap();
     let [certificate, key] =
@@ -181,6 +184,7 @@ fn waits_are_pushed_over_tls_that_is_verified() {
 }
 
 #[test]
+#[ignore = "needs Python"]
 fn no_credential_is_printed_and_a_refusal_says_what_to_check() {
     let (target, receiver) = (busy(), Receiver::up("401", &[]));
     let output = finish(&mut receiver.pusher(&target, &["-d", "1"]));

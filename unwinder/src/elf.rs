@@ -103,7 +103,10 @@ impl Elf {
     /// Maps a file. Nothing may truncate it while it is in use, as for a program that runs it.
     pub fn open(file: &File) -> Result<Self, Error> {
         // SAFETY: the mapping is only read, and every offset from it is checked where it is used.
-        let bytes = Bytes::new(unsafe { memmap2::Mmap::map(file) }?);
+        let map = unsafe { memmap2::Mmap::map(file) }?;
+        #[cfg(feature = "inspect")]
+        let map = crate::truncation::Listed::new(map);
+        let bytes = Bytes::new(map);
         Ok(Self { metadata: file.metadata().ok(), ..Self::parse(bytes)? })
     }
 

@@ -21,6 +21,8 @@
 
 pub mod cfi;
 pub mod elf;
+#[cfg(feature = "inspect")]
+mod truncation;
 pub mod walk;
 
 #[cfg(all(test, feature = "inspect"))]

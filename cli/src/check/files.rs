@@ -31,7 +31,7 @@ pub(super) fn read_all(paths: &[PathBuf], options: &Options<'_>, is_narrowed: bo
             }
             match check::read(path, options) {
                 Ok(report) => {
-                    if report.checked == 0 && !is_narrowed {
+                    if report.checked == 0 && report.bitcode_files == 0 && !is_narrowed {
                         let reason = report.unchecked_because.as_deref().unwrap_or("it has no unwind tables");
                         tell(format_args!(
                             "warning: nothing could be checked in {}: {reason}",
@@ -58,5 +58,6 @@ fn may_have_code(path: &Path) -> bool {
     let mut start = [0; 8];
     let Ok(mut file) = File::open(path) else { return true };
     file.read_exact(&mut start).is_ok()
-        && (start.starts_with(b"\x7fELF") || [b"!<arch>\n", b"!<thin>\n"].contains(&&start))
+        && ([b"\x7fELF", b"BC\xc0\xde"].iter().any(|magic| start.starts_with(*magic))
+            || [b"!<arch>\n", b"!<thin>\n"].contains(&&start))
 }

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use anstyle::{AnsiColor, Style};
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use fiberscope_unwinder::check::{self, Fault, Options, Report, Unrun};
 use fiberscope_unwinder::view::{count_of, printable};
 use regex::Regex;
@@ -44,7 +44,7 @@ pub struct Arguments {
     /// Print JSON. A command's own output then goes to standard error
     #[arg(long)]
     json: bool,
-    /// Also write the faults to this file as SARIF, which puts them on their lines in a pull request
+    /// Also write the faults to this file as SARIF, which puts them on their lines in a pull request; - prints that alone
     #[arg(long, value_name = "FILE")]
     sarif: Option<PathBuf>,
     /// The program to run and step through, with its arguments
@@ -52,9 +52,22 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
+impl Arguments {
+    fn prints_sarif(&self) -> bool {
+        self.sarif.as_ref().is_some_and(|path| path.as_os_str() == "-")
+    }
+}
+
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let known = arguments.baseline.as_deref().map(baseline::read).transpose()?.unwrap_or_default();
-    arguments.sarif.as_deref().map(output::check_writable).transpose()?;
+    // The usual words for such a failure name -o.
+    let cannot_write = |error: anyhow::Error| anyhow!("{error} with --sarif");
+    let sarif_file = arguments.sarif.as_deref().filter(|_| !arguments.prints_sarif());
+    sarif_file.map(output::check_writable).transpose().map_err(cannot_write)?;
+    ensure!(
+        !(arguments.json && arguments.prints_sarif()),
+        "--json and `--sarif -` would both print; give --sarif a file"
+    );
     let mut command = subject::command(&arguments.command);
     let job = command.as_mut().map(Job::new).transpose()?;
     let mut report = examine(&arguments, command)?;
@@ -69,6 +82,12 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     {
         tell(format_args!("note: `{function}` is in the baseline, but no fault was found in it"));
     }
+    if report.bitcode_files > 0 {
+        let files = count_of(report.bitcode_files, "object file");
+        tell(format_args!(
+            "warning: there is only bitcode in {files}, as from -flto; check the program or library that is linked from it"
+        ));
+    }
     if report.limit_reached {
         tell(format_args!(
             "warning: the command was ended at the limit of {} steps; raise --max-steps, or narrow with --only",
@@ -82,13 +101,15 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     output::to_stdout(|out| {
         if arguments.json {
             json::write(out, &report, &accepted)
+        } else if arguments.prints_sarif() {
+            sarif::write(out, &report)
         } else {
             write_text(out, &report, &accepted)
         }
     })?;
 
-    if let Some(path) = &arguments.sarif {
-        output::to_file(path, |out| sarif::write(out, &report))?;
+    if let Some(path) = sarif_file {
+        output::to_file(path, |out| sarif::write(out, &report)).map_err(cannot_write)?;
     }
 
     if let Some((job, status)) = job.zip(report.status) {
@@ -103,6 +124,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     match (report.checked, &arguments.only, &report.unchecked_because) {
         (1.., ..) => Ok(ExitCode::SUCCESS),
         (0, _, Some(reason)) => bail!("nothing was checked: {reason}"),
+        (0, ..) if report.bitcode_files > 0 => bail!("nothing was checked; give a file that has been linked"),
         (0, Some(_), None) => {
             bail!("nothing was checked; see that --only matches a function that has a symbol, and that runs")
         }
@@ -118,7 +140,7 @@ fn examine(arguments: &Arguments, command: Option<Command>) -> Result<Report> {
         options = options.only(|function| only.is_match(function));
     }
     if let Some(mut command) = command {
-        if arguments.json {
+        if arguments.json || arguments.prints_sarif() {
             command.stdout(io::stderr());
         }
         return Ok(check::run(command, &options)?);

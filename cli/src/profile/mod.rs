@@ -72,7 +72,7 @@ impl Destination {
         if self.is_stdout() { Ok(()) } else { output::check_writable(&self.path) }
     }
 
-    /// With the time, in UTC, before its ending: `app-20261224T190000Z.svg`.
+    /// With the time, in UTC, before its ending: `app-20261224T190000Z.svg`. If that is taken, `-2` follows the time.
     pub fn at(&self, time: SystemTime) -> Self {
         let name = self.path.as_os_str().as_bytes();
         let Some((ending, _)) =
@@ -82,8 +82,14 @@ impl Destination {
         };
         let (start, ending) = name.split_at(name.len().saturating_sub(ending.len()));
         let time = humantime::format_rfc3339_seconds(time).to_string().replace(['-', ':'], "");
+        let numbered = |number: u32| {
+            let number = if number == 1 { String::new() } else { format!("-{number}") };
+            PathBuf::from(OsString::from_vec(
+                [start, b"-", time.as_bytes(), number.as_bytes(), ending].concat(),
+            ))
+        };
         Self {
-            path: OsString::from_vec([start, b"-", time.as_bytes(), ending].concat()).into(),
+            path: (1..).map(numbered).find(|path| !path.exists()).unwrap_or_default(),
             format: self.format,
         }
     }

@@ -94,8 +94,13 @@ impl Client {
             retry_after: None,
         })?;
         let (status, retry_after) = (response.status(), retry_after(&response));
+        let is_page = response.body().mime_type() == Some("text/html");
         let cause = self.without_secrets(format!("{status}{}", explanation(response)));
         Err(match status.as_u16() {
+            200..=299 if is_page => Failure::ForGood {
+                cause: "it answers with a web page".into(),
+                remedy: "check the address given to --push, and any sign-in before it",
+            },
             200..=299 => return Ok(()),
             408 | 429 | 500.. => Failure::ForNow { cause, retry_after },
             401 | 403 => Failure::ForGood { cause, remedy: "check the credentials and --tenant" },

@@ -100,7 +100,7 @@ impl Pusher {
         tell(format_args!("pushed {sent}, and dropped {dropped}"));
         ensure!(
             sent.profiles > 0 || dropped.profiles == 0,
-            "no profile has reached the server; check --push and the credentials"
+            "the server has taken no profile; unless a warning says more, it did not answer in time, so see that it is well"
         );
         Ok(())
     }

@@ -20,7 +20,8 @@ pub fn protect<T>(f: impl FnOnce() -> T) -> T {
 
 /// Runs `body` and then `cleanup`, even if `body` panics, is cancelled or times out.
 ///
-/// Unlike a destructor, `cleanup` may wait. It runs under [`protect`].
+/// Unlike a destructor, `cleanup` may wait. It runs under [`protect`]. But in a generator or a continuation that has been
+/// dropped nothing can wait, so there it ends at its first wait.
 ///
 /// ```
 /// use fiberscope_runtime::task::{self, TimedOut, finally, sleep, timeout};
@@ -40,6 +41,10 @@ pub fn protect<T>(f: impl FnOnce() -> T) -> T {
 #[track_caller]
 pub fn finally<T>(body: impl FnOnce() -> T, cleanup: impl FnOnce()) -> T {
     let outcome = panic::catch_unwind(AssertUnwindSafe(body));
-    protect(cleanup);
-    outcome.unwrap_or_else(|payload| panic::resume_unwind(payload))
+    let mut cleanup = Some(cleanup);
+    let mut clean_up = || cleanup.take().into_iter().for_each(|cleanup| cleanup());
+    let protected = panic::catch_unwind(AssertUnwindSafe(|| protect(&mut clean_up)));
+    // `protect` itself cannot start in a continuation that has been dropped.
+    clean_up();
+    protected.and(outcome).unwrap_or_else(|payload| panic::resume_unwind(payload))
 }

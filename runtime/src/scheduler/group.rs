@@ -46,13 +46,13 @@ use super::waiters::Waiters;
 pub fn group<'env, T: 'env, E: 'env>(
     body: impl for<'scope> FnOnce(&Group<'scope, 'env, E>) -> Result<T, E> + 'env,
 ) -> Result<T, E> {
-    named_group(None, body)
+    run_group(false, body)
 }
 
 /// Runs both as tasks, and gives the value of the first to return once the other has been cancelled and has ended.
 ///
 /// If `first` need not wait, `second` never starts. A channel loses no value to a `recv` that has lost. For more than
-/// two, race a race.
+/// two, race a race. That loses none either, unless a loser's cleanup waits.
 ///
 /// ```
 /// use fiberscope_runtime::{sync, task};
@@ -70,8 +70,7 @@ pub fn group<'env, T: 'env, E: 'env>(
 /// As [`group`] does, and if either does.
 #[track_caller]
 pub fn race<T>(first: impl FnOnce() -> T, second: impl FnOnce() -> T) -> T {
-    // By this name a dump knows that their waits can be given up.
-    let Err(winner) = named_group(Some("race".into()), |group| -> Result<Infallible, T> {
+    let Err(winner) = run_group(true, |group| -> Result<Infallible, T> {
         group.spawn(|| Err(second()));
         Err(first())
     });
@@ -79,23 +78,28 @@ pub fn race<T>(first: impl FnOnce() -> T, second: impl FnOnce() -> T) -> T {
 }
 
 #[track_caller]
-fn named_group<'env, T: 'env, E: 'env>(
-    name: Option<Cow<'static, str>>,
+fn run_group<'env, T: 'env, E: 'env>(
+    is_race: bool,
     body: impl for<'scope> FnOnce(&Group<'scope, 'env, E>) -> Result<T, E> + 'env,
 ) -> Result<T, E> {
     let (parent, wait, site) = (launch::parent_of_new_task(), new_wait("group"), Location::caller());
     let (tasks, count, failure, has_failed, ended) = Default::default();
-    let name = name.or_else(|| parent.name.clone());
-    let members = Rc::new(Members { parent, name, tasks, count, failure, has_failed, ended });
+    // By this name a dump knows that their waits can be given up.
+    let name = if is_race { Some("race".into()) } else { parent.name.clone() };
+    let members = Rc::new(Members { parent, is_race, name, tasks, count, failure, has_failed, ended });
     let value: Rc<Cell<Option<T>>> = Rc::default();
     scope(|scope| {
         let (group, slot) = (Group { scope, members: members.clone() }, value.clone());
         group.clone().start(site, move || body(&group).map(|value| slot.set(Some(value))));
         let wait_for_all = || members.ended.wait_until(&wait, || members.tasks.borrow().is_empty());
         if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(wait_for_all)) {
+            let is_won = is_race && members.has_failed.get();
             members.cancel_all();
             protect(wait_for_all);
-            panic::resume_unwind(payload);
+            // A winner's value is not thrown away. The timeout or the cancellation comes again at the next wait.
+            if !is_won {
+                panic::resume_unwind(payload);
+            }
         }
     });
     match (members.failure.take(), value.take()) {
@@ -120,6 +124,7 @@ enum Failure<E> {
 
 struct Members<E> {
     parent: Rc<Task>,
+    is_race: bool,
     name: Option<Cow<'static, str>>,
     /// Those that have not ended, in the order of their spawning. The body is number 0.
     tasks: RefCell<BTreeMap<u64, Rc<Task>>>,
@@ -134,6 +139,15 @@ impl<E> Members<E> {
     fn cancel_all(&self) {
         self.has_failed.set(true);
         self.tasks.borrow().values().rev().for_each(Task::cancel);
+        self.tasks.borrow().values().for_each(|task| self.hurry_if_race(task));
+    }
+
+    /// A race's losers end before any other task runs, and then its parent goes on. Otherwise an arm of an outer race
+    /// could win meanwhile, or one of an inner race take a value that nobody gets.
+    fn hurry_if_race(&self, task: &Rc<Task>) {
+        if self.is_race {
+            task.hurry();
+        }
     }
 
     fn fail(&self, new: Failure<E>) {
@@ -153,6 +167,7 @@ impl<E> Drop for Membership<E> {
         self.0.tasks.borrow_mut().remove(&self.1);
         if self.0.tasks.borrow().is_empty() {
             self.0.ended.wake_all();
+            self.0.hurry_if_race(&self.0.parent);
         }
     }
 }

@@ -68,7 +68,10 @@ impl Suspend {
 
 #[cold]
 fn cannot_wait(cause: &dyn std::error::Error) -> io::Error {
-    io::Error::other(format!("cannot wait here, but only under `task::run` or `task::blocking` ({cause})"))
+    let remedy = if std::thread::panicking() { "; for cleanup that waits, use `task::finally`" } else { "" };
+    io::Error::other(format!(
+        "cannot wait here, but only under `task::run` or `task::blocking` ({cause}){remedy}"
+    ))
 }
 
 /// Describes a new thing to wait for, which the caller's caller is creating.

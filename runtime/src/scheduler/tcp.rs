@@ -69,10 +69,11 @@ impl TcpStream {
         })
     }
 
-    /// Takes over a connection, and makes it non-blocking.
+    /// Takes over a connection, and makes it non-blocking. It keeps its timeouts.
     pub fn from_std(stream: net::TcpStream) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
-        Ok(Self::new(mio::net::TcpStream::from_std(stream)))
+        let timeouts = [stream.read_timeout()?, stream.write_timeout()?].map(Cell::new);
+        Ok(Self { timeouts, ..Self::new(mio::net::TcpStream::from_std(stream)) })
     }
 
     /// Gives up the connection, blocking again, for example to send it to another thread.

@@ -39,7 +39,7 @@ pub fn timeout<T>(duration: Duration, f: impl FnOnce() -> T) -> Result<T, TimedO
 #[track_caller]
 fn until<T>(deadline: Instant, f: impl FnOnce() -> T) -> Result<T, TimedOut> {
     struct Expired(Instant);
-    let has_expired = Cell::new(false);
+    let (has_expired, was_panicking) = (Cell::new(false), thread::panicking());
     let handler = handle(f)
         .name("timeout")
         .on_return(|value| done(Ok(value)))
@@ -48,7 +48,9 @@ fn until<T>(deadline: Instant, f: impl FnOnce() -> T) -> Result<T, TimedOut> {
                 !request.is_protected && request.deadline.is_none_or(|theirs| deadline <= theirs);
             request.deadline = if ours_is_first { Some(deadline) } else { request.deadline };
             match request.perform() {
-                Ok(Woke::DeadlinePassed) if ours_is_first && thread::panicking() => Err(TimedOut.into()),
+                Ok(Woke::DeadlinePassed) if ours_is_first && thread::panicking() && !was_panicking => {
+                    Err(TimedOut.into())
+                }
                 Ok(Woke::DeadlinePassed) if ours_is_first => {
                     // A body that keeps catching this must not keep the others from running.
                     if has_expired.replace(true) {

@@ -140,3 +140,28 @@ fn a_task_that_catches_the_end_of_its_scheduler_still_gets_its_cleanup() {
     task::run(|| (spawn(body), yield_now()).1).unwrap();
     assert_eq!(log.take(), "flushed");
 }
+
+#[test]
+fn cleanup_starts_even_in_a_generator_that_is_dropped() {
+    let log = Log::default();
+    let seen = log.clone();
+    let main = move || generate(move |out| finally(|| out.give(1), || seen.say("cleanup"))).next();
+    assert_eq!((task::run(main).unwrap(), log.take()), (Some(1), "cleanup".into()));
+}
+
+#[test]
+fn a_destructor_can_have_a_timeout_of_its_own_during_a_panic() {
+    struct Flush(Log);
+    impl Drop for Flush {
+        fn drop(&mut self) {
+            self.0.say(task::blocking(|| timeout(MS, || sleep(HOUR))).unwrap_err());
+        }
+    }
+    let log = Log::default();
+    let flush = Flush(log.clone());
+    let _ = catch_unwind(AssertUnwindSafe(|| {
+        let _flush = flush;
+        resume_unwind(Box::new(()))
+    }));
+    assert_eq!(log.take(), "timed out");
+}

@@ -90,3 +90,32 @@ fn a_race_between_channels_loses_no_value() {
     got.sort_unstable();
     assert_eq!(got, Vec::from_iter(0..100));
 }
+
+#[test]
+fn a_race_within_a_race_or_a_timeout_loses_no_value_in_any_order() {
+    for (order, turns) in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]]
+        .into_iter()
+        .flat_map(|order| (0..5).map(move |turns| (order, turns)))
+    {
+        let main = move || {
+            let (senders, receivers): (Vec<_>, Vec<_>) = (0..3).map(|_| channel(1)).unzip();
+            let sender = task::spawn(move || {
+                (0..turns).for_each(|_| task::yield_now());
+                order.into_iter().for_each(|which| senders[which].send(which).unwrap());
+            });
+            let recv = |which: usize| receivers[which].recv().ok();
+            let inner = || {
+                task::timeout(std::time::Duration::ZERO, || task::race(|| recv(1), || recv(2)))
+                    .unwrap_or(None)
+            };
+            let got = if turns % 2 == 0 {
+                task::race(|| recv(0), || task::race(|| recv(1), || recv(2)))
+            } else {
+                inner()
+            };
+            sender.join().unwrap();
+            got.into_iter().chain((0..3).filter_map(recv)).count()
+        };
+        assert_eq!(task::run(main).unwrap(), 3, "{order:?} after {turns}");
+    }
+}

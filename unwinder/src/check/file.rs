@@ -13,6 +13,8 @@ use crate::elf::{self, Elf};
 use crate::symbols::open_regular;
 use crate::target::Error;
 
+const LLVM_BITCODE: &[u8] = b"BC\xc0\xde";
+
 /// Checks an executable, a shared library, an object file or an archive. What a stack switch does is left undecided.
 pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
@@ -22,7 +24,7 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
         let bytes = unsafe { memmap2::Mmap::map(&file) }?;
         if bytes.starts_with(&MAGIC) || bytes.starts_with(&THIN_MAGIC) {
             read_archive(&bytes, &name, path, options)
-        } else if relocate::is_relocatable(&bytes) {
+        } else if relocate::is_relocatable(&bytes) || bytes.starts_with(LLVM_BITCODE) {
             read_object(&bytes, &name, path, options)
         } else {
             Ok(reading::read(Elf::open(&file)?, &name, path, options))
@@ -47,8 +49,15 @@ fn read_object(
     path: &Path,
     options: &Options<'_>,
 ) -> Result<Option<Report>, elf::Error> {
+    let bitcode = || Ok(Some(Report { bitcode_files: 1, ..Report::default() }));
+    if bytes.starts_with(LLVM_BITCODE) {
+        return bitcode();
+    }
     elf::check_identity(bytes)?;
     let (elf, placement) = relocate::link(bytes)?;
+    if !elf.has_code() && memchr::memmem::find(bytes, b"__gnu_lto_slim").is_some() {
+        return bitcode();
+    }
     Ok(reading::read(elf, name, path, options).map(|mut report| {
         report
             .faults
@@ -81,7 +90,7 @@ fn read_archive(
         let contents = if member.is_thin() { &outside } else { member.data(bytes).map_err(damaged)? };
         match read_object(contents, &format!("{name}({})", inner.display()), path, options) {
             Ok(Some(report)) => total.get_or_insert_default().add(report),
-            // An archive can hold anything, such as bitcode or Rust's metadata.
+            // An archive can hold anything, such as Rust's metadata.
             Ok(None) | Err(elf::Error::NotElf) => {}
             Err(error) => return Err(error),
         }

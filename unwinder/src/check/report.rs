@@ -19,6 +19,8 @@ pub struct Report {
     pub compiler_faults: Vec<Fault>,
     /// For a run with [`only`](super::Options::only), what never ran of those functions.
     pub unrun: Vec<Unrun>,
+    /// Object files and members of archives that hold only bitcode, for link-time optimisation.
+    pub bitcode_files: u64,
     /// Why nothing was checked, if a lack of unwind tables is no fault of this file's build.
     pub unchecked_because: Option<String>,
     /// The program was ended at [`max_steps`](super::Options::max_steps).
@@ -36,6 +38,7 @@ impl Report {
     /// Adds what [`read`](super::read) has found in another file.
     pub fn add(&mut self, other: Self) {
         self.checked += other.checked;
+        self.bitcode_files += other.bitcode_files;
         self.undecided += other.undecided;
         self.faults.extend(other.faults);
         self.compiler_faults.extend(other.compiler_faults);

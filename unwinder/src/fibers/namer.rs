@@ -66,6 +66,12 @@ struct Names {
     found: HashMap<(u64, bool), Vec<Frame>>,
 }
 
+impl Names {
+    fn is_spoilt(&self) -> bool {
+        self.file.upgrade().is_none_or(|file| file.is_overwritten())
+    }
+}
+
 impl Namer {
     pub fn new(root: PathBuf) -> Self {
         Self { root, reads_lines: true, files: HashMap::default(), problems: BTreeSet::new() }
@@ -120,7 +126,15 @@ impl Namer {
             let symbols = if self.reads_lines { symbols } else { symbols.without_lines() };
             Names { file: Arc::downgrade(&image.file), symbols, found: HashMap::default() }
         };
-        let Names { symbols, found, .. } = self.files.entry(image.identity).or_insert_with(load);
+        // An equal file takes the place of one that has been written over.
+        if self
+            .files
+            .get(&image.identity)
+            .is_some_and(|names| names.file.as_ptr() != Arc::as_ptr(&image.file) && names.is_spoilt())
+        {
+            self.files.remove(&image.identity);
+        }
+        let Names { symbols, found, file } = self.files.entry(image.identity).or_insert_with(load);
         let address = instruction.wrapping_sub(image.bias);
         found.entry((address, after_call)).or_insert_with(|| {
             let function = image.table.function_range(address);
@@ -138,6 +152,10 @@ impl Namer {
             }
             if let [Frame { function: name @ None, .. }] = &mut frames[..] {
                 *name = image.table.stub(address).and_then(|stub| symbols.stub_name(stub.slot?));
+            }
+            if file.upgrade().is_some_and(|file| file.is_overwritten()) || image.is_overwritten() {
+                self.problems.insert(format!("{} was written over before its names were read, so they are missing; replace it by `mv` or `install`", path.display()));
+                return vec![Frame::default()];
             }
             frames
         })

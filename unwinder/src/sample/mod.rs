@@ -21,7 +21,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! With [`Engine::Ptrace`] this process has a handler for `SIGCHLD`, which calls any earlier one.
+//! With [`Engine::Ptrace`] this process has a handler for `SIGCHLD`, which calls any earlier one. With either engine it has one
+//! for `SIGBUS` from then on, since a file that was sampled may be cut short while its names are being read.
 
 mod bpf;
 mod meter;

@@ -124,6 +124,7 @@ impl Recording {
         progress: Progress,
         run: impl FnOnce(Arc<Shared>, &dyn Fn()) -> Result<(), Error> + Send + 'static,
     ) -> Result<Self, Error> {
+        crate::truncation::survive();
         let (wake, woken) = UnixStream::pair().map_err(Error::system("make a socket"))?;
         let tally = Tally { progress, ..Tally::default() };
         let (options, start, tally, stop) =

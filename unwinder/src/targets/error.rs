@@ -61,7 +61,7 @@ pub enum Error {
         cause: crate::elf::Error,
     },
 
-    #[error("{} has no code to check, only data, debug information or bitcode; give the executable or library that it belongs to", path.display())]
+    #[error("{} has no code to check, only data or debug information; give the executable or library that it belongs to", path.display())]
     #[non_exhaustive]
     NoCode { path: PathBuf },
 

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,7 @@ pub(crate) struct ModuleFile {
     pub table: Table,
     /// See [`Elf::identity`].
     pub identity: u64,
+    was_overwritten: AtomicBool,
     /// Where we see the `/` of the first target that had it, and where that target sees it.
     pub root: PathBuf,
     pub path: PathBuf,
@@ -35,11 +37,18 @@ impl ModuleFile {
         Self {
             table,
             identity: elf.identity(),
+            was_overwritten: AtomicBool::new(false),
             elf,
             root: root.into(),
             path: path.into(),
             runtimes: OnceLock::new(),
         }
+    }
+
+    /// A file can be written over in place once its process has gone. Ask after reading it: if so, nothing that was read holds.
+    pub fn is_overwritten(&self) -> bool {
+        let has_changed = self.elf.metadata.is_some() && self.elf.identity() != self.identity;
+        self.was_overwritten.fetch_or(has_changed, Ordering::Relaxed) || has_changed
     }
 }
 
@@ -56,8 +65,12 @@ impl KnownFiles {
     /// The one that is known to equal `elf`, or else a new one.
     pub fn get(&self, elf: Arc<Elf>, root: &Path, path: &Path) -> Arc<ModuleFile> {
         let (mut all, last_used) = (self.0.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        let identity = elf.identity();
+        if all.get(&identity).is_some_and(|known| known.file.is_overwritten()) {
+            all.remove(&identity);
+        }
         let known = all
-            .entry(elf.identity())
+            .entry(identity)
             .or_insert_with(|| Known { file: Arc::new(ModuleFile::new(elf, root, path)), last_used });
         known.last_used = last_used;
         known.file.clone()

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 pub(super) use self::task::Task;
-use super::failure::{RunError, Stuck};
+use super::failure::{RunError, Stuck, report};
 use super::reactor::Reactor;
 use super::suspend::Woke;
 
@@ -140,7 +140,10 @@ impl Executor {
         if !cfg!(panic = "abort") && !std::thread::panicking() {
             for _ in 0..GRACEFUL_ROUNDS {
                 self.cancel_all();
-                if self.protected.get() > 0 && self.run(|| self.protected.get() == 0).is_err() {
+                if self.protected.get() > 0
+                    && let Err(error) = self.run(|| self.protected.get() == 0)
+                {
+                    report(format_args!("cleanup is cut short as its scheduler ends: {error}"));
                     break;
                 }
             }

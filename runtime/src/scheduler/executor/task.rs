@@ -192,6 +192,11 @@ impl Task {
         }
     }
 
+    /// Gives it the next turn, if it is ready. Its later place in the queue is then an early turn, or none.
+    pub fn hurry(self: &Rc<Self>) {
+        self.executor.ready.borrow_mut().push_front(self.clone());
+    }
+
     #[inline]
     fn must_stop(&self) -> bool {
         self.cancelled.get() && !self.is_protected.get()

@@ -15,7 +15,7 @@ use iced_x86::Instruction;
 use self::flow::Analyser;
 use super::problem::Problem;
 use super::subject::{Seen, Subject};
-use super::{Options, Report, decode};
+use super::{Fault, Options, Report, decode};
 use crate::cfi::row::Rule;
 use crate::cfi::{Function, Missing};
 use crate::elf::Elf;
@@ -77,6 +77,10 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         }
     }
     subject.add_faults(&image, options, &mut report);
+    // Such code has no directives: its toolchain writes all of the CFI.
+    let is_own =
+        |fault: &mut Fault| own_functions.binary_search(&fault.address.wrapping_sub(fault.offset)).is_ok();
+    report.compiler_faults.extend(report.faults.extract_if(.., is_own));
     let has_functions = image.table.functions().next().is_some() || !subject.symbols.functions().is_empty();
     if report.checked == 0 && !own_functions.is_empty() {
         report.unchecked_because = Some(format!(

@@ -179,6 +179,12 @@ impl Sampler {
         if let Some(epoch) = walked_by.as_ref().filter(|_| sample.unchecked != 0) {
             cut_at_replaced_module(&mut received, epoch);
         }
+        if received.end == End::NoModule && received.frames.is_empty() {
+            shared.warn(format!(
+                "`{}` runs 32-bit code, which cannot be walked; build it for x86-64",
+                sample.thread_name()
+            ));
+        }
         let is_late = received.end == End::NotLoaded;
         let now = self.spaces.refresh(&sample, is_late, shared);
         if Some(sample.pid) == self.pid && now.id != 0 && *now.name != shared.tally().name {
@@ -192,7 +198,9 @@ impl Sampler {
             if frames.len() > received.frames.len() {
                 (received.frames, received.end, epoch) = (frames, end, now);
             }
-        } else if received.end == End::TooDeep && let (frames, End::Root) = self.walk_copy(&mut received, &epoch) {
+        } else if received.end == End::TooDeep
+            && let (frames, End::Root) = self.walk_copy(&mut received, &epoch)
+        {
             (received.frames, received.end) = (frames, End::Root);
         }
         let lineage = self.spaces.history.lineage(sample.pid);
@@ -217,13 +225,26 @@ impl Sampler {
         let (modules, registers, mut frames) = (&epoch.program.modules, received.registers(), Vec::new());
         let mut end = self.walker.1.walk(modules, &mut received.stack, registers, &mut frames);
         let later = Vec::from_iter(self.spaces.mapped_later(received.sample.pid));
+        let overwritten = Vec::from_iter(
+            modules.images().filter(|image| image.is_overwritten()).map(|image| image.identity),
+        );
         let is_newer = |frame: &Frame| {
             modules.at(frame.instruction()).is_some()
                 && later.iter().any(|range| range.contains(&frame.instruction()))
         };
+        let is_overwritten = |frame: &Frame| {
+            modules
+                .at(frame.instruction())
+                .and_then(|module| module.image.as_ref())
+                .is_some_and(|image| overwritten.contains(&image.identity))
+        };
         // The copy has one stack, and nothing else that the way out of a fiber reads.
         let has_parent = |frame: &Frame| frame.boundary && !end.is_complete();
-        let cut = [frames.iter().position(is_newer), frames.iter().position(has_parent).map(|base| base + 1)];
+        let cut = [
+            frames.iter().position(is_newer),
+            frames.iter().position(is_overwritten).map(|last| last + 1),
+            frames.iter().position(has_parent).map(|base| base + 1),
+        ];
         if let Some(len) = cut.into_iter().flatten().min() {
             frames.truncate(len);
             end = End::NotLoaded;

@@ -116,7 +116,12 @@ fn lock(store: &Mutex<Store>) -> MutexGuard<'_, Store> {
 
 fn load(store: &Mutex<Store>, file: &ModuleFile) {
     let origin = file.elf.segments().first().map_or(0, |first| first.address);
-    let uploaded = compile(store, file, origin).and_then(|entries| lock(store).upload(origin, &entries));
+    let entries = compile(store, file, origin);
+    if file.is_overwritten() {
+        lock(store).files.remove(&file.identity);
+        return;
+    }
+    let uploaded = entries.and_then(|entries| lock(store).upload(origin, &entries));
     file.elf.release_pages();
     let mut store = lock(store);
     store.news.push(uploaded.map(|_| file.identity));

@@ -329,6 +329,8 @@ impl Tracer {
         self.processes.remove(&pid);
         if pid == self.pid {
             self.shared.tally().name = procfs::thread_name(pid, pid).unwrap_or_default();
+        } else {
+            self.shared.unless_left_out(Process::open(pid));
         }
         lost_privilege_warning(pid).into_iter().for_each(|warning| self.shared.warn(warning));
         self.add_thread(pid, pid, procfs::signals_held(pid));
