@@ -72,6 +72,12 @@ impl Sink {
             tell(format_args!("warning: {}", failure::describe(&error)));
             self.written = Err(error);
         }
+        // glibc would keep for good what a burst of samples or one large table has once needed.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it only gives free memory back.
+        unsafe {
+            nix::libc::malloc_trim(0);
+        }
     }
 
     /// `summary` is of the whole recording.

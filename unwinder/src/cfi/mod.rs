@@ -275,8 +275,11 @@ impl Index {
     fn function(&self, address: u64, table: &Table) -> Result<&Function, Missing> {
         let after = self.fdes.partition_point(|&(start, _)| start <= address);
         let at = after.checked_sub(1).ok_or(Missing::NotCovered)?;
-        let function =
-            self.compiled[at].get_or_init(|| Box::new(table.mended(self.compile(self.fdes[at].1))));
+        let function = self.compiled[at].get_or_init(|| {
+            let mut function = table.mended(self.compile(self.fdes[at].1));
+            function.rows.shrink_to_fit();
+            Box::new(function)
+        });
         match (address < function.end, function.damaged) {
             (true, _) => Ok(function),
             (false, true) => Err(Missing::Damaged),

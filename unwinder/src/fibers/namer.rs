@@ -79,9 +79,10 @@ impl Namer {
 
     /// Lets go of the symbols of the files that have been forgotten, and of names beyond a bound.
     pub fn forget_unused(&mut self) {
-        const MAX_FOUND: usize = 1 << 17;
+        // A symbol is quick to find again.
+        let most: usize = if self.reads_lines { 1 << 17 } else { 1 << 13 };
         self.files.retain(|_, names| names.file.strong_count() > 0);
-        if self.files.values().map(|names| names.found.len()).sum::<usize>() > MAX_FOUND {
+        if self.files.values().map(|names| names.found.len()).sum::<usize>() > most {
             self.files.values_mut().for_each(|names| names.found = HashMap::default());
         }
     }
