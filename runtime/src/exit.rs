@@ -28,6 +28,10 @@ global_asm!(
     exit_behind_barrier = sym exit_behind_barrier,
 );
 
+/// GNU ld has passed this crate by the time that `std` asks for `exit`, and takes this object only for this.
+#[used]
+static KEPT: extern "C" fn(c_int) -> ! = exit_behind_barrier;
+
 extern "C" fn exit_behind_barrier(status: c_int) -> ! {
     let _barrier = thread::current().map(|current| current.detour_past(Header::barrier()));
     // SAFETY: what the dynamic linker knows by that name is the C library's, or stands in for it.

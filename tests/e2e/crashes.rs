@@ -134,4 +134,11 @@ fn so_may_another_version_of_the_runtime() {
     let output = run(["0", "1", "0", "1"]);
     assert_in_order(&stderr(&output), &["another version of this crate", "has switched across it"]);
     assert_eq!(output.status.signal(), Some(SIGABRT));
+
+    // GNU ld, too, binds `exit` to the runtime's.
+    let mut build = Command::new("cargo");
+    build.args(["build", "--quiet", "--offline", "--target-dir=target"]).current_dir(&folder);
+    succeed(build.envs([("CARGO_PROFILE_DEV_LTO", "off"), ("RUSTFLAGS", "-C link-arg=-fuse-ld=bfd")]));
+    let symbols = succeed(Command::new("nm").arg("--defined-only").arg(folder.join("target/debug/both")));
+    assert!(symbols.lines().any(|line| line.ends_with(" exit")));
 }

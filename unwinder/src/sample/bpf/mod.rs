@@ -23,6 +23,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use foldhash::HashSet;
 use nix::poll::{PollFd, PollFlags, poll};
 use perf_event::events::Software;
 use perf_event::{Builder, Counter};
@@ -225,18 +226,14 @@ impl Sampler {
         let (modules, registers, mut frames) = (&epoch.program.modules, received.registers(), Vec::new());
         let mut end = self.walker.1.walk(modules, &mut received.stack, registers, &mut frames);
         let later = Vec::from_iter(self.spaces.mapped_later(received.sample.pid));
-        let overwritten = Vec::from_iter(
-            modules.images().filter(|image| image.is_overwritten()).map(|image| image.identity),
-        );
+        let image_of = |frame: &Frame| modules.at(frame.instruction())?.image.as_ref();
         let is_newer = |frame: &Frame| {
             modules.at(frame.instruction()).is_some()
                 && later.iter().any(|range| range.contains(&frame.instruction()))
         };
+        let mut seen: HashSet<u64> = HashSet::default();
         let is_overwritten = |frame: &Frame| {
-            modules
-                .at(frame.instruction())
-                .and_then(|module| module.image.as_ref())
-                .is_some_and(|image| overwritten.contains(&image.identity))
+            image_of(frame).is_some_and(|image| seen.insert(image.identity) && image.is_overwritten())
         };
         // The copy has one stack, and nothing else that the way out of a fiber reads.
         let has_parent = |frame: &Frame| frame.boundary && !end.is_complete();
@@ -254,8 +251,7 @@ impl Sampler {
             // That code has been unmapped since.
             frames.clear();
         }
-        let images = frames.iter().filter_map(|frame| modules.at(frame.instruction())?.image.as_ref());
-        images.for_each(|image| self.spaces.kernel.tables.request(&image.file));
+        frames.iter().filter_map(image_of).for_each(|image| self.spaces.kernel.tables.request(&image.file));
         (frames, end)
     }
 }

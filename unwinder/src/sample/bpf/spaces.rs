@@ -101,7 +101,7 @@ impl Spaces {
         let mut known = self.by_pid.get_mut(&sample.pid).filter(|space| space.execs == execs);
         if let Some(space) = &mut known {
             space.last_sample = now;
-            let is_due = space.is_stale || (space.epoch.id == sample.space && now >= space.no_reload_before);
+            let is_due = space.is_stale || now >= space.no_reload_before;
             if !met_new_code || !is_due {
                 return space.epoch.clone();
             }
@@ -124,7 +124,11 @@ impl Spaces {
         let modules = present
             .or_else(|| self.past_modules(sample, before))
             .unwrap_or_else(|| shared.no_modules.clone());
-        if let Some(known) = known.filter(|_| modules.same_as(before)) {
+        // The kernel does not have one that was recalled, as it is if only a thread has gone.
+        let is_as_good = |known: &Arc<Epoch>| {
+            modules.same_as(before) && (!is_there || self.epochs.contains_key(&known.id))
+        };
+        if let Some(known) = known.filter(is_as_good) {
             return known;
         }
         self.recognise_runtimes(&modules);
@@ -163,15 +167,16 @@ impl Spaces {
         if has_moved_on(&self.changes) {
             return None;
         }
-        let modules = before
-            .reload(&Source::Live(sample.tid))
-            .ok()
-            .filter(|modules| modules.iter().next().is_some())?;
-        // If it has ended meanwhile, some of its files were not opened.
-        let is_whole =
-            modules.iter().all(|module| module.image.is_some()) || procfs::initial_sp(sample.tid) > Some(0);
+        let read = |tid: u32| {
+            let modules =
+                before.reload(&Source::Live(tid)).ok().filter(|modules| modules.iter().next().is_some())?;
+            // If the thread has ended meanwhile, some of the files were not opened.
+            (modules.iter().all(|module| module.image.is_some()) || procfs::initial_sp(tid) > Some(0))
+                .then_some(modules)
+        };
+        let modules = read(sample.tid).or_else(|| read(sample.pid))?;
         self.changes.read();
-        (is_whole && !has_moved_on(&self.changes)).then(|| modules.with_initial_sp(sample.initial_sp))
+        (!has_moved_on(&self.changes)).then(|| modules.with_initial_sp(sample.initial_sp))
     }
 
     fn past_modules(&self, sample: &Sample, before: &Modules) -> Option<Modules> {
@@ -193,7 +198,8 @@ impl Spaces {
         if self.by_pid.get(&pid).is_some_and(|old| old.execs != execs || !is_there) {
             self.remove(pid);
         }
-        let space = Space { execs, epoch, is_stale: false, no_reload_before: now, last_sample: now };
+        let space =
+            Space { execs, epoch, is_stale: false, no_reload_before: now + RELOAD_BACKOFF, last_sample: now };
         self.by_pid.entry(pid).insert_entry(space).into_mut()
     }
 
