@@ -48,7 +48,7 @@ pub struct Arguments {
     /// With --wall, stop the process for each snapshot, so that it is of one moment
     #[arg(long, requires = "wall")]
     pub(super) blocking: bool,
-    /// Sample child processes too: those that exist already, and with ptrace any at all
+    /// Sample all descendants too [default: with bpf, only those that start during the recording]
     #[arg(long)]
     subprocesses: bool,
     /// Keep apart the stacks of each cgroup, process, thread or fiber name. May be repeated [default with --all: cgroup,process]

@@ -67,6 +67,7 @@ impl Executor {
             let turns = self.ready.borrow().len().max(least_turns);
             for _ in 0..turns {
                 let Some(task) = self.ready.borrow_mut().pop_front() else { break };
+                self.ready.borrow().front().inspect(|next| next.prefetch());
                 task.take_turn();
                 if is_done() {
                     return Ok(());

@@ -1,5 +1,6 @@
 //! One task: how it is parked, woken, cancelled and given its turn.
 
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::panic::Location;
@@ -189,6 +190,15 @@ impl Task {
         self.cancelled.set(true);
         if self.must_stop() {
             self.clone().wake(Woke::Signalled);
+        }
+    }
+
+    /// The system calls of a round of a thousand tasks push each out of the cache.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        for offset in (0..size_of::<Self>()).step_by(64) {
+            // SAFETY: a prefetch never faults, and every x86-64 has it.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(self).cast::<i8>().wrapping_add(offset)) }
         }
     }
 
