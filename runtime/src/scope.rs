@@ -15,6 +15,7 @@ use crate::stack::StackError;
 ///
 /// Before it returns, it unwinds every fiber of the scope that is still suspended, even a leaked
 /// one, along with the chain that it is part of. Resuming such a continuation later panics.
+/// Generators are unwound last, so the destructors of a continuation may still use them.
 ///
 /// ```
 /// use fiberscope_runtime::{Effect, handle, perform, scope};
@@ -46,7 +47,7 @@ use crate::stack::StackError;
 /// If it cannot end every borrow: when a fiber is unfinished under `panic = "abort"`, or when one of
 /// the scope's continuations was handed to a fiber outside it, and is still being run from there.
 pub fn scope<'env, R>(f: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> R) -> R {
-    let scope = Scope { members: Rc::default(), scope: PhantomData, env: PhantomData };
+    let scope = Scope { members: Rc::new(Members::new()), scope: PhantomData, env: PhantomData };
     let result = panic::catch_unwind(AssertUnwindSafe(|| f(&scope)));
     match (result, scope.members.close()) {
         (Err(payload), _) | (_, Some(payload)) => panic::resume_unwind(payload),

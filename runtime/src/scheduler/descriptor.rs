@@ -36,6 +36,16 @@ pub struct Async<S> {
     streak: Cell<u32>,
 }
 
+/// Wakes the next reader when one that has waited leaves, served or cancelled: more may have arrived than it took.
+struct ReadersTurn<'a>(&'a Source);
+
+impl Drop for ReadersTurn<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.waiters[Direction::Read as usize].wake_one();
+    }
+}
+
 impl<S: AsFd> Async<S> {
     /// Takes over what has a descriptor, and makes that non-blocking, also for whoever shares it.
     pub fn new(inner: S) -> io::Result<Self> {
@@ -68,6 +78,13 @@ impl<S: AsFd> Async<S> {
 
     /// Repeats `operation` for as long as it fails with [`ErrorKind::WouldBlock`], and waits to read in between.
     pub fn read_with<T>(&self, operation: impl FnMut(&S) -> io::Result<T>) -> io::Result<T> {
+        self.source.has_choosy_reader.set(true);
+        self.read_in_turn(operation)
+    }
+
+    /// As [`read_with`](Self::read_with), for an `operation` that blocks only while nothing at all has arrived.
+    /// What arrives then need not wake all the tasks that wait.
+    pub(super) fn read_in_turn<T>(&self, operation: impl FnMut(&S) -> io::Result<T>) -> io::Result<T> {
         self.complete(Direction::Read, None, operation)
     }
 
@@ -95,6 +112,7 @@ impl<S: AsFd> Async<S> {
         let mut attempt = !(matches!(direction, Direction::Read) && self.source.drained.get());
         // Why there can be no more waiting. The socket may be ready all the same, so it gets one more try.
         let mut failure: Option<io::Error> = None;
+        let mut turn: Option<ReadersTurn<'_>> = None;
         loop {
             if attempt {
                 match (operation(&self.inner), failure.take()) {
@@ -106,6 +124,9 @@ impl<S: AsFd> Async<S> {
                 }
             }
             self.streak.set(0);
+            if matches!(direction, Direction::Read) && turn.is_none() {
+                turn = Some(ReadersTurn(&self.source));
+            }
             deadline = deadline.or_else(|| Instant::now().checked_add(timeout?));
             failure =
                 match Suspend::new(Until::Ready(self.source.clone(), direction), deadline, wait).perform() {

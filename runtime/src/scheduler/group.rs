@@ -12,7 +12,7 @@ use std::rc::Rc;
 use fiberscope_runtime::{Interruption, Scope, scope};
 
 use super::cleanup::protect;
-use super::executor::{Cancelled, Task};
+use super::executor::{Cancelled, Enclosure, Task};
 use super::launch;
 use super::suspend::new_wait;
 use super::waiters::Waiters;
@@ -83,10 +83,17 @@ fn run_group<'env, T: 'env, E: 'env>(
     body: impl for<'scope> FnOnce(&Group<'scope, 'env, E>) -> Result<T, E> + 'env,
 ) -> Result<T, E> {
     let (parent, wait, site) = (launch::parent_of_new_task(), new_wait("group"), Location::caller());
-    let (tasks, count, failure, has_failed, ended) = Default::default();
-    // By this name a dump knows that their waits can be given up.
-    let name = if is_race { Some("race".into()) } else { parent.name.clone() };
-    let members = Rc::new(Members { parent, is_race, name, tasks, count, failure, has_failed, ended });
+    let members = Rc::new(Members {
+        name: if is_race { Some("race".into()) } else { parent.name.clone() },
+        parent,
+        is_race,
+        tasks: RefCell::default(),
+        count: Cell::new(0),
+        first_uncancelled: Cell::new(1),
+        failure: Cell::new(None),
+        has_failed: Cell::new(false),
+        ended: Rc::default(),
+    });
     let value: Rc<Cell<Option<T>>> = Rc::default();
     scope(|scope| {
         let (group, slot) = (Group { scope, members: members.clone() }, value.clone());
@@ -129,6 +136,8 @@ struct Members<E> {
     /// Those that have not ended, in the order of their spawning. The body is number 0.
     tasks: RefCell<BTreeMap<u64, Rc<Task>>>,
     count: Cell<u64>,
+    /// [`Group::cancel`] has seen to the tasks with lower numbers.
+    first_uncancelled: Cell<u64>,
     /// The first. A panic takes the place of an error.
     failure: Cell<Option<Failure<E>>>,
     has_failed: Cell<bool>,
@@ -137,9 +146,13 @@ struct Members<E> {
 
 impl<E> Members<E> {
     fn cancel_all(&self) {
-        self.has_failed.set(true);
-        self.tasks.borrow().values().rev().for_each(Task::cancel);
-        self.tasks.borrow().values().for_each(|task| self.hurry_if_race(task));
+        // A task that is spawned after a failure is cancelled from its start.
+        if !self.has_failed.replace(true) {
+            self.tasks.borrow().values().rev().for_each(Task::cancel);
+        }
+        if self.is_race {
+            self.tasks.borrow().values().for_each(|task| self.hurry_if_race(task));
+        }
     }
 
     /// A race's losers end before any other task runs, and then its parent goes on. Otherwise an arm of an outer race
@@ -185,13 +198,15 @@ impl<'scope, E: 'scope> Group<'scope, '_, E> {
 
     /// Cancels the tasks that have been spawned so far, but not the group's body. That is no failure.
     pub fn cancel(&self) {
-        self.members.tasks.borrow().range(1..).rev().for_each(|(_, task)| task.cancel());
+        let first = self.members.first_uncancelled.replace(self.members.count.get());
+        self.members.tasks.borrow().range(first..).rev().for_each(|(_, task)| task.cancel());
     }
 
     #[track_caller]
     fn start(&self, site: &'static Location<'static>, body: impl FnOnce() -> Result<(), E> + 'scope) {
-        let Members { parent, name, tasks, count, has_failed, .. } = &*self.members;
-        let task = Task::new(parent.executor.clone(), name.clone(), parent.stack_size, site);
+        let Members { parent, is_race, name, tasks, count, has_failed, .. } = &*self.members;
+        let enclosure = Enclosure { owner: Rc::downgrade(parent), is_race: *is_race };
+        let task = Task::new(parent.executor.clone(), name.clone(), parent.stack_size, site, Some(enclosure));
         task.cancelled.set(has_failed.get());
         let (members, body) = (self.members.clone(), Box::new(body));
         let membership = Membership(members.clone(), count.replace(count.get() + 1));

@@ -4,7 +4,11 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::ptr;
 
-use super::threads::on_other_thread;
+use super::pool::Pool;
+use super::threads::{IfAbandoned, on_other_thread};
+
+/// Lookups have threads of their own, so that none waits behind the jobs of `spawn_blocking`.
+static POOL: Pool = Pool::new();
 
 /// A name that comes as text is looked up on another thread. Other types may not be sent there.
 pub(super) fn resolve<A: ToSocketAddrs>(address: A) -> io::Result<Vec<SocketAddr>> {
@@ -32,7 +36,7 @@ pub(super) fn resolve<A: ToSocketAddrs>(address: A) -> io::Result<Vec<SocketAddr
 }
 
 fn elsewhere(address: impl ToSocketAddrs + Send + 'static) -> io::Result<Vec<SocketAddr>> {
-    on_other_thread(move || Ok(address.to_socket_addrs()?.collect()))?
+    on_other_thread(&POOL, IfAbandoned::Skip, move || Ok(address.to_socket_addrs()?.collect()))?
 }
 
 pub(super) fn first_success<T>(

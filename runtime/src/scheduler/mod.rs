@@ -17,6 +17,7 @@ mod launch;
 mod locks;
 mod lookup;
 pub mod net;
+mod pool;
 mod reactor;
 mod suspend;
 pub mod sync;

@@ -42,7 +42,7 @@ impl UdpSocket {
 
     /// Waits for a datagram, and gives its length and its sender.
     pub fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-        self.read_with(|socket| socket.recv_from(buffer))
+        self.read_in_turn(|socket| socket.recv_from(buffer))
     }
 
     /// Sends a datagram to the first of the addresses that it can.
@@ -59,7 +59,7 @@ impl UnixListener {
 
     /// Waits for a connection, and gives it with its peer's address.
     pub fn accept(&self) -> io::Result<(UnixStream, unix::SocketAddr)> {
-        let (stream, peer) = self.read_with(unix::UnixListener::accept)?;
+        let (stream, peer) = self.read_in_turn(unix::UnixListener::accept)?;
         Ok((UnixStream::shown_as(stream, "socket")?, peer))
     }
 }

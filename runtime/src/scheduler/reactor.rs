@@ -26,6 +26,9 @@ pub(super) struct Source {
     pub drained: Cell<bool>,
     /// The peer has hung up or sent urgent data, so a short read no longer means that it is drained.
     pub reads_stop_short: Cell<bool>,
+    /// Some reader is not content with just anything that arrives, so an event wakes every reader. Otherwise an event
+    /// wakes one, and a reader that has been served wakes the next.
+    pub has_choosy_reader: Cell<bool>,
     reactors: RefCell<Vec<Weak<Reactor>>>,
     /// One of `reactors`, which keeps its address from being reused.
     last_reactor: Cell<*const Reactor>,
@@ -33,8 +36,25 @@ pub(super) struct Source {
 
 impl Source {
     pub fn new(fd: RawFd) -> Rc<Self> {
-        let (waiters, drained, reads_stop_short, reactors, last_reactor) = Default::default();
-        Rc::new(Self { fd, waiters, drained, reads_stop_short, reactors, last_reactor })
+        Rc::new(Self {
+            fd,
+            waiters: Default::default(),
+            drained: Cell::new(false),
+            reads_stop_short: Cell::new(false),
+            has_choosy_reader: Cell::new(false),
+            reactors: RefCell::default(),
+            last_reactor: Cell::default(),
+        })
+    }
+
+    fn wake_readers(&self) {
+        let readers = &self.waiters[Direction::Read as usize];
+        // The task of an outer scheduler cannot run while an inner one does.
+        if self.has_choosy_reader.get() || self.reactors.borrow().len() > 1 {
+            readers.wake_all();
+        } else {
+            readers.wake_one();
+        }
     }
 
     /// Blocks the thread until the socket may be ready, or for `timeout`.
@@ -124,7 +144,7 @@ impl Reactor {
             }
             if event.is_readable() || source.reads_stop_short.get() {
                 source.drained.set(false);
-                source.waiters[Direction::Read as usize].wake_all();
+                source.wake_readers();
             }
             if event.is_writable() || event.is_write_closed() || event.is_error() {
                 source.waiters[Direction::Write as usize].wake_all();

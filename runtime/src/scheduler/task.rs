@@ -151,7 +151,7 @@ impl Builder {
         executor: Rc<Executor>,
         body: impl FnOnce() -> T + 'static,
     ) -> Result<JoinHandle<T>, StackError> {
-        let task = Task::new(executor, self.name, self.stack_size, Location::caller());
+        let task = Task::new(executor, self.name, self.stack_size, Location::caller(), None);
         let outcome = Rc::new(Outcome { task: task.clone(), result: Cell::new(None) });
         let (own, slot) = (task.clone(), Rc::downgrade(&outcome));
         let deliver = move |result: Result<T, JoinError>| Outcome::deliver(&slot, own, result);

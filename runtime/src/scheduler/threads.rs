@@ -1,22 +1,17 @@
 //! Waiting for other threads. Each wakes a task by ringing an eventfd.
 
-use std::collections::VecDeque;
+use std::fmt;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::FromRawFd;
 use std::panic::{self, AssertUnwindSafe};
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvError, SendError, TryRecvError};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
-use std::time::Duration;
-use std::{fmt, thread};
 
 use super::descriptor::Async;
-
-/// The threads for [`spawn_blocking`]: how many at most, and how long one stays with nothing to do.
-const MAX_THREADS: usize = 64;
-const MAX_IDLE: Duration = Duration::from_secs(10);
+use super::pool::Pool;
 
 /// It rings once more when it is dropped.
 struct Bell(Arc<File>);
@@ -55,7 +50,7 @@ impl Wake for Bell {
 impl Listener {
     /// Calls `poll` now, and after each ring, until it is ready.
     fn wait_for<T>(&self, mut poll: impl FnMut() -> Poll<T>) -> io::Result<T> {
-        self.0.read_with(|file| {
+        self.0.read_in_turn(|file| {
             let has_rung = (&**file).read(&mut [0; 8]).is_ok();
             let Poll::Ready(value) = poll() else { return Err(ErrorKind::WouldBlock.into()) };
             // Once it is read, epoll tells no other task of that ring, and there may be more for those.
@@ -164,7 +159,8 @@ pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
 /// If `f` does, or if there is no thread or descriptor to be had.
 #[track_caller]
 pub fn spawn_blocking<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> T {
-    match on_other_thread(f) {
+    static POOL: Pool = Pool::new();
+    match on_other_thread(&POOL, IfAbandoned::Run, f) {
         Ok(value) => value,
         Err(error) => {
             panic!("cannot hand work to another thread: {error}; check `ulimit -n` and `ulimit -u`")
@@ -172,60 +168,29 @@ pub fn spawn_blocking<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static)
     }
 }
 
-pub(super) fn on_other_thread<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-    let (sender, receiver) = remote_channel()?;
-    POOL.submit(Box::new(move || drop(sender.send(panic::catch_unwind(AssertUnwindSafe(f))))))?;
+/// What becomes of a job that is still queued when its task stops waiting for it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum IfAbandoned {
+    Run,
+    Skip,
+}
+
+/// The descriptor belongs to the task that waits, so an abandoned job has none.
+pub(super) fn on_other_thread<T: Send + 'static>(
+    pool: &'static Pool,
+    if_abandoned: IfAbandoned,
+    f: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    let (RemoteSender { sender, bell }, receiver) = remote_channel()?;
+    let bell_while_awaited = Arc::downgrade(&bell);
+    pool.submit(Box::new(move || {
+        if if_abandoned == IfAbandoned::Skip && bell_while_awaited.strong_count() == 0 {
+            return;
+        }
+        let _ = sender.send(panic::catch_unwind(AssertUnwindSafe(f)));
+        if let Some(bell) = bell_while_awaited.upgrade() {
+            bell.wake();
+        }
+    }))?;
     Ok(receiver.recv().map_err(io::Error::other)?.unwrap_or_else(|payload| panic::resume_unwind(payload)))
-}
-
-type Job = Box<dyn FnOnce() + Send>;
-
-struct Pool {
-    state: Mutex<PoolState>,
-    has_job: Condvar,
-}
-
-struct PoolState {
-    jobs: VecDeque<Job>,
-    threads: usize,
-    idle: usize,
-}
-
-static POOL: Pool = Pool {
-    state: Mutex::new(PoolState { jobs: VecDeque::new(), threads: 0, idle: 0 }),
-    has_job: Condvar::new(),
-};
-
-impl Pool {
-    fn lock(&self) -> MutexGuard<'_, PoolState> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn submit(&'static self, job: Job) -> io::Result<()> {
-        let mut state = self.lock();
-        if state.jobs.len() >= state.idle && state.threads < MAX_THREADS {
-            match thread::Builder::new().name("spawn_blocking".into()).spawn(|| self.work()) {
-                Ok(_) => state.threads += 1,
-                Err(error) if state.threads == 0 => return Err(error),
-                Err(_) => {}
-            }
-        }
-        state.jobs.push_back(job);
-        self.has_job.notify_one();
-        Ok(())
-    }
-
-    fn work(&self) {
-        loop {
-            let mut state = self.lock();
-            state.idle += 1;
-            let waited = self.has_job.wait_timeout_while(state, MAX_IDLE, |state| state.jobs.is_empty());
-            let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
-            state.idle -= 1;
-            let Some(job) = state.jobs.pop_front() else { return state.threads -= 1 };
-            drop(state);
-            // A value that nobody waits for any more is dropped here, and that can panic too.
-            let _ = panic::catch_unwind(AssertUnwindSafe(job));
-        }
-    }
 }

@@ -34,7 +34,7 @@ pub(super) struct Waiters {
     first: Cell<Option<Waker>>,
     rest: RefCell<VecDeque<Waker>>,
     last_ticket: Cell<u64>,
-    /// The tickets of those that have been woken for one thing each, and have yet to run and take it.
+    /// The tickets of those that have been woken for one thing each, and have yet to run and take it. Ascending.
     promised: RefCell<VecDeque<u64>>,
 }
 
@@ -79,7 +79,17 @@ impl Waiters {
             && let Some(waker) = self.pop()
         {
             let ticket = waker.ticket;
-            self.promised.borrow_mut().extend(waker.wake().then_some(ticket));
+            if waker.wake() {
+                let mut promised = self.promised.borrow_mut();
+                match promised.back() {
+                    // A handler between a task and its scheduler can hold a wait back.
+                    Some(&last) if last > ticket => {
+                        let place = promised.partition_point(|&other| other < ticket);
+                        promised.insert(place, ticket)
+                    }
+                    _ => promised.push_back(ticket),
+                }
+            }
         }
     }
 
@@ -87,7 +97,15 @@ impl Waiters {
     #[inline]
     pub fn redeem(&self, ticket: u64) -> bool {
         let mut promised = self.promised.borrow_mut();
-        promised.iter().position(|&other| other == ticket).and_then(|place| promised.remove(place)).is_some()
+        if promised.front() == Some(&ticket) {
+            return promised.pop_front().is_some();
+        }
+        promised.binary_search(&ticket).is_ok_and(|place| promised.remove(place).is_some())
+    }
+
+    /// Wakes the task that has waited longest.
+    pub fn wake_one(&self) {
+        while self.pop().is_some_and(|waker| !waker.wake()) {}
     }
 
     pub fn wake_all(&self) {

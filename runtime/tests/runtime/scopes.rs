@@ -120,3 +120,31 @@ fn a_scope_inside_a_dropped_continuation_ends_with_it() {
     drop(progress);
     assert_eq!(log.take(), ["borrower", "borrowed"]);
 }
+
+#[test]
+fn a_survivor_ends_before_the_generators_that_its_destructors_use() {
+    struct Drain<'a, I: Iterator<Item = &'static str>>(I, &'a RefCell<Vec<&'static str>>);
+    impl<I: Iterator<Item = &'static str>> Drop for Drain<'_, I> {
+        fn drop(&mut self) {
+            self.1.borrow_mut().extend(&mut self.0);
+        }
+    }
+    let drained = RefCell::new(Vec::new());
+    let leak = |Pause, k: Continuation<(), ()>| (forget(k), done(())).1;
+    scope(|s| {
+        let drain = |word| Drain(s.generate(move |out| out.give(word)), &drained);
+        let older = drain("older");
+        s.run(handle(move || (older, drain("made inside"), perform(Pause)).2).on(leak));
+
+        let later = std::rc::Rc::new(Cell::new(None));
+        let slot = later.clone();
+        s.run(handle(move || (slot, perform(Pause)).1).on(leak));
+        later.set(Some(drain("handed over")));
+
+        let mut outer = s.generate(move |out| (drain("in a generator"), out.give(())).1);
+        outer.next();
+        forget(outer);
+    });
+    drained.borrow_mut().sort_unstable();
+    assert_eq!(*drained.borrow(), ["handed over", "in a generator", "made inside", "older"]);
+}

@@ -119,3 +119,41 @@ fn a_race_within_a_race_or_a_timeout_loses_no_value_in_any_order() {
         assert_eq!(task::run(main).unwrap(), 3, "{order:?} after {turns}");
     }
 }
+
+#[test]
+fn the_end_of_the_scheduler_waits_for_a_race_and_a_group_inside_protect() {
+    let said = said(|log| {
+        let work = |log: &Log, word| ((0..50).for_each(|_| yield_now()), log.say(word)).1;
+        spawn_with(&log, move |log| {
+            task::protect(|| {
+                race(|| work(&log, "race"), || sleep(HOUR));
+                let inner = || group(|inner| Ok(inner.spawn(|| Ok::<_, ()>(work(&log, "group")))));
+                group(|outer| Ok(outer.spawn(inner))).unwrap();
+            });
+            sleep(HOUR);
+        });
+        (0..10).for_each(|_| yield_now());
+    });
+    assert_eq!(said, "race group");
+}
+
+#[test]
+fn thousands_of_tasks_that_fail_or_cancel_at_once_all_end() {
+    let said = said(|log| {
+        let ended = std::cell::Cell::new(0);
+        let failed = group(|group| {
+            for number in 0..20_000 {
+                let (same, ended) = (group.clone(), &ended);
+                group.spawn(move || {
+                    task::protect(yield_now);
+                    same.cancel();
+                    ended.update(|count| count + 1);
+                    Err(number)
+                });
+            }
+            Ok(())
+        });
+        log.say(format!("{failed:?} {}", ended.get()));
+    });
+    assert_eq!(said, "Err(0) 20000");
+}

@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::thread;
 
 use fiberscope_runtime::net::{TcpListener, TcpStream, UdpSocket, UnixListener, UnixStream};
-use fiberscope_runtime::sync::remote_channel;
+use fiberscope_runtime::sync::{channel, remote_channel};
 use fiberscope_runtime::task::{self, TimedOut, block_on, spawn, spawn_blocking, timeout};
 
 use crate::MS;
@@ -111,4 +111,55 @@ fn udp_and_unix_sockets_wait_for_each_other() {
         assert!(heard == vec![7; 1 << 20]);
     })
     .unwrap();
+}
+
+#[test]
+fn a_value_wakes_few_of_the_tasks_that_wait_and_none_is_lost_to_a_cancelled_one() {
+    let reads = || {
+        let io = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+        io.lines().find_map(|line| line.strip_prefix("syscr: ")).unwrap().parse::<u32>().unwrap()
+    };
+    task::run(move || {
+        let ((jobs, queue), (done, results)) = (remote_channel().unwrap(), channel(1));
+        let queue = Rc::new(queue);
+        let workers = Vec::from_iter((0..500).map(|_| {
+            let (queue, done) = (queue.clone(), done.clone());
+            spawn(move || std::iter::from_fn(|| queue.recv().ok()).for_each(|job| done.send(job).unwrap()))
+        }));
+        task::yield_now();
+        let before = reads();
+        for job in 0..50 {
+            jobs.send(job).unwrap();
+            workers[job].cancel();
+            assert_eq!(results.recv(), Ok(job));
+        }
+        let each = (reads() - before) / 50;
+        assert!(each < 10, "{each} reads for each value");
+        drop(jobs);
+        assert!(workers.into_iter().skip(50).all(|worker| worker.join().is_ok()));
+    })
+    .unwrap();
+}
+
+#[test]
+fn an_abandoned_job_still_runs_but_keeps_no_descriptor_and_holds_up_no_lookup() {
+    let eventfds = || {
+        let links = std::fs::read_dir("/proc/self/fd").unwrap().flat_map(|it| std::fs::read_link(it?.path()));
+        links.filter(|link| link.ends_with("anon_inode:[eventfd]")).count()
+    };
+    let (gate, (ran, runs)) = (std::sync::Arc::new(std::sync::RwLock::new(())), mpsc::channel());
+    let (shared, closed) = (gate.clone(), gate.write().unwrap());
+    task::run(move || {
+        for _ in 0..600 {
+            let (gate, ran) = (shared.clone(), ran.clone());
+            let job = move || (drop(gate.read()), ran.send(()).unwrap());
+            assert_eq!(timeout(std::time::Duration::ZERO, || spawn_blocking(job)), Err(TimedOut));
+        }
+        // The other tests of this process have up to 200.
+        assert!(eventfds() < 300, "{} are open", eventfds());
+        TcpListener::bind("localhost:0").unwrap();
+    })
+    .unwrap();
+    drop(closed);
+    assert_eq!(runs.iter().count(), 600);
 }

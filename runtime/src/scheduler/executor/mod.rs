@@ -3,12 +3,12 @@
 mod task;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-pub(super) use self::task::Task;
+pub(super) use self::task::{Enclosure, Task};
 use super::failure::{RunError, Stuck, report};
 use super::reactor::Reactor;
 use super::suspend::Woke;
@@ -121,9 +121,25 @@ impl Executor {
         Ok(())
     }
 
-    /// Cancels every task, newest first, and gives each a turn.
+    /// The tasks, oldest first, except those of a group or a race that runs inside `protect`.
+    fn tasks_outside_protection(&self) -> Vec<Rc<Task>> {
+        let mut inside: HashSet<u64> = HashSet::new();
+        let mut outside: Vec<Rc<Task>> = Vec::new();
+        // A group's owner is older than the group's tasks.
+        for (&id, task) in &*self.tasks.borrow() {
+            let protects = |owner: Rc<Task>| owner.is_protected.get() || inside.contains(&owner.id.get());
+            if task.owner().is_some_and(protects) {
+                inside.insert(id);
+            } else {
+                outside.push(task.clone());
+            }
+        }
+        outside
+    }
+
+    /// Cancels every task that no `protect` is around, newest first, and gives each a turn.
     fn cancel_all(&self) {
-        let mut left = Vec::from_iter(self.tasks.borrow().values().cloned());
+        let mut left = self.tasks_outside_protection();
         while let Some(task) = left.pop() {
             let newest = self.tasks.borrow().last_key_value().map(|(&id, _)| id);
             task.cancel();

@@ -4,7 +4,7 @@ use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::panic::Location;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Instant;
 use std::{fmt, io};
 
@@ -24,6 +24,7 @@ pub(in super::super) struct Task {
     pub name: Option<Cow<'static, str>>,
     pub site: &'static Location<'static>,
     pub stack_size: Option<usize>,
+    enclosure: Option<Enclosure>,
     pub joiners: Rc<Waiters>,
     pub finished: Cell<bool>,
     pub cancelled: Cell<bool>,
@@ -42,6 +43,13 @@ pub(in super::super) struct Task {
     pub(super) wait: Cell<Wait>,
     pub(super) is_undated: Cell<bool>,
     woke: Cell<Woke>,
+}
+
+/// The group or the race that a task is part of.
+pub(in super::super) struct Enclosure {
+    /// The task that waits for the group to end.
+    pub owner: Weak<Task>,
+    pub is_race: bool,
 }
 
 #[derive(Default)]
@@ -75,6 +83,7 @@ impl Task {
         name: Option<Cow<'static, str>>,
         stack_size: Option<usize>,
         site: &'static Location<'static>,
+        enclosure: Option<Enclosure>,
     ) -> Rc<Self> {
         let (id, joiners, finished, cancelled, state, block, alarm, blocks, is_undated) = Default::default();
         let (was_interrupted, is_protected) = Default::default();
@@ -85,6 +94,7 @@ impl Task {
             name,
             site,
             stack_size,
+            enclosure,
             joiners,
             finished,
             cancelled,
@@ -111,7 +121,8 @@ impl Task {
     /// The clause for [`Suspend`].
     #[inline]
     pub fn suspend(self: &Rc<Self>, request: Suspend, k: Continuation<io::Result<Woke>, ()>) -> Next<()> {
-        let (Suspend { mut until, mut deadline, wait, is_protected }, executor) = (request, &self.executor);
+        let Suspend { mut until, mut deadline, mut wait, is_protected } = request;
+        let executor = &self.executor;
         self.set_protected(is_protected && !executor.is_forcing.get());
         if self.must_stop() {
             if !self.was_interrupted.replace(true) {
@@ -134,7 +145,12 @@ impl Task {
                 return done(());
             }
             Until::Deadline => {}
-            Until::Woken(waiters, ticket) => waiters.push(waker(*ticket)),
+            Until::Woken(waiters, ticket) => {
+                if matches!(wait.kind, "task" | "mutex") {
+                    wait.kind = marked_kind(wait.kind, deadline.is_some() || self.can_lose_its_group());
+                }
+                waiters.push(waker(*ticket))
+            }
             Until::Ready(source, direction) => {
                 if let Err(error) = executor.reactor.watch(source) {
                     return k.tail_resume(Err(error));
@@ -157,6 +173,20 @@ impl Task {
         self.block.set(Some(Block { deadline, on_socket: matches!(until, Until::Ready(..)) }));
         self.state.replace(State::Parked(k));
         done(())
+    }
+
+    /// The task that waits for this task's group to end.
+    pub(super) fn owner(&self) -> Option<Rc<Task>> {
+        self.enclosure.as_ref()?.owner.upgrade()
+    }
+
+    /// Whether a race, or a timeout around one of the groups above this task, can cancel its present wait.
+    fn can_lose_its_group(self: &Rc<Self>) -> bool {
+        let has_deadline = |task: Rc<Task>| task.block.get().is_some_and(|block| block.deadline.is_some());
+        let is_racing = |task: &Task| task.enclosure.as_ref().is_some_and(|enclosure| enclosure.is_race);
+        std::iter::successors(Some(self.clone()), |task| task.owner())
+            .take_while(|task| !task.is_protected.get())
+            .any(|task| is_racing(&task) || task.owner().is_some_and(has_deadline))
     }
 
     /// Returns false if it was not blocked.
@@ -269,6 +299,19 @@ impl Task {
             (State::RunningOrOver, _) => {}
         }
     }
+}
+
+/// The same text, followed in memory by a mark that tells the tools whether the wait can be part of a deadlock.
+/// See "The runtime's descriptor" in `docs/formats.md`.
+fn marked_kind(kind: &str, has_way_out: bool) -> &'static str {
+    let with_mark = match (kind, has_way_out) {
+        ("task", false) => "task\0FIBFIRM1",
+        ("task", true) => "task\0FIBSOFT1",
+        (_, false) => "mutex\0FIBFIRM1",
+        (_, true) => "mutex\0FIBSOFT1",
+    };
+    // The optimiser must keep the bytes that only the tools read.
+    &std::hint::black_box(with_mark)[..kind.len()]
 }
 
 impl fmt::Display for Task {

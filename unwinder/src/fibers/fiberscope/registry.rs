@@ -20,6 +20,9 @@ use crate::walk::{Memory, Registers};
 
 /// The id of a wait for one of the scheduler's mutexes is the address of this, and then of the holder's id.
 const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
+/// The scheduler puts one of these after the text of a wait's kind: no timeout or race can end the wait, or one can.
+const FIRM_MARK: [u8; 9] = *b"\0FIBFIRM1";
+const SOFT_MARK: [u8; 9] = *b"\0FIBSOFT1";
 const MAX_TEXT: u64 = 4096;
 /// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
 const SECOND_READ: u64 = 16 << 10;
@@ -48,6 +51,10 @@ pub(super) struct Registry {
     texts: HashMap<(u64, u64), Option<Arc<str>>>,
     /// By each mutex that is waited for, the id of the task that has it.
     holders: HashMap<u64, u64>,
+    /// By the id of each task that joins or locks, whether the runtime has marked that wait as firm.
+    firmness: HashMap<u64, bool>,
+    /// A timeout or a race is around some group. A runtime with no marks does not say which tasks are that group's.
+    has_soft_group: Cell<bool>,
     /// By the words of their records.
     sites: HashMap<[u64; 3], Option<Arc<Site>>>,
 }
@@ -80,17 +87,25 @@ impl Fibers for Vec<Registry> {
 
     /// A join or a lock of the scheduler's. Two copies of the runtime could use the same ids.
     fn blocked(&self, effect: Option<&str>, chain: &[Fiber]) -> Option<Blocked> {
-        let wait = chain.last()?.wait.as_deref()?;
+        let ([registry], (task, inner)) = (&self[..], chain.split_last()?) else { return None };
+        let wait = task.wait.as_deref()?;
+        let is_soft_by_name = || {
+            task.name.as_deref() == Some("race")
+                || inner.iter().any(|fiber| fiber.name.as_deref() == Some("timeout"))
+        };
         let awaited = match &*wait.kind {
             "task" => wait.id?,
-            "mutex" => *self.first()?.holders.get(&wait.id?)?,
+            "mutex" => *registry.holders.get(&wait.id?)?,
+            "group" if is_soft_by_name() => {
+                registry.has_soft_group.set(true);
+                return None;
+            }
             _ => return None,
         };
-        let is_firm = self.len() == 1
-            && effect == Some("fiberscope_runtime::scheduler::suspend::Suspend")
-            && chain.iter().all(|fiber| !matches!(fiber.name.as_deref(), Some("timeout" | "race")));
-        let [party, awaited] =
-            [chain.last()?.id?, awaited].map(|id| Party::Continuation { runtime: NAME, id });
+        let by_names = || !is_soft_by_name() && !registry.has_soft_group.get();
+        let is_firm = effect == Some("fiberscope_runtime::scheduler::suspend::Suspend")
+            && registry.firmness.get(&task.id?).copied().unwrap_or_else(by_names);
+        let [party, awaited] = [task.id?, awaited].map(|id| Party::Continuation { runtime: NAME, id });
         is_firm.then(|| Blocked {
             party,
             wait: wait.clone(),
@@ -139,6 +154,9 @@ impl Registry {
         let (kind, id) =
             (self.text(memory, record)?, memory.read_word(record + 16).filter(|&id| id != u64::MAX));
         let is_mutex = &*kind == "mutex" && id.is_some_and(|lock| self.note_holder(memory, lock));
+        if is_mutex || &*kind == "task" {
+            self.note_firmness(memory, header);
+        }
         Some(Box::new(Wait {
             kind,
             detail: if is_mutex { Detail::Address } else { Detail::None },
@@ -146,6 +164,14 @@ impl Registry {
             duration: self.now.zip(since).map(|(now, since)| now.saturating_sub(since)),
             created_at: self.site(memory, record + 32),
         }))
+    }
+
+    fn note_firmness(&mut self, memory: &mut Cache, header: u64) -> Option<()> {
+        let (kind, len) = text_at(memory, header + self.layout.wait)?;
+        let mark =
+            memory.read_array(kind.wrapping_add(len)).filter(|it| [FIRM_MARK, SOFT_MARK].contains(it))?;
+        self.firmness.insert(memory.read_word(header + self.layout.id)?, mark == FIRM_MARK);
+        Some(())
     }
 
     /// Returns false if `lock` is no mutex of the scheduler's.
@@ -228,6 +254,10 @@ impl Registry {
         }
         let Some(headers) = self.planned.pop_front() else {
             self.warn_of_missing(target);
+            if self.has_soft_group.get() && self.firmness.is_empty() {
+                let is_ours = |party: Party| matches!(party, Party::Continuation { runtime: NAME, .. });
+                target.ties.blocked.retain(|blocked| !is_ours(blocked.party));
+            }
             let holder = |(&lock, &id): (&u64, &u64)| Holder {
                 lock,
                 party: Party::Continuation { runtime: NAME, id },
