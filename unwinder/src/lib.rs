@@ -22,6 +22,8 @@
 pub mod cfi;
 pub mod elf;
 #[cfg(feature = "inspect")]
+mod spare_memory;
+#[cfg(feature = "inspect")]
 mod truncation;
 pub mod walk;
 

@@ -2,12 +2,73 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
-use super::procfs;
+/// The steps of a snapshot. Each may take more than the step before, so that what one has found can be shown.
+#[derive(Clone, Copy)]
+pub(crate) enum Step {
+    Finding,
+    Grouping,
+    Naming,
+}
+
+static LACKED_ROOM_FOR_NAMES: AtomicBool = AtomicBool::new(false);
+
+/// Whether, with `more` bytes, we would stay within this step's share of the memory that would be free without us.
+pub(crate) fn allows(step: Step, more: u64) -> bool {
+    /// No answer at all can be had with less.
+    const LEAST: u64 = 16 << 20;
+    const FRESH_FOR: Duration = Duration::from_millis(100);
+    static FREE_WITHOUT_US: Mutex<Option<(Instant, u64)>> = Mutex::new(None);
+    let Some(own) = own_bytes().filter(|own| own.saturating_add(more) > LEAST) else { return true };
+    let mut known = FREE_WITHOUT_US.lock().unwrap_or_else(PoisonError::into_inner);
+    known.take_if(|(time, _)| time.elapsed() > FRESH_FOR);
+    let measure = || (Instant::now(), bytes().map_or(u64::MAX, |spare| spare.saturating_add(own)));
+    let eighths = match step {
+        Step::Finding => 3,
+        Step::Grouping => 4,
+        Step::Naming => 5,
+    };
+    let is_allowed = own.saturating_add(more) <= known.get_or_insert_with(measure).1 / 8 * eighths;
+    if !is_allowed && matches!(step, Step::Naming) {
+        LACKED_ROOM_FOR_NAMES.store(true, Ordering::Relaxed);
+    }
+    is_allowed
+}
+
+/// The warning for a result of which `what_is_missing` for lack of memory.
+pub(crate) fn warning(what_is_missing: &str) -> String {
+    format!(
+        "{what_is_missing}: more would take memory that the machine or our control group cannot spare; \
+         run fiberscope outside the container, or raise its limit"
+    )
+}
+
+/// Says so if any debug information was ever left unread.
+pub(crate) fn warning_about_names() -> Option<String> {
+    let is_due = LACKED_ROOM_FOR_NAMES.load(Ordering::Relaxed);
+    is_due
+        .then(|| warning("debug information was left unread, so lines, inlined calls and types are missing"))
+}
+
+/// Our resident memory that no file backs.
+fn own_bytes() -> Option<u64> {
+    let pages = fs::read_to_string("/proc/self/statm").ok()?;
+    let mut pages = pages.split(' ').skip(1).map(str::parse::<u64>);
+    let (resident, of_files) = (pages.next()?.ok()?, pages.next()?.ok()?);
+    Some(resident.saturating_sub(of_files) * 4096)
+}
+
+/// The number that follows `key` at the start of a line.
+fn number_after(text: &str, key: &str) -> Option<u64> {
+    text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse().ok())
+}
 
 /// The least that the machine and each of our control groups have left.
-pub(super) fn bytes() -> Option<u64> {
-    let machine = procfs::bytes_in("/proc/meminfo", "MemAvailable:")?;
+pub(crate) fn bytes() -> Option<u64> {
+    let machine = number_after(&fs::read_to_string("/proc/meminfo").ok()?, "MemAvailable:")? * 1024;
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     Some(
         groups
@@ -20,17 +81,21 @@ pub(super) fn bytes() -> Option<u64> {
 /// `line` is one of `/proc/PID/cgroup`. Nothing, if it has no limit.
 fn left_in_group(mount: &Path, line: &str) -> Option<u64> {
     let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-    let (folder, files) = match controllers {
-        "" => ("", ["memory.max", "memory.current"]),
-        "memory" => ("memory", ["memory.limit_in_bytes", "memory.usage_in_bytes"]),
+    let (folder, limits, usage, prefix) = match controllers {
+        // Above `memory.high` the kernel slows the whole group down.
+        "" => ("", &["memory.max", "memory.high"][..], "memory.current", ""),
+        "memory" => ("memory", &["memory.limit_in_bytes"][..], "memory.usage_in_bytes", "total_"),
         _ => return None,
     };
     // A container may see its own group at the top of the mount, which is the last of these.
     let left = |group: &Path| {
-        let read = |file: &str| {
-            fs::read_to_string(mount.join(folder).join(group).join(file)).ok()?.trim().parse::<u64>().ok()
-        };
-        Some(read(files[0])?.saturating_sub(read(files[1])?))
+        let text = |file: &str| fs::read_to_string(mount.join(folder).join(group).join(file)).ok();
+        let number = |file: &str| text(file)?.trim().parse::<u64>().ok();
+        let limit = limits.iter().filter_map(|file| number(file)).min()?;
+        // The kernel drops cached files before it kills. Half of those in use are left to the target.
+        let statistics = text("memory.stat").unwrap_or_default();
+        let cached = |list: &str| number_after(&statistics, &format!("{prefix}{list}_file ")).unwrap_or(0);
+        Some(limit.saturating_sub(number(usage)?.saturating_sub(cached("inactive") + cached("active") / 2)))
     };
     Path::new(group.trim_start_matches('/')).ancestors().filter_map(left).min()
 }
@@ -51,5 +116,10 @@ mod tests {
         }
         assert_eq!(left_in_group(mount.path(), "0::/pod/app/job"), Some(100));
         assert_eq!(left_in_group(mount.path(), "0::/other"), None);
+        fs::write(mount.path().join("pod/memory.stat"), "anon 700\ninactive_file 100\nactive_file 100\n")
+            .unwrap();
+        assert_eq!(left_in_group(mount.path(), "0::/pod/app/job"), Some(250));
+        fs::write(mount.path().join("pod/app/job/memory.high"), "60").unwrap();
+        assert_eq!(left_in_group(mount.path(), "0::/pod/app/job"), Some(10));
     }
 }

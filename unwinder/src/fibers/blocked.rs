@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use super::Wait;
 use crate::symbols::Frame;
 
@@ -22,6 +24,8 @@ pub(crate) enum Thing {
     /// A place in a queue.
     Turn(u64),
     End(Party),
+    /// The end of the async task at this address. Two copies of a runtime in one process number their tasks alike.
+    EndOfTask(u64),
 }
 
 /// A wait that only what it needs can end: it has no timeout and no alternative.
@@ -48,17 +52,18 @@ pub(crate) struct Holder {
     pub wait: Option<Wait>,
 }
 
-/// All of those at one moment.
+/// The task that a thread polls.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Polled {
+    pub task: Party,
+    pub address: u64,
+}
+
+/// The wait-for graph.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ties {
     pub blocked: Vec<Blocked>,
     pub holders: Vec<Holder>,
-    /// Threads, each with the task that it polls.
-    pub running: Vec<(u32, Party)>,
-}
-
-impl Ties {
-    pub fn task_of(&self, tid: u32) -> Option<Party> {
-        self.running.iter().find(|&&(thread, _)| thread == tid).map(|&(_, task)| task)
-    }
+    /// By the id of the thread.
+    pub running: HashMap<u32, Polled>,
 }

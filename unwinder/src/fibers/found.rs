@@ -43,6 +43,11 @@ impl Fibers for Found {
         target
             .memory
             .prefetch(batch.iter().filter(|it| matches!(it.stack, Stack::Saved(_))).filter_map(first_read));
+        if batch.iter().any(|suspended| target.is_shared(suspended.root_sp)) {
+            target.warn_once(
+                "some continuations lie in shared memory, and may be those of another process".into(),
+            );
+        }
         self.given.extend(batch.iter().filter(|_| target.is_running).map(|it| (it.handle(), it.clone())));
         Some(batch).filter(|batch| !batch.is_empty())
     }
@@ -82,6 +87,14 @@ impl Fibers for Found {
             !stacks.any(|own| running.surely_on(own[0].sp, own[own.len() - 1].sp))
         };
         batch.filter(is_unmoved).cloned().collect()
+    }
+
+    fn read_in_stop(&mut self, target: &mut Stopped<'_>) -> usize {
+        self.given.extend(self.suspended.drain(..).map(|suspended| (suspended.handle(), suspended)));
+        let mut handles = Vec::from_iter(self.given.keys().copied());
+        handles.sort_unstable();
+        self.suspended = handles.chunks(BATCH).flat_map(|handles| self.look_again(target, handles)).collect();
+        handles.len() - self.suspended.len()
     }
 
     fn proof(&self) -> Proof {

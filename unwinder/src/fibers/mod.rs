@@ -10,6 +10,7 @@ mod found;
 mod generator;
 mod go;
 mod marks;
+mod mentions;
 pub(crate) mod namer;
 mod native;
 mod ocaml;

@@ -11,6 +11,7 @@ use crate::symbols::{Frame, Stack, Symbols, debuginfod};
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::{Image, Modules};
 use crate::walk::{self, End};
+use crate::{spare_memory, truncation};
 
 /// A walk, less the stack pointers: equal for two stacks with the same calls.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -89,7 +90,8 @@ impl Namer {
 
     /// Why names may have been missing.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.problems.iter().cloned().chain(debuginfod::warnings())
+        let of_our_own = spare_memory::warning_about_names().into_iter().chain(truncation::warning());
+        self.problems.iter().cloned().chain(debuginfod::warnings()).chain(of_our_own)
     }
 
     pub fn name(&mut self, modules: &Modules, trace: &Trace) -> Stack {

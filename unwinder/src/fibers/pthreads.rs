@@ -1,11 +1,17 @@
-//! Threads that wait in glibc for a mutex or for another thread. It needs no symbols.
+//! Threads that wait in glibc for a mutex, for the writer of a read-write lock, or for another thread. It needs no symbols.
 //!
-//! Both are a `futex` call whose word says who is waited for. Other locks use that call too, but record no owner.
+//! Each is a `futex` call whose word says who is waited for. Other locks use that call too, but record no owner.
+
+use std::collections::BTreeMap;
 
 use foldhash::HashMap;
-use libc::{FUTEX_CMD_MASK, FUTEX_LOCK_PI, FUTEX_TID_MASK, FUTEX_WAIT, FUTEX_WAIT_BITSET, FUTEX_WAITERS};
+use libc::{
+    FUTEX_CMD_MASK, FUTEX_LOCK_PI, FUTEX_LOCK_PI2, FUTEX_TID_MASK, FUTEX_WAIT, FUTEX_WAIT_BITSET,
+    FUTEX_WAITERS,
+};
 
 use super::blocked::{Blocked, Holder, Party, Thing};
+use super::mentions::Mentions;
 use super::{Detail, Stopped, Wait};
 use crate::target::sleep::Call;
 use crate::walk::Memory;
@@ -16,14 +22,52 @@ const CONTROL_BLOCK_SIZE: u64 = 0x900;
 const MAX_THREAD_ID: u32 = 1 << 22;
 /// The bits that a mutex's kind can have.
 const KINDS: u32 = 0x3f3;
+const PASSES_ON_PRIORITY: u32 = 0x20;
+/// The start of an assertion in the function that locks such a mutex.
+const IN_SLOW_LOCK: &str = "e != EDEADLK";
+
+/// A thread's wait for a lock that records who has it.
+struct LockWait {
+    kind: &'static str,
+    lock: u64,
+    /// By the id that the owner has for itself. It may have exited.
+    owner: u32,
+}
+
+/// The first words of a `pthread_mutex_t` that is locked.
+struct Mutex {
+    word: u32,
+    owner: u32,
+    kind: u32,
+}
+
+impl Mutex {
+    fn at(target: &mut Stopped<'_>, address: u64) -> Option<Self> {
+        let [word, _count, owner, users, kind] = numbers_at(target, address)?;
+        let is_mutex = address.is_multiple_of(8) && (1..1 << 16).contains(&users) && kind & !KINDS == 0;
+        (is_mutex && (1..MAX_THREAD_ID).contains(&owner)).then_some(Self { word, owner, kind })
+    }
+
+    /// A robust mutex, or one that passes on priority, has the owner in its word too.
+    fn word_names_owner(&self) -> bool {
+        self.word & FUTEX_TID_MASK == self.owner && self.word & FUTEX_WAITERS != 0
+    }
+}
+
+fn numbers_at<const N: usize>(target: &mut Stopped<'_>, address: u64) -> Option<[u32; N]> {
+    let mut numbers = [[0; 4]; N];
+    target.memory.read(address, numbers.as_flattened_mut())?;
+    Some(numbers.map(u32::from_le_bytes))
+}
 
 /// What each thread waits for, by its id. `calls` are the system calls that some of them are in.
 pub(crate) fn waits(target: &mut Stopped<'_>, calls: &[(u32, Call)]) -> HashMap<u32, Wait> {
-    let is_futex = |(_, call): &&(u32, Call)| call.number == libc::SYS_futex;
+    let is_futex = |(_, call): &&(u32, Call)| call.may_be_futex();
     if !calls.iter().any(|it| is_futex(&it)) {
         return HashMap::default();
     }
-    let mut threads = Threads::default();
+    let mut threads =
+        Threads { places: target.tids.iter().copied().zip(0..).collect(), ..Threads::default() };
     for (&tid, (top, _)) in target.tids.iter().zip(&target.threads) {
         let block = Some(top.thread_pointer).filter(|&block| target.memory.read_word(block) == Some(block));
         let inner_id = block.and_then(|block| target.memory.read_array(block.wrapping_add(THREAD_ID)));
@@ -32,67 +76,128 @@ pub(crate) fn waits(target: &mut Stopped<'_>, calls: &[(u32, Call)]) -> HashMap<
     }
     threads.blocks.sort_unstable();
 
+    let mut lock_waits: HashMap<u32, LockWait> = HashMap::default();
+    for (tid, call) in calls.iter().filter(is_futex) {
+        let wait = wait_for_mutex(target, call).or_else(|| threads.wait_for_writer(target, call));
+        lock_waits.extend(wait.map(|wait| (*tid, wait)));
+    }
+    let mut slow_locks = Mentions::new(IN_SLOW_LOCK.into());
+    for (tid, call) in calls.iter().filter(is_futex) {
+        let wait = threads.refused_wait(target, (*tid, call), &lock_waits, &mut slow_locks);
+        lock_waits.extend(wait.map(|wait| (*tid, wait)));
+    }
+
     let mut waits: HashMap<u32, Wait> = HashMap::default();
     let mut owners: HashMap<u64, u32> = HashMap::default();
-    let mut blocked: Vec<Blocked> = Vec::new();
+    let mut blocked: BTreeMap<u32, Blocked> = BTreeMap::new();
     for &(tid, call) in calls.iter().filter(is_futex) {
-        let [word, _, _, timeout, ..] = call.arguments;
-        let (wait, need) = if let Some(owner) = threads.owner_of_mutex(target, &call) {
-            owners.extend(threads.by_inner_id.get(&owner).map(|&owner| (word, owner)));
-            (Wait { detail: Detail::Address, ..Wait::new("mutex".into(), Some(word)) }, Thing::Lock(word))
+        let (wait, need) = if let Some(&LockWait { kind, lock, owner }) = lock_waits.get(&tid) {
+            // The owner of a lock in shared memory may be in another container, and have the id of one of our threads.
+            if let Some(&owner) = threads.by_inner_id.get(&owner).filter(|_| !target.is_shared(lock)) {
+                owners.insert(lock, owner);
+            }
+            (Wait { detail: Detail::Address, ..Wait::new(kind.into(), Some(lock)) }, Thing::Lock(lock))
         } else if let Some(joined) = threads.joined(target, &call).filter(|&joined| joined != tid) {
             (Wait::new("thread".into(), Some(joined.into())), Thing::End(Party::Thread(joined)))
         } else {
             continue;
         };
         waits.insert(tid, wait.clone());
-        let party = Party::Thread(tid);
-        blocked.extend((timeout == 0).then(|| Blocked {
-            party,
-            wait,
-            frame: None,
-            needs: vec![need],
-            keeps: Vec::new(),
-        }));
+        let [_, _, _, timeout, ..] = call.arguments;
+        if timeout == 0 {
+            let party = Party::Thread(tid);
+            blocked.insert(tid, Blocked { party, wait, frame: None, needs: vec![need], keeps: Vec::new() });
+        }
     }
-    let first = target.ties.blocked.len();
-    target.ties.blocked.extend(blocked);
     for (lock, owner) in owners {
         let party = Party::Thread(owner);
         target.ties.holders.push(Holder { lock, party, frame: None, wait: waits.get(&owner).cloned() });
-        let of_owner = target.ties.blocked.iter_mut().skip(first).filter(|it| it.party == party);
-        of_owner.for_each(|it| it.keeps.push(Thing::Lock(lock)));
+        if let Some(blocked) = blocked.get_mut(&owner) {
+            blocked.keeps.push(Thing::Lock(lock));
+        }
     }
+    target.ties.blocked.extend(blocked.into_values());
     waits
+}
+
+fn wait_for_mutex(target: &mut Stopped<'_>, call: &Call) -> Option<LockWait> {
+    let [lock, operation, expected, timeout, ..] = call.arguments;
+    let mutex = Mutex::at(target, lock)?;
+    let is_contended = mutex.word == expected as u32 && (mutex.word == 2 || mutex.word_names_owner());
+    // Rust's locks wait with a bitset, and what follows their word is the program's.
+    let fits = match operation as i32 & FUTEX_CMD_MASK {
+        FUTEX_WAIT => is_contended,
+        FUTEX_WAIT_BITSET => is_contended && (timeout != 0 || mutex.word_names_owner()),
+        FUTEX_LOCK_PI | FUTEX_LOCK_PI2 => mutex.word_names_owner(),
+        _ => false,
+    };
+    fits.then_some(LockWait { kind: "mutex", lock, owner: mutex.owner })
 }
 
 #[derive(Default)]
 struct Threads {
     /// In a container a thread has another id for itself.
     by_inner_id: HashMap<u32, u32>,
+    /// Where each is among the target's threads.
+    places: HashMap<u32, usize>,
     /// Each control block and its thread, in order.
     blocks: Vec<(u64, u32)>,
 }
 
 impl Threads {
-    /// By its own id. It may have exited.
-    fn owner_of_mutex(&self, target: &mut Stopped<'_>, call: &Call) -> Option<u32> {
-        let [word, operation, expected, timeout, ..] = call.arguments;
-        let bytes: [u8; 20] = target.memory.read_array(word)?;
-        let [lock, _count, owner, users, kind] =
-            std::array::from_fn(|it| u32::from_le_bytes(bytes.as_chunks().0[it]));
-        // A robust mutex, or one that passes on priority, has the owner in its word too.
-        let names_owner = lock & FUTEX_TID_MASK == owner && lock & FUTEX_WAITERS != 0;
-        let is_contended = lock == expected as u32 && (lock == 2 || names_owner);
-        // Rust's locks wait with a bitset, and what follows their word is the program's.
-        let fits = match operation as i32 & FUTEX_CMD_MASK {
-            FUTEX_WAIT => is_contended,
-            FUTEX_WAIT_BITSET => is_contended && (timeout != 0 || names_owner),
-            FUTEX_LOCK_PI => names_owner,
-            _ => false,
+    /// A `pthread_rwlock_t` records its writer. Readers wait for that on its third word, and other writers on its fourth.
+    fn wait_for_writer(&self, target: &mut Stopped<'_>, call: &Call) -> Option<LockWait> {
+        /// In the first word: a write phase, and locked by a writer. In the other two: taken, and waited for.
+        const BOTH_FLAGS: u32 = 3;
+        let [word, operation, expected, ..] = call.arguments;
+        if operation as i32 & FUTEX_CMD_MASK != FUTEX_WAIT_BITSET || expected as u32 != BOTH_FLAGS {
+            return None;
+        }
+        let lock = (word & !7).checked_sub(8)?;
+        let [state, _, phase @ (1 | 3), writers @ (1 | 3), 0, 0, owner, 0 | 1] = numbers_at(target, lock)?
+        else {
+            return None;
         };
-        let is_mutex = fits && word.is_multiple_of(8) && (1..1 << 16).contains(&users) && kind & !KINDS == 0;
-        (is_mutex && (1..MAX_THREAD_ID).contains(&owner)).then_some(owner)
+        let waited_on = if word.is_multiple_of(8) { phase } else { writers };
+        let fits = state & BOTH_FLAGS == BOTH_FLAGS && waited_on == BOTH_FLAGS;
+        let is_plausible = self.by_inner_id.contains_key(&owner) || target.is_shared(lock);
+        (fits && is_plausible).then_some(LockWait { kind: "rwlock", lock, owner })
+    }
+
+    /// The kernel refuses the wait that would close a cycle of mutexes that pass on priority. glibc then sleeps for
+    /// ever on a word of its own frame, and the mutex is among what that frame and the registers point to.
+    fn refused_wait(
+        &self,
+        target: &mut Stopped<'_>,
+        (tid, call): (u32, &Call),
+        others: &HashMap<u32, LockWait>,
+        slow_locks: &mut Mentions,
+    ) -> Option<LockWait> {
+        const MAX_DEPTH: u64 = 512;
+        let [word, _, expected, timeout, ..] = call.arguments;
+        if (expected as u32, timeout) != (0, 0) || word.wrapping_sub(call.sp) > MAX_DEPTH {
+            return None;
+        }
+        let (top, frames) = &target.threads[*self.places.get(&tid)?];
+        let [frame, caller] = frames.windows(2).find(|pair| pair[1].sp > word)? else { return None };
+        if !slow_locks.is_in(&target.program.modules, frame) {
+            return None;
+        }
+        let mut pointers = Vec::from_iter((0..16).filter_map(|number| top.get(number)));
+        let slots = (call.sp..caller.sp.min(word.saturating_add(MAX_DEPTH))).step_by(8);
+        pointers.extend(slots.filter_map(|slot| target.memory.read_word(slot)));
+        let steps_back_to_us = |owner: u32| {
+            let tid_of = |owner: u32| self.by_inner_id.get(&owner).copied();
+            let owners = std::iter::successors(tid_of(owner), |waiter| tid_of(others.get(waiter)?.owner));
+            owners.take(others.len() + 1).position(|owner| owner == tid)
+        };
+        let in_cycle = pointers.into_iter().filter_map(|lock| {
+            let mutex = Mutex::at(target, lock)
+                .filter(|it| it.kind & PASSES_ON_PRIORITY != 0 && it.word_names_owner())?;
+            Some((steps_back_to_us(mutex.owner)?, LockWait { kind: "mutex", lock, owner: mutex.owner }))
+        });
+        // The thread may also point to a mutex that it holds.
+        in_cycle.min_by_key(|&(steps, _)| steps == 0).map(|(_, wait)| wait)
     }
 
     /// The kernel clears a word of a thread's control block when that ends.

@@ -83,6 +83,11 @@ pub(crate) trait Runtime: Amendments {
         0
     }
 
+    /// Whether the runtime has a list of its fibers, so that `find` searches no memory.
+    fn lists_its_fibers(&self) -> bool {
+        false
+    }
+
     /// The id of the fiber that a thread runs, read while that is at rest. `bias` is the file's.
     fn id_on_thread(&self, _memory: &mut Cache, _top: &Registers, _bias: u64) -> Option<u64> {
         None
@@ -119,9 +124,19 @@ pub(crate) trait Fibers {
     /// This is only for a target that [runs](Stopped::is_running), or has run since the search.
     fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended>;
 
+    /// After a search while the process ran: makes [`next_batch`](Self::next_batch) give, as they are in this stop,
+    /// the continuations that are still where they were found. Returns how many have moved on.
+    /// A runtime that [lists its fibers](Runtime::lists_its_fibers) is not asked.
+    fn read_in_stop(&mut self, _target: &mut Stopped<'_>) -> usize {
+        0
+    }
+
     fn proof(&self) -> Proof;
 
-    /// Adds to the target's ties those of the last `look_again`, where [`blocked`](Self::blocked) does not give them.
+    /// From now on, `look_again` keeps what [`tie_again`](Self::tie_again) needs.
+    fn collect_ties(&mut self) {}
+
+    /// Adds to the target's ties those of the looks since `collect_ties`, where [`blocked`](Self::blocked) does not give them.
     fn tie_again(&mut self, _target: &mut Stopped<'_>) {}
 
     /// The fiber whose base frame has this rsp, if it is one of this runtime's.

@@ -9,11 +9,12 @@ use foldhash::HashSet;
 use super::Program;
 use super::blocked::Ties;
 use super::marks::Marks;
+use crate::spare_memory::{self, Step};
 use crate::target::memory::Cache;
 use crate::target::pause::Expiry;
 use crate::target::procfs;
 use crate::target::read_ahead::{self, ReadAhead};
-use crate::target::source::{Mapping, Scan, Source};
+use crate::target::source::{Mapping, Scan, Source, holding, searched_mappings};
 use crate::walk::{Frame, Memory, Registers};
 
 /// What a runtime may look at.
@@ -38,6 +39,8 @@ pub(crate) struct Stopped<'a> {
     /// What keeps fibers from being found.
     pub warnings: Vec<String>,
     pub ties: Ties,
+    /// How long [`scan_pass`](Self::scan_pass) has taken in all.
+    pub time_in_passes: Duration,
 }
 
 impl<'a> Stopped<'a> {
@@ -67,6 +70,7 @@ impl<'a> Stopped<'a> {
             warnings: Vec::new(),
             tids: Vec::new(),
             ties: Ties::default(),
+            time_in_passes: Duration::ZERO,
         }
     }
 
@@ -101,7 +105,30 @@ impl<'a> Stopped<'a> {
 
     /// The mappings that can hold a program's variables, heap or stacks.
     pub(super) fn data(&mut self) -> Vec<Mapping> {
-        self.mappings().iter().filter(|mapping| mapping.is_data()).cloned().collect()
+        searched_mappings(&self.mappings()).0.into_iter().cloned().collect()
+    }
+
+    /// Whether other processes may see, and write, the memory at `address`.
+    pub(super) fn is_shared(&mut self, address: u64) -> bool {
+        holding(&self.mappings(), |mapping| &mapping.range, address).is_some_and(|mapping| mapping.shared)
+    }
+
+    /// Adds a warning, unless it has been given.
+    pub fn warn_once(&mut self, warning: String) {
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+    }
+
+    /// Whether a step must end, with a warning, because we have taken all the memory that can be spared.
+    pub fn is_short_of_memory(&mut self, step: Step) -> bool {
+        let is_short = !spare_memory::allows(step, 0);
+        if is_short {
+            self.warn_once(spare_memory::warning(
+                "only some continuations are listed, and counts are too low",
+            ));
+        }
+        is_short
     }
 
     pub fn mappings(&mut self) -> Arc<[Mapping]> {
@@ -149,10 +176,13 @@ impl<'a> Stopped<'a> {
         if ranges.is_empty() || self.expiry.has_passed() {
             return;
         }
-        let mut is_late = false;
+        const PAGES_BETWEEN_CHECKS: u64 = 1024;
+        let (start, mut pages, mut is_late, mut is_short) = (Instant::now(), 0_u64, false, false);
         let visit = |address: u64, page: &[u8]| {
+            pages += 1;
             is_late = self.paused_at.is_some_and(|start| start.elapsed() > Self::SEARCH_LIMIT);
-            if is_late || self.expiry.has_passed() { Scan::Stop } else { visit(address, page) }
+            is_short = pages.is_multiple_of(PAGES_BETWEEN_CHECKS) && !spare_memory::allows(Step::Finding, 0);
+            if is_late || is_short || self.expiry.has_passed() { Scan::Stop } else { visit(address, page) }
         };
         let resident = self.source.resident(ranges);
         if skips || self.is_running {
@@ -160,8 +190,14 @@ impl<'a> Stopped<'a> {
         } else {
             read_ahead::scan(self.source, &resident, visit)
         }
+        self.time_in_passes += start.elapsed();
         if is_late {
             self.warn_of_lateness();
+        }
+        if is_short {
+            self.warn_once(spare_memory::warning(
+                "continuations may be missing or wrong, as the search was ended",
+            ));
         }
     }
 }

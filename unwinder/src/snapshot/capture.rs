@@ -11,6 +11,7 @@ use crate::fibers::namer::Trace;
 use crate::fibers::{
     Fiber, Fibers, Preparation, Program, Runtime, Search, Stopped, Wait, finish_searches, pthreads,
 };
+use crate::spare_memory::Step;
 use crate::target::copy::Room;
 use crate::target::memory::Cache;
 use crate::target::modules::Module;
@@ -79,20 +80,31 @@ pub(super) fn read_fibers(mut target: Stopped<'_>, walks: Walks, purpose: Purpos
     }
     warn_of_gaps(&mut target);
     let mut all = find(&mut target, |_| true);
+    read_found(target, &mut all, walks, purpose)
+}
+
+/// `all` has the fibers of each of the program's runtimes.
+pub(super) fn read_found(
+    mut target: Stopped<'_>,
+    all: &mut [Box<dyn Fibers>],
+    walks: Walks,
+    purpose: Purpose,
+) -> Capture {
     let calls = Vec::from_iter(walks.iter().filter_map(|(thread, _)| Some((thread.tid, thread.call()?))));
     let mut waits = pthreads::waits(&mut target, &calls);
     let with_wait = |(thread, walk): (PausedThread, Option<ThreadWalk>)| CapturedThread {
         wait: waits.remove(&thread.tid),
-        ..thread_with_fibers(&mut target, &mut all, thread.tid, walk)
+        ..thread_with_fibers(&mut target, all, thread.tid, walk)
     };
     let threads = walks.into_iter().map(with_wait).collect();
     let (mut groups, mut chain) = (Groups::new(), Vec::<Fiber>::new());
     for runtime in 0..all.len() {
         while !target.expiry.has_passed()
             && let Some(batch) = all[runtime].next_batch(&mut target)
+            && !target.is_short_of_memory(Step::Grouping)
         {
             for mut suspended in batch {
-                let place = groups.walk(&mut target, (&mut all, runtime), &mut suspended, &mut chain);
+                let place = groups.walk(&mut target, (all, runtime), &mut suspended, &mut chain);
                 let members = &mut groups.members[place];
                 members.fibers.append(&mut chain);
                 members.saved.extend(matches!(purpose, Purpose::WriteCore).then_some(suspended));
@@ -140,12 +152,25 @@ pub(super) fn prepare(program: &Program, process: &Process, may_rehearse: bool) 
     if !may_rehearse || !preparations.contains(&Preparation::NeedsRehearsal) {
         return;
     }
+    let source = Source::Live(process.live_thread);
+    let mut target = with_sleepers(program, process, &source);
+    find(&mut target, |runtime| preparations[runtime] == Preparation::NeedsRehearsal);
+}
+
+/// A process that runs, with those of its threads that sleep.
+pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source: &'a Source) -> Stopped<'a> {
     let asleep = |tid: u32| Some(PausedThread { tid, state: State::Asleep(Sleep::of(tid)?) });
     let threads =
         Vec::from_iter(procfs::threads(process.pid).unwrap_or_default().into_iter().filter_map(asleep));
-    let source = Source::Live(process.live_thread);
-    let mut target = stopped(program, &source, &walk_threads(program, &source, &threads));
-    find(&mut target, |runtime| preparations[runtime] == Preparation::NeedsRehearsal);
+    stopped(program, source, &walk_threads(program, source, &threads))
+}
+
+/// Two searches can give one warning with different counts.
+pub(super) fn without_repeats(mut warnings: Vec<String>) -> Vec<String> {
+    let mut seen = foldhash::HashSet::<String>::default();
+    let is_count = |word: &str| word.bytes().all(|byte| byte.is_ascii_digit());
+    warnings.retain(|warning| seen.insert(warning.split(' ').filter(|word| !is_count(word)).collect()));
+    warnings
 }
 
 pub(super) fn stopped<'a>(program: &'a Program, source: &'a Source, walks: &Walks) -> Stopped<'a> {

@@ -18,7 +18,7 @@ pub(super) fn among(ties: &Ties) -> Vec<Vec<Blocked>> {
     // A task cannot end while the thread that polls it waits.
     for waiting in &mut all {
         let Party::Thread(tid) = waiting.party else { continue };
-        waiting.keeps.extend(ties.task_of(tid).map(Thing::End));
+        waiting.keeps.extend(ties.running.get(&tid).map(|polled| Thing::EndOfTask(polled.address)));
     }
     cycles(&all)
 }

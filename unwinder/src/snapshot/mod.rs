@@ -18,6 +18,7 @@
 
 mod capture;
 mod deadlock;
+mod early_search;
 mod groups;
 mod nonblocking;
 mod own_stack;
@@ -27,6 +28,8 @@ mod write_core;
 
 use std::sync::Arc;
 use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
 
 pub use self::target::Target;
 pub use self::write_core::UnfinishedCore;
@@ -61,6 +64,37 @@ pub struct Snapshot {
     pub(crate) deadlocks: Vec<Vec<Blocked>>,
     /// By lock.
     pub(crate) holders: Vec<Holder>,
+    /// Where each party of `deadlocks` and `holders` is, unless those give its frame.
+    pub(crate) places: HashMap<Party, Place>,
+}
+
+/// Where a [`Snapshot`] has a thread or a continuation.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Place {
+    Thread(usize),
+    Member { group: usize, member: usize },
+}
+
+impl Snapshot {
+    /// Fills in `places`.
+    fn with_places(mut self) -> Self {
+        let waiters = self.deadlocks.iter().flatten().filter(|it| it.frame.is_none()).map(|it| it.party);
+        let holders = self.holders.iter().filter(|it| it.frame.is_none()).map(|it| it.party);
+        let wanted: HashSet<Party> = waiters.chain(holders).collect();
+        for (place, thread) in self.threads.iter().enumerate() {
+            self.places.insert(Party::Thread(thread.tid), Place::Thread(place));
+        }
+        for (place, group) in self.groups.iter().enumerate().filter(|_| !wanted.is_empty()) {
+            for (member, chain) in group.members().enumerate() {
+                let Some(id) = chain.last().and_then(|outermost| outermost.id) else { continue };
+                let party = Party::Continuation { runtime: group.runtime, id };
+                if wanted.contains(&party) {
+                    self.places.insert(party, Place::Member { group: place, member });
+                }
+            }
+        }
+        self
+    }
 }
 
 /// The signal that a process died of.

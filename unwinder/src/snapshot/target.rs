@@ -3,10 +3,13 @@
 use std::cmp::Reverse;
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
+
 use super::capture::{self, Capture, CapturedThread, Purpose, Walks};
+use super::early_search::{EarlySearch, LONGEST_HOLD};
 use super::{Group, Signal, Snapshot, Thread, deadlock, nonblocking};
 use crate::fibers::Program;
 use crate::fibers::namer::Namer;
@@ -16,8 +19,10 @@ use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
 use crate::target::modules::Modules;
 use crate::target::pause::{self, Caution, Moment, PausedThread, State, Stop};
+use crate::target::sleep::Call;
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
+use crate::truncation;
 use crate::walk::End;
 
 /// A process or a core file to take snapshots of.
@@ -25,7 +30,8 @@ pub struct Target {
     origin: Origin,
     files: Files,
     pub(super) program: Program,
-    namer: Namer,
+    /// Shared with its [siblings](Self::sibling).
+    namer: Arc<Mutex<Namer>>,
     pub(super) caution: Caution,
 }
 
@@ -44,6 +50,13 @@ enum Origin {
     Core(Arc<Core>),
 }
 
+/// How long a process may be stopped for a search of its memory.
+#[derive(Clone, Copy, PartialEq)]
+enum Hold {
+    Briefly,
+    AsLongAsItTakes,
+}
+
 impl Target {
     /// Takes the id of a process or of any of its threads. Nothing is done to the process yet.
     pub fn process(pid: u32, files: &Files) -> Result<Self, Error> {
@@ -60,14 +73,30 @@ impl Target {
     }
 
     fn new(origin: Origin, tid: Option<u32>, files: &Files) -> Self {
+        truncation::survive();
         let program = Program::new(Modules::new(files.clone()));
         Self {
             origin,
             files: files.clone(),
             program,
-            namer: Namer::new(files.root(tid)),
+            namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))),
             caution: Caution::default(),
         }
+    }
+
+    /// Another process, which shares with this target what is read from files.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn sibling(&self, pid: u32) -> Result<Self, Error> {
+        // The siblings before it may have ended.
+        self.program.modules.forget_files_unused_for(Duration::from_secs(60));
+        self.namer().forget_unused();
+        let program = Program::new(self.program.modules.for_another_process());
+        Ok(Self { program, namer: self.namer.clone(), ..Self::process(pid, &self.files)? })
+    }
+
+    fn namer(&self) -> MutexGuard<'_, Namer> {
+        self.namer.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Whether it is a process that has ended. This does nothing to it.
@@ -87,7 +116,7 @@ impl Target {
     pub fn snapshot(&mut self) -> Result<Snapshot, Error> {
         let core = match &self.origin {
             &Origin::Process(pid) => {
-                return retrying_during_exec(pid, || self.stop_and_read(pid));
+                return retrying_during_exec(pid, || self.stop_and_read(pid, Hold::AsLongAsItTakes));
             }
             Origin::Core(core) => core.clone(),
         };
@@ -105,6 +134,14 @@ impl Target {
         let mut names = core.threads.iter().map(|thread| thread.name.clone());
         let snapshot = self.name(capture, core.pid, core.name.clone(), None, |_| names.next().flatten());
         Ok(Snapshot { signal: core.death.map(signal_of), ..snapshot })
+    }
+
+    /// As [`snapshot`](Self::snapshot), but memory that would take long to search is searched before the stop.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn snapshot_with_short_stop(&mut self) -> Result<Snapshot, Error> {
+        let Origin::Process(pid) = self.origin else { return self.snapshot() };
+        retrying_during_exec(pid, || self.stop_and_read(pid, Hold::Briefly))
     }
 
     /// Reads every stack while the process runs. Each was true at some moment of the call, and a continuation that
@@ -129,30 +166,41 @@ impl Target {
         Ok(process)
     }
 
-    fn stop_and_read(&mut self, pid: u32) -> Result<Snapshot, Error> {
+    fn stop_and_read(&mut self, pid: u32, hold: Hold) -> Result<Snapshot, Error> {
         enum Taken {
             Whole(Capture),
             /// The fibers are yet to be found, in the copy.
             Threads(Walks),
         }
         let process = self.open(pid)?;
+        let start = Instant::now();
         let mut room = capture::room_for_copy(&self.program, &process);
-        capture::prepare(&self.program, &process, room.is_none());
+        // To copy into that room takes about as long as it took to make it.
+        room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
+        let mut early_search: Option<EarlySearch> = None;
+        if hold == Hold::Briefly && room.is_none() {
+            early_search = EarlySearch::make(&self.program, &process);
+        } else {
+            capture::prepare(&self.program, &process, room.is_none());
+        }
         let (program, mut copy) = (&mut self.program, None::<MemoryCopy>);
         let ((taken, tid), pause) = pause::while_paused(&process, &mut self.caution, Stop::All, |moment| {
             let (tid, start) = (thread_to_read(program, &process, moment)?, Instant::now());
             if let Some(spare) = room.take().or(copy.take().map(MemoryCopy::into_room)) {
-                copy = MemoryCopy::take(tid, spare).ok();
+                let calls = moment.threads.iter().filter_map(PausedThread::call);
+                let futexes = Vec::from_iter(calls.filter(Call::may_be_futex).map(|call| call.arguments[0]));
+                copy = MemoryCopy::take(tid, spare, &futexes).ok();
             }
-            let taken = match copy {
-                Some(_) => Taken::Threads(capture::walk_in_current_code(
-                    program,
-                    &Source::Live(tid),
-                    &moment.threads,
-                )),
-                None => {
-                    Taken::Whole(capture::read(program, &Source::Live(tid), moment, Purpose::Look(start)))
-                }
+            let source = Source::Live(tid);
+            let taken = if copy.is_some() {
+                Taken::Threads(capture::walk_in_current_code(program, &source, &moment.threads))
+            } else if let Some(search) = &mut early_search
+                && let walks = capture::walk_in_current_code(program, &source, &moment.threads)
+                && search.fits(program)
+            {
+                Taken::Whole(search.read(program, &source, walks, start))
+            } else {
+                Taken::Whole(capture::read(program, &source, moment, Purpose::Look(start)))
             };
             Ok((taken, tid))
         })?;
@@ -181,7 +229,7 @@ impl Target {
     ) -> Snapshot {
         let pid = process.pid;
         let name = procfs::thread_name(pid, pid).unwrap_or_else(|| process.name.clone());
-        self.namer.root = self.files.root(Some(tid));
+        self.namer().root = self.files.root(Some(tid));
         self.name(capture, pid, name, Some(pause), |tid| procfs::thread_name(pid, tid))
     }
 
@@ -193,16 +241,16 @@ impl Target {
         pause: Option<Duration>,
         mut thread_name: impl FnMut(u32) -> Option<String>,
     ) -> Snapshot {
-        let mut ties = capture.ties;
+        let (mut namer, mut ties) = (self.namer(), capture.ties);
         let mut threads: Vec<Thread> = Vec::new();
         for CapturedThread { tid, trace, fibers, wait, .. } in capture.threads {
             threads.push(Thread {
                 tid,
                 name: thread_name(tid),
-                stack: self.namer.name(&self.program.modules, &trace),
+                stack: namer.name(&self.program.modules, &trace),
                 fibers,
                 wait,
-                task: ties.task_of(tid),
+                task: ties.running.get(&tid).map(|polled| polled.task),
             });
         }
         threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
@@ -214,7 +262,7 @@ impl Target {
                 .flat_map(|tree| tree.paths().into_iter().map(|path| made_stack(path, tree.end)));
             groups.push(Group {
                 runtime: key.runtime,
-                stack: made.next().unwrap_or_else(|| self.namer.name(&self.program.modules, &key.trace)),
+                stack: made.next().unwrap_or_else(|| namer.name(&self.program.modules, &key.trace)),
                 branches: made.collect(),
                 tree: key.made,
                 effect: key.effect,
@@ -230,7 +278,7 @@ impl Target {
             (Reverse(group.count()), group.fibers.iter().map(|fiber| fiber.id).min(), addresses)
         });
         let mut warnings = capture.warnings;
-        warnings.extend(Vec::from_iter(self.namer.warnings().filter(|warning| !warnings.contains(warning))));
+        warnings.extend(Vec::from_iter(namer.warnings().filter(|warning| !warnings.contains(warning))));
         ties.holders.sort_by_key(|holder| (holder.lock, holder.party));
         Snapshot {
             pid,
@@ -244,7 +292,9 @@ impl Target {
             warnings,
             deadlocks: deadlock::among(&ties),
             holders: ties.holders,
+            places: HashMap::default(),
         }
+        .with_places()
     }
 }
 

@@ -9,11 +9,13 @@ use std::thread;
 
 use addr2line::{FrameIter, LookupContinuation, LookupResult, SplitDwarfLoad};
 use gimli::{DwarfPackage, DwarfSections, LittleEndian, SectionId};
+use object::{CompressedData, CompressionFormat, Object, ObjectSection};
 
 use super::debug_file::DebugFiles;
 use super::units::Units;
 use crate::cfi::Reader;
 use crate::elf::{Elf, Section};
+use crate::spare_memory::{self, Step};
 
 pub(super) struct Dwarf<'a> {
     files: &'a DebugFiles,
@@ -23,6 +25,9 @@ pub(super) struct Dwarf<'a> {
 
 impl<'a> Dwarf<'a> {
     pub fn new(files: &'a DebugFiles) -> Option<Self> {
+        if !spare_memory::allows(Step::Naming, bytes_to_load(&files.main)) {
+            return None;
+        }
         // `.debug_info` is by far the largest section, so another thread decompresses it meanwhile.
         let (main, info) = (&files.main, SectionId::DebugInfo.name());
         let sections = thread::scope(|scope| {
@@ -43,6 +48,9 @@ impl<'a> Dwarf<'a> {
 
     /// Innermost first.
     pub fn calls(&self, address: u64) -> Option<FrameIter<'_, Reader<'a>>> {
+        if !spare_memory::allows(Step::Naming, 0) {
+            return None;
+        }
         let mut lookup = self.units.context(address)?.find_frames(address);
         loop {
             lookup = match lookup {
@@ -80,6 +88,17 @@ impl<'a> Dwarf<'a> {
             Some(dwarf)
         })
     }
+}
+
+/// About how much of our own memory it takes to open a file's debug information: what is decompressed, and an index.
+fn bytes_to_load(elf: &Elf) -> u64 {
+    let Some(object) = elf.object() else { return 0 };
+    let sections = object.sections().filter(|it| it.name().is_ok_and(|name| name.contains("debug_")));
+    let cost = |data: CompressedData<'_>| match data.format {
+        CompressionFormat::None => data.uncompressed_size / 16,
+        _ => data.uncompressed_size,
+    };
+    sections.filter_map(|it| it.compressed_data().ok()).map(cost).fold(0, u64::saturating_add)
 }
 
 fn section<'a>(

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use memmap2::{Advice, MmapMut};
 
-use super::source::{BATCH, Mapping, PAGE, Source, holding};
-use super::{procfs, resident, spare_memory};
+use super::source::{BATCH, Mapping, PAGE, Source, holding, searched_mappings};
+use super::{procfs, resident};
+use crate::spare_memory;
 
-/// A process with more than this is searched while it stands still.
+/// A process with more than this is not copied.
 const MAX_SIZE: u64 = 1 << 30;
 /// A part for a second thread is at least this large.
 const WORTH_A_THREAD: usize = 2 << 20;
@@ -41,11 +42,19 @@ pub(crate) struct MemoryCopy {
 }
 
 impl MemoryCopy {
-    /// Copies what is resident of the private, writable memory. Gives the room back if that does not fit.
-    pub fn take(tid: u32, room: Room) -> Result<Self, Room> {
+    /// Copies what is resident of the memory that is searched, and the pages around `futexes`, wherever those are.
+    /// Gives the room back if that does not fit.
+    pub fn take(tid: u32, room: Room, futexes: &[u64]) -> Result<Self, Room> {
         let Ok(mappings) = procfs::mappings(tid) else { return Err(room) };
+        let mut wanted = Vec::from_iter(searched_mappings(&mappings).0.iter().map(|it| it.range.clone()));
+        for &word in futexes {
+            let Some(Mapping { range, .. }) = holding(&mappings, |it| &it.range, word) else { continue };
+            let page = word & !(PAGE - 1);
+            wanted.push(page.saturating_sub(PAGE).max(range.start)..(page + 2 * PAGE).min(range.end));
+        }
+        wanted.sort_unstable_by_key(|range| range.start);
         let mut data: Vec<Range<u64>> = Vec::new();
-        mappings.iter().filter(|it| it.is_data()).for_each(|it| resident::add(&mut data, it.range.clone()));
+        wanted.into_iter().for_each(|range| resident::add(&mut data, range));
         let mut first = resident::in_process(tid, &data);
         let size: usize = first.iter().map(len).sum();
         if size > room.0.len() {
@@ -73,7 +82,8 @@ impl MemoryCopy {
         Room(self.bytes)
     }
 
-    /// As [`Source::read_ranges`]. Code and constants come from the process.
+    /// As [`Source::read_ranges`]. Code and constants come from the process. Shared memory that was not copied has
+    /// changed since, and cannot be read.
     pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
         let mut done = 0;
         for range in ranges {
@@ -98,8 +108,8 @@ impl MemoryCopy {
             buffer.get_mut(..len)?.copy_from_slice(&self.bytes[from..from + len]);
             return Some(len);
         }
-        let mapping =
-            holding(&self.mappings, |mapping| &mapping.range, wanted.start).filter(|it| it.readable)?;
+        let mapping = holding(&self.mappings, |mapping| &mapping.range, wanted.start)
+            .filter(|it| it.readable && !(it.shared && it.writable && !it.executable))?;
         let end = wanted.end.min(mapping.range.end).min(next.map_or(u64::MAX, |(span, _)| span.start));
         let buffer = buffer.get_mut(..len(&(wanted.start..end)))?;
         if mapping.is_data() && mapping.inode == 0 {

@@ -18,7 +18,6 @@ pub(crate) mod read_ahead;
 pub(crate) mod resident;
 pub(crate) mod sleep;
 pub(crate) mod source;
-mod spare_memory;
 
 use std::fs::File;
 use std::io::{self, Read};

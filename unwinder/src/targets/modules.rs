@@ -95,6 +95,11 @@ impl Modules {
         Self { files, ..Self::default() }
     }
 
+    /// None yet, but with the files that these know.
+    pub fn for_another_process(&self) -> Self {
+        Self { files: self.files.clone(), known: self.known.clone(), ..Self::default() }
+    }
+
     /// Reads the modules that `source` has now, and keeps those of `self` that have not moved.
     pub fn reload(&self, source: &Source) -> io::Result<Self> {
         let mappings = source.mappings()?;

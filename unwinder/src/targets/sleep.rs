@@ -91,6 +91,11 @@ impl Call {
         registers
     }
 
+    /// After a stop, a wait with a timeout goes on as `restart_syscall`, with its arguments still in their registers.
+    pub fn may_be_futex(&self) -> bool {
+        self.number == libc::SYS_futex || (self.number == libc::SYS_restart_syscall && self.arguments[3] != 0)
+    }
+
     /// `status` is that of `tid`, which sleeps in this call.
     pub fn stop_effect(&self, tid: u32, status: &Status) -> StopEffect {
         let file = || file_name(tid, self.arguments[0]);

@@ -48,6 +48,34 @@ impl Mapping {
     pub fn is_data(&self) -> bool {
         self.readable && self.writable && !self.shared
     }
+
+    /// Whether it is writable, shared, and of no device and no file on a disk.
+    pub fn is_shared_memory(&self) -> bool {
+        const NAMES: [&str; 5] = ["/dev/zero", "/dev/shm/", "/memfd:", "/SYSV", "[anon_shmem:"];
+        let path = self.path.as_os_str().as_bytes();
+        self.readable
+            && self.writable
+            && self.shared
+            && NAMES.iter().any(|it| path.starts_with(it.as_bytes()))
+    }
+}
+
+/// The mappings that are searched for fibers: all private data, and as much shared memory as a pool of stacks may be.
+/// Also gives the size of the shared memory that is left out.
+pub(crate) fn searched_mappings(mappings: &[Mapping]) -> (Vec<&Mapping>, u64) {
+    /// More is likely to be a database's buffers.
+    const MAX_SHARED: u64 = 256 << 20;
+    let (mut searched, mut room, mut left_out) = (Vec::<&Mapping>::new(), MAX_SHARED, 0);
+    for mapping in mappings.iter().filter(|it| it.is_data() || it.is_shared_memory()) {
+        let shared_size = if mapping.shared { mapping.range.end - mapping.range.start } else { 0 };
+        if shared_size <= room {
+            room -= shared_size;
+            searched.push(mapping);
+        } else {
+            left_out = shared_size.saturating_add(left_out);
+        }
+    }
+    (searched, left_out)
 }
 
 /// How a scan goes on after a page.

@@ -5,7 +5,7 @@ use super::owner::{idle_label, top_frame};
 use super::wait::wait_label;
 use crate::fibers::blocked::{Blocked, Party, Thing};
 use crate::fibers::{Detail, Wait};
-use crate::snapshot::{Snapshot, Thread};
+use crate::snapshot::{Place, Snapshot, Thread};
 use crate::symbols::Frame;
 
 /// A thread or a continuation, at one of its frames.
@@ -110,19 +110,13 @@ pub fn thread_task(thread: &Thread) -> Option<u64> {
 impl<'a> Who<'a> {
     /// With no `frame`, at the innermost that is the program's own.
     fn at(snapshot: &'a Snapshot, party: Party, frame: Option<&'a Frame>) -> Self {
-        let found = match party {
-            Party::Thread(tid) => {
-                snapshot.threads.iter().find(|it| it.tid == tid).map(|it| (it.name.as_deref(), &it.stack))
+        let found = snapshot.places.get(&party).and_then(|&place| match place {
+            Place::Thread(place) => snapshot.threads.get(place).map(|it| (it.name.as_deref(), &it.stack)),
+            Place::Member { group, member } => {
+                let group = snapshot.groups.get(group)?;
+                Some((group.member(member).last()?.name.as_deref(), &group.stack))
             }
-            // Those whose frames are known have no names, and may be among very many.
-            Party::Continuation { .. } if frame.is_some() => None,
-            Party::Continuation { runtime, id } => {
-                snapshot.groups.iter().filter(|group| group.runtime == runtime).find_map(|group| {
-                    let fiber = group.members().filter_map(<[_]>::last).find(|fiber| fiber.id == Some(id))?;
-                    Some((fiber.name.as_deref(), &group.stack))
-                })
-            }
-        };
+        });
         let (name, stack) = found.unzip();
         Self { party, name: name.flatten(), frame: frame.or_else(|| top_frame(stack?)) }
     }

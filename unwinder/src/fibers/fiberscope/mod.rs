@@ -75,6 +75,10 @@ impl Runtime for Descriptors {
         NAME
     }
 
+    fn lists_its_fibers(&self) -> bool {
+        true
+    }
+
     fn way_to_name(&self) -> Option<&'static Way> {
         self.way_to_name
     }

@@ -87,6 +87,10 @@ impl Runtime for Module {
         "go"
     }
 
+    fn lists_its_fibers(&self) -> bool {
+        true
+    }
+
     fn own_names(&self, address: u64, is_in_call: bool) -> Option<Vec<Frame>> {
         let function =
             self.0.as_ref()?.table.function_before(address).filter(|function| address < function.end())?;

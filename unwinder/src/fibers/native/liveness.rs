@@ -88,7 +88,7 @@ impl Liveness {
 
     /// Why freed memory may have been taken to be in use, as a clause.
     pub fn doubt(&self, target: &Stopped<'_>) -> Option<String> {
-        const IN_GLIBC_MALLOC: &str = "malloc(): memory corruption";
+        const IN_GLIBC_MALLOC: &str = "double free or corruption";
         let images =
             || target.program.modules.iter().filter_map(|module| Some((module, module.image.as_ref()?)));
         let mut allocators = images().filter(|(_, image)| code::exports(&image.elf, "malloc")).peekable();

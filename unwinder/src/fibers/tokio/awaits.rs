@@ -89,10 +89,12 @@ struct Way<'a> {
     first_span: usize,
 }
 
+/// The type behind each vtable of a trait object that has been met, by the vtable and by whether every unit was searched.
+pub(super) type Objects = HashMap<(u64, bool), Option<EntryId>>;
+
 pub(super) struct Walker<'a> {
     pub plans: &'a mut Plans,
-    /// The type behind each vtable of a trait object that has been met.
-    pub objects: &'a mut HashMap<u64, Option<EntryId>>,
+    pub objects: &'a mut Objects,
     pub memory: &'a mut Cache,
     pub modules: &'a Modules,
     pub vtables: &'a Vtables,
@@ -111,6 +113,8 @@ pub(super) struct Scratch {
     spans: Vec<Range<u64>>,
     /// The places in `walk.guards` of those in the frames on the way.
     guards: Vec<usize>,
+    /// How many frames have been met that await several things at once.
+    forks: usize,
 }
 
 impl Walker<'_> {
@@ -257,15 +261,11 @@ impl Walker<'_> {
         }
         let (types, bias) = (&self.plans.types, self.vtables.bias);
         // With no waker, this may be any word of a stack, and is not worth a search of every unit.
-        let look_up = || {
-            types.behind_vtable(
-                vtable.wrapping_sub(bias),
-                method.wrapping_sub(bias),
-                of_type,
-                way.waker.is_some(),
-            )
-        };
-        match *self.objects.entry(vtable.wrapping_sub(bias)).or_insert_with(look_up) {
+        let (in_file, searches_all) = (vtable.wrapping_sub(bias), way.waker.is_some());
+        let look_up = || types.behind_vtable(in_file, method.wrapping_sub(bias), of_type, searches_all);
+        let found_otherwise = self.objects.get(&(in_file, !searches_all)).copied().flatten();
+        match found_otherwise.or_else(|| *self.objects.entry((in_file, searches_all)).or_insert_with(look_up))
+        {
             Some(object) => {
                 let (dropper, first_span) =
                     (Dropper { function: drop, argument: data }, self.scratch.spans.len() + 1);
@@ -325,7 +325,8 @@ impl Walker<'_> {
             }
             return Some(());
         }
-        let outer_guards = self.scratch.guards.len();
+        let (outer_guards, forks, first_stuck) =
+            (self.scratch.guards.len(), self.scratch.forks, self.scratch.walk.stuck.len());
         self.note_guards(state, address, way);
         let source = state.source.as_ref().and_then(|(this, source)| {
             let owner = self.memory.read_word(address.wrapping_add(*this))?;
@@ -345,8 +346,15 @@ impl Walker<'_> {
             self.visit(plan, address.wrapping_add(offset), &way, &mut inner);
         }
         let branch = self.join(state.frame, inner);
-        for guard in self.scratch.guards.drain(outer_guards..) {
-            self.scratch.walk.guards[guard].wait.clone_from(&branch.waits[0]);
+        let Scratch { walk, guards, forks: forks_now, .. } = &mut self.scratch;
+        for place in guards.drain(outer_guards..) {
+            let guard = &mut walk.guards[place];
+            guard.wait.clone_from(&branch.waits[0]);
+            // While one branch of a `join!` waits, another may drop a guard that it has borrowed.
+            let frame = address..address.saturating_add(coroutine.size);
+            if *forks_now > forks && walk.stuck.len() > first_stuck && guard.may_be_lent(self.memory, frame) {
+                walk.stuck[first_stuck..].iter_mut().for_each(|stuck| stuck.guards.retain(|&it| it != place));
+            }
         }
         found.push(branch);
         Some(())
@@ -354,11 +362,8 @@ impl Walker<'_> {
 
     fn note_guards(&mut self, state: &State, address: u64, way: &Way<'_>) {
         for guard in &state.guards {
-            let Some(word) =
-                guard.locate(self.memory, address).map(|at| at.wrapping_add(guard.found.pointer))
-            else {
-                continue;
-            };
+            let Some(start) = guard.locate(self.memory, address) else { continue };
+            let word = start.wrapping_add(guard.found.pointer);
             let Some(lock) = self.memory.read_word(word) else { continue };
             let flags =
                 state.drop_flags.iter().map(|&flag| self.memory.read_array(address.wrapping_add(flag)));
@@ -368,6 +373,7 @@ impl Walker<'_> {
                 lock: lock.wrapping_add(guard.found.semaphore),
                 is_shared: guard.found.is_shared,
                 word,
+                local: guard.found.is_local.then_some(start),
                 frame: state.frame,
                 wait: None,
                 likeness: (
@@ -406,6 +412,7 @@ impl Walker<'_> {
             self.scratch.walk.stuck.push(Stuck {
                 wait,
                 queued,
+                joined: self.memory.read_word(address).filter(|_| queued.is_none()),
                 frame: way.caller,
                 is_firm: way.is_firm,
                 guards,
@@ -436,6 +443,7 @@ impl Walker<'_> {
     /// Puts `frame` over `inner`. Among many, those of one shape become one, whose waits have what is true of all.
     pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
         const MAX_APART: usize = 6;
+        self.scratch.forks += usize::from(inner.len() > 1);
         inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
         let (are_many, mut interest) =
             (inner.len() > MAX_APART, inner.first().map_or([false; 4], |it| it.interest));

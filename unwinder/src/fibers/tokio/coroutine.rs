@@ -15,6 +15,7 @@ pub(super) const FIRST_AWAIT: u64 = 3;
 #[derive(Debug)]
 pub(super) struct Coroutine {
     pub tag: Number,
+    pub size: u64,
     /// By tag.
     pub states: Vec<State>,
     pub purpose: Option<Purpose>,
@@ -44,6 +45,8 @@ pub(super) struct Guard {
     pub pointer: u64,
     pub semaphore: u64,
     pub is_shared: bool,
+    /// It is a whole variable of the frame.
+    pub is_local: bool,
 }
 
 impl Coroutine {
@@ -91,7 +94,13 @@ impl Coroutine {
             }
         });
         let purpose = Purpose::of_coroutine(&of_type.path);
-        Some(Self { tag: Number { offset, size }, states: states.collect(), purpose, is_runtimes })
+        Some(Self {
+            tag: Number { offset, size },
+            size: of_type.size,
+            states: states.collect(),
+            purpose,
+            is_runtimes,
+        })
     }
 }
 
@@ -106,21 +115,21 @@ fn guards(types: &Types, locals: EntryId) -> Vec<Spot<Guard>> {
         let is_of_lock = part.path == "tokio::sync::mutex" || part.path.starts_with("tokio::sync::rwlock");
         let is_opaque = names::is_coroutine(&part.name) || part.is_union || part.is("core::cell::UnsafeCell");
         match is_of_lock && part.bare_name().ends_with("Guard") {
-            true => guard(types, part).map_or(Step::Skip, Step::Take),
+            true => guard(types, part, trail.len() == 1).map_or(Step::Skip, Step::Take),
             false if is_opaque || matches!(trail, [(_, member)] if member == "__awaitee") => Step::Skip,
             false => Step::Enter,
         }
     })
 }
 
-fn guard(types: &Types, of_type: &Type) -> Option<Guard> {
+fn guard(types: &Types, of_type: &Type, is_local: bool) -> Option<Guard> {
     let pointer =
         ["s", "lock"].into_iter().find_map(|member| spots::pointer(types, of_type.id, &[member]))?;
     // What a lock guards comes last, and may hold locks of its own.
     let semaphore =
         spots::first(types, pointer.found, &[], |it| it.is("tokio::sync::batch_semaphore::Semaphore"))?;
     let is_shared = of_type.bare_name().contains("Read");
-    Some(Guard { pointer: pointer.offset, semaphore: semaphore.offset, is_shared })
+    Some(Guard { pointer: pointer.offset, semaphore: semaphore.offset, is_shared, is_local })
 }
 
 fn source(types: &Types, locals: &Type) -> Option<(u64, Spot<Leaf>)> {

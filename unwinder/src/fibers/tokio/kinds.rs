@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
+use super::list::Module;
 use super::names;
 use super::plan::{PlanId, Plans, Role};
 use super::shapes::FrameId;
@@ -19,8 +20,26 @@ use crate::target::module_file::ModuleFile;
 /// How many functions are searched for a name.
 const MAX_FUNCTIONS: usize = 200;
 
-/// A module's symbols, and its [`Elf::own_pointers`](crate::elf::Elf::own_pointers).
-pub(super) type LazySymbols = OnceCell<(Symbols, HashMap<u64, u64>)>;
+pub(super) type LazySymbols = OnceCell<SymbolNames>;
+
+/// Names tasks by a module's symbols.
+pub(super) struct SymbolNames {
+    symbols: Symbols,
+    /// See [`Elf::own_pointers`](crate::elf::Elf::own_pointers).
+    pointers: HashMap<u64, u64>,
+    /// The futures whose drop functions serve the tasks of other futures too.
+    shared_drops: OnceCell<HashSet<String>>,
+}
+
+/// What the symbols say of the functions that one vtable leads to.
+enum Clues {
+    Sure(String),
+    /// The future of the first drop function, and the program's closures that are called.
+    Unsure {
+        dropped: Option<String>,
+        called: Vec<Arc<str>>,
+    },
+}
 
 #[derive(Clone)]
 pub(super) struct Kind {
@@ -32,7 +51,7 @@ pub(super) struct Kind {
 
 impl Kind {
     /// `poll` is the first function of the vtable.
-    pub fn of(plans: &mut Plans, symbols: &LazySymbols, file: &ModuleFile, module: &str, poll: u64) -> Self {
+    pub fn of(plans: &mut Plans, symbols: &LazySymbols, module: &Module, poll: u64) -> Self {
         let function = plans.types.calls_at(poll).into_iter().next();
         let future = function.as_ref().and_then(|function| {
             let name = format!("Cell{}", function.name.strip_prefix("poll")?);
@@ -45,10 +64,11 @@ impl Kind {
         });
         let from_dwarf =
             function.and_then(|function| name_in_dwarf(plans, &function)).map(|name| (name, false));
-        let (function, guessed) = from_dwarf.or_else(|| name_in_symbols(symbols, file, poll)).unzip();
+        let from_symbols = || symbols.get_or_init(|| SymbolNames::new(&module.image)).name(module, poll);
+        let (function, guessed) = from_dwarf.or_else(from_symbols).unzip();
         let frame = Frame {
             function,
-            module: Some(module.into()),
+            module: Some(module.name.as_str().into()),
             module_address: Some(poll),
             function_start: Some(poll),
             guessed: guessed == Some(true),
@@ -64,38 +84,74 @@ fn name_in_dwarf(plans: &Plans, poll: &Function) -> Option<Arc<str>> {
     names::of_coroutine(&plans.types, poll.id, path, name).or_else(|| Some(future.into()))
 }
 
-/// With whether it is a guess.
-///
-/// The older mangling has no generic arguments, but for those of the functions that drop a value. Such a function
-/// serves all types that are dropped alike, so its name is certain only if the future's own code is called too.
-fn name_in_symbols(symbols: &LazySymbols, file: &ModuleFile, poll: u64) -> Option<(Arc<str>, bool)> {
-    let (symbols, pointers) = symbols
-        .get_or_init(|| (Symbols::new(file.elf.clone(), &file.root, &file.path), file.elf.own_pointers()));
-    let name_at = |address: u64| symbols.function_at(address).map(|(_, name)| name);
-    let named = |future: &str, is_guess: bool| Some((names::of_symbol(future).into(), is_guess));
-    if let Some(future) = names::future_in(&name_at(poll)?) {
-        return named(future, false);
+impl SymbolNames {
+    fn new(file: &ModuleFile) -> Self {
+        let symbols = Symbols::new(file.elf.clone(), &file.root, &file.path);
+        Self { symbols, pointers: file.elf.own_pointers(), shared_drops: OnceCell::new() }
     }
-    let (mut queue, mut seen) = (VecDeque::from([poll]), HashSet::<u64>::default());
-    let (mut dropped, mut called) = (Vec::<String>::new(), Vec::<Arc<str>>::new());
-    while let Some(function) = queue.pop_front().filter(|_| seen.len() < MAX_FUNCTIONS) {
-        let Some(name) = name_at(function).filter(|_| seen.insert(function)) else { continue };
-        let stage = ["core::Stage<", "core::Cell<"].into_iter().find_map(|part| name.find(part));
-        let frame = Frame { function: Some(name.clone()), ..Frame::default() };
-        match stage.and_then(|start| names::future_in(&name[start..])) {
-            Some(future) => dropped.push(future.into()),
-            None if is_plumbing(&name) => queue.extend(callees(file, pointers, function)),
-            None if name.ends_with("{{closure}}")
-                && !rust::is_in_crate(&frame, &["std", "core", "tokio"]) =>
-            {
-                called.push(name)
+
+    /// With whether it is a guess.
+    ///
+    /// The older mangling has no generic arguments, but for those of the functions that drop a value. Such a function
+    /// serves all types that are dropped alike, so its name is certain only if the future's own code is called too.
+    fn name(&self, module: &Module, poll: u64) -> Option<(Arc<str>, bool)> {
+        let (future, is_guess) = match self.clues(&module.image, poll)? {
+            Clues::Sure(future) => (future, false),
+            Clues::Unsure { dropped: Some(future), .. } if !self.shared_drops(module).contains(&future) => {
+                (future, true)
             }
-            None => {}
-        }
+            Clues::Unsure { called, .. } => (called.first()?.to_string(), true),
+        };
+        Some((names::of_symbol(&future).into(), is_guess))
     }
-    match dropped.iter().find(|future| called.iter().any(|name| **name == ***future)) {
-        Some(future) => named(future, false),
-        None => named(dropped.first().map(String::as_str).or(called.first().map(|name| &**name))?, true),
+
+    fn shared_drops(&self, module: &Module) -> &HashSet<String> {
+        /// One future has a vtable for each of tokio's schedulers.
+        const SCHEDULERS: usize = 2;
+        self.shared_drops.get_or_init(|| {
+            let mut shared: HashSet<String> = HashSet::default();
+            let mut uses: HashMap<String, usize> = HashMap::default();
+            for vtable in module.vtables.in_file.values() {
+                match self.clues(&module.image, vtable.poll) {
+                    Some(Clues::Sure(future)) => _ = shared.insert(future),
+                    Some(Clues::Unsure { dropped: Some(future), .. }) => {
+                        *uses.entry(future).or_default() += 1
+                    }
+                    _ => {}
+                }
+            }
+            shared
+                .extend(uses.into_iter().filter(|&(_, count)| count > SCHEDULERS).map(|(future, _)| future));
+            shared
+        })
+    }
+
+    fn clues(&self, file: &ModuleFile, poll: u64) -> Option<Clues> {
+        let name_at = |address: u64| self.symbols.function_at(address).map(|(_, name)| name);
+        if let Some(future) = names::future_in(&name_at(poll)?) {
+            return Some(Clues::Sure(future.into()));
+        }
+        let (mut queue, mut seen) = (VecDeque::from([poll]), HashSet::<u64>::default());
+        let (mut dropped, mut called) = (Vec::<String>::new(), Vec::<Arc<str>>::new());
+        while let Some(function) = queue.pop_front().filter(|_| seen.len() < MAX_FUNCTIONS) {
+            let Some(name) = name_at(function).filter(|_| seen.insert(function)) else { continue };
+            let stage = ["core::Stage<", "core::Cell<"].into_iter().find_map(|part| name.find(part));
+            let frame = Frame { function: Some(name.clone()), ..Frame::default() };
+            match stage.and_then(|start| names::future_in(&name[start..])) {
+                Some(future) => dropped.push(future.into()),
+                None if is_plumbing(&name) => queue.extend(callees(file, &self.pointers, function)),
+                None if name.ends_with("{{closure}}")
+                    && !rust::is_in_crate(&frame, &["std", "core", "tokio"]) =>
+                {
+                    called.push(name)
+                }
+                None => {}
+            }
+        }
+        Some(match dropped.iter().find(|future| called.iter().any(|name| **name == ***future)) {
+            Some(future) => Clues::Sure(future.clone()),
+            None => Clues::Unsure { dropped: dropped.into_iter().next(), called },
+        })
     }
 }
 

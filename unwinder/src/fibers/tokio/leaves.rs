@@ -59,6 +59,9 @@ pub(super) struct Purpose(Arc<str>);
 
 impl Purpose {
     pub fn of_coroutine(path: &str) -> Option<Self> {
+        if path.starts_with("tokio::sync::mpsc::") && path.ends_with("::closed") {
+            return Some(Self("channel to close".into()));
+        }
         MODULES.iter().find(|(module, _)| path.starts_with(module)).map(|&(_, kind)| Self(kind.into()))
     }
 
@@ -67,13 +70,17 @@ impl Purpose {
     }
 }
 
+/// Each with the offsets of its data and its vtable.
+type Wakers = Vec<Spot<[u64; 2]>>;
+
 #[derive(Debug)]
 pub(super) struct Leaf {
     kind: Arc<str>,
     /// The pointer to the part that it shares with whoever wakes it, if the wakers are there.
     shared: Option<Spot<EntryId>>,
-    /// Each with the offsets of its data and its vtable.
-    wakers: Vec<Spot<[u64; 2]>>,
+    wakers: Wakers,
+    /// With `enable_alt_timer`: the pointer to a timer's entry, and the wakers in that entry.
+    timer_entry: Option<(Spot<EntryId>, Wakers)>,
     rule: Rule,
 }
 
@@ -167,8 +174,11 @@ impl Leaf {
             part.is("core::task::wake::RawWaker").then(offsets).flatten().into()
         };
         let wakers = spots::spots(types, shared.as_ref().map_or(of_type.id, |it| it.found), waker);
+        let entry =
+            (kind == TIMER).then(|| spots::pointer(types, of_type.id, &["Alternative", "entry"])).flatten();
+        let timer_entry = entry.map(|entry| (entry.clone(), spots::spots(types, entry.found, waker)));
         let is_socket = kind == DESCRIPTOR && of_type.name.contains("mio::net::");
-        Some(Self { kind: if is_socket { "socket" } else { kind }.into(), shared, wakers, rule })
+        Some(Self { kind: if is_socket { "socket" } else { kind }.into(), shared, wakers, timer_entry, rule })
     }
 
     fn shared_part(&self, memory: &mut Cache, leaf: u64) -> Option<u64> {
@@ -186,13 +196,17 @@ impl Leaf {
             // The compiler chooses the order.
             return waker.map_or(Vec::new(), |[one, other]| vec![[one, other], [other, one]]);
         }
-        let Some(holder) = self.shared_part(memory, leaf) else { return Vec::new() };
+        let in_entry = self.timer_entry.as_ref().and_then(|(pointer, wakers)| {
+            Some((pointer.locate(memory, leaf).and_then(|at| memory.read_word(at))?, wakers))
+        });
+        let in_itself = || Some((self.shared_part(memory, leaf)?, &self.wakers));
+        let Some((holder, wakers)) = in_entry.or_else(in_itself) else { return Vec::new() };
         let read = |spot: &Spot<[u64; 2]>| {
             let waker = spot.locate(memory, holder)?;
             let [data, vtable] = spot.found.map(|offset| memory.read_word(waker.wrapping_add(offset)));
             Some([data?, vtable?])
         };
-        self.wakers.iter().filter_map(read).collect()
+        wakers.iter().filter_map(read).collect()
     }
 
     /// The shared part and the descriptor, if it is a source of I/O.

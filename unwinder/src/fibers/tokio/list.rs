@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use foldhash::HashMap;
 
-use super::awaits::{Start, Walk, Walker};
+use super::awaits::{Objects, Start, Walk, Walker};
 use super::drop_glue::Dropper;
 use super::kinds::{Kind, LazySymbols};
 use super::locks::{self, Involved};
@@ -13,6 +13,7 @@ use super::tasks::{HEADER_SIZE, Task, Vtables};
 use super::{NAME, block_on, running};
 use crate::fibers::blocked::Party;
 use crate::fibers::{AwaitTree, Fiber, Fibers, Proof, Site, Sort, Stack, Stopped, Suspended, Wait};
+use crate::spare_memory::Step;
 use crate::symbols::types::{EntryId, Types};
 use crate::target::memory::Cache;
 use crate::target::modules::Image;
@@ -28,7 +29,7 @@ pub(super) struct Known {
     symbols: LazySymbols,
     /// By the address of `poll`.
     kinds: HashMap<u64, Kind>,
-    objects: HashMap<u64, Option<EntryId>>,
+    objects: Objects,
     block_on: block_on::Known,
     has_types: Option<bool>,
 }
@@ -50,7 +51,28 @@ impl Module {
     /// `tasks` are by address.
     pub fn list(self, target: &mut Stopped<'_>, tasks: &[Task]) -> Listing {
         let mut listed = self.with_known(|known| known.list(target, &self, tasks));
-        Listing { block_ons: std::mem::take(&mut listed.block_ons), listed, module: self }
+        let headers =
+            if target.is_running { tasks.iter().map(|task| task.header).collect() } else { Vec::new() };
+        Listing {
+            block_ons: std::mem::take(&mut listed.block_ons),
+            listed,
+            module: self,
+            headers,
+            involved: None,
+        }
+    }
+
+    /// Those of the tasks at `headers` that have not finished.
+    fn tasks_at(&self, memory: &mut Cache, headers: &[u64]) -> Vec<Task> {
+        let mut tasks: Vec<Task> = Vec::new();
+        memory.clear();
+        for headers in headers.chunks(BATCH) {
+            memory.prefetch(headers.iter().map(|&header| header..header.saturating_add(HEADER_SIZE)));
+            let read = headers.iter().filter_map(|&header| self.vtables.task_at(memory, header));
+            tasks.extend(read.filter(Task::seems_alive));
+            memory.clear();
+        }
+        tasks
     }
 }
 
@@ -72,7 +94,7 @@ impl Known {
 
     fn walker<'a>(
         plans: &'a mut Plans,
-        objects: &'a mut HashMap<u64, Option<EntryId>>,
+        objects: &'a mut Objects,
         target: &'a mut Stopped<'_>,
         vtables: &'a Vtables,
     ) -> Walker<'a> {
@@ -96,9 +118,14 @@ impl Known {
         tasks: &[Task],
         listed: &mut Listed,
     ) -> usize {
-        let Module { image, name, vtables, .. } = module;
+        let Module { name, vtables, .. } = module;
         let mut untyped = 0;
-        for batch in tasks.chunks(BATCH) {
+        for (index, batch) in tasks.chunks(BATCH).enumerate() {
+            if index > 0 && target.is_short_of_memory(Step::Finding) {
+                let (count, left_out) = (tasks.len(), tasks.len() - index * BATCH);
+                target.warnings.push(format!("{left_out} of the {count} tasks of {name} are not listed"));
+                break;
+            }
             target.memory.clear();
             target.memory.prefetch(
                 batch.iter().map(|it| it.header..it.header.saturating_add(it.vtable.trailer.min(FIRST_READ))),
@@ -110,7 +137,7 @@ impl Known {
                 let kind = self
                     .kinds
                     .entry(poll)
-                    .or_insert_with(|| Kind::of(walker.plans, &self.symbols, image, name, poll));
+                    .or_insert_with(|| Kind::of(walker.plans, &self.symbols, module, poll));
                 untyped += usize::from(kind.future.is_none());
                 listed.add_task(&mut walker, task, kind, is_late);
             }
@@ -248,7 +275,7 @@ impl Listed {
         fiber.wait = waits.next().flatten().map(Box::new);
         fiber.other_waits = (waits.len() > 0).then(|| Arc::new(waits.collect()));
         if !guards.is_empty() || !stuck.is_empty() {
-            self.involved.push(Involved { party, shape: root.shape, guards, stuck });
+            self.involved.push(Involved { party, address: fiber.base, shape: root.shape, guards, stuck });
         }
         let mut tree = walker.plans.shapes.tree(root.shape, end);
         if fiber.sort == Sort::Future {
@@ -283,6 +310,10 @@ pub(super) struct Listing {
     /// The last look.
     listed: Listed,
     block_ons: Vec<(u64, BlockOn)>,
+    /// If the process ran during the search, every task that was found.
+    headers: Vec<u64>,
+    /// What the looks since `collect_ties` have given.
+    involved: Option<Vec<Involved>>,
 }
 
 impl Fibers for Listing {
@@ -292,10 +323,7 @@ impl Fibers for Listing {
 
     fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended> {
         let (module, mut listed) = (&self.module, Listed::default());
-        target.memory.clear();
-        target.memory.prefetch(handles.iter().map(|&header| header..header.saturating_add(HEADER_SIZE)));
-        let tasks = handles.iter().filter_map(|&header| module.vtables.task_at(&mut target.memory, header));
-        let tasks = Vec::from_iter(tasks.filter(Task::seems_alive));
+        let tasks = module.tasks_at(&mut target.memory, handles);
         module.with_known(|known| {
             known.add_tasks(target, module, &tasks, &mut listed);
             for (_, waiter) in self.block_ons.iter().filter(|(base, _)| handles.contains(base)) {
@@ -303,8 +331,23 @@ impl Fibers for Listing {
             }
         });
         listed.sort();
+        if let Some(involved) = &mut self.involved {
+            involved.append(&mut listed.involved);
+        }
         self.listed = listed;
         std::mem::take(&mut self.listed.suspended)
+    }
+
+    fn read_in_stop(&mut self, target: &mut Stopped<'_>) -> usize {
+        self.listed = Listed::default();
+        let tasks = self.module.tasks_at(&mut target.memory, &self.headers);
+        self.listed = self.module.with_known(|known| known.list(target, &self.module, &tasks));
+        // A task never moves: those that are gone have finished.
+        0
+    }
+
+    fn collect_ties(&mut self) {
+        self.involved = Some(Vec::new());
     }
 
     /// A task is marked as running from before its future is polled until after that.
@@ -313,7 +356,7 @@ impl Fibers for Listing {
     }
 
     fn tie_again(&mut self, target: &mut Stopped<'_>) {
-        let involved = std::mem::take(&mut self.listed.involved);
+        let involved = self.involved.take().unwrap_or_default();
         self.module.with_known(|known| locks::explain(target, &known.plans.shapes, involved));
     }
 

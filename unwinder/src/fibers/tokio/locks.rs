@@ -9,6 +9,8 @@ use super::leaves::Queued;
 use super::shapes::{FrameId, ShapeId, Shapes};
 use crate::fibers::blocked::{Blocked, Holder, Party, Thing};
 use crate::fibers::{Stopped, Wait};
+use crate::target::memory::Cache;
+use crate::walk::Memory;
 
 /// How many holders of one lock are looked for.
 const MAX_HOLDERS: usize = 64;
@@ -20,6 +22,8 @@ pub(super) struct Candidate {
     pub is_shared: bool,
     /// The address of its pointer to the lock.
     pub word: u64,
+    /// Its own address, if it is a variable, and not a part of one such as an `Option`.
+    pub local: Option<u64>,
     pub frame: FrameId,
     /// The first thing that this frame waits for.
     pub wait: Option<Wait>,
@@ -30,21 +34,34 @@ pub(super) struct Candidate {
     pub spans: Vec<Range<u64>>,
 }
 
+impl Candidate {
+    /// Whether a future that is awaited by the guard's frame, which has these addresses, may have a reference to it.
+    pub fn may_be_lent(&self, memory: &mut Cache, frame: Range<u64>) -> bool {
+        const MAX_FRAME: u64 = 64 << 10;
+        let Some(local) = self.local.filter(|_| frame.end - frame.start <= MAX_FRAME) else { return true };
+        frame.step_by(8).any(|address| memory.read_word(address) == Some(local))
+    }
+}
+
 /// A wait for a lock or for a task.
 pub(super) struct Stuck {
     pub wait: Wait,
     /// For a lock.
     pub queued: Option<Queued>,
+    /// For a task, its address.
+    pub joined: Option<u64>,
     pub frame: Option<FrameId>,
     /// Nothing in the task will give up on it.
     pub is_firm: bool,
-    /// The places of the guards in the frames that wait.
+    /// The places of the guards in the frames that wait, less those that another branch of the task could drop.
     pub guards: Vec<usize>,
 }
 
 /// A task, or the future of a `block_on`, that has guards or is stuck.
 pub(super) struct Involved {
     pub party: Party,
+    /// That of the task, or of the future.
+    pub address: u64,
     pub shape: ShapeId,
     pub guards: Vec<Candidate>,
     pub stuck: Vec<Stuck>,
@@ -56,7 +73,7 @@ pub(super) fn explain(target: &mut Stopped<'_>, shapes: &Shapes, all: Vec<Involv
     let mut holders: HashMap<u64, usize> = wanted.map(|lock| (lock, 0)).collect();
     let mut gone: HashSet<(ShapeId, FrameId, (u64, u64))> = HashSet::default();
     let mut glue = DropGlue::new(&target.program.modules);
-    for Involved { party, shape, guards, stuck } in all {
+    for Involved { party, address, shape, guards, stuck } in all {
         let mut held: Vec<Option<Thing>> = Vec::new();
         for guard in &guards {
             let likeness = (shape, guard.frame, guard.likeness);
@@ -79,7 +96,7 @@ pub(super) fn explain(target: &mut Stopped<'_>, shapes: &Shapes, all: Vec<Involv
                 wait: guard.wait.clone(),
             }));
         }
-        for Stuck { wait, queued, frame, guards, .. } in stuck.into_iter().filter(|it| it.is_firm) {
+        for Stuck { wait, queued, joined, frame, guards, .. } in stuck.into_iter().filter(|it| it.is_firm) {
             let Some(id) = wait.id else { continue };
             let needs = match queued {
                 Some(Queued { wants_all: true, .. }) => vec![Thing::Lock(id), Thing::Share(id)],
@@ -88,10 +105,13 @@ pub(super) fn explain(target: &mut Stopped<'_>, shapes: &Shapes, all: Vec<Involv
                     vec![Thing::Lock(id), Thing::Turn(ahead)]
                 }
                 Some(_) => vec![Thing::Lock(id)],
-                None => vec![Thing::End(Party::Continuation { runtime: super::NAME, id })],
+                None => Vec::from_iter(joined.map(Thing::EndOfTask)),
             };
-            let keeps =
-                guards.iter().filter_map(|&guard| held[guard]).chain(queued.map(|it| Thing::Turn(it.node)));
+            let keeps = guards
+                .iter()
+                .filter_map(|&guard| held[guard])
+                .chain(queued.map(|it| Thing::Turn(it.node)))
+                .chain([Thing::EndOfTask(address)]);
             let frame = frame.map(|frame| shapes.get_frame(frame).clone().into());
             target.ties.blocked.push(Blocked { party, wait, frame, needs, keeps: keeps.collect() });
         }

@@ -19,7 +19,7 @@ use crate::symbols::types::{EntryId, Type, Types};
 const MAX_POINTERS: usize = 24;
 
 /// The paths of the types that never give up on a future in them. hyper and axum do once the client has gone.
-const PATIENT: [&str; 19] = [
+const PATIENT: [&str; 22] = [
     "core::pin",
     "core::option",
     "core::mem",
@@ -27,6 +27,9 @@ const PATIENT: [&str; 19] = [
     "tracing::instrument",
     "tokio::task::task_local",
     "tokio::task::local",
+    "tokio::task::coop",
+    "tokio::task::unconstrained",
+    "tokio::util::trace",
     "tokio::future::maybe_done",
     "futures_util::future::maybe_done",
     "futures_util::future::join",

@@ -14,17 +14,22 @@ use super::NAME;
 use super::tasks::Task;
 use crate::elf::Elf;
 use crate::fibers::Stopped;
-use crate::fibers::blocked::Party;
+use crate::fibers::blocked::{Party, Polled};
+use crate::fibers::mentions::Mentions;
 use crate::target::modules::Image;
 use crate::walk::Memory;
 
 /// How much of a stack is searched, from its outermost frame.
 const OUTER_FRAMES: u64 = 256 << 10;
 
+/// The assertion around a worker's loop. It is split, so that we do not have it.
+const IN_WORKER: [&str; 2] = ["assertion failed:", "cx.run(core).is_err()"];
+
 pub(super) fn find_threads(target: &mut Stopped<'_>, image: &Image, tasks: &[Task]) {
     let running: HashMap<u64, &Task> =
         tasks.iter().filter(|it| it.state.is_running()).map(|it| (it.header, it)).collect();
     let Some(locals_size) = thread_locals_size(&image.elf).filter(|_| !running.is_empty()) else { return };
+    let mut workers = Mentions::new(IN_WORKER.join(" "));
     let mut threads: HashMap<u64, Vec<u32>> = HashMap::default();
     for (&tid, (top, frames)) in target.tids.iter().zip(&target.threads) {
         let mut words = |range: Range<u64>| -> HashSet<u64> {
@@ -36,13 +41,17 @@ pub(super) fn find_threads(target: &mut Stopped<'_>, image: &Image, tasks: &[Tas
         let fitting =
             in_frames.iter().filter_map(|word| running.get(word)).filter(|task| locals.contains(&task.id));
         // A worker is a blocking task itself, and is older than the task that it polls.
-        if let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) {
-            threads.entry(innermost.id).or_default().push(tid);
+        let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) else { continue };
+        if !innermost.is_blocking()
+            || !frames.iter().any(|frame| workers.is_in(&target.program.modules, frame))
+        {
+            threads.entry(innermost.header).or_default().push(tid);
         }
     }
-    for (id, threads) in threads {
+    for (address, threads) in threads {
         let &[tid] = &threads[..] else { continue };
-        target.ties.running.push((tid, Party::Continuation { runtime: NAME, id }));
+        let task = Party::Continuation { runtime: NAME, id: running[&address].id };
+        target.ties.running.insert(tid, Polled { task, address });
     }
 }
 

@@ -8,6 +8,7 @@ use crate::fibers::blocked::Blocked;
 use crate::fibers::{Fiber, Fibers, Proof, Stack, Stopped, Suspended};
 use crate::snapshot::capture;
 use crate::snapshot::groups::Groups;
+use crate::spare_memory::Step;
 use crate::target::source::BATCH;
 
 /// The waits before each further look at those that have changed. A collector may be moving their stacks.
@@ -77,7 +78,9 @@ impl Looks {
 
     fn settle_marked(&mut self, target: &mut Stopped<'_>, finder: Finder) {
         let mut unsettled: Vec<Sight> = Vec::new();
-        while let Some(batch) = self.fibers(finder).next_batch(target) {
+        while let Some(batch) = self.fibers(finder).next_batch(target)
+            && !target.is_short_of_memory(Step::Grouping)
+        {
             let first = self.walk_first(target, finder, batch);
             unsettled.extend(self.settle(target, finder, first, false));
         }
@@ -128,7 +131,9 @@ impl Looks {
                 self.searches.push(capture::find(target, |runtime| runtimes.contains(&runtime)));
             }
             for finder in runtimes.iter().map(|&runtime| Finder { search, runtime }) {
-                while let Some(mut batch) = self.fibers(finder).next_batch(target) {
+                while let Some(mut batch) = self.fibers(finder).next_batch(target)
+                    && !target.is_short_of_memory(Step::Grouping)
+                {
                     batch.retain(|it| {
                         let known = listed.get(&(finder.runtime, it.handle()));
                         // The later search knows better where its owner is.

@@ -89,7 +89,9 @@ fn read_running(
         let tid = one.thread.tid;
         let has_slept = sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok();
         let wait = waits.remove(&tid).filter(|_| has_slept);
-        ties.running.retain(|&(thread, _)| has_slept || thread != tid);
+        if !has_slept {
+            ties.running.remove(&tid);
+        }
         threads.push(one.with_fibers(&mut target, &mut all, has_slept, wait));
     }
 
@@ -107,16 +109,8 @@ fn read_running(
     }
     let (moving, groups) = (looks.moving, looks.groups.into_filled());
     Ok(Outcome {
-        capture: Capture { threads, groups, warnings: without_repeats(target.warnings), ties },
+        capture: Capture { threads, groups, warnings: capture::without_repeats(target.warnings), ties },
         moving,
         pause,
     })
-}
-
-/// Two searches can give one warning with different counts.
-fn without_repeats(mut warnings: Vec<String>) -> Vec<String> {
-    let mut seen = foldhash::HashSet::<String>::default();
-    let is_count = |word: &str| word.bytes().all(|byte| byte.is_ascii_digit());
-    warnings.retain(|warning| seen.insert(warning.split(' ').filter(|word| !is_count(word)).collect()));
-    warnings
 }

@@ -13,7 +13,6 @@ use crate::fibers::blocked::{Blocked, Party, Ties};
 use crate::fibers::{Proof, Stopped, pthreads};
 use crate::snapshot::deadlock;
 use crate::target::pause::PausedThread;
-use crate::target::source::BATCH;
 
 /// `sleepers` are the threads that have not run since their walks.
 pub(super) fn confirmed(
@@ -42,10 +41,9 @@ pub(super) fn confirmed(
         lose_step();
         target.ties = Ties { running: ties.running.clone(), ..Ties::default() };
         for (&finder, handles) in &handles {
-            for handles in handles.chunks(BATCH) {
-                looks.look_again(target, finder, handles);
-                looks.fibers(finder).tie_again(target);
-            }
+            looks.fibers(finder).collect_ties();
+            looks.look_again(target, finder, handles);
+            looks.fibers(finder).tie_again(target);
         }
         target.memory.clear();
         pthreads::waits(target, &calls);
@@ -53,8 +51,8 @@ pub(super) fn confirmed(
             deadlock::among(&target.ties).iter().map(|it| outline(it)).collect();
         cycles.retain(|cycle| now.contains(&outline(cycle)));
     }
-    let woken =
-        Vec::from_iter(threads.iter().filter(|it| !it.is_still_asleep()).map(|it| Party::Thread(it.tid)));
+    let woken: HashSet<Party> =
+        HashSet::from_iter(threads.iter().filter(|it| !it.is_still_asleep()).map(|it| Party::Thread(it.tid)));
     cycles.retain(|cycle| !cycle.iter().any(|blocked| woken.contains(&blocked.party)));
     Ties { blocked: cycles.concat(), ..ties }
 }

@@ -1,0 +1,78 @@
+//! Searches a large process while it runs, so that it is stopped only to read what was found.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::capture::{self, Capture, Purpose, Walks};
+use crate::fibers::{Fibers, Preparation, Program};
+use crate::target::modules::Module;
+use crate::target::source::Source;
+use crate::target::{Process, procfs};
+
+/// A process is not held for a search, or a copy, that would take longer.
+pub(super) const LONGEST_HOLD: Duration = Duration::from_millis(250);
+/// A search of less memory is quick on any machine.
+const WORTH_TIMING: u64 = 32 << 20;
+
+/// The result of a search that would have held the process for too long.
+pub(super) struct EarlySearch {
+    /// The module of each of the program's runtimes, at the time.
+    modules: Vec<Arc<Module>>,
+    all: Vec<Box<dyn Fibers>>,
+    warnings: Vec<String>,
+    duration: Duration,
+}
+
+impl EarlySearch {
+    /// Nothing, if the search is quick enough to be made during the stop. The runtimes are prepared in either case.
+    pub fn make(program: &Program, process: &Process) -> Option<Self> {
+        if procfs::own_memory(process.live_thread).is_none_or(|size| size < WORTH_TIMING) {
+            capture::prepare(program, process, true);
+            return None;
+        }
+        let preparations = Vec::from_iter(program.runtimes.iter().map(|(_, runtime)| runtime.prepare()));
+        let source = Source::Live(process.live_thread);
+        let mut target = capture::with_sleepers(program, process, &source);
+        target.is_running = true;
+        let start = Instant::now();
+        let all = capture::find(&mut target, |place| !program.runtimes[place].1.lists_its_fibers());
+        // A rehearsal reads debug information, which a second search would not read again.
+        let was_rehearsal = preparations.contains(&Preparation::NeedsRehearsal);
+        let duration = if was_rehearsal { target.time_in_passes } else { start.elapsed() };
+        let modules = program.runtimes.iter().map(|(module, _)| module.clone()).collect();
+        (duration > LONGEST_HOLD).then_some(Self { modules, all, warnings: target.warnings, duration })
+    }
+
+    /// Whether the process still has the runtimes that were searched for.
+    pub fn fits(&self, program: &Program) -> bool {
+        let now = program.runtimes.iter().map(|(module, _)| Arc::as_ptr(module));
+        now.eq(self.modules.iter().map(Arc::as_ptr))
+    }
+
+    /// Reads what was found, in a process that has been stopped since `start`.
+    pub fn read(&mut self, program: &Program, source: &Source, walks: Walks, start: Instant) -> Capture {
+        let mut target = capture::stopped(program, source, &walks);
+        target.paused_at = Some(start);
+        capture::warn_of_gaps(&mut target);
+        let has_list = |place: usize| program.runtimes[place].1.lists_its_fibers();
+        let mut moved = 0;
+        for (place, listed) in capture::find(&mut target, has_list).into_iter().enumerate() {
+            if has_list(place) {
+                self.all[place] = listed;
+            } else {
+                moved += self.all[place].read_in_stop(&mut target);
+            }
+        }
+        let mut capture = capture::read_found(target, &mut self.all, walks, Purpose::Look(start));
+        let moved =
+            if moved > 0 { format!(", and {moved} that were found have moved on") } else { String::new() };
+        capture.warnings.extend(self.warnings.iter().cloned());
+        capture.warnings.push(format!(
+            "continuations that began or moved in the last {:.1} s may be missing{moved}: the search took that long, so the \
+             process ran meanwhile; `dump --blocking` searches during the stop",
+            self.duration.as_secs_f64()
+        ));
+        capture.warnings = capture::without_repeats(capture.warnings);
+        capture
+    }
+}
