@@ -1,12 +1,14 @@
 //! What this process was started with, and a command of ours must be started with too.
 //!
-//! Rust's start-up code ignores `SIGPIPE` and opens closed standard streams, and we block and handle signals.
+//! Rust's start-up code ignores `SIGPIPE` and opens closed standard streams, we block and handle signals, and we offer
+//! ourselves to the kernel's out-of-memory killer.
 //! So all of that is noted before `main`, and put back between `fork` and `exec`.
 
+use std::ffi::CStr;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::OnceLock;
-use std::{mem, ptr};
+use std::{fs, mem, ptr};
 
 use nix::libc;
 use nix::sys::signal::{SigSet, Signal};
@@ -19,6 +21,10 @@ struct Inherited {
 }
 
 static INHERITED: OnceLock<Inherited> = OnceLock::new();
+
+const OOM_SCORE: &CStr = c"/proc/self/oom_score_adj";
+/// What that file had, if we have changed it.
+static INHERITED_OOM_SCORE: OnceLock<Vec<u8>> = OnceLock::new();
 
 // SAFETY: the C library calls each function in this section before `main`, and this one needs nothing of Rust's set-up.
 #[unsafe(link_section = ".init_array")]
@@ -39,6 +45,16 @@ extern "C" fn note() {
     });
 }
 
+/// Makes us the process that the kernel kills if memory runs out. A target is often in the same container.
+pub fn volunteer_for_oom_killer() {
+    let path = &*OOM_SCORE.to_string_lossy();
+    if let Ok(score) = fs::read(path)
+        && fs::write(path, "1000").is_ok()
+    {
+        let _ = INHERITED_OOM_SCORE.set(score);
+    }
+}
+
 pub fn was_ignored(signal: Signal) -> bool {
     INHERITED.get().is_some_and(|inherited| inherited.ignored.contains(signal))
 }
@@ -48,6 +64,11 @@ pub fn pass_on(command: &mut Command) {
     // SAFETY: the child makes only system calls, with no lock and no allocation, and sets no handler.
     unsafe {
         command.pre_exec(move || {
+            if let Some(score) = INHERITED_OOM_SCORE.get() {
+                let file = libc::open(OOM_SCORE.as_ptr(), libc::O_WRONLY);
+                libc::write(file, score.as_ptr().cast(), score.len());
+                libc::close(file);
+            }
             ignored.iter().for_each(|signal| _ = libc::signal(signal as i32, libc::SIG_IGN));
             (0..)
                 .zip(is_closed)

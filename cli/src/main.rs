@@ -67,6 +67,7 @@ fn main() -> ExitCode {
     // With a handler, a limit on the size of files is an error like a full disk. A child does not inherit one.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     use_built_in_resolver();
+    inherited::volunteer_for_oom_killer();
     let result = match Arguments::parse().command {
         Command::Demo(arguments) => demo::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Dump(arguments) => dump::run(arguments).map(|()| ExitCode::SUCCESS),

@@ -62,8 +62,8 @@ fn result(fault: &Fault, root: &Path) -> Value {
     json!({
         "ruleId": RULE,
         "level": "error",
-        // Brackets would start a link.
-        "message": { "text": text.replace('[', "\\[").replace(']', "\\]") },
+        // Brackets would start a link, and braces a placeholder.
+        "message": { "text": text.replace('[', "\\[").replace(']', "\\]").replace('{', "{{").replace('}', "}}") },
         "locations": [{ "physicalLocation": place, "logicalLocations": [{ "name": &**function, "kind": "function" }] }],
     })
 }

@@ -106,6 +106,7 @@ struct Frame<'a> {
     line: Option<u32>,
     inlined: bool,
     guessed: bool,
+    shares_code: bool,
     fiber: Option<Fiber<'a>>,
 }
 
@@ -226,6 +227,7 @@ fn stack<'a>(snapshot: &'a Snapshot, stack: &'a symbols::Stack, fibers: &'a [fib
         line: frame.line,
         inlined: frame.inlined,
         guessed: frame.guessed,
+        shares_code: frame.shares_code(),
         fiber: frame.boundary.then(|| fibers.next().map(|it| fiber(snapshot, it))).flatten(),
     });
     let complete = stack.end.is_complete();

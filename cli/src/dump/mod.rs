@@ -37,6 +37,9 @@ pub struct Arguments {
     /// Let the process run: each stack is then true at a moment of its own, and those that keep moving are only counted
     #[arg(long)]
     pub nonblocking: bool,
+    /// Search memory during the stop, however long that takes
+    #[arg(long, conflicts_with = "nonblocking")]
+    pub blocking: bool,
 }
 
 /// What was asked for, out of a snapshot.
@@ -49,7 +52,13 @@ struct Selection<'a> {
 pub fn run(arguments: Arguments) -> Result<()> {
     // Freeing the debug information would take a tenth of the time.
     let mut target = ManuallyDrop::new(arguments.subject.open()?);
-    let take = if arguments.nonblocking { Target::snapshot_nonblocking } else { Target::snapshot };
+    let take = if arguments.nonblocking {
+        Target::snapshot_nonblocking
+    } else if arguments.blocking {
+        Target::snapshot
+    } else {
+        Target::snapshot_with_short_stop
+    };
     let snapshot = subject::holding_ctrl_z(|| take(&mut target))?;
     output::warn(&snapshot.warnings);
     output::to_stdout(|out| write(out, &snapshot, &arguments, output::stdout_has_colour()))

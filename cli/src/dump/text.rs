@@ -12,7 +12,7 @@ use fiberscope_unwinder::view::{
     Entry, NO_USER_STACK, Owner, Part, TreeLine, count_of, deadlocks, entry_frame, fiber_label, fibers_label,
     frame_under_dependencies, function_label, has_crashed, has_named_fibers, holder_notes, idle_label,
     location_label, moving_label, outline, owner, pause_label, printable, repeats, short_function_label,
-    signal_label, thing_label, thread_task, thread_wait, tree,
+    signal_label, called_frame, thread_doings, thread_outline, thread_wait, tree,
 };
 
 use super::{Arguments, Selection};
@@ -173,20 +173,17 @@ impl Printer<'_> {
             self.has_folded = true;
             return self.heading(&format!("{heading}: {}", count_of(threads.len() as u64, idle)), &[]);
         }
-        let parts = outline(&threads[0].stack, self.full);
-        if let Some(Part::Callee([.., called])) = parts.first() {
+        let parts = thread_outline(&threads[0].stack, self.full);
+        if let Some(Part::Callee(frames)) = parts.first()
+            && let Some(called) = called_frame(frames)
+        {
             heading += &format!(" in {}", self.function(called));
         }
         if let Some(signal) = snapshot.signal.filter(|_| has_crashed(snapshot, threads[0])) {
             heading += &format!(", which took {}", signal.name);
         }
         let waits = threads.iter().filter_map(|thread| thread_wait(thread));
-        let shared =
-            thread_wait(threads[0]).filter(|&first| threads.iter().all(|it| thread_wait(it) == Some(first)));
-        heading.extend(shared.map(|wait| format!(", waiting on {}", thing_label(wait))));
-        let tasks: Vec<String> =
-            threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(|id| id.to_string()).collect();
-        heading.extend((!tasks.is_empty()).then(|| format!(", running task {}", tasks.join(", "))));
+        heading.extend(thread_doings(threads).iter().flat_map(|doing| [", ", doing]));
         self.heading(&heading, &holder_notes(snapshot, waits))?;
         let mut fibers = threads[0].fibers.clone();
         for (place, other) in threads[1..].iter().flat_map(|thread| thread.fibers.iter().enumerate()) {

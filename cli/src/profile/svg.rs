@@ -24,7 +24,7 @@ type Lines = BTreeMap<Vec<Arc<str>>, u64>;
 
 pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View, invert: bool) -> io::Result<()> {
     let lines = profile.lines(view);
-    let kinds: HashMap<&str, Kind> = profile.nodes.iter().map(|node| (&*node.name, node.kind)).collect();
+    let kinds = profile.kinds();
     let mut colours: HashMap<&str, Color> = HashMap::from([("", GREY)]);
     for name in lines.keys().flatten() {
         colours

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod ending;
+mod leftovers;
 mod sink;
 mod wall;
 
@@ -34,6 +35,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     if let Some(command) = command.as_mut().filter(|_| sink.takes_stdout()) {
         command.stdout(std::io::stderr());
     }
+    let mark = command.as_mut().and_then(leftovers::Mark::put_on);
     let mut interrupts = Interrupts::catch(command.as_mut())?;
     (sink.period, sink.pusher) =
         (arguments.period(), Pusher::start(&arguments.push, arguments.style().view)?);
@@ -54,6 +56,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         let pid = child.as_ref().map(Child::id).or(arguments.pid);
         (watch(recording, pid, arguments.duration, &mut interrupts, &mut sink), child)
     };
+    if let Some(warning) = mark.filter(|_| ending == Ending::TargetExited).and_then(|mark| mark.warning()) {
+        tell(format_args!("warning: {warning}"));
+    }
     let saved = sink.finish();
     let status =
         child.map_or(Ok(ExitCode::SUCCESS), |child| ending::wait_for_child(child, ending, &interrupts));

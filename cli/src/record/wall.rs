@@ -117,7 +117,16 @@ impl Snapshots<'_> {
     fn take_if_due(&mut self) -> Result<(), Error> {
         let now = Instant::now();
         let Some(target) = self.target.as_mut().filter(|_| now >= self.next) else { return Ok(()) };
-        let snapshot = self.pace.snapshot(target)?;
+        let snapshot = match self.pace.snapshot(target) {
+            // Neither need last.
+            Err(error @ (Error::AlreadyTraced { .. } | Error::Stalled { .. })) if self.taken > 0 => {
+                self.warnings.insert(format!("some snapshots are left out: {error}"));
+                self.periods = self.periods_begun_by(Instant::now());
+                self.next = Instant::now() + self.period.max(self.pace.end_round());
+                return Ok(());
+            }
+            snapshot => snapshot?,
+        };
         let is_check_due = self.options.subprocesses || now >= self.next_child_check;
         let descendants = if is_check_due { target.descendants() } else { Vec::new() };
         if is_check_due {
@@ -126,8 +135,7 @@ impl Snapshots<'_> {
 
         // A snapshot that is late counts for all the periods since the last one.
         let time = now - self.start;
-        let weight =
-            ((time.as_nanos() / self.period.as_nanos()) as u64 + 1).saturating_sub(self.periods).max(1);
+        let weight = self.periods_begun_by(now).saturating_sub(self.periods).max(1);
         self.profile.title = printable(&snapshot.name).into();
         let pause = snapshot.pause.unwrap_or_default() + snapshot.thread_pause;
         for snapshot in [snapshot].into_iter().chain(self.snapshots_of(&descendants)) {
@@ -145,6 +153,10 @@ impl Snapshots<'_> {
         Ok(())
     }
 
+    fn periods_begun_by(&self, time: Instant) -> u64 {
+        ((time - self.start).as_nanos() / self.period.as_nanos()) as u64 + 1
+    }
+
     fn snapshots_of(&mut self, descendants: &[u32]) -> Vec<Snapshot> {
         if !self.options.subprocesses {
             self.warnings.extend(
@@ -159,7 +171,7 @@ impl Snapshots<'_> {
             self.warnings.extend((!is_gone(&error)).then(|| format!("a child process is left out: {error}")))
         };
         let snapshot = |&pid: &u32| {
-            let open = || Target::process(pid, &Files::default()).map_err(&mut note).ok();
+            let open = || self.target.as_ref()?.sibling(pid).map_err(&mut note).ok();
             self.pace
                 .snapshot(self.descendants.entry(pid).or_insert_with(open).as_mut()?)
                 .map_err(&mut note)

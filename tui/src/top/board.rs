@@ -10,7 +10,7 @@ use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Group, Snapshot};
 use fiberscope_unwinder::view::search::{group_texts, member_texts, thread_texts};
 use fiberscope_unwinder::view::{
-    Link, WaitsFor, branches, deadlocks, entry_frame, printable, short_function_label, top_frame,
+    Link, WaitsFor, branches, deadlocks, entry_frame, marked_label, printable, top_frame,
 };
 use foldhash::HashSet;
 use foldhash::quality::FixedState;
@@ -111,7 +111,7 @@ fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Su
     let sites: Vec<String> =
         first.iter().filter_map(|fiber| fiber.created_at.as_ref()).map(|site| site.to_string()).collect();
     // Where the runtime keeps no site, the function that the fiber was started with is the next best.
-    let entry = || entry_frame(&group.stack).map(|frame| short_function_label(frame).into());
+    let entry = || entry_frame(&group.stack).map(|frame| marked_label(&group.stack, frame));
     let site: String = sites.last().cloned().or_else(entry).unwrap_or_default();
     // A task's frames have no addresses.
     let others = branches(group, first).into_iter().skip(1).map(|branch| branch.stack);
@@ -147,7 +147,7 @@ fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Su
         member_text: member_text.to_lowercase(),
         waits_on: printable(&waits_on).into(),
         site: printable(&site).into(),
-        top: top_frame(&group.stack).map(short_function_label).unwrap_or_default().into(),
+        top: top_frame(&group.stack).map(|frame| marked_label(&group.stack, frame)).unwrap_or_default(),
         members: members.into_iter().map(|(_, place, unmoved)| (place, unmoved)).collect(),
     }
 }

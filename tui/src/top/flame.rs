@@ -36,7 +36,7 @@ pub struct Flame {
 impl Flame {
     /// Builds both views.
     pub fn new(profile: Profile) -> Self {
-        let kinds: HashMap<&str, Kind> = profile.nodes.iter().map(|node| (&*node.name, node.kind)).collect();
+        let kinds = profile.kinds();
         let mut branches = vec![Branch {
             name: "all".into(),
             kind: Kind::Code(Owner::System),

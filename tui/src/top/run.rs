@@ -16,12 +16,16 @@ use ratatui::crossterm::terminal::{
 };
 use ratatui::crossterm::{cursor, execute};
 use ratatui::{Terminal, backend::CrosstermBackend};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use signal_hook::consts::{SIGALRM, SIGHUP, SIGINT, SIGPROF, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGVTALRM, SIGXCPU};
 use signal_hook::iterator::Signals;
 
 use super::feed::Feed;
 use super::state::Need;
 use super::{Action, Board, Event, State, draw};
+
+/// Those that would end the process, and leave it the time to close the view.
+const ENDING_SIGNALS: [i32; 10] =
+    [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGVTALRM, SIGPROF, SIGXCPU];
 
 /// Why the view could not be shown.
 #[derive(Debug, thiserror::Error)]
@@ -78,7 +82,7 @@ pub fn run(
             }
         })?;
         let board: Arc<Board> = first.recv().map_err(io::Error::other)??;
-        let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGQUIT])?;
+        let mut signals = Signals::new(ENDING_SIGNALS)?;
         let on_signal = send.clone();
         // Once the view has closed, the feed may still be in a long lookup. A signal then ends that.
         let pass_on = move |signal: i32| {

@@ -24,6 +24,7 @@ mod stopped;
 #[cfg(test)]
 mod tests;
 mod tokio;
+mod unreadable;
 
 use std::fmt;
 use std::sync::Arc;
@@ -48,6 +49,7 @@ const FAMILIES: &[&dyn Family] = &[
     &native::Unlisted,
     &tokio::Tokio,
     &go::Go,
+    &unreadable::Unreadable,
 ];
 
 /// What a runtime knows about one fiber.

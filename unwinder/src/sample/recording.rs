@@ -19,11 +19,8 @@ use super::tally::{Names, Period, Tally};
 use super::{Engine, Options, Profile, Progress, Sampled, Shared, monotonic_now};
 use crate::elf::{self, Elf};
 use crate::symbols::{may_download, open_regular};
+use crate::target::module_file::{KEEP_FILES, REVIEW};
 use crate::target::{Error, Process, launch, ptrace};
-
-/// What was learnt from a file is kept for this long after the last process that had it.
-const KEEP_FILES: Duration = Duration::from_secs(60);
-const REVIEW: Duration = Duration::from_secs(5);
 
 /// A process being sampled. Dropping it lets the process go.
 pub struct Recording {

@@ -17,6 +17,7 @@ use crate::symbols::{Frame, Stack};
 use crate::target::copy::MemoryCopy;
 use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
+use crate::target::module_file::{KEEP_FILES, REVIEW};
 use crate::target::modules::Modules;
 use crate::target::pause::{self, Caution, Moment, PausedThread, State, Stop};
 use crate::target::sleep::Call;
@@ -33,6 +34,8 @@ pub struct Target {
     /// Shared with its [siblings](Self::sibling).
     namer: Arc<Mutex<Namer>>,
     pub(super) caution: Caution,
+    /// When the files that are no longer loaded were last let go.
+    last_review: Instant,
 }
 
 impl fmt::Debug for Target {
@@ -81,6 +84,7 @@ impl Target {
             program,
             namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))),
             caution: Caution::default(),
+            last_review: Instant::now(),
         }
     }
 
@@ -88,9 +92,6 @@ impl Target {
     /// This is for the `fiberscope` command, and may change in any release.
     #[doc(hidden)]
     pub fn sibling(&self, pid: u32) -> Result<Self, Error> {
-        // The siblings before it may have ended.
-        self.program.modules.forget_files_unused_for(Duration::from_secs(60));
-        self.namer().forget_unused();
         let program = Program::new(self.program.modules.for_another_process());
         Ok(Self { program, namer: self.namer.clone(), ..Self::process(pid, &self.files)? })
     }
@@ -163,6 +164,11 @@ impl Target {
     pub(super) fn open(&mut self, pid: u32) -> Result<Process, Error> {
         let process = Process::open(pid)?;
         self.program = Program::new(process.modules(&self.program.modules)?);
+        if self.last_review.elapsed() > REVIEW {
+            self.program.modules.forget_files_unused_for(KEEP_FILES);
+            self.namer().forget_unused();
+            self.last_review = Instant::now();
+        }
         Ok(process)
     }
 

@@ -6,10 +6,10 @@ use super::capture::{self, Purpose};
 use super::target::thread_to_read;
 use super::{Group, Snapshot, Target};
 use crate::target::core::format;
-use crate::target::core::write::{Copied, Writer};
+use crate::target::core::write::{Copied, Writer, expected_size};
 use crate::target::pause::{self, Stop};
 use crate::target::source::Source;
-use crate::target::{Error, Files, retrying_during_exec};
+use crate::target::{Error, Files, Process, retrying_during_exec};
 use crate::walk::Registers;
 
 impl Target {
@@ -17,6 +17,14 @@ impl Target {
     pub fn write_core<'a>(pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
         let mut target = Self::process(pid, &Files::default())?;
         retrying_during_exec(pid, || target.stop_and_write(pid, file))
+    }
+
+    /// About how many bytes [`write_core`](Self::write_core) would copy. Nothing is done to the process.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn size_of_core(pid: u32) -> Result<u64, Error> {
+        let tid = Process::open(pid)?.live_thread;
+        expected_size(tid).map_err(|cause| Error::explain(pid, tid, "read the process's mappings", cause))
     }
 
     fn stop_and_write<'a>(&mut self, pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {

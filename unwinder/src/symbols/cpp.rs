@@ -37,11 +37,11 @@ pub(crate) fn without_return_type(name: &str) -> &str {
 
 /// Leaves out the return type, and then what is in brackets from the deepest up, until the name is no longer than `limit`.
 pub(crate) fn shortened(name: &str, limit: usize) -> Cow<'_, str> {
-    // A Rust name that starts with `<` has its type there.
-    if name.len() <= limit || name.starts_with('<') {
+    if name.len() <= limit {
         return name.into();
     }
-    let name = without_return_type(name);
+    // A Rust name that starts with `<` has its type there.
+    let (name, least) = if name.starts_with('<') { (name, 1) } else { (without_return_type(name), 0) };
     let down_to = |kept: usize| {
         let (mut short, mut last_depth, mut is_elided) = (String::new(), 0, false);
         for (at, c, depth) in depths(name) {
@@ -57,7 +57,7 @@ pub(crate) fn shortened(name: &str, limit: usize) -> Cow<'_, str> {
         short
     };
     let mut forms = [usize::MAX - 1, 2, 1].into_iter().map(down_to);
-    forms.find(|short| short.len() <= limit).unwrap_or_else(|| down_to(0)).into()
+    forms.find(|short| short.len() <= limit).unwrap_or_else(|| down_to(least)).into()
 }
 
 #[cfg(test)]
@@ -87,7 +87,9 @@ mod tests {
             shortened(name, 70),
             "app::Pool<std::vector<...> >::run<app::Job>(std::tuple<...>&&) const"
         );
-        assert_eq!(shortened(name, 10), "app::Pool<...>::run<...>(...) const");
+        let method = "<app::Connection<a::B<c::D, fn(u8) -> e::F>> as app::Service<g::H>>::call::{{closure}}";
+        assert_eq!(shortened(method, 10), "<app::Connection<...> as app::Service<...>>::call::{{closure}}");
+        assert_eq!(shortened(name, 10),"app::Pool<...>::run<...>(...) const");
         assert_eq!(
             shortened("main::{lambda(int)#1}::operator()(long, long)", 10),
             "main::{lambda(...)#1}::operator()(...)"

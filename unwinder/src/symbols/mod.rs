@@ -27,6 +27,7 @@ mod units;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -78,11 +79,20 @@ pub struct Frame {
     pub boundary: bool,
     /// It was reached without CFI. See [`crate::walk::Frame::guessed`].
     pub guessed: bool,
+    /// The function whose identical code was folded into this one's, or how many there are. It may be any of them.
+    pub(crate) same_code_as: Option<Arc<str>>,
 }
 
 impl Frame {
     /// The `module` of the kernel's frames.
     pub const KERNEL: &str = "[kernel]";
+
+    /// Whether `function` is only one of several whose identical code has been folded into one.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn shares_code(&self) -> bool {
+        self.same_code_as.is_some()
+    }
 }
 
 /// A module's code in one process.
@@ -150,7 +160,7 @@ impl Symbols {
 
     /// Every function in the symbol table.
     pub fn functions(&self) -> Vec<Range<u64>> {
-        self.0.with_dependent(|_, lookup| lookup.table.0.iter().map(|(range, _)| range.clone()).collect())
+        self.0.with_dependent(|_, lookup| lookup.table.functions.iter().map(|(range, _)| range.clone()).collect())
     }
 
     /// The name of a PLT stub that jumps through the entry of the GOT at `slot`.
@@ -196,9 +206,26 @@ impl Symbols {
             if !last_is_mangled && let Some((_, name)) = lookup.table.find(address) {
                 outermost.function = Some(demangle(name));
             }
+            if let Some((name, (range, _))) = outermost.function.as_ref().zip(lookup.table.find(address)) {
+                outermost.same_code_as = others_than(name, lookup.table.folded_at(range.start));
+            }
             frames.push(outermost);
             frames
         })
+    }
+}
+
+/// Tells in a few words which of `symbols` are other functions than `name`, and not variants such as `open64` of `open`.
+fn others_than<'a>(name: &str, symbols: impl Iterator<Item = &'a [u8]>) -> Option<Arc<str>> {
+    const READABLE: usize = 60;
+    let all: BTreeSet<Arc<str>> = symbols.map(demangle).collect();
+    let is_variant = |other: &str| other.starts_with(name) || name.starts_with(other);
+    let others = Vec::from_iter(all.iter().filter(|other| !is_variant(other)));
+    match others[..] {
+        _ if others.is_empty() || others.len() == all.len() => None,
+        [other] if other.len() <= READABLE => Some(other.clone()),
+        [_] => Some("1 other".into()),
+        _ => Some(format!("{} others", others.len()).into()),
     }
 }
 

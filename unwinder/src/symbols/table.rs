@@ -6,8 +6,12 @@ use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 
 use crate::elf::Elf;
 
-/// In order, with no overlap, and with no `@VERSION` in the names.
-pub(super) struct SymbolTable<'a>(pub Vec<(Range<u64>, &'a [u8])>);
+pub(super) struct SymbolTable<'a> {
+    /// In order, with no overlap, and with no `@VERSION` in the names.
+    pub functions: Vec<(Range<u64>, &'a [u8])>,
+    /// By address, the names of functions that a compiler or a linker may have folded into one.
+    folded: Vec<(u64, &'a [u8])>,
+}
 
 impl<'a> SymbolTable<'a> {
     /// Reads the full table of the first file that has one. Failing that, it reads the dynamic symbols of
@@ -41,21 +45,34 @@ impl<'a> SymbolTable<'a> {
                 let underscores = name.iter().take_while(|&&byte| byte == b'_').count();
                 // Among aliases, the one that a programmer would have written.
                 let rank = (symbol.size() == 0, symbol.is_local(), underscores);
-                Some((symbol.address(), rank, end, name))
+                // A second name that a programmer gives on purpose is weak or internal, as a rule.
+                let is_mangled = name.starts_with(b"_Z") || name.starts_with(b"_R");
+                let is_own_function = symbol.size() > 0 && (is_mangled || underscores == 0 && !symbol.is_weak());
+                Some((symbol.address(), rank, end, name, is_own_function && full.is_some()))
             })
             .collect();
         found.sort_unstable_by_key(|&(start, rank, ..)| (start, rank));
+        let mut folded: Vec<(u64, &[u8])> = Vec::new();
+        for names in found.chunk_by(|one, other| one.0 == other.0).filter(|names| names.len() > 1) {
+            folded.extend(names.iter().filter(|&&(.., is_own)| is_own).map(|&(start, _, _, name, _)| (start, name)));
+        }
         found.dedup_by_key(|&mut (start, ..)| start);
         let next_starts = found.iter().skip(1).map(|&(start, ..)| start).chain([u64::MAX]);
-        let entry = |(&(start, _, end, name), next): (&(u64, _, u64, &'a [u8]), u64)| {
+        let entry = |(&(start, _, end, name, _), next): (&(u64, _, u64, &'a [u8], bool), u64)| {
             (start..end.min(next), name.split(|&byte| byte == b'@').next().unwrap_or(name))
         };
-        Self(found.iter().zip(next_starts).map(entry).collect())
+        Self { functions: found.iter().zip(next_starts).map(entry).collect(), folded }
+    }
+
+    /// The functions that have the code at `start`, if there may be several.
+    pub fn folded_at(&self, start: u64) -> impl Iterator<Item = &'a [u8]> {
+        let from = &self.folded[self.folded.partition_point(|&(at, _)| at < start)..];
+        from.iter().take_while(move |&&(at, _)| at == start).map(|&(_, name)| name)
     }
 
     /// The function that holds `address`.
     pub fn find(&self, address: u64) -> Option<&(Range<u64>, &'a [u8])> {
-        self.0[..self.0.partition_point(|(range, _)| range.start <= address)]
+        self.functions[..self.functions.partition_point(|(range, _)| range.start <= address)]
             .last()
             .filter(|(range, _)| range.contains(&address))
     }

@@ -1,16 +1,23 @@
 //! What is learnt from an object file, once, for every mapping and every process that has it.
 
 use std::any::Any;
+use std::fs::{self, Metadata};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::cfi::Table;
 use crate::elf::Elf;
 use crate::symbols;
+
+/// What was learnt from a file is kept for up to this long after the last process that had it.
+pub(crate) const KEEP_FILES: Duration = Duration::from_secs(60);
+/// How often to look for files that can be forgotten.
+pub(crate) const REVIEW: Duration = Duration::from_secs(5);
 
 /// Its addresses are those in the file.
 pub(crate) struct ModuleFile {
@@ -76,15 +83,20 @@ impl KnownFiles {
         known.file.clone()
     }
 
-    /// A file counts as used whenever this finds that something else has it.
+    /// A file counts as used whenever this finds that something else has it. A file that we have mapped keeps its volume
+    /// from being unmounted, so one that is unused is forgotten at once, unless the volume is busy anyway.
     pub fn forget_unused_for(&self, time: Duration) {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).retain(|_, known| {
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let volume = |known: &Known| known.file.elf.metadata.as_ref().map(Metadata::dev);
+        let in_use = all.values().filter(|known| Arc::strong_count(&known.file) > 1).filter_map(volume);
+        let busy: HashSet<u64> = in_use.chain(fs::metadata("/").map(|root| root.dev())).collect();
+        all.retain(|_, known| {
             known.file.elf.release_pages();
             if Arc::strong_count(&known.file) > 1 {
                 known.last_used = Instant::now();
                 return true;
             }
-            known.last_used.elapsed() < time
+            known.last_used.elapsed() < time && volume(known).is_none_or(|volume| busy.contains(&volume))
         });
     }
 }

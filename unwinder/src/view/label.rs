@@ -6,15 +6,21 @@ use std::time::Duration;
 use crate::fibers::{Fiber, Sort};
 use crate::sample::Progress;
 use crate::snapshot::{Signal, Snapshot};
-use crate::symbols::{Frame, cpp};
+use crate::symbols::{Frame, Stack, cpp};
+use crate::walk::End;
 
 /// A longer name is shortened for people.
 const READABLE_NAME: usize = 72;
+/// Follows a name whose code other functions share.
+const SAME_CODE: &str = " [or ";
 
 /// The function's name or, if it has none, where it starts in its module. Safe to print.
 pub fn function_label(frame: &Frame) -> Cow<'_, str> {
     match (&frame.function, &frame.module, frame.function_start) {
-        (Some(function), ..) => printable(function),
+        (Some(function), ..) => match &frame.same_code_as {
+            Some(others) => format!("{}{SAME_CODE}{}]", printable(function), printable(others)).into(),
+            None => printable(function),
+        },
         (None, Some(module), Some(start)) => format!("{}+{start:#x}", printable(module)).into(),
         (None, Some(module), None) => format!("[unknown in {}]", printable(module)).into(),
         (None, None, _) => "[unknown]".into(),
@@ -27,8 +33,19 @@ pub fn short_function_label(frame: &Frame) -> Cow<'_, str> {
     if label.len() > READABLE_NAME { short_name(&label).into_owned().into() } else { label }
 }
 
-/// The same for a function's name.
+/// [`short_function_label`], with the marks that a whole stack would show, for a place that shows one frame of it.
+pub fn marked_label(stack: &Stack, frame: &Frame) -> String {
+    let guessed = if frame.guessed { " [guessed]" } else { "" };
+    // A task that has only a name is whole as far as it is known.
+    let truncated = if stack.end.is_complete() || stack.end == End::NoTypes { "" } else { " [truncated]" };
+    format!("{}{guessed}{truncated}", short_function_label(frame))
+}
+
+/// Shortens a function's name as [`short_function_label`] does.
 pub fn short_name(name: &str) -> Cow<'_, str> {
+    if let Some((own, others)) = name.split_once(SAME_CODE) {
+        return format!("{}{SAME_CODE}{others}", short_name(own)).into();
+    }
     // Go's names start with an import path, of which the last part says enough.
     let path = &name[..name.find(['(', '[', '<', ' ', ':']).unwrap_or(name.len())];
     match path.rfind('/').filter(|_| name.len() > READABLE_NAME) {

@@ -20,13 +20,13 @@ pub use self::entry::{Entry, entries, has_crashed, threads};
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_noun, fibers_label,
     function_label, has_named_fibers, location_label, moving_label, pause_label, printable, sample_counts,
-    short_function_label, short_name, signal_label,
+    short_function_label, short_name, signal_label, marked_label,
 };
-pub use self::outline::{Part, outline, repeats};
-pub use self::owner::{entry_frame, frame_under_dependencies, idle_label, owner, top_frame};
+pub use self::outline::{Part, outline, repeats, thread_outline};
+pub use self::owner::{called_frame, entry_frame, frame_under_dependencies, idle_label, owner, top_frame};
 pub use self::pace::Pace;
 pub use self::profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};
-pub use self::ties::{Link, Who, deadlocks, holder_notes, holders, thread_task, thread_wait};
+pub use self::ties::{Link, Who, deadlocks, holder_notes, holders, thread_doings, thread_task, thread_wait};
 pub use self::wait::{WaitsFor, seconds_until_due, thing_label, wait_label};
 pub use crate::fibers::Owner;
 pub use crate::fibers::blocked::Party;

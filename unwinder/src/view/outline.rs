@@ -58,6 +58,18 @@ pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
     parts
 }
 
+/// As [`outline`], but a thread with nothing but library frames is folded too.
+pub fn thread_outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
+    let frames = &stack.frames;
+    let can_fold = |index: usize| {
+        matches!(owner_at(frames, index), Owner::System | Owner::Runtime) && !frames[index].guessed && !frames[index].boundary
+    };
+    if !full && stack.end.is_complete() && !frames.is_empty() && (0..frames.len()).all(can_fold) {
+        return vec![Part::Callee(frames)];
+    }
+    outline(stack, full)
+}
+
 /// Divides `parts` into rounds of recursion, each with how often it comes in a row. Any other part comes once, alone.
 pub fn repeats<'a, 'b>(mut parts: &'b [Part<'a>]) -> impl Iterator<Item = (&'b [Part<'a>], usize)> {
     const LONGEST_ROUND: usize = 64;

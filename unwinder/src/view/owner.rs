@@ -19,7 +19,8 @@ const SYSTEM_MODULES: [&str; 10] = [
 /// For static programs, where the module does not tell.
 const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
 /// Where build tools keep the source of libraries, and where compilers find system headers.
-const DEPENDENCY_FOLDERS: [&str; 8] = [
+const DEPENDENCY_FOLDERS: [&str; 9] = [
+    "/vendor/",
     "/registry/src/",
     "/git/checkouts/",
     "/rust/deps/",
@@ -35,8 +36,9 @@ pub fn owner(frame: &Frame) -> Owner {
     let [function, file, module] =
         [&frame.function, &frame.file, &frame.module].map(|text| text.as_deref().unwrap_or_default());
     let is_system = || {
-        file.starts_with("/rustc/")
-            || file.contains("/rustlib/src/")
+        // A line of the standard library can be in the program's own function, from a macro or an inlined call.
+        let is_in_std = file.starts_with("/rustc/") || file.contains("/rustlib/src/");
+        is_in_std && !names_crate_outside_std(function)
             || rust::is_in_crate(frame, &SYSTEM_CRATES)
             || function.starts_with("__")
             || SYSTEM_FUNCTIONS.contains(&function)
@@ -48,6 +50,42 @@ pub fn owner(frame: &Frame) -> Owner {
         None if DEPENDENCY_FOLDERS.iter().any(|folder| file.contains(folder)) => Owner::Dependency,
         None => Owner::User,
     }
+}
+
+fn names_crate_outside_std(function: &str) -> bool {
+    const BUILT_WITH_STD: [&str; 7] =
+        ["hashbrown", "test", "proc_macro", "compiler_builtins", "std_detect", "panic_abort", "unwind"];
+    function.split_once("::").is_some_and(|(first, _)| {
+        first.chars().all(|it| it.is_alphanumeric() || it == '_') && !BUILT_WITH_STD.contains(&first)
+    })
+}
+
+/// The frame that says best what a run of library frames, innermost first, is doing: the one that the program has called.
+pub fn called_frame(frames: &[Frame]) -> Option<&Frame> {
+    /// They only start a thread, or call what they are given.
+    const PLUMBING: [&str; 9] = [
+        "__libc_start",
+        "std::rt::",
+        "begin_short_backtrace",
+        "thread_start",
+        "std::thread::lifecycle",
+        "panicking::",
+        "catch_unwind",
+        "call_once",
+        "LocalKey",
+    ];
+    let name = |index: usize| frames[index].function.as_deref().unwrap_or_default();
+    let is_plumbing = |index: usize| {
+        let name = name(index).trim_start_matches("__");
+        name == "main" || SYSTEM_FUNCTIONS.contains(&name) || PLUMBING.iter().any(|it| name.contains(it.trim_start_matches("__")))
+    };
+    // Without debug information, a task's code may be inlined in the runtime's function that polls it.
+    let system = (0..frames.len()).take_while(|&index| owner_at(frames, index) == Owner::System).count();
+    let polls = |index: usize| name(index).ends_with("::poll") || name(index).contains("block_on");
+    let is_in_task = system < frames.len() && frames[system].file.is_none() && polls(system);
+    let telling = |end: usize| (0..end).rfind(|&index| !is_plumbing(index) && !name(index).is_empty());
+    let index = is_in_task.then(|| telling(system)).flatten().or_else(|| telling(frames.len()));
+    index.map(|index| &frames[index]).or(frames.last())
 }
 
 /// Like [`owner`], but it knows the `main` that a compiler has made by what that calls.
@@ -107,12 +145,34 @@ mod tests {
             "/usr/local/cargo/git/checkouts/pool-1/abc/src/lib.rs",
             "/usr/bin/../lib/gcc/x86_64-linux-gnu/12/../../../../include/c++/12/mutex",
             "/usr/include/fmt/core.h",
+            "/home/a/shop/vendor/example.org/pool/pool.go",
             "/home/a/go/pkg/mod/example.org/x@v1.0.0/x.go",
             "/home/a/.opam/5.3.0/.opam-switch/build/eio.1.2/lib_eio/core/promise.ml",
         ] {
             assert_eq!(owner(&frame("wait", file)), Owner::Dependency, "{file}");
         }
         assert_eq!(owner(&frame("wait", "/home/a/app/include/wait.h")), Owner::User);
+    }
+
+    #[test]
+    fn a_line_of_std_does_not_make_the_programs_function_stds() {
+        let owner_of = |function| owner(&frame(function, "/rustc/1/library/core/src/hint.rs"));
+        assert_eq!(owner_of("app::fill"), Owner::User);
+        for function in ["black_box<u8>", "core::hint::black_box", "<T as app::Fill>::fill", "hashbrown::raw::find"] {
+            assert_eq!(owner_of(function), Owner::System, "{function}");
+        }
+    }
+
+    #[test]
+    fn library_frames_are_headed_by_what_the_program_has_called() {
+        let called = |names: &[&str]| {
+            let named = |name: &&str| Frame { function: Some((*name).into()), ..Frame::default() };
+            called_frame(&Vec::from_iter(names.iter().map(named))).unwrap().function.as_deref().unwrap().to_owned()
+        };
+        let (lock, poll, park) = ("std::sync::Mutex::lock_contended", "tokio::task::Core::poll", "tokio::park");
+        assert_eq!(called(&["__syscall", lock, "std::panicking::try", poll, "tokio::block_on"]), lock);
+        assert_eq!(called(&["__syscall", park, "tokio::block_on"]), "tokio::block_on");
+        assert_eq!(called(&["__syscall", park, "core::ops::call_once", "start_thread", "__clone3"]), park);
     }
 
     #[test]

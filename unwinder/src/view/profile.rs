@@ -251,6 +251,18 @@ impl Profile {
         self.add(Arc::new(Path { shown: all.clone(), all }), Labels::default(), count);
     }
 
+    /// What each name is. Only some of the lines of a program's function may be a library's, so the program's claim wins.
+    pub fn kinds(&self) -> HashMap<&str, Kind> {
+        let mut kinds: HashMap<&str, Kind> = HashMap::default();
+        for node in &self.nodes {
+            let kind = kinds.entry(&node.name).or_insert(node.kind);
+            if matches!(node.kind, Kind::Code(Owner::User | Owner::Dependency)) {
+                *kind = node.kind;
+            }
+        }
+        kinds
+    }
+
     /// The sum of all counts.
     pub fn total(&self) -> u64 {
         self.samples.iter().fold(0, |total, sample| total.saturating_add(sample.count))

@@ -2,7 +2,7 @@
 
 use super::label::{location_label, printable, short_function_label};
 use super::owner::{idle_label, top_frame};
-use super::wait::wait_label;
+use super::wait::{thing_label, wait_label};
 use crate::fibers::blocked::{Blocked, Party, Thing};
 use crate::fibers::{Detail, Wait};
 use crate::snapshot::{Place, Snapshot, Thread};
@@ -105,6 +105,22 @@ pub fn thread_wait(thread: &Thread) -> Option<&Wait> {
 pub fn thread_task(thread: &Thread) -> Option<u64> {
     let Party::Continuation { id, .. } = thread.task? else { return None };
     idle_label(&thread.stack).is_none().then_some(id)
+}
+
+/// "waiting on mutex 0x10" if all of `threads` do, and "running task 7, 9". Safe to print.
+pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
+    const NAMED: usize = 8;
+    let mut doings: Vec<String> = Vec::new();
+    if let Some(wait) = threads.first().and_then(|first| thread_wait(first))
+        && threads.iter().all(|thread| thread_wait(thread) == Some(wait))
+    {
+        doings.push(format!("waiting on {}", thing_label(wait)));
+    }
+    let tasks = Vec::from_iter(threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(|id| id.to_string()));
+    if !tasks.is_empty() {
+        doings.push(format!("running task {}", tasks.join(", ")));
+    }
+    doings
 }
 
 impl<'a> Who<'a> {

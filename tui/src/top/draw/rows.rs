@@ -1,7 +1,7 @@
 //! The list of groups, or of threads.
 
 use fiberscope_unwinder::view::{
-    Part, count_of, duration_label, idle_label, outline, printable, short_function_label, top_frame,
+    Part, count_of, duration_label, idle_label, called_frame, marked_label, thread_doings, thread_outline, printable, short_function_label, top_frame,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -128,12 +128,14 @@ fn threads(state: &State, area: Rect, buffer: &mut Buffer) {
     );
     scrolled(state.rows.0.len(), state.rows.1, state.focus == Focus::List, area, buffer, |place| {
         let thread = &state.board.snapshot.threads[state.rows.0[place].places[0]];
-        let callee = match outline(&thread.stack, false).first() {
-            Some(Part::Callee([.., called])) => short_function_label(called),
-            _ => "".into(),
+        let called = match thread_outline(&thread.stack, false).first() {
+            Some(Part::Callee(frames)) => called_frame(frames).map(|frame| short_function_label(frame).into()),
+            _ => None,
         };
-        let idle = idle_label(&thread.stack).map(|label| format!("({label})").into());
-        let top = idle.or_else(|| top_frame(&thread.stack).map(short_function_label)).unwrap_or_default();
+        let callee = Vec::from_iter(called.into_iter().chain(thread_doings(&[thread]))).join(", ");
+        let idle = idle_label(&thread.stack).map(|label| format!("({label})"));
+        let innermost = || top_frame(&thread.stack).map(|frame| marked_label(&thread.stack, frame));
+        let top = idle.or_else(innermost).unwrap_or_default();
         Line::raw(line(
             &thread.tid.to_string(),
             &printable(thread.name.as_deref().unwrap_or_default()),

@@ -6,11 +6,12 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::Program;
+use super::collections::Collections;
 use super::layout::Layout;
 use crate::cfi::register::RBP;
 use crate::fibers::{Fiber, Fibers, Proof, Site, Sort, Stack, Stopped, Suspended, Wait, runtimes_in};
 use crate::target::memory::Cache;
-use crate::target::modules::Modules;
+use crate::target::modules::{Image, Modules};
 use crate::target::source::{BATCH, Source, word_at};
 use crate::walk::{End, Frame, Registers, Walker};
 
@@ -67,6 +68,7 @@ pub(super) struct Goroutines {
     modules: Modules,
     bias: u64,
     now: Option<Duration>,
+    collections: Collections,
     /// By `root_sp`. Those before `next` have been given out.
     suspended: Vec<Goroutine>,
     next: usize,
@@ -91,7 +93,8 @@ struct Problems {
 
 impl Goroutines {
     /// Nothing, if there is no list.
-    pub fn read(target: &mut Stopped<'_>, program: Arc<Program>, layout: &Layout, bias: u64) -> Option<Self> {
+    pub fn read(target: &mut Stopped<'_>, program: Arc<Program>, layout: &Layout, image: &Image) -> Option<Self> {
+        let bias = image.bias;
         let (addresses, unreadable) = read_list(target.source, layout, bias)?;
         let (suspended, next, recent, on_threads, again, purposes, sites, wait_kinds) = Default::default();
         let mut all = Self {
@@ -99,6 +102,7 @@ impl Goroutines {
             modules: target.program.modules.clone(),
             bias,
             now: target.now,
+            collections: Collections::default(),
             suspended,
             next,
             recent,
@@ -115,6 +119,9 @@ impl Goroutines {
             all.suspended.extend(found);
         }
         all.suspended.sort_unstable_by_key(|goroutine| goroutine.root_sp);
+        if all.suspended.iter().any(|goroutine| goroutine.wait_since != 0) {
+            all.collections = Collections::read(target, &image.elf, bias);
+        }
         let Problems { unreadable, moving } = all.problems;
         target.warnings.extend((unreadable > 0).then(|| {
             format!("up to {unreadable} goroutines are missing: they cannot be read; look for a truncated core or memory corruption")
@@ -367,11 +374,10 @@ impl Fibers for Goroutines {
             return Some(fiber(id, self.site(creator)));
         };
         let Goroutine { id, creator, wait_since, status, reason, is_unstarted, .. } = goroutine;
-        // The collector notes the time when it first finds a goroutine waiting.
         let is_dated =
             wait_since != 0 && matches!(status, status::WAITING | status::LEAKED | status::IN_SYSCALL);
-        let duration =
-            self.now.filter(|_| is_dated).map(|now| now.saturating_sub(Duration::from_nanos(wait_since)));
+        let since = is_dated.then(|| self.collections.surely_waiting_at(wait_since)).flatten();
+        let duration = self.now.zip(since).map(|(now, since)| now.saturating_sub(since));
         let wait = (!is_unstarted)
             .then(|| Box::new(Wait { duration, ..Wait::new(self.wait_kind(status, reason), None) }));
         Some(Fiber { wait, ..fiber(id, self.site(creator)) })

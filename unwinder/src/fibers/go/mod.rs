@@ -3,6 +3,7 @@
 //! It needs no symbols and no DWARF. `pclntab.rs` has frame sizes and names, from which `rows.rs` makes rows.
 //! `layout.rs` learns the runtime's structures from the file, and `goroutines.rs` reads them.
 
+mod collections;
 mod data;
 mod goroutines;
 mod layout;
@@ -124,7 +125,7 @@ impl Runtime for Module {
             if !program.table.knows_inlining() {
                 target.warnings.push(format!("the inlined calls of {module} are missing, and lines may be theirs; use a newer fiberscope"));
             }
-            Goroutines::read(target, program.clone(), program.layout()?, image.bias)
+            Goroutines::read(target, program.clone(), program.layout()?, image)
         };
         match self.0.as_ref().and_then(read) {
             Some(goroutines) => Search::Done(Box::new(goroutines)),

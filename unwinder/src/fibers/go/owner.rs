@@ -66,7 +66,7 @@ pub(super) fn of(frame: &Frame) -> Option<Owner> {
         return Some(Owner::Runtime);
     }
     // With `-trimpath`, a module's files start with its name and version.
-    (is_go && (STANDARD.contains(&package) && !name.starts_with("go.") || file.contains("@v")))
+    (is_go && (STANDARD.contains(&package) && !name.starts_with("go.") || file.contains("@v") || file.starts_with("vendor/")))
         .then_some(Owner::Dependency)
 }
 

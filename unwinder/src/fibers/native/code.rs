@@ -14,7 +14,7 @@ pub(super) fn search<'a>(elf: &'a Elf, needle: &'a [u8]) -> impl Iterator<Item =
     elf.search(needle, |segment| segment.executable)
 }
 
-pub(super) fn has_text(elf: &Elf, text: &str) -> bool {
+pub(in crate::fibers) fn has_text(elf: &Elf, text: &str) -> bool {
     elf.search(text.as_bytes(), |segment| !segment.writable).next().is_some()
 }
 
@@ -81,7 +81,7 @@ impl Callee {
 }
 
 /// Whether any name that the file imports or exports has `text` in it. This is quick.
-pub(super) fn mentions(elf: &Elf, text: &str) -> bool {
+pub(in crate::fibers) fn mentions(elf: &Elf, text: &str) -> bool {
     elf.section(".dynstr").is_some_and(|names| memmem::find(&names.bytes, text.as_bytes()).is_some())
 }
 
@@ -96,7 +96,7 @@ pub(super) fn imports(elf: &Elf, name: &str) -> bool {
     has_dynamic_symbol(elf, name, true)
 }
 
-pub(super) fn exports(elf: &Elf, name: &str) -> bool {
+pub(in crate::fibers) fn exports(elf: &Elf, name: &str) -> bool {
     has_dynamic_symbol(elf, name, false)
 }
 

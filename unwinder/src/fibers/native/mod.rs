@@ -7,7 +7,7 @@
 //! first function, and its *base* is that function's CFA. An *owner* is a word that points to a context.
 
 mod boost;
-mod code;
+pub(super) mod code;
 mod fcontext;
 mod flow;
 mod libcoro;

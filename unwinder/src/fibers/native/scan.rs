@@ -9,7 +9,7 @@ use super::search::{Fit, Method, Saved};
 use super::switch::Layout;
 use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped};
-use crate::target::source::{Mapping, Scan, word_at, words};
+use crate::target::source::{searched_mappings, Mapping, Scan, word_at, words};
 
 /// Up to this many pointers are kept, to spare a second pass for the owners among them.
 const MAX_POINTERS: usize = 2 << 20;
@@ -54,7 +54,14 @@ pub(super) fn start<M: Method>(
     let everything = all_data(target);
     let span =
         everything.first().map_or(0, |first| first.start)..everything.last().map_or(0, |last| last.end);
-    let (ranges, pointers) = match (method.places(target), method.saved()) {
+    let places = method.places(target);
+    if let (Places::Anywhere, (_, left_out @ 1..)) = (&places, searched_mappings(&target.mappings())) {
+        target.warn_once(format!(
+            "{} MiB of shared memory are too much to search, so any fibers that have their stacks there are missing",
+            left_out >> 20
+        ));
+    }
+    let (ranges, pointers) = match (places, method.saved()) {
         (Places::Only(ranges), _) => (ranges, None),
         (Places::Anywhere, Saved::InRecord) => (everything, None),
         (Places::Anywhere, Saved::OnStack { layout, .. }) => (

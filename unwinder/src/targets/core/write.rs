@@ -141,6 +141,22 @@ impl<'a> Copied<'a> {
     }
 }
 
+/// How much of its memory a core of this thread's process would have now.
+pub(crate) fn expected_size(tid: u32) -> io::Result<u64> {
+    let (mut if_resident, mut in_files) = (Vec::<Range<u64>>::new(), 0);
+    for usage in procfs::usage(tid)? {
+        let Some((kept, origin)) = worth_keeping(&usage, false) else { continue };
+        match (origin == Origin::SharedFile).then(|| open_backing(tid, &usage.mapping)).flatten() {
+            Some(file) => {
+                let offsets = usage.mapping.offset..usage.mapping.offset.saturating_add(kept.end - kept.start);
+                in_files += size(&Vec::from_iter(resident::in_file(&file, offsets)));
+            }
+            None => if_resident.push(kept),
+        }
+    }
+    Ok(in_files + size(&Source::Live(tid).resident(&if_resident)))
+}
+
 fn size(ranges: &[Range<u64>]) -> u64 {
     ranges.iter().map(|range| range.end - range.start).sum()
 }
