@@ -47,7 +47,10 @@ pub fn run(arguments: Arguments) -> Result<()> {
 /// Returns a line for each thread that it adds, with the number that a debugger gives it.
 fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
     let mebibytes = Target::size_of_core(arguments.pid)?.div_ceil(1 << 20);
-    output::tell(format_args!("writing about {mebibytes} MiB, for which process {} is stopped", arguments.pid));
+    output::tell(format_args!(
+        "writing about {mebibytes} MiB, for which process {} is stopped",
+        arguments.pid
+    ));
     let core = subject::holding_ctrl_z(|| Target::write_core(arguments.pid, file))?;
     let snapshot = &core.snapshot;
     output::warn(&snapshot.warnings);

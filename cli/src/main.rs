@@ -2,6 +2,7 @@
 
 mod check;
 mod core;
+mod crash;
 mod demo;
 mod draft;
 mod dump;

@@ -12,7 +12,7 @@ use nix::sys::signal::{SigSet, Signal};
 
 use crate::profile::{Destination, Style};
 use crate::subject::Subject;
-use crate::{dump, output, record};
+use crate::{crash, dump, output, record};
 
 /// Watch the continuations, threads and processor time of a process, or browse a core
 #[derive(clap::Args)]
@@ -56,6 +56,7 @@ pub fn run(Arguments { subject, blocking }: Arguments) -> Result<ExitCode> {
     // A tracer that is stopped keeps its target stopped.
     SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTIN]).thread_block()?;
     record::allow_many_files();
+    crash::restore_terminal_first();
     let signal = top::run(|| subject.open(), Pace::new(blocking), &Files, output::stdout_has_colour())?;
     Ok(signal.map_or(ExitCode::SUCCESS, |signal| ExitCode::from(128 + signal as u8)))
 }

@@ -194,6 +194,13 @@ impl Elf {
         FileHeader64::<LE>::parse(self.bytes()).map_or(0, |header| header.e_entry(LE))
     }
 
+    /// Whether it can be loaded anywhere, and is no program.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn is_library(&self) -> bool {
+        FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_type(LE) == elf::ET_DYN)
+            && self.section(".interp").is_none()
+    }
+
     /// False for what was taken from a process's memory.
     #[cfg(feature = "inspect")]
     pub(crate) fn has_sections(&self) -> bool {

@@ -17,7 +17,7 @@ pub(super) fn read_all(paths: &[PathBuf], options: &Options<'_>, is_narrowed: bo
     if let [only] = paths
         && !only.is_dir()
     {
-        return Ok(check::read(only, options)?);
+        return Ok(read(only, options)?);
     }
     let (mut total, mut any_has_code) = (Report::default(), false);
     for given in paths {
@@ -29,7 +29,7 @@ pub(super) fn read_all(paths: &[PathBuf], options: &Options<'_>, is_narrowed: bo
             if path.is_dir() || !(is_named || entry.file_type().is_file() && may_have_code(path)) {
                 continue;
             }
-            match check::read(path, options) {
+            match read(path, options) {
                 Ok(report) => {
                     if report.checked == 0 && report.bitcode_files == 0 && !is_narrowed {
                         let reason = report.unchecked_because.as_deref().unwrap_or("it has no unwind tables");
@@ -51,6 +51,21 @@ pub(super) fn read_all(paths: &[PathBuf], options: &Options<'_>, is_narrowed: bo
     total.unchecked_because = (!any_has_code)
         .then(|| "no file there has x86-64 code; build first, and give the folder of its output".into());
     Ok(total)
+}
+
+fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
+    /// The start-up code of any stripped file has fewer.
+    const MANY: u64 = 200;
+    let report = check::read(path, options)?;
+    if report.skipped >= MANY {
+        tell(format_args!(
+            "warning: {} instructions of {} are skipped, since they have neither an FDE nor a symbol and may be data; \
+             check a copy that has not been stripped",
+            report.skipped,
+            path.display()
+        ));
+    }
+    Ok(report)
 }
 
 /// One that cannot be opened may, and is then told of.

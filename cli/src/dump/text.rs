@@ -9,10 +9,10 @@ use anstyle::{AnsiColor, Style};
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
-    Entry, NO_USER_STACK, Owner, Part, TreeLine, count_of, deadlocks, entry_frame, fiber_label, fibers_label,
-    frame_under_dependencies, function_label, has_crashed, has_named_fibers, holder_notes, idle_label,
-    location_label, moving_label, outline, owner, pause_label, printable, repeats, short_function_label,
-    signal_label, called_frame, thread_doings, thread_outline, thread_wait, tree,
+    Entry, NO_USER_STACK, Owner, Part, TreeLine, called_frame, count_of, deadlocks, entry_frame, fiber_label,
+    fibers_label, frame_under_dependencies, function_label, has_crashed, has_named_fibers, holder_notes,
+    idle_label, location_label, moving_label, outline, owner, pause_label, printable, repeats,
+    short_function_label, signal_label, thread_doings, thread_outline, thread_wait, tree,
 };
 
 use super::{Arguments, Selection};

@@ -2,7 +2,7 @@
 
 mod firefox;
 pub mod folded;
-mod pprof;
+pub mod pprof;
 mod svg;
 
 use std::ffi::OsString;
@@ -18,6 +18,7 @@ use fiberscope_unwinder::view::{Profile, View};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
+use self::pprof::Part;
 use crate::output;
 
 pub const DEFAULT_PATH: &str = "flamegraph.svg";
@@ -106,7 +107,9 @@ impl Destination {
         self.write_with(|out| match self.format {
             Format::Svg => svg::write(out, profile, view, invert),
             Format::Folded => folded::write(out, profile, View { full: true, ..view }),
-            Format::Pprof => write_pprof(out, profile, &|_| true),
+            Format::Pprof => {
+                compressed(out, |out| out.write_all(&pprof::encode(profile, &Part::whole(profile))))
+            }
             Format::Firefox => compressed(out, |out| firefox::write(out, profile)),
         })
     }
@@ -134,12 +137,10 @@ pub fn write_all(destinations: &[Destination], write: impl Fn(&Destination) -> R
     written.collect::<Vec<Result<()>>>().into_iter().collect()
 }
 
-/// Compressed, and with the labels whose keys are `wanted`.
-pub fn write_pprof(out: &mut dyn Write, profile: &Profile, wanted: &dyn Fn(&str) -> bool) -> io::Result<()> {
-    compressed(out, |out| pprof::write(out, profile, wanted))
-}
-
-fn compressed(out: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
+pub fn compressed(
+    out: &mut dyn Write,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
     let mut buffer = BufWriter::new(GzEncoder::new(out, Compression::fast()));
     write(&mut buffer)?;
     buffer.into_inner()?.finish().map(drop)

@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::io::{self, Write};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use fiberscope_unwinder::symbols;
-use fiberscope_unwinder::view::{self, Labels, Node, Unit};
+use fiberscope_unwinder::view::{self, Kind, Labels, Node, Unit};
 use prost::Message;
 
 #[derive(Message)]
@@ -215,12 +214,28 @@ impl<'a> Tables<'a> {
     }
 }
 
-/// With the labels whose keys are `wanted`.
-pub(super) fn write(
-    out: &mut dyn Write,
-    profile: &view::Profile,
-    wanted: &dyn Fn(&str) -> bool,
-) -> io::Result<()> {
+/// What to encode of a profile.
+#[derive(Clone, Copy)]
+pub struct Part<'a> {
+    pub samples: &'a [view::Sample],
+    /// Whether to keep the labels with a key.
+    pub wanted: &'a dyn Fn(&str) -> bool,
+    /// A deeper stack loses its middle.
+    pub max_depth: usize,
+    pub start: SystemTime,
+}
+
+impl<'a> Part<'a> {
+    /// For a profile that has just ended.
+    pub fn whole(profile: &'a view::Profile) -> Self {
+        let start = SystemTime::now().checked_sub(profile.duration).unwrap_or(UNIX_EPOCH);
+        Self { samples: &profile.samples, wanted: &|_| true, max_depth: usize::MAX, start }
+    }
+}
+
+/// Not yet compressed.
+pub fn encode(profile: &view::Profile, part: &Part<'_>) -> Vec<u8> {
+    let left_out = Node { name: "[truncated: frames left out]".into(), kind: Kind::Doubt, frame: None };
     let mut tables = Tables { strings: Table::new(), mappings: Table::new(), functions: Table::new() };
     tables.strings.index("");
     // pprof takes the first mapping for the program.
@@ -244,23 +259,28 @@ pub(super) fn write(
     let is_inlined =
         |_: &usize, callee: &usize| profile.nodes[*callee].frame.as_ref().is_some_and(|frame| frame.inlined);
     let mut samples: Vec<Sample> = Vec::new();
-    for sample in &profile.samples {
+    for sample in part.samples {
+        let mut stack: Vec<&[usize]> = sample.path.all.chunk_by(is_inlined).collect();
+        if stack.len() > part.max_depth {
+            let outer = part.max_depth / 2;
+            stack.splice(outer..=stack.len() - (part.max_depth - outer), [&[][..]]);
+        }
         let location = |calls| {
-            locations.id(calls, |id| {
-                tables.location(id, &Vec::from_iter(calls.iter().map(|&node| &profile.nodes[node])))
+            locations.id(calls, |id| match calls {
+                [] => tables.location(id, &[&left_out]),
+                _ => tables.location(id, &Vec::from_iter(calls.iter().map(|&node| &profile.nodes[node]))),
             })
         };
         samples.push(Sample {
-            locations: sample.path.all.chunk_by(is_inlined).rev().map(location).collect(),
+            locations: stack.into_iter().rev().map(location).collect(),
             values: [sample.count]
                 .into_iter()
                 .chain(kind.map(|_| sample.count.saturating_mul(period)))
                 .collect(),
-            labels: tables.strings.labels(&sample.labels, wanted),
+            labels: tables.strings.labels(&sample.labels, part.wanted),
         });
     }
-    let started =
-        SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().saturating_sub(profile.duration);
+    let started = part.start.duration_since(UNIX_EPOCH).unwrap_or_default();
     let comments = [&profile.summary]
         .into_iter()
         .chain(&profile.warnings)
@@ -279,5 +299,5 @@ pub(super) fn write(
         period,
         comments,
     };
-    out.write_all(&message.encode_to_vec())
+    message.encode_to_vec()
 }

@@ -1,5 +1,6 @@
 //! The flamegraph.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -7,6 +8,7 @@ use std::sync::Arc;
 use fiberscope_unwinder::view::{Kind, Owner, Profile, Unit, View, count_of};
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap, StrokeColor};
 use inferno::flamegraph::{self, Direction, Options, TextTruncateDirection};
+use regex::{Captures, Regex};
 
 const BLUE: Color = Color { r: 70, g: 170, b: 255 };
 const PALE_BLUE: Color = Color { r: 195, g: 222, b: 245 };
@@ -125,7 +127,18 @@ fn draw(
         );
     }
     flamegraph::from_lines(options, lines.iter().map(String::as_str), &mut svg)?;
-    out.write_all(String::from_utf8_lossy(&svg).replace(SPACE, " ").as_bytes())
+    out.write_all(with_ends_of_names(&String::from_utf8_lossy(&svg)).replace(SPACE, " ").as_bytes())
+}
+
+/// inferno keeps the end of a long name only once its script has run, which it does not in an `<img>`.
+fn with_ends_of_names(svg: &str) -> Cow<'_, str> {
+    let patterns = [r"(<title>([^< ]*) [^<]*</title><rect[^>]*><text[^>]*>)([^<]*)\.\.</text>", "&[^;]*;|."];
+    let [Ok(cut_box), Ok(letter)] = patterns.map(Regex::new) else { return svg.into() };
+    cut_box.replace_all(svg, |parts: &Captures<'_>| {
+        let (name, shown) = (parts[2].trim_end_matches("_[k]"), letter.find_iter(&parts[3]).count());
+        let letters = Vec::from_iter(letter.find_iter(name).map(|letter| letter.as_str()));
+        format!("{}..{}</text>", &parts[1], letters[letters.len().saturating_sub(shown)..].concat())
+    })
 }
 
 fn colour(name: &str, kind: Kind) -> Color {

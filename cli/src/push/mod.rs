@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use fiberscope_unwinder::view::{Profile, View};
 
 use self::client::{Client, Failure};
-use self::queue::{Parcel, Queue};
+use self::queue::Queue;
 use crate::output::tell;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(500);
@@ -81,12 +81,8 @@ impl Pusher {
 
     /// Never waits.
     pub fn push(&self, profile: &Profile) {
-        if profile.total() > 0 {
-            let parcel = Parcel {
-                body: request::encode(profile, &self.labels, self.view).into(),
-                samples: profile.total(),
-            };
-            if self.queue.add(parcel) {
+        for parcel in request::encode(profile, &self.labels, self.view) {
+            if parcel.samples > 0 && self.queue.add(parcel) {
                 tell(
                     "warning: the queue of profiles to push is full, so the oldest are being dropped; see to the server",
                 );
@@ -108,7 +104,7 @@ impl Pusher {
 
 fn send_all(client: &Client, queue: &Queue) {
     let (mut back_off, mut last_cause) = (FIRST_BACK_OFF, None::<String>);
-    while let Some(parcel) = queue.oldest() {
+    while let Some(parcel) = queue.next() {
         let result = client.send(&parcel.body);
         // One outage is told of once.
         let cause = result.as_ref().err().map(Failure::to_string);
@@ -120,6 +116,11 @@ fn send_all(client: &Client, queue: &Queue) {
         last_cause = cause;
         match result {
             Err(Failure::ForNow { retry_after, .. }) => {
+                if queue.put_back() {
+                    tell(
+                        "warning: the server takes other profiles but never one of them, so that one is dropped",
+                    );
+                }
                 // Machines that lost the server together should not all come back together.
                 queue
                     .back_off(back_off.mul_f64(0.5 + fastrand::f64() / 2.0), retry_after.unwrap_or_default());

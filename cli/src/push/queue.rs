@@ -13,10 +13,24 @@ const MAX_BYTES: usize = 16 << 20;
 /// The back-off once the recording has ended.
 const HURRIED: Duration = Duration::from_millis(500);
 
+/// After this many failures a profile lets the others go first.
+const TRIES_IN_A_ROW: u32 = 3;
+/// A profile is given up if it still fails once this many others have overtaken it.
+const MAX_OVERTAKEN: u64 = 10;
+
 #[derive(Clone)]
 pub(super) struct Parcel {
     pub body: Arc<[u8]>,
     pub samples: u64,
+}
+
+struct Queued {
+    parcel: Parcel,
+    /// How many were added before it.
+    number: u64,
+    failures: u32,
+    /// How many profiles had been sent when it first failed.
+    sent_before: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -27,9 +41,10 @@ pub(super) struct Count {
 
 #[derive(Default)]
 struct State {
-    /// It stays until the server has taken or refused it.
-    sending: Option<Parcel>,
-    waiting: VecDeque<Parcel>,
+    sending: Option<Queued>,
+    /// Oldest first.
+    waiting: VecDeque<Queued>,
+    added: u64,
     sent: Count,
     dropped: Count,
     is_overflowing: bool,
@@ -43,7 +58,7 @@ pub(super) struct Queue {
 }
 
 impl Count {
-    fn add(&mut self, parcel: &Parcel) {
+    fn add(&mut self, Queued { parcel, .. }: &Queued) {
         (self.profiles, self.samples) = (self.profiles + 1, self.samples + parcel.samples);
     }
 }
@@ -72,12 +87,14 @@ impl Queue {
 
     /// Drops the oldest to make room. Returns true if it has just begun to.
     pub fn add(&self, parcel: Parcel) -> bool {
-        let is_over = |waiting: &VecDeque<Parcel>| {
+        let is_over = |waiting: &VecDeque<Queued>| {
             waiting.len() > MAX_PROFILES
-                || waiting.iter().map(|parcel| parcel.body.len()).sum::<usize>() > MAX_BYTES
+                || waiting.iter().map(|queued| queued.parcel.body.len()).sum::<usize>() > MAX_BYTES
         };
         let mut state = self.lock();
-        state.waiting.push_back(parcel);
+        let number = state.added;
+        state.added += 1;
+        state.waiting.push_back(Queued { parcel, number, failures: 0, sent_before: 0 });
         let overflows = is_over(&state.waiting);
         while is_over(&state.waiting)
             && let Some(oldest) = state.waiting.pop_front()
@@ -88,12 +105,33 @@ impl Queue {
         !std::mem::replace(&mut state.is_overflowing, overflows) && overflows
     }
 
-    /// Waits for one, and gives the same until it is [settled](Self::settle).
-    pub fn oldest(&self) -> Option<Parcel> {
-        let mut state =
-            self.wait_while(Duration::MAX, |state| state.sending.is_none() && state.waiting.is_empty());
-        state.sending = state.sending.take().or_else(|| state.waiting.pop_front());
-        state.sending.clone()
+    /// Waits for one, which must then be [settled](Self::settle) or [put back](Self::put_back).
+    /// It is the oldest, unless that has failed too often.
+    pub fn next(&self) -> Option<Parcel> {
+        let mut state = self.wait_while(Duration::MAX, |state| state.waiting.is_empty());
+        let place =
+            (0..state.waiting.len()).min_by_key(|&place| state.waiting[place].failures / TRIES_IN_A_ROW)?;
+        state.sending = state.waiting.remove(place);
+        state.sending.as_ref().map(|queued| queued.parcel.clone())
+    }
+
+    /// For one that has failed for now. Returns true if it is given up instead.
+    pub fn put_back(&self) -> bool {
+        let mut state = self.lock();
+        let Some(mut queued) = state.sending.take() else { return false };
+        if queued.failures == 0 {
+            queued.sent_before = state.sent.profiles;
+        }
+        queued.failures += 1;
+        let is_hopeless = state.sent.profiles - queued.sent_before >= MAX_OVERTAKEN;
+        if is_hopeless {
+            state.dropped.add(&queued);
+        } else {
+            let place = state.waiting.partition_point(|other| other.number < queued.number);
+            state.waiting.insert(place, queued);
+        }
+        self.changed.notify_all();
+        is_hopeless
     }
 
     pub fn settle(&self, has_arrived: bool) {
@@ -127,13 +165,30 @@ mod tests {
     use super::*;
 
     #[test]
+    fn profiles_that_always_fail_hold_up_no_others_and_are_given_up() {
+        let queue = Queue::default();
+        (1..=20).for_each(|samples| _ = queue.add(Parcel { body: Arc::new([]), samples }));
+        let mut given_up = 0;
+        while given_up < 2 {
+            match queue.next().unwrap().samples {
+                1 | 2 => given_up += u32::from(queue.put_back()),
+                _ => queue.settle(true),
+            }
+        }
+        let (sent, dropped) = queue.close(Duration::ZERO);
+        assert_eq!((sent.profiles, dropped), (18, Count { profiles: 2, samples: 3 }));
+    }
+
+    #[test]
     fn it_is_bounded_both_ways_drops_the_oldest_and_counts_every_sample() {
         for (size, room) in [(1, MAX_PROFILES as u64), (MAX_BYTES / 4, 4)] {
             let (queue, body) = (Queue::default(), Arc::<[u8]>::from(vec![0; size]));
             let alarms = (1..=400).filter(|&samples| queue.add(Parcel { body: body.clone(), samples }));
             assert_eq!(Vec::from_iter(alarms), [room + 1]);
             let first_kept = 401 - room;
-            assert_eq!([(); 2].map(|()| queue.oldest().unwrap().samples), [first_kept; 2]);
+            assert_eq!(queue.next().unwrap().samples, first_kept);
+            queue.put_back();
+            assert_eq!(queue.next().unwrap().samples, first_kept);
             queue.settle(true);
             let (sent, dropped) = queue.close(Duration::ZERO);
             assert_eq!(sent, Count { profiles: 1, samples: first_kept });

@@ -1,13 +1,24 @@
 //! The body of a call of `push.v1.PusherService/Push`.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
 
 use fiberscope_unwinder::view::{Profile, Unit, View};
 use prost::Message;
 
-use crate::profile::write_pprof;
+use super::queue::Parcel;
+use crate::profile::compressed;
+use crate::profile::pprof::{self, Part};
 
 pub(super) const SERVICE: &str = "service_name";
+
+/// Pyroscope's defaults: it refuses a profile with more samples, and cuts a deeper stack.
+const MAX_SAMPLES: usize = 16_000;
+const MAX_DEPTH: usize = 1000;
+/// Half of the most that its rate limit ever lets through at once, unpacked.
+const MAX_BYTES: usize = 1 << 20;
+/// Half of the age at which it refuses a profile, which leaves time in the queue.
+const MAX_AGE: Duration = Duration::from_secs(1800);
 
 #[derive(Message)]
 struct PushRequest {
@@ -39,7 +50,8 @@ struct RawProfile {
     id: String,
 }
 
-pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: View) -> Vec<u8> {
+/// As many requests as it takes to keep each within the server's limits.
+pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: View) -> Vec<Parcel> {
     // The server makes a series of each value of a sample's label, so ids are left out.
     let is_wanted = |key: &str| match key {
         _ if given.contains_key(key) => false,
@@ -47,9 +59,28 @@ pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: 
         "fiber" => view.by_fiber,
         _ => matches!(key, "process" | "cgroup"),
     };
+    let start = SystemTime::now() - profile.duration.min(MAX_AGE);
+    let mut parcels: Vec<Parcel> = Vec::new();
+    let mut pending = Vec::from_iter(profile.samples.chunks(MAX_SAMPLES));
+    while let Some(samples) = pending.pop() {
+        // The server takes two profiles of one series and one time for copies of each other.
+        let start = start + Duration::from_millis(parcels.len() as u64);
+        let bytes =
+            pprof::encode(profile, &Part { samples, wanted: &is_wanted, max_depth: MAX_DEPTH, start });
+        if bytes.len() > MAX_BYTES && samples.len() > 1 {
+            pending.extend(samples.chunks(samples.len().div_ceil(bytes.len() / MAX_BYTES + 1)));
+        } else {
+            let count = samples.iter().map(|sample| sample.count).sum();
+            parcels.push(Parcel { body: request(&bytes, profile, given).into(), samples: count });
+        }
+    }
+    parcels
+}
+
+fn request(unpacked: &[u8], profile: &Profile, given: &BTreeMap<String, String>) -> Vec<u8> {
     let mut pprof: Vec<u8> = Vec::new();
     // Writing to memory cannot fail.
-    let _ = write_pprof(&mut pprof, profile, &is_wanted);
+    let _ = compressed(&mut pprof, |out| out.write_all(unpacked));
     let kind = if let Unit::Wall(_) = profile.unit { "wall" } else { "process_cpu" };
     let mut labels =
         BTreeMap::from([("__name__".into(), kind.into()), (SERVICE.into(), profile.title.clone())]);

@@ -18,7 +18,9 @@ pub struct Mark(u64);
 impl Mark {
     /// Nothing, if someone has set that limit.
     pub fn put_on(command: &mut Command) -> Option<Self> {
-        getrlimit(Resource::RLIMIT_LOCKS).ok().filter(|&(soft, hard)| soft >= LOWEST_MARK && hard == RLIM_INFINITY)?;
+        getrlimit(Resource::RLIMIT_LOCKS)
+            .ok()
+            .filter(|&(soft, hard)| soft >= LOWEST_MARK && hard == RLIM_INFINITY)?;
         let mark = LOWEST_MARK + fastrand::u64(..LOWEST_MARK);
         // SAFETY: the child makes one system call, with no lock and no allocation.
         unsafe {
@@ -34,11 +36,14 @@ impl Mark {
     pub fn warning(&self) -> Option<String> {
         const NAMED: usize = 3;
         let mark = format!(" {} ", self.0);
-        let read = |pid: u32, file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
-        let pids = fs::read_dir("/proc").ok()?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        let read =
+            |pid: u32, file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
+        let pids =
+            fs::read_dir("/proc").ok()?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
         // A zombie has no arguments.
-        let left: Vec<u32> =
-            pids.filter(|&pid| read(pid, "limits").contains(&mark) && !read(pid, "cmdline").is_empty()).collect();
+        let left: Vec<u32> = pids
+            .filter(|&pid| read(pid, "limits").contains(&mark) && !read(pid, "cmdline").is_empty())
+            .collect();
         let named = |&pid: &u32| format!("{pid} ({})", printable(read(pid, "comm").trim_end()));
         let names = Vec::from_iter(left.iter().take(NAMED).map(named)).join(", ");
         Some(format!(

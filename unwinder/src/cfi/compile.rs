@@ -238,7 +238,16 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
             true if return_address == Rule::AtRegister(RSP, UCONTEXT[usize::from(RIP)]) => Kind::Sigreturn,
             true => Kind::MarkedSwitch,
         };
-        Some(Row { cfa, return_address, rsp, saved, kind, role: Role::Unknown, way: None })
+        Some(Row {
+            cfa,
+            return_address,
+            rsp,
+            saved,
+            kind,
+            role: Role::Unknown,
+            base_survives_call: false,
+            way: None,
+        })
     }
 
     fn expression(&self, source: UnwindExpression<usize>) -> Option<Expression> {

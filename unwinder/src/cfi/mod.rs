@@ -11,6 +11,8 @@ mod infer;
 mod plt;
 pub mod register;
 pub(crate) mod row;
+#[cfg(feature = "inspect")]
+pub(crate) mod scratch;
 #[cfg(all(test, feature = "inspect"))]
 mod tests;
 pub(crate) mod way;
@@ -169,6 +171,20 @@ impl Table {
         None
     }
 
+    /// Whether `address` is just after the system call that makes a thread. glibc has no CFI there, since the
+    /// instructions run on two stacks.
+    pub(crate) fn follows_clone(&self, address: u64) -> bool {
+        /// `mov eax, 56` and `mov eax, 435`.
+        const NUMBERS: [[u8; 5]; 2] = [[0xb8, 0x38, 0, 0, 0], [0xb8, 0xb3, 1, 0, 0]];
+        /// `syscall; test rax, rax`, which two short jumps follow.
+        const CALL: [u8; 5] = [0x0f, 0x05, 0x48, 0x85, 0xc0];
+        const BEFORE: usize = 24;
+        let code = self.elf.loaded_from(address.wrapping_sub(BEFORE as u64));
+        let Some(code) = code.as_ref().and_then(|code| code.bytes.get(..BEFORE + 3)) else { return false };
+        code.windows(5).any(|it| NUMBERS.iter().any(|number| it == number))
+            && code[BEFORE - 8..].windows(5).any(|it| it == CALL)
+    }
+
     /// Where the function around `address` starts. This needs no symbols.
     pub fn function_start(&self, address: u64) -> Option<u64> {
         self.function(address).ok()?.starts.first().copied()
@@ -220,6 +236,8 @@ impl Table {
     }
 
     fn mended(&self, mut function: Function) -> Function {
+        #[cfg(feature = "inspect")]
+        scratch::mark_surviving_bases(&self.elf, &mut function);
         if let (Some(amended), Some(&start)) = (self.amended.get(), function.starts.first())
             && let Some(rest) = self.elf.loaded_from(start)
         {

@@ -25,6 +25,8 @@ pub(crate) struct Row {
     pub saved: [Rule; 6],
     pub kind: Kind,
     pub role: Role,
+    /// The row is that of a call, and its CFA is based on a scratch register that the callee leaves alone.
+    pub base_survives_call: bool,
     /// It is run first, and may replace the rest.
     pub way: Option<&'static Way>,
 }
@@ -109,6 +111,7 @@ impl Row {
             saved: [Rule::Same; 6],
             kind: Kind::Call,
             role: Role::Inner,
+            base_survives_call: false,
             way: None,
         }
     }

@@ -22,6 +22,15 @@ pub(super) fn decode(elf: &Elf, range: Range<u64>, instructions: &mut Vec<Instru
     }
 }
 
+/// How many instructions `range` has, less padding.
+pub(super) fn count(elf: &Elf, range: Range<u64>) -> u64 {
+    let Some(code) = elf.loaded_from(range.start) else { return 0 };
+    let bytes = &code.bytes[..code.bytes.len().min((range.end - range.start) as usize)];
+    let is_zeroes = |it: &Instruction| bytes[it.ip() as usize..].starts_with(&[0, 0]);
+    let all = Decoder::new(64, bytes, DecoderOptions::NONE).into_iter();
+    all.filter(|it| !is_filler(it) && !it.is_invalid() && !is_zeroes(it)).count() as u64
+}
+
 /// The instructions of a function that come before `address`.
 pub(super) fn up_to(image: &Image, address: u64) -> Vec<Instruction> {
     let mut instructions: Vec<Instruction> = Vec::new();

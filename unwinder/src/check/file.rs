@@ -12,23 +12,32 @@ use super::{Options, Report, reading, relocate};
 use crate::elf::{self, Elf};
 use crate::symbols::open_regular;
 use crate::target::Error;
+use crate::truncation;
 
 const LLVM_BITCODE: &[u8] = b"BC\xc0\xde";
 
 /// Checks an executable, a shared library, an object file or an archive. What a stack switch does is left undecided.
 pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
+    truncation::survive();
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let read = || {
         let file = open(path)?;
+        let version = || file.metadata().and_then(|it| Ok((it.len(), it.modified()?)));
+        let before = version()?;
         // SAFETY: as in `Elf::open`.
-        let bytes = unsafe { memmap2::Mmap::map(&file) }?;
-        if bytes.starts_with(&MAGIC) || bytes.starts_with(&THIN_MAGIC) {
-            read_archive(&bytes, &name, path, options)
-        } else if relocate::is_relocatable(&bytes) || bytes.starts_with(LLVM_BITCODE) {
-            read_object(&bytes, &name, path, options)
+        let bytes = truncation::Listed::new(unsafe { memmap2::Mmap::map(&file) }?);
+        let bytes = bytes.as_ref();
+        let report = if bytes.starts_with(&MAGIC) || bytes.starts_with(&THIN_MAGIC) {
+            read_archive(bytes, &name, path, options)
+        } else if relocate::is_relocatable(bytes) || bytes.starts_with(LLVM_BITCODE) {
+            read_object(bytes, &name, path, options)
         } else {
             Ok(reading::read(Elf::open(&file)?, &name, path, options))
+        };
+        if version()? != before {
+            return Err(io::Error::other("it was written over while it was being read").into());
         }
+        report
     };
     let report = read().map_err(|cause| Error::File { path: path.into(), cause })?;
     report.ok_or_else(|| Error::NoCode { path: path.into() })

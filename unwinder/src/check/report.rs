@@ -12,6 +12,9 @@ pub struct Report {
     pub checked: u64,
     /// Instructions for which the truth is not known.
     pub undecided: u64,
+    /// Those of the undecided that [`read`](super::read) has skipped, since they have neither an FDE nor a symbol.
+    #[doc(hidden)]
+    pub skipped: u64,
     /// By module and address.
     pub faults: Vec<Fault>,
     /// Faults of the known kinds that compilers make, such as a rule that is a few instructions late. They are
@@ -40,6 +43,7 @@ impl Report {
         self.checked += other.checked;
         self.bitcode_files += other.bitcode_files;
         self.undecided += other.undecided;
+        self.skipped += other.skipped;
         self.faults.extend(other.faults);
         self.compiler_faults.extend(other.compiler_faults);
     }

@@ -30,7 +30,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use self::program::{MAX_SAMPLED_NAME, Program, own_tables, runtimes_in};
+pub(crate) use self::program::{MAX_SAMPLED_NAME, Program, own_rows, runtimes_in};
 use self::runtime::Family;
 pub(crate) use self::runtime::{AwaitTree, Fibers, OwnStack, Preparation, Proof, Runtime, Stack, Suspended};
 pub(crate) use self::search::{Search, finish_searches};

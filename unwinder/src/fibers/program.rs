@@ -1,5 +1,6 @@
 //! A target's modules, with the runtimes that they have.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::false_roots::FalseRoots;
@@ -27,14 +28,28 @@ pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
     found.downcast_ref::<Vec<Arc<dyn Runtime>>>().map_or(&[], Vec::as_slice)
 }
 
-/// The runtime that unwinds a file's code by tables of its own, and the starts of those functions, in order.
+/// The code of a file for which its runtimes supply rows in place of CFI.
+#[derive(Default)]
+pub(crate) struct OwnRows {
+    /// The runtime that unwinds the file's code by tables of its own, and the starts of those functions, in order.
+    pub tables: Option<(&'static str, Vec<u64>)>,
+    /// The stack switches of other runtimes, which no other unwinder has rows for.
+    pub switches: Vec<Range<u64>>,
+}
+
 /// This amends nothing.
-pub(crate) fn own_tables(file: &ModuleFile) -> Option<(&'static str, Vec<u64>)> {
-    FAMILIES.iter().filter_map(|family| family.recognise(file)).find_map(|runtime| {
+pub(crate) fn own_rows(file: &ModuleFile) -> OwnRows {
+    let mut own = OwnRows::default();
+    for runtime in FAMILIES.iter().filter_map(|family| family.recognise(file)) {
         let mut starts = runtime.own_functions();
         starts.sort_unstable();
-        (!starts.is_empty()).then(|| (runtime.name(), starts))
-    })
+        if !runtime.has_own_tables() {
+            own.switches.extend(starts.into_iter().map(|start| runtime.own_rows(start).range()));
+        } else if !starts.is_empty() {
+            own.tables = Some((runtime.name(), starts));
+        }
+    }
+    own
 }
 
 #[derive(Clone, Default)]

@@ -83,6 +83,11 @@ pub(crate) trait Runtime: Amendments {
         0
     }
 
+    /// Whether its [own functions](Amendments::own_functions) are those that it unwinds itself, and so need no CFI.
+    fn has_own_tables(&self) -> bool {
+        false
+    }
+
     /// Whether the runtime has a list of its fibers, so that `find` searches no memory.
     fn lists_its_fibers(&self) -> bool {
         false

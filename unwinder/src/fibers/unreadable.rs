@@ -32,7 +32,9 @@ const KNOWN: [Known; 9] = [
         remedy: ASYNCIO,
     },
     Known {
-        is_in: |file| exports(&file.elf, "Py_Initialize") && has_text(&file.elf, &["_asyncio", "Task"].join(".")),
+        is_in: |file| {
+            exports(&file.elf, "Py_Initialize") && has_text(&file.elf, &["_asyncio", "Task"].join("."))
+        },
         needs_epoll: true,
         tasks: "asyncio's tasks",
         remedy: ASYNCIO,
@@ -85,7 +87,9 @@ const KNOWN: [Known; 9] = [
 fn has_cpp_coroutines(file: &ModuleFile) -> bool {
     let has_ending = |ending: &str| {
         let is_in = |names: &[u8]| {
-            let is_cpp = |end: usize| names[..end].rsplit(|&byte| byte == 0).next().is_some_and(|it| it.starts_with(b"_Z"));
+            let is_cpp = |end: usize| {
+                names[..end].rsplit(|&byte| byte == 0).next().is_some_and(|it| it.starts_with(b"_Z"))
+            };
             memmem::find_iter(names, ending.as_bytes()).any(is_cpp)
         };
         file.elf.section(".strtab").is_some_and(|names| is_in(&names.bytes))
@@ -121,7 +125,10 @@ impl Runtime for Known {
             return Search::found(Vec::new());
         }
         let Self { tasks, remedy, .. } = self;
-        Search::impossible(target, format!("{tasks} cannot be listed, so those of {module} are missing; {remedy}"))
+        Search::impossible(
+            target,
+            format!("{tasks} cannot be listed, so those of {module} are missing; {remedy}"),
+        )
     }
 }
 
@@ -129,5 +136,7 @@ fn has_epoll(tid: u32) -> bool {
     /// An event loop is made early.
     const SEARCHED: usize = 256;
     let links = fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().take(SEARCHED);
-    links.flat_map(|entry| fs::read_link(entry?.path())).any(|link| link.as_os_str() == "anon_inode:[eventpoll]")
+    links
+        .flat_map(|entry| fs::read_link(entry?.path()))
+        .any(|link| link.as_os_str() == "anon_inode:[eventpoll]")
 }

@@ -82,7 +82,8 @@ impl ThreadWalker<'_> {
             }
             let mut at_frame = Registers::returning(frame.address, frame.sp);
             at_frame.set(register, value);
-            let Ok((_, Ok(caller))) = self.walker.step(modules, self.memory, &at_frame, frame.instruction())
+            let Ok((_, Ok(caller))) =
+                self.walker.step(modules, self.memory, [&at_frame; 2], frame.instruction())
             else {
                 continue;
             };

@@ -89,7 +89,7 @@ mod tests {
         );
         let method = "<app::Connection<a::B<c::D, fn(u8) -> e::F>> as app::Service<g::H>>::call::{{closure}}";
         assert_eq!(shortened(method, 10), "<app::Connection<...> as app::Service<...>>::call::{{closure}}");
-        assert_eq!(shortened(name, 10),"app::Pool<...>::run<...>(...) const");
+        assert_eq!(shortened(name, 10), "app::Pool<...>::run<...>(...) const");
         assert_eq!(
             shortened("main::{lambda(int)#1}::operator()(long, long)", 10),
             "main::{lambda(...)#1}::operator()(...)"

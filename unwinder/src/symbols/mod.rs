@@ -160,7 +160,9 @@ impl Symbols {
 
     /// Every function in the symbol table.
     pub fn functions(&self) -> Vec<Range<u64>> {
-        self.0.with_dependent(|_, lookup| lookup.table.functions.iter().map(|(range, _)| range.clone()).collect())
+        self.0.with_dependent(|_, lookup| {
+            lookup.table.functions.iter().map(|(range, _)| range.clone()).collect()
+        })
     }
 
     /// The name of a PLT stub that jumps through the entry of the GOT at `slot`.

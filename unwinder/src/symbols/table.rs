@@ -47,14 +47,17 @@ impl<'a> SymbolTable<'a> {
                 let rank = (symbol.size() == 0, symbol.is_local(), underscores);
                 // A second name that a programmer gives on purpose is weak or internal, as a rule.
                 let is_mangled = name.starts_with(b"_Z") || name.starts_with(b"_R");
-                let is_own_function = symbol.size() > 0 && (is_mangled || underscores == 0 && !symbol.is_weak());
+                let is_own_function =
+                    symbol.size() > 0 && (is_mangled || underscores == 0 && !symbol.is_weak());
                 Some((symbol.address(), rank, end, name, is_own_function && full.is_some()))
             })
             .collect();
         found.sort_unstable_by_key(|&(start, rank, ..)| (start, rank));
         let mut folded: Vec<(u64, &[u8])> = Vec::new();
         for names in found.chunk_by(|one, other| one.0 == other.0).filter(|names| names.len() > 1) {
-            folded.extend(names.iter().filter(|&&(.., is_own)| is_own).map(|&(start, _, _, name, _)| (start, name)));
+            folded.extend(
+                names.iter().filter(|&&(.., is_own)| is_own).map(|&(start, _, _, name, _)| (start, name)),
+            );
         }
         found.dedup_by_key(|&mut (start, ..)| start);
         let next_starts = found.iter().skip(1).map(|&(start, ..)| start).chain([u64::MAX]);

@@ -73,11 +73,11 @@ pub enum Error {
     #[non_exhaustive]
     Executable { problem: String },
 
-    #[error("cannot sample with bpf, because {reason}; run as root on the host, or use the ptrace engine")]
+    #[error("cannot sample with bpf, because {reason}; {}use the ptrace engine", way_to_bpf(reason))]
     #[non_exhaustive]
     Engine { reason: String },
 
-    #[error("cannot sample all processes, because {reason}; run as root on the host, or sample one process")]
+    #[error("cannot sample all processes, because {reason}; {}sample one process", way_to_bpf(reason))]
     #[non_exhaustive]
     AllProcesses { reason: String },
 
@@ -109,6 +109,17 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Stalled { pid: u32 },
+}
+
+/// The start of a remedy, if more privilege would overcome `reason`.
+fn way_to_bpf(reason: &str) -> &'static str {
+    if reason.starts_with("the kernel") {
+        ""
+    } else if Uid::effective().is_root() {
+        "run on the host or in a privileged container, or "
+    } else {
+        "run as root on the host, or "
+    }
 }
 
 impl Error {
@@ -147,6 +158,7 @@ impl Error {
 /// What could stand between us and a target. The kernel does not say which did.
 #[derive(Default)]
 struct Obstacles {
+    we_are_root: bool,
     we_have_cap_sys_ptrace: bool,
     /// We are root without that capability, or our system calls are filtered.
     we_are_confined: bool,
@@ -170,6 +182,7 @@ impl Obstacles {
             fs::metadata(format!("/proc/{tid}/mem")).map(|file| std::os::unix::fs::MetadataExt::uid(&file));
         let yama = fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
         Self {
+            we_are_root: our_uid.is_root(),
             we_have_cap_sys_ptrace,
             we_are_confined: us.filtered || (our_uid.is_root() && !we_have_cap_sys_ptrace),
             other_user: other_uid.map(name),
@@ -193,9 +206,11 @@ impl Obstacles {
                  or allow it with `sysctl kernel.yama.ptrace_scope=0`"
             ),
             _ if self.we_are_confined => format!("a container or sandbox forbids ptrace here; {IN_CONTAINER}"),
-            _ => "it has more privilege, is in another user namespace, or a security module forbids it; \
-                  run this as root on the host, and see the audit log"
-                .into(),
+            _ => format!(
+                "it has more privilege, is in another user namespace, or a security module forbids it; \
+                 run this {}on the host, and see the audit log",
+                if self.we_are_root { "" } else { "as root " }
+            ),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Finds the file of a module, and makes sure that it is the one that the target has loaded.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -60,15 +61,15 @@ impl Files {
         let matching = |path: &PathBuf| open_matching(path, Some(loaded)).ok().filter(is_surely_it);
         let places = self.places(Some(tid), &mapping.path);
         let mut given = self.executable.iter().chain(places.first().filter(|_| self.sysroot.is_some()));
-        let exact = || open_matching(&link_to_mapped(tid, mapping), None).ok();
+        let exact = || open_matching(&link_to_mapped(tid, &mapping.range), None).ok();
         let others = || places.iter().chain([&format!("/proc/{tid}/exe").into()]).find_map(matching);
         given.find_map(matching).or_else(exact).or_else(others)
     }
 }
 
 /// It leads to the very file, even if that is deleted. Only root may follow it.
-fn link_to_mapped(tid: u32, mapping: &Mapping) -> PathBuf {
-    format!("/proc/{tid}/map_files/{:x}-{:x}", mapping.range.start, mapping.range.end).into()
+pub(super) fn link_to_mapped(tid: u32, range: &Range<u64>) -> PathBuf {
+    format!("/proc/{tid}/map_files/{:x}-{:x}", range.start, range.end).into()
 }
 
 /// Opens the file behind any mapping of a live process: by root's link, by its path, or as the process has it open.
@@ -93,7 +94,7 @@ pub(super) fn open_backing(tid: u32, mapping: &Mapping) -> Option<File> {
         };
         links.filter(is_it).find_map(open)
     };
-    open_regular(&link_to_mapped(tid, mapping)).or_else(by_path).or_else(by_descriptor)
+    open_regular(&link_to_mapped(tid, &mapping.range)).or_else(by_path).or_else(by_descriptor)
 }
 
 /// The file that a process had mapped by that time, if it is still under `root`. A new file can get an old one's inode.
@@ -122,7 +123,7 @@ fn has_same_code(elf: &Elf, source: &Source, start: u64) -> bool {
 fn from_memory(source: &Source, start: u64, first_page: &[u8]) -> Option<Elf> {
     const MAX_SIZE: u64 = 1 << 30;
     /// `e_shoff`, and `e_shnum` with `e_shstrndx`.
-    const SECTION_FIELDS: [std::ops::Range<usize>; 2] = [40..48, 60..64];
+    const SECTION_FIELDS: [Range<usize>; 2] = [40..48, 60..64];
     let header = Elf::from_bytes(first_page.to_vec()).ok()?;
     let bias = header.bias_from_header(start)?;
     let mut bytes = first_page.to_vec();

@@ -2,11 +2,14 @@
 
 use std::io;
 use std::ops::{Deref, Range};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
-use super::files::{open_matching, open_unchanged};
+use nix::unistd::Uid;
+
+use super::files::{link_to_mapped, open_matching, open_unchanged};
 use super::module_file::{KnownFiles, ModuleFile};
 use super::perf_map::PerfMap;
 use super::procfs::{self, Status};
@@ -27,8 +30,22 @@ pub(crate) struct Module {
     pub mapping: Arc<symbols::Mapping>,
     /// See [`Image::mark`].
     mark: Option<(u64, u64)>,
+    /// For a live process's library that has no build id, and so a mark that another may have too.
+    link: Option<Link>,
     /// `None` if the file is gone, or is no longer what the target has mapped.
     pub image: Option<Image>,
+}
+
+/// The path that `/proc` gives for a mapping, and the inode that is at that path.
+#[derive(PartialEq)]
+struct Link(PathBuf, Option<u64>);
+
+impl Link {
+    fn of(tid: u32, range: &Range<u64>) -> Option<Self> {
+        let path = std::fs::read_link(link_to_mapped(tid, range)).ok()?;
+        let file = std::fs::metadata(format!("/proc/{tid}/root{}", path.display()));
+        Some(Self(path, file.ok().map(|file| file.ino())))
+    }
 }
 
 /// A file, as one mapping has it.
@@ -186,7 +203,10 @@ impl Modules {
 
     pub fn same_as(&self, other: &Self) -> bool {
         let keys = |(mapping, module): &(Mapping, Option<Arc<Module>>)| {
-            (mapping.clone(), module.as_ref().map(|module| module.mark))
+            (
+                mapping.clone(),
+                module.as_ref().map(|module| (module.mark, module.image.as_ref().map(|it| it.identity))),
+            )
         };
         self.code.iter().map(keys).eq(other.code.iter().map(keys))
     }
@@ -198,10 +218,18 @@ impl Modules {
 
     /// Whether another file has taken the place of the module at any of these addresses.
     pub fn any_replaced(&self, source: &Source, addresses: impl IntoIterator<Item = u64>) -> bool {
-        let mut marks: Vec<(u64, u64)> =
-            addresses.into_iter().filter_map(|address| self.at(address)?.mark).collect();
-        marks.sort_unstable();
-        marks.dedup();
+        let mut modules: Vec<&Arc<Module>> =
+            addresses.into_iter().filter_map(|address| self.at(address)).collect();
+        modules.sort_unstable_by_key(|module| module.mapping.range.start);
+        modules.dedup_by_key(|module| module.mapping.range.start);
+        let has_other_link = |module: &&Arc<Module>| {
+            module.link.is_some()
+                && source.tid().is_some_and(|tid| Link::of(tid, &module.mapping.range) != module.link)
+        };
+        if modules.iter().any(has_other_link) {
+            return true;
+        }
+        let marks: Vec<(u64, u64)> = modules.iter().filter_map(|module| module.mark).collect();
         let ranges: Vec<Range<u64>> =
             marks.iter().take(BATCH).map(|&(at, _)| at..at.saturating_add(8)).collect();
         let mut found = vec![[0; 8]; ranges.len()];
@@ -262,10 +290,12 @@ impl Module {
         index: usize,
     ) -> Option<Self> {
         let own = &mappings[index];
-        let (elf, mapping) = match Self::file_of(source, files, &mappings[..=index]) {
+        let (elf, mapping) = match Self::file_of(source, files, mappings, index) {
             Some(elf) => (elf, own.clone()),
             None => match moved_text::origin(source, files, mappings, index) {
                 Some(origin) => (origin.elf, origin.mapping),
+                // A JIT compiler may map a file of its own twice, to write it and to run it.
+                None if own.shared && source.tid().is_some() => return None,
                 None => return (own.inode != 0 || own.path == Path::new(VDSO)).then(|| Self::new(own, None)),
             },
         };
@@ -278,7 +308,9 @@ impl Module {
             });
             Image { is_piece, ..image }
         });
-        Some(Self::new(&mapping, image))
+        let can_be_mistaken = |image: &Image| image.elf.build_id().is_none() && image.elf.is_library();
+        let tid = source.tid().filter(|_| image.as_ref().is_some_and(can_be_mistaken));
+        Some(Self { link: tid.and_then(|tid| Link::of(tid, &own.range)), ..Self::new(&mapping, image) })
     }
 
     /// Every 64-bit process has the same.
@@ -286,15 +318,15 @@ impl Module {
         static OURS: LazyLock<Option<Arc<Elf>>> = LazyLock::new(|| {
             let us = Source::Live(std::process::id());
             let mapping = us.mappings().ok()?.into_iter().find(|mapping| mapping.path == Path::new(VDSO))?;
-            Module::file_of(&us, &Files::default(), &[mapping])
+            Module::file_of(&us, &Files::default(), &[mapping], 0)
         });
         OURS.clone()
     }
 
-    /// The file of the last of `mappings`.
-    fn file_of(source: &Source, files: &Files, mappings: &[Mapping]) -> Option<Arc<Elf>> {
+    /// The file of `mappings[index]`.
+    fn file_of(source: &Source, files: &Files, mappings: &[Mapping], index: usize) -> Option<Arc<Elf>> {
         const MAX_VDSO: u64 = 1 << 20;
-        let mapping = mappings.last()?;
+        let mapping = &mappings[index];
         if mapping.path == Path::new(VDSO) {
             let mut bytes = vec![0; (mapping.range.end - mapping.range.start).min(MAX_VDSO) as usize];
             source.read(mapping.range.start, &mut bytes)?;
@@ -303,8 +335,9 @@ impl Module {
         let is_start = |other: &&Mapping| {
             (other.inode, other.offset) == (mapping.inode, 0) && other.path == mapping.path
         };
-        let first = (mapping.inode != 0).then(|| mappings.iter().rev().find(is_start))?;
-        // A core knows the file of a piece that is mapped below the rest.
+        // A piece of a file may be mapped once more, below the rest.
+        let (below, above) = mappings.split_at(index + 1);
+        let first = (mapping.inode != 0).then(|| below.iter().rev().chain(above).find(is_start))?;
         let first = first.or(source.tid().is_none().then_some(mapping))?;
         files.module(source, first, first.range.start)
     }
@@ -320,7 +353,11 @@ impl Module {
             Some(_) => return None,
         };
         let path = self.path.is_absolute().then(|| self.path.display())?;
-        Some(format!("cannot read {path}, so {missing} missing; if it was deleted or replaced, run as root"))
+        let remedy = match Uid::effective().is_root() {
+            true => "if it was deleted or replaced, run on the host or give a copy with --sysroot",
+            false => "if it was deleted or replaced, run as root",
+        };
+        Some(format!("cannot read {path}, so {missing} missing; {remedy}"))
     }
 
     fn new(mapping: &Mapping, image: Option<Image>) -> Self {
@@ -335,6 +372,7 @@ impl Module {
                 offset: mapping.offset,
             }),
             mark: image.as_ref().and_then(Image::mark),
+            link: None,
             path,
             image,
         }

@@ -56,6 +56,9 @@ impl<T> TracerThread<'_, T> {
     }
 }
 
+/// With `PTRACE_O_TRACESYSGOOD`, a stop at a system call.
+pub(crate) const AT_CALL: Event = Event::Signal(libc::SIGTRAP | 0x80);
+
 /// What a traced thread has done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
@@ -218,6 +221,39 @@ pub(crate) fn resume(tid: u32, signal: c_int) {
 /// Lets a stopped thread run one instruction, or enter the handler of `signal`.
 pub(crate) fn step(tid: u32, signal: c_int) {
     restart(libc::PTRACE_SINGLESTEP, tid, signal);
+}
+
+/// Lets a stopped thread go on to the start or the end of a system call, where it stops with [`AT_CALL`].
+pub(crate) fn resume_to_call(tid: u32, signal: c_int) {
+    restart(libc::PTRACE_SYSCALL, tid, signal);
+}
+
+/// Has a thread that has stopped for a trap of ours make a system call, by the `syscall` at `address`.
+/// The thread is then as it was.
+pub(crate) fn make_call(tid: u32, address: u64, number: i64, [rdi, rsi, rdx, r10]: [u64; 4]) -> Option<()> {
+    let exchange_mask = |request: libc::c_uint, mask: &mut u64| {
+        // SAFETY: the request reads or writes the 8 bytes that it is given.
+        unsafe { libc::syscall(libc::SYS_ptrace, request, tid, size_of::<u64>(), ptr::from_mut(mask)) };
+    };
+    let (before, mut mask) = (ptrace::getregs(pid(tid)).ok()?, 0);
+    exchange_mask(libc::PTRACE_GETSIGMASK as _, &mut mask);
+    exchange_mask(libc::PTRACE_SETSIGMASK as _, &mut !(1 << (libc::SIGTRAP - 1)));
+    let (rip, rax, orig_rax) = (address, number.cast_unsigned(), u64::MAX);
+    ptrace::setregs(pid(tid), libc::user_regs_struct { rip, rax, orig_rax, rdi, rsi, rdx, r10, ..before })
+        .ok()?;
+    let mut signal = 0;
+    while ptrace::getregs(pid(tid)).ok()?.rip == address {
+        step(tid, signal);
+        let (_, event) =
+            std::iter::repeat_with(|| await_event(Some(tid))).find_map(Result::transpose)?.ok()?;
+        if matches!(event, Event::Exited | Event::Exec) {
+            return None;
+        }
+        reap(tid);
+        signal = if event == Event::Signal(libc::SIGTRAP) { 0 } else { event.signal() };
+    }
+    exchange_mask(libc::PTRACE_SETSIGMASK as _, &mut mask);
+    ptrace::setregs(pid(tid), before).ok()
 }
 
 pub(crate) fn set_pc(tid: u32, pc: u64) {

@@ -19,8 +19,8 @@ pub use self::branches::{Branch, TreeLine, branches, tree};
 pub use self::entry::{Entry, entries, has_crashed, threads};
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_noun, fibers_label,
-    function_label, has_named_fibers, location_label, moving_label, pause_label, printable, sample_counts,
-    short_function_label, short_name, signal_label, marked_label,
+    function_label, has_named_fibers, location_label, marked_label, moving_label, pause_label, printable,
+    sample_counts, short_function_label, short_name, signal_label,
 };
 pub use self::outline::{Part, outline, repeats, thread_outline};
 pub use self::owner::{called_frame, entry_frame, frame_under_dependencies, idle_label, owner, top_frame};

@@ -62,7 +62,9 @@ pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
 pub fn thread_outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
     let frames = &stack.frames;
     let can_fold = |index: usize| {
-        matches!(owner_at(frames, index), Owner::System | Owner::Runtime) && !frames[index].guessed && !frames[index].boundary
+        matches!(owner_at(frames, index), Owner::System | Owner::Runtime)
+            && !frames[index].guessed
+            && !frames[index].boundary
     };
     if !full && stack.end.is_complete() && !frames.is_empty() && (0..frames.len()).all(can_fold) {
         return vec![Part::Callee(frames)];

@@ -77,7 +77,9 @@ pub fn called_frame(frames: &[Frame]) -> Option<&Frame> {
     let name = |index: usize| frames[index].function.as_deref().unwrap_or_default();
     let is_plumbing = |index: usize| {
         let name = name(index).trim_start_matches("__");
-        name == "main" || SYSTEM_FUNCTIONS.contains(&name) || PLUMBING.iter().any(|it| name.contains(it.trim_start_matches("__")))
+        name == "main"
+            || SYSTEM_FUNCTIONS.contains(&name)
+            || PLUMBING.iter().any(|it| name.contains(it.trim_start_matches("__")))
     };
     // Without debug information, a task's code may be inlined in the runtime's function that polls it.
     let system = (0..frames.len()).take_while(|&index| owner_at(frames, index) == Owner::System).count();
@@ -158,7 +160,9 @@ mod tests {
     fn a_line_of_std_does_not_make_the_programs_function_stds() {
         let owner_of = |function| owner(&frame(function, "/rustc/1/library/core/src/hint.rs"));
         assert_eq!(owner_of("app::fill"), Owner::User);
-        for function in ["black_box<u8>", "core::hint::black_box", "<T as app::Fill>::fill", "hashbrown::raw::find"] {
+        for function in
+            ["black_box<u8>", "core::hint::black_box", "<T as app::Fill>::fill", "hashbrown::raw::find"]
+        {
             assert_eq!(owner_of(function), Owner::System, "{function}");
         }
     }
@@ -167,9 +171,15 @@ mod tests {
     fn library_frames_are_headed_by_what_the_program_has_called() {
         let called = |names: &[&str]| {
             let named = |name: &&str| Frame { function: Some((*name).into()), ..Frame::default() };
-            called_frame(&Vec::from_iter(names.iter().map(named))).unwrap().function.as_deref().unwrap().to_owned()
+            called_frame(&Vec::from_iter(names.iter().map(named)))
+                .unwrap()
+                .function
+                .as_deref()
+                .unwrap()
+                .to_owned()
         };
-        let (lock, poll, park) = ("std::sync::Mutex::lock_contended", "tokio::task::Core::poll", "tokio::park");
+        let (lock, poll, park) =
+            ("std::sync::Mutex::lock_contended", "tokio::task::Core::poll", "tokio::park");
         assert_eq!(called(&["__syscall", lock, "std::panicking::try", poll, "tokio::block_on"]), lock);
         assert_eq!(called(&["__syscall", park, "tokio::block_on"]), "tokio::block_on");
         assert_eq!(called(&["__syscall", park, "core::ops::call_once", "start_thread", "__clone3"]), park);

@@ -116,7 +116,8 @@ pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
     {
         doings.push(format!("waiting on {}", thing_label(wait)));
     }
-    let tasks = Vec::from_iter(threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(|id| id.to_string()));
+    let tasks =
+        Vec::from_iter(threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(|id| id.to_string()));
     if !tasks.is_empty() {
         doings.push(format!("running task {}", tasks.join(", ")));
     }

@@ -19,6 +19,7 @@ pub use self::end::End;
 pub use self::registers::Registers;
 use self::shortcut::Shortcuts;
 use self::step::Step;
+use crate::cfi::register::RAX;
 use crate::cfi::row::{Kind, Role, Row};
 use crate::cfi::way::Way;
 use crate::cfi::{Missing, Table};
@@ -171,7 +172,7 @@ impl Walker {
         frames: &mut Vec<Frame>,
     ) -> End {
         frames.clear();
-        let mut registers = *top;
+        let (mut registers, mut interrupted) = (*top, *top);
         let root_sp = if let Goal::Root(sp) = goal { Some(sp) } else { None };
         let (mut guessed, mut after_signal_mark) = (false, false);
         // The stack pointer may move either way, so look for a repeat instead (Brent's method).
@@ -195,7 +196,7 @@ impl Walker {
             }
             // Every unwinder takes the pc after a signal mark as it is, so CFI is written for that.
             let address = if after_signal_mark { pc } else { frame.instruction() };
-            let mut step = Step { tables, memory, registers: &registers, address };
+            let mut step = Step { tables, memory, registers: &registers, interrupted: &interrupted, address };
             (guessed, after_signal_mark) = (false, false);
             let mut hidden = false;
             let caller = match self.row(tables, address) {
@@ -234,6 +235,7 @@ impl Walker {
                     step.out_of_wild_call().ok_or(End::NotCode)
                 }
                 Err(End::NoCfi) if tables.initial_sp() == Some(sp) => Err(End::Root),
+                Err(End::NoCfi) if is_new_thread(tables, &registers) => Err(End::Root),
                 Err(end) => match stub_row(tables, address) {
                     Some(row) => step.by_row(row).map(|(caller, _)| caller),
                     None => {
@@ -249,7 +251,8 @@ impl Walker {
                 frames.push(frame);
             }
             match caller {
-                Ok(caller) => registers = caller,
+                Ok(caller) if caller.after_call => registers = caller,
+                Ok(caller) => (registers, interrupted) = (caller, caller),
                 Err(End::Root) if root_sp.is_some() => return End::MissedRoot,
                 Err(end) => return end,
             }
@@ -258,16 +261,20 @@ impl Walker {
     }
 
     /// Takes one step, by the row for `address` and with no guess. Gives the row too, if there is one.
+    /// The registers are those of the frame, and those of the nearest frame that was interrupted.
     #[cfg(feature = "inspect")]
     pub(crate) fn step(
         &mut self,
         tables: &impl Tables,
         memory: &mut impl Memory,
-        registers: &Registers,
+        [registers, interrupted]: [&Registers; 2],
         address: u64,
     ) -> Result<(Row, Result<Registers, End>), End> {
         let row = self.row(tables, address)?;
-        Ok((*row, Step { tables, memory, registers, address }.by_row(row).map(|(caller, _)| caller)))
+        Ok((
+            *row,
+            Step { tables, memory, registers, interrupted, address }.by_row(row).map(|(caller, _)| caller),
+        ))
     }
 
     #[cold]
@@ -304,6 +311,15 @@ impl Walker {
         }
         slot.as_ref().map(|(_, row)| row).ok_or(End::NoCfi)
     }
+}
+
+/// Whether a thread has just been made, and has yet to call its first function.
+#[cold]
+pub(crate) fn is_new_thread(tables: &impl Tables, registers: &Registers) -> bool {
+    let pc = registers.pc();
+    registers.get(RAX) == Some(0)
+        && !registers.after_call
+        && tables.find(pc).is_some_and(|(table, bias)| table.follows_clone(pc.wrapping_sub(bias)))
 }
 
 #[cold]

@@ -35,6 +35,7 @@ impl Shortcuts {
             saved: [_, rbp, ..],
             kind: Kind::Call,
             role: Role::Unknown | Role::Inner | Role::Landmark,
+            base_survives_call: false,
             way: None,
         } = *row
         else {

@@ -15,6 +15,8 @@ pub(super) struct Step<'a, T, M> {
     pub tables: &'a T,
     pub memory: &'a mut M,
     pub registers: &'a Registers,
+    /// Those of the nearest frame that was interrupted: the innermost, or one under a signal handler.
+    pub interrupted: &'a Registers,
     /// The address that the row was found by.
     pub address: u64,
 }
@@ -56,7 +58,8 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
     pub fn cfa(&mut self, row: &Row) -> Result<(u64, u8), End> {
         match row.cfa {
             Cfa::Chain(chain) => {
-                let mut cfa = add(self.register(chain.base)?, chain.offsets[0]);
+                let registers = if row.base_survives_call { self.interrupted } else { self.registers };
+                let mut cfa = add(registers.get(chain.base).ok_or(End::UnknownRegister)?, chain.offsets[0]);
                 for &offset in chain.offsets.iter().skip(1).take(chain.loads.into()) {
                     cfa = add(self.load(cfa)?, offset);
                 }

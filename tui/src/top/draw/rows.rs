@@ -1,7 +1,8 @@
 //! The list of groups, or of threads.
 
 use fiberscope_unwinder::view::{
-    Part, count_of, duration_label, idle_label, called_frame, marked_label, thread_doings, thread_outline, printable, short_function_label, top_frame,
+    Part, called_frame, count_of, duration_label, idle_label, marked_label, printable, short_function_label,
+    thread_doings, thread_outline, top_frame,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -129,7 +130,9 @@ fn threads(state: &State, area: Rect, buffer: &mut Buffer) {
     scrolled(state.rows.0.len(), state.rows.1, state.focus == Focus::List, area, buffer, |place| {
         let thread = &state.board.snapshot.threads[state.rows.0[place].places[0]];
         let called = match thread_outline(&thread.stack, false).first() {
-            Some(Part::Callee(frames)) => called_frame(frames).map(|frame| short_function_label(frame).into()),
+            Some(Part::Callee(frames)) => {
+                called_frame(frames).map(|frame| short_function_label(frame).into())
+            }
             _ => None,
         };
         let callee = Vec::from_iter(called.into_iter().chain(thread_doings(&[thread]))).join(", ");

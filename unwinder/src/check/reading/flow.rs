@@ -11,8 +11,8 @@ use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
 
 use super::operation::{CALLER_SAVED, Flow, Operation, classify};
 use super::state::{State, Verdict};
-use crate::cfi::Function;
 use crate::cfi::row::Row;
+use crate::cfi::{Function, scratch};
 use crate::check::late::is_compilers_fault;
 use crate::check::problem::Problem;
 use crate::check::{Report, decode};
@@ -60,7 +60,7 @@ impl Analyser {
         report: &mut Report,
     ) -> Vec<(u64, Problem)> {
         self.lay_out(instructions, function);
-        // Assembly may call into the middle of another function, which keeps registers that the ABI does not.
+        // Assembly may call code that keeps registers which the ABI does not.
         for (node, instruction) in self
             .nodes
             .iter_mut()
@@ -71,7 +71,8 @@ impl Analyser {
                 .cfa
                 .plain()
                 .filter(|&(base, _)| u32::from(CALLER_SAVED) >> base & 1 == 1)
-                && is_private_entry(image, instruction.near_branch_target())
+                && let Some(callee) = decode::target(instruction)
+                && (is_private_entry(image, callee) || scratch::leaves_alone(&image.elf, callee, base))
             {
                 node.operation = Operation::Compute(CALLER_SAVED & !(1 << base));
             }

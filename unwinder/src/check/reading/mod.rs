@@ -4,9 +4,11 @@
 //! changed it. Code that only a jump table or an exception leads to starts from its own row.
 
 mod flow;
+mod gaps;
 mod operation;
 mod state;
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -35,7 +37,9 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
     let (mut report, mut analyser, mut instructions) =
         (Report::default(), Analyser::default(), Vec::<Instruction>::new());
 
+    let mut known: Vec<Range<u64>> = subject.symbols.functions();
     for (start, rows) in image.table.functions() {
+        known.push(start..rows.end);
         if options.only.is_some() && !options.wants(&subject.function(&image, start).name) {
             continue;
         }
@@ -53,8 +57,12 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         }
     }
 
-    let (runtime, own_functions) = fibers::own_tables(&image).unwrap_or_default();
-    for range in subject.symbols.functions() {
+    let own = fibers::own_rows(&image);
+    let (runtime, own_functions) = own.tables.unwrap_or_default();
+    let has_no_symbol = |switch: &Range<u64>| subject.symbols.function_at(switch.start).is_none();
+    let switches = Vec::from_iter(own.switches.into_iter().filter(has_no_symbol));
+    known.extend_from_slice(&switches);
+    for range in subject.symbols.functions().into_iter().chain(switches) {
         if image.table.row(range.start) != Err(Missing::NotCovered)
             || own_functions.binary_search(&range.start).is_ok()
         {
@@ -75,6 +83,17 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
                 report.undecided += instructions.iter().filter(|it| !decode::is_filler(it)).count() as u64
             }
         }
+    }
+    let is_runtimes = |gap: &Range<u64>| {
+        own_functions
+            .get(own_functions.partition_point(|&start| start < gap.start))
+            .is_some_and(|&it| it < gap.end)
+    };
+    for gap in
+        gaps::find(&image.elf, known).into_iter().filter(|gap| options.only.is_none() && !is_runtimes(gap))
+    {
+        let skipped = decode::count(&image.elf, gap);
+        (report.skipped, report.undecided) = (report.skipped + skipped, report.undecided + skipped);
     }
     subject.add_faults(&image, options, &mut report);
     // Such code has no directives: its toolchain writes all of the CFI.

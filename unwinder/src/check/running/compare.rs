@@ -40,19 +40,30 @@ pub(super) struct Comparer<'a, M> {
 #[derive(Clone, Copy)]
 struct Cursor {
     registers: Registers,
+    /// Those of the nearest frame that was interrupted.
+    interrupted: Registers,
     address: u64,
 }
 
 impl Cursor {
-    fn after(row: &Row, caller: Registers) -> Self {
-        Self { registers: caller, address: caller.pc().wrapping_sub((row.kind == Kind::Call).into()) }
+    fn go_to(&mut self, row: &Row, caller: Registers) {
+        self.registers = caller;
+        self.address = caller.pc().wrapping_sub((row.kind == Kind::Call).into());
+        if !caller.after_call {
+            self.interrupted = caller;
+        }
+    }
+
+    fn both_registers(&self) -> [&Registers; 2] {
+        [&self.registers, &self.interrupted]
     }
 }
 
 impl<M: Memory> Comparer<'_, M> {
     /// Without `with_all`, the stacks that may be absent are left out.
     pub fn compare(&mut self, chain: &[Stack], with_all: bool, registers: Registers) -> Comparison {
-        let (mut result, mut cursor) = (Comparison::default(), Cursor { registers, address: registers.pc() });
+        let (mut result, mut cursor) =
+            (Comparison::default(), Cursor { registers, interrupted: registers, address: registers.pc() });
         // The new stack whose first call we have passed.
         let mut leaving: Option<usize> = None;
         for (index, stack) in
@@ -93,7 +104,7 @@ impl<M: Memory> Comparer<'_, M> {
     ) -> bool {
         for passed in 0..MAX_UNSEEN_FRAMES {
             let Ok((row, caller)) =
-                self.walker.step(self.modules, self.memory, &cursor.registers, cursor.address)
+                self.walker.step(self.modules, self.memory, cursor.both_registers(), cursor.address)
             else {
                 break;
             };
@@ -115,32 +126,37 @@ impl<M: Memory> Comparer<'_, M> {
             if !self.modules.is_code(pc) || (!on_own_stack && chain[..new].iter().any(is_on)) {
                 return true;
             }
-            *cursor = Cursor::after(&row, caller);
+            cursor.go_to(&row, caller);
         }
         false
     }
 
     fn cfa_if_returning_to(&mut self, cursor: &Cursor, call: &Call) -> Option<u64> {
-        let caller =
-            self.walker.step(self.modules, self.memory, &cursor.registers, cursor.address).ok()?.1.ok()?;
+        let caller = self
+            .walker
+            .step(self.modules, self.memory, cursor.both_registers(), cursor.address)
+            .ok()?
+            .1
+            .ok()?;
         (caller.pc() == call.return_address).then(|| caller.sp())
     }
 
     /// Takes one step, which should arrive at `call`. Returns false if the walk cannot continue.
     fn step(&mut self, cursor: &mut Cursor, call: &Call, result: &mut Comparison) -> bool {
-        let Cursor { registers, address } = *cursor;
-        let (row, caller) = match self.walker.step(self.modules, self.memory, &registers, address) {
-            Ok(found) => found,
-            Err(end) => {
-                let has_moved_rsp = registers.sp().wrapping_add(8) != call.cfa;
-                match end {
-                    End::BadCfi => result.problems.push((address, Problem::Unevaluable(end))),
-                    End::NoCfi if has_moved_rsp => result.problems.push((address, Problem::NoFde)),
-                    _ => result.undecided = true,
+        let Cursor { registers, address, .. } = *cursor;
+        let (row, caller) =
+            match self.walker.step(self.modules, self.memory, cursor.both_registers(), address) {
+                Ok(found) => found,
+                Err(end) => {
+                    let has_moved_rsp = registers.sp().wrapping_add(8) != call.cfa;
+                    match end {
+                        End::BadCfi => result.problems.push((address, Problem::Unevaluable(end))),
+                        End::NoCfi if has_moved_rsp => result.problems.push((address, Problem::NoFde)),
+                        _ => result.undecided = true,
+                    }
+                    return false;
                 }
-                return false;
-            }
-        };
+            };
         let mut caller = match caller {
             Ok(caller) if (caller.pc(), caller.sp()) == (call.return_address, call.cfa) => caller,
             // As in `longjmp`, the row describes where the function is going, not where it came from.
@@ -162,7 +178,7 @@ impl<M: Memory> Comparer<'_, M> {
                 caller.set(register, truth);
             }
         }
-        *cursor = Cursor::after(&row, caller);
+        cursor.go_to(&row, caller);
         true
     }
 

@@ -10,6 +10,7 @@ mod pinning;
 mod program;
 mod session;
 mod shadow;
+mod trap_handler;
 
 use std::process::Command;
 use std::thread;
@@ -27,6 +28,7 @@ use crate::target::{Error, Process, procfs};
 /// It follows threads, `exec` and `dlopen`. Child processes run unchecked.
 pub fn run(command: Command, options: &Options<'_>) -> Result<Report, Error> {
     crate::target::check_proc()?;
+    crate::truncation::survive();
     let (held, gate) = launch::hold(command)?;
     let (spawned, traced) = thread::scope(|scope| {
         let tracer = scope.spawn(|| ptrace::as_tracer(|| trace(gate.open_after(attach)?, options)));
@@ -49,6 +51,7 @@ fn attach(pid: u32) -> Result<u32, Error> {
         | Trace::PTRACE_O_TRACEVFORK
         | Trace::PTRACE_O_TRACEVFORKDONE
         | Trace::PTRACE_O_TRACEEXEC
+        | Trace::PTRACE_O_TRACESYSGOOD
         | Trace::PTRACE_O_EXITKILL;
     ptrace::seize_all(&Process::open(pid)?, trace, |_| ())?;
     Ok(pid)
@@ -74,6 +77,7 @@ fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
             match session.handle(tid, event) {
                 Restart::Step(signal) => ptrace::step(tid, signal),
                 Restart::Run(signal) => ptrace::resume(tid, signal),
+                Restart::RunToCall(signal) => ptrace::resume_to_call(tid, signal),
                 Restart::Listen => ptrace::listen(tid),
                 Restart::Gone => {}
             }

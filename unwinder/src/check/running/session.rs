@@ -16,6 +16,7 @@ use super::observe::{self, Observer, Step};
 use super::pinning::{Home, Pin};
 use super::program::{Entrance, Program};
 use super::shadow::Suspended;
+use super::trap_handler::TrapHandler;
 use crate::check::subject::Seen;
 use crate::check::{Options, Report, decode};
 use crate::target::memory::Cache;
@@ -35,6 +36,8 @@ struct Thread {
     /// It is running at full speed in the vDSO.
     in_vdso: bool,
     has_popped_flags: bool,
+    /// Its last trap left `SIGTRAP` unblocked, and it has run nothing since that could block it.
+    has_trap_unblocked: bool,
     /// Its last walk was wrong, or was not made.
     was_wrong: bool,
     pin: Pin,
@@ -50,6 +53,7 @@ pub(super) struct Session<'a> {
     suspended: Suspended,
     memory: Cache,
     spare_trap: Option<u64>,
+    trap_handler: TrapHandler,
     pub steps: u64,
     report: Report,
 }
@@ -58,6 +62,7 @@ pub(super) struct Session<'a> {
 pub(super) enum Restart {
     Step(c_int),
     Run(c_int),
+    RunToCall(c_int),
     Listen,
     Gone,
 }
@@ -75,6 +80,7 @@ impl<'a> Session<'a> {
             suspended,
             memory,
             spare_trap,
+            trap_handler: TrapHandler::default(),
             steps,
             report,
         }
@@ -95,7 +101,7 @@ impl<'a> Session<'a> {
         match (event, ptrace::registers(tid)) {
             (Event::Exited, _) => return Restart::Gone,
             (Event::Exec, Some(registers)) => {
-                (self.threads, self.suspended, thread) = Default::default();
+                (self.threads, self.suspended, self.trap_handler, thread) = Default::default();
                 self.program.after_exec(tid);
                 self.spare_trap = self.program.spare_trap();
                 self.start_thread(&mut thread, registers);
@@ -108,7 +114,18 @@ impl<'a> Session<'a> {
                 self.start_thread(&mut thread, registers);
             }
             (Event::Signal(SIGTRAP), Some(registers)) if self.handle_trap(tid, &mut thread, registers) => {
-                signal = 0
+                signal = 0;
+                if !thread.has_trap_unblocked && !thread.has_popped_flags {
+                    self.trap_handler.restore(tid, &registers, &mut self.program);
+                }
+                // The entry to a signal handler is reported with no trap.
+                thread.has_trap_unblocked =
+                    self.trap_handler.is_set() && ptrace::signal_code(tid) != Some(SIGTRAP);
+            }
+            (Event::Signal(SIGTRAP), _) => self.trap_handler.on_delivery(),
+            (ptrace::AT_CALL, _) => {
+                signal = 0;
+                self.trap_handler.on_stop_at_call(tid, &mut self.memory);
             }
             _ => {
                 let is_process = |child: u32| procfs::is_another_process(self.pid, child);
@@ -129,11 +146,19 @@ impl<'a> Session<'a> {
                 self.program.set_breakpoint(registers.pc(), false);
                 Restart::Step(signal)
             }
+            None if self.trap_handler.watches_calls() => Restart::RunToCall(signal),
             None => Restart::Run(signal),
         };
-        if let Some((home, at)) = self.home.zip(thread.at) {
-            let is_call = self.program.instruction(at.pc(), &mut self.memory).mnemonic() == Mnemonic::Syscall;
-            thread.pin.set(tid, home, !is_call);
+        let call = thread
+            .at
+            .filter(|at| self.program.instruction(at.pc(), &mut self.memory).mnemonic() == Mnemonic::Syscall);
+        if let Some(at) = call {
+            let number = at.get(0).unwrap_or_default().cast_signed();
+            self.trap_handler.before_call(number, &at, at.pc(), &mut self.memory);
+        }
+        thread.has_trap_unblocked &= matches!(restart, Restart::Step(0)) && call.is_none();
+        if let Some(home) = self.home.filter(|_| thread.at.is_some()) {
+            thread.pin.set(tid, home, call.is_none());
         }
         self.threads.insert(tid, thread);
         restart

@@ -34,10 +34,13 @@ impl Collections {
         let Some(object) = elf.object() else { return Self::default() };
         let Some(section) = object.section_by_name(".noptrbss") else { return Self::default() };
         let start = section.address().wrapping_add(bias);
-        let pages = start & !(PAGE - 1)..start.saturating_add(section.size()).saturating_add(PAGE) & !(PAGE - 1);
+        let pages =
+            start & !(PAGE - 1)..start.saturating_add(section.size()).saturating_add(PAGE) & !(PAGE - 1);
         let mut dates: Vec<u64> = Vec::new();
         target.source.scan(&target.source.resident(&[pages]), |address, page| {
-            dates.extend(words(address, page).filter(|(_, word)| PLAUSIBLE_DATES.contains(word)).map(|(at, _)| at));
+            dates.extend(
+                words(address, page).filter(|(_, word)| PLAUSIBLE_DATES.contains(word)).map(|(at, _)| at),
+            );
             Scan::Next
         });
         dates.into_iter().find_map(|address| Self::at(target, address)).unwrap_or_default()
@@ -51,8 +54,10 @@ impl Collections {
         if target.memory.read_word(dates + 8 * newest as u64)? != last_date || last_end == 0 {
             return None;
         }
-        let dates = target.memory.read_words::<KEPT>(dates)?.into_iter().filter(|it| PLAUSIBLE_DATES.contains(it));
-        let mut ends = Vec::from_iter(dates.filter_map(|date| last_end.checked_sub(last_date.checked_sub(date)?)));
+        let dates =
+            target.memory.read_words::<KEPT>(dates)?.into_iter().filter(|it| PLAUSIBLE_DATES.contains(it));
+        let mut ends =
+            Vec::from_iter(dates.filter_map(|date| last_end.checked_sub(last_date.checked_sub(date)?)));
         ends.sort_unstable();
         Some(Self(ends))
     }
@@ -62,9 +67,11 @@ impl Collections {
         let &oldest = self.0.first()?;
         // The stamp is from a moment before the end that is recorded.
         let after = self.0.partition_point(|&end| end < stamp);
-        let stamped = (after.saturating_sub(1)..self.0.len().min(after + 1)).min_by_key(|&it| self.0[it].abs_diff(stamp))?;
+        let stamped = (after.saturating_sub(1)..self.0.len().min(after + 1))
+            .min_by_key(|&it| self.0[it].abs_diff(stamp))?;
         let mut time = *self.0.get(stamped + 1)?;
-        let is_regular = || self.0.len() == KEPT && self.0.windows(2).all(|pair| pair[1] - pair[0] < LONGEST_GAP);
+        let is_regular =
+            || self.0.len() == KEPT && self.0.windows(2).all(|pair| pair[1] - pair[0] < LONGEST_GAP);
         if stamp.saturating_add(LONGEST_GAP) < oldest && is_regular() {
             time = stamp + LONGEST_GAP;
         }

@@ -93,7 +93,12 @@ struct Problems {
 
 impl Goroutines {
     /// Nothing, if there is no list.
-    pub fn read(target: &mut Stopped<'_>, program: Arc<Program>, layout: &Layout, image: &Image) -> Option<Self> {
+    pub fn read(
+        target: &mut Stopped<'_>,
+        program: Arc<Program>,
+        layout: &Layout,
+        image: &Image,
+    ) -> Option<Self> {
         let bias = image.bias;
         let (addresses, unreadable) = read_list(target.source, layout, bias)?;
         let (suspended, next, recent, on_threads, again, purposes, sites, wait_kinds) = Default::default();

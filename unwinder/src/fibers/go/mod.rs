@@ -88,6 +88,10 @@ impl Runtime for Module {
         "go"
     }
 
+    fn has_own_tables(&self) -> bool {
+        true
+    }
+
     fn lists_its_fibers(&self) -> bool {
         true
     }

@@ -66,8 +66,11 @@ pub(super) fn of(frame: &Frame) -> Option<Owner> {
         return Some(Owner::Runtime);
     }
     // With `-trimpath`, a module's files start with its name and version.
-    (is_go && (STANDARD.contains(&package) && !name.starts_with("go.") || file.contains("@v") || file.starts_with("vendor/")))
-        .then_some(Owner::Dependency)
+    (is_go
+        && (STANDARD.contains(&package) && !name.starts_with("go.")
+            || file.contains("@v")
+            || file.starts_with("vendor/")))
+    .then_some(Owner::Dependency)
 }
 
 pub(super) fn is_idle(frames: &[Frame]) -> bool {

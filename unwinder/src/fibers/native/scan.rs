@@ -9,7 +9,7 @@ use super::search::{Fit, Method, Saved};
 use super::switch::Layout;
 use crate::fibers::search::Searcher;
 use crate::fibers::{Search, Stopped};
-use crate::target::source::{searched_mappings, Mapping, Scan, word_at, words};
+use crate::target::source::{Mapping, Scan, searched_mappings, word_at, words};
 
 /// Up to this many pointers are kept, to spare a second pass for the owners among them.
 const MAX_POINTERS: usize = 2 << 20;

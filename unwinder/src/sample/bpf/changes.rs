@@ -1,6 +1,6 @@
 //! The kernel's own records of `fork`, `exec`, `exit` and new mappings of code, in the order in which they happened.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -34,14 +34,17 @@ pub(super) enum What {
     Lost,
 }
 
+#[derive(Default)]
 pub(super) struct Changes {
-    buffers: Vec<Sampler>,
+    /// By processor.
+    buffers: BTreeMap<u32, Sampler>,
     /// Those that have been read and not taken, oldest first.
     pub pending: VecDeque<Change>,
 }
 
 impl Changes {
-    pub fn open(processors: &[u32]) -> io::Result<Self> {
+    /// Opens the buffer of one more processor. If locked memory is short, all get small ones.
+    pub fn add(&mut self, processor: u32) -> io::Result<()> {
         let open = |processor: u32, size: usize| {
             let mut event = Builder::new(Software::DUMMY);
             event.any_pid().one_cpu(processor as usize).wakeup_watermark(size / 4);
@@ -49,29 +52,39 @@ impl Changes {
             event.sample_id_all(true).sample(SampleFlag::TIME).clockid(Clock::MONOTONIC);
             event.build()?.sampled(size)
         };
-        let all = |size: usize| {
-            processors.iter().map(|&processor| open(processor, size)).collect::<io::Result<_>>()
-        };
-        Ok(Self {
-            buffers: all(BUFFER_SIZES[0]).or_else(|_| all(BUFFER_SIZES[1]))?,
-            pending: VecDeque::new(),
-        })
+        let [large, small] = BUFFER_SIZES;
+        if let Ok(buffer) = open(processor, large).or_else(|_| open(processor, small)) {
+            self.buffers.insert(processor, buffer);
+            return Ok(());
+        }
+        self.read();
+        let processors = Vec::from_iter(std::mem::take(&mut self.buffers).into_keys());
+        for processor in processors.into_iter().chain([processor]) {
+            self.buffers.insert(processor, open(processor, small)?);
+        }
+        Ok(())
+    }
+
+    /// Closes the buffers of the other processors.
+    pub fn keep_only(&mut self, processors: &[u32]) {
+        self.read();
+        self.buffers.retain(|processor, _| processors.contains(processor));
     }
 
     pub fn enable(&mut self) -> io::Result<()> {
-        self.buffers.iter_mut().try_for_each(|buffer| buffer.enable())
+        self.buffers.values_mut().try_for_each(|buffer| buffer.enable())
     }
 
     /// One is readable when a quarter of its buffer is full.
     pub fn files(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         // SAFETY: the buffers are open for as long as `self` is.
-        self.buffers.iter().map(|buffer| unsafe { BorrowedFd::borrow_raw(buffer.as_raw_fd()) })
+        self.buffers.values().map(|buffer| unsafe { BorrowedFd::borrow_raw(buffer.as_raw_fd()) })
     }
 
     /// Adds all that have happened by now to `pending`.
     pub fn read(&mut self) {
         let before = self.pending.len();
-        for buffer in &mut self.buffers {
+        for buffer in self.buffers.values_mut() {
             while let Some(record) = buffer.next_record() {
                 self.pending.extend(parse(&record));
             }

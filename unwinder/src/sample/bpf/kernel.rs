@@ -8,6 +8,7 @@ use aya::maps::{self, Array, MapData};
 use aya::programs::{PerfEvent, RawTracePoint};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
+use nix::unistd::Uid;
 
 use super::layout::{BLOCK, Block, Follow, Mapping, NO_TABLE_YET, OBJECT, Plain, Space, SpaceKey};
 use super::records::Records;
@@ -35,7 +36,10 @@ impl Kernel {
         const CAP_PERFMON_AND_BPF: u64 = 3 << 38;
         let capabilities = Status::read(std::process::id()).map_or(0, |status| status.capabilities);
         if capabilities & CAP_SYS_ADMIN == 0 && capabilities & CAP_PERFMON_AND_BPF != CAP_PERFMON_AND_BPF {
-            return Err("bpf needs root, or CAP_BPF and CAP_PERFMON".into());
+            return Err(match Uid::effective().is_root() {
+                true => "bpf needs CAP_BPF and CAP_PERFMON, which root has been denied here".into(),
+                false => "bpf needs root, or CAP_BPF and CAP_PERFMON".into(),
+            });
         }
         // Capabilities that were gained in a user namespace count only there.
         let users = std::fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
@@ -46,12 +50,9 @@ impl Kernel {
             let cause =
                 std::iter::successors(Some(&*error), |error| error.source()).last().unwrap_or(&*error);
             let first_line = cause.to_string().lines().next().unwrap_or_default().to_owned();
-            match cause.downcast_ref().and_then(io::Error::raw_os_error) {
-                Some(libc::EPERM) => {
-                    format!("a seccomp filter, a security module or lockdown forbids bpf ({first_line})")
-                }
-                _ => format!("the kernel refuses bpf ({first_line}), which needs Linux 6.1 with BTF"),
-            }
+            let lockdown = std::fs::read_to_string("/sys/kernel/security/lockdown").unwrap_or_default();
+            let code = cause.downcast_ref().and_then(io::Error::raw_os_error);
+            refusal(code, &first_line, &format!("{lockdown}{error}"), is_new_enough())
         })
     }
 
@@ -150,7 +151,44 @@ impl Kernel {
     }
 }
 
+fn is_new_enough() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let version = Vec::from_iter(release.split('.').take(2).map_while(|part| part.parse::<u32>().ok()));
+    version[..] >= [6, 1][..] && std::path::Path::new("/sys/kernel/btf/vmlinux").exists()
+}
+
+/// Why the walker could not be loaded. `evidence` is the state of lockdown, and the verifier's log.
+fn refusal(code: Option<i32>, cause: &str, evidence: &str, is_new_enough: bool) -> String {
+    // Under lockdown the verifier acts as if the helper that reads the kernel's memory did not exist.
+    let lacks_helper = ["unknown func bpf_probe_read_kernel", "cannot use helper bpf_probe_read_kernel"];
+    if evidence.contains("[confidentiality]")
+        || is_new_enough && lacks_helper.iter().any(|it| evidence.contains(it))
+    {
+        "the kernel is in lockdown for confidentiality, which forbids bpf to read its memory".into()
+    } else if code == Some(libc::EPERM) {
+        format!("a seccomp filter, a security module or lockdown forbids bpf ({cause})")
+    } else if is_new_enough {
+        format!("the kernel refuses bpf ({cause})")
+    } else {
+        format!("the kernel refuses bpf ({cause}), which needs Linux 6.1 with BTF")
+    }
+}
+
 fn block_keys(epoch: &Epoch) -> impl Iterator<Item = u64> {
     (0..epoch.program.modules.code().count().div_ceil(BLOCK) as u64)
         .map(|place| u64::from(epoch.id) << 32 | place)
+}
+
+#[cfg(test)]
+mod tests {
+    // Lockdown is a setting of the whole machine, so no test can turn it on.
+    #[test]
+    fn lockdown_is_not_taken_for_an_old_kernel() {
+        let reason =
+            |evidence, is_new| super::refusal(Some(libc::EINVAL), "Invalid argument", evidence, is_new);
+        assert!(reason("none integrity [confidentiality]", true).contains("lockdown"));
+        assert!(reason("unknown func bpf_probe_read_kernel#113", true).contains("lockdown"));
+        assert!(!reason("[none] integrity confidentiality", true).contains("6.1"));
+        assert!(reason("unknown func bpf_probe_read_kernel#113", false).contains("6.1"));
+    }
 }

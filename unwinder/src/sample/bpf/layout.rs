@@ -101,6 +101,7 @@ impl Row {
                 _ => return Self::of_kind(Kind::Complex),
             },
         };
+        let base = if row.base_survives_call { base | AS_INTERRUPTED } else { base };
         let mut rules = [row.return_address, row.rsp].into_iter().chain(row.saved);
         let places = std::array::from_fn(|_| Place::new(rules.next().unwrap_or(Rule::Undefined)));
         Self { kind: kind as u8, role: row.role as u8, base, loads, offsets, places, way }
@@ -113,6 +114,9 @@ enum How {
     At,
     Is,
 }
+
+/// Added to the base of a CFA: take that register's value from the nearest frame that was interrupted.
+const AS_INTERRUPTED: u8 = 32;
 
 /// The number by which a place names the CFA, as if that were a register.
 const FROM_CFA: u8 = RIP + 1;

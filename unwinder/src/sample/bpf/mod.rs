@@ -12,10 +12,12 @@ mod history;
 mod kernel;
 mod layout;
 mod libraries;
+mod numbers;
 mod records;
 mod spaces;
 mod tables;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
@@ -40,7 +42,7 @@ use super::tally::{Epoch, Taken};
 use crate::fibers::namer::Trace;
 use crate::target::source::Source;
 use crate::target::{Error, Process, procfs};
-use crate::walk::{End, Frame, Tables, Walker};
+use crate::walk::{End, Frame, Tables, Walker, is_new_thread};
 
 /// How long samples may lie in the buffer, and how late the target's exit may be noticed.
 const POLL_MS: u16 = 20;
@@ -54,7 +56,9 @@ pub(super) struct Sampler {
     spaces: Spaces,
     /// `None` if all processes are sampled.
     pid: Option<u32>,
-    events: Vec<Counter>,
+    frequency: u32,
+    /// By processor.
+    events: BTreeMap<u32, Counter>,
     cgroups: Cgroups,
     /// With the id of the epoch whose rows it remembers.
     walker: (u32, Walker),
@@ -64,15 +68,6 @@ impl Sampler {
     /// Fails with the reason, as a clause.
     pub fn load(frequency: u32, follows_all: bool) -> Result<Self, String> {
         let kernel = Kernel::load(follows_all)?;
-        let open = |processor: u32| -> io::Result<Counter> {
-            let mut event = Builder::new(Software::CPU_CLOCK)
-                .any_pid()
-                .one_cpu(processor as usize)
-                .include_kernel()
-                .sample_period((Duration::from_secs(1) / frequency).as_nanos() as u64)
-                .build()?;
-            event.set_bpf(kernel.program).map(|()| event)
-        };
         let processors = aya::util::online_cpus()
             .map_err(|(path, cause)| format!("bpf needs to read {path} ({cause})"))?;
         if 2 * processors.len() > super::spare_files() {
@@ -80,13 +75,62 @@ impl Sampler {
                 "bpf needs two open files for each processor, which `ulimit -n` does not allow".into()
             );
         }
-        let forbidden =
-            |cause: io::Error| format!("bpf needs perf events, which are forbidden here ({cause})");
-        let events =
-            processors.iter().copied().map(open).collect::<io::Result<Vec<Counter>>>().map_err(forbidden)?;
-        let spaces = Spaces::new(kernel, Changes::open(&processors).map_err(forbidden)?, follows_all);
-        let (pid, cgroups, walker) = Default::default();
-        Ok(Self { spaces, pid, events, cgroups, walker })
+        let mut sampler = Self {
+            spaces: Spaces::new(kernel, Changes::default(), follows_all),
+            pid: None,
+            frequency,
+            events: BTreeMap::new(),
+            cgroups: Cgroups::default(),
+            walker: Default::default(),
+        };
+        processors.into_iter().try_for_each(|processor| sampler.add_processor(processor))?;
+        Ok(sampler)
+    }
+
+    /// Its events are yet to be enabled. Fails with the reason, as a clause.
+    fn add_processor(&mut self, processor: u32) -> Result<(), String> {
+        let open = || -> io::Result<Counter> {
+            let mut event = Builder::new(Software::CPU_CLOCK)
+                .any_pid()
+                .one_cpu(processor as usize)
+                .include_kernel()
+                .sample_period((Duration::from_secs(1) / self.frequency).as_nanos() as u64)
+                .build()?;
+            event.set_bpf(self.spaces.kernel.program).map(|()| event)
+        };
+        let event =
+            open().map_err(|cause| format!("bpf needs perf events, which are forbidden here ({cause})"))?;
+        self.spaces.changes.add(processor).map_err(|cause| match cause.raw_os_error() {
+            Some(libc::EPERM) => "bpf needs more locked memory than `ulimit -l` allows".into(),
+            _ => format!("bpf needs a perf event's buffer, which cannot be had ({cause})"),
+        })?;
+        self.events.insert(processor, event);
+        Ok(())
+    }
+
+    fn enable(&mut self) -> io::Result<()> {
+        self.spaces.changes.enable().and_then(|()| self.events.values_mut().try_for_each(Counter::enable))
+    }
+
+    /// The events of a processor end for good when it goes offline, and one that comes online has none.
+    fn follow_hotplug(&mut self, shared: &Shared) {
+        let Ok(online) = aya::util::online_cpus() else { return };
+        self.events.retain(|processor, _| online.contains(processor));
+        self.spaces.changes.keep_only(&online);
+        for processor in online {
+            if self.events.contains_key(&processor) {
+                continue;
+            }
+            let added =
+                self.add_processor(processor).and_then(|()| self.enable().map_err(|cause| cause.to_string()));
+            if let Err(reason) = added {
+                shared.warn(format!(
+                    "processor {processor} has come online and is not sampled, because {reason}; start the recording again"
+                ));
+            }
+            // What was mapped on that processor meanwhile has not been recorded.
+            self.spaces.suspect_all();
+        }
     }
 
     pub fn attach(mut self, process: &Process, shared: &Shared) -> Result<Self, Error> {
@@ -102,9 +146,7 @@ impl Sampler {
     }
 
     pub fn start(mut self) -> Result<Self, Error> {
-        let started =
-            self.spaces.changes.enable().and_then(|()| self.events.iter_mut().try_for_each(Counter::enable));
-        started.map_err(Error::system("start a perf event"))?;
+        self.enable().map_err(Error::system("start a perf event"))?;
         Ok(self)
     }
 
@@ -144,10 +186,11 @@ impl Sampler {
             is_drained = self.drain_some(shared);
             if is_drained && Instant::now() >= next_review {
                 self.spaces.forget_exited();
+                self.follow_hotplug(shared);
                 next_review = Instant::now() + REVIEW;
             }
         }
-        self.events.iter_mut().for_each(|event| _ = event.disable());
+        self.events.values_mut().for_each(|event| _ = event.disable());
         while !self.drain_some(shared) {}
         // Closing an event, and freeing the maps, waits for the kernel's readers. Nobody need wait for that.
         let _ = std::thread::Builder::new().spawn(move || drop(self));
@@ -179,6 +222,12 @@ impl Sampler {
         let walked_by = self.spaces.epoch(sample.space).cloned();
         if let Some(epoch) = walked_by.as_ref().filter(|_| sample.unchecked != 0) {
             cut_at_replaced_module(&mut received, epoch);
+        }
+        if let Some(epoch) = &walked_by {
+            self.spaces.cut_at_unloaded_module(&mut received, epoch);
+            if received.end == End::NoCfi && is_new_thread(&epoch.program.modules, &received.registers()) {
+                received.end = End::Root;
+            }
         }
         if received.end == End::NoModule && received.frames.is_empty() {
             shared.warn(format!(

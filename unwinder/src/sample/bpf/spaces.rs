@@ -11,13 +11,15 @@ use super::changes::{Change, Changes, What};
 use super::history::History;
 use super::kernel::Kernel;
 use super::layout::{Follow, Sample, SpaceKey, UNKNOWN_EXECS};
+use super::records::Received;
 use super::tables::Full;
 use crate::fibers::{Program, runtimes_in};
 use crate::sample::Shared;
 use crate::sample::tally::Epoch;
 use crate::target::modules::Modules;
-use crate::target::source::Source;
+use crate::target::source::{Mapping, Source};
 use crate::target::{Error, Process, procfs};
+use crate::walk::End;
 
 /// After reading a process's modules for nothing, wait this long. Wrong CFI can lead outside all code
 /// at every sample.
@@ -44,12 +46,14 @@ pub(super) struct Spaces {
     /// Samples are walked by an older epoch for as long as they lie in the buffer. So one is
     /// marked as retired at one review, and dropped at the next.
     epochs: HashMap<u32, (Arc<Epoch>, bool)>,
+    /// By the id of an epoch, where it has modules that the kernel cannot tell from those that have replaced them.
+    unloaded: HashMap<u32, Vec<Range<u64>>>,
 }
 
 impl Spaces {
     pub fn new(kernel: Kernel, changes: Changes, follows_all: bool) -> Self {
-        let (by_pid, epochs) = Default::default();
-        Self { kernel, changes, history: History::new(follows_all), follows_all, by_pid, epochs }
+        let (by_pid, epochs, unloaded) = Default::default();
+        Self { kernel, changes, history: History::new(follows_all), follows_all, by_pid, epochs, unloaded }
     }
 
     pub fn follow(&mut self, pid: u32, from: Follow) {
@@ -75,15 +79,47 @@ impl Spaces {
     /// Takes in the changes up to that time.
     pub fn advance_to(&mut self, time: u64) {
         while let Some(change) = self.changes.take_up_to(time) {
-            match change.what {
-                What::Map(_) => {
-                    self.by_pid.get_mut(&change.pid).into_iter().for_each(|space| space.is_stale = true)
-                }
-                What::Lost => self.by_pid.values_mut().for_each(|space| space.is_stale = true),
+            match &change.what {
+                What::Map(mapping) => self.note_mapping(change.pid, mapping),
+                What::Lost => self.suspect_all(),
                 What::Fork { .. } | What::Exec { .. } => self.remove(change.pid),
                 What::Exit => {}
             }
             self.history.apply(change);
+        }
+    }
+
+    /// Any process may have mapped code that we have not been told of.
+    pub fn suspect_all(&mut self) {
+        self.by_pid.values_mut().for_each(|space| space.is_stale = true);
+    }
+
+    /// The kernel notices that a module has been replaced by one word of it. With no build id, two can have the same.
+    fn note_mapping(&mut self, pid: u32, new: &Mapping) {
+        let Some(space) = self.by_pid.get_mut(&pid) else { return };
+        space.is_stale = true;
+        let modules = &space.epoch.program.modules;
+        let lacks_id =
+            |old: &Mapping| modules.at(old.range.start).is_some_and(|it| it.mapping.build_id.is_none());
+        // An overlay file system may put the number of a layer in the high bits.
+        let is_replaced = |old: &&Mapping| {
+            old.range.start < new.range.end
+                && new.range.start < old.range.end
+                && old.inode as u32 != new.inode as u32
+        };
+        for old in modules.mappings().filter(is_replaced).filter(|old| new.inode != 0 && lacks_id(old)) {
+            self.unloaded.entry(space.epoch.id).or_default().push(old.range.clone());
+        }
+    }
+
+    /// Ends a walk that the kernel has made through such a module. Its sample then has the modules read again.
+    pub fn cut_at_unloaded_module(&self, Received { frames, end, .. }: &mut Received, epoch: &Epoch) {
+        let Some(ranges) = self.unloaded.get(&epoch.id) else { return };
+        if let Some(first) =
+            frames.iter().position(|it| ranges.iter().any(|range| range.contains(&it.instruction())))
+        {
+            frames.truncate(first + 1);
+            *end = End::NotLoaded;
         }
     }
 
@@ -126,7 +162,9 @@ impl Spaces {
             .unwrap_or_else(|| shared.no_modules.clone());
         // The kernel does not have one that was recalled, as it is if only a thread has gone.
         let is_as_good = |known: &Arc<Epoch>| {
-            modules.same_as(before) && (!is_there || self.epochs.contains_key(&known.id))
+            modules.same_as(before)
+                && !self.unloaded.contains_key(&known.id)
+                && (!is_there || self.epochs.contains_key(&known.id))
         };
         if let Some(known) = known.filter(is_as_good) {
             return known;
@@ -233,6 +271,7 @@ impl Spaces {
             .epochs
             .extract_if(|id, (_, retired)| !current.contains(id) && std::mem::replace(retired, true));
         retired.for_each(|(_, (epoch, _))| self.kernel.remove_mappings(&epoch));
+        self.unloaded.retain(|id, _| self.epochs.contains_key(id));
         self.history.forget_exited();
         self.kernel.forget_exited();
         self.kernel.tables.evict();

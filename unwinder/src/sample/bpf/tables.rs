@@ -1,5 +1,6 @@
 //! The rows of each file in the kernel: compiled on a thread of their own, shared by processes, and evicted.
 
+use std::collections::hash_map::Entry;
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::{io, mem, thread};
@@ -8,6 +9,7 @@ use aya::maps::{self, MapData};
 use foldhash::HashMap;
 
 use super::layout::{self, CHUNK, Chunk, Kind, Plain, Row, Steps};
+use super::numbers::Numbers;
 use crate::cfi::way::Way;
 use crate::fibers::runtimes_in;
 use crate::target::module_file::ModuleFile;
@@ -26,17 +28,26 @@ pub(super) struct Full(pub &'static str);
 
 enum State {
     Requested,
-    Uploaded(Uploaded),
+    Uploaded(Uploaded, Held),
     /// It is tried again once another has been evicted.
     LeftOut,
+}
+
+/// The rows and the ways that one table uses, with their numbers.
+#[derive(Default)]
+struct Held {
+    rows: HashMap<Row, u32>,
+    ways: HashMap<&'static Way, u32>,
 }
 
 struct Store {
     chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
     rows: maps::HashMap<MapData, u32, Plain<Row>>,
     ways: maps::HashMap<MapData, u32, Plain<Steps>>,
-    row_numbers: HashMap<Row, u32>,
-    known_ways: Vec<&'static Way>,
+    row_numbers: Numbers<Row>,
+    way_numbers: Numbers<&'static Way>,
+    /// The few ways to a fiber's name, which are kept for good.
+    lasting: Held,
     next_chunk: u32,
     /// By identity.
     files: HashMap<u64, (Weak<ModuleFile>, State)>,
@@ -54,17 +65,16 @@ impl Tables {
         rows: maps::HashMap<MapData, u32, Plain<Row>>,
         ways: maps::HashMap<MapData, u32, Plain<Steps>>,
     ) -> io::Result<Self> {
-        let (known_ways, next_chunk, files, news) = Default::default();
-        let row_numbers = HashMap::from_iter([(Row::of_kind(Kind::Missing), 0)]);
         let store = Arc::new(Mutex::new(Store {
             chunks,
             rows,
             ways,
-            row_numbers,
-            known_ways,
-            next_chunk,
-            files,
-            news,
+            row_numbers: Numbers::default(),
+            way_numbers: Numbers::default(),
+            lasting: Held::default(),
+            next_chunk: 0,
+            files: HashMap::default(),
+            news: Vec::new(),
         }));
         let ((requests, requested), for_thread) =
             (mpsc::channel::<Arc<ModuleFile>>(), Arc::downgrade(&store));
@@ -76,7 +86,7 @@ impl Tables {
 
     pub fn get(&self, file: &ModuleFile) -> Option<Uploaded> {
         match lock(&self.store).files.get(&file.identity) {
-            Some((known, State::Uploaded(table))) if known.strong_count() > 0 => Some(*table),
+            Some((known, State::Uploaded(table, _))) if known.strong_count() > 0 => Some(*table),
             _ => None,
         }
     }
@@ -100,8 +110,14 @@ impl Tables {
         mem::take(&mut lock(&self.store).news)
     }
 
+    /// From 1, and zero for none.
     pub fn way_number(&self, way: Option<&'static Way>) -> Result<u32, Full> {
-        lock(&self.store).way_number(way)
+        let Some(way) = way else { return Ok(0) };
+        let mut store = lock(&self.store);
+        if let Some(&number) = store.lasting.ways.get(way) {
+            return Ok(number);
+        }
+        store.hold_way(way).inspect(|&number| _ = store.lasting.ways.insert(way, number))
     }
 
     /// Removes the tables of the files that have been forgotten.
@@ -116,30 +132,45 @@ fn lock(store: &Mutex<Store>) -> MutexGuard<'_, Store> {
 
 fn load(store: &Mutex<Store>, file: &ModuleFile) {
     let origin = file.elf.segments().first().map_or(0, |first| first.address);
-    let entries = compile(store, file, origin);
+    let mut held = Held::default();
+    let entries = compile(store, file, origin, &mut held);
     if file.is_overwritten() {
-        lock(store).files.remove(&file.identity);
-        return;
+        let mut store = lock(store);
+        store.files.remove(&file.identity);
+        return store.release(held);
     }
     let uploaded = entries.and_then(|entries| lock(store).upload(origin, &entries));
     file.elf.release_pages();
     let mut store = lock(store);
     store.news.push(uploaded.map(|_| file.identity));
-    if let Some((_, state)) = store.files.get_mut(&file.identity) {
-        *state = uploaded.map_or(State::LeftOut, State::Uploaded);
+    let state = match uploaded {
+        Ok(table) => State::Uploaded(table, held),
+        Err(_) => {
+            store.release(held);
+            State::LeftOut
+        }
+    };
+    if let Some((_, known)) = store.files.get_mut(&file.identity) {
+        *known = state;
     }
 }
 
 /// Each address from `origin` at which a row starts, and that row's number. The store is locked only for a new row.
-fn compile(store: &Mutex<Store>, file: &ModuleFile, origin: u64) -> Result<Vec<[u32; 2]>, Full> {
+fn compile(
+    store: &Mutex<Store>,
+    file: &ModuleFile,
+    origin: u64,
+    held: &mut Held,
+) -> Result<Vec<[u32; 2]>, Full> {
     runtimes_in(file);
-    let mut numbers: HashMap<Row, u32> = HashMap::default();
     // The flag says that the entry starts a row. At one address, that wins over the end of the function before.
     let mut entries: Vec<(u32, bool, u32)> = vec![(0, false, 0)];
     let mut add = |address: u64, starts: bool, row: Row| {
-        let number = match numbers.get(&row) {
+        let number = match held.rows.get(&row) {
             Some(&number) => number,
-            None => *numbers.entry(row).or_insert(lock(store).row_number(row)?),
+            // The kernel has no row 0.
+            None if row == Row::of_kind(Kind::Missing) => 0,
+            None => *held.rows.entry(row).or_insert(lock(store).hold_row(row)?),
         };
         entries.extend(u32::try_from(address.wrapping_sub(origin)).map(|offset| (offset, starts, number)));
         Ok(())
@@ -148,7 +179,14 @@ fn compile(store: &Mutex<Store>, file: &ModuleFile, origin: u64) -> Result<Vec<[
     while let Some((start, function)) = functions.next() {
         let next = functions.peek().map(|&(next, _)| next).filter(|&next| next > start).unwrap_or(u64::MAX);
         for (&start, row) in function.starts.iter().zip(&function.rows) {
-            let way = if row.way.is_some() { lock(store).way_number(row.way)? } else { 0 };
+            let way = match row.way.map(|way| held.ways.entry(way)) {
+                None => 0,
+                Some(Entry::Occupied(known)) => *known.get(),
+                Some(Entry::Vacant(new)) => {
+                    let number = lock(store).hold_way(new.key())?;
+                    *new.insert(number)
+                }
+            };
             add(start, true, Row::new(row, way, &file.table))?;
         }
         let after = Row::of_kind(if function.damaged { Kind::Damaged } else { Kind::Missing });
@@ -174,8 +212,9 @@ impl Store {
     fn evict(&mut self) {
         let forgotten = Vec::from_iter(self.files.extract_if(|_, (file, _)| file.strong_count() == 0));
         for (_, (_, state)) in forgotten {
-            if let State::Uploaded(table) = state {
+            if let State::Uploaded(table, held) = state {
                 self.remove(table);
+                self.release(held);
                 self.files.retain(|_, (_, state)| !matches!(state, State::LeftOut));
             }
         }
@@ -202,26 +241,23 @@ impl Store {
             .for_each(|number| _ = self.chunks.remove(&number));
     }
 
-    /// From 1, and zero for none.
-    fn way_number(&mut self, way: Option<&'static Way>) -> Result<u32, Full> {
-        let Some(way) = way else { return Ok(0) };
-        let known = self.known_ways.iter().position(|&known| std::ptr::eq(known, way));
-        let number = known.unwrap_or(self.known_ways.len()) as u32 + 1;
-        if known.is_none() {
-            self.ways.insert(number, Plain(layout::steps(way)), 0).map_err(|_| Full("ways out of fibers"))?;
-            self.known_ways.push(way);
-        }
-        Ok(number)
+    fn hold_way(&mut self, way: &'static Way) -> Result<u32, Full> {
+        let upload = |number: u32| self.ways.insert(number, Plain(layout::steps(way)), 0);
+        self.way_numbers.hold(way, upload).map_err(|_| Full("ways out of fibers"))
     }
 
-    fn row_number(&mut self, row: Row) -> Result<u32, Full> {
-        if let Some(&number) = self.row_numbers.get(&row) {
-            return Ok(number);
+    fn hold_row(&mut self, row: Row) -> Result<u32, Full> {
+        let upload = |number: u32| self.rows.insert(number, Plain(row), 0);
+        self.row_numbers.hold(row, upload).map_err(|_| Full("unwind rules"))
+    }
+
+    fn release(&mut self, held: Held) {
+        for number in held.rows.keys().filter_map(|row| self.row_numbers.release(row)) {
+            let _ = self.rows.remove(&number);
         }
-        let number = self.row_numbers.len() as u32;
-        self.rows.insert(number, Plain(row), 0).map_err(|_| Full("unwind rules"))?;
-        self.row_numbers.insert(row, number);
-        Ok(number)
+        for number in held.ways.keys().filter_map(|way| self.way_numbers.release(way)) {
+            let _ = self.ways.remove(&number);
+        }
     }
 }
 
@@ -254,5 +290,15 @@ mod tests {
         tables.evict();
         tables.require(&second);
         assert_eq!(tables.news(), [Ok(second.identity)]);
+
+        assert!(lock(&tables.store).rows.keys().count() > 0);
+        drop(second);
+        modules.forget_files_unused_for(Duration::ZERO);
+        tables.evict();
+        let store = lock(&tables.store);
+        assert_eq!(
+            [store.chunks.keys().count(), store.rows.keys().count(), store.ways.keys().count()],
+            [0; 3]
+        );
     }
 }

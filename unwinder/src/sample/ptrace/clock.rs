@@ -32,6 +32,7 @@ pub(super) struct Clock {
 }
 
 impl Clock {
+    /// Fails with [`io::ErrorKind::QuotaExceeded`] if no more memory may be locked.
     pub fn start(tid: u32, period: Duration, signal: c_int) -> io::Result<Self> {
         let counter = Builder::new(Software::TASK_CLOCK)
             .observe_pid(tid.cast_signed())
@@ -39,7 +40,10 @@ impl Clock {
             .sample_period((period.mul_f64(random_fraction()).as_nanos() as u64).max(1))
             .build()?;
         // Signals merge, so the records in the smallest of buffers say how many ticks there were.
-        let sampler = counter.sampled(0)?;
+        let sampler = counter.sampled(0).map_err(|cause| match cause.raw_os_error() {
+            Some(libc::EPERM) => io::ErrorKind::QuotaExceeded.into(),
+            _ => cause,
+        })?;
         let (fd, owner) = (sampler.as_raw_fd(), [F_OWNER_TID, tid.cast_signed()]);
         // SAFETY: the descriptor is ours, and `owner` has the layout of `f_owner_ex`. The signal is
         // set first, because the default one would kill the target.

@@ -53,8 +53,9 @@ pub(super) fn lost_privilege_warning(pid: u32) -> Option<String> {
     is_unprivileged.then(|| {
         let path = std::fs::read_link(link).unwrap_or_default();
         format!(
-            "{} is set-user-id, and ran without that privilege because it was traced; record as root",
-            path.display()
+            "{} is set-user-id, and ran without that privilege because it was traced; {}",
+            path.display(),
+            if Uid::effective().is_root() { "give this command CAP_SYS_PTRACE" } else { "record as root" }
         )
     })
 }

@@ -379,6 +379,9 @@ const BLOCKED: &str = "a thread blocks the sampling signal";
 
 fn no_clock_reason(error: io::Error) -> Option<String> {
     match error.raw_os_error() {
+        _ if error.kind() == io::ErrorKind::QuotaExceeded => {
+            Some("`ulimit -l` allows no more locked memory for the buffers of perf events".into())
+        }
         // The thread has exited.
         Some(libc::ESRCH) => None,
         Some(libc::EACCES | libc::EPERM) => Some(

@@ -148,7 +148,8 @@ pub(crate) fn expected_size(tid: u32) -> io::Result<u64> {
         let Some((kept, origin)) = worth_keeping(&usage, false) else { continue };
         match (origin == Origin::SharedFile).then(|| open_backing(tid, &usage.mapping)).flatten() {
             Some(file) => {
-                let offsets = usage.mapping.offset..usage.mapping.offset.saturating_add(kept.end - kept.start);
+                let offsets =
+                    usage.mapping.offset..usage.mapping.offset.saturating_add(kept.end - kept.start);
                 in_files += size(&Vec::from_iter(resident::in_file(&file, offsets)));
             }
             None => if_resident.push(kept),

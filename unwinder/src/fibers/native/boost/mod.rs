@@ -30,6 +30,8 @@ use crate::walk::Memory;
 /// The record's distance from the base, and its alignment.
 const RECORD: i64 = 64;
 const RECORD_ALIGNMENT: u64 = 256;
+/// The most that the record and a library's object take.
+const MAX_ABOVE_BASE: u64 = 64 << 10;
 
 /// Boost.Fiber's `context`. Distances are from its start, unless they say otherwise.
 mod scheduled {
@@ -94,18 +96,31 @@ fn end_if_scheduled(way: &mut Builder, exits: Exits) {
 
 /// For a fiber whose entry function has not led to its parent.
 pub(super) fn add_parent(way: &mut Builder, exits: Exits) {
+    let is_coroutine = way.copy(0);
     // The object is aligned to 8, and the base to 16.
     way.search(exits.base, 8, 2, |way, object, next| {
         let [caller, callee] = [coroutine::CALLER, coroutine::CALLEE].map(|offset| way.load(object + offset));
         way.jump_if(callee, Is::NotEqual, caller + coroutine::MEMBER_SIZE, next);
         let distance = way.subtract(caller, exits.base);
         way.jump_if(distance, Is::NotBelow, coroutine::NEAR, next);
+        way.set(is_coroutine, 1);
         let link = way.load(callee + -8);
         exits.try_lasting_link(way, link);
     });
     end_if_scheduled(way, exits);
     exits.try_registers(way, exits.guess);
     exits.search_around_base(way);
+    // A program that calls `make_fcontext` itself has no record, and keeps its scheduler's context where it likes.
+    let has_parent = way.label();
+    way.jump_if(is_coroutine, Is::NotEqual, 0, has_parent);
+    way.attempt(|way, is_bare| {
+        let top = way.load(exits.base + (RECORD + 8));
+        let above_base = way.subtract(top, exits.base);
+        way.jump_if(above_base, Is::NotBelow, MAX_ABOVE_BASE, is_bare);
+        way.jump(has_parent);
+    });
+    way.finish(Outcome::Outermost);
+    way.place(has_parent);
 }
 
 /// Tells which fibers are suspended.

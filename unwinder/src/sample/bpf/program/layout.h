@@ -9,7 +9,8 @@ enum end { ROOT, NOT_LOADED, NO_MODULE, NO_CFI, BAD_CFI, UNKNOWN_REGISTER, UNREA
 enum kind { MISSING, CALL, MARKED, SIGRETURN, PLT, OUTERMOST, DAMAGED, COMPLEX, INTERRUPT };
 enum role { UNKNOWN, BASE, INNER, HIDDEN, LANDMARK };
 enum how { LOST, SAME, AT, IS };
-enum { FROM_CFA = 17 };
+// The second is added to the base of a CFA, to take its value from the nearest frame that was interrupted.
+enum { FROM_CFA = 17, AS_INTERRUPTED = 32 };
 #define AFTER_CALL (1ull << 63)
 #define BOUNDARY (1ull << 62)
 #define GUESSED (1ull << 61)
@@ -86,6 +87,8 @@ struct walk {
     // For ways: the registers that the walk began with, and whether the next frame's rsp is to be `landmark_sp`.
     u64 top[32], landmark_sp, follows_landmark, variables[VARIABLES];
     u32 next_step, outcome;
+    // The rsp of the last signal trampoline that the walk has passed, or zero.
+    u64 signal_sp;
     // Mappings that were found to be still there: the walk's `serial`, and then their place.
     u64 checked[CHECKED];
     struct sample sample;

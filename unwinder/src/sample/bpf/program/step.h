@@ -13,7 +13,15 @@ INLINE enum end return_to(struct walk *walk, u64 pc, u64 sp, u64 rbp, u64 flags)
 // Where `ucontext_t` has each register, in words from a signal trampoline's rsp.
 static const u8 ucontext[REGISTERS] = { 18, 17, 19, 16, 14, 13, 15, 20, 5, 6, 7, 8, 9, 10, 11, 12, 21 };
 
+INLINE enum end get_as_interrupted(struct walk *walk, u64 number, u64 *value) {
+    OPAQUE(number);
+    number &= 15;
+    *value = walk->signal_sp ? word(walk->signal_sp + 8 * ucontext[number]) : walk->top[number];
+    return GO_ON;
+}
+
 INLINE enum end out_of_signal(struct walk *walk, u64 sp) {
+    walk->signal_sp = sp;
 #pragma unroll
     for (int number = 0; number < REGISTERS; number++) walk->values[number] = sp + 8 * ucontext[number];
     walk->values[RIP] = word(walk->values[RIP]), walk->values[RSP] = word(walk->values[RSP]);
@@ -42,7 +50,7 @@ static long place(u32 index, struct placing *placing) {
 }
 
 INLINE enum end find_cfa(struct walk *walk, struct row *row, u64 *cfa) {
-    enum end end = get(walk, row->base, cfa);
+    enum end end = row->base & AS_INTERRUPTED ? get_as_interrupted(walk, row->base, cfa) : get(walk, row->base, cfa);
     if (end != GO_ON) return end;
     *cfa += row->offsets[0];
     if (row->kind == PLT && (walk->values[RIP] & 15) >= (u32)row->offsets[1]) *cfa += 8;

@@ -124,7 +124,7 @@ int on_sample(struct event *event) {
     values[5] = user.rdi, values[6] = user.rbp, values[7] = user.rsp, values[8] = user.r8, values[9] = user.r9;
     values[10] = user.r10, values[11] = user.r11, values[12] = user.r12, values[13] = user.r13;
     values[14] = user.r14, values[15] = user.r15, values[16] = user.rip;
-    walk->known = (1 << REGISTERS) - 1, walk->stored = 0, walk->flags = walk->exact = 0;
+    walk->known = (1 << REGISTERS) - 1, walk->stored = 0, walk->flags = walk->exact = walk->signal_sp = 0;
     __builtin_memcpy(walk->top, values, 8 * REGISTERS);
     __builtin_memcpy(sample->registers, values, 8 * REGISTERS);
     walk->variables[VARIABLE_THREAD_POINTER] = sample->thread_pointer = task->thread.fsbase;

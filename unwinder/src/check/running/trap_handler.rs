@@ -1,0 +1,72 @@
+//! Keeps the program's own handler of `SIGTRAP`.
+//!
+//! If one of our steps or breakpoints traps while the signal is blocked, as it is inside that very handler, the kernel
+//! resets the handler. So we note each `sigaction` for it, and make the same call again when the handler has gone.
+
+use libc::{SA_RESETHAND, SIG_IGN, SIGTRAP};
+
+use super::program::Program;
+use crate::target::memory::Cache;
+use crate::target::procfs::Status;
+use crate::target::ptrace;
+use crate::walk::{Memory, Registers};
+
+/// Stopping at system calls is slow, and programs set their handlers early. One that has set none by now is let run.
+const WATCHED_CALLS: u32 = 10_000;
+/// rdi and rsi.
+const SIGNAL: u8 = 5;
+const ACTION: u8 = 4;
+
+#[derive(Default)]
+pub(super) struct TrapHandler {
+    /// The kernel's `sigaction` as the program has set it, and the address of the `syscall` that did so.
+    action: Option<([u64; 4], u64)>,
+    stops_at_calls: u32,
+}
+
+impl TrapHandler {
+    pub fn is_set(&self) -> bool {
+        self.action.is_some()
+    }
+
+    /// Whether a thread that is not stepped should stop at its system calls.
+    pub fn watches_calls(&self) -> bool {
+        self.is_set() || self.stops_at_calls < 2 * WATCHED_CALLS
+    }
+
+    /// For a thread that has stopped at the start or the end of a system call.
+    pub fn on_stop_at_call(&mut self, tid: u32, memory: &mut Cache) {
+        self.stops_at_calls = self.stops_at_calls.saturating_add(1);
+        let Some(all) = ptrace::user_registers(tid) else { return };
+        let is_start = |now: &Registers| now.get(0) == Some((-i64::from(libc::ENOSYS)).cast_unsigned());
+        if let Some(now) = all.for_walk().filter(is_start) {
+            self.before_call(all.call().number, &now, now.pc().wrapping_sub(2), memory);
+        }
+    }
+
+    /// For a thread that is about to make the system call `number`, by the instruction at `address`.
+    pub fn before_call(&mut self, number: i64, now: &Registers, address: u64, memory: &mut Cache) {
+        if number == libc::SYS_rt_sigaction
+            && now.get(SIGNAL).is_some_and(|signal| signal as i32 == SIGTRAP)
+            && let Some(action @ [handler, ..]) = now.get(ACTION).and_then(|action| memory.read_words(action))
+        {
+            self.action = (handler > SIG_IGN as u64).then_some((action, address));
+        }
+    }
+
+    /// The program is about to get a `SIGTRAP` of its own.
+    pub fn on_delivery(&mut self) {
+        self.action.take_if(|&mut ([_, flags, ..], _)| flags & u64::from(SA_RESETHAND.cast_unsigned()) != 0);
+    }
+
+    /// For a thread that has stopped for a trap of ours.
+    pub fn restore(&self, tid: u32, now: &Registers, program: &mut Program<'_>) {
+        const BELOW_RED_ZONE: u64 = 256;
+        let Some((action, syscall)) = self.action else { return };
+        if Status::read(tid).is_ok_and(|status| status.caught >> (SIGTRAP - 1) & 1 == 0) {
+            let place = now.sp().wrapping_sub(BELOW_RED_ZONE);
+            program.write(place, action.map(u64::to_le_bytes).as_flattened());
+            ptrace::make_call(tid, syscall, libc::SYS_rt_sigaction, [SIGTRAP as u64, place, 0, 8]);
+        }
+    }
+}
