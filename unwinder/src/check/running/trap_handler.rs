@@ -9,7 +9,7 @@ use super::program::Program;
 use crate::target::memory::Cache;
 use crate::target::procfs::Status;
 use crate::target::ptrace;
-use crate::walk::{Memory, Registers};
+use crate::walk::Registers;
 
 /// Stopping at system calls is slow, and programs set their handlers early. One that has set none by now is let run.
 const WATCHED_CALLS: u32 = 10_000;
@@ -48,7 +48,8 @@ impl TrapHandler {
     pub fn before_call(&mut self, number: i64, now: &Registers, address: u64, memory: &mut Cache) {
         if number == libc::SYS_rt_sigaction
             && now.get(SIGNAL).is_some_and(|signal| signal as i32 == SIGTRAP)
-            && let Some(action @ [handler, ..]) = now.get(ACTION).and_then(|action| memory.read_words(action))
+            && let Some(action @ [handler, ..]) =
+                now.get(ACTION).and_then(|action| memory.read_words::<4>(action))
         {
             self.action = (handler > SIG_IGN as u64).then_some((action, address));
         }
