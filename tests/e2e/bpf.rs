@@ -77,21 +77,14 @@ fn as_root_bpf_follows_threads_children_and_exec() {
     let mut command = fiberscope();
     command
         .current_dir(&folder)
-        .args(["record", "--engine", "bpf", "-d", "2", "--split", "process", "-o", "a.folded", "--"]);
+        .args(["record", "--engine", "bpf", "--split", "process", "-o", "a.folded", "--"]);
     let output = finish(command.arg(compile(folder.path(), "wander.c", &[])).arg("children"));
     let profile = Folded::read(&folder.path().join("a.folded"), stderr(&output));
     assert!(profile.share(&["main", "make_children", "in_child", "spin"]) > 0.15, "{profile:?}");
     assert!(profile.share(&["main", "after_exec", "spin"]) > 0.3, "{profile:?}");
-    assert!(
-        profile
-            .stacks
-            .iter()
-            .filter(|(stack, _)| has(stack, "in_child"))
-            .map(|(stack, _)| &stack[0])
-            .collect::<std::collections::BTreeSet<_>>()
-            .len()
-            > 1
-    );
+    let in_children = profile.stacks.iter().filter(|(stack, _)| has(stack, "in_child"));
+    let children = in_children.filter_map(|(stack, _)| stack.iter().find(|it| it.starts_with("[process")));
+    assert_eq!(std::collections::BTreeSet::from_iter(children).len(), 3, "{profile:?}");
     // Whether any sample comes before its table is a race, but none that does may pass for whole.
     assert_eq!(profile.count(|stack| stack[0] != "[truncated]" && has(stack, "[not loaded yet]")), 0);
     assert!(profile.messages.contains(&format!("{} samples taken", profile.count(|_| true))));
@@ -108,20 +101,29 @@ fn as_root_bpf_walks_code_that_is_mapped_twice() {
 }
 
 fn a_library_in_the_place_of_another_has_its_own_names(record: impl Fn(&Running) -> Folded) {
+    assert_own_names(&record, ["-DNAME=in_second", "-DSIZE=900", "-Wl,--build-id"]);
+    // Nothing in their headers tells these apart.
+    assert_own_names(&record, ["-DNAME=in_other", "-DSIZE=200", "-Wl,--build-id=none"]);
+}
+
+fn assert_own_names(record: impl Fn(&Running) -> Folded, of_second @ [name, _, build_id]: [&str; 3]) {
     let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
-    let libraries = [(0, "-DNAME=in_first", "-DSIZE=200"), (1, "-DNAME=in_second", "-DSIZE=900")].map(
-        |(index, name, size)| compile(folders[index].path(), "plugin.c", &["-shared", "-fPIC", name, size]),
-    );
+    let libraries =
+        [(0, ["-DNAME=in_first", "-DSIZE=200", build_id]), (1, of_second)].map(|(index, flags)| {
+            compile(folders[index].path(), "plugin.c", &[&["-shared", "-fPIC"][..], &flags].concat())
+        });
     let profile = record(&Running::ready(
         Command::new(compile(folders[0].path(), "wander.c", &[])).arg("plugins").args(libraries),
     ));
-    let [first, second] = [["use_first", "in_first"], ["use_second", "in_second"]].map(|[user, library]| {
-        assert_eq!(
-            profile.count(|stack| has(stack, library)),
-            profile.count(|stack| has(stack, library) && has(stack, user))
-        );
-        profile.share(&["main", user, library, "spin"])
-    });
+    let [first, second] =
+        [["use_first", "in_first"], ["use_second", &name["-DNAME=".len()..]]].map(|[user, library]| {
+            assert_eq!(
+                profile.count(|stack| has(stack, library)),
+                profile.count(|stack| has(stack, library) && has(stack, user)),
+                "{profile:?}"
+            );
+            profile.share(&["main", user, library, "spin"])
+        });
     assert!(first > 0.1 && second > 0.1 && first + second > 0.7, "{profile:?}");
     assert_eq!(
         profile.count(|stack| has(stack, "[truncated]")

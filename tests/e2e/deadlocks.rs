@@ -63,6 +63,7 @@ fn a_cycle_of_tokio_tasks_is_named_in_every_build() {
         for (case, expected) in [
             ("transfer", ["deposit, mutex, transfer"; 2]),
             ("owned", ["deposit, mutex, transfer_owned"; 2]),
+            ("unconstrained", ["deposit, mutex, transfer_unconstrained"; 2]),
             ("kept", ["deposit, mutex, give_away"; 2]),
             (
                 "rwlock",
@@ -90,6 +91,7 @@ fn a_wait_that_can_end_has_its_holder_but_no_deadlock_and_a_guard_that_is_gone_h
             ("timeout", 2),
             ("select", 2),
             ("beside", 2),
+            ("lent", 2),
             ("dropped", 0),
             ("moved", 0),
         ] {
@@ -164,13 +166,18 @@ fn a_cycle_of_threads_is_named_with_or_without_symbols() {
         ("plain", both),
         ("recursive", both),
         ("robust", both),
+        ("inherit-cycle", both),
+        ("rwlock", &["rewrite, rwlock, rewrite"; 2]),
         ("self", &["main, mutex, main"]),
         ("join", &["audit, mutex, main", "main, thread, audit"]),
     ] {
         assert_eq!(only_deadlock(&start(&["-g"], case).0), expected, "{case}");
     }
-    for (case, waiters) in [("timed", 3), ("inherit", 1)] {
-        let dump = start(&["-g"], case).0;
+    for (case, waiters) in [("timed", 3), ("inherit", 1), ("shared", 0)] {
+        // The first dump has left each wait with a timeout in `restart_syscall`.
+        let target = start(&["-g"], case).2;
+        target.wait_for_state("S");
+        let dump = dump_json(&target, &[]);
         let has_holder = |thread: &&Value| thread["wait"]["held_by"][0]["tid"].is_u64();
         assert_eq!(
             (&dump["deadlocks"], dump["threads"].as_array().unwrap().iter().filter(has_holder).count()),
@@ -200,6 +207,21 @@ fn so_is_a_cycle_of_its_mutexes_unless_that_is_in_a_race() {
     );
     let racing = dump_json(&Running::asleep(&mut fixture(Build::Release, "joins", "race")), &["--each"]);
     assert_eq!((&racing["deadlocks"], holder_count(&racing)), (&json!([]), 2));
+}
+
+#[test]
+fn a_timeout_around_a_group_is_a_way_out_and_a_fibers_name_is_not() {
+    let dump =
+        |case: &str| dump_json(&Running::asleep(&mut fixture(Build::Release, "joins", case)), &["--each"]);
+    assert_eq!(only_deadlock(&dump("named")).len(), 2);
+    let in_group = dump("group");
+    assert_eq!((&in_group["deadlocks"], holder_count(&in_group)), (&json!([]), 2));
+}
+
+#[test]
+fn a_sender_that_waits_for_the_receiver_to_go_is_not_at_a_full_channel() {
+    let dump = settled(&Running::ready(&mut locks(TokioBuild::Release, "closed")));
+    assert_eq!(continuations(&dump)[0]["wait"]["kind"], "channel to close");
 }
 
 #[test]

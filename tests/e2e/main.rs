@@ -3,11 +3,13 @@
 //! A test that needs more than Rust and `cc` is ignored, with the reason; `tests/run` runs them all.
 
 mod accounting;
+mod assembly;
 mod boost;
 mod bpf;
 mod builds;
 mod check;
 mod commands;
+mod containers;
 mod cores;
 mod coroutines;
 mod crash_cores;
@@ -20,6 +22,7 @@ mod elsewhere;
 mod go;
 mod kills;
 mod limits;
+mod long_runs;
 mod many_processes;
 mod memory;
 mod mutants;
@@ -42,4 +45,5 @@ mod stubs;
 mod terminal;
 mod tokio;
 mod top;
+mod unseen;
 mod unusual;

@@ -39,8 +39,11 @@ fn nested(record: Recorder, program: &Path, arguments: [&str; 2], least: f64) ->
 fn assert_boost_is_certain(record: Recorder, build: BoostBuild) {
     for library in LIBRARIES {
         let profile = nested(record, &on_boost(build, "nested_boost.cc"), [library, LITTLE_WORK], 0.99);
-        assert!(profile.share(&["[guessed]"]) < 0.01, "{build:?} {library}");
-        assert!(profile.share(&["main", "[fiber]", "[fiber]", "jump_fcontext"]) > 0.0, "{build:?} {library}");
+        assert!(profile.share(&["[guessed]"]) < 0.01, "{build:?} {library} {profile:?}");
+        assert!(
+            profile.share(&["main", "[fiber]", "[fiber]", "jump_fcontext"]) > 0.0,
+            "{build:?} {library} {profile:?}"
+        );
     }
 }
 
@@ -61,8 +64,11 @@ fn assert_all_cross(record: Recorder) {
     let qemu = Running::start(qemu.args(["bench", "-c", "2000000000", "--image-opts", "driver=null-co"]));
     wait_until("it is busy", || qemu.user_time().as_millis() > 50);
     let profile = record(&qemu);
+    // Not every build of QEMU exports `main`.
+    let start = "__libc_start_main";
     assert!(
-        profile.share(&["main"]) > 0.99 && profile.share(&["main", "[fiber]", "bdrv_co_preadv_part"]) > 0.05
+        profile.share(&[start]) > 0.99 && profile.share(&[start, "[fiber]", "bdrv_co_preadv_part"]) > 0.05,
+        "{profile:?}"
     );
     drop(qemu);
 
@@ -83,9 +89,12 @@ fn assert_bases_are_no_roots(record: Recorder) {
     {
         let profile = record(&Running::ready(Command::new(program).args([mode, "1000"])));
         let in_fiber = |stack: &[String]| has(stack, "in_inner");
-        assert!(profile.count(in_fiber) > 50);
+        assert!(profile.count(in_fiber) > 50, "{profile:?}");
         assert_eq!(profile.count(|stack| in_fiber(stack) && stack[0] == "[fiber]"), profile.count(in_fiber));
     }
+    let bare =
+        record(&Running::ready(&mut Command::new(on_boost(BoostBuild::Optimised, "bare_fcontext.cc"))));
+    assert!(bare.share(&["[fiber]", "in_fiber"]) > 0.99 && bare.share(&["[truncated]"]) == 0.0, "{bare:?}");
     let profile =
         record(&Running::ready(Command::new(compile(folder.path(), "other_switches.c", &[])).arg("spin")));
     assert_eq!(profile.share(&["[truncated]", "start_fiber", "stay"]), 1.0);

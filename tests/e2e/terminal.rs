@@ -174,6 +174,19 @@ fn a_panic_restores_the_terminal() {
 }
 
 #[test]
+#[ignore = "needs tmux"]
+fn an_abort_and_a_stray_signal_restore_the_terminal() {
+    let target = Running::asleep(&mut fixture(Build::Release, "parked", "7"));
+    for (signal, status) in [("-ABRT", "status 134"), ("-USR1", "status 138")] {
+        let tmux = Tmux::top(&["prlimit", "--core=0"], &target.pid());
+        tmux.send(&[], &["parked::Read"]);
+        let pid = fs::read_to_string(tmux.file("pid")).unwrap();
+        succeed(Command::new("sh").args(["-c", &format!("kill {signal} {pid}")]));
+        tmux.assert_restored(status);
+    }
+}
+
+#[test]
 fn without_a_terminal_it_points_to_dump() {
     let output = finish(fiberscope().args(["top", "core"]));
     assert!(output.status.code() == Some(2) && stderr(&output).contains("use `fiberscope dump`"));

@@ -92,15 +92,22 @@ impl Running {
             .into()
     }
 
+    /// The next line of its standard error.
+    #[track_caller]
+    pub fn message(&self) -> String {
+        self.stderr.recv_timeout(GIVE_UP).expect("it says something")
+    }
+
     /// Reads its standard error up to a line with `text`.
     #[track_caller]
     pub fn wait_for_message(&self, text: &str) {
-        while !self
-            .stderr
-            .recv_timeout(GIVE_UP)
-            .unwrap_or_else(|_| panic!("it never said {text:?}"))
-            .contains(text)
-        {}
+        let mut said = String::new();
+        while !said.contains(text) {
+            said += &self
+                .stderr
+                .recv_timeout(GIVE_UP)
+                .unwrap_or_else(|_| panic!("it never said {text:?}, only:\n{said}"));
+        }
     }
 
     /// Gives it an empty line, and returns its answer.

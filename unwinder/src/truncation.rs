@@ -4,7 +4,7 @@
 //! every reader takes for damage.
 
 use std::ffi::{c_int, c_void};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::{mem, ptr};
 
@@ -20,7 +20,6 @@ struct Entry {
 
 static FIRST: AtomicPtr<Entry> = AtomicPtr::new(ptr::null_mut());
 static VACANT: Mutex<Vec<&Entry>> = Mutex::new(Vec::new());
-static HAS_HAPPENED: AtomicBool = AtomicBool::new(false);
 static PREVIOUS: OnceLock<libc::sigaction> = OnceLock::new();
 
 /// A mapping that the handler knows.
@@ -58,15 +57,6 @@ fn first() -> Option<&'static Entry> {
     unsafe { FIRST.load(Ordering::SeqCst).as_ref() }
 }
 
-/// Says so if any file has been found cut short.
-pub(crate) fn warning() -> Option<String> {
-    HAS_HAPPENED.load(Ordering::Relaxed).then(|| {
-        "a program or its debug file was written over while it was being read, so names or frames may be missing; \
-         replace such files by `mv` or `install`"
-            .into()
-    })
-}
-
 /// Installs the handler, for good. Any other `SIGBUS` puts the earlier one back.
 pub(crate) fn survive() {
     // SAFETY: zeroes are a valid `sigaction`, and `on_fault` has the signature for `SA_SIGINFO`.
@@ -92,7 +82,6 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void
     let end = std::iter::successors(first(), |entry| entry.next)
         .find_map(end_if_it_holds)
         .filter(|_| code == libc::BUS_ADRERR);
-    HAS_HAPPENED.fetch_or(end.is_some(), Ordering::Relaxed);
     let (page, flags) =
         (address.map_addr(|at| at & !(PAGE - 1)), libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED);
     // SAFETY: the pages are of a mapping that the faulting thread keeps alive. A fault that is not ours repeats when we

@@ -46,7 +46,7 @@ fn source_root() -> io::Result<PathBuf> {
 }
 
 fn result(fault: &Fault, root: &Path) -> Value {
-    let Fault { function, offset, module, message, cfi, truth, help, .. } = fault;
+    let Fault { function, offset, module_path, message, cfi, truth, help, .. } = fault;
     let mut text = format!(
         "{message} in `{function}` at +{offset}. The CFI says: {cfi}. In truth: {truth}. Help: {help}."
     );
@@ -56,16 +56,20 @@ fn result(fault: &Fault, root: &Path) -> Value {
         }
         _ => {
             text += " Build with -g to have this on its line.";
-            json!({ "artifactLocation": { "uri": percent_encode(module.as_bytes(), ESCAPED).to_string() } })
+            json!({ "artifactLocation": { "uri": uri(module_path, root) } })
         }
     };
     json!({
         "ruleId": RULE,
         "level": "error",
-        // Brackets would start a link, and braces a placeholder.
-        "message": { "text": text.replace('[', "\\[").replace(']', "\\]").replace('{', "{{").replace('}', "}}") },
+        "message": { "text": escaped(&text) },
         "locations": [{ "physicalLocation": place, "logicalLocations": [{ "name": &**function, "kind": "function" }] }],
     })
+}
+
+/// Brackets would start a link, and braces a placeholder.
+fn escaped(message: &str) -> String {
+    message.replace('[', "\\[").replace(']', "\\]").replace('{', "{{").replace('}', "}}")
 }
 
 fn uri(file: &Path, root: &Path) -> String {
@@ -84,4 +88,12 @@ fn uri(file: &Path, root: &Path) -> String {
         if path.is_absolute() { "file://" } else { "" },
         percent_encode(path.as_os_str().as_bytes(), ESCAPED)
     )
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_message_has_no_link_and_no_placeholder() {
+        assert_eq!(super::escaped("f::{closure#0} reads [rsp]"), r"f::{{closure#0}} reads \[rsp\]");
+    }
 }

@@ -156,3 +156,18 @@ fn colour(name: &str, kind: Kind) -> Color {
         Kind::Label => GREEN,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_narrow_box_keeps_the_end_of_its_name() {
+        let (mut profile, mut svg) = (Profile::default(), Vec::new());
+        profile.add_names(["example.org/shop/internal/store.(*Cart<T>).CheckOut"].into_iter(), 1);
+        profile.add_names(["main.other"].into_iter(), 6);
+        write(&mut svg, &profile, View::default(), false).unwrap();
+        let svg = String::from_utf8(svg).unwrap();
+        assert!(svg.contains("(*Cart&lt;T&gt;).CheckOut</text>") && !svg.contains("..</text>"), "{svg}");
+    }
+}

@@ -89,3 +89,48 @@ fn request(unpacked: &[u8], profile: &Profile, given: &BTreeMap<String, String>)
     let labels = labels.into_iter().map(|(name, value)| Label { name, value }).collect();
     PushRequest { series: vec![Series { labels, profiles: vec![RawProfile { pprof, id }] }] }.encode_to_vec()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+
+    #[derive(Message)]
+    struct Stacks {
+        #[prost(message, repeated, tag = "2")]
+        all: Vec<Stack>,
+    }
+
+    #[derive(Message)]
+    struct Stack {
+        #[prost(uint64, repeated, tag = "1")]
+        locations: Vec<u64>,
+    }
+
+    #[test]
+    fn a_period_is_split_to_fit_and_loses_no_sample() {
+        let mut profile = Profile::default();
+        (0..20_000).for_each(|number| profile.add_names([format!("{number:0>80}").as_str()].into_iter(), 2));
+        (0..20_000).for_each(|number| profile.add_names([format!("f{number}").as_str()].into_iter(), 1));
+        profile.add_names(std::iter::repeat_n("deep", 3000), 1);
+        let parcels = encode(&profile, &BTreeMap::new(), View::default());
+        assert_eq!(parcels.iter().map(|parcel| parcel.samples).sum::<u64>(), 60_001);
+        let mut depths = Vec::new();
+        for parcel in parcels {
+            let (request, mut bytes) = (PushRequest::decode(&*parcel.body).unwrap(), Vec::new());
+            flate2::read::GzDecoder::new(&*request.series[0].profiles[0].pprof)
+                .read_to_end(&mut bytes)
+                .unwrap();
+            let stacks = Stacks::decode(&*bytes).unwrap().all;
+            assert!(
+                bytes.len() <= MAX_BYTES && stacks.len() <= MAX_SAMPLES,
+                "{} {}",
+                bytes.len(),
+                stacks.len()
+            );
+            depths.extend(stacks.iter().map(|stack| stack.locations.len()));
+        }
+        assert_eq!((depths.len(), depths.iter().max()), (40_001, Some(&MAX_DEPTH)));
+    }
+}

@@ -128,9 +128,9 @@ fn a_value_wakes_few_of_the_tasks_that_wait_and_none_is_lost_to_a_cancelled_one(
         }));
         task::yield_now();
         let before = reads();
-        for job in 0..50 {
+        for (job, worker) in workers.iter().enumerate().take(50) {
             jobs.send(job).unwrap();
-            workers[job].cancel();
+            worker.cancel();
             assert_eq!(results.recv(), Ok(job));
         }
         let each = (reads() - before) / 50;

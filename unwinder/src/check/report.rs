@@ -1,6 +1,7 @@
 //! What a check has found.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::sync::Arc;
 
@@ -67,6 +68,9 @@ pub struct Fault {
     pub offset: u64,
     /// The name of the module's file.
     pub module: Arc<str>,
+    /// Where that file is, or the archive that has it.
+    #[doc(hidden)]
+    pub module_path: PathBuf,
     /// That instruction's address in the file.
     pub address: u64,
     /// Its source file.

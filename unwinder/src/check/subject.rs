@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::extensions::Extensions;
@@ -38,6 +38,7 @@ type Problems = BTreeMap<(u64, Option<u8>), Vec<(u64, Problem, Seen)>>;
 
 pub(super) struct Subject {
     pub name: Arc<str>,
+    path: PathBuf,
     pub symbols: Symbols,
     extensions: Extensions,
     problems: Problems,
@@ -75,6 +76,7 @@ impl Subject {
     pub fn new(name: Arc<str>, image: &Image, path: &Path) -> Self {
         Self {
             name,
+            path: path.into(),
             symbols: Symbols::new(image.elf.clone(), Path::new("/"), path),
             extensions: Extensions::default(),
             problems: Problems::new(),
@@ -146,6 +148,7 @@ impl Subject {
                 function: function.name,
                 offset: address.saturating_sub(function.range.start),
                 module: self.name.clone(),
+                module_path: self.path.clone(),
                 address,
                 file: source.file,
                 line: source.line,

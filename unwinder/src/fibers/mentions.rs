@@ -1,43 +1,45 @@
-//! Knows a function of a stripped file by a message that it refers to.
+//! Knows a function of a stripped file by a constant that it refers to, such as a message.
 
 use foldhash::HashMap;
-use iced_x86::Instruction;
+use iced_x86::{Instruction, Mnemonic};
 
 use crate::cfi::x86;
+use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::walk::Frame;
 
-/// Which functions refer to a constant that starts with one text.
+/// Which functions refer to a constant of one kind.
 pub(super) struct Mentions {
-    text: String,
+    /// Whether the constant at an address is of that kind.
+    is_wanted: fn(&mut Cache, u64) -> bool,
     /// By the function's address in the process.
     known: HashMap<u64, bool>,
 }
 
 impl Mentions {
-    pub fn new(text: String) -> Self {
-        Self { text, known: HashMap::default() }
+    pub fn new(is_wanted: fn(&mut Cache, u64) -> bool) -> Self {
+        Self { is_wanted, known: HashMap::default() }
     }
 
-    /// Whether the function of `frame` refers to the text.
-    pub fn is_in(&mut self, modules: &Modules, frame: &Frame) -> bool {
+    /// Whether the function of `frame` does.
+    pub fn is_in(&mut self, modules: &Modules, memory: &mut Cache, frame: &Frame) -> bool {
         let address = frame.instruction();
         let Some(image) = modules.at(address).and_then(|module| module.image.as_ref()) else { return false };
         let Some(function) = image.table.function_range(address.wrapping_sub(image.bias)) else {
             return false;
         };
-        let refers_to_text = |instruction: Instruction| {
-            let constant = match instruction.is_ip_rel_memory_operand() {
-                true => Some(instruction.ip_rel_memory_address()),
-                // Code at a fixed address.
-                false => instruction.try_immediate(1).ok(),
-            };
-            let bytes = constant.and_then(|address| image.elf.loaded_from(address));
-            bytes.is_some_and(|rest| rest.bytes.starts_with(self.text.as_bytes()))
+        let constant = |instruction: Instruction| match instruction.mnemonic() {
+            Mnemonic::Lea if instruction.is_ip_rel_memory_operand() => {
+                Some(instruction.ip_rel_memory_address())
+            }
+            // In code at a fixed address.
+            Mnemonic::Mov if image.bias == 0 => instruction.try_immediate(1).ok(),
+            _ => None,
         };
-        *self
-            .known
-            .entry(function.start.wrapping_add(image.bias))
-            .or_insert_with(|| x86::instructions_in(&image.elf, function).any(refers_to_text))
+        *self.known.entry(function.start.wrapping_add(image.bias)).or_insert_with(|| {
+            let constants = x86::instructions_in(&image.elf, function).filter_map(constant);
+            let mut in_file = constants.filter(|&address| image.elf.loaded_from(address).is_some());
+            in_file.any(|address| (self.is_wanted)(memory, address.wrapping_add(image.bias)))
+        })
     }
 }

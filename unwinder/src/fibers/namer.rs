@@ -7,11 +7,11 @@ use std::sync::{Arc, Weak};
 use foldhash::HashMap;
 
 use super::{FAMILIES, runtimes_in};
+use crate::spare_memory;
 use crate::symbols::{Frame, Stack, Symbols, debuginfod};
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::{Image, Modules};
 use crate::walk::{self, End};
-use crate::{spare_memory, truncation};
 
 /// A walk, less the stack pointers: equal for two stacks with the same calls.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -90,11 +90,11 @@ impl Namer {
 
     /// Why names may have been missing.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let of_our_own = spare_memory::warning_about_names().into_iter().chain(truncation::warning());
-        self.problems.iter().cloned().chain(debuginfod::warnings()).chain(of_our_own)
+        self.problems.iter().cloned().chain(debuginfod::warnings()).chain(spare_memory::warning_about_names())
     }
 
     pub fn name(&mut self, modules: &Modules, trace: &Trace) -> Stack {
+        self.problems.extend(modules.warning().map(String::from));
         let mut frames: Vec<Frame> = Vec::new();
         for &Call { address, after_call, boundary, guessed } in &trace.calls {
             let instruction = address.wrapping_sub(after_call.into());
@@ -156,8 +156,8 @@ impl Namer {
             if let [Frame { function: name @ None, .. }] = &mut frames[..] {
                 *name = image.table.stub(address).and_then(|stub| symbols.stub_name(stub.slot?));
             }
-            if file.upgrade().is_some_and(|file| file.is_overwritten()) || image.is_overwritten() {
-                self.problems.insert(format!("{} was written over before its names were read, so they are missing; replace it by `mv` or `install`", path.display()));
+            if file.upgrade().is_some_and(|file| file.is_overwritten()) || image.is_overwritten() || symbols.is_overwritten() {
+                self.problems.insert(format!("{} or its debug file was written over before its names were read, so they are missing; replace it by `mv` or `install`", path.display()));
                 return vec![Frame::default()];
             }
             frames

@@ -24,7 +24,7 @@ const MAX_THREAD_ID: u32 = 1 << 22;
 const KINDS: u32 = 0x3f3;
 const PASSES_ON_PRIORITY: u32 = 0x20;
 /// The start of an assertion in the function that locks such a mutex.
-const IN_SLOW_LOCK: &str = "e != EDEADLK";
+const IN_SLOW_LOCK: [u8; 12] = *b"e != EDEADLK";
 
 /// A thread's wait for a lock that records who has it.
 struct LockWait {
@@ -81,7 +81,7 @@ pub(crate) fn waits(target: &mut Stopped<'_>, calls: &[(u32, Call)]) -> HashMap<
         let wait = wait_for_mutex(target, call).or_else(|| threads.wait_for_writer(target, call));
         lock_waits.extend(wait.map(|wait| (*tid, wait)));
     }
-    let mut slow_locks = Mentions::new(IN_SLOW_LOCK.into());
+    let mut slow_locks = Mentions::new(|memory, text| memory.read_array(text) == Some(IN_SLOW_LOCK));
     for (tid, call) in calls.iter().filter(is_futex) {
         let wait = threads.refused_wait(target, (*tid, call), &lock_waits, &mut slow_locks);
         lock_waits.extend(wait.map(|wait| (*tid, wait)));
@@ -180,7 +180,7 @@ impl Threads {
         }
         let (top, frames) = &target.threads[*self.places.get(&tid)?];
         let [frame, caller] = frames.windows(2).find(|pair| pair[1].sp > word)? else { return None };
-        if !slow_locks.is_in(&target.program.modules, frame) {
+        if !slow_locks.is_in(&target.program.modules, &mut target.memory, frame) {
             return None;
         }
         let mut pointers = Vec::from_iter((0..16).filter_map(|number| top.get(number)));

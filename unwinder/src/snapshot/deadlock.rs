@@ -94,6 +94,19 @@ mod tests {
     }
 
     #[test]
+    fn tasks_of_two_runtimes_with_the_same_ids_are_no_cycle() {
+        let joins = |id: u64, [own, awaited]: [u64; 2]| Blocked {
+            party: Party::Continuation { runtime: "tokio", id },
+            wait: Wait::new("task".into(), Some(3 - id)),
+            frame: None,
+            needs: vec![Thing::EndOfTask(awaited)],
+            keeps: vec![Thing::EndOfTask(own)],
+        };
+        assert!(cycles(&[joins(1, [0xa1, 0xa2]), joins(2, [0xb2, 0xb1])]).is_empty());
+        assert_eq!(cycles(&[joins(1, [0xa1, 0xa2]), joins(2, [0xa2, 0xa1])]).len(), 1);
+    }
+
+    #[test]
     fn two_ways_to_one_wait_are_no_cycle_and_nor_is_a_long_queue() {
         assert!(cycles_among(&[&[1, 2], &[3], &[3], &[9]]).is_empty());
         let queue: Vec<[u64; 1]> = (1..200_000).map(|next| [next]).collect();

@@ -20,6 +20,8 @@ const DEBUG_FOLDER: &str = "usr/lib/debug";
 pub(super) struct DebugFiles {
     /// The module itself, if no other was found.
     pub main: Arc<Elf>,
+    /// That of `main` when it was opened, if it is a mapped file.
+    identity: Option<u64>,
     /// Where `main` is, as far as its folder goes.
     main_path: PathBuf,
     /// Where we see the target's `/`, and where it sees the module.
@@ -42,7 +44,13 @@ impl DebugFiles {
         let found = if has_dwarf { None } else { search() };
         let (main, main_path) =
             found.map_or_else(|| (elf.clone(), under(root, path)), |(elf, path)| (Arc::new(elf), path));
-        Self { main, main_path, root: root.into(), path: path.into(), sections: FrozenVec::new() }
+        let identity = main.metadata.is_some().then(|| main.identity());
+        Self { main, identity, main_path, root: root.into(), path: path.into(), sections: FrozenVec::new() }
+    }
+
+    /// Whether `main` has been written over. What has been read of it no longer fits the rest, which addr2line cannot bear.
+    pub fn is_overwritten(&self) -> bool {
+        self.identity.is_some_and(|identity| identity != self.main.identity())
     }
 
     /// What dwz has moved out of `main`, for several modules to share.

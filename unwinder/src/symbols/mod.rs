@@ -151,6 +151,11 @@ impl Symbols {
         self
     }
 
+    /// Whether the file that has the names has been written over, so that [`find`](Self::find) gives none.
+    pub fn is_overwritten(&self) -> bool {
+        self.0.borrow_owner().debug.is_overwritten()
+    }
+
     /// The function that the symbol table has at `address`.
     pub fn function_at(&self, address: u64) -> Option<(Range<u64>, Arc<str>)> {
         self.0.with_dependent(|_, lookup| {
@@ -184,6 +189,9 @@ impl Symbols {
     /// The calls at `address`, innermost first and at least one, with only their names filled in.
     pub fn find(&self, address: u64) -> Vec<Frame> {
         self.0.with_dependent(|files, lookup| {
+            if files.debug.is_overwritten() {
+                return vec![Frame::default()];
+            }
             let mut frames: Vec<Frame> = Vec::new();
             let mut last_is_mangled = false;
             let dwarf = lookup.dwarf.get_or_init(|| Dwarf::new(&files.debug));

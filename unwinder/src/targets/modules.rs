@@ -104,6 +104,8 @@ pub(crate) struct Modules {
     known: KnownFiles,
     /// For a live process that has generated code.
     pub perf_map: Option<Arc<PerfMap>>,
+    /// The program has unpacked itself, and its unpacked file has not been given.
+    is_packed: bool,
 }
 
 impl Modules {
@@ -138,6 +140,7 @@ impl Modules {
         let perf_map =
             source.tid().filter(|_| code.iter().any(is_generated)).and_then(|tid| self.perf_map_of(tid));
         Ok(Self {
+            is_packed: self.files.executable.is_none() && source.tid().is_some_and(moved_text::is_packed),
             code,
             initial_sp: source.tid().and_then(procfs::initial_sp),
             files: self.files.clone(),
@@ -179,6 +182,7 @@ impl Modules {
             files: self.files.clone(),
             known: self.known.clone(),
             perf_map: self.perf_map.clone(),
+            is_packed: self.is_packed,
         }
     }
 
@@ -195,6 +199,14 @@ impl Modules {
         let status = Status::read(tid).ok()?;
         let known = self.perf_map.clone().filter(|known| known.pid == status.pid);
         known.or_else(|| PerfMap::of_process(tid, &status).map(Arc::new))
+    }
+
+    /// What is missing from the program as a whole.
+    pub fn warning(&self) -> Option<&'static str> {
+        self.is_packed.then_some(
+            "a program is packed by UPX, so its frames and continuations are missing; unpack a copy with `upx -d`, and \
+             run that or give it to `dump --exe`",
+        )
     }
 
     pub fn is_live(&self) -> bool {

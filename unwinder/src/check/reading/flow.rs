@@ -140,7 +140,13 @@ impl Analyser {
             while function.starts.get(row + 1).is_some_and(|&next| next <= instruction.ip()) {
                 row += 1;
             }
-            let (operation, flow) = classify(instruction, |address| inner.contains(&address), &mut self.info);
+            // A subroutine that shares the FDE has the rule of a function's start.
+            let is_subroutine = |address: u64| {
+                address != instruction.next_ip()
+                    && function.row(address).is_some_and(|row| row.cfa.is_frameless())
+            };
+            let is_inner = |address: u64| inner.contains(&address) && !is_subroutine(address);
+            let (operation, flow) = classify(instruction, is_inner, &mut self.info);
             let (address, is_filler) = (instruction.ip(), decode::is_filler(instruction));
             let (target, starts_block, state, runs, reached, undecided) = Default::default();
             self.nodes.push(Node {

@@ -115,6 +115,8 @@ pub(super) struct Scratch {
     guards: Vec<usize>,
     /// How many frames have been met that await several things at once.
     forks: usize,
+    /// The addresses that pointers have led to, in order.
+    pointees: Vec<u64>,
 }
 
 impl Walker<'_> {
@@ -135,6 +137,7 @@ impl Walker<'_> {
         if !self.scratch.seen.is_empty() {
             self.scratch.seen = HashSet::default();
         }
+        self.scratch.pointees.clear();
         let mut found: Vec<Branch> = Vec::new();
         self.visit(start.plan, start.address, &way, &mut found);
         Walk { root: found.pop(), ..std::mem::take(&mut self.scratch.walk) }
@@ -242,6 +245,7 @@ impl Walker<'_> {
             return;
         }
         self.scratch.open.push(value);
+        self.scratch.pointees.push(value.0);
         self.scratch.spans.push(way.allocation..pointer.saturating_add(1));
         self.visit(value.1, value.0, &Way { allocation, ..*way }, found);
         self.scratch.spans.pop();
@@ -325,8 +329,9 @@ impl Walker<'_> {
             }
             return Some(());
         }
-        let (outer_guards, forks, first_stuck) =
-            (self.scratch.guards.len(), self.scratch.forks, self.scratch.walk.stuck.len());
+        let Scratch { walk, guards, forks, pointees, .. } = &self.scratch;
+        let (outer_guards, forks, first_stuck, first_pointee) =
+            (guards.len(), *forks, walk.stuck.len(), pointees.len());
         self.note_guards(state, address, way);
         let source = state.source.as_ref().and_then(|(this, source)| {
             let owner = self.memory.read_word(address.wrapping_add(*this))?;
@@ -346,13 +351,16 @@ impl Walker<'_> {
             self.visit(plan, address.wrapping_add(offset), &way, &mut inner);
         }
         let branch = self.join(state.frame, inner);
-        let Scratch { walk, guards, forks: forks_now, .. } = &mut self.scratch;
+        let Scratch { walk, guards, forks: forks_now, pointees, .. } = &mut self.scratch;
         for place in guards.drain(outer_guards..) {
             let guard = &mut walk.guards[place];
             guard.wait.clone_from(&branch.waits[0]);
             // While one branch of a `join!` waits, another may drop a guard that it has borrowed.
             let frame = address..address.saturating_add(coroutine.size);
-            if *forks_now > forks && walk.stuck.len() > first_stuck && guard.may_be_lent(self.memory, frame) {
+            if *forks_now > forks
+                && walk.stuck.len() > first_stuck
+                && guard.may_be_lent(self.memory, frame, &pointees[first_pointee..])
+            {
                 walk.stuck[first_stuck..].iter_mut().for_each(|stuck| stuck.guards.retain(|&it| it != place));
             }
         }
@@ -373,7 +381,8 @@ impl Walker<'_> {
                 lock: lock.wrapping_add(guard.found.semaphore),
                 is_shared: guard.found.is_shared,
                 word,
-                local: guard.found.is_local.then_some(start),
+                variable: address.wrapping_add(guard.found.variable),
+                is_part: guard.found.is_part,
                 frame: state.frame,
                 wait: None,
                 likeness: (

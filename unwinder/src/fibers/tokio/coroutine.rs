@@ -45,8 +45,9 @@ pub(super) struct Guard {
     pub pointer: u64,
     pub semaphore: u64,
     pub is_shared: bool,
-    /// It is a whole variable of the frame.
-    pub is_local: bool,
+    /// The offset in the frame of the variable that has it, and whether it is only a part of that.
+    pub variable: u64,
+    pub is_part: bool,
 }
 
 impl Coroutine {
@@ -115,21 +116,23 @@ fn guards(types: &Types, locals: EntryId) -> Vec<Spot<Guard>> {
         let is_of_lock = part.path == "tokio::sync::mutex" || part.path.starts_with("tokio::sync::rwlock");
         let is_opaque = names::is_coroutine(&part.name) || part.is_union || part.is("core::cell::UnsafeCell");
         match is_of_lock && part.bare_name().ends_with("Guard") {
-            true => guard(types, part, trail.len() == 1).map_or(Step::Skip, Step::Take),
+            true => guard(types, part, trail).map_or(Step::Skip, Step::Take),
             false if is_opaque || matches!(trail, [(_, member)] if member == "__awaitee") => Step::Skip,
             false => Step::Enter,
         }
     })
 }
 
-fn guard(types: &Types, of_type: &Type, is_local: bool) -> Option<Guard> {
+fn guard(types: &Types, of_type: &Type, trail: &Trail) -> Option<Guard> {
     let pointer =
         ["s", "lock"].into_iter().find_map(|member| spots::pointer(types, of_type.id, &[member]))?;
     // What a lock guards comes last, and may hold locks of its own.
     let semaphore =
         spots::first(types, pointer.found, &[], |it| it.is("tokio::sync::batch_semaphore::Semaphore"))?;
     let is_shared = of_type.bare_name().contains("Read");
-    Some(Guard { pointer: pointer.offset, semaphore: semaphore.offset, is_shared, is_local })
+    let (locals, name) = trail.first()?;
+    let (variable, is_part) = (locals.member(name)?.offset, trail.len() > 1);
+    Some(Guard { pointer: pointer.offset, semaphore: semaphore.offset, is_shared, variable, is_part })
 }
 
 fn source(types: &Types, locals: &Type) -> Option<(u64, Spot<Leaf>)> {

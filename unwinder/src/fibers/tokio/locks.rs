@@ -22,8 +22,10 @@ pub(super) struct Candidate {
     pub is_shared: bool,
     /// The address of its pointer to the lock.
     pub word: u64,
-    /// Its own address, if it is a variable, and not a part of one such as an `Option`.
-    pub local: Option<u64>,
+    /// The address of the frame's variable that it is, or is a part of.
+    pub variable: u64,
+    /// It is only a part of that, as of an `Option`, from which a borrower can take it.
+    pub is_part: bool,
     pub frame: FrameId,
     /// The first thing that this frame waits for.
     pub wait: Option<Wait>,
@@ -36,10 +38,13 @@ pub(super) struct Candidate {
 
 impl Candidate {
     /// Whether a future that is awaited by the guard's frame, which has these addresses, may have a reference to it.
-    pub fn may_be_lent(&self, memory: &mut Cache, frame: Range<u64>) -> bool {
+    /// `pointees` are the addresses of those among the futures that were reached by a pointer.
+    pub fn may_be_lent(&self, memory: &mut Cache, frame: Range<u64>, pointees: &[u64]) -> bool {
         const MAX_FRAME: u64 = 64 << 10;
-        let Some(local) = self.local.filter(|_| frame.end - frame.start <= MAX_FRAME) else { return true };
-        frame.step_by(8).any(|address| memory.read_word(address) == Some(local))
+        let points_to_it = |word: u64| (self.variable..=self.word).contains(&word);
+        frame.end - frame.start > MAX_FRAME
+            || self.is_part && pointees.iter().any(|future| !frame.contains(future))
+            || frame.step_by(8).any(|address| memory.read_word(address).is_some_and(points_to_it))
     }
 }
 

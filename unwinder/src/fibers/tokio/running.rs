@@ -16,20 +16,18 @@ use crate::elf::Elf;
 use crate::fibers::Stopped;
 use crate::fibers::blocked::{Party, Polled};
 use crate::fibers::mentions::Mentions;
+use crate::target::memory::Cache;
 use crate::target::modules::Image;
 use crate::walk::Memory;
 
 /// How much of a stack is searched, from its outermost frame.
 const OUTER_FRAMES: u64 = 256 << 10;
 
-/// The assertion around a worker's loop. It is split, so that we do not have it.
-const IN_WORKER: [&str; 2] = ["assertion failed:", "cx.run(core).is_err()"];
-
 pub(super) fn find_threads(target: &mut Stopped<'_>, image: &Image, tasks: &[Task]) {
     let running: HashMap<u64, &Task> =
         tasks.iter().filter(|it| it.state.is_running()).map(|it| (it.header, it)).collect();
     let Some(locals_size) = thread_locals_size(&image.elf).filter(|_| !running.is_empty()) else { return };
-    let mut workers = Mentions::new(IN_WORKER.join(" "));
+    let mut workers = Mentions::new(is_place_in_worker);
     let mut threads: HashMap<u64, Vec<u32>> = HashMap::default();
     for (&tid, (top, frames)) in target.tids.iter().zip(&target.threads) {
         let mut words = |range: Range<u64>| -> HashSet<u64> {
@@ -43,7 +41,7 @@ pub(super) fn find_threads(target: &mut Stopped<'_>, image: &Image, tasks: &[Tas
         // A worker is a blocking task itself, and is older than the task that it polls.
         let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) else { continue };
         if !innermost.is_blocking()
-            || !frames.iter().any(|frame| workers.is_in(&target.program.modules, frame))
+            || !frames.iter().any(|frame| workers.is_in(&target.program.modules, &mut target.memory, frame))
         {
             threads.entry(innermost.header).or_default().push(tid);
         }
@@ -53,6 +51,13 @@ pub(super) fn find_threads(target: &mut Stopped<'_>, image: &Image, tasks: &[Tas
         let task = Party::Continuation { runtime: NAME, id: running[&address].id };
         target.ties.running.insert(tid, Polled { task, address });
     }
+}
+
+/// Whether this is a `core::panic::Location` in the source of a worker's loop.
+fn is_place_in_worker(memory: &mut Cache, location: u64) -> bool {
+    const FILE: [u8; 22] = *b"multi_thread/worker.rs";
+    let Some([start, len @ 22..=4096]) = memory.read_words(location) else { return false };
+    memory.read_array(start.wrapping_add(len - 22)) == Some(FILE)
 }
 
 /// An executable's thread-locals end at the thread pointer. A library's are elsewhere, so nothing fits there.
