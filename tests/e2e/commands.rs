@@ -57,6 +57,7 @@ fn each_signal_comes_once_and_ctrl_z_stops_both() {
     let program = program(&folder);
     for runner in RUNNERS {
         let tool = Running::ready(under(runner, &program, "signals").process_group(0));
+        println!("{runner:?}");
         let to_group = |signal: i32| {
             killpg(Pid::from_raw(tool.pid().parse().unwrap()), Signal::try_from(signal).unwrap()).unwrap()
         };

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use fiberscope_tests::*;
 use nix::libc::{SIGCONT, SIGSTOP};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 /// A control group for memory, of version 1 or else 2.
 struct MemoryGroup(PathBuf);
@@ -77,11 +77,8 @@ fn the_kernel_would_kill_us_and_not_our_command() {
     }
 }
 
-/// The dump is throttled, as in a container that has a hundredth of a processor.
-#[test]
-fn a_slow_search_is_made_while_the_process_runs() {
-    let folder = tempfile::tempdir().unwrap();
-    let target = Running::asleep(Command::new(compile(folder.path(), "housed.c", &[])).arg("large"));
+/// A dump that is throttled, as in a container that has a hundredth of a processor, until it passes `is_slow`.
+fn slow_dump(target: &Running, is_slow: impl Fn(&Value) -> bool) -> Value {
     let mut dump = Value::Null;
     wait_until("a search has been slow", || {
         let dumper = Running::start(fiberscope().args(["dump", "--json", &target.pid()]));
@@ -97,11 +94,24 @@ fn a_slow_search_is_made_while_the_process_runs() {
             std::thread::sleep(std::time::Duration::from_millis(1));
         }
         dump = serde_json::from_slice(&dumper.finish().stdout).unwrap();
-        dump["warnings"].to_string().contains("`dump --blocking`")
+        is_slow(&dump)
     });
-    let blocking = dump_json(&target, &["--blocking"]);
+    dump
+}
+
+#[test]
+fn a_slow_search_is_made_while_the_process_runs() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile(folder.path(), "housed.c", &[]);
+    let restless = Running::ready(Command::new(&program).args(["large", "restless"]));
+    let dump = slow_dump(&restless, |dump| dump["warnings"].to_string().contains("`dump --blocking`"));
+    let blocking = dump_json(&restless, &["--blocking"]);
     assert_eq!((counts(&dump), &dump["continuations"]), (vec![10], &blocking["continuations"]));
-    assert_eq!(blocking["warnings"], serde_json::json!([]));
+    assert_eq!(blocking["warnings"], json!([]));
+
+    let dump =
+        slow_dump(&Running::asleep(Command::new(&program).arg("large")), |dump| dump["pause_ms"] == 0.0);
+    assert_eq!((counts(&dump), &dump["warnings"]), (vec![10], &json!([])));
 }
 
 #[test]

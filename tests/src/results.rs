@@ -9,10 +9,14 @@ use serde_json::Value;
 
 use crate::{Running, fiberscope, fiberscope_optimised, finish, stderr, succeed, wait_until};
 
-/// The text of a dump.
+/// The text of a dump. That of a large process would depend on the machine's speed, so it is made with `--blocking`.
 #[track_caller]
 pub fn dump(target: &Running, options: &[&str]) -> String {
-    succeed(fiberscope().args(["dump", &target.pid()]).args(options))
+    let is_large =
+        target.status("RssAnon").iter().flat_map(|kib| kib.parse::<u64>()).any(|kib| kib > 24 << 10);
+    let blocking =
+        (is_large && !options.iter().any(|option| option.ends_with("blocking"))).then_some("--blocking");
+    succeed(fiberscope().args(["dump", &target.pid()]).args(options).args(blocking))
 }
 
 /// A dump with `--json`.

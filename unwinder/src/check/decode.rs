@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use iced_x86::{Decoder, DecoderOptions, Formatter, Instruction, IntelFormatter, Mnemonic};
 
+use crate::cfi::row::Row;
 pub(super) use crate::cfi::x86::{is_filler, number, operand, target};
 use crate::elf::Elf;
 use crate::target::modules::Image;
@@ -49,6 +50,12 @@ pub(super) fn text(instruction: &Instruction) -> String {
     let mut text = String::new();
     formatter.format(instruction, &mut text);
     text
+}
+
+/// Whether `call`, whose target has this row, calls a subroutine. One that shares its caller's FDE is known by having the
+/// rule of a function's start.
+pub(super) fn calls_subroutine(call: &Instruction, at_target: &Row) -> bool {
+    call.mnemonic() == Mnemonic::Call && target(call) != Some(call.next_ip()) && at_target.cfa.is_frameless()
 }
 
 /// Whether `jump` is a call that passes its return address in a register, which `before` has set.

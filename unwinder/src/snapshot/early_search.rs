@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::capture::{self, Capture, Purpose, Walks};
+use super::nonblocking;
 use crate::fibers::{Fibers, Preparation, Program};
 use crate::target::modules::Module;
+use crate::target::pause::Caution;
 use crate::target::source::Source;
 use crate::target::{Process, procfs};
 
@@ -23,13 +25,32 @@ pub(super) struct EarlySearch {
     duration: Duration,
 }
 
+/// What a search before the stop has given.
+pub(super) enum Outcome {
+    /// The search is quick enough to be made during the stop. The runtimes are prepared.
+    Quick,
+    /// Every thread has slept through it, so no stop is needed. With the longest that one thread was stopped.
+    Whole(Capture, Duration),
+    Found(EarlySearch),
+}
+
+pub(super) fn search(program: &Program, process: &Process, caution: &mut Caution) -> Outcome {
+    let is_large = procfs::own_memory(process.live_thread).is_some_and(|size| size >= WORTH_TIMING);
+    if !is_large || program.runtimes.iter().all(|(_, runtime)| runtime.lists_its_fibers()) {
+        capture::prepare(program, process, true);
+        return Outcome::Quick;
+    }
+    let start = Instant::now();
+    match nonblocking::read_if_asleep(program, process, caution) {
+        Some((capture, pause)) if start.elapsed() > LONGEST_HOLD => Outcome::Whole(capture, pause),
+        Some(_) => Outcome::Quick,
+        None => EarlySearch::make(program, process).map_or(Outcome::Quick, Outcome::Found),
+    }
+}
+
 impl EarlySearch {
-    /// Nothing, if the search is quick enough to be made during the stop. The runtimes are prepared in either case.
-    pub fn make(program: &Program, process: &Process) -> Option<Self> {
-        if procfs::own_memory(process.live_thread).is_none_or(|size| size < WORTH_TIMING) {
-            capture::prepare(program, process, true);
-            return None;
-        }
+    /// Nothing, if the search is quick.
+    fn make(program: &Program, process: &Process) -> Option<Self> {
         let preparations = Vec::from_iter(program.runtimes.iter().map(|(_, runtime)| runtime.prepare()));
         let source = Source::Live(process.live_thread);
         let mut target = capture::with_sleepers(program, process, &source);
@@ -68,7 +89,7 @@ impl EarlySearch {
             if moved > 0 { format!(", and {moved} that were found have moved on") } else { String::new() };
         capture.warnings.extend(self.warnings.iter().cloned());
         capture.warnings.push(format!(
-            "continuations that began or moved in the last {:.1} s may be missing{moved}: the search took that long, so the \
+            "continuations that began or moved in the last {:.1} s may be missing, as may marks of leaks{moved}: the search took that long, so the \
              process ran meanwhile; `dump --blocking` searches during the stop",
             self.duration.as_secs_f64()
         ));

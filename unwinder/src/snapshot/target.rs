@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use super::capture::{self, Capture, CapturedThread, Purpose, Walks};
-use super::early_search::{EarlySearch, LONGEST_HOLD};
+use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::{Group, Signal, Snapshot, Thread, deadlock, nonblocking};
 use crate::fibers::Program;
 use crate::fibers::namer::Namer;
@@ -185,7 +185,13 @@ impl Target {
         room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
         let mut early_search: Option<EarlySearch> = None;
         if hold == Hold::Briefly && room.is_none() {
-            early_search = EarlySearch::make(&self.program, &process);
+            match early_search::search(&self.program, &process, &mut self.caution) {
+                Outcome::Quick => {}
+                Outcome::Whole(capture, pause) => {
+                    return Ok(self.name_live(capture, &process, process.live_thread, pause));
+                }
+                Outcome::Found(search) => early_search = Some(search),
+            }
         } else {
             capture::prepare(&self.program, &process, room.is_none());
         }

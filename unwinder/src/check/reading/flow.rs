@@ -140,10 +140,8 @@ impl Analyser {
             while function.starts.get(row + 1).is_some_and(|&next| next <= instruction.ip()) {
                 row += 1;
             }
-            // A subroutine that shares the FDE has the rule of a function's start.
             let is_subroutine = |address: u64| {
-                address != instruction.next_ip()
-                    && function.row(address).is_some_and(|row| row.cfa.is_frameless())
+                function.row(address).is_some_and(|row| decode::calls_subroutine(instruction, row))
             };
             let is_inner = |address: u64| inner.contains(&address) && !is_subroutine(address);
             let (operation, flow) = classify(instruction, is_inner, &mut self.info);

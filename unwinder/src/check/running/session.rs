@@ -273,7 +273,14 @@ impl<'a> Session<'a> {
         }
         thread.has_popped_flags = matches!(instruction.mnemonic(), Mnemonic::Popf | Mnemonic::Popfq);
         let is_jump = matches!(instruction.mnemonic(), Mnemonic::Call | Mnemonic::Jmp);
-        let stayed_inside = is_jump && self.program.stays_inside(before.pc(), after.pc());
+        let calls_subroutine = is_jump
+            && self.program.modules.find(after.pc()).is_some_and(|(table, bias)| {
+                table
+                    .row(after.pc().wrapping_sub(bias))
+                    .is_ok_and(|row| decode::calls_subroutine(&instruction, row))
+            });
+        let stayed_inside =
+            is_jump && !calls_subroutine && self.program.stays_inside(before.pc(), after.pc());
         thread.observer.observe(
             &Step { instruction: &instruction, before, after, stayed_inside },
             &mut self.suspended,

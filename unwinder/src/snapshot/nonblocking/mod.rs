@@ -15,7 +15,8 @@ use self::looks::Looks;
 use self::threads::Seen;
 use super::capture::{self, Capture, Purpose, Walks};
 use crate::fibers::{Program, pthreads};
-use crate::target::pause::{self, Caution, Moment, State};
+use crate::target::pause::{self, Caution, Moment};
+use crate::target::sleep::Sleep;
 use crate::target::source::Source;
 use crate::target::{Error, Process};
 
@@ -36,7 +37,7 @@ pub(super) fn read(
     let (program, source) = (&*program, Source::Live(process.live_thread));
     let mut threads = threads::see_each(program, process, caution)?;
     let (mut outcome, mut thread_pause) = (None, threads.pause);
-    if threads.seen.iter().all(|it| matches!(it.thread.state, State::Asleep(_))) {
+    if threads.all_sleep() {
         outcome = read_asleep(program, process, &source, &threads.seen);
         if outcome.is_none() {
             threads = threads::see_each(program, process, caution)?;
@@ -52,6 +53,22 @@ pub(super) fn read(
     } else {
         Err(Error::Exited { pid: process.pid })
     }
+}
+
+/// Nothing, unless every thread sleeps throughout. The result is then of one moment.
+pub(super) fn read_if_asleep(
+    program: &Program,
+    process: &Process,
+    caution: &mut Caution,
+) -> Option<(Capture, Duration)> {
+    if !process.threads().ok()?.into_iter().all(|tid| Sleep::of(tid).is_some()) {
+        return None;
+    }
+    let threads = threads::see_each(program, process, caution).ok().filter(threads::Threads::all_sleep)?;
+    let mut capture =
+        read_asleep(program, process, &Source::Live(process.live_thread), &threads.seen)?.capture;
+    capture.warnings.extend(threads.warnings);
+    process.runs_same_program().then_some((capture, threads.pause))
 }
 
 fn walks(seen: &[Seen]) -> Walks {

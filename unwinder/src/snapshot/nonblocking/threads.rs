@@ -44,6 +44,12 @@ pub(super) struct Threads {
     pub warnings: Vec<String>,
 }
 
+impl Threads {
+    pub fn all_sleep(&self) -> bool {
+        self.seen.iter().all(|it| matches!(it.thread.state, State::Asleep(_)))
+    }
+}
+
 pub(super) fn see_each(
     program: &Program,
     process: &Process,
