@@ -128,7 +128,12 @@ impl Shared {
             } else if is_stopping {
                 // A traced command also stops for each sample or step, but then we are at work on it.
                 let before = std::mem::replace(&mut last_look, count_of_sleeps_if_stopped(command));
-                if before.is_some() && before == last_look && our_other_threads_sleep() {
+                // A tracer may let it go, and fall asleep, between our looks at the two.
+                if before.is_some()
+                    && before == last_look
+                    && our_other_threads_sleep()
+                    && before == count_of_sleeps_if_stopped(command)
+                {
                     is_stopping = false;
                     self.stop()?;
                 }
