@@ -19,9 +19,12 @@ fn brief(folder: &Path, name: &str, size: u32, turns: u32) {
 }
 
 fn record_script(folder: &Path, script: &str) -> Folded {
-    let options =
-        ["record", "--engine", "bpf", "--split", "process", "-o", "a.folded", "--", "sh", "-ec", script];
-    let output = finish(fiberscope().current_dir(folder).args(options));
+    record_script_at("999", folder, script)
+}
+
+fn record_script_at(frequency: &str, folder: &Path, script: &str) -> Folded {
+    let options = ["record", "--engine", "bpf", "-F", frequency, "--split", "process", "-o", "a.folded"];
+    let output = finish(fiberscope().current_dir(folder).args(options).args(["--", "sh", "-ec", script]));
     assert!(output.status.success(), "{}", stderr(&output));
     Folded::read(&folder.join("a.folded"), stderr(&output))
 }
@@ -73,18 +76,14 @@ fn as_root_bpf_has_whole_samples_of_compilers_behind_a_shell() {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("a.rs"), "fn main() {}").unwrap();
     fs::write(folder.path().join("a.cc"), "#include <map>\nint main() {}").unwrap();
-    let profile = record_script(folder.path(), "rustc a.rs; for _ in 1 2 3; do g++ a.cc; done");
+    // Until its table is loaded, each sample of rustc comes with a copy of its stack, and the kernel's buffer holds about 40.
+    // At this rate they fit even if the recorder gets no turn on a processor meanwhile.
+    let profile = record_script_at("199", folder.path(), "rustc a.rs; for _ in 1 2 3; do g++ a.cc; done");
     for process in ["[process rustc ", "[process cc1plus "] {
         let count = |is_truncated| {
             profile.count(|stack| has(stack, process) && has(stack, "[truncated]") == is_truncated)
         };
-        assert!(
-            count(false) > 5 * count(true),
-            "{process}{} {} {}",
-            count(false),
-            count(true),
-            profile.messages
-        );
+        assert!(count(false) > 5 * count(true), "{process}{} {} {profile:?}", count(false), count(true));
     }
 }
 

@@ -206,6 +206,10 @@ impl Sampler {
         self.spaces.changes.read();
         for received in batch {
             self.spaces.advance_to(received.sample.head.time);
+            // A copy is slow to walk, and those that come meanwhile are large: a few dozen of rustc's fill the buffer.
+            if received.end == End::NotLoaded {
+                self.spaces.kernel.samples.set_aside();
+            }
             self.count(received, shared);
         }
         if is_all {
