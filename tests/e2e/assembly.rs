@@ -62,9 +62,32 @@ fn check_reports_a_switch_with_no_fde_with_or_without_its_symbol() {
 #[test]
 fn check_leaves_a_handler_of_sigtrap_working() {
     let folder = tempfile::tempdir().unwrap();
-    let program = Command::new(compile(folder.path(), "own_trap.c", &["-static"]));
-    for options in [&[][..], &["--only", "^counted$"]] {
-        assert_eq!(check_run(&program, options)["exit_code"], 0, "{options:?}");
+    let path = compile(folder.path(), "own_trap.c", &["-static", "-pthread"]);
+    for arguments in [&[][..], &["threads"]] {
+        for options in [&[][..], &["--only", "^counted$"], &["--only", "^on_trap$"]] {
+            let report = check_run(Command::new(&path).args(arguments), options);
+            assert_eq!(report["exit_code"], 0, "{arguments:?} {options:?}: {report}");
+        }
+    }
+}
+
+#[test]
+fn check_warns_that_threads_can_pass_the_breakpoints_of_only() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = "#include <pthread.h>\n
+        __attribute__((noipa)) void *shared(void *it) { return it; }
+        int main(int count, char **words) {
+            pthread_t other;
+            if (count > 1) pthread_create(&other, 0, shared, 0), pthread_join(other, 0);
+            return shared(0) != 0;
+        }";
+    std::fs::write(folder.path().join("a.c"), source).unwrap();
+    succeed(Command::new("cc").current_dir(&folder).args(["-O1", "-pthread", "a.c"]));
+    for (arguments, warns) in [(&[][..], false), (&["threads"], true)] {
+        let mut check = fiberscope();
+        check.args(["check", "--only", "^shared$", "--"]).arg(folder.path().join("a.out")).args(arguments);
+        let errors = String::from_utf8(check.output().unwrap().stderr).unwrap();
+        assert_eq!(errors.contains("some calls may have passed unchecked"), warns, "{errors}");
     }
 }
 

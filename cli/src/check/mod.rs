@@ -112,6 +112,13 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         output::to_file(path, |out| sarif::write(out, &report)).map_err(cannot_write)?;
     }
 
+    if report.may_have_missed_calls {
+        output::tell(
+            "warning: several threads ran the functions of --only, so some calls may have passed unchecked; \
+             to check all, run them on one thread, or leave out --only",
+        );
+    }
+
     if let Some((job, status)) = job.zip(report.status) {
         job.share_ctrl_c(status);
     }

@@ -23,6 +23,9 @@ pub struct Report {
     pub compiler_faults: Vec<Fault>,
     /// For a run with [`only`](super::Options::only), what never ran of those functions.
     pub unrun: Vec<Unrun>,
+    /// Several threads ran those functions. While one steps past a breakpoint, another can pass it unseen.
+    #[doc(hidden)]
+    pub may_have_missed_calls: bool,
     /// Object files and members of archives that hold only bitcode, for link-time optimisation.
     pub bitcode_files: u64,
     /// Why nothing was checked, if a lack of unwind tables is no fault of this file's build.

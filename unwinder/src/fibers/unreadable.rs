@@ -127,7 +127,7 @@ impl Runtime for Known {
         let Self { tasks, remedy, .. } = self;
         Search::impossible(
             target,
-            format!("{tasks} cannot be listed, so those of {module} are missing; {remedy}"),
+            format!("{tasks} cannot be listed, so any that {module} has are missing; {remedy}"),
         )
     }
 }

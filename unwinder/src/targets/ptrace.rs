@@ -228,16 +228,30 @@ pub(crate) fn resume_to_call(tid: u32, signal: c_int) {
     restart(libc::PTRACE_SYSCALL, tid, signal);
 }
 
-/// Has a thread that has stopped for a trap of ours make a system call, by the `syscall` at `address`.
-/// The thread is then as it was.
-pub(crate) fn make_call(tid: u32, address: u64, number: i64, [rdi, rsi, rdx, r10]: [u64; 4]) -> Option<()> {
-    let exchange_mask = |request: libc::c_uint, mask: &mut u64| {
+/// In a set of signals.
+const TRAP_BIT: u64 = 1 << (libc::SIGTRAP - 1);
+
+/// Changes which signals a stopped thread blocks. Returns those that it did.
+fn change_mask(tid: u32, change: impl FnOnce(u64) -> u64) -> u64 {
+    let exchange = |request: libc::c_uint, mask: &mut u64| {
         // SAFETY: the request reads or writes the 8 bytes that it is given.
         unsafe { libc::syscall(libc::SYS_ptrace, request, tid, size_of::<u64>(), ptr::from_mut(mask)) };
     };
-    let (before, mut mask) = (ptrace::getregs(pid(tid)).ok()?, 0);
-    exchange_mask(libc::PTRACE_GETSIGMASK as _, &mut mask);
-    exchange_mask(libc::PTRACE_SETSIGMASK as _, &mut !(1 << (libc::SIGTRAP - 1)));
+    let mut before = 0;
+    exchange(libc::PTRACE_GETSIGMASK as _, &mut before);
+    exchange(libc::PTRACE_SETSIGMASK as _, &mut change(before));
+    before
+}
+
+pub(crate) fn unblock_trap(tid: u32) {
+    change_mask(tid, |mask| mask & !TRAP_BIT);
+}
+
+/// Has a thread that has stopped for a `SIGTRAP` make a system call, by the `syscall` at `address`.
+/// The thread is then as it was.
+pub(crate) fn make_call(tid: u32, address: u64, number: i64, [rdi, rsi, rdx, r10]: [u64; 4]) -> Option<()> {
+    let (before, cause) = (ptrace::getregs(pid(tid)).ok()?, ptrace::getsiginfo(pid(tid)).ok()?);
+    let mask = change_mask(tid, |_| !TRAP_BIT);
     let (rip, rax, orig_rax) = (address, number.cast_unsigned(), u64::MAX);
     ptrace::setregs(pid(tid), libc::user_regs_struct { rip, rax, orig_rax, rdi, rsi, rdx, r10, ..before })
         .ok()?;
@@ -252,7 +266,8 @@ pub(crate) fn make_call(tid: u32, address: u64, number: i64, [rdi, rsi, rdx, r10
         reap(tid);
         signal = if event == Event::Signal(libc::SIGTRAP) { 0 } else { event.signal() };
     }
-    exchange_mask(libc::PTRACE_SETSIGMASK as _, &mut mask);
+    change_mask(tid, |_| mask);
+    ptrace::setsiginfo(pid(tid), &cause).ok()?;
     ptrace::setregs(pid(tid), before).ok()
 }
 

@@ -12,6 +12,7 @@ mod session;
 mod shadow;
 mod trap_handler;
 
+use std::collections::VecDeque;
 use std::process::Command;
 use std::thread;
 
@@ -60,12 +61,12 @@ fn attach(pid: u32) -> Result<u32, Error> {
 fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
     let (mut session, mut limit_reached) = (Session::new(pid, options), false);
     let mut failure: Option<Error> = None;
-    let mut stopped: Vec<(u32, Event)> = Vec::new();
+    let mut stopped: VecDeque<(u32, Event)> = VecDeque::new();
     // In rounds, so that a thread that spins cannot starve the one that it waits for.
     let mut is_alive = true;
     while is_alive {
         is_alive = collect_events(pid, &mut stopped);
-        for (tid, event) in stopped.drain(..) {
+        while let Some((tid, event)) = stopped.pop_front() {
             if event == Event::Exec && is_alive {
                 failure = Process::open(pid).err();
             }
@@ -76,6 +77,12 @@ fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
             }
             match session.handle(tid, event) {
                 Restart::Step(signal) => ptrace::step(tid, signal),
+                Restart::StepAlone(signal) => {
+                    ptrace::step(tid, signal);
+                    while is_alive && !stopped.iter().any(|&(other, _)| other == tid) {
+                        is_alive = collect_events(pid, &mut stopped);
+                    }
+                }
                 Restart::Run(signal) => ptrace::resume(tid, signal),
                 Restart::RunToCall(signal) => ptrace::resume_to_call(tid, signal),
                 Restart::Listen => ptrace::listen(tid),
@@ -87,13 +94,13 @@ fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
 }
 
 /// Waits for one event, and takes all that there are. Returns false once the process has exited.
-fn collect_events(pid: u32, events: &mut Vec<(u32, Event)>) -> bool {
+fn collect_events(pid: u32, events: &mut VecDeque<(u32, Event)>) -> bool {
     let mut next = ptrace::await_event(None);
     loop {
         match next {
             Ok(Some((tid, event))) if (tid, event) != (pid, Event::Exited) => {
                 ptrace::reap(tid);
-                events.push((tid, event));
+                events.push_back((tid, event));
             }
             Ok(None) => return true,
             Ok(Some(_)) | Err(_) => return false,

@@ -54,6 +54,8 @@ pub(super) struct Session<'a> {
     memory: Cache,
     spare_trap: Option<u64>,
     trap_handler: TrapHandler,
+    /// With `only`, the thread that last came to one of those functions.
+    last_to_enter: Option<u32>,
     pub steps: u64,
     report: Report,
 }
@@ -61,6 +63,8 @@ pub(super) struct Session<'a> {
 /// How to resume a thread.
 pub(super) enum Restart {
     Step(c_int),
+    /// No other thread is resumed until this step has ended.
+    StepAlone(c_int),
     Run(c_int),
     RunToCall(c_int),
     Listen,
@@ -81,6 +85,7 @@ impl<'a> Session<'a> {
             memory,
             spare_trap,
             trap_handler: TrapHandler::default(),
+            last_to_enter: None,
             steps,
             report,
         }
@@ -118,11 +123,19 @@ impl<'a> Session<'a> {
                 if !thread.has_trap_unblocked && !thread.has_popped_flags {
                     self.trap_handler.restore(tid, &registers, &mut self.program);
                 }
+                thread.has_trap_unblocked = self.trap_handler.is_set();
                 // The entry to a signal handler is reported with no trap.
-                thread.has_trap_unblocked =
-                    self.trap_handler.is_set() && ptrace::signal_code(tid) != Some(SIGTRAP);
+                if thread.has_trap_unblocked && ptrace::signal_code(tid) == Some(SIGTRAP) {
+                    ptrace::unblock_trap(tid);
+                }
             }
-            (Event::Signal(SIGTRAP), _) => self.trap_handler.on_delivery(),
+            (Event::Signal(SIGTRAP), Some(registers)) if self.trap_handler.is_set() => {
+                self.trap_handler.restore(tid, &registers, &mut self.program);
+                self.trap_handler.on_delivery();
+                // One step leads to the start of the handler.
+                thread.only_passing |= thread.at.is_none();
+                thread.at.get_or_insert(registers);
+            }
             (ptrace::AT_CALL, _) => {
                 signal = 0;
                 self.trap_handler.on_stop_at_call(tid, &mut self.memory);
@@ -132,6 +145,13 @@ impl<'a> Session<'a> {
                 self.children.on_event(tid, event, is_process, &mut self.program);
             }
         }
+        let call = thread
+            .at
+            .filter(|at| self.program.instruction(at.pc(), &mut self.memory).mnemonic() == Mnemonic::Syscall)
+            .map(|at| (at.get(0).unwrap_or_default().cast_signed(), at));
+        // A step that blocks `SIGTRAP` resets its handler, so it must not overlap with a delivery.
+        let may_block_trap = signal == 0 && matches!(call, Some((libc::SYS_rt_sigprocmask, _)));
+        let is_alone = self.trap_handler.is_set() && (signal == SIGTRAP || may_block_trap);
         let restart = match thread.at {
             _ if event == Event::GroupStop => Restart::Listen,
             // After `popf` the kernel takes the stepping flag for the program's own, and would leave it set
@@ -144,16 +164,12 @@ impl<'a> Session<'a> {
             Some(_) if thread.in_vdso && signal == 0 => Restart::Run(0),
             Some(registers) => {
                 self.program.set_breakpoint(registers.pc(), false);
-                Restart::Step(signal)
+                if is_alone { Restart::StepAlone(signal) } else { Restart::Step(signal) }
             }
             None if self.trap_handler.watches_calls() => Restart::RunToCall(signal),
             None => Restart::Run(signal),
         };
-        let call = thread
-            .at
-            .filter(|at| self.program.instruction(at.pc(), &mut self.memory).mnemonic() == Mnemonic::Syscall);
-        if let Some(at) = call {
-            let number = at.get(0).unwrap_or_default().cast_signed();
+        if let Some((number, at)) = call {
             self.trap_handler.before_call(number, &at, at.pc(), &mut self.memory);
         }
         thread.has_trap_unblocked &= matches!(restart, Restart::Step(0)) && call.is_none();
@@ -221,6 +237,10 @@ impl<'a> Session<'a> {
     /// A thread at full speed has come to a breakpoint.
     fn enter(&mut self, tid: u32, thread: &mut Thread, entrance: Entrance, now: &Registers) {
         thread.was_wrong = true;
+        if entrance != Entrance::Loader {
+            self.report.may_have_missed_calls |=
+                self.last_to_enter.replace(tid).is_some_and(|last| last != tid);
+        }
         let (pc, sp, shadow) = (now.pc(), now.sp(), &mut thread.observer.shadow);
         if entrance == Entrance::Middle {
             return shadow.pick_up(

@@ -1,7 +1,8 @@
 //! Keeps the program's own handler of `SIGTRAP`.
 //!
 //! If one of our steps or breakpoints traps while the signal is blocked, as it is inside that very handler, the kernel
-//! resets the handler. So we note each `sigaction` for it, and make the same call again when the handler has gone.
+//! resets the handler, for all threads. So the signal is unblocked at the start of a handler. For the other cases we
+//! note each `sigaction` for it, and make the same call again when the handler has gone.
 
 use libc::{SA_RESETHAND, SIG_IGN, SIGTRAP};
 
@@ -60,7 +61,7 @@ impl TrapHandler {
         self.action.take_if(|&mut ([_, flags, ..], _)| flags & u64::from(SA_RESETHAND.cast_unsigned()) != 0);
     }
 
-    /// For a thread that has stopped for a trap of ours.
+    /// For a thread that has stopped for a `SIGTRAP`.
     pub fn restore(&self, tid: u32, now: &Registers, program: &mut Program<'_>) {
         const BELOW_RED_ZONE: u64 = 256;
         let Some((action, syscall)) = self.action else { return };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::emulate::{Place, Root};
 use super::link::{Location, Program};
-use super::{RECORD, RECORD_ALIGNMENT, end_if_scheduled};
+use super::{RECORD, RECORD_ALIGNMENT, end_if_scheduled, jump_if_bare};
 use crate::cfi::row::Row;
 use crate::cfi::way::{Builder, Is, Outcome, Variable, Way};
 use crate::cfi::{Function, x86};
@@ -61,10 +61,15 @@ impl Entries {
 /// `first_link` is where the entry function has left a copy of the first resumer's context.
 fn way_out(location: Option<Location>, first_link: Option<Place>) -> &'static Way {
     let mut way = Builder::default();
+    // A program's own entry function can look like Boost's, and its stacks can be aligned alike.
     way.attempt(|way, is_entry| {
-        let record = way.copy(Variable::CFA + RECORD);
-        let excess = way.and(record, RECORD_ALIGNMENT - 1);
-        way.jump_if(excess, Is::Equal, 0, is_entry);
+        way.attempt(|way, is_other| {
+            let record = way.copy(Variable::CFA + RECORD);
+            let excess = way.and(record, RECORD_ALIGNMENT - 1);
+            way.jump_if(excess, Is::NotEqual, 0, is_other);
+            jump_if_bare(way, Variable::CFA, is_other);
+            way.jump(is_entry);
+        });
         way.finish(Outcome::FollowRow);
     });
     let exits = Exits::new(&mut way);

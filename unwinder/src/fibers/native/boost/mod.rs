@@ -23,15 +23,15 @@ pub(super) use self::names::owner;
 use super::fcontext::parent::Exits;
 use super::flow::{Call, Flow};
 use super::search::{Candidate, State};
-use crate::cfi::way::{Builder, Is, Outcome};
+use crate::cfi::way::{Builder, Is, Label, Outcome, Variable};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
 
 /// The record's distance from the base, and its alignment.
 const RECORD: i64 = 64;
 const RECORD_ALIGNMENT: u64 = 256;
-/// The most that the record and a library's object take.
-const MAX_ABOVE_BASE: u64 = 64 << 10;
+/// A word that is this large is no stack's size.
+const MAX_STACK_SIZE: u64 = 1 << 36;
 
 /// Boost.Fiber's `context`. Distances are from its start, unless they say otherwise.
 mod scheduled {
@@ -94,6 +94,14 @@ fn end_if_scheduled(way: &mut Builder, exits: Exits) {
     });
 }
 
+/// Jumps to `is_bare` unless a record lies above `base`. A program that calls `make_fcontext` itself has none.
+fn jump_if_bare(way: &mut Builder, base: Variable, is_bare: Label) {
+    let [size, top] = [RECORD, RECORD + 8].map(|offset| way.load(base + offset));
+    way.jump_if(size, Is::NotBelow, MAX_STACK_SIZE, is_bare);
+    let above_base = way.subtract(top, base);
+    way.jump_if(above_base, Is::NotBelow, size, is_bare);
+}
+
 /// For a fiber whose entry function has not led to its parent.
 pub(super) fn add_parent(way: &mut Builder, exits: Exits) {
     let is_coroutine = way.copy(0);
@@ -110,13 +118,11 @@ pub(super) fn add_parent(way: &mut Builder, exits: Exits) {
     end_if_scheduled(way, exits);
     exits.try_registers(way, exits.guess);
     exits.search_around_base(way);
-    // A program that calls `make_fcontext` itself has no record, and keeps its scheduler's context where it likes.
+    // With no record, the program keeps its scheduler's context where it likes.
     let has_parent = way.label();
     way.jump_if(is_coroutine, Is::NotEqual, 0, has_parent);
     way.attempt(|way, is_bare| {
-        let top = way.load(exits.base + (RECORD + 8));
-        let above_base = way.subtract(top, exits.base);
-        way.jump_if(above_base, Is::NotBelow, MAX_ABOVE_BASE, is_bare);
+        jump_if_bare(way, exits.base, is_bare);
         way.jump(has_parent);
     });
     way.finish(Outcome::Outermost);
