@@ -60,6 +60,20 @@ fn check_reports_a_switch_with_no_fde_with_or_without_its_symbol() {
 }
 
 #[test]
+fn the_callee_of_an_inline_retpoline_is_not_blamed_for_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = "void callee(void) {} void (*volatile pointer)(void) = callee; int main(void) { pointer(); return 0; }";
+    std::fs::write(folder.path().join("a.c"), source).unwrap();
+    let flags = ["-O2", "-fcf-protection=none", "-mindirect-branch=thunk-inline", "a.c"];
+    succeed(Command::new("gcc").current_dir(&folder).args(flags));
+    let report = check_run(&Command::new(folder.path().join("a.out")), &["--only", "^(main|callee)$"]);
+    assert!(
+        report["checked"].as_u64() > Some(5) && !faulty_functions(&report).contains(&"callee"),
+        "{report}"
+    );
+}
+
+#[test]
 fn check_leaves_a_handler_of_sigtrap_working() {
     let folder = tempfile::tempdir().unwrap();
     let path = compile(folder.path(), "own_trap.c", &["-static", "-pthread"]);

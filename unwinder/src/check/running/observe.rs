@@ -17,6 +17,8 @@ pub(super) struct Observer {
     previous: Instruction,
     /// The value that was last pushed, while rsp is still at it.
     pushed: Option<u64>,
+    /// The slot and the return address of the last two calls within one function.
+    inner_calls: [(u64, u64); 2],
     /// A bit for each register whose value was computed from rsp, as for `alloca`.
     from_rsp: u16,
 }
@@ -52,10 +54,16 @@ impl Observer {
         let pushed_return = self.pushed.filter(|address| address.wrapping_sub(next) <= PUSHED_RETURN_RANGE);
         match (instruction.mnemonic(), pushed_return) {
             // A call into the middle of the same function is only a way to push an address.
-            (Mnemonic::Call, _) if !stayed_inside => {
-                self.shadow.called(call(next, before.sp(), before), suspended)
+            (Mnemonic::Call, _) if stayed_inside => self.inner_calls = [self.inner_calls[1], (sp, next)],
+            (Mnemonic::Call, _) => self.shadow.called(call(next, before.sp(), before), suspended),
+            (Mnemonic::Ret, _) => {
+                self.shadow.returned(sp);
+                // An inline retpoline pushes two addresses, and calls by writing its target over the second.
+                let [(first_slot, first), (second_slot, second)] = std::mem::take(&mut self.inner_calls);
+                if (first_slot, second_slot) == (sp, before.sp()) && second != after.pc() {
+                    self.shadow.called(call(first, sp.wrapping_add(8), after), suspended);
+                }
             }
-            (Mnemonic::Ret, _) => self.shadow.returned(sp),
             (Mnemonic::Jmp, _) if !stayed_inside && is_call_by_jump(&self.previous, instruction) => {
                 self.shadow.called(call(next, sp, before), suspended)
             }
