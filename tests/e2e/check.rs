@@ -151,7 +151,14 @@ fn running_copes_with_threads_signals_longjmp_and_exceptions() {
     for only in [&[][..], &["--only", "^mine_"]] {
         let output = finish(fiberscope().arg("check").args(only).arg("--").arg(&program));
         assert_in_order(&stdout(&output), &["8 calls, child 7\n", " 0 faults"]);
-        assert_eq!((output.status.code(), stderr(&output).as_str()), (Some(0), ""));
+        let errors = stderr(&output);
+        let warns_of_threads = errors.lines().map(|line| line.starts_with("warning: several threads ran"));
+        let expected: &[bool] = if only.is_empty() { &[] } else { &[true] };
+        assert_eq!(
+            (output.status.code(), &*Vec::from_iter(warns_of_threads)),
+            (Some(0), expected),
+            "{errors}"
+        );
     }
 }
 

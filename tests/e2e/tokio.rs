@@ -33,11 +33,13 @@ fn copy(folder: &Path, name: &str, options: &[&str]) -> PathBuf {
     folder.join(name)
 }
 
-/// The entry whose outermost function is this one of `shapes.rs`.
+/// The entry whose outermost function is this one of `shapes.rs`. A tokio that traces puts a wrapper around that.
 #[track_caller]
 fn task<'a>(dump: &'a Value, function: &str) -> &'a Value {
     let name = format!("awaits::shapes::{function}");
-    let is_it = |entry: &&Value| functions(entry).last() == Some(&&*name);
+    let is_it = |entry: &&Value| {
+        functions(entry).into_iter().rfind(|it| !it.starts_with("tracing::")) == Some(&*name)
+    };
     continuations(dump).iter().find(is_it).unwrap_or_else(|| panic!("no {function} in {dump}"))
 }
 
