@@ -62,7 +62,7 @@ pub(super) fn record(
     let mut child = command.map(spawn).transpose()?;
     let pid = child.as_ref().map(Child::id).or(pid).unwrap_or_default();
     let target = match Target::process(pid, &Files::default()) {
-        Err(Error::Exited { .. }) if child.is_some() => None,
+        Err(error) if child.is_some() && is_gone(&error) => None,
         opened => Some(opened.inspect_err(|_| child.iter_mut().for_each(|child| _ = child.kill()))?),
     };
     let frequency = options.frequency.map_or(FREQUENCY, NonZeroU32::get);
