@@ -130,7 +130,7 @@ pub(crate) fn own_memory(tid: u32) -> Option<u64> {
     Some(bytes_in(&path, "RssAnon:")? + bytes_in(&path, "VmSwap:").unwrap_or(0))
 }
 
-pub(super) fn bytes_in(path: &str, key: &str) -> Option<u64> {
+fn bytes_in(path: &str, key: &str) -> Option<u64> {
     value_in(path, key)?.strip_suffix(" kB")?.parse::<u64>().ok()?.checked_mul(1024)
 }
 

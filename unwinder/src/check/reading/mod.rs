@@ -89,11 +89,10 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
             .get(own_functions.partition_point(|&start| start < gap.start))
             .is_some_and(|&it| it < gap.end)
     };
-    for gap in
-        gaps::find(&image.elf, known).into_iter().filter(|gap| options.only.is_none() && !is_runtimes(gap))
-    {
-        let skipped = decode::count(&image.elf, gap);
-        (report.skipped, report.undecided) = (report.skipped + skipped, report.undecided + skipped);
+    if options.only.is_none() {
+        let gaps = gaps::find(&image.elf, known).into_iter().filter(|gap| !is_runtimes(gap));
+        report.skipped = gaps.map(|gap| decode::count(&image.elf, gap)).sum();
+        report.undecided += report.skipped;
     }
     subject.add_faults(&image, options, &mut report);
     // Such code has no directives: its toolchain writes all of the CFI.

@@ -293,14 +293,14 @@ impl<'a> Session<'a> {
         }
         thread.has_popped_flags = matches!(instruction.mnemonic(), Mnemonic::Popf | Mnemonic::Popfq);
         let is_jump = matches!(instruction.mnemonic(), Mnemonic::Call | Mnemonic::Jmp);
-        let calls_subroutine = is_jump
-            && self.program.modules.find(after.pc()).is_some_and(|(table, bias)| {
-                table
-                    .row(after.pc().wrapping_sub(bias))
-                    .is_ok_and(|row| decode::calls_subroutine(&instruction, row))
-            });
+        let calls_subroutine = || {
+            let Some((table, bias)) = self.program.modules.find(after.pc()) else { return false };
+            table
+                .row(after.pc().wrapping_sub(bias))
+                .is_ok_and(|row| decode::calls_subroutine(&instruction, row))
+        };
         let stayed_inside =
-            is_jump && !calls_subroutine && self.program.stays_inside(before.pc(), after.pc());
+            is_jump && self.program.stays_inside(before.pc(), after.pc()) && !calls_subroutine();
         thread.observer.observe(
             &Step { instruction: &instruction, before, after, stayed_inside },
             &mut self.suspended,

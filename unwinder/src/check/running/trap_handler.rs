@@ -7,6 +7,7 @@
 use libc::{SA_RESETHAND, SIG_IGN, SIGTRAP};
 
 use super::program::Program;
+use crate::cfi::register::{RAX, RDI, RSI};
 use crate::target::memory::Cache;
 use crate::target::procfs::Status;
 use crate::target::ptrace;
@@ -14,9 +15,6 @@ use crate::walk::Registers;
 
 /// Stopping at system calls is slow, and programs set their handlers early. One that has set none by now is let run.
 const WATCHED_CALLS: u32 = 10_000;
-/// rdi and rsi.
-const SIGNAL: u8 = 5;
-const ACTION: u8 = 4;
 
 #[derive(Default)]
 pub(super) struct TrapHandler {
@@ -39,7 +37,7 @@ impl TrapHandler {
     pub fn on_stop_at_call(&mut self, tid: u32, memory: &mut Cache) {
         self.stops_at_calls = self.stops_at_calls.saturating_add(1);
         let Some(all) = ptrace::user_registers(tid) else { return };
-        let is_start = |now: &Registers| now.get(0) == Some((-i64::from(libc::ENOSYS)).cast_unsigned());
+        let is_start = |now: &Registers| now.get(RAX) == Some((-i64::from(libc::ENOSYS)).cast_unsigned());
         if let Some(now) = all.for_walk().filter(is_start) {
             self.before_call(all.call().number, &now, now.pc().wrapping_sub(2), memory);
         }
@@ -48,9 +46,9 @@ impl TrapHandler {
     /// For a thread that is about to make the system call `number`, by the instruction at `address`.
     pub fn before_call(&mut self, number: i64, now: &Registers, address: u64, memory: &mut Cache) {
         if number == libc::SYS_rt_sigaction
-            && now.get(SIGNAL).is_some_and(|signal| signal as i32 == SIGTRAP)
+            && now.get(RDI).is_some_and(|signal| signal as i32 == SIGTRAP)
             && let Some(action @ [handler, ..]) =
-                now.get(ACTION).and_then(|action| memory.read_words::<4>(action))
+                now.get(RSI).and_then(|action| memory.read_words::<4>(action))
         {
             self.action = (handler > SIG_IGN as u64).then_some((action, address));
         }

@@ -119,14 +119,14 @@ pub(super) fn add_parent(way: &mut Builder, exits: Exits) {
     exits.try_registers(way, exits.guess);
     exits.search_around_base(way);
     // With no record, the program keeps its scheduler's context where it likes.
-    let has_parent = way.label();
-    way.jump_if(is_coroutine, Is::NotEqual, 0, has_parent);
-    way.attempt(|way, is_bare| {
-        jump_if_bare(way, exits.base, is_bare);
-        way.jump(has_parent);
+    way.attempt(|way, has_parent| {
+        way.jump_if(is_coroutine, Is::NotEqual, 0, has_parent);
+        way.attempt(|way, is_bare| {
+            jump_if_bare(way, exits.base, is_bare);
+            way.jump(has_parent);
+        });
+        way.finish(Outcome::Outermost);
     });
-    way.finish(Outcome::Outermost);
-    way.place(has_parent);
 }
 
 /// Tells which fibers are suspended.
