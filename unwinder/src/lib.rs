@@ -26,6 +26,7 @@ mod spare_memory;
 #[cfg(feature = "inspect")]
 mod truncation;
 pub mod walk;
+mod x86;
 
 #[cfg(all(test, feature = "inspect"))]
 mod handmade;
@@ -34,6 +35,10 @@ mod handmade;
 pub mod check;
 #[cfg(feature = "inspect")]
 pub mod fibers;
+#[cfg(feature = "inspect")]
+mod model;
+#[cfg(feature = "inspect")]
+mod runtimes;
 #[cfg(feature = "inspect")]
 pub mod sample;
 #[cfg(feature = "inspect")]

@@ -36,13 +36,13 @@ impl Function {
         self.starts.first().map_or(self.end, |&start| start)..self.end
     }
 
-    /// Gives its rows `way` if it makes a frame and never takes it down, as the first function of a stack may.
-    pub fn add_way_if_it_never_returns(&mut self, way: &'static super::way::Way) {
+    /// Gives its rows `program` if it makes a frame and never takes it down, as the first function of a stack may.
+    pub fn add_program_if_frame_is_never_popped(&mut self, program: &'static super::program::UnwindProgram) {
         let has_frame =
             |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some() && !row.cfa.is_frameless();
         if self.rows.len() > 1 && self.rows[1..].iter().all(has_frame) {
             let returning = self.rows.iter_mut().filter(|row| row.return_address != Rule::Undefined);
-            returning.for_each(|row| row.way = row.way.or(Some(way)));
+            returning.for_each(|row| row.program = row.program.or(Some(program)));
         }
     }
 
@@ -246,7 +246,7 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
             kind,
             role: Role::Unknown,
             base_survives_call: false,
-            way: None,
+            program: None,
         })
     }
 

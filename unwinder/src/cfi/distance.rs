@@ -14,8 +14,8 @@ use iced_x86::{
 };
 
 use super::row::RSP;
-use super::x86::{number, operand, target};
 use crate::elf::Elf;
+use crate::x86::{number, operand, target};
 
 const MAX_INSTRUCTIONS: usize = 200_000;
 const UNBOUNDED: i64 = i64::MAX;
@@ -66,7 +66,7 @@ fn in_code(code: &[u8], start: u64, address: u64, register: u8) -> Option<Distan
         // What no jump leads to is reached through a table.
         let table = at_jump_table.filter(|_| !states.contains_key(&wanted))?;
         let is_start =
-            |index: &usize| !states.contains_key(index) && !super::x86::is_filler(&instructions[*index]);
+            |index: &usize| !states.contains_key(index) && !crate::x86::is_filler(&instructions[*index]);
         Some((unreached.find(is_start)?, table))
     }) {
         let Some(instruction) = instructions.get(index) else { continue };

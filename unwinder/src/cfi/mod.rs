@@ -9,15 +9,12 @@ pub(crate) mod distance;
 mod infer;
 #[cfg(feature = "inspect")]
 mod plt;
-pub mod register;
+pub(crate) mod program;
 pub(crate) mod row;
 #[cfg(feature = "inspect")]
 pub(crate) mod scratch;
 #[cfg(all(test, feature = "inspect"))]
 mod tests;
-pub(crate) mod way;
-#[cfg(feature = "inspect")]
-pub(crate) mod x86;
 
 use std::sync::{Arc, OnceLock};
 
@@ -27,6 +24,7 @@ use self::compile::Compiler;
 pub(crate) use self::compile::Function;
 use self::row::{Expression, Row};
 use crate::elf::{Bytes, Elf, Section};
+pub use crate::x86::register;
 
 pub(crate) type Reader<'a> = gimli::EndianSlice<'a, LittleEndian>;
 

@@ -1,8 +1,8 @@
 //! One compiled unwind rule.
 
-use super::register::{R12, R13, R14, R15};
-pub(crate) use super::register::{RBP, RBX, RIP, RSP};
-use super::way::Way;
+use super::program::UnwindProgram;
+use crate::x86::register::{R12, R13, R14, R15};
+pub(crate) use crate::x86::register::{RBP, RBX, RIP, RSP};
 
 /// The callee-saved registers, in the order of [`Row::saved`].
 pub(crate) const SAVED: [u8; 6] = [RBX, RBP, R12, R13, R14, R15];
@@ -28,7 +28,7 @@ pub(crate) struct Row {
     /// The row is that of a call, and its CFA is based on a scratch register that the callee leaves alone.
     pub base_survives_call: bool,
     /// It is run first, and may replace the rest.
-    pub way: Option<&'static Way>,
+    pub program: Option<&'static UnwindProgram>,
 }
 
 /// What a frame is to the fibers around it. CFI cannot say, so a runtime sets it when it mends the rows.
@@ -112,7 +112,7 @@ impl Row {
             kind: Kind::Call,
             role: Role::Inner,
             base_survives_call: false,
-            way: None,
+            program: None,
         }
     }
 }

@@ -4,9 +4,10 @@
 use foldhash::HashSet;
 use iced_x86::{FlowControl, InstructionInfoFactory, Mnemonic, OpAccess};
 
+use super::Function;
 use super::row::{Cfa, RIP, RSP, Row, SAVED};
-use super::{Function, x86};
 use crate::elf::Elf;
+use crate::x86;
 
 const MAX_INSTRUCTIONS: usize = 20_000;
 

@@ -5,9 +5,9 @@ use std::ops::Range;
 use iced_x86::{Decoder, DecoderOptions, Formatter, Instruction, IntelFormatter, Mnemonic};
 
 use crate::cfi::row::Row;
-pub(super) use crate::cfi::x86::{is_filler, number, operand, target};
 use crate::elf::Elf;
 use crate::target::modules::Image;
+pub(super) use crate::x86::{is_filler, number, operand, target};
 
 pub(super) const REGISTER_NAMES: [&str; 17] = [
     "rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",

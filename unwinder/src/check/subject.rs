@@ -9,7 +9,7 @@ use super::extensions::Extensions;
 use super::late::is_compilers_fault;
 use super::problem::{Problem, Words};
 use super::{Fault, Line, Options, Report, decode};
-use crate::fibers;
+use crate::runtimes;
 use crate::symbols::Symbols;
 use crate::target::modules::Image;
 
@@ -68,7 +68,7 @@ impl Function {
 
     /// In a language with no callee-saved registers, the lack of a rule for one is no claim.
     pub fn preserves_registers(&self) -> bool {
-        fibers::preserves_registers(&self.name)
+        runtimes::preserves_registers(&self.name)
     }
 }
 

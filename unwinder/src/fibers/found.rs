@@ -4,20 +4,21 @@ use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
 
-use super::marks::{Marks, Nearby};
-use super::namer::Trace;
+use super::fingerprint::{Fingerprint, Nearby};
 use super::running::Running;
-use super::{Fiber, Fibers, OwnStack, Proof, Stack, Stopped, Suspended};
+use super::trace::Trace;
+use super::{Context, Instance, OwnStack, Proof, Stack, Suspended};
+use crate::model::Fiber;
 use crate::target::memory::Cache;
 use crate::target::source::BATCH;
 use crate::walk::{End, Frame, Registers, Walker};
 
 /// Whether a continuation with these marks still has these registers, where words alone cannot tell. In a stop it also
-/// gets the values that threads have [in hand](Stopped::values_in_hand).
-pub(super) type Check = Box<dyn Fn(&mut Cache, &Marks, &Registers, &HashSet<u64>) -> bool>;
+/// gets the values that threads have [in hand](Context::live_values).
+pub(crate) type Check = Box<dyn Fn(&mut Cache, &Fingerprint, &Registers, &HashSet<u64>) -> bool>;
 
 #[derive(Default)]
-pub(super) struct Found {
+pub(crate) struct Found {
     pub suspended: Vec<Suspended>,
     /// The rsp of each fiber's base frame and its id, in order.
     pub ids: Vec<(u64, u64)>,
@@ -36,41 +37,39 @@ fn first_read(suspended: &Suspended) -> Option<Range<u64>> {
     Some(sp.checked_sub(16)?..sp.checked_add(len + PAST_BASE)?)
 }
 
-impl Fibers for Found {
-    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>> {
+impl Instance for Found {
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
         let batch = self.suspended.split_off(self.suspended.len().saturating_sub(BATCH));
-        target.memory.clear();
-        target
-            .memory
+        cx.memory.clear();
+        cx.memory
             .prefetch(batch.iter().filter(|it| matches!(it.stack, Stack::Saved(_))).filter_map(first_read));
-        if batch.iter().any(|suspended| target.is_shared(suspended.root_sp)) {
-            target.warn_once(
+        if batch.iter().any(|suspended| cx.is_shared(suspended.root_sp)) {
+            cx.warn_once(
                 "some continuations lie in shared memory, and may be those of another process".into(),
             );
         }
-        self.given.extend(batch.iter().filter(|_| target.is_running).map(|it| (it.handle(), it.clone())));
+        self.given.extend(batch.iter().filter(|_| cx.is_running).map(|it| (it.handle(), it.clone())));
         Some(batch).filter(|batch| !batch.is_empty())
     }
 
-    fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended> {
+    fn look_again(&mut self, cx: &mut Context<'_>, handles: &[u64]) -> Vec<Suspended> {
         let batch = handles.iter().filter_map(|handle| self.given.get(handle));
-        let marks = batch.clone().flat_map(|it| &it.marks).flat_map(|marks| marks.places());
-        target.memory.clear();
-        target.memory.prefetch(batch.clone().filter_map(first_read).chain(marks));
-        let (running, in_hand) = if target.is_running {
-            Default::default()
-        } else {
-            (Running::of(target), target.values_in_hand())
-        };
+        let fingerprint =
+            batch.clone().flat_map(|it| &it.fingerprint).flat_map(|fingerprint| fingerprint.places());
+        cx.memory.clear();
+        cx.memory.prefetch(batch.clone().filter_map(first_read).chain(fingerprint));
+        let (running, live_values) =
+            if cx.is_running { Default::default() } else { (Running::of(cx), cx.live_values()) };
         let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
-        let mut nearby = Nearby::new(target.source);
-        let (modules, memory) = (&target.program.modules, &mut target.memory);
+        let mut nearby = Nearby::new(cx.source);
+        let (modules, memory) = (&cx.program.modules, &mut cx.memory);
         let is_unmoved = |suspended: &&Suspended| {
-            let Some((top, marks)) = suspended.stack.registers().zip(suspended.marks.as_ref()) else {
+            let Some((top, fingerprint)) = suspended.stack.registers().zip(suspended.fingerprint.as_ref())
+            else {
                 return false;
             };
-            if !marks.hold(memory, &mut nearby)
-                || self.check.as_ref().is_some_and(|check| !check(memory, marks, &top, &in_hand))
+            if !fingerprint.hold(memory, &mut nearby)
+                || self.check.as_ref().is_some_and(|check| !check(memory, fingerprint, &top, &live_values))
             {
                 return false;
             }
@@ -89,11 +88,11 @@ impl Fibers for Found {
         batch.filter(is_unmoved).cloned().collect()
     }
 
-    fn read_in_stop(&mut self, target: &mut Stopped<'_>) -> usize {
+    fn read_in_stop(&mut self, cx: &mut Context<'_>) -> usize {
         self.given.extend(self.suspended.drain(..).map(|suspended| (suspended.handle(), suspended)));
         let mut handles = Vec::from_iter(self.given.keys().copied());
         handles.sort_unstable();
-        self.suspended = handles.chunks(BATCH).flat_map(|handles| self.look_again(target, handles)).collect();
+        self.suspended = handles.chunks(BATCH).flat_map(|handles| self.look_again(cx, handles)).collect();
         handles.len() - self.suspended.len()
     }
 

@@ -3,13 +3,13 @@
 use foldhash::HashMap;
 use iced_x86::{Instruction, Mnemonic};
 
-use crate::cfi::x86;
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::walk::Frame;
+use crate::x86;
 
 /// Which functions refer to a constant of one kind.
-pub(super) struct Mentions {
+pub(crate) struct Mentions {
     /// Whether the constant at an address is of that kind.
     is_wanted: fn(&mut Cache, u64) -> bool,
     /// By the function's address in the process.

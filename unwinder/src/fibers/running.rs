@@ -1,25 +1,25 @@
 //! Which stacks the threads are on.
 
 use crate::cfi::row::Rule;
-use crate::fibers::Stopped;
+use crate::fibers::Context;
 use crate::walk::{Frame, Tables};
 
 /// The rsp of the frames that threads are in. Each list is in order.
 #[derive(Default)]
-pub(super) struct Running {
+pub(crate) struct Running {
     surely: Vec<u64>,
     /// Past a guessed parent, on walks that have gone on to their thread's root.
     by_guess: Vec<u64>,
 }
 
 impl Running {
-    pub fn of(target: &Stopped<'_>) -> Self {
+    pub fn of(cx: &Context<'_>) -> Self {
         let mut running = Self::default();
-        for (_, frames) in &target.threads {
+        for (_, frames) in &cx.threads {
             let guess = frames.windows(2).position(|pair| pair[0].boundary && pair[1].guessed);
             let (sure, guessed) = frames.split_at(guess.map_or(frames.len(), |base| base + 1));
             running.surely.extend(sure.iter().map(|frame| frame.sp));
-            if guessed.last().is_some_and(|last| is_root(target, last)) {
+            if guessed.last().is_some_and(|last| is_root(cx, last)) {
                 running.by_guess.extend(guessed.iter().map(|frame| frame.sp));
             }
         }
@@ -43,8 +43,8 @@ fn has_frame_in(frames: &[u64], sp: u64, base: u64) -> bool {
 }
 
 /// Whether `frame` is in the code that starts a thread.
-pub(super) fn is_root(target: &Stopped<'_>, frame: &Frame) -> bool {
-    let found = target.program.modules.find(frame.instruction()).filter(|_| !frame.boundary);
+pub(crate) fn is_root(cx: &Context<'_>, frame: &Frame) -> bool {
+    let found = cx.program.modules.find(frame.instruction()).filter(|_| !frame.boundary);
     let row = found.and_then(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)).ok());
     row.is_some_and(|row| row.return_address == Rule::Undefined)
 }

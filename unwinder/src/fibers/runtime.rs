@@ -1,24 +1,24 @@
 //! What a runtime can supply. The steps are in "Add a runtime", in docs/architecture.md.
 
-use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::blocked::Blocked;
-use super::marks::Marks;
-use super::namer::Trace;
-use super::{Fiber, Owner, Search, Stopped};
+use super::fingerprint::Fingerprint;
+use super::trace::Trace;
+use super::{Context, Search};
 use crate::cfi::Amendments;
-use crate::cfi::way::Way;
+use crate::cfi::program::UnwindProgram;
+use crate::model::graph::Blocked;
+use crate::model::{AwaitTree, Fiber, Owner};
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::target::source::Source;
-use crate::walk::{self, End, Registers};
+use crate::walk::{self, Registers};
 
 /// A runtime in any version. Methods that need only names are here, so that they work on folded text too.
-pub(super) trait Family: Sync {
+pub(crate) trait Family: Sync {
     /// Gives the runtime, if the file has it. This is called once for each file.
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>>;
 
@@ -30,22 +30,22 @@ pub(super) trait Family: Sync {
         None
     }
 
-    /// See [`super::idle_thread`].
+    /// See [`crate::runtimes::idle_thread`].
     fn idle_thread(&self, _frames: &[Frame]) -> Option<&'static str> {
         None
     }
 
-    /// See [`super::starts_program`].
+    /// See [`crate::runtimes::starts_program`].
     fn starts_program(&self, _function: &str) -> bool {
         false
     }
 
-    /// See [`super::is_external_call`].
+    /// See [`crate::runtimes::is_external_call`].
     fn is_external_call(&self, _function: &str) -> bool {
         false
     }
 
-    /// See [`super::preserves_registers`].
+    /// See [`crate::runtimes::preserves_registers`].
     fn preserves_registers(&self, _symbol: &str) -> bool {
         true
     }
@@ -53,7 +53,7 @@ pub(super) trait Family: Sync {
 
 /// The runtime found in one file. Every process with that file shares it, so its addresses are the file's.
 ///
-/// As [`Amendments`] it corrects the file's rows, adds rows of its own, and gives rows a [`Way`] out of a stack's base.
+/// As [`Amendments`] it corrects the file's rows, adds rows of its own, and gives rows a [`UnwindProgram`] out of a stack's base.
 pub(crate) trait Runtime: Amendments {
     /// As in a dump's JSON.
     fn name(&self) -> &'static str;
@@ -68,7 +68,7 @@ pub(crate) trait Runtime: Amendments {
     fn rename(&self, _frames: &mut Vec<Frame>, _function: Option<Range<u64>>, _return_address: Option<u64>) {}
 
     /// A way from the rsp of a fiber's base frame to the fiber's name, for samples.
-    fn way_to_name(&self) -> Option<&'static Way> {
+    fn name_program(&self) -> Option<&'static UnwindProgram> {
         None
     }
 
@@ -99,7 +99,7 @@ pub(crate) trait Runtime: Amendments {
     }
 
     /// Looks for its fibers in a target that has loaded the file as `image`, under the name `module`.
-    fn find(&self, target: &mut Stopped<'_>, image: &Image, module: &str) -> Search;
+    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search;
 }
 
 #[derive(PartialEq, Eq)]
@@ -121,18 +121,18 @@ pub(crate) enum Proof {
 }
 
 /// The fibers of one runtime in one target.
-pub(crate) trait Fibers {
+pub(crate) trait Instance {
     /// The next few suspended continuations, with their stacks fetched, or `None` after the last.
-    fn next_batch(&mut self, target: &mut Stopped<'_>) -> Option<Vec<Suspended>>;
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>>;
 
     /// Reads afresh those with these [handles](Suspended::handle), and gives the ones that are still suspended.
-    /// This is only for a target that [runs](Stopped::is_running), or has run since the search.
-    fn look_again(&mut self, target: &mut Stopped<'_>, handles: &[u64]) -> Vec<Suspended>;
+    /// This is only for a target that [runs](Context::is_running), or has run since the search.
+    fn look_again(&mut self, cx: &mut Context<'_>, handles: &[u64]) -> Vec<Suspended>;
 
     /// After a search while the process ran: makes [`next_batch`](Self::next_batch) give, as they are in this stop,
     /// the continuations that are still where they were found. Returns how many have moved on.
     /// A runtime that [lists its fibers](Runtime::lists_its_fibers) is not asked.
-    fn read_in_stop(&mut self, _target: &mut Stopped<'_>) -> usize {
+    fn read_in_stop(&mut self, _target: &mut Context<'_>) -> usize {
         0
     }
 
@@ -142,7 +142,7 @@ pub(crate) trait Fibers {
     fn collect_ties(&mut self) {}
 
     /// Adds to the target's ties those of the looks since `collect_ties`, where [`blocked`](Self::blocked) does not give them.
-    fn tie_again(&mut self, _target: &mut Stopped<'_>) {}
+    fn tie_again(&mut self, _target: &mut Context<'_>) {}
 
     /// The fiber whose base frame has this rsp, if it is one of this runtime's.
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber>;
@@ -176,7 +176,7 @@ pub(crate) struct OwnStack {
 pub(crate) struct Suspended {
     pub stack: Stack,
     /// The rsp of its outermost frame. If a way identifies that frame, the address of its return-address slot instead.
-    /// For ready-made frames, any address by which [`Fibers::fiber_at`] knows it.
+    /// For ready-made frames, any address by which [`Instance::fiber_at`] knows it.
     pub root_sp: u64,
     pub effect: Option<Arc<str>>,
     pub unstarted: bool,
@@ -188,7 +188,7 @@ pub(crate) struct Suspended {
     /// The address of its record, if its stack can move.
     pub record: Option<u64>,
     /// For [`Proof::Threads`], in a process that runs.
-    pub marks: Option<Box<Marks>>,
+    pub fingerprint: Option<Box<Fingerprint>>,
 }
 
 impl Suspended {
@@ -220,36 +220,5 @@ impl Stack {
 impl From<Option<Registers>> for Stack {
     fn from(registers: Option<Registers>) -> Self {
         registers.map_or(Self::Unreadable, Self::Saved)
-    }
-}
-
-/// Ready-made frames, which branch where several things are awaited at once.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct AwaitTree {
-    /// Outermost first.
-    pub frames: Vec<Frame>,
-    /// What the innermost of those awaits.
-    pub branches: Vec<AwaitTree>,
-    /// How many equal branches it stands for.
-    pub times: usize,
-    /// At the root, why some of what is awaited is missing.
-    pub end: End,
-}
-
-/// Equal trees are nearly always the same `Arc`, so comparing them is quicker than hashing their texts.
-impl Hash for AwaitTree {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.frames.iter().for_each(|frame| (frame.line, frame.module_address).hash(state));
-        self.branches.hash(state);
-    }
-}
-
-impl AwaitTree {
-    /// The frames from each leaf out to the root. There is at least one such path.
-    pub fn paths(&self) -> Vec<Vec<Frame>> {
-        let mut paths: Vec<Vec<Frame>> = self.branches.iter().flat_map(Self::paths).collect();
-        paths.resize_with(paths.len().max(1), Vec::new);
-        paths.iter_mut().for_each(|path| path.extend(self.frames.iter().rev().cloned()));
-        paths
     }
 }

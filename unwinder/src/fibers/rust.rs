@@ -1,18 +1,18 @@
 //! What the runtimes that are Rust crates have in common.
 
-use super::Owner;
+use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 
 /// Whether rustc may have built a part of this file. Searching the code of any other would waste time.
-pub(super) fn may_be_rust(file: &ModuleFile) -> bool {
+pub(crate) fn may_be_rust(file: &ModuleFile) -> bool {
     file.elf
         .section(".comment")
         .is_none_or(|compilers| memchr::memmem::find(&compilers.bytes, b"rustc").is_some())
 }
 
 /// The addresses at which `needle` stands in the code of a file that rustc may have built.
-pub(super) fn search_code<'a>(file: &'a ModuleFile, needle: &'a [u8]) -> impl Iterator<Item = u64> {
+pub(crate) fn search_code<'a>(file: &'a ModuleFile, needle: &'a [u8]) -> impl Iterator<Item = u64> {
     may_be_rust(file).then(|| file.elf.search(needle, |segment| segment.executable)).into_iter().flatten()
 }
 
@@ -23,6 +23,6 @@ pub(crate) fn is_in_crate(frame: &Frame, crates: &[&str]) -> bool {
 }
 
 /// [`Owner::Runtime`] for a frame in one of `crates`.
-pub(super) fn runtime_if_in(frame: &Frame, crates: &[&str]) -> Option<Owner> {
+pub(crate) fn runtime_if_in(frame: &Frame, crates: &[&str]) -> Option<Owner> {
     is_in_crate(frame, crates).then_some(Owner::Runtime)
 }

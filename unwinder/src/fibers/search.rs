@@ -9,13 +9,13 @@ use std::ops::Range;
 use foldhash::HashSet;
 
 use super::found::Found;
-use super::{Fibers, Stopped, Suspended};
+use super::{Context, Instance, Suspended};
 use crate::target::resident;
 use crate::target::source::{Scan, words};
 
 /// How far a runtime has got in finding its fibers.
 pub(crate) enum Search {
-    Done(Box<dyn Fibers>),
+    Done(Box<dyn Instance>),
     /// It wants the pages of these ranges, which are whole pages in order.
     Pass(Vec<Range<u64>>, Box<dyn Searcher>),
 }
@@ -30,7 +30,7 @@ pub(crate) trait Searcher {
         true
     }
 
-    fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search;
+    fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search;
 }
 
 /// A [`Searcher`] that collects things from each page.
@@ -43,7 +43,7 @@ struct Collect<T, V, F> {
 impl<T, V, F> Searcher for Collect<T, V, F>
 where
     V: FnMut(u64, &[u8], &mut Vec<T>),
-    F: FnOnce(&mut Stopped<'_>, Vec<T>) -> Search,
+    F: FnOnce(&mut Context<'_>, Vec<T>) -> Search,
 {
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
         (self.visit)(address, page, &mut self.found);
@@ -54,8 +54,8 @@ where
         false
     }
 
-    fn finish(self: Box<Self>, target: &mut Stopped<'_>) -> Search {
-        (self.then)(target, self.found)
+    fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search {
+        (self.then)(cx, self.found)
     }
 }
 
@@ -65,25 +65,25 @@ impl Search {
     }
 
     /// Finds nothing, and says why.
-    pub(super) fn impossible(target: &mut Stopped<'_>, warning: String) -> Self {
-        target.warnings.push(warning);
+    pub(crate) fn impossible(cx: &mut Context<'_>, warning: String) -> Self {
+        cx.warnings.push(warning);
         Self::found(Vec::new())
     }
 
     /// Lets `visit` add to a list for each page of `ranges`, and goes on with `then`.
-    pub(super) fn collect<T: 'static>(
+    pub(crate) fn collect<T: 'static>(
         ranges: Vec<Range<u64>>,
         visit: impl FnMut(u64, &[u8], &mut Vec<T>) + 'static,
-        then: impl FnOnce(&mut Stopped<'_>, Vec<T>) -> Self + 'static,
+        then: impl FnOnce(&mut Context<'_>, Vec<T>) -> Self + 'static,
     ) -> Self {
         Self::Pass(ranges, Box::new(Collect { found: Vec::new(), visit, then }))
     }
 
     /// Gives `then` each address in `ranges` that has one of `values`, with that value, by address.
-    pub(super) fn for_words(
+    pub(crate) fn for_words(
         ranges: Vec<Range<u64>>,
         values: HashSet<u64>,
-        then: impl FnOnce(&mut Stopped<'_>, Vec<(u64, u64)>) -> Self + 'static,
+        then: impl FnOnce(&mut Context<'_>, Vec<(u64, u64)>) -> Self + 'static,
     ) -> Self {
         let lowest = values.iter().copied().min().unwrap_or(0);
         let span = values.iter().map(|value| value - lowest).max().unwrap_or(0);
@@ -99,11 +99,11 @@ impl Search {
 }
 
 /// Makes as many passes as the search that needs the most.
-pub(crate) fn finish_searches(target: &mut Stopped<'_>, mut searches: Vec<Search>) -> Vec<Box<dyn Fibers>> {
+pub(crate) fn finish_searches(cx: &mut Context<'_>, mut searches: Vec<Search>) -> Vec<Box<dyn Instance>> {
     while searches.iter().any(|search| matches!(search, Search::Pass(..))) {
-        make_pass(target, &mut searches);
+        make_pass(cx, &mut searches);
         let go_on = |search: Search| {
-            if let Search::Pass(_, searcher) = search { searcher.finish(target) } else { search }
+            if let Search::Pass(_, searcher) = search { searcher.finish(cx) } else { search }
         };
         searches = searches.into_iter().map(go_on).collect();
     }
@@ -128,7 +128,7 @@ impl Reader<'_> {
     }
 }
 
-fn make_pass(target: &mut Stopped<'_>, searches: &mut [Search]) {
+fn make_pass(cx: &mut Context<'_>, searches: &mut [Search]) {
     let (mut readers, mut wanted) = (Vec::<Reader<'_>>::new(), Vec::<Range<u64>>::new());
     for search in searches {
         if let Search::Pass(ranges, searcher) = search {
@@ -140,7 +140,7 @@ fn make_pass(target: &mut Stopped<'_>, searches: &mut [Search]) {
     let mut joined: Vec<Range<u64>> = Vec::new();
     wanted.into_iter().for_each(|range| resident::add(&mut joined, range));
     let skips = readers.iter().any(|reader| reader.searcher.skips());
-    target.scan_pass(&joined, skips, |address, page| {
+    cx.scan_pass(&joined, skips, |address, page| {
         for reader in &mut readers {
             reader.skip_to(reader.next.max(address));
             if reader.next == address {

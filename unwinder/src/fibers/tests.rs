@@ -4,10 +4,11 @@ use std::rc::Rc;
 use super::search::Searcher;
 use super::*;
 use crate::handmade::this_process;
+use crate::runtimes::Program;
 use crate::target::source::{PAGE, Scan};
 
-fn with_target<T>(test: impl FnOnce(&mut Stopped<'_>) -> T) -> T {
-    test(&mut Stopped::new(&Program::default(), &this_process(), Vec::new()))
+fn with_context<T>(test: impl FnOnce(&mut Context<'_>) -> T) -> T {
+    test(&mut Context::new(&Program::default(), &this_process(), Vec::new()))
 }
 
 #[repr(align(4096))]
@@ -22,7 +23,7 @@ impl Searcher for Logger {
         self.1
     }
 
-    fn finish(self: Box<Self>, _: &mut Stopped<'_>) -> Search {
+    fn finish(self: Box<Self>, _: &mut Context<'_>) -> Search {
         Search::found(Vec::new())
     }
 }
@@ -39,7 +40,7 @@ fn one_pass_shows_each_runtime_the_pages_that_it_wants() {
         search('b', Scan::Next, 1, 4),
         search('c', Scan::Stop, 2, 4),
     ];
-    assert_eq!(with_target(|target| finish_searches(target, searches).len()), 3);
+    assert_eq!(with_context(|cx| finish_searches(cx, searches).len()), 3);
     let expected = [('a', 0), ('b', 1), ('a', 2), ('b', 2), ('c', 2), ('b', 3)];
     assert_eq!(*log.borrow(), expected.map(|(name, index)| (name, page(index))));
 }
@@ -52,13 +53,13 @@ fn a_second_pass_finds_the_pointers_to_what_the_first_has_found() {
     (pages.0[3][2], pages.0[0][5]) = (MARK, start + 3 * PAGE + 16);
     std::hint::black_box(&pages);
     let all = move || vec![start..start + 4 * PAGE];
-    let search = Search::for_words(all(), [MARK].into_iter().collect(), move |_, marks| {
-        Search::for_words(all(), marks.iter().map(|&(place, _)| place).collect(), |_, pointers| {
+    let search = Search::for_words(all(), [MARK].into_iter().collect(), move |_, fingerprint| {
+        Search::for_words(all(), fingerprint.iter().map(|&(place, _)| place).collect(), |_, pointers| {
             Search::found(
                 pointers.iter().map(|&(root_sp, _)| Suspended { root_sp, ..Suspended::default() }).collect(),
             )
         })
     });
-    let found = with_target(|target| finish_searches(target, vec![search])[0].next_batch(target).unwrap());
+    let found = with_context(|cx| finish_searches(cx, vec![search])[0].next_batch(cx).unwrap());
     assert_eq!(Vec::from_iter(found.iter().map(|suspended| suspended.root_sp)), [start + 40]);
 }

@@ -42,7 +42,7 @@ use nix::time::ClockId;
 
 pub use self::recording::Recording;
 use self::tally::{Epoch, Key, Taken, Tally};
-use crate::fibers::Program;
+use crate::runtimes::Program;
 use crate::symbols::Stack;
 use crate::target::Error;
 use crate::target::modules::Modules;

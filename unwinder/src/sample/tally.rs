@@ -7,8 +7,9 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::{Moment, Progress, Sampled};
-use crate::fibers::Program;
-use crate::fibers::namer::{Namer, Trace};
+use crate::fibers::trace::Trace;
+use crate::runtimes::Program;
+use crate::runtimes::namer::Namer;
 use crate::symbols::kernel::KernelSymbols;
 use crate::target::Files;
 

@@ -6,11 +6,11 @@ use std::time::Instant;
 use super::groups::{GroupKey, Groups, Members, boundaries, fiber_at};
 use super::own_stack;
 use super::thread_walk::{ThreadWalk, ThreadWalker};
-use crate::fibers::blocked::Ties;
-use crate::fibers::namer::Trace;
-use crate::fibers::{
-    Fiber, Fibers, Preparation, Program, Runtime, Search, Stopped, Wait, finish_searches, pthreads,
-};
+use crate::fibers::trace::Trace;
+use crate::fibers::{Context, Instance, Preparation, Runtime, Search, finish_searches};
+use crate::model::graph::WaitGraph;
+use crate::model::{Fiber, Wait};
+use crate::runtimes::{Program, pthreads};
 use crate::spare_memory::Step;
 use crate::target::copy::Room;
 use crate::target::memory::Cache;
@@ -26,7 +26,7 @@ pub(super) struct Capture {
     pub threads: Vec<CapturedThread>,
     pub groups: Vec<(GroupKey, Members)>,
     pub warnings: Vec<String>,
-    pub ties: Ties,
+    pub ties: WaitGraph,
 }
 
 pub(super) struct CapturedThread {
@@ -52,9 +52,9 @@ pub(super) type Walks = Vec<(PausedThread, Option<ThreadWalk>)>;
 
 pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purpose: Purpose) -> Capture {
     let walks = walk_in_current_code(program, source, &moment.threads);
-    let mut target = stopped(program, source, &walks);
-    target.expiry = moment.expiry.clone();
-    read_fibers(target, walks, purpose)
+    let mut cx = context(program, source, &walks);
+    cx.expiry = moment.expiry.clone();
+    read_fibers(cx, walks, purpose)
 }
 
 /// The modules were read before the stop, to keep it short. One may have been loaded since.
@@ -74,54 +74,54 @@ pub(super) fn walk_in_current_code(
     walks
 }
 
-pub(super) fn read_fibers(mut target: Stopped<'_>, walks: Walks, purpose: Purpose) -> Capture {
+pub(super) fn read_fibers(mut cx: Context<'_>, walks: Walks, purpose: Purpose) -> Capture {
     if let Purpose::Look(start) = purpose {
-        target.paused_at = Some(start);
+        cx.paused_at = Some(start);
     }
-    warn_of_gaps(&mut target);
-    let mut all = find(&mut target, |_| true);
-    read_found(target, &mut all, walks, purpose)
+    warn_of_gaps(&mut cx);
+    let mut all = find(&mut cx, |_| true);
+    read_found(cx, &mut all, walks, purpose)
 }
 
 /// `all` has the fibers of each of the program's runtimes.
 pub(super) fn read_found(
-    mut target: Stopped<'_>,
-    all: &mut [Box<dyn Fibers>],
+    mut cx: Context<'_>,
+    all: &mut [Box<dyn Instance>],
     walks: Walks,
     purpose: Purpose,
 ) -> Capture {
     let calls = Vec::from_iter(walks.iter().filter_map(|(thread, _)| Some((thread.tid, thread.call()?))));
-    let mut waits = pthreads::waits(&mut target, &calls);
+    let mut waits = pthreads::waits(&mut cx, &calls);
     let with_wait = |(thread, walk): (PausedThread, Option<ThreadWalk>)| CapturedThread {
         wait: waits.remove(&thread.tid),
-        ..thread_with_fibers(&mut target, all, thread.tid, walk)
+        ..thread_with_fibers(&mut cx, all, thread.tid, walk)
     };
     let threads = walks.into_iter().map(with_wait).collect();
     let (mut groups, mut chain) = (Groups::new(), Vec::<Fiber>::new());
     for runtime in 0..all.len() {
-        while !target.expiry.has_passed()
-            && let Some(batch) = all[runtime].next_batch(&mut target)
-            && !target.is_short_of_memory(Step::Grouping)
+        while !cx.expiry.has_passed()
+            && let Some(batch) = all[runtime].next_batch(&mut cx)
+            && !cx.is_short_of_memory(Step::Grouping)
         {
             for mut suspended in batch {
-                let place = groups.walk(&mut target, (all, runtime), &mut suspended, &mut chain);
+                let place = groups.walk(&mut cx, (all, runtime), &mut suspended, &mut chain);
                 let members = &mut groups.members[place];
                 members.fibers.append(&mut chain);
                 members.saved.extend(matches!(purpose, Purpose::WriteCore).then_some(suspended));
             }
         }
     }
-    target.warnings.dedup();
-    Capture { threads, groups: groups.into_filled(), warnings: target.warnings, ties: target.ties }
+    cx.warnings.dedup();
+    Capture { threads, groups: groups.into_filled(), warnings: cx.warnings, ties: cx.ties }
 }
 
 pub(super) fn thread_with_fibers(
-    target: &mut Stopped<'_>,
-    all: &mut [Box<dyn Fibers>],
+    cx: &mut Context<'_>,
+    all: &mut [Box<dyn Instance>],
     tid: u32,
     mut walk: Option<ThreadWalk>,
 ) -> CapturedThread {
-    walk.iter_mut().for_each(|walk| own_stack::append(target, all, tid, walk));
+    walk.iter_mut().for_each(|walk| own_stack::append(cx, all, tid, walk));
     // A continuation that serves a callback ends where its thread does.
     if let Some(root) = walk.as_mut().and_then(|walk| walk.frames.last_mut()).filter(|root| !root.boundary) {
         root.boundary = all.iter().any(|fibers| fibers.ends_with_thread(root.sp));
@@ -132,7 +132,7 @@ pub(super) fn thread_with_fibers(
         top: walk.as_ref().map(|walk| walk.top),
         trace: Trace::new(frames, end),
         wait: None,
-        fibers: boundaries(frames).map(|sp| fiber_at(all, &mut target.memory, sp)).collect(),
+        fibers: boundaries(frames).map(|sp| fiber_at(all, &mut cx.memory, sp)).collect(),
     }
 }
 
@@ -153,16 +153,16 @@ pub(super) fn prepare(program: &Program, process: &Process, may_rehearse: bool) 
         return;
     }
     let source = Source::Live(process.live_thread);
-    let mut target = with_sleepers(program, process, &source);
-    find(&mut target, |runtime| preparations[runtime] == Preparation::NeedsRehearsal);
+    let mut cx = with_sleepers(program, process, &source);
+    find(&mut cx, |runtime| preparations[runtime] == Preparation::NeedsRehearsal);
 }
 
 /// A process that runs, with those of its threads that sleep.
-pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source: &'a Source) -> Stopped<'a> {
+pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source: &'a Source) -> Context<'a> {
     let asleep = |tid: u32| Some(PausedThread { tid, state: State::Asleep(Sleep::of(tid)?) });
     let threads =
         Vec::from_iter(procfs::threads(process.pid).unwrap_or_default().into_iter().filter_map(asleep));
-    stopped(program, source, &walk_threads(program, source, &threads))
+    context(program, source, &walk_threads(program, source, &threads))
 }
 
 /// Two searches can give one warning with different counts.
@@ -173,41 +173,40 @@ pub(super) fn without_repeats(mut warnings: Vec<String>) -> Vec<String> {
     warnings
 }
 
-pub(super) fn stopped<'a>(program: &'a Program, source: &'a Source, walks: &Walks) -> Stopped<'a> {
+pub(super) fn context<'a>(program: &'a Program, source: &'a Source, walks: &Walks) -> Context<'a> {
     let walked = walks.iter().filter_map(|(thread, walk)| Some((thread.tid, walk.as_ref()?)));
     let (tids, tops) = walked.map(|(tid, walk)| (tid, (walk.top, walk.frames.clone()))).unzip();
-    let mut target = Stopped::new(program, source, tops);
-    target.tids = tids;
-    target
+    let mut cx = Context::new(program, source, tops);
+    cx.tids = tids;
+    cx
 }
 
 /// The fibers of each of the program's runtimes, or none where its place is not `wanted`.
-pub(super) fn find(target: &mut Stopped<'_>, wanted: impl Fn(usize) -> bool) -> Vec<Box<dyn Fibers>> {
-    let program = target.program;
+pub(super) fn find(cx: &mut Context<'_>, wanted: impl Fn(usize) -> bool) -> Vec<Box<dyn Instance>> {
+    let program = cx.program;
     let start = |(place, (module, runtime)): (usize, &(Arc<Module>, Arc<dyn Runtime>))| match &module.image {
-        Some(image) if wanted(place) => runtime.find(target, image, &module.name),
+        Some(image) if wanted(place) => runtime.find(cx, image, &module.name),
         _ => Search::found(Vec::new()),
     };
     let searches: Vec<Search> = program.runtimes.iter().enumerate().map(start).collect();
-    finish_searches(target, searches)
+    finish_searches(cx, searches)
 }
 
-pub(super) fn warn_of_gaps(target: &mut Stopped<'_>) {
-    if target.source.tid().is_some() {
-        target.warnings.extend(target.program.modules.iter().filter_map(|module| module.warning()));
+pub(super) fn warn_of_gaps(cx: &mut Context<'_>) {
+    if cx.source.tid().is_some() {
+        cx.warnings.extend(cx.program.modules.iter().filter_map(|module| module.warning()));
     }
-    warn_of_dropped_threads(target);
+    warn_of_dropped_threads(cx);
 }
 
 /// Since glibc 2.42 a thread's stack has the kind of guard at which gcore gives up, and leaves zeroes.
-fn warn_of_dropped_threads(target: &mut Stopped<'_>) {
-    let is_from_gdb = matches!(target.source, Source::Core(core) if core.is_from_gdb);
-    let is_blank = |(top, _): &&(Registers, Vec<Frame>)| {
-        is_from_gdb && target.memory.read_words(top.sp()) == Some([0; 32])
-    };
-    let count = target.threads.iter().filter(is_blank).count();
+fn warn_of_dropped_threads(cx: &mut Context<'_>) {
+    let is_from_gdb = matches!(cx.source, Source::Core(core) if core.is_from_gdb);
+    let is_blank =
+        |(top, _): &&(Registers, Vec<Frame>)| is_from_gdb && cx.memory.read_words(top.sp()) == Some([0; 32]);
+    let count = cx.threads.iter().filter(is_blank).count();
     if count > 0 {
-        target.warnings.push(format!(
+        cx.warnings.push(format!(
             "the core lacks the stacks of {count} threads; gcore drops stacks whose guards are made by madvise, so use `fiberscope core`"
         ));
     }

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::fibers::blocked::{Blocked, Party, Thing, Ties};
+use crate::model::graph::{Blocked, Party, Resource, WaitGraph};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Mark {
@@ -13,20 +13,20 @@ enum Mark {
 }
 
 /// In each, every wait needs what the next keeps. No wait is in two, and each starts with its lowest party.
-pub(super) fn among(ties: &Ties) -> Vec<Vec<Blocked>> {
+pub(super) fn among(ties: &WaitGraph) -> Vec<Vec<Blocked>> {
     let mut all = ties.blocked.clone();
     // A task cannot end while the thread that polls it waits.
     for waiting in &mut all {
         let Party::Thread(tid) = waiting.party else { continue };
-        waiting.keeps.extend(ties.running.get(&tid).map(|polled| Thing::EndOfTask(polled.address)));
+        waiting.keeps.extend(ties.running.get(&tid).map(|polled| Resource::EndOfTask(polled.address)));
     }
     cycles(&all)
 }
 
 fn cycles(all: &[Blocked]) -> Vec<Vec<Blocked>> {
-    let mut keepers: HashMap<Thing, Vec<usize>> = HashMap::default();
+    let mut keepers: HashMap<Resource, Vec<usize>> = HashMap::default();
     for (index, blocked) in all.iter().enumerate() {
-        let kept = blocked.keeps.iter().copied().chain([Thing::End(blocked.party)]);
+        let kept = blocked.keeps.iter().copied().chain([Resource::End(blocked.party)]);
         kept.for_each(|thing| keepers.entry(thing).or_default().push(index));
     }
     let waited_for =
@@ -70,7 +70,7 @@ fn cycles(all: &[Blocked]) -> Vec<Vec<Blocked>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fibers::Wait;
+    use crate::model::Wait;
 
     /// Each thread holds the lock with its own number, and waits for these.
     fn cycles_among(needs: &[&[u64]]) -> Vec<Vec<Party>> {
@@ -78,8 +78,8 @@ mod tests {
             party: Party::Thread(tid),
             wait: Wait::new("mutex".into(), None),
             frame: None,
-            needs: needs.iter().copied().map(Thing::Lock).collect(),
-            keeps: vec![Thing::Lock(tid.into())],
+            needs: needs.iter().copied().map(Resource::Lock).collect(),
+            keeps: vec![Resource::Lock(tid.into())],
         };
         let all: Vec<Blocked> = (0..).zip(needs).map(blocked).collect();
         cycles(&all).iter().map(|cycle| cycle.iter().map(|it| it.party).collect()).collect()
@@ -99,8 +99,8 @@ mod tests {
             party: Party::Continuation { runtime: "tokio", id },
             wait: Wait::new("task".into(), Some(3 - id)),
             frame: None,
-            needs: vec![Thing::EndOfTask(awaited)],
-            keeps: vec![Thing::EndOfTask(own)],
+            needs: vec![Resource::EndOfTask(awaited)],
+            keeps: vec![Resource::EndOfTask(own)],
         };
         assert!(cycles(&[joins(1, [0xa1, 0xa2]), joins(2, [0xb2, 0xb1])]).is_empty());
         assert_eq!(cycles(&[joins(1, [0xa1, 0xa2]), joins(2, [0xa2, 0xa1])]).len(), 1);

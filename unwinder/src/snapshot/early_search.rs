@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::capture::{self, Capture, Purpose, Walks};
 use super::nonblocking;
-use crate::fibers::{Fibers, Preparation, Program};
+use crate::fibers::{Instance, Preparation};
+use crate::runtimes::Program;
 use crate::target::modules::Module;
 use crate::target::pause::Caution;
 use crate::target::source::Source;
@@ -20,7 +21,7 @@ const WORTH_TIMING: u64 = 32 << 20;
 pub(super) struct EarlySearch {
     /// The module of each of the program's runtimes, at the time.
     modules: Vec<Arc<Module>>,
-    all: Vec<Box<dyn Fibers>>,
+    all: Vec<Box<dyn Instance>>,
     warnings: Vec<String>,
     duration: Duration,
 }
@@ -53,15 +54,15 @@ impl EarlySearch {
     fn make(program: &Program, process: &Process) -> Option<Self> {
         let preparations = Vec::from_iter(program.runtimes.iter().map(|(_, runtime)| runtime.prepare()));
         let source = Source::Live(process.live_thread);
-        let mut target = capture::with_sleepers(program, process, &source);
-        target.is_running = true;
+        let mut cx = capture::with_sleepers(program, process, &source);
+        cx.is_running = true;
         let start = Instant::now();
-        let all = capture::find(&mut target, |place| !program.runtimes[place].1.lists_its_fibers());
+        let all = capture::find(&mut cx, |place| !program.runtimes[place].1.lists_its_fibers());
         // A rehearsal reads debug information, which a second search would not read again.
         let was_rehearsal = preparations.contains(&Preparation::NeedsRehearsal);
-        let duration = if was_rehearsal { target.time_in_passes } else { start.elapsed() };
+        let duration = if was_rehearsal { cx.time_in_passes } else { start.elapsed() };
         let modules = program.runtimes.iter().map(|(module, _)| module.clone()).collect();
-        (duration > LONGEST_HOLD).then_some(Self { modules, all, warnings: target.warnings, duration })
+        (duration > LONGEST_HOLD).then_some(Self { modules, all, warnings: cx.warnings, duration })
     }
 
     /// Whether the process still has the runtimes that were searched for.
@@ -72,19 +73,19 @@ impl EarlySearch {
 
     /// Reads what was found, in a process that has been stopped since `start`.
     pub fn read(&mut self, program: &Program, source: &Source, walks: Walks, start: Instant) -> Capture {
-        let mut target = capture::stopped(program, source, &walks);
-        target.paused_at = Some(start);
-        capture::warn_of_gaps(&mut target);
+        let mut cx = capture::context(program, source, &walks);
+        cx.paused_at = Some(start);
+        capture::warn_of_gaps(&mut cx);
         let has_list = |place: usize| program.runtimes[place].1.lists_its_fibers();
         let mut moved = 0;
-        for (place, listed) in capture::find(&mut target, has_list).into_iter().enumerate() {
+        for (place, listed) in capture::find(&mut cx, has_list).into_iter().enumerate() {
             if has_list(place) {
                 self.all[place] = listed;
             } else {
-                moved += self.all[place].read_in_stop(&mut target);
+                moved += self.all[place].read_in_stop(&mut cx);
             }
         }
-        let mut capture = capture::read_found(target, &mut self.all, walks, Purpose::Look(start));
+        let mut capture = capture::read_found(cx, &mut self.all, walks, Purpose::Look(start));
         let moved =
             if moved > 0 { format!(", and {moved} that were found have moved on") } else { String::new() };
         capture.warnings.extend(self.warnings.iter().cloned());

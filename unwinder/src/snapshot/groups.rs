@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::fibers::namer::Trace;
-use crate::fibers::{AwaitTree, Fiber, Fibers, Site, Stack, Stopped, Suspended};
+use crate::fibers::trace::Trace;
+use crate::fibers::{Context, Instance, Stack, Suspended};
+use crate::model::{AwaitTree, Fiber, Site};
 use crate::target::memory::Cache;
 use crate::walk::{End, Frame, Walker};
 
@@ -65,18 +66,18 @@ impl Groups {
     /// place of the group that it belongs in.
     pub fn walk(
         &mut self,
-        target: &mut Stopped<'_>,
-        (all, runtime): (&mut [Box<dyn Fibers>], usize),
+        cx: &mut Context<'_>,
+        (all, runtime): (&mut [Box<dyn Instance>], usize),
         suspended: &mut Suspended,
         chain: &mut Vec<Fiber>,
     ) -> usize {
         let (key, frames, memory, root_sp) =
-            (&mut self.key, &mut self.frames, &mut target.memory, suspended.root_sp);
+            (&mut self.key, &mut self.frames, &mut cx.memory, suspended.root_sp);
         frames.clear();
         let (end, made) = match &suspended.stack {
             Stack::Unreadable => (End::Unreadable, None),
             &Stack::Saved(top) => {
-                (self.walker.walk_suspended(&target.program.modules, memory, top, root_sp, frames), None)
+                (self.walker.walk_suspended(&cx.program.modules, memory, top, root_sp, frames), None)
             }
             Stack::Walked(..) => (End::Root, None),
             Stack::Made(tree) => (End::Root, Some(tree.clone())),
@@ -87,12 +88,12 @@ impl Groups {
             Stack::Walked(_, trace) => key.trace.clone_from(trace),
             _ => key.trace.set(frames, end),
         }
-        (key.runtime, key.made) = (target.program.runtimes[runtime].1.name(), made);
+        (key.runtime, key.made) = (cx.program.runtimes[runtime].1.name(), made);
         (key.effect, key.unstarted, key.leaked) =
             (suspended.effect.take(), suspended.unstarted, suspended.leaked);
         let wait = chain.last().and_then(|outermost| outermost.wait.as_ref());
         key.wait = wait.map(|wait| (wait.kind.clone(), wait.created_at.clone()));
-        target.ties.blocked.extend(all[runtime].blocked(key.effect.as_deref(), chain));
+        cx.ties.blocked.extend(all[runtime].blocked(key.effect.as_deref(), chain));
         key.sites.clear();
         key.sites.extend(chain.iter().map(|fiber| fiber.created_at.clone()));
         self.places.get(key).copied().unwrap_or_else(|| {
@@ -113,7 +114,7 @@ pub(super) fn boundaries(frames: &[Frame]) -> impl Iterator<Item = u64> {
     frames.iter().filter(|frame| frame.boundary).map(|frame| frame.sp)
 }
 
-pub(super) fn fiber_at(all: &mut [Box<dyn Fibers>], memory: &mut Cache, sp: u64) -> Fiber {
+pub(super) fn fiber_at(all: &mut [Box<dyn Instance>], memory: &mut Cache, sp: u64) -> Fiber {
     all.iter_mut()
         .find_map(|fibers| fibers.fiber_at(memory, sp))
         .unwrap_or(Fiber { base: sp, ..Fiber::default() })

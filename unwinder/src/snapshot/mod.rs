@@ -33,8 +33,9 @@ use foldhash::{HashMap, HashSet};
 
 pub use self::target::Target;
 pub use self::write_core::UnfinishedCore;
-use crate::fibers::blocked::{Blocked, Holder, Party};
-use crate::fibers::{AwaitTree, Fiber, Suspended, Wait};
+use crate::fibers::Suspended;
+use crate::model::graph::{Blocked, Holder, Party};
+use crate::model::{AwaitTree, Fiber, Wait};
 use crate::symbols::Stack;
 
 /// The stacks of a process: at one moment, unless it has a count of those that were [`moving`](Self::moving).

@@ -11,8 +11,8 @@ use foldhash::HashMap;
 use super::capture::{self, Capture, CapturedThread, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::{Group, Signal, Snapshot, Thread, deadlock, nonblocking};
-use crate::fibers::Program;
-use crate::fibers::namer::Namer;
+use crate::runtimes::Program;
+use crate::runtimes::namer::Namer;
 use crate::symbols::{Frame, Stack};
 use crate::target::copy::MemoryCopy;
 use crate::target::core::{self, Core, Death};
@@ -221,7 +221,7 @@ impl Target {
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
                 capture::read_fibers(
-                    capture::stopped(program, &source, &walks),
+                    capture::context(program, &source, &walks),
                     walks,
                     Purpose::LookAtLeisure,
                 )
@@ -354,8 +354,9 @@ fn signal_of(Death { signal, tid, address }: Death) -> Signal {
 mod tests {
     use super::*;
     use crate::cfi::Amendments;
-    use crate::fibers::{self, AwaitTree, Runtime, Search, Stopped, Suspended};
+    use crate::fibers::{self, Context, Runtime, Search, Suspended};
     use crate::handmade::{MODULES, this_process};
+    use crate::model::AwaitTree;
     use crate::target::modules::Image;
 
     /// It has two equal tasks, each of which awaits two things.
@@ -368,7 +369,7 @@ mod tests {
             "stackless"
         }
 
-        fn find(&self, _: &mut Stopped<'_>, _: &Image, _: &str) -> Search {
+        fn find(&self, _: &mut Context<'_>, _: &Image, _: &str) -> Search {
             let node = |name: &str, branches| AwaitTree {
                 frames: vec![Frame { function: Some(name.into()), ..Frame::default() }],
                 branches,

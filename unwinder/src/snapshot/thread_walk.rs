@@ -10,7 +10,7 @@
 
 use crate::cfi::distance::{self, Distance};
 use crate::cfi::row::{Cfa, SAVED};
-use crate::fibers::Program;
+use crate::runtimes::Program;
 use crate::target::memory::Cache;
 use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 

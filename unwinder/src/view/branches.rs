@@ -4,7 +4,7 @@ use super::entry::Entry;
 use super::label::{printable, short_function_label};
 use super::owner::owner;
 use super::wait::{due_label, thing_label};
-use crate::fibers::{AwaitTree, Fiber, Owner, Wait};
+use crate::model::{AwaitTree, Fiber, Owner, Wait};
 use crate::snapshot::Group;
 use crate::symbols::{Frame, Stack};
 

@@ -6,7 +6,7 @@ use super::branches::waits_of;
 use super::label::{count_of, duration_label, fibers_label, printable};
 use super::search::{group_texts, member_texts, thread_texts};
 use super::wait::{WaitsFor, due_label, id_label};
-use crate::fibers::{Detail, Fiber, Sort, Wait};
+use crate::model::{Detail, Fiber, Sort, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 
 /// Continuations of one group that are shown together.
@@ -83,7 +83,7 @@ impl Entry<'_> {
             count_of(self.count as u64, &format!("{}{noun}", if self.group.leaked { "leaked " } else { "" }));
         let waits_for = WaitsFor::of(self.group, &self.fibers);
         text += &format!(" {}", waits_for.in_heading());
-        if let WaitsFor::Thing(wait) = waits_for {
+        if let WaitsFor::Resource(wait) = waits_for {
             // Addresses are long, and say less.
             let shown = if wait.detail == Detail::Address { 3 } else { Self::WAIT_IDS };
             for (index, id) in self.wait_ids.iter().take(shown).enumerate() {

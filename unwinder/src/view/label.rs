@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use crate::fibers::{Fiber, Sort};
+use crate::model::{Fiber, Sort};
 use crate::sample::Progress;
 use crate::snapshot::{Signal, Snapshot};
 use crate::symbols::{Frame, Stack, cpp};

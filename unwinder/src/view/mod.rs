@@ -28,5 +28,5 @@ pub use self::pace::Pace;
 pub use self::profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};
 pub use self::ties::{Link, Who, deadlocks, holder_notes, holders, thread_doings, thread_task, thread_wait};
 pub use self::wait::{WaitsFor, seconds_until_due, thing_label, wait_label};
-pub use crate::fibers::Owner;
-pub use crate::fibers::blocked::Party;
+pub use crate::model::Owner;
+pub use crate::model::graph::Party;

@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 
 use super::owner::owner_at;
-use crate::fibers::{self, Owner};
+use crate::model::Owner;
+use crate::runtimes;
 use crate::symbols::{Frame, Stack};
 
 /// One piece of a stack.
@@ -50,7 +51,7 @@ pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
             parts.push(Part::Frame(index, frame));
         }
         if frame.boundary {
-            let is_external = frame.function.as_deref().is_some_and(fibers::is_external_call);
+            let is_external = frame.function.as_deref().is_some_and(runtimes::is_external_call);
             parts.push(if is_external { Part::ExternalCall } else { Part::Boundary(boundaries) });
             boundaries += 1;
         }

@@ -11,7 +11,7 @@ use super::label::{function_label, printable, sample_counts};
 use super::outline::{Part, outline};
 use super::owner::{idle_label, owner};
 use super::wait::WaitsFor;
-use crate::fibers::{Fiber, Owner};
+use crate::model::{Fiber, Owner};
 use crate::sample;
 use crate::snapshot::{Group, Snapshot};
 use crate::symbols::{Frame, Stack};

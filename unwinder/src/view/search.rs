@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::branches::waits_of;
 use super::wait::thing_label;
-use crate::fibers::Fiber;
+use crate::model::Fiber;
 use crate::snapshot::{Group, Thread};
 use crate::symbols::Stack;
 

@@ -3,8 +3,8 @@
 use super::label::{location_label, printable, short_function_label};
 use super::owner::{idle_label, top_frame};
 use super::wait::{thing_label, wait_label};
-use crate::fibers::blocked::{Blocked, Party, Thing};
-use crate::fibers::{Detail, Wait};
+use crate::model::graph::{Blocked, Party, Resource};
+use crate::model::{Detail, Wait};
 use crate::snapshot::{Place, Snapshot, Thread};
 use crate::symbols::Frame;
 
@@ -42,7 +42,7 @@ fn links<'a>(snapshot: &'a Snapshot, cycle: &'a [Blocked]) -> Vec<Link<'a>> {
         let needed = blocked.needs.iter().find(|thing| next.keeps.contains(thing));
         let holding =
             holders(snapshot, &blocked.wait).map(|(who, _)| who).find(|who| who.party == next.party);
-        let is_behind = matches!(needed, Some(Thing::Turn(_)));
+        let is_behind = matches!(needed, Some(Resource::Turn(_)));
         Link {
             waiter: Who::at(snapshot, blocked.party, blocked.frame.as_deref()),
             wait: &blocked.wait,

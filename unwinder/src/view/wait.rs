@@ -4,14 +4,14 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::label::duration_label;
-use crate::fibers::{Detail, Fiber, Wait};
+use crate::model::{Detail, Fiber, Wait};
 use crate::snapshot::Group;
 
 /// The best that is known of what a continuation waits for.
 #[derive(Clone, Copy, Debug)]
 pub enum WaitsFor<'a> {
     /// Its handler has said.
-    Thing(&'a Wait),
+    Resource(&'a Wait),
     /// The reply to this effect.
     Effect(&'a str),
     /// To be resumed, by this runtime.
@@ -24,7 +24,7 @@ impl<'a> WaitsFor<'a> {
     /// For the member of `group` that has these fibers.
     pub fn of(group: &'a Group, fibers: &'a [Fiber]) -> Self {
         match (fibers.last().and_then(|outermost| outermost.wait.as_deref()), &group.effect) {
-            (Some(wait), _) => Self::Thing(wait),
+            (Some(wait), _) => Self::Resource(wait),
             (None, Some(effect)) => Self::Effect(effect),
             (None, None) if group.started => Self::Resumption(group.runtime),
             (None, None) => Self::Start,
@@ -38,7 +38,7 @@ impl<'a> WaitsFor<'a> {
     /// What follows "3 continuations" in a heading.
     pub(super) fn in_heading(self) -> String {
         match self {
-            Self::Thing(wait) => format!("waiting on {}", wait.kind),
+            Self::Resource(wait) => format!("waiting on {}", wait.kind),
             Self::Effect(effect) => format!("waiting on {effect}"),
             Self::Resumption(runtime) => format!("of {runtime}"),
             Self::Start => "not started".into(),
@@ -59,10 +59,10 @@ impl<'a> WaitsFor<'a> {
     pub fn in_column(group: &'a Group) -> String {
         match Self::of_first(group) {
             _ if group.leaked => "nothing: leaked".into(),
-            Self::Thing(Wait { kind, created_at: Some(site), .. }) => {
+            Self::Resource(Wait { kind, created_at: Some(site), .. }) => {
                 format!("{kind} {}:{}", site.file.rsplit('/').next().unwrap_or_default(), site.line)
             }
-            Self::Thing(wait) => wait.kind.to_string(),
+            Self::Resource(wait) => wait.kind.to_string(),
             Self::Effect(effect) => effect.into(),
             Self::Resumption(runtime) => format!("({runtime})"),
             Self::Start => "(not started)".into(),

@@ -1,17 +1,17 @@
-//! Runs the [`Way`] of a row that may be a fiber's base.
+//! Runs the [`UnwindProgram`] of a row that may be a fiber's base.
 
 use super::step::Step;
 use super::{End, Frame, Memory, Registers, Tables};
-use crate::cfi::register::{R12, R13, R14, R15};
+use crate::cfi::program::{Inputs, Machine, Outcome, UnwindProgram};
 use crate::cfi::row::{RBP, RBX, Role, Row};
-use crate::cfi::way::{Inputs, Machine, Outcome, Way};
+use crate::x86::register::{R12, R13, R14, R15};
 
-/// The thread that a way is run on.
+/// The thread that a program is run on.
 pub(crate) struct WalkedThread<'a, M> {
     pub memory: &'a mut M,
     /// The registers that the walk began with.
     pub top: &'a Registers,
-    /// Those of the frame whose row has the way.
+    /// Those of the frame whose row has the program.
     pub frame: &'a Registers,
 }
 
@@ -29,7 +29,7 @@ impl<M: Memory> Machine for WalkedThread<'_, M> {
     }
 }
 
-/// A frame that a way has found to be a fiber's base.
+/// A frame that a program has found to be a fiber's base.
 pub(super) struct Base {
     pub parent: Result<Registers, End>,
     pub is_guess: bool,
@@ -44,7 +44,7 @@ pub(super) fn return_slot<T: Tables, M: Memory>(step: &mut Step<'_, T, M>, row: 
 #[cold]
 pub(super) fn leave<T: Tables, M: Memory>(
     step: &mut Step<'_, T, M>,
-    (row, way): (&Row, &Way),
+    (row, program): (&Row, &UnwindProgram),
     top: &Registers,
     frames: &[Frame],
 ) -> Option<Base> {
@@ -56,8 +56,8 @@ pub(super) fn leave<T: Tables, M: Memory>(
             .map(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)));
         matches!(row, Some(Ok(Row { role: Role::Landmark, .. })))
     };
-    // Finding this takes a row for each frame, so it is done only for a way that asks.
-    let landmark_sp = way.needs_landmark().then(|| {
+    // Finding this takes a row for each frame, so it is done only for a program that asks.
+    let landmark_sp = program.needs_landmark().then(|| {
         let first = frames.iter().rposition(|frame| frame.boundary).map_or(0, |base| base + 1);
         let caller =
             frames[first..].iter().rposition(is_landmark).map_or(first, |landmark| first + landmark + 1);
@@ -71,7 +71,7 @@ pub(super) fn leave<T: Tables, M: Memory>(
         bias: step.tables.find(step.address).map_or(0, |(_, bias)| bias),
     };
     let (outcome, [pc, sp, saved @ ..]) =
-        way.run(inputs, &mut WalkedThread { memory: step.memory, top, frame: step.registers });
+        program.run(inputs, &mut WalkedThread { memory: step.memory, top, frame: step.registers });
     let parent = match outcome {
         Outcome::FollowRow => return None,
         Outcome::Found | Outcome::Guessed if pc != 0 => {

@@ -19,10 +19,10 @@ pub use self::end::End;
 pub use self::registers::Registers;
 use self::shortcut::Shortcuts;
 use self::step::Step;
-use crate::cfi::register::RAX;
+use crate::cfi::program::UnwindProgram;
 use crate::cfi::row::{Kind, Role, Row};
-use crate::cfi::way::Way;
 use crate::cfi::{Missing, Table};
+use crate::x86::register::RAX;
 
 /// A walk stops after this many frames.
 pub const MAX_FRAMES: usize = 1 << 20;
@@ -205,21 +205,21 @@ impl Walker {
                     after_signal_mark = row.kind == Kind::MarkedSwitch;
                     // The kernel made this return address up: no call comes before it.
                     frame.after_call &= row.kind != Kind::Sigreturn;
-                    let way = row.way.filter(|_| goal != Goal::FirstBase);
-                    let is_base = row.way.is_some() && row.role == Role::Base;
+                    let program = row.program.filter(|_| goal != Goal::FirstBase);
+                    let is_base = row.program.is_some() && row.role == Role::Base;
                     if goal == Goal::FirstBase && is_base {
                         frames.push(Frame { boundary: true, ..frame });
                         return End::NoParent;
-                    } else if way.is_some()
+                    } else if program.is_some()
                         && root_sp.is_some()
                         && base::return_slot(&mut step, row) == root_sp
                     {
                         frames.push(Frame { boundary: true, ..frame });
                         return End::Root;
-                    } else if SHORTCUTS && way.is_some_and(Way::needs_frame_registers) {
+                    } else if SHORTCUTS && program.is_some_and(UnwindProgram::needs_frame_registers) {
                         return End::UnknownRegister;
                     }
-                    match way.and_then(|way| base::leave(&mut step, (row, way), top, frames)) {
+                    match program.and_then(|program| base::leave(&mut step, (row, program), top, frames)) {
                         Some(base) => {
                             (frame.boundary, guessed) = (true, base.is_guess);
                             base.parent

@@ -4,7 +4,7 @@ use crate::cfi::row::{RBP, RIP, RSP};
 
 /// The general registers and rip, each known or not, by DWARF number.
 ///
-/// [`register`](crate::cfi::register) has the numbers. Give a walk all that you have: CFI may use any of them in the innermost frame.
+/// [`register`](crate::x86::register) has the numbers. Give a walk all that you have: CFI may use any of them in the innermost frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Registers {
     values: [u64; 17],

@@ -36,7 +36,7 @@ impl Shortcuts {
             kind: Kind::Call,
             role: Role::Unknown | Role::Inner | Role::Landmark,
             base_survives_call: false,
-            way: None,
+            program: None,
         } = *row
         else {
             return;

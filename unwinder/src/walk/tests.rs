@@ -1,7 +1,7 @@
 use super::*;
-use crate::cfi::register::RBP;
 use crate::handmade::Function::{self, ByRbp, Computed, Plain, Root, SavesRbp, Switch};
 use crate::handmade::{MODULES, Words};
+use crate::x86::register::RBP;
 
 const SP: u64 = 0x1000;
 

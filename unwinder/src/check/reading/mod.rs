@@ -21,7 +21,7 @@ use super::{Fault, Options, Report, decode};
 use crate::cfi::row::Rule;
 use crate::cfi::{Function, Missing};
 use crate::elf::Elf;
-use crate::fibers;
+use crate::runtimes;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::walk::End;
@@ -57,7 +57,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         }
     }
 
-    let own = fibers::own_rows(&image);
+    let own = runtimes::own_rows(&image);
     let (runtime, own_functions) = own.tables.unwrap_or_default();
     let has_no_symbol = |switch: &Range<u64>| subject.symbols.function_at(switch.start).is_none();
     let switches = Vec::from_iter(own.switches.into_iter().filter(has_no_symbol));

@@ -7,11 +7,11 @@
 use libc::{SA_RESETHAND, SIG_IGN, SIGTRAP};
 
 use super::program::Program;
-use crate::cfi::register::{RAX, RDI, RSI};
 use crate::target::memory::Cache;
 use crate::target::procfs::Status;
 use crate::target::ptrace;
 use crate::walk::Registers;
+use crate::x86::register::{RAX, RDI, RSI};
 
 /// Stopping at system calls is slow, and programs set their handlers early. One that has set none by now is let run.
 const WATCHED_CALLS: u32 = 10_000;

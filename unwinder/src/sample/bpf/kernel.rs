@@ -83,7 +83,7 @@ impl Kernel {
             tables: Tables::new(
                 map("chunks")?.try_into()?,
                 map("rows")?.try_into()?,
-                map("ways")?.try_into()?,
+                map("programs")?.try_into()?,
             )?,
             _loaded: loaded,
         })
@@ -112,7 +112,7 @@ impl Kernel {
             count: modules.code().count() as u32,
             initial_sp: modules.initial_sp().unwrap_or(0),
             first_execs: 0,
-            way_to_name: self.tables.way_number(epoch.program.way_to_name()).unwrap_or(0).into(),
+            name_program: self.tables.program_number(epoch.program.name_program()).unwrap_or(0).into(),
         };
         self.spaces.insert(Plain(key), Plain(space), 0).map_err(|_| Full("processes"))
     }

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use bytemuck::{Pod, Zeroable};
 
 use crate::cfi::Table;
+use crate::cfi::program::{self, UnwindProgram};
 use crate::cfi::row::{self, Cfa, RIP, RSP, Rule};
-use crate::cfi::way::{self, Way};
 use crate::target::source::PAGE;
 use crate::walk::End;
 
@@ -59,7 +59,7 @@ pub(super) struct Row {
     loads: u8,
     offsets: [i32; 4],
     places: [Place; 8],
-    way: u32,
+    program: u32,
 }
 
 pub(super) enum Kind {
@@ -79,10 +79,10 @@ impl Row {
         Self { kind: kind as u8, ..Self::zeroed() }
     }
 
-    /// `way` is the number of the row's way.
-    pub fn new(row: &row::Row, way: u32, table: &Table) -> Self {
+    /// `program` is the number of the row's program.
+    pub fn new(row: &row::Row, program: u32, table: &Table) -> Self {
         let (kind, base, loads, offsets) = match (row.return_address, row.kind, row.cfa) {
-            (Rule::Undefined, ..) => return Self { way, ..Self::of_kind(Kind::Outermost) },
+            (Rule::Undefined, ..) => return Self { program, ..Self::of_kind(Kind::Outermost) },
             (_, row::Kind::Sigreturn, _) => return Self::of_kind(Kind::Sigreturn),
             (Rule::Invalid, ..) => return Self::of_kind(Kind::Damaged),
             (Rule::AtExpression(_) | Rule::IsExpression(_), ..) => return Self::of_kind(Kind::Complex),
@@ -104,7 +104,7 @@ impl Row {
         let base = if row.base_survives_call { base | AS_INTERRUPTED } else { base };
         let mut rules = [row.return_address, row.rsp].into_iter().chain(row.saved);
         let places = std::array::from_fn(|_| Place::new(rules.next().unwrap_or(Rule::Undefined)));
-        Self { kind: kind as u8, role: row.role as u8, base, loads, offsets, places, way }
+        Self { kind: kind as u8, role: row.role as u8, base, loads, offsets, places, program }
     }
 }
 
@@ -148,21 +148,20 @@ pub(super) struct Step {
     constant: i64,
 }
 
-pub(super) type Steps = [Step; way::MAX_LEN];
+pub(super) type Steps = [Step; program::MAX_LEN];
 
-/// Running off the end of a way finishes it.
-pub(super) fn steps(way: &Way) -> Steps {
-    let end =
-        Step { operation: way::Operation::Finish as u8, to: way::Outcome::FollowRow as u8, ..Step::zeroed() };
-    let step = |&way::Step { operation, to, left, value: way::Value(base, constant) }: &way::Step| Step {
-        operation: operation as u8,
-        to,
-        left: left.0,
-        base: base.0,
-        padding: [0; 4],
-        constant,
+/// Running off the end of a program finishes it.
+pub(super) fn steps(program: &UnwindProgram) -> Steps {
+    let end = Step {
+        operation: program::Operation::Finish as u8,
+        to: program::Outcome::FollowRow as u8,
+        ..Step::zeroed()
     };
-    std::array::from_fn(|index| way.0.get(index).map_or(end, step))
+    let step =
+        |&program::Step { operation, to, left, value: program::Value(base, constant) }: &program::Step| {
+            Step { operation: operation as u8, to, left: left.0, base: base.0, padding: [0; 4], constant }
+        };
+    std::array::from_fn(|index| program.0.get(index).map_or(end, step))
 }
 
 /// An address from the table's origin, and a row's number.
@@ -202,7 +201,7 @@ pub(super) struct Space {
     pub count: u32,
     pub initial_sp: u64,
     pub first_execs: u64,
-    pub way_to_name: u64,
+    pub name_program: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
@@ -240,7 +239,7 @@ pub(super) struct Sample {
     pub name_len: u32,
     pub unchecked: u32,
     pub thread: [u8; 16],
-    pub name: [u8; crate::fibers::MAX_SAMPLED_NAME],
+    pub name: [u8; crate::runtimes::MAX_SAMPLED_NAME],
 }
 
 impl Sample {
@@ -255,9 +254,9 @@ mod tests {
     use std::process::{Command, Stdio};
 
     use super::*;
-    use crate::cfi::register;
+    use crate::cfi::program::{Operation, Outcome, Variable};
     use crate::cfi::row::Role;
-    use crate::cfi::way::{Operation, Outcome, Variable};
+    use crate::x86::register;
 
     /// C expressions for the size of a structure and the offset of each field, with what they are in Rust.
     macro_rules! layout {
@@ -281,15 +280,15 @@ mod tests {
         let addresses = ("__builtin_offsetof(struct sample, addresses)".to_owned(), sample.next().unwrap().1);
         let facts = (sample.chain([addresses]))
             .chain(layout!(Place = "place": how, base, offset))
-            .chain(layout!(Row = "row": kind, role, base, loads, offsets, places, way))
+            .chain(layout!(Row = "row": kind, role, base, loads, offsets, places, program))
             .chain(layout!(Step = "step": operation, to, left, base, constant))
             .chain(layout!(Mapping = "mapping": start, end, origin, bias, mark_at, mark, first_chunk, chunks))
-            .chain(layout!(Space = "space": id, count, initial_sp, first_execs, way_to_name))
+            .chain(layout!(Space = "space": id, count, initial_sp, first_execs, name_program))
             .chain(layout!(Block = "block":))
             .chain(layout!(Head = "head": is_page, processor, time))
             .chain(layout!(StackPage = "stack_page": head, address, bytes))
             .chain(layout!(Chunk = "chunk":))
-            .chain(layout!(Steps = "way":))
+            .chain(layout!(Steps = "program":))
             .chain(layout!(SpaceKey = "space_key":))
             .chain(constants!(
                 AFTER_CALL = AFTER_CALL,
@@ -345,15 +344,15 @@ mod tests {
                 IF_BELOW = Operation::JumpIfBelow,
                 UNLESS_BELOW = Operation::JumpUnlessBelow,
                 FINISH = Operation::Finish,
-                WAY_FOLLOW_ROW = Outcome::FollowRow,
-                WAY_FOUND = Outcome::Found,
-                WAY_NO_PARENT = Outcome::NoParent,
-                WAY_GUESSED = Outcome::Guessed,
-                WAY_OUTERMOST = Outcome::Outermost,
-                RESULTS = way::RESULTS,
+                OUTCOME_FOLLOW_ROW = Outcome::FollowRow,
+                OUTCOME_FOUND = Outcome::Found,
+                OUTCOME_NO_PARENT = Outcome::NoParent,
+                OUTCOME_GUESSED = Outcome::Guessed,
+                OUTCOME_OUTERMOST = Outcome::Outermost,
+                RESULTS = program::RESULTS,
                 VARIABLE_BIAS = Variable::BIAS.0,
-                VARIABLES = way::VARIABLES,
-                MAX_WAY_STEPS = way::MAX_STEPS,
+                VARIABLES = program::VARIABLES,
+                MAX_PROGRAM_STEPS = program::MAX_STEPS,
                 VARIABLE_SP = Variable::SP.0,
                 VARIABLE_CFA = Variable::CFA.0,
                 VARIABLE_LANDMARK_SP = Variable::LANDMARK_SP.0,
@@ -377,7 +376,7 @@ mod tests {
         macro_rules! sources {
             ($($name:literal),*) => { concat!($(include_str!(concat!("program/", $name))),*) };
         }
-        let source = sources!("find.h", "kernel.h", "layout.h", "step.h", "way.h", "walk.c");
+        let source = sources!("find.h", "kernel.h", "layout.h", "step.h", "run.h", "walk.c");
         let mark = format!("source {:08x}", crc32fast::hash(source.as_bytes()));
         assert!(
             memchr::memmem::find(super::OBJECT, mark.as_bytes()).is_some(),

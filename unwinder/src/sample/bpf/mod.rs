@@ -39,7 +39,7 @@ use self::records::Received;
 use self::spaces::Spaces;
 use super::Shared;
 use super::tally::{Epoch, Taken};
-use crate::fibers::namer::Trace;
+use crate::fibers::trace::Trace;
 use crate::target::source::Source;
 use crate::target::{Error, Process, procfs};
 use crate::walk::{End, Frame, Tables, Walker, is_new_thread};

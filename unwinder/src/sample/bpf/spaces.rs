@@ -13,7 +13,7 @@ use super::kernel::Kernel;
 use super::layout::{Follow, Sample, SpaceKey, UNKNOWN_EXECS};
 use super::records::Received;
 use super::tables::Full;
-use crate::fibers::{Program, runtimes_in};
+use crate::runtimes::{Program, runtimes_in};
 use crate::sample::Shared;
 use crate::sample::tally::Epoch;
 use crate::target::modules::Modules;

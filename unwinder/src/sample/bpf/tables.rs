@@ -10,8 +10,8 @@ use foldhash::HashMap;
 
 use super::layout::{self, CHUNK, Chunk, Kind, Plain, Row, Steps};
 use super::numbers::Numbers;
-use crate::cfi::way::Way;
-use crate::fibers::runtimes_in;
+use crate::cfi::program::UnwindProgram;
+use crate::runtimes::runtimes_in;
 use crate::target::module_file::ModuleFile;
 
 /// Where a module's rows are in the kernel.
@@ -33,20 +33,20 @@ enum State {
     LeftOut,
 }
 
-/// The rows and the ways that one table uses, with their numbers.
+/// The rows and the programs that one table uses, with their numbers.
 #[derive(Default)]
 struct Held {
     rows: HashMap<Row, u32>,
-    ways: HashMap<&'static Way, u32>,
+    programs: HashMap<&'static UnwindProgram, u32>,
 }
 
 struct Store {
     chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
     rows: maps::HashMap<MapData, u32, Plain<Row>>,
-    ways: maps::HashMap<MapData, u32, Plain<Steps>>,
+    programs: maps::HashMap<MapData, u32, Plain<Steps>>,
     row_numbers: Numbers<Row>,
-    way_numbers: Numbers<&'static Way>,
-    /// The few ways to a fiber's name, which are kept for good.
+    program_numbers: Numbers<&'static UnwindProgram>,
+    /// The few programs to a fiber's name, which are kept for good.
     lasting: Held,
     next_chunk: u32,
     /// By identity.
@@ -63,14 +63,14 @@ impl Tables {
     pub fn new(
         chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
         rows: maps::HashMap<MapData, u32, Plain<Row>>,
-        ways: maps::HashMap<MapData, u32, Plain<Steps>>,
+        programs: maps::HashMap<MapData, u32, Plain<Steps>>,
     ) -> io::Result<Self> {
         let store = Arc::new(Mutex::new(Store {
             chunks,
             rows,
-            ways,
+            programs,
             row_numbers: Numbers::default(),
-            way_numbers: Numbers::default(),
+            program_numbers: Numbers::default(),
             lasting: Held::default(),
             next_chunk: 0,
             files: HashMap::default(),
@@ -111,13 +111,13 @@ impl Tables {
     }
 
     /// From 1, and zero for none.
-    pub fn way_number(&self, way: Option<&'static Way>) -> Result<u32, Full> {
-        let Some(way) = way else { return Ok(0) };
+    pub fn program_number(&self, program: Option<&'static UnwindProgram>) -> Result<u32, Full> {
+        let Some(program) = program else { return Ok(0) };
         let mut store = lock(&self.store);
-        if let Some(&number) = store.lasting.ways.get(way) {
+        if let Some(&number) = store.lasting.programs.get(program) {
             return Ok(number);
         }
-        store.hold_way(way).inspect(|&number| _ = store.lasting.ways.insert(way, number))
+        store.hold_program(program).inspect(|&number| _ = store.lasting.programs.insert(program, number))
     }
 
     /// Removes the tables of the files that have been forgotten.
@@ -179,15 +179,15 @@ fn compile(
     while let Some((start, function)) = functions.next() {
         let next = functions.peek().map(|&(next, _)| next).filter(|&next| next > start).unwrap_or(u64::MAX);
         for (&start, row) in function.starts.iter().zip(&function.rows) {
-            let way = match row.way.map(|way| held.ways.entry(way)) {
+            let program = match row.program.map(|program| held.programs.entry(program)) {
                 None => 0,
                 Some(Entry::Occupied(known)) => *known.get(),
                 Some(Entry::Vacant(new)) => {
-                    let number = lock(store).hold_way(new.key())?;
+                    let number = lock(store).hold_program(new.key())?;
                     *new.insert(number)
                 }
             };
-            add(start, true, Row::new(row, way, &file.table))?;
+            add(start, true, Row::new(row, program, &file.table))?;
         }
         let after = Row::of_kind(if function.damaged { Kind::Damaged } else { Kind::Missing });
         add(function.end.clamp(start, next), false, after)?;
@@ -241,9 +241,9 @@ impl Store {
             .for_each(|number| _ = self.chunks.remove(&number));
     }
 
-    fn hold_way(&mut self, way: &'static Way) -> Result<u32, Full> {
-        let upload = |number: u32| self.ways.insert(number, Plain(layout::steps(way)), 0);
-        self.way_numbers.hold(way, upload).map_err(|_| Full("ways out of fibers"))
+    fn hold_program(&mut self, program: &'static UnwindProgram) -> Result<u32, Full> {
+        let upload = |number: u32| self.programs.insert(number, Plain(layout::steps(program)), 0);
+        self.program_numbers.hold(program, upload).map_err(|_| Full("programs out of fibers"))
     }
 
     fn hold_row(&mut self, row: Row) -> Result<u32, Full> {
@@ -255,8 +255,8 @@ impl Store {
         for number in held.rows.keys().filter_map(|row| self.row_numbers.release(row)) {
             let _ = self.rows.remove(&number);
         }
-        for number in held.ways.keys().filter_map(|way| self.way_numbers.release(way)) {
-            let _ = self.ways.remove(&number);
+        for number in held.programs.keys().filter_map(|program| self.program_numbers.release(program)) {
+            let _ = self.programs.remove(&number);
         }
     }
 }
@@ -297,7 +297,7 @@ mod tests {
         tables.evict();
         let store = lock(&tables.store);
         assert_eq!(
-            [store.chunks.keys().count(), store.rows.keys().count(), store.ways.keys().count()],
+            [store.chunks.keys().count(), store.rows.keys().count(), store.programs.keys().count()],
             [0; 3]
         );
     }

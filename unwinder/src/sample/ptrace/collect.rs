@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::fibers::Program;
-use crate::fibers::namer::Trace;
+use crate::fibers::trace::Trace;
+use crate::runtimes::Program;
 use crate::sample::Shared;
 use crate::sample::tally::{Epoch, Taken};
 use crate::target::memory::Cache;

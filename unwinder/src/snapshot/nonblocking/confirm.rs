@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::looks::{Finder, Looks};
-use crate::fibers::{Proof, Stopped};
+use crate::fibers::{Context, Proof};
 use crate::snapshot::capture;
 use crate::target::pause::{self, Caution, Moment, Stop};
 use crate::target::{Error, Process};
@@ -21,31 +21,31 @@ const WAVES: [usize; 3] = [2, 32, usize::MAX];
 /// Drops the groups that nobody vouches for. Returns how long the process was stopped for that.
 pub(super) fn chains(
     looks: &mut Looks,
-    target: &mut Stopped<'_>,
+    cx: &mut Context<'_>,
     process: &Process,
     caution: &mut Caution,
 ) -> Result<Duration, Error> {
     let uncounted = groups_with(looks, |proof| proof != Proof::Count);
-    unconfirmed(looks, target, uncounted, LOOKS).into_iter().for_each(|group| looks.drop_group(group));
+    unconfirmed(looks, cx, uncounted, LOOKS).into_iter().for_each(|group| looks.drop_group(group));
 
     let unmarked = groups_with(looks, |proof| proof == Proof::Threads);
     if unmarked.is_empty() {
         return Ok(Duration::ZERO);
     }
-    let (program, source) = (target.program, target.source);
+    let (program, source) = (cx.program, cx.source);
     let in_stop = |moment: &Moment| {
         let mut still =
-            capture::stopped(program, source, &capture::walk_threads(program, source, &moment.threads));
+            capture::context(program, source, &capture::walk_threads(program, source, &moment.threads));
         Ok(unconfirmed(looks, &mut still, unmarked.clone(), 1))
     };
     match pause::while_paused(process, caution, Stop::Awake, in_stop) {
         Ok((groups, pause)) => {
             groups.into_iter().for_each(|group| looks.drop_group(group));
-            target.warnings.extend(pause.warnings);
+            cx.warnings.extend(pause.warnings);
             Ok(pause.duration)
         }
         Err(error) if error.is_refusal() => {
-            target.warnings.push(format!(
+            cx.warnings.push(format!(
                 "a fiber that was running may be listed as suspended, with frames that it had left: confirming them takes a stop, and {error}"
             ));
             Ok(Duration::ZERO)
@@ -67,12 +67,7 @@ fn groups_with(looks: &mut Looks, is_wanted: fn(Proof) -> bool) -> Vec<usize> {
 }
 
 /// Those of `groups` that have no member which is in it at each of so many looks. The others get such a member first.
-fn unconfirmed(
-    looks: &mut Looks,
-    target: &mut Stopped<'_>,
-    mut groups: Vec<usize>,
-    count: usize,
-) -> Vec<usize> {
+fn unconfirmed(looks: &mut Looks, cx: &mut Context<'_>, mut groups: Vec<usize>, count: usize) -> Vec<usize> {
     for wave in WAVES {
         // Each is a group, and a place among its members.
         let mut tried: BTreeMap<Finder, Vec<(usize, usize)>> = BTreeMap::new();
@@ -92,7 +87,7 @@ fn unconfirmed(
                 let members =
                     Vec::from_iter(holding.iter().map(|&(group, place)| looks.members[group][place]));
                 let handles = Vec::from_iter(members.iter().map(|member| member.handle));
-                let mut sights = looks.look_again(target, finder, &handles).into_iter().zip(members);
+                let mut sights = looks.look_again(cx, finder, &handles).into_iter().zip(members);
                 holding.retain(|&(group, _)| {
                     sights.next().is_some_and(|(sight, member)| {
                         sight.is_some_and(|it| (it.group, it.id()) == (group, member.id))

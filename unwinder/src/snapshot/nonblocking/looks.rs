@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::fibers::blocked::Blocked;
-use crate::fibers::{Fiber, Fibers, Proof, Stack, Stopped, Suspended};
+use crate::fibers::{Context, Instance, Proof, Stack, Suspended};
+use crate::model::Fiber;
+use crate::model::graph::Blocked;
 use crate::snapshot::capture;
 use crate::snapshot::groups::Groups;
 use crate::spare_memory::Step;
@@ -46,7 +47,7 @@ pub(super) struct Member {
 
 pub(super) struct Looks {
     /// What each search has given for each runtime.
-    searches: Vec<Vec<Box<dyn Fibers>>>,
+    searches: Vec<Vec<Box<dyn Instance>>>,
     pub groups: Groups,
     /// By the place of their group.
     pub members: Vec<Vec<Member>>,
@@ -58,38 +59,38 @@ pub(super) struct Looks {
 }
 
 impl Looks {
-    pub fn new(all: Vec<Box<dyn Fibers>>) -> Self {
+    pub fn new(all: Vec<Box<dyn Instance>>) -> Self {
         let (members, blocked, changed, moving) = Default::default();
         Self { searches: vec![all], groups: Groups::new(), members, blocked, changed, moving }
     }
 
-    pub fn fibers(&mut self, finder: Finder) -> &mut dyn Fibers {
+    pub fn fibers(&mut self, finder: Finder) -> &mut dyn Instance {
         &mut *self.searches[finder.search][finder.runtime]
     }
 
-    pub fn settle_all(&mut self, target: &mut Stopped<'_>) {
+    pub fn settle_all(&mut self, cx: &mut Context<'_>) {
         let proofs = Vec::from_iter(self.searches[0].iter().map(|fibers| fibers.proof()));
         let (searched, marked): (Vec<usize>, Vec<usize>) =
             (0..proofs.len()).partition(|&it| proofs[it] == Proof::Threads);
-        marked.into_iter().for_each(|runtime| self.settle_marked(target, Finder { search: 0, runtime }));
-        self.settle_searched(target, &searched);
-        self.blocked.append(&mut target.ties.blocked);
+        marked.into_iter().for_each(|runtime| self.settle_marked(cx, Finder { search: 0, runtime }));
+        self.settle_searched(cx, &searched);
+        self.blocked.append(&mut cx.ties.blocked);
     }
 
-    fn settle_marked(&mut self, target: &mut Stopped<'_>, finder: Finder) {
+    fn settle_marked(&mut self, cx: &mut Context<'_>, finder: Finder) {
         let mut unsettled: Vec<Sight> = Vec::new();
-        while let Some(batch) = self.fibers(finder).next_batch(target)
-            && !target.is_short_of_memory(Step::Grouping)
+        while let Some(batch) = self.fibers(finder).next_batch(cx)
+            && !cx.is_short_of_memory(Step::Grouping)
         {
-            let first = self.walk_first(target, finder, batch);
-            unsettled.extend(self.settle(target, finder, first, false));
+            let first = self.walk_first(cx, finder, batch);
+            unsettled.extend(self.settle(cx, finder, first, false));
         }
         for (retry, wait) in RETRIES.into_iter().enumerate() {
             // Only a stack that cannot be read is worth waiting for.
             if unsettled.iter().any(|sight| sight.is_unreadable) {
                 std::thread::sleep(wait);
             }
-            unsettled = self.settle(target, finder, unsettled, retry + 1 == RETRIES.len());
+            unsettled = self.settle(cx, finder, unsettled, retry + 1 == RETRIES.len());
         }
         self.moving += unsettled.len();
     }
@@ -97,13 +98,13 @@ impl Looks {
     /// Lists those that have not changed. Returns the others as they are now, unless they run or have gone.
     fn settle(
         &mut self,
-        target: &mut Stopped<'_>,
+        cx: &mut Context<'_>,
         finder: Finder,
         sights: Vec<Sight>,
         is_last: bool,
     ) -> Vec<Sight> {
-        let (name, mut unsettled) = (target.program.runtimes[finder.runtime].1.name(), Vec::<Sight>::new());
-        let again = self.look_again(target, finder, &Vec::from_iter(sights.iter().map(|sight| sight.handle)));
+        let (name, mut unsettled) = (cx.program.runtimes[finder.runtime].1.name(), Vec::<Sight>::new());
+        let again = self.look_again(cx, finder, &Vec::from_iter(sights.iter().map(|sight| sight.handle)));
         for (old, new) in sights.into_iter().zip(again) {
             let id = old.id();
             match new.filter(|new| new.id() == id) {
@@ -120,19 +121,19 @@ impl Looks {
     }
 
     /// A search misses a fiber whose owner is moved to where it has already been. So there are two.
-    fn settle_searched(&mut self, target: &mut Stopped<'_>, runtimes: &[usize]) {
+    fn settle_searched(&mut self, cx: &mut Context<'_>, runtimes: &[usize]) {
         // Each is by its runtime and handle. One that is listed has its group, and its place in that.
         let mut found: HashSet<(usize, u64)> = HashSet::default();
         let mut listed: HashMap<(usize, u64), (usize, usize)> = HashMap::default();
         let mut doubtful: HashMap<(usize, u64), Sight> = HashMap::default();
         for search in 0..2 {
             if search > 0 {
-                target.refresh();
-                self.searches.push(capture::find(target, |runtime| runtimes.contains(&runtime)));
+                cx.refresh();
+                self.searches.push(capture::find(cx, |runtime| runtimes.contains(&runtime)));
             }
             for finder in runtimes.iter().map(|&runtime| Finder { search, runtime }) {
-                while let Some(mut batch) = self.fibers(finder).next_batch(target)
-                    && !target.is_short_of_memory(Step::Grouping)
+                while let Some(mut batch) = self.fibers(finder).next_batch(cx)
+                    && !cx.is_short_of_memory(Step::Grouping)
                 {
                     batch.retain(|it| {
                         let known = listed.get(&(finder.runtime, it.handle()));
@@ -140,8 +141,8 @@ impl Looks {
                         known.inspect(|&&(group, place)| self.members[group][place].finder = finder).is_none()
                     });
                     let handles = Vec::from_iter(batch.iter().map(Suspended::handle));
-                    let first = self.walk_first(target, finder, batch);
-                    for (old, new) in first.into_iter().zip(self.look_again(target, finder, &handles)) {
+                    let first = self.walk_first(cx, finder, batch);
+                    for (old, new) in first.into_iter().zip(self.look_again(cx, finder, &handles)) {
                         let which = (finder.runtime, old.handle);
                         found.insert(which);
                         match new.filter(|new| *new == old) {
@@ -183,14 +184,14 @@ impl Looks {
     /// One for each handle: what it is now, if it is suspended.
     pub fn look_again(
         &mut self,
-        target: &mut Stopped<'_>,
+        cx: &mut Context<'_>,
         finder: Finder,
         handles: &[u64],
     ) -> Vec<Option<Sight>> {
         let mut all: Vec<Option<Sight>> = Vec::with_capacity(handles.len());
         for handles in handles.chunks(BATCH) {
-            let batch = self.fibers(finder).look_again(target, handles);
-            let mut sights = self.walk(target, finder, batch);
+            let batch = self.fibers(finder).look_again(cx, handles);
+            let mut sights = self.walk(cx, finder, batch);
             if sights.iter().map(|sight| sight.handle).eq(handles.iter().copied()) {
                 all.extend(sights.into_iter().map(Some));
             } else {
@@ -203,24 +204,24 @@ impl Looks {
     }
 
     /// The next look adds the same waits to the target's ties.
-    fn walk_first(&mut self, target: &mut Stopped<'_>, finder: Finder, batch: Vec<Suspended>) -> Vec<Sight> {
-        let known = target.ties.blocked.len();
-        let sights = self.walk(target, finder, batch);
-        target.ties.blocked.truncate(known);
+    fn walk_first(&mut self, cx: &mut Context<'_>, finder: Finder, batch: Vec<Suspended>) -> Vec<Sight> {
+        let known = cx.ties.blocked.len();
+        let sights = self.walk(cx, finder, batch);
+        cx.ties.blocked.truncate(known);
         sights
     }
 
-    fn walk(&mut self, target: &mut Stopped<'_>, finder: Finder, batch: Vec<Suspended>) -> Vec<Sight> {
+    fn walk(&mut self, cx: &mut Context<'_>, finder: Finder, batch: Vec<Suspended>) -> Vec<Sight> {
         let all = &mut self.searches[finder.search];
         let sight = |mut suspended: Suspended| {
             let mut chain: Vec<Fiber> = Vec::with_capacity(1);
             Sight {
-                group: self.groups.walk(target, (all, finder.runtime), &mut suspended, &mut chain),
+                group: self.groups.walk(cx, (all, finder.runtime), &mut suspended, &mut chain),
                 chain,
                 handle: suspended.handle(),
                 sp: suspended.stack.registers().map(|top| top.sp()),
                 is_unreadable: matches!(suspended.stack, Stack::Unreadable),
-                is_doubtful: suspended.marks.is_some_and(|marks| marks.is_doubtful),
+                is_doubtful: suspended.fingerprint.is_some_and(|fingerprint| fingerprint.is_doubtful),
             }
         };
         batch.into_iter().map(sight).collect()

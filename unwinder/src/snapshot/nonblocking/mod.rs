@@ -14,7 +14,7 @@ use std::time::Duration;
 use self::looks::Looks;
 use self::threads::Seen;
 use super::capture::{self, Capture, Purpose, Walks};
-use crate::fibers::{Program, pthreads};
+use crate::runtimes::{Program, pthreads};
 use crate::target::pause::{self, Caution, Moment};
 use crate::target::sleep::Sleep;
 use crate::target::source::Source;
@@ -78,9 +78,9 @@ fn walks(seen: &[Seen]) -> Walks {
 fn read_asleep(program: &Program, process: &Process, source: &Source, seen: &[Seen]) -> Option<Outcome> {
     let read = |moment: &Moment| {
         let walks = walks(seen);
-        let mut target = capture::stopped(program, source, &walks);
-        target.expiry = moment.expiry.clone();
-        capture::read_fibers(target, walks, Purpose::LookAtLeisure)
+        let mut cx = capture::context(program, source, &walks);
+        cx.expiry = moment.expiry.clone();
+        capture::read_fibers(cx, walks, Purpose::LookAtLeisure)
     };
     let capture = pause::while_asleep(process, seen.iter().map(|it| it.thread.clone()).collect(), read)?;
     Some(Outcome { capture, moving: 0, pause: Duration::ZERO })
@@ -93,15 +93,15 @@ fn read_running(
     source: &Source,
     seen: Vec<Seen>,
 ) -> Result<Outcome, Error> {
-    let mut target = capture::stopped(program, source, &walks(&seen));
-    target.is_running = true;
-    capture::warn_of_gaps(&mut target);
-    let mut all = capture::find(&mut target, |_| true);
+    let mut cx = capture::context(program, source, &walks(&seen));
+    cx.is_running = true;
+    capture::warn_of_gaps(&mut cx);
+    let mut all = capture::find(&mut cx, |_| true);
     let calls = Vec::from_iter(seen.iter().filter_map(|it| Some((it.thread.tid, it.thread.call()?))));
-    target.memory.clear();
-    let mut waits = pthreads::waits(&mut target, &calls);
+    cx.memory.clear();
+    let mut waits = pthreads::waits(&mut cx, &calls);
     let sleepers = Vec::from_iter(seen.iter().map(|it| it.thread.clone()).filter(|it| it.is_still_asleep()));
-    let (mut threads, mut ties) = (Vec::new(), std::mem::take(&mut target.ties));
+    let (mut threads, mut ties) = (Vec::new(), std::mem::take(&mut cx.ties));
     for one in seen {
         let tid = one.thread.tid;
         let has_slept = sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok();
@@ -109,24 +109,24 @@ fn read_running(
         if !has_slept {
             ties.running.remove(&tid);
         }
-        threads.push(one.with_fibers(&mut target, &mut all, has_slept, wait));
+        threads.push(one.with_fibers(&mut cx, &mut all, has_slept, wait));
     }
 
     let mut looks = Looks::new(all);
-    looks.settle_all(&mut target);
-    ties.holders.append(&mut target.ties.holders);
-    let pause = confirm::chains(&mut looks, &mut target, process, caution)?;
+    looks.settle_all(&mut cx);
+    ties.holders.append(&mut cx.ties.holders);
+    let pause = confirm::chains(&mut looks, &mut cx, process, caution)?;
     ties.blocked.append(&mut looks.blocked);
-    let ties = ties::confirmed(ties, &mut looks, &mut target, &sleepers);
+    let ties = ties::confirmed(ties, &mut looks, &mut cx, &sleepers);
     if let doubtful @ 1.. = looks.members.iter().flatten().filter(|member| member.is_doubtful).count() {
-        target.warnings.push(format!(
+        cx.warnings.push(format!(
             "{doubtful} continuations may have leaked, or be shown where they waited before: nothing was seen that surely \
              owns them; a dump that stops the process can tell more"
         ));
     }
     let (moving, groups) = (looks.moving, looks.groups.into_filled());
     Ok(Outcome {
-        capture: Capture { threads, groups, warnings: capture::without_repeats(target.warnings), ties },
+        capture: Capture { threads, groups, warnings: capture::without_repeats(cx.warnings), ties },
         moving,
         pause,
     })

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::fibers::{Fiber, Fibers, Program, Proof, Stopped, Wait};
+use crate::fibers::{Context, Instance, Proof};
+use crate::model::{Fiber, Wait};
+use crate::runtimes::Program;
 use crate::snapshot::capture::{self, CapturedThread};
 use crate::snapshot::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::target::memory::Cache;
@@ -162,12 +164,12 @@ impl Seen {
     /// `has_slept` says that it has not moved since its walk. Otherwise the search may have found other fibers on its stacks.
     pub fn with_fibers(
         self,
-        target: &mut Stopped<'_>,
-        all: &mut [Box<dyn Fibers>],
+        cx: &mut Context<'_>,
+        all: &mut [Box<dyn Instance>],
         has_slept: bool,
         wait: Option<Wait>,
     ) -> CapturedThread {
-        let mut thread = capture::thread_with_fibers(target, all, self.thread.tid, self.walk);
+        let mut thread = capture::thread_with_fibers(cx, all, self.thread.tid, self.walk);
         let mut memory = self.memory.unwrap_or_default();
         for fiber in thread.fibers.iter_mut().filter(|_| !has_slept) {
             let mut counted = all.iter_mut().filter(|fibers| fibers.proof() == Proof::Count);

@@ -9,18 +9,19 @@ use foldhash::HashSet;
 
 use super::confirm::{LOOKS, lose_step};
 use super::looks::{Finder, Looks};
-use crate::fibers::blocked::{Blocked, Party, Ties};
-use crate::fibers::{Proof, Stopped, pthreads};
+use crate::fibers::{Context, Proof};
+use crate::model::graph::{Blocked, Party, WaitGraph};
+use crate::runtimes::pthreads;
 use crate::snapshot::deadlock;
 use crate::target::pause::PausedThread;
 
 /// `sleepers` are the threads that have not run since their walks.
 pub(super) fn confirmed(
-    mut ties: Ties,
+    mut ties: WaitGraph,
     looks: &mut Looks,
-    target: &mut Stopped<'_>,
+    cx: &mut Context<'_>,
     sleepers: &[PausedThread],
-) -> Ties {
+) -> WaitGraph {
     let stood_still = |party: Party| match party {
         Party::Thread(tid) => sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok(),
         Party::Continuation { runtime, id } => !looks.changed.contains(&(runtime, id)),
@@ -33,28 +34,28 @@ pub(super) fn confirmed(
     let parties: HashSet<Party> = cycles.iter().flatten().map(|blocked| blocked.party).collect();
     let threads = Vec::from_iter(sleepers.iter().filter(|it| parties.contains(&Party::Thread(it.tid))));
     let calls = Vec::from_iter(threads.iter().filter_map(|it| Some((it.tid, it.call()?))));
-    let handles = if parties.is_empty() { BTreeMap::new() } else { handles_of(looks, target, &parties) };
+    let handles = if parties.is_empty() { BTreeMap::new() } else { handles_of(looks, cx, &parties) };
     for _ in 0..LOOKS {
         if cycles.is_empty() {
             break;
         }
         lose_step();
-        target.ties = Ties { running: ties.running.clone(), ..Ties::default() };
+        cx.ties = WaitGraph { running: ties.running.clone(), ..WaitGraph::default() };
         for (&finder, handles) in &handles {
             looks.fibers(finder).collect_ties();
-            looks.look_again(target, finder, handles);
-            looks.fibers(finder).tie_again(target);
+            looks.look_again(cx, finder, handles);
+            looks.fibers(finder).tie_again(cx);
         }
-        target.memory.clear();
-        pthreads::waits(target, &calls);
+        cx.memory.clear();
+        pthreads::waits(cx, &calls);
         let now: HashSet<Vec<(Party, Option<u64>)>> =
-            deadlock::among(&target.ties).iter().map(|it| outline(it)).collect();
+            deadlock::among(&cx.ties).iter().map(|it| outline(it)).collect();
         cycles.retain(|cycle| now.contains(&outline(cycle)));
     }
     let woken: HashSet<Party> =
         HashSet::from_iter(threads.iter().filter(|it| !it.is_still_asleep()).map(|it| Party::Thread(it.tid)));
     cycles.retain(|cycle| !cycle.iter().any(|blocked| woken.contains(&blocked.party)));
-    Ties { blocked: cycles.concat(), ..ties }
+    WaitGraph { blocked: cycles.concat(), ..ties }
 }
 
 /// Who waits, and for which thing.
@@ -63,14 +64,10 @@ fn outline(cycle: &[Blocked]) -> Vec<(Party, Option<u64>)> {
 }
 
 /// Those of the continuations that are `parties`. The future of a thread has no id, so it is among them in any case.
-fn handles_of(
-    looks: &mut Looks,
-    target: &Stopped<'_>,
-    parties: &HashSet<Party>,
-) -> BTreeMap<Finder, Vec<u64>> {
+fn handles_of(looks: &mut Looks, cx: &Context<'_>, parties: &HashSet<Party>) -> BTreeMap<Finder, Vec<u64>> {
     let mut handles: BTreeMap<Finder, Vec<u64>> = BTreeMap::new();
     for member in looks.members.iter().flatten() {
-        let runtime = target.program.runtimes[member.finder.runtime].1.name();
+        let runtime = cx.program.runtimes[member.finder.runtime].1.name();
         if member.id.is_none_or(|id| parties.contains(&Party::Continuation { runtime, id })) {
             handles.entry(member.finder).or_default().push(member.handle);
         }

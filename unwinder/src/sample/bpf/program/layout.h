@@ -23,18 +23,18 @@ struct row {
     s32 offsets[4];
     // rip, rsp, rbx, rbp, and r12 to r15.
     struct place places[8];
-    // The number of the way to run first, or zero.
-    u32 way;
+    // The number of the program to run first, or zero.
+    u32 program;
 };
 
-// A way, as in `cfi/way.rs`. A step's value is the variable `base` plus `constant`.
-enum { VARIABLES = 128, MAX_WAY = 240, MAX_WAY_STEPS = 4096, RESULTS = 8 };
+// A program, as in `cfi/program.rs`. A step's value is the variable `base` plus `constant`.
+enum { VARIABLES = 128, MAX_PROGRAM_LEN = 240, MAX_PROGRAM_STEPS = 4096, RESULTS = 8 };
 enum { VARIABLE_SP = 1, VARIABLE_CFA, VARIABLE_LANDMARK_SP, VARIABLE_THREAD_POINTER, VARIABLE_BIAS, VARIABLE_RESULTS };
 enum operation { SET, LOAD, SUBTRACT, AND, XOR, ROTATE_RIGHT, REGISTER, FRAME_REGISTER, IF_EQUAL, UNLESS_EQUAL,
                  IF_BELOW, UNLESS_BELOW, FINISH };
-enum outcome { WAY_FOLLOW_ROW, WAY_FOUND, WAY_NO_PARENT, WAY_GUESSED, WAY_OUTERMOST };
+enum outcome { OUTCOME_FOLLOW_ROW, OUTCOME_FOUND, OUTCOME_NO_PARENT, OUTCOME_GUESSED, OUTCOME_OUTERMOST };
 struct step { u8 operation, to, left, base, padding[4]; u64 constant; };
-struct way { struct step steps[MAX_WAY]; };
+struct program { struct step steps[MAX_PROGRAM_LEN]; };
 
 // A table is a list of these, in chunks, by address. The last chunk is filled up with its last entry.
 struct entry { u32 address, row; };
@@ -59,8 +59,8 @@ struct space {
     u64 initial_sp;
     // In the space that we attached to, one more than the count of `execs` that its first sample had.
     u64 first_execs;
-    // The number of the way from a fiber's base to its name, or zero.
-    u64 way_to_name;
+    // The number of the program from a fiber's base to its name, or zero.
+    u64 name_program;
 };
 
 // Each record starts with this. The pages of a sample come before it, with the same processor and time.
@@ -84,7 +84,7 @@ struct walk {
     u32 known, stored, next_known, next_stored;
     // The marks of the next frame's address, whether its row is found by that very address, and a count of walks.
     u64 flags, exact, serial;
-    // For ways: the registers that the walk began with, and whether the next frame's rsp is to be `landmark_sp`.
+    // For programs: the registers that the walk began with, and whether the next frame's rsp is to be `landmark_sp`.
     u64 top[32], landmark_sp, follows_landmark, variables[VARIABLES];
     u32 next_step, outcome;
     // The rsp of the last signal trampoline that the walk has passed, or zero.
@@ -106,7 +106,7 @@ MAP(spaces, HASH, 16384, NO_PREALLOC, struct space_key, struct space);
 MAP(blocks, HASH, 65536, NO_PREALLOC, u64, struct block);
 MAP(chunks, HASH, 65536, NO_PREALLOC, u32, struct chunk);
 MAP(rows, HASH, 262144, NO_PREALLOC, u32, struct row);
-MAP(ways, HASH, 8192, NO_PREALLOC, u32, struct way);
+MAP(programs, HASH, 8192, NO_PREALLOC, u32, struct program);
 MAP(cache, PERCPU_ARRAY, CACHE, 0, u32, struct cached);
 MAP(walks, PERCPU_ARRAY, 1, 0, u32, struct walk);
 MAP(lost, ARRAY, 1, 0, u32, u64);

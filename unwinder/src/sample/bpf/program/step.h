@@ -66,15 +66,15 @@ INLINE enum end find_cfa(struct walk *walk, struct row *row, u64 *cfa) {
 INLINE enum end by_row(struct walk *walk, struct row *row, u64 *frame) {
     u64 sp = walk->values[RSP], cfa = 0, *results = &walk->variables[VARIABLE_RESULTS];
     enum end end = find_cfa(walk, row, &cfa);
-    enum outcome outcome = row->way ? run_way(walk, row->way, sp, end == GO_ON ? cfa : 0) : WAY_FOLLOW_ROW;
-    if (outcome != WAY_FOLLOW_ROW) {
+    enum outcome outcome = row->program ? run_program(walk, row->program, sp, end == GO_ON ? cfa : 0) : OUTCOME_FOLLOW_ROW;
+    if (outcome != OUTCOME_FOLLOW_ROW) {
         *frame |= BOUNDARY;
-        if (outcome == WAY_OUTERMOST) return ROOT;
-        if (outcome == WAY_NO_PARENT || !results[0]) return NO_PARENT;
-        return_to(walk, results[0], results[1], results[2], outcome == WAY_GUESSED ? GUESSED : 0);
+        if (outcome == OUTCOME_OUTERMOST) return ROOT;
+        if (outcome == OUTCOME_NO_PARENT || !results[0]) return NO_PARENT;
+        return_to(walk, results[0], results[1], results[2], outcome == OUTCOME_GUESSED ? GUESSED : 0);
         walk->values[RBX] = results[3];
         if (results[3]) walk->known |= 1 << RBX;
-        // A way gives all of r12 to r15, or none.
+        // A program gives all of r12 to r15, or none.
         __builtin_memcpy(&walk->values[12], &results[4], 32);
         if (results[4] | results[5] | results[6] | results[7]) walk->known |= 15 << 12;
         return GO_ON;
@@ -134,7 +134,7 @@ static long walk_frame(u32 round, struct context *context) {
     }
     if (*frame & BOUNDARY) {
         walk->follows_landmark = 1;
-        if (space->way_to_name && !sample->name_len) read_fiber_name(walk, space->way_to_name, sp);
+        if (space->name_program && !sample->name_len) read_fiber_name(walk, space->name_program, sp);
     }
     if (end != GO_ON) {
         sample->end = end;

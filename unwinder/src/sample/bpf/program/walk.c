@@ -1,11 +1,11 @@
 // Walks a sampled thread's stacks in the kernel, by the rows that `walk` uses, and sends the addresses.
 //
-// It knows no runtime: what is particular to one comes as rows and ways. After a change, run `./rebuild`.
+// It knows no runtime: what is particular to one comes as rows and programs. After a change, run `./rebuild`.
 
 #include "kernel.h"
 #include "layout.h"
 #include "find.h"
-#include "way.h"
+#include "run.h"
 #include "step.h"
 
 char licence_text[] SECTION("license") = "Dual MIT/GPL";

@@ -1,0 +1,416 @@
+//! The program out of a stack's base, as data.
+//!
+//! CFI cannot always say where a fiber's parent is: the link may have to be searched for, or checked. A
+//! runtime then gives the row a *program*, a small program that loads, compares and jumps. The walker runs it
+//! before it follows the row, and so does `walk.c` in the kernel, so neither has to know any runtime.
+//!
+//! A program can also lead from a base frame to its fiber's name, for samples.
+//!
+//! A program works on [`VARIABLES`] words, of which the first few are its inputs and outputs. Memory that cannot
+//! be read loads as zero, and a program that takes more than [`MAX_STEPS`] ends as [`Outcome::FollowRow`].
+#![cfg_attr(not(feature = "inspect"), allow(dead_code))]
+
+use std::collections::HashSet;
+use std::ops::Add;
+use std::sync::{LazyLock, Mutex, PoisonError};
+
+pub(crate) const VARIABLES: usize = 128;
+pub(crate) const MAX_LEN: usize = 240;
+pub(crate) const MAX_STEPS: usize = 4096;
+pub(crate) const RESULTS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Variable(pub u8);
+
+impl Variable {
+    pub const ZERO: Self = Self(0);
+    /// The frame's rsp.
+    pub const SP: Self = Self(1);
+    /// The frame's CFA by its row, or zero if that cannot be worked out.
+    pub const CFA: Self = Self(2);
+    /// On this fiber, the rsp of the caller of the outermost [`Role::Landmark`](super::row::Role) frame.
+    /// If there is none, that of the innermost frame.
+    pub const LANDMARK_SP: Self = Self(3);
+    /// The base of fs, from which thread-locals are found, or zero if it is not known.
+    pub const THREAD_POINTER: Self = Self(4);
+    /// What the frame's module adds to the addresses in its file.
+    pub const BIAS: Self = Self(5);
+    /// What a program has found: see [`Outcome::Found`].
+    pub const RESULTS: [Self; RESULTS] =
+        [Self(6), Self(7), Self(8), Self(9), Self(10), Self(11), Self(12), Self(13)];
+    const FIRST_FREE: u8 = 14;
+}
+
+/// A variable plus a constant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Value(pub Variable, pub i64);
+
+impl From<Variable> for Value {
+    fn from(variable: Variable) -> Self {
+        Self(variable, 0)
+    }
+}
+
+impl From<u64> for Value {
+    fn from(constant: u64) -> Self {
+        Self(Variable::ZERO, constant.cast_signed())
+    }
+}
+
+impl Add<i64> for Variable {
+    type Output = Value;
+
+    fn add(self, constant: i64) -> Value {
+        Value(self, constant)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Operation {
+    /// `to = value`
+    Set,
+    /// `to = *value`
+    Load,
+    /// `to = left - value`
+    Subtract,
+    /// `to = left & value`
+    And,
+    /// `to = left ^ value`
+    Xor,
+    /// `to = left.rotate_right(value)`
+    RotateRight,
+    /// `to` becomes the register with the number `value`, as the walk began with it, or zero.
+    Register,
+    /// The same, as this frame has it.
+    FrameRegister,
+    /// These jump to the step at `to` if the unsigned comparison of `left` with `value` holds.
+    JumpIfEqual,
+    JumpUnlessEqual,
+    JumpIfBelow,
+    JumpUnlessBelow,
+    /// Ends with the [`Outcome`] whose number is `to`.
+    Finish,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Step {
+    pub operation: Operation,
+    pub to: u8,
+    pub left: Variable,
+    pub value: Value,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    /// There is nothing unusual about this frame.
+    FollowRow,
+    /// It is a fiber's base, and the results are the parent's return address, rsp, rbp, rbx, and r12 to r15.
+    /// For a program that finds a text, they are its address and its length.
+    Found,
+    /// It is a fiber's base, and nothing leads to the parent.
+    NoParent,
+    /// Like `Found`, but that may not be the parent.
+    Guessed,
+    /// It is the base of a fiber of a kind that has no parent, so the stack is whole.
+    Outermost,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct UnwindProgram(pub Vec<Step>);
+
+/// What a program may ask of the thread that is walked.
+pub(crate) trait Machine {
+    fn load(&mut self, address: u64) -> Option<u64>;
+    fn register(&self, number: u8) -> Option<u64>;
+    fn frame_register(&self, number: u8) -> Option<u64>;
+}
+
+/// The inputs of a program. See [`Variable`].
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Inputs {
+    pub sp: u64,
+    pub cfa: u64,
+    pub landmark_sp: u64,
+    pub thread_pointer: u64,
+    pub bias: u64,
+}
+
+impl UnwindProgram {
+    pub fn needs_landmark(&self) -> bool {
+        self.0.iter().any(|step| [step.left, step.value.0].contains(&Variable::LANDMARK_SP))
+    }
+
+    pub fn needs_frame_registers(&self) -> bool {
+        self.0.iter().any(|step| step.operation == Operation::FrameRegister)
+    }
+
+    /// Returns the outcome, and the [results](Variable::RESULTS).
+    pub fn run(&self, inputs: Inputs, machine: &mut impl Machine) -> (Outcome, [u64; RESULTS]) {
+        let mut variables = [0; VARIABLES];
+        let place = |Variable(number): Variable| usize::from(number) % VARIABLES;
+        variables[place(Variable::SP)] = inputs.sp;
+        variables[place(Variable::CFA)] = inputs.cfa;
+        variables[place(Variable::LANDMARK_SP)] = inputs.landmark_sp;
+        variables[place(Variable::THREAD_POINTER)] = inputs.thread_pointer;
+        variables[place(Variable::BIAS)] = inputs.bias;
+        let mut next = 0;
+        for _ in 0..MAX_STEPS {
+            let Some(&Step { operation, to, left, value: Value(base, constant) }) = self.0.get(next) else {
+                break;
+            };
+            let (left, value) =
+                (variables[place(left)], variables[place(base)].wrapping_add_signed(constant));
+            let (result, jumps) = match operation {
+                Operation::Set => (Some(value), false),
+                Operation::Load => (machine.load(value).or(Some(0)), false),
+                Operation::Subtract => (Some(left.wrapping_sub(value)), false),
+                Operation::And => (Some(left & value), false),
+                Operation::Xor => (Some(left ^ value), false),
+                Operation::RotateRight => (Some(left.rotate_right(value as u32)), false),
+                Operation::FrameRegister => (machine.frame_register(value as u8).or(Some(0)), false),
+                Operation::Register => (machine.register(value as u8).or(Some(0)), false),
+                Operation::JumpIfEqual => (None, left == value),
+                Operation::JumpUnlessEqual => (None, left != value),
+                Operation::JumpIfBelow => (None, left < value),
+                Operation::JumpUnlessBelow => (None, left >= value),
+                Operation::Finish => {
+                    let outcome = [Outcome::Found, Outcome::NoParent, Outcome::Guessed, Outcome::Outermost]
+                        .into_iter()
+                        .find(|&outcome| outcome as u8 == to);
+                    return (
+                        outcome.unwrap_or(Outcome::FollowRow),
+                        Variable::RESULTS.map(|result| variables[place(result)]),
+                    );
+                }
+            };
+            if let Some(result) = result {
+                variables[place(Variable(to))] = result;
+            }
+            next = if jumps { to.into() } else { next + 1 };
+        }
+        (Outcome::FollowRow, [0; RESULTS])
+    }
+}
+
+/// A place in a program to jump to. It may be used before it is placed.
+#[derive(Clone, Copy)]
+pub(crate) struct Label(usize);
+
+#[derive(Clone, Copy)]
+pub(crate) enum Is {
+    Equal,
+    NotEqual,
+    Below,
+    NotBelow,
+}
+
+/// Writes a program. Each method that computes something gives a new variable.
+#[derive(Default)]
+pub(crate) struct Builder {
+    steps: Vec<Step>,
+    variables: u8,
+    /// Where each label has been placed, and the steps that jump to each.
+    labels: Vec<usize>,
+    jumps: Vec<(usize, Label)>,
+}
+
+impl Builder {
+    pub fn variable(&mut self) -> Variable {
+        self.variables += 1;
+        Variable(Variable::FIRST_FREE + self.variables - 1)
+    }
+
+    fn compute(&mut self, operation: Operation, left: Variable, value: Value) -> Variable {
+        let to = self.variable();
+        self.steps.push(Step { operation, to: to.0, left, value });
+        to
+    }
+
+    pub fn set(&mut self, to: Variable, value: impl Into<Value>) {
+        self.steps.push(Step {
+            operation: Operation::Set,
+            to: to.0,
+            left: Variable::ZERO,
+            value: value.into(),
+        });
+    }
+
+    pub fn copy(&mut self, value: impl Into<Value>) -> Variable {
+        self.compute(Operation::Set, Variable::ZERO, value.into())
+    }
+
+    pub fn load(&mut self, address: impl Into<Value>) -> Variable {
+        self.compute(Operation::Load, Variable::ZERO, address.into())
+    }
+
+    pub fn subtract(&mut self, left: Variable, right: impl Into<Value>) -> Variable {
+        self.compute(Operation::Subtract, left, right.into())
+    }
+
+    pub fn and(&mut self, left: Variable, mask: u64) -> Variable {
+        self.compute(Operation::And, left, mask.into())
+    }
+
+    pub fn register(&mut self, number: u8) -> Variable {
+        self.compute(Operation::Register, Variable::ZERO, u64::from(number).into())
+    }
+
+    pub fn frame_register(&mut self, number: u8) -> Variable {
+        self.compute(Operation::FrameRegister, Variable::ZERO, u64::from(number).into())
+    }
+
+    pub fn xor(&mut self, left: Variable, right: Variable) -> Variable {
+        self.compute(Operation::Xor, left, right.into())
+    }
+
+    pub fn rotate_right(&mut self, left: Variable, bits: u32) -> Variable {
+        self.compute(Operation::RotateRight, left, u64::from(bits).into())
+    }
+
+    /// `left + right`
+    pub fn sum(&mut self, left: Variable, right: Variable) -> Variable {
+        let negated = self.subtract(Variable::ZERO, right);
+        self.subtract(left, negated)
+    }
+
+    pub fn label(&mut self) -> Label {
+        self.labels.push(MAX_LEN);
+        Label(self.labels.len() - 1)
+    }
+
+    pub fn place(&mut self, label: Label) {
+        self.labels[label.0] = self.steps.len();
+    }
+
+    pub fn jump_if(&mut self, left: Variable, is: Is, right: impl Into<Value>, to: Label) {
+        let operation = match is {
+            Is::Equal => Operation::JumpIfEqual,
+            Is::NotEqual => Operation::JumpUnlessEqual,
+            Is::Below => Operation::JumpIfBelow,
+            Is::NotBelow => Operation::JumpUnlessBelow,
+        };
+        self.jumps.push((self.steps.len(), to));
+        self.steps.push(Step { operation, to: 0, left, value: right.into() });
+    }
+
+    pub fn jump(&mut self, to: Label) {
+        self.jump_if(Variable::ZERO, Is::Equal, Variable::ZERO, to);
+    }
+
+    /// Writes `body`, which gets a label to jump to if it does not apply.
+    pub fn attempt(&mut self, body: impl FnOnce(&mut Self, Label)) {
+        let after = self.label();
+        body(self, after);
+        self.place(after);
+    }
+
+    /// Attempts `body` at `count` addresses, `stride` apart. `body` jumps to its label to try the next
+    /// address, and ends the program to stop.
+    pub fn search(
+        &mut self,
+        start: Variable,
+        stride: i64,
+        count: i64,
+        body: impl FnOnce(&mut Self, Variable, Label),
+    ) {
+        let (address, again) = (self.copy(start), self.label());
+        self.place(again);
+        self.attempt(|program, next| body(program, address, next));
+        self.set(address, address + stride);
+        self.jump_if(address, Is::NotEqual, start + stride * count, again);
+    }
+
+    pub fn set_results(&mut self, results: &[Value]) {
+        Variable::RESULTS.into_iter().zip(results).for_each(|(result, &value)| self.set(result, value));
+    }
+
+    pub fn found(&mut self, results: &[Value]) {
+        self.set_results(results);
+        self.finish(Outcome::Found);
+    }
+
+    /// Ends with the results that have been set: as a guess, unless `flag` is zero.
+    pub fn finish_as_guess_if(&mut self, flag: Variable) {
+        self.attempt(|program, is_guess| {
+            program.jump_if(flag, Is::NotEqual, 0, is_guess);
+            program.finish(Outcome::Found);
+        });
+        self.finish(Outcome::Guessed);
+    }
+
+    pub fn finish(&mut self, outcome: Outcome) {
+        self.steps.push(Step {
+            operation: Operation::Finish,
+            to: outcome as u8,
+            left: Variable::ZERO,
+            value: 0.into(),
+        });
+    }
+
+    /// Equal programs are kept once, and for ever, so that a row can simply point to one.
+    pub fn build(mut self) -> &'static UnwindProgram {
+        static ALL: LazyLock<Mutex<HashSet<&UnwindProgram>>> = LazyLock::new(Mutex::default);
+        // A program's length depends only on our own code.
+        assert!(
+            self.steps.len() <= MAX_LEN && usize::from(Variable::FIRST_FREE + self.variables) <= VARIABLES
+        );
+        for (step, Label(label)) in self.jumps {
+            self.steps[step].to = self.labels[label] as u8;
+        }
+        let (program, mut all) =
+            (UnwindProgram(self.steps), ALL.lock().unwrap_or_else(PoisonError::into_inner));
+        let kept = all.get(&program).copied().unwrap_or_else(|| Box::leak(Box::new(program)));
+        all.insert(kept);
+        kept
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Word `n` is at the address `8 * n`, and register `n` holds `100 + n`.
+    struct Words<'a>(&'a [u64]);
+
+    impl Machine for Words<'_> {
+        fn load(&mut self, address: u64) -> Option<u64> {
+            self.0.get(address as usize / 8).copied()
+        }
+
+        fn register(&self, number: u8) -> Option<u64> {
+            Some(100 + u64::from(number))
+        }
+
+        fn frame_register(&self, _: u8) -> Option<u64> {
+            None
+        }
+    }
+
+    #[test]
+    fn a_search_finds_the_first_match_within_its_bound() {
+        let mut program = Builder::default();
+        program.search(Variable::SP, 8, 3, |program, address, next| {
+            let word = program.load(address);
+            program.jump_if(word, Is::NotEqual, 7, next);
+            let (distance, rbp) = (program.subtract(address, Variable::SP), program.register(6));
+            program.found(&[distance.into(), rbp + 1, Variable::THREAD_POINTER + -8]);
+        });
+        program.finish(Outcome::NoParent);
+        let (program, inputs) = (program.build(), Inputs { sp: 8, thread_pointer: 80, ..Inputs::default() });
+        assert_eq!(
+            program.run(inputs, &mut Words(&[7, 0, 0, 7, 7])),
+            (Outcome::Found, [16, 107, 72, 0, 0, 0, 0, 0])
+        );
+        assert_eq!(program.run(inputs, &mut Words(&[7, 0, 0, 0, 7])).0, Outcome::NoParent);
+        assert_eq!(program.run(inputs, &mut Words(&[])).0, Outcome::NoParent);
+    }
+
+    #[test]
+    fn a_program_that_never_ends_is_given_up() {
+        let mut program = Builder::default();
+        let again = program.label();
+        program.place(again);
+        program.jump(again);
+        assert_eq!(program.build().run(Inputs::default(), &mut Words(&[])).0, Outcome::FollowRow);
+    }
+}

@@ -1,0 +1,69 @@
+//! What shows a continuation to be still where a search has found it.
+
+use std::ops::Range;
+
+use foldhash::HashSet;
+
+use crate::target::memory::Cache;
+use crate::target::source::{Scan, Source, words};
+use crate::walk::Memory;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Fingerprint {
+    /// Each is an address and its value. The pointer that owns the continuation is among them, or is the next.
+    pub(crate) words: Vec<(u64, u64)>,
+    /// The address of a pointer to `context` that leaves no copy when it is moved. It may be found near there instead.
+    pub(crate) movable_owner: Option<u64>,
+    /// Where its registers are saved, for its runtime's own check.
+    pub(crate) context: u64,
+    /// No owner that is surely current was seen, so its context, or which stacks belong to it, is a guess.
+    pub is_doubtful: bool,
+}
+
+impl Fingerprint {
+    pub(crate) fn of(words: impl IntoIterator<Item = (u64, u64)>) -> Self {
+        Self { words: words.into_iter().collect(), ..Self::default() }
+    }
+
+    pub(crate) fn places(&self) -> impl Iterator<Item = Range<u64>> {
+        self.words
+            .iter()
+            .map(|&(address, _)| address)
+            .chain(self.movable_owner)
+            .map(|address| address..address.saturating_add(8))
+    }
+
+    pub(crate) fn hold(&self, memory: &mut Cache, nearby: &mut Nearby<'_>) -> bool {
+        self.words.iter().all(|&(address, value)| memory.read_word(address) == Some(value))
+            && self.movable_owner.is_none_or(|owner| {
+                memory.read_word(owner) == Some(self.context) || nearby.has(owner, self.context)
+            })
+    }
+}
+
+/// The words around owners that have been moved, as within a vector.
+pub(crate) struct Nearby<'a> {
+    source: &'a Source,
+    blocks: HashSet<u64>,
+    values: HashSet<u64>,
+}
+
+impl<'a> Nearby<'a> {
+    const BLOCK: u64 = 16 << 10;
+
+    pub fn new(source: &'a Source) -> Self {
+        Self { source, blocks: HashSet::default(), values: HashSet::default() }
+    }
+
+    fn has(&mut self, near: u64, value: u64) -> bool {
+        let own = near / Self::BLOCK;
+        for block in (own.saturating_sub(1)..=own + 1).filter(|&block| self.blocks.insert(block)) {
+            let resident = self.source.resident(&[block * Self::BLOCK..(block + 1) * Self::BLOCK]);
+            self.source.scan(&resident, |address, page| {
+                self.values.extend(words(address, page).map(|(_, word)| word));
+                Scan::Next
+            });
+        }
+        self.values.contains(&value)
+    }
+}

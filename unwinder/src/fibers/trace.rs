@@ -1,0 +1,39 @@
+//! A stack as addresses, before it has names.
+
+use crate::walk::{self, End};
+
+/// A walk, less the stack pointers: equal for two stacks with the same calls.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Trace {
+    pub calls: Vec<Call>,
+    pub end: End,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Call {
+    pub address: u64,
+    pub after_call: bool,
+    pub boundary: bool,
+    pub guessed: bool,
+}
+
+impl Trace {
+    pub fn new(frames: &[walk::Frame], end: End) -> Self {
+        let mut trace = Self { calls: Vec::new(), end };
+        trace.set(frames, end);
+        trace
+    }
+
+    pub fn set(&mut self, frames: &[walk::Frame], end: End) {
+        self.calls.clear();
+        self.calls.extend(frames.iter().map(
+            |&walk::Frame { address, after_call, boundary, guessed, .. }| Call {
+                address,
+                after_call,
+                boundary,
+                guessed,
+            },
+        ));
+        self.end = end;
+    }
+}

@@ -1,0 +1,14 @@
+//! What a snapshot says about a program, as plain data: tasks, their waits, the wait-for graph, warnings and findings.
+//!
+//! Runtimes produce these values, and `analysis` and `view` consume them. Nothing here reads a target.
+
+mod code;
+pub(crate) mod graph;
+mod task;
+mod wait;
+
+pub use self::code::{Owner, Site};
+pub use self::task::Fiber;
+pub(crate) use self::task::{AwaitTree, Sort};
+pub(crate) use self::wait::Detail;
+pub use self::wait::Wait;

@@ -1,0 +1,290 @@
+//! Finds corosensei's suspended coroutines in memory.
+//!
+//! A stack looks the same once its coroutine has gone on or has finished. Only the owner's `Coroutine`
+//! value tells: its `stack_ptr` is where the coroutine is suspended, or null, and its `initial_stack_ptr`
+//! says which stack that is. But each move of the value leaves a copy behind. So:
+//!
+//! 1. One pass finds every word that is a pc in `START` or in `SUSPEND`. Their addresses are the values
+//!    that the two fields can have.
+//! 2. Another finds every word that has one of those values, and so every copy of a `Coroutine`.
+//! 3. If copies for one stack disagree, a third looks for the vectors that hold them, to tell which lie past the end.
+//! 4. For each stack, the copy in the most surely live memory counts, if a walk from it reaches that stack's base.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+
+use super::RESUME_PC;
+use super::liveness::{Life, Liveness, Vector};
+use super::mend::SUSPEND;
+use crate::fibers::fingerprint::Fingerprint;
+use crate::fibers::found::{Check, Found};
+use crate::fibers::{Context, Search, Stack, Suspended};
+use crate::target::source::BATCH;
+use crate::walk::{Frame, Memory, Registers, Tables, Walker};
+use crate::x86::register::{RBP, RBX};
+
+/// corosensei allows 1 KiB, and aligns it.
+const MAX_CLOSURE: u64 = 4096;
+
+/// The addresses are those in the process.
+pub(super) fn start(cx: &mut Context<'_>, base_pc: u64, resume_pcs: impl Iterator<Item = u64>) -> Search {
+    let data: Vec<Range<u64>> = cx.data().into_iter().map(|mapping| mapping.range).collect();
+    Search::for_words(data.clone(), resume_pcs.chain([base_pc]).collect(), move |_, pcs| {
+        let (mut bases, mut suspensions) = (HashSet::<u64>::default(), HashSet::<u64>::default());
+        for (address, pc) in pcs {
+            if pc == base_pc { &mut bases } else { &mut suspensions }.insert(address);
+        }
+        if suspensions.is_empty() {
+            return Search::found(Vec::new());
+        }
+        Search::for_words(data.clone(), bases.union(&suspensions).copied().collect(), move |cx, pointers| {
+            let mut candidates = Candidates::new(cx, pointers, &bases, suspensions);
+            Search::for_words(data, candidates.disputed_buffers(cx.is_running), move |cx, to_buffers| {
+                candidates.liveness.add_vectors(cx, to_buffers);
+                Search::Done(Box::new(candidates.best(cx).into_found(cx, base_pc, Vec::from_iter(bases))))
+            })
+        })
+    })
+}
+
+/// Every copy of a `Coroutine` that is not surely dead.
+struct Candidates {
+    liveness: Liveness,
+    /// The values that `stack_ptr` can have, and each word that has one, with its address.
+    suspensions: HashSet<u64>,
+    to_suspensions: Vec<(u64, u64)>,
+    /// By `initial_stack_ptr`, where each whole copy is and its `stack_ptr`.
+    whole: HashMap<u64, Vec<(u64, u64)>>,
+}
+
+/// The best copies of `Coroutine` values.
+#[derive(Default)]
+struct Copies {
+    /// By `stack_ptr`: the best copy, and its `initial_stack_ptr`. A local that is never dropped may be
+    /// in pieces, and so lack that.
+    suspended: HashMap<u64, (Life, Option<u64>)>,
+    /// By `initial_stack_ptr`, for each that has a whole copy anywhere: the best with no `stack_ptr`.
+    ended: HashMap<u64, Life>,
+    /// By `stack_ptr`, where its best copy has that, and the vector that holds the copy. Only for a running process.
+    owners: HashMap<u64, (u64, Option<Vector>)>,
+    /// Every value that `stack_ptr` can have.
+    contexts: HashSet<u64>,
+}
+
+impl Candidates {
+    /// `pointers` are the words that have one of `bases` or `suspensions`, with their addresses.
+    fn new(
+        cx: &mut Context<'_>,
+        pointers: Vec<(u64, u64)>,
+        bases: &HashSet<u64>,
+        suspensions: HashSet<u64>,
+    ) -> Self {
+        let addresses: Vec<u64> = pointers.iter().map(|&(address, _)| address).collect();
+        let liveness = Liveness::new(cx, &addresses, bases.iter().copied());
+        let (to_bases, to_suspensions): (Vec<_>, Vec<_>) =
+            pointers.into_iter().partition(|(_, value)| bases.contains(value));
+        let initial_at: HashMap<u64, u64> = to_bases.iter().copied().collect();
+        // rustc orders the fields. Of those around `stack_ptr`, it is the one that is on the same stack.
+        let fits = |distance: &i64| {
+            let gaps = to_suspensions
+                .iter()
+                .filter_map(|&(at, sp)| initial_at.get(&at.wrapping_add_signed(*distance))?.checked_sub(sp));
+            gaps.filter(|&gap| gap < 16 << 10).count()
+        };
+        // With nothing to go by, the last: that is how rustc orders them today.
+        let distance = [24, -24, 16, 8, -8, -16].into_iter().max_by_key(fits).unwrap_or_default();
+
+        let mut whole: HashMap<u64, Vec<(u64, u64)>> = HashMap::default();
+        for batch in to_bases.chunks(BATCH) {
+            cx.memory.clear();
+            cx.memory.prefetch(
+                batch.iter().map(|&(address, _)| address.wrapping_sub(24)..address.wrapping_add(32)),
+            );
+            for &(address, initial) in batch {
+                let mut field = |offset: i64| cx.memory.read_word(address.wrapping_add_signed(offset));
+                let sp = field(-distance);
+                let has_drop_fn = [-16, -8, 8, 16]
+                    .into_iter()
+                    .filter_map(field)
+                    .any(|word| cx.program.modules.is_code(word));
+                if let Some(sp) = sp.filter(|sp| has_drop_fn && (*sp == 0 || suspensions.contains(sp))) {
+                    whole
+                        .entry(initial)
+                        .or_default()
+                        .extend((liveness.at(address) > Life::Dead).then_some((address, sp)));
+                }
+            }
+        }
+        Self { liveness, suspensions, to_suspensions, whole }
+    }
+
+    /// The starts of the allocations that hold copies which disagree, or that may come to.
+    fn disputed_buffers(&self, is_running: bool) -> HashSet<u64> {
+        let in_dispute = self
+            .whole
+            .values()
+            .filter(|copies| is_running || copies.iter().any(|&(_, sp)| sp != copies[0].1));
+        in_dispute.flatten().filter_map(|&(address, _)| self.liveness.buffer_at(address)).collect()
+    }
+
+    fn best(self, cx: &Context<'_>) -> Copies {
+        let (Self { liveness, suspensions, to_suspensions, whole }, mut copies) = (self, Copies::default());
+        let in_frames = to_suspensions
+            .iter()
+            .filter(|&&(address, _)| liveness.at(address) == Life::Frame)
+            .map(|&(_, sp)| sp);
+        let in_registers =
+            cx.threads.iter().flat_map(|(top, _)| (0..16).filter_map(|number| top.get(number)));
+        let pieces = in_frames.chain(in_registers.filter(|sp| suspensions.contains(sp)));
+        copies.suspended.extend(pieces.map(|sp| (sp, (Life::Frame, None))));
+        for &(address, sp) in to_suspensions.iter().filter(|_| cx.is_running) {
+            let best = copies.owners.entry(sp).or_insert((address, None));
+            let address = std::cmp::max_by_key(best.0, address, |&address| liveness.at(address));
+            *best = (address, liveness.vector_at(address));
+        }
+        for (initial, all) in whole {
+            let ended = copies.ended.entry(initial).or_insert(Life::Dead);
+            for (life, sp) in all.into_iter().map(|(address, sp)| (liveness.at(address), sp)) {
+                if sp == 0 {
+                    *ended = life.max(*ended);
+                } else if life > Life::Dead {
+                    let best = copies.suspended.entry(sp).or_insert((life, None));
+                    *best = (life.max(best.0), Some(initial));
+                }
+            }
+        }
+        Copies { contexts: suspensions, ..copies }
+    }
+}
+
+impl Copies {
+    fn into_found(self, cx: &mut Context<'_>, base_pc: u64, mut bases: Vec<u64>) -> Found {
+        bases.sort_unstable();
+        let (suspended, owners, contexts) = (self.suspended(cx, base_pc), self.owners, self.contexts);
+        let base_above = move |context: u64| bases.partition_point(|&base| base <= context);
+        let check: Check = Box::new(move |memory, fingerprint, _, live_values| {
+            // While the owner is being moved, an old copy of it can look current.
+            let is_rival = |&it: &u64| {
+                it != fingerprint.context
+                    && contexts.contains(&it)
+                    && base_above(it) == base_above(fingerprint.context)
+            };
+            let in_vector =
+                owners.get(&fingerprint.context).and_then(|&(owner, vector)| Some((owner, vector?)));
+            !live_values.iter().any(is_rival)
+                && in_vector.is_none_or(|(owner, vector)| {
+                    vector.still_holds(memory, owner)
+                        && !(fingerprint.is_doubtful && live_values.contains(&vector.buffer()))
+                })
+        });
+        Found { suspended, check: Some(check), ..Found::default() }
+    }
+
+    fn suspended(&self, cx: &mut Context<'_>, base_pc: u64) -> Vec<Suspended> {
+        let mut live: Vec<(u64, Life, Option<u64>)> =
+            self.suspended.iter().map(|(&sp, &(life, initial))| (sp, life, initial)).collect();
+        live.sort_unstable_by_key(|&(sp, ..)| Reverse(sp));
+        let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
+        let mut by_base: HashMap<u64, ((Life, bool), Suspended)> = HashMap::default();
+        let (mut disputed, live_values) = (HashSet::<u64>::default(), cx.live_values());
+        // Each is the base of a stack, and a context on it.
+        let mut being_moved: Vec<(u64, u64)> = Vec::new();
+        for batch in live.chunks(BATCH) {
+            cx.memory.clear();
+            cx.memory.prefetch(
+                batch
+                    .iter()
+                    .map(|&(sp, _, initial)| sp..initial.unwrap_or(0).clamp(sp + 24, sp + 2048) + 128),
+            );
+            for &(sp, life, initial) in batch {
+                let Some([pc, rbx, rbp]) = cx.memory.read_words(sp) else { continue };
+                // As it was just before the switch, where the CFI holds.
+                let mut registers = Registers::interrupted(pc.wrapping_sub(RESUME_PC), sp + 24);
+                registers.set(RBX, rbx);
+                registers.set(RBP, rbp);
+                let modules = &cx.program.modules;
+                let end = walker.walk_suspended(
+                    modules,
+                    &mut cx.memory,
+                    registers,
+                    initial.map_or(0, |initial| initial + 8),
+                    &mut frames,
+                );
+                let Some(first_base) = frames.iter().find(|frame| frame.address == base_pc) else {
+                    continue;
+                };
+                let root_sp =
+                    initial.filter(|_| end.is_complete()).map_or(first_base.sp, |initial| initial + 8);
+                being_moved.extend(live_values.contains(&sp).then_some((root_sp, sp + 24)));
+                let is_stray_piece = initial.is_none() && self.ended.contains_key(&(root_sp - 8));
+                if is_stray_piece || cx.runs_on(root_sp..root_sp + 1) || cx.runs_on(sp..first_base.sp + 1) {
+                    continue;
+                }
+                // A later call leaves its return address where rbp was. Failing that, the highest is the
+                // latest, since deeper frames that have returned are not written over.
+                let rank = (life, !modules.is_code(rbp));
+                // A thread that is at work may have counted a place in a queue that it has yet to fill.
+                let is_rival = |(best, _): &((Life, bool), Suspended)| {
+                    *best == rank || best.0 == life && !live_values.is_empty()
+                };
+                let suspended = Suspended {
+                    stack: Stack::Saved(registers),
+                    root_sp,
+                    debugger_pc: Some(pc.wrapping_add(SUSPEND.len() as u64 - RESUME_PC)),
+                    stale_link: parent_link(cx, root_sp, &frames),
+                    fingerprint: cx.fingerprint(|| {
+                        let owner = self.owners.get(&sp).map(|&(owner, _)| (owner, sp));
+                        Fingerprint {
+                            context: sp,
+                            is_doubtful: owner.is_none(),
+                            ..Fingerprint::of([(sp, pc)].into_iter().chain(owner))
+                        }
+                    }),
+                    ..Suspended::default()
+                };
+                disputed.extend(by_base.get(&root_sp).is_some_and(is_rival).then_some(root_sp));
+                if by_base.get(&root_sp).is_none_or(|(best, _)| rank > *best) {
+                    by_base.insert(root_sp, (rank, suspended));
+                }
+            }
+        }
+        let ended = |root_sp: u64| self.ended.get(&(root_sp - 8)).copied().unwrap_or(Life::Dead);
+        by_base.retain(|&root_sp, ((life, _), _)| *life >= ended(root_sp));
+        let unsure = by_base.iter().filter(|&(&root_sp, ((life, _), _))| *life == ended(root_sp)).count();
+        if unsure > 0 {
+            cx.warnings.push(format!(
+                "{unsure} of the corosensei coroutines listed may have finished: memory has both a suspended and a finished `Coroutine` for each stack"
+            ));
+        }
+        let is_other = |(root_sp, sp): &(u64, u64)| {
+            by_base
+                .get(root_sp)
+                .and_then(|(_, best)| best.stack.registers())
+                .is_some_and(|top| top.sp() != *sp)
+        };
+        disputed.extend(being_moved.into_iter().filter(is_other).map(|(root_sp, _)| root_sp));
+        let mut doubtful = 0;
+        for (root_sp, ((life, _), suspended)) in &mut by_base {
+            if *life == Life::BeforeHead || disputed.contains(root_sp) {
+                doubtful += 1;
+                suspended.fingerprint.iter_mut().for_each(|fingerprint| fingerprint.is_doubtful = true);
+            }
+        }
+        if doubtful > 0 && !cx.is_running {
+            cx.warnings.push(format!(
+                "{doubtful} of the corosensei coroutines listed may be shown where they waited before: memory has old copies of each `Coroutine`, and none that is surely current"
+            ));
+        }
+        by_base.into_values().map(|(_, suspended)| suspended).collect()
+    }
+}
+
+/// It is above the closure, whose size is not known, and below the address of the entry function.
+fn parent_link(cx: &mut Context<'_>, root_sp: u64, frames: &[Frame]) -> Option<u64> {
+    let entry = frames[frames.iter().position(|frame| frame.sp == root_sp)?.checked_sub(1)?].instruction();
+    let (table, bias) = cx.program.modules.find(entry)?;
+    let start = table.function_start(entry.wrapping_sub(bias))?.wrapping_add(bias);
+    (root_sp..root_sp + MAX_CLOSURE).step_by(16).find(|link| cx.memory.read_word(link + 8) == Some(start))
+}

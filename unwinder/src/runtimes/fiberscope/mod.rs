@@ -1,0 +1,107 @@
+//! `fiberscope-runtime`, which lists its stacks: see "The runtime's descriptor" in `docs/formats.md`.
+//!
+//! A note in the file leads to the descriptor, and that to a list of slabs, each cut into equal stacks. A
+//! stack's header says whether it is the outermost fiber of a suspended continuation. So finding them is reading
+//! every header. That is done 1,024 at a time, along with the top of each stack, on a second thread.
+
+mod descriptor;
+mod registry;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use self::descriptor::{Layout, Slab, read_slabs};
+use self::registry::Registry;
+use crate::cfi::Amendments;
+use crate::cfi::program::{Builder, Is, UnwindProgram, Variable};
+use crate::fibers::{Context, Family, Runtime, Search, rust};
+use crate::model::Owner;
+use crate::symbols::Frame;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+
+const NAME: &str = "fiberscope";
+const NOTE_NAME: &[u8] = b"fiberscope";
+const NOTE_DESCRIPTOR: u32 = 1;
+
+pub(super) struct Fiberscope;
+
+impl Family for Fiberscope {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        let addresses = file.elf.notes(NOTE_NAME, NOTE_DESCRIPTOR).filter_map(|note| {
+            let distance = u64::from_le_bytes(*note.bytes.first_chunk()?);
+            Some(note.address.wrapping_add(distance))
+        });
+        let addresses: BTreeSet<u64> = addresses.collect();
+        let in_file = file.elf.loaded_from(*addresses.first()?);
+        let layout = Layout::parse(in_file.and_then(|rest| rest.bytes.first_chunk().copied())).ok();
+        Some(Arc::new(Descriptors { addresses, name_program: layout.as_ref().map(name_program) }))
+    }
+
+    /// Its scheduler waits through mio.
+    fn owner(&self, frame: &Frame) -> Option<Owner> {
+        rust::runtime_if_in(frame, &["fiberscope_runtime", "mio"])
+    }
+
+    fn is_external_call(&self, function: &str) -> bool {
+        function == "fiberscope_runtime::switch::system_stack_stub"
+    }
+}
+
+/// The word at the rsp of a base frame points to the fiber's header, which points back.
+fn name_program(layout: &Layout) -> &'static UnwindProgram {
+    let mut program = Builder::default();
+    program.attempt(|program, is_no_header| {
+        let header = program.load(Variable::SP);
+        let stack_base = program.load(header + layout.stack_base.cast_signed());
+        program.jump_if(stack_base, Is::NotEqual, Variable::SP, is_no_header);
+        let text = [0, 8].map(|offset| program.load(header + (layout.name.cast_signed() + offset)).into());
+        program.found(&text);
+    });
+    program.build()
+}
+
+/// A file has one descriptor for each version of the runtime that it links.
+struct Descriptors {
+    addresses: BTreeSet<u64>,
+    /// By the layout of the first.
+    name_program: Option<&'static UnwindProgram>,
+}
+
+/// The runtime's CFI is right as it is.
+impl Amendments for Descriptors {}
+
+impl Runtime for Descriptors {
+    fn name(&self) -> &'static str {
+        NAME
+    }
+
+    fn lists_its_fibers(&self) -> bool {
+        true
+    }
+
+    fn name_program(&self) -> Option<&'static UnwindProgram> {
+        self.name_program
+    }
+
+    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+        let mut registries: Vec<Registry> = Vec::new();
+        for address in self.addresses.iter().map(|address| address.wrapping_add(image.bias)) {
+            let mut warn =
+                |problem: &str| cx.warnings.push(format!("continuations of {module} are missing: {problem}"));
+            match Layout::parse(cx.memory.read_array(address)) {
+                Ok(layout) => {
+                    let mut slabs: Vec<Slab> = Vec::new();
+                    if read_slabs(&mut cx.memory, &layout, &mut slabs).is_none() {
+                        warn(
+                            "its list of stacks is damaged or missing; look for a truncated core or memory corruption",
+                        );
+                    }
+                    registries.push(Registry::new(cx, layout, slabs));
+                }
+                Err(problem) => warn(&problem),
+            }
+        }
+        Search::Done(Box::new(registries))
+    }
+}

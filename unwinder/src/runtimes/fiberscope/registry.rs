@@ -1,0 +1,376 @@
+//! Reads the headers of the stacks that one descriptor lists.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::NAME;
+use super::descriptor::{FIRST_READ, Layout, Slab};
+use crate::cfi::row::{RBP, RBX};
+use crate::fibers::{Context, Instance, Proof, Suspended};
+use crate::model::graph::{Blocked, Holder, Party, Resource};
+use crate::model::{Detail, Fiber, Site, Wait};
+use crate::target::memory::Cache;
+use crate::target::read_ahead::ReadAhead;
+use crate::target::source::{BATCH, PAGE, Scan, Source, holding};
+use crate::walk::{Memory, Registers};
+
+/// The id of a wait for one of the scheduler's mutexes is the address of this, and then of the holder's id.
+const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
+/// The scheduler puts one of these after the text of a wait's kind: no timeout or race can end the wait, or one can.
+const FIRM_MARK: [u8; 9] = *b"\0FIBFIRM1";
+const SOFT_MARK: [u8; 9] = *b"\0FIBSOFT1";
+const MAX_TEXT: u64 = 4096;
+/// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
+const SECOND_READ: u64 = 16 << 10;
+
+/// A saved rsp farther from the header than this is probably on another stack of the chain.
+const MAX_DEPTH: u64 = 256 << 10;
+/// How many batches are read before they are needed.
+const AHEAD: usize = 3;
+
+#[derive(Default)]
+pub(super) struct Registry {
+    layout: Layout,
+    /// By address.
+    slabs: Vec<Slab>,
+    now: Option<Duration>,
+    /// The slab and slot where the next batch starts.
+    cursor: (usize, u64),
+    /// The headers of the batches that come before that.
+    planned: VecDeque<Vec<u64>>,
+    reader: Option<ReadAhead>,
+    /// The slab that was last looked up.
+    recent_slab: Cell<usize>,
+    /// How many stacks could not be read.
+    missing: u64,
+    /// The strings that have been read, by address and length. Most are the program's constants.
+    texts: HashMap<(u64, u64), Option<Arc<str>>>,
+    /// By each mutex that is waited for, the id of the task that has it.
+    holders: HashMap<u64, u64>,
+    /// By the id of each task that joins or locks, whether the runtime has marked that wait as firm.
+    firmness: HashMap<u64, bool>,
+    /// A timeout or a race is around some group. A runtime with no marks does not say which tasks are that group's.
+    has_soft_group: Cell<bool>,
+    /// By the words of their records.
+    sites: HashMap<[u64; 3], Option<Arc<Site>>>,
+}
+
+impl Instance for Vec<Registry> {
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
+        self.iter_mut().find_map(|registry| registry.next_batch(cx))
+    }
+
+    fn look_again(&mut self, cx: &mut Context<'_>, handles: &[u64]) -> Vec<Suspended> {
+        cx.memory.clear();
+        let read = |registry: &mut Registry| {
+            let headers = Vec::from_iter(handles.iter().filter_map(|&root_sp| registry.header_at(root_sp)));
+            cx.memory.prefetch(registry.layout.first_reads(&headers));
+            // Another name may have been put where an old one was.
+            registry.texts.clear();
+            registry.suspended(&mut cx.memory, headers)
+        };
+        self.iter_mut().flat_map(read).collect()
+    }
+
+    /// A chain can be walked from before it is marked until after the mark is cleared.
+    fn proof(&self) -> Proof {
+        Proof::Count
+    }
+
+    fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
+        self.iter_mut().find_map(|registry| registry.fiber_at(memory, sp))
+    }
+
+    /// A join or a lock of the scheduler's. Two copies of the runtime could use the same ids.
+    fn blocked(&self, effect: Option<&str>, chain: &[Fiber]) -> Option<Blocked> {
+        let ([registry], (task, inner)) = (&self[..], chain.split_last()?) else { return None };
+        let wait = task.wait.as_deref()?;
+        let is_soft_by_name = || {
+            task.name.as_deref() == Some("race")
+                || inner.iter().any(|fiber| fiber.name.as_deref() == Some("timeout"))
+        };
+        let awaited = match &*wait.kind {
+            "task" => wait.id?,
+            "mutex" => *registry.holders.get(&wait.id?)?,
+            "group" if is_soft_by_name() => {
+                registry.has_soft_group.set(true);
+                return None;
+            }
+            _ => return None,
+        };
+        let by_names = || !is_soft_by_name() && !registry.has_soft_group.get();
+        let is_firm = effect == Some("fiberscope_runtime::scheduler::suspend::Suspend")
+            && registry.firmness.get(&task.id?).copied().unwrap_or_else(by_names);
+        let [party, awaited] = [task.id?, awaited].map(|id| Party::Continuation { runtime: NAME, id });
+        is_firm.then(|| Blocked {
+            party,
+            wait: wait.clone(),
+            frame: None,
+            needs: vec![Resource::End(awaited)],
+            keeps: Vec::new(),
+        })
+    }
+}
+
+impl Registry {
+    pub fn new(cx: &Context<'_>, layout: Layout, mut slabs: Vec<Slab>) -> Self {
+        slabs.sort_unstable_by_key(|slab| slab.base);
+        let is_large = slabs.iter().map(|slab| slab.used).sum::<u64>() > 2 * BATCH as u64;
+        let reader = is_large.then(|| cx.read_ahead()).flatten();
+        Self { layout, slabs, reader, now: cx.now, ..Self::default() }
+    }
+
+    fn header(&self, slab: &Slab, slot: u64) -> u64 {
+        let Layout { header_size, stagger_step, stagger_count, .. } = self.layout;
+        slab.base + (slot + 1) * slab.slot_size - header_size - slot % stagger_count * stagger_step
+    }
+
+    /// The header of the stack that holds `address`.
+    fn header_at(&self, address: u64) -> Option<u64> {
+        let holds = |slab: &&Slab| (slab.base..slab.base + slab.used * slab.slot_size).contains(&address);
+        let slab = self.slabs.get(self.recent_slab.get()).filter(holds).or_else(|| {
+            self.recent_slab.set(self.slabs.partition_point(|slab| slab.base <= address).checked_sub(1)?);
+            self.slabs.get(self.recent_slab.get())
+        })?;
+        let slot = (address - slab.base) / slab.slot_size;
+        (slot < slab.used).then(|| self.header(slab, slot))
+    }
+
+    fn text(&mut self, memory: &mut Cache, address: u64) -> Option<Arc<str>> {
+        let place = text_at(memory, address)?;
+        self.texts.entry(place).or_insert_with(|| read_text(memory, place)).clone()
+    }
+
+    fn wait(&mut self, memory: &mut Cache, header: u64, resumes: u64) -> Option<Box<Wait>> {
+        memory
+            .read_word(header + self.layout.wait_resumes)
+            .filter(|&set_at| set_at == resumes && resumes != 0)?;
+        let record = header + self.layout.wait;
+        let since = memory.read_word(record + 24).filter(|&since| since != 0).map(Duration::from_nanos);
+        let (kind, id) =
+            (self.text(memory, record)?, memory.read_word(record + 16).filter(|&id| id != u64::MAX));
+        let is_mutex = &*kind == "mutex" && id.is_some_and(|lock| self.note_holder(memory, lock));
+        if is_mutex || &*kind == "task" {
+            self.note_firmness(memory, header);
+        }
+        Some(Box::new(Wait {
+            kind,
+            detail: if is_mutex { Detail::Address } else { Detail::None },
+            id,
+            duration: self.now.zip(since).map(|(now, since)| now.saturating_sub(since)),
+            created_at: self.site(memory, record + 32),
+        }))
+    }
+
+    fn note_firmness(&mut self, memory: &mut Cache, header: u64) -> Option<()> {
+        let (kind, len) = text_at(memory, header + self.layout.wait)?;
+        let mark =
+            memory.read_array(kind.wrapping_add(len)).filter(|it| [FIRM_MARK, SOFT_MARK].contains(it))?;
+        self.firmness.insert(memory.read_word(header + self.layout.id)?, mark == FIRM_MARK);
+        Some(())
+    }
+
+    /// Returns false if `lock` is no mutex of the scheduler's.
+    fn note_holder(&mut self, memory: &mut Cache, lock: u64) -> bool {
+        let Some([MUTEX_MAGIC, holder]) = memory.read_words(lock) else { return false };
+        if holder == 0 {
+            self.holders.remove(&lock)
+        } else {
+            self.holders.insert(lock, holder)
+        };
+        true
+    }
+
+    fn site(&mut self, memory: &mut Cache, record: u64) -> Option<Arc<Site>> {
+        let words @ [file @ 1..=u64::MAX, len, numbers] = memory.read_words(record)? else { return None };
+        let read = || {
+            Some(Arc::new(Site {
+                file: read_text(memory, (file, len))?,
+                line: numbers as u32,
+                column: (numbers >> 32) as u32,
+            }))
+        };
+        self.sites.entry(words).or_insert_with(read).clone()
+    }
+
+    /// The next few headers that no thread stands on. During a switch a chain is marked while one still does.
+    fn plan(&mut self, cx: &mut Context<'_>) -> Option<Vec<u64>> {
+        let mut headers: Vec<u64> = Vec::with_capacity(BATCH);
+        while headers.len() < BATCH
+            && let (index, first) = self.cursor
+            && let Some(slab) = self.slabs.get(index)
+        {
+            // A damaged list can claim millions of stacks, and each failed read takes a system call.
+            let is_unreadable = |slot: u64| cx.memory.read_word(self.header(slab, slot)).is_none();
+            let is_absent = self.missing >= BATCH as u64
+                && [0, slab.used.saturating_sub(1)].into_iter().all(is_unreadable);
+            let mut end = slab.used;
+            if is_absent || (first == 0 && was_dropped_by_gcore(cx, slab)) {
+                self.missing += slab.used - first;
+            } else {
+                end = end.min(first + (BATCH - headers.len()) as u64);
+                let stack =
+                    |slot: u64| slab.base + slot * slab.slot_size..slab.base + (slot + 1) * slab.slot_size;
+                headers.extend(
+                    (first..end).filter(|&slot| !cx.runs_on(stack(slot))).map(|slot| self.header(slab, slot)),
+                );
+            }
+            self.cursor = if end == slab.used { (index + 1, 0) } else { (index, end) };
+        }
+        Some(headers).filter(|headers| !headers.is_empty())
+    }
+
+    fn warn_of_missing(&mut self, cx: &mut Context<'_>) {
+        let missing = std::mem::take(&mut self.missing);
+        let (subject, remedy) = match cx.source {
+            _ if missing == 0 => return,
+            Source::Live(_) | Source::Copy(_) => ("cannot read", "look for memory corruption"),
+            Source::Core(core) if core.is_from_gdb => (
+                "the core lacks",
+                "gcore drops stacks whose guards are made by madvise, so use `fiberscope core`",
+            ),
+            Source::Core(_) => ("the core lacks", "`fiberscope core` writes a whole one"),
+        };
+        let all: u64 = self.slabs.iter().map(|slab| slab.used).sum();
+        cx.warnings.push(format!(
+            "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
+        ));
+    }
+
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
+        while self.planned.len() < if self.reader.is_some() { AHEAD } else { 1 }
+            && let Some(headers) = self.plan(cx)
+        {
+            if let Some(reader) = &mut self.reader {
+                reader.request(self.layout.first_reads(&headers).collect());
+            }
+            self.planned.push_back(headers);
+        }
+        let Some(headers) = self.planned.pop_front() else {
+            self.warn_of_missing(cx);
+            if self.has_soft_group.get() && self.firmness.is_empty() {
+                let is_ours = |party: Party| matches!(party, Party::Continuation { runtime: NAME, .. });
+                cx.ties.blocked.retain(|blocked| !is_ours(blocked.party));
+            }
+            let holder = |(&lock, &id): (&u64, &u64)| Holder {
+                lock,
+                party: Party::Continuation { runtime: NAME, id },
+                frame: None,
+                wait: None,
+            };
+            cx.ties.holders.extend(self.holders.iter().map(holder));
+            return None;
+        };
+        let memory = &mut cx.memory;
+        match &mut self.reader {
+            Some(reader) => reader.take(memory),
+            None => {
+                memory.clear();
+                memory.prefetch(self.layout.first_reads(&headers));
+            }
+        }
+        // Names that are made at run time would fill it.
+        if self.texts.len() > 4 * BATCH {
+            self.texts.clear();
+        }
+        Some(self.suspended(memory, headers))
+    }
+
+    /// The continuations whose outermost fibers are among these, whose first reads `memory` has.
+    fn suspended(&mut self, memory: &mut Cache, headers: Vec<u64>) -> Vec<Suspended> {
+        let header_size = self.layout.header_size;
+        let (mut chains, mut more) =
+            (Vec::<(u64, Option<u64>)>::with_capacity(headers.len()), Vec::<Range<u64>>::new());
+        for header in headers {
+            let Some(innermost) = memory.read_word(header + self.layout.innermost) else {
+                self.missing += 1;
+                continue;
+            };
+            if innermost == 0 {
+                continue;
+            }
+            let name =
+                text_at(memory, header + self.layout.name).filter(|place| !self.texts.contains_key(place));
+            more.extend(name.map(|(start, len)| start..start.saturating_add(len.min(MAX_TEXT))));
+            let is_fiber = innermost == header || self.header_at(innermost) == Some(innermost);
+            let sp = is_fiber.then(|| memory.read_word(innermost + self.layout.saved_sp)).flatten();
+            let depth = sp
+                .and_then(|sp| header.checked_sub(sp))
+                .filter(|&depth| depth > FIRST_READ && depth < MAX_DEPTH);
+            more.extend(
+                depth.map(|depth| header - depth..header - depth + (depth + header_size).min(SECOND_READ)),
+            );
+            chains.push((header, sp));
+        }
+        memory.prefetch(more.into_iter());
+
+        let describe = |(header, sp): (u64, Option<u64>)| {
+            let unstarted = memory.read_word(header + self.layout.resumes) == Some(0);
+            Suspended {
+                stack: sp.and_then(|sp| saved_registers(memory, sp)).into(),
+                root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
+                effect: if unstarted { None } else { self.text(memory, header + self.layout.effect) },
+                unstarted,
+                stale_link: Some(header + self.layout.parent_fiber),
+                ..Suspended::default()
+            }
+        };
+        chains.into_iter().map(describe).collect()
+    }
+
+    fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
+        let header = self.header_at(sp)?;
+        // Any other boundary on this stack is that of an external call.
+        memory.read_word(header + self.layout.stack_base).filter(|base| base.wrapping_sub(sp) <= 8)?;
+        let resumes = memory.read_word(header + self.layout.resumes);
+        Some(Fiber {
+            base: sp,
+            id: memory.read_word(header + self.layout.id),
+            resumes,
+            wait: resumes.and_then(|resumes| self.wait(memory, header, resumes)),
+            created_at: self.site(memory, header + self.layout.site),
+            name: self.text(memory, header + self.layout.name),
+            ..Fiber::default()
+        })
+    }
+}
+
+/// gdb gives up on a mapping at its first `madvise` guard, and leaves zeroes. Any other guard would
+/// have split the slab's mapping, and a slab in use has some word that is not zero.
+fn was_dropped_by_gcore(cx: &mut Context<'_>, slab: &Slab) -> bool {
+    let Source::Core(core) = cx.source else { return false };
+    let slots = slab.base..slab.base + slab.used * slab.slot_size;
+    let mapping = holding(&core.mappings, |mapping| &mapping.range, slab.base);
+    let mut is_dropped = core.is_from_gdb && mapping.is_some_and(|mapping| mapping.range.end >= slots.end);
+    let tops = (1..=slab.used).map(|slot| slab.base + slot * slab.slot_size).map(|top| top - PAGE..top);
+    if is_dropped {
+        cx.source.scan(&Vec::from_iter(tops), |_, page| {
+            is_dropped &= page.iter().all(|&byte| byte == 0);
+            Scan::next_unless(!is_dropped)
+        });
+    }
+    is_dropped
+}
+
+fn saved_registers(memory: &mut Cache, sp: u64) -> Option<Registers> {
+    let mut registers = Registers::returning(memory.read_word(sp.checked_add(16)?)?, sp.checked_add(24)?);
+    registers.set(RBX, memory.read_word(sp)?);
+    registers.set(RBP, memory.read_word(sp + 8)?);
+    Some(registers)
+}
+
+/// The address and length of a string, unless it is null.
+fn text_at(memory: &mut Cache, field: u64) -> Option<(u64, u64)> {
+    Some((memory.read_word(field).filter(|&start| start != 0)?, memory.read_word(field + 8)?))
+}
+
+fn read_text(memory: &mut Cache, (start, len): (u64, u64)) -> Option<Arc<str>> {
+    let mut bytes = vec![0; len.min(MAX_TEXT) as usize];
+    memory.read(start, &mut bytes)?;
+    Some(String::from_utf8_lossy(&bytes).into())
+}

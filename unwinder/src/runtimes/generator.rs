@@ -1,0 +1,316 @@
+//! The `generator` crate, on which `may` runs its coroutines.
+//!
+//! ```text
+//! | the generator  |  <- the top of a mapping of its own
+//! | context        |  128-aligned: the registers of a stack that is switched out, and its links
+//! | the closure    |
+//! |                |  <- `end`
+//! | (not set)      |  where the first function's return address would be; there is no CFI past it
+//! | ...            |
+//! | a sentinel     |  <- `begin`, above one page of guard
+//! ```
+//!
+//! Nothing marks a stack's first function, except that it never returns. So every function with no epilogue
+//! gets a way that looks above its frame for a context whose `end` is that frame's CFA.
+//!
+//! Suspended stacks are found in two passes: the mappings that start with a sentinel, and then the contexts in those.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
+use crate::cfi::row::{Role, Row, Rule, SAVED};
+use crate::cfi::{Amendments, Function};
+use crate::fibers::fingerprint::Fingerprint;
+use crate::fibers::{Context, Family, Runtime, Search, Stack, Suspended, rust};
+use crate::model::Owner;
+use crate::symbols::Frame;
+use crate::target::memory::Cache;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+use crate::target::source::{BATCH, PAGE, holding, word_at, words};
+use crate::walk::{Memory, Registers};
+use crate::x86::register::{RAX, RDI, RSI, RSP};
+
+const SENTINELS: [u64; 2] = [0xeeee_eeee_eeee_eeee, 0xdead_beef];
+const ALIGNMENT: u64 = 128;
+
+/// `bootstrap_green_task`, where a stack starts.
+const BOOTSTRAP: &[u8] =
+    &[0x4c, 0x89, 0xe7, 0x4c, 0x89, 0xee, 0x48, 0x83, 0xe4, 0xf0, 0x4c, 0x89, 0x34, 0x24, 0xc3];
+
+/// `mov rsp, [rsi + 8]; mov rbp, [rsi + 16]`, in `swap_registers`, the switch of [`CALLED`].
+const CALLED_SWITCH: &[u8] = &[0x48, 0x8b, 0x66, 0x08, 0x48, 0x8b, 0x6e, 0x10];
+/// `mov rsp, [rsi + 24]; jmp [rsi + 16]`, which ends each switch of [`INLINE`].
+const SWITCH_END: &[u8] = &[0x48, 0x8b, 0x66, 0x18, 0xff, 0x66, 0x10];
+/// `mov rbx, [rsi]; mov rbp, [rsi + 8]`, with which that switch begins to load.
+const SWITCH_LOAD: &[u8] = &[0x48, 0x8b, 0x1e, 0x48, 0x8b, 0x6e, 0x08];
+
+/// The offsets in a context that differ between versions.
+#[derive(Clone, Copy)]
+struct Layout {
+    /// Of the registers in [`SAVED`].
+    saved: [u8; 6],
+    rsp: u8,
+    /// `None` if the switch is a call, which leaves the pc on the stack.
+    pc: Option<u8>,
+    /// While the stack runs, this is who resumed it. While it is suspended, the innermost of its chain.
+    parent: u8,
+    /// The context that this one has resumed.
+    child: u8,
+}
+
+/// Up to 0.8.14.
+const CALLED: Layout = Layout { saved: [0, 16, 32, 40, 48, 56], rsp: 8, pc: None, parent: 72, child: 64 };
+/// 0.8.17.
+const INLINE: Layout =
+    Layout { saved: [0, 8, 32, 40, 48, 56], rsp: 24, pc: Some(16), parent: 64, child: 104 };
+
+impl Layout {
+    /// Zero once it has yielded, and before it has started.
+    const RESUMPTIONS: u8 = 112;
+    const BEGIN: u8 = 144;
+    const END: u8 = 152;
+    const SIZE: usize = 160;
+
+    fn unwind_program(&self) -> &'static UnwindProgram {
+        const SEARCHED: i64 = 32;
+        let (mut program, at) = (Builder::default(), |base: Variable, offset: u8| base + offset.into());
+        let above = program.copy(Variable::CFA + (ALIGNMENT - 1).cast_signed());
+        let first = program.and(above, !(ALIGNMENT - 1));
+        program.search(first, ALIGNMENT.cast_signed(), SEARCHED, |program, context, next| {
+            let end = program.load(at(context, Self::END));
+            let past_base = program.and(end, !15);
+            program.jump_if(past_base, Is::NotEqual, Variable::CFA, next);
+            let (begin, parent) =
+                (program.load(at(context, Self::BEGIN)), program.load(at(context, self.parent)));
+            for (pointer, alignment) in [(begin, PAGE), (parent, ALIGNMENT)] {
+                let excess = program.and(pointer, alignment - 1);
+                program.jump_if(excess, Is::NotEqual, 0, next);
+                program.jump_if(pointer, Is::Equal, 0, next);
+            }
+            program.jump_if(begin, Is::NotBelow, end, next);
+
+            program.attempt(|program, is_unlinked| {
+                let child = program.load(at(parent, self.child));
+                program.jump_if(child, Is::NotEqual, context, is_unlinked);
+                let [sp, rbx, rbp] =
+                    [self.rsp, self.saved[0], self.saved[1]].map(|offset| program.load(at(parent, offset)));
+                let (pc, sp) = match self.pc {
+                    Some(pc) => (program.load(at(parent, pc)), sp.into()),
+                    None => (program.load(sp), sp + 8),
+                };
+                program.found(&[pc.into(), sp, rbp.into(), rbx.into()]);
+            });
+            program.finish(Outcome::NoParent);
+        });
+        program.build()
+    }
+
+    /// The row in the middle of a switch: it unwinds from the saved context that the register `base` points to.
+    fn row_from_context(&self, base: u8) -> Row {
+        let row = Row::from_chain(base, &[self.rsp.into(), if self.pc.is_some() { 0 } else { 8 }]);
+        Row {
+            return_address: self.pc.map_or(row.return_address, |pc| Rule::AtRegister(base, pc.into())),
+            saved: self.saved.map(|offset| Rule::AtRegister(base, offset.into())),
+            role: Role::Hidden,
+            ..row
+        }
+    }
+}
+
+pub(super) struct Generator;
+
+impl Family for Generator {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        let bootstrap = rust::search_code(file, BOOTSTRAP).next()?;
+        let called_switch = rust::search_code(file, CALLED_SWITCH).next();
+        let layout = called_switch
+            .map(|_| CALLED)
+            .or_else(|| rust::search_code(file, SWITCH_END).next().map(|_| INLINE));
+        Some(Arc::new(Version {
+            bootstrap,
+            called_switch,
+            layout,
+            unwind_program: layout.as_ref().map(Layout::unwind_program),
+        }))
+    }
+
+    fn owner(&self, frame: &Frame) -> Option<Owner> {
+        rust::runtime_if_in(frame, &["generator", "may"])
+    }
+}
+
+struct Version {
+    bootstrap: u64,
+    /// Where [`CALLED_SWITCH`] is.
+    called_switch: Option<u64>,
+    /// `None` for a version that we do not know.
+    layout: Option<Layout>,
+    unwind_program: Option<&'static UnwindProgram>,
+}
+
+/// Offsets in `swap_registers`, which has no CFI: where it has saved everything and loaded rbx, where it
+/// jumps, and its end.
+const SWAP_LOADING: u64 = 30;
+const SWAP_JUMP: u64 = 55;
+const SWAP_LEN: u64 = 57;
+
+impl Amendments for Version {
+    fn mend(&self, function: &mut Function, code: &[u8]) {
+        let start = function.range().start;
+        self.unwind_program
+            .into_iter()
+            .for_each(|program| function.add_program_if_frame_is_never_popped(program));
+        // An inline switch has no CFI of its own.
+        let ends = memchr::memmem::find_iter(code, SWITCH_END)
+            .filter(|_| self.layout.is_some_and(|layout| layout.pc.is_some()));
+        for end in ends {
+            let Some(load) = memchr::memmem::rfind(&code[..end], SWITCH_LOAD).filter(|load| end - load <= 24)
+            else {
+                continue;
+            };
+            // The stack that it leaves is saved at rdi. Only the first byte of an instruction is patched at the
+            // end, since a suspended stack is looked up by the last byte of the jump.
+            function.patch(start + load as u64 + 1..start + end as u64 + 1, |_| INLINE.row_from_context(RDI));
+            function.patch(start + end as u64 + 4..start + end as u64 + 5, |_| INLINE.row_from_context(RSI));
+        }
+    }
+
+    fn own_functions(&self) -> Vec<u64> {
+        Vec::from_iter(self.called_switch.and_then(|address| address.checked_sub(SWAP_LOADING)))
+    }
+
+    fn own_rows(&self, start: u64) -> Function {
+        let jumping =
+            Row { return_address: Rule::IsRegister(RAX), role: Role::Hidden, ..Row::from_chain(RSP, &[0]) };
+        let rows = [
+            (0, Row::from_chain(RSP, &[8])),
+            (SWAP_LOADING, CALLED.row_from_context(RSI)),
+            (SWAP_JUMP, jumping),
+        ];
+        Function::from_rows(
+            rows.map(|(offset, row)| (start.saturating_add(offset), row)),
+            start.saturating_add(SWAP_LEN),
+        )
+    }
+}
+
+impl Runtime for Version {
+    fn name(&self) -> &'static str {
+        "generator"
+    }
+
+    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+        let Some(layout) = self.layout else {
+            let warning = format!(
+                "continuations of {module} are missing: it has a release of the `generator` crate that has not been verified; use 0.8.11 or 0.8.17"
+            );
+            return Search::impossible(cx, warning);
+        };
+        find_stacks(cx, layout, self.bootstrap.wrapping_add(image.bias))
+    }
+}
+
+fn find_stacks(cx: &mut Context<'_>, layout: Layout, bootstrap: u64) -> Search {
+    let anonymous: Vec<Range<u64>> =
+        cx.data().into_iter().filter(|mapping| mapping.inode == 0).map(|mapping| mapping.range).collect();
+    let starts = anonymous.iter().map(|range| range.start..range.end.min(range.start + 2 * PAGE)).collect();
+    // Stacks with no guard between them share a mapping.
+    let add_mapping = move |address: u64, page: &[u8], stacks: &mut Vec<Range<u64>>| {
+        let mapping = SENTINELS
+            .contains(&word_at(page, 0))
+            .then(|| holding(&anonymous, |range| range, address))
+            .flatten();
+        stacks.extend(mapping.filter(|&mapping| stacks.last() != Some(mapping)).cloned());
+    };
+    Search::collect(starts, add_mapping, move |_, stacks| {
+        Search::collect(stacks, add_candidates, move |cx, candidates| {
+            let mut found: Vec<Suspended> = Vec::new();
+            for batch in candidates.chunks(BATCH) {
+                cx.memory.clear();
+                cx.memory.prefetch(
+                    batch.iter().map(|&address| address..address.wrapping_add(Layout::SIZE as u64)),
+                );
+                found.extend(batch.iter().filter_map(|&address| suspended(cx, layout, bootstrap, address)));
+            }
+            Search::found(found)
+        })
+    })
+}
+
+/// Adds the addresses at which a context could be, going by its `end`.
+fn add_candidates(address: u64, page: &[u8], candidates: &mut Vec<u64>) {
+    let ends = words(address, page)
+        .skip((u64::from(Layout::END) % ALIGNMENT / 8) as usize)
+        .step_by(ALIGNMENT as usize / 8);
+    let contexts = ends.map(|(at, end)| (at.wrapping_sub(Layout::END.into()), end));
+    candidates.extend(contexts.filter(|&(context, end)| is_near(end, context)).map(|(context, _)| context));
+}
+
+/// Whether there is room for just a closure between the two.
+fn is_near(end: u64, context: u64) -> bool {
+    (16..=64 << 10).contains(&context.wrapping_sub(end))
+}
+
+fn suspended(cx: &mut Context<'_>, layout: Layout, bootstrap: u64, address: u64) -> Option<Suspended> {
+    // A context that is not idle has finished, is running or about to run, or is inside another's chain.
+    let context = SavedContext::read(&mut cx.memory, layout, address)
+        .filter(|it| it.field(Layout::RESUMPTIONS) == 0)?;
+    let innermost = SavedContext::read(&mut cx.memory, layout, context.field(layout.parent))?;
+    let registers = innermost.registers(layout, &mut cx.memory)?;
+    let is_running = cx.runs_on(context.stack()) || cx.runs_on(innermost.stack());
+    // `may` keeps a pool of stacks that have yet to start.
+    let has_started = registers.pc() != bootstrap && innermost.stack().contains(&registers.sp());
+    let return_slot = context.stack().end - 8;
+    let mark =
+        |start: u64, of: &SavedContext, offset: u8| (start.wrapping_add(offset.into()), of.field(offset));
+    let own = [Layout::RESUMPTIONS, layout.parent].map(|offset| mark(address, &context, offset));
+    let place = [layout.rsp]
+        .into_iter()
+        .chain(layout.pc)
+        .map(|offset| mark(context.field(layout.parent), &innermost, offset));
+    let pc_on_stack = layout.pc.is_none().then(|| (innermost.field(layout.rsp), registers.pc()));
+    (has_started && !is_running).then(|| Suspended {
+        fingerprint: cx.fingerprint(|| Fingerprint::of(own.into_iter().chain(place).chain(pc_on_stack))),
+        stack: Stack::Saved(registers),
+        root_sp: return_slot,
+        stale_link: Some(return_slot),
+        ..Suspended::default()
+    })
+}
+
+/// The context of a generator's stack. A thread has one too, which is ignored.
+struct SavedContext([u8; Layout::SIZE]);
+
+impl SavedContext {
+    fn read(memory: &mut Cache, layout: Layout, address: u64) -> Option<Self> {
+        let context = Self(memory.read_array(address)?);
+        let [begin, end, parent] =
+            [Layout::BEGIN, Layout::END, layout.parent].map(|offset| context.field(offset));
+        let is_stack = is_near(end, address) && begin.is_multiple_of(PAGE) && (PAGE..end).contains(&begin);
+        (is_stack && parent.is_multiple_of(ALIGNMENT) && parent != 0).then_some(context)
+    }
+
+    fn field(&self, offset: u8) -> u64 {
+        word_at(&self.0, offset.into())
+    }
+
+    fn registers(&self, layout: Layout, memory: &mut Cache) -> Option<Registers> {
+        let sp = self.field(layout.rsp);
+        let mut registers = match layout.pc {
+            Some(pc) => Registers::returning(self.field(pc), sp),
+            None => Registers::returning(memory.read_word(sp)?, sp.checked_add(8)?),
+        };
+        SAVED
+            .into_iter()
+            .zip(layout.saved)
+            .for_each(|(number, offset)| registers.set(number, self.field(offset)));
+        Some(registers)
+    }
+
+    /// The stack's addresses, up to the CFA of its first function.
+    fn stack(&self) -> Range<u64> {
+        self.field(Layout::BEGIN)..self.field(Layout::END) & !15
+    }
+}

@@ -1,0 +1,383 @@
+//! Reads the runtime's list of all goroutines.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::Program;
+use super::collections::Collections;
+use super::layout::Layout;
+use crate::fibers::{Context, Instance, Proof, Stack, Suspended};
+use crate::model::{Fiber, Site, Sort, Wait};
+use crate::runtimes::runtimes_in;
+use crate::target::memory::Cache;
+use crate::target::modules::{Image, Modules};
+use crate::target::source::{BATCH, Source, word_at};
+use crate::walk::{End, Frame, Registers, Walker};
+use crate::x86::register::RBP;
+
+const MAX_GOROUTINES: u64 = 1 << 28;
+/// This much of each stack is read ahead.
+const FIRST_READ: u64 = 8 << 10;
+
+/// A goroutine's status. The collector adds `SCANNED` while it looks at the stack.
+mod status {
+    pub const IDLE: u16 = 0;
+    pub const RUNNABLE: u16 = 1;
+    pub const RUNNING: u16 = 2;
+    pub const IN_SYSCALL: u16 = 3;
+    pub const WAITING: u16 = 4;
+    pub const DEAD: u16 = 6;
+    pub const BEING_MOVED: u16 = 8;
+    pub const PREEMPTED: u16 = 9;
+    pub const LEAKED: u16 = 10;
+    /// It is kept for threads of C to call back on.
+    pub const SPARE: u16 = 11;
+    pub const SCANNED: u16 = 0x1000;
+}
+
+/// What a goroutine is, going by its first function.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Programs,
+    Runtimes,
+    /// The runtime's, but it runs the program's code when it does not wait for that.
+    Finalizer,
+    /// It serves a thread of C, whose stack its own continues.
+    Callback,
+}
+
+#[derive(Clone, Copy)]
+struct Goroutine {
+    /// Of its `g`.
+    address: u64,
+    id: u64,
+    root_sp: u64,
+    /// Zero, if it runs.
+    sp: u64,
+    pc: u64,
+    rbp: u64,
+    creator: u64,
+    wait_since: u64,
+    status: u16,
+    reason: u8,
+    is_unstarted: bool,
+}
+
+pub(super) struct Goroutines {
+    program: Arc<Program>,
+    modules: Modules,
+    bias: u64,
+    now: Option<Duration>,
+    collections: Collections,
+    /// By `root_sp`. Those before `next` have been given out.
+    suspended: Vec<Goroutine>,
+    next: usize,
+    /// The place of the last that was asked for.
+    recent: usize,
+    on_threads: HashMap<u64, Goroutine>,
+    /// By `root_sp`, those that were last looked at again.
+    again: HashMap<u64, Goroutine>,
+    purposes: HashMap<u64, Purpose>,
+    problems: Problems,
+    /// By the address of the `go` statement.
+    sites: HashMap<u64, Option<Arc<Site>>>,
+    wait_kinds: HashMap<(u16, u8), Arc<str>>,
+}
+
+/// What could not be read as it should.
+#[derive(Default)]
+struct Problems {
+    unreadable: u64,
+    moving: u64,
+}
+
+impl Goroutines {
+    /// Nothing, if there is no list.
+    pub fn read(cx: &mut Context<'_>, program: Arc<Program>, layout: &Layout, image: &Image) -> Option<Self> {
+        let bias = image.bias;
+        let (addresses, unreadable) = read_list(cx.source, layout, bias)?;
+        let (suspended, next, recent, on_threads, again, purposes, sites, wait_kinds) = Default::default();
+        let mut all = Self {
+            program,
+            modules: cx.program.modules.clone(),
+            bias,
+            now: cx.now,
+            collections: Collections::default(),
+            suspended,
+            next,
+            recent,
+            on_threads,
+            again,
+            purposes,
+            problems: Problems { unreadable, moving: 0 },
+            sites,
+            wait_kinds,
+        };
+        let expiry = cx.expiry.clone();
+        for batch in addresses.chunks(BATCH).take_while(|_| !expiry.has_passed()) {
+            let found = all.read_batch(cx, layout, batch);
+            all.suspended.extend(found);
+        }
+        all.suspended.sort_unstable_by_key(|goroutine| goroutine.root_sp);
+        if all.suspended.iter().any(|goroutine| goroutine.wait_since != 0) {
+            all.collections = Collections::read(cx, &image.elf, bias);
+        }
+        let Problems { unreadable, moving } = all.problems;
+        cx.warnings.extend((unreadable > 0).then(|| {
+            format!("up to {unreadable} goroutines are missing: they cannot be read; look for a truncated core or memory corruption")
+        }));
+        cx.warnings.extend((moving > 0 && !cx.is_running).then(|| {
+            format!("the stacks of {moving} goroutines were being moved, and are marked as truncated; dump again to see them")
+        }));
+        Some(all)
+    }
+
+    /// Those at these addresses that are to be listed.
+    fn read_batch(&mut self, cx: &mut Context<'_>, layout: &Layout, addresses: &[u64]) -> Vec<Goroutine> {
+        cx.memory.clear();
+        cx.memory.prefetch(addresses.iter().map(|&address| address..address.saturating_add(layout.size)));
+        let mut g = vec![0; layout.size as usize];
+        let read = |&address: &u64| {
+            let is_read = cx.memory.read(address, &mut g).is_some();
+            self.problems.unreadable += u64::from(!is_read);
+            is_read.then(|| self.if_listed(cx, layout, address, &g))?
+        };
+        addresses.iter().filter_map(read).collect()
+    }
+
+    fn if_listed(
+        &mut self,
+        cx: &mut Context<'_>,
+        layout: &Layout,
+        address: u64,
+        g: &[u8],
+    ) -> Option<Goroutine> {
+        let word = |offset: u64| word_at(g, offset as usize);
+        let (status, stack, entry) =
+            (word(layout.status) as u16 & !status::SCANNED, word(0)..word(8), word(layout.entry));
+        match status {
+            status::IDLE | status::DEAD | status::SPARE => return None,
+            status::RUNNABLE..=status::WAITING | status::BEING_MOVED..=status::LEAKED => {}
+            _ => {
+                self.problems.unreadable += 1;
+                return None;
+            }
+        }
+        let saved = if word(layout.syscall_sp) != 0 {
+            [layout.syscall_sp, layout.syscall_pc]
+        } else {
+            [layout.saved_sp, layout.saved_pc]
+        };
+        let [sp, pc] = saved.map(word);
+        let mut goroutine = Goroutine {
+            address,
+            id: word(layout.id),
+            root_sp: word(layout.root_sp),
+            sp,
+            pc,
+            rbp: word(layout.saved_bp),
+            creator: word(layout.creator),
+            wait_since: word(layout.wait_since),
+            status,
+            reason: word(layout.wait_reason) as u8,
+            is_unstarted: pc == entry && word(layout.root_sp).wrapping_sub(sp) == 8,
+        };
+        // While a stack is moved, its ends are the new ones before its rsp is.
+        if cx.runs_on(stack.clone()) || sp != 0 && cx.runs_on(sp..sp.saturating_add(32)) {
+            let mut walks = cx.threads.iter().map(|(_, frames)| frames);
+            let of_c = (entry == 0)
+                .then(|| walks.find(|frames| frames.iter().any(|it| stack.contains(&it.sp)))?.last());
+            self.on_threads.insert(of_c.flatten().map_or(goroutine.root_sp, |root| root.sp), goroutine);
+            // The thread may have left that stack since, and the collector have moved another goroutine there.
+            if !cx.is_running || matches!(status, status::RUNNING | status::IN_SYSCALL) {
+                return None;
+            }
+        }
+        let reason = layout.wait_reasons.get(usize::from(goroutine.reason)).map(|reason| &**reason);
+        match *self.purposes.entry(entry).or_insert_with(|| purpose(&self.program, self.bias, entry)) {
+            Purpose::Runtimes => return None,
+            Purpose::Finalizer
+                if goroutine.is_unstarted || matches!(reason, Some("finalizer wait" | "cleanup wait")) =>
+            {
+                return None;
+            }
+            // It is kept for its thread's next callback.
+            Purpose::Callback if sp == goroutine.root_sp => return None,
+            Purpose::Callback => goroutine.root_sp = last_sp(cx, &goroutine).unwrap_or(goroutine.root_sp),
+            _ => {}
+        }
+        let is_whole =
+            stack.contains(&sp) && stack.contains(&word(layout.root_sp)) && status != status::BEING_MOVED;
+        if sp != 0 && !is_whole {
+            (self.problems.moving, goroutine.sp) = (self.problems.moving + 1, 0);
+        }
+        Some(goroutine)
+    }
+
+    fn suspended_at(&mut self, root_sp: u64) -> Option<Goroutine> {
+        // They are mostly asked for in order.
+        let next = Some(self.recent + 1)
+            .filter(|&next| self.suspended.get(next).is_some_and(|it| it.root_sp == root_sp));
+        self.recent = next.or_else(|| self.suspended.binary_search_by_key(&root_sp, |it| it.root_sp).ok())?;
+        Some(self.suspended[self.recent])
+    }
+
+    fn site(&mut self, creator: u64) -> Option<Arc<Site>> {
+        // It may be in a plugin.
+        let read = || {
+            let image = self.modules.at(creator)?.image.as_ref()?;
+            let call = creator.wrapping_sub(image.bias).wrapping_sub(1);
+            let frame =
+                runtimes_in(image).iter().find_map(|it| it.own_names(call, false))?.into_iter().next()?;
+            frame.function.filter(|name| !name.starts_with("runtime."))?;
+            Some(Arc::new(Site { file: frame.file?, line: frame.line?, column: 0 }))
+        };
+        self.sites.entry(creator).or_insert_with(read).clone()
+    }
+
+    fn wait_kind(&mut self, status: u16, reason: u8) -> Arc<str> {
+        let name = || match status {
+            status::RUNNABLE | status::PREEMPTED | status::RUNNING | status::BEING_MOVED => {
+                "a processor".into()
+            }
+            status::IN_SYSCALL => "syscall".into(),
+            _ => {
+                let known =
+                    self.program.layout().and_then(|layout| layout.wait_reasons.get(usize::from(reason)));
+                known
+                    .filter(|text| !text.is_empty())
+                    .cloned()
+                    .unwrap_or_else(|| format!("reason {reason}").into())
+            }
+        };
+        self.wait_kinds.entry((status, reason)).or_insert_with(name).clone()
+    }
+}
+
+fn purpose(program: &Program, bias: u64, entry: u64) -> Purpose {
+    match program.table.function_before(entry.wrapping_sub(bias)).map(|function| function.name()) {
+        _ if entry == 0 => Purpose::Callback,
+        Some(b"runtime.main" | b"runtime.corostart") | None => Purpose::Programs,
+        Some(b"runtime.runfinq" | b"runtime.runFinalizers" | b"runtime.runCleanups") => Purpose::Finalizer,
+        Some(name) if name.starts_with(b"runtime.") => Purpose::Runtimes,
+        Some(_) => Purpose::Programs,
+    }
+}
+
+/// The address of each `g`, and how many more could not be read. Nothing, if there is no list.
+fn read_list(source: &Source, layout: &Layout, bias: u64) -> Option<(Vec<u64>, u64)> {
+    /// A running process replaces the list when that is full.
+    const ATTEMPTS: usize = 8;
+    let slice = || {
+        let mut memory = Cache::new(source.clone());
+        let mut slices = layout.lists.iter().filter_map(|list| memory.read_words(list.wrapping_add(bias)));
+        slices.find(|&[start, len, capacity]| {
+            len <= capacity && capacity < MAX_GOROUTINES && (start == 0) == (capacity == 0)
+        })
+    };
+    (0..ATTEMPTS).find_map(|_| {
+        let [start, len, _] = slice()?;
+        let (mut addresses, mut pointers, mut unreadable) = (Vec::<u64>::new(), vec![[0; 8]; BATCH], 0);
+        for first in (0..len).step_by(BATCH) {
+            pointers.truncate((len - first) as usize);
+            if source.read(start.wrapping_add(8 * first), pointers.as_flattened_mut()).is_none() {
+                unreadable = len - first;
+                break;
+            }
+            // The last is null while it is being added.
+            addresses.extend(
+                pointers.iter().map(|&pointer| u64::from_le_bytes(pointer)).filter(|&address| address != 0),
+            );
+        }
+        (slice()?[0] == start).then_some((addresses, unreadable))
+    })
+}
+
+/// Reads the tops of their stacks.
+fn describe(memory: &mut Cache, batch: &[Goroutine]) -> Vec<Suspended> {
+    memory.clear();
+    memory.prefetch(
+        batch
+            .iter()
+            .filter(|it| it.sp != 0)
+            .map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))),
+    );
+    let describe = |goroutine: &Goroutine| Suspended {
+        stack: Stack::from(goroutine.registers()),
+        root_sp: goroutine.root_sp,
+        record: Some(goroutine.address),
+        unstarted: goroutine.is_unstarted,
+        leaked: goroutine.status == status::LEAKED,
+        ..Suspended::default()
+    };
+    batch.iter().map(describe).collect()
+}
+
+impl Goroutine {
+    fn registers(&self) -> Option<Registers> {
+        let make = if self.is_unstarted { Registers::interrupted } else { Registers::returning };
+        let mut registers = make(self.pc, self.sp);
+        registers.set(RBP, self.rbp);
+        (self.sp != 0).then_some(registers)
+    }
+}
+
+/// The rsp of the root of the thread that has called back.
+fn last_sp(cx: &mut Context<'_>, goroutine: &Goroutine) -> Option<u64> {
+    let mut frames: Vec<Frame> = Vec::new();
+    let end =
+        Walker::default().walk(&cx.program.modules, &mut cx.memory, goroutine.registers()?, &mut frames);
+    frames.last().filter(|_| end == End::Root).map(|last| last.sp)
+}
+
+impl Instance for Goroutines {
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
+        let batch = self.suspended[self.next..].chunks(BATCH).next()?;
+        self.next += batch.len();
+        self.again.clear();
+        Some(describe(&mut cx.memory, batch))
+    }
+
+    fn look_again(&mut self, cx: &mut Context<'_>, handles: &[u64]) -> Vec<Suspended> {
+        let program = self.program.clone();
+        let mut batch =
+            program.layout().map(|layout| self.read_batch(cx, layout, handles)).unwrap_or_default();
+        batch.retain(|goroutine| goroutine.status != status::RUNNING);
+        self.again.clear();
+        self.again.extend(batch.iter().map(|&goroutine| (goroutine.root_sp, goroutine)));
+        describe(&mut cx.memory, &batch)
+    }
+
+    /// A goroutine's registers are saved before its status says that it waits.
+    fn proof(&self) -> Proof {
+        Proof::Flag
+    }
+
+    fn ends_with_thread(&self, sp: u64) -> bool {
+        self.on_threads.contains_key(&sp)
+    }
+
+    fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
+        let fiber = |id: u64, created_at| Fiber {
+            base: sp,
+            id: Some(id),
+            created_at,
+            sort: Sort::Goroutine,
+            ..Fiber::default()
+        };
+        let Some(goroutine) = self.again.get(&sp).copied().or_else(|| self.suspended_at(sp)) else {
+            let &Goroutine { id, creator, .. } = self.on_threads.get(&sp)?;
+            return Some(fiber(id, self.site(creator)));
+        };
+        let Goroutine { id, creator, wait_since, status, reason, is_unstarted, .. } = goroutine;
+        let is_dated =
+            wait_since != 0 && matches!(status, status::WAITING | status::LEAKED | status::IN_SYSCALL);
+        let since = is_dated.then(|| self.collections.surely_waiting_at(wait_since)).flatten();
+        let duration = self.now.zip(since).map(|(now, since)| now.saturating_sub(since));
+        let wait = (!is_unstarted)
+            .then(|| Box::new(Wait { duration, ..Wait::new(self.wait_kind(status, reason), None) }));
+        Some(Fiber { wait, ..fiber(id, self.site(creator)) })
+    }
+}

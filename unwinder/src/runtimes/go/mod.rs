@@ -1,0 +1,146 @@
+//! Go, from 1.18 on. docs/go.md has the method.
+//!
+//! It needs no symbols and no DWARF. `pclntab.rs` has frame sizes and names, from which `rows.rs` makes rows.
+//! `layout.rs` learns the runtime's structures from the file, and `goroutines.rs` reads them.
+
+mod collections;
+mod data;
+mod goroutines;
+mod layout;
+mod owner;
+mod pclntab;
+mod rows;
+
+use std::sync::{Arc, OnceLock};
+
+use object::Object;
+
+use self::data::Data;
+use self::goroutines::Goroutines;
+use self::layout::{Layout, ThreadLocal};
+use self::pclntab::Pclntab;
+use crate::cfi::{Amendments, Function};
+use crate::fibers::{Context, Family, Preparation, Runtime, Search};
+use crate::model::Owner;
+use crate::symbols::Frame;
+use crate::target::memory::Cache;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+use crate::walk::{Memory, Registers};
+
+const NOTE_NAME: &[u8] = b"Go";
+const NOTE_BUILD_ID: u32 = 4;
+
+pub(super) struct Go;
+
+impl Family for Go {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        let has_section =
+            |name: &str| file.elf.object().is_some_and(|object| object.section_by_name(name).is_some());
+        let is_go = file.elf.notes(NOTE_NAME, NOTE_BUILD_ID).next().is_some()
+            || [".go.buildinfo", ".gopclntab"].into_iter().any(has_section);
+        let table = is_go.then(|| Pclntab::find(Data::new(file.elf.clone())))?;
+        Some(Arc::new(Module(table.map(|table| Arc::new(Program { table, layout: OnceLock::new() })))))
+    }
+
+    fn owner(&self, frame: &Frame) -> Option<Owner> {
+        owner::of(frame)
+    }
+
+    fn idle_thread(&self, frames: &[Frame]) -> Option<&'static str> {
+        owner::is_idle(frames).then_some("idle Go thread")
+    }
+
+    fn is_external_call(&self, function: &str) -> bool {
+        ["runtime.systemstack", "runtime.mcall", "runtime.morestack", "runtime.asmcgocall"]
+            .contains(&function)
+    }
+}
+
+/// With nothing, if its table is of a version that is not known.
+struct Module(Option<Arc<Program>>);
+
+struct Program {
+    table: Pclntab,
+    layout: OnceLock<Option<Layout>>,
+}
+
+impl Program {
+    fn layout(&self) -> Option<&Layout> {
+        self.layout.get_or_init(|| Layout::read(&self.table)).as_ref()
+    }
+}
+
+impl Amendments for Module {
+    fn own_functions(&self) -> Vec<u64> {
+        self.0.iter().flat_map(|program| program.table.functions()).map(|function| function.start).collect()
+    }
+
+    fn own_rows(&self, start: u64) -> Function {
+        let rows = |program: &Arc<Program>| {
+            Some(rows::of(&program.table, program.table.function_before(start)?, || program.layout()))
+        };
+        self.0.as_ref().and_then(rows).unwrap_or_default()
+    }
+}
+
+impl Runtime for Module {
+    fn name(&self) -> &'static str {
+        "go"
+    }
+
+    fn has_own_tables(&self) -> bool {
+        true
+    }
+
+    fn lists_its_fibers(&self) -> bool {
+        true
+    }
+
+    fn own_names(&self, address: u64, is_in_call: bool) -> Option<Vec<Frame>> {
+        let function =
+            self.0.as_ref()?.table.function_before(address).filter(|function| address < function.end())?;
+        Some(function.calls(address, is_in_call))
+    }
+
+    fn prepare(&self) -> Preparation {
+        self.0.iter().for_each(|program| _ = (program.layout(), program.table.knows_inlining()));
+        Preparation::Done
+    }
+
+    fn id_on_thread(&self, memory: &mut Cache, top: &Registers, bias: u64) -> Option<u64> {
+        let layout = self.0.as_ref()?.layout()?;
+        let distance = match layout.thread_local {
+            ThreadLocal::Fixed(distance) => distance.cast_unsigned(),
+            ThreadLocal::Through(slot) => memory.read_word(bias.wrapping_add(slot))?,
+        };
+        let mut offsets = [distance, layout.thread, layout.current, layout.id].into_iter();
+        offsets.try_fold(top.thread_pointer, |address, offset| memory.read_word(address.wrapping_add(offset)))
+    }
+
+    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+        // A plugin's goroutines are in the list of the program that has loaded it.
+        let is_plugin = self.0.as_ref().is_some_and(|it| it.layout().is_none_or(|it| it.lists.is_empty()));
+        if is_plugin
+            && cx.program.runtimes.iter().filter(|(_, runtime)| runtime.name() == self.name()).count() > 1
+        {
+            return Search::found(Vec::new());
+        }
+        let read = |program: &Arc<Program>| {
+            if !program.table.knows_inlining() {
+                cx.warnings.push(format!("the inlined calls of {module} are missing, and lines may be theirs; use a newer fiberscope"));
+            }
+            Goroutines::read(cx, program.clone(), program.layout()?, image)
+        };
+        match self.0.as_ref().and_then(read) {
+            Some(goroutines) => Search::Done(Box::new(goroutines)),
+            None => Search::impossible(
+                cx,
+                format!(
+                    "the goroutines of {module} are missing: its Go keeps them in a way that is not known; versions from 1.18 \
+                     on are read unless they are obfuscated, so use a newer Go or a newer fiberscope"
+                ),
+            ),
+        }
+    }
+}

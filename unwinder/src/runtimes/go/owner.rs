@@ -1,0 +1,82 @@
+//! Whose code a frame of Go is.
+
+use crate::model::Owner;
+use crate::symbols::Frame;
+
+/// How the names of the runtime's functions start, with those that cgo makes.
+const RUNTIME: [&str; 7] =
+    ["runtime.", "runtime/internal/", "runtime/cgo.", "internal/", "_cgo_", "_cgoexp_", "crosscall"];
+/// The first parts of the standard library's import paths.
+const STANDARD: [&str; 44] = [
+    "archive",
+    "bufio",
+    "bytes",
+    "cmp",
+    "compress",
+    "container",
+    "context",
+    "crypto",
+    "database",
+    "debug",
+    "embed",
+    "encoding",
+    "errors",
+    "expvar",
+    "flag",
+    "fmt",
+    "go",
+    "hash",
+    "html",
+    "image",
+    "index",
+    "io",
+    "iter",
+    "log",
+    "maps",
+    "math",
+    "mime",
+    "net",
+    "os",
+    "path",
+    "reflect",
+    "regexp",
+    "runtime",
+    "slices",
+    "sort",
+    "strconv",
+    "strings",
+    "sync",
+    "syscall",
+    "testing",
+    "text",
+    "time",
+    "unicode",
+    "vendor",
+];
+/// A thread that is in one of these has no goroutine to run.
+const WAITING_FOR_WORK: [&str; 4] =
+    ["runtime.schedule", "runtime.sysmon", "runtime.templateThread", "runtime.stopm"];
+
+/// The standard library counts as a dependency: most of a server's goroutines have no other frames.
+pub(super) fn of(frame: &Frame) -> Option<Owner> {
+    let (name, file) = (frame.function.as_deref()?, frame.file.as_deref().unwrap_or_default());
+    let is_go = file.ends_with(".go") || file.ends_with(".s");
+    let package = name.split(['.', '/']).next()?;
+    if RUNTIME.iter().any(|start| name.starts_with(start)) || name == "gogo" {
+        return Some(Owner::Runtime);
+    }
+    // With `-trimpath`, a module's files start with its name and version.
+    (is_go
+        && (STANDARD.contains(&package) && !name.starts_with("go.")
+            || file.contains("@v")
+            || file.starts_with("vendor/")))
+    .then_some(Owner::Dependency)
+}
+
+pub(super) fn is_idle(frames: &[Frame]) -> bool {
+    let mut names = frames.iter().filter_map(|frame| frame.function.as_deref());
+    let sleeps = names
+        .next()
+        .is_some_and(|name| ["futex", "epollwait", "usleep", "Syscall6"].iter().any(|it| name.ends_with(it)));
+    sleeps && names.any(|name| WAITING_FOR_WORK.contains(&name))
+}

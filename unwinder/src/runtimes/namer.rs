@@ -1,0 +1,130 @@
+//! Gives names to the frames of a target, from its symbols and from its runtimes.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+use foldhash::HashMap;
+
+use super::{FAMILIES, runtimes_in};
+use crate::fibers::trace::{Call, Trace};
+use crate::spare_memory;
+use crate::symbols::{Frame, Stack, Symbols, debuginfod};
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::{Image, Modules};
+
+/// Loads each file's symbols when they are first needed, and looks each address up once.
+pub(crate) struct Namer {
+    /// Where we see the target's `/`.
+    pub root: PathBuf,
+    /// Whether it reads debug information, for lines and inlined calls.
+    pub reads_lines: bool,
+    /// By the file's identity, so that processes share them.
+    files: HashMap<u64, Names>,
+    problems: BTreeSet<String>,
+}
+
+struct Names {
+    file: Weak<ModuleFile>,
+    symbols: Symbols,
+    /// By the address in the file, and whether that is in a call.
+    found: HashMap<(u64, bool), Vec<Frame>>,
+}
+
+impl Names {
+    fn is_spoilt(&self) -> bool {
+        self.file.upgrade().is_none_or(|file| file.is_overwritten())
+    }
+}
+
+impl Namer {
+    pub fn new(root: PathBuf) -> Self {
+        Self { root, reads_lines: true, files: HashMap::default(), problems: BTreeSet::new() }
+    }
+
+    /// Lets go of the symbols of the files that have been forgotten, and of names beyond a bound.
+    pub fn forget_unused(&mut self) {
+        // A symbol is quick to find again.
+        let most: usize = if self.reads_lines { 1 << 17 } else { 1 << 13 };
+        self.files.retain(|_, names| names.file.strong_count() > 0);
+        if self.files.values().map(|names| names.found.len()).sum::<usize>() > most {
+            self.files.values_mut().for_each(|names| names.found = HashMap::default());
+        }
+    }
+
+    /// Why names may have been missing.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.problems.iter().cloned().chain(debuginfod::warnings()).chain(spare_memory::warning_about_names())
+    }
+
+    pub fn name(&mut self, modules: &Modules, trace: &Trace) -> Stack {
+        self.problems.extend(modules.warning().map(String::from));
+        let mut frames: Vec<Frame> = Vec::new();
+        for &Call { address, after_call, boundary, guessed } in &trace.calls {
+            let instruction = address.wrapping_sub(after_call.into());
+            let module = modules.at(instruction);
+            let image = module.and_then(|module| Some((module, module.image.as_ref()?)));
+            let generated = modules.perf_map.as_ref().filter(|_| image.is_none());
+            let unknown = [Frame {
+                function: generated.and_then(|map| map.function_at(instruction)),
+                ..Frame::default()
+            }];
+            self.problems.extend(generated.and_then(|map| map.warning()));
+            self.problems.extend(module.filter(|_| modules.is_live()).and_then(|module| module.warning()));
+            let named = image.map_or(&unknown[..], |(module, image)| {
+                self.look_up(&module.path, image, instruction, after_call)
+            });
+            frames.extend(named.iter().map(|frame| Frame {
+                address,
+                module: module.map(|module| module.name.clone()),
+                mapping: module.map(|module| module.mapping.clone()),
+                module_address: image.map(|(_, image)| address.wrapping_sub(image.bias)),
+                boundary: boundary && !frame.inlined,
+                guessed,
+                ..frame.clone()
+            }));
+        }
+        Stack { frames, end: trace.end }
+    }
+
+    fn look_up(&mut self, path: &Path, image: &Image, instruction: u64, after_call: bool) -> &[Frame] {
+        let load = || {
+            let symbols = Symbols::new(image.elf.clone(), &self.root, path);
+            let symbols = if self.reads_lines { symbols } else { symbols.without_lines() };
+            Names { file: Arc::downgrade(&image.file), symbols, found: HashMap::default() }
+        };
+        // An equal file takes the place of one that has been written over.
+        if self
+            .files
+            .get(&image.identity)
+            .is_some_and(|names| names.file.as_ptr() != Arc::as_ptr(&image.file) && names.is_spoilt())
+        {
+            self.files.remove(&image.identity);
+        }
+        let Names { symbols, found, file } = self.files.entry(image.identity).or_insert_with(load);
+        let address = instruction.wrapping_sub(image.bias);
+        found.entry((address, after_call)).or_insert_with(|| {
+            let function = image.table.function_range(address);
+            let function_start = function.as_ref().map(|function| function.start);
+            let own = runtimes_in(image).iter().find_map(|runtime| runtime.own_names(address, after_call));
+            let mut frames = own.unwrap_or_else(|| symbols.find(address));
+            for runtime in runtimes_in(image) {
+                runtime.rename(&mut frames, function.clone(), after_call.then(|| address.wrapping_add(1)));
+            }
+            for frame in &mut frames {
+                let demangle = |symbol: &str| FAMILIES.iter().find_map(|family| family.demangle(symbol));
+                frame.function =
+                    frame.function.as_deref().and_then(demangle).map(Arc::from).or(frame.function.take());
+                frame.function_start = function_start;
+            }
+            if let [Frame { function: name @ None, .. }] = &mut frames[..] {
+                *name = image.table.stub(address).and_then(|stub| symbols.stub_name(stub.slot?));
+            }
+            if file.upgrade().is_some_and(|file| file.is_overwritten()) || image.is_overwritten() || symbols.is_overwritten() {
+                self.problems.insert(format!("{} or its debug file was written over before its names were read, so they are missing; replace it by `mv` or `install`", path.display()));
+                return vec![Frame::default()];
+            }
+            frames
+        })
+    }
+}

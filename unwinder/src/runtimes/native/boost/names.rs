@@ -1,0 +1,43 @@
+//! Which frames are Boost's.
+
+use crate::model::Owner;
+use crate::symbols::{Frame, cpp};
+
+const NAMESPACES: [&str; 6] = [
+    "boost::context::",
+    "boost::coroutines2::",
+    "boost::coroutines::",
+    "boost::fibers::",
+    "boost::asio::",
+    "asio::",
+];
+/// An inlined function may have only its own name, with no namespace.
+const FOLDERS: [&str; 5] =
+    ["/boost/context/", "/boost/coroutine2/", "/boost/coroutine/", "/boost/fiber/", "/boost/asio/"];
+const LIBRARIES: [&str; 3] = ["libboost_context.", "libboost_coroutine.", "libboost_fiber."];
+/// The standard library's means of calling a function object, by which all of these run a fiber's body.
+const CALLING_HEADERS: [&str; 8] = [
+    "/bits/invoke.h",
+    "/bits/std_function.h",
+    "/bits/move.h",
+    "/functional",
+    "/tuple",
+    "/utility",
+    "/__functional/invoke.h",
+    "/__type_traits/invoke.h",
+];
+
+pub(in crate::runtimes::native) fn owner(frame: &Frame) -> Option<Owner> {
+    let [function, file, module] =
+        [&frame.function, &frame.file, &frame.module].map(|it| it.as_deref().unwrap_or_default());
+    let function = cpp::without_return_type(function);
+    if NAMESPACES.iter().any(|name| function.starts_with(name))
+        || FOLDERS.iter().any(|folder| file.contains(folder))
+        || LIBRARIES.iter().any(|name| module.starts_with(name))
+    {
+        return Some(Owner::Runtime);
+    }
+    let is_calling = file.contains("/c++/") && CALLING_HEADERS.iter().any(|header| file.ends_with(header));
+    (is_calling || function.starts_with("std::__invoke") || function.starts_with("std::invoke"))
+        .then_some(Owner::System)
+}

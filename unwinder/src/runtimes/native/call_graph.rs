@@ -1,0 +1,316 @@
+//! Where a process's code can go from a return address.
+//!
+//! An old context often walks cleanly into frames that were made after it. The calls give that away: a frame that
+//! has called one function cannot have another below it, unless the first has jumped to the second.
+
+use std::rc::Rc;
+
+use foldhash::{HashMap, HashSet};
+use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, OpAccess, Register};
+
+use super::code::{self, Callee};
+use crate::target::modules::{Image, Modules};
+use crate::target::source::Source;
+use crate::walk::Frame;
+use crate::x86;
+
+/// How many functions a chain of tail calls is followed through, before it is taken to lead anywhere.
+const MAX_TAIL_CALLS: usize = 32;
+/// How many instructions are followed from one address.
+const MAX_FOLLOWED: usize = 4096;
+
+/// Where a call or a jump goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Call {
+    /// To this function, by way of any stub of the PLT.
+    Direct(u64),
+    /// Through a pointer that the program has chosen.
+    Indirect,
+}
+
+/// What comes first on one path from an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Next {
+    /// With its return address.
+    Call(Call, u64),
+    Return,
+    /// The compiler was told that this place is never reached.
+    Unreachable,
+}
+
+/// The addresses that it takes and gives are the process's. Those in an [`Instruction`] are its file's.
+pub(super) struct CallGraph<'a> {
+    modules: &'a Modules,
+    source: &'a Source,
+    /// By where they start.
+    functions: HashMap<u64, Rc<[Instruction]>>,
+    /// By the caller's return address and the callee's start.
+    fits: HashMap<(u64, u64), bool>,
+    /// Where a jump through each word goes.
+    slots: HashMap<u64, Call>,
+    /// By the file's identity.
+    aborts: HashMap<u64, Callee>,
+}
+
+impl<'a> CallGraph<'a> {
+    pub fn new(modules: &'a Modules, source: &'a Source) -> Self {
+        Self {
+            modules,
+            source,
+            functions: HashMap::default(),
+            fits: HashMap::default(),
+            slots: HashMap::default(),
+            aborts: HashMap::default(),
+        }
+    }
+
+    fn image(&self, address: u64) -> Option<&'a Image> {
+        self.modules.at(address)?.image.as_ref()
+    }
+
+    fn instruction(&self, address: u64) -> Option<(Instruction, &'a Image)> {
+        let image = self.image(address)?;
+        Some((x86::instruction_at(&image.elf, address.wrapping_sub(image.bias))?, image))
+    }
+
+    /// The start of the function around `address`.
+    pub fn start(&self, address: u64) -> Option<u64> {
+        let image = self.image(address)?;
+        Some(image.table.function_start(address.wrapping_sub(image.bias))?.wrapping_add(image.bias))
+    }
+
+    /// Whether `address` is in the cold part of a function, which has CFI of its own and no prologue.
+    pub fn is_in_cold_part(&self, address: u64) -> bool {
+        let function =
+            self.image(address).and_then(|it| it.table.function(address.wrapping_sub(it.bias)).ok());
+        function.and_then(|function| function.rows.first()).is_some_and(|row| !row.cfa.is_frameless())
+    }
+
+    fn function(&mut self, address: u64) -> Option<(Rc<[Instruction]>, &'a Image)> {
+        let image = self.image(address)?;
+        let range = image.table.function_range(address.wrapping_sub(image.bias))?;
+        let decode = || x86::instructions_in(&image.elf, range.clone()).collect();
+        Some((
+            self.functions.entry(range.start.wrapping_add(image.bias)).or_insert_with(decode).clone(),
+            image,
+        ))
+    }
+
+    fn destination(&mut self, instruction: &Instruction, image: &Image) -> Call {
+        let through_plt = |target: u64| code::first_jump(&image.elf, target).as_ref().and_then(code::slot);
+        let target = x86::target(instruction);
+        let imported =
+            target.map_or(code::slot(instruction), through_plt).map(|slot| self.through(slot, image));
+        match (imported, target) {
+            (Some(Call::Direct(function)), _) => Call::Direct(function),
+            (_, Some(target)) => Call::Direct(target.wrapping_add(image.bias)),
+            _ => Call::Indirect,
+        }
+    }
+
+    /// Only the GOT is sure to hold now what it held at the time of the call.
+    fn through(&mut self, slot: u64, image: &Image) -> Call {
+        let address = slot.wrapping_add(image.bias);
+        *self.slots.entry(address).or_insert_with(|| {
+            let mut tables = [".got", ".got.plt"].into_iter().filter_map(|name| image.elf.section(name));
+            let is_in_got = tables.any(|got| slot.wrapping_sub(got.address) < got.bytes.len() as u64);
+            let mut word = [0; 8];
+            let read = is_in_got.then(|| self.source.read(address, &mut word)).flatten();
+            read.map_or(Call::Indirect, |()| Call::Direct(u64::from_le_bytes(word)))
+        })
+    }
+
+    /// The calls of the function around `address`, in the order of its code, with their return addresses.
+    pub fn calls(&mut self, address: u64) -> Vec<(Call, u64)> {
+        let Some((function, image)) = self.function(address) else { return Vec::new() };
+        let calls = function.iter().filter(|it| is_call(it));
+        calls.map(|call| (self.destination(call, image), call.next_ip().wrapping_add(image.bias))).collect()
+    }
+
+    fn call_instruction(&mut self, return_address: u64) -> Option<(Instruction, &'a Image)> {
+        let (function, image) = self.function(return_address.wrapping_sub(1))?;
+        let index =
+            function.binary_search_by_key(&return_address.wrapping_sub(image.bias), Instruction::next_ip);
+        Some((function[index.ok()?], image)).filter(|(call, _)| is_call(call))
+    }
+
+    /// The call that `return_address` follows. Nothing if it follows none, or its code has no CFI.
+    pub fn call_before(&mut self, return_address: u64) -> Option<Call> {
+        self.call_instruction(return_address).map(|(call, image)| self.destination(&call, image))
+    }
+
+    /// Whether the call before `return_address` can have made the frame of the function that starts at `callee`.
+    pub fn can_have_called(&mut self, return_address: u64, callee: u64) -> bool {
+        if let Some(&fits) = self.fits.get(&(return_address, callee)) {
+            return fits;
+        }
+        let fits = match self.call_before(return_address) {
+            // An exception leads to a cold part with no jump.
+            Some(Call::Direct(target)) => {
+                self.jumps(target, callee) != Some(false) || self.is_in_cold_part(callee)
+            }
+            Some(Call::Indirect) => true,
+            None => self.start(return_address.wrapping_sub(1)).is_none(),
+        };
+        self.fits.insert((return_address, callee), fits);
+        fits
+    }
+
+    /// Whether each of these frames can have been made by the next.
+    pub fn is_consistent(&mut self, frames: &[Frame]) -> bool {
+        frames.windows(2).filter(|pair| pair[1].after_call).all(|pair| {
+            self.start(pair[0].instruction())
+                .is_none_or(|callee| self.can_have_called(pair[1].address, callee))
+        })
+    }
+
+    /// Whether the function at `from` is `to`, or does nothing but jump there.
+    pub fn only_jumps(&mut self, from: u64, to: u64) -> bool {
+        let jump = self
+            .image(from)
+            .and_then(|it| Some((code::first_jump(&it.elf, from.wrapping_sub(it.bias))?, it)));
+        from == to || jump.is_some_and(|(jump, image)| self.destination(&jump, image) == Call::Direct(to))
+    }
+
+    /// Whether tail calls lead from one function to another. Nothing if they may, by an indirect jump.
+    pub fn jumps(&mut self, from: u64, to: u64) -> Option<bool> {
+        let (mut seen, mut next, mut outcome) = (vec![from], 0, Some(false));
+        while let Some(&address) = seen.get(next) {
+            next += 1;
+            // A slot of the GOT that still leads into the PLT has never been jumped through.
+            if self.image(address).is_some_and(|it| it.table.stub(address.wrapping_sub(it.bias)).is_some()) {
+                continue;
+            }
+            let (Some(start), Some((function, image))) = (self.start(address), self.function(address)) else {
+                outcome = None;
+                continue;
+            };
+            if start == to || next > MAX_TAIL_CALLS {
+                return (start == to).then_some(true);
+            }
+            for jump in function.iter().filter(|it| is_jump(it)) {
+                let Call::Direct(target) = self.destination(jump, image) else {
+                    outcome = None;
+                    continue;
+                };
+                let function = self.start(target).unwrap_or(target);
+                seen.extend((function != start && !seen.contains(&function)).then_some(function));
+            }
+        }
+        outcome
+    }
+
+    /// Whether the function that starts at `start` has no way back to its caller.
+    pub fn never_returns(&mut self, start: u64) -> bool {
+        let Some((function, _)) = self.function(start) else { return false };
+        let is_inside = |target: u64| function.binary_search_by_key(&target, Instruction::ip).is_ok();
+        let leaves = |it: &Instruction| {
+            it.flow_control() == FlowControl::Return || is_jump(it) && !x86::target(it).is_some_and(is_inside)
+        };
+        !function.iter().any(leaves)
+    }
+
+    /// Whether the function around `address` can end by jumping to another.
+    pub fn has_tail_call(&mut self, address: u64) -> bool {
+        let Some((function, image)) = self.function(address) else { return false };
+        function.iter().filter(|it| is_jump(it)).any(|jump| {
+            matches!(self.destination(jump, image), Call::Direct(to) if self.start(to) != self.start(address) && !self.is_in_cold_part(to))
+        })
+    }
+
+    /// Whether the call before `return_address` is to `abort`, which the loader has never had to find.
+    /// A stripped static program does not say.
+    pub fn calls_abort(&mut self, return_address: u64) -> bool {
+        const NAME: &str = "abort";
+        let Some((call, image)) = self.call_instruction(return_address) else { return false };
+        let abort = self.aborts.entry(image.identity).or_insert_with(|| Callee {
+            entries: Vec::from_iter(code::defined(&image.elf, NAME)),
+            slots: code::slots_for(&image.elf, |name| name == NAME),
+        });
+        abort.is_called_by(&image.elf, &call)
+    }
+
+    /// Follows every path from a return address, through jumps to other functions too.
+    /// `goes_on` is shown each end of a path, and says whether to follow a call's return as well.
+    pub fn follow(&mut self, return_address: u64, mut goes_on: impl FnMut(Next) -> bool) {
+        let (mut paths, mut seen) =
+            (vec![(return_address.wrapping_sub(1), return_address)], HashSet::default());
+        while let Some((before, address)) = paths.pop().filter(|_| seen.len() < MAX_FOLLOWED) {
+            let found = self.instruction(address).filter(|_| self.start(before) == self.start(address));
+            let Some((instruction, image)) = found else {
+                goes_on(Next::Unreachable);
+                continue;
+            };
+            if !seen.insert(address) {
+                continue;
+            }
+            let after = (address, instruction.next_ip().wrapping_add(image.bias));
+            match instruction.flow_control() {
+                FlowControl::Return => _ = goes_on(Next::Return),
+                FlowControl::Exception | FlowControl::Interrupt => _ = goes_on(Next::Unreachable),
+                _ if is_call(&instruction) => {
+                    let call = self.destination(&instruction, image);
+                    paths.extend(goes_on(Next::Call(call, after.1)).then_some(after));
+                }
+                graph if is_jump(&instruction) => {
+                    paths.extend((graph == FlowControl::ConditionalBranch).then_some(after));
+                    match self.destination(&instruction, image) {
+                        Call::Direct(target) => paths.push((target, target)),
+                        Call::Indirect => _ = goes_on(Next::Call(Call::Indirect, after.1)),
+                    }
+                }
+                _ => paths.push(after),
+            }
+        }
+    }
+
+    /// What comes first on each path from a return address.
+    pub fn next(&mut self, return_address: u64) -> Vec<Next> {
+        let mut all: Vec<Next> = Vec::new();
+        self.follow(return_address, |next| {
+            all.push(next);
+            false
+        });
+        all
+    }
+
+    /// Whether the code can get from one return address to the call before another.
+    pub fn reaches(&mut self, from: u64, to: u64) -> bool {
+        let mut is_reached = false;
+        self.follow(from, |next| {
+            is_reached |= matches!(next, Next::Call(_, after) if after == to);
+            !is_reached
+        });
+        is_reached
+    }
+
+    /// Whether the code at a return address drops what the call has left in rax.
+    pub fn ignores_result(&self, return_address: u64) -> bool {
+        let (mut factory, mut address) = (InstructionInfoFactory::new(), return_address);
+        for _ in 0..MAX_FOLLOWED {
+            let found = self.instruction(address).filter(|_| self.start(address).is_some());
+            let Some((instruction, image)) = found else { break };
+            let mut uses = factory.info(&instruction).used_registers().iter();
+            match uses.find(|used| used.register().full_register() == Register::RAX) {
+                Some(used) => return used.access() == OpAccess::Write,
+                None if is_call(&instruction) || instruction.flow_control() == FlowControl::Return => break,
+                None => {}
+            }
+            let jump = x86::target(&instruction).filter(|_| instruction.is_jmp_short_or_near());
+            address = jump.unwrap_or(instruction.next_ip()).wrapping_add(image.bias);
+        }
+        true
+    }
+}
+
+/// iced counts `syscall` as a call too.
+fn is_call(instruction: &Instruction) -> bool {
+    instruction.is_call_near() || instruction.is_call_near_indirect()
+}
+
+fn is_jump(instruction: &Instruction) -> bool {
+    matches!(
+        instruction.flow_control(),
+        FlowControl::UnconditionalBranch | FlowControl::ConditionalBranch | FlowControl::IndirectBranch
+    )
+}

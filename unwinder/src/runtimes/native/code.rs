@@ -1,0 +1,120 @@
+//! Reads a file's instructions, and the names by which it is linked. Addresses are those in the file.
+
+use iced_x86::{Instruction, Mnemonic};
+use memchr::memmem;
+use object::{Object, ObjectSymbol, ObjectSymbolTable, SymbolIndex};
+
+use crate::elf::Elf;
+use crate::x86;
+
+pub(super) const ENDBR64: &[u8] = &[0xf3, 0x0f, 0x1e, 0xfa];
+
+/// The addresses at which `needle` stands in the code.
+pub(super) fn search<'a>(elf: &'a Elf, needle: &'a [u8]) -> impl Iterator<Item = u64> {
+    elf.search(needle, |segment| segment.executable)
+}
+
+pub(in crate::runtimes) fn has_text(elf: &Elf, text: &str) -> bool {
+    elf.search(text.as_bytes(), |segment| !segment.writable).next().is_some()
+}
+
+pub(super) fn has_bytes_at(elf: &Elf, address: u64, bytes: &[u8]) -> bool {
+    elf.loaded_from(address).is_some_and(|rest| rest.bytes.starts_with(bytes))
+}
+
+/// The start of `prefix` if that ends at `address`, or else `address`.
+pub(super) fn back_over(elf: &Elf, address: u64, prefix: &[u8]) -> u64 {
+    let start = address.wrapping_sub(prefix.len() as u64);
+    if has_bytes_at(elf, start, prefix) { start } else { address }
+}
+
+/// The return address of each direct call to a target that is `wanted`. A few may be no instruction at all.
+pub(super) fn direct_calls(elf: &Elf, wanted: impl Fn(u64) -> bool) -> Vec<u64> {
+    let code = elf.segments().iter().filter(|segment| segment.executable);
+    let mut calls: Vec<u64> = Vec::new();
+    for section in code.filter_map(|segment| elf.loaded_from(segment.address)) {
+        calls.extend(memchr::memchr_iter(0xe8, &section.bytes).filter_map(|offset| {
+            let distance = i32::from_le_bytes(*section.bytes[offset + 1..].first_chunk()?);
+            let after = section.address.wrapping_add(offset as u64 + 5);
+            wanted(after.wrapping_add_signed(distance.into())).then_some(after)
+        }));
+    }
+    calls
+}
+
+/// The word that a call or a jump goes through, if that is at a fixed address.
+pub(super) fn slot(instruction: &Instruction) -> Option<u64> {
+    instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address())
+}
+
+/// The jump that the code at `address` starts with, as a stub of the PLT does.
+pub(super) fn first_jump(elf: &Elf, address: u64) -> Option<Instruction> {
+    // mold's stubs load the symbol's number first.
+    let is_preamble = |it: &Instruction| {
+        it.mnemonic() == Mnemonic::Endbr64
+            || it.code() == iced_x86::Code::Mov_r32_imm32 && it.op0_register() == iced_x86::Register::R11D
+    };
+    x86::instructions(elf, address)
+        .take(3)
+        .find(|it| !is_preamble(it))
+        .filter(|it| it.mnemonic() == Mnemonic::Jmp)
+}
+
+/// A function that a file calls, whether it has the code or imports it.
+#[derive(Default)]
+pub(super) struct Callee {
+    /// Where the file has it.
+    pub entries: Vec<u64>,
+    /// The entries of the GOT that are for it.
+    pub slots: Vec<u64>,
+}
+
+impl Callee {
+    /// Whether this call goes to it, at once or by way of stubs that only jump.
+    pub fn is_called_by(&self, elf: &Elf, call: &Instruction) -> bool {
+        let jumps = std::iter::successors(Some(*call), |last| first_jump(elf, x86::target(last)?));
+        jumps.take(4).any(|jump| {
+            x86::target(&jump).is_some_and(|target| self.entries.contains(&target))
+                || slot(&jump).is_some_and(|slot| self.slots.contains(&slot))
+        })
+    }
+}
+
+/// Whether any name that the file imports or exports has `text` in it. This is quick.
+pub(in crate::runtimes) fn mentions(elf: &Elf, text: &str) -> bool {
+    elf.section(".dynstr").is_some_and(|names| memmem::find(&names.bytes, text.as_bytes()).is_some())
+}
+
+fn has_dynamic_symbol(elf: &Elf, name: &str, is_undefined: bool) -> bool {
+    mentions(elf, name)
+        && elf.object().is_some_and(|object| {
+            object.dynamic_symbols().any(|it| it.is_undefined() == is_undefined && it.name() == Ok(name))
+        })
+}
+
+pub(super) fn imports(elf: &Elf, name: &str) -> bool {
+    has_dynamic_symbol(elf, name, true)
+}
+
+pub(in crate::runtimes) fn exports(elf: &Elf, name: &str) -> bool {
+    has_dynamic_symbol(elf, name, false)
+}
+
+/// The entries of the GOT for the symbols whose names are `wanted`.
+pub(super) fn slots_for(elf: &Elf, wanted: impl Fn(&str) -> bool) -> Vec<u64> {
+    let Some(object) = elf.object() else { return Vec::new() };
+    let is_for_it = |&[_, info, _]: &[u64; 3]| {
+        let name = object
+            .dynamic_symbol_table()
+            .and_then(|all| all.symbol_by_index(SymbolIndex((info >> 32) as usize)).ok()?.name().ok());
+        name.is_some_and(&wanted)
+    };
+    elf.relocations().filter(is_for_it).map(|[slot, ..]| slot).collect()
+}
+
+/// The address of what the file defines under `name`. In a stripped file only what it exports is found.
+pub(super) fn defined(elf: &Elf, name: &str) -> Option<u64> {
+    let object = elf.object()?;
+    let mut symbols = object.dynamic_symbols().chain(object.symbols());
+    symbols.find(|symbol| !symbol.is_undefined() && symbol.name() == Ok(name)).map(|symbol| symbol.address())
+}

@@ -1,0 +1,144 @@
+//! The parts of a program from a fiber's base to the context of its resumer, which is called its *link*.
+//!
+//! A link is certain where the place that holds it is known. Otherwise the stack is searched for any word that
+//! points to a context on another stack. That may be an old copy, or a child's context, so it is a guess.
+
+use crate::cfi::program::{Builder, Is, Label, Outcome, UnwindProgram, Value, Variable};
+use crate::x86::register::{RAX, RDI, RSP};
+
+/// A context starts with MXCSR and the x87 control word. These of their bits are reserved, or mask the exception for
+/// an inexact result, which no program can run with.
+pub(super) const CONTROL_MASK: u64 = 0x0000_e0e0_ffff_1000;
+pub(super) const CONTROL_BITS: u64 = 0x0000_0060_0000_1000;
+
+/// How far below rsp a stack's own context can be, at the end of a switch.
+const BELOW_RSP: i64 = 256;
+const RED_ZONE: i64 = 128;
+
+/// The variables and labels that the parts of one program share.
+#[derive(Clone, Copy)]
+pub(in crate::runtimes::native) struct Exits {
+    pub base: Variable,
+    /// How much of the fiber's own stack is in use.
+    depth: Variable,
+    link: Variable,
+    is_guess: Variable,
+    /// To jump to with a link.
+    pub certain: Label,
+    pub guess: Label,
+}
+
+impl Exits {
+    pub fn new(program: &mut Builder) -> Self {
+        let base = program.and(Variable::CFA, !15);
+        let depth = program.subtract(base, Variable::LANDMARK_SP + -BELOW_RSP);
+        Self {
+            base,
+            depth,
+            link: program.variable(),
+            is_guess: program.copy(0),
+            certain: program.label(),
+            guess: program.label(),
+        }
+    }
+
+    /// Takes `value` as the link and goes to `exit`, if it is a context on another stack.
+    pub fn try_link(self, program: &mut Builder, value: Variable, exit: Label) {
+        program.attempt(|program, no| {
+            let below_base = program.subtract(self.base, value);
+            program.jump_if(below_base, Is::Below, self.depth, no);
+            program.jump_if(value, Is::Below, 4096, no);
+            let control = program.load(value);
+            let fixed = program.and(control, CONTROL_MASK);
+            program.jump_if(fixed, Is::NotEqual, CONTROL_BITS, no);
+            program.set(self.link, value);
+            program.jump(exit);
+        });
+    }
+
+    /// Writes `body` for the fiber that the thread is on, and not for those that have resumed it.
+    fn if_innermost(program: &mut Builder, body: impl FnOnce(&mut Builder, Label)) {
+        program.attempt(|program, skip| {
+            let sp = program.register(RSP);
+            program.jump_if(sp, Is::NotEqual, Variable::LANDMARK_SP, skip);
+            body(program, skip);
+        });
+    }
+
+    /// Around a switch, the link is the argument or the result.
+    pub fn try_registers(self, program: &mut Builder, exit: Label) {
+        Self::if_innermost(program, |program, _| {
+            for number in [RDI, RAX] {
+                let value = program.register(number);
+                self.try_link(program, value, exit);
+            }
+        });
+    }
+
+    /// For a link that is not cleared when the fiber yields, and so is old until the next result has been stored.
+    pub fn try_lasting_link(self, program: &mut Builder, value: Variable) {
+        Self::if_innermost(program, |program, is_stored| {
+            let (result, differs) = (program.register(RAX), program.label());
+            program.jump_if(result, Is::Equal, value, is_stored);
+            self.try_link(program, result, differs);
+            program.jump(is_stored);
+            program.place(differs);
+            self.try_link(program, value, self.guess);
+            program.jump(self.guess);
+        });
+        self.try_link(program, value, self.certain);
+    }
+
+    /// With `near`, only for contexts on the same stack as that.
+    fn search(
+        self,
+        program: &mut Builder,
+        (start, stride, count): (Value, i64, i64),
+        near: Option<Variable>,
+    ) {
+        const SAME_STACK: i64 = 16 << 10;
+        let start = program.copy(start);
+        program.search(start, stride, count, |program, address, next| {
+            program.jump_if(address, Is::Below, Variable::LANDMARK_SP + -RED_ZONE, next);
+            let value = program.load(address);
+            if let Some(near) = near {
+                let distance = program.subtract(value, near + -SAME_STACK);
+                program.jump_if(distance, Is::NotBelow, 2 * SAME_STACK as u64, next);
+            }
+            self.try_link(program, value, self.guess);
+        });
+    }
+
+    /// Unoptimised code passes the link through the variables of a few small functions, as it does a child's context.
+    /// The fiber's `first_link` tells the two apart, as long as the same stack resumes it.
+    pub fn search_innermost_frames(self, program: &mut Builder, first_link: Option<Variable>) {
+        Self::if_innermost(program, |program, _| {
+            let words = (Variable::LANDMARK_SP + -RED_ZONE, 8, 64);
+            if first_link.is_some() {
+                self.search(program, words, first_link);
+            }
+            self.search(program, words, None);
+        });
+    }
+
+    pub fn search_around_base(self, program: &mut Builder) {
+        self.search(program, (self.base + -16, -8, 96), None);
+        self.search(program, (self.base + 80, 8, 16), None);
+    }
+
+    /// Ends the program: with no parent if it gets here, and otherwise with the registers at the link.
+    pub fn build(self, mut program: Builder) -> &'static UnwindProgram {
+        program.finish(Outcome::NoParent);
+        program.place(self.guess);
+        program.set(self.is_guess, 1);
+        program.place(self.certain);
+        // A context has eight words or nine, and ends where the stack is aligned.
+        let past = program.copy(self.link + 79);
+        let sp = program.and(past, !15);
+        let [pc, rbp, rbx, r15, r14, r13, r12] =
+            std::array::from_fn(|index| program.load(sp + -8 * (index as i64 + 1)));
+        program.set_results(&[pc, sp, rbp, rbx, r12, r13, r14, r15].map(Value::from));
+        program.finish_as_guess_if(self.is_guess);
+        program.build()
+    }
+}

@@ -1,0 +1,74 @@
+//! Tells finished fibers from suspended ones by their code, where no flag is known that says so.
+//!
+//! A C library starts each fiber in a *trampoline*, which calls the body through a pointer. When the body returns,
+//! the trampoline switches away for good, or waits for another body. Such a stack looks suspended, but no frame of
+//! it is in an indirect call, and none has anything left to do but to make one.
+
+use super::call_graph::{Call, CallGraph, Next};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Suspended,
+    Idle,
+    /// No other fiber shows that this is how a fiber ends.
+    ProbablyIdle,
+}
+
+/// `path` and each of `others` are the return addresses of a fiber, from the innermost to its entry function's.
+pub(super) fn judge(graph: &mut CallGraph<'_>, path: &[u64], others: &[Vec<u64>]) -> Verdict {
+    // With no frame, the entry function has ended in a jump to the switch. Another may show that this is its end.
+    let Some(&innermost) = path.first() else {
+        let is_usual = others
+            .iter()
+            .filter_map(|other| other.last())
+            .any(|&site| graph.has_tail_call(site.wrapping_sub(1)));
+        return if is_usual { Verdict::Idle } else { Verdict::ProbablyIdle };
+    };
+    let after_switch = graph.next(innermost);
+    let is_dead_end = |next: Next| match next {
+        Next::Call(_, after) => graph.calls_abort(after),
+        next => next == Next::Unreachable,
+    };
+    if after_switch.into_iter().all(is_dead_end) {
+        return Verdict::Idle;
+    }
+    if path.iter().any(|&site| is_indirect(graph, site) || has_work_left(graph, site)) {
+        return Verdict::Suspended;
+    }
+    let mut verdict = Verdict::Suspended;
+    for other in others {
+        let shared = path.iter().rev().zip(other.iter().rev()).take_while(|(a, b)| a == b).count();
+        let ([.., ours], [inner @ .., theirs]) =
+            (&path[..path.len() - shared], &other[..other.len() - shared])
+        else {
+            continue;
+        };
+        // Unoptimised, a `std::function` makes its indirect call one frame further in.
+        let is_wrapped = inner.last().is_some_and(|&site| is_indirect(graph, site));
+        match is_indirect(graph, *theirs) {
+            true if graph.reaches(*theirs, *ours) => return Verdict::Idle,
+            false if is_wrapped && graph.reaches(*theirs, *ours) => verdict = Verdict::ProbablyIdle,
+            _ => {}
+        }
+    }
+    let follows_indirect_call = |&site: &u64| {
+        let calls = graph.calls(site.wrapping_sub(1));
+        calls.into_iter().any(|(call, after)| call == Call::Indirect && graph.reaches(after, site))
+    };
+    if path.iter().any(follows_indirect_call) { Verdict::ProbablyIdle } else { verdict }
+}
+
+pub(super) fn is_indirect(graph: &mut CallGraph<'_>, return_address: u64) -> bool {
+    graph.call_before(return_address) == Some(Call::Indirect)
+}
+
+/// Whether the frame would go on to call something other than a body, the same function again, or `abort` and its like.
+fn has_work_left(graph: &mut CallGraph<'_>, return_address: u64) -> bool {
+    let own = graph.call_before(return_address);
+    graph.next(return_address).into_iter().any(|next| match next {
+        Next::Call(call @ Call::Direct(callee), after) => {
+            Some(call) != own && !graph.never_returns(callee) && graph.next(after) != [Next::Unreachable]
+        }
+        _ => false,
+    })
+}

@@ -1,0 +1,206 @@
+//! The passes over memory, which find what may be contexts, the bases of stacks, and the owners of those contexts.
+
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+
+use super::call_graph::CallGraph;
+use super::search::{Fit, Method, Saved};
+use super::switch::Layout;
+use crate::fibers::search::Searcher;
+use crate::fibers::{Context, Search};
+use crate::target::source::{Mapping, Scan, searched_mappings, word_at, words};
+
+/// Up to this many pointers are kept, to spare a second pass for the owners among them.
+const MAX_POINTERS: usize = 2 << 20;
+
+/// Where a runtime's contexts and stacks can be.
+pub(super) enum Places {
+    Anywhere,
+    /// In these ranges. Nothing else is read unless a context there needs an owner.
+    Only(Vec<Range<u64>>),
+}
+
+impl Places {
+    /// For a runtime that maps its stacks itself, each above a guard. The threads' stacks are among them.
+    pub fn guarded(cx: &mut Context<'_>) -> Vec<Range<u64>> {
+        let (mappings, is_core) = (cx.mappings(), cx.source.tid().is_none());
+        // gcore leaves the guards out.
+        let is_guarded = |&(below, stack): &(&Mapping, &Mapping)| {
+            is_core
+                || stack.path.as_os_str() == "[stack]"
+                || !below.readable && below.range.end == stack.range.start
+        };
+        let stacks = mappings.iter().zip(mappings.iter().skip(1)).filter(is_guarded).map(|(_, stack)| stack);
+        stacks.filter(|stack| stack.is_data() && stack.inode == 0).map(|stack| stack.range.clone()).collect()
+    }
+}
+
+/// What the passes have found. Each list is in order.
+#[derive(Default)]
+pub(super) struct Sightings {
+    pub contexts: Vec<u64>,
+    pub bases: Vec<u64>,
+    /// A context, and the address of a word that points to it.
+    pub owners: Vec<(u64, u64)>,
+}
+
+/// Gives the marks to `then`.
+pub(super) fn start<M: Method>(
+    cx: &mut Context<'_>,
+    method: M,
+    then: fn(&mut Context<'_>, M, Sightings) -> Search,
+) -> Search {
+    let everything = all_data(cx);
+    let span =
+        everything.first().map_or(0, |first| first.start)..everything.last().map_or(0, |last| last.end);
+    let places = method.places(cx);
+    if let (Places::Anywhere, (_, left_out @ 1..)) = (&places, searched_mappings(&cx.mappings())) {
+        cx.warn_once(format!(
+            "{} MiB of shared memory are too much to search, so any fibers that have their stacks there are missing",
+            left_out >> 20
+        ));
+    }
+    let (ranges, pointers) = match (places, method.saved()) {
+        (Places::Only(ranges), _) => (ranges, None),
+        (Places::Anywhere, Saved::InRecord) => (everything, None),
+        (Places::Anywhere, Saved::OnStack { layout, .. }) => (
+            everything,
+            Some(Pointers { span, size: layout.size, found: Vec::new(), contexts: HashSet::default() }),
+        ),
+    };
+    Search::Pass(
+        ranges,
+        Box::new(FirstPass {
+            method,
+            sightings: Sightings::default(),
+            telltales: Vec::new(),
+            pointers,
+            then,
+        }),
+    )
+}
+
+fn all_data(cx: &mut Context<'_>) -> Vec<Range<u64>> {
+    cx.data().into_iter().map(|mapping| mapping.range).collect()
+}
+
+/// The words that may point to a context on a stack.
+struct Pointers {
+    span: Range<u64>,
+    /// Of a context. The stack is aligned at its end.
+    size: u64,
+    /// Each value and its address.
+    found: Vec<(u64, u64)>,
+    /// The contexts so far.
+    contexts: HashSet<u64>,
+}
+
+impl Pointers {
+    #[inline]
+    fn add<const N: usize>(&mut self, address: u64, block: &[u8; N]) {
+        let (start, len) = (self.span.start, self.span.end.wrapping_sub(self.span.start));
+        let fits =
+            |word: u64| (word.wrapping_sub(start) < len) & word.wrapping_add(self.size).is_multiple_of(16);
+        let mut fitting = words(0, block)
+            .enumerate()
+            .fold(0_u32, |bits, (index, (_, word))| bits | u32::from(fits(word)) << index);
+        while fitting != 0 {
+            let offset = 8 * fitting.trailing_zeros() as usize;
+            self.found.push((word_at(block, offset), address + offset as u64));
+            fitting &= fitting - 1;
+        }
+    }
+
+    /// Of those from `first` on, drops any that point below `searched`, and to none of `contexts`.
+    fn settle(&mut self, first: usize, contexts: &[u64], searched: u64) {
+        self.contexts.extend(&contexts[self.contexts.len().min(contexts.len())..]);
+        let mut kept = first;
+        for index in first..self.found.len() {
+            let (value, _) = self.found[index];
+            self.found[kept] = self.found[index];
+            kept +=
+                usize::from(value.saturating_add(self.size) >= searched || self.contexts.contains(&value));
+        }
+        self.found.truncate(kept);
+    }
+}
+
+struct FirstPass<M> {
+    method: M,
+    sightings: Sightings,
+    /// The word by which each context was found.
+    telltales: Vec<u64>,
+    pointers: Option<Pointers>,
+    then: fn(&mut Context<'_>, M, Sightings) -> Search,
+}
+
+impl<M: Method> Searcher for FirstPass<M> {
+    fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
+        const BLOCK: usize = 128;
+        let (Sightings { contexts, bases, .. }, stub) = (&mut self.sightings, self.method.stub());
+        let before = self.pointers.as_ref().map_or(0, |pointers| pointers.found.len());
+        for (index, block) in page.as_chunks::<BLOCK>().0.iter().enumerate() {
+            if words(0, block).fold(0, |all, (_, word)| all | word) == 0 {
+                continue;
+            }
+            let start = address + (index * BLOCK) as u64;
+            let is_marked =
+                |(at, word): (u64, u64)| self.method.context_at(at, word).is_some() | (Some(word) == stub);
+            // With no branch, the compiler tests several words at once.
+            if words(start, block).fold(false, |any, word| any | is_marked(word)) {
+                for (at, word) in words(start, block) {
+                    contexts.extend(self.method.context_at(at, word).inspect(|_| self.telltales.push(word)));
+                }
+                bases.extend(
+                    words(start, block)
+                        .filter(|&(at, word)| Some(word) == stub && at % 16 == 8)
+                        .map(|(at, _)| at + 8),
+                );
+            }
+            self.pointers.iter_mut().for_each(|pointers| pointers.add(start, block));
+        }
+        if let Some(pointers) = &mut self.pointers {
+            pointers.settle(before, contexts, address + page.len() as u64);
+        }
+        self.pointers.take_if(|pointers| pointers.found.len() > MAX_POINTERS);
+        Scan::Next
+    }
+
+    fn skips(&self) -> bool {
+        false
+    }
+
+    fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search {
+        let Self { method, mut sightings, telltales, pointers, then } = *self;
+        // These were found by any return address. With no fibers, dropping the false ones spares the second pass.
+        if let saved @ Saved::OnStack { layout: Layout { control: None, .. }, .. } = method.saved() {
+            let (mut graph, mut known) = (CallGraph::new(&cx.program.modules, cx.source), HashMap::default());
+            let mut is_true = telltales.into_iter().map(|site| {
+                *known.entry(site).or_insert_with(|| saved.is_made_at(&mut graph, site) == Fit::Sure)
+            });
+            sightings.contexts.retain(|_| is_true.next() == Some(true));
+        }
+        if matches!(method.saved(), Saved::InRecord) || sightings.contexts.is_empty() {
+            return then(cx, method, sightings);
+        }
+        let (found, contexts) = match pointers {
+            Some(Pointers { found, contexts, .. }) => (Some(found), contexts),
+            None => (None, sightings.contexts.iter().copied().collect()),
+        };
+        let with_owners = move |cx: &mut Context<'_>, mut owners: Vec<(u64, u64)>| {
+            owners.sort_unstable();
+            sightings.owners = owners;
+            then(cx, method, sightings)
+        };
+        match found {
+            Some(mut found) => {
+                found.retain(|(value, _)| contexts.contains(value));
+                with_owners(cx, found)
+            }
+            None => Search::for_words(all_data(cx), contexts, |cx, found| {
+                with_owners(cx, found.into_iter().map(|(at, value)| (value, at)).collect())
+            }),
+        }
+    }
+}

@@ -1,0 +1,370 @@
+//! Steps 2 to 6 of the method in `search.rs`: from what may be contexts to the fibers that are suspended.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::call_graph::CallGraph;
+use super::liveness::{Life, Liveness};
+use super::pool::{self, Verdict};
+use super::scan::Sightings;
+use super::search::{Candidate, Fit, Method, Saved, State};
+use crate::cfi::row::RIP;
+use crate::fibers::fingerprint::Fingerprint;
+use crate::fibers::found::{Check, Found};
+use crate::fibers::running::Running;
+use crate::fibers::trace::Trace;
+use crate::fibers::{Context, OwnStack, Stack, Suspended};
+use crate::target::source::BATCH;
+use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
+
+/// A context that has passed the second step.
+struct Owned {
+    context: u64,
+    owners: Vec<u64>,
+    is_in_register: bool,
+}
+
+/// The best context so far for one stack.
+struct Walked {
+    registers: Registers,
+    root_sp: u64,
+    path: Rc<[u64]>,
+    /// Nothing, if the walk was cut short.
+    trace: Option<Arc<Trace>>,
+    state: State,
+    rank: (Fit, Life),
+    /// Another context, with other frames, was as good.
+    is_doubtful: bool,
+    fingerprint: Option<Box<Fingerprint>>,
+}
+
+/// With `with_heap`, what malloc has freed is left out.
+pub(super) fn filter<'a, M: Method>(
+    cx: &mut Context<'a>,
+    method: M,
+    sightings: &Sightings,
+    with_heap: bool,
+) -> Sieve<'a, M> {
+    let liveness = Liveness::new(cx, with_heap, sightings.bases.clone());
+    let owned = owned(cx, sightings, &liveness, method.saved());
+    let mut sieve = Sieve {
+        running: Running::of(cx),
+        graph: CallGraph::new(&cx.program.modules, cx.source),
+        method,
+        liveness,
+        walker: Walker::default(),
+        frames: Vec::new(),
+        paths: HashMap::default(),
+        stacks: Vec::with_capacity(owned.len()),
+        places: HashMap::default(),
+        traces: HashMap::default(),
+        cut_short: Vec::new(),
+        own_stacks: Vec::new(),
+        has_reached_a_base: false,
+    };
+    let mut reader = (owned.len() > BATCH).then(|| cx.read_ahead()).flatten();
+    let mut batches = owned.chunks(BATCH).peekable();
+    if let Some((reader, first)) = reader.as_mut().zip(batches.peek()) {
+        reader.request(sieve.to_read(first));
+    }
+    while let Some(batch) = batches.next().filter(|_| !cx.expiry.has_passed()) {
+        match &mut reader {
+            Some(reader) => {
+                batches.peek().into_iter().for_each(|next| reader.request(sieve.to_read(next)));
+                reader.take(&mut cx.memory);
+            }
+            None => cx.memory.prefetch(sieve.to_read(batch).into_iter()),
+        }
+        batch.iter().for_each(|owned| _ = sieve.add(cx, owned));
+    }
+    sieve
+}
+
+fn owned(cx: &Context<'_>, sightings: &Sightings, liveness: &Liveness, saved: Saved<'_>) -> Vec<Owned> {
+    let in_registers: HashSet<u64> =
+        cx.threads.iter().flat_map(|(top, _)| (0..RIP).filter_map(|number| top.get(number))).collect();
+    let is_live = |address: &u64| liveness.of(*address) != Life::Dead;
+    let mut contexts: Vec<u64> = match saved {
+        Saved::InRecord => sightings.contexts.clone(),
+        Saved::OnStack { .. } => {
+            let held =
+                in_registers.iter().copied().filter(|value| sightings.contexts.binary_search(value).is_ok());
+            sightings.owners.iter().map(|&(context, _)| context).chain(held).collect()
+        }
+    };
+    contexts.sort();
+    contexts.dedup();
+    let mut rest = &sightings.owners[..];
+    let with_owners = |context: u64| {
+        let own;
+        (own, rest) = rest.split_at(rest.iter().take_while(|&&(other, _)| other == context).count());
+        let owners: Vec<u64> = own.iter().map(|&(_, owner)| owner).filter(is_live).collect();
+        let is_in_register = in_registers.contains(&context);
+        let is_owned = matches!(saved, Saved::InRecord) || !owners.is_empty() || is_in_register;
+        (is_owned && is_live(&context)).then_some(Owned { context, owners, is_in_register })
+    };
+    contexts.into_iter().filter_map(with_owners).collect()
+}
+
+pub(super) struct Sieve<'a, M> {
+    pub method: M,
+    graph: CallGraph<'a>,
+    liveness: Liveness,
+    running: Running,
+    walker: Walker,
+    frames: Vec<Frame>,
+    paths: HashMap<Rc<[u64]>, Fit>,
+    stacks: Vec<Walked>,
+    /// The place in `stacks` of each base.
+    places: HashMap<u64, usize>,
+    /// By path.
+    traces: HashMap<Rc<[u64]>, Arc<Trace>>,
+    /// The walks that ended in code with no CFI, each with the nearest base above it, if bases can be told.
+    cut_short: Vec<(u64, Registers, Option<Box<Fingerprint>>)>,
+    own_stacks: Vec<((Fit, Life), OwnStack)>,
+    has_reached_a_base: bool,
+}
+
+impl<M: Method> Sieve<'_, M> {
+    fn to_read(&self, batch: &[Owned]) -> Vec<Range<u64>> {
+        const DEEP: u64 = 8 << 10;
+        /// Runtimes keep their own records just above the base.
+        const PAST_BASE: u64 = 640;
+        const RECORD: u64 = 256;
+        let up_to_base = |from: u64| {
+            let page_end = |base: u64| base.next_multiple_of(4096).min(base + PAST_BASE);
+            from..self.liveness.base_above(from, DEEP).map_or(from.saturating_add(RECORD), page_end)
+        };
+        batch.iter().map(|owned| up_to_base(owned.context)).collect()
+    }
+
+    /// Steps 3 to 6 for one context.
+    fn add(&mut self, cx: &mut Context<'_>, owned: &Owned) -> Option<()> {
+        let (modules, memory) = (&cx.program.modules, &mut cx.memory);
+        let registers = self.method.registers(memory, owned.context)?;
+        let (pc, sp) = (registers.pc(), registers.sp());
+        if self.liveness.of(sp) == Life::Dead || !modules.is_code(pc) {
+            return None;
+        }
+        let end = self.walker.walk_to_base(modules, memory, registers, &mut self.frames);
+        let last = *self.frames.last()?;
+        let stub = self.method.stub();
+        let is_base = match stub {
+            Some(stub) => end == End::NoParent && last.address == stub,
+            None => matches!(end, End::NoParent | End::NullReturnAddress),
+        };
+        let (path, fit) = self.consistent_path(self.frames.len() - usize::from(is_base && stub.is_some()))?;
+
+        // What is left of the context that a fiber was made with looks like this, and outlasts the later ones.
+        if path.is_empty() && matches!(self.method.saved(), Saved::OnStack { .. }) {
+            return None;
+        }
+        let rank = (fit, self.life(owned, sp..if is_base { last.sp } else { sp })?);
+        let fingerprint = cx.fingerprint(|| self.fingerprint(owned));
+        if !is_base {
+            match end {
+                End::Root => self.own_stacks.push((rank, OwnStack { registers, root: last })),
+                // A stack that has been used again can have any address where an old frame's caller was.
+                End::NoCfi | End::NoModule if rank.1 == Life::Kept && self.follow_calls(cx) => {
+                    let base =
+                        stub.map_or(last.sp.checked_add(16), |_| self.liveness.base_above(last.sp, 1 << 20));
+                    self.cut_short.extend(base.map(|base| (base, registers, fingerprint)));
+                }
+                _ => {}
+            }
+            return None;
+        }
+        self.has_reached_a_base = true;
+        // A guess can have hit a parked fiber. The context of a true resumer is seldom kept in the heap.
+        let may_be_resumer = matches!(self.method.saved(), Saved::InRecord) || rank.1 < Life::Kept;
+        if self.running.surely_on(sp, last.sp) || may_be_resumer && self.running.by_guess_on(sp, last.sp) {
+            return None;
+        }
+        let candidate =
+            Candidate { context: owned.context, base: last.sp, owners: &owned.owners, path: &path };
+        let state = self.method.state(&mut self.graph, &mut cx.memory, &candidate);
+        let root_sp = if stub.is_some() { last.sp.wrapping_sub(8) } else { last.sp };
+        self.frames.last_mut()?.boundary = true;
+        let trace = Some(
+            self.traces
+                .entry(path.clone())
+                .or_insert_with(|| Arc::new(Trace::new(&self.frames, End::Root)))
+                .clone(),
+        );
+        self.keep_best(
+            last.sp,
+            Walked { registers, root_sp, path, trace, state, rank, is_doubtful: false, fingerprint },
+        );
+        Some(())
+    }
+
+    /// Whether each return address of the last walk comes after a call.
+    fn follow_calls(&self, cx: &mut Context<'_>) -> bool {
+        let mut returns = self.frames.iter().filter(|frame| frame.after_call && !frame.guessed);
+        returns.all(|frame| CallSite::before(frame.address, &cx.program.modules, &mut cx.memory).is_some())
+    }
+
+    fn fingerprint(&self, owned: &Owned) -> Fingerprint {
+        let surest = owned.owners.iter().copied().max_by_key(|&owner| self.liveness.of(owner));
+        // Frames keep old copies.
+        let movable_owner = surest.filter(|&owner| self.liveness.of(owner) == Life::Kept);
+        let fixed = surest.filter(|_| movable_owner.is_none()).map(|owner| (owner, owned.context));
+        Fingerprint { context: owned.context, movable_owner, ..Fingerprint::of(fixed) }
+    }
+
+    /// How surely a context is current, going by what holds it. `frames` are those of its own fiber.
+    fn life(&self, owned: &Owned, frames: Range<u64>) -> Option<Life> {
+        let life = |address: u64| {
+            if frames.contains(&address) { Life::InOwnFrame } else { self.liveness.of(address) }
+        };
+        let rank = match self.method.saved() {
+            Saved::OnStack { .. } => owned
+                .owners
+                .iter()
+                .copied()
+                .map(life)
+                .chain(owned.is_in_register.then_some(Life::Passing))
+                .max()?,
+            Saved::InRecord => life(owned.context),
+        };
+        (rank != Life::Dead).then_some(rank)
+    }
+
+    /// The addresses of the first `len` frames, if each can have called the one before, and the first the switch.
+    fn consistent_path(&mut self, len: usize) -> Option<(Rc<[u64]>, Fit)> {
+        let frames = &self.frames[..len];
+        let path: Vec<u64> = frames.iter().map(|frame| frame.address).collect();
+        if !self.paths.contains_key(&path[..]) {
+            let fit =
+                path.first().map_or(Fit::Sure, |&site| self.method.saved().is_made_at(&mut self.graph, site));
+            let is_possible = fit != Fit::Impossible && self.graph.is_consistent(frames);
+            self.paths.insert(path[..].into(), if is_possible { fit } else { Fit::Impossible });
+        }
+        let (path, &fit) = self.paths.get_key_value(&path[..])?;
+        (fit != Fit::Impossible).then(|| (path.clone(), fit))
+    }
+
+    fn keep_best(&mut self, base: u64, new: Walked) {
+        let place = *self.places.entry(base).or_insert(self.stacks.len());
+        let Some(old) = self.stacks.get_mut(place) else { return self.stacks.push(new) };
+        let is_doubtful = old.rank == new.rank && (old.is_doubtful || old.path != new.path);
+        // In doubt a fiber is listed, with a warning. Deep frames are the likelier to have outlived their time.
+        let merit = |it: &Walked| (it.rank, it.state != State::Unwanted, it.registers.sp());
+        if merit(&new) > merit(old) {
+            *old = Walked { is_doubtful, ..new };
+        } else {
+            old.is_doubtful |= is_doubtful;
+        }
+    }
+
+    /// Settles the fibers whose state is unknown. Returns how many were dropped on weak evidence.
+    fn drop_idle(&mut self, cx: &Context<'_>) -> usize {
+        let on_threads =
+            cx.threads.iter().flat_map(|(_, frames)| frames.split_inclusive(|frame| frame.boundary));
+        let on_threads = on_threads.filter_map(|frames| {
+            let (_, own) =
+                frames.split_last().filter(|(base, _)| Some(base.address) == self.method.stub())?;
+            Some(own.iter().map(|frame| frame.address).collect())
+        });
+        let unknown = self.stacks.iter().filter(|it| it.state == State::Unknown);
+        let unknown: HashSet<Rc<[u64]>> = unknown.map(|it| it.path.clone()).collect();
+        let others: Vec<Vec<u64>> = unknown.iter().map(|path| path.to_vec()).chain(on_threads).collect();
+        let verdicts: HashMap<Rc<[u64]>, Verdict> = unknown
+            .into_iter()
+            .map(|path| (path.clone(), pool::judge(&mut self.graph, &path, &others)))
+            .collect();
+        let mut unsure = 0;
+        self.stacks.retain(|walked| {
+            let verdict = verdicts.get(&walked.path).filter(|_| walked.state == State::Unknown);
+            unsure += usize::from(verdict == Some(&Verdict::ProbablyIdle));
+            walked.state != State::Unwanted && verdict.is_none_or(|&verdict| verdict == Verdict::Suspended)
+        });
+        unsure
+    }
+
+    pub fn has_unknown(&self) -> bool {
+        self.stacks.iter().any(|it| it.state == State::Unknown)
+    }
+
+    pub fn finish(mut self, cx: &mut Context<'_>) -> Found {
+        for (base, registers, fingerprint) in std::mem::take(&mut self.cut_short) {
+            if !self.running.surely_on(registers.sp(), base) && !self.places.contains_key(&base) {
+                let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
+                let walked = Walked {
+                    registers,
+                    root_sp,
+                    path,
+                    trace: None,
+                    state,
+                    rank: (Fit::Possible, Life::Kept),
+                    is_doubtful: false,
+                    fingerprint,
+                };
+                self.keep_best(base, walked);
+            }
+        }
+        let unsure = self.drop_idle(cx);
+        let warnings = self.warnings(cx, unsure);
+        cx.warnings.extend(warnings);
+
+        let suspended = self.stacks.into_iter().map(|walked| Suspended {
+            stack: walked
+                .trace
+                .map_or(Stack::Saved(walked.registers), |trace| Stack::Walked(walked.registers, trace)),
+            root_sp: walked.root_sp,
+            unstarted: walked.state == State::Unstarted,
+            fingerprint: walked
+                .fingerprint
+                .map(|fingerprint| Box::new(Fingerprint { is_doubtful: walked.is_doubtful, ..*fingerprint })),
+            ..Suspended::default()
+        });
+        self.own_stacks.sort_by_key(|(rank, own)| Reverse((*rank, own.registers.sp())));
+        let method = self.method;
+        let check: Check = Box::new(move |memory, fingerprint, top, _| {
+            method
+                .registers(memory, fingerprint.context)
+                .is_some_and(|now| (now.pc(), now.sp()) == (top.pc(), top.sp()))
+        });
+        Found {
+            check: Some(check),
+            suspended: suspended.collect(),
+            own_stacks: self.own_stacks.into_iter().map(|(_, own)| own).collect(),
+            ..Found::default()
+        }
+    }
+
+    fn warnings(&self, cx: &Context<'_>, unsure: usize) -> Vec<String> {
+        let (name, mut warnings) = (self.method.title(), Vec::<String>::new());
+        if unsure > 0 {
+            warnings.push(format!(
+                "up to {unsure} continuations of {name} may be missing: they have nothing left to do after their switch, \
+                 so they are taken to have finished or to lie in a pool"
+            ));
+        }
+        if let doubtful @ 1.. = self.stacks.iter().filter(|it| it.is_doubtful && !cx.is_running).count() {
+            warnings.push(format!(
+                "{doubtful} continuations of {name} may be shown where they waited before: each has several saved contexts \
+                 that look current"
+            ));
+        }
+        if let ended @ 1.. = self.stacks.iter().filter(|it| it.state == State::MayHaveEnded).count() {
+            warnings.push(format!(
+                "{ended} continuations of {name} may have finished: their entry function ends in a jump to another \
+                 context, which leaves its frames as they were"
+            ));
+        }
+        warnings.extend(self.has_unknown().then(|| self.liveness.doubt(cx)).flatten().map(|cause| {
+            format!("continuations of {name} that were freed while suspended may be listed too: {cause}")
+        }));
+        let is_idle_stack = |&base: &u64| {
+            self.liveness.of(base) != Life::Dead && !self.running.surely_on(base - 4096.min(base), base)
+        };
+        let lacks_contexts = !self.has_reached_a_base && self.liveness.bases().iter().any(is_idle_stack);
+        warnings.extend(self.method.if_stacks_lack_contexts().filter(|_| lacks_contexts).map(String::from));
+        warnings
+    }
+}

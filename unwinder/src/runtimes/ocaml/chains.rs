@@ -1,0 +1,146 @@
+//! Joins stacks into continuations, and tells which have leaked.
+//!
+//! Each idle stack with no parent ends one suspended chain. A continuation's block points to the chain's other
+//! end, from which the parents lead there. A chain to which no block leads has leaked, unless a thread holds
+//! it just then. Its inner stacks are then found from the other side, by which stacks name it as their parent.
+
+use std::collections::hash_map::Entry;
+
+use foldhash::{HashMap, HashSet};
+
+use super::search::LEAK_LIMIT;
+use super::{Build, HANDLER, PARENT, StackInfo};
+use crate::fibers::Context;
+use crate::fibers::fingerprint::Fingerprint;
+use crate::target::source::Source;
+use crate::walk::{Frame, Memory, Registers, Walker};
+
+/// A fiber's stack, which may be in the cache or have been freed.
+pub(super) struct Stack {
+    pub sp: u64,
+    pub exception: u64,
+    pub handler: u64,
+    pub parent: u64,
+    pub id: u64,
+    /// No thread has a frame on it, and it is not in the cache, whose link replaces the exception pointer.
+    pub is_idle: bool,
+    /// `malloc` says that it has not been freed.
+    pub is_allocated: bool,
+}
+
+pub(super) struct Chains<'a> {
+    pub stacks: &'a HashMap<u64, Stack>,
+    /// The outermost stacks to which no continuation has led yet.
+    pub ends: HashSet<u64>,
+    /// By its outermost stack, each chain's innermost.
+    pub found: HashMap<u64, u64>,
+    /// By the same, the header of its block. Only for a running process.
+    pub blocks: HashMap<u64, u64>,
+}
+
+impl Chains<'_> {
+    pub fn fingerprint(&self, innermost: u64, outermost: u64, top: Option<Registers>) -> Fingerprint {
+        let of_stack = |info: u64| {
+            let Stack { sp, exception, handler, parent, id, .. } = self.stacks[&info];
+            let fields = [(StackInfo::SP, sp), (StackInfo::EXCEPTION, exception), (StackInfo::ID, id)];
+            fields
+                .map(|(offset, value)| (info + offset as u64, value))
+                .into_iter()
+                .chain([(handler + PARENT, parent)])
+        };
+        let owner = self.blocks.get(&outermost).map(|block| (block + 8, innermost + 1));
+        let words = [innermost, outermost]
+            .into_iter()
+            .flat_map(of_stack)
+            .chain(top.map(|top| (top.sp() - 8, top.pc())));
+        Fingerprint { is_doubtful: owner.is_none(), ..Fingerprint::of(words.chain(owner)) }
+    }
+
+    /// If `innermost` starts a chain, records that a continuation points to it.
+    pub fn follow(&mut self, cx: &mut Context<'_>, innermost: u64, block: Option<u64>) {
+        let idle =
+            |info: u64| self.stacks.get(&info).filter(|stack| stack.is_idle).map(|stack| (info, stack));
+        let chain = std::iter::successors(idle(innermost), |(_, stack)| idle(stack.parent));
+        let Some((outermost, stack)) = chain.take(self.stacks.len()).last() else { return };
+        // In the middle of a switch, the chain still has the stack that a thread stands on for its parent.
+        let mut is_switching = || {
+            let end = cx.memory.read_word(stack.parent.wrapping_add(StackInfo::HANDLER as u64)).unwrap_or(0);
+            cx.threads.iter().any(|(top, _)| (stack.parent..end).contains(&top.sp()))
+        };
+        if stack.parent == 0 || is_switching() {
+            self.ends.remove(&outermost);
+            if let Entry::Vacant(chain) = self.found.entry(outermost) {
+                chain.insert(innermost);
+                self.blocks.extend(block.filter(|_| cx.is_running).map(|block| (outermost, block)));
+            }
+        }
+    }
+}
+
+impl Build {
+    /// The outermost and innermost stack of each chain that has no block, and whether it has leaked.
+    pub(super) fn without_blocks(
+        &self,
+        cx: &mut Context<'_>,
+        chains: &Chains<'_>,
+        heap_is_searched: bool,
+    ) -> Vec<(u64, u64, bool)> {
+        if chains.ends.is_empty() {
+            return Vec::new();
+        }
+        let stacks = chains.stacks;
+        // A stack that was freed keeps its parent. The youngest child is the likeliest to be alive.
+        let mut children: HashMap<u64, u64> = HashMap::default();
+        for (&info, stack) in stacks.iter().filter(|(_, stack)| stack.is_idle && stack.parent != 0) {
+            let child = children.entry(stack.parent).or_insert(info);
+            *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
+        }
+        // A stack is in a thread's hand between a block and its resumption, and while the GC moves the block.
+        let (live_values, is_whole) =
+            (cx.live_values(), !matches!(cx.source, Source::Core(core) if core.is_truncated));
+        let mut taken: HashSet<u64> =
+            chains.found.keys().map(|outermost| stacks[outermost].handler).collect();
+        let (mut walker, mut frames, mut guesses) = (Walker::default(), Vec::<Frame>::new(), 0);
+        let mut found: Vec<(u64, u64, bool)> = Vec::new();
+        for &outermost in chains.ends.iter().filter(|&outermost| taken.insert(stacks[outermost].handler)) {
+            let chain = std::iter::successors(Some(outermost), |info| children.get(info).copied());
+            let innermost = chain.take(stacks.len()).last().unwrap_or(outermost);
+            // No effect passes a call from C. A fiber with one has no parent for as long as that lasts.
+            let stack = &stacks[&outermost];
+            if let Some(registers) = self.saved_registers(&mut cx.memory, stack.sp) {
+                walker.walk_suspended(
+                    &cx.program.modules,
+                    &mut cx.memory,
+                    registers,
+                    stack.handler - HANDLER,
+                    &mut frames,
+                );
+            }
+            if frames.drain(..).all(|frame| !self.start_program.contains(&frame.address)) {
+                guesses += usize::from(innermost != outermost && !stacks[&innermost].is_allocated);
+                found.push((
+                    outermost,
+                    innermost,
+                    heap_is_searched
+                        && is_whole
+                        && !cx.is_running
+                        && ![innermost, innermost | 1].iter().any(|it| live_values.contains(it)),
+                ));
+            }
+        }
+        if !heap_is_searched && !cx.is_running {
+            cx.warnings.push(format!(
+                "{} OCaml continuations may have leaked without being marked: the search for them ends after {} MiB of the heap; \
+                 dump a core from `fiberscope core` to know",
+                found.len(),
+                LEAK_LIMIT >> 20
+            ));
+        }
+        if guesses > 0 {
+            cx.warnings.push(format!(
+                "the inner fibers of {guesses} OCaml continuations are guesses: no block points to them, and the allocator is not glibc's"
+            ));
+        }
+        found
+    }
+}

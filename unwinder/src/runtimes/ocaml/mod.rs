@@ -1,0 +1,247 @@
+//! OCaml 5's native code, which keeps no list of its stacks.
+//!
+//! ```text
+//! | parent              |  zero on the outermost fiber of a continuation, and during a call from C
+//! | three closures      |  <- `handler`
+//! | (32 bytes)          |  <- the rsp of the base frame
+//! | pc in caml_runstack |
+//! | ...                 |
+//! | pc                  |  <- `sp`, while it is switched out; with frame pointers rbp comes first
+//! | ...                 |
+//! | (7 words)           |  <- a `malloc` block: `sp`, exception pointer, `handler`, size class, -, -, id
+//! ```
+//!
+//! A continuation is a block in the heap that points to its innermost stack. The GC frees such a block
+//! when nothing refers to it, but not its stacks: those have leaked.
+
+mod callback;
+mod chains;
+mod frame_tables;
+mod mend;
+mod search;
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use self::frame_tables::{CallSites, Native};
+use crate::cfi::program::UnwindProgram;
+use crate::cfi::{Amendments, Function};
+use crate::fibers::{Context, Family, Runtime, Search};
+use crate::model::Owner;
+use crate::symbols::Frame;
+use crate::target::malloc;
+use crate::target::memory::Cache;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+use crate::target::source::{PAGE, Source};
+use crate::walk::{Memory, Registers};
+use crate::x86::register::RBP;
+
+/// The minor versions that the tests have passed on.
+const VERIFIED: [u32; 4] = [1, 3, 4, 5];
+
+/// From the rsp of a base frame.
+const HANDLER: u64 = 32;
+/// From the handler.
+const PARENT: u64 = 24;
+
+/// `lea r10, [rax - 1]; mov rax, rdi; test r10, r10`, with which `caml_resume` starts.
+const RESUME: &[u8] = &[0x4c, 0x8d, 0x50, 0xff, 0x48, 0x89, 0xf8, 0x4d, 0x85, 0xd2];
+
+/// The headers of a continuation's block, less its colour: tag 245, and one field or two.
+const CONTINUATION_HEADERS: [u64; 2] = [0x4f5, 0x8f5];
+const COLOUR: u64 = 0x300;
+
+pub(super) struct Ocaml;
+
+impl Family for Ocaml {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        let runtime =
+            || NativeCode::new(file).map_or(Arc::new(Unsupported) as _, |native| Arc::new(native) as _);
+        frame_tables::has_runtime(&file.elf).then(runtime)
+    }
+
+    fn owner(&self, frame: &Frame) -> Option<Owner> {
+        let is_named = |prefixes: &[&str]| {
+            prefixes
+                .iter()
+                .any(|prefix| frame.function.as_deref().is_some_and(|name| name.starts_with(prefix)))
+        };
+        let is_in = |folders: &[&str]| {
+            folders.iter().any(|folder| frame.file.as_deref().is_some_and(|file| file.contains(folder)))
+        };
+        match () {
+            () if is_named(&["caml_", "Stdlib.Effect."]) => Some(Owner::Runtime),
+            () if is_named(&["Stdlib.", "Camlinternal"]) => Some(Owner::System),
+            () if is_in(&["/.opam/", "/_opam/", "/.opam-switch/", "/lib/ocaml/"]) => Some(Owner::Dependency),
+            () => None,
+        }
+    }
+
+    fn demangle(&self, symbol: &str) -> Option<String> {
+        frame_tables::demangle(symbol)
+    }
+
+    fn starts_program(&self, function: &str) -> bool {
+        function.starts_with("caml_")
+    }
+
+    /// OCaml has no callee-saved registers.
+    fn preserves_registers(&self, symbol: &str) -> bool {
+        !symbol.starts_with("caml")
+    }
+}
+
+/// The runtime is there, but not as native code has it.
+struct Unsupported;
+
+impl Amendments for Unsupported {}
+
+impl Runtime for Unsupported {
+    fn name(&self) -> &'static str {
+        "ocaml"
+    }
+
+    fn find(&self, cx: &mut Context<'_>, _: &Image, module: &str) -> Search {
+        let warning = format!(
+            "the continuations in {module} are missing: it runs OCaml bytecode, or an OCaml that has not been verified; build the program with ocamlopt 5.3"
+        );
+        Search::impossible(cx, warning)
+    }
+}
+
+/// A file with the runtime for native code.
+struct NativeCode {
+    native: Arc<Native>,
+    build: Build,
+    /// Out of a fiber whose parent a call from C has hidden.
+    unwind_program: &'static UnwindProgram,
+    /// Read when a name is first wanted.
+    call_sites: OnceLock<CallSites>,
+}
+
+impl NativeCode {
+    fn new(file: &ModuleFile) -> Option<Self> {
+        const PUSH_RBP: u8 = 0x55;
+        let native = Arc::new(Native::find(&file.elf)?);
+        // A table of its own, so that the file's compiles nothing before it has been amended.
+        let table = crate::cfi::Table::new(file.elf.clone());
+        let runstack = table.function_range(native.fiber_return)?;
+        let resume = file
+            .elf
+            .search(RESUME, |segment| segment.executable)
+            .find(|start| start.abs_diff(runstack.start) < PAGE);
+        let build = Build {
+            minor: native.minor_version(),
+            fiber_return: native.fiber_return,
+            start_program: table.function_range(native.callback_return)?,
+            has_frame_pointers: file.elf.loaded_from(runstack.start)?.bytes.first() == Some(&PUSH_RBP),
+            runstack,
+            resume: resume.and_then(|start| table.function_range(start)).unwrap_or(0..0),
+        };
+        Some(Self {
+            native,
+            unwind_program: callback::unwind_program(&build),
+            build,
+            call_sites: OnceLock::new(),
+        })
+    }
+}
+
+impl Amendments for NativeCode {
+    fn mend(&self, function: &mut Function, code: &[u8]) {
+        mend::mend(&self.build, self.unwind_program, function, code);
+    }
+}
+
+impl Runtime for NativeCode {
+    fn name(&self) -> &'static str {
+        "ocaml"
+    }
+
+    fn rename(&self, frames: &mut Vec<Frame>, function: Option<Range<u64>>, return_address: Option<u64>) {
+        self.call_sites.get_or_init(|| CallSites::new(self.native.clone())).rename(
+            frames,
+            function,
+            return_address,
+        );
+    }
+
+    /// The stacks are in malloc's heaps. Most of OCaml's own is skipped.
+    fn bytes_to_search(&self, source: &Source) -> u64 {
+        let heaps = source.mappings().unwrap_or_default().into_iter().filter(malloc::may_be_heap);
+        source
+            .resident(&Vec::from_iter(heaps.map(|heap| heap.range)))
+            .iter()
+            .map(|it| it.end - it.start)
+            .sum()
+    }
+
+    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+        if !self.build.minor.is_some_and(|minor| VERIFIED.contains(&minor)) {
+            cx.warnings.push(format!(
+                "{module} has OCaml {}, which has not been verified, so its continuations may be missing or wrong; 5.1 and 5.3 to 5.5 have been",
+                self.native.version.as_deref().unwrap_or("of an unknown version")
+            ));
+        }
+        search::start(self.build.loaded_at(image.bias), cx)
+    }
+}
+
+/// How the runtime was built, and where its assembly is.
+#[derive(Clone)]
+struct Build {
+    minor: Option<u32>,
+    /// The return address at the base of every fiber.
+    fiber_return: u64,
+    /// `caml_start_program`, through which C calls OCaml, `caml_runstack` and `caml_resume`.
+    start_program: Range<u64>,
+    runstack: Range<u64>,
+    resume: Range<u64>,
+    has_frame_pointers: bool,
+}
+
+impl Build {
+    /// With the addresses that a process has, for those in the file.
+    fn loaded_at(&self, bias: u64) -> Self {
+        let loaded = |range: &Range<u64>| range.start.wrapping_add(bias)..range.end.wrapping_add(bias);
+        Self {
+            fiber_return: self.fiber_return.wrapping_add(bias),
+            start_program: loaded(&self.start_program),
+            runstack: loaded(&self.runstack),
+            resume: loaded(&self.resume),
+            ..*self
+        }
+    }
+
+    /// The size of what a function has pushed when it switches: the pc, and perhaps rbp.
+    fn saved_size(&self) -> u64 {
+        if self.has_frame_pointers { 16 } else { 8 }
+    }
+
+    fn saved_registers(&self, memory: &mut Cache, sp: u64) -> Option<Registers> {
+        let after = sp.checked_add(self.saved_size())?;
+        let mut registers = Registers::returning(memory.read_word(after - 8)?, after);
+        if self.has_frame_pointers {
+            registers.set(RBP, memory.read_word(sp)?);
+        }
+        Some(registers)
+    }
+
+    /// The runtime's assembly is all in one small piece.
+    fn is_in_runtime(&self, address: u64) -> bool {
+        address.abs_diff(self.runstack.start) < 2 * PAGE
+    }
+}
+
+/// The offsets in the `stack_info` that starts each stack.
+struct StackInfo;
+
+impl StackInfo {
+    const SP: usize = 0;
+    const EXCEPTION: usize = 8;
+    const HANDLER: usize = 16;
+    const SIZE_CLASS: usize = 24;
+    const ID: usize = 48;
+    const SIZE: usize = 56;
+}

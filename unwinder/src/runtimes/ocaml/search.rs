@@ -1,0 +1,316 @@
+//! Finds the stacks of an OCaml process in its memory, and the continuations that point to them.
+//!
+//! A heap can have gigabytes, so this reads as little of it as it can:
+//!
+//! 1. A stack is a `malloc` block. In glibc's heaps only the chunk headers are read, and each large chunk
+//!    that is in use is a candidate.
+//! 2. The other anonymous memory is scanned. A run of the major heap's pools is skipped, reading only each
+//!    pool's head. Anything else, such as a minor heap or another allocator's memory, is searched word by word
+//!    for what looks like a stack or a continuation.
+//! 3. A candidate is a stack if its sizes add up and its base frame returns into `caml_runstack`.
+//! 4. The continuations found so far are followed to the ends of their chains. Only while some chain has
+//!    none are the pools of three-word blocks read, up to [`LEAK_LIMIT`].
+
+use std::ops::Range;
+
+use foldhash::HashMap;
+
+use super::chains::{Chains, Stack};
+use super::{Build, COLOUR, CONTINUATION_HEADERS, HANDLER, PARENT, StackInfo};
+use crate::fibers::found::Found;
+use crate::fibers::search::Searcher;
+use crate::fibers::{Context, Search, Suspended};
+use crate::target::malloc;
+use crate::target::memory::Cache;
+use crate::target::source::{BATCH, PAGE, Scan, holding, word_at, words};
+use crate::walk::{Frame, Memory, Registers};
+use crate::x86::register::{R10, R14, R15};
+
+const INFO_SIZE: u64 = StackInfo::SIZE as u64;
+const SMALLEST_STACK: u64 = 512;
+const POOL_SIZE: u64 = 32 << 10;
+/// No more of a live process's major heap is searched for continuations. It takes about 100 ms.
+pub(super) const LEAK_LIMIT: u64 = 256 << 20;
+
+/// `ocaml` has the addresses in the process.
+pub(super) fn start(ocaml: Build, cx: &mut Context<'_>) -> Search {
+    let is_large = |chunk: &malloc::Chunk| {
+        chunk.in_use && chunk.contents.end - chunk.contents.start >= SMALLEST_STACK + INFO_SIZE
+    };
+    let (mut candidates, mut mappings) = (Vec::<(u64, bool)>::new(), Vec::<Range<u64>>::new());
+    for mapping in cx.data().into_iter().filter(|mapping| mapping.inode == 0) {
+        match malloc::chunks(cx.source, &mapping, is_large) {
+            // With OCAMLRUNPARAM=c each block has two links before it.
+            Some(chunks) => candidates.extend(
+                chunks.iter().flat_map(|chunk| [0, 16].map(|offset| (chunk.contents.start + offset, true))),
+            ),
+            None => mappings.push(mapping.range),
+        }
+    }
+    let search = HeapSearch {
+        ocaml,
+        threads: cx.threads.clone(),
+        memory: Cache::new(cx.source.clone()),
+        mappings: mappings.clone(),
+        candidates,
+        pools: Vec::new(),
+        referred: Vec::new(),
+        domains: HashMap::default(),
+    };
+    Search::Pass(mappings, Box::new(search))
+}
+
+struct HeapSearch {
+    ocaml: Build,
+    threads: Vec<(Registers, Vec<Frame>)>,
+    memory: Cache,
+    /// The mappings that are scanned.
+    mappings: Vec<Range<u64>>,
+    /// Where a stack may start, and whether `malloc` has that in use.
+    candidates: Vec<(u64, bool)>,
+    /// The pools of the major heap whose blocks have a continuation's size.
+    pools: Vec<Range<u64>>,
+    /// The continuations outside those, each with its innermost stack.
+    referred: Vec<(u64, u64)>,
+    /// By the address of its state, the part of its minor heap that has no live block.
+    domains: HashMap<u64, Option<Range<u64>>>,
+}
+
+impl Searcher for HeapSearch {
+    fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
+        let end = holding(&self.mappings, |mapping| mapping, address).map_or(address, |mapping| mapping.end);
+        if let Some(size) = malloc::mapped_size(page).filter(|&size| size <= end - address) {
+            self.candidates.extend([16, 32].map(|offset| (address + offset, true)));
+            return Scan::SkipTo(address + size);
+        }
+        if self.is_pool(address, page) {
+            return Scan::SkipTo(self.skip_pools(address..end));
+        }
+        // A stack is 16-aligned, and so is its pointer to its handler, which the size class follows.
+        for (at, handler) in words(address, page).step_by(2) {
+            let (info, class) =
+                (at.wrapping_sub(StackInfo::HANDLER as u64), word_at(page, (at - address) as usize + 8));
+            if info < at && is_info(info, handler, class) {
+                self.candidates.push((info, false));
+            }
+        }
+        find_continuations(&mut self.memory, address, page, &mut self.referred);
+        Scan::Next
+    }
+
+    fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search {
+        Search::Done(Box::new(self.into_found(cx)))
+    }
+}
+
+impl HeapSearch {
+    /// A pool starts with the next pool, its first free block, its domain and its size class.
+    fn is_pool(&mut self, address: u64, head: &[u8]) -> bool {
+        let [next, free, owner, class] = [0, 8, 16, 24].map(|offset| word_at(head, offset));
+        next.is_multiple_of(PAGE)
+            && (free == 0 || free.wrapping_sub(address) < POOL_SIZE)
+            && class < 64
+            && owner >= PAGE
+            && self
+                .domains
+                .entry(owner)
+                .or_insert_with(|| self.ocaml.unused_minor_heap(&mut self.memory, &self.threads, owner))
+                .is_some()
+    }
+
+    /// Reads just the heads of the pools that `range` starts with, and returns where they end.
+    fn skip_pools(&mut self, range: Range<u64>) -> u64 {
+        // The size classes that a continuation can be in: it has one field in some versions, and two in others.
+        let classes = match self.ocaml.minor {
+            Some(0 | 1) => 1..=1,
+            Some(2..=4) => 2..=2,
+            _ => 1..=2,
+        };
+        let (mut at, mut ahead) = (range.start, 4);
+        loop {
+            let heads = (at..range.end).step_by(POOL_SIZE as usize).take(ahead);
+            self.memory.clear();
+            self.memory.prefetch(heads.map(|head| head..head + 32));
+            for _ in 0..ahead {
+                let head = self.memory.read_array::<32>(at).filter(|_| at + POOL_SIZE <= range.end);
+                let Some(head) = head.filter(|head| self.is_pool(at, head)) else {
+                    return at;
+                };
+                if classes.contains(&word_at(&head, 24)) {
+                    self.pools.push(at..at + POOL_SIZE);
+                }
+                at += POOL_SIZE;
+            }
+            ahead = BATCH.min(ahead * 4);
+        }
+    }
+
+    /// The candidates that are stacks, by their addresses.
+    fn stacks(&self, cx: &mut Context<'_>) -> HashMap<u64, Stack> {
+        let mut stacks: HashMap<u64, Stack> = HashMap::default();
+        for batch in self.candidates.chunks(BATCH) {
+            cx.memory.clear();
+            cx.memory.prefetch(batch.iter().map(|&(info, _)| info..info + INFO_SIZE));
+            let read = |&(info, is_allocated): &(u64, bool)| {
+                let bytes: [u8; StackInfo::SIZE] = cx.memory.read_array(info)?;
+                let fields = [
+                    StackInfo::HANDLER,
+                    StackInfo::SIZE_CLASS,
+                    StackInfo::SP,
+                    StackInfo::EXCEPTION,
+                    StackInfo::ID,
+                ];
+                let [handler, class, sp, exception, id] = fields.map(|offset| word_at(&bytes, offset));
+                is_info(info, handler, class).then_some((handler, info, is_allocated, [sp, exception, id]))
+            };
+            let infos: Vec<(u64, u64, bool, [u64; 3])> = batch.iter().filter_map(read).collect();
+            cx.memory.prefetch(infos.iter().map(|(handler, ..)| handler - HANDLER - 8..handler + PARENT + 8));
+            for (handler, info, is_allocated, [sp, exception, id]) in infos {
+                // From the base frame's return address up to the link to the parent.
+                let Some([pc, .., parent]) = cx.memory.read_words::<9>(handler - HANDLER - 8) else {
+                    continue;
+                };
+                let is_idle =
+                    info < sp && sp <= exception && exception < handler && !cx.runs_on(info..handler);
+                if pc == self.ocaml.fiber_return {
+                    stacks.insert(info, Stack { sp, exception, handler, parent, id, is_idle, is_allocated });
+                }
+            }
+        }
+        stacks
+    }
+
+    fn into_found(mut self, cx: &mut Context<'_>) -> Found {
+        let stacks = self.stacks(cx);
+        let mut ids: Vec<(u64, u64)> =
+            stacks.values().map(|stack| (stack.handler - HANDLER, stack.id)).collect();
+        ids.sort_unstable();
+        let mut chains = Chains {
+            ends: stacks
+                .iter()
+                .filter(|(_, stack)| stack.is_idle && stack.parent == 0)
+                .map(|(&info, _)| info)
+                .collect(),
+            stacks: &stacks,
+            found: HashMap::default(),
+            blocks: HashMap::default(),
+        };
+        if cx.is_running {
+            // A chain that a thread was on would lack that stack, if it has been suspended since.
+            for (_, stack) in stacks.iter().filter(|&(&info, stack)| cx.runs_on(info..stack.handler)) {
+                let parents =
+                    std::iter::successors(Some(stack.parent), |info| Some(stacks.get(info)?.parent));
+                parents.take(stacks.len()).for_each(|info| _ = chains.ends.remove(&info));
+            }
+        }
+        let mut unused: Vec<Range<u64>> =
+            self.domains.values().flatten().filter(|_| !cx.is_running).cloned().collect();
+        unused.sort_unstable_by_key(|range| range.end);
+        self.referred.retain(|&(block, _)| holding(&unused, |range| range, block).is_none());
+        // `caml_resume` has taken the stack out of its continuation, and holds it in r10.
+        let resuming = cx.threads.iter().filter(|(top, _)| self.ocaml.resume.contains(&top.pc()));
+        let resuming: Vec<u64> = resuming.filter_map(|(top, _)| top.get(R10)).collect();
+        self.referred
+            .iter()
+            .map(|&(block, stack)| (stack, Some(block)))
+            .chain(resuming.into_iter().map(|stack| (stack, None)))
+            .for_each(|(innermost, block)| chains.follow(cx, innermost, block));
+        let is_whole = self.search_pools(cx, &mut chains);
+        let unreferred = self.ocaml.without_blocks(cx, &chains, is_whole);
+        let referred = chains.found.iter().map(|(&outermost, &innermost)| (outermost, innermost, false));
+
+        let mut all: Vec<(u64, u64, bool)> = referred.chain(unreferred).collect();
+        all.sort_unstable();
+        let mut suspended: Vec<Suspended> = Vec::new();
+        for batch in all.chunks(BATCH) {
+            cx.memory.clear();
+            cx.memory
+                .prefetch(batch.iter().map(|(_, innermost, _)| stacks[innermost].sp).map(|sp| sp..sp + 16));
+            suspended.extend(batch.iter().map(|(outermost, innermost, leaked)| {
+                let registers = self.ocaml.saved_registers(&mut cx.memory, stacks[innermost].sp);
+                let debugger_pc = registers.map(|registers| registers.pc().wrapping_sub(1));
+                Suspended {
+                    stack: registers.into(),
+                    root_sp: stacks[outermost].handler - HANDLER,
+                    leaked: *leaked,
+                    debugger_pc,
+                    fingerprint: cx.fingerprint(|| chains.fingerprint(*innermost, *outermost, registers)),
+                    ..Suspended::default()
+                }
+            }));
+        }
+        Found { suspended, ids, ..Found::default() }
+    }
+
+    /// Follows the continuations in the major heap, until every chain has one. Returns false at the limit.
+    fn search_pools(&self, cx: &mut Context<'_>, chains: &mut Chains<'_>) -> bool {
+        let (source, mut searched, mut is_late) = (cx.source, 0, false);
+        let (mut memory, mut found) = (Cache::new(source.clone()), Vec::<(u64, u64)>::new());
+        source.scan(&self.pools, |address, page| {
+            searched += PAGE;
+            is_late =
+                !chains.ends.is_empty() && (cx.paused_at.is_some() || cx.is_running) && searched > LEAK_LIMIT;
+            find_continuations(&mut memory, address, page, &mut found);
+            found.drain(..).for_each(|(block, innermost)| chains.follow(cx, innermost, Some(block)));
+            Scan::next_unless(is_late || chains.ends.is_empty())
+        });
+        !is_late
+    }
+}
+
+/// Whether a stack at `info` could have this handler and size class.
+fn is_info(info: u64, handler: u64, class: u64) -> bool {
+    let size = handler.wrapping_sub(info).wrapping_sub(INFO_SIZE);
+    handler.is_multiple_of(16)
+        && match class as i32 {
+            class @ 0..5 => size & !8 == SMALLEST_STACK << class,
+            -1 => (SMALLEST_STACK..1 << 36).contains(&size),
+            _ => false,
+        }
+}
+
+/// Adds each block in a page that looks like a continuation, with its innermost stack.
+fn find_continuations(memory: &mut Cache, address: u64, page: &[u8], found: &mut Vec<(u64, u64)>) {
+    for (header, _) in
+        words(address, page).filter(|&(_, word)| CONTINUATION_HEADERS.contains(&(word & !COLOUR)))
+    {
+        let stack = match header + 8 - address {
+            PAGE => memory.read_word(header + 8).and_then(|tagged| tagged.checked_sub(1)),
+            offset => word_at(page, offset as usize).checked_sub(1),
+        };
+        found.extend(stack.map(|stack| (header, stack)));
+    }
+}
+
+impl Build {
+    /// If `state` is that of a domain, the part of its minor heap that is known to be free.
+    fn unused_minor_heap(
+        &self,
+        memory: &mut Cache,
+        threads: &[(Registers, Vec<Frame>)],
+        state: u64,
+    ) -> Option<Range<u64>> {
+        // The allocation pointer as it was last saved, the minor heap's bounds, and the last call into C.
+        let [_limit, saved_next, start, end] = memory.read_words(state)?;
+        let c_stack = memory.read_word(state.checked_add(if self.minor == Some(0) { 56 } else { 64 })?)?;
+        if start == 0
+            || start >= end
+            || !(start | end).is_multiple_of(PAGE)
+            || !(start..=end).contains(&saved_next)
+        {
+            return None;
+        }
+        // OCaml code keeps the pointer in r15, and saves it when it calls C through the runtime.
+        let saves = |frame: &Frame| {
+            frame.sp == c_stack
+                && frame.after_call
+                && self.is_in_runtime(frame.address)
+                && !self.runstack.contains(&frame.address)
+        };
+        let next = threads.iter().find_map(|(top, frames)| match frames.iter().any(saves) {
+            true => Some(saved_next),
+            false => top.get(R15).filter(|next| top.get(R14) == Some(state) && (start..=end).contains(next)),
+        });
+        Some(start..next.unwrap_or(start))
+    }
+}

@@ -1,0 +1,111 @@
+//! A target's modules, with the runtimes that they have.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::FAMILIES;
+use super::false_roots::FalseRoots;
+use crate::cfi::Amendments;
+use crate::cfi::program::{Inputs, Outcome, UnwindProgram};
+use crate::fibers::Runtime;
+use crate::target::memory::Cache;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::{Module, Modules};
+use crate::walk::base::WalkedThread;
+use crate::walk::{End, Frame, Registers, Walker};
+
+/// A sample keeps this many bytes of a fiber's name.
+pub(crate) const MAX_SAMPLED_NAME: usize = 64;
+
+/// The runtimes that a file has. The first call recognises them, and lets them amend the file's table.
+pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
+    let found = file.runtimes.get_or_init(|| {
+        let found: Vec<Arc<dyn Runtime>> =
+            FAMILIES.iter().filter_map(|family| family.recognise(file)).collect();
+        let of_runtimes = found.iter().map(|runtime| runtime.clone() as Arc<dyn Amendments>);
+        file.table.amend(of_runtimes.chain([Arc::new(FalseRoots(file.elf.clone())) as _]).collect());
+        Box::new(found)
+    });
+    found.downcast_ref::<Vec<Arc<dyn Runtime>>>().map_or(&[], Vec::as_slice)
+}
+
+/// The code of a file for which its runtimes supply rows in place of CFI.
+#[derive(Default)]
+pub(crate) struct OwnRows {
+    /// The runtime that unwinds the file's code by tables of its own, and the starts of those functions, in order.
+    pub tables: Option<(&'static str, Vec<u64>)>,
+    /// The stack switches of other runtimes, which no other unwinder has rows for.
+    pub switches: Vec<Range<u64>>,
+}
+
+/// This amends nothing.
+pub(crate) fn own_rows(file: &ModuleFile) -> OwnRows {
+    let mut own = OwnRows::default();
+    for runtime in FAMILIES.iter().filter_map(|family| family.recognise(file)) {
+        let mut starts = runtime.own_functions();
+        starts.sort_unstable();
+        if !runtime.has_own_tables() {
+            own.switches.extend(starts.into_iter().map(|start| runtime.own_rows(start).range()));
+        } else if !starts.is_empty() {
+            own.tables = Some((runtime.name(), starts));
+        }
+    }
+    own
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Program {
+    pub modules: Modules,
+    pub runtimes: Vec<(Arc<Module>, Arc<dyn Runtime>)>,
+}
+
+impl Program {
+    /// Make it before any walk uses the modules' tables.
+    pub fn new(modules: Modules) -> Self {
+        let mut runtimes: Vec<(Arc<Module>, Arc<dyn Runtime>)> = Vec::new();
+        let mut last: Option<(u64, u64)> = None;
+        for (module, image) in modules.iter().filter_map(|module| Some((module, module.image.as_ref()?))) {
+            let (found, place) = (runtimes_in(image), (image.identity, image.bias));
+            // A module whose code is in several mappings has its runtimes once.
+            if !image.is_piece && last.replace(place) != Some(place) {
+                runtimes.extend(found.iter().map(|runtime| (module.clone(), runtime.clone())));
+            }
+        }
+        Self { modules, runtimes }
+    }
+
+    /// The way of the first runtime that names its fibers.
+    pub fn name_program(&self) -> Option<&'static UnwindProgram> {
+        self.runtimes.iter().find_map(|(_, runtime)| runtime.name_program())
+    }
+
+    /// The name of the innermost fiber of a walk that has one.
+    pub fn fiber_name(&self, memory: &mut Cache, top: &Registers, frames: &[Frame]) -> Option<Arc<str>> {
+        let program = self.name_program()?;
+        frames.iter().filter(|frame| frame.boundary).find_map(|base| {
+            let inputs = Inputs { sp: base.sp, thread_pointer: top.thread_pointer, ..Inputs::default() };
+            let (Outcome::Found, [start, len @ 1..=u64::MAX, ..]) =
+                program.run(inputs, &mut WalkedThread { memory, top, frame: top })
+            else {
+                return None;
+            };
+            let mut bytes = vec![0; len.min(MAX_SAMPLED_NAME as u64) as usize];
+            memory.read(start, &mut bytes).map(|()| String::from_utf8_lossy(&bytes).into())
+        })
+    }
+
+    pub fn walk_thread(
+        &self,
+        walker: &mut Walker,
+        memory: &mut Cache,
+        top: Registers,
+        frames: &mut Vec<Frame>,
+    ) -> End {
+        // A thread that does the kernel's work, as for io_uring, has never been in user code.
+        if (top.pc(), top.sp()) == (0, 0) {
+            frames.clear();
+            return End::Root;
+        }
+        walker.walk(&self.modules, memory, top, frames)
+    }
+}

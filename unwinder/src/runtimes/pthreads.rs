@@ -1,0 +1,215 @@
+//! Threads that wait in glibc for a mutex, for the writer of a read-write lock, or for another thread. It needs no symbols.
+//!
+//! Each is a `futex` call whose word says who is waited for. Other locks use that call too, but record no owner.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use libc::{
+    FUTEX_CMD_MASK, FUTEX_LOCK_PI, FUTEX_LOCK_PI2, FUTEX_TID_MASK, FUTEX_WAIT, FUTEX_WAIT_BITSET,
+    FUTEX_WAITERS,
+};
+
+use crate::fibers::Context;
+use crate::fibers::mentions::Mentions;
+use crate::model::graph::{Blocked, Holder, Party, Resource};
+use crate::model::{Detail, Wait};
+use crate::target::sleep::Call;
+use crate::walk::Memory;
+
+/// A thread's control block starts at its thread pointer, and has its id here.
+const THREAD_ID: u64 = 0x2d0;
+const CONTROL_BLOCK_SIZE: u64 = 0x900;
+const MAX_THREAD_ID: u32 = 1 << 22;
+/// The bits that a mutex's kind can have.
+const KINDS: u32 = 0x3f3;
+const PASSES_ON_PRIORITY: u32 = 0x20;
+/// The start of an assertion in the function that locks such a mutex.
+const IN_SLOW_LOCK: [u8; 12] = *b"e != EDEADLK";
+
+/// A thread's wait for a lock that records who has it.
+struct LockWait {
+    kind: &'static str,
+    lock: u64,
+    /// By the id that the owner has for itself. It may have exited.
+    owner: u32,
+}
+
+/// The first words of a `pthread_mutex_t` that is locked.
+struct Mutex {
+    word: u32,
+    owner: u32,
+    kind: u32,
+}
+
+impl Mutex {
+    fn at(cx: &mut Context<'_>, address: u64) -> Option<Self> {
+        let [word, _count, owner, users, kind] = numbers_at(cx, address)?;
+        let is_mutex = address.is_multiple_of(8) && (1..1 << 16).contains(&users) && kind & !KINDS == 0;
+        (is_mutex && (1..MAX_THREAD_ID).contains(&owner)).then_some(Self { word, owner, kind })
+    }
+
+    /// A robust mutex, or one that passes on priority, has the owner in its word too.
+    fn word_names_owner(&self) -> bool {
+        self.word & FUTEX_TID_MASK == self.owner && self.word & FUTEX_WAITERS != 0
+    }
+}
+
+fn numbers_at<const N: usize>(cx: &mut Context<'_>, address: u64) -> Option<[u32; N]> {
+    let mut numbers = [[0; 4]; N];
+    cx.memory.read(address, numbers.as_flattened_mut())?;
+    Some(numbers.map(u32::from_le_bytes))
+}
+
+/// What each thread waits for, by its id. `calls` are the system calls that some of them are in.
+pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> HashMap<u32, Wait> {
+    let is_futex = |(_, call): &&(u32, Call)| call.may_be_futex();
+    if !calls.iter().any(|it| is_futex(&it)) {
+        return HashMap::default();
+    }
+    let mut threads = Threads { places: cx.tids.iter().copied().zip(0..).collect(), ..Threads::default() };
+    for (&tid, (top, _)) in cx.tids.iter().zip(&cx.threads) {
+        let block = Some(top.thread_pointer).filter(|&block| cx.memory.read_word(block) == Some(block));
+        let inner_id = block.and_then(|block| cx.memory.read_array(block.wrapping_add(THREAD_ID)));
+        threads.by_inner_id.extend(inner_id.map(|id| (u32::from_le_bytes(id), tid)));
+        threads.blocks.extend(block.map(|block| (block, tid)));
+    }
+    threads.blocks.sort_unstable();
+
+    let mut lock_waits: HashMap<u32, LockWait> = HashMap::default();
+    for (tid, call) in calls.iter().filter(is_futex) {
+        let wait = wait_for_mutex(cx, call).or_else(|| threads.wait_for_writer(cx, call));
+        lock_waits.extend(wait.map(|wait| (*tid, wait)));
+    }
+    let mut slow_locks = Mentions::new(|memory, text| memory.read_array(text) == Some(IN_SLOW_LOCK));
+    for (tid, call) in calls.iter().filter(is_futex) {
+        let wait = threads.refused_wait(cx, (*tid, call), &lock_waits, &mut slow_locks);
+        lock_waits.extend(wait.map(|wait| (*tid, wait)));
+    }
+
+    let mut waits: HashMap<u32, Wait> = HashMap::default();
+    let mut owners: HashMap<u64, u32> = HashMap::default();
+    let mut blocked: BTreeMap<u32, Blocked> = BTreeMap::new();
+    for &(tid, call) in calls.iter().filter(is_futex) {
+        let (wait, need) = if let Some(&LockWait { kind, lock, owner }) = lock_waits.get(&tid) {
+            // The owner of a lock in shared memory may be in another container, and have the id of one of our threads.
+            if let Some(&owner) = threads.by_inner_id.get(&owner).filter(|_| !cx.is_shared(lock)) {
+                owners.insert(lock, owner);
+            }
+            (Wait { detail: Detail::Address, ..Wait::new(kind.into(), Some(lock)) }, Resource::Lock(lock))
+        } else if let Some(joined) = threads.joined(cx, &call).filter(|&joined| joined != tid) {
+            (Wait::new("thread".into(), Some(joined.into())), Resource::End(Party::Thread(joined)))
+        } else {
+            continue;
+        };
+        waits.insert(tid, wait.clone());
+        let [_, _, _, timeout, ..] = call.arguments;
+        if timeout == 0 {
+            let party = Party::Thread(tid);
+            blocked.insert(tid, Blocked { party, wait, frame: None, needs: vec![need], keeps: Vec::new() });
+        }
+    }
+    for (lock, owner) in owners {
+        let party = Party::Thread(owner);
+        cx.ties.holders.push(Holder { lock, party, frame: None, wait: waits.get(&owner).cloned() });
+        if let Some(blocked) = blocked.get_mut(&owner) {
+            blocked.keeps.push(Resource::Lock(lock));
+        }
+    }
+    cx.ties.blocked.extend(blocked.into_values());
+    waits
+}
+
+fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
+    let [lock, operation, expected, timeout, ..] = call.arguments;
+    let mutex = Mutex::at(cx, lock)?;
+    let is_contended = mutex.word == expected as u32 && (mutex.word == 2 || mutex.word_names_owner());
+    // Rust's locks wait with a bitset, and what follows their word is the program's.
+    let fits = match operation as i32 & FUTEX_CMD_MASK {
+        FUTEX_WAIT => is_contended,
+        FUTEX_WAIT_BITSET => is_contended && (timeout != 0 || mutex.word_names_owner()),
+        FUTEX_LOCK_PI | FUTEX_LOCK_PI2 => mutex.word_names_owner(),
+        _ => false,
+    };
+    fits.then_some(LockWait { kind: "mutex", lock, owner: mutex.owner })
+}
+
+#[derive(Default)]
+struct Threads {
+    /// In a container a thread has another id for itself.
+    by_inner_id: HashMap<u32, u32>,
+    /// Where each is among the target's threads.
+    places: HashMap<u32, usize>,
+    /// Each control block and its thread, in order.
+    blocks: Vec<(u64, u32)>,
+}
+
+impl Threads {
+    /// A `pthread_rwlock_t` records its writer. Readers wait for that on its third word, and other writers on its fourth.
+    fn wait_for_writer(&self, cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
+        /// In the first word: a write phase, and locked by a writer. In the other two: taken, and waited for.
+        const BOTH_FLAGS: u32 = 3;
+        let [word, operation, expected, ..] = call.arguments;
+        if operation as i32 & FUTEX_CMD_MASK != FUTEX_WAIT_BITSET || expected as u32 != BOTH_FLAGS {
+            return None;
+        }
+        let lock = (word & !7).checked_sub(8)?;
+        let [state, _, phase @ (1 | 3), writers @ (1 | 3), 0, 0, owner, 0 | 1] = numbers_at(cx, lock)? else {
+            return None;
+        };
+        let waited_on = if word.is_multiple_of(8) { phase } else { writers };
+        let fits = state & BOTH_FLAGS == BOTH_FLAGS && waited_on == BOTH_FLAGS;
+        let is_plausible = self.by_inner_id.contains_key(&owner) || cx.is_shared(lock);
+        (fits && is_plausible).then_some(LockWait { kind: "rwlock", lock, owner })
+    }
+
+    /// The kernel refuses the wait that would close a cycle of mutexes that pass on priority. glibc then sleeps for
+    /// ever on a word of its own frame, and the mutex is among what that frame and the registers point to.
+    fn refused_wait(
+        &self,
+        cx: &mut Context<'_>,
+        (tid, call): (u32, &Call),
+        others: &HashMap<u32, LockWait>,
+        slow_locks: &mut Mentions,
+    ) -> Option<LockWait> {
+        const MAX_DEPTH: u64 = 512;
+        let [word, _, expected, timeout, ..] = call.arguments;
+        if (expected as u32, timeout) != (0, 0) || word.wrapping_sub(call.sp) > MAX_DEPTH {
+            return None;
+        }
+        let (top, frames) = &cx.threads[*self.places.get(&tid)?];
+        let [frame, caller] = frames.windows(2).find(|pair| pair[1].sp > word)? else { return None };
+        if !slow_locks.is_in(&cx.program.modules, &mut cx.memory, frame) {
+            return None;
+        }
+        let mut pointers = Vec::from_iter((0..16).filter_map(|number| top.get(number)));
+        let slots = (call.sp..caller.sp.min(word.saturating_add(MAX_DEPTH))).step_by(8);
+        pointers.extend(slots.filter_map(|slot| cx.memory.read_word(slot)));
+        let steps_back_to_us = |owner: u32| {
+            let tid_of = |owner: u32| self.by_inner_id.get(&owner).copied();
+            let owners = std::iter::successors(tid_of(owner), |waiter| tid_of(others.get(waiter)?.owner));
+            owners.take(others.len() + 1).position(|owner| owner == tid)
+        };
+        let in_cycle = pointers.into_iter().filter_map(|lock| {
+            let mutex = Mutex::at(cx, lock)
+                .filter(|it| it.kind & PASSES_ON_PRIORITY != 0 && it.word_names_owner())?;
+            Some((steps_back_to_us(mutex.owner)?, LockWait { kind: "mutex", lock, owner: mutex.owner }))
+        });
+        // The thread may also point to a mutex that it holds.
+        in_cycle.min_by_key(|&(steps, _)| steps == 0).map(|(_, wait)| wait)
+    }
+
+    /// The kernel clears a word of a thread's control block when that ends.
+    fn joined(&self, cx: &mut Context<'_>, call: &Call) -> Option<u32> {
+        let [word, operation, expected, ..] = call.arguments;
+        let &(block, tid) = self.blocks[..self.blocks.partition_point(|&(block, _)| block <= word)].last()?;
+        let is_join = match operation as i32 {
+            // The locks in the block are private, but the kernel's wake-up is not.
+            operation if operation & libc::FUTEX_PRIVATE_FLAG != 0 => false,
+            operation => matches!(operation & FUTEX_CMD_MASK, FUTEX_WAIT | FUTEX_WAIT_BITSET),
+        };
+        let has_not_ended =
+            expected as u32 != 0 && cx.memory.read_array(word) == Some((expected as u32).to_le_bytes());
+        (is_join && has_not_ended && word - block < CONTROL_BLOCK_SIZE).then_some(tid)
+    }
+}

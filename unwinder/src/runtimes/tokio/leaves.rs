@@ -1,0 +1,263 @@
+//! The futures and resources that end a chain of awaits, and what each waits for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::fields::{self, Field, Number, Trail};
+use super::tasks::{JOINER, Vtables};
+use crate::model::{Detail, Wait};
+use crate::symbols::types::{EntryId, Type, Types};
+use crate::target::memory::Cache;
+use crate::walk::Memory;
+
+/// Where a leaf keeps the waker of the task that waits for it.
+#[derive(Clone, Copy)]
+enum Place {
+    Itself,
+    /// In what the pointer in these members points to.
+    Behind(&'static [&'static str]),
+}
+
+/// Each type, the kind of wait, and where its wakers are.
+const LEAVES: [(&str, &str, Place); 15] = [
+    ("tokio::time::sleep::Sleep", TIMER, Place::Itself),
+    ("tokio::sync::batch_semaphore::Acquire", "semaphore", Place::Itself),
+    ("tokio::sync::notify::Notified", "notification", Place::Itself),
+    ("tokio::sync::notify::OwnedNotified", "notification", Place::Itself),
+    ("tokio::sync::broadcast::Recv", "broadcast channel", Place::Itself),
+    ("tokio::sync::mpsc::chan::Rx", "channel", Place::Behind(&["inner"])),
+    ("tokio::sync::oneshot::Receiver", "oneshot channel", Place::Behind(&["inner"])),
+    ("tokio::runtime::task::join::JoinHandle", TASK, Place::Itself),
+    ("tokio::task::join_set::JoinSet", "join set", Place::Behind(&["lists"])),
+    ("tokio::runtime::io::scheduled_io::Readiness", DESCRIPTOR, Place::Itself),
+    ("tokio::io::poll_evented::PollEvented", DESCRIPTOR, REGISTRATION),
+    ("tokio::io::async_fd::AsyncFd", DESCRIPTOR, REGISTRATION),
+    ("futures_channel::oneshot::Receiver", "oneshot channel", Place::Behind(&["inner"])),
+    ("futures_channel::mpsc::Receiver", "channel", Place::Behind(&["inner"])),
+    ("futures_channel::mpsc::UnboundedReceiver", "channel", Place::Behind(&["inner"])),
+];
+const REGISTRATION: Place = Place::Behind(&["registration", "shared"]);
+const TIMER: &str = "timer";
+const DESCRIPTOR: &str = "descriptor";
+pub(super) const TASK: &str = "task";
+
+/// What the `async fn`s in each of tokio's modules wait for. That says more than the leaf which they use.
+const MODULES: [(&str, &str); 8] = [
+    ("tokio::sync::mutex::", "mutex"),
+    ("tokio::sync::rwlock::", "rwlock"),
+    ("tokio::sync::mpsc::", "full channel"),
+    ("tokio::sync::watch::", "watch channel"),
+    ("tokio::sync::barrier::", "barrier"),
+    ("tokio::sync::once_cell::", "once cell"),
+    ("tokio::signal::", "signal"),
+    ("tokio::net::", "socket"),
+];
+
+/// One of [`MODULES`].
+#[derive(Clone, Debug)]
+pub(super) struct Purpose(Arc<str>);
+
+impl Purpose {
+    pub fn of_coroutine(path: &str) -> Option<Self> {
+        if path.starts_with("tokio::sync::mpsc::") && path.ends_with("::closed") {
+            return Some(Self("channel to close".into()));
+        }
+        MODULES.iter().find(|(module, _)| path.starts_with(module)).map(|&(_, kind)| Self(kind.into()))
+    }
+
+    pub fn is_lock(&self) -> bool {
+        matches!(&*self.0, "mutex" | "rwlock")
+    }
+}
+
+/// Each with the offsets of its data and its vtable.
+type Wakers = Vec<Field<[u64; 2]>>;
+
+#[derive(Debug)]
+pub(super) struct Leaf {
+    kind: Arc<str>,
+    /// The pointer to the part that it shares with whoever wakes it, if the wakers are there.
+    shared: Option<Field<EntryId>>,
+    wakers: Wakers,
+    /// With `enable_alt_timer`: the pointer to a timer's entry, and the wakers in that entry.
+    timer_entry: Option<(Field<EntryId>, Wakers)>,
+    rule: Rule,
+}
+
+#[derive(Debug)]
+enum Rule {
+    Timer {
+        seconds: Number,
+        nanoseconds: Number,
+    },
+    Acquire {
+        semaphore: Number,
+        lacking: Number,
+        wanted: Number,
+        is_queued: Number,
+        node: u64,
+        links: u64,
+    },
+    Join,
+    /// With its descriptor.
+    Source(Option<Field<Arc<Type>>>),
+    /// It points to the shared part of a source.
+    Readiness(Number),
+    /// It is known by the address in this word, or else by that of its shared part.
+    Other(Option<Number>),
+}
+
+/// What a leaf is doing.
+pub(super) struct Reading {
+    pub wait: Wait,
+    /// If it stands in the queue of a semaphore, which is also what a lock is.
+    pub queued: Option<Queued>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Queued {
+    pub node: u64,
+    /// The node that will be served before it, or zero.
+    pub ahead: u64,
+    pub wants_all: bool,
+}
+
+/// What is known on the way down to a leaf.
+pub(super) struct Surroundings<'a> {
+    pub vtables: &'a Vtables,
+    pub now: Option<Duration>,
+    pub purpose: Option<&'a Purpose>,
+    /// The shared part and the descriptor of the source whose method this is.
+    pub source: Option<(u64, u64)>,
+}
+
+pub(super) fn is_leaf(of_type: &Type) -> bool {
+    LEAVES.iter().any(|(name, ..)| of_type.is(name))
+}
+
+impl Leaf {
+    /// Nothing, if it lacks a member that we know it by.
+    pub fn of(types: &Types, of_type: &Type) -> Option<Self> {
+        let &(_, kind, place) = LEAVES.iter().find(|(name, ..)| of_type.is(name))?;
+        let number = |name: &str| fields::number(types, of_type.id, name);
+        let rule = match of_type.bare_name() {
+            "Sleep" => {
+                let deadline =
+                    fields::first(types, of_type.id, &["deadline"], |it| it.bare_name() == "Timespec")?;
+                let [seconds, nanoseconds] = ["tv_sec", "tv_nsec"].map(|name| {
+                    let number = fields::number(types, deadline.found.id, name)?;
+                    Some(Number { offset: number.offset.wrapping_add(deadline.offset), ..number })
+                });
+                Rule::Timer { seconds: seconds?, nanoseconds: nanoseconds? }
+            }
+            "Acquire" => Rule::Acquire {
+                semaphore: number("semaphore")?,
+                lacking: number("state")?,
+                wanted: number("num_permits")?,
+                is_queued: number("queued")?,
+                node: number("node")?.offset,
+                links: number("pointers")?.offset,
+            },
+            "JoinHandle" => Rule::Join,
+            "Readiness" => Rule::Readiness(number("scheduled_io")?),
+            "PollEvented" | "AsyncFd" => {
+                Rule::Source(fields::first(types, of_type.id, &[], |it| it.bare_name() == "OwnedFd"))
+            }
+            _ => Rule::Other(number("notify")),
+        };
+        let shared = match place {
+            Place::Itself => None,
+            Place::Behind(members) => Some(fields::pointer(types, of_type.id, members)?),
+        };
+        let waker = |part: &Arc<Type>, _: &Trail| {
+            let offsets = || Some([part.member("data")?.offset, part.member("vtable")?.offset]);
+            part.is("core::task::wake::RawWaker").then(offsets).flatten().into()
+        };
+        let wakers = fields::select(types, shared.as_ref().map_or(of_type.id, |it| it.found), waker);
+        let entry =
+            (kind == TIMER).then(|| fields::pointer(types, of_type.id, &["Alternative", "entry"])).flatten();
+        let timer_entry = entry.map(|entry| (entry.clone(), fields::select(types, entry.found, waker)));
+        let is_socket = kind == DESCRIPTOR && of_type.name.contains("mio::net::");
+        Some(Self { kind: if is_socket { "socket" } else { kind }.into(), shared, wakers, timer_entry, rule })
+    }
+
+    fn shared_part(&self, memory: &mut Cache, leaf: u64) -> Option<u64> {
+        let Some(pointer) = &self.shared else { return Some(leaf) };
+        pointer.locate(memory, leaf).and_then(|at| memory.read_word(at))
+    }
+
+    /// The data and the vtable of each waker that it has been given.
+    pub fn wakers(&self, memory: &mut Cache, vtables: &Vtables, leaf: u64) -> Vec<[u64; 2]> {
+        if let Rule::Join = self.rule {
+            let task = memory.read_word(leaf).and_then(|header| vtables.task_at(memory, header));
+            let waker = task
+                .filter(|task| task.state.has_joiner())
+                .and_then(|task| memory.read_words(task.header.wrapping_add(task.vtable.trailer + JOINER)));
+            // The compiler chooses the order.
+            return waker.map_or(Vec::new(), |[one, other]| vec![[one, other], [other, one]]);
+        }
+        let in_entry = self.timer_entry.as_ref().and_then(|(pointer, wakers)| {
+            Some((pointer.locate(memory, leaf).and_then(|at| memory.read_word(at))?, wakers))
+        });
+        let in_itself = || Some((self.shared_part(memory, leaf)?, &self.wakers));
+        let Some((holder, wakers)) = in_entry.or_else(in_itself) else { return Vec::new() };
+        let read = |field: &Field<[u64; 2]>| {
+            let waker = field.locate(memory, holder)?;
+            let [data, vtable] = field.found.map(|offset| memory.read_word(waker.wrapping_add(offset)));
+            Some([data?, vtable?])
+        };
+        wakers.iter().filter_map(read).collect()
+    }
+
+    /// The shared part and the descriptor, if it is a source of I/O.
+    pub fn as_source(&self, memory: &mut Cache, leaf: u64) -> Option<(u64, u64)> {
+        let Rule::Source(descriptor) = &self.rule else { return None };
+        let at = descriptor.as_ref()?.locate(memory, leaf)?;
+        Some((self.shared_part(memory, leaf)?, u32::from_le_bytes(memory.read_array(at)?).into()))
+    }
+
+    /// Nothing, if it cannot be read.
+    pub fn read(&self, memory: &mut Cache, leaf: u64, around: &Surroundings<'_>) -> Option<Reading> {
+        /// An `Arc` points to its counts, and the value follows at its own alignment.
+        const MAX_ARC_HEADER: u64 = 128;
+        let named = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(self.kind.clone(), id) };
+        let for_purpose =
+            |wait: Wait| Wait { kind: around.purpose.map_or(wait.kind, |it| it.0.clone()), ..wait };
+        let mut queued: Option<Queued> = None;
+        let wait = match &self.rule {
+            Rule::Timer { seconds, nanoseconds } => {
+                let deadline = Duration::from_secs(seconds.read(memory, leaf)?)
+                    .saturating_add(Duration::from_nanos(nanoseconds.read(memory, leaf)?));
+                named(None, around.now.map_or(Detail::None, |now| Detail::due(deadline, now)))
+            }
+            Rule::Acquire { semaphore, lacking, wanted, is_queued, node, links } => {
+                if is_queued.read(memory, leaf)? == 1 && lacking.read(memory, leaf)? > 0 {
+                    // New nodes go to the front, and the last is served first.
+                    let [_, ahead] = memory.read_words(leaf.wrapping_add(*links))?;
+                    let wants_all = wanted.read(memory, leaf)? > 1;
+                    queued = Some(Queued { node: leaf.wrapping_add(*node), ahead, wants_all });
+                }
+                for_purpose(named(Some(semaphore.read(memory, leaf)?), Detail::Address))
+            }
+            Rule::Join => {
+                let header = memory.read_word(leaf)?;
+                named(around.vtables.task_at(memory, header).map(|task| task.id), Detail::None)
+            }
+            Rule::Source(_) => {
+                named(self.as_source(memory, leaf).map(|(_, descriptor)| descriptor), Detail::None)
+            }
+            Rule::Readiness(shared) => {
+                let shared = shared.read(memory, leaf)?;
+                let source = around.source.filter(|&(arc, _)| shared.wrapping_sub(arc) <= MAX_ARC_HEADER);
+                for_purpose(named(source.map(|(_, descriptor)| descriptor), Detail::None))
+            }
+            Rule::Other(Some(pointer)) => {
+                for_purpose(named(Some(pointer.read(memory, leaf)?), Detail::Address))
+            }
+            Rule::Other(None) => {
+                named(self.shared.as_ref().and_then(|_| self.shared_part(memory, leaf)), Detail::Address)
+            }
+        };
+        Some(Reading { wait, queued })
+    }
+}

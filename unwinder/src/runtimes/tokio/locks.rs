@@ -1,0 +1,126 @@
+//! Works out who holds the locks that tasks wait for, and which waits cannot end until others do.
+
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+
+use super::drop_glue::{DropGlue, Dropper};
+use super::leaves::Queued;
+use super::shapes::{FrameId, ShapeId, Shapes};
+use crate::fibers::Context;
+use crate::model::Wait;
+use crate::model::graph::{Blocked, Holder, Party, Resource};
+use crate::target::memory::Cache;
+use crate::walk::Memory;
+
+/// How many holders of one lock are looked for.
+const MAX_HOLDERS: usize = 64;
+
+/// A guard in a suspended frame, which may have been moved or dropped.
+pub(super) struct Candidate {
+    /// The address of its semaphore.
+    pub lock: u64,
+    pub is_shared: bool,
+    /// The address of its pointer to the lock.
+    pub word: u64,
+    /// The address of the frame's variable that it is, or is a part of.
+    pub variable: u64,
+    /// It is only a part of that, as of an `Option`, from which a borrower can take it.
+    pub is_part: bool,
+    pub frame: FrameId,
+    /// The first thing that this frame waits for.
+    pub wait: Option<Wait>,
+    /// Its offset and the frame's drop flags. In tasks of one shape, guards that are alike are all alive or all gone.
+    pub likeness: (u64, u64),
+    pub dropper: Dropper,
+    /// The memory that leads from the dropper's argument to it.
+    pub spans: Vec<Range<u64>>,
+}
+
+impl Candidate {
+    /// Whether a future that is awaited by the guard's frame, which has these addresses, may have a reference to it.
+    /// `pointees` are the addresses of those among the futures that were reached by a pointer.
+    pub fn may_be_lent(&self, memory: &mut Cache, frame: Range<u64>, pointees: &[u64]) -> bool {
+        const MAX_FRAME: u64 = 64 << 10;
+        let points_to_it = |word: u64| (self.variable..=self.word).contains(&word);
+        frame.end - frame.start > MAX_FRAME
+            || self.is_part && pointees.iter().any(|future| !frame.contains(future))
+            || frame.step_by(8).any(|address| memory.read_word(address).is_some_and(points_to_it))
+    }
+}
+
+/// A wait for a lock or for a task.
+pub(super) struct Stuck {
+    pub wait: Wait,
+    /// For a lock.
+    pub queued: Option<Queued>,
+    /// For a task, its address.
+    pub joined: Option<u64>,
+    pub frame: Option<FrameId>,
+    /// Nothing in the task will give up on it.
+    pub is_firm: bool,
+    /// The places of the guards in the frames that wait, less those that another branch of the task could drop.
+    pub guards: Vec<usize>,
+}
+
+/// A task, or the future of a `block_on`, that has guards or is stuck.
+pub(super) struct Involved {
+    pub party: Party,
+    /// That of the task, or of the future.
+    pub address: u64,
+    pub shape: ShapeId,
+    pub guards: Vec<Candidate>,
+    pub stuck: Vec<Stuck>,
+}
+
+/// Adds to the target's holders and blocked waits.
+pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>) {
+    let wanted = all.iter().flat_map(|it| &it.stuck).filter_map(|stuck| stuck.queued.and(stuck.wait.id));
+    let mut holders: HashMap<u64, usize> = wanted.map(|lock| (lock, 0)).collect();
+    let mut gone: HashSet<(ShapeId, FrameId, (u64, u64))> = HashSet::default();
+    let mut glue = DropGlue::new(&cx.program.modules);
+    for Involved { party, address, shape, guards, stuck } in all {
+        let mut held: Vec<Option<Resource>> = Vec::new();
+        for guard in &guards {
+            let likeness = (shape, guard.frame, guard.likeness);
+            let count = holders
+                .get_mut(&guard.lock)
+                .filter(|count| **count < MAX_HOLDERS && !gone.contains(&likeness));
+            let is_alive = count.filter(|_| !cx.is_late()).is_some_and(|count| {
+                let is_alive = glue.uses(&mut cx.memory, guard.dropper, guard.word, &guard.spans);
+                *count += usize::from(is_alive);
+                gone.extend((!is_alive).then_some(likeness));
+                is_alive
+            });
+            let thing =
+                if guard.is_shared { Resource::Share(guard.lock) } else { Resource::Lock(guard.lock) };
+            held.push(is_alive.then_some(thing));
+            let frame = || Some(shapes.get_frame(guard.frame).clone());
+            cx.ties.holders.extend(is_alive.then(|| Holder {
+                lock: guard.lock,
+                party,
+                frame: frame(),
+                wait: guard.wait.clone(),
+            }));
+        }
+        for Stuck { wait, queued, joined, frame, guards, .. } in stuck.into_iter().filter(|it| it.is_firm) {
+            let Some(id) = wait.id else { continue };
+            let needs = match queued {
+                Some(Queued { wants_all: true, .. }) => vec![Resource::Lock(id), Resource::Share(id)],
+                // A reader waits for a writer that is ahead of it too.
+                Some(Queued { ahead, .. }) if &*wait.kind == "rwlock" => {
+                    vec![Resource::Lock(id), Resource::Turn(ahead)]
+                }
+                Some(_) => vec![Resource::Lock(id)],
+                None => Vec::from_iter(joined.map(Resource::EndOfTask)),
+            };
+            let keeps = guards
+                .iter()
+                .filter_map(|&guard| held[guard])
+                .chain(queued.map(|it| Resource::Turn(it.node)))
+                .chain([Resource::EndOfTask(address)]);
+            let frame = frame.map(|frame| shapes.get_frame(frame).clone().into());
+            cx.ties.blocked.push(Blocked { party, wait, frame, needs, keeps: keeps.collect() });
+        }
+    }
+}

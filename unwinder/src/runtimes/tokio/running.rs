@@ -1,0 +1,69 @@
+//! Tells which thread polls each task that is running. It needs no symbols.
+//!
+//! That thread has the task's address in its frames, and the task's id in a thread-local. Other threads can have an
+//! old copy of the first, and the second is a small number, so it takes both, in one thread alone.
+
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+use object::LittleEndian as LE;
+use object::elf::PT_TLS;
+use object::read::elf::ProgramHeader;
+
+use super::NAME;
+use super::tasks::Task;
+use crate::elf::Elf;
+use crate::fibers::Context;
+use crate::fibers::mentions::Mentions;
+use crate::model::graph::{Party, Polled};
+use crate::target::memory::Cache;
+use crate::target::modules::Image;
+use crate::walk::Memory;
+
+/// How much of a stack is searched, from its outermost frame.
+const OUTER_FRAMES: u64 = 256 << 10;
+
+pub(super) fn find_threads(cx: &mut Context<'_>, image: &Image, tasks: &[Task]) {
+    let running: HashMap<u64, &Task> =
+        tasks.iter().filter(|it| it.state.is_running()).map(|it| (it.header, it)).collect();
+    let Some(locals_size) = thread_locals_size(&image.elf).filter(|_| !running.is_empty()) else { return };
+    let mut workers = Mentions::new(is_place_in_worker);
+    let mut threads: HashMap<u64, Vec<u32>> = HashMap::default();
+    for (&tid, (top, frames)) in cx.tids.iter().zip(&cx.threads) {
+        let mut words = |range: Range<u64>| -> HashSet<u64> {
+            (range.start & !7..range.end).step_by(8).filter_map(|at| cx.memory.read_word(at)).collect()
+        };
+        let root = frames.last().map_or(0, |last| last.sp);
+        let in_frames = words(top.sp().max(root.saturating_sub(OUTER_FRAMES))..root);
+        let locals = words(top.thread_pointer.saturating_sub(locals_size)..top.thread_pointer);
+        let fitting =
+            in_frames.iter().filter_map(|word| running.get(word)).filter(|task| locals.contains(&task.id));
+        // A worker is a blocking task itself, and is older than the task that it polls.
+        let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) else { continue };
+        if !innermost.is_blocking()
+            || !frames.iter().any(|frame| workers.is_in(&cx.program.modules, &mut cx.memory, frame))
+        {
+            threads.entry(innermost.header).or_default().push(tid);
+        }
+    }
+    for (address, threads) in threads {
+        let &[tid] = &threads[..] else { continue };
+        let task = Party::Continuation { runtime: NAME, id: running[&address].id };
+        cx.ties.running.insert(tid, Polled { task, address });
+    }
+}
+
+/// Whether this is a `core::panic::Location` in the source of a worker's loop.
+fn is_place_in_worker(memory: &mut Cache, location: u64) -> bool {
+    const FILE: [u8; 22] = *b"multi_thread/worker.rs";
+    let Some([start, len @ 22..=4096]) = memory.read_words(location) else { return false };
+    memory.read_array(start.wrapping_add(len - 22)) == Some(FILE)
+}
+
+/// An executable's thread-locals end at the thread pointer. A library's are elsewhere, so nothing fits there.
+fn thread_locals_size(elf: &Elf) -> Option<u64> {
+    const MAX_SIZE: u64 = 1 << 20;
+    let object = elf.object()?;
+    let block = object.elf_program_headers().iter().find(|segment| segment.p_type(LE) == PT_TLS)?;
+    block.p_memsz(LE).checked_next_multiple_of(block.p_align(LE).max(1)).filter(|&size| size <= MAX_SIZE)
+}

@@ -1,0 +1,252 @@
+//! Finds the tasks that are alive. It needs no symbols.
+//!
+//! A task is one allocation: a header that points to a vtable, then the future, then a trailer. Freed tasks and
+//! half-built copies on stacks look much the same, but only a live one is in its runtime's list. So a task counts
+//! if another links to it, or if it is both ends of a list. Neither changes while its neighbours come and go.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::vtables::Vtable;
+use crate::fibers::search::Searcher;
+use crate::fibers::{Context, Search};
+use crate::target::memory::Cache;
+use crate::target::source::{BATCH, Scan, holding, words};
+use crate::walk::Memory;
+
+/// With the task's id, which follows it.
+pub(super) const HEADER_SIZE: u64 = 64;
+/// The header's third word.
+const VTABLE: u64 = 16;
+/// In the trailer, after the links: the waker of whoever joins the task.
+pub(super) const JOINER: u64 = 16;
+
+/// The header's first word.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct State(u64);
+
+impl State {
+    pub fn is_running(self) -> bool {
+        self.0 & 1 != 0
+    }
+
+    pub fn is_complete(self) -> bool {
+        self.0 & 2 != 0
+    }
+
+    /// It has been woken, and is in a queue for a worker.
+    pub fn is_notified(self) -> bool {
+        self.0 & 4 != 0
+    }
+
+    pub fn has_joiner(self) -> bool {
+        self.0 & 16 != 0
+    }
+
+    fn is_referenced(self) -> bool {
+        (1..1 << 26).contains(&(self.0 >> 6))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Task {
+    pub header: u64,
+    pub state: State,
+    pub vtable: Vtable,
+    pub id: u64,
+    /// Which list it belongs in. Zero for a task of the blocking pool.
+    owner: u64,
+    /// The next task in a queue, or zero.
+    queued_before: u64,
+}
+
+impl Task {
+    /// It comes from `spawn_blocking`.
+    pub fn is_blocking(&self) -> bool {
+        self.owner == 0
+    }
+
+    /// Going by its header alone.
+    pub fn seems_alive(&self) -> bool {
+        let is_owned = (1..1 << 32).contains(&self.owner) || self.is_blocking() && self.state.is_running();
+        is_owned && self.state.is_referenced() && !self.state.is_complete()
+    }
+}
+
+/// The vtables of a module, as a process has loaded it.
+#[derive(Clone)]
+pub(super) struct Vtables {
+    pub in_file: Arc<HashMap<u64, Vtable>>,
+    pub bias: u64,
+}
+
+impl Vtables {
+    fn at(&self, address: u64) -> Option<&Vtable> {
+        self.in_file.get(&address.wrapping_sub(self.bias))
+    }
+
+    pub fn task_at(&self, memory: &mut Cache, header: u64) -> Option<Task> {
+        let [state, queued_before, vtable, owner] = memory.read_words(header)?;
+        let vtable = *self.at(vtable)?;
+        let id = memory.read_word(header.checked_add(vtable.id)?)?;
+        Some(Task { header, state: State(state), vtable, id, owner, queued_before })
+    }
+
+    /// The tasks before and after this one in its list, or zero.
+    fn links(&self, memory: &mut Cache, header: u64) -> [u64; 2] {
+        let task = self.task_at(memory, header);
+        task.and_then(|task| memory.read_words(header.wrapping_add(task.vtable.trailer))).unwrap_or_default()
+    }
+
+    /// Takes out of `unlinked` those that a neighbour links to, or that are both ends of a list, at any of many looks.
+    /// `pointers` are the words that were seen to point to them, each as its address and value.
+    fn look_for_links(&self, memory: &mut Cache, unlinked: &mut HashSet<u64>, pointers: &[(u64, u64)]) {
+        const LOOKS: usize = 32;
+        for _ in 0..LOOKS {
+            memory.clear();
+            for &(at, header) in pointers {
+                if unlinked.contains(&header)
+                    && memory
+                        .read_words::<3>(at.wrapping_sub(8))
+                        .is_some_and(|it| it[1] == header && (it[0] == header || it[2] == header))
+                {
+                    unlinked.remove(&header);
+                }
+            }
+            unlinked.retain(|&header| {
+                !self.links(memory, header).into_iter().any(|next| self.links(memory, next).contains(&header))
+            });
+        }
+    }
+}
+
+type Then = Box<dyn FnOnce(&mut Context<'_>, Vec<Task>) -> Search>;
+
+/// Gives `then` the live tasks, by address. Of those from `spawn_blocking`, it gets the ones that run.
+pub(super) fn search(cx: &mut Context<'_>, vtables: Vtables, then: Then) -> Search {
+    let data: Vec<Range<u64>> = cx.data().into_iter().map(|mapping| mapping.range).collect();
+    let (lowest, highest) =
+        vtables.in_file.keys().fold((u64::MAX, 0), |(low, high), &it| (low.min(it), high.max(it)));
+    let pass = Pass {
+        lowest_vtable: lowest.wrapping_add(vtables.bias),
+        vtable_span: highest.saturating_sub(lowest),
+        data: data.first().map_or(0, |first| first.start)..data.last().map_or(0, |last| last.end),
+        vtables,
+        last_word: 0,
+        headers: Vec::new(),
+        doubled: Vec::new(),
+        then,
+    };
+    Search::Pass(data, Box::new(pass))
+}
+
+struct Pass {
+    vtables: Vtables,
+    lowest_vtable: u64,
+    vtable_span: u64,
+    data: Range<u64>,
+    last_word: u64,
+    /// What may be headers, with the offsets of their trailers.
+    headers: Vec<(u64, u64)>,
+    /// The pointers that stand twice in a row, as the two ends of a list of one do, each with its address.
+    doubled: Vec<(u64, u64)>,
+    then: Then,
+}
+
+impl Searcher for Pass {
+    fn visit(&mut self, address: u64, page: &[u8]) -> Scan {
+        let (data_start, data_len) = (self.data.start, self.data.end - self.data.start);
+        let (lowest, span, mut last) = (self.lowest_vtable, self.vtable_span, self.last_word);
+        for (at, word) in words(address, page) {
+            if word.wrapping_sub(lowest) <= span
+                && let Some(vtable) = self.vtables.at(word)
+            {
+                self.headers.push((at.wrapping_sub(VTABLE), vtable.trailer));
+            }
+            if (word == last) & (word.wrapping_sub(data_start) < data_len)
+                && word.is_multiple_of(8)
+                && self.doubled.last().is_none_or(|&(other, near)| other != word || near < address)
+            {
+                self.doubled.push((word, at));
+            }
+            last = word;
+        }
+        self.last_word = last;
+        Scan::Next
+    }
+
+    fn skips(&self) -> bool {
+        false
+    }
+
+    fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search {
+        let (mut tasks, mut linked) = (Vec::<Task>::new(), HashSet::<u64>::default());
+        for batch in self.headers.chunks(BATCH) {
+            cx.memory.clear();
+            cx.memory.prefetch(batch.iter().flat_map(|&(header, trailer)| {
+                let trailer = header.saturating_add(trailer);
+                [header..header.saturating_add(HEADER_SIZE), trailer..trailer.saturating_add(16)]
+            }));
+            for &(header, trailer) in batch {
+                let links = cx.memory.read_words::<2>(header.wrapping_add(trailer));
+                linked.extend(links.into_iter().flatten().filter(|&link| link != 0));
+                tasks.extend(self.vtables.task_at(&mut cx.memory, header).filter(Task::seems_alive));
+            }
+        }
+        // An allocator keeps its own links in the first words of what is freed.
+        tasks.retain(|it| {
+            it.queued_before == 0 || self.vtables.task_at(&mut cx.memory, it.queued_before).is_some()
+        });
+        let mut unlinked: HashSet<u64> = tasks
+            .iter()
+            .filter(|it| !it.is_blocking())
+            .map(|it| it.header)
+            .filter(|it| !linked.contains(it))
+            .collect();
+        // A list is never on a stack, but `spawn` leaves two pointers to its task there.
+        let stacks = thread_stacks(cx);
+        for (only, at) in &self.doubled {
+            if unlinked.contains(only) && !stacks.iter().any(|stack| stack.contains(at)) {
+                unlinked.remove(only);
+            }
+        }
+        let Self { vtables, then, .. } = *self;
+        if cx.is_running {
+            // Its neighbours may have changed during the pass. Then it has new ones, or its list has changed in place.
+            vtables.look_for_links(&mut cx.memory, &mut unlinked, &[]);
+            let data = cx.data().into_iter().map(|mapping| mapping.range).collect();
+            return Search::for_words(data, unlinked.clone(), move |cx, mut pointers| {
+                pointers.retain(|(at, _)| !stacks.iter().any(|stack| stack.contains(at)));
+                vtables.look_for_links(&mut cx.memory, &mut unlinked, &pointers);
+                tasks.retain(|task| !unlinked.contains(&task.header));
+                then(cx, tasks)
+            });
+        }
+        tasks.retain(|task| !unlinked.contains(&task.header));
+        // Each thread can be adding one, and have an old copy on its stack.
+        if unlinked.len() > 2 * cx.threads.len() {
+            cx.warnings.push(format!(
+                "up to {} tasks of tokio may be missing: they look alive, but are in no list; look for a truncated \
+                 core, or use a newer fiberscope",
+                unlinked.len()
+            ));
+        }
+        then(cx, tasks)
+    }
+}
+
+/// Those that are surely a thread's own, as far down as calls are likely to have gone.
+fn thread_stacks(cx: &mut Context<'_>) -> Vec<Range<u64>> {
+    const REACH: u64 = 256 << 10;
+    let mappings = cx.mappings();
+    let stacks = cx.threads.iter().filter_map(|(top, frames)| {
+        let root = frames.last()?.sp;
+        let mapping = holding(&mappings, |mapping| &mapping.range, root)?;
+        let is_own =
+            mapping.path.as_os_str() == "[stack]" || (root..mapping.range.end).contains(&top.thread_pointer);
+        is_own.then(|| mapping.range.start.max(root.saturating_sub(REACH))..root)
+    });
+    stacks.collect()
+}

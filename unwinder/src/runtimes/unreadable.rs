@@ -1,0 +1,143 @@
+//! The runtimes that are recognised, and whose tasks cannot be listed. A dump says so, and names a tool that can.
+
+use std::fs;
+use std::sync::Arc;
+
+use memchr::memmem;
+
+use super::native::code::{exports, has_text, mentions};
+use crate::cfi::Amendments;
+use crate::fibers::{Context, Family, Runtime, Search, rust};
+use crate::model::Owner;
+use crate::symbols::Frame;
+use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
+
+#[derive(Clone, Copy)]
+struct Known {
+    is_in: fn(&ModuleFile) -> bool,
+    /// The file has it whether or not the program uses it, and it is in use only if the process has an epoll.
+    needs_epoll: bool,
+    tasks: &'static str,
+    remedy: &'static str,
+}
+
+const ASYNCIO: &str = "`python -m asyncio ps PID` lists them from Python 3.14 on, and aiomonitor before that";
+
+/// The texts that are searched for are split, so that we do not have them.
+const KNOWN: [Known; 9] = [
+    Known {
+        is_in: |file| exports(&file.elf, "PyInit__asyncio") && !exports(&file.elf, "Py_Initialize"),
+        needs_epoll: false,
+        tasks: "asyncio's tasks",
+        remedy: ASYNCIO,
+    },
+    Known {
+        is_in: |file| {
+            exports(&file.elf, "Py_Initialize") && has_text(&file.elf, &["_asyncio", "Task"].join("."))
+        },
+        needs_epoll: true,
+        tasks: "asyncio's tasks",
+        remedy: ASYNCIO,
+    },
+    Known {
+        is_in: |file| exports(&file.elf, "PyInit__greenlet"),
+        needs_epoll: false,
+        tasks: "greenlets",
+        remedy: "`gevent.util.print_run_info()` lists them from inside the program",
+    },
+    Known {
+        is_in: |file| exports(&file.elf, "napi_create_promise"),
+        needs_epoll: false,
+        tasks: "JavaScript's promises and async functions",
+        remedy: "a debugger on `node --inspect` shows them, and `node --report-on-signal` what they wait for",
+    },
+    Known {
+        is_in: |file| exports(&file.elf, "JNI_CreateJavaVM"),
+        needs_epoll: false,
+        tasks: "a JVM's virtual threads",
+        remedy: "`jcmd PID Thread.dump_to_file FILE` lists them",
+    },
+    Known {
+        is_in: |file| exports(&file.elf, "coreclr_initialize"),
+        needs_epoll: false,
+        tasks: ".NET's tasks",
+        remedy: "`dumpasync` in `dotnet-dump analyze` lists them",
+    },
+    Known {
+        is_in: |file| exports(&file.elf, "enif_self"),
+        needs_epoll: false,
+        tasks: "Erlang's processes",
+        remedy: "`observer` and `etop` list them",
+    },
+    Known {
+        is_in: |file| rust::may_be_rust(file) && has_text(&file.elf, &["/async", "task-"].join("-")),
+        needs_epoll: false,
+        tasks: "the tasks of async-task (as in smol and async-std)",
+        remedy: "the crate async-backtrace lists them from inside the program",
+    },
+    Known {
+        is_in: has_cpp_coroutines,
+        needs_epoll: false,
+        tasks: "C++20 coroutines",
+        remedy: "lldb shows the one behind a `coroutine_handle`",
+    },
+];
+
+/// gcc and clang each split a coroutine into functions with these endings. A stripped file may still name the handle's type.
+fn has_cpp_coroutines(file: &ModuleFile) -> bool {
+    let has_ending = |ending: &str| {
+        let is_in = |names: &[u8]| {
+            let is_cpp = |end: usize| {
+                names[..end].rsplit(|&byte| byte == 0).next().is_some_and(|it| it.starts_with(b"_Z"))
+            };
+            memmem::find_iter(names, ending.as_bytes()).any(is_cpp)
+        };
+        file.elf.section(".strtab").is_some_and(|names| is_in(&names.bytes))
+    };
+    let handle = ["16coroutine", "handle"].join("_");
+    has_ending(".actor\0")
+        || has_ending(".resume\0")
+        || mentions(&file.elf, &handle)
+        || mentions(&file.elf, "_Znwm") && has_text(&file.elf, &handle)
+}
+
+pub(super) struct Unreadable;
+
+impl Family for Unreadable {
+    fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
+        Some(Arc::new(KNOWN.into_iter().find(|known| (known.is_in)(file))?))
+    }
+
+    fn owner(&self, _: &Frame) -> Option<Owner> {
+        None
+    }
+}
+
+impl Amendments for Known {}
+
+impl Runtime for Known {
+    fn name(&self) -> &'static str {
+        "unlisted"
+    }
+
+    fn find(&self, cx: &mut Context<'_>, _: &Image, module: &str) -> Search {
+        if self.needs_epoll && cx.source.tid().is_some_and(|tid| !has_epoll(tid)) {
+            return Search::found(Vec::new());
+        }
+        let Self { tasks, remedy, .. } = self;
+        Search::impossible(
+            cx,
+            format!("{tasks} cannot be listed, so any that {module} has are missing; {remedy}"),
+        )
+    }
+}
+
+fn has_epoll(tid: u32) -> bool {
+    /// An event loop is made early.
+    const SEARCHED: usize = 256;
+    let links = fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().take(SEARCHED);
+    links
+        .flat_map(|entry| fs::read_link(entry?.path()))
+        .any(|link| link.as_os_str() == "anon_inode:[eventpoll]")
+}
