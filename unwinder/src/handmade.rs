@@ -59,6 +59,25 @@ impl Function {
     }
 }
 
+/// Assembles functions into the test's executable, each with an FDE. `name()` gives the address of each.
+macro_rules! functions {
+    ($($name:ident: $($line:literal),+;)+) => {$(
+        std::arch::global_asm!(
+            concat!(".globl ", stringify!($name), "\n.hidden ", stringify!($name), "\n", stringify!($name), ":"),
+            ".cfi_startproc", $($line,)+ ".cfi_endproc",
+        );
+
+        #[allow(dead_code, reason = "some are called only by the others")]
+        fn $name() -> u64 {
+            unsafe extern "C" {
+                safe fn $name();
+            }
+            $name as *const () as u64
+        }
+    )+};
+}
+pub(crate) use functions;
+
 pub fn this_process() -> Source {
     Source::Live(std::process::id())
 }

@@ -34,6 +34,8 @@ mod handmade;
 #[cfg(feature = "inspect")]
 pub mod check;
 #[cfg(feature = "inspect")]
+mod emulate;
+#[cfg(feature = "inspect")]
 pub mod fibers;
 #[cfg(feature = "inspect")]
 mod model;

@@ -8,16 +8,14 @@
 
 use std::ops::Range;
 
-use foldhash::HashMap;
-use iced_x86::{
-    Decoder, DecoderOptions, FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind,
-};
+use iced_x86::{Instruction, Mnemonic};
 
 use super::row::RSP;
 use crate::elf::Elf;
-use crate::x86::{number, operand, target};
+use crate::x86::{self, Domain, Flow, Operand, Operation, Worklist};
 
-const MAX_INSTRUCTIONS: usize = 200_000;
+/// No more of a function than this is read.
+const MAX_BYTES: u64 = 1 << 20;
 const UNBOUNDED: i64 = i64::MAX;
 
 /// The least and the most that a register can be above rsp.
@@ -28,6 +26,8 @@ pub(crate) struct Distance {
 }
 
 impl Distance {
+    const AT_OR_ABOVE: Self = Self { least: 0, most: UNBOUNDED };
+
     fn exactly(distance: i64) -> Self {
         Self { least: distance, most: distance }
     }
@@ -49,65 +49,55 @@ struct State([Option<Distance>; 16]);
 
 /// The distance of `register` at the instruction that holds `address`.
 pub(crate) fn above_rsp(elf: &Elf, function: Range<u64>, address: u64, register: u8) -> Option<Distance> {
-    let code = elf.loaded_from(function.start)?.bytes;
-    let len = code.len().min(function.end.checked_sub(function.start)? as usize);
-    in_code(&code[..len], function.start, address, register)
+    let end = function.end.min(function.start.saturating_add(MAX_BYTES));
+    in_code(&x86::decode_range(elf, function.start..end), address, register)
 }
 
-fn in_code(code: &[u8], start: u64, address: u64, register: u8) -> Option<Distance> {
-    let decoder = Decoder::with_ip(64, code, start, DecoderOptions::NONE);
-    let instructions: Vec<Instruction> = decoder.into_iter().take(MAX_INSTRUCTIONS).collect();
-    let index_of = |address: u64| instructions.binary_search_by_key(&address, Instruction::ip).ok();
-    let (mut states, mut info) = (HashMap::<usize, State>::default(), InstructionInfoFactory::new());
-    let (mut pending, mut at_jump_table) = (vec![(0, State::default())], None::<State>);
+fn in_code(instructions: &[Instruction], address: u64, register: u8) -> Option<Distance> {
     let wanted = instructions.iter().position(|it| (it.ip()..it.next_ip()).contains(&address))?;
-    let mut unreached = 0..=wanted;
-    while let Some((index, mut state)) = pending.pop().or_else(|| {
-        // What no jump leads to is reached through a table.
-        let table = at_jump_table.filter(|_| !states.contains_key(&wanted))?;
-        let is_start =
-            |index: &usize| !states.contains_key(index) && !crate::x86::is_filler(&instructions[*index]);
-        Some((unreached.find(is_start)?, table))
-    }) {
-        let Some(instruction) = instructions.get(index) else { continue };
-        if let Some(known) = states.get(&index) {
-            state = known.merged(&state);
-            if state == *known {
-                continue;
+    let mut worklist = Worklist::starting_at(instructions[0].ip(), &State::default());
+    let (mut at_jump_table, mut unreached) = (None::<State>, instructions[..=wanted].iter());
+    loop {
+        while let Some((address, mut state)) = worklist.pop() {
+            let Ok(index) = instructions.binary_search_by_key(&address, Instruction::ip) else { continue };
+            let (instruction, flow) = (&instructions[index], Flow::of(&instructions[index]));
+            state.apply(instruction);
+            if let Some(after) = state.after_probes(&instructions[..=index]) {
+                state = after;
+            } else if let Some(target) = flow.jump_target() {
+                worklist.reach(target, &state);
+            } else if flow == Flow::Jump(None) && state.get(register).is_some() {
+                // After the epilogue, such a jump would be a tail call.
+                at_jump_table = Some(state);
+            }
+            if flow.falls_through() {
+                worklist.reach(instruction.next_ip(), &state);
             }
         }
-        states.insert(index, state);
-        state.apply(instruction, &mut info);
-        let jump = target(instruction).and_then(index_of);
-        match instruction.flow_control() {
-            FlowControl::ConditionalBranch => match state.after_probes(&instructions[..=index]) {
-                Some(after) => pending.push((index + 1, after)),
-                None => pending.extend(jump.into_iter().chain([index + 1]).map(|next| (next, state))),
-            },
-            FlowControl::UnconditionalBranch => pending.extend(jump.map(|next| (next, state))),
-            // After the epilogue, such a jump is a tail call.
-            FlowControl::IndirectBranch if state.get(register).is_some() => at_jump_table = Some(state),
-            FlowControl::Next | FlowControl::Call | FlowControl::IndirectCall => {
-                pending.push((index + 1, state))
-            }
-            _ => {}
+        if let Some(state) = worklist.state(instructions[wanted].ip()) {
+            return state.get(register);
         }
+        // Code that no jump leads to is reached through a table.
+        let start = unreached.find(|it| worklist.state(it.ip()).is_none() && !x86::is_filler(it))?;
+        worklist.reach(start.ip(), &at_jump_table?);
     }
-    states.get(&wanted)?.get(register)
+}
+
+impl Domain for State {
+    /// Paths that disagree may be rounds of a loop, so nothing is then known but that the distance is positive.
+    fn join(&mut self, other: &Self) -> bool {
+        let joined = Self(std::array::from_fn(|index| {
+            let (ours, theirs) = self.0[index].zip(other.0[index])?;
+            let covers = ours.least <= theirs.least && theirs.most <= ours.most;
+            Some(if covers { ours } else { Distance::AT_OR_ABOVE })
+        }));
+        std::mem::replace(self, joined) != joined
+    }
 }
 
 impl State {
     fn get(&self, register: u8) -> Option<Distance> {
         if register == RSP { Some(Distance::exactly(0)) } else { *self.0.get(usize::from(register))? }
-    }
-
-    /// Paths that disagree may be rounds of a loop, so nothing is then known but that the distance is positive.
-    fn merged(&self, other: &Self) -> Self {
-        Self(std::array::from_fn(|index| {
-            let (ours, theirs) = self.0[index].zip(other.0[index])?;
-            let covers = ours.least <= theirs.least && theirs.most <= ours.most;
-            Some(if covers { ours } else { Distance { least: 0, most: UNBOUNDED } })
-        }))
     }
 
     fn lower_rsp(&mut self, by: Distance) {
@@ -121,38 +111,31 @@ impl State {
             Some(Distance { least, most }) if least == most => {
                 self.lower_rsp(Distance::exactly(least.saturating_neg()))
             }
-            _ => self.0.iter_mut().flatten().for_each(|it| *it = Distance { least: 0, most: UNBOUNDED }),
+            _ => self.0.iter_mut().flatten().for_each(|it| *it = Distance::AT_OR_ABOVE),
         }
     }
 
-    fn apply(&mut self, instruction: &Instruction, info: &mut InstructionInfoFactory) {
-        let constant = instruction.try_immediate(1).ok().map(u64::cast_signed);
-        let offset = |base: Option<u8>, by: i64| self.get(base?).map(|base| base.plus(Distance::exactly(by)));
-        match (instruction.mnemonic(), operand(instruction, 0), constant) {
-            (Mnemonic::Mov, Some(to), _) => self.set(to, offset(operand(instruction, 1), 0)),
-            (Mnemonic::Add, Some(to), Some(by)) => self.set(to, offset(Some(to), by)),
-            (Mnemonic::Sub, Some(to), Some(by)) => self.set(to, offset(Some(to), by.saturating_neg())),
-            (Mnemonic::Sub, Some(RSP), None) => self.lower_rsp(Distance { least: 0, most: UNBOUNDED }),
-            (Mnemonic::And, Some(RSP), Some(mask @ -4096..0)) => {
-                self.lower_rsp(Distance { least: 0, most: -mask - 1 })
+    fn apply(&mut self, instruction: &Instruction) {
+        match Operation::of(instruction) {
+            Operation::Move { to: Operand::Register(to), from: Operand::Register(from), plus } => {
+                self.set(to, self.get(from).map(|from| from.plus(Distance::exactly(plus.into()))))
             }
-            (Mnemonic::Lea, Some(to), _) if instruction.memory_index() == iced_x86::Register::None => {
-                let by = instruction.memory_displacement64().cast_signed();
-                self.set(to, offset(number(instruction.memory_base()), by));
+            Operation::Align { register: RSP, mask: mask @ -4096..0 } => {
+                self.lower_rsp(Distance { least: 0, most: (-mask - 1).into() })
             }
-            (Mnemonic::Call, ..) => {}
-            _ => {
-                let pushed = -i64::from(instruction.stack_pointer_increment());
-                self.lower_rsp(Distance::exactly(pushed));
-                let used = info.info(instruction).used_registers().iter();
-                let written =
-                    used.filter(|used| !matches!(used.access(), OpAccess::Read | OpAccess::CondRead));
-                for register in written.filter_map(|used| number(used.register())) {
-                    if register != RSP || pushed == 0 {
-                        self.set(register, None);
-                    }
+            Operation::Push(_, bytes) => self.lower_rsp(Distance::exactly(bytes.into())),
+            Operation::Pop(to, bytes) => {
+                self.lower_rsp(Distance::exactly((-bytes).into()));
+                if let Operand::Register(to) = to {
+                    self.set(to, None);
                 }
             }
+            // Assembly may keep a copy of rsp in a scratch register across a call.
+            Operation::Call => {}
+            _ if instruction.mnemonic() == Mnemonic::Sub && x86::operand(instruction, 0) == Some(RSP) => {
+                self.lower_rsp(Distance::AT_OR_ABOVE)
+            }
+            other => other.writes().iter().for_each(|register| self.set(register, None)),
         }
     }
 
@@ -160,13 +143,11 @@ impl State {
     /// If `instructions` end so, this is the state after the loop.
     fn after_probes(&self, instructions: &[Instruction]) -> Option<Self> {
         let [.., compare, branch] = instructions else { return None };
-        let is_loop = compare.mnemonic() == Mnemonic::Cmp
-            && compare.op1_kind() == OpKind::Register
-            && operand(compare, 0) == Some(RSP)
-            && branch.mnemonic() == Mnemonic::Jne
-            && branch.near_branch64() < branch.ip();
-        let limit =
-            self.get(operand(compare, 1).filter(|_| is_loop)?).filter(|limit| limit.least == limit.most)?;
+        if branch.mnemonic() != Mnemonic::Jne || branch.near_branch64() >= branch.ip() {
+            return None;
+        }
+        let Operation::Compare(Operand::Register(RSP), limit) = Operation::of(compare) else { return None };
+        let limit = self.get(limit.register()?).filter(|limit| limit.least == limit.most)?;
         let mut after = *self;
         after.set(RSP, Some(limit));
         Some(after)
@@ -181,7 +162,8 @@ mod tests {
     /// Of rbp, at a call that follows `push rbp; mov rbp, rsp` and `body`.
     fn distance(body: &[u8]) -> Option<(i64, i64)> {
         let code = [&[0x55, 0x48, 0x89, 0xe5], body, &[0xff, 0xd0, 0xc9, 0xc3]].concat();
-        in_code(&code, 0, code.len() as u64 - 3, RBP).map(|distance| (distance.least, distance.most))
+        in_code(&Vec::from_iter(x86::decoder(&code, 0)), code.len() as u64 - 3, RBP)
+            .map(|distance| (distance.least, distance.most))
     }
 
     #[test]

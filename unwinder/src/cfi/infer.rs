@@ -1,123 +1,118 @@
 //! Guesses the row for code that has no CFI, such as all of musl, by following it to a `ret`.
 
-use std::collections::VecDeque;
+use iced_x86::Mnemonic;
 
-use foldhash::HashSet;
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic, OpKind, Register};
-
-use super::row::{Kind, RBP, RSP, Row, Rule};
+use super::row::{Kind, RBP, RSP, Row, Rule, SAVED};
 use crate::elf::Elf;
+use crate::x86::{self, Domain, Flow, Operand, Operation, Worklist};
 
 const MAX_INSTRUCTIONS: usize = 2000;
 /// `mov rax, 15; syscall`, to which a signal handler returns.
 const SIGRETURN: [u8; 9] = [0x48, 0xc7, 0xc0, 0x0f, 0, 0, 0, 0x0f, 0x05];
-/// In the order of [`Row::saved`].
-const SAVED: [Register; 6] =
-    [Register::RBX, Register::RBP, Register::R12, Register::R13, Register::R14, Register::R15];
 
 /// One path through the code, from where the frame stands.
 #[derive(Clone, Copy)]
 struct Path {
-    address: u64,
-    /// rsp, from the value that this register has in the frame.
+    /// rsp is `offset` plus the value that this register has in the frame.
     base: u8,
     offset: i32,
-    /// Where rbp has been set from rsp on the way, its distance from `base`.
+    /// If the path has set rbp from rsp, the `offset` at that time.
     new_rbp: Option<i32>,
-    /// What is below this was pushed on the way.
+    /// The highest `offset` so far. The path itself has pushed whatever is below.
     highest: i32,
     saved: [Rule; 6],
+    /// Grows at each call. A call may not return, so the paths with the fewest calls are followed first.
+    delay: u64,
+}
+
+/// One path to a `ret` is enough, so paths are not merged.
+impl Domain for Path {
+    fn join(&mut self, other: &Self) -> bool {
+        let is_sooner = other.delay < self.delay;
+        if is_sooner {
+            *self = *other;
+        }
+        is_sooner
+    }
+
+    fn rank(&self, _: u64) -> u64 {
+        self.delay
+    }
 }
 
 /// `address` is the frame's program counter.
 pub(super) fn row(elf: &Elf, address: u64, after_call: bool) -> Option<Row> {
-    let code =
-        elf.segments().iter().find(|segment| address.wrapping_sub(segment.address) < segment.file_size)?;
-    let (bytes, mut seen) = (elf.loaded_from(code.address)?.bytes, HashSet::<u64>::default());
-    if bytes.get(address.wrapping_sub(code.address) as usize..)?.starts_with(&SIGRETURN) {
+    if elf.loaded_from(address)?.bytes.starts_with(&SIGRETURN) {
         return Some(Row { kind: Kind::Sigreturn, ..Row::from_chain(RSP, &[0]) });
     }
-    let mut paths = VecDeque::from([Path {
-        address,
-        base: RSP,
-        offset: 0,
-        new_rbp: None,
-        highest: 0,
-        saved: [Rule::Same; 6],
-    }]);
-    while let Some(path) = paths.pop_front().filter(|_| seen.len() < MAX_INSTRUCTIONS) {
-        let Some(rest) = bytes
-            .get(path.address.wrapping_sub(code.address) as usize..)
-            .filter(|_| seen.insert(path.address))
-        else {
-            continue;
-        };
-        let instruction = Decoder::with_ip(64, rest, path.address, DecoderOptions::NONE).decode();
-        let to = |address: u64| Path { address, ..path };
-        match instruction.flow_control() {
-            // The stack is aligned at a call. If it is not here, that call does not return, and this is another function.
-            FlowControl::Return if path.offset >= 0 || path.base == RBP => {
-                let size = path
-                    .offset
-                    .checked_add(8)
-                    .filter(|size| !after_call || path.base == RBP || size % 16 == 0)?;
-                return Some(Row { saved: path.saved, ..Row::from_chain(path.base, &[size]) });
+    let start = Path { base: RSP, offset: 0, new_rbp: None, highest: 0, saved: [Rule::Same; 6], delay: 0 };
+    let mut paths = Worklist::starting_at(address, &start);
+    while let Some((address, mut path)) = paths.pop().filter(|_| paths.steps() < MAX_INSTRUCTIONS) {
+        // `endbr64` starts the next function.
+        let instruction = x86::instruction_at(elf, address).filter(|it| it.mnemonic() != Mnemonic::Endbr64);
+        let Some(instruction) = instruction else { continue };
+        let (flow, next) = (Flow::of(&instruction), instruction.next_ip());
+        match flow {
+            Flow::Return if path.offset >= 0 || path.base == RBP => {
+                // The stack is aligned at a call. If this size is not, that call does not return, and this is another function.
+                let size = path.offset.checked_add(8)?;
+                let is_plausible = !after_call || path.base == RBP || size % 16 == 0;
+                return is_plausible
+                    .then(|| Row { saved: path.saved, ..Row::from_chain(path.base, &[size]) });
             }
-            FlowControl::UnconditionalBranch => paths.push_front(to(instruction.near_branch_target())),
-            FlowControl::ConditionalBranch => [instruction.next_ip(), instruction.near_branch_target()]
-                .into_iter()
-                .for_each(|address| paths.push_front(to(address))),
-            // A call may not return, so paths with fewer come first.
-            FlowControl::Call | FlowControl::IndirectCall => paths.push_back(to(instruction.next_ip())),
-            FlowControl::Next => after(to(instruction.next_ip()), &instruction)
-                .into_iter()
-                .for_each(|path| paths.push_front(path)),
+            Flow::Call(_) | Flow::SystemCall => {
+                paths.reach(next, &Path { delay: paths.steps() as u64, ..path })
+            }
+            _ if flow.falls_through() && path.apply(Operation::of(&instruction)).is_some() => {
+                paths.reach(next, &path)
+            }
             _ => {}
+        }
+        if let Some(target) = flow.jump_target() {
+            paths.reach(target, &path);
         }
     }
     None
 }
 
-fn after(mut path: Path, instruction: &Instruction) -> Option<Path> {
-    let register = |index: u32| {
-        Some(instruction.op_register(index))
-            .filter(|_| index < instruction.op_count() && instruction.op_kind(index) == OpKind::Register)
-    };
-    let constant = || instruction.try_immediate(1).ok().map(|value| value as i32);
-    match (instruction.mnemonic(), register(0), register(1)) {
-        (Mnemonic::Hlt | Mnemonic::Endbr64, ..) => return None,
-        (Mnemonic::Leave, ..) => path.restore_from_rbp(0).pop(Some(Register::RBP))?,
-        (Mnemonic::Pop, popped, _) => path.pop(popped)?,
-        (Mnemonic::Mov, Some(Register::RSP), Some(Register::RBP)) => _ = path.restore_from_rbp(0),
-        (Mnemonic::Lea, Some(Register::RSP), _) if instruction.memory_base() == Register::RBP => {
-            _ = path.restore_from_rbp(instruction.memory_displacement32().cast_signed())
-        }
-        (Mnemonic::Mov, Some(Register::RBP), Some(Register::RSP)) => path.new_rbp = Some(path.offset),
-        (Mnemonic::Add, Some(Register::RSP), None) => path.offset = path.offset.checked_add(constant()?)?,
-        (Mnemonic::Sub, Some(Register::RSP), None) => path.offset = path.offset.checked_sub(constant()?)?,
-        (_, Some(Register::RSP), _) => return None,
-        _ => path.offset = path.offset.checked_add(instruction.stack_pointer_increment())?,
-    }
-    path.highest = path.highest.max(path.offset);
-    Some(path)
-}
-
 impl Path {
-    fn restore_from_rbp(&mut self, distance: i32) -> &mut Self {
+    /// Nothing, if rsp changes in a way that cannot be followed.
+    fn apply(&mut self, operation: Operation) -> Option<()> {
+        use Operand::Register;
+        match operation {
+            Operation::Leave => {
+                self.restore_from_rbp(0);
+                self.pop(Register(RBP), 8)?
+            }
+            Operation::Pop(to, bytes) => self.pop(to, bytes)?,
+            Operation::Push(_, bytes) => self.offset = self.offset.checked_sub(bytes)?,
+            Operation::Move { to: Register(RSP), from: Register(RBP), plus } => self.restore_from_rbp(plus),
+            Operation::Move { to: Register(RSP), from: Register(RSP), plus } => {
+                self.offset = self.offset.checked_add(plus)?
+            }
+            Operation::Move { to: Register(RBP), from: Register(RSP), plus: 0 } => {
+                self.new_rbp = Some(self.offset)
+            }
+            _ if operation.writes().contains(RSP) => return None,
+            _ => {}
+        }
+        self.highest = self.highest.max(self.offset);
+        Some(())
+    }
+
+    fn restore_from_rbp(&mut self, distance: i32) {
         match self.new_rbp {
             Some(offset) => self.offset = offset.wrapping_add(distance),
             None => (self.base, self.offset, self.highest) = (RBP, distance, distance),
         }
-        self
     }
 
-    fn pop(&mut self, register: Option<Register>) -> Option<()> {
-        if let Some(index) =
-            SAVED.iter().position(|&saved| Some(saved) == register).filter(|_| self.offset >= self.highest)
-        {
+    fn pop(&mut self, to: Operand, bytes: i32) -> Option<()> {
+        let index = SAVED.iter().position(|&saved| to == Operand::Register(saved));
+        if let Some(index) = index.filter(|_| self.offset >= self.highest) {
             self.saved[index] = Rule::AtRegister(self.base, self.offset);
         }
-        self.offset = self.offset.checked_add(8)?;
+        self.offset = self.offset.checked_add(bytes)?;
         Some(())
     }
 }

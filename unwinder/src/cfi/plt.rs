@@ -1,10 +1,11 @@
 //! Rows for the stubs of the PLT. lld and mold give them no CFI, and nor does bfd in a static program.
 
-use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Mnemonic};
+use iced_x86::{Code, Mnemonic};
 
 use super::Function;
 use super::row::{RSP, Row};
 use crate::elf::{Elf, Section};
+use crate::x86;
 
 const SECTIONS: [&str; 4] = [".plt", ".plt.got", ".plt.sec", ".iplt"];
 
@@ -26,10 +27,10 @@ pub(super) fn stubs(elf: &Elf) -> Vec<Stub> {
 /// Nothing, if it has an instruction that no usual stub has, as a retpoline does.
 fn in_section(section: &Section) -> Option<Vec<Stub>> {
     let (mut stubs, mut function, mut size) = (Vec::<Stub>::new(), Function::default(), 8_i32);
-    for instruction in Decoder::with_ip(64, &section.bytes, section.address, DecoderOptions::NONE) {
+    for instruction in x86::decoder(&section.bytes, section.address) {
         match instruction.mnemonic() {
             Mnemonic::Nop | Mnemonic::Int3 if function.rows.is_empty() => continue,
-            // The way to the loader's resolver, for which the symbol's number has been pushed.
+            // This leads to the loader's resolver, for which the symbol's number has been pushed.
             Mnemonic::Push if instruction.is_ip_rel_memory_operand() => size = 16,
             Mnemonic::Push | Mnemonic::Endbr64 | Mnemonic::Nop | Mnemonic::Jmp => {}
             _ if instruction.code() == Code::Mov_r32_imm32 => {}
@@ -38,8 +39,8 @@ fn in_section(section: &Section) -> Option<Vec<Stub>> {
         function.starts.push(instruction.ip());
         function.rows.push(Row::from_chain(RSP, &[size]));
         size = size.checked_sub(instruction.stack_pointer_increment())?;
-        if instruction.flow_control() != FlowControl::Next {
-            let slot = instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address());
+        if instruction.mnemonic() == Mnemonic::Jmp {
+            let slot = x86::slot(&instruction);
             stubs.push(Stub { function: Function { end: instruction.next_ip(), ..function }, slot });
             (function, size) = (Function::default(), 8);
         }

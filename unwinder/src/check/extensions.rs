@@ -6,12 +6,13 @@
 
 use std::cell::OnceCell;
 
-use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind};
+use iced_x86::{Instruction, Mnemonic};
 
 use super::decode;
 use super::problem::{Place, Problem};
 use crate::cfi::row::{RBP, RSP, Rule, SAVED};
 use crate::target::modules::Image;
+use crate::x86::{self, Flow, Operand, Operation};
 
 /// For one module.
 #[derive(Default)]
@@ -39,14 +40,13 @@ impl Extensions {
 /// Unlike a switch of fibers, it sets no other callee-saved register.
 fn is_in_longjmp(image: &Image, address: u64) -> bool {
     const MOVES: usize = 4;
-    let mut rest: Vec<Instruction> = Vec::new();
-    decode::decode(&image.elf, address..address.saturating_add(32), &mut rest);
+    let rest = x86::decode_range(&image.elf, address..address.saturating_add(32));
     let is_move = |it: &&Instruction| it.mnemonic() == Mnemonic::Mov;
     let Some(jump) = rest.iter().find(|it| !is_move(it)) else { return false };
     let before = decode::up_to(image, jump.ip());
     let set: Vec<u8> =
-        before.iter().rev().take_while(is_move).take(MOVES).filter_map(|it| decode::operand(it, 0)).collect();
-    jump.flow_control() == FlowControl::IndirectBranch
+        before.iter().rev().take_while(is_move).take(MOVES).filter_map(|it| x86::operand(it, 0)).collect();
+    Flow::of(jump) == Flow::Jump(None)
         && set.contains(&RSP)
         && SAVED.into_iter().all(|saved| set.contains(&saved) == (saved == RBP))
 }
@@ -55,9 +55,9 @@ fn is_in_longjmp(image: &Image, address: u64) -> bool {
 /// Code that loads a whole context does that with all of them, and does not count.
 fn global_registers(image: &Image) -> u32 {
     const MAX_GLOBALS: u32 = 3;
-    let (mut found, mut instructions) = (0, Vec::<Instruction>::new());
+    let mut found = 0;
     for (start, function) in image.table.functions() {
-        decode::decode(&image.elf, start..function.end, &mut instructions);
+        let instructions = x86::decode_range(&image.elf, start..function.end);
         let is_global = |&(place, register): &(usize, u8)| {
             function.rows.iter().all(|row| row.saved[place] == Rule::Same)
                 && instructions.iter().any(|it| mentions(it, register))
@@ -77,14 +77,13 @@ fn global_registers(image: &Image) -> u32 {
 
 fn mentions(instruction: &Instruction, register: u8) -> bool {
     let operands = (0..instruction.op_count()).map(|index| instruction.op_register(index));
-    operands.chain([instruction.memory_base()]).any(|operand| decode::number(operand) == Some(register))
+    operands.chain([instruction.memory_base()]).any(|operand| x86::number(operand) == Some(register))
 }
 
 fn stores(instruction: &Instruction, register: u8) -> bool {
-    match instruction.mnemonic() {
-        Mnemonic::Push => decode::operand(instruction, 0) == Some(register),
-        Mnemonic::Mov => {
-            instruction.op0_kind() == OpKind::Memory && decode::operand(instruction, 1) == Some(register)
+    match Operation::of(instruction) {
+        Operation::Push(from, _) | Operation::Move { to: Operand::Memory(..), from, .. } => {
+            from == Operand::Register(register)
         }
         _ => false,
     }

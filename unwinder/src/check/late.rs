@@ -7,18 +7,19 @@
 //! - A saved register has been pushed as an argument and is set again, and the push is described after that.
 //! - A path that saves no register shares its `ret` with one whose rules still say that it has.
 
-use iced_x86::{FlowControl, Instruction, Mnemonic};
+use iced_x86::{Instruction, Mnemonic};
 
 use super::decode;
 use super::problem::{Place, Problem};
 use crate::cfi::row::{RSP, Rule, SAVED};
 use crate::target::modules::Image;
+use crate::x86::{self, Flow};
 
-const LONGEST_WAY: u64 = 64;
+/// A late rule catches up within this many bytes of code.
+const LOOK_AHEAD: u64 = 64;
 
 pub(super) fn is_compilers_fault(image: &Image, address: u64, problem: Problem) -> bool {
-    let mut instructions: Vec<Instruction> = Vec::new();
-    decode::decode(&image.elf, address..address.saturating_add(LONGEST_WAY), &mut instructions);
+    let instructions = x86::decode_range(&image.elf, address..address.saturating_add(LOOK_AHEAD));
     match problem {
         Problem::Cfa { truth: Some((RSP, truth)), .. } => {
             is_late(image, &instructions, truth).unwrap_or(false)
@@ -46,28 +47,28 @@ fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bo
     };
     let sets_saved = |it: &&Instruction| {
         matches!(it.mnemonic(), Mnemonic::Mov | Mnemonic::Lea)
-            && decode::number(it.op0_register()).is_some_and(is_saved)
+            && x86::number(it.op0_register()).is_some_and(is_saved)
     };
     let moves = instructions.iter().take_while(sets_saved).count();
     let after_moves = instructions.get(moves).filter(|_| moves > 0);
     let next = after_moves
-        .and_then(|it| if it.mnemonic() == Mnemonic::Jmp { decode::target(it) } else { Some(it.ip()) });
+        .and_then(|it| if it.mnemonic() == Mnemonic::Jmp { x86::target(it) } else { Some(it.ip()) });
     if next.is_some_and(|next| frame_size(next) == Some(truth)) && truth == size + 8 {
         return Some(true);
     }
 
     // There may be several branches in a row.
-    let is_branch = |it: &Instruction| it.flow_control() == FlowControl::ConditionalBranch;
-    let unchanged = instructions.iter().take_while(|it| {
-        (is_branch(it) || it.flow_control() == FlowControl::Next) && frame_size(it.ip()) == Some(size)
-    });
-    let mut ways =
+    let is_branch = |it: &Instruction| matches!(Flow::of(it), Flow::Branch(_));
+    let unchanged = instructions
+        .iter()
+        .take_while(|it| (is_branch(it) || Flow::of(it) == Flow::Next) && frame_size(it.ip()) == Some(size));
+    let mut successors =
         unchanged.filter(|it| is_branch(it)).flat_map(|branch| [branch.next_ip(), branch.near_branch64()]);
     // The last of them may be a jump.
-    let jump = instructions.first().filter(|it| it.mnemonic() == Mnemonic::Jmp).and_then(decode::target);
+    let jump = instructions.first().filter(|it| it.mnemonic() == Mnemonic::Jmp).and_then(x86::target);
     let follows_branch = || decode::up_to(image, address).last().is_some_and(is_branch);
     Some(
-        ways.any(|way| frame_size(way) == Some(truth))
+        successors.any(|successor| frame_size(successor) == Some(truth))
             || (jump.and_then(frame_size) == Some(truth) && follows_branch()),
     )
 }

@@ -1,8 +1,8 @@
 //! What can be wrong with a row, and how to say it.
 
-use super::decode::REGISTER_NAMES;
 use crate::cfi::row::{Cfa, Chain, RIP, RSP, Rule};
 use crate::walk::End;
+use crate::x86::REGISTER_NAMES;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Problem {

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use super::extensions::Extensions;
 use super::late::is_compilers_fault;
 use super::problem::{Problem, Words};
-use super::{Fault, Line, Options, Report, decode};
+use super::{Fault, Line, Options, Report};
 use crate::runtimes;
 use crate::symbols::Symbols;
 use crate::target::modules::Image;
+use crate::x86;
 
 /// What the toolchain links into every program, with no CFI.
 const START_UP_STUBS: [&str; 13] = [
@@ -124,7 +125,6 @@ impl Subject {
 
     fn describe(&self, problems: &Problems, image: &Image, options: &Options<'_>) -> Vec<Fault> {
         let mut faults: Vec<Fault> = Vec::new();
-        let mut instructions = Vec::new();
         let mut last: Option<(u64, Option<u8>, u64)> = None;
         for (&(start, register), &(address, problem, _)) in
             problems.iter().flat_map(|(key, known)| known.iter().map(move |one| (key, one)))
@@ -138,7 +138,7 @@ impl Subject {
                 continue;
             }
             last = Some((start, register, address));
-            decode::decode(&image.elf, function.range.clone(), &mut instructions);
+            let instructions = x86::decode_range(&image.elf, function.range.clone());
             let at = instructions.partition_point(|instruction| instruction.next_ip() <= address);
             let around = instructions.iter().take(at + 1 + CONTEXT.1).skip(at.saturating_sub(CONTEXT.0));
             let address = instructions.get(at).map_or(address, |instruction| instruction.ip());
@@ -159,7 +159,7 @@ impl Subject {
                 listing: around
                     .map(|it| Line {
                         offset: it.ip().wrapping_sub(function.range.start),
-                        text: decode::text(it),
+                        text: x86::text(it),
                     })
                     .collect(),
             });

@@ -29,9 +29,7 @@ impl Mentions {
             return false;
         };
         let constant = |instruction: Instruction| match instruction.mnemonic() {
-            Mnemonic::Lea if instruction.is_ip_rel_memory_operand() => {
-                Some(instruction.ip_rel_memory_address())
-            }
+            Mnemonic::Lea => x86::slot(&instruction),
             // In code at a fixed address.
             Mnemonic::Mov if image.bias == 0 => instruction.try_immediate(1).ok(),
             _ => None,

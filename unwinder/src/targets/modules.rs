@@ -268,6 +268,15 @@ impl Modules {
         self.entry(address)?.1.as_ref()
     }
 
+    /// Whether the function around `address` can return. Nothing, if no CFI says where that function lies.
+    pub fn can_return(&self, address: u64) -> Option<bool> {
+        let image = self.at(address)?.image.as_ref()?;
+        Some(crate::x86::can_return(
+            &image.elf,
+            image.table.function_range(address.wrapping_sub(image.bias))?,
+        ))
+    }
+
     /// A module with several mappings of code comes once for each.
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Module>> {
         self.code.iter().filter_map(|(_, module)| module.as_ref())

@@ -2,24 +2,42 @@
 
 use std::ops::Range;
 
-use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{Decoder, DecoderOptions, Formatter, Instruction, IntelFormatter, Mnemonic, OpKind, Register};
 
 use crate::elf::Elf;
 
-pub(crate) fn instruction_at(elf: &Elf, address: u64) -> Option<Instruction> {
-    let instruction =
-        Decoder::with_ip(64, &elf.loaded_from(address)?.bytes, address, DecoderOptions::NONE).decode();
-    (!instruction.is_invalid()).then_some(instruction)
+/// By DWARF number.
+pub(crate) const REGISTER_NAMES: [&str; 17] = [
+    "rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",
+    "r15", "rip",
+];
+
+/// Decodes `code`, which is loaded at `address`. Bytes that are no instruction give invalid instructions.
+pub(crate) fn decoder(code: &[u8], address: u64) -> Decoder<'_> {
+    Decoder::with_ip(64, code, address, DecoderOptions::NONE)
 }
 
-/// One after another, whatever they do.
+pub(crate) fn instruction_at(elf: &Elf, address: u64) -> Option<Instruction> {
+    Some(decoder(&elf.loaded_from(address)?.bytes, address).decode()).filter(|it| !it.is_invalid())
+}
+
+/// The valid instructions from `address` on, in the order of their addresses. Jumps are not followed.
 pub(crate) fn instructions(elf: &Elf, address: u64) -> impl Iterator<Item = Instruction> {
     std::iter::successors(instruction_at(elf, address), |last| instruction_at(elf, last.next_ip()))
 }
 
-/// Those of a function, as far as they can be decoded.
+/// The instructions of `range`, up to the first that is invalid.
 pub(crate) fn instructions_in(elf: &Elf, range: Range<u64>) -> impl Iterator<Item = Instruction> {
     instructions(elf, range.start).take_while(move |it| it.ip() < range.end)
+}
+
+/// The instructions of `range`, invalid ones included.
+pub(crate) fn decode_range(elf: &Elf, range: Range<u64>) -> Vec<Instruction> {
+    let Some(code) = elf.loaded_from(range.start) else { return Vec::new() };
+    let len = code.bytes.len().min(range.end.saturating_sub(range.start) as usize);
+    let mut instructions: Vec<Instruction> = Vec::with_capacity(len / 3);
+    instructions.extend(decoder(&code.bytes[..len], range.start));
+    instructions
 }
 
 /// The general register that `register` is a part of.
@@ -40,7 +58,26 @@ pub(crate) fn target(instruction: &Instruction) -> Option<u64> {
     (instruction.op0_kind() == OpKind::NearBranch64).then(|| instruction.near_branch64())
 }
 
-/// What fills the space between code, or marks a place that is never reached.
+/// The fixed address of an operand in memory, such as the entry of the GOT that a call goes through.
+pub(crate) fn slot(instruction: &Instruction) -> Option<u64> {
+    instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address())
+}
+
+/// In Intel's syntax.
+pub(crate) fn text(instruction: &Instruction) -> String {
+    let mut formatter = IntelFormatter::new();
+    let options = formatter.options_mut();
+    options.set_hex_prefix("0x");
+    options.set_hex_suffix("");
+    options.set_uppercase_hex(false);
+    options.set_branch_leading_zeros(false);
+    options.set_space_after_operand_separator(true);
+    let mut text = String::new();
+    formatter.format(instruction, &mut text);
+    text
+}
+
+/// Whether the instruction fills the space between code, or marks a place that is never reached.
 pub(crate) fn is_filler(instruction: &Instruction) -> bool {
     matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Int3 | Mnemonic::Ud2 | Mnemonic::Hlt)
 }

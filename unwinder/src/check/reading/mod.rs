@@ -5,16 +5,12 @@
 
 mod flow;
 mod gaps;
-mod operation;
 mod state;
 
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use iced_x86::Instruction;
-
-use self::flow::Analyser;
 use super::problem::Problem;
 use super::subject::{Seen, Subject};
 use super::{Fault, Options, Report, decode};
@@ -25,6 +21,7 @@ use crate::runtimes;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::walk::End;
+use crate::x86;
 
 /// `None` if it has no code.
 pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> Option<Report> {
@@ -34,8 +31,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
     let real_path = path.canonicalize().unwrap_or_default();
     let image = Image::new(Arc::new(ModuleFile::new(Arc::new(elf), Path::new("/"), &real_path)), 0);
     let mut subject = Subject::new(name.into(), &image, &real_path);
-    let (mut report, mut analyser, mut instructions) =
-        (Report::default(), Analyser::default(), Vec::<Instruction>::new());
+    let mut report = Report::default();
 
     let mut known: Vec<Range<u64>> = subject.symbols.functions();
     for (start, rows) in image.table.functions() {
@@ -43,11 +39,8 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         if options.only.is_some() && !options.wants(&subject.function(&image, start).name) {
             continue;
         }
-        decode::decode(&image.elf, start..rows.end, &mut instructions);
         let damage = rows.damaged.then(|| (rows.end.max(start), Problem::Unevaluable(End::BadCfi)));
-        for (address, problem) in
-            analyser.analyse(&image, &instructions, &rows, &mut report).into_iter().chain(damage)
-        {
+        for (address, problem) in flow::analyse(&image, &rows, &mut report).into_iter().chain(damage) {
             let function = subject.function(&image, address);
             if function.preserves_registers()
                 || !matches!(problem, Problem::Register { claimed: Rule::Same, .. })
@@ -72,16 +65,14 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         if function.is_start_up_stub() || !options.wants(&function.name) {
             continue;
         }
-        decode::decode(&image.elf, range, &mut instructions);
+        let mut instructions = x86::decode_range(&image.elf, range);
         instructions.truncate(instructions.iter().take_while(|it| image.table.row(it.ip()).is_err()).count());
-        match analyser.first_move_of_rsp(&instructions) {
+        match flow::first_move_of_rsp(&instructions) {
             Some(address) => {
                 report.checked += 1;
                 subject.note(&image, &function, address, Problem::NoFde, Seen::AtInstruction);
             }
-            None => {
-                report.undecided += instructions.iter().filter(|it| !decode::is_filler(it)).count() as u64
-            }
+            None => report.undecided += instructions.iter().filter(|it| !x86::is_filler(it)).count() as u64,
         }
     }
     let is_runtimes = |gap: &Range<u64>| {
@@ -116,9 +107,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
 
 /// The wrong rules for callee-saved registers in one function, by address.
 pub(super) fn register_problems(image: &Image, function: &Function) -> Vec<(u64, Problem)> {
-    let mut instructions: Vec<Instruction> = Vec::new();
-    decode::decode(&image.elf, function.range(), &mut instructions);
-    let mut problems = Analyser::default().analyse(image, &instructions, function, &mut Report::default());
+    let mut problems = flow::analyse(image, function, &mut Report::default());
     problems.retain(|(_, problem)| problem.saved_register().is_some());
     problems
 }

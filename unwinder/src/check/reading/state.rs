@@ -4,11 +4,14 @@
 //! else, or an unknown value, and a short list says which stack slots hold callers' values. Each instruction
 //! updates that, and a row is wrong if it looks for a value where the value is known not to be.
 
-use super::operation::{Address, CALLER_SAVED, Operation};
 use crate::cfi::row::{Cfa, Chain, Kind, RBP, RIP, RSP, Row, Rule, SAVED};
 use crate::check::problem::{Place, Problem};
+use crate::x86::{Base, Domain, Operand, Operation, RegisterSet};
 
 const SLOTS: usize = 12;
+
+/// A register and an offset. `None` is memory that cannot be a slot of the frame.
+type Address = Option<(u8, i32)>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Value {
@@ -39,6 +42,24 @@ pub(super) struct Verdict {
     pub undecided: bool,
 }
 
+impl Domain for State {
+    /// Keeps what holds on both paths.
+    fn join(&mut self, other: &Self) -> bool {
+        let before = self.clone();
+        for (ours, theirs) in self.registers.iter_mut().zip(other.registers) {
+            if *ours != theirs {
+                *ours = Value::Unknown;
+            }
+        }
+        for slot in &mut self.slots {
+            slot.take_if(|slot| !other.slots.contains(&Some(*slot)));
+        }
+        self.unaccounted |= other.unaccounted;
+        self.switched |= other.switched;
+        *self != before
+    }
+}
+
 impl State {
     /// The state that a row describes, taken on trust.
     pub fn from_row(row: &Row) -> Self {
@@ -54,72 +75,65 @@ impl State {
             }
         }
         if row.cfa.is_frameless() {
-            state.compute(CALLER_SAVED);
+            state.compute(RegisterSet::CALLER_SAVED);
         }
         state.conform(row, true);
         state.unaccounted = if row.cfa.plain().is_some() { 0 } else { u32::MAX };
         state
     }
 
-    /// Keeps what holds on both paths. Returns true if that is less than before.
-    pub fn merge(&mut self, other: &Self) -> bool {
-        let before = self.clone();
-        for (ours, theirs) in self.registers.iter_mut().zip(other.registers) {
-            if *ours != theirs {
-                *ours = Value::Unknown;
-            }
-        }
-        for slot in &mut self.slots {
-            slot.take_if(|slot| !other.slots.contains(&Some(*slot)));
-        }
-        self.unaccounted |= other.unaccounted;
-        self.switched |= other.switched;
-        *self != before
-    }
-
     /// Applies an instruction, whose row is `row`. Returns false if the state must still agree with that row.
     pub fn apply(&mut self, operation: Operation, row: &Row) -> bool {
         let used_slots = |state: &Self| state.slots.iter().flatten().count();
-        let before = matches!(operation, Operation::Store { .. } | Operation::Call).then(|| used_slots(self));
+        let stored = stored_register(operation);
+        let before = (stored.is_some() || matches!(operation, Operation::Call)).then(|| used_slots(self));
         self.execute(operation, row);
-        let is_store_of_entry = matches!(operation, Operation::Store { from: Some(from), .. } if matches!(self.get(from), Value::Entry(_)));
-        u32::from(operation.writes()) & watched(row) != 0
-            || is_store_of_entry
+        u32::from(operation.writes().0) & watched(row) != 0
+            || stored.flatten().is_some_and(|from| matches!(self.get(from), Value::Entry(_)))
             || before.is_some_and(|before| before != used_slots(self))
     }
 
     fn execute(&mut self, operation: Operation, row: &Row) {
+        use Operand::{Memory, Register};
         match operation {
-            Operation::Compute(mask) => self.compute(mask),
-            Operation::Move { to, from, offset } => self.set(to, self.plus(from, offset), to != from, row),
+            Operation::Move { to: Register(to), from: Register(from), plus } => {
+                self.set(to, self.plus(from, plus), to != from, row)
+            }
+            Operation::Move { to: Register(to), from: Memory(base, offset, _), .. } => {
+                self.set(to, self.load(address(base, offset), to), true, row)
+            }
+            Operation::Move { to: Memory(base, offset, _), .. } => {
+                if let Some(from) = stored_register(operation) {
+                    self.store(address(base, offset), from, row);
+                }
+            }
             Operation::Exchange(left, right) => {
                 let (old_left, old_right) = (self.get(left), self.get(right));
                 self.set(left, old_right, true, row);
                 self.set(right, old_left, true, row);
             }
-            Operation::Load { to, from } => self.set(to, self.load(from, to), true, row),
-            Operation::Store { to, from } => self.store(to, from, row),
-            Operation::Push { from, bytes } => {
-                self.store(Some((RSP, -bytes)), from, row);
+            Operation::Push(from, bytes) => {
+                self.store(Some((RSP, -bytes)), from.register(), row);
                 self.set(RSP, self.plus(RSP, -bytes), false, row);
             }
-            Operation::Pop { to, bytes } => {
-                let value = self.load(Some((RSP, 0)), to.unwrap_or(0));
+            Operation::Pop(to, bytes) => {
+                let value = self.load(Some((RSP, 0)), to.register().unwrap_or(0));
                 self.set(RSP, self.plus(RSP, bytes), false, row);
-                if let Some(to) = to {
+                if let Register(to) = to {
                     self.set(to, value, true, row);
                 }
             }
             Operation::Leave => {
                 self.set(RSP, self.get(RBP), true, row);
-                self.execute(Operation::Pop { to: Some(RBP), bytes: 8 }, row);
+                self.execute(Operation::Pop(Register(RBP), 8), row);
             }
             Operation::Call => {
-                self.compute(CALLER_SAVED);
+                self.compute(RegisterSet::CALLER_SAVED);
                 if let Value::Cfa(sp) = self.get(RSP) {
                     self.slots.iter_mut().for_each(|slot| _ = slot.take_if(|&mut (offset, _)| offset < sp));
                 }
             }
+            _ => self.compute(operation.writes()),
         }
     }
 
@@ -133,11 +147,9 @@ impl State {
         }
     }
 
-    fn compute(&mut self, mut mask: u16) {
-        while mask != 0 {
-            self.registers[mask.trailing_zeros() as usize] = Value::Other;
-            mask &= mask - 1;
-        }
+    /// Gives the registers values that are not tracked.
+    fn compute(&mut self, registers: RegisterSet) {
+        registers.iter().for_each(|register| self.assume(register, Value::Other));
     }
 
     /// `replaced` says that the value comes from somewhere else, as it does in a switch.
@@ -189,7 +201,9 @@ impl State {
                         .take_if(|&mut (offset, register)| offset == at && (register != RIP || is_popped));
                     self.unaccounted |= lost.filter(|_| !is_sure).map_or(0, |(_, register)| 1 << register);
                 }
-                entry.into_iter().for_each(|register| self.add_slot(at, register));
+                if let Some(register) = entry {
+                    self.add_slot(at, register);
+                }
             }
             _ => self.unaccounted |= entry.map_or(0, |register| 1 << register),
         }
@@ -325,6 +339,18 @@ impl State {
         };
         Some(Problem::Cfa { claimed: row.cfa, truth: Some(truth) })
     }
+}
+
+fn address(base: Base, offset: i32) -> Address {
+    if let Base::Register(register) = base { Some((register, offset)) } else { None }
+}
+
+/// If the operation is a plain store, the whole register that it stores, if any. A vector's store does not count, and
+/// nor does an addition to memory, which is also used as a fence.
+pub(super) fn stored_register(operation: Operation) -> Option<Option<u8>> {
+    let Operation::Move { to: Operand::Memory(..), from, .. } = operation else { return None };
+    (!matches!(from, Operand::Memory(..) | Operand::Vector(_) | Operand::HighHalf(_)))
+        .then(|| from.register())
 }
 
 /// A bit for rsp, and for each register that a row depends on.

@@ -1,11 +1,12 @@
 //! Tells the shadow what one instruction has done. Nothing here reads a rule of the CFI.
 
-use iced_x86::{FlowControl, Instruction, Mnemonic};
+use iced_x86::{Instruction, Mnemonic};
 
 use super::shadow::{Call, Shadow, Suspended};
 use crate::cfi::row::{RIP, RSP, SAVED, UCONTEXT};
-use crate::check::decode::{is_call_by_jump, number, operand};
+use crate::check::decode::is_call_by_jump;
 use crate::walk::{Memory, Registers};
+use crate::x86::{Flow, number, operand};
 
 /// How far after a jump the return address that was pushed for it may be.
 const PUSHED_RETURN_RANGE: u64 = 32;
@@ -72,7 +73,7 @@ impl Observer {
             }
             (Mnemonic::Jmp, _) => {
                 let returns = self.shadow.last_call().is_some_and(|call| call.return_address == after.pc());
-                if returns || (!stayed_inside && instruction.flow_control() == FlowControl::IndirectBranch) {
+                if returns || (!stayed_inside && Flow::of(instruction) == Flow::Jump(None)) {
                     self.shadow.returned(sp);
                 }
                 if !stayed_inside {

@@ -8,17 +8,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
+use iced_x86::{Instruction, Mnemonic};
 
 use crate::cfi::row::Rule;
 use crate::check::problem::Problem;
 use crate::check::reading::register_problems;
 use crate::check::subject::{Seen, Subject};
-use crate::check::{Options, Report, Unrun, decode};
+use crate::check::{Options, Report, Unrun};
 use crate::target::memory::Cache;
 use crate::target::modules::{Module, Modules, VDSO};
 use crate::target::source::Source;
 use crate::walk::{Tables, Walker};
+use crate::x86::{self, Flow};
 
 const INT3: u8 = 0xcc;
 /// The loader calls this whenever the list of modules changes.
@@ -121,10 +122,9 @@ impl<'a> Program<'a> {
             .filter_map(|range| subject.symbols.function_at(range.start));
         let wanted: Vec<(Range<u64>, Arc<str>)> =
             named.filter(|(_, name)| options.wants(name) || **name == *LOADER_HOOK).collect();
-        let mut instructions: Vec<Instruction> = Vec::new();
         for (range, name) in wanted {
             let (start, end) = (range.start.wrapping_add(image.bias), range.end.wrapping_add(image.bias));
-            decode::decode(&image.elf, range, &mut instructions);
+            let instructions = x86::decode_range(&image.elf, range);
             if *name == *LOADER_HOOK {
                 self.add_breakpoint(start, Entrance::Loader);
                 continue;
@@ -207,7 +207,7 @@ impl<'a> Program<'a> {
                 .or_else(|| Some(memory.read_array::<1>(address)?[0]))
         };
         let bytes: Vec<u8> = (pc..pc.saturating_add(15)).map_while(byte_at).collect();
-        let instruction = Decoder::with_ip(64, &bytes, pc, DecoderOptions::NONE).decode();
+        let instruction = x86::decoder(&bytes, pc).decode();
         // Generated code may change.
         if self.modules.at(pc).is_some() {
             self.instructions.insert(pc, instruction);
@@ -287,14 +287,13 @@ impl<'a> Program<'a> {
             faults.dedup_by_key(|fault| (fault.module.clone(), fault.address));
         }
 
-        let mut instructions: Vec<Instruction> = Vec::new();
         for (start, Chosen { module, ran, .. }) in
             std::mem::take(&mut self.unloaded).into_iter().chain(std::mem::take(&mut self.chosen))
         {
             let (Some(image), Some(subject)) = (&module.image, self.subject(&module)) else { continue };
             let function = subject.function(image, start.wrapping_sub(image.bias));
-            decode::decode(&image.elf, function.range.clone(), &mut instructions);
-            instructions.retain(|instruction| !decode::is_filler(instruction));
+            let mut instructions = x86::decode_range(&image.elf, function.range.clone());
+            instructions.retain(|instruction| !x86::is_filler(instruction));
             let offsets: Vec<u64> = instructions
                 .iter()
                 .map(|it| it.ip() - function.range.start)
@@ -322,15 +321,7 @@ fn entrances(instructions: &[Instruction]) -> Vec<u64> {
     let has_data = instructions.iter().any(Instruction::is_invalid);
     let (mut found, mut after_end) = (Vec::new(), false);
     for (before, instruction) in instructions.iter().zip(instructions.iter().skip(1)) {
-        let ends = matches!(
-            before.flow_control(),
-            FlowControl::Return
-                | FlowControl::UnconditionalBranch
-                | FlowControl::IndirectBranch
-                | FlowControl::Exception
-                | FlowControl::Interrupt
-        );
-        after_end = ends || (after_end && decode::is_filler(before));
+        after_end = !Flow::of(before).falls_through() || (after_end && x86::is_filler(before));
         let is_return_site = before.mnemonic() == Mnemonic::Call;
         if (is_return_site || after_end) && !has_data && instruction.mnemonic() != Mnemonic::Int3 {
             found.push(instruction.ip());

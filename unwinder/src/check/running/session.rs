@@ -23,6 +23,7 @@ use crate::target::memory::Cache;
 use crate::target::procfs;
 use crate::target::ptrace::{self, Event};
 use crate::walk::{Memory, Registers, Tables};
+use crate::x86;
 
 #[derive(Default)]
 struct Thread {
@@ -262,7 +263,7 @@ impl<'a> Session<'a> {
                 .is_code(address)
                 .then(|| self.program.instruction(address.wrapping_sub(5), &mut self.memory));
             before.is_some_and(|it| {
-                it.mnemonic() == mnemonic && it.next_ip() == address && decode::target(&it) == Some(pc)
+                it.mnemonic() == mnemonic && it.next_ip() == address && x86::target(&it) == Some(pc)
             })
         };
         let in_register = match at_sp.is_some_and(|address| goes_here(address, Mnemonic::Call)) {

@@ -5,14 +5,15 @@
 
 use std::rc::Rc;
 
-use foldhash::{HashMap, HashSet};
-use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, OpAccess, Register};
+use foldhash::HashMap;
+use iced_x86::Instruction;
 
 use super::code::{self, Callee};
 use crate::target::modules::{Image, Modules};
 use crate::target::source::Source;
 use crate::walk::Frame;
-use crate::x86;
+use crate::x86::register::RAX;
+use crate::x86::{self, Effects, Flow, Worklist};
 
 /// How many functions a chain of tail calls is followed through, before it is taken to lead anywhere.
 const MAX_TAIL_CALLS: usize = 32;
@@ -97,10 +98,10 @@ impl<'a> CallGraph<'a> {
     }
 
     fn destination(&mut self, instruction: &Instruction, image: &Image) -> Call {
-        let through_plt = |target: u64| code::first_jump(&image.elf, target).as_ref().and_then(code::slot);
+        let through_plt = |target: u64| code::first_jump(&image.elf, target).as_ref().and_then(x86::slot);
         let target = x86::target(instruction);
         let imported =
-            target.map_or(code::slot(instruction), through_plt).map(|slot| self.through(slot, image));
+            target.map_or(x86::slot(instruction), through_plt).map(|slot| self.through(slot, image));
         match (imported, target) {
             (Some(Call::Direct(function)), _) => Call::Direct(function),
             (_, Some(target)) => Call::Direct(target.wrapping_add(image.bias)),
@@ -123,7 +124,7 @@ impl<'a> CallGraph<'a> {
     /// The calls of the function around `address`, in the order of its code, with their return addresses.
     pub fn calls(&mut self, address: u64) -> Vec<(Call, u64)> {
         let Some((function, image)) = self.function(address) else { return Vec::new() };
-        let calls = function.iter().filter(|it| is_call(it));
+        let calls = function.iter().filter(|it| Flow::of(it).is_call());
         calls.map(|call| (self.destination(call, image), call.next_ip().wrapping_add(image.bias))).collect()
     }
 
@@ -131,7 +132,7 @@ impl<'a> CallGraph<'a> {
         let (function, image) = self.function(return_address.wrapping_sub(1))?;
         let index =
             function.binary_search_by_key(&return_address.wrapping_sub(image.bias), Instruction::next_ip);
-        Some((function[index.ok()?], image)).filter(|(call, _)| is_call(call))
+        Some((function[index.ok()?], image)).filter(|(call, _)| Flow::of(call).is_call())
     }
 
     /// The call that `return_address` follows. Nothing if it follows none, or its code has no CFI.
@@ -188,32 +189,29 @@ impl<'a> CallGraph<'a> {
             if start == to || next > MAX_TAIL_CALLS {
                 return (start == to).then_some(true);
             }
-            for jump in function.iter().filter(|it| is_jump(it)) {
+            for jump in function.iter().filter(|it| Flow::of(it).is_jump()) {
                 let Call::Direct(target) = self.destination(jump, image) else {
                     outcome = None;
                     continue;
                 };
                 let function = self.start(target).unwrap_or(target);
-                seen.extend((function != start && !seen.contains(&function)).then_some(function));
+                if function != start && !seen.contains(&function) {
+                    seen.push(function);
+                }
             }
         }
         outcome
     }
 
-    /// Whether the function that starts at `start` has no way back to its caller.
-    pub fn never_returns(&mut self, start: u64) -> bool {
-        let Some((function, _)) = self.function(start) else { return false };
-        let is_inside = |target: u64| function.binary_search_by_key(&target, Instruction::ip).is_ok();
-        let leaves = |it: &Instruction| {
-            it.flow_control() == FlowControl::Return || is_jump(it) && !x86::target(it).is_some_and(is_inside)
-        };
-        !function.iter().any(leaves)
+    /// Whether the function that starts at `start` is known not to return.
+    pub fn never_returns(&self, start: u64) -> bool {
+        self.modules.can_return(start) == Some(false)
     }
 
     /// Whether the function around `address` can end by jumping to another.
     pub fn has_tail_call(&mut self, address: u64) -> bool {
         let Some((function, image)) = self.function(address) else { return false };
-        function.iter().filter(|it| is_jump(it)).any(|jump| {
+        function.iter().filter(|it| Flow::of(it).is_jump()).any(|jump| {
             matches!(self.destination(jump, image), Call::Direct(to) if self.start(to) != self.start(address) && !self.is_in_cold_part(to))
         })
     }
@@ -233,33 +231,37 @@ impl<'a> CallGraph<'a> {
     /// Follows every path from a return address, through jumps to other functions too.
     /// `goes_on` is shown each end of a path, and says whether to follow a call's return as well.
     pub fn follow(&mut self, return_address: u64, mut goes_on: impl FnMut(Next) -> bool) {
-        let (mut paths, mut seen) =
-            (vec![(return_address.wrapping_sub(1), return_address)], HashSet::default());
-        while let Some((before, address)) = paths.pop().filter(|_| seen.len() < MAX_FOLLOWED) {
-            let found = self.instruction(address).filter(|_| self.start(before) == self.start(address));
-            let Some((instruction, image)) = found else {
+        let in_one_function =
+            |graph: &Self, before: u64, after: u64| graph.start(before) == graph.start(after);
+        if !in_one_function(self, return_address.wrapping_sub(1), return_address) {
+            goes_on(Next::Unreachable);
+            return;
+        }
+        let mut worklist = Worklist::starting_at(return_address, &());
+        while let Some((address, ())) = worklist.pop().filter(|_| worklist.steps() < MAX_FOLLOWED) {
+            let Some((instruction, image)) = self.instruction(address) else {
                 goes_on(Next::Unreachable);
                 continue;
             };
-            if !seen.insert(address) {
-                continue;
+            let (flow, after) = (Flow::of(&instruction), instruction.next_ip().wrapping_add(image.bias));
+            let mut falls_through = flow.falls_through();
+            match flow {
+                Flow::Return => _ = goes_on(Next::Return),
+                Flow::Stop => _ = goes_on(Next::Unreachable),
+                Flow::Call(_) => {
+                    falls_through = goes_on(Next::Call(self.destination(&instruction, image), after))
+                }
+                _ => {}
             }
-            let after = (address, instruction.next_ip().wrapping_add(image.bias));
-            match instruction.flow_control() {
-                FlowControl::Return => _ = goes_on(Next::Return),
-                FlowControl::Exception | FlowControl::Interrupt => _ = goes_on(Next::Unreachable),
-                _ if is_call(&instruction) => {
-                    let call = self.destination(&instruction, image);
-                    paths.extend(goes_on(Next::Call(call, after.1)).then_some(after));
-                }
-                graph if is_jump(&instruction) => {
-                    paths.extend((graph == FlowControl::ConditionalBranch).then_some(after));
-                    match self.destination(&instruction, image) {
-                        Call::Direct(target) => paths.push((target, target)),
-                        Call::Indirect => _ = goes_on(Next::Call(Call::Indirect, after.1)),
-                    }
-                }
-                _ => paths.push(after),
+            if falls_through && in_one_function(self, address, after) {
+                worklist.reach(after, &());
+            } else if falls_through {
+                goes_on(Next::Unreachable);
+            }
+            match flow.is_jump().then(|| self.destination(&instruction, image)) {
+                Some(Call::Direct(target)) => worklist.reach(target, &()),
+                Some(Call::Indirect) => _ = goes_on(Next::Call(Call::Indirect, after)),
+                None => {}
             }
         }
     }
@@ -286,31 +288,20 @@ impl<'a> CallGraph<'a> {
 
     /// Whether the code at a return address drops what the call has left in rax.
     pub fn ignores_result(&self, return_address: u64) -> bool {
-        let (mut factory, mut address) = (InstructionInfoFactory::new(), return_address);
+        let mut address = return_address;
         for _ in 0..MAX_FOLLOWED {
             let found = self.instruction(address).filter(|_| self.start(address).is_some());
             let Some((instruction, image)) = found else { break };
-            let mut uses = factory.info(&instruction).used_registers().iter();
-            match uses.find(|used| used.register().full_register() == Register::RAX) {
-                Some(used) => return used.access() == OpAccess::Write,
-                None if is_call(&instruction) || instruction.flow_control() == FlowControl::Return => break,
-                None => {}
-            }
-            let jump = x86::target(&instruction).filter(|_| instruction.is_jmp_short_or_near());
-            address = jump.unwrap_or(instruction.next_ip()).wrapping_add(image.bias);
+            let effects = Effects::of(&instruction);
+            let next = match Flow::of(&instruction) {
+                _ if effects.read.contains(RAX) => return false,
+                _ if effects.written.contains(RAX) => break,
+                Flow::Call(_) | Flow::Return => break,
+                Flow::Jump(Some(target)) => target,
+                _ => instruction.next_ip(),
+            };
+            address = next.wrapping_add(image.bias);
         }
         true
     }
-}
-
-/// iced counts `syscall` as a call too.
-fn is_call(instruction: &Instruction) -> bool {
-    instruction.is_call_near() || instruction.is_call_near_indirect()
-}
-
-fn is_jump(instruction: &Instruction) -> bool {
-    matches!(
-        instruction.flow_control(),
-        FlowControl::UnconditionalBranch | FlowControl::ConditionalBranch | FlowControl::IndirectBranch
-    )
 }

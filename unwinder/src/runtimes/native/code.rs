@@ -42,11 +42,6 @@ pub(super) fn direct_calls(elf: &Elf, wanted: impl Fn(u64) -> bool) -> Vec<u64> 
     calls
 }
 
-/// The word that a call or a jump goes through, if that is at a fixed address.
-pub(super) fn slot(instruction: &Instruction) -> Option<u64> {
-    instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address())
-}
-
 /// The jump that the code at `address` starts with, as a stub of the PLT does.
 pub(super) fn first_jump(elf: &Elf, address: u64) -> Option<Instruction> {
     // mold's stubs load the symbol's number first.
@@ -75,7 +70,7 @@ impl Callee {
         let jumps = std::iter::successors(Some(*call), |last| first_jump(elf, x86::target(last)?));
         jumps.take(4).any(|jump| {
             x86::target(&jump).is_some_and(|target| self.entries.contains(&target))
-                || slot(&jump).is_some_and(|slot| self.slots.contains(&slot))
+                || x86::slot(&jump).is_some_and(|slot| self.slots.contains(&slot))
         })
     }
 }

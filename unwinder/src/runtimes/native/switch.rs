@@ -3,7 +3,7 @@
 //! Such a switch is straight code. It lowers rsp, stores the callee-saved registers, exchanges rsp, and undoes
 //! the same on the other stack. So its instructions tell the layout, whichever version it is.
 
-use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{Instruction, Mnemonic};
 
 use super::code;
 use crate::cfi::Function;
@@ -11,12 +11,14 @@ use crate::cfi::row::{Row, Rule, SAVED};
 use crate::elf::Elf;
 use crate::target::memory::Cache;
 use crate::walk::{Memory, Registers};
-use crate::x86;
 use crate::x86::register::RSP;
+use crate::x86::{self, Base, Flow, Operand, Operation};
 
 /// No switch saves its context in more bytes of code than this.
 const MAX_SAVING: u64 = 96;
 const MAX_INSTRUCTIONS: usize = 64;
+/// No switch has a larger frame.
+const MAX_DEPTH: i32 = 320;
 
 /// Distances from the saved rsp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,10 +68,10 @@ impl Switch {
         let (mut state, mut rows) = (State { depth: 8, ..State::default() }, Vec::<(u64, Row)>::new());
         for instruction in x86::instructions(elf, start).take(MAX_INSTRUCTIONS) {
             rows.push((instruction.ip(), state.row()));
-            match instruction.flow_control() {
-                FlowControl::Next | FlowControl::ConditionalBranch => state.step(&instruction)?,
-                FlowControl::Return | FlowControl::IndirectBranch => {
-                    let jumps = instruction.flow_control() == FlowControl::IndirectBranch;
+            match Flow::of(&instruction) {
+                Flow::Next | Flow::Branch(_) => state.step(&instruction)?,
+                flow @ (Flow::Return | Flow::Jump(None)) => {
+                    let jumps = flow != Flow::Return;
                     let has_left_context = state.depth == 8 || (state.depth == 0 && jumps);
                     return (has_left_context && state.slots == [None; 6]).then_some(Self {
                         start,
@@ -88,7 +90,7 @@ impl Switch {
 /// What the instructions so far have done. Places on the stack are distances below the CFA.
 #[derive(Default)]
 struct State {
-    /// That of rsp.
+    /// Bytes from rsp up to the CFA.
     depth: i32,
     /// Where each register of [`SAVED`] has been stored, until it is loaded again.
     slots: [Option<i32>; 6],
@@ -109,30 +111,35 @@ impl State {
     }
 
     fn step(&mut self, instruction: &Instruction) -> Option<()> {
-        let [first, second] = [0, 1].map(|index| x86::operand(instruction, index));
-        let from_rsp = (instruction.memory_base() == Register::RSP)
-            .then(|| self.depth.wrapping_sub(instruction.memory_displacement32().cast_signed()));
-        let small_constant =
-            instruction.try_immediate(1).ok().and_then(|constant| u8::try_from(constant).ok());
-        match (instruction.mnemonic(), first, second, from_rsp) {
-            (Mnemonic::Push, Some(register), ..) => {
+        use Operand::{Memory, Register};
+        let slot = |offset: i32| self.depth.wrapping_sub(offset);
+        match Operation::of(instruction) {
+            Operation::Push(Register(register), _) => {
                 self.depth += 8;
                 self.store(register, self.depth);
             }
-            (Mnemonic::Pop, Some(register), ..) => {
+            Operation::Pop(Register(register), _) => {
                 self.load(register, self.depth);
                 self.depth -= 8;
             }
-            (Mnemonic::Lea, Some(RSP), _, Some(depth @ 0..256)) => self.depth = depth,
-            (Mnemonic::Sub, Some(RSP), None, None) => self.depth += i32::from(small_constant?),
-            (Mnemonic::Add, Some(RSP), None, None) => self.depth -= i32::from(small_constant?),
-            (Mnemonic::Mov, Some(RSP), ..) if self.layout.is_none() => self.layout = Some(self.layout()?),
-            (_, Some(RSP), ..) | (Mnemonic::Push | Mnemonic::Pop, ..) => return None,
-            (Mnemonic::Mov, Some(register), None, Some(slot)) => self.load(register, slot),
-            (Mnemonic::Mov, None, Some(register), Some(slot)) if instruction.op0_kind() == OpKind::Memory => {
-                self.store(register, slot);
+            Operation::Move { to: Register(RSP), from: Register(RSP), plus } => {
+                self.depth = Some(slot(plus)).filter(|depth| (0..MAX_DEPTH).contains(depth))?
             }
-            (Mnemonic::Stmxcsr, ..) => self.control = from_rsp,
+            Operation::Move { to: Register(RSP), plus: 0, .. } if self.layout.is_none() => {
+                self.layout = Some(self.layout()?)
+            }
+            operation if operation.writes().contains(RSP) => return None,
+            Operation::Move { to: Register(to), from: Memory(Base::Register(RSP), offset, _), .. } => {
+                self.load(to, slot(offset))
+            }
+            Operation::Move { to: Memory(Base::Register(RSP), offset, _), from: Register(from), .. } => {
+                self.store(from, slot(offset))
+            }
+            _ if instruction.mnemonic() == Mnemonic::Stmxcsr => {
+                if let Memory(Base::Register(RSP), offset, _) = Operand::of(instruction, 0) {
+                    self.control = Some(slot(offset));
+                }
+            }
             _ => {}
         }
         Some(())

@@ -28,6 +28,7 @@ use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::walk::{Memory, Registers};
+use crate::x86;
 use crate::x86::register::{RBX, RDX, RSP};
 
 /// `mov rsp, rbx; mov rdi, [rsp]; test rdi, rdi`, with which `__start_context` begins.
@@ -98,7 +99,7 @@ fn is_only_for_openssl(elf: &Elf, is_static: bool) -> bool {
         });
         let is_for_it = |stub: &u64| {
             code::first_jump(elf, *stub)
-                .and_then(|jump| code::slot(&jump))
+                .and_then(|jump| x86::slot(&jump))
                 .is_some_and(|slot| slots.contains(&slot))
         };
         let stubs: Vec<u64> = stubs.filter(is_for_it).collect();

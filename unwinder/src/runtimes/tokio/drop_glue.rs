@@ -1,23 +1,23 @@
 //! Tells a guard that is alive from one that was moved or dropped.
 //!
-//! The type of an `async fn` lists both alike. The code that drops the future knows, so that is run on paper, over
+//! The type of an `async fn` lists both alike. The code that drops the future knows, so that code is emulated over
 //! the target's memory: the guard is alive if dropping the future would use it. Whatever cannot be followed counts
 //! as no use, so a holder can be missed, but none is made up.
 
 use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, InstructionInfoFactory};
+use iced_x86::{Instruction, Mnemonic};
 
-use super::machine::{Machine, Value};
+use crate::emulate::{AddressSpace, Machine, Stop, Value, is_on_scratch_stack};
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
-use crate::x86;
 use crate::x86::register::{RDI, RSI};
+use crate::x86::{self, Flow};
 
 const MAX_STEPS: usize = 50_000;
 const MAX_CALLS: usize = 256;
-/// A function is left after this many jumps back.
+/// A function is left after this many backward jumps.
 const MAX_ROUNDS: usize = 64;
 
 /// A call that drops a future.
@@ -27,24 +27,50 @@ pub(super) struct Dropper {
     pub argument: u64,
 }
 
+/// The target, with the guard's pointer to its lock watched.
+struct Watching<'a> {
+    modules: &'a Modules,
+    memory: &'a mut Cache,
+    guard_pointer: u64,
+}
+
+impl AddressSpace for Watching<'_> {
+    fn read(&mut self, address: u64, size: usize) -> Option<Value> {
+        let mut bytes = [0; 16];
+        self.memory.read(address, &mut bytes[..size])?;
+        let (value, offset) = (Value::of_bytes(bytes), self.guard_pointer.wrapping_sub(address) as usize);
+        Some(if offset.saturating_add(8) <= size { value.watching_word(offset) } else { value })
+    }
+
+    fn instruction_at(&mut self, address: u64) -> Option<Instruction> {
+        let image = self.modules.at(address)?.image.as_ref()?;
+        let code = image.elf.loaded_from(address.wrapping_sub(image.bias))?;
+        Some(x86::decoder(&code.bytes, address).decode()).filter(|it| !it.is_invalid())
+    }
+}
+
 /// One path through the code.
 #[derive(Clone)]
 struct Path {
-    address: u64,
     machine: Machine,
     callers: Vec<Caller>,
+    /// An instruction could not be emulated, so an unknown value may now be a drop flag, and is not guessed.
+    is_blind: bool,
 }
 
 #[derive(Clone)]
 struct Caller {
-    return_address: u64,
+    call: Instruction,
     registers: [Value; 16],
-    /// Those that its callee has made.
+    was_blind: bool,
+    /// Backward jumps taken in the callee.
     rounds: usize,
 }
 
 enum Next {
     GoOn,
+    /// The branch to this address depends on other threads or on a call that was skipped, so both sides are tried.
+    Fork(u64),
     UsesGuard,
     /// This function cannot be followed.
     Leave,
@@ -53,130 +79,114 @@ enum Next {
 
 pub(super) struct DropGlue<'a> {
     modules: &'a Modules,
-    factory: InstructionInfoFactory,
-    /// Whether each function can return.
+    /// Whether each function is known to return.
     returns: HashMap<u64, bool>,
 }
 
 impl<'a> DropGlue<'a> {
     pub fn new(modules: &'a Modules) -> Self {
-        Self { modules, factory: InstructionInfoFactory::new(), returns: HashMap::default() }
+        Self { modules, returns: HashMap::default() }
     }
 
     /// Whether `dropper` uses the pointer at `word`. Only calls with an argument in one of `spans` can.
     pub fn uses(&mut self, memory: &mut Cache, dropper: Dropper, word: u64, spans: &[Range<u64>]) -> bool {
-        let machine = Machine::calling_with(dropper.argument, word);
-        let mut paths = vec![Path { address: dropper.function, machine, callers: Vec::new() }];
+        let machine = Machine::calling(dropper.function, &[dropper.argument]);
+        let mut paths = vec![Path { machine, callers: Vec::new(), is_blind: false }];
+        let (space, mut budget) =
+            (&mut Watching { modules: self.modules, memory, guard_pointer: word }, MAX_STEPS);
         let mut forks: HashSet<Vec<u64>> = HashSet::default();
-        for _ in 0..MAX_STEPS {
-            let Some(path) = paths.last_mut() else { break };
-            let mut other: Option<Path> = None;
-            let next = match self.instruction_at(path.address) {
-                Some(instruction) => self.step(path, &instruction, (memory, spans), &mut other),
-                None => Next::Leave,
-            };
-            let place = || path.callers.iter().map(|it| it.return_address).chain([path.address]).collect();
-            let has_ended = match next {
+        while let Some(mut path) = paths.pop().filter(|_| budget > 0) {
+            let (stop, instruction) = path.machine.run(space, &mut budget);
+            match self.answer(stop, &instruction, &mut path, space, spans) {
                 Next::UsesGuard => return true,
-                Next::GoOn => other.is_some() && !forks.insert(place()),
-                Next::Leave => path.callers.pop().map(|caller| path.skip_call(&caller)).is_none(),
-                Next::End => true,
-            };
-            if has_ended { drop(paths.pop()) } else { paths.extend(other) }
+                Next::GoOn => paths.push(path),
+                Next::Fork(target) => {
+                    if forks.insert(
+                        path.callers.iter().map(|it| it.call.ip()).chain([instruction.ip()]).collect(),
+                    ) {
+                        for pc in [instruction.next_ip(), target] {
+                            path.machine.pc = pc;
+                            paths.push(path.clone());
+                        }
+                    }
+                }
+                Next::Leave => {
+                    let Some(caller) = path.callers.pop() else { continue };
+                    (path.machine.registers, path.is_blind) = (caller.registers, caller.was_blind);
+                    path.machine.skip(space, &caller.call);
+                    paths.push(path);
+                }
+                Next::End => {}
+            }
         }
         false
     }
 
-    fn instruction_at(&self, address: u64) -> Option<Instruction> {
-        let image = self.modules.at(address)?.image.as_ref()?;
-        let code = image.elf.loaded_from(address.wrapping_sub(image.bias))?;
-        Some(Decoder::with_ip(64, &code.bytes, address, DecoderOptions::NONE).decode())
-            .filter(|it| !it.is_invalid())
-    }
-
-    /// What follows the call of a function that never returns is other code.
-    fn can_return(&mut self, function: u64) -> bool {
-        let look = || {
-            let image = self.modules.at(function)?.image.as_ref()?;
-            let start = function.wrapping_sub(image.bias);
-            let range = image.table.function_range(start)?;
-            Some(x86::instructions_in(&image.elf, start..range.end).any(|it| match it.flow_control() {
-                FlowControl::Return | FlowControl::IndirectBranch => true,
-                FlowControl::UnconditionalBranch | FlowControl::ConditionalBranch => {
-                    !range.contains(&it.near_branch64())
-                }
-                _ => false,
-            }))
-        };
-        *self.returns.entry(function).or_insert_with(|| look().unwrap_or(false))
-    }
-
-    /// `other` gets the other side of a branch that can go either way.
-    fn step(
+    fn answer(
         &mut self,
-        path: &mut Path,
+        mut stop: Stop,
         instruction: &Instruction,
-        (memory, spans): (&mut Cache, &[Range<u64>]),
-        other: &mut Option<Path>,
+        path: &mut Path,
+        space: &mut Watching<'_>,
+        spans: &[Range<u64>],
     ) -> Next {
         let machine = &mut path.machine;
-        path.address = instruction.next_ip();
-        let mut target =
-            || x86::target(instruction).or_else(|| machine.operand(instruction, 0, memory).number());
-        match instruction.flow_control() {
-            FlowControl::Next if machine.locks_guard(instruction) => return Next::UsesGuard,
-            FlowControl::Next => machine.step(instruction, memory, &mut self.factory),
-            FlowControl::UnconditionalBranch | FlowControl::IndirectBranch => {
-                return target().map_or(Next::Leave, |target| path.jump(target));
-            }
-            FlowControl::ConditionalBranch => match machine.condition(instruction) {
-                Value::Known(0, _) => {}
-                Value::Known(..) => return path.jump(instruction.near_branch64()),
-                Value::Opaque => *other = Some(Path { address: instruction.near_branch64(), ..path.clone() }),
-                Value::Lost => return Next::Leave,
+        if stop == Stop::Atomic && instruction.has_lock_prefix() && machine.address(instruction).is_watched()
+        {
+            return Next::UsesGuard;
+        }
+        // Other threads decide how an exchange turns out.
+        let is_exchange = matches!(instruction.mnemonic(), Mnemonic::Cmpxchg | Mnemonic::Xchg);
+        if stop == Stop::Atomic && !is_exchange || stop == Stop::Return && path.callers.pop().is_some() {
+            let Err(failure) = machine.step(space, instruction) else { return Next::GoOn };
+            stop = failure;
+        }
+        match (stop, Flow::of(instruction)) {
+            (Stop::Call, _) => self.call(instruction, path, space, spans),
+            (Stop::Loop, _) => match path.callers.last_mut() {
+                Some(Caller { rounds: MAX_ROUNDS, .. }) => Next::Leave,
+                Some(Caller { rounds, .. }) => {
+                    *rounds += 1;
+                    Next::GoOn
+                }
+                None => Next::GoOn,
             },
-            FlowControl::Call | FlowControl::IndirectCall => {
-                let Some(callee) = target() else { return Next::Leave };
-                if !self.can_return(callee) {
-                    return Next::End;
-                }
-                if machine.get(RDI).is_from_guard() {
-                    return Next::UsesGuard;
-                }
-                let caller = Caller { return_address: path.address, registers: machine.registers, rounds: 0 };
-                let leads_on =
-                    |at: u64| Machine::is_on_stack(at) || spans.iter().any(|span| span.contains(&at));
-                let matters = [RDI, RSI].into_iter().filter_map(|it| machine.get(it).number()).any(leads_on);
-                if matters && path.callers.len() < MAX_CALLS {
-                    machine.push(Value::Opaque);
-                    path.callers.push(caller);
-                    path.address = callee;
-                } else {
-                    path.skip_call(&caller);
-                }
+            (Stop::UnknownBranch, Flow::Branch(target)) if !path.is_blind => Next::Fork(target),
+            (Stop::Trap | Stop::OutOfBudget, _) | (_, Flow::Return) => Next::End,
+            (Stop::Atomic | Stop::UnknownAddress | Stop::Fault(_) | Stop::Unsupported(_), Flow::Next) => {
+                path.is_blind |= matches!(stop, Stop::Fault(_) | Stop::Unsupported(_));
+                machine.skip(space, instruction);
+                Next::GoOn
             }
-            FlowControl::Return => {
-                let Some(caller) = path.callers.pop() else { return Next::End };
-                machine.pop(memory);
-                path.address = caller.return_address;
-            }
-            _ => return Next::End,
+            _ => Next::Leave,
+        }
+    }
+
+    fn call(
+        &mut self,
+        call: &Instruction,
+        path: &mut Path,
+        space: &mut Watching<'_>,
+        spans: &[Range<u64>],
+    ) -> Next {
+        let machine = &mut path.machine;
+        let Some(callee) = machine.target(space, call) else { return Next::Leave };
+        // What follows the call of a function that never returns is other code.
+        if !*self.returns.entry(callee).or_insert_with(|| self.modules.can_return(callee) == Some(true)) {
+            return Next::End;
+        }
+        if machine.get(RDI).is_watched() {
+            return Next::UsesGuard;
+        }
+        let leads_on = |at: u64| is_on_scratch_stack(at) || spans.iter().any(|span| span.contains(&at));
+        let matters = [RDI, RSI].into_iter().filter_map(|it| machine.get(it).number()).any(leads_on);
+        let caller =
+            Caller { call: *call, registers: machine.registers, was_blind: path.is_blind, rounds: 0 };
+        if matters && path.callers.len() < MAX_CALLS && machine.step(space, call).is_ok() {
+            path.callers.push(caller);
+        } else {
+            machine.skip(space, call);
         }
         Next::GoOn
-    }
-}
-
-impl Path {
-    fn jump(&mut self, target: u64) -> Next {
-        let is_back = target < self.address;
-        self.address = target;
-        let Some(caller) = self.callers.last_mut() else { return Next::GoOn };
-        caller.rounds += usize::from(is_back);
-        if caller.rounds > MAX_ROUNDS { Next::Leave } else { Next::GoOn }
-    }
-
-    fn skip_call(&mut self, caller: &Caller) {
-        self.address = caller.return_address;
-        self.machine.return_from_unseen(caller.registers);
     }
 }

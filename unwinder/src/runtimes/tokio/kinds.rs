@@ -174,8 +174,7 @@ fn is_plumbing(name: &str) -> bool {
 fn callees(file: &ModuleFile, pointers: &HashMap<u64, u64>, function: u64) -> Vec<u64> {
     let Some(range) = file.table.function_range(function) else { return Vec::new() };
     let targets = x86::instructions_in(&file.elf, function..range.end).filter_map(|it| {
-        let address = it.is_ip_rel_memory_operand().then(|| it.ip_rel_memory_address());
-        x86::target(&it).or_else(|| address.map(|slot| pointers.get(&slot).copied().unwrap_or(slot)))
+        x86::target(&it).or_else(|| x86::slot(&it).map(|slot| pointers.get(&slot).copied().unwrap_or(slot)))
     });
     targets
         .filter(|&target| !range.contains(&target) && file.table.function_start(target) == Some(target))

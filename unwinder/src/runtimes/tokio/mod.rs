@@ -12,7 +12,6 @@ mod kinds;
 mod leaves;
 mod list;
 mod locks;
-mod machine;
 mod names;
 mod plan;
 mod running;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::emulate::{Place, Root};
 use super::link::{LinkFinder, Location};
+use super::values::{Place, Root};
 use super::{RECORD, RECORD_ALIGNMENT, end_if_scheduled, jump_if_bare};
 use crate::cfi::Function;
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
@@ -30,10 +30,9 @@ impl Entries {
     pub fn mend(&self, function: &mut Function) {
         let (range, finder) =
             (function.range(), LinkFinder { elf: &self.elf, jump: &self.jump, ontop: &self.ontop });
-        let start =
-            x86::instructions(&self.elf, range.start).take(FIRST_SWITCH).take_while(|it| it.ip() < range.end);
-        let mut calls = start.filter(|it| it.is_call_near() || it.is_call_near_indirect());
-        // That spares most functions the slower test.
+        let start = x86::instructions_in(&self.elf, range.clone()).take(FIRST_SWITCH);
+        let mut calls = start.filter(|it| x86::Flow::of(it).is_call());
+        // This quick test spares most functions the slower one.
         let may_be_entry = calls.any(|call| self.jump.is_called_by(&self.elf, &call));
         let Some(started) = may_be_entry.then(|| finder.first_switch(range.start)).flatten() else { return };
 

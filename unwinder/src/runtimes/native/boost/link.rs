@@ -11,13 +11,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use foldhash::HashSet;
-use iced_x86::{Code, FlowControl, Instruction, InstructionInfoFactory};
+use iced_x86::{Instruction, Mnemonic};
 
-use super::emulate::{Machine, Place, Value};
+use super::values::{Machine, Place, Value};
 use crate::elf::Elf;
 use crate::runtimes::native::code::{self, Callee};
-use crate::x86;
 use crate::x86::register::{RAX, RCX, RDI, RDX, RSI};
+use crate::x86::{self, Flow, Worklist};
 
 /// How many instructions are run for one question.
 const MAX_STEPS: usize = 10_000;
@@ -69,21 +69,16 @@ impl LinkFinder<'_> {
 
     fn up_to_first_switch(&self, start: u64) -> Option<Path> {
         const MAX_PROLOGUE: usize = 64;
-        let (mut machine, mut address, mut factory) =
-            (Machine::at_entry(), start, InstructionInfoFactory::new());
+        let (mut machine, mut address) = (Machine::at_entry(), start);
         for _ in 0..MAX_PROLOGUE {
             let instruction = x86::instruction_at(self.elf, address)?;
             address = instruction.next_ip();
-            match instruction.flow_control() {
-                FlowControl::Next => machine.step(&instruction, &mut factory),
-                FlowControl::UnconditionalBranch => address = x86::target(&instruction)?,
-                FlowControl::ConditionalBranch if is_taken(&instruction, &machine)? => {
-                    address = x86::target(&instruction)?
-                }
-                FlowControl::ConditionalBranch => {}
-                FlowControl::Call | FlowControl::IndirectCall
-                    if self.jump.is_called_by(self.elf, &instruction) =>
-                {
+            match Flow::of(&instruction) {
+                Flow::Next => machine.step(&instruction),
+                Flow::Jump(target) => address = target?,
+                Flow::Branch(target) if is_taken(&instruction, &machine)? => address = target,
+                Flow::Branch(_) => {}
+                Flow::Call(_) if self.jump.is_called_by(self.elf, &instruction) => {
                     let goes_back = (machine.get(RDI), machine.get(RSI)) == (Value::Link, Value::Zero);
                     switch(&mut machine);
                     return goes_back.then_some(Path { address, returns: Vec::new(), machine });
@@ -100,7 +95,6 @@ impl LinkFinder<'_> {
             finder: self,
             paths: Vec::from_iter(self.up_to_first_switch(start)),
             branches: HashSet::default(),
-            factory: InstructionInfoFactory::new(),
             steps: 0,
         };
         let mut likely = Likely::default();
@@ -117,56 +111,38 @@ impl LinkFinder<'_> {
 
     /// Where the link surely is at each instruction of an entry function, as far as that is known. Calls are not followed.
     pub fn locations(&self, function: Range<u64>) -> Vec<(Range<u64>, Location)> {
-        let mut before = BTreeMap::from([(function.start, Machine::at_entry())]);
-        let (mut found, mut factory) =
-            (BTreeMap::<u64, (u64, Option<Location>)>::new(), InstructionInfoFactory::new());
-        let mut changed = vec![function.start];
-        for _ in 0..MAX_STEPS {
-            let Some(address) = changed.pop() else {
-                return found.into_iter().filter_map(|(start, (end, it))| Some((start..end, it?))).collect();
-            };
-            let (Some(instruction), Some(machine)) =
-                (x86::instruction_at(self.elf, address), before.get(&address))
-            else {
-                continue;
-            };
-            let (mut machine, next) = (machine.clone(), instruction.next_ip());
-            let mut location = location_in(&machine);
-            let successors = match instruction.flow_control() {
-                FlowControl::Call | FlowControl::IndirectCall => {
-                    if self.is_switch(&instruction) && machine.get(RDI) == Value::Link {
-                        location = Some(Location::InSwitch);
-                        switch(&mut machine);
-                    } else {
-                        machine.is_lost |= passes_bare_link(&machine);
-                        machine.clobber();
-                        location = location_in(&machine);
-                    }
-                    [Some(next), None]
+        let mut worklist = Worklist::starting_at(function.start, &Machine::at_entry());
+        let mut found: BTreeMap<u64, (u64, Option<Location>)> = BTreeMap::new();
+        while let Some((address, mut machine)) = worklist.pop() {
+            if worklist.steps() > MAX_STEPS {
+                return Vec::new();
+            }
+            let instruction = x86::instruction_at(self.elf, address).filter(|_| function.contains(&address));
+            let Some(instruction) = instruction else { continue };
+            let (flow, mut location) = (Flow::of(&instruction), location_in(&machine));
+            match flow {
+                Flow::Call(_) if self.is_switch(&instruction) && machine.get(RDI) == Value::Link => {
+                    location = Some(Location::InSwitch);
+                    switch(&mut machine);
                 }
-                FlowControl::Next => {
-                    machine.step(&instruction, &mut factory);
-                    [Some(next), None]
+                Flow::Call(_) | Flow::SystemCall => {
+                    machine.is_lost |= passes_bare_link(&machine);
+                    machine.clobber();
+                    location = location_in(&machine);
                 }
-                FlowControl::UnconditionalBranch => [x86::target(&instruction), None],
-                FlowControl::ConditionalBranch => match is_taken(&instruction, &machine) {
-                    Some(true) => [x86::target(&instruction), None],
-                    Some(false) => [Some(next), None],
-                    None => [x86::target(&instruction), Some(next)],
-                },
-                _ => [None; 2],
-            };
-            found.insert(address, (next, location));
-            for successor in successors.into_iter().flatten().filter(|it| function.contains(it)) {
-                let old = before.get(&successor).cloned();
-                let new = before
-                    .entry(successor)
-                    .and_modify(|it| it.meet(&machine))
-                    .or_insert_with(|| machine.clone());
-                changed.extend((old.as_ref() != Some(new)).then_some(successor));
+                Flow::Next => machine.step(&instruction),
+                _ => {}
+            }
+            found.insert(address, (instruction.next_ip(), location));
+            let is_taken = is_taken(&instruction, &machine);
+            if let Some(target) = flow.jump_target().filter(|_| is_taken != Some(false)) {
+                worklist.reach(target, &machine);
+            }
+            if flow.falls_through() && is_taken != Some(true) {
+                worklist.reach(instruction.next_ip(), &machine);
             }
         }
-        Vec::new()
+        found.into_iter().filter_map(|(start, (end, location))| Some((start..end, location?))).collect()
     }
 }
 
@@ -178,9 +154,9 @@ fn switch(machine: &mut Machine) {
 }
 
 fn is_taken(branch: &Instruction, machine: &Machine) -> Option<bool> {
-    match branch.code() {
-        Code::Je_rel8_64 | Code::Je_rel32_64 => machine.is_zero,
-        Code::Jne_rel8_64 | Code::Jne_rel32_64 => machine.is_zero.map(|is_zero| !is_zero),
+    match branch.mnemonic() {
+        Mnemonic::Je => machine.is_zero,
+        Mnemonic::Jne => machine.is_zero.map(|is_zero| !is_zero),
         _ => None,
     }
 }
@@ -198,7 +174,6 @@ struct Explorer<'a> {
     paths: Vec<Path>,
     /// Those branches, each with the calls that it was met in.
     branches: HashSet<(u64, Vec<u64>)>,
-    factory: InstructionInfoFactory,
     steps: usize,
 }
 
@@ -210,12 +185,10 @@ impl Explorer<'_> {
         {
             self.steps += 1;
             path.address = instruction.next_ip();
-            let target = x86::target(&instruction);
-            match (instruction.flow_control(), target) {
+            match Flow::of(&instruction) {
                 _ if path.machine.is_lost => return Stop::Lost,
-                (FlowControl::Next, _) => path.machine.step(&instruction, &mut self.factory),
-                (FlowControl::ConditionalBranch, Some(target)) => match is_taken(&instruction, &path.machine)
-                {
+                Flow::Next => path.machine.step(&instruction),
+                Flow::Branch(target) => match is_taken(&instruction, &path.machine) {
                     Some(true) => path.address = target,
                     Some(false) => {}
                     None if self.branches.insert((instruction.ip(), path.returns.clone())) => {
@@ -223,7 +196,7 @@ impl Explorer<'_> {
                     }
                     None => return Stop::Other,
                 },
-                (FlowControl::UnconditionalBranch, Some(target)) if self.is_followed(&instruction) => {
+                Flow::Jump(Some(target)) if self.is_followed(&instruction) => {
                     // A loop with no branch would take all the steps.
                     if target <= instruction.ip()
                         && !self.branches.insert((instruction.ip(), path.returns.clone()))
@@ -232,7 +205,7 @@ impl Explorer<'_> {
                     }
                     path.address = target;
                 }
-                (FlowControl::Call, Some(target))
+                Flow::Call(Some(target))
                     if self.is_followed(&instruction) && path.returns.len() < MAX_DEPTH =>
                 {
                     if passes_bare_link(&path.machine) {
@@ -243,21 +216,15 @@ impl Explorer<'_> {
                     path.machine.move_rsp(-8);
                     path.address = target;
                 }
-                (FlowControl::Call | FlowControl::IndirectCall, _) => {
+                Flow::Call(_) | Flow::SystemCall => {
                     if let Some(stop) = self.call_unseen(&instruction, &mut path.machine, likely) {
                         return stop;
                     }
                 }
-                (
-                    graph @ (FlowControl::Return
-                    | FlowControl::UnconditionalBranch
-                    | FlowControl::IndirectBranch),
-                    _,
-                ) => {
-                    let is_tail_call = graph != FlowControl::Return;
-                    if let Some(stop) = is_tail_call
-                        .then(|| self.call_unseen(&instruction, &mut path.machine, likely))
-                        .flatten()
+                flow @ (Flow::Return | Flow::Jump(_)) => {
+                    // A jump that is not followed is a tail call.
+                    if flow != Flow::Return
+                        && let Some(stop) = self.call_unseen(&instruction, &mut path.machine, likely)
                     {
                         return stop;
                     }
@@ -278,7 +245,7 @@ impl Explorer<'_> {
     /// Whether a direct call or jump leads to code of this file, other than a switch.
     fn is_followed(&self, instruction: &Instruction) -> bool {
         let stub = x86::target(instruction).and_then(|target| code::first_jump(self.finder.elf, target));
-        stub.is_none_or(|jump| code::slot(&jump).is_none()) && !self.finder.is_switch(instruction)
+        stub.is_none_or(|jump| x86::slot(&jump).is_none()) && !self.finder.is_switch(instruction)
     }
 
     fn call_unseen(&self, call: &Instruction, machine: &mut Machine, likely: &mut Likely) -> Option<Stop> {
@@ -294,7 +261,7 @@ impl Explorer<'_> {
         if let Some(place) = passed_holder(machine).filter(|_| !likely.is_settled) {
             return Some(Stop::Escape(place));
         }
-        likely.note_call(machine, x86::target(call).is_none() && code::slot(call).is_none());
+        likely.note_call(machine, x86::target(call).is_none() && x86::slot(call).is_none());
         machine.clobber();
         None
     }

@@ -11,10 +11,10 @@
 //!
 //! Boost.Coroutine has no record. Its object starts at the base.
 
-mod emulate;
 mod entry;
 mod link;
 mod names;
+mod values;
 
 use foldhash::HashMap;
 

@@ -1,0 +1,78 @@
+//! The emulator's view of memory: its own writes, laid over the target's bytes.
+
+use foldhash::HashMap;
+use iced_x86::Instruction;
+
+use super::value::Value;
+
+/// The top of the stack that a call starts on. No process has memory here.
+pub(super) const SCRATCH_STACK_TOP: u64 = 0x4000_0000_0000_0000;
+const SCRATCH_STACK_SIZE: u64 = 1 << 30;
+const BLOCK: u64 = 16;
+
+/// The target, as the emulator reads it.
+pub(crate) trait AddressSpace {
+    /// The `size` bytes at `address`, which are at most 16. Nothing, if the target has no memory there.
+    fn read(&mut self, address: u64, size: usize) -> Option<Value>;
+
+    /// Nothing, if there is no valid instruction there.
+    fn instruction_at(&mut self, address: u64) -> Option<Instruction>;
+}
+
+/// Whether `address` is on the emulator's own stack, whose bytes are unknown until they are written.
+pub(crate) fn is_on_scratch_stack(address: u64) -> bool {
+    SCRATCH_STACK_TOP.wrapping_sub(address) < SCRATCH_STACK_SIZE
+}
+
+/// By address, the aligned blocks that have been written to, each with a bit for every byte that has been written.
+#[derive(Clone, Default)]
+pub(super) struct Overlay(HashMap<u64, (Value, u16)>);
+
+/// The parts of an access that lie in one block each: the block, the offset in the block, the offset in the access,
+/// and the size.
+fn parts(address: u64, size: usize) -> impl Iterator<Item = (u64, usize, usize, usize)> {
+    let (block, offset) = (address - address % BLOCK, (address % BLOCK) as usize);
+    let first = size.min(BLOCK as usize - offset);
+    [(block, offset, 0, first), (block.wrapping_add(BLOCK), 0, first, size - first)]
+        .into_iter()
+        .filter(|it| it.3 > 0)
+}
+
+fn underneath(space: &mut dyn AddressSpace, address: u64, size: usize) -> Option<Value> {
+    if is_on_scratch_stack(address) { Some(Value::unknown(size)) } else { space.read(address, size) }
+}
+
+impl Overlay {
+    pub fn read(&self, space: &mut dyn AddressSpace, address: u64, size: usize) -> Option<Value> {
+        let mut value = underneath(space, address, size)?;
+        for (block, in_block, in_access, size) in parts(address, size) {
+            let Some(&(own, written)) = self.0.get(&block) else { continue };
+            let wanted = !u16::MAX.unbounded_shl(size as u32) << in_block;
+            if written & wanted == wanted {
+                value = value.with(in_access, size, own.slice(in_block, size));
+                continue;
+            }
+            for byte in (0..size).filter(|byte| written >> (in_block + byte) & 1 == 1) {
+                value = value.with(in_access + byte, 1, own.slice(in_block + byte, 1));
+            }
+        }
+        Some(value)
+    }
+
+    /// Nothing, if the target has no memory there.
+    pub fn write(
+        &mut self,
+        space: &mut dyn AddressSpace,
+        address: u64,
+        size: usize,
+        value: Value,
+    ) -> Option<()> {
+        underneath(space, address, size)?;
+        for (block, in_block, in_access, size) in parts(address, size) {
+            let (own, written) = self.0.entry(block).or_default();
+            *own = own.with(in_block, size, value.slice(in_access, size));
+            *written |= !u16::MAX.unbounded_shl(size as u32) << in_block;
+        }
+        Some(())
+    }
+}

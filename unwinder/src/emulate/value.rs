@@ -1,0 +1,160 @@
+//! Up to 16 bytes, each of which may be unknown or watched.
+
+use std::ops::BitOr;
+
+/// A bit for each byte of a value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Tags {
+    pub unknown: u16,
+    pub watched: u16,
+}
+
+impl Tags {
+    pub fn map(self, change: impl Fn(u16) -> u16) -> Self {
+        Self { unknown: change(self.unknown), watched: change(self.watched) }
+    }
+
+    /// For a result in which a byte depends on the bytes at and below its place, as in a sum.
+    pub fn carried(self) -> Self {
+        self.map(|bytes| bytes | bytes.wrapping_neg())
+    }
+
+    /// For a result in which every byte depends on every byte.
+    pub fn mixed(self) -> Self {
+        self.map(|bytes| if bytes == 0 { 0 } else { u16::MAX })
+    }
+}
+
+impl BitOr for Tags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self { unknown: self.unknown | other.unknown, watched: self.watched | other.watched }
+    }
+}
+
+/// Past its size, a value is known to be zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Value {
+    pub(super) bits: u128,
+    pub(super) tags: Tags,
+}
+
+impl Value {
+    pub fn unknown(size: usize) -> Self {
+        Self { bits: 0, tags: Tags { unknown: u16::MAX, watched: 0 } }.first(size)
+    }
+
+    pub fn of_bytes(bytes: [u8; 16]) -> Self {
+        Self { bits: u128::from_le_bytes(bytes), tags: Tags::default() }
+    }
+
+    /// Marks the word that starts `offset` bytes in as watched.
+    pub fn watching_word(mut self, offset: usize) -> Self {
+        self.tags.watched |= 0xff_u16.unbounded_shl(offset as u32);
+        self
+    }
+
+    /// The first word, unless a byte of the value is unknown.
+    pub fn number(self) -> Option<u64> {
+        (self.tags.unknown == 0).then_some(self.word())
+    }
+
+    /// Whether any byte comes from a watched one.
+    pub fn is_watched(self) -> bool {
+        self.tags.watched != 0
+    }
+
+    /// A result, each byte of which depends on all of `inputs`.
+    pub(super) fn computed(bits: impl Into<u128>, inputs: &[Self]) -> Self {
+        let tags = inputs.iter().fold(Tags::default(), |tags, input| tags | input.tags);
+        Self { bits: bits.into(), tags: tags.mixed() }
+    }
+
+    /// The first word, whatever is known of it.
+    pub(super) fn word(self) -> u64 {
+        self.bits as u64
+    }
+
+    /// The first `size` bytes, as a signed number.
+    pub(super) fn signed(self, size: usize) -> i64 {
+        let unused = 64 - 8 * size.clamp(1, 8);
+        (self.word() << unused).cast_signed() >> unused
+    }
+
+    pub(super) fn sign_extended(self, size: usize) -> Self {
+        let sign = Self::computed((self.signed(size) >> 63).cast_unsigned(), &[self.slice(size - 1, 1)]);
+        (self.first(size) | sign.moved_up(size)).first(8)
+    }
+
+    pub(super) fn first(self, size: usize) -> Self {
+        let tags = self.tags.map(|bytes| bytes & !u16::MAX.unbounded_shl(size as u32));
+        Self { bits: self.bits & !u128::MAX.unbounded_shl(8 * size as u32), tags }
+    }
+
+    pub(super) fn slice(self, offset: usize, size: usize) -> Self {
+        let tags = self.tags.map(|bytes| bytes.unbounded_shr(offset as u32));
+        Self { bits: self.bits.unbounded_shr(8 * offset as u32), tags }.first(size)
+    }
+
+    pub(super) fn moved_up(self, offset: usize) -> Self {
+        let tags = self.tags.map(|bytes| bytes.unbounded_shl(offset as u32));
+        Self { bits: self.bits.unbounded_shl(8 * offset as u32), tags }
+    }
+
+    /// With `size` bytes at `offset` replaced by the start of `part`.
+    pub(super) fn with(self, offset: usize, size: usize, part: Self) -> Self {
+        let above = self.slice(offset + size, 16).moved_up(offset + size);
+        self.first(offset) | part.first(size).moved_up(offset) | above
+    }
+
+    /// Of the lanes of `width` bytes, the one at `index`.
+    pub(super) fn lane(self, width: usize, index: usize) -> Self {
+        self.slice(width * index, width)
+    }
+
+    /// A vector whose lanes have `width` bytes.
+    pub(super) fn of_lanes(width: usize, lane: impl Fn(usize) -> Self) -> Self {
+        (0..16 / width)
+            .fold(Self::default(), |all, index| all | lane(index).first(width).moved_up(width * index))
+    }
+
+    pub(super) fn wrapping_add(self, other: Self) -> Self {
+        Self { bits: self.bits.wrapping_add(other.bits), tags: (self.tags | other.tags).carried() }.first(8)
+    }
+
+    /// `self & other`. A byte that is known to be zero hides the other side.
+    pub(super) fn and(self, other: Self) -> Self {
+        let may_be_set = |value: Self| {
+            let bytes = value.bits.to_le_bytes().into_iter().enumerate();
+            bytes.fold(value.tags.unknown, |set, (index, byte)| set | u16::from(byte != 0) << index)
+        };
+        let mut tags = self.tags | other.tags;
+        if tags.unknown != 0 {
+            tags.unknown &= may_be_set(self) & may_be_set(other);
+        }
+        Self { bits: self.bits & other.bits, tags }
+    }
+
+    pub(super) fn xor(self, other: Self) -> Self {
+        Self { bits: self.bits ^ other.bits, tags: self.tags | other.tags }
+    }
+
+    pub(super) fn inverted(self) -> Self {
+        Self { bits: !self.bits, ..self }
+    }
+}
+
+impl From<u64> for Value {
+    fn from(number: u64) -> Self {
+        Self { bits: number.into(), tags: Tags::default() }
+    }
+}
+
+impl BitOr for Value {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self { bits: self.bits | other.bits, tags: self.tags | other.tags }
+    }
+}

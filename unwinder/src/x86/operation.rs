@@ -1,0 +1,177 @@
+//! One form for all instructions: the few that move values about, and the effects of the rest.
+
+use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+
+use super::decode::{number, operand};
+use super::effects::{Effects, RegisterSet};
+use super::register::{RBP, RSP};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Operand {
+    /// A whole general register.
+    Register(u8),
+    /// This many bytes of a general register.
+    Part(u8, u8),
+    /// An xmm register, or the wider register that starts with it.
+    Vector(u8),
+    /// The second word of an xmm register.
+    HighHalf(u8),
+    /// This many bytes at the base plus the offset.
+    Memory(Base, i32, u8),
+    Constant(i32),
+    /// The address at which the module's addresses start.
+    ModuleBase,
+    Other,
+}
+
+/// What an address in memory is relative to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Base {
+    Register(u8),
+    Module,
+    ThreadPointer,
+    /// The address has an index, for one.
+    Unknown,
+}
+
+impl Operand {
+    pub fn of(instruction: &Instruction, index: u32) -> Self {
+        let register = instruction.op_register(index);
+        match (instruction.op_kind(index), number(register)) {
+            _ if index >= instruction.op_count() => Self::Other,
+            (OpKind::Register, Some(whole)) if register.is_gpr64() => Self::Register(whole),
+            (OpKind::Register, Some(whole)) => Self::Part(whole, register.size() as u8),
+            (OpKind::Register, _) if register.is_vector_register() => Self::Vector(register.number() as u8),
+            (OpKind::Memory, _) => {
+                let (base, offset) = address(instruction).unwrap_or((Base::Unknown, 0));
+                Self::Memory(base, offset, instruction.memory_size().size().try_into().unwrap_or(u8::MAX))
+            }
+            _ => {
+                let constant = instruction.try_immediate(index).map(|value| value.cast_signed().try_into());
+                if let Ok(Ok(constant)) = constant { Self::Constant(constant) } else { Self::Other }
+            }
+        }
+    }
+
+    /// The whole general register that this operand is.
+    pub fn register(self) -> Option<u8> {
+        if let Self::Register(number) = self { Some(number) } else { None }
+    }
+
+    /// The general register that changes when this operand is written.
+    fn container(self) -> Option<u8> {
+        if let Self::Register(number) | Self::Part(number, _) = self { Some(number) } else { None }
+    }
+}
+
+fn address(instruction: &Instruction) -> Option<(Base, i32)> {
+    let base = match (instruction.memory_segment(), instruction.memory_base(), instruction.memory_index()) {
+        (Register::FS, Register::None, Register::None) => Base::ThreadPointer,
+        (Register::FS | Register::GS, ..) => return None,
+        (_, Register::RIP, _) => Base::Module,
+        (_, base, Register::None) if base.is_gpr64() => Base::Register(number(base)?),
+        _ => return None,
+    };
+    Some((base, instruction.memory_displacement64().cast_signed().try_into().ok()?))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Operation {
+    /// `to = from + plus`: a move, a `lea`, the addition of a constant, or a register's `xor` with itself.
+    Move {
+        to: Operand,
+        from: Operand,
+        plus: i32,
+    },
+    /// Makes a vector of the first words of `low` and `high`.
+    Pack {
+        to: Operand,
+        low: Operand,
+        high: Operand,
+    },
+    /// `register &= mask`
+    Align {
+        register: u8,
+        mask: i32,
+    },
+    Exchange(u8, u8),
+    /// With how far rsp moves.
+    Push(Operand, i32),
+    Pop(Operand, i32),
+    Leave,
+    /// The whole of a call, up to the callee's return.
+    Call,
+    /// Sets the zero flag if the two are equal.
+    Compare(Operand, Operand),
+    Other(Effects),
+}
+
+impl Operation {
+    /// A jump and a return change nothing that is seen within their function.
+    pub fn of(instruction: &Instruction) -> Self {
+        Self::known(instruction).unwrap_or_else(|| Self::Other(Effects::of(instruction)))
+    }
+
+    fn known(instruction: &Instruction) -> Option<Self> {
+        use Mnemonic::*;
+        let (to, count) = (Operand::of(instruction, 0), instruction.op_count());
+        // The sources are the last two operands, with or without VEX.
+        let left = if count > 2 { Operand::of(instruction, count - 2) } else { to };
+        let right = Operand::of(instruction, count.saturating_sub(1));
+        let is_twice = || {
+            count >= 2
+                && left == right
+                && instruction.op_register(count - 1) == instruction.op_register(count - 2)
+        };
+        let copy = |from: Operand, plus: i32| Self::Move { to, from, plus };
+        let bytes = || instruction.stack_pointer_increment().abs();
+        Some(match (instruction.mnemonic(), to, right) {
+            (Mov | Movups | Movaps | Movdqa | Movdqu | Vmovups | Vmovaps | Vmovdqa | Vmovdqu, ..) => {
+                copy(right, 0)
+            }
+            (Movq | Vmovq, Operand::Vector(_), _) => {
+                Self::Pack { to, low: right, high: Operand::Constant(0) }
+            }
+            (Movq | Vmovq, ..) => copy(right, 0),
+            (Movhps | Vmovhps, Operand::Memory(..), Operand::Vector(from)) => {
+                copy(Operand::HighHalf(from), 0)
+            }
+            (Punpcklqdq | Vpunpcklqdq | Movhps | Vmovhps | Movlhps, ..) => {
+                Self::Pack { to, low: left, high: right }
+            }
+            (Xor | Pxor | Xorps | Vpxor | Vxorps, ..) if is_twice() => copy(Operand::Constant(0), 0),
+            (Lea, _, Operand::Memory(Base::Register(base), offset, _)) => {
+                copy(Operand::Register(base), offset)
+            }
+            (Lea, _, Operand::Memory(Base::Module, offset, _)) => copy(Operand::ModuleBase, offset),
+            (Add, _, Operand::Constant(constant)) => copy(to, constant),
+            (Sub, _, Operand::Constant(constant)) => copy(to, constant.checked_neg()?),
+            (And, Operand::Register(register), Operand::Constant(mask)) => Self::Align { register, mask },
+            (Xchg, ..) => Self::Exchange(to.register()?, operand(instruction, 1)?),
+            (Push | Pushf | Pushfq, ..) => Self::Push(to, bytes()),
+            (Pop | Popf | Popfq, ..) => Self::Pop(to, bytes()),
+            (Leave, ..) => Self::Leave,
+            (Call, ..) => Self::Call,
+            (Test, ..) if is_twice() => Self::Compare(to, Operand::Constant(0)),
+            (Cmp, ..) => Self::Compare(to, right),
+            (Jmp | Ret | Retf, ..) => Self::Other(Effects::default()),
+            _ if instruction.is_jcc_short_or_near() => Self::Other(Effects::default()),
+            _ => return None,
+        })
+    }
+
+    /// The general registers that the operation sets.
+    pub fn writes(self) -> RegisterSet {
+        match self {
+            Self::Move { to, .. } | Self::Pack { to, .. } => RegisterSet::of(to.container()),
+            Self::Align { register, .. } => RegisterSet::of([register]),
+            Self::Exchange(left, right) => RegisterSet::of([left, right]),
+            Self::Push(..) => RegisterSet::of([RSP]),
+            Self::Pop(to, _) => RegisterSet::of([RSP, to.container().unwrap_or(RSP)]),
+            Self::Leave => RegisterSet::of([RSP, RBP]),
+            Self::Call => RegisterSet::CALLER_SAVED,
+            Self::Compare(..) => RegisterSet::default(),
+            Self::Other(effects) => effects.written,
+        }
+    }
+}
