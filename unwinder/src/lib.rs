@@ -32,6 +32,8 @@ mod x86;
 mod handmade;
 
 #[cfg(feature = "inspect")]
+mod analysis;
+#[cfg(feature = "inspect")]
 pub mod check;
 #[cfg(feature = "inspect")]
 mod emulate;

@@ -46,6 +46,10 @@ pub(crate) fn warning(what_is_missing: &str) -> String {
     )
 }
 
+pub(crate) fn warning_about_continuations() -> String {
+    warning("only some continuations are listed, and counts are too low")
+}
+
 /// Says so if any debug information was ever left unread.
 pub(crate) fn warning_about_names() -> Option<String> {
     let is_due = LACKED_ROOM_FOR_NAMES.load(Ordering::Relaxed);

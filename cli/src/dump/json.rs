@@ -193,8 +193,8 @@ fn deadlock<'a>(snapshot: &'a Snapshot, links: &[view::Link<'a>]) -> Deadlock<'a
 
 fn who(view::Who { party, frame, .. }: view::Who<'_>) -> Who<'_> {
     let (tid, runtime, id) = match party {
-        Party::Thread(tid) => (Some(tid), None, None),
-        Party::Continuation { runtime, id } => (None, Some(runtime), Some(id)),
+        Party::Thread { tid, .. } => (Some(tid), None, None),
+        Party::Task { instance, id } => (None, Some(instance.runtime), Some(id)),
     };
     let (function, file) =
         (frame.and_then(|it| it.function.as_deref()), frame.and_then(|it| it.file.as_deref()));

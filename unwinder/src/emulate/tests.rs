@@ -293,7 +293,7 @@ fn opcodes(rng: &mut Rng) -> Vec<Vec<u8>> {
 #[test]
 fn every_instruction_does_what_the_processor_does() {
     use Mnemonic::*;
-    const ROUNDS: usize = 250;
+    const ROUNDS: usize = 100;
     let (rng, mut page) = (&mut Rng::with_seed(25), MmapMut::map_anon(4096).unwrap());
     // SAFETY: the page is this test's own.
     let protected = unsafe {

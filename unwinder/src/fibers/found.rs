@@ -4,17 +4,18 @@ use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
 
+use super::context::Context;
 use super::fingerprint::{Fingerprint, Nearby};
+use super::instance::{Batch, Instance, Observations, Proof, Stack, Suspended, Wanted};
 use super::running::Running;
 use super::trace::Trace;
-use super::{Context, Instance, OwnStack, Proof, Stack, Suspended};
-use crate::model::Fiber;
+use crate::model::{Cause, Fiber};
 use crate::target::memory::Cache;
 use crate::target::source::BATCH;
 use crate::walk::{End, Frame, Registers, Walker};
 
-/// Whether a continuation with these marks still has these registers, where words alone cannot tell. In a stop it also
-/// gets the values that threads have [in hand](Context::live_values).
+/// Whether a continuation with this fingerprint still has these registers, where words alone cannot tell. In a stop the
+/// check also gets the threads' [live values](Context::live_values).
 pub(crate) type Check = Box<dyn Fn(&mut Cache, &Fingerprint, &Registers, &HashSet<u64>) -> bool>;
 
 #[derive(Default)]
@@ -22,7 +23,6 @@ pub(crate) struct Found {
     pub suspended: Vec<Suspended>,
     /// The rsp of each fiber's base frame and its id, in order.
     pub ids: Vec<(u64, u64)>,
-    pub own_stacks: Vec<OwnStack>,
     pub check: Option<Check>,
     /// By their handles, those that have been given out from a running process.
     pub given: HashMap<u64, Suspended>,
@@ -38,21 +38,22 @@ fn first_read(suspended: &Suspended) -> Option<Range<u64>> {
 }
 
 impl Instance for Found {
-    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
         let batch = self.suspended.split_off(self.suspended.len().saturating_sub(BATCH));
         cx.memory.clear();
         cx.memory
             .prefetch(batch.iter().filter(|it| matches!(it.stack, Stack::Saved(_))).filter_map(first_read));
-        if batch.iter().any(|suspended| cx.is_shared(suspended.root_sp)) {
-            cx.warn_once(
-                "some continuations lie in shared memory, and may be those of another process".into(),
-            );
-        }
         self.given.extend(batch.iter().filter(|_| cx.is_running).map(|it| (it.handle(), it.clone())));
-        Some(batch).filter(|batch| !batch.is_empty())
+        let is_shared = batch.iter().any(|suspended| cx.is_shared(suspended.root_sp));
+        let mut batch = Batch::from_iter(batch.into_iter().map(|suspended| (suspended, None)));
+        if is_shared {
+            let text = "some continuations lie in shared memory, and may be those of another process";
+            batch.observations.warn(Cause::SharedMemory, text.into());
+        }
+        Some(batch).filter(|batch| !batch.continuations.is_empty())
     }
 
-    fn look_again(&mut self, cx: &mut Context<'_>, handles: &[u64]) -> Vec<Suspended> {
+    fn read(&mut self, cx: &mut Context<'_>, handles: &[u64], _: Wanted) -> Batch {
         let batch = handles.iter().filter_map(|handle| self.given.get(handle));
         let fingerprint =
             batch.clone().flat_map(|it| &it.fingerprint).flat_map(|fingerprint| fingerprint.places());
@@ -62,7 +63,7 @@ impl Instance for Found {
             if cx.is_running { Default::default() } else { (Running::of(cx), cx.live_values()) };
         let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
         let mut nearby = Nearby::new(cx.source);
-        let (modules, memory) = (&cx.program.modules, &mut cx.memory);
+        let (modules, memory) = (cx.modules, &mut cx.memory);
         let is_unmoved = |suspended: &&Suspended| {
             let Some((top, fingerprint)) = suspended.stack.registers().zip(suspended.fingerprint.as_ref())
             else {
@@ -75,7 +76,9 @@ impl Instance for Found {
             }
             if let Stack::Walked(_, trace) = &suspended.stack {
                 walker.walk_to_base(modules, memory, top, &mut frames);
-                frames.last_mut().into_iter().for_each(|base| base.boundary = true);
+                if let Some(base) = frames.last_mut() {
+                    base.boundary = true;
+                }
                 if Trace::new(&frames, End::Root) != **trace {
                     return false;
                 }
@@ -85,15 +88,17 @@ impl Instance for Found {
             let mut stacks = frames.split_inclusive(|frame| frame.boundary);
             !stacks.any(|own| running.surely_on(own[0].sp, own[own.len() - 1].sp))
         };
-        batch.filter(is_unmoved).cloned().collect()
+        batch.filter(is_unmoved).map(|suspended| (suspended.clone(), None)).collect()
     }
 
-    fn read_in_stop(&mut self, cx: &mut Context<'_>) -> usize {
+    fn read_in_stop(&mut self, cx: &mut Context<'_>) -> (usize, Observations) {
         self.given.extend(self.suspended.drain(..).map(|suspended| (suspended.handle(), suspended)));
         let mut handles = Vec::from_iter(self.given.keys().copied());
         handles.sort_unstable();
-        self.suspended = handles.chunks(BATCH).flat_map(|handles| self.look_again(cx, handles)).collect();
-        handles.len() - self.suspended.len()
+        let unmoved =
+            handles.chunks(BATCH).flat_map(|handles| self.read(cx, handles, Wanted::Stacks).continuations);
+        self.suspended = unmoved.map(|(suspended, _)| suspended).collect();
+        (handles.len() - self.suspended.len(), Observations::default())
     }
 
     fn proof(&self) -> Proof {
@@ -103,9 +108,5 @@ impl Instance for Found {
     fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
         let index = self.ids.binary_search_by_key(&sp, |&(base, _)| base).ok()?;
         Some(Fiber { base: sp, id: Some(self.ids[index].1), ..Fiber::default() })
-    }
-
-    fn own_stacks(&self) -> &[OwnStack] {
-        &self.own_stacks
     }
 }

@@ -6,6 +6,7 @@
 mod context;
 pub(crate) mod fingerprint;
 pub(crate) mod found;
+mod instance;
 pub(crate) mod mentions;
 pub(crate) mod running;
 mod runtime;
@@ -15,7 +16,10 @@ pub(crate) mod search;
 mod tests;
 pub(crate) mod trace;
 
-pub(crate) use self::context::Context;
-pub(crate) use self::runtime::{Family, Instance, OwnStack, Preparation, Proof, Runtime, Stack, Suspended};
-pub(crate) use self::search::{Search, finish_searches};
+pub(crate) use self::context::{Context, ThreadStack};
+pub(crate) use self::instance::{Batch, Instance, Observations, OwnStack, Proof, Stack, Suspended, Wanted};
+pub(crate) use self::runtime::{
+    CodeAddress, Family, Language, Loaded, Managed, Preparation, Runtime, recognised_in,
+};
+pub(crate) use self::search::{Attached, Search, finish_searches};
 pub use crate::model::{Fiber, Owner, Site, Wait};

@@ -1,7 +1,7 @@
 //! Which stacks the threads are on.
 
+use super::context::{Context, ThreadStack};
 use crate::cfi::row::Rule;
-use crate::fibers::Context;
 use crate::walk::{Frame, Tables};
 
 /// The rsp of the frames that threads are in. Each list is in order.
@@ -15,7 +15,7 @@ pub(crate) struct Running {
 impl Running {
     pub fn of(cx: &Context<'_>) -> Self {
         let mut running = Self::default();
-        for (_, frames) in &cx.threads {
+        for ThreadStack { frames, .. } in &cx.threads {
             let guess = frames.windows(2).position(|pair| pair[0].boundary && pair[1].guessed);
             let (sure, guessed) = frames.split_at(guess.map_or(frames.len(), |base| base + 1));
             running.surely.extend(sure.iter().map(|frame| frame.sp));
@@ -44,7 +44,7 @@ fn has_frame_in(frames: &[u64], sp: u64, base: u64) -> bool {
 
 /// Whether `frame` is in the code that starts a thread.
 pub(crate) fn is_root(cx: &Context<'_>, frame: &Frame) -> bool {
-    let found = cx.program.modules.find(frame.instruction()).filter(|_| !frame.boundary);
+    let found = cx.modules.find(frame.instruction()).filter(|_| !frame.boundary);
     let row = found.and_then(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)).ok());
     row.is_some_and(|row| row.return_address == Rule::Undefined)
 }

@@ -5,19 +5,51 @@
 //! pass, as for the pointers to what it has found, shares that one too.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use foldhash::HashSet;
 
+use super::context::Context;
 use super::found::Found;
-use super::{Context, Instance, Suspended};
-use crate::target::resident;
+use super::instance::{Instance, Observations, Suspended};
+use crate::model::graph::InstanceId;
+use crate::model::{Cause, Fiber};
+use crate::spare_memory::{self, Step};
 use crate::target::source::{Scan, words};
+use crate::target::{read_ahead, resident};
 
-/// How far a runtime has got in finding its fibers.
-pub(crate) enum Search {
+/// How far a runtime has got in finding its fibers, and what it has learnt in its last step.
+pub(crate) struct Search {
+    stage: Stage,
+    observations: Observations,
+}
+
+enum Stage {
     Done(Box<dyn Instance>),
-    /// It wants the pages of these ranges, which are whole pages in order.
     Pass(Vec<Range<u64>>, Box<dyn Searcher>),
+}
+
+/// A copy of a runtime whose search is done.
+pub(crate) struct Attached {
+    pub id: InstanceId,
+    pub instance: Box<dyn Instance>,
+}
+
+impl Attached {
+    /// The continuations of the instance's next batch, unless time or memory has run out. Adds the rest of the batch to `seen`.
+    pub fn next_batch(
+        &mut self,
+        cx: &mut Context<'_>,
+        seen: &mut Observations,
+    ) -> Option<Vec<(Suspended, Option<Fiber>)>> {
+        let batch = (!cx.expiry.has_passed()).then(|| self.instance.next_batch(cx))??;
+        seen.absorb(batch.observations, Some(self.id));
+        if !spare_memory::allows(Step::Grouping, 0) {
+            seen.warn(Cause::OutOfMemory, spare_memory::warning_about_continuations());
+            return None;
+        }
+        Some(batch.continuations)
+    }
 }
 
 /// One runtime's part in one pass.
@@ -60,14 +92,34 @@ where
 }
 
 impl Search {
-    pub fn found(suspended: Vec<Suspended>) -> Self {
-        Self::Done(Box::new(Found { suspended, ..Found::default() }))
+    pub fn done(instance: impl Instance + 'static) -> Self {
+        Self { stage: Stage::Done(Box::new(instance)), observations: Observations::default() }
     }
 
-    /// Finds nothing, and says why.
-    pub(crate) fn impossible(cx: &mut Context<'_>, warning: String) -> Self {
-        cx.warnings.push(warning);
-        Self::found(Vec::new())
+    /// Wants the pages of these ranges, which are whole pages in order.
+    pub fn pass(ranges: Vec<Range<u64>>, searcher: Box<dyn Searcher>) -> Self {
+        Self { stage: Stage::Pass(ranges, searcher), observations: Observations::default() }
+    }
+
+    pub fn found(suspended: Vec<Suspended>) -> Self {
+        Self::done(Found { suspended, ..Found::default() })
+    }
+
+    /// Finds nothing, since the runtime cannot be read. `warning` says why.
+    pub fn impossible(warning: String) -> Self {
+        Self::found(Vec::new()).warning_if(true, Cause::Unsupported, || warning)
+    }
+
+    pub fn with(mut self, observations: Observations) -> Self {
+        self.observations.absorb(observations, None);
+        self
+    }
+
+    pub fn warning_if(mut self, is_due: bool, cause: Cause, text: impl FnOnce() -> String) -> Self {
+        if is_due {
+            self.observations.warn(cause, text());
+        }
+        self
     }
 
     /// Lets `visit` add to a list for each page of `ranges`, and goes on with `then`.
@@ -76,7 +128,7 @@ impl Search {
         visit: impl FnMut(u64, &[u8], &mut Vec<T>) + 'static,
         then: impl FnOnce(&mut Context<'_>, Vec<T>) -> Self + 'static,
     ) -> Self {
-        Self::Pass(ranges, Box::new(Collect { found: Vec::new(), visit, then }))
+        Self::pass(ranges, Box::new(Collect { found: Vec::new(), visit, then }))
     }
 
     /// Gives `then` each address in `ranges` that has one of `values`, with that value, by address.
@@ -98,19 +150,29 @@ impl Search {
     }
 }
 
-/// Makes as many passes as the search that needs the most.
-pub(crate) fn finish_searches(cx: &mut Context<'_>, mut searches: Vec<Search>) -> Vec<Box<dyn Instance>> {
-    while searches.iter().any(|search| matches!(search, Search::Pass(..))) {
-        make_pass(cx, &mut searches);
+/// Makes as many passes as the search that needs the most. Adds what the searches have learnt to `seen`.
+pub(crate) fn finish_searches(
+    cx: &mut Context<'_>,
+    mut searches: Vec<(InstanceId, Search)>,
+    seen: &mut Observations,
+) -> Vec<Attached> {
+    loop {
+        searches.iter_mut().for_each(|(id, it)| seen.absorb(std::mem::take(&mut it.observations), Some(*id)));
+        if searches.iter().all(|(_, search)| matches!(search.stage, Stage::Done(_))) {
+            break;
+        }
+        make_pass(cx, &mut searches, seen);
         let go_on = |search: Search| {
-            if let Search::Pass(_, searcher) = search { searcher.finish(cx) } else { search }
+            if let Stage::Pass(_, searcher) = search.stage { searcher.finish(cx) } else { search }
         };
-        searches = searches.into_iter().map(go_on).collect();
+        let (ids, before): (Vec<InstanceId>, Vec<Search>) = searches.into_iter().unzip();
+        searches = ids.into_iter().zip(before.into_iter().map(go_on)).collect();
     }
-    searches
-        .into_iter()
-        .filter_map(|search| if let Search::Done(fibers) = search { Some(fibers) } else { None })
-        .collect()
+    let attach = |(id, search): (InstanceId, Search)| match search.stage {
+        Stage::Done(instance) => Some(Attached { id, instance }),
+        Stage::Pass(..) => None,
+    };
+    searches.into_iter().filter_map(attach).collect()
 }
 
 /// A searcher during a pass.
@@ -128,10 +190,12 @@ impl Reader<'_> {
     }
 }
 
-fn make_pass(cx: &mut Context<'_>, searches: &mut [Search]) {
+/// Shows the resident pages that they want to all searchers, unless time or memory runs out.
+fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: &mut Observations) {
+    const PAGES_BETWEEN_CHECKS: u64 = 1024;
     let (mut readers, mut wanted) = (Vec::<Reader<'_>>::new(), Vec::<Range<u64>>::new());
-    for search in searches {
-        if let Search::Pass(ranges, searcher) = search {
+    for (_, search) in searches {
+        if let Stage::Pass(ranges, searcher) = &mut search.stage {
             wanted.extend_from_slice(ranges);
             readers.push(Reader { searcher: &mut **searcher, ahead: ranges, next: 0 });
         }
@@ -139,8 +203,19 @@ fn make_pass(cx: &mut Context<'_>, searches: &mut [Search]) {
     wanted.sort_unstable_by_key(|range| range.start);
     let mut joined: Vec<Range<u64>> = Vec::new();
     wanted.into_iter().for_each(|range| resident::add(&mut joined, range));
-    let skips = readers.iter().any(|reader| reader.searcher.skips());
-    cx.scan_pass(&joined, skips, |address, page| {
+    if joined.is_empty() || cx.expiry.has_passed() {
+        return;
+    }
+    // A process that runs has left no processor free for a thread that reads ahead.
+    let reads_ahead = !cx.is_running && !readers.iter().any(|reader| reader.searcher.skips());
+    let (start, mut pages, mut is_late, mut is_short) = (Instant::now(), 0_u64, false, false);
+    let visit = |address: u64, page: &[u8]| {
+        pages += 1;
+        is_late = cx.is_past_limit();
+        is_short = pages.is_multiple_of(PAGES_BETWEEN_CHECKS) && !spare_memory::allows(Step::Finding, 0);
+        if is_late || is_short || cx.expiry.has_passed() {
+            return Scan::Stop;
+        }
         for reader in &mut readers {
             reader.skip_to(reader.next.max(address));
             if reader.next == address {
@@ -149,5 +224,19 @@ fn make_pass(cx: &mut Context<'_>, searches: &mut [Search]) {
             }
         }
         Scan::SkipTo(readers.iter().map(|reader| reader.next).min().unwrap_or(u64::MAX))
-    });
+    };
+    let resident = cx.source.resident(&joined);
+    if reads_ahead {
+        read_ahead::scan(cx.source, &resident, visit)
+    } else {
+        cx.source.scan(&resident, visit)
+    }
+    cx.time_in_passes += start.elapsed();
+    if is_late {
+        seen.warn(Cause::OutOfTime, Context::lateness());
+    }
+    if is_short {
+        let text = spare_memory::warning("continuations may be missing or wrong, as the search was ended");
+        seen.warn(Cause::OutOfMemory, text);
+    }
 }

@@ -17,6 +17,12 @@ pub(crate) struct Call {
     pub guessed: bool,
 }
 
+impl Default for Trace {
+    fn default() -> Self {
+        Self::new(&[], End::Root)
+    }
+}
+
 impl Trace {
     pub fn new(frames: &[walk::Frame], end: End) -> Self {
         let mut trace = Self { calls: Vec::new(), end };

@@ -6,9 +6,11 @@ mod code;
 pub(crate) mod graph;
 mod task;
 mod wait;
+mod warning;
 
 pub use self::code::{Owner, Site};
 pub use self::task::Fiber;
 pub(crate) use self::task::{AwaitTree, Sort};
-pub(crate) use self::wait::Detail;
 pub use self::wait::Wait;
+pub(crate) use self::wait::{Detail, WaitKind};
+pub(crate) use self::warning::{Cause, Finding, Warning};

@@ -1,6 +1,6 @@
 //! What a thread or a task waits for.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::Site;
@@ -9,20 +9,92 @@ use super::Site;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Wait {
-    /// The sort of thing, such as `socket`.
+    /// The kind of resource, such as `socket`.
     pub kind: Arc<str>,
     /// Which one of that kind.
     pub id: Option<u64>,
-    /// Where that thing was created.
+    /// Where the resource was created.
     pub created_at: Option<Arc<Site>>,
-    /// It has waited at least this long.
+    /// The wait has lasted at least this long.
     pub duration: Option<Duration>,
+    /// `kind` is the name of this, unless this is [`WaitKind::Other`].
+    pub(crate) typed_kind: WaitKind,
     pub(crate) detail: Detail,
 }
 
+/// The kinds of resource that mean the same in every runtime.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WaitKind {
+    Mutex,
+    RwLock,
+    Semaphore,
+    Task,
+    Thread,
+    Group,
+    JoinSet,
+    Worker,
+    Timer,
+    Socket,
+    Descriptor,
+    Signal,
+    Channel,
+    FullChannel,
+    ChannelToClose,
+    OneshotChannel,
+    BroadcastChannel,
+    WatchChannel,
+    Notification,
+    Barrier,
+    OnceCell,
+    /// A runtime or a program has its own word for the resource.
+    Other,
+}
+
+/// Dumps show these names, and scripts rely on them. They are in the order of the variants.
+const NAMES: [(WaitKind, &str); 22] = [
+    (WaitKind::Mutex, "mutex"),
+    (WaitKind::RwLock, "rwlock"),
+    (WaitKind::Semaphore, "semaphore"),
+    (WaitKind::Task, "task"),
+    (WaitKind::Thread, "thread"),
+    (WaitKind::Group, "group"),
+    (WaitKind::JoinSet, "join set"),
+    (WaitKind::Worker, "a worker"),
+    (WaitKind::Timer, "timer"),
+    (WaitKind::Socket, "socket"),
+    (WaitKind::Descriptor, "descriptor"),
+    (WaitKind::Signal, "signal"),
+    (WaitKind::Channel, "channel"),
+    (WaitKind::FullChannel, "full channel"),
+    (WaitKind::ChannelToClose, "channel to close"),
+    (WaitKind::OneshotChannel, "oneshot channel"),
+    (WaitKind::BroadcastChannel, "broadcast channel"),
+    (WaitKind::WatchChannel, "watch channel"),
+    (WaitKind::Notification, "notification"),
+    (WaitKind::Barrier, "barrier"),
+    (WaitKind::OnceCell, "once cell"),
+    (WaitKind::Other, "something"),
+];
+
+impl WaitKind {
+    pub fn is_lock(self) -> bool {
+        matches!(self, Self::Mutex | Self::RwLock)
+    }
+}
+
 impl Wait {
-    pub(crate) fn new(kind: Arc<str>, id: Option<u64>) -> Self {
-        Self { kind, id, created_at: None, duration: None, detail: Detail::None }
+    pub(crate) fn new(typed_kind: WaitKind, id: Option<u64>) -> Self {
+        static SHARED: LazyLock<[Arc<str>; NAMES.len()]> =
+            LazyLock::new(|| NAMES.map(|(_, name)| name.into()));
+        let kind = SHARED[typed_kind as usize].clone();
+        Self { kind, id, created_at: None, duration: None, typed_kind, detail: Detail::None }
+    }
+
+    /// For a kind that the target names in its own words.
+    pub(crate) fn named(kind: Arc<str>, id: Option<u64>) -> Self {
+        let typed_kind =
+            NAMES.iter().find(|(_, name)| **name == *kind).map_or(WaitKind::Other, |known| known.0);
+        Self { kind, id, created_at: None, duration: None, typed_kind, detail: Detail::None }
     }
 
     /// Keeps what is true of `other` too: the longest duration, and the earliest end.
@@ -32,7 +104,7 @@ impl Wait {
         self.detail = self.detail.min(other.detail);
     }
 
-    /// The same for each pair that has both.
+    /// [Narrows](Self::narrow) each wait by the one at the same place in `others`, where there are both.
     pub(crate) fn narrow_each(all: &mut [Option<Self>], others: &[Option<Self>]) {
         let pairs = all.iter_mut().zip(others).filter_map(|(wait, other)| wait.as_mut().zip(other.as_ref()));
         pairs.for_each(|(wait, other)| wait.narrow(other));
@@ -43,9 +115,9 @@ impl Wait {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Detail {
     None,
-    /// The id is the thing's address.
+    /// The id is the resource's address.
     Address,
-    /// It ends in this many milliseconds, or should have ended that long ago.
+    /// The wait ends in this many milliseconds, or should have ended that long ago.
     Due(i64),
 }
 
@@ -53,5 +125,21 @@ impl Detail {
     pub fn due(deadline: Duration, now: Duration) -> Self {
         let [deadline, now] = [deadline, now].map(|time| i64::try_from(time.as_millis()).unwrap_or(i64::MAX));
         Self::Due(deadline - now)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kind_and_its_name_lead_to_each_other() {
+        for (kind, name) in NAMES {
+            assert_eq!(
+                (&*Wait::new(kind, None).kind, Wait::named(name.into(), None).typed_kind),
+                (name, kind)
+            );
+        }
+        assert_eq!(Wait::named("chan receive".into(), None).typed_kind, WaitKind::Other);
     }
 }

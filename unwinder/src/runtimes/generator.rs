@@ -22,12 +22,11 @@ use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
 use crate::cfi::row::{Role, Row, Rule, SAVED};
 use crate::cfi::{Amendments, Function};
 use crate::fibers::fingerprint::Fingerprint;
-use crate::fibers::{Context, Family, Runtime, Search, Stack, Suspended, rust};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search, Stack, Suspended, rust};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::target::source::{BATCH, PAGE, holding, word_at, words};
 use crate::walk::{Memory, Registers};
 use crate::x86::register::{RAX, RDI, RSI, RSP};
@@ -201,12 +200,12 @@ impl Runtime for Version {
         "generator"
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
         let Some(layout) = self.layout else {
             let warning = format!(
                 "continuations of {module} are missing: it has a release of the `generator` crate that has not been verified; use 0.8.11 or 0.8.17"
             );
-            return Search::impossible(cx, warning);
+            return Search::impossible(warning);
         };
         find_stacks(cx, layout, self.bootstrap.wrapping_add(image.bias))
     }

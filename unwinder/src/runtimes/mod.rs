@@ -16,7 +16,7 @@ mod tokio;
 mod unreadable;
 
 pub(crate) use self::program::{MAX_SAMPLED_NAME, Program, own_rows, runtimes_in};
-use crate::fibers::Family;
+use crate::fibers::{Family, Language};
 use crate::model::Owner;
 use crate::symbols::Frame;
 
@@ -35,6 +35,10 @@ const FAMILIES: &[&dyn Family] = &[
     &unreadable::Unreadable,
 ];
 
+fn languages() -> impl Iterator<Item = &'static dyn Language> {
+    FAMILIES.iter().filter_map(|family| family.language())
+}
+
 /// The owner of a frame, if any runtime claims it.
 pub(crate) fn owner(frame: &Frame) -> Option<Owner> {
     FAMILIES.iter().find_map(|family| family.owner(frame))
@@ -47,7 +51,7 @@ pub(crate) fn idle_thread(frames: &[Frame]) -> Option<&'static str> {
 
 /// Whether a `main` that calls this function is the compiler's, and not the programmer's.
 pub(crate) fn starts_program(function: &str) -> bool {
-    FAMILIES.iter().any(|family| family.starts_program(function))
+    languages().any(|language| language.starts_program(function))
 }
 
 /// Whether a boundary in this function leads to the system stack, and not to another fiber.
@@ -57,5 +61,5 @@ pub(crate) fn is_external_call(function: &str) -> bool {
 
 /// Whether the function with this symbol keeps the callee-saved registers.
 pub(crate) fn preserves_registers(symbol: &str) -> bool {
-    FAMILIES.iter().all(|family| family.preserves_registers(symbol))
+    languages().all(|language| language.preserves_registers(symbol))
 }

@@ -6,7 +6,9 @@ use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 
-use super::{FAMILIES, runtimes_in};
+use super::languages;
+use super::program::runtimes_in;
+use crate::fibers::CodeAddress;
 use crate::fibers::trace::{Call, Trace};
 use crate::spare_memory;
 use crate::symbols::{Frame, Stack, Symbols, debuginfod};
@@ -106,13 +108,11 @@ impl Namer {
         found.entry((address, after_call)).or_insert_with(|| {
             let function = image.table.function_range(address);
             let function_start = function.as_ref().map(|function| function.start);
-            let own = runtimes_in(image).iter().find_map(|runtime| runtime.own_names(address, after_call));
-            let mut frames = own.unwrap_or_else(|| symbols.find(address));
-            for runtime in runtimes_in(image) {
-                runtime.rename(&mut frames, function.clone(), after_call.then(|| address.wrapping_add(1)));
-            }
+            let (at, from_elf) = (CodeAddress { address, is_in_call: after_call, function }, || symbols.find(address));
+            let own = runtimes_in(image).iter().find_map(|runtime| runtime.own_names(&at, &from_elf));
+            let mut frames = own.unwrap_or_else(from_elf);
             for frame in &mut frames {
-                let demangle = |symbol: &str| FAMILIES.iter().find_map(|family| family.demangle(symbol));
+                let demangle = |symbol: &str| languages().find_map(|language| language.demangle(symbol));
                 frame.function =
                     frame.function.as_deref().and_then(demangle).map(Arc::from).or(frame.function.take());
                 frame.function_start = function_start;

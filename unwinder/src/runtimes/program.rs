@@ -7,10 +7,14 @@ use super::FAMILIES;
 use super::false_roots::FalseRoots;
 use crate::cfi::Amendments;
 use crate::cfi::program::{Inputs, Outcome, UnwindProgram};
-use crate::fibers::Runtime;
+use crate::fibers::{
+    Attached, Context, Loaded, Observations, Runtime, Search, ThreadStack, finish_searches, recognised_in,
+};
+use crate::model::graph::InstanceId;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::{Module, Modules};
+use crate::target::source::Source;
 use crate::walk::base::WalkedThread;
 use crate::walk::{End, Frame, Registers, Walker};
 
@@ -19,14 +23,14 @@ pub(crate) const MAX_SAMPLED_NAME: usize = 64;
 
 /// The runtimes that a file has. The first call recognises them, and lets them amend the file's table.
 pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
-    let found = file.runtimes.get_or_init(|| {
+    file.runtimes.get_or_init(|| {
         let found: Vec<Arc<dyn Runtime>> =
             FAMILIES.iter().filter_map(|family| family.recognise(file)).collect();
         let of_runtimes = found.iter().map(|runtime| runtime.clone() as Arc<dyn Amendments>);
         file.table.amend(of_runtimes.chain([Arc::new(FalseRoots(file.elf.clone())) as _]).collect());
         Box::new(found)
     });
-    found.downcast_ref::<Vec<Arc<dyn Runtime>>>().map_or(&[], Vec::as_slice)
+    recognised_in(file)
 }
 
 /// The code of a file for which its runtimes supply rows in place of CFI.
@@ -44,7 +48,7 @@ pub(crate) fn own_rows(file: &ModuleFile) -> OwnRows {
     for runtime in FAMILIES.iter().filter_map(|family| family.recognise(file)) {
         let mut starts = runtime.own_functions();
         starts.sort_unstable();
-        if !runtime.has_own_tables() {
+        if runtime.managed().is_none() {
             own.switches.extend(starts.into_iter().map(|start| runtime.own_rows(start).range()));
         } else if !starts.is_empty() {
             own.tables = Some((runtime.name(), starts));
@@ -74,7 +78,36 @@ impl Program {
         Self { modules, runtimes }
     }
 
-    /// The way of the first runtime that names its fibers.
+    pub fn context<'a>(&'a self, source: &'a Source, threads: Vec<ThreadStack>) -> Context<'a> {
+        let mut cx = Context::new(&self.modules, source, threads);
+        cx.runtimes.extend(
+            self.runtimes.iter().filter_map(|(module, it)| Some((it.name(), module.image.as_ref()?))),
+        );
+        cx
+    }
+
+    /// Searches for the fibers of each runtime. A runtime whose place is not `wanted` gets an instance with none.
+    pub fn attach(
+        &self,
+        cx: &mut Context<'_>,
+        seen: &mut Observations,
+        wanted: impl Fn(usize) -> bool,
+    ) -> Vec<Attached> {
+        let mut searches: Vec<(InstanceId, Search)> = Vec::new();
+        for (place, (module, runtime)) in self.runtimes.iter().enumerate() {
+            let id = InstanceId { process: cx.pid, runtime: runtime.name(), place: place as u32 };
+            let copy = module.image.as_ref().filter(|_| wanted(place)).map(|image| Loaded {
+                id,
+                image,
+                module: &module.name,
+            });
+            searches
+                .push((id, copy.map_or_else(|| Search::found(Vec::new()), |copy| runtime.find(cx, copy))));
+        }
+        finish_searches(cx, searches, seen)
+    }
+
+    /// The [name program](Runtime::name_program) of the first runtime that has one.
     pub fn name_program(&self) -> Option<&'static UnwindProgram> {
         self.runtimes.iter().find_map(|(_, runtime)| runtime.name_program())
     }

@@ -10,10 +10,10 @@ use libc::{
     FUTEX_WAITERS,
 };
 
-use crate::fibers::Context;
 use crate::fibers::mentions::Mentions;
-use crate::model::graph::{Blocked, Holder, Party, Resource};
-use crate::model::{Detail, Wait};
+use crate::fibers::{Context, ThreadStack};
+use crate::model::graph::{Blocked, Evidence, Holder, Needs, Resource, WaitGraph};
+use crate::model::{Detail, Wait, WaitKind};
 use crate::target::sleep::Call;
 use crate::walk::Memory;
 
@@ -29,7 +29,7 @@ const IN_SLOW_LOCK: [u8; 12] = *b"e != EDEADLK";
 
 /// A thread's wait for a lock that records who has it.
 struct LockWait {
-    kind: &'static str,
+    kind: WaitKind,
     lock: u64,
     /// By the id that the owner has for itself. It may have exited.
     owner: u32,
@@ -61,14 +61,16 @@ fn numbers_at<const N: usize>(cx: &mut Context<'_>, address: u64) -> Option<[u32
     Some(numbers.map(u32::from_le_bytes))
 }
 
-/// What each thread waits for, by its id. `calls` are the system calls that some of them are in.
-pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> HashMap<u32, Wait> {
+/// What each thread waits for, by its id, and the graph of those waits. `calls` are the system calls that some threads are in.
+pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32, Wait>, WaitGraph) {
     let is_futex = |(_, call): &&(u32, Call)| call.may_be_futex();
+    let (mut waits, mut graph) = (HashMap::<u32, Wait>::default(), WaitGraph::default());
     if !calls.iter().any(|it| is_futex(&it)) {
-        return HashMap::default();
+        return (waits, graph);
     }
-    let mut threads = Threads { places: cx.tids.iter().copied().zip(0..).collect(), ..Threads::default() };
-    for (&tid, (top, _)) in cx.tids.iter().zip(&cx.threads) {
+    let mut threads =
+        Threads { places: cx.threads.iter().map(|it| it.tid).zip(0..).collect(), ..Threads::default() };
+    for &ThreadStack { tid, ref top, .. } in &cx.threads {
         let block = Some(top.thread_pointer).filter(|&block| cx.memory.read_word(block) == Some(block));
         let inner_id = block.and_then(|block| cx.memory.read_array(block.wrapping_add(THREAD_ID)));
         threads.by_inner_id.extend(inner_id.map(|id| (u32::from_le_bytes(id), tid)));
@@ -87,7 +89,6 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> HashMap<u32,
         lock_waits.extend(wait.map(|wait| (*tid, wait)));
     }
 
-    let mut waits: HashMap<u32, Wait> = HashMap::default();
     let mut owners: HashMap<u64, u32> = HashMap::default();
     let mut blocked: BTreeMap<u32, Blocked> = BTreeMap::new();
     for &(tid, call) in calls.iter().filter(is_futex) {
@@ -96,28 +97,27 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> HashMap<u32,
             if let Some(&owner) = threads.by_inner_id.get(&owner).filter(|_| !cx.is_shared(lock)) {
                 owners.insert(lock, owner);
             }
-            (Wait { detail: Detail::Address, ..Wait::new(kind.into(), Some(lock)) }, Resource::Lock(lock))
+            (Wait { detail: Detail::Address, ..Wait::new(kind, Some(lock)) }, Resource::Lock((cx.pid, lock)))
         } else if let Some(joined) = threads.joined(cx, &call).filter(|&joined| joined != tid) {
-            (Wait::new("thread".into(), Some(joined.into())), Resource::End(Party::Thread(joined)))
+            (Wait::new(WaitKind::Thread, Some(joined.into())), Resource::End(cx.thread(joined)))
         } else {
             continue;
         };
         waits.insert(tid, wait.clone());
         let [_, _, _, timeout, ..] = call.arguments;
-        if timeout == 0 {
-            let party = Party::Thread(tid);
-            blocked.insert(tid, Blocked { party, wait, frame: None, needs: vec![need], keeps: Vec::new() });
-        }
+        let evidence = if timeout == 0 { Evidence::Futex } else { Evidence::Cancellable };
+        let (party, needs) = (cx.thread(tid), Needs::AllOf(vec![need]));
+        blocked.insert(tid, Blocked { party, wait, frame: None, needs, keeps: Vec::new(), evidence });
     }
     for (lock, owner) in owners {
-        let party = Party::Thread(owner);
-        cx.ties.holders.push(Holder { lock, party, frame: None, wait: waits.get(&owner).cloned() });
+        let (lock, party) = ((cx.pid, lock), cx.thread(owner));
+        graph.holders.push(Holder { lock, party, frame: None, wait: waits.get(&owner).cloned() });
         if let Some(blocked) = blocked.get_mut(&owner) {
             blocked.keeps.push(Resource::Lock(lock));
         }
     }
-    cx.ties.blocked.extend(blocked.into_values());
-    waits
+    graph.blocked.extend(blocked.into_values());
+    (waits, graph)
 }
 
 fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
@@ -131,7 +131,7 @@ fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
         FUTEX_LOCK_PI | FUTEX_LOCK_PI2 => mutex.word_names_owner(),
         _ => false,
     };
-    fits.then_some(LockWait { kind: "mutex", lock, owner: mutex.owner })
+    fits.then_some(LockWait { kind: WaitKind::Mutex, lock, owner: mutex.owner })
 }
 
 #[derive(Default)]
@@ -160,7 +160,7 @@ impl Threads {
         let waited_on = if word.is_multiple_of(8) { phase } else { writers };
         let fits = state & BOTH_FLAGS == BOTH_FLAGS && waited_on == BOTH_FLAGS;
         let is_plausible = self.by_inner_id.contains_key(&owner) || cx.is_shared(lock);
-        (fits && is_plausible).then_some(LockWait { kind: "rwlock", lock, owner })
+        (fits && is_plausible).then_some(LockWait { kind: WaitKind::RwLock, lock, owner })
     }
 
     /// The kernel refuses the wait that would close a cycle of mutexes that pass on priority. glibc then sleeps for
@@ -177,9 +177,9 @@ impl Threads {
         if (expected as u32, timeout) != (0, 0) || word.wrapping_sub(call.sp) > MAX_DEPTH {
             return None;
         }
-        let (top, frames) = &cx.threads[*self.places.get(&tid)?];
+        let ThreadStack { top, frames, .. } = &cx.threads[*self.places.get(&tid)?];
         let [frame, caller] = frames.windows(2).find(|pair| pair[1].sp > word)? else { return None };
-        if !slow_locks.is_in(&cx.program.modules, &mut cx.memory, frame) {
+        if !slow_locks.is_in(cx.modules, &mut cx.memory, frame) {
             return None;
         }
         let mut pointers = Vec::from_iter((0..16).filter_map(|number| top.get(number)));
@@ -193,7 +193,10 @@ impl Threads {
         let in_cycle = pointers.into_iter().filter_map(|lock| {
             let mutex = Mutex::at(cx, lock)
                 .filter(|it| it.kind & PASSES_ON_PRIORITY != 0 && it.word_names_owner())?;
-            Some((steps_back_to_us(mutex.owner)?, LockWait { kind: "mutex", lock, owner: mutex.owner }))
+            Some((
+                steps_back_to_us(mutex.owner)?,
+                LockWait { kind: WaitKind::Mutex, lock, owner: mutex.owner },
+            ))
         });
         // The thread may also point to a mutex that it holds.
         in_cycle.min_by_key(|&(steps, _)| steps == 0).map(|(_, wait)| wait)

@@ -7,11 +7,10 @@ use memchr::memmem;
 
 use super::native::code::{exports, has_text, mentions};
 use crate::cfi::Amendments;
-use crate::fibers::{Context, Family, Runtime, Search, rust};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search, rust};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 
 #[derive(Clone, Copy)]
 struct Known {
@@ -121,15 +120,14 @@ impl Runtime for Known {
         "unlisted"
     }
 
-    fn find(&self, cx: &mut Context<'_>, _: &Image, module: &str) -> Search {
+    fn find(&self, cx: &mut Context<'_>, Loaded { module, .. }: Loaded<'_>) -> Search {
         if self.needs_epoll && cx.source.tid().is_some_and(|tid| !has_epoll(tid)) {
             return Search::found(Vec::new());
         }
         let Self { tasks, remedy, .. } = self;
-        Search::impossible(
-            cx,
-            format!("{tasks} cannot be listed, so any that {module} has are missing; {remedy}"),
-        )
+        Search::impossible(format!(
+            "{tasks} cannot be listed, so any that {module} has are missing; {remedy}"
+        ))
     }
 }
 

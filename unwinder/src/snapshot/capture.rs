@@ -1,32 +1,33 @@
 //! Reads a target as it is at one moment.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use super::groups::{GroupKey, Groups, Members, boundaries, fiber_at};
 use super::own_stack;
 use super::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::fibers::trace::Trace;
-use crate::fibers::{Context, Instance, Preparation, Runtime, Search, finish_searches};
-use crate::model::graph::WaitGraph;
-use crate::model::{Fiber, Wait};
+use crate::fibers::{Attached, Context, Observations, Preparation, ThreadStack};
+use crate::model::{Cause, Fiber, Wait};
 use crate::runtimes::{Program, pthreads};
-use crate::spare_memory::Step;
 use crate::target::copy::Room;
 use crate::target::memory::Cache;
-use crate::target::modules::Module;
 use crate::target::pause::{Moment, PausedThread, State};
-use crate::target::sleep::Sleep;
+use crate::target::sleep::{Call, Sleep};
 use crate::target::source::Source;
 use crate::target::{Process, procfs};
 use crate::walk::{End, Frame, Registers, Tables, Walker};
 
-/// A snapshot with no names yet.
+/// What has been read of a target. Its stacks are addresses, and have no names yet.
 pub(super) struct Capture {
     pub threads: Vec<CapturedThread>,
     pub groups: Vec<(GroupKey, Members)>,
-    pub warnings: Vec<String>,
-    pub ties: WaitGraph,
+    pub seen: Observations,
+}
+
+impl Capture {
+    pub fn warn(&mut self, cause: Cause, texts: Vec<String>) {
+        texts.into_iter().for_each(|text| self.seen.warn(cause, text));
+    }
 }
 
 pub(super) struct CapturedThread {
@@ -54,7 +55,7 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
     let walks = walk_in_current_code(program, source, &moment.threads);
     let mut cx = context(program, source, &walks);
     cx.expiry = moment.expiry.clone();
-    read_fibers(cx, walks, purpose)
+    read_fibers(program, cx, walks, purpose)
 }
 
 /// The modules were read before the stop, to keep it short. One may have been loaded since.
@@ -74,57 +75,61 @@ pub(super) fn walk_in_current_code(
     walks
 }
 
-pub(super) fn read_fibers(mut cx: Context<'_>, walks: Walks, purpose: Purpose) -> Capture {
+pub(super) fn read_fibers(program: &Program, mut cx: Context<'_>, walks: Walks, purpose: Purpose) -> Capture {
     if let Purpose::Look(start) = purpose {
         cx.paused_at = Some(start);
     }
-    warn_of_gaps(&mut cx);
-    let mut all = find(&mut cx, |_| true);
-    read_found(cx, &mut all, walks, purpose)
+    let mut seen = gaps(&mut cx);
+    let mut all = program.attach(&mut cx, &mut seen, |_| true);
+    read_found(cx, (&mut all, seen), walks, purpose)
 }
 
-/// `all` has the fibers of each of the program's runtimes.
+/// `all` has an instance for each of the program's runtimes, and `seen` is what their searches have learnt.
 pub(super) fn read_found(
     mut cx: Context<'_>,
-    all: &mut [Box<dyn Instance>],
+    (all, mut seen): (&mut [Attached], Observations),
     walks: Walks,
     purpose: Purpose,
 ) -> Capture {
-    let calls = Vec::from_iter(walks.iter().filter_map(|(thread, _)| Some((thread.tid, thread.call()?))));
-    let mut waits = pthreads::waits(&mut cx, &calls);
+    let (mut waits, graph) = pthreads::waits(&mut cx, &calls(walks.iter().map(|(thread, _)| thread)));
+    seen.graph.append(graph);
     let with_wait = |(thread, walk): (PausedThread, Option<ThreadWalk>)| CapturedThread {
         wait: waits.remove(&thread.tid),
-        ..thread_with_fibers(&mut cx, all, thread.tid, walk)
+        ..thread_with_fibers(&mut cx, (all, &seen), thread.tid, walk)
     };
     let threads = walks.into_iter().map(with_wait).collect();
-    let (mut groups, mut chain) = (Groups::new(), Vec::<Fiber>::new());
+    let (mut groups, mut chain) = (Groups::default(), Vec::<Fiber>::new());
     for runtime in 0..all.len() {
-        while !cx.expiry.has_passed()
-            && let Some(batch) = all[runtime].next_batch(&mut cx)
-            && !cx.is_short_of_memory(Step::Grouping)
-        {
-            for mut suspended in batch {
-                let place = groups.walk(&mut cx, (all, runtime), &mut suspended, &mut chain);
-                let members = &mut groups.members[place];
-                members.fibers.append(&mut chain);
-                members.saved.extend(matches!(purpose, Purpose::WriteCore).then_some(suspended));
+        while let Some(batch) = all[runtime].next_batch(&mut cx, &mut seen) {
+            for (mut suspended, outermost) in batch {
+                let place = groups.walk(&mut cx, (all, runtime), (&mut suspended, outermost), &mut chain);
+                groups.members[place].fibers.append(&mut chain);
+                if matches!(purpose, Purpose::WriteCore) {
+                    groups.members[place].saved.push(suspended);
+                }
             }
         }
     }
-    cx.warnings.dedup();
-    Capture { threads, groups: groups.into_filled(), warnings: cx.warnings, ties: cx.ties }
+    Capture { threads, groups: groups.into_filled(), seen }
+}
+
+/// The system call that each thread is in, by the thread's id.
+pub(super) fn calls<'a>(threads: impl Iterator<Item = &'a PausedThread>) -> Vec<(u32, Call)> {
+    threads.filter_map(|thread| Some((thread.tid, thread.call()?))).collect()
 }
 
 pub(super) fn thread_with_fibers(
     cx: &mut Context<'_>,
-    all: &mut [Box<dyn Instance>],
+    (all, seen): (&mut [Attached], &Observations),
     tid: u32,
     mut walk: Option<ThreadWalk>,
 ) -> CapturedThread {
-    walk.iter_mut().for_each(|walk| own_stack::append(cx, all, tid, walk));
-    // A continuation that serves a callback ends where its thread does.
-    if let Some(root) = walk.as_mut().and_then(|walk| walk.frames.last_mut()).filter(|root| !root.boundary) {
-        root.boundary = all.iter().any(|fibers| fibers.ends_with_thread(root.sp));
+    if let Some(walk) = &mut walk {
+        own_stack::append(cx, &seen.own_stacks, tid, walk);
+        // A continuation that serves a callback ends where its thread does.
+        if let Some(root) = walk.frames.last_mut() {
+            root.boundary |= seen.bases_at_roots.contains(&root.sp);
+        }
     }
     let (frames, end) = walk.as_ref().map_or((&[][..], End::NoRegisters), |walk| (&walk.frames, walk.end));
     CapturedThread {
@@ -154,7 +159,9 @@ pub(super) fn prepare(program: &Program, process: &Process, may_rehearse: bool) 
     }
     let source = Source::Live(process.live_thread);
     let mut cx = with_sleepers(program, process, &source);
-    find(&mut cx, |runtime| preparations[runtime] == Preparation::NeedsRehearsal);
+    program.attach(&mut cx, &mut Observations::default(), |runtime| {
+        preparations[runtime] == Preparation::NeedsRehearsal
+    });
 }
 
 /// A process that runs, with those of its threads that sleep.
@@ -165,51 +172,32 @@ pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source:
     context(program, source, &walk_threads(program, source, &threads))
 }
 
-/// Two searches can give one warning with different counts.
-pub(super) fn without_repeats(mut warnings: Vec<String>) -> Vec<String> {
-    let mut seen = foldhash::HashSet::<String>::default();
-    let is_count = |word: &str| word.bytes().all(|byte| byte.is_ascii_digit());
-    warnings.retain(|warning| seen.insert(warning.split(' ').filter(|word| !is_count(word)).collect()));
-    warnings
-}
-
 pub(super) fn context<'a>(program: &'a Program, source: &'a Source, walks: &Walks) -> Context<'a> {
-    let walked = walks.iter().filter_map(|(thread, walk)| Some((thread.tid, walk.as_ref()?)));
-    let (tids, tops) = walked.map(|(tid, walk)| (tid, (walk.top, walk.frames.clone()))).unzip();
-    let mut cx = Context::new(program, source, tops);
-    cx.tids = tids;
-    cx
-}
-
-/// The fibers of each of the program's runtimes, or none where its place is not `wanted`.
-pub(super) fn find(cx: &mut Context<'_>, wanted: impl Fn(usize) -> bool) -> Vec<Box<dyn Instance>> {
-    let program = cx.program;
-    let start = |(place, (module, runtime)): (usize, &(Arc<Module>, Arc<dyn Runtime>))| match &module.image {
-        Some(image) if wanted(place) => runtime.find(cx, image, &module.name),
-        _ => Search::found(Vec::new()),
+    let stack = |(thread, walk): &(PausedThread, Option<ThreadWalk>)| {
+        walk.as_ref().map(|walk| ThreadStack { tid: thread.tid, top: walk.top, frames: walk.frames.clone() })
     };
-    let searches: Vec<Search> = program.runtimes.iter().enumerate().map(start).collect();
-    finish_searches(cx, searches)
+    program.context(source, walks.iter().filter_map(stack).collect())
 }
 
-pub(super) fn warn_of_gaps(cx: &mut Context<'_>) {
+/// Warnings of what the target lacks before any runtime is read.
+pub(super) fn gaps(cx: &mut Context<'_>) -> Observations {
+    let mut seen = Observations::default();
     if cx.source.tid().is_some() {
-        cx.warnings.extend(cx.program.modules.iter().filter_map(|module| module.warning()));
+        cx.modules
+            .iter()
+            .filter_map(|module| module.warning())
+            .for_each(|text| seen.warn(Cause::Files, text));
     }
-    warn_of_dropped_threads(cx);
-}
-
-/// Since glibc 2.42 a thread's stack has the kind of guard at which gcore gives up, and leaves zeroes.
-fn warn_of_dropped_threads(cx: &mut Context<'_>) {
+    // Since glibc 2.42 a thread's stack has the kind of guard at which gcore gives up, and leaves zeroes.
     let is_from_gdb = matches!(cx.source, Source::Core(core) if core.is_from_gdb);
     let is_blank =
-        |(top, _): &&(Registers, Vec<Frame>)| is_from_gdb && cx.memory.read_words(top.sp()) == Some([0; 32]);
-    let count = cx.threads.iter().filter(is_blank).count();
-    if count > 0 {
-        cx.warnings.push(format!(
+        |thread: &&ThreadStack| is_from_gdb && cx.memory.read_words(thread.top.sp()) == Some([0; 32]);
+    if let count @ 1.. = cx.threads.iter().filter(is_blank).count() {
+        seen.warn(Cause::Unreadable, format!(
             "the core lacks the stacks of {count} threads; gcore drops stacks whose guards are made by madvise, so use `fiberscope core`"
         ));
     }
+    seen
 }
 
 pub(super) fn walk_threads(program: &Program, source: &Source, threads: &[PausedThread]) -> Walks {

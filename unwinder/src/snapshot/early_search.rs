@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::capture::{self, Capture, Purpose, Walks};
 use super::nonblocking;
-use crate::fibers::{Instance, Preparation};
+use crate::fibers::{Attached, Observations, Preparation};
+use crate::model::Cause;
+use crate::model::graph::WaitGraph;
 use crate::runtimes::Program;
 use crate::target::modules::Module;
 use crate::target::pause::Caution;
@@ -21,8 +23,9 @@ const WORTH_TIMING: u64 = 32 << 20;
 pub(super) struct EarlySearch {
     /// The module of each of the program's runtimes, at the time.
     modules: Vec<Arc<Module>>,
-    all: Vec<Box<dyn Instance>>,
-    warnings: Vec<String>,
+    all: Vec<Attached>,
+    /// Less the wait-for graph, which is read again in the stop.
+    seen: Observations,
     duration: Duration,
 }
 
@@ -57,12 +60,14 @@ impl EarlySearch {
         let mut cx = capture::with_sleepers(program, process, &source);
         cx.is_running = true;
         let start = Instant::now();
-        let all = capture::find(&mut cx, |place| !program.runtimes[place].1.lists_its_fibers());
+        let mut seen = Observations::default();
+        let all = program.attach(&mut cx, &mut seen, |place| !program.runtimes[place].1.lists_its_fibers());
         // A rehearsal reads debug information, which a second search would not read again.
         let was_rehearsal = preparations.contains(&Preparation::NeedsRehearsal);
         let duration = if was_rehearsal { cx.time_in_passes } else { start.elapsed() };
         let modules = program.runtimes.iter().map(|(module, _)| module.clone()).collect();
-        (duration > LONGEST_HOLD).then_some(Self { modules, all, warnings: cx.warnings, duration })
+        seen.graph = WaitGraph::default();
+        (duration > LONGEST_HOLD).then_some(Self { modules, all, seen, duration })
     }
 
     /// Whether the process still has the runtimes that were searched for.
@@ -75,26 +80,27 @@ impl EarlySearch {
     pub fn read(&mut self, program: &Program, source: &Source, walks: Walks, start: Instant) -> Capture {
         let mut cx = capture::context(program, source, &walks);
         cx.paused_at = Some(start);
-        capture::warn_of_gaps(&mut cx);
+        let mut seen = capture::gaps(&mut cx);
         let has_list = |place: usize| program.runtimes[place].1.lists_its_fibers();
         let mut moved = 0;
-        for (place, listed) in capture::find(&mut cx, has_list).into_iter().enumerate() {
+        for (place, listed) in program.attach(&mut cx, &mut seen, has_list).into_iter().enumerate() {
             if has_list(place) {
                 self.all[place] = listed;
             } else {
-                moved += self.all[place].read_in_stop(&mut cx);
+                let (count, in_stop) = self.all[place].instance.read_in_stop(&mut cx);
+                seen.absorb(in_stop, Some(listed.id));
+                moved += count;
             }
         }
-        let mut capture = capture::read_found(cx, &mut self.all, walks, Purpose::Look(start));
+        seen.absorb(self.seen.clone(), None);
+        let mut capture = capture::read_found(cx, (&mut self.all, seen), walks, Purpose::Look(start));
         let moved =
             if moved > 0 { format!(", and {moved} that were found have moved on") } else { String::new() };
-        capture.warnings.extend(self.warnings.iter().cloned());
-        capture.warnings.push(format!(
+        capture.seen.warn(Cause::Moved, format!(
             "continuations that began or moved in the last {:.1} s may be missing, as may marks of leaks{moved}: the search took that long, so the \
              process ran meanwhile; `dump --blocking` searches during the stop",
             self.duration.as_secs_f64()
         ));
-        capture.warnings = capture::without_repeats(capture.warnings);
         capture
     }
 }

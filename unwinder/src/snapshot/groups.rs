@@ -6,21 +6,22 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::fibers::trace::Trace;
-use crate::fibers::{Context, Instance, Stack, Suspended};
+use crate::fibers::{Attached, Context, Stack, Suspended};
+use crate::model::graph::InstanceId;
 use crate::model::{AwaitTree, Fiber, Site};
 use crate::target::memory::Cache;
 use crate::walk::{End, Frame, Walker};
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub(super) struct GroupKey {
-    pub runtime: &'static str,
+    pub instance: InstanceId,
     pub trace: Trace,
     /// In place of `trace`, if the runtime has made the frames.
     pub made: Option<Arc<AwaitTree>>,
     pub effect: Option<Arc<str>>,
     pub unstarted: bool,
     pub leaked: bool,
-    /// The kind of thing that they wait for, and where it was created.
+    /// The kind of resource that the members wait for, and where that resource was created.
     wait: Option<(Arc<str>, Option<Arc<Site>>)>,
     /// One for each fiber of the chain, so never empty.
     pub sites: Vec<Option<Arc<Site>>>,
@@ -43,32 +44,25 @@ pub(super) struct Members {
     pub saved: Vec<Suspended>,
 }
 
+#[derive(Default)]
 pub(super) struct Groups {
-    /// Where each is in `members`.
+    /// Where each group is in `members`.
     places: HashMap<GroupKey, usize>,
     pub members: Vec<Members>,
-    /// That of the last continuation.
+    /// The key of the last continuation, kept for its buffers.
     key: GroupKey,
     walker: Walker,
     frames: Vec<Frame>,
 }
 
 impl Groups {
-    pub fn new() -> Self {
-        let (places, members, walker, frames) = Default::default();
-        let (made, effect, unstarted, leaked, wait, sites) = Default::default();
-        let trace = Trace::new(&[], End::Root);
-        let key = GroupKey { runtime: "", trace, made, effect, unstarted, leaked, wait, sites };
-        Self { places, members, key, walker, frames }
-    }
-
     /// Walks a continuation of the program's runtime `runtime`, and adds its fibers to the empty `chain`. Returns the
     /// place of the group that it belongs in.
     pub fn walk(
         &mut self,
         cx: &mut Context<'_>,
-        (all, runtime): (&mut [Box<dyn Instance>], usize),
-        suspended: &mut Suspended,
+        (all, runtime): (&mut [Attached], usize),
+        (suspended, outermost): (&mut Suspended, Option<Fiber>),
         chain: &mut Vec<Fiber>,
     ) -> usize {
         let (key, frames, memory, root_sp) =
@@ -77,23 +71,25 @@ impl Groups {
         let (end, made) = match &suspended.stack {
             Stack::Unreadable => (End::Unreadable, None),
             &Stack::Saved(top) => {
-                (self.walker.walk_suspended(&cx.program.modules, memory, top, root_sp, frames), None)
+                (self.walker.walk_suspended(cx.modules, memory, top, root_sp, frames), None)
             }
             Stack::Walked(..) => (End::Root, None),
             Stack::Made(tree) => (End::Root, Some(tree.clone())),
         };
-        let unreached_root = (!end.is_complete() || frames.is_empty()).then_some(root_sp);
-        chain.extend(boundaries(frames).chain(unreached_root).map(|sp| fiber_at(all, memory, sp)));
+        // A whole walk ends at the base of the outermost fiber.
+        let (root, inner) = frames.split_last().filter(|_| end.is_complete()).unzip();
+        chain.extend(boundaries(inner.unwrap_or(frames)).map(|sp| fiber_at(all, memory, sp)));
+        let base = root.map_or(root_sp, |root| root.sp);
+        chain.push(outermost.map_or_else(|| fiber_at(all, memory, base), |fiber| Fiber { base, ..fiber }));
         match &suspended.stack {
             Stack::Walked(_, trace) => key.trace.clone_from(trace),
             _ => key.trace.set(frames, end),
         }
-        (key.runtime, key.made) = (cx.program.runtimes[runtime].1.name(), made);
+        (key.instance, key.made) = (all[runtime].id, made);
         (key.effect, key.unstarted, key.leaked) =
             (suspended.effect.take(), suspended.unstarted, suspended.leaked);
         let wait = chain.last().and_then(|outermost| outermost.wait.as_ref());
         key.wait = wait.map(|wait| (wait.kind.clone(), wait.created_at.clone()));
-        cx.ties.blocked.extend(all[runtime].blocked(key.effect.as_deref(), chain));
         key.sites.clear();
         key.sites.extend(chain.iter().map(|fiber| fiber.created_at.clone()));
         self.places.get(key).copied().unwrap_or_else(|| {
@@ -103,7 +99,7 @@ impl Groups {
         })
     }
 
-    /// Those that have members.
+    /// The groups that have members.
     pub fn into_filled(mut self) -> Vec<(GroupKey, Members)> {
         let all = self.places.into_iter().map(|(key, place)| (key, std::mem::take(&mut self.members[place])));
         all.filter(|(_, members)| !members.fibers.is_empty()).collect()
@@ -114,8 +110,8 @@ pub(super) fn boundaries(frames: &[Frame]) -> impl Iterator<Item = u64> {
     frames.iter().filter(|frame| frame.boundary).map(|frame| frame.sp)
 }
 
-pub(super) fn fiber_at(all: &mut [Box<dyn Instance>], memory: &mut Cache, sp: u64) -> Fiber {
+pub(super) fn fiber_at(all: &mut [Attached], memory: &mut Cache, sp: u64) -> Fiber {
     all.iter_mut()
-        .find_map(|fibers| fibers.fiber_at(memory, sp))
+        .find_map(|attached| attached.instance.fiber_at(memory, sp))
         .unwrap_or(Fiber { base: sp, ..Fiber::default() })
 }

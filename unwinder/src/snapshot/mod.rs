@@ -17,9 +17,9 @@
 //! ```
 
 mod capture;
-mod deadlock;
 mod early_search;
 mod groups;
+mod naming;
 mod nonblocking;
 mod own_stack;
 mod target;
@@ -29,13 +29,13 @@ mod write_core;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 pub use self::target::Target;
 pub use self::write_core::UnfinishedCore;
 use crate::fibers::Suspended;
-use crate::model::graph::{Blocked, Holder, Party};
-use crate::model::{AwaitTree, Fiber, Wait};
+use crate::model::graph::{Holder, InstanceId, Party};
+use crate::model::{AwaitTree, Fiber, Finding, Wait};
 use crate::symbols::Stack;
 
 /// The stacks of a process: at one moment, unless it has a count of those that were [`moving`](Self::moving).
@@ -51,7 +51,7 @@ pub struct Snapshot {
     /// From [`Target::snapshot_nonblocking`], how many continuations are left out because they kept moving.
     /// Otherwise `None`.
     pub moving: Option<usize>,
-    /// From the same, the longest that a thread was stopped by itself. Otherwise zero.
+    /// The longest stop of a single thread in a nonblocking snapshot. Otherwise zero.
     pub thread_pause: Duration,
     /// For the core of a crash, what ended the process.
     pub signal: Option<Signal>,
@@ -61,11 +61,10 @@ pub struct Snapshot {
     pub groups: Vec<Group>,
     /// What may be missing, and why.
     pub warnings: Vec<String>,
-    /// In each, every wait is for the party of the next.
-    pub(crate) deadlocks: Vec<Vec<Blocked>>,
+    pub(crate) findings: Vec<Finding>,
     /// By lock.
     pub(crate) holders: Vec<Holder>,
-    /// Where each party of `deadlocks` and `holders` is, unless those give its frame.
+    /// Where each party of `findings` and `holders` is, unless those give its frame.
     pub(crate) places: HashMap<Party, Place>,
 }
 
@@ -77,24 +76,11 @@ pub(crate) enum Place {
 }
 
 impl Snapshot {
-    /// Fills in `places`.
-    fn with_places(mut self) -> Self {
-        let waiters = self.deadlocks.iter().flatten().filter(|it| it.frame.is_none()).map(|it| it.party);
-        let holders = self.holders.iter().filter(|it| it.frame.is_none()).map(|it| it.party);
-        let wanted: HashSet<Party> = waiters.chain(holders).collect();
-        for (place, thread) in self.threads.iter().enumerate() {
-            self.places.insert(Party::Thread(thread.tid), Place::Thread(place));
-        }
-        for (place, group) in self.groups.iter().enumerate().filter(|_| !wanted.is_empty()) {
-            for (member, chain) in group.members().enumerate() {
-                let Some(id) = chain.last().and_then(|outermost| outermost.id) else { continue };
-                let party = Party::Continuation { runtime: group.runtime, id };
-                if wanted.contains(&party) {
-                    self.places.insert(party, Place::Member { group: place, member });
-                }
-            }
-        }
-        self
+    /// The longest that any thread was stopped in all.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn longest_stop(&self) -> Duration {
+        self.pause.unwrap_or_default() + self.thread_pause
     }
 }
 
@@ -137,6 +123,8 @@ pub struct Thread {
 pub struct Group {
     /// The name of the runtime that owns them.
     pub runtime: &'static str,
+    /// The copy of that runtime.
+    instance: InstanceId,
     /// The type name of the effect that they wait on. `None` before they start, and where the
     /// runtime does not keep it.
     pub effect: Option<Arc<str>>,

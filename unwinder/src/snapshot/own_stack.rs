@@ -4,35 +4,30 @@
 //! often the one to see. Other fibers may have run between the two, so the first frame there is marked as a guess.
 
 use super::thread_walk::ThreadWalk;
-use crate::fibers::{Context, Instance, OwnStack};
-use crate::target::procfs::Status;
-use crate::target::source::{Source, holding};
+use crate::fibers::{Context, OwnStack};
+use crate::target::source::holding;
 use crate::walk::{End, Frame, Walker};
 
 /// The most that thread-locals are taken to put between a thread's root and its control block.
 const MAX_THREAD_LOCALS: u64 = 1 << 20;
 
-pub(super) fn append(cx: &mut Context<'_>, all: &[Box<dyn Instance>], tid: u32, walk: &mut ThreadWalk) {
+pub(super) fn append(cx: &mut Context<'_>, own_stacks: &[OwnStack], tid: u32, walk: &mut ThreadWalk) {
     let is_at_base =
         walk.frames.last().is_some_and(|last| last.boundary) || walk.end == End::NullReturnAddress;
-    let mut saved = all.iter().flat_map(|fibers| fibers.own_stacks()).filter(|_| is_at_base);
+    let mut saved = own_stacks.iter().filter(|_| is_at_base);
     let Some(own) = saved.find(|own| is_of_thread(cx, own, tid, walk.top.thread_pointer)) else { return };
     let mut frames: Vec<Frame> = Vec::new();
-    if Walker::default().walk(&cx.program.modules, &mut cx.memory, own.registers, &mut frames) == End::Root {
-        walk.frames.last_mut().into_iter().for_each(|base| base.boundary = true);
-        frames.first_mut().into_iter().for_each(|first| first.guessed = true);
+    let end = Walker::default().walk(cx.modules, &mut cx.memory, own.registers, &mut frames);
+    if let (End::Root, Some(base), Some(first)) = (end, walk.frames.last_mut(), frames.first_mut()) {
+        (base.boundary, first.guessed) = (true, true);
         walk.frames.append(&mut frames);
         walk.end = End::Root;
     }
 }
 
 fn is_of_thread(cx: &mut Context<'_>, own: &OwnStack, tid: u32, thread_pointer: u64) -> bool {
-    let pid = match cx.source {
-        Source::Core(core) => Some(core.pid),
-        Source::Live(_) | Source::Copy(_) => Status::read(tid).ok().map(|status| status.pid),
-    };
-    if pid == Some(tid) {
-        let image = cx.program.modules.at(own.root.instruction()).and_then(|module| module.image.as_ref());
+    if tid == cx.pid {
+        let image = cx.modules.at(own.root.instruction()).and_then(|module| module.image.as_ref());
         return image.is_some_and(|image| {
             image.table.function_start(own.root.instruction().wrapping_sub(image.bias))
                 == Some(image.elf.entry())

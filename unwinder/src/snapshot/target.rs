@@ -1,19 +1,17 @@
 //! Takes snapshots of a process or a core, and keeps what need not be read twice.
 
-use std::cmp::Reverse;
 use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
-
-use super::capture::{self, Capture, CapturedThread, Purpose, Walks};
+use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
-use super::{Group, Signal, Snapshot, Thread, deadlock, nonblocking};
+use super::naming::Unnamed;
+use super::{Signal, Snapshot, nonblocking};
+use crate::model::Cause;
 use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
-use crate::symbols::{Frame, Stack};
 use crate::target::copy::MemoryCopy;
 use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
@@ -24,7 +22,6 @@ use crate::target::sleep::Call;
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
 use crate::truncation;
-use crate::walk::End;
 
 /// A process or a core file to take snapshots of.
 pub struct Target {
@@ -131,9 +128,15 @@ impl Target {
         let moment =
             Moment { threads: core.threads.iter().map(stopped).collect(), expiry: Default::default() };
         let mut capture = capture::read(&mut self.program, &source, &moment, Purpose::LookAtLeisure);
-        capture.warnings.splice(..0, core.warnings.iter().cloned());
-        let mut names = core.threads.iter().map(|thread| thread.name.clone());
-        let snapshot = self.name(capture, core.pid, core.name.clone(), None, |_| names.next().flatten());
+        // What is wrong with the core comes first, since it explains the rest.
+        let rest = std::mem::take(&mut capture.seen);
+        capture.warn(Cause::Files, core.warnings.clone());
+        capture.seen.absorb(rest, None);
+        let thread_names =
+            core.threads.iter().filter_map(|thread| Some((thread.tid, thread.name.clone()?))).collect();
+        let (pid, name, modules) = (core.pid, core.name.clone(), &self.program.modules);
+        let snapshot =
+            Unnamed { pid, name, pause: None, thread_names, modules, capture }.name(&mut self.namer());
         Ok(Snapshot { signal: core.death.map(signal_of), ..snapshot })
     }
 
@@ -201,7 +204,7 @@ impl Target {
             if let Some(spare) = room.take().or(copy.take().map(MemoryCopy::into_room)) {
                 let calls = moment.threads.iter().filter_map(PausedThread::call);
                 let futexes = Vec::from_iter(calls.filter(Call::may_be_futex).map(|call| call.arguments[0]));
-                copy = MemoryCopy::take(tid, spare, &futexes).ok();
+                copy = MemoryCopy::take((process.pid, tid), spare, &futexes).ok();
             }
             let source = Source::Live(tid);
             let taken = if copy.is_some() {
@@ -221,13 +224,14 @@ impl Target {
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
                 capture::read_fibers(
+                    program,
                     capture::context(program, &source, &walks),
                     walks,
                     Purpose::LookAtLeisure,
                 )
             }
         };
-        capture.warnings.extend(pause.warnings);
+        capture.warn(Cause::Threads, pause.warnings);
         Ok(self.name_live(capture, &process, tid, pause.duration))
     }
 
@@ -241,72 +245,12 @@ impl Target {
     ) -> Snapshot {
         let pid = process.pid;
         let name = procfs::thread_name(pid, pid).unwrap_or_else(|| process.name.clone());
-        self.namer().root = self.files.root(Some(tid));
-        self.name(capture, pid, name, Some(pause), |tid| procfs::thread_name(pid, tid))
-    }
-
-    fn name(
-        &mut self,
-        capture: Capture,
-        pid: u32,
-        name: String,
-        pause: Option<Duration>,
-        mut thread_name: impl FnMut(u32) -> Option<String>,
-    ) -> Snapshot {
-        let (mut namer, mut ties) = (self.namer(), capture.ties);
-        let mut threads: Vec<Thread> = Vec::new();
-        for CapturedThread { tid, trace, fibers, wait, .. } in capture.threads {
-            threads.push(Thread {
-                tid,
-                name: thread_name(tid),
-                stack: namer.name(&self.program.modules, &trace),
-                fibers,
-                wait,
-                task: ties.running.get(&tid).map(|polled| polled.task),
-            });
-        }
-        threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
-        let mut groups: Vec<Group> = Vec::new();
-        for (key, members) in capture.groups {
-            let mut made = key
-                .made
-                .iter()
-                .flat_map(|tree| tree.paths().into_iter().map(|path| made_stack(path, tree.end)));
-            groups.push(Group {
-                runtime: key.runtime,
-                stack: made.next().unwrap_or_else(|| namer.name(&self.program.modules, &key.trace)),
-                branches: made.collect(),
-                tree: key.made,
-                effect: key.effect,
-                started: !key.unstarted,
-                leaked: key.leaked,
-                chain_len: key.sites.len(),
-                fibers: members.fibers,
-                saved: members.saved,
-            });
-        }
-        groups.sort_by_cached_key(|group| {
-            let addresses: Vec<u64> = group.stack.frames.iter().map(|frame| frame.address).collect();
-            (Reverse(group.count()), group.fibers.iter().map(|fiber| fiber.id).min(), addresses)
-        });
-        let mut warnings = capture.warnings;
-        warnings.extend(Vec::from_iter(namer.warnings().filter(|warning| !warnings.contains(warning))));
-        ties.holders.sort_by_key(|holder| (holder.lock, holder.party));
-        Snapshot {
-            pid,
-            name,
-            pause,
-            moving: None,
-            thread_pause: Duration::ZERO,
-            signal: None,
-            threads,
-            groups,
-            warnings,
-            deadlocks: deadlock::among(&ties),
-            holders: ties.holders,
-            places: HashMap::default(),
-        }
-        .with_places()
+        let with_name = |tid: u32| Some((tid, procfs::thread_name(pid, tid)?));
+        let thread_names = capture.threads.iter().filter_map(|thread| with_name(thread.tid)).collect();
+        let mut namer = self.namer();
+        namer.root = self.files.root(Some(tid));
+        Unnamed { pid, name, pause: Some(pause), thread_names, modules: &self.program.modules, capture }
+            .name(&mut namer)
     }
 }
 
@@ -339,12 +283,6 @@ fn check_is_loaded(process: &Process, path: &Path, files: &Files) -> Result<(), 
     if is_module { Ok(()) } else { Err(Error::Executable { problem: unusable.into_problem() }) }
 }
 
-/// Ready-made frames are those of one fiber, which ends with the outermost.
-fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
-    frames.last_mut().into_iter().for_each(|outermost| outermost.boundary = true);
-    Stack { frames, end }
-}
-
 fn signal_of(Death { signal, tid, address }: Death) -> Signal {
     let name = nix::sys::signal::Signal::try_from(signal).map_or("unknown", |signal| signal.as_str());
     Signal { number: signal, name, tid, address }
@@ -354,10 +292,12 @@ fn signal_of(Death { signal, tid, address }: Death) -> Signal {
 mod tests {
     use super::*;
     use crate::cfi::Amendments;
+    use crate::fibers::Loaded;
     use crate::fibers::{self, Context, Runtime, Search, Suspended};
     use crate::handmade::{MODULES, this_process};
     use crate::model::AwaitTree;
-    use crate::target::modules::Image;
+    use crate::symbols::{Frame, Stack};
+    use crate::walk::End;
 
     /// It has two equal tasks, each of which awaits two things.
     struct Stackless;
@@ -369,7 +309,7 @@ mod tests {
             "stackless"
         }
 
-        fn find(&self, _: &mut Context<'_>, _: &Image, _: &str) -> Search {
+        fn find(&self, _: &mut Context<'_>, _: Loaded<'_>) -> Search {
             let node = |name: &str, branches| AwaitTree {
                 frames: vec![Frame { function: Some(name.into()), ..Frame::default() }],
                 branches,
@@ -390,7 +330,15 @@ mod tests {
         target.program.runtimes.push((MODULES.iter().next().unwrap().clone(), Arc::new(Stackless)));
         let moment = Moment { threads: Vec::new(), expiry: Default::default() };
         let capture = capture::read(&mut target.program, &this_process(), &moment, Purpose::LookAtLeisure);
-        let snapshot = target.name(capture, 0, String::new(), None, |_| None);
+        let snapshot = Unnamed {
+            pid: 0,
+            name: String::new(),
+            pause: None,
+            thread_names: Default::default(),
+            modules: &target.program.modules,
+            capture,
+        }
+        .name(&mut target.namer());
         let [group] = &snapshot.groups[..] else { panic!("{snapshot:?}") };
         let names = |stack: &Stack| {
             stack.frames.iter().filter_map(|it| it.function.clone()).collect::<Vec<_>>().join(" ")

@@ -3,8 +3,10 @@
 use std::fs::File;
 
 use super::capture::{self, Purpose};
+use super::target::Target;
 use super::target::thread_to_read;
-use super::{Group, Snapshot, Target};
+use super::{Group, Snapshot};
+use crate::model::Cause;
 use crate::target::core::format;
 use crate::target::core::write::{Copied, Writer, expected_size};
 use crate::target::pause::{self, Stop};
@@ -40,9 +42,9 @@ impl Target {
                     .map_err(|cause| Error::Write { cause })?;
                 Ok((capture, copied, tid))
             })?;
-        capture.warnings.extend(pause.warnings);
-        let writer =
-            copied.complete(&pause.moved, &mut capture.warnings).map_err(|cause| Error::Write { cause })?;
+        let mut warnings = pause.warnings;
+        let writer = copied.complete(&pause.moved, &mut warnings).map_err(|cause| Error::Write { cause })?;
+        capture.warn(Cause::Threads, warnings);
         capture.threads.retain(|thread| thread.top.is_some() && !pause.moved.contains(&thread.tid));
         Ok(UnfinishedCore { snapshot: self.name_live(capture, &process, tid, pause.duration), writer })
     }

@@ -32,6 +32,7 @@ impl Room {
 }
 
 pub(crate) struct MemoryCopy {
+    pub pid: u32,
     pub tid: u32,
     pub mappings: Vec<Mapping>,
     /// The process's monotonic clock.
@@ -44,7 +45,7 @@ pub(crate) struct MemoryCopy {
 impl MemoryCopy {
     /// Copies what is resident of the memory that is searched, and the pages around `futexes`, wherever those are.
     /// Gives the room back if that does not fit.
-    pub fn take(tid: u32, room: Room, futexes: &[u64]) -> Result<Self, Room> {
+    pub fn take((pid, tid): (u32, u32), room: Room, futexes: &[u64]) -> Result<Self, Room> {
         let Ok(mappings) = procfs::mappings(tid) else { return Err(room) };
         let mut wanted = Vec::from_iter(searched_mappings(&mappings).0.iter().map(|it| it.range.clone()));
         for &word in futexes {
@@ -73,7 +74,7 @@ impl MemoryCopy {
             Some(spans)
         });
         match spans {
-            Some(spans) => Ok(Self { tid, mappings, now: procfs::monotonic_clock(tid), spans, bytes }),
+            Some(spans) => Ok(Self { pid, tid, mappings, now: procfs::monotonic_clock(tid), spans, bytes }),
             None => Err(Room(bytes)),
         }
     }

@@ -3,7 +3,7 @@
 use super::entry::Entry;
 use super::label::{printable, short_function_label};
 use super::owner::owner;
-use super::wait::{due_label, thing_label};
+use super::wait::{due_label, resource_label};
 use crate::model::{AwaitTree, Fiber, Owner, Wait};
 use crate::snapshot::Group;
 use crate::symbols::{Frame, Stack};
@@ -74,7 +74,7 @@ impl<'a, W: Iterator<Item = Option<&'a Wait>>> Drawing<'a, W> {
             let label = |wait: &Wait| {
                 format!(
                     "{}{}",
-                    thing_label(wait),
+                    resource_label(wait),
                     due_label(wait, if branch.times > 1 { "the first " } else { "" })
                 )
             };

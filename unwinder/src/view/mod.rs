@@ -6,17 +6,20 @@
 
 mod branches;
 mod entry;
+mod holders;
 mod label;
 mod outline;
 mod owner;
 mod pace;
 mod profile;
 pub mod search;
-mod ties;
 mod wait;
 
 pub use self::branches::{Branch, TreeLine, branches, tree};
 pub use self::entry::{Entry, entries, has_crashed, threads};
+pub use self::holders::{
+    Link, Who, deadlocks, holder_notes, holders, thread_doings, thread_task, thread_wait,
+};
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_noun, fibers_label,
     function_label, has_named_fibers, location_label, marked_label, moving_label, pause_label, printable,
@@ -26,7 +29,6 @@ pub use self::outline::{Part, outline, repeats, thread_outline};
 pub use self::owner::{called_frame, entry_frame, frame_under_dependencies, idle_label, owner, top_frame};
 pub use self::pace::Pace;
 pub use self::profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};
-pub use self::ties::{Link, Who, deadlocks, holder_notes, holders, thread_doings, thread_task, thread_wait};
-pub use self::wait::{WaitsFor, seconds_until_due, thing_label, wait_label};
+pub use self::wait::{WaitsFor, resource_label, seconds_until_due, wait_label};
 pub use crate::model::Owner;
 pub use crate::model::graph::Party;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::branches::waits_of;
-use super::wait::thing_label;
+use super::wait::resource_label;
 use crate::model::Fiber;
 use crate::snapshot::{Group, Thread};
 use crate::symbols::Stack;
@@ -16,7 +16,7 @@ pub fn thread_texts(thread: &Thread) -> impl Iterator<Item = Cow<'_, str>> {
         .into_iter()
         .chain(stack_texts(&thread.stack))
         .chain(of_fibers)
-        .chain(thread.wait.iter().map(thing_label))
+        .chain(thread.wait.iter().map(resource_label))
 }
 
 /// What all members of a group have: the effect, `leaked`, the functions and files, and the sites.
@@ -30,7 +30,7 @@ pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
 /// What one member has: its fibers' names, and the thing that it waits for.
 pub fn member_texts(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
     let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
-    names.chain(fibers.iter().flat_map(waits_of).flatten().map(thing_label))
+    names.chain(fibers.iter().flat_map(waits_of).flatten().map(resource_label))
 }
 
 /// A file comes by itself, and with its line as the outputs show it.

@@ -71,7 +71,7 @@ impl<'a> WaitsFor<'a> {
 }
 
 /// `socket 7`.
-pub fn thing_label(wait: &Wait) -> Cow<'_, str> {
+pub fn resource_label(wait: &Wait) -> Cow<'_, str> {
     wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {}", wait.kind, id_label(wait, id)).into())
 }
 
@@ -81,7 +81,7 @@ pub(super) fn id_label(wait: &Wait, id: u64) -> String {
 
 /// `socket 7`, or `timer, due in 3.0 s`.
 pub fn wait_label(wait: &Wait) -> String {
-    format!("{}{}", thing_label(wait), due_label(wait, ""))
+    format!("{}{}", resource_label(wait), due_label(wait, ""))
 }
 
 /// What follows the thing, if it ends at a known time. `which` goes before that.

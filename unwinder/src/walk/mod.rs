@@ -84,7 +84,7 @@ enum Goal {
     ThreadRoot,
     /// The frame with this rsp, or with its return address here.
     Root(u64),
-    /// The first frame whose row says that it is a fiber's base. No way is run.
+    /// The first frame whose row says that it is a fiber's base. No unwind program is run.
     #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
     FirstBase,
 }
@@ -134,6 +134,25 @@ impl Walker {
         self.walk_to(tables, memory, registers, Goal::Root(root_sp), frames)
     }
 
+    /// As [`walk`](Self::walk), or with `root_sp` as [`walk_suspended`](Self::walk_suspended), but gives each frame with
+    /// the registers that the CFI recovers for it. That takes several times as long.
+    pub fn walk_with_registers(
+        &mut self,
+        tables: &impl Tables,
+        memory: &mut impl Memory,
+        registers: Registers,
+        root_sp: Option<u64>,
+    ) -> (Vec<(Frame, Registers)>, End) {
+        let (mut frames, mut all) = (Vec::<Frame>::new(), Vec::<Registers>::new());
+        let note = |index: usize, registers: &Registers| {
+            all.truncate(index);
+            all.push(*registers);
+        };
+        let goal = root_sp.map_or(Goal::ThreadRoot, Goal::Root);
+        let end = self.attempt::<false>(tables, memory, &registers, goal, &mut frames, note);
+        (frames.into_iter().zip(all).collect(), end)
+    }
+
     /// Walks one stack, whose base is not known. A walk that comes to a fiber's base ends as [`End::NoParent`].
     #[cfg(feature = "inspect")]
     pub(crate) fn walk_to_base(
@@ -155,14 +174,16 @@ impl Walker {
         goal: Goal,
         frames: &mut Vec<Frame>,
     ) -> End {
-        match self.attempt::<true>(tables, memory, &registers, goal, frames) {
+        match self.attempt::<true>(tables, memory, &registers, goal, frames, |_, _| {}) {
             End::UnknownRegister | End::NoCfi | End::NoModule | End::BadCfi => {
-                self.attempt::<false>(tables, memory, &registers, goal, frames)
+                self.attempt::<false>(tables, memory, &registers, goal, frames, |_, _| {})
             }
             end => end,
         }
     }
 
+    /// Without shortcuts, `note` is shown the registers of each frame, with the frame's index. A hidden frame has the
+    /// index of the next.
     fn attempt<const SHORTCUTS: bool>(
         &mut self,
         tables: &impl Tables,
@@ -170,6 +191,7 @@ impl Walker {
         top: &Registers,
         goal: Goal,
         frames: &mut Vec<Frame>,
+        mut note: impl FnMut(usize, &Registers),
     ) -> End {
         frames.clear();
         let (mut registers, mut interrupted) = (*top, *top);
@@ -189,6 +211,7 @@ impl Walker {
             } else if steps.is_power_of_two() {
                 checkpoint = Some((pc, sp));
             }
+            note(frames.len(), &registers);
             let mut frame = Frame { address: pc, sp, after_call, boundary: root_sp == Some(sp), guessed };
             if frame.boundary {
                 frames.push(frame);

@@ -1,7 +1,7 @@
 use super::*;
 use crate::handmade::Function::{self, ByRbp, Computed, Plain, Root, SavesRbp, Switch};
 use crate::handmade::{MODULES, Words};
-use crate::x86::register::RBP;
+use crate::x86::register::{R12, RBP};
 
 const SP: u64 = 0x1000;
 
@@ -50,6 +50,25 @@ fn rbp_comes_from_the_registers_or_from_a_callee() {
     assert_eq!(walk(with_rbp, None, &words), (vec![(SP, false), (0x2010, false)], End::Root));
     assert_eq!(walk(at(SavesRbp), None, &words).0.last(), Some(&(0x2010, false)));
     assert_eq!(walk(at(ByRbp), None, &words).1, End::UnknownRegister);
+}
+
+#[test]
+fn each_frame_has_its_own_registers() {
+    let mut memory = Words([(SP - 8, 0x2000), (SP, ByRbp.inside()), (0x2008, Root.inside())].into());
+    let mut top = at(SavesRbp);
+    top.set(RBP, 7);
+    top.set(RAX, 8);
+    top.set(R12, 9);
+    let (frames, end) = Walker::default().walk_with_registers(&*MODULES, &mut memory, top, None);
+    let seen = Vec::from_iter(
+        frames.iter().map(|(frame, it)| (frame.sp, it.sp(), [RBP, RAX, R12].map(|n| it.get(n)))),
+    );
+    let in_callers = [Some(0x2000), None, Some(9)];
+    assert_eq!(
+        seen,
+        [(SP, SP, [7, 8, 9].map(Some)), (SP + 8, SP + 8, in_callers), (0x2010, 0x2010, in_callers)]
+    );
+    assert_eq!(end, End::Root);
 }
 
 #[test]

@@ -95,7 +95,7 @@ impl Liveness {
         let own_mapping = |base: u64| {
             mapping_at(base).filter(|mapping: &&Mapping| mapping.range.end - base < PAGE).map(|_| base)
         };
-        let roots = cx.threads.iter().filter_map(|(_, frames)| Some(frames.last()?.sp));
+        let roots = cx.threads.iter().filter_map(|thread| Some(thread.frames.last()?.sp));
         let tops = roots.chain(bases.filter_map(own_mapping));
         let mut stacks: Vec<(Range<u64>, u64)> = (tops
             .filter_map(|top| Some(mapping_at(top)?.range.start..top)))

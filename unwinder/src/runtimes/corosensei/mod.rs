@@ -14,17 +14,17 @@
 
 mod liveness;
 mod mend;
+mod ranking;
 mod search;
 
 use std::sync::Arc;
 
 use self::mend::{START, SUSPEND};
 use crate::cfi::{Amendments, Function};
-use crate::fibers::{Context, Family, Runtime, Search, rust};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search, rust};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::target::source::Source;
 
 /// Where, after `START`, the entry function seems to return to.
@@ -85,7 +85,7 @@ impl Runtime for Version {
         u64::MAX
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
         let loaded = |address: u64| address.wrapping_add(image.bias);
         let warning = match self.base_pc {
             None => format!(
@@ -98,6 +98,6 @@ impl Runtime for Version {
                 return search::start(cx, loaded(base_pc), self.resume_pcs.iter().copied().map(loaded));
             }
         };
-        Search::impossible(cx, warning)
+        Search::impossible(warning)
     }
 }

@@ -11,13 +11,13 @@
 //! 4. For each stack, the copy in the most surely live memory counts, if a walk from it reaches that stack's base.
 
 use std::cmp::Reverse;
-use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
 
 use super::RESUME_PC;
 use super::liveness::{Life, Liveness, Vector};
 use super::mend::SUSPEND;
+use super::ranking::{Rank, Ranking};
 use crate::fibers::fingerprint::Fingerprint;
 use crate::fibers::found::{Check, Found};
 use crate::fibers::{Context, Search, Stack, Suspended};
@@ -30,7 +30,7 @@ const MAX_CLOSURE: u64 = 4096;
 
 /// The addresses are those in the process.
 pub(super) fn start(cx: &mut Context<'_>, base_pc: u64, resume_pcs: impl Iterator<Item = u64>) -> Search {
-    let data: Vec<Range<u64>> = cx.data().into_iter().map(|mapping| mapping.range).collect();
+    let data = cx.data_ranges();
     Search::for_words(data.clone(), resume_pcs.chain([base_pc]).collect(), move |_, pcs| {
         let (mut bases, mut suspensions) = (HashSet::<u64>::default(), HashSet::<u64>::default());
         for (address, pc) in pcs {
@@ -43,7 +43,7 @@ pub(super) fn start(cx: &mut Context<'_>, base_pc: u64, resume_pcs: impl Iterato
             let mut candidates = Candidates::new(cx, pointers, &bases, suspensions);
             Search::for_words(data, candidates.disputed_buffers(cx.is_running), move |cx, to_buffers| {
                 candidates.liveness.add_vectors(cx, to_buffers);
-                Search::Done(Box::new(candidates.best(cx).into_found(cx, base_pc, Vec::from_iter(bases))))
+                candidates.best(cx).into_search(cx, base_pc, Vec::from_iter(bases))
             })
         })
     })
@@ -105,10 +105,8 @@ impl Candidates {
             for &(address, initial) in batch {
                 let mut field = |offset: i64| cx.memory.read_word(address.wrapping_add_signed(offset));
                 let sp = field(-distance);
-                let has_drop_fn = [-16, -8, 8, 16]
-                    .into_iter()
-                    .filter_map(field)
-                    .any(|word| cx.program.modules.is_code(word));
+                let has_drop_fn =
+                    [-16, -8, 8, 16].into_iter().filter_map(field).any(|word| cx.modules.is_code(word));
                 if let Some(sp) = sp.filter(|sp| has_drop_fn && (*sp == 0 || suspensions.contains(sp))) {
                     whole
                         .entry(initial)
@@ -136,7 +134,7 @@ impl Candidates {
             .filter(|&&(address, _)| liveness.at(address) == Life::Frame)
             .map(|&(_, sp)| sp);
         let in_registers =
-            cx.threads.iter().flat_map(|(top, _)| (0..16).filter_map(|number| top.get(number)));
+            cx.threads.iter().flat_map(|thread| (0..16).filter_map(|number| thread.top.get(number)));
         let pieces = in_frames.chain(in_registers.filter(|sp| suspensions.contains(sp)));
         copies.suspended.extend(pieces.map(|sp| (sp, (Life::Frame, None))));
         for &(address, sp) in to_suspensions.iter().filter(|_| cx.is_running) {
@@ -160,9 +158,10 @@ impl Candidates {
 }
 
 impl Copies {
-    fn into_found(self, cx: &mut Context<'_>, base_pc: u64, mut bases: Vec<u64>) -> Found {
+    fn into_search(self, cx: &mut Context<'_>, base_pc: u64, mut bases: Vec<u64>) -> Search {
         bases.sort_unstable();
-        let (suspended, owners, contexts) = (self.suspended(cx, base_pc), self.owners, self.contexts);
+        let (suspended, seen) = self.rank(cx, base_pc).finish(&self.ended, cx.is_running);
+        let Self { owners, contexts, .. } = self;
         let base_above = move |context: u64| bases.partition_point(|&base| base <= context);
         let check: Check = Box::new(move |memory, fingerprint, _, live_values| {
             // While the owner is being moved, an old copy of it can look current.
@@ -179,18 +178,17 @@ impl Copies {
                         && !(fingerprint.is_doubtful && live_values.contains(&vector.buffer()))
                 })
         });
-        Found { suspended, check: Some(check), ..Found::default() }
+        Search::done(Found { suspended, check: Some(check), ..Found::default() }).with(seen)
     }
 
-    fn suspended(&self, cx: &mut Context<'_>, base_pc: u64) -> Vec<Suspended> {
+    /// Offers every context that leads to the base of a stack which no thread is on.
+    fn rank(&self, cx: &mut Context<'_>, base_pc: u64) -> Ranking {
         let mut live: Vec<(u64, Life, Option<u64>)> =
             self.suspended.iter().map(|(&sp, &(life, initial))| (sp, life, initial)).collect();
         live.sort_unstable_by_key(|&(sp, ..)| Reverse(sp));
         let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
-        let mut by_base: HashMap<u64, ((Life, bool), Suspended)> = HashMap::default();
-        let (mut disputed, live_values) = (HashSet::<u64>::default(), cx.live_values());
-        // Each is the base of a stack, and a context on it.
-        let mut being_moved: Vec<(u64, u64)> = Vec::new();
+        let live_values = cx.live_values();
+        let mut ranking = Ranking::new(!live_values.is_empty());
         for batch in live.chunks(BATCH) {
             cx.memory.clear();
             cx.memory.prefetch(
@@ -204,7 +202,7 @@ impl Copies {
                 let mut registers = Registers::interrupted(pc.wrapping_sub(RESUME_PC), sp + 24);
                 registers.set(RBX, rbx);
                 registers.set(RBP, rbp);
-                let modules = &cx.program.modules;
+                let modules = cx.modules;
                 let end = walker.walk_suspended(
                     modules,
                     &mut cx.memory,
@@ -217,18 +215,14 @@ impl Copies {
                 };
                 let root_sp =
                     initial.filter(|_| end.is_complete()).map_or(first_base.sp, |initial| initial + 8);
-                being_moved.extend(live_values.contains(&sp).then_some((root_sp, sp + 24)));
+                if live_values.contains(&sp) {
+                    ranking.note_move(root_sp, sp + 24);
+                }
                 let is_stray_piece = initial.is_none() && self.ended.contains_key(&(root_sp - 8));
                 if is_stray_piece || cx.runs_on(root_sp..root_sp + 1) || cx.runs_on(sp..first_base.sp + 1) {
                     continue;
                 }
-                // A later call leaves its return address where rbp was. Failing that, the highest is the
-                // latest, since deeper frames that have returned are not written over.
-                let rank = (life, !modules.is_code(rbp));
-                // A thread that is at work may have counted a place in a queue that it has yet to fill.
-                let is_rival = |(best, _): &((Life, bool), Suspended)| {
-                    *best == rank || best.0 == life && !live_values.is_empty()
-                };
+                let rank = Rank { life, is_intact: !modules.is_code(rbp) };
                 let suspended = Suspended {
                     stack: Stack::Saved(registers),
                     root_sp,
@@ -244,47 +238,17 @@ impl Copies {
                     }),
                     ..Suspended::default()
                 };
-                disputed.extend(by_base.get(&root_sp).is_some_and(is_rival).then_some(root_sp));
-                if by_base.get(&root_sp).is_none_or(|(best, _)| rank > *best) {
-                    by_base.insert(root_sp, (rank, suspended));
-                }
+                ranking.offer(rank, suspended);
             }
         }
-        let ended = |root_sp: u64| self.ended.get(&(root_sp - 8)).copied().unwrap_or(Life::Dead);
-        by_base.retain(|&root_sp, ((life, _), _)| *life >= ended(root_sp));
-        let unsure = by_base.iter().filter(|&(&root_sp, ((life, _), _))| *life == ended(root_sp)).count();
-        if unsure > 0 {
-            cx.warnings.push(format!(
-                "{unsure} of the corosensei coroutines listed may have finished: memory has both a suspended and a finished `Coroutine` for each stack"
-            ));
-        }
-        let is_other = |(root_sp, sp): &(u64, u64)| {
-            by_base
-                .get(root_sp)
-                .and_then(|(_, best)| best.stack.registers())
-                .is_some_and(|top| top.sp() != *sp)
-        };
-        disputed.extend(being_moved.into_iter().filter(is_other).map(|(root_sp, _)| root_sp));
-        let mut doubtful = 0;
-        for (root_sp, ((life, _), suspended)) in &mut by_base {
-            if *life == Life::BeforeHead || disputed.contains(root_sp) {
-                doubtful += 1;
-                suspended.fingerprint.iter_mut().for_each(|fingerprint| fingerprint.is_doubtful = true);
-            }
-        }
-        if doubtful > 0 && !cx.is_running {
-            cx.warnings.push(format!(
-                "{doubtful} of the corosensei coroutines listed may be shown where they waited before: memory has old copies of each `Coroutine`, and none that is surely current"
-            ));
-        }
-        by_base.into_values().map(|(_, suspended)| suspended).collect()
+        ranking
     }
 }
 
-/// It is above the closure, whose size is not known, and below the address of the entry function.
+/// The link to the parent is above the closure, whose size is not known, and below the address of the entry function.
 fn parent_link(cx: &mut Context<'_>, root_sp: u64, frames: &[Frame]) -> Option<u64> {
     let entry = frames[frames.iter().position(|frame| frame.sp == root_sp)?.checked_sub(1)?].instruction();
-    let (table, bias) = cx.program.modules.find(entry)?;
+    let (table, bias) = cx.modules.find(entry)?;
     let start = table.function_start(entry.wrapping_sub(bias))?.wrapping_add(bias);
     (root_sp..root_sp + MAX_CLOSURE).step_by(16).find(|link| cx.memory.read_word(link + 8) == Some(start))
 }

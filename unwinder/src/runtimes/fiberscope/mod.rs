@@ -6,19 +6,20 @@
 
 mod descriptor;
 mod registry;
+mod waits;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use self::descriptor::{Layout, Slab, read_slabs};
 use self::registry::Registry;
+use self::waits::Waits;
 use crate::cfi::Amendments;
 use crate::cfi::program::{Builder, Is, UnwindProgram, Variable};
-use crate::fibers::{Context, Family, Runtime, Search, rust};
-use crate::model::Owner;
+use crate::fibers::{Context, Family, Loaded, Observations, Runtime, Search, rust};
+use crate::model::{Cause, Owner};
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 
 const NAME: &str = "fiberscope";
 const NOTE_NAME: &[u8] = b"fiberscope";
@@ -84,11 +85,14 @@ impl Runtime for Descriptors {
         self.name_program
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
-        let mut registries: Vec<Registry> = Vec::new();
+    fn find(&self, cx: &mut Context<'_>, Loaded { id, image, module }: Loaded<'_>) -> Search {
+        let (mut registries, mut seen) = (Vec::<Registry>::new(), Observations::default());
+        // Two versions of the runtime in one module number their tasks alike, so their waits cannot be followed.
+        let follows_waits = self.addresses.len() == 1;
         for address in self.addresses.iter().map(|address| address.wrapping_add(image.bias)) {
-            let mut warn =
-                |problem: &str| cx.warnings.push(format!("continuations of {module} are missing: {problem}"));
+            let mut warn = |problem: &str| {
+                seen.warn(Cause::DamagedList, format!("continuations of {module} are missing: {problem}"))
+            };
             match Layout::parse(cx.memory.read_array(address)) {
                 Ok(layout) => {
                     let mut slabs: Vec<Slab> = Vec::new();
@@ -97,11 +101,11 @@ impl Runtime for Descriptors {
                             "its list of stacks is damaged or missing; look for a truncated core or memory corruption",
                         );
                     }
-                    registries.push(Registry::new(cx, layout, slabs));
+                    registries.push(Registry::new(cx, layout, slabs, Waits::new(id, follows_waits)));
                 }
                 Err(problem) => warn(&problem),
             }
         }
-        Search::Done(Box::new(registries))
+        Search::done(registries).with(seen)
     }
 }

@@ -8,22 +8,18 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::NAME;
 use super::descriptor::{FIRST_READ, Layout, Slab};
+use super::waits::{self, Waiter, Waits};
 use crate::cfi::row::{RBP, RBX};
-use crate::fibers::{Context, Instance, Proof, Suspended};
-use crate::model::graph::{Blocked, Holder, Party, Resource};
-use crate::model::{Detail, Fiber, Site, Wait};
+use crate::fibers::{Batch, Context, Instance, Observations, Proof, Suspended, Wanted};
+use crate::model::{Cause, Detail, Fiber, Site, Wait, WaitKind};
 use crate::target::memory::Cache;
 use crate::target::read_ahead::ReadAhead;
 use crate::target::source::{BATCH, PAGE, Scan, Source, holding};
 use crate::walk::{Memory, Registers};
 
-/// The id of a wait for one of the scheduler's mutexes is the address of this, and then of the holder's id.
-const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
-/// The scheduler puts one of these after the text of a wait's kind: no timeout or race can end the wait, or one can.
-const FIRM_MARK: [u8; 9] = *b"\0FIBFIRM1";
-const SOFT_MARK: [u8; 9] = *b"\0FIBSOFT1";
+/// No more fibers of one continuation are looked at for their names.
+const MAX_CHAIN: usize = 1 << 16;
 const MAX_TEXT: u64 = 4096;
 /// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
 const SECOND_READ: u64 = 16 << 10;
@@ -50,31 +46,34 @@ pub(super) struct Registry {
     missing: u64,
     /// The strings that have been read, by address and length. Most are the program's constants.
     texts: HashMap<(u64, u64), Option<Arc<str>>>,
-    /// By each mutex that is waited for, the id of the task that has it.
-    holders: HashMap<u64, u64>,
-    /// By the id of each task that joins or locks, whether the runtime has marked that wait as firm.
-    firmness: HashMap<u64, bool>,
-    /// A timeout or a race is around some group. A runtime with no marks does not say which tasks are that group's.
-    has_soft_group: Cell<bool>,
+    waits: Waits,
+    /// The last batch, which has the wait-for graph, has been given.
+    is_finished: bool,
     /// By the words of their records.
     sites: HashMap<[u64; 3], Option<Arc<Site>>>,
 }
 
 impl Instance for Vec<Registry> {
-    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
         self.iter_mut().find_map(|registry| registry.next_batch(cx))
     }
 
-    fn look_again(&mut self, cx: &mut Context<'_>, handles: &[u64]) -> Vec<Suspended> {
+    fn read(&mut self, cx: &mut Context<'_>, handles: &[u64], wanted: Wanted) -> Batch {
         cx.memory.clear();
-        let read = |registry: &mut Registry| {
+        let mut batch = Batch::default();
+        for registry in self {
             let headers = Vec::from_iter(handles.iter().filter_map(|&root_sp| registry.header_at(root_sp)));
             cx.memory.prefetch(registry.layout.first_reads(&headers));
             // Another name may have been put where an old one was.
             registry.texts.clear();
-            registry.suspended(&mut cx.memory, headers)
-        };
-        self.iter_mut().flat_map(read).collect()
+            batch
+                .continuations
+                .append(&mut registry.suspended(&mut cx.memory, headers, wanted).continuations);
+            if wanted == Wanted::WaitGraph {
+                batch.observations.graph.append(registry.waits.take());
+            }
+        }
+        batch
     }
 
     /// A chain can be walked from before it is marked until after the mark is cleared.
@@ -85,44 +84,14 @@ impl Instance for Vec<Registry> {
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
         self.iter_mut().find_map(|registry| registry.fiber_at(memory, sp))
     }
-
-    /// A join or a lock of the scheduler's. Two copies of the runtime could use the same ids.
-    fn blocked(&self, effect: Option<&str>, chain: &[Fiber]) -> Option<Blocked> {
-        let ([registry], (task, inner)) = (&self[..], chain.split_last()?) else { return None };
-        let wait = task.wait.as_deref()?;
-        let is_soft_by_name = || {
-            task.name.as_deref() == Some("race")
-                || inner.iter().any(|fiber| fiber.name.as_deref() == Some("timeout"))
-        };
-        let awaited = match &*wait.kind {
-            "task" => wait.id?,
-            "mutex" => *registry.holders.get(&wait.id?)?,
-            "group" if is_soft_by_name() => {
-                registry.has_soft_group.set(true);
-                return None;
-            }
-            _ => return None,
-        };
-        let by_names = || !is_soft_by_name() && !registry.has_soft_group.get();
-        let is_firm = effect == Some("fiberscope_runtime::scheduler::suspend::Suspend")
-            && registry.firmness.get(&task.id?).copied().unwrap_or_else(by_names);
-        let [party, awaited] = [task.id?, awaited].map(|id| Party::Continuation { runtime: NAME, id });
-        is_firm.then(|| Blocked {
-            party,
-            wait: wait.clone(),
-            frame: None,
-            needs: vec![Resource::End(awaited)],
-            keeps: Vec::new(),
-        })
-    }
 }
 
 impl Registry {
-    pub fn new(cx: &Context<'_>, layout: Layout, mut slabs: Vec<Slab>) -> Self {
+    pub fn new(cx: &Context<'_>, layout: Layout, mut slabs: Vec<Slab>, waits: Waits) -> Self {
         slabs.sort_unstable_by_key(|slab| slab.base);
         let is_large = slabs.iter().map(|slab| slab.used).sum::<u64>() > 2 * BATCH as u64;
         let reader = is_large.then(|| cx.read_ahead()).flatten();
-        Self { layout, slabs, reader, now: cx.now, ..Self::default() }
+        Self { layout, slabs, reader, waits, now: cx.now, ..Self::default() }
     }
 
     fn header(&self, slab: &Slab, slot: u64) -> u64 {
@@ -154,36 +123,41 @@ impl Registry {
         let since = memory.read_word(record + 24).filter(|&since| since != 0).map(Duration::from_nanos);
         let (kind, id) =
             (self.text(memory, record)?, memory.read_word(record + 16).filter(|&id| id != u64::MAX));
-        let is_mutex = &*kind == "mutex" && id.is_some_and(|lock| self.note_holder(memory, lock));
-        if is_mutex || &*kind == "task" {
-            self.note_firmness(memory, header);
-        }
+        let wait = Wait::named(kind, id);
+        let is_mutex = wait.typed_kind == WaitKind::Mutex
+            && id.and_then(|lock| waits::holder_of(memory, lock)).is_some();
         Some(Box::new(Wait {
-            kind,
             detail: if is_mutex { Detail::Address } else { Detail::None },
-            id,
             duration: self.now.zip(since).map(|(now, since)| now.saturating_sub(since)),
             created_at: self.site(memory, record + 32),
+            ..wait
         }))
     }
 
-    fn note_firmness(&mut self, memory: &mut Cache, header: u64) -> Option<()> {
-        let (kind, len) = text_at(memory, header + self.layout.wait)?;
-        let mark =
-            memory.read_array(kind.wrapping_add(len)).filter(|it| [FIRM_MARK, SOFT_MARK].contains(it))?;
-        self.firmness.insert(memory.read_word(header + self.layout.id)?, mark == FIRM_MARK);
-        Some(())
-    }
-
-    /// Returns false if `lock` is no mutex of the scheduler's.
-    fn note_holder(&mut self, memory: &mut Cache, lock: u64) -> bool {
-        let Some([MUTEX_MAGIC, holder]) = memory.read_words(lock) else { return false };
-        if holder == 0 {
-            self.holders.remove(&lock)
-        } else {
-            self.holders.insert(lock, holder)
+    /// Notes the wait of the task whose outermost fiber has this header.
+    fn note_wait(
+        &mut self,
+        memory: &mut Cache,
+        header: u64,
+        fiber: &Fiber,
+        effect: Option<&str>,
+    ) -> Option<()> {
+        let (layout, (kind, len)) =
+            (&self.layout, fiber.wait.as_ref().and_then(|_| text_at(memory, header + self.layout.wait))?);
+        let is_in_timeout = |memory: &mut Cache| {
+            let mut inner = memory.read_word(header + layout.innermost);
+            for _ in 0..MAX_CHAIN {
+                let Some(fiber) = inner.filter(|&fiber| fiber != header) else { break };
+                let name = text_at(memory, fiber.wrapping_add(layout.name))
+                    .and_then(|place| read_text(memory, place));
+                if name.as_deref() == Some("timeout") {
+                    return true;
+                }
+                inner = memory.read_word(fiber.wrapping_add(layout.parent_fiber));
+            }
+            false
         };
-        true
+        self.waits.note(memory, Waiter { fiber, effect, mark: kind.wrapping_add(len) }, is_in_timeout)
     }
 
     fn site(&mut self, memory: &mut Cache, record: u64) -> Option<Arc<Site>> {
@@ -225,8 +199,8 @@ impl Registry {
         Some(headers).filter(|headers| !headers.is_empty())
     }
 
-    fn warn_of_missing(&mut self, cx: &mut Context<'_>) {
-        let missing = std::mem::take(&mut self.missing);
+    fn warn_of_missing(&self, cx: &Context<'_>, seen: &mut Observations) {
+        let missing = self.missing;
         let (subject, remedy) = match cx.source {
             _ if missing == 0 => return,
             Source::Live(_) | Source::Copy(_) => ("cannot read", "look for memory corruption"),
@@ -237,12 +211,15 @@ impl Registry {
             Source::Core(_) => ("the core lacks", "`fiberscope core` writes a whole one"),
         };
         let all: u64 = self.slabs.iter().map(|slab| slab.used).sum();
-        cx.warnings.push(format!(
-            "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
-        ));
+        seen.warn(
+            Cause::Unreadable,
+            format!(
+                "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
+            ),
+        );
     }
 
-    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
         while self.planned.len() < if self.reader.is_some() { AHEAD } else { 1 }
             && let Some(headers) = self.plan(cx)
         {
@@ -252,19 +229,10 @@ impl Registry {
             self.planned.push_back(headers);
         }
         let Some(headers) = self.planned.pop_front() else {
-            self.warn_of_missing(cx);
-            if self.has_soft_group.get() && self.firmness.is_empty() {
-                let is_ours = |party: Party| matches!(party, Party::Continuation { runtime: NAME, .. });
-                cx.ties.blocked.retain(|blocked| !is_ours(blocked.party));
-            }
-            let holder = |(&lock, &id): (&u64, &u64)| Holder {
-                lock,
-                party: Party::Continuation { runtime: NAME, id },
-                frame: None,
-                wait: None,
-            };
-            cx.ties.holders.extend(self.holders.iter().map(holder));
-            return None;
+            let mut last = Batch::default();
+            self.warn_of_missing(cx, &mut last.observations);
+            last.observations.graph = self.waits.take();
+            return (!std::mem::replace(&mut self.is_finished, true)).then_some(last);
         };
         let memory = &mut cx.memory;
         match &mut self.reader {
@@ -278,11 +246,11 @@ impl Registry {
         if self.texts.len() > 4 * BATCH {
             self.texts.clear();
         }
-        Some(self.suspended(memory, headers))
+        Some(self.suspended(memory, headers, Wanted::WaitGraph))
     }
 
     /// The continuations whose outermost fibers are among these, whose first reads `memory` has.
-    fn suspended(&mut self, memory: &mut Cache, headers: Vec<u64>) -> Vec<Suspended> {
+    fn suspended(&mut self, memory: &mut Cache, headers: Vec<u64>, wanted: Wanted) -> Batch {
         let header_size = self.layout.header_size;
         let (mut chains, mut more) =
             (Vec::<(u64, Option<u64>)>::with_capacity(headers.len()), Vec::<Range<u64>>::new());
@@ -311,14 +279,19 @@ impl Registry {
 
         let describe = |(header, sp): (u64, Option<u64>)| {
             let unstarted = memory.read_word(header + self.layout.resumes) == Some(0);
-            Suspended {
+            let suspended = Suspended {
                 stack: sp.and_then(|sp| saved_registers(memory, sp)).into(),
                 root_sp: memory.read_word(header + self.layout.stack_base).unwrap_or(header),
                 effect: if unstarted { None } else { self.text(memory, header + self.layout.effect) },
                 unstarted,
                 stale_link: Some(header + self.layout.parent_fiber),
                 ..Suspended::default()
+            };
+            let fiber = self.fiber_at(memory, suspended.root_sp);
+            if let Some(fiber) = fiber.as_ref().filter(|_| wanted == Wanted::WaitGraph) {
+                self.note_wait(memory, header, fiber, suspended.effect.as_deref());
             }
+            (suspended, fiber)
         };
         chains.into_iter().map(describe).collect()
     }
@@ -366,7 +339,7 @@ fn saved_registers(memory: &mut Cache, sp: u64) -> Option<Registers> {
 
 /// The address and length of a string, unless it is null.
 fn text_at(memory: &mut Cache, field: u64) -> Option<(u64, u64)> {
-    Some((memory.read_word(field).filter(|&start| start != 0)?, memory.read_word(field + 8)?))
+    Some((memory.read_word(field).filter(|&start| start != 0)?, memory.read_word(field.wrapping_add(8))?))
 }
 
 fn read_text(memory: &mut Cache, (start, len): (u64, u64)) -> Option<Arc<str>> {

@@ -8,9 +8,11 @@ use foldhash::HashMap;
 use super::Program;
 use super::collections::Collections;
 use super::layout::Layout;
-use crate::fibers::{Context, Instance, Proof, Stack, Suspended};
-use crate::model::{Fiber, Site, Sort, Wait};
-use crate::runtimes::runtimes_in;
+use crate::fibers::{
+    Batch, CodeAddress, Context, Instance, Observations, Proof, Search, Stack, Suspended, Wanted,
+    recognised_in,
+};
+use crate::model::{Cause, Fiber, Site, Sort, Wait};
 use crate::target::memory::Cache;
 use crate::target::modules::{Image, Modules};
 use crate::target::source::{BATCH, Source, word_at};
@@ -74,16 +76,14 @@ pub(super) struct Goroutines {
     /// By `root_sp`. Those before `next` have been given out.
     suspended: Vec<Goroutine>,
     next: usize,
-    /// The place of the last that was asked for.
-    recent: usize,
+    /// By the rsp of its base frame, each goroutine that a thread is on.
     on_threads: HashMap<u64, Goroutine>,
-    /// By `root_sp`, those that were last looked at again.
-    again: HashMap<u64, Goroutine>,
     purposes: HashMap<u64, Purpose>,
     problems: Problems,
     /// By the address of the `go` statement.
     sites: HashMap<u64, Option<Arc<Site>>>,
-    wait_kinds: HashMap<(u16, u8), Arc<str>>,
+    /// By the status and the reason.
+    waits: HashMap<(u16, u8), Wait>,
 }
 
 /// What could not be read as it should.
@@ -95,25 +95,27 @@ struct Problems {
 
 impl Goroutines {
     /// Nothing, if there is no list.
-    pub fn read(cx: &mut Context<'_>, program: Arc<Program>, layout: &Layout, image: &Image) -> Option<Self> {
+    pub fn find(
+        cx: &mut Context<'_>,
+        program: Arc<Program>,
+        layout: &Layout,
+        image: &Image,
+    ) -> Option<Search> {
         let bias = image.bias;
         let (addresses, unreadable) = read_list(cx.source, layout, bias)?;
-        let (suspended, next, recent, on_threads, again, purposes, sites, wait_kinds) = Default::default();
         let mut all = Self {
             program,
-            modules: cx.program.modules.clone(),
+            modules: cx.modules.clone(),
             bias,
             now: cx.now,
             collections: Collections::default(),
-            suspended,
-            next,
-            recent,
-            on_threads,
-            again,
-            purposes,
+            suspended: Vec::new(),
+            next: 0,
+            on_threads: HashMap::default(),
+            purposes: HashMap::default(),
             problems: Problems { unreadable, moving: 0 },
-            sites,
-            wait_kinds,
+            sites: HashMap::default(),
+            waits: HashMap::default(),
         };
         let expiry = cx.expiry.clone();
         for batch in addresses.chunks(BATCH).take_while(|_| !expiry.has_passed()) {
@@ -125,13 +127,16 @@ impl Goroutines {
             all.collections = Collections::read(cx, &image.elf, bias);
         }
         let Problems { unreadable, moving } = all.problems;
-        cx.warnings.extend((unreadable > 0).then(|| {
+        let seen = Observations {
+            bases_at_roots: all.on_threads.keys().copied().collect(),
+            ..Observations::default()
+        };
+        let search = Search::done(all).with(seen).warning_if(unreadable > 0, Cause::Unreadable, || {
             format!("up to {unreadable} goroutines are missing: they cannot be read; look for a truncated core or memory corruption")
-        }));
-        cx.warnings.extend((moving > 0 && !cx.is_running).then(|| {
+        });
+        Some(search.warning_if(moving > 0 && !cx.is_running, Cause::Moved, || {
             format!("the stacks of {moving} goroutines were being moved, and are marked as truncated; dump again to see them")
-        }));
-        Some(all)
+        }))
     }
 
     /// Those at these addresses that are to be listed.
@@ -186,7 +191,7 @@ impl Goroutines {
         };
         // While a stack is moved, its ends are the new ones before its rsp is.
         if cx.runs_on(stack.clone()) || sp != 0 && cx.runs_on(sp..sp.saturating_add(32)) {
-            let mut walks = cx.threads.iter().map(|(_, frames)| frames);
+            let mut walks = cx.threads.iter().map(|thread| &thread.frames);
             let of_c = (entry == 0)
                 .then(|| walks.find(|frames| frames.iter().any(|it| stack.contains(&it.sp)))?.last());
             self.on_threads.insert(of_c.flatten().map_or(goroutine.root_sp, |root| root.sp), goroutine);
@@ -216,28 +221,53 @@ impl Goroutines {
         Some(goroutine)
     }
 
-    fn suspended_at(&mut self, root_sp: u64) -> Option<Goroutine> {
-        // They are mostly asked for in order.
-        let next = Some(self.recent + 1)
-            .filter(|&next| self.suspended.get(next).is_some_and(|it| it.root_sp == root_sp));
-        self.recent = next.or_else(|| self.suspended.binary_search_by_key(&root_sp, |it| it.root_sp).ok())?;
-        Some(self.suspended[self.recent])
+    /// Reads the tops of the goroutines' stacks.
+    fn describe(&mut self, memory: &mut Cache, batch: &[Goroutine]) -> Batch {
+        memory.clear();
+        let with_stacks = batch.iter().filter(|it| it.sp != 0);
+        memory.prefetch(with_stacks.map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))));
+        let describe = |goroutine: &Goroutine| {
+            let suspended = Suspended {
+                stack: Stack::from(goroutine.registers()),
+                root_sp: goroutine.root_sp,
+                record: Some(goroutine.address),
+                unstarted: goroutine.is_unstarted,
+                leaked: goroutine.status == status::LEAKED,
+                ..Suspended::default()
+            };
+            let wait = (!goroutine.is_unstarted).then(|| Box::new(self.wait(goroutine)));
+            (suspended, Some(Fiber { wait, ..self.fiber(goroutine, goroutine.root_sp) }))
+        };
+        batch.iter().map(describe).collect()
+    }
+
+    fn fiber(&mut self, goroutine: &Goroutine, base: u64) -> Fiber {
+        let created_at = self.site(goroutine.creator);
+        Fiber { base, id: Some(goroutine.id), created_at, sort: Sort::Goroutine, ..Fiber::default() }
     }
 
     fn site(&mut self, creator: u64) -> Option<Arc<Site>> {
         // It may be in a plugin.
         let read = || {
             let image = self.modules.at(creator)?.image.as_ref()?;
-            let call = creator.wrapping_sub(image.bias).wrapping_sub(1);
-            let frame =
-                runtimes_in(image).iter().find_map(|it| it.own_names(call, false))?.into_iter().next()?;
+            let call = CodeAddress {
+                address: creator.wrapping_sub(image.bias).wrapping_sub(1),
+                is_in_call: false,
+                function: None,
+            };
+            let go = recognised_in(image).iter().find(|runtime| runtime.managed().is_some())?;
+            let frame = go.own_names(&call, &Vec::new)?.into_iter().next()?;
             frame.function.filter(|name| !name.starts_with("runtime."))?;
             Some(Arc::new(Site { file: frame.file?, line: frame.line?, column: 0 }))
         };
         self.sites.entry(creator).or_insert_with(read).clone()
     }
 
-    fn wait_kind(&mut self, status: u16, reason: u8) -> Arc<str> {
+    fn wait(&mut self, &Goroutine { status, reason, wait_since, .. }: &Goroutine) -> Wait {
+        let is_dated =
+            wait_since != 0 && matches!(status, status::WAITING | status::LEAKED | status::IN_SYSCALL);
+        let since = is_dated.then(|| self.collections.surely_waiting_at(wait_since)).flatten();
+        let duration = self.now.zip(since).map(|(now, since)| now.saturating_sub(since));
         let name = || match status {
             status::RUNNABLE | status::PREEMPTED | status::RUNNING | status::BEING_MOVED => {
                 "a processor".into()
@@ -252,7 +282,10 @@ impl Goroutines {
                     .unwrap_or_else(|| format!("reason {reason}").into())
             }
         };
-        self.wait_kinds.entry((status, reason)).or_insert_with(name).clone()
+        Wait {
+            duration,
+            ..self.waits.entry((status, reason)).or_insert_with(|| Wait::named(name(), None)).clone()
+        }
     }
 }
 
@@ -295,26 +328,6 @@ fn read_list(source: &Source, layout: &Layout, bias: u64) -> Option<(Vec<u64>, u
     })
 }
 
-/// Reads the tops of their stacks.
-fn describe(memory: &mut Cache, batch: &[Goroutine]) -> Vec<Suspended> {
-    memory.clear();
-    memory.prefetch(
-        batch
-            .iter()
-            .filter(|it| it.sp != 0)
-            .map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))),
-    );
-    let describe = |goroutine: &Goroutine| Suspended {
-        stack: Stack::from(goroutine.registers()),
-        root_sp: goroutine.root_sp,
-        record: Some(goroutine.address),
-        unstarted: goroutine.is_unstarted,
-        leaked: goroutine.status == status::LEAKED,
-        ..Suspended::default()
-    };
-    batch.iter().map(describe).collect()
-}
-
 impl Goroutine {
     fn registers(&self) -> Option<Registers> {
         let make = if self.is_unstarted { Registers::interrupted } else { Registers::returning };
@@ -327,27 +340,23 @@ impl Goroutine {
 /// The rsp of the root of the thread that has called back.
 fn last_sp(cx: &mut Context<'_>, goroutine: &Goroutine) -> Option<u64> {
     let mut frames: Vec<Frame> = Vec::new();
-    let end =
-        Walker::default().walk(&cx.program.modules, &mut cx.memory, goroutine.registers()?, &mut frames);
+    let end = Walker::default().walk(cx.modules, &mut cx.memory, goroutine.registers()?, &mut frames);
     frames.last().filter(|_| end == End::Root).map(|last| last.sp)
 }
 
 impl Instance for Goroutines {
-    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Vec<Suspended>> {
-        let batch = self.suspended[self.next..].chunks(BATCH).next()?;
+    fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
+        let batch = self.suspended[self.next..].chunks(BATCH).next()?.to_vec();
         self.next += batch.len();
-        self.again.clear();
-        Some(describe(&mut cx.memory, batch))
+        Some(self.describe(&mut cx.memory, &batch))
     }
 
-    fn look_again(&mut self, cx: &mut Context<'_>, handles: &[u64]) -> Vec<Suspended> {
+    fn read(&mut self, cx: &mut Context<'_>, handles: &[u64], _: Wanted) -> Batch {
         let program = self.program.clone();
         let mut batch =
             program.layout().map(|layout| self.read_batch(cx, layout, handles)).unwrap_or_default();
         batch.retain(|goroutine| goroutine.status != status::RUNNING);
-        self.again.clear();
-        self.again.extend(batch.iter().map(|&goroutine| (goroutine.root_sp, goroutine)));
-        describe(&mut cx.memory, &batch)
+        self.describe(&mut cx.memory, &batch)
     }
 
     /// A goroutine's registers are saved before its status says that it waits.
@@ -355,29 +364,8 @@ impl Instance for Goroutines {
         Proof::Flag
     }
 
-    fn ends_with_thread(&self, sp: u64) -> bool {
-        self.on_threads.contains_key(&sp)
-    }
-
     fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
-        let fiber = |id: u64, created_at| Fiber {
-            base: sp,
-            id: Some(id),
-            created_at,
-            sort: Sort::Goroutine,
-            ..Fiber::default()
-        };
-        let Some(goroutine) = self.again.get(&sp).copied().or_else(|| self.suspended_at(sp)) else {
-            let &Goroutine { id, creator, .. } = self.on_threads.get(&sp)?;
-            return Some(fiber(id, self.site(creator)));
-        };
-        let Goroutine { id, creator, wait_since, status, reason, is_unstarted, .. } = goroutine;
-        let is_dated =
-            wait_since != 0 && matches!(status, status::WAITING | status::LEAKED | status::IN_SYSCALL);
-        let since = is_dated.then(|| self.collections.surely_waiting_at(wait_since)).flatten();
-        let duration = self.now.zip(since).map(|(now, since)| now.saturating_sub(since));
-        let wait = (!is_unstarted)
-            .then(|| Box::new(Wait { duration, ..Wait::new(self.wait_kind(status, reason), None) }));
-        Some(Fiber { wait, ..fiber(id, self.site(creator)) })
+        let goroutine = *self.on_threads.get(&sp)?;
+        Some(self.fiber(&goroutine, sp))
     }
 }

@@ -20,12 +20,11 @@ use self::goroutines::Goroutines;
 use self::layout::{Layout, ThreadLocal};
 use self::pclntab::Pclntab;
 use crate::cfi::{Amendments, Function};
-use crate::fibers::{Context, Family, Preparation, Runtime, Search};
-use crate::model::Owner;
+use crate::fibers::{CodeAddress, Context, Family, Loaded, Managed, Preparation, Runtime, Search};
+use crate::model::{Cause, Owner};
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::walk::{Memory, Registers};
 
 const NOTE_NAME: &[u8] = b"Go";
@@ -89,15 +88,19 @@ impl Runtime for Module {
         "go"
     }
 
-    fn has_own_tables(&self) -> bool {
-        true
+    fn managed(&self) -> Option<&dyn Managed> {
+        Some(self)
     }
 
     fn lists_its_fibers(&self) -> bool {
         true
     }
 
-    fn own_names(&self, address: u64, is_in_call: bool) -> Option<Vec<Frame>> {
+    fn own_names(
+        &self,
+        &CodeAddress { address, is_in_call, .. }: &CodeAddress,
+        _: &dyn Fn() -> Vec<Frame>,
+    ) -> Option<Vec<Frame>> {
         let function =
             self.0.as_ref()?.table.function_before(address).filter(|function| address < function.end())?;
         Some(function.calls(address, is_in_call))
@@ -108,6 +111,29 @@ impl Runtime for Module {
         Preparation::Done
     }
 
+    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
+        // A plugin's goroutines are in the list of the program that has loaded it.
+        let is_plugin = self.0.as_ref().is_some_and(|it| it.layout().is_none_or(|it| it.lists.is_empty()));
+        if is_plugin && cx.runtimes.iter().filter(|(name, _)| *name == self.name()).count() > 1 {
+            return Search::found(Vec::new());
+        }
+        let found = self
+            .0
+            .as_ref()
+            .and_then(|program| Goroutines::find(cx, program.clone(), program.layout()?, image));
+        let search = found.unwrap_or_else(|| {
+            Search::impossible(format!(
+                "the goroutines of {module} are missing: its Go keeps them in a way that is not known; versions from 1.18 \
+                 on are read unless they are obfuscated, so use a newer Go or a newer fiberscope"
+            ))
+        });
+        search.warning_if(self.0.as_ref().is_some_and(|it| !it.table.knows_inlining()), Cause::Unsupported, || {
+            format!("the inlined calls of {module} are missing, and lines may be theirs; use a newer fiberscope")
+        })
+    }
+}
+
+impl Managed for Module {
     fn id_on_thread(&self, memory: &mut Cache, top: &Registers, bias: u64) -> Option<u64> {
         let layout = self.0.as_ref()?.layout()?;
         let distance = match layout.thread_local {
@@ -116,31 +142,5 @@ impl Runtime for Module {
         };
         let mut offsets = [distance, layout.thread, layout.current, layout.id].into_iter();
         offsets.try_fold(top.thread_pointer, |address, offset| memory.read_word(address.wrapping_add(offset)))
-    }
-
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
-        // A plugin's goroutines are in the list of the program that has loaded it.
-        let is_plugin = self.0.as_ref().is_some_and(|it| it.layout().is_none_or(|it| it.lists.is_empty()));
-        if is_plugin
-            && cx.program.runtimes.iter().filter(|(_, runtime)| runtime.name() == self.name()).count() > 1
-        {
-            return Search::found(Vec::new());
-        }
-        let read = |program: &Arc<Program>| {
-            if !program.table.knows_inlining() {
-                cx.warnings.push(format!("the inlined calls of {module} are missing, and lines may be theirs; use a newer fiberscope"));
-            }
-            Goroutines::read(cx, program.clone(), program.layout()?, image)
-        };
-        match self.0.as_ref().and_then(read) {
-            Some(goroutines) => Search::Done(Box::new(goroutines)),
-            None => Search::impossible(
-                cx,
-                format!(
-                    "the goroutines of {module} are missing: its Go keeps them in a way that is not known; versions from 1.18 \
-                     on are read unless they are obfuscated, so use a newer Go or a newer fiberscope"
-                ),
-            ),
-        }
     }
 }

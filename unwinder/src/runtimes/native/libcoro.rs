@@ -6,18 +6,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::call_graph::CallGraph;
-use super::scan::Places;
-use super::search::{self, Candidate, Method, Saved, State};
+use super::method::{Candidate, Method, Places, Saved, State};
+use super::search;
 use super::switch::{Layout, Switch};
 use super::{code, pool, runtime_if_named, unlisted};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
 use crate::cfi::{Amendments, Function};
-use crate::fibers::{Context, Family, Runtime, Search};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 
 /// `mov [rdi], rsp; mov rsp, [rsi]`
 const EXCHANGE: &[u8] = &[0x48, 0x89, 0x27, 0x48, 0x8b, 0x26];
@@ -109,13 +108,12 @@ impl Runtime for File {
         self.host.map_or("libcoro", |host| host.name)
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
         let Some(host) = self.host else {
-            return unlisted::warn(cx, module, "a stack switch like libcoro's");
+            return unlisted::warn(module, "a stack switch like libcoro's");
         };
         let switches = [self.switch.start.wrapping_add(image.bias)];
-        let code =
-            cx.program.modules.at(switches[0]).map(|module| module.mapping.range.clone()).unwrap_or_default();
+        let code = cx.modules.at(switches[0]).map(|module| module.mapping.range.clone()).unwrap_or_default();
         search::find(cx, Stacks { host, layout: self.switch.layout, switches, code })
     }
 }

@@ -3,11 +3,10 @@
 use std::ops::Range;
 
 use super::code;
-use crate::fibers::Context;
 use crate::fibers::running::is_root;
+use crate::fibers::{Context, ThreadStack};
 use crate::target::malloc;
 use crate::target::source::holding;
-use crate::walk::{Frame, Registers};
 
 /// How far a stack is taken to reach, below a frame that is known to be on it.
 const STACK_REACH: u64 = 256 << 10;
@@ -45,7 +44,7 @@ impl Liveness {
             Some((start..root, lowest.saturating_sub(RED_ZONE)))
         };
         // A walk that was cut short may have ended on a fiber's stack, with other fibers' just below it.
-        let end_on_own_stack = |(top, frames): &(Registers, Vec<Frame>)| {
+        let end_on_own_stack = |ThreadStack { top, frames, .. }: &ThreadStack| {
             let last = frames.last().filter(|last| !last.boundary)?;
             let mapping = holding(&mappings, |mapping| &mapping.range, last.sp)?;
             let is_near_top = mapping.range.end - last.sp < STACK_REACH;
@@ -89,7 +88,7 @@ impl Liveness {
     /// Why freed memory may have been taken to be in use, as a clause.
     pub fn doubt(&self, cx: &Context<'_>) -> Option<String> {
         const IN_GLIBC_MALLOC: &str = "double free or corruption";
-        let images = || cx.program.modules.iter().filter_map(|module| Some((module, module.image.as_ref()?)));
+        let images = || cx.modules.iter().filter_map(|module| Some((module, module.image.as_ref()?)));
         let mut allocators = images().filter(|(_, image)| code::exports(&image.elf, "malloc")).peekable();
         let is_static = allocators.peek().is_none();
         let other = match is_static {

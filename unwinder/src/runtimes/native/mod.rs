@@ -12,6 +12,8 @@ pub(super) mod code;
 mod fcontext;
 mod libcoro;
 mod liveness;
+mod method;
+mod parent;
 mod php;
 mod pool;
 mod qemu;
@@ -29,6 +31,9 @@ pub(super) use self::ucontext::Ucontext;
 pub(super) use self::unlisted::Unlisted;
 use crate::model::Owner;
 use crate::symbols::Frame;
+
+/// The name of QEMU's runtime, which takes over the fibers of `ucontext`.
+const QEMU: &str = "qemu";
 
 /// [`Owner::Runtime`] if the frame's function starts with one of `prefixes`.
 fn runtime_if_named(frame: &Frame, prefixes: &[&str]) -> Option<Owner> {

@@ -1,6 +1,6 @@
 //! PHP's fibers, which switch by a copy of Boost.Context's assembly.
 
-use super::fcontext::parent::Exits;
+use super::parent::Exits;
 use super::runtime_if_named;
 use crate::cfi::program::{Builder, Is};
 use crate::model::Owner;

@@ -6,22 +6,19 @@
 use std::sync::Arc;
 
 use super::call_graph::CallGraph;
-use super::scan::Places;
-use super::search::{self, Candidate, Method, Saved, State};
+use super::method::{Candidate, Method, Places, Saved, State};
+use super::search;
 use super::{code, pool, runtime_if_named, ucontext};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Value, Variable};
 use crate::cfi::row::SAVED;
 use crate::cfi::{Amendments, Function, register};
-use crate::fibers::{Context, Family, Runtime, Search};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::target::source::PAGE;
 use crate::walk::{Memory, Registers};
-
-pub(super) const NAME: &str = "qemu";
 
 /// Offsets in `CoroutineUContext`.
 mod coroutine {
@@ -123,19 +120,18 @@ fn program_to_caller() -> &'static UnwindProgram {
 
 impl Runtime for Coroutines {
     fn name(&self) -> &'static str {
-        NAME
+        super::QEMU
     }
 
-    fn find(&self, cx: &mut Context<'_>, _: &Image, module: &str) -> Search {
-        let pointer = cx.threads.iter().map(|(top, _)| top.thread_pointer).find(|&pointer| pointer != 0);
+    fn find(&self, cx: &mut Context<'_>, Loaded { module, .. }: Loaded<'_>) -> Search {
+        let pointer = cx.threads.iter().map(|thread| thread.top.thread_pointer).find(|&pointer| pointer != 0);
         let guard =
             pointer.and_then(|pointer| cx.memory.read_word(pointer.wrapping_add_signed(POINTER_GUARD)));
         match ucontext::stub_in(cx).zip(guard) {
             Some((stub, guard)) => search::find(cx, Stacks { stub, guard }),
-            None => Search::impossible(
-                cx,
-                format!("continuations of {module} are missing: QEMU's coroutines can be read only on glibc"),
-            ),
+            None => Search::impossible(format!(
+                "continuations of {module} are missing: QEMU's coroutines can be read only on glibc"
+            )),
         }
     }
 }

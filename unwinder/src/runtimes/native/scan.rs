@@ -5,36 +5,15 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::call_graph::CallGraph;
-use super::search::{Fit, Method, Saved};
+use super::method::{Fit, Method, Places, Saved};
 use super::switch::Layout;
 use crate::fibers::search::Searcher;
 use crate::fibers::{Context, Search};
-use crate::target::source::{Mapping, Scan, searched_mappings, word_at, words};
+use crate::model::Cause;
+use crate::target::source::{Scan, searched_mappings, word_at, words};
 
 /// Up to this many pointers are kept, to spare a second pass for the owners among them.
 const MAX_POINTERS: usize = 2 << 20;
-
-/// Where a runtime's contexts and stacks can be.
-pub(super) enum Places {
-    Anywhere,
-    /// In these ranges. Nothing else is read unless a context there needs an owner.
-    Only(Vec<Range<u64>>),
-}
-
-impl Places {
-    /// For a runtime that maps its stacks itself, each above a guard. The threads' stacks are among them.
-    pub fn guarded(cx: &mut Context<'_>) -> Vec<Range<u64>> {
-        let (mappings, is_core) = (cx.mappings(), cx.source.tid().is_none());
-        // gcore leaves the guards out.
-        let is_guarded = |&(below, stack): &(&Mapping, &Mapping)| {
-            is_core
-                || stack.path.as_os_str() == "[stack]"
-                || !below.readable && below.range.end == stack.range.start
-        };
-        let stacks = mappings.iter().zip(mappings.iter().skip(1)).filter(is_guarded).map(|(_, stack)| stack);
-        stacks.filter(|stack| stack.is_data() && stack.inode == 0).map(|stack| stack.range.clone()).collect()
-    }
-}
 
 /// What the passes have found. Each list is in order.
 #[derive(Default)]
@@ -45,22 +24,17 @@ pub(super) struct Sightings {
     pub owners: Vec<(u64, u64)>,
 }
 
-/// Gives the marks to `then`.
+/// Searches memory, and gives the sightings to `then`.
 pub(super) fn start<M: Method>(
     cx: &mut Context<'_>,
     method: M,
     then: fn(&mut Context<'_>, M, Sightings) -> Search,
 ) -> Search {
-    let everything = all_data(cx);
+    let everything = cx.data_ranges();
     let span =
         everything.first().map_or(0, |first| first.start)..everything.last().map_or(0, |last| last.end);
     let places = method.places(cx);
-    if let (Places::Anywhere, (_, left_out @ 1..)) = (&places, searched_mappings(&cx.mappings())) {
-        cx.warn_once(format!(
-            "{} MiB of shared memory are too much to search, so any fibers that have their stacks there are missing",
-            left_out >> 20
-        ));
-    }
+    let left_out = if matches!(places, Places::Anywhere) { searched_mappings(&cx.mappings()).1 } else { 0 };
     let (ranges, pointers) = match (places, method.saved()) {
         (Places::Only(ranges), _) => (ranges, None),
         (Places::Anywhere, Saved::InRecord) => (everything, None),
@@ -69,20 +43,13 @@ pub(super) fn start<M: Method>(
             Some(Pointers { span, size: layout.size, found: Vec::new(), contexts: HashSet::default() }),
         ),
     };
-    Search::Pass(
-        ranges,
-        Box::new(FirstPass {
-            method,
-            sightings: Sightings::default(),
-            telltales: Vec::new(),
-            pointers,
-            then,
-        }),
-    )
-}
-
-fn all_data(cx: &mut Context<'_>) -> Vec<Range<u64>> {
-    cx.data().into_iter().map(|mapping| mapping.range).collect()
+    let pass = FirstPass { method, sightings: Sightings::default(), telltales: Vec::new(), pointers, then };
+    Search::pass(ranges, Box::new(pass)).warning_if(left_out > 0, Cause::NotSearched, || {
+        format!(
+            "{} MiB of shared memory are too much to search, so any fibers that have their stacks there are missing",
+            left_out >> 20
+        )
+    })
 }
 
 /// The words that may point to a context on a stack.
@@ -175,7 +142,7 @@ impl<M: Method> Searcher for FirstPass<M> {
         let Self { method, mut sightings, telltales, pointers, then } = *self;
         // These were found by any return address. With no fibers, dropping the false ones spares the second pass.
         if let saved @ Saved::OnStack { layout: Layout { control: None, .. }, .. } = method.saved() {
-            let (mut graph, mut known) = (CallGraph::new(&cx.program.modules, cx.source), HashMap::default());
+            let (mut graph, mut known) = (CallGraph::new(cx.modules, cx.source), HashMap::default());
             let mut is_true = telltales.into_iter().map(|site| {
                 *known.entry(site).or_insert_with(|| saved.is_made_at(&mut graph, site) == Fit::Sure)
             });
@@ -198,7 +165,7 @@ impl<M: Method> Searcher for FirstPass<M> {
                 found.retain(|(value, _)| contexts.contains(value));
                 with_owners(cx, found)
             }
-            None => Search::for_words(all_data(cx), contexts, |cx, found| {
+            None => Search::for_words(cx.data_ranges(), contexts, |cx, found| {
                 with_owners(cx, found.into_iter().map(|(at, value)| (value, at)).collect())
             }),
         }

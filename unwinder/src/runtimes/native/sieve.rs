@@ -9,15 +9,16 @@ use foldhash::{HashMap, HashSet};
 
 use super::call_graph::CallGraph;
 use super::liveness::{Life, Liveness};
+use super::method::{Candidate, Fit, Method, Saved, State};
 use super::pool::{self, Verdict};
 use super::scan::Sightings;
-use super::search::{Candidate, Fit, Method, Saved, State};
 use crate::cfi::row::RIP;
 use crate::fibers::fingerprint::Fingerprint;
 use crate::fibers::found::{Check, Found};
 use crate::fibers::running::Running;
 use crate::fibers::trace::Trace;
-use crate::fibers::{Context, OwnStack, Stack, Suspended};
+use crate::fibers::{Context, Observations, OwnStack, Search, Stack, Suspended};
+use crate::model::Cause;
 use crate::target::source::BATCH;
 use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 
@@ -53,7 +54,7 @@ pub(super) fn filter<'a, M: Method>(
     let owned = owned(cx, sightings, &liveness, method.saved());
     let mut sieve = Sieve {
         running: Running::of(cx),
-        graph: CallGraph::new(&cx.program.modules, cx.source),
+        graph: CallGraph::new(cx.modules, cx.source),
         method,
         liveness,
         walker: Walker::default(),
@@ -74,7 +75,9 @@ pub(super) fn filter<'a, M: Method>(
     while let Some(batch) = batches.next().filter(|_| !cx.expiry.has_passed()) {
         match &mut reader {
             Some(reader) => {
-                batches.peek().into_iter().for_each(|next| reader.request(sieve.to_read(next)));
+                if let Some(next) = batches.peek() {
+                    reader.request(sieve.to_read(next));
+                }
                 reader.take(&mut cx.memory);
             }
             None => cx.memory.prefetch(sieve.to_read(batch).into_iter()),
@@ -86,7 +89,7 @@ pub(super) fn filter<'a, M: Method>(
 
 fn owned(cx: &Context<'_>, sightings: &Sightings, liveness: &Liveness, saved: Saved<'_>) -> Vec<Owned> {
     let in_registers: HashSet<u64> =
-        cx.threads.iter().flat_map(|(top, _)| (0..RIP).filter_map(|number| top.get(number))).collect();
+        cx.threads.iter().flat_map(|thread| (0..RIP).filter_map(|number| thread.top.get(number))).collect();
     let is_live = |address: &u64| liveness.of(*address) != Life::Dead;
     let mut contexts: Vec<u64> = match saved {
         Saved::InRecord => sightings.contexts.clone(),
@@ -144,7 +147,7 @@ impl<M: Method> Sieve<'_, M> {
 
     /// Steps 3 to 6 for one context.
     fn add(&mut self, cx: &mut Context<'_>, owned: &Owned) -> Option<()> {
-        let (modules, memory) = (&cx.program.modules, &mut cx.memory);
+        let (modules, memory) = (cx.modules, &mut cx.memory);
         let registers = self.method.registers(memory, owned.context)?;
         let (pc, sp) = (registers.pc(), registers.sp());
         if self.liveness.of(sp) == Life::Dead || !modules.is_code(pc) {
@@ -205,7 +208,7 @@ impl<M: Method> Sieve<'_, M> {
     /// Whether each return address of the last walk comes after a call.
     fn follow_calls(&self, cx: &mut Context<'_>) -> bool {
         let mut returns = self.frames.iter().filter(|frame| frame.after_call && !frame.guessed);
-        returns.all(|frame| CallSite::before(frame.address, &cx.program.modules, &mut cx.memory).is_some())
+        returns.all(|frame| CallSite::before(frame.address, cx.modules, &mut cx.memory).is_some())
     }
 
     fn fingerprint(&self, owned: &Owned) -> Fingerprint {
@@ -264,7 +267,7 @@ impl<M: Method> Sieve<'_, M> {
     /// Settles the fibers whose state is unknown. Returns how many were dropped on weak evidence.
     fn drop_idle(&mut self, cx: &Context<'_>) -> usize {
         let on_threads =
-            cx.threads.iter().flat_map(|(_, frames)| frames.split_inclusive(|frame| frame.boundary));
+            cx.threads.iter().flat_map(|thread| thread.frames.split_inclusive(|frame| frame.boundary));
         let on_threads = on_threads.filter_map(|frames| {
             let (_, own) =
                 frames.split_last().filter(|(base, _)| Some(base.address) == self.method.stub())?;
@@ -290,7 +293,7 @@ impl<M: Method> Sieve<'_, M> {
         self.stacks.iter().any(|it| it.state == State::Unknown)
     }
 
-    pub fn finish(mut self, cx: &mut Context<'_>) -> Found {
+    pub fn finish(mut self, cx: &mut Context<'_>) -> Search {
         for (base, registers, fingerprint) in std::mem::take(&mut self.cut_short) {
             if !self.running.surely_on(registers.sp(), base) && !self.places.contains_key(&base) {
                 let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
@@ -308,8 +311,7 @@ impl<M: Method> Sieve<'_, M> {
             }
         }
         let unsure = self.drop_idle(cx);
-        let warnings = self.warnings(cx, unsure);
-        cx.warnings.extend(warnings);
+        let mut seen = self.warnings(cx, unsure);
 
         let suspended = self.stacks.into_iter().map(|walked| Suspended {
             stack: walked
@@ -329,42 +331,45 @@ impl<M: Method> Sieve<'_, M> {
                 .registers(memory, fingerprint.context)
                 .is_some_and(|now| (now.pc(), now.sp()) == (top.pc(), top.sp()))
         });
-        Found {
-            check: Some(check),
-            suspended: suspended.collect(),
-            own_stacks: self.own_stacks.into_iter().map(|(_, own)| own).collect(),
-            ..Found::default()
-        }
+        seen.own_stacks.extend(self.own_stacks.into_iter().map(|(_, own)| own));
+        Search::done(Found { check: Some(check), suspended: suspended.collect(), ..Found::default() })
+            .with(seen)
     }
 
-    fn warnings(&self, cx: &Context<'_>, unsure: usize) -> Vec<String> {
-        let (name, mut warnings) = (self.method.title(), Vec::<String>::new());
+    fn warnings(&self, cx: &Context<'_>, unsure: usize) -> Observations {
+        let (name, mut seen) = (self.method.title(), Observations::default());
         if unsure > 0 {
-            warnings.push(format!(
+            seen.warn(Cause::MayBeMissing, format!(
                 "up to {unsure} continuations of {name} may be missing: they have nothing left to do after their switch, \
                  so they are taken to have finished or to lie in a pool"
             ));
         }
         if let doubtful @ 1.. = self.stacks.iter().filter(|it| it.is_doubtful && !cx.is_running).count() {
-            warnings.push(format!(
+            seen.warn(Cause::MayBeStale, format!(
                 "{doubtful} continuations of {name} may be shown where they waited before: each has several saved contexts \
                  that look current"
             ));
         }
         if let ended @ 1.. = self.stacks.iter().filter(|it| it.state == State::MayHaveEnded).count() {
-            warnings.push(format!(
+            seen.warn(Cause::MayHaveEnded, format!(
                 "{ended} continuations of {name} may have finished: their entry function ends in a jump to another \
                  context, which leaves its frames as they were"
             ));
         }
-        warnings.extend(self.has_unknown().then(|| self.liveness.doubt(cx)).flatten().map(|cause| {
-            format!("continuations of {name} that were freed while suspended may be listed too: {cause}")
-        }));
+        if self.has_unknown()
+            && let Some(cause) = self.liveness.doubt(cx)
+        {
+            let text =
+                format!("continuations of {name} that were freed while suspended may be listed too: {cause}");
+            seen.warn(Cause::MayHaveEnded, text);
+        }
         let is_idle_stack = |&base: &u64| {
             self.liveness.of(base) != Life::Dead && !self.running.surely_on(base - 4096.min(base), base)
         };
         let lacks_contexts = !self.has_reached_a_base && self.liveness.bases().iter().any(is_idle_stack);
-        warnings.extend(self.method.if_stacks_lack_contexts().filter(|_| lacks_contexts).map(String::from));
-        warnings
+        if let Some(text) = self.method.if_stacks_lack_contexts().filter(|_| lacks_contexts) {
+            seen.warn(Cause::Unsupported, text.into());
+        }
+        seen
     }
 }

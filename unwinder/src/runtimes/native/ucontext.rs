@@ -15,18 +15,18 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::call_graph::{Call, CallGraph, Next};
-use super::search::{self, Candidate, Method, Saved, State};
+use super::method::{Candidate, Method, Saved, State};
+use super::search;
 use super::{code, runtime_if_named};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Value, Variable};
 use crate::cfi::row::{Role, Row, Rule, SAVED};
 use crate::cfi::{Amendments, Function};
 use crate::elf::Elf;
-use crate::fibers::{Context, Family, Runtime, Search};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::walk::{Memory, Registers};
 use crate::x86;
 use crate::x86::register::{RBX, RDX, RSP};
@@ -77,13 +77,10 @@ pub(super) fn start_context(elf: &Elf) -> Option<u64> {
     Some(code::back_over(elf, found, code::ENDBR64))
 }
 
-/// The address of that in the process.
+/// The address of `__start_context` in the process.
 pub(super) fn stub_in(cx: &Context<'_>) -> Option<u64> {
-    let mut files = cx.program.runtimes.iter().filter(|(_, it)| [NAME, ROWS_ONLY].contains(&it.name()));
-    files.find_map(|(module, _)| {
-        let image = module.image.as_ref()?;
-        Some(start_context(&image.elf)?.wrapping_add(image.bias))
-    })
+    let mut files = cx.runtimes.iter().filter(|(name, _)| [NAME, ROWS_ONLY].contains(name));
+    files.find_map(|(_, image)| Some(start_context(&image.elf)?.wrapping_add(image.bias)))
 }
 
 /// OpenSSL calls `makecontext` once, for jobs that few programs run, and half of all processes load it.
@@ -103,7 +100,7 @@ fn is_only_for_openssl(elf: &Elf, is_static: bool) -> bool {
                 .is_some_and(|slot| slots.contains(&slot))
         };
         let stubs: Vec<u64> = stubs.filter(is_for_it).collect();
-        code::direct_calls(elf, |cx| stubs.contains(&cx)).len()
+        code::direct_calls(elf, |callee| stubs.contains(&callee)).len()
     };
     !is_static && code::has_text(elf, "crypto/async/async.c") && calls() <= 1
 }
@@ -187,22 +184,18 @@ impl Runtime for File {
         if self.is_user { NAME } else { ROWS_ONLY }
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
-        let runtimes = || cx.program.runtimes.iter();
-        let first_user =
-            runtimes().find(|(_, it)| it.name() == NAME).and_then(|(first, _)| first.image.as_ref());
-        let is_first = self.is_user && first_user.is_some_and(|first| std::ptr::eq(first, image));
-        if !is_first || runtimes().any(|(_, it)| it.name() == super::qemu::NAME) {
+    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
+        // One search finds the contexts of all modules.
+        let first_user = cx.runtimes.iter().find(|(name, _)| *name == NAME);
+        let is_first = self.is_user && first_user.is_some_and(|&(_, first)| std::ptr::eq(first, image));
+        if !is_first || cx.runtimes.iter().any(|(name, _)| *name == super::QEMU) {
             return Search::found(Vec::new());
         }
         match stub_in(cx) {
             Some(stub) => search::find(cx, Records { stub, jumps_away: HashMap::default() }),
-            None => Search::impossible(
-                cx,
-                format!(
-                    "continuations of {module} are missing: it calls a `makecontext` that is not glibc's, and only that is known"
-                ),
-            ),
+            None => Search::impossible(format!(
+                "continuations of {module} are missing: it calls a `makecontext` that is not glibc's, and only that is known"
+            )),
         }
     }
 }

@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use super::code;
 use crate::cfi::Amendments;
-use crate::fibers::{Context, Family, Runtime, Search};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 
 /// The instructions with which each saves rsp, and what to call it.
 const SWITCHES: [(&[u8], &str); 3] = [
@@ -30,12 +29,12 @@ const SWITCHES: [(&[u8], &str); 3] = [
 ];
 
 /// Finds nothing, and names the `switch` that `module` has.
-pub(super) fn warn(cx: &mut Context<'_>, module: &str, switch: &str) -> Search {
+pub(super) fn warn(module: &str, switch: &str) -> Search {
     let warning = format!(
         "continuations of {module} may be missing: it has {switch}, whose suspended fibers cannot be listed; \
          threads and samples show those that run"
     );
-    Search::impossible(cx, warning)
+    Search::impossible(warning)
 }
 
 /// A runtime that only gives that warning.
@@ -66,7 +65,7 @@ impl Runtime for Known {
         "unlisted"
     }
 
-    fn find(&self, cx: &mut Context<'_>, _: &Image, module: &str) -> Search {
-        warn(cx, module, self.0)
+    fn find(&self, _: &mut Context<'_>, Loaded { module, .. }: Loaded<'_>) -> Search {
+        warn(module, self.0)
     }
 }

@@ -8,12 +8,15 @@ use std::collections::hash_map::Entry;
 
 use foldhash::{HashMap, HashSet};
 
-use super::search::LEAK_LIMIT;
 use super::{Build, HANDLER, PARENT, StackInfo};
-use crate::fibers::Context;
 use crate::fibers::fingerprint::Fingerprint;
+use crate::fibers::{Context, Observations};
+use crate::model::Cause;
 use crate::target::source::Source;
 use crate::walk::{Frame, Memory, Registers, Walker};
+
+/// No more of a live process's major heap is searched for continuations. It takes about 100 ms.
+pub(super) const LEAK_LIMIT: u64 = 256 << 20;
 
 /// A fiber's stack, which may be in the cache or have been freed.
 pub(super) struct Stack {
@@ -65,7 +68,7 @@ impl Chains<'_> {
         // In the middle of a switch, the chain still has the stack that a thread stands on for its parent.
         let mut is_switching = || {
             let end = cx.memory.read_word(stack.parent.wrapping_add(StackInfo::HANDLER as u64)).unwrap_or(0);
-            cx.threads.iter().any(|(top, _)| (stack.parent..end).contains(&top.sp()))
+            cx.threads.iter().any(|thread| (stack.parent..end).contains(&thread.top.sp()))
         };
         if stack.parent == 0 || is_switching() {
             self.ends.remove(&outermost);
@@ -84,6 +87,7 @@ impl Build {
         cx: &mut Context<'_>,
         chains: &Chains<'_>,
         heap_is_searched: bool,
+        seen: &mut Observations,
     ) -> Vec<(u64, u64, bool)> {
         if chains.ends.is_empty() {
             return Vec::new();
@@ -95,7 +99,7 @@ impl Build {
             let child = children.entry(stack.parent).or_insert(info);
             *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
         }
-        // A stack is in a thread's hand between a block and its resumption, and while the GC moves the block.
+        // Only a thread's registers and frames refer to a stack between a block and its resumption, and while the GC moves the block.
         let (live_values, is_whole) =
             (cx.live_values(), !matches!(cx.source, Source::Core(core) if core.is_truncated));
         let mut taken: HashSet<u64> =
@@ -109,7 +113,7 @@ impl Build {
             let stack = &stacks[&outermost];
             if let Some(registers) = self.saved_registers(&mut cx.memory, stack.sp) {
                 walker.walk_suspended(
-                    &cx.program.modules,
+                    cx.modules,
                     &mut cx.memory,
                     registers,
                     stack.handler - HANDLER,
@@ -129,7 +133,7 @@ impl Build {
             }
         }
         if !heap_is_searched && !cx.is_running {
-            cx.warnings.push(format!(
+            seen.warn(Cause::NotSearched, format!(
                 "{} OCaml continuations may have leaked without being marked: the search for them ends after {} MiB of the heap; \
                  dump a core from `fiberscope core` to know",
                 found.len(),
@@ -137,7 +141,7 @@ impl Build {
             ));
         }
         if guesses > 0 {
-            cx.warnings.push(format!(
+            seen.warn(Cause::MayBeStale, format!(
                 "the inner fibers of {guesses} OCaml continuations are guesses: no block points to them, and the allocator is not glibc's"
             ));
         }

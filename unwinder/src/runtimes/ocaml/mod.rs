@@ -26,13 +26,12 @@ use std::sync::{Arc, OnceLock};
 use self::frame_tables::{CallSites, Native};
 use crate::cfi::program::UnwindProgram;
 use crate::cfi::{Amendments, Function};
-use crate::fibers::{Context, Family, Runtime, Search};
-use crate::model::Owner;
+use crate::fibers::{CodeAddress, Context, Family, Language, Loaded, Runtime, Search};
+use crate::model::{Cause, Owner};
 use crate::symbols::Frame;
 use crate::target::malloc;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::target::source::{PAGE, Source};
 use crate::walk::{Memory, Registers};
 use crate::x86::register::RBP;
@@ -78,6 +77,12 @@ impl Family for Ocaml {
         }
     }
 
+    fn language(&self) -> Option<&dyn Language> {
+        Some(self)
+    }
+}
+
+impl Language for Ocaml {
     fn demangle(&self, symbol: &str) -> Option<String> {
         frame_tables::demangle(symbol)
     }
@@ -102,11 +107,11 @@ impl Runtime for Unsupported {
         "ocaml"
     }
 
-    fn find(&self, cx: &mut Context<'_>, _: &Image, module: &str) -> Search {
+    fn find(&self, _: &mut Context<'_>, Loaded { module, .. }: Loaded<'_>) -> Search {
         let warning = format!(
             "the continuations in {module} are missing: it runs OCaml bytecode, or an OCaml that has not been verified; build the program with ocamlopt 5.3"
         );
-        Search::impossible(cx, warning)
+        Search::impossible(warning)
     }
 }
 
@@ -159,12 +164,11 @@ impl Runtime for NativeCode {
         "ocaml"
     }
 
-    fn rename(&self, frames: &mut Vec<Frame>, function: Option<Range<u64>>, return_address: Option<u64>) {
-        self.call_sites.get_or_init(|| CallSites::new(self.native.clone())).rename(
-            frames,
-            function,
-            return_address,
-        );
+    fn own_names(&self, at: &CodeAddress, from_elf: &dyn Fn() -> Vec<Frame>) -> Option<Vec<Frame>> {
+        let (mut frames, return_address) = (from_elf(), at.is_in_call.then(|| at.address.wrapping_add(1)));
+        let call_sites = self.call_sites.get_or_init(|| CallSites::new(self.native.clone()));
+        call_sites.rename(&mut frames, at.function.clone(), return_address);
+        Some(frames)
     }
 
     /// The stacks are in malloc's heaps. Most of OCaml's own is skipped.
@@ -177,14 +181,14 @@ impl Runtime for NativeCode {
             .sum()
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
-        if !self.build.minor.is_some_and(|minor| VERIFIED.contains(&minor)) {
-            cx.warnings.push(format!(
+    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
+        let is_verified = self.build.minor.is_some_and(|minor| VERIFIED.contains(&minor));
+        search::start(self.build.loaded_at(image.bias), cx).warning_if(!is_verified, Cause::Unsupported, || {
+            format!(
                 "{module} has OCaml {}, which has not been verified, so its continuations may be missing or wrong; 5.1 and 5.3 to 5.5 have been",
                 self.native.version.as_deref().unwrap_or("of an unknown version")
-            ));
-        }
-        search::start(self.build.loaded_at(image.bias), cx)
+            )
+        })
     }
 }
 

@@ -15,22 +15,20 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::chains::{Chains, Stack};
+use super::chains::{Chains, LEAK_LIMIT, Stack};
 use super::{Build, COLOUR, CONTINUATION_HEADERS, HANDLER, PARENT, StackInfo};
 use crate::fibers::found::Found;
 use crate::fibers::search::Searcher;
-use crate::fibers::{Context, Search, Suspended};
+use crate::fibers::{Context, Observations, Search, Suspended, ThreadStack};
 use crate::target::malloc;
 use crate::target::memory::Cache;
 use crate::target::source::{BATCH, PAGE, Scan, holding, word_at, words};
-use crate::walk::{Frame, Memory, Registers};
+use crate::walk::{Frame, Memory};
 use crate::x86::register::{R10, R14, R15};
 
 const INFO_SIZE: u64 = StackInfo::SIZE as u64;
 const SMALLEST_STACK: u64 = 512;
 const POOL_SIZE: u64 = 32 << 10;
-/// No more of a live process's major heap is searched for continuations. It takes about 100 ms.
-pub(super) const LEAK_LIMIT: u64 = 256 << 20;
 
 /// `ocaml` has the addresses in the process.
 pub(super) fn start(ocaml: Build, cx: &mut Context<'_>) -> Search {
@@ -57,12 +55,12 @@ pub(super) fn start(ocaml: Build, cx: &mut Context<'_>) -> Search {
         referred: Vec::new(),
         domains: HashMap::default(),
     };
-    Search::Pass(mappings, Box::new(search))
+    Search::pass(mappings, Box::new(search))
 }
 
 struct HeapSearch {
     ocaml: Build,
-    threads: Vec<(Registers, Vec<Frame>)>,
+    threads: Vec<ThreadStack>,
     memory: Cache,
     /// The mappings that are scanned.
     mappings: Vec<Range<u64>>,
@@ -99,7 +97,7 @@ impl Searcher for HeapSearch {
     }
 
     fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search {
-        Search::Done(Box::new(self.into_found(cx)))
+        self.into_search(cx)
     }
 }
 
@@ -180,7 +178,7 @@ impl HeapSearch {
         stacks
     }
 
-    fn into_found(mut self, cx: &mut Context<'_>) -> Found {
+    fn into_search(mut self, cx: &mut Context<'_>) -> Search {
         let stacks = self.stacks(cx);
         let mut ids: Vec<(u64, u64)> =
             stacks.values().map(|stack| (stack.handler - HANDLER, stack.id)).collect();
@@ -208,15 +206,16 @@ impl HeapSearch {
         unused.sort_unstable_by_key(|range| range.end);
         self.referred.retain(|&(block, _)| holding(&unused, |range| range, block).is_none());
         // `caml_resume` has taken the stack out of its continuation, and holds it in r10.
-        let resuming = cx.threads.iter().filter(|(top, _)| self.ocaml.resume.contains(&top.pc()));
-        let resuming: Vec<u64> = resuming.filter_map(|(top, _)| top.get(R10)).collect();
+        let resuming = cx.threads.iter().filter(|thread| self.ocaml.resume.contains(&thread.top.pc()));
+        let resuming: Vec<u64> = resuming.filter_map(|thread| thread.top.get(R10)).collect();
         self.referred
             .iter()
             .map(|&(block, stack)| (stack, Some(block)))
             .chain(resuming.into_iter().map(|stack| (stack, None)))
             .for_each(|(innermost, block)| chains.follow(cx, innermost, block));
         let is_whole = self.search_pools(cx, &mut chains);
-        let unreferred = self.ocaml.without_blocks(cx, &chains, is_whole);
+        let mut seen = Observations::default();
+        let unreferred = self.ocaml.without_blocks(cx, &chains, is_whole, &mut seen);
         let referred = chains.found.iter().map(|(&outermost, &innermost)| (outermost, innermost, false));
 
         let mut all: Vec<(u64, u64, bool)> = referred.chain(unreferred).collect();
@@ -239,7 +238,7 @@ impl HeapSearch {
                 }
             }));
         }
-        Found { suspended, ids, ..Found::default() }
+        Search::done(Found { suspended, ids, ..Found::default() }).with(seen)
     }
 
     /// Follows the continuations in the major heap, until every chain has one. Returns false at the limit.
@@ -287,7 +286,7 @@ impl Build {
     fn unused_minor_heap(
         &self,
         memory: &mut Cache,
-        threads: &[(Registers, Vec<Frame>)],
+        threads: &[ThreadStack],
         state: u64,
     ) -> Option<Range<u64>> {
         // The allocation pointer as it was last saved, the minor heap's bounds, and the last call into C.
@@ -307,10 +306,13 @@ impl Build {
                 && self.is_in_runtime(frame.address)
                 && !self.runstack.contains(&frame.address)
         };
-        let next = threads.iter().find_map(|(top, frames)| match frames.iter().any(saves) {
-            true => Some(saved_next),
-            false => top.get(R15).filter(|next| top.get(R14) == Some(state) && (start..=end).contains(next)),
-        });
+        let next =
+            threads.iter().find_map(|ThreadStack { top, frames, .. }| match frames.iter().any(saves) {
+                true => Some(saved_next),
+                false => {
+                    top.get(R15).filter(|next| top.get(R14) == Some(state) && (start..=end).contains(next))
+                }
+            });
         Some(start..next.unwrap_or(start))
     }
 }

@@ -61,19 +61,19 @@ impl Known {
     /// Its address, and what it awaits.
     pub fn find(
         &mut self,
-        walker: &mut FutureReader<'_>,
+        reader: &mut FutureReader<'_>,
         future: EntryId,
         frames: &[Frame],
     ) -> Option<(u64, Walk)> {
         let (bottom, top) = (frames.first()?.sp, frames.last()?.sp);
-        let plan = walker.plans.compile(future, Role::Awaited);
+        let plan = reader.plans.compile(future, Role::Awaited);
         let mut steps_left = MAX_STEPS;
         let (mut tried, mut found) = (HashSet::<u64>::default(), None::<(u64, Walk)>);
         for word in (bottom & !7..top.min(bottom.saturating_add(MAX_SEARCHED))).step_by(8) {
-            let pointer = walker.memory.read_word(word).filter(|&it| it.is_multiple_of(8) && it >= 4096);
+            let pointer = reader.memory.read_word(word).filter(|&it| it.is_multiple_of(8) && it >= 4096);
             for address in [word].into_iter().chain(pointer).filter(|&address| tried.insert(address)) {
                 let dropper = Dropper { function: 0, argument: address };
-                let walk = walker.walk(&Start { plan, address, waker: None, dropper });
+                let walk = reader.walk(&Start { plan, address, waker: None, dropper });
                 steps_left = steps_left.checked_sub(walk.steps)?;
                 // A future that has only to be polled through a pointer leaves copies when it is moved.
                 let is_new = found.as_ref().is_none_or(|(_, other)| other.root != walk.root);
@@ -88,8 +88,8 @@ impl Known {
         }
         let (_, walk) = found.as_mut()?;
         for guard in walk.guards.iter_mut().filter(|guard| guard.dropper.function == 0) {
-            let function = self.drop_function(&walker.plans.types, future);
-            guard.dropper.function = function.map_or(0, |start| start.wrapping_add(walker.vtables.bias));
+            let function = self.drop_function(&reader.plans.types, future);
+            guard.dropper.function = function.map_or(0, |start| start.wrapping_add(reader.vtables.bias));
         }
         found
     }

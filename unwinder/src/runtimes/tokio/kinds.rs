@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
+use super::compile::Plans;
 use super::fields::{self, Field};
-use super::list::Module;
 use super::names;
-use super::plan::{PlanId, Plans, Role};
+use super::plan::{PlanId, Role};
 use super::shapes::FrameId;
+use super::tasks::Module;
 use crate::fibers::rust;
 use crate::symbols::types::Function;
 use crate::symbols::{Frame, Symbols};

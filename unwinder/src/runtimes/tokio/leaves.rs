@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::fields::{self, Field, Number, Trail};
 use super::tasks::{JOINER, Vtables};
-use crate::model::{Detail, Wait};
+use crate::model::{Detail, Wait, WaitKind};
 use crate::symbols::types::{EntryId, Type, Types};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
@@ -19,55 +19,43 @@ enum Place {
 }
 
 /// Each type, the kind of wait, and where its wakers are.
-const LEAVES: [(&str, &str, Place); 15] = [
-    ("tokio::time::sleep::Sleep", TIMER, Place::Itself),
-    ("tokio::sync::batch_semaphore::Acquire", "semaphore", Place::Itself),
-    ("tokio::sync::notify::Notified", "notification", Place::Itself),
-    ("tokio::sync::notify::OwnedNotified", "notification", Place::Itself),
-    ("tokio::sync::broadcast::Recv", "broadcast channel", Place::Itself),
-    ("tokio::sync::mpsc::chan::Rx", "channel", Place::Behind(&["inner"])),
-    ("tokio::sync::oneshot::Receiver", "oneshot channel", Place::Behind(&["inner"])),
-    ("tokio::runtime::task::join::JoinHandle", TASK, Place::Itself),
-    ("tokio::task::join_set::JoinSet", "join set", Place::Behind(&["lists"])),
-    ("tokio::runtime::io::scheduled_io::Readiness", DESCRIPTOR, Place::Itself),
-    ("tokio::io::poll_evented::PollEvented", DESCRIPTOR, REGISTRATION),
-    ("tokio::io::async_fd::AsyncFd", DESCRIPTOR, REGISTRATION),
-    ("futures_channel::oneshot::Receiver", "oneshot channel", Place::Behind(&["inner"])),
-    ("futures_channel::mpsc::Receiver", "channel", Place::Behind(&["inner"])),
-    ("futures_channel::mpsc::UnboundedReceiver", "channel", Place::Behind(&["inner"])),
+const LEAVES: [(&str, WaitKind, Place); 15] = [
+    ("tokio::time::sleep::Sleep", WaitKind::Timer, Place::Itself),
+    ("tokio::sync::batch_semaphore::Acquire", WaitKind::Semaphore, Place::Itself),
+    ("tokio::sync::notify::Notified", WaitKind::Notification, Place::Itself),
+    ("tokio::sync::notify::OwnedNotified", WaitKind::Notification, Place::Itself),
+    ("tokio::sync::broadcast::Recv", WaitKind::BroadcastChannel, Place::Itself),
+    ("tokio::sync::mpsc::chan::Rx", WaitKind::Channel, Place::Behind(&["inner"])),
+    ("tokio::sync::oneshot::Receiver", WaitKind::OneshotChannel, Place::Behind(&["inner"])),
+    ("tokio::runtime::task::join::JoinHandle", WaitKind::Task, Place::Itself),
+    ("tokio::task::join_set::JoinSet", WaitKind::JoinSet, Place::Behind(&["lists"])),
+    ("tokio::runtime::io::scheduled_io::Readiness", WaitKind::Descriptor, Place::Itself),
+    ("tokio::io::poll_evented::PollEvented", WaitKind::Descriptor, REGISTRATION),
+    ("tokio::io::async_fd::AsyncFd", WaitKind::Descriptor, REGISTRATION),
+    ("futures_channel::oneshot::Receiver", WaitKind::OneshotChannel, Place::Behind(&["inner"])),
+    ("futures_channel::mpsc::Receiver", WaitKind::Channel, Place::Behind(&["inner"])),
+    ("futures_channel::mpsc::UnboundedReceiver", WaitKind::Channel, Place::Behind(&["inner"])),
 ];
 const REGISTRATION: Place = Place::Behind(&["registration", "shared"]);
-const TIMER: &str = "timer";
-const DESCRIPTOR: &str = "descriptor";
-pub(super) const TASK: &str = "task";
 
 /// What the `async fn`s in each of tokio's modules wait for. That says more than the leaf which they use.
-const MODULES: [(&str, &str); 8] = [
-    ("tokio::sync::mutex::", "mutex"),
-    ("tokio::sync::rwlock::", "rwlock"),
-    ("tokio::sync::mpsc::", "full channel"),
-    ("tokio::sync::watch::", "watch channel"),
-    ("tokio::sync::barrier::", "barrier"),
-    ("tokio::sync::once_cell::", "once cell"),
-    ("tokio::signal::", "signal"),
-    ("tokio::net::", "socket"),
+const MODULES: [(&str, WaitKind); 8] = [
+    ("tokio::sync::mutex::", WaitKind::Mutex),
+    ("tokio::sync::rwlock::", WaitKind::RwLock),
+    ("tokio::sync::mpsc::", WaitKind::FullChannel),
+    ("tokio::sync::watch::", WaitKind::WatchChannel),
+    ("tokio::sync::barrier::", WaitKind::Barrier),
+    ("tokio::sync::once_cell::", WaitKind::OnceCell),
+    ("tokio::signal::", WaitKind::Signal),
+    ("tokio::net::", WaitKind::Socket),
 ];
 
-/// One of [`MODULES`].
-#[derive(Clone, Debug)]
-pub(super) struct Purpose(Arc<str>);
-
-impl Purpose {
-    pub fn of_coroutine(path: &str) -> Option<Self> {
-        if path.starts_with("tokio::sync::mpsc::") && path.ends_with("::closed") {
-            return Some(Self("channel to close".into()));
-        }
-        MODULES.iter().find(|(module, _)| path.starts_with(module)).map(|&(_, kind)| Self(kind.into()))
+/// What the `async fn` with this path waits for, if it is in one of [`MODULES`].
+pub(super) fn purpose_of_coroutine(path: &str) -> Option<WaitKind> {
+    if path.starts_with("tokio::sync::mpsc::") && path.ends_with("::closed") {
+        return Some(WaitKind::ChannelToClose);
     }
-
-    pub fn is_lock(&self) -> bool {
-        matches!(&*self.0, "mutex" | "rwlock")
-    }
+    MODULES.iter().find(|(module, _)| path.starts_with(module)).map(|&(_, kind)| kind)
 }
 
 /// Each with the offsets of its data and its vtable.
@@ -75,7 +63,7 @@ type Wakers = Vec<Field<[u64; 2]>>;
 
 #[derive(Debug)]
 pub(super) struct Leaf {
-    kind: Arc<str>,
+    kind: WaitKind,
     /// The pointer to the part that it shares with whoever wakes it, if the wakers are there.
     shared: Option<Field<EntryId>>,
     wakers: Wakers,
@@ -126,7 +114,7 @@ pub(super) struct Queued {
 pub(super) struct Surroundings<'a> {
     pub vtables: &'a Vtables,
     pub now: Option<Duration>,
-    pub purpose: Option<&'a Purpose>,
+    pub purpose: Option<WaitKind>,
     /// The shared part and the descriptor of the source whose method this is.
     pub source: Option<(u64, u64)>,
 }
@@ -174,11 +162,18 @@ impl Leaf {
             part.is("core::task::wake::RawWaker").then(offsets).flatten().into()
         };
         let wakers = fields::select(types, shared.as_ref().map_or(of_type.id, |it| it.found), waker);
-        let entry =
-            (kind == TIMER).then(|| fields::pointer(types, of_type.id, &["Alternative", "entry"])).flatten();
+        let entry = (kind == WaitKind::Timer)
+            .then(|| fields::pointer(types, of_type.id, &["Alternative", "entry"]))
+            .flatten();
         let timer_entry = entry.map(|entry| (entry.clone(), fields::select(types, entry.found, waker)));
-        let is_socket = kind == DESCRIPTOR && of_type.name.contains("mio::net::");
-        Some(Self { kind: if is_socket { "socket" } else { kind }.into(), shared, wakers, timer_entry, rule })
+        let is_socket = kind == WaitKind::Descriptor && of_type.name.contains("mio::net::");
+        Some(Self {
+            kind: if is_socket { WaitKind::Socket } else { kind },
+            shared,
+            wakers,
+            timer_entry,
+            rule,
+        })
     }
 
     fn shared_part(&self, memory: &mut Cache, leaf: u64) -> Option<u64> {
@@ -220,9 +215,11 @@ impl Leaf {
     pub fn read(&self, memory: &mut Cache, leaf: u64, around: &Surroundings<'_>) -> Option<Reading> {
         /// An `Arc` points to its counts, and the value follows at its own alignment.
         const MAX_ARC_HEADER: u64 = 128;
-        let named = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(self.kind.clone(), id) };
-        let for_purpose =
-            |wait: Wait| Wait { kind: around.purpose.map_or(wait.kind, |it| it.0.clone()), ..wait };
+        let named = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(self.kind, id) };
+        let for_purpose = |id: Option<u64>, detail: Detail| Wait {
+            detail,
+            ..Wait::new(around.purpose.unwrap_or(self.kind), id)
+        };
         let mut queued: Option<Queued> = None;
         let wait = match &self.rule {
             Rule::Timer { seconds, nanoseconds } => {
@@ -237,7 +234,7 @@ impl Leaf {
                     let wants_all = wanted.read(memory, leaf)? > 1;
                     queued = Some(Queued { node: leaf.wrapping_add(*node), ahead, wants_all });
                 }
-                for_purpose(named(Some(semaphore.read(memory, leaf)?), Detail::Address))
+                for_purpose(Some(semaphore.read(memory, leaf)?), Detail::Address)
             }
             Rule::Join => {
                 let header = memory.read_word(leaf)?;
@@ -249,11 +246,9 @@ impl Leaf {
             Rule::Readiness(shared) => {
                 let shared = shared.read(memory, leaf)?;
                 let source = around.source.filter(|&(arc, _)| shared.wrapping_sub(arc) <= MAX_ARC_HEADER);
-                for_purpose(named(source.map(|(_, descriptor)| descriptor), Detail::None))
+                for_purpose(source.map(|(_, descriptor)| descriptor), Detail::None)
             }
-            Rule::Other(Some(pointer)) => {
-                for_purpose(named(Some(pointer.read(memory, leaf)?), Detail::Address))
-            }
+            Rule::Other(Some(pointer)) => for_purpose(Some(pointer.read(memory, leaf)?), Detail::Address),
             Rule::Other(None) => {
                 named(self.shared.as_ref().and_then(|_| self.shared_part(memory, leaf)), Detail::Address)
             }

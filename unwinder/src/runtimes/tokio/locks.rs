@@ -8,8 +8,8 @@ use super::drop_glue::{DropGlue, Dropper};
 use super::leaves::Queued;
 use super::shapes::{FrameId, ShapeId, Shapes};
 use crate::fibers::Context;
-use crate::model::Wait;
-use crate::model::graph::{Blocked, Holder, Party, Resource};
+use crate::model::graph::{Blocked, Evidence, Holder, Needs, Party, Resource, WaitGraph};
+use crate::model::{Wait, WaitKind};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
 
@@ -57,7 +57,7 @@ pub(super) struct Stuck {
     /// For a task, its address.
     pub joined: Option<u64>,
     pub frame: Option<FrameId>,
-    /// Nothing in the task will give up on it.
+    /// No enclosing timeout or select can cancel this wait.
     pub is_firm: bool,
     /// The places of the guards in the frames that wait, less those that another branch of the task could drop.
     pub guards: Vec<usize>,
@@ -73,12 +73,13 @@ pub(super) struct Involved {
     pub stuck: Vec<Stuck>,
 }
 
-/// Adds to the target's holders and blocked waits.
-pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>) {
+/// The wait-for graph of these tasks.
+pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>) -> WaitGraph {
+    let (mut graph, pid) = (WaitGraph::default(), cx.pid);
     let wanted = all.iter().flat_map(|it| &it.stuck).filter_map(|stuck| stuck.queued.and(stuck.wait.id));
     let mut holders: HashMap<u64, usize> = wanted.map(|lock| (lock, 0)).collect();
     let mut gone: HashSet<(ShapeId, FrameId, (u64, u64))> = HashSet::default();
-    let mut glue = DropGlue::new(&cx.program.modules);
+    let mut glue = DropGlue::new(cx.modules);
     for Involved { party, address, shape, guards, stuck } in all {
         let mut held: Vec<Option<Resource>> = Vec::new();
         for guard in &guards {
@@ -89,38 +90,42 @@ pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>)
             let is_alive = count.filter(|_| !cx.is_late()).is_some_and(|count| {
                 let is_alive = glue.uses(&mut cx.memory, guard.dropper, guard.word, &guard.spans);
                 *count += usize::from(is_alive);
-                gone.extend((!is_alive).then_some(likeness));
+                if !is_alive {
+                    gone.insert(likeness);
+                }
                 is_alive
             });
-            let thing =
-                if guard.is_shared { Resource::Share(guard.lock) } else { Resource::Lock(guard.lock) };
-            held.push(is_alive.then_some(thing));
-            let frame = || Some(shapes.get_frame(guard.frame).clone());
-            cx.ties.holders.extend(is_alive.then(|| Holder {
-                lock: guard.lock,
-                party,
-                frame: frame(),
-                wait: guard.wait.clone(),
+            let lock = (pid, guard.lock);
+            held.push(is_alive.then_some(if guard.is_shared {
+                Resource::Share(lock)
+            } else {
+                Resource::Lock(lock)
             }));
+            if is_alive {
+                let frame = Some(shapes.get_frame(guard.frame).clone());
+                graph.holders.push(Holder { lock, party, frame, wait: guard.wait.clone() });
+            }
         }
-        for Stuck { wait, queued, joined, frame, guards, .. } in stuck.into_iter().filter(|it| it.is_firm) {
-            let Some(id) = wait.id else { continue };
-            let needs = match queued {
-                Some(Queued { wants_all: true, .. }) => vec![Resource::Lock(id), Resource::Share(id)],
+        for Stuck { wait, queued, joined, frame, guards, is_firm } in stuck {
+            let Some(lock) = wait.id.map(|id| (pid, id)) else { continue };
+            let needs = Needs::AllOf(match queued {
+                Some(Queued { wants_all: true, .. }) => vec![Resource::Lock(lock), Resource::Share(lock)],
                 // A reader waits for a writer that is ahead of it too.
-                Some(Queued { ahead, .. }) if &*wait.kind == "rwlock" => {
-                    vec![Resource::Lock(id), Resource::Turn(ahead)]
+                Some(Queued { ahead, .. }) if wait.typed_kind == WaitKind::RwLock => {
+                    vec![Resource::Lock(lock), Resource::Turn((pid, ahead))]
                 }
-                Some(_) => vec![Resource::Lock(id)],
-                None => Vec::from_iter(joined.map(Resource::EndOfTask)),
-            };
-            let keeps = guards
-                .iter()
-                .filter_map(|&guard| held[guard])
-                .chain(queued.map(|it| Resource::Turn(it.node)))
-                .chain([Resource::EndOfTask(address)]);
+                Some(_) => vec![Resource::Lock(lock)],
+                None => Vec::from_iter(joined.map(|task| Resource::EndOfTask((pid, task)))),
+            });
+            let own = queued
+                .map(|it| Resource::Turn((pid, it.node)))
+                .into_iter()
+                .chain([Resource::EndOfTask((pid, address))]);
+            let keeps = guards.iter().filter_map(|&guard| held[guard]).chain(own).collect();
             let frame = frame.map(|frame| shapes.get_frame(frame).clone().into());
-            cx.ties.blocked.push(Blocked { party, wait, frame, needs, keeps: keeps.collect() });
+            let evidence = if is_firm { Evidence::AwaitedFuture } else { Evidence::Cancellable };
+            graph.blocked.push(Blocked { party, wait, frame, needs, keeps, evidence });
         }
     }
+    graph
 }

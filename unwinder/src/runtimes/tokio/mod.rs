@@ -1,11 +1,11 @@
 //! tokio, whose tasks are state machines with no stack. docs/tokio.md has the method.
 //!
-//! `vtables.rs` and `tasks.rs` find the tasks in any build. With types, `plan.rs` compiles each type of future,
+//! `vtables.rs` and `tasks.rs` find the tasks in any build. With types, `compile` plans each type of future,
 //! `awaits.rs` follows that through a task, and `locks.rs` says who holds what they wait for.
 
 mod awaits;
 mod block_on;
-mod coroutine;
+mod compile;
 mod drop_glue;
 mod fields;
 mod kinds;
@@ -23,18 +23,17 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use foldhash::HashMap;
 
-use self::list::{Known, Module};
-use self::tasks::Vtables;
+use self::list::{Known, Listing};
+use self::tasks::{Module, Vtables};
 use self::vtables::Vtable;
 use crate::cfi::Amendments;
-use crate::fibers::{Context, Family, Preparation, Runtime, Search, rust};
+use crate::fibers::{Context, Family, Loaded, Preparation, Runtime, Search, rust};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::target::source::Source;
 
-const NAME: &str = "tokio";
 /// Every version has this message, in a function that each vtable leads to. It is split, so that we do not have it.
 const MESSAGE: [&str; 2] = ["JoinHandle polled", "after completion"];
 /// With those that its threads sleep in, and those whose futures only wrap others.
@@ -95,7 +94,7 @@ impl Amendments for Tasks {}
 
 impl Runtime for Tasks {
     fn name(&self) -> &'static str {
-        NAME
+        "tokio"
     }
 
     fn prepare(&self) -> Preparation {
@@ -106,18 +105,18 @@ impl Runtime for Tasks {
         u64::MAX
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+    fn find(&self, cx: &mut Context<'_>, Loaded { id, image, module }: Loaded<'_>) -> Search {
         let in_file = self.vtables.get_or_init(|| Arc::new(vtables::find(&image.elf))).clone();
         if in_file.is_empty() {
             let warning = format!(
                 "the tasks of {module} are missing: its tokio lays them out in a way that is not known; versions from 1.25 \
                  on are read, so use a newer tokio or a newer fiberscope"
             );
-            return Search::impossible(cx, warning);
+            return Search::impossible(warning);
         }
         let vtables = Vtables { in_file, bias: image.bias };
-        let (image, module) = (Image::new(image.file.clone(), image.bias), module.to_owned());
-        let module = Module { known: self.known.clone(), image, name: module, vtables: vtables.clone() };
-        tasks::search(cx, vtables, Box::new(move |cx, tasks| Search::Done(Box::new(module.list(cx, &tasks)))))
+        let (image, known) = (Image::new(image.file.clone(), image.bias), self.known.clone());
+        let module = Module { id, image, name: module.into(), vtables: vtables.clone() };
+        tasks::search(cx, vtables, Box::new(move |cx, tasks| Listing::start(cx, module, known, &tasks)))
     }
 }

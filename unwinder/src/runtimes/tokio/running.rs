@@ -10,26 +10,27 @@ use object::LittleEndian as LE;
 use object::elf::PT_TLS;
 use object::read::elf::ProgramHeader;
 
-use super::NAME;
-use super::tasks::Task;
+use super::tasks::{Module, Task};
 use crate::elf::Elf;
-use crate::fibers::Context;
 use crate::fibers::mentions::Mentions;
+use crate::fibers::{Context, ThreadStack};
 use crate::model::graph::{Party, Polled};
 use crate::target::memory::Cache;
-use crate::target::modules::Image;
 use crate::walk::Memory;
 
 /// How much of a stack is searched, from its outermost frame.
 const OUTER_FRAMES: u64 = 256 << 10;
 
-pub(super) fn find_threads(cx: &mut Context<'_>, image: &Image, tasks: &[Task]) {
+/// The task that each thread polls.
+pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]) -> HashMap<Party, Polled> {
     let running: HashMap<u64, &Task> =
         tasks.iter().filter(|it| it.state.is_running()).map(|it| (it.header, it)).collect();
-    let Some(locals_size) = thread_locals_size(&image.elf).filter(|_| !running.is_empty()) else { return };
+    let Some(locals_size) = thread_locals_size(&module.image.elf).filter(|_| !running.is_empty()) else {
+        return HashMap::default();
+    };
     let mut workers = Mentions::new(is_place_in_worker);
     let mut threads: HashMap<u64, Vec<u32>> = HashMap::default();
-    for (&tid, (top, frames)) in cx.tids.iter().zip(&cx.threads) {
+    for &ThreadStack { tid, ref top, ref frames } in &cx.threads {
         let mut words = |range: Range<u64>| -> HashSet<u64> {
             (range.start & !7..range.end).step_by(8).filter_map(|at| cx.memory.read_word(at)).collect()
         };
@@ -41,16 +42,17 @@ pub(super) fn find_threads(cx: &mut Context<'_>, image: &Image, tasks: &[Task]) 
         // A worker is a blocking task itself, and is older than the task that it polls.
         let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) else { continue };
         if !innermost.is_blocking()
-            || !frames.iter().any(|frame| workers.is_in(&cx.program.modules, &mut cx.memory, frame))
+            || !frames.iter().any(|frame| workers.is_in(cx.modules, &mut cx.memory, frame))
         {
             threads.entry(innermost.header).or_default().push(tid);
         }
     }
-    for (address, threads) in threads {
-        let &[tid] = &threads[..] else { continue };
-        let task = Party::Continuation { runtime: NAME, id: running[&address].id };
-        cx.ties.running.insert(tid, Polled { task, address });
-    }
+    let polled = |(header, threads): (u64, Vec<u32>)| {
+        let &[tid] = &threads[..] else { return None };
+        let task = Party::Task { instance: module.id, id: running[&header].id };
+        Some((cx.thread(tid), Polled { task, address: (cx.pid, header) }))
+    };
+    threads.into_iter().filter_map(polled).collect()
 }
 
 /// Whether this is a `core::panic::Location` in the source of a worker's loop.

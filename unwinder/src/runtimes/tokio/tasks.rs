@@ -11,13 +11,16 @@ use foldhash::{HashMap, HashSet};
 
 use super::vtables::Vtable;
 use crate::fibers::search::Searcher;
-use crate::fibers::{Context, Search};
+use crate::fibers::{Context, Search, ThreadStack};
+use crate::model::Cause;
+use crate::model::graph::InstanceId;
 use crate::target::memory::Cache;
+use crate::target::modules::Image;
 use crate::target::source::{BATCH, Scan, holding, words};
 use crate::walk::Memory;
 
 /// With the task's id, which follows it.
-pub(super) const HEADER_SIZE: u64 = 64;
+const HEADER_SIZE: u64 = 64;
 /// The header's third word.
 const VTABLE: u64 = 16;
 /// In the trailer, after the links: the waker of whoever joins the task.
@@ -75,6 +78,14 @@ impl Task {
     }
 }
 
+/// A module with tokio in it, as one process has loaded it.
+pub(super) struct Module {
+    pub id: InstanceId,
+    pub image: Image,
+    pub name: String,
+    pub vtables: Vtables,
+}
+
 /// The vtables of a module, as a process has loaded it.
 #[derive(Clone)]
 pub(super) struct Vtables {
@@ -92,6 +103,20 @@ impl Vtables {
         let vtable = *self.at(vtable)?;
         let id = memory.read_word(header.checked_add(vtable.id)?)?;
         Some(Task { header, state: State(state), vtable, id, owner, queued_before })
+    }
+
+    /// Those of the tasks at `headers` that have not finished.
+    pub fn tasks_at(&self, memory: &mut Cache, headers: &[u64]) -> Vec<Task> {
+        let mut tasks: Vec<Task> = Vec::new();
+        memory.clear();
+        for headers in headers.chunks(BATCH) {
+            memory.prefetch(headers.iter().map(|&header| header..header.saturating_add(HEADER_SIZE)));
+            tasks.extend(
+                headers.iter().filter_map(|&header| self.task_at(memory, header)).filter(Task::seems_alive),
+            );
+            memory.clear();
+        }
+        tasks
     }
 
     /// The tasks before and after this one in its list, or zero.
@@ -126,7 +151,7 @@ type Then = Box<dyn FnOnce(&mut Context<'_>, Vec<Task>) -> Search>;
 
 /// Gives `then` the live tasks, by address. Of those from `spawn_blocking`, it gets the ones that run.
 pub(super) fn search(cx: &mut Context<'_>, vtables: Vtables, then: Then) -> Search {
-    let data: Vec<Range<u64>> = cx.data().into_iter().map(|mapping| mapping.range).collect();
+    let data = cx.data_ranges();
     let (lowest, highest) =
         vtables.in_file.keys().fold((u64::MAX, 0), |(low, high), &it| (low.min(it), high.max(it)));
     let pass = Pass {
@@ -139,7 +164,7 @@ pub(super) fn search(cx: &mut Context<'_>, vtables: Vtables, then: Then) -> Sear
         doubled: Vec::new(),
         then,
     };
-    Search::Pass(data, Box::new(pass))
+    Search::pass(data, Box::new(pass))
 }
 
 struct Pass {
@@ -216,8 +241,7 @@ impl Searcher for Pass {
         if cx.is_running {
             // Its neighbours may have changed during the pass. Then it has new ones, or its list has changed in place.
             vtables.look_for_links(&mut cx.memory, &mut unlinked, &[]);
-            let data = cx.data().into_iter().map(|mapping| mapping.range).collect();
-            return Search::for_words(data, unlinked.clone(), move |cx, mut pointers| {
+            return Search::for_words(cx.data_ranges(), unlinked.clone(), move |cx, mut pointers| {
                 pointers.retain(|(at, _)| !stacks.iter().any(|stack| stack.contains(at)));
                 vtables.look_for_links(&mut cx.memory, &mut unlinked, &pointers);
                 tasks.retain(|task| !unlinked.contains(&task.header));
@@ -226,14 +250,14 @@ impl Searcher for Pass {
         }
         tasks.retain(|task| !unlinked.contains(&task.header));
         // Each thread can be adding one, and have an old copy on its stack.
-        if unlinked.len() > 2 * cx.threads.len() {
-            cx.warnings.push(format!(
+        let are_too_many = unlinked.len() > 2 * cx.threads.len();
+        then(cx, tasks).warning_if(are_too_many, Cause::MayBeMissing, || {
+            format!(
                 "up to {} tasks of tokio may be missing: they look alive, but are in no list; look for a truncated \
                  core, or use a newer fiberscope",
                 unlinked.len()
-            ));
-        }
-        then(cx, tasks)
+            )
+        })
     }
 }
 
@@ -241,7 +265,7 @@ impl Searcher for Pass {
 fn thread_stacks(cx: &mut Context<'_>) -> Vec<Range<u64>> {
     const REACH: u64 = 256 << 10;
     let mappings = cx.mappings();
-    let stacks = cx.threads.iter().filter_map(|(top, frames)| {
+    let stacks = cx.threads.iter().filter_map(|ThreadStack { top, frames, .. }| {
         let root = frames.last()?.sp;
         let mapping = holding(&mappings, |mapping| &mapping.range, root)?;
         let is_own =

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use super::looks::{Finder, Looks};
 use crate::fibers::{Context, Proof};
+use crate::model::Cause;
+use crate::runtimes::Program;
 use crate::snapshot::capture;
 use crate::target::pause::{self, Caution, Moment, Stop};
 use crate::target::{Error, Process};
@@ -21,7 +23,7 @@ const WAVES: [usize; 3] = [2, 32, usize::MAX];
 /// Drops the groups that nobody vouches for. Returns how long the process was stopped for that.
 pub(super) fn chains(
     looks: &mut Looks,
-    cx: &mut Context<'_>,
+    (program, cx): (&Program, &mut Context<'_>),
     process: &Process,
     caution: &mut Caution,
 ) -> Result<Duration, Error> {
@@ -32,7 +34,7 @@ pub(super) fn chains(
     if unmarked.is_empty() {
         return Ok(Duration::ZERO);
     }
-    let (program, source) = (cx.program, cx.source);
+    let source = cx.source;
     let in_stop = |moment: &Moment| {
         let mut still =
             capture::context(program, source, &capture::walk_threads(program, source, &moment.threads));
@@ -41,11 +43,11 @@ pub(super) fn chains(
     match pause::while_paused(process, caution, Stop::Awake, in_stop) {
         Ok((groups, pause)) => {
             groups.into_iter().for_each(|group| looks.drop_group(group));
-            cx.warnings.extend(pause.warnings);
+            pause.warnings.into_iter().for_each(|text| looks.seen.warn(Cause::Threads, text));
             Ok(pause.duration)
         }
         Err(error) if error.is_refusal() => {
-            cx.warnings.push(format!(
+            looks.seen.warn(Cause::Threads, format!(
                 "a fiber that was running may be listed as suspended, with frames that it had left: confirming them takes a stop, and {error}"
             ));
             Ok(Duration::ZERO)
@@ -62,7 +64,7 @@ pub(super) fn lose_step() {
 fn groups_with(looks: &mut Looks, is_wanted: fn(Proof) -> bool) -> Vec<usize> {
     let finders = Vec::from_iter(looks.members.iter().map(|members| Some(members.first()?.finder)));
     (0..finders.len())
-        .filter(|&group| finders[group].is_some_and(|it| is_wanted(looks.fibers(it).proof())))
+        .filter(|&group| finders[group].is_some_and(|it| is_wanted(looks.attached(it).instance.proof())))
         .collect()
 }
 

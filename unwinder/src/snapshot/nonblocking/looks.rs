@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::fibers::{Context, Instance, Proof, Stack, Suspended};
+use crate::fibers::{Attached, Context, Observations, Proof, Stack, Suspended, Wanted};
 use crate::model::Fiber;
-use crate::model::graph::Blocked;
-use crate::snapshot::capture;
+use crate::model::graph::Party;
+use crate::runtimes::Program;
 use crate::snapshot::groups::Groups;
-use crate::spare_memory::Step;
 use crate::target::source::BATCH;
+
+/// Continuations, each with its outermost fiber if its runtime has given that.
+type Continuations = Vec<(Suspended, Option<Fiber>)>;
 
 /// The waits before each further look at those that have changed. A collector may be moving their stacks.
 const RETRIES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(2), Duration::from_millis(20)];
@@ -40,49 +42,50 @@ pub(super) struct Finder {
 pub(super) struct Member {
     pub finder: Finder,
     pub handle: u64,
-    /// That of its outermost fiber.
+    /// The id of its outermost fiber.
     pub id: Option<u64>,
     pub is_doubtful: bool,
 }
 
 pub(super) struct Looks {
     /// What each search has given for each runtime.
-    searches: Vec<Vec<Box<dyn Instance>>>,
+    searches: Vec<Vec<Attached>>,
     pub groups: Groups,
     /// By the place of their group.
     pub members: Vec<Vec<Member>>,
-    /// The waits of those that are listed, where their fibers tell.
-    pub blocked: Vec<Blocked>,
-    /// The runtime's name and the id of each that was seen to change.
-    pub changed: HashSet<(&'static str, u64)>,
+    /// The wait-for graph in it is that of the first look.
+    pub seen: Observations,
+    /// The tasks that were seen to change.
+    pub changed: HashSet<Party>,
     pub moving: usize,
 }
 
 impl Looks {
-    pub fn new(all: Vec<Box<dyn Instance>>) -> Self {
-        let (members, blocked, changed, moving) = Default::default();
-        Self { searches: vec![all], groups: Groups::new(), members, blocked, changed, moving }
+    pub fn new(all: Vec<Attached>, seen: Observations) -> Self {
+        let (groups, changed) = (Groups::default(), HashSet::default());
+        Self { searches: vec![all], groups, members: Vec::new(), seen, changed, moving: 0 }
     }
 
-    pub fn fibers(&mut self, finder: Finder) -> &mut dyn Instance {
-        &mut *self.searches[finder.search][finder.runtime]
+    pub fn attached(&mut self, finder: Finder) -> &mut Attached {
+        &mut self.searches[finder.search][finder.runtime]
     }
 
-    pub fn settle_all(&mut self, cx: &mut Context<'_>) {
-        let proofs = Vec::from_iter(self.searches[0].iter().map(|fibers| fibers.proof()));
+    fn next_batch(&mut self, cx: &mut Context<'_>, finder: Finder) -> Option<Continuations> {
+        self.searches[finder.search][finder.runtime].next_batch(cx, &mut self.seen)
+    }
+
+    pub fn settle_all(&mut self, program: &Program, cx: &mut Context<'_>) {
+        let proofs = Vec::from_iter(self.searches[0].iter().map(|it| it.instance.proof()));
         let (searched, marked): (Vec<usize>, Vec<usize>) =
             (0..proofs.len()).partition(|&it| proofs[it] == Proof::Threads);
         marked.into_iter().for_each(|runtime| self.settle_marked(cx, Finder { search: 0, runtime }));
-        self.settle_searched(cx, &searched);
-        self.blocked.append(&mut cx.ties.blocked);
+        self.settle_searched(program, cx, &searched);
     }
 
     fn settle_marked(&mut self, cx: &mut Context<'_>, finder: Finder) {
         let mut unsettled: Vec<Sight> = Vec::new();
-        while let Some(batch) = self.fibers(finder).next_batch(cx)
-            && !cx.is_short_of_memory(Step::Grouping)
-        {
-            let first = self.walk_first(cx, finder, batch);
+        while let Some(batch) = self.next_batch(cx, finder) {
+            let first = self.walk(cx, finder, batch);
             unsettled.extend(self.settle(cx, finder, first, false));
         }
         for (retry, wait) in RETRIES.into_iter().enumerate() {
@@ -103,7 +106,7 @@ impl Looks {
         sights: Vec<Sight>,
         is_last: bool,
     ) -> Vec<Sight> {
-        let (name, mut unsettled) = (cx.program.runtimes[finder.runtime].1.name(), Vec::<Sight>::new());
+        let (instance, mut unsettled) = (self.attached(finder).id, Vec::<Sight>::new());
         let again = self.look_again(cx, finder, &Vec::from_iter(sights.iter().map(|sight| sight.handle)));
         for (old, new) in sights.into_iter().zip(again) {
             let id = old.id();
@@ -115,13 +118,13 @@ impl Looks {
                 Some(new) => unsettled.push(new),
                 None => self.moving += 1,
             }
-            self.changed.extend(id.map(|id| (name, id)));
+            self.changed.extend(id.map(|id| Party::Task { instance, id }));
         }
         unsettled
     }
 
     /// A search misses a fiber whose owner is moved to where it has already been. So there are two.
-    fn settle_searched(&mut self, cx: &mut Context<'_>, runtimes: &[usize]) {
+    fn settle_searched(&mut self, program: &Program, cx: &mut Context<'_>, runtimes: &[usize]) {
         // Each is by its runtime and handle. One that is listed has its group, and its place in that.
         let mut found: HashSet<(usize, u64)> = HashSet::default();
         let mut listed: HashMap<(usize, u64), (usize, usize)> = HashMap::default();
@@ -129,19 +132,17 @@ impl Looks {
         for search in 0..2 {
             if search > 0 {
                 cx.refresh();
-                self.searches.push(capture::find(cx, |runtime| runtimes.contains(&runtime)));
+                self.searches.push(program.attach(cx, &mut self.seen, |runtime| runtimes.contains(&runtime)));
             }
             for finder in runtimes.iter().map(|&runtime| Finder { search, runtime }) {
-                while let Some(mut batch) = self.fibers(finder).next_batch(cx)
-                    && !cx.is_short_of_memory(Step::Grouping)
-                {
-                    batch.retain(|it| {
+                while let Some(mut batch) = self.next_batch(cx, finder) {
+                    batch.retain(|(it, _)| {
                         let known = listed.get(&(finder.runtime, it.handle()));
                         // The later search knows better where its owner is.
                         known.inspect(|&&(group, place)| self.members[group][place].finder = finder).is_none()
                     });
-                    let handles = Vec::from_iter(batch.iter().map(Suspended::handle));
-                    let first = self.walk_first(cx, finder, batch);
+                    let handles = Vec::from_iter(batch.iter().map(|(suspended, _)| suspended.handle()));
+                    let first = self.walk(cx, finder, batch);
                     for (old, new) in first.into_iter().zip(self.look_again(cx, finder, &handles)) {
                         let which = (finder.runtime, old.handle);
                         found.insert(which);
@@ -190,8 +191,10 @@ impl Looks {
     ) -> Vec<Option<Sight>> {
         let mut all: Vec<Option<Sight>> = Vec::with_capacity(handles.len());
         for handles in handles.chunks(BATCH) {
-            let batch = self.fibers(finder).look_again(cx, handles);
-            let mut sights = self.walk(cx, finder, batch);
+            let Attached { id, instance } = &mut self.searches[finder.search][finder.runtime];
+            let batch = instance.read(cx, handles, Wanted::Stacks);
+            self.seen.absorb(batch.observations, Some(*id));
+            let mut sights = self.walk(cx, finder, batch.continuations);
             if sights.iter().map(|sight| sight.handle).eq(handles.iter().copied()) {
                 all.extend(sights.into_iter().map(Some));
             } else {
@@ -203,20 +206,12 @@ impl Looks {
         all
     }
 
-    /// The next look adds the same waits to the target's ties.
-    fn walk_first(&mut self, cx: &mut Context<'_>, finder: Finder, batch: Vec<Suspended>) -> Vec<Sight> {
-        let known = cx.ties.blocked.len();
-        let sights = self.walk(cx, finder, batch);
-        cx.ties.blocked.truncate(known);
-        sights
-    }
-
-    fn walk(&mut self, cx: &mut Context<'_>, finder: Finder, batch: Vec<Suspended>) -> Vec<Sight> {
+    fn walk(&mut self, cx: &mut Context<'_>, finder: Finder, batch: Continuations) -> Vec<Sight> {
         let all = &mut self.searches[finder.search];
-        let sight = |mut suspended: Suspended| {
+        let sight = |(mut suspended, outermost): (Suspended, Option<Fiber>)| {
             let mut chain: Vec<Fiber> = Vec::with_capacity(1);
             Sight {
-                group: self.groups.walk(cx, (all, finder.runtime), &mut suspended, &mut chain),
+                group: self.groups.walk(cx, (all, finder.runtime), (&mut suspended, outermost), &mut chain),
                 chain,
                 handle: suspended.handle(),
                 sp: suspended.stack.registers().map(|top| top.sp()),

@@ -2,18 +2,19 @@
 //!
 //! `threads.rs` sees each thread by itself. If all of them sleep, and go on sleeping, the process is read as if it
 //! were stopped. Otherwise `looks.rs` takes the continuations that look the same twice, `confirm.rs` makes sure of
-//! each call chain among them, and `ties.rs` of each deadlock.
+//! each call chain among them, and `cycles.rs` of each deadlock.
 
 mod confirm;
+mod cycles;
 mod looks;
 mod threads;
-mod ties;
 
 use std::time::Duration;
 
 use self::looks::Looks;
 use self::threads::Seen;
-use super::capture::{self, Capture, Purpose, Walks};
+use super::capture::{self, Capture, CapturedThread, Purpose, Walks};
+use crate::model::Cause;
 use crate::runtimes::{Program, pthreads};
 use crate::target::pause::{self, Caution, Moment};
 use crate::target::sleep::Sleep;
@@ -23,7 +24,7 @@ use crate::target::{Error, Process};
 pub(super) struct Outcome {
     pub capture: Capture,
     pub moving: usize,
-    /// That of the stop to confirm.
+    /// How long the process was stopped to confirm call chains.
     pub pause: Duration,
 }
 
@@ -46,7 +47,7 @@ pub(super) fn read(
     }
     let mut outcome =
         outcome.map_or_else(|| read_running(program, process, caution, &source, threads.seen), Ok)?;
-    outcome.capture.warnings.extend(threads.warnings);
+    outcome.capture.warn(Cause::Threads, threads.warnings);
     // A process that has ended reads as nothing.
     if process.runs_same_program() {
         Ok((outcome, thread_pause))
@@ -67,7 +68,7 @@ pub(super) fn read_if_asleep(
     let threads = threads::see_each(program, process, caution).ok().filter(threads::Threads::all_sleep)?;
     let mut capture =
         read_asleep(program, process, &Source::Live(process.live_thread), &threads.seen)?.capture;
-    capture.warnings.extend(threads.warnings);
+    capture.warn(Cause::Threads, threads.warnings);
     process.runs_same_program().then_some((capture, threads.pause))
 }
 
@@ -80,7 +81,7 @@ fn read_asleep(program: &Program, process: &Process, source: &Source, seen: &[Se
         let walks = walks(seen);
         let mut cx = capture::context(program, source, &walks);
         cx.expiry = moment.expiry.clone();
-        capture::read_fibers(cx, walks, Purpose::LookAtLeisure)
+        capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure)
     };
     let capture = pause::while_asleep(process, seen.iter().map(|it| it.thread.clone()).collect(), read)?;
     Some(Outcome { capture, moving: 0, pause: Duration::ZERO })
@@ -91,43 +92,38 @@ fn read_running(
     process: &Process,
     caution: &mut Caution,
     source: &Source,
-    seen: Vec<Seen>,
+    walked: Vec<Seen>,
 ) -> Result<Outcome, Error> {
-    let mut cx = capture::context(program, source, &walks(&seen));
+    let mut cx = capture::context(program, source, &walks(&walked));
     cx.is_running = true;
-    capture::warn_of_gaps(&mut cx);
-    let mut all = capture::find(&mut cx, |_| true);
-    let calls = Vec::from_iter(seen.iter().filter_map(|it| Some((it.thread.tid, it.thread.call()?))));
+    let mut seen = capture::gaps(&mut cx);
+    let mut all = program.attach(&mut cx, &mut seen, |_| true);
     cx.memory.clear();
-    let mut waits = pthreads::waits(&mut cx, &calls);
-    let sleepers = Vec::from_iter(seen.iter().map(|it| it.thread.clone()).filter(|it| it.is_still_asleep()));
-    let (mut threads, mut ties) = (Vec::new(), std::mem::take(&mut cx.ties));
-    for one in seen {
+    let (mut waits, graph) = pthreads::waits(&mut cx, &capture::calls(walked.iter().map(|it| &it.thread)));
+    seen.graph.append(graph);
+    let sleepers =
+        Vec::from_iter(walked.iter().map(|it| it.thread.clone()).filter(|it| it.is_still_asleep()));
+    let mut threads: Vec<CapturedThread> = Vec::new();
+    for one in walked {
         let tid = one.thread.tid;
         let has_slept = sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok();
         let wait = waits.remove(&tid).filter(|_| has_slept);
         if !has_slept {
-            ties.running.remove(&tid);
+            seen.graph.running.remove(&cx.thread(tid));
         }
-        threads.push(one.with_fibers(&mut cx, &mut all, has_slept, wait));
+        threads.push(one.with_fibers(&mut cx, (&mut all, &seen), has_slept, wait));
     }
 
-    let mut looks = Looks::new(all);
-    looks.settle_all(&mut cx);
-    ties.holders.append(&mut cx.ties.holders);
-    let pause = confirm::chains(&mut looks, &mut cx, process, caution)?;
-    ties.blocked.append(&mut looks.blocked);
-    let ties = ties::confirmed(ties, &mut looks, &mut cx, &sleepers);
+    let mut looks = Looks::new(all, seen);
+    looks.settle_all(program, &mut cx);
+    let pause = confirm::chains(&mut looks, (program, &mut cx), process, caution)?;
+    cycles::confirm(&mut looks, &mut cx, &sleepers);
     if let doubtful @ 1.. = looks.members.iter().flatten().filter(|member| member.is_doubtful).count() {
-        cx.warnings.push(format!(
+        looks.seen.warn(Cause::MayBeStale, format!(
             "{doubtful} continuations may have leaked, or be shown where they waited before: nothing was seen that surely \
              owns them; a dump that stops the process can tell more"
         ));
     }
-    let (moving, groups) = (looks.moving, looks.groups.into_filled());
-    Ok(Outcome {
-        capture: Capture { threads, groups, warnings: capture::without_repeats(cx.warnings), ties },
-        moving,
-        pause,
-    })
+    let capture = Capture { threads, groups: looks.groups.into_filled(), seen: looks.seen };
+    Ok(Outcome { capture, moving: looks.moving, pause })
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::fibers::{Context, Instance, Proof};
+use crate::fibers::{Attached, Context, Observations, Proof};
 use crate::model::{Fiber, Wait};
 use crate::runtimes::Program;
 use crate::snapshot::capture::{self, CapturedThread};
@@ -144,7 +144,7 @@ impl Watcher<'_> {
             // Once the thread has gone on, its fiber's name may be freed.
             program.fiber_name(&mut memory, &top, &walk.frames);
             id = program.runtimes.iter().find_map(|(module, runtime)| {
-                runtime.id_on_thread(&mut memory, &top, module.image.as_ref()?.bias)
+                runtime.managed()?.id_on_thread(&mut memory, &top, module.image.as_ref()?.bias)
             });
             walk
         });
@@ -165,15 +165,16 @@ impl Seen {
     pub fn with_fibers(
         self,
         cx: &mut Context<'_>,
-        all: &mut [Box<dyn Instance>],
+        (all, seen): (&mut [Attached], &Observations),
         has_slept: bool,
         wait: Option<Wait>,
     ) -> CapturedThread {
-        let mut thread = capture::thread_with_fibers(cx, all, self.thread.tid, self.walk);
+        let mut thread = capture::thread_with_fibers(cx, (all, seen), self.thread.tid, self.walk);
         let mut memory = self.memory.unwrap_or_default();
         for fiber in thread.fibers.iter_mut().filter(|_| !has_slept) {
-            let mut counted = all.iter_mut().filter(|fibers| fibers.proof() == Proof::Count);
-            *fiber = match counted.find_map(|fibers| fibers.fiber_at(&mut memory, fiber.base)) {
+            let mut counted =
+                all.iter_mut().map(|it| &mut it.instance).filter(|it| it.proof() == Proof::Count);
+            *fiber = match counted.find_map(|instance| instance.fiber_at(&mut memory, fiber.base)) {
                 Some(as_it_was) => as_it_was,
                 None if fiber.id == self.id => Fiber { wait: None, ..fiber.clone() },
                 None => Fiber { base: fiber.base, sort: fiber.sort, ..Fiber::default() },

@@ -10,7 +10,7 @@ use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
 use crate::cfi::row::Row;
 use crate::elf::Elf;
 use crate::runtimes::native::code::Callee;
-use crate::runtimes::native::fcontext::parent::Exits;
+use crate::runtimes::native::parent::Exits;
 use crate::x86;
 
 /// An entry function switches back to its creator within this many instructions, and calls only asserts before that.

@@ -17,7 +17,7 @@ const RED_ZONE: i64 = 128;
 
 /// The variables and labels that the parts of one program share.
 #[derive(Clone, Copy)]
-pub(in crate::runtimes::native) struct Exits {
+pub(super) struct Exits {
     pub base: Variable,
     /// How much of the fiber's own stack is in use.
     depth: Variable,

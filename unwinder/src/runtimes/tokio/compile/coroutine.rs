@@ -2,53 +2,12 @@
 
 use std::sync::Arc;
 
-use super::fields::{self, Field, Number, Step, Trail};
-use super::leaves::{self, Leaf, Purpose};
-use super::names;
-use super::plan::{PlanId, Plans, Role};
-use super::shapes::FrameId;
+use super::Plans;
+use crate::runtimes::tokio::fields::{self, Field, Number, Step, Trail};
+use crate::runtimes::tokio::leaves::{self, Leaf};
+use crate::runtimes::tokio::names;
+use crate::runtimes::tokio::plan::{Coroutine, Guard, Role, State};
 use crate::symbols::types::{EntryId, Member, Type, Types};
-
-/// The tags before this are those of one that has not started, has returned and has panicked.
-pub(super) const FIRST_AWAIT: u64 = 3;
-
-#[derive(Debug)]
-pub(super) struct Coroutine {
-    pub tag: Number,
-    pub size: u64,
-    /// By tag.
-    pub states: Vec<State>,
-    pub purpose: Option<Purpose>,
-    /// It is one of tokio's own.
-    pub is_runtimes: bool,
-}
-
-#[derive(Debug)]
-pub(super) struct State {
-    pub frame: FrameId,
-    /// Its offset and its plan.
-    pub awaitee: Option<(u64, PlanId)>,
-    /// It does not give up on what it awaits.
-    pub is_firm: bool,
-    /// Guards that were moved or dropped are among them.
-    pub guards: Vec<Field<Guard>>,
-    /// The offsets of the flags that say which locals were moved.
-    pub drop_flags: Vec<u64>,
-    /// In a method of one of tokio's sockets: the offset of `self`, and the source of I/O in what that points to.
-    pub source: Option<(u64, Field<Leaf>)>,
-}
-
-/// The guard of a `Mutex` or an `RwLock`.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Guard {
-    /// The offset of its pointer to the lock, and that of the semaphore in what it points to.
-    pub pointer: u64,
-    pub semaphore: u64,
-    pub is_shared: bool,
-    /// The offset in the frame of the variable that has it, and whether it is only a part of that.
-    pub variable: u64,
-    pub is_part: bool,
-}
 
 impl Coroutine {
     pub fn compile(plans: &mut Plans, of_type: &Type) -> Option<Self> {
@@ -94,7 +53,7 @@ impl Coroutine {
                 frame: plans.frame(name.clone(), file, line),
             }
         });
-        let purpose = Purpose::of_coroutine(&of_type.path);
+        let purpose = leaves::purpose_of_coroutine(&of_type.path);
         Some(Self {
             tag: Number { offset, size },
             size: of_type.size,

@@ -13,27 +13,24 @@
 //! None of it has CFI. A switch returns the context of the stack that it has left, and whoever receives that keeps it
 //! where it likes. So where the parent is depends on the code above: see `parent.rs`.
 
-pub(super) mod parent;
-
 use std::sync::Arc;
 
-use self::parent::Exits;
 use super::call_graph::CallGraph;
 use super::code::{self, Callee};
-use super::scan::Places;
-use super::search::{self, Candidate, Method, Saved, State};
+use super::method::{Candidate, Method, Places, Saved, State};
+use super::parent::{self, Exits};
+use super::search;
 use super::switch::{Layout, Switch};
 use super::{boost, php, runtime_if_named, unlisted};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
 use crate::cfi::row::{Role, Row};
 use crate::cfi::{Amendments, Function};
 use crate::elf::Elf;
-use crate::fibers::{Context, Family, Runtime, Search};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::Image;
 use crate::target::source::Source;
 use crate::x86::register::RSP;
 
@@ -191,7 +188,7 @@ impl Runtime for File {
         if self.host == Host::Boost && self.finish.is_some() { u64::MAX } else { 0 }
     }
 
-    fn find(&self, cx: &mut Context<'_>, image: &Image, module: &str) -> Search {
+    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
         let Some(finish) = self.finish else { return Search::found(Vec::new()) };
         let layout = self.switches.first().map(|switch| switch.layout);
         let Some((layout, control)) = layout.and_then(|layout| Some((layout, layout.control?))) else {
@@ -200,7 +197,7 @@ impl Runtime for File {
             } else {
                 "an unknown version of Boost.Context's stack switch"
             };
-            return unlisted::warn(cx, module, switch);
+            return unlisted::warn(module, switch);
         };
         let stacks = Stacks {
             host: self.host,

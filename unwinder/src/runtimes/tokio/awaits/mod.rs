@@ -1,21 +1,21 @@
 //! Follows a future's plan through the target's memory, to what it awaits now.
 
-use std::cmp::Reverse;
+mod frames;
+
 use std::ops::Range;
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::coroutine::{Coroutine, FIRST_AWAIT, State};
+use super::compile::Plans;
 use super::drop_glue::Dropper;
 use super::fields::{Field, Number};
-use super::leaves::{self, Leaf, Purpose, Surroundings};
 use super::locks::{Candidate, Stuck};
-use super::plan::{Plan, PlanId, Plans, Role};
+use super::plan::{Plan, PlanId, Role};
 use super::shapes::{FrameId, ShapeId};
 use super::tasks::Vtables;
-use crate::fibers::rust;
-use crate::model::Wait;
+use crate::fibers::Context;
+use crate::model::{Wait, WaitKind};
 use crate::symbols::types::EntryId;
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
@@ -26,8 +26,6 @@ const MAX_DEPTH: usize = 600;
 const MAX_STEPS: usize = 2 << 20;
 /// What an `Arc` has before its value.
 const ARC_COUNTS: u64 = 16;
-/// Libraries that only carry a request to the program's handler.
-const CARRIERS: [&str; 7] = ["core", "tokio", "futures_util", "hyper", "hyper_util", "axum", "tower"];
 
 /// What a future awaits.
 #[derive(Clone, Debug, PartialEq)]
@@ -64,29 +62,31 @@ pub(super) struct Walk {
 
 impl Default for Walk {
     fn default() -> Self {
-        let (root, is_unstarted, is_confirmed, steps, guards, stuck) = Default::default();
-        Self { root, is_unstarted, end: End::Root, is_confirmed, steps, guards, stuck }
+        let (guards, stuck) = (Vec::new(), Vec::new());
+        Self { root: None, is_unstarted: false, end: End::Root, is_confirmed: false, steps: 0, guards, stuck }
     }
 }
 
-/// What is true of the way from the start to a value.
+/// What is true of the route from the outermost future to a value.
 #[derive(Clone, Copy)]
-struct Route<'a> {
+struct Route {
     waker: Option<u64>,
     depth: usize,
-    /// Nothing on it gives up on what it awaits.
+    /// No enclosing timeout or select can cancel a wait here.
     is_firm: bool,
-    /// It goes through a shared reference.
+    /// The route goes through a shared reference.
     is_shared: bool,
-    /// It has no frame yet.
+    /// The route has no frame yet.
     is_outermost: bool,
-    purpose: Option<&'a Purpose>,
+    purpose: Option<WaitKind>,
     source: Option<(u64, u64)>,
     /// The innermost frame that is not tokio's.
     caller: Option<FrameId>,
-    /// What drops the value, where the allocation that it is in starts, and which of `FutureReader::spans` lead from one to the other.
+    /// The call that drops the value.
     dropper: Dropper,
+    /// The start of the allocation that the value is in.
     allocation: u64,
+    /// The first of `Scratch::spans` that lead from the dropper's argument to that allocation.
     first_span: usize,
 }
 
@@ -95,24 +95,24 @@ pub(super) type Objects = HashMap<(u64, bool), Option<EntryId>>;
 
 pub(super) struct FutureReader<'a> {
     pub plans: &'a mut Plans,
-    pub objects: &'a mut Objects,
+    objects: &'a mut Objects,
     pub memory: &'a mut Cache,
     pub modules: &'a Modules,
     pub vtables: &'a Vtables,
-    pub now: Option<Duration>,
-    pub scratch: Scratch,
+    now: Option<Duration>,
+    scratch: Scratch,
 }
 
 /// What one walk keeps as it goes.
 #[derive(Default)]
-pub(super) struct Scratch {
+struct Scratch {
     walk: Walk,
     /// What pointers have led to, and which of those the walk is still in.
     seen: HashSet<(u64, PlanId)>,
     open: Vec<(u64, PlanId)>,
-    /// For each pointer on the way: from the start of its allocation to itself.
+    /// For each pointer on the route, the addresses from the start of the allocation that holds it to the pointer.
     spans: Vec<Range<u64>>,
-    /// The places in `walk.guards` of those in the frames on the way.
+    /// The places in `walk.guards` of the guards in the frames on the route.
     guards: Vec<usize>,
     /// How many frames have been met that await several things at once.
     forks: usize,
@@ -120,7 +120,24 @@ pub(super) struct Scratch {
     pointees: Vec<u64>,
 }
 
-impl FutureReader<'_> {
+impl<'a> FutureReader<'a> {
+    pub fn new(
+        plans: &'a mut Plans,
+        objects: &'a mut Objects,
+        cx: &'a mut Context<'_>,
+        vtables: &'a Vtables,
+    ) -> Self {
+        Self {
+            plans,
+            objects,
+            modules: cx.modules,
+            now: cx.now,
+            memory: &mut cx.memory,
+            vtables,
+            scratch: Scratch::default(),
+        }
+    }
+
     pub fn walk(&mut self, start: &Start) -> Walk {
         let route = Route {
             waker: start.waker,
@@ -150,7 +167,7 @@ impl FutureReader<'_> {
         }
     }
 
-    fn visit(&mut self, plan: PlanId, address: u64, route: &Route<'_>, found: &mut Vec<Branch>) {
+    fn visit(&mut self, plan: PlanId, address: u64, route: &Route, found: &mut Vec<Branch>) {
         self.scratch.walk.steps += 1;
         if route.depth > MAX_DEPTH || self.scratch.walk.steps > MAX_STEPS {
             return self.fail(End::TooDeep);
@@ -162,13 +179,7 @@ impl FutureReader<'_> {
     }
 
     /// Nothing, if the value makes no sense.
-    fn follow(
-        &mut self,
-        plan: &Plan,
-        address: u64,
-        route: &Route<'_>,
-        found: &mut Vec<Branch>,
-    ) -> Option<()> {
+    fn follow(&mut self, plan: &Plan, address: u64, route: &Route, found: &mut Vec<Branch>) -> Option<()> {
         match *plan {
             Plan::Nothing => {}
             Plan::Coroutine(_) | Plan::Dynamic { .. } | Plan::Unordered { .. } if route.is_shared => {}
@@ -243,7 +254,7 @@ impl FutureReader<'_> {
         &mut self,
         (pointer, allocation): (u64, u64),
         value: (u64, PlanId),
-        route: &Route<'_>,
+        route: &Route,
         found: &mut Vec<Branch>,
     ) {
         if !self.scratch.seen.insert(value) {
@@ -264,7 +275,7 @@ impl FutureReader<'_> {
         &mut self,
         (data, vtable): (u64, u64),
         (of_type, frame, role): (EntryId, FrameId, Role),
-        route: &Route<'_>,
+        route: &Route,
         found: &mut Vec<Branch>,
     ) -> Option<()> {
         let [drop, _, alignment, method] = self.memory.read_words(vtable)?;
@@ -298,7 +309,7 @@ impl FutureReader<'_> {
         head: u64,
         next: u64,
         future: &Field<PlanId>,
-        route: &Route<'_>,
+        route: &Route,
         found: &mut Vec<Branch>,
     ) -> Option<()> {
         let (mut pointer, mut nodes) = (head, HashSet::<u64>::default());
@@ -319,171 +330,5 @@ impl FutureReader<'_> {
             pointer = node.wrapping_add(next);
         }
         Some(())
-    }
-
-    fn coroutine(
-        &mut self,
-        coroutine: &Coroutine,
-        address: u64,
-        route: &Route<'_>,
-        found: &mut Vec<Branch>,
-    ) -> Option<()> {
-        let tag = coroutine.tag.read(self.memory, address)?;
-        let state = coroutine.states.get(usize::try_from(tag).ok()?)?;
-        if tag < FIRST_AWAIT {
-            if route.is_outermost {
-                self.scratch.walk.is_unstarted = tag == 0;
-                found.push(self.join(state.frame, Vec::new()));
-            }
-            return Some(());
-        }
-        let Scratch { walk, guards, forks, pointees, .. } = &self.scratch;
-        let (outer_guards, forks, first_stuck, first_pointee) =
-            (guards.len(), *forks, walk.stuck.len(), pointees.len());
-        self.note_guards(state, address, route);
-        let source = state.source.as_ref().and_then(|(this, source)| {
-            let owner = self.memory.read_word(address.wrapping_add(*this))?;
-            let at = source.locate(self.memory, owner)?;
-            source.found.as_source(self.memory, at)
-        });
-        let route = Route {
-            is_firm: route.is_firm && state.is_firm,
-            is_outermost: false,
-            purpose: route.purpose.or(coroutine.purpose.as_ref()).filter(|_| coroutine.is_runtimes),
-            source: source.or(route.source),
-            caller: if coroutine.is_runtimes { route.caller } else { Some(state.frame) },
-            ..*route
-        };
-        let mut inner: Vec<Branch> = Vec::new();
-        if let Some((offset, plan)) = state.awaitee {
-            self.visit(plan, address.wrapping_add(offset), &route, &mut inner);
-        }
-        let branch = self.join(state.frame, inner);
-        let Scratch { walk, guards, forks: forks_now, pointees, .. } = &mut self.scratch;
-        for place in guards.drain(outer_guards..) {
-            let guard = &mut walk.guards[place];
-            guard.wait.clone_from(&branch.waits[0]);
-            // While one branch of a `join!` waits, another may drop a guard that it has borrowed.
-            let frame = address..address.saturating_add(coroutine.size);
-            if *forks_now > forks
-                && walk.stuck.len() > first_stuck
-                && guard.may_be_lent(self.memory, frame, &pointees[first_pointee..])
-            {
-                walk.stuck[first_stuck..].iter_mut().for_each(|stuck| stuck.guards.retain(|&it| it != place));
-            }
-        }
-        found.push(branch);
-        Some(())
-    }
-
-    fn note_guards(&mut self, state: &State, address: u64, route: &Route<'_>) {
-        for guard in &state.guards {
-            let Some(start) = guard.locate(self.memory, address) else { continue };
-            let word = start.wrapping_add(guard.found.pointer);
-            let Some(lock) = self.memory.read_word(word) else { continue };
-            let flags =
-                state.drop_flags.iter().map(|&flag| self.memory.read_array(address.wrapping_add(flag)));
-            let spans = self.scratch.spans.iter().skip(route.first_span).cloned();
-            self.scratch.guards.push(self.scratch.walk.guards.len());
-            self.scratch.walk.guards.push(Candidate {
-                lock: lock.wrapping_add(guard.found.semaphore),
-                is_shared: guard.found.is_shared,
-                word,
-                variable: address.wrapping_add(guard.found.variable),
-                is_part: guard.found.is_part,
-                frame: state.frame,
-                wait: None,
-                likeness: (
-                    guard.offset,
-                    flags.fold(0, |all: u64, flag| all << 1 | u64::from(flag == Some([1]))),
-                ),
-                dropper: route.dropper,
-                spans: spans.chain([route.allocation..word.saturating_add(1)]).collect(),
-            });
-        }
-    }
-
-    fn leaf(
-        &mut self,
-        (frame, leaf, role): (FrameId, &Leaf, Role),
-        address: u64,
-        route: &Route<'_>,
-        found: &mut Vec<Branch>,
-    ) -> Option<()> {
-        let is_awaited = role == Role::Awaited;
-        if !is_awaited || route.waker.is_none() {
-            let wakers = leaf.wakers(self.memory, self.vtables, address);
-            let is_ours = wakers.into_iter().any(|waker| self.is_ours(waker, route));
-            self.scratch.walk.is_confirmed |= is_ours;
-            if !is_ours && !is_awaited {
-                return Some(());
-            }
-        }
-        let around = Surroundings {
-            vtables: self.vtables,
-            now: self.now,
-            purpose: route.purpose,
-            source: route.source,
-        };
-        let reading = leaf.read(self.memory, address, &around)?;
-        let queued = reading.queued.filter(|_| route.purpose.is_some_and(Purpose::is_lock));
-        let is_on_other = queued.is_some() || &*reading.wait.kind == leaves::TASK;
-        if is_on_other {
-            let (wait, guards) = (reading.wait.clone(), self.scratch.guards.clone());
-            self.scratch.walk.stuck.push(Stuck {
-                wait,
-                queued,
-                joined: self.memory.read_word(address).filter(|_| queued.is_none()),
-                frame: route.caller,
-                is_firm: route.is_firm,
-                guards,
-            });
-        }
-        let interest = [false, is_on_other, reading.wait.id.is_some(), true];
-        found.push(Branch {
-            shape: self.plans.shapes.shape(frame, Vec::new()),
-            waits: vec![Some(reading.wait)],
-            interest,
-        });
-        Some(())
-    }
-
-    fn is_ours(&mut self, [data, vtable]: [u64; 2], route: &Route<'_>) -> bool {
-        let Some(expected) = route.waker else {
-            let is_vtable = self
-                .memory
-                .read_words::<4>(vtable)
-                .is_some_and(|all| all.iter().all(|&it| self.modules.is_code(it)));
-            return is_vtable
-                && self.memory.read_word(data).is_some()
-                && self.vtables.task_at(self.memory, data).is_none();
-        };
-        data == expected && vtable != 0
-    }
-
-    /// Puts `frame` over `inner`. Among many, those of one shape become one, whose waits have what is true of all.
-    pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
-        const MAX_APART: usize = 6;
-        self.scratch.forks += usize::from(inner.len() > 1);
-        inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
-        let (are_many, mut interest) =
-            (inner.len() > MAX_APART, inner.first().map_or([false; 4], |it| it.interest));
-        let (mut counts, mut waits) = (Vec::<(ShapeId, usize)>::new(), Vec::<Option<Wait>>::new());
-        for branch in inner {
-            match counts.last_mut().filter(|(shape, _)| are_many && *shape == branch.shape) {
-                Some((_, count)) => {
-                    let last = waits.len() - branch.waits.len();
-                    Wait::narrow_each(&mut waits[last..], &branch.waits);
-                    *count += 1;
-                }
-                None => {
-                    counts.push((branch.shape, 1));
-                    if waits.is_empty() { waits = branch.waits } else { waits.extend(branch.waits) }
-                }
-            }
-        }
-        waits.resize(waits.len().max(1), None);
-        interest[0] = interest[0] || !rust::is_in_crate(self.plans.shapes.get_frame(frame), &CARRIERS);
-        Branch { shape: self.plans.shapes.shape(frame, counts), waits, interest }
     }
 }

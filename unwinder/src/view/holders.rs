@@ -2,9 +2,9 @@
 
 use super::label::{location_label, printable, short_function_label};
 use super::owner::{idle_label, top_frame};
-use super::wait::{thing_label, wait_label};
+use super::wait::{resource_label, wait_label};
 use crate::model::graph::{Blocked, Party, Resource};
-use crate::model::{Detail, Wait};
+use crate::model::{Detail, Finding, Wait, WaitKind};
 use crate::snapshot::{Place, Snapshot, Thread};
 use crate::symbols::Frame;
 
@@ -26,20 +26,20 @@ pub struct Link<'a> {
     pub waiter: Who<'a>,
     /// For what.
     pub wait: &'a Wait,
-    /// The waiter of the next link: it holds that, is that, or is ahead in its queue.
+    /// The waiter of the next link, which holds the resource, is the awaited task, or is ahead in the resource's queue.
     pub holder: Who<'a>,
-    /// It is the last of those.
+    /// The next waiter is ahead in the queue, and is not a holder.
     pub is_behind: bool,
 }
 
 /// Each cycle of waits.
 pub fn deadlocks(snapshot: &Snapshot) -> Vec<Vec<Link<'_>>> {
-    snapshot.deadlocks.iter().map(|cycle| links(snapshot, cycle)).collect()
+    snapshot.findings.iter().map(|Finding::Deadlock(cycle)| links(snapshot, cycle)).collect()
 }
 
 fn links<'a>(snapshot: &'a Snapshot, cycle: &'a [Blocked]) -> Vec<Link<'a>> {
     let link = |(blocked, next): (&'a Blocked, &'a Blocked)| {
-        let needed = blocked.needs.iter().find(|thing| next.keeps.contains(thing));
+        let needed = blocked.needs.resources().iter().find(|resource| next.keeps.contains(resource));
         let holding =
             holders(snapshot, &blocked.wait).map(|(who, _)| who).find(|who| who.party == next.party);
         let is_behind = matches!(needed, Some(Resource::Turn(_)));
@@ -60,7 +60,7 @@ pub fn holders<'a>(
     snapshot: &'a Snapshot,
     wait: &Wait,
 ) -> impl Iterator<Item = (Who<'a>, Option<&'a Wait>)> + use<'a> {
-    let lock = wait.id.filter(|_| wait.detail == Detail::Address);
+    let lock = wait.id.filter(|_| wait.detail == Detail::Address).map(|address| (snapshot.pid, address));
     let first = snapshot.holders.partition_point(|holder| Some(holder.lock) < lock);
     let holders = snapshot.holders[first..].iter().take_while(move |holder| Some(holder.lock) == lock);
     holders.map(|holder| (Who::at(snapshot, holder.party, holder.frame.as_ref()), holder.wait.as_ref()))
@@ -75,9 +75,11 @@ pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wai
             let own = own.map(|own| format!(", waiting on {}", wait_label(own))).unwrap_or_default();
             format!("{} is held by {}{}{own}", wait_label(wait), who.label(), who.function())
         });
-        let is_lock =
-            wait.detail == Detail::Address && wait.id.is_some() && matches!(&*wait.kind, "mutex" | "rwlock");
+        let is_lock = wait.detail == Detail::Address && wait.id.is_some() && wait.typed_kind.is_lock();
         let mut held: Vec<String> = held.collect();
+        if is_lock && held.is_empty() {
+            held.push(format!("the holder of {} was not found", wait_label(wait)));
+        }
         held.extend(
             (is_lock && held.is_empty()).then(|| format!("the holder of {} was not found", wait_label(wait))),
         );
@@ -103,7 +105,7 @@ pub fn thread_wait(thread: &Thread) -> Option<&Wait> {
 
 /// The id of the task that a thread polls, unless that is only a runtime's worker.
 pub fn thread_task(thread: &Thread) -> Option<u64> {
-    let Party::Continuation { id, .. } = thread.task? else { return None };
+    let Party::Task { id, .. } = thread.task? else { return None };
     idle_label(&thread.stack).is_none().then_some(id)
 }
 
@@ -114,7 +116,7 @@ pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
     if let Some(wait) = threads.first().and_then(|first| thread_wait(first))
         && threads.iter().all(|thread| thread_wait(thread) == Some(wait))
     {
-        doings.push(format!("waiting on {}", thing_label(wait)));
+        doings.push(format!("waiting on {}", resource_label(wait)));
     }
     let tasks =
         Vec::from_iter(threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(|id| id.to_string()));
@@ -142,8 +144,8 @@ impl<'a> Who<'a> {
     pub fn label(&self) -> String {
         let name = self.name.map(|name| format!(" ({})", printable(name))).unwrap_or_default();
         match self.party {
-            Party::Thread(tid) => format!("thread {tid}{name}"),
-            Party::Continuation { id, .. } => format!("task {id}{name}"),
+            Party::Thread { tid, .. } => format!("thread {tid}{name}"),
+            Party::Task { id, .. } => format!("task {id}{name}"),
         }
     }
 
@@ -165,7 +167,7 @@ impl Link<'_> {
             Detail::Address => {
                 format!("{}, held by {}{}", wait_label(wait), holder.label(), holder.function())
             }
-            _ if matches!(holder.party, Party::Thread(_)) && &*wait.kind != "thread" => {
+            _ if matches!(holder.party, Party::Thread { .. }) && wait.typed_kind != WaitKind::Thread => {
                 format!("{}, which runs on {}", wait_label(wait), holder.label())
             }
             _ => format!("{} to end", holder.label()),

@@ -1,0 +1,60 @@
+//! What a snapshot says besides its stacks: what may be missing from it, and what is wrong with the program.
+
+use super::graph::{Blocked, InstanceId};
+
+/// What may be missing or wrong in a snapshot.
+#[derive(Clone, Debug)]
+pub(crate) struct Warning {
+    pub cause: Cause,
+    /// The copy of a runtime that the warning is about.
+    pub instance: Option<InstanceId>,
+    /// For a person: what is missing, why, and the remedy.
+    pub text: String,
+}
+
+impl Warning {
+    /// Whether the two say the same, except perhaps for a count.
+    pub fn repeats(&self, other: &Self) -> bool {
+        self.text == other.text
+            || self.instance.is_some() && (self.cause, self.instance) == (other.cause, other.instance)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    /// The runtime, or this version of it, cannot be read, or has not been verified.
+    Unsupported,
+    /// The build has no debug information for types.
+    NoTypes,
+    /// A runtime's list of its fibers is damaged.
+    DamagedList,
+    /// Memory of the target cannot be read.
+    Unreadable,
+    /// Some memory was not searched.
+    NotSearched,
+    /// Continuations in shared memory may be those of another process.
+    SharedMemory,
+    /// Continuations that exist may not have been found.
+    MayBeMissing,
+    /// Continuations that are listed may have finished.
+    MayHaveEnded,
+    /// Continuations may be shown with frames that they have left.
+    MayBeStale,
+    /// The process changed as it was read.
+    Moved,
+    /// A step was ended to let the process run.
+    OutOfTime,
+    /// A step was ended to spare the machine's memory.
+    OutOfMemory,
+    /// A thread could not be stopped or read as it should.
+    Threads,
+    /// A file of the target, or its debug information, is missing or has changed.
+    Files,
+}
+
+/// What is wrong with the program.
+#[derive(Clone, Debug)]
+pub(crate) enum Finding {
+    /// Each wait is for the party of the next, and the last for that of the first.
+    Deadlock(Vec<Blocked>),
+}

@@ -1,0 +1,106 @@
+//! The edges of the wait-for graph for the scheduler's joins and mutexes.
+
+use foldhash::HashMap;
+
+use crate::model::graph::{Blocked, Evidence, Holder, InstanceId, Needs, Party, Resource, WaitGraph};
+use crate::model::{Fiber, WaitKind};
+use crate::target::memory::Cache;
+
+/// The id of a wait for one of the scheduler's mutexes is the address of this, and then of the holder's id.
+const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
+/// The scheduler puts one of these after the text of a wait's kind: no timeout or race can end the wait, or one can.
+const FIRM_MARK: [u8; 9] = *b"\0FIBFIRM1";
+const SOFT_MARK: [u8; 9] = *b"\0FIBSOFT1";
+const SCHEDULERS_EFFECT: &str = "fiberscope_runtime::scheduler::suspend::Suspend";
+
+/// The id of the task that holds `lock`, or zero. Nothing, if that is no mutex of the scheduler's.
+pub(super) fn holder_of(memory: &mut Cache, lock: u64) -> Option<u64> {
+    let [MUTEX_MAGIC, holder] = memory.read_words(lock)? else { return None };
+    Some(holder)
+}
+
+/// A suspended task.
+pub(super) struct Waiter<'a> {
+    pub fiber: &'a Fiber,
+    pub effect: Option<&'a str>,
+    /// The address after the text of its wait's kind.
+    pub mark: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Waits {
+    instance: InstanceId,
+    follows_waits: bool,
+    /// By each mutex that is waited for, the id of the task that has it.
+    holders: HashMap<u64, u64>,
+    blocked: Vec<Blocked>,
+    /// The runtime marks its waits. An older runtime leaves only the names of fibers to go by.
+    has_marks: bool,
+    /// A timeout or a race is around some group. A runtime with no marks does not say which tasks are that group's.
+    has_soft_group: bool,
+}
+
+impl Waits {
+    pub fn new(instance: InstanceId, follows_waits: bool) -> Self {
+        Self { instance, follows_waits, ..Self::default() }
+    }
+
+    /// `is_in_timeout` says whether an inner fiber of the task is that of a `timeout`.
+    pub fn note(
+        &mut self,
+        memory: &mut Cache,
+        task: Waiter<'_>,
+        is_in_timeout: impl FnOnce(&mut Cache) -> bool,
+    ) -> Option<()> {
+        let wait = task.fiber.wait.as_deref()?;
+        let is_soft_by_name =
+            |memory: &mut Cache| task.fiber.name.as_deref() == Some("race") || is_in_timeout(memory);
+        let awaited = match wait.typed_kind {
+            WaitKind::Task => wait.id?,
+            WaitKind::Mutex => {
+                let holder = holder_of(memory, wait.id?).filter(|&holder| holder != 0)?;
+                self.holders.insert(wait.id?, holder);
+                holder
+            }
+            WaitKind::Group => {
+                self.has_soft_group |= is_soft_by_name(memory);
+                return None;
+            }
+            _ => return None,
+        };
+        let mark = memory.read_array(task.mark).filter(|it| [FIRM_MARK, SOFT_MARK].contains(it));
+        self.has_marks |= mark.is_some();
+        let is_firm = task.effect == Some(SCHEDULERS_EFFECT)
+            && mark.map_or_else(|| !is_soft_by_name(memory), |it| it == FIRM_MARK);
+        let [party, awaited] =
+            [task.fiber.id.filter(|_| self.follows_waits)?, awaited].map(|id| self.task(id));
+        self.blocked.push(Blocked {
+            party,
+            wait: wait.clone(),
+            frame: None,
+            needs: Needs::AllOf(vec![Resource::End(awaited)]),
+            keeps: Vec::new(),
+            evidence: if is_firm { Evidence::SchedulerRecord } else { Evidence::Cancellable },
+        });
+        Some(())
+    }
+
+    fn task(&self, id: u64) -> Party {
+        Party::Task { instance: self.instance, id }
+    }
+
+    /// The graph of the tasks that have been noted since the last call.
+    pub fn take(&mut self) -> WaitGraph {
+        let mut blocked = std::mem::take(&mut self.blocked);
+        if self.has_soft_group && !self.has_marks {
+            blocked.iter_mut().for_each(|it| it.evidence = Evidence::Cancellable);
+        }
+        let holder = |(lock, id): (u64, u64)| Holder {
+            lock: (self.instance.process, lock),
+            party: Party::Task { instance: self.instance, id },
+            frame: None,
+            wait: None,
+        };
+        WaitGraph { blocked, holders: self.holders.drain().map(holder).collect(), ..WaitGraph::default() }
+    }
+}

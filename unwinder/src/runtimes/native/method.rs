@@ -1,0 +1,134 @@
+//! What the search in `search.rs` needs to know of one runtime.
+
+use std::ops::Range;
+
+use super::call_graph::{Call, CallGraph};
+use super::switch::Layout;
+use crate::fibers::Context;
+use crate::target::memory::Cache;
+use crate::target::source::Mapping;
+use crate::walk::Registers;
+
+/// Where a runtime's switch saves a context.
+#[derive(Clone, Copy)]
+pub(super) enum Saved<'a> {
+    /// `switches` are where the functions start that do so.
+    OnStack {
+        layout: Layout,
+        switches: &'a [u64],
+    },
+    InRecord,
+}
+
+impl Saved<'_> {
+    /// Whether the call before `return_address` can have saved such a context.
+    ///
+    /// Control words tell a context well enough to allow for a call through a pointer. With none, only the call does.
+    pub fn is_made_at(self, graph: &mut CallGraph<'_>, return_address: u64) -> Fit {
+        let Self::OnStack { layout, switches } = self else { return Fit::Sure };
+        let otherwise = if layout.control.is_some() { Fit::Possible } else { Fit::Impossible };
+        match graph.call_before(return_address) {
+            Some(Call::Direct(callee)) => {
+                let fit = |&switch: &u64| match graph.jumps(callee, switch) {
+                    Some(true) => Fit::Sure,
+                    Some(false) => Fit::Impossible,
+                    None => otherwise,
+                };
+                switches.iter().map(fit).max().unwrap_or(Fit::Impossible)
+            }
+            Some(Call::Indirect) => otherwise,
+            None => Fit::Impossible,
+        }
+    }
+}
+
+/// How well the calls of a walk fit its context.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fit {
+    Impossible,
+    /// An old context's control words can outlast it, below the return address of a later call.
+    Possible,
+    Sure,
+}
+
+/// What the method needs to know of one runtime. Addresses are the process's.
+pub(super) trait Method: 'static {
+    /// The runtime's name, for warnings.
+    fn title(&self) -> &'static str;
+
+    fn places(&self, _cx: &mut Context<'_>) -> Places {
+        Places::Anywhere
+    }
+
+    fn saved(&self) -> Saved<'_>;
+
+    /// The address that every entry function returns to. With none, a base is where the return address is
+    /// zero or undefined.
+    fn stub(&self) -> Option<u64>;
+
+    /// Whether a stack or its owner can be freed and still look suspended. If not, malloc's heaps are walked only
+    /// when some fiber's state turns out to be unknown.
+    fn needs_heap(&self) -> bool {
+        true
+    }
+
+    /// The context that this word would be a part of. It is asked of every word.
+    fn context_at(&self, address: u64, word: u64) -> Option<u64>;
+
+    /// Nothing, if it is no context after all.
+    fn registers(&self, memory: &mut Cache, context: u64) -> Option<Registers> {
+        let Saved::OnStack { layout, .. } = self.saved() else { return None };
+        layout.registers(memory, context)
+    }
+
+    fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State;
+
+    /// The warning to give if there are stacks, and no context leads to the base of any.
+    fn if_stacks_lack_contexts(&self) -> Option<&'static str> {
+        None
+    }
+}
+
+/// A stack that no thread is on, with a context that leads to its base.
+pub(super) struct Candidate<'a> {
+    pub context: u64,
+    pub base: u64,
+    /// The addresses of the live words that point to the context.
+    pub owners: &'a [u64],
+    /// The return addresses, from the innermost to the entry function's.
+    pub path: &'a [u64],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    Suspended,
+    Unstarted,
+    /// It has finished, lies in a pool, or is the runtime's own.
+    Unwanted,
+    /// It is listed, with a warning.
+    MayHaveEnded,
+    /// The runtime has no flag that we know, so the fiber's code must tell (`pool.rs`).
+    Unknown,
+}
+
+/// Where a runtime's contexts and stacks can be.
+pub(super) enum Places {
+    Anywhere,
+    /// In these ranges. Nothing else is read unless a context there needs an owner.
+    Only(Vec<Range<u64>>),
+}
+
+impl Places {
+    /// For a runtime that maps its stacks itself, each above a guard. The threads' stacks are among them.
+    pub fn guarded(cx: &mut Context<'_>) -> Vec<Range<u64>> {
+        let (mappings, is_core) = (cx.mappings(), cx.source.tid().is_none());
+        // gcore leaves the guards out.
+        let is_guarded = |&(below, stack): &(&Mapping, &Mapping)| {
+            is_core
+                || stack.path.as_os_str() == "[stack]"
+                || !below.readable && below.range.end == stack.range.start
+        };
+        let stacks = mappings.iter().zip(mappings.iter().skip(1)).filter(is_guarded).map(|(_, stack)| stack);
+        stacks.filter(|stack| stack.is_data() && stack.inode == 0).map(|stack| stack.range.clone()).collect()
+    }
+}

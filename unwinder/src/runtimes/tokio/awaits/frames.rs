@@ -1,0 +1,183 @@
+//! The futures that become frames: `async fn`s with their guards, and the leaves that end a chain of awaits.
+
+use std::cmp::Reverse;
+
+use super::{Branch, FutureReader, Route, Scratch};
+use crate::fibers::rust;
+use crate::model::{Wait, WaitKind};
+use crate::runtimes::tokio::leaves::{Leaf, Surroundings};
+use crate::runtimes::tokio::locks::{Candidate, Stuck};
+use crate::runtimes::tokio::plan::{Coroutine, FIRST_AWAIT, Role, State};
+use crate::runtimes::tokio::shapes::{FrameId, ShapeId};
+use crate::walk::{Memory, Tables};
+
+/// Libraries that only carry a request to the program's handler.
+const CARRIERS: [&str; 7] = ["core", "tokio", "futures_util", "hyper", "hyper_util", "axum", "tower"];
+
+impl FutureReader<'_> {
+    pub(super) fn coroutine(
+        &mut self,
+        coroutine: &Coroutine,
+        address: u64,
+        route: &Route,
+        found: &mut Vec<Branch>,
+    ) -> Option<()> {
+        let tag = coroutine.tag.read(self.memory, address)?;
+        let state = coroutine.states.get(usize::try_from(tag).ok()?)?;
+        if tag < FIRST_AWAIT {
+            if route.is_outermost {
+                self.scratch.walk.is_unstarted = tag == 0;
+                found.push(self.join(state.frame, Vec::new()));
+            }
+            return Some(());
+        }
+        let Scratch { walk, guards, forks, pointees, .. } = &self.scratch;
+        let (outer_guards, forks, first_stuck, first_pointee) =
+            (guards.len(), *forks, walk.stuck.len(), pointees.len());
+        self.note_guards(state, address, route);
+        let source = state.source.as_ref().and_then(|(this, source)| {
+            let owner = self.memory.read_word(address.wrapping_add(*this))?;
+            let at = source.locate(self.memory, owner)?;
+            source.found.as_source(self.memory, at)
+        });
+        let route = Route {
+            is_firm: route.is_firm && state.is_firm,
+            is_outermost: false,
+            purpose: route.purpose.or(coroutine.purpose).filter(|_| coroutine.is_runtimes),
+            source: source.or(route.source),
+            caller: if coroutine.is_runtimes { route.caller } else { Some(state.frame) },
+            ..*route
+        };
+        let mut inner: Vec<Branch> = Vec::new();
+        if let Some((offset, plan)) = state.awaitee {
+            self.visit(plan, address.wrapping_add(offset), &route, &mut inner);
+        }
+        let branch = self.join(state.frame, inner);
+        let Scratch { walk, guards, forks: forks_now, pointees, .. } = &mut self.scratch;
+        for place in guards.drain(outer_guards..) {
+            let guard = &mut walk.guards[place];
+            guard.wait.clone_from(&branch.waits[0]);
+            // While one branch of a `join!` waits, another may drop a guard that it has borrowed.
+            let frame = address..address.saturating_add(coroutine.size);
+            if *forks_now > forks
+                && walk.stuck.len() > first_stuck
+                && guard.may_be_lent(self.memory, frame, &pointees[first_pointee..])
+            {
+                walk.stuck[first_stuck..].iter_mut().for_each(|stuck| stuck.guards.retain(|&it| it != place));
+            }
+        }
+        found.push(branch);
+        Some(())
+    }
+
+    fn note_guards(&mut self, state: &State, address: u64, route: &Route) {
+        for guard in &state.guards {
+            let Some(start) = guard.locate(self.memory, address) else { continue };
+            let word = start.wrapping_add(guard.found.pointer);
+            let Some(lock) = self.memory.read_word(word) else { continue };
+            let flags =
+                state.drop_flags.iter().map(|&flag| self.memory.read_array(address.wrapping_add(flag)));
+            let spans = self.scratch.spans.iter().skip(route.first_span).cloned();
+            self.scratch.guards.push(self.scratch.walk.guards.len());
+            self.scratch.walk.guards.push(Candidate {
+                lock: lock.wrapping_add(guard.found.semaphore),
+                is_shared: guard.found.is_shared,
+                word,
+                variable: address.wrapping_add(guard.found.variable),
+                is_part: guard.found.is_part,
+                frame: state.frame,
+                wait: None,
+                likeness: (
+                    guard.offset,
+                    flags.fold(0, |all: u64, flag| all << 1 | u64::from(flag == Some([1]))),
+                ),
+                dropper: route.dropper,
+                spans: spans.chain([route.allocation..word.saturating_add(1)]).collect(),
+            });
+        }
+    }
+
+    pub(super) fn leaf(
+        &mut self,
+        (frame, leaf, role): (FrameId, &Leaf, Role),
+        address: u64,
+        route: &Route,
+        found: &mut Vec<Branch>,
+    ) -> Option<()> {
+        let is_awaited = role == Role::Awaited;
+        if !is_awaited || route.waker.is_none() {
+            let wakers = leaf.wakers(self.memory, self.vtables, address);
+            let is_ours = wakers.into_iter().any(|waker| self.is_ours(waker, route));
+            self.scratch.walk.is_confirmed |= is_ours;
+            if !is_ours && !is_awaited {
+                return Some(());
+            }
+        }
+        let around = Surroundings {
+            vtables: self.vtables,
+            now: self.now,
+            purpose: route.purpose,
+            source: route.source,
+        };
+        let reading = leaf.read(self.memory, address, &around)?;
+        let queued = reading.queued.filter(|_| route.purpose.is_some_and(WaitKind::is_lock));
+        let is_on_other = queued.is_some() || reading.wait.typed_kind == WaitKind::Task;
+        if is_on_other {
+            let (wait, guards) = (reading.wait.clone(), self.scratch.guards.clone());
+            self.scratch.walk.stuck.push(Stuck {
+                wait,
+                queued,
+                joined: self.memory.read_word(address).filter(|_| queued.is_none()),
+                frame: route.caller,
+                is_firm: route.is_firm,
+                guards,
+            });
+        }
+        let interest = [false, is_on_other, reading.wait.id.is_some(), true];
+        found.push(Branch {
+            shape: self.plans.shapes.shape(frame, Vec::new()),
+            waits: vec![Some(reading.wait)],
+            interest,
+        });
+        Some(())
+    }
+
+    fn is_ours(&mut self, [data, vtable]: [u64; 2], route: &Route) -> bool {
+        let Some(expected) = route.waker else {
+            let is_vtable = self
+                .memory
+                .read_words::<4>(vtable)
+                .is_some_and(|all| all.iter().all(|&it| self.modules.is_code(it)));
+            return is_vtable
+                && self.memory.read_word(data).is_some()
+                && self.vtables.task_at(self.memory, data).is_none();
+        };
+        data == expected && vtable != 0
+    }
+
+    /// Puts `frame` over `inner`. Among many, those of one shape become one, whose waits have what is true of all.
+    pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
+        const MAX_APART: usize = 6;
+        self.scratch.forks += usize::from(inner.len() > 1);
+        inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
+        let (are_many, mut interest) =
+            (inner.len() > MAX_APART, inner.first().map_or([false; 4], |it| it.interest));
+        let (mut counts, mut waits) = (Vec::<(ShapeId, usize)>::new(), Vec::<Option<Wait>>::new());
+        for branch in inner {
+            match counts.last_mut().filter(|(shape, _)| are_many && *shape == branch.shape) {
+                Some((_, count)) => {
+                    let last = waits.len() - branch.waits.len();
+                    Wait::narrow_each(&mut waits[last..], &branch.waits);
+                    *count += 1;
+                }
+                None => {
+                    counts.push((branch.shape, 1));
+                    if waits.is_empty() { waits = branch.waits } else { waits.extend(branch.waits) }
+                }
+            }
+        }
+        waits.resize(waits.len().max(1), None);
+        interest[0] = interest[0] || !rust::is_in_crate(self.plans.shapes.get_frame(frame), &CARRIERS);
+        Branch { shape: self.plans.shapes.shape(frame, counts), waits, interest }
+    }
+}

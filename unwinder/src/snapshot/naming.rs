@@ -1,0 +1,123 @@
+//! The second step of a snapshot: gives names to what has been captured. It reads files, and never the target.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+
+use super::capture::{Capture, CapturedThread};
+use super::groups::{GroupKey, Members};
+use super::{Group, Place, Snapshot, Thread};
+use crate::analysis;
+use crate::model::graph::Party;
+use crate::model::{Cause, Finding};
+use crate::runtimes::namer::Namer;
+use crate::symbols::{Frame, Stack};
+use crate::target::modules::Modules;
+use crate::walk::End;
+
+/// A snapshot whose frames are still addresses in its modules.
+pub(super) struct Unnamed<'a> {
+    pub pid: u32,
+    pub name: String,
+    pub pause: Option<Duration>,
+    pub thread_names: HashMap<u32, String>,
+    pub modules: &'a Modules,
+    pub capture: Capture,
+}
+
+impl Unnamed<'_> {
+    pub fn name(self, namer: &mut Namer) -> Snapshot {
+        let Self {
+            pid,
+            name,
+            pause,
+            mut thread_names,
+            modules,
+            capture: Capture { threads, groups, mut seen },
+        } = self;
+        let thread = |CapturedThread { tid, trace, fibers, wait, .. }: CapturedThread| Thread {
+            tid,
+            name: thread_names.remove(&tid),
+            stack: namer.name(modules, &trace),
+            fibers,
+            wait,
+            task: seen.graph.running.get(&Party::Thread { process: pid, tid }).map(|polled| polled.task),
+        };
+        let mut threads = Vec::from_iter(threads.into_iter().map(thread));
+        threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
+        let mut groups =
+            Vec::from_iter(groups.into_iter().map(|(key, members)| group(key, members, modules, namer)));
+        groups.sort_by_cached_key(|group| {
+            let addresses: Vec<u64> = group.stack.frames.iter().map(|frame| frame.address).collect();
+            (Reverse(group.count()), group.fibers.iter().map(|fiber| fiber.id).min(), addresses)
+        });
+        namer.warnings().for_each(|text| seen.warn(Cause::Files, text));
+        seen.graph.holders.sort_by_key(|holder| (holder.lock, holder.party));
+        let mut snapshot = Snapshot {
+            pid,
+            name,
+            pause,
+            moving: None,
+            thread_pause: Duration::ZERO,
+            signal: None,
+            threads,
+            groups,
+            warnings: seen.warnings.into_iter().map(|warning| warning.text).collect(),
+            findings: analysis::findings(&seen.graph),
+            holders: seen.graph.holders,
+            places: HashMap::default(),
+        };
+        snapshot.places = places(&snapshot);
+        snapshot
+    }
+}
+
+fn group(key: GroupKey, members: Members, modules: &Modules, namer: &mut Namer) -> Group {
+    let mut made =
+        key.made.iter().flat_map(|tree| tree.paths().into_iter().map(|path| made_stack(path, tree.end)));
+    Group {
+        runtime: key.instance.runtime,
+        instance: key.instance,
+        stack: made.next().unwrap_or_else(|| namer.name(modules, &key.trace)),
+        branches: made.collect(),
+        tree: key.made,
+        effect: key.effect,
+        started: !key.unstarted,
+        leaked: key.leaked,
+        chain_len: key.sites.len(),
+        fibers: members.fibers,
+        saved: members.saved,
+    }
+}
+
+/// Ready-made frames are those of one fiber, which ends with the outermost.
+fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
+    if let Some(outermost) = frames.last_mut() {
+        outermost.boundary = true;
+    }
+    Stack { frames, end }
+}
+
+/// Where every thread is, and each task that a finding or a holder names without giving its frame.
+fn places(snapshot: &Snapshot) -> HashMap<Party, Place> {
+    let waits = snapshot.findings.iter().flat_map(|Finding::Deadlock(cycle)| cycle);
+    let holders = snapshot.holders.iter().filter(|it| it.frame.is_none()).map(|it| it.party);
+    let wanted: HashSet<Party> =
+        waits.filter(|it| it.frame.is_none()).map(|it| it.party).chain(holders).collect();
+    let threads =
+        snapshot.threads.iter().map(|thread| Party::Thread { process: snapshot.pid, tid: thread.tid });
+    let mut places: HashMap<Party, Place> = threads.zip((0..).map(Place::Thread)).collect();
+    for (place, group) in snapshot.groups.iter().enumerate().filter(|_| !wanted.is_empty()) {
+        for (member, chain) in group.members().enumerate() {
+            let party = chain
+                .last()
+                .and_then(|outermost| outermost.id)
+                .map(|id| Party::Task { instance: group.instance, id });
+            if let Some(party) = party.filter(|party| wanted.contains(party)) {
+                places.insert(party, Place::Member { group: place, member });
+            }
+        }
+    }
+    places
+}
