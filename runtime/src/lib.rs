@@ -67,7 +67,8 @@
 //   switch, registry     the stubs that change stacks; the list by which tools find stacks
 //   stack                taking and returning stacks
 //   hold                 counted references to a fiber
-//   thread, overflow     each thread's state, and its handler of overflows. These two use each other.
+//   overflow             the handler of stack overflows
+//   thread               each thread's state
 //   exit, unwinding      when a fiber may not suspend: in `exit`, and with a panic in flight
 //   chain                entering, leaving and cancelling a chain of fibers
 //   members, effect      the fibers of a scope; `perform`

@@ -14,14 +14,17 @@ use crate::stack::{self, StackError};
 const SIGNAL_STACK_SIZE: usize = 64 << 10;
 
 static PREVIOUS: OnceLock<libc::sigaction> = OnceLock::new();
+/// Gives the fiber that the calling thread runs.
+static CURRENT_FIBER: OnceLock<fn() -> Option<Fiber>> = OnceLock::new();
 
 /// The stack that the handler runs on, in a thread that had none.
 pub(crate) struct SignalStack(Fiber);
 
 impl SignalStack {
     /// Makes sure that an overflow on this thread is reported.
-    pub fn install() -> Result<Option<Self>, StackError> {
+    pub fn install(current_fiber: fn() -> Option<Fiber>) -> Result<Option<Self>, StackError> {
         static HANDLER: Once = Once::new();
+        CURRENT_FIBER.get_or_init(|| current_fiber);
         HANDLER.call_once(install_handler);
         if current_signal_stack().ss_flags & libc::SS_DISABLE == 0 {
             return Ok(None);
@@ -114,7 +117,7 @@ fn fiber_guarded_by(address: usize) -> Option<Fiber> {
         in_guard.then(|| slab.header(slot))
     })?;
     // In a switch, and in a fiber's first prologue, rsp is ahead of the thread's current fiber.
-    let current = crate::thread::current()?;
+    let current = CURRENT_FIBER.get()?()?;
     let is_child = fiber.holds.get() > 0 && fiber.parent_fiber.get().is_some_and(|parent| parent.is(current));
     (fiber.is(current) || is_child).then_some(fiber)
 }

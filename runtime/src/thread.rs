@@ -115,7 +115,7 @@ pub(crate) fn next_id() -> Result<u64, StackError> {
 fn take_id_block() -> Result<u64, StackError> {
     static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
     if current().is_none() {
-        let signal_stack = SignalStack::install()?;
+        let signal_stack = SignalStack::install(current)?;
         TEARDOWN.with(|teardown| teardown.0.set(signal_stack));
         set_current(&state().root);
         system().set(current());

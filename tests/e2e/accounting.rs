@@ -39,10 +39,10 @@ fn samples_in(profile: &Folded, function: &str) -> u64 {
 /// Each half uses two seconds, in pieces of a fifth of the period.
 fn assert_short_threads_get_their_share(engine: &str) {
     let profile = record_command("short-threads", &["--engine", engine, "-F", "99"]);
-    for function in ["in_short_thread", "in_main_thread"] {
-        // Five standard errors below, and more above for the time that the host takes.
-        assert!((128..400).contains(&samples_in(&profile, function)), "{profile:?}");
-    }
+    let [short, main] = ["in_short_thread", "in_main_thread"].map(|function| samples_in(&profile, function));
+    // Both bounds are five standard errors wide. The time that the host takes adds to both halves alike.
+    assert!((307..800).contains(&(short + main)), "{profile:?}");
+    assert!(short.abs_diff(main) * 100 <= (short + main) * 23, "{profile:?}");
     assert!(!profile.messages.contains("warning"), "{}", profile.messages);
 }
 

@@ -39,6 +39,13 @@ fn has_existed(links: &[&str], anywhere: bool) -> bool {
     is_start && (anywhere || links.len().is_multiple_of(3))
 }
 
+/// Whether these are neighbours in one chain.
+fn is_part_of_a_chain(links: &[&str]) -> bool {
+    let chains =
+        ["red", "blue", "green"].map(|colour| format!("{colour}_outer {colour}_middle {colour}_inner"));
+    chains.iter().any(|chain| chain.contains(&links.join(" ")))
+}
+
 /// Go can suspend a goroutine at any instruction.
 fn assert_true(snapshot: &Snapshot, is_preemptive: bool) {
     let mut parked = 0;
@@ -59,9 +66,12 @@ fn assert_true(snapshot: &Snapshot, is_preemptive: bool) {
     }
     assert_eq!(parked, PARKED, "{:?} {:?}", snapshot.moving, snapshot.warnings);
     for thread in &snapshot.threads {
-        let links = links(&thread.stack);
+        // The frames up to a guessed parent are presented as sure, and so must be true.
+        let mut sure = thread.stack.clone();
+        sure.frames.truncate(sure.frames.iter().take_while(|frame| !frame.guessed).count());
+        let (links, is_whole) = (links(&sure), sure.frames.len() == thread.stack.frames.len());
         assert!(
-            thread.stack.frames.iter().any(|frame| frame.guessed) || has_existed(&links, true),
+            if is_whole { has_existed(&links, true) } else { is_part_of_a_chain(&links) },
             "{links:?} {thread:#?}"
         );
     }
@@ -77,19 +87,23 @@ fn assert_always_true(command: &mut Command) -> bool {
         let groups = target.snapshot().unwrap().groups;
         groups.first().is_some_and(|group| group.count() == PARKED)
     });
-    let (mut moving, mut has_stopped) = (0, false);
-    for _ in 0..dumps_in_churn() {
+    let (mut rounds, mut has_judged_a_stop, mut moving, mut has_stopped) = (0, false, 0, false);
+    while rounds < dumps_in_churn() || !has_judged_a_stop || moving == 0 {
+        rounds += 1;
+        assert!(rounds < dumps_in_churn() + 2000, "{has_judged_a_stop} {moving}");
         let stopped = target.snapshot().unwrap();
-        // It warns if a thread could not be held, or if the owner of a coroutine was being moved.
-        if stopped.warnings.is_empty() {
+        // A stop excuses nothing, unless it says that a thread ran, or that the owner of a coroutine was being moved.
+        let excuses =
+            ["ran during the read", "could not be stopped safely", "may be shown where they waited before"];
+        if !stopped.warnings.iter().any(|warning| excuses.iter().any(|excuse| warning.contains(excuse))) {
             assert_true(&stopped, is_go);
+            has_judged_a_stop = true;
         }
         let snapshot = target.snapshot_nonblocking().unwrap();
         assert_true(&snapshot, is_go);
-        moving += snapshot.moving.unwrap() + snapshot.groups.iter().skip(1).count();
+        moving += snapshot.moving.unwrap();
         has_stopped |= !snapshot.pause.unwrap().is_zero();
     }
-    assert!(moving > 0);
     running.assert_left_alone();
     has_stopped
 }

@@ -166,6 +166,12 @@ impl Elf {
         self.notes.iter().filter(move |note| note.name == name && note.kind == kind).map(|note| &note.value)
     }
 
+    /// A file from dwz has no segments, and so has its build id only in a section.
+    #[cfg(feature = "inspect")]
+    pub(crate) fn has_build_id(&self, id: &[u8]) -> bool {
+        self.build_id().or_else(|| self.object()?.build_id().ok()?) == Some(id)
+    }
+
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
     }

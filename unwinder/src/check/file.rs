@@ -1,6 +1,5 @@
 //! Opens what is to be read: a linked file, an object file, or an archive of those.
 
-use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -21,7 +20,7 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     truncation::survive();
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let read = || {
-        let file = open(path)?;
+        let file = open_regular(path)?;
         let version = || file.metadata().and_then(|it| Ok((it.len(), it.modified()?)));
         let before = version()?;
         // SAFETY: as in `Elf::open`.
@@ -41,15 +40,6 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     };
     let report = read().map_err(|cause| Error::File { path: path.into(), cause })?;
     report.ok_or_else(|| Error::NoCode { path: path.into() })
-}
-
-/// Opening a pipe would wait for a writer.
-fn open(path: &Path) -> io::Result<File> {
-    if path.metadata()?.is_file() {
-        File::open(path)
-    } else {
-        Err(io::Error::other("it is not a regular file"))
-    }
 }
 
 fn read_object(
@@ -92,7 +82,7 @@ fn read_archive(
         if member.is_thin() {
             let missing = || io::Error::other(format!("its member {} is missing", inner.display()));
             io::copy(
-                &mut open_regular(&path.with_file_name("").join(inner)).ok_or_else(missing)?,
+                &mut open_regular(&path.with_file_name("").join(inner)).map_err(|_| missing())?,
                 &mut outside,
             )?;
         }

@@ -290,5 +290,5 @@ fn find_program(name: &Path) -> Option<PathBuf> {
 }
 
 fn is_foreign(executable: &Path) -> bool {
-    matches!(open_regular(executable).map(|file| Elf::open(&file)), Some(Err(elf::Error::NotX86_64)))
+    matches!(open_regular(executable).map(|file| Elf::open(&file)), Ok(Err(elf::Error::NotX86_64)))
 }

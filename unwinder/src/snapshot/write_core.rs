@@ -8,7 +8,7 @@ use super::target::thread_to_read;
 use super::{Group, Snapshot};
 use crate::model::Cause;
 use crate::target::core::format;
-use crate::target::core::write::{Copied, Writer, expected_size};
+use crate::target::core_writer::{Copied, Writer, expected_size};
 use crate::target::pause::{self, Stop};
 use crate::target::source::Source;
 use crate::target::{Error, Files, Process, retrying_during_exec};

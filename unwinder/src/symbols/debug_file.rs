@@ -1,10 +1,8 @@
 //! Finds debug information that was split off into a file of its own.
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,6 +10,7 @@ use elsa::sync::FrozenVec;
 use object::Object;
 
 use super::debuginfod;
+use super::sources::{open_regular, xz_reader};
 use crate::elf::{self, Bytes, Elf};
 
 const DEBUG_FOLDER: &str = "usr/lib/debug";
@@ -29,11 +28,6 @@ pub(super) struct DebugFiles {
     path: PathBuf,
     /// The sections that have been read.
     pub sections: FrozenVec<Box<Bytes>>,
-}
-
-/// Whether a lookup may have to wait for a download.
-pub(crate) fn may_download() -> bool {
-    cfg!(feature = "debuginfod") && std::env::var("DEBUGINFOD_URLS").is_ok_and(|urls| !urls.trim().is_empty())
 }
 
 impl DebugFiles {
@@ -62,7 +56,7 @@ impl DebugFiles {
             self.main_path.parent()?.join(name),
             under(&self.root, name),
         ];
-        (named.into_iter().filter_map(open).find(|(found, _)| has_id(found, id)))
+        (named.into_iter().filter_map(open).find(|(found, _)| found.has_build_id(id)))
             .or_else(|| [&self.root, Path::new("/")].into_iter().find_map(|root| by_build_id(id, root)))
             .or_else(|| download(id))
             .map(|(elf, _)| elf)
@@ -101,13 +95,8 @@ fn on_disk(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
 pub(super) fn mini_debug_info(elf: &Elf) -> Option<Elf> {
     const MAX_SIZE: u64 = 256 << 20;
     let (section, mut bytes) = (elf.section(".gnu_debugdata")?, Vec::<u8>::new());
-    super::xz_reader(&*section.bytes).take(MAX_SIZE).read_to_end(&mut bytes).ok()?;
+    xz_reader(&*section.bytes).take(MAX_SIZE).read_to_end(&mut bytes).ok()?;
     Elf::from_bytes(bytes).ok()
-}
-
-/// A file from dwz has no segments, and so only a section for it.
-pub(super) fn has_id(elf: &Elf, id: &[u8]) -> bool {
-    elf.build_id().or_else(|| elf.object()?.build_id().ok()?) == Some(id)
 }
 
 fn under(root: &Path, path: &Path) -> PathBuf {
@@ -118,7 +107,7 @@ fn by_build_id(id: &[u8], root: &Path) -> Option<(Elf, PathBuf)> {
     let hex = elf::hex(id);
     let (folder, name) = hex.split_at_checked(2)?;
     open(root.join(format!("{DEBUG_FOLDER}/.build-id/{folder}/{name}.debug")))
-        .filter(|(found, _)| has_id(found, id))
+        .filter(|(found, _)| found.has_build_id(id))
 }
 
 fn download(id: &[u8]) -> Option<(Elf, PathBuf)> {
@@ -126,7 +115,7 @@ fn download(id: &[u8]) -> Option<(Elf, PathBuf)> {
 }
 
 fn downloaded(id: &[u8]) -> Option<(Elf, PathBuf)> {
-    open(debuginfod::cached(id)?).filter(|(found, _)| has_id(found, id))
+    open(debuginfod::cached(id)?).filter(|(found, _)| found.has_build_id(id))
 }
 
 fn by_link(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
@@ -135,17 +124,11 @@ fn by_link(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
     let folder = path.parent()?.strip_prefix("/").ok()?;
     let folders = [root.join(folder), root.join(folder).join(".debug"), root.join(DEBUG_FOLDER).join(folder)];
     folders.into_iter().filter_map(|folder| open(folder.join(name))).find(|(found, _)| match elf.build_id() {
-        Some(id) => has_id(found, id),
+        Some(id) => found.has_build_id(id),
         None => crc32fast::hash(found.bytes()) == crc,
     })
 }
 
 fn open(path: PathBuf) -> Option<(Elf, PathBuf)> {
-    Some((Elf::open(&open_regular(&path)?).ok()?, path))
-}
-
-/// Opens a path that the target chose, which could name a pipe or a device.
-pub(crate) fn open_regular(path: &Path) -> Option<File> {
-    path.metadata().ok().filter(|metadata| metadata.is_file())?;
-    File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).ok()
+    Some((Elf::open(&open_regular(&path).ok()?).ok()?, path))
 }

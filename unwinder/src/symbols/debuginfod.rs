@@ -87,7 +87,7 @@ fn is_recent_miss(path: &Path) -> bool {
 fn request(server: &str, build_id: &[u8]) -> Result<Box<dyn Read>, Failure> {
     let url = format!("{}/buildid/{}/debuginfo", server.trim_end_matches('/'), elf::hex(build_id));
     if let Some(path) = url.strip_prefix("file://") {
-        let file: File = open_regular(Path::new(path)).ok_or(Failure::NotFound)?;
+        let file: File = open_regular(Path::new(path)).map_err(|_| Failure::NotFound)?;
         return Ok(Box::new(file));
     }
     match agent().get(url).call() {
@@ -104,7 +104,7 @@ fn store(body: impl Read, build_id: &[u8], path: &Path) -> Result<(), Failure> {
         if io::copy(&mut body.take(MAX_SIZE), &mut draft)? == MAX_SIZE {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        if !Elf::open(draft.as_file()).is_ok_and(|elf| super::debug_file::has_id(&elf, build_id)) {
+        if !Elf::open(draft.as_file()).is_ok_and(|elf| elf.has_build_id(build_id)) {
             return Err(io::Error::other("it sent another file than was asked for"));
         }
         draft.persist(path).map(drop).map_err(|failure| failure.error)

@@ -20,6 +20,7 @@ pub(crate) mod debuginfod {
 }
 mod dwarf;
 pub(crate) mod kernel;
+mod sources;
 mod symboliser;
 mod table;
 pub(crate) mod types;
@@ -28,7 +29,6 @@ mod units;
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
-use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -36,8 +36,9 @@ use std::sync::Arc;
 use object::{Object, ObjectSymbol, ObjectSymbolTable, SymbolIndex};
 
 use self::debug_file::DebugFiles;
-pub(crate) use self::debug_file::{local_debug_file, may_download, open_regular};
+pub(crate) use self::debug_file::local_debug_file;
 use self::dwarf::Dwarf;
+pub(crate) use self::sources::{may_download, open_regular, xz_reader};
 pub use self::symboliser::Symboliser;
 use self::table::SymbolTable;
 use crate::elf::Elf;
@@ -237,12 +238,6 @@ fn others_than<'a>(name: &str, symbols: impl Iterator<Item = &'a [u8]>) -> Optio
         [_] => Some("1 other".into()),
         _ => Some(format!("{} others", others.len()).into()),
     }
-}
-
-/// A stream may ask for a dictionary of any size, so that has a limit.
-pub(crate) fn xz_reader<'a>(compressed: impl Read + 'a) -> impl Read + 'a {
-    const MAX_MEMORY_KIB: u32 = 256 << 10;
-    lzma_rust2::XzReader::new_mem_limit(compressed, true, MAX_MEMORY_KIB)
 }
 
 fn demangle(name: &[u8]) -> Arc<str> {

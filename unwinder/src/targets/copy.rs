@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use memmap2::{Advice, MmapMut};
 
-use super::source::{BATCH, Mapping, PAGE, Source, holding, searched_mappings};
+use super::pages::{BATCH, Mapping, PAGE, holding, read_process, searched_mappings};
 use super::{procfs, resident};
 use crate::spare_memory;
 
@@ -61,15 +61,15 @@ impl MemoryCopy {
         if size > room.0.len() {
             return Err(room);
         }
-        let (Room(mut bytes), source) = (room, Source::Live(tid));
+        let Room(mut bytes) = room;
         let half = if size < 2 * WORTH_A_THREAD { size } else { (size / 2).next_multiple_of(PAGE as usize) };
         let second = split_off(&mut first, half);
         let (low, high) = bytes.split_at_mut(half);
         let spans = thread::scope(|scope| {
-            let read_second = || read_all(&source, second.clone(), high, half);
+            let read_second = || read_all(tid, second.clone(), high, half);
             let helper =
                 (!second.is_empty()).then(|| thread::Builder::new().spawn_scoped(scope, read_second));
-            let mut spans = read_all(&source, first, low, 0);
+            let mut spans = read_all(tid, first, low, 0);
             spans.extend(helper.map_or(Some(Vec::new()), |helper| helper.ok()?.join().ok())?);
             Some(spans)
         });
@@ -83,7 +83,7 @@ impl MemoryCopy {
         Room(self.bytes)
     }
 
-    /// As [`Source::read_ranges`]. Code and constants come from the process. Shared memory that was not copied has
+    /// As `Source::read_ranges`. Code and constants come from the process. Shared memory that was not copied has
     /// changed since, and cannot be read.
     pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
         let mut done = 0;
@@ -117,7 +117,7 @@ impl MemoryCopy {
             buffer.fill(0);
             return Some(buffer.len());
         }
-        Some(Source::Live(self.tid).read_ranges(&[wanted.start..end], buffer))
+        read_process(self.tid, &[wanted.start..end], buffer).ok()
     }
 
     pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
@@ -149,7 +149,7 @@ fn split_off(ranges: &mut Vec<Range<u64>>, mut kept: usize) -> Vec<Range<u64>> {
 
 /// Reads whole pages into `buffer`, which starts at `offset` in the copy. Returns the spans that could be read.
 fn read_all(
-    source: &Source,
+    tid: u32,
     mut ranges: Vec<Range<u64>>,
     buffer: &mut [u8],
     offset: usize,
@@ -157,7 +157,7 @@ fn read_all(
     let (mut spans, mut done, mut next) = (Vec::<(Range<u64>, usize)>::new(), 0, 0);
     while next < ranges.len() {
         let end = ranges.len().min(next + BATCH);
-        let mut read = source.read_ranges(&ranges[next..end], &mut buffer[done..]);
+        let mut read = read_process(tid, &ranges[next..end], &mut buffer[done..]).unwrap_or(0);
         for range in &mut ranges[next..end] {
             let part = range.start..range.start + read.min(len(range)) as u64;
             spans.extend((!part.is_empty()).then(|| (part.clone(), offset + done)));
@@ -194,7 +194,7 @@ mod tests {
         let own = MmapMut::map_anon(2 * PAGE as usize).unwrap();
         let (start, mut buffer) = (own.as_ptr() as u64, vec![1; 4 * PAGE as usize]);
         let ranges = vec![PAGE..3 * PAGE, start..start + 2 * PAGE];
-        let spans = read_all(&Source::Live(std::process::id()), ranges.clone(), &mut buffer, 8);
+        let spans = read_all(std::process::id(), ranges.clone(), &mut buffer, 8);
         assert_eq!(spans, [(ranges[1].clone(), 8)]);
     }
 }

@@ -7,6 +7,9 @@ use nix::unistd::{Uid, User};
 
 use super::procfs::Status;
 
+/// The process is let go once the reader has been blocked for this long.
+pub(super) const MAX_STALL: std::time::Duration = std::time::Duration::from_secs(3);
+
 /// Why a target cannot be looked at. The message gives the cause and the remedy.
 ///
 /// Where another error lies behind it, that is also its [`source`](std::error::Error::source).
@@ -105,7 +108,7 @@ pub enum Error {
     #[error(
         "reading process {pid} was blocked for {} s, so the process was let go; it may supply its own memory or files, \
          by userfaultfd or FUSE, or a disk may be stuck. Try again, and write any core to another disk",
-        super::pause::MAX_STALL.as_secs()
+        MAX_STALL.as_secs()
     )]
     #[non_exhaustive]
     Stalled { pid: u32 },

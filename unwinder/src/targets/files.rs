@@ -1,4 +1,4 @@
-//! Finds the file of a module, and makes sure that it is the one that the target has loaded.
+//! Where a target's files are looked for, and whether a file is the one that the target has loaded.
 
 use std::fs::{self, File};
 use std::ops::Range;
@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::source::{Mapping, PAGE, Source};
+use super::pages::Mapping;
 use crate::elf::{self, Elf};
 use crate::symbols::open_regular;
 
@@ -36,38 +36,9 @@ impl Files {
         places.dedup();
         places
     }
-
-    /// The file of `mapping`, whose header is loaded at `start`.
-    pub(super) fn module(&self, source: &Source, mapping: &Mapping, start: u64) -> Option<Arc<Elf>> {
-        if let Source::Core(core) = source
-            && let Some(elf) = core.file(mapping.inode)
-        {
-            return Some(elf.clone());
-        }
-        let mut loaded = [0; PAGE as usize];
-        source.read(start, &mut loaded)?;
-        let on_disk = source.tid().and_then(|tid| self.open_mapped(tid, mapping, start, &loaded));
-        on_disk.or_else(|| from_memory(source, start, &loaded)).map(Arc::new)
-    }
-
-    /// A live process's path may name another file by now, and inode numbers do not tell on overlay file
-    /// systems. So this compares what the process has in memory, whose first page is `loaded`.
-    fn open_mapped(&self, tid: u32, mapping: &Mapping, start: u64, loaded: &[u8]) -> Option<Elf> {
-        let is_surely_it = |elf: &Elf| {
-            elf.build_id().is_some()
-                || elf.metadata.as_ref().is_some_and(|file| file.ino() == mapping.inode)
-                || has_same_code(elf, &Source::Live(tid), start)
-        };
-        let matching = |path: &PathBuf| open_matching(path, Some(loaded)).ok().filter(is_surely_it);
-        let places = self.places(Some(tid), &mapping.path);
-        let mut given = self.executable.iter().chain(places.first().filter(|_| self.sysroot.is_some()));
-        let exact = || open_matching(&link_to_mapped(tid, &mapping.range), None).ok();
-        let others = || places.iter().chain([&format!("/proc/{tid}/exe").into()]).find_map(matching);
-        given.find_map(matching).or_else(exact).or_else(others)
-    }
 }
 
-/// It leads to the very file, even if that is deleted. Only root may follow it.
+/// A link to the very file of a mapping, even if that is deleted. Only root may follow it.
 pub(super) fn link_to_mapped(tid: u32, range: &Range<u64>) -> PathBuf {
     format!("/proc/{tid}/map_files/{:x}-{:x}", range.start, range.end).into()
 }
@@ -75,7 +46,7 @@ pub(super) fn link_to_mapped(tid: u32, range: &Range<u64>) -> PathBuf {
 /// Opens the file behind any mapping of a live process: by root's link, by its path, or as the process has it open.
 pub(super) fn open_backing(tid: u32, mapping: &Mapping) -> Option<File> {
     let open = |path: PathBuf| {
-        open_regular(&path).filter(|file| file.metadata().is_ok_and(|it| it.ino() == mapping.inode))
+        open_regular(&path).ok().filter(|file| file.metadata().is_ok_and(|it| it.ino() == mapping.inode))
     };
     let by_path = || {
         Files::default()
@@ -94,7 +65,7 @@ pub(super) fn open_backing(tid: u32, mapping: &Mapping) -> Option<File> {
         };
         links.filter(is_it).find_map(open)
     };
-    open_regular(&link_to_mapped(tid, &mapping.range)).or_else(by_path).or_else(by_descriptor)
+    open_regular(&link_to_mapped(tid, &mapping.range)).ok().or_else(by_path).or_else(by_descriptor)
 }
 
 /// The file that a process had mapped by that time, if it is still under `root`. A new file can get an old one's inode.
@@ -104,36 +75,6 @@ pub(super) fn open_unchanged(root: &Path, mapping: &Mapping, time: SystemTime) -
     let changed = UNIX_EPOCH + Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec() as u32);
     // An overlay file system may put the number of a layer in the high bits.
     (file.ino() as u32 == mapping.inode as u32 && changed <= time).then(|| Arc::new(elf))
-}
-
-/// Two builds with no build id can have the same headers.
-fn has_same_code(elf: &Elf, source: &Source, start: u64) -> bool {
-    const AT_ONCE: usize = 1 << 20;
-    let (bias, mut loaded) = (elf.bias_from_header(start).unwrap_or(0), vec![0; AT_ONCE]);
-    elf.segments().iter().filter(|segment| segment.executable).all(|segment| {
-        let Some(code) = elf.loaded_from(segment.address) else { return false };
-        code.bytes.chunks(AT_ONCE).enumerate().all(|(index, part)| {
-            let address = segment.address.wrapping_add(bias).wrapping_add((index * AT_ONCE) as u64);
-            source.read(address, &mut loaded[..part.len()]).is_some() && loaded.starts_with(part)
-        })
-    })
-}
-
-/// What a process has loaded of a file that is gone. That has its CFI and its notes, but no names.
-fn from_memory(source: &Source, start: u64, first_page: &[u8]) -> Option<Elf> {
-    const MAX_SIZE: u64 = 1 << 30;
-    /// `e_shoff`, and `e_shnum` with `e_shstrndx`.
-    const SECTION_FIELDS: [Range<usize>; 2] = [40..48, 60..64];
-    let header = Elf::from_bytes(first_page.to_vec()).ok()?;
-    let bias = header.bias_from_header(start)?;
-    let mut bytes = first_page.to_vec();
-    for segment in header.segments().iter().filter(|segment| !segment.writable) {
-        let end = segment.offset.checked_add(segment.file_size).filter(|&end| end <= MAX_SIZE)? as usize;
-        bytes.resize(bytes.len().max(end), 0);
-        source.read(segment.address.wrapping_add(bias), &mut bytes[segment.offset as usize..end])?;
-    }
-    SECTION_FIELDS.into_iter().for_each(|field| bytes[field].fill(0));
-    Elf::from_bytes(bytes).ok()
 }
 
 /// Why a file is of no use, in rising order of interest.
@@ -154,7 +95,7 @@ impl Unusable {
 pub(crate) fn open_matching(path: &Path, loaded: Option<&[u8]>) -> Result<Elf, Unusable> {
     const COMPARED: usize = 1024;
     let name = path.display();
-    let file = open_regular(path).ok_or_else(|| {
+    let file = open_regular(path).map_err(|_| {
         let cause = match path.metadata() {
             Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => "it does not exist",
             Ok(metadata) if !metadata.is_file() => "it is not a regular file",

@@ -13,14 +13,12 @@ use super::files::{link_to_mapped, open_matching, open_unchanged};
 use super::module_file::{KnownFiles, ModuleFile};
 use super::perf_map::PerfMap;
 use super::procfs::{self, Status};
-use super::source::{BATCH, Mapping, Source, holding};
+use super::source::{BATCH, Mapping, Source, VDSO, holding};
 use super::{Files, moved_text};
 use crate::cfi::Table;
 use crate::elf::Elf;
 use crate::symbols;
 use crate::walk::Tables;
-
-pub(crate) const VDSO: &str = "[vdso]";
 
 /// One loaded object file.
 pub(crate) struct Module {

@@ -7,8 +7,7 @@ use std::{fs, io};
 use foldhash::HashMap;
 use nix::time::ClockId;
 
-use super::sleep::{self, Activity};
-use super::source::Mapping;
+use super::pages::Mapping;
 
 /// From `/proc/TID/status`.
 #[derive(Clone, Default)]
@@ -143,15 +142,6 @@ fn value_in(path: &str, key: &str) -> Option<String> {
 /// Whether a new tracee is a process of its own, and no thread of `pid`.
 pub(crate) fn is_another_process(pid: u32, tid: u32) -> bool {
     Status::read(tid).is_ok_and(|status| status.pid != pid)
-}
-
-/// The signals that a thread blocks or may be waiting for, as a mask.
-pub(crate) fn signals_held(tid: u32) -> u64 {
-    // During `sigwait` the kernel shows the signals that it waits for as not blocked.
-    match sleep::look(tid) {
-        Ok(Activity::Asleep(call)) if call.number == libc::SYS_rt_sigtimedwait => u64::MAX,
-        _ => Status::read(tid).map_or(0, |status| status.blocked),
-    }
 }
 
 pub(crate) fn threads(pid: u32) -> io::Result<Vec<u32>> {

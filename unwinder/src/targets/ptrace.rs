@@ -325,7 +325,10 @@ fn restart_if(tid: u32, event: Event, is_wanted: impl FnOnce(Call, c_int) -> boo
     let is_in_signal_code = matches!(event, Event::Interrupted | Event::Signal(_));
     let Some(registers) = is_in_signal_code.then(|| user_registers(tid)).flatten() else { return };
     let error = c_int::try_from(registers.result().wrapping_neg()).unwrap_or(0);
-    if registers.for_walk().is_some() && registers.call().number >= 0 && is_wanted(registers.call(), error) {
+    if registers.for_walk().is_some()
+        && registers.system_call() >= 0
+        && is_wanted(Call::of(&registers), error)
+    {
         // If a handler of the program's runs first, a wait fails as it would have. A transfer must not.
         let rax = (-if error < 0 { ERESTARTNOINTR } else { ERESTARTNOHAND }).cast_unsigned();
         let _ = ptrace::getregs(pid(tid))

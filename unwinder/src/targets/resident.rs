@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use nix::unistd::{Whence, lseek};
 
-use super::source::PAGE;
+use super::pages::PAGE;
 
 /// The parts of `ranges` that are in memory or in swap. Where the kernel will not say, all of them.
 pub(super) fn in_process(tid: u32, ranges: &[Range<u64>]) -> Vec<Range<u64>> {

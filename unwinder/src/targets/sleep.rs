@@ -10,10 +10,11 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
+use super::core::format::UserRegisters;
 use super::memory::Cache;
 use super::procfs::{self, Status};
 use super::source::Source;
-use crate::cfi::row::ARGUMENTS;
+use crate::cfi::row::{ARGUMENTS, RIP, RSP};
 use crate::walk::Registers;
 
 /// Where a sleeping thread has entered the kernel.
@@ -64,6 +65,15 @@ pub(crate) fn look(tid: u32) -> io::Result<Activity> {
     Probe::open(tid)?.look()
 }
 
+/// The signals that a thread blocks or may be waiting for, as a mask.
+pub(crate) fn signals_held(tid: u32) -> u64 {
+    // During `sigwait` the kernel shows the signals that it waits for as not blocked.
+    match look(tid) {
+        Ok(Activity::Asleep(call)) if call.number == libc::SYS_rt_sigtimedwait => u64::MAX,
+        _ => Status::read(tid).map_or(0, |status| status.blocked),
+    }
+}
+
 /// `running`, or a number, six arguments unless the number is negative, rsp and pc.
 fn parse(line: &str) -> Option<Activity> {
     let mut fields = line.split_ascii_whitespace();
@@ -78,6 +88,12 @@ fn parse(line: &str) -> Option<Activity> {
 }
 
 impl Call {
+    /// The system call that a stopped thread is entering or leaving. Its number is negative if there is none.
+    pub fn of(registers: &UserRegisters) -> Self {
+        let get = |number: u8| registers.get(number);
+        Self { number: registers.system_call(), arguments: ARGUMENTS.map(get), sp: get(RSP), pc: get(RIP) }
+    }
+
     /// The callee-saved registers are not among them.
     pub fn registers(&self, tid: u32) -> Registers {
         let mut registers = Registers::interrupted(self.pc, self.sp);

@@ -3,7 +3,7 @@
 use super::entry::Entry;
 use super::label::{printable, short_function_label};
 use super::owner::owner;
-use super::wait::{due_label, resource_label};
+use super::wait::{due_label, resource_label, waits_of};
 use crate::model::{AwaitTree, Fiber, Owner, Wait};
 use crate::snapshot::Group;
 use crate::symbols::{Frame, Stack};
@@ -26,11 +26,6 @@ pub struct TreeLine<'a> {
     pub text: String,
     /// What follows on other lines.
     pub frame: Option<&'a Frame>,
-}
-
-pub(super) fn waits_of(fiber: &Fiber) -> impl Iterator<Item = Option<&Wait>> {
-    let others = fiber.other_waits.iter().flat_map(|others| others.iter().map(Option::as_ref));
-    [fiber.wait.as_deref()].into_iter().chain(others)
 }
 
 /// Those of the member with these fibers, starting with the group's `stack`. None, if it awaits only one thing.

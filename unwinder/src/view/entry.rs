@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use super::branches::waits_of;
 use super::label::{count_of, duration_label, fibers_label, printable};
 use super::search::{group_texts, member_texts, thread_texts};
-use super::wait::{WaitsFor, due_label, id_label};
+use super::wait::{WaitsFor, due_label, id_label, waits_of};
 use crate::model::{Detail, Fiber, Sort, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 

@@ -2,8 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::branches::waits_of;
-use super::wait::resource_label;
+use super::wait::{resource_label, waits_of};
 use crate::model::Fiber;
 use crate::snapshot::{Group, Thread};
 use crate::symbols::Stack;

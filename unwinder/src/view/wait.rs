@@ -70,6 +70,12 @@ impl<'a> WaitsFor<'a> {
     }
 }
 
+/// What each branch of a task waits for.
+pub(super) fn waits_of(fiber: &Fiber) -> impl Iterator<Item = Option<&Wait>> {
+    let others = fiber.other_waits.iter().flat_map(|others| others.iter().map(Option::as_ref));
+    [fiber.wait.as_deref()].into_iter().chain(others)
+}
+
 /// `socket 7`.
 pub fn resource_label(wait: &Wait) -> Cow<'_, str> {
     wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {}", wait.kind, id_label(wait, id)).into())

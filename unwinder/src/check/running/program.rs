@@ -16,8 +16,8 @@ use crate::check::reading::register_problems;
 use crate::check::subject::{Seen, Subject};
 use crate::check::{Options, Report, Unrun};
 use crate::target::memory::Cache;
-use crate::target::modules::{Module, Modules, VDSO};
-use crate::target::source::Source;
+use crate::target::modules::{Module, Modules};
+use crate::target::source::{Source, VDSO};
 use crate::walk::{Tables, Walker};
 use crate::x86::{self, Flow};
 

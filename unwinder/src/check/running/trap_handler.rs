@@ -39,7 +39,7 @@ impl TrapHandler {
         let Some(all) = ptrace::user_registers(tid) else { return };
         let is_start = |now: &Registers| now.get(RAX) == Some((-i64::from(libc::ENOSYS)).cast_unsigned());
         if let Some(now) = all.for_walk().filter(is_start) {
-            self.before_call(all.call().number, &now, now.pc().wrapping_sub(2), memory);
+            self.before_call(all.system_call(), &now, now.pc().wrapping_sub(2), memory);
         }
     }
 

@@ -21,6 +21,7 @@ use super::timer::{Tick, Timer};
 use crate::sample::{Shared, spare_files};
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
+use crate::target::sleep::signals_held;
 use crate::target::{Error, Process};
 
 /// How often to look for threads that their signal does not reach.
@@ -89,7 +90,7 @@ impl Tracer {
             ptrace::despite_exec(process.pid, || ptrace::seize_all(process, options, |tid| seized.push(tid)));
         for tid in seized {
             if !self.threads.contains_key(&tid) {
-                self.add_thread(process.pid, tid, procfs::signals_held(tid));
+                self.add_thread(process.pid, tid, signals_held(tid));
             }
         }
         result?
@@ -333,7 +334,7 @@ impl Tracer {
             self.shared.unless_left_out(Process::open(pid));
         }
         lost_privilege_warning(pid).into_iter().for_each(|warning| self.shared.warn(warning));
-        self.add_thread(pid, pid, procfs::signals_held(pid));
+        self.add_thread(pid, pid, signals_held(pid));
     }
 
     /// Interrupts the running threads that have no clock. We were too late for `missed` ticks.
@@ -361,7 +362,7 @@ impl Tracer {
             let owed_before = *owed;
             *owed += clock.take_ticks();
             let signal = self.processes.get(pid).and_then(|traced| traced.signal.ok());
-            if *owed > 1 && signal.is_some_and(|signal| procfs::signals_held(tid) & bit(signal) != 0) {
+            if *owed > 1 && signal.is_some_and(|signal| signals_held(tid) & bit(signal) != 0) {
                 deaf.push((*pid, tid, *owed, BLOCKED));
             } else if owed_before > 0 && *owed > owed_before {
                 // It has run its own code since a signal that was due a whole review ago.

@@ -10,7 +10,7 @@ use ruzstd::decoding::StreamingDecoder;
 
 use crate::elf;
 use crate::symbols::xz_reader;
-use crate::target::source::PAGE;
+use crate::target::pages::PAGE;
 
 /// Zeroes take no room in the file, but they take time.
 const MAX_SIZE: u64 = 64 << 30;
@@ -108,7 +108,7 @@ fn unpack_frames(format: Format, input: &mut dyn BufRead, max_size: u64) -> Resu
 }
 
 /// Leaves a hole for each page of zeroes. Returns how many bytes it has written.
-pub(super) fn write_sparse(file: &File, bytes: &[u8], offset: u64) -> io::Result<u64> {
+pub(crate) fn write_sparse(file: &File, bytes: &[u8], offset: u64) -> io::Result<u64> {
     const ZEROES: [u8; PAGE as usize] = [0; PAGE as usize];
     let is_blank: Vec<bool> = bytes.chunks(ZEROES.len()).map(|page| ZEROES.starts_with(page)).collect();
     let (mut start, mut written) = (0, 0);

@@ -7,8 +7,7 @@ use std::sync::Arc;
 use super::{Core, Layout, is_pages};
 use crate::elf::{self, Elf};
 use crate::target::files::{Unusable, open_matching};
-use crate::target::modules::VDSO;
-use crate::target::source::{Mapping, PAGE};
+use crate::target::pages::{Mapping, PAGE, VDSO};
 use crate::target::{Error, Files};
 
 type Page = [u8; PAGE as usize];

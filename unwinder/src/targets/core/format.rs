@@ -3,9 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use crate::cfi::row::{ARGUMENTS, RIP, RSP};
-use crate::target::sleep::Call;
-use crate::target::source::{Mapping, PAGE, word_at};
+use crate::target::pages::{Mapping, PAGE, word_at};
 use crate::walk::Registers;
 
 pub(crate) const KERNEL: &[u8] = b"CORE";
@@ -45,11 +43,14 @@ impl UserRegisters {
         Self(all)
     }
 
-    /// The system call that the thread is entering or leaving. Its number is negative if there is none.
-    pub fn call(&self) -> Call {
-        let get = |number: u8| self.0[Self::PLACES[usize::from(number)]];
-        let number = self.0[Self::SYSTEM_CALL].cast_signed();
-        Call { number, arguments: ARGUMENTS.map(get), sp: get(RSP), pc: get(RIP) }
+    /// A general register or rip, by DWARF number.
+    pub fn get(&self, number: u8) -> u64 {
+        self.0[Self::PLACES[usize::from(number)]]
+    }
+
+    /// The number of the system call that the thread is entering or leaving, or a negative number.
+    pub fn system_call(&self) -> i64 {
+        self.0[Self::SYSTEM_CALL].cast_signed()
     }
 
     /// What that call returns.

@@ -1,10 +1,8 @@
 //! A core file, from the kernel, from gdb or from us.
 
-mod compressed;
-mod contents;
+pub(super) mod compressed;
 mod files;
 pub(crate) mod format;
-pub(crate) mod write;
 
 use std::fs::File;
 use std::ops::Range;
@@ -18,7 +16,7 @@ use object::read::elf::{FileHeader, NoteIterator, ProgramHeader};
 use object::{LittleEndian as LE, ReadCache, ReadRef};
 
 use self::format::{Extras, UserRegisters};
-use super::source::{Mapping, PAGE, holding, word_at};
+use super::pages::{Mapping, PAGE, holding, word_at};
 use super::{Error, Files, resident};
 use crate::elf::{self, Elf};
 
@@ -26,9 +24,9 @@ const MAX_NOTES: u64 = 1 << 30;
 const MAX_SEGMENTS: u32 = 1 << 22;
 
 /// Addresses whose contents the core has, and where.
-struct Stored {
-    range: Range<u64>,
-    offset: u64,
+pub(super) struct Stored {
+    pub range: Range<u64>,
+    pub offset: u64,
 }
 
 pub(crate) struct Thread {

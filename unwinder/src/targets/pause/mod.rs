@@ -25,6 +25,7 @@ pub(crate) use self::caution::Caution;
 pub(crate) use self::mishaps::about_threads;
 use self::threads::Threads;
 use super::core::format::UserRegisters;
+use super::error::MAX_STALL;
 use super::procfs::Status;
 use super::sleep::{Call, Sleep};
 use super::{Error, Process, ptrace};
@@ -34,8 +35,6 @@ use crate::walk::Registers;
 const MAX_RETRYING: Duration = Duration::from_millis(500);
 /// The sleepers are looked at no more often than this during a read.
 const MIN_INTERVAL: Duration = Duration::from_millis(4);
-/// The process is let go once the reader has been blocked for this long.
-pub(super) const MAX_STALL: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub(crate) struct PausedThread {
@@ -59,7 +58,7 @@ impl PausedThread {
     /// The system call that it is in for all of the moment.
     pub fn call(&self) -> Option<Call> {
         match &self.state {
-            State::Stopped(all) => Some(all.0.call()),
+            State::Stopped(all) => Some(Call::of(&all.0)),
             State::Asleep(sleep) => Some(sleep.call),
             _ => None,
         }

@@ -7,9 +7,8 @@
 use std::ops::Range;
 use std::path::Path;
 
-use crate::target::modules::VDSO;
+use crate::target::pages::{PAGE, VDSO};
 use crate::target::procfs::Usage;
-use crate::target::source::PAGE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Origin {

@@ -4,6 +4,8 @@
 //! | ELF header | section header | program headers | notes | memory, sparse | notes of added threads |
 //! ```
 
+mod contents;
+
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
@@ -12,15 +14,15 @@ use std::os::unix::fs::FileExt;
 use foldhash::HashSet;
 use object::elf::{EM_X86_64, ET_CORE, PF_R, PF_W, PF_X, PT_LOAD, PT_NOTE};
 
-use super::Stored;
-use super::compressed::write_sparse;
-use super::contents::{Origin, gaps, worth_keeping};
-use super::format::{self, Extras, KERNEL, UserRegisters, add_note};
-use crate::target::files::open_backing;
-use crate::target::pause::{Expiry, Moment, PausedThread, State};
-use crate::target::procfs::{self, Usage};
-use crate::target::source::{Mapping, PAGE, Scan, Source, holding};
-use crate::target::{Process, resident};
+use self::contents::{Origin, gaps, worth_keeping};
+use super::core::Stored;
+use super::core::compressed::write_sparse;
+use super::core::format::{self, Extras, KERNEL, UserRegisters, add_note};
+use super::files::open_backing;
+use super::pause::{Expiry, Moment, PausedThread, State};
+use super::procfs::{self, Usage};
+use super::source::{Mapping, PAGE, Scan, Source, holding};
+use super::{Process, resident};
 use crate::walk::Registers;
 
 const HEADER_SIZE: u64 = 64;

@@ -1,0 +1,130 @@
+//! Pages and mappings of a target's memory, and the system call that reads them. `source.rs` passes all of this on.
+
+use std::ffi::OsStr;
+use std::io::{self, IoSliceMut};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
+use nix::unistd::Pid;
+
+/// The name of the mapping of the kernel's own library.
+pub(crate) const VDSO: &str = "[vdso]";
+pub(crate) const PAGE: u64 = 4096;
+/// The most ranges that one system call takes.
+pub(crate) const BATCH: usize = 1024;
+
+/// One run of pages with the same origin and permissions.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Mapping {
+    pub range: Range<u64>,
+    pub readable: bool,
+    pub writable: bool,
+    pub executable: bool,
+    pub shared: bool,
+    pub offset: u64,
+    /// Zero if no file is mapped. In a core it only tells the files apart.
+    pub inode: u64,
+    /// No path leads to that file any more.
+    pub deleted: bool,
+    /// A name in brackets or nothing, if no file is mapped.
+    pub path: PathBuf,
+}
+
+impl Mapping {
+    pub const DELETED: &[u8] = b" (deleted)";
+
+    /// Sets `path` and `deleted` from the kernel's text for them.
+    pub fn with_path(self, text: &[u8]) -> Self {
+        let path = text.strip_suffix(Self::DELETED);
+        Self { deleted: path.is_some(), path: OsStr::from_bytes(path.unwrap_or(text)).into(), ..self }
+    }
+
+    /// Whether it can hold a program's variables, heap or stacks.
+    pub fn is_data(&self) -> bool {
+        self.readable && self.writable && !self.shared
+    }
+
+    /// Whether it is writable, shared, and of no device and no file on a disk.
+    pub fn is_shared_memory(&self) -> bool {
+        const NAMES: [&str; 5] = ["/dev/zero", "/dev/shm/", "/memfd:", "/SYSV", "[anon_shmem:"];
+        let path = self.path.as_os_str().as_bytes();
+        self.readable
+            && self.writable
+            && self.shared
+            && NAMES.iter().any(|it| path.starts_with(it.as_bytes()))
+    }
+}
+
+/// The mappings that are searched for fibers: all private data, and as much shared memory as a pool of stacks may be.
+/// Also gives the size of the shared memory that is left out.
+pub(crate) fn searched_mappings(mappings: &[Mapping]) -> (Vec<&Mapping>, u64) {
+    /// More is likely to be a database's buffers.
+    const MAX_SHARED: u64 = 256 << 20;
+    let (mut searched, mut room, mut left_out) = (Vec::<&Mapping>::new(), MAX_SHARED, 0);
+    for mapping in mappings.iter().filter(|it| it.is_data() || it.is_shared_memory()) {
+        let shared_size = if mapping.shared { mapping.range.end - mapping.range.start } else { 0 };
+        if shared_size <= room {
+            room -= shared_size;
+            searched.push(mapping);
+        } else {
+            left_out = shared_size.saturating_add(left_out);
+        }
+    }
+    (searched, left_out)
+}
+
+/// How a scan goes on after a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scan {
+    Next,
+    /// To the page that holds this address, unless that has been shown already.
+    SkipTo(u64),
+    Stop,
+}
+
+impl Scan {
+    pub fn next_unless(is_done: bool) -> Self {
+        if is_done { Self::Stop } else { Self::Next }
+    }
+
+    /// The lowest address that is wanted after the page at `address`.
+    pub fn next_page(self, address: u64) -> u64 {
+        match self {
+            Self::Next => address.saturating_add(PAGE),
+            Self::SkipTo(wanted) => (wanted & !(PAGE - 1)).max(address.saturating_add(PAGE)),
+            Self::Stop => u64::MAX,
+        }
+    }
+}
+
+/// The words of a page that a scan shows, with their addresses.
+pub(crate) fn words(address: u64, page: &[u8]) -> impl Iterator<Item = (u64, u64)> {
+    page.as_chunks()
+        .0
+        .iter()
+        .enumerate()
+        .map(move |(index, &word)| (address + 8 * index as u64, u64::from_le_bytes(word)))
+}
+
+/// The word at `offset`, or zero past the end.
+pub(crate) fn word_at(bytes: &[u8], offset: usize) -> u64 {
+    bytes.get(offset..).and_then(<[u8]>::first_chunk).map_or(0, |&word| u64::from_le_bytes(word))
+}
+
+/// The one of `items`, which are in order, whose range holds `address`.
+pub(crate) fn holding<T>(items: &[T], range: impl Fn(&T) -> &Range<u64>, address: u64) -> Option<&T> {
+    items
+        .get(items.partition_point(|item| range(item).end <= address))
+        .filter(|item| range(item).start <= address)
+}
+
+pub(crate) fn read_process(tid: u32, ranges: &[Range<u64>], buffer: &mut [u8]) -> io::Result<usize> {
+    let remote = |range: &Range<u64>| RemoteIoVec {
+        base: range.start as usize,
+        len: (range.end - range.start) as usize,
+    };
+    let remote: Vec<RemoteIoVec> = ranges.iter().map(remote).collect();
+    Ok(process_vm_readv(Pid::from_raw(tid.cast_signed()), &mut [IoSliceMut::new(buffer)], &remote)?)
+}
