@@ -79,6 +79,21 @@ impl MemoryCopy {
         }
     }
 
+    /// A target with no process: it has only these runs of pages, which are in order, each with its address.
+    #[cfg(test)]
+    pub fn of_pages(runs: &[(u64, &[u8])]) -> Self {
+        let all = runs.iter().flat_map(|(_, bytes)| bytes.iter().copied()).collect::<Vec<u8>>();
+        let mut bytes = MmapMut::map_anon(all.len()).unwrap();
+        bytes.copy_from_slice(&all);
+        let ranges = runs.iter().map(|&(start, bytes)| start..start + bytes.len() as u64);
+        let spans = ranges
+            .clone()
+            .scan(0, |end, range| Some((range.clone(), std::mem::replace(end, *end + len(&range)))));
+        let mappings =
+            ranges.map(|range| Mapping { range, readable: true, writable: true, ..Mapping::default() });
+        Self { pid: 1, tid: 0, mappings: mappings.collect(), now: None, spans: spans.collect(), bytes }
+    }
+
     pub fn into_room(self) -> Room {
         Room(self.bytes)
     }

@@ -6,6 +6,8 @@
 mod flow;
 mod gaps;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::path::Path;
