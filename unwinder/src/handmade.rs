@@ -1,10 +1,14 @@
 //! Small inputs for unit tests: functions with hand-written CFI, which never run, and memory made of a few words.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::LazyLock;
 
+use crate::fibers::{Context, Observations, Search, Suspended, finish_searches};
+use crate::model::Fiber;
+use crate::model::graph::InstanceId;
+use crate::target::copy::MemoryCopy;
 use crate::target::modules::{Image, Modules};
-use crate::target::source::Source;
+use crate::target::source::{PAGE, Source};
 use crate::walk::Memory;
 
 // Each function has 8 bytes. Unless it says otherwise, its rule holds from its second byte on.
@@ -95,4 +99,52 @@ impl Memory for Words {
     fn read_word(&mut self, address: u64) -> Option<u64> {
         self.0.get(&address).copied()
     }
+}
+
+/// The memory of a target that has no process. Neighbouring pages make one mapping.
+#[derive(Default)]
+pub struct Pages(BTreeMap<u64, [u8; PAGE as usize]>);
+
+impl Pages {
+    pub fn put_bytes(&mut self, start: u64, bytes: &[u8]) -> &mut Self {
+        for (address, &byte) in (start..).zip(bytes) {
+            self.0.entry(address - address % PAGE).or_insert([0; _])[(address % PAGE) as usize] = byte;
+        }
+        self
+    }
+
+    pub fn put(&mut self, start: u64, words: &[u64]) -> &mut Self {
+        self.put_bytes(start, bytemuck::cast_slice(words))
+    }
+
+    pub fn source(&self) -> Source {
+        let mut runs: Vec<(u64, Vec<u8>)> = Vec::new();
+        for (&address, page) in &self.0 {
+            match runs.last_mut() {
+                Some((start, bytes)) if *start + bytes.len() as u64 == address => bytes.extend(page),
+                _ => runs.push((address, page.into())),
+            }
+        }
+        Source::Copy(
+            MemoryCopy::of_pages(&Vec::from_iter(runs.iter().map(|(start, bytes)| (*start, &bytes[..]))))
+                .into(),
+        )
+    }
+}
+
+/// All that a runtime's search gives in a target with these pages, this executable's code, and no threads.
+pub fn read_all(
+    pages: &Pages,
+    find: impl FnOnce(&mut Context<'_>) -> Search,
+) -> (Vec<(Suspended, Option<Fiber>)>, Observations) {
+    let (source, mut seen) = (pages.source(), Observations::default());
+    let cx = &mut Context::new(&MODULES, &source, Vec::new());
+    let search = find(cx);
+    let mut attached = finish_searches(cx, vec![(InstanceId::default(), search)], &mut seen).remove(0);
+    (std::iter::from_fn(|| attached.next_batch(cx, &mut seen)).flatten().collect(), seen)
+}
+
+/// The table and the addresses in the file of a function of [`functions!`].
+pub fn in_file(function: u64) -> (&'static Image, std::ops::Range<u64>) {
+    (executable(), executable().table.function_range(function - executable().bias).unwrap())
 }

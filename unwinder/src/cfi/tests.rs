@@ -1,7 +1,8 @@
 use super::row::{Cfa, Chain, RBP, RSP, Rule};
 use super::*;
 use crate::handmade::Function::{ByRbp, Computed, Plain, Root, SavesRbp, Switch};
-use crate::handmade::executable;
+use crate::handmade::{executable, functions, in_file};
+use crate::x86::register::{R11, RAX};
 
 fn row_in(table: &Table, address: u64) -> Row {
     *table.row(address - executable().bias).unwrap()
@@ -57,4 +58,37 @@ fn a_runtimes_own_rows_replace_those_of_one_function() {
     let table = Table::new(image.elf.clone());
     table.amend(vec![Arc::new(Borrowing(start, function))]);
     assert_eq!([Plain, ByRbp].map(|function| row_in(&table, function.inside())), [own, row(ByRbp.inside())]);
+}
+
+functions! {
+    epilogue_by_rsp: "add rsp, 24", "pop rbx", "pop rbp", "ret";
+    epilogue_by_rbp: "push rax", "leave", "ret";
+    epilogue_after_an_abort: "test eax, eax", "je 2f", "pop rbx", "ret", "2: call epilogue_by_rbp", "add rsp, 72", "ret";
+    epilogue_after_alloca: "sub rsp, rax", "ret";
+    writes_r11_in_a_branch: "jne 2f", "ret", "2: xor r11d, r11d", "ret";
+    calls_the_writer: "call writes_r11_in_a_branch", "ret";
+}
+
+#[test]
+fn code_with_no_cfi_gets_its_row_from_its_epilogue() {
+    let infer = |function| {
+        let (image, range) = in_file(function);
+        infer::row(&image.elf, range.start, false)
+    };
+    let by_rsp = infer(epilogue_by_rsp()).unwrap();
+    assert_eq!(by_rsp.saved[..3], [Rule::AtRegister(RSP, 24), Rule::AtRegister(RSP, 32), Rule::Same]);
+    let cfas = [epilogue_by_rsp(), epilogue_by_rbp(), epilogue_after_an_abort(), epilogue_after_alloca()];
+    assert_eq!(
+        cfas.map(|it| infer(it)?.cfa.plain()),
+        [Some((RSP, 48)), Some((RBP, 16)), Some((RSP, 16)), None]
+    );
+}
+
+#[test]
+fn a_register_survives_a_call_unless_any_code_that_it_reaches_writes_it() {
+    let (image, range) = in_file(calls_the_writer());
+    assert_eq!(
+        [RAX, R11].map(|register| scratch::leaves_alone(&image.elf, range.start, register)),
+        [true, false]
+    );
 }

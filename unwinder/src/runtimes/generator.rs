@@ -313,3 +313,36 @@ impl SavedContext {
         self.field(Layout::BEGIN)..self.field(Layout::END) & !15
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::handmade::{Pages, read_all};
+
+    const BOOTSTRAP_PC: u64 = 0x4000;
+
+    /// Lays out a stack at `begin`, whose context is at `pc`. Returns the rsp.
+    fn add_stack(pages: &mut Pages, begin: u64, pc: u64, resumptions: u64) -> u64 {
+        let (context, end, sp) = (begin + 0xe00, begin + 0xd00, begin + 0x800);
+        pages.put(begin, &[SENTINELS[0]]);
+        let fields = [(Layout::BEGIN, begin), (Layout::END, end), (Layout::RESUMPTIONS, resumptions)];
+        for (offset, value) in
+            fields.into_iter().chain([(INLINE.parent, context), (INLINE.rsp, sp), (INLINE.pc.unwrap(), pc)])
+        {
+            pages.put(context + u64::from(offset), &[value]);
+        }
+        sp
+    }
+
+    #[test]
+    fn only_a_stack_that_has_started_and_yielded_is_listed() {
+        let mut pages = Pages::default();
+        let sp = add_stack(&mut pages, 0x10_0000, 0x5000, 0);
+        add_stack(&mut pages, 0x20_0000, BOOTSTRAP_PC, 0);
+        add_stack(&mut pages, 0x30_0000, 0x5000, 1);
+        let (found, _) = read_all(&pages, |cx| find_stacks(cx, INLINE, BOOTSTRAP_PC));
+        let tops =
+            Vec::from_iter(found.iter().map(|(it, _)| it.stack.registers().map(|top| (top.pc(), top.sp()))));
+        assert_eq!(tops, [Some((0x5000, sp))]);
+    }
+}

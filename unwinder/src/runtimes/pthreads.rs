@@ -216,3 +216,45 @@ impl Threads {
         (is_join && has_not_ended && word - block < CONTROL_BLOCK_SIZE).then_some(tid)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::analysis::findings;
+    use crate::handmade::{MODULES, Pages};
+    use crate::walk::Registers;
+
+    const LOCKS: [u64; 2] = [0x1000, 0x1100];
+
+    /// Threads 1 and 2 each hold one mutex, and wait for the other. In their container they are 101 and 102.
+    fn crossed(operation: i32, timeout: u64) -> (HashMap<u32, Wait>, WaitGraph) {
+        let (mut pages, mut threads, mut calls) = (Pages::default(), Vec::new(), Vec::new());
+        for (tid, held, wanted) in [(1, LOCKS[0], LOCKS[1]), (2, LOCKS[1], LOCKS[0])] {
+            let (block, inner_id) = (0x10_0000 * u64::from(tid), 100 + u64::from(tid));
+            pages
+                .put(block, &[block])
+                .put(block + THREAD_ID, &[inner_id])
+                .put(held, &[2, 1 << 32 | inner_id, 0]);
+            let mut top = Registers::interrupted(0, 0);
+            top.thread_pointer = block;
+            threads.push(ThreadStack { tid, top, frames: Vec::new() });
+            let arguments = [wanted, operation as u64, 2, timeout, 0, 0];
+            calls.push((tid, Call { number: libc::SYS_futex, arguments, sp: 0, pc: 0 }));
+        }
+        waits(&mut Context::new(&MODULES, &pages.source(), threads), &calls)
+    }
+
+    #[test]
+    fn crossed_mutexes_are_a_deadlock_unless_a_wait_has_a_timeout() {
+        let (waits, graph) = crossed(FUTEX_WAIT, 0);
+        assert_eq!((&*waits[&1].kind, waits[&1].id, findings(&graph).len()), ("mutex", Some(LOCKS[1]), 1));
+        let (_, graph) = crossed(FUTEX_WAIT, 0x7000);
+        assert_eq!((graph.holders.len(), findings(&graph).len()), (2, 0));
+    }
+
+    #[test]
+    fn a_lock_of_rusts_is_not_taken_for_a_mutex_of_glibcs() {
+        let (waits, graph) = crossed(FUTEX_WAIT_BITSET, 0);
+        assert!(waits.is_empty() && graph.holders.is_empty() && graph.blocked.is_empty());
+    }
+}

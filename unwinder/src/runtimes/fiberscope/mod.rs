@@ -6,6 +6,8 @@
 
 mod descriptor;
 mod registry;
+#[cfg(test)]
+mod tests;
 mod waits;
 
 use std::collections::BTreeSet;

@@ -102,7 +102,7 @@ impl Goroutines {
         image: &Image,
     ) -> Option<Search> {
         let bias = image.bias;
-        let (addresses, unreadable) = read_list(cx.source, layout, bias)?;
+        let (addresses, unreadable) = read_list(cx.source, &layout.lists, bias)?;
         let mut all = Self {
             program,
             modules: cx.modules.clone(),
@@ -300,12 +300,12 @@ fn purpose(program: &Program, bias: u64, entry: u64) -> Purpose {
 }
 
 /// The address of each `g`, and how many more could not be read. Nothing, if there is no list.
-fn read_list(source: &Source, layout: &Layout, bias: u64) -> Option<(Vec<u64>, u64)> {
+fn read_list(source: &Source, lists: &[u64], bias: u64) -> Option<(Vec<u64>, u64)> {
     /// A running process replaces the list when that is full.
     const ATTEMPTS: usize = 8;
     let slice = || {
         let mut memory = Cache::new(source.clone());
-        let mut slices = layout.lists.iter().filter_map(|list| memory.read_words(list.wrapping_add(bias)));
+        let mut slices = lists.iter().filter_map(|list| memory.read_words(list.wrapping_add(bias)));
         slices.find(|&[start, len, capacity]| {
             len <= capacity && capacity < MAX_GOROUTINES && (start == 0) == (capacity == 0)
         })
@@ -367,5 +367,21 @@ impl Instance for Goroutines {
     fn fiber_at(&mut self, _: &mut Cache, sp: u64) -> Option<Fiber> {
         let goroutine = *self.on_threads.get(&sp)?;
         Some(self.fiber(&goroutine, sp))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::handmade::Pages;
+
+    #[test]
+    fn the_list_is_the_first_variable_that_is_a_slice_and_says_what_it_lacks() {
+        let read = |pages: &Pages| read_list(&pages.source(), &[0x1000, 0x1100], 0);
+        let mut pages = Pages::default();
+        pages.put(0x1000, &[0x2000, 9, 3]).put(0x1100, &[0x2000, 3, 4]).put(0x2000, &[0xa0, 0xb0, 0]);
+        assert_eq!(read(&pages), Some((vec![0xa0, 0xb0], 0)));
+        assert_eq!(read(pages.put(0x1100, &[0x9000])), Some((vec![], 3)));
+        assert_eq!(read(pages.put(0x1100, &[0])), None);
     }
 }

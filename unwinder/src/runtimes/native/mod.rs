@@ -21,6 +21,8 @@ mod scan;
 mod search;
 mod sieve;
 mod switch;
+#[cfg(test)]
+mod tests;
 mod ucontext;
 mod unlisted;
 

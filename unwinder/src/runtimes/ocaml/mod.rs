@@ -19,6 +19,8 @@ mod chains;
 mod frame_tables;
 mod mend;
 mod search;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};

@@ -17,6 +17,8 @@ mod plan;
 mod running;
 mod shapes;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod vtables;
 
 use std::sync::{Arc, Mutex, OnceLock};

@@ -14,6 +14,8 @@
 mod entry;
 mod link;
 mod names;
+#[cfg(test)]
+mod tests;
 mod values;
 
 use foldhash::HashMap;
