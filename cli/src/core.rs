@@ -10,7 +10,7 @@ use regex::Regex;
 
 use crate::{output, subject};
 
-/// gdb takes minutes to open a core with more.
+/// gdb takes minutes to open a core with more threads than this.
 const MANY_THREADS: usize = 10_000;
 
 /// Write a core in which suspended continuations are threads, for gdb or lldb
@@ -35,7 +35,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
         arguments.output != Path::new("-"),
         "a core is written out of order, so it cannot go to standard output; name a file with -o"
     );
-    let lines = output::to_private_file(&arguments.output, |file| write(file, &arguments))?;
+    let lines = output::to_private_file(&arguments.output, |file| write(file, &arguments))
+        .map_err(|error| output::name_option(error, "-o"))?;
     output::to_stdout(|out| lines.iter().try_for_each(|line| writeln!(out, "{line}")))?;
     let path = arguments.output.display();
     output::tell(format_args!(
@@ -44,7 +45,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     Ok(())
 }
 
-/// Returns a line for each thread that it adds, with the number that a debugger gives it.
+/// Writes the core. Returns a summary line, then a line for each added thread with its number in a debugger.
 fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
     let mebibytes = Target::size_of_core(arguments.pid)?.div_ceil(1 << 20);
     output::tell(format_args!(

@@ -45,7 +45,7 @@ pub fn run(Arguments { output }: Arguments) -> Result<()> {
     sink.finish()
 }
 
-/// A child of ours, which we may trace even where Yama is on.
+/// The demo's workload. It runs as our child, so we may trace it even where Yama restricts ptrace.
 struct Workload(Child);
 
 impl Workload {

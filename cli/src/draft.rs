@@ -1,4 +1,4 @@
-//! A file that takes its place only once all of it has been written.
+//! A temporary file that replaces its destination only once it has been written in full.
 
 use std::fs::{File, Permissions};
 use std::io;
@@ -13,19 +13,19 @@ use tempfile::{Builder, TempPath};
 
 pub struct Draft {
     pub file: File,
-    /// Where the file system allows, it has none, so that nothing is left if we are killed.
+    /// The temporary name. `None` where the file system supports `O_TMPFILE`, so that nothing is left if we are killed.
     name: Option<TempPath>,
     path: PathBuf,
 }
 
 impl Draft {
-    /// Beside the file that `path` leads to. `None` for a pipe or a device.
+    /// Creates a draft in the folder of the file that `path` resolves to. `None` if that file is not a regular file.
     pub fn new(path: &Path) -> io::Result<Option<Self>> {
         let existing = path.metadata().ok();
         if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
             return Ok(None);
         }
-        // A link may lead to a file that is not there yet.
+        // Symbolic links are followed by hand, since a link may lead to a file that does not exist yet.
         let follow = |link: &PathBuf| link.read_link().ok().map(|target| folder(link).join(target));
         let path = std::iter::successors(Some(std::path::absolute(path)?), follow)
             .take(MAX_LINKS)
@@ -40,7 +40,7 @@ impl Draft {
                         .prefix(PREFIX)
                         .permissions(Permissions::from_mode(mode))
                         .tempfile_in(folder(&path));
-                    // Its own message would name the draft.
+                    // Keep only the error's kind, since tempfile's message would name the temporary file.
                     let (file, name) = named.map_err(|error| error.kind())?.into_parts();
                     (file, Some(name))
                 }

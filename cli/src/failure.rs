@@ -1,9 +1,7 @@
-//! Words an error for the command line. The libraries name no option, so this adds the one that helps.
+//! Formats an error for the command line. The libraries' errors name no option, so the helpful option is added here.
 
 use fiberscope_tui::top;
 use fiberscope_unwinder::target;
-
-use crate::output::CannotWrite;
 
 pub fn describe(error: &anyhow::Error) -> String {
     let mut parts: Vec<String> = Vec::new();
@@ -16,11 +14,10 @@ pub fn describe(error: &anyhow::Error) -> String {
             Some(target::Error::Executable { .. }) => " (--exe, --sysroot)",
             Some(target::Error::Engine { .. }) => " (`--engine ptrace`)",
             Some(target::Error::AlreadyTraced { .. }) => " (`dump --nonblocking` works beside it)",
-            None if cause.is::<CannotWrite>() => " with -o",
             _ => "",
         };
         parts.push(format!("{cause}{option}"));
-        // Its message already has its source.
+        // The message of a `target::Error` already includes the error's source.
         if of_target.is_some() {
             break;
         }

@@ -1,8 +1,8 @@
-//! What this process was started with, and a command of ours must be started with too.
+//! The process state that we inherited, and that a command which we run must inherit too.
 //!
 //! Rust's start-up code ignores `SIGPIPE` and opens closed standard streams, we block and handle signals, and we offer
 //! ourselves to the kernel's out-of-memory killer.
-//! So all of that is noted before `main`, and put back between `fork` and `exec`.
+//! So the original state is saved before we change it, and restored in the child between `fork` and `exec`.
 
 use std::ffi::CStr;
 use std::os::unix::process::CommandExt;
@@ -16,23 +16,23 @@ use nix::sys::signal::{SigSet, Signal};
 struct Inherited {
     ignored: SigSet,
     blocked: SigSet,
-    /// Standard input, output and error.
+    /// Whether each of standard input, output and error was closed.
     is_closed: [bool; 3],
 }
 
 static INHERITED: OnceLock<Inherited> = OnceLock::new();
 
 const OOM_SCORE: &CStr = c"/proc/self/oom_score_adj";
-/// What that file had, if we have changed it.
+/// The original contents of [`OOM_SCORE`]. Set only if we have changed the score.
 static INHERITED_OOM_SCORE: OnceLock<Vec<u8>> = OnceLock::new();
 
-// SAFETY: the C library calls each function in this section before `main`, and this one needs nothing of Rust's set-up.
+// SAFETY: the C library calls each function in this section before `main`, and `note` needs nothing of Rust's set-up.
 #[unsafe(link_section = ".init_array")]
 #[used]
 static NOTE_AT_START: extern "C" fn() = note;
 
 extern "C" fn note() {
-    // SAFETY: zeroes are a valid `sigaction`, and with no new action the call only fills it in.
+    // SAFETY: zeroes are a valid `sigaction`, and with a null new action the call only fills in `action`.
     let is_ignored = |&signal: &Signal| unsafe {
         let mut action: libc::sigaction = mem::zeroed();
         libc::sigaction(signal as i32, ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
@@ -45,7 +45,7 @@ extern "C" fn note() {
     });
 }
 
-/// Makes us the process that the kernel kills if memory runs out. A target is often in the same container.
+/// Makes us the process that the kernel kills if memory runs out, to spare a target in the same container.
 pub fn volunteer_for_oom_killer() {
     let path = &*OOM_SCORE.to_string_lossy();
     if let Ok(score) = fs::read(path)

@@ -1,10 +1,10 @@
-//! Text files, as editors and shells leave them.
+//! Reads text files, in the encodings and line endings that editors and shells produce.
 
 use std::path::Path;
 
 use anyhow::{Result, bail};
 
-/// Reads UTF-8 or UTF-16, from standard input if `path` is `-` and no file has that name. Lines come back ending in `\n`.
+/// Reads UTF-8 or UTF-16, from standard input if `path` is `-` and no file has that name. Line endings become `\n`.
 pub fn read_text(path: &Path) -> Result<String> {
     let is_stdin = path == Path::new("-") && !path.exists();
     let bytes = std::fs::read(if is_stdin { Path::new("/dev/stdin") } else { path })?;

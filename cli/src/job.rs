@@ -1,12 +1,12 @@
 //! Stands in for a command that we run, so that its signals and job control are as they would be without us.
 //!
-//! The shell knows our id, not the command's. So a signal that is sent to us alone is passed on, and when the
-//! command stops for Ctrl-Z, we stop too. We must not stop first, since a traced command needs us to run
-//! its own handler.
+//! The shell knows our pid, not the command's. So a signal that is sent to us alone is passed on, and when the
+//! command stops for Ctrl-Z, we stop too. We must not stop first, since a traced command cannot run
+//! its signal handler while its tracer is stopped.
 //!
-//! A signal that is sent to the whole process group reaches the command by itself, and must not come twice.
-//! Nothing in a signal says how it was addressed. So the group has a *witness*: an idle child that blocks
-//! these signals, and has one pending only if the group got it.
+//! A signal that is sent to the whole process group reaches the command directly, and must not be passed on as well.
+//! A signal does not say whether it was sent to a process or a group. So we add a *witness* to the group: an idle
+//! child that blocks the relayed signals, and so has a signal pending only if the whole group got that signal.
 
 use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::AsFd;
@@ -30,18 +30,18 @@ use crate::inherited;
 const INTERRUPTS: [Signal; 3] = [SIGINT, SIGTERM, SIGHUP];
 const STOPS: [Signal; 3] = [SIGTSTP, SIGTTIN, SIGTTOU];
 const OTHERS: [Signal; 6] = [SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH, SIGCONT];
-/// How long a sender gets to reach the rest of the group, and how often a command that should stop is looked at.
+/// How long to wait for a signal to reach the rest of the group, and how often to poll a command that should stop.
 const MOMENT_MS: u8 = 20;
 
-/// Make it before any other thread, so that they all block its signals.
+/// Relays signals to a command. Create the job before any other thread, so that all threads inherit its signal mask.
 pub struct Job(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
     is_interrupted: AtomicBool,
-    /// The whole group has had `SIGINT`, as from Ctrl-C.
+    /// Whether the whole process group has got `SIGINT`, as from Ctrl-C.
     had_ctrl_c: AtomicBool,
-    /// Held while we must not be stopped.
+    /// Locked while we must not stop for Ctrl-Z: see [`Job::stay_running`].
     busy: Mutex<()>,
     witness: Mutex<Witness>,
 }
@@ -49,13 +49,13 @@ struct Shared {
 #[derive(Default)]
 struct Witness {
     child: Option<Child>,
-    /// A bit for each signal that earlier witnesses had, and that we have yet to read.
+    /// A bit for each signal that was pending in an earlier witness, and that we have yet to read from our signalfd.
     seen: u64,
     is_dismissed: bool,
 }
 
 impl Job {
-    /// Call it before the command is started.
+    /// Starts the thread that relays signals. Must be called before `command` is spawned.
     pub fn new(command: &mut Command) -> Result<Self> {
         Self::try_new(command).context("cannot pass signals on to the command; check `ulimit -a`")
     }
@@ -63,7 +63,7 @@ impl Job {
     fn try_new(command: &mut Command) -> io::Result<Self> {
         let set: SigSet = INTERRUPTS.into_iter().chain(STOPS).chain(OTHERS).collect();
         set.thread_block()?;
-        // If it stayed ignored, the kernel would throw the command's status away.
+        // If `SIGCHLD` stayed ignored, the kernel would throw the command's exit status away.
         signal_hook::flag::register(SIGCHLD as i32, Arc::default())?;
         let (signals, (pid, mut tell_pid)) =
             (SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC)?, io::pipe()?);
@@ -81,12 +81,12 @@ impl Job {
         self.0.is_interrupted.load(Ordering::Relaxed)
     }
 
-    /// If Ctrl-C has killed the command, we die of it too. Only then does a shell end its loop or its script.
+    /// If Ctrl-C has killed the command, we die of `SIGINT` too. Only then does a shell end its loop or its script.
     pub fn share_ctrl_c(&self, status: ExitStatus) {
         if status.signal() != Some(SIGINT as i32) {
             return;
         }
-        // The relay may not have asked the witness yet.
+        // The relay thread may not have checked the witness yet.
         let is_pending = lock(&self.0.witness).has(SIGINT);
         if is_pending || self.0.had_ctrl_c.load(Ordering::Relaxed) {
             lock(&self.0.witness).dismiss();
@@ -94,7 +94,7 @@ impl Job {
         }
     }
 
-    /// While this is held, Ctrl-Z does not stop us.
+    /// Returns a guard. While the guard is held, Ctrl-Z does not stop us.
     pub fn stay_running(&self) -> MutexGuard<'_, ()> {
         lock(&self.0.busy)
     }
@@ -126,9 +126,9 @@ impl Shared {
                     _ => {}
                 }
             } else if is_stopping {
-                // A traced command also stops for each sample or step, but then we are at work on it.
+                // A traced command also stops for each sample or step, but then one of our threads is awake.
                 let before = std::mem::replace(&mut last_look, count_of_sleeps_if_stopped(command));
-                // A tracer may let it go, and fall asleep, between our looks at the two.
+                // Check the command again last: our tracer may resume it and fall asleep between the other checks.
                 if before.is_some()
                     && before == last_look
                     && our_other_threads_sleep()
@@ -152,28 +152,29 @@ impl Shared {
         let was_for_group = witness.take(signal).unwrap_or(is_from_terminal);
         self.had_ctrl_c.fetch_or(signal == SIGINT && was_for_group, Ordering::Relaxed);
         let has_it = was_for_group && getpgid(Some(command)) == Ok(getpgrp());
-        // Once the job is over, the command's id may be another's.
+        // Once the job is over, another process may have reused the command's pid.
         if !has_it && !witness.is_dismissed && info.ssi_pid.cast_signed() != command.as_raw() {
             let _ = kill(command, signal);
         }
         Some(signal)
     }
 
-    /// Returns when we are continued. Unblocking the other stop signals would let the next one past us.
+    /// Stops this process until `SIGCONT`. Uses `SIGSTOP`: unblocking another stop signal would let one bypass the relay.
     fn stop(&self) -> nix::Result<()> {
         let _busy = lock(&self.busy);
         raise(SIGSTOP)
     }
 }
 
-/// Under `nohup` a hang-up means nothing to us, and nor does Ctrl-C in the background of a script.
-/// A `kill -INT` there is meant.
+/// Whether to disregard a signal that we inherited as ignored: a hang-up under `nohup`, or Ctrl-C in a script's
+/// background job. An explicit `kill -INT` of such a job is still heeded.
 pub fn is_unheeded(signal: Signal, code: i32) -> bool {
     inherited::was_ignored(signal) && (signal == SIGHUP || code == SI_KERNEL)
 }
 
 impl Witness {
-    /// The new one inherits the calling thread's mask, and ends with its input if we are killed.
+    /// Replaces the witness, or only ends it if dismissed. The new child inherits the calling thread's signal mask,
+    /// and exits when its input closes if we are killed.
     fn renew(&mut self) {
         let start = || {
             Command::new("cat").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
@@ -194,14 +195,14 @@ impl Witness {
         (self.seen | pending.unwrap_or(0)) & bit(signal) != 0
     }
 
-    /// Whether it has got `signal` since the last call. `None` if there is no witness.
+    /// Whether the witness has got `signal` since the last call. `None` if there is no witness.
     fn take(&mut self, signal: Signal) -> Option<bool> {
         let (pending, bit) = (pending_signals(self.child.as_ref()?.id())?, bit(signal));
         if pending != 0 {
             self.renew();
         }
         let seen = self.seen | pending;
-        // A stop and a `SIGCONT` cancel each other, so we may never read one that the witness had.
+        // A stop and a `SIGCONT` cancel each other, so remember only the signals that are still pending for us too.
         self.seen = seen & !bit & pending_signals(std::process::id()).unwrap_or(0);
         Some(seen & bit != 0)
     }

@@ -65,7 +65,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    // With a handler, a limit on the size of files is an error like a full disk. A child does not inherit one.
+    // Catching `SIGXFSZ` turns the file size limit into a write error. Unlike `SIG_IGN`, a handler is not inherited.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     use_built_in_resolver();
     inherited::volunteer_for_oom_killer();
@@ -87,7 +87,8 @@ fn main() -> ExitCode {
     })
 }
 
-/// For any other source of names, a static glibc would load the host's own libraries, which need not fit it.
+/// Limits host lookups to `/etc/hosts` and DNS. For other sources a static glibc would load the machine's NSS
+/// libraries, which may not match its version.
 fn use_built_in_resolver() {
     #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
     {
@@ -95,12 +96,12 @@ fn use_built_in_resolver() {
         unsafe extern "C" {
             fn __nss_configure_lookup(database: *const c_char, sources: *const c_char) -> c_int;
         }
-        // SAFETY: it reads two strings, and no other thread has started.
+        // SAFETY: the call reads two C strings, and no other thread has started.
         unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
     }
 }
 
-/// Less the hidden commands, which the generators would offer.
+/// The command line's definition without the hidden commands, which completions and man pages would otherwise list.
 fn public_command() -> clap::Command {
     let all = Arguments::command();
     let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();

@@ -12,9 +12,9 @@ use serde::Serialize;
 
 use crate::draft::Draft;
 
-/// Writes one line to standard error. It may quote the target, so it is made safe to print.
+/// Writes one line to standard error. The message may quote the target, so control characters are escaped.
 pub fn tell(message: impl Display) {
-    // With standard error gone there is nobody to tell.
+    // If standard error cannot be written, there is nowhere to report the failure.
     let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
 }
 
@@ -29,7 +29,7 @@ pub fn stdout_has_colour() -> bool {
         && !is("TERM", |value| value == "dumb")
 }
 
-/// A reader that has seen enough, like `head`, is no error.
+/// Runs `write` on buffered standard output. A reader that closes the pipe early, like `head`, is not an error.
 pub fn to_stdout(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     match buffered(io::stdout().lock(), write) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -37,14 +37,14 @@ pub fn to_stdout(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result
     }
 }
 
-/// Fails now if [`to_file`] is bound to.
+/// Fails early if [`to_file`] would be certain to fail for `path`.
 pub fn check_writable(path: &Path) -> Result<()> {
     let checked =
         if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { Draft::new(path).map(drop) };
     checked.map_err(|cause| cannot_write(path, cause))
 }
 
-/// Replaces the file only once all of it has been written.
+/// Runs `write` on a file. A regular file at `path` is replaced only once the new contents are complete.
 pub fn to_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     let written = Draft::new(path).and_then(|draft| match draft {
         Some(draft) => buffered(&draft.file, write).and_then(|()| draft.finish()),
@@ -63,27 +63,37 @@ pub fn to_private_file<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -
     draft.finish().map(|()| result).map_err(fail)
 }
 
-/// Its remedy fits any caller. [`failure`](crate::failure) adds the option to use.
+/// If `error` is a failure to write a file, makes its advice name `option`, with which the user chooses the file.
+pub fn name_option(mut error: anyhow::Error, option: &'static str) -> anyhow::Error {
+    if let Some(failure) = error.downcast_mut::<CannotWrite>() {
+        failure.option = Some(option);
+    }
+    error
+}
+
+/// A failure to write a file. The message advises another place or format.
 #[derive(Debug)]
-pub struct CannotWrite {
+struct CannotWrite {
     path: PathBuf,
     cause: io::Error,
+    option: Option<&'static str>,
 }
 
 impl Display for CannotWrite {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { path, cause } = self;
+        let Self { path, cause, option } = self;
         let what = if cause.kind() == io::ErrorKind::InvalidData { "format" } else { "place" };
         let cause: &dyn Display =
             if cause.kind() == io::ErrorKind::NotFound { &"no such folder" } else { cause };
-        write!(f, "cannot write {}: {cause}; choose another {what}", path.display())
+        write!(f, "cannot write {}: {cause}; choose another {what}", path.display())?;
+        option.map_or(Ok(()), |option| write!(f, " with {option}"))
     }
 }
 
 impl std::error::Error for CannotWrite {}
 
 fn cannot_write(path: &Path, cause: io::Error) -> anyhow::Error {
-    CannotWrite { path: path.into(), cause }.into()
+    CannotWrite { path: path.into(), cause, option: None }.into()
 }
 
 fn buffered(out: impl Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
@@ -92,13 +102,13 @@ fn buffered(out: impl Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()
     out.flush()
 }
 
-/// On one line.
+/// Writes `value` as JSON on one line.
 pub fn write_json(out: &mut dyn Write, value: &impl Serialize) -> io::Result<()> {
     value.serialize(&mut serde_json::Serializer::with_formatter(&mut *out, TerminalSafe))?;
     writeln!(out)
 }
 
-/// Also escapes the characters that JSON allows and a terminal would act on.
+/// A JSON formatter that also escapes the characters that JSON allows and a terminal would act on.
 struct TerminalSafe;
 
 impl serde_json::ser::Formatter for TerminalSafe {

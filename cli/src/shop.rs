@@ -1,6 +1,6 @@
 //! The demo's workload: a pretend web shop, with idle connections, stuck checkouts and two busy pages.
 //!
-//! Nothing is inlined, so that its stacks read the same in a binary with no debug information.
+//! No function is inlined, so that the stacks read the same in a binary with no debug information.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -19,7 +19,7 @@ macro_rules! effects {
 }
 effects!(Read, Lock, Yield);
 
-/// Stands for real work. It is a macro so that the time is its caller's own.
+/// Burns processor time. A macro, not a function, so that samples count as the calling function's own time.
 macro_rules! work {
     ($units:expr) => {
         let (mut state, mut left): (u64, u64) = black_box((1, $units * 50_000));
@@ -50,7 +50,7 @@ impl Queue {
 
 pub fn run() -> ! {
     let _ = nix::sys::prctl::set_name(c"shop");
-    // So that this ends with the demo, however that ends.
+    // Makes the workload die with the demo, however the demo ends.
     let _ = nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL);
     let tasks = Rc::new(Tasks::default());
     for _ in 0..240 {

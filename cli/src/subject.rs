@@ -43,7 +43,7 @@ impl Subject {
     }
 }
 
-/// From what follows `--`.
+/// Builds a command from the words that follow `--`. `None` if there are no words.
 pub fn command(words: &[OsString]) -> Option<Command> {
     let (program, arguments) = words.split_first()?;
     let mut command = Command::new(program);
@@ -51,7 +51,7 @@ pub fn command(words: &[OsString]) -> Option<Command> {
     Some(command)
 }
 
-/// Ctrl-Z has to wait until the target runs again.
+/// Runs `stop_target` with `SIGTSTP` blocked, so that Ctrl-Z cannot suspend us while the target is stopped.
 pub fn holding_ctrl_z<T>(stop_target: impl FnOnce() -> Result<T, Error>) -> Result<T> {
     let mask = SigSet::from(Signal::SIGTSTP).thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
     let result = stop_target();

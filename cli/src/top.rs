@@ -39,11 +39,11 @@ impl top::Files for Files {
     }
 }
 
-/// No shell has seen the name.
+/// The path for a name typed in the view, with `~/` expanded since no shell has done so. Fails if the file exists.
 fn new_file(name: &str) -> Result<PathBuf, String> {
     let path =
         name.strip_prefix("~/").zip(std::env::home_dir()).map_or(name.into(), |(rest, home)| home.join(rest));
-    // `-` alone would be the screen.
+    // `-` alone would mean standard output, which is the screen.
     let path = if name == "-" { Path::new(".").join(path) } else { path };
     if path.exists() { Err(format!("{name} exists; press w and choose another name")) } else { Ok(path) }
 }
@@ -53,7 +53,7 @@ pub fn run(Arguments { subject, blocking }: Arguments) -> Result<ExitCode> {
         && io::stdout().is_terminal()
         && std::env::var_os("TERM").is_none_or(|name| name != "dumb");
     ensure!(is_usable, "`top` needs a terminal; use `fiberscope dump`, or `ssh -t`");
-    // A tracer that is stopped keeps its target stopped.
+    // Block job-control stops: a tracer that is stopped keeps its target stopped.
     SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTIN]).thread_block()?;
     record::allow_many_files();
     crash::restore_terminal_first();

@@ -1,7 +1,7 @@
 //! `fiberscope top`, the terminal view.
 //!
-//! This crate is a part of the `fiberscope` command, which asks for its exact version. It has no API of
-//! its own: other programs should use `fiberscope-unwinder`.
+//! This crate is a part of the `fiberscope` command, which depends on this exact version. The crate has no
+//! stable API: other programs should use `fiberscope-unwinder`.
 #![doc(hidden)]
 
 pub mod top;

@@ -74,7 +74,7 @@ struct Continuation<'a> {
     leaked: bool,
     started: bool,
     effect: Option<&'a str>,
-    /// That of the outermost fiber.
+    /// The fields of the outermost fiber.
     #[serde(flatten)]
     fiber: Option<Fiber<'a>>,
     #[serde(flatten)]
@@ -136,7 +136,7 @@ struct Site<'a> {
     column: Option<u32>,
 }
 
-/// Makes one entry at a time, since `--each` can give a million.
+/// Serialises one entry at a time, since `--each` can give a million entries.
 struct Continuations<'a>(&'a Snapshot, &'a [Entry<'a>]);
 
 impl Serialize for Continuations<'_> {

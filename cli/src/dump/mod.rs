@@ -42,7 +42,7 @@ pub struct Arguments {
     pub blocking: bool,
 }
 
-/// What was asked for, out of a snapshot.
+/// The threads and continuations of a snapshot that the arguments select.
 struct Selection<'a> {
     snapshot: &'a Snapshot,
     threads: Vec<&'a Thread>,
@@ -50,7 +50,7 @@ struct Selection<'a> {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    // Freeing the debug information would take a tenth of the time.
+    // Never dropped: freeing the debug information would take a tenth of the command's time.
     let mut target = ManuallyDrop::new(arguments.subject.open()?);
     let take = if arguments.nonblocking {
         Target::snapshot_nonblocking

@@ -17,7 +17,7 @@ use fiberscope_unwinder::view::{
 
 use super::{Arguments, Selection};
 
-/// Locations line up, except after a name longer than this.
+/// The widest that the column of function names gets. Source locations line up, except after a longer name.
 const NAME_COLUMN: usize = 56;
 const LONG_PAUSE: Duration = Duration::from_millis(50);
 
@@ -69,8 +69,8 @@ pub(super) fn write(
     Ok(())
 }
 
-/// Threads that run fibers stay single, so that each fiber keeps its name. So does one that has crashed.
-/// A runtime's idle threads are one group, wherever each sleeps.
+/// Groups threads with equal stacks. A thread stays alone if it has crashed, or runs named fibers, whose names must show.
+/// A runtime's idle threads form one group, even if their stacks differ.
 fn group_threads<'a>(selection: &Selection<'a>, arguments: &Arguments) -> Vec<Vec<&'a Thread>> {
     let mut groups: Vec<Vec<&Thread>> = Vec::new();
     let mut places: HashMap<Result<&str, &Stack>, usize> = HashMap::new();
@@ -164,7 +164,9 @@ impl Printer<'_> {
             None => thread.tid.to_string(),
         };
         let mut names: Vec<String> = threads.iter().take(NAMED).map(name).collect();
-        names.extend((threads.len() > NAMED).then(|| "...".into()));
+        if threads.len() > NAMED {
+            names.push("...".into());
+        }
         let mut heading = match threads.len() {
             1 => format!("thread {}", names[0]),
             count => format!("{count} threads: {}", names.join(", ")),
@@ -202,15 +204,16 @@ impl Printer<'_> {
     fn continuations(&mut self, entry: &Entry<'_>, snapshot: &Snapshot) -> io::Result<()> {
         let stack = &entry.group.stack;
         let parts = outline(stack, self.full);
-        // With nothing else to say what they wait for, the folded function that they have called does.
-        let is_told = entry.group.effect.is_some() || entry.fibers.last().is_some_and(|it| it.wait.is_some());
+        // If no effect or wait says what the continuations wait for, name the folded function that they called.
+        let has_known_wait =
+            entry.group.effect.is_some() || entry.fibers.last().is_some_and(|it| it.wait.is_some());
         let called = match parts.first() {
-            Some(Part::Callee([.., called])) if !is_told => called.function.as_ref().and(Some(called)),
+            Some(Part::Callee([.., called])) if !has_known_wait => called.function.as_ref().and(Some(called)),
             _ => None,
         };
-        // With none of the program's frames, the first function tells such groups apart best.
+        // If a stack has none of the program's frames, its entry function best tells the group from others.
         let entry_of_library =
-            entry_frame(stack).filter(|frame| is_told && owner(frame) == Owner::Dependency);
+            entry_frame(stack).filter(|frame| has_known_wait && owner(frame) == Owner::Dependency);
         let place = frame_under_dependencies(stack).or(called).or(entry_of_library);
         let place = place.map(|frame| format!(", in {}", self.function(frame)));
         self.heading(
@@ -218,18 +221,16 @@ impl Printer<'_> {
             &holder_notes(snapshot, entry.waits().iter()),
         )?;
         let mut fibers: Vec<String> = entry.fibers.iter().map(fiber_label).collect();
-        fibers
-            .last_mut()
-            .zip(entry.base_label())
-            .into_iter()
-            .for_each(|(outermost, label)| *outermost = label);
+        if let Some((outermost, label)) = fibers.last_mut().zip(entry.base_label()) {
+            *outermost = label;
+        }
         match tree(entry, self.full) {
             Some((lines, trunk)) => self.stack(&trunk, &outline(&trunk, self.full), &fibers, &lines),
             None => self.stack(stack, &parts, &fibers, &[]),
         }
     }
 
-    /// `fibers` are the labels of its boundaries, and `tree` has the branches that the innermost frame awaits.
+    /// Prints a stack. `fibers` label its boundaries, and `tree` has the branches that its innermost frame awaits.
     fn stack(
         &mut self,
         stack: &Stack,

@@ -74,7 +74,7 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile) -> io::Result<()> {
     let stacks: Vec<(ThreadHandle, Option<StackHandle>)> =
         profile.samples.iter().map(|sample| builder.thread_and_stack(sample)).collect();
 
-    // Folded text has no times, so its stacks stand in a row.
+    // A profile read from folded text has no timeline, so its stacks are placed one period apart.
     let in_a_row = (0..)
         .zip(profile.samples.iter().enumerate())
         .map(|(step, (place, sample))| (period * step, place, sample.count));

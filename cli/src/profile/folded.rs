@@ -12,7 +12,7 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View) -> io::R
     profile.lines(view).iter().try_for_each(|(names, count)| writeln!(out, "{} {count}", names.join(";")))
 }
 
-/// Each stack that either has, with its count in `base` and then in `profile`.
+/// Writes each stack that is in either profile, with its count in `base` and then its count in `profile`.
 pub(super) fn write_both(out: &mut dyn Write, base: &Profile, profile: &Profile) -> io::Result<()> {
     let (before, mut after) = (base.lines(View::default()), profile.lines(View::default()));
     before.keys().for_each(|names| _ = after.entry(names.clone()).or_default());
@@ -25,7 +25,7 @@ pub fn read(path: &Path) -> Result<Profile> {
     let mut profile = Profile::default();
     let text = input::read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
     for (number, line) in (1..).zip(text.lines()) {
-        // Files that were joined keep their byte-order marks.
+        // Concatenated files can have a byte-order mark at the start of any line.
         let line = line.trim_start_matches('\u{feff}').trim();
         match parse(line) {
             _ if line.is_empty() || line.starts_with("# ") => {}
@@ -57,7 +57,7 @@ pub fn read(path: &Path) -> Result<Profile> {
 fn parse(line: &str) -> Option<(&str, u64)> {
     let (stack, count) = line.rsplit_once(char::is_whitespace)?;
     let (whole, fraction) = count.split_once('.').unwrap_or((count, ""));
-    // No format that we write holds more.
+    // Counts must be below 2^53, since no format that we write holds a larger count exactly.
     let count = whole
         .parse()
         .ok()

@@ -39,7 +39,7 @@ const ENDINGS: [(&str, Format); 4] = [
     (".json.gz", Format::Firefox),
 ];
 
-/// How to show a profile. `view.full` and `invert` are for pictures alone.
+/// How to show a profile. `view.full` and `invert` affect only SVG flamegraphs.
 #[derive(Clone, Copy, Default)]
 pub struct Style {
     pub view: View,
@@ -70,10 +70,14 @@ impl Destination {
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        if self.is_stdout() { Ok(()) } else { output::check_writable(&self.path) }
+        if self.is_stdout() {
+            return Ok(());
+        }
+        output::check_writable(&self.path).map_err(|error| output::name_option(error, "-o"))
     }
 
-    /// With the time, in UTC, before its ending: `app-20261224T190000Z.svg`. If that is taken, `-2` follows the time.
+    /// This destination with the UTC time before the ending: `app-20261224T190000Z.svg`. If that file exists, `-2` or a
+    /// higher number follows the time.
     pub fn at(&self, time: SystemTime) -> Self {
         let name = self.path.as_os_str().as_bytes();
         let Some((ending, _)) =
@@ -125,10 +129,10 @@ impl Destination {
     }
 }
 
-/// Writes every file that can be written, and says so.
+/// Tries every destination, even after a failure, and prints the name of each file written. Returns the first error.
 pub fn write_all(destinations: &[Destination], write: impl Fn(&Destination) -> Result<()>) -> Result<()> {
     let written = destinations.iter().map(|destination| {
-        write(destination)?;
+        write(destination).map_err(|error| output::name_option(error, "-o"))?;
         if !destination.is_stdout() {
             output::tell(format_args!("wrote {destination}"));
         }

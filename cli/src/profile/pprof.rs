@@ -92,7 +92,7 @@ struct Location {
     mapping: u64,
     #[prost(uint64, tag = "3")]
     address: u64,
-    /// Innermost first.
+    /// The inlined calls at this address and the function that contains them, innermost first.
     #[prost(message, repeated, tag = "4")]
     lines: Vec<Line>,
 }
@@ -115,7 +115,7 @@ struct Function {
     file: u64,
 }
 
-/// Numbers each distinct key, and keeps what was made for it.
+/// An interning table: gives each distinct key an id, and keeps the value made for the key.
 struct Table<K, V> {
     numbers: HashMap<K, u64>,
     values: Vec<V>,
@@ -126,7 +126,7 @@ impl<K: Eq + Hash, V> Table<K, V> {
         Self { numbers: HashMap::new(), values: Vec::new() }
     }
 
-    /// From 1.
+    /// The id of `key`, counting from 1. For a new key, `make` gets the id and builds the value.
     fn id(&mut self, key: K, make: impl FnOnce(u64) -> V) -> u64 {
         *self.numbers.entry(key).or_insert_with(|| {
             self.values.push(make(self.values.len() as u64 + 1));
@@ -136,7 +136,7 @@ impl<K: Eq + Hash, V> Table<K, V> {
 }
 
 impl Table<String, String> {
-    /// From 0.
+    /// Interns `text`, and returns its index in the string table, counting from 0.
     fn index(&mut self, text: &str) -> u64 {
         self.id(text.into(), |_| text.into()) - 1
     }
@@ -186,7 +186,7 @@ impl<'a> Tables<'a> {
         })
     }
 
-    /// `calls` are a frame and what was inlined into it, outermost first.
+    /// Builds a location. `calls` are a frame and the calls inlined into that frame, outermost first.
     fn location(&mut self, id: u64, calls: &[&'a Node]) -> Location {
         let frame = calls.first().and_then(|node| node.frame.as_ref());
         let line = |node: &&Node| {
@@ -201,7 +201,7 @@ impl<'a> Tables<'a> {
         let lines = calls.iter().rev().map(line).collect();
         let mapping =
             frame.and_then(|frame| frame.mapping.as_deref()).map_or(0, |mapping| self.mapping(mapping));
-        // pprof looks up by itself what a mapping does not claim to have.
+        // Clear the flag for any detail that this frame lacks, so that pprof looks the detail up by itself.
         if let Some((claims, frame)) =
             mapping.checked_sub(1).map(|index| &mut self.mappings.values[index as usize]).zip(frame)
         {
@@ -214,31 +214,31 @@ impl<'a> Tables<'a> {
     }
 }
 
-/// What to encode of a profile.
+/// The part of a profile to encode.
 #[derive(Clone, Copy)]
 pub struct Part<'a> {
     pub samples: &'a [view::Sample],
-    /// Whether to keep the labels with a key.
+    /// Given a label's key, says whether to keep the label.
     pub wanted: &'a dyn Fn(&str) -> bool,
-    /// A deeper stack loses its middle.
+    /// The most locations in one stack. A deeper stack loses frames from its middle.
     pub max_depth: usize,
     pub start: SystemTime,
 }
 
 impl<'a> Part<'a> {
-    /// For a profile that has just ended.
+    /// All of a profile, with a start time that assumes that the recording has just ended.
     pub fn whole(profile: &'a view::Profile) -> Self {
         let start = SystemTime::now().checked_sub(profile.duration).unwrap_or(UNIX_EPOCH);
         Self { samples: &profile.samples, wanted: &|_| true, max_depth: usize::MAX, start }
     }
 }
 
-/// Not yet compressed.
+/// Encodes `part` of `profile` as an uncompressed pprof message.
 pub fn encode(profile: &view::Profile, part: &Part<'_>) -> Vec<u8> {
     let left_out = Node { name: "[truncated: frames left out]".into(), kind: Kind::Doubt, frame: None };
     let mut tables = Tables { strings: Table::new(), mappings: Table::new(), functions: Table::new() };
     tables.strings.index("");
-    // pprof takes the first mapping for the program.
+    // pprof assumes that the first mapping is the main program.
     let mut mappings = profile.nodes.iter().filter_map(|node| node.frame.as_ref()?.mapping.as_deref());
     if let Some(program) = mappings.find(|mapping| {
         mapping.path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&profile.title))

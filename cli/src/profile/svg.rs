@@ -18,8 +18,8 @@ const TAN: Color = Color { r: 215, g: 190, b: 160 };
 const MAGENTA: Color = Color { r: 235, g: 110, b: 200 };
 const WHITE: Color = Color { r: 255, g: 255, b: 255 };
 
-/// inferno takes a number at the end of a name for a count, so it gets this in place of each space.
-/// No name has it, since it is a character that `printable` escapes.
+/// Stands in for each space in a name, since inferno would read a number after a space as a count.
+/// No name contains this character, since `printable` escapes it.
 const SPACE: &str = "\u{200e}";
 
 type Lines = BTreeMap<Vec<Arc<str>>, u64>;
@@ -44,8 +44,9 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View, invert: 
         Unit::Wall(_) => "Wall time: ".into(),
         Unit::Unknown => String::new(),
     };
-    options.subtitle = Some(format!("{rate}{}.{}", profile.summary, legend.unwrap_or_default()));
-    options.subtitle.iter_mut().for_each(|subtitle| subtitle.extend(remarks(profile, &lines)));
+    let mut subtitle = format!("{rate}{}.{}", profile.summary, legend.unwrap_or_default());
+    subtitle.extend(remarks(profile, &lines));
+    options.subtitle = Some(subtitle);
     options.palette_map = Some(&mut palette);
     draw(
         out,
@@ -57,7 +58,7 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View, invert: 
     )
 }
 
-/// What the picture lacks.
+/// Sentences for the subtitle about what the picture leaves out: narrow boxes, and warnings.
 fn remarks(profile: &Profile, lines: &Lines) -> impl Iterator<Item = String> {
     let too_narrow = profile.total() as f64 * Options::default().min_width / 100.0;
     let has_narrow = lines.values().any(|&count| count > 0 && (count as f64) < too_narrow);
@@ -67,7 +68,7 @@ fn remarks(profile: &Profile, lines: &Lines) -> impl Iterator<Item = String> {
     narrow.into_iter().chain(warnings)
 }
 
-/// The shape is that of `profile`. The colours say how each function's own share has changed.
+/// Draws a differential flamegraph. Widths come from `profile`; colours show the change in own share since `base`.
 pub(super) fn write_difference(
     out: &mut dyn Write,
     base: &Profile,
@@ -101,7 +102,7 @@ fn options<'a>(profile: &Profile, invert: bool) -> Options<'a> {
     options.title.clone_from(&profile.title);
     options.bgcolors = Some(BackgroundColor::Flat(WHITE));
     options.stroke_color = StrokeColor::Color(WHITE);
-    // The end of a path says the most.
+    // Cut long names on the left, since the end of a qualified name is the most informative part.
     options.text_truncate_direction = TextTruncateDirection::Left;
     if invert {
         (options.reverse_stack_order, options.direction) = (true, Direction::Inverted);
@@ -130,7 +131,7 @@ fn draw(
     out.write_all(with_ends_of_names(&String::from_utf8_lossy(&svg)).replace(SPACE, " ").as_bytes())
 }
 
-/// inferno keeps the end of a long name only once its script has run, which it does not in an `<img>`.
+/// Makes each cut label show the end of its name. inferno does so only by script, which does not run in an `<img>`.
 fn with_ends_of_names(svg: &str) -> Cow<'_, str> {
     let patterns = [r"(<title>([^< ]*) [^<]*</title><rect[^>]*><text[^>]*>)([^<]*)\.\.</text>", "&[^;]*;|."];
     let [Ok(cut_box), Ok(letter)] = patterns.map(Regex::new) else { return svg.into() };
@@ -142,7 +143,7 @@ fn with_ends_of_names(svg: &str) -> Cow<'_, str> {
 }
 
 fn colour(name: &str, kind: Kind) -> Color {
-    // From orange to yellow, light enough for black text, and the same for a name in every graph.
+    // The hash picks a shade from orange to yellow, light enough for black text. A name has one shade in every graph.
     let hash = name.bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
     match kind {
         Kind::Code(Owner::User | Owner::Dependency) => {

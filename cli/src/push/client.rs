@@ -1,4 +1,4 @@
-//! The server's address and credentials, and one request to it. No message made here has a credential in it.
+//! The HTTP client: the server's address and credentials, and one request. No message made here shows a credential.
 
 use std::fmt;
 use std::io::Read;
@@ -25,7 +25,7 @@ pub(super) struct Client {
     agent: Agent,
     url: String,
     headers: Vec<(&'static str, HeaderValue)>,
-    /// What a server might quote back.
+    /// The credentials to remove from error messages, since a server might quote them back.
     secrets: Vec<String>,
 }
 
@@ -123,7 +123,7 @@ impl Client {
     }
 }
 
-/// The value of `Authorization`, and the secrets in it.
+/// Reads the environment for the value of the `Authorization` header and the secrets in that value. `None` if unset.
 fn credentials() -> Result<Option<(String, Vec<String>)>> {
     // A secret that was mounted from a file often ends in a line break.
     let read = |name: &str| {
@@ -168,7 +168,7 @@ fn retry_after(response: &http::Response<Body>) -> Option<Duration> {
     text.parse().ok().map(Duration::from_secs).or_else(until_date).map(|time| time.min(LONGEST_RETRY_AFTER))
 }
 
-/// The message of a Connect error, or the first line of plain text. Reading it also frees the connection for reuse.
+/// The message of a Connect error, or the first line of plain text. Reading the body frees the connection for reuse.
 fn explanation(response: http::Response<Body>) -> String {
     const MAX_READ: u64 = 64 << 10;
     let mut body: Vec<u8> = Vec::new();

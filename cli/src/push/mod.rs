@@ -18,7 +18,7 @@ use crate::output::tell;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(500);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
-/// How long the end of a recording waits for what is queued.
+/// How long to wait, at the end of a recording, for the queued profiles to be sent.
 const LAST_CHANCE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
@@ -26,7 +26,7 @@ const LAST_CHANCE: Duration = Duration::from_secs(10);
 #[command(next_help_heading = "Pyroscope")]
 pub struct Arguments {
     /// Send each profile to this server. Credentials come from PYROSCOPE_BASIC_AUTH_USER and PYROSCOPE_BASIC_AUTH_PASSWORD, or PYROSCOPE_AUTH_TOKEN
-    // It is parsed later, since clap would print an address that has a password in it.
+    // The URL is parsed later, since clap's error would print a URL that has a password in it.
     #[arg(long, value_name = "URL")]
     push: Option<String>,
     /// Give each profile this label. May be repeated
@@ -66,7 +66,7 @@ pub struct Pusher {
 }
 
 impl Pusher {
-    /// Samples keep the name of their thread or fiber only if `view` splits by it.
+    /// Starts the sender; `None` without `--push`. Samples get a thread or fiber label only if `view` splits by it.
     pub fn start(arguments: &Arguments, view: View) -> Result<Option<Self>> {
         let Some(url) = &arguments.push else { return Ok(None) };
         let (client, queue) = (Client::new(url, arguments.tenant.as_deref())?, Arc::new(Queue::default()));
@@ -79,7 +79,7 @@ impl Pusher {
         Ok(Some(Self { queue, labels: arguments.label.iter().cloned().chain(service).collect(), view }))
     }
 
-    /// Never waits.
+    /// Encodes `profile` and queues it for sending. Never waits for the server.
     pub fn push(&self, profile: &Profile) {
         for parcel in request::encode(profile, &self.labels, self.view) {
             if parcel.samples > 0 && self.queue.add(parcel) {
@@ -90,7 +90,7 @@ impl Pusher {
         }
     }
 
-    /// Fails if there was something to push and none of it arrived.
+    /// Waits for the queue to drain and prints the totals. Fails if there were profiles to push and none arrived.
     pub fn finish(self) -> Result<()> {
         let (sent, dropped) = self.queue.close(LAST_CHANCE);
         tell(format_args!("pushed {sent}, and dropped {dropped}"));
@@ -106,7 +106,7 @@ fn send_all(client: &Client, queue: &Queue) {
     let (mut back_off, mut last_cause) = (FIRST_BACK_OFF, None::<String>);
     while let Some(parcel) = queue.next() {
         let result = client.send(&parcel.body);
-        // One outage is told of once.
+        // Report each outage once, not at every retry.
         let cause = result.as_ref().err().map(Failure::to_string);
         match &cause {
             _ if cause == last_cause => {}
@@ -121,7 +121,7 @@ fn send_all(client: &Client, queue: &Queue) {
                         "warning: the server takes other profiles but never one of them, so that one is dropped",
                     );
                 }
-                // Machines that lost the server together should not all come back together.
+                // Add jitter, so that machines that lost the server together do not all retry together.
                 queue
                     .back_off(back_off.mul_f64(0.5 + fastrand::f64() / 2.0), retry_after.unwrap_or_default());
                 back_off = LONGEST_BACK_OFF.min(2 * back_off);

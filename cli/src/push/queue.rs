@@ -1,4 +1,4 @@
-//! The profiles that wait for the server, and the count of what has become of the others.
+//! The queue of profiles to send, and the counts of profiles sent and dropped.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use fiberscope_unwinder::view::count_of;
 
-/// An hour, at the usual period.
+/// The most profiles in the queue: an hour's worth at the default period.
 const MAX_PROFILES: usize = 360;
 const MAX_BYTES: usize = 16 << 20;
-/// The back-off once the recording has ended.
+/// The longest back-off of our own once the recording has ended.
 const HURRIED: Duration = Duration::from_millis(500);
 
-/// After this many failures a profile lets the others go first.
+/// After this many failures in a row, a profile lets the other profiles go first.
 const TRIES_IN_A_ROW: u32 = 3;
-/// A profile is given up if it still fails once this many others have overtaken it.
+/// A profile is dropped if it still fails after this many other profiles have been sent since its first failure.
 const MAX_OVERTAKEN: u64 = 10;
 
 #[derive(Clone)]
@@ -26,10 +26,10 @@ pub(super) struct Parcel {
 
 struct Queued {
     parcel: Parcel,
-    /// How many were added before it.
+    /// How many profiles were added to the queue before this profile.
     number: u64,
     failures: u32,
-    /// How many profiles had been sent when it first failed.
+    /// How many profiles had been sent when this profile first failed.
     sent_before: u64,
 }
 
@@ -40,9 +40,9 @@ pub(super) struct Count {
 }
 
 #[derive(Default)]
-struct State {
+struct Contents {
     sending: Option<Queued>,
-    /// Oldest first.
+    /// The profiles that wait to be sent, oldest first.
     waiting: VecDeque<Queued>,
     added: u64,
     sent: Count,
@@ -53,7 +53,7 @@ struct State {
 
 #[derive(Default)]
 pub(super) struct Queue {
-    state: Mutex<State>,
+    state: Mutex<Contents>,
     changed: Condvar,
 }
 
@@ -70,22 +70,22 @@ impl fmt::Display for Count {
 }
 
 impl Queue {
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, Contents> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn wait_while(
         &self,
         timeout: Duration,
-        condition: impl FnMut(&mut State) -> bool,
-    ) -> MutexGuard<'_, State> {
+        condition: impl FnMut(&mut Contents) -> bool,
+    ) -> MutexGuard<'_, Contents> {
         self.changed
             .wait_timeout_while(self.lock(), timeout, condition)
             .unwrap_or_else(PoisonError::into_inner)
             .0
     }
 
-    /// Drops the oldest to make room. Returns true if it has just begun to.
+    /// Queues a profile, and drops the oldest profiles to make room. Returns true if the queue has just begun to overflow.
     pub fn add(&self, parcel: Parcel) -> bool {
         let is_over = |waiting: &VecDeque<Queued>| {
             waiting.len() > MAX_PROFILES
@@ -105,8 +105,8 @@ impl Queue {
         !std::mem::replace(&mut state.is_overflowing, overflows) && overflows
     }
 
-    /// Waits for one, which must then be [settled](Self::settle) or [put back](Self::put_back).
-    /// It is the oldest, unless that has failed too often.
+    /// Waits for a profile to send, which must then be [settled](Self::settle) or [put back](Self::put_back).
+    /// Picks the oldest profile, unless the oldest has failed too often.
     pub fn next(&self) -> Option<Parcel> {
         let mut state = self.wait_while(Duration::MAX, |state| state.waiting.is_empty());
         let place =
@@ -115,7 +115,7 @@ impl Queue {
         state.sending.as_ref().map(|queued| queued.parcel.clone())
     }
 
-    /// For one that has failed for now. Returns true if it is given up instead.
+    /// Requeues the profile being sent, after a temporary failure. Returns true if the profile is dropped instead.
     pub fn put_back(&self) -> bool {
         let mut state = self.lock();
         let Some(mut queued) = state.sending.take() else { return false };
@@ -142,14 +142,14 @@ impl Queue {
         self.changed.notify_all();
     }
 
-    /// Waits for the longer of the two. The end of the recording cuts `ours` short, but not what the server has asked for.
+    /// Sleeps for the longer of `ours` and the server's `asked`. The end of the recording cuts only `ours` short.
     pub fn back_off(&self, ours: Duration, asked: Duration) {
         let least = asked.max(ours.min(HURRIED));
         std::thread::sleep(least);
         drop(self.wait_while(ours.saturating_sub(least), |state| !state.is_closing));
     }
 
-    /// Waits until it is empty or for `patience`. Gives what has been sent, and what has not.
+    /// Waits at most `patience` for the queue to empty. Returns the counts of what was sent and what was not.
     pub fn close(&self, patience: Duration) -> (Count, Count) {
         self.lock().is_closing = true;
         self.changed.notify_all();

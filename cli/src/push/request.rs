@@ -15,9 +15,9 @@ pub(super) const SERVICE: &str = "service_name";
 /// Pyroscope's defaults: it refuses a profile with more samples, and cuts a deeper stack.
 const MAX_SAMPLES: usize = 16_000;
 const MAX_DEPTH: usize = 1000;
-/// Half of the most that its rate limit ever lets through at once, unpacked.
+/// The limit on an uncompressed profile: half of the largest burst that Pyroscope's rate limit allows.
 const MAX_BYTES: usize = 1 << 20;
-/// Half of the age at which it refuses a profile, which leaves time in the queue.
+/// Half of the age at which Pyroscope refuses a profile. The other half is left for waiting in the queue.
 const MAX_AGE: Duration = Duration::from_secs(1800);
 
 #[derive(Message)]
@@ -50,9 +50,9 @@ struct RawProfile {
     id: String,
 }
 
-/// As many requests as it takes to keep each within the server's limits.
+/// Encodes `profile` as request bodies, split as needed to keep each request within the server's limits.
 pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: View) -> Vec<Parcel> {
-    // The server makes a series of each value of a sample's label, so ids are left out.
+    // The server makes a series for each value of a sample's label, so the pid and tid labels are left out.
     let is_wanted = |key: &str| match key {
         _ if given.contains_key(key) => false,
         "thread" => view.by_thread,
@@ -63,7 +63,7 @@ pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: 
     let mut parcels: Vec<Parcel> = Vec::new();
     let mut pending = Vec::from_iter(profile.samples.chunks(MAX_SAMPLES));
     while let Some(samples) = pending.pop() {
-        // The server takes two profiles of one series and one time for copies of each other.
+        // The server treats profiles with the same series and time as duplicates, so each part gets its own time.
         let start = start + Duration::from_millis(parcels.len() as u64);
         let bytes =
             pprof::encode(profile, &Part { samples, wanted: &is_wanted, max_depth: MAX_DEPTH, start });

@@ -1,4 +1,4 @@
-//! A snapshot, summed up once so that no key press has to look at every continuation.
+//! A snapshot, summarised once so that no key press has to look at every continuation.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
@@ -15,10 +15,10 @@ use fiberscope_unwinder::view::{
 use foldhash::HashSet;
 use foldhash::quality::FixedState;
 
-/// Before there is a second snapshot, one that has waited this long counts as unmoved.
+/// In the first snapshot, a continuation that has waited this long counts as unmoved.
 const LONG_WAIT: Duration = Duration::from_secs(1);
 
-/// What the rows of continuations have in common.
+/// What the continuations in one row of the list have in common.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Grouping {
     #[default]
@@ -27,55 +27,58 @@ pub(super) enum Grouping {
     Site,
 }
 
-/// One group of a snapshot.
+/// The summary of one group of a snapshot.
 pub(super) struct Summary {
-    /// For each [`Grouping`], the same in every snapshot.
+    /// The group's key under each [`Grouping`]. Keys are stable from one snapshot to the next.
     pub keys: [u64; 3],
-    /// For each, how the count with that key has changed.
+    /// For each of `keys`, the change in the number of continuations with that key. `None` in the first snapshot.
     pub changes: Option<[i64; 3]>,
     pub unmoved: usize,
     pub longest: Option<Duration>,
-    /// These are safe to print.
+    /// `waits_on`, `site` and `top` are the texts of columns, already escaped for the terminal.
     pub waits_on: String,
     pub site: String,
     pub top: String,
-    /// Each member's place in the group and whether it is unmoved, the longest wait first.
+    /// Each member's index in the group and whether the member is unmoved, with the longest wait first.
     pub members: Vec<(u32, bool)>,
-    /// What a search finds the whole group by, in lower case.
+    /// The searchable text that all members share, in lower case.
     pub text: String,
-    /// What a search finds each of `members` by: a line for each, in lower case.
+    /// The searchable text of each of `members`, one line per member, in lower case.
     pub member_text: String,
 }
 
 /// A snapshot, ready to be shown.
 pub struct Board {
-    /// What it was made from.
+    /// The snapshot that the board summarises.
     pub snapshot: Snapshot,
-    /// How long until the next, if there will be one.
+    /// The time between this snapshot and the next. `None` if there will be no next snapshot, as for a core.
     pub interval: Option<Duration>,
     pub(super) groups: Vec<Summary>,
-    /// What a search finds each thread by.
+    /// The searchable text of each thread, in lower case.
     pub(super) thread_text: Vec<String>,
     /// A sentence for each wait of each deadlock.
     pub(super) deadlocks: Vec<Vec<String>>,
-    /// There was a snapshot before this one.
+    /// Whether there was an earlier snapshot to compare with.
     pub(super) has_history: bool,
 }
 
-/// What the last snapshot had.
+/// What is kept of the previous snapshot, to compare the next snapshot with.
 #[derive(Default)]
 pub struct History {
     counts: Option<HashMap<u64, i64>>,
-    /// Each continuation, with where it stood and how often it had been resumed.
-    standing: HashSet<u64>,
+    /// A fingerprint of each continuation: its identity, where it was suspended, and how often it had been resumed.
+    fingerprints: HashSet<u64>,
 }
 
 impl Board {
-    /// Compares `snapshot` with the last one that `history` has seen.
+    /// Summarises `snapshot` and compares it with the previous snapshot in `history`, then updates `history`.
     pub fn new(snapshot: Snapshot, history: &mut History) -> Self {
         let before = std::mem::take(history);
-        let mut groups: Vec<Summary> =
-            snapshot.groups.iter().map(|group| summarise(group, &before, &mut history.standing)).collect();
+        let mut groups: Vec<Summary> = snapshot
+            .groups
+            .iter()
+            .map(|group| summarise(group, &before, &mut history.fingerprints))
+            .collect();
         let counts = history.counts.insert(HashMap::new());
         for (summary, group) in groups.iter().zip(&snapshot.groups) {
             summary.keys.iter().for_each(|&key| *counts.entry(key).or_default() += group.count() as i64);
@@ -105,15 +108,15 @@ impl Board {
     }
 }
 
-fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Summary {
+fn summarise(group: &Group, before: &History, fingerprints: &mut HashSet<u64>) -> Summary {
     let first = group.members().next().unwrap_or_default();
     let waits_on = WaitsFor::in_column(group);
     let sites: Vec<String> =
         first.iter().filter_map(|fiber| fiber.created_at.as_ref()).map(|site| site.to_string()).collect();
-    // Where the runtime keeps no site, the function that the fiber was started with is the next best.
+    // Where the runtime keeps no creation site, use the function that the fiber was started with.
     let entry = || entry_frame(&group.stack).map(|frame| marked_label(&group.stack, frame));
     let site: String = sites.last().cloned().or_else(entry).unwrap_or_default();
-    // A task's frames have no addresses.
+    // An async task's frames have no addresses, so the key also covers lines and function names.
     let others = branches(group, first).into_iter().skip(1).map(|branch| branch.stack);
     let frames = [&group.stack].into_iter().chain(others).flat_map(|stack| &stack.frames);
     let places = Vec::from_iter(frames.map(|it| (it.address, it.module_address, it.line, &it.function)));
@@ -121,11 +124,14 @@ fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Su
 
     let mut members: Vec<(Reverse<Option<Duration>>, u32, bool)> = Vec::with_capacity(group.count());
     for (place, outermost) in (0..).zip(group.members().filter_map(<[Fiber]>::last)) {
-        let mark = hash((key, outermost.base, outermost.id, outermost.resumes));
-        standing.insert(mark);
+        let fingerprint = hash((key, outermost.base, outermost.id, outermost.resumes));
+        fingerprints.insert(fingerprint);
         let waited = outermost.wait.as_ref().and_then(|wait| wait.duration);
-        let is_unmoved =
-            if before.counts.is_some() { before.standing.contains(&mark) } else { waited >= Some(LONG_WAIT) };
+        let is_unmoved = if before.counts.is_some() {
+            before.fingerprints.contains(&fingerprint)
+        } else {
+            waited >= Some(LONG_WAIT)
+        };
         members.push((Reverse(waited), place, is_unmoved));
     }
     members.sort_unstable_by_key(|&(waited, place, _)| {
@@ -152,7 +158,7 @@ fn summarise(group: &Group, before: &History, standing: &mut HashSet<u64>) -> Su
     }
 }
 
-/// A line for each text. Those that a recursion repeats come once.
+/// Joins the texts, one per line. A repeated text, as from recursion, is kept only once.
 fn lines<'a>(texts: impl Iterator<Item = Cow<'a, str>>) -> String {
     let mut seen: HashSet<Cow<'_, str>> = HashSet::default();
     texts.filter(|text| seen.insert(text.clone())).collect::<Vec<_>>().join("\n")

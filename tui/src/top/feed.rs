@@ -1,6 +1,6 @@
-//! The thread that looks at the target: snapshots or samples, whichever is on the screen.
+//! The thread that reads the target. It takes snapshots or samples, whichever the screen shows.
 //!
-//! A process can have only one tracer, so where bpf is forbidden the two cannot run at once.
+//! A process can have only one tracer, so where bpf is forbidden, snapshots and sampling cannot run at once.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::{Board, Event, Flame, History};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const FLAME_INTERVAL: Duration = Duration::from_millis(500);
-/// At this rate the stops for samples take about 1% of a busy thread's time.
+/// Samples per second with ptrace. At this rate the stops take about 1% of a busy thread's time.
 const PTRACE_FREQUENCY: u32 = 49;
 
 pub(super) struct Feed<S> {
@@ -43,7 +43,7 @@ impl<S: Fn(Event)> Feed<S> {
         Ok(Arc::new(board))
     }
 
-    /// Until the process exits, or nobody needs anything any more.
+    /// Sends snapshots or samples until the process exits or the view closes.
     pub fn run(mut self, pid: u32) {
         let mut need = Some(Need::Snapshots);
         while let Some(now) = need {
@@ -59,7 +59,7 @@ impl<S: Fn(Event)> Feed<S> {
     fn snapshots(&mut self) -> Option<Need> {
         self.pace.forget_work();
         loop {
-            // The next snapshot may be a minute away, and an exit should show before that.
+            // The next snapshot may be a minute away, so wake up meanwhile to notice if the target has exited.
             match self
                 .needs
                 .recv_timeout(self.next_snapshot.saturating_duration_since(Instant::now()).min(INTERVAL))

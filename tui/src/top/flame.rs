@@ -11,7 +11,7 @@ pub(super) struct Branch {
     pub kind: Kind,
     pub parent: Option<usize>,
     pub depth: usize,
-    /// The samples to its left, and its own with all that it calls.
+    /// `start` counts the samples to the left of the branch. `total` counts the branch's samples, callees included.
     pub start: u64,
     pub total: u64,
     pub children: Vec<usize>,
@@ -25,16 +25,16 @@ pub(super) struct Function {
 
 /// A profile, ready to be shown.
 pub struct Flame {
-    /// What it was made from.
+    /// The profile that the tree and the table were built from.
     pub profile: Profile,
-    /// The root first. Branches of one depth are in order from the left.
+    /// The nodes of the call tree, with the root first. Branches of equal depth are in order from the left.
     pub(super) branches: Vec<Branch>,
-    /// The most samples of its own first.
+    /// The functions, sorted with the most own (self) samples first.
     pub(super) functions: Vec<Function>,
 }
 
 impl Flame {
-    /// Builds both views.
+    /// Builds the call tree and the table of functions.
     pub fn new(profile: Profile) -> Self {
         let kinds = profile.kinds();
         let mut branches = vec![Branch {
@@ -50,7 +50,7 @@ impl Flame {
             let (start, mut parent) = (branches[0].total, 0);
             branches[0].total += count;
             for (depth, name) in (1..).zip(&names) {
-                // The lines are in order, so a stack can go on only in the newest child.
+                // The stacks come sorted, so the only child that can match is the newest.
                 let newest =
                     branches[parent].children.last().copied().filter(|&child| branches[child].name == *name);
                 parent = newest.unwrap_or_else(|| {
@@ -74,7 +74,7 @@ impl Flame {
         Self { profile, branches, functions }
     }
 
-    /// The names from the root down to a branch, which find it again in a later tree.
+    /// The names from below the root down to `branch`, with which [`Self::find`] finds the branch in a later tree.
     pub(super) fn path(&self, branch: usize) -> Vec<Arc<str>> {
         let upward = std::iter::successors(Some(branch), |&branch| self.branches[branch].parent)
             .take_while(|&branch| branch != 0);
@@ -83,7 +83,7 @@ impl Flame {
         path
     }
 
-    /// As far down `path` as the tree goes.
+    /// The deepest branch that following `path` from the root reaches.
     pub(super) fn find(&self, path: &[Arc<str>]) -> usize {
         let child = |branch: usize, name: &Arc<str>| {
             self.branches[branch]
@@ -96,7 +96,7 @@ impl Flame {
         path.iter().try_fold(0, child).unwrap_or_else(|deepest| deepest)
     }
 
-    /// Whether `branch` is `root` or is called by it.
+    /// Whether `branch` is `root` or a descendant of `root`.
     pub(super) fn is_under(&self, branch: usize, root: usize) -> bool {
         let (branch, root) = (&self.branches[branch], &self.branches[root]);
         branch.depth >= root.depth
@@ -108,7 +108,7 @@ impl Flame {
         self.branches[branch].children.iter().copied().max_by_key(|&child| self.branches[child].total)
     }
 
-    /// The next branch at the same depth that is under `root`, and is wide enough to be seen.
+    /// The nearest branch to one side of `branch` that has the same depth, is under `root`, and is wide enough to see.
     pub(super) fn beside(&self, branch: usize, root: usize, to_the_right: bool) -> Option<usize> {
         let fits = |&other: &usize| {
             let candidate = &self.branches[other];
@@ -124,7 +124,7 @@ impl Flame {
     }
 }
 
-/// What the standard library has inlined counts as its caller's own time.
+/// Counts each function's own and total samples. Inlined standard library code counts as its caller's own time.
 fn functions(profile: &Profile) -> Vec<Function> {
     let is_function = |node: &&Node| match node.kind {
         Kind::Code(Owner::System) => node.frame.as_ref().is_none_or(|frame| !frame.inlined),
@@ -132,19 +132,19 @@ fn functions(profile: &Profile) -> Vec<Function> {
     };
     let mut counts: HashMap<&Arc<str>, (u64, u64)> = HashMap::new();
     for sample in &profile.samples {
-        let names = sample
+        let mut names = sample
             .path
             .shown
             .iter()
             .map(|&node| &profile.nodes[node])
             .filter(is_function)
             .map(|node| &node.name);
-        names
-            .clone()
-            .collect::<HashSet<_>>()
-            .into_iter()
-            .for_each(|name| counts.entry(name).or_default().1 += sample.count);
-        names.rev().take(1).for_each(|innermost| counts.entry(innermost).or_default().0 += sample.count);
+        for name in names.clone().collect::<HashSet<_>>() {
+            counts.entry(name).or_default().1 += sample.count;
+        }
+        if let Some(innermost) = names.next_back() {
+            counts.entry(innermost).or_default().0 += sample.count;
+        }
     }
     let mut functions: Vec<Function> =
         counts.into_iter().map(|(name, (own, total))| Function { name: name.clone(), own, total }).collect();

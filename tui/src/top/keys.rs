@@ -8,7 +8,7 @@ use super::state::{Action, Focus, Mode, State, Tab};
 
 const PAGE: isize = 10;
 
-/// For the help, in two columns.
+/// The lines of the help screen: the keys, and what the keys do.
 pub(super) const HELP: [(&str, &str); 16] = [
     ("Tab, 1-4", "next tab, or that one"),
     ("↑ ↓, j k, wheel", "move; PgUp, PgDn, g and G go further"),

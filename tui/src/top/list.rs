@@ -1,4 +1,4 @@
-//! The rows of continuations or threads that pass the filters, and the details of one.
+//! The rows of continuations or threads that pass the filters, and the details of the selected row.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -19,7 +19,7 @@ pub(super) enum Order {
     Change,
 }
 
-/// Which rows there are, and in what order.
+/// The user's filters, grouping and sort order for the list.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Choice {
     pub search: String,
@@ -33,7 +33,7 @@ pub(super) struct Choice {
 pub(super) struct Row {
     /// Identifies the row from one snapshot to the next.
     pub key: u64,
-    /// The thread, or the groups with the largest first, by their places in the snapshot.
+    /// The snapshot's index of the row's thread, or the indices of the row's groups with the largest group first.
     pub places: Vec<usize>,
     pub count: usize,
     pub change: Option<i64>,
@@ -94,7 +94,7 @@ impl Choice {
             .collect()
     }
 
-    /// The first members of a row's groups that pass, as a group's place and one among its `members`.
+    /// The row's first [`MAX_MEMBERS`] members that pass the filters, as (group index, index in `Summary::members`).
     pub fn members(&self, board: &Board, row: &Row) -> Vec<(usize, usize)> {
         let finder = self.finder();
         let of_group = |&place: &usize| {
@@ -127,14 +127,14 @@ pub(super) const MAX_MEMBERS: usize = 1000;
 /// One line of a stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Line {
-    /// A place in the stack, and how often that frame repeats.
+    /// A frame: its index in the stack, and how many times in a row it occurs.
     Frame(usize, usize),
-    /// Library frames: how many, and the place of the one that was called.
+    /// Folded library frames: how many, and the index of the outermost, which the program called.
     Folded(usize, usize),
-    /// A place among the fibers.
+    /// The base of a fiber, with the fiber's index.
     Boundary(usize),
     ExternalCall,
-    /// A number of lines before this one, and how many times they repeat.
+    /// A note on recursion: how many of the preceding lines repeat, and how many times.
     Repeats(usize, usize),
     NoUserStack,
     Truncated,
@@ -156,15 +156,20 @@ pub(super) fn lines(stack: &Stack, full: bool) -> Vec<Line> {
                 Part::ExternalCall => Line::ExternalCall,
             });
         }
-        lines.extend((round.len() > 1).then_some(Line::Repeats(round.len(), times)));
+        if round.len() > 1 {
+            lines.push(Line::Repeats(round.len(), times));
+        }
     }
-    lines.extend((stack.frames.is_empty() && stack.end.is_complete()).then_some(Line::NoUserStack));
-    lines.extend((!stack.end.is_complete()).then_some(Line::Truncated));
+    if !stack.end.is_complete() {
+        lines.push(Line::Truncated);
+    } else if stack.frames.is_empty() {
+        lines.push(Line::NoUserStack);
+    }
     lines
 }
 
 impl Board {
-    /// The fibers of a member that [`Choice::members`] gave, and whether it is unmoved.
+    /// The fibers of a member that [`Choice::members`] gave, and whether the member is unmoved.
     pub(super) fn member(&self, (place, index): (usize, usize)) -> (&[Fiber], bool) {
         let (member, unmoved) = self.groups[place].members[index];
         (self.snapshot.groups[place].member(member as usize), unmoved)

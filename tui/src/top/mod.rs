@@ -1,6 +1,6 @@
 //! `fiberscope top`: a live view of a process or a core.
 //!
-//! A `State` is a plain value that `Event`s change and `draw` shows. All that takes time happens on
+//! A `State` is a plain value that `Event`s change and `draw` shows. All slow work happens on
 //! another thread, which sends a `Board` for each snapshot and a `Flame` for the samples so far.
 
 mod board;

@@ -1,4 +1,4 @@
-//! The terminal, the threads, and the loop between them.
+//! Sets up the terminal, starts the threads, and runs the event loop.
 
 use std::io::{self, Read};
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -25,7 +25,7 @@ use super::feed::Feed;
 use super::state::Need;
 use super::{Action, Board, Event, State, draw};
 
-/// Those that would end the process, and leave it the time to close the view.
+/// The signals that would kill this process and that can be caught, so that the view is closed first.
 const ENDING_SIGNALS: [i32; 10] =
     [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGVTALRM, SIGPROF, SIGXCPU];
 
@@ -40,22 +40,22 @@ pub enum Error {
     Terminal(#[from] io::Error),
 }
 
-/// Writes what the user saves. An error is a sentence to show.
+/// Writes the files that the user saves. An error is a sentence to show to the user.
 pub trait Files {
-    /// In the format that the name's ending picks.
+    /// Writes a dump to the file `name`, in the format that the name's ending picks.
     fn write_dump(&self, name: &str, snapshot: &Snapshot) -> Result<(), String>;
-    /// Also in the format that the name's ending picks.
+    /// Writes a profile to the file `name`, in the format that the name's ending picks.
     fn write_profile(&self, name: &str, profile: &Profile) -> Result<(), String>;
 }
 
 enum Input {
     Event(Event),
     Resize,
-    /// With the signal that asked for it, if one did.
+    /// Close the view. Holds the signal that caused this, or `None` if reading the terminal failed.
     End(Option<i32>),
 }
 
-/// Shows the view until the user quits, or until a signal, whose number it then returns.
+/// Shows the view until the user quits or a signal arrives. Returns the signal's number, if any.
 pub fn run(
     open: impl FnOnce() -> Result<Target, target::Error> + Send,
     pace: Pace,
@@ -86,7 +86,7 @@ pub fn run(
         let board: Arc<Board> = first.recv().map_err(io::Error::other)??;
         let mut signals = Signals::new(ENDING_SIGNALS)?;
         let on_signal = send.clone();
-        // Once the view has closed, the feed may still be in a long lookup. A signal then ends that.
+        // After the view closes, the feed may still be in a long lookup. A signal then gets its default action.
         let pass_on = move |signal: i32| {
             if on_signal.send(Input::End(Some(signal))).is_err() {
                 let _ = signal_hook::low_level::emulate_default_handler(signal);
@@ -106,7 +106,7 @@ fn show(
     need: Sender<Need>,
     files: &dyn Files,
 ) -> io::Result<Option<i32>> {
-    // Dropping a `Terminal` prints an error if the terminal is gone, so it is never dropped.
+    // Dropping a `Terminal` prints an error if the tty is gone, so the value is never dropped.
     let mut terminal = std::mem::ManuallyDrop::new(Terminal::new(CrosstermBackend::new(io::stdout()))?);
     let mut needed = Need::Snapshots;
     loop {
@@ -157,7 +157,7 @@ fn read_terminal(send: &Sender<Input>) {
     let _ = send.send(Input::End(None));
 }
 
-/// The path is the target's, so it could name a pipe or a device.
+/// Reads the start of a regular file. The path comes from the target, so it could name a pipe or a device.
 fn read_source(path: &str) -> Option<String> {
     const MAX_SOURCE: u64 = 4 << 20;
     let len = std::fs::metadata(path).ok().filter(|metadata| metadata.is_file())?.len();
@@ -166,13 +166,13 @@ fn read_source(path: &str) -> Option<String> {
     Some(String::from_utf8_lossy(&bytes).into())
 }
 
-/// The terminal, for as long as it is ours.
+/// A guard that keeps the terminal in raw mode and on the alternate screen until dropped.
 struct Screen;
 
 impl Screen {
     fn take() -> io::Result<Self> {
         static HOOK: Once = Once::new();
-        // A panic on any thread must be readable, and must not leave a view that no longer changes.
+        // A panic on any thread restores the terminal and exits, so the message is readable and no frozen view stays.
         HOOK.call_once(|| {
             let report = std::panic::take_hook();
             std::panic::set_hook(Box::new(move |panic| {

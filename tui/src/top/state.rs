@@ -10,11 +10,11 @@ use ratatui::crossterm::event::KeyEvent;
 use super::list::{self, Choice, Line, Row};
 use super::{Board, Flame};
 
-/// Something that has happened.
+/// An input to [`State::update`], from the user or from the thread that reads the target.
 pub enum Event {
     /// A key has been pressed.
     Key(KeyEvent),
-    /// The wheel has turned by so many lines, downward if positive.
+    /// The mouse wheel has turned by this many lines, downward if positive.
     Wheel(isize),
     /// A new snapshot.
     Board(Arc<Board>),
@@ -24,16 +24,16 @@ pub enum Event {
     NoSamples(String),
     /// The target is gone.
     Exited,
-    /// The text of [`State::wanted_source`], if it could be read.
+    /// The path that [`State::wanted_source`] gave, and the file's text if the file could be read.
     Source(Arc<str>, Option<String>),
-    /// Something to say until the next key.
+    /// A message to show until the next key press.
     Notice(String),
 }
 
 /// What the user has asked for, beyond a change of the screen.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Leave.
+    /// Close the view.
     Quit,
     /// Write [`State::board`] to this file.
     SaveDump(String),
@@ -58,7 +58,7 @@ impl Tab {
     }
 }
 
-/// The pane that the arrows move in.
+/// The pane whose selection the arrow keys move.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Focus {
     #[default]
@@ -73,11 +73,11 @@ pub(super) enum Mode {
     Keys,
     Help,
     Searching,
-    /// With the file's name so far.
+    /// Asking for the name of a file to write. Holds the text typed so far.
     Saving(String),
 }
 
-/// What the target should be asked for.
+/// What the screen needs the feed thread to collect from the target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Need {
     Nothing,
@@ -85,7 +85,7 @@ pub(super) enum Need {
     Samples,
 }
 
-/// The whole view.
+/// The state of the whole view.
 #[derive(Clone)]
 pub struct State {
     /// The latest snapshot.
@@ -104,20 +104,20 @@ pub struct State {
     pub(super) notice: Option<String>,
     pub(super) source: Option<(Arc<str>, Arc<[String]>)>,
 
-    /// The remaining fields are derived from those above. Each list comes with the index of its selection.
+    /// This field and the rest are derived from the fields above. Each list is paired with the index of its selection.
     pub(super) rows: (Vec<Row>, usize),
     pub(super) lines: (Vec<Line>, usize),
     pub(super) members: (Vec<(usize, usize)>, usize),
-    /// Indexes into the flame's functions.
+    /// The rows of the functions tab, as indices into `Flame::functions`.
     pub(super) functions: (Vec<usize>, usize),
     pub(super) by_total: bool,
-    /// An index into the flame's branches.
+    /// The selected box of the flamegraph, as an index into `Flame::branches`.
     pub(super) branch: usize,
     pub(super) zoom: usize,
 }
 
 impl State {
-    /// Opens on the continuations or, if there are none, on the threads.
+    /// Starts on the tab of continuations or, if the snapshot has no continuations, on the tab of threads.
     pub fn new(board: Arc<Board>, has_colour: bool) -> Self {
         let is_core = board.snapshot.pause.is_none();
         let mut state = Self {
@@ -146,12 +146,12 @@ impl State {
         state
     }
 
-    /// Takes in one event.
+    /// Applies one event. Returns the action that the caller must carry out, if any.
     pub fn update(&mut self, event: Event) -> Option<Action> {
         match event {
             Event::Key(key) => return self.press(key),
             Event::Wheel(lines) => self.step(lines),
-            // Drop a result that was on its way when the user paused.
+            // Drop a result that was already in flight when the user paused.
             Event::Board(_) | Event::Flame(_) if self.paused => {}
             Event::Board(board) => {
                 self.board = board;
@@ -185,7 +185,7 @@ impl State {
         None
     }
 
-    /// The file of the selected frame, if that has not been given yet.
+    /// The source file of the selected frame. `None` if an [`Event::Source`] has already delivered that file.
     pub fn wanted_source(&self) -> Option<Arc<str>> {
         self.frame()?.file.clone().filter(|file| self.source.as_ref().is_none_or(|(path, _)| path != file))
     }
@@ -198,7 +198,7 @@ impl State {
         }
     }
 
-    /// Works out the rows again. With `stay`, the same row stays selected.
+    /// Rebuilds the rows and their details. With `stay`, the selected row stays selected.
     pub(super) fn choose(&mut self, stay: bool) {
         let key = self.row().map(|row| row.key).filter(|_| stay);
         let rows = if self.tab == Tab::Threads {

@@ -18,7 +18,7 @@ use crate::top::state::{Focus, State, Tab};
 
 const MIN_SITE_WIDTH: usize = 16;
 
-/// Who holds what the selected thread or member waits for, and what else it awaits.
+/// Wrapped notes on the selected thread or member: the holders of what it waits for, and its other waits.
 pub(super) fn notes(state: &State, width: u16) -> Vec<String> {
     let (snapshot, Some((_, fibers))) = (&state.board.snapshot, state.stack()) else { return Vec::new() };
     let (first, all) = match (state.tab, state.row(), state.members.0.get(state.members.1)) {

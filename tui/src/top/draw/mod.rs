@@ -17,7 +17,7 @@ use self::text::{BOLD, SELECTED, with_commas, wrapped};
 use super::keys::HELP;
 use super::state::{Focus, Mode, State, Tab};
 
-/// Fills the whole frame.
+/// Draws `state` over the whole frame.
 pub fn draw(frame: &mut Frame<'_>, state: &State) {
     let message = message(state);
     let deadlock = deadlock_lines(state, frame.area());
@@ -46,7 +46,7 @@ impl State {
     }
 }
 
-/// The first deadlock, in at most a third of the screen.
+/// The lines that describe the first deadlock, cut to a third of the screen's height.
 fn deadlock_lines(state: &State, screen: Rect) -> Vec<Line<'static>> {
     let all = &state.board.deadlocks;
     let Some(first) = all.first().filter(|_| !state.tab.shows_samples()) else { return Vec::new() };
@@ -67,7 +67,7 @@ fn message(state: &State) -> Option<String> {
     state.notice.clone().or_else(warning).map(|text| printable(&text).into())
 }
 
-/// Those of what the open tab shows.
+/// The warnings of the profile or of the snapshot, whichever the open tab shows.
 fn warnings(state: &State) -> &[String] {
     match &state.flame {
         Some(flame) if state.tab.shows_samples() => &flame.profile.warnings,
@@ -100,7 +100,7 @@ fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
         Span::raw(format!("  pid {}", snapshot.pid)),
     ])
     .render(area, buffer);
-    // On a narrow screen only an alarm may cover the name.
+    // On a narrow screen the status would cover the process's name, so it is hidden unless it is an alarm.
     let status = if status.style == alarm || status.width() + 30 <= usize::from(area.width) {
         status
     } else {
@@ -127,7 +127,7 @@ fn draw_tabs(state: &State, area: Rect, buffer: &mut Buffer) {
     Line::from_iter(Tab::ALL.into_iter().zip(names).map(tab)).render(area, buffer);
 }
 
-/// A small screen shows the list with the stack, or else the stack with the rest.
+/// Draws the list, stack, source and members. A small screen hides the list unless the list has the focus.
 fn draw_stacks(state: &State, area: Rect, buffer: &mut Buffer) {
     let is_roomy = area.width >= 120 && area.height >= 26;
     let shows_list = is_roomy || state.focus == Focus::List;

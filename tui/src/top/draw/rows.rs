@@ -111,7 +111,7 @@ fn groups(state: &State, area: Rect, buffer: &mut Buffer) {
     });
 }
 
-/// "5m12s", to fit a column.
+/// A duration that is short enough for a column, such as "5m12s".
 pub(super) fn short_duration(time: std::time::Duration) -> String {
     let label = duration_label(time);
     if time.as_secs() < 60 { label } else { label.replace("min", "m").replace(' ', "") }

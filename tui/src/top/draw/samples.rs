@@ -1,7 +1,6 @@
 //! The flamegraph, with its root on top, and the table of functions.
 
-use fiberscope_unwinder::view::short_name;
-use fiberscope_unwinder::view::{Kind, Owner, duration_label, printable};
+use fiberscope_unwinder::view::{Kind, Owner, duration_label, printable, short_name};
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 use ratatui::style::{Color, Style};
@@ -46,7 +45,7 @@ fn graph(state: &State, flame: &Flame, area: Rect, buffer: &mut Buffer) {
     let share = format!(" {:.1}%  ", flame.percent(selected.total));
     let name = clipped(&short_name(&selected.name), usize::from(area.width).saturating_sub(share.len()));
     let area = first_line(Line::styled(share + &name, BOLD), area, buffer);
-    // Some of what the selection calls stays in sight.
+    // The first depth to draw, chosen so that some callees of the selected box stay visible.
     let top = (selected.depth + usize::from(area.height) / 3 + 1)
         .saturating_sub(area.height.into())
         .max(zoom.depth.saturating_sub(1))
@@ -56,14 +55,14 @@ fn graph(state: &State, flame: &Flame, area: Rect, buffer: &mut Buffer) {
         (samples.clamp(zoom.start, zoom.start + zoom.total) - zoom.start) * u64::from(area.width)
             / zoom.total.max(1)
     };
-    let mut left = vec![0];
-    while let Some(place) = left.pop() {
+    let mut pending = vec![0];
+    while let Some(place) = pending.pop() {
         let branch = &flame.branches[place];
         let (start, end) = (edge(branch.start) as u16, edge(branch.start + branch.total) as u16);
         if start == end || branch.depth >= top + usize::from(area.height) {
             continue;
         }
-        left.extend(&branch.children);
+        pending.extend(&branch.children);
         if let Some(row) = branch.depth.checked_sub(top) {
             let is_found = !search.is_empty() && branch.name.to_lowercase().contains(&search);
             let label = format!(
@@ -93,7 +92,7 @@ fn graph(state: &State, flame: &Flame, area: Rect, buffer: &mut Buffer) {
     buffer.set_style(cursor.intersection(area), SELECTED.patch(BOLD).fg(Color::Reset).bg(Color::Reset));
 }
 
-/// Black on a light colour of the fixed palette, which is the same in every theme.
+/// The style of a box: black on a light colour of the fixed 256-colour palette, which themes do not change.
 fn style(state: &State, branch: &Branch, is_found: bool) -> Style {
     const WARM: [u8; 4] = [214, 215, 220, 221];
     let background = match branch.kind {

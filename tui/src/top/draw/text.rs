@@ -10,7 +10,7 @@ use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 pub(super) const BOLD: Style = Style::new().add_modifier(Modifier::BOLD);
 pub(super) const SELECTED: Style = Style::new().add_modifier(Modifier::REVERSED);
 
-/// Draws a rule with a title, and returns the rest of the area.
+/// Draws a horizontal rule with a title, and returns the rest of the area.
 pub(super) fn titled(title: &str, area: Rect, buffer: &mut Buffer) -> Rect {
     let width = usize::from(area.width);
     first_line(
@@ -26,7 +26,7 @@ pub(super) fn first_line(line: Line<'_>, area: Rect, buffer: &mut Buffer) -> Rec
     Rect { y: area.y + area.height.min(1), height: area.height.saturating_sub(1), ..area }
 }
 
-/// Draws those of `len` lines that are around the selected one. Only the focused pane highlights it.
+/// Draws the part of a list of `len` lines that is around `selected`. The selection is highlighted only if `has_focus`.
 pub(super) fn scrolled<'a>(
     len: usize,
     selected: usize,
@@ -42,7 +42,7 @@ pub(super) fn scrolled<'a>(
         line.spans.insert(0, if place == selected { ">" } else { " " }.into());
         let is_cut = line.width() > usize::from(row.width) && !row.is_empty();
         line.render(row, buffer);
-        // Part of a number must not pass for the whole.
+        // Mark the cut, so that part of a number is not mistaken for the whole number.
         if is_cut {
             buffer[(row.right() - 1, row.y)].set_symbol("…");
         }
@@ -52,7 +52,7 @@ pub(super) fn scrolled<'a>(
     }
 }
 
-/// The end of `text`, which says the most, in at most `width` columns.
+/// Cuts `text` to at most `width` columns. Keeps the end, which is the most informative part.
 pub(super) fn clipped(text: &str, width: usize) -> String {
     if text.width() <= width {
         return text.into();
@@ -71,7 +71,7 @@ pub(super) fn column(text: &str, width: usize) -> String {
     format!("{text}{}", " ".repeat(width.saturating_sub(text.width())))
 }
 
-/// The widths of two columns: each what it wants or, where that is too much, a fair share.
+/// Divides `room` between two columns: each gets the width that it wants or, if both do not fit, a fair share.
 pub(super) fn share(room: usize, [first, second]: [usize; 2]) -> [usize; 2] {
     let first = first.min((room / 2).max(room.saturating_sub(second)));
     [first, room - first]
@@ -95,7 +95,9 @@ pub(super) fn wrapped(sentence: &str, width: usize) -> Vec<String> {
         if lines.last().is_some_and(|line| !line.is_empty() && line.width() + 1 + word.width() > width) {
             lines.push("  ".into());
         }
-        lines.last_mut().into_iter().for_each(|line| line.extend([" ", word]));
+        if let Some(line) = lines.last_mut() {
+            line.extend([" ", word]);
+        }
     }
     lines
 }
