@@ -1,4 +1,4 @@
-//! Checks several files, and those in folders.
+//! Checks several files, and the files in folders.
 
 use std::fs::File;
 use std::io::Read;
@@ -12,7 +12,7 @@ use walkdir::WalkDir;
 
 use crate::output::tell;
 
-/// With `is_narrowed`, it is usual that nothing is checked in a file.
+/// Checks files and folders. With `is_narrowed` (`--only`), there is no warning for a file in which nothing is checked.
 pub(super) fn read_all(paths: &[PathBuf], options: &Options<'_>, is_narrowed: bool) -> Result<Report> {
     if let [only] = paths
         && !only.is_dir()
@@ -54,7 +54,7 @@ pub(super) fn read_all(paths: &[PathBuf], options: &Options<'_>, is_narrowed: bo
 }
 
 fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
-    /// The start-up code of any stripped file has fewer.
+    /// Skipping this many instructions earns a warning. The start-up code of any stripped file has fewer.
     const MANY: u64 = 200;
     let report = check::read(path, options)?;
     if report.skipped >= MANY {
@@ -68,11 +68,9 @@ fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     Ok(report)
 }
 
-/// One that cannot be opened may, and is then told of.
+/// Whether a file starts like code. Also true if the file cannot be opened, so that the error is reported.
 fn may_have_code(path: &Path) -> bool {
     let mut start = [0; 8];
     let Ok(mut file) = File::open(path) else { return true };
-    file.read_exact(&mut start).is_ok()
-        && ([b"\x7fELF", b"BC\xc0\xde"].iter().any(|magic| start.starts_with(*magic))
-            || [b"!<arch>\n", b"!<thin>\n"].contains(&&start))
+    file.read_exact(&mut start).is_ok() && check::has_known_magic(&start)
 }

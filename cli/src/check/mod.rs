@@ -60,7 +60,7 @@ impl Arguments {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let known = arguments.baseline.as_deref().map(baseline::read).transpose()?.unwrap_or_default();
-    // The usual words for such a failure name -o.
+    // The usual message for a failed write points to -o, which is not the option here.
     let cannot_write = |error: anyhow::Error| anyhow!("{error} with --sarif");
     let sarif_file = arguments.sarif.as_deref().filter(|_| !arguments.prints_sarif());
     sarif_file.map(output::check_writable).transpose().map_err(cannot_write)?;
@@ -198,7 +198,9 @@ fn describe(Unrun { function, instructions, offsets, .. }: &Unrun) -> String {
     }
     let mut list: Vec<String> =
         offsets.iter().take(OFFSETS_SHOWN).map(|offset| format!("+{offset}")).collect();
-    list.extend((offsets.len() > OFFSETS_SHOWN).then(|| "...".into()));
+    if offsets.len() > OFFSETS_SHOWN {
+        list.push("...".into());
+    }
     format!(
         "{} of the {instructions} instructions of `{function}` never ran: {}",
         offsets.len(),

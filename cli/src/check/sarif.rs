@@ -39,7 +39,7 @@ pub(super) fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
     )
 }
 
-/// A host takes paths from the root of the repository.
+/// The root of the repository, or else the current folder. A code host takes paths as relative to that root.
 fn source_root() -> io::Result<PathBuf> {
     let here = std::env::current_dir()?;
     Ok(here.ancestors().find(|folder| folder.join(".git").exists()).unwrap_or(&here).into())
@@ -67,7 +67,7 @@ fn result(fault: &Fault, root: &Path) -> Value {
     })
 }
 
-/// Brackets would start a link, and braces a placeholder.
+/// Escapes brackets, which would start a link, and braces, which would start a placeholder.
 fn escaped(message: &str) -> String {
     message.replace('[', "\\[").replace(']', "\\]").replace('{', "{{").replace('}', "}}")
 }

@@ -9,7 +9,7 @@ use crate::elf::Elf;
 use crate::target::modules::Image;
 use crate::x86;
 
-/// How many instructions `range` has, less padding.
+/// How many instructions `range` has, not counting padding.
 pub(super) fn count(elf: &Elf, range: Range<u64>) -> u64 {
     let Some(code) = elf.loaded_from(range.start) else { return 0 };
     let bytes = &code.bytes[..code.bytes.len().min((range.end - range.start) as usize)];
@@ -23,8 +23,8 @@ pub(super) fn up_to(image: &Image, address: u64) -> Vec<Instruction> {
     x86::decode_range(&image.elf, image.table.function_start(address).unwrap_or(address)..address)
 }
 
-/// Whether `call`, whose target has this row, calls a subroutine. A subroutine that shares its caller's FDE is known by
-/// having the rule of a function's start.
+/// Whether `call`, whose target has the row `at_target`, calls a subroutine. A subroutine that shares its caller's
+/// FDE is recognised by having the rule of a function's start.
 pub(super) fn calls_subroutine(call: &Instruction, at_target: &Row) -> bool {
     call.mnemonic() == Mnemonic::Call
         && x86::target(call) != Some(call.next_ip())

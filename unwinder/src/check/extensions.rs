@@ -2,7 +2,7 @@
 //!
 //! - `__builtin_longjmp` loads rbp and rsp and then jumps, with the rule of the frame that it has left.
 //! - A global register variable is not the compiler's to save. A function that keeps the old value in a
-//!   local, as PHP's interpreter does, gets no rule for it.
+//!   local, as PHP's interpreter does, gets no rule for the register.
 
 use std::cell::OnceCell;
 
@@ -14,10 +14,10 @@ use crate::cfi::row::{RBP, RSP, Rule, SAVED};
 use crate::target::modules::Image;
 use crate::x86::{self, Flow, Operand, Operation};
 
-/// For one module.
+/// Recognises the faults that GNU C's extensions cause in one module.
 #[derive(Default)]
 pub(super) struct Extensions {
-    /// A bit for each callee-saved register that holds a global variable. Finding them reads all of the code.
+    /// A bit for each callee-saved register that holds a global variable. Computing the mask reads all of the code.
     global_registers: OnceCell<u32>,
 }
 
@@ -37,7 +37,7 @@ impl Extensions {
     }
 }
 
-/// Unlike a switch of fibers, it sets no other callee-saved register.
+/// Whether `address` is in a `__builtin_longjmp`. Unlike a fiber switch, that sets no callee-saved register but rbp.
 fn is_in_longjmp(image: &Image, address: u64) -> bool {
     const MOVES: usize = 4;
     let rest = x86::decode_range(&image.elf, address..address.saturating_add(32));
@@ -51,8 +51,8 @@ fn is_in_longjmp(image: &Image, address: u64) -> bool {
         && SAVED.into_iter().all(|saved| set.contains(&saved) == (saved == RBP))
 }
 
-/// A register is global if some function uses it with no rule and without storing it, which the ABI forbids.
-/// Code that loads a whole context does that with all of them, and does not count.
+/// A bit for each callee-saved register that some function uses with no rule and without storing it, which the ABI
+/// forbids. Code that loads a whole context uses all the registers that way, and does not count.
 fn global_registers(image: &Image) -> u32 {
     const MAX_GLOBALS: u32 = 3;
     let mut found = 0;
@@ -63,11 +63,8 @@ fn global_registers(image: &Image) -> u32 {
                 && instructions.iter().any(|it| mentions(it, register))
                 && !instructions.iter().any(|it| stores(it, register))
         };
-        let used = SAVED
-            .into_iter()
-            .enumerate()
-            .filter(is_global)
-            .fold(0_u32, |mask, (_, register)| mask | 1 << register);
+        let globals = SAVED.into_iter().enumerate().filter(is_global);
+        let used = globals.fold(0_u32, |mask, (_, register)| mask | 1 << register);
         if used.count_ones() <= MAX_GLOBALS && instructions.iter().any(|it| it.mnemonic() == Mnemonic::Ret) {
             found |= used;
         }

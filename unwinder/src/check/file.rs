@@ -1,10 +1,11 @@
-//! Opens what is to be read: a linked file, an object file, or an archive of those.
+//! Opens the input of [`read`]: a linked file, an object file, or an archive of object files.
 
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use object::archive::{MAGIC, THIN_MAGIC};
+use object::elf::{ELFMAG, FileHeader64};
 use object::read::archive::ArchiveFile;
 
 use super::{Options, Report, reading, relocate};
@@ -14,6 +15,13 @@ use crate::target::Error;
 use crate::truncation;
 
 const LLVM_BITCODE: &[u8] = b"BC\xc0\xde";
+const HEADER_BYTES: u64 = size_of::<FileHeader64<object::LittleEndian>>() as u64;
+
+/// Whether a file that begins with `start` is of a kind that [`read`] takes. Eight bytes are enough to tell.
+#[doc(hidden)]
+pub fn has_known_magic(start: &[u8]) -> bool {
+    [&ELFMAG, LLVM_BITCODE, &MAGIC, &THIN_MAGIC].iter().any(|magic| start.starts_with(magic))
+}
 
 /// Checks an executable, a shared library, an object file or an archive. What a stack switch does is left undecided.
 pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
@@ -23,13 +31,14 @@ pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
         let file = open_regular(path)?;
         let version = || file.metadata().and_then(|it| Ok((it.len(), it.modified()?)));
         let before = version()?;
+        let mut header: Vec<u8> = Vec::new();
+        (&file).take(before.0.min(HEADER_BYTES)).read_to_end(&mut header)?;
         // SAFETY: as in `Elf::open`.
-        let bytes = truncation::Listed::new(unsafe { memmap2::Mmap::map(&file) }?);
-        let bytes = bytes.as_ref();
-        let report = if bytes.starts_with(&MAGIC) || bytes.starts_with(&THIN_MAGIC) {
-            read_archive(bytes, &name, path, options)
-        } else if relocate::is_relocatable(bytes) || bytes.starts_with(LLVM_BITCODE) {
-            read_object(bytes, &name, path, options)
+        let map = || unsafe { memmap2::Mmap::map(&file) }.map(truncation::Listed::new);
+        let report = if header.starts_with(&MAGIC) || header.starts_with(&THIN_MAGIC) {
+            read_archive(map()?.as_ref(), &name, path, options)
+        } else if relocate::is_relocatable(&header) || header.starts_with(LLVM_BITCODE) {
+            read_object(map()?.as_ref(), &name, path, options)
         } else {
             Ok(reading::read(Elf::open(&file)?, &name, path, options))
         };
@@ -57,14 +66,9 @@ fn read_object(
     if !elf.has_code() && memchr::memmem::find(bytes, b"__gnu_lto_slim").is_some() {
         return bitcode();
     }
-    Ok(reading::read(elf, name, path, options).map(|mut report| {
-        report
-            .faults
-            .iter_mut()
-            .chain(&mut report.compiler_faults)
-            .for_each(|fault| placement.restore(fault));
-        report
-    }))
+    let Some(mut report) = reading::read(elf, name, path, options) else { return Ok(None) };
+    report.faults.iter_mut().chain(&mut report.compiler_faults).for_each(|fault| placement.restore(fault));
+    Ok(Some(report))
 }
 
 fn read_archive(
@@ -81,10 +85,8 @@ fn read_archive(
         let mut outside: Vec<u8> = Vec::new();
         if member.is_thin() {
             let missing = || io::Error::other(format!("its member {} is missing", inner.display()));
-            io::copy(
-                &mut open_regular(&path.with_file_name("").join(inner)).map_err(|_| missing())?,
-                &mut outside,
-            )?;
+            let mut file = open_regular(&path.with_file_name("").join(inner)).map_err(|_| missing())?;
+            io::copy(&mut file, &mut outside)?;
         }
         let contents = if member.is_thin() { &outside } else { member.data(bytes).map_err(damaged)? };
         match read_object(contents, &format!("{name}({})", inner.display()), path, options) {

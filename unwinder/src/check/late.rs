@@ -3,9 +3,9 @@
 //! LLVM merges and moves the instructions that two blocks have in common, and can leave a directive
 //! behind. The rule is then late:
 //!
-//! - A change of rsp has been hoisted above a conditional branch, and is described after it.
-//! - A saved register has been pushed as an argument and is set again, and the push is described after that.
-//! - A path that saves no register shares its `ret` with one whose rules still say that it has.
+//! - A change of rsp has been hoisted above a conditional branch, and is described after the branch.
+//! - A saved register has been pushed as an argument and is then set again. The push is described only afterwards.
+//! - A path that saves no register shares its `ret` with another path, and the rules there say that registers are saved.
 
 use iced_x86::{Instruction, Mnemonic};
 
@@ -33,17 +33,15 @@ pub(super) fn is_compilers_fault(image: &Image, address: u64, problem: Problem) 
     }
 }
 
-/// A late rule catches up with the truth. One that is missing does not.
+/// Whether a rule soon after the first instruction has the frame size `truth`. If none has, the directive is missing.
 fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bool> {
     let frame_size = |address: u64| image.table.row(address).ok()?.cfa.frame_size().map(i64::from);
     let address = instructions.first()?.ip();
     let (row, size) = (image.table.row(address).ok()?, frame_size(address)?);
 
     let is_saved = |register: u8| {
-        SAVED
-            .into_iter()
-            .zip(row.saved)
-            .any(|(saved, rule)| saved == register && matches!(rule, Rule::AtCfa(_)))
+        let mut rules = SAVED.into_iter().zip(row.saved);
+        rules.any(|(saved, rule)| saved == register && matches!(rule, Rule::AtCfa(_)))
     };
     let sets_saved = |it: &&Instruction| {
         matches!(it.mnemonic(), Mnemonic::Mov | Mnemonic::Lea)
@@ -64,11 +62,9 @@ fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bo
         .take_while(|it| (is_branch(it) || Flow::of(it) == Flow::Next) && frame_size(it.ip()) == Some(size));
     let mut successors =
         unchanged.filter(|it| is_branch(it)).flat_map(|branch| [branch.next_ip(), branch.near_branch64()]);
-    // The last of them may be a jump.
+    // The last of the branches may be a jump.
     let jump = instructions.first().filter(|it| it.mnemonic() == Mnemonic::Jmp).and_then(x86::target);
     let follows_branch = || decode::up_to(image, address).last().is_some_and(is_branch);
-    Some(
-        successors.any(|successor| frame_size(successor) == Some(truth))
-            || (jump.and_then(frame_size) == Some(truth) && follows_branch()),
-    )
+    let catches_up = successors.any(|successor| frame_size(successor) == Some(truth));
+    Some(catches_up || (jump.and_then(frame_size) == Some(truth) && follows_branch()))
 }

@@ -24,7 +24,7 @@ mod report;
 mod running;
 mod subject;
 
-pub use self::file::read;
+pub use self::file::{has_known_magic, read};
 pub use self::report::{Fault, Line, Report, Unrun};
 pub use self::running::run;
 
@@ -46,12 +46,12 @@ impl<'a> Options<'a> {
     /// The default for [`max_steps`](Self::max_steps), which takes a few minutes.
     pub const MAX_STEPS: u64 = 10_000_000;
 
-    /// Checks only the functions whose demangled name `matches`. Others run at full speed.
+    /// Checks only the functions whose demangled name `matches`. In a run, other functions go at full speed.
     pub fn only(self, matches: impl Fn(&str) -> bool + Sync + 'a) -> Self {
         Self { only: Some(Box::new(matches)), ..self }
     }
 
-    /// Ends the program after so many steps.
+    /// Ends the program after `max_steps` steps.
     pub fn max_steps(self, max_steps: u64) -> Self {
         Self { max_steps, ..self }
     }

@@ -6,12 +6,12 @@ use crate::x86::REGISTER_NAMES;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Problem {
-    /// The truth is a register and an offset, where one is known.
+    /// The CFA is wrong. `truth` is the right CFA as a register and an offset, if known.
     Cfa {
         claimed: Cfa,
         truth: Option<(u8, i64)>,
     },
-    /// A callee-saved register, or the return address.
+    /// The rule for a callee-saved register, or for the return address, is wrong.
     Register {
         register: u8,
         claimed: Rule,
@@ -37,7 +37,7 @@ pub(super) struct Words {
 }
 
 impl Problem {
-    /// The callee-saved register that it is about. Any other problem makes those moot.
+    /// The callee-saved register whose rule is wrong. `None` for the other problems, which make such rules moot.
     pub fn saved_register(&self) -> Option<u8> {
         match *self {
             Self::Register { register, .. } if register != RIP => Some(register),
@@ -46,6 +46,7 @@ impl Problem {
     }
 
     pub fn words(&self) -> Words {
+        let needs = |directive: String| format!("this instruction needs `{directive}` before it");
         let [message, cfi, truth, help]: [String; 4] = match *self {
             Self::Cfa { claimed, truth } => {
                 let (truth, help) = match truth {
@@ -54,7 +55,7 @@ impl Problem {
                             Some((same, _)) if same == base => format!(".cfi_def_cfa_offset {offset}"),
                             _ => format!(".cfi_def_cfa {}, {offset}", name(base)),
                         };
-                        (format!("the CFA is {}", sum(name(base), offset)), format!("this instruction needs `{directive}` before it"))
+                        (format!("the CFA is {}", sum(name(base), offset)), needs(directive))
                     }
                     None => (
                         "the caller's frame is at no fixed distance from that".into(),
@@ -64,38 +65,28 @@ impl Problem {
                 ["wrong CFA".into(), format!("the CFA is {}", cfa_words(claimed)), truth, help]
             }
             Self::Register { register, claimed, truth } => {
-                let what = if register == RIP {
-                    "the return address".into()
-                } else {
-                    format!("the caller's {}", name(register))
+                let own = name(register);
+                let (message, what) = match register {
+                    RIP => ("wrong return address".into(), "the return address".into()),
+                    _ => (format!("wrong rule for {own}"), format!("the caller's {own}")),
                 };
-                let (truth, directive) = match (truth, name(register)) {
-                    (Place::AtCfa(offset), own) => (
+                let (truth, directive) = match truth {
+                    Place::AtCfa(offset) => (
                         format!("it is saved at {}", sum("CFA", offset)),
                         format!(".cfi_offset {own}, {offset}"),
                     ),
-                    (Place::InRegister(other), own) if other == register => {
+                    Place::InRegister(other) if other == register => {
                         (format!("it is in {own}"), format!(".cfi_restore {own}"))
                     }
-                    (Place::InRegister(other), own) => {
+                    Place::InRegister(other) => {
                         (format!("it is in {}", name(other)), format!(".cfi_register {own}, {}", name(other)))
                     }
-                    (Place::Unknown, own) => (
+                    Place::Unknown => (
                         "it is neither there nor elsewhere in this frame".into(),
                         format!(".cfi_undefined {own}"),
                     ),
                 };
-                let message = if register == RIP {
-                    "wrong return address".into()
-                } else {
-                    format!("wrong rule for {}", name(register))
-                };
-                [
-                    message,
-                    format!("{what} {}", rule_words(claimed, register)),
-                    truth,
-                    format!("this instruction needs `{directive}` before it"),
-                ]
+                [message, format!("{what} {}", rule_words(claimed, register)), truth, needs(directive)]
             }
             Self::NoFde => [
                 "moves the stack with no FDE",
@@ -128,11 +119,8 @@ fn sum(base: &str, offset: impl Into<i64>) -> String {
 
 fn cfa_words(cfa: Cfa) -> String {
     let Cfa::Chain(Chain { base, loads, offsets }) = cfa else { return "given by an expression".into() };
-    offsets
-        .iter()
-        .skip(1)
-        .take(loads.into())
-        .fold(sum(name(base), offsets[0]), |inner, &offset| sum(&format!("[{inner}]"), offset))
+    let after_loads = offsets.iter().skip(1).take(loads.into());
+    after_loads.fold(sum(name(base), offsets[0]), |inner, &offset| sum(&format!("[{inner}]"), offset))
 }
 
 fn rule_words(rule: Rule, register: u8) -> String {

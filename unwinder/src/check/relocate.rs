@@ -12,15 +12,15 @@ use object::{LittleEndian as LE, Object, ObjectSection, SymbolIndex};
 use super::Fault;
 use crate::elf::{Elf, Error};
 
-/// What is defined elsewhere is put here, far from any code and within reach of a jump.
+/// Undefined symbols are given addresses from here up, far from any code and within reach of a jump.
 const ELSEWHERE: u64 = 0x7000_0000;
 const MAX_DECOMPRESSED: u64 = 1 << 30;
 
-/// Where things were put.
+/// The addresses that [`link`] gave to sections of code and to undefined symbols.
 #[derive(Default)]
 pub(super) struct Placement {
     code: Vec<Range<u64>>,
-    /// By symbol index, from `ELSEWHERE`.
+    /// The names of undefined symbols, by symbol index. A symbol's address is `ELSEWHERE` plus its index.
     undefined: Vec<Option<String>>,
 }
 
@@ -39,21 +39,21 @@ fn relocated(bytes: &[u8]) -> object::Result<(Vec<u8>, Placement)> {
     let (mut image, mut placement) = (bytes.to_vec(), Placement::default());
     let offset_of = |part: *const u8| part.addr() - bytes.as_ptr().addr();
 
-    // By index: where a section's contents are, and its address, which is zero unless it is loaded.
+    // For each section: the range of its contents in `image`, and its address, which is zero unless it is loaded.
     let mut places: Vec<(Range<usize>, u64)> = vec![(0..0, 0); sections.len()];
     for section in file.sections() {
         let (header, stored) = (section.elf_section_header(), section.compressed_data()?);
-        let contents =
-            match (stored.uncompressed_size <= MAX_DECOMPRESSED).then(|| stored.decompress()).transpose()? {
-                Some(Cow::Owned(plain)) => {
-                    image.extend(&plain);
-                    image.len() - plain.len()..image.len()
-                }
-                Some(Cow::Borrowed(plain)) if !plain.is_empty() => {
-                    offset_of(plain.as_ptr())..offset_of(plain.as_ptr()) + plain.len()
-                }
-                _ => continue,
-            };
+        if stored.uncompressed_size > MAX_DECOMPRESSED {
+            continue;
+        }
+        let contents = match stored.decompress()? {
+            Cow::Owned(plain) => {
+                image.extend(&plain);
+                image.len() - plain.len()..image.len()
+            }
+            Cow::Borrowed([]) => continue,
+            Cow::Borrowed(plain) => offset_of(plain.as_ptr())..offset_of(plain.as_ptr()) + plain.len(),
+        };
         let flags = header.sh_flags(LE);
         let address = if flags.contains(elf::SHF_ALLOC) { contents.start as u64 } else { 0 };
         let mut new: SectionHeader64<LE> = *header;
@@ -62,7 +62,9 @@ fn relocated(bytes: &[u8]) -> object::Result<(Vec<u8>, Placement)> {
         new.sh_offset.set(LE, contents.start as u64);
         new.sh_size.set(LE, contents.len() as u64);
         put(&mut image, offset_of(std::ptr::from_ref(header).cast()), object::bytes_of(&new));
-        placement.code.extend(flags.contains(elf::SHF_EXECINSTR).then_some(address..contents.end as u64));
+        if flags.contains(elf::SHF_EXECINSTR) {
+            placement.code.push(address..contents.end as u64);
+        }
         places[section.index().0] = (contents, address);
     }
 
@@ -79,17 +81,14 @@ fn relocated(bytes: &[u8]) -> object::Result<(Vec<u8>, Placement)> {
     }
 
     for section in sections.iter() {
-        let (Some((entries, _)), Some((contents, address))) =
-            (section.rela(LE, bytes)?, places.get(section.sh_info(LE) as usize))
-        else {
-            continue;
-        };
+        let Some((entries, _)) = section.rela(LE, bytes)? else { continue };
+        let Some((contents, address)) = places.get(section.sh_info(LE) as usize) else { continue };
         for entry in entries {
-            let (offset, symbol) =
-                (entry.r_offset(LE), values.get(entry.r_sym(LE, false) as usize).copied().unwrap_or(0));
+            let offset = entry.r_offset(LE);
+            let symbol = values.get(entry.r_sym(LE, false) as usize).copied().unwrap_or(0);
             let target = symbol.wrapping_add_signed(entry.r_addend(LE));
             let distance = target.wrapping_sub(address.wrapping_add(offset));
-            // The other kinds are of data, whose addresses make no difference to the stack.
+            // The other kinds of relocation refer to data, whose addresses make no difference to the stack.
             let (value, size) = match entry.r_type(LE, false) {
                 elf::R_X86_64_64 => (target, 8),
                 elf::R_X86_64_32 | elf::R_X86_64_32S => (target, 4),
@@ -121,7 +120,7 @@ fn add_segment(image: &mut Vec<u8>, mut header: FileHeader64<LE>) {
     image.extend(object::bytes_of(&segment));
 }
 
-/// Does nothing past the end.
+/// Copies `bytes` into `image` at `offset`. Does nothing if they do not fit.
 fn put(image: &mut [u8], offset: usize, bytes: &[u8]) {
     if let Some(place) = image.get_mut(offset..).and_then(|rest| rest.get_mut(..bytes.len())) {
         place.copy_from_slice(bytes);
@@ -136,9 +135,8 @@ impl Placement {
         };
         fault.address = in_section(fault.address).unwrap_or(fault.address);
         for line in &mut fault.listing {
-            let Some((start, target)) =
-                line.text.rsplit_once(" 0x").filter(|(start, _)| start.starts_with('j') || *start == "call")
-            else {
+            let is_jump_or_call = |(start, _): &(&str, &str)| start.starts_with('j') || *start == "call";
+            let Some((start, target)) = line.text.rsplit_once(" 0x").filter(is_jump_or_call) else {
                 continue;
             };
             let Ok(target) = u64::from_str_radix(target, 16) else { continue };

@@ -13,22 +13,22 @@ pub struct Report {
     pub checked: u64,
     /// Instructions for which the truth is not known.
     pub undecided: u64,
-    /// Those of the undecided that [`read`](super::read) has skipped, since they have neither an FDE nor a symbol.
+    /// The undecided instructions that [`read`](super::read) skipped, since they have neither an FDE nor a symbol.
     #[doc(hidden)]
     pub skipped: u64,
-    /// By module and address.
+    /// The mistakes in the CFI, in order of module and address.
     pub faults: Vec<Fault>,
     /// Faults of the known kinds that compilers make, such as a rule that is a few instructions late. They are
     /// real, but only the compiler can mend them, so they do not fail a check.
     pub compiler_faults: Vec<Fault>,
-    /// For a run with [`only`](super::Options::only), what never ran of those functions.
+    /// For a run with [`only`](super::Options::only), the instructions of the chosen functions that never ran.
     pub unrun: Vec<Unrun>,
-    /// Several threads ran those functions. While one steps past a breakpoint, another can pass it unseen.
+    /// Several threads ran the chosen functions. While one thread steps past a breakpoint, another can pass unseen.
     #[doc(hidden)]
     pub may_have_missed_calls: bool,
-    /// Object files and members of archives that hold only bitcode, for link-time optimisation.
+    /// The number of object files and members of archives that hold only bitcode, for link-time optimisation.
     pub bitcode_files: u64,
-    /// Why nothing was checked, if a lack of unwind tables is no fault of this file's build.
+    /// Why nothing was checked, if the reason is other than a build that left out unwind tables.
     pub unchecked_because: Option<String>,
     /// The program was ended at [`max_steps`](super::Options::max_steps).
     pub limit_reached: bool,
@@ -37,7 +37,7 @@ pub struct Report {
 }
 
 impl Report {
-    /// Something was checked, nothing was wrong, and no signal killed the program.
+    /// Whether something was checked, nothing was wrong, and no signal killed the program.
     pub fn passed(&self) -> bool {
         self.checked > 0 && self.faults.is_empty() && self.status.is_none_or(|status| status.code().is_some())
     }
@@ -52,7 +52,7 @@ impl Report {
         self.compiler_faults.extend(other.compiler_faults);
     }
 
-    /// The last line that it prints as.
+    /// The last line of the printed report.
     #[doc(hidden)]
     pub fn summary(&self) -> String {
         let (checked, undecided, faults) = (self.checked, self.undecided, self.faults.len());
@@ -65,20 +65,20 @@ impl Report {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Fault {
-    /// Demangled. With no symbol, it is the module and the function's address.
+    /// The function's demangled name or, if it has no symbol, the module's name and the function's address.
     pub function: Arc<str>,
-    /// From the function's start to the first instruction found with the wrong rule.
+    /// Bytes from the function's start to the first instruction found with the wrong rule.
     pub offset: u64,
     /// The name of the module's file.
     pub module: Arc<str>,
-    /// Where that file is, or the archive that has it.
+    /// The path of the module's file, or of the archive that contains the module.
     #[doc(hidden)]
     pub module_path: PathBuf,
-    /// That instruction's address in the file.
+    /// The faulty instruction's address in the file.
     pub address: u64,
-    /// Its source file.
+    /// The faulty instruction's source file.
     pub file: Option<Arc<str>>,
-    /// Its line there.
+    /// The faulty instruction's line in `file`.
     pub line: Option<u32>,
     /// What is wrong, in a few words.
     pub message: String,
@@ -88,17 +88,17 @@ pub struct Fault {
     pub truth: String,
     /// The likely remedy.
     pub help: String,
-    /// The instructions around it.
+    /// The faulty instruction and its neighbours.
     pub listing: Vec<Line>,
 }
 
-/// One instruction.
+/// One instruction of a fault's listing.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Line {
-    /// From its function's start.
+    /// Bytes from the function's start.
     pub offset: u64,
-    /// In Intel syntax.
+    /// The instruction, in Intel syntax.
     pub text: String,
 }
 
@@ -106,18 +106,18 @@ pub struct Line {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Unrun {
-    /// Demangled.
+    /// The function's demangled name.
     pub function: Arc<str>,
     /// The name of the module's file.
     pub module: Arc<str>,
     /// How many instructions the function has.
     pub instructions: usize,
-    /// Those that never ran.
+    /// The offsets, from the function's start, of the instructions that never ran.
     pub offsets: Vec<u64>,
 }
 
 impl Fault {
-    /// The lines that it prints as, each with whether it is the heading or the faulty instruction.
+    /// The lines of the printed fault. The flag is true for the heading and for the faulty instruction.
     #[doc(hidden)]
     pub fn lines(&self) -> Vec<(String, bool)> {
         let Self { function, offset, module, address, message, .. } = self;

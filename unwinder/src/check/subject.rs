@@ -14,7 +14,7 @@ use crate::symbols::Symbols;
 use crate::target::modules::Image;
 use crate::x86;
 
-/// What the toolchain links into every program, with no CFI.
+/// The functions that the toolchain links into every program, with no CFI.
 const START_UP_STUBS: [&str; 13] = [
     "_init",
     "_fini",
@@ -34,7 +34,7 @@ const START_UP_STUBS: [&str; 13] = [
 /// Instructions shown before and after a fault.
 const CONTEXT: (usize, usize) = (4, 2);
 
-/// Problems and their addresses, by the function's start and the saved register, if it is about one.
+/// Problems and their addresses, keyed by the function's start and by [`Problem::saved_register`].
 type Problems = BTreeMap<(u64, Option<u8>), Vec<(u64, Problem, Seen)>>;
 
 pub(super) struct Subject {
@@ -49,7 +49,7 @@ pub(super) struct Subject {
 /// How a problem has shown itself.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Seen {
-    /// At an instruction that ran just after one whose rule was right.
+    /// At an instruction that ran just after an instruction whose rule was right.
     AtOnset,
     AtInstruction,
     /// Only at a return address, which tells less well where the mistake is.
@@ -67,7 +67,7 @@ impl Function {
         START_UP_STUBS.contains(&&*self.name)
     }
 
-    /// In a language with no callee-saved registers, the lack of a rule for one is no claim.
+    /// False in a language with no callee-saved registers, where a register without a rule may well have changed.
     pub fn preserves_registers(&self) -> bool {
         runtimes::preserves_registers(&self.name)
     }
@@ -85,7 +85,7 @@ impl Subject {
         }
     }
 
-    /// By the symbol table, or else by the FDE.
+    /// The function that contains `address`, according to the symbol table or else the FDE.
     pub fn function(&self, image: &Image, address: u64) -> Function {
         if let Some((range, name)) = self.symbols.function_at(address) {
             return Function { range, name, has_symbol: true };
@@ -99,21 +99,15 @@ impl Subject {
     }
 
     /// Records a problem. One mistake makes many rules wrong, so a function gets a second problem of the same
-    /// kind only if that is seen [`Seen::AtOnset`].
+    /// kind only if the second is seen [`Seen::AtOnset`].
     pub fn note(&mut self, image: &Image, function: &Function, address: u64, problem: Problem, seen: Seen) {
-        let problems = if is_compilers_fault(image, address, problem)
-            || self.extensions.explain(image, address, problem)
-        {
-            &mut self.compiler_problems
-        } else {
-            &mut self.problems
-        };
+        let is_compilers =
+            is_compilers_fault(image, address, problem) || self.extensions.explain(image, address, problem);
+        let problems = if is_compilers { &mut self.compiler_problems } else { &mut self.problems };
         let known = problems.entry((function.range.start, problem.saved_register())).or_default();
         known.retain(|&(.., how)| how != Seen::AsCaller || seen == Seen::AsCaller);
-        if known.is_empty()
-            || (seen == Seen::AtOnset
-                && known.iter().all(|&(at, other, _)| at != address && other != problem))
-        {
+        let is_new = || known.iter().all(|&(at, other, _)| at != address && other != problem);
+        if known.is_empty() || (seen == Seen::AtOnset && is_new()) {
             known.push((address, problem, seen));
         }
     }
@@ -126,9 +120,8 @@ impl Subject {
     fn describe(&self, problems: &Problems, image: &Image, options: &Options<'_>) -> Vec<Fault> {
         let mut faults: Vec<Fault> = Vec::new();
         let mut last: Option<(u64, Option<u8>, u64)> = None;
-        for (&(start, register), &(address, problem, _)) in
-            problems.iter().flat_map(|(key, known)| known.iter().map(move |one| (key, one)))
-        {
+        let all = problems.iter().flat_map(|(key, known)| known.iter().map(move |one| (key, one)));
+        for (&(start, register), &(address, problem, _)) in all {
             // A wrong CFA moves every slot, and one directive can be missing for several registers.
             let same_cause = |(other, first, at): (u64, Option<u8>, u64)| {
                 other == start && register.is_some() && (first.is_none() || at == address)
@@ -144,6 +137,8 @@ impl Subject {
             let address = instructions.get(at).map_or(address, |instruction| instruction.ip());
             let source = self.symbols.find(address).swap_remove(0);
             let Words { message, cfi, truth, help } = problem.words();
+            let listing = around
+                .map(|it| Line { offset: it.ip().wrapping_sub(function.range.start), text: x86::text(it) });
             faults.push(Fault {
                 function: function.name,
                 offset: address.saturating_sub(function.range.start),
@@ -156,12 +151,7 @@ impl Subject {
                 cfi,
                 truth,
                 help,
-                listing: around
-                    .map(|it| Line {
-                        offset: it.ip().wrapping_sub(function.range.start),
-                        text: x86::text(it),
-                    })
-                    .collect(),
+                listing: listing.collect(),
             });
         }
         faults

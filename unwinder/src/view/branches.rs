@@ -8,27 +8,27 @@ use crate::model::{AwaitTree, Fiber, Owner, Wait};
 use crate::snapshot::Group;
 use crate::symbols::{Frame, Stack};
 
-/// One of them.
+/// One of several things that a task awaits at once.
 #[derive(Clone, Copy, Debug)]
 pub struct Branch<'a> {
-    /// The whole path, from it out to the task's first function.
+    /// The whole path, from the branch's leaf out to the task's first function.
     pub stack: &'a Stack,
-    /// What it waits for.
+    /// What the branch waits for.
     pub wait: Option<&'a Wait>,
-    /// How many equal ones it stands for.
+    /// How many equal branches this branch stands for.
     pub times: usize,
 }
 
 /// One line of a tree, which like a stack has the innermost first.
 #[derive(Clone, Debug)]
 pub struct TreeLine<'a> {
-    /// The lines of the tree, and at the end of a branch what that waits for. Safe to print.
+    /// The box-drawing characters and, on a branch's first line, what the branch waits for. Safe to print.
     pub text: String,
-    /// What follows on other lines.
+    /// The frame to show after `text`. `None` on a branch's first line.
     pub frame: Option<&'a Frame>,
 }
 
-/// Those of the member with these fibers, starting with the group's `stack`. None, if it awaits only one thing.
+/// The branches of the member with these `fibers`, starting with the group's `stack`. Empty if it awaits only one thing.
 pub fn branches<'a>(group: &'a Group, fibers: &'a [Fiber]) -> Vec<Branch<'a>> {
     let Some(tree) = group.tree.as_ref().filter(|tree| !tree.branches.is_empty()) else { return Vec::new() };
     let mut waits = fibers.last().into_iter().flat_map(waits_of);
@@ -42,7 +42,7 @@ fn leaf_counts(tree: &AwaitTree) -> Vec<usize> {
     counts.into_iter().map(|count| count.saturating_mul(tree.times)).collect()
 }
 
-/// The lines of an entry's branches, and the frames that all of them have. Nothing, if it awaits only one thing.
+/// The lines of an entry's branches, and the frames that all branches share. `None` if the entry awaits only one thing.
 pub fn tree<'a>(entry: &'a Entry<'_>, full: bool) -> Option<(Vec<TreeLine<'a>>, Stack)> {
     let (tree, stack) =
         (entry.group.tree.as_ref().filter(|tree| !tree.branches.is_empty())?, &entry.group.stack);
@@ -55,7 +55,7 @@ pub fn tree<'a>(entry: &'a Entry<'_>, full: bool) -> Option<(Vec<TreeLine<'a>>, 
 
 struct Drawing<'a, W> {
     lines: Vec<TreeLine<'a>>,
-    /// One for each leaf that is still to come.
+    /// The wait of each leaf that is not drawn yet.
     waits: W,
     full: bool,
 }
@@ -66,21 +66,14 @@ impl<'a, W: Iterator<Item = Option<&'a Wait>>> Drawing<'a, W> {
             let (corner, inner) = (if index == 0 { '┌' } else { '├' }, format!("{margin}│  "));
             let times = if branch.times > 1 { format!(" ({} times)", branch.times) } else { String::new() };
             let innermost = branch.frames.last().map(short_function_label).unwrap_or_default();
-            let label = |wait: &Wait| {
-                format!(
-                    "{}{}",
-                    resource_label(wait),
-                    due_label(wait, if branch.times > 1 { "the first " } else { "" })
-                )
-            };
+            let which = if branch.times > 1 { "the first " } else { "" };
+            let label = |wait: &Wait| format!("{}{}", resource_label(wait), due_label(wait, which));
             let title = match branch.branches.is_empty() {
                 true => self.waits.next().flatten().map_or(innermost, |wait| label(wait).into()),
                 false => "several things".into(),
             };
-            self.lines.push(TreeLine {
-                text: format!("{margin}{corner}─ {}{times}", printable(&title)),
-                frame: None,
-            });
+            let text = format!("{margin}{corner}─ {}{times}", printable(&title));
+            self.lines.push(TreeLine { text, frame: None });
             self.add_branches(branch, &inner);
             let is_shown =
                 |frame: &&Frame| self.full || matches!(owner(frame), Owner::User | Owner::Dependency);

@@ -11,22 +11,21 @@ use crate::snapshot::{Group, Snapshot, Thread};
 /// Continuations of one group that are shown together.
 #[derive(Clone, Debug)]
 pub struct Entry<'a> {
-    /// Has their stack and their effect.
+    /// The group, which has the continuations' stack and effect.
     pub group: &'a Group,
-    /// How many they are.
+    /// The number of continuations.
     pub count: usize,
-    /// The place of the first among the members of the group.
+    /// The index of the first continuation among the members of the group.
     pub first: usize,
-    /// What is true of the fibers of all of them, as in [`Group::members`]. A wait's duration is
-    /// the longest.
+    /// What the continuations' fibers have in common, ordered as in [`Group::members`]. A wait's duration is the longest.
     pub fibers: Vec<Fiber>,
-    /// The ids of the first few things that they wait for.
+    /// The ids of the first few resources that the continuations wait for.
     pub wait_ids: Vec<u64>,
-    /// The lowest few of their own ids.
+    /// The lowest few of the continuations' own ids.
     ids: Vec<u64>,
 }
 
-/// The threads with a text that `matches` accepts. One that has crashed comes first.
+/// The threads with a text that `matches` accepts. A thread that has crashed comes first.
 pub fn threads<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool) -> Vec<&'a Thread> {
     let found = |thread: &&Thread| thread_texts(thread).any(|text| matches(&text));
     let mut threads: Vec<&Thread> = snapshot.threads.iter().filter(found).collect();
@@ -34,7 +33,7 @@ pub fn threads<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool) -> Ve
     threads
 }
 
-/// Whether this is the thread that took the signal that ended the process.
+/// Whether `thread` took the signal that ended the process.
 pub fn has_crashed(snapshot: &Snapshot, thread: &Thread) -> bool {
     snapshot.signal.is_some_and(|signal| signal.tid == thread.tid)
 }
@@ -45,7 +44,7 @@ pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each:
     for group in &snapshot.groups {
         let all_match = group_texts(group).any(|text| matches(&text));
         let is_found = |fibers: &[Fiber]| all_match || member_texts(fibers).any(|text| matches(&text));
-        let members = group.members().enumerate().filter(|(_, fibers)| is_found(fibers));
+        let mut members = group.members().enumerate().filter(|(_, fibers)| is_found(fibers));
         let single = |(first, fibers): (usize, &[Fiber])| Entry {
             group,
             first,
@@ -56,10 +55,8 @@ pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each:
         };
         if each {
             entries.extend(members.map(single));
-        } else {
-            entries.extend(members.fold(None, |entry: Option<Entry<'a>>, member| {
-                Some(entry.map_or_else(|| single(member), |entry| entry.with(member.1)))
-            }));
+        } else if let Some(first) = members.next() {
+            entries.push(members.fold(single(first), |entry, (_, fibers)| entry.with(fibers)));
         }
     }
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.count));
@@ -72,12 +69,8 @@ impl Entry<'_> {
     /// "3 continuations waiting on mvar 7, created at src/main.rs:9:5, for 2.0 s". Safe to print.
     pub fn heading(&self) -> String {
         // A continuation can be a chain of fibers.
-        let noun = self
-            .fibers
-            .last()
-            .map(|it| it.sort)
-            .filter(|&sort| sort != Sort::Fiber)
-            .map_or("continuation", Sort::noun);
+        let sort = self.fibers.last().map(|it| it.sort).filter(|&sort| sort != Sort::Fiber);
+        let noun = sort.map_or("continuation", Sort::noun);
         let mut text =
             count_of(self.count as u64, &format!("{}{noun}", if self.group.leaked { "leaked " } else { "" }));
         let waits_for = WaitsFor::of(self.group, &self.fibers);
@@ -95,7 +88,9 @@ impl Entry<'_> {
             text += &due_label(wait, if self.count > 1 { "the first " } else { "" });
         }
         let others = self.group.branches.len() as u64;
-        text.extend((others > 0).then(|| format!(", and on {}", count_of(others, "other thing"))));
+        if others > 0 {
+            text += &format!(", and on {}", count_of(others, "other thing"));
+        }
         printable(&text).into()
     }
 
@@ -122,13 +117,13 @@ impl Entry<'_> {
         self
     }
 
-    /// The line under the outermost frame. Tasks and goroutines have no names, so it has the first few ids.
+    /// The line under the outermost frame. Tasks and goroutines have no names, so the line lists the first few ids.
     pub fn base_label(&self) -> Option<String> {
         let outermost = self.fibers.last().filter(|it| it.sort != Sort::Fiber && self.ids.len() > 1)?;
         Some(fibers_label(outermost, &self.ids, self.count))
     }
 
-    /// Each thing that it waits for, as far as `wait_ids` and what all members have in common tell.
+    /// The entry's waits: the first wait once for each of `wait_ids`, then the other waits that all members share.
     pub fn waits(&self) -> Vec<Wait> {
         let mut waits = self.fibers.last().into_iter().flat_map(waits_of);
         let first = waits.next().flatten();

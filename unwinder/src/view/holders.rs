@@ -11,11 +11,11 @@ use crate::symbols::Frame;
 /// A thread or a continuation, at one of its frames.
 #[derive(Clone, Copy, Debug)]
 pub struct Who<'a> {
-    /// Which it is.
+    /// The thread's or the task's identity.
     pub party: Party,
-    /// The name that the program gave it.
+    /// The name that the program gave the thread or continuation.
     pub name: Option<&'a str>,
-    /// Where it waits, or has the guard of a lock.
+    /// The frame that waits, or that has the guard of a lock.
     pub frame: Option<&'a Frame>,
 }
 
@@ -24,7 +24,7 @@ pub struct Who<'a> {
 pub struct Link<'a> {
     /// Who waits.
     pub waiter: Who<'a>,
-    /// For what.
+    /// What `waiter` waits for.
     pub wait: &'a Wait,
     /// The waiter of the next link, which holds the resource, is the awaited task, or is ahead in the resource's queue.
     pub holder: Who<'a>,
@@ -40,22 +40,20 @@ pub fn deadlocks(snapshot: &Snapshot) -> Vec<Vec<Link<'_>>> {
 fn links<'a>(snapshot: &'a Snapshot, cycle: &'a [Blocked]) -> Vec<Link<'a>> {
     let link = |(blocked, next): (&'a Blocked, &'a Blocked)| {
         let needed = blocked.needs.resources().iter().find(|resource| next.keeps.contains(resource));
-        let holding =
-            holders(snapshot, &blocked.wait).map(|(who, _)| who).find(|who| who.party == next.party);
         let is_behind = matches!(needed, Some(Resource::Turn(_)));
+        let mut known = holders(snapshot, &blocked.wait).map(|(who, _)| who);
+        let holding = known.find(|who| who.party == next.party).filter(|_| !is_behind);
         Link {
             waiter: Who::at(snapshot, blocked.party, blocked.frame.as_deref()),
             wait: &blocked.wait,
-            holder: holding
-                .filter(|_| !is_behind)
-                .unwrap_or_else(|| Who::at(snapshot, next.party, next.frame.as_deref())),
+            holder: holding.unwrap_or_else(|| Who::at(snapshot, next.party, next.frame.as_deref())),
             is_behind,
         }
     };
     cycle.iter().zip(cycle.iter().cycle().skip(1)).map(link).collect()
 }
 
-/// Those who are known to hold the lock that `wait` is for, and what each waits for itself.
+/// The known holders of the lock that `wait` is for, each with the holder's own wait.
 pub fn holders<'a>(
     snapshot: &'a Snapshot,
     wait: &Wait,
@@ -66,7 +64,7 @@ pub fn holders<'a>(
     holders.map(|holder| (Who::at(snapshot, holder.party, holder.frame.as_ref()), holder.wait.as_ref()))
 }
 
-/// "mutex 0x10 is held by task 17, in app::flush, waiting on timer", for the first few. Safe to print.
+/// "mutex 0x10 is held by task 17, in app::flush, waiting on timer", for the first few holders. Safe to print.
 pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wait>) -> Vec<String> {
     const SHOWN: usize = 4;
     let mut notes: Vec<String> = Vec::new();
@@ -80,9 +78,6 @@ pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wai
         if is_lock && held.is_empty() {
             held.push(format!("the holder of {} was not found", wait_label(wait)));
         }
-        held.extend(
-            (is_lock && held.is_empty()).then(|| format!("the holder of {} was not found", wait_label(wait))),
-        );
         held
     });
     for note in sentences.map(|sentence| printable(&sentence).into_owned()) {
@@ -103,7 +98,7 @@ pub fn thread_wait(thread: &Thread) -> Option<&Wait> {
     thread.wait.as_ref()
 }
 
-/// The id of the task that a thread polls, unless that is only a runtime's worker.
+/// The id of the task that a thread polls, unless the thread is only an idle worker of a runtime.
 pub fn thread_task(thread: &Thread) -> Option<u64> {
     let Party::Task { id, .. } = thread.task? else { return None };
     idle_label(&thread.stack).is_none().then_some(id)
@@ -127,7 +122,7 @@ pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
 }
 
 impl<'a> Who<'a> {
-    /// With no `frame`, at the innermost that is the program's own.
+    /// Looks up the name of `party`. `frame` defaults to the [`top_frame`] of the party's stack.
     fn at(snapshot: &'a Snapshot, party: Party, frame: Option<&'a Frame>) -> Self {
         let found = snapshot.places.get(&party).and_then(|&place| match place {
             Place::Thread(place) => snapshot.threads.get(place).map(|it| (it.name.as_deref(), &it.stack)),

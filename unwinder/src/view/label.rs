@@ -9,7 +9,7 @@ use crate::snapshot::{Signal, Snapshot};
 use crate::symbols::{Frame, Stack, cpp};
 use crate::walk::End;
 
-/// A longer name is shortened for people.
+/// A name of more bytes than this is shortened for people to read.
 const READABLE_NAME: usize = 72;
 /// Follows a name whose code other functions share.
 const SAME_CODE: &str = " [or ";
@@ -27,16 +27,16 @@ pub fn function_label(frame: &Frame) -> Cow<'_, str> {
     }
 }
 
-/// Like [`function_label`], less as much of a long name's templates and parameters as it takes to read it.
+/// Like [`function_label`], but drops templates and parameters from a long name until the name is readable.
 pub fn short_function_label(frame: &Frame) -> Cow<'_, str> {
     let label = function_label(frame);
     if label.len() > READABLE_NAME { short_name(&label).into_owned().into() } else { label }
 }
 
-/// [`short_function_label`], with the marks that a whole stack would show, for a place that shows one frame of it.
+/// [`short_function_label`], with the marks that a whole stack would show, for an output that shows only one frame.
 pub fn marked_label(stack: &Stack, frame: &Frame) -> String {
     let guessed = if frame.guessed { " [guessed]" } else { "" };
-    // A task that has only a name is whole as far as it is known.
+    // Without type information a task has only its name, which does not count as a truncated stack.
     let truncated = if stack.end.is_complete() || stack.end == End::NoTypes { "" } else { " [truncated]" };
     format!("{}{guessed}{truncated}", short_function_label(frame))
 }
@@ -58,7 +58,7 @@ pub fn short_name(name: &str) -> Cow<'_, str> {
 pub fn location_label(frame: &Frame) -> String {
     let label = match (&frame.file, frame.line, &frame.module, frame.module_address) {
         (Some(file), line, ..) => {
-            // From the package's folder if there is one, or else from the file's own.
+            // From the package's folder if there is one, or else from the file's own folder.
             let folder_end = file.rfind("/src/").or_else(|| file.rfind('/')).unwrap_or(0);
             let start = file[..folder_end].rfind('/').map_or(0, |slash| slash + 1);
             line.map_or_else(|| file[start..].into(), |line| format!("{}:{line}", &file[start..]))
@@ -70,17 +70,17 @@ pub fn location_label(frame: &Frame) -> String {
     printable(&label).into()
 }
 
-/// `fiber 7 "reader", created at src/main.rs:9:5`, as far as that is known. Safe to print.
+/// `fiber 7 "reader", created at src/main.rs:9:5`, without the parts that are unknown. Safe to print.
 pub fn fiber_label(fiber: &Fiber) -> String {
     fiber_label_parts(fiber).concat()
 }
 
-/// "fiber", or what its runtime's users call it.
+/// "fiber", or the runtime's own word, such as "task".
 pub fn fiber_noun(fiber: &Fiber) -> &'static str {
     fiber.sort.noun()
 }
 
-/// Whether any of these can have a name of its own, which a group of threads would hide.
+/// Whether a thread's `fibers` are of the sort that can have names, which grouping the threads would hide.
 pub fn has_named_fibers(fibers: &[Fiber]) -> bool {
     fibers.last().is_some_and(|outermost| outermost.sort == Sort::Fiber)
 }
@@ -88,12 +88,14 @@ pub fn has_named_fibers(fibers: &[Fiber]) -> bool {
 /// [`fiber_label`] for `count` fibers that have `shared` in common, with the first few of their `ids`.
 pub fn fibers_label(shared: &Fiber, ids: &[u64], count: usize) -> String {
     let mut ids: Vec<String> = ids.iter().map(u64::to_string).collect();
-    ids.extend((count > ids.len()).then(|| "...".into()));
+    if count > ids.len() {
+        ids.push("...".into());
+    }
     let noun = fiber_noun(shared);
     fiber_label(shared).replacen(noun, &format!("{noun}s {}", ids.join(", ")), 1)
 }
 
-/// What comes before the site in [`fiber_label`], and the site.
+/// [`fiber_label`] in two parts: the text before the creation site, and the site.
 pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
     let mut label = String::from(fiber_noun(fiber));
     label.extend(fiber.id.map(|id| format!(" {id}")));
@@ -120,13 +122,10 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unsafe) {
         return text.into();
     }
-    text.chars()
-        .map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() })
-        .collect::<String>()
-        .into()
+    text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() }).collect()
 }
 
-/// What a snapshot has cost the process, or nothing for a core.
+/// Says how long a snapshot stopped the process. `None` for a core.
 pub fn pause_label(snapshot: &Snapshot) -> Option<String> {
     let time = |time: Duration| format!("{:.1} ms", time.as_secs_f64() * 1000.0);
     let (all, one) = (snapshot.pause?, snapshot.thread_pause);
@@ -141,7 +140,7 @@ pub fn pause_label(snapshot: &Snapshot) -> Option<String> {
     })
 }
 
-/// A note on the continuations that are left out, if any are.
+/// A note on the continuations that were left out because they kept moving. `None` if there were none.
 pub fn moving_label(snapshot: &Snapshot) -> Option<String> {
     snapshot.moving.filter(|&count| count > 0).map(|count| format!("{count} kept moving"))
 }
@@ -153,12 +152,8 @@ pub fn count_of(count: u64, noun: &str) -> String {
 
 /// "90 samples taken, 0 lost, 2 truncated".
 pub fn sample_counts(progress: &Progress) -> String {
-    format!(
-        "{} taken, {} lost, {} truncated",
-        count_of(progress.samples, "sample"),
-        progress.lost,
-        progress.truncated
-    )
+    let Progress { samples, lost, truncated, .. } = progress;
+    format!("{} taken, {lost} lost, {truncated} truncated", count_of(*samples, "sample"))
 }
 
 /// "40 ms", "3.2 s", "5 min 12 s", "2 h 5 min".

@@ -1,7 +1,7 @@
-//! What a person sees of snapshots and profiles: whose a frame is, what is folded, what things are called,
+//! What a person sees of snapshots and profiles: whose code a frame is, what is folded, what things are called,
 //! and what a search finds.
 //!
-//! This is for the `fiberscope` command, which asks for this crate's exact version. It is no part of the
+//! This module is for the `fiberscope` command, which asks for this crate's exact version. It is no part of the
 //! crate's interface, and may change in any release.
 
 mod branches;

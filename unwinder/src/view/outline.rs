@@ -10,13 +10,13 @@ use crate::symbols::{Frame, Stack};
 /// One piece of a stack.
 #[derive(Clone, Copy, Debug)]
 pub enum Part<'a> {
-    /// A frame to show, and its place in the stack.
+    /// A frame to show, and its index in the stack.
     Frame(usize, &'a Frame),
     /// The library frames at the top of the stack: what the innermost user frame has called.
     Callee(&'a [Frame]),
-    /// Library frames between two of the user's, as of a sort that calls back.
+    /// Library frames between two user frames, such as a sort that calls back.
     Between(&'a [Frame]),
-    /// The base of a fiber, counted from the innermost.
+    /// The base of a fiber, with the boundary's index, counted from the innermost.
     Boundary(usize),
     /// The base of an external call, which is a boundary too: the frames above are on the system stack.
     ExternalCall,
@@ -24,8 +24,8 @@ pub enum Part<'a> {
 
 /// The parts of `stack`, innermost first. With `full`, every frame is a [`Part::Frame`].
 ///
-/// Otherwise the library frames that only start a thread or a fiber, or switch to one, are left out.
-/// A guess is never folded, nor is the frame at which a walk failed.
+/// Otherwise the library frames that only start a thread or a fiber, or switch to a fiber, are left out.
+/// A guessed frame is never folded, nor is the frame at which a walk failed.
 pub fn outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
     let frames = &stack.frames;
     let is_users = |index: usize| matches!(owner_at(frames, index), Owner::User | Owner::Dependency);
@@ -73,7 +73,7 @@ pub fn thread_outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
     outline(stack, full)
 }
 
-/// Divides `parts` into rounds of recursion, each with how often it comes in a row. Any other part comes once, alone.
+/// Divides `parts` into rounds of recursion, each with its number of repeats. Any other part is a round of its own.
 pub fn repeats<'a, 'b>(mut parts: &'b [Part<'a>]) -> impl Iterator<Item = (&'b [Part<'a>], usize)> {
     const LONGEST_ROUND: usize = 64;
     let is_same = |(a, b): &(&Part<'_>, &Part<'_>)| match (a, b) {
@@ -85,11 +85,11 @@ pub fn repeats<'a, 'b>(mut parts: &'b [Part<'a>]) -> impl Iterator<Item = (&'b [
         let times = |len: usize| 1 + parts.iter().zip(&parts[len..]).take_while(is_same).count() / len;
         let longest =
             if matches!(parts.first()?, Part::Frame(..)) { LONGEST_ROUND.min(parts.len() / 2) } else { 0 };
-        // Two rounds of several frames are easier to read as they are.
+        // Two rounds of several frames are easier to read unfolded.
         let rounds = (1..=longest)
             .map(|len| (len, times(len)))
             .filter(|&(len, times)| times > 2 || (len, times) == (1, 2));
-        // The shortest round of those that reach about the farthest.
+        // Of the rounds whose repeats cover about the most parts, take the shortest.
         let (len, times) =
             rounds.min_by_key(|&(len, times)| (Reverse((len * times).ilog2()), len)).unwrap_or((1, 1));
         let round = &parts[..len];

@@ -18,7 +18,7 @@ const SYSTEM_MODULES: [&str; 10] = [
     "libgcc_s",
     "[vdso]",
 ];
-/// For static programs, where the module does not tell.
+/// System functions that are recognised by name, since a static program has them in its own module.
 const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
 /// Where build tools keep the source of libraries, and where compilers find system headers.
 const DEPENDENCY_FOLDERS: [&str; 9] = [
@@ -33,7 +33,7 @@ const DEPENDENCY_FOLDERS: [&str; 9] = [
     "/include/c++/",
 ];
 
-/// Tells by the function's name, its module and its source file.
+/// Whose code a frame is, going by the function's name, its module and its source file.
 pub fn owner(frame: &Frame) -> Owner {
     let [function, file, module] =
         [&frame.function, &frame.file, &frame.module].map(|text| text.as_deref().unwrap_or_default());
@@ -62,9 +62,9 @@ fn names_crate_outside_std(function: &str) -> bool {
     })
 }
 
-/// The frame that says best what a run of library frames, innermost first, is doing: the one that the program has called.
+/// The frame that says best what a run of library frames, innermost first, is doing: the frame that the program called.
 pub fn called_frame(frames: &[Frame]) -> Option<&Frame> {
-    /// They only start a thread, or call what they are given.
+    /// Parts of the names of functions that only start a thread, or call what they are given.
     const PLUMBING: [&str; 9] = [
         "__libc_start",
         "std::rt::",
@@ -92,7 +92,7 @@ pub fn called_frame(frames: &[Frame]) -> Option<&Frame> {
     index.map(|index| &frames[index]).or(frames.last())
 }
 
-/// Like [`owner`], but it knows the `main` that a compiler has made by what that calls.
+/// Like [`owner`], but also recognises a compiler-generated `main`, by the function that `main` calls.
 pub(super) fn owner_at(frames: &[Frame], index: usize) -> Owner {
     let name = |index: usize| frames.get(index).and_then(|frame| frame.function.as_deref());
     let starts_program = |callee: &str| {
@@ -104,7 +104,7 @@ pub(super) fn owner_at(frames: &[Frame], index: usize) -> Owner {
     if is_generated { Owner::System } else { owner(&frames[index]) }
 }
 
-/// The innermost frame of the program's own. Failing that, of a dependency, or else the innermost of all.
+/// The innermost frame of the program's own. Failing that, a dependency's innermost frame, or else the innermost of all.
 pub fn top_frame(stack: &Stack) -> Option<&Frame> {
     first_of_program(&stack.frames, 0..stack.frames.len()).or(stack.frames.first())
 }
@@ -127,7 +127,8 @@ pub fn entry_frame(stack: &Stack) -> Option<&Frame> {
     first_of_program(&stack.frames, (0..stack.frames.len()).rev())
 }
 
-/// A program that was installed from a registry has the frames of a dependency and no others.
+/// The first user frame in `order`, or else the first dependency frame: a program installed from a registry has
+/// no user frames.
 fn first_of_program(frames: &[Frame], order: impl Iterator<Item = usize> + Clone) -> Option<&Frame> {
     let first = |wanted: Owner| order.clone().find(|&index| owner_at(frames, index) == wanted);
     first(Owner::User).or_else(|| first(Owner::Dependency)).map(|index| &frames[index])

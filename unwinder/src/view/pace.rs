@@ -7,41 +7,41 @@ use nix::time::ClockId;
 use crate::snapshot::{Snapshot, Target};
 use crate::target::Error;
 
-/// The process is stopped for under 2% of the time, and we take at most a third of a processor.
+/// A round lasts at least these multiples of its longest stop and of our processor time. So the process is stopped for
+/// under 2% of the time, and we take at most a third of a processor.
 const PER_PAUSE: u32 = 55;
 const PER_WORK: u32 = 3;
 
 /// Takes snapshots one after another, and says how far apart they must be.
 pub struct Pace {
-    /// Each snapshot stops the process.
+    /// Whether each snapshot stops the process.
     pub is_blocking: bool,
-    /// Our processor time when this round began, unless it is the first. That one reads the symbols.
+    /// Our processor time when this round began. `None` in the first round, whose reading of symbols does not count.
     start: Option<Duration>,
     longest_pause: Duration,
 }
 
 impl Pace {
-    /// Before its first round.
+    /// A pace that has had no round yet.
     pub fn new(is_blocking: bool) -> Self {
         Self { is_blocking, start: None, longest_pause: Duration::ZERO }
     }
 
-    /// A round can have one for each of several processes.
+    /// Takes a snapshot in the current round. A round can have a snapshot of each of several processes.
     pub fn snapshot(&mut self, target: &mut Target) -> Result<Snapshot, Error> {
         let snapshot = if self.is_blocking { target.snapshot() } else { target.snapshot_nonblocking() }?;
-        self.longest_pause =
-            self.longest_pause.max(snapshot.pause.unwrap_or_default() + snapshot.thread_pause);
+        self.longest_pause = self.longest_pause.max(snapshot.longest_stop());
         Ok(snapshot)
     }
 
-    /// The least time from the start of this round to that of the next.
+    /// Ends the round. Returns the least time from the start of this round to the start of the next.
     pub fn end_round(&mut self) -> Duration {
         let now = ClockId::CLOCK_PROCESS_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from);
         let work = self.start.replace(now).map_or(Duration::ZERO, |start| now.saturating_sub(start));
         (std::mem::take(&mut self.longest_pause) * PER_PAUSE).max(work * PER_WORK)
     }
 
-    /// Work since the last round, such as sampling, is not to count.
+    /// Keeps our processor time in this round, such as for sampling, from delaying the next round.
     pub fn forget_work(&mut self) {
         self.start = None;
     }

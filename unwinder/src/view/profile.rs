@@ -1,4 +1,5 @@
-//! A profile as every picture and format wants it: named steps from the root, marks included.
+//! A profile in the form that all outputs share. A stack is a list of named steps from the root: functions, and marks
+//! such as `[fiber]`.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -29,7 +30,7 @@ const MOVING: &str = "[moving]";
 const NO_USER_STACK: &str = "[no user stack]";
 const KERNEL_SUFFIX: &str = "_[k]";
 
-/// What a step of a stack is, for its colour.
+/// The kind of a step of a stack, which decides the step's colour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// A function.
@@ -44,7 +45,7 @@ pub enum Kind {
     Label,
 }
 
-/// How each mark starts. No function's name starts like one.
+/// How each mark starts. `escape` keeps a function's name from starting like a mark.
 const MARKS: [(&str, Kind); 12] = [
     ("[fiber", Kind::Boundary),
     ("[truncated", Kind::Doubt),
@@ -61,7 +62,7 @@ const MARKS: [(&str, Kind); 12] = [
 ];
 
 impl Kind {
-    /// Going by the name alone.
+    /// The kind of a step of which only the name is known.
     pub fn of_name(name: &str) -> Self {
         let frame = Frame { function: Some(name.into()), ..Frame::default() };
         let code = || if name.ends_with(KERNEL_SUFFIX) { Self::Kernel } else { Self::Code(owner(&frame)) };
@@ -69,47 +70,47 @@ impl Kind {
     }
 }
 
-/// One step of any number of stacks.
+/// A step, which is a function or a mark, shared by all the stacks that contain it.
 #[derive(Clone, Debug)]
 pub struct Node {
-    /// Safe to print, and to put in folded text.
+    /// The step's name. Safe to print, and to put in folded text.
     pub name: Arc<str>,
-    /// What it is.
+    /// The step's kind.
     pub kind: Kind,
-    /// If it is code that we have seen.
+    /// The frame. `None` for a mark, and for a name that was read from folded text.
     pub frame: Option<Frame>,
 }
 
 /// The cgroup, process, thread and fiber that a sample belongs to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Labels {
-    /// Its path.
+    /// The cgroup's path.
     pub cgroup: Option<Arc<str>>,
-    /// The id and the name.
+    /// The process's id and name.
     pub process: Option<(u32, Arc<str>)>,
-    /// The id and the name.
+    /// The thread's id and name.
     pub thread: Option<(u32, Arc<str>)>,
-    /// The name of the innermost fiber that has one.
+    /// The name of the innermost named fiber.
     pub fiber: Option<Arc<str>>,
 }
 
-/// Places in [`Profile::nodes`], from the root.
+/// A stack, as indices into [`Profile::nodes`], root first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Path {
     /// Every step.
     pub all: Vec<usize>,
-    /// Less the frames that only start a thread or a fiber.
+    /// The steps without the frames that only start a thread or a fiber.
     pub shown: Vec<usize>,
 }
 
-/// Equal samples.
+/// The samples that have one stack and one set of labels.
 #[derive(Clone, Debug)]
 pub struct Sample {
-    /// Their stack.
+    /// The stack.
     pub path: Arc<Path>,
-    /// Their owner.
+    /// What the samples belong to.
     pub labels: Labels,
-    /// How many they are.
+    /// The number of samples.
     pub count: u64,
 }
 
@@ -132,49 +133,50 @@ pub struct View {
     pub full: bool,
     /// Start each stack with its cgroup.
     pub by_cgroup: bool,
-    /// Then with its process.
+    /// Start each stack with its process, after any cgroup.
     pub by_process: bool,
-    /// Then with its thread.
+    /// Start each stack with its thread, after any process.
     pub by_thread: bool,
-    /// Then with its fiber's name.
+    /// Start each stack with its fiber's name, after any thread.
     pub by_fiber: bool,
 }
 
 /// Samples from a recording, from snapshots or from a file.
 #[derive(Clone, Debug, Default)]
 pub struct Profile {
-    /// What it is of.
+    /// The name of what was profiled.
     pub title: String,
-    /// Its totals, in a phrase.
+    /// The profile's totals, in a phrase.
     pub summary: String,
-    /// What it lacks, and why.
+    /// What the profile lacks, and why.
     pub warnings: Vec<String>,
     /// What a count stands for.
     pub unit: Unit,
-    /// How long it took.
+    /// How long the recording took.
     pub duration: Duration,
-    /// The steps.
+    /// The steps of all stacks.
     pub nodes: Vec<Node>,
-    /// In no order.
+    /// The samples, in no particular order.
     pub samples: Vec<Sample>,
-    /// When a count was added to which of `samples`, if that was kept.
+    /// Each addition to `samples`, as a time, an index and a count. Empty unless times were kept.
     pub timeline: Vec<(Duration, usize, u64)>,
     by_name: HashMap<Arc<str>, usize>,
-    /// By address and line, and by where the function's name is, which `nodes` keeps alive, or else by the module's file.
+    /// Indices into `nodes`, keyed by address, line and the pointer to the function's name, which `nodes` keeps alive.
+    /// With no name, a hash of the module's file stands for the pointer.
     by_frame: HashMap<(u64, Option<u32>, u64), usize>,
     places: HashMap<(Arc<Path>, Labels), usize>,
     totals: sample::Progress,
 }
 
 impl Profile {
-    /// From a recording.
+    /// Makes a profile from a recording.
     pub fn of_samples(recorded: &sample::Profile) -> Self {
         let mut profile = Self::default();
         profile.add_samples(recorded);
         profile
     }
 
-    /// Adds a later part of the same recording, whose name and warnings count. This takes far less memory than the part.
+    /// Adds a later part of a recording, whose name and warnings replace the old. The part then takes far less memory.
     pub fn add_samples(&mut self, recorded: &sample::Profile) {
         self.totals.add(&recorded.totals);
         self.summary = sample_counts(&self.totals);
@@ -182,67 +184,46 @@ impl Profile {
             if recorded.name.is_empty() { "all processes".into() } else { printable(&recorded.name).into() };
         self.warnings.clone_from(&recorded.warnings);
         self.unit = Unit::Processor(Duration::from_secs(1) / recorded.totals.frequency.max(1));
-        let add =
-            |sample::Sampled { stack, count, pid, process, thread, fiber, cgroup }: &sample::Sampled| {
-                let (path, process) = (self.path(stack, None), Some((*pid, process.clone())));
-                self.add(
-                    path,
-                    Labels { cgroup: cgroup.clone(), process, thread: thread.clone(), fiber: fiber.clone() },
-                    *count,
-                )
-            };
-        let places = Vec::from_iter(recorded.stacks.iter().map(add));
+        let mut places: Vec<usize> = Vec::new();
+        for sample::Sampled { stack, count, pid, process, thread, fiber, cgroup } in &recorded.stacks {
+            let (path, process) = (self.path(stack, None), Some((*pid, process.clone())));
+            let labels =
+                Labels { cgroup: cgroup.clone(), process, thread: thread.clone(), fiber: fiber.clone() };
+            places.push(self.add(path, labels, *count));
+        }
         self.timeline.extend(recorded.timeline.iter().map(|moment| (moment.time, places[moment.stack], 1)));
         self.timeline.sort_by_key(|&(time, ..)| time);
     }
 
-    /// Counts each thread and continuation `weight` times. It keeps the labels that `view` splits by,
-    /// and with a `time` adds to the timeline.
+    /// Counts each thread and continuation `weight` times, keeping the labels that `view` splits by.
+    /// Given a `time`, also adds to the timeline.
     pub fn add_snapshot(&mut self, snapshot: &Snapshot, weight: u64, view: View, time: Option<Duration>) {
-        let process = Some((snapshot.pid, Arc::from(&*snapshot.name)));
+        let process =
+            Labels { process: Some((snapshot.pid, Arc::from(&*snapshot.name))), ..Labels::default() };
         let name =
             |fibers: &[Fiber]| fibers.iter().filter(|_| view.by_fiber).find_map(|fiber| fiber.name.clone());
         let mut added: Vec<(usize, u64)> = Vec::new();
         for thread in &snapshot.threads {
             let id = view.by_thread.then(|| (thread.tid, thread.name.as_deref().unwrap_or_default().into()));
             let path = self.path(&thread.stack, None);
-            added.push((
-                self.add(
-                    path,
-                    Labels {
-                        cgroup: None,
-                        process: process.clone(),
-                        thread: id,
-                        fiber: name(&thread.fibers),
-                    },
-                    weight,
-                ),
-                weight,
-            ));
+            let labels = Labels { thread: id, fiber: name(&thread.fibers), ..process.clone() };
+            added.push((self.add(path, labels, weight), weight));
         }
         for group in &snapshot.groups {
             let mut by_name: BTreeMap<Option<Arc<str>>, u64> = BTreeMap::new();
             group.members().for_each(|fibers| *by_name.entry(name(fibers)).or_default() += weight);
             let path = self.path(&group.stack, Some(group));
             for (fiber, count) in by_name {
-                added.push((
-                    self.add(
-                        path.clone(),
-                        Labels { process: process.clone(), fiber, ..Labels::default() },
-                        count,
-                    ),
-                    count,
-                ));
+                added.push((self.add(path.clone(), Labels { fiber, ..process.clone() }, count), count));
             }
         }
         if let Some(count @ 1..) = snapshot.moving.map(|moving| moving as u64 * weight) {
             let all = vec![self.named(MOVING)];
-            let labels = Labels { process, ..Labels::default() };
-            added.push((self.add(Arc::new(Path { shown: all.clone(), all }), labels, count), count));
+            added.push((self.add(Arc::new(Path { shown: all.clone(), all }), process, count), count));
         }
-        self.timeline.extend(
-            time.into_iter().flat_map(|time| added.iter().map(move |&(place, count)| (time, place, count))),
-        );
+        if let Some(time) = time {
+            self.timeline.extend(added.into_iter().map(|(place, count)| (time, place, count)));
+        }
     }
 
     /// Adds a line of folded text.
@@ -251,7 +232,7 @@ impl Profile {
         self.add(Arc::new(Path { shown: all.clone(), all }), Labels::default(), count);
     }
 
-    /// What each name is. Only some of the lines of a program's function may be a library's, so the program's claim wins.
+    /// The kind of each name. Some lines of a program's function may be a library's, so `User` and `Dependency` win.
     pub fn kinds(&self) -> HashMap<&str, Kind> {
         let mut kinds: HashMap<&str, Kind> = HashMap::default();
         for node in &self.nodes {
@@ -268,7 +249,7 @@ impl Profile {
         self.samples.iter().fold(0, |total, sample| total.saturating_add(sample.count))
     }
 
-    /// Each distinct stack by its names from the root, with its count, in order.
+    /// The count of each distinct stack, keyed by the stack's names from the root.
     pub fn lines(&self, view: View) -> BTreeMap<Vec<Arc<str>>, u64> {
         let mut lines: BTreeMap<Vec<Arc<str>>, u64> = BTreeMap::new();
         for Sample { path, labels, count } in &self.samples {
@@ -277,11 +258,7 @@ impl Profile {
             let with_id = |kind: &str, (id, name): &(u32, Arc<str>)| mark(&format!("{kind} {name} {id}"));
             let splits = [
                 labels.cgroup.as_ref().filter(|_| view.by_cgroup).map(|path| mark(&format!("cgroup {path}"))),
-                labels
-                    .process
-                    .as_ref()
-                    .filter(|_| view.by_process)
-                    .map(|process| with_id("process", process)),
+                labels.process.as_ref().filter(|_| view.by_process).map(|it| with_id("process", it)),
                 labels.thread.as_ref().filter(|_| view.by_thread).map(|thread| with_id("thread", thread)),
                 labels.fiber.as_ref().filter(|_| view.by_fiber).map(|name| mark(&format!("named {name}"))),
             ];
@@ -328,7 +305,7 @@ impl Profile {
         for part in outline(stack, full) {
             let frames = match part {
                 Part::Frame(_, frame) => std::slice::from_ref(frame),
-                // Under a continuation they are only the runtime's way to suspend.
+                // In a continuation, these frames are only the runtime's code for suspending.
                 Part::Callee(_) if !with_callees => continue,
                 Part::Callee(frames) | Part::Between(frames) => frames,
                 Part::Boundary(_) | Part::ExternalCall => {
@@ -358,14 +335,10 @@ impl Profile {
         let is_kernel = is_kernel(frame);
         let file =
             || self.by_frame.hasher().hash_one(frame.mapping.as_ref().map(|it| (&it.path, &it.build_id)));
-        // Processes that have one file at different addresses share its steps.
+        // Processes that have one file at different addresses share that file's steps.
         let address = frame.module_address.unwrap_or(frame.address);
-        let key = (
-            address,
-            frame.line,
-            frame.function.as_ref().map_or_else(file, |name| name.as_ptr().addr() as u64),
-        );
-        *self.by_frame.entry(key).or_insert_with(|| {
+        let function = frame.function.as_ref().map_or_else(file, |name| name.as_ptr().addr() as u64);
+        *self.by_frame.entry((address, frame.line, function)).or_insert_with(|| {
             let name = escape(&function_label(frame)) + if is_kernel { KERNEL_SUFFIX } else { "" };
             let kind = if is_kernel { Kind::Kernel } else { Kind::Code(owner(frame)) };
             self.nodes.push(Node { name: name.into(), kind, frame: Some(frame.clone()) });

@@ -7,18 +7,15 @@ use crate::model::Fiber;
 use crate::snapshot::{Group, Thread};
 use crate::symbols::Stack;
 
-/// Its name, its functions and files, what it waits for, and its fibers' sites and names.
+/// A thread's name, its functions and files, what it waits for, and its fibers' sites and names.
 pub fn thread_texts(thread: &Thread) -> impl Iterator<Item = Cow<'_, str>> {
     let name = thread.name.as_deref().unwrap_or_default();
     let of_fibers = sites(&thread.fibers).chain(member_texts(&thread.fibers));
-    [name.into()]
-        .into_iter()
-        .chain(stack_texts(&thread.stack))
-        .chain(of_fibers)
-        .chain(thread.wait.iter().map(resource_label))
+    let wait = thread.wait.iter().map(resource_label);
+    [name.into()].into_iter().chain(stack_texts(&thread.stack)).chain(of_fibers).chain(wait)
 }
 
-/// What all members of a group have: the effect, `leaked`, the functions and files, and the sites.
+/// The texts that all members of a group share: the effect, `leaked`, the functions and files, and the creation sites.
 pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
     let words =
         [group.effect.as_deref().unwrap_or_default()].into_iter().chain(group.leaked.then_some("leaked"));
@@ -26,13 +23,13 @@ pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
     words.map(Cow::from).chain(stacks).chain(group.members().take(1).flat_map(sites))
 }
 
-/// What one member has: its fibers' names, and the thing that it waits for.
+/// The texts of one member of a group: its fibers' names, and the resources that it waits for.
 pub fn member_texts(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
     let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
     names.chain(fibers.iter().flat_map(waits_of).flatten().map(resource_label))
 }
 
-/// A file comes by itself, and with its line as the outputs show it.
+/// Each frame's function, its file, and `file:line` as the outputs show it.
 fn stack_texts(stack: &Stack) -> impl Iterator<Item = Cow<'_, str>> {
     stack.frames.iter().flat_map(|frame| {
         let [function, file] = [&frame.function, &frame.file].map(|text| text.as_deref().map(Cow::from));

@@ -1,4 +1,4 @@
-//! What a continuation waits for, in the words of each output. None of these is yet safe to print.
+//! What a continuation waits for, in the words of each output. These labels are not yet safe to print.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::snapshot::Group;
 /// The best that is known of what a continuation waits for.
 #[derive(Clone, Copy, Debug)]
 pub enum WaitsFor<'a> {
-    /// Its handler has said.
+    /// A resource, which the continuation's handler has named.
     Resource(&'a Wait),
     /// The reply to this effect.
     Effect(&'a str),
@@ -21,7 +21,7 @@ pub enum WaitsFor<'a> {
 }
 
 impl<'a> WaitsFor<'a> {
-    /// For the member of `group` that has these fibers.
+    /// What the member of `group` with these `fibers` waits for.
     pub fn of(group: &'a Group, fibers: &'a [Fiber]) -> Self {
         match (fibers.last().and_then(|outermost| outermost.wait.as_deref()), &group.effect) {
             (Some(wait), _) => Self::Resource(wait),
@@ -76,7 +76,7 @@ pub(super) fn waits_of(fiber: &Fiber) -> impl Iterator<Item = Option<&Wait>> {
     [fiber.wait.as_deref()].into_iter().chain(others)
 }
 
-/// `socket 7`.
+/// The resource's kind and id: `socket 7`.
 pub fn resource_label(wait: &Wait) -> Cow<'_, str> {
     wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {}", wait.kind, id_label(wait, id)).into())
 }
@@ -90,14 +90,14 @@ pub fn wait_label(wait: &Wait) -> String {
     format!("{}{}", resource_label(wait), due_label(wait, ""))
 }
 
-/// What follows the thing, if it ends at a known time. `which` goes before that.
+/// ", due in 3.0 s" for a wait that ends at a known time, or else "". `which` goes before "due" or "overdue".
 pub(super) fn due_label(wait: &Wait, which: &str) -> String {
     let Detail::Due(left) = wait.detail else { return String::new() };
     let time = duration_label(Duration::from_millis(left.unsigned_abs()));
     format!(", {which}{} {time}", if left < 0 { "overdue by" } else { "due in" })
 }
 
-/// It is negative if a timer should have fired.
+/// The seconds until a wait is due to end, if known. Negative if a timer should have fired already.
 pub fn seconds_until_due(wait: &Wait) -> Option<f64> {
     if let Detail::Due(left) = wait.detail { Some(left as f64 / 1000.0) } else { None }
 }

@@ -1,6 +1,6 @@
 //! Follows every path through one function.
 //!
-//! The function is cut into basic blocks. Each block's starting state is what holds on all paths into it, so
+//! The function is cut into basic blocks. A block's starting state is what is true on all paths into the block, so
 //! blocks are run again until no state changes. The verdicts of each block's last run are the result.
 
 use iced_x86::{Instruction, Mnemonic};
@@ -35,11 +35,11 @@ struct Analysis<'a> {
     image: &'a Image,
     rows: &'a [Row],
     nodes: Vec<Node>,
-    /// The points are the indices of the nodes that start blocks.
+    /// The dataflow solver. A block is identified by the index of its first node.
     blocks: Worklist<State>,
 }
 
-/// Adds to the counts of `report`, and returns the problems by address.
+/// Adds to the counts of `report`, and returns the problems, sorted by address.
 pub(super) fn analyse(image: &Image, function: &Function, report: &mut Report) -> Vec<(u64, Problem)> {
     let (instructions, rows) = (x86::decode_range(&image.elf, function.range()), &function.rows[..]);
     let mut analysis =
@@ -90,10 +90,8 @@ fn moves_rsp(operation: Operation) -> bool {
 /// The address after the first instruction that changes rsp, if the instructions look like code.
 pub(super) fn first_move_of_rsp(instructions: &[Instruction]) -> Option<u64> {
     let is_move = |it: &Instruction| Flow::of(it).falls_through() && moves_rsp(Operation::of(it));
-    let at = instructions
-        .iter()
-        .position(is_move)
-        .filter(|_| !instructions.iter().any(Instruction::is_invalid))?;
+    let looks_like_code = !instructions.iter().any(Instruction::is_invalid);
+    let at = instructions.iter().position(is_move).filter(|_| looks_like_code)?;
     Some(instructions.get(at + 1).unwrap_or(&instructions[at]).ip())
 }
 
@@ -104,9 +102,7 @@ fn lay_out(image: &Image, instructions: &[Instruction], function: &Function) -> 
             row += 1;
         }
         let (operation, flow) = match Flow::of(instruction) {
-            Flow::Call(Some(callee)) => {
-                direct_call(image, (function, &function.rows[row]), instruction, callee)
-            }
+            Flow::Call(Some(callee)) => direct_call(image, function, row, instruction, callee),
             flow @ (Flow::Return | Flow::Stop) => (Operation::Other(Effects::default()), flow),
             flow => (Operation::of(instruction), flow),
         };
@@ -129,7 +125,7 @@ fn lay_out(image: &Image, instructions: &[Instruction], function: &Function) -> 
         {
             (nodes[at].target, nodes[target].starts_block) = (Some(target), true);
         }
-        // Nothing changes in a call. If the next row differs, the call does not return.
+        // A call leaves the frame as it was. If the next row differs, the call does not return.
         // Nor does gcc's `nop` before a landing pad at the start of a function's cold part ever run.
         if matches!(nodes[at].flow, Flow::Call(_) | Flow::SystemCall) || (at == 0 && nodes[at].is_filler) {
             let next = instructions[at + 1..].iter().position(|it| it.mnemonic() != Mnemonic::Nop);
@@ -142,10 +138,11 @@ fn lay_out(image: &Image, instructions: &[Instruction], function: &Function) -> 
     nodes
 }
 
-/// `row` is that of `call`.
+/// The operation and the flow of a direct call to `callee`. `row` is the index of the row at `call`.
 fn direct_call(
     image: &Image,
-    (function, row): (&Function, &Row),
+    function: &Function,
+    row: usize,
     call: &Instruction,
     callee: u64,
 ) -> (Operation, Flow) {
@@ -155,7 +152,8 @@ fn direct_call(
         return (Operation::Push(Operand::Other, 8), Flow::Jump(Some(callee)));
     }
     // Assembly may call code that keeps registers which the ABI does not.
-    if let Some((base, _)) = row.cfa.plain().filter(|&(base, _)| RegisterSet::CALLER_SAVED.contains(base))
+    if let Some((base, _)) = function.rows[row].cfa.plain()
+        && RegisterSet::CALLER_SAVED.contains(base)
         && (is_private_entry(image, callee) || scratch::leaves_alone(&image.elf, callee, base))
     {
         let written = RegisterSet(RegisterSet::CALLER_SAVED.0 & !(1 << base));
@@ -165,7 +163,7 @@ fn direct_call(
 }
 
 impl Analysis<'_> {
-    /// Calls `judge` for each edge between instructions that is not plainly right.
+    /// Runs the block at node `start`. Calls `judge` for each node whose row is wrong or undecided on the way in.
     fn run_block(&mut self, start: usize, mut state: State, judge: &mut dyn FnMut(usize, Verdict)) {
         let (image, rows) = (self.image, self.rows);
         // Most instructions change nothing that their row depends on, and need no second look.
@@ -179,9 +177,8 @@ impl Analysis<'_> {
                     || state::stored_register(node.operation).is_some()
             };
             let after_store = flow == Flow::Return && at > 0 && is_store(&self.nodes[at - 1]);
-            if let Some(problem) =
-                state.contradiction(operation, flow == Flow::Return && !after_store, &rows[row])
-            {
+            let returns = flow == Flow::Return && !after_store;
+            if let Some(problem) = state.contradiction(operation, returns, &rows[row]) {
                 judge(at, Verdict { problem: Some(problem), undecided: false });
             }
             let may_disagree = state.apply(operation, &rows[row]) || !all_is_well;
@@ -191,10 +188,8 @@ impl Analysis<'_> {
                 }
                 let (next, address) = (&rows[nodes[to].row], nodes[to].address);
                 // A row that is only late must not be believed, or the rows that catch up would seem wrong.
-                let verdict = match state
-                    .wrong_cfa(next)
-                    .filter(|&problem| is_compilers_fault(image, address, problem))
-                {
+                let late = state.wrong_cfa(next).filter(|&it| is_compilers_fault(image, address, it));
+                let verdict = match late {
                     Some(problem) => Verdict { problem: Some(problem), undecided: false },
                     None => state.conform(next, nodes[to].row != row && next.cfa != rows[row].cfa),
                 };
@@ -220,11 +215,9 @@ impl Analysis<'_> {
     }
 }
 
-/// A stub of the PLT is in the middle of its FDE too, and starts with `jmp` or `endbr64`.
+/// Whether `address` is in the middle of an FDE, and is not a PLT stub, which starts with `jmp` or `endbr64`.
 fn is_private_entry(image: &Image, address: u64) -> bool {
+    let is_stub = |code: &[u8]| matches!(code, [0xff, 0x25, ..] | [0xf3, 0x0f, 0x1e, ..]);
     image.table.function_start(address).is_some_and(|start| start != address)
-        && image
-            .elf
-            .loaded_from(address)
-            .is_some_and(|rest| !matches!(rest.bytes[..], [0xff, 0x25, ..] | [0xf3, 0x0f, 0x1e, ..]))
+        && image.elf.loaded_from(address).is_some_and(|rest| !is_stub(&rest.bytes))
 }

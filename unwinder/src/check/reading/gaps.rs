@@ -12,9 +12,8 @@ pub(super) fn find(elf: &Elf, mut known: Vec<Range<u64>>) -> Vec<Range<u64>> {
     known.sort_unstable_by_key(|range| range.start);
     let is_linkers = |name: &str| name.contains("plt") || matches!(name, ".init" | ".fini");
     let mut gaps: Vec<Range<u64>> = Vec::new();
-    for section in
-        object.sections().filter(|it| it.kind() == SectionKind::Text && !it.name().is_ok_and(is_linkers))
-    {
+    let code = object.sections().filter(|it| it.kind() == SectionKind::Text);
+    for section in code.filter(|it| !it.name().is_ok_and(is_linkers)) {
         let (mut at, end) = (section.address(), section.address().saturating_add(section.size()));
         let inside = &known[known.partition_point(|range| range.start < at)..];
         for range in inside.iter().take_while(|range| range.start < end).chain([&(end..end)]) {

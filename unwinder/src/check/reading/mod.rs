@@ -25,7 +25,7 @@ use crate::target::modules::Image;
 use crate::walk::End;
 use crate::x86;
 
-/// `None` if it has no code.
+/// Checks one linked file. Returns `None` if the file has no code.
 pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> Option<Report> {
     if !elf.has_code() {
         return None;
@@ -44,9 +44,8 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         let damage = rows.damaged.then(|| (rows.end.max(start), Problem::Unevaluable(End::BadCfi)));
         for (address, problem) in flow::analyse(&image, &rows, &mut report).into_iter().chain(damage) {
             let function = subject.function(&image, address);
-            if function.preserves_registers()
-                || !matches!(problem, Problem::Register { claimed: Rule::Same, .. })
-            {
+            let claims_same = matches!(problem, Problem::Register { claimed: Rule::Same, .. });
+            if function.preserves_registers() || !claims_same {
                 subject.note(&image, &function, address, problem, Seen::AtInstruction);
             }
         }
@@ -78,9 +77,8 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         }
     }
     let is_runtimes = |gap: &Range<u64>| {
-        own_functions
-            .get(own_functions.partition_point(|&start| start < gap.start))
-            .is_some_and(|&it| it < gap.end)
+        let next = own_functions.partition_point(|&start| start < gap.start);
+        own_functions.get(next).is_some_and(|&it| it < gap.end)
     };
     if options.only.is_none() {
         let gaps = gaps::find(&image.elf, known).into_iter().filter(|gap| !is_runtimes(gap));
@@ -88,7 +86,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         report.undecided += report.skipped;
     }
     subject.add_faults(&image, options, &mut report);
-    // Such code has no directives: its toolchain writes all of the CFI.
+    // Code that a runtime unwinds by its own tables has no directives: its toolchain writes all of the CFI.
     let is_own =
         |fault: &mut Fault| own_functions.binary_search(&fault.address.wrapping_sub(fault.offset)).is_ok();
     report.compiler_faults.extend(report.faults.extract_if(.., is_own));
@@ -107,7 +105,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
     Some(report)
 }
 
-/// The wrong rules for callee-saved registers in one function, by address.
+/// The wrong rules for callee-saved registers in one function, sorted by address.
 pub(super) fn register_problems(image: &Image, function: &Function) -> Vec<(u64, Problem)> {
     let mut problems = flow::analyse(image, function, &mut Report::default());
     problems.retain(|(_, problem)| problem.saved_register().is_some());

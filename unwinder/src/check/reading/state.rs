@@ -2,7 +2,7 @@
 //!
 //! This is abstract interpretation. A register holds a caller's value, an address relative to the CFA, something
 //! else, or an unknown value, and a short list says which stack slots hold callers' values. Each instruction
-//! updates that, and a row is wrong if it looks for a value where the value is known not to be.
+//! updates this state, and a row is wrong if it looks for a value where the value is known not to be.
 
 use crate::cfi::row::{Cfa, Chain, Kind, RBP, RIP, RSP, Row, Rule, SAVED};
 use crate::check::problem::{Place, Problem};
@@ -10,7 +10,7 @@ use crate::x86::{Base, Domain, Operand, Operation, RegisterSet};
 
 const SLOTS: usize = 12;
 
-/// A register and an offset. `None` is memory that cannot be a slot of the frame.
+/// An address in memory, as a register and an offset. `None` is memory that cannot be a slot of the frame.
 type Address = Option<(u8, i32)>;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,7 +28,7 @@ enum Value {
 #[derive(Clone, PartialEq)]
 pub(super) struct State {
     registers: [Value; 16],
-    /// Offsets from the CFA, each with the register whose entry value is there.
+    /// The stack slots that hold entry values: offsets from the CFA, each with the register whose entry value is there.
     slots: [Option<(i32, u8)>; SLOTS],
     /// A bit for each register whose entry value may be in a slot that we know nothing of.
     unaccounted: u32,
@@ -43,7 +43,7 @@ pub(super) struct Verdict {
 }
 
 impl Domain for State {
-    /// Keeps what holds on both paths.
+    /// Keeps only what is true on both paths.
     fn join(&mut self, other: &Self) -> bool {
         let before = self.clone();
         for (ours, theirs) in self.registers.iter_mut().zip(other.registers) {
@@ -82,7 +82,7 @@ impl State {
         state
     }
 
-    /// Applies an instruction, whose row is `row`. Returns false if the state must still agree with that row.
+    /// Applies an instruction. Returns false if the instruction changed nothing that its `row` depends on.
     pub fn apply(&mut self, operation: Operation, row: &Row) -> bool {
         let used_slots = |state: &Self| state.slots.iter().flatten().count();
         let stored = stored_register(operation);
@@ -152,7 +152,7 @@ impl State {
         registers.iter().for_each(|register| self.assume(register, Value::Other));
     }
 
-    /// `replaced` says that the value comes from somewhere else, as it does in a switch.
+    /// Writes a register. `replaced` means that `value` is not derived from the old value, as in a stack switch.
     fn set(&mut self, register: u8, value: Value, replaced: bool, row: &Row) {
         if register != RSP || !replaced || matches!(value, Value::Cfa(_)) {
             return self.assume(register, value);
@@ -171,7 +171,7 @@ impl State {
         }
     }
 
-    /// A value that is loaded into `to` may be its entry value, if we have lost track of that.
+    /// The value loaded from `address` into `to`. An untracked slot that may hold `to`'s entry value gives `Unknown`.
     fn load(&self, address: Address, to: u8) -> Value {
         let saved =
             |at: i32| self.slots.iter().flatten().find(|slot| slot.0 == at).map(|slot| Value::Entry(slot.1));
@@ -186,11 +186,11 @@ impl State {
     }
 
     fn store(&mut self, address: Address, from: Option<u8>, row: &Row) {
-        let entry = from
-            .and_then(|from| if let Value::Entry(register) = self.get(from) { Some(register) } else { None });
+        let entry =
+            if let Some(Value::Entry(own)) = from.map(|from| self.get(from)) { Some(own) } else { None };
         match address.map(|(base, offset)| self.plus(base, offset)) {
             Some(Value::Cfa(at)) => {
-                // Whatever replaces a return address is the return address, unless that has been popped.
+                // Whatever replaces a return address becomes the return address, unless the slot has been popped.
                 let is_popped = matches!(self.get(RSP), Value::Cfa(sp) if at < sp);
                 // A landing pad may follow a call that does not return, and have other values in its registers.
                 let is_sure = address.is_some_and(|(base, _)| {
@@ -216,44 +216,33 @@ impl State {
         }
     }
 
-    /// What is wrong with a row that has the wrong distance from rsp.
+    /// The problem, if `row` puts the CFA at the wrong distance from rsp.
     pub fn wrong_cfa(&self, row: &Row) -> Option<Problem> {
-        let (Some(size), Value::Cfa(sp)) = (row.cfa.frame_size(), self.get(RSP)) else {
-            return None;
-        };
+        let (Some(size), Value::Cfa(sp)) = (row.cfa.frame_size(), self.get(RSP)) else { return None };
         (sp.wrapping_add(size) != 0)
             .then(|| Problem::Cfa { claimed: row.cfa, truth: Some((RSP, -i64::from(sp))) })
     }
 
-    /// Compares with a row, and believes it from here on. So a mistake shows where it is made, once.
+    /// Compares the state with `row`, and then adopts what `row` says. So a mistake shows once, where it is made.
     pub fn conform(&mut self, row: &Row, cfa_rule_is_new: bool) -> Verdict {
         let mut verdict = Verdict { problem: None, undecided: self.switched };
         // An outermost frame has no caller to be wrong about, and the other cases are switching to another stack.
         let is_unusual =
             row.return_address == Rule::Undefined || row.kind == Kind::Sigreturn || row.rsp != Rule::IsCfa(0);
-        match row.cfa.plain() {
-            Some((base, offset)) if !is_unusual => {
-                self.conform_cfa(row, base, offset, cfa_rule_is_new, &mut verdict)
+        let Some((base, offset)) = row.cfa.plain().filter(|_| !is_unusual) else {
+            self.unaccounted = u32::MAX;
+            if is_unusual {
+                self.registers = [Value::Unknown; 16];
             }
-            _ => {
-                self.unaccounted = u32::MAX;
-                if is_unusual {
-                    self.registers = [Value::Unknown; 16];
-                }
-                return Verdict { problem: None, undecided: true };
-            }
-        }
-        for (register, rule) in
-            [(RIP, row.return_address)].into_iter().chain(SAVED.into_iter().zip(row.saved))
-        {
+            return Verdict { problem: None, undecided: true };
+        };
+        self.conform_cfa(row, base, offset, cfa_rule_is_new, &mut verdict);
+        for (register, rule) in rules(row) {
             match self.conform_register(register, rule) {
                 Some(true) => {}
                 Some(false) => {
-                    _ = verdict.problem.get_or_insert(Problem::Register {
-                        register,
-                        claimed: rule,
-                        truth: self.place_of(register),
-                    })
+                    let truth = self.place_of(register);
+                    verdict.problem.get_or_insert(Problem::Register { register, claimed: rule, truth });
                 }
                 None => verdict.undecided = true,
             }
@@ -276,15 +265,12 @@ impl State {
         match self.get(base) {
             value if value == claimed => return,
             Value::Unknown => verdict.undecided = true,
-            // The author of a new rule may know what was computed.
+            // The author of a new rule may know what the register was computed from.
             Value::Other if rule_is_new => verdict.undecided = true,
             _ => {
-                let distance = |register: u8| {
-                    if let Value::Cfa(at) = self.get(register) {
-                        Some((register, -i64::from(at)))
-                    } else {
-                        None
-                    }
+                let distance = |register: u8| match self.get(register) {
+                    Value::Cfa(at) => Some((register, -i64::from(at))),
+                    _ => None,
                 };
                 let truth = [base, RSP, RBP].into_iter().chain(0..16).find_map(distance);
                 verdict.problem = Some(Problem::Cfa { claimed: row.cfa, truth });
@@ -296,7 +282,7 @@ impl State {
         self.assume(base, claimed);
     }
 
-    /// Whether the rule is right, if that can be told.
+    /// Whether `rule` is right for `register`. `None` if the state cannot tell.
     fn conform_register(&self, register: u8, rule: Rule) -> Option<bool> {
         match rule {
             Rule::Undefined => Some(true),
@@ -319,17 +305,12 @@ impl State {
     fn place_of(&self, register: u8) -> Place {
         let in_register =
             || (0..16).rev().find(|&other| self.get(other) == Value::Entry(register)).map(Place::InRegister);
-        let in_slot = self
-            .slots
-            .iter()
-            .flatten()
-            .find(|slot| slot.1 == register)
-            .map(|slot| Place::AtCfa(slot.0.into()));
-        in_slot.or_else(in_register).unwrap_or(Place::Unknown)
+        let slot = self.slots.iter().flatten().find(|slot| slot.1 == register);
+        slot.map(|slot| Place::AtCfa(slot.0.into())).or_else(in_register).unwrap_or(Place::Unknown)
     }
 
-    /// Some instructions say what the frame is, whatever the rows have said so far: a `ret` that
-    /// `returns` has the return address at rsp, and a `leave` has a frame pointer.
+    /// The problem, if the instruction itself contradicts the rows so far: a `ret` that really `returns` has the
+    /// return address at rsp, and a `leave` needs a frame pointer.
     pub fn contradiction(&self, operation: Operation, returns: bool, row: &Row) -> Option<Problem> {
         let truth = match (operation, self.get(RSP)) {
             _ if self.switched || row.return_address != Rule::AtCfa(-8) => return None,
@@ -345,19 +326,23 @@ fn address(base: Base, offset: i32) -> Address {
     if let Base::Register(register) = base { Some((register, offset)) } else { None }
 }
 
-/// If the operation is a plain store, the whole register that it stores, if any. A vector's store does not count, and
-/// nor does an addition to memory, which is also used as a fence.
+/// `Some` for a plain store, holding the source if that is a whole register. `None` for any other operation, including
+/// a vector's store and an addition to memory, which is also used as a fence.
 pub(super) fn stored_register(operation: Operation) -> Option<Option<u8>> {
     let Operation::Move { to: Operand::Memory(..), from, .. } = operation else { return None };
     (!matches!(from, Operand::Memory(..) | Operand::Vector(_) | Operand::HighHalf(_)))
         .then(|| from.register())
 }
 
+/// The rules for the return address and for the callee-saved registers, each with its register.
+fn rules(row: &Row) -> impl Iterator<Item = (u8, Rule)> {
+    [(RIP, row.return_address)].into_iter().chain(SAVED.into_iter().zip(row.saved))
+}
+
 /// A bit for rsp, and for each register that a row depends on.
 fn watched(row: &Row) -> u32 {
     let base = if let Cfa::Chain(chain) = row.cfa { chain.base } else { RSP };
-    let rules = SAVED.into_iter().zip(row.saved).chain([(RIP, row.return_address)]);
-    rules.fold(1 << base | 1 << RSP, |mask, (register, rule)| match rule {
+    rules(row).fold(1 << base | 1 << RSP, |mask, (register, rule)| match rule {
         Rule::Same => mask | 1 << register,
         Rule::IsRegister(other) => mask | 1 << other,
         _ => mask,

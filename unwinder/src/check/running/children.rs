@@ -1,6 +1,6 @@
 //! Lets go of the processes that the program makes, once no breakpoint can be in their way.
 //!
-//! A new process stops at its birth, and its parent stops to say how it was made. Either can come first.
+//! A new process stops at its birth, and its parent stops to say how it was made. Either stop can come first.
 
 use foldhash::HashSet;
 
@@ -24,7 +24,7 @@ impl Children {
         }
     }
 
-    /// `parent` has stopped for `event`, which may be about a new task.
+    /// `parent` has stopped for `event`, which may announce a new thread or process.
     pub fn on_event(
         &mut self,
         parent: u32,
@@ -48,12 +48,8 @@ impl Children {
 
     /// Detaches from the remaining children, which may outlive the program and us, as a daemon does.
     pub fn let_go(self, program: &Program<'_>) {
-        for child in self
-            .announced
-            .into_iter()
-            .filter(|&child| ptrace::await_event(Some(child)).is_ok())
-            .chain(self.waiting)
-        {
+        let stopped = self.announced.into_iter().filter(|&child| ptrace::await_event(Some(child)).is_ok());
+        for child in stopped.chain(self.waiting) {
             program.clear_breakpoints_of(child);
             ptrace::detach(child, 0);
         }

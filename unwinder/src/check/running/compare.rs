@@ -2,7 +2,7 @@
 //!
 //! The shadow lists the calls in progress, each with its return address, CFA and callee-saved registers. So
 //! each step of the walk must arrive at the next call in that list. The frames at the base of a new stack were
-//! made by no call, so the walk crosses them unjudged, and must then arrive at the parent's last call.
+//! made by no call, so the walk crosses those frames unchecked, and must then arrive at the parent's last call.
 
 use super::shadow::{Base, Call, Stack};
 use crate::cfi::row::{Kind, RIP, RSP, Row, Rule, SAVED};
@@ -10,10 +10,10 @@ use crate::check::problem::{Place, Problem};
 use crate::target::modules::Modules;
 use crate::walk::{End, Memory, Registers, Tables, Walker};
 
-/// The most frames that may have been laid out by hand, or made while we did not look.
+/// The most frames that may have been laid out by hand, or made while the thread ran at full speed.
 const MAX_UNSEEN_FRAMES: usize = 10_000;
 const MAX_HAND_MADE_FRAMES: usize = 3;
-/// How much of a frame is searched for where a value really is.
+/// How much of a frame is searched for the slot that really holds a value.
 const SEARCHED_BYTES: u64 = 4096;
 
 #[derive(Default)]
@@ -24,10 +24,17 @@ pub(super) struct Comparison {
     pub frames: usize,
     /// The walk has met something that the shadow cannot judge.
     pub undecided: bool,
-    /// Where the walk left a stack's base for a wrong parent: the stack's index, and the pc and rsp that it reached.
+    /// Where the walk left a stack's base for a wrong parent: the stack's index, and the pc and rsp reached.
     pub strayed: Vec<(usize, (u64, u64))>,
     /// Where the walk found a stack's last call at a wrong CFA: the stack's index, and that CFA.
     pub misplaced: Option<(usize, u64)>,
+}
+
+impl Comparison {
+    /// Whether there is a problem other than a wrong rule for a callee-saved register.
+    pub fn is_wrong(&self) -> bool {
+        self.problems.iter().any(|(_, problem)| problem.saved_register().is_none())
+    }
 }
 
 pub(super) struct Comparer<'a, M> {
@@ -40,7 +47,7 @@ pub(super) struct Comparer<'a, M> {
 #[derive(Clone, Copy)]
 struct Cursor {
     registers: Registers,
-    /// Those of the nearest frame that was interrupted.
+    /// The registers of the nearest frame that was interrupted.
     interrupted: Registers,
     address: u64,
 }
@@ -53,22 +60,21 @@ impl Cursor {
             self.interrupted = caller;
         }
     }
-
-    fn both_registers(&self) -> [&Registers; 2] {
-        [&self.registers, &self.interrupted]
-    }
 }
 
 impl<M: Memory> Comparer<'_, M> {
-    /// Without `with_all`, the stacks that may be absent are left out.
+    /// The row of the frame at `cursor`, and the caller's registers according to that row.
+    fn unwind(&mut self, cursor: &Cursor) -> Result<(Row, Result<Registers, End>), End> {
+        self.walker.step(self.modules, self.memory, [&cursor.registers, &cursor.interrupted], cursor.address)
+    }
+
+    /// Walks from `registers` along `chain`. Stacks marked `may_be_absent` are skipped unless `with_all` is set.
     pub fn compare(&mut self, chain: &[Stack], with_all: bool, registers: Registers) -> Comparison {
-        let (mut result, mut cursor) =
-            (Comparison::default(), Cursor { registers, interrupted: registers, address: registers.pc() });
-        // The new stack whose first call we have passed.
+        let mut result = Comparison::default();
+        let mut cursor = Cursor { registers, interrupted: registers, address: registers.pc() };
+        // The index of the `Base::New` stack whose first call we have passed.
         let mut leaving: Option<usize> = None;
-        for (index, stack) in
-            chain.iter().enumerate().rev().filter(|(_, stack)| with_all || !stack.may_be_absent)
-        {
+        for (index, stack) in chain.iter().enumerate().rev().filter(|(_, it)| with_all || !it.may_be_absent) {
             for call in stack.calls.iter().rev().chain(&stack.interrupted) {
                 let reached = leaving
                     .take()
@@ -76,10 +82,9 @@ impl<M: Memory> Comparer<'_, M> {
                 if !reached || !self.step(&mut cursor, call, &mut result) {
                     let is_last = index + 1 < chain.len()
                         && stack.calls.last().is_some_and(|last| last.cfa == call.cfa);
-                    result.misplaced = is_last
-                        .then(|| self.cfa_if_returning_to(&cursor, call))
-                        .flatten()
-                        .map(|cfa| (index, cfa));
+                    if is_last {
+                        result.misplaced = self.cfa_if_returning_to(&cursor, call).map(|cfa| (index, cfa));
+                    }
                     return result;
                 }
                 result.frames += 1;
@@ -93,8 +98,8 @@ impl<M: Memory> Comparer<'_, M> {
         result
     }
 
-    /// Goes through the frames at the base of `chain[new]`, up to the one whose caller is `call`.
-    /// Returns false if there is none, which is right for a stack that claims no parent.
+    /// Goes through the frames at the base of `chain[new]`, up to the frame whose caller is `call`.
+    /// Returns false if there is no such frame, which is right for a stack that claims no parent.
     fn pass_unseen(
         &mut self,
         cursor: &mut Cursor,
@@ -103,11 +108,7 @@ impl<M: Memory> Comparer<'_, M> {
         result: &mut Comparison,
     ) -> bool {
         for passed in 0..MAX_UNSEEN_FRAMES {
-            let Ok((row, caller)) =
-                self.walker.step(self.modules, self.memory, cursor.both_registers(), cursor.address)
-            else {
-                break;
-            };
+            let Ok((row, caller)) = self.unwind(cursor) else { break };
             let is_plain = row.kind == Kind::Call && row.cfa.plain().is_some();
             let caller = match caller {
                 Ok(caller) => caller,
@@ -122,7 +123,9 @@ impl<M: Memory> Comparer<'_, M> {
             if pc == call.return_address && (sp == call.cfa || !on_own_stack) {
                 return true;
             }
-            result.strayed.extend((passed < MAX_HAND_MADE_FRAMES).then_some((new, (pc, sp))));
+            if passed < MAX_HAND_MADE_FRAMES {
+                result.strayed.push((new, (pc, sp)));
+            }
             if !self.modules.is_code(pc) || (!on_own_stack && chain[..new].iter().any(is_on)) {
                 return true;
             }
@@ -132,31 +135,25 @@ impl<M: Memory> Comparer<'_, M> {
     }
 
     fn cfa_if_returning_to(&mut self, cursor: &Cursor, call: &Call) -> Option<u64> {
-        let caller = self
-            .walker
-            .step(self.modules, self.memory, cursor.both_registers(), cursor.address)
-            .ok()?
-            .1
-            .ok()?;
+        let Ok((_, Ok(caller))) = self.unwind(cursor) else { return None };
         (caller.pc() == call.return_address).then(|| caller.sp())
     }
 
     /// Takes one step, which should arrive at `call`. Returns false if the walk cannot continue.
     fn step(&mut self, cursor: &mut Cursor, call: &Call, result: &mut Comparison) -> bool {
         let Cursor { registers, address, .. } = *cursor;
-        let (row, caller) =
-            match self.walker.step(self.modules, self.memory, cursor.both_registers(), address) {
-                Ok(found) => found,
-                Err(end) => {
-                    let has_moved_rsp = registers.sp().wrapping_add(8) != call.cfa;
-                    match end {
-                        End::BadCfi => result.problems.push((address, Problem::Unevaluable(end))),
-                        End::NoCfi if has_moved_rsp => result.problems.push((address, Problem::NoFde)),
-                        _ => result.undecided = true,
-                    }
-                    return false;
+        let (row, caller) = match self.unwind(cursor) {
+            Ok(found) => found,
+            Err(end) => {
+                let has_moved_rsp = registers.sp().wrapping_add(8) != call.cfa;
+                match end {
+                    End::BadCfi => result.problems.push((address, Problem::Unevaluable(end))),
+                    End::NoCfi if has_moved_rsp => result.problems.push((address, Problem::NoFde)),
+                    _ => result.undecided = true,
                 }
-            };
+                return false;
+            }
+        };
         let mut caller = match caller {
             Ok(caller) if (caller.pc(), caller.sp()) == (call.return_address, call.cfa) => caller,
             // As in `longjmp`, the row describes where the function is going, not where it came from.
@@ -194,12 +191,10 @@ impl<M: Memory> Comparer<'_, M> {
             (if register == RSP { offset <= 1 << 20 } else { (8..=SEARCHED_BYTES).contains(&offset) })
                 .then_some((register, offset.cast_signed()))
         };
-        let (base, plain_cfa) = match row.cfa.plain() {
-            Some((base, offset)) => {
-                (base, registers.get(base).map(|value| value.wrapping_add_signed(offset.into())))
-            }
-            _ => (RSP, None),
-        };
+        let plain = row.cfa.plain();
+        let base = plain.map_or(RSP, |(base, _)| base);
+        let plain_cfa =
+            plain.and_then(|(_, offset)| Some(registers.get(base)?.wrapping_add_signed(offset.into())));
         match (caller.map(|caller| caller.sp()).ok().or(plain_cfa), caller) {
             (Some(cfa), _) if cfa != call.cfa => Problem::Cfa {
                 claimed: row.cfa,
@@ -214,30 +209,25 @@ impl<M: Memory> Comparer<'_, M> {
         }
     }
 
-    /// Looks for the caller's `value` of `own`, in the place where it is likeliest to stay.
+    /// Looks for `value`, the caller's value of the register `own`. Prefers the place where it is likeliest to stay.
     fn find(&mut self, value: u64, own: u8, row: &Row, registers: &Registers, call: &Call) -> Place {
         let frame_size =
             Some(call.cfa.wrapping_sub(registers.sp())).filter(|&size| size <= SEARCHED_BYTES).unwrap_or(64);
         // Equal values are common, so pass over the slots that are rightly another register's.
-        let others = SAVED
-            .into_iter()
-            .zip(row.saved)
-            .zip(call.saved)
-            .filter(|&((other, _), saved)| other != own && saved == value);
+        let all = SAVED.into_iter().zip(row.saved).zip(call.saved);
+        let others = all.filter(|&((other, _), saved)| other != own && saved == value);
         let taken: Vec<Rule> = others.map(|((_, rule), _)| rule).collect();
         let mut offsets = (8..=frame_size as i32).step_by(8).skip((own != RIP).into()).map(|depth| -depth);
         let in_frame = offsets.find(|&offset| {
             !taken.contains(&Rule::AtCfa(offset))
                 && self.memory.read_word(call.cfa.wrapping_add_signed(offset.into())) == Some(value)
         });
-        let holders: Vec<u8> = (0..16)
-            .filter(|&other| other != own && !SAVED.contains(&other) && registers.get(other) == Some(value))
-            .collect();
-        match (in_frame, &holders[..]) {
-            (Some(offset), _) => Place::AtCfa(offset.into()),
-            _ if own != RIP && registers.get(own) == Some(value) => Place::InRegister(own),
-            (None, [.., other]) => Place::InRegister(*other),
-            (None, []) => Place::Unknown,
+        let holds_value = |other: u8| registers.get(other) == Some(value);
+        let scratch = (0..16).rfind(|&other| other != own && !SAVED.contains(&other) && holds_value(other));
+        match in_frame {
+            Some(offset) => Place::AtCfa(offset.into()),
+            None if own != RIP && holds_value(own) => Place::InRegister(own),
+            None => scratch.map_or(Place::Unknown, Place::InRegister),
         }
     }
 }

@@ -24,9 +24,9 @@ use crate::target::launch::{self, Failure};
 use crate::target::ptrace::{self, Event};
 use crate::target::{Error, Process, procfs};
 
-/// Runs a program, and at each of its instructions compares the whole walk with the calls that it has made.
+/// Runs a program, and at each of its instructions compares the whole walk with the calls in progress.
 ///
-/// It follows threads, `exec` and `dlopen`. Child processes run unchecked.
+/// The check follows threads, `exec` and `dlopen`. Child processes run unchecked.
 pub fn run(command: Command, options: &Options<'_>) -> Result<Report, Error> {
     crate::target::check_proc()?;
     crate::truncation::survive();
@@ -62,7 +62,7 @@ fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
     let (mut session, mut limit_reached) = (Session::new(pid, options), false);
     let mut failure: Option<Error> = None;
     let mut stopped: VecDeque<(u32, Event)> = VecDeque::new();
-    // In rounds, so that a thread that spins cannot starve the one that it waits for.
+    // Threads are handled in rounds, so that a spinning thread cannot starve the thread that it waits for.
     let mut is_alive = true;
     while is_alive {
         is_alive = collect_events(pid, &mut stopped);
@@ -93,7 +93,7 @@ fn trace(pid: u32, options: &Options<'_>) -> Result<Report, Error> {
     failure.map_or_else(|| Ok(Report { limit_reached, ..session.into_report() }), Err)
 }
 
-/// Waits for one event, and takes all that there are. Returns false once the process has exited.
+/// Waits for an event, and adds all pending events to `events`. Returns false once the process has exited.
 fn collect_events(pid: u32, events: &mut VecDeque<(u32, Event)>) -> bool {
     let mut next = ptrace::await_event(None);
     loop {

@@ -6,17 +6,17 @@ use super::shadow::{Call, Shadow, Suspended};
 use crate::cfi::row::{RIP, RSP, SAVED, UCONTEXT};
 use crate::check::decode::is_call_by_jump;
 use crate::walk::{Memory, Registers};
-use crate::x86::{Flow, number, operand};
+use crate::x86::{Flow, Operand, Operation, number, operand};
 
-/// How far after a jump the return address that was pushed for it may be.
+/// A pushed address counts as a jump's return address if it points at most this many bytes after the jump.
 const PUSHED_RETURN_RANGE: u64 = 32;
 
-/// One thread's shadow, and what has to be remembered between instructions to keep it.
+/// One thread's shadow, and what has to be remembered between instructions to update the shadow.
 #[derive(Default)]
 pub(super) struct Observer {
     pub shadow: Shadow,
     previous: Instruction,
-    /// The value that was last pushed, while rsp is still at it.
+    /// The value that was last pushed, until rsp moves again.
     pushed: Option<u64>,
     /// The slot and the return address of the last two calls within one function.
     inner_calls: [(u64, u64); 2],
@@ -44,9 +44,10 @@ impl Observer {
             if instruction.mnemonic() == Mnemonic::Syscall {
                 self.shadow.end_interrupt();
             }
-            self.pushed = operand(instruction, 0)
-                .filter(|_| instruction.mnemonic() == Mnemonic::Push)
-                .and_then(|from| before.get(from));
+            self.pushed = match Operation::of(instruction) {
+                Operation::Push(Operand::Register(from), _) => before.get(from),
+                _ => None,
+            };
             match self.replaces_rsp(instruction) {
                 true => self.shadow.arrived(sp, suspended, memory),
                 false => self.shadow.moved(sp, suspended),
@@ -86,7 +87,7 @@ impl Observer {
         self.previous = *instruction;
     }
 
-    /// The thread is at the first instruction of a signal handler. It was at `interrupted`, if we saw that.
+    /// Records the entry to a signal handler. `interrupted` has the registers of the interrupted code, if known.
     pub fn enter_handler(
         &mut self,
         interrupted: Option<&Registers>,

@@ -1,7 +1,7 @@
-//! Keeps a stepped thread on the tracer's processor, where stepping is fastest, without its knowing.
+//! Keeps a stepped thread on the tracer's processor, where stepping is fastest, without the program noticing.
 //!
-//! The thread has its own processors back for each system call. So it reads and sets those, and its
-//! children inherit them.
+//! The thread gets its own affinity mask back for each system call. So the program reads and sets its own mask,
+//! and its children inherit that mask.
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
@@ -10,12 +10,12 @@ use nix::unistd::Pid;
 #[derive(Clone, Copy)]
 pub(super) struct Home(usize);
 
-/// The processors that a pinned thread may otherwise run on.
+/// A thread's own affinity mask, saved while the thread is pinned.
 #[derive(Default)]
 pub(super) struct Pin(Option<CpuSet>);
 
 impl Home {
-    /// Keeps the calling thread where it is.
+    /// Pins the calling thread to its current processor.
     pub fn settle() -> Option<Self> {
         let home = Self(sched_getcpu().ok()?);
         home.keep(Pid::from_raw(0)).map(|()| home)

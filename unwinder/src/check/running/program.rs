@@ -22,7 +22,7 @@ use crate::walk::{Tables, Walker};
 use crate::x86::{self, Flow};
 
 const INT3: u8 = 0xcc;
-/// The loader calls this whenever the list of modules changes.
+/// The loader calls this function whenever the list of modules changes.
 const LOADER_HOOK: &str = "_dl_debug_state";
 
 /// Why there is a breakpoint somewhere.
@@ -37,7 +37,7 @@ pub(super) enum Entrance {
 struct Chosen {
     end: u64,
     module: Arc<Module>,
-    /// Offsets from its start.
+    /// The instructions that have run, as offsets from the function's start.
     ran: HashSet<u64>,
 }
 
@@ -48,35 +48,32 @@ pub(super) struct Program<'a> {
     /// Keyed by the address of the `Module`. Holding the `Arc` keeps that address from being reused.
     subjects: HashMap<usize, (Arc<Module>, Subject)>,
     instructions: HashMap<u64, Instruction>,
-    /// With `only`: the matching functions by their start, and then those of unloaded modules.
+    /// With `only`: the matching functions, by their start. `unloaded` has the matches in modules that have gone.
     chosen: BTreeMap<u64, Chosen>,
     unloaded: Vec<(u64, Chosen)>,
-    /// By address, each with the byte that it replaces.
+    /// The breakpoints by address, each with the byte that its `int3` replaces.
     breakpoints: HashMap<u64, (Entrance, u8)>,
     memory: Option<File>,
-    /// While children share the memory, the breakpoints are out of it.
+    /// How many children share the program's memory. The breakpoints are removed while any child does.
     sharing_children: usize,
-    /// What reading finds in each function that has run, by the function's start.
+    /// The problems that static analysis finds in each function that has run, by the function's start.
     read_problems: HashMap<u64, Vec<(u64, Problem)>>,
 }
 
 impl<'a> Program<'a> {
     pub fn new(options: &'a Options<'a>) -> Self {
-        let (modules, walker, subjects, instructions, chosen, unloaded, breakpoints, memory) =
-            Default::default();
-        let (sharing_children, read_problems) = Default::default();
         Self {
             options,
-            modules,
-            walker,
-            subjects,
-            instructions,
-            chosen,
-            unloaded,
-            breakpoints,
-            memory,
-            sharing_children,
-            read_problems,
+            modules: Modules::default(),
+            walker: Walker::default(),
+            subjects: HashMap::default(),
+            instructions: HashMap::default(),
+            chosen: BTreeMap::new(),
+            unloaded: Vec::new(),
+            breakpoints: HashMap::default(),
+            memory: None,
+            sharing_children: 0,
+            read_problems: HashMap::default(),
         }
     }
 
@@ -114,12 +111,8 @@ impl<'a> Program<'a> {
 
     fn choose_functions(&mut self, module: &Arc<Module>) {
         let (Some(image), options) = (&module.image, self.options) else { return };
-        let Some(subject) = self.subject(module) else { return };
-        let named = subject
-            .symbols
-            .functions()
-            .into_iter()
-            .filter_map(|range| subject.symbols.function_at(range.start));
+        let Some(Subject { symbols, .. }) = self.subject(module) else { return };
+        let named = symbols.functions().into_iter().filter_map(|range| symbols.function_at(range.start));
         let wanted: Vec<(Range<u64>, Arc<str>)> =
             named.filter(|(_, name)| options.wants(name) || **name == *LOADER_HOOK).collect();
         for (range, name) in wanted {
@@ -131,10 +124,8 @@ impl<'a> Program<'a> {
             }
             self.chosen.insert(start, Chosen { end, module: module.clone(), ran: HashSet::default() });
             // The cold part of a function is jumped to, with the frame already made.
-            self.add_breakpoint(
-                start,
-                if name.contains(".cold") { Entrance::Middle } else { Entrance::Start },
-            );
+            let entrance = if name.contains(".cold") { Entrance::Middle } else { Entrance::Start };
+            self.add_breakpoint(start, entrance);
             for address in entrances(&instructions) {
                 self.add_breakpoint(address.wrapping_add(image.bias), Entrance::Middle);
             }
@@ -165,21 +156,20 @@ impl<'a> Program<'a> {
 
     /// Removes the breakpoints from a forked child, which has a copy of them and no tracer.
     pub fn clear_breakpoints_of(&self, child: u32) {
-        if let Some(memory) = open_memory(child) {
-            self.breakpoints
-                .iter()
-                .for_each(|(&address, &(_, original))| drop(memory.write_at(&[original], address)));
+        let Some(memory) = open_memory(child) else { return };
+        for (&address, &(_, original)) in &self.breakpoints {
+            let _ = memory.write_at(&[original], address);
         }
     }
 
-    /// A child of `vfork` or `posix_spawn` runs in this very memory until it calls `exec`.
+    /// Counts a child in or out of the program's memory, which a child of `vfork` or `posix_spawn` shares until `exec`.
     pub fn set_shared(&mut self, is_shared: bool) {
         self.sharing_children = self.sharing_children.saturating_add_signed(if is_shared { 1 } else { -1 });
         self.breakpoints.keys().for_each(|&address| self.set_breakpoint(address, true));
     }
 
-    /// A wrong slot may hold the right value by chance, as zeroes often do. Reading the code follows where
-    /// each value goes instead, so its findings count at the instructions that run.
+    /// Notes a wrong rule for a saved register that static analysis finds at `pc`. A run can miss such a rule, since
+    /// a wrong slot may hold the right value by chance, as zeroes often do.
     pub fn note_what_reading_finds(&mut self, pc: u64) -> Option<()> {
         let image = self.modules.at(pc)?.image.as_ref()?;
         let address = pc.wrapping_sub(image.bias);
@@ -191,7 +181,7 @@ impl<'a> Program<'a> {
         Some(())
     }
 
-    /// Errors are ignored: a write fails only if the process has just died.
+    /// Writes to the program's memory. Errors are ignored: a write fails only if the process has just died.
     pub fn write(&self, address: u64, bytes: &[u8]) {
         let _ = self.memory.as_ref().map(|memory| memory.write_at(bytes, address));
     }
@@ -200,29 +190,25 @@ impl<'a> Program<'a> {
         if let Some(&known) = self.instructions.get(&pc) {
             return known;
         }
-        let byte_at = |address: u64| {
-            self.breakpoints
-                .get(&address)
-                .map(|&(_, original)| original)
-                .or_else(|| Some(memory.read_array::<1>(address)?[0]))
+        let byte_at = |address: u64| match self.breakpoints.get(&address) {
+            Some(&(_, original)) => Some(original),
+            None => Some(memory.read_array::<1>(address)?[0]),
         };
         let bytes: Vec<u8> = (pc..pc.saturating_add(15)).map_while(byte_at).collect();
         let instruction = x86::decoder(&bytes, pc).decode();
-        // Generated code may change.
+        // Generated code may change, so only the code of modules is cached.
         if self.modules.at(pc).is_some() {
             self.instructions.insert(pc, instruction);
         }
         instruction
     }
 
-    /// An `int3` in the program as it is, to return to from code that is stepped over.
+    /// The address of an `int3` byte that is already in the program, to return to from code that is stepped over.
     pub fn spare_trap(&self) -> Option<u64> {
         self.modules.iter().filter_map(|module| module.image.as_ref()).find_map(|image| {
             let text = image.elf.section(".text")?;
-            Some(
-                text.address.wrapping_add(image.bias)
-                    + text.bytes.iter().position(|&byte| byte == INT3)? as u64,
-            )
+            let offset = text.bytes.iter().position(|&byte| byte == INT3)?;
+            Some(text.address.wrapping_add(image.bias) + offset as u64)
         })
     }
 
@@ -230,26 +216,21 @@ impl<'a> Program<'a> {
         self.modules.at(pc).is_some_and(|module| module.path == Path::new(VDSO))
     }
 
-    /// Whether `to` is in the function of `from`, past its start.
+    /// Whether `to` is in the same function as `from`, and past the function's start.
     pub fn stays_inside(&self, from: u64, to: u64) -> bool {
         let start = |address: u64| {
-            self.modules.find(address).and_then(|(table, bias)| {
-                Some(table.function_start(address.wrapping_sub(bias))?.wrapping_add(bias))
-            })
+            let (table, bias) = self.modules.find(address)?;
+            Some(table.function_start(address.wrapping_sub(bias))?.wrapping_add(bias))
         };
         start(from).is_some_and(|own| own != to && start(to) == Some(own))
     }
 
-    /// Whether the instruction at `pc` is one that was asked for. If so, it is noted as having run.
+    /// Whether the instruction at `pc` is to be checked. If so, notes that the instruction has run.
     pub fn visit(&mut self, pc: u64) -> bool {
-        self.options.only.is_none()
-            || self
-                .chosen
-                .range_mut(..=pc)
-                .next_back()
-                .filter(|(_, chosen)| pc < chosen.end)
-                .map(|(start, chosen)| chosen.ran.insert(pc - start))
-                .is_some()
+        let chosen = self.chosen.range_mut(..=pc).next_back().filter(|(_, chosen)| pc < chosen.end);
+        let Some((start, chosen)) = chosen else { return self.options.only.is_none() };
+        chosen.ran.insert(pc - start);
+        true
     }
 
     fn subject(&mut self, module: &Arc<Module>) -> Option<&mut Subject> {
@@ -265,7 +246,7 @@ impl<'a> Program<'a> {
         let address = address.wrapping_sub(image.bias);
         let function = subject.function(image, address);
         let excused = match problem {
-            // The unwinder leaves by overwriting its own frame with that of the landing pad.
+            // The unwinder leaves by overwriting its own frame with the landing pad's frame.
             _ if function.name.starts_with("_Unwind_") => true,
             Problem::NoFde => !function.has_symbol || function.is_start_up_stub(),
             Problem::Register { claimed: Rule::Same, .. } if !function.preserves_registers() => return false,
@@ -279,7 +260,9 @@ impl<'a> Program<'a> {
 
     pub fn fill_in(mut self, report: &mut Report) {
         for (module, subject) in self.subjects.values() {
-            module.image.iter().for_each(|image| subject.add_faults(image, self.options, report));
+            if let Some(image) = &module.image {
+                subject.add_faults(image, self.options, report);
+            }
         }
         for faults in [&mut report.faults, &mut report.compiler_faults] {
             faults.sort_by_key(|fault| (fault.module.clone(), fault.address));
@@ -287,18 +270,14 @@ impl<'a> Program<'a> {
             faults.dedup_by_key(|fault| (fault.module.clone(), fault.address));
         }
 
-        for (start, Chosen { module, ran, .. }) in
-            std::mem::take(&mut self.unloaded).into_iter().chain(std::mem::take(&mut self.chosen))
-        {
+        let all = std::mem::take(&mut self.unloaded).into_iter().chain(std::mem::take(&mut self.chosen));
+        for (start, Chosen { module, ran, .. }) in all {
             let (Some(image), Some(subject)) = (&module.image, self.subject(&module)) else { continue };
             let function = subject.function(image, start.wrapping_sub(image.bias));
             let mut instructions = x86::decode_range(&image.elf, function.range.clone());
             instructions.retain(|instruction| !x86::is_filler(instruction));
-            let offsets: Vec<u64> = instructions
-                .iter()
-                .map(|it| it.ip() - function.range.start)
-                .filter(|offset| !ran.contains(offset))
-                .collect();
+            let offsets = instructions.iter().map(|it| it.ip() - function.range.start);
+            let offsets: Vec<u64> = offsets.filter(|offset| !ran.contains(offset)).collect();
             if !offsets.is_empty() {
                 report.unrun.push(Unrun {
                     function: function.name,
@@ -322,7 +301,7 @@ fn entrances(instructions: &[Instruction]) -> Vec<u64> {
     let (mut found, mut after_end) = (Vec::new(), false);
     for (before, instruction) in instructions.iter().zip(instructions.iter().skip(1)) {
         after_end = !Flow::of(before).falls_through() || (after_end && x86::is_filler(before));
-        let is_return_site = before.mnemonic() == Mnemonic::Call;
+        let is_return_site = Flow::of(before).is_call();
         if (is_return_site || after_end) && !has_data && instruction.mnemonic() != Mnemonic::Int3 {
             found.push(instruction.ip());
         }

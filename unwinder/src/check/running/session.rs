@@ -1,7 +1,7 @@
 //! Steps the threads of one process, and judges each step.
 //!
 //! A thread is either single-stepped or runs at full speed until it meets a breakpoint. After each step the
-//! shadow is updated, and the thread's walk is compared with it. The vDSO cannot be stepped, so calls into it
+//! shadow is updated, and the thread's walk is compared with it. The vDSO cannot be stepped, so calls into the vDSO
 //! are made to return to an `int3`, where stepping starts again.
 
 use std::cmp::Reverse;
@@ -15,7 +15,7 @@ use super::compare::{Comparer, Comparison};
 use super::observe::{self, Observer, Step};
 use super::pinning::{Home, Pin};
 use super::program::{Entrance, Program};
-use super::shadow::Suspended;
+use super::shadow::{Call, Suspended};
 use super::trap_handler::TrapHandler;
 use crate::check::subject::Seen;
 use crate::check::{Options, Report, decode};
@@ -23,23 +23,24 @@ use crate::target::memory::Cache;
 use crate::target::procfs;
 use crate::target::ptrace::{self, Event};
 use crate::walk::{Memory, Registers, Tables};
-use crate::x86;
+use crate::x86::Flow;
+use crate::x86::register::{RAX, RIP};
 
 #[derive(Default)]
 struct Thread {
     observer: Observer,
-    /// Its registers while it is being stepped. `None` while it runs at full speed.
+    /// The thread's registers while it is being stepped. `None` while it runs at full speed.
     at: Option<Registers>,
-    /// It is being stepped only to get past a breakpoint, and that instruction is not checked.
+    /// The thread is being stepped only to get past a breakpoint, and that instruction is not checked.
     only_passing: bool,
-    /// The calls into the vDSO that return to the spare trap: each one's CFA and true return address.
+    /// The calls into the vDSO that return to the spare trap: each call's CFA and true return address.
     diverted: Vec<(u64, u64)>,
-    /// It is running at full speed in the vDSO.
+    /// The thread is running at full speed in the vDSO.
     in_vdso: bool,
     has_popped_flags: bool,
-    /// Its last trap left `SIGTRAP` unblocked, and it has run nothing since that could block it.
+    /// The thread's last trap left `SIGTRAP` unblocked, and nothing that could block the signal has run since.
     has_trap_unblocked: bool,
-    /// Its last walk was wrong, or was not made.
+    /// The thread's last walk was wrong, or was not made.
     was_wrong: bool,
     pin: Pin,
 }
@@ -55,7 +56,7 @@ pub(super) struct Session<'a> {
     memory: Cache,
     spare_trap: Option<u64>,
     trap_handler: TrapHandler,
-    /// With `only`, the thread that last came to one of those functions.
+    /// With `only`, the thread that last entered a chosen function.
     last_to_enter: Option<u32>,
     pub steps: u64,
     report: Report,
@@ -74,21 +75,20 @@ pub(super) enum Restart {
 
 impl<'a> Session<'a> {
     pub fn new(pid: u32, options: &'a Options<'a>) -> Self {
-        let (threads, suspended, memory, spare_trap, steps, report) = Default::default();
         Self {
             pid,
             options,
             program: Program::new(options),
-            threads,
+            threads: HashMap::default(),
             children: Children::default(),
             home: options.only.is_none().then(Home::settle).flatten(),
-            suspended,
-            memory,
-            spare_trap,
+            suspended: Suspended::default(),
+            memory: Cache::default(),
+            spare_trap: None,
             trap_handler: TrapHandler::default(),
             last_to_enter: None,
-            steps,
-            report,
+            steps: 0,
+            report: Report::default(),
         }
     }
 
@@ -149,19 +149,19 @@ impl<'a> Session<'a> {
         let call = thread
             .at
             .filter(|at| self.program.instruction(at.pc(), &mut self.memory).mnemonic() == Mnemonic::Syscall)
-            .map(|at| (at.get(0).unwrap_or_default().cast_signed(), at));
+            .map(|at| (at.get(RAX).unwrap_or_default().cast_signed(), at));
         // A step that blocks `SIGTRAP` resets its handler, so it must not overlap with a delivery.
         let may_block_trap = signal == 0 && matches!(call, Some((libc::SYS_rt_sigprocmask, _)));
         let is_alone = self.trap_handler.is_set() && (signal == SIGTRAP || may_block_trap);
         let restart = match thread.at {
             _ if event == Event::GroupStop => Restart::Listen,
             // After `popf` the kernel takes the stepping flag for the program's own, and would leave it set
-            // for good. A run that is stopped before it starts makes it forget that.
+            // for good. A run that is stopped before it starts makes the kernel clear the flag.
             _ if std::mem::take(&mut thread.has_popped_flags) => {
                 ptrace::interrupt(tid);
                 Restart::Run(signal)
             }
-            // A signal that comes in the vDSO is stepped into, like any other.
+            // A signal that comes in the vDSO is stepped into, like any other signal.
             Some(_) if thread.in_vdso && signal == 0 => Restart::Run(0),
             Some(registers) => {
                 self.program.set_breakpoint(registers.pc(), false);
@@ -188,7 +188,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Returns false if the trap is the program's own.
+    /// Handles the `SIGTRAP` of a step or a breakpoint. Returns false if the trap is the program's own.
     fn handle_trap(&mut self, tid: u32, thread: &mut Thread, mut now: Registers) -> bool {
         let (code, trap) = (ptrace::signal_code(tid).unwrap_or(0), now.pc().wrapping_sub(1));
         if let Some(before) = thread.at {
@@ -196,7 +196,7 @@ impl<'a> Session<'a> {
         }
         let mut go_to = |pc: u64| {
             ptrace::set_pc(tid, pc);
-            now.set(crate::cfi::row::RIP, pc);
+            now.set(RIP, pc);
         };
         match (code, thread.at) {
             (SI_KERNEL, _) if self.spare_trap == Some(trap) && !thread.diverted.is_empty() => {
@@ -208,7 +208,7 @@ impl<'a> Session<'a> {
             (SI_KERNEL, at) => {
                 let Some(entrance) = self.program.breakpoint(trap) else { return false };
                 go_to(trap);
-                // Another thread may have put it back just as this one was to step over it.
+                // Another thread may have put the breakpoint back just as this thread was about to step over it.
                 if at.is_some() {
                     return true;
                 }
@@ -235,7 +235,7 @@ impl<'a> Session<'a> {
         true
     }
 
-    /// A thread at full speed has come to a breakpoint.
+    /// Sets up the shadow of a thread that ran at full speed and has hit a breakpoint.
     fn enter(&mut self, tid: u32, thread: &mut Thread, entrance: Entrance, now: &Registers) {
         thread.was_wrong = true;
         if entrance != Entrance::Loader {
@@ -244,33 +244,25 @@ impl<'a> Session<'a> {
         }
         let (pc, sp, shadow) = (now.pc(), now.sp(), &mut thread.observer.shadow);
         if entrance == Entrance::Middle {
-            return shadow.pick_up(
-                sp,
-                |call| self.program.stays_inside(pc, call.return_address),
-                &mut self.suspended,
-            );
+            let is_ours = |call: &Call| self.program.stays_inside(pc, call.return_address);
+            return shadow.pick_up(sp, is_ours, &mut self.suspended);
         }
         shadow.start(sp, &mut self.suspended);
         if entrance == Entrance::Loader {
             return self.program.reload(tid);
         }
-        // We did not see how it got here. A return address follows the call or the jump that made it.
+        // We did not see how the thread got here. A true return address follows a call or a jump to `pc`.
         let at_sp = self.memory.read_word(sp).filter(|&address| self.program.modules.is_code(address));
-        let mut goes_here = |address: u64, mnemonic: Mnemonic| {
-            let before = self
-                .program
-                .modules
-                .is_code(address)
-                .then(|| self.program.instruction(address.wrapping_sub(5), &mut self.memory));
-            before.is_some_and(|it| {
-                it.mnemonic() == mnemonic && it.next_ip() == address && x86::target(&it) == Some(pc)
-            })
+        let mut follows = |address: u64, flow: Flow| {
+            self.program.modules.is_code(address) && {
+                let before = self.program.instruction(address.wrapping_sub(5), &mut self.memory);
+                before.next_ip() == address && Flow::of(&before) == flow
+            }
         };
-        let in_register = match at_sp.is_some_and(|address| goes_here(address, Mnemonic::Call)) {
+        let mut values = (0..16).filter_map(|register| now.get(register));
+        let in_register = match at_sp.is_some_and(|address| follows(address, Flow::Call(Some(pc)))) {
             true => None,
-            false => (0..16)
-                .filter_map(|register| now.get(register))
-                .find(|&address| goes_here(address, Mnemonic::Jmp)),
+            false => values.find(|&address| follows(address, Flow::Jump(Some(pc)))),
         };
         if let Some((address, cfa)) = in_register.zip(Some(sp)).or(at_sp.zip(sp.checked_add(8))) {
             shadow.called(observe::call(address, cfa, now), &mut self.suspended);
@@ -282,31 +274,27 @@ impl<'a> Session<'a> {
         let maps =
             [libc::SYS_mmap, libc::SYS_mprotect, libc::SYS_munmap].map(|call| Some(call.cast_unsigned()));
         if !self.program.modules.is_code(after.pc())
-            || (instruction.mnemonic() == Mnemonic::Syscall && maps.contains(&before.get(0)))
+            || (instruction.mnemonic() == Mnemonic::Syscall && maps.contains(&before.get(RAX)))
         {
             self.program.reload(tid);
         }
         if matches!(instruction.mnemonic(), Mnemonic::Pushf | Mnemonic::Pushfq)
             && let Some([second]) = self.memory.read_array(after.sp().wrapping_add(1))
         {
-            // `pushf` has saved our trap flag. Clear it there, or restoring it later would kill the program.
+            // `pushf` has saved our trap flag. Clear the saved copy, or a later `popf` would kill the program.
             self.program.write(after.sp().wrapping_add(1), &[second & !1]);
         }
         thread.has_popped_flags = matches!(instruction.mnemonic(), Mnemonic::Popf | Mnemonic::Popfq);
         let is_jump = matches!(instruction.mnemonic(), Mnemonic::Call | Mnemonic::Jmp);
         let calls_subroutine = || {
             let Some((table, bias)) = self.program.modules.find(after.pc()) else { return false };
-            table
-                .row(after.pc().wrapping_sub(bias))
-                .is_ok_and(|row| decode::calls_subroutine(&instruction, row))
+            let row = table.row(after.pc().wrapping_sub(bias));
+            row.is_ok_and(|row| decode::calls_subroutine(&instruction, row))
         };
         let stayed_inside =
             is_jump && self.program.stays_inside(before.pc(), after.pc()) && !calls_subroutine();
-        thread.observer.observe(
-            &Step { instruction: &instruction, before, after, stayed_inside },
-            &mut self.suspended,
-            &mut self.memory,
-        );
+        let step = Step { instruction: &instruction, before, after, stayed_inside };
+        thread.observer.observe(&step, &mut self.suspended, &mut self.memory);
     }
 
     /// Judges the instruction that a thread is about to run, and decides whether to keep stepping.
@@ -315,7 +303,7 @@ impl<'a> Session<'a> {
         if wanted {
             self.program.note_what_reading_finds(now.pc());
         }
-        // Outside those functions, the first instruction still shows whether the rows of its callers are right.
+        // The first instruction outside the chosen functions still shows whether the rows of its callers are right.
         let decided = self.judge(thread, now);
         self.steps += 1;
         thread.at = Some(now);
@@ -327,7 +315,7 @@ impl<'a> Session<'a> {
         }
         *if decided { &mut self.report.checked } else { &mut self.report.undecided } += 1;
 
-        // The vDSO reads the clock again if the kernel has changed it meanwhile, so stepping never ends.
+        // The vDSO reads the clock again if the kernel has updated the clock meanwhile, so stepping would never end.
         if let (true, Some(trap), Some(call)) =
             (self.program.is_in_vdso(now.pc()), self.spare_trap, thread.observer.shadow.last_call())
         {
@@ -338,17 +326,14 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Returns false if the instruction is undecided.
+    /// Compares the thread's walk with its shadow, and notes the problems. Returns false if the instruction is undecided.
     fn judge(&mut self, thread: &mut Thread, now: Registers) -> bool {
         if self.program.is_in_vdso(now.pc()) {
             return false;
         }
         let shadow = &mut thread.observer.shadow;
-        let mut comparer = Comparer {
-            walker: &mut self.program.walker,
-            modules: &self.program.modules,
-            memory: &mut self.memory,
-        };
+        let Program { walker, modules, .. } = &mut self.program;
+        let mut comparer = Comparer { walker, modules, memory: &mut self.memory };
         let mut result = comparer.compare(&shadow.chain, true, now);
         while result.strayed.iter().any(|&(index, place)| shadow.rejoin(index, place, &mut self.suspended)) {
             result = comparer.compare(&shadow.chain, true, now);
@@ -356,21 +341,14 @@ impl<'a> Session<'a> {
         if result.misplaced.is_some_and(|(index, cfa)| shadow.follow_copy(index, cfa, comparer.memory)) {
             result = comparer.compare(&shadow.chain, true, now);
         }
-        // Of the two readings of the chain, take the one that the CFI follows further.
-        let rank = |result: &Comparison| {
-            (
-                result.problems.iter().all(|(_, it)| it.saved_register().is_some()),
-                result.frames,
-                Reverse(result.problems.len()),
-            )
-        };
+        // Try with and without the stacks that may be absent, and take the result in which the walk gets further.
+        let rank = |result: &Comparison| (!result.is_wrong(), result.frames, Reverse(result.problems.len()));
         if !result.problems.is_empty() && shadow.chain.iter().any(|stack| stack.may_be_absent) {
             let other = comparer.compare(&shadow.chain, false, now);
             result = if rank(&other) > rank(&result) { other } else { result };
         }
         let mut decided = !result.undecided && (result.frames > 0 || !result.problems.is_empty());
-        let is_wrong = result.problems.iter().any(|(_, problem)| problem.saved_register().is_none());
-        let was_wrong = std::mem::replace(&mut thread.was_wrong, is_wrong);
+        let was_wrong = std::mem::replace(&mut thread.was_wrong, result.is_wrong());
         for (address, problem) in result.problems {
             let seen = match (address == now.pc(), !was_wrong && problem.saved_register().is_none()) {
                 (true, true) => Seen::AtOnset,

@@ -1,22 +1,22 @@
 //! The calls that are in progress, on any number of stacks, as execution alone shows them.
 //!
-//! A thread has a chain of stacks. When rsp is replaced, it has gone to one of these:
+//! A thread has a chain of stacks. When rsp is replaced, its new value is in one of these places:
 //!
 //! | Place | Meaning |
 //! |---|---|
-//! | Higher on a stack of the chain | A return, a `longjmp` or an exception. The stacks inside it are suspended. |
-//! | Just below where it left one | A call that borrows that stack. |
-//! | Exactly there | Either of those. The next call or return tells which. |
-//! | Where it left a suspended stack | That stack and its parents are resumed, inside the current one. |
+//! | Higher on a stack of the chain | A return, a `longjmp` or an exception. Later stacks of the chain are suspended. |
+//! | Just below where rsp left a stack of the chain | A call that borrows that stack. |
+//! | Exactly where rsp left a stack of the chain | A return or a borrowing call. The next call or return tells which. |
+//! | Where rsp left a suspended stack | That stack and its parents are resumed, inside the current one. |
 //! | Anywhere else | A new stack, whose first frames were laid out by hand. |
 
 use std::collections::BTreeMap;
 
 use crate::walk::Memory;
 
-/// How far from where it left a stack rsp may come back, for words that a switch pushes or pops.
+/// How far rsp may be from its old value on coming back to a stack, to allow for words that a switch pushes or pops.
 const RESUME_SLACK: u64 = 64;
-/// How far above a call a `longjmp` or an exception may land. Any more is a stack inside that frame.
+/// How far above a call a `longjmp` or an exception may land. Any higher is taken for a stack carved from the frame.
 const LANDING_SLACK: u64 = 512;
 const MAX_SUSPENDED: usize = 1 << 20;
 
@@ -30,9 +30,10 @@ pub(super) struct Call {
 }
 
 /// What lies beyond a stack's first call.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Base {
-    /// Unknown to us: it is a thread's first frame, or that code ran at full speed.
+    /// Unknown: the stack starts at a thread's first frame, or the outer calls were made at full speed.
+    #[default]
     Unseen,
     /// Frames that no call made, and then the parent or nothing.
     New,
@@ -40,14 +41,15 @@ pub(super) enum Base {
     Borrowed,
 }
 
+#[derive(Default)]
 pub(super) struct Stack {
     pub calls: Vec<Call>,
     pub base: Base,
     /// The highest that rsp has been.
     pub top: u64,
-    /// Where rsp is, or was when it left.
+    /// rsp, or its last value on this stack.
     pub sp: u64,
-    is_handlers: bool,
+    is_signal_handler: bool,
     /// On a signal handler's stack, the interrupted code, recorded as if it had made a call.
     pub interrupted: Option<Call>,
     /// Just after a switch, CFI that omits this stack is right too.
@@ -66,15 +68,15 @@ impl Stack {
     }
 }
 
-/// The stack that was outside a suspended one.
+/// The stack that came before a suspended stack in its chain.
 #[derive(Clone, Copy)]
 struct Parent {
     id: u64,
-    /// Its rsp, if the two were suspended together.
+    /// The parent's rsp, if parent and child were suspended together.
     suspended_at: Option<u64>,
 }
 
-/// The stacks that no thread is on, by their rsp. Any thread may resume one.
+/// The stacks that no thread is on, keyed by their rsp. Any thread may resume any stack.
 #[derive(Default)]
 pub(super) struct Suspended {
     stacks: BTreeMap<u64, Stack>,
@@ -84,19 +86,7 @@ pub(super) struct Suspended {
 impl Suspended {
     fn new_stack(&mut self, sp: u64, base: Base) -> Stack {
         self.next_id += 1;
-        let (calls, is_handlers, interrupted, may_be_absent, in_doubt, parent) = Default::default();
-        Stack {
-            calls,
-            base,
-            top: sp,
-            sp,
-            is_handlers,
-            interrupted,
-            may_be_absent,
-            in_doubt,
-            id: self.next_id,
-            parent,
-        }
+        Stack { base, top: sp, sp, id: self.next_id, ..Stack::default() }
     }
 
     /// Moves `chain[from..]` among the suspended stacks.
@@ -112,7 +102,7 @@ impl Suspended {
                 stack.base = Base::New;
             }
             stack.in_doubt = None;
-            if !stack.is_handlers && !stack.calls.is_empty() && self.stacks.len() < MAX_SUSPENDED {
+            if !stack.is_signal_handler && !stack.calls.is_empty() && self.stacks.len() < MAX_SUSPENDED {
                 parent = Some(Parent { id: stack.id, suspended_at: Some(stack.sp) });
                 if stack.base == Base::New {
                     // Any stack that was in this memory before has ended.
@@ -125,13 +115,13 @@ impl Suspended {
         }
     }
 
-    /// Removes the stack near `sp` that `is_it` accepts. Returns it after the parents that it was suspended with.
-    fn take(&mut self, sp: u64, mut is_it: impl FnMut(&Stack) -> bool) -> Option<Vec<Stack>> {
+    /// Removes the stack near `sp` that `is_wanted` accepts, and returns it after any parents suspended with it.
+    fn take(&mut self, sp: u64, mut is_wanted: impl FnMut(&Stack) -> bool) -> Option<Vec<Stack>> {
         const CANDIDATES: usize = 16;
         let below = self.stacks.range(..=sp).rev().take(CANDIDATES);
         // Code that ran at full speed may have pushed a word before it left.
         let above = self.stacks.range(sp.saturating_add(1)..).take_while(|&(at, _)| at - sp <= 8);
-        let (&key, _) = below.chain(above).find(|(_, stack)| sp <= stack.top && is_it(stack))?;
+        let (&key, _) = below.chain(above).find(|(_, stack)| sp <= stack.top && is_wanted(stack))?;
         let mut chain: Vec<Stack> = Vec::from_iter(self.stacks.remove(&key));
         while let Some(Parent { id, suspended_at: Some(at) }) = chain.last()?.parent
             && self.stacks.get(&at).is_some_and(|stack| stack.id == id)
@@ -146,20 +136,20 @@ impl Suspended {
 /// The stacks of one thread.
 #[derive(Default)]
 pub(super) struct Shadow {
-    /// Outermost first.
+    /// The stacks, outermost first.
     pub chain: Vec<Stack>,
 }
 
 impl Shadow {
-    /// Starts where nothing is known.
+    /// Starts afresh at `sp`, with no known calls.
     pub fn start(&mut self, sp: u64, suspended: &mut Suspended) {
         self.chain = vec![suspended.new_stack(sp, Base::Unseen)];
     }
 
-    /// Sets everything aside while the thread runs at full speed.
+    /// Suspends the whole chain while the thread runs at full speed.
     pub fn pause(&mut self, suspended: &mut Suspended) {
         self.settle_as_return(suspended);
-        // After a tail call only the call that entered the stack is left, and the caller's stack records that.
+        // After a tail call only the call that entered the stack is left, and the caller's stack records that call.
         self.chain.pop_if(|stack| {
             stack.base == Base::Unseen && stack.calls.len() == 1 && stack.top == stack.sp.wrapping_add(8)
         });
@@ -186,7 +176,7 @@ impl Shadow {
         if let Some(lender) = self.chain.last_mut().and_then(|stack| stack.in_doubt.take()) {
             self.chain[lender + 1..].iter_mut().for_each(|stack| stack.may_be_absent = false);
         } else if let Some(stack) = self.chain.last_mut().filter(|stack| stack.may_be_absent) {
-            // A suspended stack can be borrowed too, so that doubt lasts as long as the call.
+            // A suspended stack can be borrowed too, so the stack stays `may_be_absent` as long as the call lasts.
             let sp = std::mem::replace(&mut stack.sp, call.cfa);
             self.chain.push(suspended.new_stack(sp, Base::Borrowed));
         }
@@ -196,26 +186,26 @@ impl Shadow {
         }
     }
 
-    /// The kernel has made a frame at `sp` for a signal handler, on this stack or on another.
+    /// Records that the kernel has made a frame at `sp` for a signal handler, on the current stack or on another.
     pub fn interrupt(&mut self, sp: u64, interrupted: Option<Call>, suspended: &mut Suspended) {
         let stack =
             suspended.new_stack(sp, if interrupted.is_some() { Base::Borrowed } else { Base::Unseen });
-        self.chain.push(Stack { is_handlers: true, interrupted, ..stack });
+        self.chain.push(Stack { is_signal_handler: true, interrupted, ..stack });
     }
 
-    /// A signal handler has returned, to the interrupted code or to a context that it has edited.
+    /// Records that a signal handler has returned, to the interrupted code or to a context that it has edited.
     pub fn end_interrupt(&mut self) {
-        self.chain.pop_if(|stack| stack.is_handlers);
+        self.chain.pop_if(|stack| stack.is_signal_handler);
     }
 
-    /// A `ret` or an indirect jump: the end of a call that has nothing left on the stack.
+    /// Records a `ret` or an indirect jump, which ends the last call if that call's CFA is `sp`.
     pub fn returned(&mut self, sp: u64) {
         if self.chain.last_mut().is_some_and(|stack| stack.calls.pop_if(|call| call.cfa == sp).is_some()) {
             self.settle_as_resumed();
         }
     }
 
-    /// A jump to another function. With a return address at rsp, that is a tail call.
+    /// Records a jump to another function. With a return address at rsp, the jump is a tail call.
     pub fn jumped_away(&mut self, sp: u64, suspended: &mut Suspended) {
         let owner = self.chain.last().map(|stack| stack.in_doubt.map_or(stack, |lender| &self.chain[lender]));
         if owner.and_then(|stack| stack.calls.last()).is_some_and(|call| call.cfa == sp.wrapping_add(8)) {
@@ -224,7 +214,7 @@ impl Shadow {
         }
     }
 
-    /// rsp has moved on the same stack.
+    /// Records that rsp has moved on the same stack.
     pub fn moved(&mut self, sp: u64, suspended: &mut Suspended) {
         if self.chain.last().is_some_and(|stack| sp > stack.top) {
             self.settle_as_return(suspended);
@@ -250,14 +240,12 @@ impl Shadow {
     }
 
     fn settle_as_resumed(&mut self) {
-        self.chain
-            .iter_mut()
-            .rev()
-            .take_while(|stack| stack.may_be_absent)
-            .for_each(|stack| stack.may_be_absent = false);
+        for stack in self.chain.iter_mut().rev().take_while(|stack| stack.may_be_absent) {
+            stack.may_be_absent = false;
+        }
     }
 
-    /// rsp has been replaced.
+    /// Records that rsp has been replaced by `sp`, and works out which stack `sp` is on.
     pub fn arrived(&mut self, sp: u64, suspended: &mut Suspended, memory: &mut impl Memory) {
         let in_own_frame =
             |stack: &Stack| (stack.sp..=stack.calls.last().map_or(stack.top, |call| call.cfa)).contains(&sp);
@@ -267,8 +255,8 @@ impl Shadow {
         self.settle_as_return(suspended);
         let in_chain = self.chain.iter().rposition(|stack| lands_on(stack, sp));
         let is_borrowed = self.chain.iter().any(|stack| stack.sp.wrapping_sub(sp) <= RESUME_SLACK);
-        // What ran at full speed may have left a part of a stack in the chain behind. Only a stack of
-        // its own can have been carved out of one.
+        // Code that ran at full speed may have left a stale part of one of the chain's stacks among the suspended.
+        // So if `sp` is on a stack of the chain, only a `Base::New` stack, carved from a frame, can be resumed.
         let is_resumed = |stack: &Stack| {
             let may_be = stack.base == Base::New || !(in_chain.is_some() || is_borrowed);
             may_be && sp.abs_diff(stack.sp) <= RESUME_SLACK && is_intact(stack, sp, memory)
@@ -293,30 +281,26 @@ impl Shadow {
         self.moved(sp, suspended);
     }
 
-    /// Follows a stack that the runtime has copied, to make it grow, if its last call is at `cfa` now.
+    /// Moves `chain[index]` so that its last call is at `cfa`, if the runtime has copied the stack there to grow it.
     pub fn follow_copy(&mut self, index: usize, cfa: u64, memory: &mut impl Memory) -> bool {
         let stack = &mut self.chain[index];
         let sp = stack.calls.last().map(|call| stack.sp.wrapping_add(cfa.wrapping_sub(call.cfa)));
         sp.filter(|&sp| is_copy_of(stack, sp, memory)).map(|sp| stack.move_to(sp)).is_some()
     }
 
-    /// Puts back, outside `chain[index]`, the parent that it last had, if that waits at this pc and rsp.
+    /// Puts the last parent of `chain[index]` back in the chain, if that parent is suspended at this pc and rsp.
     ///
     /// A runtime that forwards an effect one fiber at a time suspends a chain in several moves, and
-    /// nothing but the resume shows that they belong together.
+    /// nothing but the resume shows that the stacks belong together.
     pub fn rejoin(&mut self, index: usize, (pc, sp): (u64, u64), suspended: &mut Suspended) -> bool {
         let Some(Parent { id, .. }) = self.chain[index].parent else { return false };
-        let is_it = |stack: &Stack| {
+        let is_wanted = |stack: &Stack| {
             stack.id == id
                 && stack.calls.last().is_some_and(|call| (call.return_address, call.cfa) == (pc, sp))
         };
-        let Some(parents) = suspended.take(sp, is_it) else { return false };
-        for lender in self
-            .chain
-            .iter_mut()
-            .filter_map(|stack| stack.in_doubt.as_mut())
-            .filter(|lender| **lender >= index)
-        {
+        let Some(parents) = suspended.take(sp, is_wanted) else { return false };
+        let lenders = self.chain.iter_mut().filter_map(|stack| stack.in_doubt.as_mut());
+        for lender in lenders.filter(|lender| **lender >= index) {
             *lender += parents.len();
         }
         let may_be_absent = self.chain[index].may_be_absent;
@@ -325,7 +309,7 @@ impl Shadow {
     }
 }
 
-/// Whether `sp` is at one of a stack's frames, and not deep inside one, where a stack could be carved.
+/// Whether `sp` is at one of a stack's frames, and not deep inside a frame, where another stack could be carved.
 fn lands_on(stack: &Stack, sp: u64) -> bool {
     // An exception can land in frames that we never saw.
     let top = if stack.base == Base::Unseen { stack.top.saturating_add(LANDING_SLACK) } else { stack.top };
@@ -334,20 +318,16 @@ fn lands_on(stack: &Stack, sp: u64) -> bool {
     (stack.sp..=top).contains(&sp) && frames.any(|frame| sp.wrapping_sub(frame) <= LANDING_SLACK)
 }
 
-/// Whether the innermost call above `sp` still has its return address, or the memory has been reused.
+/// Whether the innermost call above `sp` still has its return address. If not, the memory has been reused.
 fn is_intact(stack: &Stack, sp: u64, memory: &mut impl Memory) -> bool {
-    let call = stack.calls.iter().rev().find(|call| call.cfa > sp);
+    let Some(call) = stack.calls.iter().rfind(|call| call.cfa > sp) else { return false };
     // The return address is below the CFA, or among the first words that a call by jump has pushed.
-    call.is_some_and(|call| {
-        (1..=8)
-            .map(|word| call.cfa.wrapping_sub(8 * word))
-            .take_while(|&at| at >= stack.sp)
-            .any(|at| memory.read_word(at) == Some(call.return_address))
-    })
+    let mut slots = (1..=8).map(|word| call.cfa.wrapping_sub(8 * word)).take_while(|&at| at >= stack.sp);
+    slots.any(|at| memory.read_word(at) == Some(call.return_address))
 }
 
 fn has_calls(stacks: &[Stack]) -> bool {
-    stacks.iter().any(|stack| !stack.calls.is_empty() || stack.is_handlers)
+    stacks.iter().any(|stack| !stack.calls.is_empty() || stack.is_signal_handler)
 }
 
 fn is_copy_of(stack: &Stack, sp: u64, memory: &mut impl Memory) -> bool {

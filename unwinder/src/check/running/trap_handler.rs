@@ -2,7 +2,7 @@
 //!
 //! If one of our steps or breakpoints traps while the signal is blocked, as it is inside that very handler, the kernel
 //! resets the handler, for all threads. So the signal is unblocked at the start of a handler. For the other cases we
-//! note each `sigaction` for it, and make the same call again when the handler has gone.
+//! note each `sigaction` for `SIGTRAP`, and make the same call again when the handler has gone.
 
 use libc::{SA_RESETHAND, SIG_IGN, SIGTRAP};
 
@@ -13,7 +13,8 @@ use crate::target::ptrace;
 use crate::walk::Registers;
 use crate::x86::register::{RAX, RDI, RSI};
 
-/// Stopping at system calls is slow, and programs set their handlers early. One that has set none by now is let run.
+/// A program that sets no handler in this many system calls is no longer stopped at them. Such stops are slow, and
+/// programs set their handlers early.
 const WATCHED_CALLS: u32 = 10_000;
 
 #[derive(Default)]
@@ -33,7 +34,7 @@ impl TrapHandler {
         self.is_set() || self.stops_at_calls < 2 * WATCHED_CALLS
     }
 
-    /// For a thread that has stopped at the start or the end of a system call.
+    /// Handles a thread's stop at the start or the end of a system call.
     pub fn on_stop_at_call(&mut self, tid: u32, memory: &mut Cache) {
         self.stops_at_calls = self.stops_at_calls.saturating_add(1);
         let Some(all) = ptrace::user_registers(tid) else { return };
@@ -43,7 +44,7 @@ impl TrapHandler {
         }
     }
 
-    /// For a thread that is about to make the system call `number`, by the instruction at `address`.
+    /// Notes the new action if the system call `number`, about to be made at `address`, sets the action for `SIGTRAP`.
     pub fn before_call(&mut self, number: i64, now: &Registers, address: u64, memory: &mut Cache) {
         if number == libc::SYS_rt_sigaction
             && now.get(RDI).is_some_and(|signal| signal as i32 == SIGTRAP)
@@ -54,12 +55,12 @@ impl TrapHandler {
         }
     }
 
-    /// The program is about to get a `SIGTRAP` of its own.
+    /// Forgets a one-shot handler (`SA_RESETHAND`) when the program is about to get a `SIGTRAP` of its own.
     pub fn on_delivery(&mut self) {
         self.action.take_if(|&mut ([_, flags, ..], _)| flags & u64::from(SA_RESETHAND.cast_unsigned()) != 0);
     }
 
-    /// For a thread that has stopped for a `SIGTRAP`.
+    /// Sets the handler again if the kernel has reset it. The thread must have stopped for a `SIGTRAP`.
     pub fn restore(&self, tid: u32, now: &Registers, program: &mut Program<'_>) {
         const BELOW_RED_ZONE: u64 = 256;
         let Some((action, syscall)) = self.action else { return };
