@@ -1,4 +1,4 @@
-//! A copy of a stopped process's own memory, so that the process can run again while that is searched.
+//! A copy of a stopped process's own memory, so that the process can run again while the copy is searched.
 
 use std::ops::Range;
 use std::thread;
@@ -6,26 +6,26 @@ use std::time::Duration;
 
 use memmap2::{Advice, MmapMut};
 
-use super::pages::{BATCH, Mapping, PAGE, holding, read_process, searched_mappings};
+use super::pages::{BATCH, Mapping, PAGE, holding, len, read_in_parts, read_process, searched_mappings};
 use super::{procfs, resident};
 use crate::spare_memory;
 
-/// A process with more than this is not copied.
+/// A process with more bytes of its own memory than this is not copied.
 const MAX_SIZE: u64 = 1 << 30;
-/// A part for a second thread is at least this large.
+/// The fewest bytes that are worth copying on a second thread.
 const WORTH_A_THREAD: usize = 2 << 20;
 
 /// Memory of ours that is ready to take a copy.
 pub(crate) struct Room(MmapMut);
 
 impl Room {
-    /// For a process with `size` bytes of its own. Nothing, if that much cannot be spared.
+    /// Allocates room for a process with `size` bytes of its own. `None` if that much memory cannot be spared.
     pub fn new(size: u64) -> Option<Self> {
         let most = Some(MAX_SIZE.min(spare_memory::bytes()? / 4)).filter(|&most| most >= size)?;
         // The process may grow, and pages of files or of zeroes that it has only read are copied too.
         let mut bytes = MmapMut::map_anon(most.min(4 * size + (64 << 20)) as usize).ok()?;
         let _ = bytes.advise(Advice::HugePage);
-        // Each first touch of a page takes longer than to fill it, so that is done before the stop.
+        // Faulting a page in takes longer than filling it, so the pages are touched now, before the stop.
         bytes[..size as usize].iter_mut().step_by(PAGE as usize).for_each(|byte| *byte = 1);
         Some(Self(bytes))
     }
@@ -37,14 +37,14 @@ pub(crate) struct MemoryCopy {
     pub mappings: Vec<Mapping>,
     /// The process's monotonic clock.
     pub now: Option<Duration>,
-    /// By address, each with where it starts in `bytes`.
+    /// The copied ranges, sorted by address, each with its offset in `bytes`.
     spans: Vec<(Range<u64>, usize)>,
     bytes: MmapMut,
 }
 
 impl MemoryCopy {
-    /// Copies what is resident of the memory that is searched, and the pages around `futexes`, wherever those are.
-    /// Gives the room back if that does not fit.
+    /// Copies the resident pages of the searched mappings, and the pages around `futexes` in any mapping.
+    /// Gives `room` back if the copy fails or does not fit.
     pub fn take((pid, tid): (u32, u32), room: Room, futexes: &[u64]) -> Result<Self, Room> {
         let Ok(mappings) = procfs::mappings(tid) else { return Err(room) };
         let mut wanted = Vec::from_iter(searched_mappings(&mappings).0.iter().map(|it| it.range.clone()));
@@ -101,26 +101,14 @@ impl MemoryCopy {
     /// As `Source::read_ranges`. Code and constants come from the process. Shared memory that was not copied has
     /// changed since, and cannot be read.
     pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
-        let mut done = 0;
-        for range in ranges {
-            let mut at = range.start;
-            while at < range.end {
-                let Some(read @ 1..) = self.read_some(at..range.end, &mut buffer[done..]) else {
-                    return done;
-                };
-                (at, done) = (at + read as u64, done + read);
-            }
-        }
-        done
+        read_in_parts(ranges, buffer, |wanted, buffer| self.read_some(wanted, buffer))
     }
 
     fn read_some(&self, wanted: Range<u64>, buffer: &mut [u8]) -> Option<usize> {
         let next = self.spans.get(self.spans.partition_point(|(span, _)| span.end <= wanted.start));
         if let Some((span, offset)) = next.filter(|(span, _)| span.start <= wanted.start) {
-            let (from, len) = (
-                offset + (wanted.start - span.start) as usize,
-                len(&(wanted.start..wanted.end.min(span.end))),
-            );
+            let from = offset + (wanted.start - span.start) as usize;
+            let len = len(&(wanted.start..wanted.end.min(span.end)));
             buffer.get_mut(..len)?.copy_from_slice(&self.bytes[from..from + len]);
             return Some(len);
         }
@@ -147,17 +135,15 @@ impl MemoryCopy {
     }
 }
 
-fn len(range: &Range<u64>) -> usize {
-    (range.end - range.start) as usize
-}
-
 /// Leaves `kept` bytes in `ranges`, and returns the rest.
 fn split_off(ranges: &mut Vec<Range<u64>>, mut kept: usize) -> Vec<Range<u64>> {
     let is_cut = |range: &Range<u64>| kept.checked_sub(len(range)).map(|left| kept = left).is_none();
     let Some(place) = ranges.iter().position(is_cut) else { return Vec::new() };
     let mut rest = ranges.split_off(place);
     let cut = rest[0].start + kept as u64;
-    ranges.extend((kept > 0).then_some(rest[0].start..cut));
+    if kept > 0 {
+        ranges.push(rest[0].start..cut);
+    }
     rest[0].start = cut;
     rest
 }
@@ -175,7 +161,9 @@ fn read_all(
         let mut read = read_process(tid, &ranges[next..end], &mut buffer[done..]).unwrap_or(0);
         for range in &mut ranges[next..end] {
             let part = range.start..range.start + read.min(len(range)) as u64;
-            spans.extend((!part.is_empty()).then(|| (part.clone(), offset + done)));
+            if !part.is_empty() {
+                spans.push((part.clone(), offset + done));
+            }
             (read, done) = (read - len(&part), done + len(&part));
             // The kernel stops at the first page that it cannot read.
             range.start = range.end.min(part.end + PAGE);

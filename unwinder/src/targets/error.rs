@@ -1,5 +1,6 @@
 //! Why a target cannot be looked at, and what to do about it.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -12,7 +13,7 @@ pub(super) const MAX_STALL: std::time::Duration = std::time::Duration::from_secs
 
 /// Why a target cannot be looked at. The message gives the cause and the remedy.
 ///
-/// Where another error lies behind it, that is also its [`source`](std::error::Error::source).
+/// An underlying error, if there is one, is also given by [`source`](std::error::Error::source).
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message describes its variant")]
@@ -135,9 +136,7 @@ impl Error {
             }
             (Some(libc::EPERM | libc::EACCES | libc::ENOSYS), status) => {
                 let status = status.ok();
-                if let Some(tracer) =
-                    status.as_ref().map(|status| status.tracer).filter(|&tracer| tracer != 0)
-                {
+                if let Some(Status { tracer: tracer @ 1.., .. }) = status {
                     let process = Status::read(tracer).map_or(tracer, |status| status.pid);
                     let tracer_name = Status::read(process).map_or("another".into(), |status| status.name);
                     return Self::AlreadyTraced { pid, tracer: process, tracer_name };
@@ -148,7 +147,7 @@ impl Error {
         }
     }
 
-    /// Whether we may not trace the process, which we may still be able to read.
+    /// Whether the error is a refusal to let us trace the process. We may still be able to read its memory.
     pub(crate) fn is_refusal(&self) -> bool {
         matches!(self, Self::AlreadyTraced { .. } | Self::Permission { .. })
     }
@@ -158,12 +157,12 @@ impl Error {
     }
 }
 
-/// What could stand between us and a target. The kernel does not say which did.
+/// What could stand between us and a target. The kernel does not say which obstacle caused a refusal.
 #[derive(Default)]
 struct Obstacles {
     we_are_root: bool,
     we_have_cap_sys_ptrace: bool,
-    /// We are root without that capability, or our system calls are filtered.
+    /// We are root without `CAP_SYS_PTRACE`, or our system calls are filtered.
     we_are_confined: bool,
     other_user: Option<String>,
     not_dumpable: bool,
@@ -181,8 +180,7 @@ impl Obstacles {
         let name =
             |uid: u32| User::from_uid(uid.into()).ok().flatten().map_or(uid.to_string(), |user| user.name);
         // The files in /proc of a process that is not dumpable belong to root.
-        let owner =
-            fs::metadata(format!("/proc/{tid}/mem")).map(|file| std::os::unix::fs::MetadataExt::uid(&file));
+        let owner = fs::metadata(format!("/proc/{tid}/mem")).map(|file| file.uid());
         let yama = fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
         Self {
             we_are_root: our_uid.is_root(),

@@ -12,7 +12,7 @@ use super::pages::Mapping;
 use crate::elf::{self, Elf};
 use crate::symbols::open_regular;
 
-/// Where to look for a target's files, before the paths that it knows them by.
+/// Where to look for a target's files, before trying the paths that the target itself uses.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Files {
@@ -23,14 +23,13 @@ pub struct Files {
 }
 
 impl Files {
-    /// Where we see the target's `/`. `tid` is a thread of it, if it is live.
+    /// Where we see the target's `/`. `tid` is one of the target's threads, if the target is live.
     pub(crate) fn root(&self, tid: Option<u32>) -> PathBuf {
-        self.sysroot
-            .clone()
-            .unwrap_or_else(|| tid.map_or("/".into(), |tid| format!("/proc/{tid}/root").into()))
+        let own_root = || tid.map_or("/".into(), |tid| format!("/proc/{tid}/root").into());
+        self.sysroot.clone().unwrap_or_else(own_root)
     }
 
-    /// The places for the file that the target knows as `path`.
+    /// The paths to try for the file that the target knows as `path`.
     pub(super) fn places(&self, tid: Option<u32>, path: &Path) -> Vec<PathBuf> {
         let mut places = vec![self.root(tid).join(path.strip_prefix("/").unwrap_or(path)), path.into()];
         places.dedup();
@@ -38,37 +37,28 @@ impl Files {
     }
 }
 
-/// A link to the very file of a mapping, even if that is deleted. Only root may follow it.
+/// A link to the very file of a mapping, even if the file is deleted. Only root may follow the link.
 pub(super) fn link_to_mapped(tid: u32, range: &Range<u64>) -> PathBuf {
     format!("/proc/{tid}/map_files/{:x}-{:x}", range.start, range.end).into()
 }
 
-/// Opens the file behind any mapping of a live process: by root's link, by its path, or as the process has it open.
+/// Opens the file behind any mapping of a live process: by `map_files`, by path, or by a descriptor in `/proc/TID/fd`.
 pub(super) fn open_backing(tid: u32, mapping: &Mapping) -> Option<File> {
     let open = |path: PathBuf| {
         open_regular(&path).ok().filter(|file| file.metadata().is_ok_and(|it| it.ino() == mapping.inode))
     };
-    let by_path = || {
-        Files::default()
-            .places(Some(tid), &mapping.path)
-            .into_iter()
-            .filter(|_| !mapping.deleted)
-            .find_map(open)
-    };
+    let places = Files::default().places(Some(tid), &mapping.path);
+    let by_path = || places.into_iter().filter(|_| !mapping.deleted).find_map(open);
     let by_descriptor = || {
         let links =
             fs::read_dir(format!("/proc/{tid}/fd")).ok()?.filter_map(|entry| Some(entry.ok()?.path()));
-        let is_it = |link: &PathBuf| {
-            link.read_link().is_ok_and(|text| {
-                Mapping::default().with_path(text.as_os_str().as_bytes()).path == mapping.path
-            })
-        };
-        links.filter(is_it).find_map(open)
+        let path_of = |text: PathBuf| Mapping::default().with_path(text.as_os_str().as_bytes()).path;
+        links.filter(|link| link.read_link().is_ok_and(|text| path_of(text) == mapping.path)).find_map(open)
     };
     open_regular(&link_to_mapped(tid, &mapping.range)).ok().or_else(by_path).or_else(by_descriptor)
 }
 
-/// The file that a process had mapped by that time, if it is still under `root`. A new file can get an old one's inode.
+/// Opens the file of `mapping` under `root`, unless it has changed since `time`: a new file can reuse an old inode.
 pub(super) fn open_unchanged(root: &Path, mapping: &Mapping, time: SystemTime) -> Option<Arc<Elf>> {
     let elf = open_matching(&root.join(mapping.path.strip_prefix("/").ok()?), None).ok()?;
     let file = elf.metadata.as_ref()?;
@@ -105,11 +95,8 @@ pub(crate) fn open_matching(path: &Path, loaded: Option<&[u8]>) -> Result<Elf, U
     })?;
     let elf =
         Elf::open(&file).map_err(|cause| Unusable::Different(format!("cannot read {name}: {cause}")))?;
-    if elf
-        .segments()
-        .iter()
-        .any(|segment| segment.offset.saturating_add(segment.file_size) > elf.bytes().len() as u64)
-    {
+    let len = elf.bytes().len() as u64;
+    if elf.segments().iter().any(|segment| segment.offset.saturating_add(segment.file_size) > len) {
         return Err(Unusable::Different(format!("{name} is cut short")));
     }
     if elf.segments().iter().any(|segment| segment.executable && segment.file_size == 0) {

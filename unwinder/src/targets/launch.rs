@@ -25,11 +25,11 @@ pub(crate) fn hold(mut command: Command) -> Result<(Held, Gate), Error> {
     let (pid, mut tell_pid) = io::pipe().map_err(Error::system("make a pipe"))?;
     let (mut opened, open) = io::pipe().map_err(Error::system("make a pipe"))?;
     let inherited_open = open.as_raw_fd();
-    // SAFETY: the child makes only system calls, with no lock and no allocation. The descriptor
-    // that it closes is its own copy: the gate keeps ours until it has read the child's id.
+    // SAFETY: the child makes only system calls, with no lock and no allocation. The child closes
+    // its own copy of the descriptor: the gate keeps our copy open until the gate has read the child's id.
     unsafe {
         command.pre_exec(move || {
-            // So that the pipe ends if the gate is dropped, or its process dies.
+            // Close the child's write end, so that the read below ends if the gate is dropped or the parent dies.
             libc::close(inherited_open);
             tell_pid.write_all(&std::process::id().to_ne_bytes())?;
             opened.read_exact(&mut [0]).map_err(|_| io::Error::from_raw_os_error(libc::ECANCELED))

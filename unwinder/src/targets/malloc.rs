@@ -1,7 +1,7 @@
 //! The chunks of glibc's `malloc`, which tell what is in use from what a program has freed.
 //!
 //! A chunk is 16-aligned. Its second word is its size, whose lowest bit says that the chunk before
-//! is in use. Its contents start at the third.
+//! is in use. The contents start at the third word.
 
 use std::ops::Range;
 
@@ -18,9 +18,9 @@ const LARGEST_CACHED: u64 = 0x410;
 const LARGEST_WITHOUT_KEY: u64 = 0x80;
 /// The heaps of all threads but the first are aligned to this.
 const THREAD_HEAP: u64 = 64 << 20;
-/// How many of those are looked for in one mapping. The kernel joins heaps that are full.
+/// How many thread heaps are looked for in one mapping. The kernel joins heaps that are full.
 const MAX_JOINED: usize = 4096;
-/// The kernel's name for the first thread's.
+/// The kernel's name for the first thread's heap.
 pub(crate) const FIRST_HEAP: &str = "[heap]";
 
 pub(crate) struct Chunk {
@@ -28,7 +28,7 @@ pub(crate) struct Chunk {
     pub in_use: bool,
 }
 
-/// The `wanted` chunks of a mapping, by address, if all of it is a heap that adds up.
+/// The `wanted` chunks of a mapping, sorted by address. `None` unless the mapping is a heap whose chunk sizes add up.
 pub(crate) fn chunks(
     source: &Source,
     mapping: &Mapping,
@@ -47,7 +47,7 @@ pub(crate) fn may_be_heap(mapping: &Mapping) -> bool {
             || mapping.inode == 0 && mapping.range.start.is_multiple_of(THREAD_HEAP))
 }
 
-/// What is free in all heaps, by address. Nothing if one of them does not add up.
+/// The free chunks of all heaps, sorted by address. `None` if the chunk sizes of some heap do not add up.
 pub(crate) fn freed(source: &Source, mappings: &[Mapping]) -> Option<Vec<Range<u64>>> {
     // A guard page inside an allocation splits the mapping.
     let is_same_heap = |a: &Mapping, b: &Mapping| a.path.as_os_str() == FIRST_HEAP && a.path == b.path;
@@ -59,7 +59,9 @@ pub(crate) fn freed(source: &Source, mappings: &[Mapping]) -> Option<Vec<Range<u
         let mut heaps: Vec<Range<u64>> =
             starts.take(MAX_JOINED).filter_map(|start| thread_heap(source, start)).collect();
         let is_surely_heap = !heaps.is_empty() || mapping.path.as_os_str() == FIRST_HEAP;
-        heaps.extend(heaps.is_empty().then_some(whole));
+        if heaps.is_empty() {
+            heaps.push(whole);
+        }
         for range in heaps {
             match in_heap(source, &Mapping { range, ..mapping.clone() }, |chunk| !chunk.in_use) {
                 Some(chunks) => freed.extend(chunks.into_iter().map(|chunk| chunk.contents)),
@@ -71,7 +73,7 @@ pub(crate) fn freed(source: &Source, mappings: &[Mapping]) -> Option<Vec<Range<u
     Some(freed)
 }
 
-/// A thread's heap starts with its arena, the heap before it, its size, and how much of it is writable.
+/// The thread heap at `start`, if any. Its header has the arena, the previous heap, the size, and the writable size.
 fn thread_heap(source: &Source, start: u64) -> Option<Range<u64>> {
     let page = source.resident_page(start)?;
     let [arena, previous, size, writable] = [0, 8, 16, 24].map(|offset| word_at(&page, offset));
@@ -129,20 +131,15 @@ fn walk(source: &Source, heap: Range<u64>, wanted: impl Fn(&Chunk) -> bool) -> O
         }
         if at < address { Scan::Stop } else { Scan::SkipTo(at) }
     });
-    // The last chunk is what has yet to be handed out.
-    found.extend(
-        previous
-            .map(|(contents, _)| Chunk { contents, in_use: false })
-            .into_iter()
-            .chain(links.chunks())
-            .filter(&wanted),
-    );
+    // The last chunk is the top chunk: memory that has yet to be handed out.
+    let top = previous.map(|(contents, _)| Chunk { contents, in_use: false });
+    found.extend(top.into_iter().chain(links.chunks()).filter(&wanted));
     found.sort_unstable_by_key(|chunk| chunk.contents.start);
     (at == heap.end || has_shrunk_to(source, heap.start, at)).then_some(found)
 }
 
-/// Chunks that are marked as in use, and start as a cached one does: with a link that is mixed with its
-/// own address (since glibc 2.32), and then a key that all share.
+/// Chunks that are marked as in use, but start as a freed chunk in a cache does: with a link that is mixed with its
+/// own address (since glibc 2.32), and then a key that all cached chunks share. Maps an address to (link, size, key).
 #[derive(Default)]
 struct Links(HashMap<u64, (u64, u64, u64)>);
 
@@ -156,7 +153,8 @@ impl Links {
         fits
     }
 
-    /// In a heap at a low address any pointer looks like a link, but only a true list comes to its end.
+    /// The chunks, each marked as free if its links form a list. In a heap at a low address any pointer looks like a
+    /// link, so the list must end in null, or go on for several chunks without a cycle.
     fn chunks(&self) -> impl Iterator<Item = Chunk> {
         const FOLLOWED: usize = 8;
         self.0.iter().map(|(&start, &(link, size, key))| {
@@ -170,7 +168,7 @@ impl Links {
     }
 }
 
-/// A thread's heap keeps its mapping when it shrinks. It starts with its arena, the heap before it, and its size.
+/// Whether the size in a thread heap's header says that the heap ends at `end`. A heap that shrinks keeps its mapping.
 fn has_shrunk_to(source: &Source, first_chunk: u64, end: u64) -> bool {
     let (start, mut size) = (first_chunk & !(THREAD_HEAP - 1), [0; 8]);
     first_chunk - start < 2 * PAGE
@@ -178,7 +176,7 @@ fn has_shrunk_to(source: &Source, first_chunk: u64, end: u64) -> bool {
         && u64::from_le_bytes(size) == end - start
 }
 
-/// Large allocations are mapped singly, and the kernel joins those that touch.
+/// The chunks of a mapping that holds only large allocations. Each is mapped singly, but the kernel joins neighbours.
 fn with_own_mappings(source: &Source, mapping: Range<u64>) -> Option<Vec<Chunk>> {
     let (mut at, mut found, mut header) = (mapping.start, Vec::<Chunk>::new(), [0; HEADER as usize]);
     while at < mapping.end {
@@ -190,7 +188,7 @@ fn with_own_mappings(source: &Source, mapping: Range<u64>) -> Option<Vec<Chunk>>
     (at == mapping.end).then_some(found)
 }
 
-/// If `page` starts an allocation with a mapping of its own, that mapping's size.
+/// The size of the allocation's mapping, if `page` starts an allocation that has a mapping of its own.
 pub(crate) fn mapped_size(page: &[u8]) -> Option<u64> {
     let size =
         word_at(page, 8).checked_sub(IS_MAPPED).filter(|&size| word_at(page, 0) == 0 && size > 16 * PAGE)?;

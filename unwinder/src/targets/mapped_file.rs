@@ -23,8 +23,8 @@ impl Files {
         on_disk.or_else(|| from_memory(source, start, &loaded)).map(Arc::new)
     }
 
-    /// A live process's path may name another file by now, and inode numbers do not tell on overlay file
-    /// systems. So this compares what the process has in memory, whose first page is `loaded`.
+    /// Opens the file of a live process's mapping. The path may name another file by now, and inode numbers are
+    /// unreliable on overlay file systems. So each candidate is compared with memory, whose first page is `loaded`.
     fn open_mapped(&self, tid: u32, mapping: &Mapping, start: u64, loaded: &[u8]) -> Option<Elf> {
         let is_surely_it = |elf: &Elf| {
             elf.build_id().is_some()
@@ -40,7 +40,7 @@ impl Files {
     }
 }
 
-/// Two builds with no build id can have the same headers.
+/// Whether the module at `start` has the code of `elf`. Two builds with no build id can have the same headers.
 fn has_same_code(elf: &Elf, source: &Source, start: u64) -> bool {
     const AT_ONCE: usize = 1 << 20;
     let (bias, mut loaded) = (elf.bias_from_header(start).unwrap_or(0), vec![0; AT_ONCE]);
@@ -53,7 +53,7 @@ fn has_same_code(elf: &Elf, source: &Source, start: u64) -> bool {
     })
 }
 
-/// What a process has loaded of a file that is gone. That has its CFI and its notes, but no names.
+/// Rebuilds a file that is gone from what the process has loaded. The result has CFI and notes, but no names.
 fn from_memory(source: &Source, start: u64, first_page: &[u8]) -> Option<Elf> {
     const MAX_SIZE: u64 = 1 << 30;
     /// `e_shoff`, and `e_shnum` with `e_shstrndx`.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::source::{BATCH, Source};
+use super::source::{BATCH, Source, len};
 use crate::walk::Memory;
 
 const PAGE: usize = super::source::PAGE as usize;
@@ -13,12 +13,12 @@ const MAX_PAGES: usize = 4096;
 
 /// Memory that has been read: what was asked for ahead of time, and whole pages for the rest.
 ///
-/// It has each byte as it was when that was first read.
+/// The cache keeps the value that each byte had when first read.
 #[derive(Default)]
 pub(crate) struct Cache {
     source: Source,
     buffer: Vec<u8>,
-    /// The addresses of each part of `buffer` and where it starts there, by address.
+    /// The prefetched ranges, sorted by address, each with its offset in `buffer`.
     spans: Vec<(Range<u64>, usize)>,
     next_span: usize,
     pages: HashMap<u64, Option<usize>>,
@@ -44,12 +44,11 @@ impl Cache {
         self.last = (0..0, 0);
     }
 
-    /// Reads many small ranges at once. Those that cannot be read are left out.
+    /// Reads many small ranges at once. Ranges that cannot be read are left out.
     pub fn prefetch(&mut self, ranges: impl Iterator<Item = Range<u64>>) {
-        let len = |range: &Range<u64>| (range.end - range.start) as usize;
         let mut ranges: Vec<Range<u64>> = ranges.filter(|range| !range.is_empty()).collect();
         ranges.sort_unstable_by_key(|range| range.start);
-        // The kernel copies this much in the time that it takes over one more range.
+        // Nearby ranges are joined, since one more range costs the kernel as much as copying `NEAR` bytes.
         ranges.dedup_by(|next, range| {
             let is_near = next.start <= range.end.saturating_add(NEAR);
             if is_near {
@@ -106,7 +105,7 @@ impl Cache {
         self.read(address, words.as_flattened_mut()).map(|()| words.map(u64::from_le_bytes))
     }
 
-    /// At least one byte from `address` on.
+    /// The cached bytes from `address` to the end of its span or page, which is read if need be. Never empty.
     #[inline]
     fn bytes_at(&mut self, address: u64) -> Option<&[u8]> {
         if !self.last.0.contains(&address) {

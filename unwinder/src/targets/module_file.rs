@@ -1,4 +1,4 @@
-//! What is learnt from an object file, once, for every mapping and every process that has it.
+//! What is learnt from an object file, once, and shared by every mapping and process that has the file.
 
 use std::any::Any;
 use std::fs::{self, Metadata};
@@ -19,17 +19,17 @@ pub(crate) const KEEP_FILES: Duration = Duration::from_secs(60);
 /// How often to look for files that can be forgotten.
 pub(crate) const REVIEW: Duration = Duration::from_secs(5);
 
-/// Its addresses are those in the file.
+/// An object file and its unwind table. Addresses here are the file's own, without a load bias.
 pub(crate) struct ModuleFile {
     pub elf: Arc<Elf>,
     pub table: Table,
     /// See [`Elf::identity`].
     pub identity: u64,
     was_overwritten: AtomicBool,
-    /// Where we see the `/` of the first target that had it, and where that target sees it.
+    /// Where we see the `/` of the first target that had the file. `path` is where that target sees the file.
     pub root: PathBuf,
     pub path: PathBuf,
-    /// The runtimes that it has, whose type belongs to a later layer.
+    /// The runtimes recognised in the file. The type is erased because it belongs to a later layer.
     pub runtimes: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
@@ -40,9 +40,8 @@ impl ModuleFile {
             let (module, root, path) = (elf.clone(), root.to_owned(), path.to_owned());
             move || symbols::local_debug_file(&module, &root, &path)
         };
-        let table = Table::new(elf.clone()).with_debug_file(debug_file);
         Self {
-            table,
+            table: Table::new(elf.clone()).with_debug_file(debug_file),
             identity: elf.identity(),
             was_overwritten: AtomicBool::new(false),
             elf,
@@ -52,14 +51,15 @@ impl ModuleFile {
         }
     }
 
-    /// A file can be written over in place once its process has gone. Ask after reading it: if so, nothing that was read holds.
+    /// Whether the file has been overwritten in place, which can happen once its process has gone.
+    /// Ask after reading the file: if the answer is true, nothing that was read is valid.
     pub fn is_overwritten(&self) -> bool {
         let has_changed = self.elf.metadata.is_some() && self.elf.identity() != self.identity;
         self.was_overwritten.fetch_or(has_changed, Ordering::Relaxed) || has_changed
     }
 }
 
-/// The files that have been met, by identity. A clone shares them.
+/// The files that have been met, keyed by identity. Clones share one map.
 #[derive(Clone, Default)]
 pub(crate) struct KnownFiles(Arc<Mutex<HashMap<u64, Known>>>);
 
@@ -69,22 +69,21 @@ struct Known {
 }
 
 impl KnownFiles {
-    /// The one that is known to equal `elf`, or else a new one.
+    /// The known file with the identity of `elf`, or else a new file, which is remembered.
     pub fn get(&self, elf: Arc<Elf>, root: &Path, path: &Path) -> Arc<ModuleFile> {
         let (mut all, last_used) = (self.0.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
         let identity = elf.identity();
         if all.get(&identity).is_some_and(|known| known.file.is_overwritten()) {
             all.remove(&identity);
         }
-        let known = all
-            .entry(identity)
-            .or_insert_with(|| Known { file: Arc::new(ModuleFile::new(elf, root, path)), last_used });
+        let new = || Known { file: Arc::new(ModuleFile::new(elf, root, path)), last_used };
+        let known = all.entry(identity).or_insert_with(new);
         known.last_used = last_used;
         known.file.clone()
     }
 
-    /// A file counts as used whenever this finds that something else has it. A file that we have mapped keeps its volume
-    /// from being unmounted, so one that is unused is forgotten at once, unless the volume is busy anyway.
+    /// Forgets the files that no call of this method has found in use for `time`. A file that we have mapped keeps its
+    /// volume from being unmounted, so an unused file is forgotten at once, unless the volume is busy anyway.
     pub fn forget_unused_for(&self, time: Duration) {
         let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let volume = |known: &Known| known.file.elf.metadata.as_ref().map(Metadata::dev);

@@ -22,13 +22,13 @@ use crate::walk::Tables;
 
 /// One loaded object file.
 pub(crate) struct Module {
-    /// Where the target sees it.
+    /// The file's path, as the target sees it.
     pub path: PathBuf,
     pub name: Arc<str>,
     pub mapping: Arc<symbols::Mapping>,
     /// See [`Image::mark`].
     mark: Option<(u64, u64)>,
-    /// For a live process's library that has no build id, and so a mark that another may have too.
+    /// Set for a live process's library that has no build id, since another library may have the same fingerprint.
     link: Option<Link>,
     /// `None` if the file is gone, or is no longer what the target has mapped.
     pub image: Option<Image>,
@@ -46,11 +46,11 @@ impl Link {
     }
 }
 
-/// A file, as one mapping has it.
+/// A file, as loaded at one address.
 pub(crate) struct Image {
     pub file: Arc<ModuleFile>,
     pub bias: u64,
-    /// This is a piece of its code that is mapped apart from the rest, as V8 does with its built-ins.
+    /// The mapping is a piece of the file's code that is mapped apart from the rest, as V8 does with its built-ins.
     pub is_piece: bool,
 }
 
@@ -67,65 +67,53 @@ impl Image {
         Self { file, bias, is_piece: false }
     }
 
-    /// An address in the process, and the word that is there for as long as this file is: part of its
-    /// build id, or else where its sections are listed.
+    /// The file's fingerprint: an address in the process, and the word that stays there while the file is loaded.
+    /// The word is part of the build id, or else the offset of the section headers.
     pub fn mark(&self) -> Option<(u64, u64)> {
         const SECTION_HEADERS: u64 = 40;
-        let header = self
-            .elf
-            .segments()
-            .first()
-            .filter(|first| first.offset == 0)
-            .map(|first| first.address.wrapping_add(SECTION_HEADERS));
-        let address = self
-            .elf
-            .notes(b"GNU", object::elf::NT_GNU_BUILD_ID.0)
-            .next()
-            .map(|note| note.address)
-            .or(header)
-            .filter(|_| !self.is_piece)?;
-        Some((
-            address.wrapping_add(self.bias),
-            u64::from_le_bytes(*self.elf.loaded_from(address)?.bytes.first_chunk()?),
-        ))
+        let first = self.elf.segments().first().filter(|first| first.offset == 0);
+        let header = first.map(|first| first.address.wrapping_add(SECTION_HEADERS));
+        let build_id = self.elf.notes(b"GNU", object::elf::NT_GNU_BUILD_ID.0).next();
+        let address = build_id.map(|note| note.address).or(header).filter(|_| !self.is_piece)?;
+        let word = u64::from_le_bytes(*self.elf.loaded_from(address)?.bytes.first_chunk()?);
+        Some((address.wrapping_add(self.bias), word))
     }
 }
 
 /// The code of a target at one time.
 #[derive(Clone, Default)]
 pub(crate) struct Modules {
-    /// The executable mappings, by address. Generated code has no module.
+    /// The executable mappings, sorted by address. Generated code has no module.
     code: Vec<(Mapping, Option<Arc<Module>>)>,
     initial_sp: Option<u64>,
     files: Files,
-    /// Shared with the modules that these were reloaded from, and with those that are reloaded from them.
+    /// The cache of files, shared with every earlier and later reload of these modules.
     known: KnownFiles,
-    /// For a live process that has generated code.
+    /// The names of generated code, for a live process that has any.
     pub perf_map: Option<Arc<PerfMap>>,
     /// The program has unpacked itself, and its unpacked file has not been given.
     is_packed: bool,
 }
 
 impl Modules {
-    /// None yet. They will be looked for in `files` first.
+    /// An empty set of modules. A reload will look for their files in `files` first.
     pub fn new(files: Files) -> Self {
         Self { files, ..Self::default() }
     }
 
-    /// None yet, but with the files that these know.
+    /// An empty set of modules that shares the search paths and the cache of files with `self`.
     pub fn for_another_process(&self) -> Self {
         Self { files: self.files.clone(), known: self.known.clone(), ..Self::default() }
     }
 
-    /// Reads the modules that `source` has now, and keeps those of `self` that have not moved.
+    /// Reads the modules that `source` has now, reusing the modules of `self` that have not moved.
     pub fn reload(&self, source: &Source) -> io::Result<Self> {
         let mappings = source.mappings()?;
         let mut code: Vec<(Mapping, Option<Arc<Module>>)> = Vec::new();
         for (index, mapping) in mappings.iter().enumerate().filter(|(_, mapping)| mapping.executable) {
-            let module = match self.entry(mapping.range.start) {
-                Some((known, module))
-                    if known == mapping && !self.any_replaced(source, [mapping.range.start]) =>
-                {
+            let start = mapping.range.start;
+            let module = match self.entry(start) {
+                Some((known, module)) if known == mapping && !self.any_replaced(source, [start]) => {
                     module.clone()
                 }
                 _ => Module::load(source, self, &mappings, index).map(Arc::new),
@@ -141,27 +129,21 @@ impl Modules {
             is_packed: self.files.executable.is_none() && source.tid().is_some_and(moved_text::is_packed),
             code,
             initial_sp: source.tid().and_then(procfs::initial_sp),
-            files: self.files.clone(),
-            known: self.known.clone(),
             perf_map,
+            ..self.for_another_process()
         })
     }
 
-    /// The modules of a process that has gone, from its mappings of code and a time by which each was mapped. It
-    /// keeps those of `self` that are among them. Files are looked for where any of `relatives` sees them.
+    /// The modules of a process that has gone, from its mappings of code and a time by which each was mapped.
+    /// Reuses the modules of `self` whose mappings match. Files are looked for under the root of each of `relatives`.
     pub fn recall(&self, mappings: impl Iterator<Item = (Mapping, SystemTime)>, relatives: &[u32]) -> Self {
         let load = |mapping: &Mapping, time: SystemTime| {
             let open = |root: PathBuf| Some((open_unchanged(&root, mapping, time)?, root));
+            let tids = relatives.iter().copied().map(Some).chain([None]);
             let file = match mapping.path == Path::new(VDSO) {
                 true => Module::our_vdso().map(|elf| (elf, PathBuf::from("/"))),
                 false if mapping.inode == 0 => return None,
-                false => relatives
-                    .iter()
-                    .copied()
-                    .map(Some)
-                    .chain([None])
-                    .map(|tid| self.files.root(tid))
-                    .find_map(open),
+                false => tids.map(|tid| self.files.root(tid)).find_map(open),
             };
             let image = file.and_then(|(elf, root)| {
                 let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
@@ -174,21 +156,15 @@ impl Modules {
             let module = known.map_or_else(|| load(&mapping, time), |(_, module)| module.clone());
             (mapping, module)
         });
-        Self {
-            code: code.collect(),
-            initial_sp: None,
-            files: self.files.clone(),
-            known: self.known.clone(),
-            perf_map: self.perf_map.clone(),
-            is_packed: self.is_packed,
-        }
+        let perf_map = self.perf_map.clone();
+        Self { code: code.collect(), perf_map, is_packed: self.is_packed, ..self.for_another_process() }
     }
 
     pub fn with_initial_sp(self, initial_sp: u64) -> Self {
         Self { initial_sp: Some(initial_sp), ..self }
     }
 
-    /// Forgets the files that no process has had for that long.
+    /// Forgets the files that no process has had for `time`.
     pub fn forget_files_unused_for(&self, time: Duration) {
         self.known.forget_unused_for(time);
     }
@@ -199,7 +175,7 @@ impl Modules {
         known.or_else(|| PerfMap::of_process(tid, &status).map(Arc::new))
     }
 
-    /// What is missing from the program as a whole.
+    /// A warning about what is missing from the program as a whole.
     pub fn warning(&self) -> Option<&'static str> {
         self.is_packed.then_some(
             "a program is packed by UPX, so its frames and continuations are missing; unpack a copy with `upx -d`, and \
@@ -213,15 +189,14 @@ impl Modules {
 
     pub fn same_as(&self, other: &Self) -> bool {
         let keys = |(mapping, module): &(Mapping, Option<Arc<Module>>)| {
-            (
-                mapping.clone(),
-                module.as_ref().map(|module| (module.mark, module.image.as_ref().map(|it| it.identity))),
-            )
+            let file =
+                module.as_ref().map(|module| (module.mark, module.image.as_ref().map(|it| it.identity)));
+            (mapping.clone(), file)
         };
         self.code.iter().map(keys).eq(other.code.iter().map(keys))
     }
 
-    /// Learns a file before any process has mapped it.
+    /// Opens and caches a file before any process has mapped it.
     pub fn learn(&self, path: &Path) -> Option<Arc<ModuleFile>> {
         Some(self.known.get(Arc::new(open_matching(path, None).ok()?), Path::new("/"), path))
     }
@@ -247,7 +222,7 @@ impl Modules {
         marks.iter().zip(found).any(|(&(_, mark), found)| mark != u64::from_le_bytes(found))
     }
 
-    /// Each mapping of code, by address.
+    /// Each mapping of code with its image, sorted by address.
     pub fn code(&self) -> impl Iterator<Item = (&Range<u64>, Option<&Image>)> {
         self.code.iter().map(|(mapping, module)| {
             (&mapping.range, module.as_ref().and_then(|module| module.image.as_ref()))
@@ -266,16 +241,14 @@ impl Modules {
         self.entry(address)?.1.as_ref()
     }
 
-    /// Whether the function around `address` can return. Nothing, if no CFI says where that function lies.
+    /// Whether the function around `address` can return. `None` if no CFI says where that function lies.
     pub fn can_return(&self, address: u64) -> Option<bool> {
         let image = self.at(address)?.image.as_ref()?;
-        Some(crate::x86::can_return(
-            &image.elf,
-            image.table.function_range(address.wrapping_sub(image.bias))?,
-        ))
+        let function = image.table.function_range(address.wrapping_sub(image.bias))?;
+        Some(crate::x86::can_return(&image.elf, function))
     }
 
-    /// A module with several mappings of code comes once for each.
+    /// The modules, sorted by address. A module with several mappings of code comes once for each.
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Module>> {
         self.code.iter().filter_map(|(_, module)| module.as_ref())
     }
@@ -301,13 +274,9 @@ impl Tables for Modules {
 }
 
 impl Module {
-    /// The module whose code is `mappings[index]`, unless that is generated code.
-    fn load(
-        source: &Source,
-        Modules { files, known, .. }: &Modules,
-        mappings: &[Mapping],
-        index: usize,
-    ) -> Option<Self> {
+    /// The module whose code is `mappings[index]`, or `None` if the mapping holds generated code.
+    fn load(source: &Source, modules: &Modules, mappings: &[Mapping], index: usize) -> Option<Self> {
+        let Modules { files, known, .. } = modules;
         let own = &mappings[index];
         let (elf, mapping) = match Self::file_of(source, files, mappings, index) {
             Some(elf) => (elf, own.clone()),
@@ -332,7 +301,7 @@ impl Module {
         Some(Self { link: tid.and_then(|tid| Link::of(tid, &own.range)), ..Self::new(&mapping, image) })
     }
 
-    /// Every 64-bit process has the same.
+    /// Our own vDSO, which is the same in every 64-bit process.
     fn our_vdso() -> Option<Arc<Elf>> {
         static OURS: LazyLock<Option<Arc<Elf>>> = LazyLock::new(|| {
             let us = Source::Live(std::process::id());
@@ -361,10 +330,10 @@ impl Module {
         files.module(source, first, first.range.start)
     }
 
-    /// What is missing because a live process's file could not be read.
+    /// A warning about what is missing because a live process's file could not be read.
     pub fn warning(&self) -> Option<String> {
         let missing = match &self.image {
-            // A JIT compiler may keep its code in such a file. Shared anonymous memory goes by the second name.
+            // A JIT compiler may keep its code in a memfd, or in shared anonymous memory, which is named `/dev/zero`.
             None if self.path.as_os_str().as_encoded_bytes().starts_with(b"/memfd:") => return None,
             None if self.path == Path::new("/dev/zero") => return None,
             None => "its frames and any continuations are",
@@ -382,14 +351,10 @@ impl Module {
     fn new(mapping: &Mapping, image: Option<Image>) -> Self {
         let path = mapping.path.clone();
         let build_id = image.as_ref().and_then(|image| image.elf.build_id()).map(crate::elf::hex);
+        let (range, offset) = (mapping.range.clone(), mapping.offset);
         Self {
             name: path.file_name().unwrap_or_default().to_string_lossy().into(),
-            mapping: Arc::new(symbols::Mapping {
-                path: path.clone(),
-                build_id,
-                range: mapping.range.clone(),
-                offset: mapping.offset,
-            }),
+            mapping: Arc::new(symbols::Mapping { path: path.clone(), build_id, range, offset }),
             mark: image.as_ref().and_then(Image::mark),
             link: None,
             path,

@@ -3,12 +3,10 @@
 //!
 //! A program that unpacks itself, as after UPX, names no file at all. Its file must be given.
 
-use std::fs::File;
-use std::io::Read;
 use std::sync::Arc;
 
-use super::Files;
-use super::files::open_matching;
+use super::files::{Files, open_matching};
+use super::procfs;
 use super::source::{Mapping, PAGE, Source};
 use crate::elf::Elf;
 
@@ -17,11 +15,11 @@ const NEAR: usize = 4;
 
 pub(super) struct Origin {
     pub elf: Arc<Elf>,
-    /// The mapping, as it would be if it were of that file.
+    /// The mapping, as it would be if the code were still mapped from the file of `elf`.
     pub mapping: Mapping,
 }
 
-/// `mappings[index]` is executable, and has no file of its own that could be opened.
+/// Finds the file that the code in `mappings[index]` came from. That mapping has no file that could be opened.
 pub(super) fn origin(source: &Source, files: &Files, mappings: &[Mapping], index: usize) -> Option<Origin> {
     let (moved, before) = (&mappings[index], &mappings[index.saturating_sub(NEAR)..=index]);
     let may_have_header = |first: &&Mapping| {
@@ -33,13 +31,13 @@ pub(super) fn origin(source: &Source, files: &Files, mappings: &[Mapping], index
         let page = source.resident_page(start)?;
         let header = Elf::from_bytes(page.to_vec()).ok()?;
         let bias = header.bias_from_header(start)?;
-        let (segment, shared) =
-            header.segments().iter().filter(|segment| segment.executable).find_map(|segment| {
-                let from = segment.address.wrapping_add(bias);
-                let shared =
-                    from.max(moved.range.start)..from.checked_add(segment.file_size)?.min(moved.range.end);
-                (!shared.is_empty()).then_some((segment, shared))
-            })?;
+        let mut code = header.segments().iter().filter(|segment| segment.executable);
+        let (segment, shared) = code.find_map(|segment| {
+            let from = segment.address.wrapping_add(bias);
+            let end = from.checked_add(segment.file_size)?;
+            let shared = from.max(moved.range.start)..end.min(moved.range.end);
+            (!shared.is_empty()).then_some((segment, shared))
+        })?;
         let of_file = mappings[index..].iter().take(NEAR).find(|after| after.inode != 0 && after.offset != 0);
         let of_file = Some(first).filter(|first| first.inode != 0 && !first.executable).or(of_file);
         let given = files.executable.as_ref().and_then(|path| {
@@ -61,8 +59,5 @@ pub(super) fn origin(source: &Source, files: &Files, mappings: &[Mapping], index
 
 /// Whether the thread's program has unpacked itself.
 pub(super) fn is_packed(tid: u32) -> bool {
-    let mut start = [0; 1024];
-    let is_read =
-        File::open(format!("/proc/{tid}/exe")).and_then(|mut file| file.read_exact(&mut start)).is_ok();
-    is_read && memchr::memmem::find(&start, b"UPX!").is_some()
+    procfs::start_of_exe::<1024>(tid).is_some_and(|start| memchr::memmem::find(&start, b"UPX!").is_some())
 }

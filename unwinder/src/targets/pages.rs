@@ -1,4 +1,4 @@
-//! Pages and mappings of a target's memory, and the system call that reads them. `source.rs` passes all of this on.
+//! Pages and mappings of a target's memory, and the system call that reads them. `source.rs` re-exports this module.
 
 use std::ffi::OsStr;
 use std::io::{self, IoSliceMut};
@@ -24,11 +24,11 @@ pub(crate) struct Mapping {
     pub executable: bool,
     pub shared: bool,
     pub offset: u64,
-    /// Zero if no file is mapped. In a core it only tells the files apart.
+    /// Zero if no file is mapped. In a core the number is made up, and only tells the files apart.
     pub inode: u64,
-    /// No path leads to that file any more.
+    /// No path leads to the mapped file any more.
     pub deleted: bool,
-    /// A name in brackets or nothing, if no file is mapped.
+    /// The path of the mapped file. If no file is mapped, a name in brackets, or empty.
     pub path: PathBuf,
 }
 
@@ -41,26 +41,24 @@ impl Mapping {
         Self { deleted: path.is_some(), path: OsStr::from_bytes(path.unwrap_or(text)).into(), ..self }
     }
 
-    /// Whether it can hold a program's variables, heap or stacks.
+    /// Whether the mapping can hold a program's variables, heap or stacks.
     pub fn is_data(&self) -> bool {
         self.readable && self.writable && !self.shared
     }
 
-    /// Whether it is writable, shared, and of no device and no file on a disk.
+    /// Whether the mapping is writable and shared, and is backed by neither a device nor a file on a disk.
     pub fn is_shared_memory(&self) -> bool {
         const NAMES: [&str; 5] = ["/dev/zero", "/dev/shm/", "/memfd:", "/SYSV", "[anon_shmem:"];
         let path = self.path.as_os_str().as_bytes();
-        self.readable
-            && self.writable
-            && self.shared
-            && NAMES.iter().any(|it| path.starts_with(it.as_bytes()))
+        let is_in_memory = NAMES.iter().any(|name| path.starts_with(name.as_bytes()));
+        self.readable && self.writable && self.shared && is_in_memory
     }
 }
 
 /// The mappings that are searched for fibers: all private data, and as much shared memory as a pool of stacks may be.
 /// Also gives the size of the shared memory that is left out.
 pub(crate) fn searched_mappings(mappings: &[Mapping]) -> (Vec<&Mapping>, u64) {
-    /// More is likely to be a database's buffers.
+    /// Shared memory beyond this size is likely to be a database's buffers.
     const MAX_SHARED: u64 = 256 << 20;
     let (mut searched, mut room, mut left_out) = (Vec::<&Mapping>::new(), MAX_SHARED, 0);
     for mapping in mappings.iter().filter(|it| it.is_data() || it.is_shared_memory()) {
@@ -79,7 +77,7 @@ pub(crate) fn searched_mappings(mappings: &[Mapping]) -> (Vec<&Mapping>, u64) {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scan {
     Next,
-    /// To the page that holds this address, unless that has been shown already.
+    /// Skip to the page that holds this address, or go to the next page if that page is not ahead.
     SkipTo(u64),
     Stop,
 }
@@ -99,13 +97,10 @@ impl Scan {
     }
 }
 
-/// The words of a page that a scan shows, with their addresses.
+/// The words of a page that a scan visits, with their addresses.
 pub(crate) fn words(address: u64, page: &[u8]) -> impl Iterator<Item = (u64, u64)> {
-    page.as_chunks()
-        .0
-        .iter()
-        .enumerate()
-        .map(move |(index, &word)| (address + 8 * index as u64, u64::from_le_bytes(word)))
+    let words = page.as_chunks().0.iter().enumerate();
+    words.map(move |(index, &word)| (address + 8 * index as u64, u64::from_le_bytes(word)))
 }
 
 /// The word at `offset`, or zero past the end.
@@ -113,18 +108,36 @@ pub(crate) fn word_at(bytes: &[u8], offset: usize) -> u64 {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).map_or(0, |&word| u64::from_le_bytes(word))
 }
 
-/// The one of `items`, which are in order, whose range holds `address`.
+/// The item whose range holds `address`. `items` must be sorted by address.
 pub(crate) fn holding<T>(items: &[T], range: impl Fn(&T) -> &Range<u64>, address: u64) -> Option<&T> {
-    items
-        .get(items.partition_point(|item| range(item).end <= address))
-        .filter(|item| range(item).start <= address)
+    let index = items.partition_point(|item| range(item).end <= address);
+    items.get(index).filter(|item| range(item).start <= address)
+}
+
+pub(super) fn len(range: &Range<u64>) -> usize {
+    (range.end - range.start) as usize
+}
+
+/// Reads `ranges` end to end, by calling `read_some` for the rest of each range until a call reads nothing.
+/// Returns the bytes read.
+pub(super) fn read_in_parts(
+    ranges: &[Range<u64>],
+    buffer: &mut [u8],
+    read_some: impl Fn(Range<u64>, &mut [u8]) -> Option<usize>,
+) -> usize {
+    let mut done = 0;
+    for range in ranges {
+        let mut at = range.start;
+        while at < range.end {
+            let Some(read @ 1..) = read_some(at..range.end, &mut buffer[done..]) else { return done };
+            (at, done) = (at + read as u64, done + read);
+        }
+    }
+    done
 }
 
 pub(crate) fn read_process(tid: u32, ranges: &[Range<u64>], buffer: &mut [u8]) -> io::Result<usize> {
-    let remote = |range: &Range<u64>| RemoteIoVec {
-        base: range.start as usize,
-        len: (range.end - range.start) as usize,
-    };
+    let remote = |range: &Range<u64>| RemoteIoVec { base: range.start as usize, len: len(range) };
     let remote: Vec<RemoteIoVec> = ranges.iter().map(remote).collect();
     Ok(process_vm_readv(Pid::from_raw(tid.cast_signed()), &mut [IoSliceMut::new(buffer)], &remote)?)
 }

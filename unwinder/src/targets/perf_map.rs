@@ -1,7 +1,7 @@
 //! Names for generated code, from the `/tmp/perf-PID.map` that a JIT compiler writes for perf.
 //!
 //! Each line is a start and a size in hex, and a name. The file grows while the process runs, and a later
-//! line replaces what it overlaps. Anyone can make a file in `/tmp`, so its owner and its age are checked.
+//! line replaces what it overlaps. Anyone can make a file in `/tmp`, so the file's owner and age are checked.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -21,7 +21,7 @@ const MAX_NAME: usize = 1024;
 
 pub(crate) struct PerfMap {
     pub pid: u32,
-    /// The process's `/tmp`, which this keeps within reach after the process has gone.
+    /// The process's `/tmp`, held open so that it stays within reach after the process has gone.
     folder: File,
     name: String,
     owners: Vec<u32>,
@@ -31,7 +31,7 @@ pub(crate) struct PerfMap {
 
 #[derive(Default)]
 struct Entries {
-    /// By its start, each function's end and name.
+    /// Each function's end and name, keyed by its start.
     functions: BTreeMap<u64, (u64, Arc<str>)>,
     /// The file's inode and size when it was last read, and where its last whole line ends.
     seen: (u64, u64),
@@ -40,19 +40,17 @@ struct Entries {
 }
 
 impl PerfMap {
-    /// `status` is that of the thread `tid`. The file need not exist yet.
+    /// The map of the process of thread `tid`, whose status is `status`. The file need not exist yet.
     pub fn of_process(tid: u32, status: &Status) -> Option<Self> {
         const START_TIME: usize = 22;
         let uptime = Duration::from(ClockId::CLOCK_BOOTTIME.now().ok()?);
         let age = uptime.saturating_sub(Stat::of_process(status.pid)?.time(START_TIME));
         let flags = libc::O_PATH | libc::O_DIRECTORY;
+        let folder =
+            File::options().read(true).custom_flags(flags).open(format!("/proc/{tid}/root/tmp")).ok()?;
         Some(Self {
             pid: status.pid,
-            folder: File::options()
-                .read(true)
-                .custom_flags(flags)
-                .open(format!("/proc/{tid}/root/tmp"))
-                .ok()?,
+            folder,
             name: format!("perf-{}.map", status.nested_pids.last().unwrap_or(&status.pid)),
             owners: status.uids.iter().copied().chain([0, Uid::effective().as_raw()]).collect(),
             started: SystemTime::now().checked_sub(age)?,
@@ -78,7 +76,7 @@ impl PerfMap {
     }
 
     fn refresh(&self, entries: &mut Entries) -> Result<(), String> {
-        /// The two times come from different clocks.
+        /// The file's time and the process's start time come from different clocks.
         const SLACK: Duration = Duration::from_secs(2);
         let path = format!("/proc/self/fd/{}/{}", self.folder.as_raw_fd(), self.name);
         match std::fs::symlink_metadata(&path) {
@@ -95,10 +93,8 @@ impl PerfMap {
                 metadata.uid()
             ));
         }
-        if metadata
-            .modified()
-            .is_ok_and(|time| self.started.duration_since(time).is_ok_and(|older| older > SLACK))
-        {
+        let is_too_old = |time| self.started.duration_since(time).is_ok_and(|older| older > SLACK);
+        if metadata.modified().is_ok_and(is_too_old) {
             return Err("is older than the process, and so another's; remove it".into());
         }
         if metadata.ino() != entries.seen.0 || metadata.len() < entries.seen.1 {
@@ -108,7 +104,7 @@ impl PerfMap {
             entries.read(file).map_err(unreadable)?;
         }
         if metadata.len() > MAX_SIZE {
-            // What was not read may replace any of what was.
+            // The lines that were not read may replace any function that was read.
             entries.functions.clear();
             return Err(format!(
                 "is larger than {} MiB; restart the process to make it anew",
@@ -141,13 +137,13 @@ impl Entries {
             || u64::from_str_radix(str::from_utf8(fields.next()?).ok()?.trim_start_matches("0x"), 16).ok();
         let (start, size) = (hex()?, hex().filter(|&size| size > 0)?);
         let (end, name) = (start.checked_add(size)?, fields.next()?.trim_ascii());
-        while let Some((&old, _)) =
-            self.functions.range(..end).next_back().filter(|(_, (old_end, _))| *old_end > start)
+        while let Some((&old, &(old_end, _))) = self.functions.range(..end).next_back()
+            && old_end > start
         {
             self.functions.remove(&old);
         }
-        self.functions
-            .insert(start, (end, String::from_utf8_lossy(&name[..name.len().min(MAX_NAME)]).into()));
+        let name = String::from_utf8_lossy(&name[..name.len().min(MAX_NAME)]);
+        self.functions.insert(start, (end, name.into()));
         Some(())
     }
 }

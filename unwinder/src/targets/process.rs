@@ -1,7 +1,7 @@
 //! Opens a live process, which may be in the middle of an `exec`.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ pub(crate) struct Process {
     pub name: String,
     /// A thread that was alive when we looked. The main thread need not be.
     pub live_thread: u32,
-    /// This file reads as empty once the address space is gone.
+    /// The open `/proc/TID/maps`, which reads as empty once the address space is gone.
     maps: File,
 }
 
@@ -37,23 +37,17 @@ impl Process {
         let explain =
             |tid: u32, action: &'static str| move |cause: io::Error| Error::explain(pid, tid, action, cause);
         let has_memory = |&tid: &u32| Status::read(tid).is_ok_and(|status| status.has_memory);
-        let live_thread = match procfs::threads(pid)
-            .map_err(explain(pid, "list the threads"))?
-            .into_iter()
-            .find(has_memory)
-        {
+        let threads = procfs::threads(pid).map_err(explain(pid, "list the threads"))?;
+        let live_thread = match threads.into_iter().find(has_memory) {
             Some(tid) => tid,
             None if status.has_memory || status.has_exited() => return Err(Error::Exited { pid }),
             None => return Err(Error::KernelThread { pid }),
         };
         let maps = File::open(format!("/proc/{live_thread}/maps"))
             .map_err(explain(live_thread, "read the memory map"))?;
-        let process =
-            Self { pid, name: procfs::thread_name(pid, pid).unwrap_or_default(), live_thread, maps };
-        let mut start = [0; 20];
-        let exe = File::open(format!("/proc/{}/exe", process.live_thread));
-        if exe.and_then(|mut exe| exe.read_exact(&mut start)).is_ok() && elf::check_identity(&start).is_err()
-        {
+        let name = procfs::thread_name(pid, pid).unwrap_or_default();
+        let process = Self { pid, name, live_thread, maps };
+        if procfs::start_of_exe::<20>(live_thread).is_some_and(|start| elf::check_identity(&start).is_err()) {
             return Err(Error::NotX86_64 { pid });
         }
         // The kernel checks permission before it looks at the address.
@@ -65,7 +59,7 @@ impl Process {
         }
     }
 
-    /// False after an `exec`, or if that cannot be told.
+    /// Whether the process still runs the program that it ran when opened. False after an `exec`, or if we cannot tell.
     pub fn runs_same_program(&self) -> bool {
         matches!(self.maps.read_at(&mut [0], 0), Ok(1))
     }
@@ -75,7 +69,7 @@ impl Process {
         retrying_during_exec(self.pid, list)
     }
 
-    /// Keeps those of `known` that have not moved.
+    /// Loads the process's modules, reusing the modules of `known` that have not moved.
     pub fn modules(&self, known: &Modules) -> Result<Modules, Error> {
         let mut reopened: Option<Self> = None;
         retrying_during_exec(self.pid, || {
@@ -98,7 +92,7 @@ pub(crate) fn check_proc() -> Result<(), Error> {
 }
 
 /// In the middle of an `exec`, a process can seem to have exited, to have no memory or to be forbidden.
-/// So those errors are believed only once they have lasted.
+/// So `attempt` is retried after such errors, which are returned only if they persist.
 pub(crate) fn retrying_during_exec<T>(
     pid: u32,
     mut attempt: impl FnMut() -> Result<T, Error>,

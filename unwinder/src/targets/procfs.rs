@@ -1,6 +1,6 @@
 //! The files in `/proc`. Names and paths in them are bytes, which the `procfs` crate takes for UTF-8.
 
-use std::io::BufRead;
+use std::io::{BufRead, Read};
 use std::time::Duration;
 use std::{fs, io};
 
@@ -9,26 +9,26 @@ use nix::time::ClockId;
 
 use super::pages::Mapping;
 
-/// From `/proc/TID/status`.
+/// The fields that we use from `/proc/TID/status`.
 #[derive(Clone, Default)]
 pub(crate) struct Status {
     pub name: String,
     pub state: char,
     pub pid: u32,
     pub tracer: u32,
-    /// Real, effective, saved and file-system.
+    /// The real, effective, saved and file-system user ids.
     pub uids: Vec<u32>,
     pub has_memory: bool,
-    /// Bit `n - 1` stands for signal `n`.
+    /// The blocked signals. Here and in `caught`, bit `n - 1` stands for signal `n`.
     pub blocked: u64,
     pub caught: u64,
     pub capabilities: u64,
-    /// It is under a seccomp filter.
+    /// The thread is under a seccomp filter.
     pub filtered: bool,
-    /// Its process's id in each PID namespace, from that of `/proc` inwards.
+    /// The process's id in each PID namespace, from the namespace of `/proc` inwards.
     pub nested_pids: Vec<u32>,
     threads: u32,
-    /// How often it has left a processor to sleep, and how often it was made to.
+    /// How often the thread has left a processor to sleep. `preemptions` counts the involuntary switches.
     pub sleeps: u64,
     preemptions: u64,
 }
@@ -65,7 +65,7 @@ impl Status {
         matches!(self.state, 'Z' | 'X')
     }
 
-    /// By job control, or by a tracer.
+    /// Whether the thread is stopped, by job control or by a tracer.
     pub fn is_stopped(&self) -> bool {
         matches!(self.state, 'T' | 't')
     }
@@ -75,20 +75,20 @@ impl Status {
     }
 }
 
-/// A main thread that has exited stays listed while other threads run, and until it is collected.
+/// Whether any thread of the process lives. An exited main thread stays listed while others run, and until reaped.
 pub(crate) fn is_alive(pid: u32) -> bool {
     let look = || Status::read(pid).is_ok_and(|status| !status.has_exited() || status.threads > 1);
-    // When another thread calls `exec`, one look may still find the main thread that it has replaced.
+    // When another thread calls `exec`, one look may still find the old main thread, which is dead.
     look() || look()
 }
 
-/// Whether the ids in `/proc` are those that our system calls take.
+/// Whether the ids in `/proc` are the ids that our system calls take.
 pub(crate) fn is_of_our_namespace() -> bool {
     let status = fs::read("/proc/self/status");
     let is_nested = |line: &str| line.starts_with("NStgid:") && line.split('\t').count() > 2;
     match status {
         Ok(status) => !String::from_utf8_lossy(&status).lines().any(is_nested),
-        // The link is there, and leads nowhere for a process that this namespace does not have.
+        // In the `/proc` of a namespace that we are not in, the link `/proc/self` exists but leads nowhere.
         Err(_) => fs::symlink_metadata("/proc/self").is_err(),
     }
 }
@@ -98,7 +98,7 @@ pub(crate) fn is_kernel_worker(tid: u32) -> bool {
     const PF_IO_WORKER: u64 = 0x10;
     const PF_USER_WORKER: u64 = 0x4000;
     let flags = Stat::of_thread(tid, tid).map_or(0, |stat| stat.number(9));
-    // Before Linux 6.4 the second flag had another meaning.
+    // Before Linux 6.4 the bit of `PF_USER_WORKER` had another meaning.
     flags & PF_IO_WORKER != 0
         || (flags & PF_USER_WORKER != 0
             && thread_name(tid, tid).is_some_and(|name| name.starts_with("vhost-")))
@@ -123,7 +123,7 @@ pub(crate) fn file_flags(tid: u32, descriptor: u64) -> Option<i32> {
     i32::from_str_radix(&value_in(&format!("/proc/{tid}/fdinfo/{descriptor}"), "flags:")?, 8).ok()
 }
 
-/// The memory of a process that no file has, resident or in swap.
+/// The bytes of anonymous memory that a process has, resident or in swap.
 pub(crate) fn own_memory(tid: u32) -> Option<u64> {
     let path = format!("/proc/{tid}/status");
     Some(bytes_in(&path, "RssAnon:")? + bytes_in(&path, "VmSwap:").unwrap_or(0))
@@ -134,9 +134,14 @@ fn bytes_in(path: &str, key: &str) -> Option<u64> {
 }
 
 fn value_in(path: &str, key: &str) -> Option<String> {
-    String::from_utf8_lossy(&fs::read(path).ok()?)
-        .lines()
-        .find_map(|line| Some(line.strip_prefix(key)?.trim().into()))
+    let text = fs::read(path).ok()?;
+    String::from_utf8_lossy(&text).lines().find_map(|line| Some(line.strip_prefix(key)?.trim().into()))
+}
+
+/// The first `N` bytes of the executable that a thread runs.
+pub(super) fn start_of_exe<const N: usize>(tid: u32) -> Option<[u8; N]> {
+    let mut start = [0; N];
+    fs::File::open(format!("/proc/{tid}/exe")).ok()?.read_exact(&mut start).ok().map(|()| start)
 }
 
 /// Whether a new tracee is a process of its own, and no thread of `pid`.
@@ -179,7 +184,7 @@ pub(crate) fn initial_sp(tid: u32) -> Option<u64> {
     Stat::of_thread(tid, tid).map(|stat| stat.number(28))
 }
 
-/// A `stat` file from its third field on. The second is a name, which may hold anything.
+/// A `stat` file from its third field on. The second field is a name, which may hold anything.
 pub(crate) struct Stat(String);
 
 impl Stat {
@@ -187,7 +192,7 @@ impl Stat {
         Self::read(&format!("/proc/{pid}/task/{tid}/stat"))
     }
 
-    /// Its times are those of all its threads.
+    /// The `stat` of a whole process, whose times are summed over all threads.
     pub fn of_process(pid: u32) -> Option<Self> {
         Self::read(&format!("/proc/{pid}/stat"))
     }
@@ -205,7 +210,7 @@ impl Stat {
         self.field(number).and_then(|text| text.parse().ok()).unwrap_or(0)
     }
 
-    /// On x86-64 these are always in hundredths of a second.
+    /// A field that holds a time in clock ticks, which on x86-64 are always hundredths of a second.
     pub fn time(&self, number: usize) -> Duration {
         Duration::from_millis(self.number(number).saturating_mul(10))
     }
@@ -220,17 +225,12 @@ pub(crate) fn family(pid: u32) -> Vec<(u32, Stat)> {
             children.entry(stat.number(PARENT)).or_default().push(other);
         }
     }
-    // Reading each again in this order means that a child that is reaped meanwhile is not counted twice.
+    // Each `stat` is read again, parents first, so that the time of a child reaped meanwhile is not counted twice.
     let (mut found, mut next) = (Vec::<(u32, Stat)>::new(), vec![pid]);
     while let Some(member) = next.pop() {
         found.extend(Stat::of_process(member).map(|stat| (member, stat)));
-        next.extend(
-            children
-                .remove(&member.into())
-                .into_iter()
-                .flatten()
-                .filter(|&child| child != std::process::id()),
-        );
+        let own_children = children.remove(&member.into()).unwrap_or_default();
+        next.extend(own_children.into_iter().filter(|&child| child != std::process::id()));
     }
     found
 }
@@ -244,11 +244,11 @@ pub(crate) fn mappings(tid: u32) -> io::Result<Vec<Mapping>> {
 #[derive(Default)]
 pub(crate) struct Usage {
     pub mapping: Mapping,
-    /// It has pages that no file has.
+    /// The mapping has anonymous pages, resident or in swap.
     pub has_own_pages: bool,
-    /// It is a device's, or the program has asked to keep it out of cores.
+    /// The mapping is a device's, or the program has asked to keep the mapping out of cores.
     pub excluded: bool,
-    /// It is of hugetlb pages.
+    /// The mapping consists of hugetlb pages.
     pub is_huge: bool,
     /// A read of a page that is not in memory would wait for a userfaultfd.
     pub is_supplied: bool,

@@ -1,11 +1,11 @@
 //! Tracing in a way that leaves the target as it was, whenever the tracer ends.
 //!
 //! - Threads are seized and interrupted, never sent `SIGSTOP`.
-//! - A thread is not interrupted in a call that this could cut short: see [`sleep`](super::sleep).
-//! - A stop is looked at but not collected. Collecting it would make the kernel forget the signal
-//!   that caused it, which would then be lost if we died.
+//! - A thread is not interrupted in a call that the interrupt could cut short: see [`sleep`](super::sleep).
+//! - A stop is peeked at but not reaped. Reaping would make the kernel forget the signal
+//!   that caused the stop, which would then be lost if we died.
 //! - The tracer is a thread of its own. When it ends, the kernel detaches every tracee, including
-//!   those that never stopped and so could not be detached by request.
+//!   tracees that never stopped and so could not be detached by request.
 //!
 //! `nix` cannot name real-time signals, so requests that carry a signal use `libc`.
 
@@ -42,7 +42,7 @@ pub(crate) fn spawn_tracer<'scope, T: Send + 'scope>(
 }
 
 impl<T> TracerThread<'_, T> {
-    /// Returns once the kernel has let go of its tracees.
+    /// Joins the thread, and returns once the kernel has detached the thread's tracees.
     pub fn join(self) -> Result<T, Error> {
         let (tid, result) = self.0.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload));
         // A thread can be joined a moment before the kernel has finished with it.
@@ -63,19 +63,19 @@ pub(crate) const AT_CALL: Event = Event::Signal(libc::SIGTRAP | 0x80);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
     Exited,
-    /// It stopped on its way to receiving this signal.
+    /// The thread stopped on its way to receiving this signal.
     Signal(c_int),
-    /// It stopped for job control, and must stay stopped.
+    /// The thread stopped for job control, and must stay stopped.
     GroupStop,
-    /// It stopped because we asked, or because it is new.
+    /// The thread stopped because we asked, or because it is new.
     Interrupted,
     Exec,
-    /// It has made a process, which is traced from birth.
+    /// The thread has made a process, which is traced from birth.
     Fork,
-    /// Like `Fork`, but the two share their memory until `VforkDone`.
+    /// Like `Fork`, but parent and child share their memory until `VforkDone`.
     Vfork,
     VforkDone,
-    /// It stopped to report something else.
+    /// The thread stopped to report any other ptrace event.
     Other,
 }
 
@@ -86,10 +86,10 @@ impl Event {
     }
 }
 
-/// Runs `seize` while another thread collects the tracees of `pid` that die.
+/// Runs `seize` while another thread reaps the tracees of `pid` that die.
 ///
-/// A thread in `exec` kills the others and waits until they are collected. Meanwhile it holds a lock
-/// that seizing needs, so a tracer that did both itself would hang, and the target with it.
+/// A thread in `exec` kills the others and waits until they are reaped. Meanwhile it holds a lock
+/// that seizing needs, so one thread that both seized and reaped would hang, and so would the target.
 pub(crate) fn despite_exec<T>(pid: u32, seize: impl FnOnce() -> T) -> Result<T, Error> {
     const STUCK: Duration = Duration::from_millis(10);
     thread::scope(|scope| {
@@ -108,12 +108,12 @@ pub(crate) fn despite_exec<T>(pid: u32, seize: impl FnOnce() -> T) -> Result<T, 
     })
 }
 
-/// Fails as seizing would, if a process has a tracer or we may not call ptrace. It does nothing to the process.
+/// Fails as seizing would, if a process has a tracer or we may not call ptrace. The process is not affected.
 pub(crate) fn check_traceable(process: &Process) -> Result<(), Error> {
     let tid = process.live_thread;
     let cause = match ptrace::getregs(pid(tid)) {
         _ if Status::read(tid).is_ok_and(|status| status.tracer != 0) => Errno::EPERM,
-        // It is no tracee of ours.
+        // `ESRCH` only says that the thread is not our tracee.
         Ok(_) | Err(Errno::ESRCH) => return Ok(()),
         Err(cause) => cause,
     };
@@ -122,12 +122,12 @@ pub(crate) fn check_traceable(process: &Process) -> Result<(), Error> {
 
 /// Traces a thread of `process`, without stopping it. Returns false if it has exited.
 pub(crate) fn seize(process: u32, tid: u32, options: ptrace::Options) -> Result<bool, Error> {
-    // The main thread's id may pass to another thread just then, by an `exec`.
+    // The main thread's id may pass to another thread during the seize, by an `exec`.
     super::retrying_during_exec(process, || {
         let Err(cause) = ptrace::seize(pid(tid), options) else { return Ok(true) };
         match Status::read(tid).ok().filter(|status| !status.has_exited()) {
             None => Ok(false),
-            // It is ours already, perhaps because a thread that we trace has made it.
+            // We trace the thread already, perhaps because one of our tracees made it.
             Some(status) if pid(status.tracer) == gettid() => Ok(true),
             Some(_) => Err(Error::explain(process, tid, "trace the process", cause.into())),
         }
@@ -135,13 +135,13 @@ pub(crate) fn seize(process: u32, tid: u32, options: ptrace::Options) -> Result<
 }
 
 /// Seizes every thread, and calls `seized` for each. Threads may come and go meanwhile.
-/// Call it inside [`despite_exec`].
+/// Call this function inside [`despite_exec`].
 pub(crate) fn seize_all(
     process: &Process,
     options: ptrace::Options,
     mut seized: impl FnMut(u32),
 ) -> Result<(), Error> {
-    /// A target may make threads for ever. By then their makers are traced, and so are they.
+    /// A target may make threads for ever. After this many rounds the makers are traced, so new threads are too.
     const MAX_ROUNDS: usize = 100;
     let mut seen = foldhash::HashSet::<u32>::default();
     let mut any = false;
@@ -160,12 +160,12 @@ pub(crate) fn seize_all(
     if any { Ok(()) } else { Err(Error::Exited { pid: process.pid }) }
 }
 
-/// Asks a thread to stop. If it has just died, that is what it reports instead.
+/// Asks a thread to stop. A thread that has just died reports its exit instead.
 pub(crate) fn interrupt(tid: u32) {
     let _ = ptrace::interrupt(pid(tid));
 }
 
-/// The event that `tid`, or any tracee of this thread, is waiting with. Fails if there is no such
+/// The pending event of `tid`, or of any tracee of this thread if `tid` is `None`. Fails if there is no such
 /// tracee. The event stays until the thread is resumed or [`reap`]ed.
 pub(crate) fn peek(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> {
     look(tid, libc::WNOHANG)
@@ -197,16 +197,16 @@ fn look(tid: Option<u32>, flags: c_int) -> io::Result<Option<(u32, Event)>> {
     Ok(Some((tid, event)))
 }
 
-/// Collects a thread's event. Never for a main thread's exit, which its parent is waiting for.
+/// Collects a thread's event. Never call this for a main thread's exit, which the process's parent is waiting for.
 pub(crate) fn reap(tid: u32) {
     let _ = wait(Some(tid), libc::WNOHANG);
 }
 
 fn wait(tid: Option<u32>, flags: c_int) -> io::Result<libc::siginfo_t> {
     let (kind, id) = tid.map_or((libc::P_ALL, 0), |tid| (libc::P_PID, tid));
-    // Tracees report their stops unasked.
+    // Tracees report their stops even without `WSTOPPED`.
     let flags = flags | libc::WEXITED | libc::__WALL;
-    // SAFETY: zeroes are a valid `siginfo_t`, and it is all that `waitid` writes.
+    // SAFETY: zeroes are a valid `siginfo_t`, and `waitid` writes only `info`.
     unsafe {
         let mut info: libc::siginfo_t = mem::zeroed();
         if libc::waitid(kind, id, &mut info, flags) == 0 { Ok(info) } else { Err(io::Error::last_os_error()) }
@@ -228,10 +228,10 @@ pub(crate) fn resume_to_call(tid: u32, signal: c_int) {
     restart(libc::PTRACE_SYSCALL, tid, signal);
 }
 
-/// In a set of signals.
+/// The bit of `SIGTRAP` in a signal mask.
 const TRAP_BIT: u64 = 1 << (libc::SIGTRAP - 1);
 
-/// Changes which signals a stopped thread blocks. Returns those that it did.
+/// Changes which signals a stopped thread blocks. Returns the previous mask.
 fn change_mask(tid: u32, change: impl FnOnce(u64) -> u64) -> u64 {
     let exchange = |request: libc::c_uint, mask: &mut u64| {
         // SAFETY: the request reads or writes the 8 bytes that it is given.
@@ -247,8 +247,8 @@ pub(crate) fn unblock_trap(tid: u32) {
     change_mask(tid, |mask| mask & !TRAP_BIT);
 }
 
-/// Has a thread that has stopped for a `SIGTRAP` make a system call, by the `syscall` at `address`.
-/// The thread is then as it was.
+/// Has a thread that has stopped for a `SIGTRAP` make a system call, by the `syscall` instruction at `address`.
+/// The thread's registers, signal mask and `siginfo` are then restored.
 pub(crate) fn make_call(tid: u32, address: u64, number: i64, [rdi, rsi, rdx, r10]: [u64; 4]) -> Option<()> {
     let (before, cause) = (ptrace::getregs(pid(tid)).ok()?, ptrace::getsiginfo(pid(tid)).ok()?);
     let mask = change_mask(tid, |_| !TRAP_BIT);
@@ -276,10 +276,10 @@ pub(crate) fn set_pc(tid: u32, pc: u64) {
         .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rip: pc, ..all }));
 }
 
-/// Has the kernel start again a wait that a stop has failed, as it does for most calls by itself.
+/// Has the kernel restart a wait that a stop has failed with `EINTR`. Most other calls are restarted anyway.
 ///
-/// A signal handler still makes it fail. A wait with a timeout is left to fail, since it would start
-/// that afresh, and so never end under frequent stops.
+/// A signal handler still makes the wait fail. A wait with a timeout is left to fail, since a restart would reset
+/// the timeout, and the wait would never end under frequent stops.
 pub(crate) fn restart_endless_wait(tid: u32, event: Event) {
     const IORING_ENTER_EXT_ARG: u64 = 8;
     restart_if(tid, event, |call, error| {
@@ -318,25 +318,24 @@ pub(crate) fn undo_interrupt(tid: u32, event: Event) -> Option<Cut> {
     cut
 }
 
-/// `is_wanted` gets the call that the thread is returning from, and its result negated: an error number, if it has failed.
+/// Has the kernel restart the call that a stopped thread is returning from, if `is_wanted` says so. `is_wanted` gets
+/// the call and its negated result, which is an error number if the call has failed.
 fn restart_if(tid: u32, event: Event, is_wanted: impl FnOnce(Call, c_int) -> bool) {
     const ERESTARTNOINTR: i64 = 513;
     const ERESTARTNOHAND: i64 = 514;
     let is_in_signal_code = matches!(event, Event::Interrupted | Event::Signal(_));
     let Some(registers) = is_in_signal_code.then(|| user_registers(tid)).flatten() else { return };
     let error = c_int::try_from(registers.result().wrapping_neg()).unwrap_or(0);
-    if registers.for_walk().is_some()
-        && registers.system_call() >= 0
-        && is_wanted(Call::of(&registers), error)
-    {
-        // If a handler of the program's runs first, a wait fails as it would have. A transfer must not.
+    let is_in_call = registers.for_walk().is_some() && registers.system_call() >= 0;
+    if is_in_call && is_wanted(Call::of(&registers), error) {
+        // If a handler of the program's runs first, a wait fails as it would without us. A transfer must still restart.
         let rax = (-if error < 0 { ERESTARTNOINTR } else { ERESTARTNOHAND }).cast_unsigned();
         let _ = ptrace::getregs(pid(tid))
             .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rax, ..all }));
     }
 }
 
-/// The process that a thread has made, while it is stopped to report that.
+/// The id of the child that a thread has made. The thread must be stopped at the event that reports the child.
 pub(crate) fn new_child(tid: u32) -> Option<u32> {
     ptrace::getevent(pid(tid)).ok()?.try_into().ok()
 }
@@ -355,12 +354,12 @@ pub(crate) fn detach(tid: u32, signal: c_int) {
     restart(libc::PTRACE_DETACH, tid, signal);
 }
 
-/// Only for a child of ours.
+/// Sends `SIGKILL`. Use this only on a child of ours.
 pub(crate) fn kill(child: u32) {
     let _ = nix::sys::signal::kill(pid(child), nix::sys::signal::SIGKILL);
 }
 
-/// These fail only if the thread has been killed, which it will report.
+/// Makes a request that restarts a stopped thread. A failure is ignored: the thread was killed, and will report that.
 fn restart(request: impl Into<i64>, tid: u32, signal: c_int) {
     // SAFETY: the requests take a number, and touch no memory of ours.
     unsafe {
@@ -387,7 +386,7 @@ pub(crate) fn float_registers(tid: u32) -> Option<[u8; 512]> {
     (result == 0).then_some(bytes)
 }
 
-/// If the signal that a thread has stopped for says that a file is ready, that file's descriptor.
+/// The descriptor of the file that is ready, if a thread has stopped for a signal that reports a ready file.
 pub(crate) fn signalling_file(tid: u32) -> Option<c_int> {
     const POLL_IN: c_int = 1;
     const POLL_HUP: c_int = 6;

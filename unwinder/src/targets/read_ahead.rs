@@ -1,4 +1,4 @@
-//! Reads the next batch of memory while the last is being walked. A stopped target has left a processor free.
+//! Reads the next batch of memory while the previous batch is walked. A stopped target has left a processor free.
 
 use std::ops::Range;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -16,10 +16,10 @@ pub(crate) struct ReadAhead {
 }
 
 impl ReadAhead {
-    /// Its thread ends when it is dropped.
+    /// Starts the reading thread, which ends when the `ReadAhead` is dropped.
     pub fn start(source: Source) -> Option<Self> {
-        let ((requests, to_read), (send, results)) =
-            (mpsc::channel::<(Cache, Vec<Range<u64>>)>(), mpsc::channel());
+        let (requests, to_read) = mpsc::channel::<(Cache, Vec<Range<u64>>)>();
+        let (send, results) = mpsc::channel();
         let read = move || {
             for (mut cache, ranges) in to_read {
                 cache.clear();
@@ -31,12 +31,11 @@ impl ReadAhead {
     }
 
     pub fn request(&mut self, ranges: Vec<Range<u64>>) {
-        let _ = self
-            .requests
-            .send((self.spare.take().unwrap_or_else(|| Cache::new(self.source.clone())), ranges));
+        let cache = self.spare.take().unwrap_or_else(|| Cache::new(self.source.clone()));
+        let _ = self.requests.send((cache, ranges));
     }
 
-    /// Waits for the oldest request, and makes `memory` hold it.
+    /// Waits for the oldest request, and replaces `memory` with the cache that the request has filled.
     pub fn take(&mut self, memory: &mut Cache) {
         self.spare = self.results.recv().ok().map(|cache| std::mem::replace(memory, cache));
     }
@@ -44,28 +43,23 @@ impl ReadAhead {
 
 /// As [`Source::scan`], for a `visit` that wants every page until it stops. Two threads take turns to read.
 pub(crate) fn scan(source: &Source, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
-    /// A batch stays in a processor's own cache.
+    /// The pages in a batch: few enough to stay in a processor's own cache.
     const PAGES: usize = 64;
     const WORTH_A_THREAD: usize = 16 * PAGES;
-    /// This thread reads one batch in so many, since it looks at them all.
+    /// The calling thread reads only one batch in this many, since it also visits every batch.
     const OWN_TURN: usize = 3;
     let pages = || ranges.iter().flat_map(|range| range.clone().step_by(PAGE as usize));
     let batches = || {
         let mut pages = pages();
-        std::iter::from_fn(move || {
-            Some(Vec::from_iter(pages.by_ref().take(PAGES))).filter(|batch| !batch.is_empty())
-        })
-        .enumerate()
+        let next_batch = move || Vec::from_iter(pages.by_ref().take(PAGES));
+        std::iter::repeat_with(next_batch).take_while(|batch| !batch.is_empty()).enumerate()
     };
     thread::scope(|scope| {
         let ((send, filled), (give_back, spare)) = (mpsc::sync_channel::<Batch>(2), mpsc::channel::<Batch>());
         let read_others = move || {
             let mut others = batches().filter(|(turn, _)| turn % OWN_TURN != 0);
-            others
-                .try_for_each(|(_, pages)| {
-                    send.send(spare.try_recv().unwrap_or_default().read(source, pages))
-                })
-                .is_ok()
+            let read = |pages| spare.try_recv().unwrap_or_default().read(source, pages);
+            others.all(|(_, pages)| send.send(read(pages)).is_ok())
         };
         if pages().nth(WORTH_A_THREAD).is_none()
             || thread::Builder::new().spawn_scoped(scope, read_others).is_err()
@@ -75,13 +69,8 @@ pub(crate) fn scan(source: &Source, ranges: &[Range<u64>], mut visit: impl FnMut
         let mut own = Batch::default();
         for (turn, pages) in batches() {
             let is_own = turn % OWN_TURN == 0;
-            let Some(batch) = (if is_own {
-                Some(std::mem::take(&mut own).read(source, pages))
-            } else {
-                filled.recv().ok()
-            }) else {
-                return;
-            };
+            let batch = if is_own { Ok(std::mem::take(&mut own).read(source, pages)) } else { filled.recv() };
+            let Ok(batch) = batch else { return };
             let mut pages = batch.addresses.iter().zip(batch.bytes.chunks_exact(PAGE as usize));
             if pages.any(|(&address, page)| visit(address, page).next_page(address) == u64::MAX) {
                 return;
@@ -105,9 +94,9 @@ impl Batch {
         let mut done = 0;
         while done < addresses.len() {
             let mut ranges: Vec<Range<u64>> = Vec::new();
-            addresses[done..]
-                .iter()
-                .for_each(|&page| resident::add(&mut ranges, page..page.saturating_add(PAGE)));
+            for &page in &addresses[done..] {
+                resident::add(&mut ranges, page..page.saturating_add(PAGE));
+            }
             done += source.read_ranges(&ranges, &mut self.bytes[done * SIZE..]) / SIZE;
             if done < addresses.len() {
                 addresses.remove(done);

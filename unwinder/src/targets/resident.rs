@@ -10,17 +10,17 @@ use nix::unistd::{Whence, lseek};
 
 use super::pages::PAGE;
 
-/// The parts of `ranges` that are in memory or in swap. Where the kernel will not say, all of them.
+/// The parts of `ranges` that are in memory or in swap. Returns all of `ranges` if the kernel will not say.
 pub(super) fn in_process(tid: u32, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
     let Ok(pagemap) = File::open(format!("/proc/{tid}/pagemap")) else { return ranges.to_vec() };
-    // A guard shows as swapped, and only since Linux 6.15 as a guard too.
+    // A guard page shows as swapped. Only since Linux 6.15 can a request filter guard pages out.
     by_request(&pagemap, ranges, PAGE_IS_GUARD)
         .or_else(|_| by_request(&pagemap, ranges, 0))
         .or_else(|_| by_reading(&pagemap, ranges))
         .unwrap_or_else(|_| ranges.to_vec())
 }
 
-/// The parts of `offsets` that are no holes.
+/// The parts of `offsets` that are not holes in `file`.
 pub(super) fn in_file(file: &File, offsets: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     let seek =
         move |from: u64, whence: Whence| lseek(file, from.cast_signed(), whence).map(i64::cast_unsigned);
@@ -53,7 +53,7 @@ struct Request {
     return_mask: u64,
 }
 
-/// Since Linux 6.7. It takes no time over what was reserved and never touched.
+/// Finds resident pages by `PAGEMAP_SCAN` (Linux 6.7), which spends no time on memory that was never touched.
 fn by_request(pagemap: &File, ranges: &[Range<u64>], unwanted: u64) -> io::Result<Vec<Range<u64>>> {
     const PAGEMAP_SCAN: u32 = 0xc060_6610;
     let mut found: Vec<Range<u64>> = Vec::new();
@@ -100,7 +100,7 @@ fn by_reading(pagemap: &File, ranges: &[Range<u64>]) -> io::Result<Vec<Range<u64
     Ok(found)
 }
 
-/// Appends a range, or makes the last one longer.
+/// Appends a range, or extends the last range if the two touch or overlap.
 pub(crate) fn add(ranges: &mut Vec<Range<u64>>, range: Range<u64>) {
     match ranges.last_mut() {
         Some(last) if last.end >= range.start => last.end = last.end.max(range.end),

@@ -1,4 +1,4 @@
-//! What a thread is doing, read from `/proc` without waking it, and what a stop would do to it.
+//! What a thread is doing, read from `/proc` without waking it, and what a stop would do to its call.
 //!
 //! A ptrace stop wakes a sleeping thread as a signal would. The kernel restarts many calls afterwards,
 //! but it fails some with `EINTR`, and ends a transfer with the count so far. A program that handles no
@@ -20,7 +20,7 @@ use crate::walk::Registers;
 /// Where a sleeping thread has entered the kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Call {
-    /// Negative if it is no system call, as in a page fault.
+    /// The number of the system call. Negative if the thread is in no system call, as in a page fault.
     pub number: i64,
     pub arguments: [u64; 6],
     pub sp: u64,
@@ -41,7 +41,7 @@ pub(crate) enum StopEffect {
 /// What one look at a thread shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activity {
-    /// It runs or waits for a processor, in its own code or in the kernel.
+    /// The thread runs or waits for a processor, in its own code or in the kernel.
     Running,
     Asleep(Call),
 }
@@ -74,7 +74,7 @@ pub(crate) fn signals_held(tid: u32) -> u64 {
     }
 }
 
-/// `running`, or a number, six arguments unless the number is negative, rsp and pc.
+/// Parses a `syscall` file: `running`, or the call's number, six arguments unless the number is negative, rsp and pc.
 fn parse(line: &str) -> Option<Activity> {
     let mut fields = line.split_ascii_whitespace();
     let number = match fields.next()? {
@@ -88,31 +88,30 @@ fn parse(line: &str) -> Option<Activity> {
 }
 
 impl Call {
-    /// The system call that a stopped thread is entering or leaving. Its number is negative if there is none.
+    /// The system call that a stopped thread is entering or leaving. `number` is negative if there is none.
     pub fn of(registers: &UserRegisters) -> Self {
         let get = |number: u8| registers.get(number);
         Self { number: registers.system_call(), arguments: ARGUMENTS.map(get), sp: get(RSP), pc: get(RIP) }
     }
 
-    /// The callee-saved registers are not among them.
+    /// The registers to start a walk from. The callee-saved registers are unknown.
     pub fn registers(&self, tid: u32) -> Registers {
         let mut registers = Registers::interrupted(self.pc, self.sp);
         registers.thread_pointer = thread_pointer(tid).unwrap_or(0);
         if self.number >= 0 {
-            ARGUMENTS
-                .into_iter()
-                .zip(self.arguments)
-                .for_each(|(number, value)| registers.set(number, value));
+            for (number, value) in ARGUMENTS.into_iter().zip(self.arguments) {
+                registers.set(number, value);
+            }
         }
         registers
     }
 
-    /// After a stop, a wait with a timeout goes on as `restart_syscall`, with its arguments still in their registers.
+    /// Whether this may be a futex call. After a stop, a timed wait goes on as `restart_syscall` with the same arguments.
     pub fn may_be_futex(&self) -> bool {
         self.number == libc::SYS_futex || (self.number == libc::SYS_restart_syscall && self.arguments[3] != 0)
     }
 
-    /// `status` is that of `tid`, which sleeps in this call.
+    /// What a stop would do to this call. `tid` is the thread that sleeps in the call, and `status` is its status.
     pub fn stop_effect(&self, tid: u32, status: &Status) -> StopEffect {
         let file = || file_name(tid, self.arguments[0]);
         match self.effect_on(file, status.filtered) {
@@ -130,7 +129,7 @@ impl Call {
         let [_, second, third, fourth, ..] = self.arguments;
         let restartable_unless = |is_partial: bool| if is_partial { Harmful } else { Restartable };
         let waits_for_all = |flags: u64| flags & MSG_WAITALL as u64 != 0;
-        // These go on by a call of `restart_syscall`, which a filter may punish.
+        // The effect on calls that the kernel resumes through `restart_syscall`, which a seccomp filter may punish.
         let resumed = if is_filtered { Restartable } else { Harmless };
         match self.number {
             SYS_pause | SYS_rt_sigsuspend | SYS_wait4 | SYS_waitid | SYS_restart_syscall => Harmless,
@@ -145,7 +144,7 @@ impl Call {
             SYS_write if third <= PIPE_BUF as u64 && file().starts_with(PIPE) => Harmless,
             SYS_recvfrom => restartable_unless(waits_for_all(fourth)),
             SYS_recvmsg => restartable_unless(waits_for_all(third)),
-            // The least number of events to wait for, and how many requests it has submitted.
+            // These calls can end half done if they wait for more than one event, or have submitted requests.
             SYS_io_getevents => restartable_unless(second > 1),
             SYS_io_uring_enter => restartable_unless(second as u32 > 0 || third as u32 > 1),
             SYS_epoll_wait | SYS_epoll_pwait | SYS_epoll_pwait2 | SYS_rt_sigtimedwait => Restartable,
@@ -161,7 +160,7 @@ impl Call {
         }
     }
 
-    /// What has become of it, if a stop has come as it returned `result`.
+    /// How a stop has cut this call short, given the `result` that the call is returning. `None` if it was not cut.
     pub fn cut(&self, tid: u32, result: i64) -> Option<Cut> {
         const ENDLESS: [&str; 3] = ["/dev/zero", "/dev/urandom", "/dev/random"];
         let [descriptor, second, third, flags, ..] = self.arguments;
@@ -191,12 +190,12 @@ impl Call {
 pub(crate) enum Cut {
     /// The program will see a short count.
     Short,
-    /// It was reading `len` zeroes or random bytes, so nothing is lost if it starts again.
+    /// The call was reading `len` zeroes or random bytes, so nothing is lost if the call starts again.
     Repeatable { len: u64 },
 }
 
 impl Cut {
-    /// Until when a repeated call must be left alone. Otherwise a long one would start again for ever.
+    /// Until when a restarted call must not be interrupted. Otherwise a long call would start again for ever.
     pub fn repeat_ends(self) -> Option<Instant> {
         const MAX_NANOS_PER_BYTE: u64 = 20;
         const MAX_LEN: u64 = 1 << 31;
@@ -215,27 +214,26 @@ fn is_stream(file_name: &str) -> bool {
     [PIPE, "socket:"].iter().any(|kind| file_name.starts_with(kind))
 }
 
-/// For a thread whose `syscall` file we may not read, this goes by the kernel function that it sleeps in.
+/// Guesses a stop's effect from the kernel function that a thread sleeps in, for when we may not read `syscall`.
 pub(crate) fn likely_stop_effect(tid: u32, status: &Status) -> StopEffect {
     let function = fs::read_to_string(format!("/proc/{tid}/wchan")).unwrap_or_default();
     let is_one_of = |names: &[&str]| names.iter().any(|name| function.contains(name));
-    match () {
-        () if is_one_of(&["pause", "sigsuspend", "do_wait", "pipe_read"]) => StopEffect::Harmless,
-        () if is_one_of(&["futex", "nanosleep", "poll_schedule", "do_sys_poll", "do_select"])
-            && !status.filtered =>
-        {
-            StopEffect::Harmless
-        }
-        () if is_one_of(&["pipe_write", "sock_alloc_send", "sk_stream_wait", "tty_write"]) => {
-            StopEffect::Harmful
-        }
-        () => StopEffect::Restartable,
+    let may_use_restart_syscall =
+        is_one_of(&["futex", "nanosleep", "poll_schedule", "do_sys_poll", "do_select"]);
+    if is_one_of(&["pause", "sigsuspend", "do_wait", "pipe_read"])
+        || (may_use_restart_syscall && !status.filtered)
+    {
+        StopEffect::Harmless
+    } else if is_one_of(&["pipe_write", "sock_alloc_send", "sk_stream_wait", "tty_write"]) {
+        StopEffect::Harmful
+    } else {
+        StopEffect::Restartable
     }
 }
 
-/// The base of fs, from which thread-locals are found, without a stop.
+/// Finds a thread's fs base, which locates its thread-locals, without a stop.
 ///
-/// The C library has told the kernel of a list inside the thread's control block, and that block starts
+/// The C library has registered a robust futex list that lies inside the thread's control block, and that block starts
 /// with its own address.
 fn thread_pointer(tid: u32) -> Option<u64> {
     const SEARCHED: u64 = 1024;
@@ -248,13 +246,13 @@ fn thread_pointer(tid: u32) -> Option<u64> {
     })
 }
 
-/// One sleep of one thread, and the means to tell later that it has lasted.
+/// One sleep of one thread, with the counters that tell later whether the thread has woken.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sleep {
     pub call: Call,
     /// How often the thread had left a processor.
     switches: u64,
-    /// How many writes it had finished, if this is one.
+    /// How many writes the thread had finished, if `call` is a write.
     writes: Option<u64>,
 }
 
@@ -263,7 +261,7 @@ impl Sleep {
     pub fn new(tid: u32, status: &Status, call: Call) -> Self {
         let is_write = matches!(call.number, libc::SYS_write | libc::SYS_writev);
         let mut sleep = Self { call, switches: status.switches(), writes: None };
-        // The count is that of this call only if the thread has slept through reading it.
+        // The count of writes belongs with this call only if the thread stayed asleep while the count was read.
         sleep.writes =
             is_write.then(|| procfs::finished_writes(tid)).flatten().filter(|_| sleep.has_lasted(tid));
         sleep
@@ -276,18 +274,16 @@ impl Sleep {
         Some(Self::new(tid, &status, call))
     }
 
-    /// Whether the thread has run none of its own code since. A long write wakes many times inside the kernel.
+    /// Whether the thread has run none of its own code since this sleep began. A long write wakes often inside the kernel.
     pub fn has_lasted(&self, tid: u32) -> bool {
+        let has_not_switched = || Status::read(tid).is_ok_and(|now| now.switches() == self.switches);
         match self.writes {
             Some(writes) => procfs::finished_writes(tid) == Some(writes),
-            None => {
-                self.is_in_same_call(tid)
-                    && Status::read(tid).is_ok_and(|now| now.switches() == self.switches)
-            }
+            None => self.is_in_same_call(tid) && has_not_switched(),
         }
     }
 
-    /// It may have made that call again.
+    /// Whether the thread sleeps in an identical call now. The thread may have woken and made the call again.
     pub fn is_in_same_call(&self, tid: u32) -> bool {
         look(tid).is_ok_and(|now| now == Activity::Asleep(self.call))
     }

@@ -11,14 +11,14 @@ use super::{procfs, resident};
 
 #[derive(Clone)]
 pub(crate) enum Source {
-    /// Read through this thread.
+    /// A live process, read through the thread with this id.
     Live(u32),
     Copy(Arc<MemoryCopy>),
     Core(Arc<Core>),
 }
 
 impl Default for Source {
-    /// Nothing can be read from it.
+    /// A source from which nothing can be read.
     fn default() -> Self {
         Self::Live(0)
     }
@@ -33,7 +33,7 @@ impl Source {
         }
     }
 
-    /// By address.
+    /// The target's mappings, sorted by address.
     pub fn mappings(&self) -> io::Result<Vec<Mapping>> {
         match self {
             Self::Live(tid) => procfs::mappings(*tid),
@@ -48,7 +48,7 @@ impl Source {
         (self.read_ranges(&[range], buffer) == buffer.len()).then_some(())
     }
 
-    /// Reads up to [`BATCH`] ranges, end to end, as far as the first byte that cannot be read.
+    /// Reads up to [`BATCH`] ranges, end to end, as far as the first unreadable byte. Returns the bytes read.
     pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
         match self {
             Self::Live(tid) => read_process(*tid, ranges, buffer).unwrap_or(0),
@@ -57,9 +57,9 @@ impl Source {
         }
     }
 
-    /// The parts of `ranges` that may hold more than zeroes. Both are whole pages, by address.
+    /// The parts of `ranges` that may hold more than zeroes. `ranges` and the result are whole pages, sorted by address.
     ///
-    /// Reading the others would be slow, and would make a live process grow page tables.
+    /// Reading the other pages would be slow, and would make a live process grow page tables.
     pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
         match self {
             Self::Live(tid) => resident::in_process(*tid, ranges),
@@ -75,7 +75,7 @@ impl Source {
         self.read(address, &mut page).map(|()| page)
     }
 
-    /// Shows `visit` each readable page of `ranges`, which are whole pages by address.
+    /// Calls `visit` with each readable page of `ranges`, which are whole pages, sorted by address.
     pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
         const MAX_READ: u64 = 64 * PAGE;
         let (mut left, mut next, mut size) = (ranges, 0, PAGE);

@@ -12,21 +12,21 @@ use crate::elf;
 use crate::symbols::xz_reader;
 use crate::target::pages::PAGE;
 
-/// Zeroes take no room in the file, but they take time.
+/// The limit on the unpacked size. Zeroes take no room in the file, but they take time to unpack.
 const MAX_SIZE: u64 = 64 << 30;
 const CHUNK: u64 = 1 << 20;
 
 pub(super) struct Unpacked {
     pub file: File,
-    /// The rest could not be unpacked.
+    /// The input is damaged or cut short, so `file` has only the part before the damage.
     pub is_damaged: bool,
 }
 
-/// `None` if `file` is not compressed. An error is a clause.
+/// Unpacks `file`, or returns `None` if it is not compressed. An error is a clause to go inside a longer message.
 pub(super) fn unpack(file: &File) -> Option<Result<Unpacked, String>> {
     let mut input = BufReader::with_capacity(CHUNK as usize, file);
     let format = match input.fill_buf().ok()? {
-        // The second is a frame to skip, with which pzstd starts.
+        // The second magic number is a skippable frame's, with which pzstd starts.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => zstd,
         [0x04, 0x22, 0x4d, 0x18, ..] => lz4,
         [0x1f, 0x8b, ..] => gzip,
@@ -64,7 +64,7 @@ fn xz<'a>(input: &'a mut dyn BufRead) -> io::Result<Box<dyn Read + 'a>> {
 
 fn unpack_frames(format: Format, input: &mut dyn BufRead, max_size: u64) -> Result<Unpacked, String> {
     const BY_HAND: &str = "unpack it yourself, or name a larger place in TMPDIR";
-    // /tmp is often memory.
+    // Prefer /var/tmp, because /tmp is often held in memory.
     let usual = Some(PathBuf::from("/var/tmp")).filter(|_| std::env::var_os("TMPDIR").is_none());
     let file =
         usual.and_then(|folder| tempfile::tempfile_in(folder).ok()).map_or_else(tempfile::tempfile, Ok);
@@ -107,7 +107,7 @@ fn unpack_frames(format: Format, input: &mut dyn BufRead, max_size: u64) -> Resu
     }
 }
 
-/// Leaves a hole for each page of zeroes. Returns how many bytes it has written.
+/// Writes `bytes` at `offset`, leaving a hole for each page of zeroes. Returns how many bytes were written.
 pub(crate) fn write_sparse(file: &File, bytes: &[u8], offset: u64) -> io::Result<u64> {
     const ZEROES: [u8; PAGE as usize] = [0; PAGE as usize];
     let is_blank: Vec<bool> = bytes.chunks(ZEROES.len()).map(|page| ZEROES.starts_with(page)).collect();

@@ -22,21 +22,15 @@ impl Core {
             |file: &&Mapping| layout.executable.iter().any(|address| file.range.contains(address));
         let executable = layout.files.iter().find(is_executable).cloned();
         let inodes = self.open_modules(&layout.files, executable.as_ref(), files)?;
-        let mut by_start: BTreeMap<u64, Mapping> = std::mem::take(&mut self.mappings)
-            .into_iter()
-            .map(|mapping| (mapping.range.start, mapping))
-            .collect();
+        let segments = std::mem::take(&mut self.mappings).into_iter();
+        let mut by_start: BTreeMap<u64, Mapping> = segments.map(|it| (it.range.start, it)).collect();
         for (file, inode) in layout.files.into_iter().zip(inodes) {
-            // gdb writes no segment for code that is as in its file.
+            // gdb writes no segment for code that is unchanged from its file.
             let mapping = by_start.entry(file.range.start).or_insert_with(|| {
-                let is_code =
-                    self.file(inode).is_none_or(|elf| elf.bias(file.range.clone(), file.offset).is_some());
-                Mapping {
-                    range: file.range.clone(),
-                    readable: true,
-                    executable: is_code,
-                    ..Mapping::default()
-                }
+                let range = file.range.clone();
+                let executable =
+                    self.file(inode).is_none_or(|elf| elf.bias(range.clone(), file.offset).is_some());
+                Mapping { range, readable: true, executable, ..Mapping::default() }
             });
             (mapping.inode, mapping.offset, mapping.path) = (inode, file.offset, file.path);
         }
@@ -48,10 +42,10 @@ impl Core {
         Ok(())
     }
 
-    /// Returns the inode of each of `mapped`. Only a missing executable is an error.
+    /// Opens the files of `mapped`, and returns the inode of each mapping. Only a missing executable is an error.
     ///
-    /// One path can stand for several files, as after an upgrade. So a mapping that starts with another
-    /// header than those before it starts another file.
+    /// One path can stand for several files, as after an upgrade. So a mapping that starts with a different
+    /// header from the earlier mappings of its path starts another file.
     fn open_modules(
         &mut self,
         mapped: &[Mapping],
@@ -60,30 +54,23 @@ impl Core {
     ) -> Result<Vec<u64>, Error> {
         const HEADER: usize = 1024;
         let mut distinct: Vec<(&Mapping, Option<Page>)> = Vec::new();
-        let mut by_header: BTreeMap<(&Path, bool, Option<Vec<u8>>), usize> = BTreeMap::new();
+        let mut by_header: BTreeMap<((&Path, bool), Vec<u8>), usize> = BTreeMap::new();
         let mut latest: BTreeMap<(&Path, bool), usize> = BTreeMap::new();
         let mut places: Vec<Option<usize>> = Vec::new();
         for file in mapped {
-            let (name, page) = (
-                (&*file.path, file.deleted),
-                (file.offset == 0).then(|| self.first_page(file.range.start)).flatten(),
-            );
-            if page.is_some() {
-                let place = *by_header
-                    .entry((name.0, name.1, page.map(|page| page[..HEADER].to_vec())))
-                    .or_insert_with(|| {
-                        distinct.push((file, page));
-                        distinct.len() - 1
-                    });
+            let name = (&*file.path, file.deleted);
+            if file.offset == 0
+                && let Some(page) = self.first_page(file.range.start)
+            {
+                let place = *by_header.entry((name, page[..HEADER].to_vec())).or_insert_with(|| {
+                    distinct.push((file, Some(page)));
+                    distinct.len() - 1
+                });
                 latest.insert(name, place);
             }
             places.push(latest.get(&name).copied());
         }
         // A piece may be mapped below its file's header, and a core may lack a header.
-        let place_of = |(file, place): (&'_ Mapping, Option<usize>)| {
-            place.or_else(|| latest.get(&(&*file.path, file.deleted)).copied())
-        };
-        let mut places: Vec<Option<usize>> = mapped.iter().zip(places).map(place_of).collect();
         for (file, place) in mapped.iter().zip(&mut places).filter(|(_, place)| place.is_none()) {
             *place = Some(*latest.entry((&file.path, file.deleted)).or_insert_with(|| {
                 distinct.push((file, None));
@@ -98,11 +85,8 @@ impl Core {
             page.zip(files.executable.as_ref())
                 .is_some_and(|(page, path)| open_matching(path, Some(&page)).is_ok())
         };
-        let given = executable
-            .into_iter()
-            .chain(0..distinct.len())
-            .find(|&place| is_given(&distinct[place].1))
-            .or(executable);
+        let mut in_order = executable.into_iter().chain(0..distinct.len());
+        let given = in_order.find(|&place| is_given(&distinct[place].1)).or(executable);
         for (place, (first, page)) in distinct.into_iter().enumerate() {
             let candidates = match &files.executable {
                 Some(path) if given == Some(place) => vec![path.clone()],
@@ -112,9 +96,11 @@ impl Core {
                 Ok(elf) => elf,
                 Err(problem) if given == Some(place) => return Err(Error::Executable { problem }),
                 Err(problem) => {
-                    self.warnings.extend(page.map(|_| format!(
-                        "{problem}, so its names are missing, and perhaps its frames and continuations; give the process's files with --sysroot"
-                    )));
+                    if page.is_some() {
+                        self.warnings.push(format!(
+                            "{problem}, so its names are missing, and perhaps its frames and continuations; give the process's files with --sysroot"
+                        ));
+                    }
                     None
                 }
             };
@@ -123,7 +109,8 @@ impl Core {
         Ok(places.into_iter().map(|place| place.map_or(0, |place| place as u64 + 1)).collect())
     }
 
-    /// `first` is the file's first mapping, and `loaded` what that starts with. `None` if it is no module.
+    /// Opens the first of `candidates` that matches the file whose first mapping is `first` and whose first page is
+    /// `loaded`. Returns `None` if the mapped file is not a module.
     fn open_module(
         &mut self,
         first: &Mapping,
@@ -138,10 +125,8 @@ impl Core {
             let opened = open_matching(path, loaded.map(|page| &page[..])).and_then(|elf| {
                 let is_unproven = loaded.is_none() || elf.build_id().is_none();
                 if is_unproven && first.deleted && *path == first.path {
-                    return Err(Unusable::Different(format!(
-                        "{} was replaced while the process ran",
-                        path.display()
-                    )));
+                    let problem = format!("{} was replaced while the process ran", path.display());
+                    return Err(Unusable::Different(problem));
                 }
                 Ok(elf)
             });
@@ -165,7 +150,7 @@ impl Core {
         (self.read_ranges(&[start..start + PAGE], &mut page) == page.len()).then_some(page)
     }
 
-    /// gdb writes the notes last, so a core of its that is cut short names no file and no thread.
+    /// gdb writes the notes last, so a truncated core from gdb names no file and no thread.
     /// The executable can still be found, by its first page.
     fn guess_layout(&mut self, layout: &mut Layout, files: &Files) -> Result<(), Error> {
         let Some(path) = files.executable.as_deref() else {
@@ -178,12 +163,8 @@ impl Core {
             let address = segment.address.wrapping_add(bias);
             let range = address & !(PAGE - 1)
                 ..address.wrapping_add(segment.file_size).wrapping_add(PAGE - 1) & !(PAGE - 1);
-            layout.files.push(Mapping {
-                range,
-                offset: segment.offset & !(PAGE - 1),
-                path: path.into(),
-                ..Mapping::default()
-            });
+            let offset = segment.offset & !(PAGE - 1);
+            layout.files.push(Mapping { range, offset, path: path.into(), ..Mapping::default() });
         }
         layout.executable = vec![start];
         if self.name.is_empty() {

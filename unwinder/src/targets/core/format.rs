@@ -16,10 +16,10 @@ pub(crate) const FILES: u32 = 0x4649_4c45;
 
 /// See "Cores" in `docs/formats.md`.
 pub(crate) const OURS: &[u8] = b"fiberscope";
-/// gdb takes the low numbers for the kernel's, whatever the name.
+/// The type of our note. The number is high because gdb takes low types for the kernel's, whatever a note's name.
 pub(crate) const EXTRAS: u32 = 0x4649_4253;
 const VERSION: u64 = 1;
-/// No thread has an id this high, so continuations get theirs from here.
+/// No thread has an id this high, so continuations' ids start here.
 pub(crate) const FIRST_CONTINUATION: u32 = 5_000_001;
 
 /// The kernel's `user_regs_struct`.
@@ -27,7 +27,7 @@ pub(crate) const FIRST_CONTINUATION: u32 = 5_000_001;
 pub(crate) struct UserRegisters(pub [u64; 27]);
 
 impl UserRegisters {
-    /// Where each register is, by its DWARF number.
+    /// Each register's index in the structure, by DWARF number.
     const PLACES: [usize; 17] = [10, 12, 11, 5, 13, 14, 4, 19, 9, 8, 7, 6, 3, 2, 1, 0, 16];
     const SYSTEM_CALL: usize = 15;
     const CODE_SEGMENT: usize = 17;
@@ -53,12 +53,12 @@ impl UserRegisters {
         self.0[Self::SYSTEM_CALL].cast_signed()
     }
 
-    /// What that call returns.
+    /// rax, which holds the result of the system call that the thread is leaving.
     pub fn result(&self) -> i64 {
         self.0[Self::PLACES[0]].cast_signed()
     }
 
-    /// `None` in 32-bit code.
+    /// The registers to start a walk from. `None` in 32-bit code.
     pub fn for_walk(&self) -> Option<Registers> {
         const CODE_SEGMENT_32: u64 = 0x23;
         let mut registers = Registers::interrupted(0, 0);
@@ -100,13 +100,13 @@ pub(crate) fn read_status(note: &[u8]) -> Option<(u32, UserRegisters)> {
     (note.len() == STATUS_SIZE).then(|| (id_at(note, STATUS_TID), registers))
 }
 
-/// The signal that a status names, or 0.
+/// The signal that a status note names, or 0.
 pub(crate) fn read_signal_number(status: &[u8]) -> i32 {
     (word_at(status, STATUS_SIGNAL) as u16).into()
 }
 
-/// From a `siginfo_t`, its signal and the address of the fault. A signal that was sent has none, and nor
-/// has a general protection fault.
+/// From a `siginfo_t`, its signal and the address of the fault. `None` for a signal that was sent, and for
+/// a general protection fault, since neither has an address.
 pub(crate) fn read_fault(note: &[u8]) -> Option<(i32, u64)> {
     use libc::{SI_KERNEL, SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP};
     let (number, code) = (id_at(note, 0).cast_signed(), id_at(note, 8).cast_signed());
@@ -154,10 +154,8 @@ pub(crate) fn write_files(files: &[&Mapping]) -> Vec<u8> {
     let mut note: Vec<u8> =
         [files.len() as u64, PAGE].into_iter().chain(places).flat_map(u64::to_le_bytes).collect();
     for file in files {
-        note.extend(
-            [file.path.as_os_str().as_bytes(), if file.deleted { Mapping::DELETED } else { b"" }, b"\0"]
-                .concat(),
-        );
+        let suffix = if file.deleted { Mapping::DELETED } else { b"" };
+        note.extend([file.path.as_os_str().as_bytes(), suffix, b"\0"].concat());
     }
     note
 }
@@ -171,17 +169,15 @@ pub(crate) struct Extras {
 }
 
 impl Extras {
-    /// Fails with the version, if that is not ours.
+    /// Parses our note. If the note has another format version, the error is that version.
     pub fn read(note: &[u8]) -> Result<Self, u64> {
-        match word_at(note, 0) {
-            VERSION => Ok(Self {
-                now: Some(Duration::from_nanos(word_at(note, 8))).filter(|now| !now.is_zero()),
-                thread_names: (note.get(16..).unwrap_or_default().chunks_exact(24))
-                    .map(|thread| (id_at(thread, 0), text_at(thread, 8)))
-                    .collect(),
-            }),
-            other => Err(other),
+        let version = word_at(note, 0);
+        if version != VERSION {
+            return Err(version);
         }
+        let now = Some(Duration::from_nanos(word_at(note, 8))).filter(|now| !now.is_zero());
+        let threads = note.get(16..).unwrap_or_default().chunks_exact(24);
+        Ok(Self { now, thread_names: threads.map(|thread| (id_at(thread, 0), text_at(thread, 8))).collect() })
     }
 
     pub fn write(&self) -> Vec<u8> {

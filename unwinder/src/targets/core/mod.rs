@@ -16,14 +16,14 @@ use object::read::elf::{FileHeader, NoteIterator, ProgramHeader};
 use object::{LittleEndian as LE, ReadCache, ReadRef};
 
 use self::format::{Extras, UserRegisters};
-use super::pages::{Mapping, PAGE, holding, word_at};
+use super::pages::{Mapping, PAGE, holding, len, read_in_parts, word_at};
 use super::{Error, Files, resident};
 use crate::elf::{self, Elf};
 
 const MAX_NOTES: u64 = 1 << 30;
 const MAX_SEGMENTS: u32 = 1 << 22;
 
-/// Addresses whose contents the core has, and where.
+/// A range of addresses whose contents the core has, and the offset of the contents in the core.
 pub(super) struct Stored {
     pub range: Range<u64>,
     pub offset: u64,
@@ -47,9 +47,9 @@ pub(crate) struct Core {
     file: File,
     len: u64,
     written_at: Option<SystemTime>,
-    /// By address.
+    /// The ranges that the core has, sorted by address.
     stored: Vec<Stored>,
-    /// By address. An inode is a place in `files`, counted from 1.
+    /// The mappings, sorted by address. Each `inode` is an index into `files`, counted from 1.
     pub mappings: Vec<Mapping>,
     files: Vec<Option<Arc<Elf>>>,
     pub pid: u32,
@@ -133,11 +133,8 @@ impl Core {
                 constants::PT_NOTE => {
                     let size = size.min(self.len.saturating_sub(offset)).min(room);
                     room -= size;
-                    self.read_notes(
-                        data.read_bytes_at(offset, size).unwrap_or_default(),
-                        &mut layout,
-                        &mut extras,
-                    )?;
+                    let notes = data.read_bytes_at(offset, size).unwrap_or_default();
+                    self.read_notes(notes, &mut layout, &mut extras)?;
                 }
                 _ => {}
             }
@@ -158,10 +155,9 @@ impl Core {
                 MAX_NOTES >> 30
             ));
         }
-        // gdb names the signal with which it has stopped a process that lives on.
-        self.death.take_if(|death| {
-            !dumps_core(death.signal) || (self.is_from_gdb && death.signal == libc::SIGTRAP)
-        });
+        // A core of a live process from gdb names the signal that gdb stopped the process with, which is no death.
+        let is_gdbs_trap = |signal: i32| self.is_from_gdb && signal == libc::SIGTRAP;
+        self.death.take_if(|death| !dumps_core(death.signal) || is_gdbs_trap(death.signal));
         let is_ours = extras.is_some();
         let Extras { now, mut thread_names } = extras.unwrap_or_default();
         self.now = now;
@@ -173,8 +169,8 @@ impl Core {
     }
 
     fn add_segment(&mut self, segment: &constants::ProgramHeader64<LE>) {
-        let (start, flags, (offset, size)) =
-            (segment.p_vaddr(LE), segment.p_flags(LE), segment.file_range(LE));
+        let (start, flags) = (segment.p_vaddr(LE), segment.p_flags(LE));
+        let (offset, size) = segment.file_range(LE);
         let Some(end) = start.checked_add(segment.p_memsz(LE)).filter(|&end| is_pages(&(start..end))) else {
             return;
         };
@@ -211,18 +207,16 @@ impl Core {
                     self.threads.push(Thread { tid, name: None, registers });
                 }
                 (format::KERNEL, format::SIGNAL) if self.threads.len() == 1 => {
-                    if let Some((death, (signal, address))) =
-                        self.death.as_mut().zip(format::read_fault(value))
-                    {
+                    let fault = format::read_fault(value);
+                    if let (Some(death), Some((signal, address))) = (&mut self.death, fault) {
                         death.address = (signal == death.signal).then_some(address);
                     }
                 }
                 (format::KERNEL, format::PROCESS) => (self.pid, self.name) = format::read_process(value),
                 (format::KERNEL, format::FILES) => layout.files = format::read_files(value),
                 (format::KERNEL, format::AUXILIARY_VECTOR) => {
-                    let find = |key: u64| {
-                        value.chunks(16).find(|pair| word_at(pair, 0) == key).map(|pair| word_at(pair, 8))
-                    };
+                    let pairs = || value.chunks(16).map(|pair| (word_at(pair, 0), word_at(pair, 8)));
+                    let find = |wanted: u64| pairs().find_map(|(key, word)| (key == wanted).then_some(word));
                     layout.executable =
                         [libc::AT_ENTRY, libc::AT_PHDR].into_iter().filter_map(find).collect();
                     layout.vdso = find(libc::AT_SYSINFO_EHDR);
@@ -246,26 +240,15 @@ impl Core {
     }
 
     pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
-        let mut done = 0;
-        for range in ranges {
-            let mut address = range.start;
-            while address < range.end {
-                let end = buffer.len().min(done + (range.end - address) as usize);
-                let Some(read @ 1..) = self.read_some(address, &mut buffer[done..end]) else { return done };
-                (address, done) = (address + read as u64, done + read);
-            }
-        }
-        done
+        read_in_parts(ranges, buffer, |wanted, buffer| self.read_some(wanted, buffer))
     }
 
-    fn read_some(&self, address: u64, buffer: &mut [u8]) -> Option<usize> {
-        let wanted = buffer.len() as u64;
+    fn read_some(&self, wanted: Range<u64>, buffer: &mut [u8]) -> Option<usize> {
+        let (address, wanted) = (wanted.start, len(&wanted).min(buffer.len()) as u64);
         let len_within = |range: &Range<u64>| wanted.min(range.end - address) as usize;
         if let Some(Stored { range, offset }) = holding(&self.stored, |stored| &stored.range, address) {
-            return self
-                .file
-                .read_at(&mut buffer[..len_within(range)], offset + (address - range.start))
-                .ok();
+            let offset = offset + (address - range.start);
+            return self.file.read_at(&mut buffer[..len_within(range)], offset).ok();
         }
         // A core leaves out what cannot have changed since it was loaded.
         let mapping =
@@ -307,7 +290,7 @@ fn dumps_core(number: i32) -> bool {
     )
 }
 
-/// Whether a process can have such a mapping.
+/// Whether a process can have a mapping at `range`: whole pages, in user space.
 fn is_pages(range: &Range<u64>) -> bool {
     !range.is_empty() && range.end <= 1 << 57 && (range.start | range.end).is_multiple_of(PAGE)
 }

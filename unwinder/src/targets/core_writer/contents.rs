@@ -1,8 +1,8 @@
-//! Which memory belongs in a core, and where to read it so that the process neither grows nor waits.
+//! Which memory belongs in a core, and where to read that memory from, so that the process neither grows nor waits.
 //!
-//! The choice is the kernel's default: what no file has, and the first page of each file for its build id.
-//! Reading a page that is not in memory would bring it there, and could wait for a thread that we have
-//! stopped. So only resident pages are read from the process, and the others from the file behind them.
+//! The choice is the kernel's default: anonymous memory, and the first page of each file for its build id.
+//! Reading a page that is not in memory would fault the page in, and could wait for a thread that we have
+//! stopped. So only resident pages are read from the process, and the other pages from their backing file.
 
 use std::ops::Range;
 use std::path::Path;
@@ -14,15 +14,16 @@ use crate::target::procfs::Usage;
 pub(super) enum Origin {
     /// Every page is read from the process.
     Process,
-    /// The other pages are zeroes.
+    /// Resident pages are read from the process. The other pages are zeroes.
     ResidentPages,
-    /// The other pages are as in the file, where they stay the same once the process runs again.
+    /// Resident pages are read from the process. The other pages are read from the file, which can wait until the
+    /// process runs again.
     ResidentPagesThenFile,
-    /// Other processes write there too, so only the file has all of it.
+    /// Every page is read from the file. Other processes write to the file too, so only the file has all the pages.
     SharedFile,
 }
 
-/// The part of a mapping to keep, which starts where it does. `is_module` says that its file has code that is mapped.
+/// The leading part of a mapping to keep, and where to read it. `is_module` says that code is mapped from the same file.
 pub(super) fn worth_keeping(usage: &Usage, is_module: bool) -> Option<(Range<u64>, Origin)> {
     let (mapping, whole) = (&usage.mapping, usage.mapping.range.clone());
     Some(match () {

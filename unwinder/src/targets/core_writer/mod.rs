@@ -1,4 +1,4 @@
-//! Writes a core of a stopped process, to which threads can be added once it runs again.
+//! Writes a core of a stopped process, to which threads can be added once the process runs again.
 //!
 //! ```text
 //! | ELF header | section header | program headers | notes | memory, sparse | notes of added threads |
@@ -39,11 +39,11 @@ pub(crate) struct Writer<'a> {
     end: u64,
 }
 
-/// A core that has what must be read while its process is paused.
+/// An unfinished core, which has everything that must be read while the process is paused.
 pub(crate) struct Copied<'a> {
     writer: Writer<'a>,
     tid: u32,
-    /// Where the notes go, those of the process, and those of each thread.
+    /// Where in the core the notes go: first the process's `notes`, then the `thread_notes`.
     notes_offset: u64,
     notes: Vec<u8>,
     thread_notes: Vec<(u32, Vec<u8>)>,
@@ -54,7 +54,7 @@ pub(crate) struct Copied<'a> {
 }
 
 impl<'a> Copied<'a> {
-    /// `tops` has the registers of each thread of `moment`, as far as they are known.
+    /// Copies the paused process into `file`. `tops` has the known registers of each thread of `moment`.
     pub fn new(
         file: &'a File,
         process: &Process,
@@ -65,12 +65,9 @@ impl<'a> Copied<'a> {
         let (source, mut usage) = (Source::Live(tid), procfs::usage(tid)?);
         usage.retain(|usage| usage.mapping.range.start.cast_signed() >= 0);
         let notes = process_notes(process, tid, &moment.threads, &usage)?;
-        let thread_notes: Vec<(u32, Vec<u8>)> = moment
-            .threads
-            .iter()
-            .zip(tops)
-            .map(|(thread, top)| (thread.tid, thread_notes(thread, top)))
-            .collect();
+        let threads = moment.threads.iter().zip(tops);
+        let thread_notes =
+            Vec::from_iter(threads.map(|(thread, top)| (thread.tid, thread_notes(thread, top))));
         let notes_offset = PROGRAM_HEADERS + PROGRAM_HEADER_SIZE * (usage.len() as u64 + 2);
         let notes_size = notes.len() + thread_notes.iter().map(|(_, notes)| notes.len()).sum::<usize>();
         let end = (notes_offset + notes_size as u64).next_multiple_of(PAGE);
@@ -82,8 +79,8 @@ impl<'a> Copied<'a> {
         let mut unopened: Vec<Range<u64>> = Vec::new();
         for usage in usage {
             let kept = worth_keeping(&usage, modules.contains(&usage.mapping.inode));
-            writer
-                .add_header(Some(&usage.mapping), kept.as_ref().map_or(0, |(kept, _)| kept.end - kept.start));
+            let kept_size = kept.as_ref().map_or(0, |(kept, _)| kept.end - kept.start);
+            writer.add_header(Some(&usage.mapping), kept_size);
             match kept {
                 None => {}
                 Some((kept, Origin::Process)) => writer.copy_pages(&source, &[kept], &moment.expiry)?,
@@ -108,14 +105,13 @@ impl<'a> Copied<'a> {
         Ok(Self { writer, tid, notes_offset, notes, thread_notes, unread, missing })
     }
 
-    /// Call it once the process runs again. The `moved` threads are left out, since their stacks in the
-    /// core are from another time than their registers.
+    /// Copies the unread pages and writes the notes, once the process runs again. The `moved` threads are left out,
+    /// since their stacks in the core are from another time than their registers.
     pub fn complete(mut self, moved: &[u32], warnings: &mut Vec<String>) -> io::Result<Writer<'a>> {
-        /// So much of a file that we cannot open may be brought into the process.
+        /// If we cannot open a mapping's file, up to this many bytes are read through the process, which faults them in.
         const MAX_BROUGHT_IN: u64 = 16 << 20;
-        for (Usage { mapping, is_supplied, .. }, pages) in
-            self.unread.iter().filter(|(_, pages)| !pages.is_empty())
-        {
+        let unread = self.unread.iter().filter(|(_, pages)| !pages.is_empty());
+        for (Usage { mapping, is_supplied, .. }, pages) in unread {
             match open_backing(self.tid, mapping) {
                 Some(file) => {
                     pages.iter().try_for_each(|pages| self.writer.copy_file(&file, mapping, pages.clone()))?
@@ -143,7 +139,7 @@ impl<'a> Copied<'a> {
     }
 }
 
-/// How much of its memory a core of this thread's process would have now.
+/// How many bytes of memory a core of the process of `tid` would hold, if written now.
 pub(crate) fn expected_size(tid: u32) -> io::Result<u64> {
     let (mut if_resident, mut in_files) = (Vec::<Range<u64>>::new(), 0);
     for usage in procfs::usage(tid)? {
@@ -174,8 +170,8 @@ impl Writer<'_> {
         let Some(in_core) = self.offset_of(addresses.start) else { return Ok(()) };
         let in_file = mapping.offset.saturating_add(addresses.start - mapping.range.start);
         let mut buffer: Vec<u8> = Vec::new();
-        for data in resident::in_file(file, in_file..in_file.saturating_add(addresses.end - addresses.start))
-        {
+        let end = in_file.saturating_add(addresses.end - addresses.start);
+        for data in resident::in_file(file, in_file..end) {
             for offset in data.clone().step_by(MAX_RUN) {
                 buffer.resize(MAX_RUN.min((data.end - offset) as usize), 0);
                 let read = file.read_at(&mut buffer, offset)?;
@@ -217,12 +213,8 @@ impl Writer<'_> {
         let mut last = self.without_contents(self.headers.clone());
         let mut notes: Vec<u8> = Vec::new();
         for (tid, registers) in (format::FIRST_CONTINUATION..).zip(threads) {
-            add_note(
-                &mut notes,
-                KERNEL,
-                format::STATUS,
-                &format::write_status(tid, &UserRegisters::from_walk(registers)),
-            );
+            let status = format::write_status(tid, &UserRegisters::from_walk(registers));
+            add_note(&mut notes, KERNEL, format::STATUS, &status);
         }
         if !notes.is_empty() {
             last.add_notes(&notes)?;
@@ -238,18 +230,16 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Gives the next `size` bytes of the file to the start of a mapping, or to notes.
+    /// Adds a program header that assigns the file's next `size` bytes to the start of `mapping`, or to notes if `None`.
     fn add_header(&mut self, mapping: Option<&Mapping>, size: u64) {
-        let (kind, flags, Range { start, end }, alignment) =
-            mapping.map_or((PT_NOTE, 0, 0..0, 4), |mapping| {
+        let (kind, flags, Range { start, end }, alignment) = match mapping {
+            Some(mapping) => {
                 let flags = [(mapping.readable, PF_R), (mapping.writable, PF_W), (mapping.executable, PF_X)];
-                (
-                    PT_LOAD,
-                    flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag.0).sum(),
-                    mapping.range.clone(),
-                    PAGE,
-                )
-            });
+                let flags = flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag.0).sum();
+                (PT_LOAD, flags, mapping.range.clone(), PAGE)
+            }
+            None => (PT_NOTE, 0, 0..0, 4),
+        };
         let words =
             [u64::from(kind.0) | u64::from(flags) << 32, self.end, start, 0, size, end - start, alignment];
         self.headers.extend(words.into_iter().flat_map(u64::to_le_bytes));
@@ -275,19 +265,15 @@ fn process_notes(
     let extras = Extras { now: procfs::monotonic_clock(tid), thread_names: names.collect() };
 
     let mut notes: Vec<u8> = Vec::new();
-    add_note(
-        &mut notes,
-        KERNEL,
-        format::PROCESS,
-        &format::write_process(process.pid, &process.name, arguments.trim_ascii()),
-    );
+    let summary = format::write_process(process.pid, &process.name, arguments.trim_ascii());
+    add_note(&mut notes, KERNEL, format::PROCESS, &summary);
     add_note(&mut notes, KERNEL, format::AUXILIARY_VECTOR, &fs::read(format!("/proc/{tid}/auxv"))?);
     add_note(&mut notes, KERNEL, format::FILES, &format::write_files(&files));
     add_note(&mut notes, format::OURS, format::EXTRAS, &extras.write());
     Ok(notes)
 }
 
-/// Of a thread that was read asleep, the registers that are not in `top` are zero.
+/// The notes that hold a thread's registers. For a thread that was read asleep, registers not in `top` are zero.
 fn thread_notes(thread: &PausedThread, top: Option<Registers>) -> Vec<u8> {
     let (registers, float) = match (&thread.state, top) {
         (State::Stopped(all), _) => **all,
@@ -302,23 +288,16 @@ fn thread_notes(thread: &PausedThread, top: Option<Registers>) -> Vec<u8> {
     notes
 }
 
-/// The ELF header, and the section header that holds a count too large for it.
+/// The ELF header, and the section header that holds a segment count too large for the ELF header.
 fn file_header(segments: u64) -> Vec<u8> {
     let short_count = segments.min(u16::MAX.into()) as u16;
     let has_section = short_count == u16::MAX;
     let mut header = b"\x7fELF\x02\x01\x01\0\0\0\0\0\0\0\0\0".to_vec();
     header.extend([ET_CORE.0, EM_X86_64.0, 1, 0].into_iter().flat_map(u16::to_le_bytes));
-    header.extend(
-        [0, PROGRAM_HEADERS, HEADER_SIZE * u64::from(has_section)].into_iter().flat_map(u64::to_le_bytes),
-    );
-    let sizes = [
-        HEADER_SIZE as u16,
-        PROGRAM_HEADER_SIZE as u16,
-        short_count,
-        HEADER_SIZE as u16,
-        has_section.into(),
-        0,
-    ];
+    let section_headers = HEADER_SIZE * u64::from(has_section);
+    header.extend([0, PROGRAM_HEADERS, section_headers].into_iter().flat_map(u64::to_le_bytes));
+    let (header_size, entry_size) = (HEADER_SIZE as u16, PROGRAM_HEADER_SIZE as u16);
+    let sizes = [header_size, entry_size, short_count, header_size, has_section.into(), 0];
     header.extend([0, 0].into_iter().chain(sizes).flat_map(u16::to_le_bytes));
     header.extend([0, 0, 0, 0, 1, segments << 32, 0, 0].into_iter().flat_map(u64::to_le_bytes));
     header

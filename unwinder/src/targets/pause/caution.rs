@@ -1,8 +1,8 @@
 //! Decides whether a thread may be stopped now.
 //!
-//! For a sleeping thread, its call says so. A running thread may be in its own code, or in the middle of
+//! For a sleeping thread, the system call decides. A running thread may be in its own code, or in the middle of
 //! a long write, and the kernel does not tell which. But a write that a stop can cut short sleeps often.
-//! So a running thread is watched until it sleeps, or has run for long enough without being seen in one.
+//! So a running thread is watched until it sleeps, or has run for long enough without being seen in such a write.
 
 use std::time::{Duration, Instant};
 
@@ -11,26 +11,26 @@ use foldhash::HashMap;
 use crate::target::procfs::{self, Status};
 use crate::target::sleep::{self, Activity, Call, Cut, StopEffect};
 
-/// How long a thread must run before we stop it: if it has not slept meanwhile, and if it has.
+/// How long a thread must run before we stop it: first if the thread has not slept meanwhile, second if it has.
 const RUN_WITHOUT_SLEEP: Duration = Duration::from_millis(2);
 const RUN_WITH_SLEEPS: Duration = Duration::from_millis(12);
 /// A thread that has been seen in a harmful call must run this long with no sleep at all.
 const RUN_AFTER_HARMFUL_CALL: Duration = Duration::from_millis(20);
-/// On a crowded machine a thread may not get that much time, so watching ends after this.
+/// On a crowded machine a thread may not get enough run time, so watching ends after this much real time.
 const MAX_WATCH: Duration = Duration::from_millis(250);
-/// A thread that has been in no harmful call in this many rounds needs no more watching, which would
-/// make a profile miss its short bursts of work.
+/// A thread that has been in no harmful call in this many rounds is no longer watched. Watching would
+/// make a profile miss the thread's short bursts of work.
 const ROUNDS_TO_TRUST: u32 = 5;
 
 /// What to do with a thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Stop,
-    /// Read it where it lies.
+    /// Leave the thread asleep in this call, and read its stack without a stop.
     Leave(Call),
     /// Look again in a moment.
     Watch,
-    /// It may be in a harmful call, and we cannot see where it stands.
+    /// The thread may be in a harmful call, and we cannot get its registers without a stop.
     GiveUp,
 }
 
@@ -48,7 +48,7 @@ struct History {
     made_harmful_call: bool,
     /// See [`Cut::repeat_ends`].
     repeat_ends: Option<Instant>,
-    /// Its count of voluntary switches at the first look of this round.
+    /// The thread's count of voluntary switches at the first look of this round.
     sleeps_at_start: Option<u64>,
     was_seen_running: bool,
     watch: Option<Watch>,
@@ -58,12 +58,12 @@ struct History {
 struct Watch {
     since: Instant,
     run_time: Duration,
-    /// Its count of voluntary switches, and its run time when we first saw that count.
+    /// The thread's latest count of voluntary switches, and its run time when we first saw that count.
     last_sleep: (u64, Duration),
 }
 
 impl Caution {
-    /// Forgets when each thread was awake, and all about those that are not `alive`.
+    /// Forgets when each thread was awake, and forgets entirely the threads that are not `alive`.
     pub fn start_round(&mut self, alive: impl Fn(u32) -> bool) {
         self.rounds = self.rounds.saturating_add(1);
         self.threads.retain(|&tid, _| alive(tid));
@@ -88,7 +88,7 @@ impl Caution {
         self.threads.entry(tid).or_insert(History { first_round: self.rounds, ..History::default() })
     }
 
-    /// `activity` is `None` if we may not read it.
+    /// Decides what to do with a thread. `activity` is `None` if we may not read the thread's `syscall` file.
     pub fn judge(&mut self, tid: u32, status: &Status, activity: Option<Activity>) -> Verdict {
         let history = self.history(tid);
         let has_slept = *history.sleeps_at_start.get_or_insert(status.sleeps) != status.sleeps;
@@ -103,7 +103,7 @@ impl Caution {
         // To restart a call that began in this round is as good as having stopped the thread before it.
         let is_recent = has_slept || history.was_seen_running;
         match call.stop_effect(tid, status) {
-            // Its next call may be harmful again, and may come before the stop does.
+            // After one harmful call, a thread's next call may be harmful too, and may begin before the stop arrives.
             StopEffect::Harmless if is_recent || !history.made_harmful_call => Verdict::Stop,
             StopEffect::Restartable if is_recent => Verdict::Stop,
             StopEffect::Harmless | StopEffect::Restartable => Verdict::Leave(call),

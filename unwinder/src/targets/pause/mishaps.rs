@@ -1,15 +1,15 @@
-//! What can go wrong with a thread during a pause, and the warnings for that.
+//! What can go wrong with a thread during a pause, and the warnings about each case.
 
 use crate::target::sleep::Probe;
 
-/// Each is a list of threads.
+/// The ids of the threads that each mishap has affected.
 #[derive(Default)]
 pub(super) struct Mishaps {
-    /// They were restless, and ran.
+    /// Restless threads that ran during the read.
     pub woken: Vec<u32>,
-    /// Those of them that are no longer in the same call.
+    /// The threads of `woken` that are no longer in the same call.
     pub moved: Vec<u32>,
-    /// They could be neither stopped nor seen asleep.
+    /// Threads that could be neither stopped nor seen asleep.
     pub unknown: Vec<u32>,
     pub cut_short: Vec<u32>,
 }
@@ -37,7 +37,7 @@ impl Mishaps {
     }
 }
 
-/// A warning, unless there are no such threads.
+/// A warning that names `tids` and then says `what`. `None` if `tids` is empty.
 pub(crate) fn about_threads(tids: &[u32], what: &str) -> Option<String> {
     let ids: Vec<String> = tids.iter().map(u32::to_string).collect();
     let plural = if ids.len() > 1 { "s" } else { "" };

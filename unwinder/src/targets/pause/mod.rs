@@ -1,12 +1,12 @@
 //! Keeps a process still while it is read, without changing what it does.
 //!
-//! Threads that a stop cannot harm are stopped, and the others are read where they sleep. One of those
-//! may wake. The read is then of no single moment, so that thread is looked at afresh and the read
-//! starts again. A thread that keeps waking and cannot be stopped is *restless*: its own stack is checked
-//! by itself, and a warning names it.
+//! Threads that a stop cannot harm are stopped, and the others are read where they sleep. A sleeper
+//! may wake. The read is then inconsistent, so that thread is looked at afresh and the read
+//! starts again. A thread that keeps waking and cannot be stopped is *restless*: its stack is read and checked
+//! separately, and a warning names the thread.
 //!
 //! The caller's thread reads, while the tracer's thread watches both the sleepers and the reader. A read
-//! can block on the target itself, for a page that one of its threads must supply. The tracer then lets go.
+//! can block on the target itself, for a page that a stopped thread must supply. The tracer then detaches.
 
 mod caution;
 mod mishaps;
@@ -33,7 +33,7 @@ use crate::walk::Registers;
 
 /// After this long, no read is started again for a thread that has woken.
 const MAX_RETRYING: Duration = Duration::from_millis(500);
-/// The sleepers are looked at no more often than this during a read.
+/// The least time between two checks of the sleepers during a read.
 const MIN_INTERVAL: Duration = Duration::from_millis(4);
 
 #[derive(Clone)]
@@ -44,18 +44,18 @@ pub(crate) struct PausedThread {
 
 #[derive(Clone)]
 pub(crate) enum State {
-    /// With its general registers, and those that `fxsave` writes.
+    /// In a ptrace stop. Holds the general registers, and the x87 and SSE registers as `fxsave` writes them.
     Stopped(Box<(UserRegisters, Option<[u8; 512]>)>),
     Asleep(Sleep),
     Restless(Sleep),
-    /// It does the kernel's work for the process, as for io_uring, and has no user stack.
+    /// A kernel worker in the process, as for io_uring. A worker has no user stack.
     Worker,
-    /// It could be neither stopped nor seen asleep.
+    /// The thread could be neither stopped nor seen asleep.
     Unknown,
 }
 
 impl PausedThread {
-    /// The system call that it is in for all of the moment.
+    /// The system call that the thread stays in throughout the [`Moment`].
     pub fn call(&self) -> Option<Call> {
         match &self.state {
             State::Stopped(all) => Some(Call::of(&all.0)),
@@ -68,7 +68,7 @@ impl PausedThread {
         matches!(self.state, State::Asleep(sleep) if sleep.has_lasted(self.tid))
     }
 
-    /// Gives `walk` the thread's registers. It may be called again, and must then read memory afresh.
+    /// Calls `walk` with the thread's registers. `walk` may be called again, and must then read memory afresh.
     /// `None` if there are no registers, or the thread never kept still for long enough.
     pub fn with_stack<T>(&self, mut walk: impl FnMut(Registers) -> T) -> Option<T> {
         const PATIENCE: Duration = Duration::from_millis(50);
@@ -90,12 +90,12 @@ impl PausedThread {
 
 /// The threads of a process while none of them runs.
 pub(crate) struct Moment {
-    /// By id.
+    /// The threads, sorted by id.
     pub threads: Vec<PausedThread>,
     pub expiry: Expiry,
 }
 
-/// Tells a long read that its result will be thrown away, so that it can end early.
+/// A flag that tells a long read to end early, because the result will be thrown away.
 #[derive(Clone, Default)]
 pub(crate) struct Expiry(Arc<AtomicBool>);
 
@@ -111,14 +111,14 @@ impl Expiry {
 
 /// How a pause went.
 pub(crate) struct Pause {
-    /// With [`Stop::Awake`], zero if no thread had to be stopped.
+    /// How long the pause lasted. With [`Stop::Awake`], zero if no thread had to be stopped.
     pub duration: Duration,
     /// The restless threads that were no longer where the last [`Moment`] has them.
     pub moved: Vec<u32>,
     pub warnings: Vec<String>,
 }
 
-/// Which threads a pause stops, of those that it can without harm.
+/// Which threads a pause stops, among the threads that can be stopped without harm.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stop {
     All,
@@ -126,7 +126,7 @@ pub(crate) enum Stop {
     Awake,
 }
 
-/// Runs `read` until it has seen the process at one moment, and returns its last result.
+/// Pauses the process, and repeats `read` until no sleeper wakes during the read. Returns the last result of `read`.
 pub(crate) fn while_paused<T>(
     process: &Process,
     caution: &mut Caution,
@@ -150,8 +150,8 @@ pub(crate) fn while_paused<T>(
     Ok((result?, pause))
 }
 
-/// Brings each of these threads to rest by itself, while the others run, and gives it to `read`. Of several
-/// calls for one thread, the last counts. The result has the longest of their stops.
+/// Brings each of `tids` to rest in turn, while the other threads run, and passes the thread to `read`. If `read` is
+/// called again for a thread, the last call counts. The duration in the result is the longest stop of any one thread.
 pub(crate) fn one_by_one(
     process: &Process,
     caution: &mut Caution,
@@ -172,7 +172,7 @@ pub(crate) fn one_by_one(
         threads.mishaps.woken.clear();
         Ok(Pause { duration: longest, moved: Vec::new(), warnings: threads.mishaps.warnings() })
     };
-    // To start and end that thread takes as long as a walk, so it is done once for all.
+    // Starting and ending the helper thread of `despite_exec` takes as long as a walk, so one serves all of `tids`.
     let hold_each = move |reader: &Reader| ptrace::despite_exec(process.pid, || hold_each(reader))?;
     with_tracer(hold_each, |moment| {
         moment.threads.iter().for_each(&mut read);
@@ -180,7 +180,7 @@ pub(crate) fn one_by_one(
     })
 }
 
-/// Runs `read` on a process whose threads all sleep. Nothing, if one of them has woken meanwhile.
+/// Runs `read` on a process whose threads all sleep. Returns `None` if a thread has woken or started meanwhile.
 pub(crate) fn while_asleep<T>(
     process: &Process,
     threads: Vec<PausedThread>,
@@ -198,7 +198,7 @@ pub(crate) fn while_asleep<T>(
                 if !all_sleep() {
                     return expiry.pass();
                 }
-                interval = MIN_INTERVAL.max(start.elapsed() * 10);
+                interval = interval_after_check(start);
             }
         };
         thread::Builder::new().spawn_scoped(scope, watch).ok().map(|_| read(&moment))
@@ -211,7 +211,12 @@ pub(crate) fn while_asleep<T>(
     result.filter(|_| !moment.expiry.has_passed() && all_sleep() && has_no_other())
 }
 
-/// Runs `trace` on a tracer's thread, and `read` on this one for each moment that it sends.
+/// How long to wait after a check of the sleepers that began at `start`. Checks take at most a tenth of the time.
+fn interval_after_check(start: Instant) -> Duration {
+    MIN_INTERVAL.max(start.elapsed() * 10)
+}
+
+/// Runs `trace` on a new tracer thread, and `read` on the calling thread for each moment that `trace` sends.
 fn with_tracer<T: Send>(
     trace: impl FnOnce(&Reader) -> Result<T, Error> + Send,
     mut read: impl FnMut(&Moment) -> bool,
@@ -219,7 +224,7 @@ fn with_tracer<T: Send>(
     let ((send_moment, moments), (send_done, done)) = (mpsc::channel(), mpsc::channel());
     let reader = Reader { moments: send_moment, done, clock: clock_of_this_thread() };
     thread::scope(|scope| {
-        // If `read` panics, dropping this lets the tracer go.
+        // If `read` panics, dropping the sender ends the tracer's wait.
         let send_done: Sender<bool> = send_done;
         let tracer = ptrace::spawn_tracer(scope, move || trace(&reader))?;
         for moment in moments {
@@ -229,22 +234,22 @@ fn with_tracer<T: Send>(
     })
 }
 
-/// The tracer's end of the caller's thread.
+/// The tracer's handle on the caller's thread, which does the reading.
 struct Reader {
     moments: Sender<Moment>,
     /// Whether each read has succeeded.
     done: Receiver<bool>,
-    /// Its processor time.
+    /// The processor-time clock of the reading thread.
     clock: ClockId,
 }
 
-/// Unlike `CLOCK_THREAD_CPUTIME_ID`, it names this thread for others too.
+/// The calling thread's processor-time clock. Unlike `CLOCK_THREAD_CPUTIME_ID`, other threads can read this id too.
 fn clock_of_this_thread() -> ClockId {
     const SCHEDULER_TIME_OF_THREAD: i32 = 6;
     ClockId::from_raw(!gettid().as_raw() << 3 | SCHEDULER_TIME_OF_THREAD)
 }
 
-/// Returns whether any thread was stopped.
+/// Keeps the threads at rest until a read is consistent or fails. Returns whether any thread was stopped.
 fn hold(threads: &mut Threads<'_>, reader: &Reader) -> Result<bool, Error> {
     let start = Instant::now();
     loop {
@@ -260,7 +265,7 @@ fn hold(threads: &mut Threads<'_>, reader: &Reader) -> Result<bool, Error> {
 }
 
 impl Reader {
-    /// Whether the read has succeeded, or `None` if it has stalled.
+    /// Waits for the read, checking the sleepers meanwhile. Returns whether the read succeeded, or `None` if it stalled.
     fn wait(&self, threads: &mut Threads<'_>, expiry: &Expiry) -> Option<bool> {
         let (mut interval, mut progress) = (MIN_INTERVAL, (self.clock.now(), Instant::now()));
         loop {
@@ -279,7 +284,7 @@ impl Reader {
             if has_stalled {
                 return None;
             }
-            interval = MIN_INTERVAL.max(now.elapsed() * 10);
+            interval = interval_after_check(now);
         }
     }
 }

@@ -15,8 +15,8 @@ use crate::target::ptrace::{self, Event};
 use crate::target::sleep::{Activity, Cut, Probe, Sleep};
 use crate::target::{Error, Process};
 
-/// How long the other threads stay stopped for one that sleeps where nothing can wake it, and for
-/// one that only has to be given a processor. Neither runs user code before it stops.
+/// How long the other threads stay stopped while we wait for one more to stop: first if that thread is in an
+/// uninterruptible sleep, second if it only needs a processor. In neither case does it run user code before it stops.
 const PATIENCE_IF_BLOCKED: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(2);
 const BETWEEN_LOOKS: Duration = Duration::from_micros(50);
@@ -28,9 +28,9 @@ pub(super) struct Threads<'a> {
     process: &'a Process,
     caution: &'a mut Caution,
     at_rest: BTreeMap<u32, State>,
-    /// What each stopped thread has stopped for.
+    /// The ptrace event that each stopped thread has reported.
     events: HashMap<u32, Event>,
-    /// The threads that were found safe to stop before the pause began, to keep it short.
+    /// The threads that were found safe to stop before the pause began. Judging them early keeps the pause short.
     cleared: HashMap<u32, Status>,
     wakes: HashMap<u32, u32>,
     stop: Stop,
@@ -42,14 +42,14 @@ pub(super) struct Threads<'a> {
 /// What came of one look at a thread.
 enum Outcome {
     AtRest(State),
-    /// With the status that this was judged by.
+    /// The thread is safe to stop. Holds the status by which the thread was judged.
     MayStop(Status),
     Undecided,
     Gone,
 }
 
 impl<'a> Threads<'a> {
-    /// Looks at these threads until it is known what to do with each. None is stopped yet.
+    /// Watches the `undecided` threads until each has a verdict. No thread is stopped yet.
     pub fn watch(
         process: &'a Process,
         caution: &'a mut Caution,
@@ -58,9 +58,17 @@ impl<'a> Threads<'a> {
     ) -> Result<Self, Error> {
         let alive: BTreeSet<u32> = process.threads()?.into_iter().collect();
         caution.start_round(|tid| alive.contains(&tid));
-        let (at_rest, events, cleared, wakes, mishaps) = Default::default();
-        let mut threads =
-            Self { process, caution, at_rest, events, cleared, wakes, stop, alone: None, mishaps };
+        let mut threads = Self {
+            process,
+            caution,
+            at_rest: BTreeMap::new(),
+            events: HashMap::default(),
+            cleared: HashMap::default(),
+            wakes: HashMap::default(),
+            stop,
+            alone: None,
+            mishaps: Mishaps::default(),
+        };
         loop {
             undecided.retain(|&tid| {
                 match threads.look(tid, None, Probe::open(tid).ok().as_ref()) {
@@ -81,29 +89,24 @@ impl<'a> Threads<'a> {
         Ok(threads)
     }
 
-    /// From now on only this thread is brought to rest. Call this, and what follows, inside [`ptrace::despite_exec`].
+    /// From now on only `tid` is brought to rest. Call this method, and then `settle`, inside [`ptrace::despite_exec`].
     pub fn turn_to(&mut self, tid: u32) {
         self.at_rest.clear();
         self.alone = Some(tid);
     }
 
-    /// `status` saves reading it again.
+    /// Judges a thread without stopping it. The thread's status is read from `/proc` unless `status` is given.
     fn look(&mut self, tid: u32, status: Option<Status>, probe: Option<&Probe>) -> Outcome {
-        let Some(status) = status.or_else(|| Status::read(tid).ok()).filter(|status| !status.has_exited())
-        else {
-            return Outcome::Gone;
-        };
+        let status = status.or_else(|| Status::read(tid).ok());
+        let Some(status) = status.filter(|status| !status.has_exited()) else { return Outcome::Gone };
         let activity = probe.and_then(|probe| probe.look().ok());
         let has_user_code = matches!(activity, Some(Activity::Asleep(call)) if call.pc != 0);
         if !has_user_code && procfs::is_kernel_worker(tid) {
             return Outcome::AtRest(State::Worker);
         }
+        let leaves_sleeper = self.stop == Stop::Awake && !self.wakes.contains_key(&tid);
         let verdict = match (self.caution.judge(tid, &status, activity), activity) {
-            (_, Some(Activity::Asleep(call)))
-                if self.stop == Stop::Awake && !self.wakes.contains_key(&tid) =>
-            {
-                Verdict::Leave(call)
-            }
+            (_, Some(Activity::Asleep(call))) if leaves_sleeper => Verdict::Leave(call),
             (verdict, _) => verdict,
         };
         match verdict {
@@ -114,7 +117,7 @@ impl<'a> Threads<'a> {
         }
     }
 
-    /// Returns once every thread is at rest. With `is_last`, none of them can spoil the next read.
+    /// Returns once every thread is at rest. With `is_last`, all sleepers become restless and cannot spoil a read.
     pub fn settle(&mut self, is_last: bool) -> Result<(), Error> {
         match self.alone {
             Some(_) => self.stop_or_leave_all()?,
@@ -132,7 +135,7 @@ impl<'a> Threads<'a> {
 
     fn stop_or_leave_all(&mut self) -> Result<(), Error> {
         let (pid, start) = (self.process.pid, Instant::now());
-        // A thread that is left alone can make threads for ever.
+        // The loop has a time limit, because a thread that is not stopped can make new threads for ever.
         while start.elapsed() < 2 * PATIENCE {
             let (mut interrupted, mut any_is_new, mut any_undecided) = (Vec::<u32>::new(), false, false);
             let mut listed = self.alone.map_or_else(|| self.process.threads(), |tid| Ok(vec![tid]))?;
@@ -148,7 +151,7 @@ impl<'a> Threads<'a> {
             }
             let asked = Instant::now();
             interrupted.into_iter().for_each(|tid| self.await_stop(tid, asked));
-            // An `exec` in a thread that still runs kills those that have stopped.
+            // An `exec` in a thread that still runs kills the threads that have stopped.
             let is_done = !any_is_new && !self.forget_killed();
             if is_done && (!self.at_rest.is_empty() || self.alone.is_some()) {
                 return Ok(());
@@ -161,7 +164,7 @@ impl<'a> Threads<'a> {
         if self.at_rest.is_empty() && self.alone.is_none() { Err(Error::Exited { pid }) } else { Ok(()) }
     }
 
-    /// [`Outcome::MayStop`] means that it has been asked to.
+    /// Seizes and interrupts a thread, if that is safe. Here [`Outcome::MayStop`] means that the interrupt was sent.
     fn interrupt_if_safe(&mut self, tid: u32) -> Result<Outcome, Error> {
         let (probe, cleared) = (Probe::open(tid).ok(), self.cleared.remove(&tid));
         let status = match self.look(tid, cleared, probe.as_ref()) {
@@ -173,7 +176,7 @@ impl<'a> Threads<'a> {
         if !ptrace::seize(self.process.pid, tid, options)? {
             return Ok(Outcome::Gone);
         }
-        // It may have moved on meanwhile. From this last look to the interrupt is a microsecond or two.
+        // The thread may be in another call by now. From this last look to the interrupt is a microsecond or two.
         let is_safe = self.caution.judge(tid, &status, judged) == Verdict::Stop
             && probe.as_ref().and_then(|probe| probe.look().ok()) == judged;
         if !is_safe {
@@ -191,7 +194,9 @@ impl<'a> Threads<'a> {
                 let Some(registers) = ptrace::user_registers(tid) else { return };
                 if let Some(cut) = ptrace::undo_interrupt(tid, event) {
                     self.caution.note_cut(tid, cut);
-                    self.mishaps.cut_short.extend((cut == Cut::Short).then_some(tid));
+                    if cut == Cut::Short {
+                        self.mishaps.cut_short.push(tid);
+                    }
                 }
                 self.events.insert(tid, event);
                 State::Stopped(Box::new((registers, ptrace::float_registers(tid))))
@@ -200,13 +205,13 @@ impl<'a> Threads<'a> {
         self.at_rest.insert(tid, state);
     }
 
-    /// Returns true if a stopped thread has been killed.
+    /// Forgets the stopped threads that have been killed. Returns true if there were any.
     fn forget_killed(&mut self) -> bool {
         let killed = self.events.extract_if(|&tid, _| ptrace::user_registers(tid).is_none());
         killed.filter_map(|(tid, _)| self.at_rest.remove(&tid)).count() > 0
     }
 
-    /// Returns true if a thread that was asleep has run since.
+    /// Forgets the sleepers that have run since they were seen asleep. Returns true if there were any.
     pub fn forget_woken(&mut self) -> bool {
         let has_woken =
             |&tid: &u32, state: &mut State| matches!(state, State::Asleep(sleep) if !sleep.has_lasted(tid));
@@ -224,7 +229,7 @@ impl<'a> Threads<'a> {
 
     /// Lets the threads go. Returns whether any was stopped.
     pub fn finish(&mut self) -> Result<bool, Error> {
-        // A stopped process can still be killed, and then reads as nothing.
+        // A stopped process can still be killed, and its memory then cannot be read.
         if self.forget_killed() {
             return Err(Error::Exited { pid: self.process.pid });
         }
@@ -232,7 +237,9 @@ impl<'a> Threads<'a> {
             match state {
                 State::Restless(sleep) if !sleep.has_lasted(tid) => {
                     self.mishaps.woken.push(tid);
-                    self.mishaps.moved.extend((!sleep.is_in_same_call(tid)).then_some(tid));
+                    if !sleep.is_in_same_call(tid) {
+                        self.mishaps.moved.push(tid);
+                    }
                 }
                 State::Unknown => self.mishaps.unknown.push(tid),
                 _ => {}
