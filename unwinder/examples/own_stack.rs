@@ -1,4 +1,4 @@
-//! Walks its own stack, with only the parts that need no feature.
+//! Walks its own stack, using only the parts of the crate that need no Cargo feature.
 
 use std::arch::asm;
 use std::error::Error;
@@ -20,7 +20,7 @@ impl Tables for Modules {
     }
 }
 
-/// A read through `/proc` fails where a pointer would crash.
+/// `/proc/self/mem`. Reading a bad address through this file fails, where a dereference would crash.
 struct OwnMemory(File);
 
 impl Memory for OwnMemory {
@@ -30,7 +30,7 @@ impl Memory for OwnMemory {
     }
 }
 
-/// Takes a line of `/proc/self/maps`.
+/// Loads the module that a line of `/proc/self/maps` names. `None` unless the line maps a file's code.
 fn module(line: &str) -> Option<(Range<u64>, Table, u64)> {
     let fields: Vec<&str> = line.splitn(6, ' ').collect();
     let [range, "r-xp", offset, _, _, path] = fields[..] else { return None };
@@ -44,7 +44,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     const RBP: u8 = 6;
     let modules = Modules(fs::read_to_string("/proc/self/maps")?.lines().filter_map(module).collect());
     let (pc, sp, rbp): (u64, u64, u64);
-    // SAFETY: it only copies three registers.
+    // SAFETY: the assembly only copies three registers.
     unsafe {
         asm!("lea rax, [rip]", "mov rcx, rsp", "mov rdx, rbp", out("rax") pc, out("rcx") sp, out("rdx") rbp)
     };
@@ -52,12 +52,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     registers.set(RBP, rbp);
 
     let mut frames: Vec<Frame> = Vec::new();
-    let end = Walker::default().walk(
-        &modules,
-        &mut OwnMemory(File::open("/proc/self/mem")?),
-        registers,
-        &mut frames,
-    );
+    let mut memory = OwnMemory(File::open("/proc/self/mem")?);
+    let end = Walker::default().walk(&modules, &mut memory, registers, &mut frames);
     frames.iter().for_each(|frame| println!("{:#x}", frame.address));
     println!("{end}");
     if end.is_complete() { Ok(()) } else { Err(end.to_string().into()) }

@@ -10,23 +10,23 @@ use object::elf::{self, FileHeader64};
 use object::read::elf::{ElfFile64, FileHeader, ProgramHeader};
 use object::{LittleEndian as LE, Object, ObjectSection};
 
-/// A compressed section may claim any size, so larger ones are left out.
+/// A compressed section may claim any size, so a section that claims more than this limit is ignored.
 const MAX_DECOMPRESSED: u64 = 4 << 30;
 
 /// Why a file cannot be used.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// It could not be read.
+    /// The file could not be read.
     #[error(transparent)]
     Io(#[from] io::Error),
-    /// It does not start as an ELF file does.
+    /// The file does not start with an ELF header.
     #[error("not an ELF file")]
     NotElf,
-    /// It is for another processor, or is 32-bit.
+    /// The file is for another processor, or is 32-bit.
     #[error("not built for x86-64")]
     NotX86_64,
-    /// Its headers make no sense.
+    /// The file's headers cannot be parsed.
     #[error("damaged ELF file: {0}")]
     Damaged(String),
 }
@@ -37,7 +37,7 @@ impl Error {
     }
 }
 
-/// A part of a file or a buffer, which it keeps alive.
+/// A reference-counted slice of a mapped file or of a buffer.
 #[derive(Clone)]
 pub(crate) struct Bytes {
     owner: Arc<dyn AsRef<[u8]> + Send + Sync>,
@@ -49,7 +49,7 @@ impl Bytes {
         Self { range: 0..owner.as_ref().len(), owner: Arc::new(owner) }
     }
 
-    /// `part` must be a slice of `self`, or empty.
+    /// Turns `part` into `Bytes` with the same owner. `part` must be a slice of `self`, or empty.
     fn share(&self, part: &[u8]) -> Self {
         let offset = if part.is_empty() { 0 } else { part.as_ptr().addr() - self.as_ptr().addr() };
         let start = self.range.start + offset;
@@ -65,7 +65,7 @@ impl Deref for Bytes {
     }
 }
 
-/// Bytes, and the address that the file gives them.
+/// A run of a file's contents, with its address before any bias.
 #[derive(Clone)]
 pub(crate) struct Section {
     pub address: u64,
@@ -94,13 +94,13 @@ pub struct Elf {
     segments: Vec<Segment>,
     notes: Vec<Note>,
     eh_frame_hdr: Option<Section>,
-    /// Of the file that it was opened from.
+    /// The metadata of the mapped file. `None` for an image that came from memory.
     #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
     pub(crate) metadata: Option<Metadata>,
 }
 
 impl Elf {
-    /// Maps a file. Nothing may truncate it while it is in use, as for a program that runs it.
+    /// Maps a file. As with a running program's file, nothing may truncate the file while it is mapped.
     pub fn open(file: &File) -> Result<Self, Error> {
         // SAFETY: the mapping is only read, and every offset from it is checked where it is used.
         let map = unsafe { memmap2::Mmap::map(file) }?;
@@ -110,7 +110,7 @@ impl Elf {
         Ok(Self { metadata: file.metadata().ok(), ..Self::parse(bytes)? })
     }
 
-    /// Takes an image from memory, such as the vDSO.
+    /// Parses an image that was copied from memory, such as the vDSO.
     pub fn from_bytes(bytes: Vec<u8>) -> Result<Self, Error> {
         Self::parse(Bytes::new(bytes))
     }
@@ -131,8 +131,8 @@ impl Elf {
                 }
                 (elf::PT_GNU_EH_FRAME, Ok(bytes)) => eh_frame_hdr = Some(Section { address, bytes }),
                 (elf::PT_NOTE, Ok(contents)) => {
-                    for note in segment.notes(LE, data).into_iter().flatten().flatten().map_while(Result::ok)
-                    {
+                    let Ok(Some(in_segment)) = segment.notes(LE, data) else { continue };
+                    for note in in_segment.map_while(Result::ok) {
                         let bytes = contents.share(note.desc());
                         let address = address.wrapping_add((bytes.range.start - contents.range.start) as u64);
                         let value = Section { address, bytes };
@@ -150,8 +150,8 @@ impl Elf {
         self.notes(b"GNU", elf::NT_GNU_BUILD_ID.0).next().map(|note| &*note.bytes)
     }
 
-    /// What to add to the file's addresses, given one executable mapping of it: its addresses in
-    /// the process and its offset in the file.
+    /// The load bias: what to add to the file's addresses to get the process's. `mapping` is the address range
+    /// of one executable mapping of the file, and `offset` is that mapping's offset in the file.
     pub fn bias(&self, mapping: Range<u64>, offset: u64) -> Option<u64> {
         let end = offset.checked_add(mapping.end.checked_sub(mapping.start)?)?;
         let mapped = |segment: &&Segment| {
@@ -166,12 +166,6 @@ impl Elf {
         self.notes.iter().filter(move |note| note.name == name && note.kind == kind).map(|note| &note.value)
     }
 
-    /// A file from dwz has no segments, and so has its build id only in a section.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn has_build_id(&self, id: &[u8]) -> bool {
-        self.build_id().or_else(|| self.object()?.build_id().ok()?) == Some(id)
-    }
-
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -180,85 +174,7 @@ impl Elf {
         self.eh_frame_hdr.as_ref()
     }
 
-    /// Whether it has been linked, and has its code: not an object file or split-off debug information.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn has_code(&self) -> bool {
-        let text_is_left_out = self.object().is_some_and(|object| {
-            object.section_by_name(".text").is_some_and(|text| text.file_range().is_none())
-        });
-        self.segments.iter().any(|segment| segment.executable) && !text_is_left_out
-    }
-
-    #[cfg(feature = "inspect")]
-    pub(crate) fn segments(&self) -> &[Segment] {
-        &self.segments
-    }
-
-    /// Where it starts if it is run.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn entry(&self) -> u64 {
-        FileHeader64::<LE>::parse(self.bytes()).map_or(0, |header| header.e_entry(LE))
-    }
-
-    /// Whether it can be loaded anywhere, and is no program.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn is_library(&self) -> bool {
-        FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_type(LE) == elf::ET_DYN)
-            && self.section(".interp").is_none()
-    }
-
-    /// False for what was taken from a process's memory.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn has_sections(&self) -> bool {
-        FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_shoff(LE) != 0)
-    }
-
-    /// Equal only for files with the same contents.
-    ///
-    /// A file's ends have the build id, and the sizes of all its parts. Two builds with no build id can have
-    /// the same ends, so then the inode and the time of writing count too, or else every byte.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn identity(&self) -> u64 {
-        use std::hash::BuildHasher;
-        use std::os::unix::fs::MetadataExt;
-        let len = self.bytes.len();
-        let (compared, file) = match (self.build_id(), &self.metadata) {
-            (Some(_), _) => (4096, None),
-            (None, Some(file)) => (4096, Some((file.dev(), file.ino(), file.mtime(), file.mtime_nsec()))),
-            (None, None) => (len, None),
-        };
-        let (start, end) = (&self.bytes[..len.min(compared)], &self.bytes[len.saturating_sub(compared)..]);
-        foldhash::quality::FixedState::default().hash_one((len, start, end, file))
-    }
-
-    /// Takes the pages that have been read out of our memory. They stay in the kernel's cache.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn release_pages(&self) {
-        if self.metadata.is_some() {
-            // SAFETY: these bytes are a whole shared mapping of a file, so they read the same afterwards.
-            unsafe {
-                libc::madvise(self.bytes.as_ptr().cast_mut().cast(), self.bytes.len(), libc::MADV_DONTNEED)
-            };
-        }
-    }
-
-    /// The bias, if the file's header is loaded at `start`.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn bias_from_header(&self, start: u64) -> Option<u64> {
-        self.segments.first().map(|first| start.wrapping_sub(first.address.wrapping_sub(first.offset)))
-    }
-
-    /// The addresses at which `needle` stands in the segments that are `wanted`.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn search(&self, needle: &[u8], wanted: fn(&Segment) -> bool) -> impl Iterator<Item = u64> {
-        self.segments.iter().filter(move |segment| wanted(segment)).flat_map(move |segment| {
-            let rest = self.bytes.get(segment.offset as usize..).unwrap_or_default();
-            let contents = &rest[..rest.len().min(segment.file_size as usize)];
-            memchr::memmem::find_iter(contents, needle).map(|at| segment.address.wrapping_add(at as u64))
-        })
-    }
-
-    /// From `address` to the end of its segment.
+    /// The file's bytes from `address` to the end of the segment that contains `address`.
     pub(crate) fn loaded_from(&self, address: u64) -> Option<Section> {
         self.segments.iter().find_map(|segment| {
             let skip = address.checked_sub(segment.address).filter(|&skip| skip < segment.file_size)?;
@@ -268,29 +184,12 @@ impl Elf {
         })
     }
 
-    /// The view by sections, which a file need not have.
+    /// The file as the `object` crate parses it, for sections and symbols. A file need not have either.
     pub(crate) fn object(&self) -> Option<ElfFile64<'_, LE>> {
         ElfFile64::parse(self.bytes()).ok()
     }
 
-    /// The address, the symbol and type, and the addend of each relocation that the loader applies.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn relocations(&self) -> impl Iterator<Item = [u64; 3]> {
-        let sections = [".rela.plt", ".rela.dyn", ".rela"].into_iter().filter_map(|name| self.section(name));
-        sections.flat_map(|Section { bytes, .. }| {
-            (0..bytes.len() / 24)
-                .map(move |index| bytes.as_chunks().0.as_chunks().0[index].map(u64::from_le_bytes))
-        })
-    }
-
-    /// What the loader puts at each address that is to point into this file, less the bias.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn own_pointers(&self) -> foldhash::HashMap<u64, u64> {
-        let relative = self.relocations().filter(|&[_, info, _]| info as u32 == elf::R_X86_64_RELATIVE.0);
-        relative.map(|[address, _, value]| (address, value)).collect()
-    }
-
-    /// A section with contents, decompressed.
+    /// The named section, decompressed. `None` if the section is missing, empty or unreadable.
     pub(crate) fn section(&self, name: &str) -> Option<Section> {
         let object = self.object()?;
         let section = object.section_by_name(name)?;
@@ -305,11 +204,102 @@ impl Elf {
 }
 
 #[cfg(feature = "inspect")]
+impl Elf {
+    /// Whether the build id is `id`. Sections are searched too, since a file from dwz has no segments.
+    pub(crate) fn has_build_id(&self, id: &[u8]) -> bool {
+        self.build_id().or_else(|| self.object()?.build_id().ok()?) == Some(id)
+    }
+
+    /// Whether the file is linked and contains its code. False for a `.o` file or a separate debug file.
+    pub(crate) fn has_code(&self) -> bool {
+        let object = self.object();
+        let text = object.as_ref().and_then(|object| object.section_by_name(".text"));
+        let text_is_left_out = text.is_some_and(|text| text.file_range().is_none());
+        self.segments.iter().any(|segment| segment.executable) && !text_is_left_out
+    }
+
+    pub(crate) fn segments(&self) -> &[Segment] {
+        &self.segments
+    }
+
+    /// The address of the entry point.
+    pub(crate) fn entry(&self) -> u64 {
+        FileHeader64::<LE>::parse(self.bytes()).map_or(0, |header| header.e_entry(LE))
+    }
+
+    /// Whether the file is a shared library: position-independent, and with no `.interp` section.
+    pub(crate) fn is_library(&self) -> bool {
+        FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_type(LE) == elf::ET_DYN)
+            && self.section(".interp").is_none()
+    }
+
+    /// Whether the file has section headers. False for an image that was rebuilt from a process's memory.
+    pub(crate) fn has_sections(&self) -> bool {
+        FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_shoff(LE) != 0)
+    }
+
+    /// A hash that is equal only for files with the same contents.
+    ///
+    /// Hashes the first and last 4 KiB, which hold the build id and the sizes of all parts. Builds with no build id
+    /// can match there, so their inode and modification time are hashed too, or every byte if there is no metadata.
+    pub(crate) fn identity(&self) -> u64 {
+        use std::hash::BuildHasher;
+        use std::os::unix::fs::MetadataExt;
+        let len = self.bytes.len();
+        let (compared, file) = match (self.build_id(), &self.metadata) {
+            (Some(_), _) => (4096, None),
+            (None, Some(file)) => (4096, Some((file.dev(), file.ino(), file.mtime(), file.mtime_nsec()))),
+            (None, None) => (len, None),
+        };
+        let (start, end) = (&self.bytes[..len.min(compared)], &self.bytes[len.saturating_sub(compared)..]);
+        foldhash::quality::FixedState::default().hash_one((len, start, end, file))
+    }
+
+    /// Drops the file's pages from our resident memory. The pages stay in the kernel's page cache.
+    pub(crate) fn release_pages(&self) {
+        if self.metadata.is_some() {
+            let start = self.bytes.as_ptr().cast_mut().cast();
+            // SAFETY: these bytes are a whole shared mapping of a file, so they read the same afterwards.
+            unsafe { libc::madvise(start, self.bytes.len(), libc::MADV_DONTNEED) };
+        }
+    }
+
+    /// The bias, if the file's header is loaded at `start`.
+    pub(crate) fn bias_from_header(&self, start: u64) -> Option<u64> {
+        self.segments.first().map(|first| start.wrapping_sub(first.address.wrapping_sub(first.offset)))
+    }
+
+    /// The addresses at which `needle` occurs in the segments that are `wanted`.
+    pub(crate) fn search(&self, needle: &[u8], wanted: fn(&Segment) -> bool) -> impl Iterator<Item = u64> {
+        self.segments.iter().filter(move |segment| wanted(segment)).flat_map(move |segment| {
+            let rest = self.bytes.get(segment.offset as usize..).unwrap_or_default();
+            let contents = &rest[..rest.len().min(segment.file_size as usize)];
+            memchr::memmem::find_iter(contents, needle).map(|at| segment.address.wrapping_add(at as u64))
+        })
+    }
+
+    /// Each dynamic relocation, as `[r_offset, r_info, r_addend]`. `r_info` holds the symbol and the type.
+    pub(crate) fn relocations(&self) -> impl Iterator<Item = [u64; 3]> {
+        let sections = [".rela.plt", ".rela.dyn", ".rela"].into_iter().filter_map(|name| self.section(name));
+        sections.flat_map(|Section { bytes, .. }| {
+            (0..bytes.len() / 24)
+                .map(move |index| bytes.as_chunks().0.as_chunks().0[index].map(u64::from_le_bytes))
+        })
+    }
+
+    /// The relative relocations: maps the address of each pointer into this file to its value, both without the bias.
+    pub(crate) fn own_pointers(&self) -> foldhash::HashMap<u64, u64> {
+        let relative = self.relocations().filter(|&[_, info, _]| info as u32 == elf::R_X86_64_RELATIVE.0);
+        relative.map(|[address, _, value]| (address, value)).collect()
+    }
+}
+
+#[cfg(feature = "inspect")]
 pub(crate) fn hex(build_id: &[u8]) -> String {
     build_id.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// Looks at the first 20 bytes of a file.
+/// Checks that a file is ELF for x86-64, going by its first 20 bytes.
 pub(crate) fn check_identity(start: &[u8]) -> Result<(), Error> {
     const CLASS_64_LITTLE_ENDIAN: [u8; 2] = [2, 1];
     if !start.starts_with(&elf::ELFMAG) || start.len() < 20 {

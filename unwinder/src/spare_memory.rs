@@ -1,4 +1,4 @@
-//! How much more memory we can take without crowding anyone. A target is often in the same container.
+//! How much more memory we can take without starving other processes. The target often shares our container.
 
 use std::fs;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-/// The steps of a snapshot. Each may take more than the step before, so that what one has found can be shown.
+/// The steps of a snapshot. Each step may use more memory than the last, so that earlier results can still be shown.
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
     Finding,
@@ -18,7 +18,7 @@ static LACKED_ROOM_FOR_NAMES: AtomicBool = AtomicBool::new(false);
 
 /// Whether, with `more` bytes, we would stay within this step's share of the memory that would be free without us.
 pub(crate) fn allows(step: Step, more: u64) -> bool {
-    /// No answer at all can be had with less.
+    /// This much is always allowed, since no snapshot can be taken with less.
     const LEAST: u64 = 16 << 20;
     const FRESH_FOR: Duration = Duration::from_millis(100);
     static FREE_WITHOUT_US: Mutex<Option<(Instant, u64)>> = Mutex::new(None);
@@ -38,7 +38,7 @@ pub(crate) fn allows(step: Step, more: u64) -> bool {
     is_allowed
 }
 
-/// The warning for a result of which `what_is_missing` for lack of memory.
+/// The warning that a result is incomplete for lack of memory. `what_is_missing` is the opening clause.
 pub(crate) fn warning(what_is_missing: &str) -> String {
     format!(
         "{what_is_missing}: more would take memory that the machine or our control group cannot spare; \
@@ -50,7 +50,7 @@ pub(crate) fn warning_about_continuations() -> String {
     warning("only some continuations are listed, and counts are too low")
 }
 
-/// Says so if any debug information was ever left unread.
+/// A warning, if any debug information was ever left unread for lack of memory.
 pub(crate) fn warning_about_names() -> Option<String> {
     let is_due = LACKED_ROOM_FOR_NAMES.load(Ordering::Relaxed);
     is_due
@@ -70,19 +70,15 @@ fn number_after(text: &str, key: &str) -> Option<u64> {
     text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next()?.parse().ok())
 }
 
-/// The least that the machine and each of our control groups have left.
+/// The spare memory in bytes: the minimum of what the machine and each of our control groups have left.
 pub(crate) fn bytes() -> Option<u64> {
     let machine = number_after(&fs::read_to_string("/proc/meminfo").ok()?, "MemAvailable:")? * 1024;
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    Some(
-        groups
-            .lines()
-            .filter_map(|line| left_in_group(Path::new("/sys/fs/cgroup"), line))
-            .fold(machine, u64::min),
-    )
+    let left = groups.lines().filter_map(|line| left_in_group(Path::new("/sys/fs/cgroup"), line));
+    Some(left.fold(machine, u64::min))
 }
 
-/// `line` is one of `/proc/PID/cgroup`. Nothing, if it has no limit.
+/// The bytes left in the group that a line of `/proc/PID/cgroup` names. `None` if no limit applies to the group.
 fn left_in_group(mount: &Path, line: &str) -> Option<u64> {
     let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
     let (folder, limits, usage, prefix) = match controllers {
@@ -91,12 +87,13 @@ fn left_in_group(mount: &Path, line: &str) -> Option<u64> {
         "memory" => ("memory", &["memory.limit_in_bytes"][..], "memory.usage_in_bytes", "total_"),
         _ => return None,
     };
-    // A container may see its own group at the top of the mount, which is the last of these.
+    // A container may see its own group at the top of the mount, which is the last ancestor tried below.
     let left = |group: &Path| {
         let text = |file: &str| fs::read_to_string(mount.join(folder).join(group).join(file)).ok();
         let number = |file: &str| text(file)?.trim().parse::<u64>().ok();
         let limit = limits.iter().filter_map(|file| number(file)).min()?;
-        // The kernel drops cached files before it kills. Half of those in use are left to the target.
+        // The kernel drops cached files before it kills, so they count as free, except half of the active cache,
+        // which is left to the target.
         let statistics = text("memory.stat").unwrap_or_default();
         let cached = |list: &str| number_after(&statistics, &format!("{prefix}{list}_file ")).unwrap_or(0);
         Some(limit.saturating_sub(number(usage)?.saturating_sub(cached("inactive") + cached("active") / 2)))

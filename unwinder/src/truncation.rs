@@ -1,7 +1,7 @@
 //! Survives a file being cut short while we have it mapped, as when `cp` writes over a program that has run.
 //!
-//! Reading past a mapped file's end raises `SIGBUS`. The handler puts zeroes in the place of what is gone, which
-//! every reader takes for damage.
+//! Reading past a mapped file's end raises `SIGBUS`. The handler maps zeroes over the lost pages, and
+//! every parser treats the zeroes as a damaged file.
 
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
@@ -10,7 +10,7 @@ use std::{mem, ptr};
 
 use memmap2::Mmap;
 
-/// One entry of a list that only grows, so that the handler needs no lock. It is vacant while `end` is zero.
+/// One mapping's range, in a list that only grows so that the handler needs no lock. Vacant while `end` is zero.
 #[derive(Default)]
 struct Entry {
     start: AtomicUsize,
@@ -22,7 +22,7 @@ static FIRST: AtomicPtr<Entry> = AtomicPtr::new(ptr::null_mut());
 static VACANT: Mutex<Vec<&Entry>> = Mutex::new(Vec::new());
 static PREVIOUS: OnceLock<libc::sigaction> = OnceLock::new();
 
-/// A mapping that the handler knows.
+/// A file mapping that is registered with the `SIGBUS` handler until it is dropped.
 pub(crate) struct Listed(Mmap, &'static Entry);
 
 impl Listed {
@@ -57,7 +57,7 @@ fn first() -> Option<&'static Entry> {
     unsafe { FIRST.load(Ordering::SeqCst).as_ref() }
 }
 
-/// Installs the handler, for good. Any other `SIGBUS` puts the earlier one back.
+/// Installs the handler permanently. A `SIGBUS` that is not from a truncated mapping restores the previous handler.
 pub(crate) fn survive() {
     // SAFETY: zeroes are a valid `sigaction`, and `on_fault` has the signature for `SA_SIGINFO`.
     PREVIOUS.get_or_init(|| unsafe {
@@ -73,23 +73,21 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void
     const PAGE: usize = 4096;
     // SAFETY: the kernel passes a valid `siginfo_t`.
     let (code, address) = unsafe { ((*info).si_code, (*info).si_addr()) };
-    // Another thread may be giving an entry to another mapping.
+    // `end` is read twice, since another thread may be reusing the entry for another mapping.
     let end_if_it_holds = |entry: &Entry| {
         let [end, start, still] =
             [&entry.end, &entry.start, &entry.end].map(|word| word.load(Ordering::SeqCst));
         (end == still && (start..end).contains(&address.addr())).then_some(end)
     };
-    let end = std::iter::successors(first(), |entry| entry.next)
-        .find_map(end_if_it_holds)
-        .filter(|_| code == libc::BUS_ADRERR);
-    let (page, flags) =
-        (address.map_addr(|at| at & !(PAGE - 1)), libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED);
-    // SAFETY: the pages are of a mapping that the faulting thread keeps alive. A fault that is not ours repeats when we
-    // return, and a signal that was sent is sent again.
+    let mut entries = std::iter::successors(first(), |entry| entry.next);
+    let end = entries.find_map(end_if_it_holds).filter(|_| code == libc::BUS_ADRERR);
+    let page = address.map_addr(|at| at & !(PAGE - 1));
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED;
+    // SAFETY: the pages belong to a mapping that the faulting thread keeps alive. Any other fault repeats under the
+    // previous handler when we return, and a signal that a process sent is raised again.
     unsafe {
-        if end.is_none_or(|end| {
-            libc::mmap(page, end - page.addr(), libc::PROT_READ, flags, -1, 0) == libc::MAP_FAILED
-        }) {
+        let map_zeroes = |end: usize| libc::mmap(page, end - page.addr(), libc::PROT_READ, flags, -1, 0);
+        if end.is_none_or(|end| map_zeroes(end) == libc::MAP_FAILED) {
             libc::sigaction(signal, PREVIOUS.get().unwrap_or(&mem::zeroed()), ptr::null_mut());
             if code <= 0 {
                 libc::raise(signal);

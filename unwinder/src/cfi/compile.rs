@@ -1,7 +1,7 @@
 //! Turns one FDE into rows, by running its instructions.
 //!
-//! gimli can run them too, but refuses what DWARF forbids and real libraries do: setting the CFA's register
-//! or offset while an expression gives the CFA. libgcc and gdb keep both beside the expression, and so do we.
+//! gimli has an interpreter too, but refuses what DWARF forbids and real libraries do: setting the CFA's register
+//! or offset while an expression gives the CFA. Like libgcc and gdb, we keep the register and offset as well.
 
 use gimli::{
     BaseAddresses, CallFrameInstruction, CommonInformationEntry, FrameDescriptionEntry, Operation, Register,
@@ -24,7 +24,7 @@ pub(crate) struct Function {
 }
 
 impl Function {
-    /// For an address below `end`.
+    /// The row that covers `address`, which must be below `end`.
     pub fn row(&self, address: u64) -> Option<&Row> {
         self.rows.get(self.starts.partition_point(|&start| start <= address).wrapping_sub(1))
     }
@@ -36,7 +36,7 @@ impl Function {
         self.starts.first().map_or(self.end, |&start| start)..self.end
     }
 
-    /// Gives its rows `program` if it makes a frame and never takes it down, as the first function of a stack may.
+    /// Attaches `program` to the rows if the function sets up a frame and never pops it, as a stack's entry function may.
     pub fn add_program_if_frame_is_never_popped(&mut self, program: &'static super::program::UnwindProgram) {
         let has_frame =
             |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some() && !row.cfa.is_frameless();
@@ -46,13 +46,13 @@ impl Function {
         }
     }
 
-    /// From the first address of each row, in order.
+    /// Builds a function from pairs of a start address and a row, sorted by address.
     pub fn from_rows(rows: impl IntoIterator<Item = (u64, Row)>, end: u64) -> Self {
         let (starts, rows) = rows.into_iter().unzip();
         Self { starts, rows, end, damaged: false }
     }
 
-    /// Changes the rows for these addresses, as far as the function has them.
+    /// Applies `change` to the rows in `addresses`, splitting rows at the edges. Other functions' addresses are ignored.
     pub fn patch(&mut self, addresses: std::ops::Range<u64>, change: impl Fn(Row) -> Row) {
         for edge in [addresses.start, addresses.end] {
             if let Err(index @ 1..) = self.starts.binary_search(&edge)
@@ -62,8 +62,8 @@ impl Function {
                 self.rows.insert(index, self.rows[index - 1]);
             }
         }
-        for (_, row) in self.starts.iter().zip(&mut self.rows).filter(|(start, _)| addresses.contains(start))
-        {
+        let rows = self.starts.iter().zip(&mut self.rows);
+        for (_, row) in rows.filter(|(start, _)| addresses.contains(start)) {
             *row = change(*row);
         }
     }
@@ -72,19 +72,19 @@ impl Function {
 /// How deeply `DW_CFA_remember_state` may nest.
 const MAX_REMEMBERED: usize = 64;
 
-/// The rules so far.
+/// The rules that the CFI instructions have set so far.
 #[derive(Clone, Copy)]
-struct State {
+struct RuleSet {
     cfa_register: Register,
     cfa_offset: i64,
-    /// While it is set, it gives the CFA.
+    /// If set, gives the CFA in place of the register and offset.
     cfa_expression: Option<UnwindExpression<usize>>,
-    /// For the return address, rsp, and then the registers of [`SAVED`].
+    /// The rules for the return address, rsp, and then the registers of [`SAVED`].
     rules: [Rule; 8],
 }
 
-impl State {
-    /// Only an explicit "undefined" marks the outermost frame. No rule at all is a mistake.
+impl RuleSet {
+    /// The return address starts as invalid, since only an explicit "undefined" marks the outermost frame.
     const START: Self = {
         let mut rules = [Rule::Same; 8];
         (rules[0], rules[1]) = (Rule::Invalid, Rule::IsCfa(0));
@@ -94,10 +94,10 @@ impl State {
 
 /// Runs the instructions of a CIE and then of an FDE.
 struct Machine {
-    state: State,
-    /// As the CIE has left it.
-    initial: State,
-    remembered: Vec<State>,
+    state: RuleSet,
+    /// The rules after the CIE's instructions, which `DW_CFA_restore` goes back to.
+    initial: RuleSet,
+    remembered: Vec<RuleSet>,
 }
 
 pub(super) struct Compiler<'a, S> {
@@ -117,15 +117,15 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
 
     fn add_rows(&self, fde: &FrameDescriptionEntry<Reader<'a>>, function: &mut Function) -> Option<()> {
         let cie = fde.cie();
-        let mut machine = Machine { state: State::START, initial: State::START, remembered: Vec::new() };
+        let mut machine = Machine { state: RuleSet::START, initial: RuleSet::START, remembered: Vec::new() };
         let mut instructions = cie.instructions(&self.section, self.bases);
         while let Some(instruction) = instructions.next().ok()? {
             self.execute(&mut machine, instruction, cie)?;
         }
         machine.initial = machine.state;
 
-        let (mut start, mut instructions) =
-            (fde.initial_address(), fde.instructions(&self.section, self.bases));
+        let mut start = fde.initial_address();
+        let mut instructions = fde.instructions(&self.section, self.bases);
         loop {
             let next = match instructions.next().ok()? {
                 Some(CallFrameInstruction::AdvanceLoc { delta }) => {
@@ -220,14 +220,10 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
         Some(())
     }
 
-    fn row(&self, state: &State, is_signal_frame: bool) -> Option<Row> {
+    fn row(&self, state: &RuleSet, is_signal_frame: bool) -> Option<Row> {
         let [return_address, rsp, saved @ ..] = state.rules;
         let cfa = match state.cfa_expression {
-            None => Cfa::Chain(Chain {
-                base: tracked(state.cfa_register)?,
-                loads: 0,
-                offsets: [state.cfa_offset.try_into().ok()?, 0, 0, 0],
-            }),
+            None => Cfa::Chain(plain_chain(state.cfa_register, state.cfa_offset)?),
             Some(source) => match self.chain(source) {
                 Some(chain) => Cfa::Chain(chain),
                 None => Cfa::Expression(self.expression(source)?),
@@ -238,16 +234,8 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
             true if return_address == Rule::AtRegister(RSP, UCONTEXT[usize::from(RIP)]) => Kind::Sigreturn,
             true => Kind::MarkedSwitch,
         };
-        Some(Row {
-            cfa,
-            return_address,
-            rsp,
-            saved,
-            kind,
-            role: Role::Unknown,
-            base_survives_call: false,
-            program: None,
-        })
+        let role = Role::Unknown;
+        Some(Row { cfa, return_address, rsp, saved, kind, role, base_survives_call: false, program: None })
     }
 
     fn expression(&self, source: UnwindExpression<usize>) -> Option<Expression> {
@@ -262,8 +250,7 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
         let Operation::RegisterOffset { register, offset, .. } = operations.next().ok()?? else {
             return None;
         };
-        let mut chain =
-            Chain { base: tracked(register)?, loads: 0, offsets: [offset.try_into().ok()?, 0, 0, 0] };
+        let mut chain = plain_chain(register, offset)?;
         while let Some(operation) = operations.next().ok()? {
             let constant: i32 = match operation {
                 Operation::Deref { size: 8, space: false, .. }
@@ -288,6 +275,10 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
         }
         Some(chain)
     }
+}
+
+fn plain_chain(register: Register, offset: i64) -> Option<Chain> {
+    Some(Chain { base: tracked(register)?, loads: 0, offsets: [offset.try_into().ok()?, 0, 0, 0] })
 }
 
 fn tracked(register: Register) -> Option<u8> {

@@ -2,8 +2,8 @@
 //!
 //! A sleeping thread shows its rsp but not its rbp, which a frame with a frame pointer needs. The
 //! function's prologue set that register from rsp, so the instructions between there and the call say how
-//! far rsp has moved since. This follows every path from the function's start, and keeps for each register
-//! the least and the most that it can be above rsp. Aligning rsp widens that by a little, and `alloca`
+//! far rsp has moved since. A dataflow analysis follows every path from the function's start, and keeps
+//! bounds on each register's distance above rsp. Aligning rsp widens the bounds by a little, and `alloca`
 //! without limit.
 
 use std::ops::Range;
@@ -14,7 +14,7 @@ use super::row::RSP;
 use crate::elf::Elf;
 use crate::x86::{self, Domain, Flow, Operand, Operation, Worklist};
 
-/// No more of a function than this is read.
+/// Only this many bytes of a function are analysed.
 const MAX_BYTES: u64 = 1 << 20;
 const UNBOUNDED: i64 = i64::MAX;
 
@@ -43,11 +43,11 @@ impl Distance {
     }
 }
 
-/// By DWARF number. `None` for a register that was not made from rsp.
+/// Each register's distance above rsp, by DWARF number. `None` for a register that was not derived from rsp.
 #[derive(Clone, Copy, Default, PartialEq)]
-struct State([Option<Distance>; 16]);
+struct Distances([Option<Distance>; 16]);
 
-/// The distance of `register` at the instruction that holds `address`.
+/// The distance of `register` above rsp at the instruction that contains `address`.
 pub(crate) fn above_rsp(elf: &Elf, function: Range<u64>, address: u64, register: u8) -> Option<Distance> {
     let end = function.end.min(function.start.saturating_add(MAX_BYTES));
     in_code(&x86::decode_range(elf, function.start..end), address, register)
@@ -55,8 +55,8 @@ pub(crate) fn above_rsp(elf: &Elf, function: Range<u64>, address: u64, register:
 
 fn in_code(instructions: &[Instruction], address: u64, register: u8) -> Option<Distance> {
     let wanted = instructions.iter().position(|it| (it.ip()..it.next_ip()).contains(&address))?;
-    let mut worklist = Worklist::starting_at(instructions[0].ip(), &State::default());
-    let (mut at_jump_table, mut unreached) = (None::<State>, instructions[..=wanted].iter());
+    let mut worklist = Worklist::starting_at(instructions[0].ip(), &Distances::default());
+    let (mut at_jump_table, mut unreached) = (None::<Distances>, instructions[..=wanted].iter());
     loop {
         while let Some((address, mut state)) = worklist.pop() {
             let Ok(index) = instructions.binary_search_by_key(&address, Instruction::ip) else { continue };
@@ -67,7 +67,7 @@ fn in_code(instructions: &[Instruction], address: u64, register: u8) -> Option<D
             } else if let Some(target) = flow.jump_target() {
                 worklist.reach(target, &state);
             } else if flow == Flow::Jump(None) && state.get(register).is_some() {
-                // After the epilogue, such a jump would be a tail call.
+                // `register` is still set, so this is a jump table. After the epilogue it would be a tail call.
                 at_jump_table = Some(state);
             }
             if flow.falls_through() {
@@ -77,14 +77,14 @@ fn in_code(instructions: &[Instruction], address: u64, register: u8) -> Option<D
         if let Some(state) = worklist.state(instructions[wanted].ip()) {
             return state.get(register);
         }
-        // Code that no jump leads to is reached through a table.
+        // Assume that code which no direct jump leads to is reached through the jump table.
         let start = unreached.find(|it| worklist.state(it.ip()).is_none() && !x86::is_filler(it))?;
         worklist.reach(start.ip(), &at_jump_table?);
     }
 }
 
-impl Domain for State {
-    /// Paths that disagree may be rounds of a loop, so nothing is then known but that the distance is positive.
+impl Domain for Distances {
+    /// Paths that disagree may be iterations of a loop, so the distance is then widened to "at or above rsp".
     fn join(&mut self, other: &Self) -> bool {
         let joined = Self(std::array::from_fn(|index| {
             let (ours, theirs) = self.0[index].zip(other.0[index])?;
@@ -95,7 +95,7 @@ impl Domain for State {
     }
 }
 
-impl State {
+impl Distances {
     fn get(&self, register: u8) -> Option<Distance> {
         if register == RSP { Some(Distance::exactly(0)) } else { *self.0.get(usize::from(register))? }
     }
@@ -104,7 +104,7 @@ impl State {
         self.0.iter_mut().flatten().for_each(|distance| *distance = distance.plus(by));
     }
 
-    /// `value` is the register's new distance from rsp as that was before.
+    /// Records a write to `register`. `value` is the new value's distance above rsp as rsp was before the write.
     fn set(&mut self, register: u8, value: Option<Distance>) {
         match value {
             _ if register != RSP => self.0[usize::from(register)] = value,
@@ -140,7 +140,7 @@ impl State {
     }
 
     /// A large frame is made a page at a time, in a loop that ends with `cmp rsp, limit; jne`.
-    /// If `instructions` end so, this is the state after the loop.
+    /// Returns the distances after the loop, if `instructions` end with that pair.
     fn after_probes(&self, instructions: &[Instruction]) -> Option<Self> {
         let [.., compare, branch] = instructions else { return None };
         if branch.mnemonic() != Mnemonic::Jne || branch.near_branch64() >= branch.ip() {
@@ -159,7 +159,7 @@ mod tests {
     use super::*;
     use crate::cfi::row::RBP;
 
-    /// Of rbp, at a call that follows `push rbp; mov rbp, rsp` and `body`.
+    /// The bounds on rbp's distance above rsp, at a call that follows `push rbp; mov rbp, rsp` and `body`.
     fn distance(body: &[u8]) -> Option<(i64, i64)> {
         let code = [&[0x55, 0x48, 0x89, 0xe5], body, &[0xff, 0xd0, 0xc9, 0xc3]].concat();
         in_code(&Vec::from_iter(x86::decoder(&code, 0)), code.len() as u64 - 3, RBP)

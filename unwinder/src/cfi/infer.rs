@@ -1,4 +1,4 @@
-//! Guesses the row for code that has no CFI, such as all of musl, by following it to a `ret`.
+//! Guesses the row for code that has no CFI, such as all of musl, by following the code to a `ret`.
 
 use iced_x86::Mnemonic;
 
@@ -10,10 +10,10 @@ const MAX_INSTRUCTIONS: usize = 2000;
 /// `mov rax, 15; syscall`, to which a signal handler returns.
 const SIGRETURN: [u8; 9] = [0x48, 0xc7, 0xc0, 0x0f, 0, 0, 0, 0x0f, 0x05];
 
-/// One path through the code, from where the frame stands.
+/// One path through the code, starting at the frame's pc.
 #[derive(Clone, Copy)]
 struct Path {
-    /// rsp is `offset` plus the value that this register has in the frame.
+    /// rsp is `offset` plus the value that the register `base` has at the frame's pc.
     base: u8,
     offset: i32,
     /// If the path has set rbp from rsp, the `offset` at that time.
@@ -40,7 +40,7 @@ impl Domain for Path {
     }
 }
 
-/// `address` is the frame's program counter.
+/// Guesses the row of a frame whose program counter is `address`.
 pub(super) fn row(elf: &Elf, address: u64, after_call: bool) -> Option<Row> {
     if elf.loaded_from(address)?.bytes.starts_with(&SIGRETURN) {
         return Some(Row { kind: Kind::Sigreturn, ..Row::from_chain(RSP, &[0]) });
@@ -54,7 +54,8 @@ pub(super) fn row(elf: &Elf, address: u64, after_call: bool) -> Option<Row> {
         let (flow, next) = (Flow::of(&instruction), instruction.next_ip());
         match flow {
             Flow::Return if path.offset >= 0 || path.base == RBP => {
-                // The stack is aligned at a call. If this size is not, that call does not return, and this is another function.
+                // The stack is aligned at a call. A misaligned size means that the call never returns, and that
+                // this `ret` belongs to another function.
                 let size = path.offset.checked_add(8)?;
                 let is_plausible = !after_call || path.base == RBP || size % 16 == 0;
                 return is_plausible
@@ -76,7 +77,7 @@ pub(super) fn row(elf: &Elf, address: u64, after_call: bool) -> Option<Row> {
 }
 
 impl Path {
-    /// Nothing, if rsp changes in a way that cannot be followed.
+    /// Advances the path by one operation. Returns `None` if rsp changes in a way that cannot be followed.
     fn apply(&mut self, operation: Operation) -> Option<()> {
         use Operand::Register;
         match operation {

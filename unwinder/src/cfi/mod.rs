@@ -1,6 +1,6 @@
 //! A module's `.eh_frame` and `.debug_frame`, compiled to rows.
 //!
-//! Making a [`Table`] only lists the functions. Each is compiled once, when a walk first meets it.
+//! Making a [`Table`] only lists the functions. A function is compiled once, when a walk first meets it.
 
 mod compile;
 #[cfg(feature = "inspect")]
@@ -35,7 +35,7 @@ pub(crate) const ENCODING: gimli::Encoding =
 pub struct Table {
     elf: Arc<Elf>,
     eh_frame: Option<Index>,
-    /// Read only if `.eh_frame` lacks something, since it has to be scanned whole.
+    /// Read only if `.eh_frame` lacks a function, since `.debug_frame` has to be scanned whole.
     debug_frame: OnceLock<Option<Index>>,
     /// Finds the file that `.debug_frame` has been split off to.
     debug_file: Option<FindDebugFile>,
@@ -50,12 +50,12 @@ pub(crate) trait Amendments: Send + Sync {
     /// Corrects the rows of a function that has CFI, given its code.
     fn mend(&self, _function: &mut Function, _code: &[u8]) {}
 
-    /// The first address of each function whose rows it supplies, in place of any CFI.
+    /// The first address of each function whose rows the runtime supplies, in place of any CFI.
     fn own_functions(&self) -> Vec<u64> {
         Vec::new()
     }
 
-    /// The rows of one of those. It is called when a walk first meets the function.
+    /// The rows of a function that `own_functions` listed. Called when a walk first meets the function.
     fn own_rows(&self, _start: u64) -> Function {
         Function::default()
     }
@@ -63,7 +63,7 @@ pub(crate) trait Amendments: Send + Sync {
 
 struct Amended {
     sources: Vec<Arc<dyn Amendments>>,
-    /// By address: where each function starts, which of `sources` supplies it, and its rows.
+    /// The functions that runtimes supply, sorted by address: the start, an index into `sources`, and the rows.
     own: Vec<(u64, usize, OnceLock<Box<Function>>)>,
 }
 
@@ -90,13 +90,13 @@ struct Index {
     bytes: Bytes,
     bases: BaseAddresses,
     is_debug_frame: bool,
-    /// The first address and the offset of each FDE, by address.
+    /// The first address and the offset of each FDE, sorted by address.
     fdes: Vec<(u64, usize)>,
     compiled: Vec<OnceLock<Box<Function>>>,
 }
 
 impl Table {
-    /// Finds a module's CFI. What is missing or damaged shows when a walk needs it.
+    /// Finds a module's CFI. Missing or damaged CFI is reported only when a walk needs it.
     pub fn new(elf: Arc<Elf>) -> Self {
         let eh_frame =
             Index::from_header(&elf).or_else(|| Some(Index::scan(elf.section(".eh_frame")?, false)));
@@ -111,28 +111,11 @@ impl Table {
         }
     }
 
-    /// `find` is called at most once, when the module's own CFI lacks something.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn with_debug_file(self, find: impl Fn() -> Option<Elf> + Send + Sync + 'static) -> Self {
-        Self { debug_file: Some(Box::new(find)), ..self }
-    }
-
-    /// Takes effect for the functions that no walk has met yet.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn amend(&self, sources: Vec<Arc<dyn Amendments>>) {
-        let starts = |(index, source): (usize, &Arc<dyn Amendments>)| {
-            source.own_functions().into_iter().map(move |start| (start, index, OnceLock::new()))
-        };
-        let mut own: Vec<_> = sources.iter().enumerate().flat_map(starts).collect();
-        own.sort_unstable_by_key(|&(start, ..)| start);
-        let _ = self.amended.set(Amended { sources, own });
-    }
-
     pub(crate) fn row(&self, address: u64) -> Result<&Row, Missing> {
         self.function(address)?.row(address).ok_or(Missing::NotCovered)
     }
 
-    /// The row in a stub of the PLT, which comes from its code. It takes a disassembler.
+    /// The row at `address` in a PLT stub, derived from the stub's code. Needs the disassembler of `inspect`.
     #[cfg_attr(not(feature = "inspect"), allow(unused_variables))]
     pub(crate) fn stub_row(&self, address: u64) -> Option<&Row> {
         #[cfg(feature = "inspect")]
@@ -141,26 +124,7 @@ impl Table {
         None
     }
 
-    #[cfg(feature = "inspect")]
-    pub(crate) fn stub(&self, address: u64) -> Option<&plt::Stub> {
-        let stubs = self.stubs();
-        let stub = stubs.get(stubs.partition_point(|stub| stub.function.end <= address))?;
-        stub.function.range().contains(&address).then_some(stub)
-    }
-
-    /// Those that the CFI lacks. Each comes with its first address.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn undescribed_stubs(&self) -> impl Iterator<Item = (u64, Function)> {
-        let stubs = self.stubs().iter().map(|stub| (stub.function.range().start, stub.function.clone()));
-        stubs.filter(|&(start, _)| self.row(start) == Err(Missing::NotCovered))
-    }
-
-    #[cfg(feature = "inspect")]
-    fn stubs(&self) -> &[plt::Stub] {
-        self.stubs.get_or_init(|| plt::stubs(&self.elf))
-    }
-
-    /// A guess at the row of a frame that has none, and whose pc is `address`. It takes a disassembler.
+    /// Guesses the row for a frame with no CFI, whose pc is `address`. Needs the disassembler of `inspect`.
     #[cfg_attr(not(feature = "inspect"), allow(unused_variables))]
     pub(crate) fn inferred_row(&self, address: u64, after_call: bool) -> Option<Row> {
         #[cfg(feature = "inspect")]
@@ -188,37 +152,9 @@ impl Table {
         self.function(address).ok()?.starts.first().copied()
     }
 
-    #[cfg(feature = "inspect")]
-    pub(crate) fn function_range(&self, address: u64) -> Option<std::ops::Range<u64>> {
-        self.function(address).ok().map(Function::range)
-    }
-
     pub(crate) fn expression(&self, expression: Expression) -> Option<&[u8]> {
         let index = if expression.in_debug_frame { self.debug_frame() } else { self.eh_frame.as_ref() }?;
         index.bytes.get(expression.offset as usize..)?.get(..expression.len.into())
-    }
-
-    /// Compiles every function and keeps none. Each comes with its first address.
-    #[cfg(feature = "inspect")]
-    pub(crate) fn functions(&self) -> impl Iterator<Item = (u64, Function)> {
-        let in_eh_frame = |start: &u64| {
-            self.eh_frame
-                .as_ref()
-                .is_some_and(|index| index.fdes.binary_search_by_key(start, |&(start, _)| start).is_ok())
-        };
-        let is_own =
-            |start: u64| self.amended.get().is_some_and(|amended| amended.own_function(start).is_some());
-        let described = self.eh_frame.iter().chain(self.debug_frame()).flat_map(move |index| {
-            let wanted = index
-                .fdes
-                .iter()
-                .filter(move |(start, _)| !(is_own(*start) || index.is_debug_frame && in_eh_frame(start)));
-            wanted.map(|&(start, offset)| (start, self.mended(index.compile(offset))))
-        });
-        let own = self.amended.get().into_iter().flat_map(|Amended { sources, own }| {
-            own.iter().map(|&(start, source, _)| (start, sources[source].own_rows(start)))
-        });
-        described.chain(own)
     }
 
     pub(crate) fn function(&self, address: u64) -> Result<&Function, Missing> {
@@ -242,7 +178,7 @@ impl Table {
             let len = function.end.wrapping_sub(start);
             let code = &rest.bytes[..rest.bytes.len().min(len as usize)];
             amended.sources.iter().for_each(|source| source.mend(&mut function, code));
-            // A thread that is in the trampoline's system call stands just past its last instruction.
+            // During the system call of a signal trampoline, the pc is just past the trampoline's last instruction.
             if function.rows.last().is_some_and(|row| row.kind == row::Kind::Sigreturn) {
                 function.end = function.end.saturating_add(1);
             }
@@ -257,6 +193,61 @@ impl Table {
     }
 }
 
+#[cfg(feature = "inspect")]
+impl Table {
+    /// Sets how to find the separate debug file. `find` is called at most once, when the module's own CFI falls short.
+    pub(crate) fn with_debug_file(self, find: impl Fn() -> Option<Elf> + Send + Sync + 'static) -> Self {
+        Self { debug_file: Some(Box::new(find)), ..self }
+    }
+
+    /// Installs the runtimes' amendments. They take effect for the functions that no walk has met yet.
+    pub(crate) fn amend(&self, sources: Vec<Arc<dyn Amendments>>) {
+        let starts = |(index, source): (usize, &Arc<dyn Amendments>)| {
+            source.own_functions().into_iter().map(move |start| (start, index, OnceLock::new()))
+        };
+        let mut own: Vec<_> = sources.iter().enumerate().flat_map(starts).collect();
+        own.sort_unstable_by_key(|&(start, ..)| start);
+        let _ = self.amended.set(Amended { sources, own });
+    }
+
+    pub(crate) fn stub(&self, address: u64) -> Option<&plt::Stub> {
+        let stubs = self.stubs();
+        let stub = stubs.get(stubs.partition_point(|stub| stub.function.end <= address))?;
+        stub.function.range().contains(&address).then_some(stub)
+    }
+
+    /// The PLT stubs that have no CFI, each with its first address.
+    pub(crate) fn undescribed_stubs(&self) -> impl Iterator<Item = (u64, Function)> {
+        let stubs = self.stubs().iter().map(|stub| (stub.function.range().start, stub.function.clone()));
+        stubs.filter(|&(start, _)| self.row(start) == Err(Missing::NotCovered))
+    }
+
+    fn stubs(&self) -> &[plt::Stub] {
+        self.stubs.get_or_init(|| plt::stubs(&self.elf))
+    }
+
+    pub(crate) fn function_range(&self, address: u64) -> Option<std::ops::Range<u64>> {
+        self.function(address).ok().map(Function::range)
+    }
+
+    /// Compiles every function without caching the result, and yields each with its first address.
+    pub(crate) fn functions(&self) -> impl Iterator<Item = (u64, Function)> {
+        let eh_fdes = self.eh_frame.as_ref().map_or(&[][..], |index| &index.fdes);
+        let in_eh_frame = |start: u64| eh_fdes.binary_search_by_key(&start, |&(start, _)| start).is_ok();
+        let is_own =
+            |start: u64| self.amended.get().is_some_and(|amended| amended.own_function(start).is_some());
+        let described = self.eh_frame.iter().chain(self.debug_frame()).flat_map(move |index| {
+            let is_replaced = move |start: u64| is_own(start) || index.is_debug_frame && in_eh_frame(start);
+            let wanted = index.fdes.iter().filter(move |&&(start, _)| !is_replaced(start));
+            wanted.map(|&(start, offset)| (start, self.mended(index.compile(offset))))
+        });
+        let own = self.amended.get().into_iter().flat_map(|Amended { sources, own }| {
+            own.iter().map(|&(start, source, _)| (start, sources[source].own_rows(start)))
+        });
+        described.chain(own)
+    }
+}
+
 impl Index {
     fn new(section: Section, is_debug_frame: bool, mut fdes: Vec<(u64, usize)>) -> Self {
         fdes.sort_unstable();
@@ -265,7 +256,7 @@ impl Index {
         Self { bytes: section.bytes, bases, is_debug_frame, fdes, compiled }
     }
 
-    /// Takes the list that the linker made. This needs no section headers.
+    /// Builds the index from the linker's table in `.eh_frame_hdr`. This needs no section headers.
     fn from_header(elf: &Elf) -> Option<Self> {
         let section = elf.eh_frame_hdr()?;
         let bases = BaseAddresses::default().set_eh_frame_hdr(section.address);

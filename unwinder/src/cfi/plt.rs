@@ -9,14 +9,14 @@ use crate::x86;
 
 const SECTIONS: [&str; 4] = [".plt", ".plt.got", ".plt.sec", ".iplt"];
 
-/// The instructions up to and including a jump.
+/// One PLT stub: the instructions up to and including a jump.
 pub(crate) struct Stub {
     pub function: Function,
-    /// The entry of the GOT that it jumps through.
+    /// The entry of the GOT that the stub jumps through.
     pub slot: Option<u64>,
 }
 
-/// By address.
+/// All of the file's PLT stubs, sorted by address.
 pub(super) fn stubs(elf: &Elf) -> Vec<Stub> {
     let mut stubs: Vec<Stub> =
         SECTIONS.iter().filter_map(|name| in_section(&elf.section(name)?)).flatten().collect();
@@ -24,13 +24,13 @@ pub(super) fn stubs(elf: &Elf) -> Vec<Stub> {
     stubs
 }
 
-/// Nothing, if it has an instruction that no usual stub has, as a retpoline does.
+/// The stubs in one section. `None` if the section has an instruction that no usual stub has, as a retpoline does.
 fn in_section(section: &Section) -> Option<Vec<Stub>> {
     let (mut stubs, mut function, mut size) = (Vec::<Stub>::new(), Function::default(), 8_i32);
     for instruction in x86::decoder(&section.bytes, section.address) {
         match instruction.mnemonic() {
             Mnemonic::Nop | Mnemonic::Int3 if function.rows.is_empty() => continue,
-            // This leads to the loader's resolver, for which the symbol's number has been pushed.
+            // This stub jumps to the loader's resolver. An earlier stub has already pushed the symbol's number.
             Mnemonic::Push if instruction.is_ip_rel_memory_operand() => size = 16,
             Mnemonic::Push | Mnemonic::Endbr64 | Mnemonic::Nop | Mnemonic::Jmp => {}
             _ if instruction.code() == Code::Mov_r32_imm32 => {}

@@ -1,10 +1,10 @@
-//! The program out of a stack's base, as data.
+//! Unwind programs: a small bytecode that leads from a fiber's base frame to its parent.
 //!
 //! CFI cannot always say where a fiber's parent is: the link may have to be searched for, or checked. A
-//! runtime then gives the row a *program*, a small program that loads, compares and jumps. The walker runs it
-//! before it follows the row, and so does `walk.c` in the kernel, so neither has to know any runtime.
+//! runtime then attaches an *unwind program* of loads, comparisons and jumps to the row. The walker and
+//! `walk.c` in the kernel both run the program before they follow the row, so neither has to know any runtime.
 //!
-//! A program can also lead from a base frame to its fiber's name, for samples.
+//! The same bytecode can also find a fiber's name from its base frame, for samples.
 //!
 //! A program works on [`VARIABLES`] words, of which the first few are its inputs and outputs. Memory that cannot
 //! be read loads as zero, and a program that takes more than [`MAX_STEPS`] ends as [`Outcome::FollowRow`].
@@ -29,13 +29,13 @@ impl Variable {
     /// The frame's CFA by its row, or zero if that cannot be worked out.
     pub const CFA: Self = Self(2);
     /// On this fiber, the rsp of the caller of the outermost [`Role::Landmark`](super::row::Role) frame.
-    /// If there is none, that of the innermost frame.
+    /// If the fiber has no landmark frame, the rsp of the fiber's innermost frame.
     pub const LANDMARK_SP: Self = Self(3);
     /// The base of fs, from which thread-locals are found, or zero if it is not known.
     pub const THREAD_POINTER: Self = Self(4);
-    /// What the frame's module adds to the addresses in its file.
+    /// The load bias of the frame's module.
     pub const BIAS: Self = Self(5);
-    /// What a program has found: see [`Outcome::Found`].
+    /// The program's outputs: see [`Outcome::Found`].
     pub const RESULTS: [Self; RESULTS] =
         [Self(6), Self(7), Self(8), Self(9), Self(10), Self(11), Self(12), Self(13)];
     const FIRST_FREE: u8 = 14;
@@ -79,11 +79,11 @@ pub(crate) enum Operation {
     Xor,
     /// `to = left.rotate_right(value)`
     RotateRight,
-    /// `to` becomes the register with the number `value`, as the walk began with it, or zero.
+    /// `to` = the register with DWARF number `value` at the start of the walk, or zero if unknown.
     Register,
-    /// The same, as this frame has it.
+    /// `to` = the register with DWARF number `value` in the current frame, or zero if unknown.
     FrameRegister,
-    /// These jump to the step at `to` if the unsigned comparison of `left` with `value` holds.
+    /// The four jumps go to step number `to` if the unsigned comparison of `left` with `value` holds.
     JumpIfEqual,
     JumpUnlessEqual,
     JumpIfBelow,
@@ -102,23 +102,23 @@ pub(crate) struct Step {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
-    /// There is nothing unusual about this frame.
+    /// The frame is ordinary, so the walker follows the row's rules.
     FollowRow,
-    /// It is a fiber's base, and the results are the parent's return address, rsp, rbp, rbx, and r12 to r15.
-    /// For a program that finds a text, they are its address and its length.
+    /// The frame is a fiber's base. The results are the parent's return address, rsp, rbp, rbx, and r12 to r15.
+    /// For a program that finds a string, the results are the string's address and length.
     Found,
-    /// It is a fiber's base, and nothing leads to the parent.
+    /// The frame is a fiber's base, and nothing leads to the parent.
     NoParent,
-    /// Like `Found`, but that may not be the parent.
+    /// Like `Found`, but the results are only a guess at the parent.
     Guessed,
-    /// It is the base of a fiber of a kind that has no parent, so the stack is whole.
+    /// The frame is the base of a fiber of a kind that has no parent, so the stack is whole.
     Outermost,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct UnwindProgram(pub Vec<Step>);
 
-/// What a program may ask of the thread that is walked.
+/// An unwind program's access to the memory and registers of the thread being walked.
 pub(crate) trait Machine {
     fn load(&mut self, address: u64) -> Option<u64>;
     fn register(&self, number: u8) -> Option<u64>;
@@ -144,7 +144,7 @@ impl UnwindProgram {
         self.0.iter().any(|step| step.operation == Operation::FrameRegister)
     }
 
-    /// Returns the outcome, and the [results](Variable::RESULTS).
+    /// Interprets the program. Returns the outcome and the [results](Variable::RESULTS).
     pub fn run(&self, inputs: Inputs, machine: &mut impl Machine) -> (Outcome, [u64; RESULTS]) {
         let mut variables = [0; VARIABLES];
         let place = |Variable(number): Variable| usize::from(number) % VARIABLES;
@@ -174,13 +174,10 @@ impl UnwindProgram {
                 Operation::JumpIfBelow => (None, left < value),
                 Operation::JumpUnlessBelow => (None, left >= value),
                 Operation::Finish => {
-                    let outcome = [Outcome::Found, Outcome::NoParent, Outcome::Guessed, Outcome::Outermost]
-                        .into_iter()
-                        .find(|&outcome| outcome as u8 == to);
-                    return (
-                        outcome.unwrap_or(Outcome::FollowRow),
-                        Variable::RESULTS.map(|result| variables[place(result)]),
-                    );
+                    let outcomes = [Outcome::Found, Outcome::NoParent, Outcome::Guessed, Outcome::Outermost];
+                    let outcome = outcomes.into_iter().find(|&outcome| outcome as u8 == to);
+                    let results = Variable::RESULTS.map(|result| variables[place(result)]);
+                    return (outcome.unwrap_or(Outcome::FollowRow), results);
                 }
             };
             if let Some(result) = result {
@@ -192,7 +189,7 @@ impl UnwindProgram {
     }
 }
 
-/// A place in a program to jump to. It may be used before it is placed.
+/// A jump target. A jump may refer to a label before [`Builder::place`] fixes the label's position.
 #[derive(Clone, Copy)]
 pub(crate) struct Label(usize);
 
@@ -204,13 +201,14 @@ pub(crate) enum Is {
     NotBelow,
 }
 
-/// Writes a program. Each method that computes something gives a new variable.
+/// Assembles an unwind program. Each method that computes a value returns a new variable for the value.
 #[derive(Default)]
 pub(crate) struct Builder {
     steps: Vec<Step>,
     variables: u8,
-    /// Where each label has been placed, and the steps that jump to each.
+    /// The index of the step at which each label has been placed.
     labels: Vec<usize>,
+    /// The index of each jump step, and the label that the step jumps to.
     jumps: Vec<(usize, Label)>,
 }
 
@@ -227,12 +225,8 @@ impl Builder {
     }
 
     pub fn set(&mut self, to: Variable, value: impl Into<Value>) {
-        self.steps.push(Step {
-            operation: Operation::Set,
-            to: to.0,
-            left: Variable::ZERO,
-            value: value.into(),
-        });
+        let value = value.into();
+        self.steps.push(Step { operation: Operation::Set, to: to.0, left: Variable::ZERO, value });
     }
 
     pub fn copy(&mut self, value: impl Into<Value>) -> Variable {
@@ -297,15 +291,15 @@ impl Builder {
         self.jump_if(Variable::ZERO, Is::Equal, Variable::ZERO, to);
     }
 
-    /// Writes `body`, which gets a label to jump to if it does not apply.
+    /// Emits `body`, and passes it a label just past its own steps, so that `body` can bail out.
     pub fn attempt(&mut self, body: impl FnOnce(&mut Self, Label)) {
         let after = self.label();
         body(self, after);
         self.place(after);
     }
 
-    /// Attempts `body` at `count` addresses, `stride` apart. `body` jumps to its label to try the next
-    /// address, and ends the program to stop.
+    /// Emits a loop of `body` over `count` addresses, `stride` apart. `body` jumps to its label to try the next
+    /// address, or ends the program to stop the search.
     pub fn search(
         &mut self,
         start: Variable,
@@ -329,7 +323,7 @@ impl Builder {
         self.finish(Outcome::Found);
     }
 
-    /// Ends with the results that have been set: as a guess, unless `flag` is zero.
+    /// Ends with the results that have been set: as `Found` if `flag` is zero, and otherwise as `Guessed`.
     pub fn finish_as_guess_if(&mut self, flag: Variable) {
         self.attempt(|program, is_guess| {
             program.jump_if(flag, Is::NotEqual, 0, is_guess);
@@ -339,26 +333,21 @@ impl Builder {
     }
 
     pub fn finish(&mut self, outcome: Outcome) {
-        self.steps.push(Step {
-            operation: Operation::Finish,
-            to: outcome as u8,
-            left: Variable::ZERO,
-            value: 0.into(),
-        });
+        let to = outcome as u8;
+        self.steps.push(Step { operation: Operation::Finish, to, left: Variable::ZERO, value: 0.into() });
     }
 
-    /// Equal programs are kept once, and for ever, so that a row can simply point to one.
+    /// Resolves the jumps and interns the program for ever, so that a row can hold a plain reference.
     pub fn build(mut self) -> &'static UnwindProgram {
         static ALL: LazyLock<Mutex<HashSet<&UnwindProgram>>> = LazyLock::new(Mutex::default);
         // A program's length depends only on our own code.
-        assert!(
-            self.steps.len() <= MAX_LEN && usize::from(Variable::FIRST_FREE + self.variables) <= VARIABLES
-        );
+        assert!(self.steps.len() <= MAX_LEN);
+        assert!(usize::from(Variable::FIRST_FREE + self.variables) <= VARIABLES);
         for (step, Label(label)) in self.jumps {
             self.steps[step].to = self.labels[label] as u8;
         }
-        let (program, mut all) =
-            (UnwindProgram(self.steps), ALL.lock().unwrap_or_else(PoisonError::into_inner));
+        let program = UnwindProgram(self.steps);
+        let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
         let kept = all.get(&program).copied().unwrap_or_else(|| Box::leak(Box::new(program)));
         all.insert(kept);
         kept

@@ -27,22 +27,22 @@ pub(crate) struct Row {
     pub role: Role,
     /// The row is that of a call, and its CFA is based on a scratch register that the callee leaves alone.
     pub base_survives_call: bool,
-    /// It is run first, and may replace the rest.
+    /// An unwind program that runs first, and may find the caller in place of the rules above.
     pub program: Option<&'static UnwindProgram>,
 }
 
-/// What a frame is to the fibers around it. CFI cannot say, so a runtime sets it when it mends the rows.
+/// Whether a frame is a fiber's base. CFI cannot say, so a runtime sets the role when it corrects the rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
 pub(crate) enum Role {
-    /// It is a fiber's base if its rule looks like a switch of stacks.
+    /// The frame counts as a fiber's base if its row looks like a switch of stacks.
     Unknown,
     Base,
-    /// It is no fiber's base, though it may call across stacks.
+    /// The frame is not a fiber's base, though it may call across stacks.
     Inner,
     /// The thread is between two stacks, and the frame belongs on neither.
     Hidden,
-    /// Like `Inner`, and the way out of this fiber's base is told where its caller's frame is.
+    /// Like `Inner`, but the unwind program at the fiber's base gets the rsp of this frame's caller as `LANDMARK_SP`.
     Landmark,
 }
 
@@ -51,7 +51,7 @@ pub(crate) enum Kind {
     Call,
     /// Marked as a signal frame without being one, which is how runtimes mark a stack switch.
     MarkedSwitch,
-    /// It was called as an interrupt is, so its return address is an instruction that has not run.
+    /// The function was entered like an interrupt, so its return address is an instruction that has not run.
     #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
     Interrupt,
     /// A signal trampoline: every register is in the [`UCONTEXT`].
@@ -66,7 +66,7 @@ pub(crate) enum Cfa {
 
 #[cfg(feature = "inspect")]
 impl Cfa {
-    /// The register and the offset, if that is all there is to it.
+    /// The base register and the offset, if the CFA is simply their sum.
     pub fn plain(self) -> Option<(u8, i32)> {
         match self {
             Self::Chain(Chain { base, loads: 0, offsets }) => Some((base, offsets[0])),
@@ -74,20 +74,20 @@ impl Cfa {
         }
     }
 
-    /// The distance from rsp, if that is how it is given.
+    /// Bytes from rsp up to the CFA, if the CFA is rsp plus a constant.
     pub fn frame_size(self) -> Option<i32> {
         self.plain().filter(|&(base, _)| base == RSP).map(|(_, offset)| offset)
     }
 
-    /// Only the return address is on the stack, as at a function's start.
+    /// Whether only the return address is on the stack, as at a function's start.
     pub fn is_frameless(self) -> bool {
         self.frame_size() == Some(8)
     }
 }
 
-/// `base + offsets[0]`, and then for each load `*that + offsets[n]`.
+/// Computes a CFA: `cfa = base + offsets[0]`, and then `cfa = *cfa + offsets[n]` for each `n` in `1..=loads`.
 ///
-/// No load is an ordinary frame, one is a realigned frame, and a stack switch has up to three.
+/// An ordinary frame has no loads, a realigned frame has one, and a stack switch has up to three.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Chain {
     pub base: u8,
@@ -99,13 +99,10 @@ pub(crate) struct Chain {
 impl Row {
     /// An ordinary call, with a CFA of `base + offsets[0]` and a load before each further offset.
     pub fn from_chain(base: u8, offsets: &[i32]) -> Self {
-        let chain = Chain {
-            base,
-            loads: offsets.len() as u8 - 1,
-            offsets: std::array::from_fn(|index| offsets.get(index).copied().unwrap_or(0)),
-        };
+        let loads = offsets.len() as u8 - 1;
+        let offsets = std::array::from_fn(|index| offsets.get(index).copied().unwrap_or(0));
         Self {
-            cfa: Cfa::Chain(chain),
+            cfa: Cfa::Chain(Chain { base, loads, offsets }),
             return_address: Rule::AtCfa(-8),
             rsp: Rule::IsCfa(0),
             saved: [Rule::Same; 6],
@@ -117,7 +114,7 @@ impl Row {
     }
 }
 
-/// A DWARF expression that fits no other rule, as a place in the table's section.
+/// The location, in `.eh_frame` or `.debug_frame`, of a DWARF expression that fits no simpler rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Expression {
     pub offset: u32,

@@ -1,5 +1,5 @@
 //! Hand-written assembly may keep its CFA in a scratch register across a call, if it knows that the callee leaves that
-//! register alone. OpenSSL does. The register then still has, in the caller's frame, the value that it has in the thread.
+//! register alone. OpenSSL does. The thread's current value of the register is then valid in the caller's frame too.
 
 use super::Function;
 use super::row::{Cfa, Row};
@@ -8,7 +8,7 @@ use crate::x86::{self, Effects, Flow, RegisterSet, Worklist};
 
 const MAX_INSTRUCTIONS: usize = 20_000;
 
-/// Marks the rows of those calls after which the base of the CFA can be trusted.
+/// Sets `base_survives_call` at each call whose callee does not write the scratch register that the CFA is based on.
 pub(super) fn mark_surviving_bases(elf: &Elf, function: &mut Function) {
     let scratch_base = |row: &Row| match row.cfa {
         Cfa::Chain(chain) if RegisterSet::CALLER_SAVED.contains(chain.base) => Some(chain.base),
@@ -34,10 +34,8 @@ pub(crate) fn leaves_alone(elf: &Elf, callee: u64, register: u8) -> bool {
         let Some(instruction) = x86::instruction_at(elf, address) else { return false };
         let flow = Flow::of(&instruction);
         let is_unknown = matches!(flow, Flow::Call(None) | Flow::Jump(None) | Flow::SystemCall);
-        if is_unknown
-            || worklist.steps() > MAX_INSTRUCTIONS
-            || Effects::of(&instruction).written.contains(register)
-        {
+        let writes_register = Effects::of(&instruction).written.contains(register);
+        if is_unknown || writes_register || worklist.steps() > MAX_INSTRUCTIONS {
             return false;
         }
         if let Some(target) = x86::target(&instruction) {

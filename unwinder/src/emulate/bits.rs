@@ -37,7 +37,7 @@ impl Step<'_> {
             Bswap | Movbe => {
                 let (size, source) = (self.size(0), self.get(self.instruction.op_count() - 1)?);
                 let reversed = Value::of_lanes(1, |index| source.lane(1, 15 - index)).slice(16 - size, size);
-                // The processors' manuals leave this one undefined.
+                // The processors' manuals leave a 16-bit `bswap` undefined.
                 self.set(0, if mnemonic == Bswap && size == 2 { Value::unknown(2) } else { reversed })?;
             }
             Tzcnt | Lzcnt | Popcnt | Blsi | Blsmsk | Blsr | Andn | Bextr | Bzhi | Pdep | Pext | Crc32 => {
@@ -93,7 +93,7 @@ impl Step<'_> {
         if given_count.number().is_none() {
             self.machine.flags.unknown |= self.instruction.rflags_modified();
         } else if count != 0 {
-            // This is defined only for a count of one.
+            // The overflow flag is defined only for a count of one.
             let overflow = flag_if(OVERFLOW, bit(bits, top) != bit(value, top));
             self.set_flags(
                 result_flags(result, size) | flag_if(CARRY, carry) | overflow,
@@ -109,7 +109,7 @@ impl Step<'_> {
     fn test_bit(&mut self, mnemonic: Mnemonic) -> Result<(), Stop> {
         let (size, place) = (self.size(0), self.get(1)?);
         let mut address = self.machine.address(self.instruction);
-        // A place in a register can lie outside the operand in memory.
+        // A bit index that comes from a register can reach outside the memory operand.
         if self.instruction.op1_register() != Register::None {
             let distance = place.signed(size).div_euclid(8 * size as i64) * size as i64;
             address = address.wrapping_add(Value::computed(distance.cast_unsigned(), &[place]));
@@ -131,7 +131,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// For the instructions whose result is a plain function of their last one or two operands.
+    /// Runs an instruction whose result is a plain function of its last one or two operands.
     fn compute_from_bits(&mut self, mnemonic: Mnemonic) -> Result<(), Stop> {
         use Mnemonic::*;
         let (size, width, count) = (self.size(0), 8 * self.size(0) as u32, self.instruction.op_count());

@@ -43,7 +43,7 @@ impl Step<'_> {
                 self.set_register(Register::RSP, self.register(Register::RBP)?)?;
                 self.pop(8).and_then(|value| self.set_register(Register::RBP, value))?;
             }
-            // No compiler uses nested levels.
+            // No compiler uses `enter` with a nesting level above zero.
             (Enter, _)
                 if instruction.code() == Code::Enterq_imm16_imm8 && instruction.immediate8_2nd() == 0 =>
             {
@@ -101,7 +101,7 @@ impl Step<'_> {
         self.set_register(Register::RSP, plus(sp, size as i64)).map(|()| value)
     }
 
-    /// One round of `movs`, `stos`, `lods`, `cmps` or `scas`.
+    /// Runs one iteration of `movs`, `stos`, `lods`, `cmps` or `scas`.
     fn string(&mut self) -> Result<(), Stop> {
         let (instruction, size) = (self.instruction, self.instruction.memory_size().size());
         let pointer = |index: u32| match instruction.op_kind(index) {

@@ -1,6 +1,6 @@
-//! SSE and SSE2: floating-point arithmetic, comparisons and conversions, with MXCSR as a program starts with it.
+//! SSE and SSE2: floating-point arithmetic, comparisons and conversions, with the default MXCSR.
 //!
-//! Single precision is computed in double precision. For these operations, to round twice gives the same result.
+//! Single precision is computed in double precision. For these operations, rounding twice does not change the result.
 
 use std::cmp::Ordering;
 
@@ -39,7 +39,7 @@ fn encode(number: f64, width: usize) -> u64 {
     }
 }
 
-/// A number that does not fit `size` bytes gives the most negative integer.
+/// Converts to an integer. A number that does not fit `size` bytes gives the most negative integer.
 fn to_integer(number: f64, truncates: bool, size: usize) -> u64 {
     let (whole, limit) =
         (if truncates { number.trunc() } else { number.round_ties_even() }, 1_u64 << (8 * size - 1));
@@ -59,7 +59,7 @@ impl Step<'_> {
         }
         let ((left, right), size) = (self.both()?, self.size(0));
         let truncates = matches!(mnemonic, Cvttss2si | Cvttsd2si | Cvttps2dq | Cvttpd2dq);
-        // Converts so many lanes of the second operand, from one width to another. The other lanes are zero.
+        // Converts `count` lanes of the second operand, from one width to another. The other lanes are zero.
         let convert = |count: usize, from: usize, to: usize, convert: &dyn Fn(Value) -> u64| {
             let lane =
                 |index: usize| Value::computed(convert(right.lane(from, index)), &[right.lane(from, index)]);

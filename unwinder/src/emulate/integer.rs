@@ -86,7 +86,7 @@ impl Step<'_> {
             Sahf => {
                 self.register(Register::AH).map(|ah| self.set_flags(Flags::from_rflags(ah.word()), &[ah]))?
             }
-            // Of the instructions with a condition, this leaves `setcc` and `cmovcc`.
+            // Matches `setcc` and `cmovcc`, and no other instruction with a condition.
             _ if self.instruction.condition_code() != ConditionCode::None
                 && !Flow::of(self.instruction).is_jump()
                 && self.instruction.op_count() <= 2 =>
@@ -160,7 +160,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// Unless the condition holds, not even the upper half of the whole register is cleared.
+    /// Writes a register if the condition holds. Otherwise not even the upper half of the whole register is cleared.
     pub fn set_register_if(
         &mut self,
         condition: Option<bool>,
@@ -206,7 +206,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// With an unknown input the results are unknown, and the division is taken not to trap.
+    /// Runs `div` or `idiv`. With an unknown input the results are unknown, and the division is taken not to trap.
     fn divide(&mut self, is_signed: bool) -> Result<(), Stop> {
         let (size, divisor) = (self.size(0), self.get(0)?);
         let (low, high) = accumulator(size);

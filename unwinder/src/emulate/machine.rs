@@ -66,7 +66,7 @@ impl Flags {
         IN_RFLAGS.iter().fold(ALWAYS_SET.into(), place)
     }
 
-    /// One byte, which is 0 or 1.
+    /// The flag as a value of one byte: 0, 1 or unknown.
     pub fn get(self, flag: u32) -> Value {
         if self.unknown & flag == 0 { u64::from(self.set & flag != 0).into() } else { Value::unknown(1) }
     }
@@ -90,11 +90,11 @@ impl Flags {
     }
 }
 
-/// A clone is a fork: neither copy sees what the other writes.
+/// The emulated registers and memory. A clone is a fork: neither copy sees what the other writes.
 #[derive(Clone)]
 pub(crate) struct Machine {
     pub pc: u64,
-    /// By DWARF number.
+    /// The general registers, indexed by DWARF number.
     pub registers: [Value; 16],
     /// The base of fs, from which thread-locals are found.
     pub thread_pointer: Value,
@@ -104,7 +104,7 @@ pub(crate) struct Machine {
 }
 
 impl Machine {
-    /// At the start of a call of `function`, on a stack of the emulator's own. All but the `arguments` is unknown.
+    /// A machine at the entry of `function`, on the scratch stack. Only rsp and the `arguments` are known.
     pub fn calling(function: u64, arguments: &[u64]) -> Self {
         use register::*;
         let mut registers = [Value::unknown(8); 16];
@@ -127,7 +127,7 @@ impl Machine {
         self.registers[usize::from(number)]
     }
 
-    /// Nothing for a register that is not emulated.
+    /// Reads a register. Returns `None` for a register that is not emulated.
     pub(super) fn register(&self, register: Register) -> Option<Value> {
         match x86::number(register) {
             Some(number) => Some(self.get(number).slice(offset_of(register), register.size())),
@@ -156,7 +156,7 @@ impl Machine {
         }
     }
 
-    /// The same within its segment, as `lea` gives it.
+    /// The address of the memory operand without its segment's base, as `lea` gives it.
     pub(super) fn offset(&self, instruction: &Instruction) -> Value {
         let (base, index) = (instruction.memory_base(), instruction.memory_index());
         // The displacement already has rip in it.

@@ -12,10 +12,10 @@ const BLOCK: u64 = 16;
 
 /// The target, as the emulator reads it.
 pub(crate) trait AddressSpace {
-    /// The `size` bytes at `address`, which are at most 16. Nothing, if the target has no memory there.
+    /// Reads `size` bytes, at most 16, at `address`. Returns `None` if the target has no memory there.
     fn read(&mut self, address: u64, size: usize) -> Option<Value>;
 
-    /// Nothing, if there is no valid instruction there.
+    /// Decodes the instruction at `address`. Returns `None` if there is no valid instruction there.
     fn instruction_at(&mut self, address: u64) -> Option<Instruction>;
 }
 
@@ -24,11 +24,11 @@ pub(crate) fn is_on_scratch_stack(address: u64) -> bool {
     SCRATCH_STACK_TOP.wrapping_sub(address) < SCRATCH_STACK_SIZE
 }
 
-/// By address, the aligned blocks that have been written to, each with a bit for every byte that has been written.
+/// The emulator's writes: maps the address of each aligned block to its contents and a mask of the bytes written.
 #[derive(Clone, Default)]
 pub(super) struct Overlay(HashMap<u64, (Value, u16)>);
 
-/// The parts of an access that lie in one block each: the block, the offset in the block, the offset in the access,
+/// Splits an access at a block's boundary. Each part is the block, the offset in the block, the offset in the access,
 /// and the size.
 fn parts(address: u64, size: usize) -> impl Iterator<Item = (u64, usize, usize, usize)> {
     let (block, offset) = (address - address % BLOCK, (address % BLOCK) as usize);
@@ -59,7 +59,7 @@ impl Overlay {
         Some(value)
     }
 
-    /// Nothing, if the target has no memory there.
+    /// Records a write in the overlay. Returns `None` if the target has no memory at `address`.
     pub fn write(
         &mut self,
         space: &mut dyn AddressSpace,

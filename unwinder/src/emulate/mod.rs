@@ -1,10 +1,10 @@
-//! Runs a target's code over a private view of its memory. It never writes to the target, and makes no system call.
+//! An emulator that runs a target's code on a private view of its memory, with no write to the target and no system call.
 //!
-//! It knows the integer instructions, BMI and ADX among them, and SSE and SSE2. Any other instruction ends a run with
+//! The emulator knows the integer instructions (with BMI and ADX), SSE and SSE2. Any other instruction ends a run with
 //! [`Stop::Unsupported`]. Each byte of a [`Value`] can be *unknown*, and stays so through whatever is computed from it, so
 //! a result is either right or marked. A byte can also be *watched*, which shows where a value of interest has gone.
 //!
-//! The hooks are the stops of [`Machine::run`]. The caller looks at the machine, and then lets the instruction run with
+//! [`Machine::run`] returns at each [`Stop`]. The caller looks at the machine, and then lets the instruction run with
 //! [`Machine::step`], or passes over it with [`Machine::skip`]. [`AddressSpace::read`] is the hook on loads.
 
 mod bits;

@@ -9,7 +9,7 @@ use super::value::Value;
 use crate::x86::{self, Effects, Flow, RegisterSet};
 
 impl Machine {
-    /// Takes one from `budget` for each instruction. Returns why it has stopped, and at which instruction.
+    /// Runs to the next stop, taking one from `budget` for each instruction. Returns the stop and its instruction.
     pub fn run(&mut self, space: &mut dyn AddressSpace, budget: &mut usize) -> (Stop, Instruction) {
         loop {
             let Some(instruction) = space.instruction_at(self.pc) else {
@@ -34,7 +34,7 @@ impl Machine {
         }
     }
 
-    /// Runs `instruction`, which is the one at `pc`. With a `rep` prefix, this is one round of it.
+    /// Runs `instruction`, which must be at `pc`. With a `rep` prefix, runs one iteration.
     /// After an error the machine still stands before the instruction.
     pub fn step(&mut self, space: &mut dyn AddressSpace, instruction: &Instruction) -> Result<(), Stop> {
         self.pc = instruction.next_ip();
@@ -56,7 +56,7 @@ impl Machine {
     }
 
     /// Goes on after `instruction` without running it. The registers and flags that it may write become unknown, and so
-    /// does its first operand in memory. For a call or a system call, those are all that a callee may change.
+    /// does its first operand in memory. After a call or a system call, every caller-saved register is unknown.
     pub fn skip(&mut self, space: &mut dyn AddressSpace, instruction: &Instruction) {
         let mut effects = Effects::of(instruction);
         self.pc = instruction.next_ip();
@@ -70,7 +70,7 @@ impl Machine {
             let (address, size) = (self.address(instruction), instruction.memory_size().size());
             for offset in (0..size).step_by(16) {
                 let part = address.wrapping_add((offset as u64).into());
-                // A store that cannot be placed is what skipping accepts.
+                // A skipped store to an unknown or unmapped address is ignored.
                 _ = Step { machine: self, space, instruction }.store(part, size - offset, Value::unknown(16));
             }
         } else if x86::number(first).is_none() && effects.writes_first_operand

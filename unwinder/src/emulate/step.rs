@@ -1,4 +1,4 @@
-//! The operands and flags of the instruction that is being run. Each family of instructions has a file beside this.
+//! The operands and flags of the instruction that is being run. Each family of instructions has its own file.
 
 use iced_x86::{Instruction, OpKind, Register};
 
@@ -12,7 +12,7 @@ pub(super) struct Step<'a> {
     pub instruction: &'a Instruction,
 }
 
-/// A family's answer: false for an instruction that is none of its own.
+/// The result of offering an instruction to a family: `Ok(false)` if the instruction belongs to another family.
 pub(super) type Handled = Result<bool, Stop>;
 
 pub(super) fn flag_if(flag: u32, is_set: bool) -> u32 {
@@ -31,7 +31,7 @@ impl Step<'_> {
         Stop::Unsupported(self.instruction.ip())
     }
 
-    /// In bytes. A constant has the size of the first operand.
+    /// The size in bytes of the operand at `index`. A constant has the size of the first operand.
     pub fn size(&self, index: u32) -> usize {
         match self.instruction.op_kind(index) {
             OpKind::Register => self.instruction.op_register(index).size(),
@@ -83,7 +83,7 @@ impl Step<'_> {
         self.machine.set_register(register, value).ok_or_else(|| self.unsupported())
     }
 
-    /// What is loaded from an unknown address is unknown.
+    /// Loads `size` bytes. A load from an unknown address gives an unknown value.
     pub fn load(&mut self, address: Value, size: usize) -> Result<Value, Stop> {
         let Some(address) = address.number() else { return Ok(Value::unknown(size)) };
         self.machine.memory.read(self.space, address, size.min(16)).ok_or(Stop::Fault(address))
@@ -94,7 +94,7 @@ impl Step<'_> {
         self.machine.memory.write(self.space, address, size.min(16), value).ok_or(Stop::Fault(address))
     }
 
-    /// Of `computed`, takes the flags that the instruction defines. They are unknown if any of `inputs` is.
+    /// Sets the flags that the instruction defines from `computed`. The flags are unknown if any of `inputs` is unknown.
     pub fn set_flags(&mut self, computed: u32, inputs: &[Value]) {
         let (instruction, Flags { set, unknown }) = (self.instruction, self.machine.flags);
         let (written, kept) = (instruction.rflags_written(), !instruction.rflags_modified());
@@ -106,7 +106,7 @@ impl Step<'_> {
     }
 }
 
-/// The part of rax that has `size` bytes, and where the other half of a product or a dividend is.
+/// The part of rax that has `size` bytes, and the register with the upper half of a product or a dividend.
 pub(super) fn accumulator(size: usize) -> (Register, Register) {
     match size {
         1 => (Register::AL, Register::AH),
@@ -116,7 +116,7 @@ pub(super) fn accumulator(size: usize) -> (Register, Register) {
     }
 }
 
-/// `if_true` or `if_false`. On an unknown condition, the bytes in which those may differ are unknown.
+/// `if_true` or `if_false`. On an unknown condition, the bytes in which the two values may differ are unknown.
 pub(super) fn choose(condition: Option<bool>, if_true: Value, if_false: Value) -> Value {
     let Some(holds) = condition else {
         let mut either = if_true | if_false;

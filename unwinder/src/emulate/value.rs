@@ -2,7 +2,7 @@
 
 use std::ops::BitOr;
 
-/// A bit for each byte of a value.
+/// Which bytes of a value are unknown and which are watched, with a bit for each byte.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Tags {
     pub unknown: u16,
@@ -14,12 +14,12 @@ impl Tags {
         Self { unknown: change(self.unknown), watched: change(self.watched) }
     }
 
-    /// For a result in which a byte depends on the bytes at and below its place, as in a sum.
+    /// Spreads each tag to all higher bytes, for a result such as a sum, where carries move upwards.
     pub fn carried(self) -> Self {
         self.map(|bytes| bytes | bytes.wrapping_neg())
     }
 
-    /// For a result in which every byte depends on every byte.
+    /// Spreads each tag to all bytes, for a result in which every byte depends on every input byte.
     pub fn mixed(self) -> Self {
         self.map(|bytes| if bytes == 0 { 0 } else { u16::MAX })
     }
@@ -33,7 +33,7 @@ impl BitOr for Tags {
     }
 }
 
-/// Past its size, a value is known to be zero.
+/// The contents of a register or of memory. The bytes past the value's size are known to be zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Value {
     pub(super) bits: u128,
@@ -60,7 +60,7 @@ impl Value {
         (self.tags.unknown == 0).then_some(self.word())
     }
 
-    /// Whether any byte comes from a watched one.
+    /// Whether any byte comes from a watched byte.
     pub fn is_watched(self) -> bool {
         self.tags.watched != 0
     }
@@ -71,7 +71,7 @@ impl Value {
         Self { bits: bits.into(), tags: tags.mixed() }
     }
 
-    /// The first word, whatever is known of it.
+    /// The first word, even if some of its bytes are unknown.
     pub(super) fn word(self) -> u64 {
         self.bits as u64
     }
@@ -102,13 +102,13 @@ impl Value {
         Self { bits: self.bits.unbounded_shl(8 * offset as u32), tags }
     }
 
-    /// With `size` bytes at `offset` replaced by the start of `part`.
+    /// A copy with `size` bytes at `offset` replaced by the start of `part`.
     pub(super) fn with(self, offset: usize, size: usize, part: Self) -> Self {
         let above = self.slice(offset + size, 16).moved_up(offset + size);
         self.first(offset) | part.first(size).moved_up(offset) | above
     }
 
-    /// Of the lanes of `width` bytes, the one at `index`.
+    /// Lane number `index`, where each lane has `width` bytes.
     pub(super) fn lane(self, width: usize, index: usize) -> Self {
         self.slice(width * index, width)
     }
@@ -123,7 +123,7 @@ impl Value {
         Self { bits: self.bits.wrapping_add(other.bits), tags: (self.tags | other.tags).carried() }.first(8)
     }
 
-    /// `self & other`. A byte that is known to be zero hides the other side.
+    /// `self & other`. A byte of the result is known if either input's byte is known to be zero.
     pub(super) fn and(self, other: Self) -> Self {
         let may_be_set = |value: Self| {
             let bytes = value.bits.to_le_bytes().into_iter().enumerate();

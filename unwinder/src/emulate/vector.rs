@@ -6,7 +6,7 @@ use super::machine::Stop;
 use super::step::{Handled, Step, choose};
 use super::value::Value;
 
-/// The size of a lane, and what a pair of lanes gives.
+/// The size of a lane, and the function that combines a pair of lanes.
 type Lanewise = (usize, fn(i64, i64) -> i64);
 
 impl Step<'_> {
@@ -112,7 +112,7 @@ impl Step<'_> {
         self.set(0, result).map(|()| true)
     }
 
-    /// `maskmovdqu`
+    /// Runs `maskmovdqu`, which stores the bytes that a mask selects.
     fn store_chosen_bytes(&mut self) -> Result<(), Stop> {
         let (address, new, mask) = (self.register(Register::RDI)?, self.get(1)?, self.get(2)?);
         let old = self.load(address, 16)?;
@@ -125,7 +125,7 @@ impl Step<'_> {
     }
 }
 
-/// The lanes are given with their signs extended.
+/// The lane size and function of an instruction that works lane by lane. The function gets sign-extended lanes.
 fn lanewise(mnemonic: Mnemonic) -> Option<Lanewise> {
     use Mnemonic::*;
     let width = match mnemonic {

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-/// How deep in brackets each byte of a name is. A bracket is as deep as what it encloses.
+/// Each character of a name, with its offset and its depth in brackets. A bracket is as deep as what it encloses.
 fn depths(name: &str) -> impl Iterator<Item = (usize, char, usize)> {
     let mut depth = 0_usize;
     name.char_indices().map(move |(at, c)| {
-        // As in `operator<<`, `operator->` and `->`.
+        // `<` and `>` are not brackets in `operator<<`, `operator->` or `->`.
         let before = name[..at].trim_end_matches(['<', '>', '-', '=']);
         let is_operator =
             matches!(c, '<' | '>') && (before.ends_with("operator") || name[..at].ends_with('-'));
@@ -17,7 +17,7 @@ fn depths(name: &str) -> impl Iterator<Item = (usize, char, usize)> {
     })
 }
 
-/// The name of a template's instance starts with the type that it returns.
+/// Strips the return type, with which the demangled name of a template function starts.
 pub(crate) fn without_return_type(name: &str) -> &str {
     if !name.contains(' ') {
         return name;
@@ -35,12 +35,12 @@ pub(crate) fn without_return_type(name: &str) -> &str {
     &name[start..]
 }
 
-/// Leaves out the return type, and then what is in brackets from the deepest up, until the name is no longer than `limit`.
+/// Drops the return type, and then the contents of brackets, deepest first, until the name fits in `limit` bytes.
 pub(crate) fn shortened(name: &str, limit: usize) -> Cow<'_, str> {
     if name.len() <= limit {
         return name.into();
     }
-    // A Rust name that starts with `<` has its type there.
+    // A Rust name that starts with `<` has its type inside the outer brackets, so that level is kept.
     let (name, least) = if name.starts_with('<') { (name, 1) } else { (without_return_type(name), 0) };
     let down_to = |kept: usize| {
         let (mut short, mut last_depth, mut is_elided) = (String::new(), 0, false);
@@ -51,7 +51,9 @@ pub(crate) fn shortened(name: &str, limit: usize) -> Cow<'_, str> {
                     matches!(c, '<' | '(') && !rest.starts_with("()") && !rest.starts_with("(anonymous");
                 short.push_str(if is_elided { if c == '<' { "<...>" } else { "(...)" } } else { "" });
             }
-            short.extend((depth <= kept || !is_elided).then_some(c));
+            if depth <= kept || !is_elided {
+                short.push(c);
+            }
             last_depth = depth - usize::from(depth > 0 && matches!(c, '>' | ')'));
         }
         short

@@ -17,13 +17,13 @@ const DEBUG_FOLDER: &str = "usr/lib/debug";
 
 /// Where one module's debug information is.
 pub(super) struct DebugFiles {
-    /// The module itself, if no other was found.
+    /// The file with the DWARF: a separate debug file if one was found, or else the module itself.
     pub main: Arc<Elf>,
-    /// That of `main` when it was opened, if it is a mapped file.
+    /// The [`Elf::identity`] that `main` had when opened. `None` unless `main` is a mapped file.
     identity: Option<u64>,
-    /// Where `main` is, as far as its folder goes.
+    /// The path of `main`, which is used only to find its folder.
     main_path: PathBuf,
-    /// Where we see the target's `/`, and where it sees the module.
+    /// Where we see the target's `/`, and (`path`) where the target sees the module.
     root: PathBuf,
     path: PathBuf,
     /// The sections that have been read.
@@ -31,7 +31,7 @@ pub(super) struct DebugFiles {
 }
 
 impl DebugFiles {
-    /// `root` is where we see the target's `/`, and `path` where it sees the module.
+    /// `root` is where we see the target's `/`, and `path` where the target sees the module.
     pub fn find(elf: &Arc<Elf>, root: &Path, path: &Path) -> Self {
         let has_dwarf = elf.object().is_some_and(|object| object.has_debug_symbols());
         let search = || on_disk(elf, root, path).or_else(|| download(elf.build_id()?));
@@ -42,12 +42,12 @@ impl DebugFiles {
         Self { main, identity, main_path, root: root.into(), path: path.into(), sections: FrozenVec::new() }
     }
 
-    /// Whether `main` has been written over. What has been read of it no longer fits the rest, which addr2line cannot bear.
+    /// Whether `main` has been written over. addr2line cannot cope with a mix of old and new contents.
     pub fn is_overwritten(&self) -> bool {
         self.identity.is_some_and(|identity| identity != self.main.identity())
     }
 
-    /// What dwz has moved out of `main`, for several modules to share.
+    /// The supplementary file, into which dwz has moved the DWARF that `main` shares with other modules.
     pub fn supplement(&self) -> Option<Elf> {
         let (name, id) = self.main.object()?.gnu_debugaltlink().ok()??;
         let name = Path::new(OsStr::from_bytes(name));
@@ -68,22 +68,20 @@ impl DebugFiles {
         [under(&self.root, &path), path].into_iter().find_map(open).map(|(elf, _)| elf)
     }
 
-    /// The files that may be a unit's `.dwo`: where it was compiled, or beside the module.
+    /// The files that may be a unit's `.dwo`: where the unit was compiled, or beside the module.
     pub fn split_units(&self, path: &Path) -> impl Iterator<Item = Elf> {
         let beside = self.path.with_file_name(path.file_name().unwrap_or_default());
-        [under(&self.root, path), path.into(), under(&self.root, &beside)]
-            .into_iter()
-            .filter_map(open)
-            .map(|(elf, _)| elf)
+        let candidates = [under(&self.root, path), path.into(), under(&self.root, &beside)];
+        candidates.into_iter().filter_map(open).map(|(elf, _)| elf)
     }
 }
 
-/// A module's separate debug file, if that takes no download.
+/// A module's separate debug file, if one is on disk or already downloaded.
 pub(crate) fn local_debug_file(elf: &Elf, root: &Path, path: &Path) -> Option<Elf> {
     on_disk(elf, root, path).or_else(|| downloaded(elf.build_id()?)).map(|(elf, _)| elf)
 }
 
-/// Looks by build id and then by debug link, under the target's `root` and then under ours.
+/// Finds a debug file by build id and then by debug link, under the target's `root` and then under our own `/`.
 fn on_disk(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
     let under_root = |root: &Path| {
         elf.build_id().and_then(|id| by_build_id(id, root)).or_else(|| by_link(elf, root, path))

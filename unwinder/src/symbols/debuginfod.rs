@@ -1,4 +1,4 @@
-//! Debug files from the servers in `DEBUGINFOD_URLS`, by the rules and in the cache of gdb and elfutils.
+//! Downloads debug files from the servers in `DEBUGINFOD_URLS`, with the same rules and cache as gdb and elfutils.
 
 use std::collections::BTreeMap;
 use std::env::{var, var_os};
@@ -16,7 +16,7 @@ use super::open_regular;
 use crate::elf::{self, Elf};
 
 const MAX_SIZE: u64 = 8 << 30;
-/// Each of these is in seconds, and can be set by the user.
+/// The next three constants are defaults in seconds, which the user can override.
 const TIMEOUT: u32 = 10;
 const MAX_TIME: u32 = 600;
 const REMEMBER_MISS: u64 = 600;
@@ -46,12 +46,12 @@ pub(crate) fn warnings() -> Vec<String> {
     failures().iter().filter_map(warning).collect()
 }
 
-/// Where the cache has this file, if it does. An empty file there means that no server had it.
+/// The cache's path for this build id, or `None` if downloads are off. An empty file there records a miss.
 pub(super) fn cached(build_id: &[u8]) -> Option<PathBuf> {
     cache().filter(|_| super::may_download()).map(|cache| cache.join(elf::hex(build_id)).join("debuginfo"))
 }
 
-/// Puts the file into the cache.
+/// Downloads the debug file into the cache, and returns its path.
 pub(super) fn fetch(build_id: &[u8]) -> Option<PathBuf> {
     let (path, servers) = (cached(build_id)?, var("DEBUGINFOD_URLS").ok()?);
     if is_recent_miss(&path) {
@@ -136,12 +136,10 @@ fn agent() -> &'static Agent {
         let config = Agent::config_builder()
             .tls_config(tls.build())
             .timeout_resolve(patience)
-            .timeout_connect(patience);
-        config
+            .timeout_connect(patience)
             .timeout_recv_response(patience)
-            .timeout_global(limit("DEBUGINFOD_MAXTIME", MAX_TIME))
-            .build()
-            .into()
+            .timeout_global(limit("DEBUGINFOD_MAXTIME", MAX_TIME));
+        config.build().into()
     })
 }
 

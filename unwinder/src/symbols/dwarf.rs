@@ -1,4 +1,4 @@
-//! One module's DWARF, wherever its parts are.
+//! One module's DWARF, which may be spread over a debug file, a dwz supplement and split units.
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -32,10 +32,8 @@ impl<'a> Dwarf<'a> {
         let (main, info) = (&files.main, SectionId::DebugInfo.name());
         let sections = thread::scope(|scope| {
             let reader = thread::Builder::new().spawn_scoped(scope, || main.section(info));
-            let mut sections = DwarfSections::load(|id| {
-                section(files, main, id, Some(id.name()).filter(|&name| name != info))
-            })
-            .ok()?;
+            let load = |id: SectionId| section(files, main, id, Some(id.name()).filter(|&name| name != info));
+            let mut sections = DwarfSections::load(load).ok()?;
             sections.debug_info =
                 kept(files, reader.map_or_else(|_| main.section(info), |reader| reader.join().ok()?)).into();
             Some(sections)
@@ -46,7 +44,7 @@ impl<'a> Dwarf<'a> {
         Some(Self { files, units: Units::new(sections, supplement), package: OnceCell::new() })
     }
 
-    /// Innermost first.
+    /// The inlined calls and the function at `address`, innermost first.
     pub fn calls(&self, address: u64) -> Option<FrameIter<'_, Reader<'a>>> {
         if !spare_memory::allows(Step::Naming, 0) {
             return None;
@@ -62,7 +60,7 @@ impl<'a> Dwarf<'a> {
         }
     }
 
-    /// Every unit, but for the parts that are split off.
+    /// The DWARF of all units, without the parts in `.dwo` or `.dwp` files.
     pub fn whole(&self) -> gimli::Dwarf<Reader<'a>> {
         self.units.whole()
     }
@@ -74,9 +72,9 @@ impl<'a> Dwarf<'a> {
             DwarfPackage::load(|id| section(files, &elf, id, id.dwo_name()), Reader::new(&[], LittleEndian))
                 .ok()
         });
-        if let Some(unit) =
-            package.as_ref().and_then(|package| package.find_cu(load.dwo_id, &load.parent).ok()?)
-        {
+        let packaged =
+            package.as_ref().and_then(|package| package.find_cu(load.dwo_id, &load.parent).ok()?);
+        if let Some(unit) = packaged {
             return Some(unit);
         }
         let path =
@@ -107,7 +105,7 @@ fn section<'a>(
     id: SectionId,
     name: Option<&str>,
 ) -> gimli::Result<Reader<'a>> {
-    // Where variables live is a large part of the whole. A package's index needs it to be there.
+    // Location lists and macros are large and unused, so skip them, except in split DWARF: a `.dwp`'s index needs them.
     let is_needed = name != Some(id.name())
         || !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists | SectionId::DebugMacro);
     Ok(kept(files, name.filter(|_| is_needed).and_then(|name| elf.section(name))))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Frame;
 
-/// By address. Empty where `kernel.kptr_restrict` hides the addresses.
+/// The kernel's functions, sorted by address. Empty where `kernel.kptr_restrict` hides the addresses.
 pub(crate) struct KernelSymbols(Vec<(u64, Arc<str>)>);
 
 impl KernelSymbols {
@@ -12,8 +12,8 @@ impl KernelSymbols {
         let text = std::fs::read_to_string("/proc/kallsyms").unwrap_or_default();
         let parse = |line: &str| {
             let mut fields = line.split_ascii_whitespace();
-            let (address, kind, name) =
-                (u64::from_str_radix(fields.next()?, 16).ok()?, fields.next()?, fields.next()?);
+            let address = u64::from_str_radix(fields.next()?, 16).ok()?;
+            let (kind, name) = (fields.next()?, fields.next()?);
             (address != 0 && matches!(kind, "t" | "T" | "w" | "W")).then(|| (address, name.into()))
         };
         let mut symbols: Vec<(u64, Arc<str>)> = text.lines().filter_map(parse).collect();

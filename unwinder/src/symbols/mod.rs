@@ -1,4 +1,4 @@
-//! From an address to its function, file, line and inlined calls.
+//! Maps an address to its function, file, line and inlined calls.
 
 pub(crate) mod cpp;
 mod debug_file;
@@ -26,7 +26,6 @@ mod table;
 pub(crate) mod types;
 mod units;
 
-use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -50,7 +49,7 @@ use crate::walk::End;
 pub struct Stack {
     /// An inlined call is a frame of its own here, before the frame that it was inlined into.
     pub frames: Vec<Frame>,
-    /// Why there are no more.
+    /// Why the walk ended.
     pub end: End,
 }
 
@@ -60,7 +59,7 @@ pub struct Stack {
 pub struct Frame {
     /// The return address, or the instruction at which the frame was interrupted.
     pub address: u64,
-    /// Demangled.
+    /// The function's name, demangled.
     pub function: Option<Arc<str>>,
     /// The source file, as the debug information gives it.
     pub file: Option<Arc<str>>,
@@ -68,19 +67,19 @@ pub struct Frame {
     pub line: Option<u32>,
     /// The name of the module's file, without its folder.
     pub module: Option<Arc<str>>,
-    /// Where that file is loaded.
+    /// Where the module is loaded.
     pub mapping: Option<Arc<Mapping>>,
-    /// `address` as the module's file gives it.
+    /// `address` without the module's load bias.
     pub module_address: Option<u64>,
-    /// Where the CFI says that the function starts, as the module's file gives it.
+    /// Where the CFI says that the function starts, without the module's load bias.
     pub function_start: Option<u64>,
-    /// It was inlined into the next frame.
+    /// This call was inlined into the next frame.
     pub inlined: bool,
-    /// It is the outermost frame of a fiber.
+    /// This frame is the outermost of a fiber.
     pub boundary: bool,
-    /// It was reached without CFI. See [`crate::walk::Frame::guessed`].
+    /// This frame was reached without CFI. See [`crate::walk::Frame::guessed`].
     pub guessed: bool,
-    /// The function whose identical code was folded into this one's, or how many there are. It may be any of them.
+    /// The name, or a count, of other functions folded into the same code. The frame may belong to any of them.
     pub(crate) same_code_as: Option<Arc<str>>,
 }
 
@@ -102,11 +101,11 @@ impl Frame {
 pub struct Mapping {
     /// Where the process sees the file.
     pub path: PathBuf,
-    /// In hex.
+    /// The GNU build id, in hex.
     pub build_id: Option<String>,
-    /// The addresses.
+    /// The addresses of the code in the process.
     pub range: Range<u64>,
-    /// Where they start in the file.
+    /// The file offset at which `range` starts.
     pub offset: u64,
 }
 
@@ -118,7 +117,7 @@ struct Files {
 
 struct Lookup<'a> {
     table: SymbolTable<'a>,
-    /// Read when a line is first wanted, since it may have to be decompressed.
+    /// Loaded when a source line is first wanted, since the DWARF may have to be decompressed.
     dwarf: OnceCell<Option<Dwarf<'a>>>,
 }
 
@@ -146,13 +145,13 @@ impl Symbols {
         }))
     }
 
-    /// Leaves the debug information unread, which can take hundreds of megabytes. Names then come from the symbol table.
+    /// Skips the debug information, which can take hundreds of megabytes. Names then come from the symbol table.
     pub fn without_lines(self) -> Self {
         self.0.with_dependent(|_, lookup| _ = lookup.dwarf.set(None));
         self
     }
 
-    /// Whether the file that has the names has been written over, so that [`find`](Self::find) gives none.
+    /// Whether the file that has the names has been written over, so that [`find`](Self::find) gives no names.
     pub fn is_overwritten(&self) -> bool {
         self.0.borrow_owner().debug.is_overwritten()
     }
@@ -176,7 +175,7 @@ impl Symbols {
         let elf = &self.0.borrow_owner().elf;
         let [_, info, addend] = elf.relocations().find(|&[address, ..]| address == slot)?;
         let name = match (info >> 32) as usize {
-            // The function at the addend chooses among several, and has the name that they share.
+            // With no symbol, the addend is an ifunc resolver, which has the name of the function that it resolves.
             0 => self.function_at(addend)?.1,
             index => {
                 let object = elf.object()?;
@@ -199,17 +198,11 @@ impl Symbols {
             if let Some(mut calls) = dwarf.as_ref().and_then(|dwarf| dwarf.calls(address)) {
                 while let Ok(Some(call)) = calls.next() {
                     let name = call.function.as_ref().map(|function| function.name.slice());
-                    last_is_mangled =
-                        name.is_some_and(|name| name.starts_with(b"_Z") || name.starts_with(b"_R"));
+                    last_is_mangled = name.is_some_and(is_mangled);
+                    let function = name.map(demangle);
                     let (file, line) =
                         call.location.map_or((None, None), |at| (at.file.map(Arc::from), at.line));
-                    frames.push(Frame {
-                        function: name.map(demangle),
-                        file,
-                        line,
-                        inlined: true,
-                        ..Frame::default()
-                    });
+                    frames.push(Frame { function, file, line, inlined: true, ..Frame::default() });
                 }
             }
             let mut outermost = Frame { inlined: false, ..frames.pop().unwrap_or_default() };
@@ -226,7 +219,7 @@ impl Symbols {
     }
 }
 
-/// Tells in a few words which of `symbols` are other functions than `name`, and not variants such as `open64` of `open`.
+/// Names or counts the `symbols` that are other functions than `name`. Variants, as `open64` is of `open`, do not count.
 fn others_than<'a>(name: &str, symbols: impl Iterator<Item = &'a [u8]>) -> Option<Arc<str>> {
     const READABLE: usize = 60;
     let all: BTreeSet<Arc<str>> = symbols.map(demangle).collect();
@@ -240,9 +233,12 @@ fn others_than<'a>(name: &str, symbols: impl Iterator<Item = &'a [u8]>) -> Optio
     }
 }
 
+fn is_mangled(name: &[u8]) -> bool {
+    name.starts_with(b"_Z") || name.starts_with(b"_R")
+}
+
 fn demangle(name: &[u8]) -> Arc<str> {
-    let name: Cow<'_, str> = String::from_utf8_lossy(name);
+    let text = String::from_utf8_lossy(name);
     // The C++ demangler would also read a plain name such as `f` or `i` as a type.
-    let is_mangled = name.starts_with("_Z") || name.starts_with("_R");
-    if is_mangled { addr2line::demangle_auto(name, None) } else { name }.into()
+    if is_mangled(name) { addr2line::demangle_auto(text, None) } else { text }.into()
 }

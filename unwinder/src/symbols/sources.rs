@@ -13,7 +13,7 @@ pub(crate) fn open_regular(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)
 }
 
-/// A stream may ask for a dictionary of any size, so that has a limit.
+/// Decompresses xz with a limit on memory, since a stream may ask for a dictionary of any size.
 pub(crate) fn xz_reader<'a>(compressed: impl Read + 'a) -> impl Read + 'a {
     const MAX_MEMORY_KIB: u32 = 256 << 10;
     lzma_rust2::XzReader::new_mem_limit(compressed, true, MAX_MEMORY_KIB)

@@ -26,12 +26,12 @@ use crate::elf::Elf;
 pub struct Symboliser(Symbols);
 
 impl Symboliser {
-    /// `path` is where the file is, so that its debug file can be looked for beside it.
+    /// Makes a symboliser for `elf`. `path` is the file's location, near which a separate debug file is looked for.
     pub fn new(elf: Arc<Elf>, path: &Path) -> Self {
         Self(Symbols::new(elf, Path::new("/"), &std::path::absolute(path).unwrap_or(path.into())))
     }
 
-    /// The calls at an address as the file gives it, innermost first. For a return address, subtract one.
+    /// The calls at an address in the file (without load bias), innermost first. For a return address, subtract one.
     ///
     /// There is at least one frame. Only `function`, `file`, `line` and `inlined` are filled in, where known.
     pub fn frames(&self, address: u64) -> Vec<Frame> {

@@ -4,18 +4,19 @@ use std::ops::Range;
 
 use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 
+use super::is_mangled;
 use crate::elf::Elf;
 
 pub(super) struct SymbolTable<'a> {
-    /// In order, with no overlap, and with no `@VERSION` in the names.
+    /// The functions, sorted by address, with no overlap, and with no `@VERSION` in the names.
     pub functions: Vec<(Range<u64>, &'a [u8])>,
-    /// By address, the names of functions that a compiler or a linker may have folded into one.
+    /// The names of functions that a compiler or a linker may have folded into one, sorted by address.
     folded: Vec<(u64, &'a [u8])>,
 }
 
 impl<'a> SymbolTable<'a> {
-    /// Reads the full table of the first file that has one. Failing that, it reads the dynamic symbols of
-    /// the last, with the full table of `others`, which has the rest.
+    /// Reads the `.symtab` of the first of `files` that has one. Failing that, reads the dynamic symbols of the
+    /// last file, plus the `.symtab` of `others` (the MiniDebugInfo), which has the remaining functions.
     pub fn new(files: [&'a Elf; 2], others: impl FnOnce() -> Option<&'a Elf>) -> Self {
         let objects: Vec<_> = files.into_iter().filter_map(Elf::object).collect();
         let full = objects.iter().find(|object| object.symbols().next().is_some());
@@ -36,28 +37,26 @@ impl<'a> SymbolTable<'a> {
                     }
                     _ => false,
                 };
-                // A symbol with no size runs up to the next, but only a full table has the next.
+                // A symbol with no size runs up to the next symbol, but only a full table is sure to list the next.
                 let end = match symbol.size() {
                     0 if full.is_some() => section.address().saturating_add(section.size()),
                     size => symbol.address().saturating_add(size),
                 };
                 let name = symbol.name_bytes().ok().filter(|name| is_code && !name.is_empty())?;
                 let underscores = name.iter().take_while(|&&byte| byte == b'_').count();
-                // Among aliases, the one that a programmer would have written.
+                // Among aliases, prefer the name that a programmer would have written.
                 let rank = (symbol.size() == 0, symbol.is_local(), underscores);
-                // A second name that a programmer gives on purpose is weak or internal, as a rule.
-                let is_mangled = name.starts_with(b"_Z") || name.starts_with(b"_R");
+                // A deliberate alias is usually weak or starts with `_`. Any other name suggests a folded function.
                 let is_own_function =
-                    symbol.size() > 0 && (is_mangled || underscores == 0 && !symbol.is_weak());
+                    symbol.size() > 0 && (is_mangled(name) || underscores == 0 && !symbol.is_weak());
                 Some((symbol.address(), rank, end, name, is_own_function && full.is_some()))
             })
             .collect();
         found.sort_unstable_by_key(|&(start, rank, ..)| (start, rank));
         let mut folded: Vec<(u64, &[u8])> = Vec::new();
         for names in found.chunk_by(|one, other| one.0 == other.0).filter(|names| names.len() > 1) {
-            folded.extend(
-                names.iter().filter(|&&(.., is_own)| is_own).map(|&(start, _, _, name, _)| (start, name)),
-            );
+            let own = names.iter().filter(|&&(.., is_own)| is_own);
+            folded.extend(own.map(|&(start, _, _, name, _)| (start, name)));
         }
         found.dedup_by_key(|&mut (start, ..)| start);
         let next_starts = found.iter().skip(1).map(|&(start, ..)| start).chain([u64::MAX]);
@@ -67,7 +66,7 @@ impl<'a> SymbolTable<'a> {
         Self { functions: found.iter().zip(next_starts).map(entry).collect(), folded }
     }
 
-    /// The functions that have the code at `start`, if there may be several.
+    /// The names of the functions that may share the code at `start`. Empty if only one symbol is there.
     pub fn folded_at(&self, start: u64) -> impl Iterator<Item = &'a [u8]> {
         let from = &self.folded[self.folded.partition_point(|&(at, _)| at < start)..];
         from.iter().take_while(move |&&(at, _)| at == start).map(|&(_, name)| name)
@@ -75,8 +74,7 @@ impl<'a> SymbolTable<'a> {
 
     /// The function that holds `address`.
     pub fn find(&self, address: u64) -> Option<&(Range<u64>, &'a [u8])> {
-        self.functions[..self.functions.partition_point(|(range, _)| range.start <= address)]
-            .last()
-            .filter(|(range, _)| range.contains(&address))
+        let after = self.functions.partition_point(|(range, _)| range.start <= address);
+        self.functions[..after].last().filter(|(range, _)| range.contains(&address))
     }
 }

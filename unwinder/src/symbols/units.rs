@@ -1,7 +1,7 @@
 //! Finds the compilation unit of an address.
 //!
 //! addr2line parses the start of every unit before it answers, and libc has thousands. So a unit
-//! that `.debug_aranges` leads to, and that refers to no other, is given to it alone.
+//! that `.debug_aranges` leads to, and that refers to no other unit, gets an addr2line context of its own.
 
 use std::cell::OnceCell;
 use std::ops::Range;
@@ -16,7 +16,7 @@ type LazyContext<'a> = OnceCell<Option<Box<Context<Reader<'a>>>>>;
 pub(super) struct Units<'a> {
     sections: DwarfSections<Reader<'a>>,
     supplement: Option<DwarfSections<Reader<'a>>>,
-    /// Sorted, each with an index of `alone`.
+    /// The address ranges, sorted, each with its unit's index in `alone`.
     ranges: Vec<(Range<u64>, usize)>,
     alone: Vec<(DebugInfoOffset, LazyContext<'a>)>,
     together: LazyContext<'a>,
@@ -27,7 +27,7 @@ impl<'a> Units<'a> {
         let (mut ranges, mut alone) = (Vec::new(), Vec::new());
         for header in sections.debug_aranges.headers().map_while(Result::ok) {
             let entries = header.entries().map_while(Result::ok).map(|entry| entry.range());
-            // Linkers leave the functions that they dropped at zero.
+            // Linkers leave the functions that they dropped at address zero.
             ranges.extend(entries.filter(|at| at.begin != 0).map(|at| (at.begin..at.end, alone.len())));
             alone.push((header.debug_info_offset(), OnceCell::new()));
         }
@@ -35,7 +35,7 @@ impl<'a> Units<'a> {
         Self { sections, supplement, ranges, alone, together: OnceCell::new() }
     }
 
-    /// What can answer for `address`.
+    /// The addr2line context for `address`: the unit's own context if possible, or else the context of all units.
     pub fn context(&self, address: u64) -> Option<&Context<Reader<'a>>> {
         let before = &self.ranges[..self.ranges.partition_point(|(range, _)| range.start <= address)];
         let alone = before.last().filter(|(range, _)| address < range.end).and_then(|&(_, index)| {

@@ -6,12 +6,12 @@ use crate::cfi::program::{Inputs, Machine, Outcome, UnwindProgram};
 use crate::cfi::row::{RBP, RBX, Role, Row};
 use crate::x86::register::{R12, R13, R14, R15};
 
-/// The thread that a program is run on.
+/// The thread that an unwind program reads.
 pub(crate) struct WalkedThread<'a, M> {
     pub memory: &'a mut M,
     /// The registers that the walk began with.
     pub top: &'a Registers,
-    /// Those of the frame whose row has the program.
+    /// The registers of the frame whose row has the unwind program.
     pub frame: &'a Registers,
 }
 
@@ -29,18 +29,18 @@ impl<M: Memory> Machine for WalkedThread<'_, M> {
     }
 }
 
-/// A frame that a program has found to be a fiber's base.
+/// A frame that an unwind program has found to be a fiber's base.
 pub(super) struct Base {
     pub parent: Result<Registers, End>,
     pub is_guess: bool,
 }
 
-/// Where the return address of the frame that `step` stands at would be.
+/// Where an ordinary call would have put the return address of `step`'s frame: 8 bytes below the CFA.
 pub(super) fn return_slot<T: Tables, M: Memory>(step: &mut Step<'_, T, M>, row: &Row) -> Option<u64> {
     step.cfa(row).ok().map(|(cfa, _)| cfa.wrapping_sub(8))
 }
 
-/// `frames` are those before the one that `step` stands at.
+/// Runs `program` for `step`'s frame. `frames` are the frames walked so far. `None` means: follow the row.
 #[cold]
 pub(super) fn leave<T: Tables, M: Memory>(
     step: &mut Step<'_, T, M>,
@@ -50,13 +50,11 @@ pub(super) fn leave<T: Tables, M: Memory>(
 ) -> Option<Base> {
     let (sp, cfa) = (step.registers.sp(), step.cfa(row).map_or(0, |(cfa, _)| cfa));
     let is_landmark = |frame: &Frame| {
-        let row = step
-            .tables
-            .find(frame.instruction())
-            .map(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)));
+        let address = frame.instruction();
+        let row = step.tables.find(address).map(|(table, bias)| table.row(address.wrapping_sub(bias)));
         matches!(row, Some(Ok(Row { role: Role::Landmark, .. })))
     };
-    // Finding this takes a row for each frame, so it is done only for a program that asks.
+    // Finding the landmark looks up a row for each frame, so skip the search unless the program uses the result.
     let landmark_sp = program.needs_landmark().then(|| {
         let first = frames.iter().rposition(|frame| frame.boundary).map_or(0, |base| base + 1);
         let caller =

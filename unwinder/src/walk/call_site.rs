@@ -5,7 +5,7 @@ use super::{Memory, Tables};
 /// The call that a return address follows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum CallSite {
-    /// With its target.
+    /// A direct call, with the callee's address.
     Direct(u64),
     Indirect,
 }
@@ -18,7 +18,7 @@ impl CallSite {
     }
 
     fn ending(code: [u8; 8], end: u64) -> Option<Self> {
-        // `ff /2`. Its length follows from its ModRM byte and any SIB byte.
+        // An indirect call is `ff /2`. Its length follows from the ModRM byte and any SIB byte.
         let is_indirect = |len: usize| {
             let (opcode, modrm, sib) =
                 (code[8 - len], code[9 - len], code.get(10 - len).copied().unwrap_or(0));

@@ -8,11 +8,11 @@ use std::fmt;
 pub enum End {
     /// The last frame is the outermost of its thread or continuation, or the base of a fiber of a kind that has no parent.
     Root,
-    /// The last frame's address is not code, so it or a frame before it is wrong.
+    /// The last frame's address is not code, so the last frame or an earlier frame is wrong.
     NotCode,
     /// The last frame's code is in no module that could be read.
     NoModule,
-    /// The last frame's module has no CFI for it.
+    /// The last frame's module has no CFI for the frame's address.
     NoCfi,
     /// The last frame's CFI is damaged, or cannot be evaluated.
     BadCfi,
@@ -24,9 +24,9 @@ pub enum End {
     NullReturnAddress,
     /// The frames go round in a circle.
     Cycle,
-    /// There are more than [`MAX_FRAMES`](super::MAX_FRAMES), or 1,024 with the `bpf` engine.
+    /// There are more frames than [`MAX_FRAMES`](super::MAX_FRAMES), or than 1,024 with the `bpf` engine.
     TooDeep,
-    /// The walk of a continuation came to a thread's root without passing its own.
+    /// The walk of a continuation came to a thread's root without passing the continuation's root.
     MissedRoot,
     /// The last frame is the base of a fiber whose parent is not known, as during a switch.
     NoParent,
@@ -36,14 +36,14 @@ pub enum End {
     TooComplex,
     /// There was nothing to start from, because the thread could not be stopped, and was not seen asleep.
     NoRegisters,
-    /// What the first frame of a task awaits is not known, because the debug information lacks its type.
+    /// What the first frame of a task awaits is not known, because the debug information lacks the future's type.
     NoTypes,
-    /// What the first frame of a task awaits is not known, because its memory makes no sense.
+    /// What the first frame of a task awaits is not known, because the task's memory makes no sense.
     Damaged,
 }
 
 impl End {
-    /// Whether the walk got all the way.
+    /// Whether the walk reached the root.
     pub fn is_complete(self) -> bool {
         self == Self::Root
     }

@@ -1,4 +1,4 @@
-//! Tables, registers and memory give frames, and the reason why there are no more.
+//! The stack walker: turns unwind tables, registers and memory into frames, and says why the walk ended.
 //!
 //! The caller owns the memory and the map of modules, so a walk can read a live process, a core or
 //! a recorded copy of a stack.
@@ -42,13 +42,13 @@ pub trait Tables {
     fn find(&self, address: u64) -> Option<(&Table, u64)>;
 
     /// Whether `address` is executable. A walk guesses its way out of generated code, which has no
-    /// module, but not out of an address that cannot be a frame's at all.
+    /// module, but not out of an address that is not executable.
     fn is_code(&self, address: u64) -> bool {
         self.find(address).is_some()
     }
 
     /// The rsp with which the process started. A frame there is the root even with no CFI to say so,
-    /// and the loader's has none.
+    /// since the loader's entry point has no such CFI.
     fn initial_sp(&self) -> Option<u64> {
         None
     }
@@ -58,21 +58,21 @@ pub trait Tables {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Frame {
-    /// The program counter: a return address, or the instruction at which it was interrupted.
+    /// The program counter: a return address, or the instruction at which the frame was interrupted.
     pub address: u64,
-    /// Its rsp.
+    /// The frame's rsp.
     pub sp: u64,
     /// `address` is a return address.
     pub after_call: bool,
-    /// It is the outermost frame of a fiber.
+    /// This frame is the outermost of a fiber.
     pub boundary: bool,
-    /// It was reached out of code with no CFI, by reading that code or by following rbp, or it was
-    /// searched for on the stack, as a fiber's parent may be. So it may be wrong, and frames may be missing before it.
+    /// This frame may be wrong, and frames may be missing before it. Either its callee has no CFI and was unwound by
+    /// reading code or following rbp, or the frame was searched for on the stack, as a fiber's parent may be.
     pub guessed: bool,
 }
 
 impl Frame {
-    /// An address in the instruction that the frame stands at: the one to look up a name by.
+    /// An address inside the frame's current instruction, such as its call. Look up names by this address.
     pub fn instruction(&self) -> u64 {
         self.address.wrapping_sub(self.after_call.into())
     }
@@ -82,7 +82,7 @@ impl Frame {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Goal {
     ThreadRoot,
-    /// The frame with this rsp, or with its return address here.
+    /// The frame with this rsp, or a frame with an unwind program whose return address is stored at this address.
     Root(u64),
     /// The first frame whose row says that it is a fiber's base. No unwind program is run.
     #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
@@ -91,7 +91,7 @@ enum Goal {
 
 /// Walks the stacks of one address space, and remembers the rows that it has used.
 ///
-/// Make a new one when a module is unloaded or replaced.
+/// Make a new walker when a module is unloaded or replaced.
 pub struct Walker {
     cache: Box<[Option<(u64, Row)>]>,
     shortcuts: Shortcuts,
@@ -100,11 +100,8 @@ pub struct Walker {
 
 impl Default for Walker {
     fn default() -> Self {
-        Self {
-            cache: vec![None; CACHE_SLOTS].into(),
-            shortcuts: Shortcuts::default(),
-            inferred: HashMap::new(),
-        }
+        let cache = vec![None; CACHE_SLOTS].into();
+        Self { cache, shortcuts: Shortcuts::default(), inferred: HashMap::new() }
     }
 }
 
@@ -122,7 +119,7 @@ impl Walker {
 
     /// Walks a suspended continuation, whose outermost frame has its rsp at `root_sp`.
     ///
-    /// That frame's CFI is not followed, since it leads to whoever resumed it last.
+    /// The outermost frame's CFI is not followed, since it leads to whoever last resumed the continuation.
     pub fn walk_suspended(
         &mut self,
         tables: &impl Tables,
@@ -135,7 +132,7 @@ impl Walker {
     }
 
     /// As [`walk`](Self::walk), or with `root_sp` as [`walk_suspended`](Self::walk_suspended), but gives each frame with
-    /// the registers that the CFI recovers for it. That takes several times as long.
+    /// the registers that the CFI recovers for the frame. This method is several times slower.
     pub fn walk_with_registers(
         &mut self,
         tables: &impl Tables,
@@ -165,7 +162,7 @@ impl Walker {
         self.walk_to(tables, memory, registers, Goal::FirstBase, frames)
     }
 
-    /// Few rows need any register but rsp and rbp, so the others are followed only if that has failed.
+    /// Walks by rsp and rbp alone, which is enough for most rows. If that fails, walks again with all saved registers.
     fn walk_to(
         &mut self,
         tables: &impl Tables,
@@ -182,8 +179,8 @@ impl Walker {
         }
     }
 
-    /// Without shortcuts, `note` is shown the registers of each frame, with the frame's index. A hidden frame has the
-    /// index of the next.
+    /// Walks the stack once. Without shortcuts, `note` is called with each frame's index and registers. A hidden frame
+    /// has the same index as its caller.
     fn attempt<const SHORTCUTS: bool>(
         &mut self,
         tables: &impl Tables,
@@ -217,7 +214,7 @@ impl Walker {
                 frames.push(frame);
                 return End::Root;
             }
-            // Every unwinder takes the pc after a signal mark as it is, so CFI is written for that.
+            // No unwinder subtracts 1 from the pc after a frame marked as a signal frame, and CFI relies on this.
             let address = if after_signal_mark { pc } else { frame.instruction() };
             let mut step = Step { tables, memory, registers: &registers, interrupted: &interrupted, address };
             (guessed, after_signal_mark) = (false, false);
@@ -283,8 +280,8 @@ impl Walker {
         End::TooDeep
     }
 
-    /// Takes one step, by the row for `address` and with no guess. Gives the row too, if there is one.
-    /// The registers are those of the frame, and those of the nearest frame that was interrupted.
+    /// Unwinds one frame by the row for `address`, with no guessing. Returns the row and the caller's registers.
+    /// `registers` belong to the frame, and `interrupted` to the nearest frame that was interrupted.
     #[cfg(feature = "inspect")]
     pub(crate) fn step(
         &mut self,
@@ -294,25 +291,19 @@ impl Walker {
         address: u64,
     ) -> Result<(Row, Result<Registers, End>), End> {
         let row = self.row(tables, address)?;
-        Ok((
-            *row,
-            Step { tables, memory, registers, interrupted, address }.by_row(row).map(|(caller, _)| caller),
-        ))
+        let mut step = Step { tables, memory, registers, interrupted, address };
+        Ok((*row, step.by_row(row).map(|(caller, _)| caller)))
     }
 
     #[cold]
-    fn inferred_row(
-        &mut self,
-        tables: &impl Tables,
-        Frame { address, after_call, .. }: Frame,
-    ) -> Option<Row> {
+    fn inferred_row(&mut self, tables: &impl Tables, frame: Frame) -> Option<Row> {
+        let Frame { address, after_call, .. } = frame;
         if self.inferred.len() >= CACHE_SLOTS {
             self.inferred.clear();
         }
         let infer = || {
-            tables
-                .find(address)
-                .and_then(|(table, bias)| table.inferred_row(address.wrapping_sub(bias), after_call))
+            let (table, bias) = tables.find(address)?;
+            table.inferred_row(address.wrapping_sub(bias), after_call)
         };
         *self.inferred.entry((address, after_call)).or_insert_with(infer)
     }

@@ -9,14 +9,14 @@ use crate::cfi::row::{RBP, RIP, RSP};
 pub struct Registers {
     values: [u64; 17],
     known: u32,
-    /// rip is a return address, so the instruction that it stands for is the one before.
+    /// rip is a return address, so the frame's current instruction is the call before rip.
     pub(crate) after_call: bool,
-    /// The base of fs, or zero if it is not known. Only that of the innermost frame counts.
+    /// The base of fs, or zero if it is not known. Only the innermost frame's value is used.
     pub(crate) thread_pointer: u64,
 }
 
 impl Registers {
-    /// For a thread that was stopped at the instruction `pc`.
+    /// The registers of a thread that was stopped at the instruction `pc`.
     pub fn interrupted(pc: u64, sp: u64) -> Self {
         let mut registers = Self { values: [0; 17], known: 0, after_call: false, thread_pointer: 0 };
         registers.set(RIP, pc);
@@ -24,7 +24,7 @@ impl Registers {
         registers
     }
 
-    /// For a frame that waits for a call to return to `pc`, with rsp as it will be then.
+    /// The registers of a frame that waits for a call to return to `pc`. `sp` is rsp after the return.
     pub fn returning(pc: u64, sp: u64) -> Self {
         Self { after_call: true, ..Self::interrupted(pc, sp) }
     }
@@ -56,14 +56,15 @@ impl Registers {
         self.values[usize::from(RSP)]
     }
 
-    /// Moves on to a caller, of which nothing else is known.
+    /// Moves on to a caller with the given rip, rsp and rbp. All other registers become unknown.
     #[inline]
     pub(super) fn return_to(&mut self, pc: u64, sp: u64, rbp: Option<u64>) {
         (self.known, self.after_call) = (0, true);
-        [(RIP, pc), (RSP, sp)]
-            .into_iter()
-            .chain(rbp.map(|rbp| (RBP, rbp)))
-            .for_each(|(number, value)| self.set(number, value));
+        self.set(RIP, pc);
+        self.set(RSP, sp);
+        if let Some(rbp) = rbp {
+            self.set(RBP, rbp);
+        }
     }
 
     #[inline]

@@ -1,12 +1,12 @@
-//! The quick way through ordinary frames, which follows rsp and rbp alone.
+//! The fast path through ordinary frames, which follows rsp and rbp alone.
 
 use super::{Frame, MAX_FRAMES, Memory, Registers};
 use crate::cfi::row::{Cfa, Chain, Kind, RBP, RSP, Role, Row, Rule};
 
-/// A compiler has some thousands of hot call sites.
+/// The size of the cache. A large target, such as a compiler, has some thousands of hot call sites.
 const SLOTS: usize = 8192;
 
-/// Each slot is an address and its rule. Plain words let the pages stay untouched until they are used.
+/// A cache of `[address, packed rule]`. Plain zeroed words let the pages stay untouched until they are used.
 ///
 /// | Bits of a rule | |
 /// |---|---|
@@ -50,7 +50,7 @@ impl Shortcuts {
             [address, size as u64 | u64::from(below) << 32 | u64::from(base == RBP) << 48];
     }
 
-    /// Adds frames up to the first that is not ordinary, and leaves `registers` at that one.
+    /// Pushes frames while their rules are cached, and leaves `registers` at the first frame that was not pushed.
     #[inline]
     pub fn follow(
         &self,
@@ -60,7 +60,7 @@ impl Shortcuts {
         frames: &mut Vec<Frame>,
     ) {
         let (mut pc, mut sp, mut after_call) = (registers.pc(), registers.sp(), registers.after_call);
-        // Zero stands for a value that is not known. No frame has it, so a row that uses it ends this loop.
+        // An unknown rbp is held as zero. A CFA based on zero falls below rsp, which ends the loop.
         let (mut rbp, slots, before) =
             (registers.frame_pointer().unwrap_or(0), &self.0[..SLOTS], frames.len());
         while frames.len() < MAX_FRAMES && root_sp != Some(sp) {

@@ -1,4 +1,4 @@
-//! From one frame to its caller.
+//! Unwinds one frame, to get its caller's registers.
 
 use gimli::{EvaluationResult, LittleEndian, Location, Value};
 
@@ -6,7 +6,7 @@ use super::{CallSite, End, Memory, Registers, Tables};
 use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Role, Row, Rule, SAVED, UCONTEXT};
 use crate::cfi::{ENCODING, Reader};
 
-/// An expression can loop.
+/// The limit on the steps of a DWARF expression, which could otherwise loop for ever.
 const MAX_OPERATIONS: u32 = 1000;
 /// A caller farther away than this, or below its callee, is taken to be on another stack.
 const MAX_FRAME_SIZE: u64 = 1 << 20;
@@ -15,14 +15,14 @@ pub(super) struct Step<'a, T, M> {
     pub tables: &'a T,
     pub memory: &'a mut M,
     pub registers: &'a Registers,
-    /// Those of the nearest frame that was interrupted: the innermost, or one under a signal handler.
+    /// The registers of the nearest interrupted frame: the innermost frame, or a frame under a signal handler.
     pub interrupted: &'a Registers,
     /// The address that the row was found by.
     pub address: u64,
 }
 
 impl<T: Tables, M: Memory> Step<'_, T, M> {
-    /// Returns the caller's registers, and whether it is on another fiber.
+    /// Returns the caller's registers, and whether the caller is on another fiber.
     #[inline]
     pub fn by_row(&mut self, row: &Row) -> Result<(Registers, bool), End> {
         if row.return_address == Rule::Undefined {
@@ -53,7 +53,7 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         Ok((caller, is_base))
     }
 
-    /// Also returns how many loads that took.
+    /// Returns the frame's CFA and the number of loads that computed it. An expression counts as one load.
     #[inline]
     pub fn cfa(&mut self, row: &Row) -> Result<(u64, u8), End> {
         match row.cfa {
@@ -84,7 +84,7 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         Some(caller)
     }
 
-    /// A call through a null or wild pointer faults with its return address still at rsp.
+    /// Unwinds a call through a null or wild pointer, which faults with its return address still at rsp.
     #[cold]
     pub fn out_of_wild_call(&mut self) -> Option<Registers> {
         let sp = Some(self.registers.sp()).filter(|_| !self.registers.after_call)?;
@@ -92,7 +92,9 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         CallSite::before(pc, self.tables, self.memory)?;
         let mut caller = Registers::returning(pc, sp.checked_add(8)?);
         for register in SAVED {
-            self.registers.get(register).into_iter().for_each(|value| caller.set(register, value));
+            if let Some(value) = self.registers.get(register) {
+                caller.set(register, value);
+            }
         }
         Some(caller)
     }
@@ -113,10 +115,8 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
             Rule::IsCfa(offset) => Ok(add(cfa, offset)),
             Rule::AtRegister(base, offset) => self.load(add(self.register(base)?, offset)),
             Rule::IsRegister(other) => self.register(other),
-            Rule::AtExpression(expression) => {
-                self.evaluate(expression, Some(cfa)).and_then(|at| self.load(at))
-            }
-            Rule::IsExpression(expression) => self.evaluate(expression, Some(cfa)),
+            Rule::AtExpression(source) => self.evaluate(source, Some(cfa)).and_then(|at| self.load(at)),
+            Rule::IsExpression(source) => self.evaluate(source, Some(cfa)),
             Rule::Undefined => Err(End::UnknownRegister),
             Rule::Invalid => Err(End::BadCfi),
         }

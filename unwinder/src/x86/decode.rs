@@ -6,7 +6,7 @@ use iced_x86::{Decoder, DecoderOptions, Formatter, Instruction, IntelFormatter, 
 
 use crate::elf::Elf;
 
-/// By DWARF number.
+/// The registers' names, indexed by DWARF number.
 pub(crate) const REGISTER_NAMES: [&str; 17] = [
     "rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",
     "r15", "rip",
@@ -40,13 +40,13 @@ pub(crate) fn decode_range(elf: &Elf, range: Range<u64>) -> Vec<Instruction> {
     instructions
 }
 
-/// The general register that `register` is a part of.
+/// The DWARF number of the general register that `register` is a part of.
 pub(crate) fn number(register: Register) -> Option<u8> {
     const BY_ENCODING: [u8; 16] = [0, 2, 1, 3, 7, 6, 4, 5, 8, 9, 10, 11, 12, 13, 14, 15];
     register.is_gpr().then(|| BY_ENCODING[register.full_register().number()])
 }
 
-/// An operand, if it is a whole general register.
+/// The DWARF number of the operand at `index`, if the operand is a whole general register.
 pub(crate) fn operand(instruction: &Instruction, index: u32) -> Option<u8> {
     let is_register = index < instruction.op_count() && instruction.op_kind(index) == OpKind::Register;
     number(instruction.op_register(index))
@@ -63,7 +63,7 @@ pub(crate) fn slot(instruction: &Instruction) -> Option<u64> {
     instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address())
 }
 
-/// In Intel's syntax.
+/// The instruction as text, in Intel's syntax.
 pub(crate) fn text(instruction: &Instruction) -> String {
     let mut formatter = IntelFormatter::new();
     let options = formatter.options_mut();

@@ -34,7 +34,7 @@ impl RegisterSet {
 /// What one instruction may read and write. For a call this leaves out what the callee does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Effects {
-    /// With the registers of an address, and a register that is written only on a condition.
+    /// The registers read, including those in a memory operand's address and any that is written only conditionally.
     pub read: RegisterSet,
     pub written: RegisterSet,
     /// A bit for each operand whose value is read, in a register or in memory.

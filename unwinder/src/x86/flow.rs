@@ -7,13 +7,13 @@ use iced_x86::{FlowControl, Instruction, Mnemonic};
 use super::decode::{instructions_in, target};
 use crate::elf::Elf;
 
-/// An indirect call or jump has no target.
+/// Where control goes after an instruction. The target is `None` for an indirect call or jump.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Flow {
     Next,
     Call(Option<u64>),
     SystemCall,
-    /// To this address, or to the next instruction.
+    /// A conditional jump: to this address, or on to the next instruction.
     Branch(u64),
     Jump(Option<u64>),
     Return,
@@ -40,7 +40,7 @@ impl Flow {
         matches!(self, Self::Call(_))
     }
 
-    /// With or without a condition.
+    /// Whether the instruction is a jump, conditional or not.
     pub fn is_jump(self) -> bool {
         matches!(self, Self::Branch(_) | Self::Jump(_))
     }

@@ -1,4 +1,4 @@
-//! One form for all instructions: the few that move values about, and the effects of the rest.
+//! A simplified form of instructions: a few operations that move values, and only the effects of any other instruction.
 
 use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 
@@ -10,16 +10,16 @@ use super::register::{RBP, RSP};
 pub(crate) enum Operand {
     /// A whole general register.
     Register(u8),
-    /// This many bytes of a general register.
+    /// Part of a general register: the register's number, and the part's size in bytes.
     Part(u8, u8),
     /// An xmm register, or the wider register that starts with it.
     Vector(u8),
     /// The second word of an xmm register.
     HighHalf(u8),
-    /// This many bytes at the base plus the offset.
+    /// A memory operand: the base, the offset from the base, and the size in bytes.
     Memory(Base, i32, u8),
     Constant(i32),
-    /// The address at which the module's addresses start.
+    /// The module's load bias, to which a rip-relative `lea` adds an address in the file.
     ModuleBase,
     Other,
 }
@@ -30,7 +30,7 @@ pub(crate) enum Base {
     Register(u8),
     Module,
     ThreadPointer,
-    /// The address has an index, for one.
+    /// Any other form of address, such as one with an index register.
     Unknown,
 }
 
@@ -53,7 +53,7 @@ impl Operand {
         }
     }
 
-    /// The whole general register that this operand is.
+    /// The register's number, if this operand is a whole general register.
     pub fn register(self) -> Option<u8> {
         if let Self::Register(number) = self { Some(number) } else { None }
     }
@@ -95,19 +95,19 @@ pub(crate) enum Operation {
         mask: i32,
     },
     Exchange(u8, u8),
-    /// With how far rsp moves.
+    /// `Push` and `Pop` have the operand, and the number of bytes by which rsp moves.
     Push(Operand, i32),
     Pop(Operand, i32),
     Leave,
     /// The whole of a call, up to the callee's return.
     Call,
-    /// Sets the zero flag if the two are equal.
+    /// Sets the zero flag if the two operands are equal.
     Compare(Operand, Operand),
     Other(Effects),
 }
 
 impl Operation {
-    /// A jump and a return change nothing that is seen within their function.
+    /// Classifies an instruction. Jumps and returns have no effects here, since their function cannot see any.
     pub fn of(instruction: &Instruction) -> Self {
         Self::known(instruction).unwrap_or_else(|| Self::Other(Effects::of(instruction)))
     }

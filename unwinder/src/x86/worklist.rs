@@ -15,11 +15,11 @@ use foldhash::HashMap;
 
 /// What an analysis knows at one point of the code.
 pub(crate) trait Domain: Clone {
-    /// Takes in the state of another path to the same point. Returns whether `self` has changed.
+    /// Merges in the state of another path to the same point. Returns whether `self` has changed.
     fn join(&mut self, other: &Self) -> bool;
 
-    /// The lowest rank is taken first, and within a rank the point that was reached last.
-    /// In the order of the code, most points have seen all of their paths by the time that they are taken.
+    /// The priority of `point`: the lowest rank is popped first, and within a rank the point that was reached last.
+    /// The default is address order, in which most points have had all their paths merged before they are popped.
     fn rank(&self, point: u64) -> u64 {
         point
     }
@@ -36,9 +36,9 @@ impl Domain for () {
     }
 }
 
-/// A point is an address, or any other number by which the analysis knows an instruction.
+/// The solver's states and queue. A point is an address, or any other number by which the analysis knows an instruction.
 pub(crate) struct Worklist<State> {
-    /// With whether the point is waiting to be taken.
+    /// Each point's state, and whether the point is waiting to be popped.
     states: HashMap<u64, (State, bool)>,
     /// The rank, the order of arrival, and the point.
     pending: BinaryHeap<(Reverse<u64>, usize, u64)>,
@@ -56,7 +56,7 @@ impl<State: Domain> Worklist<State> {
         worklist
     }
 
-    /// Adds a path to `point`, which will be taken again if that changes its state.
+    /// Merges `state` into the state at `point`, and queues the point if it is new or its state has changed.
     pub fn reach(&mut self, point: u64, state: &State) {
         let (known, is_pending) = match self.states.entry(point) {
             Entry::Vacant(entry) => entry.insert((state.clone(), true)),
@@ -72,7 +72,7 @@ impl<State: Domain> Worklist<State> {
         self.pending.push((Reverse(known.rank(point)), self.arrivals, point));
     }
 
-    /// A point whose state has changed since the point was last taken.
+    /// The next point whose state has changed since the point was last popped, with that state.
     pub fn pop(&mut self) -> Option<(u64, State)> {
         loop {
             let (.., point) = self.pending.pop()?;

@@ -13,26 +13,28 @@ use super::index::Index;
 use crate::cfi::Reader;
 use crate::symbols::dwarf::Dwarf;
 
-/// Names an entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Identifies a DWARF entry by its unit and its offset in the unit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct EntryId {
     pub(super) unit: usize,
     pub(super) offset: usize,
 }
 
+type SplitUnit<'a> = (gimli::Dwarf<Reader<'a>>, gimli::Unit<Reader<'a>>);
+
 struct Unit<'a> {
-    /// As the module has it, which is only a skeleton if the rest is split off.
+    /// The unit in the module's own DWARF. With split DWARF this is only a skeleton.
     main: gimli::Unit<Reader<'a>>,
-    split: OnceCell<Option<(gimli::Dwarf<Reader<'a>>, gimli::Unit<Reader<'a>>)>>,
+    split: OnceCell<Option<SplitUnit<'a>>>,
     index: OnceCell<Index<'a>>,
 }
 
 pub(super) struct Entries<'a> {
     files: Dwarf<'a>,
     dwarf: Arc<gimli::Dwarf<Reader<'a>>>,
-    /// By offset.
+    /// The compilation units, sorted by offset.
     units: Vec<Unit<'a>>,
-    /// Where each run of code starts and ends, and its unit. In order.
+    /// The start, the end and the unit of each range of code, sorted by address.
     code: Vec<(u64, u64, usize)>,
 }
 
@@ -62,7 +64,7 @@ impl<'a> Entries<'a> {
         (address < end).then_some(unit)
     }
 
-    /// `unit`, and then the others that were compiled in the same folder: those of its package or workspace.
+    /// `unit`, and then the other units that were compiled in the same folder, and so in its package or workspace.
     pub fn units_near(&self, unit: usize) -> impl Iterator<Item = usize> {
         let folder = move |unit: usize| self.units[unit].main.comp_dir;
         let others =
@@ -82,10 +84,7 @@ impl<'a> Entries<'a> {
         }
     }
 
-    fn load_split(
-        &self,
-        skeleton: &gimli::Unit<Reader<'a>>,
-    ) -> Option<(gimli::Dwarf<Reader<'a>>, gimli::Unit<Reader<'a>>)> {
+    fn load_split(&self, skeleton: &gimli::Unit<Reader<'a>>) -> Option<SplitUnit<'a>> {
         let dwo_id = skeleton.dwo_id?;
         let path = skeleton.dwo_name().ok()?.and_then(|name| self.dwarf.attr_string(skeleton, name).ok());
         let load = SplitDwarfLoad { dwo_id, comp_dir: skeleton.comp_dir, path, parent: self.dwarf.clone() };
@@ -131,12 +130,12 @@ impl<'e, 'a> Entry<'e, 'a> {
         Some(self.unit().attr_string(self.raw.attr_value(name)?).ok()?.slice())
     }
 
-    /// Empty if it has none.
+    /// The entry's name, or an empty string if there is no name.
     pub fn name(&self) -> String {
         String::from_utf8_lossy(self.bytes(gimli::DW_AT_name).unwrap_or_default()).into()
     }
 
-    /// The namespaces around it, as `a::b`.
+    /// The namespaces around the entry, as `a::b`.
     pub fn path(&self) -> String {
         self.entries.index(self.id.unit).path_at(self.id.offset)
     }
@@ -158,13 +157,13 @@ impl<'e, 'a> Entry<'e, 'a> {
         self.entries.get(self.reference(name)?)
     }
 
-    /// The entry that describes this copy of a function.
+    /// Follows an inlined or out-of-line instance of a function to the entry that declares the function.
     pub fn origin(self) -> Self {
         let steps = [gimli::DW_AT_abstract_origin, gimli::DW_AT_specification];
         steps.into_iter().fold(self, |entry, step| entry.follow(step).unwrap_or(entry))
     }
 
-    /// What lies at most `depth` levels below it and has a tag that is `wanted`, in order.
+    /// The descendants, at most `depth` levels down, whose tags are `wanted`, in order.
     pub fn below(&self, depth: isize, wanted: impl Fn(DwTag) -> bool) -> impl Iterator<Item = Self> {
         let (entries, unit) = (self.entries, self.id.unit);
         let mut reader = self.unit().unit.entries_raw(Some(UnitOffset(self.id.offset))).ok();
@@ -188,25 +187,19 @@ impl<'e, 'a> Entry<'e, 'a> {
     }
 
     pub fn has_code_at(&self, address: u64) -> bool {
-        self.unit().die_ranges(&self.raw).is_ok_and(|mut ranges| {
-            std::iter::from_fn(|| ranges.next().ok()?)
-                .any(|range| (range.begin..range.end).contains(&address))
-        })
+        let Ok(mut ranges) = self.unit().die_ranges(&self.raw) else { return false };
+        std::iter::from_fn(|| ranges.next().ok()?).any(|range| (range.begin..range.end).contains(&address))
     }
 
-    /// The file and line where it is declared.
+    /// The file and line where the entry is declared.
     pub fn site(&self) -> Option<(Arc<str>, u32)> {
         let unit = self.entries.units[self.id.unit].main.unit_ref(&self.entries.dwarf);
         let header = unit.line_program.as_ref()?.header();
         let file = header.file(self.number(gimli::DW_AT_decl_file)?)?;
         let folder = file.directory(header).filter(|_| file.directory_index() != 0);
         let parts = [folder, Some(file.path_name())].map(|part| unit.attr_string(part?).ok());
-        let path: PathBuf = [unit.comp_dir]
-            .iter()
-            .chain(&parts)
-            .flatten()
-            .map(|part| OsStr::from_bytes(part.slice()))
-            .collect();
+        let parts = [unit.comp_dir].into_iter().chain(parts).flatten();
+        let path: PathBuf = parts.map(|part| OsStr::from_bytes(part.slice())).collect();
         Some((path.to_string_lossy().into(), self.number(gimli::DW_AT_decl_line)?.try_into().ok()?))
     }
 }

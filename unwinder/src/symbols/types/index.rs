@@ -1,4 +1,4 @@
-//! Where one unit has its namespaces, its functions and its global variables. Entries are given by their offsets.
+//! An index of one unit's namespaces, functions and global variables. Entries are identified by their offsets.
 
 use std::hash::BuildHasher;
 use std::ops::Range;
@@ -12,11 +12,11 @@ struct Namespace<'a> {
     entries: Range<usize>,
     name: &'a [u8],
     parent: Option<usize>,
-    /// See [`extend_hash`].
+    /// The hash of the namespace's full path, built with [`extend_hash`].
     hash: u64,
 }
 
-/// Each list is in order.
+/// The index of one unit. Each list is sorted, so that it can be searched by bisection.
 #[derive(Default)]
 pub(super) struct Index<'a> {
     namespaces: Vec<Namespace<'a>>,
@@ -33,21 +33,21 @@ fn extend_hash(path: u64, name: &[u8]) -> u64 {
 }
 
 impl<'a> Index<'a> {
-    /// Of a damaged unit it has what comes before the damage.
+    /// Indexes a unit. A damaged unit is indexed up to the damage.
     pub fn of(unit: UnitRef<'_, Reader<'a>>) -> Self {
         let mut index = Self::default();
         let _ = index.read(unit);
         index.paths = index.namespaces.iter().map(|it| (it.hash, it.entries.start)).collect();
-        [&mut index.paths, &mut index.functions, &mut index.globals]
-            .into_iter()
-            .for_each(|it| it.sort_unstable());
+        index.paths.sort_unstable();
+        index.functions.sort_unstable();
+        index.globals.sort_unstable();
         index
     }
 
     fn read(&mut self, unit: UnitRef<'_, Reader<'a>>) -> gimli::Result<()> {
         let mut reader = unit.entries_raw(None)?;
         let mut entry = DebuggingInformationEntry::null();
-        // The depth of each namespace that the reader is in, and its place.
+        // The depth of each namespace that the reader is in, and the namespace's index in `self.namespaces`.
         let mut open: Vec<(isize, usize)> = Vec::new();
         while !reader.is_empty() {
             let (offset, depth) = (reader.next_offset().0, reader.next_depth());

@@ -4,23 +4,23 @@ use std::sync::Arc;
 
 use super::entries::{Entry, EntryId};
 
-/// A type. One that cannot be read has no name and no parts.
-#[derive(Debug)]
+/// A type. A type that cannot be read has an empty name and no members.
+#[derive(Debug, Default)]
 pub(crate) struct Type {
     pub id: EntryId,
-    /// The namespaces around it, as `a::b`.
+    /// The namespaces around the type, as `a::b`.
     pub path: String,
-    /// With its generic arguments.
+    /// The name, including generic arguments.
     pub name: String,
     pub size: u64,
-    /// Those of a structure or a union.
+    /// The fields of a structure or a union.
     pub members: Vec<Member>,
     pub is_union: bool,
-    /// Its generic arguments.
+    /// The type's generic arguments.
     pub parameters: Vec<EntryId>,
     /// What a pointer points to.
     pub pointee: Option<EntryId>,
-    /// The offset and size of the number that tells `variants` apart.
+    /// The offset and size of the discriminant, which tells `variants` apart.
     pub tag: Option<(u64, u64)>,
     pub variants: Vec<Variant>,
 }
@@ -34,17 +34,16 @@ pub(crate) struct Member {
 
 #[derive(Debug)]
 pub(crate) struct Variant {
-    /// With none, it has every tag that no other has.
+    /// The discriminant's value. `None` for the default variant, which has every value that no other variant has.
     pub tag: Option<u64>,
     pub contents: Member,
-    /// The file and line.
+    /// The file and line where the variant is declared.
     pub site: Option<(Arc<str>, u32)>,
 }
 
 impl Type {
     pub(super) fn unreadable(id: EntryId) -> Self {
-        let (path, name, size, members, is_union, parameters, pointee, tag, variants) = Default::default();
-        Self { id, path, name, size, members, is_union, parameters, pointee, tag, variants }
+        Self { id, ..Self::default() }
     }
 
     pub(super) fn read(entry: &Entry<'_, '_>) -> Self {
@@ -80,7 +79,7 @@ impl Type {
         self.name.split('<').next().unwrap_or_default()
     }
 
-    /// Whether it is `path::name`, with any generic arguments.
+    /// Whether the type's `path::name` equals `qualified`, ignoring generic arguments.
     pub fn is(&self, qualified: &str) -> bool {
         qualified.rsplit_once("::") == Some((&self.path, self.bare_name()))
     }
@@ -96,8 +95,6 @@ fn member(entry: &Entry<'_, '_>) -> Option<Member> {
 }
 
 pub(super) fn parameters(entry: &Entry<'_, '_>) -> Vec<EntryId> {
-    entry
-        .children(gimli::DW_TAG_template_type_parameter)
-        .filter_map(|it| it.reference(gimli::DW_AT_type))
-        .collect()
+    let parameters = entry.children(gimli::DW_TAG_template_type_parameter);
+    parameters.filter_map(|it| it.reference(gimli::DW_AT_type)).collect()
 }

@@ -1,6 +1,6 @@
 //! The types in a module's DWARF, for the runtimes that need them. Only what is asked for is read.
 //!
-//! Addresses are those in the file. A search for a name starts *near* an entry: in its unit, and then in those
+//! Addresses are those in the file. A search for a name starts *near* an entry: in the entry's unit, then in units
 //! that were compiled in the same folder.
 
 mod entries;
@@ -25,12 +25,12 @@ use crate::elf::Elf;
 #[derive(Debug)]
 pub(crate) struct Function {
     pub id: EntryId,
-    /// The namespaces around it, as `a::b`.
+    /// The namespaces around the function, as `a::b`.
     pub path: String,
-    /// With its generic arguments.
+    /// The name, including generic arguments.
     pub name: String,
     pub parameters: Vec<EntryId>,
-    /// Demangled.
+    /// The linkage name, demangled.
     pub symbol: Option<Arc<str>>,
 }
 
@@ -82,11 +82,8 @@ impl Types {
             let definition = find_type(entries, units, &entry.path(), &entry.name());
             Some(Type::read(&definition.unwrap_or(entry)))
         };
-        let mut known = self.read.borrow_mut();
-        known
-            .entry(id)
-            .or_insert_with(|| Arc::new(self.with(read).unwrap_or_else(|| Type::unreadable(id))))
-            .clone()
+        let load = || Arc::new(self.with(read).unwrap_or_else(|| Type::unreadable(id)));
+        self.read.borrow_mut().entry(id).or_insert_with(load).clone()
     }
 
     pub fn type_named(&self, near: EntryId, path: &str, name: &str) -> Option<Arc<Type>> {
@@ -117,7 +114,7 @@ impl Types {
         })
     }
 
-    /// Where the code of a function with just this name starts.
+    /// The start address of a function whose unqualified name is exactly `name`.
     pub fn code_of(&self, near: EntryId, name: &str) -> Option<u64> {
         self.with(|entries| {
             entries.units_near(near.unit).find_map(|unit| {
@@ -130,24 +127,23 @@ impl Types {
         })
     }
 
-    /// The file of some function in the namespace `path`.
+    /// The source file of some function in the namespace `path`.
     pub fn file_of(&self, near: EntryId, path: &str) -> Option<Arc<str>> {
         self.with(|entries| functions_in(entries, near, path, 2).find_map(|it| Some(it.site()?.0)))
     }
 
-    /// Where a function of the namespace `path` declares a variable of a type with this name.
+    /// The file and line where a function in the namespace `path` declares a variable of the type `type_name`.
     pub fn site_of_variable(&self, near: EntryId, path: &str, type_name: &str) -> Option<(Arc<str>, u32)> {
+        let has_type =
+            |it: &Entry<'_, '_>| it.follow(gimli::DW_AT_type).is_some_and(|it| it.name() == type_name);
         self.with(|entries| {
             functions_in(entries, near, path, 1).find_map(|function| {
-                let mut variables = function.below(isize::MAX, |tag| tag == gimli::DW_TAG_variable);
-                variables
-                    .find(|it| it.follow(gimli::DW_AT_type).is_some_and(|it| it.name() == type_name))?
-                    .site()
+                function.below(isize::MAX, |tag| tag == gimli::DW_TAG_variable).find(has_type)?.site()
             })
         })
     }
 
-    /// The type that a trait object with this vtable has. `method` is the code of one of its methods.
+    /// The concrete type of a trait object with this vtable. `method` is the address of any method in the vtable.
     pub fn behind_vtable(
         &self,
         vtable: u64,
@@ -178,10 +174,8 @@ fn namespaces<'e, 'a>(
     path: &str,
 ) -> impl Iterator<Item = Entry<'e, 'a>> {
     units.flat_map(move |unit| {
-        entries
-            .index(unit)
-            .namespaces_named(path)
-            .filter_map(move |offset| entries.get(EntryId { unit, offset }))
+        let offsets = entries.index(unit).namespaces_named(path);
+        offsets.filter_map(move |offset| entries.get(EntryId { unit, offset }))
     })
 }
 
@@ -197,7 +191,7 @@ fn find_type<'e, 'a>(
         .find_map(|namespace| namespace.children(gimli::DW_TAG_structure_type).find(is_it))
 }
 
-/// Those at most `depth` levels below the namespace `path`.
+/// The functions at most `depth` levels below the namespace `path`.
 fn functions_in<'e, 'a>(
     entries: &'e Entries<'a>,
     near: EntryId,
