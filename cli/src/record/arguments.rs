@@ -103,7 +103,7 @@ fn parse_period(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl Arguments {
-    /// For what clap cannot say.
+    /// Rejects the combinations of options that clap's attributes cannot express.
     pub(super) fn check(&self) -> Result<()> {
         ensure!(
             !(self.timer && self.engine == Engine::Bpf),
@@ -148,7 +148,7 @@ impl Arguments {
         Style { view, invert: self.invert }
     }
 
-    /// Labels and times cost memory, so they are kept only for the outputs that have them.
+    /// The sampler's options. Labels and times cost memory, so they are kept only if an output needs them.
     pub(super) fn options(&self) -> Options {
         let writes = |format: Format| self.output.iter().any(|destination| destination.format == format);
         let (mut options, view) = (Options::default(), self.style().view);

@@ -40,7 +40,7 @@ impl Interrupts {
         }
     }
 
-    /// While this is held, Ctrl-Z does not stop us.
+    /// Returns a guard that keeps Ctrl-Z from stopping us while it is held. `None` if there is no command.
     pub fn stay_running(&self) -> Option<MutexGuard<'_, ()>> {
         if let Self::OfCommand(job) = self { Some(job.stay_running()) } else { None }
     }

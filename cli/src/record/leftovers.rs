@@ -10,13 +10,13 @@ use std::process::Command;
 use fiberscope_unwinder::view::printable;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
-/// A limit that is at least this high is none, or the mark of an outer recording.
+/// A limit that is at least this high is either unlimited, or the mark of an outer recording.
 const LOWEST_MARK: u64 = 1 << 62;
 
 pub struct Mark(u64);
 
 impl Mark {
-    /// Nothing, if someone has set that limit.
+    /// Marks the command. Returns `None` if someone has set a real limit on file locks.
     pub fn put_on(command: &mut Command) -> Option<Self> {
         getrlimit(Resource::RLIMIT_LOCKS)
             .ok()
@@ -32,7 +32,7 @@ impl Mark {
         Some(Self(mark))
     }
 
-    /// Call it once the command has exited.
+    /// A warning that names the marked processes that still run, if any. Call this once the command has exited.
     pub fn warning(&self) -> Option<String> {
         const NAMED: usize = 3;
         let mark = format!(" {} ", self.0);

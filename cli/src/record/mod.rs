@@ -20,7 +20,7 @@ pub use self::arguments::Arguments;
 use self::ending::Ending;
 pub use self::ending::Interrupts;
 pub use self::sink::Sink;
-use crate::output::tell;
+use crate::output::{tell, warn};
 use crate::push::Pusher;
 use crate::subject;
 
@@ -57,7 +57,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         (watch(recording, pid, arguments.duration, &mut interrupts, &mut sink), child)
     };
     if let Some(warning) = mark.filter(|_| ending == Ending::TargetExited).and_then(|mark| mark.warning()) {
-        tell(format_args!("warning: {warning}"));
+        warn(&[warning]);
     }
     let saved = sink.finish();
     let status =
@@ -65,7 +65,8 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     saved.and(status)
 }
 
-/// Raises the limit on open files, since each sampled thread takes one. Do not call it before starting a command.
+/// Raises the limit on open files, since each sampled thread takes a file. Do not call this before starting a
+/// command, which would inherit the limit.
 pub fn allow_many_files() {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
@@ -86,6 +87,7 @@ pub fn watch(
         (_, None) => "ptrace".into(),
     };
     let (mut profile, mut gathered, mut timer_announced) = (Profile::default(), Instant::now(), false);
+    // The totals of the whole recording. Those in `profile` start again with each period.
     let mut totals = Progress::default();
     sink.start();
     let ending =
@@ -116,7 +118,8 @@ pub fn watch(
     ending
 }
 
-/// Calls `step`, which takes about the time that it is given, until it says that the target has exited.
+/// Shows a spinner and calls `step` until the recording should end. `step` takes about the time that it is given,
+/// and returns true if the target has exited.
 fn show_progress(
     pid: Option<u32>,
     engine: &str,
@@ -136,11 +139,8 @@ fn show_progress(
         if !owns_terminal(interrupts) {
             bar.set_draw_target(ProgressDrawTarget::hidden());
         }
-        let exited = step(
-            &bar,
-            duration.map_or(REFRESH, |time| time.saturating_sub(start.elapsed()).min(REFRESH)),
-            interrupts,
-        );
+        let time = duration.map_or(REFRESH, |time| time.saturating_sub(start.elapsed()).min(REFRESH));
+        let exited = step(&bar, time, interrupts);
         bar.tick();
         if interrupts.any_has_come() {
             break Ending::Signal;
@@ -154,7 +154,7 @@ fn show_progress(
     ending
 }
 
-/// A line of progress would erase the prompt of our command, or in the background that of the shell.
+/// Whether progress may be drawn. It would erase our command's prompt or, if we are in the background, the shell's.
 fn owns_terminal(interrupts: &Interrupts) -> bool {
     matches!(interrupts, Interrupts::OfProcess(_))
         && tcgetpgrp(std::io::stderr()).ok().is_none_or(|foreground| foreground == getpgrp())

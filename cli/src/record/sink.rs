@@ -7,24 +7,24 @@ use anyhow::Result;
 use fiberscope_unwinder::view::Profile;
 
 use crate::failure;
-use crate::output::tell;
+use crate::output::{tell, warn};
 use crate::profile::{self, Destination, Style};
 use crate::push::Pusher;
 
-/// A recording that goes on for weeks remembers no more than this many warnings, and may then repeat one.
+/// A recording that goes on for weeks remembers no more than this many warnings, and may then repeat a warning.
 const MAX_TOLD: usize = 10_000;
 
 pub struct Sink {
-    /// Without one there is one profile, under the very names given.
+    /// The time that each profile covers. With `None` there is one profile, and no time is put in the files' names.
     pub period: Option<Duration>,
     pub pusher: Option<Pusher>,
     outputs: Vec<Destination>,
     style: Style,
     start: Instant,
+    /// `start` by the wall clock, from which the time in each file's name is counted.
+    wall_start: SystemTime,
     /// When the last profile ended, and how many periods had passed by then.
     last_end: (Instant, u32),
-    /// When the present profile was due to start, which is in its name.
-    due_start: SystemTime,
     told: BTreeSet<String>,
     summary: String,
     /// The last failure to write.
@@ -34,18 +34,17 @@ pub struct Sink {
 impl Sink {
     pub fn new(outputs: Vec<Destination>, style: Style) -> Result<Self> {
         outputs.iter().try_for_each(Destination::check_writable)?;
-        let (start, due_start, (period, pusher, told, summary)) =
-            (Instant::now(), SystemTime::now(), Default::default());
+        let start = Instant::now();
         Ok(Self {
-            period,
-            pusher,
+            period: None,
+            pusher: None,
             outputs,
             style,
             start,
+            wall_start: SystemTime::now(),
             last_end: (start, 0),
-            due_start,
-            told,
-            summary,
+            told: BTreeSet::new(),
+            summary: String::new(),
             written: Ok(()),
         })
     }
@@ -54,33 +53,33 @@ impl Sink {
         self.outputs.iter().any(Destination::is_stdout)
     }
 
-    /// Call it as sampling starts.
+    /// Starts the first period. Call this as sampling starts.
     pub fn start(&mut self) {
-        (self.start, self.due_start) = (Instant::now(), SystemTime::now());
+        (self.start, self.wall_start) = (Instant::now(), SystemTime::now());
         self.last_end = (self.start, 0);
     }
 
-    /// Whether a period is over. One that ends with the recording's `duration` is left to be the last.
+    /// Whether a period is over. A period that reaches the recording's `duration` is left to `end_last_period`.
     pub fn is_due(&self, duration: Option<Duration>) -> bool {
         let end = self.period.map(|period| period * (self.last_end.1 + 1));
         end.is_some_and(|end| self.start.elapsed() >= end && duration.is_none_or(|duration| end < duration))
     }
 
-    /// A profile that cannot be written is told of, and the recording goes on.
+    /// Delivers a period's profile. If it cannot be written, this warns, and the recording goes on.
     pub fn end_period(&mut self, profile: Profile) {
         if let Err(error) = self.deliver(profile, Instant::now()) {
-            tell(format_args!("warning: {}", failure::describe(&error)));
+            warn(&[failure::describe(&error)]);
             self.written = Err(error);
         }
-        // glibc would keep for good what a burst of samples or one large table has once needed.
+        // Otherwise glibc would keep for good the memory that a burst of samples or one large table has once needed.
         #[cfg(target_env = "gnu")]
-        // SAFETY: it only gives free memory back.
+        // SAFETY: `malloc_trim` only gives free memory back.
         unsafe {
             nix::libc::malloc_trim(0);
         }
     }
 
-    /// `summary` is of the whole recording.
+    /// Delivers the last profile. `summary` describes the whole recording, and `finish` prints it.
     pub fn end_last_period(&mut self, profile: Profile, end: Instant, summary: String) {
         let written = self.deliver(profile, end);
         self.written = written.and(std::mem::replace(&mut self.written, Ok(())));
@@ -92,22 +91,23 @@ impl Sink {
         if self.told.len() >= MAX_TOLD {
             self.told.clear();
         }
-        for warning in profile.warnings.iter().filter(|&warning| self.told.insert(warning.clone())) {
-            tell(format_args!("warning: {warning}"));
+        let untold = profile.warnings.iter().filter(|&warning| self.told.insert(warning.clone()));
+        warn(&Vec::from_iter(untold.cloned()));
+        if let Some(pusher) = &self.pusher {
+            pusher.push(&profile);
         }
-        self.pusher.iter().for_each(|pusher| pusher.push(&profile));
         let mut outputs = self.outputs.clone();
         if let Some(period) = self.period {
-            outputs.iter_mut().for_each(|output| *output = output.at(self.due_start));
-            // One that is late, as after a stop, takes in the periods that it has missed.
+            let due_start = self.wall_start + period * self.last_end.1;
+            outputs.iter_mut().for_each(|output| *output = output.at(due_start));
+            // A profile that ends late, as after we were stopped, covers all the periods that have passed.
             let periods = ((end - self.start).as_nanos() / period.as_nanos()) as u32;
-            self.due_start += period * (periods - self.last_end.1);
             self.last_end = (end, periods);
         }
         profile::write_all(&outputs, |output| output.write(&profile, self.style))
     }
 
-    /// Waits a little for what is still to be pushed, and gives the totals.
+    /// Waits a little for the profiles that are still to be pushed, and prints the summary.
     pub fn finish(self) -> Result<()> {
         let pushed = self.pusher.map_or(Ok(()), Pusher::finish);
         tell(&self.summary);

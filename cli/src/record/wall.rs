@@ -15,14 +15,14 @@ use super::Sink;
 use super::ending::{Ending, Interrupts};
 
 const FREQUENCY: u32 = 10;
-/// Looking for descendants reads about every process of the machine, so without --subprocesses it is seldom done.
+/// How often to look for descendants without --subprocesses. A look reads /proc for every process of the machine.
 const CHILD_CHECK: Duration = Duration::from_secs(1);
 
 struct Snapshots<'a> {
     target: Option<Target>,
     options: &'a Options,
     pace: Pace,
-    /// With --subprocesses, by their ids. `None` for one that cannot be read.
+    /// With --subprocesses, the descendants by id. `None` for a descendant that cannot be read.
     descendants: BTreeMap<u32, Option<Target>>,
     next_child_check: Instant,
     profile: Profile,
@@ -30,10 +30,10 @@ struct Snapshots<'a> {
     start: Instant,
     next: Instant,
     taken: u64,
-    /// The periods that have been counted.
+    /// How many sampling periods the snapshots so far stand for.
     periods: u64,
     paused: Duration,
-    /// By the end of the last profile.
+    /// The totals as they were at the end of the last profile.
     spent: Spent,
     warnings: BTreeSet<String>,
 }
@@ -63,7 +63,13 @@ pub(super) fn record(
     let pid = child.as_ref().map(Child::id).or(pid).unwrap_or_default();
     let target = match Target::process(pid, &Files::default()) {
         Err(error) if child.is_some() && is_gone(&error) => None,
-        opened => Some(opened.inspect_err(|_| child.iter_mut().for_each(|child| _ = child.kill()))?),
+        Err(error) => {
+            if let Some(child) = &mut child {
+                let _ = child.kill();
+            }
+            return Err(error.into());
+        }
+        Ok(target) => Some(target),
     };
     let frequency = options.frequency.map_or(FREQUENCY, NonZeroU32::get);
     let (period, start) = (Duration::from_secs(1) / frequency, Instant::now());
@@ -101,11 +107,8 @@ pub(super) fn record(
         Some(error) if !is_gone(&error) => Some(format!("the recording ended early: {error}")),
         _ => (snapshots.taken == 0).then(|| "the recording ended before its first snapshot; raise -F".into()),
     };
-    sink.end_last_period(
-        snapshots.take_profile(early_end),
-        Instant::now(),
-        snapshots.summary(Spent::default()),
-    );
+    let profile = snapshots.take_profile(early_end);
+    sink.end_last_period(profile, Instant::now(), snapshots.summary(Spent::default()));
     Ok((ending, child))
 }
 
@@ -118,7 +121,7 @@ impl Snapshots<'_> {
         let now = Instant::now();
         let Some(target) = self.target.as_mut().filter(|_| now >= self.next) else { return Ok(()) };
         let snapshot = match self.pace.snapshot(target) {
-            // Neither need last.
+            // Both errors may be temporary, so skip only this snapshot.
             Err(error @ (Error::AlreadyTraced { .. } | Error::Stalled { .. })) if self.taken > 0 => {
                 self.warnings.insert(format!("some snapshots are left out: {error}"));
                 self.periods = self.periods_begun_by(Instant::now());
@@ -133,17 +136,14 @@ impl Snapshots<'_> {
             self.next_child_check = now + CHILD_CHECK;
         }
 
-        // A snapshot that is late counts for all the periods since the last one.
+        // A snapshot that is late counts for all the periods since the last snapshot.
         let time = now - self.start;
         let weight = self.periods_begun_by(now).saturating_sub(self.periods).max(1);
         self.profile.title = printable(&snapshot.name).into();
-        let pause = snapshot.pause.unwrap_or_default() + snapshot.thread_pause;
+        let pause = snapshot.longest_stop();
+        let Options { by_thread, by_fiber, .. } = *self.options;
+        let labels = View { by_thread, by_fiber, ..View::default() };
         for snapshot in [snapshot].into_iter().chain(self.snapshots_of(&descendants)) {
-            let labels = View {
-                by_thread: self.options.by_thread,
-                by_fiber: self.options.by_fiber,
-                ..View::default()
-            };
             self.profile.add_snapshot(&snapshot, weight, labels, self.options.timeline.then_some(time));
             self.warnings.extend(snapshot.warnings);
         }
@@ -159,23 +159,22 @@ impl Snapshots<'_> {
 
     fn snapshots_of(&mut self, descendants: &[u32]) -> Vec<Snapshot> {
         if !self.options.subprocesses {
-            self.warnings.extend(
-                descendants
-                    .first()
-                    .map(|_| "the process has children, which are left out; add --subprocesses".into()),
-            );
+            if !descendants.is_empty() {
+                self.warnings
+                    .insert("the process has children, which are left out; add --subprocesses".into());
+            }
             return Vec::new();
         }
         self.descendants.retain(|pid, _| descendants.contains(pid));
         let mut note = |error: Error| {
-            self.warnings.extend((!is_gone(&error)).then(|| format!("a child process is left out: {error}")))
+            if !is_gone(&error) {
+                self.warnings.insert(format!("a child process is left out: {error}"));
+            }
         };
         let snapshot = |&pid: &u32| {
             let open = || self.target.as_ref()?.sibling(pid).map_err(&mut note).ok();
-            self.pace
-                .snapshot(self.descendants.entry(pid).or_insert_with(open).as_mut()?)
-                .map_err(&mut note)
-                .ok()
+            let target = self.descendants.entry(pid).or_insert_with(open).as_mut()?;
+            self.pace.snapshot(target).map_err(&mut note).ok()
         };
         descendants.iter().filter_map(snapshot).collect()
     }
@@ -199,12 +198,8 @@ impl Snapshots<'_> {
         let more = more.map(|more| {
             format!("the snapshots had {}; `dump` shows those of one", count_of(more as u64, "more warning"))
         });
-        profile.warnings = std::mem::take(&mut self.warnings)
-            .into_iter()
-            .take(MAX_WARNINGS)
-            .chain(more)
-            .chain(early_end)
-            .collect();
+        let first = std::mem::take(&mut self.warnings).into_iter().take(MAX_WARNINGS);
+        profile.warnings = first.chain(more).chain(early_end).collect();
         (profile.unit, profile.summary) = (Unit::Wall(self.period), summary);
         profile
     }

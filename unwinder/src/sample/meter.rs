@@ -1,7 +1,7 @@
-//! The processor time that the kernel has charged to a process and its descendants, to hold a profile against.
+//! The processor time that the kernel has charged to a process and its descendants, to compare a profile with.
 //!
 //! A process that has been waited for adds its time to its parent's, so the sum over the living family
-//! includes the dead. It falls when a member leaves the family, so the highest reading counts.
+//! includes the dead. The sum falls when a member leaves the family, so the highest reading counts.
 
 use std::ops::Add;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -25,7 +25,7 @@ pub(super) struct Usage {
 }
 
 impl Times {
-    /// The fields of proc(5) where a process's own times start, and those of the children that it has waited for.
+    /// The numbers in proc(5) of `utime` (the process's own time) and `cutime` (its waited-for children's time).
     const OWN: usize = 14;
     const CHILDREN: usize = 16;
 
@@ -72,14 +72,14 @@ impl Usage {
     }
 }
 
-/// Reads on a thread of its own, since a process that is not our child can vanish at any time.
+/// Polls a process's [`Usage`] on a thread of its own, since a process that is not our child can vanish at any time.
 pub(super) struct Meter {
     pub pid: u32,
     /// We have started the process, so all of its time counts and it had no children before.
     pub is_launched: bool,
     start: Usage,
     highest: Arc<Mutex<Usage>>,
-    /// Dropping it ends the thread.
+    /// Dropping this sender ends the polling thread.
     _stop: Sender<()>,
 }
 
@@ -89,13 +89,13 @@ impl Meter {
         let start = if is_launched { Usage::default() } else { Usage::of(pid) };
         let ((stop, stopped), highest) = (mpsc::channel::<()>(), Arc::new(Mutex::new(start)));
         let for_thread = highest.clone();
-        // With no thread, there is still the last reading.
+        // If the thread cannot be started, `read_now` still takes a reading at the end.
         let _ = thread::Builder::new().spawn(move || {
             let mut interval = MIN_INTERVAL;
             while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
                 let before = Instant::now();
                 raise(&for_thread, Usage::of(pid));
-                // A reading looks at every process of the machine.
+                // A reading looks at every process of the machine, so spend at most 1% of the time on readings.
                 interval = MIN_INTERVAL.max(before.elapsed() * 100);
             }
         });
@@ -106,7 +106,7 @@ impl Meter {
         raise(&self.highest, Usage::of(self.pid));
     }
 
-    /// From the start to the last reading.
+    /// The processor time used between the start and the highest reading.
     pub fn usage(&self) -> Usage {
         raise(&self.highest, self.start).combined(self.start, Duration::saturating_sub)
     }

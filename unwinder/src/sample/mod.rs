@@ -21,8 +21,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! With [`Engine::Ptrace`] this process has a handler for `SIGCHLD`, which calls any earlier one. With either engine it has one
-//! for `SIGBUS` from then on, since a file that was sampled may be cut short while its names are being read.
+//! With [`Engine::Ptrace`] this process has a handler for `SIGCHLD`, which calls any earlier handler.
+//! Either engine installs a permanent handler for `SIGBUS`, since a file may be truncated while its names are read.
 
 mod bpf;
 mod meter;
@@ -62,19 +62,19 @@ pub enum Engine {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
-    /// By default, [`Engine::Bpf`] where it is allowed.
+    /// The engine to use. By default, [`Engine::Bpf`] where it is allowed.
     pub engine: Option<Engine>,
     /// Samples for each second that a thread runs. The default is 999 with bpf, and 99 with ptrace or for all processes.
     pub frequency: Option<NonZeroU32>,
     /// With ptrace, use a timer even where perf events are allowed, so that no thread is sent a signal.
     pub timer_only: bool,
-    /// Count each thread's samples apart.
+    /// Count each thread's samples separately.
     pub by_thread: bool,
-    /// Count samples apart by the name of their innermost named fiber.
+    /// Count samples separately by the name of their innermost named fiber.
     pub by_fiber: bool,
-    /// Keep the time of each sample, for which memory grows as long as the recording lasts.
+    /// Keep the time of each sample. Memory then grows as long as the recording lasts.
     pub timeline: bool,
-    /// Sample every descendant of the process too. Without this, bpf samples those that start during the
+    /// Sample every descendant of the process too. Without this, bpf samples the descendants that start during the
     /// recording, and ptrace none.
     pub subprocesses: bool,
 }
@@ -83,9 +83,9 @@ pub struct Options {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Progress {
-    /// The one in use.
+    /// The engine in use.
     pub engine: Engine,
-    /// Why it is not [`Engine::Bpf`], if the choice was left open.
+    /// Why the engine is not [`Engine::Bpf`], if [`Options::engine`] left the choice open.
     pub engine_reason: Option<String>,
     /// Samples for each second that a thread runs.
     pub frequency: u32,
@@ -114,13 +114,13 @@ impl Progress {
 pub struct Profile {
     /// The name of the process's main thread. Empty for [all processes](Recording::all).
     pub name: String,
-    /// In the order in which they were first seen.
+    /// The distinct stacks and their counts, in the order in which they were first seen.
     pub stacks: Vec<Sampled>,
-    /// Each sample, if [`Options::timeline`] is set.
+    /// The time and stack of each sample, if [`Options::timeline`] is set.
     pub timeline: Vec<Moment>,
-    /// The totals.
+    /// The counts of this profile's samples, and how they were taken.
     pub totals: Progress,
-    /// What is missing, and why. The samples are held against the processor time that the target has used.
+    /// What is missing, and why. The samples are compared with the processor time that the target has used.
     pub warnings: Vec<String>,
 }
 
@@ -128,13 +128,13 @@ pub struct Profile {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Sampled {
-    /// Any frames of the kernel come first.
+    /// The stack, innermost frame first, so any frames of the kernel come first.
     pub stack: Arc<Stack>,
-    /// How many they are.
+    /// The number of samples.
     pub count: u64,
-    /// Their process.
+    /// The id of the sampled process.
     pub pid: u32,
-    /// Its name.
+    /// The name of the sampled process.
     pub process: Arc<str>,
     /// The thread's id and name, if [`Options::by_thread`] is set.
     pub thread: Option<(u32, Arc<str>)>,
@@ -148,9 +148,9 @@ pub struct Sampled {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Moment {
-    /// From the start of the recording.
+    /// The time since the start of the recording.
     pub time: Duration,
-    /// Its place in [`Profile::stacks`].
+    /// The index of the sample's stack in [`Profile::stacks`].
     pub stack: usize,
 }
 
@@ -158,11 +158,11 @@ pub struct Moment {
 struct Shared {
     options: Options,
     start: Duration,
-    /// Every process's modules are reloaded from these, and so share what is learnt from each file.
+    /// An empty set from which every process's modules are reloaded, so that all share what is learnt from each file.
     no_modules: Modules,
     tally: Mutex<Tally>,
     stop: AtomicBool,
-    /// Wakes the engine. `SIGCHLD` writes here too.
+    /// A write here wakes the engine, which polls `woken`. The handler of `SIGCHLD` writes here too.
     wake: UnixStream,
     woken: UnixStream,
 }
@@ -176,7 +176,7 @@ impl Shared {
         self.tally().warnings.insert(warning);
     }
 
-    /// Warns of a descendant that cannot be sampled, unless it has exited.
+    /// Like `attached.ok()`, but warns that a descendant cannot be sampled, unless the descendant has exited.
     fn unless_left_out<T>(&self, attached: Result<T, Error>) -> Option<T> {
         match &attached {
             Ok(_) | Err(Error::Exited { .. } | Error::NoSuchProcess { .. }) => {}
@@ -202,10 +202,9 @@ impl Shared {
         let fiber = self.options.by_fiber.then(fiber_name).flatten();
         let mut tally = self.tally();
         let stack = tally.add(epoch, Key { epoch: epoch.id, pid, trace, kernel, thread, fiber, cgroup });
-        tally
-            .period
-            .timeline
-            .extend(self.options.timeline.then(|| Moment { time: time.saturating_sub(self.start), stack }));
+        if self.options.timeline {
+            tally.period.timeline.push(Moment { time: time.saturating_sub(self.start), stack });
+        }
     }
 }
 

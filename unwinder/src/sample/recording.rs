@@ -22,7 +22,7 @@ use crate::symbols::{may_download, open_regular};
 use crate::target::module_file::{KEEP_FILES, REVIEW};
 use crate::target::{Error, Process, launch, ptrace};
 
-/// A process being sampled. Dropping it lets the process go.
+/// A process being sampled. Dropping the recording detaches from the process.
 pub struct Recording {
     shared: Arc<Shared>,
     /// Gets one message when the engine has attached, and closes when it has ended.
@@ -30,8 +30,10 @@ pub struct Recording {
     engine: Option<JoinHandle<Result<(), Error>>>,
     names: Names,
     meter: Option<Meter>,
-    /// The totals and the outline of the samples that [`take`](Self::take) has given.
-    taken: (Progress, Outline),
+    /// The totals of the samples that [`take`](Self::take) has returned.
+    taken: Progress,
+    /// The outline of the samples that `take` has returned.
+    taken_outline: Outline,
     next_review: Instant,
 }
 
@@ -57,9 +59,10 @@ impl Recording {
         Ok(recording?.once_attached()?.metered(pid, false))
     }
 
-    /// Starts sampling every process of our PID namespace, and those that start later. It needs [`Engine::Bpf`].
+    /// Starts sampling every process of our PID namespace, and those that start later. This needs [`Engine::Bpf`].
     ///
-    /// Frames have no lines and no inlined calls, since the debug information of a whole machine is too large. Memory grows with each new process unless the samples are [taken](Self::take) now and then.
+    /// Frames have no lines and no inlined calls, since the debug information of a whole machine is too large.
+    /// Memory grows with each new process unless the samples are [taken](Self::take) now and then.
     pub fn all(options: &Options) -> Result<Self, Error> {
         crate::target::check_proc()?;
         let frequency = options.frequency.map_or(99, NonZeroU32::get);
@@ -73,15 +76,15 @@ impl Recording {
         recording.once_attached()
     }
 
-    /// Runs a command and samples it from its first instruction. If it cannot be sampled, it does
-    /// not run.
+    /// Runs a command and samples it from its first instruction. A command that cannot be sampled
+    /// does not run.
     ///
     /// Do not wait for the child until the recording has been finished or dropped.
     pub fn launch(command: Command, options: &Options) -> Result<(Self, Child), Error> {
         crate::target::check_proc()?;
         let executable = find_program(Path::new(command.get_program()));
         let (mut sampler, progress) = choose_engine(options)?;
-        // Only a tracer can end a program of another kind before it has run.
+        // Use ptrace for an executable that is not x86-64: only a tracer can kill it before it runs.
         sampler.take_if(|_| executable.as_deref().is_some_and(is_foreign));
         let mut likely =
             if sampler.is_some() { likely_libraries(&command, executable.as_deref()) } else { Vec::new() };
@@ -95,22 +98,18 @@ impl Recording {
                     sampler.expect(&likely, &shared);
                     gate.open_after(|pid| sampler.before_exec(pid)).inspect(|_| attached())?.run(&shared)
                 }
-                None => gate
-                    .open_after(|pid| Tracer::before_exec(pid, shared))?
-                    .await_exec()
-                    .inspect(|_| attached())?
-                    .run(),
+                None => {
+                    let tracer = gate.open_after(|pid| Tracer::before_exec(pid, shared))?;
+                    tracer.await_exec().inspect(|_| attached())?.run()
+                }
             }
             Ok(())
         })?;
         match held.spawn() {
-            Ok(mut child) => match recording.once_attached() {
-                Ok(recording) => Ok((recording.metered(child.id(), true), child)),
-                Err(error) => {
-                    let _ = child.wait();
-                    Err(error)
-                }
-            },
+            Ok(mut child) => {
+                let recording = recording.once_attached().inspect_err(|_| _ = child.wait())?;
+                Ok((recording.metered(child.id(), true), child))
+            }
             Err(launch::Failure::NotRunnable(error)) => Err(error),
             Err(launch::Failure::Refused(error)) => Err(recording.once_attached().err().unwrap_or(error)),
         }
@@ -123,9 +122,8 @@ impl Recording {
     ) -> Result<Self, Error> {
         crate::truncation::survive();
         let (wake, woken) = UnixStream::pair().map_err(Error::system("make a socket"))?;
-        let tally = Tally { progress, ..Tally::default() };
-        let (options, start, tally, stop) =
-            (options.clone(), monotonic_now(), Mutex::new(tally), AtomicBool::new(false));
+        let tally = Mutex::new(Tally { progress, ..Tally::default() });
+        let (options, start, stop) = (options.clone(), monotonic_now(), AtomicBool::new(false));
         let shared =
             Arc::new(Shared { options, start, no_modules: Default::default(), tally, stop, wake, woken });
         let (tell, attached) = mpsc::channel();
@@ -138,7 +136,8 @@ impl Recording {
             engine: Some(engine.map_err(Error::system("start a thread"))?),
             names: Names::new(),
             meter: None,
-            taken: Default::default(),
+            taken: Progress::default(),
+            taken_outline: Outline::default(),
             next_review: Instant::now() + REVIEW,
         })
     }
@@ -185,24 +184,18 @@ impl Recording {
         self.name_new_stacks();
         let tally = self.shared.tally();
         let (totals, spared) = (tally.progress.clone(), tally.spared);
-        let mut profile = self.profile_of(self.names.stacks.clone(), &tally.period, &tally);
+        let mut profile = self.profile_of(self.names.stacks.clone(), &tally.period, &totals, &tally);
         drop(tally);
-        let mut outline = self.taken.1.clone();
-        outline.add(&profile.stacks, self.meter.as_ref().map(|meter| meter.pid));
-        let account = Account {
-            totals: &totals,
-            outline,
-            options: &self.shared.options,
-            meter: self.meter.as_ref(),
-            spared,
-        };
+        let (meter, mut outline) = (self.meter.as_ref(), self.taken_outline.clone());
+        outline.add(&profile.stacks, meter.map(|meter| meter.pid));
+        let account = Account { totals: &totals, outline, options: &self.shared.options, meter, spared };
         profile.warnings.extend(account.warnings());
         profile
     }
 
-    /// Takes the samples so far out of the recording, which goes on with no gap. Each sample is in one profile, and
-    /// the totals of each are its own. Only [`profile`](Self::profile) and [`finish`](Self::finish) hold the samples against
-    /// the processor time, which they do for the whole recording.
+    /// Takes the samples so far out of the recording, which goes on with no gap. Each sample is in exactly one
+    /// profile, and a profile's totals count only its own samples. Only [`profile`](Self::profile) and
+    /// [`finish`](Self::finish) compare the samples with the processor time used, and do so for the whole recording.
     pub fn take(&mut self) -> Profile {
         self.name_new_stacks();
         let mut tally = self.shared.tally();
@@ -210,39 +203,31 @@ impl Recording {
         drop(tally);
         period.unnamed.drain(..).for_each(|(epoch, key)| self.names.add(&epoch, key));
         let stacks = std::mem::take(&mut self.names.stacks);
-        let mut profile = self.profile_of(stacks, &period, &self.shared.tally());
-        profile.totals = self.not_yet_taken(&totals);
-        self.taken.0 = totals;
-        self.taken.1.add(&profile.stacks, self.meter.as_ref().map(|meter| meter.pid));
+        let profile = self.profile_of(stacks, &period, &totals, &self.shared.tally());
+        self.taken = totals;
+        self.taken_outline.add(&profile.stacks, self.meter.as_ref().map(|meter| meter.pid));
         profile
     }
 
-    fn profile_of(&self, mut stacks: Vec<Sampled>, period: &Period, tally: &Tally) -> Profile {
-        stacks.iter_mut().zip(&period.counts).for_each(|(sampled, &count)| sampled.count = count);
-        let timeline = period.timeline.iter().copied().filter(|moment| moment.stack < stacks.len()).collect();
+    /// The profile of `part`. `all` is the whole recording's totals at the end of that part.
+    fn profile_of(&self, mut stacks: Vec<Sampled>, part: &Period, all: &Progress, tally: &Tally) -> Profile {
+        stacks.iter_mut().zip(&part.counts).for_each(|(sampled, &count)| sampled.count = count);
+        let timeline = part.timeline.iter().copied().filter(|moment| moment.stack < stacks.len()).collect();
         let warnings = tally.warnings.iter().cloned().chain(self.names.namer.warnings()).collect();
-        Profile {
-            name: tally.name.clone(),
-            stacks,
-            timeline,
-            totals: self.not_yet_taken(&tally.progress),
-            warnings,
-        }
-    }
-
-    fn not_yet_taken(&self, all: &Progress) -> Progress {
-        let taken = &self.taken.0;
-        Progress {
-            samples: all.samples - taken.samples,
-            lost: all.lost.saturating_sub(taken.lost),
-            truncated: all.truncated - taken.truncated,
+        let totals = Progress {
+            samples: all.samples - self.taken.samples,
+            lost: all.lost.saturating_sub(self.taken.lost),
+            truncated: all.truncated - self.taken.truncated,
             ..all.clone()
-        }
+        };
+        Profile { name: tally.name.clone(), stacks, timeline, totals, warnings }
     }
 
-    /// Lets the process go.
+    /// Stops sampling, detaches, and returns the samples that were not [taken](Self::take).
     pub fn finish(mut self) -> Profile {
-        self.meter.iter().for_each(Meter::read_now);
+        if let Some(meter) = &self.meter {
+            meter.read_now();
+        }
         // An engine fails only before it has attached.
         let _ = self.stop();
         self.profile()
@@ -263,7 +248,7 @@ impl Drop for Recording {
     }
 }
 
-/// Gives the bpf engine, or nothing for ptrace.
+/// Returns the loaded bpf engine, or `None` for ptrace, with the recording's initial `Progress`.
 fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error> {
     let progress = |engine: Engine, default: u32, engine_reason: Option<String>| Progress {
         engine,
@@ -279,14 +264,13 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
     }
 }
 
-/// Where `exec` will probably find it.
+/// The path at which `exec` will probably find the program `name`.
 fn find_program(name: &Path) -> Option<PathBuf> {
     if name.components().count() > 1 {
         return Some(name.into());
     }
-    std::env::split_paths(&std::env::var_os("PATH")?)
-        .map(|folder| folder.join(name))
-        .find(|path| path.is_file())
+    let folders = std::env::var_os("PATH")?;
+    std::env::split_paths(&folders).map(|folder| folder.join(name)).find(|path| path.is_file())
 }
 
 fn is_foreign(executable: &Path) -> bool {

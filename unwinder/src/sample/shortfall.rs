@@ -1,4 +1,4 @@
-//! Says how much of the target's time a profile lacks or has cut short, why, and what to do about it.
+//! Warns if a profile lacks much of the target's time or has many truncated samples, with the cause and a remedy.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,18 +9,18 @@ use super::meter::{Meter, Usage};
 use super::{Engine, Options, Progress, Sampled};
 use crate::walk::End;
 
-/// The parts of the whole above which missing time, one cause of that, and truncated samples are told of.
+/// The fractions above which we warn of missing time, of one cause of missing time, and of truncated samples.
 const MUCH_MISSING: f64 = 0.2;
 const MUCH_OF_ONE_CAUSE: f64 = 0.05;
 const MANY_TRUNCATED: f64 = 0.1;
 /// The start of any program can have this many truncated samples.
 const FEW: u64 = 20;
 
-/// What an account needs of the stacks.
+/// The counts that an [`Account`] needs from the stacks, kept after the stacks themselves have been taken.
 #[derive(Clone, Default)]
 pub(super) struct Outline {
     of_descendants: u64,
-    /// The truncated samples, by their reason and the module of their last frame.
+    /// The number of truncated samples, by why the walk ended and by the module of the last frame.
     truncated: HashMap<(End, Option<Arc<str>>), u64>,
 }
 
@@ -29,12 +29,9 @@ impl Outline {
         for Sampled { stack, count, pid: owner, .. } in stacks {
             self.of_descendants += if Some(*owner) == pid { 0 } else { *count };
             if !stack.end.is_complete() {
-                let last =
-                    stack.frames.last().filter(|_| !matches!(stack.end, End::NotLoaded | End::TooDeep));
-                *self
-                    .truncated
-                    .entry((stack.end, last.and_then(|frame| frame.module.clone())))
-                    .or_default() += count;
+                let blames_module = !matches!(stack.end, End::NotLoaded | End::TooDeep);
+                let module = stack.frames.last().filter(|_| blames_module).and_then(|it| it.module.clone());
+                *self.truncated.entry((stack.end, module)).or_default() += count;
             }
         }
     }
@@ -44,9 +41,9 @@ pub(super) struct Account<'a> {
     pub totals: &'a Progress,
     pub outline: Outline,
     pub options: &'a Options,
-    /// `None` if all processes are sampled.
+    /// Measures the target's processor time. `None` if all processes are sampled.
     pub meter: Option<&'a Meter>,
-    /// The samples that the timer did not take, to spare a blocking call.
+    /// How many samples the timer skipped so as not to cut a blocking call short.
     pub spared: u64,
 }
 
@@ -71,46 +68,33 @@ impl Account<'_> {
         missing.into_iter().chain(idle.or_else(|| self.truncation())).collect()
     }
 
-    /// One that `is_launched` had no children before.
+    /// A warning if much processor time went unsampled. If `is_launched`, no child is older than the recording.
     fn missing_time(&self, Usage { own, descendants }: Usage, is_launched: bool) -> Option<String> {
         let totals = self.totals;
         let seconds = |samples: u64| samples as f64 / f64::from(totals.frequency);
         let (used, sampled) = ((own + descendants).total().as_secs_f64(), seconds(totals.samples));
-        // The kernel counts in hundredths of a second, and sampling is off by the root of its count.
+        // The kernel counts in hundredths of a second, and a count of n samples varies by about sqrt(n).
         let noise = 0.05 + 3.0 * (used / f64::from(totals.frequency)).sqrt();
         let mut unexplained =
             Some(used - sampled).filter(|&missing| missing > noise.max(MUCH_MISSING * used))?;
 
         let is_bpf = totals.engine == Engine::Bpf;
         let follows_all = self.options.subprocesses || (is_bpf && is_launched);
-        let unfollowed = if follows_all {
-            0.0
-        } else {
-            descendants.total().as_secs_f64() - seconds(self.outline.of_descendants)
-        };
+        let missing_in_children = descendants.total().as_secs_f64() - seconds(self.outline.of_descendants);
+        let unfollowed = if follows_all { 0.0 } else { missing_in_children };
         let sees_kernel = is_bpf || self.options.timer_only || totals.timer_reason.is_some();
-        let in_kernel = if sees_kernel {
-            Duration::ZERO
-        } else if follows_all {
-            (own + descendants).system
+        let followed = if follows_all { own + descendants } else { own };
+        let in_kernel = if sees_kernel { Duration::ZERO } else { followed.system };
+        let why_spared = if self.options.timer_only {
+            "was in threads whose calls the timer could cut short, so leave out --timer"
         } else {
-            own.system
+            "was in threads whose calls the timer could cut short, so allow perf events or use `--engine bpf`"
         };
         let causes = [
             (unfollowed, "was in child processes, so add --subprocesses"),
             (in_kernel.as_secs_f64(), "was in the kernel, which only `--engine bpf` and --timer sample"),
-            (
-                seconds(self.spared),
-                if self.options.timer_only {
-                    "was in threads whose calls the timer could cut short, so leave out --timer"
-                } else {
-                    "was in threads whose calls the timer could cut short, so allow perf events or use `--engine bpf`"
-                },
-            ),
-            (
-                seconds(totals.lost - self.spared.min(totals.lost)),
-                "was in samples that were lost, so lower -F",
-            ),
+            (seconds(self.spared), why_spared),
+            (seconds(totals.lost.saturating_sub(self.spared)), "was in samples that were lost, so lower -F"),
             (
                 unexplained,
                 "went unsampled, as when the kernel throttles perf events or threads come and go very fast, so lower -F or try the other engine",
@@ -120,9 +104,9 @@ impl Account<'_> {
         for (time, cause) in causes {
             let time = time.clamp(0.0, unexplained);
             unexplained -= time;
-            told.extend(
-                (time > MUCH_OF_ONE_CAUSE * used).then(|| format!("{:.0}% {cause}", 100.0 * time / used)),
-            );
+            if time > MUCH_OF_ONE_CAUSE * used {
+                told.push(format!("{:.0}% {cause}", 100.0 * time / used));
+            }
         }
         let whose = if descendants.total().is_zero() { "" } else { " and its children" };
         Some(format!(

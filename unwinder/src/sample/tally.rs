@@ -1,4 +1,4 @@
-//! Counts equal samples together, whichever engine took them, and names each kind once.
+//! Counts equal samples together, whichever engine took them, and names each distinct stack once.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::target::Files;
 /// One process, for as long as its modules stay the same.
 #[derive(Default)]
 pub(super) struct Epoch {
-    /// From 1.
+    /// Unique in the recording, counting from 1. Zero in a placeholder that has no modules.
     pub id: u32,
     pub pid: u32,
     pub name: Arc<str>,
@@ -26,11 +26,11 @@ pub(super) struct Epoch {
 /// One sample.
 pub(super) struct Taken {
     pub trace: Trace,
-    /// Innermost first.
+    /// The addresses of the kernel's frames, innermost first.
     pub kernel: Vec<u64>,
     pub pid: u32,
     pub tid: u32,
-    /// By `CLOCK_MONOTONIC`.
+    /// When the sample was taken, by `CLOCK_MONOTONIC`.
     pub time: Duration,
     pub cgroup: Option<Arc<str>>,
 }
@@ -52,25 +52,25 @@ pub(super) struct Tally {
     pub name: String,
     pub progress: Progress,
     pub epochs: u32,
-    /// Of the samples lost, those that the timer did not take, to spare a blocking call.
+    /// How many of the lost samples the timer skipped so as not to cut a blocking call short.
     pub spared: u64,
     pub warnings: BTreeSet<String>,
     pub period: Period,
 }
 
-/// The samples that have not been taken out.
+/// The samples since the last [`Recording::take`](super::Recording::take).
 #[derive(Default)]
 pub(super) struct Period {
-    /// Each key's place in `counts`.
+    /// Each key's index in `counts`.
     places: HashMap<Key, usize>,
     pub counts: Vec<u64>,
-    /// The last keys of `counts`, in order.
+    /// The keys whose frames have no names yet. They belong to the last entries of `counts`, in order.
     pub unnamed: Vec<(Arc<Epoch>, Key)>,
     pub timeline: Vec<Moment>,
 }
 
 impl Tally {
-    /// Returns the key's place.
+    /// Counts one sample. Returns the key's index in the period's `counts`.
     pub fn add(&mut self, epoch: &Arc<Epoch>, key: Key) -> usize {
         self.progress.samples += 1;
         self.progress.truncated += u64::from(!key.trace.end.is_complete());
@@ -85,7 +85,7 @@ impl Tally {
     }
 }
 
-/// Looks names up on the caller's thread, so that no engine waits for that.
+/// Looks names up on the caller's thread, so that no engine waits for a lookup.
 pub(super) struct Names {
     pub namer: Namer,
     kernel: Option<KernelSymbols>,
@@ -97,25 +97,15 @@ impl Names {
         Self { namer: Namer::new("/".into()), kernel: None, stacks: Vec::new() }
     }
 
-    pub fn add(&mut self, epoch: &Epoch, key: Key) {
+    pub fn add(&mut self, epoch: &Epoch, Key { pid, trace, kernel, thread, fiber, cgroup, .. }: Key) {
         self.namer.root = Files::default().root(Some(epoch.pid));
-        let mut stack = self.namer.name(&epoch.program.modules, &key.trace);
-        if !key.kernel.is_empty() {
+        let mut stack = self.namer.name(&epoch.program.modules, &trace);
+        if !kernel.is_empty() {
             let symbols = self.kernel.get_or_insert_with(KernelSymbols::read);
-            stack.frames.splice(
-                ..0,
-                key.kernel.iter().enumerate().map(|(index, &address)| symbols.frame(address, index > 0)),
-            );
+            let frames = kernel.iter().enumerate().map(|(index, &address)| symbols.frame(address, index > 0));
+            stack.frames.splice(..0, frames);
         }
         let (stack, process) = (Arc::new(stack), epoch.name.clone());
-        self.stacks.push(Sampled {
-            stack,
-            count: 0,
-            pid: key.pid,
-            process,
-            thread: key.thread,
-            fiber: key.fiber,
-            cgroup: key.cgroup,
-        });
+        self.stacks.push(Sampled { stack, count: 0, pid, process, thread, fiber, cgroup });
     }
 }

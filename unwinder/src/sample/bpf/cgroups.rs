@@ -1,4 +1,4 @@
-//! The paths of version 2 cgroups, by the ids that samples have.
+//! The paths of version 2 cgroups, by the cgroup ids in samples.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -13,18 +13,16 @@ const MAX_KNOWN: usize = 4096;
 pub(super) struct Cgroups(HashMap<u64, Arc<str>>);
 
 impl Cgroups {
-    /// `lineage` is a process that was in it, and then that one's ancestors, which may be too.
+    /// The path of cgroup `id`. `lineage` is a process that was in the cgroup, then its ancestors, which may be too.
     pub fn path(&mut self, id: u64, lineage: impl Iterator<Item = u32>) -> Option<Arc<str>> {
         if let Some(known) = self.0.get(&id) {
             return Some(known.clone());
         }
-        // An id is the inode of a folder. From inside a container that may not be there to look at.
+        // A cgroup's id is the inode of its folder. Inside a container, the folder may not be visible.
         let inode = |mount: &str, path: &str| {
             let folder = format!("{mount}{path}");
-            fs::metadata(format!("{folder}/cgroup.controllers"))
-                .and_then(|_| fs::metadata(folder))
-                .ok()
-                .map(|it| it.ino())
+            fs::metadata(format!("{folder}/cgroup.controllers")).ok()?;
+            Some(fs::metadata(folder).ok()?.ino())
         };
         let path: Arc<str> = lineage.enumerate().find_map(|(generation, pid)| {
             let text = fs::read(format!("/proc/{pid}/cgroup")).ok()?;

@@ -10,40 +10,39 @@ use perf_event::{Builder, Clock, SampleFlag, Sampler};
 
 use crate::target::source::Mapping;
 
-/// For each processor. A process that is not root may lock 516 KiB for each.
+/// The preferred and the fallback size of a processor's buffer. Without root, 516 KiB a processor may be locked.
 const BUFFER_SIZES: [usize; 2] = [512 << 10, 32 << 10];
 
 pub(super) struct Change {
-    /// By `CLOCK_MONOTONIC`, in nanoseconds.
+    /// When the change happened, in nanoseconds of `CLOCK_MONOTONIC`.
     pub time: u64,
     pub pid: u32,
-    pub what: What,
+    pub kind: ChangeKind,
 }
 
-pub(super) enum What {
-    Fork {
-        parent: u32,
-    },
-    Exec {
-        name: String,
-    },
+pub(super) enum ChangeKind {
+    /// The process was forked by `parent`. New threads are not reported.
+    Fork { parent: u32 },
+    /// The process has called `exec`, which gave it this name.
+    Exec { name: String },
+    /// The process has mapped code.
     Map(Mapping),
-    /// Of its main thread.
+    /// The process's main thread has exited.
     Exit,
-    /// Of any process.
+    /// The kernel has dropped records, which may have been about any process.
     Lost,
 }
 
 #[derive(Default)]
 pub(super) struct Changes {
-    /// By processor.
+    /// The perf buffers, by processor.
     buffers: BTreeMap<u32, Sampler>,
-    /// Those that have been read and not taken, oldest first.
+    /// The changes that have been read from the buffers and not yet taken, oldest first.
     pub pending: VecDeque<Change>,
 }
 
 impl Changes {
-    /// Opens the buffer of one more processor. If locked memory is short, all get small ones.
+    /// Opens the buffer of one more processor. If locked memory is short, all buffers are reopened small.
     pub fn add(&mut self, processor: u32) -> io::Result<()> {
         let open = |processor: u32, size: usize| {
             let mut event = Builder::new(Software::DUMMY);
@@ -65,7 +64,7 @@ impl Changes {
         Ok(())
     }
 
-    /// Closes the buffers of the other processors.
+    /// Closes the buffer of each processor that is not in `processors`.
     pub fn keep_only(&mut self, processors: &[u32]) {
         self.read();
         self.buffers.retain(|processor, _| processors.contains(processor));
@@ -75,13 +74,13 @@ impl Changes {
         self.buffers.values_mut().try_for_each(|buffer| buffer.enable())
     }
 
-    /// One is readable when a quarter of its buffer is full.
+    /// The buffers' descriptors. Each becomes readable when a quarter of its buffer is full.
     pub fn files(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         // SAFETY: the buffers are open for as long as `self` is.
         self.buffers.values().map(|buffer| unsafe { BorrowedFd::borrow_raw(buffer.as_raw_fd()) })
     }
 
-    /// Adds all that have happened by now to `pending`.
+    /// Moves all changes from the buffers to `pending`.
     pub fn read(&mut self) {
         let before = self.pending.len();
         for buffer in self.buffers.values_mut() {
@@ -103,12 +102,12 @@ impl Changes {
 fn parse(record: &perf_event::Record<'_>) -> Option<Change> {
     const PERF_RECORD_MISC_COMM_EXEC: u16 = 1 << 13;
     let time = u64::from_le_bytes(*record.to_contiguous().last_chunk()?);
-    let (pid, what) = match record.parse_record().ok()? {
-        Record::Lost(_) => return Some(Change { time, pid: 0, what: What::Lost }),
-        Record::Fork(fork) if fork.pid != fork.ppid => (fork.pid, What::Fork { parent: fork.ppid }),
-        Record::Exit(exit) if exit.pid == exit.tid => (exit.pid, What::Exit),
+    let (pid, kind) = match record.parse_record().ok()? {
+        Record::Lost(_) => return Some(Change { time, pid: 0, kind: ChangeKind::Lost }),
+        Record::Fork(fork) if fork.pid != fork.ppid => (fork.pid, ChangeKind::Fork { parent: fork.ppid }),
+        Record::Exit(exit) if exit.pid == exit.tid => (exit.pid, ChangeKind::Exit),
         Record::Comm(comm) if record.misc() & PERF_RECORD_MISC_COMM_EXEC != 0 => {
-            (comm.pid, What::Exec { name: String::from_utf8_lossy(&comm.comm).into() })
+            (comm.pid, ChangeKind::Exec { name: String::from_utf8_lossy(&comm.comm).into() })
         }
         Record::Mmap2(map) => {
             let allows = |right: libc::c_int| map.prot & right.cast_unsigned() != 0;
@@ -123,13 +122,11 @@ fn parse(record: &perf_event::Record<'_>) -> Option<Change> {
                 inode,
                 ..Mapping::default()
             };
-            (
-                map.pid,
-                What::Map(mapping.with_path(if *map.filename == *b"//anon" { b"" } else { &map.filename })),
-            )
+            let path: &[u8] = if *map.filename == *b"//anon" { b"" } else { &map.filename };
+            (map.pid, ChangeKind::Map(mapping.with_path(path)))
         }
         _ => return None,
     };
     // A process outside our PID namespace has no id.
-    (pid != 0).then_some(Change { time, pid, what })
+    (pid != 0).then_some(Change { time, pid, kind })
 }

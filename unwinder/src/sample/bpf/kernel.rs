@@ -1,4 +1,4 @@
-//! Loads the walker into the kernel, and tells it which processes to sample and what they have mapped.
+//! Loads the BPF program, and tells it which processes to sample and what they have mapped.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
@@ -30,7 +30,7 @@ pub(super) struct Kernel {
 }
 
 impl Kernel {
-    /// Fails with the reason, as a clause.
+    /// Loads the BPF program. An error is the reason, worded as a clause.
     pub fn load(follows_all: bool) -> Result<Self, String> {
         const CAP_SYS_ADMIN: u64 = 1 << 21;
         const CAP_PERFMON_AND_BPF: u64 = 3 << 38;
@@ -41,7 +41,7 @@ impl Kernel {
                 false => "bpf needs root, or CAP_BPF and CAP_PERFMON".into(),
             });
         }
-        // Capabilities that were gained in a user namespace count only there.
+        // Capabilities that were gained in a user namespace count only inside that namespace.
         let users = std::fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
         if users.split_whitespace().nth(2).is_some_and(|count| count.parse() != Ok(u32::MAX)) {
             return Err("bpf is not allowed inside a user namespace, as in a rootless container".into());
@@ -56,13 +56,15 @@ impl Kernel {
         })
     }
 
-    /// Tests ask for fewer `chunks` than there is room for.
+    /// Loads the BPF program with no check of privileges. `chunks` lets a test shrink the map of that name.
     pub fn try_load(follows_all: bool, chunks: Option<u32>) -> Result<Self, Box<dyn std::error::Error>> {
         const MISSING: &str = "the object is damaged";
         let namespace = std::fs::metadata("/proc/self/ns/pid")?.ino() as u32;
         let (mut loader, all) = (EbpfLoader::new(), u32::from(follows_all));
         loader.override_global("pid_namespace", &namespace, true).override_global("follows_all", &all, true);
-        chunks.inspect(|&chunks| _ = loader.map_max_entries("chunks", chunks));
+        if let Some(chunks) = chunks {
+            loader.map_max_entries("chunks", chunks);
+        }
         let mut loaded = loader.load(OBJECT)?;
         let program: &mut PerfEvent = loaded.program_mut("on_sample").ok_or(MISSING)?.try_into()?;
         program.load()?;
@@ -73,6 +75,7 @@ impl Kernel {
             on_fork.attach("sched_process_fork")?;
         }
         let mut map = |name: &str| loaded.take_map(name).ok_or(MISSING);
+        let (chunks, rows, programs) = (map("chunks")?, map("rows")?, map("programs")?);
         Ok(Self {
             program,
             samples: Records::new(map("samples")?.try_into()?),
@@ -80,21 +83,17 @@ impl Kernel {
             followed: map("followed")?.try_into()?,
             spaces: map("spaces")?.try_into()?,
             blocks: map("blocks")?.try_into()?,
-            tables: Tables::new(
-                map("chunks")?.try_into()?,
-                map("rows")?.try_into()?,
-                map("programs")?.try_into()?,
-            )?,
+            tables: Tables::new(chunks.try_into()?, rows.try_into()?, programs.try_into()?)?,
             _loaded: loaded,
         })
     }
 
-    /// The samples for which there was no room.
+    /// The number of samples for which the ring buffer had no room.
     pub fn lost(&self) -> u64 {
         self.lost.get(&0, 0).unwrap_or(0)
     }
 
-    /// Samples a process, and those that it makes from now on.
+    /// Samples a process, and the processes that it forks from now on.
     pub fn follow(&mut self, pid: u32, from: Follow) {
         let _ = self.followed.insert(pid, from as u32, 0);
     }
@@ -104,7 +103,7 @@ impl Kernel {
         exited.iter().for_each(|pid| _ = self.followed.remove(pid));
     }
 
-    /// Has a process's samples walked by this epoch, once its mappings have been [set](Self::set_mappings).
+    /// Makes the kernel walk a process's samples by `epoch`. Call [`set_mappings`](Self::set_mappings) first.
     pub fn set_space(&mut self, key: SpaceKey, epoch: &Epoch) -> Result<(), Full> {
         let modules = &epoch.program.modules;
         let space = Space {
@@ -117,23 +116,16 @@ impl Kernel {
         self.spaces.insert(Plain(key), Plain(space), 0).map_err(|_| Full("processes"))
     }
 
-    /// Call it again when one of their tables has come.
+    /// Uploads the epoch's mappings of code. Call this again whenever the table of one of its modules is uploaded.
     pub fn set_mappings(&mut self, epoch: &Epoch) -> Result<(), Full> {
         const WAITING: Uploaded = Uploaded { origin: 0, first_chunk: 0, chunks: NO_TABLE_YET };
         let mappings = Vec::from_iter(epoch.program.modules.code().map(|(range, image)| {
             let table = image.map_or(Uploaded::default(), |image| self.tables.get(image).unwrap_or(WAITING));
             let (mark_at, mark) = image.and_then(Image::mark).unwrap_or_default();
             let bias = image.map_or(0, |image| image.bias);
-            Mapping {
-                start: range.start,
-                end: range.end,
-                origin: table.origin.wrapping_add(bias),
-                bias,
-                mark_at,
-                mark,
-                first_chunk: table.first_chunk,
-                chunks: table.chunks,
-            }
+            let Uploaded { origin, first_chunk, chunks } = table;
+            let origin = origin.wrapping_add(bias);
+            Mapping { start: range.start, end: range.end, origin, bias, mark_at, mark, first_chunk, chunks }
         }));
         block_keys(epoch).zip(mappings.chunks(BLOCK)).try_for_each(|(key, part)| {
             let block: Block =
@@ -157,7 +149,7 @@ fn is_new_enough() -> bool {
     version[..] >= [6, 1][..] && std::path::Path::new("/sys/kernel/btf/vmlinux").exists()
 }
 
-/// Why the walker could not be loaded. `evidence` is the state of lockdown, and the verifier's log.
+/// Why the BPF program could not be loaded. `evidence` is the state of lockdown, and the verifier's log.
 fn refusal(code: Option<i32>, cause: &str, evidence: &str, is_new_enough: bool) -> String {
     // Under lockdown the verifier acts as if the helper that reads the kernel's memory did not exist.
     let lacks_helper = ["unknown func bpf_probe_read_kernel", "cannot use helper bpf_probe_read_kernel"];

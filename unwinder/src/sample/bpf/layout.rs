@@ -1,11 +1,11 @@
-//! What the kernel's program and its loader exchange. `program/layout.h` explains the fields.
+//! The structures that the BPF program and its loader exchange. `program/layout.h` explains the fields.
 
 use std::borrow::Cow;
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::cfi::Table;
-use crate::cfi::program::{self, UnwindProgram};
+use crate::cfi::program::{self, Operation, Outcome, UnwindProgram};
 use crate::cfi::row::{self, Cfa, RIP, RSP, Rule};
 use crate::target::source::PAGE;
 use crate::walk::End;
@@ -33,12 +33,12 @@ pub(super) const ENDS: [End; 11] = [
     End::TooComplex,
 ];
 
-/// Lets aya take what bytemuck has checked.
+/// Implements aya's `Pod` for any type that has bytemuck's `Pod`.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub(super) struct Plain<T>(pub T);
 
-// SAFETY: `Pod` promises more: no padding, and that any bytes are a value.
+// SAFETY: bytemuck's `Pod` promises more than aya's: no padding, and that any bytes are a value.
 unsafe impl<T: Pod> aya::Pod for Plain<T> {}
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Pod, Zeroable)]
@@ -79,21 +79,18 @@ impl Row {
         Self { kind: kind as u8, ..Self::zeroed() }
     }
 
-    /// `program` is the number of the row's program.
+    /// Converts a row to the BPF program's form. `program` is the number of the row's unwind program, or zero.
     pub fn new(row: &row::Row, program: u32, table: &Table) -> Self {
+        let by_chain = |kind: Kind, chain: row::Chain| (kind, chain.base, chain.loads, chain.offsets);
         let (kind, base, loads, offsets) = match (row.return_address, row.kind, row.cfa) {
             (Rule::Undefined, ..) => return Self { program, ..Self::of_kind(Kind::Outermost) },
             (_, row::Kind::Sigreturn, _) => return Self::of_kind(Kind::Sigreturn),
             (Rule::Invalid, ..) => return Self::of_kind(Kind::Damaged),
             (Rule::AtExpression(_) | Rule::IsExpression(_), ..) => return Self::of_kind(Kind::Complex),
-            (_, row::Kind::Call, Cfa::Chain(chain)) => (Kind::Call, chain.base, chain.loads, chain.offsets),
-            (_, row::Kind::Interrupt, Cfa::Chain(chain)) => {
-                (Kind::Interrupt, chain.base, chain.loads, chain.offsets)
-            }
-            (_, row::Kind::MarkedSwitch, Cfa::Chain(chain)) => {
-                (Kind::Marked, chain.base, chain.loads, chain.offsets)
-            }
-            // rsp + 8, and 8 more from some byte of each 16 on.
+            (_, row::Kind::Call, Cfa::Chain(chain)) => by_chain(Kind::Call, chain),
+            (_, row::Kind::Interrupt, Cfa::Chain(chain)) => by_chain(Kind::Interrupt, chain),
+            (_, row::Kind::MarkedSwitch, Cfa::Chain(chain)) => by_chain(Kind::Marked, chain),
+            // A PLT's CFA: rsp + 8, and 8 more from a given offset onwards in each 16-byte entry.
             (_, _, Cfa::Expression(expression)) => match table.expression(expression) {
                 Some(&[0x77, 8, 0x80, 0, 0x3f, 0x1a, literal @ 0x30..=0x3f, 0x2a, 0x33, 0x24, 0x22]) => {
                     (Kind::Plt, RSP, 0, [8, (literal - 0x30).into(), 0, 0])
@@ -115,10 +112,10 @@ enum How {
     Is,
 }
 
-/// Added to the base of a CFA: take that register's value from the nearest frame that was interrupted.
+/// A flag on a CFA's base register: take the register's value from the nearest frame that was interrupted.
 const AS_INTERRUPTED: u8 = 32;
 
-/// The number by which a place names the CFA, as if that were a register.
+/// The number by which a [`Place`] names the CFA, as if that were a register.
 const FROM_CFA: u8 = RIP + 1;
 
 impl Place {
@@ -150,13 +147,9 @@ pub(super) struct Step {
 
 pub(super) type Steps = [Step; program::MAX_LEN];
 
-/// Running off the end of a program finishes it.
+/// Converts an unwind program to the BPF program's form, padded with steps that finish with `FollowRow`.
 pub(super) fn steps(program: &UnwindProgram) -> Steps {
-    let end = Step {
-        operation: program::Operation::Finish as u8,
-        to: program::Outcome::FollowRow as u8,
-        ..Step::zeroed()
-    };
+    let end = Step { operation: Operation::Finish as u8, to: Outcome::FollowRow as u8, ..Step::zeroed() };
     let step =
         |&program::Step { operation, to, left, value: program::Value(base, constant) }: &program::Step| {
             Step { operation: operation as u8, to, left: left.0, base: base.0, padding: [0; 4], constant }
@@ -164,7 +157,7 @@ pub(super) fn steps(program: &UnwindProgram) -> Steps {
     std::array::from_fn(|index| program.0.get(index).map_or(end, step))
 }
 
-/// An address from the table's origin, and a row's number.
+/// A piece of a table. Each entry is an address relative to the table's origin, and a row's number.
 pub(super) type Chunk = [[u32; 2]; CHUNK];
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -182,7 +175,7 @@ pub(super) struct Mapping {
 
 pub(super) type Block = [Mapping; BLOCK];
 
-/// From when a process is sampled.
+/// When sampling of a process begins.
 #[derive(Clone, Copy)]
 pub(super) enum Follow {
     Now,
@@ -191,7 +184,7 @@ pub(super) enum Follow {
 
 /// A process's id, and how often it and its ancestors have called `exec`.
 pub(super) type SpaceKey = [u64; 2];
-/// Only a sample tells that count, so the first space is filed under this until one does.
+/// Stands for the count of `exec` calls in the key of an attached process, until a sample gives the real count.
 pub(super) const UNKNOWN_EXECS: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -220,7 +213,7 @@ pub(super) struct StackPage {
     pub bytes: [u8; PAGE as usize],
 }
 
-/// The addresses follow it: the user's frames, and then the kernel's.
+/// The fixed part of a sample's record. The addresses of the user's frames follow, and then those of the kernel's.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Sample {
@@ -254,11 +247,11 @@ mod tests {
     use std::process::{Command, Stdio};
 
     use super::*;
-    use crate::cfi::program::{Operation, Outcome, Variable};
+    use crate::cfi::program::Variable;
     use crate::cfi::row::Role;
     use crate::x86::register;
 
-    /// C expressions for the size of a structure and the offset of each field, with what they are in Rust.
+    /// C expressions for the size of a structure and the offset of each field, each with its value in Rust.
     macro_rules! layout {
         ($rust:ty = $c:literal: $($field:ident),*) => {
             [(format!("sizeof(struct {})", $c), size_of::<$rust>() as u64)].into_iter().chain([$((

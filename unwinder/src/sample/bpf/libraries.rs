@@ -9,7 +9,7 @@ use crate::target::files::open_matching;
 use crate::target::modules::Modules;
 use crate::target::source::Source;
 
-/// As its loader says. For a script, or where that fails, ours are the best guess.
+/// The libraries that the executable's loader lists. For a script, or if listing fails, our own are the best guess.
 pub(in crate::sample) fn likely(command: &Command, executable: Option<&Path>) -> Vec<PathBuf> {
     executable.and_then(|executable| ask_loader(command, executable)).unwrap_or_else(|| {
         let ours = Modules::default().reload(&Source::Live(std::process::id())).unwrap_or_default();
@@ -18,7 +18,7 @@ pub(in crate::sample) fn likely(command: &Command, executable: Option<&Path>) ->
     })
 }
 
-/// With `--list`, the loaders of glibc and musl run none of the program.
+/// Runs the executable's loader with `--list`, if it is glibc's or musl's, which then run none of the program.
 fn ask_loader(command: &Command, executable: &Path) -> Option<Vec<PathBuf>> {
     let interpreter = open_matching(executable, None).ok()?.section(".interp")?;
     let loader = Path::new(OsStr::from_bytes(interpreter.bytes.strip_suffix(b"\0")?));
@@ -28,9 +28,9 @@ fn ask_loader(command: &Command, executable: &Path) -> Option<Vec<PathBuf>> {
     }
     let mut list = Command::new(loader);
     list.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
-    // `$ORIGIN` is the folder that a link leads to.
+    // Resolve symbolic links, since `$ORIGIN` is the folder of the real file.
     let output = list.arg("--list").arg(executable.canonicalize().ok()?).output().ok()?;
-    // `name => /path (0x7f00)`, or `/path (0x7f00)`.
+    // Each line is `name => /path (0x7f00)`, or `/path (0x7f00)`.
     let path = |line: &[u8]| {
         let (start, end) = (memchr::memchr(b'/', line)?, memchr::memmem::rfind(line, b" (0x")?);
         Some(PathBuf::from(OsStr::from_bytes(line.get(start..end)?)))

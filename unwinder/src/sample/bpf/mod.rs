@@ -1,10 +1,10 @@
 //! The `bpf` engine: a program in the kernel walks each sample, and nothing is stopped.
 //!
-//! It walks only code that we have told it of. A sample anywhere else comes with a copy of its stack, which is
+//! The BPF program walks only code whose tables it has. A sample elsewhere comes with a copy of its stack, which is
 //! walked here, and makes us read that process's modules again. That is how children, `exec` and `dlopen` are followed.
 //!
-//! Each processor has one timer, and the program drops the ticks that fall on other processes. A timer for
-//! each thread would start afresh with it, and so never fire in a thread that lives for less than a period.
+//! Each processor has one timer, and the BPF program drops the ticks that fall on other processes. A timer for
+//! each thread would start when the thread does, and so never fire in a thread that lives for less than a period.
 
 mod cgroups;
 mod changes;
@@ -44,28 +44,28 @@ use crate::target::source::Source;
 use crate::target::{Error, Process, procfs};
 use crate::walk::{End, Frame, Tables, Walker, is_new_thread};
 
-/// How long samples may lie in the buffer, and how late the target's exit may be noticed.
+/// How long samples may wait in the buffer, and how late the target's exit may be noticed.
 const POLL_MS: u16 = 20;
-/// With no target to wait for.
+/// Replaces `POLL_MS` when all processes are sampled, as there is no target's exit to notice.
 const POLL_ALL_MS: u16 = 100;
 const REVIEW: Duration = Duration::from_secs(2);
-/// Samples are taken out this many at a time, before the changes that came before them are read.
+/// How many samples are read at a time. Changes are read after each batch, so none older than a sample is missed.
 const BATCH: usize = 256;
 
 pub(super) struct Sampler {
     spaces: Spaces,
-    /// `None` if all processes are sampled.
+    /// The first process, whose exit ends the recording. `None` if all processes are sampled.
     pid: Option<u32>,
     frequency: u32,
-    /// By processor.
+    /// The timer events that run the BPF program, by processor.
     events: BTreeMap<u32, Counter>,
     cgroups: Cgroups,
-    /// With the id of the epoch whose rows it remembers.
+    /// The id of an epoch, and a walker of stack copies that has cached that epoch's rows.
     walker: (u32, Walker),
 }
 
 impl Sampler {
-    /// Fails with the reason, as a clause.
+    /// Loads the BPF program and opens each processor's events. An error is the reason, worded as a clause.
     pub fn load(frequency: u32, follows_all: bool) -> Result<Self, String> {
         let kernel = Kernel::load(follows_all)?;
         let processors = aya::util::online_cpus()
@@ -87,7 +87,7 @@ impl Sampler {
         Ok(sampler)
     }
 
-    /// Its events are yet to be enabled. Fails with the reason, as a clause.
+    /// Opens a processor's events, without enabling them. An error is the reason, worded as a clause.
     fn add_processor(&mut self, processor: u32) -> Result<(), String> {
         let open = || -> io::Result<Counter> {
             let mut event = Builder::new(Software::CPU_CLOCK)
@@ -112,7 +112,7 @@ impl Sampler {
         self.spaces.changes.enable().and_then(|()| self.events.values_mut().try_for_each(Counter::enable))
     }
 
-    /// The events of a processor end for good when it goes offline, and one that comes online has none.
+    /// Closes the events of processors that have gone offline, which ends them for good, and opens events on new ones.
     fn follow_hotplug(&mut self, shared: &Shared) {
         let Ok(online) = aya::util::online_cpus() else { return };
         self.events.retain(|processor, _| online.contains(processor));
@@ -128,7 +128,7 @@ impl Sampler {
                     "processor {processor} has come online and is not sampled, because {reason}; start the recording again"
                 ));
             }
-            // What was mapped on that processor meanwhile has not been recorded.
+            // Mappings made on this processor before its events were opened have not been recorded.
             self.spaces.suspect_all();
         }
     }
@@ -150,15 +150,14 @@ impl Sampler {
         Ok(self)
     }
 
-    /// Has ready the tables that a command is likely to need.
+    /// Uploads the tables of the files that a command is likely to load, before the command starts.
     pub fn expect(&mut self, paths: &[PathBuf], shared: &Shared) {
-        paths
-            .iter()
-            .filter_map(|path| shared.no_modules.learn(path))
-            .for_each(|file| self.spaces.kernel.tables.require(&file));
+        for file in paths.iter().filter_map(|path| shared.no_modules.learn(path)) {
+            self.spaces.kernel.tables.require(&file);
+        }
     }
 
-    /// For a child of ours that has yet to run its program.
+    /// Follows a child of ours that has not called `exec` yet. Its samples start at the `exec`.
     pub fn before_exec(mut self, pid: u32) -> Result<Self, Error> {
         self.pid = Some(pid);
         self.spaces.follow(pid, Follow::AfterExec);
@@ -168,21 +167,12 @@ impl Sampler {
     /// Samples until the first process exits or we are told to stop.
     pub fn run(mut self, shared: &Shared) {
         let (mut next_review, mut is_drained) = (Instant::now() + REVIEW, true);
+        let idle_wait = if self.pid.is_some() { POLL_MS } else { POLL_ALL_MS };
         while !shared.stop.load(Ordering::Relaxed) && self.pid.is_none_or(procfs::is_alive) {
-            let files = [self.spaces.kernel.samples.file(), shared.woken.as_fd()]
-                .into_iter()
-                .chain(self.spaces.changes.files());
+            let files = [self.spaces.kernel.samples.file(), shared.woken.as_fd()];
+            let files = files.into_iter().chain(self.spaces.changes.files());
             let mut files = Vec::from_iter(files.map(|file| PollFd::new(file, PollFlags::POLLIN)));
-            let _ = poll(
-                &mut files,
-                if !is_drained {
-                    0
-                } else if self.pid.is_some() {
-                    POLL_MS
-                } else {
-                    POLL_ALL_MS
-                },
-            );
+            let _ = poll(&mut files, if is_drained { idle_wait } else { 0 });
             is_drained = self.drain_some(shared);
             if is_drained && Instant::now() >= next_review {
                 self.spaces.forget_exited();
@@ -192,11 +182,11 @@ impl Sampler {
         }
         self.events.values_mut().for_each(|event| _ = event.disable());
         while !self.drain_some(shared) {}
-        // Closing an event, and freeing the maps, waits for the kernel's readers. Nobody need wait for that.
+        // Closing an event, and freeing the maps, waits for the kernel's readers, so do it in the background.
         let _ = std::thread::Builder::new().spawn(move || drop(self));
     }
 
-    /// Returns true if it found no more.
+    /// Counts one batch of samples. Returns true if that emptied the buffer.
     fn drain_some(&mut self, shared: &Shared) -> bool {
         let last_change = self.spaces.changes.pending.back().map_or(0, |change| change.time);
         let next = || self.spaces.kernel.samples.next();
@@ -206,14 +196,14 @@ impl Sampler {
         self.spaces.changes.read();
         for received in batch {
             self.spaces.advance_to(received.sample.head.time);
-            // A copy is slow to walk, and those that come meanwhile are large: a few dozen of rustc's fill the buffer.
+            // A stack copy is slow to walk, and more may come meanwhile: a few dozen of rustc's fill the buffer.
             if received.end == End::NotLoaded {
                 self.spaces.kernel.samples.set_aside();
             }
             self.count(received, shared);
         }
         if is_all {
-            // No sample is older than a change that was read before the buffer was emptied.
+            // No sample still to come is older than a change that was read before the buffer was emptied.
             self.spaces.advance_to(last_change);
         }
         self.spaces.take_new_tables(shared);
@@ -234,10 +224,8 @@ impl Sampler {
             }
         }
         if received.end == End::NoModule && received.frames.is_empty() {
-            shared.warn(format!(
-                "`{}` runs 32-bit code, which cannot be walked; build it for x86-64",
-                sample.thread_name()
-            ));
+            let name = sample.thread_name();
+            shared.warn(format!("`{name}` runs 32-bit code, which cannot be walked; build it for x86-64"));
         }
         let is_late = received.end == End::NotLoaded;
         let now = self.spaces.refresh(&sample, is_late, shared);
@@ -246,7 +234,7 @@ impl Sampler {
         }
         let mut epoch = walked_by.unwrap_or_else(|| now.clone());
         if is_late {
-            // What the older epoch has at the last address may be gone, so that frame must not get a name from it.
+            // The older epoch's module at the last address may be gone, so drop that frame rather than misname it.
             received.frames.pop();
             let (frames, end) = self.walk_copy(&mut received, &now);
             if frames.len() > received.frames.len() {
@@ -271,7 +259,7 @@ impl Sampler {
         shared.count(&epoch, taken, || Some(sample.thread_name().into()), fiber_name);
     }
 
-    /// Walks a sample that the kernel could not finish, and asks for the tables that it meets.
+    /// Walks the stack copy of a sample that the kernel could not finish, and requests the tables of its frames.
     fn walk_copy(&mut self, received: &mut Received, epoch: &Epoch) -> (Vec<Frame>, End) {
         if self.walker.0 != epoch.id {
             self.walker = (epoch.id, Walker::default());
@@ -288,7 +276,7 @@ impl Sampler {
         let is_overwritten = |frame: &Frame| {
             image_of(frame).is_some_and(|image| seen.insert(image.identity) && image.is_overwritten())
         };
-        // The copy has one stack, and nothing else that the way out of a fiber reads.
+        // The copy holds only one stack, and not the other memory that is needed to find a fiber's parent.
         let has_parent = |frame: &Frame| frame.boundary && !end.is_complete();
         let cut = [
             frames.iter().position(is_newer),
@@ -301,7 +289,7 @@ impl Sampler {
         } else if end == End::Unreadable {
             end = End::NotLoaded;
         } else if end == End::NotCode && frames.iter().all(|frame| !modules.is_code(frame.instruction())) {
-            // That code has been unmapped since.
+            // The sampled code has been unmapped since the sample.
             frames.clear();
         }
         frames.iter().filter_map(image_of).for_each(|image| self.spaces.kernel.tables.request(&image.file));
@@ -309,11 +297,11 @@ impl Sampler {
     }
 }
 
-/// Makes the check that the kernel could not, since a page was not in memory.
+/// Cuts the walk at the first replaced module. The BPF program could not check, since a page was not in memory.
 fn cut_at_replaced_module(Received { sample, frames, end, .. }: &mut Received, epoch: &Epoch) {
     let (modules, source) = (&epoch.program.modules, Source::Live(sample.tid));
     let is_replaced = |frame: &Frame| modules.any_replaced(&source, [frame.instruction()]);
-    // Once a process has gone or has called `exec`, all of its modules seem to be.
+    // Once a process has gone or has called `exec`, all of its modules seem to be replaced.
     if modules.any_replaced(&source, frames.iter().map(Frame::instruction))
         && procfs::initial_sp(sample.tid) == Some(sample.initial_sp)
     {

@@ -1,12 +1,12 @@
-//! Numbers the rows or the ways that are in a map of the kernel's, and counts the tables that use each.
+//! Numbers the rows or the unwind programs in a BPF map, and counts the tables that use each.
 
 use std::hash::Hash;
 
 use foldhash::HashMap;
 
-/// Numbers start from 1, and none is given twice: a walk that is under way may still have an old one.
+/// Gives each key a number, from 1. No number is reused, since a walk in progress may still have an old number.
 pub(super) struct Numbers<K> {
-    /// Each number, and how many hold it.
+    /// Each key's number, and its count of users.
     known: HashMap<K, (u32, usize)>,
     last: u32,
 }
@@ -18,7 +18,7 @@ impl<K> Default for Numbers<K> {
 }
 
 impl<K: Eq + Hash> Numbers<K> {
-    /// Counts one more user. `upload` is called with the number if `key` is new.
+    /// Counts one more user of `key`, and returns its number. If `key` is new, `upload` is called with the number.
     pub fn hold<E>(&mut self, key: K, upload: impl FnOnce(u32) -> Result<(), E>) -> Result<u32, E> {
         if let Some((number, users)) = self.known.get_mut(&key) {
             *users += 1;
@@ -31,7 +31,7 @@ impl<K: Eq + Hash> Numbers<K> {
         Ok(number)
     }
 
-    /// Counts one user less, and gives the number if that was the last.
+    /// Counts one user of `key` less. Returns the key's number if no user is left.
     pub fn release(&mut self, key: &K) -> Option<u32> {
         let (_, users) = self.known.get_mut(key)?;
         *users -= 1;

@@ -16,21 +16,21 @@ pub(super) struct Received {
     pub sample: Sample,
     pub frames: Vec<Frame>,
     pub end: End,
-    /// Innermost first.
+    /// The addresses of the kernel's frames, innermost first.
     pub kernel: Vec<u64>,
     pub stack: StackCopy,
 }
 
-/// By address.
+/// The copied pages of a sample's stack, sorted by address.
 #[derive(Default)]
 pub(super) struct StackCopy(Vec<StackPage>);
 
-/// How many bytes of samples may be set aside.
+/// How many bytes of samples the backlog may hold.
 const MAX_BACKLOG: usize = 64 << 20;
 
 pub(super) struct Records {
     buffer: RingBuf<MapData>,
-    /// By processor, the pages whose sample has yet to come.
+    /// For each processor, the stack pages whose sample has not been read yet.
     pages: HashMap<u32, StackCopy>,
     backlog: VecDeque<Received>,
     backlog_size: usize,
@@ -41,20 +41,19 @@ impl Records {
         Self { buffer, pages: HashMap::default(), backlog: VecDeque::new(), backlog_size: 0 }
     }
 
-    /// It is readable when a sample is urgent, or the buffer fills up.
+    /// The ring buffer's descriptor. It becomes readable when a sample is urgent or the buffer is a quarter full.
     pub fn file(&self) -> BorrowedFd<'_> {
         // SAFETY: the buffer is open for as long as `self` is.
         unsafe { BorrowedFd::borrow_raw(self.buffer.as_raw_fd()) }
     }
 
     pub fn next(&mut self) -> Option<Received> {
-        self.backlog
-            .pop_front()
-            .inspect(|received| self.backlog_size -= received.size())
-            .or_else(|| self.read())
+        let Some(received) = self.backlog.pop_front() else { return self.read() };
+        self.backlog_size -= received.size();
+        Some(received)
     }
 
-    /// Makes room in the kernel's buffer, while samples cannot be dealt with.
+    /// Moves samples to the backlog, to make room in the kernel's buffer while we are too busy to handle them.
     pub fn set_aside(&mut self) {
         while self.backlog_size < MAX_BACKLOG
             && let Some(received) = self.read()
@@ -69,7 +68,7 @@ impl Records {
             let record = self.buffer.next()?;
             let head: Head = bytemuck::pod_read_unaligned(record.get(..size_of::<Head>())?);
             let pages = self.pages.entry(head.processor).or_default();
-            // Their sample was lost.
+            // Pages with another time belong to a sample that was lost.
             if pages.0.last().is_some_and(|page| page.head.time != head.time) {
                 pages.0.clear();
             }

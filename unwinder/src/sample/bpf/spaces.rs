@@ -1,4 +1,4 @@
-//! Keeps the kernel's view of each sampled process up with what that has mapped.
+//! Keeps the BPF program's view of each sampled process (its *space*) up to date with what the process has mapped.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 
-use super::changes::{Change, Changes, What};
+use super::changes::{ChangeKind, Changes};
 use super::history::History;
 use super::kernel::Kernel;
 use super::layout::{Follow, Sample, SpaceKey, UNKNOWN_EXECS};
@@ -21,17 +21,17 @@ use crate::target::source::{Mapping, Source};
 use crate::target::{Error, Process, procfs};
 use crate::walk::End;
 
-/// After reading a process's modules for nothing, wait this long. Wrong CFI can lead outside all code
+/// The least time between reloads of a process's modules, unless they are stale. Wrong CFI can lead outside all code
 /// at every sample.
 const RELOAD_BACKOFF: Duration = Duration::from_millis(50);
-/// Where all processes are sampled, one that has had no sample for this long is forgotten.
+/// When all processes are sampled, a process that has had no sample for this long is forgotten.
 const FORGET_IDLE: Duration = Duration::from_secs(60);
 
 struct Space {
-    /// The rest of its key.
+    /// The process's count of `exec` calls, which with its id makes the [`SpaceKey`].
     execs: u64,
     epoch: Arc<Epoch>,
-    /// It has mapped code since its modules were read.
+    /// The process may have mapped code since its modules were read.
     is_stale: bool,
     no_reload_before: Instant,
     last_sample: Instant,
@@ -43,16 +43,16 @@ pub(super) struct Spaces {
     pub history: History,
     follows_all: bool,
     by_pid: HashMap<u32, Space>,
-    /// Samples are walked by an older epoch for as long as they lie in the buffer. So one is
-    /// marked as retired at one review, and dropped at the next.
+    /// The epochs that the kernel has, by id, each with whether it is retired. Samples in the buffer may refer to an
+    /// epoch that has been replaced, so the epoch is marked as retired at one review, and dropped at the next.
     epochs: HashMap<u32, (Arc<Epoch>, bool)>,
-    /// By the id of an epoch, where it has modules that the kernel cannot tell from those that have replaced them.
+    /// For each epoch's id, the ranges of modules that have been replaced without the BPF program being able to tell.
     unloaded: HashMap<u32, Vec<Range<u64>>>,
 }
 
 impl Spaces {
     pub fn new(kernel: Kernel, changes: Changes, follows_all: bool) -> Self {
-        let (by_pid, epochs, unloaded) = Default::default();
+        let (by_pid, epochs, unloaded) = (HashMap::default(), HashMap::default(), HashMap::default());
         Self { kernel, changes, history: History::new(follows_all), follows_all, by_pid, epochs, unloaded }
     }
 
@@ -61,13 +61,13 @@ impl Spaces {
         self.history.follow(pid);
     }
 
-    /// Follows a process, with all of its tables ready.
+    /// Follows a running process, and uploads the tables of all its modules before returning.
     pub fn add(&mut self, process: &Process, shared: &Shared) -> Result<(), Error> {
         self.follow(process.pid, Follow::Now);
         let program = Program::new(process.modules(&shared.no_modules)?);
         program.modules.images().for_each(|image| self.kernel.tables.require(&image.file));
         let epoch = shared.new_epoch(process.pid, process.name.clone(), program);
-        // Changes are not being recorded yet.
+        // Changes are not being recorded yet, so the modules may be stale by the first sample.
         self.set(UNKNOWN_EXECS, epoch, true, shared).is_stale = true;
         Ok(())
     }
@@ -76,32 +76,33 @@ impl Spaces {
         self.epochs.get(&id).map(|(epoch, _)| epoch)
     }
 
-    /// Takes in the changes up to that time.
+    /// Applies the pending changes that happened up to `time`.
     pub fn advance_to(&mut self, time: u64) {
         while let Some(change) = self.changes.take_up_to(time) {
-            match &change.what {
-                What::Map(mapping) => self.note_mapping(change.pid, mapping),
-                What::Lost => self.suspect_all(),
-                What::Fork { .. } | What::Exec { .. } => self.remove(change.pid),
-                What::Exit => {}
+            match &change.kind {
+                ChangeKind::Map(mapping) => self.note_mapping(change.pid, mapping),
+                ChangeKind::Lost => self.suspect_all(),
+                ChangeKind::Fork { .. } | ChangeKind::Exec { .. } => self.remove(change.pid),
+                ChangeKind::Exit => {}
             }
             self.history.apply(change);
         }
     }
 
-    /// Any process may have mapped code that we have not been told of.
+    /// Marks every space as stale, for when records of new mappings may have been missed.
     pub fn suspect_all(&mut self) {
         self.by_pid.values_mut().for_each(|space| space.is_stale = true);
     }
 
-    /// The kernel notices that a module has been replaced by one word of it. With no build id, two can have the same.
+    /// Marks the space as stale, and notes each module with no build id that `new` replaces. The BPF program detects
+    /// a replacement by comparing one word of the module, and without a build id two modules can have the same word.
     fn note_mapping(&mut self, pid: u32, new: &Mapping) {
         let Some(space) = self.by_pid.get_mut(&pid) else { return };
         space.is_stale = true;
         let modules = &space.epoch.program.modules;
         let lacks_id =
             |old: &Mapping| modules.at(old.range.start).is_some_and(|it| it.mapping.build_id.is_none());
-        // An overlay file system may put the number of a layer in the high bits.
+        // An overlay file system may put the number of a layer in the high bits of an inode.
         let is_replaced = |old: &&Mapping| {
             old.range.start < new.range.end
                 && new.range.start < old.range.end
@@ -112,26 +113,25 @@ impl Spaces {
         }
     }
 
-    /// Ends a walk that the kernel has made through such a module. Its sample then has the modules read again.
+    /// Ends the kernel's walk with `NotLoaded` at its first frame in an `unloaded` range, which causes a reload.
     pub fn cut_at_unloaded_module(&self, Received { frames, end, .. }: &mut Received, epoch: &Epoch) {
         let Some(ranges) = self.unloaded.get(&epoch.id) else { return };
-        if let Some(first) =
-            frames.iter().position(|it| ranges.iter().any(|range| range.contains(&it.instruction())))
-        {
+        let is_unloaded = |address: u64| ranges.iter().any(|range| range.contains(&address));
+        if let Some(first) = frames.iter().position(|frame| is_unloaded(frame.instruction())) {
             frames.truncate(first + 1);
             *end = End::NotLoaded;
         }
     }
 
-    /// Where a process has mapped code since the sample in hand.
+    /// The ranges at which a process has mapped code since the sample that is being handled.
     pub fn mapped_later(&self, pid: u32) -> impl Iterator<Item = &Range<u64>> {
-        self.changes.pending.iter().filter_map(move |change| match &change.what {
-            What::Map(mapping) if change.pid == pid => Some(&mapping.range),
+        self.changes.pending.iter().filter_map(move |change| match &change.kind {
+            ChangeKind::Map(mapping) if change.pid == pid => Some(&mapping.range),
             _ => None,
         })
     }
 
-    /// The epoch of the process that a sample is from, which the kernel may not have had yet.
+    /// Returns the sampled process's epoch, reloading its modules if need be. It may be newer than the kernel's walk.
     pub fn refresh(&mut self, sample: &Sample, met_new_code: bool, shared: &Shared) -> Arc<Epoch> {
         let (now, [_, execs]) = (Instant::now(), sample.key);
         let mut known = self.by_pid.get_mut(&sample.pid).filter(|space| space.execs == execs);
@@ -157,10 +157,9 @@ impl Spaces {
         let before = before.as_ref().map_or(&shared.no_modules, |epoch| &epoch.program.modules);
         let present = self.present_modules(sample, before);
         let is_there = present.is_some();
-        let modules = present
-            .or_else(|| self.past_modules(sample, before))
-            .unwrap_or_else(|| shared.no_modules.clone());
-        // The kernel does not have one that was recalled, as it is if only a thread has gone.
+        let modules = present.or_else(|| self.past_modules(sample, before));
+        let modules = modules.unwrap_or_else(|| shared.no_modules.clone());
+        // An epoch rebuilt from history is not in the kernel. Replace it if the process turns out to be alive.
         let is_as_good = |known: &Arc<Epoch>| {
             modules.same_as(before)
                 && !self.unloaded.contains_key(&known.id)
@@ -178,7 +177,7 @@ impl Spaces {
         self.set(execs, epoch, is_there, shared).epoch.clone()
     }
 
-    /// That reads all the code of a new file, so the kernel's buffers are kept clear meanwhile.
+    /// Recognises runtimes in large new files on another thread, and drains the kernel's buffers during that slow read.
     fn recognise_runtimes(&mut self, modules: &Modules) {
         const QUICK_TO_READ: usize = 1 << 20;
         let new = modules.images().filter(|image| image.runtimes.get().is_none());
@@ -195,12 +194,11 @@ impl Spaces {
         }
     }
 
-    /// From `/proc`, unless the process has exited or runs another program by now.
+    /// Reads the modules from `/proc`. Returns `None` if the process has exited or runs another program by now.
     fn present_modules(&mut self, sample: &Sample, before: &Modules) -> Option<Modules> {
         let has_moved_on = |changes: &Changes| {
-            changes.pending.iter().any(|Change { pid, what, .. }| {
-                *pid == sample.pid && !matches!(what, What::Map(_) | What::Exit)
-            })
+            let mut later = changes.pending.iter().filter(|change| change.pid == sample.pid);
+            later.any(|change| !matches!(change.kind, ChangeKind::Map(_) | ChangeKind::Exit))
         };
         if has_moved_on(&self.changes) {
             return None;
@@ -227,10 +225,8 @@ impl Spaces {
         let (pid, now) = (epoch.pid, Instant::now());
         if is_there {
             let key: SpaceKey = [pid.into(), execs];
-            tell_if_full(
-                self.kernel.set_mappings(&epoch).and_then(|()| self.kernel.set_space(key, &epoch)),
-                shared,
-            );
+            let uploaded = self.kernel.set_mappings(&epoch).and_then(|()| self.kernel.set_space(key, &epoch));
+            tell_if_full(uploaded, shared);
             self.epochs.insert(epoch.id, (epoch.clone(), false));
         }
         if self.by_pid.get(&pid).is_some_and(|old| old.execs != execs || !is_there) {
@@ -247,16 +243,14 @@ impl Spaces {
         }
     }
 
-    /// Gives the tables that have been loaded to the processes that lack them.
+    /// Updates the kernel's mappings of each epoch that uses a newly uploaded table.
     pub fn take_new_tables(&mut self, shared: &Shared) {
         for news in self.kernel.tables.news() {
             let has_it =
                 |epoch: &&Arc<Epoch>| epoch.program.modules.images().any(|image| Ok(image.identity) == news);
             let mut waiting = self.epochs.values().map(|(epoch, _)| epoch).filter(has_it);
-            tell_if_full(
-                news.and_then(|_| waiting.try_for_each(|epoch| self.kernel.set_mappings(epoch))),
-                shared,
-            );
+            let updated = news.and_then(|_| waiting.try_for_each(|epoch| self.kernel.set_mappings(epoch)));
+            tell_if_full(updated, shared);
         }
     }
 

@@ -1,4 +1,4 @@
-//! The rows of each file in the kernel: compiled on a thread of their own, shared by processes, and evicted.
+//! Each file's table of rows in the BPF maps: compiled on a separate thread, shared by processes, and evicted.
 
 use std::collections::hash_map::Entry;
 use std::sync::mpsc::{self, Sender};
@@ -22,35 +22,39 @@ pub(super) struct Uploaded {
     pub chunks: u32,
 }
 
-/// The kernel has no room for more of these.
+/// A BPF map is full. The text names what the map holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Full(pub &'static str);
 
-enum State {
+enum TableState {
     Requested,
     Uploaded(Uploaded, Held),
-    /// It is tried again once another has been evicted.
+    /// There was no room for the table. It can be requested again once another table has been evicted.
     LeftOut,
 }
 
-/// The rows and the programs that one table uses, with their numbers.
+/// The rows and the unwind programs that one table uses, with their numbers.
 #[derive(Default)]
 struct Held {
     rows: HashMap<Row, u32>,
     programs: HashMap<&'static UnwindProgram, u32>,
 }
 
+type BpfMap<T> = maps::HashMap<MapData, u32, Plain<T>>;
+/// Each address at which a row starts, relative to the table's origin, and that row's number.
+type RowStarts = Vec<[u32; 2]>;
+
 struct Store {
-    chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
-    rows: maps::HashMap<MapData, u32, Plain<Row>>,
-    programs: maps::HashMap<MapData, u32, Plain<Steps>>,
+    chunks: BpfMap<Chunk>,
+    rows: BpfMap<Row>,
+    programs: BpfMap<Steps>,
     row_numbers: Numbers<Row>,
     program_numbers: Numbers<&'static UnwindProgram>,
-    /// The few programs to a fiber's name, which are kept for good.
+    /// The few unwind programs that find a fiber's name. They are never evicted.
     lasting: Held,
     next_chunk: u32,
-    /// By identity.
-    files: HashMap<u64, (Weak<ModuleFile>, State)>,
+    /// Each file and the state of its table, by the file's identity.
+    files: HashMap<u64, (Weak<ModuleFile>, TableState)>,
     news: Vec<Result<u64, Full>>,
 }
 
@@ -60,11 +64,7 @@ pub(super) struct Tables {
 }
 
 impl Tables {
-    pub fn new(
-        chunks: maps::HashMap<MapData, u32, Plain<Chunk>>,
-        rows: maps::HashMap<MapData, u32, Plain<Row>>,
-        programs: maps::HashMap<MapData, u32, Plain<Steps>>,
-    ) -> io::Result<Self> {
+    pub fn new(chunks: BpfMap<Chunk>, rows: BpfMap<Row>, programs: BpfMap<Steps>) -> io::Result<Self> {
         let store = Arc::new(Mutex::new(Store {
             chunks,
             rows,
@@ -76,8 +76,8 @@ impl Tables {
             files: HashMap::default(),
             news: Vec::new(),
         }));
-        let ((requests, requested), for_thread) =
-            (mpsc::channel::<Arc<ModuleFile>>(), Arc::downgrade(&store));
+        let (requests, requested) = mpsc::channel::<Arc<ModuleFile>>();
+        let for_thread = Arc::downgrade(&store);
         thread::Builder::new().name("tables".into()).spawn(move || {
             requested.iter().try_for_each(|file| for_thread.upgrade().map(|store| load(&store, &file)))
         })?;
@@ -86,31 +86,31 @@ impl Tables {
 
     pub fn get(&self, file: &ModuleFile) -> Option<Uploaded> {
         match lock(&self.store).files.get(&file.identity) {
-            Some((known, State::Uploaded(table, _))) if known.strong_count() > 0 => Some(*table),
+            Some((known, TableState::Uploaded(table, _))) if known.strong_count() > 0 => Some(*table),
             _ => None,
         }
     }
 
-    /// Has the file's table loaded in time.
+    /// Queues the file's table for the background thread to compile and upload, if the file is new.
     pub fn request(&self, file: &Arc<ModuleFile>) {
         if lock(&self.store).is_new(file) {
             let _ = self.requests.send(file.clone());
         }
     }
 
-    /// Loads it before it returns.
+    /// Compiles and uploads the file's table before returning, if the file is new.
     pub fn require(&self, file: &Arc<ModuleFile>) {
         if lock(&self.store).is_new(file) {
             load(&self.store, file);
         }
     }
 
-    /// The identities of the files that have been loaded since the last call, or why one was not.
+    /// For each table tried since the last call, its file's identity, or the map that had no room for the table.
     pub fn news(&self) -> Vec<Result<u64, Full>> {
         mem::take(&mut lock(&self.store).news)
     }
 
-    /// From 1, and zero for none.
+    /// Uploads an unwind program for good, and returns its number. Numbers start from 1; `None` gives zero.
     pub fn program_number(&self, program: Option<&'static UnwindProgram>) -> Result<u32, Full> {
         let Some(program) = program else { return Ok(0) };
         let mut store = lock(&self.store);
@@ -144,10 +144,10 @@ fn load(store: &Mutex<Store>, file: &ModuleFile) {
     let mut store = lock(store);
     store.news.push(uploaded.map(|_| file.identity));
     let state = match uploaded {
-        Ok(table) => State::Uploaded(table, held),
+        Ok(table) => TableState::Uploaded(table, held),
         Err(_) => {
             store.release(held);
-            State::LeftOut
+            TableState::LeftOut
         }
     };
     if let Some((_, known)) = store.files.get_mut(&file.identity) {
@@ -155,20 +155,15 @@ fn load(store: &Mutex<Store>, file: &ModuleFile) {
     }
 }
 
-/// Each address from `origin` at which a row starts, and that row's number. The store is locked only for a new row.
-fn compile(
-    store: &Mutex<Store>,
-    file: &ModuleFile,
-    origin: u64,
-    held: &mut Held,
-) -> Result<Vec<[u32; 2]>, Full> {
+/// Compiles a file's table, uploading each new row and unwind program. The store is locked only for those uploads.
+fn compile(store: &Mutex<Store>, file: &ModuleFile, origin: u64, held: &mut Held) -> Result<RowStarts, Full> {
     runtimes_in(file);
-    // The flag says that the entry starts a row. At one address, that wins over the end of the function before.
+    // The flag says that the entry starts a row. Such an entry wins over a function's end at the same address.
     let mut entries: Vec<(u32, bool, u32)> = vec![(0, false, 0)];
     let mut add = |address: u64, starts: bool, row: Row| {
         let number = match held.rows.get(&row) {
             Some(&number) => number,
-            // The kernel has no row 0.
+            // Row 0 is never uploaded, so the BPF program finds it missing.
             None if row == Row::of_kind(Kind::Missing) => 0,
             None => *held.rows.entry(row).or_insert(lock(store).hold_row(row)?),
         };
@@ -199,23 +194,23 @@ fn compile(
 }
 
 impl Store {
-    /// Whether nothing has been done about this file yet. From now on something has.
+    /// Returns true, and marks the file as requested, if its table has not been requested before.
     fn is_new(&mut self, file: &Arc<ModuleFile>) -> bool {
         if self.files.get(&file.identity).is_some_and(|(known, _)| known.strong_count() > 0) {
             return false;
         }
         self.evict();
-        self.files.insert(file.identity, (Arc::downgrade(file), State::Requested));
+        self.files.insert(file.identity, (Arc::downgrade(file), TableState::Requested));
         true
     }
 
     fn evict(&mut self) {
         let forgotten = Vec::from_iter(self.files.extract_if(|_, (file, _)| file.strong_count() == 0));
         for (_, (_, state)) in forgotten {
-            if let State::Uploaded(table, held) = state {
+            if let TableState::Uploaded(table, held) = state {
                 self.remove(table);
                 self.release(held);
-                self.files.retain(|_, (_, state)| !matches!(state, State::LeftOut));
+                self.files.retain(|_, (_, state)| !matches!(state, TableState::LeftOut));
             }
         }
     }
@@ -224,7 +219,7 @@ impl Store {
         let mut table = Uploaded { origin, first_chunk: self.next_chunk, chunks: 0 };
         for part in entries.chunks(CHUNK) {
             let chunk: Chunk = std::array::from_fn(|index| part[index.min(part.len() - 1)]);
-            // The kernel's search adds two of these numbers.
+            // The BPF program's binary search adds two chunk numbers, and the sum must not overflow.
             let number = Some(table.first_chunk + table.chunks).filter(|&number| number < u32::MAX / 2);
             if number.is_none_or(|number| self.chunks.insert(number, Plain(chunk), 0).is_err()) {
                 self.remove(table);

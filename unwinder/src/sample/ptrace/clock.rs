@@ -1,6 +1,6 @@
 //! A perf event that raises a signal in one thread each time it has run for a period.
 //!
-//! It counts the task clock, which every machine has, and fires only in user code. So the signal is
+//! The event counts the task clock, which every machine has, and fires only in user code. So the signal is
 //! never pending during a system call, and cannot cut one short.
 //!
 //! The first tick comes after a random part of the period. A thread that lives for a tenth of a period then
@@ -21,25 +21,25 @@ const F_SETSIG: c_int = 10;
 const F_SETOWN_EX: c_int = 15;
 const F_OWNER_TID: c_int = 0;
 
-/// Enables an event for so many ticks.
+/// Enables an event for the given number of ticks.
 const PERF_EVENT_IOC_REFRESH: u32 = 0x2402;
 const PERF_EVENT_IOC_PERIOD: u32 = 0x4008_2404;
 
 pub(super) struct Clock {
     sampler: Sampler,
-    /// Until the first tick, the period that is to follow it.
+    /// The full period, to be set after the first tick. `None` once it is set, or the clock is stopped.
     later_period: Option<Duration>,
 }
 
 impl Clock {
-    /// Fails with [`io::ErrorKind::QuotaExceeded`] if no more memory may be locked.
+    /// Starts a clock on a thread. Fails with [`io::ErrorKind::QuotaExceeded`] if no more memory may be locked.
     pub fn start(tid: u32, period: Duration, signal: c_int) -> io::Result<Self> {
         let counter = Builder::new(Software::TASK_CLOCK)
             .observe_pid(tid.cast_signed())
             .exclude_kernel(true)
             .sample_period((period.mul_f64(random_fraction()).as_nanos() as u64).max(1))
             .build()?;
-        // Signals merge, so the records in the smallest of buffers say how many ticks there were.
+        // Pending signals merge, so ticks are counted from the event's records, in a buffer of the smallest size.
         let sampler = counter.sampled(0).map_err(|cause| match cause.raw_os_error() {
             Some(libc::EPERM) => io::ErrorKind::QuotaExceeded.into(),
             _ => cause,
@@ -59,12 +59,12 @@ impl Clock {
         Ok(Self { sampler, later_period: Some(period) })
     }
 
-    /// The descriptor that its signals name.
+    /// The event's descriptor, which each of the clock's signals carries in its `siginfo`.
     pub fn file(&self) -> RawFd {
         self.sampler.as_raw_fd()
     }
 
-    /// How often it has fired since the last call.
+    /// The number of ticks since the last call. After the first tick, this also sets the full period.
     pub fn take_ticks(&mut self) -> u64 {
         let mut ticks = 0;
         while let Some(record) = self.sampler.next_record() {
@@ -86,7 +86,7 @@ impl Clock {
     }
 
     pub fn stop(&mut self) {
-        // Closing the descriptor stops it too, so there is nothing to do about a failure.
+        // Closing the descriptor stops the event too, so a failure can be ignored.
         let _ = self.sampler.disable();
         self.later_period = None;
     }

@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 
 use crate::fibers::trace::Trace;
 use crate::runtimes::Program;
-use crate::sample::Shared;
 use crate::sample::tally::{Epoch, Taken};
+use crate::sample::{Shared, monotonic_now};
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::target::procfs;
 use crate::target::source::Source;
 use crate::walk::{End, Frame, Registers, Tables, Walker};
 
-/// After reading the modules again for nothing, wait this long. Wrong CFI can lead outside all code
+/// How long to wait after a reload of the modules that found no change. Wrong CFI can lead outside all code
 /// at every sample.
 const RELOAD_BACKOFF: Duration = Duration::from_millis(250);
 
@@ -26,14 +26,14 @@ pub(super) struct Collector {
     no_reload_before: Option<Instant>,
 }
 
-/// A sample, with what had to be read while its thread was stopped.
+/// What a walk read while the thread was stopped, apart from the frames, which stay in the [`Collector`].
 pub(super) struct Walked {
     end: End,
     fiber: Option<Arc<str>>,
 }
 
 impl Collector {
-    /// Starts on a new program, or on a new set of its modules.
+    /// Starts a new epoch, for a new program or a changed set of modules.
     pub fn set_modules(&mut self, pid: u32, name: String, modules: Modules, shared: &Shared) {
         self.epoch = shared.new_epoch(pid, name, Program::new(modules));
         self.walker = Walker::default();
@@ -56,22 +56,18 @@ impl Collector {
                 _ => self.no_reload_before = Some(Instant::now() + RELOAD_BACKOFF),
             }
         }
-        let fiber = shared
-            .options
-            .by_fiber
-            .then(|| self.epoch.program.fiber_name(&mut self.memory, &registers, &self.frames));
-        Walked { end, fiber: fiber.flatten() }
+        let fiber_name = || self.epoch.program.fiber_name(&mut self.memory, &registers, &self.frames);
+        Walked { end, fiber: shared.options.by_fiber.then(fiber_name).flatten() }
     }
 
     fn walk_again(&mut self, registers: Registers) -> End {
         self.epoch.program.walk_thread(&mut self.walker, &mut self.memory, registers, &mut self.frames)
     }
 
-    /// Counts the last walk, once its thread runs again.
+    /// Adds the last walk to the tally. Call this after resuming the thread, to keep the stop short.
     pub fn count(&self, tid: u32, Walked { end, fiber }: Walked, shared: &Shared) {
         let (pid, trace) = (self.epoch.pid, Trace::new(&self.frames, end));
-        let taken =
-            Taken { trace, kernel: Vec::new(), pid, tid, time: crate::sample::monotonic_now(), cgroup: None };
+        let taken = Taken { trace, kernel: Vec::new(), pid, tid, time: monotonic_now(), cgroup: None };
         shared.count(&self.epoch, taken, || procfs::thread_name(pid, tid).map(Arc::from), || fiber);
     }
 }

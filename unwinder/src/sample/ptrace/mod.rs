@@ -8,7 +8,7 @@ mod tracer;
 
 pub(super) use self::tracer::Tracer;
 
-/// From 0 up to 1.
+/// A random number in `0.0..1.0`.
 fn random_fraction() -> f64 {
     use std::hash::{BuildHasher, RandomState};
     f64::from(RandomState::new().hash_one(()) as u32) / 2_f64.powi(32)

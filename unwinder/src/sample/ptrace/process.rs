@@ -17,13 +17,13 @@ pub(super) const NOT_DELIVERED: &str =
     "the sampling signal does not reach the process, as when it belongs to another user";
 
 pub(super) struct Traced {
-    /// For its clocks, or else why it can have none.
+    /// The signal that this process's clocks raise, or the reason why it cannot have clocks.
     pub signal: Result<c_int, &'static str>,
     pub collector: Collector,
 }
 
 impl Traced {
-    /// Its modules are read at its first sample, which most short processes never get.
+    /// Starts with no modules. They are read at the first sample, which most short processes never get.
     pub fn new(pid: u32, shared: &Shared) -> Self {
         Self::with_modules(pid, pid, shared.no_modules.clone(), shared)
     }
@@ -33,8 +33,8 @@ impl Traced {
     }
 
     fn with_modules(pid: u32, tid: u32, modules: Modules, shared: &Shared) -> Self {
-        let (status, us, mut collector) =
-            (Status::read(tid).unwrap_or_default(), Uid::effective(), Collector::default());
+        let (status, us) = (Status::read(tid).unwrap_or_default(), Uid::effective());
+        let mut collector = Collector::default();
         collector.set_modules(pid, procfs::thread_name(pid, pid).unwrap_or_default(), modules, shared);
         let signal = SIGNALS.into_iter().find(|&signal| status.caught & bit(signal) == 0);
         let signal = match us.is_root() || status.uids.contains(&us.as_raw()) {
@@ -45,7 +45,7 @@ impl Traced {
     }
 }
 
-/// The kernel gives a traced program no more privilege than its tracer has.
+/// A warning if a set-user-id program ran unprivileged: the kernel gives a tracee no more privilege than its tracer.
 pub(super) fn lost_privilege_warning(pid: u32) -> Option<String> {
     let link = format!("/proc/{pid}/exe");
     let (file, status) = (std::fs::metadata(&link).ok()?, Status::read(pid).ok()?);

@@ -1,8 +1,8 @@
-//! Interrupts a thread that has no [`Clock`](super::clock::Clock), whenever it is running at a tick of ours.
+//! Interrupts a thread that has no [`Clock`](super::clock::Clock), at each timer tick that finds it running.
 //!
-//! A running thread may be in a system call. If that is a wait, it has only just begun, and is started
-//! again. A blocking write cannot be, but a thread that makes those is soon seen asleep in one. It is then
-//! left alone for a while, and the profile says so.
+//! A running thread may be in a system call. If the call is a wait, it has only just begun, and is restarted.
+//! A blocking write cannot be restarted, but a thread that makes such writes is soon seen asleep in one. The thread
+//! is then spared (not interrupted) for a while, and the profile warns of the missing samples.
 
 use std::time::{Duration, Instant};
 
@@ -17,11 +17,11 @@ const SPARED_FOR: Duration = Duration::from_secs(5);
 pub(super) struct Timer {
     is_interrupted: bool,
     spared_until: Option<Instant>,
-    /// The call that it last slept in, and whether a stop would harm that.
+    /// The system call that the thread last slept in, and whether a stop would harm that call.
     last_call: Option<(Call, bool)>,
 }
 
-/// What came of one tick.
+/// What one tick of the timer did with a thread.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tick {
     Asleep,
@@ -31,10 +31,10 @@ pub(super) enum Tick {
     Spared,
 }
 
-/// Why a thread has stopped.
+/// What a thread's stop means to its timer.
 #[derive(Default)]
 pub(super) struct Stop {
-    /// Any stop answers an interrupt.
+    /// An interrupt of ours was pending. A stop of any kind then serves for the sample.
     pub is_for_sample: bool,
     pub has_cut_short: bool,
 }
@@ -53,7 +53,7 @@ impl Timer {
         }
     }
 
-    /// Notes a call that a stop would harm. Returns true if the thread is running.
+    /// Returns true if the thread is running. Spares the thread if it is asleep in a call that a stop would harm.
     pub fn look(&mut self, tid: u32) -> bool {
         let status = || Status::read(tid).ok().filter(|status| !status.is_stopped());
         let is_harmful = match sleep::look(tid) {
@@ -79,7 +79,7 @@ impl Timer {
         self.spared_until = Some(Instant::now() + SPARED_FOR);
     }
 
-    /// Restarts any wait that our interrupt has failed.
+    /// Handles a stop of the thread, and restarts any wait that failed because of our interrupt.
     pub fn on_stop(&mut self, tid: u32, event: Event) -> Stop {
         if !std::mem::take(&mut self.is_interrupted) {
             return Stop::default();

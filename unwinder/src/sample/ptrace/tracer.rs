@@ -1,7 +1,7 @@
-//! Decides when each thread stops for a sample, and passes all else on.
+//! Decides when each thread stops for a sample, and passes all other signals and stops on to the target.
 //!
-//! A thread with a [`Clock`] stops by itself, for a signal that we swallow. The signal is one that
-//! is ignored by default, so it does nothing if we die. Any other thread is interrupted by a [`Timer`].
+//! A thread with a [`Clock`] stops by itself, for a signal that we swallow. The signal is
+//! ignored by default, so it does nothing if we die. Any other thread is interrupted by a [`Timer`].
 
 use std::io::{self, Read};
 use std::os::fd::{AsFd, RawFd};
@@ -24,9 +24,9 @@ use crate::target::ptrace::{self, Event};
 use crate::target::sleep::signals_held;
 use crate::target::{Error, Process};
 
-/// How often to look for threads that their signal does not reach.
+/// How often to look for threads that their clock's signal does not stop.
 const REVIEW: Duration = Duration::from_millis(100);
-/// How long to wait at the end for signals that are on their way.
+/// How long to wait at the end for clock signals that are still pending.
 const DRAIN: Duration = Duration::from_millis(5);
 
 struct Thread {
@@ -45,16 +45,16 @@ enum Trigger {
 
 pub(in crate::sample) struct Tracer {
     shared: Arc<Shared>,
-    /// The first process, with which the recording ends.
+    /// The first process. The recording ends when it exits.
     pid: u32,
     period: Duration,
     processes: HashMap<u32, Traced>,
     threads: HashMap<u32, Thread>,
-    /// The descriptors of all the clocks there have been: a signal can outlive its clock.
+    /// The descriptors of all clocks, even closed ones: a signal can outlive its clock.
     clock_files: HashSet<RawFd>,
-    /// The threads that have been let go in this round.
+    /// The threads that the current call of `handle_events` has already resumed.
     served: HashSet<u32>,
-    /// A thread is not traced from birth if its maker was seized while making it, so look once more.
+    /// Processes to scan once more for threads: a new thread is not traced if its creator was seized during `clone`.
     seize_again: Vec<Process>,
     ending: bool,
     _wake_on_sigchld: SigchldHandler,
@@ -96,7 +96,7 @@ impl Tracer {
         result?
     }
 
-    /// A thread that is in a long write is seen asleep in it within moments, and is then spared.
+    /// Watches the timers' threads briefly before the first tick, so that a thread in a long write is seen and spared.
     fn watch_before_timing(&mut self) {
         const WATCH: Duration = Duration::from_millis(20);
         let start = Instant::now();
@@ -114,14 +114,14 @@ impl Tracer {
         self.threads.values().any(|thread| matches!(thread.trigger, Trigger::Timer(_)))
     }
 
-    /// Attaches to a child of ours that has yet to run its program.
+    /// Attaches to a child of ours that has not called `exec` yet.
     pub fn before_exec(pid: u32, shared: Arc<Shared>) -> Result<Self, Error> {
         let tracer = Self::new(pid, shared)?;
         ptrace::seize_all(&Process::open(pid)?, tracer.options(), |_| ())?;
         Ok(tracer)
     }
 
-    /// Follows that child up to its program. One that cannot be sampled is ended before it has run.
+    /// Waits for the child's `exec`. If the new program cannot be sampled, kills the child before the program runs.
     pub fn await_exec(mut self) -> Result<Self, Error> {
         let pid = self.pid;
         loop {
@@ -138,10 +138,8 @@ impl Tracer {
 
     fn options(&self) -> Options {
         let mut options = Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_TRACEEXEC;
-        options.set(
-            Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK,
-            self.shared.options.subprocesses,
-        );
+        let forks = Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK;
+        options.set(forks, self.shared.options.subprocesses);
         options
     }
 
@@ -161,7 +159,7 @@ impl Tracer {
         })
     }
 
-    /// `blocked` has the signals that would not stop the thread.
+    /// Gives a thread a clock, or else a timer. `blocked` is the mask of the signals that would not stop the thread.
     fn add_thread(&mut self, pid: u32, tid: u32, blocked: u64) {
         let clock = match self.processes.entry(pid).or_insert_with(|| Traced::new(pid, &self.shared)).signal {
             _ if self.ending || self.shared.options.timer_only => Err(None),
@@ -189,7 +187,7 @@ impl Tracer {
 
     /// Samples until the process exits or we are told to stop.
     ///
-    /// No thread is stopped to detach it: that happens when the tracer's thread ends, and wakes none.
+    /// There is no explicit detach: when the tracer's thread ends, the kernel detaches the tracees without waking any.
     pub fn run(mut self) {
         let (mut next_tick, mut next_review) = (Instant::now() + self.period, Instant::now() + REVIEW);
         while !self.shared.stop.load(Ordering::Relaxed) {
@@ -200,9 +198,9 @@ impl Tracer {
             if now >= next_review {
                 self.review_clocks();
                 if !self.seize_again.is_empty() {
-                    std::mem::take(&mut self.seize_again)
-                        .iter()
-                        .for_each(|process| _ = self.seize_threads(process));
+                    for process in std::mem::take(&mut self.seize_again) {
+                        let _ = self.seize_threads(&process);
+                    }
                     self.seize_descendants();
                 }
                 next_review = now + REVIEW;
@@ -215,7 +213,7 @@ impl Tracer {
             if now >= next_tick {
                 let missed = ((now - next_tick).as_nanos() / self.period.as_nanos()) as u32;
                 self.tick(missed.into());
-                // Uneven steps, so as not to keep time with a loop in the target.
+                // Uneven steps, so that samples do not fall in step with a loop in the target.
                 next_tick += self.period * missed + self.period.mul_f64(0.75 + random_fraction() / 2.0);
             }
             self.sleep_until(next_tick.min(next_review));
@@ -236,7 +234,7 @@ impl Tracer {
         }
     }
 
-    /// Returns early when a tracee has something to report.
+    /// Sleeps until `time`, or until a tracee has something to report.
     fn sleep_until(&self, time: Instant) {
         let mut woken = &self.shared.woken;
         let timeout = time.saturating_duration_since(Instant::now());
@@ -244,7 +242,7 @@ impl Tracer {
         let _ = woken.read(&mut [0; 256]);
     }
 
-    /// Returns false once the process has exited.
+    /// Handles the tracees' pending events. Returns false once the first process has exited.
     fn handle_events(&mut self) -> bool {
         self.served.clear();
         loop {
@@ -256,10 +254,9 @@ impl Tracer {
                 Err(_) => return false,
             }
         }
-        // A thread has stopped again already. The kernel would name it first for ever, so ask for each
-        // of the others, and then give the timer its turn.
-        let waiting: Vec<u32> =
-            self.threads.keys().copied().filter(|tid| !self.served.contains(tid)).collect();
+        // A thread has stopped again already. The kernel could report that thread first for ever, so ask about each
+        // other thread, and then return to give the timer its turn.
+        let waiting = Vec::from_iter(self.threads.keys().copied().filter(|tid| !self.served.contains(tid)));
         for tid in waiting {
             match ptrace::peek(Some(tid)) {
                 Ok(Some((_, Event::Exited))) if tid == self.pid => return false,
@@ -322,9 +319,9 @@ impl Tracer {
         }
     }
 
-    /// After an `exec`, a process has one thread, with the process's id.
+    /// Starts afresh on a process after its `exec`, which leaves one thread, whose id is `pid`.
     fn begin_program(&mut self, pid: u32) {
-        // A thread that has taken over the main thread's id cannot be touched until then.
+        // A thread that has taken over the main thread's id accepts no ptrace request until its event is reaped.
         ptrace::reap(pid);
         self.threads.retain(|_, thread| thread.pid != pid);
         self.processes.remove(&pid);
@@ -333,11 +330,13 @@ impl Tracer {
         } else {
             self.shared.unless_left_out(Process::open(pid));
         }
-        lost_privilege_warning(pid).into_iter().for_each(|warning| self.shared.warn(warning));
+        if let Some(warning) = lost_privilege_warning(pid) {
+            self.shared.warn(warning);
+        }
         self.add_thread(pid, pid, signals_held(pid));
     }
 
-    /// Interrupts the running threads that have no clock. We were too late for `missed` ticks.
+    /// Interrupts the running threads that have no clock. `missed` is the number of ticks that we were too late for.
     fn tick(&mut self, missed: u64) {
         let (mut lost, mut spared) = (0, 0);
         for (&tid, thread) in &mut self.threads {
@@ -356,20 +355,20 @@ impl Tracer {
 
     /// Moves to the timer each thread whose clock ticks without stopping it.
     fn review_clocks(&mut self) {
-        let mut deaf: Vec<(u32, u32, u64, &str)> = Vec::new();
+        let mut unreached: Vec<(u32, u32, u64, &str)> = Vec::new();
         for (&tid, Thread { pid, trigger }) in &mut self.threads {
             let Trigger::Clock { clock, owed } = trigger else { continue };
             let owed_before = *owed;
             *owed += clock.take_ticks();
             let signal = self.processes.get(pid).and_then(|traced| traced.signal.ok());
             if *owed > 1 && signal.is_some_and(|signal| signals_held(tid) & bit(signal) != 0) {
-                deaf.push((*pid, tid, *owed, BLOCKED));
+                unreached.push((*pid, tid, *owed, BLOCKED));
             } else if owed_before > 0 && *owed > owed_before {
-                // It has run its own code since a signal that was due a whole review ago.
-                deaf.push((*pid, tid, *owed, NOT_DELIVERED));
+                // The thread has gone on running user code, though a signal was already due at the last review.
+                unreached.push((*pid, tid, *owed, NOT_DELIVERED));
             }
         }
-        for (pid, tid, owed, reason) in deaf {
+        for (pid, tid, owed, reason) in unreached {
             self.shared.tally().progress.lost += owed;
             self.use_timer(pid, tid, Some(reason.into()));
         }

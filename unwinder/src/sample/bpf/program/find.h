@@ -2,7 +2,7 @@
 
 struct search { struct space *space; struct chunk *chunk; u64 address; u32 low, high; };
 
-// Each narrows `low..high` down to the last item that starts at or before the address.
+// Defines one round of a binary search that narrows `low..high` to the last item that starts at or before the address.
 #define HALVE(name, start_of_middle) \
     static long name(u32 round, struct search *search) { \
         u32 middle = (search->low + search->high) / 2; \
@@ -33,7 +33,7 @@ HALVE(halve_mappings, start_of_mapping(search->space, middle))
 HALVE(halve_chunks, start_of_chunk(middle))
 HALVE(halve_entries, search->chunk->entries[middle & (CHUNK - 1)].address)
 
-// What `bpf_loop` leaves in a structure on the stack, the verifier would follow value by value.
+// Hides a value from the verifier, which would otherwise follow each value that `bpf_loop` leaves on the stack.
 INLINE u32 unknown_to_verifier(u32 value) {
     probe_read_kernel(&value, 4, &value);
     return value;
@@ -68,7 +68,7 @@ INLINE struct cached *find_row(struct space *space, u64 address) {
     return cached;
 }
 
-// Whether the module has been replaced. A page that is not in memory says nothing, so the reader must look.
+// Whether the module has been replaced. If its mark's page is not in memory, flags the sample for user space to check.
 INLINE int is_replaced(struct walk *walk, struct cached *cached) {
     u64 mark, *checked = &walk->checked[cached->mapping & (CHECKED - 1)], this_check = walk->serial << 32 | cached->mapping;
     if (*checked == this_check) return 0;

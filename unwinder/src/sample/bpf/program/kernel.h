@@ -1,4 +1,4 @@
-// What the programs use of the kernel.
+// The kernel's helpers and types that the BPF programs use.
 
 typedef unsigned char u8;
 typedef unsigned int u32;

@@ -1,4 +1,4 @@
-// The structures and the maps. `layout.rs` mirrors them, and a test there holds the two together.
+// The structures and the maps. `layout.rs` mirrors them, and a test there checks that the two agree.
 
 enum { RBX = 3, RBP = 6, RSP = 7, RIP = 16, REGISTERS = 17 };
 enum { MAX_FRAMES = 1024, MAX_KERNEL_FRAMES = 127, BLOCK = 16, CHECKED = 512, CHUNK = 512, CACHE = 2048, NAME = 64 };
@@ -9,25 +9,25 @@ enum end { ROOT, NOT_LOADED, NO_MODULE, NO_CFI, BAD_CFI, UNKNOWN_REGISTER, UNREA
 enum kind { MISSING, CALL, MARKED, SIGRETURN, PLT, OUTERMOST, DAMAGED, COMPLEX, INTERRUPT };
 enum role { UNKNOWN, BASE, INNER, HIDDEN, LANDMARK };
 enum how { LOST, SAME, AT, IS };
-// The second is added to the base of a CFA, to take its value from the nearest frame that was interrupted.
+// `AS_INTERRUPTED` is a flag on a CFA's base register: take its value from the nearest frame that was interrupted.
 enum { FROM_CFA = 17, AS_INTERRUPTED = 32 };
 #define AFTER_CALL (1ull << 63)
 #define BOUNDARY (1ull << 62)
 #define GUESSED (1ull << 61)
 
-// The value is `base + offset`, or is stored there.
+// How to recover a register: its value is `base + offset` (`IS`), or is stored at that address (`AT`).
 struct place { u8 how, base, padding[2]; s32 offset; };
 
 struct row {
     u8 kind, role, base, loads;
     s32 offsets[4];
-    // rip, rsp, rbx, rbp, and r12 to r15.
+    // How to recover the caller's rip, rsp, rbx, rbp, and r12 to r15.
     struct place places[8];
-    // The number of the program to run first, or zero.
+    // The number of the unwind program to run before following the row, or zero.
     u32 program;
 };
 
-// A program, as in `cfi/program.rs`. A step's value is the variable `base` plus `constant`.
+// An unwind program, as in `cfi/program.rs`. A step's value is the variable `base` plus `constant`.
 enum { VARIABLES = 128, MAX_PROGRAM_LEN = 240, MAX_PROGRAM_STEPS = 4096, RESULTS = 8 };
 enum { VARIABLE_SP = 1, VARIABLE_CFA, VARIABLE_LANDMARK_SP, VARIABLE_THREAD_POINTER, VARIABLE_BIAS, VARIABLE_RESULTS };
 enum operation { SET, LOAD, SUBTRACT, AND, XOR, ROTATE_RIGHT, REGISTER, FRAME_REGISTER, IF_EQUAL, UNLESS_EQUAL,
@@ -36,20 +36,20 @@ enum outcome { OUTCOME_FOLLOW_ROW, OUTCOME_FOUND, OUTCOME_NO_PARENT, OUTCOME_GUE
 struct step { u8 operation, to, left, base, padding[4]; u64 constant; };
 struct program { struct step steps[MAX_PROGRAM_LEN]; };
 
-// A table is a list of these, in chunks, by address. The last chunk is filled up with its last entry.
+// A table is a list of entries sorted by address, split into chunks. The last chunk is padded with its last entry.
 struct entry { u32 address, row; };
 struct chunk { struct entry entries[CHUNK]; };
 
 struct mapping {
     u64 start, end, origin, bias;
-    // The module is still there as long as this word is.
+    // The module is still mapped as long as the word at `mark_at` equals `mark`.
     u64 mark_at, mark;
     u32 first_chunk, chunks;
 };
 // The `chunks` of a mapping whose table we do not have.
 #define NO_TABLE_YET 0xffffffff
 
-// A space's mappings are in these, by address. The key is the space's id, and then the block's place.
+// A space's mappings are sorted by address and split into blocks. A block's key is `space id << 32 | block index`.
 struct block { struct mapping mappings[BLOCK]; };
 
 // One process between two calls of `exec`.
@@ -57,13 +57,13 @@ struct space_key { u64 tgid, execs; };
 struct space {
     u32 id, count;
     u64 initial_sp;
-    // In the space that we attached to, one more than the count of `execs` that its first sample had.
+    // Only in a space made on attaching, whose key lacks `execs`: one more than the `execs` of its first sample.
     u64 first_execs;
-    // The number of the program from a fiber's base to its name, or zero.
+    // The number of the unwind program that finds a fiber's name from its base frame, or zero.
     u64 name_program;
 };
 
-// Each record starts with this. The pages of a sample come before it, with the same processor and time.
+// The start of each record. A sample's stack pages come before the sample, with the same processor and time.
 struct head { u32 is_page, processor; u64 time; };
 struct stack_page { struct head head; u64 address; u8 bytes[PAGE]; };
 
@@ -79,17 +79,17 @@ struct sample {
 struct cached { u64 address, bias, mark_at, mark; u32 space, mapping; struct row row; };
 
 struct walk {
-    // A register's value or, if it is in `stored`, where that is. Few are ever needed.
+    // Each register's value or, if its bit is set in `stored`, the value's address. Few values ever need loading.
     u64 values[32], next[8];
     u32 known, stored, next_known, next_stored;
-    // The marks of the next frame's address, whether its row is found by that very address, and a count of walks.
+    // The flag bits for the next frame's address; whether to find its row at pc even after a call; a count of walks.
     u64 flags, exact, serial;
-    // For programs: the registers that the walk began with, and whether the next frame's rsp is to be `landmark_sp`.
+    // For unwind programs. `top`: the walk's first registers. `follows_landmark`: the next rsp becomes `landmark_sp`.
     u64 top[32], landmark_sp, follows_landmark, variables[VARIABLES];
     u32 next_step, outcome;
     // The rsp of the last signal trampoline that the walk has passed, or zero.
     u64 signal_sp;
-    // Mappings that were found to be still there: the walk's `serial`, and then their place.
+    // The mappings that `is_replaced` has checked, each as `serial << 32 | mapping index`.
     u64 checked[CHECKED];
     struct sample sample;
 };
@@ -99,7 +99,7 @@ struct walk {
              key_type *key; value_type *value; } name SECTION(".maps")
 enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, RINGBUF = 27, NO_PREALLOC = 1 };
 
-// The processes to sample, by id. One that has yet to run its program is `BEFORE_EXEC`.
+// The processes to sample, by id. A launched command that has not called `exec` yet is `BEFORE_EXEC`.
 enum { FOLLOWED, BEFORE_EXEC };
 MAP(followed, HASH, 65536, NO_PREALLOC, u32, u32);
 MAP(spaces, HASH, 16384, NO_PREALLOC, struct space_key, struct space);

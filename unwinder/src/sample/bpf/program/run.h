@@ -1,6 +1,6 @@
-// Reads a frame's registers, and runs programs.
+// Reads a frame's registers, and runs unwind programs.
 
-// Zero if it cannot be read.
+// The word at a user address, or zero if it cannot be read.
 INLINE u64 word(u64 address) {
     u64 value = 0;
     probe_read_user(&value, 8, address);
@@ -16,7 +16,7 @@ INLINE enum end get(struct walk *walk, u32 number, u64 *value) {
 
 struct running { struct walk *walk; struct program *program; };
 
-// As `Way::run` in `cfi/program.rs`. Its state is in `walk`, of which the verifier keeps no track.
+// One step of `UnwindProgram::run` in `cfi/program.rs`. The state is in `walk`, which the verifier does not track.
 static long run_step(u32 round, struct running *running) {
     struct walk *walk = running->walk;
     u32 index = walk->next_step++;
@@ -44,7 +44,7 @@ static long run_step(u32 round, struct running *running) {
     return 0;
 }
 
-// The results are left in `walk->variables`.
+// Runs the unwind program `number`. The results are left in `walk->variables`.
 INLINE enum outcome run_program(struct walk *walk, u32 number, u64 sp, u64 cfa) {
     struct running running = { walk, map_lookup(&programs, &number) };
     if (!running.program) return OUTCOME_FOLLOW_ROW;

@@ -2,7 +2,7 @@
 
 struct context { struct walk *walk; struct space *space; };
 
-// The next frame waits for a call to return, and has no other register.
+// Makes the next frame one that waits for a call to return to `pc`, with only rip, rsp and rbp known.
 INLINE enum end return_to(struct walk *walk, u64 pc, u64 sp, u64 rbp, u64 flags) {
     walk->values[RIP] = pc, walk->values[RSP] = sp, walk->values[RBP] = rbp;
     walk->known = 1 << RIP | 1 << RSP | 1 << RBP, walk->stored = 0;
@@ -74,7 +74,7 @@ INLINE enum end by_row(struct walk *walk, struct row *row, u64 *frame) {
         return_to(walk, results[0], results[1], results[2], outcome == OUTCOME_GUESSED ? GUESSED : 0);
         walk->values[RBX] = results[3];
         if (results[3]) walk->known |= 1 << RBX;
-        // A program gives all of r12 to r15, or none.
+        // An unwind program gives all of r12 to r15, or none.
         __builtin_memcpy(&walk->values[12], &results[4], 32);
         if (results[4] | results[5] | results[6] | results[7]) walk->known |= 15 << 12;
         return GO_ON;

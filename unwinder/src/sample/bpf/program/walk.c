@@ -1,6 +1,6 @@
-// Walks a sampled thread's stacks in the kernel, by the rows that `walk` uses, and sends the addresses.
+// Walks a sampled thread's stacks in the kernel, by the same rows as the Rust walker, and sends the addresses.
 //
-// It knows no runtime: what is particular to one comes as rows and programs. After a change, run `./rebuild`.
+// This code knows no runtime: their details come as rows and unwind programs. After a change, run `./rebuild`.
 
 #include "kernel.h"
 #include "layout.h"
@@ -11,7 +11,7 @@
 char licence_text[] SECTION("license") = "Dual MIT/GPL";
 char source_text[] SECTION("source") = "source " SOURCE_CRC;
 
-// The id as the recording process sees it.
+// A process's or thread's id in the recorder's PID namespace, or zero if it has none there.
 INLINE u32 our_id(struct pid *pid) {
     u32 levels = 0;
     probe_read_kernel(&levels, 4, &pid->level);
@@ -39,7 +39,7 @@ SECTION("raw_tracepoint/sched_process_fork")
 int on_fork(struct fork *fork) {
     u32 parent = process_id(fork->parent), child = process_id(fork->child), value = FOLLOWED;
     if (child == parent) return 0;
-    // The id may have been that of a process that we followed.
+    // A child of an unfollowed parent may have reused the id of a process that we followed.
     if (map_lookup(&followed, &parent)) map_update(&followed, &child, &value, 0); else map_delete(&followed, &child);
     return 0;
 }
@@ -49,7 +49,7 @@ enum { MAX_COPY = 2 << 20, MAX_DEEP_COPY = 1 << 20, BLIND_COPY = 64 << 10, RED_Z
 
 struct copying { struct sample *sample; u64 start, end_is_known; };
 
-// One frame of rustc's has half a megabyte, most of it never used.
+// Pages of zeroes are not sent: one frame of rustc's has half a megabyte, most of it never used.
 INLINE int is_all_zeroes(struct stack_page *page) {
     u64 any = 0, *words = (u64 *)page->bytes;
     for (int index = 0; index < PAGE / 8; index++) any |= words[index];
@@ -68,11 +68,11 @@ static long copy_page(u32 index, struct copying *copying) {
     return failed && !copying->end_is_known;
 }
 
-// Sends the stack, so that the reader can finish the walk. That of a thread ends below its thread pointer.
+// Sends the stack, so that user space can finish the walk. A non-main thread's stack ends below its thread pointer.
 INLINE void copy_stack(struct sample *sample) {
     u64 sp = sample->registers[RSP], end = sample->initial_sp - sp < MAX_COPY ? sample->initial_sp : sample->thread_pointer;
     struct copying copying = { sample, (sp - RED_ZONE) & -(u64)PAGE, end - sp < MAX_COPY };
-    // Every sample of a program may be too deep, so those are copied only if that is sure to help.
+    // Every sample of a process may be too deep, so copy such a stack only if its end is known and near.
     if (sample->end == TOO_DEEP && end - sp > MAX_DEEP_COPY) return;
     loop(((copying.end_is_known ? end : sp + BLIND_COPY) - copying.start) / PAGE + 1, copy_page, &copying, 0);
 }
@@ -111,7 +111,7 @@ int on_sample(struct event *event) {
         if (space && space->first_execs != sample->key.execs + 1) space = 0;
     }
     if (!space) {
-        // Up to its first `exec`, a child has what its parent has.
+        // Up to its first `exec`, a child has its parent's mappings.
         struct space_key parent = { process_id(task->real_parent), sample->key.execs };
         space = map_lookup(&spaces, &parent);
     }
@@ -131,7 +131,7 @@ int on_sample(struct event *event) {
     walk->follows_landmark = 1, walk->serial++;
 
     sample->end = (user.cs & 0xffff) == CODE_SEGMENT_64 ? NOT_LOADED : NO_MODULE;
-    // A worker of the kernel's has no user stack. A thread that is exiting has left its own for good, and so has one
+    // A kernel worker has no user stack. An exiting thread has left its user stack for good, and so has a thread
     // that is in `exec` and has no code yet.
     int has_no_stack = !(user.rip | user.rsp) || task->flags & (PF_EXITING | PF_KTHREAD) || !task->mm->start_code;
     if (has_no_stack) sample->end = ROOT;
@@ -151,7 +151,7 @@ int on_sample(struct event *event) {
     if (size < 0 || size > 8 * MAX_KERNEL_FRAMES) size = 0;
     sample->kernel_frames = (u64)size / 8;
 
-    // Waking the reader costs the target more than the walk does.
+    // Waking the recorder costs the target more than the walk does.
     int is_urgent = (is_new && !has_no_stack) || sample->unchecked || sample->end == NOT_LOADED || ringbuf_query(&samples, 0) > RING_SIZE / 4;
     size += __builtin_offsetof(struct sample, addresses) + 8 * frames;
     u64 *count = ringbuf_output(&samples, sample, size, is_urgent ? FORCE_WAKEUP : NO_WAKEUP) ? map_lookup(&lost, &zero) : 0;
