@@ -1,22 +1,22 @@
-//! Finds deadlocks: sets of waits in which every way out of every wait leads only into the set.
+//! Finds deadlocks: sets of waits, each of which could end only after another wait in the set has ended.
 
 use foldhash::HashMap;
 
 use crate::model::graph::{Blocked, Certainty, Needs, Resource, WaitGraph};
 
-/// For each resource, the indices of some waits.
+/// Maps a resource to the indices of the waits that hold it, or of the waits that need it.
 type ByResource = HashMap<Resource, Vec<usize>>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Visit {
     New,
-    /// At this place on the path.
+    /// On the current path of the depth-first search, at this index.
     Open(usize),
     Done,
 }
 
-/// The cycles among the waits that can never end, going by the edges of at least this certainty. In a cycle, each wait
-/// needs what the next keeps. No wait is in two cycles, and each cycle starts with its lowest party.
+/// The cycles among the waits that can never end, using only waits whose certainty is at least `least`. In a cycle, each
+/// wait needs a resource that the next holds. No wait is in two cycles, and each cycle starts with its lowest party.
 pub(crate) fn deadlocks(graph: &WaitGraph, least: Certainty) -> Vec<Vec<Blocked>> {
     let waits = Vec::from_iter(graph.blocked.iter().filter(|it| it.evidence.certainty() >= least));
     let mut keepers = ByResource::default();
@@ -44,10 +44,8 @@ pub(crate) fn deadlocks(graph: &WaitGraph, least: Certainty) -> Vec<Vec<Blocked>
                     path.push((next, waited_for(next)));
                 }
                 Some((_, Visit::Open(place))) => {
-                    let members = path.drain(place..).map(|(index, _)| index);
-                    cycles.push(
-                        members.inspect(|&it| visits[it] = Visit::Done).map(|it| waits[it].clone()).collect(),
-                    );
+                    path[place..].iter().for_each(|&(index, _)| visits[index] = Visit::Done);
+                    cycles.push(path.drain(place..).map(|(index, _)| waits[index].clone()).collect());
                 }
                 None => {
                     visits[*last] = Visit::Done;
@@ -64,8 +62,8 @@ pub(crate) fn deadlocks(graph: &WaitGraph, least: Certainty) -> Vec<Vec<Blocked>
     cycles
 }
 
-/// Whether each wait is in the largest set of waits that only each other could end. A resource comes free once all of
-/// its keepers can go on, which may let more waits end, and so on.
+/// For each wait, whether it can never end. This reduces the graph: a resource comes free once the waits of all its
+/// holders can end, which may let more waits end, and so on. The waits that remain are endless.
 fn endless(graph: &WaitGraph, waits: &[&Blocked], keepers: &ByResource) -> Vec<bool> {
     let (mut waiters, mut lacking) = (ByResource::default(), Vec::<usize>::new());
     for (index, wait) in waits.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! Functions from the model to the model. Nothing here reads a target.
+//! Derives findings, such as deadlocks, from the data in `model`. Nothing here reads a target.
 
 mod deadlock;
 #[cfg(test)]
@@ -8,7 +8,7 @@ pub(crate) use self::deadlock::deadlocks;
 use crate::model::Finding;
 use crate::model::graph::{Certainty, WaitGraph};
 
-/// What is surely wrong with a program that has this wait-for graph.
+/// What is certainly wrong with a program that has this wait-for graph.
 pub(crate) fn findings(graph: &WaitGraph) -> Vec<Finding> {
     deadlocks(graph, Certainty::Sure).into_iter().map(Finding::Deadlock).collect()
 }

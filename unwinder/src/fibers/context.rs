@@ -1,4 +1,4 @@
-//! A target as runtimes read it. The target stands still, unless the context says that it runs.
+//! A target as runtimes read it. The target is not changing, unless `Context::is_running` is set.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,28 +20,28 @@ use crate::walk::{Frame, Memory, Registers};
 #[derive(Clone)]
 pub(crate) struct ThreadStack {
     pub tid: u32,
-    /// Where the thread stands.
+    /// The registers of the thread's innermost frame.
     pub top: Registers,
     pub frames: Vec<Frame>,
 }
 
-/// What a runtime may look at. Only the caches in it change as it is read.
+/// Everything of a target that a runtime may read. Reading changes only the caches.
 pub(crate) struct Context<'a> {
     pub pid: u32,
     pub modules: &'a Modules,
-    /// The name of each runtime in the target, with the module that has it.
+    /// The name of each runtime in the target, with the module that contains the runtime.
     pub runtimes: Vec<(&'static str, &'a Image)>,
     pub source: &'a Source,
     pub memory: Cache,
     pub threads: Vec<ThreadStack>,
-    /// The rsp of every frame of every thread, in order.
+    /// The rsp of every frame of every thread, sorted.
     running: Vec<u64>,
     /// The time on the target's monotonic clock.
     pub now: Option<Duration>,
-    /// When the process was stopped, if it is waiting for us to finish.
+    /// When the process was stopped. `None` unless the process stays stopped until this read ends.
     pub paused_at: Option<Instant>,
     pub expiry: Expiry,
-    /// Memory changes as it is read, and the threads have moved on. Whatever is found will be looked at again.
+    /// Whether the process is running. If so, memory changes, `threads` is stale, and whatever is found will be read again.
     pub is_running: bool,
     mappings: Option<Arc<[Mapping]>>,
     /// How long the passes over memory have taken in all.
@@ -79,33 +79,29 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// One of the target's threads, in the wait-for graph.
+    /// The node of the wait-for graph for one of the target's threads.
     pub fn thread(&self, tid: u32) -> Party {
         Party::Thread { process: self.pid, tid }
     }
 
-    /// The lowest rsp that any thread's frame has among these addresses.
+    /// The lowest rsp in `stack` that any thread's frame has.
     pub fn lowest_frame_in(&self, stack: Range<u64>) -> Option<u64> {
-        self.running
-            .get(self.running.partition_point(|&sp| sp < stack.start))
-            .copied()
-            .filter(|&sp| sp < stack.end)
+        let first = self.running.partition_point(|&sp| sp < stack.start);
+        self.running.get(first).copied().filter(|&sp| sp < stack.end)
     }
 
     pub fn runs_on(&self, stack: Range<u64>) -> bool {
         self.lowest_frame_in(stack).is_some()
     }
 
-    /// What the threads that are at work have in their registers and newest frames.
+    /// The values in the registers and innermost frames of the threads that are not in a system call.
     pub fn live_values(&mut self) -> HashSet<u64> {
         const SYSCALL: [u8; 2] = [0x0f, 0x05];
         let mut values: HashSet<u64> = HashSet::default();
         for ThreadStack { top, frames, .. } in &self.threads {
             if self.memory.read_array(top.pc().wrapping_sub(2)) != Some(SYSCALL) {
-                let slots = frames
-                    .iter()
-                    .take(4)
-                    .flat_map(|frame| (0..16).map(|index| frame.sp.wrapping_add(8 * index)));
+                let innermost = frames.iter().take(4);
+                let slots = innermost.flat_map(|frame| (0..16).map(|index| frame.sp.wrapping_add(8 * index)));
                 let on_stack = slots.filter_map(|slot| self.memory.read_word(slot));
                 values.extend((0..16).filter_map(|number| top.get(number)).chain(on_stack));
             }
@@ -132,12 +128,12 @@ impl<'a> Context<'a> {
         self.mappings.get_or_insert_with(|| self.source.mappings().unwrap_or_default().into()).clone()
     }
 
-    /// A second thread to read with. A process that runs has left no processor free for one.
+    /// Starts a thread that reads ahead. Returns `None` for a running process, which leaves no processor free.
     pub fn read_ahead(&self) -> Option<ReadAhead> {
         (!self.is_running).then(|| ReadAhead::start(self.source.clone())).flatten()
     }
 
-    /// The fingerprint of a continuation, if it will be looked at again.
+    /// Makes a continuation's fingerprint if the process is running, since only then is the continuation read again.
     pub fn fingerprint(&self, make: impl FnOnce() -> Fingerprint) -> Option<Box<Fingerprint>> {
         self.is_running.then(|| Box::new(make()))
     }
@@ -148,7 +144,7 @@ impl<'a> Context<'a> {
         self.mappings = None;
     }
 
-    /// Whether the process has been kept for too long, or the result will not be used.
+    /// Whether the process has been stopped for too long, or the read has expired and its result will not be used.
     pub fn is_late(&self) -> bool {
         self.expiry.has_passed() || self.is_past_limit()
     }
@@ -157,7 +153,7 @@ impl<'a> Context<'a> {
         self.paused_at.is_some_and(|start| start.elapsed() > Self::SEARCH_LIMIT)
     }
 
-    /// The warning for a search that was ended at the limit.
+    /// The warning for a search that was cut short at `SEARCH_LIMIT`.
     pub fn lateness() -> String {
         format!(
             "continuations may be missing or wrong: the search for them was ended after {} s, to let the process run; \

@@ -1,4 +1,4 @@
-//! What shows a continuation to be still where a search has found it.
+//! A fingerprint is a few words of memory which show that a continuation is still where a search found it.
 
 use std::ops::Range;
 
@@ -10,13 +10,13 @@ use crate::walk::Memory;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Fingerprint {
-    /// Each is an address and its value. The pointer that owns the continuation is among them, or is the next.
+    /// Addresses with their expected values. The pointer that owns the continuation is here, or in `movable_owner`.
     pub(crate) words: Vec<(u64, u64)>,
-    /// The address of a pointer to `context` that leaves no copy when it is moved. It may be found near there instead.
+    /// The address of a pointer to `context` that leaves no copy behind when moved. Finding the pointer nearby also counts.
     pub(crate) movable_owner: Option<u64>,
-    /// Where its registers are saved, for its runtime's own check.
+    /// Where the continuation's registers are saved, for the runtime's own check.
     pub(crate) context: u64,
-    /// No owner that is surely current was seen, so its context, or which stacks belong to it, is a guess.
+    /// No owning pointer is certainly current, so the continuation's context, or its set of stacks, is a guess.
     pub is_doubtful: bool,
 }
 
@@ -26,14 +26,11 @@ impl Fingerprint {
     }
 
     pub(crate) fn places(&self) -> impl Iterator<Item = Range<u64>> {
-        self.words
-            .iter()
-            .map(|&(address, _)| address)
-            .chain(self.movable_owner)
-            .map(|address| address..address.saturating_add(8))
+        let addresses = self.words.iter().map(|&(address, _)| address).chain(self.movable_owner);
+        addresses.map(|address| address..address.saturating_add(8))
     }
 
-    pub(crate) fn hold(&self, memory: &mut Cache, nearby: &mut Nearby<'_>) -> bool {
+    pub(crate) fn matches(&self, memory: &mut Cache, nearby: &mut Nearby<'_>) -> bool {
         self.words.iter().all(|&(address, value)| memory.read_word(address) == Some(value))
             && self.movable_owner.is_none_or(|owner| {
                 memory.read_word(owner) == Some(self.context) || nearby.has(owner, self.context)
@@ -41,7 +38,7 @@ impl Fingerprint {
     }
 }
 
-/// The words around owners that have been moved, as within a vector.
+/// A cache of the words around owning pointers, to find a pointer that has moved a short way, as within a vector.
 pub(crate) struct Nearby<'a> {
     source: &'a Source,
     blocks: HashSet<u64>,

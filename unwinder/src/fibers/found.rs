@@ -1,4 +1,4 @@
-//! The fibers that a search of memory has found, where nothing in them says whether they run.
+//! The [`Instance`] for fibers that were found by searching memory, and that have no flag to say whether they are running.
 
 use std::ops::Range;
 
@@ -14,21 +14,21 @@ use crate::target::memory::Cache;
 use crate::target::source::BATCH;
 use crate::walk::{End, Frame, Registers, Walker};
 
-/// Whether a continuation with this fingerprint still has these registers, where words alone cannot tell. In a stop the
-/// check also gets the threads' [live values](Context::live_values).
+/// Whether a continuation with this fingerprint still has these registers, where the fingerprint's words cannot tell.
+/// In a stop the check also gets the threads' [live values](Context::live_values).
 pub(crate) type Check = Box<dyn Fn(&mut Cache, &Fingerprint, &Registers, &HashSet<u64>) -> bool>;
 
 #[derive(Default)]
 pub(crate) struct Found {
     pub suspended: Vec<Suspended>,
-    /// The rsp of each fiber's base frame and its id, in order.
+    /// The rsp of each fiber's base frame, and the fiber's id. Sorted by rsp.
     pub ids: Vec<(u64, u64)>,
     pub check: Option<Check>,
-    /// By their handles, those that have been given out from a running process.
+    /// The continuations that were found in a running process, keyed by handle and kept for a second look.
     pub given: HashMap<u64, Suspended>,
 }
 
-/// The part of its stack that is read ahead.
+/// The part of a continuation's stack that is prefetched.
 fn first_read(suspended: &Suspended) -> Option<Range<u64>> {
     const FIRST_READ: u64 = 2048;
     const PAST_BASE: u64 = 160;
@@ -41,8 +41,8 @@ impl Instance for Found {
     fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
         let batch = self.suspended.split_off(self.suspended.len().saturating_sub(BATCH));
         cx.memory.clear();
-        cx.memory
-            .prefetch(batch.iter().filter(|it| matches!(it.stack, Stack::Saved(_))).filter_map(first_read));
+        let to_walk = batch.iter().filter(|it| matches!(it.stack, Stack::Saved(_)));
+        cx.memory.prefetch(to_walk.filter_map(first_read));
         self.given.extend(batch.iter().filter(|_| cx.is_running).map(|it| (it.handle(), it.clone())));
         let is_shared = batch.iter().any(|suspended| cx.is_shared(suspended.root_sp));
         let mut batch = Batch::from_iter(batch.into_iter().map(|suspended| (suspended, None)));
@@ -55,21 +55,18 @@ impl Instance for Found {
 
     fn read(&mut self, cx: &mut Context<'_>, handles: &[u64], _: Wanted) -> Batch {
         let batch = handles.iter().filter_map(|handle| self.given.get(handle));
-        let fingerprint =
-            batch.clone().flat_map(|it| &it.fingerprint).flat_map(|fingerprint| fingerprint.places());
+        let fingerprinted = batch.clone().flat_map(|it| &it.fingerprint).flat_map(|it| it.places());
         cx.memory.clear();
-        cx.memory.prefetch(batch.clone().filter_map(first_read).chain(fingerprint));
-        let (running, live_values) =
-            if cx.is_running { Default::default() } else { (Running::of(cx), cx.live_values()) };
+        cx.memory.prefetch(batch.clone().filter_map(first_read).chain(fingerprinted));
+        let running = if cx.is_running { Running::default() } else { Running::of(cx) };
+        let live_values = if cx.is_running { HashSet::default() } else { cx.live_values() };
         let (mut walker, mut frames) = (Walker::default(), Vec::<Frame>::new());
         let mut nearby = Nearby::new(cx.source);
         let (modules, memory) = (cx.modules, &mut cx.memory);
         let is_unmoved = |suspended: &&Suspended| {
-            let Some((top, fingerprint)) = suspended.stack.registers().zip(suspended.fingerprint.as_ref())
-            else {
-                return false;
-            };
-            if !fingerprint.hold(memory, &mut nearby)
+            let Some(top) = suspended.stack.registers() else { return false };
+            let Some(fingerprint) = &suspended.fingerprint else { return false };
+            if !fingerprint.matches(memory, &mut nearby)
                 || self.check.as_ref().is_some_and(|check| !check(memory, fingerprint, &top, &live_values))
             {
                 return false;

@@ -10,7 +10,8 @@ use crate::model::{AwaitTree, Cause, Fiber, Warning};
 use crate::target::memory::Cache;
 use crate::walk::{self, Registers};
 
-/// The fibers of one copy of a runtime, in one target. Whatever an instance learns, it returns.
+/// The fibers of one copy of a runtime, in one target. An instance returns what it learns, and does not store
+/// that in the [`Context`].
 pub(crate) trait Instance {
     /// The next few suspended continuations, with their stacks fetched, or `None` after the last.
     fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch>;
@@ -19,43 +20,43 @@ pub(crate) trait Instance {
     /// suspended. This is only for a target that [runs](Context::is_running), or has run since the search.
     fn read(&mut self, cx: &mut Context<'_>, handles: &[u64], wanted: Wanted) -> Batch;
 
-    /// After a search while the process ran: makes [`next_batch`](Self::next_batch) give, as they are in this stop,
-    /// the continuations that are still where they were found. Returns how many have moved on.
-    /// A runtime that keeps a list of its fibers is not asked.
+    /// Rereads, during a stop, what was found while the process ran. [`next_batch`](Self::next_batch) then gives the
+    /// continuations that are still where they were found. Returns how many have moved on.
+    /// This is not called for a runtime that keeps a list of its fibers.
     fn read_in_stop(&mut self, _cx: &mut Context<'_>) -> (usize, Observations) {
         (0, Observations::default())
     }
 
     fn proof(&self) -> Proof;
 
-    /// The fiber whose base frame has this rsp, if it is one of this runtime's.
+    /// The fiber whose base frame has this rsp, if the fiber belongs to this runtime.
     fn fiber_at(&mut self, _memory: &mut Cache, _sp: u64) -> Option<Fiber> {
         None
     }
 }
 
-/// What a second look is for. The holders of locks can take long to find.
+/// What a second look must read. The wait-for graph is optional because the holders of locks can take long to find.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Wanted {
     Stacks,
     WaitGraph,
 }
 
-/// What shows that a continuation was not torn by being read while the process ran.
+/// How to show that the read of a continuation in a running process was not torn.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Proof {
-    /// It is marked as suspended, and counts its resumptions. Two equal looks are enough.
+    /// The continuation is marked as suspended, and counts its resumptions. Two equal looks are enough.
     Count,
-    /// It is marked as suspended, but may have gone on and come back between two looks.
+    /// The continuation is marked as suspended, but may have resumed and suspended again between two looks.
     Flag,
-    /// One that runs can look suspended. Only where the threads stand can tell.
+    /// A running fiber can look suspended. Only the threads' stack pointers, read in a stop, can tell.
     Threads,
 }
 
-/// What one read has given.
+/// The result of one read of an [`Instance`].
 #[derive(Default)]
 pub(crate) struct Batch {
-    /// Each with its outermost fiber, unless [`Instance::fiber_at`] is to be asked for that.
+    /// Each continuation with its outermost fiber, or with `None` if [`Instance::fiber_at`] is to supply the fiber.
     pub continuations: Vec<(Suspended, Option<Fiber>)>,
     pub observations: Observations,
 }
@@ -78,7 +79,7 @@ pub(crate) struct Observations {
 }
 
 impl Observations {
-    /// Adds a warning, unless there is one with the same text.
+    /// Adds a warning, unless a warning with the same text has been added.
     pub fn warn(&mut self, cause: Cause, text: String) {
         if !self.warnings.iter().any(|known| known.text == text) {
             self.warnings.push(Warning { cause, instance: None, text });
@@ -101,7 +102,7 @@ impl Observations {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OwnStack {
     pub registers: Registers,
-    /// The frame that a walk from there ends at.
+    /// The frame at which a walk from `registers` ends.
     pub root: walk::Frame,
 }
 
@@ -109,24 +110,24 @@ pub(crate) struct OwnStack {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Suspended {
     pub stack: Stack,
-    /// The rsp of its outermost frame. If an unwind program identifies that frame, the address of its return-address slot instead.
-    /// For ready-made frames, any address that no other continuation has.
+    /// The rsp of the outermost frame, or the address of that frame's return-address slot if an unwind program
+    /// identifies the frame. For [`Stack::Made`], any address that no other continuation has.
     pub root_sp: u64,
     pub effect: Option<Arc<str>>,
     pub unstarted: bool,
     pub leaked: bool,
-    /// The pc at which a debugger finds its variables, if that is not the one to walk from.
+    /// The pc at which a debugger finds the continuation's variables, if that differs from the pc to walk from.
     pub debugger_pc: Option<u64>,
-    /// The word that would lead a debugger from its base to whoever resumed it last.
+    /// The address of the link from the continuation's base to its last resumer. Zeroed in a core, for debuggers.
     pub stale_link: Option<u64>,
-    /// The address of its record, if its stack can move.
+    /// The address of the runtime's record of the continuation, if the stack can move.
     pub record: Option<u64>,
-    /// For [`Proof::Threads`], in a process that runs.
+    /// Set only in a running process, for runtimes with [`Proof::Threads`].
     pub fingerprint: Option<Box<Fingerprint>>,
 }
 
 impl Suspended {
-    /// What tells it from the others of its runtime for as long as it stays suspended.
+    /// A value that identifies the continuation within its runtime for as long as it stays suspended.
     pub fn handle(&self) -> u64 {
         self.record.unwrap_or(self.root_sp)
     }
@@ -139,7 +140,7 @@ pub(crate) enum Stack {
     Unreadable,
     /// The frames are walked from these registers.
     Saved(Registers),
-    /// The search has walked from these registers already, to the base of its only fiber.
+    /// The search has walked from these registers already, to the base of the continuation's only fiber.
     Walked(Registers, Arc<Trace>),
     /// The continuation has no stack of its own, so its runtime has made the frames.
     Made(Arc<AwaitTree>),

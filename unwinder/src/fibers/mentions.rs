@@ -1,4 +1,4 @@
-//! Knows a function of a stripped file by a constant that it refers to, such as a message.
+//! Recognises a function of a stripped file by a constant that the function refers to, such as a message.
 
 use foldhash::HashMap;
 use iced_x86::{Instruction, Mnemonic};
@@ -8,11 +8,11 @@ use crate::target::modules::Modules;
 use crate::walk::Frame;
 use crate::x86;
 
-/// Which functions refer to a constant of one kind.
+/// Finds out, and caches, which functions refer to a wanted constant.
 pub(crate) struct Mentions {
-    /// Whether the constant at an address is of that kind.
+    /// Whether the constant at an address is a wanted one.
     is_wanted: fn(&mut Cache, u64) -> bool,
-    /// By the function's address in the process.
+    /// The answers so far, keyed by the function's address in the process.
     known: HashMap<u64, bool>,
 }
 
@@ -21,7 +21,7 @@ impl Mentions {
         Self { is_wanted, known: HashMap::default() }
     }
 
-    /// Whether the function of `frame` does.
+    /// Whether the function of `frame` refers to a wanted constant.
     pub fn is_in(&mut self, modules: &Modules, memory: &mut Cache, frame: &Frame) -> bool {
         let address = frame.instruction();
         let Some(image) = modules.at(address).and_then(|module| module.image.as_ref()) else { return false };
@@ -30,7 +30,7 @@ impl Mentions {
         };
         let constant = |instruction: Instruction| match instruction.mnemonic() {
             Mnemonic::Lea => x86::slot(&instruction),
-            // In code at a fixed address.
+            // Code that is not position-independent loads an address as an immediate.
             Mnemonic::Mov if image.bias == 0 => instruction.try_immediate(1).ok(),
             _ => None,
         };

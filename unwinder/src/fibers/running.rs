@@ -4,11 +4,11 @@ use super::context::{Context, ThreadStack};
 use crate::cfi::row::Rule;
 use crate::walk::{Frame, Tables};
 
-/// The rsp of the frames that threads are in. Each list is in order.
+/// The rsp of each frame of every thread. Both lists are sorted.
 #[derive(Default)]
 pub(crate) struct Running {
     surely: Vec<u64>,
-    /// Past a guessed parent, on walks that have gone on to their thread's root.
+    /// The frames beyond a guessed parent, from walks that went on to reach their thread's root.
     by_guess: Vec<u64>,
 }
 
@@ -28,7 +28,7 @@ impl Running {
         running
     }
 
-    /// Whether a thread has a frame from `sp` up to `base`.
+    /// Whether a thread certainly has a frame whose rsp is in `sp..=base`.
     pub fn surely_on(&self, sp: u64, base: u64) -> bool {
         has_frame_in(&self.surely, sp, base)
     }

@@ -19,15 +19,15 @@ use crate::target::modules::Image;
 use crate::target::source::Source;
 use crate::walk::Registers;
 
-/// A runtime in any version. Methods that need only names are here, so that they work on folded text too.
+/// Support for all versions of a runtime. Methods that need only names are here, so that they work on folded stacks too.
 pub(crate) trait Family: Sync {
-    /// Gives the runtime, if the file has it. This is called once for each file.
+    /// Returns the runtime, if the file contains it. This is called once for each file.
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>>;
 
     /// The owner of a frame, if the frame belongs to this runtime or to its language's libraries.
     fn owner(&self, frame: &Frame) -> Option<Owner>;
 
-    /// What to call a thread with these frames, if it is this runtime's and has nothing to do.
+    /// What to call a thread with these frames, if the thread belongs to this runtime and is idle.
     fn idle_thread(&self, _frames: &[Frame]) -> Option<&'static str> {
         None
     }
@@ -42,30 +42,30 @@ pub(crate) trait Family: Sync {
     }
 }
 
-/// For a runtime whose compiler gives ELF symbols to functions that do not follow C's conventions.
+/// Implemented by a runtime whose compiler gives ELF symbols to functions that do not follow C's conventions.
 pub(crate) trait Language {
     /// The name in the source, if `symbol` is in this language's mangling.
     fn demangle(&self, symbol: &str) -> Option<String>;
 
-    /// Whether a `main` that calls this function is the compiler's, and not the programmer's.
+    /// Whether a `main` that calls this function was supplied by the compiler, and not written by the programmer.
     fn starts_program(&self, function: &str) -> bool;
 
-    /// Whether the function with this symbol keeps the callee-saved registers.
+    /// Whether the function with this symbol preserves the callee-saved registers.
     fn preserves_registers(&self, symbol: &str) -> bool;
 }
 
-/// The runtime found in one file. Every process with that file shares it, so its addresses are the file's.
+/// The runtime found in one file. All processes that load the file share this value, so it holds file addresses.
 ///
-/// As [`Amendments`] it corrects the file's rows, adds rows of its own, and gives the rows at a stack's base an
+/// Through [`Amendments`] a runtime corrects the file's rows, adds rows of its own, and gives the rows at a stack's base an
 /// [`UnwindProgram`].
 pub(crate) trait Runtime: Amendments {
-    /// As in a dump's JSON.
+    /// The runtime's name, as it appears in a dump's JSON.
     fn name(&self) -> &'static str;
 
     /// Looks for the fibers of one loaded copy.
     fn find(&self, cx: &mut Context<'_>, copy: Loaded<'_>) -> Search;
 
-    /// Reads what it can of the file, before a process is stopped.
+    /// Does the slow reading of the file ahead of time, before the process is stopped.
     fn prepare(&self) -> Preparation {
         Preparation::Done
     }
@@ -75,19 +75,19 @@ pub(crate) trait Runtime: Amendments {
         false
     }
 
-    /// About how many bytes of a live process `find` searches, or more if it searches all of them.
-    /// If that is a fair part of the process, the process is stopped only to be copied.
+    /// About how many bytes of a live process `find` searches. If `find` searches everything, any larger number will do.
+    /// If this is a large share of the process's memory, the process is stopped only to be copied.
     fn bytes_to_search(&self, _source: &Source) -> u64 {
         0
     }
 
     /// The calls at an instruction, innermost first, if the runtime's own tables know better than ELF and DWARF.
-    /// `from_elf` gives what those say.
+    /// `from_elf` returns the calls according to ELF and DWARF.
     fn own_names(&self, _at: &CodeAddress, _from_elf: &dyn Fn() -> Vec<Frame>) -> Option<Vec<Frame>> {
         None
     }
 
-    /// A program that leads from the rsp of a fiber's base frame to the fiber's name, for samples.
+    /// An unwind program that leads from the rsp of a fiber's base frame to the fiber's name, for samples.
     fn name_program(&self) -> Option<&'static UnwindProgram> {
         None
     }
@@ -97,10 +97,10 @@ pub(crate) trait Runtime: Amendments {
     }
 }
 
-/// For a runtime that runs all of its language's code on fibers, and unwinds that code by tables of its own. Its
-/// [own functions](Amendments::own_functions) need no CFI.
+/// Implemented by a runtime that runs all of its language's code on fibers, and unwinds that code by tables of its own.
+/// Its [own functions](Amendments::own_functions) need no CFI.
 pub(crate) trait Managed {
-    /// The id of the fiber that a thread runs, read while the thread is at rest. `bias` is the file's.
+    /// The id of the fiber that a thread runs, read while the thread is stopped or asleep. `bias` is the file's load bias.
     fn id_on_thread(&self, memory: &mut Cache, top: &Registers, bias: u64) -> Option<u64>;
 }
 
@@ -113,27 +113,25 @@ pub(crate) struct Loaded<'a> {
     pub module: &'a str,
 }
 
-/// An instruction to be named. The addresses are those in the file.
+/// An instruction to be named. The addresses are file addresses, without the load bias.
 pub(crate) struct CodeAddress {
     pub address: u64,
-    /// `address` is the last byte of a call.
+    /// Whether `address` is the last byte of a call instruction.
     pub is_in_call: bool,
-    /// The enclosing function, by the CFI.
+    /// The range of the enclosing function, according to the CFI.
     pub function: Option<Range<u64>>,
 }
 
 #[derive(PartialEq, Eq)]
 pub(crate) enum Preparation {
     Done,
-    /// What to read depends on the process, as types do. So `find` is first called while the process still runs, and
-    /// the result is dropped.
+    /// What must be read, such as which DWARF types, depends on the process. So `find` is first called while the process
+    /// still runs, to fill caches, and its result is dropped.
     NeedsRehearsal,
 }
 
-/// The runtimes that have been recognised in a file. That is done as a target's modules are loaded.
+/// The runtimes that have been recognised in a file. Recognition happens when a target's modules are loaded.
 pub(crate) fn recognised_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
-    file.runtimes
-        .get()
-        .and_then(|found| found.downcast_ref::<Vec<Arc<dyn Runtime>>>())
-        .map_or(&[], Vec::as_slice)
+    let runtimes = file.runtimes.get().and_then(|found| found.downcast_ref::<Vec<Arc<dyn Runtime>>>());
+    runtimes.map_or(&[], Vec::as_slice)
 }

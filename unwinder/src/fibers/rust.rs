@@ -4,14 +4,13 @@ use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 
-/// Whether rustc may have built a part of this file. Searching the code of any other would waste time.
+/// Whether rustc may have built a part of this file. Searching the code of any other file would waste time.
 pub(crate) fn may_be_rust(file: &ModuleFile) -> bool {
-    file.elf
-        .section(".comment")
-        .is_none_or(|compilers| memchr::memmem::find(&compilers.bytes, b"rustc").is_some())
+    let compilers = file.elf.section(".comment");
+    compilers.is_none_or(|section| memchr::memmem::find(&section.bytes, b"rustc").is_some())
 }
 
-/// The addresses at which `needle` stands in the code of a file that rustc may have built.
+/// The addresses at which `needle` occurs in the code of a file that rustc may have built.
 pub(crate) fn search_code<'a>(file: &'a ModuleFile, needle: &'a [u8]) -> impl Iterator<Item = u64> {
     may_be_rust(file).then(|| file.elf.search(needle, |segment| segment.executable)).into_iter().flatten()
 }

@@ -1,8 +1,8 @@
 //! Searches memory for the runtimes that keep no list of their stacks.
 //!
-//! Reading the memory is the main cost, so runtimes do not read it themselves. Each says which ranges it
-//! wants, and one pass shows every resident page to all that want it. A runtime that then needs another
-//! pass, as for the pointers to what it has found, shares that one too.
+//! Reading the memory is the main cost, so runtimes do not read it themselves. Each runtime says which ranges it
+//! wants, and one pass shows each resident page to every runtime that wants the page. Further passes, as for the
+//! pointers to what a runtime has found, are shared in the same way.
 
 use std::ops::Range;
 use std::time::Instant;
@@ -36,7 +36,8 @@ pub(crate) struct Attached {
 }
 
 impl Attached {
-    /// The continuations of the instance's next batch, unless time or memory has run out. Adds the rest of the batch to `seen`.
+    /// The continuations of the instance's next batch. Adds the batch's observations to `seen`.
+    /// Returns `None` after the last batch, or if time or memory has run out.
     pub fn next_batch(
         &mut self,
         cx: &mut Context<'_>,
@@ -54,10 +55,10 @@ impl Attached {
 
 /// One runtime's part in one pass.
 pub(crate) trait Searcher {
-    /// Pages come in order. The result says which page this searcher wants next.
+    /// Examines one page. Pages come in order of address. Returns which page this searcher wants next.
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan;
 
-    /// Whether it may ask for any page but the next. If none does, pages are read ahead on another thread.
+    /// Whether `visit` may skip pages. If no searcher skips, pages are read ahead on another thread.
     fn skips(&self) -> bool {
         true
     }
@@ -65,7 +66,7 @@ pub(crate) trait Searcher {
     fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search;
 }
 
-/// A [`Searcher`] that collects things from each page.
+/// A [`Searcher`] whose `visit` adds to `found` for each page. After the pass, `then` gets the list.
 struct Collect<T, V, F> {
     found: Vec<T>,
     visit: V,
@@ -96,7 +97,7 @@ impl Search {
         Self { stage: Stage::Done(Box::new(instance)), observations: Observations::default() }
     }
 
-    /// Wants the pages of these ranges, which are whole pages in order.
+    /// A search that needs a pass over `ranges`, which must be page-aligned and sorted.
     pub fn pass(ranges: Vec<Range<u64>>, searcher: Box<dyn Searcher>) -> Self {
         Self { stage: Stage::Pass(ranges, searcher), observations: Observations::default() }
     }
@@ -105,7 +106,7 @@ impl Search {
         Self::done(Found { suspended, ..Found::default() })
     }
 
-    /// Finds nothing, since the runtime cannot be read. `warning` says why.
+    /// A search that finds nothing, since the runtime cannot be read. `warning` says why.
     pub fn impossible(warning: String) -> Self {
         Self::found(Vec::new()).warning_if(true, Cause::Unsupported, || warning)
     }
@@ -122,7 +123,7 @@ impl Search {
         self
     }
 
-    /// Lets `visit` add to a list for each page of `ranges`, and goes on with `then`.
+    /// A pass in which `visit` adds to a list for each page of `ranges`. Afterwards `then` gets the list.
     pub(crate) fn collect<T: 'static>(
         ranges: Vec<Range<u64>>,
         visit: impl FnMut(u64, &[u8], &mut Vec<T>) + 'static,
@@ -131,7 +132,7 @@ impl Search {
         Self::pass(ranges, Box::new(Collect { found: Vec::new(), visit, then }))
     }
 
-    /// Gives `then` each address in `ranges` that has one of `values`, with that value, by address.
+    /// A pass for the words in `ranges` that are in `values`. `then` gets each address and value, sorted by address.
     pub(crate) fn for_words(
         ranges: Vec<Range<u64>>,
         values: HashSet<u64>,
@@ -141,16 +142,14 @@ impl Search {
         let span = values.iter().map(|value| value - lowest).max().unwrap_or(0);
         let ranges = if values.is_empty() { Vec::new() } else { ranges };
         let visit = move |address: u64, page: &[u8], found: &mut Vec<(u64, u64)>| {
-            found.extend(
-                words(address, page)
-                    .filter(|(_, value)| value.wrapping_sub(lowest) <= span && values.contains(value)),
-            )
+            let is_wanted = |value: &u64| value.wrapping_sub(lowest) <= span && values.contains(value);
+            found.extend(words(address, page).filter(|(_, value)| is_wanted(value)))
         };
         Self::collect(ranges, visit, then)
     }
 }
 
-/// Makes as many passes as the search that needs the most. Adds what the searches have learnt to `seen`.
+/// Makes shared passes over memory until every search is done. Adds what the searches have learnt to `seen`.
 pub(crate) fn finish_searches(
     cx: &mut Context<'_>,
     mut searches: Vec<(InstanceId, Search)>,
@@ -162,11 +161,10 @@ pub(crate) fn finish_searches(
             break;
         }
         make_pass(cx, &mut searches, seen);
-        let go_on = |search: Search| {
-            if let Stage::Pass(_, searcher) = search.stage { searcher.finish(cx) } else { search }
+        let go_on = |(id, search): (InstanceId, Search)| {
+            (id, if let Stage::Pass(_, searcher) = search.stage { searcher.finish(cx) } else { search })
         };
-        let (ids, before): (Vec<InstanceId>, Vec<Search>) = searches.into_iter().unzip();
-        searches = ids.into_iter().zip(before.into_iter().map(go_on)).collect();
+        searches = searches.into_iter().map(go_on).collect();
     }
     let attach = |(id, search): (InstanceId, Search)| match search.stage {
         Stage::Done(instance) => Some(Attached { id, instance }),
@@ -178,7 +176,7 @@ pub(crate) fn finish_searches(
 /// A searcher during a pass.
 struct Reader<'a> {
     searcher: &'a mut dyn Searcher,
-    /// The ranges that are still ahead of it, and the next address in them that it wants.
+    /// The searcher's ranges that the pass has not finished. `next` is the next address in them that the searcher wants.
     ahead: &'a [Range<u64>],
     next: u64,
 }
@@ -190,7 +188,7 @@ impl Reader<'_> {
     }
 }
 
-/// Shows the resident pages that they want to all searchers, unless time or memory runs out.
+/// Shows each searcher the resident pages that it wants, until time or memory runs out.
 fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: &mut Observations) {
     const PAGES_BETWEEN_CHECKS: u64 = 1024;
     let (mut readers, mut wanted) = (Vec::<Reader<'_>>::new(), Vec::<Range<u64>>::new());
@@ -206,7 +204,7 @@ fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: 
     if joined.is_empty() || cx.expiry.has_passed() {
         return;
     }
-    // A process that runs has left no processor free for a thread that reads ahead.
+    // A running process leaves no processor free for a thread that reads ahead.
     let reads_ahead = !cx.is_running && !readers.iter().any(|reader| reader.searcher.skips());
     let (start, mut pages, mut is_late, mut is_short) = (Instant::now(), 0_u64, false, false);
     let visit = |address: u64, page: &[u8]| {

@@ -2,7 +2,7 @@
 
 use crate::walk::{self, End};
 
-/// A walk, less the stack pointers: equal for two stacks with the same calls.
+/// A walk without its stack pointers, so that two stacks with the same calls have equal traces.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Trace {
     pub calls: Vec<Call>,
@@ -32,14 +32,10 @@ impl Trace {
 
     pub fn set(&mut self, frames: &[walk::Frame], end: End) {
         self.calls.clear();
-        self.calls.extend(frames.iter().map(
-            |&walk::Frame { address, after_call, boundary, guessed, .. }| Call {
-                address,
-                after_call,
-                boundary,
-                guessed,
-            },
-        ));
+        self.calls.extend(frames.iter().map(|frame| {
+            let walk::Frame { address, after_call, boundary, guessed, .. } = *frame;
+            Call { address, after_call, boundary, guessed }
+        }));
         self.end = end;
     }
 }

@@ -7,11 +7,11 @@ use std::sync::Arc;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Site {
-    /// As the compiler was given it.
+    /// The file's path, as it was given to the compiler.
     pub file: Arc<str>,
-    /// From 1.
+    /// The line number, counted from 1.
     pub line: u32,
-    /// From 1, or 0 where the runtime keeps none.
+    /// The column, counted from 1, or 0 if the runtime records no column.
     pub column: u32,
 }
 
@@ -26,11 +26,11 @@ impl fmt::Display for Site {
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Owner {
-    /// The program's own.
+    /// The program's own code.
     User,
     /// The code of a library that the program has chosen.
     Dependency,
-    /// A fiber runtime's.
+    /// The code of a fiber runtime.
     Runtime,
     /// A language's standard library, the C library, the loader or the vDSO.
     System,

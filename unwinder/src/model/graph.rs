@@ -13,11 +13,11 @@ use crate::symbols::Frame;
 pub struct InstanceId {
     pub process: u32,
     pub runtime: &'static str,
-    /// Its place among the runtimes of the process.
+    /// The index of this copy among the runtimes of the process.
     pub place: u32,
 }
 
-/// A thread, or a task by the id of its outermost fiber.
+/// A node of the wait-for graph: a thread, or a task, which is identified by the id of its outermost fiber.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Party {
@@ -25,27 +25,29 @@ pub enum Party {
     Task { instance: InstanceId, id: u64 },
 }
 
-/// An address in a process, after that process's id.
+/// A process id, and an address in that process.
 pub(crate) type Address = (u32, u64);
 
-/// What one party can keep another from having.
+/// Something that one party can hold while another party waits for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Resource {
     Lock(Address),
-    /// A reader's part in a lock.
+    /// A shared (read) hold on a lock.
     Share(Address),
-    /// A place in a queue.
+    /// A place in a lock's queue of waiters, identified by the address of the waiter's node.
     Turn(Address),
+    /// The termination of a thread or a task, which a join waits for.
     End(Party),
-    /// The end of the async task at this address. Two versions of a runtime in one module number their tasks alike.
+    /// The termination of the async task at this address. An id would be ambiguous: two versions of a runtime in one
+    /// module use the same task ids.
     EndOfTask(Address),
 }
 
-/// Which of its resources a wait must get in order to end.
+/// The resources that a wait must get in order to end.
 #[derive(Clone, Debug)]
 pub(crate) enum Needs {
     AllOf(Vec<Resource>),
-    /// The list must be complete: a way out that is not listed makes the wait no more than likely to last.
+    /// Any one resource ends the wait. The list must be complete: if an alternative is missing, the wait is not `Sure`.
     #[cfg_attr(not(test), expect(dead_code, reason = "no runtime's reader follows alternatives yet"))]
     AnyOf(Vec<Resource>),
 }
@@ -63,14 +65,14 @@ pub(crate) enum Certainty {
     Sure,
 }
 
-/// What shows that a wait lasts for as long as its needs are kept from it.
+/// The evidence that a wait cannot end while other parties hold the resources that it needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Evidence {
-    /// A thread sleeps with no timeout on a word that names whom it waits for.
+    /// A thread sleeps with no timeout on a futex that identifies the thread being waited for.
     Futex,
-    /// The scheduler has recorded the wait, and that nothing can cancel it.
+    /// The scheduler has recorded the wait as one that nothing can cancel.
     SchedulerRecord,
-    /// The task's futures show the wait, and none of them gives up on it.
+    /// The task's futures show the wait, and no enclosing timeout or select can cancel it.
     AwaitedFuture,
     /// The wait was seen, but a timeout or a race may end it.
     Cancellable,
@@ -87,20 +89,20 @@ impl Evidence {
 pub(crate) struct Blocked {
     pub party: Party,
     pub wait: Wait,
-    /// Where the party waits, if its stack does not say.
+    /// The frame in which the party waits, if the party's stack does not show that frame.
     pub frame: Option<Arc<Frame>>,
     pub needs: Needs,
-    /// What the party surely keeps until the wait ends, besides its own end.
+    /// The resources that the party certainly holds until the wait ends. Its own [`Resource::End`] is implied.
     pub keeps: Vec<Resource>,
     pub evidence: Evidence,
 }
 
-/// A party that surely has a lock which another waits for.
+/// A party that certainly holds a lock for which another party waits.
 #[derive(Clone, Debug)]
 pub(crate) struct Holder {
     pub lock: Address,
     pub party: Party,
-    /// The frame with the guard.
+    /// The frame that owns the lock's guard.
     pub frame: Option<Frame>,
     /// What the holder itself waits for.
     pub wait: Option<Wait>,
@@ -118,7 +120,7 @@ pub(crate) struct Polled {
 pub(crate) struct WaitGraph {
     pub blocked: Vec<Blocked>,
     pub holders: Vec<Holder>,
-    /// By the thread.
+    /// The task that each thread is polling, keyed by the thread.
     pub running: HashMap<Party, Polled>,
 }
 
@@ -129,8 +131,8 @@ impl WaitGraph {
         self.running.extend(other.running);
     }
 
-    /// All that the party of `blocked` keeps from others while that wait lasts. A task cannot end while the thread that
-    /// polls it waits.
+    /// Every resource that `blocked.party` holds while it waits. For a thread this includes the termination of the task
+    /// that it is polling, since that task cannot finish meanwhile.
     pub fn kept_by<'a>(&self, blocked: &'a Blocked) -> impl Iterator<Item = Resource> + use<'a> {
         let polled = self.running.get(&blocked.party).map(|polled| Resource::EndOfTask(polled.address));
         blocked.keeps.iter().copied().chain([Resource::End(blocked.party)]).chain(polled)

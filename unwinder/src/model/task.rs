@@ -11,19 +11,19 @@ use crate::walk::End;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Fiber {
-    /// An address at the base of its stack, which tells fibers apart where there is no `id`.
+    /// An address at the base of the fiber's stack, which tells fibers apart where there is no `id`.
     pub base: u64,
-    /// No other fiber of the same runtime has had it.
+    /// The fiber's id. No other fiber of the same runtime has had this id.
     pub id: Option<u64>,
-    /// The name that the program gave it.
+    /// The name that the program gave the fiber.
     pub name: Option<Arc<str>>,
-    /// How often it has been started or resumed as the outermost fiber of a continuation.
+    /// How often the fiber has been started or resumed as the outermost fiber of a continuation.
     pub resumes: Option<u64>,
-    /// Where the program created it.
+    /// Where the program created the fiber.
     pub created_at: Option<Arc<Site>>,
-    /// On the outermost fiber of a continuation, what its handler says that it waits for.
+    /// What the continuation waits for, according to its handler. Set only on a continuation's outermost fiber.
     pub wait: Option<Box<Wait>>,
-    /// If it awaits several things at once, what each of its group's `branches` waits for.
+    /// If the task awaits several things at once, the wait of each of its group's `branches`.
     pub(crate) other_waits: Option<Arc<Vec<Option<Wait>>>>,
     pub(crate) sort: Sort,
 }
@@ -49,20 +49,20 @@ impl Sort {
     }
 }
 
-/// Ready-made frames, which branch where several things are awaited at once.
+/// The frames that a runtime has built for a stackless task. The tree branches where several things are awaited at once.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct AwaitTree {
-    /// Outermost first.
+    /// This node's frames, outermost first.
     pub frames: Vec<Frame>,
-    /// What the innermost of those awaits.
+    /// The futures that the innermost of `frames` awaits.
     pub branches: Vec<AwaitTree>,
-    /// How many equal branches it stands for.
+    /// How many equal branches this node stands for.
     pub times: usize,
-    /// At the root, why some of what is awaited is missing.
+    /// In the root node: whether the tree is complete, and if not, why.
     pub end: End,
 }
 
-/// Equal trees are nearly always the same `Arc`, so comparing them is quicker than hashing their texts.
+/// The hash leaves out strings. Equal trees are nearly always the same `Arc`, so comparing is quicker than hashing those.
 impl Hash for AwaitTree {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.frames.iter().for_each(|frame| (frame.line, frame.module_address).hash(state));

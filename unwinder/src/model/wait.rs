@@ -11,13 +11,13 @@ use super::Site;
 pub struct Wait {
     /// The kind of resource, such as `socket`.
     pub kind: Arc<str>,
-    /// Which one of that kind.
+    /// Identifies the resource among others of its kind.
     pub id: Option<u64>,
     /// Where the resource was created.
     pub created_at: Option<Arc<Site>>,
     /// The wait has lasted at least this long.
     pub duration: Option<Duration>,
-    /// `kind` is the name of this, unless this is [`WaitKind::Other`].
+    /// `kind` as an enum, or [`WaitKind::Other`] if `kind` is not a standard name.
     pub(crate) typed_kind: WaitKind,
     pub(crate) detail: Detail,
 }
@@ -50,7 +50,7 @@ pub(crate) enum WaitKind {
     Other,
 }
 
-/// Dumps show these names, and scripts rely on them. They are in the order of the variants.
+/// The name of each kind, in the order of the variants. Dumps show these names, and scripts rely on them.
 const NAMES: [(WaitKind, &str); 22] = [
     (WaitKind::Mutex, "mutex"),
     (WaitKind::RwLock, "rwlock"),
@@ -90,21 +90,21 @@ impl Wait {
         Self { kind, id, created_at: None, duration: None, typed_kind, detail: Detail::None }
     }
 
-    /// For a kind that the target names in its own words.
+    /// Makes a wait whose kind the target gives as text.
     pub(crate) fn named(kind: Arc<str>, id: Option<u64>) -> Self {
         let typed_kind =
             NAMES.iter().find(|(_, name)| **name == *kind).map_or(WaitKind::Other, |known| known.0);
         Self { kind, id, created_at: None, duration: None, typed_kind, detail: Detail::None }
     }
 
-    /// Keeps what is true of `other` too: the longest duration, and the earliest end.
+    /// Merges `other` into this wait. Keeps the id only if both agree, the longer duration, and the earlier deadline.
     pub(crate) fn narrow(&mut self, other: &Self) {
         self.id.take_if(|id| Some(*id) != other.id);
         self.duration = self.duration.max(other.duration);
         self.detail = self.detail.min(other.detail);
     }
 
-    /// [Narrows](Self::narrow) each wait by the one at the same place in `others`, where there are both.
+    /// [Narrows](Self::narrow) each wait by the wait at the same index of `others`, where both are `Some`.
     pub(crate) fn narrow_each(all: &mut [Option<Self>], others: &[Option<Self>]) {
         let pairs = all.iter_mut().zip(others).filter_map(|(wait, other)| wait.as_mut().zip(other.as_ref()));
         pairs.for_each(|(wait, other)| wait.narrow(other));
@@ -115,9 +115,9 @@ impl Wait {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Detail {
     None,
-    /// The id is the resource's address.
+    /// The wait's `id` is the resource's address.
     Address,
-    /// The wait ends in this many milliseconds, or should have ended that long ago.
+    /// Milliseconds until the wait's deadline. Negative if the deadline has passed.
     Due(i64),
 }
 

@@ -1,4 +1,4 @@
-//! What a snapshot says besides its stacks: what may be missing from it, and what is wrong with the program.
+//! Warnings say what may be missing from a snapshot. Findings say what is wrong with the program.
 
 use super::graph::{Blocked, InstanceId};
 
@@ -8,12 +8,12 @@ pub(crate) struct Warning {
     pub cause: Cause,
     /// The copy of a runtime that the warning is about.
     pub instance: Option<InstanceId>,
-    /// For a person: what is missing, why, and the remedy.
+    /// The message for the user: what is missing, why, and the remedy.
     pub text: String,
 }
 
 impl Warning {
-    /// Whether the two say the same, except perhaps for a count.
+    /// Whether two warnings have the same text, or the same cause and instance, in which case only a count should differ.
     pub fn repeats(&self, other: &Self) -> bool {
         self.text == other.text
             || self.instance.is_some() && (self.cause, self.instance) == (other.cause, other.instance)
@@ -32,7 +32,7 @@ pub(crate) enum Cause {
     Unreadable,
     /// Some memory was not searched.
     NotSearched,
-    /// Continuations in shared memory may be those of another process.
+    /// Continuations in shared memory may belong to another process.
     SharedMemory,
     /// Continuations that exist may not have been found.
     MayBeMissing,
@@ -42,11 +42,11 @@ pub(crate) enum Cause {
     MayBeStale,
     /// The process changed as it was read.
     Moved,
-    /// A step was ended to let the process run.
+    /// A step was cut short to let the process run.
     OutOfTime,
-    /// A step was ended to spare the machine's memory.
+    /// A step was cut short to spare the machine's memory.
     OutOfMemory,
-    /// A thread could not be stopped or read as it should.
+    /// A thread could not be stopped or read properly.
     Threads,
     /// A file of the target, or its debug information, is missing or has changed.
     Files,
@@ -55,6 +55,6 @@ pub(crate) enum Cause {
 /// What is wrong with the program.
 #[derive(Clone, Debug)]
 pub(crate) enum Finding {
-    /// Each wait is for the party of the next, and the last for that of the first.
+    /// A cycle of waits: each party waits for the next party, and the last party waits for the first.
     Deadlock(Vec<Blocked>),
 }

@@ -32,7 +32,7 @@ impl Capture {
 
 pub(super) struct CapturedThread {
     pub tid: u32,
-    /// The registers that its walk began with.
+    /// The registers that the thread's walk began with.
     pub top: Option<Registers>,
     pub trace: Trace,
     pub fibers: Vec<Fiber>,
@@ -41,14 +41,14 @@ pub(super) struct CapturedThread {
 
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
-    /// The process has been stopped since then, and searches must not keep it for long.
+    /// A snapshot of a process that has been stopped since this instant, so searches have a time limit.
     Look(Instant),
-    /// Nothing waits for us.
+    /// A snapshot for which no process is kept stopped, so searches have no time limit.
     LookAtLeisure,
     WriteCore,
 }
 
-/// The threads of a moment, each with its walk if it has registers.
+/// The threads of a [`Moment`], each with its walk if the thread's registers are known.
 pub(super) type Walks = Vec<(PausedThread, Option<ThreadWalk>)>;
 
 pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purpose: Purpose) -> Capture {
@@ -58,7 +58,8 @@ pub(super) fn read(program: &mut Program, source: &Source, moment: &Moment, purp
     read_fibers(program, cx, walks, purpose)
 }
 
-/// The modules were read before the stop, to keep it short. One may have been loaded since.
+/// Walks the threads. The modules were read before the stop, to keep the stop short, so if a frame is in unknown code
+/// this reloads the modules and walks again.
 pub(super) fn walk_in_current_code(
     program: &mut Program,
     source: &Source,
@@ -84,7 +85,8 @@ pub(super) fn read_fibers(program: &Program, mut cx: Context<'_>, walks: Walks, 
     read_found(cx, (&mut all, seen), walks, purpose)
 }
 
-/// `all` has an instance for each of the program's runtimes, and `seen` is what their searches have learnt.
+/// Reads the threads and continuations once the searches are done. `all` has an instance for each of the program's
+/// runtimes, and `seen` is what the searches have learnt.
 pub(super) fn read_found(
     mut cx: Context<'_>,
     (all, mut seen): (&mut [Attached], Observations),
@@ -113,7 +115,7 @@ pub(super) fn read_found(
     Capture { threads, groups: groups.into_filled(), seen }
 }
 
-/// The system call that each thread is in, by the thread's id.
+/// The id and the system call of each thread that is in a system call.
 pub(super) fn calls<'a>(threads: impl Iterator<Item = &'a PausedThread>) -> Vec<(u32, Call)> {
     threads.filter_map(|thread| Some((thread.tid, thread.call()?))).collect()
 }
@@ -126,7 +128,7 @@ pub(super) fn thread_with_fibers(
 ) -> CapturedThread {
     if let Some(walk) = &mut walk {
         own_stack::append(cx, &seen.own_stacks, tid, walk);
-        // A continuation that serves a callback ends where its thread does.
+        // The base of a fiber that serves a callback is also its thread's root.
         if let Some(root) = walk.frames.last_mut() {
             root.boundary |= seen.bases_at_roots.contains(&root.sp);
         }
@@ -141,9 +143,9 @@ pub(super) fn thread_with_fibers(
     }
 }
 
-/// Room for a copy of the process, if copying it takes less time than the search would.
+/// Allocates room for a copy of the process, if copying takes less time than the search would.
 pub(super) fn room_for_copy(program: &Program, process: &Process) -> Option<Room> {
-    /// To search memory takes at least this many times as long as to copy it.
+    /// Searching memory takes at least this many times as long as copying it.
     const SLOWER: u64 = 4;
     let source = Source::Live(process.live_thread);
     let searched = program.runtimes.iter().map(|(_, runtime)| runtime.bytes_to_search(&source)).max()?;
@@ -151,7 +153,7 @@ pub(super) fn room_for_copy(program: &Program, process: &Process) -> Option<Room
     Room::new(size)
 }
 
-/// Lets the runtimes learn what they can while the process runs, so that its pause is short.
+/// Lets the runtimes learn what they can while the process runs, so that the pause is short.
 pub(super) fn prepare(program: &Program, process: &Process, may_rehearse: bool) {
     let preparations = Vec::from_iter(program.runtimes.iter().map(|(_, runtime)| runtime.prepare()));
     if !may_rehearse || !preparations.contains(&Preparation::NeedsRehearsal) {
@@ -164,11 +166,11 @@ pub(super) fn prepare(program: &Program, process: &Process, may_rehearse: bool) 
     });
 }
 
-/// A process that runs, with those of its threads that sleep.
+/// The context of a running process. Only the sleeping threads are walked and included.
 pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source: &'a Source) -> Context<'a> {
     let asleep = |tid: u32| Some(PausedThread { tid, state: State::Asleep(Sleep::of(tid)?) });
-    let threads =
-        Vec::from_iter(procfs::threads(process.pid).unwrap_or_default().into_iter().filter_map(asleep));
+    let tids = procfs::threads(process.pid).unwrap_or_default();
+    let threads = Vec::from_iter(tids.into_iter().filter_map(asleep));
     context(program, source, &walk_threads(program, source, &threads))
 }
 
@@ -179,16 +181,14 @@ pub(super) fn context<'a>(program: &'a Program, source: &'a Source, walks: &Walk
     program.context(source, walks.iter().filter_map(stack).collect())
 }
 
-/// Warnings of what the target lacks before any runtime is read.
+/// Warnings about the target's missing files and stacks, which do not depend on any runtime.
 pub(super) fn gaps(cx: &mut Context<'_>) -> Observations {
     let mut seen = Observations::default();
     if cx.source.tid().is_some() {
-        cx.modules
-            .iter()
-            .filter_map(|module| module.warning())
-            .for_each(|text| seen.warn(Cause::Files, text));
+        let texts = cx.modules.iter().filter_map(|module| module.warning());
+        texts.for_each(|text| seen.warn(Cause::Files, text));
     }
-    // Since glibc 2.42 a thread's stack has the kind of guard at which gcore gives up, and leaves zeroes.
+    // Since glibc 2.42 a thread's stack has a `madvise` guard. gcore gives up at such a guard, and writes zeroes.
     let is_from_gdb = matches!(cx.source, Source::Core(core) if core.is_from_gdb);
     let is_blank =
         |thread: &&ThreadStack| is_from_gdb && cx.memory.read_words(thread.top.sp()) == Some([0; 32]);

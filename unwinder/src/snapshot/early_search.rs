@@ -14,26 +14,26 @@ use crate::target::pause::Caution;
 use crate::target::source::Source;
 use crate::target::{Process, procfs};
 
-/// A process is not held for a search, or a copy, that would take longer.
+/// A process is not kept stopped for a search, or a copy, that would take longer than this.
 pub(super) const LONGEST_HOLD: Duration = Duration::from_millis(250);
-/// A search of less memory is quick on any machine.
+/// A search of fewer bytes than this is quick on any machine.
 const WORTH_TIMING: u64 = 32 << 20;
 
-/// The result of a search that would have held the process for too long.
+/// The result of a search that would have kept the process stopped for too long.
 pub(super) struct EarlySearch {
-    /// The module of each of the program's runtimes, at the time.
+    /// The module of each of the program's runtimes, at the time of the search.
     modules: Vec<Arc<Module>>,
     all: Vec<Attached>,
-    /// Less the wait-for graph, which is read again in the stop.
+    /// What the search has learnt, without the wait-for graph, which is read again in the stop.
     seen: Observations,
     duration: Duration,
 }
 
-/// What a search before the stop has given.
+/// The result of a search before the stop.
 pub(super) enum Outcome {
     /// The search is quick enough to be made during the stop. The runtimes are prepared.
     Quick,
-    /// Every thread has slept through it, so no stop is needed. With the longest that one thread was stopped.
+    /// Every thread slept through the search, so no stop is needed. The duration is the longest stop of a single thread.
     Whole(Capture, Duration),
     Found(EarlySearch),
 }
@@ -53,7 +53,7 @@ pub(super) fn search(program: &Program, process: &Process, caution: &mut Caution
 }
 
 impl EarlySearch {
-    /// Nothing, if the search is quick.
+    /// Searches the running process. Returns `None` if the search was quick enough to repeat in the stop.
     fn make(program: &Program, process: &Process) -> Option<Self> {
         let preparations = Vec::from_iter(program.runtimes.iter().map(|(_, runtime)| runtime.prepare()));
         let source = Source::Live(process.live_thread);
@@ -62,7 +62,7 @@ impl EarlySearch {
         let start = Instant::now();
         let mut seen = Observations::default();
         let all = program.attach(&mut cx, &mut seen, |place| !program.runtimes[place].1.lists_its_fibers());
-        // A rehearsal reads debug information, which a second search would not read again.
+        // A first search may read debug information, which a second would not read again, so only its passes count.
         let was_rehearsal = preparations.contains(&Preparation::NeedsRehearsal);
         let duration = if was_rehearsal { cx.time_in_passes } else { start.elapsed() };
         let modules = program.runtimes.iter().map(|(module, _)| module.clone()).collect();

@@ -16,18 +16,18 @@ use crate::walk::{End, Frame, Walker};
 pub(super) struct GroupKey {
     pub instance: InstanceId,
     pub trace: Trace,
-    /// In place of `trace`, if the runtime has made the frames.
+    /// The await tree that stands in for `trace`, if the runtime has made the frames.
     pub made: Option<Arc<AwaitTree>>,
     pub effect: Option<Arc<str>>,
     pub unstarted: bool,
     pub leaked: bool,
     /// The kind of resource that the members wait for, and where that resource was created.
     wait: Option<(Arc<str>, Option<Arc<Site>>)>,
-    /// One for each fiber of the chain, so never empty.
+    /// Where each fiber of the chain was created. Never empty.
     pub sites: Vec<Option<Arc<Site>>>,
 }
 
-/// Equal texts are nearly always the same `Arc`, so comparing them is quicker than hashing them.
+/// The hash leaves out strings. Equal strings are nearly always the same `Arc`, so comparing is quicker than hashing.
 impl Hash for GroupKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.trace.hash(state);
@@ -40,13 +40,13 @@ impl Hash for GroupKey {
 #[derive(Default)]
 pub(super) struct Members {
     pub fibers: Vec<Fiber>,
-    /// One for each continuation, for a core only.
+    /// The saved state of each continuation. Empty unless a core is being written.
     pub saved: Vec<Suspended>,
 }
 
 #[derive(Default)]
 pub(super) struct Groups {
-    /// Where each group is in `members`.
+    /// The index of each group in `members`.
     places: HashMap<GroupKey, usize>,
     pub members: Vec<Members>,
     /// The key of the last continuation, kept for its buffers.
@@ -56,8 +56,8 @@ pub(super) struct Groups {
 }
 
 impl Groups {
-    /// Walks a continuation of the program's runtime `runtime`, and adds its fibers to the empty `chain`. Returns the
-    /// place of the group that it belongs in.
+    /// Walks a continuation of the instance `all[runtime]`, and adds its fibers to the empty `chain`. Returns the
+    /// index of the continuation's group.
     pub fn walk(
         &mut self,
         cx: &mut Context<'_>,
@@ -76,7 +76,7 @@ impl Groups {
             Stack::Walked(..) => (End::Root, None),
             Stack::Made(tree) => (End::Root, Some(tree.clone())),
         };
-        // A whole walk ends at the base of the outermost fiber.
+        // A complete walk ends at the base of the outermost fiber.
         let (root, inner) = frames.split_last().filter(|_| end.is_complete()).unzip();
         chain.extend(boundaries(inner.unwrap_or(frames)).map(|sp| fiber_at(all, memory, sp)));
         let base = root.map_or(root_sp, |root| root.sp);
@@ -111,7 +111,6 @@ pub(super) fn boundaries(frames: &[Frame]) -> impl Iterator<Item = u64> {
 }
 
 pub(super) fn fiber_at(all: &mut [Attached], memory: &mut Cache, sp: u64) -> Fiber {
-    all.iter_mut()
-        .find_map(|attached| attached.instance.fiber_at(memory, sp))
-        .unwrap_or(Fiber { base: sp, ..Fiber::default() })
+    let known = all.iter_mut().find_map(|attached| attached.instance.fiber_at(memory, sp));
+    known.unwrap_or(Fiber { base: sp, ..Fiber::default() })
 }

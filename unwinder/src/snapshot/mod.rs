@@ -38,15 +38,15 @@ use crate::model::graph::{Holder, InstanceId, Party};
 use crate::model::{AwaitTree, Fiber, Finding, Wait};
 use crate::symbols::Stack;
 
-/// The stacks of a process: at one moment, unless it has a count of those that were [`moving`](Self::moving).
+/// The stacks of a process. They are all from one moment, unless [`moving`](Self::moving) is `Some`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Snapshot {
-    /// The process.
+    /// The process's id.
     pub pid: u32,
-    /// The name of its main thread.
+    /// The name of the process's main thread.
     pub name: String,
-    /// How long it was stopped. `None` for a core.
+    /// How long the process was stopped. `None` for a core.
     pub pause: Option<Duration>,
     /// From [`Target::snapshot_nonblocking`], how many continuations are left out because they kept moving.
     /// Otherwise `None`.
@@ -62,13 +62,13 @@ pub struct Snapshot {
     /// What may be missing, and why.
     pub warnings: Vec<String>,
     pub(crate) findings: Vec<Finding>,
-    /// By lock.
+    /// The holders of the locks that are waited for, sorted by lock.
     pub(crate) holders: Vec<Holder>,
-    /// Where each party of `findings` and `holders` is, unless those give its frame.
+    /// Where to find the stack of every thread, and of each task in `findings` or `holders` that comes without a frame.
     pub(crate) places: HashMap<Party, Place>,
 }
 
-/// Where a [`Snapshot`] has a thread or a continuation.
+/// The index of a thread or a continuation in a [`Snapshot`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Place {
     Thread(usize),
@@ -76,7 +76,7 @@ pub(crate) enum Place {
 }
 
 impl Snapshot {
-    /// The longest that any thread was stopped in all.
+    /// The longest total time for which any one thread was stopped.
     /// This is for the `fiberscope` command, and may change in any release.
     #[doc(hidden)]
     pub fn longest_stop(&self) -> Duration {
@@ -88,13 +88,13 @@ impl Snapshot {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Signal {
-    /// Such as 11.
+    /// The signal's number, such as 11.
     pub number: i32,
-    /// Such as `SIGSEGV`.
+    /// The signal's name, such as `SIGSEGV`.
     pub name: &'static str,
-    /// The thread that took it.
+    /// The thread that received the signal.
     pub tid: u32,
-    /// The address at fault. `None` if the signal was sent, or the processor gave no address.
+    /// The faulting address. `None` if a process sent the signal, or the processor gave no address.
     pub address: Option<u64>,
 }
 
@@ -102,18 +102,18 @@ pub struct Signal {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Thread {
-    /// Its id, as we see it.
+    /// The thread's id. For a live process, this is the id in the caller's PID namespace.
     pub tid: u32,
-    /// `None` if it has exited since, or the core does not say.
+    /// The thread's name. `None` if the thread has exited since, or the core does not say.
     pub name: Option<String>,
-    /// Through all of its fibers. It is whole and has no frames if the thread is a worker of the kernel's,
-    /// as for io_uring.
+    /// The thread's stack, through all of its fibers. A kernel worker thread, as for io_uring, has a complete stack
+    /// with no frames.
     pub stack: Stack,
-    /// One for each boundary in `stack`.
+    /// The fibers that the thread is running: one for each boundary in `stack`.
     pub fibers: Vec<Fiber>,
-    /// The mutex or the thread that it waits for.
+    /// The mutex, or the other thread, that this thread waits for.
     pub(crate) wait: Option<Wait>,
-    /// The task that it polls.
+    /// The task that this thread is polling.
     pub(crate) task: Option<Party>,
 }
 
@@ -121,27 +121,27 @@ pub struct Thread {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Group {
-    /// The name of the runtime that owns them.
+    /// The name of the runtime that owns the continuations.
     pub runtime: &'static str,
-    /// The copy of that runtime.
+    /// The loaded copy of the runtime that owns the continuations.
     instance: InstanceId,
-    /// The type name of the effect that they wait on. `None` before they start, and where the
-    /// runtime does not keep it.
+    /// The type name of the effect that the continuations wait on. `None` before they start, and where the
+    /// runtime does not record the effect.
     pub effect: Option<Arc<str>>,
-    /// They have run.
+    /// Whether the continuations have started to run.
     pub started: bool,
-    /// Nothing can resume them any more. False where the runtime cannot tell.
+    /// Whether nothing can resume the continuations any more. False where the runtime cannot tell.
     pub leaked: bool,
-    /// From where they are suspended out to the base of their outermost fiber.
+    /// The frames from where the continuations are suspended out to the base of their outermost fiber.
     pub stack: Stack,
-    /// If they await several things at once, the whole path from each but the first, which is `stack`.
+    /// If the tasks await several things at once, the full stack of each branch after the first. `stack` is the first.
     pub(crate) branches: Vec<Stack>,
-    /// What those paths are made from.
+    /// The await tree from which `stack` and `branches` were made.
     pub(crate) tree: Option<Arc<AwaitTree>>,
-    /// `chain_len` for each continuation.
+    /// The fibers of all the continuations, `chain_len` fibers for each.
     fibers: Vec<Fiber>,
     chain_len: usize,
-    /// One for each continuation, while a core is being written.
+    /// The saved state of each continuation. Empty unless a core is being written.
     saved: Vec<Suspended>,
 }
 
@@ -157,7 +157,7 @@ impl Group {
         self.fibers.chunks_exact(self.chain_len)
     }
 
-    /// One of [`members`](Self::members), or nothing past the last.
+    /// The fibers of one of the [`members`](Self::members). Empty if `index` is out of range.
     pub fn member(&self, index: usize) -> &[Fiber] {
         self.fibers.chunks_exact(self.chain_len).nth(index).unwrap_or_default()
     }

@@ -28,14 +28,8 @@ pub(super) struct Unnamed<'a> {
 
 impl Unnamed<'_> {
     pub fn name(self, namer: &mut Namer) -> Snapshot {
-        let Self {
-            pid,
-            name,
-            pause,
-            mut thread_names,
-            modules,
-            capture: Capture { threads, groups, mut seen },
-        } = self;
+        let Self { pid, name, pause, mut thread_names, modules, capture } = self;
+        let Capture { threads, groups, mut seen } = capture;
         let thread = |CapturedThread { tid, trace, fibers, wait, .. }: CapturedThread| Thread {
             tid,
             name: thread_names.remove(&tid),
@@ -91,7 +85,7 @@ fn group(key: GroupKey, members: Members, modules: &Modules, namer: &mut Namer) 
     }
 }
 
-/// Ready-made frames are those of one fiber, which ends with the outermost.
+/// Makes a stack of a path through an await tree. The path counts as one fiber, so its outermost frame is a boundary.
 fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
     if let Some(outermost) = frames.last_mut() {
         outermost.boundary = true;
@@ -99,7 +93,7 @@ fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
     Stack { frames, end }
 }
 
-/// Where every thread is, and each task that a finding or a holder names without giving its frame.
+/// Indexes every thread, and each task that a finding or a holder names without giving a frame.
 fn places(snapshot: &Snapshot) -> HashMap<Party, Place> {
     let waits = snapshot.findings.iter().flat_map(|Finding::Deadlock(cycle)| cycle);
     let holders = snapshot.holders.iter().filter(|it| it.frame.is_none()).map(|it| it.party);
@@ -110,11 +104,9 @@ fn places(snapshot: &Snapshot) -> HashMap<Party, Place> {
     let mut places: HashMap<Party, Place> = threads.zip((0..).map(Place::Thread)).collect();
     for (place, group) in snapshot.groups.iter().enumerate().filter(|_| !wanted.is_empty()) {
         for (member, chain) in group.members().enumerate() {
-            let party = chain
-                .last()
-                .and_then(|outermost| outermost.id)
-                .map(|id| Party::Task { instance: group.instance, id });
-            if let Some(party) = party.filter(|party| wanted.contains(party)) {
+            let Some(id) = chain.last().and_then(|outermost| outermost.id) else { continue };
+            let party = Party::Task { instance: group.instance, id };
+            if wanted.contains(&party) {
                 places.insert(party, Place::Member { group: place, member });
             }
         }

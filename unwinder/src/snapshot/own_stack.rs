@@ -1,14 +1,15 @@
-//! Continues a thread's walk on its own stack, where a fiber's base has not led there.
+//! Continues a thread's walk on the thread's own stack, when the walk has stopped at a fiber's base.
 //!
 //! A thread that runs a fiber with no known parent has left its own stack somewhere, and in a hang that place is
-//! often the one to see. Other fibers may have run between the two, so the first frame there is marked as a guess.
+//! often the one to see. Other fibers may have run in between, so the first frame on the thread's own stack is
+//! marked as a guess.
 
 use super::thread_walk::ThreadWalk;
 use crate::fibers::{Context, OwnStack};
 use crate::target::source::holding;
 use crate::walk::{End, Frame, Walker};
 
-/// The most that thread-locals are taken to put between a thread's root and its control block.
+/// The most bytes of thread-locals that are assumed to lie between a thread's root frame and its control block.
 const MAX_THREAD_LOCALS: u64 = 1 << 20;
 
 pub(super) fn append(cx: &mut Context<'_>, own_stacks: &[OwnStack], tid: u32, walk: &mut ThreadWalk) {
@@ -27,11 +28,9 @@ pub(super) fn append(cx: &mut Context<'_>, own_stacks: &[OwnStack], tid: u32, wa
 
 fn is_of_thread(cx: &mut Context<'_>, own: &OwnStack, tid: u32, thread_pointer: u64) -> bool {
     if tid == cx.pid {
-        let image = cx.modules.at(own.root.instruction()).and_then(|module| module.image.as_ref());
-        return image.is_some_and(|image| {
-            image.table.function_start(own.root.instruction().wrapping_sub(image.bias))
-                == Some(image.elf.entry())
-        });
+        let root = own.root.instruction();
+        let Some(image) = cx.modules.at(root).and_then(|module| module.image.as_ref()) else { return false };
+        return image.table.function_start(root.wrapping_sub(image.bias)) == Some(image.elf.entry());
     }
     let mappings = cx.mappings();
     thread_pointer.wrapping_sub(own.root.sp) < MAX_THREAD_LOCALS

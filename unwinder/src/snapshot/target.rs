@@ -28,10 +28,10 @@ pub struct Target {
     origin: Origin,
     files: Files,
     pub(super) program: Program,
-    /// Shared with its [siblings](Self::sibling).
+    /// Names frames. Shared with the target's [siblings](Self::sibling).
     namer: Arc<Mutex<Namer>>,
     pub(super) caution: Caution,
-    /// When the files that are no longer loaded were last let go.
+    /// When files that are no longer loaded were last dropped from the caches.
     last_review: Instant,
 }
 
@@ -58,7 +58,7 @@ enum Hold {
 }
 
 impl Target {
-    /// Takes the id of a process or of any of its threads. Nothing is done to the process yet.
+    /// Takes the id of a process or of any of its threads. The process is not stopped or traced yet.
     pub fn process(pid: u32, files: &Files) -> Result<Self, Error> {
         let process = Process::open(pid)?;
         if let Some(path) = &files.executable {
@@ -74,18 +74,17 @@ impl Target {
 
     fn new(origin: Origin, tid: Option<u32>, files: &Files) -> Self {
         truncation::survive();
-        let program = Program::new(Modules::new(files.clone()));
         Self {
             origin,
             files: files.clone(),
-            program,
+            program: Program::new(Modules::new(files.clone())),
             namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))),
             caution: Caution::default(),
             last_review: Instant::now(),
         }
     }
 
-    /// Another process, which shares with this target what is read from files.
+    /// A target for another process, which shares this target's caches of what is read from files.
     /// This is for the `fiberscope` command, and may change in any release.
     #[doc(hidden)]
     pub fn sibling(&self, pid: u32) -> Result<Self, Error> {
@@ -97,12 +96,12 @@ impl Target {
         self.namer.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Whether it is a process that has ended. This does nothing to it.
+    /// Whether the target is a process that has ended. Asking does not disturb the process.
     pub fn has_exited(&self) -> bool {
         matches!(self.origin, Origin::Process(pid) if !procfs::is_alive(pid))
     }
 
-    /// The ids of a process's children, of theirs, and so on. A core has none.
+    /// The ids of a process's children, grandchildren and so on. A core has none.
     pub fn descendants(&self) -> Vec<u32> {
         let Origin::Process(pid) = self.origin else { return Vec::new() };
         procfs::family(pid).into_iter().map(|(member, _)| member).filter(|&member| member != pid).collect()
@@ -110,7 +109,7 @@ impl Target {
 
     /// Reads every stack. A process is paused for that, and names are looked up once it runs again.
     ///
-    /// A thread is not stopped if that could cut its system call short. It is read where it sleeps.
+    /// A thread is not stopped if that could cut its system call short. Such a thread is read while it sleeps.
     pub fn snapshot(&mut self) -> Result<Snapshot, Error> {
         let core = match &self.origin {
             &Origin::Process(pid) => {
@@ -128,7 +127,7 @@ impl Target {
         let moment =
             Moment { threads: core.threads.iter().map(stopped).collect(), expiry: Default::default() };
         let mut capture = capture::read(&mut self.program, &source, &moment, Purpose::LookAtLeisure);
-        // What is wrong with the core comes first, since it explains the rest.
+        // Warnings about the core file come first, since they explain the other warnings.
         let rest = std::mem::take(&mut capture.seen);
         capture.warn(Cause::Files, core.warnings.clone());
         capture.seen.absorb(rest, None);
@@ -148,11 +147,11 @@ impl Target {
         retrying_during_exec(pid, || self.stop_and_read(pid, Hold::Briefly))
     }
 
-    /// Reads every stack while the process runs. Each was true at some moment of the call, and a continuation that
-    /// stays suspended is listed once. Those that keep moving are only [counted](Snapshot::moving).
+    /// Reads every stack while the process runs. Each stack was true at some moment of the call, and a continuation that
+    /// stays suspended is listed once. Continuations that keep moving are only [counted](Snapshot::moving).
     ///
-    /// A thread that runs is stopped by itself, for its own walk. Where a runtime does not mark its suspended fibers,
-    /// all that run are stopped once more, to confirm a few of those: that is the [`pause`](Snapshot::pause).
+    /// Each running thread is stopped alone, for its own walk. Where a runtime does not mark its suspended fibers, all
+    /// running threads are stopped once more, to confirm a few such fibers. That stop is the [`pause`](Snapshot::pause).
     /// A core is read as by [`snapshot`](Self::snapshot).
     pub fn snapshot_nonblocking(&mut self) -> Result<Snapshot, Error> {
         let Origin::Process(pid) = self.origin else { return self.snapshot() };
@@ -184,7 +183,7 @@ impl Target {
         let process = self.open(pid)?;
         let start = Instant::now();
         let mut room = capture::room_for_copy(&self.program, &process);
-        // To copy into that room takes about as long as it took to make it.
+        // Copying into the room takes about as long as allocating the room did.
         room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
         let mut early_search: Option<EarlySearch> = None;
         if hold == Hold::Briefly && room.is_none() {
@@ -223,19 +222,15 @@ impl Target {
             Taken::Whole(capture) => capture,
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
-                capture::read_fibers(
-                    program,
-                    capture::context(program, &source, &walks),
-                    walks,
-                    Purpose::LookAtLeisure,
-                )
+                let cx = capture::context(program, &source, &walks);
+                capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure)
             }
         };
         capture.warn(Cause::Threads, pause.warnings);
         Ok(self.name_live(capture, &process, tid, pause.duration))
     }
 
-    /// `tid` is the thread through which its files are found.
+    /// Names the frames captured from a live process. The process's files are found through the thread `tid`.
     pub(super) fn name_live(
         &mut self,
         capture: Capture,
@@ -254,13 +249,13 @@ impl Target {
     }
 }
 
-/// The thread through which a paused process is read. After an `exec`, this makes `program` the new one.
+/// The thread through which a paused process is read. After an `exec`, this also reloads `program`.
 pub(super) fn thread_to_read(
     program: &mut Program,
     process: &Process,
     moment: &Moment,
 ) -> Result<u32, Error> {
-    // A stopped thread is the surest to stay.
+    // A stopped thread is the least likely to exit meanwhile.
     let stopped = moment.threads.iter().find(|thread| matches!(thread.state, State::Stopped(_)));
     let tid = stopped.or(moment.threads.first()).map_or(process.pid, |thread| thread.tid);
     if !process.runs_same_program() {
@@ -271,7 +266,7 @@ pub(super) fn thread_to_read(
 }
 
 /// Fails unless the file at `path` is a copy of the executable, or of another module. A program that is
-/// started through its loader is only a module to the kernel.
+/// started by running its loader is only a module: the kernel takes the loader for the executable.
 fn check_is_loaded(process: &Process, path: &Path, files: &Files) -> Result<(), Error> {
     let running = open_matching(Path::new(&format!("/proc/{}/exe", process.live_thread)), None).ok();
     let first_page = running.as_ref().map(|elf| &elf.bytes()[..elf.bytes().len().min(PAGE as usize)]);

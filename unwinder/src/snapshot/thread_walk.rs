@@ -1,10 +1,10 @@
 //! Walks a thread whose callee-saved registers may not be known, because it was read asleep.
 //!
-//! Most frames need only rsp, and a function that uses rbp has often saved its caller's. Otherwise the walk
-//! ends at the first frame whose CFA is in such a register. No function that it called has changed that
-//! register, so the thread still has the frame's value, and the frame's code says how far above rsp that is.
+//! Most frames need only rsp, and a function that uses rbp has often saved its caller's rbp. Otherwise the walk
+//! ends at the first frame whose CFA is in an unknown register. None of the frame's callees has changed that register,
+//! so the thread still has the frame's value in it, and the frame's code says how far above rsp the value points.
 //!
-//! Where the frame's size varies, each distance is tried in turn. One fits if it leads to a return address
+//! Where the frame's size varies, each distance is tried in turn. A distance fits if it leads to a return address
 //! that follows a call, and from there to the root. An old return address in memory that the frame has not
 //! written can fit too, so the caller is then marked as a guess.
 
@@ -16,12 +16,12 @@ use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 
 /// How much of a stack is searched for the end of a frame whose size varies.
 const MAX_SEARCHED: i64 = 8 << 20;
-/// How many return addresses found there are walked from.
+/// The most candidate return addresses that are walked from, for one thread.
 const MAX_TRIED: usize = 256;
 
 #[derive(Clone)]
 pub(super) struct ThreadWalk {
-    /// With the registers that have been worked out.
+    /// The thread's registers, including any that have been deduced.
     pub top: Registers,
     pub frames: Vec<Frame>,
     pub end: End,
@@ -72,7 +72,7 @@ impl ThreadWalker<'_> {
         }
 
         let mut fitting: Vec<(ThreadWalk, CallSite)> = Vec::new();
-        // A thread's control block is at the top of its stack, and what lies above that is some other mapping.
+        // A thread's control block is at the top of its stack, and anything above it belongs to another mapping.
         let to_stack_top = failed.top.thread_pointer.checked_sub(frame.sp).and_then(|it| it.try_into().ok());
         let most = distance.most.min(MAX_SEARCHED).min(to_stack_top.unwrap_or(i64::MAX));
         let distances = distance.least.max(0)..=most;
@@ -82,20 +82,16 @@ impl ThreadWalker<'_> {
             }
             let mut at_frame = Registers::returning(frame.address, frame.sp);
             at_frame.set(register, value);
-            let Ok((_, Ok(caller))) =
-                self.walker.step(modules, self.memory, [&at_frame; 2], frame.instruction())
-            else {
-                continue;
-            };
+            let step = self.walker.step(modules, self.memory, [&at_frame; 2], frame.instruction());
+            let Ok((_, Ok(caller))) = step else { continue };
             let Some(site) = CallSite::before(caller.pc(), modules, self.memory) else { continue };
             *tries -= 1;
             let walk = self.walk_with_tries(with(value), tries);
-            fitting.extend(walk.end.is_complete().then_some((walk, site)));
-            if fitting
-                .last()
-                .is_some_and(|&(_, site)| site == CallSite::Direct(function.start.wrapping_add(image.bias)))
-            {
-                break;
+            if walk.end.is_complete() {
+                fitting.push((walk, site));
+                if site == CallSite::Direct(function.start.wrapping_add(image.bias)) {
+                    break;
+                }
             }
         }
         let is_certain = distance.is_bounded() && fitting.len() == 1;
@@ -104,7 +100,8 @@ impl ThreadWalker<'_> {
         Some(walk)
     }
 
-    /// How unlikely it is that `site` made `frame`. A call of another function can have, by a tail call.
+    /// How unlikely it is, from 0 to 2, that the call at `site` created `frame`. Even a call to another function may
+    /// have done so, through a tail call.
     fn implausibility(&self, site: CallSite, frame: Frame) -> u8 {
         let CallSite::Direct(target) = site else { return 1 };
         let Some((table, bias)) = self.program.modules.find(target) else { return 2 };

@@ -3,8 +3,7 @@
 use std::fs::File;
 
 use super::capture::{self, Purpose};
-use super::target::Target;
-use super::target::thread_to_read;
+use super::target::{Target, thread_to_read};
 use super::{Group, Snapshot};
 use crate::model::Cause;
 use crate::target::core::format;
@@ -15,13 +14,13 @@ use crate::target::{Error, Files, Process, retrying_during_exec};
 use crate::walk::Registers;
 
 impl Target {
-    /// Copies a process's memory and threads into `file`, as an ELF core. It is stopped for all of that.
+    /// Copies a process's memory and threads into `file`, as an ELF core. The process is stopped throughout.
     pub fn write_core<'a>(pid: u32, file: &'a File) -> Result<UnfinishedCore<'a>, Error> {
         let mut target = Self::process(pid, &Files::default())?;
         retrying_during_exec(pid, || target.stop_and_write(pid, file))
     }
 
-    /// About how many bytes [`write_core`](Self::write_core) would copy. Nothing is done to the process.
+    /// About how many bytes [`write_core`](Self::write_core) would copy. The process is not stopped or traced.
     /// This is for the `fiberscope` command, and may change in any release.
     #[doc(hidden)]
     pub fn size_of_core(pid: u32) -> Result<u64, Error> {
@@ -50,15 +49,15 @@ impl Target {
     }
 }
 
-/// A core that has all but its headers, and the continuations that are to be threads in it.
+/// A core that lacks only its headers and the threads that will stand for continuations.
 pub struct UnfinishedCore<'a> {
-    /// The process as the core has it.
+    /// A snapshot of the process at the moment that the core records.
     pub snapshot: Snapshot,
     writer: Writer<'a>,
 }
 
 impl UnfinishedCore<'_> {
-    /// Adds a thread for each continuation: a group of `snapshot`, and a place among its members.
+    /// Adds a thread for each continuation, given as a group of `snapshot` and an index into the group's members.
     /// Returns each thread's id, or `None` where the stack cannot be read.
     pub fn finish<'a>(
         &self,
@@ -70,10 +69,9 @@ impl UnfinishedCore<'_> {
             ids.push(registers.map(|_| format::FIRST_CONTINUATION + threads.len() as u32));
             if let Some((saved, mut registers)) = registers {
                 registers.set(crate::cfi::row::RIP, saved.debugger_pc.unwrap_or(registers.pc()));
-                saved
-                    .stale_link
-                    .map_or(Ok(()), |link| self.writer.clear_word(link))
-                    .map_err(|cause| Error::Write { cause })?;
+                if let Some(link) = saved.stale_link {
+                    self.writer.clear_word(link).map_err(|cause| Error::Write { cause })?;
+                }
                 threads.push(registers);
             }
         }

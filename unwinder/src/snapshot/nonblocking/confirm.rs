@@ -1,7 +1,7 @@
-//! Makes sure that each call chain has existed.
+//! Confirms that each call chain that was read from a running process has really existed.
 //!
-//! A fiber that goes quickly to and fro can be torn in the same way at two looks. What is torn is a chain of its own, and
-//! so a group of its own. One member that is surely whole therefore vouches for its group, however large.
+//! A fiber that switches rapidly can give the same torn read at two looks. But a torn read gives a distinct call chain, and
+//! so a group of its own. One member that is certainly not torn therefore confirms its whole group, however large.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,13 +14,13 @@ use crate::snapshot::capture;
 use crate::target::pause::{self, Caution, Moment, Stop};
 use crate::target::{Error, Process};
 
-/// To be torn, a fiber must be suspended in one state when its flag is read, and in another when its stack is. That
-/// holds for at most every other look.
+/// How many looks must agree. A read is torn only if the fiber is in one state when its flag is read, and in another
+/// when its stack is read. That can happen on at most half of the looks.
 pub(super) const LOOKS: usize = 32;
-/// How many of a group's first members are tried, while none has held.
+/// How many of a group's members are tried in each round, until one member is confirmed.
 const WAVES: [usize; 3] = [2, 32, usize::MAX];
 
-/// Drops the groups that nobody vouches for. Returns how long the process was stopped for that.
+/// Drops the groups in which no member can be confirmed. Returns how long the process was stopped to confirm members.
 pub(super) fn chains(
     looks: &mut Looks,
     (program, cx): (&Program, &mut Context<'_>),
@@ -56,22 +56,22 @@ pub(super) fn chains(
     }
 }
 
-/// Looks at even intervals can keep in step with a fiber's loop, and tear it alike each time. A sleep is never even.
+/// Sleeps briefly, to add jitter. Evenly spaced looks can keep in step with a fiber's loop, and be torn alike each time.
 pub(super) fn lose_step() {
     std::thread::sleep(Duration::from_micros(10));
 }
 
 fn groups_with(looks: &mut Looks, is_wanted: fn(Proof) -> bool) -> Vec<usize> {
     let finders = Vec::from_iter(looks.members.iter().map(|members| Some(members.first()?.finder)));
-    (0..finders.len())
-        .filter(|&group| finders[group].is_some_and(|it| is_wanted(looks.attached(it).instance.proof())))
-        .collect()
+    let mut has_wanted_proof = |finder: Finder| is_wanted(looks.attached(finder).instance.proof());
+    (0..finders.len()).filter(|&group| finders[group].is_some_and(&mut has_wanted_proof)).collect()
 }
 
-/// Those of `groups` that have no member which is in it at each of so many looks. The others get such a member first.
+/// Returns the `groups` of which no member stays in the group for `count` looks. In each other group, a member that
+/// did stay is moved to the front.
 fn unconfirmed(looks: &mut Looks, cx: &mut Context<'_>, mut groups: Vec<usize>, count: usize) -> Vec<usize> {
     for wave in WAVES {
-        // Each is a group, and a place among its members.
+        // Each pair is a group, and an index among the group's members.
         let mut tried: BTreeMap<Finder, Vec<(usize, usize)>> = BTreeMap::new();
         for &group in &groups {
             for (place, member) in looks.members[group].iter().enumerate().take(wave) {

@@ -1,6 +1,6 @@
-//! Keeps the waits and holders that were read from parties that stood still.
+//! Keeps the waits and holders that were read from parties that did not change meanwhile.
 //!
-//! Waits that were read at different times can form a cycle that never was. So the parties to a cycle are looked at
+//! Waits that were read at different times can form a cycle that never existed. So the parties to a cycle are looked at
 //! together, many times, and the cycle must be there each time.
 
 use std::collections::BTreeMap;
@@ -23,13 +23,11 @@ pub(super) fn confirm(looks: &mut Looks, cx: &mut Context<'_>, sleepers: &[Pause
         Party::Thread { tid, .. } => sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok(),
         Party::Task { .. } => !looks.changed.contains(&party),
     };
-    // A mutex names its owner in one word, which cannot be torn. A guard is found by a walk.
+    // A mutex names its owner in one word, which cannot be torn. A guard is found by a walk, which can be.
     graph.holders.retain(|holder| holder.frame.is_none() || stood_still(holder.party));
-    graph
-        .holders
-        .iter_mut()
-        .filter(|holder| !stood_still(holder.party))
-        .for_each(|holder| holder.wait = None);
+    for holder in graph.holders.iter_mut().filter(|holder| !stood_still(holder.party)) {
+        holder.wait = None;
+    }
     graph.blocked.retain(|blocked| stood_still(blocked.party));
     let mut cycles = deadlocks(&graph, Certainty::Sure);
     let parties: HashSet<Party> = cycles.iter().flatten().map(|blocked| blocked.party).collect();
@@ -43,9 +41,8 @@ pub(super) fn confirm(looks: &mut Looks, cx: &mut Context<'_>, sleepers: &[Pause
         lose_step();
         let mut now = WaitGraph { running: graph.running.clone(), ..WaitGraph::default() };
         for (&finder, handles) in &handles {
-            now.append(
-                looks.attached(finder).instance.read(cx, handles, Wanted::WaitGraph).observations.graph,
-            );
+            let batch = looks.attached(finder).instance.read(cx, handles, Wanted::WaitGraph);
+            now.append(batch.observations.graph);
         }
         cx.memory.clear();
         now.append(pthreads::waits(cx, &calls).1);
@@ -59,12 +56,12 @@ pub(super) fn confirm(looks: &mut Looks, cx: &mut Context<'_>, sleepers: &[Pause
     looks.seen.graph = WaitGraph { blocked: cycles.concat(), ..graph };
 }
 
-/// Who waits, and the id of what each waits for.
+/// Each party of a cycle, with the id of the resource that it waits for.
 fn outline(cycle: &[Blocked]) -> Vec<(Party, Option<u64>)> {
     cycle.iter().map(|blocked| (blocked.party, blocked.wait.id)).collect()
 }
 
-/// The handles of the tasks among `parties`. The future of a thread has no id, so it is included in any case.
+/// The handles of the tasks among `parties`. A future passed to `block_on` has no id, so it is always included.
 fn handles_of(looks: &mut Looks, parties: &HashSet<Party>) -> BTreeMap<Finder, Vec<u64>> {
     let mut handles: BTreeMap<Finder, Vec<u64>> = BTreeMap::new();
     for member in looks.members.concat() {

@@ -11,49 +11,50 @@ use crate::runtimes::Program;
 use crate::snapshot::groups::Groups;
 use crate::target::source::BATCH;
 
-/// Continuations, each with its outermost fiber if its runtime has given that.
+/// Continuations, each with its outermost fiber if the runtime has supplied that fiber.
 type Continuations = Vec<(Suspended, Option<Fiber>)>;
 
-/// The waits before each further look at those that have changed. A collector may be moving their stacks.
+/// The delay before each further look at continuations that have changed. A garbage collector may be moving their stacks.
 const RETRIES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(2), Duration::from_millis(20)];
 
 /// What one look at a continuation has shown.
 #[derive(PartialEq)]
 pub(super) struct Sight {
     pub handle: u64,
-    /// The place of its group.
+    /// The index of the continuation's group.
     pub group: usize,
-    /// Innermost first.
+    /// The continuation's fibers, innermost first.
     pub chain: Vec<Fiber>,
     sp: Option<u64>,
     is_unreadable: bool,
     is_doubtful: bool,
 }
 
-/// One runtime in one search.
+/// Identifies the instance that found a continuation: the indices of a search and of a runtime.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Finder {
     search: usize,
     pub runtime: usize,
 }
 
-/// A continuation that is listed.
+/// A continuation that is listed in the snapshot.
 #[derive(Clone, Copy)]
 pub(super) struct Member {
     pub finder: Finder,
     pub handle: u64,
-    /// The id of its outermost fiber.
+    /// The id of the continuation's outermost fiber.
     pub id: Option<u64>,
     pub is_doubtful: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Looks {
-    /// What each search has given for each runtime.
+    /// The instances, indexed by search and then by runtime.
     searches: Vec<Vec<Attached>>,
     pub groups: Groups,
-    /// By the place of their group.
+    /// The listed continuations, indexed by group.
     pub members: Vec<Vec<Member>>,
-    /// The wait-for graph in it is that of the first look.
+    /// What the searches and looks have learnt. The wait-for graph comes from the first look only.
     pub seen: Observations,
     /// The tasks that were seen to change.
     pub changed: HashSet<Party>,
@@ -62,8 +63,7 @@ pub(super) struct Looks {
 
 impl Looks {
     pub fn new(all: Vec<Attached>, seen: Observations) -> Self {
-        let (groups, changed) = (Groups::default(), HashSet::default());
-        Self { searches: vec![all], groups, members: Vec::new(), seen, changed, moving: 0 }
+        Self { searches: vec![all], seen, ..Self::default() }
     }
 
     pub fn attached(&mut self, finder: Finder) -> &mut Attached {
@@ -98,7 +98,8 @@ impl Looks {
         self.moving += unsettled.len();
     }
 
-    /// Lists those that have not changed. Returns the others as they are now, unless they run or have gone.
+    /// Looks again, and lists the continuations that have not changed. Returns the new sights of the others, except
+    /// for continuations that are running or have gone.
     fn settle(
         &mut self,
         cx: &mut Context<'_>,
@@ -123,9 +124,10 @@ impl Looks {
         unsettled
     }
 
-    /// A search misses a fiber whose owner is moved to where it has already been. So there are two.
+    /// Lists the continuations of runtimes that search memory. There are two searches, because a search misses a fiber
+    /// whose owning pointer moves into memory that was already searched.
     fn settle_searched(&mut self, program: &Program, cx: &mut Context<'_>, runtimes: &[usize]) {
-        // Each is by its runtime and handle. One that is listed has its group, and its place in that.
+        // The keys are a runtime and a handle. The values of `listed` are a group and an index among its members.
         let mut found: HashSet<(usize, u64)> = HashSet::default();
         let mut listed: HashMap<(usize, u64), (usize, usize)> = HashMap::default();
         let mut doubtful: HashMap<(usize, u64), Sight> = HashMap::default();
@@ -138,7 +140,7 @@ impl Looks {
                 while let Some(mut batch) = self.next_batch(cx, finder) {
                     batch.retain(|(it, _)| {
                         let known = listed.get(&(finder.runtime, it.handle()));
-                        // The later search knows better where its owner is.
+                        // The later search has the newer address of the continuation's owning pointer.
                         known.inspect(|&&(group, place)| self.members[group][place].finder = finder).is_none()
                     });
                     let handles = Vec::from_iter(batch.iter().map(|(suspended, _)| suspended.handle()));
@@ -163,17 +165,13 @@ impl Looks {
         self.moving += found.len() - listed.len();
     }
 
-    /// Returns its place among the members of its group.
+    /// Adds a continuation to its group. Returns its index among the group's members.
     fn list(&mut self, finder: Finder, mut sight: Sight) -> usize {
         self.members.resize_with(self.groups.members.len(), Vec::new);
-        self.members[sight.group].push(Member {
-            finder,
-            handle: sight.handle,
-            id: sight.id(),
-            is_doubtful: sight.is_doubtful,
-        });
-        self.groups.members[sight.group].fibers.append(&mut sight.chain);
-        self.members[sight.group].len() - 1
+        let Sight { group, handle, is_doubtful, .. } = sight;
+        self.members[group].push(Member { finder, handle, id: sight.id(), is_doubtful });
+        self.groups.members[group].fibers.append(&mut sight.chain);
+        self.members[group].len() - 1
     }
 
     /// Leaves a group out, and counts its members as moving.
@@ -182,7 +180,7 @@ impl Looks {
         self.groups.members[group].fibers.clear();
     }
 
-    /// One for each handle: what it is now, if it is suspended.
+    /// Reads the continuations again. Returns a sight for each handle, or `None` where it is no longer suspended.
     pub fn look_again(
         &mut self,
         cx: &mut Context<'_>,

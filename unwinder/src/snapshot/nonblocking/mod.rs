@@ -1,8 +1,8 @@
-//! Reads a process while it runs. docs/nonblocking.md has the promise and the method.
+//! Reads a process while it runs. docs/nonblocking.md has the guarantees and the method.
 //!
-//! `threads.rs` sees each thread by itself. If all of them sleep, and go on sleeping, the process is read as if it
-//! were stopped. Otherwise `looks.rs` takes the continuations that look the same twice, `confirm.rs` makes sure of
-//! each call chain among them, and `cycles.rs` of each deadlock.
+//! `threads.rs` walks each thread separately. If all of them sleep, and go on sleeping, the process is read as if it
+//! were stopped. Otherwise `looks.rs` takes the continuations that look the same twice, `confirm.rs` confirms
+//! each of their call chains, and `cycles.rs` confirms each deadlock.
 
 mod confirm;
 mod cycles;
@@ -28,7 +28,7 @@ pub(super) struct Outcome {
     pub pause: Duration,
 }
 
-/// Gives the longest that a thread was stopped by itself too.
+/// Reads the running process. Also returns the longest stop of a single thread.
 pub(super) fn read(
     program: &mut Program,
     process: &Process,
@@ -48,7 +48,7 @@ pub(super) fn read(
     let mut outcome =
         outcome.map_or_else(|| read_running(program, process, caution, &source, threads.seen), Ok)?;
     outcome.capture.warn(Cause::Threads, threads.warnings);
-    // A process that has ended reads as nothing.
+    // A process that has ended would otherwise give an empty snapshot, and no error.
     if process.runs_same_program() {
         Ok((outcome, thread_pause))
     } else {
@@ -56,7 +56,8 @@ pub(super) fn read(
     }
 }
 
-/// Nothing, unless every thread sleeps throughout. The result is then of one moment.
+/// Reads the process as of one moment, and also returns the longest stop of a single thread. Returns `None` unless
+/// every thread sleeps throughout.
 pub(super) fn read_if_asleep(
     program: &Program,
     process: &Process,

@@ -1,4 +1,4 @@
-//! Walks each thread at a moment of its own.
+//! Walks the threads one at a time, without stopping the whole process.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -18,16 +18,16 @@ use crate::walk::{End, Registers, Walker};
 
 /// How long threads that cannot be stopped are given to fall asleep.
 const PATIENCE: Duration = Duration::from_millis(100);
-/// How long those that a stop has woken are given to sleep again.
+/// How long threads that a stop has woken are given to sleep again.
 const TO_SLEEP_AGAIN: Duration = Duration::from_millis(5);
 const BETWEEN_LOOKS: Duration = Duration::from_micros(100);
 
 pub(super) struct Seen {
     pub thread: PausedThread,
     pub walk: Option<ThreadWalk>,
-    /// What the walk has read, if it has met a fiber.
+    /// The memory that the walk has read. Kept only if the walk met a fiber.
     memory: Option<Cache>,
-    /// That of the fiber that it ran, if the runtime could tell then.
+    /// The id of the fiber that the thread was running, if the runtime could tell at the time of the walk.
     id: Option<u64>,
 }
 
@@ -39,9 +39,9 @@ struct Watcher<'a> {
 }
 
 pub(super) struct Threads {
-    /// By id.
+    /// The threads, sorted by id.
     pub seen: Vec<Seen>,
-    /// The longest that one was stopped.
+    /// The longest stop of a single thread.
     pub pause: Duration,
     pub warnings: Vec<String>,
 }
@@ -63,8 +63,7 @@ pub(super) fn see_each(
     left.retain(|&tid| !watcher.is_gone_or_read_asleep(tid));
     let unsure =
         Vec::from_iter(watcher.seen.values().filter(|it| it.lacks_registers()).map(|it| it.thread.tid));
-    let mut to_stop = unsure.clone();
-    to_stop.extend(&left);
+    let mut to_stop = [&unsure[..], &left].concat();
     to_stop.retain(|&tid| Status::read(tid).is_ok_and(|status| status.tracer == 0));
 
     let (mut pause, mut warnings) = (Duration::ZERO, Vec::<String>::new());
@@ -87,10 +86,8 @@ pub(super) fn see_each(
         std::thread::sleep(BETWEEN_LOOKS);
     }
     let cause = refusal.map_or("another tracer has it".into(), |error| error.to_string());
-    warnings.extend(pause::about_threads(
-        &left,
-        &format!("kept running and could not be stopped, so the frames are missing: {cause}"),
-    ));
+    let problem = format!("kept running and could not be stopped, so the frames are missing: {cause}");
+    warnings.extend(pause::about_threads(&left, &problem));
     left.into_iter().for_each(|tid| watcher.note(&PausedThread { tid, state: State::Unknown }));
     Ok(Threads { seen: watcher.seen.into_values().collect(), pause, warnings })
 }
@@ -105,7 +102,8 @@ impl Watcher<'_> {
         sleep.has_lasted(tid).then(|| self.seen.insert(tid, seen)).is_some()
     }
 
-    /// These were stopped only for their registers. With those, they count as sleepers once they are back where they were.
+    /// `tids` are sleeping threads that were stopped only to read their registers. Marks each as asleep again, keeping
+    /// its walk, once the thread is back asleep with the same frames.
     fn see_asleep_again(&mut self, mut tids: Vec<u32>) {
         let start = Instant::now();
         let mut is_settled = |tid: u32| {
@@ -141,7 +139,7 @@ impl Watcher<'_> {
             memory.clear();
             let mut walker = ThreadWalker { program, memory: &mut memory, walker: &mut self.walker };
             let walk = walker.walk(top);
-            // Once the thread has gone on, its fiber's name may be freed.
+            // Read the fiber's name into the cache now: it may be freed once the thread runs on.
             program.fiber_name(&mut memory, &top, &walk.frames);
             id = program.runtimes.iter().find_map(|(module, runtime)| {
                 runtime.managed()?.id_on_thread(&mut memory, &top, module.image.as_ref()?.bias)
@@ -154,14 +152,15 @@ impl Watcher<'_> {
 }
 
 impl Seen {
-    /// Whether a stop could give a better walk. A sleeper's file in /proc has few registers, and no thread pointer.
+    /// Whether a stop could give a better walk. For a sleeping thread, /proc gives few registers, and no thread pointer.
     fn lacks_registers(&self) -> bool {
         let Some(ThreadWalk { frames, end, .. }) = &self.walk else { return false };
         matches!(end, End::UnknownRegister | End::NoParent | End::NoCfi | End::NoModule)
             || frames.windows(2).any(|pair| pair[1].guessed && !pair[0].boundary)
     }
 
-    /// `has_slept` says that it has not moved since its walk. Otherwise the search may have found other fibers on its stacks.
+    /// Identifies the thread's fibers. `has_slept` says that the thread has not run since its walk. Otherwise the
+    /// search may have found other fibers on the same stacks.
     pub fn with_fibers(
         self,
         cx: &mut Context<'_>,
