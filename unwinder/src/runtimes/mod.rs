@@ -1,4 +1,4 @@
-//! Everything that is particular to a runtime: its fibers, the gaps in its CFI, its names, and which frames are its own.
+//! Everything specific to a runtime: its fibers, the gaps in its CFI, its names, and which frames are its own.
 //!
 //! Each runtime is one module with a `Family`, and one line in `FAMILIES`. `fibers/runtime.rs` has the traits.
 
@@ -44,7 +44,7 @@ pub(crate) fn owner(frame: &Frame) -> Option<Owner> {
     FAMILIES.iter().find_map(|family| family.owner(frame))
 }
 
-/// What to call a thread with these frames, if it is a runtime's and has nothing to do.
+/// A label for a thread with these frames, if the thread is an idle worker of some runtime.
 pub(crate) fn idle_thread(frames: &[Frame]) -> Option<&'static str> {
     FAMILIES.iter().find_map(|family| family.idle_thread(frames))
 }

@@ -17,11 +17,11 @@ use crate::target::modules::{Image, Modules};
 
 /// Loads each file's symbols when they are first needed, and looks each address up once.
 pub(crate) struct Namer {
-    /// Where we see the target's `/`.
+    /// The path at which we see the target's `/`.
     pub root: PathBuf,
-    /// Whether it reads debug information, for lines and inlined calls.
+    /// Whether to read debug information, for lines and inlined calls.
     pub reads_lines: bool,
-    /// By the file's identity, so that processes share them.
+    /// Each file's names, by the file's identity, so that processes share them.
     files: HashMap<u64, Names>,
     problems: BTreeSet<String>,
 }
@@ -29,7 +29,7 @@ pub(crate) struct Namer {
 struct Names {
     file: Weak<ModuleFile>,
     symbols: Symbols,
-    /// By the address in the file, and whether that is in a call.
+    /// The frames looked up so far, by the address in the file and by whether the address is in a call.
     found: HashMap<(u64, bool), Vec<Frame>>,
 }
 
@@ -44,9 +44,9 @@ impl Namer {
         Self { root, reads_lines: true, files: HashMap::default(), problems: BTreeSet::new() }
     }
 
-    /// Lets go of the symbols of the files that have been forgotten, and of names beyond a bound.
+    /// Frees the symbols of files that have been dropped, and all cached names if there are too many.
     pub fn forget_unused(&mut self) {
-        // A symbol is quick to find again.
+        // A name without lines is quick to look up again, so fewer are kept.
         let most: usize = if self.reads_lines { 1 << 17 } else { 1 << 13 };
         self.files.retain(|_, names| names.file.strong_count() > 0);
         if self.files.values().map(|names| names.found.len()).sum::<usize>() > most {
@@ -67,10 +67,8 @@ impl Namer {
             let module = modules.at(instruction);
             let image = module.and_then(|module| Some((module, module.image.as_ref()?)));
             let generated = modules.perf_map.as_ref().filter(|_| image.is_none());
-            let unknown = [Frame {
-                function: generated.and_then(|map| map.function_at(instruction)),
-                ..Frame::default()
-            }];
+            let function = generated.and_then(|map| map.function_at(instruction));
+            let unknown = [Frame { function, ..Frame::default() }];
             self.problems.extend(generated.and_then(|map| map.warning()));
             self.problems.extend(module.filter(|_| modules.is_live()).and_then(|module| module.warning()));
             let named = image.map_or(&unknown[..], |(module, image)| {
@@ -95,12 +93,9 @@ impl Namer {
             let symbols = if self.reads_lines { symbols } else { symbols.without_lines() };
             Names { file: Arc::downgrade(&image.file), symbols, found: HashMap::default() }
         };
-        // An equal file takes the place of one that has been written over.
-        if self
-            .files
-            .get(&image.identity)
-            .is_some_and(|names| names.file.as_ptr() != Arc::as_ptr(&image.file) && names.is_spoilt())
-        {
+        // If the cached file was overwritten or dropped, this file of the same identity replaces it.
+        let is_stale = |names: &Names| names.file.as_ptr() != Arc::as_ptr(&image.file) && names.is_spoilt();
+        if self.files.get(&image.identity).is_some_and(is_stale) {
             self.files.remove(&image.identity);
         }
         let Names { symbols, found, file } = self.files.entry(image.identity).or_insert_with(load);

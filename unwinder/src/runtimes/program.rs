@@ -18,7 +18,7 @@ use crate::target::source::Source;
 use crate::walk::base::WalkedThread;
 use crate::walk::{End, Frame, Registers, Walker};
 
-/// A sample keeps this many bytes of a fiber's name.
+/// The most bytes of a fiber's name that a sample keeps.
 pub(crate) const MAX_SAMPLED_NAME: usize = 64;
 
 /// The runtimes that a file has. The first call recognises them, and lets them amend the file's table.
@@ -36,13 +36,13 @@ pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
 /// The code of a file for which its runtimes supply rows in place of CFI.
 #[derive(Default)]
 pub(crate) struct OwnRows {
-    /// The runtime that unwinds the file's code by tables of its own, and the starts of those functions, in order.
+    /// The name of the runtime that unwinds the file by its own tables, and the sorted starts of the functions in them.
     pub tables: Option<(&'static str, Vec<u64>)>,
     /// The stack switches of other runtimes, which no other unwinder has rows for.
     pub switches: Vec<Range<u64>>,
 }
 
-/// This amends nothing.
+/// Finds the code for which the file's runtimes supply rows. Unlike [`runtimes_in`], this amends no table.
 pub(crate) fn own_rows(file: &ModuleFile) -> OwnRows {
     let mut own = OwnRows::default();
     for runtime in FAMILIES.iter().filter_map(|family| family.recognise(file)) {
@@ -64,13 +64,13 @@ pub(crate) struct Program {
 }
 
 impl Program {
-    /// Make it before any walk uses the modules' tables.
+    /// Recognises the modules' runtimes, which amend the modules' tables. Call this before any walk uses the tables.
     pub fn new(modules: Modules) -> Self {
         let mut runtimes: Vec<(Arc<Module>, Arc<dyn Runtime>)> = Vec::new();
         let mut last: Option<(u64, u64)> = None;
         for (module, image) in modules.iter().filter_map(|module| Some((module, module.image.as_ref()?))) {
             let (found, place) = (runtimes_in(image), (image.identity, image.bias));
-            // A module whose code is in several mappings has its runtimes once.
+            // A module whose code is in several mappings has its runtimes listed only once.
             if !image.is_piece && last.replace(place) != Some(place) {
                 runtimes.extend(found.iter().map(|runtime| (module.clone(), runtime.clone())));
             }
@@ -80,13 +80,13 @@ impl Program {
 
     pub fn context<'a>(&'a self, source: &'a Source, threads: Vec<ThreadStack>) -> Context<'a> {
         let mut cx = Context::new(&self.modules, source, threads);
-        cx.runtimes.extend(
-            self.runtimes.iter().filter_map(|(module, it)| Some((it.name(), module.image.as_ref()?))),
-        );
+        let loaded =
+            self.runtimes.iter().filter_map(|(module, it)| Some((it.name(), module.image.as_ref()?)));
+        cx.runtimes.extend(loaded);
         cx
     }
 
-    /// Searches for the fibers of each runtime. A runtime whose place is not `wanted` gets an instance with none.
+    /// Searches for the fibers of each runtime. A runtime whose index is not `wanted` gets an instance with no fibers.
     pub fn attach(
         &self,
         cx: &mut Context<'_>,
@@ -96,13 +96,11 @@ impl Program {
         let mut searches: Vec<(InstanceId, Search)> = Vec::new();
         for (place, (module, runtime)) in self.runtimes.iter().enumerate() {
             let id = InstanceId { process: cx.pid, runtime: runtime.name(), place: place as u32 };
-            let copy = module.image.as_ref().filter(|_| wanted(place)).map(|image| Loaded {
-                id,
-                image,
-                module: &module.name,
-            });
-            searches
-                .push((id, copy.map_or_else(|| Search::found(Vec::new()), |copy| runtime.find(cx, copy))));
+            let search = match module.image.as_ref().filter(|_| wanted(place)) {
+                Some(image) => runtime.find(cx, Loaded { id, image, module: &module.name }),
+                None => Search::found(Vec::new()),
+            };
+            searches.push((id, search));
         }
         finish_searches(cx, searches, seen)
     }
@@ -112,7 +110,7 @@ impl Program {
         self.runtimes.iter().find_map(|(_, runtime)| runtime.name_program())
     }
 
-    /// The name of the innermost fiber of a walk that has one.
+    /// The name of the innermost named fiber in `frames`.
     pub fn fiber_name(&self, memory: &mut Cache, top: &Registers, frames: &[Frame]) -> Option<Arc<str>> {
         let program = self.name_program()?;
         frames.iter().filter(|frame| frame.boundary).find_map(|base| {
@@ -134,7 +132,7 @@ impl Program {
         top: Registers,
         frames: &mut Vec<Frame>,
     ) -> End {
-        // A thread that does the kernel's work, as for io_uring, has never been in user code.
+        // A kernel worker thread, as for io_uring, has never been in user code.
         if (top.pc(), top.sp()) == (0, 0) {
             frames.clear();
             return End::Root;

@@ -1,6 +1,6 @@
-//! Threads that wait in glibc for a mutex, for the writer of a read-write lock, or for another thread. It needs no symbols.
+//! Finds threads that wait in glibc for a mutex, a read-write lock's writer, or another thread. No symbols are needed.
 //!
-//! Each is a `futex` call whose word says who is waited for. Other locks use that call too, but record no owner.
+//! Each wait is a `futex` call whose word leads to the awaited thread. Other locks use `futex` too, but record no owner.
 
 use std::collections::BTreeMap;
 
@@ -17,21 +17,21 @@ use crate::model::{Detail, Wait, WaitKind};
 use crate::target::sleep::Call;
 use crate::walk::Memory;
 
-/// A thread's control block starts at its thread pointer, and has its id here.
+/// The offset of a thread's id in its control block, which starts at the thread pointer.
 const THREAD_ID: u64 = 0x2d0;
 const CONTROL_BLOCK_SIZE: u64 = 0x900;
 const MAX_THREAD_ID: u32 = 1 << 22;
 /// The bits that a mutex's kind can have.
 const KINDS: u32 = 0x3f3;
 const PASSES_ON_PRIORITY: u32 = 0x20;
-/// The start of an assertion in the function that locks such a mutex.
+/// The start of an assertion's text in glibc's function that locks a priority-inheritance mutex.
 const IN_SLOW_LOCK: [u8; 12] = *b"e != EDEADLK";
 
-/// A thread's wait for a lock that records who has it.
+/// A thread's wait for a lock that records its owner.
 struct LockWait {
     kind: WaitKind,
     lock: u64,
-    /// By the id that the owner has for itself. It may have exited.
+    /// The owner's thread id in its own PID namespace. The owner may have exited.
     owner: u32,
 }
 
@@ -49,7 +49,7 @@ impl Mutex {
         (is_mutex && (1..MAX_THREAD_ID).contains(&owner)).then_some(Self { word, owner, kind })
     }
 
-    /// A robust mutex, or one that passes on priority, has the owner in its word too.
+    /// Whether the futex word has the owner's id and the waiters bit, as in a robust or priority-inheritance mutex.
     fn word_names_owner(&self) -> bool {
         self.word & FUTEX_TID_MASK == self.owner && self.word & FUTEX_WAITERS != 0
     }
@@ -61,7 +61,7 @@ fn numbers_at<const N: usize>(cx: &mut Context<'_>, address: u64) -> Option<[u32
     Some(numbers.map(u32::from_le_bytes))
 }
 
-/// What each thread waits for, by its id, and the graph of those waits. `calls` are the system calls that some threads are in.
+/// Each thread's wait, by thread id, and the wait-for graph. `calls` has the system call of each thread that is in one.
 pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32, Wait>, WaitGraph) {
     let is_futex = |(_, call): &&(u32, Call)| call.may_be_futex();
     let (mut waits, mut graph) = (HashMap::<u32, Wait>::default(), WaitGraph::default());
@@ -71,10 +71,13 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32
     let mut threads =
         Threads { places: cx.threads.iter().map(|it| it.tid).zip(0..).collect(), ..Threads::default() };
     for &ThreadStack { tid, ref top, .. } in &cx.threads {
-        let block = Some(top.thread_pointer).filter(|&block| cx.memory.read_word(block) == Some(block));
-        let inner_id = block.and_then(|block| cx.memory.read_array(block.wrapping_add(THREAD_ID)));
-        threads.by_inner_id.extend(inner_id.map(|id| (u32::from_le_bytes(id), tid)));
-        threads.blocks.extend(block.map(|block| (block, tid)));
+        let block = top.thread_pointer;
+        if cx.memory.read_word(block) == Some(block) {
+            threads.blocks.push((block, tid));
+            if let Some(inner_id) = cx.memory.read_array(block.wrapping_add(THREAD_ID)) {
+                threads.by_inner_id.insert(u32::from_le_bytes(inner_id), tid);
+            }
+        }
     }
     threads.blocks.sort_unstable();
 
@@ -124,7 +127,7 @@ fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
     let [lock, operation, expected, timeout, ..] = call.arguments;
     let mutex = Mutex::at(cx, lock)?;
     let is_contended = mutex.word == expected as u32 && (mutex.word == 2 || mutex.word_names_owner());
-    // Rust's locks wait with a bitset, and what follows their word is the program's.
+    // Rust's locks wait with a bitset, and the program's data after their word can look like a mutex.
     let fits = match operation as i32 & FUTEX_CMD_MASK {
         FUTEX_WAIT => is_contended,
         FUTEX_WAIT_BITSET => is_contended && (timeout != 0 || mutex.word_names_owner()),
@@ -136,18 +139,19 @@ fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
 
 #[derive(Default)]
 struct Threads {
-    /// In a container a thread has another id for itself.
+    /// Each thread's id as we see it, by its id in its own PID namespace. The two differ in a container.
     by_inner_id: HashMap<u32, u32>,
-    /// Where each is among the target's threads.
+    /// Each thread's index in `Context::threads`, by thread id.
     places: HashMap<u32, usize>,
-    /// Each control block and its thread, in order.
+    /// The address of each control block, with its thread's id, sorted by address.
     blocks: Vec<(u64, u32)>,
 }
 
 impl Threads {
-    /// A `pthread_rwlock_t` records its writer. Readers wait for that on its third word, and other writers on its fourth.
+    /// The wait, if `call` waits for the writer of a `pthread_rwlock_t`, which records its writer. Readers sleep on the
+    /// lock's third word, and other writers on its fourth.
     fn wait_for_writer(&self, cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
-        /// In the first word: a write phase, and locked by a writer. In the other two: taken, and waited for.
+        /// In the first word, "write phase" and "write-locked". In the two futex words, "taken" and "waited for".
         const BOTH_FLAGS: u32 = 3;
         let [word, operation, expected, ..] = call.arguments;
         if operation as i32 & FUTEX_CMD_MASK != FUTEX_WAIT_BITSET || expected as u32 != BOTH_FLAGS {
@@ -163,8 +167,8 @@ impl Threads {
         (fits && is_plausible).then_some(LockWait { kind: WaitKind::RwLock, lock, owner })
     }
 
-    /// The kernel refuses the wait that would close a cycle of mutexes that pass on priority. glibc then sleeps for
-    /// ever on a word of its own frame, and the mutex is among what that frame and the registers point to.
+    /// The wait that the kernel has refused because it would close a cycle of priority-inheritance mutexes. glibc then
+    /// sleeps for ever on a word of its own frame, so that frame and the registers are searched for the mutex's address.
     fn refused_wait(
         &self,
         cx: &mut Context<'_>,
@@ -193,24 +197,20 @@ impl Threads {
         let in_cycle = pointers.into_iter().filter_map(|lock| {
             let mutex = Mutex::at(cx, lock)
                 .filter(|it| it.kind & PASSES_ON_PRIORITY != 0 && it.word_names_owner())?;
-            Some((
-                steps_back_to_us(mutex.owner)?,
-                LockWait { kind: WaitKind::Mutex, lock, owner: mutex.owner },
-            ))
+            let wait = LockWait { kind: WaitKind::Mutex, lock, owner: mutex.owner };
+            Some((steps_back_to_us(mutex.owner)?, wait))
         });
-        // The thread may also point to a mutex that it holds.
+        // The thread may also point to a mutex that it holds itself, so prefer any other.
         in_cycle.min_by_key(|&(steps, _)| steps == 0).map(|(_, wait)| wait)
     }
 
-    /// The kernel clears a word of a thread's control block when that ends.
+    /// The thread that `call` joins. A join waits on a word of that thread's control block, which is cleared at exit.
     fn joined(&self, cx: &mut Context<'_>, call: &Call) -> Option<u32> {
         let [word, operation, expected, ..] = call.arguments;
         let &(block, tid) = self.blocks[..self.blocks.partition_point(|&(block, _)| block <= word)].last()?;
-        let is_join = match operation as i32 {
-            // The locks in the block are private, but the kernel's wake-up is not.
-            operation if operation & libc::FUTEX_PRIVATE_FLAG != 0 => false,
-            operation => matches!(operation & FUTEX_CMD_MASK, FUTEX_WAIT | FUTEX_WAIT_BITSET),
-        };
+        // The control block's locks use private futexes, but the kernel's wake-up at exit does not.
+        let is_join = operation as i32 & libc::FUTEX_PRIVATE_FLAG == 0
+            && matches!(operation as i32 & FUTEX_CMD_MASK, FUTEX_WAIT | FUTEX_WAIT_BITSET);
         let has_not_ended =
             expected as u32 != 0 && cx.memory.read_array(word) == Some((expected as u32).to_le_bytes());
         (is_join && has_not_ended && word - block < CONTROL_BLOCK_SIZE).then_some(tid)

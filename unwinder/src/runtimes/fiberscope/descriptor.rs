@@ -10,10 +10,10 @@ const MAGIC: [u8; 8] = *b"FIBSCOPE";
 const VERSION: u32 = 1;
 const MAX_SLABS: usize = 1 << 18;
 const MAX_STACKS: u64 = 1 << 26;
-/// This much of each stack is read along with its header, which is all of a shallow one.
+/// The bytes of each stack that are read along with its header. They cover the whole of a shallow stack.
 pub(super) const FIRST_READ: u64 = 512;
 
-/// The descriptor. From `innermost` on, these are offsets in a fiber's header.
+/// The parsed descriptor. The fields from `innermost` on are offsets in a fiber's header.
 #[derive(Default)]
 pub(super) struct Layout {
     pub first_slab: u64,
@@ -76,15 +76,13 @@ pub(super) struct Slab {
     pub used: u64,
 }
 
-/// Adds to `slabs` until the list ends, or turns out to be damaged.
+/// Appends the runtime's slabs to `slabs`. Returns `None` if the list is damaged, keeping the slabs read so far.
 pub(super) fn read_slabs(memory: &mut Cache, layout: &Layout, slabs: &mut Vec<Slab>) -> Option<()> {
     const SMALLEST_SLOT: u64 = 16 << 10;
     let (mut address, mut stacks) = (layout.first_slab, 0_u64);
     let mut bases: BTreeSet<u64> = BTreeSet::new();
     while address != 0 {
-        let bytes: [u8; 48] = memory.read_array(address)?;
-        let [next, base, slot_size, _guard_size, slots, used] =
-            std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]));
+        let [next, base, slot_size, _guard_size, slots, used] = memory.read_words(address)?;
         let end = base.checked_add(slot_size.checked_mul(slots)?)?;
         stacks = stacks.checked_add(used)?;
         let sane = used <= slots

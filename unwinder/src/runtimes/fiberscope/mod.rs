@@ -1,8 +1,8 @@
 //! `fiberscope-runtime`, which lists its stacks: see "The runtime's descriptor" in `docs/formats.md`.
 //!
-//! A note in the file leads to the descriptor, and that to a list of slabs, each cut into equal stacks. A
-//! stack's header says whether it is the outermost fiber of a suspended continuation. So finding them is reading
-//! every header. That is done 1,024 at a time, along with the top of each stack, on a second thread.
+//! A note in the file points to the descriptor, which points to a list of slabs, each cut into equal stacks. A stack's
+//! header says whether it is the outermost fiber of a suspended continuation, so the search reads every header. Headers
+//! are read 1,024 at a time, along with the top of each stack, on a second thread.
 
 mod descriptor;
 mod registry;
@@ -41,7 +41,7 @@ impl Family for Fiberscope {
         Some(Arc::new(Descriptors { addresses, name_program: layout.as_ref().map(name_program) }))
     }
 
-    /// Its scheduler waits through mio.
+    /// mio's frames count as the runtime's, because the scheduler waits through mio.
     fn owner(&self, frame: &Frame) -> Option<Owner> {
         rust::runtime_if_in(frame, &["fiberscope_runtime", "mio"])
     }
@@ -51,7 +51,7 @@ impl Family for Fiberscope {
     }
 }
 
-/// The word at the rsp of a base frame points to the fiber's header, which points back.
+/// An unwind program that finds a fiber's name. The word at a base frame's rsp points to the header, which points back.
 fn name_program(layout: &Layout) -> &'static UnwindProgram {
     let mut program = Builder::default();
     program.attempt(|program, is_no_header| {
@@ -67,7 +67,7 @@ fn name_program(layout: &Layout) -> &'static UnwindProgram {
 /// A file has one descriptor for each version of the runtime that it links.
 struct Descriptors {
     addresses: BTreeSet<u64>,
-    /// By the layout of the first.
+    /// The program that finds a fiber's name, made from the layout of the first descriptor.
     name_program: Option<&'static UnwindProgram>,
 }
 
@@ -89,7 +89,7 @@ impl Runtime for Descriptors {
 
     fn find(&self, cx: &mut Context<'_>, Loaded { id, image, module }: Loaded<'_>) -> Search {
         let (mut registries, mut seen) = (Vec::<Registry>::new(), Observations::default());
-        // Two versions of the runtime in one module number their tasks alike, so their waits cannot be followed.
+        // Two versions of the runtime in one module reuse each other's task ids, so their waits cannot be followed.
         let follows_waits = self.addresses.len() == 1;
         for address in self.addresses.iter().map(|address| address.wrapping_add(image.bias)) {
             let mut warn = |problem: &str| {

@@ -18,10 +18,10 @@ use crate::target::read_ahead::ReadAhead;
 use crate::target::source::{BATCH, PAGE, Scan, Source, holding};
 use crate::walk::{Memory, Registers};
 
-/// No more fibers of one continuation are looked at for their names.
+/// The most fibers of one continuation whose names are checked for a timeout.
 const MAX_CHAIN: usize = 1 << 16;
 const MAX_TEXT: u64 = 4096;
-/// A deeper stack gets one more read of up to this much. The rest is read as the walk needs it.
+/// A stack deeper than `FIRST_READ` gets one more read of up to this many bytes. The rest is read as the walk needs it.
 const SECOND_READ: u64 = 16 << 10;
 
 /// A saved rsp farther from the header than this is probably on another stack of the chain.
@@ -32,24 +32,24 @@ const AHEAD: usize = 3;
 #[derive(Default)]
 pub(super) struct Registry {
     layout: Layout,
-    /// By address.
+    /// The slabs, sorted by address.
     slabs: Vec<Slab>,
     now: Option<Duration>,
     /// The slab and slot where the next batch starts.
     cursor: (usize, u64),
-    /// The headers of the batches that come before that.
+    /// The header addresses of the batches before `cursor` that have not been given out yet.
     planned: VecDeque<Vec<u64>>,
     reader: Option<ReadAhead>,
-    /// The slab that was last looked up.
+    /// The index of the slab that was last looked up.
     recent_slab: Cell<usize>,
     /// How many stacks could not be read.
     missing: u64,
     /// The strings that have been read, by address and length. Most are the program's constants.
     texts: HashMap<(u64, u64), Option<Arc<str>>>,
     waits: Waits,
-    /// The last batch, which has the wait-for graph, has been given.
+    /// The last batch, which has the wait-for graph, has been given out.
     is_finished: bool,
-    /// By the words of their records.
+    /// Source locations, by the three words of their records.
     sites: HashMap<[u64; 3], Option<Arc<Site>>>,
 }
 
@@ -64,11 +64,9 @@ impl Instance for Vec<Registry> {
         for registry in self {
             let headers = Vec::from_iter(handles.iter().filter_map(|&root_sp| registry.header_at(root_sp)));
             cx.memory.prefetch(registry.layout.first_reads(&headers));
-            // Another name may have been put where an old one was.
+            // A new name may have been allocated at the address of an old name.
             registry.texts.clear();
-            batch
-                .continuations
-                .append(&mut registry.suspended(&mut cx.memory, headers, wanted).continuations);
+            batch.continuations.extend(registry.suspended(&mut cx.memory, headers, wanted).continuations);
             if wanted == Wanted::WaitGraph {
                 batch.observations.graph.append(registry.waits.take());
             }
@@ -76,7 +74,7 @@ impl Instance for Vec<Registry> {
         batch
     }
 
-    /// A chain can be walked from before it is marked until after the mark is cleared.
+    /// A chain's stacks are walkable for the whole time that its header marks it as suspended.
     fn proof(&self) -> Proof {
         Proof::Count
     }
@@ -116,9 +114,8 @@ impl Registry {
     }
 
     fn wait(&mut self, memory: &mut Cache, header: u64, resumes: u64) -> Option<Box<Wait>> {
-        memory
-            .read_word(header + self.layout.wait_resumes)
-            .filter(|&set_at| set_at == resumes && resumes != 0)?;
+        let set_at = memory.read_word(header + self.layout.wait_resumes);
+        set_at.filter(|&set_at| set_at == resumes && resumes != 0)?;
         let record = header + self.layout.wait;
         let since = memory.read_word(record + 24).filter(|&since| since != 0).map(Duration::from_nanos);
         let (kind, id) =
@@ -134,7 +131,7 @@ impl Registry {
         }))
     }
 
-    /// Notes the wait of the task whose outermost fiber has this header.
+    /// Adds to the wait-for graph the wait of the task whose outermost fiber has this header.
     fn note_wait(
         &mut self,
         memory: &mut Cache,
@@ -163,16 +160,13 @@ impl Registry {
     fn site(&mut self, memory: &mut Cache, record: u64) -> Option<Arc<Site>> {
         let words @ [file @ 1..=u64::MAX, len, numbers] = memory.read_words(record)? else { return None };
         let read = || {
-            Some(Arc::new(Site {
-                file: read_text(memory, (file, len))?,
-                line: numbers as u32,
-                column: (numbers >> 32) as u32,
-            }))
+            let file = read_text(memory, (file, len))?;
+            Some(Arc::new(Site { file, line: numbers as u32, column: (numbers >> 32) as u32 }))
         };
         self.sites.entry(words).or_insert_with(read).clone()
     }
 
-    /// The next few headers that no thread stands on. During a switch a chain is marked while one still does.
+    /// The next batch of headers. Stacks that a thread is on are skipped, as during a switch they can look suspended.
     fn plan(&mut self, cx: &mut Context<'_>) -> Option<Vec<u64>> {
         let mut headers: Vec<u64> = Vec::with_capacity(BATCH);
         while headers.len() < BATCH
@@ -190,9 +184,8 @@ impl Registry {
                 end = end.min(first + (BATCH - headers.len()) as u64);
                 let stack =
                     |slot: u64| slab.base + slot * slab.slot_size..slab.base + (slot + 1) * slab.slot_size;
-                headers.extend(
-                    (first..end).filter(|&slot| !cx.runs_on(stack(slot))).map(|slot| self.header(slab, slot)),
-                );
+                let without_thread = (first..end).filter(|&slot| !cx.runs_on(stack(slot)));
+                headers.extend(without_thread.map(|slot| self.header(slab, slot)));
             }
             self.cursor = if end == slab.used { (index + 1, 0) } else { (index, end) };
         }
@@ -211,12 +204,10 @@ impl Registry {
             Source::Core(_) => ("the core lacks", "`fiberscope core` writes a whole one"),
         };
         let all: u64 = self.slabs.iter().map(|slab| slab.used).sum();
-        seen.warn(
-            Cause::Unreadable,
-            format!(
-                "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
-            ),
+        let problem = format!(
+            "{subject} {missing} of the runtime's {all} stacks, so continuations may be missing; {remedy}"
         );
+        seen.warn(Cause::Unreadable, problem);
     }
 
     fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
@@ -242,14 +233,14 @@ impl Registry {
                 memory.prefetch(self.layout.first_reads(&headers));
             }
         }
-        // Names that are made at run time would fill it.
+        // Names that are made at run time would grow the cache without bound.
         if self.texts.len() > 4 * BATCH {
             self.texts.clear();
         }
         Some(self.suspended(memory, headers, Wanted::WaitGraph))
     }
 
-    /// The continuations whose outermost fibers are among these, whose first reads `memory` has.
+    /// The continuations whose outermost fibers are among `headers`. `memory` has prefetched their `first_reads`.
     fn suspended(&mut self, memory: &mut Cache, headers: Vec<u64>, wanted: Wanted) -> Batch {
         let header_size = self.layout.header_size;
         let (mut chains, mut more) =
@@ -267,12 +258,11 @@ impl Registry {
             more.extend(name.map(|(start, len)| start..start.saturating_add(len.min(MAX_TEXT))));
             let is_fiber = innermost == header || self.header_at(innermost) == Some(innermost);
             let sp = is_fiber.then(|| memory.read_word(innermost + self.layout.saved_sp)).flatten();
-            let depth = sp
-                .and_then(|sp| header.checked_sub(sp))
-                .filter(|&depth| depth > FIRST_READ && depth < MAX_DEPTH);
-            more.extend(
-                depth.map(|depth| header - depth..header - depth + (depth + header_size).min(SECOND_READ)),
-            );
+            if let Some(sp) = sp
+                && let Some(depth) = header.checked_sub(sp).filter(|&it| it > FIRST_READ && it < MAX_DEPTH)
+            {
+                more.push(sp..sp + (depth + header_size).min(SECOND_READ));
+            }
             chains.push((header, sp));
         }
         memory.prefetch(more.into_iter());
@@ -313,8 +303,8 @@ impl Registry {
     }
 }
 
-/// gdb gives up on a mapping at its first `madvise` guard, and leaves zeroes. Any other guard would
-/// have split the slab's mapping, and a slab in use has some word that is not zero.
+/// Whether gcore has left this slab out. gdb gives up on a mapping at its first `madvise` guard, and writes zeroes.
+/// Any other guard would have split the slab's mapping, and a slab in use has some word that is not zero.
 fn was_dropped_by_gcore(cx: &mut Context<'_>, slab: &Slab) -> bool {
     let Source::Core(core) = cx.source else { return false };
     let slots = slab.base..slab.base + slab.used * slab.slot_size;
@@ -337,7 +327,7 @@ fn saved_registers(memory: &mut Cache, sp: u64) -> Option<Registers> {
     Some(registers)
 }
 
-/// The address and length of a string, unless it is null.
+/// The address and length of the string that `field` refers to. `None` if the pointer is null.
 fn text_at(memory: &mut Cache, field: u64) -> Option<(u64, u64)> {
     Some((memory.read_word(field).filter(|&start| start != 0)?, memory.read_word(field.wrapping_add(8))?))
 }

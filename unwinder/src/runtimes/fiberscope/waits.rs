@@ -6,14 +6,14 @@ use crate::model::graph::{Blocked, Evidence, Holder, InstanceId, Needs, Party, R
 use crate::model::{Fiber, WaitKind};
 use crate::target::memory::Cache;
 
-/// The id of a wait for one of the scheduler's mutexes is the address of this, and then of the holder's id.
+/// The id of a wait for a scheduler's mutex is the address of two words: this magic number, and the holder's id.
 const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
-/// The scheduler puts one of these after the text of a wait's kind: no timeout or race can end the wait, or one can.
+/// The scheduler puts a mark after the text of a wait's kind: soft if a timeout or race can end the wait, else firm.
 const FIRM_MARK: [u8; 9] = *b"\0FIBFIRM1";
 const SOFT_MARK: [u8; 9] = *b"\0FIBSOFT1";
 const SCHEDULERS_EFFECT: &str = "fiberscope_runtime::scheduler::suspend::Suspend";
 
-/// The id of the task that holds `lock`, or zero. Nothing, if that is no mutex of the scheduler's.
+/// The id of the task that holds `lock`, or zero. `None` if `lock` is not one of the scheduler's mutexes.
 pub(super) fn holder_of(memory: &mut Cache, lock: u64) -> Option<u64> {
     let [MUTEX_MAGIC, holder] = memory.read_words(lock)? else { return None };
     Some(holder)
@@ -23,7 +23,7 @@ pub(super) fn holder_of(memory: &mut Cache, lock: u64) -> Option<u64> {
 pub(super) struct Waiter<'a> {
     pub fiber: &'a Fiber,
     pub effect: Option<&'a str>,
-    /// The address after the text of its wait's kind.
+    /// The address just after the text of the wait's kind, where the mark is.
     pub mark: u64,
 }
 
@@ -31,12 +31,12 @@ pub(super) struct Waiter<'a> {
 pub(super) struct Waits {
     instance: InstanceId,
     follows_waits: bool,
-    /// By each mutex that is waited for, the id of the task that has it.
+    /// The holder's task id, by the address of each mutex that is waited for.
     holders: HashMap<u64, u64>,
     blocked: Vec<Blocked>,
-    /// The runtime marks its waits. An older runtime leaves only the names of fibers to go by.
+    /// The runtime marks its waits as firm or soft. With an older runtime, only the names of fibers tell.
     has_marks: bool,
-    /// A timeout or a race is around some group. A runtime with no marks does not say which tasks are that group's.
+    /// Some group is inside a timeout or a race. A runtime without marks does not say which tasks are in that group.
     has_soft_group: bool,
 }
 
@@ -45,7 +45,7 @@ impl Waits {
         Self { instance, follows_waits, ..Self::default() }
     }
 
-    /// `is_in_timeout` says whether an inner fiber of the task is that of a `timeout`.
+    /// Records the task's wait. `is_in_timeout` says whether one of the task's inner fibers belongs to a `timeout`.
     pub fn note(
         &mut self,
         memory: &mut Cache,

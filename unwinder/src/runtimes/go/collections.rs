@@ -1,8 +1,8 @@
-//! How long a goroutine has surely waited.
+//! A lower bound on how long a goroutine has waited, from the times of garbage collections.
 //!
 //! The first collection that finds a goroutine waiting stamps it with the end of the collection *before*, when the
-//! goroutine may not have existed. So it has waited since the collection that follows its stamp. `runtime.memstats` has
-//! the ends of the last 256, and is found by its shape:
+//! goroutine may not have existed. So the wait is certain only from the collection after the stamp. `runtime.memstats`
+//! has the end times of the last 256 collections, and is found by its layout:
 //!
 //! ```text
 //! last_gc_unix, pause_total_ns, pause_ns[256], pause_end[256], numgc and numforcedgc, gc_cpu_fraction, last_gc_nanotime
@@ -19,7 +19,7 @@ use crate::target::source::{PAGE, Scan, words};
 use crate::walk::Memory;
 
 const KEPT: usize = 256;
-/// Unless collection is turned off, Go starts one every two minutes. The rest is for it to end.
+/// The most nanoseconds between collections, unless disabled: Go starts one every two minutes, plus 30 s to finish.
 const LONGEST_GAP: u64 = 150_000_000_000;
 /// Nanoseconds since 1970, from 2001 on.
 const PLAUSIBLE_DATES: Range<u64> = 1_000_000_000_000_000_000..1 << 62;
@@ -29,7 +29,7 @@ const PLAUSIBLE_DATES: Range<u64> = 1_000_000_000_000_000_000..1 << 62;
 pub(super) struct Collections(Vec<u64>);
 
 impl Collections {
-    /// None, if there has been none or the record is not found.
+    /// Finds `runtime.memstats` and reads the times. The result is empty if it is not found or no collection has run.
     pub fn read(cx: &mut Context<'_>, elf: &Elf, bias: u64) -> Self {
         let Some(object) = elf.object() else { return Self::default() };
         let Some(section) = object.section_by_name(".noptrbss") else { return Self::default() };
@@ -38,9 +38,8 @@ impl Collections {
             start & !(PAGE - 1)..start.saturating_add(section.size()).saturating_add(PAGE) & !(PAGE - 1);
         let mut dates: Vec<u64> = Vec::new();
         cx.source.scan(&cx.source.resident(&[pages]), |address, page| {
-            dates.extend(
-                words(address, page).filter(|(_, word)| PLAUSIBLE_DATES.contains(word)).map(|(at, _)| at),
-            );
+            let plausible = words(address, page).filter(|(_, word)| PLAUSIBLE_DATES.contains(word));
+            dates.extend(plausible.map(|(at, _)| at));
             Scan::Next
         });
         dates.into_iter().find_map(|address| Self::at(cx, address)).unwrap_or_default()
@@ -65,7 +64,7 @@ impl Collections {
     /// A time at which a goroutine with this stamp was waiting already.
     pub fn surely_waiting_at(&self, stamp: u64) -> Option<Duration> {
         let &oldest = self.0.first()?;
-        // The stamp is from a moment before the end that is recorded.
+        // A stamp is taken slightly before the collection's recorded end, so look for the nearest end.
         let after = self.0.partition_point(|&end| end < stamp);
         let stamped = (after.saturating_sub(1)..self.0.len().min(after + 1))
             .min_by_key(|&it| self.0[it].abs_diff(stamp))?;

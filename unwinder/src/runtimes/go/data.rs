@@ -1,4 +1,4 @@
-//! A file's data as the loader leaves it, less the bias.
+//! A file's data with its relocations applied, as if it were loaded with a bias of zero.
 
 use std::sync::Arc;
 
@@ -31,16 +31,15 @@ impl Data {
         String::from_utf8(self.elf.loaded_from(address)?.bytes.get(..len.try_into().ok()?)?.to_vec()).ok()
     }
 
-    /// The address of each run of three words that passes `test`, which sees no pointer right. Writable data comes first.
+    /// The address of each run of three words that passes `test`, writable data first. `test` sees no relocations.
     pub fn search(&self, test: impl Fn([u64; 3]) -> bool + Copy) -> impl Iterator<Item = u64> {
         let segments = self.elf.segments().iter().rev().filter(|segment| !segment.executable);
         let sections =
             segments.filter_map(|it| self.elf.loaded_from(it.address.checked_next_multiple_of(8)?));
         sections.flat_map(move |Section { address, bytes }| {
             let fits = |&offset: &usize| test([0, 8, 16].map(|word| word_at(&bytes, offset + word)));
-            Vec::from_iter(
-                (0..bytes.len()).step_by(8).filter(fits).map(|offset| address.wrapping_add(offset as u64)),
-            )
+            let offsets = (0..bytes.len()).step_by(8).filter(fits);
+            Vec::from_iter(offsets.map(|offset| address.wrapping_add(offset as u64)))
         })
     }
 }

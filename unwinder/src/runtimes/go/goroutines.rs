@@ -20,7 +20,7 @@ use crate::walk::{End, Frame, Registers, Walker};
 use crate::x86::register::RBP;
 
 const MAX_GOROUTINES: u64 = 1 << 28;
-/// This much of each stack is read ahead.
+/// The most bytes of each stack that are prefetched.
 const FIRST_READ: u64 = 8 << 10;
 
 /// A goroutine's status. The collector adds `SCANNED` while it looks at the stack.
@@ -34,29 +34,29 @@ mod status {
     pub const BEING_MOVED: u16 = 8;
     pub const PREEMPTED: u16 = 9;
     pub const LEAKED: u16 = 10;
-    /// It is kept for threads of C to call back on.
+    /// The goroutine is kept in reserve for callbacks from C threads.
     pub const SPARE: u16 = 11;
     pub const SCANNED: u16 = 0x1000;
 }
 
-/// What a goroutine is, going by its first function.
+/// What a goroutine is for, judging by its entry function.
 #[derive(Clone, Copy, PartialEq)]
 enum Purpose {
     Programs,
     Runtimes,
-    /// The runtime's, but it runs the program's code when it does not wait for that.
+    /// A goroutine of the runtime that runs the program's finalizers or cleanups. It is listed unless it is idle.
     Finalizer,
-    /// It serves a thread of C, whose stack its own continues.
+    /// A goroutine for callbacks from a C thread. Its stack continues that thread's stack.
     Callback,
 }
 
 #[derive(Clone, Copy)]
 struct Goroutine {
-    /// Of its `g`.
+    /// The address of the goroutine's `g`.
     address: u64,
     id: u64,
     root_sp: u64,
-    /// Zero, if it runs.
+    /// The saved rsp. Zero if the goroutine is running, or its stack is being moved.
     sp: u64,
     pc: u64,
     rbp: u64,
@@ -73,28 +73,24 @@ pub(super) struct Goroutines {
     bias: u64,
     now: Option<Duration>,
     collections: Collections,
-    /// By `root_sp`. Those before `next` have been given out.
+    /// The goroutines to list, sorted by `root_sp`. Batches have been given out up to the index `next`.
     suspended: Vec<Goroutine>,
     next: usize,
-    /// By the rsp of its base frame, each goroutine that a thread is on.
+    /// Each goroutine whose stack a thread is on, by the rsp of the goroutine's base frame.
     on_threads: HashMap<u64, Goroutine>,
     purposes: HashMap<u64, Purpose>,
-    problems: Problems,
-    /// By the address of the `go` statement.
+    /// How many goroutines could not be read.
+    unreadable: u64,
+    /// How many goroutines had their stacks in the middle of a move.
+    moving: u64,
+    /// Creation sites, by the address of the `go` statement.
     sites: HashMap<u64, Option<Arc<Site>>>,
-    /// By the status and the reason.
+    /// Waits, by a goroutine's status and wait reason.
     waits: HashMap<(u16, u8), Wait>,
 }
 
-/// What could not be read as it should.
-#[derive(Default)]
-struct Problems {
-    unreadable: u64,
-    moving: u64,
-}
-
 impl Goroutines {
-    /// Nothing, if there is no list.
+    /// Reads every `g` in the runtime's list. Returns `None` if the list is not found.
     pub fn find(
         cx: &mut Context<'_>,
         program: Arc<Program>,
@@ -113,7 +109,8 @@ impl Goroutines {
             next: 0,
             on_threads: HashMap::default(),
             purposes: HashMap::default(),
-            problems: Problems { unreadable, moving: 0 },
+            unreadable,
+            moving: 0,
             sites: HashMap::default(),
             waits: HashMap::default(),
         };
@@ -126,11 +123,9 @@ impl Goroutines {
         if all.suspended.iter().any(|goroutine| goroutine.wait_since != 0) {
             all.collections = Collections::read(cx, &image.elf, bias);
         }
-        let Problems { unreadable, moving } = all.problems;
-        let seen = Observations {
-            bases_at_roots: all.on_threads.keys().copied().collect(),
-            ..Observations::default()
-        };
+        let Self { unreadable, moving, .. } = all;
+        let bases_at_roots = all.on_threads.keys().copied().collect();
+        let seen = Observations { bases_at_roots, ..Observations::default() };
         let search = Search::done(all).with(seen).warning_if(unreadable > 0, Cause::Unreadable, || {
             format!("up to {unreadable} goroutines are missing: they cannot be read; look for a truncated core or memory corruption")
         });
@@ -139,14 +134,14 @@ impl Goroutines {
         }))
     }
 
-    /// Those at these addresses that are to be listed.
+    /// Reads the `g` at each address, and returns the goroutines that are to be listed.
     fn read_batch(&mut self, cx: &mut Context<'_>, layout: &Layout, addresses: &[u64]) -> Vec<Goroutine> {
         cx.memory.clear();
         cx.memory.prefetch(addresses.iter().map(|&address| address..address.saturating_add(layout.size)));
         let mut g = vec![0; layout.size as usize];
         let read = |&address: &u64| {
             let is_read = cx.memory.read(address, &mut g).is_some();
-            self.problems.unreadable += u64::from(!is_read);
+            self.unreadable += u64::from(!is_read);
             is_read.then(|| self.if_listed(cx, layout, address, &g))?
         };
         addresses.iter().filter_map(read).collect()
@@ -166,7 +161,7 @@ impl Goroutines {
             status::IDLE | status::DEAD | status::SPARE => return None,
             status::RUNNABLE..=status::WAITING | status::BEING_MOVED..=status::LEAKED => {}
             _ => {
-                self.problems.unreadable += 1;
+                self.unreadable += 1;
                 return None;
             }
         }
@@ -189,26 +184,23 @@ impl Goroutines {
             reason: word(layout.wait_reason) as u8,
             is_unstarted: pc == entry && word(layout.root_sp).wrapping_sub(sp) == 8,
         };
-        // While a stack is moved, its ends are the new ones before its rsp is.
+        // While a stack is being moved, the `g` gets the new bounds before it gets the new rsp.
         if cx.runs_on(stack.clone()) || sp != 0 && cx.runs_on(sp..sp.saturating_add(32)) {
             let mut walks = cx.threads.iter().map(|thread| &thread.frames);
             let of_c = (entry == 0)
                 .then(|| walks.find(|frames| frames.iter().any(|it| stack.contains(&it.sp)))?.last());
             self.on_threads.insert(of_c.flatten().map_or(goroutine.root_sp, |root| root.sp), goroutine);
-            // The thread may have left that stack since, and the collector have moved another goroutine there.
+            // In a running process the thread may have left this stack since, and another goroutine been moved there.
             if !cx.is_running || matches!(status, status::RUNNING | status::IN_SYSCALL) {
                 return None;
             }
         }
         let reason = layout.wait_reasons.get(usize::from(goroutine.reason)).map(|reason| &**reason);
+        let awaits_work = || matches!(reason, Some("finalizer wait" | "cleanup wait"));
         match *self.purposes.entry(entry).or_insert_with(|| purpose(&self.program, self.bias, entry)) {
             Purpose::Runtimes => return None,
-            Purpose::Finalizer
-                if goroutine.is_unstarted || matches!(reason, Some("finalizer wait" | "cleanup wait")) =>
-            {
-                return None;
-            }
-            // It is kept for its thread's next callback.
+            Purpose::Finalizer if goroutine.is_unstarted || awaits_work() => return None,
+            // The goroutine has no frames, and is only kept for its thread's next callback.
             Purpose::Callback if sp == goroutine.root_sp => return None,
             Purpose::Callback => goroutine.root_sp = last_sp(cx, &goroutine).unwrap_or(goroutine.root_sp),
             _ => {}
@@ -216,12 +208,13 @@ impl Goroutines {
         let is_whole =
             stack.contains(&sp) && stack.contains(&word(layout.root_sp)) && status != status::BEING_MOVED;
         if sp != 0 && !is_whole {
-            (self.problems.moving, goroutine.sp) = (self.problems.moving + 1, 0);
+            self.moving += 1;
+            goroutine.sp = 0;
         }
         Some(goroutine)
     }
 
-    /// Reads the tops of the goroutines' stacks.
+    /// Turns goroutines into continuations, and prefetches the tops of their stacks.
     fn describe(&mut self, memory: &mut Cache, batch: &[Goroutine]) -> Batch {
         memory.clear();
         let with_stacks = batch.iter().filter(|it| it.sp != 0);
@@ -247,14 +240,11 @@ impl Goroutines {
     }
 
     fn site(&mut self, creator: u64) -> Option<Arc<Site>> {
-        // It may be in a plugin.
+        // The `go` statement may be in a plugin, so look its module up.
         let read = || {
             let image = self.modules.at(creator)?.image.as_ref()?;
-            let call = CodeAddress {
-                address: creator.wrapping_sub(image.bias).wrapping_sub(1),
-                is_in_call: false,
-                function: None,
-            };
+            let address = creator.wrapping_sub(image.bias).wrapping_sub(1);
+            let call = CodeAddress { address, is_in_call: false, function: None };
             let go = recognised_in(image).iter().find(|runtime| runtime.managed().is_some())?;
             let frame = go.own_names(&call, &Vec::new)?.into_iter().next()?;
             frame.function.filter(|name| !name.starts_with("runtime."))?;
@@ -274,18 +264,12 @@ impl Goroutines {
             }
             status::IN_SYSCALL => "syscall".into(),
             _ => {
-                let known =
-                    self.program.layout().and_then(|layout| layout.wait_reasons.get(usize::from(reason)));
-                known
-                    .filter(|text| !text.is_empty())
-                    .cloned()
-                    .unwrap_or_else(|| format!("reason {reason}").into())
+                let text = self.program.layout().and_then(|it| it.wait_reasons.get(usize::from(reason)));
+                text.filter(|it| !it.is_empty()).cloned().unwrap_or_else(|| format!("reason {reason}").into())
             }
         };
-        Wait {
-            duration,
-            ..self.waits.entry((status, reason)).or_insert_with(|| Wait::named(name(), None)).clone()
-        }
+        let wait = self.waits.entry((status, reason)).or_insert_with(|| Wait::named(name(), None));
+        Wait { duration, ..wait.clone() }
     }
 }
 
@@ -299,9 +283,9 @@ fn purpose(program: &Program, bias: u64, entry: u64) -> Purpose {
     }
 }
 
-/// The address of each `g`, and how many more could not be read. Nothing, if there is no list.
+/// The address of each `g`, and how many more entries could not be read. `None` if the list is not found.
 fn read_list(source: &Source, lists: &[u64], bias: u64) -> Option<(Vec<u64>, u64)> {
-    /// A running process replaces the list when that is full.
+    /// A running process reallocates the list when it is full, so a read may need repeating.
     const ATTEMPTS: usize = 8;
     let slice = || {
         let mut memory = Cache::new(source.clone());
@@ -319,10 +303,8 @@ fn read_list(source: &Source, lists: &[u64], bias: u64) -> Option<(Vec<u64>, u64
                 unreadable = len - first;
                 break;
             }
-            // The last is null while it is being added.
-            addresses.extend(
-                pointers.iter().map(|&pointer| u64::from_le_bytes(pointer)).filter(|&address| address != 0),
-            );
+            // The last pointer is null while a goroutine is being added.
+            addresses.extend(pointers.iter().map(|&it| u64::from_le_bytes(it)).filter(|&it| it != 0));
         }
         (slice()?[0] == start).then_some((addresses, unreadable))
     })
@@ -337,7 +319,7 @@ impl Goroutine {
     }
 }
 
-/// The rsp of the root of the thread that has called back.
+/// For a callback's goroutine, the rsp of the root frame of the C thread that has called back.
 fn last_sp(cx: &mut Context<'_>, goroutine: &Goroutine) -> Option<u64> {
     let mut frames: Vec<Frame> = Vec::new();
     let end = Walker::default().walk(cx.modules, &mut cx.memory, goroutine.registers()?, &mut frames);

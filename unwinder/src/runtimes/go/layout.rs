@@ -1,5 +1,5 @@
-//! Where the runtime keeps things. That changes with each version, so it is read from the file's own descriptions
-//! of its types, which reflection needs, and from its code.
+//! The layout of the Go runtime's structures. The layout changes with each version, so it is read from the file's code
+//! and from the type descriptors that the file has for reflection.
 //!
 //! A `g` is a goroutine, an `m` is a thread, and a `gobuf` has the registers of a `g` that does not run.
 
@@ -12,17 +12,17 @@ use super::data::Data;
 use super::pclntab::{Function, Pclntab};
 use crate::x86;
 
-/// A field's record is its name, its type and its offset.
+/// The size of a field's record, which has the field's name, type and offset.
 const FIELD: u64 = 24;
-/// In a type's description: what a pointer points to, and a structure's slice of fields.
+/// Offsets in a type descriptor: of a pointer's element type, and of a structure's slice of fields.
 const POINTEE: u64 = 48;
 const FIELDS: u64 = 56;
 
-/// Offsets in a `g`, unless they say otherwise. It starts with the two ends of its stack.
+/// Offsets in a `g`, unless a field says otherwise. A `g` starts with the two bounds of its stack.
 pub(super) struct Layout {
     pub size: u64,
     pub thread: u64,
-    /// In an `m`: the goroutine that it works for.
+    /// The offset in an `m` of `curg`, the goroutine that the thread is working for.
     pub current: u64,
     pub saved_sp: u64,
     pub saved_pc: u64,
@@ -36,9 +36,9 @@ pub(super) struct Layout {
     pub wait_since: u64,
     pub creator: u64,
     pub entry: u64,
-    /// Where a thread has the `g` whose stack it is on.
+    /// The thread-local that points to the `g` whose stack the thread is on.
     pub thread_local: ThreadLocal,
-    /// One of these is the slice of all goroutines. A plugin has none.
+    /// The addresses of globals, one of which is the slice of all goroutines. Empty for a plugin.
     pub lists: Vec<u64>,
     pub wait_reasons: Vec<Arc<str>>,
 }
@@ -47,11 +47,11 @@ pub(super) struct Layout {
 #[derive(Clone, Copy)]
 pub(super) enum ThreadLocal {
     Fixed(i64),
-    /// In a library, the loader stores it here.
+    /// In a library, the loader stores the distance at this address in the file.
     Through(u64),
 }
 
-/// By name: the offset and the type.
+/// The offset and the type of each field of a structure, by the field's name.
 type Fields = HashMap<String, (u64, u64)>;
 
 impl Layout {
@@ -91,12 +91,12 @@ pub(super) fn instructions(data: &Data, function: Function<'_>) -> Vec<Instructi
     x86::instructions_in(&data.elf, function.start..function.end()).collect()
 }
 
-/// A name is a byte of flags, its length and its text.
+/// Reads a field's name, which is encoded as a byte of flags, a byte of length, and the text.
 fn name_at(data: &Data, address: u64) -> Option<String> {
     data.text(address.checked_add(2)?, (*data.elf.loaded_from(address)?.bytes.get(1)?).into())
 }
 
-/// The type of `g`, the fields of `m`, and by how many bits the offsets are shifted, which 1.18 does by one.
+/// The type of `g`, the fields of `m`, and how many bits field offsets are shifted left: one in Go 1.18, otherwise none.
 fn g_and_m(data: &Data) -> Option<(u64, Fields, u32)> {
     const FIRST_FIELDS: u64 = 12;
     // `stackguard0` is the second field, after the 16 bytes of the stack's ends.
@@ -134,25 +134,19 @@ fn thread_local(code: &[Instruction]) -> Option<ThreadLocal> {
     let load =
         code[..place].iter().rfind(|it| it.mnemonic() == Mnemonic::Mov && it.op0_register() == base)?;
     match load.op1_kind() {
-        OpKind::Memory => {
-            load.is_ip_rel_memory_operand().then(|| ThreadLocal::Through(load.ip_rel_memory_address()))
-        }
+        OpKind::Memory => x86::slot(load).map(ThreadLocal::Through),
         _ => Some(ThreadLocal::Fixed(load.try_immediate(1).ok()?.cast_signed())),
     }
 }
 
-/// The globals of which this code uses three words in a row.
+/// The globals that may be slices: addresses at which `code` accesses three consecutive words.
 fn slices_in(code: &[Instruction]) -> Vec<u64> {
-    let used = Vec::from_iter(
-        code.iter().filter(|it| it.is_ip_rel_memory_operand()).map(Instruction::ip_rel_memory_address),
-    );
-    used.iter()
-        .copied()
-        .filter(|start| [8, 16].iter().all(|offset| used.contains(&start.wrapping_add(*offset))))
-        .collect()
+    let used = Vec::from_iter(code.iter().filter_map(x86::slot));
+    let is_slice = |start: &u64| [8, 16].iter().all(|&offset| used.contains(&start.wrapping_add(offset)));
+    used.iter().copied().filter(is_slice).collect()
 }
 
-/// An array of strings, of which the first is empty.
+/// The texts of the wait reasons. The runtime has them in an array of strings, of which the first is empty.
 fn wait_reasons(data: &Data) -> Option<Vec<Arc<str>>> {
     const SECOND: &str = "GC assist marking";
     let string = |address: u64| {

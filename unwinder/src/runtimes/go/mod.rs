@@ -1,6 +1,6 @@
 //! Go, from 1.18 on. docs/go.md has the method.
 //!
-//! It needs no symbols and no DWARF. `pclntab.rs` has frame sizes and names, from which `rows.rs` makes rows.
+//! No symbols or DWARF are needed. `pclntab.rs` has frame sizes and names, from which `rows.rs` makes rows.
 //! `layout.rs` learns the runtime's structures from the file, and `goroutines.rs` reads them.
 
 mod collections;
@@ -56,7 +56,7 @@ impl Family for Go {
     }
 }
 
-/// With nothing, if its table is of a version that is not known.
+/// A module with Go code. Holds `None` if its function table is of an unknown version.
 struct Module(Option<Arc<Program>>);
 
 struct Program {
@@ -107,7 +107,10 @@ impl Runtime for Module {
     }
 
     fn prepare(&self) -> Preparation {
-        self.0.iter().for_each(|program| _ = (program.layout(), program.table.knows_inlining()));
+        if let Some(program) = &self.0 {
+            // Both results are cached.
+            _ = (program.layout(), program.table.knows_inlining());
+        }
         Preparation::Done
     }
 
@@ -117,10 +120,7 @@ impl Runtime for Module {
         if is_plugin && cx.runtimes.iter().filter(|(name, _)| *name == self.name()).count() > 1 {
             return Search::found(Vec::new());
         }
-        let found = self
-            .0
-            .as_ref()
-            .and_then(|program| Goroutines::find(cx, program.clone(), program.layout()?, image));
+        let found = self.0.as_ref().and_then(|it| Goroutines::find(cx, it.clone(), it.layout()?, image));
         let search = found.unwrap_or_else(|| {
             Search::impossible(format!(
                 "the goroutines of {module} are missing: its Go keeps them in a way that is not known; versions from 1.18 \

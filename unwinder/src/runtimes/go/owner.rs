@@ -1,9 +1,9 @@
-//! Whose code a frame of Go is.
+//! Decides whether a Go frame belongs to the runtime, a dependency or the program.
 
 use crate::model::Owner;
 use crate::symbols::Frame;
 
-/// How the names of the runtime's functions start, with those that cgo makes.
+/// Prefixes of the names of the runtime's functions, and of the functions that cgo generates.
 const RUNTIME: [&str; 7] =
     ["runtime.", "runtime/internal/", "runtime/cgo.", "internal/", "_cgo_", "_cgoexp_", "crosscall"];
 /// The first parts of the standard library's import paths.
@@ -53,11 +53,11 @@ const STANDARD: [&str; 44] = [
     "unicode",
     "vendor",
 ];
-/// A thread that is in one of these has no goroutine to run.
+/// A thread in one of these functions has no goroutine to run.
 const WAITING_FOR_WORK: [&str; 4] =
     ["runtime.schedule", "runtime.sysmon", "runtime.templateThread", "runtime.stopm"];
 
-/// The standard library counts as a dependency: most of a server's goroutines have no other frames.
+/// A Go frame's owner. The standard library is a dependency, as most of a server's goroutines have no other frames.
 pub(super) fn of(frame: &Frame) -> Option<Owner> {
     let (name, file) = (frame.function.as_deref()?, frame.file.as_deref().unwrap_or_default());
     let is_go = file.ends_with(".go") || file.ends_with(".s");
@@ -65,18 +65,15 @@ pub(super) fn of(frame: &Frame) -> Option<Owner> {
     if RUNTIME.iter().any(|start| name.starts_with(start)) || name == "gogo" {
         return Some(Owner::Runtime);
     }
-    // With `-trimpath`, a module's files start with its name and version.
-    (is_go
-        && (STANDARD.contains(&package) && !name.starts_with("go.")
-            || file.contains("@v")
-            || file.starts_with("vendor/")))
-    .then_some(Owner::Dependency)
+    let is_standard = STANDARD.contains(&package) && !name.starts_with("go.");
+    // With `-trimpath`, the path of a Go module's file starts with the module's name and version.
+    let is_third_party = file.contains("@v") || file.starts_with("vendor/");
+    (is_go && (is_standard || is_third_party)).then_some(Owner::Dependency)
 }
 
 pub(super) fn is_idle(frames: &[Frame]) -> bool {
     let mut names = frames.iter().filter_map(|frame| frame.function.as_deref());
-    let sleeps = names
-        .next()
-        .is_some_and(|name| ["futex", "epollwait", "usleep", "Syscall6"].iter().any(|it| name.ends_with(it)));
-    sleeps && names.any(|name| WAITING_FOR_WORK.contains(&name))
+    let sleeps =
+        |name: &str| ["futex", "epollwait", "usleep", "Syscall6"].iter().any(|it| name.ends_with(it));
+    names.next().is_some_and(sleeps) && names.any(|name| WAITING_FOR_WORK.contains(&name))
 }

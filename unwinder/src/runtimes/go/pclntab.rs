@@ -10,24 +10,24 @@ use crate::target::source::word_at;
 
 /// What differs between the versions of the table.
 struct Format {
-    /// With the sizes of an instruction and of a pointer.
+    /// The table's first word: a magic number, and the sizes of an instruction and of a pointer.
     header: u64,
-    /// The size of a function's record, whose last four bytes have its id, its flags and its count of data.
+    /// The size of a function's record. Its last four bytes have the function's id, flags and count of `funcdata`.
     function: usize,
-    /// The size of an inlined call's record, and where that has its id, its name and its place in the caller.
+    /// The size of an inlined call's record. `inlined_fields` has the offsets there of the id, name and caller's pc.
     inlined: usize,
     inlined_fields: [usize; 3],
 }
 
-/// From 1.18, and from 1.20.
+/// The formats that began with Go 1.18 and Go 1.20.
 const FORMATS: [Format; 2] = [
     Format { header: 0x0801_0000_ffff_fff0, function: 40, inlined: 20, inlined_fields: [2, 12, 16] },
     Format { header: 0x0801_0000_ffff_fff1, function: 44, inlined: 16, inlined_fields: [0, 4, 8] },
 ];
 
-/// Words of `moduledata`, which starts with a pointer to the table.
+/// The index of the word of `moduledata` that has the start of the code. Word 0 points to the table.
 const TEXT: u64 = 22;
-/// One of these is the base of the functions' data.
+/// The words of `moduledata`, one of which is the base address of all `funcdata`.
 const FUNCTION_DATA: Range<u64> = 36..52;
 
 /// Offsets in a function's record.
@@ -37,7 +37,7 @@ const FILES: usize = 20;
 const LINES: usize = 24;
 const TABLE_COUNT: usize = 28;
 const UNIT: usize = 32;
-/// Which of a function's further tables says what is inlined where, and which of its data has those calls.
+/// The index of the `pcdata` table that says what is inlined where, and of the `funcdata` that lists the inlined calls.
 const INLINING: usize = 2;
 const INLINED_CALLS: usize = 3;
 const MAX_INLINED: usize = 1000;
@@ -49,7 +49,7 @@ pub(super) struct Pclntab {
     moduledata: u64,
     text: u64,
     count: usize,
-    /// Where each part starts in `bytes`.
+    /// From here to `functions`, the offset in `bytes` of each part of the table.
     names: usize,
     units: usize,
     files: usize,
@@ -63,7 +63,7 @@ pub(super) struct Pclntab {
 pub(super) struct Function<'a> {
     table: &'a Pclntab,
     pub start: u64,
-    /// From its record on.
+    /// The table's bytes from the function's record onwards.
     record: &'a [u8],
 }
 
@@ -73,7 +73,7 @@ fn number(bytes: &[u8], offset: usize) -> u32 {
 
 impl Pclntab {
     pub fn find(data: Data) -> Option<Self> {
-        // After the pointer comes a slice of the names, with its length twice.
+        // In `moduledata`, the pointer to the table is followed by the slice of names, whose length equals its capacity.
         let candidates = data.search(|[_, len, capacity]| len == capacity && (1024..1 << 32).contains(&len));
         let (moduledata, format, bytes) =
             candidates.map(|slice| slice.wrapping_sub(8)).find_map(|moduledata| {
@@ -86,7 +86,6 @@ impl Pclntab {
             [8, 32, 40, 48, 56, 64].map(|offset| (word_at(&bytes, offset) as usize).min(bytes.len()));
         let (text, count) =
             (data.word(moduledata.wrapping_add(8 * TEXT))?, count.min((bytes.len() - functions) / 8));
-        let (function_data, wrapper_id) = Default::default();
         Some(Self {
             data,
             format,
@@ -99,12 +98,12 @@ impl Pclntab {
             files,
             tables,
             functions,
-            function_data,
-            wrapper_id,
+            function_data: OnceLock::new(),
+            wrapper_id: OnceLock::new(),
         })
     }
 
-    /// Each function's offset in the code, and that of its record.
+    /// For each function, the offset of its code and the offset of its record.
     fn index(&self) -> &[[u8; 8]] {
         &self.bytes[self.functions..].as_chunks().0[..self.count]
     }
@@ -121,21 +120,18 @@ impl Pclntab {
     /// The last function that starts at or before `address`.
     pub fn function_before(&self, address: u64) -> Option<Function<'_>> {
         let (offset, index) = (address.checked_sub(self.text)?, self.index());
-        index[..index.partition_point(|entry| u64::from(number(entry, 0)) <= offset)]
-            .last()
-            .map(|it| self.function(it))
+        let after = index.partition_point(|entry| u64::from(number(entry, 0)) <= offset);
+        index[..after].last().map(|it| self.function(it))
     }
 
-    /// Not the wrapper of the same name that lets the other calling convention call it.
+    /// The function called `name`, skipping any wrapper of the same name for the other calling convention.
     pub fn function_named(&self, name: &str) -> Option<Function<'_>> {
         self.functions().find(|it| it.name() == name.as_bytes() && it.id() != self.wrapper_id())
     }
 
-    /// The last of the ids that mark special functions.
+    /// The id that marks wrappers, which is the highest of the ids of special functions.
     fn wrapper_id(&self) -> u8 {
-        *self
-            .wrapper_id
-            .get_or_init(|| self.functions().map(|function| function.id()).max().unwrap_or(0).max(1))
+        *self.wrapper_id.get_or_init(|| self.functions().map(|it| it.id()).max().unwrap_or(0).max(1))
     }
 
     fn string(&self, part: usize, offset: u32) -> &[u8] {
@@ -143,7 +139,8 @@ impl Pclntab {
         &rest[..memchr::memchr(0, rest).unwrap_or(0)]
     }
 
-    /// Its place in `moduledata` changes from version to version. The right one leads to calls with names.
+    /// The base address of all `funcdata`. Its index in `moduledata` depends on the version, so each candidate is tried
+    /// until one leads to inlined calls with valid names and lines.
     fn function_data(&self) -> Option<u64> {
         const TRIED: usize = 64;
         let fits = |&base: &u64| {
@@ -181,17 +178,17 @@ impl<'a> Function<'a> {
         self.last_bytes()[0]
     }
 
-    /// Nothing calls it.
+    /// Whether Go flags the function as the outermost frame of its stack.
     pub fn is_outermost(&self) -> bool {
         self.last_bytes()[1] & 1 != 0
     }
 
-    /// It changes rsp in ways that its frame sizes do not say.
+    /// Whether the function changes rsp in ways that its frame sizes do not describe.
     pub fn writes_rsp(&self) -> bool {
         self.last_bytes()[1] & 2 != 0
     }
 
-    /// The runs of instructions in the table that the record names at `field`, each with its value.
+    /// Decodes the pc-value table whose offset is at `field` of the record: each run of instructions, with its value.
     fn runs(&self, field: usize) -> impl Iterator<Item = (Range<u64>, i32)> + use<'a> {
         let offset = Some(number(self.record, field) as usize).filter(|&offset| offset != 0);
         let mut bytes =
@@ -215,7 +212,7 @@ impl<'a> Function<'a> {
         self.runs(field).find(|(run, _)| address < run.end).map(|(_, value)| value)
     }
 
-    /// How far rsp is below the return address. There are none for code that is not Go's.
+    /// For each run of instructions, how far rsp is below the return address. Empty for code that is not Go's.
     pub fn frame_sizes(&self) -> impl Iterator<Item = (Range<u64>, i32)> + use<'a> {
         self.runs(FRAME_SIZES)
     }
@@ -232,14 +229,14 @@ impl<'a> Function<'a> {
         Some((String::from_utf8_lossy(file).into(), self.value_at(LINES, address)?.try_into().ok()?))
     }
 
-    /// The offset of its inlined calls among the functions' data.
+    /// The offset of the function's list of inlined calls from the base of all `funcdata`.
     fn inlined_calls(&self) -> Option<u32> {
         let (tables, data) = (number(self.record, TABLE_COUNT) as usize, usize::from(self.last_bytes()[3]));
         let offset = number(self.record, self.table.format.function + 4 * (tables + INLINED_CALLS));
         (tables > INLINING && data > INLINED_CALLS && offset != u32::MAX).then_some(offset)
     }
 
-    /// Its id, its name, and the offset of an instruction that has its caller's line.
+    /// Inlined call number `index`: the callee's id, and the offsets of its name and of an instruction at the call site.
     fn inlined_call(&self, base: u64, index: usize) -> Option<(u8, u32, u64)> {
         let Format { inlined: size, inlined_fields: fields, .. } = self.table.format;
         let calls = self.table.data.elf.loaded_from(base.wrapping_add(self.inlined_calls()?.into()))?.bytes;
@@ -248,25 +245,20 @@ impl<'a> Function<'a> {
         Some((id as u8, name, place.into()))
     }
 
-    /// The calls at `address`, innermost first. As in Go's own stacks, a wrapper is left out once it has called.
+    /// The calls at `address`, innermost first. As in Go's own tracebacks, a wrapper is left out unless it is innermost
+    /// and not in a call.
     pub fn calls(&self, mut address: u64, is_in_call: bool) -> Vec<Frame> {
         let (table, mut frames) = (self.table, Vec::<Frame>::new());
         let mut add = |id: u8, name: &[u8], address: u64, inlined: bool| {
             if id != table.wrapper_id() || frames.is_empty() && !is_in_call {
                 let (file, line) = self.site(address).unzip();
-                frames.push(Frame {
-                    function: Some(readable(name)),
-                    file,
-                    line,
-                    inlined,
-                    ..Frame::default()
-                });
+                let function = Some(readable(name));
+                frames.push(Frame { function, file, line, inlined, ..Frame::default() });
             }
         };
+        let inlining = table.format.function + 4 * INLINING;
         for _ in 0..MAX_INLINED {
-            let index = self
-                .inlined_calls()
-                .and_then(|_| self.value_at(table.format.function + 4 * INLINING, address));
+            let index = self.inlined_calls().and_then(|_| self.value_at(inlining, address));
             let call =
                 index.and_then(|index| self.inlined_call(table.function_data()?, index.try_into().ok()?));
             let Some((id, name, place)) = call else { break };
@@ -274,12 +266,14 @@ impl<'a> Function<'a> {
             address = self.start.wrapping_add(place);
         }
         add(self.id(), self.name(), address, false);
-        frames.last_mut().into_iter().for_each(|outermost| outermost.inlined = false);
+        if let Some(outermost) = frames.last_mut() {
+            outermost.inlined = false;
+        }
         frames
     }
 }
 
-/// With `[...]` for the types of a generic function.
+/// `name`, with `[...]` in place of a generic function's type arguments.
 fn readable(name: &[u8]) -> Arc<str> {
     let name = String::from_utf8_lossy(name);
     match name.split_once('[').and_then(|(before, rest)| Some((before, rest.rsplit_once(']')?.1))) {

@@ -1,7 +1,7 @@
-//! Makes rows from Go's frame sizes, with ways out of the functions that switch stacks.
+//! Makes rows from Go's frame sizes, with unwind programs for the functions that switch stacks.
 //!
-//! The runtime's own work, and C, run on the thread's *system stack*. Each function that goes there is decoded, to
-//! see at which instructions it has.
+//! The runtime's own work, and C code, run on the thread's *system stack*. Each function that switches to that stack
+//! is decoded, to find which of its instructions run there.
 
 use std::ops::Range;
 
@@ -15,7 +15,7 @@ use crate::cfi::row::{Kind, Role, Row, Rule, SAVED};
 use crate::x86;
 use crate::x86::register::{RBP, RDX, RSP};
 
-/// These are entered as if called from an instruction that has not run yet, or by the kernel.
+/// Functions entered by the kernel or by an injected call, so their return address is an interrupted instruction.
 const INTERRUPTS: [&[u8]; 6] = [
     b"runtime.asyncPreempt",
     b"runtime.sigpanic",
@@ -24,13 +24,14 @@ const INTERRUPTS: [&[u8]; 6] = [
     b"runtime.sigtramp",
     b"runtime.cgoSigtramp",
 ];
-/// C calls these, and they save its registers here, in the order of [`SAVED`].
+/// Functions that C calls. They save C's callee-saved registers at `SAVED_FOR_C` from the CFA, in the order of [`SAVED`].
 const CALLED_BY_C: [&[u8]; 2] = [b"crosscall2", b"runtime.sigtramp"];
 const SAVED_FOR_C: [i32; 6] = [-24, -16, -32, -40, -48, -56];
-/// `mov [rsp + N], rbp` in its two lengths. Up to 1.20 it follows the instruction that makes a frame.
+/// The first bytes and the length of each encoding of `mov [rsp + N], rbp`. Up to Go 1.20, a prologue saves rbp with this
+/// instruction just after allocating the frame.
 const SAVES_RBP: [(&[u8], u64); 2] = [(&[0x48, 0x89, 0x6c, 0x24], 5), (&[0x48, 0x89, 0xac, 0x24], 8)];
 
-/// `layout` is asked for only by the few functions that need it.
+/// The rows of `function`. `layout` is called only for the few functions that need it.
 pub(super) fn of<'a>(
     table: &Pclntab,
     function: Function<'_>,
@@ -45,21 +46,24 @@ pub(super) fn of<'a>(
         let unsaved =
             SAVES_RBP.iter().find(|(start, _)| code.as_ref().is_some_and(|it| it.bytes.starts_with(start)));
         let saved_from = run.start.saturating_add(unsaved.map_or(0, |&(_, len)| len));
-        rows.extend(unsaved.map(|_| (run.start, row)));
+        if unsaved.is_some() {
+            rows.push((run.start, row));
+        }
         row.saved[1] = if size > 0 { Rule::AtCfa(-16) } else { Rule::Same };
         if CALLED_BY_C.contains(&name) && size > 48 {
             row.saved = SAVED_FOR_C.map(Rule::AtCfa);
         }
-        rows.extend((saved_from < run.end).then_some((saved_from, row)));
+        if saved_from < run.end {
+            rows.push((saved_from, row));
+        }
     }
     let mut rows = cfi::Function::from_rows(rows, function.end());
     let whole = rows.range();
     match name {
-        b"runtime.goexit" => rows.patch(whole, |row| Row {
-            role: Role::Base,
-            program: Some(ending(Outcome::Outermost)),
-            ..row
-        }),
+        b"runtime.goexit" => {
+            let program = Some(ending(Outcome::Outermost));
+            rows.patch(whole, |row| Row { role: Role::Base, program, ..row })
+        }
         b"runtime.schedule" => rows.patch(whole, |row| Row { role: Role::Landmark, ..row }),
         b"runtime.sigreturn" | b"runtime.sigreturn__sigaction" => {
             rows.patch(whole, |row| Row { kind: Kind::Sigreturn, ..row })
@@ -106,7 +110,7 @@ fn mend_switch<'a>(
     };
 
     if let Some((register, copy)) = saved_rsp(code).filter(|_| name != b"runtime.mcall") {
-        // So the vDSO is called, and C from a signal handler.
+        // rsp is kept in a callee-saved register. Go calls the vDSO like this, and C from a signal handler.
         let size = frame_size(copy.ip());
         let is_in_body = |row: &Row| row.cfa.frame_size() == Some(size);
         return rows.patch(copy.next_ip()..plain.end, |row| {
@@ -117,7 +121,7 @@ fn mend_switch<'a>(
         let size = frame_size(elsewhere.start);
         match name {
             b"gogo" | b"runtime.clone" => rows.patch(elsewhere, root),
-            // rbp still points to its frame on the system stack, which C has called.
+            // rbp still points to this function's frame on the system stack, where C called it.
             b"runtime.cgocallback" => rows.patch(elsewhere, |row| based_on(RBP, &[16], row)),
             b"runtime.mcall" | b"runtime.morestack" => {
                 let program = Some(out_of_scheduler(layout()));
@@ -131,10 +135,8 @@ fn mend_switch<'a>(
                 Some((slot, stored)) => {
                     let program = Some(out_of_c(slot, size));
                     rows.patch(elsewhere.start..stored, |row| based_on(RDX, &[size], row));
-                    rows.patch(stored..elsewhere.end, |row| Row {
-                        program,
-                        ..based_on(RSP, &[slot, size], row)
-                    });
+                    let through_slot = |row| Row { program, ..based_on(RSP, &[slot, size], row) };
+                    rows.patch(stored..elsewhere.end, through_slot);
                 }
                 None => rows.patch(elsewhere, |row| with_program(None, row)),
             },
@@ -142,7 +144,7 @@ fn mend_switch<'a>(
     }
 }
 
-/// From after each change of rsp up to and with the `mov` that puts it back.
+/// The ranges of code that run on another stack: from after each switch of rsp to the end of the `mov` that restores rsp.
 fn stretches(mut switches: &[&Instruction], end: u64) -> Vec<Range<u64>> {
     let mut found: Vec<Range<u64>> = Vec::new();
     while let Some((away, rest)) = switches.split_first() {
@@ -153,7 +155,7 @@ fn stretches(mut switches: &[&Instruction], end: u64) -> Vec<Range<u64>> {
     found
 }
 
-/// The callee-saved register that keeps rsp for a while, and the instruction that copies it there.
+/// The callee-saved register in which `code` saves rsp, and the instruction that copies rsp there.
 fn saved_rsp(code: &[Instruction]) -> Option<(u8, &Instruction)> {
     let moves = |it: &Instruction, to: u8, from: u8| {
         it.mnemonic() == Mnemonic::Mov
@@ -165,27 +167,24 @@ fn saved_rsp(code: &[Instruction]) -> Option<(u8, &Instruction)> {
     })
 }
 
-/// Where on the system stack `asmcgocall` keeps how deep its goroutine's stack is, and from which instruction on.
-/// The goroutine is in the next word. If there is none, that is zero and the first is the old rsp.
+/// The offset from rsp at which `asmcgocall` stores the depth of its goroutine's stack, and the address after that store.
+/// The next word points to the goroutine. With no goroutine that word is zero, and the slot has the old rsp instead.
 fn depth_slot(code: &[Instruction], elsewhere: &Range<u64>) -> Option<(i32, u64)> {
-    let is_on_stack =
-        |it: &&Instruction| it.op0_kind() == OpKind::Memory && it.memory_base() == Register::RSP;
-    let no_goroutine = code.iter().filter(is_on_stack).find(|it| it.code() == Code::Mov_rm64_imm32)?;
+    let on_stack =
+        || code.iter().filter(|it| it.op0_kind() == OpKind::Memory && it.memory_base() == Register::RSP);
+    let no_goroutine = on_stack().find(|it| it.code() == Code::Mov_rm64_imm32)?;
     let slot = no_goroutine.memory_displacement64().checked_sub(8)?;
-    let store = code
-        .iter()
-        .filter(is_on_stack)
-        .find(|it| elsewhere.contains(&it.ip()) && it.memory_displacement64() == slot)?;
+    let store = on_stack().find(|it| elsewhere.contains(&it.ip()) && it.memory_displacement64() == slot)?;
     Some((slot.try_into().ok()?, store.next_ip()))
 }
 
-/// Ends the way in the caller of a frame of `size` at `sp`.
+/// Ends the unwind program with the registers of the caller of the frame at `sp`, which has `size` bytes.
 fn return_from(program: &mut Builder, sp: Variable, size: i32) {
     let [pc, rbp] = [8, 16].map(|below| program.load(sp + (i64::from(size) - below)));
     program.found(&[pc.into(), sp + size.into(), rbp.into()]);
 }
 
-/// The stack may have been moved during a callback, which is why its depth is kept.
+/// The unwind program of `asmcgocall`. It saves a depth and not an rsp, since a callback may move the goroutine's stack.
 fn out_of_c(slot: i32, size: i32) -> &'static UnwindProgram {
     let mut program = Builder::default();
     program.attempt(|program, has_not_switched| {
@@ -198,7 +197,7 @@ fn out_of_c(slot: i32, size: i32) -> &'static UnwindProgram {
     program.build()
 }
 
-/// The goroutine that the thread works for, or zero. It jumps to `unknown` if the thread pointer is not known.
+/// Emits code to load the thread's current goroutine, or zero. The code jumps to `unknown` without a thread pointer.
 fn current_goroutine(program: &mut Builder, layout: &Layout, unknown: Label) -> Variable {
     program.jump_if(Variable::THREAD_POINTER, Is::Equal, 0, unknown);
     let distance = match layout.thread_local {
@@ -223,11 +222,12 @@ fn out_of_systemstack(layout: &Layout, size: i32) -> &'static UnwindProgram {
     program.build()
 }
 
-/// These calls never return. Once the thread has let go of the goroutine that made one, it is the root.
+/// The unwind program of `mcall` and `morestack`, which never return. Once the thread has released the goroutine that
+/// made the call, the frame is the thread's root.
 fn out_of_scheduler(layout: Option<&Layout>) -> &'static UnwindProgram {
     let mut program = Builder::default();
     let (is_root, unknown) = (program.label(), program.label());
-    // Under `schedule`, the thread's goroutine is the next one.
+    // Inside `schedule`, the thread's current goroutine is the next one to run, and not the caller.
     let innermost = program.register(RSP);
     program.jump_if(innermost, Is::NotEqual, Variable::LANDMARK_SP, is_root);
     if let Some(layout) = layout {

@@ -1,8 +1,8 @@
-//! Finds the future that a thread waits for in `block_on`, which is no task.
+//! Finds the future that a thread has passed to `block_on`. That future is not a task.
 //!
-//! The thread's frames give its type, but optimised code does not say where it is. So each word of the stack is
-//! tried, as the future and as a pointer to it. A place fits if the future there is suspended, and has left a waker
-//! that is no task's. It is taken if no other place fits.
+//! The thread's frames give the future's type, but optimised code does not say where the future is. So each word of the
+//! stack is tried, as the future and as a pointer to the future. An address fits if a future there is suspended and has
+//! registered a waker that belongs to no task. The address is accepted only if no other future fits.
 
 use std::sync::Arc;
 
@@ -15,50 +15,49 @@ use crate::symbols::types::{EntryId, Function, Types};
 use crate::target::modules::Image;
 use crate::walk::{End, Frame, Memory};
 
-/// How much of a stack is searched, and how many plans are followed for that.
+/// The most bytes of a stack that are searched, and the most plans that the whole search follows.
 const MAX_SEARCHED: u64 = 1 << 20;
 const MAX_STEPS: usize = 2 << 20;
 
-/// What a call means for a `block_on`.
+/// What a call on a thread's stack says about the future passed to `block_on`.
 #[derive(Clone, Copy, PartialEq)]
-enum Mark {
-    /// The thread sleeps, or runs a task.
+enum CallKind {
+    /// The call parks the thread or runs a task, so the future is suspended.
     Elsewhere,
-    /// It polls a future.
+    /// The call polls a future.
     Polling,
-    /// It is one, of this type.
+    /// The call is `block_on` itself, with a future of this type.
     BlockOn(EntryId),
 }
 
-/// What has been learnt of a module.
+/// Caches for one module.
 #[derive(Default)]
 pub(super) struct Known {
-    /// For each instruction, innermost first.
-    marks: HashMap<u64, Arc<[Mark]>>,
+    /// By an instruction's address in the file, the calls there (inlined ones included), innermost first.
+    calls: HashMap<u64, Arc<[CallKind]>>,
     drop_functions: HashMap<EntryId, Option<u64>>,
 }
 
 impl Known {
-    /// The type of the future that a thread with these frames has suspended.
+    /// The type of the future passed to the innermost `block_on` in `frames`. `None` unless that future is suspended.
     pub fn suspended_in(&mut self, types: &Types, image: &Image, frames: &[Frame]) -> Option<EntryId> {
         let in_file = frames.iter().map(|frame| frame.instruction().wrapping_sub(image.bias));
-        let marks = in_file.flat_map(|address| {
-            let read = || types.calls_at(address).iter().rev().filter_map(mark).collect();
-            self.marks.entry(address).or_insert_with(read).to_vec()
+        let calls = in_file.flat_map(|address| {
+            let read = || types.calls_at(address).iter().rev().filter_map(call_kind).collect();
+            self.calls.entry(address).or_insert_with(read).to_vec()
         });
-        let marks: Vec<Mark> = [Mark::Elsewhere].into_iter().chain(marks).collect();
-        let innermost = marks.windows(2).find(|pair| matches!(pair[1], Mark::BlockOn(_)))?;
-        let &[Mark::Elsewhere, Mark::BlockOn(future)] = innermost else { return None };
+        let calls: Vec<CallKind> = [CallKind::Elsewhere].into_iter().chain(calls).collect();
+        let innermost = calls.windows(2).find(|pair| matches!(pair[1], CallKind::BlockOn(_)))?;
+        let &[CallKind::Elsewhere, CallKind::BlockOn(future)] = innermost else { return None };
         let pointee = |&of_type: &EntryId| {
-            let pin = Some(types.get(of_type)).filter(|it| it.is("core::pin::Pin"));
-            types
-                .get(pin.as_ref().and_then(|pin| pin.members.first()).map_or(of_type, |it| it.of_type))
-                .pointee
+            let outer = types.get(of_type);
+            let pinned = outer.members.first().filter(|_| outer.is("core::pin::Pin"));
+            types.get(pinned.map_or(of_type, |it| it.of_type)).pointee
         };
         std::iter::successors(Some(future), pointee).take(4).last()
     }
 
-    /// Its address, and what it awaits.
+    /// Searches the stack of `frames` for a future of the type `future`. Returns the future's address and what it awaits.
     pub fn find(
         &mut self,
         reader: &mut FutureReader<'_>,
@@ -75,13 +74,10 @@ impl Known {
                 let dropper = Dropper { function: 0, argument: address };
                 let walk = reader.walk(&Start { plan, address, waker: None, dropper });
                 steps_left = steps_left.checked_sub(walk.steps)?;
-                // A future that has only to be polled through a pointer leaves copies when it is moved.
+                // Moving a future that is only a pointer leaves copies behind, so equal await trees count as one future.
                 let is_new = found.as_ref().is_none_or(|(_, other)| other.root != walk.root);
-                if walk.is_confirmed
-                    && walk.end == End::Root
-                    && is_new
-                    && found.replace((address, walk)).is_some()
-                {
+                let fits = walk.is_confirmed && walk.end == End::Root;
+                if fits && is_new && found.replace((address, walk)).is_some() {
                     return None;
                 }
             }
@@ -97,21 +93,20 @@ impl Known {
     fn drop_function(&mut self, types: &Types, future: EntryId) -> Option<u64> {
         *self.drop_functions.entry(future).or_insert_with(|| {
             let of_type = types.get(future);
-            let named = |function: &str| format!("{function}<{}::{}>", of_type.path, of_type.name);
-            ["drop_in_place", "drop_glue"]
-                .into_iter()
-                .find_map(|function| types.code_of(future, &named(function)))
+            let code_of =
+                |function| types.code_of(future, &format!("{function}<{}::{}>", of_type.path, of_type.name));
+            code_of("drop_in_place").or_else(|| code_of("drop_glue"))
         })
     }
 }
 
-fn mark(call: &Function) -> Option<Mark> {
+fn call_kind(call: &Function) -> Option<CallKind> {
     let name = call.name.split('<').next()?;
     match (call.path.starts_with("tokio::runtime::"), name) {
-        (true, "park" | "park_yield" | "park_internal" | "run_task") => Some(Mark::Elsewhere),
-        (true, "block_on") => call.parameters.first().copied().map(Mark::BlockOn),
+        (true, "park" | "park_yield" | "park_internal" | "run_task") => Some(CallKind::Elsewhere),
+        (true, "block_on") => call.parameters.first().copied().map(CallKind::BlockOn),
         (false, _) if name.starts_with("{async_") || name == "poll" && !call.path.starts_with("mio::") => {
-            Some(Mark::Polling)
+            Some(CallKind::Polling)
         }
         _ => None,
     }

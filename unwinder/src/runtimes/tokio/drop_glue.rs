@@ -1,8 +1,8 @@
-//! Tells a guard that is alive from one that was moved or dropped.
+//! Tells a lock guard that is alive from a guard that was moved or dropped.
 //!
-//! The type of an `async fn` lists both alike. The code that drops the future knows, so that code is emulated over
-//! the target's memory: the guard is alive if dropping the future would use it. Whatever cannot be followed counts
-//! as no use, so a holder can be missed, but none is made up.
+//! The type of an `async fn` lists live and dead guards alike. The future's drop glue can tell them apart, so it is
+//! emulated over the target's memory: a guard is alive if dropping the future would use the guard. Code that cannot be
+//! emulated counts as not using the guard, so a holder can be missed, but is never invented.
 
 use std::ops::Range;
 
@@ -17,7 +17,7 @@ use crate::x86::{self, Flow};
 
 const MAX_STEPS: usize = 50_000;
 const MAX_CALLS: usize = 256;
-/// A function is left after this many backward jumps.
+/// The emulator abandons a function after this many backward jumps.
 const MAX_ROUNDS: usize = 64;
 
 /// A call that drops a future.
@@ -27,7 +27,7 @@ pub(super) struct Dropper {
     pub argument: u64,
 }
 
-/// The target, with the guard's pointer to its lock watched.
+/// The target's address space, in which the value read from the guard's pointer to its lock is tagged as watched.
 struct Watching<'a> {
     modules: &'a Modules,
     memory: &'a mut Cache,
@@ -54,7 +54,7 @@ impl AddressSpace for Watching<'_> {
 struct Path {
     machine: Machine,
     callers: Vec<Caller>,
-    /// An instruction could not be emulated, so an unknown value may now be a drop flag, and is not guessed.
+    /// An instruction could not be emulated, so an unknown value may be a drop flag, and no branch is guessed.
     is_blind: bool,
 }
 
@@ -72,14 +72,14 @@ enum Next {
     /// The branch to this address depends on other threads or on a call that was skipped, so both sides are tried.
     Fork(u64),
     UsesGuard,
-    /// This function cannot be followed.
+    /// The current function cannot be emulated, so the path resumes in its caller.
     Leave,
     End,
 }
 
 pub(super) struct DropGlue<'a> {
     modules: &'a Modules,
-    /// Whether each function is known to return.
+    /// By a function's address, whether the function is known to return.
     returns: HashMap<u64, bool>,
 }
 
@@ -88,12 +88,13 @@ impl<'a> DropGlue<'a> {
         Self { modules, returns: HashMap::default() }
     }
 
-    /// Whether `dropper` uses the pointer at `word`. Only calls with an argument in one of `spans` can.
+    /// Whether `dropper` uses the guard's pointer, which is stored at `word`. A call is entered only if one of its first
+    /// two arguments points into `spans` or the emulator's stack.
     pub fn uses(&mut self, memory: &mut Cache, dropper: Dropper, word: u64, spans: &[Range<u64>]) -> bool {
         let machine = Machine::calling(dropper.function, &[dropper.argument]);
         let mut paths = vec![Path { machine, callers: Vec::new(), is_blind: false }];
-        let (space, mut budget) =
-            (&mut Watching { modules: self.modules, memory, guard_pointer: word }, MAX_STEPS);
+        let space = &mut Watching { modules: self.modules, memory, guard_pointer: word };
+        let mut budget = MAX_STEPS;
         let mut forks: HashSet<Vec<u64>> = HashSet::default();
         while let Some(mut path) = paths.pop().filter(|_| budget > 0) {
             let (stop, instruction) = path.machine.run(space, &mut budget);
@@ -101,9 +102,8 @@ impl<'a> DropGlue<'a> {
                 Next::UsesGuard => return true,
                 Next::GoOn => paths.push(path),
                 Next::Fork(target) => {
-                    if forks.insert(
-                        path.callers.iter().map(|it| it.call.ip()).chain([instruction.ip()]).collect(),
-                    ) {
+                    let calls = path.callers.iter().map(|it| it.call.ip());
+                    if forks.insert(calls.chain([instruction.ip()]).collect()) {
                         for pc in [instruction.next_ip(), target] {
                             path.machine.pc = pc;
                             paths.push(path.clone());
@@ -135,7 +135,7 @@ impl<'a> DropGlue<'a> {
         {
             return Next::UsesGuard;
         }
-        // Other threads decide how an exchange turns out.
+        // An atomic exchange is not emulated, because its result depends on other threads.
         let is_exchange = matches!(instruction.mnemonic(), Mnemonic::Cmpxchg | Mnemonic::Xchg);
         if stop == Stop::Atomic && !is_exchange || stop == Stop::Return && path.callers.pop().is_some() {
             let Err(failure) = machine.step(space, instruction) else { return Next::GoOn };
@@ -171,7 +171,7 @@ impl<'a> DropGlue<'a> {
     ) -> Next {
         let machine = &mut path.machine;
         let Some(callee) = machine.target(space, call) else { return Next::Leave };
-        // What follows the call of a function that never returns is other code.
+        // The bytes after a call that never returns are unrelated code.
         if !*self.returns.entry(callee).or_insert_with(|| self.modules.can_return(callee) == Some(true)) {
             return Next::End;
         }

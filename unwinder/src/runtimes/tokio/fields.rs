@@ -1,15 +1,15 @@
-//! Finds the parts of a value by their types, once for each type. Pointers are not followed.
+//! Finds the parts of a value by searching its DWARF type, once for each type. Pointers are not followed.
 
 use std::sync::Arc;
 
 use crate::symbols::types::{EntryId, Member, Type, Types};
 use crate::target::memory::Cache;
 
-/// Damaged types can contain themselves.
+/// Limits on a search, because damaged types can contain themselves.
 const MAX_DEPTH: usize = 96;
 const MAX_VISITS: usize = 100_000;
 
-/// A number of up to 8 bytes in a value.
+/// Where an integer of up to 8 bytes lies in a value.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Number {
     pub offset: u64,
@@ -24,12 +24,12 @@ impl Number {
     }
 }
 
-/// That an enum is in one of its variants.
+/// A test of an enum's tag, which holds while the enum is in a given variant.
 #[derive(Clone, Debug)]
 struct Condition {
     tag: Number,
     values: Arc<[u64]>,
-    /// Whether the tag must be one of `values`, or none.
+    /// True if the tag must be among `values`, and false if it must not be.
     is_among: bool,
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Field<T> {
 }
 
 impl<T> Field<T> {
-    /// Its address in the value at `value`, if that has it now.
+    /// The field's address in the value at `value`. `None` if an enclosing enum is now in another variant.
     pub fn locate(&self, memory: &mut Cache, value: u64) -> Option<u64> {
         let mut holds = |it: &Condition| {
             it.tag.read(memory, value).is_some_and(|tag| it.values.contains(&tag) == it.is_among)
@@ -55,7 +55,7 @@ impl<T> Field<T> {
     }
 }
 
-/// What to do with a part.
+/// What [`select`] is to do with a part.
 pub(super) enum Step<T> {
     Take(T),
     Enter,
@@ -68,17 +68,17 @@ impl<T> From<Option<T>> for Step<T> {
     }
 }
 
-/// The types that a part is in, outermost first, each with the name of the member that leads on.
+/// The types that enclose a part, outermost first, each with the name of its member that contains the part.
 pub(super) type Trail = [(Arc<Type>, String)];
 
-/// Asks `choose` about the type `whole`, and then about the parts of whatever it enters.
+/// The parts of the type `whole` that `choose` takes. `choose` sees `whole` first, then the parts of each type it enters.
 pub(super) fn select<T>(
     types: &Types,
     whole: EntryId,
     mut choose: impl FnMut(&Arc<Type>, &Trail) -> Step<T>,
 ) -> Vec<Field<T>> {
-    let (trail, conditions, found, visits) = Default::default();
-    let mut search = Search { types, choose: &mut choose, trail, conditions, found, visits };
+    let (trail, conditions, found) = (Vec::new(), Vec::new(), Vec::new());
+    let mut search = Search { types, choose: &mut choose, trail, conditions, found, visits: 0 };
     search.visit(whole, 0);
     search.found
 }
@@ -109,14 +109,14 @@ impl<T> Search<'_, T> {
         part.members.iter().for_each(|member| self.visit_member(&part, member, offset));
         for variant in &part.variants {
             let before = self.conditions.len();
-            self.conditions.extend(part.tag.map(|(at, size)| Condition {
-                tag: Number { offset: offset.wrapping_add(at), size },
-                values: match variant.tag {
+            if let Some((at, size)) = part.tag {
+                let values = match variant.tag {
                     Some(tag) => [tag].into(),
                     None => part.variants.iter().filter_map(|other| other.tag).collect(),
-                },
-                is_among: variant.tag.is_some(),
-            }));
+                };
+                let tag = Number { offset: offset.wrapping_add(at), size };
+                self.conditions.push(Condition { tag, values, is_among: variant.tag.is_some() });
+            }
             self.visit_member(&part, &variant.contents, offset);
             self.conditions.truncate(before);
         }
@@ -129,7 +129,7 @@ impl<T> Search<'_, T> {
     }
 }
 
-/// The first part of `whole` that passes `test`, and is in members with these names, in order among others.
+/// The first part of `whole` that passes `test`, and whose path of members has `names` in order, perhaps with gaps.
 pub(super) fn first(
     types: &Types,
     whole: EntryId,
@@ -144,13 +144,13 @@ pub(super) fn first(
     select(types, whole, choose).into_iter().next()
 }
 
-/// The first member called `name`, at any depth.
+/// The offset and size of the first member called `name`, at any depth.
 pub(super) fn number(types: &Types, whole: EntryId, name: &str) -> Option<Number> {
     first(types, whole, &[name], |_| true)
         .map(|field| Number { offset: field.offset, size: field.found.size })
 }
 
-/// The first pointer in such members, and the type that it points to.
+/// The first pointer whose path of members has `names` (see [`first`]), with the type that it points to.
 pub(super) fn pointer(types: &Types, whole: EntryId, names: &[&str]) -> Option<Field<EntryId>> {
     let field = first(types, whole, names, |part| part.pointee.is_some())?;
     let pointee = field.found.pointee?;

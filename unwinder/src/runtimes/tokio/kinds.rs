@@ -1,4 +1,4 @@
-//! What the tasks with one vtable are: a plan if there are types, and otherwise the best name to be had.
+//! Describes the tasks that share a vtable: by a plan if there are DWARF types, and otherwise by the best name available.
 
 use std::cell::OnceCell;
 use std::collections::VecDeque;
@@ -18,7 +18,7 @@ use crate::symbols::{Frame, Symbols};
 use crate::target::module_file::ModuleFile;
 use crate::x86;
 
-/// How many functions are searched for a name.
+/// The most functions that are visited in search of a task's name.
 const MAX_FUNCTIONS: usize = 200;
 
 pub(super) type LazySymbols = OnceCell<SymbolNames>;
@@ -28,14 +28,14 @@ pub(super) struct SymbolNames {
     symbols: Symbols,
     /// See [`Elf::own_pointers`](crate::elf::Elf::own_pointers).
     pointers: HashMap<u64, u64>,
-    /// The futures whose drop functions serve the tasks of other futures too.
+    /// The futures whose drop functions are shared with other types of future, and so do not identify a task.
     shared_drops: OnceCell<HashSet<String>>,
 }
 
 /// What the symbols say of the functions that one vtable leads to.
 enum Clues {
     Sure(String),
-    /// The future of the first drop function, and the program's closures that are called.
+    /// The future that the first drop function found is named after, and the program's closures that are called.
     Unsure {
         dropped: Option<String>,
         called: Vec<Arc<str>>,
@@ -44,22 +44,19 @@ enum Clues {
 
 #[derive(Clone)]
 pub(super) struct Kind {
-    /// Stands for a task whose future cannot be read.
+    /// The frame to show for a task whose future cannot be read.
     pub frame: FrameId,
-    /// Where the future is in the task, until it has finished.
+    /// Where the future is in an unfinished task, with the future's plan. `None` without types.
     pub future: Option<Field<PlanId>>,
 }
 
 impl Kind {
-    /// `poll` is the first function of the vtable.
+    /// Describes the tasks whose vtable starts with the function `poll`.
     pub fn of(plans: &mut Plans, symbols: &LazySymbols, module: &Module, poll: u64) -> Self {
         let function = plans.types.calls_at(poll).into_iter().next();
-        let future = function.as_ref().and_then(|function| {
+        let future = function.as_ref().filter(|it| !it.parameters.is_empty()).and_then(|function| {
             let name = format!("Cell{}", function.name.strip_prefix("poll")?);
-            let cell = function
-                .parameters
-                .first()
-                .and_then(|_| plans.types.type_named(function.id, "tokio::runtime::task::core", &name))?;
+            let cell = plans.types.type_named(function.id, "tokio::runtime::task::core", &name)?;
             let future = fields::first(&plans.types, cell.id, &["stage", "Running", "__0"], |_| true)?;
             Some(future.map(|of_type| plans.compile(of_type.id, Role::Awaited)))
         });
@@ -91,10 +88,10 @@ impl SymbolNames {
         Self { symbols, pointers: file.elf.own_pointers(), shared_drops: OnceCell::new() }
     }
 
-    /// With whether it is a guess.
+    /// The name of the future that the vtable's function `poll` runs, and whether the name is a guess.
     ///
-    /// The older mangling has no generic arguments, but for those of the functions that drop a value. Such a function
-    /// serves all types that are dropped alike, so its name is certain only if the future's own code is called too.
+    /// Legacy mangling has generic arguments only in the names of drop functions. One drop function serves all types
+    /// with the same drop code, so the future that it names is certain only if that future's own code is called too.
     fn name(&self, module: &Module, poll: u64) -> Option<(Arc<str>, bool)> {
         let (future, is_guess) = match self.clues(&module.image, poll)? {
             Clues::Sure(future) => (future, false),
@@ -121,8 +118,8 @@ impl SymbolNames {
                     _ => {}
                 }
             }
-            shared
-                .extend(uses.into_iter().filter(|&(_, count)| count > SCHEDULERS).map(|(future, _)| future));
+            uses.retain(|_, count| *count > SCHEDULERS);
+            shared.extend(uses.into_keys());
             shared
         })
     }
@@ -138,14 +135,11 @@ impl SymbolNames {
             let Some(name) = name_at(function).filter(|_| seen.insert(function)) else { continue };
             let stage = ["core::Stage<", "core::Cell<"].into_iter().find_map(|part| name.find(part));
             let frame = Frame { function: Some(name.clone()), ..Frame::default() };
+            let is_programs = || !rust::is_in_crate(&frame, &["std", "core", "tokio"]);
             match stage.and_then(|start| names::future_in(&name[start..])) {
                 Some(future) => dropped.push(future.into()),
                 None if is_plumbing(&name) => queue.extend(callees(file, &self.pointers, function)),
-                None if name.ends_with("{{closure}}")
-                    && !rust::is_in_crate(&frame, &["std", "core", "tokio"]) =>
-                {
-                    called.push(name)
-                }
+                None if name.ends_with("{{closure}}") && is_programs() => called.push(name),
                 None => {}
             }
         }
@@ -156,7 +150,7 @@ impl SymbolNames {
     }
 }
 
-/// Whether this may be one of the functions between a vtable and the future.
+/// Whether the function called `name` may be on the call path from a task's vtable to its future.
 fn is_plumbing(name: &str) -> bool {
     const PARTS: [&str; 8] = [
         "task::raw::",
@@ -171,7 +165,7 @@ fn is_plumbing(name: &str) -> bool {
     PARTS.iter().any(|part| name.contains(part))
 }
 
-/// The functions that this one calls, jumps to or takes the address of.
+/// The functions that `function` calls, jumps to or takes the address of.
 fn callees(file: &ModuleFile, pointers: &HashMap<u64, u64>, function: u64) -> Vec<u64> {
     let Some(range) = file.table.function_range(function) else { return Vec::new() };
     let targets = x86::instructions_in(&file.elf, function..range.end).filter_map(|it| {

@@ -1,4 +1,4 @@
-//! The futures and resources that end a chain of awaits, and what each waits for.
+//! *Leaves*: the futures and resources that end a chain of awaits, and what each waits for.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,11 +14,11 @@ use crate::walk::Memory;
 #[derive(Clone, Copy)]
 enum Place {
     Itself,
-    /// In what the pointer in these members points to.
+    /// In the pointee of the pointer that these member names lead to.
     Behind(&'static [&'static str]),
 }
 
-/// Each type, the kind of wait, and where its wakers are.
+/// For each type of leaf: its path, its kind of wait, and where its wakers are.
 const LEAVES: [(&str, WaitKind, Place); 15] = [
     ("tokio::time::sleep::Sleep", WaitKind::Timer, Place::Itself),
     ("tokio::sync::batch_semaphore::Acquire", WaitKind::Semaphore, Place::Itself),
@@ -38,7 +38,7 @@ const LEAVES: [(&str, WaitKind, Place); 15] = [
 ];
 const REGISTRATION: Place = Place::Behind(&["registration", "shared"]);
 
-/// What the `async fn`s in each of tokio's modules wait for. That says more than the leaf which they use.
+/// What the `async fn`s in each of tokio's modules wait for. This is more specific than the leaf that they await.
 const MODULES: [(&str, WaitKind); 8] = [
     ("tokio::sync::mutex::", WaitKind::Mutex),
     ("tokio::sync::rwlock::", WaitKind::RwLock),
@@ -58,13 +58,13 @@ pub(super) fn purpose_of_coroutine(path: &str) -> Option<WaitKind> {
     MODULES.iter().find(|(module, _)| path.starts_with(module)).map(|&(_, kind)| kind)
 }
 
-/// Each with the offsets of its data and its vtable.
+/// The `RawWaker`s in a value, each with the offsets of its data and vtable pointers.
 type Wakers = Vec<Field<[u64; 2]>>;
 
 #[derive(Debug)]
 pub(super) struct Leaf {
     kind: WaitKind,
-    /// The pointer to the part that it shares with whoever wakes it, if the wakers are there.
+    /// The leaf's pointer to the state that it shares with whoever wakes it. `None` if the wakers are in the leaf itself.
     shared: Option<Field<EntryId>>,
     wakers: Wakers,
     /// With `enable_alt_timer`: the pointer to a timer's entry, and the wakers in that entry.
@@ -87,35 +87,35 @@ enum Rule {
         links: u64,
     },
     Join,
-    /// With its descriptor.
+    /// An I/O source, with the field that has its file descriptor.
     Source(Option<Field<Arc<Type>>>),
-    /// It points to the shared part of a source.
+    /// A wait for an I/O source to be ready, with the pointer to the source's shared part.
     Readiness(Number),
-    /// It is known by the address in this word, or else by that of its shared part.
+    /// Any other leaf. The wait's id is the address in this word, or else the address of the leaf's shared part.
     Other(Option<Number>),
 }
 
 /// What a leaf is doing.
 pub(super) struct Reading {
     pub wait: Wait,
-    /// If it stands in the queue of a semaphore, which is also what a lock is.
+    /// The leaf's place in a semaphore's queue, if it has one. tokio's locks are semaphores too.
     pub queued: Option<Queued>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Queued {
     pub node: u64,
-    /// The node that will be served before it, or zero.
+    /// The node that will be served just before `node`, or zero.
     pub ahead: u64,
     pub wants_all: bool,
 }
 
-/// What is known on the way down to a leaf.
+/// What the enclosing futures say about a leaf.
 pub(super) struct Surroundings<'a> {
     pub vtables: &'a Vtables,
     pub now: Option<Duration>,
     pub purpose: Option<WaitKind>,
-    /// The shared part and the descriptor of the source whose method this is.
+    /// The address of the shared part, and the file descriptor, of the I/O source whose method awaits the leaf.
     pub source: Option<(u64, u64)>,
 }
 
@@ -124,7 +124,7 @@ pub(super) fn is_leaf(of_type: &Type) -> bool {
 }
 
 impl Leaf {
-    /// Nothing, if it lacks a member that we know it by.
+    /// Works out how to read a leaf of this type. `None` if the type is not a leaf, or lacks a member that we need.
     pub fn of(types: &Types, of_type: &Type) -> Option<Self> {
         let &(_, kind, place) = LEAVES.iter().find(|(name, ..)| of_type.is(name))?;
         let number = |name: &str| fields::number(types, of_type.id, name);
@@ -162,18 +162,12 @@ impl Leaf {
             part.is("core::task::wake::RawWaker").then(offsets).flatten().into()
         };
         let wakers = fields::select(types, shared.as_ref().map_or(of_type.id, |it| it.found), waker);
-        let entry = (kind == WaitKind::Timer)
-            .then(|| fields::pointer(types, of_type.id, &["Alternative", "entry"]))
-            .flatten();
+        let find_entry = || fields::pointer(types, of_type.id, &["Alternative", "entry"]);
+        let entry = if kind == WaitKind::Timer { find_entry() } else { None };
         let timer_entry = entry.map(|entry| (entry.clone(), fields::select(types, entry.found, waker)));
         let is_socket = kind == WaitKind::Descriptor && of_type.name.contains("mio::net::");
-        Some(Self {
-            kind: if is_socket { WaitKind::Socket } else { kind },
-            shared,
-            wakers,
-            timer_entry,
-            rule,
-        })
+        let kind = if is_socket { WaitKind::Socket } else { kind };
+        Some(Self { kind, shared, wakers, timer_entry, rule })
     }
 
     fn shared_part(&self, memory: &mut Cache, leaf: u64) -> Option<u64> {
@@ -181,14 +175,14 @@ impl Leaf {
         pointer.locate(memory, leaf).and_then(|at| memory.read_word(at))
     }
 
-    /// The data and the vtable of each waker that it has been given.
+    /// The data and vtable pointers of each waker registered with the leaf at address `leaf`.
     pub fn wakers(&self, memory: &mut Cache, vtables: &Vtables, leaf: u64) -> Vec<[u64; 2]> {
         if let Rule::Join = self.rule {
             let task = memory.read_word(leaf).and_then(|header| vtables.task_at(memory, header));
             let waker = task
                 .filter(|task| task.state.has_joiner())
                 .and_then(|task| memory.read_words(task.header.wrapping_add(task.vtable.trailer + JOINER)));
-            // The compiler chooses the order.
+            // The compiler chooses the order of a waker's two words, so give both orders.
             return waker.map_or(Vec::new(), |[one, other]| vec![[one, other], [other, one]]);
         }
         let in_entry = self.timer_entry.as_ref().and_then(|(pointer, wakers)| {
@@ -204,22 +198,20 @@ impl Leaf {
         wakers.iter().filter_map(read).collect()
     }
 
-    /// The shared part and the descriptor, if it is a source of I/O.
+    /// The address of the leaf's shared part, and its file descriptor. `None` unless the leaf is an I/O source.
     pub fn as_source(&self, memory: &mut Cache, leaf: u64) -> Option<(u64, u64)> {
         let Rule::Source(descriptor) = &self.rule else { return None };
         let at = descriptor.as_ref()?.locate(memory, leaf)?;
         Some((self.shared_part(memory, leaf)?, u32::from_le_bytes(memory.read_array(at)?).into()))
     }
 
-    /// Nothing, if it cannot be read.
+    /// Reads what the leaf at address `leaf` waits for. `None` if its memory cannot be read.
     pub fn read(&self, memory: &mut Cache, leaf: u64, around: &Surroundings<'_>) -> Option<Reading> {
-        /// An `Arc` points to its counts, and the value follows at its own alignment.
+        /// The most bytes from an `Arc`'s pointer to its value, which follows the counts at its own alignment.
         const MAX_ARC_HEADER: u64 = 128;
         let named = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(self.kind, id) };
-        let for_purpose = |id: Option<u64>, detail: Detail| Wait {
-            detail,
-            ..Wait::new(around.purpose.unwrap_or(self.kind), id)
-        };
+        let purpose = around.purpose.unwrap_or(self.kind);
+        let for_purpose = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(purpose, id) };
         let mut queued: Option<Queued> = None;
         let wait = match &self.rule {
             Rule::Timer { seconds, nanoseconds } => {

@@ -22,14 +22,14 @@ use crate::target::memory::Cache;
 use crate::target::source::BATCH;
 use crate::walk::{End, Memory};
 
-/// This much of each task is read ahead.
+/// The most bytes of each task that are prefetched.
 const FIRST_READ: u64 = 2048;
 
-/// What has been learnt of a module. Addresses are those in the file.
+/// Caches for one module. Addresses are relative to the file.
 pub(super) struct Known {
     plans: Plans,
     symbols: LazySymbols,
-    /// By the address of `poll`.
+    /// Each kind of task, by the address of its vtable's `poll`.
     kinds: HashMap<u64, Kind>,
     objects: Objects,
     block_on: block_on::Known,
@@ -48,7 +48,7 @@ impl Known {
         }
     }
 
-    /// Whether the module has types. With no task to go by, the functions of its vtables tell.
+    /// Whether the module has DWARF types. If no task has shown a type, the vtables' `poll` functions are checked.
     fn has_types(&mut self, vtables: &Vtables) -> bool {
         let is_typed =
             |poll: u64| self.plans.types.calls_at(poll).first().is_some_and(|it| !it.parameters.is_empty());
@@ -57,7 +57,8 @@ impl Known {
             || *self.has_types.get_or_insert_with(is_any_typed)
     }
 
-    /// Returns how many tasks have no type. A task that is being polled is left out: it is in its thread's frames.
+    /// Adds `tasks` to `listed`, and returns how many have no type. A task that is being polled is left out, because its
+    /// thread's frames show it.
     fn add_tasks(
         &mut self,
         cx: &mut Context<'_>,
@@ -71,10 +72,8 @@ impl Known {
                 let (count, left_out, name) = (tasks.len(), tasks.len() - index * BATCH, &module.name);
                 let seen = &mut listed.batch.observations;
                 seen.warn(Cause::OutOfMemory, spare_memory::warning_about_continuations());
-                seen.warn(
-                    Cause::OutOfMemory,
-                    format!("{left_out} of the {count} tasks of {name} are not listed"),
-                );
+                let warning = format!("{left_out} of the {count} tasks of {name} are not listed");
+                seen.warn(Cause::OutOfMemory, warning);
                 break;
             }
             cx.memory.clear();
@@ -85,24 +84,17 @@ impl Known {
             let mut reader = FutureReader::new(&mut self.plans, &mut self.objects, cx, &module.vtables);
             for task in batch.iter().filter(|task| !task.state.is_running()) {
                 let poll = task.vtable.poll;
-                let kind = self
-                    .kinds
-                    .entry(poll)
-                    .or_insert_with(|| Kind::of(reader.plans, &self.symbols, module, poll));
+                let describe = || Kind::of(reader.plans, &self.symbols, module, poll);
+                let kind = self.kinds.entry(poll).or_insert_with(describe);
                 untyped += usize::from(kind.future.is_none());
-                listed.add_task(
-                    &mut reader,
-                    Party::Task { instance: module.id, id: task.id },
-                    task,
-                    kind,
-                    is_late,
-                );
+                let party = Party::Task { instance: module.id, id: task.id };
+                listed.add_task(&mut reader, party, task, kind, is_late);
             }
         }
         untyped
     }
 
-    /// The first look, with the wait-for graph.
+    /// Lists `tasks` and the futures passed to `block_on`, and builds their wait-for graph.
     fn list(&mut self, cx: &mut Context<'_>, module: &Module, tasks: &[Task]) -> Listed {
         let mut listed = Listed::default();
         let untyped = self.add_tasks(cx, module, tasks, &mut listed);
@@ -147,7 +139,7 @@ impl Known {
         }
     }
 
-    /// Returns the future's address.
+    /// Finds the future that `waiter` is blocked on, adds it to `listed`, and returns its address.
     fn add_block_on(
         &mut self,
         cx: &mut Context<'_>,
@@ -165,20 +157,20 @@ impl Known {
     }
 }
 
-/// A thread that waits for a future of this type.
+/// A thread in `block_on`, and the type of the future that it waits for.
 struct BlockOn {
     thread: ThreadStack,
     future: EntryId,
 }
 
-/// What one look has given.
+/// The result of one reading of the tasks.
 #[derive(Default)]
 struct Listed {
-    /// Each with the address of its future.
+    /// The threads in `block_on`, each with the address of its future.
     block_ons: Vec<(u64, BlockOn)>,
     batch: Batch,
     involved: Vec<Involved>,
-    /// By the address of each `Location`.
+    /// The spawn sites, by the address of their `Location`.
     sites: HashMap<u64, Option<Arc<Site>>>,
 }
 
@@ -195,12 +187,8 @@ impl Listed {
         let dropper =
             Dropper { function: task.vtable.dealloc.wrapping_add(reader.vtables.bias), argument: header };
         let start = kind.future.as_ref().filter(|_| !is_late).and_then(|future| {
-            Some(Start {
-                plan: future.found,
-                address: future.locate(reader.memory, header)?,
-                waker: Some(header),
-                dropper,
-            })
+            let address = future.locate(reader.memory, header)?;
+            Some(Start { plan: future.found, address, waker: Some(header), dropper })
         });
         let mut walk = start.map(|start| reader.walk(&start)).unwrap_or_default();
         if walk.root.is_none() {
@@ -250,11 +238,8 @@ fn site(memory: &mut Cache, location: u64) -> Option<Arc<Site>> {
     let [start, len @ ..=4096, numbers] = memory.read_words(location)? else { return None };
     let mut file = vec![0; len as usize];
     memory.read(start, &mut file)?;
-    Some(Arc::new(Site {
-        file: String::from_utf8(file).ok()?.into(),
-        line: numbers as u32,
-        column: (numbers >> 32) as u32,
-    }))
+    let file = String::from_utf8(file).ok()?.into();
+    Some(Arc::new(Site { file, line: numbers as u32, column: (numbers >> 32) as u32 }))
 }
 
 pub(super) struct Listing {
@@ -262,14 +247,14 @@ pub(super) struct Listing {
     known: Arc<Mutex<Option<Known>>>,
     /// The continuations that have not been given out yet.
     unread: Vec<(Suspended, Option<Fiber>)>,
-    /// Each with the address of its future.
+    /// The threads in `block_on`, each with the address of its future.
     block_ons: Vec<(u64, BlockOn)>,
-    /// If the process ran during the search, every task that was found.
+    /// The address of every task found, if the process ran during the search. Otherwise empty.
     headers: Vec<u64>,
 }
 
 impl Listing {
-    /// `tasks` are by address.
+    /// Lists `tasks`, which are sorted by address.
     pub fn start(
         cx: &mut Context<'_>,
         module: Module,
@@ -315,13 +300,13 @@ impl Instance for Listing {
         })
     }
 
-    /// A task never moves: those that are gone have finished.
+    /// A task never moves, so any task that is gone has finished, and none is counted as missed.
     fn read_in_stop(&mut self, cx: &mut Context<'_>) -> (usize, Observations) {
         let tasks = self.module.vtables.tasks_at(&mut cx.memory, &self.headers);
         (0, self.list(cx, &tasks))
     }
 
-    /// A task is marked as running from before its future is polled until after that.
+    /// A task's running flag is set before its future is polled, and cleared only afterwards.
     fn proof(&self) -> Proof {
         Proof::Flag
     }

@@ -1,4 +1,4 @@
-//! Works out who holds the locks that tasks wait for, and which waits cannot end until others do.
+//! Builds the wait-for graph of tokio's tasks: who holds each awaited lock, and which waits depend on which.
 
 use std::ops::Range;
 
@@ -13,33 +13,34 @@ use crate::model::{Wait, WaitKind};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
 
-/// How many holders of one lock are looked for.
+/// The most holders of one lock that are looked for.
 const MAX_HOLDERS: usize = 64;
 
-/// A guard in a suspended frame, which may have been moved or dropped.
+/// A lock guard in a suspended frame. The guard may have been moved or dropped already.
 pub(super) struct Candidate {
-    /// The address of its semaphore.
+    /// The address of the lock's semaphore.
     pub lock: u64,
     pub is_shared: bool,
-    /// The address of its pointer to the lock.
+    /// The address of the guard's pointer to the lock.
     pub word: u64,
-    /// The address of the frame's variable that it is, or is a part of.
+    /// The address of the local variable that is, or contains, the guard.
     pub variable: u64,
-    /// It is only a part of that, as of an `Option`, from which a borrower can take it.
+    /// The guard is only a part of `variable`, such as an `Option`, so a borrower can take the guard out.
     pub is_part: bool,
     pub frame: FrameId,
-    /// The first thing that this frame waits for.
+    /// The first wait of the guard's frame.
     pub wait: Option<Wait>,
-    /// Its offset and the frame's drop flags. In tasks of one shape, guards that are alike are all alive or all gone.
+    /// The guard's offset and the frame's drop flags. In tasks of one shape, guards with equal values here are all alive
+    /// or all gone.
     pub likeness: (u64, u64),
     pub dropper: Dropper,
-    /// The memory that leads from the dropper's argument to it.
+    /// The ranges of memory on the chain of pointers from the dropper's argument to the guard.
     pub spans: Vec<Range<u64>>,
 }
 
 impl Candidate {
-    /// Whether a future that is awaited by the guard's frame, which has these addresses, may have a reference to it.
-    /// `pointees` are the addresses of those among the futures that were reached by a pointer.
+    /// Whether a future awaited by the guard's frame may have borrowed the guard. `frame` is that frame's memory, and
+    /// `pointees` are the addresses of the awaited futures that were reached through a pointer.
     pub fn may_be_lent(&self, memory: &mut Cache, frame: Range<u64>, pointees: &[u64]) -> bool {
         const MAX_FRAME: u64 = 64 << 10;
         let points_to_it = |word: u64| (self.variable..=self.word).contains(&word);
@@ -52,21 +53,22 @@ impl Candidate {
 /// A wait for a lock or for a task.
 pub(super) struct Stuck {
     pub wait: Wait,
-    /// For a lock.
+    /// In a wait for a lock, the place in the lock's queue.
     pub queued: Option<Queued>,
-    /// For a task, its address.
+    /// In a wait for a task, that task's address.
     pub joined: Option<u64>,
     pub frame: Option<FrameId>,
     /// No enclosing timeout or select can cancel this wait.
     pub is_firm: bool,
-    /// The places of the guards in the frames that wait, less those that another branch of the task could drop.
+    /// The guards in the waiting frames, as indices into [`Involved::guards`], except guards that another branch of the
+    /// task could drop.
     pub guards: Vec<usize>,
 }
 
-/// A task, or the future of a `block_on`, that has guards or is stuck.
+/// A task, or a future passed to `block_on`, that has guards or waits for a lock or a task.
 pub(super) struct Involved {
     pub party: Party,
-    /// That of the task, or of the future.
+    /// The address of the task or the future.
     pub address: u64,
     pub shape: ShapeId,
     pub guards: Vec<Candidate>,
@@ -96,11 +98,8 @@ pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>)
                 is_alive
             });
             let lock = (pid, guard.lock);
-            held.push(is_alive.then_some(if guard.is_shared {
-                Resource::Share(lock)
-            } else {
-                Resource::Lock(lock)
-            }));
+            let resource = if guard.is_shared { Resource::Share(lock) } else { Resource::Lock(lock) };
+            held.push(is_alive.then_some(resource));
             if is_alive {
                 let frame = Some(shapes.get_frame(guard.frame).clone());
                 graph.holders.push(Holder { lock, party, frame, wait: guard.wait.clone() });
@@ -110,18 +109,16 @@ pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>)
             let Some(lock) = wait.id.map(|id| (pid, id)) else { continue };
             let needs = Needs::AllOf(match queued {
                 Some(Queued { wants_all: true, .. }) => vec![Resource::Lock(lock), Resource::Share(lock)],
-                // A reader waits for a writer that is ahead of it too.
+                // A reader also waits for any writer that is ahead of it in the queue.
                 Some(Queued { ahead, .. }) if wait.typed_kind == WaitKind::RwLock => {
                     vec![Resource::Lock(lock), Resource::Turn((pid, ahead))]
                 }
                 Some(_) => vec![Resource::Lock(lock)],
                 None => Vec::from_iter(joined.map(|task| Resource::EndOfTask((pid, task)))),
             });
-            let own = queued
-                .map(|it| Resource::Turn((pid, it.node)))
-                .into_iter()
-                .chain([Resource::EndOfTask((pid, address))]);
-            let keeps = guards.iter().filter_map(|&guard| held[guard]).chain(own).collect();
+            let turn = queued.map(|it| Resource::Turn((pid, it.node)));
+            let locks = guards.iter().filter_map(|&guard| held[guard]);
+            let keeps = locks.chain(turn).chain([Resource::EndOfTask((pid, address))]).collect();
             let frame = frame.map(|frame| shapes.get_frame(frame).clone().into());
             let evidence = if is_firm { Evidence::AwaitedFuture } else { Evidence::Cancellable };
             graph.blocked.push(Blocked { party, wait, frame, needs, keeps, evidence });

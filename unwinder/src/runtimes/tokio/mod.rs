@@ -1,7 +1,7 @@
 //! tokio, whose tasks are state machines with no stack. docs/tokio.md has the method.
 //!
-//! `vtables.rs` and `tasks.rs` find the tasks in any build. With types, `compile` plans each type of future,
-//! `awaits.rs` follows that through a task, and `locks.rs` says who holds what they wait for.
+//! `vtables.rs` and `tasks.rs` find the tasks in any build. With DWARF types, `compile` makes a plan for each type of
+//! future, `awaits` follows the plan through a task's memory, and `locks.rs` finds the holders of awaited locks.
 
 mod awaits;
 mod block_on;
@@ -36,9 +36,11 @@ use crate::target::module_file::ModuleFile;
 use crate::target::modules::Image;
 use crate::target::source::Source;
 
-/// Every version has this message, in a function that each vtable leads to. It is split, so that we do not have it.
+/// A panic message that every tokio has, in a function that each vtable leads to. It is split in two here, so that
+/// Fiberscope's own binary is not recognised as tokio.
 const MESSAGE: [&str; 2] = ["JoinHandle polled", "after completion"];
-/// With those that its threads sleep in, and those whose futures only wrap others.
+/// The crates whose frames count as the runtime's: tokio, the crates that its threads sleep in, and the crates whose
+/// futures only wrap other futures.
 const CRATES: [&str; 8] = [
     "tokio",
     "parking_lot",
@@ -60,16 +62,11 @@ impl Family for Tokio {
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
-        // With line tables alone, an inlined function has no path.
-        let is_bare = frame
-            .function
-            .as_deref()
-            .is_some_and(|name| !name.split('<').next().unwrap_or_default().contains("::"));
-        let is_in_source = is_bare
-            && frame
-                .file
-                .as_deref()
-                .is_some_and(|file| file.contains("/tokio-1.") && !file.contains("/macros/"));
+        // With line tables alone, an inlined function's name has no module path, so go by its source file.
+        let is_bare = |name: &str| !name.split('<').next().unwrap_or_default().contains("::");
+        let is_tokios = |file: &str| file.contains("/tokio-1.") && !file.contains("/macros/");
+        let is_in_source =
+            frame.function.as_deref().is_some_and(is_bare) && frame.file.as_deref().is_some_and(is_tokios);
         rust::runtime_if_in(frame, &CRATES).or(is_in_source.then_some(Owner::Runtime))
     }
 
@@ -77,9 +74,8 @@ impl Family for Tokio {
         let has = |frame: &Frame, parts: &[&str]| {
             frame.function.as_deref().is_some_and(|name| parts.iter().any(|part| name.contains(part)))
         };
-        let worker = frames
-            .iter()
-            .rposition(|frame| has(frame, &["tokio::runtime::scheduler::multi_thread::worker::"]))?;
+        let is_worker = |frame| has(frame, &["tokio::runtime::scheduler::multi_thread::worker::"]);
+        let worker = frames.iter().rposition(is_worker)?;
         let is_idle = has(frames.first()?, &["syscall", "epoll_", "futex"])
             && !frames[..worker].iter().any(|frame| has(frame, &["tokio::runtime::task::raw::", "run_task"]));
         is_idle.then_some("idle tokio worker")

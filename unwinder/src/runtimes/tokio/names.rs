@@ -1,10 +1,10 @@
-//! What futures are called in the source.
+//! Gives futures the names that they have in the source.
 
 use std::sync::Arc;
 
 use crate::symbols::types::{EntryId, Types};
 
-/// How rustc names the type of an `async fn`, block or closure, and its code, and what we add to its path.
+/// For an `async fn`, block and closure: rustc's prefixes for the type and for the code, and our suffix to the path.
 const COROUTINES: [(&str, &str, &str); 3] = [
     ("{async_fn_env#", "{async_fn#", ""),
     ("{async_block_env#", "{async_block#", "::{async block}"),
@@ -15,19 +15,19 @@ pub(super) fn is_coroutine(type_name: &str) -> bool {
     COROUTINES.iter().any(|(start, ..)| type_name.starts_with(start))
 }
 
-/// `app::Db::flush`, for the type `{async_fn_env#0}` in `app::{impl#2}::flush`.
+/// The name of a coroutine's type, such as `app::Db::flush` for `{async_fn_env#0}` in `app::{impl#2}::flush`.
 pub(super) fn of_coroutine(types: &Types, near: EntryId, path: &str, bare_name: &str) -> Option<Arc<str>> {
     let (number, code, suffix) = COROUTINES
         .iter()
         .find_map(|(start, code, suffix)| Some((bare_name.strip_prefix(start)?, code, suffix)))?;
-    // Only a symbol says what an `impl` is for.
+    // DWARF's `{impl#N}` does not name the implementing type, but the function's symbol does.
     let function =
         path.contains("{impl#").then(|| types.function_named(near, path, &format!("{code}{number}")));
     let symbol = function.flatten().and_then(|function| function.symbol);
     Some(format!("{}{suffix}", without_closures(symbol.as_deref().unwrap_or(path))).into())
 }
 
-/// The same from a symbol, where the code of an `async fn` is a closure in it, and that of a block one more.
+/// The name of a coroutine, from its symbol. An `async fn`'s symbol ends in one closure, and an async block's in more.
 pub(super) fn of_symbol(symbol: &str) -> String {
     let closures =
         symbol.rsplit("::").take_while(|part| part.starts_with('{') && part.contains("closure")).count();

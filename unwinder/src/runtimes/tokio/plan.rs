@@ -1,4 +1,4 @@
-//! A *plan* says where, in a future of one type, the things are that the future awaits.
+//! A *plan* says where a future of one type keeps the things that it awaits.
 
 use super::fields::{Field, Number};
 use super::leaves::Leaf;
@@ -9,12 +9,12 @@ use crate::symbols::types::EntryId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct PlanId(pub usize);
 
-/// What is known of a value from where it lies.
+/// What a value's position in its parent says about the value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Role {
-    /// It is a future, and is being awaited.
+    /// The value is a future that is being awaited.
     Awaited,
-    /// It is a part of such a future.
+    /// The value is a part of an awaited future, and may or may not be polled.
     Part,
 }
 
@@ -26,12 +26,12 @@ pub(super) enum Plan {
     Named(FrameId, PlanId),
     Leaf(FrameId, Leaf, Role),
     Parts(Vec<Field<Part>>),
-    /// No future is polled through a shared reference.
+    /// A box or a reference. `is_shared` marks a `&`, through which no future can be polled.
     Pointer {
         target: PlanId,
         is_shared: bool,
     },
-    /// A trait object. The frame stands for it if its type cannot be found.
+    /// A trait object. `frame` is shown in its place if the concrete type cannot be found.
     Dynamic {
         data: u64,
         vtable: u64,
@@ -45,18 +45,18 @@ pub(super) enum Plan {
         stride: u64,
         element: PlanId,
     },
-    /// `select!`'s closure, which points to a mask of the branches that are off and to a tuple of futures.
+    /// `select!`'s closure, which points to a mask of the disabled branches and to a tuple of futures.
     Select {
         disabled: u64,
         mask_size: u64,
         futures: u64,
-        /// It points to a reference to that tuple.
+        /// The closure points to a reference to the tuple, and not to the tuple itself.
         is_indirect: bool,
         branches: Vec<(u64, PlanId)>,
-        /// Its other branches are taken not to fire.
+        /// No branch is assumed to cancel another.
         is_patient: bool,
     },
-    /// `FuturesUnordered`. `next` and `future` are in each of its nodes.
+    /// A `FuturesUnordered`. `next` and `future` are relative to each node of its list.
     Unordered {
         head: u64,
         next: u64,
@@ -67,48 +67,48 @@ pub(super) enum Plan {
 #[derive(Debug)]
 pub(super) struct Part {
     pub plan: PlanId,
-    /// Nothing around it gives up on it.
+    /// No type that encloses this part can cancel it.
     pub is_firm: bool,
 }
 
-/// The tags before this are those of one that has not started, has returned and has panicked.
+/// The coroutine's tag at its first `.await`. Tags 0, 1 and 2 mean unstarted, returned and panicked.
 pub(super) const FIRST_AWAIT: u64 = 3;
 
 #[derive(Debug)]
 pub(super) struct Coroutine {
     pub tag: Number,
     pub size: u64,
-    /// By tag.
+    /// The states, indexed by tag.
     pub states: Vec<State>,
-    /// What its leaves are waited for on behalf of, such as a mutex.
+    /// The kind of wait to report for the leaves under this coroutine, such as a mutex for a semaphore.
     pub purpose: Option<WaitKind>,
-    /// It is one of tokio's own.
+    /// The coroutine is tokio's own code.
     pub is_runtimes: bool,
 }
 
 #[derive(Debug)]
 pub(super) struct State {
     pub frame: FrameId,
-    /// Its offset and its plan.
+    /// The offset and the plan of the awaited future.
     pub awaitee: Option<(u64, PlanId)>,
-    /// It does not give up on what it awaits.
+    /// The coroutine cannot cancel what it awaits in this state.
     pub is_firm: bool,
-    /// Guards that were moved or dropped are among them.
+    /// The lock guards among the locals, including guards that were moved or dropped.
     pub guards: Vec<Field<Guard>>,
     /// The offsets of the flags that say which locals were moved.
     pub drop_flags: Vec<u64>,
-    /// In a method of one of tokio's sockets: the offset of `self`, and the source of I/O in what that points to.
+    /// In a method of one of tokio's sockets: the offset of `self`, and the I/O source within `*self`.
     pub source: Option<(u64, Field<Leaf>)>,
 }
 
 /// The guard of a `Mutex` or an `RwLock`.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Guard {
-    /// The offset of its pointer to the lock, and that of the semaphore in what it points to.
+    /// The offset of the guard's pointer to the lock. `semaphore` is the offset of the semaphore in the pointee.
     pub pointer: u64,
     pub semaphore: u64,
     pub is_shared: bool,
-    /// The offset in the frame of the variable that has it, and whether it is only a part of that.
+    /// The offset in the frame of the variable that has the guard. `is_part` says that the guard is nested in it.
     pub variable: u64,
     pub is_part: bool,
 }

@@ -1,7 +1,7 @@
-//! Tells which thread polls each task that is running. It needs no symbols.
+//! Finds the thread that is polling each running task. No symbols are needed.
 //!
-//! That thread has the task's address in its frames, and the task's id in a thread-local. Other threads can have an
-//! old copy of the first, and the second is a small number, so it takes both, in one thread alone.
+//! The polling thread has the task's address in its frames, and the task's id in a thread-local. Other threads can have
+//! a stale copy of the address, and an id is a small number, so a match needs both, and in exactly one thread.
 
 use std::ops::Range;
 
@@ -18,7 +18,7 @@ use crate::model::graph::{Party, Polled};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
 
-/// How much of a stack is searched, from its outermost frame.
+/// The most bytes of a stack that are searched, starting from its outermost frame.
 const OUTER_FRAMES: u64 = 256 << 10;
 
 /// The task that each thread polls.
@@ -55,14 +55,15 @@ pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]
     threads.into_iter().filter_map(polled).collect()
 }
 
-/// Whether this is a `core::panic::Location` in the source of a worker's loop.
+/// Whether `location` points to a `core::panic::Location` in the source file of a worker's loop.
 fn is_place_in_worker(memory: &mut Cache, location: u64) -> bool {
     const FILE: [u8; 22] = *b"multi_thread/worker.rs";
     let Some([start, len @ 22..=4096]) = memory.read_words(location) else { return false };
     memory.read_array(start.wrapping_add(len - 22)) == Some(FILE)
 }
 
-/// An executable's thread-locals end at the thread pointer. A library's are elsewhere, so nothing fits there.
+/// The size of the file's thread-locals. An executable's end at the thread pointer. A library's are elsewhere, so
+/// with tokio in a library no thread matches.
 fn thread_locals_size(elf: &Elf) -> Option<u64> {
     const MAX_SIZE: u64 = 1 << 20;
     let object = elf.object()?;

@@ -1,4 +1,4 @@
-//! Trees of frames, each kept once, so that equal tasks cost a number each.
+//! Interns trees of frames as *shapes*, so that tasks with equal await trees cost one id each.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ pub(super) struct FrameId(usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct ShapeId(usize);
 
-/// A frame, and each thing that it awaits with how many there are of it.
+/// A frame, and the shapes that it awaits, each with a count.
 type Shape = (FrameId, Vec<(ShapeId, usize)>);
 
 #[derive(Default)]
@@ -67,8 +67,10 @@ impl Shapes {
         }
     }
 
-    /// Keeps the frames, which are only as many as the program has awaits.
+    /// Frees the shapes and trees. The frames stay, since there are only as many as the program has awaits.
     pub fn forget_shapes(&mut self) {
-        (self.shapes, self.shape_ids, self.trees) = Default::default();
+        self.shapes = Vec::new();
+        self.shape_ids = HashMap::default();
+        self.trees = HashMap::default();
     }
 }

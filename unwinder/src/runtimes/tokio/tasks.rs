@@ -1,8 +1,8 @@
-//! Finds the tasks that are alive. It needs no symbols.
+//! Finds the tasks that are alive. No symbols are needed.
 //!
 //! A task is one allocation: a header that points to a vtable, then the future, then a trailer. Freed tasks and
-//! half-built copies on stacks look much the same, but only a live one is in its runtime's list. So a task counts
-//! if another links to it, or if it is both ends of a list. Neither changes while its neighbours come and go.
+//! half-built copies on stacks look alike, but only a live task is in its runtime's list. So a task counts if another
+//! task links to it, or if it is both head and tail of a list. One or the other holds as its neighbours come and go.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,14 +19,14 @@ use crate::target::modules::Image;
 use crate::target::source::{BATCH, Scan, holding, words};
 use crate::walk::Memory;
 
-/// With the task's id, which follows it.
+/// The bytes to read for a header, including the task's id after it.
 const HEADER_SIZE: u64 = 64;
-/// The header's third word.
+/// The offset of the vtable pointer in the header.
 const VTABLE: u64 = 16;
-/// In the trailer, after the links: the waker of whoever joins the task.
+/// The offset in the trailer, after the list's links, of the waker of whoever joins the task.
 pub(super) const JOINER: u64 = 16;
 
-/// The header's first word.
+/// The header's first word: flags, and a reference count.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct State(u64);
 
@@ -39,7 +39,7 @@ impl State {
         self.0 & 2 != 0
     }
 
-    /// It has been woken, and is in a queue for a worker.
+    /// Whether the task has been woken, and is queued for a worker.
     pub fn is_notified(self) -> bool {
         self.0 & 4 != 0
     }
@@ -59,19 +59,19 @@ pub(super) struct Task {
     pub state: State,
     pub vtable: Vtable,
     pub id: u64,
-    /// Which list it belongs in. Zero for a task of the blocking pool.
+    /// The id of the list that owns the task. Zero for a task of the blocking pool.
     owner: u64,
     /// The next task in a queue, or zero.
     queued_before: u64,
 }
 
 impl Task {
-    /// It comes from `spawn_blocking`.
+    /// Whether the task comes from `spawn_blocking`.
     pub fn is_blocking(&self) -> bool {
         self.owner == 0
     }
 
-    /// Going by its header alone.
+    /// Whether the task looks alive, judging by its header alone.
     pub fn seems_alive(&self) -> bool {
         let is_owned = (1..1 << 32).contains(&self.owner) || self.is_blocking() && self.state.is_running();
         is_owned && self.state.is_referenced() && !self.state.is_complete()
@@ -105,37 +105,34 @@ impl Vtables {
         Some(Task { header, state: State(state), vtable, id, owner, queued_before })
     }
 
-    /// Those of the tasks at `headers` that have not finished.
+    /// Reads the tasks at `headers`, and returns the ones that still look alive.
     pub fn tasks_at(&self, memory: &mut Cache, headers: &[u64]) -> Vec<Task> {
         let mut tasks: Vec<Task> = Vec::new();
         memory.clear();
         for headers in headers.chunks(BATCH) {
             memory.prefetch(headers.iter().map(|&header| header..header.saturating_add(HEADER_SIZE)));
-            tasks.extend(
-                headers.iter().filter_map(|&header| self.task_at(memory, header)).filter(Task::seems_alive),
-            );
+            let read = headers.iter().filter_map(|&header| self.task_at(memory, header));
+            tasks.extend(read.filter(Task::seems_alive));
             memory.clear();
         }
         tasks
     }
 
-    /// The tasks before and after this one in its list, or zero.
+    /// The addresses of the previous and next tasks in the list of the task at `header`. Zero where there is none.
     fn links(&self, memory: &mut Cache, header: u64) -> [u64; 2] {
         let task = self.task_at(memory, header);
         task.and_then(|task| memory.read_words(header.wrapping_add(task.vtable.trailer))).unwrap_or_default()
     }
 
-    /// Takes out of `unlinked` those that a neighbour links to, or that are both ends of a list, at any of many looks.
-    /// `pointers` are the words that were seen to point to them, each as its address and value.
+    /// Rereads memory many times, and removes from `unlinked` each task that is ever linked to by a neighbour, or is both
+    /// head and tail of a list. `pointers` has the address and value of each word seen to point to an unlinked task.
     fn look_for_links(&self, memory: &mut Cache, unlinked: &mut HashSet<u64>, pointers: &[(u64, u64)]) {
         const LOOKS: usize = 32;
         for _ in 0..LOOKS {
             memory.clear();
             for &(at, header) in pointers {
-                if unlinked.contains(&header)
-                    && memory
-                        .read_words::<3>(at.wrapping_sub(8))
-                        .is_some_and(|it| it[1] == header && (it[0] == header || it[2] == header))
+                let is_doubled = |it: [u64; 3]| it[1] == header && (it[0] == header || it[2] == header);
+                if unlinked.contains(&header) && memory.read_words(at.wrapping_sub(8)).is_some_and(is_doubled)
                 {
                     unlinked.remove(&header);
                 }
@@ -149,7 +146,7 @@ impl Vtables {
 
 type Then = Box<dyn FnOnce(&mut Context<'_>, Vec<Task>) -> Search>;
 
-/// Gives `then` the live tasks, by address. Of those from `spawn_blocking`, it gets the ones that run.
+/// Searches memory, and gives `then` the live tasks, sorted by address. Blocking tasks count only while they run.
 pub(super) fn search(cx: &mut Context<'_>, vtables: Vtables, then: Then) -> Search {
     let data = cx.data_ranges();
     let (lowest, highest) =
@@ -173,9 +170,9 @@ struct Pass {
     vtable_span: u64,
     data: Range<u64>,
     last_word: u64,
-    /// What may be headers, with the offsets of their trailers.
+    /// The addresses of candidate headers, each with the offset of its trailer.
     headers: Vec<(u64, u64)>,
-    /// The pointers that stand twice in a row, as the two ends of a list of one do, each with its address.
+    /// The value and address of each pointer that occurs twice in a row, as the head and tail of a one-task list do.
     doubled: Vec<(u64, u64)>,
     then: Then,
 }
@@ -220,17 +217,13 @@ impl Searcher for Pass {
                 tasks.extend(self.vtables.task_at(&mut cx.memory, header).filter(Task::seems_alive));
             }
         }
-        // An allocator keeps its own links in the first words of what is freed.
+        // An allocator overwrites the first words of a freed task with its own links, which do not point to tasks.
         tasks.retain(|it| {
             it.queued_before == 0 || self.vtables.task_at(&mut cx.memory, it.queued_before).is_some()
         });
-        let mut unlinked: HashSet<u64> = tasks
-            .iter()
-            .filter(|it| !it.is_blocking())
-            .map(|it| it.header)
-            .filter(|it| !linked.contains(it))
-            .collect();
-        // A list is never on a stack, but `spawn` leaves two pointers to its task there.
+        let owned = tasks.iter().filter(|it| !it.is_blocking()).map(|it| it.header);
+        let mut unlinked: HashSet<u64> = owned.filter(|header| !linked.contains(header)).collect();
+        // A list's head and tail are never on a stack, but `spawn` leaves two pointers to its task there.
         let stacks = thread_stacks(cx);
         for (only, at) in &self.doubled {
             if unlinked.contains(only) && !stacks.iter().any(|stack| stack.contains(at)) {
@@ -239,7 +232,7 @@ impl Searcher for Pass {
         }
         let Self { vtables, then, .. } = *self;
         if cx.is_running {
-            // Its neighbours may have changed during the pass. Then it has new ones, or its list has changed in place.
+            // A task's neighbours may have changed during the pass, so reread its links, and then its list's ends.
             vtables.look_for_links(&mut cx.memory, &mut unlinked, &[]);
             return Search::for_words(cx.data_ranges(), unlinked.clone(), move |cx, mut pointers| {
                 pointers.retain(|(at, _)| !stacks.iter().any(|stack| stack.contains(at)));
@@ -249,7 +242,7 @@ impl Searcher for Pass {
             });
         }
         tasks.retain(|task| !unlinked.contains(&task.header));
-        // Each thread can be adding one, and have an old copy on its stack.
+        // Each thread can account for two unlinked tasks: a task that it is adding, and a stale copy on its stack.
         let are_too_many = unlinked.len() > 2 * cx.threads.len();
         then(cx, tasks).warning_if(are_too_many, Cause::MayBeMissing, || {
             format!(
@@ -261,7 +254,7 @@ impl Searcher for Pass {
     }
 }
 
-/// Those that are surely a thread's own, as far down as calls are likely to have gone.
+/// The stacks that are certainly threads' own stacks, each as far down as calls are likely to have reached.
 fn thread_stacks(cx: &mut Context<'_>) -> Vec<Range<u64>> {
     const REACH: u64 = 256 << 10;
     let mappings = cx.mappings();

@@ -1,16 +1,16 @@
-//! Finds the vtables of tasks by their shape. There is one for each type of future and of scheduler.
+//! Finds the vtables of tasks by their layout. There is one vtable for each pair of future type and scheduler.
 
 use foldhash::HashMap;
 
 use crate::elf::Elf;
 use crate::target::source::words;
 
-/// It starts with this many functions. Three offsets in the task follow.
+/// The numbers of function pointers that a vtable can start with. Three offsets into the task follow them.
 const FUNCTIONS: [usize; 2] = [7, 8];
 /// No future is larger.
 const MAX_SIZE: u64 = 1 << 30;
 
-/// Addresses are those in the file, and offsets are from a task's header.
+/// A task's vtable. Addresses are relative to the file, and offsets are from a task's header.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Vtable {
     pub poll: u64,
@@ -18,11 +18,11 @@ pub(super) struct Vtable {
     pub dealloc: u64,
     pub trailer: u64,
     pub id: u64,
-    /// Only `tokio_unstable` keeps it.
+    /// The offset of the pointer to the `Location` of the spawn. Only builds with `tokio_unstable` have one.
     pub spawn_site: Option<u64>,
 }
 
-/// By address. Some are no vtable, and no task points to them.
+/// The candidate vtables, by their address in the file. False matches are harmless, as no task points to them.
 pub(super) fn find(elf: &Elf) -> HashMap<u64, Vtable> {
     let is_code = |&address: &u64| {
         elf.segments().iter().any(|it| it.executable && address.wrapping_sub(it.address) < it.file_size)
@@ -49,10 +49,8 @@ pub(super) fn find(elf: &Elf) -> HashMap<u64, Vtable> {
                     words(start, all[first..index].as_flattened()).map(relocated).collect();
                 if functions.iter().all(is_code) {
                     let spawn_site = (next == id + 8).then_some(next);
-                    found.insert(
-                        start,
-                        Vtable { poll: functions[0], dealloc: functions[2], trailer, id, spawn_site },
-                    );
+                    let (poll, dealloc) = (functions[0], functions[2]);
+                    found.insert(start, Vtable { poll, dealloc, trailer, id, spawn_site });
                 }
             }
         }

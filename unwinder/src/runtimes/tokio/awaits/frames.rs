@@ -77,6 +77,7 @@ impl FutureReader<'_> {
             let Some(lock) = self.memory.read_word(word) else { continue };
             let flags =
                 state.drop_flags.iter().map(|&flag| self.memory.read_array(address.wrapping_add(flag)));
+            let flags = flags.fold(0, |all: u64, flag| all << 1 | u64::from(flag == Some([1])));
             let spans = self.scratch.spans.iter().skip(route.first_span).cloned();
             self.scratch.guards.push(self.scratch.walk.guards.len());
             self.scratch.walk.guards.push(Candidate {
@@ -87,10 +88,7 @@ impl FutureReader<'_> {
                 is_part: guard.found.is_part,
                 frame: state.frame,
                 wait: None,
-                likeness: (
-                    guard.offset,
-                    flags.fold(0, |all: u64, flag| all << 1 | u64::from(flag == Some([1]))),
-                ),
+                likeness: (guard.offset, flags),
                 dropper: route.dropper,
                 spans: spans.chain([route.allocation..word.saturating_add(1)]).collect(),
             });
@@ -113,14 +111,10 @@ impl FutureReader<'_> {
                 return Some(());
             }
         }
-        let around = Surroundings {
-            vtables: self.vtables,
-            now: self.now,
-            purpose: route.purpose,
-            source: route.source,
-        };
+        let Route { purpose, source, .. } = *route;
+        let around = Surroundings { vtables: self.vtables, now: self.now, purpose, source };
         let reading = leaf.read(self.memory, address, &around)?;
-        let queued = reading.queued.filter(|_| route.purpose.is_some_and(WaitKind::is_lock));
+        let queued = reading.queued.filter(|_| purpose.is_some_and(WaitKind::is_lock));
         let is_on_other = queued.is_some() || reading.wait.typed_kind == WaitKind::Task;
         if is_on_other {
             let (wait, guards) = (reading.wait.clone(), self.scratch.guards.clone());
@@ -134,28 +128,23 @@ impl FutureReader<'_> {
             });
         }
         let interest = [false, is_on_other, reading.wait.id.is_some(), true];
-        found.push(Branch {
-            shape: self.plans.shapes.shape(frame, Vec::new()),
-            waits: vec![Some(reading.wait)],
-            interest,
-        });
+        let shape = self.plans.shapes.shape(frame, Vec::new());
+        found.push(Branch { shape, waits: vec![Some(reading.wait)], interest });
         Some(())
     }
 
     fn is_ours(&mut self, [data, vtable]: [u64; 2], route: &Route) -> bool {
         let Some(expected) = route.waker else {
-            let is_vtable = self
-                .memory
-                .read_words::<4>(vtable)
-                .is_some_and(|all| all.iter().all(|&it| self.modules.is_code(it)));
-            return is_vtable
+            let functions = self.memory.read_words::<4>(vtable);
+            return functions.is_some_and(|all| all.iter().all(|&it| self.modules.is_code(it)))
                 && self.memory.read_word(data).is_some()
                 && self.vtables.task_at(self.memory, data).is_none();
         };
         data == expected && vtable != 0
     }
 
-    /// Puts `frame` over `inner`. Among many, those of one shape become one, whose waits have what is true of all.
+    /// The branch in which `frame` awaits all of `inner`. If `inner` has many branches, those of equal shape are merged,
+    /// and their waits keep only what they have in common.
     pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
         const MAX_APART: usize = 6;
         self.scratch.forks += usize::from(inner.len() > 1);

@@ -1,4 +1,4 @@
-//! Follows a future's plan through the target's memory, to what it awaits now.
+//! Follows a future's plan through the target's memory, to find what the future awaits now.
 
 mod frames;
 
@@ -21,20 +21,20 @@ use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::walk::{End, Memory, Tables};
 
-/// How deep plans are followed, which a thread's default stack must bear, and how many for one task.
+/// The deepest nesting of plans, which must fit a thread's default stack, and the most plans followed for one task.
 const MAX_DEPTH: usize = 600;
 const MAX_STEPS: usize = 2 << 20;
-/// What an `Arc` has before its value.
+/// The size of the two counts before an `Arc`'s value.
 const ARC_COUNTS: u64 = 16;
 
 /// What a future awaits.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Branch {
     pub shape: ShapeId,
-    /// One for each leaf of the shape, in order.
+    /// The wait of each leaf of the shape, in order.
     pub waits: Vec<Option<Wait>>,
-    /// Whether the program has a frame in it, and whether it waits for a lock or a task, for anything but a timer,
-    /// and for anything. The highest is shown first.
+    /// The sort key, highest shown first: whether the branch has a frame of the program's own, waits for a lock or a
+    /// task, waits for something with an id (so not a timer), and waits at all.
     interest: [bool; 4],
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Branch {
 pub(super) struct Start {
     pub plan: PlanId,
     pub address: u64,
-    /// The data of the waker that it is polled with. With none, any will do that is not a task's.
+    /// The data pointer of the waker that the future is polled with. `None` accepts any waker that is not a task's.
     pub waker: Option<u64>,
     pub dropper: Dropper,
 }
@@ -52,9 +52,9 @@ pub(super) struct Walk {
     pub root: Option<Branch>,
     pub is_unstarted: bool,
     pub end: End,
-    /// Some leaf has the right waker.
+    /// Some leaf has a waker that matches [`Start::waker`].
     pub is_confirmed: bool,
-    /// How many plans it has followed.
+    /// How many plans the walk has followed.
     pub steps: usize,
     pub guards: Vec<Candidate>,
     pub stuck: Vec<Stuck>,
@@ -67,7 +67,7 @@ impl Default for Walk {
     }
 }
 
-/// What is true of the route from the outermost future to a value.
+/// What the walk has learnt on the route from the outermost future to the current value.
 #[derive(Clone, Copy)]
 struct Route {
     waker: Option<u64>,
@@ -86,11 +86,11 @@ struct Route {
     dropper: Dropper,
     /// The start of the allocation that the value is in.
     allocation: u64,
-    /// The first of `Scratch::spans` that lead from the dropper's argument to that allocation.
+    /// The index in `Scratch::spans` of the first span between the dropper's argument and `allocation`.
     first_span: usize,
 }
 
-/// The type behind each vtable of a trait object that has been met, by the vtable and by whether every unit was searched.
+/// A cache of trait objects' concrete types, by the vtable's address and by whether every DWARF unit was searched.
 pub(super) type Objects = HashMap<(u64, bool), Option<EntryId>>;
 
 pub(super) struct FutureReader<'a> {
@@ -103,16 +103,16 @@ pub(super) struct FutureReader<'a> {
     scratch: Scratch,
 }
 
-/// What one walk keeps as it goes.
+/// The working state of one walk.
 #[derive(Default)]
 struct Scratch {
     walk: Walk,
-    /// What pointers have led to, and which of those the walk is still in.
+    /// The values reached through pointers so far. `open` has the ones that the walk is still inside.
     seen: HashSet<(u64, PlanId)>,
     open: Vec<(u64, PlanId)>,
     /// For each pointer on the route, the addresses from the start of the allocation that holds it to the pointer.
     spans: Vec<Range<u64>>,
-    /// The places in `walk.guards` of the guards in the frames on the route.
+    /// The indices in `walk.guards` of the guards in the frames on the route.
     guards: Vec<usize>,
     /// How many frames have been met that await several things at once.
     forks: usize,
@@ -127,15 +127,8 @@ impl<'a> FutureReader<'a> {
         cx: &'a mut Context<'_>,
         vtables: &'a Vtables,
     ) -> Self {
-        Self {
-            plans,
-            objects,
-            modules: cx.modules,
-            now: cx.now,
-            memory: &mut cx.memory,
-            vtables,
-            scratch: Scratch::default(),
-        }
+        let Context { memory, modules, now, .. } = cx;
+        Self { plans, objects, memory, modules, vtables, now: *now, scratch: Scratch::default() }
     }
 
     pub fn walk(&mut self, start: &Start) -> Walk {
@@ -178,7 +171,7 @@ impl<'a> FutureReader<'a> {
         }
     }
 
-    /// Nothing, if the value makes no sense.
+    /// Adds to `found` what the value at `address` awaits. Returns `None` if the value is unreadable or invalid.
     fn follow(&mut self, plan: &Plan, address: u64, route: &Route, found: &mut Vec<Branch>) -> Option<()> {
         match *plan {
             Plan::Nothing => {}
@@ -193,23 +186,15 @@ impl<'a> FutureReader<'a> {
             Plan::Parts(ref parts) => {
                 for part in parts {
                     if let Some(at) = part.locate(self.memory, address) {
-                        self.visit(
-                            part.found.plan,
-                            at,
-                            &Route { is_firm: route.is_firm && part.found.is_firm, ..*route },
-                            found,
-                        );
+                        let route = Route { is_firm: route.is_firm && part.found.is_firm, ..*route };
+                        self.visit(part.found.plan, at, &route, found);
                     }
                 }
             }
             Plan::Pointer { target, is_shared } => {
                 let pointee = self.memory.read_word(address)?;
-                self.enter(
-                    (address, pointee),
-                    (pointee, target),
-                    &Route { is_shared: route.is_shared || is_shared, ..*route },
-                    found,
-                );
+                let route = Route { is_shared: route.is_shared || is_shared, ..*route };
+                self.enter((address, pointee), (pointee, target), &route, found);
             }
             Plan::Dynamic { data, vtable, of_type, frame, role } => {
                 let [data, vtable] = [data, vtable].map(|at| self.memory.read_word(address.wrapping_add(at)));
@@ -219,12 +204,8 @@ impl<'a> FutureReader<'a> {
                 let pointer = address.wrapping_add(start);
                 let (first, len) = (self.memory.read_word(pointer)?, len.read(self.memory, address)?);
                 for index in 0..len.min(MAX_STEPS as u64) {
-                    self.enter(
-                        (pointer, first),
-                        (first.wrapping_add(index.wrapping_mul(stride)), element),
-                        route,
-                        found,
-                    );
+                    let at = first.wrapping_add(index.wrapping_mul(stride));
+                    self.enter((pointer, first), (at, element), route, found);
                     if matches!(self.scratch.walk.end, End::TooDeep | End::Damaged) {
                         break;
                     }
@@ -249,7 +230,7 @@ impl<'a> FutureReader<'a> {
         Some(())
     }
 
-    /// Goes to `value`, by the pointer at `pointer` to the start of its `allocation`.
+    /// Visits `value` once, having followed the pointer stored at `pointer` into the block that starts at `allocation`.
     fn enter(
         &mut self,
         (pointer, allocation): (u64, u64),
@@ -283,7 +264,7 @@ impl<'a> FutureReader<'a> {
             return None;
         }
         let (types, bias) = (&self.plans.types, self.vtables.bias);
-        // With no waker, this may be any word of a stack, and is not worth a search of every unit.
+        // With no waker, `vtable` may come from any word of a stack, and is not worth a search of every DWARF unit.
         let (in_file, searches_all) = (vtable.wrapping_sub(bias), route.waker.is_some());
         let look_up = || types.behind_vtable(in_file, method.wrapping_sub(bias), of_type, searches_all);
         let found_otherwise = self.objects.get(&(in_file, !searches_all)).copied().flatten();
@@ -319,13 +300,9 @@ impl<'a> FutureReader<'a> {
                 break;
             }
             if let Some(at) = future.locate(self.memory, node) {
-                // Each is polled with a waker of its own, and the first to finish may end the others.
-                self.enter(
-                    (head, node.wrapping_sub(ARC_COUNTS)),
-                    (at, future.found),
-                    &Route { waker: Some(node), is_firm: false, ..*route },
-                    found,
-                );
+                // Each future is polled with a waker of its own, and the first to finish may cancel the others.
+                let route = Route { waker: Some(node), is_firm: false, ..*route };
+                self.enter((head, node.wrapping_sub(ARC_COUNTS)), (at, future.found), &route, found);
             }
             pointer = node.wrapping_add(next);
         }

@@ -1,4 +1,4 @@
-//! The plan of an `async fn` or block: an enum with a variant for each `.await`, whose members are its locals.
+//! Compiles the plan of an `async fn` or block. Its type is an enum with a variant of live locals for each `.await`.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ impl Coroutine {
             if let Some(&Member { offset, of_type: awaited, .. }) = locals.member("__awaitee") {
                 let macro_name = site.as_ref().and_then(|(file, _)| tokio_macro(file)).map(String::from);
                 let awaited = plans.types.get(awaited);
-                // The variant has a line in the macro, but the function's variable has that of the macro's use.
+                // The variant's line is inside the macro, but the function's variable has the line of the macro's use.
                 if site.as_ref().map(|(file, _)| file) != own_file {
                     site = plans.types.site_of_variable(of_type.id, &of_type.path, &awaited.name).or(site);
                 }
@@ -54,17 +54,12 @@ impl Coroutine {
             }
         });
         let purpose = leaves::purpose_of_coroutine(&of_type.path);
-        Some(Self {
-            tag: Number { offset, size },
-            size: of_type.size,
-            states: states.collect(),
-            purpose,
-            is_runtimes,
-        })
+        let tag = Number { offset, size };
+        Some(Self { tag, size: of_type.size, states: states.collect(), purpose, is_runtimes })
     }
 }
 
-/// `select`, for tokio's `src/macros/select.rs`.
+/// The name of the tokio macro that `file` defines, such as `select` for `src/macros/select.rs`.
 fn tokio_macro(file: &str) -> Option<&str> {
     let (package, name) = file.rsplit_once("/src/macros/")?;
     name.strip_suffix(".rs").filter(|_| package.contains("tokio"))
@@ -85,7 +80,7 @@ fn guards(types: &Types, locals: EntryId) -> Vec<Field<Guard>> {
 fn guard(types: &Types, of_type: &Type, trail: &Trail) -> Option<Guard> {
     let pointer =
         ["s", "lock"].into_iter().find_map(|member| fields::pointer(types, of_type.id, &[member]))?;
-    // What a lock guards comes last, and may hold locks of its own.
+    // Take the first semaphore: the guarded data comes last, and may contain locks of its own.
     let semaphore =
         fields::first(types, pointer.found, &[], |it| it.is("tokio::sync::batch_semaphore::Semaphore"))?;
     let is_shared = of_type.bare_name().contains("Read");

@@ -1,6 +1,6 @@
 //! Compiles the type of a future to its plan.
 //!
-//! An `async fn` names what it awaits. A hand-written future does not, so its plan leads to everything in it that
+//! An `async fn`'s type names what it awaits. A hand-written future's type does not, so its plan covers every part that
 //! can wait: through fields, variants, boxes and references, but not through `Arc` or cells, which others share.
 
 mod coroutine;
@@ -17,10 +17,10 @@ use super::shapes::{FrameId, Shapes};
 use crate::symbols::Frame;
 use crate::symbols::types::{EntryId, Type, Types};
 
-/// How many pointers are followed, to see whether a type can hold a future.
+/// The most pointers that are followed to see whether a type can hold a future.
 const MAX_POINTERS: usize = 24;
 
-/// The paths of the types that never give up on a future in them. hyper and axum do once the client has gone.
+/// Path prefixes of the types that never cancel a future inside them. hyper and axum do so only if the client has gone.
 const PATIENT: [&str; 22] = [
     "core::pin",
     "core::option",
@@ -53,7 +53,7 @@ enum Sort {
     Leaf,
     Dynamic,
     Unordered,
-    /// To this type.
+    /// A pointer to this type.
     Pointer(EntryId),
     Slice(EntryId),
     Shared,
@@ -66,22 +66,29 @@ pub(super) struct Plans {
     module: Arc<str>,
     plans: Vec<Arc<Plan>>,
     by_type: HashMap<(EntryId, Role), PlanId>,
-    /// Those that have an id, and are still to be compiled.
+    /// The plans that have been given an id, but are still to be compiled.
     pending: Vec<(EntryId, Role, PlanId)>,
     can_wait: HashMap<EntryId, bool>,
 }
 
 impl Plans {
     pub fn new(types: Types, module: &str) -> Self {
-        let (shapes, plans, by_type, pending, can_wait) = Default::default();
-        Self { types, shapes, module: module.into(), plans, by_type, pending, can_wait }
+        Self {
+            types,
+            shapes: Shapes::default(),
+            module: module.into(),
+            plans: Vec::new(),
+            by_type: HashMap::default(),
+            pending: Vec::new(),
+            can_wait: HashMap::default(),
+        }
     }
 
     pub fn get(&self, id: PlanId) -> Arc<Plan> {
         self.plans[id.0].clone()
     }
 
-    /// The plan of a type, and those of all that it can await, so that no later state of it needs more reading.
+    /// Compiles the plan of a type and of everything that it can await, so that no later state needs more DWARF read.
     pub fn compile(&mut self, of_type: EntryId, role: Role) -> PlanId {
         let id = self.request(of_type, role);
         while let Some((of_type, role, id)) = self.pending.pop() {
@@ -109,7 +116,7 @@ impl Plans {
         self.shapes.frame(Frame { function: Some(function), file, line, module, ..Frame::default() })
     }
 
-    /// The file tells whose the frame is.
+    /// A frame named after `of_type`. Its source file is included because the file decides the frame's owner.
     fn frame_of_type(&mut self, of_type: &Type) -> FrameId {
         let name = format!("{}::{}", of_type.path, of_type.bare_name());
         self.frame(name.into(), self.types.file_of(of_type.id, &of_type.path), None)
@@ -156,14 +163,13 @@ impl Plans {
     }
 
     fn sort_can_wait(&mut self, sort: Sort, pointers: usize) -> bool {
-        if let Sort::Pointer(target) | Sort::Slice(target) = sort {
-            self.can_wait(target, pointers)
-        } else {
-            true
+        match sort {
+            Sort::Pointer(target) | Sort::Slice(target) => self.can_wait(target, pointers),
+            _ => true,
         }
     }
 
-    /// Those with plans of their own: the type, its sort and role, and whether nothing around it gives up on it.
+    /// The parts of `whole` that have plans of their own: each one's type, sort and role, and [`Part::is_firm`].
     fn parts(&self, whole: EntryId) -> Vec<Field<(EntryId, Sort, Role, bool)>> {
         fields::select(&self.types, whole, |part: &Arc<Type>, trail: &Trail| {
             let is_awaited = trail.last().is_some_and(|(parent, member)| {
@@ -171,14 +177,11 @@ impl Plans {
                     || parent.is("tokio::time::timeout::Timeout") && member == "value"
             });
             let role = if is_awaited { Role::Awaited } else { Role::Part };
+            let is_in_box = || trail.iter().any(|(it, _)| it.bare_name() == "ReusableBoxFuture");
             match self.sort(part) {
                 Sort::Shared => Step::Skip,
-                // Of raw pointers, only that of tokio's box for signals is known to be alive.
-                _ if is_raw_future(part)
-                    && !trail.iter().any(|(it, _)| it.bare_name() == "ReusableBoxFuture") =>
-                {
-                    Step::Skip
-                }
+                // The only raw pointer known to be valid is the one in `ReusableBoxFuture`, which tokio's signals use.
+                _ if is_raw_future(part) && !is_in_box() => Step::Skip,
                 Sort::Plain if !is_awaited => Step::Enter,
                 sort => Step::Take((part.id, sort, role, trail.iter().all(|(around, _)| is_patient(around)))),
             }
@@ -202,13 +205,8 @@ impl Plans {
             (Sort::Dynamic, _) => {
                 let object = self.types.get(self.types.get(of_type.member("pointer")?.of_type).pointee?);
                 let frame = self.frame(object.bare_name().trim_start_matches('(').into(), None, None);
-                Plan::Dynamic {
-                    data: offset("pointer")?,
-                    vtable: offset("vtable")?,
-                    of_type: of_type.id,
-                    frame,
-                    role,
-                }
+                let (data, vtable) = (offset("pointer")?, offset("vtable")?);
+                Plan::Dynamic { data, vtable, of_type: of_type.id, frame, role }
             }
             (Sort::Slice(element), _) => Plan::Slice {
                 start: fields::pointer(&self.types, of_type.id, &[])?.offset,
@@ -239,18 +237,14 @@ impl Plans {
         let head = fields::pointer(&self.types, of_type.id, &["head_all"])?;
         let next = fields::pointer(&self.types, head.found, &["next_all"])?.offset;
         let future = fields::first(&self.types, head.found, &["future", "Some", "__0"], |_| true)?;
-        Some(Plan::Unordered {
-            head: head.offset,
-            next,
-            future: future.map(|it| self.request(it.id, Role::Awaited)),
-        })
+        let future = future.map(|it| self.request(it.id, Role::Awaited));
+        Some(Plan::Unordered { head: head.offset, next, future })
     }
 
-    /// The plan of the closure that `select!` polls, if this is one.
+    /// The plan of the closure that `select!` polls. `None` if `closure` is any other closure.
     pub fn select(&mut self, closure: &Type) -> Option<Plan> {
-        let [disabled, futures] =
-            ["_ref__disabled", "_ref__futures"].map(|name| fields::pointer(&self.types, closure.id, &[name]));
-        let (disabled, futures) = (disabled?, futures?);
+        let disabled = fields::pointer(&self.types, closure.id, &["_ref__disabled"])?;
+        let futures = fields::pointer(&self.types, closure.id, &["_ref__futures"])?;
         let behind = self.types.get(futures.found).pointee;
         let tuple = Some(self.types.get(behind.unwrap_or(futures.found)))
             .filter(|tuple| tuple.name.starts_with('('))?;
@@ -274,7 +268,7 @@ fn is_raw_future(of_type: &Type) -> bool {
     of_type.name.starts_with('*') && of_type.bare_name().ends_with("dyn core::future::future::Future")
 }
 
-/// Tuples and closures only hold futures, for something else to poll.
+/// Whether this type never cancels a future inside it. Tuples and closures only hold futures for other code to poll.
 fn is_patient(of_type: &Type) -> bool {
     of_type.name.starts_with('(')
         || of_type.name.starts_with("{closure_env#")
