@@ -16,7 +16,7 @@ const SYSCALL: &[u8] = &[0x0f, 0x05];
 const AFTER_CLONE: u64 = 32;
 /// `xor ebp, ebp; mov r9, rdx; pop rsi`, with which `_start` begins.
 const PROGRAM_START: &[u8] = &[0x31, 0xed, 0x49, 0x89, 0xd1, 0x5e];
-/// The least size of a thread's stack.
+/// The smallest possible size of a thread's stack.
 const SMALLEST_STACK: u64 = 16 << 10;
 
 pub(super) struct FalseRoots(pub Arc<Elf>);

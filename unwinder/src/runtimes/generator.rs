@@ -5,15 +5,15 @@
 //! | context        |  128-aligned: the registers of a stack that is switched out, and its links
 //! | the closure    |
 //! |                |  <- `end`
-//! | (not set)      |  where the first function's return address would be; there is no CFI past it
+//! | (not set)      |  where the first function's return address would be; there is no CFI beyond
 //! | ...            |
 //! | a sentinel     |  <- `begin`, above one page of guard
 //! ```
 //!
 //! Nothing marks a stack's first function, except that it never returns. So every function with no epilogue
-//! gets a way that looks above its frame for a context whose `end` is that frame's CFA.
+//! gets an unwind program that looks above the frame for a context whose `end` is the frame's CFA.
 //!
-//! Suspended stacks are found in two passes: the mappings that start with a sentinel, and then the contexts in those.
+//! Suspended stacks are found in two passes: the mappings that start with a sentinel, then the contexts in them.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -42,31 +42,31 @@ const BOOTSTRAP: &[u8] =
 const CALLED_SWITCH: &[u8] = &[0x48, 0x8b, 0x66, 0x08, 0x48, 0x8b, 0x6e, 0x10];
 /// `mov rsp, [rsi + 24]; jmp [rsi + 16]`, which ends each switch of [`INLINE`].
 const SWITCH_END: &[u8] = &[0x48, 0x8b, 0x66, 0x18, 0xff, 0x66, 0x10];
-/// `mov rbx, [rsi]; mov rbp, [rsi + 8]`, with which that switch begins to load.
+/// `mov rbx, [rsi]; mov rbp, [rsi + 8]`, with which each switch of [`INLINE`] begins to load registers.
 const SWITCH_LOAD: &[u8] = &[0x48, 0x8b, 0x1e, 0x48, 0x8b, 0x6e, 0x08];
 
 /// The offsets in a context that differ between versions.
 #[derive(Clone, Copy)]
 struct Layout {
-    /// Of the registers in [`SAVED`].
+    /// The offsets of the registers in [`SAVED`].
     saved: [u8; 6],
     rsp: u8,
-    /// `None` if the switch is a call, which leaves the pc on the stack.
+    /// The offset of the pc. `None` if the switch is a call, which leaves the pc on the stack.
     pc: Option<u8>,
-    /// While the stack runs, this is who resumed it. While it is suspended, the innermost of its chain.
+    /// While the stack runs, the resumer's context. While the stack is suspended, the innermost context of its chain.
     parent: u8,
     /// The context that this one has resumed.
     child: u8,
 }
 
-/// Up to 0.8.14.
+/// The layout up to 0.8.14, where the switch is a function that is called.
 const CALLED: Layout = Layout { saved: [0, 16, 32, 40, 48, 56], rsp: 8, pc: None, parent: 72, child: 64 };
-/// 0.8.17.
+/// The layout of 0.8.17, where the switch is inline assembly.
 const INLINE: Layout =
     Layout { saved: [0, 8, 32, 40, 48, 56], rsp: 24, pc: Some(16), parent: 64, child: 104 };
 
 impl Layout {
-    /// Zero once it has yielded, and before it has started.
+    /// The offset of a count that is zero once the generator has yielded, and before it has started.
     const RESUMPTIONS: u8 = 112;
     const BEGIN: u8 = 144;
     const END: u8 = 152;
@@ -124,15 +124,10 @@ impl Family for Generator {
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
         let bootstrap = rust::search_code(file, BOOTSTRAP).next()?;
         let called_switch = rust::search_code(file, CALLED_SWITCH).next();
-        let layout = called_switch
-            .map(|_| CALLED)
-            .or_else(|| rust::search_code(file, SWITCH_END).next().map(|_| INLINE));
-        Some(Arc::new(Version {
-            bootstrap,
-            called_switch,
-            layout,
-            unwind_program: layout.as_ref().map(Layout::unwind_program),
-        }))
+        let inline = || rust::search_code(file, SWITCH_END).next().map(|_| INLINE);
+        let layout = called_switch.map(|_| CALLED).or_else(inline);
+        let unwind_program = layout.as_ref().map(Layout::unwind_program);
+        Some(Arc::new(Version { bootstrap, called_switch, layout, unwind_program }))
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
@@ -144,13 +139,13 @@ struct Version {
     bootstrap: u64,
     /// Where [`CALLED_SWITCH`] is.
     called_switch: Option<u64>,
-    /// `None` for a version that we do not know.
+    /// The layout of a context. `None` for a version that we do not know.
     layout: Option<Layout>,
     unwind_program: Option<&'static UnwindProgram>,
 }
 
-/// Offsets in `swap_registers`, which has no CFI: where it has saved everything and loaded rbx, where it
-/// jumps, and its end.
+/// Offsets in `swap_registers`, which has no CFI: the point where all registers are saved and rbx is loaded,
+/// the final jump, and the function's end.
 const SWAP_LOADING: u64 = 30;
 const SWAP_JUMP: u64 = 55;
 const SWAP_LEN: u64 = 57;
@@ -158,9 +153,9 @@ const SWAP_LEN: u64 = 57;
 impl Amendments for Version {
     fn mend(&self, function: &mut Function, code: &[u8]) {
         let start = function.range().start;
-        self.unwind_program
-            .into_iter()
-            .for_each(|program| function.add_program_if_frame_is_never_popped(program));
+        if let Some(program) = self.unwind_program {
+            function.add_program_if_frame_is_never_popped(program);
+        }
         // An inline switch has no CFI of its own.
         let ends = memchr::memmem::find_iter(code, SWITCH_END)
             .filter(|_| self.layout.is_some_and(|layout| layout.pc.is_some()));
@@ -169,8 +164,8 @@ impl Amendments for Version {
             else {
                 continue;
             };
-            // The stack that it leaves is saved at rdi. Only the first byte of an instruction is patched at the
-            // end, since a suspended stack is looked up by the last byte of the jump.
+            // The context being left is saved at rdi. Only the first byte of the final jump is patched, since a
+            // suspended stack is looked up by the jump's last byte.
             function.patch(start + load as u64 + 1..start + end as u64 + 1, |_| INLINE.row_from_context(RDI));
             function.patch(start + end as u64 + 4..start + end as u64 + 5, |_| INLINE.row_from_context(RSI));
         }
@@ -183,15 +178,10 @@ impl Amendments for Version {
     fn own_rows(&self, start: u64) -> Function {
         let jumping =
             Row { return_address: Rule::IsRegister(RAX), role: Role::Hidden, ..Row::from_chain(RSP, &[0]) };
-        let rows = [
-            (0, Row::from_chain(RSP, &[8])),
-            (SWAP_LOADING, CALLED.row_from_context(RSI)),
-            (SWAP_JUMP, jumping),
-        ];
-        Function::from_rows(
-            rows.map(|(offset, row)| (start.saturating_add(offset), row)),
-            start.saturating_add(SWAP_LEN),
-        )
+        let loading = CALLED.row_from_context(RSI);
+        let rows = [(0, Row::from_chain(RSP, &[8])), (SWAP_LOADING, loading), (SWAP_JUMP, jumping)];
+        let rows = rows.map(|(offset, row)| (start.saturating_add(offset), row));
+        Function::from_rows(rows, start.saturating_add(SWAP_LEN))
     }
 }
 
@@ -217,20 +207,17 @@ fn find_stacks(cx: &mut Context<'_>, layout: Layout, bootstrap: u64) -> Search {
     let starts = anonymous.iter().map(|range| range.start..range.end.min(range.start + 2 * PAGE)).collect();
     // Stacks with no guard between them share a mapping.
     let add_mapping = move |address: u64, page: &[u8], stacks: &mut Vec<Range<u64>>| {
-        let mapping = SENTINELS
-            .contains(&word_at(page, 0))
-            .then(|| holding(&anonymous, |range| range, address))
-            .flatten();
-        stacks.extend(mapping.filter(|&mapping| stacks.last() != Some(mapping)).cloned());
+        if SENTINELS.contains(&word_at(page, 0)) {
+            let mapping = holding(&anonymous, |range| range, address);
+            stacks.extend(mapping.filter(|&mapping| stacks.last() != Some(mapping)).cloned());
+        }
     };
     Search::collect(starts, add_mapping, move |_, stacks| {
         Search::collect(stacks, add_candidates, move |cx, candidates| {
             let mut found: Vec<Suspended> = Vec::new();
             for batch in candidates.chunks(BATCH) {
                 cx.memory.clear();
-                cx.memory.prefetch(
-                    batch.iter().map(|&address| address..address.wrapping_add(Layout::SIZE as u64)),
-                );
+                cx.memory.prefetch(batch.iter().map(|&at| at..at.wrapping_add(Layout::SIZE as u64)));
                 found.extend(batch.iter().filter_map(|&address| suspended(cx, layout, bootstrap, address)));
             }
             Search::found(found)
@@ -238,22 +225,21 @@ fn find_stacks(cx: &mut Context<'_>, layout: Layout, bootstrap: u64) -> Search {
     })
 }
 
-/// Adds the addresses at which a context could be, going by its `end`.
+/// Adds each address in the page at which a context could be, judging by the would-be `end` field.
 fn add_candidates(address: u64, page: &[u8], candidates: &mut Vec<u64>) {
-    let ends = words(address, page)
-        .skip((u64::from(Layout::END) % ALIGNMENT / 8) as usize)
-        .step_by(ALIGNMENT as usize / 8);
+    const FIRST: usize = (Layout::END as u64 % ALIGNMENT / 8) as usize;
+    let ends = words(address, page).skip(FIRST).step_by(ALIGNMENT as usize / 8);
     let contexts = ends.map(|(at, end)| (at.wrapping_sub(Layout::END.into()), end));
     candidates.extend(contexts.filter(|&(context, end)| is_near(end, context)).map(|(context, _)| context));
 }
 
-/// Whether there is room for just a closure between the two.
+/// Whether `end` is just far enough below `context` to leave room for a closure.
 fn is_near(end: u64, context: u64) -> bool {
     (16..=64 << 10).contains(&context.wrapping_sub(end))
 }
 
 fn suspended(cx: &mut Context<'_>, layout: Layout, bootstrap: u64, address: u64) -> Option<Suspended> {
-    // A context that is not idle has finished, is running or about to run, or is inside another's chain.
+    // If `RESUMPTIONS` is not zero, the generator has finished, is running or about to run, or is in another's chain.
     let context = SavedContext::read(&mut cx.memory, layout, address)
         .filter(|it| it.field(Layout::RESUMPTIONS) == 0)?;
     let innermost = SavedContext::read(&mut cx.memory, layout, context.field(layout.parent))?;
@@ -262,13 +248,10 @@ fn suspended(cx: &mut Context<'_>, layout: Layout, bootstrap: u64, address: u64)
     // `may` keeps a pool of stacks that have yet to start.
     let has_started = registers.pc() != bootstrap && innermost.stack().contains(&registers.sp());
     let return_slot = context.stack().end - 8;
-    let mark =
-        |start: u64, of: &SavedContext, offset: u8| (start.wrapping_add(offset.into()), of.field(offset));
-    let own = [Layout::RESUMPTIONS, layout.parent].map(|offset| mark(address, &context, offset));
-    let place = [layout.rsp]
-        .into_iter()
-        .chain(layout.pc)
-        .map(|offset| mark(context.field(layout.parent), &innermost, offset));
+    let word = |at: u64, of: &SavedContext, offset: u8| (at.wrapping_add(offset.into()), of.field(offset));
+    let own = [Layout::RESUMPTIONS, layout.parent].map(|offset| word(address, &context, offset));
+    let sp_and_pc = [layout.rsp].into_iter().chain(layout.pc);
+    let place = sp_and_pc.map(|offset| word(context.field(layout.parent), &innermost, offset));
     let pc_on_stack = layout.pc.is_none().then(|| (innermost.field(layout.rsp), registers.pc()));
     (has_started && !is_running).then(|| Suspended {
         fingerprint: cx.fingerprint(|| Fingerprint::of(own.into_iter().chain(place).chain(pc_on_stack))),
@@ -279,7 +262,7 @@ fn suspended(cx: &mut Context<'_>, layout: Layout, bootstrap: u64, address: u64)
     })
 }
 
-/// The context of a generator's stack. A thread has one too, which is ignored.
+/// The context of a generator's stack. A thread has a context too, which is ignored.
 struct SavedContext([u8; Layout::SIZE]);
 
 impl SavedContext {
@@ -301,10 +284,9 @@ impl SavedContext {
             Some(pc) => Registers::returning(self.field(pc), sp),
             None => Registers::returning(memory.read_word(sp)?, sp.checked_add(8)?),
         };
-        SAVED
-            .into_iter()
-            .zip(layout.saved)
-            .for_each(|(number, offset)| registers.set(number, self.field(offset)));
+        for (number, offset) in SAVED.into_iter().zip(layout.saved) {
+            registers.set(number, self.field(offset));
+        }
         Some(registers)
     }
 

@@ -15,7 +15,7 @@ use crate::target::module_file::ModuleFile;
 #[derive(Clone, Copy)]
 struct Known {
     is_in: fn(&ModuleFile) -> bool,
-    /// The file has it whether or not the program uses it, and it is in use only if the process has an epoll.
+    /// The file has the runtime even if the program does not use it, so warn only if the process has an epoll.
     needs_epoll: bool,
     tasks: &'static str,
     remedy: &'static str,
@@ -23,7 +23,7 @@ struct Known {
 
 const ASYNCIO: &str = "`python -m asyncio ps PID` lists them from Python 3.14 on, and aiomonitor before that";
 
-/// The texts that are searched for are split, so that we do not have them.
+/// The runtimes that get a warning. Texts to search for are split, so that our own binary does not match.
 const KNOWN: [Known; 9] = [
     Known {
         is_in: |file| exports(&file.elf, "PyInit__asyncio") && !exports(&file.elf, "Py_Initialize"),
@@ -83,16 +83,14 @@ const KNOWN: [Known; 9] = [
     },
 ];
 
-/// gcc and clang each split a coroutine into functions with these endings. A stripped file may still name the handle's type.
+/// Whether a file has C++20 coroutines, which gcc splits into `.actor` functions and clang into `.resume` functions.
+/// A stripped file may still name the handle's type.
 fn has_cpp_coroutines(file: &ModuleFile) -> bool {
     let has_ending = |ending: &str| {
-        let is_in = |names: &[u8]| {
-            let is_cpp = |end: usize| {
-                names[..end].rsplit(|&byte| byte == 0).next().is_some_and(|it| it.starts_with(b"_Z"))
-            };
-            memmem::find_iter(names, ending.as_bytes()).any(is_cpp)
-        };
-        file.elf.section(".strtab").is_some_and(|names| is_in(&names.bytes))
+        let Some(names) = file.elf.section(".strtab") else { return false };
+        let name_before = |end: usize| names.bytes[..end].rsplit(|&byte| byte == 0).next();
+        let ends = memmem::find_iter(&names.bytes, ending.as_bytes());
+        ends.filter_map(name_before).any(|name| name.starts_with(b"_Z"))
     };
     let handle = ["16coroutine", "handle"].join("_");
     has_ending(".actor\0")
@@ -125,17 +123,15 @@ impl Runtime for Known {
             return Search::found(Vec::new());
         }
         let Self { tasks, remedy, .. } = self;
-        Search::impossible(format!(
-            "{tasks} cannot be listed, so any that {module} has are missing; {remedy}"
-        ))
+        let warning = format!("{tasks} cannot be listed, so any that {module} has are missing; {remedy}");
+        Search::impossible(warning)
     }
 }
 
 fn has_epoll(tid: u32) -> bool {
-    /// An event loop is made early.
+    /// How many descriptors are checked. An event loop is made early, so its descriptor is low.
     const SEARCHED: usize = 256;
-    let links = fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().take(SEARCHED);
-    links
-        .flat_map(|entry| fs::read_link(entry?.path()))
-        .any(|link| link.as_os_str() == "anon_inode:[eventpoll]")
+    let entries = fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().take(SEARCHED);
+    let mut links = entries.flat_map(|entry| fs::read_link(entry?.path()));
+    links.any(|link| link.as_os_str() == "anon_inode:[eventpoll]")
 }

@@ -1,8 +1,8 @@
 //! How surely a word of a Rust program's memory is in use, and not a copy that a move has left behind.
 //!
 //! Rust moves a value by copying it, and the old bytes stay. So a search finds several copies of one coroutine's
-//! handle, and only one is current. A copy is ranked by its place: malloc's chunk headers tell freed memory, a
-//! thread's rsp tells dead stack, and the length of a `Vec` that owns the chunk tells unused capacity.
+//! handle, and only one is current. A copy is ranked by its place: malloc's chunk headers show freed memory, a
+//! thread's rsp shows dead stack, and the length of a `Vec` that owns the chunk shows unused capacity.
 
 use std::ops::Range;
 
@@ -11,27 +11,27 @@ use foldhash::HashMap;
 use crate::fibers::Context;
 use crate::target::malloc::{self, Chunk};
 use crate::target::memory::Cache;
-use crate::target::source::{Mapping, PAGE, holding};
+use crate::target::source::{PAGE, holding};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Life {
     /// Freed, below a thread's rsp, or past the end of a vector.
     Dead,
-    /// Before the head of a queue. It is in use if that is a vector after all, which some small number follows.
+    /// Before the head of what may be a `VecDeque`. In use only if that is really a `Vec` followed by a small number.
     BeforeHead,
-    /// In a frame, which keeps what was moved out of it.
+    /// In a stack frame, where a value that has been moved out leaves a copy.
     Frame,
     /// In the heap or in a global variable.
     Kept,
 }
 
-/// What may be a `Vec` or a `VecDeque`. A vector is its capacity, buffer and length. A queue has its head before the length.
+/// Words that may be a `Vec` (capacity, buffer, length) or a `VecDeque` (capacity, buffer, head, length).
 #[derive(Clone, Copy)]
 pub(super) struct Vector {
     address: u64,
     words: [u64; 4],
     element: u64,
-    /// Read as a queue, it has a coroutine that it would not have as a vector.
+    /// Read as a `VecDeque`, the words cover a coroutine that they would not cover as a `Vec`.
     may_be_queue: bool,
 }
 
@@ -40,7 +40,7 @@ impl Vector {
         self.words[1]
     }
 
-    /// `address` is in its buffer.
+    /// How surely the element at `address` is in use. `address` must be in the buffer.
     fn life_at(&self, address: u64) -> Life {
         let [capacity, start, first, second] = self.words;
         let index = address.wrapping_sub(start) / self.element;
@@ -55,7 +55,7 @@ impl Vector {
         }
     }
 
-    /// Whether it has as good a claim to the element at `address` as it had.
+    /// Reads the vector again. Returns whether the element at `address` is still as surely in use as before.
     pub fn still_holds(&self, memory: &mut Cache, address: u64) -> bool {
         let now = memory.read_words(self.address).filter(|words| words[..2] == self.words[..2]);
         now.is_some_and(|words| {
@@ -66,51 +66,48 @@ impl Vector {
 
 /// What is known of the memory around some addresses.
 pub(super) struct Liveness {
-    /// In order.
+    /// The addresses of interest, sorted.
     addresses: Vec<u64>,
-    /// The chunks that hold those addresses, in order.
+    /// The malloc chunks that hold any of `addresses`, sorted.
     chunks: Vec<Chunk>,
-    /// By the start of a chunk, those that have it for their buffer.
+    /// The vectors whose buffer is a given chunk, by the chunk's start.
     vectors: HashMap<u64, Vec<Vector>>,
-    /// In order, each with the lowest address that is in use.
+    /// The stacks of threads and fibers, sorted, each with the lowest address that is in use.
     stacks: Vec<(Range<u64>, u64)>,
 }
 
 impl Liveness {
-    /// `addresses` are in order. `bases` are near the tops of fibers' stacks.
+    /// Reads what is known around `addresses`, which must be sorted. `bases` are near the tops of fibers' stacks.
     pub fn new(cx: &mut Context<'_>, addresses: &[u64], bases: impl Iterator<Item = u64>) -> Self {
         const RED_ZONE: u64 = 128;
         let mappings = cx.mappings();
         let mapping_at = |address: u64| holding(&mappings, |mapping| &mapping.range, address);
         let holds_one = |range: &Range<u64>| {
-            addresses
-                .get(addresses.partition_point(|&address| address < range.start))
-                .is_some_and(|&next| next < range.end)
+            let index = addresses.partition_point(|&address| address < range.start);
+            addresses.get(index).is_some_and(|&next| next < range.end)
         };
         let heaps = mappings.iter().filter(|mapping| holds_one(&mapping.range));
         let chunks =
             heaps.filter_map(|heap| malloc::chunks(cx.source, heap, |chunk| holds_one(&chunk.contents)));
         let chunks: Vec<Chunk> = chunks.flatten().collect();
 
-        let own_mapping = |base: u64| {
-            mapping_at(base).filter(|mapping: &&Mapping| mapping.range.end - base < PAGE).map(|_| base)
-        };
+        let is_near_top = |&base: &u64| mapping_at(base).is_some_and(|it| it.range.end - base < PAGE);
         let roots = cx.threads.iter().filter_map(|thread| Some(thread.frames.last()?.sp));
-        let tops = roots.chain(bases.filter_map(own_mapping));
-        let mut stacks: Vec<(Range<u64>, u64)> = (tops
-            .filter_map(|top| Some(mapping_at(top)?.range.start..top)))
-        .map(|stack| (stack.clone(), cx.lowest_frame_in(stack).map_or(0, |sp| sp.saturating_sub(RED_ZONE))))
-        .collect();
+        let stack_below = |top: u64| {
+            let stack = mapping_at(top)?.range.start..top;
+            Some((stack.clone(), cx.lowest_frame_in(stack).map_or(0, |sp| sp.saturating_sub(RED_ZONE))))
+        };
+        let mut stacks = Vec::from_iter(roots.chain(bases.filter(is_near_top)).filter_map(stack_below));
         stacks.sort_unstable_by_key(|(stack, _)| stack.end);
         Self { addresses: addresses.to_vec(), chunks, vectors: HashMap::default(), stacks }
     }
 
-    /// The start of the allocation that holds `address`, if that is in use.
+    /// The start of the allocation that holds `address`, if the allocation is in use.
     pub fn buffer_at(&self, address: u64) -> Option<u64> {
         self.chunk_at(address).filter(|chunk| chunk.in_use).map(|chunk| chunk.contents.start)
     }
 
-    /// Notes each `Vec` or `VecDeque` among the words that point to such buffers, which come with their addresses.
+    /// Notes each `Vec` or `VecDeque` among `to_buffers`: pairs of a word's address and the buffer that it points to.
     pub fn add_vectors(&mut self, cx: &mut Context<'_>, to_buffers: Vec<(u64, u64)>) {
         for (at, start) in to_buffers {
             let size = self.chunk_at(start).map_or(0, |chunk| chunk.contents.end - start);
@@ -121,11 +118,8 @@ impl Liveness {
             let slack = if size > 16 * PAGE { PAGE + 32 } else { 32 };
             let element =
                 size.checked_div(capacity).map(|most| if most < 8 { most } else { most & !7 }).unwrap_or(0);
-            if self.at(at) > Life::Dead
-                && element > 0
-                && size - element * capacity < slack
-                && first <= capacity
-            {
+            let fills_chunk = element > 0 && size - element * capacity < slack;
+            if self.at(at) > Life::Dead && fills_chunk && first <= capacity {
                 let mut vector = Vector { address, words, element, may_be_queue: false };
                 let past_length =
                     &self.addresses[self.addresses.partition_point(|&it| it < start + first * element)..];
@@ -141,7 +135,7 @@ impl Liveness {
         holding(&self.chunks, |chunk| &chunk.contents, address)
     }
 
-    /// The one with the best claim to `address`.
+    /// The vector by which the element at `address` is most surely in use.
     pub fn vector_at(&self, address: u64) -> Option<Vector> {
         let all = self.vectors.get(&self.buffer_at(address)?)?;
         all.iter().copied().max_by_key(|vector| vector.life_at(address))

@@ -1,7 +1,7 @@
 //! Gives rows to corosensei's switches, which are inline assembly with no CFI of their own.
 //!
-//! The compiler's rows for the function around a switch know nothing of its pushes and pops, or that rsp
-//! leaves the stack. Each sequence is found by its bytes, and each of its instructions has a [`State`], from
+//! The compiler's rows for the function around a switch know nothing of the switch's pushes and pops, or that rsp
+//! leaves the stack. Each sequence is found by its bytes, and each of its instructions has a [`StackState`], from
 //! which the right row follows.
 
 use crate::cfi::Function;
@@ -41,8 +41,8 @@ pub(super) const START: &[u8] = &[
 const FINISH: &[u8] = &[0x5d, 0xc3];
 
 #[derive(Clone, Copy)]
-enum State {
-    /// The function has pushed so many bytes, and rbx and rbp are still its own.
+enum StackState {
+    /// The sequence has pushed this many bytes, and rbx and rbp still have the function's values.
     Pushed(i32),
     /// The registers that are still to be popped.
     Popping(&'static [u8]),
@@ -54,10 +54,10 @@ enum State {
     Linked,
 }
 
-use State::{AtParentPc, AtParentRbp, Linked, Popping, Pushed};
+use StackState::{AtParentPc, AtParentRbp, Linked, Popping, Pushed};
 
-/// A sequence, and the offsets in it at which its function's CFI is wrong.
-type Gaps = (&'static [u8], &'static [(u64, State)]);
+/// A sequence, and each offset in it at which the compiler's CFI is wrong, with the state there.
+type Gaps = (&'static [u8], &'static [(u64, StackState)]);
 
 const GAPS: [Gaps; 4] = [
     (RESUME, &[(1, Pushed(8)), (3, Popping(&[RBX]))]),
@@ -82,17 +82,13 @@ const GAPS: [Gaps; 4] = [
     (FINISH, &[(0, AtParentRbp), (1, AtParentPc)]),
 ];
 
-impl State {
+impl StackState {
     fn mend(self, row: Row) -> Row {
         let in_parent = |base: u8, offsets: &[i32], rbp: Rule| {
             let saved =
                 [Rule::AtCfa(-8), rbp, Rule::Undefined, Rule::Undefined, Rule::Undefined, Rule::Undefined];
-            Row {
-                return_address: Rule::AtCfa(-16),
-                saved,
-                role: Role::Hidden,
-                ..Row::from_chain(base, offsets)
-            }
+            let row = Row::from_chain(base, offsets);
+            Row { return_address: Rule::AtCfa(-16), saved, role: Role::Hidden, ..row }
         };
         let (pushed, popping): (i32, &[u8]) = match self {
             Pushed(bytes) => (bytes, &[]),
@@ -124,7 +120,7 @@ impl State {
 pub(super) fn mend(function: &mut Function, code: &[u8]) {
     let start = function.range().start;
     if code.starts_with(START) {
-        // Without the mark, the parent's row is that of its `call`, where rbx is not yet to be popped.
+        // Drop the signal-frame mark, so that the parent is looked up at its `call`, and not at the `pop rbx` after it.
         function.patch(function.range(), |row| Row { kind: Kind::Call, role: Role::Base, ..row });
     }
     for (sequence, gaps) in GAPS {
@@ -133,7 +129,7 @@ pub(super) fn mend(function: &mut Function, code: &[u8]) {
             // A compiler's CFI would have a row for the first push or pop.
             let is_undescribed = function.starts.binary_search(&(address + 1)).is_err();
             if is_undescribed && (sequence != FINISH || ends_in_load_of_rsp(&code[..at])) {
-                // One byte each, so that a return address still finds the row before it.
+                // Patch only each instruction's first byte, so that a return address still finds the compiler's row.
                 gaps.iter().for_each(|&(offset, state)| {
                     function.patch(address + offset..address + offset + 1, |row| state.mend(row))
                 });
@@ -142,7 +138,7 @@ pub(super) fn mend(function: &mut Function, code: &[u8]) {
     }
 }
 
-/// `mov rsp, [register]`, for which r12 and r13 take one more byte.
+/// Whether `code` ends with `mov rsp, [register]`, which is a byte longer for r12 and r13.
 fn ends_in_load_of_rsp(code: &[u8]) -> bool {
     matches!(
         code,

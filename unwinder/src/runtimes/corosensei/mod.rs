@@ -27,9 +27,9 @@ use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 use crate::target::source::Source;
 
-/// Where, after `START`, the entry function seems to return to.
+/// The offset from `START` of the entry function's apparent return address.
 const BASE_PC: u64 = 30;
-/// Where in `SUSPEND` a coroutine is resumed.
+/// The offset in `SUSPEND` at which a coroutine is resumed.
 const RESUME_PC: u64 = 18;
 
 pub(super) struct Corosensei;
@@ -52,18 +52,17 @@ impl Family for Corosensei {
 
 /// Whether a module has the paths that corosensei's panics name.
 fn has_source_paths(module: &ModuleFile) -> bool {
-    // Spelled out, they would make us look like corosensei too.
+    // Spelled out, these paths would make our own binary look like corosensei.
     let [name, file] = [":corosensei", ":src:coroutine.rs"].map(|part| part.replace(':', "/").into_bytes());
     let is_path = |at: u64| {
-        module.elf.loaded_from(at).is_some_and(|rest| {
-            memchr::memmem::find(&rest.bytes[..rest.bytes.len().min(64)], &file).is_some()
-        })
+        let Some(rest) = module.elf.loaded_from(at) else { return false };
+        memchr::memmem::find(&rest.bytes[..rest.bytes.len().min(64)], &file).is_some()
     };
     rust::may_be_rust(module) && module.elf.search(&name, |segment| !segment.writable).any(is_path)
 }
 
 struct Version {
-    /// `None` if its stacks start in a way that we do not know.
+    /// The return address at the base of every coroutine. `None` if this version does not have [`START`].
     base_pc: Option<u64>,
     resume_pcs: Vec<u64>,
 }

@@ -9,7 +9,7 @@ use crate::model::Cause;
 /// How surely a context is its stack's current one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
-    /// Of the memory that holds the best copy of its owner.
+    /// The liveness of the memory that holds the best copy of the context's owner.
     pub life: Life,
     /// No later call has left its return address where the context has rbp.
     pub is_intact: bool,
@@ -22,11 +22,11 @@ struct Choice {
 }
 
 pub(super) struct Ranking {
-    /// By `root_sp`.
+    /// The best context so far for each stack, by `root_sp`.
     best: HashMap<u64, Choice>,
     /// The `root_sp` and the rsp of each context that a thread has among its live values.
     being_moved: Vec<(u64, u64)>,
-    /// A thread at work may have counted a place in a queue that it has yet to fill, so an old copy can look current.
+    /// A busy thread may have raised a queue's length before filling the new slot, so an old copy can look current.
     has_busy_thread: bool,
 }
 
@@ -39,7 +39,8 @@ impl Ranking {
         self.being_moved.push((root_sp, sp));
     }
 
-    /// Of equals, the first stays. Offer the highest first: deeper frames that have returned are not written over.
+    /// Keeps `suspended` if it outranks its stack's best context so far. On a tie the first stays, so offer the highest
+    /// rsp first: deeper frames survive after they have returned, and so are the likelier to be stale.
     pub fn offer(&mut self, rank: Rank, suspended: Suspended) {
         let Some(best) = self.best.get_mut(&suspended.root_sp) else {
             self.best.insert(suspended.root_sp, Choice { rank, suspended, is_disputed: false });
@@ -51,7 +52,8 @@ impl Ranking {
         }
     }
 
-    /// `ended` has the life of the best finished copy of each stack's owner, by `initial_stack_ptr`.
+    /// Returns the chosen contexts and the warnings. `ended` has, by `initial_stack_ptr`, the liveness of the best
+    /// copy of each stack's owner that says the coroutine has finished.
     pub fn finish(mut self, ended: &HashMap<u64, Life>, is_running: bool) -> (Vec<Suspended>, Observations) {
         for (root_sp, sp) in self.being_moved {
             if let Some(best) = self.best.get_mut(&root_sp) {

@@ -6,8 +6,8 @@
 //!
 //! 1. One pass finds every word that is a pc in `START` or in `SUSPEND`. Their addresses are the values
 //!    that the two fields can have.
-//! 2. Another finds every word that has one of those values, and so every copy of a `Coroutine`.
-//! 3. If copies for one stack disagree, a third looks for the vectors that hold them, to tell which lie past the end.
+//! 2. A second pass finds every word that has one of those values, and so every copy of a `Coroutine`.
+//! 3. If copies for one stack disagree, a third pass finds the vectors that hold them, to spot copies past the end.
 //! 4. For each stack, the copy in the most surely live memory counts, if a walk from it reaches that stack's base.
 
 use std::cmp::Reverse;
@@ -25,10 +25,10 @@ use crate::target::source::BATCH;
 use crate::walk::{Frame, Memory, Registers, Tables, Walker};
 use crate::x86::register::{RBP, RBX};
 
-/// corosensei allows 1 KiB, and aligns it.
+/// The most bytes that a closure takes on its stack. corosensei allows 1 KiB, plus padding for alignment.
 const MAX_CLOSURE: u64 = 4096;
 
-/// The addresses are those in the process.
+/// Starts the search. `base_pc` and `resume_pcs` are addresses in the process.
 pub(super) fn start(cx: &mut Context<'_>, base_pc: u64, resume_pcs: impl Iterator<Item = u64>) -> Search {
     let data = cx.data_ranges();
     Search::for_words(data.clone(), resume_pcs.chain([base_pc]).collect(), move |_, pcs| {
@@ -52,29 +52,29 @@ pub(super) fn start(cx: &mut Context<'_>, base_pc: u64, resume_pcs: impl Iterato
 /// Every copy of a `Coroutine` that is not surely dead.
 struct Candidates {
     liveness: Liveness,
-    /// The values that `stack_ptr` can have, and each word that has one, with its address.
+    /// The values that `stack_ptr` can have. `to_suspensions` has the address and value of each word with such a value.
     suspensions: HashSet<u64>,
     to_suspensions: Vec<(u64, u64)>,
-    /// By `initial_stack_ptr`, where each whole copy is and its `stack_ptr`.
+    /// By `initial_stack_ptr`: the address and the `stack_ptr` of each copy that has both fields.
     whole: HashMap<u64, Vec<(u64, u64)>>,
 }
 
 /// The best copies of `Coroutine` values.
 #[derive(Default)]
 struct Copies {
-    /// By `stack_ptr`: the best copy, and its `initial_stack_ptr`. A local that is never dropped may be
-    /// in pieces, and so lack that.
+    /// By `stack_ptr`: the best copy's liveness, and its `initial_stack_ptr`. The compiler may split a local
+    /// that is never dropped into pieces, and then `initial_stack_ptr` is `None`.
     suspended: HashMap<u64, (Life, Option<u64>)>,
-    /// By `initial_stack_ptr`, for each that has a whole copy anywhere: the best with no `stack_ptr`.
+    /// By `initial_stack_ptr`, for each stack with a whole copy: the liveness of the best copy whose `stack_ptr` is null.
     ended: HashMap<u64, Life>,
-    /// By `stack_ptr`, where its best copy has that, and the vector that holds the copy. Only for a running process.
+    /// By `stack_ptr`: the field's address in the best copy, and that copy's vector. Only for a running process.
     owners: HashMap<u64, (u64, Option<Vector>)>,
     /// Every value that `stack_ptr` can have.
     contexts: HashSet<u64>,
 }
 
 impl Candidates {
-    /// `pointers` are the words that have one of `bases` or `suspensions`, with their addresses.
+    /// Finds the copies. `pointers` has the address and value of each word whose value is in `bases` or `suspensions`.
     fn new(
         cx: &mut Context<'_>,
         pointers: Vec<(u64, u64)>,
@@ -86,56 +86,50 @@ impl Candidates {
         let (to_bases, to_suspensions): (Vec<_>, Vec<_>) =
             pointers.into_iter().partition(|(_, value)| bases.contains(value));
         let initial_at: HashMap<u64, u64> = to_bases.iter().copied().collect();
-        // rustc orders the fields. Of those around `stack_ptr`, it is the one that is on the same stack.
+        // rustc picks the order of fields. Of the words near `stack_ptr`, `initial_stack_ptr` points into the same stack.
         let fits = |distance: &i64| {
             let gaps = to_suspensions
                 .iter()
                 .filter_map(|&(at, sp)| initial_at.get(&at.wrapping_add_signed(*distance))?.checked_sub(sp));
             gaps.filter(|&gap| gap < 16 << 10).count()
         };
-        // With nothing to go by, the last: that is how rustc orders them today.
+        // A tie goes to the last distance, which is the order that rustc picks today.
         let distance = [24, -24, 16, 8, -8, -16].into_iter().max_by_key(fits).unwrap_or_default();
 
         let mut whole: HashMap<u64, Vec<(u64, u64)>> = HashMap::default();
         for batch in to_bases.chunks(BATCH) {
             cx.memory.clear();
-            cx.memory.prefetch(
-                batch.iter().map(|&(address, _)| address.wrapping_sub(24)..address.wrapping_add(32)),
-            );
+            cx.memory.prefetch(batch.iter().map(|&(at, _)| at.wrapping_sub(24)..at.wrapping_add(32)));
             for &(address, initial) in batch {
                 let mut field = |offset: i64| cx.memory.read_word(address.wrapping_add_signed(offset));
                 let sp = field(-distance);
                 let has_drop_fn =
                     [-16, -8, 8, 16].into_iter().filter_map(field).any(|word| cx.modules.is_code(word));
                 if let Some(sp) = sp.filter(|sp| has_drop_fn && (*sp == 0 || suspensions.contains(sp))) {
-                    whole
-                        .entry(initial)
-                        .or_default()
-                        .extend((liveness.at(address) > Life::Dead).then_some((address, sp)));
+                    let copies = whole.entry(initial).or_default();
+                    if liveness.at(address) > Life::Dead {
+                        copies.push((address, sp));
+                    }
                 }
             }
         }
         Self { liveness, suspensions, to_suspensions, whole }
     }
 
-    /// The starts of the allocations that hold copies which disagree, or that may come to.
+    /// The starts of the allocations that hold copies which disagree, or any copies if the process is running.
     fn disputed_buffers(&self, is_running: bool) -> HashSet<u64> {
-        let in_dispute = self
-            .whole
-            .values()
-            .filter(|copies| is_running || copies.iter().any(|&(_, sp)| sp != copies[0].1));
+        let disagree = |copies: &[(u64, u64)]| copies.iter().any(|&(_, sp)| sp != copies[0].1);
+        let in_dispute = self.whole.values().filter(|copies| is_running || disagree(copies));
         in_dispute.flatten().filter_map(|&(address, _)| self.liveness.buffer_at(address)).collect()
     }
 
     fn best(self, cx: &Context<'_>) -> Copies {
-        let (Self { liveness, suspensions, to_suspensions, whole }, mut copies) = (self, Copies::default());
-        let in_frames = to_suspensions
-            .iter()
-            .filter(|&&(address, _)| liveness.at(address) == Life::Frame)
-            .map(|&(_, sp)| sp);
+        let Self { liveness, suspensions, to_suspensions, whole } = self;
+        let mut copies = Copies::default();
+        let in_frames = to_suspensions.iter().filter(|&&(address, _)| liveness.at(address) == Life::Frame);
         let in_registers =
             cx.threads.iter().flat_map(|thread| (0..16).filter_map(|number| thread.top.get(number)));
-        let pieces = in_frames.chain(in_registers.filter(|sp| suspensions.contains(sp)));
+        let pieces = in_frames.map(|&(_, sp)| sp).chain(in_registers.filter(|sp| suspensions.contains(sp)));
         copies.suspended.extend(pieces.map(|sp| (sp, (Life::Frame, None))));
         for &(address, sp) in to_suspensions.iter().filter(|_| cx.is_running) {
             let best = copies.owners.entry(sp).or_insert((address, None));
@@ -191,30 +185,22 @@ impl Copies {
         let mut ranking = Ranking::new(!live_values.is_empty());
         for batch in live.chunks(BATCH) {
             cx.memory.clear();
-            cx.memory.prefetch(
-                batch
-                    .iter()
-                    .map(|&(sp, _, initial)| sp..initial.unwrap_or(0).clamp(sp + 24, sp + 2048) + 128),
-            );
+            let ranges =
+                batch.iter().map(|&(sp, _, top)| sp..top.unwrap_or(0).clamp(sp + 24, sp + 2048) + 128);
+            cx.memory.prefetch(ranges);
             for &(sp, life, initial) in batch {
                 let Some([pc, rbx, rbp]) = cx.memory.read_words(sp) else { continue };
                 // As it was just before the switch, where the CFI holds.
                 let mut registers = Registers::interrupted(pc.wrapping_sub(RESUME_PC), sp + 24);
                 registers.set(RBX, rbx);
                 registers.set(RBP, rbp);
-                let modules = cx.modules;
-                let end = walker.walk_suspended(
-                    modules,
-                    &mut cx.memory,
-                    registers,
-                    initial.map_or(0, |initial| initial + 8),
-                    &mut frames,
-                );
+                let known_root = initial.map(|initial| initial + 8);
+                let limit = known_root.unwrap_or(0);
+                let end = walker.walk_suspended(cx.modules, &mut cx.memory, registers, limit, &mut frames);
                 let Some(first_base) = frames.iter().find(|frame| frame.address == base_pc) else {
                     continue;
                 };
-                let root_sp =
-                    initial.filter(|_| end.is_complete()).map_or(first_base.sp, |initial| initial + 8);
+                let root_sp = known_root.filter(|_| end.is_complete()).unwrap_or(first_base.sp);
                 if live_values.contains(&sp) {
                     ranking.note_move(root_sp, sp + 24);
                 }
@@ -222,7 +208,7 @@ impl Copies {
                 if is_stray_piece || cx.runs_on(root_sp..root_sp + 1) || cx.runs_on(sp..first_base.sp + 1) {
                     continue;
                 }
-                let rank = Rank { life, is_intact: !modules.is_code(rbp) };
+                let rank = Rank { life, is_intact: !cx.modules.is_code(rbp) };
                 let suspended = Suspended {
                     stack: Stack::Saved(registers),
                     root_sp,
@@ -230,11 +216,8 @@ impl Copies {
                     stale_link: parent_link(cx, root_sp, &frames),
                     fingerprint: cx.fingerprint(|| {
                         let owner = self.owners.get(&sp).map(|&(owner, _)| (owner, sp));
-                        Fingerprint {
-                            context: sp,
-                            is_doubtful: owner.is_none(),
-                            ..Fingerprint::of([(sp, pc)].into_iter().chain(owner))
-                        }
+                        let words = [(sp, pc)].into_iter().chain(owner);
+                        Fingerprint { context: sp, is_doubtful: owner.is_none(), ..Fingerprint::of(words) }
                     }),
                     ..Suspended::default()
                 };
@@ -245,7 +228,7 @@ impl Copies {
     }
 }
 
-/// The link to the parent is above the closure, whose size is not known, and below the address of the entry function.
+/// The address of the parent link, which is above a closure of unknown size, and just below the entry function's address.
 fn parent_link(cx: &mut Context<'_>, root_sp: u64, frames: &[Frame]) -> Option<u64> {
     let entry = frames[frames.iter().position(|frame| frame.sp == root_sp)?.checked_sub(1)?].instruction();
     let (table, bias) = cx.modules.find(entry)?;

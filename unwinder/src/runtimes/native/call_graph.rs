@@ -1,7 +1,7 @@
-//! Where a process's code can go from a return address.
+//! The call graph of a process: where its code can go from a return address.
 //!
-//! An old context often walks cleanly into frames that were made after it. The calls give that away: a frame that
-//! has called one function cannot have another below it, unless the first has jumped to the second.
+//! A walk from a stale context often runs cleanly into newer frames. The calls give that away: a frame that has
+//! called `f` cannot have a frame of `g` below it, unless `f` has tail-called `g`.
 
 use std::rc::Rc;
 
@@ -15,7 +15,7 @@ use crate::walk::Frame;
 use crate::x86::register::RAX;
 use crate::x86::{self, Effects, Flow, Worklist};
 
-/// How many functions a chain of tail calls is followed through, before it is taken to lead anywhere.
+/// A chain of tail calls through more functions than this is assumed to lead anywhere.
 const MAX_TAIL_CALLS: usize = 32;
 /// How many instructions are followed from one address.
 const MAX_FOLLOWED: usize = 4096;
@@ -25,31 +25,32 @@ const MAX_FOLLOWED: usize = 4096;
 pub(super) enum Call {
     /// To this function, by way of any stub of the PLT.
     Direct(u64),
-    /// Through a pointer that the program has chosen.
+    /// Through a function pointer, so the callee is unknown.
     Indirect,
 }
 
-/// What comes first on one path from an address.
+/// The first call, return or dead end on one path from an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Next {
-    /// With its return address.
+    /// A call, with its return address.
     Call(Call, u64),
     Return,
     /// The compiler was told that this place is never reached.
     Unreachable,
 }
 
-/// The addresses that it takes and gives are the process's. Those in an [`Instruction`] are its file's.
+/// Answers questions about calls and jumps. Methods take and return addresses in the process, but the
+/// addresses in an [`Instruction`] are those in the file.
 pub(super) struct CallGraph<'a> {
     modules: &'a Modules,
     source: &'a Source,
-    /// By where they start.
+    /// Each decoded function, by its start address.
     functions: HashMap<u64, Rc<[Instruction]>>,
-    /// By the caller's return address and the callee's start.
+    /// Cached results of [`Self::can_have_called`], by the caller's return address and the callee's start.
     fits: HashMap<(u64, u64), bool>,
-    /// Where a jump through each word goes.
+    /// Where a jump through a word of memory goes, by the word's address.
     slots: HashMap<u64, Call>,
-    /// By the file's identity.
+    /// How each file calls `abort`, by the file's identity.
     aborts: HashMap<u64, Callee>,
 }
 
@@ -91,10 +92,8 @@ impl<'a> CallGraph<'a> {
         let image = self.image(address)?;
         let range = image.table.function_range(address.wrapping_sub(image.bias))?;
         let decode = || x86::instructions_in(&image.elf, range.clone()).collect();
-        Some((
-            self.functions.entry(range.start.wrapping_add(image.bias)).or_insert_with(decode).clone(),
-            image,
-        ))
+        let function = self.functions.entry(range.start.wrapping_add(image.bias)).or_insert_with(decode);
+        Some((function.clone(), image))
     }
 
     fn destination(&mut self, instruction: &Instruction, image: &Image) -> Call {
@@ -109,7 +108,7 @@ impl<'a> CallGraph<'a> {
         }
     }
 
-    /// Only the GOT is sure to hold now what it held at the time of the call.
+    /// Where a jump through `slot` goes. Only GOT slots are read: other words may have changed since the call.
     fn through(&mut self, slot: u64, image: &Image) -> Call {
         let address = slot.wrapping_add(image.bias);
         *self.slots.entry(address).or_insert_with(|| {
@@ -135,7 +134,7 @@ impl<'a> CallGraph<'a> {
         Some((function[index.ok()?], image)).filter(|(call, _)| Flow::of(call).is_call())
     }
 
-    /// The call that `return_address` follows. Nothing if it follows none, or its code has no CFI.
+    /// The call that `return_address` follows. `None` if no call is there, or the code has no CFI.
     pub fn call_before(&mut self, return_address: u64) -> Option<Call> {
         self.call_instruction(return_address).map(|(call, image)| self.destination(&call, image))
     }
@@ -157,7 +156,7 @@ impl<'a> CallGraph<'a> {
         fits
     }
 
-    /// Whether each of these frames can have been made by the next.
+    /// Whether each frame can have been made by the call in the next frame, which is its caller.
     pub fn is_consistent(&mut self, frames: &[Frame]) -> bool {
         frames.windows(2).filter(|pair| pair[1].after_call).all(|pair| {
             self.start(pair[0].instruction())
@@ -167,13 +166,12 @@ impl<'a> CallGraph<'a> {
 
     /// Whether the function at `from` is `to`, or does nothing but jump there.
     pub fn only_jumps(&mut self, from: u64, to: u64) -> bool {
-        let jump = self
-            .image(from)
-            .and_then(|it| Some((code::first_jump(&it.elf, from.wrapping_sub(it.bias))?, it)));
-        from == to || jump.is_some_and(|(jump, image)| self.destination(&jump, image) == Call::Direct(to))
+        let Some(image) = self.image(from) else { return from == to };
+        let jump = code::first_jump(&image.elf, from.wrapping_sub(image.bias));
+        from == to || jump.is_some_and(|jump| self.destination(&jump, image) == Call::Direct(to))
     }
 
-    /// Whether tail calls lead from one function to another. Nothing if they may, by an indirect jump.
+    /// Whether tail calls lead from one function to another. `None` if unknown, as after an indirect jump.
     pub fn jumps(&mut self, from: u64, to: u64) -> Option<bool> {
         let (mut seen, mut next, mut outcome) = (vec![from], 0, Some(false));
         while let Some(&address) = seen.get(next) {
@@ -216,8 +214,8 @@ impl<'a> CallGraph<'a> {
         })
     }
 
-    /// Whether the call before `return_address` is to `abort`, which the loader has never had to find.
-    /// A stripped static program does not say.
+    /// Whether the call before `return_address` is to `abort`. This goes by name, as the GOT slot of `abort`
+    /// is still unresolved. Always false in a stripped static program.
     pub fn calls_abort(&mut self, return_address: u64) -> bool {
         const NAME: &str = "abort";
         let Some((call, image)) = self.call_instruction(return_address) else { return false };
@@ -229,7 +227,7 @@ impl<'a> CallGraph<'a> {
     }
 
     /// Follows every path from a return address, through jumps to other functions too.
-    /// `goes_on` is shown each end of a path, and says whether to follow a call's return as well.
+    /// `goes_on` is called at each call, return and dead end. For a call, it returns whether to go on past the call.
     pub fn follow(&mut self, return_address: u64, mut goes_on: impl FnMut(Next) -> bool) {
         let in_one_function =
             |graph: &Self, before: u64, after: u64| graph.start(before) == graph.start(after);
@@ -266,7 +264,7 @@ impl<'a> CallGraph<'a> {
         }
     }
 
-    /// What comes first on each path from a return address.
+    /// The first call, return or dead end on each path from a return address.
     pub fn next(&mut self, return_address: u64) -> Vec<Next> {
         let mut all: Vec<Next> = Vec::new();
         self.follow(return_address, |next| {

@@ -1,4 +1,4 @@
-//! Reads a file's instructions, and the names by which it is linked. Addresses are those in the file.
+//! Reads a file's instructions, and its symbols. Addresses are those in the file.
 
 use iced_x86::{Instruction, Mnemonic};
 use memchr::memmem;
@@ -28,7 +28,7 @@ pub(super) fn back_over(elf: &Elf, address: u64, prefix: &[u8]) -> u64 {
     if has_bytes_at(elf, start, prefix) { start } else { address }
 }
 
-/// The return address of each direct call to a target that is `wanted`. A few may be no instruction at all.
+/// The return address of each direct call to a target that is `wanted`. This matches bytes, so a few may be false.
 pub(super) fn direct_calls(elf: &Elf, wanted: impl Fn(u64) -> bool) -> Vec<u64> {
     let code = elf.segments().iter().filter(|segment| segment.executable);
     let mut calls: Vec<u64> = Vec::new();
@@ -49,23 +49,21 @@ pub(super) fn first_jump(elf: &Elf, address: u64) -> Option<Instruction> {
         it.mnemonic() == Mnemonic::Endbr64
             || it.code() == iced_x86::Code::Mov_r32_imm32 && it.op0_register() == iced_x86::Register::R11D
     };
-    x86::instructions(elf, address)
-        .take(3)
-        .find(|it| !is_preamble(it))
-        .filter(|it| it.mnemonic() == Mnemonic::Jmp)
+    let first = x86::instructions(elf, address).take(3).find(|it| !is_preamble(it));
+    first.filter(|it| it.mnemonic() == Mnemonic::Jmp)
 }
 
 /// A function that a file calls, whether it has the code or imports it.
 #[derive(Default)]
 pub(super) struct Callee {
-    /// Where the file has it.
+    /// The function's addresses in this file.
     pub entries: Vec<u64>,
-    /// The entries of the GOT that are for it.
+    /// The GOT slots through which the file imports the function.
     pub slots: Vec<u64>,
 }
 
 impl Callee {
-    /// Whether this call goes to it, at once or by way of stubs that only jump.
+    /// Whether `call` goes to this function, directly or through stubs that only jump.
     pub fn is_called_by(&self, elf: &Elf, call: &Instruction) -> bool {
         let jumps = std::iter::successors(Some(*call), |last| first_jump(elf, x86::target(last)?));
         jumps.take(4).any(|jump| {
@@ -98,16 +96,13 @@ pub(in crate::runtimes) fn exports(elf: &Elf, name: &str) -> bool {
 /// The entries of the GOT for the symbols whose names are `wanted`.
 pub(super) fn slots_for(elf: &Elf, wanted: impl Fn(&str) -> bool) -> Vec<u64> {
     let Some(object) = elf.object() else { return Vec::new() };
-    let is_for_it = |&[_, info, _]: &[u64; 3]| {
-        let name = object
-            .dynamic_symbol_table()
-            .and_then(|all| all.symbol_by_index(SymbolIndex((info >> 32) as usize)).ok()?.name().ok());
-        name.is_some_and(&wanted)
-    };
-    elf.relocations().filter(is_for_it).map(|[slot, ..]| slot).collect()
+    let symbols = object.dynamic_symbol_table();
+    let name = |index: u64| symbols.as_ref()?.symbol_by_index(SymbolIndex(index as usize)).ok()?.name().ok();
+    let relocations = elf.relocations().filter(|&[_, info, _]| name(info >> 32).is_some_and(&wanted));
+    relocations.map(|[slot, ..]| slot).collect()
 }
 
-/// The address of what the file defines under `name`. In a stripped file only what it exports is found.
+/// The address of what the file defines under `name`. In a stripped file only exported names are found.
 pub(super) fn defined(elf: &Elf, name: &str) -> Option<u64> {
     let object = elf.object()?;
     let mut symbols = object.dynamic_symbols().chain(object.symbols());

@@ -10,8 +10,8 @@
 //! | control words    |  <- the context
 //! ```
 //!
-//! None of it has CFI. A switch returns the context of the stack that it has left, and whoever receives that keeps it
-//! where it likes. So where the parent is depends on the code above: see `parent.rs`.
+//! The assembly has no CFI. A switch returns the context of the stack that it has left, and the caller may store
+//! that context anywhere. So where the parent is depends on the library that calls the switch: see `parent.rs`.
 
 use std::sync::Arc;
 
@@ -19,9 +19,8 @@ use super::call_graph::CallGraph;
 use super::code::{self, Callee};
 use super::method::{Candidate, Method, Places, Saved, State};
 use super::parent::{self, Exits};
-use super::search;
 use super::switch::{Layout, Switch};
-use super::{boost, php, runtime_if_named, unlisted};
+use super::{boost, php, runtime_if_named, search, unlisted};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
 use crate::cfi::row::{Role, Row};
 use crate::cfi::{Amendments, Function};
@@ -37,7 +36,7 @@ use crate::x86::register::RSP;
 /// `xor rdi, rdi; call`, which is followed by `hlt`. No compiler clears a register in that form.
 const FINISH: &[u8] = &[0x48, 0x31, 0xff, 0xe8];
 const HALT: &[u8] = &[0xf4];
-/// `push rbp; jmp rbx`, where a fiber starts. It comes just before `finish`.
+/// `push rbp; jmp rbx`, where a fiber starts. This code comes just before `finish`.
 const TRAMPOLINE: &[u8] = &[0x55, 0xff, 0xe3];
 /// `mov rax, rsp; mov rsp, rdi`
 const EXCHANGE: &[u8] = &[0x48, 0x89, 0xe0, 0x48, 0x89, 0xfc];
@@ -72,12 +71,10 @@ impl Family for Fcontext {
             () if switches.is_empty() && !old.is_empty() && code::has_text(elf, "bthread") => Host::Brpc,
             () => Host::Boost,
         };
+        let of_kind =
+            |is_on_top: bool| switches.iter().filter(move |it| it.runs_function_on_top == is_on_top);
         let callee = |name: &str, is_on_top: bool| Callee {
-            entries: switches
-                .iter()
-                .filter(|it| it.runs_function_on_top == is_on_top)
-                .map(|it| it.start)
-                .collect(),
+            entries: of_kind(is_on_top).map(|it| it.start).collect(),
             slots: if is_linked { code::slots_for(elf, |symbol| symbol.contains(name)) } else { Vec::new() },
         };
         let entries =
@@ -109,7 +106,7 @@ struct File {
     host: Host,
     finish: Option<u64>,
     switches: Vec<Switch>,
-    /// Those whose fibers are not listed.
+    /// The switches that match [`OLD_EXCHANGE`]. They get rows, but their fibers are not listed.
     old: Vec<Switch>,
     entries: boost::Entries,
 }
@@ -123,7 +120,8 @@ impl File {
         }
     }
 
-    /// The way out of a base. With `is_shared`, the row is also that of the `ret` of `make_fcontext`.
+    /// The unwind program from a fiber's base to its parent. With `is_shared`, the program's row also covers
+    /// the `ret` of `make_fcontext`.
     fn unwind_program(&self, is_shared: bool) -> &'static UnwindProgram {
         let mut program = Builder::default();
         if is_shared {
@@ -166,7 +164,7 @@ impl Amendments for File {
             program: Some(self.unwind_program(is_shared)),
             ..Row::from_chain(RSP, &[above])
         };
-        // The last byte of the trampoline's jump is the one by which the entry function's caller is looked up.
+        // The entry function's caller is looked up at `finish - 1`, the last byte of the trampoline's jump.
         let [before, first, jump, last] =
             [start, start.wrapping_add(1), finish.wrapping_sub(2), finish.wrapping_sub(1)];
         let rows = [
@@ -192,10 +190,9 @@ impl Runtime for File {
         let Some(finish) = self.finish else { return Search::found(Vec::new()) };
         let layout = self.switches.first().map(|switch| switch.layout);
         let Some((layout, control)) = layout.and_then(|layout| Some((layout, layout.control?))) else {
-            let switch = if self.host == Host::Brpc {
-                "bRPC's stack switch"
-            } else {
-                "an unknown version of Boost.Context's stack switch"
+            let switch = match self.host {
+                Host::Brpc => "bRPC's stack switch",
+                _ => "an unknown version of Boost.Context's stack switch",
             };
             return unlisted::warn(module, switch);
         };
@@ -214,7 +211,7 @@ impl Runtime for File {
 struct Stacks {
     host: Host,
     layout: Layout,
-    /// Where a context has its control words.
+    /// The offset of the floating-point control words in a context.
     control: u64,
     finish: u64,
     switches: Vec<u64>,
@@ -238,7 +235,7 @@ impl Method for Stacks {
         Some(self.finish)
     }
 
-    /// Boost unwinds a stack before it frees it, and PHP unmaps it.
+    /// Freed stacks never look suspended: Boost unwinds a stack before freeing it, and PHP unmaps its stacks.
     fn needs_heap(&self) -> bool {
         false
     }
@@ -251,7 +248,7 @@ impl Method for Stacks {
 
     fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State {
         match self.host {
-            // It unmaps a stack as soon as its fiber has finished.
+            // PHP unmaps a stack as soon as the fiber has finished.
             Host::Php => State::Suspended,
             _ => self.rules.state(graph, memory, fiber, &self.switches),
         }

@@ -1,15 +1,14 @@
 //! The switch of Ruby and of Tarantool, which pushes six registers and exchanges rsp through two pointers.
 //!
-//! Both run a fiber's body by an indirect call, and keep the stacks of finished fibers in a pool.
+//! Both programs run a fiber's body by an indirect call, and keep the stacks of finished fibers in a pool.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::call_graph::CallGraph;
 use super::method::{Candidate, Method, Places, Saved, State};
-use super::search;
 use super::switch::{Layout, Switch};
-use super::{code, pool, runtime_if_named, unlisted};
+use super::{code, pool, runtime_if_named, search, unlisted};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
 use crate::cfi::{Amendments, Function};
 use crate::fibers::{Context, Family, Loaded, Runtime, Search};
@@ -25,9 +24,9 @@ const EXCHANGE: &[u8] = &[0x48, 0x89, 0x27, 0x48, 0x8b, 0x26];
 struct Host {
     name: &'static str,
     title: &'static str,
-    /// What to call its switch, if that is not this one.
+    /// What the warning calls the host's switch, if [`EXCHANGE`] is not found.
     unknown: &'static str,
-    /// A symbol that it exports.
+    /// An exported symbol that identifies the host.
     symbol: &'static str,
     /// How many indirect calls the stack of a finished fiber has.
     indirect_calls_when_idle: usize,
@@ -56,12 +55,10 @@ impl Family for Libcoro {
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
         let elf = &file.elf;
         let host = HOSTS.iter().find(|host| code::exports(elf, host.symbol));
-        let Some(switch) = code::search(elf, EXCHANGE).find_map(|address| Switch::around(elf, address))
-        else {
-            // Either can be built to use ucontext.
-            return host
-                .filter(|_| !code::imports(elf, "swapcontext"))
-                .map(|host| unlisted::runtime(host.unknown));
+        let Some(switch) = code::search(elf, EXCHANGE).find_map(|at| Switch::around(elf, at)) else {
+            // Ruby and Tarantool can both be built to use ucontext.
+            let host = host.filter(|_| !code::imports(elf, "swapcontext"))?;
+            return Some(unlisted::runtime(host.unknown));
         };
         Some(Arc::new(File { switch, host, unwind_program: end_at_null() }))
     }
@@ -89,7 +86,7 @@ struct File {
 }
 
 impl Amendments for File {
-    /// Ruby gives its entry function a null return address. Nothing else marks it, except that it never returns.
+    /// Ruby gives its entry function a null return address. The function's only other sign is that it never returns.
     fn mend(&self, function: &mut Function, _: &[u8]) {
         function.add_program_if_frame_is_never_popped(self.unwind_program);
     }
@@ -122,7 +119,7 @@ struct Stacks {
     host: &'static Host,
     layout: Layout,
     switches: [u64; 1],
-    /// Every caller of the switch is here.
+    /// The mapping that holds the switch, and so every caller of the switch.
     code: Range<u64>,
 }
 

@@ -1,4 +1,4 @@
-//! How surely a word is in use, going by where it lies.
+//! Ranks how surely a word of memory is in use, by where the word lies.
 
 use std::ops::Range;
 
@@ -17,7 +17,8 @@ const HEAP_RETRIES: usize = 16;
 pub(super) enum Life {
     /// Freed, or below a thread's rsp.
     Dead,
-    /// In a frame of the fiber that it is about. Asio keeps its owners there, and unwinding leaves copies.
+    /// In a frame of the very fiber whose context is being ranked. Asio keeps its owners there, and unwinding
+    /// leaves copies.
     InOwnFrame,
     /// On a stack or in a register, where old copies stay.
     Passing,
@@ -26,11 +27,11 @@ pub(super) enum Life {
 }
 
 pub(super) struct Liveness {
-    /// In order. `None` if no heap could be walked.
+    /// The chunks that malloc has freed, sorted by address. `None` if no heap was walked.
     freed: Option<Vec<Range<u64>>>,
     /// The threads' own stacks, each with the lowest address that is in use.
     stacks: Vec<(Range<u64>, u64)>,
-    /// Those of fibers, in order.
+    /// The bases of fibers' stacks, sorted.
     bases: Vec<u64>,
 }
 
@@ -43,7 +44,7 @@ impl Liveness {
             let start = mapping.start.max(lowest.saturating_sub(STACK_REACH));
             Some((start..root, lowest.saturating_sub(RED_ZONE)))
         };
-        // A walk that was cut short may have ended on a fiber's stack, with other fibers' just below it.
+        // A walk that was cut short may have ended on a fiber's stack, with other fibers' stacks just below.
         let end_on_own_stack = |ThreadStack { top, frames, .. }: &ThreadStack| {
             let last = frames.last().filter(|last| !last.boundary)?;
             let mapping = holding(&mappings, |mapping| &mapping.range, last.sp)?;
@@ -85,7 +86,7 @@ impl Liveness {
         &self.bases
     }
 
-    /// Why freed memory may have been taken to be in use, as a clause.
+    /// A clause for a warning, which says why freed memory may have passed for live. `None` if there is no doubt.
     pub fn doubt(&self, cx: &Context<'_>) -> Option<String> {
         const IN_GLIBC_MALLOC: &str = "double free or corruption";
         let images = || cx.modules.iter().filter_map(|module| Some((module, module.image.as_ref()?)));

@@ -12,7 +12,7 @@ use crate::walk::Registers;
 /// Where a runtime's switch saves a context.
 #[derive(Clone, Copy)]
 pub(super) enum Saved<'a> {
-    /// `switches` are where the functions start that do so.
+    /// On the fiber's stack. `switches` are the start addresses of the switch functions.
     OnStack {
         layout: Layout,
         switches: &'a [u64],
@@ -23,7 +23,8 @@ pub(super) enum Saved<'a> {
 impl Saved<'_> {
     /// Whether the call before `return_address` can have saved such a context.
     ///
-    /// Control words tell a context well enough to allow for a call through a pointer. With none, only the call does.
+    /// A context with control words is distinctive enough to allow for an indirect call. Without them, the call
+    /// is the only evidence, and must be known to reach a switch.
     pub fn is_made_at(self, graph: &mut CallGraph<'_>, return_address: u64) -> Fit {
         let Self::OnStack { layout, switches } = self else { return Fit::Sure };
         let otherwise = if layout.control.is_some() { Fit::Possible } else { Fit::Impossible };
@@ -46,12 +47,12 @@ impl Saved<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fit {
     Impossible,
-    /// An old context's control words can outlast it, below the return address of a later call.
+    /// The call may lead to a switch. But an old context's control words can survive below a later return address.
     Possible,
     Sure,
 }
 
-/// What the method needs to know of one runtime. Addresses are the process's.
+/// What the search needs to know of one runtime. Addresses are the process's.
 pub(super) trait Method: 'static {
     /// The runtime's name, for warnings.
     fn title(&self) -> &'static str;
@@ -62,7 +63,7 @@ pub(super) trait Method: 'static {
 
     fn saved(&self) -> Saved<'_>;
 
-    /// The address that every entry function returns to. With none, a base is where the return address is
+    /// The address that every entry function returns to. If `None`, a base is where the return address is
     /// zero or undefined.
     fn stub(&self) -> Option<u64>;
 
@@ -72,10 +73,10 @@ pub(super) trait Method: 'static {
         true
     }
 
-    /// The context that this word would be a part of. It is asked of every word.
+    /// The address of the context that `word`, at `address`, would be part of. Called for every word searched.
     fn context_at(&self, address: u64, word: u64) -> Option<u64>;
 
-    /// Nothing, if it is no context after all.
+    /// The registers saved in `context`. `None` if it turns out not to be a context.
     fn registers(&self, memory: &mut Cache, context: u64) -> Option<Registers> {
         let Saved::OnStack { layout, .. } = self.saved() else { return None };
         layout.registers(memory, context)
@@ -83,7 +84,7 @@ pub(super) trait Method: 'static {
 
     fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State;
 
-    /// The warning to give if there are stacks, and no context leads to the base of any.
+    /// The warning to give if there are stacks, and no context leads to the base of any stack.
     fn if_stacks_lack_contexts(&self) -> Option<&'static str> {
         None
     }
@@ -103,9 +104,9 @@ pub(super) struct Candidate<'a> {
 pub(super) enum State {
     Suspended,
     Unstarted,
-    /// It has finished, lies in a pool, or is the runtime's own.
+    /// The fiber has finished, lies in a pool, or is the runtime's own.
     Unwanted,
-    /// It is listed, with a warning.
+    /// The fiber may have finished. It is listed, with a warning.
     MayHaveEnded,
     /// The runtime has no flag that we know, so the fiber's code must tell (`pool.rs`).
     Unknown,
@@ -114,12 +115,13 @@ pub(super) enum State {
 /// Where a runtime's contexts and stacks can be.
 pub(super) enum Places {
     Anywhere,
-    /// In these ranges. Nothing else is read unless a context there needs an owner.
+    /// Only in these ranges. Other memory is read only to find the owners of the contexts found here.
     Only(Vec<Range<u64>>),
 }
 
 impl Places {
-    /// For a runtime that maps its stacks itself, each above a guard. The threads' stacks are among them.
+    /// The anonymous mappings that lie just above a guard, for a runtime that maps its own stacks. The threads'
+    /// stacks are included.
     pub fn guarded(cx: &mut Context<'_>) -> Vec<Range<u64>> {
         let (mappings, is_core) = (cx.mappings(), cx.source.tid().is_none());
         // gcore leaves the guards out.

@@ -1,6 +1,6 @@
 //! The fibers of C and C++ programs, which keep no list of their stacks and seldom have CFI for their switches.
 //!
-//! All are found by one method, in `search.rs`. A runtime gives it the form of a saved context, and a rule that
+//! All are found by one method, in `search.rs`. Each runtime supplies the layout of a saved context, and a rule that
 //! tells a suspended fiber from one that has finished.
 //!
 //! A *context* is the registers that a switch has saved, on the stack or in a record elsewhere. A fiber's *entry* is its

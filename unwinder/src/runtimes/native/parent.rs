@@ -1,13 +1,13 @@
-//! The parts of a program from a fiber's base to the context of its resumer, which is called its *link*.
+//! Parts of the unwind programs that lead from a fiber's base to its *link*: the context of the fiber's resumer.
 //!
 //! A link is certain where the place that holds it is known. Otherwise the stack is searched for any word that
-//! points to a context on another stack. That may be an old copy, or a child's context, so it is a guess.
+//! points to a context on another stack. Such a word may be an old copy, or point to a child, so it is a guess.
 
 use crate::cfi::program::{Builder, Is, Label, Outcome, UnwindProgram, Value, Variable};
 use crate::x86::register::{RAX, RDI, RSP};
 
-/// A context starts with MXCSR and the x87 control word. These of their bits are reserved, or mask the exception for
-/// an inexact result, which no program can run with.
+/// A context starts with MXCSR and the x87 control word. The mask selects their reserved bits, and the bits that
+/// disable the inexact-result exception, which no real program enables.
 pub(super) const CONTROL_MASK: u64 = 0x0000_e0e0_ffff_1000;
 pub(super) const CONTROL_BITS: u64 = 0x0000_0060_0000_1000;
 
@@ -15,15 +15,15 @@ pub(super) const CONTROL_BITS: u64 = 0x0000_0060_0000_1000;
 const BELOW_RSP: i64 = 256;
 const RED_ZONE: i64 = 128;
 
-/// The variables and labels that the parts of one program share.
+/// The variables and labels that the parts of one unwind program share.
 #[derive(Clone, Copy)]
 pub(super) struct Exits {
     pub base: Variable,
-    /// How much of the fiber's own stack is in use.
+    /// How many bytes of the fiber's own stack is in use.
     depth: Variable,
     link: Variable,
     is_guess: Variable,
-    /// To jump to with a link.
+    /// Where to jump once `link` is set, according to whether the link is certain or a guess.
     pub certain: Label,
     pub guess: Label,
 }
@@ -32,17 +32,11 @@ impl Exits {
     pub fn new(program: &mut Builder) -> Self {
         let base = program.and(Variable::CFA, !15);
         let depth = program.subtract(base, Variable::LANDMARK_SP + -BELOW_RSP);
-        Self {
-            base,
-            depth,
-            link: program.variable(),
-            is_guess: program.copy(0),
-            certain: program.label(),
-            guess: program.label(),
-        }
+        let (link, is_guess) = (program.variable(), program.copy(0));
+        Self { base, depth, link, is_guess, certain: program.label(), guess: program.label() }
     }
 
-    /// Takes `value` as the link and goes to `exit`, if it is a context on another stack.
+    /// Takes `value` as the link and goes to `exit`, if `value` points to a context on another stack.
     pub fn try_link(self, program: &mut Builder, value: Variable, exit: Label) {
         program.attempt(|program, no| {
             let below_base = program.subtract(self.base, value);
@@ -56,7 +50,7 @@ impl Exits {
         });
     }
 
-    /// Writes `body` for the fiber that the thread is on, and not for those that have resumed it.
+    /// Emits `body` so that it runs only for the thread's innermost fiber, and not for that fiber's resumers.
     fn if_innermost(program: &mut Builder, body: impl FnOnce(&mut Builder, Label)) {
         program.attempt(|program, skip| {
             let sp = program.register(RSP);
@@ -65,7 +59,7 @@ impl Exits {
         });
     }
 
-    /// Around a switch, the link is the argument or the result.
+    /// Tries rdi and rax as the link: around a switch, the link is the switch's argument or result.
     pub fn try_registers(self, program: &mut Builder, exit: Label) {
         Self::if_innermost(program, |program, _| {
             for number in [RDI, RAX] {
@@ -75,7 +69,7 @@ impl Exits {
         });
     }
 
-    /// For a link that is not cleared when the fiber yields, and so is old until the next result has been stored.
+    /// Tries a link that is not cleared when the fiber yields, and so is stale until the switch's result is stored.
     pub fn try_lasting_link(self, program: &mut Builder, value: Variable) {
         Self::if_innermost(program, |program, is_stored| {
             let (result, differs) = (program.register(RAX), program.label());
@@ -89,14 +83,10 @@ impl Exits {
         self.try_link(program, value, self.certain);
     }
 
-    /// With `near`, only for contexts on the same stack as that.
-    fn search(
-        self,
-        program: &mut Builder,
-        (start, stride, count): (Value, i64, i64),
-        near: Option<Variable>,
-    ) {
+    /// Guesses the link from `words`: a start, a stride and a count. With `near`, takes only contexts on `near`'s stack.
+    fn search(self, program: &mut Builder, words: (Value, i64, i64), near: Option<Variable>) {
         const SAME_STACK: i64 = 16 << 10;
+        let (start, stride, count) = words;
         let start = program.copy(start);
         program.search(start, stride, count, |program, address, next| {
             program.jump_if(address, Is::Below, Variable::LANDMARK_SP + -RED_ZONE, next);
@@ -109,8 +99,8 @@ impl Exits {
         });
     }
 
-    /// Unoptimised code passes the link through the variables of a few small functions, as it does a child's context.
-    /// The fiber's `first_link` tells the two apart, as long as the same stack resumes it.
+    /// Guesses the link from the innermost frames. Unoptimised code passes both the link and a child's context through
+    /// small functions' variables. `first_link` tells the two apart, as long as the same stack always resumes the fiber.
     pub fn search_innermost_frames(self, program: &mut Builder, first_link: Option<Variable>) {
         Self::if_innermost(program, |program, _| {
             let words = (Variable::LANDMARK_SP + -RED_ZONE, 8, 64);
@@ -126,7 +116,7 @@ impl Exits {
         self.search(program, (self.base + 80, 8, 16), None);
     }
 
-    /// Ends the program: with no parent if it gets here, and otherwise with the registers at the link.
+    /// Ends the unwind program. Falling through to here gives no parent; the two exits give the registers at the link.
     pub fn build(self, mut program: Builder) -> &'static UnwindProgram {
         program.finish(Outcome::NoParent);
         program.place(self.guess);

@@ -9,15 +9,15 @@ use crate::symbols::Frame;
 /// Offsets in `zend_fiber`, from PHP 8.2.
 mod fiber {
     pub const CLASS: i64 = 16;
-    /// In its context, which names the class too.
+    /// A second pointer to the class, in the fiber's embedded `zend_fiber_context`.
     pub const KIND: i64 = 72;
-    /// It points to the start and the size of the stack.
+    /// A pointer to the start and the size of the stack.
     pub const STACK: i64 = 96;
-    /// It points to the resumer's `zend_fiber_context`, which starts with the link.
+    /// A pointer to the resumer's `zend_fiber_context`, which starts with the link.
     pub const CALLER: i64 = 168;
 }
 
-/// How many words below the base are searched for the fiber. The function that calls the script has it in its frame.
+/// How many words below the base are searched for the `zend_fiber` pointer, which the script's caller has in its frame.
 const SEARCHED: i64 = 128;
 
 pub(super) fn owner(frame: &Frame) -> Option<Owner> {

@@ -1,8 +1,8 @@
-//! Tells finished fibers from suspended ones by their code, where no flag is known that says so.
+//! Tells finished fibers from suspended ones by their code, for runtimes with no known flag for a fiber's state.
 //!
 //! A C library starts each fiber in a *trampoline*, which calls the body through a pointer. When the body returns,
-//! the trampoline switches away for good, or waits for another body. Such a stack looks suspended, but no frame of
-//! it is in an indirect call, and none has anything left to do but to make one.
+//! the trampoline switches away for good, or waits for another body. Such a stack looks suspended, but none of its
+//! frames is in an indirect call, and no frame has any work left other than an indirect call.
 
 use super::call_graph::{Call, CallGraph, Next};
 
@@ -10,18 +10,17 @@ use super::call_graph::{Call, CallGraph, Next};
 pub(super) enum Verdict {
     Suspended,
     Idle,
-    /// No other fiber shows that this is how a fiber ends.
+    /// The fiber looks idle, but no other fiber confirms that fibers end at this place.
     ProbablyIdle,
 }
 
-/// `path` and each of `others` are the return addresses of a fiber, from the innermost to its entry function's.
+/// Judges whether the fiber with `path` is idle, by comparison with `others`. Each path is the return addresses
+/// of one fiber, from the innermost to the entry function's.
 pub(super) fn judge(graph: &mut CallGraph<'_>, path: &[u64], others: &[Vec<u64>]) -> Verdict {
-    // With no frame, the entry function has ended in a jump to the switch. Another may show that this is its end.
+    // With no frame, the entry function has tail-called the switch. Another fiber may show that this is the usual end.
     let Some(&innermost) = path.first() else {
-        let is_usual = others
-            .iter()
-            .filter_map(|other| other.last())
-            .any(|&site| graph.has_tail_call(site.wrapping_sub(1)));
+        let mut entry_sites = others.iter().filter_map(|other| other.last());
+        let is_usual = entry_sites.any(|&site| graph.has_tail_call(site.wrapping_sub(1)));
         return if is_usual { Verdict::Idle } else { Verdict::ProbablyIdle };
     };
     let after_switch = graph.next(innermost);
@@ -38,11 +37,8 @@ pub(super) fn judge(graph: &mut CallGraph<'_>, path: &[u64], others: &[Vec<u64>]
     let mut verdict = Verdict::Suspended;
     for other in others {
         let shared = path.iter().rev().zip(other.iter().rev()).take_while(|(a, b)| a == b).count();
-        let ([.., ours], [inner @ .., theirs]) =
-            (&path[..path.len() - shared], &other[..other.len() - shared])
-        else {
-            continue;
-        };
+        let [.., ours] = &path[..path.len() - shared] else { continue };
+        let [inner @ .., theirs] = &other[..other.len() - shared] else { continue };
         // Unoptimised, a `std::function` makes its indirect call one frame further in.
         let is_wrapped = inner.last().is_some_and(|&site| is_indirect(graph, site));
         match is_indirect(graph, *theirs) {

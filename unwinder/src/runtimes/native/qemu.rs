@@ -1,14 +1,13 @@
 //! QEMU's coroutines, which start by `makecontext` and switch by `sigsetjmp` and `siglongjmp`.
 //!
-//! The entry function keeps a pointer to its `Coroutine` in its frame, and that has the `jmp_buf` and the caller.
+//! The entry function keeps a pointer to its `Coroutine` in its frame. The `Coroutine` has the `jmp_buf` and the caller.
 //! So only the tops of the stacks are read, and never the guest's memory.
 
 use std::sync::Arc;
 
 use super::call_graph::CallGraph;
 use super::method::{Candidate, Method, Places, Saved, State};
-use super::search;
-use super::{code, pool, runtime_if_named, ucontext};
+use super::{code, pool, runtime_if_named, search, ucontext};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Value, Variable};
 use crate::cfi::row::SAVED;
 use crate::cfi::{Amendments, Function, register};
@@ -88,7 +87,7 @@ fn program_to_caller() -> &'static UnwindProgram {
     let caller = program.load(own + coroutine::CALLER);
     program.set(parent, caller);
     program.jump_if(parent, Is::NotEqual, 0, has_parent);
-    // A coroutine forgets its caller before it yields. Both have last been saved at the same pc.
+    // A coroutine forgets its caller before it yields. It and its caller were both last saved at the same pc.
     let own_pc = program.load(own + coroutine::PC);
     program.set(is_guess, 1);
     program.search(Variable::LANDMARK_SP, 8, SWITCH_WORDS, |program, address, next| {
@@ -136,7 +135,7 @@ impl Runtime for Coroutines {
     }
 }
 
-/// To the search, a coroutine's context is the return address at its base.
+/// The search for coroutines. A "context" here is the `FRAME_WORDS` words below the return address at a base.
 struct Stacks {
     stub: u64,
     guard: u64,
@@ -147,7 +146,7 @@ impl Method for Stacks {
         "QEMU"
     }
 
-    /// The kernel may have joined a stack to the mapping above it.
+    /// The top page of each stack. The kernel may have joined a stack to the mapping above, so two ends are tried.
     fn places(&self, cx: &mut Context<'_>) -> Places {
         let tops = Places::guarded(cx).into_iter().flat_map(|stack| {
             let usual_end = stack.end.min(stack.start.saturating_add(STACK_SIZE));
@@ -191,13 +190,10 @@ impl Method for Stacks {
         Some(registers)
     }
 
-    /// The entry function is in its one indirect call for as long as there is a body.
+    /// A coroutine has a body for exactly as long as its entry function is in its only indirect call.
     fn state(&mut self, graph: &mut CallGraph<'_>, _: &mut Cache, fiber: &Candidate<'_>) -> State {
-        if fiber.path.last().is_some_and(|&site| pool::is_indirect(graph, site)) {
-            State::Suspended
-        } else {
-            State::Unwanted
-        }
+        let has_body = fiber.path.last().is_some_and(|&site| pool::is_indirect(graph, site));
+        if has_body { State::Suspended } else { State::Unwanted }
     }
 
     fn if_stacks_lack_contexts(&self) -> Option<&'static str> {

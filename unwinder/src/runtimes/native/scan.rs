@@ -15,12 +15,12 @@ use crate::target::source::{Scan, searched_mappings, word_at, words};
 /// Up to this many pointers are kept, to spare a second pass for the owners among them.
 const MAX_POINTERS: usize = 2 << 20;
 
-/// What the passes have found. Each list is in order.
+/// What the passes have found. Each list is sorted.
 #[derive(Default)]
 pub(super) struct Sightings {
     pub contexts: Vec<u64>,
     pub bases: Vec<u64>,
-    /// A context, and the address of a word that points to it.
+    /// Pairs of a context and the address of a word that points to the context.
     pub owners: Vec<(u64, u64)>,
 }
 
@@ -55,11 +55,11 @@ pub(super) fn start<M: Method>(
 /// The words that may point to a context on a stack.
 struct Pointers {
     span: Range<u64>,
-    /// Of a context. The stack is aligned at its end.
+    /// The size of a context. A context ends at a 16-aligned address.
     size: u64,
-    /// Each value and its address.
+    /// Each such word's value, and the word's address.
     found: Vec<(u64, u64)>,
-    /// The contexts so far.
+    /// The contexts found so far.
     contexts: HashSet<u64>,
 }
 
@@ -79,7 +79,7 @@ impl Pointers {
         }
     }
 
-    /// Of those from `first` on, drops any that point below `searched`, and to none of `contexts`.
+    /// Drops each pointer in `found[first..]` that points into memory below `searched`, but to none of `contexts`.
     fn settle(&mut self, first: usize, contexts: &[u64], searched: u64) {
         self.contexts.extend(&contexts[self.contexts.len().min(contexts.len())..]);
         let mut kept = first;
@@ -117,15 +117,17 @@ impl<M: Method> Searcher for FirstPass<M> {
             // With no branch, the compiler tests several words at once.
             if words(start, block).fold(false, |any, word| any | is_marked(word)) {
                 for (at, word) in words(start, block) {
-                    contexts.extend(self.method.context_at(at, word).inspect(|_| self.telltales.push(word)));
+                    if let Some(context) = self.method.context_at(at, word) {
+                        contexts.push(context);
+                        self.telltales.push(word);
+                    }
                 }
-                bases.extend(
-                    words(start, block)
-                        .filter(|&(at, word)| Some(word) == stub && at % 16 == 8)
-                        .map(|(at, _)| at + 8),
-                );
+                let stubs = words(start, block).filter(|&(at, word)| Some(word) == stub && at % 16 == 8);
+                bases.extend(stubs.map(|(at, _)| at + 8));
             }
-            self.pointers.iter_mut().for_each(|pointers| pointers.add(start, block));
+            if let Some(pointers) = &mut self.pointers {
+                pointers.add(start, block);
+            }
         }
         if let Some(pointers) = &mut self.pointers {
             pointers.settle(before, contexts, address + page.len() as u64);
@@ -140,7 +142,8 @@ impl<M: Method> Searcher for FirstPass<M> {
 
     fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search {
         let Self { method, mut sightings, telltales, pointers, then } = *self;
-        // These were found by any return address. With no fibers, dropping the false ones spares the second pass.
+        // Without control words, any return address passed for a context. Dropping the false contexts spares the
+        // second pass if there are no fibers.
         if let saved @ Saved::OnStack { layout: Layout { control: None, .. }, .. } = method.saved() {
             let (mut graph, mut known) = (CallGraph::new(cx.modules, cx.source), HashMap::default());
             let mut is_true = telltales.into_iter().map(|site| {
@@ -151,23 +154,15 @@ impl<M: Method> Searcher for FirstPass<M> {
         if matches!(method.saved(), Saved::InRecord) || sightings.contexts.is_empty() {
             return then(cx, method, sightings);
         }
-        let (found, contexts) = match pointers {
-            Some(Pointers { found, contexts, .. }) => (Some(found), contexts),
-            None => (None, sightings.contexts.iter().copied().collect()),
-        };
-        let with_owners = move |cx: &mut Context<'_>, mut owners: Vec<(u64, u64)>| {
+        if let Some(Pointers { found: mut owners, contexts, .. }) = pointers {
+            owners.retain(|(value, _)| contexts.contains(value));
             owners.sort_unstable();
-            sightings.owners = owners;
-            then(cx, method, sightings)
-        };
-        match found {
-            Some(mut found) => {
-                found.retain(|(value, _)| contexts.contains(value));
-                with_owners(cx, found)
-            }
-            None => Search::for_words(cx.data_ranges(), contexts, |cx, found| {
-                with_owners(cx, found.into_iter().map(|(at, value)| (value, at)).collect())
-            }),
+            return then(cx, method, Sightings { owners, ..sightings });
         }
+        Search::for_words(cx.data_ranges(), sightings.contexts.iter().copied().collect(), move |cx, found| {
+            sightings.owners = found.into_iter().map(|(at, value)| (value, at)).collect();
+            sightings.owners.sort_unstable();
+            then(cx, method, sightings)
+        })
     }
 }

@@ -1,10 +1,10 @@
 //! The one method by which the fibers of all these runtimes are found. It needs no symbols.
 //!
 //! 1. Search memory for what may be a saved context (`scan.rs`).
-//! 2. Drop those in freed memory. Of those on a stack, drop any that no live word or register points to.
-//! 3. Walk from each, and require the runtime's base.
+//! 2. Drop contexts in freed memory, and contexts on a stack to which no live word or register points.
+//! 3. Walk from each context, and require the walk to end at one of the runtime's bases.
 //! 4. Drop a walk in which a call cannot have made the frame below it (`call_graph.rs`).
-//! 5. Drop the stacks that a thread is on, and keep one context for each of the others.
+//! 5. Drop the stacks that a thread is on, and keep one context for each remaining stack.
 //! 6. Ask the runtime whether the fiber has finished.
 
 use super::method::Method;

@@ -22,7 +22,7 @@ use crate::model::Cause;
 use crate::target::source::BATCH;
 use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 
-/// A context that has passed the second step.
+/// A context that has passed step 2: it is not freed and, if it is on a stack, has a live owner.
 struct Owned {
     context: u64,
     owners: Vec<u64>,
@@ -34,7 +34,7 @@ struct Walked {
     registers: Registers,
     root_sp: u64,
     path: Rc<[u64]>,
-    /// Nothing, if the walk was cut short.
+    /// The frames. `None` if the walk was cut short.
     trace: Option<Arc<Trace>>,
     state: State,
     rank: (Fit, Life),
@@ -43,7 +43,7 @@ struct Walked {
     fingerprint: Option<Box<Fingerprint>>,
 }
 
-/// With `with_heap`, what malloc has freed is left out.
+/// Checks and walks each of the sighted contexts. With `with_heap`, memory that malloc has freed is left out.
 pub(super) fn filter<'a, M: Method>(
     cx: &mut Context<'a>,
     method: M,
@@ -122,11 +122,12 @@ pub(super) struct Sieve<'a, M> {
     frames: Vec<Frame>,
     paths: HashMap<Rc<[u64]>, Fit>,
     stacks: Vec<Walked>,
-    /// The place in `stacks` of each base.
+    /// The index in `stacks` for each base.
     places: HashMap<u64, usize>,
-    /// By path.
+    /// The trace for each path of return addresses, shared by all stacks with that path.
     traces: HashMap<Rc<[u64]>, Arc<Trace>>,
-    /// The walks that ended in code with no CFI, each with the nearest base above it, if bases can be told.
+    /// The walks that ended in code with no CFI. Each has the nearest base above its last frame or, for a runtime
+    /// with no stub, an address just above that frame.
     cut_short: Vec<(u64, Registers, Option<Box<Fingerprint>>)>,
     own_stacks: Vec<((Fit, Life), OwnStack)>,
     has_reached_a_base: bool,
@@ -135,7 +136,7 @@ pub(super) struct Sieve<'a, M> {
 impl<M: Method> Sieve<'_, M> {
     fn to_read(&self, batch: &[Owned]) -> Vec<Range<u64>> {
         const DEEP: u64 = 8 << 10;
-        /// Runtimes keep their own records just above the base.
+        /// Bytes to read past the base, where runtimes keep their own records.
         const PAST_BASE: u64 = 640;
         const RECORD: u64 = 256;
         let up_to_base = |from: u64| {
@@ -172,7 +173,7 @@ impl<M: Method> Sieve<'_, M> {
             match end {
                 End::Root => self.own_stacks.push((rank, OwnStack { registers, root: last })),
                 // A stack that has been used again can have any address where an old frame's caller was.
-                End::NoCfi | End::NoModule if rank.1 == Life::Kept && self.follow_calls(cx) => {
+                End::NoCfi | End::NoModule if rank.1 == Life::Kept && self.returns_follow_calls(cx) => {
                     let base =
                         stub.map_or(last.sp.checked_add(16), |_| self.liveness.base_above(last.sp, 1 << 20));
                     self.cut_short.extend(base.map(|base| (base, registers, fingerprint)));
@@ -182,7 +183,7 @@ impl<M: Method> Sieve<'_, M> {
             return None;
         }
         self.has_reached_a_base = true;
-        // A guess can have hit a parked fiber. The context of a true resumer is seldom kept in the heap.
+        // A thread's guessed parent may really be a parked fiber. A true resumer's context is seldom owned from the heap.
         let may_be_resumer = matches!(self.method.saved(), Saved::InRecord) || rank.1 < Life::Kept;
         if self.running.surely_on(sp, last.sp) || may_be_resumer && self.running.by_guess_on(sp, last.sp) {
             return None;
@@ -192,52 +193,42 @@ impl<M: Method> Sieve<'_, M> {
         let state = self.method.state(&mut self.graph, &mut cx.memory, &candidate);
         let root_sp = if stub.is_some() { last.sp.wrapping_sub(8) } else { last.sp };
         self.frames.last_mut()?.boundary = true;
-        let trace = Some(
-            self.traces
-                .entry(path.clone())
-                .or_insert_with(|| Arc::new(Trace::new(&self.frames, End::Root)))
-                .clone(),
-        );
-        self.keep_best(
-            last.sp,
-            Walked { registers, root_sp, path, trace, state, rank, is_doubtful: false, fingerprint },
-        );
+        let new_trace = || Arc::new(Trace::new(&self.frames, End::Root));
+        let trace = Some(self.traces.entry(path.clone()).or_insert_with(new_trace).clone());
+        let walked = Walked { registers, root_sp, path, trace, state, rank, is_doubtful: false, fingerprint };
+        self.keep_best(last.sp, walked);
         Some(())
     }
 
     /// Whether each return address of the last walk comes after a call.
-    fn follow_calls(&self, cx: &mut Context<'_>) -> bool {
+    fn returns_follow_calls(&self, cx: &mut Context<'_>) -> bool {
         let mut returns = self.frames.iter().filter(|frame| frame.after_call && !frame.guessed);
         returns.all(|frame| CallSite::before(frame.address, cx.modules, &mut cx.memory).is_some())
     }
 
     fn fingerprint(&self, owned: &Owned) -> Fingerprint {
         let surest = owned.owners.iter().copied().max_by_key(|&owner| self.liveness.of(owner));
-        // Frames keep old copies.
+        // Only an owner in the heap or a global counts as movable, since frames keep old copies.
         let movable_owner = surest.filter(|&owner| self.liveness.of(owner) == Life::Kept);
         let fixed = surest.filter(|_| movable_owner.is_none()).map(|owner| (owner, owned.context));
         Fingerprint { context: owned.context, movable_owner, ..Fingerprint::of(fixed) }
     }
 
-    /// How surely a context is current, going by what holds it. `frames` are those of its own fiber.
+    /// How surely a context is current, by where it or its owners lie. `frames` is the range of its own fiber's frames.
     fn life(&self, owned: &Owned, frames: Range<u64>) -> Option<Life> {
         let life = |address: u64| {
             if frames.contains(&address) { Life::InOwnFrame } else { self.liveness.of(address) }
         };
+        let in_register = owned.is_in_register.then_some(Life::Passing);
         let rank = match self.method.saved() {
-            Saved::OnStack { .. } => owned
-                .owners
-                .iter()
-                .copied()
-                .map(life)
-                .chain(owned.is_in_register.then_some(Life::Passing))
-                .max()?,
+            Saved::OnStack { .. } => owned.owners.iter().copied().map(life).chain(in_register).max()?,
             Saved::InRecord => life(owned.context),
         };
         (rank != Life::Dead).then_some(rank)
     }
 
-    /// The addresses of the first `len` frames, if each can have called the one before, and the first the switch.
+    /// The addresses of the first `len` frames, and their fit. `None` unless each frame can have called the
+    /// frame before it, and the first frame can have called the switch.
     fn consistent_path(&mut self, len: usize) -> Option<(Rc<[u64]>, Fit)> {
         let frames = &self.frames[..len];
         let path: Vec<u64> = frames.iter().map(|frame| frame.address).collect();
@@ -255,7 +246,7 @@ impl<M: Method> Sieve<'_, M> {
         let place = *self.places.entry(base).or_insert(self.stacks.len());
         let Some(old) = self.stacks.get_mut(place) else { return self.stacks.push(new) };
         let is_doubtful = old.rank == new.rank && (old.is_doubtful || old.path != new.path);
-        // In doubt a fiber is listed, with a warning. Deep frames are the likelier to have outlived their time.
+        // In doubt a fiber is listed, with a warning. Of two equal contexts, the deeper is the likelier to be stale.
         let merit = |it: &Walked| (it.rank, it.state != State::Unwanted, it.registers.sp());
         if merit(&new) > merit(old) {
             *old = Walked { is_doubtful, ..new };
@@ -276,10 +267,8 @@ impl<M: Method> Sieve<'_, M> {
         let unknown = self.stacks.iter().filter(|it| it.state == State::Unknown);
         let unknown: HashSet<Rc<[u64]>> = unknown.map(|it| it.path.clone()).collect();
         let others: Vec<Vec<u64>> = unknown.iter().map(|path| path.to_vec()).chain(on_threads).collect();
-        let verdicts: HashMap<Rc<[u64]>, Verdict> = unknown
-            .into_iter()
-            .map(|path| (path.clone(), pool::judge(&mut self.graph, &path, &others)))
-            .collect();
+        let judge = |path: Rc<[u64]>| (path.clone(), pool::judge(&mut self.graph, &path, &others));
+        let verdicts: HashMap<Rc<[u64]>, Verdict> = unknown.into_iter().map(judge).collect();
         let mut unsure = 0;
         self.stacks.retain(|walked| {
             let verdict = verdicts.get(&walked.path).filter(|_| walked.state == State::Unknown);
@@ -296,13 +285,12 @@ impl<M: Method> Sieve<'_, M> {
     pub fn finish(mut self, cx: &mut Context<'_>) -> Search {
         for (base, registers, fingerprint) in std::mem::take(&mut self.cut_short) {
             if !self.running.surely_on(registers.sp(), base) && !self.places.contains_key(&base) {
-                let (root_sp, path, state) = (base - 8, Rc::default(), State::Suspended);
                 let walked = Walked {
                     registers,
-                    root_sp,
-                    path,
+                    root_sp: base - 8,
+                    path: Rc::default(),
                     trace: None,
-                    state,
+                    state: State::Suspended,
                     rank: (Fit::Possible, Life::Kept),
                     is_doubtful: false,
                     fingerprint,
@@ -313,27 +301,22 @@ impl<M: Method> Sieve<'_, M> {
         let unsure = self.drop_idle(cx);
         let mut seen = self.warnings(cx, unsure);
 
-        let suspended = self.stacks.into_iter().map(|walked| Suspended {
-            stack: walked
-                .trace
-                .map_or(Stack::Saved(walked.registers), |trace| Stack::Walked(walked.registers, trace)),
+        let to_suspended = |walked @ Walked { registers, is_doubtful, .. }| Suspended {
+            stack: walked.trace.map_or(Stack::Saved(registers), |trace| Stack::Walked(registers, trace)),
             root_sp: walked.root_sp,
             unstarted: walked.state == State::Unstarted,
-            fingerprint: walked
-                .fingerprint
-                .map(|fingerprint| Box::new(Fingerprint { is_doubtful: walked.is_doubtful, ..*fingerprint })),
+            fingerprint: walked.fingerprint.map(|it| Box::new(Fingerprint { is_doubtful, ..*it })),
             ..Suspended::default()
-        });
+        };
+        let suspended = self.stacks.into_iter().map(to_suspended).collect();
         self.own_stacks.sort_by_key(|(rank, own)| Reverse((*rank, own.registers.sp())));
         let method = self.method;
         let check: Check = Box::new(move |memory, fingerprint, top, _| {
-            method
-                .registers(memory, fingerprint.context)
-                .is_some_and(|now| (now.pc(), now.sp()) == (top.pc(), top.sp()))
+            let now = method.registers(memory, fingerprint.context);
+            now.is_some_and(|now| (now.pc(), now.sp()) == (top.pc(), top.sp()))
         });
         seen.own_stacks.extend(self.own_stacks.into_iter().map(|(_, own)| own));
-        Search::done(Found { check: Some(check), suspended: suspended.collect(), ..Found::default() })
-            .with(seen)
+        Search::done(Found { check: Some(check), suspended, ..Found::default() }).with(seen)
     }
 
     fn warnings(&self, cx: &Context<'_>, unsure: usize) -> Observations {

@@ -1,7 +1,7 @@
-//! Reads a hand-written switch that saves its context on the stack, and gives it the rows that it lacks.
+//! Reads a hand-written switch that saves its context on the stack, and makes the unwind rows that the switch lacks.
 //!
 //! Such a switch is straight code. It lowers rsp, stores the callee-saved registers, exchanges rsp, and undoes
-//! the same on the other stack. So its instructions tell the layout, whichever version it is.
+//! those steps on the other stack. So the instructions give the layout, whatever the switch's version.
 
 use iced_x86::{Instruction, Mnemonic};
 
@@ -20,14 +20,14 @@ const MAX_INSTRUCTIONS: usize = 64;
 /// No switch has a larger frame.
 const MAX_DEPTH: i32 = 320;
 
-/// Distances from the saved rsp.
+/// The layout of a saved context, as offsets from the saved rsp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Layout {
-    /// To the rsp of the switch's caller. The return address is just below that.
+    /// The offset of the caller's rsp. The return address is the word just below.
     pub size: u64,
-    /// To each register of [`SAVED`].
+    /// The offset of each register of [`SAVED`].
     saved: [u64; 6],
-    /// To the control words of the floating-point units, if they are saved.
+    /// The offset of the floating-point control words, if they are saved.
     pub control: Option<u64>,
 }
 
@@ -47,12 +47,12 @@ pub(super) struct Switch {
     pub start: u64,
     pub layout: Layout,
     pub function: Function,
-    /// It ends by jumping to a function, which returns to the other stack's context.
+    /// Whether the switch ends by jumping to a function, which returns to the other stack's context.
     pub runs_function_on_top: bool,
 }
 
 impl Switch {
-    /// The switch that has the instruction at `address`, where it saves or exchanges rsp.
+    /// The switch that has the instruction at `address`, which saves or exchanges rsp.
     pub fn around(elf: &Elf, address: u64) -> Option<Self> {
         /// `mov r8, rdx`, with which Boost's `ontop_fcontext` puts its function aside.
         const KEEP_FUNCTION: &[u8] = &[0x49, 0x89, 0xd0];
@@ -65,7 +65,8 @@ impl Switch {
     }
 
     fn at(elf: &Elf, start: u64) -> Option<Self> {
-        let (mut state, mut rows) = (State { depth: 8, ..State::default() }, Vec::<(u64, Row)>::new());
+        let (mut state, mut rows) =
+            (FrameState { depth: 8, ..FrameState::default() }, Vec::<(u64, Row)>::new());
         for instruction in x86::instructions(elf, start).take(MAX_INSTRUCTIONS) {
             rows.push((instruction.ip(), state.row()));
             match Flow::of(&instruction) {
@@ -89,7 +90,7 @@ impl Switch {
 
 /// What the instructions so far have done. Places on the stack are distances below the CFA.
 #[derive(Default)]
-struct State {
+struct FrameState {
     /// Bytes from rsp up to the CFA.
     depth: i32,
     /// Where each register of [`SAVED`] has been stored, until it is loaded again.
@@ -97,11 +98,11 @@ struct State {
     control: Option<i32>,
     /// The register into which the return address has been loaded.
     return_address: Option<u8>,
-    /// Known once rsp has been exchanged.
+    /// The context's layout, known once rsp has been exchanged.
     layout: Option<Layout>,
 }
 
-impl State {
+impl FrameState {
     fn row(&self) -> Row {
         Row {
             return_address: self.return_address.map_or(Rule::AtCfa(-8), Rule::IsRegister),
@@ -159,7 +160,7 @@ impl State {
         }
     }
 
-    /// Nothing, unless every register lies between rsp and the return address.
+    /// The layout of the context so far. `None` unless every saved register lies between rsp and the return address.
     fn layout(&self) -> Option<Layout> {
         let offset = |slot: Option<i32>| {
             slot.filter(|slot| (16..=self.depth).contains(slot)).map(|slot| (self.depth - slot) as u64)

@@ -2,12 +2,12 @@
 //!
 //! ```text
 //! | uc_link         |  <- the base
-//! | __start_context |  the entry function's return address. No call comes before it, and so no CFI.
+//! | __start_context |  the entry function's return address. No call comes before that address, so no CFI covers it.
 //! | ...             |
 //! ```
 //!
 //! A context is a `ucontext_t`, which the program keeps where it likes. `uc_link` is the context to resume when the
-//! fiber ends, and only by convention that of its resumer. Nothing shows which context was saved last, so the parent
+//! fiber ends, and is the resumer's only by convention. Nothing shows which context was saved last, so the parent
 //! is always a guess.
 
 use std::sync::Arc;
@@ -16,8 +16,7 @@ use foldhash::HashMap;
 
 use super::call_graph::{Call, CallGraph, Next};
 use super::method::{Candidate, Method, Saved, State};
-use super::search;
-use super::{code, runtime_if_named};
+use super::{code, runtime_if_named, search};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Value, Variable};
 use crate::cfi::row::{Role, Row, Rule, SAVED};
 use crate::cfi::{Amendments, Function};
@@ -48,7 +47,7 @@ mod record {
     pub const REGISTERS: [i64; 6] = [0x80, 0x78, 0x48, 0x50, 0x58, 0x60];
     pub const SP: i64 = 0xa0;
     pub const PC: i64 = 0xa8;
-    /// It points to `FPU_STATE`, and so tells a context from anything else.
+    /// This field points to the record's own `FPU_STATE`, and so tells a context from other data.
     pub const FPU_POINTER: i64 = 0xe0;
     pub const FPU_STATE: i64 = 0x1a8;
 }
@@ -83,7 +82,7 @@ pub(super) fn stub_in(cx: &Context<'_>) -> Option<u64> {
     files.find_map(|(_, image)| Some(start_context(&image.elf)?.wrapping_add(image.bias)))
 }
 
-/// OpenSSL calls `makecontext` once, for jobs that few programs run, and half of all processes load it.
+/// Whether only OpenSSL calls `makecontext` here. Its one call is for rarely used jobs, and half of all processes load it.
 fn is_only_for_openssl(elf: &Elf, is_static: bool) -> bool {
     if code::exports(elf, "ASYNC_start_job") && code::mentions(elf, "libcrypto.so") {
         return true;
@@ -94,19 +93,16 @@ fn is_only_for_openssl(elf: &Elf, is_static: bool) -> bool {
         let stubs = tables.flat_map(|plt| {
             (0..plt.bytes.len() as u64).step_by(8).map(move |at| plt.address.wrapping_add(at))
         });
-        let is_for_it = |stub: &u64| {
-            code::first_jump(elf, *stub)
-                .and_then(|jump| x86::slot(&jump))
-                .is_some_and(|slot| slots.contains(&slot))
-        };
-        let stubs: Vec<u64> = stubs.filter(is_for_it).collect();
+        let slot_of = |stub: u64| x86::slot(&code::first_jump(elf, stub)?);
+        let is_makecontext = |&stub: &u64| slot_of(stub).is_some_and(|slot| slots.contains(&slot));
+        let stubs: Vec<u64> = stubs.filter(is_makecontext).collect();
         code::direct_calls(elf, |callee| stubs.contains(&callee)).len()
     };
     !is_static && code::has_text(elf, "crypto/async/async.c") && calls() <= 1
 }
 
 const NAME: &str = "ucontext";
-/// The name of a file that only has the switch.
+/// The runtime's name for a file that has the switch, but is not taken to make fibers.
 const ROWS_ONLY: &str = "glibc";
 
 struct File {
@@ -115,7 +111,7 @@ struct File {
 }
 
 impl Amendments for File {
-    /// `swapcontext` has one row for both stacks.
+    /// Adds a row to `swapcontext` for just after the switch. Its own CFI has one row for both stacks.
     fn mend(&self, function: &mut Function, code: &[u8]) {
         const LONGEST: usize = 1024;
         let find = |needle: &[u8], from: usize| {
@@ -141,8 +137,8 @@ impl Amendments for File {
         Vec::from_iter(self.stub.map(|stub| stub.wrapping_sub(1)))
     }
 
-    /// The byte before the stub is for its callees. In the stub rsp stays at the base, unless the entry function
-    /// has more than six arguments.
+    /// The row of `__start_context`. It starts a byte early, where the entry function's caller is looked up. In the
+    /// stub rsp stays at the base, unless the entry function has more than six arguments.
     fn own_rows(&self, start: u64) -> Function {
         let row = Row { role: Role::Base, program: Some(program_to_link()), ..Row::from_chain(RSP, &[0]) };
         Function::from_rows([(start, row)], start.saturating_add(1 + STUB_LEN))
@@ -168,7 +164,7 @@ fn program_to_link() -> &'static UnwindProgram {
     let [fpu, pc, sp] =
         [record::FPU_POINTER, record::PC, record::SP].map(|offset| program.load(link + offset));
     program.jump_if(fpu, Is::NotEqual, link + record::FPU_STATE, no_parent);
-    // Once a context has been resumed, its frame's next call takes the place of the return address.
+    // A context that has been resumed is stale: its frame's next call overwrites the return address.
     let return_address = program.load(sp + -8);
     program.jump_if(return_address, Is::NotEqual, pc, no_parent);
     let [rbx, rbp, r12, r13, r14, r15] = record::REGISTERS.map(|offset| program.load(link + offset));
@@ -252,7 +248,7 @@ impl Method for Records {
         if link_place.is_some_and(|place| is_record(word(place, 0), &mut word)) {
             return State::Unwanted;
         }
-        // After a jump from the entry, `setcontext` has pushed its argument here and changed nothing else.
+        // A tail call of `setcontext` from the entry function leaves only one trace: the argument, pushed here.
         let pushed = word(fiber.base, -16);
         let may_have_jumped = pushed != fiber.context
             && *self.jumps_away.entry(entry).or_insert_with(|| jumps_to_setcontext(graph, entry, self.stub))
@@ -272,7 +268,7 @@ fn is_record(address: u64, word: &mut impl FnMut(u64, i64) -> u64) -> bool {
     word(address, record::FPU_POINTER) == address.wrapping_add_signed(record::FPU_STATE)
 }
 
-/// `setcontext` is the function that the stub calls, other than `exit`.
+/// Whether `entry` can tail-call `setcontext`, which is found as the stub's callee other than `exit`.
 fn jumps_to_setcontext(graph: &mut CallGraph<'_>, entry: u64, stub: u64) -> bool {
     let calls = graph.next(stub.wrapping_add(START_CONTEXT.len() as u64));
     calls.into_iter().any(|next| {

@@ -9,7 +9,7 @@ use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 
-/// The instructions with which each saves rsp, and what to call it.
+/// For each switch, the instructions with which it saves rsp, and its name in the warning.
 const SWITCHES: [(&[u8], &str); 3] = [
     // mov [rdi + 8], rsp; mov [rdi + 16], rbp; mov [rdi + 24], rbx
     (&[0x48, 0x89, 0x67, 0x08, 0x48, 0x89, 0x6f, 0x10, 0x48, 0x89, 0x5f, 0x18], "minicoro's stack switch"),
@@ -28,7 +28,7 @@ const SWITCHES: [(&[u8], &str); 3] = [
     ),
 ];
 
-/// Finds nothing, and names the `switch` that `module` has.
+/// Finds no fibers, and warns that `module` has `switch`.
 pub(super) fn warn(module: &str, switch: &str) -> Search {
     let warning = format!(
         "continuations of {module} may be missing: it has {switch}, whose suspended fibers cannot be listed; \
@@ -37,7 +37,7 @@ pub(super) fn warn(module: &str, switch: &str) -> Search {
     Search::impossible(warning)
 }
 
-/// A runtime that only gives that warning.
+/// A runtime that only gives the warning of [`warn`].
 pub(super) fn runtime(switch: &'static str) -> Arc<dyn Runtime> {
     Arc::new(Known(switch))
 }

@@ -1,4 +1,4 @@
-//! The way out of a fiber whose parent a call from C has hidden.
+//! The unwind program out of a fiber whose parent a call from C has hidden.
 //!
 //! No effect may pass C's frames. So `caml_callback` takes the fiber's parent away, and keeps it in a new
 //! continuation until the call returns. That continuation is in one of these places:
@@ -7,7 +7,7 @@
 //! |---|---|
 //! | During the call | A local root of the C function, whose frame is the caller of `caml_start_program` |
 //! | A few instructions before and after | rax, or a plain local of that function |
-//! | Once it has been used up | Nowhere, and rax has the parent itself |
+//! | Once the continuation is resumed | Nowhere, and rax has the parent itself |
 
 use super::{Build, COLOUR, CONTINUATION_HEADERS, HANDLER, PARENT, StackInfo};
 use crate::cfi::program::{Builder, Is, Label, Outcome, UnwindProgram, Variable};
@@ -50,7 +50,7 @@ pub(super) fn unwind_program(build: &Build) -> &'static UnwindProgram {
         if_continuation(program, value, next);
     });
 
-    // The rest holds only while no OCaml code has been called, so that the landmark is the innermost frame.
+    // The remaining places apply only while no OCaml code has been called, when the landmark is the innermost frame.
     let (innermost_sp, rax) = (program.register(RSP), program.register(RAX));
     program.jump_if(innermost_sp, Is::NotEqual, Variable::LANDMARK_SP, is_lost);
     program.attempt(|program, otherwise| if_continuation(program, rax, otherwise));
@@ -71,10 +71,8 @@ pub(super) fn unwind_program(build: &Build) -> &'static UnwindProgram {
 
     program.place(found);
     let (sp, saved) = (program.load(parent + StackInfo::SP as i64), build.saved_size().cast_signed());
-    let (pc, rbp) = (
-        program.load(sp + (saved - 8)),
-        if build.has_frame_pointers { program.load(sp) } else { Variable::ZERO },
-    );
+    let pc = program.load(sp + (saved - 8));
+    let rbp = if build.has_frame_pointers { program.load(sp) } else { Variable::ZERO };
     program.found(&[pc.into(), sp + saved, rbp.into()]);
     program.place(is_lost);
     program.finish(Outcome::NoParent);

@@ -1,8 +1,8 @@
 //! Joins stacks into continuations, and tells which have leaked.
 //!
 //! Each idle stack with no parent ends one suspended chain. A continuation's block points to the chain's other
-//! end, from which the parents lead there. A chain to which no block leads has leaked, unless a thread holds
-//! it just then. Its inner stacks are then found from the other side, by which stacks name it as their parent.
+//! end, the innermost stack. A chain to which no block leads has leaked, unless a thread holds the chain just
+//! then. The inner stacks of such a chain are found from the outermost inwards, by their parent links.
 
 use std::collections::hash_map::Entry;
 
@@ -15,7 +15,7 @@ use crate::model::Cause;
 use crate::target::source::Source;
 use crate::walk::{Frame, Memory, Registers, Walker};
 
-/// No more of a live process's major heap is searched for continuations. It takes about 100 ms.
+/// The most bytes of a live process's major heap that are searched for continuations. That takes about 100 ms.
 pub(super) const LEAK_LIMIT: u64 = 256 << 20;
 
 /// A fiber's stack, which may be in the cache or have been freed.
@@ -25,9 +25,9 @@ pub(super) struct Stack {
     pub handler: u64,
     pub parent: u64,
     pub id: u64,
-    /// No thread has a frame on it, and it is not in the cache, whose link replaces the exception pointer.
+    /// No thread has a frame on the stack, and the stack is not in OCaml's cache, whose link replaces `exception`.
     pub is_idle: bool,
-    /// `malloc` says that it has not been freed.
+    /// `malloc` says that the stack has not been freed.
     pub is_allocated: bool,
 }
 
@@ -35,9 +35,9 @@ pub(super) struct Chains<'a> {
     pub stacks: &'a HashMap<u64, Stack>,
     /// The outermost stacks to which no continuation has led yet.
     pub ends: HashSet<u64>,
-    /// By its outermost stack, each chain's innermost.
+    /// The innermost stack of each chain, by the chain's outermost stack.
     pub found: HashMap<u64, u64>,
-    /// By the same, the header of its block. Only for a running process.
+    /// The address of the header of each chain's block, by the outermost stack. Only for a running process.
     pub blocks: HashMap<u64, u64>,
 }
 
@@ -46,26 +46,22 @@ impl Chains<'_> {
         let of_stack = |info: u64| {
             let Stack { sp, exception, handler, parent, id, .. } = self.stacks[&info];
             let fields = [(StackInfo::SP, sp), (StackInfo::EXCEPTION, exception), (StackInfo::ID, id)];
-            fields
-                .map(|(offset, value)| (info + offset as u64, value))
-                .into_iter()
-                .chain([(handler + PARENT, parent)])
+            let fields = fields.map(|(offset, value)| (info + offset as u64, value));
+            fields.into_iter().chain([(handler + PARENT, parent)])
         };
         let owner = self.blocks.get(&outermost).map(|block| (block + 8, innermost + 1));
-        let words = [innermost, outermost]
-            .into_iter()
-            .flat_map(of_stack)
-            .chain(top.map(|top| (top.sp() - 8, top.pc())));
+        let pc = top.map(|top| (top.sp() - 8, top.pc()));
+        let words = [innermost, outermost].into_iter().flat_map(of_stack).chain(pc);
         Fingerprint { is_doubtful: owner.is_none(), ..Fingerprint::of(words.chain(owner)) }
     }
 
-    /// If `innermost` starts a chain, records that a continuation points to it.
+    /// If `innermost` starts a chain, records that a continuation points to the chain.
     pub fn follow(&mut self, cx: &mut Context<'_>, innermost: u64, block: Option<u64>) {
         let idle =
             |info: u64| self.stacks.get(&info).filter(|stack| stack.is_idle).map(|stack| (info, stack));
         let chain = std::iter::successors(idle(innermost), |(_, stack)| idle(stack.parent));
         let Some((outermost, stack)) = chain.take(self.stacks.len()).last() else { return };
-        // In the middle of a switch, the chain still has the stack that a thread stands on for its parent.
+        // In the middle of a switch, the chain's parent is still the stack that a thread is on.
         let mut is_switching = || {
             let end = cx.memory.read_word(stack.parent.wrapping_add(StackInfo::HANDLER as u64)).unwrap_or(0);
             cx.threads.iter().any(|thread| (stack.parent..end).contains(&thread.top.sp()))
@@ -81,7 +77,7 @@ impl Chains<'_> {
 }
 
 impl Build {
-    /// The outermost and innermost stack of each chain that has no block, and whether it has leaked.
+    /// The outermost and innermost stack of each chain that has no block, and whether the chain has leaked.
     pub(super) fn without_blocks(
         &self,
         cx: &mut Context<'_>,
@@ -99,9 +95,10 @@ impl Build {
             let child = children.entry(stack.parent).or_insert(info);
             *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
         }
-        // Only a thread's registers and frames refer to a stack between a block and its resumption, and while the GC moves the block.
-        let (live_values, is_whole) =
-            (cx.live_values(), !matches!(cx.source, Source::Core(core) if core.is_truncated));
+        // While a stack is being resumed, or the GC moves its block, only a thread's registers and frames refer to it.
+        let live_values = cx.live_values();
+        let is_truncated = matches!(cx.source, Source::Core(core) if core.is_truncated);
+        let can_tell_leaks = heap_is_searched && !is_truncated && !cx.is_running;
         let mut taken: HashSet<u64> =
             chains.found.keys().map(|outermost| stacks[outermost].handler).collect();
         let (mut walker, mut frames, mut guesses) = (Walker::default(), Vec::<Frame>::new(), 0);
@@ -109,27 +106,16 @@ impl Build {
         for &outermost in chains.ends.iter().filter(|&outermost| taken.insert(stacks[outermost].handler)) {
             let chain = std::iter::successors(Some(outermost), |info| children.get(info).copied());
             let innermost = chain.take(stacks.len()).last().unwrap_or(outermost);
-            // No effect passes a call from C. A fiber with one has no parent for as long as that lasts.
+            // Skip a fiber in a callback from C: it has no parent until the callback returns, but is not suspended.
             let stack = &stacks[&outermost];
             if let Some(registers) = self.saved_registers(&mut cx.memory, stack.sp) {
-                walker.walk_suspended(
-                    cx.modules,
-                    &mut cx.memory,
-                    registers,
-                    stack.handler - HANDLER,
-                    &mut frames,
-                );
+                let root_sp = stack.handler - HANDLER;
+                walker.walk_suspended(cx.modules, &mut cx.memory, registers, root_sp, &mut frames);
             }
             if frames.drain(..).all(|frame| !self.start_program.contains(&frame.address)) {
                 guesses += usize::from(innermost != outermost && !stacks[&innermost].is_allocated);
-                found.push((
-                    outermost,
-                    innermost,
-                    heap_is_searched
-                        && is_whole
-                        && !cx.is_running
-                        && ![innermost, innermost | 1].iter().any(|it| live_values.contains(it)),
-                ));
+                let is_held = [innermost, innermost | 1].iter().any(|it| live_values.contains(it));
+                found.push((outermost, innermost, can_tell_leaks && !is_held));
             }
         }
         if !heap_is_searched && !cx.is_running {

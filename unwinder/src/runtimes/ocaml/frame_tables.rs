@@ -17,13 +17,13 @@ use object::elf::R_X86_64_RELATIVE;
 use crate::elf::Elf;
 use crate::symbols::Frame;
 
-/// The size of an entry at which a run of OCaml frames ends.
+/// The frame size that marks the entry at which a run of OCaml frames ends.
 const LAST_FRAME: u16 = u16::MAX;
 const MAX_INLINED: usize = 256;
 
 /// Whether a module has OCaml 5's runtime, for native code or for bytecode.
 pub(super) fn has_runtime(elf: &Elf) -> bool {
-    // Its C code has this name. Spelled out here, it would make us look like OCaml too.
+    // The runtime's C code has this string. Spelled out here, the string would make our binary look like OCaml.
     let mark = "Effect/Continuation_already_resumed\0".replace('/', ".").into_bytes();
     elf.search(&mark, |segment| !segment.writable && !segment.executable).next().is_some()
         // Older linkers put constants with the code.
@@ -47,23 +47,19 @@ pub(super) struct Native {
 
 impl Native {
     pub fn find(elf: &Arc<Elf>) -> Option<Self> {
-        // The runtime's table has just those two return addresses.
+        // The runtime's table has just two return addresses: `callback_return` and `fiber_return`.
         let is_table = |&table: &u64| {
             bytes_at(elf, table) == Some(2_u64.to_le_bytes())
                 && bytes_at(elf, table.wrapping_add(32)) == Some([0xff, 0xff, 0, 0])
         };
         let entries =
             has_runtime(elf).then(|| elf.search(&[0xff, 0xff, 0, 0], |segment| segment.writable))?;
-        let runtime_table = entries
-            .map(|size| size.wrapping_sub(16))
-            .filter(|table| table.is_multiple_of(8))
-            .find(is_table)?;
-        let relocated = elf
-            .relocations()
-            .filter_map(|[at, kind, value]| (kind == R_X86_64_RELATIVE.0.into()).then_some((at, value)));
+        let tables = entries.map(|size| size.wrapping_sub(16));
+        let runtime_table = tables.filter(|table| table.is_multiple_of(8)).find(is_table)?;
+        let relative = elf.relocations().filter(|&[_, kind, _]| kind == R_X86_64_RELATIVE.0.into());
         let mut native = Self {
             elf: elf.clone(),
-            relocated: relocated.collect(),
+            relocated: relative.map(|[at, _, value]| (at, value)).collect(),
             runtime_table,
             callback_return: 0,
             fiber_return: 0,
@@ -74,7 +70,7 @@ impl Native {
         Some(native)
     }
 
-    /// The 3 of 5.3.0.
+    /// The minor version, such as 3 for 5.3.0.
     pub fn minor_version(&self) -> Option<u32> {
         self.version.as_ref()?.strip_prefix("5.")?.split('.').next()?.parse().ok()
     }
@@ -83,16 +79,15 @@ impl Native {
         self.relocated.get(&address).copied().or_else(|| bytes_at(&self.elf, address).map(u64::from_le_bytes))
     }
 
-    /// The tables of all units. `caml_frametable` lists the start-up code's, the runtime's, and the rest.
+    /// The frame tables of all units. `caml_frametable` lists the start-up code's table, the runtime's, and the rest.
     fn tables(&self) -> impl Iterator<Item = u64> {
         let relocated =
             self.relocated.iter().filter(|&(_, &value)| value == self.runtime_table).map(|(&at, _)| at).min();
         let list = relocated.or_else(|| {
             self.elf.search(&self.runtime_table.to_le_bytes(), |segment| segment.writable).next()
         });
-        let slots = list
-            .into_iter()
-            .flat_map(|list| (0..).map(move |index: u64| list.wrapping_add(8 * index).wrapping_sub(8)));
+        let slots_at = |list: u64| (0..).map(move |index: u64| list.wrapping_add(8 * index).wrapping_sub(8));
+        let slots = list.into_iter().flat_map(slots_at);
         slots.map_while(|slot| self.pointer(slot).filter(|&table| table != 0))
     }
 }
@@ -114,14 +109,14 @@ fn version(elf: &Elf) -> Option<String> {
 /// The call sites of a module that have debug records.
 pub(super) struct CallSites {
     native: Arc<Native>,
-    /// Each return address and its record, in order.
+    /// Each return address with the address of its debug record, sorted.
     sites: Vec<(u64, u64)>,
 }
 
 impl CallSites {
     pub fn new(native: Arc<Native>) -> Self {
         let mut sites: Vec<(u64, u64)> = Vec::new();
-        // Damaged tables may overlap, but there is room for only so many entries.
+        // Damaged tables may overlap, but there is room for only so many entries in the file.
         let mut room = native.elf.bytes().len() / 16;
         for table in native.tables() {
             let (count, mut entry) = (native.pointer(table).unwrap_or(0), table.wrapping_add(8));
@@ -142,7 +137,7 @@ impl CallSites {
             .and_then(|address| self.sites.binary_search_by_key(&address, |&(site, _)| site).ok());
         let Some(known) = frames.last().cloned() else { return };
         if let Some(mut calls) = exact.and_then(|index| self.calls(self.sites[index].1)) {
-            // DWARF has the file's folder too.
+            // Prefer DWARF's path, which has the file's folder too.
             for file in calls.iter_mut().filter_map(|call| call.file.as_mut()) {
                 if let Some(whole) = known.file.as_ref().filter(|whole| whole.ends_with(&format!("/{file}")))
                 {
@@ -154,24 +149,20 @@ impl CallSites {
         }
         let Some(function) = function else { return };
         let first = self.sites.get(self.sites.partition_point(|&(site, _)| site <= function.start));
-        let outermost = first
-            .filter(|&&(site, _)| site <= function.end)
-            .and_then(|&(_, record)| self.calls(record)?.pop());
-        let runtime = [
-            (self.native.fiber_return, "caml_runstack"),
-            (self.native.callback_return, "caml_start_program"),
-        ];
-        let runtime =
-            runtime.into_iter().find(|(address, _)| function.contains(address)).map(|(_, name)| name.into());
+        let first = first.filter(|&&(site, _)| site <= function.end);
+        let outermost = first.and_then(|&(_, record)| self.calls(record)?.pop());
+        let Native { fiber_return, callback_return, .. } = *self.native;
+        let runtime = [(fiber_return, "caml_runstack"), (callback_return, "caml_start_program")];
         if let Some(outermost) = outermost {
             *frames =
                 vec![Frame { function: outermost.function, file: known.file.or(outermost.file), ..known }];
-        } else if runtime.is_some() {
-            *frames = vec![Frame { function: runtime, ..known }];
+        } else if let Some((_, name)) = runtime.into_iter().find(|(at, _)| function.contains(at)) {
+            *frames = vec![Frame { function: Some(name.into()), ..known }];
         }
     }
 
-    /// A debug record is two 32-bit words. Another follows for each call that it was inlined into.
+    /// The frames for the debug record at `first`. A record is two 32-bit words, and one more follows for each
+    /// call into which the code was inlined.
     fn calls(&self, first: u64) -> Option<Vec<Frame>> {
         const IS_LONG: u32 = 1 << 31;
         let (elf, mut calls) = (&*self.native.elf, Vec::<Frame>::new());
@@ -200,7 +191,7 @@ impl CallSites {
     }
 }
 
-/// Its first debug record, and where the next entry is.
+/// Reads an entry of a frame table. Returns the addresses of its first debug record and of the next entry.
 fn read_entry(elf: &Elf, entry: u64) -> Option<(Option<u64>, u64)> {
     const HAS_DEBUG: u16 = 1;
     const ALLOCATES: u16 = 2;
@@ -215,9 +206,8 @@ fn read_entry(elf: &Elf, entry: u64) -> Option<(Option<u64>, u64)> {
     let mut record: Option<u64> = None;
     if flags & HAS_DEBUG != 0 && records > 0 {
         at = at.next_multiple_of(4);
-        record = Some(u32::from_le_bytes(bytes_at(elf, at)?))
-            .filter(|&distance| distance != 0)
-            .map(|distance| at + u64::from(distance));
+        let distance = u32::from_le_bytes(bytes_at(elf, at)?);
+        record = (distance != 0).then(|| at + u64::from(distance));
         at += 4 * records;
     }
     Some((record, at.next_multiple_of(8)))
@@ -234,7 +224,7 @@ fn text_at(elf: &Elf, address: u64) -> Option<String> {
     Some(String::from_utf8_lossy(text).into())
 }
 
-/// `Stdlib__List.map` is how the compiler and dune write `Stdlib.List.map`.
+/// Turns a name as the compiler and dune write it, such as `Stdlib__List.map`, into `Stdlib.List.map`.
 fn as_in_source(name: &str) -> String {
     let (unit, rest) = name.split_at(name.find('.').unwrap_or(name.len()));
     unit.trim_start_matches("Dune__exe__").trim_end_matches("__").replace("__", ".") + rest

@@ -11,26 +11,21 @@ use crate::cfi::program::UnwindProgram;
 use crate::cfi::row::{Cfa, Chain, Kind, Role, Row, Rule};
 use crate::x86::register::{R10, R11, R13, RSP};
 
-/// `unwind_program` is for a fiber whose parent is hidden.
-pub(super) fn mend(
-    ocaml: &Build,
-    unwind_program: &'static UnwindProgram,
-    function: &mut Function,
-    code: &[u8],
-) {
+/// Corrects the rows of `function`. `program` unwinds out of a fiber whose parent a call from C has hidden.
+pub(super) fn mend(ocaml: &Build, program: &'static UnwindProgram, function: &mut Function, code: &[u8]) {
     let whole = function.range();
     let mut mending = Mending { function, code, start: whole.start, saved: ocaml.saved_size() as i32 };
     if ocaml.is_in_runtime(whole.start) {
         let is_runstack = whole.start == ocaml.runstack.start;
         let is_callback = whole.start == ocaml.start_program.start;
-        mending.marks(is_runstack, if is_callback { Role::Landmark } else { Role::Inner });
+        mending.signal_frames(is_runstack, if is_callback { Role::Landmark } else { Role::Inner });
         if is_runstack {
             mending.end_of_fiber(ocaml.fiber_return);
             mending.function.patch(whole, |row| match row.cfa {
                 Cfa::Chain(Chain { base: RSP, offsets: [link, ..], .. })
                     if row.role == Role::Base && link == (HANDLER + PARENT) as i32 =>
                 {
-                    Row { program: Some(unwind_program), ..row }
+                    Row { program: Some(program), ..row }
                 }
                 _ => row,
             });
@@ -51,7 +46,7 @@ struct Mending<'a> {
     function: &'a mut Function,
     code: &'a [u8],
     start: u64,
-    /// See [`Build::saved_size`].
+    /// The bytes that a function has pushed when it switches: see [`Build::saved_size`].
     saved: i32,
 }
 
@@ -68,9 +63,9 @@ impl Mending<'_> {
         self.function.patch(addresses, |row| Row { cfa: Row::from_chain(base, offsets).cfa, ..row });
     }
 
-    /// OCaml marks every move between the C stack and an OCaml stack as a signal frame. Only that of
-    /// `caml_runstack` is a fiber's base.
-    fn marks(&mut self, is_runstack: bool, otherwise: Role) {
+    /// Clears the signal-frame mark, which OCaml puts on every move between the C stack and an OCaml stack.
+    /// Only the marked frame of `caml_runstack` is a fiber's base. The other marked rows get the role `otherwise`.
+    fn signal_frames(&mut self, is_runstack: bool, otherwise: Role) {
         self.function.patch(self.function.range(), |row| match (row.kind, row.cfa) {
             (Kind::MarkedSwitch, Cfa::Chain(chain)) => Row {
                 kind: Kind::Call,
@@ -81,7 +76,7 @@ impl Mending<'_> {
         });
     }
 
-    /// A raise loads rsp from the domain, pops the next handler, and jumps to this one.
+    /// Mends each raise, which loads rsp from the domain, pops the next handler, and jumps to the current handler.
     fn raises(&mut self) {
         let at_handler = |size: i32, return_address: Rule| {
             move |_| Row {
@@ -111,7 +106,7 @@ impl Mending<'_> {
         }
     }
 
-    /// A fiber that an exception ends has rsp 16 higher, so go by r11 and r10, as the code does.
+    /// Mends the end of `caml_runstack`. After an exception rsp is 16 higher, so go by r11 and r10, as the code does.
     fn end_of_fiber(&mut self, returned: u64) {
         // `mov r11, [r10 + 8]` and `lea r11, [rsp + 16]`.
         let (Some(to_parent), Some(raised)) =
@@ -132,7 +127,7 @@ impl Mending<'_> {
         }
     }
 
-    /// `mov rsp, [r10]`, two moves and `pop rbp`, after each of which the rule is 8 short.
+    /// Mends each switch: `mov rsp, [r10]`, two moves and `pop rbp`. After each of those the CFA is 8 bytes short.
     fn switches(&mut self) {
         let pushes = self.find(&[0x55, 0x48, 0x89, 0xe5]);
         for switch in self.find(&[0x49, 0x8b, 0x22, 0x4d, 0x8b, 0x62, 0x08]) {
@@ -143,7 +138,7 @@ impl Mending<'_> {
         }
     }
 
-    /// The compiler has no rule for a `pop rbp` before a return or a tail call.
+    /// Adds the row that the compiler omits after a `pop rbp` that precedes a return or a tail call.
     fn epilogues(&mut self) {
         for after in self.find(&[0x5d]).into_iter().map(|pop| pop + 1) {
             if let [0xc3 | 0xe9 | 0xeb, ..] | [0xff, 0xe0..=0xe7, ..] | [0x41, 0xff, 0xe0..=0xe7, ..] =
@@ -158,21 +153,18 @@ impl Mending<'_> {
         }
     }
 
-    /// `push size; call caml_call_realloc_stack; pop r10; jmp` comes before the frame is made. The rules
-    /// of 5.1, and those with frame pointers, count that frame.
+    /// Mends the code that grows a stack: `push size; call caml_call_realloc_stack; pop r10; jmp`. That code runs
+    /// before the frame is made, but the CFI counts the frame in 5.1, and in builds with frame pointers.
     fn growth(&mut self) {
-        // `lea r10, [rsp - n]`, with which the check starts.
+        // `lea r10, [rsp - n]`, with which the check for stack space starts.
         let has_check = matches!(self.code, [0x4c, 0x8d, 0x94, 0x24, ..]);
         let is_after_call = |&pop: &u64| {
             matches!(self.code_at(pop.wrapping_sub(5)), [0xe8, _, _, _, _, _, _, 0xe9 | 0xeb, ..])
         };
         if let Some(pop) = self.find(&[0x41, 0x5a]).into_iter().rfind(is_after_call).filter(|_| has_check) {
             let call = pop - 5;
-            let push = call.saturating_sub(if self.code_at(call.wrapping_sub(2)).first() == Some(&0x6a) {
-                2
-            } else {
-                5
-            });
+            let is_short_push = self.code_at(call.wrapping_sub(2)).first() == Some(&0x6a);
+            let push = call.saturating_sub(if is_short_push { 2 } else { 5 });
             self.set_cfa(push..pop + 3, RSP, &[8]);
             self.set_cfa(call..pop + 2, RSP, &[16]);
         }

@@ -12,7 +12,7 @@
 //! ```
 //!
 //! A continuation is a block in the heap that points to its innermost stack. The GC frees such a block
-//! when nothing refers to it, but not its stacks: those have leaked.
+//! when nothing refers to it, but does not free the stacks, which then leak.
 
 mod callback;
 mod chains;
@@ -41,9 +41,9 @@ use crate::x86::register::RBP;
 /// The minor versions that the tests have passed on.
 const VERIFIED: [u32; 4] = [1, 3, 4, 5];
 
-/// From the rsp of a base frame.
+/// The offset of a stack's handler from the rsp of its base frame.
 const HANDLER: u64 = 32;
-/// From the handler.
+/// The offset of the parent link in a handler.
 const PARENT: u64 = 24;
 
 /// `lea r10, [rax - 1]; mov rax, rdi; test r10, r10`, with which `caml_resume` starts.
@@ -63,14 +63,9 @@ impl Family for Ocaml {
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
-        let is_named = |prefixes: &[&str]| {
-            prefixes
-                .iter()
-                .any(|prefix| frame.function.as_deref().is_some_and(|name| name.starts_with(prefix)))
-        };
-        let is_in = |folders: &[&str]| {
-            folders.iter().any(|folder| frame.file.as_deref().is_some_and(|file| file.contains(folder)))
-        };
+        let [name, file] = [&frame.function, &frame.file].map(|it| it.as_deref().unwrap_or_default());
+        let is_named = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
+        let is_in = |folders: &[&str]| folders.iter().any(|folder| file.contains(folder));
         match () {
             () if is_named(&["caml_", "Stdlib.Effect."]) => Some(Owner::Runtime),
             () if is_named(&["Stdlib.", "Camlinternal"]) => Some(Owner::System),
@@ -99,7 +94,7 @@ impl Language for Ocaml {
     }
 }
 
-/// The runtime is there, but not as native code has it.
+/// A file with OCaml's runtime, but for bytecode, or in a form that is not recognised.
 struct Unsupported;
 
 impl Amendments for Unsupported {}
@@ -121,9 +116,9 @@ impl Runtime for Unsupported {
 struct NativeCode {
     native: Arc<Native>,
     build: Build,
-    /// Out of a fiber whose parent a call from C has hidden.
+    /// The unwind program out of a fiber whose parent a call from C has hidden.
     unwind_program: &'static UnwindProgram,
-    /// Read when a name is first wanted.
+    /// The call sites in the frame tables, read when a name is first wanted.
     call_sites: OnceLock<CallSites>,
 }
 
@@ -131,13 +126,11 @@ impl NativeCode {
     fn new(file: &ModuleFile) -> Option<Self> {
         const PUSH_RBP: u8 = 0x55;
         let native = Arc::new(Native::find(&file.elf)?);
-        // A table of its own, so that the file's compiles nothing before it has been amended.
+        // Use a separate table, so that the file's own table compiles no rows before it has its amendments.
         let table = crate::cfi::Table::new(file.elf.clone());
         let runstack = table.function_range(native.fiber_return)?;
-        let resume = file
-            .elf
-            .search(RESUME, |segment| segment.executable)
-            .find(|start| start.abs_diff(runstack.start) < PAGE);
+        let mut matches = file.elf.search(RESUME, |segment| segment.executable);
+        let resume = matches.find(|start| start.abs_diff(runstack.start) < PAGE);
         let build = Build {
             minor: native.minor_version(),
             fiber_return: native.fiber_return,
@@ -146,12 +139,8 @@ impl NativeCode {
             runstack,
             resume: resume.and_then(|start| table.function_range(start)).unwrap_or(0..0),
         };
-        Some(Self {
-            native,
-            unwind_program: callback::unwind_program(&build),
-            build,
-            call_sites: OnceLock::new(),
-        })
+        let unwind_program = callback::unwind_program(&build);
+        Some(Self { native, build, unwind_program, call_sites: OnceLock::new() })
     }
 }
 
@@ -173,14 +162,11 @@ impl Runtime for NativeCode {
         Some(frames)
     }
 
-    /// The stacks are in malloc's heaps. Most of OCaml's own is skipped.
+    /// The resident size of malloc's heaps, which hold the stacks. Most of OCaml's own heap is skipped.
     fn bytes_to_search(&self, source: &Source) -> u64 {
         let heaps = source.mappings().unwrap_or_default().into_iter().filter(malloc::may_be_heap);
-        source
-            .resident(&Vec::from_iter(heaps.map(|heap| heap.range)))
-            .iter()
-            .map(|it| it.end - it.start)
-            .sum()
+        let resident = source.resident(&Vec::from_iter(heaps.map(|heap| heap.range)));
+        resident.iter().map(|it| it.end - it.start).sum()
     }
 
     fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
@@ -200,7 +186,7 @@ struct Build {
     minor: Option<u32>,
     /// The return address at the base of every fiber.
     fiber_return: u64,
-    /// `caml_start_program`, through which C calls OCaml, `caml_runstack` and `caml_resume`.
+    /// The code of `caml_start_program` (through which C calls OCaml), of `caml_runstack` and of `caml_resume`.
     start_program: Range<u64>,
     runstack: Range<u64>,
     resume: Range<u64>,
@@ -208,7 +194,7 @@ struct Build {
 }
 
 impl Build {
-    /// With the addresses that a process has, for those in the file.
+    /// A copy with `bias` added, which turns the file's addresses into the process's.
     fn loaded_at(&self, bias: u64) -> Self {
         let loaded = |range: &Range<u64>| range.start.wrapping_add(bias)..range.end.wrapping_add(bias);
         Self {
@@ -234,7 +220,7 @@ impl Build {
         Some(registers)
     }
 
-    /// The runtime's assembly is all in one small piece.
+    /// Whether `address` is in the runtime's assembly, which is all in one small piece.
     fn is_in_runtime(&self, address: u64) -> bool {
         address.abs_diff(self.runstack.start) < 2 * PAGE
     }

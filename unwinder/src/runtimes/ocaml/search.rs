@@ -1,6 +1,6 @@
 //! Finds the stacks of an OCaml process in its memory, and the continuations that point to them.
 //!
-//! A heap can have gigabytes, so this reads as little of it as it can:
+//! A heap can have gigabytes, so this reads as little of the heap as possible:
 //!
 //! 1. A stack is a `malloc` block. In glibc's heaps only the chunk headers are read, and each large chunk
 //!    that is in use is a candidate.
@@ -9,7 +9,7 @@
 //!    for what looks like a stack or a continuation.
 //! 3. A candidate is a stack if its sizes add up and its base frame returns into `caml_runstack`.
 //! 4. The continuations found so far are followed to the ends of their chains. Only while some chain has
-//!    none are the pools of three-word blocks read, up to [`LEAK_LIMIT`].
+//!    no continuation are the pools of three-word blocks read, up to [`LEAK_LIMIT`].
 
 use std::ops::Range;
 
@@ -30,7 +30,7 @@ const INFO_SIZE: u64 = StackInfo::SIZE as u64;
 const SMALLEST_STACK: u64 = 512;
 const POOL_SIZE: u64 = 32 << 10;
 
-/// `ocaml` has the addresses in the process.
+/// Starts the search. The addresses in `ocaml` must be those in the process.
 pub(super) fn start(ocaml: Build, cx: &mut Context<'_>) -> Search {
     let is_large = |chunk: &malloc::Chunk| {
         chunk.in_use && chunk.contents.end - chunk.contents.start >= SMALLEST_STACK + INFO_SIZE
@@ -64,13 +64,13 @@ struct HeapSearch {
     memory: Cache,
     /// The mappings that are scanned.
     mappings: Vec<Range<u64>>,
-    /// Where a stack may start, and whether `malloc` has that in use.
+    /// Where a stack may start, and whether `malloc` says that the block there is in use.
     candidates: Vec<(u64, bool)>,
     /// The pools of the major heap whose blocks have a continuation's size.
     pools: Vec<Range<u64>>,
-    /// The continuations outside those, each with its innermost stack.
+    /// The continuation blocks found outside `pools`, each with its innermost stack.
     referred: Vec<(u64, u64)>,
-    /// By the address of its state, the part of its minor heap that has no live block.
+    /// The free part of each domain's minor heap, by the address of the domain's state. `None` if that is no domain.
     domains: HashMap<u64, Option<Range<u64>>>,
 }
 
@@ -84,7 +84,7 @@ impl Searcher for HeapSearch {
         if self.is_pool(address, page) {
             return Scan::SkipTo(self.skip_pools(address..end));
         }
-        // A stack is 16-aligned, and so is its pointer to its handler, which the size class follows.
+        // A stack is 16-aligned, and so is its `handler` field. The size class is the next word.
         for (at, handler) in words(address, page).step_by(2) {
             let (info, class) =
                 (at.wrapping_sub(StackInfo::HANDLER as u64), word_at(page, (at - address) as usize + 8));
@@ -102,23 +102,20 @@ impl Searcher for HeapSearch {
 }
 
 impl HeapSearch {
-    /// A pool starts with the next pool, its first free block, its domain and its size class.
+    /// Whether `head` starts a pool of the major heap: the next pool, the first free block, the domain, the size class.
     fn is_pool(&mut self, address: u64, head: &[u8]) -> bool {
         let [next, free, owner, class] = [0, 8, 16, 24].map(|offset| word_at(head, offset));
+        let unused = || self.ocaml.unused_minor_heap(&mut self.memory, &self.threads, owner);
         next.is_multiple_of(PAGE)
             && (free == 0 || free.wrapping_sub(address) < POOL_SIZE)
             && class < 64
             && owner >= PAGE
-            && self
-                .domains
-                .entry(owner)
-                .or_insert_with(|| self.ocaml.unused_minor_heap(&mut self.memory, &self.threads, owner))
-                .is_some()
+            && self.domains.entry(owner).or_insert_with(unused).is_some()
     }
 
     /// Reads just the heads of the pools that `range` starts with, and returns where they end.
     fn skip_pools(&mut self, range: Range<u64>) -> u64 {
-        // The size classes that a continuation can be in: it has one field in some versions, and two in others.
+        // The possible size classes of a continuation, which has one field in some versions, and two in others.
         let classes = match self.ocaml.minor {
             Some(0 | 1) => 1..=1,
             Some(2..=4) => 2..=2,
@@ -151,14 +148,9 @@ impl HeapSearch {
             cx.memory.prefetch(batch.iter().map(|&(info, _)| info..info + INFO_SIZE));
             let read = |&(info, is_allocated): &(u64, bool)| {
                 let bytes: [u8; StackInfo::SIZE] = cx.memory.read_array(info)?;
-                let fields = [
-                    StackInfo::HANDLER,
-                    StackInfo::SIZE_CLASS,
-                    StackInfo::SP,
-                    StackInfo::EXCEPTION,
-                    StackInfo::ID,
-                ];
-                let [handler, class, sp, exception, id] = fields.map(|offset| word_at(&bytes, offset));
+                let field = |offset: usize| word_at(&bytes, offset);
+                let [handler, class] = [StackInfo::HANDLER, StackInfo::SIZE_CLASS].map(field);
+                let [sp, exception, id] = [StackInfo::SP, StackInfo::EXCEPTION, StackInfo::ID].map(field);
                 is_info(info, handler, class).then_some((handler, info, is_allocated, [sp, exception, id]))
             };
             let infos: Vec<(u64, u64, bool, [u64; 3])> = batch.iter().filter_map(read).collect();
@@ -183,18 +175,12 @@ impl HeapSearch {
         let mut ids: Vec<(u64, u64)> =
             stacks.values().map(|stack| (stack.handler - HANDLER, stack.id)).collect();
         ids.sort_unstable();
-        let mut chains = Chains {
-            ends: stacks
-                .iter()
-                .filter(|(_, stack)| stack.is_idle && stack.parent == 0)
-                .map(|(&info, _)| info)
-                .collect(),
-            stacks: &stacks,
-            found: HashMap::default(),
-            blocks: HashMap::default(),
-        };
+        let outermost = stacks.iter().filter(|(_, stack)| stack.is_idle && stack.parent == 0);
+        let ends = outermost.map(|(&info, _)| info).collect();
+        let mut chains =
+            Chains { stacks: &stacks, ends, found: HashMap::default(), blocks: HashMap::default() };
         if cx.is_running {
-            // A chain that a thread was on would lack that stack, if it has been suspended since.
+            // Skip the chains that a thread was on: if one has been suspended since, it would lack the thread's stack.
             for (_, stack) in stacks.iter().filter(|&(&info, stack)| cx.runs_on(info..stack.handler)) {
                 let parents =
                     std::iter::successors(Some(stack.parent), |info| Some(stacks.get(info)?.parent));
@@ -208,11 +194,8 @@ impl HeapSearch {
         // `caml_resume` has taken the stack out of its continuation, and holds it in r10.
         let resuming = cx.threads.iter().filter(|thread| self.ocaml.resume.contains(&thread.top.pc()));
         let resuming: Vec<u64> = resuming.filter_map(|thread| thread.top.get(R10)).collect();
-        self.referred
-            .iter()
-            .map(|&(block, stack)| (stack, Some(block)))
-            .chain(resuming.into_iter().map(|stack| (stack, None)))
-            .for_each(|(innermost, block)| chains.follow(cx, innermost, block));
+        self.referred.iter().for_each(|&(block, innermost)| chains.follow(cx, innermost, Some(block)));
+        resuming.into_iter().for_each(|innermost| chains.follow(cx, innermost, None));
         let is_whole = self.search_pools(cx, &mut chains);
         let mut seen = Observations::default();
         let unreferred = self.ocaml.without_blocks(cx, &chains, is_whole, &mut seen);
@@ -241,7 +224,7 @@ impl HeapSearch {
         Search::done(Found { suspended, ids, ..Found::default() }).with(seen)
     }
 
-    /// Follows the continuations in the major heap, until every chain has one. Returns false at the limit.
+    /// Follows the continuations in the major heap, until every chain has one. Returns false at [`LEAK_LIMIT`].
     fn search_pools(&self, cx: &mut Context<'_>, chains: &mut Chains<'_>) -> bool {
         let (source, mut searched, mut is_late) = (cx.source, 0, false);
         let (mut memory, mut found) = (Cache::new(source.clone()), Vec::<(u64, u64)>::new());
@@ -270,9 +253,8 @@ fn is_info(info: u64, handler: u64, class: u64) -> bool {
 
 /// Adds each block in a page that looks like a continuation, with its innermost stack.
 fn find_continuations(memory: &mut Cache, address: u64, page: &[u8], found: &mut Vec<(u64, u64)>) {
-    for (header, _) in
-        words(address, page).filter(|&(_, word)| CONTINUATION_HEADERS.contains(&(word & !COLOUR)))
-    {
+    let headers = words(address, page).filter(|&(_, word)| CONTINUATION_HEADERS.contains(&(word & !COLOUR)));
+    for (header, _) in headers {
         let stack = match header + 8 - address {
             PAGE => memory.read_word(header + 8).and_then(|tagged| tagged.checked_sub(1)),
             offset => word_at(page, offset as usize).checked_sub(1),
@@ -282,7 +264,7 @@ fn find_continuations(memory: &mut Cache, address: u64, page: &[u8], found: &mut
 }
 
 impl Build {
-    /// If `state` is that of a domain, the part of its minor heap that is known to be free.
+    /// The part of a domain's minor heap that is known to be free. `None` if `state` is not a domain's state.
     fn unused_minor_heap(
         &self,
         memory: &mut Cache,
@@ -292,27 +274,22 @@ impl Build {
         // The allocation pointer as it was last saved, the minor heap's bounds, and the last call into C.
         let [_limit, saved_next, start, end] = memory.read_words(state)?;
         let c_stack = memory.read_word(state.checked_add(if self.minor == Some(0) { 56 } else { 64 })?)?;
-        if start == 0
-            || start >= end
-            || !(start | end).is_multiple_of(PAGE)
-            || !(start..=end).contains(&saved_next)
-        {
+        let is_heap = start != 0 && start < end && (start | end).is_multiple_of(PAGE);
+        if !is_heap || !(start..=end).contains(&saved_next) {
             return None;
         }
-        // OCaml code keeps the pointer in r15, and saves it when it calls C through the runtime.
+        // OCaml code keeps the allocation pointer in r15, and saves r15 when calling C through the runtime.
         let saves = |frame: &Frame| {
             frame.sp == c_stack
                 && frame.after_call
                 && self.is_in_runtime(frame.address)
                 && !self.runstack.contains(&frame.address)
         };
-        let next =
-            threads.iter().find_map(|ThreadStack { top, frames, .. }| match frames.iter().any(saves) {
-                true => Some(saved_next),
-                false => {
-                    top.get(R15).filter(|next| top.get(R14) == Some(state) && (start..=end).contains(next))
-                }
-            });
+        let next = threads.iter().find_map(|ThreadStack { top, frames, .. }| {
+            let in_r15 =
+                top.get(R15).filter(|r15| top.get(R14) == Some(state) && (start..=end).contains(r15));
+            if frames.iter().any(saves) { Some(saved_next) } else { in_r15 }
+        });
         Some(start..next.unwrap_or(start))
     }
 }

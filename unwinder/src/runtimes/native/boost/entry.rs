@@ -1,4 +1,4 @@
-//! Gives the entry functions of Boost.Context, one for each type of body, the way to their fiber's resumer.
+//! Gives Boost.Context's entry functions, one for each type of body, an unwind program to the fiber's resumer.
 
 use std::sync::Arc;
 
@@ -28,11 +28,11 @@ impl Entries {
     }
 
     pub fn mend(&self, function: &mut Function) {
-        let (range, finder) =
-            (function.range(), LinkFinder { elf: &self.elf, jump: &self.jump, ontop: &self.ontop });
+        let range = function.range();
+        let finder = LinkFinder { elf: &self.elf, jump: &self.jump, ontop: &self.ontop };
         let start = x86::instructions_in(&self.elf, range.clone()).take(FIRST_SWITCH);
         let mut calls = start.filter(|it| x86::Flow::of(it).is_call());
-        // This quick test spares most functions the slower one.
+        // This quick test spares most functions the slower `first_switch`.
         let may_be_entry = calls.any(|call| self.jump.is_called_by(&self.elf, &call));
         let Some(started) = may_be_entry.then(|| finder.first_switch(range.start)).flatten() else { return };
 
@@ -58,7 +58,8 @@ impl Entries {
     }
 }
 
-/// `first_link` is where the entry function has left a copy of the first resumer's context.
+/// The unwind program for code that has the link at `location`. `first_link` is where the entry function has
+/// left a copy of the first resumer's context.
 fn unwind_program(location: Option<Location>, first_link: Option<Place>) -> &'static UnwindProgram {
     let mut program = Builder::default();
     // A program's own entry function can look like Boost's, and its stacks can be aligned alike.
@@ -79,11 +80,13 @@ fn unwind_program(location: Option<Location>, first_link: Option<Place>) -> &'st
         Some(Location::Register(number)) => Some(program.frame_register(number)),
         Some(Location::InSwitch) | None => None,
     };
-    // A variable that all fibers share may be another's by now.
+    // A variable that all fibers share may hold another fiber's link by now.
     let is_own =
         location.is_some_and(|it| !matches!(it, Location::Memory(place) if place.root != Root::Base));
     let exit = if is_own { exits.certain } else { exits.guess };
-    link.into_iter().for_each(|link| exits.try_link(&mut program, link, exit));
+    if let Some(link) = link {
+        exits.try_link(&mut program, link, exit);
+    }
     exits.try_registers(&mut program, exit);
     if location.is_some() {
         let first_link = first_link.map(|place| load(&mut program, place, exits));

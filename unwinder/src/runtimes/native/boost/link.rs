@@ -1,8 +1,8 @@
 //! Finds where an entry function of Boost.Context keeps the link to the fiber's resumer.
 //!
 //! The entry function hands the link to the body as a `fiber`, which holds the current resumer whenever the body
-//! runs. Old copies of the first link lie around it, and so do the contexts of the body's own children, so the
-//! stack alone cannot tell which word it is. The code can:
+//! runs. Old copies of the first link lie around the `fiber`, and so do the contexts of the body's own children, so the
+//! stack alone cannot tell which word is the link. The code can:
 //!
 //! - If the `fiber` is in memory, one path from the entry to the first yield shows where ([`LinkFinder::object`]).
 //! - If the whole body was inlined, the link may move between registers ([`LinkFinder::locations`]).
@@ -19,7 +19,7 @@ use crate::runtimes::native::code::{self, Callee};
 use crate::x86::register::{RAX, RCX, RDI, RDX, RSI};
 use crate::x86::{self, Flow, Worklist};
 
-/// How many instructions are run for one question.
+/// The most instructions that one analysis follows.
 const MAX_STEPS: usize = 10_000;
 const MAX_DEPTH: usize = 32;
 
@@ -28,7 +28,7 @@ const MAX_DEPTH: usize = 32;
 pub(super) enum Location {
     Memory(Place),
     Register(u8),
-    /// It has been passed to a switch, or is about to be returned by one.
+    /// The link has been passed to a switch, or a switch is about to return the link.
     InSwitch,
 }
 
@@ -48,11 +48,11 @@ struct Path {
 
 /// How a path has ended.
 enum Stop {
-    /// At a yield, which has moved the link out of this place if it was in memory.
+    /// At a yield, which has moved the link out of this place, if the link was in memory.
     Yield(Option<Place>),
-    /// At a call that is not followed, and that is given the address of this holder.
+    /// At a call that is not followed, whose argument is the address of this place, which holds the link.
     Escape(Place),
-    /// The link has gone where it cannot be followed.
+    /// The link has been stored or passed where it cannot be followed.
     Lost,
     Other,
 }
@@ -91,12 +91,8 @@ impl LinkFinder<'_> {
 
     /// The place of the `fiber` that holds the link while the body runs.
     pub fn object(&self, start: u64) -> Option<Place> {
-        let mut explorer = Explorer {
-            finder: self,
-            paths: Vec::from_iter(self.up_to_first_switch(start)),
-            branches: HashSet::default(),
-            steps: 0,
-        };
+        let paths = Vec::from_iter(self.up_to_first_switch(start));
+        let mut explorer = Explorer { finder: self, paths, branches: HashSet::default(), steps: 0 };
         let mut likely = Likely::default();
         while let Some(path) = explorer.paths.pop() {
             match explorer.run(path, &mut likely) {
@@ -146,7 +142,7 @@ impl LinkFinder<'_> {
     }
 }
 
-/// A switch to the link, and back with a new one.
+/// Models a switch to the link, which later returns with a new link in rax.
 fn switch(machine: &mut Machine) {
     machine.forget_link();
     machine.clobber();
@@ -161,7 +157,7 @@ fn is_taken(branch: &Instruction, machine: &Machine) -> Option<bool> {
     }
 }
 
-/// A callee can replace a link in memory, and leave a copy in a register old. So memory comes first.
+/// Where `machine` has the link. Memory is preferred: a callee can update the link there, leaving registers stale.
 fn location_in(machine: &Machine) -> Option<Location> {
     let in_register = || (0..16).find(|&number| machine.get(number) == Value::Link).map(Location::Register);
     machine.holders.last().copied().map(Location::Memory).or_else(in_register).filter(|_| !machine.is_lost)
@@ -172,17 +168,15 @@ struct Explorer<'a> {
     finder: &'a LinkFinder<'a>,
     /// The other sides of the branches that have been passed.
     paths: Vec<Path>,
-    /// Those branches, each with the calls that it was met in.
+    /// The branches and backward jumps already passed, each with the call stack at the time.
     branches: HashSet<(u64, Vec<u64>)>,
     steps: usize,
 }
 
 impl Explorer<'_> {
     fn run(&mut self, mut path: Path, likely: &mut Likely) -> Stop {
-        let elf = self.finder.elf;
-        while let Some(instruction) =
-            x86::instruction_at(elf, path.address).filter(|_| self.steps < MAX_STEPS)
-        {
+        while self.steps < MAX_STEPS {
+            let Some(instruction) = x86::instruction_at(self.finder.elf, path.address) else { break };
             self.steps += 1;
             path.address = instruction.next_ip();
             match Flow::of(&instruction) {
@@ -198,9 +192,8 @@ impl Explorer<'_> {
                 },
                 Flow::Jump(Some(target)) if self.is_followed(&instruction) => {
                     // A loop with no branch would take all the steps.
-                    if target <= instruction.ip()
-                        && !self.branches.insert((instruction.ip(), path.returns.clone()))
-                    {
+                    let ip = instruction.ip();
+                    if target <= ip && !self.branches.insert((ip, path.returns.clone())) {
                         return Stop::Other;
                     }
                     path.address = target;
@@ -250,7 +243,7 @@ impl Explorer<'_> {
 
     fn call_unseen(&self, call: &Instruction, machine: &mut Machine, likely: &mut Likely) -> Option<Stop> {
         if self.finder.is_switch(call) && machine.get(RDI) == Value::Link {
-            // `ontop_fcontext` also ends a fiber, with the record, and destroys one, with nothing.
+            // `ontop_fcontext` is also used to end a fiber (rsi is the record) and to destroy one (rsi is null).
             let is_end = self.finder.ontop.is_called_by(self.finder.elf, call)
                 && [Value::RECORD, Value::Zero].contains(&machine.get(RSI));
             return Some(if is_end { Stop::Other } else { Stop::Yield(machine.moved_from) });
@@ -267,7 +260,8 @@ impl Explorer<'_> {
     }
 }
 
-/// Whether this is a call to the record's `run`, or to the constructor of the `fiber`. The copies so far are then not that.
+/// Whether the call at this point is to the record's `run`, or to the constructor of the `fiber`. If so, none of
+/// the copies of the link so far is the `fiber`.
 fn passes_bare_link(machine: &Machine) -> bool {
     let is_in_frame = |value: Value| matches!(value, Value::Address(place) if place.in_frame().is_some());
     let is_placed = machine.has_moved || machine.holders.iter().any(|holder| holder.in_frame().is_none());
@@ -276,14 +270,14 @@ fn passes_bare_link(machine: &Machine) -> bool {
         && (machine.get(RDI) == Value::RECORD || is_in_frame(machine.get(RDI)))
 }
 
-/// The holder whose address is an argument.
+/// The newest place that holds the link, if the address of that place is in an argument register.
 fn passed_holder(machine: &Machine) -> Option<Place> {
     let is_passed =
         |place: &&Place| [RDI, RSI, RDX, RCX].map(|it| machine.get(it)).contains(&Value::Address(**place));
     machine.holders.last().filter(is_passed).copied()
 }
 
-/// The best holder so far, for a body in which no yield is found.
+/// The likeliest place of the link so far, for a body in which no yield is found.
 #[derive(Default)]
 struct Likely {
     place: Option<Place>,
@@ -291,8 +285,8 @@ struct Likely {
 }
 
 impl Likely {
-    /// A holder counts if it is passed to a call. At an indirect call it may be a member of an argument.
-    /// The first such call after the link has been moved is taken to be the body's.
+    /// Notes the newest holder of the link if it is passed to this call. An indirect call may get it inside an argument.
+    /// The first indirect call after the link has been moved is taken to be the call of the body.
     fn note_call(&mut self, machine: &Machine, is_indirect: bool) {
         let Some(&newest) = machine.holders.last().filter(|_| !self.is_settled) else { return };
         let is_moved = machine.has_moved || newest.in_frame().is_none();

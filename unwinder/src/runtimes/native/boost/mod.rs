@@ -1,5 +1,5 @@
 //! The C++ libraries on Boost.Context: `fiber` and `callcc`, Coroutine2, Boost.Fiber, and Boost.Coroutine.
-//! Asio's `spawn` uses the last up to 1.79, and `fiber` since.
+//! Asio's `spawn` uses Boost.Coroutine up to 1.79, and `fiber` since.
 //!
 //! ```text
 //! |                    |  <- the top of the stack
@@ -32,28 +32,28 @@ use crate::walk::Memory;
 /// The record's distance from the base, and its alignment.
 const RECORD: i64 = 64;
 const RECORD_ALIGNMENT: u64 = 256;
-/// A word that is this large is no stack's size.
+/// A word this large, or larger, cannot be the size of a stack.
 const MAX_STACK_SIZE: u64 = 1 << 36;
 
 /// Boost.Fiber's `context`. Distances are from its start, unless they say otherwise.
 mod scheduled {
-    /// From the base.
+    /// The offset of the `context` from the fiber's base.
     pub const START: i64 = super::RECORD + 256;
-    /// The record's function is a method of it, bound to `this`. These are the words of the record that can hold that.
+    /// The indices of the record's words that can hold `this`: the record's function is a method bound to the `context`.
     pub const THIS: std::ops::Range<i64> = 4..12;
     pub const TERMINATED: u64 = 28;
-    /// The words that can be its type and its launch policy. No other field among them has such a value.
+    /// The indices of the words that can hold the type and launch policy. No other field there has such a value.
     pub const TYPE: std::ops::Range<i64> = 20..36;
     pub const POLICY: u64 = 1 << 32;
     pub const DISPATCHER: u64 = 4;
     pub const WORKER: u64 = 8;
 }
 
-/// Coroutine2's control block, which starts with the owner.
+/// Coroutine2's control block, whose first word is the owner of the fiber's context.
 mod control_block {
-    /// How many words of the record can hold a pointer to it.
+    /// How many words of the record can hold a pointer to the control block.
     pub const CAPTURED_WITHIN: usize = 16;
-    /// It points to the other side's block, in a frame at most `MAX_DEPTH` below the base. The state follows.
+    /// A pointer to the other side's block, in a frame at most `MAX_DEPTH` below the base. The state is the next word.
     pub const OTHER: u64 = 8;
     pub const MAX_DEPTH: u64 = 64 << 10;
     pub const COMPLETE_OR_DESTROYED: u32 = 2 | 8;
@@ -64,28 +64,24 @@ mod control_block {
 mod coroutine {
     pub const FLAGS: u64 = 8;
     pub const COMPLETE: u64 = 8;
-    /// Without this, it can be freed while it is suspended.
+    /// Without this flag, a coroutine can be freed while suspended, and its stack is not unwound.
     pub const UNWINDS: u64 = 32;
-    /// These point to two members, one after the other, each of which ends with a context.
+    /// `CALLER` and `CALLEE` point to two adjacent members, each of which ends with a context.
     pub const CALLER: i64 = 32;
     pub const CALLEE: i64 = 40;
     pub const MEMBER_SIZE: i64 = 40;
-    /// The most that those are from the base.
+    /// The greatest distance of those two members from the base.
     pub const NEAR: u64 = 128;
 }
 
-/// Ends the way if this is a fiber of Boost.Fiber. They are peers, and have no parent.
+/// Ends the unwind program if the fiber is Boost.Fiber's. Such fibers are peers, and have no parent.
 fn end_if_scheduled(program: &mut Builder, exits: Exits) {
-    let word_at =
-        |program: &mut Builder, start: i64, word: i64| program.copy(exits.base + (start + 8 * word));
-    let (this, kind) = (
-        word_at(program, RECORD, scheduled::THIS.start),
-        word_at(program, scheduled::START, scheduled::TYPE.start),
-    );
+    let this = program.copy(exits.base + (RECORD + 8 * scheduled::THIS.start));
+    let kind = program.copy(exits.base + (scheduled::START + 8 * scheduled::TYPE.start));
     program.search(this, 8, scheduled::THIS.end - scheduled::THIS.start, |program, address, next| {
         let bound = program.load(address);
         program.jump_if(bound, Is::NotEqual, exits.base + scheduled::START, next);
-        // Coroutine2's block starts with its context, which is null while it runs.
+        // Coroutine2's block starts with its context, which is null while the coroutine runs.
         let vtable = program.load(bound);
         program.jump_if(vtable, Is::Equal, 0, next);
         program.search(kind, 8, scheduled::TYPE.end - scheduled::TYPE.start, |program, address, next| {
@@ -99,7 +95,7 @@ fn end_if_scheduled(program: &mut Builder, exits: Exits) {
     });
 }
 
-/// Jumps to `is_bare` unless a record lies above `base`. A program that calls `make_fcontext` itself has none.
+/// Jumps to `is_bare` unless a record lies above `base`. A program that calls `make_fcontext` itself has no record.
 fn jump_if_bare(program: &mut Builder, base: Variable, is_bare: Label) {
     let [size, top] = [RECORD, RECORD + 8].map(|offset| program.load(base + offset));
     program.jump_if(size, Is::NotBelow, MAX_STACK_SIZE, is_bare);
@@ -107,7 +103,7 @@ fn jump_if_bare(program: &mut Builder, base: Variable, is_bare: Label) {
     program.jump_if(above_base, Is::NotBelow, size, is_bare);
 }
 
-/// For a fiber whose entry function has not led to its parent.
+/// Emits the search for the parent of a fiber whose entry function's unwind program has not found one.
 pub(super) fn add_parent(program: &mut Builder, exits: Exits) {
     let is_coroutine = program.copy(0);
     // The object is aligned to 8, and the base to 16.
@@ -124,7 +120,7 @@ pub(super) fn add_parent(program: &mut Builder, exits: Exits) {
     end_if_scheduled(program, exits);
     exits.try_registers(program, exits.guess);
     exits.search_around_base(program);
-    // With no record, the program keeps its scheduler's context where it likes.
+    // With no record, the target may keep its scheduler's context anywhere, so the fiber counts as outermost.
     program.attempt(|program, has_parent| {
         program.jump_if(is_coroutine, Is::NotEqual, 0, has_parent);
         program.attempt(|program, is_bare| {
@@ -138,7 +134,7 @@ pub(super) fn add_parent(program: &mut Builder, exits: Exits) {
 /// Tells which fibers are suspended.
 #[derive(Default)]
 pub(super) struct Rules {
-    /// The state of a fiber whose entry function has switched at each return address.
+    /// Cached results of [`state_in_entry`], by the return address of the switch.
     in_entry: HashMap<u64, State>,
 }
 
@@ -157,16 +153,14 @@ impl Rules {
                 _ => State::Unknown,
             };
         };
-        let is_over = match scheduled_type(memory, fiber.base, top) {
+        let Candidate { base, owners, .. } = *fiber;
+        let is_over = match scheduled_type(memory, base, top) {
             Some(kind) => {
                 let terminated =
-                    fiber.base.wrapping_add_signed(scheduled::START).wrapping_add(scheduled::TERMINATED);
+                    base.wrapping_add_signed(scheduled::START).wrapping_add(scheduled::TERMINATED);
                 kind == scheduled::DISPATCHER || memory.read_array(terminated) == Some([1])
             }
-            None => fiber
-                .owners
-                .iter()
-                .any(|&owner| (fiber.base..top).contains(&owner) && is_complete(memory, owner, fiber.base)),
+            None => owners.iter().any(|&at| (base..top).contains(&at) && is_complete(memory, at, base)),
         };
         match *fiber.path {
             _ if is_over => State::Unwanted,
@@ -176,7 +170,8 @@ impl Rules {
     }
 }
 
-/// The entry function's first switch goes back to the creator. Its last never returns, so it alone drops the result.
+/// The state of a fiber whose entry function has itself switched, at `site`. The function's first switch goes back
+/// to the creator. The last switch never returns, and is the only one whose result is dropped.
 fn state_in_entry(graph: &mut CallGraph<'_>, site: u64, switches: &[u64]) -> State {
     let calls = graph.calls(site.wrapping_sub(1));
     let first = calls.into_iter().find(|&(call, after)| {
@@ -201,9 +196,8 @@ fn top_in_record(memory: &mut Cache, base: u64) -> Option<u64> {
 fn scheduled_type(memory: &mut Cache, base: u64, top: u64) -> Option<u64> {
     let start = base.wrapping_add_signed(scheduled::START);
     let mut word = |from: u64, index: i64| {
-        Some(from.wrapping_add_signed(8 * index))
-            .filter(|&address| address < top)
-            .and_then(|at| memory.read_word(at))
+        let address = from.wrapping_add_signed(8 * index);
+        if address < top { memory.read_word(address) } else { None }
     };
     let mut bound = scheduled::THIS.filter_map(|index| word(base.wrapping_add_signed(RECORD), index));
     bound.find(|&this| this == start)?;

@@ -11,11 +11,11 @@ const NAMESPACES: [&str; 6] = [
     "boost::asio::",
     "asio::",
 ];
-/// An inlined function may have only its own name, with no namespace.
+/// Boost's header folders. They identify inlined functions, whose names may lack the namespace.
 const FOLDERS: [&str; 5] =
     ["/boost/context/", "/boost/coroutine2/", "/boost/coroutine/", "/boost/fiber/", "/boost/asio/"];
 const LIBRARIES: [&str; 3] = ["libboost_context.", "libboost_coroutine.", "libboost_fiber."];
-/// The standard library's means of calling a function object, by which all of these run a fiber's body.
+/// The standard headers that call function objects. All of Boost's libraries run a fiber's body through them.
 const CALLING_HEADERS: [&str; 8] = [
     "/bits/invoke.h",
     "/bits/std_function.h",

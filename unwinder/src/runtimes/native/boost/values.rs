@@ -37,7 +37,7 @@ impl Place {
         self
     }
 
-    /// Its distance from the base, if it is in a frame.
+    /// The offset from the base, if the place is in a frame.
     pub fn in_frame(self) -> Option<i64> {
         (self.root == Root::Base && self.loads == 0 && self.offsets[0] < 0).then_some(self.offsets[0])
     }
@@ -75,7 +75,7 @@ impl Value {
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(super) struct Machine {
-    /// By DWARF number.
+    /// The general registers, by DWARF number.
     pub registers: [Value; 16],
     /// The two halves of each xmm register. Compilers store neighbouring members through them.
     vectors: [[Value; 2]; 16],
@@ -84,7 +84,7 @@ pub(super) struct Machine {
     pub holders: Vec<Place>,
     /// The last place in which the link was overwritten with zero, as by a move out of a `fiber`.
     pub moved_from: Option<Place>,
-    /// That has happened at all, if only in a frame that has returned.
+    /// Whether the link has ever been moved out of a place, even in a frame that has since returned.
     pub has_moved: bool,
     /// The link has gone to a place that is not known.
     pub is_lost: bool,
@@ -93,7 +93,7 @@ pub(super) struct Machine {
 }
 
 impl Domain for Machine {
-    /// Keeps what holds in `other` too.
+    /// Keeps only the facts that are true in `other` too.
     fn join(&mut self, other: &Self) -> bool {
         let before = self.clone();
         let ours = self.registers.iter_mut().chain(self.vectors.as_flattened_mut());
@@ -110,14 +110,12 @@ impl Domain for Machine {
 }
 
 impl Machine {
-    /// At the first instruction of an entry function.
+    /// The state at the first instruction of an entry function.
     pub fn at_entry() -> Self {
         let mut machine = Self::default();
-        for (number, value) in
-            [(RSP, Value::Address(Place::new(Root::Base, -8))), (RDI, Value::Link), (RSI, Value::RECORD)]
-        {
-            machine.set(number, value);
-        }
+        machine.set(RSP, Value::Address(Place::new(Root::Base, -8)));
+        machine.set(RDI, Value::Link);
+        machine.set(RSI, Value::RECORD);
         machine
     }
 
@@ -133,7 +131,7 @@ impl Machine {
         self.set(RSP, self.get(RSP).plus(distance));
     }
 
-    /// After a return, what lies below rsp is no variable any more.
+    /// Forgets the holders below rsp, whose frames have returned.
     pub fn drop_popped(&mut self) {
         let Some(sp) = self.get(RSP).place().and_then(Place::in_frame) else { return };
         let is_kept = |place: &Place| place.in_frame().is_none_or(|offset| offset >= sp);
@@ -141,14 +139,14 @@ impl Machine {
         self.moved_from.take_if(|place| !is_kept(place));
     }
 
-    /// After a call that is not followed.
+    /// Models a call that is not followed: forgets the caller-saved registers.
     pub fn clobber(&mut self) {
         RegisterSet::CALLER_SAVED.iter().for_each(|number| self.set(number, Value::Unknown));
         (self.vectors, self.is_zero) = ([[Value::Unknown; 2]; 16], None);
         self.drop_popped();
     }
 
-    /// After a switch to the link, every copy of it is old.
+    /// Forgets every copy of the link, since all are stale after a switch to the link.
     pub fn forget_link(&mut self) {
         let all = self.registers.iter_mut().chain(self.memory.values_mut());
         all.filter(|value| **value == Value::Link).for_each(|value| *value = Value::Unknown);
@@ -158,12 +156,8 @@ impl Machine {
     fn load(&self, place: Option<Place>) -> Value {
         let Some(place) = place else { return Value::Unknown };
         let is_pointer = place.in_frame().is_none() && place.loads + 1 < place.offsets.len();
-        let unwritten = if is_pointer {
-            Value::Address(Place { loads: place.loads + 1, ..place })
-        } else {
-            Value::Unknown
-        };
-        self.memory.get(&place).copied().unwrap_or(unwritten)
+        let pointee = Value::Address(Place { loads: place.loads + 1, ..place });
+        self.memory.get(&place).copied().unwrap_or(if is_pointer { pointee } else { Value::Unknown })
     }
 
     fn store(&mut self, place: Option<Place>, value: Value) {
@@ -273,12 +267,10 @@ impl Machine {
     }
 }
 
-/// The record's alignment gives the low bits of every address in a frame.
+/// The value of `address & mask`. The record's alignment gives the low bits of every address in a frame.
 fn aligned(address: Value, mask: i64) -> Value {
-    let offset = address
-        .place()
-        .and_then(Place::in_frame)
-        .filter(|_| (-RECORD_ALIGNMENT.cast_signed()..0).contains(&mask));
+    let is_within_alignment = (-RECORD_ALIGNMENT.cast_signed()..0).contains(&mask);
+    let offset = address.place().and_then(Place::in_frame).filter(|_| is_within_alignment);
     offset.map_or(Value::Unknown, |offset| {
         Value::Address(Place::new(Root::Base, (offset.wrapping_sub(RECORD) & mask).wrapping_add(RECORD)))
     })
