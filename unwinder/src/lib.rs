@@ -8,15 +8,20 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`elf`] | One object file. |
-//! | [`cfi`] | Its unwind information, compiled to rows. |
+//! | `x86` | What machine code does, without running it. Private. |
+//! | [`cfi`] | A file's unwind information, compiled to rows. |
 //! | [`walk`] | Rows, registers and memory give frames. |
 //! | `symbols` | Addresses give functions, files, lines and inlined calls. |
 //! | `target` | A live process or a core file: its memory, threads and modules. |
-//! | `fibers` | Finds the suspended stacks of each runtime. |
+//! | `emulate` | Runs the target's code over a private view of its memory. Private. |
+//! | `model` | Tasks, waits, the wait-for graph, warnings and findings, as plain data. `fibers` exports the public part. |
+//! | `fibers` | The traits that a runtime implements, and the search of memory that all share. |
+//! | `runtimes` | Finds the suspended stacks of each runtime. Private. |
+//! | `analysis` | Finds deadlocks in the model. Private. |
 //! | `snapshot`, `sample`, `check` | Every stack at one moment; running stacks over time; whether CFI is right. |
-//! | `view` | What a person sees of them. It serves the `fiberscope` command, and is not public. |
+//! | `view` | What a person sees of those. This serves the `fiberscope` command, and is not public. |
 //!
-//! Without the default feature `inspect` it is the first three alone, for use in another profiler.
+//! Without the default feature `inspect` the crate is `elf`, `cfi` and `walk` alone, for use in another profiler.
 //! The feature `debuginfod` lets it download debug information.
 
 pub mod cfi;

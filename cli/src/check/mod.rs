@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use anstyle::{AnsiColor, Style};
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use fiberscope_unwinder::check::{self, Fault, Options, Report, Unrun};
 use fiberscope_unwinder::view::{count_of, printable};
 use regex::Regex;
@@ -60,8 +60,7 @@ impl Arguments {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let known = arguments.baseline.as_deref().map(baseline::read).transpose()?.unwrap_or_default();
-    // The usual message for a failed write points to -o, which is not the option here.
-    let cannot_write = |error: anyhow::Error| anyhow!("{error} with --sarif");
+    let cannot_write = |error: anyhow::Error| output::name_option(error, "--sarif");
     let sarif_file = arguments.sarif.as_deref().filter(|_| !arguments.prints_sarif());
     sarif_file.map(output::check_writable).transpose().map_err(cannot_write)?;
     ensure!(

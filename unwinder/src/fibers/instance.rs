@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use foldhash::HashSet;
+
 use super::context::Context;
 use super::fingerprint::Fingerprint;
 use super::trace::Trace;
@@ -75,7 +77,7 @@ pub(crate) struct Observations {
     /// The contexts that are saved on the threads' own stacks, the likeliest to be current first.
     pub own_stacks: Vec<OwnStack>,
     /// The rsp of each thread's root that is also the base of a fiber.
-    pub bases_at_roots: Vec<u64>,
+    pub bases_at_roots: HashSet<u64>,
 }
 
 impl Observations {
@@ -94,7 +96,7 @@ impl Observations {
         self.warnings.append(&mut other.warnings);
         self.graph.append(other.graph);
         self.own_stacks.append(&mut other.own_stacks);
-        self.bases_at_roots.append(&mut other.bases_at_roots);
+        self.bases_at_roots.extend(other.bases_at_roots);
     }
 }
 

@@ -38,6 +38,8 @@ pub(crate) enum Cause {
     MayBeMissing,
     /// Continuations that are listed may have finished.
     MayHaveEnded,
+    /// Continuations that are listed may have been freed while they were suspended.
+    MayBeFreed,
     /// Continuations may be shown with frames that they have left.
     MayBeStale,
     /// The process changed as it was read.

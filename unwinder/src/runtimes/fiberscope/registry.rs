@@ -47,7 +47,7 @@ pub(super) struct Registry {
     /// The strings that have been read, by address and length. Most are the program's constants.
     texts: HashMap<(u64, u64), Option<Arc<str>>>,
     waits: Waits,
-    /// The last batch, which has the wait-for graph, has been given out.
+    /// The last batch, which has the warnings and the rest of the wait-for graph, has been given out.
     is_finished: bool,
     /// Source locations, by the three words of their records.
     sites: HashMap<[u64; 3], Option<Arc<Site>>>,
@@ -68,7 +68,7 @@ impl Instance for Vec<Registry> {
             registry.texts.clear();
             batch.continuations.extend(registry.suspended(&mut cx.memory, headers, wanted).continuations);
             if wanted == Wanted::WaitGraph {
-                batch.observations.graph.append(registry.waits.take());
+                batch.observations.graph.append(registry.waits.take(true));
             }
         }
         batch
@@ -222,7 +222,7 @@ impl Registry {
         let Some(headers) = self.planned.pop_front() else {
             let mut last = Batch::default();
             self.warn_of_missing(cx, &mut last.observations);
-            last.observations.graph = self.waits.take();
+            last.observations.graph = self.waits.take(true);
             return (!std::mem::replace(&mut self.is_finished, true)).then_some(last);
         };
         let memory = &mut cx.memory;
@@ -237,7 +237,9 @@ impl Registry {
         if self.texts.len() > 4 * BATCH {
             self.texts.clear();
         }
-        Some(self.suspended(memory, headers, Wanted::WaitGraph))
+        let mut batch = self.suspended(memory, headers, Wanted::WaitGraph);
+        batch.observations.graph = self.waits.take(false);
+        Some(batch)
     }
 
     /// The continuations whose outermost fibers are among `headers`. `memory` has prefetched their `first_reads`.

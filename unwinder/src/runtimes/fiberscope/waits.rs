@@ -1,6 +1,6 @@
 //! The edges of the wait-for graph for the scheduler's joins and mutexes.
 
-use foldhash::HashMap;
+use foldhash::HashSet;
 
 use crate::model::graph::{Blocked, Evidence, Holder, InstanceId, Needs, Party, Resource, WaitGraph};
 use crate::model::{Fiber, WaitKind};
@@ -31,9 +31,10 @@ pub(super) struct Waiter<'a> {
 pub(super) struct Waits {
     instance: InstanceId,
     follows_waits: bool,
-    /// The holder's task id, by the address of each mutex that is waited for.
-    holders: HashMap<u64, u64>,
-    blocked: Vec<Blocked>,
+    /// The edges and holders that have not been given out yet.
+    graph: WaitGraph,
+    /// The addresses of the mutexes whose holders have been noted.
+    locks: HashSet<u64>,
     /// The runtime marks its waits as firm or soft. With an older runtime, only the names of fibers tell.
     has_marks: bool,
     /// Some group is inside a timeout or a race. A runtime without marks does not say which tasks are in that group.
@@ -59,7 +60,10 @@ impl Waits {
             WaitKind::Task => wait.id?,
             WaitKind::Mutex => {
                 let holder = holder_of(memory, wait.id?).filter(|&holder| holder != 0)?;
-                self.holders.insert(wait.id?, holder);
+                let (lock, party) = ((self.instance.process, wait.id?), self.task(holder));
+                if self.locks.insert(wait.id?) {
+                    self.graph.holders.push(Holder { lock, party, frame: None, wait: None });
+                }
                 holder
             }
             WaitKind::Group => {
@@ -74,7 +78,7 @@ impl Waits {
             && mark.map_or_else(|| !is_soft_by_name(memory), |it| it == FIRM_MARK);
         let [party, awaited] =
             [task.fiber.id.filter(|_| self.follows_waits)?, awaited].map(|id| self.task(id));
-        self.blocked.push(Blocked {
+        self.graph.blocked.push(Blocked {
             party,
             wait: wait.clone(),
             frame: None,
@@ -89,18 +93,12 @@ impl Waits {
         Party::Task { instance: self.instance, id }
     }
 
-    /// The graph of the tasks that have been noted since the last call.
-    pub fn take(&mut self) -> WaitGraph {
-        let mut blocked = std::mem::take(&mut self.blocked);
+    /// The graph of the tasks that have been noted since the last call. For a runtime without marks, any task can
+    /// still make the others' waits cancellable, so the graph is held back until `is_last`.
+    pub fn take(&mut self, is_last: bool) -> WaitGraph {
         if self.has_soft_group && !self.has_marks {
-            blocked.iter_mut().for_each(|it| it.evidence = Evidence::Cancellable);
+            self.graph.blocked.iter_mut().for_each(|it| it.evidence = Evidence::Cancellable);
         }
-        let holder = |(lock, id): (u64, u64)| Holder {
-            lock: (self.instance.process, lock),
-            party: Party::Task { instance: self.instance, id },
-            frame: None,
-            wait: None,
-        };
-        WaitGraph { blocked, holders: self.holders.drain().map(holder).collect(), ..WaitGraph::default() }
+        if self.has_marks || is_last { std::mem::take(&mut self.graph) } else { WaitGraph::default() }
     }
 }

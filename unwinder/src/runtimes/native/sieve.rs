@@ -344,7 +344,7 @@ impl<M: Method> Sieve<'_, M> {
         {
             let text =
                 format!("continuations of {name} that were freed while suspended may be listed too: {cause}");
-            seen.warn(Cause::MayHaveEnded, text);
+            seen.warn(Cause::MayBeFreed, text);
         }
         let is_idle_stack = |&base: &u64| {
             self.liveness.of(base) != Life::Dead && !self.running.surely_on(base - 4096.min(base), base)
