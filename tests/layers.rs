@@ -156,10 +156,8 @@ fn no_module_of_the_unwinder_imports_a_later_layer() {
     };
     let top = Vec::from_iter(edges_of("unwinder").into_iter().filter(|(from, _)| from.len() == 1));
     assert!(top.len() > 40);
-    assert_eq!(
-        Vec::from_iter(top.iter().filter(|(from, to)| layer(&to[0]) >= layer(&from[0]))),
-        [&Default::default(); 0]
-    );
+    let wrong = Vec::from_iter(top.iter().filter(|(from, to)| layer(&to[0]) >= layer(&from[0])));
+    assert!(wrong.is_empty(), "{wrong:?}");
 }
 
 #[test]
