@@ -1,4 +1,4 @@
-//! Formats an error for the command line. The libraries' errors name no option, so the helpful option is added here.
+//! Formats an error for the command line. Our libraries know no command-line options, so any that would help is added here.
 
 use fiberscope_tui::top;
 use fiberscope_unwinder::target;
@@ -17,7 +17,7 @@ pub fn describe(error: &anyhow::Error) -> String {
             _ => "",
         };
         parts.push(format!("{cause}{option}"));
-        // The message of a `target::Error` already includes the error's source.
+        // Stop here, since the message of a `target::Error` already includes its causes.
         if of_target.is_some() {
             break;
         }

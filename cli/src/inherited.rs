@@ -1,7 +1,7 @@
 //! The process state that we inherited, and that a command which we run must inherit too.
 //!
-//! Rust's start-up code ignores `SIGPIPE` and opens closed standard streams, we block and handle signals, and we offer
-//! ourselves to the kernel's out-of-memory killer.
+//! That state changes as we run: Rust's start-up code ignores `SIGPIPE` and opens closed standard streams, we block and
+//! handle signals, and we raise our score for the kernel's out-of-memory killer.
 //! So the original state is saved before we change it, and restored in the child between `fork` and `exec`.
 
 use std::ffi::CStr;

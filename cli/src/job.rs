@@ -48,9 +48,11 @@ struct Shared {
 
 #[derive(Default)]
 struct Witness {
+    /// An idle process in our group, which blocks the relayed signals: any that is pending there went to the whole group.
     child: Option<Child>,
-    /// A bit for each signal that was pending in an earlier witness, and that we have yet to read from our signalfd.
+    /// A bit for each signal that an earlier `child` had pending, so the whole group got, and that we have yet to read.
     seen: u64,
+    /// Whether the job is over, so that no new `child` is started and no more signals are passed on.
     is_dismissed: bool,
 }
 
@@ -76,17 +78,17 @@ impl Job {
         Ok(job)
     }
 
-    /// Whether Ctrl-C, `SIGTERM` or `SIGHUP` has come.
+    /// Whether we have received `SIGINT` (Ctrl-C), `SIGTERM` or `SIGHUP`, other than one that `is_unheeded` disregards.
     pub fn is_interrupted(&self) -> bool {
         self.0.is_interrupted.load(Ordering::Relaxed)
     }
 
-    /// If Ctrl-C has killed the command, we die of `SIGINT` too. Only then does a shell end its loop or its script.
+    /// If Ctrl-C has killed the command, kills us with `SIGINT` too, since after a normal exit a shell's script would go on.
     pub fn share_ctrl_c(&self, status: ExitStatus) {
         if status.signal() != Some(SIGINT as i32) {
             return;
         }
-        // The relay thread may not have checked the witness yet.
+        // The relay thread may not have set `had_ctrl_c` yet, so also check directly whether the whole group got `SIGINT`.
         let is_pending = lock(&self.0.witness).has(SIGINT);
         if is_pending || self.0.had_ctrl_c.load(Ordering::Relaxed) {
             lock(&self.0.witness).dismiss();
@@ -126,7 +128,8 @@ impl Shared {
                     _ => {}
                 }
             } else if is_stopping {
-                // A traced command also stops for each sample or step, but then one of our threads is awake.
+                // Stop ourselves once the command has stayed stopped between two polls while our other threads sleep.
+                // If one of them is awake, the command may be stopped merely for a ptrace sample or step.
                 let before = std::mem::replace(&mut last_look, count_of_sleeps_if_stopped(command));
                 // Check the command again last: our tracer may resume it and fall asleep between the other checks.
                 if before.is_some()
@@ -159,7 +162,8 @@ impl Shared {
         Some(signal)
     }
 
-    /// Stops this process until `SIGCONT`. Uses `SIGSTOP`: unblocking another stop signal would let one bypass the relay.
+    /// Stops this process until `SIGCONT`. Uses `SIGSTOP`, since `SIGTSTP` would have to be unblocked, and a
+    /// `SIGTSTP` from outside could then stop us without being passed on.
     fn stop(&self) -> nix::Result<()> {
         let _busy = lock(&self.busy);
         raise(SIGSTOP)
@@ -173,8 +177,8 @@ pub fn is_unheeded(signal: Signal, code: i32) -> bool {
 }
 
 impl Witness {
-    /// Replaces the witness, or only ends it if dismissed. The new child inherits the calling thread's signal mask,
-    /// and exits when its input closes if we are killed.
+    /// Kills `child` and, unless the job is over, replaces it with a new `cat`, which has no signals pending. That process
+    /// inherits the calling thread's signal mask. If we are killed, its input closes and so it exits.
     fn renew(&mut self) {
         let start = || {
             Command::new("cat").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
@@ -195,14 +199,15 @@ impl Witness {
         (self.seen | pending.unwrap_or(0)) & bit(signal) != 0
     }
 
-    /// Whether the witness has got `signal` since the last call. `None` if there is no witness.
+    /// Whether the whole process group got `signal`; each arrival is reported once. `None` if there is no `child` to check.
     fn take(&mut self, signal: Signal) -> Option<bool> {
         let (pending, bit) = (pending_signals(self.child.as_ref()?.id())?, bit(signal));
         if pending != 0 {
             self.renew();
         }
         let seen = self.seen | pending;
-        // A stop and a `SIGCONT` cancel each other, so remember only the signals that are still pending for us too.
+        // Keep the other signals for later calls, but only those still pending for us too: the kernel discards a pending
+        // stop signal when `SIGCONT` arrives, and the reverse, so we might never read them.
         self.seen = seen & !bit & pending_signals(std::process::id()).unwrap_or(0);
         Some(seen & bit != 0)
     }

@@ -65,7 +65,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    // Catching `SIGXFSZ` turns the file size limit into a write error. Unlike `SIG_IGN`, a handler is not inherited.
+    // Catching `SIGXFSZ` turns the file size limit into a write error. `SIG_IGN` would too, but commands would inherit it.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     use_built_in_resolver();
     inherited::volunteer_for_oom_killer();
@@ -110,7 +110,7 @@ fn public_command() -> clap::Command {
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
-    // `clap_complete` panics on a closed pipe.
+    // Generate into memory, since `clap_complete` panics if it writes to a closed pipe.
     let mut script: Vec<u8> = Vec::new();
     clap_complete::generate(shell, &mut public_command(), "fiberscope", &mut script);
     output::to_stdout(|out| out.write_all(&script))

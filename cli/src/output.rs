@@ -53,7 +53,7 @@ pub fn to_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>
     written.map_err(|cause| cannot_write(path, cause))
 }
 
-/// Like [`to_file`], for a file that is written out of order and that only its owner may read.
+/// Like [`to_file`], but `write` gets the `File` so that it can seek, and only the file's owner may read the result.
 pub fn to_private_file<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -> Result<T> {
     let fail = |cause: io::Error| cannot_write(path, cause);
     let draft =
@@ -63,7 +63,7 @@ pub fn to_private_file<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -
     draft.finish().map(|()| result).map_err(fail)
 }
 
-/// If `error` is a failure to write a file, makes its advice name `option`, with which the user chooses the file.
+/// If `error` is a failure to write a file, adds `option` to its message, as in "choose another place with -o".
 pub fn name_option(mut error: anyhow::Error, option: &'static str) -> anyhow::Error {
     if let Some(failure) = error.downcast_mut::<CannotWrite>() {
         failure.option = Some(option);

@@ -43,7 +43,7 @@ impl top::Files for Files {
 fn new_file(name: &str) -> Result<PathBuf, String> {
     let path =
         name.strip_prefix("~/").zip(std::env::home_dir()).map_or(name.into(), |(rest, home)| home.join(rest));
-    // `-` alone would mean standard output, which is the screen.
+    // Turn `-` into `./-`, since `-` would mean standard output, where the view is drawn.
     let path = if name == "-" { Path::new(".").join(path) } else { path };
     if path.exists() { Err(format!("{name} exists; press w and choose another name")) } else { Ok(path) }
 }

@@ -1,4 +1,4 @@
-//! The functions whose faults are known: see "Checks" in `docs/formats.md`.
+//! `check --baseline`, a list of the functions whose faults are accepted: see "Checks" in `docs/formats.md`.
 
 use std::collections::BTreeSet;
 use std::path::Path;

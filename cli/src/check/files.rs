@@ -54,7 +54,7 @@ pub(super) fn read_all(paths: &[PathBuf], options: &Options<'_>, is_narrowed: bo
 }
 
 fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
-    /// Skipping this many instructions earns a warning. The start-up code of any stripped file has fewer.
+    /// Warn if this many instructions are skipped. It is more than the start-up code, which is skipped in any stripped file.
     const MANY: u64 = 200;
     let report = check::read(path, options)?;
     if report.skipped >= MANY {
@@ -68,7 +68,7 @@ fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     Ok(report)
 }
 
-/// Whether a file starts like code. Also true if the file cannot be opened, so that the error is reported.
+/// Whether a file has the magic number of a format that `check` knows, or cannot be opened (so that the error is reported).
 fn may_have_code(path: &Path) -> bool {
     let mut start = [0; 8];
     let Ok(mut file) = File::open(path) else { return true };

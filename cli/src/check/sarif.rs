@@ -16,7 +16,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'
 
 pub(super) fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
     let root = source_root()?;
-    // An object file, its archive and the program that links it all have the same fault.
+    // Report each fault once, though it may be found in an object file, in its archive and in the program that links it.
     let mut seen: BTreeSet<(&str, u64, Option<&str>)> = BTreeSet::new();
     let faults = report
         .faults
@@ -67,7 +67,7 @@ fn result(fault: &Fault, root: &Path) -> Value {
     })
 }
 
-/// Escapes brackets, which would start a link, and braces, which would start a placeholder.
+/// Escapes brackets and braces, which in a SARIF message would start a hyperlink and a placeholder.
 fn escaped(message: &str) -> String {
     message.replace('[', "\\[").replace(']', "\\]").replace('{', "{{").replace('}', "}}")
 }

@@ -74,7 +74,7 @@ struct Continuation<'a> {
     leaked: bool,
     started: bool,
     effect: Option<&'a str>,
-    /// The fields of the outermost fiber.
+    /// The continuation's outermost fiber, whose fields appear directly in this JSON object.
     #[serde(flatten)]
     fiber: Option<Fiber<'a>>,
     #[serde(flatten)]

@@ -204,14 +204,14 @@ impl Printer<'_> {
     fn continuations(&mut self, entry: &Entry<'_>, snapshot: &Snapshot) -> io::Result<()> {
         let stack = &entry.group.stack;
         let parts = outline(stack, self.full);
-        // If no effect or wait says what the continuations wait for, name the folded function that they called.
+        // If no effect or wait says what the continuations wait for, name the library function that the program called.
         let has_known_wait =
             entry.group.effect.is_some() || entry.fibers.last().is_some_and(|it| it.wait.is_some());
         let called = match parts.first() {
             Some(Part::Callee([.., called])) if !has_known_wait => called.function.as_ref().and(Some(called)),
             _ => None,
         };
-        // If a stack has none of the program's frames, its entry function best tells the group from others.
+        // If a stack has none of the program's frames, name the function that it started in, to tell the groups apart.
         let entry_of_library =
             entry_frame(stack).filter(|frame| has_known_wait && owner(frame) == Owner::Dependency);
         let place = frame_under_dependencies(stack).or(called).or(entry_of_library);
@@ -230,7 +230,8 @@ impl Printer<'_> {
         }
     }
 
-    /// Prints a stack. `fibers` label its boundaries, and `tree` has the branches that its innermost frame awaits.
+    /// Prints a stack. `fibers` has a label for the base of each fiber in it. `tree` is printed first, and shows the
+    /// futures that the innermost frame awaits at once, if there are several.
     fn stack(
         &mut self,
         stack: &Stack,

@@ -201,7 +201,7 @@ impl<'a> Tables<'a> {
         let lines = calls.iter().rev().map(line).collect();
         let mapping =
             frame.and_then(|frame| frame.mapping.as_deref()).map_or(0, |mapping| self.mapping(mapping));
-        // Clear the flag for any detail that this frame lacks, so that pprof looks the detail up by itself.
+        // If this frame lacks a name, file or line, clear the mapping's `has_*` flag for it, so that pprof looks it up.
         if let Some((claims, frame)) =
             mapping.checked_sub(1).map(|index| &mut self.mappings.values[index as usize]).zip(frame)
         {
@@ -238,7 +238,7 @@ pub fn encode(profile: &view::Profile, part: &Part<'_>) -> Vec<u8> {
     let left_out = Node { name: "[truncated: frames left out]".into(), kind: Kind::Doubt, frame: None };
     let mut tables = Tables { strings: Table::new(), mappings: Table::new(), functions: Table::new() };
     tables.strings.index("");
-    // pprof assumes that the first mapping is the main program.
+    // Add the main program's mapping before any other, since pprof takes the first mapping to be the program.
     let mut mappings = profile.nodes.iter().filter_map(|node| node.frame.as_ref()?.mapping.as_deref());
     if let Some(program) = mappings.find(|mapping| {
         mapping.path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&profile.title))

@@ -68,7 +68,8 @@ fn remarks(profile: &Profile, lines: &Lines) -> impl Iterator<Item = String> {
     narrow.into_iter().chain(warnings)
 }
 
-/// Draws a differential flamegraph. Widths come from `profile`; colours show the change in own share since `base`.
+/// Draws a differential flamegraph. Widths come from `profile`. Colours show how each box's share of the samples,
+/// not counting its callees, has changed from the earlier profile `base`.
 pub(super) fn write_difference(
     out: &mut dyn Write,
     base: &Profile,
@@ -131,7 +132,8 @@ fn draw(
     out.write_all(with_ends_of_names(&String::from_utf8_lossy(&svg)).replace(SPACE, " ").as_bytes())
 }
 
-/// Makes each cut label show the end of its name. inferno does so only by script, which does not run in an `<img>`.
+/// Rewrites each label that is too long for its box to show the end of the name, not the start. inferno leaves that to
+/// the SVG's JavaScript, which does not run in an `<img>`.
 fn with_ends_of_names(svg: &str) -> Cow<'_, str> {
     let patterns = [r"(<title>([^< ]*) [^<]*</title><rect[^>]*><text[^>]*>)([^<]*)\.\.</text>", "&[^;]*;|."];
     let [Ok(cut_box), Ok(letter)] = patterns.map(Regex::new) else { return svg.into() };

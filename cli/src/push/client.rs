@@ -125,7 +125,7 @@ impl Client {
 
 /// Reads the environment for the value of the `Authorization` header and the secrets in that value. `None` if unset.
 fn credentials() -> Result<Option<(String, Vec<String>)>> {
-    // A secret that was mounted from a file often ends in a line break.
+    // Remove trailing line breaks, since a secret that was taken from a file often ends in one.
     let read = |name: &str| {
         Some(std::env::var(name).ok()?.trim_end_matches(['\r', '\n']).to_owned()).filter(|it| !it.is_empty())
     };
@@ -153,7 +153,7 @@ fn agent(is_plain: bool) -> Result<Agent> {
     let tls = TlsConfig::builder()
         .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
         .root_certs(RootCerts::Specific(Arc::new(roots.collect())));
-    // A redirect could take the credentials elsewhere.
+    // Follow no redirects, since one could send the credentials to another server.
     let config = Agent::config_builder().tls_config(tls.build()).max_redirects(0).http_status_as_error(false);
     Ok(config
         .timeout_global(Some(TIMEOUT))
@@ -168,7 +168,8 @@ fn retry_after(response: &http::Response<Body>) -> Option<Duration> {
     text.parse().ok().map(Duration::from_secs).or_else(until_date).map(|time| time.min(LONGEST_RETRY_AFTER))
 }
 
-/// The message of a Connect error, or the first line of plain text. Reading the body frees the connection for reuse.
+/// The server's reason for a failure, after ": ": the `message` of a JSON body (a Connect RPC error), or else the first
+/// line of the body. Empty if there is none, or it is HTML. Reading the body also frees the connection for reuse.
 fn explanation(response: http::Response<Body>) -> String {
     const MAX_READ: u64 = 64 << 10;
     let mut body: Vec<u8> = Vec::new();

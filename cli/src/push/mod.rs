@@ -90,7 +90,7 @@ impl Pusher {
         }
     }
 
-    /// Waits for the queue to drain and prints the totals. Fails if there were profiles to push and none arrived.
+    /// Waits up to `LAST_CHANCE` for the queue to drain, and prints the totals. Fails if every profile was dropped.
     pub fn finish(self) -> Result<()> {
         let (sent, dropped) = self.queue.close(LAST_CHANCE);
         tell(format_args!("pushed {sent}, and dropped {dropped}"));

@@ -10,10 +10,10 @@ use fiberscope_unwinder::view::count_of;
 /// The most profiles in the queue: an hour's worth at the default period.
 const MAX_PROFILES: usize = 360;
 const MAX_BYTES: usize = 16 << 20;
-/// The longest back-off of our own once the recording has ended.
+/// The longest wait between retries once the recording has ended, unless the server asks for a longer one.
 const HURRIED: Duration = Duration::from_millis(500);
 
-/// After this many failures in a row, a profile lets the other profiles go first.
+/// After this many failures in a row, a profile waits behind the profiles that have failed less.
 const TRIES_IN_A_ROW: u32 = 3;
 /// A profile is dropped if it still fails after this many other profiles have been sent since its first failure.
 const MAX_OVERTAKEN: u64 = 10;
@@ -142,7 +142,8 @@ impl Queue {
         self.changed.notify_all();
     }
 
-    /// Sleeps for the longer of `ours` and the server's `asked`. The end of the recording cuts only `ours` short.
+    /// Sleeps before a retry, for the longer of `ours` (our own delay) and `asked` (the server's `Retry-After`).
+    /// Once the recording has ended, `ours` is cut to at most [`HURRIED`].
     pub fn back_off(&self, ours: Duration, asked: Duration) {
         let least = asked.max(ours.min(HURRIED));
         std::thread::sleep(least);

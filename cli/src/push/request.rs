@@ -12,12 +12,13 @@ use crate::profile::pprof::{self, Part};
 
 pub(super) const SERVICE: &str = "service_name";
 
-/// Pyroscope's defaults: it refuses a profile with more samples, and cuts a deeper stack.
+/// Pyroscope's default limits: it refuses a profile of more than `MAX_SAMPLES`, and cuts a stack deeper than `MAX_DEPTH`.
 const MAX_SAMPLES: usize = 16_000;
 const MAX_DEPTH: usize = 1000;
 /// The limit on an uncompressed profile: half of the largest burst that Pyroscope's rate limit allows.
 const MAX_BYTES: usize = 1 << 20;
-/// Half of the age at which Pyroscope refuses a profile. The other half is left for waiting in the queue.
+/// The furthest in the past that a profile's start time is put. Pyroscope refuses a profile that is twice as old, so this
+/// leaves as long again for waiting in the queue.
 const MAX_AGE: Duration = Duration::from_secs(1800);
 
 #[derive(Message)]

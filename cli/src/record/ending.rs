@@ -13,15 +13,15 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
 use crate::job::{self, Job};
 
-/// The signals that end a recording.
+/// Catches the signals that end a recording: directly or, if we run a command, through the [`Job`] that relays them.
 pub enum Interrupts {
     OfProcess(SignalsInfo<WithRawSiginfo>),
     OfCommand(Job),
 }
 
 impl Interrupts {
-    /// A tracer that is stopped stops its target at the next sample. So unless the target is our own
-    /// command, which the terminal stops with us, Ctrl-Z ends the recording too.
+    /// Starts to catch the signals. Without a `command`, Ctrl-Z ends the recording too, since suspending us would freeze a
+    /// traced target at its next sample. With one, Ctrl-Z suspends both the command and us, as usual.
     pub fn catch(command: Option<&mut Command>) -> Result<Self> {
         const FAILED: &str = "cannot handle Ctrl-C";
         if let Some(command) = command {
@@ -54,7 +54,7 @@ pub enum Ending {
     Signal,
 }
 
-/// Waits for the command that we started, and gives its status as ours.
+/// Waits for the command that we started, first sending `SIGTERM` if the time is up. Returns the status to exit with.
 pub fn wait_for_child(mut child: Child, ending: Ending, interrupts: &Interrupts) -> Result<ExitCode> {
     let ended_by_us =
         ending == Ending::TimeUp && kill(Pid::from_raw(child.id().cast_signed()), Signal::SIGTERM).is_ok();

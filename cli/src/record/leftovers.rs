@@ -1,7 +1,7 @@
 //! Finds the processes that a recorded command leaves running, as a server does that turns itself into a daemon.
 //!
 //! A daemon has another parent and another session, so the command is marked in a way that every descendant inherits and
-//! `/proc` shows: its limit on file locks, which Linux has ignored since 2.4.25, is a number of our own.
+//! `/proc` shows: we set its limit on file locks, which Linux has ignored since 2.4.25, to a huge random number, the *mark*.
 
 use std::fs;
 use std::os::unix::process::CommandExt;
@@ -10,13 +10,14 @@ use std::process::Command;
 use fiberscope_unwinder::view::printable;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
-/// A limit that is at least this high is either unlimited, or the mark of an outer recording.
+/// The lowest file-lock limit that we use to mark a command. An inherited limit this high is safe to replace: it is either
+/// unlimited, or was set by another `record` that runs us.
 const LOWEST_MARK: u64 = 1 << 62;
 
 pub struct Mark(u64);
 
 impl Mark {
-    /// Marks the command. Returns `None` if someone has set a real limit on file locks.
+    /// Gives the command a random file-lock limit by which to find its descendants. `None` if a real limit is already set.
     pub fn put_on(command: &mut Command) -> Option<Self> {
         getrlimit(Resource::RLIMIT_LOCKS)
             .ok()
@@ -32,7 +33,7 @@ impl Mark {
         Some(Self(mark))
     }
 
-    /// A warning that names the marked processes that still run, if any. Call this once the command has exited.
+    /// A warning that names the command's descendants that still run, if any. Call this once the command has exited.
     pub fn warning(&self) -> Option<String> {
         const NAMED: usize = 3;
         let mark = format!(" {} ", self.0);
@@ -40,7 +41,7 @@ impl Mark {
             |pid: u32, file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
         let pids =
             fs::read_dir("/proc").ok()?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-        // A zombie has no arguments.
+        // Find the processes that have our file-lock limit, except zombies, whose `cmdline` is empty.
         let left: Vec<u32> = pids
             .filter(|&pid| read(pid, "limits").contains(&mark) && !read(pid, "cmdline").is_empty())
             .collect();

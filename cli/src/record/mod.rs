@@ -154,7 +154,7 @@ fn show_progress(
     ending
 }
 
-/// Whether progress may be drawn. It would erase our command's prompt or, if we are in the background, the shell's.
+/// Whether progress may be drawn: not if we run a command or are in the background, where it could erase a prompt.
 fn owns_terminal(interrupts: &Interrupts) -> bool {
     matches!(interrupts, Interrupts::OfProcess(_))
         && tcgetpgrp(std::io::stderr()).ok().is_none_or(|foreground| foreground == getpgrp())

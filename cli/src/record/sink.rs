@@ -11,7 +11,7 @@ use crate::output::{tell, warn};
 use crate::profile::{self, Destination, Style};
 use crate::push::Pusher;
 
-/// A recording that goes on for weeks remembers no more than this many warnings, and may then repeat a warning.
+/// How many printed warnings are remembered so as not to repeat them. At this many, all are forgotten, to bound memory.
 const MAX_TOLD: usize = 10_000;
 
 pub struct Sink {
@@ -27,7 +27,7 @@ pub struct Sink {
     last_end: (Instant, u32),
     told: BTreeSet<String>,
     summary: String,
-    /// The last failure to write.
+    /// `Ok` if every profile so far was written, or else the latest error.
     written: Result<()>,
 }
 
@@ -71,7 +71,7 @@ impl Sink {
             warn(&[failure::describe(&error)]);
             self.written = Err(error);
         }
-        // Otherwise glibc would keep for good the memory that a burst of samples or one large table has once needed.
+        // Return freed memory to the system. glibc would otherwise keep what a burst of samples or a large table once took.
         #[cfg(target_env = "gnu")]
         // SAFETY: `malloc_trim` only gives free memory back.
         unsafe {

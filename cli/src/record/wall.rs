@@ -15,7 +15,7 @@ use super::Sink;
 use super::ending::{Ending, Interrupts};
 
 const FREQUENCY: u32 = 10;
-/// How often to look for descendants without --subprocesses. A look reads /proc for every process of the machine.
+/// Without --subprocesses, how often to look for descendants, to warn that they are left out. Each look reads all of /proc.
 const CHILD_CHECK: Duration = Duration::from_secs(1);
 
 struct Snapshots<'a> {
@@ -33,7 +33,7 @@ struct Snapshots<'a> {
     /// How many sampling periods the snapshots so far stand for.
     periods: u64,
     paused: Duration,
-    /// The totals as they were at the end of the last profile.
+    /// The elapsed time, `taken` and `paused` as they were when the last profile ended.
     spent: Spent,
     warnings: BTreeSet<String>,
 }

@@ -15,7 +15,8 @@ use fiberscope_unwinder::view::{
 use foldhash::HashSet;
 use foldhash::quality::FixedState;
 
-/// In the first snapshot, a continuation that has waited this long counts as unmoved.
+/// A continuation is *unmoved* if it has not run since the previous snapshot. The first snapshot has no previous one, so
+/// there a continuation counts as unmoved if it has waited this long.
 const LONG_WAIT: Duration = Duration::from_secs(1);
 
 /// What the continuations in one row of the list have in common.
@@ -27,9 +28,9 @@ pub(super) enum Grouping {
     Site,
 }
 
-/// The summary of one group of a snapshot.
+/// The summary of one of a snapshot's groups of continuations with equal stacks. A *member* is one of those continuations.
 pub(super) struct Summary {
-    /// The group's key under each [`Grouping`]. Keys are stable from one snapshot to the next.
+    /// A hash for each [`Grouping`]: groups with equal keys share a row. Keys are stable from one snapshot to the next.
     pub keys: [u64; 3],
     /// For each of `keys`, the change in the number of continuations with that key. `None` in the first snapshot.
     pub changes: Option<[i64; 3]>,
@@ -39,9 +40,9 @@ pub(super) struct Summary {
     pub waits_on: String,
     pub site: String,
     pub top: String,
-    /// Each member's index in the group and whether the member is unmoved, with the longest wait first.
+    /// Each continuation's index in the group, and whether it has not run since the previous snapshot. Longest wait first.
     pub members: Vec<(u32, bool)>,
-    /// The searchable text that all members share, in lower case.
+    /// The searchable text that all the group's continuations share, in lower case.
     pub text: String,
     /// The searchable text of each of `members`, one line per member, in lower case.
     pub member_text: String,

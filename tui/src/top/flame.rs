@@ -11,7 +11,7 @@ pub(super) struct Branch {
     pub kind: Kind,
     pub parent: Option<usize>,
     pub depth: usize,
-    /// `start` counts the samples to the left of the branch. `total` counts the branch's samples, callees included.
+    /// The left edge of this node's box in the flamegraph, in samples. `total` is its width: its samples, callees included.
     pub start: u64,
     pub total: u64,
     pub children: Vec<usize>,
@@ -50,7 +50,7 @@ impl Flame {
             let (start, mut parent) = (branches[0].total, 0);
             branches[0].total += count;
             for (depth, name) in (1..).zip(&names) {
-                // The stacks come sorted, so the only child that can match is the newest.
+                // The stacks come sorted, so if `parent` already has a child of this name, it is the last one added.
                 let newest =
                     branches[parent].children.last().copied().filter(|&child| branches[child].name == *name);
                 parent = newest.unwrap_or_else(|| {

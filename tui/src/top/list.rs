@@ -33,7 +33,7 @@ pub(super) struct Choice {
 pub(super) struct Row {
     /// Identifies the row from one snapshot to the next.
     pub key: u64,
-    /// The snapshot's index of the row's thread, or the indices of the row's groups with the largest group first.
+    /// What the row shows: one index into `Snapshot::threads`, or indices into `Snapshot::groups`, largest group first.
     pub places: Vec<usize>,
     pub count: usize,
     pub change: Option<i64>,
@@ -94,7 +94,7 @@ impl Choice {
             .collect()
     }
 
-    /// The row's first [`MAX_MEMBERS`] members that pass the filters, as (group index, index in `Summary::members`).
+    /// The row's first [`MAX_MEMBERS`] continuations that pass the filters, as (group index, index in `Summary::members`).
     pub fn members(&self, board: &Board, row: &Row) -> Vec<(usize, usize)> {
         let finder = self.finder();
         let of_group = |&place: &usize| {
@@ -121,7 +121,7 @@ impl Choice {
     }
 }
 
-/// The most members that are listed. A search still finds any of the rest.
+/// The most continuations that are listed for one row. A search still finds any of the rest.
 pub(super) const MAX_MEMBERS: usize = 1000;
 
 /// One line of a stack.
@@ -129,7 +129,7 @@ pub(super) const MAX_MEMBERS: usize = 1000;
 pub(super) enum Line {
     /// A frame: its index in the stack, and how many times in a row it occurs.
     Frame(usize, usize),
-    /// Folded library frames: how many, and the index of the outermost, which the program called.
+    /// A run of library frames shown as one line: how many, and the index in the stack of the outermost.
     Folded(usize, usize),
     /// The base of a fiber, with the fiber's index.
     Boundary(usize),
@@ -169,7 +169,7 @@ pub(super) fn lines(stack: &Stack, full: bool) -> Vec<Line> {
 }
 
 impl Board {
-    /// The fibers of a member that [`Choice::members`] gave, and whether the member is unmoved.
+    /// The fibers of a continuation that [`Choice::members`] gave, and whether it has not run since the previous snapshot.
     pub(super) fn member(&self, (place, index): (usize, usize)) -> (&[Fiber], bool) {
         let (member, unmoved) = self.groups[place].members[index];
         (self.snapshot.groups[place].member(member as usize), unmoved)

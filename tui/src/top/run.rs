@@ -25,7 +25,7 @@ use super::feed::Feed;
 use super::state::Need;
 use super::{Action, Board, Event, State, draw};
 
-/// The signals that would kill this process and that can be caught, so that the view is closed first.
+/// The fatal signals that we catch, so as to close the view and restore the terminal before we exit.
 const ENDING_SIGNALS: [i32; 10] =
     [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGVTALRM, SIGPROF, SIGXCPU];
 
@@ -86,7 +86,8 @@ pub fn run(
         let board: Arc<Board> = first.recv().map_err(io::Error::other)??;
         let mut signals = Signals::new(ENDING_SIGNALS)?;
         let on_signal = send.clone();
-        // After the view closes, the feed may still be in a long lookup. A signal then gets its default action.
+        // Send each signal to the event loop. If the loop has ended, let the signal kill us, since we may still be waiting
+        // for the thread that reads the target to finish a slow lookup.
         let pass_on = move |signal: i32| {
             if on_signal.send(Input::End(Some(signal))).is_err() {
                 let _ = signal_hook::low_level::emulate_default_handler(signal);

@@ -77,7 +77,7 @@ pub(super) enum Mode {
     Saving(String),
 }
 
-/// What the screen needs the feed thread to collect from the target.
+/// What the screen needs from the thread that reads the target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Need {
     Nothing,
@@ -104,7 +104,8 @@ pub struct State {
     pub(super) notice: Option<String>,
     pub(super) source: Option<(Arc<str>, Arc<[String]>)>,
 
-    /// This field and the rest are derived from the fields above. Each list is paired with the index of its selection.
+    /// The rows of the list, and the index of the selected row. `lines`, `members` and `functions` are likewise paired
+    /// with their selections. The `choose` methods rebuild these four lists from the other fields.
     pub(super) rows: (Vec<Row>, usize),
     pub(super) lines: (Vec<Line>, usize),
     pub(super) members: (Vec<(usize, usize)>, usize),
@@ -249,7 +250,7 @@ impl State {
         self.rows.0.get(self.rows.1)
     }
 
-    /// The stack and fibers of the selected thread or member.
+    /// The stack and fibers of the selected thread or continuation.
     pub(super) fn stack(&self) -> Option<(&Stack, &[Fiber])> {
         let snapshot = &self.board.snapshot;
         if self.tab == Tab::Threads {

@@ -1,4 +1,4 @@
-//! The stack, the source and the members of the selected row.
+//! Draws the details of the selected row: its stack, its source, and its members (the continuations that it groups).
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
@@ -18,7 +18,7 @@ use crate::top::state::{Focus, State, Tab};
 
 const MIN_SITE_WIDTH: usize = 16;
 
-/// Wrapped notes on the selected thread or member: the holders of what it waits for, and its other waits.
+/// Lines, wrapped to `width`, that say who holds what the selected thread or continuation waits for, and its other waits.
 pub(super) fn notes(state: &State, width: u16) -> Vec<String> {
     let (snapshot, Some((_, fibers))) = (&state.board.snapshot, state.stack()) else { return Vec::new() };
     let (first, all) = match (state.tab, state.row(), state.members.0.get(state.members.1)) {

@@ -100,7 +100,7 @@ fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
         Span::raw(format!("  pid {}", snapshot.pid)),
     ])
     .render(area, buffer);
-    // On a narrow screen the status would cover the process's name, so it is hidden unless it is an alarm.
+    // On a narrow screen the status would cover the process's name, so hide the status unless it is styled as an alarm.
     let status = if status.style == alarm || status.width() + 30 <= usize::from(area.width) {
         status
     } else {
