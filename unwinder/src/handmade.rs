@@ -11,7 +11,7 @@ use crate::target::modules::{Image, Modules};
 use crate::target::source::{PAGE, Source};
 use crate::walk::Memory;
 
-// Each function has 8 bytes. Unless it says otherwise, its rule holds from its second byte on.
+// One function for each variant of `Function`, in order, of 8 bytes each. Its CFI rule applies from its second byte on.
 std::arch::global_asm!(
     ".macro function name, rule:vararg",
     ".org handmade + 8 * \\name, 0x90",
@@ -38,7 +38,7 @@ std::arch::global_asm!(
 
 #[derive(Clone, Copy)]
 pub enum Function {
-    /// With two words below its return address.
+    /// An ordinary frame, with two words below its return address: the CFA is rsp + 24.
     Plain,
     ByRbp,
     Root,
@@ -57,7 +57,7 @@ impl Function {
         handmade as *const () as u64 + 8 * self as u64
     }
 
-    /// An address at which its rule holds, and just before which it does too.
+    /// An address in the function, to use as a pc or a return address: the CFI rule applies both there and one byte before.
     pub fn inside(self) -> u64 {
         self.start() + 4
     }
@@ -92,7 +92,7 @@ pub fn executable() -> &'static Image {
     MODULES.at(Function::Plain.start()).unwrap().image.as_ref().unwrap()
 }
 
-/// No other address can be read.
+/// Fake memory: a map from addresses to words. A read of any other address fails.
 pub struct Words(pub HashMap<u64, u64>);
 
 impl Memory for Words {
@@ -132,7 +132,8 @@ impl Pages {
     }
 }
 
-/// All that a runtime's search gives in a target with these pages, this executable's code, and no threads.
+/// Runs the search `find`, and returns its continuations and observations. The target has these pages, this
+/// executable's code, and no threads.
 pub fn read_all(
     pages: &Pages,
     find: impl FnOnce(&mut Context<'_>) -> Search,
@@ -144,7 +145,7 @@ pub fn read_all(
     (std::iter::from_fn(|| attached.next_batch(cx, &mut seen)).flatten().collect(), seen)
 }
 
-/// The table and the addresses in the file of a function of [`functions!`].
+/// This executable's image, and the range of file addresses of `function`, which is one made by [`functions!`].
 pub fn in_file(function: u64) -> (&'static Image, std::ops::Range<u64>) {
     (executable(), executable().table.function_range(function - executable().bias).unwrap())
 }

@@ -29,7 +29,7 @@ pub(crate) struct Namer {
 struct Names {
     file: Weak<ModuleFile>,
     symbols: Symbols,
-    /// The frames looked up so far, by the address in the file and by whether the address is in a call.
+    /// The frames looked up so far, by the address in the file and by whether it came from a return address.
     found: HashMap<(u64, bool), Vec<Frame>>,
 }
 
@@ -46,7 +46,7 @@ impl Namer {
 
     /// Frees the symbols of files that have been dropped, and all cached names if there are too many.
     pub fn forget_unused(&mut self) {
-        // A name without lines is quick to look up again, so fewer are kept.
+        // The limit on cached addresses. It is lower when lines are not read, as a name alone is quick to look up again.
         let most: usize = if self.reads_lines { 1 << 17 } else { 1 << 13 };
         self.files.retain(|_, names| names.file.strong_count() > 0);
         if self.files.values().map(|names| names.found.len()).sum::<usize>() > most {
@@ -54,7 +54,7 @@ impl Namer {
         }
     }
 
-    /// Why names may have been missing.
+    /// Warnings that explain why some frames may have no names.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.problems.iter().cloned().chain(debuginfod::warnings()).chain(spare_memory::warning_about_names())
     }

@@ -36,9 +36,9 @@ pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
 /// The code of a file for which its runtimes supply rows in place of CFI.
 #[derive(Default)]
 pub(crate) struct OwnRows {
-    /// The name of the runtime that unwinds the file by its own tables, and the sorted starts of the functions in them.
+    /// For a runtime with unwind tables of its own, such as Go: its name, and the sorted starts of the functions covered.
     pub tables: Option<(&'static str, Vec<u64>)>,
-    /// The stack switches of other runtimes, which no other unwinder has rows for.
+    /// The address ranges of all other runtimes' stack-switching functions, which only Fiberscope has rows for.
     pub switches: Vec<Range<u64>>,
 }
 
@@ -105,7 +105,7 @@ impl Program {
         finish_searches(cx, searches, seen)
     }
 
-    /// The [name program](Runtime::name_program) of the first runtime that has one.
+    /// The unwind program that finds a fiber's name ([`Runtime::name_program`]), from the first runtime that has one.
     pub fn name_program(&self) -> Option<&'static UnwindProgram> {
         self.runtimes.iter().find_map(|(_, runtime)| runtime.name_program())
     }

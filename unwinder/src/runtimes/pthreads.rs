@@ -21,10 +21,10 @@ use crate::walk::Memory;
 const THREAD_ID: u64 = 0x2d0;
 const CONTROL_BLOCK_SIZE: u64 = 0x900;
 const MAX_THREAD_ID: u32 = 1 << 22;
-/// The bits that a mutex's kind can have.
+/// The bits that may be set in the `__kind` field of a `pthread_mutex_t`. With any other bit set, it is not a mutex.
 const KINDS: u32 = 0x3f3;
 const PASSES_ON_PRIORITY: u32 = 0x20;
-/// The start of an assertion's text in glibc's function that locks a priority-inheritance mutex.
+/// Identifies glibc's function that locks a priority-inheritance mutex: the text of one of its assertions starts like this.
 const IN_SLOW_LOCK: [u8; 12] = *b"e != EDEADLK";
 
 /// A thread's wait for a lock that records its owner.
@@ -127,7 +127,8 @@ fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
     let [lock, operation, expected, timeout, ..] = call.arguments;
     let mutex = Mutex::at(cx, lock)?;
     let is_contended = mutex.word == expected as u32 && (mutex.word == 2 || mutex.word_names_owner());
-    // Rust's locks wait with a bitset, and the program's data after their word can look like a mutex.
+    // Rust's locks use `FUTEX_WAIT_BITSET`, and with the data after them can look like a mutex. So that operation counts only
+    // in the cases where glibc uses it: with a timeout, or on a word that has the owner's id.
     let fits = match operation as i32 & FUTEX_CMD_MASK {
         FUTEX_WAIT => is_contended,
         FUTEX_WAIT_BITSET => is_contended && (timeout != 0 || mutex.word_names_owner()),
@@ -151,7 +152,7 @@ impl Threads {
     /// The wait, if `call` waits for the writer of a `pthread_rwlock_t`, which records its writer. Readers sleep on the
     /// lock's third word, and other writers on its fourth.
     fn wait_for_writer(&self, cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
-        /// In the first word, "write phase" and "write-locked". In the two futex words, "taken" and "waited for".
+        /// Two flag bits: "write phase" and "write-locked" in the first word; "taken" and "waited for" in a futex word.
         const BOTH_FLAGS: u32 = 3;
         let [word, operation, expected, ..] = call.arguments;
         if operation as i32 & FUTEX_CMD_MASK != FUTEX_WAIT_BITSET || expected as u32 != BOTH_FLAGS {
@@ -167,7 +168,7 @@ impl Threads {
         (fits && is_plausible).then_some(LockWait { kind: WaitKind::RwLock, lock, owner })
     }
 
-    /// The wait that the kernel has refused because it would close a cycle of priority-inheritance mutexes. glibc then
+    /// The thread's wait for a priority-inheritance mutex, if the kernel refused it because it would deadlock. glibc then
     /// sleeps for ever on a word of its own frame, so that frame and the registers are searched for the mutex's address.
     fn refused_wait(
         &self,
@@ -208,7 +209,7 @@ impl Threads {
     fn joined(&self, cx: &mut Context<'_>, call: &Call) -> Option<u32> {
         let [word, operation, expected, ..] = call.arguments;
         let &(block, tid) = self.blocks[..self.blocks.partition_point(|&(block, _)| block <= word)].last()?;
-        // The control block's locks use private futexes, but the kernel's wake-up at exit does not.
+        // A join's futex is not private, as the kernel wakes it at exit. That tells it from the control block's own locks.
         let is_join = operation as i32 & libc::FUTEX_PRIVATE_FLAG == 0
             && matches!(operation as i32 & FUTEX_CMD_MASK, FUTEX_WAIT | FUTEX_WAIT_BITSET);
         let has_not_ended =
@@ -226,7 +227,7 @@ mod tests {
 
     const LOCKS: [u64; 2] = [0x1000, 0x1100];
 
-    /// Threads 1 and 2 each hold one mutex, and wait for the other. In their container they are 101 and 102.
+    /// The waits and graph when threads 1 and 2 (101 and 102 in their container) each hold a mutex and wait for the other's.
     fn crossed(operation: i32, timeout: u64) -> (HashMap<u32, Wait>, WaitGraph) {
         let (mut pages, mut threads, mut calls) = (Pages::default(), Vec::new(), Vec::new());
         for (tid, held, wanted) in [(1, LOCKS[0], LOCKS[1]), (2, LOCKS[1], LOCKS[0])] {

@@ -1,4 +1,4 @@
-//! The runtime's descriptor, and its list of slabs.
+//! Parses the descriptor, in which the runtime publishes its layout, and reads its list of slabs (mappings cut into stacks).
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -10,7 +10,7 @@ const MAGIC: [u8; 8] = *b"FIBSCOPE";
 const VERSION: u32 = 1;
 const MAX_SLABS: usize = 1 << 18;
 const MAX_STACKS: u64 = 1 << 26;
-/// The bytes of each stack that are read along with its header. They cover the whole of a shallow stack.
+/// How many bytes of stack, just below each header, are read along with that header. This covers all of a shallow stack.
 pub(super) const FIRST_READ: u64 = 512;
 
 /// The parsed descriptor. The fields from `innermost` on are offsets in a fiber's header.

@@ -51,7 +51,8 @@ impl Family for Fiberscope {
     }
 }
 
-/// An unwind program that finds a fiber's name. The word at a base frame's rsp points to the header, which points back.
+/// Builds the unwind program that finds a fiber's name from its base frame. The word at that frame's rsp points to the
+/// fiber's header, which is accepted only if its `stack_base` equals that rsp.
 fn name_program(layout: &Layout) -> &'static UnwindProgram {
     let mut program = Builder::default();
     program.attempt(|program, is_no_header| {
@@ -64,7 +65,7 @@ fn name_program(layout: &Layout) -> &'static UnwindProgram {
     program.build()
 }
 
-/// A file has one descriptor for each version of the runtime that it links.
+/// The runtime as found in one file: the addresses of its descriptors, one for each version of the runtime that is linked.
 struct Descriptors {
     addresses: BTreeSet<u64>,
     /// The program that finds a fiber's name, made from the layout of the first descriptor.

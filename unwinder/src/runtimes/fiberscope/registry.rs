@@ -18,15 +18,15 @@ use crate::target::read_ahead::ReadAhead;
 use crate::target::source::{BATCH, PAGE, Scan, Source, holding};
 use crate::walk::{Memory, Registers};
 
-/// The most fibers of one continuation whose names are checked for a timeout.
+/// The most parent links that `note_wait` follows in search of a fiber named "timeout". Damaged links could form a cycle.
 const MAX_CHAIN: usize = 1 << 16;
 const MAX_TEXT: u64 = 4096;
 /// A stack deeper than `FIRST_READ` gets one more read of up to this many bytes. The rest is read as the walk needs it.
 const SECOND_READ: u64 = 16 << 10;
 
-/// A saved rsp farther from the header than this is probably on another stack of the chain.
+/// If a saved rsp is this far below the header or more, it is probably on an inner fiber's stack, so is not prefetched.
 const MAX_DEPTH: u64 = 256 << 10;
-/// How many batches are read before they are needed.
+/// How many batches of headers are requested at a time from the read-ahead thread.
 const AHEAD: usize = 3;
 
 #[derive(Default)]
@@ -74,7 +74,7 @@ impl Instance for Vec<Registry> {
         batch
     }
 
-    /// A chain's stacks are walkable for the whole time that its header marks it as suspended.
+    /// A header counts its resumptions, and the continuation's stacks can be walked whenever it is marked as suspended.
     fn proof(&self) -> Proof {
         Proof::Count
     }
@@ -166,14 +166,15 @@ impl Registry {
         self.sites.entry(words).or_insert_with(read).clone()
     }
 
-    /// The next batch of headers. Stacks that a thread is on are skipped, as during a switch they can look suspended.
+    /// Picks the next batch of header addresses. Skips stacks that a thread is on, which can look suspended in a switch.
     fn plan(&mut self, cx: &mut Context<'_>) -> Option<Vec<u64>> {
         let mut headers: Vec<u64> = Vec::with_capacity(BATCH);
         while headers.len() < BATCH
             && let (index, first) = self.cursor
             && let Some(slab) = self.slabs.get(index)
         {
-            // A damaged list can claim millions of stacks, and each failed read takes a system call.
+            // A damaged list can claim millions of stacks, and each failed read takes a system call. So after many
+            // failures, skip any slab whose first and last headers are both unreadable.
             let is_unreadable = |slot: u64| cx.memory.read_word(self.header(slab, slot)).is_none();
             let is_absent = self.missing >= BATCH as u64
                 && [0, slab.used.saturating_sub(1)].into_iter().all(is_unreadable);
@@ -242,7 +243,7 @@ impl Registry {
         Some(batch)
     }
 
-    /// The continuations whose outermost fibers are among `headers`. `memory` has prefetched their `first_reads`.
+    /// Reads the continuations whose outermost fibers are among `headers`. The caller must prefetch `Layout::first_reads`.
     fn suspended(&mut self, memory: &mut Cache, headers: Vec<u64>, wanted: Wanted) -> Batch {
         let header_size = self.layout.header_size;
         let (mut chains, mut more) =
@@ -290,7 +291,7 @@ impl Registry {
 
     fn fiber_at(&mut self, memory: &mut Cache, sp: u64) -> Option<Fiber> {
         let header = self.header_at(sp)?;
-        // Any other boundary on this stack is that of an external call.
+        // Only the frame at the stack's base stands for the fiber. Any other boundary here is a switch to the system stack.
         memory.read_word(header + self.layout.stack_base).filter(|base| base.wrapping_sub(sp) <= 8)?;
         let resumes = memory.read_word(header + self.layout.resumes);
         Some(Fiber {
@@ -305,8 +306,8 @@ impl Registry {
     }
 }
 
-/// Whether gcore has left this slab out. gdb gives up on a mapping at its first `madvise` guard, and writes zeroes.
-/// Any other guard would have split the slab's mapping, and a slab in use has some word that is not zero.
+/// Whether gcore has left this slab out: gdb gives up on a mapping at its first `madvise` guard page, and writes zeroes.
+/// The signs are that the slab is one mapping (`mprotect` guards would split it), and that each stack's top page is all zero.
 fn was_dropped_by_gcore(cx: &mut Context<'_>, slab: &Slab) -> bool {
     let Source::Core(core) = cx.source else { return false };
     let slots = slab.base..slab.base + slab.used * slab.slot_size;

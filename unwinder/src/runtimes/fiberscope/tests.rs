@@ -12,8 +12,9 @@ const SLAB: u64 = 0x10_0000;
 const SLOT: u64 = 16 << 10;
 const EFFECT: &str = "fiberscope_runtime::scheduler::suspend::Suspend";
 
-/// A header has 256 bytes. Its words are `parent_fiber`, `saved_sp`, `innermost`, `stack_base`, `id`, `resumes`, `effect`
-/// (two), `name` (two), `site` (three), `wait_resumes` and `wait`.
+/// Memory with a descriptor of this `version`, and one slab with `stacks` stacks in use. A header has 256 bytes, and its words
+/// are `parent_fiber`, `saved_sp`, `innermost`, `stack_base`, `id`, `resumes`, `effect` (two), `name` (two), `site` (three),
+/// `wait_resumes` and `wait`.
 fn program(version: u32, stacks: u64) -> Pages {
     let fields = [version, 256, SLAB_RECORD as u32, 0, 64, 1, 0, 8, 16, 24, 32, 40, 48, 64, 80, 104, 112];
     let mut pages = Pages::default();
@@ -22,7 +23,7 @@ fn program(version: u32, stacks: u64) -> Pages {
     pages
 }
 
-/// Puts the task with the id `slot + 1` in that slot, waiting for another task. `kind` is the text of that wait and its mark.
+/// Puts task `slot + 1` in that slot, waiting for task `awaited`. `kind` is the wait's text, then any firm or soft mark.
 fn add_joiner(pages: &mut Pages, slot: u64, awaited: u64, kind: &[u8]) {
     let (header, text) = (SLAB + (slot + 1) * SLOT - 256, TEXTS + 0x100 * (slot + 1));
     let sp = header - 0x100;

@@ -6,9 +6,9 @@ use crate::model::graph::{Blocked, Evidence, Holder, InstanceId, Needs, Party, R
 use crate::model::{Fiber, WaitKind};
 use crate::target::memory::Cache;
 
-/// The id of a wait for a scheduler's mutex is the address of two words: this magic number, and the holder's id.
+/// Identifies a mutex of the scheduler. A mutex wait's id is the address of two words: this number, and the holder's id.
 const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
-/// The scheduler puts a mark after the text of a wait's kind: soft if a timeout or race can end the wait, else firm.
+/// The scheduler stores one of these after the text of a wait's kind: soft if a timeout or race can end the wait, else firm.
 const FIRM_MARK: [u8; 9] = *b"\0FIBFIRM1";
 const SOFT_MARK: [u8; 9] = *b"\0FIBSOFT1";
 const SCHEDULERS_EFFECT: &str = "fiberscope_runtime::scheduler::suspend::Suspend";
@@ -23,7 +23,7 @@ pub(super) fn holder_of(memory: &mut Cache, lock: u64) -> Option<u64> {
 pub(super) struct Waiter<'a> {
     pub fiber: &'a Fiber,
     pub effect: Option<&'a str>,
-    /// The address just after the text of the wait's kind, where the mark is.
+    /// The address just after the text of the wait's kind, where `FIRM_MARK` or `SOFT_MARK` is expected.
     pub mark: u64,
 }
 
@@ -35,9 +35,10 @@ pub(super) struct Waits {
     graph: WaitGraph,
     /// The addresses of the mutexes whose holders have been noted.
     locks: HashSet<u64>,
-    /// The runtime marks its waits as firm or soft. With an older runtime, only the names of fibers tell.
+    /// Whether a `FIRM_MARK` or `SOFT_MARK` has been seen. An older runtime has none, so fibers' names are used instead.
     has_marks: bool,
-    /// Some group is inside a timeout or a race. A runtime without marks does not say which tasks are in that group.
+    /// Whether some task waits for a group of tasks inside a timeout or a race, which could cancel them. Without marks
+    /// the group's members are unknown, so every wait then counts as cancellable.
     has_soft_group: bool,
 }
 
@@ -93,8 +94,8 @@ impl Waits {
         Party::Task { instance: self.instance, id }
     }
 
-    /// The graph of the tasks that have been noted since the last call. For a runtime without marks, any task can
-    /// still make the others' waits cancellable, so the graph is held back until `is_last`.
+    /// Takes the graph of the tasks noted since the last call. If no marks have been seen, the graph is held back until
+    /// `is_last`, because a later task may still set `has_soft_group`, which makes every wait cancellable.
     pub fn take(&mut self, is_last: bool) -> WaitGraph {
         if self.has_soft_group && !self.has_marks {
             self.graph.blocked.iter_mut().for_each(|it| it.evidence = Evidence::Cancellable);

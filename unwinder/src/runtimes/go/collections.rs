@@ -19,9 +19,9 @@ use crate::target::source::{PAGE, Scan, words};
 use crate::walk::Memory;
 
 const KEPT: usize = 256;
-/// The most nanoseconds between collections, unless disabled: Go starts one every two minutes, plus 30 s to finish.
+/// The longest time between collections, in nanoseconds: if they are enabled, Go starts one every 2 minutes; we add 30 s.
 const LONGEST_GAP: u64 = 150_000_000_000;
-/// Nanoseconds since 1970, from 2001 on.
+/// The values that could be a wall-clock time, in nanoseconds since 1970: any date from 2001 to 2116.
 const PLAUSIBLE_DATES: Range<u64> = 1_000_000_000_000_000_000..1 << 62;
 
 /// When the last collections ended, oldest first, in nanoseconds of the monotonic clock.
@@ -61,7 +61,7 @@ impl Collections {
         Some(Self(ends))
     }
 
-    /// A time at which a goroutine with this stamp was waiting already.
+    /// A time by which a goroutine was surely waiting, given `stamp`, the time that the collector wrote in its `waitsince`.
     pub fn surely_waiting_at(&self, stamp: u64) -> Option<Duration> {
         let &oldest = self.0.first()?;
         // A stamp is taken slightly before the collection's recorded end, so look for the nearest end.

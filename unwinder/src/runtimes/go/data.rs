@@ -31,7 +31,7 @@ impl Data {
         String::from_utf8(self.elf.loaded_from(address)?.bytes.get(..len.try_into().ok()?)?.to_vec()).ok()
     }
 
-    /// The address of each run of three words that passes `test`, writable data first. `test` sees no relocations.
+    /// The address of each run of three words that passes `test`, writable data first. `test` gets the words unrelocated.
     pub fn search(&self, test: impl Fn([u64; 3]) -> bool + Copy) -> impl Iterator<Item = u64> {
         let segments = self.elf.segments().iter().rev().filter(|segment| !segment.executable);
         let sections =

@@ -184,13 +184,13 @@ impl Goroutines {
             reason: word(layout.wait_reason) as u8,
             is_unstarted: pc == entry && word(layout.root_sp).wrapping_sub(sp) == 8,
         };
-        // While a stack is being moved, the `g` gets the new bounds before it gets the new rsp.
+        // Is a thread on this stack? Test the saved rsp too, as during a move the `g` gets its new bounds before its new rsp.
         if cx.runs_on(stack.clone()) || sp != 0 && cx.runs_on(sp..sp.saturating_add(32)) {
             let mut walks = cx.threads.iter().map(|thread| &thread.frames);
             let of_c = (entry == 0)
                 .then(|| walks.find(|frames| frames.iter().any(|it| stack.contains(&it.sp)))?.last());
             self.on_threads.insert(of_c.flatten().map_or(goroutine.root_sp, |root| root.sp), goroutine);
-            // In a running process the thread may have left this stack since, and another goroutine been moved there.
+            // If the process runs, go by the status: the thread may have left, and another goroutine been moved to this stack.
             if !cx.is_running || matches!(status, status::RUNNING | status::IN_SYSCALL) {
                 return None;
             }
@@ -283,7 +283,7 @@ fn purpose(program: &Program, bias: u64, entry: u64) -> Purpose {
     }
 }
 
-/// The address of each `g`, and how many more entries could not be read. `None` if the list is not found.
+/// Reads the list of goroutines: each `g`'s address, and a count of unreadable entries. `None` if the list is not found.
 fn read_list(source: &Source, lists: &[u64], bias: u64) -> Option<(Vec<u64>, u64)> {
     /// A running process reallocates the list when it is full, so a read may need repeating.
     const ATTEMPTS: usize = 8;
@@ -341,7 +341,7 @@ impl Instance for Goroutines {
         self.describe(&mut cx.memory, &batch)
     }
 
-    /// A goroutine's registers are saved before its status says that it waits.
+    /// The status serves as the flag, because Go saves a goroutine's registers before it sets the status to waiting.
     fn proof(&self) -> Proof {
         Proof::Flag
     }

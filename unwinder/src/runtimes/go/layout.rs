@@ -12,7 +12,7 @@ use super::data::Data;
 use super::pclntab::{Function, Pclntab};
 use crate::x86;
 
-/// The size of a field's record, which has the field's name, type and offset.
+/// The size of the record that describes one field in a structure's type descriptor: the field's name, type and offset.
 const FIELD: u64 = 24;
 /// Offsets in a type descriptor: of a pointer's element type, and of a structure's slice of fields.
 const POINTEE: u64 = 48;
@@ -43,7 +43,7 @@ pub(super) struct Layout {
     pub wait_reasons: Vec<Arc<str>>,
 }
 
-/// A distance from the thread pointer.
+/// Where a thread-local is, as a distance from the thread pointer.
 #[derive(Clone, Copy)]
 pub(super) enum ThreadLocal {
     Fixed(i64),
@@ -96,10 +96,10 @@ fn name_at(data: &Data, address: u64) -> Option<String> {
     data.text(address.checked_add(2)?, (*data.elf.loaded_from(address)?.bytes.get(1)?).into())
 }
 
-/// The type of `g`, the fields of `m`, and how many bits field offsets are shifted left: one in Go 1.18, otherwise none.
+/// Finds `g`'s type descriptor, `m`'s fields, and the left shift of stored field offsets (1 in Go 1.18, otherwise 0).
 fn g_and_m(data: &Data) -> Option<(u64, Fields, u32)> {
     const FIRST_FIELDS: u64 = 12;
-    // `stackguard0` is the second field, after the 16 bytes of the stack's ends.
+    // Find the record of `g`'s second field, `stackguard0`. Its offset is 16, which Go 1.18 stores as 32.
     data.search(|[_, _, offset]| offset == 16 || offset == 32).find_map(|record| {
         let [name, _, offset] = data.words(record)?;
         name_at(data, name).filter(|name| name == "stackguard0")?;

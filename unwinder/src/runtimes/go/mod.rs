@@ -108,7 +108,7 @@ impl Runtime for Module {
 
     fn prepare(&self) -> Preparation {
         if let Some(program) = &self.0 {
-            // Both results are cached.
+            // Called only to fill their caches, so that the slow work is done before the target is paused.
             _ = (program.layout(), program.table.knows_inlining());
         }
         Preparation::Done

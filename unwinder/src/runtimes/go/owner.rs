@@ -57,7 +57,8 @@ const STANDARD: [&str; 44] = [
 const WAITING_FOR_WORK: [&str; 4] =
     ["runtime.schedule", "runtime.sysmon", "runtime.templateThread", "runtime.stopm"];
 
-/// A Go frame's owner. The standard library is a dependency, as most of a server's goroutines have no other frames.
+/// Whose code a Go frame is. The standard library counts as a dependency, not as the runtime, because most of a server's
+/// goroutines have no other frames.
 pub(super) fn of(frame: &Frame) -> Option<Owner> {
     let (name, file) = (frame.function.as_deref()?, frame.file.as_deref().unwrap_or_default());
     let is_go = file.ends_with(".go") || file.ends_with(".s");

@@ -27,7 +27,7 @@ const FORMATS: [Format; 2] = [
 
 /// The index of the word of `moduledata` that has the start of the code. Word 0 points to the table.
 const TEXT: u64 = 22;
-/// The words of `moduledata`, one of which is the base address of all `funcdata`.
+/// The indices of the words of `moduledata` that may hold the base address of all `funcdata`. It varies with Go's version.
 const FUNCTION_DATA: Range<u64> = 36..52;
 
 /// Offsets in a function's record.
@@ -49,7 +49,7 @@ pub(super) struct Pclntab {
     moduledata: u64,
     text: u64,
     count: usize,
-    /// From here to `functions`, the offset in `bytes` of each part of the table.
+    /// This field and the next four are the offsets in `bytes` at which the parts of the table start.
     names: usize,
     units: usize,
     files: usize,
@@ -129,7 +129,7 @@ impl Pclntab {
         self.functions().find(|it| it.name() == name.as_bytes() && it.id() != self.wrapper_id())
     }
 
-    /// The id that marks wrappers, which is the highest of the ids of special functions.
+    /// The function id that Go gives to generated wrappers. It is the last of Go's ids, so the highest in the table is taken.
     fn wrapper_id(&self) -> u8 {
         *self.wrapper_id.get_or_init(|| self.functions().map(|it| it.id()).max().unwrap_or(0).max(1))
     }
@@ -236,7 +236,7 @@ impl<'a> Function<'a> {
         (tables > INLINING && data > INLINED_CALLS && offset != u32::MAX).then_some(offset)
     }
 
-    /// Inlined call number `index`: the callee's id, and the offsets of its name and of an instruction at the call site.
+    /// Reads inlined call `index`: the callee's id, and the offsets of its name and call site. `base` is that of `funcdata`.
     fn inlined_call(&self, base: u64, index: usize) -> Option<(u8, u32, u64)> {
         let Format { inlined: size, inlined_fields: fields, .. } = self.table.format;
         let calls = self.table.data.elf.loaded_from(base.wrapping_add(self.inlined_calls()?.into()))?.bytes;
@@ -245,8 +245,8 @@ impl<'a> Function<'a> {
         Some((id as u8, name, place.into()))
     }
 
-    /// The calls at `address`, innermost first. As in Go's own tracebacks, a wrapper is left out unless it is innermost
-    /// and not in a call.
+    /// The frames at `address`, inlined ones included, innermost first. As in Go's own tracebacks, a generated wrapper is
+    /// left out, unless it is the innermost frame and `is_in_call` is false.
     pub fn calls(&self, mut address: u64, is_in_call: bool) -> Vec<Frame> {
         let (table, mut frames) = (self.table, Vec::<Frame>::new());
         let mut add = |id: u8, name: &[u8], address: u64, inlined: bool| {

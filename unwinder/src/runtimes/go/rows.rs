@@ -31,7 +31,7 @@ const SAVED_FOR_C: [i32; 6] = [-24, -16, -32, -40, -48, -56];
 /// instruction just after allocating the frame.
 const SAVES_RBP: [(&[u8], u64); 2] = [(&[0x48, 0x89, 0x6c, 0x24], 5), (&[0x48, 0x89, 0xac, 0x24], 8)];
 
-/// The rows of `function`. `layout` is called only for the few functions that need it.
+/// Makes the unwind rows of `function`. `layout` is a closure because only a few stack-switching functions need it.
 pub(super) fn of<'a>(
     table: &Pclntab,
     function: Function<'_>,
@@ -167,8 +167,9 @@ fn saved_rsp(code: &[Instruction]) -> Option<(u8, &Instruction)> {
     })
 }
 
-/// The offset from rsp at which `asmcgocall` stores the depth of its goroutine's stack, and the address after that store.
-/// The next word points to the goroutine. With no goroutine that word is zero, and the slot has the old rsp instead.
+/// Finds the slot where `asmcgocall` stores how deep its goroutine's stack is. Returns the slot's offset from rsp, and the
+/// address of the instruction after the store. The word above the slot points to the goroutine; with no goroutine
+/// that word is zero, and the slot has the old rsp instead.
 fn depth_slot(code: &[Instruction], elsewhere: &Range<u64>) -> Option<(i32, u64)> {
     let on_stack =
         || code.iter().filter(|it| it.op0_kind() == OpKind::Memory && it.memory_base() == Register::RSP);
@@ -178,13 +179,13 @@ fn depth_slot(code: &[Instruction], elsewhere: &Range<u64>) -> Option<(i32, u64)
     Some((slot.try_into().ok()?, store.next_ip()))
 }
 
-/// Ends the unwind program with the registers of the caller of the frame at `sp`, which has `size` bytes.
+/// Emits the end of an unwind program, which gives the caller's pc, rsp and rbp for the frame of `size` bytes at `sp`.
 fn return_from(program: &mut Builder, sp: Variable, size: i32) {
     let [pc, rbp] = [8, 16].map(|below| program.load(sp + (i64::from(size) - below)));
     program.found(&[pc.into(), sp + size.into(), rbp.into()]);
 }
 
-/// The unwind program of `asmcgocall`. It saves a depth and not an rsp, since a callback may move the goroutine's stack.
+/// The unwind program of `asmcgocall`, which saves a depth and not an rsp, since a callback may move the goroutine's stack.
 fn out_of_c(slot: i32, size: i32) -> &'static UnwindProgram {
     let mut program = Builder::default();
     program.attempt(|program, has_not_switched| {
@@ -197,7 +198,7 @@ fn out_of_c(slot: i32, size: i32) -> &'static UnwindProgram {
     program.build()
 }
 
-/// Emits code to load the thread's current goroutine, or zero. The code jumps to `unknown` without a thread pointer.
+/// Emits code to load the thread's current goroutine (zero if none), or to jump to `unknown` if the thread pointer is zero.
 fn current_goroutine(program: &mut Builder, layout: &Layout, unknown: Label) -> Variable {
     program.jump_if(Variable::THREAD_POINTER, Is::Equal, 0, unknown);
     let distance = match layout.thread_local {
@@ -227,7 +228,8 @@ fn out_of_systemstack(layout: &Layout, size: i32) -> &'static UnwindProgram {
 fn out_of_scheduler(layout: Option<&Layout>) -> &'static UnwindProgram {
     let mut program = Builder::default();
     let (is_root, unknown) = (program.label(), program.label());
-    // Inside `schedule`, the thread's current goroutine is the next one to run, and not the caller.
+    // Stop here if the stack has a frame of `schedule` (the `Role::Landmark`), which makes `LANDMARK_SP` differ from the
+    // innermost rsp. There, the thread's current goroutine is the next one to run, and not the caller.
     let innermost = program.register(RSP);
     program.jump_if(innermost, Is::NotEqual, Variable::LANDMARK_SP, is_root);
     if let Some(layout) = layout {

@@ -74,7 +74,7 @@ impl Known {
                 let dropper = Dropper { function: 0, argument: address };
                 let walk = reader.walk(&Start { plan, address, waker: None, dropper });
                 steps_left = steps_left.checked_sub(walk.steps)?;
-                // Moving a future that is only a pointer leaves copies behind, so equal await trees count as one future.
+                // A future that is just a pointer leaves copies when moved, so matches with equal await trees count as one.
                 let is_new = found.as_ref().is_none_or(|(_, other)| other.root != walk.root);
                 let fits = walk.is_confirmed && walk.end == End::Root;
                 if fits && is_new && found.replace((address, walk)).is_some() {

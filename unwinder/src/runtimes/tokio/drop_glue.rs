@@ -27,7 +27,7 @@ pub(super) struct Dropper {
     pub argument: u64,
 }
 
-/// The target's address space, in which the value read from the guard's pointer to its lock is tagged as watched.
+/// The target's memory and code, for the emulator. The word at `guard_pointer` is tagged when read, to trace its uses.
 struct Watching<'a> {
     modules: &'a Modules,
     memory: &'a mut Cache,
@@ -54,7 +54,7 @@ impl AddressSpace for Watching<'_> {
 struct Path {
     machine: Machine,
     callers: Vec<Caller>,
-    /// An instruction could not be emulated, so an unknown value may be a drop flag, and no branch is guessed.
+    /// Whether an instruction could not be emulated. An unknown value may then be a drop flag, so the path no longer forks.
     is_blind: bool,
 }
 
@@ -88,8 +88,8 @@ impl<'a> DropGlue<'a> {
         Self { modules, returns: HashMap::default() }
     }
 
-    /// Whether `dropper` uses the guard's pointer, which is stored at `word`. A call is entered only if one of its first
-    /// two arguments points into `spans` or the emulator's stack.
+    /// Emulates `dropper`, and says whether it uses the guard's pointer to its lock, which is stored at `word`. A call is
+    /// skipped unless one of its first two arguments points into `spans` (the route to the guard) or the emulator's stack.
     pub fn uses(&mut self, memory: &mut Cache, dropper: Dropper, word: u64, spans: &[Range<u64>]) -> bool {
         let machine = Machine::calling(dropper.function, &[dropper.argument]);
         let mut paths = vec![Path { machine, callers: Vec::new(), is_blind: false }];
@@ -171,7 +171,7 @@ impl<'a> DropGlue<'a> {
     ) -> Next {
         let machine = &mut path.machine;
         let Some(callee) = machine.target(space, call) else { return Next::Leave };
-        // The bytes after a call that never returns are unrelated code.
+        // End the path unless the callee is known to return: the bytes after a call that never returns are unrelated code.
         if !*self.returns.entry(callee).or_insert_with(|| self.modules.can_return(callee) == Some(true)) {
             return Next::End;
         }

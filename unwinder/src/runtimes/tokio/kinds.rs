@@ -26,7 +26,7 @@ pub(super) type LazySymbols = OnceCell<SymbolNames>;
 /// Names tasks by a module's symbols.
 pub(super) struct SymbolNames {
     symbols: Symbols,
-    /// See [`Elf::own_pointers`](crate::elf::Elf::own_pointers).
+    /// The value of each relocated pointer in the file, by its address: [`Elf::own_pointers`](crate::elf::Elf::own_pointers).
     pointers: HashMap<u64, u64>,
     /// The futures whose drop functions are shared with other types of future, and so do not identify a task.
     shared_drops: OnceCell<HashSet<String>>,
@@ -35,7 +35,7 @@ pub(super) struct SymbolNames {
 /// What the symbols say of the functions that one vtable leads to.
 enum Clues {
     Sure(String),
-    /// The future that the first drop function found is named after, and the program's closures that are called.
+    /// The future is uncertain. `dropped` is the one named by the first drop function; `called` has the program's closures.
     Unsure {
         dropped: Option<String>,
         called: Vec<Arc<str>>,
@@ -104,7 +104,7 @@ impl SymbolNames {
     }
 
     fn shared_drops(&self, module: &Module) -> &HashSet<String> {
-        /// One future has a vtable for each of tokio's schedulers.
+        /// How many vtables one type of future can have: one for each of tokio's schedulers.
         const SCHEDULERS: usize = 2;
         self.shared_drops.get_or_init(|| {
             let mut shared: HashSet<String> = HashSet::default();

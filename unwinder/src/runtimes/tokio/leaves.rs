@@ -14,7 +14,7 @@ use crate::walk::Memory;
 #[derive(Clone, Copy)]
 enum Place {
     Itself,
-    /// In the pointee of the pointer that these member names lead to.
+    /// Behind a pointer in the leaf. These member names are the path to that pointer.
     Behind(&'static [&'static str]),
 }
 
@@ -67,7 +67,7 @@ pub(super) struct Leaf {
     /// The leaf's pointer to the state that it shares with whoever wakes it. `None` if the wakers are in the leaf itself.
     shared: Option<Field<EntryId>>,
     wakers: Wakers,
-    /// With `enable_alt_timer`: the pointer to a timer's entry, and the wakers in that entry.
+    /// In a tokio runtime built with `enable_alt_timer`: a `Sleep`'s pointer to its timer entry, and the wakers in that entry.
     timer_entry: Option<(Field<EntryId>, Wakers)>,
     rule: Rule,
 }
@@ -89,9 +89,9 @@ enum Rule {
     Join,
     /// An I/O source, with the field that has its file descriptor.
     Source(Option<Field<Arc<Type>>>),
-    /// A wait for an I/O source to be ready, with the pointer to the source's shared part.
+    /// A wait for an I/O source to be ready, with the field that points to the source's shared state, its `ScheduledIo`.
     Readiness(Number),
-    /// Any other leaf. The wait's id is the address in this word, or else the address of the leaf's shared part.
+    /// Any other leaf. The wait's id is its `notify` pointer (this field) if any, or else the address of its shared state.
     Other(Option<Number>),
 }
 
@@ -115,7 +115,7 @@ pub(super) struct Surroundings<'a> {
     pub vtables: &'a Vtables,
     pub now: Option<Duration>,
     pub purpose: Option<WaitKind>,
-    /// The address of the shared part, and the file descriptor, of the I/O source whose method awaits the leaf.
+    /// If an I/O source's method awaits the leaf: the address of that source's `ScheduledIo` `Arc`, and its file descriptor.
     pub source: Option<(u64, u64)>,
 }
 
@@ -198,7 +198,7 @@ impl Leaf {
         wakers.iter().filter_map(read).collect()
     }
 
-    /// The address of the leaf's shared part, and its file descriptor. `None` unless the leaf is an I/O source.
+    /// For an I/O source, the address of its shared state (see `Leaf::shared`) and its file descriptor. Otherwise `None`.
     pub fn as_source(&self, memory: &mut Cache, leaf: u64) -> Option<(u64, u64)> {
         let Rule::Source(descriptor) = &self.rule else { return None };
         let at = descriptor.as_ref()?.locate(memory, leaf)?;
@@ -207,7 +207,7 @@ impl Leaf {
 
     /// Reads what the leaf at address `leaf` waits for. `None` if its memory cannot be read.
     pub fn read(&self, memory: &mut Cache, leaf: u64, around: &Surroundings<'_>) -> Option<Reading> {
-        /// The most bytes from an `Arc`'s pointer to its value, which follows the counts at its own alignment.
+        /// The most bytes from an `Arc`'s pointer to its value: the two reference counts, then padding to align the value.
         const MAX_ARC_HEADER: u64 = 128;
         let named = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(self.kind, id) };
         let purpose = around.purpose.unwrap_or(self.kind);
@@ -221,7 +221,7 @@ impl Leaf {
             }
             Rule::Acquire { semaphore, lacking, wanted, is_queued, node, links } => {
                 if is_queued.read(memory, leaf)? == 1 && lacking.read(memory, leaf)? > 0 {
-                    // New nodes go to the front, and the last is served first.
+                    // tokio adds waiters at the front and serves them from the back, so the `next` link is the one ahead.
                     let [_, ahead] = memory.read_words(leaf.wrapping_add(*links))?;
                     let wants_all = wanted.read(memory, leaf)? > 1;
                     queued = Some(Queued { node: leaf.wrapping_add(*node), ahead, wants_all });

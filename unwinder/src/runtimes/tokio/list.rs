@@ -48,7 +48,7 @@ impl Known {
         }
     }
 
-    /// Whether the module has DWARF types. If no task has shown a type, the vtables' `poll` functions are checked.
+    /// Whether the module has DWARF types: a task's future was found by them, or some vtable's `poll` has type parameters.
     fn has_types(&mut self, vtables: &Vtables) -> bool {
         let is_typed =
             |poll: u64| self.plans.types.calls_at(poll).first().is_some_and(|it| !it.parameters.is_empty());
@@ -300,7 +300,7 @@ impl Instance for Listing {
         })
     }
 
-    /// A task never moves, so any task that is gone has finished, and none is counted as missed.
+    /// Rereads the tasks found earlier. Tasks never move, so one that is gone has finished, and the count of moved ones is 0.
     fn read_in_stop(&mut self, cx: &mut Context<'_>) -> (usize, Observations) {
         let tasks = self.module.vtables.tasks_at(&mut cx.memory, &self.headers);
         (0, self.list(cx, &tasks))

@@ -28,13 +28,13 @@ pub(super) struct Candidate {
     /// The guard is only a part of `variable`, such as an `Option`, so a borrower can take the guard out.
     pub is_part: bool,
     pub frame: FrameId,
-    /// The first wait of the guard's frame.
+    /// What the guard's frame is waiting for. If it has several waits, the first.
     pub wait: Option<Wait>,
-    /// The guard's offset and the frame's drop flags. In tasks of one shape, guards with equal values here are all alive
-    /// or all gone.
+    /// The guard's offset and the frame's drop flags. Guards that agree in this, in their frame and in their task's await tree
+    /// are all alive or all gone, so once one is found to be gone the others need no emulation.
     pub likeness: (u64, u64),
     pub dropper: Dropper,
-    /// The ranges of memory on the chain of pointers from the dropper's argument to the guard.
+    /// The memory on the chain of pointers from the dropper's argument to the guard. `DropGlue::uses` follows calls by it.
     pub spans: Vec<Range<u64>>,
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::symbols::types::{EntryId, Types};
 
-/// For an `async fn`, block and closure: rustc's prefixes for the type and for the code, and our suffix to the path.
+/// For an `async fn`, block and closure: how rustc's names for its type and its function start, and what we add to its name.
 const COROUTINES: [(&str, &str, &str); 3] = [
     ("{async_fn_env#", "{async_fn#", ""),
     ("{async_block_env#", "{async_block#", "::{async block}"),

@@ -22,7 +22,7 @@ pub(super) enum Role {
 pub(super) enum Plan {
     Nothing,
     Coroutine(Coroutine),
-    /// A hand-written future.
+    /// A hand-written future: the frame that shows its type's name, and the plan of its parts.
     Named(FrameId, PlanId),
     Leaf(FrameId, Leaf, Role),
     Parts(Vec<Field<Part>>),
@@ -53,7 +53,7 @@ pub(super) enum Plan {
         /// The closure points to a reference to the tuple, and not to the tuple itself.
         is_indirect: bool,
         branches: Vec<(u64, PlanId)>,
-        /// No branch is assumed to cancel another.
+        /// Whether the branches are taken not to cancel one another, as in `axum::serve`.
         is_patient: bool,
     },
     /// A `FuturesUnordered`. `next` and `future` are relative to each node of its list.
@@ -80,7 +80,7 @@ pub(super) struct Coroutine {
     pub size: u64,
     /// The states, indexed by tag.
     pub states: Vec<State>,
-    /// The kind of wait to report for the leaves under this coroutine, such as a mutex for a semaphore.
+    /// The kind of wait to report in place of the leaf's own: under `Mutex::lock`, a semaphore's wait is shown as a mutex's.
     pub purpose: Option<WaitKind>,
     /// The coroutine is tokio's own code.
     pub is_runtimes: bool,
@@ -108,7 +108,7 @@ pub(super) struct Guard {
     pub pointer: u64,
     pub semaphore: u64,
     pub is_shared: bool,
-    /// The offset in the frame of the variable that has the guard. `is_part` says that the guard is nested in it.
+    /// The offset in the frame of the local that is the guard, or, if `is_part`, that contains the guard.
     pub variable: u64,
     pub is_part: bool,
 }

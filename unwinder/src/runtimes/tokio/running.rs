@@ -39,7 +39,7 @@ pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]
         let locals = words(top.thread_pointer.saturating_sub(locals_size)..top.thread_pointer);
         let fitting =
             in_frames.iter().filter_map(|word| running.get(word)).filter(|task| locals.contains(&task.id));
-        // A worker is a blocking task itself, and is older than the task that it polls.
+        // Several tasks can match, as a worker's loop is itself a blocking task. Prefer a non-blocking task, then the newest.
         let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) else { continue };
         if !innermost.is_blocking()
             || !frames.iter().any(|frame| workers.is_in(cx.modules, &mut cx.memory, frame))
@@ -62,8 +62,8 @@ fn is_place_in_worker(memory: &mut Cache, location: u64) -> bool {
     memory.read_array(start.wrapping_add(len - 22)) == Some(FILE)
 }
 
-/// The size of the file's thread-locals. An executable's end at the thread pointer. A library's are elsewhere, so
-/// with tokio in a library no thread matches.
+/// The size of the file's block of thread-locals. In an executable, that block ends at the thread pointer. In a library
+/// it is elsewhere, so with tokio in a library no thread is matched to a task.
 fn thread_locals_size(elf: &Elf) -> Option<u64> {
     const MAX_SIZE: u64 = 1 << 20;
     let object = elf.object()?;

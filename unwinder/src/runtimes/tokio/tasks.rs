@@ -124,8 +124,8 @@ impl Vtables {
         task.and_then(|task| memory.read_words(header.wrapping_add(task.vtable.trailer))).unwrap_or_default()
     }
 
-    /// Rereads memory many times, and removes from `unlinked` each task that is ever linked to by a neighbour, or is both
-    /// head and tail of a list. `pointers` has the address and value of each word seen to point to an unlinked task.
+    /// Rereads a running process's memory many times, and removes from `unlinked` each task that a neighbour links to, or that
+    /// is both head and tail of a list. `pointers` has the address and value of each word seen to point to an unlinked task.
     fn look_for_links(&self, memory: &mut Cache, unlinked: &mut HashSet<u64>, pointers: &[(u64, u64)]) {
         const LOOKS: usize = 32;
         for _ in 0..LOOKS {
@@ -217,13 +217,13 @@ impl Searcher for Pass {
                 tasks.extend(self.vtables.task_at(&mut cx.memory, header).filter(Task::seems_alive));
             }
         }
-        // An allocator overwrites the first words of a freed task with its own links, which do not point to tasks.
+        // Drop freed tasks: the allocator overwrites their queue link with a pointer of its own, which is not to a task.
         tasks.retain(|it| {
             it.queued_before == 0 || self.vtables.task_at(&mut cx.memory, it.queued_before).is_some()
         });
         let owned = tasks.iter().filter(|it| !it.is_blocking()).map(|it| it.header);
         let mut unlinked: HashSet<u64> = owned.filter(|header| !linked.contains(header)).collect();
-        // A list's head and tail are never on a stack, but `spawn` leaves two pointers to its task there.
+        // Keep a task that is both head and tail of a list. Ignore such pairs on stacks, as `spawn` leaves two pointers there.
         let stacks = thread_stacks(cx);
         for (only, at) in &self.doubled {
             if unlinked.contains(only) && !stacks.iter().any(|stack| stack.contains(at)) {
@@ -254,7 +254,7 @@ impl Searcher for Pass {
     }
 }
 
-/// The stacks that are certainly threads' own stacks, each as far down as calls are likely to have reached.
+/// The top 256 KiB of each thread's stack. A thread is left out unless its outermost frame is surely on its own stack.
 fn thread_stacks(cx: &mut Context<'_>) -> Vec<Range<u64>> {
     const REACH: u64 = 256 << 10;
     let mappings = cx.mappings();

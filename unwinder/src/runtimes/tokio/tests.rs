@@ -7,7 +7,7 @@ use crate::target::memory::Cache;
 const VTABLE: u64 = 0x5000;
 const TRAILER: u64 = 128;
 
-/// The headers of the tasks that count, among those given with their state and their neighbours in a list.
+/// Lays out the given tasks, each as (header, state, list neighbours), and returns the headers that the search finds alive.
 fn live_tasks(all: &[(u64, u64, [u64; 2])]) -> Vec<u64> {
     let mut pages = Pages::default();
     for &(header, state, links) in all {
@@ -36,7 +36,7 @@ fn a_task_counts_only_if_it_is_alive_and_in_a_list() {
     assert_eq!(live_tasks(&all), [first, third]);
 }
 
-// A future is a drop flag, and then a guard's pointer to its lock.
+// Drop glue to emulate. Each `drop_` function takes a future of two words: a drop flag, and a guard's pointer to its lock.
 functions! {
     unlock: "lock add qword ptr [rdi], 1", "ret";
     drop_if_flagged: "cmp byte ptr [rdi], 0", "je 2f", "mov rdi, [rdi + 8]", "call unlock", "2: ret";
@@ -47,7 +47,7 @@ functions! {
     drop_after_a_race: "lock cmpxchg [rdi + 16], rcx", "jne 2f", "ret", "2: jmp drop_if_flagged";
 }
 
-/// Whether the guard is used, with the flag clear and with it set.
+/// Whether emulating the drop glue `function` uses the guard: first with the drop flag clear, then with it set.
 fn uses_guard(function: u64) -> [bool; 2] {
     const FUTURE: u64 = 0x1000;
     [0, 1].map(|flag| {

@@ -7,7 +7,7 @@ use crate::target::source::words;
 
 /// The numbers of function pointers that a vtable can start with. Three offsets into the task follow them.
 const FUNCTIONS: [usize; 2] = [7, 8];
-/// No future is larger.
+/// An upper bound on a task's size, and so on its trailer's offset. A candidate vtable with a larger offset is rejected.
 const MAX_SIZE: u64 = 1 << 30;
 
 /// A task's vtable. Addresses are relative to the file, and offsets are from a task's header.

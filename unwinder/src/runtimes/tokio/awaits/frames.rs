@@ -11,7 +11,7 @@ use crate::runtimes::tokio::plan::{Coroutine, FIRST_AWAIT, Role, State};
 use crate::runtimes::tokio::shapes::{FrameId, ShapeId};
 use crate::walk::{Memory, Tables};
 
-/// Libraries that only carry a request to the program's handler.
+/// Crates that only pass a request on to the program's handler. Branches with a frame from any other crate are shown first.
 const CARRIERS: [&str; 7] = ["core", "tokio", "futures_util", "hyper", "hyper_util", "axum", "tower"];
 
 impl FutureReader<'_> {
@@ -57,7 +57,7 @@ impl FutureReader<'_> {
         for place in guards.drain(outer_guards..) {
             let guard = &mut walk.guards[place];
             guard.wait.clone_from(&branch.waits[0]);
-            // While one branch of a `join!` waits, another may drop a guard that it has borrowed.
+            // While one branch of a `join!` waits, another may drop a borrowed guard, so the waits do not count as keeping it.
             let frame = address..address.saturating_add(coroutine.size);
             if *forks_now > forks
                 && walk.stuck.len() > first_stuck
@@ -143,8 +143,8 @@ impl FutureReader<'_> {
         data == expected && vtable != 0
     }
 
-    /// The branch in which `frame` awaits all of `inner`. If `inner` has many branches, those of equal shape are merged,
-    /// and their waits keep only what they have in common.
+    /// Builds the branch in which `frame` awaits all of `inner`. If `inner` has more than `MAX_APART` branches, those with
+    /// the same tree of frames are merged, and their waits keep only what they have in common.
     pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
         const MAX_APART: usize = 6;
         self.scratch.forks += usize::from(inner.len() > 1);

@@ -21,7 +21,7 @@ use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::walk::{End, Memory, Tables};
 
-/// The deepest nesting of plans, which must fit a thread's default stack, and the most plans followed for one task.
+/// Limits on a walk: how deeply plans may nest (the recursion must fit a default stack), and how many plans it may follow.
 const MAX_DEPTH: usize = 600;
 const MAX_STEPS: usize = 2 << 20;
 /// The size of the two counts before an `Arc`'s value.
@@ -31,7 +31,7 @@ const ARC_COUNTS: u64 = 16;
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Branch {
     pub shape: ShapeId,
-    /// The wait of each leaf of the shape, in order.
+    /// What each leaf of `shape`, the branch's tree of frames, waits for, in order.
     pub waits: Vec<Option<Wait>>,
     /// The sort key, highest shown first: whether the branch has a frame of the program's own, waits for a lock or a
     /// task, waits for something with an id (so not a timer), and waits at all.
@@ -76,7 +76,7 @@ struct Route {
     is_firm: bool,
     /// The route goes through a shared reference.
     is_shared: bool,
-    /// The route has no frame yet.
+    /// Whether no frame encloses the current value, so that it would be the outermost frame.
     is_outermost: bool,
     purpose: Option<WaitKind>,
     source: Option<(u64, u64)>,
@@ -86,7 +86,7 @@ struct Route {
     dropper: Dropper,
     /// The start of the allocation that the value is in.
     allocation: u64,
-    /// The index in `Scratch::spans` of the first span between the dropper's argument and `allocation`.
+    /// The index in `Scratch::spans` where the spans for `dropper` start. Earlier ones were passed before its argument.
     first_span: usize,
 }
 
@@ -110,7 +110,8 @@ struct Scratch {
     /// The values reached through pointers so far. `open` has the ones that the walk is still inside.
     seen: HashSet<(u64, PlanId)>,
     open: Vec<(u64, PlanId)>,
-    /// For each pointer on the route, the addresses from the start of the allocation that holds it to the pointer.
+    /// One range for each pointer followed on the route, from the start of the allocation that holds the pointer up to the
+    /// pointer. They tell `DropGlue::uses` which calls may lead to a guard.
     spans: Vec<Range<u64>>,
     /// The indices in `walk.guards` of the guards in the frames on the route.
     guards: Vec<usize>,
@@ -230,7 +231,7 @@ impl<'a> FutureReader<'a> {
         Some(())
     }
 
-    /// Visits `value` once, having followed the pointer stored at `pointer` into the block that starts at `allocation`.
+    /// Visits `value`, unless it was seen before. It lies in the block at `allocation`, reached by the pointer at `pointer`.
     fn enter(
         &mut self,
         (pointer, allocation): (u64, u64),
@@ -264,7 +265,7 @@ impl<'a> FutureReader<'a> {
             return None;
         }
         let (types, bias) = (&self.plans.types, self.vtables.bias);
-        // With no waker, `vtable` may come from any word of a stack, and is not worth a search of every DWARF unit.
+        // With no known waker we are guessing at a `block_on` future, so `vtable` may be junk: do not search every DWARF unit.
         let (in_file, searches_all) = (vtable.wrapping_sub(bias), route.waker.is_some());
         let look_up = || types.behind_vtable(in_file, method.wrapping_sub(bias), of_type, searches_all);
         let found_otherwise = self.objects.get(&(in_file, !searches_all)).copied().flatten();

@@ -23,7 +23,7 @@ impl Coroutine {
             if let Some(&Member { offset, of_type: awaited, .. }) = locals.member("__awaitee") {
                 let macro_name = site.as_ref().and_then(|(file, _)| tokio_macro(file)).map(String::from);
                 let awaited = plans.types.get(awaited);
-                // The variant's line is inside the macro, but the function's variable has the line of the macro's use.
+                // An `.await` in a macro has the macro's own line, so use the awaited variable's, where the macro is used.
                 if site.as_ref().map(|(file, _)| file) != own_file {
                     site = plans.types.site_of_variable(of_type.id, &of_type.path, &awaited.name).or(site);
                 }

@@ -20,7 +20,7 @@ use crate::symbols::types::{EntryId, Type, Types};
 /// The most pointers that are followed to see whether a type can hold a future.
 const MAX_POINTERS: usize = 24;
 
-/// Path prefixes of the types that never cancel a future inside them. hyper and axum do so only if the client has gone.
+/// Path prefixes of the types taken not to cancel a future inside them. hyper and axum cancel only if the client has gone.
 const PATIENT: [&str; 22] = [
     "core::pin",
     "core::option",
@@ -88,7 +88,7 @@ impl Plans {
         self.plans[id.0].clone()
     }
 
-    /// Compiles the plan of a type and of everything that it can await, so that no later state needs more DWARF read.
+    /// Compiles the plan of a type and of all that it can await, so that a later read of a task in any state finds them ready.
     pub fn compile(&mut self, of_type: EntryId, role: Role) -> PlanId {
         let id = self.request(of_type, role);
         while let Some((of_type, role, id)) = self.pending.pop() {
@@ -169,7 +169,7 @@ impl Plans {
         }
     }
 
-    /// The parts of `whole` that have plans of their own: each one's type, sort and role, and [`Part::is_firm`].
+    /// The parts of `whole` that have their own plans: each one's type, sort, role, and whether it is safe from cancellation.
     fn parts(&self, whole: EntryId) -> Vec<Field<(EntryId, Sort, Role, bool)>> {
         fields::select(&self.types, whole, |part: &Arc<Type>, trail: &Trail| {
             let is_awaited = trail.last().is_some_and(|(parent, member)| {
@@ -251,7 +251,7 @@ impl Plans {
         let branches =
             tuple.members.iter().map(|it| (it.offset, self.request(it.of_type, Role::Awaited))).collect();
         let mask_size = self.types.get(disabled.found).size;
-        // axum's only other branch is for a graceful shutdown.
+        // In axum's `select!`s the only other branch is for a graceful shutdown, so they do not count as cancelling a wait.
         let is_patient = closure.path.starts_with("axum::serve");
         Some(Plan::Select {
             disabled: disabled.offset,
@@ -268,7 +268,7 @@ fn is_raw_future(of_type: &Type) -> bool {
     of_type.name.starts_with('*') && of_type.bare_name().ends_with("dyn core::future::future::Future")
 }
 
-/// Whether this type never cancels a future inside it. Tuples and closures only hold futures for other code to poll.
+/// Whether this type is taken not to cancel a future inside it. That includes tuples and closures, which only hold futures.
 fn is_patient(of_type: &Type) -> bool {
     of_type.name.starts_with('(')
         || of_type.name.starts_with("{closure_env#")
