@@ -1,7 +1,7 @@
 //! Turns one FDE into rows, by running its instructions.
 //!
 //! gimli has an interpreter too, but refuses what DWARF forbids and real libraries do: setting the CFA's register
-//! or offset while an expression gives the CFA. Like libgcc and gdb, we keep the register and offset as well.
+//! or offset while an expression gives the CFA. Like libgcc and gdb, we store them beside the expression.
 
 use gimli::{
     BaseAddresses, CallFrameInstruction, CommonInformationEntry, FrameDescriptionEntry, Operation, Register,
@@ -36,7 +36,8 @@ impl Function {
         self.starts.first().map_or(self.end, |&start| start)..self.end
     }
 
-    /// Attaches `program` to the rows if the function sets up a frame and never pops it, as a stack's entry function may.
+    /// Attaches `program` to the rows if the function sets up a frame and never pops it, which suggests that the function
+    /// never returns, like a fiber's entry function. Skips rows that have a program or an undefined return address.
     pub fn add_program_if_frame_is_never_popped(&mut self, program: &'static super::program::UnwindProgram) {
         let has_frame =
             |row: &Row| row.kind == Kind::Call && row.cfa.plain().is_some() && !row.cfa.is_frameless();
@@ -52,7 +53,7 @@ impl Function {
         Self { starts, rows, end, damaged: false }
     }
 
-    /// Applies `change` to the rows in `addresses`, splitting rows at the edges. Other functions' addresses are ignored.
+    /// Applies `change` to the rows in `addresses`, splitting rows at both ends. Ignores addresses outside the function.
     pub fn patch(&mut self, addresses: std::ops::Range<u64>, change: impl Fn(Row) -> Row) {
         for edge in [addresses.start, addresses.end] {
             if let Err(index @ 1..) = self.starts.binary_search(&edge)
@@ -84,7 +85,7 @@ struct RuleSet {
 }
 
 impl RuleSet {
-    /// The return address starts as invalid, since only an explicit "undefined" marks the outermost frame.
+    /// The rules before any instruction. The return address is `Invalid`, since `Undefined` would mark the outermost frame.
     const START: Self = {
         let mut rules = [Rule::Same; 8];
         (rules[0], rules[1]) = (Rule::Invalid, Rule::IsCfa(0));
@@ -243,7 +244,7 @@ impl<'a, S: UnwindSection<Reader<'a>>> Compiler<'a, S> {
         Some(Expression { offset, len, in_debug_frame: self.in_debug_frame })
     }
 
-    /// Recognises an expression that starts from a register and then only adds and loads.
+    /// Converts a DWARF expression to a [`Chain`], if it starts from a register and then only adds constants and loads.
     fn chain(&self, source: UnwindExpression<usize>) -> Option<Chain> {
         let bytes = self.bytes.get(source.offset..)?.get(..source.length)?;
         let mut operations = gimli::Expression(Reader::new(bytes, gimli::LittleEndian)).operations(ENCODING);

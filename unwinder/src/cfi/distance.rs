@@ -1,6 +1,6 @@
 //! How far above rsp a register points at one place in a function, going by the function's code.
 //!
-//! A sleeping thread shows its rsp but not its rbp, which a frame with a frame pointer needs. The
+//! `/proc` gives a sleeping thread's rsp but not its rbp, which is needed to unwind a frame with a frame pointer. The
 //! function's prologue set that register from rsp, so the instructions between there and the call say how
 //! far rsp has moved since. A dataflow analysis follows every path from the function's start, and keeps
 //! bounds on each register's distance above rsp. Aligning rsp widens the bounds by a little, and `alloca`
@@ -67,7 +67,8 @@ fn in_code(instructions: &[Instruction], address: u64, register: u8) -> Option<D
             } else if let Some(target) = flow.jump_target() {
                 worklist.reach(target, &state);
             } else if flow == Flow::Jump(None) && state.get(register).is_some() {
-                // `register` is still set, so this is a jump table. After the epilogue it would be a tail call.
+                // An indirect jump while `register` still points into the stack is taken to use a jump table.
+                // A tail call would come after the epilogue, which overwrites `register`.
                 at_jump_table = Some(state);
             }
             if flow.falls_through() {
@@ -84,7 +85,7 @@ fn in_code(instructions: &[Instruction], address: u64, register: u8) -> Option<D
 }
 
 impl Domain for Distances {
-    /// Paths that disagree may be iterations of a loop, so the distance is then widened to "at or above rsp".
+    /// Merges two paths. If our bounds do not cover `other`'s, they widen to "at or above rsp", so that loops converge.
     fn join(&mut self, other: &Self) -> bool {
         let joined = Self(std::array::from_fn(|index| {
             let (ours, theirs) = self.0[index].zip(other.0[index])?;
@@ -130,7 +131,7 @@ impl Distances {
                     self.set(to, None);
                 }
             }
-            // Assembly may keep a copy of rsp in a scratch register across a call.
+            // Assume that a call changes no register, since assembly may keep a copy of rsp even in a scratch register.
             Operation::Call => {}
             _ if instruction.mnemonic() == Mnemonic::Sub && x86::operand(instruction, 0) == Some(RSP) => {
                 self.lower_rsp(Distance::AT_OR_ABOVE)

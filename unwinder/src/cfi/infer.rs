@@ -7,7 +7,7 @@ use crate::elf::Elf;
 use crate::x86::{self, Domain, Flow, Operand, Operation, Worklist};
 
 const MAX_INSTRUCTIONS: usize = 2000;
-/// `mov rax, 15; syscall`, to which a signal handler returns.
+/// The code of the signal trampoline, to which a signal handler returns: `mov rax, 15; syscall` (`rt_sigreturn`).
 const SIGRETURN: [u8; 9] = [0x48, 0xc7, 0xc0, 0x0f, 0, 0, 0, 0x0f, 0x05];
 
 /// One path through the code, starting at the frame's pc.
@@ -18,14 +18,14 @@ struct Path {
     offset: i32,
     /// If the path has set rbp from rsp, the `offset` at that time.
     new_rbp: Option<i32>,
-    /// The highest `offset` so far. The path itself has pushed whatever is below.
+    /// The highest `offset` so far. A pop from below it reads what this path pushed, not a register saved for the caller.
     highest: i32,
     saved: [Rule; 6],
-    /// Grows at each call. A call may not return, so the paths with the fewest calls are followed first.
+    /// The path's rank in the worklist, lowest first. It grows at each call, since code after a call may never be reached.
     delay: u64,
 }
 
-/// One path to a `ret` is enough, so paths are not merged.
+/// One path to a `ret` is enough, so where two paths meet, the one with the lower `delay` is kept, and nothing is merged.
 impl Domain for Path {
     fn join(&mut self, other: &Self) -> bool {
         let is_sooner = other.delay < self.delay;
@@ -48,14 +48,14 @@ pub(super) fn row(elf: &Elf, address: u64, after_call: bool) -> Option<Row> {
     let start = Path { base: RSP, offset: 0, new_rbp: None, highest: 0, saved: [Rule::Same; 6], delay: 0 };
     let mut paths = Worklist::starting_at(address, &start);
     while let Some((address, mut path)) = paths.pop().filter(|_| paths.steps() < MAX_INSTRUCTIONS) {
-        // `endbr64` starts the next function.
+        // An `endbr64` is taken to be the start of the next function, so the path is abandoned there.
         let instruction = x86::instruction_at(elf, address).filter(|it| it.mnemonic() != Mnemonic::Endbr64);
         let Some(instruction) = instruction else { continue };
         let (flow, next) = (Flow::of(&instruction), instruction.next_ip());
         match flow {
             Flow::Return if path.offset >= 0 || path.base == RBP => {
-                // The stack is aligned at a call. A misaligned size means that the call never returns, and that
-                // this `ret` belongs to another function.
+                // A frame that is in a call has a size that is a multiple of 16. Any other size means that the call never
+                // returns, and that the path has run on to the `ret` of another function.
                 let size = path.offset.checked_add(8)?;
                 let is_plausible = !after_call || path.base == RBP || size % 16 == 0;
                 return is_plausible

@@ -35,7 +35,7 @@ pub(crate) const ENCODING: gimli::Encoding =
 pub struct Table {
     elf: Arc<Elf>,
     eh_frame: Option<Index>,
-    /// Read only if `.eh_frame` lacks a function, since `.debug_frame` has to be scanned whole.
+    /// The index of `.debug_frame`. Building it scans the whole section, so that waits until `.eh_frame` is not enough.
     debug_frame: OnceLock<Option<Index>>,
     /// Finds the file that `.debug_frame` has been split off to.
     debug_file: Option<FindDebugFile>,
@@ -115,7 +115,7 @@ impl Table {
         self.function(address)?.row(address).ok_or(Missing::NotCovered)
     }
 
-    /// The row at `address` in a PLT stub, derived from the stub's code. Needs the disassembler of `inspect`.
+    /// The row at `address` in a PLT stub, derived from the stub's code. `None` without the `inspect` feature.
     #[cfg_attr(not(feature = "inspect"), allow(unused_variables))]
     pub(crate) fn stub_row(&self, address: u64) -> Option<&Row> {
         #[cfg(feature = "inspect")]
@@ -124,7 +124,7 @@ impl Table {
         None
     }
 
-    /// Guesses the row for a frame with no CFI, whose pc is `address`. Needs the disassembler of `inspect`.
+    /// Guesses the row for a frame with no CFI, whose pc is `address`, from its code. `None` without the `inspect` feature.
     #[cfg_attr(not(feature = "inspect"), allow(unused_variables))]
     pub(crate) fn inferred_row(&self, address: u64, after_call: bool) -> Option<Row> {
         #[cfg(feature = "inspect")]
@@ -134,11 +134,11 @@ impl Table {
     }
 
     /// Whether `address` is just after the system call that makes a thread. glibc has no CFI there, since the
-    /// instructions run on two stacks.
+    /// old and the new thread both run those instructions, each on its own stack.
     pub(crate) fn follows_clone(&self, address: u64) -> bool {
-        /// `mov eax, 56` and `mov eax, 435`.
+        /// `mov eax, 56` and `mov eax, 435`, which load the system call numbers of `clone` and `clone3`.
         const NUMBERS: [[u8; 5]; 2] = [[0xb8, 0x38, 0, 0, 0], [0xb8, 0xb3, 1, 0, 0]];
-        /// `syscall; test rax, rax`, which two short jumps follow.
+        /// `syscall; test rax, rax`. In glibc two short jumps follow, so `address` may be a few bytes further on.
         const CALL: [u8; 5] = [0x0f, 0x05, 0x48, 0x85, 0xc0];
         const BEFORE: usize = 24;
         let code = self.elf.loaded_from(address.wrapping_sub(BEFORE as u64));
@@ -178,7 +178,7 @@ impl Table {
             let len = function.end.wrapping_sub(start);
             let code = &rest.bytes[..rest.bytes.len().min(len as usize)];
             amended.sources.iter().for_each(|source| source.mend(&mut function, code));
-            // During the system call of a signal trampoline, the pc is just past the trampoline's last instruction.
+            // Extend a signal trampoline by one byte: during its system call, the pc is just past its last instruction.
             if function.rows.last().is_some_and(|row| row.kind == row::Kind::Sigreturn) {
                 function.end = function.end.saturating_add(1);
             }
@@ -318,7 +318,7 @@ fn debug_frame(bytes: &[u8]) -> DebugFrame<Reader<'_>> {
 fn list_fdes<'a, S: UnwindSection<Reader<'a>>>(section: &S, bases: &BaseAddresses) -> Vec<(u64, usize)> {
     let (mut entries, mut fdes) = (section.entries(bases), Vec::new());
     while let Ok(Some(entry)) = entries.next() {
-        // The linker leaves the FDEs of functions that it has dropped, at address zero.
+        // Skip FDEs at address zero: they describe functions that the linker has dropped.
         if let CieOrFde::Fde(partial) = entry
             && let Ok(fde) = partial.parse(S::cie_from_offset)
             && fde.initial_address() != 0

@@ -30,7 +30,8 @@ fn in_section(section: &Section) -> Option<Vec<Stub>> {
     for instruction in x86::decoder(&section.bytes, section.address) {
         match instruction.mnemonic() {
             Mnemonic::Nop | Mnemonic::Int3 if function.rows.is_empty() => continue,
-            // This stub jumps to the loader's resolver. An earlier stub has already pushed the symbol's number.
+            // This push starts the stub that jumps to the loader's resolver. The stub that jumped here has pushed the
+            // symbol's number on top of the return address, so the frame already has 16 bytes.
             Mnemonic::Push if instruction.is_ip_rel_memory_operand() => size = 16,
             Mnemonic::Push | Mnemonic::Endbr64 | Mnemonic::Nop | Mnemonic::Jmp => {}
             _ if instruction.code() == Code::Mov_r32_imm32 => {}

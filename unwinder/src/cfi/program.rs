@@ -1,10 +1,10 @@
-//! Unwind programs: a small bytecode that leads from a fiber's base frame to its parent.
+//! Unwind programs: a small bytecode that leads from a fiber's base (its outermost frame) to the fiber's parent.
 //!
-//! CFI cannot always say where a fiber's parent is: the link may have to be searched for, or checked. A
+//! CFI cannot always say where a fiber's parent is: the pointer to it may have to be searched for, or checked. A
 //! runtime then attaches an *unwind program* of loads, comparisons and jumps to the row. The walker and
 //! `walk.c` in the kernel both run the program before they follow the row, so neither has to know any runtime.
 //!
-//! The same bytecode can also find a fiber's name from its base frame, for samples.
+//! The same bytecode can also find a fiber's name from its base frame, to label the profiler's samples.
 //!
 //! A program works on [`VARIABLES`] words, of which the first few are its inputs and outputs. Memory that cannot
 //! be read loads as zero, and a program that takes more than [`MAX_STEPS`] ends as [`Outcome::FollowRow`].
@@ -26,10 +26,10 @@ impl Variable {
     pub const ZERO: Self = Self(0);
     /// The frame's rsp.
     pub const SP: Self = Self(1);
-    /// The frame's CFA by its row, or zero if that cannot be worked out.
+    /// The frame's CFA, as computed by the frame's row, or zero if the computation fails.
     pub const CFA: Self = Self(2);
-    /// On this fiber, the rsp of the caller of the outermost [`Role::Landmark`](super::row::Role) frame.
-    /// If the fiber has no landmark frame, the rsp of the fiber's innermost frame.
+    /// The rsp of the caller of this fiber's outermost *landmark*: a frame that the runtime has marked with
+    /// [`Role::Landmark`](super::row::Role). If the fiber has no landmark, the rsp of the fiber's innermost frame.
     pub const LANDMARK_SP: Self = Self(3);
     /// The base of fs, from which thread-locals are found, or zero if it is not known.
     pub const THREAD_POINTER: Self = Self(4);
@@ -107,7 +107,7 @@ pub(crate) enum Outcome {
     /// The frame is a fiber's base. The results are the parent's return address, rsp, rbp, rbx, and r12 to r15.
     /// For a program that finds a string, the results are the string's address and length.
     Found,
-    /// The frame is a fiber's base, and nothing leads to the parent.
+    /// The frame is a fiber's base, but the program could not find the fiber's parent.
     NoParent,
     /// Like `Found`, but the results are only a guess at the parent.
     Guessed,
@@ -340,7 +340,7 @@ impl Builder {
     /// Resolves the jumps and interns the program for ever, so that a row can hold a plain reference.
     pub fn build(mut self) -> &'static UnwindProgram {
         static ALL: LazyLock<Mutex<HashSet<&UnwindProgram>>> = LazyLock::new(Mutex::default);
-        // A program's length depends only on our own code.
+        // No target can make these assertions fail, since a program's size depends only on our own code.
         assert!(self.steps.len() <= MAX_LEN);
         assert!(usize::from(Variable::FIRST_FREE + self.variables) <= VARIABLES);
         for (step, Label(label)) in self.jumps {
@@ -358,7 +358,7 @@ impl Builder {
 mod tests {
     use super::*;
 
-    /// Word `n` is at the address `8 * n`, and register `n` holds `100 + n`.
+    /// A fake thread for tests: word `n` of the slice is at the address `8 * n`, and register `n` holds `100 + n`.
     struct Words<'a>(&'a [u64]);
 
     impl Machine for Words<'_> {

@@ -11,8 +11,8 @@ pub(crate) const SAVED: [u8; 6] = [RBX, RBP, R12, R13, R14, R15];
 #[cfg(feature = "inspect")]
 pub(crate) const ARGUMENTS: [u8; 6] = [5, 4, 1, 10, 8, 9];
 
-/// Where the kernel's `ucontext_t` keeps each register, by DWARF number, from a signal
-/// trampoline's rsp.
+/// The offset of each register in the `ucontext_t` that the kernel saves for a signal, indexed by DWARF number.
+/// In a signal trampoline's frame, rsp points to that `ucontext_t`.
 pub(crate) const UCONTEXT: [i32; 17] =
     [144, 136, 152, 128, 112, 104, 120, 160, 40, 48, 56, 64, 72, 80, 88, 96, 168];
 
@@ -25,13 +25,14 @@ pub(crate) struct Row {
     pub saved: [Rule; 6],
     pub kind: Kind,
     pub role: Role,
-    /// The row is that of a call, and its CFA is based on a scratch register that the callee leaves alone.
+    /// The row covers a call, and its CFA is computed from a caller-saved register that the callee does not write. The
+    /// walker can then take that register from the nearest interrupted frame. See `scratch.rs`.
     pub base_survives_call: bool,
     /// An unwind program that runs first, and may find the caller in place of the rules above.
     pub program: Option<&'static UnwindProgram>,
 }
 
-/// Whether a frame is a fiber's base. CFI cannot say, so a runtime sets the role when it corrects the rows.
+/// Whether a frame is a fiber's base (its outermost frame). CFI cannot say, so a runtime sets this when it corrects the rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
 pub(crate) enum Role {
@@ -40,7 +41,7 @@ pub(crate) enum Role {
     Base,
     /// The frame is not a fiber's base, though it may call across stacks.
     Inner,
-    /// The thread is between two stacks, and the frame belongs on neither.
+    /// The code is midway through a switch of stacks. If such a frame is the innermost, the walk leaves it out.
     Hidden,
     /// Like `Inner`, but the unwind program at the fiber's base gets the rsp of this frame's caller as `LANDMARK_SP`.
     Landmark,
@@ -51,7 +52,7 @@ pub(crate) enum Kind {
     Call,
     /// Marked as a signal frame without being one, which is how runtimes mark a stack switch.
     MarkedSwitch,
-    /// The function was entered like an interrupt, so its return address is an instruction that has not run.
+    /// The function was entered like an interrupt: its return address is the interrupted instruction, and follows no call.
     #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
     Interrupt,
     /// A signal trampoline: every register is in the [`UCONTEXT`].
@@ -97,7 +98,7 @@ pub(crate) struct Chain {
 
 #[cfg(feature = "inspect")]
 impl Row {
-    /// An ordinary call, with a CFA of `base + offsets[0]` and a load before each further offset.
+    /// The row of an ordinary frame that saves no registers, whose CFA is the [`Chain`] of `base` and `offsets`.
     pub fn from_chain(base: u8, offsets: &[i32]) -> Self {
         let loads = offsets.len() as u8 - 1;
         let offsets = std::array::from_fn(|index| offsets.get(index).copied().unwrap_or(0));
@@ -133,6 +134,6 @@ pub(crate) enum Rule {
     IsRegister(u8),
     AtExpression(Expression),
     IsExpression(Expression),
-    /// The CFI gives a rule that has no meaning here.
+    /// The CFI gives no usable rule for the register. A walk that needs the rule ends with `End::BadCfi`.
     Invalid,
 }

@@ -109,7 +109,7 @@ impl Step<'_> {
     fn test_bit(&mut self, mnemonic: Mnemonic) -> Result<(), Stop> {
         let (size, place) = (self.size(0), self.get(1)?);
         let mut address = self.machine.address(self.instruction);
-        // A bit index that comes from a register can reach outside the memory operand.
+        // A bit index from a register can reach outside the memory operand, so move to the word that has the bit.
         if self.instruction.op1_register() != Register::None {
             let distance = place.signed(size).div_euclid(8 * size as i64) * size as i64;
             address = address.wrapping_add(Value::computed(distance.cast_unsigned(), &[place]));

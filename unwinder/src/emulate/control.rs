@@ -1,4 +1,4 @@
-//! Jumps, calls, the stack, and the string instructions, which are loops.
+//! Emulates jumps, calls, pushes and pops, and the string instructions, which loop when they have a `rep` prefix.
 
 use iced_x86::{Code, Mnemonic, OpKind, Register};
 
@@ -43,7 +43,7 @@ impl Step<'_> {
                 self.set_register(Register::RSP, self.register(Register::RBP)?)?;
                 self.pop(8).and_then(|value| self.set_register(Register::RBP, value))?;
             }
-            // No compiler uses `enter` with a nesting level above zero.
+            // `enter` is emulated only with a nesting level of zero, since compilers use no other.
             (Enter, _)
                 if instruction.code() == Code::Enterq_imm16_imm8 && instruction.immediate8_2nd() == 0 =>
             {
@@ -107,7 +107,7 @@ impl Step<'_> {
         let pointer = |index: u32| match instruction.op_kind(index) {
             OpKind::MemorySegRSI if !instruction.has_segment_prefix() => Ok(Some(Register::RSI)),
             OpKind::MemoryESRDI => Ok(Some(Register::RDI)),
-            // dx is the port of `ins` and `outs`.
+            // An operand of dx means port I/O (`ins` or `outs`), which is not emulated.
             OpKind::Register if instruction.op_register(index) != Register::DX => Ok(None),
             _ => Err(self.unsupported()),
         };

@@ -1,6 +1,6 @@
 //! SSE and SSE2: floating-point arithmetic, comparisons and conversions, with the default MXCSR.
 //!
-//! Single precision is computed in double precision. For these operations, rounding twice does not change the result.
+//! An `f32` operation is done in `f64` and rounded to `f32`. For these operations, that gives exactly the `f32` result.
 
 use std::cmp::Ordering;
 
@@ -112,7 +112,7 @@ impl Step<'_> {
     }
 }
 
-/// The operation, named by its form for packed singles; the width of a lane; and how many lanes are computed.
+/// Splits a mnemonic into its operation (as the `ps` form, so `Addps` for `Addsd`), a lane's bytes, and the lanes computed.
 fn shape(mnemonic: Mnemonic) -> Option<(Mnemonic, usize, usize)> {
     use Mnemonic::*;
     const SHAPES: [(usize, usize); 4] = [(4, 4), (8, 2), (4, 1), (8, 1)];
@@ -136,7 +136,7 @@ fn combine(operation: Mnemonic, predicate: u8, [left, right]: [Value; 2], width:
     use Mnemonic::*;
     let left = if operation == Sqrtps { right } else { left };
     let (a, b) = (decode(left, width), decode(right, width));
-    // The first NaN among the inputs is passed on.
+    // Encodes a result. As on the processor, if an input is a NaN then the result is the first such input.
     let arithmetic = |result: f64| {
         let nan = [a, b].into_iter().find(|input| input.is_nan()).or(result.is_nan().then_some(DEFAULT_NAN));
         encode(nan.unwrap_or(result), width)

@@ -160,7 +160,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// Writes a register if the condition holds. Otherwise not even the upper half of the whole register is cleared.
+    /// Writes `register` if the condition holds. If not, all 64 bits are kept, even if `register` has only 32.
     pub fn set_register_if(
         &mut self,
         condition: Option<bool>,

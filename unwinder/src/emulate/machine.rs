@@ -17,7 +17,7 @@ pub(super) const OVERFLOW: u32 = RflagsBits::OF;
 const IN_RFLAGS: [(u32, u32); 7] =
     [(CARRY, 0), (PARITY, 2), (ADJUST, 4), (ZERO, 6), (SIGN, 7), (DIRECTION, 10), (OVERFLOW, 11)];
 
-/// Why a run has paused or ended. Except after a `Loop`, the machine stands before the instruction concerned.
+/// Why a run has paused or ended. The instruction that caused the stop has not run yet, except for a `Loop`'s jump.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Stop {
     #[error("the code makes a call")]
@@ -159,7 +159,7 @@ impl Machine {
     /// The address of the memory operand without its segment's base, as `lea` gives it.
     pub(super) fn offset(&self, instruction: &Instruction) -> Value {
         let (base, index) = (instruction.memory_base(), instruction.memory_index());
-        // The displacement already has rip in it.
+        // An absent register counts as zero. So does rip, which iced has already added to the displacement.
         let part = |register: Register| self.register(register).unwrap_or_default();
         let scaled =
             Value { bits: part(index).bits * u128::from(instruction.memory_index_scale()), ..part(index) };
@@ -168,7 +168,7 @@ impl Machine {
     }
 }
 
-/// Where a register starts in the whole register that it is a part of.
+/// The byte offset of `register` in its 64-bit register: 1 for ah, bh, ch and dh, and otherwise 0.
 fn offset_of(register: Register) -> usize {
     (Register::AH..=Register::BH).contains(&register).into()
 }

@@ -1,11 +1,11 @@
 //! An emulator that runs a target's code on a private view of its memory, with no write to the target and no system call.
 //!
 //! The emulator knows the integer instructions (with BMI and ADX), SSE and SSE2. Any other instruction ends a run with
-//! [`Stop::Unsupported`]. Each byte of a [`Value`] can be *unknown*, and stays so through whatever is computed from it, so
-//! a result is either right or marked. A byte can also be *watched*, which shows where a value of interest has gone.
+//! [`Stop::Unsupported`]. Each byte of a [`Value`] can be *unknown*, and so is whatever is computed from it: a result is
+//! either right or marked unknown. A byte can also be *watched*: a mark that spreads likewise, to trace where a value goes.
 //!
 //! [`Machine::run`] returns at each [`Stop`]. The caller looks at the machine, and then lets the instruction run with
-//! [`Machine::step`], or passes over it with [`Machine::skip`]. [`AddressSpace::read`] is the hook on loads.
+//! [`Machine::step`], or passes over it with [`Machine::skip`]. It can observe loads in [`AddressSpace::read`].
 
 mod bits;
 mod control;

@@ -35,7 +35,7 @@ impl Machine {
     }
 
     /// Runs `instruction`, which must be at `pc`. With a `rep` prefix, runs one iteration.
-    /// After an error the machine still stands before the instruction.
+    /// After an error, `pc` still points at the instruction.
     pub fn step(&mut self, space: &mut dyn AddressSpace, instruction: &Instruction) -> Result<(), Stop> {
         self.pc = instruction.next_ip();
         let mut step = Step { machine: self, space, instruction };

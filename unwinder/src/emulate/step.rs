@@ -106,7 +106,7 @@ impl Step<'_> {
     }
 }
 
-/// The part of rax that has `size` bytes, and the register with the upper half of a product or a dividend.
+/// The registers for the low and high halves of a product or a dividend, with operands of `size` bytes: eax and edx for 4.
 pub(super) fn accumulator(size: usize) -> (Register, Register) {
     match size {
         1 => (Register::AL, Register::AH),

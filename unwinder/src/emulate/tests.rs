@@ -1,4 +1,4 @@
-//! The emulator against the real processor.
+//! Tests that compare the emulator's results with the real processor's.
 
 use std::arch::{global_asm, is_x86_feature_detected};
 use std::collections::BTreeSet;
@@ -13,7 +13,7 @@ use crate::target::memory::Cache;
 use crate::x86::register::*;
 use crate::x86::{self, Effects, Flow};
 
-/// What an instruction starts from and ends with. The registers are by DWARF number.
+/// The processor's state before or after an instruction. The registers are indexed by DWARF number.
 #[repr(C, align(64))]
 #[derive(Clone, Copy, Debug)]
 struct State {
@@ -66,7 +66,7 @@ fn memory_start() -> u64 {
     &raw const native_state as u64
 }
 
-/// One instruction and the marker, with a state in which the instruction touches no memory but the state's own.
+/// A test case: one instruction followed by [`MARKER`], and a starting state that keeps its accesses in the state's memory.
 struct Case {
     code: Vec<u8>,
     instruction: Instruction,
@@ -85,7 +85,7 @@ impl AddressSpace for Case {
     }
 }
 
-/// Most mistakes are at the edges, so those come often.
+/// A random word, biased towards edge cases (small numbers, sign boundaries, special floats), where most bugs are.
 fn edgy_word(rng: &mut Rng) -> u64 {
     const FLOATS: [f64; 9] = [0.0, -0.0, 0.5, -2.5, 2147483648.0, 1e300, 1e-310, f64::INFINITY, f64::NAN];
     let float = |rng: &mut Rng| FLOATS[rng.usize(..FLOATS.len())];
@@ -126,7 +126,7 @@ fn is_in_scope(instruction: &Instruction) -> bool {
     instruction.cpuid_features().iter().all(is_available)
         && !instruction.is_privileged()
         && !instruction.is_ip_rel_memory_operand()
-        // With a REX prefix, processors differ on whether this is an exchange.
+        // Leave out `pause` with a further prefix: with REX, some processors run it as an `xchg`.
         && (instruction.mnemonic() != Mnemonic::Pause || instruction.len() == 2)
         && (0..instruction.op_count()).all(is_ordinary)
         && match Flow::of(instruction) {
@@ -229,7 +229,7 @@ impl Case {
         }
     }
 
-    /// Asserts that whatever `machine` claims to know is `truth`. Returns whether it knows every byte.
+    /// Asserts that whatever `machine` has as known agrees with `truth`. Returns whether it knows every byte.
     fn assert_agreement(&mut self, machine: &Machine, truth: &State) -> bool {
         let memory = (0..24).map(|index| machine.memory.read(self, memory_start() + 16 * index, 16).unwrap());
         let ours = Vec::from_iter(machine.registers.into_iter().chain(machine.vectors).chain(memory));
@@ -251,7 +251,7 @@ impl Case {
         ours.iter().all(|value| value.number().is_some())
     }
 
-    /// The machine with some inputs changed, and marked as unknown.
+    /// The case's starting machine, with some random input bytes and flags scrambled and marked as unknown.
     fn blinded(&self, rng: &mut Rng) -> Machine {
         let (mut machine, read) = (self.machine(), Effects::of(&self.instruction).read);
         let registers = machine.registers.iter_mut().zip(0..).filter(|&(_, number)| read.contains(number));
@@ -269,7 +269,7 @@ impl Case {
     }
 }
 
-/// The prefixes and opcode of every legacy instruction, and of those with VEX.
+/// The leading bytes (prefixes and opcode) of the instructions to test: legacy encodings, and the VEX encodings of BMI.
 fn opcodes(rng: &mut Rng) -> Vec<Vec<u8>> {
     let mut all = Vec::new();
     for (opcode, (prefix_number, prefix)) in
@@ -327,14 +327,15 @@ fn every_instruction_does_what_the_processor_does() {
         }
         compared.insert(mnemonic);
     }
-    // Estimates differ between processors, and the rest need MMX, MXCSR, x87 or the tables of segments.
+    // The instructions that the emulator refuses. `rcp*` and `rsqrt*` give estimates, which differ between processors.
+    // The rest need MMX, MXCSR, x87 or the segment descriptor tables.
     let expected = "[Cvtpi2pd, Cvtpi2ps, Lar, Ldmxcsr, Lfs, Lgs, Lsl, Lss, Rcpps, Rcpss, Reservednop, Rsqrtps, Rsqrtss, Sgdt, \
                     Sidt, Sldt, Smsw, Stmxcsr, Str, Verr, Verw, Wait]";
     assert_eq!(format!("{:?}", Vec::from_iter(refused.difference(&compared))), expected);
     assert!(compared.len() > 300, "{}", compared.len());
 }
 
-/// This process, whose code is read where it is loaded.
+/// The test's own process as an address space, so that the emulator can run the test's own functions.
 struct Itself(Cache);
 
 impl AddressSpace for Itself {
@@ -365,7 +366,7 @@ fn call(machine: &mut Machine, mut budget: usize) -> Result<Option<u64>, Stop> {
     }
 }
 
-/// Recursion, calls through pointers, a sort, floats, a thread-local and an atomic, as the compiler makes them.
+/// Compiled code for the emulator to run. It has recursion, indirect calls, a sort, floats, a thread-local and an atomic.
 extern "C" fn workload(seed: u64, counter: &std::sync::atomic::AtomicU64) -> u64 {
     use std::hint::black_box;
     thread_local!(static SALT: std::cell::Cell<u64> = const { std::cell::Cell::new(0x5a17) });

@@ -1,4 +1,4 @@
-//! Up to 16 bytes, each of which may be unknown or watched.
+//! The emulator's values: up to 16 bytes, each of which may be unknown, or *watched* (marked, to trace where it is copied).
 
 use std::ops::BitOr;
 
@@ -49,7 +49,7 @@ impl Value {
         Self { bits: u128::from_le_bytes(bytes), tags: Tags::default() }
     }
 
-    /// Marks the word that starts `offset` bytes in as watched.
+    /// Marks the 8 bytes at `offset` as watched. The mark spreads to all that is computed from them: see `is_watched`.
     pub fn watching_word(mut self, offset: usize) -> Self {
         self.tags.watched |= 0xff_u16.unbounded_shl(offset as u32);
         self
@@ -60,12 +60,12 @@ impl Value {
         (self.tags.unknown == 0).then_some(self.word())
     }
 
-    /// Whether any byte comes from a watched byte.
+    /// Whether any byte was copied or computed from a byte that `watching_word` marked.
     pub fn is_watched(self) -> bool {
         self.tags.watched != 0
     }
 
-    /// A result, each byte of which depends on all of `inputs`.
+    /// A value of `bits`, all of whose bytes are unknown if any byte of `inputs` is unknown, and likewise watched.
     pub(super) fn computed(bits: impl Into<u128>, inputs: &[Self]) -> Self {
         let tags = inputs.iter().fold(Tags::default(), |tags, input| tags | input.tags);
         Self { bits: bits.into(), tags: tags.mixed() }

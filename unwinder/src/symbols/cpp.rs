@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-/// Each character of a name, with its offset and its depth in brackets. A bracket is as deep as what it encloses.
+/// Each character of a name, with its offset and its depth in brackets. A bracket has the depth of the text inside it.
 fn depths(name: &str) -> impl Iterator<Item = (usize, char, usize)> {
     let mut depth = 0_usize;
     name.char_indices().map(move |(at, c)| {

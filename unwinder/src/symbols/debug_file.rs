@@ -23,15 +23,16 @@ pub(super) struct DebugFiles {
     identity: Option<u64>,
     /// The path of `main`, which is used only to find its folder.
     main_path: PathBuf,
-    /// Where we see the target's `/`, and (`path`) where the target sees the module.
+    /// The path by which we reach the target's root folder, which may be in a container.
     root: PathBuf,
+    /// The module's path, as the target sees it.
     path: PathBuf,
-    /// The sections that have been read.
+    /// Owns the bytes of the sections that have been read, so that DWARF readers can borrow them.
     pub sections: FrozenVec<Box<Bytes>>,
 }
 
 impl DebugFiles {
-    /// `root` is where we see the target's `/`, and `path` where the target sees the module.
+    /// Finds the file with `elf`'s DWARF: `elf` itself, a debug file or a download. `root` and `path` are as in the fields.
     pub fn find(elf: &Arc<Elf>, root: &Path, path: &Path) -> Self {
         let has_dwarf = elf.object().is_some_and(|object| object.has_debug_symbols());
         let search = || on_disk(elf, root, path).or_else(|| download(elf.build_id()?));
@@ -68,7 +69,7 @@ impl DebugFiles {
         [under(&self.root, &path), path].into_iter().find_map(open).map(|(elf, _)| elf)
     }
 
-    /// The files that may be a unit's `.dwo`: where the unit was compiled, or beside the module.
+    /// Opens the candidates for a unit's `.dwo` file: at `path`, where the compiler wrote it, and beside the module.
     pub fn split_units(&self, path: &Path) -> impl Iterator<Item = Elf> {
         let beside = self.path.with_file_name(path.file_name().unwrap_or_default());
         let candidates = [under(&self.root, path), path.into(), under(&self.root, &beside)];
@@ -89,7 +90,7 @@ fn on_disk(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
     [root, Path::new("/")].into_iter().find_map(under_root)
 }
 
-/// The symbols that Fedora and its kin keep in a stripped module: an ELF file, compressed with xz.
+/// Unpacks the MiniDebugInfo: an xz-compressed ELF file of symbols, which Fedora and its kin embed in a stripped module.
 pub(super) fn mini_debug_info(elf: &Elf) -> Option<Elf> {
     const MAX_SIZE: u64 = 256 << 20;
     let (section, mut bytes) = (elf.section(".gnu_debugdata")?, Vec::<u8>::new());

@@ -16,7 +16,8 @@ use super::open_regular;
 use crate::elf::{self, Elf};
 
 const MAX_SIZE: u64 = 8 << 30;
-/// The next three constants are defaults in seconds, which the user can override.
+/// Defaults in seconds, which the user can override: the wait for a server to answer, the limit on a whole download,
+/// and how long a failure to find a file is remembered.
 const TIMEOUT: u32 = 10;
 const MAX_TIME: u32 = 600;
 const REMEMBER_MISS: u64 = 600;
@@ -37,7 +38,7 @@ enum Failure {
 pub(crate) fn warnings() -> Vec<String> {
     let warning = |(server, failure): (&String, &Failure)| {
         let (Failure::NoAnswer(cause) | Failure::Other(cause)) = failure else { return None };
-        // A user's name and password may come before the host.
+        // Strip any `user:password@` from the URL, to keep it out of the warning.
         let server = server.rsplit('@').next().unwrap_or_default();
         Some(format!(
             "names may be missing, because debuginfod failed at {server} ({cause}); check DEBUGINFOD_URLS and DEBUGINFOD_TIMEOUT"
@@ -119,7 +120,7 @@ fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
 
 fn agent() -> &'static Agent {
     static AGENT: OnceLock<Agent> = OnceLock::new();
-    // Zero or less means no limit.
+    // Reads a timeout in seconds from the environment variable `name`. Zero or less means no limit.
     let limit = |name: &str, default: u32| {
         let seconds = var(name).ok().and_then(|text| text.trim().parse::<i32>().ok());
         let seconds = seconds.map_or(default, |seconds| seconds.try_into().unwrap_or(0));

@@ -23,7 +23,7 @@ impl KernelSymbols {
 
     pub fn frame(&self, address: u64, after_call: bool) -> Frame {
         let instruction = address.wrapping_sub(after_call.into());
-        // Past the last symbol there is no telling where a function ends.
+        // The symbols have no sizes, so each ends at the next. An address at or past the last symbol gets no name.
         let after = self.0.partition_point(|&(start, _)| start <= instruction);
         let function = self.0[..after].last().filter(|_| after < self.0.len()).map(|(_, name)| name.clone());
         Frame { address, function, module: Some(Frame::KERNEL.into()), ..Frame::default() }

@@ -79,7 +79,7 @@ pub struct Frame {
     pub boundary: bool,
     /// This frame was reached without CFI. See [`crate::walk::Frame::guessed`].
     pub guessed: bool,
-    /// The name, or a count, of other functions folded into the same code. The frame may belong to any of them.
+    /// Other functions whose identical code was merged with this one's, as a name or as "3 others". The frame may be of any.
     pub(crate) same_code_as: Option<Arc<str>>,
 }
 
@@ -133,7 +133,7 @@ self_cell::self_cell!(
 pub(crate) struct Symbols(Loaded);
 
 impl Symbols {
-    /// `path` is where the target sees the module, and `root` where we see the target's `/`.
+    /// Loads a module's symbols. `path` is the module's path in the target, and `root` is our path to the target's `/`.
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
         let debug = DebugFiles::find(&elf, root, path);
         let files = Files { debug, elf, mini_debug_info: OnceCell::new() };
@@ -175,7 +175,7 @@ impl Symbols {
         let elf = &self.0.borrow_owner().elf;
         let [_, info, addend] = elf.relocations().find(|&[address, ..]| address == slot)?;
         let name = match (info >> 32) as usize {
-            // With no symbol, the addend is an ifunc resolver, which has the name of the function that it resolves.
+            // A relocation with no symbol is for an ifunc. Its addend is the resolver's address, whose symbol is the name.
             0 => self.function_at(addend)?.1,
             index => {
                 let object = elf.object()?;
@@ -186,7 +186,7 @@ impl Symbols {
         Some(format!("{name}@plt").into())
     }
 
-    /// The calls at `address`, innermost first and at least one, with only their names filled in.
+    /// The inlined calls and the function at `address`, innermost first: at least one frame, with no address or module set.
     pub fn find(&self, address: u64) -> Vec<Frame> {
         self.0.with_dependent(|files, lookup| {
             if files.debug.is_overwritten() {
@@ -206,7 +206,7 @@ impl Symbols {
                 }
             }
             let mut outermost = Frame { inlined: false, ..frames.pop().unwrap_or_default() };
-            // DWARF may have only a short or an internal name for what the symbol table names well.
+            // Prefer the symbol table's name unless DWARF gave a mangled one: a plain DWARF name may be short or internal.
             if !last_is_mangled && let Some((_, name)) = lookup.table.find(address) {
                 outermost.function = Some(demangle(name));
             }
@@ -219,7 +219,8 @@ impl Symbols {
     }
 }
 
-/// Names or counts the `symbols` that are other functions than `name`. Variants, as `open64` is of `open`, do not count.
+/// Describes the `symbols` other than `name`: by name if there is one and it is short, or else by a count. Two names of
+/// which one starts with the other, like `open` and `open64`, count as one. `None` if all or none count as `name`.
 fn others_than<'a>(name: &str, symbols: impl Iterator<Item = &'a [u8]>) -> Option<Arc<str>> {
     const READABLE: usize = 60;
     let all: BTreeSet<Arc<str>> = symbols.map(demangle).collect();
@@ -239,6 +240,6 @@ fn is_mangled(name: &[u8]) -> bool {
 
 fn demangle(name: &[u8]) -> Arc<str> {
     let text = String::from_utf8_lossy(name);
-    // The C++ demangler would also read a plain name such as `f` or `i` as a type.
+    // Demangle only mangled names: the C++ demangler would turn a plain `f` into `float`, and `i` into `int`.
     if is_mangled(name) { addr2line::demangle_auto(text, None) } else { text }.into()
 }

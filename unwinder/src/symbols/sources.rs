@@ -1,11 +1,11 @@
-//! Where debug information comes from: files that cannot be trusted, compressed streams, and servers.
+//! Helpers for getting debug information: opening untrusted paths, decompressing xz, and asking if downloads are on.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-/// Opens a path that could name a pipe or a device, without waiting for either.
+/// Opens `path` if it is a regular file. A pipe or a device, which could block, is an error.
 pub(crate) fn open_regular(path: &Path) -> io::Result<File> {
     if !path.metadata()?.is_file() {
         return Err(io::Error::other("it is not a regular file"));

@@ -10,7 +10,7 @@ use crate::elf::Elf;
 pub(super) struct SymbolTable<'a> {
     /// The functions, sorted by address, with no overlap, and with no `@VERSION` in the names.
     pub functions: Vec<(Range<u64>, &'a [u8])>,
-    /// The names of functions that a compiler or a linker may have folded into one, sorted by address.
+    /// The address and name of each function whose identical code may have been merged with another's, sorted by address.
     folded: Vec<(u64, &'a [u8])>,
 }
 
@@ -37,16 +37,18 @@ impl<'a> SymbolTable<'a> {
                     }
                     _ => false,
                 };
-                // A symbol with no size runs up to the next symbol, but only a full table is sure to list the next.
+                // In a full `.symtab`, a symbol with no size runs to its section's end, and is later cut at the next.
+                // Other tables may omit the next symbol, so there it stays empty.
                 let end = match symbol.size() {
                     0 if full.is_some() => section.address().saturating_add(section.size()),
                     size => symbol.address().saturating_add(size),
                 };
                 let name = symbol.name_bytes().ok().filter(|name| is_code && !name.is_empty())?;
                 let underscores = name.iter().take_while(|&&byte| byte == b'_').count();
-                // Among aliases, prefer the name that a programmer would have written.
+                // Of the symbols at one address, prefer one with a size, then a global one, then fewer leading underscores.
                 let rank = (symbol.size() == 0, symbol.is_local(), underscores);
-                // A deliberate alias is usually weak or starts with `_`. Any other name suggests a folded function.
+                // Tell a separate function, whose identical code was merged with another's, from a deliberate alias.
+                // An alias is usually weak or starts with `_`.
                 let is_own_function =
                     symbol.size() > 0 && (is_mangled(name) || underscores == 0 && !symbol.is_weak());
                 Some((symbol.address(), rank, end, name, is_own_function && full.is_some()))

@@ -27,7 +27,7 @@ impl<'a> Units<'a> {
         let (mut ranges, mut alone) = (Vec::new(), Vec::new());
         for header in sections.debug_aranges.headers().map_while(Result::ok) {
             let entries = header.entries().map_while(Result::ok).map(|entry| entry.range());
-            // Linkers leave the functions that they dropped at address zero.
+            // Skip ranges at address zero: they belong to functions that the linker has dropped.
             ranges.extend(entries.filter(|at| at.begin != 0).map(|at| (at.begin..at.end, alone.len())));
             alone.push((header.debug_info_offset(), OnceCell::new()));
         }

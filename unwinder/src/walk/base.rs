@@ -29,7 +29,7 @@ impl<M: Memory> Machine for WalkedThread<'_, M> {
     }
 }
 
-/// A frame that an unwind program has found to be a fiber's base.
+/// What an unwind program found at a fiber's base (outermost frame): the parent's registers, or why the walk ends there.
 pub(super) struct Base {
     pub parent: Result<Registers, End>,
     pub is_guess: bool,
@@ -40,7 +40,8 @@ pub(super) fn return_slot<T: Tables, M: Memory>(step: &mut Step<'_, T, M>, row: 
     step.cfa(row).ok().map(|(cfa, _)| cfa.wrapping_sub(8))
 }
 
-/// Runs `program` for `step`'s frame. `frames` are the frames walked so far. `None` means: follow the row.
+/// Runs `program` to find the parent of the fiber whose base (outermost frame) may be `step`'s frame. `frames` are those
+/// walked so far. Returns `None` if the frame is an ordinary one, to be unwound by its row.
 #[cold]
 pub(super) fn leave<T: Tables, M: Memory>(
     step: &mut Step<'_, T, M>,
@@ -54,7 +55,7 @@ pub(super) fn leave<T: Tables, M: Memory>(
         let row = step.tables.find(address).map(|(table, bias)| table.row(address.wrapping_sub(bias)));
         matches!(row, Some(Ok(Row { role: Role::Landmark, .. })))
     };
-    // Finding the landmark looks up a row for each frame, so skip the search unless the program uses the result.
+    // Compute `Variable::LANDMARK_SP` only if the program reads it, since that looks up a row for each frame.
     let landmark_sp = program.needs_landmark().then(|| {
         let first = frames.iter().rposition(|frame| frame.boundary).map_or(0, |base| base + 1);
         let caller =

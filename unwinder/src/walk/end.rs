@@ -26,7 +26,7 @@ pub enum End {
     Cycle,
     /// There are more frames than [`MAX_FRAMES`](super::MAX_FRAMES), or than 1,024 with the `bpf` engine.
     TooDeep,
-    /// The walk of a continuation came to a thread's root without passing the continuation's root.
+    /// The walk of a continuation reached a thread's outermost frame without meeting the continuation's outermost frame.
     MissedRoot,
     /// The last frame is the base of a fiber whose parent is not known, as during a switch.
     NoParent,
@@ -36,9 +36,9 @@ pub enum End {
     TooComplex,
     /// There was nothing to start from, because the thread could not be stopped, and was not seen asleep.
     NoRegisters,
-    /// What the first frame of a task awaits is not known, because the debug information lacks the future's type.
+    /// An async task's innermost frame awaits something unknown, because the debug information lacks the future's type.
     NoTypes,
-    /// What the first frame of a task awaits is not known, because the task's memory makes no sense.
+    /// An async task's innermost frame awaits something unknown, because the task's memory does not fit the future's type.
     Damaged,
 }
 
@@ -48,7 +48,7 @@ impl End {
         self == Self::Root
     }
 
-    /// A name for scripts, which will not change.
+    /// A short identifier for this reason, which scripts can rely on not to change.
     pub fn code(self) -> &'static str {
         self.words().0
     }

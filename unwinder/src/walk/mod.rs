@@ -41,8 +41,8 @@ pub trait Tables {
     /// [bias](crate::elf::Elf::bias).
     fn find(&self, address: u64) -> Option<(&Table, u64)>;
 
-    /// Whether `address` is executable. A walk guesses its way out of generated code, which has no
-    /// module, but not out of an address that is not executable.
+    /// Whether `address` is executable. In executable memory with no module, such as JIT code, a walk guesses the caller.
+    /// At any other address it ends with [`End::NotCode`], unless a call has just jumped there through a bad pointer.
     fn is_code(&self, address: u64) -> bool {
         self.find(address).is_some()
     }
@@ -82,9 +82,10 @@ impl Frame {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Goal {
     ThreadRoot,
-    /// The frame with this rsp, or a frame with an unwind program whose return address is stored at this address.
+    /// To a continuation's outermost frame. The value is that frame's rsp or, if the frame's row has an unwind program,
+    /// may instead be the address at which the frame's return address is stored.
     Root(u64),
-    /// The first frame whose row says that it is a fiber's base. No unwind program is run.
+    /// To the first frame whose row has `Role::Base` and an unwind program. No unwind program is run on the way.
     #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
     FirstBase,
 }
@@ -150,7 +151,7 @@ impl Walker {
         (frames.into_iter().zip(all).collect(), end)
     }
 
-    /// Walks one stack, whose base is not known. A walk that comes to a fiber's base ends as [`End::NoParent`].
+    /// Walks up to the first fiber's base (outermost frame), and ends there as [`End::NoParent`] without seeking the parent.
     #[cfg(feature = "inspect")]
     pub(crate) fn walk_to_base(
         &mut self,
@@ -179,8 +180,8 @@ impl Walker {
         }
     }
 
-    /// Walks the stack once. Without shortcuts, `note` is called with each frame's index and registers. A hidden frame
-    /// has the same index as its caller.
+    /// Walks the stack once. `SHORTCUTS` turns on the fast path of `shortcut.rs`. Without it, `note` gets each frame's index
+    /// and registers. A frame that is left out (`Role::Hidden`) is noted too, with the same index as its caller.
     fn attempt<const SHORTCUTS: bool>(
         &mut self,
         tables: &impl Tables,
@@ -194,7 +195,7 @@ impl Walker {
         let (mut registers, mut interrupted) = (*top, *top);
         let root_sp = if let Goal::Root(sp) = goal { Some(sp) } else { None };
         let (mut guessed, mut after_signal_mark) = (false, false);
-        // The stack pointer may move either way, so look for a repeat instead (Brent's method).
+        // rsp need not grow across fibers, so detect a cycle by a repeat of an earlier (pc, rsp), with Brent's method.
         let mut checkpoint: Option<(u64, u64)> = None;
         for steps in 1..=MAX_FRAMES {
             if SHORTCUTS && !guessed && !after_signal_mark {
@@ -214,7 +215,8 @@ impl Walker {
                 frames.push(frame);
                 return End::Root;
             }
-            // No unwinder subtracts 1 from the pc after a frame marked as a signal frame, and CFI relies on this.
+            // A row is usually looked up at pc - 1, inside the call. But if the callee's CFI marks it as a signal frame,
+            // other unwinders use the pc itself, and runtimes write their CFI to suit that.
             let address = if after_signal_mark { pc } else { frame.instruction() };
             let mut step = Step { tables, memory, registers: &registers, interrupted: &interrupted, address };
             (guessed, after_signal_mark) = (false, false);
@@ -223,7 +225,7 @@ impl Walker {
                 Ok(row) => {
                     hidden = row.role == Role::Hidden && frames.is_empty();
                     after_signal_mark = row.kind == Kind::MarkedSwitch;
-                    // The kernel made this return address up: no call comes before it.
+                    // A signal trampoline's address was pushed by the kernel, so no call instruction comes before it.
                     frame.after_call &= row.kind != Kind::Sigreturn;
                     let program = row.program.filter(|_| goal != Goal::FirstBase);
                     let is_base = row.program.is_some() && row.role == Role::Base;

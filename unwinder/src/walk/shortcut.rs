@@ -6,13 +6,13 @@ use crate::cfi::row::{Cfa, Chain, Kind, RBP, RSP, Role, Row, Rule};
 /// The size of the cache. A large target, such as a compiler, has some thousands of hot call sites.
 const SLOTS: usize = 8192;
 
-/// A cache of `[address, packed rule]`. Plain zeroed words let the pages stay untouched until they are used.
+/// A cache of `[address, packed rule]`. An empty slot is all zeros, so the kernel need not allocate a page until it is used.
 ///
 /// | Bits of a rule | |
 /// |---|---|
-/// | 0 to 31 | The CFA's distance from its base, never zero |
+/// | 0 to 31 | The CFA's offset from rsp or rbp, never zero |
 /// | 32 to 47 | How far below the CFA rbp is saved, or zero |
-/// | 48 | The base is rbp |
+/// | 48 | Set if that offset is from rbp |
 pub(super) struct Shortcuts(Vec<[u64; 2]>);
 
 impl Default for Shortcuts {
@@ -67,7 +67,7 @@ impl Shortcuts {
             let address = pc.wrapping_sub(after_call.into());
             let [known, rule] = slots[slot(address)];
             let cfa = if rule >> 48 == 0 { sp } else { rbp }.wrapping_add(rule & 0xffff_ffff);
-            // The CFA must increase here, so no check for cycles is needed.
+            // Stop at a cache miss, or if rsp would not grow. Since rsp always grows, this loop cannot cycle.
             if known != address || cfa <= sp {
                 break;
             }

@@ -15,9 +15,9 @@ pub(super) struct Step<'a, T, M> {
     pub tables: &'a T,
     pub memory: &'a mut M,
     pub registers: &'a Registers,
-    /// The registers of the nearest interrupted frame: the innermost frame, or a frame under a signal handler.
+    /// The registers of the nearest interrupted frame: the innermost frame, or a frame that a signal interrupted.
     pub interrupted: &'a Registers,
-    /// The address that the row was found by.
+    /// The code address at which the frame's row was looked up.
     pub address: u64,
 }
 
@@ -39,12 +39,12 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         let mut caller = Registers::returning(pc, sp);
         caller.after_call = row.kind != Kind::Interrupt;
         for (register, rule) in SAVED.into_iter().zip(row.saved) {
-            // A lost register matters only if a later row asks for it.
+            // A register that cannot be recovered stays unknown. That is an error only if a later frame's row needs it.
             if let Ok(value) = self.rule(rule, register, cfa) {
                 caller.set(register, value);
             }
         }
-        // One load alone may be a frame that has realigned its stack.
+        // A CFA with one load may just be a realigned frame, so it counts as a stack switch only if the caller is far away.
         let far = sp.wrapping_sub(self.registers.sp()) > MAX_FRAME_SIZE;
         let is_base = match row.role {
             Role::Unknown => row.kind == Kind::MarkedSwitch || loads > 1 || (loads == 1 && far),

@@ -5,7 +5,7 @@ use crate::x86::register::{R12, RBP};
 
 const SP: u64 = 0x1000;
 
-/// The rsp of each frame and whether it is a boundary. A second walk takes shortcuts, and must agree.
+/// Walks `words`, and returns each frame's rsp and `boundary` flag. A second walk, which uses cached rules, must agree.
 fn walk(top: Registers, root_sp: Option<u64>, words: &[(u64, u64)]) -> (Vec<(u64, bool)>, End) {
     let (mut walker, mut memory) = (Walker::default(), Words(words.iter().copied().collect()));
     let [first, second] = [(); 2].map(|()| {
@@ -38,7 +38,7 @@ fn ordinary_frames_lead_to_the_root() {
 
 #[test]
 fn a_return_address_belongs_to_the_instruction_before_it() {
-    // The call is the last instruction of `Root`.
+    // The call is the last instruction of `Root`, so the return address is the start of the next function, `Switch`.
     assert_eq!(walk(at(Plain), None, &[(SP + 16, Switch.start())]).1, End::Root);
 }
 

@@ -1,4 +1,4 @@
-//! What an instruction reads and writes. No other module works this out.
+//! What an instruction reads and writes. Other modules get this from [`Effects`], and do not work it out themselves.
 
 use std::cell::RefCell;
 

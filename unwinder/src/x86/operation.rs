@@ -12,14 +12,14 @@ pub(crate) enum Operand {
     Register(u8),
     /// Part of a general register: the register's number, and the part's size in bytes.
     Part(u8, u8),
-    /// An xmm register, or the wider register that starts with it.
+    /// An xmm, ymm or zmm register, by its number.
     Vector(u8),
-    /// The second word of an xmm register.
+    /// Bits 64 to 127 of an xmm register.
     HighHalf(u8),
     /// A memory operand: the base, the offset from the base, and the size in bytes.
     Memory(Base, i32, u8),
     Constant(i32),
-    /// The module's load bias, to which a rip-relative `lea` adds an address in the file.
+    /// The module's load bias. A rip-relative `lea` becomes a `Move` of this operand plus an address in the file.
     ModuleBase,
     Other,
 }
@@ -83,7 +83,7 @@ pub(crate) enum Operation {
         from: Operand,
         plus: i32,
     },
-    /// Makes a vector of the first words of `low` and `high`.
+    /// Sets the vector `to`: its low 64 bits from the low 64 bits of `low`, and its next 64 from the low 64 bits of `high`.
     Pack {
         to: Operand,
         low: Operand,
@@ -99,7 +99,7 @@ pub(crate) enum Operation {
     Push(Operand, i32),
     Pop(Operand, i32),
     Leave,
-    /// The whole of a call, up to the callee's return.
+    /// A call and the callee's return, taken as one step, so rsp is unchanged.
     Call,
     /// Sets the zero flag if the two operands are equal.
     Compare(Operand, Operand),
@@ -107,7 +107,8 @@ pub(crate) enum Operation {
 }
 
 impl Operation {
-    /// Classifies an instruction. Jumps and returns have no effects here, since their function cannot see any.
+    /// Classifies an instruction. Jumps and returns give `Other` with empty effects: a `ret`'s change to rsp
+    /// happens as the function ends, so no analysis of the function needs it.
     pub fn of(instruction: &Instruction) -> Self {
         Self::known(instruction).unwrap_or_else(|| Self::Other(Effects::of(instruction)))
     }

@@ -77,7 +77,7 @@ fn a_function_returns_unless_nothing_leads_out_of_it() {
     assert_eq!(answers, [Some(true), Some(false), Some(true), Some(true), None]);
 }
 
-/// The set of the points that a path may have come through.
+/// A domain for the test: a bit set of the points that a path may have come through.
 impl Domain for u8 {
     fn join(&mut self, other: &Self) -> bool {
         std::mem::replace(self, *self | other) != *self

@@ -25,7 +25,7 @@ pub(crate) trait Domain: Clone {
     }
 }
 
-/// Plain reachability, depth first.
+/// The domain with no state, for finding which points are reachable. All ranks are equal, so the search is depth first.
 impl Domain for () {
     fn join(&mut self, (): &()) -> bool {
         false
@@ -40,7 +40,7 @@ impl Domain for () {
 pub(crate) struct Worklist<State> {
     /// Each point's state, and whether the point is waiting to be popped.
     states: HashMap<u64, (State, bool)>,
-    /// The rank, the order of arrival, and the point.
+    /// The queue of points to pop. Each entry has the point's `Domain::rank`, its number in order of arrival, and the point.
     pending: BinaryHeap<(Reverse<u64>, usize, u64)>,
     arrivals: usize,
 }

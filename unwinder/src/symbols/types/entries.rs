@@ -34,7 +34,7 @@ pub(super) struct Entries<'a> {
     dwarf: Arc<gimli::Dwarf<Reader<'a>>>,
     /// The compilation units, sorted by offset.
     units: Vec<Unit<'a>>,
-    /// The start, the end and the unit of each range of code, sorted by address.
+    /// The start, the end and the index in `units` of each range of code, sorted by address.
     code: Vec<(u64, u64, usize)>,
 }
 
@@ -64,7 +64,7 @@ impl<'a> Entries<'a> {
         (address < end).then_some(unit)
     }
 
-    /// `unit`, and then the other units that were compiled in the same folder, and so in its package or workspace.
+    /// `unit`, and then the other units that were compiled in the same folder, which suggests the same package or workspace.
     pub fn units_near(&self, unit: usize) -> impl Iterator<Item = usize> {
         let folder = move |unit: usize| self.units[unit].main.comp_dir;
         let others =

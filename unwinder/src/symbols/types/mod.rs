@@ -63,7 +63,7 @@ pub(crate) struct Types {
 }
 
 impl Types {
-    /// `path` is where the target sees the module, and `root` where we see the target's `/`.
+    /// Opens a module's DWARF. `path` is the module's path in the target, and `root` is our path to the target's `/`.
     pub fn new(elf: &Arc<Elf>, root: &Path, path: &Path) -> Self {
         let loaded =
             Loaded::new(DebugFiles::find(elf, root, path), |files| Dwarf::new(files).map(Entries::new));
@@ -106,7 +106,7 @@ impl Types {
         calls.unwrap_or_default()
     }
 
-    /// Some instance of the function `path::name`, with any generic arguments.
+    /// The first instance found of the function `path::name`, whatever its generic arguments. The search starts at `near`.
     pub fn function_named(&self, near: EntryId, path: &str, name: &str) -> Option<Function> {
         self.with(|entries| {
             let mut all = functions_in(entries, near, path, 1);
