@@ -1,4 +1,4 @@
-//! The shapes of code that `check` looks for.
+//! Helpers that decode instructions for `check`, and recognise unusual ways of making a call.
 
 use std::ops::Range;
 
@@ -18,20 +18,20 @@ pub(super) fn count(elf: &Elf, range: Range<u64>) -> u64 {
     all.filter(|it| !x86::is_filler(it) && !it.is_invalid() && !is_zeroes(it)).count() as u64
 }
 
-/// The instructions of a function that come before `address`.
+/// The instructions from the start of the function that contains `address` up to, but not including, `address`.
 pub(super) fn up_to(image: &Image, address: u64) -> Vec<Instruction> {
     x86::decode_range(&image.elf, image.table.function_start(address).unwrap_or(address)..address)
 }
 
-/// Whether `call`, whose target has the row `at_target`, calls a subroutine. A subroutine that shares its caller's
-/// FDE is recognised by having the rule of a function's start.
+/// Whether `call`, whose target is in the caller's own FDE, calls a real subroutine and does not just push an address.
+/// The sign is that the target's row, `at_target`, has the CFA rule of a function's start.
 pub(super) fn calls_subroutine(call: &Instruction, at_target: &Row) -> bool {
     call.mnemonic() == Mnemonic::Call
         && x86::target(call) != Some(call.next_ip())
         && at_target.cfa.is_frameless()
 }
 
-/// Whether `jump` is a call that passes its return address in a register, which `before` has set.
+/// Whether `jump` acts as a call: the instruction `before` it is a `lea` that puts the address after `jump` in a register.
 pub(super) fn is_call_by_jump(before: &Instruction, jump: &Instruction) -> bool {
     jump.mnemonic() == Mnemonic::Jmp
         && before.mnemonic() == Mnemonic::Lea

@@ -1,8 +1,8 @@
 //! Faults that compilers make for two of GNU C's extensions. No directive in the source can mend them.
 //!
 //! - `__builtin_longjmp` loads rbp and rsp and then jumps, with the rule of the frame that it has left.
-//! - A global register variable is not the compiler's to save. A function that keeps the old value in a
-//!   local, as PHP's interpreter does, gets no rule for the register.
+//! - The compiler does not save a register that holds a global variable. If a function saves the old value in a
+//!   local itself, as PHP's interpreter does, the CFI has no rule that says so.
 
 use std::cell::OnceCell;
 
@@ -37,7 +37,8 @@ impl Extensions {
     }
 }
 
-/// Whether `address` is in a `__builtin_longjmp`. Unlike a fiber switch, that sets no callee-saved register but rbp.
+/// Whether `address` is in a `__builtin_longjmp`: moves that set rsp and rbp, and then an indirect jump.
+/// A fiber switch differs by setting other callee-saved registers too.
 fn is_in_longjmp(image: &Image, address: u64) -> bool {
     const MOVES: usize = 4;
     let rest = x86::decode_range(&image.elf, address..address.saturating_add(32));
@@ -51,8 +52,8 @@ fn is_in_longjmp(image: &Image, address: u64) -> bool {
         && SAVED.into_iter().all(|saved| set.contains(&saved) == (saved == RBP))
 }
 
-/// A bit for each callee-saved register that some function uses with no rule and without storing it, which the ABI
-/// forbids. Code that loads a whole context uses all the registers that way, and does not count.
+/// A bit for each callee-saved register that seems to hold a global variable: some function uses it without saving it,
+/// which the ABI forbids. A function that uses over `MAX_GLOBALS` that way is loading a whole context, and is ignored.
 fn global_registers(image: &Image) -> u32 {
     const MAX_GLOBALS: u32 = 3;
     let mut found = 0;

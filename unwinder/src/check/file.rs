@@ -23,7 +23,8 @@ pub fn has_known_magic(start: &[u8]) -> bool {
     [&ELFMAG, LLVM_BITCODE, &MAGIC, &THIN_MAGIC].iter().any(|magic| start.starts_with(magic))
 }
 
-/// Checks an executable, a shared library, an object file or an archive. What a stack switch does is left undecided.
+/// Checks the CFI of an executable, a shared library, an object file or an archive, without running it.
+/// Instructions whose rules depend on a stack switch are counted as [`Report::undecided`].
 pub fn read(path: &Path, options: &Options<'_>) -> Result<Report, Error> {
     truncation::survive();
     let name = path.file_name().unwrap_or_default().to_string_lossy();
@@ -91,7 +92,7 @@ fn read_archive(
         let contents = if member.is_thin() { &outside } else { member.data(bytes).map_err(damaged)? };
         match read_object(contents, &format!("{name}({})", inner.display()), path, options) {
             Ok(Some(report)) => total.get_or_insert_default().add(report),
-            // An archive can hold anything, such as Rust's metadata.
+            // Skip a member that has no code or is not ELF. An archive can hold anything, such as Rust's metadata.
             Ok(None) | Err(elf::Error::NotElf) => {}
             Err(error) => return Err(error),
         }

@@ -15,7 +15,7 @@ use crate::cfi::row::{RSP, Rule, SAVED};
 use crate::target::modules::Image;
 use crate::x86::{self, Flow};
 
-/// A late rule catches up within this many bytes of code.
+/// How many bytes of code after a wrong rule are searched for the right one, to tell if the rule is only late.
 const LOOK_AHEAD: u64 = 64;
 
 pub(super) fn is_compilers_fault(image: &Image, address: u64, problem: Problem) -> bool {
@@ -33,7 +33,7 @@ pub(super) fn is_compilers_fault(image: &Image, address: u64, problem: Problem) 
     }
 }
 
-/// Whether a rule soon after the first instruction has the frame size `truth`. If none has, the directive is missing.
+/// Whether the CFI is only late: a row soon after the first instruction has the true frame size, `truth`.
 fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bool> {
     let frame_size = |address: u64| image.table.row(address).ok()?.cfa.frame_size().map(i64::from);
     let address = instructions.first()?.ip();
@@ -55,14 +55,14 @@ fn is_late(image: &Image, instructions: &[Instruction], truth: i64) -> Option<bo
         return Some(true);
     }
 
-    // There may be several branches in a row.
+    // The right rule may come only after a later branch, so look at the successors of each one until the frame size changes.
     let is_branch = |it: &Instruction| matches!(Flow::of(it), Flow::Branch(_));
     let unchanged = instructions
         .iter()
         .take_while(|it| (is_branch(it) || Flow::of(it) == Flow::Next) && frame_size(it.ip()) == Some(size));
     let mut successors =
         unchanged.filter(|it| is_branch(it)).flat_map(|branch| [branch.next_ip(), branch.near_branch64()]);
-    // The last of the branches may be a jump.
+    // The first instruction may be a `jmp` just after a conditional branch. Then the right rule is at the jump's target.
     let jump = instructions.first().filter(|it| it.mnemonic() == Mnemonic::Jmp).and_then(x86::target);
     let follows_branch = || decode::up_to(image, address).last().is_some_and(is_branch);
     let catches_up = successors.any(|successor| frame_size(successor) == Some(truth));

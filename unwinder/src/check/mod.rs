@@ -43,7 +43,7 @@ impl Default for Options<'_> {
 }
 
 impl<'a> Options<'a> {
-    /// The default for [`max_steps`](Self::max_steps), which takes a few minutes.
+    /// The default for [`max_steps`](Self::max_steps). Stepping through this many instructions takes a few minutes.
     pub const MAX_STEPS: u64 = 10_000_000;
 
     /// Checks only the functions whose demangled name `matches`. In a run, other functions go at full speed.
@@ -51,7 +51,7 @@ impl<'a> Options<'a> {
         Self { only: Some(Box::new(matches)), ..self }
     }
 
-    /// Ends the program after `max_steps` steps.
+    /// Makes [`run`] kill the program once `max_steps` instructions have been single-stepped.
     pub fn max_steps(self, max_steps: u64) -> Self {
         Self { max_steps, ..self }
     }

@@ -37,7 +37,7 @@ pub(super) struct Words {
 }
 
 impl Problem {
-    /// The callee-saved register whose rule is wrong. `None` for the other problems, which make such rules moot.
+    /// The callee-saved register that this problem is about. `None` if it is about the CFA, the return address or a whole row.
     pub fn saved_register(&self) -> Option<u8> {
         match *self {
             Self::Register { register, .. } if register != RIP => Some(register),

@@ -12,7 +12,7 @@ use object::{LittleEndian as LE, Object, ObjectSection, SymbolIndex};
 use super::Fault;
 use crate::elf::{Elf, Error};
 
-/// Undefined symbols are given addresses from here up, far from any code and within reach of a jump.
+/// The first made-up address for undefined symbols. It is far from any code, but within reach of a 32-bit jump.
 const ELSEWHERE: u64 = 0x7000_0000;
 const MAX_DECOMPRESSED: u64 = 1 << 30;
 
@@ -128,7 +128,7 @@ fn put(image: &mut [u8], offset: usize, bytes: &[u8]) {
 }
 
 impl Placement {
-    /// Gives a fault the addresses that a disassembler shows, which start afresh in each section.
+    /// Turns `fault`'s made-up addresses into those that a disassembler shows, which count from the start of each section.
     pub fn restore(&self, fault: &mut Fault) {
         let in_section = |address: u64| {
             self.code.iter().find(|code| code.contains(&address)).map(|code| address - code.start)

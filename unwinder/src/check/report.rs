@@ -9,9 +9,9 @@ use std::sync::Arc;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Report {
-    /// Instructions whose rule was compared with the truth. In a run, each execution counts.
+    /// The number of instructions whose unwind rule was compared with the truth. In a run, each execution counts.
     pub checked: u64,
-    /// Instructions for which the truth is not known.
+    /// The number of instructions whose unwind rule could be found neither right nor wrong.
     pub undecided: u64,
     /// The undecided instructions that [`read`](super::read) skipped, since they have neither an FDE nor a symbol.
     #[doc(hidden)]
@@ -23,7 +23,8 @@ pub struct Report {
     pub compiler_faults: Vec<Fault>,
     /// For a run with [`only`](super::Options::only), the instructions of the chosen functions that never ran.
     pub unrun: Vec<Unrun>,
-    /// Several threads ran the chosen functions. While one thread steps past a breakpoint, another can pass unseen.
+    /// Calls may have gone unchecked, since several threads ran the functions that `only` chose: a breakpoint is removed
+    /// while one thread steps past it, and another thread can pass meanwhile.
     #[doc(hidden)]
     pub may_have_missed_calls: bool,
     /// The number of object files and members of archives that hold only bitcode, for link-time optimisation.
@@ -117,7 +118,7 @@ pub struct Unrun {
 }
 
 impl Fault {
-    /// The lines of the printed fault. The flag is true for the heading and for the faulty instruction.
+    /// The lines of the printed fault, each with whether to emphasise it: true for the heading and the faulty instruction.
     #[doc(hidden)]
     pub fn lines(&self) -> Vec<(String, bool)> {
         let Self { function, offset, module, address, message, .. } = self;

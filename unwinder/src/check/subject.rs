@@ -46,13 +46,13 @@ pub(super) struct Subject {
     compiler_problems: Problems,
 }
 
-/// How a problem has shown itself.
+/// Where a problem was seen, which says how precisely its address locates the mistake.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Seen {
-    /// At an instruction that ran just after an instruction whose rule was right.
+    /// Where the rules first go wrong: the instruction that ran just before had a right rule.
     AtOnset,
     AtInstruction,
-    /// Only at a return address, which tells less well where the mistake is.
+    /// Only in a caller's frame, at a return address. The mistake may be anywhere before that call.
     AsCaller,
 }
 
@@ -67,7 +67,7 @@ impl Function {
         START_UP_STUBS.contains(&&*self.name)
     }
 
-    /// False in a language with no callee-saved registers, where a register without a rule may well have changed.
+    /// Whether the function's language has callee-saved registers. If not, a register with no rule may change without fault.
     pub fn preserves_registers(&self) -> bool {
         runtimes::preserves_registers(&self.name)
     }
@@ -122,7 +122,8 @@ impl Subject {
         let mut last: Option<(u64, Option<u8>, u64)> = None;
         let all = problems.iter().flat_map(|(key, known)| known.iter().map(move |one| (key, one)));
         for (&(start, register), &(address, problem, _)) in all {
-            // A wrong CFA moves every slot, and one directive can be missing for several registers.
+            // Report each cause once: skip a register's problem if the function has a wrong CFA or return address, or if the
+            // last one reported is at the same address. One missing directive can make several rules wrong.
             let same_cause = |(other, first, at): (u64, Option<u8>, u64)| {
                 other == start && register.is_some() && (first.is_none() || at == address)
             };

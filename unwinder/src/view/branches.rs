@@ -1,4 +1,4 @@
-//! The several things that a task awaits at once.
+//! Lists and draws the branches of a task that awaits several things at once, as with `select!` or `join!`.
 
 use super::entry::Entry;
 use super::label::{printable, short_function_label};
@@ -19,7 +19,7 @@ pub struct Branch<'a> {
     pub times: usize,
 }
 
-/// One line of a tree, which like a stack has the innermost first.
+/// One printed line of a task's tree of branches. As in a stack, the innermost frames are printed first.
 #[derive(Clone, Debug)]
 pub struct TreeLine<'a> {
     /// The box-drawing characters and, on a branch's first line, what the branch waits for. Safe to print.
@@ -28,7 +28,8 @@ pub struct TreeLine<'a> {
     pub frame: Option<&'a Frame>,
 }
 
-/// The branches of the member with these `fibers`, starting with the group's `stack`. Empty if it awaits only one thing.
+/// The branches awaited by the member of `group` that has these `fibers`. The first is the one that `group.stack` shows.
+/// Empty if the member awaits only one thing.
 pub fn branches<'a>(group: &'a Group, fibers: &'a [Fiber]) -> Vec<Branch<'a>> {
     let Some(tree) = group.tree.as_ref().filter(|tree| !tree.branches.is_empty()) else { return Vec::new() };
     let mut waits = fibers.last().into_iter().flat_map(waits_of);

@@ -17,7 +17,7 @@ pub struct Entry<'a> {
     pub count: usize,
     /// The index of the first continuation among the members of the group.
     pub first: usize,
-    /// What the continuations' fibers have in common, ordered as in [`Group::members`]. A wait's duration is the longest.
+    /// One chain of fibers, ordered as in [`Group::members`], with only what all the continuations share, and the longest wait.
     pub fibers: Vec<Fiber>,
     /// The ids of the first few resources that the continuations wait for.
     pub wait_ids: Vec<u64>,
@@ -25,7 +25,7 @@ pub struct Entry<'a> {
     ids: Vec<u64>,
 }
 
-/// The threads with a text that `matches` accepts. A thread that has crashed comes first.
+/// The threads for which `matches` accepts one of their `thread_texts`, such as a function's name. A crashed one is first.
 pub fn threads<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool) -> Vec<&'a Thread> {
     let found = |thread: &&Thread| thread_texts(thread).any(|text| matches(&text));
     let mut threads: Vec<&Thread> = snapshot.threads.iter().filter(found).collect();
@@ -38,7 +38,8 @@ pub fn has_crashed(snapshot: &Snapshot, thread: &Thread) -> bool {
     snapshot.signal.is_some_and(|signal| signal.tid == thread.tid)
 }
 
-/// The continuations with a text that `matches` accepts: in groups with the largest first or, with `each`, one by one.
+/// The continuations with a name, function or other text that `matches` accepts. There is one entry per group, largest
+/// first, or with `each` one per continuation.
 pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each: bool) -> Vec<Entry<'a>> {
     let mut entries: Vec<Entry<'a>> = Vec::new();
     for group in &snapshot.groups {
@@ -68,7 +69,7 @@ impl Entry<'_> {
 
     /// "3 continuations waiting on mvar 7, created at src/main.rs:9:5, for 2.0 s". Safe to print.
     pub fn heading(&self) -> String {
-        // A continuation can be a chain of fibers.
+        // Use the runtime's word, such as "task". Plain fibers are called a continuation, since there may be a chain of them.
         let sort = self.fibers.last().map(|it| it.sort).filter(|&sort| sort != Sort::Fiber);
         let noun = sort.map_or("continuation", Sort::noun);
         let mut text =
@@ -76,7 +77,7 @@ impl Entry<'_> {
         let waits_for = WaitsFor::of(self.group, &self.fibers);
         text += &format!(" {}", waits_for.in_heading());
         if let WaitsFor::Resource(wait) = waits_for {
-            // Addresses are long, and say less.
+            // List fewer ids if they are addresses, which are long and tell a reader little.
             let shown = if wait.detail == Detail::Address { 3 } else { Self::WAIT_IDS };
             for (index, id) in self.wait_ids.iter().take(shown).enumerate() {
                 let id = if index + 1 < shown { id_label(wait, *id) } else { "...".into() };
@@ -117,13 +118,13 @@ impl Entry<'_> {
         self
     }
 
-    /// The line under the outermost frame. Tasks and goroutines have no names, so the line lists the first few ids.
+    /// The label under the outermost frame of several tasks or goroutines, which lists their first few ids. Otherwise `None`.
     pub fn base_label(&self) -> Option<String> {
         let outermost = self.fibers.last().filter(|it| it.sort != Sort::Fiber && self.ids.len() > 1)?;
         Some(fibers_label(outermost, &self.ids, self.count))
     }
 
-    /// The entry's waits: the first wait once for each of `wait_ids`, then the other waits that all members share.
+    /// What the entry waits for: a copy of the first branch's wait for each id in `wait_ids`, then the other branches' waits.
     pub fn waits(&self) -> Vec<Wait> {
         let mut waits = self.fibers.last().into_iter().flat_map(waits_of);
         let first = waits.next().flatten();

@@ -26,13 +26,13 @@ pub struct Link<'a> {
     pub waiter: Who<'a>,
     /// What `waiter` waits for.
     pub wait: &'a Wait,
-    /// The waiter of the next link, which holds the resource, is the awaited task, or is ahead in the resource's queue.
+    /// Who blocks `waiter`, and waits next in the cycle: it holds the resource, is the awaited task, or is ahead in the queue.
     pub holder: Who<'a>,
-    /// The next waiter is ahead in the queue, and is not a holder.
+    /// Whether `holder` is only ahead of `waiter` in the resource's queue, and does not hold the resource.
     pub is_behind: bool,
 }
 
-/// Each cycle of waits.
+/// The snapshot's deadlocks, each as its cycle of waits.
 pub fn deadlocks(snapshot: &Snapshot) -> Vec<Vec<Link<'_>>> {
     snapshot.findings.iter().map(|Finding::Deadlock(cycle)| links(snapshot, cycle)).collect()
 }
@@ -104,7 +104,7 @@ pub fn thread_task(thread: &Thread) -> Option<u64> {
     idle_label(&thread.stack).is_none().then_some(id)
 }
 
-/// "waiting on mutex 0x10" if all of `threads` do, and "running task 7, 9". Safe to print.
+/// Phrases for a heading: "waiting on mutex 0x10" if all `threads` share that wait, and "running task 7, 9". Safe to print.
 pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
     const NAMED: usize = 8;
     let mut doings: Vec<String> = Vec::new();
@@ -122,7 +122,7 @@ pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
 }
 
 impl<'a> Who<'a> {
-    /// Looks up the name of `party`. `frame` defaults to the [`top_frame`] of the party's stack.
+    /// Makes the `Who` for `party`, looking up its name. `frame` defaults to the [`top_frame`] of the party's stack.
     fn at(snapshot: &'a Snapshot, party: Party, frame: Option<&'a Frame>) -> Self {
         let found = snapshot.places.get(&party).and_then(|&place| match place {
             Place::Thread(place) => snapshot.threads.get(place).map(|it| (it.name.as_deref(), &it.stack)),

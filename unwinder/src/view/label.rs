@@ -11,7 +11,7 @@ use crate::walk::End;
 
 /// A name of more bytes than this is shortened for people to read.
 const READABLE_NAME: usize = 72;
-/// Follows a name whose code other functions share.
+/// Starts the list of other functions that have the same machine code, as in `f [or g]`.
 const SAME_CODE: &str = " [or ";
 
 /// The function's name or, if it has none, where it starts in its module. Safe to print.
@@ -33,7 +33,7 @@ pub fn short_function_label(frame: &Frame) -> Cow<'_, str> {
     if label.len() > READABLE_NAME { short_name(&label).into_owned().into() } else { label }
 }
 
-/// [`short_function_label`], with the marks that a whole stack would show, for an output that shows only one frame.
+/// [`short_function_label`] plus any `[guessed]` or `[truncated]`, for an output that shows just one frame of `stack`.
 pub fn marked_label(stack: &Stack, frame: &Frame) -> String {
     let guessed = if frame.guessed { " [guessed]" } else { "" };
     // Without type information a task has only its name, which does not count as a truncated stack.
@@ -58,7 +58,7 @@ pub fn short_name(name: &str) -> Cow<'_, str> {
 pub fn location_label(frame: &Frame) -> String {
     let label = match (&frame.file, frame.line, &frame.module, frame.module_address) {
         (Some(file), line, ..) => {
-            // From the package's folder if there is one, or else from the file's own folder.
+            // Start the path at the package's folder (the one above `src`), or else at the file's own folder.
             let folder_end = file.rfind("/src/").or_else(|| file.rfind('/')).unwrap_or(0);
             let start = file[..folder_end].rfind('/').map_or(0, |slash| slash + 1);
             line.map_or_else(|| file[start..].into(), |line| format!("{}:{line}", &file[start..]))
@@ -80,7 +80,7 @@ pub fn fiber_noun(fiber: &Fiber) -> &'static str {
     fiber.sort.noun()
 }
 
-/// Whether a thread's `fibers` are of the sort that can have names, which grouping the threads would hide.
+/// Whether a thread runs plain fibers, which unlike tasks can have names. Grouping such threads would hide the names.
 pub fn has_named_fibers(fibers: &[Fiber]) -> bool {
     fibers.last().is_some_and(|outermost| outermost.sort == Sort::Fiber)
 }
@@ -110,7 +110,7 @@ pub fn signal_label(signal: &Signal) -> String {
     signal.address.map_or(signal.name.into(), |address| format!("{} at address {address:#x}", signal.name))
 }
 
-/// Stands for a stack that is whole and has no frames.
+/// The text shown in place of a thread's stack if the walk was complete but found no frames.
 pub const NO_USER_STACK: &str = "a worker of the kernel's, as for io_uring; it has no user stack";
 
 /// Escapes what a terminal would act on, what would reorder the text around it, and what XML forbids.
@@ -140,7 +140,7 @@ pub fn pause_label(snapshot: &Snapshot) -> Option<String> {
     })
 }
 
-/// A note on the continuations that were left out because they kept moving. `None` if there were none.
+/// "3 kept moving": how many continuations a nonblocking snapshot left out, as they ran while being read. `None` if none.
 pub fn moving_label(snapshot: &Snapshot) -> Option<String> {
     snapshot.moving.filter(|&count| count > 0).map(|count| format!("{count} kept moving"))
 }

@@ -18,7 +18,7 @@ pub enum Part<'a> {
     Between(&'a [Frame]),
     /// The base of a fiber, with the boundary's index, counted from the innermost.
     Boundary(usize),
-    /// The base of an external call, which is a boundary too: the frames above are on the system stack.
+    /// Where a fiber switched to the system stack to call external code. The parts before this one are on the system stack.
     ExternalCall,
 }
 
@@ -73,7 +73,7 @@ pub fn thread_outline(stack: &Stack, full: bool) -> Vec<Part<'_>> {
     outline(stack, full)
 }
 
-/// Divides `parts` into rounds of recursion, each with its number of repeats. Any other part is a round of its own.
+/// Folds recursion: splits `parts` into runs, each with how often it repeats in a row. A part that does not repeat has 1.
 pub fn repeats<'a, 'b>(mut parts: &'b [Part<'a>]) -> impl Iterator<Item = (&'b [Part<'a>], usize)> {
     const LONGEST_ROUND: usize = 64;
     let is_same = |(a, b): &(&Part<'_>, &Part<'_>)| match (a, b) {
@@ -85,11 +85,11 @@ pub fn repeats<'a, 'b>(mut parts: &'b [Part<'a>]) -> impl Iterator<Item = (&'b [
         let times = |len: usize| 1 + parts.iter().zip(&parts[len..]).take_while(is_same).count() / len;
         let longest =
             if matches!(parts.first()?, Part::Frame(..)) { LONGEST_ROUND.min(parts.len() / 2) } else { 0 };
-        // Two rounds of several frames are easier to read unfolded.
+        // Fold one part that occurs twice, but a longer run only from three times: twice is easier to read in full.
         let rounds = (1..=longest)
             .map(|len| (len, times(len)))
             .filter(|&(len, times)| times > 2 || (len, times) == (1, 2));
-        // Of the rounds whose repeats cover about the most parts, take the shortest.
+        // Take the run whose repeats cover the most parts, rounded down to a power of two. On a tie, take the shortest.
         let (len, times) =
             rounds.min_by_key(|&(len, times)| (Reverse((len * times).ilog2()), len)).unwrap_or((1, 1));
         let round = &parts[..len];

@@ -38,7 +38,7 @@ pub fn owner(frame: &Frame) -> Owner {
     let [function, file, module] =
         [&frame.function, &frame.file, &frame.module].map(|text| text.as_deref().unwrap_or_default());
     let is_system = || {
-        // A line of the standard library can be in the program's own function, from a macro or an inlined call.
+        // A file of std is not enough: by a macro or inlining, a line of std can be in a function of another crate.
         let is_in_std = file.starts_with("/rustc/") || file.contains("/rustlib/src/");
         is_in_std && !names_crate_outside_std(function)
             || rust::is_in_crate(frame, &SYSTEM_CRATES)
@@ -83,7 +83,7 @@ pub fn called_frame(frames: &[Frame]) -> Option<&Frame> {
             || SYSTEM_FUNCTIONS.contains(&name)
             || PLUMBING.iter().any(|it| name.contains(it.trim_start_matches("__")))
     };
-    // Without debug information, a task's code may be inlined in the runtime's function that polls it.
+    // Without debug information, a task's code may be inlined in the runtime's `poll`. If so, prefer what `poll` called.
     let system = (0..frames.len()).take_while(|&index| owner_at(frames, index) == Owner::System).count();
     let polls = |index: usize| name(index).ends_with("::poll") || name(index).contains("block_on");
     let is_in_task = system < frames.len() && frames[system].file.is_none() && polls(system);
@@ -109,7 +109,7 @@ pub fn top_frame(stack: &Stack) -> Option<&Frame> {
     first_of_program(&stack.frames, 0..stack.frames.len()).or(stack.frames.first())
 }
 
-/// The innermost frame of the program's own, if frames of a dependency come before it.
+/// The innermost frame of the program's own, but only if it has called into a dependency, directly or not.
 pub fn frame_under_dependencies(stack: &Stack) -> Option<&Frame> {
     let owners = || (0..stack.frames.len()).map(|index| owner_at(&stack.frames, index));
     let own = owners().position(|owner| owner == Owner::User)?;

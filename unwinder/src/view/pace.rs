@@ -7,8 +7,8 @@ use nix::time::ClockId;
 use crate::snapshot::{Snapshot, Target};
 use crate::target::Error;
 
-/// A round lasts at least these multiples of its longest stop and of our processor time. So the process is stopped for
-/// under 2% of the time, and we take at most a third of a processor.
+/// A round of snapshots lasts at least `PER_PAUSE` times its longest stop, and `PER_WORK` times our processor time. So the
+/// process is stopped for under 2% of the time, and we take at most a third of a processor.
 const PER_PAUSE: u32 = 55;
 const PER_WORK: u32 = 3;
 
@@ -16,7 +16,7 @@ const PER_WORK: u32 = 3;
 pub struct Pace {
     /// Whether each snapshot stops the process.
     pub is_blocking: bool,
-    /// Our processor time when this round began. `None` in the first round, whose reading of symbols does not count.
+    /// Our processor time when this round began. `None` if its work is not counted, as in the first, which reads symbols.
     start: Option<Duration>,
     longest_pause: Duration,
 }

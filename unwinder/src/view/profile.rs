@@ -22,10 +22,10 @@ const FIBER: &str = "[fiber]";
 const EXTERNAL_CALL: &str = "[fiber to system stack]";
 const TRUNCATED: &str = "[truncated]";
 const NOT_LOADED: &str = "[not loaded yet]";
-/// Stands between a guessed caller and its callee, where frames may be missing.
+/// The mark between a guessed caller and its callee, where frames may be missing.
 const GUESSED: &str = "[guessed]";
 const SUSPENDED: &str = "[suspended]";
-/// Stands for the continuations that a snapshot could only count.
+/// The mark for continuations that a nonblocking snapshot counted but could not read, since they kept running.
 const MOVING: &str = "[moving]";
 const NO_USER_STACK: &str = "[no user stack]";
 const KERNEL_SUFFIX: &str = "_[k]";
@@ -45,7 +45,7 @@ pub enum Kind {
     Label,
 }
 
-/// How each mark starts. `escape` keeps a function's name from starting like a mark.
+/// The prefix of each mark (a step that is not a function), and its kind. `escape` keeps functions' names from matching.
 const MARKS: [(&str, Kind); 12] = [
     ("[fiber", Kind::Boundary),
     ("[truncated", Kind::Doubt),
@@ -117,7 +117,7 @@ pub struct Sample {
 /// What a count stands for.
 #[derive(Clone, Copy, Debug, Default)]
 pub enum Unit {
-    /// Folded text does not say.
+    /// Not known, as for a profile that was read from folded text.
     #[default]
     Unknown,
     /// This much time on a processor.
@@ -126,10 +126,10 @@ pub enum Unit {
     Wall(Duration),
 }
 
-/// How to turn samples into lines.
+/// Which steps [`Profile::lines`] gives each stack, and which labels it splits the stacks by.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct View {
-    /// Use [`Path::all`].
+    /// Show every frame: use [`Path::all`] and not [`Path::shown`].
     pub full: bool,
     /// Start each stack with its cgroup.
     pub by_cgroup: bool,
@@ -158,7 +158,7 @@ pub struct Profile {
     pub nodes: Vec<Node>,
     /// The samples, in no particular order.
     pub samples: Vec<Sample>,
-    /// Each addition to `samples`, as a time, an index and a count. Empty unless times were kept.
+    /// When samples were taken: each a time, an index into `samples` and a count. Empty unless times were recorded.
     pub timeline: Vec<(Duration, usize, u64)>,
     by_name: HashMap<Arc<str>, usize>,
     /// Indices into `nodes`, keyed by address, line and the pointer to the function's name, which `nodes` keeps alive.
@@ -176,7 +176,7 @@ impl Profile {
         profile
     }
 
-    /// Adds a later part of a recording, whose name and warnings replace the old. The part then takes far less memory.
+    /// Merges in the next part of a recording, in a far more compact form. Its name and warnings replace the old ones.
     pub fn add_samples(&mut self, recorded: &sample::Profile) {
         self.totals.add(&recorded.totals);
         self.summary = sample_counts(&self.totals);
@@ -195,8 +195,8 @@ impl Profile {
         self.timeline.sort_by_key(|&(time, ..)| time);
     }
 
-    /// Counts each thread and continuation `weight` times, keeping the labels that `view` splits by.
-    /// Given a `time`, also adds to the timeline.
+    /// Adds `weight` samples for each thread and continuation of `snapshot`, with thread and fiber labels if `view` splits
+    /// by them. Given a `time`, also adds to the timeline.
     pub fn add_snapshot(&mut self, snapshot: &Snapshot, weight: u64, view: View, time: Option<Duration>) {
         let process =
             Labels { process: Some((snapshot.pid, Arc::from(&*snapshot.name))), ..Labels::default() };
@@ -226,13 +226,13 @@ impl Profile {
         }
     }
 
-    /// Adds a line of folded text.
+    /// Adds `count` samples of the stack with these `names`, root first, as read from a line of folded text.
     pub fn add_names<'a>(&mut self, names: impl Iterator<Item = &'a str>, count: u64) {
         let all: Vec<usize> = names.map(|name| self.named(&printable(name))).collect();
         self.add(Arc::new(Path { shown: all.clone(), all }), Labels::default(), count);
     }
 
-    /// The kind of each name. Some lines of a program's function may be a library's, so `User` and `Dependency` win.
+    /// The kind for each step's name. If nodes of one name differ, as with inlined library lines, `User` and `Dependency` win.
     pub fn kinds(&self) -> HashMap<&str, Kind> {
         let mut kinds: HashMap<&str, Kind> = HashMap::default();
         for node in &self.nodes {
@@ -335,7 +335,7 @@ impl Profile {
         let is_kernel = is_kernel(frame);
         let file =
             || self.by_frame.hasher().hash_one(frame.mapping.as_ref().map(|it| (&it.path, &it.build_id)));
-        // Processes that have one file at different addresses share that file's steps.
+        // Key by the address in the file, so that processes which load one file at different addresses share nodes.
         let address = frame.module_address.unwrap_or(frame.address);
         let function = frame.function.as_ref().map_or_else(file, |name| name.as_ptr().addr() as u64);
         *self.by_frame.entry((address, frame.line, function)).or_insert_with(|| {
@@ -355,7 +355,7 @@ fn mark(text: &str) -> String {
     format!("[{}]", printable(text).replace(';', ","))
 }
 
-/// Keeps a name from being read as anything else: two frames, a count, a comment or one of our marks.
+/// Alters a function's name so that folded text cannot misread it as two frames, a count, a comment or one of our marks.
 fn escape(label: &str) -> String {
     let mut name = label.trim().replace(';', ",");
     if let Some((before, last_word)) = name.rsplit_once(' ')

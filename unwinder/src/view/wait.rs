@@ -14,7 +14,7 @@ pub enum WaitsFor<'a> {
     Resource(&'a Wait),
     /// The reply to this effect.
     Effect(&'a str),
-    /// To be resumed, by this runtime.
+    /// Only known to be suspended, and waiting to be resumed. Holds the runtime's name.
     Resumption(&'a str),
     /// To be started.
     Start,
@@ -35,7 +35,7 @@ impl<'a> WaitsFor<'a> {
         Self::of(group, group.members().next().unwrap_or_default())
     }
 
-    /// What follows "3 continuations" in a heading.
+    /// The words for this wait in a heading, such as "waiting on mvar", which follow a count such as "3 continuations".
     pub(super) fn in_heading(self) -> String {
         match self {
             Self::Resource(wait) => format!("waiting on {}", wait.kind),
@@ -45,7 +45,7 @@ impl<'a> WaitsFor<'a> {
         }
     }
 
-    /// The innermost step of a group's stack in a profile.
+    /// What `group` waits for, such as "waiting on timer", worded for the innermost step of its stack in a profile.
     pub(super) fn in_profile(group: &'a Group) -> String {
         match Self::of_first(group) {
             _ if group.leaked => "waiting for ever".into(),
@@ -55,7 +55,7 @@ impl<'a> WaitsFor<'a> {
         }
     }
 
-    /// A group's cell in a table.
+    /// What `group` waits for, in a short form for a table's cell.
     pub fn in_column(group: &'a Group) -> String {
         match Self::of_first(group) {
             _ if group.leaked => "nothing: leaked".into(),

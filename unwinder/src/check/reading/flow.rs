@@ -23,9 +23,9 @@ struct Node {
     is_filler: bool,
     /// The index of the instruction that this one jumps to, in the same function.
     target: Option<usize>,
-    /// Something jumps here, or nothing leads here.
+    /// A basic block starts here, because this is a jump's target or because no known path leads here.
     starts_block: bool,
-    /// How often the block that starts here has been run.
+    /// How many times the analysis has gone through the block that starts here.
     runs: u32,
     reached: bool,
     undecided: bool,
@@ -39,20 +39,20 @@ struct Analysis<'a> {
     blocks: Worklist<State>,
 }
 
-/// Adds to the counts of `report`, and returns the problems, sorted by address.
+/// Checks one function's rows against its instructions. Returns the problems by address, and adds to `report`'s counts.
 pub(super) fn analyse(image: &Image, function: &Function, report: &mut Report) -> Vec<(u64, Problem)> {
     let (instructions, rows) = (x86::decode_range(&image.elf, function.range()), &function.rows[..]);
     let mut analysis =
         Analysis { image, rows, nodes: lay_out(image, &instructions, function), blocks: Worklist::new() };
-    // Where a function has data among its code, only what is jumped to can be taken for code.
+    // A seed is an instruction from which paths are followed. If data is mixed with the code, the first is the only safe one.
     let seeds = if instructions.iter().any(Instruction::is_invalid) { 1 } else { instructions.len() };
     let is_frameless = |node: &Node| rows[node.row].cfa.is_frameless();
     let has_frameless_table = analysis.nodes.iter().any(|it| it.flow == Flow::Jump(None) && is_frameless(it));
-    // What is known at a loop's head only shrinks, so only a block's last run counts.
+    // A later run of a block may find that less is known, so verdicts are tagged (block, run) and only the last run's are kept.
     let mut verdicts: Vec<((usize, u32), usize, Verdict)> = Vec::new();
     for seed in 0..seeds.min(analysis.nodes.len()) {
         let node = &mut analysis.nodes[seed];
-        // Unoptimised code has dead blocks, which get the rule of a function's start wherever they are.
+        // Do not start at padding or at dead code. Unoptimised code has dead blocks, whose rule is that of a function's start.
         let is_dead =
             || node.is_filler || (!moves_rsp(node.operation) && !has_frameless_table && is_frameless(node));
         if node.reached || (seed > 0 && is_dead()) {
@@ -125,8 +125,8 @@ fn lay_out(image: &Image, instructions: &[Instruction], function: &Function) -> 
         {
             (nodes[at].target, nodes[target].starts_block) = (Some(target), true);
         }
-        // A call leaves the frame as it was. If the next row differs, the call does not return.
-        // Nor does gcc's `nop` before a landing pad at the start of a function's cold part ever run.
+        // A call leaves the frame as it was, so if the next row differs, take it that the call does not return.
+        // Treat a function's leading `nop` likewise: gcc puts one, which never runs, before a landing pad in a cold part.
         if matches!(nodes[at].flow, Flow::Call(_) | Flow::SystemCall) || (at == 0 && nodes[at].is_filler) {
             let next = instructions[at + 1..].iter().position(|it| it.mnemonic() != Mnemonic::Nop);
             if next.is_none_or(|next| function.rows[nodes[at + 1 + next].row] != function.rows[nodes[at].row])
@@ -147,11 +147,11 @@ fn direct_call(
     callee: u64,
 ) -> (Operation, Flow) {
     let is_inner = callee != function.range().start && function.range().contains(&callee);
-    // As in a retpoline, the call only pushes an address.
+    // A call into the same function that is not to a subroutine, as in a retpoline, is just a push and a jump.
     if is_inner && !function.row(callee).is_some_and(|row| decode::calls_subroutine(call, row)) {
         return (Operation::Push(Operand::Other, 8), Flow::Jump(Some(callee)));
     }
-    // Assembly may call code that keeps registers which the ABI does not.
+    // Hand-written code may base its CFA on a caller-saved register that it knows the callee keeps. Let that one survive.
     if let Some((base, _)) = function.rows[row].cfa.plain()
         && RegisterSet::CALLER_SAVED.contains(base)
         && (is_private_entry(image, callee) || scratch::leaves_alone(&image.elf, callee, base))
@@ -163,10 +163,10 @@ fn direct_call(
 }
 
 impl Analysis<'_> {
-    /// Runs the block at node `start`. Calls `judge` for each node whose row is wrong or undecided on the way in.
+    /// Interprets the block at node `start`. Calls `judge` for each node whose row is wrong, or undecided, when it is reached.
     fn run_block(&mut self, start: usize, mut state: State, judge: &mut dyn FnMut(usize, Verdict)) {
         let (image, rows) = (self.image, self.rows);
-        // Most instructions change nothing that their row depends on, and need no second look.
+        // Whether the current row was found right. If so, it is not compared again until an instruction affects it.
         let mut all_is_well = false;
         for at in start.. {
             self.nodes[at].reached = true;
@@ -187,7 +187,7 @@ impl Analysis<'_> {
                     return true;
                 }
                 let (next, address) = (&rows[nodes[to].row], nodes[to].address);
-                // A row that is only late must not be believed, or the rows that catch up would seem wrong.
+                // Report a row whose directive LLVM placed late, but do not adopt it, or the next rows would seem wrong.
                 let late = state.wrong_cfa(next).filter(|&it| is_compilers_fault(image, address, it));
                 let verdict = match late {
                     Some(problem) => Verdict { problem: Some(problem), undecided: false },
@@ -215,7 +215,7 @@ impl Analysis<'_> {
     }
 }
 
-/// Whether `address` is in the middle of an FDE, and is not a PLT stub, which starts with `jmp` or `endbr64`.
+/// Whether `address` is a local entry point in the middle of an FDE. A PLT stub, which starts with `jmp` or `endbr64`, is not.
 fn is_private_entry(image: &Image, address: u64) -> bool {
     let is_stub = |code: &[u8]| matches!(code, [0xff, 0x25, ..] | [0xf3, 0x0f, 0x1e, ..]);
     image.table.function_start(address).is_some_and(|start| start != address)

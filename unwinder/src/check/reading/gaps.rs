@@ -6,7 +6,7 @@ use object::{Object, ObjectSection, SectionKind};
 
 use crate::elf::Elf;
 
-/// The parts of the sections of code that are in none of `known`. The linker's stubs are left out.
+/// The parts of the code sections that no range in `known` covers. The linker's code (PLT, `.init`, `.fini`) is left out.
 pub(super) fn find(elf: &Elf, mut known: Vec<Range<u64>>) -> Vec<Range<u64>> {
     let Some(object) = elf.object() else { return Vec::new() };
     known.sort_unstable_by_key(|range| range.start);

@@ -1,7 +1,7 @@
 //! Checks CFI against what each instruction does, without running any.
 //!
-//! Along every fall-through and direct jump, the next row must be this row as the instruction has
-//! changed it. Code that only a jump table or an exception leads to starts from its own row.
+//! Along every fall-through and direct jump, the next row must equal the current row adjusted for the instruction's effect.
+//! Where only a jump table or an exception leads to some code, that code's first row is taken on trust.
 
 mod flow;
 mod gaps;
@@ -86,7 +86,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         report.undecided += report.skipped;
     }
     subject.add_faults(&image, options, &mut report);
-    // Code that a runtime unwinds by its own tables has no directives: its toolchain writes all of the CFI.
+    // If a runtime unwinds a function by its own tables, the toolchain wrote all its CFI, so its faults are the compiler's.
     let is_own =
         |fault: &mut Fault| own_functions.binary_search(&fault.address.wrapping_sub(fault.offset)).is_ok();
     report.compiler_faults.extend(report.faults.extract_if(.., is_own));

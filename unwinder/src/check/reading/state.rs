@@ -17,9 +17,9 @@ type Address = Option<(u8, i32)>;
 enum Value {
     /// Nothing is known: it could be any of the other variants.
     Unknown,
-    /// Known to be neither an entry value nor an address relative to the CFA.
+    /// Known to be neither a caller's value (`Entry`) nor an address relative to the CFA (`Cfa`).
     Other,
-    /// The caller's value of a register, or the return address.
+    /// An entry value: what this register held when the function was entered. For `RIP`, the return address.
     Entry(u8),
     /// The CFA plus this offset.
     Cfa(i32),
@@ -28,11 +28,11 @@ enum Value {
 #[derive(Clone, PartialEq)]
 pub(super) struct State {
     registers: [Value; 16],
-    /// The stack slots that hold entry values: offsets from the CFA, each with the register whose entry value is there.
+    /// The stack slots that hold a caller's register, each as its offset from the CFA and that register.
     slots: [Option<(i32, u8)>; SLOTS],
-    /// A bit for each register whose entry value may be in a slot that we know nothing of.
+    /// A bit for each register whose caller's value may have been saved in a slot that is missing from `slots`.
     unaccounted: u32,
-    /// rsp has been on another stack, so all that we know comes from the rows.
+    /// rsp has been switched to another stack, so the state only repeats what the rows claim, and cannot confirm them.
     switched: bool,
 }
 
@@ -147,7 +147,7 @@ impl State {
         }
     }
 
-    /// Gives the registers values that are not tracked.
+    /// Sets each of `registers` to `Value::Other`, for an instruction that writes results which are not tracked.
     fn compute(&mut self, registers: RegisterSet) {
         registers.iter().for_each(|register| self.assume(register, Value::Other));
     }
@@ -171,7 +171,7 @@ impl State {
         }
     }
 
-    /// The value loaded from `address` into `to`. An untracked slot that may hold `to`'s entry value gives `Unknown`.
+    /// The value that a load from `address` gives register `to`. `Unknown` if an untracked slot may hold its caller's value.
     fn load(&self, address: Address, to: u8) -> Value {
         let saved =
             |at: i32| self.slots.iter().flatten().find(|slot| slot.0 == at).map(|slot| Value::Entry(slot.1));
@@ -192,7 +192,8 @@ impl State {
             Some(Value::Cfa(at)) => {
                 // Whatever replaces a return address becomes the return address, unless the slot has been popped.
                 let is_popped = matches!(self.get(RSP), Value::Cfa(sp) if at < sp);
-                // A landing pad may follow a call that does not return, and have other values in its registers.
+                // Trust the address only if it is based on rsp or on the CFA's register. Others may be tracked wrongly:
+                // the path may have fallen from a call that does not return into a landing pad, where they hold other values.
                 let is_sure = address.is_some_and(|(base, _)| {
                     base == RSP || row.cfa.plain().is_some_and(|(own, _)| own == base)
                 });
@@ -226,7 +227,7 @@ impl State {
     /// Compares the state with `row`, and then adopts what `row` says. So a mistake shows once, where it is made.
     pub fn conform(&mut self, row: &Row, cfa_rule_is_new: bool) -> Verdict {
         let mut verdict = Verdict { problem: None, undecided: self.switched };
-        // An outermost frame has no caller to be wrong about, and the other cases are switching to another stack.
+        // Rows that cannot be judged: an outermost frame has no caller, and a sigreturn or a rule for rsp may change stacks.
         let is_unusual =
             row.return_address == Rule::Undefined || row.kind == Kind::Sigreturn || row.rsp != Rule::IsCfa(0);
         let Some((base, offset)) = row.cfa.plain().filter(|_| !is_unusual) else {
@@ -265,7 +266,7 @@ impl State {
         match self.get(base) {
             value if value == claimed => return,
             Value::Unknown => verdict.undecided = true,
-            // The author of a new rule may know what the register was computed from.
+            // A new CFA rule may use a register whose value we do not track. Its author may know better, so this is no fault.
             Value::Other if rule_is_new => verdict.undecided = true,
             _ => {
                 let distance = |register: u8| match self.get(register) {
@@ -288,7 +289,8 @@ impl State {
             Rule::Undefined => Some(true),
             Rule::AtCfa(offset) if self.slots.contains(&Some((offset, register))) => Some(true),
             Rule::AtCfa(_) => (self.unaccounted >> register & 1 == 0).then_some(false),
-            // A function that never returns, or has a convention of its own, need not save a register.
+            // "Unchanged" is wrong for a changed register only if the old value is in a stack slot. A function that never
+            // returns, or has a convention of its own, may overwrite a register without saving it.
             Rule::Same => match self.get(register) {
                 Value::Entry(own) if own == register => Some(true),
                 Value::Unknown => None,
@@ -326,8 +328,8 @@ fn address(base: Base, offset: i32) -> Address {
     if let Base::Register(register) = base { Some((register, offset)) } else { None }
 }
 
-/// `Some` for a plain store, holding the source if that is a whole register. `None` for any other operation, including
-/// a vector's store and an addition to memory, which is also used as a fence.
+/// Whether `operation` is a plain store to memory: `Some(Some(register))` if of a whole register, or else `Some(None)`.
+/// `None` for all else, including a vector's store and an addition to memory (which may be just a fence).
 pub(super) fn stored_register(operation: Operation) -> Option<Option<u8>> {
     let Operation::Move { to: Operand::Memory(..), from, .. } = operation else { return None };
     (!matches!(from, Operand::Memory(..) | Operand::Vector(_) | Operand::HighHalf(_)))

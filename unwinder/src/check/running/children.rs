@@ -1,4 +1,4 @@
-//! Lets go of the processes that the program makes, once no breakpoint can be in their way.
+//! Detaches from the program's child processes, once they cannot hit any of our breakpoints.
 //!
 //! A new process stops at its birth, and its parent stops to say how it was made. Either stop can come first.
 
@@ -24,7 +24,7 @@ impl Children {
         }
     }
 
-    /// `parent` has stopped for `event`, which may announce a new thread or process.
+    /// Handles a stop of `parent`. If `event` announces a child, rids it of breakpoints, and detaches if it has stopped.
     pub fn on_event(
         &mut self,
         parent: u32,

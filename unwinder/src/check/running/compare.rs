@@ -1,4 +1,4 @@
-//! Walks a thread by its CFI, and compares each step with the shadow.
+//! Walks a thread by its CFI, and compares each step with the shadow: the record of the calls that the thread really made.
 //!
 //! The shadow lists the calls in progress, each with its return address, CFA and callee-saved registers. So
 //! each step of the walk must arrive at the next call in that list. The frames at the base of a new stack were
@@ -10,7 +10,7 @@ use crate::check::problem::{Place, Problem};
 use crate::target::modules::Modules;
 use crate::walk::{End, Memory, Registers, Tables, Walker};
 
-/// The most frames that may have been laid out by hand, or made while the thread ran at full speed.
+/// The most frames that a walk crosses, past a new stack's first recorded call, in search of the parent stack's last call.
 const MAX_UNSEEN_FRAMES: usize = 10_000;
 const MAX_HAND_MADE_FRAMES: usize = 3;
 /// How much of a frame is searched for the slot that really holds a value.
@@ -18,15 +18,16 @@ const SEARCHED_BYTES: u64 = 4096;
 
 #[derive(Default)]
 pub(super) struct Comparison {
-    /// The problems found, each with the address that its row was looked up by.
+    /// The problems found, each with the code address whose row is at fault.
     pub problems: Vec<(u64, Problem)>,
     /// How many frames were found right.
     pub frames: usize,
-    /// The walk has met something that the shadow cannot judge.
+    /// The walk stopped at a frame that can be found neither right nor wrong, such as one in `longjmp`.
     pub undecided: bool,
-    /// Where the walk left a stack's base for a wrong parent: the stack's index, and the pc and rsp reached.
+    /// Unexpected frames that the walk reached just past a new stack's first call, each as that stack's index and the
+    /// frame's pc and rsp. One may be in a suspended parent: see `Shadow::rejoin`.
     pub strayed: Vec<(usize, (u64, u64))>,
-    /// Where the walk found a stack's last call at a wrong CFA: the stack's index, and that CFA.
+    /// A stack's index, and the CFA at which the walk found its last call, if not the recorded one: it may have been copied.
     pub misplaced: Option<(usize, u64)>,
 }
 
@@ -43,11 +44,11 @@ pub(super) struct Comparer<'a, M> {
     pub memory: &'a mut M,
 }
 
-/// A frame, and the address that its row is found by.
+/// Where a walk has got to: a frame's registers, and the code address at which to look up its row.
 #[derive(Clone, Copy)]
 struct Cursor {
     registers: Registers,
-    /// The registers of the nearest frame that was interrupted.
+    /// The registers of the last frame met that did not stop at a call: the innermost, or one that a signal interrupted.
     interrupted: Registers,
     address: u64,
 }
@@ -68,11 +69,11 @@ impl<M: Memory> Comparer<'_, M> {
         self.walker.step(self.modules, self.memory, [&cursor.registers, &cursor.interrupted], cursor.address)
     }
 
-    /// Walks from `registers` along `chain`. Stacks marked `may_be_absent` are skipped unless `with_all` is set.
+    /// Unwinds from `registers`, checking each frame against `chain`'s calls. Skips `may_be_absent` stacks unless `with_all`.
     pub fn compare(&mut self, chain: &[Stack], with_all: bool, registers: Registers) -> Comparison {
         let mut result = Comparison::default();
         let mut cursor = Cursor { registers, interrupted: registers, address: registers.pc() };
-        // The index of the `Base::New` stack whose first call we have passed.
+        // The index of a new stack whose recorded calls have all been walked, but whose hand-made base frames have not.
         let mut leaving: Option<usize> = None;
         for (index, stack) in chain.iter().enumerate().rev().filter(|(_, it)| with_all || !it.may_be_absent) {
             for call in stack.calls.iter().rev().chain(&stack.interrupted) {
@@ -98,8 +99,8 @@ impl<M: Memory> Comparer<'_, M> {
         result
     }
 
-    /// Goes through the frames at the base of `chain[new]`, up to the frame whose caller is `call`.
-    /// Returns false if there is no such frame, which is right for a stack that claims no parent.
+    /// Advances `cursor` over the unrecorded frames at the base of `chain[new]`, to the frame that should return to `call`.
+    /// Returns false if the walk ends first, which is no fault: a stack's CFI need not lead to its parent.
     fn pass_unseen(
         &mut self,
         cursor: &mut Cursor,
@@ -139,7 +140,7 @@ impl<M: Memory> Comparer<'_, M> {
         (caller.pc() == call.return_address).then(|| caller.sp())
     }
 
-    /// Takes one step, which should arrive at `call`. Returns false if the walk cannot continue.
+    /// Unwinds one frame, and notes in `result` how the caller differs from `call`. Returns false if the walk cannot continue.
     fn step(&mut self, cursor: &mut Cursor, call: &Call, result: &mut Comparison) -> bool {
         let Cursor { registers, address, .. } = *cursor;
         let (row, caller) = match self.unwind(cursor) {
@@ -156,7 +157,7 @@ impl<M: Memory> Comparer<'_, M> {
         };
         let mut caller = match caller {
             Ok(caller) if (caller.pc(), caller.sp()) == (call.return_address, call.cfa) => caller,
-            // As in `longjmp`, the row describes where the function is going, not where it came from.
+            // A row with its own rule for rsp, as in `longjmp`, describes the jump's destination and not the caller.
             _ if row.rsp != Rule::IsCfa(0) && row.kind != Kind::Sigreturn => {
                 result.undecided = true;
                 return false;
@@ -209,11 +210,11 @@ impl<M: Memory> Comparer<'_, M> {
         }
     }
 
-    /// Looks for `value`, the caller's value of the register `own`. Prefers the place where it is likeliest to stay.
+    /// Finds where `value`, the caller's value of register `own`, is. Tries the frame, then `own`, then scratch registers.
     fn find(&mut self, value: u64, own: u8, row: &Row, registers: &Registers, call: &Call) -> Place {
         let frame_size =
             Some(call.cfa.wrapping_sub(registers.sp())).filter(|&size| size <= SEARCHED_BYTES).unwrap_or(64);
-        // Equal values are common, so pass over the slots that are rightly another register's.
+        // Two registers often have equal values, so skip a slot in which the row says that another such register is saved.
         let all = SAVED.into_iter().zip(row.saved).zip(call.saved);
         let others = all.filter(|&((other, _), saved)| other != own && saved == value);
         let taken: Vec<Rule> = others.map(|((_, rule), _)| rule).collect();

@@ -46,7 +46,7 @@ pub fn run(command: Command, options: &Options<'_>) -> Result<Report, Error> {
 }
 
 fn attach(pid: u32) -> Result<u32, Error> {
-    // With our breakpoints in it, the program cannot outlive us.
+    // `EXITKILL` kills the program if we die, since it could not run on with our breakpoints in it.
     let trace = Trace::PTRACE_O_TRACECLONE
         | Trace::PTRACE_O_TRACEFORK
         | Trace::PTRACE_O_TRACEVFORK

@@ -1,4 +1,4 @@
-//! Tells the shadow what one instruction has done. Nothing here reads a rule of the CFI.
+//! Updates the shadow, the record of the calls in progress, with what one instruction has done. Nothing here reads the CFI.
 
 use iced_x86::{Instruction, Mnemonic};
 
@@ -8,17 +8,17 @@ use crate::check::decode::is_call_by_jump;
 use crate::walk::{Memory, Registers};
 use crate::x86::{Flow, Operand, Operation, number, operand};
 
-/// A pushed address counts as a jump's return address if it points at most this many bytes after the jump.
+/// A `push` and then a `jmp` count as a call if the pushed address is at most this many bytes after the jump.
 const PUSHED_RETURN_RANGE: u64 = 32;
 
-/// One thread's shadow, and what has to be remembered between instructions to update the shadow.
+/// One thread's record of its calls in progress (`shadow`), and what must be remembered between instructions to update it.
 #[derive(Default)]
 pub(super) struct Observer {
     pub shadow: Shadow,
     previous: Instruction,
     /// The value that was last pushed, until rsp moves again.
     pushed: Option<u64>,
-    /// The slot and the return address of the last two calls within one function.
+    /// The last two calls into the middle of their own function, as in a retpoline: each one's stack slot and return address.
     inner_calls: [(u64, u64); 2],
     /// A bit for each register whose value was computed from rsp, as for `alloca`.
     from_rsp: u16,
@@ -60,7 +60,8 @@ impl Observer {
             (Mnemonic::Call, _) => self.shadow.called(call(next, before.sp(), before), suspended),
             (Mnemonic::Ret, _) => {
                 self.shadow.returned(sp);
-                // An inline retpoline pushes two addresses, and calls by writing its target over the second.
+                // An inline retpoline calls into itself twice, writes its target over the second return address, and returns.
+                // That `ret` is really a call of the target, which will return to the first call's address.
                 let [(first_slot, first), (second_slot, second)] = std::mem::take(&mut self.inner_calls);
                 if (first_slot, second_slot) == (sp, before.sp()) && second != after.pc() {
                     self.shadow.called(call(first, sp.wrapping_add(8), after), suspended);

@@ -29,7 +29,7 @@ const LOADER_HOOK: &str = "_dl_debug_state";
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Entrance {
     Start,
-    /// A call returns here, or an exception or a jump table may lead here.
+    /// Inside a function, where a call returns, or where an exception or a jump table may lead.
     Middle,
     Loader,
 }
@@ -45,10 +45,10 @@ pub(super) struct Program<'a> {
     options: &'a Options<'a>,
     pub modules: Modules,
     pub walker: Walker,
-    /// Keyed by the address of the `Module`. Holding the `Arc` keeps that address from being reused.
+    /// Each module's symbols and problems, keyed by its `Module`'s address. Holding the `Arc` keeps that from being reused.
     subjects: HashMap<usize, (Arc<Module>, Subject)>,
     instructions: HashMap<u64, Instruction>,
-    /// With `only`: the matching functions, by their start. `unloaded` has the matches in modules that have gone.
+    /// The functions that `Options::only` matches, by start address. They move to `unloaded` when their module is unloaded.
     chosen: BTreeMap<u64, Chosen>,
     unloaded: Vec<(u64, Chosen)>,
     /// The breakpoints by address, each with the byte that its `int3` replaces.
@@ -162,7 +162,7 @@ impl<'a> Program<'a> {
         }
     }
 
-    /// Counts a child in or out of the program's memory, which a child of `vfork` or `posix_spawn` shares until `exec`.
+    /// Records that a `vfork` child has begun or ceased to share the program's memory, and removes or restores the breakpoints.
     pub fn set_shared(&mut self, is_shared: bool) {
         self.sharing_children = self.sharing_children.saturating_add_signed(if is_shared { 1 } else { -1 });
         self.breakpoints.keys().for_each(|&address| self.set_breakpoint(address, true));
@@ -203,7 +203,7 @@ impl<'a> Program<'a> {
         instruction
     }
 
-    /// The address of an `int3` byte that is already in the program, to return to from code that is stepped over.
+    /// The address of an existing `int3` byte in the program. Calls into the vDSO are made to return there, so that they trap.
     pub fn spare_trap(&self) -> Option<u64> {
         self.modules.iter().filter_map(|module| module.image.as_ref()).find_map(|image| {
             let text = image.elf.section(".text")?;
@@ -246,7 +246,7 @@ impl<'a> Program<'a> {
         let address = address.wrapping_sub(image.bias);
         let function = subject.function(image, address);
         let excused = match problem {
-            // The unwinder leaves by overwriting its own frame with the landing pad's frame.
+            // The exception unwinder overwrites its own frame with the landing pad's registers, so no CFI can be right there.
             _ if function.name.starts_with("_Unwind_") => true,
             Problem::NoFde => !function.has_symbol || function.is_start_up_stub(),
             Problem::Register { claimed: Rule::Same, .. } if !function.preserves_registers() => return false,
@@ -296,7 +296,7 @@ fn open_memory(pid: u32) -> Option<File> {
 
 /// Where a function can be entered other than at its start.
 fn entrances(instructions: &[Instruction]) -> Vec<u64> {
-    // Where there is data among the code, what follows a jump may be data.
+    // If the function has data among its code, return nothing: a breakpoint after a jump might corrupt that data.
     let has_data = instructions.iter().any(Instruction::is_invalid);
     let (mut found, mut after_end) = (Vec::new(), false);
     for (before, instruction) in instructions.iter().zip(instructions.iter().skip(1)) {

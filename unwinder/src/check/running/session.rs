@@ -1,8 +1,8 @@
 //! Steps the threads of one process, and judges each step.
 //!
-//! A thread is either single-stepped or runs at full speed until it meets a breakpoint. After each step the
-//! shadow is updated, and the thread's walk is compared with it. The vDSO cannot be stepped, so calls into the vDSO
-//! are made to return to an `int3`, where stepping starts again.
+//! A thread is either single-stepped or runs at full speed until it meets a breakpoint. After each step its shadow (the
+//! record of its calls in progress) is updated, and its walk is compared with that. The vDSO cannot be stepped, so calls
+//! into the vDSO are made to return to an `int3`, where stepping starts again.
 
 use std::cmp::Reverse;
 
@@ -33,14 +33,14 @@ struct Thread {
     at: Option<Registers>,
     /// The thread is being stepped only to get past a breakpoint, and that instruction is not checked.
     only_passing: bool,
-    /// The calls into the vDSO that return to the spare trap: each call's CFA and true return address.
+    /// The calls into the vDSO whose return address we replaced with an `int3`'s: each one's CFA and true return address.
     diverted: Vec<(u64, u64)>,
     /// The thread is running at full speed in the vDSO.
     in_vdso: bool,
     has_popped_flags: bool,
     /// The thread's last trap left `SIGTRAP` unblocked, and nothing that could block the signal has run since.
     has_trap_unblocked: bool,
-    /// The thread's last walk was wrong, or was not made.
+    /// The walk at the previous instruction was wrong or was not made, so a problem found now may have begun earlier.
     was_wrong: bool,
     pin: Pin,
 }
@@ -56,7 +56,7 @@ pub(super) struct Session<'a> {
     memory: Cache,
     spare_trap: Option<u64>,
     trap_handler: TrapHandler,
-    /// With `only`, the thread that last entered a chosen function.
+    /// The last thread to enter a function that `Options::only` chose. It is kept to notice when several threads do.
     last_to_enter: Option<u32>,
     pub steps: u64,
     report: Report,
@@ -125,7 +125,7 @@ impl<'a> Session<'a> {
                     self.trap_handler.restore(tid, &registers, &mut self.program);
                 }
                 thread.has_trap_unblocked = self.trap_handler.is_set();
-                // The entry to a signal handler is reported with no trap.
+                // A step into a signal handler has this `si_code`. The handler may have `SIGTRAP` blocked, so unblock it.
                 if thread.has_trap_unblocked && ptrace::signal_code(tid) == Some(SIGTRAP) {
                     ptrace::unblock_trap(tid);
                 }
@@ -133,7 +133,7 @@ impl<'a> Session<'a> {
             (Event::Signal(SIGTRAP), Some(registers)) if self.trap_handler.is_set() => {
                 self.trap_handler.restore(tid, &registers, &mut self.program);
                 self.trap_handler.on_delivery();
-                // One step leads to the start of the handler.
+                // Deliver the signal with a single step, even to a thread at full speed, so as to stop at the handler's start.
                 thread.only_passing |= thread.at.is_none();
                 thread.at.get_or_insert(registers);
             }
@@ -150,18 +150,19 @@ impl<'a> Session<'a> {
             .at
             .filter(|at| self.program.instruction(at.pc(), &mut self.memory).mnemonic() == Mnemonic::Syscall)
             .map(|at| (at.get(RAX).unwrap_or_default().cast_signed(), at));
-        // A step that blocks `SIGTRAP` resets its handler, so it must not overlap with a delivery.
+        // Stepping a call that blocks `SIGTRAP` makes the kernel reset the handler until we restore it. No thread may be
+        // given a `SIGTRAP` meanwhile, so such a step, and a step that delivers the signal, each run alone.
         let may_block_trap = signal == 0 && matches!(call, Some((libc::SYS_rt_sigprocmask, _)));
         let is_alone = self.trap_handler.is_set() && (signal == SIGTRAP || may_block_trap);
         let restart = match thread.at {
             _ if event == Event::GroupStop => Restart::Listen,
-            // After `popf` the kernel takes the stepping flag for the program's own, and would leave it set
-            // for good. A run that is stopped before it starts makes the kernel clear the flag.
+            // After `popf` the kernel takes the trap flag that we step by for the program's own, and would never clear it.
+            // Resuming without a step, with an interrupt pending so that nothing runs, makes the kernel clear it.
             _ if std::mem::take(&mut thread.has_popped_flags) => {
                 ptrace::interrupt(tid);
                 Restart::Run(signal)
             }
-            // A signal that comes in the vDSO is stepped into, like any other signal.
+            // The vDSO runs at full speed, unless there is a signal to deliver: its handler is stepped, like any other.
             Some(_) if thread.in_vdso && signal == 0 => Restart::Run(0),
             Some(registers) => {
                 self.program.set_breakpoint(registers.pc(), false);
@@ -223,7 +224,7 @@ impl<'a> Session<'a> {
                 thread.observer.enter_handler(interrupted, &now, &mut self.suspended, &mut self.memory);
             }
             (TRAP_TRACE | TRAP_BRKPT, Some(_)) if thread.in_vdso => return true,
-            // A string instruction is repeating, or a system call has been restarted.
+            // Nothing new to check: a string instruction is repeating, or a system call has been restarted.
             (TRAP_TRACE | TRAP_BRKPT, Some(before)) if (before.pc(), before.sp()) == (now.pc(), now.sp()) => {
                 self.steps += 1;
                 return true;
@@ -235,7 +236,7 @@ impl<'a> Session<'a> {
         true
     }
 
-    /// Sets up the shadow of a thread that ran at full speed and has hit a breakpoint.
+    /// Starts or resumes the record of calls (the shadow) of a thread that ran at full speed and has hit a breakpoint.
     fn enter(&mut self, tid: u32, thread: &mut Thread, entrance: Entrance, now: &Registers) {
         thread.was_wrong = true;
         if entrance != Entrance::Loader {
@@ -251,7 +252,7 @@ impl<'a> Session<'a> {
         if entrance == Entrance::Loader {
             return self.program.reload(tid);
         }
-        // We did not see how the thread got here. A true return address follows a call or a jump to `pc`.
+        // We did not see the call, so find its return address: at rsp after a `call`, or in a register after a `jmp` to `pc`.
         let at_sp = self.memory.read_word(sp).filter(|&address| self.program.modules.is_code(address));
         let mut follows = |address: u64, flow: Flow| {
             self.program.modules.is_code(address) && {
@@ -303,7 +304,7 @@ impl<'a> Session<'a> {
         if wanted {
             self.program.note_what_reading_finds(now.pc());
         }
-        // The first instruction outside the chosen functions still shows whether the rows of its callers are right.
+        // Judge even the first instruction outside the chosen functions: its walk goes through them, and so tests their rows.
         let decided = self.judge(thread, now);
         self.steps += 1;
         thread.at = Some(now);
@@ -315,7 +316,8 @@ impl<'a> Session<'a> {
         }
         *if decided { &mut self.report.checked } else { &mut self.report.undecided } += 1;
 
-        // The vDSO reads the clock again if the kernel has updated the clock meanwhile, so stepping would never end.
+        // Run the vDSO at full speed, and trap on its return. It retries if the clock is updated while it reads, so
+        // stepping through it would never end.
         if let (true, Some(trap), Some(call)) =
             (self.program.is_in_vdso(now.pc()), self.spare_trap, thread.observer.shadow.last_call())
         {
@@ -326,7 +328,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Compares the thread's walk with its shadow, and notes the problems. Returns false if the instruction is undecided.
+    /// Compares the thread's walk with its recorded calls, and notes the problems. Returns false if there is no verdict.
     fn judge(&mut self, thread: &mut Thread, now: Registers) -> bool {
         if self.program.is_in_vdso(now.pc()) {
             return false;
@@ -341,7 +343,7 @@ impl<'a> Session<'a> {
         if result.misplaced.is_some_and(|(index, cfa)| shadow.follow_copy(index, cfa, comparer.memory)) {
             result = comparer.compare(&shadow.chain, true, now);
         }
-        // Try with and without the stacks that may be absent, and take the result in which the walk gets further.
+        // Just after a switch, CFI may rightly omit some stacks. So try without them too, and keep the better result.
         let rank = |result: &Comparison| (!result.is_wrong(), result.frames, Reverse(result.problems.len()));
         if !result.problems.is_empty() && shadow.chain.iter().any(|stack| stack.may_be_absent) {
             let other = comparer.compare(&shadow.chain, false, now);

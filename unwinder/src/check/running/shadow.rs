@@ -1,11 +1,11 @@
-//! The calls that are in progress, on any number of stacks, as execution alone shows them.
+//! The shadow: a record of the calls in progress, on any number of stacks, made by watching execution and not from CFI.
 //!
 //! A thread has a chain of stacks. When rsp is replaced, its new value is in one of these places:
 //!
 //! | Place | Meaning |
 //! |---|---|
 //! | Higher on a stack of the chain | A return, a `longjmp` or an exception. Later stacks of the chain are suspended. |
-//! | Just below where rsp left a stack of the chain | A call that borrows that stack. |
+//! | Just below where rsp left a stack of the chain | A call that borrows that stack: it runs in the free space there. |
 //! | Exactly where rsp left a stack of the chain | A return or a borrowing call. The next call or return tells which. |
 //! | Where rsp left a suspended stack | That stack and its parents are resumed, inside the current one. |
 //! | Anywhere else | A new stack, whose first frames were laid out by hand. |
@@ -16,7 +16,7 @@ use crate::walk::Memory;
 
 /// How far rsp may be from its old value on coming back to a stack, to allow for words that a switch pushes or pops.
 const RESUME_SLACK: u64 = 64;
-/// How far above a call a `longjmp` or an exception may land. Any higher is taken for a stack carved from the frame.
+/// How many bytes into a frame a `longjmp` or an exception may put rsp. Any further is taken for a stack inside that frame.
 const LANDING_SLACK: u64 = 512;
 const MAX_SUSPENDED: usize = 1 << 20;
 
@@ -29,15 +29,15 @@ pub(super) struct Call {
     pub saved: [u64; 6],
 }
 
-/// What lies beyond a stack's first call.
+/// What a walk should find after a stack's outermost recorded call.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Base {
     /// Unknown: the stack starts at a thread's first frame, or the outer calls were made at full speed.
     #[default]
     Unseen,
-    /// Frames that no call made, and then the parent or nothing.
+    /// A fresh stack, such as a fiber's: frames that were laid out by hand, and then the parent stack or nothing.
     New,
-    /// The parent's last call.
+    /// The parent stack's last call comes next. This stack runs in another's free space, or is a signal handler's.
     Borrowed,
 }
 
@@ -52,9 +52,10 @@ pub(super) struct Stack {
     is_signal_handler: bool,
     /// On a signal handler's stack, the interrupted code, recorded as if it had made a call.
     pub interrupted: Option<Call>,
-    /// Just after a switch, CFI that omits this stack is right too.
+    /// A switch to or from this stack may be under way, so a walk is right whether or not it includes this stack.
     pub may_be_absent: bool,
-    /// The index of the stack that this one seems to borrow. The switch may yet prove to be a return there.
+    /// Set if rsp came back exactly to where it left the stack at this index of the chain. Until the next call or
+    /// return, it is not known whether that was a return to that stack, or the start of a call that borrows it.
     in_doubt: Option<usize>,
     id: u64,
     parent: Option<Parent>,
@@ -95,7 +96,7 @@ impl Suspended {
         let mut after_empty = false;
         for mut stack in chain.drain(from..) {
             stack.parent = parent;
-            // An empty stack is not kept, but the frames at its base are still there.
+            // A stack with no calls is dropped. If it was `New`, its hand-made frames now lie beyond the next stack's calls.
             if std::mem::replace(&mut after_empty, stack.calls.is_empty() && stack.base == Base::New)
                 && stack.base == Base::Borrowed
             {
@@ -105,7 +106,7 @@ impl Suspended {
             if !stack.is_signal_handler && !stack.calls.is_empty() && self.stacks.len() < MAX_SUSPENDED {
                 parent = Some(Parent { id: stack.id, suspended_at: Some(stack.sp) });
                 if stack.base == Base::New {
-                    // Any stack that was in this memory before has ended.
+                    // Forget other `New` stacks in this range: their memory has been reused, so they have ended.
                     self.stacks
                         .extract_if(stack.sp..=stack.top.max(stack.sp), |_, other| other.base == Base::New)
                         .for_each(drop);
@@ -119,7 +120,7 @@ impl Suspended {
     fn take(&mut self, sp: u64, mut is_wanted: impl FnMut(&Stack) -> bool) -> Option<Vec<Stack>> {
         const CANDIDATES: usize = 16;
         let below = self.stacks.range(..=sp).rev().take(CANDIDATES);
-        // Code that ran at full speed may have pushed a word before it left.
+        // Also try stacks recorded a word above `sp`: unobserved code may have pushed that word before it switched away.
         let above = self.stacks.range(sp.saturating_add(1)..).take_while(|&(at, _)| at - sp <= 8);
         let (&key, _) = below.chain(above).find(|(_, stack)| sp <= stack.top && is_wanted(stack))?;
         let mut chain: Vec<Stack> = Vec::from_iter(self.stacks.remove(&key));
@@ -133,7 +134,7 @@ impl Suspended {
     }
 }
 
-/// The stacks of one thread.
+/// One thread's calls in progress, as observed, on each of the stacks that it has entered.
 #[derive(Default)]
 pub(super) struct Shadow {
     /// The stacks, outermost first.
@@ -149,14 +150,15 @@ impl Shadow {
     /// Suspends the whole chain while the thread runs at full speed.
     pub fn pause(&mut self, suspended: &mut Suspended) {
         self.settle_as_return(suspended);
-        // After a tail call only the call that entered the stack is left, and the caller's stack records that call.
+        // If a tail call has left the checked function, its stack holds only the call that entered it. Drop that stack:
+        // a checked caller has its own record of the same call.
         self.chain.pop_if(|stack| {
             stack.base == Base::Unseen && stack.calls.len() == 1 && stack.top == stack.sp.wrapping_add(8)
         });
         suspended.park(&mut self.chain, 0);
     }
 
-    /// Resumes tracking if a call that `is_ours` accepts has returned or thrown to `sp`, or else starts afresh.
+    /// Resumes the suspended stack where a call that `is_ours` accepts has returned or thrown to `sp`, or starts afresh.
     pub fn pick_up(&mut self, sp: u64, is_ours: impl Fn(&Call) -> bool, suspended: &mut Suspended) {
         match suspended.take(sp, |stack| stack.calls.iter().any(|call| call.cfa == sp && is_ours(call))) {
             Some(chain) => {
@@ -176,7 +178,8 @@ impl Shadow {
         if let Some(lender) = self.chain.last_mut().and_then(|stack| stack.in_doubt.take()) {
             self.chain[lender + 1..].iter_mut().for_each(|stack| stack.may_be_absent = false);
         } else if let Some(stack) = self.chain.last_mut().filter(|stack| stack.may_be_absent) {
-            // A suspended stack can be borrowed too, so the stack stays `may_be_absent` as long as the call lasts.
+            // This stack seemed to be resumed, but the call may only be borrowing its free space. So record the call on a
+            // `Borrowed` stack of its own, and leave this one `may_be_absent`.
             let sp = std::mem::replace(&mut stack.sp, call.cfa);
             self.chain.push(suspended.new_stack(sp, Base::Borrowed));
         }
@@ -255,8 +258,8 @@ impl Shadow {
         self.settle_as_return(suspended);
         let in_chain = self.chain.iter().rposition(|stack| lands_on(stack, sp));
         let is_borrowed = self.chain.iter().any(|stack| stack.sp.wrapping_sub(sp) <= RESUME_SLACK);
-        // Code that ran at full speed may have left a stale part of one of the chain's stacks among the suspended.
-        // So if `sp` is on a stack of the chain, only a `Base::New` stack, carved from a frame, can be resumed.
+        // `suspended` may hold a stale part of one of the chain's stacks, left from when the thread ran at full speed. So if
+        // `sp` is on a stack of the chain, only a `Base::New` stack, which lies inside one of its frames, can be resumed.
         let is_resumed = |stack: &Stack| {
             let may_be = stack.base == Base::New || !(in_chain.is_some() || is_borrowed);
             may_be && sp.abs_diff(stack.sp) <= RESUME_SLACK && is_intact(stack, sp, memory)
@@ -309,11 +312,11 @@ impl Shadow {
     }
 }
 
-/// Whether `sp` is at one of a stack's frames, and not deep inside a frame, where another stack could be carved.
+/// Whether a return, `longjmp` or exception on `stack` could put rsp at `sp`. Deep inside a frame may lie another stack.
 fn lands_on(stack: &Stack, sp: u64) -> bool {
-    // An exception can land in frames that we never saw.
+    // If the stack's outer calls were not recorded, an exception can land somewhat above the highest rsp seen.
     let top = if stack.base == Base::Unseen { stack.top.saturating_add(LANDING_SLACK) } else { stack.top };
-    // libgcc lands on the slot of the return address.
+    // Measure from each call's return address slot, 8 bytes below its CFA, since libgcc's unwinder puts rsp there.
     let mut frames = stack.calls.iter().map(|call| call.cfa.wrapping_sub(8)).chain([stack.sp]);
     (stack.sp..=top).contains(&sp) && frames.any(|frame| sp.wrapping_sub(frame) <= LANDING_SLACK)
 }
@@ -321,7 +324,7 @@ fn lands_on(stack: &Stack, sp: u64) -> bool {
 /// Whether the innermost call above `sp` still has its return address. If not, the memory has been reused.
 fn is_intact(stack: &Stack, sp: u64, memory: &mut impl Memory) -> bool {
     let Some(call) = stack.calls.iter().rfind(|call| call.cfa > sp) else { return false };
-    // The return address is below the CFA, or among the first words that a call by jump has pushed.
+    // The return address is just below the CFA or, if a jump made the call, among the first words that the callee pushed.
     let mut slots = (1..=8).map(|word| call.cfa.wrapping_sub(8 * word)).take_while(|&at| at >= stack.sp);
     slots.any(|at| memory.read_word(at) == Some(call.return_address))
 }

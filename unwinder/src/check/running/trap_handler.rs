@@ -1,4 +1,4 @@
-//! Keeps the program's own handler of `SIGTRAP`.
+//! Keeps our stepping from removing the program's own handler of `SIGTRAP`.
 //!
 //! If one of our steps or breakpoints traps while the signal is blocked, as it is inside that very handler, the kernel
 //! resets the handler, for all threads. So the signal is unblocked at the start of a handler. For the other cases we
@@ -13,8 +13,8 @@ use crate::target::ptrace;
 use crate::walk::Registers;
 use crate::x86::register::{RAX, RDI, RSI};
 
-/// A program that sets no handler in this many system calls is no longer stopped at them. Such stops are slow, and
-/// programs set their handlers early.
+/// After this many system calls with no `SIGTRAP` handler set, we no longer stop the program at system calls to look
+/// for one. Such stops are slow, and programs set their handlers early.
 const WATCHED_CALLS: u32 = 10_000;
 
 #[derive(Default)]
