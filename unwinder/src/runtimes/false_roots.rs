@@ -12,7 +12,7 @@ use crate::cfi::{Amendments, Function};
 use crate::elf::Elf;
 
 const SYSCALL: &[u8] = &[0x0f, 0x05];
-/// The child's part of `clone` has CFI of its own, which starts this soon after the system call.
+/// In `clone`, the new thread's code has a CFI entry of its own, which starts at most this many bytes after the `syscall`.
 const AFTER_CLONE: u64 = 32;
 /// `xor ebp, ebp; mov r9, rdx; pop rsi`, with which `_start` begins.
 const PROGRAM_START: &[u8] = &[0x31, 0xed, 0x49, 0x89, 0xd1, 0x5e];

@@ -53,9 +53,9 @@ struct Layout {
     rsp: u8,
     /// The offset of the pc. `None` if the switch is a call, which leaves the pc on the stack.
     pc: Option<u8>,
-    /// While the stack runs, the resumer's context. While the stack is suspended, the innermost context of its chain.
+    /// The offset of a pointer to a context: while this stack runs, its resumer's; while suspended, its chain's innermost.
     parent: u8,
-    /// The context that this one has resumed.
+    /// The offset of a pointer to the context that this one has resumed.
     child: u8,
 }
 
@@ -66,7 +66,7 @@ const INLINE: Layout =
     Layout { saved: [0, 8, 32, 40, 48, 56], rsp: 24, pc: Some(16), parent: 64, child: 104 };
 
 impl Layout {
-    /// The offset of a count that is zero once the generator has yielded, and before it has started.
+    /// The offset of a count in the context, which is zero while the generator waits at a yield or has yet to start.
     const RESUMPTIONS: u8 = 112;
     const BEGIN: u8 = 144;
     const END: u8 = 152;
@@ -164,8 +164,8 @@ impl Amendments for Version {
             else {
                 continue;
             };
-            // The context being left is saved at rdi. Only the first byte of the final jump is patched, since a
-            // suspended stack is looked up by the jump's last byte.
+            // The context being left is saved at rdi. Patch only the first byte of the final jump: a suspended stack is
+            // looked up at its pc minus 1, the jump's last byte, and needs the compiler's row there.
             function.patch(start + load as u64 + 1..start + end as u64 + 1, |_| INLINE.row_from_context(RDI));
             function.patch(start + end as u64 + 4..start + end as u64 + 5, |_| INLINE.row_from_context(RSI));
         }
@@ -205,7 +205,7 @@ fn find_stacks(cx: &mut Context<'_>, layout: Layout, bootstrap: u64) -> Search {
     let anonymous: Vec<Range<u64>> =
         cx.data().into_iter().filter(|mapping| mapping.inode == 0).map(|mapping| mapping.range).collect();
     let starts = anonymous.iter().map(|range| range.start..range.end.min(range.start + 2 * PAGE)).collect();
-    // Stacks with no guard between them share a mapping.
+    // On finding a sentinel keep the whole mapping, since stacks with no guard between them share one.
     let add_mapping = move |address: u64, page: &[u8], stacks: &mut Vec<Range<u64>>| {
         if SENTINELS.contains(&word_at(page, 0)) {
             let mapping = holding(&anonymous, |range| range, address);
@@ -233,7 +233,7 @@ fn add_candidates(address: u64, page: &[u8], candidates: &mut Vec<u64>) {
     candidates.extend(contexts.filter(|&(context, end)| is_near(end, context)).map(|(context, _)| context));
 }
 
-/// Whether `end` is just far enough below `context` to leave room for a closure.
+/// Whether `end` could be the `end` field of `context`: below it by a distance that a closure could fill.
 fn is_near(end: u64, context: u64) -> bool {
     (16..=64 << 10).contains(&context.wrapping_sub(end))
 }
@@ -245,7 +245,7 @@ fn suspended(cx: &mut Context<'_>, layout: Layout, bootstrap: u64, address: u64)
     let innermost = SavedContext::read(&mut cx.memory, layout, context.field(layout.parent))?;
     let registers = innermost.registers(layout, &mut cx.memory)?;
     let is_running = cx.runs_on(context.stack()) || cx.runs_on(innermost.stack());
-    // `may` keeps a pool of stacks that have yet to start.
+    // Leave out stacks that have yet to start, of which `may` keeps a pool.
     let has_started = registers.pc() != bootstrap && innermost.stack().contains(&registers.sp());
     let return_slot = context.stack().end - 8;
     let word = |at: u64, of: &SavedContext, offset: u8| (at.wrapping_add(offset.into()), of.field(offset));
@@ -262,7 +262,7 @@ fn suspended(cx: &mut Context<'_>, layout: Layout, bootstrap: u64, address: u64)
     })
 }
 
-/// The context of a generator's stack. A thread has a context too, which is ignored.
+/// A copy of the bytes of a generator's context. The crate gives each thread a context too, which `read` rejects.
 struct SavedContext([u8; Layout::SIZE]);
 
 impl SavedContext {
@@ -303,7 +303,7 @@ mod tests {
 
     const BOOTSTRAP_PC: u64 = 0x4000;
 
-    /// Lays out a stack at `begin`, whose context is at `pc`. Returns the rsp.
+    /// Lays out a stack at `begin`, whose context has saved `pc`. Returns the saved rsp.
     fn add_stack(pages: &mut Pages, begin: u64, pc: u64, resumptions: u64) -> u64 {
         let (context, end, sp) = (begin + 0xe00, begin + 0xd00, begin + 0x800);
         pages.put(begin, &[SENTINELS[0]]);

@@ -15,7 +15,7 @@ use crate::target::module_file::ModuleFile;
 #[derive(Clone, Copy)]
 struct Known {
     is_in: fn(&ModuleFile) -> bool,
-    /// The file has the runtime even if the program does not use it, so warn only if the process has an epoll.
+    /// Warn only if the process has an epoll descriptor, since the file has the runtime even when the program does not use it.
     needs_epoll: bool,
     tasks: &'static str,
     remedy: &'static str,
@@ -129,7 +129,7 @@ impl Runtime for Known {
 }
 
 fn has_epoll(tid: u32) -> bool {
-    /// How many descriptors are checked. An event loop is made early, so its descriptor is low.
+    /// How many file descriptors are checked for an epoll. An event loop is made early, so its descriptor is low.
     const SEARCHED: usize = 256;
     let entries = fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().take(SEARCHED);
     let mut links = entries.flat_map(|entry| fs::read_link(entry?.path()));

@@ -17,7 +17,7 @@ use crate::target::source::{PAGE, holding};
 pub(super) enum Life {
     /// Freed, below a thread's rsp, or past the end of a vector.
     Dead,
-    /// Before the head of what may be a `VecDeque`. In use only if that is really a `Vec` followed by a small number.
+    /// In a vector's buffer, before what may be a `VecDeque`'s head. The word is in use only if the vector is really a `Vec`.
     BeforeHead,
     /// In a stack frame, where a value that has been moved out leaves a copy.
     Frame,
@@ -31,7 +31,7 @@ pub(super) struct Vector {
     address: u64,
     words: [u64; 4],
     element: u64,
-    /// Read as a `VecDeque`, the words cover a coroutine that they would not cover as a `Vec`.
+    /// Whether this may be a `VecDeque`: read as one, it holds an address of interest just past what a `Vec` would hold.
     may_be_queue: bool,
 }
 
@@ -64,7 +64,7 @@ impl Vector {
     }
 }
 
-/// What is known of the memory around some addresses.
+/// What is known of the heap and stacks around some addresses, from which each address gets its [`Life`].
 pub(super) struct Liveness {
     /// The addresses of interest, sorted.
     addresses: Vec<u64>,
@@ -135,7 +135,7 @@ impl Liveness {
         holding(&self.chunks, |chunk| &chunk.contents, address)
     }
 
-    /// The vector by which the element at `address` is most surely in use.
+    /// Of the vectors whose buffer holds `address`, the one that gives the element there the highest [`Life`].
     pub fn vector_at(&self, address: u64) -> Option<Vector> {
         let all = self.vectors.get(&self.buffer_at(address)?)?;
         all.iter().copied().max_by_key(|vector| vector.life_at(address))

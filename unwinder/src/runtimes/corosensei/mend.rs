@@ -46,11 +46,11 @@ enum StackState {
     Pushed(i32),
     /// The registers that are still to be popped.
     Popping(&'static [u8]),
-    /// rsp is at the parent's pc.
+    /// rsp points to the saved pc of the parent (the resumer), on the parent's stack.
     AtParentPc,
-    /// rsp is at the parent's rbp.
+    /// rsp points to the parent's saved rbp, one word below the parent's pc.
     AtParentRbp,
-    /// rsi is at the parent link.
+    /// rsi points to the parent link: the word on the coroutine's stack that holds the address of the parent's saved rbp.
     Linked,
 }
 
@@ -120,16 +120,16 @@ impl StackState {
 pub(super) fn mend(function: &mut Function, code: &[u8]) {
     let start = function.range().start;
     if code.starts_with(START) {
-        // Drop the signal-frame mark, so that the parent is looked up at its `call`, and not at the `pop rbx` after it.
+        // Clear the signal-frame mark, so that the parent is looked up at its pc minus 1: in its `call`, not at `pop rbx`.
         function.patch(function.range(), |row| Row { kind: Kind::Call, role: Role::Base, ..row });
     }
     for (sequence, gaps) in GAPS {
         for at in memchr::memmem::find_iter(code, sequence) {
             let address = start + at as u64;
-            // A compiler's CFI would have a row for the first push or pop.
+            // Mend only inline assembly: in the compiler's own code, a new row would start after the first push or pop.
             let is_undescribed = function.starts.binary_search(&(address + 1)).is_err();
             if is_undescribed && (sequence != FINISH || ends_in_load_of_rsp(&code[..at])) {
-                // Patch only each instruction's first byte, so that a return address still finds the compiler's row.
+                // Patch only each instruction's first byte: a return address minus 1 must still find the compiler's row.
                 gaps.iter().for_each(|&(offset, state)| {
                     function.patch(address + offset..address + offset + 1, |row| state.mend(row))
                 });

@@ -27,7 +27,7 @@ use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
 use crate::target::source::Source;
 
-/// The offset from `START` of the entry function's apparent return address.
+/// The offset from `START` of the address that a coroutine's first function has on its stack as its return address.
 const BASE_PC: u64 = 30;
 /// The offset in `SUSPEND` at which a coroutine is resumed.
 const RESUME_PC: u64 = 18;
@@ -50,7 +50,7 @@ impl Family for Corosensei {
     }
 }
 
-/// Whether a module has the paths that corosensei's panics name.
+/// Whether a module has corosensei's source paths, which its panic messages leave in the binary.
 fn has_source_paths(module: &ModuleFile) -> bool {
     // Spelled out, these paths would make our own binary look like corosensei.
     let [name, file] = [":corosensei", ":src:coroutine.rs"].map(|part| part.replace(':', "/").into_bytes());

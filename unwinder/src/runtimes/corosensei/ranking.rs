@@ -1,4 +1,4 @@
-//! Chooses one context for each stack, and says when that choice is in doubt.
+//! Chooses the current context (set of saved registers) among those found on each stack, and says when that is in doubt.
 
 use foldhash::HashMap;
 
@@ -9,9 +9,9 @@ use crate::model::Cause;
 /// How surely a context is its stack's current one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
-    /// The liveness of the memory that holds the best copy of the context's owner.
+    /// How surely the best copy of the `Coroutine` value that points to this context is in live memory.
     pub life: Life,
-    /// No later call has left its return address where the context has rbp.
+    /// The saved rbp is not a code address. If it were, a later call would have written its return address over the context.
     pub is_intact: bool,
 }
 
@@ -24,9 +24,10 @@ struct Choice {
 pub(super) struct Ranking {
     /// The best context so far for each stack, by `root_sp`.
     best: HashMap<u64, Choice>,
-    /// The `root_sp` and the rsp of each context that a thread has among its live values.
+    /// The `root_sp` and rsp of each context whose address a busy thread holds, so that its `Coroutine` may be in mid-move.
     being_moved: Vec<(u64, u64)>,
-    /// A busy thread may have raised a queue's length before filling the new slot, so an old copy can look current.
+    /// Whether a thread is outside a system call. If so, it may have lengthened a queue and not yet filled the new slot,
+    /// so that an old copy of a `Coroutine` in that slot looks current.
     has_busy_thread: bool,
 }
 
@@ -52,8 +53,8 @@ impl Ranking {
         }
     }
 
-    /// Returns the chosen contexts and the warnings. `ended` has, by `initial_stack_ptr`, the liveness of the best
-    /// copy of each stack's owner that says the coroutine has finished.
+    /// Returns the chosen contexts and the warnings. For each stack, by `initial_stack_ptr`, `ended` says how surely
+    /// memory has a live `Coroutine` that is marked as finished. A context that is less surely live than that is dropped.
     pub fn finish(mut self, ended: &HashMap<u64, Life>, is_running: bool) -> (Vec<Suspended>, Observations) {
         for (root_sp, sp) in self.being_moved {
             if let Some(best) = self.best.get_mut(&root_sp) {
@@ -95,7 +96,7 @@ mod tests {
     use crate::fibers::Stack;
     use crate::walk::Registers;
 
-    /// The rsp that is chosen among contexts of one stack, and the causes of the warnings.
+    /// Ranks `offers`, each an (rsp, life, is_intact) on one stack. Returns the chosen rsp and the causes of the warnings.
     fn choice(offers: &[(u64, Life, bool)], ended: Life, has_busy_thread: bool) -> (Option<u64>, Vec<Cause>) {
         let mut ranking = Ranking::new(has_busy_thread);
         for &(sp, life, is_intact) in offers {

@@ -59,15 +59,15 @@ struct Candidates {
     whole: HashMap<u64, Vec<(u64, u64)>>,
 }
 
-/// The best copies of `Coroutine` values.
+/// For each context and stack, what the most surely live copy of its `Coroutine` value says.
 #[derive(Default)]
 struct Copies {
     /// By `stack_ptr`: the best copy's liveness, and its `initial_stack_ptr`. The compiler may split a local
     /// that is never dropped into pieces, and then `initial_stack_ptr` is `None`.
     suspended: HashMap<u64, (Life, Option<u64>)>,
-    /// By `initial_stack_ptr`, for each stack with a whole copy: the liveness of the best copy whose `stack_ptr` is null.
+    /// By `initial_stack_ptr`: the liveness of the best finished copy (null `stack_ptr`), or `Dead` if the stack has none.
     ended: HashMap<u64, Life>,
-    /// By `stack_ptr`: the field's address in the best copy, and that copy's vector. Only for a running process.
+    /// By `stack_ptr`: that field's address in the best copy, and any vector that holds the copy. Only for a running process.
     owners: HashMap<u64, (u64, Option<Vector>)>,
     /// Every value that `stack_ptr` can have.
     contexts: HashSet<u64>,
@@ -86,7 +86,8 @@ impl Candidates {
         let (to_bases, to_suspensions): (Vec<_>, Vec<_>) =
             pointers.into_iter().partition(|(_, value)| bases.contains(value));
         let initial_at: HashMap<u64, u64> = to_bases.iter().copied().collect();
-        // rustc picks the order of fields. Of the words near `stack_ptr`, `initial_stack_ptr` points into the same stack.
+        // rustc picks the order of fields, so infer the distance from `stack_ptr` to `initial_stack_ptr`: the distance
+        // at which the most pairs of words point into one stack.
         let fits = |distance: &i64| {
             let gaps = to_suspensions
                 .iter()
@@ -116,7 +117,7 @@ impl Candidates {
         Self { liveness, suspensions, to_suspensions, whole }
     }
 
-    /// The starts of the allocations that hold copies which disagree, or any copies if the process is running.
+    /// The heap buffers that hold copies which disagree on a stack's `stack_ptr`; in a running process, those with any copy.
     fn disputed_buffers(&self, is_running: bool) -> HashSet<u64> {
         let disagree = |copies: &[(u64, u64)]| copies.iter().any(|&(_, sp)| sp != copies[0].1);
         let in_dispute = self.whole.values().filter(|copies| is_running || disagree(copies));
@@ -158,7 +159,7 @@ impl Copies {
         let Self { owners, contexts, .. } = self;
         let base_above = move |context: u64| bases.partition_point(|&base| base <= context);
         let check: Check = Box::new(move |memory, fingerprint, _, live_values| {
-            // While the owner is being moved, an old copy of it can look current.
+            // If a thread holds another context of this stack, the `Coroutine` may be in mid-move, and our copy stale.
             let is_rival = |&it: &u64| {
                 it != fingerprint.context
                     && contexts.contains(&it)
@@ -175,7 +176,7 @@ impl Copies {
         Search::done(Found { suspended, check: Some(check), ..Found::default() }).with(seen)
     }
 
-    /// Offers every context that leads to the base of a stack which no thread is on.
+    /// Ranks every context from which a walk reaches a coroutine's base, leaving out stacks that a thread is on.
     fn rank(&self, cx: &mut Context<'_>, base_pc: u64) -> Ranking {
         let mut live: Vec<(u64, Life, Option<u64>)> =
             self.suspended.iter().map(|(&sp, &(life, initial))| (sp, life, initial)).collect();
@@ -190,7 +191,7 @@ impl Copies {
             cx.memory.prefetch(ranges);
             for &(sp, life, initial) in batch {
                 let Some([pc, rbx, rbp]) = cx.memory.read_words(sp) else { continue };
-                // As it was just before the switch, where the CFI holds.
+                // Rebuild the registers as they were at the start of `SUSPEND`, where the compiler's CFI is still right.
                 let mut registers = Registers::interrupted(pc.wrapping_sub(RESUME_PC), sp + 24);
                 registers.set(RBX, rbx);
                 registers.set(RBP, rbp);
@@ -228,7 +229,8 @@ impl Copies {
     }
 }
 
-/// The address of the parent link, which is above a closure of unknown size, and just below the entry function's address.
+/// Where the stack keeps its link to its parent. The link lies above a closure of unknown size, so it is found by
+/// the word just above it, which is the entry function's address.
 fn parent_link(cx: &mut Context<'_>, root_sp: u64, frames: &[Frame]) -> Option<u64> {
     let entry = frames[frames.iter().position(|frame| frame.sp == root_sp)?.checked_sub(1)?].instruction();
     let (table, bias) = cx.modules.find(entry)?;

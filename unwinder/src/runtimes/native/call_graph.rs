@@ -17,13 +17,13 @@ use crate::x86::{self, Effects, Flow, Worklist};
 
 /// A chain of tail calls through more functions than this is assumed to lead anywhere.
 const MAX_TAIL_CALLS: usize = 32;
-/// How many instructions are followed from one address.
+/// The most instructions that one query follows before it gives up.
 const MAX_FOLLOWED: usize = 4096;
 
 /// Where a call or a jump goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Call {
-    /// To this function, by way of any stub of the PLT.
+    /// To the function at this address. A call through the PLT is resolved to its destination where that is known.
     Direct(u64),
     /// Through a function pointer, so the callee is unknown.
     Indirect,
@@ -50,7 +50,7 @@ pub(super) struct CallGraph<'a> {
     fits: HashMap<(u64, u64), bool>,
     /// Where a jump through a word of memory goes, by the word's address.
     slots: HashMap<u64, Call>,
-    /// How each file calls `abort`, by the file's identity.
+    /// By the file's identity: the addresses and GOT slots through which that file calls `abort`.
     aborts: HashMap<u64, Callee>,
 }
 
@@ -145,7 +145,7 @@ impl<'a> CallGraph<'a> {
             return fits;
         }
         let fits = match self.call_before(return_address) {
-            // An exception leads to a cold part with no jump.
+            // Accept any function's cold part too: an exception can enter one with no jump that `jumps` could find.
             Some(Call::Direct(target)) => {
                 self.jumps(target, callee) != Some(false) || self.is_in_cold_part(callee)
             }
@@ -176,7 +176,7 @@ impl<'a> CallGraph<'a> {
         let (mut seen, mut next, mut outcome) = (vec![from], 0, Some(false));
         while let Some(&address) = seen.get(next) {
             next += 1;
-            // A slot of the GOT that still leads into the PLT has never been jumped through.
+            // Skip a PLT stub: we get here only by a GOT slot that is still unresolved, so this jump has never been taken.
             if self.image(address).is_some_and(|it| it.table.stub(address.wrapping_sub(it.bias)).is_some()) {
                 continue;
             }
@@ -274,7 +274,7 @@ impl<'a> CallGraph<'a> {
         all
     }
 
-    /// Whether the code can get from one return address to the call before another.
+    /// Whether the code can run from the return address `from` to the call that returns to `to`.
     pub fn reaches(&mut self, from: u64, to: u64) -> bool {
         let mut is_reached = false;
         self.follow(from, |next| {

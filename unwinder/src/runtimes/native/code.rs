@@ -22,7 +22,7 @@ pub(super) fn has_bytes_at(elf: &Elf, address: u64, bytes: &[u8]) -> bool {
     elf.loaded_from(address).is_some_and(|rest| rest.bytes.starts_with(bytes))
 }
 
-/// The start of `prefix` if that ends at `address`, or else `address`.
+/// Steps back over `prefix`: returns where it starts if those bytes come just before `address`, or else `address`.
 pub(super) fn back_over(elf: &Elf, address: u64, prefix: &[u8]) -> u64 {
     let start = address.wrapping_sub(prefix.len() as u64);
     if has_bytes_at(elf, start, prefix) { start } else { address }
@@ -44,7 +44,7 @@ pub(super) fn direct_calls(elf: &Elf, wanted: impl Fn(u64) -> bool) -> Vec<u64> 
 
 /// The jump that the code at `address` starts with, as a stub of the PLT does.
 pub(super) fn first_jump(elf: &Elf, address: u64) -> Option<Instruction> {
-    // mold's stubs load the symbol's number first.
+    // Skip what may precede the jump: `endbr64`, and the load of the symbol's number in the mold linker's PLT stubs.
     let is_preamble = |it: &Instruction| {
         it.mnemonic() == Mnemonic::Endbr64
             || it.code() == iced_x86::Code::Mov_r32_imm32 && it.op0_register() == iced_x86::Register::R11D

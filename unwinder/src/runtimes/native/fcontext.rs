@@ -33,7 +33,7 @@ use crate::target::module_file::ModuleFile;
 use crate::target::source::Source;
 use crate::x86::register::RSP;
 
-/// `xor rdi, rdi; call`, which is followed by `hlt`. No compiler clears a register in that form.
+/// `xor rdi, rdi; call`, which with a `hlt` after it is the `finish` stub. Compilers emit `xor edi, edi`, so this is rare.
 const FINISH: &[u8] = &[0x48, 0x31, 0xff, 0xe8];
 const HALT: &[u8] = &[0xf4];
 /// `push rbp; jmp rbx`, where a fiber starts. This code comes just before `finish`.
@@ -112,7 +112,8 @@ struct File {
 }
 
 impl File {
-    /// The byte before the first address that a new stack returns to.
+    /// Where our rows for a fiber's base start: one byte before the trampoline, or before `finish` if there is no trampoline.
+    /// Both serve as return addresses, and a caller's row is looked up at the return address minus 1.
     fn stub_start(&self, finish: u64) -> u64 {
         match code::back_over(&self.elf, finish, TRAMPOLINE) {
             start if start == finish => finish.wrapping_sub(1),
@@ -120,8 +121,8 @@ impl File {
         }
     }
 
-    /// The unwind program from a fiber's base to its parent. With `is_shared`, the program's row also covers
-    /// the `ret` of `make_fcontext`.
+    /// The unwind program from a fiber's base to its parent. `is_shared` is for the byte before the trampoline, which is
+    /// also the `ret` of `make_fcontext`: there the program first tells the two apart by rsp's alignment.
     fn unwind_program(&self, is_shared: bool) -> &'static UnwindProgram {
         let mut program = Builder::default();
         if is_shared {
@@ -164,7 +165,7 @@ impl Amendments for File {
             program: Some(self.unwind_program(is_shared)),
             ..Row::from_chain(RSP, &[above])
         };
-        // The entry function's caller is looked up at `finish - 1`, the last byte of the trampoline's jump.
+        // A row is looked up at the return address minus 1, so the base's is at `finish - 1`, in the trampoline's jump.
         let [before, first, jump, last] =
             [start, start.wrapping_add(1), finish.wrapping_sub(2), finish.wrapping_sub(1)];
         let rows = [

@@ -28,7 +28,7 @@ struct Host {
     unknown: &'static str,
     /// An exported symbol that identifies the host.
     symbol: &'static str,
-    /// How many indirect calls the stack of a finished fiber has.
+    /// How many frames of a finished fiber are in an indirect call. A fiber with more is still in its body.
     indirect_calls_when_idle: usize,
 }
 
@@ -56,7 +56,7 @@ impl Family for Libcoro {
         let elf = &file.elf;
         let host = HOSTS.iter().find(|host| code::exports(elf, host.symbol));
         let Some(switch) = code::search(elf, EXCHANGE).find_map(|at| Switch::around(elf, at)) else {
-            // Ruby and Tarantool can both be built to use ucontext.
+            // The switch is missing. Warn only if this is Ruby or Tarantool, and was not built to use ucontext instead.
             let host = host.filter(|_| !code::imports(elf, "swapcontext"))?;
             return Some(unlisted::runtime(host.unknown));
         };
@@ -86,7 +86,8 @@ struct File {
 }
 
 impl Amendments for File {
-    /// Ruby gives its entry function a null return address. The function's only other sign is that it never returns.
+    /// Ends walks at the null return address that Ruby gives a fiber's entry function. That function is known only by never
+    /// returning, so every function that never pops its frame gets the check.
     fn mend(&self, function: &mut Function, _: &[u8]) {
         function.add_program_if_frame_is_never_popped(self.unwind_program);
     }

@@ -8,7 +8,7 @@ use crate::fibers::{Context, ThreadStack};
 use crate::target::malloc;
 use crate::target::source::holding;
 
-/// How far a stack is taken to reach, below a frame that is known to be on it.
+/// How many bytes a thread's stack is assumed to extend beyond a frame that is known to be on it.
 const STACK_REACH: u64 = 256 << 10;
 const RED_ZONE: u64 = 128;
 const HEAP_RETRIES: usize = 16;
@@ -17,8 +17,8 @@ const HEAP_RETRIES: usize = 16;
 pub(super) enum Life {
     /// Freed, or below a thread's rsp.
     Dead,
-    /// In a frame of the very fiber whose context is being ranked. Asio keeps its owners there, and unwinding
-    /// leaves copies.
+    /// In a frame of the very fiber whose context is being ranked. This is weak evidence: Asio keeps its live pointer to
+    /// the context there, but unwinding leaves stale copies there too.
     InOwnFrame,
     /// On a stack or in a register, where old copies stay.
     Passing,
@@ -44,7 +44,8 @@ impl Liveness {
             let start = mapping.start.max(lowest.saturating_sub(STACK_REACH));
             Some((start..root, lowest.saturating_sub(RED_ZONE)))
         };
-        // A walk that was cut short may have ended on a fiber's stack, with other fibers' stacks just below.
+        // The rsp of a thread's outermost frame, if that is on the thread's own stack. A walk that was cut short may have
+        // ended on a fiber's stack instead, and the other fibers' stacks just below must not be taken for dead.
         let end_on_own_stack = |ThreadStack { top, frames, .. }: &ThreadStack| {
             let last = frames.last().filter(|last| !last.boundary)?;
             let mapping = holding(&mappings, |mapping| &mapping.range, last.sp)?;
@@ -57,7 +58,7 @@ impl Liveness {
         let mut stacks: Vec<(Range<u64>, u64)> =
             cx.threads.iter().filter_map(end_on_own_stack).filter_map(own_stack).collect();
         stacks.sort_unstable_by_key(|(stack, _)| stack.end);
-        // The heap of a running process can change under a walk, and can have grown.
+        // In a running process, retry with fresh mappings: the heap can change or grow while its chunks are being read.
         let again = || malloc::freed(cx.source, &cx.source.mappings().ok()?);
         let retries = if cx.is_running { HEAP_RETRIES } else { 0 };
         let freed = || malloc::freed(cx.source, &mappings).or_else(|| (0..retries).find_map(|_| again()));
@@ -76,7 +77,7 @@ impl Liveness {
         }
     }
 
-    /// The nearest base within `reach` above `address`.
+    /// The nearest base of a fiber's stack that is at most `reach` bytes above `address`.
     pub fn base_above(&self, address: u64, reach: u64) -> Option<u64> {
         let base = self.bases.get(self.bases.partition_point(|&base| base <= address));
         base.copied().filter(|base| base - address <= reach)
@@ -94,7 +95,7 @@ impl Liveness {
         let is_static = allocators.peek().is_none();
         let other = match is_static {
             true => images().next().filter(|(_, image)| !code::has_text(&image.elf, IN_GLIBC_MALLOC)),
-            // The loader has a `malloc` of its own, up to glibc 2.31.
+            // Look for an allocator other than glibc's. Skip the loader, which has a `malloc` of its own up to glibc 2.31.
             false => allocators.find(|(module, image)| {
                 !module.name.starts_with("ld-") && !code::exports(&image.elf, "gnu_get_libc_version")
             }),

@@ -23,8 +23,8 @@ pub(super) enum Saved<'a> {
 impl Saved<'_> {
     /// Whether the call before `return_address` can have saved such a context.
     ///
-    /// A context with control words is distinctive enough to allow for an indirect call. Without them, the call
-    /// is the only evidence, and must be known to reach a switch.
+    /// If the context has floating-point control words, they are evidence enough to accept a call whose target is unknown.
+    /// Without them, the call is the only evidence, and must be known to reach a switch.
     pub fn is_made_at(self, graph: &mut CallGraph<'_>, return_address: u64) -> Fit {
         let Self::OnStack { layout, switches } = self else { return Fit::Sure };
         let otherwise = if layout.control.is_some() { Fit::Possible } else { Fit::Impossible };
@@ -43,11 +43,11 @@ impl Saved<'_> {
     }
 }
 
-/// How well the calls of a walk fit its context.
+/// How surely the call before a context's return address leads to a switch, which would show that the context is real.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fit {
     Impossible,
-    /// The call may lead to a switch. But an old context's control words can survive below a later return address.
+    /// The call's target is unknown. The context may be false: old control words can survive below a newer return address.
     Possible,
     Sure,
 }
@@ -63,17 +63,17 @@ pub(super) trait Method: 'static {
 
     fn saved(&self) -> Saved<'_>;
 
-    /// The address that every entry function returns to. If `None`, a base is where the return address is
-    /// zero or undefined.
+    /// The address that every fiber's entry function returns to, which marks a stack's base. If `None`, a base is where
+    /// the return address is zero or undefined.
     fn stub(&self) -> Option<u64>;
 
-    /// Whether a stack or its owner can be freed and still look suspended. If not, malloc's heaps are walked only
-    /// when some fiber's state turns out to be unknown.
+    /// Whether malloc's heaps must be walked to find freed memory, because a freed fiber can still look suspended.
+    /// If not, they are walked only when some fiber's state turns out to be unknown.
     fn needs_heap(&self) -> bool {
         true
     }
 
-    /// The address of the context that `word`, at `address`, would be part of. Called for every word searched.
+    /// If `word`, found at `address`, looks like a field of a context, that context's address. Called for every word searched.
     fn context_at(&self, address: u64, word: u64) -> Option<u64>;
 
     /// The registers saved in `context`. `None` if it turns out not to be a context.
@@ -115,7 +115,7 @@ pub(super) enum State {
 /// Where a runtime's contexts and stacks can be.
 pub(super) enum Places {
     Anywhere,
-    /// Only in these ranges. Other memory is read only to find the owners of the contexts found here.
+    /// Only in these ranges. Other memory is read only to find pointers to the contexts found here.
     Only(Vec<Range<u64>>),
 }
 
@@ -124,7 +124,7 @@ impl Places {
     /// stacks are included.
     pub fn guarded(cx: &mut Context<'_>) -> Vec<Range<u64>> {
         let (mappings, is_core) = (cx.mappings(), cx.source.tid().is_none());
-        // gcore leaves the guards out.
+        // In a core any mapping may be guarded, since gcore leaves the guards out.
         let is_guarded = |&(below, stack): &(&Mapping, &Mapping)| {
             is_core
                 || stack.path.as_os_str() == "[stack]"

@@ -6,12 +6,12 @@
 use crate::cfi::program::{Builder, Is, Label, Outcome, UnwindProgram, Value, Variable};
 use crate::x86::register::{RAX, RDI, RSP};
 
-/// A context starts with MXCSR and the x87 control word. The mask selects their reserved bits, and the bits that
-/// disable the inexact-result exception, which no real program enables.
+/// A context starts with MXCSR and the x87 control word, and is recognised by `word & CONTROL_MASK == CONTROL_BITS`. The mask
+/// selects bits that do not vary: the reserved ones, and those that disable the inexact-result exception, as programs do.
 pub(super) const CONTROL_MASK: u64 = 0x0000_e0e0_ffff_1000;
 pub(super) const CONTROL_BITS: u64 = 0x0000_0060_0000_1000;
 
-/// How far below rsp a stack's own context can be, at the end of a switch.
+/// A margin below rsp that still counts as the fiber's own stack: at the end of a switch, its just-popped context is there.
 const BELOW_RSP: i64 = 256;
 const RED_ZONE: i64 = 128;
 
@@ -19,7 +19,7 @@ const RED_ZONE: i64 = 128;
 #[derive(Clone, Copy)]
 pub(super) struct Exits {
     pub base: Variable,
-    /// How many bytes of the fiber's own stack is in use.
+    /// How many bytes below `base` count as the fiber's own stack: those in use, plus [`BELOW_RSP`].
     depth: Variable,
     link: Variable,
     is_guess: Variable,
@@ -59,7 +59,7 @@ impl Exits {
         });
     }
 
-    /// Tries rdi and rax as the link: around a switch, the link is the switch's argument or result.
+    /// Emits code that tries rdi and rax as the link (the resumer's context), which is a switch's argument and its result.
     pub fn try_registers(self, program: &mut Builder, exit: Label) {
         Self::if_innermost(program, |program, _| {
             for number in [RDI, RAX] {
@@ -69,7 +69,8 @@ impl Exits {
         });
     }
 
-    /// Tries a link that is not cleared when the fiber yields, and so is stale until the switch's result is stored.
+    /// Emits code that tries `value` as the link (the resumer's context), for a library that leaves the old link in place
+    /// on a yield. Just after a resumption `value` is thus stale, so a different context in rax is preferred, as a guess.
     pub fn try_lasting_link(self, program: &mut Builder, value: Variable) {
         Self::if_innermost(program, |program, is_stored| {
             let (result, differs) = (program.register(RAX), program.label());
@@ -83,7 +84,8 @@ impl Exits {
         self.try_link(program, value, self.certain);
     }
 
-    /// Guesses the link from `words`: a start, a stride and a count. With `near`, takes only contexts on `near`'s stack.
+    /// Emits a search of `words` (a start, a stride and a count) that guesses the first pointer to a context to be the link.
+    /// With `near`, takes only contexts on the same stack as that address.
     fn search(self, program: &mut Builder, words: (Value, i64, i64), near: Option<Variable>) {
         const SAME_STACK: i64 = 16 << 10;
         let (start, stride, count) = words;
@@ -99,8 +101,8 @@ impl Exits {
         });
     }
 
-    /// Guesses the link from the innermost frames. Unoptimised code passes both the link and a child's context through
-    /// small functions' variables. `first_link` tells the two apart, as long as the same stack always resumes the fiber.
+    /// Emits code that guesses the link from the innermost frames. Unoptimised code has both the link and a child's context
+    /// there. So contexts on the stack of `first_link`, the fiber's first resumer, are tried first: it often resumes again.
     pub fn search_innermost_frames(self, program: &mut Builder, first_link: Option<Variable>) {
         Self::if_innermost(program, |program, _| {
             let words = (Variable::LANDMARK_SP + -RED_ZONE, 8, 64);
@@ -116,13 +118,13 @@ impl Exits {
         self.search(program, (self.base + 80, 8, 16), None);
     }
 
-    /// Ends the unwind program. Falling through to here gives no parent; the two exits give the registers at the link.
+    /// Finishes the unwind program. Falling through gives no parent; `certain` and `guess` give the registers saved at `link`.
     pub fn build(self, mut program: Builder) -> &'static UnwindProgram {
         program.finish(Outcome::NoParent);
         program.place(self.guess);
         program.set(self.is_guess, 1);
         program.place(self.certain);
-        // A context has eight words or nine, and ends where the stack is aligned.
+        // Find the context's end, which is the resumer's rsp: 64 or 72 bytes above `link`, whichever is 16-aligned.
         let past = program.copy(self.link + 79);
         let sp = program.and(past, !15);
         let [pc, rbp, rbx, r15, r14, r13, r12] =

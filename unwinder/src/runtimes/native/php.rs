@@ -13,11 +13,11 @@ mod fiber {
     pub const KIND: i64 = 72;
     /// A pointer to the start and the size of the stack.
     pub const STACK: i64 = 96;
-    /// A pointer to the resumer's `zend_fiber_context`, which starts with the link.
+    /// A pointer to the resumer's `zend_fiber_context`, whose first word points to the resumer's saved registers.
     pub const CALLER: i64 = 168;
 }
 
-/// How many words below the base are searched for the `zend_fiber` pointer, which the script's caller has in its frame.
+/// How many words below a fiber's base are searched for its `zend_fiber` pointer, which the C code that runs the fiber keeps.
 const SEARCHED: i64 = 128;
 
 pub(super) fn owner(frame: &Frame) -> Option<Owner> {

@@ -17,7 +17,8 @@ pub(super) enum Verdict {
 /// Judges whether the fiber with `path` is idle, by comparison with `others`. Each path is the return addresses
 /// of one fiber, from the innermost to the entry function's.
 pub(super) fn judge(graph: &mut CallGraph<'_>, path: &[u64], others: &[Vec<u64>]) -> Verdict {
-    // With no frame, the entry function has tail-called the switch. Another fiber may show that this is the usual end.
+    // An empty path means that the entry function has tail-called the switch. The fiber has surely finished if another
+    // fiber's entry function is seen to end in a tail call.
     let Some(&innermost) = path.first() else {
         let mut entry_sites = others.iter().filter_map(|other| other.last());
         let is_usual = entry_sites.any(|&site| graph.has_tail_call(site.wrapping_sub(1)));
@@ -39,7 +40,7 @@ pub(super) fn judge(graph: &mut CallGraph<'_>, path: &[u64], others: &[Vec<u64>]
         let shared = path.iter().rev().zip(other.iter().rev()).take_while(|(a, b)| a == b).count();
         let [.., ours] = &path[..path.len() - shared] else { continue };
         let [inner @ .., theirs] = &other[..other.len() - shared] else { continue };
-        // Unoptimised, a `std::function` makes its indirect call one frame further in.
+        // Allow for an unoptimised `std::function`, which calls the body indirectly from one frame further in.
         let is_wrapped = inner.last().is_some_and(|&site| is_indirect(graph, site));
         match is_indirect(graph, *theirs) {
             true if graph.reaches(*theirs, *ours) => return Verdict::Idle,

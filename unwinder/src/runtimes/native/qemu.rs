@@ -24,7 +24,7 @@ mod coroutine {
     pub const CALLER: i64 = 0x10;
     pub const STACK_START: i64 = 0x58;
     pub const STACK_SIZE: i64 = 0x60;
-    /// The `jmp_buf` starts with the registers of `SAVED`, rsp and the pc. The last two and rbp are mangled.
+    /// The `jmp_buf`, which starts with the registers of `SAVED`, rsp and the pc. glibc mangles the last two and rbp.
     pub const REGISTERS: i64 = 0x68;
     pub const PC: i64 = REGISTERS + 56;
 }
@@ -34,7 +34,7 @@ const POINTER_GUARD: i64 = 0x30;
 const ROTATION: u32 = 17;
 /// How many words of the entry function's frame are searched for the coroutine.
 const FRAME_WORDS: i64 = 12;
-/// The most that the base is below the top of its stack.
+/// The greatest distance, in bytes, from a coroutine's base (its entry function's CFA) up to the top of its stack.
 const ABOVE_BASE: u64 = 64;
 const STACK_SIZE: u64 = 1 << 20;
 
@@ -58,7 +58,7 @@ struct Coroutines {
 }
 
 impl Amendments for Coroutines {
-    /// Nothing marks the entry function, except that it never returns.
+    /// Gives the unwind program to every function that never pops its frame, since nothing else marks the entry function.
     fn mend(&self, function: &mut Function, _: &[u8]) {
         function.add_program_if_frame_is_never_popped(self.unwind_program);
     }
@@ -87,7 +87,7 @@ fn program_to_caller() -> &'static UnwindProgram {
     let caller = program.load(own + coroutine::CALLER);
     program.set(parent, caller);
     program.jump_if(parent, Is::NotEqual, 0, has_parent);
-    // A coroutine forgets its caller before it yields. It and its caller were both last saved at the same pc.
+    // `caller` is cleared just before a yield. Guess it: a pointer in the innermost frames to a coroutine saved at our pc.
     let own_pc = program.load(own + coroutine::PC);
     program.set(is_guess, 1);
     program.search(Variable::LANDMARK_SP, 8, SWITCH_WORDS, |program, address, next| {
@@ -146,7 +146,7 @@ impl Method for Stacks {
         "QEMU"
     }
 
-    /// The top page of each stack. The kernel may have joined a stack to the mapping above, so two ends are tried.
+    /// The top page of each stack. A stack may have merged with the mapping above, so its usual size is tried as well.
     fn places(&self, cx: &mut Context<'_>) -> Places {
         let tops = Places::guarded(cx).into_iter().flat_map(|stack| {
             let usual_end = stack.end.min(stack.start.saturating_add(STACK_SIZE));
@@ -190,7 +190,7 @@ impl Method for Stacks {
         Some(registers)
     }
 
-    /// A coroutine has a body for exactly as long as its entry function is in its only indirect call.
+    /// A coroutine is suspended if its entry function is in its one indirect call, that of the body. Otherwise it is idle.
     fn state(&mut self, graph: &mut CallGraph<'_>, _: &mut Cache, fiber: &Candidate<'_>) -> State {
         let has_body = fiber.path.last().is_some_and(|&site| pool::is_indirect(graph, site));
         if has_body { State::Suspended } else { State::Unwanted }

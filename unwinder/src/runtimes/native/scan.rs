@@ -1,4 +1,4 @@
-//! The passes over memory, which find what may be contexts, the bases of stacks, and the owners of those contexts.
+//! The passes over memory, which find possible saved contexts, the bases of stacks, and the pointers to those contexts.
 
 use std::ops::Range;
 
@@ -12,7 +12,7 @@ use crate::fibers::{Context, Search};
 use crate::model::Cause;
 use crate::target::source::{Scan, searched_mappings, word_at, words};
 
-/// Up to this many pointers are kept, to spare a second pass for the owners among them.
+/// The most possible pointers to contexts that the first pass keeps. With more, a second pass finds the pointers instead.
 const MAX_POINTERS: usize = 2 << 20;
 
 /// What the passes have found. Each list is sorted.
@@ -96,7 +96,7 @@ impl Pointers {
 struct FirstPass<M> {
     method: M,
     sightings: Sightings,
-    /// The word by which each context was found.
+    /// For each of `sightings.contexts`, in order, the value of the word that made it look like a context.
     telltales: Vec<u64>,
     pointers: Option<Pointers>,
     then: fn(&mut Context<'_>, M, Sightings) -> Search,
@@ -114,7 +114,7 @@ impl<M: Method> Searcher for FirstPass<M> {
             let start = address + (index * BLOCK) as u64;
             let is_marked =
                 |(at, word): (u64, u64)| self.method.context_at(at, word).is_some() | (Some(word) == stub);
-            // With no branch, the compiler tests several words at once.
+            // Test the whole block first. `|` does not branch, so the compiler can test several words at once.
             if words(start, block).fold(false, |any, word| any | is_marked(word)) {
                 for (at, word) in words(start, block) {
                     if let Some(context) = self.method.context_at(at, word) {
@@ -142,8 +142,8 @@ impl<M: Method> Searcher for FirstPass<M> {
 
     fn finish(self: Box<Self>, cx: &mut Context<'_>) -> Search {
         let Self { method, mut sightings, telltales, pointers, then } = *self;
-        // Without control words, any return address passed for a context. Dropping the false contexts spares the
-        // second pass if there are no fibers.
+        // With no floating-point control words to go by, every return address was taken for a context. Keep those whose
+        // call reaches a switch: if none is left, the second pass is spared.
         if let saved @ Saved::OnStack { layout: Layout { control: None, .. }, .. } = method.saved() {
             let (mut graph, mut known) = (CallGraph::new(cx.modules, cx.source), HashMap::default());
             let mut is_true = telltales.into_iter().map(|site| {

@@ -22,7 +22,7 @@ use crate::model::Cause;
 use crate::target::source::BATCH;
 use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 
-/// A context that has passed step 2: it is not freed and, if it is on a stack, has a live owner.
+/// A context that has passed step 2 of `search.rs`: it is not freed and, if on a stack, a live word or register points to it.
 struct Owned {
     context: u64,
     owners: Vec<u64>,
@@ -38,7 +38,7 @@ struct Walked {
     trace: Option<Arc<Trace>>,
     state: State,
     rank: (Fit, Life),
-    /// Another context, with other frames, was as good.
+    /// Another context of this stack, with different frames, ranked equally, so the choice may be wrong.
     is_doubtful: bool,
     fingerprint: Option<Box<Fingerprint>>,
 }
@@ -126,8 +126,8 @@ pub(super) struct Sieve<'a, M> {
     places: HashMap<u64, usize>,
     /// The trace for each path of return addresses, shared by all stacks with that path.
     traces: HashMap<Rc<[u64]>, Arc<Trace>>,
-    /// The walks that ended in code with no CFI. Each has the nearest base above its last frame or, for a runtime
-    /// with no stub, an address just above that frame.
+    /// The walks that ended in code with no CFI, each with its presumed base: the nearest known base above its last frame or,
+    /// if the runtime's bases have no fixed return address ([`Method::stub`]), an address just above that frame.
     cut_short: Vec<(u64, Registers, Option<Box<Fingerprint>>)>,
     own_stacks: Vec<((Fit, Life), OwnStack)>,
     has_reached_a_base: bool,
@@ -146,7 +146,7 @@ impl<M: Method> Sieve<'_, M> {
         batch.iter().map(|owned| up_to_base(owned.context)).collect()
     }
 
-    /// Steps 3 to 6 for one context.
+    /// Walks from one context and, if it passes steps 3 to 6 of `search.rs`, keeps it unless its stack has a better one.
     fn add(&mut self, cx: &mut Context<'_>, owned: &Owned) -> Option<()> {
         let (modules, memory) = (cx.modules, &mut cx.memory);
         let registers = self.method.registers(memory, owned.context)?;
@@ -163,7 +163,7 @@ impl<M: Method> Sieve<'_, M> {
         };
         let (path, fit) = self.consistent_path(self.frames.len() - usize::from(is_base && stub.is_some()))?;
 
-        // What is left of the context that a fiber was made with looks like this, and outlasts the later ones.
+        // A context with no frames is a remnant of the fiber's initial context, which stays on the stack after it has started.
         if path.is_empty() && matches!(self.method.saved(), Saved::OnStack { .. }) {
             return None;
         }
@@ -172,7 +172,7 @@ impl<M: Method> Sieve<'_, M> {
         if !is_base {
             match end {
                 End::Root => self.own_stacks.push((rank, OwnStack { registers, root: last })),
-                // A stack that has been used again can have any address where an old frame's caller was.
+                // Keep a cut-short walk only on good evidence: on a reused stack, any value can pass for a return address.
                 End::NoCfi | End::NoModule if rank.1 == Life::Kept && self.returns_follow_calls(cx) => {
                     let base =
                         stub.map_or(last.sp.checked_add(16), |_| self.liveness.base_above(last.sp, 1 << 20));
@@ -183,7 +183,8 @@ impl<M: Method> Sieve<'_, M> {
             return None;
         }
         self.has_reached_a_base = true;
-        // A thread's guessed parent may really be a parked fiber. A true resumer's context is seldom owned from the heap.
+        // A stack that is only guessed to be a thread's parent may be suspended. Doubt the guess if the heap or a global
+        // points to the context, as is seldom so for a true resumer.
         let may_be_resumer = matches!(self.method.saved(), Saved::InRecord) || rank.1 < Life::Kept;
         if self.running.surely_on(sp, last.sp) || may_be_resumer && self.running.by_guess_on(sp, last.sp) {
             return None;
@@ -208,13 +209,13 @@ impl<M: Method> Sieve<'_, M> {
 
     fn fingerprint(&self, owned: &Owned) -> Fingerprint {
         let surest = owned.owners.iter().copied().max_by_key(|&owner| self.liveness.of(owner));
-        // Only an owner in the heap or a global counts as movable, since frames keep old copies.
+        // Only a pointer in the heap or a global may be re-found nearby later: in a frame, that could be an old copy.
         let movable_owner = surest.filter(|&owner| self.liveness.of(owner) == Life::Kept);
         let fixed = surest.filter(|_| movable_owner.is_none()).map(|owner| (owner, owned.context));
         Fingerprint { context: owned.context, movable_owner, ..Fingerprint::of(fixed) }
     }
 
-    /// How surely a context is current, by where it or its owners lie. `frames` is the range of its own fiber's frames.
+    /// How surely a context is current, by where it or the pointers to it lie. `frames` spans its own fiber's frames.
     fn life(&self, owned: &Owned, frames: Range<u64>) -> Option<Life> {
         let life = |address: u64| {
             if frames.contains(&address) { Life::InOwnFrame } else { self.liveness.of(address) }
@@ -227,8 +228,8 @@ impl<M: Method> Sieve<'_, M> {
         (rank != Life::Dead).then_some(rank)
     }
 
-    /// The addresses of the first `len` frames, and their fit. `None` unless each frame can have called the
-    /// frame before it, and the first frame can have called the switch.
+    /// The addresses of the first `len` frames, and how surely the first has called a switch. `None` if it cannot have,
+    /// or if some frame cannot have called the frame before it.
     fn consistent_path(&mut self, len: usize) -> Option<(Rc<[u64]>, Fit)> {
         let frames = &self.frames[..len];
         let path: Vec<u64> = frames.iter().map(|frame| frame.address).collect();
@@ -246,7 +247,7 @@ impl<M: Method> Sieve<'_, M> {
         let place = *self.places.entry(base).or_insert(self.stacks.len());
         let Some(old) = self.stacks.get_mut(place) else { return self.stacks.push(new) };
         let is_doubtful = old.rank == new.rank && (old.is_doubtful || old.path != new.path);
-        // In doubt a fiber is listed, with a warning. Of two equal contexts, the deeper is the likelier to be stale.
+        // On equal rank prefer a context that would be listed, and then the shallower: the deeper is the likelier to be stale.
         let merit = |it: &Walked| (it.rank, it.state != State::Unwanted, it.registers.sp());
         if merit(&new) > merit(old) {
             *old = Walked { is_doubtful, ..new };
@@ -255,7 +256,7 @@ impl<M: Method> Sieve<'_, M> {
         }
     }
 
-    /// Settles the fibers whose state is unknown. Returns how many were dropped on weak evidence.
+    /// Drops unwanted fibers, and those of unknown state that `pool.rs` judges idle. Returns how many were only probably idle.
     fn drop_idle(&mut self, cx: &Context<'_>) -> usize {
         let on_threads =
             cx.threads.iter().flat_map(|thread| thread.frames.split_inclusive(|frame| frame.boundary));

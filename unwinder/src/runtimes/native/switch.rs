@@ -14,10 +14,10 @@ use crate::walk::{Memory, Registers};
 use crate::x86::register::RSP;
 use crate::x86::{self, Base, Flow, Operand, Operation};
 
-/// No switch saves its context in more bytes of code than this.
+/// How many bytes before its exchange of rsp a switch's first instruction is looked for.
 const MAX_SAVING: u64 = 96;
 const MAX_INSTRUCTIONS: usize = 64;
-/// No switch has a larger frame.
+/// Code whose frame reaches this many bytes is not taken for a switch.
 const MAX_DEPTH: i32 = 320;
 
 /// The layout of a saved context, as offsets from the saved rsp.
@@ -52,9 +52,9 @@ pub(super) struct Switch {
 }
 
 impl Switch {
-    /// The switch that has the instruction at `address`, which saves or exchanges rsp.
+    /// Finds and reads the switch function around `address`, which is an instruction that saves or exchanges rsp.
     pub fn around(elf: &Elf, address: u64) -> Option<Self> {
-        /// `mov r8, rdx`, with which Boost's `ontop_fcontext` puts its function aside.
+        /// `mov r8, rdx`, with which Boost's `ontop_fcontext` begins: it sets aside the function to run after the switch.
         const KEEP_FUNCTION: &[u8] = &[0x49, 0x89, 0xd0];
         let reads_it = |start: &u64| {
             x86::instructions(elf, *start).map(|it| it.ip()).find(|&at| at >= address) == Some(address)

@@ -35,7 +35,7 @@ const START_CONTEXT: &[u8] = &[0x48, 0x89, 0xdc, 0x48, 0x8b, 0x3c, 0x24, 0x48, 0
 const STUB_LEN: u64 = 26;
 /// `mov rsp, [rdx + 0xa0]`, the switch in `swapcontext` and `setcontext`.
 const LOAD_RSP: &[u8] = &[0x48, 0x8b, 0xa2, 0xa0, 0, 0, 0];
-/// `mov rcx, [rdx + 0xa8]; push rcx`, after which the new stack is as at a function's start.
+/// `mov rcx, [rdx + 0xa8]; push rcx`, which pushes the new pc. From then on rsp points to a return address, as the CFI says.
 const PUSH_PC: &[u8] = &[0x48, 0x8b, 0x8a, 0xa8, 0, 0, 0, 0x51];
 
 /// How many of an entry function's arguments can be on the stack.
@@ -43,7 +43,7 @@ const MAX_ARGUMENTS: i64 = 16;
 
 /// Offsets in `ucontext_t`.
 mod record {
-    /// In the order of `SAVED`.
+    /// The offsets of the callee-saved registers, in the order of `SAVED`.
     pub const REGISTERS: [i64; 6] = [0x80, 0x78, 0x48, 0x50, 0x58, 0x60];
     pub const SP: i64 = 0xa0;
     pub const PC: i64 = 0xa8;
@@ -57,7 +57,7 @@ pub(in crate::runtimes) struct Ucontext;
 impl Family for Ucontext {
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
         let (elf, stub) = (&file.elf, start_context(&file.elf));
-        // A static program has the stub only if it calls `makecontext`.
+        // A file with `__start_context` that does not export `makecontext` is a static program, which links it only to use it.
         let is_static = stub.is_some() && !code::exports(elf, "makecontext");
         let is_user =
             (is_static || code::imports(elf, "makecontext")) && !is_only_for_openssl(elf, is_static);
@@ -82,7 +82,8 @@ pub(super) fn stub_in(cx: &Context<'_>) -> Option<u64> {
     files.find_map(|(_, image)| Some(start_context(&image.elf)?.wrapping_add(image.bias)))
 }
 
-/// Whether only OpenSSL calls `makecontext` here. Its one call is for rarely used jobs, and half of all processes load it.
+/// Whether the file's only call of `makecontext` is OpenSSL's, for its rarely used async jobs. Such a file is not worth
+/// a search of memory, as half of all processes load OpenSSL.
 fn is_only_for_openssl(elf: &Elf, is_static: bool) -> bool {
     if code::exports(elf, "ASYNC_start_job") && code::mentions(elf, "libcrypto.so") {
         return true;
@@ -111,7 +112,7 @@ struct File {
 }
 
 impl Amendments for File {
-    /// Adds a row to `swapcontext` for just after the switch. Its own CFI has one row for both stacks.
+    /// Adds a row to `swapcontext` for just after it loads the new rsp, where its single row of CFI is wrong.
     fn mend(&self, function: &mut Function, code: &[u8]) {
         const LONGEST: usize = 1024;
         let find = |needle: &[u8], from: usize| {
@@ -137,8 +138,9 @@ impl Amendments for File {
         Vec::from_iter(self.stub.map(|stub| stub.wrapping_sub(1)))
     }
 
-    /// The row of `__start_context`. It starts a byte early, where the entry function's caller is looked up. In the
-    /// stub rsp stays at the base, unless the entry function has more than six arguments.
+    /// The one row of `__start_context`, which is the entry function's return address. A caller's row is looked up at the
+    /// return address minus 1, so this row starts one byte before the function. It takes rsp for the fiber's base, which
+    /// holds throughout the function unless the entry function has more than six arguments.
     fn own_rows(&self, start: u64) -> Function {
         let row = Row { role: Role::Base, program: Some(program_to_link()), ..Row::from_chain(RSP, &[0]) };
         Function::from_rows([(start, row)], start.saturating_add(1 + STUB_LEN))
@@ -148,7 +150,7 @@ impl Amendments for File {
 fn program_to_link() -> &'static UnwindProgram {
     let (mut program, base) = (Builder::default(), Variable::CFA);
     let no_parent = program.label();
-    // Any arguments after the sixth lie between the base and the link, to which rbx points.
+    // Find `uc_link`: rbx points to it, above any stack arguments. If rbx is unknown or too far off, use the base.
     let place = program.copy(base);
     program.attempt(|program, is_unknown| {
         let rbx = program.frame_register(RBX);
@@ -164,7 +166,7 @@ fn program_to_link() -> &'static UnwindProgram {
     let [fpu, pc, sp] =
         [record::FPU_POINTER, record::PC, record::SP].map(|offset| program.load(link + offset));
     program.jump_if(fpu, Is::NotEqual, link + record::FPU_STATE, no_parent);
-    // A context that has been resumed is stale: its frame's next call overwrites the return address.
+    // Reject a stale context: once it has been resumed, its frame's next call overwrites the return address below its rsp.
     let return_address = program.load(sp + -8);
     program.jump_if(return_address, Is::NotEqual, pc, no_parent);
     let [rbx, rbp, r12, r13, r14, r15] = record::REGISTERS.map(|offset| program.load(link + offset));
@@ -181,7 +183,7 @@ impl Runtime for File {
     }
 
     fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
-        // One search finds the contexts of all modules.
+        // One search finds the contexts of all modules, so only the first module that uses ucontext runs it.
         let first_user = cx.runtimes.iter().find(|(name, _)| *name == NAME);
         let is_first = self.is_user && first_user.is_some_and(|&(_, first)| std::ptr::eq(first, image));
         if !is_first || cx.runtimes.iter().any(|(name, _)| *name == super::QEMU) {
@@ -240,7 +242,8 @@ impl Method for Records {
             let has_started = word(fiber.context, record::PC) == self.stub;
             return if has_started || !fiber.path.is_empty() { State::Unknown } else { State::Unwanted };
         };
-        // The stub's call of `setcontext` overwrites the entry's return address, or else its last argument on the stack.
+        // Detect a finished fiber: `__start_context` has then called `setcontext`, and so pushed its own return address just
+        // below `uc_link`, over the entry function's return address or last stack argument.
         let is_in_stub = |word: u64| (1..STUB_LEN).contains(&word.wrapping_sub(self.stub));
         let mut arguments = (0..MAX_ARGUMENTS).map(|index| word(fiber.base, 8 * index));
         let link_place =
@@ -248,7 +251,7 @@ impl Method for Records {
         if link_place.is_some_and(|place| is_record(word(place, 0), &mut word)) {
             return State::Unwanted;
         }
-        // A tail call of `setcontext` from the entry function leaves only one trace: the argument, pushed here.
+        // An entry function that has tail-called `setcontext` leaves one trace: the argument, which that pushes here.
         let pushed = word(fiber.base, -16);
         let may_have_jumped = pushed != fiber.context
             && *self.jumps_away.entry(entry).or_insert_with(|| jumps_to_setcontext(graph, entry, self.stub))
@@ -268,7 +271,7 @@ fn is_record(address: u64, word: &mut impl FnMut(u64, i64) -> u64) -> bool {
     word(address, record::FPU_POINTER) == address.wrapping_add_signed(record::FPU_STATE)
 }
 
-/// Whether `entry` can tail-call `setcontext`, which is found as the stub's callee other than `exit`.
+/// Whether `entry` can tail-call `setcontext`. That is found as the callee of `__start_context` (`stub`) that is not `exit`.
 fn jumps_to_setcontext(graph: &mut CallGraph<'_>, entry: u64, stub: u64) -> bool {
     let calls = graph.next(stub.wrapping_add(START_CONTEXT.len() as u64));
     calls.into_iter().any(|next| {

@@ -1,4 +1,4 @@
-//! The unwind program out of a fiber whose parent a call from C has hidden.
+//! The unwind program that finds a fiber's parent while C code calls back into OCaml, when the parent link is zero.
 //!
 //! No effect may pass C's frames. So `caml_callback` takes the fiber's parent away, and keeps it in a new
 //! continuation until the call returns. That continuation is in one of these places:
@@ -13,7 +13,7 @@ use super::{Build, COLOUR, CONTINUATION_HEADERS, HANDLER, PARENT, StackInfo};
 use crate::cfi::program::{Builder, Is, Label, Outcome, UnwindProgram, Variable};
 use crate::x86::register::{RAX, RSP};
 
-/// How many words of the C function's frame are searched for a root, and for a plain local.
+/// How many words of the C function's frame are searched for the continuation: as a GC root, and as a plain local.
 const ROOT_WORDS: i64 = 64;
 const LOCAL_WORDS: i64 = 8;
 
@@ -37,7 +37,7 @@ pub(super) fn unwind_program(build: &Build) -> &'static UnwindProgram {
         program.set(parent, tagged + -1);
         program.jump_if(tagged, Is::NotBelow, 2, found);
     };
-    // A block of roots has its count of tables and of items, both 1 here, and then points to the local.
+    // Look for a block of local GC roots: a count of tables and a count of items, both 1 here, then a pointer to the local.
     program.search(Variable::LANDMARK_SP, 8, ROOT_WORDS, |program, block, next| {
         for offset in [0, 8] {
             let count = program.load(block + offset);
@@ -50,7 +50,7 @@ pub(super) fn unwind_program(build: &Build) -> &'static UnwindProgram {
         if_continuation(program, value, next);
     });
 
-    // The remaining places apply only while no OCaml code has been called, when the landmark is the innermost frame.
+    // Try rax and plain locals only outside the callback itself, when `LANDMARK_SP` is the thread's own rsp.
     let (innermost_sp, rax) = (program.register(RSP), program.register(RAX));
     program.jump_if(innermost_sp, Is::NotEqual, Variable::LANDMARK_SP, is_lost);
     program.attempt(|program, otherwise| if_continuation(program, rax, otherwise));

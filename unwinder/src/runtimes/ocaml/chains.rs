@@ -25,7 +25,7 @@ pub(super) struct Stack {
     pub handler: u64,
     pub parent: u64,
     pub id: u64,
-    /// No thread has a frame on the stack, and the stack is not in OCaml's cache, whose link replaces `exception`.
+    /// No thread is on the stack, and it is not in OCaml's cache of free stacks (where `exception` is reused as a link).
     pub is_idle: bool,
     /// `malloc` says that the stack has not been freed.
     pub is_allocated: bool,
@@ -55,13 +55,13 @@ impl Chains<'_> {
         Fingerprint { is_doubtful: owner.is_none(), ..Fingerprint::of(words.chain(owner)) }
     }
 
-    /// If `innermost` starts a chain, records that a continuation points to the chain.
+    /// Follows parents from `innermost`, to which the continuation `block` points, and records the chain if it is suspended.
     pub fn follow(&mut self, cx: &mut Context<'_>, innermost: u64, block: Option<u64>) {
         let idle =
             |info: u64| self.stacks.get(&info).filter(|stack| stack.is_idle).map(|stack| (info, stack));
         let chain = std::iter::successors(idle(innermost), |(_, stack)| idle(stack.parent));
         let Some((outermost, stack)) = chain.take(self.stacks.len()).last() else { return };
-        // In the middle of a switch, the chain's parent is still the stack that a thread is on.
+        // In the middle of a switch the outermost parent is not yet zero, but is the stack that a thread is on.
         let mut is_switching = || {
             let end = cx.memory.read_word(stack.parent.wrapping_add(StackInfo::HANDLER as u64)).unwrap_or(0);
             cx.threads.iter().any(|thread| (stack.parent..end).contains(&thread.top.sp()))
@@ -77,7 +77,7 @@ impl Chains<'_> {
 }
 
 impl Build {
-    /// The outermost and innermost stack of each chain that has no block, and whether the chain has leaked.
+    /// For each chain that no continuation points to: its outermost stack, its innermost, and whether it has leaked.
     pub(super) fn without_blocks(
         &self,
         cx: &mut Context<'_>,
@@ -89,13 +89,13 @@ impl Build {
             return Vec::new();
         }
         let stacks = chains.stacks;
-        // A stack that was freed keeps its parent. The youngest child is the likeliest to be alive.
+        // Pick one child for each stack. Freed stacks still name their parents, so prefer an allocated child, then the newest.
         let mut children: HashMap<u64, u64> = HashMap::default();
         for (&info, stack) in stacks.iter().filter(|(_, stack)| stack.is_idle && stack.parent != 0) {
             let child = children.entry(stack.parent).or_insert(info);
             *child = std::cmp::max_by_key(*child, info, |info| (stacks[info].is_allocated, stacks[info].id));
         }
-        // While a stack is being resumed, or the GC moves its block, only a thread's registers and frames refer to it.
+        // A chain that a thread's registers or frames refer to has not leaked: it may be being resumed, or moved by the GC.
         let live_values = cx.live_values();
         let is_truncated = matches!(cx.source, Source::Core(core) if core.is_truncated);
         let can_tell_leaks = heap_is_searched && !is_truncated && !cx.is_running;

@@ -26,7 +26,7 @@ pub(super) fn has_runtime(elf: &Elf) -> bool {
     // The runtime's C code has this string. Spelled out here, the string would make our binary look like OCaml.
     let mark = "Effect/Continuation_already_resumed\0".replace('/', ".").into_bytes();
     elf.search(&mark, |segment| !segment.writable && !segment.executable).next().is_some()
-        // Older linkers put constants with the code.
+        // Older linkers put constants in the executable segment, so search that too if it comes first.
         || (elf.segments().first().is_some_and(|first| first.executable)
             && elf.search(&mark, |segment| segment.executable).next().is_some())
 }
@@ -34,7 +34,7 @@ pub(super) fn has_runtime(elf: &Elf) -> bool {
 /// A module with OCaml 5's runtime for native code.
 pub(super) struct Native {
     elf: Arc<Elf>,
-    /// The pointers that the loader fills in, by address.
+    /// The values of the pointers that the loader relocates, by each pointer's address in the file.
     relocated: HashMap<u64, u64>,
     runtime_table: u64,
     /// The return address in `caml_start_program`, with which every call from C begins.
@@ -47,7 +47,7 @@ pub(super) struct Native {
 
 impl Native {
     pub fn find(elf: &Arc<Elf>) -> Option<Self> {
-        // The runtime's table has just two return addresses: `callback_return` and `fiber_return`.
+        // Recognise the runtime's own frame table by its having just two entries: `callback_return` and `fiber_return`.
         let is_table = |&table: &u64| {
             bytes_at(elf, table) == Some(2_u64.to_le_bytes())
                 && bytes_at(elf, table.wrapping_add(32)) == Some([0xff, 0xff, 0, 0])
@@ -116,7 +116,7 @@ pub(super) struct CallSites {
 impl CallSites {
     pub fn new(native: Arc<Native>) -> Self {
         let mut sites: Vec<(u64, u64)> = Vec::new();
-        // Damaged tables may overlap, but there is room for only so many entries in the file.
+        // Bound the entries read by how many the file has room for, since damaged tables may overlap or have huge counts.
         let mut room = native.elf.bytes().len() / 16;
         for table in native.tables() {
             let (count, mut entry) = (native.pointer(table).unwrap_or(0), table.wrapping_add(8));
@@ -131,7 +131,7 @@ impl CallSites {
         Self { native, sites }
     }
 
-    /// Puts the source's names on `frames`, which are what ELF and DWARF say of an instruction.
+    /// Renames `frames`, which ELF and DWARF give for one instruction, with the source's names from the frame tables.
     pub fn rename(&self, frames: &mut Vec<Frame>, function: Option<Range<u64>>, return_address: Option<u64>) {
         let exact = return_address
             .and_then(|address| self.sites.binary_search_by_key(&address, |&(site, _)| site).ok());
@@ -161,8 +161,8 @@ impl CallSites {
         }
     }
 
-    /// The frames for the debug record at `first`. A record is two 32-bit words, and one more follows for each
-    /// call into which the code was inlined.
+    /// The frames for the debug record at `first`, innermost first. A record is two 32-bit words, and is followed by another
+    /// record for each call into which the code was inlined.
     fn calls(&self, first: u64) -> Option<Vec<Frame>> {
         const IS_LONG: u32 = 1 << 31;
         let (elf, mut calls) = (&*self.native.elf, Vec::<Frame>::new());

@@ -11,7 +11,7 @@ use crate::cfi::program::UnwindProgram;
 use crate::cfi::row::{Cfa, Chain, Kind, Role, Row, Rule};
 use crate::x86::register::{R10, R11, R13, RSP};
 
-/// Corrects the rows of `function`. `program` unwinds out of a fiber whose parent a call from C has hidden.
+/// Corrects the rows of `function`. `program` finds a fiber's parent during a callback from C (see `callback.rs`).
 pub(super) fn mend(ocaml: &Build, program: &'static UnwindProgram, function: &mut Function, code: &[u8]) {
     let whole = function.range();
     let mut mending = Mending { function, code, start: whole.start, saved: ocaml.saved_size() as i32 };
@@ -106,7 +106,8 @@ impl Mending<'_> {
         }
     }
 
-    /// Mends the end of `caml_runstack`. After an exception rsp is 16 higher, so go by r11 and r10, as the code does.
+    /// Mends the end of `caml_runstack`. rsp is 16 higher there after an exception, so the rows find the parent through
+    /// r11 (the stack's handler) and r10 (the parent), as the code does.
     fn end_of_fiber(&mut self, returned: u64) {
         // `mov r11, [r10 + 8]` and `lea r11, [rsp + 16]`.
         let (Some(to_parent), Some(raised)) =
@@ -127,7 +128,7 @@ impl Mending<'_> {
         }
     }
 
-    /// Mends each switch: `mov rsp, [r10]`, two moves and `pop rbp`. After each of those the CFA is 8 bytes short.
+    /// Mends each switch (`mov rsp, [r10]`, two moves, `pop rbp`) in builds with frame pointers: its CFA is 8 too low.
     fn switches(&mut self) {
         let pushes = self.find(&[0x55, 0x48, 0x89, 0xe5]);
         for switch in self.find(&[0x49, 0x8b, 0x22, 0x4d, 0x8b, 0x62, 0x08]) {

@@ -49,7 +49,7 @@ const PARENT: u64 = 24;
 /// `lea r10, [rax - 1]; mov rax, rdi; test r10, r10`, with which `caml_resume` starts.
 const RESUME: &[u8] = &[0x4c, 0x8d, 0x50, 0xff, 0x48, 0x89, 0xf8, 0x4d, 0x85, 0xd2];
 
-/// The headers of a continuation's block, less its colour: tag 245, and one field or two.
+/// The header words of a continuation's block, without the GC's colour bits: tag 245, and one field or two.
 const CONTINUATION_HEADERS: [u64; 2] = [0x4f5, 0x8f5];
 const COLOUR: u64 = 0x300;
 
@@ -88,7 +88,7 @@ impl Language for Ocaml {
         function.starts_with("caml_")
     }
 
-    /// OCaml has no callee-saved registers.
+    /// False for OCaml's functions, whose symbols start with `caml`: OCaml has no callee-saved registers.
     fn preserves_registers(&self, symbol: &str) -> bool {
         !symbol.starts_with("caml")
     }
@@ -116,7 +116,7 @@ impl Runtime for Unsupported {
 struct NativeCode {
     native: Arc<Native>,
     build: Build,
-    /// The unwind program out of a fiber whose parent a call from C has hidden.
+    /// The unwind program that finds a fiber's parent during a callback from C (see `callback.rs`).
     unwind_program: &'static UnwindProgram,
     /// The call sites in the frame tables, read when a name is first wanted.
     call_sites: OnceLock<CallSites>,

@@ -38,7 +38,7 @@ pub(super) fn start(ocaml: Build, cx: &mut Context<'_>) -> Search {
     let (mut candidates, mut mappings) = (Vec::<(u64, bool)>::new(), Vec::<Range<u64>>::new());
     for mapping in cx.data().into_iter().filter(|mapping| mapping.inode == 0) {
         match malloc::chunks(cx.source, &mapping, is_large) {
-            // With OCAMLRUNPARAM=c each block has two links before it.
+            // Also try 16 bytes in: with OCAMLRUNPARAM=c, the runtime puts two list pointers before each block.
             Some(chunks) => candidates.extend(
                 chunks.iter().flat_map(|chunk| [0, 16].map(|offset| (chunk.contents.start + offset, true))),
             ),
@@ -70,7 +70,7 @@ struct HeapSearch {
     pools: Vec<Range<u64>>,
     /// The continuation blocks found outside `pools`, each with its innermost stack.
     referred: Vec<(u64, u64)>,
-    /// The free part of each domain's minor heap, by the address of the domain's state. `None` if that is no domain.
+    /// The free part of each domain's minor heap, by the address of the domain's state. `None` if no domain is at the address.
     domains: HashMap<u64, Option<Range<u64>>>,
 }
 
@@ -84,7 +84,7 @@ impl Searcher for HeapSearch {
         if self.is_pool(address, page) {
             return Scan::SkipTo(self.skip_pools(address..end));
         }
-        // A stack is 16-aligned, and so is its `handler` field. The size class is the next word.
+        // Try every 16-aligned word as a stack's `handler` field, which is so aligned, and the next word as its size class.
         for (at, handler) in words(address, page).step_by(2) {
             let (info, class) =
                 (at.wrapping_sub(StackInfo::HANDLER as u64), word_at(page, (at - address) as usize + 8));
@@ -102,7 +102,7 @@ impl Searcher for HeapSearch {
 }
 
 impl HeapSearch {
-    /// Whether `head` starts a pool of the major heap: the next pool, the first free block, the domain, the size class.
+    /// Whether `head` looks like the header of a major-heap pool: next pool, first free block, owning domain, size class.
     fn is_pool(&mut self, address: u64, head: &[u8]) -> bool {
         let [next, free, owner, class] = [0, 8, 16, 24].map(|offset| word_at(head, offset));
         let unused = || self.ocaml.unused_minor_heap(&mut self.memory, &self.threads, owner);
@@ -156,7 +156,7 @@ impl HeapSearch {
             let infos: Vec<(u64, u64, bool, [u64; 3])> = batch.iter().filter_map(read).collect();
             cx.memory.prefetch(infos.iter().map(|(handler, ..)| handler - HANDLER - 8..handler + PARENT + 8));
             for (handler, info, is_allocated, [sp, exception, id]) in infos {
-                // From the base frame's return address up to the link to the parent.
+                // Read the nine words from the base frame's return address up to the handler's link to the parent.
                 let Some([pc, .., parent]) = cx.memory.read_words::<9>(handler - HANDLER - 8) else {
                     continue;
                 };
@@ -191,7 +191,7 @@ impl HeapSearch {
             self.domains.values().flatten().filter(|_| !cx.is_running).cloned().collect();
         unused.sort_unstable_by_key(|range| range.end);
         self.referred.retain(|&(block, _)| holding(&unused, |range| range, block).is_none());
-        // `caml_resume` has taken the stack out of its continuation, and holds it in r10.
+        // A stack that `caml_resume` has just taken out of its continuation is in r10, and has not leaked.
         let resuming = cx.threads.iter().filter(|thread| self.ocaml.resume.contains(&thread.top.pc()));
         let resuming: Vec<u64> = resuming.filter_map(|thread| thread.top.get(R10)).collect();
         self.referred.iter().for_each(|&(block, innermost)| chains.follow(cx, innermost, Some(block)));
@@ -224,7 +224,7 @@ impl HeapSearch {
         Search::done(Found { suspended, ids, ..Found::default() }).with(seen)
     }
 
-    /// Follows the continuations in the major heap, until every chain has one. Returns false at [`LEAK_LIMIT`].
+    /// Follows the continuations in the major heap until every chain has one. False if it gave up at [`LEAK_LIMIT`].
     fn search_pools(&self, cx: &mut Context<'_>, chains: &mut Chains<'_>) -> bool {
         let (source, mut searched, mut is_late) = (cx.source, 0, false);
         let (mut memory, mut found) = (Cache::new(source.clone()), Vec::<(u64, u64)>::new());
@@ -271,14 +271,15 @@ impl Build {
         threads: &[ThreadStack],
         state: u64,
     ) -> Option<Range<u64>> {
-        // The allocation pointer as it was last saved, the minor heap's bounds, and the last call into C.
+        // From the domain's state, read the saved allocation pointer, the minor heap's bounds, and the C stack's saved rsp.
         let [_limit, saved_next, start, end] = memory.read_words(state)?;
         let c_stack = memory.read_word(state.checked_add(if self.minor == Some(0) { 56 } else { 64 })?)?;
         let is_heap = start != 0 && start < end && (start | end).is_multiple_of(PAGE);
         if !is_heap || !(start..=end).contains(&saved_next) {
             return None;
         }
-        // OCaml code keeps the allocation pointer in r15, and saves r15 when calling C through the runtime.
+        // Whether this frame shows `saved_next` to be current: OCaml keeps the pointer in r15, and saves it on calls to C
+        // that go through the runtime's assembly.
         let saves = |frame: &Frame| {
             frame.sp == c_stack
                 && frame.after_call

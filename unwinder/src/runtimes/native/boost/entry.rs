@@ -58,11 +58,11 @@ impl Entries {
     }
 }
 
-/// The unwind program for code that has the link at `location`. `first_link` is where the entry function has
-/// left a copy of the first resumer's context.
+/// Builds the unwind program for code that has the link (the resumer's context) at `location`. `first_link` is where
+/// the entry function has left a copy of the first resumer's context.
 fn unwind_program(location: Option<Location>, first_link: Option<Place>) -> &'static UnwindProgram {
     let mut program = Builder::default();
-    // A program's own entry function can look like Boost's, and its stacks can be aligned alike.
+    // Unwind normally unless Boost's record lies, aligned, above the frame: other entry functions can look like Boost's.
     program.attempt(|program, is_entry| {
         program.attempt(|program, is_other| {
             let record = program.copy(Variable::CFA + RECORD);
@@ -80,7 +80,7 @@ fn unwind_program(location: Option<Location>, first_link: Option<Place>) -> &'st
         Some(Location::Register(number)) => Some(program.frame_register(number)),
         Some(Location::InSwitch) | None => None,
     };
-    // A variable that all fibers share may hold another fiber's link by now.
+    // A link in a global or thread-local is only a guess, since it may be another fiber's by now.
     let is_own =
         location.is_some_and(|it| !matches!(it, Location::Memory(place) if place.root != Root::Base));
     let exit = if is_own { exits.certain } else { exits.guess };

@@ -23,7 +23,7 @@ use crate::x86::{self, Flow, Worklist};
 const MAX_STEPS: usize = 10_000;
 const MAX_DEPTH: usize = 32;
 
-/// Where the link is.
+/// Where the link (the pointer to the context of the fiber's resumer) is kept at some instruction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Location {
     Memory(Place),
@@ -38,7 +38,7 @@ pub(super) struct LinkFinder<'a> {
     pub ontop: &'a Callee,
 }
 
-/// One path through the code.
+/// A path being explored: its next instruction, the return addresses of the calls it is in, and the values so far.
 #[derive(Clone)]
 struct Path {
     address: u64,
@@ -48,9 +48,9 @@ struct Path {
 
 /// How a path has ended.
 enum Stop {
-    /// At a yield, which has moved the link out of this place, if the link was in memory.
+    /// At a yield. Has the place in memory, if any, from which the link was moved to be passed to the switch.
     Yield(Option<Place>),
-    /// At a call that is not followed, whose argument is the address of this place, which holds the link.
+    /// At a call that is not followed, and that is passed the address of this place, where the link is stored.
     Escape(Place),
     /// The link has been stored or passed where it cannot be followed.
     Lost,
@@ -89,7 +89,7 @@ impl LinkFinder<'_> {
         None
     }
 
-    /// The place of the `fiber` that holds the link while the body runs.
+    /// Where the `fiber` object is that holds the link (the resumer's context) while the body of the entry at `start` runs.
     pub fn object(&self, start: u64) -> Option<Place> {
         let paths = Vec::from_iter(self.up_to_first_switch(start));
         let mut explorer = Explorer { finder: self, paths, branches: HashSet::default(), steps: 0 };
@@ -142,7 +142,7 @@ impl LinkFinder<'_> {
     }
 }
 
-/// Models a switch to the link, which later returns with a new link in rax.
+/// Models a switch to the resumer. When that returns, old copies of the link are stale and the new link is in rax.
 fn switch(machine: &mut Machine) {
     machine.forget_link();
     machine.clobber();
@@ -166,7 +166,7 @@ fn location_in(machine: &Machine) -> Option<Location> {
 /// Tries the paths from an entry function, into the functions that it calls.
 struct Explorer<'a> {
     finder: &'a LinkFinder<'a>,
-    /// The other sides of the branches that have been passed.
+    /// The paths still to be tried: one for the untaken side of each branch passed so far.
     paths: Vec<Path>,
     /// The branches and backward jumps already passed, each with the call stack at the time.
     branches: HashSet<(u64, Vec<u64>)>,
@@ -191,7 +191,7 @@ impl Explorer<'_> {
                     None => return Stop::Other,
                 },
                 Flow::Jump(Some(target)) if self.is_followed(&instruction) => {
-                    // A loop with no branch would take all the steps.
+                    // Take a backward jump only once, or a loop with no branch would use up `MAX_STEPS`.
                     let ip = instruction.ip();
                     if target <= ip && !self.branches.insert((ip, path.returns.clone())) {
                         return Stop::Other;
@@ -260,8 +260,8 @@ impl Explorer<'_> {
     }
 }
 
-/// Whether the call at this point is to the record's `run`, or to the constructor of the `fiber`. If so, none of
-/// the copies of the link so far is the `fiber`.
+/// Whether this call passes the link by value before any `fiber` object holds it, as a call of the record's `run` or of
+/// the `fiber`'s constructor does. If so, none of the copies of the link so far is the `fiber`.
 fn passes_bare_link(machine: &Machine) -> bool {
     let is_in_frame = |value: Value| matches!(value, Value::Address(place) if place.in_frame().is_some());
     let is_placed = machine.has_moved || machine.holders.iter().any(|holder| holder.in_frame().is_none());
@@ -285,8 +285,8 @@ struct Likely {
 }
 
 impl Likely {
-    /// Notes the newest holder of the link if it is passed to this call. An indirect call may get it inside an argument.
-    /// The first indirect call after the link has been moved is taken to be the call of the body.
+    /// Updates the guess at a call. The place where the link was last stored is likely if the call may receive it, as any
+    /// indirect call may. The first indirect call after the link has moved is taken to call the body, and settles the guess.
     fn note_call(&mut self, machine: &Machine, is_indirect: bool) {
         let Some(&newest) = machine.holders.last().filter(|_| !self.is_settled) else { return };
         let is_moved = machine.has_moved || newest.in_frame().is_none();

@@ -29,31 +29,32 @@ use crate::cfi::program::{Builder, Is, Label, Outcome, Variable};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
 
-/// The record's distance from the base, and its alignment.
+/// The distance from a fiber's base up to Boost's record (see the diagram above), and the record's alignment.
 const RECORD: i64 = 64;
 const RECORD_ALIGNMENT: u64 = 256;
 /// A word this large, or larger, cannot be the size of a stack.
 const MAX_STACK_SIZE: u64 = 1 << 36;
 
-/// Boost.Fiber's `context`. Distances are from its start, unless they say otherwise.
+/// Where Boost.Fiber's `context` object is, and its fields. Offsets are from the object's start, unless they say otherwise.
 mod scheduled {
     /// The offset of the `context` from the fiber's base.
     pub const START: i64 = super::RECORD + 256;
     /// The indices of the record's words that can hold `this`: the record's function is a method bound to the `context`.
     pub const THIS: std::ops::Range<i64> = 4..12;
     pub const TERMINATED: u64 = 28;
-    /// The indices of the words that can hold the type and launch policy. No other field there has such a value.
+    /// The indices of the words that may hold the fiber's type and launch policy. No other field in this range looks alike.
     pub const TYPE: std::ops::Range<i64> = 20..36;
     pub const POLICY: u64 = 1 << 32;
     pub const DISPATCHER: u64 = 4;
     pub const WORKER: u64 = 8;
 }
 
-/// Coroutine2's control block, whose first word is the owner of the fiber's context.
+/// The layout of Coroutine2's control block, whose first word points to the fiber's saved context.
 mod control_block {
     /// How many words of the record can hold a pointer to the control block.
     pub const CAPTURED_WITHIN: usize = 16;
-    /// A pointer to the other side's block, in a frame at most `MAX_DEPTH` below the base. The state is the next word.
+    /// The offset of a pointer to the block of the coroutine's other end (push or pull), which lies in a frame at most
+    /// `MAX_DEPTH` below the base. The coroutine's state is the word after the pointer.
     pub const OTHER: u64 = 8;
     pub const MAX_DEPTH: u64 = 64 << 10;
     pub const COMPLETE_OR_DESTROYED: u32 = 2 | 8;
@@ -66,11 +67,11 @@ mod coroutine {
     pub const COMPLETE: u64 = 8;
     /// Without this flag, a coroutine can be freed while suspended, and its stack is not unwound.
     pub const UNWINDS: u64 = 32;
-    /// `CALLER` and `CALLEE` point to two adjacent members, each of which ends with a context.
+    /// The offsets of pointers to two adjacent members of the object, each of which ends with a pointer to a saved context.
     pub const CALLER: i64 = 32;
     pub const CALLEE: i64 = 40;
     pub const MEMBER_SIZE: i64 = 40;
-    /// The greatest distance of those two members from the base.
+    /// The members that `CALLER` and `CALLEE` point to start about this many bytes above the base, at most.
     pub const NEAR: u64 = 128;
 }
 
@@ -81,7 +82,7 @@ fn end_if_scheduled(program: &mut Builder, exits: Exits) {
     program.search(this, 8, scheduled::THIS.end - scheduled::THIS.start, |program, address, next| {
         let bound = program.load(address);
         program.jump_if(bound, Is::NotEqual, exits.base + scheduled::START, next);
-        // Coroutine2's block starts with its context, which is null while the coroutine runs.
+        // Rule out Coroutine2's block, whose first word is null while it runs. Boost.Fiber's `context` has a vtable there.
         let vtable = program.load(bound);
         program.jump_if(vtable, Is::Equal, 0, next);
         program.search(kind, 8, scheduled::TYPE.end - scheduled::TYPE.start, |program, address, next| {
@@ -95,7 +96,7 @@ fn end_if_scheduled(program: &mut Builder, exits: Exits) {
     });
 }
 
-/// Jumps to `is_bare` unless a record lies above `base`. A program that calls `make_fcontext` itself has no record.
+/// Emits a jump to `is_bare`, taken unless Boost's record lies above `base`. Direct users of `make_fcontext` have none.
 fn jump_if_bare(program: &mut Builder, base: Variable, is_bare: Label) {
     let [size, top] = [RECORD, RECORD + 8].map(|offset| program.load(base + offset));
     program.jump_if(size, Is::NotBelow, MAX_STACK_SIZE, is_bare);
@@ -106,7 +107,7 @@ fn jump_if_bare(program: &mut Builder, base: Variable, is_bare: Label) {
 /// Emits the search for the parent of a fiber whose entry function's unwind program has not found one.
 pub(super) fn add_parent(program: &mut Builder, exits: Exits) {
     let is_coroutine = program.copy(0);
-    // The object is aligned to 8, and the base to 16.
+    // Look for Boost.Coroutine's object at the base and 8 bytes above: the object is aligned to 8, and the base to 16.
     program.search(exits.base, 8, 2, |program, object, next| {
         let [caller, callee] =
             [coroutine::CALLER, coroutine::CALLEE].map(|offset| program.load(object + offset));
@@ -120,7 +121,7 @@ pub(super) fn add_parent(program: &mut Builder, exits: Exits) {
     end_if_scheduled(program, exits);
     exits.try_registers(program, exits.guess);
     exits.search_around_base(program);
-    // With no record, the target may keep its scheduler's context anywhere, so the fiber counts as outermost.
+    // A fiber with no Boost record or object counts as outermost, since its scheduler's context could be kept anywhere.
     program.attempt(|program, has_parent| {
         program.jump_if(is_coroutine, Is::NotEqual, 0, has_parent);
         program.attempt(|program, is_bare| {
@@ -170,8 +171,8 @@ impl Rules {
     }
 }
 
-/// The state of a fiber whose entry function has itself switched, at `site`. The function's first switch goes back
-/// to the creator. The last switch never returns, and is the only one whose result is dropped.
+/// The state of a fiber that is stopped at a switch made directly by its entry function, with return address `site`.
+/// At the function's first switch it is unstarted. At the last, the only one whose result is unused, it has finished.
 fn state_in_entry(graph: &mut CallGraph<'_>, site: u64, switches: &[u64]) -> State {
     let calls = graph.calls(site.wrapping_sub(1));
     let first = calls.into_iter().find(|&(call, after)| {
@@ -206,9 +207,9 @@ fn scheduled_type(memory: &mut Cache, base: u64, top: u64) -> Option<u64> {
     kinds.find(|kind| [scheduled::DISPATCHER, scheduled::WORKER].contains(kind))
 }
 
-/// Whether `owner` starts the control block of a coroutine whose function has returned.
+/// Whether `owner`, a word that points to the fiber's context, starts the Coroutine2 control block of a finished coroutine.
 ///
-/// Old frames can lie in the gaps above a base, so the block must be the one that the record has captured.
+/// Stale data above a base can look like a block, so Boost's record must also hold a pointer to this one.
 fn is_complete(memory: &mut Cache, owner: u64, base: u64) -> bool {
     let record = base.wrapping_add_signed(RECORD);
     let mut captured = (record..owner).step_by(8).take(control_block::CAPTURED_WITHIN);

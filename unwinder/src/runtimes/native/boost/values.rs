@@ -10,12 +10,12 @@ use crate::x86::{Base, Domain, Effects, Operand, Operation, RegisterSet};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Root {
     Base,
-    /// The module's bias.
+    /// The module's load bias, to which the addresses of its globals are relative.
     Module,
     ThreadPointer,
 }
 
-/// An address: the root plus the first offset, and then a load before each further offset.
+/// A symbolic address. Add the first offset to `root`; for each further offset, load the word there and add the offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Place {
     pub root: Root,
@@ -37,7 +37,7 @@ impl Place {
         self
     }
 
-    /// The offset from the base, if the place is in a frame.
+    /// The place's (negative) offset from the fiber's base, if the place is in one of the fiber's stack frames.
     pub fn in_frame(self) -> Option<i64> {
         (self.root == Root::Base && self.loads == 0 && self.offsets[0] < 0).then_some(self.offsets[0])
     }
@@ -131,7 +131,7 @@ impl Machine {
         self.set(RSP, self.get(RSP).plus(distance));
     }
 
-    /// Forgets the holders below rsp, whose frames have returned.
+    /// Forgets the places below rsp that held the link, since their frames have returned.
     pub fn drop_popped(&mut self) {
         let Some(sp) = self.get(RSP).place().and_then(Place::in_frame) else { return };
         let is_kept = |place: &Place| place.in_frame().is_none_or(|offset| offset >= sp);
@@ -181,7 +181,7 @@ impl Machine {
         }
     }
 
-    /// An operand, as two words.
+    /// The value of an operand, as its low and high words. The high word is zero unless the operand has 16 bytes or more.
     fn read(&self, operand: Operand) -> [Value; 2] {
         let vector = |number: u8| self.vectors.get(usize::from(number)).copied().unwrap_or_default();
         let first = match operand {
@@ -218,7 +218,7 @@ impl Machine {
         }
     }
 
-    /// Applies an instruction that goes on to the next.
+    /// Applies the effect of an instruction that is not a jump, call or return.
     pub fn step(&mut self, instruction: &Instruction) {
         if instruction.rflags_modified() != 0 {
             self.is_zero = None;
@@ -267,7 +267,8 @@ impl Machine {
     }
 }
 
-/// The value of `address & mask`. The record's alignment gives the low bits of every address in a frame.
+/// The value of `address & mask`, for an address in a frame. Its low bits are known, because it lies at a known
+/// distance from Boost's record, which is 256-aligned.
 fn aligned(address: Value, mask: i64) -> Value {
     let is_within_alignment = (-RECORD_ALIGNMENT.cast_signed()..0).contains(&mask);
     let offset = address.place().and_then(Place::in_frame).filter(|_| is_within_alignment);
