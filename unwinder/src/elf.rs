@@ -49,7 +49,7 @@ impl Bytes {
         Self { range: 0..owner.as_ref().len(), owner: Arc::new(owner) }
     }
 
-    /// Turns `part` into `Bytes` with the same owner. `part` must be a slice of `self`, or empty.
+    /// Turns `part` into `Bytes` that share the storage of `self`. `part` must be a slice of `self`, or empty.
     fn share(&self, part: &[u8]) -> Self {
         let offset = if part.is_empty() { 0 } else { part.as_ptr().addr() - self.as_ptr().addr() };
         let start = self.range.start + offset;
@@ -65,7 +65,7 @@ impl Deref for Bytes {
     }
 }
 
-/// A run of a file's contents, with its address before any bias.
+/// A run of a file's contents, with the address that the file gives it, before the load bias is added.
 #[derive(Clone)]
 pub(crate) struct Section {
     pub address: u64,
@@ -88,7 +88,7 @@ struct Note {
     value: Section,
 }
 
-/// An x86-64 executable or shared object. Its addresses are those in the file, before any bias.
+/// An x86-64 executable or shared object. Its addresses are those in the file, before the load bias is added.
 pub struct Elf {
     bytes: Bytes,
     segments: Vec<Segment>,
@@ -161,7 +161,7 @@ impl Elf {
         Some(mapping.start.wrapping_sub(offset).wrapping_add(segment.offset).wrapping_sub(segment.address))
     }
 
-    /// The values of the loaded notes of one kind.
+    /// The contents of each note with this name and type, among the notes that the program headers list.
     pub(crate) fn notes(&self, name: &'static [u8], kind: u32) -> impl Iterator<Item = &Section> {
         self.notes.iter().filter(move |note| note.name == name && note.kind == kind).map(|note| &note.value)
     }
@@ -205,7 +205,7 @@ impl Elf {
 
 #[cfg(feature = "inspect")]
 impl Elf {
-    /// Whether the build id is `id`. Sections are searched too, since a file from dwz has no segments.
+    /// Whether the build id is `id`. Sections are searched too, since the shared debug file that dwz makes has no segments.
     pub(crate) fn has_build_id(&self, id: &[u8]) -> bool {
         self.build_id().or_else(|| self.object()?.build_id().ok()?) == Some(id)
     }
@@ -238,10 +238,10 @@ impl Elf {
         FileHeader64::<LE>::parse(self.bytes()).is_ok_and(|header| header.e_shoff(LE) != 0)
     }
 
-    /// A hash that is equal only for files with the same contents.
+    /// A cheap fingerprint by which to recognise the same file again. Files that differ can have the same one.
     ///
-    /// Hashes the first and last 4 KiB, which hold the build id and the sizes of all parts. Builds with no build id
-    /// can match there, so their inode and modification time are hashed too, or every byte if there is no metadata.
+    /// Hashes the first and last 4 KiB, which hold the build id and the sizes of all parts. Two builds with no build
+    /// id can match there, so their inode and modification time are hashed too, or every byte if there is no metadata.
     pub(crate) fn identity(&self) -> u64 {
         use std::hash::BuildHasher;
         use std::os::unix::fs::MetadataExt;
@@ -264,7 +264,7 @@ impl Elf {
         }
     }
 
-    /// The bias, if the file's header is loaded at `start`.
+    /// The load bias, given that the file's ELF header is loaded at `start`.
     pub(crate) fn bias_from_header(&self, start: u64) -> Option<u64> {
         self.segments.first().map(|first| start.wrapping_sub(first.address.wrapping_sub(first.offset)))
     }
@@ -287,7 +287,8 @@ impl Elf {
         })
     }
 
-    /// The relative relocations: maps the address of each pointer into this file to its value, both without the bias.
+    /// The file's pointers to itself, from its relative relocations: maps where each is stored to where it points.
+    /// Neither address includes the load bias.
     pub(crate) fn own_pointers(&self) -> foldhash::HashMap<u64, u64> {
         let relative = self.relocations().filter(|&[_, info, _]| info as u32 == elf::R_X86_64_RELATIVE.0);
         relative.map(|[address, _, value]| (address, value)).collect()

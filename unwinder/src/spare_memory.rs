@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-/// The steps of a snapshot. Each step may use more memory than the last, so that earlier results can still be shown.
+/// The steps of a snapshot. Each has a higher memory limit than the one before, so that when one step reaches its
+/// limit, the later steps still have room to process what it found.
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
     Finding,
@@ -16,9 +17,9 @@ pub(crate) enum Step {
 
 static LACKED_ROOM_FOR_NAMES: AtomicBool = AtomicBool::new(false);
 
-/// Whether, with `more` bytes, we would stay within this step's share of the memory that would be free without us.
+/// Whether `step` may take `more` bytes. Our total is limited to a fraction of the memory that would be free without us.
 pub(crate) fn allows(step: Step, more: u64) -> bool {
-    /// This much is always allowed, since no snapshot can be taken with less.
+    /// A total of this many bytes is always allowed, since no snapshot can be taken with less.
     const LEAST: u64 = 16 << 20;
     const FRESH_FOR: Duration = Duration::from_millis(100);
     static FREE_WITHOUT_US: Mutex<Option<(Instant, u64)>> = Mutex::new(None);
@@ -82,18 +83,18 @@ pub(crate) fn bytes() -> Option<u64> {
 fn left_in_group(mount: &Path, line: &str) -> Option<u64> {
     let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
     let (folder, limits, usage, prefix) = match controllers {
-        // Above `memory.high` the kernel slows the whole group down.
+        // `memory.high` counts as a limit too, because above it the kernel slows the whole group down.
         "" => ("", &["memory.max", "memory.high"][..], "memory.current", ""),
         "memory" => ("memory", &["memory.limit_in_bytes"][..], "memory.usage_in_bytes", "total_"),
         _ => return None,
     };
-    // A container may see its own group at the top of the mount, which is the last ancestor tried below.
+    // This is tried for the group and each ancestor, up to the top of the mount, where a container may see its own group.
     let left = |group: &Path| {
         let text = |file: &str| fs::read_to_string(mount.join(folder).join(group).join(file)).ok();
         let number = |file: &str| text(file)?.trim().parse::<u64>().ok();
         let limit = limits.iter().filter_map(|file| number(file)).min()?;
-        // The kernel drops cached files before it kills, so they count as free, except half of the active cache,
-        // which is left to the target.
+        // Cached file pages count as free, since the kernel drops them before it kills a process for lack of memory.
+        // But half of the active ones count as used, to leave them to the target.
         let statistics = text("memory.stat").unwrap_or_default();
         let cached = |list: &str| number_after(&statistics, &format!("{prefix}{list}_file ")).unwrap_or(0);
         Some(limit.saturating_sub(number(usage)?.saturating_sub(cached("inactive") + cached("active") / 2)))

@@ -10,7 +10,8 @@ use std::{mem, ptr};
 
 use memmap2::Mmap;
 
-/// One mapping's range, in a list that only grows so that the handler needs no lock. Vacant while `end` is zero.
+/// The address range of one file mapping, as a node of a linked list. Nodes are never freed, so that the signal
+/// handler needs no lock. A node whose `end` is zero is vacant, and can be reused.
 #[derive(Default)]
 struct Entry {
     start: AtomicUsize,
@@ -53,11 +54,11 @@ impl Drop for Listed {
 }
 
 fn first() -> Option<&'static Entry> {
-    // SAFETY: the list has only leaked entries.
+    // SAFETY: every entry in the list comes from `Box::leak`, and so is never freed.
     unsafe { FIRST.load(Ordering::SeqCst).as_ref() }
 }
 
-/// Installs the handler permanently. A `SIGBUS` that is not from a truncated mapping restores the previous handler.
+/// Installs our `SIGBUS` handler, once. It stays until a `SIGBUS` with another cause makes it restore the previous handler.
 pub(crate) fn survive() {
     // SAFETY: zeroes are a valid `sigaction`, and `on_fault` has the signature for `SA_SIGINFO`.
     PREVIOUS.get_or_init(|| unsafe {

@@ -1,4 +1,4 @@
-//! A copy of a stopped process's own memory, so that the process can run again while the copy is searched.
+//! A copy of a stopped process's data pages, so that the process can run again while the copy is searched.
 
 use std::ops::Range;
 use std::thread;
@@ -10,7 +10,7 @@ use super::pages::{BATCH, Mapping, PAGE, holding, len, read_in_parts, read_proce
 use super::{procfs, resident};
 use crate::spare_memory;
 
-/// A process with more bytes of its own memory than this is not copied.
+/// The largest copy, in bytes. A process with more anonymous memory than this is not copied.
 const MAX_SIZE: u64 = 1 << 30;
 /// The fewest bytes that are worth copying on a second thread.
 const WORTH_A_THREAD: usize = 2 << 20;
@@ -19,10 +19,10 @@ const WORTH_A_THREAD: usize = 2 << 20;
 pub(crate) struct Room(MmapMut);
 
 impl Room {
-    /// Allocates room for a process with `size` bytes of its own. `None` if that much memory cannot be spared.
+    /// Allocates room to copy a process that has `size` bytes of anonymous memory. `None` if that cannot be spared.
     pub fn new(size: u64) -> Option<Self> {
         let most = Some(MAX_SIZE.min(spare_memory::bytes()? / 4)).filter(|&most| most >= size)?;
-        // The process may grow, and pages of files or of zeroes that it has only read are copied too.
+        // Map more than `size`: the process may grow, and file pages and zero pages that it has only read are copied too.
         let mut bytes = MmapMut::map_anon(most.min(4 * size + (64 << 20)) as usize).ok()?;
         let _ = bytes.advise(Advice::HugePage);
         // Faulting a page in takes longer than filling it, so the pages are touched now, before the stop.
@@ -35,7 +35,7 @@ pub(crate) struct MemoryCopy {
     pub pid: u32,
     pub tid: u32,
     pub mappings: Vec<Mapping>,
-    /// The process's monotonic clock.
+    /// What the process's `CLOCK_MONOTONIC` read when the copy was taken.
     pub now: Option<Duration>,
     /// The copied ranges, sorted by address, each with its offset in `bytes`.
     spans: Vec<(Range<u64>, usize)>,
@@ -43,7 +43,7 @@ pub(crate) struct MemoryCopy {
 }
 
 impl MemoryCopy {
-    /// Copies the resident pages of the searched mappings, and the pages around `futexes` in any mapping.
+    /// Copies the resident pages of the [`searched_mappings`], and those around each address in `futexes`, in any mapping.
     /// Gives `room` back if the copy fails or does not fit.
     pub fn take((pid, tid): (u32, u32), room: Room, futexes: &[u64]) -> Result<Self, Room> {
         let Ok(mappings) = procfs::mappings(tid) else { return Err(room) };
@@ -79,7 +79,7 @@ impl MemoryCopy {
         }
     }
 
-    /// A target with no process: it has only these runs of pages, which are in order, each with its address.
+    /// Makes a copy for tests, with no process behind it. `runs` has the address and bytes of each run of pages, in order.
     #[cfg(test)]
     pub fn of_pages(runs: &[(u64, &[u8])]) -> Self {
         let all = runs.iter().flat_map(|(_, bytes)| bytes.iter().copied()).collect::<Vec<u8>>();
@@ -98,8 +98,8 @@ impl MemoryCopy {
         Room(self.bytes)
     }
 
-    /// As `Source::read_ranges`. Code and constants come from the process. Shared memory that was not copied has
-    /// changed since, and cannot be read.
+    /// As `Source::read_ranges`. Code and constants are not in the copy, and are read from the live process.
+    /// A read of writable shared data that was not copied fails, since the data may have changed.
     pub fn read_ranges(&self, ranges: &[Range<u64>], buffer: &mut [u8]) -> usize {
         read_in_parts(ranges, buffer, |wanted, buffer| self.read_some(wanted, buffer))
     }
@@ -135,7 +135,7 @@ impl MemoryCopy {
     }
 }
 
-/// Leaves `kept` bytes in `ranges`, and returns the rest.
+/// Shortens `ranges` to cover only their first `kept` bytes, and returns the ranges that were cut off.
 fn split_off(ranges: &mut Vec<Range<u64>>, mut kept: usize) -> Vec<Range<u64>> {
     let is_cut = |range: &Range<u64>| kept.checked_sub(len(range)).map(|left| kept = left).is_none();
     let Some(place) = ranges.iter().position(is_cut) else { return Vec::new() };
@@ -165,7 +165,7 @@ fn read_all(
                 spans.push((part.clone(), offset + done));
             }
             (read, done) = (read - len(&part), done + len(&part));
-            // The kernel stops at the first page that it cannot read.
+            // The kernel stops at the first page that it cannot read, so go on from the page after that one.
             range.start = range.end.min(part.end + PAGE);
             next += usize::from(range.is_empty());
             if part.end < range.end {

@@ -8,7 +8,7 @@ use nix::unistd::{Uid, User};
 
 use super::procfs::Status;
 
-/// The process is let go once the reader has been blocked for this long.
+/// We detach from a paused process once our thread that reads its memory has been blocked for this long.
 pub(super) const MAX_STALL: std::time::Duration = std::time::Duration::from_secs(3);
 
 /// Why a target cannot be looked at. The message gives the cause and the remedy.
@@ -115,7 +115,7 @@ pub enum Error {
     Stalled { pid: u32 },
 }
 
-/// The start of a remedy, if more privilege would overcome `reason`.
+/// The advice on gaining privilege for a message that BPF cannot be used. Empty if `reason` blames the kernel.
 fn way_to_bpf(reason: &str) -> &'static str {
     if reason.starts_with("the kernel") {
         ""
@@ -220,7 +220,7 @@ impl Obstacles {
 mod tests {
     use super::Obstacles;
 
-    // Yama is a setting of the whole machine, so no test can turn it on.
+    // This test makes up its `Obstacles`, because Yama is a setting of the whole machine, which no test can turn on.
     #[test]
     fn yama_is_blamed_only_where_it_applies() {
         let reason = |yama_scope, we_have_cap_sys_ptrace| {

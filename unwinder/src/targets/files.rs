@@ -37,7 +37,7 @@ impl Files {
     }
 }
 
-/// A link to the very file of a mapping, even if the file is deleted. Only root may follow the link.
+/// The path of the symlink in `/proc` to the file mapped at `range`. It works for a deleted file too, but only for root.
 pub(super) fn link_to_mapped(tid: u32, range: &Range<u64>) -> PathBuf {
     format!("/proc/{tid}/map_files/{:x}-{:x}", range.start, range.end).into()
 }
@@ -63,11 +63,11 @@ pub(super) fn open_unchanged(root: &Path, mapping: &Mapping, time: SystemTime) -
     let elf = open_matching(&root.join(mapping.path.strip_prefix("/").ok()?), None).ok()?;
     let file = elf.metadata.as_ref()?;
     let changed = UNIX_EPOCH + Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec() as u32);
-    // An overlay file system may put the number of a layer in the high bits.
+    // Compare only the low 32 bits of the inodes: an overlay file system may put the number of a layer in the high bits.
     (file.ino() as u32 == mapping.inode as u32 && changed <= time).then(|| Arc::new(elf))
 }
 
-/// Why a file is of no use, in rising order of interest.
+/// Why a file cannot be used. If several paths fail, the greatest is reported, so the more telling variant comes last.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Unusable {
     Missing(String),
@@ -81,7 +81,7 @@ impl Unusable {
     }
 }
 
-/// Opens `path` if it is the file whose first page is `loaded`: by build id, or else by its headers.
+/// Opens `path`. If `loaded`, a first page from the target, is given, the file must match it by build id, or else by headers.
 pub(crate) fn open_matching(path: &Path, loaded: Option<&[u8]>) -> Result<Elf, Unusable> {
     const COMPARED: usize = 1024;
     let name = path.display();

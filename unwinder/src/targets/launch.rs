@@ -16,7 +16,7 @@ pub(crate) struct Gate {
 }
 
 pub(crate) enum Failure {
-    /// The gate was not opened.
+    /// The [`Gate`] was dropped without being opened, so the child did not try to run the program.
     Refused(Error),
     NotRunnable(Error),
 }
@@ -25,8 +25,8 @@ pub(crate) fn hold(mut command: Command) -> Result<(Held, Gate), Error> {
     let (pid, mut tell_pid) = io::pipe().map_err(Error::system("make a pipe"))?;
     let (mut opened, open) = io::pipe().map_err(Error::system("make a pipe"))?;
     let inherited_open = open.as_raw_fd();
-    // SAFETY: the child makes only system calls, with no lock and no allocation. The child closes
-    // its own copy of the descriptor: the gate keeps our copy open until the gate has read the child's id.
+    // SAFETY: the child makes only system calls, with no lock and no allocation. `inherited_open` is valid in the
+    // child, because the gate keeps that descriptor open until it has read the child's id, which is after the fork.
     unsafe {
         command.pre_exec(move || {
             // Close the child's write end, so that the read below ends if the gate is dropped or the parent dies.
@@ -39,7 +39,7 @@ pub(crate) fn hold(mut command: Command) -> Result<(Held, Gate), Error> {
 }
 
 impl Held {
-    /// Returns once the gate has been opened and the program has started.
+    /// Spawns the command. Blocks until another thread has opened the [`Gate`] and the program has started.
     pub fn spawn(mut self) -> Result<Child, Failure> {
         self.0.spawn().map_err(|cause| {
             let refused = cause.raw_os_error() == Some(libc::ECANCELED);
@@ -50,7 +50,7 @@ impl Held {
 }
 
 impl Gate {
-    /// Waits for the process, and lets it run its program only if `attach` succeeds.
+    /// Waits until the child is forked, and calls `attach` with its id. The child goes on to `exec` only if that succeeds.
     pub fn open_after<T>(mut self, attach: impl FnOnce(u32) -> Result<T, Error>) -> Result<T, Error> {
         let mut pid = [0; 4];
         self.pid.read_exact(&mut pid).map_err(Error::system("start the command"))?;

@@ -13,12 +13,12 @@ const HEADER: u64 = 16;
 const PREVIOUS_IN_USE: u64 = 1;
 const IS_MAPPED: u64 = 2;
 const SMALLEST: u64 = 32;
-/// Up to this size a freed chunk may be kept in a list, and still be marked as in use.
+/// The largest freed chunk that glibc may keep in a cache (a tcache or fast bin), where it stays marked as in use.
 const LARGEST_CACHED: u64 = 0x410;
 const LARGEST_WITHOUT_KEY: u64 = 0x80;
 /// The heaps of all threads but the first are aligned to this.
 const THREAD_HEAP: u64 = 64 << 20;
-/// How many thread heaps are looked for in one mapping. The kernel joins heaps that are full.
+/// The most thread heaps that are looked for in one mapping. The kernel merges adjacent full heaps into one mapping.
 const MAX_JOINED: usize = 4096;
 /// The kernel's name for the first thread's heap.
 pub(crate) const FIRST_HEAP: &str = "[heap]";
@@ -40,7 +40,7 @@ pub(crate) fn chunks(
     }
 }
 
-/// Whether a mapping of a live process lies where a heap does.
+/// Whether a mapping of a live process may be a heap: it is `[heap]`, or is anonymous and aligned like a thread's heap.
 pub(crate) fn may_be_heap(mapping: &Mapping) -> bool {
     mapping.is_data()
         && (mapping.path.as_os_str() == FIRST_HEAP
@@ -49,7 +49,7 @@ pub(crate) fn may_be_heap(mapping: &Mapping) -> bool {
 
 /// The free chunks of all heaps, sorted by address. `None` if the chunk sizes of some heap do not add up.
 pub(crate) fn freed(source: &Source, mappings: &[Mapping]) -> Option<Vec<Range<u64>>> {
-    // A guard page inside an allocation splits the mapping.
+    // Treat consecutive `[heap]` mappings as one heap, since a guard page inside an allocation splits the mapping.
     let is_same_heap = |a: &Mapping, b: &Mapping| a.path.as_os_str() == FIRST_HEAP && a.path == b.path;
     let mut freed: Vec<Range<u64>> = Vec::new();
     for parts in mappings.chunk_by(is_same_heap).filter(|parts| parts[0].is_data()) {
@@ -87,7 +87,7 @@ fn thread_heap(source: &Source, start: u64) -> Option<Range<u64>> {
 
 fn in_heap(source: &Source, mapping: &Mapping, wanted: impl Fn(&Chunk) -> bool) -> Option<Vec<Chunk>> {
     let Range { start, end } = mapping.range;
-    // A core does not say which mapping is the first thread's heap.
+    // A core does not say which mapping is the first thread's heap, so there any anonymous mapping may be it.
     let may_be_first =
         mapping.path.as_os_str() == FIRST_HEAP || (source.tid().is_none() && mapping.inode == 0);
     if !may_be_first && !start.is_multiple_of(THREAD_HEAP) {
@@ -95,7 +95,7 @@ fn in_heap(source: &Source, mapping: &Mapping, wanted: impl Fn(&Chunk) -> bool) 
     }
     let mut head = [0; 2 * PAGE as usize];
     source.read(start, &mut head)?;
-    // Before the first chunk may come an arena, or the thread-locals of a static program.
+    // Search for the first chunk, since an arena, or the thread-locals of a static program, may come before it.
     let is_first = |&offset: &usize| {
         let size = word_at(&head, offset + 8);
         size & (PREVIOUS_IN_USE | IS_MAPPED | 8) == PREVIOUS_IN_USE && (SMALLEST..end - start).contains(&size)
@@ -110,7 +110,7 @@ fn walk(source: &Source, heap: Range<u64>, wanted: impl Fn(&Chunk) -> bool) -> O
     source.scan(&[at & !(PAGE - 1)..heap.end], |address, page| {
         while let Some(offset) = at.checked_sub(address).filter(|&offset| offset < PAGE && at < heap.end) {
             let [size, first, second] = [8, 16, 24].map(|field| word_at(page, offset as usize + field));
-            // A heap that has been outgrown ends in two headers with no contents.
+            // When glibc moves on to a new heap, it ends the old one with a fence: two headers with no contents.
             let is_fence = heap.end - at <= 2 * HEADER && size & !7 <= HEADER;
             let size = if is_fence { (heap.end - at) | size & PREVIOUS_IN_USE } else { size };
             if size < SMALLEST && !is_fence || size & (IS_MAPPED | 8) != 0 || size & !7 > heap.end - at {
@@ -138,8 +138,9 @@ fn walk(source: &Source, heap: Range<u64>, wanted: impl Fn(&Chunk) -> bool) -> O
     (at == heap.end || has_shrunk_to(source, heap.start, at)).then_some(found)
 }
 
-/// Chunks that are marked as in use, but start as a freed chunk in a cache does: with a link that is mixed with its
-/// own address (since glibc 2.32), and then a key that all cached chunks share. Maps an address to (link, size, key).
+/// Chunks that are marked as in use, but look like freed chunks in one of glibc's caches. Such a chunk starts with a
+/// *link*, the pointer to the next cached chunk, XORed with its own address >> 12 (since glibc 2.32). Then comes a key
+/// that all cached chunks share. Maps the address of a chunk's contents to (decoded link, size, key).
 #[derive(Default)]
 struct Links(HashMap<u64, (u64, u64, u64)>);
 
@@ -153,8 +154,8 @@ impl Links {
         fits
     }
 
-    /// The chunks, each marked as free if its links form a list. In a heap at a low address any pointer looks like a
-    /// link, so the list must end in null, or go on for several chunks without a cycle.
+    /// The chunks, each marked as free if following its next-chunk pointers ends in null, or passes several chunks with no
+    /// cycle. One plausible pointer is not enough: in a heap at a low address, any pointer decodes to a plausible one.
     fn chunks(&self) -> impl Iterator<Item = Chunk> {
         const FOLLOWED: usize = 8;
         self.0.iter().map(|(&start, &(link, size, key))| {
@@ -176,7 +177,7 @@ fn has_shrunk_to(source: &Source, first_chunk: u64, end: u64) -> bool {
         && u64::from_le_bytes(size) == end - start
 }
 
-/// The chunks of a mapping that holds only large allocations. Each is mapped singly, but the kernel joins neighbours.
+/// The chunks of a mapping made up of large allocations, which each got their own `mmap` and which the kernel has merged.
 fn with_own_mappings(source: &Source, mapping: Range<u64>) -> Option<Vec<Chunk>> {
     let (mut at, mut found, mut header) = (mapping.start, Vec::<Chunk>::new(), [0; HEADER as usize]);
     while at < mapping.end {
@@ -192,7 +193,7 @@ fn with_own_mappings(source: &Source, mapping: Range<u64>) -> Option<Vec<Chunk>>
 pub(crate) fn mapped_size(page: &[u8]) -> Option<u64> {
     let size =
         word_at(page, 8).checked_sub(IS_MAPPED).filter(|&size| word_at(page, 0) == 0 && size > 16 * PAGE)?;
-    // Since glibc 2.43 the size leaves out the header.
+    // Try the size with and without the header added, because since glibc 2.43 the stored size leaves the header out.
     [size, size.checked_add(HEADER)?].into_iter().find(|size| size.is_multiple_of(PAGE))
 }
 

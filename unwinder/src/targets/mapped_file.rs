@@ -53,10 +53,10 @@ fn has_same_code(elf: &Elf, source: &Source, start: u64) -> bool {
     })
 }
 
-/// Rebuilds a file that is gone from what the process has loaded. The result has CFI and notes, but no names.
+/// Rebuilds a missing file from its read-only segments in the target's memory. The result has CFI and notes, but no names.
 fn from_memory(source: &Source, start: u64, first_page: &[u8]) -> Option<Elf> {
     const MAX_SIZE: u64 = 1 << 30;
-    /// `e_shoff`, and `e_shnum` with `e_shstrndx`.
+    /// Where `e_shoff`, `e_shnum` and `e_shstrndx` are in the ELF header. We zero them, as section headers are not loaded.
     const SECTION_FIELDS: [Range<usize>; 2] = [40..48, 60..64];
     let header = Elf::from_bytes(first_page.to_vec()).ok()?;
     let bias = header.bias_from_header(start)?;

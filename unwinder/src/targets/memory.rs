@@ -11,9 +11,9 @@ const PAGE: usize = super::source::PAGE as usize;
 const NEAR: u64 = 2048;
 const MAX_PAGES: usize = 4096;
 
-/// Memory that has been read: what was asked for ahead of time, and whole pages for the rest.
+/// A cache of the target's memory. It holds the prefetched ranges, and a whole page for each read outside them.
 ///
-/// The cache keeps the value that each byte had when first read.
+/// Until the cache is cleared, which also happens when it is full, later changes in the target are not seen.
 #[derive(Default)]
 pub(crate) struct Cache {
     source: Source,
@@ -22,7 +22,7 @@ pub(crate) struct Cache {
     spans: Vec<(Range<u64>, usize)>,
     next_span: usize,
     pages: HashMap<u64, Option<usize>>,
-    /// The span or page that the last read was from.
+    /// The prefetched range or the page that the last read was from, with its offset in `buffer`.
     last: (Range<u64>, usize),
 }
 
@@ -64,7 +64,7 @@ impl Cache {
             let end = at + self.source.read_ranges(batch, &mut self.buffer[at..]);
             for range in batch {
                 left = &left[1..];
-                // The kernel stops at the first range that it cannot read.
+                // The kernel stops at the first range that it cannot read. Skip that range, and start a new batch after it.
                 if at + len(range) > end {
                     break;
                 }
@@ -116,7 +116,7 @@ impl Cache {
     }
 
     fn find(&mut self, address: u64) -> Option<(Range<u64>, usize)> {
-        // Spans are mostly read in order.
+        // Spans are mostly read in order, so try the one after the last hit before searching.
         if !self.spans.get(self.next_span).is_some_and(|(range, _)| range.contains(&address)) {
             self.next_span =
                 self.spans.partition_point(|(range, _)| range.start <= address).saturating_sub(1);

@@ -14,7 +14,7 @@ use crate::cfi::Table;
 use crate::elf::Elf;
 use crate::symbols;
 
-/// What was learnt from a file is kept for up to this long after the last process that had it.
+/// The longest time that a [`ModuleFile`] stays cached once no process uses the file.
 pub(crate) const KEEP_FILES: Duration = Duration::from_secs(60);
 /// How often to look for files that can be forgotten.
 pub(crate) const REVIEW: Duration = Duration::from_secs(5);
@@ -29,12 +29,12 @@ pub(crate) struct ModuleFile {
     /// Where we see the `/` of the first target that had the file. `path` is where that target sees the file.
     pub root: PathBuf,
     pub path: PathBuf,
-    /// The runtimes recognised in the file. The type is erased because it belongs to a later layer.
+    /// The runtimes recognised in the file. The type is erased because this module may not import the one that defines it.
     pub runtimes: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 impl ModuleFile {
-    /// `path` is where the target sees the file, and `root` where we see the target's `/`.
+    /// Sets up the unwind table of `elf`. `path` is where the target sees the file, and `root` where we see the target's `/`.
     pub fn new(elf: Arc<Elf>, root: &Path, path: &Path) -> Self {
         let debug_file = {
             let (module, root, path) = (elf.clone(), root.to_owned(), path.to_owned());
@@ -82,8 +82,9 @@ impl KnownFiles {
         known.file.clone()
     }
 
-    /// Forgets the files that no call of this method has found in use for `time`. A file that we have mapped keeps its
-    /// volume from being unmounted, so an unused file is forgotten at once, unless the volume is busy anyway.
+    /// Forgets the files that have been unused for `time`. Use is noticed only by calls of this method and of `get`.
+    /// Our mapping of a file keeps its volume from being unmounted. So an unused file is forgotten at once, unless its
+    /// volume is busy anyway: it is the root volume, or holds a file that is in use.
     pub fn forget_unused_for(&self, time: Duration) {
         let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let volume = |known: &Known| known.file.elf.metadata.as_ref().map(Metadata::dev);

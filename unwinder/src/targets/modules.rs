@@ -26,9 +26,9 @@ pub(crate) struct Module {
     pub path: PathBuf,
     pub name: Arc<str>,
     pub mapping: Arc<symbols::Mapping>,
-    /// See [`Image::mark`].
+    /// An address, and the word expected there, by which to notice that the module was replaced. See [`Image::mark`].
     mark: Option<(u64, u64)>,
-    /// Set for a live process's library that has no build id, since another library may have the same fingerprint.
+    /// A second check for replacement, for a live process's library with no build id, whose `mark` another library may share.
     link: Option<Link>,
     /// `None` if the file is gone, or is no longer what the target has mapped.
     pub image: Option<Image>,
@@ -91,7 +91,7 @@ pub(crate) struct Modules {
     known: KnownFiles,
     /// The names of generated code, for a live process that has any.
     pub perf_map: Option<Arc<PerfMap>>,
-    /// The program has unpacked itself, and its unpacked file has not been given.
+    /// The executable is packed by UPX, and the user has not given an unpacked copy of it.
     is_packed: bool,
 }
 
@@ -134,8 +134,9 @@ impl Modules {
         })
     }
 
-    /// The modules of a process that has gone, from its mappings of code and a time by which each was mapped.
-    /// Reuses the modules of `self` whose mappings match. Files are looked for under the root of each of `relatives`.
+    /// Rebuilds the modules of a process that has gone, from its mappings of code, each with a time at which it existed.
+    /// A file that changed after that time is not used. Reuses the modules of `self` whose mappings match. Files are
+    /// looked for under the root directory of each of the processes `relatives`, and then under ours.
     pub fn recall(&self, mappings: impl Iterator<Item = (Mapping, SystemTime)>, relatives: &[u32]) -> Self {
         let load = |mapping: &Mapping, time: SystemTime| {
             let open = |root: PathBuf| Some((open_unchanged(&root, mapping, time)?, root));
@@ -175,7 +176,7 @@ impl Modules {
         known.or_else(|| PerfMap::of_process(tid, &status).map(Arc::new))
     }
 
-    /// A warning about what is missing from the program as a whole.
+    /// A warning that frames are missing, if the executable is packed by UPX and no unpacked copy was given.
     pub fn warning(&self) -> Option<&'static str> {
         self.is_packed.then_some(
             "a program is packed by UPX, so its frames and continuations are missing; unpack a copy with `upx -d`, and \
@@ -196,7 +197,7 @@ impl Modules {
         self.code.iter().map(keys).eq(other.code.iter().map(keys))
     }
 
-    /// Opens and caches a file before any process has mapped it.
+    /// Opens the file at `path` and adds it to the cache of files, so that it is ready when a process maps it.
     pub fn learn(&self, path: &Path) -> Option<Arc<ModuleFile>> {
         Some(self.known.get(Arc::new(open_matching(path, None).ok()?), Path::new("/"), path))
     }
@@ -282,7 +283,7 @@ impl Module {
             Some(elf) => (elf, own.clone()),
             None => match moved_text::origin(source, files, mappings, index) {
                 Some(origin) => (origin.elf, origin.mapping),
-                // A JIT compiler may map a file of its own twice, to write it and to run it.
+                // Take a shared mapping for generated code: a JIT compiler may map one file twice, to write it and to run it.
                 None if own.shared && source.tid().is_some() => return None,
                 None => return (own.inode != 0 || own.path == Path::new(VDSO)).then(|| Self::new(own, None)),
             },
@@ -323,7 +324,7 @@ impl Module {
         let is_start = |other: &&Mapping| {
             (other.inode, other.offset) == (mapping.inode, 0) && other.path == mapping.path
         };
-        // A piece of a file may be mapped once more, below the rest.
+        // Look for the file's header below this mapping, then above: a piece of a file may be mapped again below its header.
         let (below, above) = mappings.split_at(index + 1);
         let first = (mapping.inode != 0).then(|| below.iter().rev().chain(above).find(is_start))?;
         let first = first.or(source.tid().is_none().then_some(mapping))?;
@@ -333,7 +334,7 @@ impl Module {
     /// A warning about what is missing because a live process's file could not be read.
     pub fn warning(&self) -> Option<String> {
         let missing = match &self.image {
-            // A JIT compiler may keep its code in a memfd, or in shared anonymous memory, which is named `/dev/zero`.
+            // No warning for a JIT compiler's code, in a memfd or in shared anonymous memory (which is named `/dev/zero`).
             None if self.path.as_os_str().as_encoded_bytes().starts_with(b"/memfd:") => return None,
             None if self.path == Path::new("/dev/zero") => return None,
             None => "its frames and any continuations are",

@@ -10,7 +10,7 @@ use super::procfs;
 use super::source::{Mapping, PAGE, Source};
 use crate::elf::Elf;
 
-/// How many mappings on each side may be of the same module.
+/// How many mappings on each side of the moved code are searched for the rest of its module.
 const NEAR: usize = 4;
 
 pub(super) struct Origin {
@@ -57,7 +57,7 @@ pub(super) fn origin(source: &Source, files: &Files, mappings: &[Mapping], index
     })
 }
 
-/// Whether the thread's program has unpacked itself.
+/// Whether the thread's executable is packed by UPX, going by the `UPX!` marker near the file's start.
 pub(super) fn is_packed(tid: u32) -> bool {
     procfs::start_of_exe::<1024>(tid).is_some_and(|start| memchr::memmem::find(&start, b"UPX!").is_some())
 }

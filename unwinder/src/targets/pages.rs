@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 
-/// The name of the mapping of the kernel's own library.
+/// The name of the mapping of the vDSO, the library that the kernel maps into each process.
 pub(crate) const VDSO: &str = "[vdso]";
 pub(crate) const PAGE: u64 = 4096;
 /// The most ranges that one system call takes.
@@ -55,10 +55,10 @@ impl Mapping {
     }
 }
 
-/// The mappings that are searched for fibers: all private data, and as much shared memory as a pool of stacks may be.
+/// The mappings that are searched for fibers: all private data, and shared memory, which may hold stacks, up to a limit.
 /// Also gives the size of the shared memory that is left out.
 pub(crate) fn searched_mappings(mappings: &[Mapping]) -> (Vec<&Mapping>, u64) {
-    /// Shared memory beyond this size is likely to be a database's buffers.
+    /// The most shared memory that is searched, in all. More than this is likely to be a database's buffers, not stacks.
     const MAX_SHARED: u64 = 256 << 20;
     let (mut searched, mut room, mut left_out) = (Vec::<&Mapping>::new(), MAX_SHARED, 0);
     for mapping in mappings.iter().filter(|it| it.is_data() || it.is_shared_memory()) {
@@ -77,7 +77,7 @@ pub(crate) fn searched_mappings(mappings: &[Mapping]) -> (Vec<&Mapping>, u64) {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scan {
     Next,
-    /// Skip to the page that holds this address, or go to the next page if that page is not ahead.
+    /// Skip forwards to the page that holds this address. Acts as `Next` if the address is in or before the current page.
     SkipTo(u64),
     Stop,
 }

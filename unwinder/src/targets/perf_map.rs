@@ -33,7 +33,7 @@ pub(crate) struct PerfMap {
 struct Entries {
     /// Each function's end and name, keyed by its start.
     functions: BTreeMap<u64, (u64, Arc<str>)>,
-    /// The file's inode and size when it was last read, and where its last whole line ends.
+    /// The file's inode and size when it was last read. `parsed` is the offset at which its last whole line ends.
     seen: (u64, u64),
     parsed: u64,
     problem: Option<String>,
@@ -65,7 +65,7 @@ impl PerfMap {
         (address < *end).then(|| name.clone())
     }
 
-    /// Why a name that was asked for may have been missing.
+    /// A warning that generated code may lack names, if the latest lookup could not use the file.
     pub fn warning(&self) -> Option<String> {
         let problem = self.entries().problem.clone()?;
         Some(format!("generated code may lack its names, because /tmp/{} {problem}", self.name))
@@ -76,7 +76,7 @@ impl PerfMap {
     }
 
     fn refresh(&self, entries: &mut Entries) -> Result<(), String> {
-        /// The file's time and the process's start time come from different clocks.
+        /// How much older than the process the file may seem and still be used. The two times come from different clocks.
         const SLACK: Duration = Duration::from_secs(2);
         let path = format!("/proc/self/fd/{}/{}", self.folder.as_raw_fd(), self.name);
         match std::fs::symlink_metadata(&path) {
@@ -104,7 +104,7 @@ impl PerfMap {
             entries.read(file).map_err(unreadable)?;
         }
         if metadata.len() > MAX_SIZE {
-            // The lines that were not read may replace any function that was read.
+            // Forget every name, since the lines beyond the size limit, which were not read, may replace any of them.
             entries.functions.clear();
             return Err(format!(
                 "is larger than {} MiB; restart the process to make it anew",
@@ -124,7 +124,7 @@ impl Entries {
         let (mut file, mut line) = (BufReader::new(file.take(len)), Vec::<u8>::new());
         while file.read_until(b'\n', &mut line)? > 0 {
             self.add(&line);
-            // A line that is still being written is read again.
+            // A line with no newline is still being written, so do not advance past it: it is read again next time.
             self.parsed += if line.ends_with(b"\n") { line.len() as u64 } else { 0 };
             line.clear();
         }

@@ -22,7 +22,7 @@ pub(crate) struct Process {
 }
 
 impl Process {
-    /// Takes the id of a process or of any of its threads. Nothing is done to the process.
+    /// Opens a process, given its id or that of any of its threads. The process is neither traced nor stopped.
     pub fn open(id: u32) -> Result<Self, Error> {
         check_proc()?;
         retrying_during_exec(id, || Self::try_open(id))
@@ -50,7 +50,7 @@ impl Process {
         if procfs::start_of_exe::<20>(live_thread).is_some_and(|start| elf::check_identity(&start).is_err()) {
             return Err(Error::NotX86_64 { pid });
         }
-        // The kernel checks permission before it looks at the address.
+        // Test our permission by reading address 0. The kernel checks permission first, so `EFAULT` means that we have it.
         match source::read_process(process.live_thread, &[0..1], &mut [0]) {
             Err(cause) if cause.raw_os_error() != Some(libc::EFAULT) => {
                 Err(process.explain("read the process", cause))
@@ -86,13 +86,13 @@ impl Process {
     }
 }
 
-/// Fails if an id would mean one process in `/proc` and another to the kernel.
+/// Fails if `/proc` belongs to another PID namespace, so that its ids are not the ones that our system calls take.
 pub(crate) fn check_proc() -> Result<(), Error> {
     if procfs::is_of_our_namespace() { Ok(()) } else { Err(Error::ForeignProc) }
 }
 
-/// In the middle of an `exec`, a process can seem to have exited, to have no memory or to be forbidden.
-/// So `attempt` is retried after such errors, which are returned only if they persist.
+/// Runs `attempt`, and retries it after the errors that an `exec` in progress can cause: the process can seem to have
+/// exited, to have no memory or to be forbidden. Such an error is returned only if it persists.
 pub(crate) fn retrying_during_exec<T>(
     pid: u32,
     mut attempt: impl FnMut() -> Result<T, Error>,

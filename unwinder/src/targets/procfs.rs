@@ -1,4 +1,4 @@
-//! The files in `/proc`. Names and paths in them are bytes, which the `procfs` crate takes for UTF-8.
+//! Parses the files in `/proc`. The `procfs` crate is not used, because it assumes that names and paths are UTF-8.
 
 use std::io::{BufRead, Read};
 use std::time::Duration;
@@ -78,7 +78,7 @@ impl Status {
 /// Whether any thread of the process lives. An exited main thread stays listed while others run, and until reaped.
 pub(crate) fn is_alive(pid: u32) -> bool {
     let look = || Status::read(pid).is_ok_and(|status| !status.has_exited() || status.threads > 1);
-    // When another thread calls `exec`, one look may still find the old main thread, which is dead.
+    // Look twice: while another thread calls `exec`, the first look may still find the old main thread, which is dead.
     look() || look()
 }
 
@@ -98,7 +98,7 @@ pub(crate) fn is_kernel_worker(tid: u32) -> bool {
     const PF_IO_WORKER: u64 = 0x10;
     const PF_USER_WORKER: u64 = 0x4000;
     let flags = Stat::of_thread(tid, tid).map_or(0, |stat| stat.number(9));
-    // Before Linux 6.4 the bit of `PF_USER_WORKER` had another meaning.
+    // Before Linux 6.4 the bit of `PF_USER_WORKER` had another meaning, so the thread's name is checked too.
     flags & PF_IO_WORKER != 0
         || (flags & PF_USER_WORKER != 0
             && thread_name(tid, tid).is_some_and(|name| name.starts_with("vhost-")))
@@ -144,7 +144,7 @@ pub(super) fn start_of_exe<const N: usize>(tid: u32) -> Option<[u8; N]> {
     fs::File::open(format!("/proc/{tid}/exe")).ok()?.read_exact(&mut start).ok().map(|()| start)
 }
 
-/// Whether a new tracee is a process of its own, and no thread of `pid`.
+/// Whether the new tracee `tid` is a separate process, rather than a thread of `pid`.
 pub(crate) fn is_another_process(pid: u32, tid: u32) -> bool {
     Status::read(tid).is_ok_and(|status| status.pid != pid)
 }
@@ -163,7 +163,7 @@ pub(crate) fn thread_name(pid: u32, tid: u32) -> Option<String> {
     Some(String::from_utf8_lossy(name.strip_suffix(b"\n")?).into_owned())
 }
 
-/// The letter for what a thread is doing: `R` if it runs or could, `D` if nothing can wake it.
+/// A thread's state letter, as in proc(5): for example `R` for running or runnable, and `D` for uninterruptible sleep.
 pub(crate) fn thread_state(pid: u32, tid: u32) -> Option<u8> {
     Stat::of_thread(pid, tid)?.field(3)?.bytes().next()
 }
@@ -184,7 +184,7 @@ pub(crate) fn initial_sp(tid: u32) -> Option<u64> {
     Stat::of_thread(tid, tid).map(|stat| stat.number(28))
 }
 
-/// A `stat` file from its third field on. The second field is a name, which may hold anything.
+/// A `stat` file from its third field on. The second field is skipped because it is a name, which may hold any bytes.
 pub(crate) struct Stat(String);
 
 impl Stat {
@@ -201,7 +201,7 @@ impl Stat {
         Some(Self(str::from_utf8(fs::read(path).ok()?.rsplit(|&byte| byte == b')').next()?).ok()?.into()))
     }
 
-    /// Fields are numbered as in proc(5).
+    /// The text of the field with this number, as proc(5) numbers them.
     fn field(&self, number: usize) -> Option<&str> {
         self.0.split(' ').nth(number - 2)
     }

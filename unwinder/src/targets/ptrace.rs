@@ -1,7 +1,8 @@
-//! Tracing in a way that leaves the target as it was, whenever the tracer ends.
+//! Tracing by rules that leave the target unharmed, even if the tracer is killed.
 //!
 //! - Threads are seized and interrupted, never sent `SIGSTOP`.
-//! - A thread is not interrupted in a call that the interrupt could cut short: see [`sleep`](super::sleep).
+//! - Callers avoid interrupting a thread in a call that the interrupt could cut short: see [`sleep`](super::sleep).
+//!   A thread can still enter such a call just before the interrupt, which [`undo_interrupt`] repairs where it can.
 //! - A stop is peeked at but not reaped. Reaping would make the kernel forget the signal
 //!   that caused the stop, which would then be lost if we died.
 //! - The tracer is a thread of its own. When it ends, the kernel detaches every tracee, including
@@ -45,7 +46,7 @@ impl<T> TracerThread<'_, T> {
     /// Joins the thread, and returns once the kernel has detached the thread's tracees.
     pub fn join(self) -> Result<T, Error> {
         let (tid, result) = self.0.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload));
-        // A thread can be joined a moment before the kernel has finished with it.
+        // `join` can return a moment before the kernel has detached the thread's tracees, so wait until the thread is gone.
         let in_proc = format!("/proc/self/task/{tid}");
         while Path::new(&in_proc).exists()
             && Status::read(tid.as_raw().cast_unsigned()).is_ok_and(|it| !it.has_exited())
@@ -122,7 +123,7 @@ pub(crate) fn check_traceable(process: &Process) -> Result<(), Error> {
 
 /// Traces a thread of `process`, without stopping it. Returns false if it has exited.
 pub(crate) fn seize(process: u32, tid: u32, options: ptrace::Options) -> Result<bool, Error> {
-    // The main thread's id may pass to another thread during the seize, by an `exec`.
+    // Retry, because an `exec` during the seize may pass the main thread's id to another thread.
     super::retrying_during_exec(process, || {
         let Err(cause) = ptrace::seize(pid(tid), options) else { return Ok(true) };
         match Status::read(tid).ok().filter(|status| !status.has_exited()) {
@@ -141,7 +142,8 @@ pub(crate) fn seize_all(
     options: ptrace::Options,
     mut seized: impl FnMut(u32),
 ) -> Result<(), Error> {
-    /// A target may make threads for ever. After this many rounds the makers are traced, so new threads are too.
+    /// The most times that the threads are listed, since a target may make threads for ever. By then the threads that
+    /// make others are traced, so the kernel traces their new threads for us.
     const MAX_ROUNDS: usize = 100;
     let mut seen = foldhash::HashSet::<u32>::default();
     let mut any = false;
@@ -178,7 +180,7 @@ pub(crate) fn await_event(tid: Option<u32>) -> io::Result<Option<(u32, Event)>> 
 }
 
 fn look(tid: Option<u32>, flags: c_int) -> io::Result<Option<(u32, Event)>> {
-    // Other threads' children are none of our business.
+    // `__WNOTHREAD` leaves out the children and tracees of our other threads. `WNOWAIT` leaves the event pending.
     let info = wait(tid, flags | libc::WNOWAIT | libc::__WNOTHREAD)?;
     // SAFETY: `waitid` has filled these fields, or left them zero.
     let (tid, status) = unsafe { (info.si_pid().cast_unsigned(), info.si_status()) };
@@ -247,7 +249,7 @@ pub(crate) fn unblock_trap(tid: u32) {
     change_mask(tid, |mask| mask & !TRAP_BIT);
 }
 
-/// Has a thread that has stopped for a `SIGTRAP` make a system call, by the `syscall` instruction at `address`.
+/// Makes a thread run system call `number`, by the `syscall` instruction at `address`. It must be stopped for a `SIGTRAP`.
 /// The thread's registers, signal mask and `siginfo` are then restored.
 pub(crate) fn make_call(tid: u32, address: u64, number: i64, [rdi, rsi, rdx, r10]: [u64; 4]) -> Option<()> {
     let (before, cause) = (ptrace::getregs(pid(tid)).ok()?, ptrace::getsiginfo(pid(tid)).ok()?);
@@ -296,17 +298,17 @@ pub(crate) fn restart_endless_wait(tid: u32, event: Event) {
     });
 }
 
-/// Restarts any call that our interrupt has failed. That call must have begun so recently that its timeout
-/// may start afresh. A transfer that was cut short is returned, and restarted only if that loses nothing.
+/// Restarts a system call that our interrupt made fail. Its timeout starts afresh, so the call must have begun recently.
+/// If the interrupt cut a read or write short, returns how; such a call is restarted only if that loses nothing.
 ///
-/// Under a seccomp filter, this also replaces the call of `restart_syscall` that the kernel would make.
+/// Under a seccomp filter, which may forbid `restart_syscall`, a call that would resume that way is restarted instead.
 pub(crate) fn undo_interrupt(tid: u32, event: Event) -> Option<Cut> {
     const ERESTART_RESTARTBLOCK: c_int = 516;
     let mut cut = None;
     restart_if(tid, event, |call, error| {
         cut = call.cut(tid, -i64::from(error));
         match error {
-            // `close` has closed the file, whatever it returns.
+            // Do not restart `close`: it has closed the file, whatever it returns.
             libc::EINTR => call.number != libc::SYS_close,
             ERESTART_RESTARTBLOCK => {
                 call.number != libc::SYS_restart_syscall
@@ -328,7 +330,8 @@ fn restart_if(tid: u32, event: Event, is_wanted: impl FnOnce(Call, c_int) -> boo
     let error = c_int::try_from(registers.result().wrapping_neg()).unwrap_or(0);
     let is_in_call = registers.for_walk().is_some() && registers.system_call() >= 0;
     if is_in_call && is_wanted(Call::of(&registers), error) {
-        // If a handler of the program's runs first, a wait fails as it would without us. A transfer must still restart.
+        // `error < 0` means a partial transfer, which `ERESTARTNOINTR` always restarts. `ERESTARTNOHAND` restarts a failed
+        // call unless a signal handler of the program runs first: then the call fails, as it would without us.
         let rax = (-if error < 0 { ERESTARTNOINTR } else { ERESTARTNOHAND }).cast_unsigned();
         let _ = ptrace::getregs(pid(tid))
             .and_then(|all| ptrace::setregs(pid(tid), libc::user_regs_struct { rax, ..all }));

@@ -1,4 +1,5 @@
-//! Reads the next batch of memory while the previous batch is walked. A stopped target has left a processor free.
+//! Reads the next batch of memory on a second thread while the previous batch is walked.
+//! A processor is free for that thread, since the target is stopped.
 
 use std::ops::Range;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -80,7 +81,7 @@ pub(crate) fn scan(source: &Source, ranges: &[Range<u64>], mut visit: impl FnMut
     });
 }
 
-/// The pages that could be read, end to end.
+/// The readable pages of one batch: their addresses, and their contents one after another in `bytes`.
 #[derive(Default)]
 struct Batch {
     addresses: Vec<u64>,

@@ -13,7 +13,7 @@ use super::pages::PAGE;
 /// The parts of `ranges` that are in memory or in swap. Returns all of `ranges` if the kernel will not say.
 pub(super) fn in_process(tid: u32, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
     let Ok(pagemap) = File::open(format!("/proc/{tid}/pagemap")) else { return ranges.to_vec() };
-    // A guard page shows as swapped. Only since Linux 6.15 can a request filter guard pages out.
+    // A guard page shows as swapped, so ask to leave those out. That needs Linux 6.15; older kernels take the fallbacks.
     by_request(&pagemap, ranges, PAGE_IS_GUARD)
         .or_else(|_| by_request(&pagemap, ranges, 0))
         .or_else(|_| by_reading(&pagemap, ranges))

@@ -67,7 +67,7 @@ pub(crate) fn look(tid: u32) -> io::Result<Activity> {
 
 /// The signals that a thread blocks or may be waiting for, as a mask.
 pub(crate) fn signals_held(tid: u32) -> u64 {
-    // During `sigwait` the kernel shows the signals that it waits for as not blocked.
+    // During `sigwait` the kernel shows the awaited signals as not blocked, so assume that any signal may be awaited.
     match look(tid) {
         Ok(Activity::Asleep(call)) if call.number == libc::SYS_rt_sigtimedwait => u64::MAX,
         _ => Status::read(tid).map_or(0, |status| status.blocked),
@@ -115,13 +115,14 @@ impl Call {
     pub fn stop_effect(&self, tid: u32, status: &Status) -> StopEffect {
         let file = || file_name(tid, self.arguments[0]);
         match self.effect_on(file, status.filtered) {
-            // A sleep for the disk or for a lock does not notice a stop.
+            // An uninterruptible sleep (`D`), as for the disk or a lock, is not cut short, unless it is on a pipe or socket.
             StopEffect::Harmful if status.state == 'D' && !is_stream(&file()) => StopEffect::Restartable,
             effect => effect,
         }
     }
 
-    /// `file` names the descriptor in the first argument. `is_filtered` says that there is a seccomp filter.
+    /// What a stop would do to this call, going by its number and arguments. `file` gives the name of the file whose
+    /// descriptor is the first argument. `is_filtered` says that the thread is under a seccomp filter.
     #[allow(non_upper_case_globals, reason = "libc's names for the calls")]
     fn effect_on(&self, file: impl Fn() -> String, is_filtered: bool) -> StopEffect {
         use StopEffect::{Harmful, Harmless, Restartable};
@@ -129,7 +130,7 @@ impl Call {
         let [_, second, third, fourth, ..] = self.arguments;
         let restartable_unless = |is_partial: bool| if is_partial { Harmful } else { Restartable };
         let waits_for_all = |flags: u64| flags & MSG_WAITALL as u64 != 0;
-        // The effect on calls that the kernel resumes through `restart_syscall`, which a seccomp filter may punish.
+        // The effect on calls that the kernel resumes through `restart_syscall`, which a seccomp filter may forbid.
         let resumed = if is_filtered { Restartable } else { Harmless };
         match self.number {
             SYS_pause | SYS_rt_sigsuspend | SYS_wait4 | SYS_waitid | SYS_restart_syscall => Harmless,
@@ -195,7 +196,7 @@ pub(crate) enum Cut {
 }
 
 impl Cut {
-    /// Until when a restarted call must not be interrupted. Otherwise a long call would start again for ever.
+    /// When a restarted `Repeatable` call should be done. Interrupting it sooner could make it start again for ever.
     pub fn repeat_ends(self) -> Option<Instant> {
         const MAX_NANOS_PER_BYTE: u64 = 20;
         const MAX_LEN: u64 = 1 << 31;
@@ -250,18 +251,18 @@ fn thread_pointer(tid: u32) -> Option<u64> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sleep {
     pub call: Call,
-    /// How often the thread had left a processor.
+    /// The thread's count of context switches when the sleep was recorded.
     switches: u64,
     /// How many writes the thread had finished, if `call` is a write.
     writes: Option<u64>,
 }
 
 impl Sleep {
-    /// `status` must have been read before `call`.
+    /// Records a sleep in `call`. `status` must have been read before `call`, so that a wake between the two is noticed.
     pub fn new(tid: u32, status: &Status, call: Call) -> Self {
         let is_write = matches!(call.number, libc::SYS_write | libc::SYS_writev);
         let mut sleep = Self { call, switches: status.switches(), writes: None };
-        // The count of writes belongs with this call only if the thread stayed asleep while the count was read.
+        // Keep the count of writes only if the thread stayed asleep while it was read; otherwise it may be of a later call.
         sleep.writes =
             is_write.then(|| procfs::finished_writes(tid)).flatten().filter(|_| sleep.has_lasted(tid));
         sleep
@@ -274,7 +275,8 @@ impl Sleep {
         Some(Self::new(tid, &status, call))
     }
 
-    /// Whether the thread has run none of its own code since this sleep began. A long write wakes often inside the kernel.
+    /// Whether the thread has run none of its own code since this sleep was recorded. A long write wakes often inside
+    /// the kernel, so for a write the count of finished writes is compared, not the count of context switches.
     pub fn has_lasted(&self, tid: u32) -> bool {
         let has_not_switched = || Status::read(tid).is_ok_and(|now| now.switches() == self.switches);
         match self.writes {

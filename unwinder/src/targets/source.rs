@@ -105,7 +105,7 @@ impl Source {
                     }
                 }
             }
-            // Read further ahead only for as long as what was read gets used.
+            // Double the size of the next read, but go back to one page if `visit` has skipped past the end of this one.
             size = if next > end { PAGE } else { (size * 2).min(MAX_READ) };
         }
     }

@@ -26,7 +26,7 @@ pub(super) struct Unpacked {
 pub(super) fn unpack(file: &File) -> Option<Result<Unpacked, String>> {
     let mut input = BufReader::with_capacity(CHUNK as usize, file);
     let format = match input.fill_buf().ok()? {
-        // The second magic number is a skippable frame's, with which pzstd starts.
+        // The second pattern matches a zstd "skippable frame", which comes first in a file that pzstd writes.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => zstd,
         [0x04, 0x22, 0x4d, 0x18, ..] => lz4,
         [0x1f, 0x8b, ..] => gzip,
@@ -36,7 +36,7 @@ pub(super) fn unpack(file: &File) -> Option<Result<Unpacked, String>> {
     Some(unpack_frames(format, &mut input, MAX_SIZE))
 }
 
-/// Gives a reader of the next frame of a stream.
+/// A decompressor for one format: given the compressed input, it returns a reader that unpacks the next frame.
 type Format = for<'a> fn(&'a mut dyn BufRead) -> io::Result<Box<dyn Read + 'a>>;
 
 fn zstd<'a>(input: &'a mut dyn BufRead) -> io::Result<Box<dyn Read + 'a>> {

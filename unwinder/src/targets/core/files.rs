@@ -25,7 +25,7 @@ impl Core {
         let segments = std::mem::take(&mut self.mappings).into_iter();
         let mut by_start: BTreeMap<u64, Mapping> = segments.map(|it| (it.range.start, it)).collect();
         for (file, inode) in layout.files.into_iter().zip(inodes) {
-            // gdb writes no segment for code that is unchanged from its file.
+            // Add the mapping if the core lacks it: gdb writes no segment for code that is unchanged from its file.
             let mapping = by_start.entry(file.range.start).or_insert_with(|| {
                 let range = file.range.clone();
                 let executable =
@@ -42,10 +42,11 @@ impl Core {
         Ok(())
     }
 
-    /// Opens the files of `mapped`, and returns the inode of each mapping. Only a missing executable is an error.
+    /// Opens the files of `mapped`, and returns each mapping's made-up inode: its file's index in `self.files`, plus 1.
+    /// Failing to open the executable is an error; failing to open another file is not.
     ///
-    /// One path can stand for several files, as after an upgrade. So a mapping that starts with a different
-    /// header from the earlier mappings of its path starts another file.
+    /// One path can stand for several files, as after an upgrade. So a mapping whose file header differs from
+    /// those of the earlier mappings of its path is counted as a separate file.
     fn open_modules(
         &mut self,
         mapped: &[Mapping],
@@ -70,7 +71,7 @@ impl Core {
             }
             places.push(latest.get(&name).copied());
         }
-        // A piece may be mapped below its file's header, and a core may lack a header.
+        // Give a file to each mapping that had no header before it: the header may be mapped higher, or not be in the core.
         for (file, place) in mapped.iter().zip(&mut places).filter(|(_, place)| place.is_none()) {
             *place = Some(*latest.entry((&file.path, file.deleted)).or_insert_with(|| {
                 distinct.push((file, None));
@@ -80,7 +81,7 @@ impl Core {
         let executable =
             mapped.iter().position(|file| Some(file) == executable).and_then(|index| places[index]);
 
-        // A program that was started through its loader is not the executable that the kernel knew.
+        // Find which file the user's executable matches: after `ld.so PROGRAM`, the core names the loader as the executable.
         let is_given = |page: &Option<Page>| {
             page.zip(files.executable.as_ref())
                 .is_some_and(|(page, path)| open_matching(path, Some(&page)).is_ok())
@@ -150,8 +151,8 @@ impl Core {
         (self.read_ranges(&[start..start + PAGE], &mut page) == page.len()).then_some(page)
     }
 
-    /// gdb writes the notes last, so a truncated core from gdb names no file and no thread.
-    /// The executable can still be found, by its first page.
+    /// Fills in `layout` for a core that lists no files, by finding the first page of the user's executable in the core.
+    /// A truncated core from gdb lists no files and no threads, because gdb writes the notes last.
     fn guess_layout(&mut self, layout: &mut Layout, files: &Files) -> Result<(), Error> {
         let Some(path) = files.executable.as_deref() else {
             self.warnings.push("the core has no list of its files, so nothing in it can be found; name the executable with --exe".into());

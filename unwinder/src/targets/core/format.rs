@@ -14,12 +14,12 @@ pub(crate) const AUXILIARY_VECTOR: u32 = 6;
 pub(crate) const SIGNAL: u32 = 0x5349_4749;
 pub(crate) const FILES: u32 = 0x4649_4c45;
 
-/// See "Cores" in `docs/formats.md`.
+/// The name of the note that we add to a core. See "Cores" in `docs/formats.md`.
 pub(crate) const OURS: &[u8] = b"fiberscope";
 /// The type of our note. The number is high because gdb takes low types for the kernel's, whatever a note's name.
 pub(crate) const EXTRAS: u32 = 0x4649_4253;
 const VERSION: u64 = 1;
-/// No thread has an id this high, so continuations' ids start here.
+/// The first made-up thread id for the continuations that we write into a core as threads. No real id is this high.
 pub(crate) const FIRST_CONTINUATION: u32 = 5_000_001;
 
 /// The kernel's `user_regs_struct`.
@@ -34,7 +34,7 @@ impl UserRegisters {
     const STACK_SEGMENT: usize = 20;
     const THREAD_POINTER: usize = 21;
 
-    /// Registers that are not known become zero.
+    /// Converts a walk's registers to the kernel's layout. Registers that are not known become zero.
     pub fn from_walk(registers: &Registers) -> Self {
         let mut all = [0; 27];
         (0..).zip(Self::PLACES).for_each(|(number, place)| all[place] = registers.get(number).unwrap_or(0));
@@ -85,7 +85,7 @@ fn text_at(bytes: &[u8], offset: usize) -> String {
     String::from_utf8_lossy(field.split(|&byte| byte == 0).next().unwrap_or_default()).into()
 }
 
-/// Fills a field of `len` bytes, the last of which stays zero.
+/// Copies at most `len - 1` bytes of `text` into a zeroed field of `len` bytes, so that the field ends in a zero.
 fn put_text(field: &mut [u8], len: usize, text: &[u8]) {
     field.iter_mut().zip(text).take(len - 1).for_each(|(slot, &byte)| *slot = byte);
 }
@@ -160,10 +160,10 @@ pub(crate) fn write_files(files: &[&Mapping]) -> Vec<u8> {
     note
 }
 
-/// What a dump shows and the kernel's notes lack.
+/// The contents of our own note: facts that a dump shows, but that the kernel's notes do not record.
 #[derive(Default)]
 pub(crate) struct Extras {
-    /// The process's `CLOCK_MONOTONIC`.
+    /// What the process's `CLOCK_MONOTONIC` read when the core was written.
     pub now: Option<Duration>,
     pub thread_names: Vec<(u32, String)>,
 }

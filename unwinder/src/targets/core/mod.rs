@@ -55,7 +55,7 @@ pub(crate) struct Core {
     pub pid: u32,
     pub name: String,
     pub threads: Vec<Thread>,
-    /// The process's `CLOCK_MONOTONIC`.
+    /// What the process's `CLOCK_MONOTONIC` read when the core was written. Only our own cores record this.
     pub now: Option<Duration>,
     pub death: Option<Death>,
     pub is_from_gdb: bool,
@@ -116,7 +116,7 @@ impl Core {
         if header.e_type(LE) != constants::ET_CORE {
             return Err("it is a program or a library".into());
         }
-        // A count that is too large for its field is kept at the very end of the file.
+        // A count too large for `e_phnum` is kept at the end of the file. If that is cut off, use the field's maximum.
         let count = header.phnum(LE, data).unwrap_or(u16::MAX.into());
         let segments: &[constants::ProgramHeader64<LE>] = data
             .read_slice_at(header.e_phoff(LE), count.min(MAX_SEGMENTS) as usize)
@@ -155,7 +155,7 @@ impl Core {
                 MAX_NOTES >> 30
             ));
         }
-        // A core of a live process from gdb names the signal that gdb stopped the process with, which is no death.
+        // When gdb dumps a live process, the core names the signal that gdb stopped it with. The process did not die of that.
         let is_gdbs_trap = |signal: i32| self.is_from_gdb && signal == libc::SIGTRAP;
         self.death.take_if(|death| !dumps_core(death.signal) || is_gdbs_trap(death.signal));
         let is_ours = extras.is_some();
@@ -199,7 +199,7 @@ impl Core {
             match (note.name(), note.n_type(LE).0) {
                 (format::KERNEL, format::STATUS) => {
                     let Some((tid, registers)) = format::read_status(value) else { continue };
-                    // The thread that took the signal comes first.
+                    // The first status note is that of the thread that took the fatal signal.
                     if self.threads.is_empty() {
                         self.death =
                             Some(Death { signal: format::read_signal_number(value), tid, address: None });
@@ -250,7 +250,7 @@ impl Core {
             let offset = offset + (address - range.start);
             return self.file.read_at(&mut buffer[..len_within(range)], offset).ok();
         }
-        // A core leaves out what cannot have changed since it was loaded.
+        // A core leaves out read-only pages of files, so read those from the mapped file.
         let mapping =
             holding(&self.mappings, |mapping| &mapping.range, address).filter(|mapping| !mapping.writable)?;
         let offset = mapping.offset.checked_add(address - mapping.range.start)?;
@@ -258,12 +258,12 @@ impl Core {
         let buffer = &mut buffer[..len_within(&mapping.range)];
         let in_file = rest.len().min(buffer.len());
         buffer[..in_file].copy_from_slice(&rest[..in_file]);
-        // The last page of a file ends in zeroes.
+        // In memory, the part of a file's last page that lies past the file's end reads as zeroes.
         buffer[in_file..].fill(0);
         Some(buffer.len().min(in_file.next_multiple_of(PAGE as usize)))
     }
 
-    /// The parts of `ranges` that are neither left out nor holes in the file.
+    /// The parts of `ranges` for which the core file holds data. Holes in a sparse core file do not count.
     pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
         let mut found: Vec<Range<u64>> = Vec::new();
         for range in ranges {

@@ -16,14 +16,15 @@ pub(super) enum Origin {
     Process,
     /// Resident pages are read from the process. The other pages are zeroes.
     ResidentPages,
-    /// Resident pages are read from the process. The other pages are read from the file, which can wait until the
+    /// Resident pages are read from the process. The other pages are read from the mapped file later, once the
     /// process runs again.
     ResidentPagesThenFile,
     /// Every page is read from the file. Other processes write to the file too, so only the file has all the pages.
     SharedFile,
 }
 
-/// The leading part of a mapping to keep, and where to read it. `is_module` says that code is mapped from the same file.
+/// The part of a mapping that belongs in a core (all of it, its first page, or `None`), and where to read that from.
+/// `is_module` says that the mapping's file also has an executable mapping.
 pub(super) fn worth_keeping(usage: &Usage, is_module: bool) -> Option<(Range<u64>, Origin)> {
     let (mapping, whole) = (&usage.mapping, usage.mapping.range.clone());
     Some(match () {

@@ -28,7 +28,7 @@ use crate::walk::Registers;
 const HEADER_SIZE: u64 = 64;
 const PROGRAM_HEADERS: u64 = 2 * HEADER_SIZE;
 const PROGRAM_HEADER_SIZE: u64 = 56;
-/// How much is written at once.
+/// The most bytes of memory that one write to the core file takes.
 const MAX_RUN: usize = 1 << 20;
 
 pub(crate) struct Writer<'a> {
@@ -49,7 +49,7 @@ pub(crate) struct Copied<'a> {
     thread_notes: Vec<(u32, Vec<u8>)>,
     /// The pages that are still to be read from files.
     unread: Vec<(Usage, Vec<Range<u64>>)>,
-    /// How many bytes may be missing.
+    /// How many bytes are left as zeroes in the core, because the file behind them could not be opened.
     missing: u64,
 }
 
@@ -105,8 +105,8 @@ impl<'a> Copied<'a> {
         Ok(Self { writer, tid, notes_offset, notes, thread_notes, unread, missing })
     }
 
-    /// Copies the unread pages and writes the notes, once the process runs again. The `moved` threads are left out,
-    /// since their stacks in the core are from another time than their registers.
+    /// Copies the unread pages and writes the notes, once the process runs again. The `moved` threads, which ran during
+    /// the copy, are left out, since their stacks in the core no longer match their registers.
     pub fn complete(mut self, moved: &[u32], warnings: &mut Vec<String>) -> io::Result<Writer<'a>> {
         /// If we cannot open a mapping's file, up to this many bytes are read through the process, which faults them in.
         const MAX_BROUGHT_IN: u64 = 16 << 20;
@@ -203,12 +203,12 @@ impl Writer<'_> {
             .map(|stored| stored.offset + (address - stored.range.start))
     }
 
-    /// Makes one word zero, in the core alone.
+    /// Sets the word at `address` to zero in the core file. The process's memory is not changed.
     pub fn clear_word(&self, address: u64) -> io::Result<()> {
         self.offset_of(address).map_or(Ok(()), |offset| self.file.write_all_at(&[0; 8], offset))
     }
 
-    /// Adds threads, with ids from [`format::FIRST_CONTINUATION`], and then the headers.
+    /// Completes the core: adds `threads`, numbered from [`format::FIRST_CONTINUATION`], and writes the headers.
     pub fn finish(&self, threads: &[Registers]) -> io::Result<()> {
         let mut last = self.without_contents(self.headers.clone());
         let mut notes: Vec<u8> = Vec::new();
@@ -230,7 +230,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Adds a program header that assigns the file's next `size` bytes to the start of `mapping`, or to notes if `None`.
+    /// Adds a program header for the core's next `size` bytes. They hold the start of `mapping`, or notes if that is `None`.
     fn add_header(&mut self, mapping: Option<&Mapping>, size: u64) {
         let (kind, flags, Range { start, end }, alignment) = match mapping {
             Some(mapping) => {

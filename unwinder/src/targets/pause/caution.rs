@@ -1,7 +1,7 @@
 //! Decides whether a thread may be stopped now.
 //!
-//! For a sleeping thread, the system call decides. A running thread may be in its own code, or in the middle of
-//! a long write, and the kernel does not tell which. But a write that a stop can cut short sleeps often.
+//! For a sleeping thread, that depends on its system call. A running thread may be in its own code, or in the middle
+//! of a long write, and the kernel does not tell which. But a write that a stop can cut short sleeps often.
 //! So a running thread is watched until it sleeps, or has run for long enough without being seen in such a write.
 
 use std::time::{Duration, Instant};
@@ -11,15 +11,15 @@ use foldhash::HashMap;
 use crate::target::procfs::{self, Status};
 use crate::target::sleep::{self, Activity, Call, Cut, StopEffect};
 
-/// How long a thread must run before we stop it: first if the thread has not slept meanwhile, second if it has.
+/// How long a watched thread must run before we stop it, if it has not slept. If it has, `RUN_WITH_SLEEPS` applies.
 const RUN_WITHOUT_SLEEP: Duration = Duration::from_millis(2);
 const RUN_WITH_SLEEPS: Duration = Duration::from_millis(12);
-/// A thread that has been seen in a harmful call must run this long with no sleep at all.
+/// A thread once seen in a call that a stop could cut short must run this long, with no sleep, before we stop it.
 const RUN_AFTER_HARMFUL_CALL: Duration = Duration::from_millis(20);
 /// On a crowded machine a thread may not get enough run time, so watching ends after this much real time.
 const MAX_WATCH: Duration = Duration::from_millis(250);
-/// A thread that has been in no harmful call in this many rounds is no longer watched. Watching would
-/// make a profile miss the thread's short bursts of work.
+/// After this many pauses, a running thread that was never seen in a call that a stop could cut short is stopped
+/// without being watched first. Watching would make a profile miss the thread's short bursts of work.
 const ROUNDS_TO_TRUST: u32 = 5;
 
 /// What to do with a thread.
@@ -30,7 +30,7 @@ pub(crate) enum Verdict {
     Leave(Call),
     /// Look again in a moment.
     Watch,
-    /// The thread may be in a harmful call, and we cannot get its registers without a stop.
+    /// Do not read the thread: a stop might harm its call, and we cannot get its registers without one.
     GiveUp,
 }
 
@@ -46,7 +46,7 @@ pub(crate) struct Caution {
 struct History {
     first_round: u32,
     made_harmful_call: bool,
-    /// See [`Cut::repeat_ends`].
+    /// Until this time the thread may be redoing a call that we restarted, and is not stopped. See [`Cut::repeat_ends`].
     repeat_ends: Option<Instant>,
     /// The thread's count of voluntary switches at the first look of this round.
     sleeps_at_start: Option<u64>,
@@ -63,7 +63,7 @@ struct Watch {
 }
 
 impl Caution {
-    /// Forgets when each thread was awake, and forgets entirely the threads that are not `alive`.
+    /// Begins a pause: resets what was seen of each thread's running and sleeping, and drops threads that are not `alive`.
     pub fn start_round(&mut self, alive: impl Fn(u32) -> bool) {
         self.rounds = self.rounds.saturating_add(1);
         self.threads.retain(|&tid, _| alive(tid));
@@ -100,10 +100,10 @@ impl Caution {
             None if sleep::likely_stop_effect(tid, status) == StopEffect::Harmless => return Verdict::Stop,
             None => return Verdict::GiveUp,
         };
-        // To restart a call that began in this round is as good as having stopped the thread before it.
+        // A call that began during this pause can be restarted: that is no different from stopping the thread just before it.
         let is_recent = has_slept || history.was_seen_running;
         match call.stop_effect(tid, status) {
-            // After one harmful call, a thread's next call may be harmful too, and may begin before the stop arrives.
+            // A thread that once made a harmful call is left in a long sleep: it might wake and begin another as we stop it.
             StopEffect::Harmless if is_recent || !history.made_harmful_call => Verdict::Stop,
             StopEffect::Restartable if is_recent => Verdict::Stop,
             StopEffect::Harmless | StopEffect::Restartable => Verdict::Leave(call),
@@ -133,7 +133,7 @@ impl Caution {
         if watch.last_sleep.0 != status.sleeps {
             watch.last_sleep = last_sleep;
         }
-        // The kernel adds to the run time only at its ticks, so the first addition is partly from before.
+        // Cap run times at the time watched: the kernel adds run time at its ticks, so some may predate the watch.
         let watched = watch.since.elapsed();
         let [in_all, since_sleep] =
             [watch.run_time, watch.last_sleep.1].map(|start| run_time.saturating_sub(start).min(watched));

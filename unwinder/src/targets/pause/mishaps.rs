@@ -5,7 +5,7 @@ use crate::target::sleep::Probe;
 /// The ids of the threads that each mishap has affected.
 #[derive(Default)]
 pub(super) struct Mishaps {
-    /// Restless threads that ran during the read.
+    /// Threads that were left asleep rather than stopped, but ran during the final read.
     pub woken: Vec<u32>,
     /// The threads of `woken` that are no longer in the same call.
     pub moved: Vec<u32>,

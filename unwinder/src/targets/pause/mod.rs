@@ -1,4 +1,4 @@
-//! Keeps a process still while it is read, without changing what it does.
+//! Keeps a process still while it is read, taking care not to change what it does.
 //!
 //! Threads that a stop cannot harm are stopped, and the others are read where they sleep. A sleeper
 //! may wake. The read is then inconsistent, so that thread is looked at afresh and the read
@@ -31,7 +31,7 @@ use super::sleep::{Call, Sleep};
 use super::{Error, Process, ptrace};
 use crate::walk::Registers;
 
-/// After this long, no read is started again for a thread that has woken.
+/// For this long, a read starts again when a sleeping thread wakes. After that, one last read is kept even if one wakes.
 const MAX_RETRYING: Duration = Duration::from_millis(500);
 /// The least time between two checks of the sleepers during a read.
 const MIN_INTERVAL: Duration = Duration::from_millis(4);
@@ -113,7 +113,7 @@ impl Expiry {
 pub(crate) struct Pause {
     /// How long the pause lasted. With [`Stop::Awake`], zero if no thread had to be stopped.
     pub duration: Duration,
-    /// The restless threads that were no longer where the last [`Moment`] has them.
+    /// The threads that were not stopped and, by the end of the pause, had left the call that the last [`Moment`] records.
     pub moved: Vec<u32>,
     pub warnings: Vec<String>,
 }
@@ -122,7 +122,7 @@ pub(crate) struct Pause {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stop {
     All,
-    /// A sleeper is stopped only once it has woken.
+    /// Stop the running threads. A sleeping thread is left asleep, and is stopped only if it wakes during the pause.
     Awake,
 }
 
@@ -135,7 +135,7 @@ pub(crate) fn while_paused<T>(
 ) -> Result<(T, Pause), Error> {
     let mut result = Err(Error::Exited { pid: process.pid });
     let hold_all = move |reader: &Reader| {
-        // Whether a dump is allowed must not depend on what the threads happen to be doing.
+        // Check even if no thread will be stopped, so that permission does not depend on what the threads happen to be doing.
         ptrace::check_traceable(process)?;
         let mut threads = Threads::watch(process, caution, process.threads()?, stop)?;
         let start = Instant::now();
@@ -150,7 +150,7 @@ pub(crate) fn while_paused<T>(
     Ok((result?, pause))
 }
 
-/// Brings each of `tids` to rest in turn, while the other threads run, and passes the thread to `read`. If `read` is
+/// Stops each of `tids` in turn (or finds it asleep) while the others run, and passes the thread to `read`. If `read` is
 /// called again for a thread, the last call counts. The duration in the result is the longest stop of any one thread.
 pub(crate) fn one_by_one(
     process: &Process,
@@ -168,11 +168,11 @@ pub(crate) fn one_by_one(
                 longest = longest.max(start.elapsed());
             }
         }
-        // No read here needs a thread to stay asleep afterwards.
+        // Do not warn of threads that woke: each is read on its own, and need not stay asleep afterwards.
         threads.mishaps.woken.clear();
         Ok(Pause { duration: longest, moved: Vec::new(), warnings: threads.mishaps.warnings() })
     };
-    // Starting and ending the helper thread of `despite_exec` takes as long as a walk, so one serves all of `tids`.
+    // Call `despite_exec` once for all of `tids`, since starting and ending its helper thread takes as long as a stack walk.
     let hold_each = move |reader: &Reader| ptrace::despite_exec(process.pid, || hold_each(reader))?;
     with_tracer(hold_each, |moment| {
         moment.threads.iter().for_each(&mut read);
@@ -211,7 +211,7 @@ pub(crate) fn while_asleep<T>(
     result.filter(|_| !moment.expiry.has_passed() && all_sleep() && has_no_other())
 }
 
-/// How long to wait after a check of the sleepers that began at `start`. Checks take at most a tenth of the time.
+/// How long to wait before checking again whether a thread has woken: at least ten times the check that began at `start`.
 fn interval_after_check(start: Instant) -> Duration {
     MIN_INTERVAL.max(start.elapsed() * 10)
 }
@@ -224,7 +224,7 @@ fn with_tracer<T: Send>(
     let ((send_moment, moments), (send_done, done)) = (mpsc::channel(), mpsc::channel());
     let reader = Reader { moments: send_moment, done, clock: clock_of_this_thread() };
     thread::scope(|scope| {
-        // If `read` panics, dropping the sender ends the tracer's wait.
+        // Move the sender into this closure, so that a panic in `read` drops it, which ends the tracer's wait.
         let send_done: Sender<bool> = send_done;
         let tracer = ptrace::spawn_tracer(scope, move || trace(&reader))?;
         for moment in moments {
@@ -237,19 +237,19 @@ fn with_tracer<T: Send>(
 /// The tracer's handle on the caller's thread, which does the reading.
 struct Reader {
     moments: Sender<Moment>,
-    /// Whether each read has succeeded.
+    /// Receives a message at the end of each read: true if the read succeeded.
     done: Receiver<bool>,
     /// The processor-time clock of the reading thread.
     clock: ClockId,
 }
 
-/// The calling thread's processor-time clock. Unlike `CLOCK_THREAD_CPUTIME_ID`, other threads can read this id too.
+/// The calling thread's processor-time clock. Unlike `CLOCK_THREAD_CPUTIME_ID`, the id means this thread to others too.
 fn clock_of_this_thread() -> ClockId {
     const SCHEDULER_TIME_OF_THREAD: i32 = 6;
     ClockId::from_raw(!gettid().as_raw() << 3 | SCHEDULER_TIME_OF_THREAD)
 }
 
-/// Keeps the threads at rest until a read is consistent or fails. Returns whether any thread was stopped.
+/// Pauses the threads and repeats the read until it fails or no sleeper wakes during it. Returns whether any was stopped.
 fn hold(threads: &mut Threads<'_>, reader: &Reader) -> Result<bool, Error> {
     let start = Instant::now();
     loop {

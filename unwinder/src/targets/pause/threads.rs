@@ -15,15 +15,15 @@ use crate::target::ptrace::{self, Event};
 use crate::target::sleep::{Activity, Cut, Probe, Sleep};
 use crate::target::{Error, Process};
 
-/// How long the other threads stay stopped while we wait for one more to stop: first if that thread is in an
-/// uninterruptible sleep, second if it only needs a processor. In neither case does it run user code before it stops.
+/// How long we wait for an interrupted thread to stop if it is in an uninterruptible sleep; otherwise `PATIENCE` applies.
+/// The other threads stay stopped meanwhile. Giving up is safe, since the thread runs no user code before it stops.
 const PATIENCE_IF_BLOCKED: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(2);
 const BETWEEN_LOOKS: Duration = Duration::from_micros(50);
-/// A thread is restless once it has spoilt this many reads.
+/// Once a sleeping thread has woken during this many reads, it is *restless*: its waking no longer restarts the read.
 const MAX_WAKES: u32 = 2;
 
-/// Dropping this lets the stopped threads go.
+/// The threads of a process during one pause. Dropping this value detaches from the stopped threads, so that they run on.
 pub(super) struct Threads<'a> {
     process: &'a Process,
     caution: &'a mut Caution,
@@ -34,7 +34,7 @@ pub(super) struct Threads<'a> {
     cleared: HashMap<u32, Status>,
     wakes: HashMap<u32, u32>,
     stop: Stop,
-    /// The one thread that is to come to rest, if the others are to run on.
+    /// If set, only this thread is paused, and the others keep running.
     alone: Option<u32>,
     pub mishaps: Mishaps,
 }
@@ -49,7 +49,7 @@ enum Outcome {
 }
 
 impl<'a> Threads<'a> {
-    /// Watches the `undecided` threads until each has a verdict. No thread is stopped yet.
+    /// Begins a pause: watches the `undecided` threads until we know whether each is safe to stop. No thread is stopped yet.
     pub fn watch(
         process: &'a Process,
         caution: &'a mut Caution,
@@ -89,7 +89,7 @@ impl<'a> Threads<'a> {
         Ok(threads)
     }
 
-    /// From now on only `tid` is brought to rest. Call this method, and then `settle`, inside [`ptrace::despite_exec`].
+    /// From now on `settle` pauses only `tid`. Call this method, and then `settle`, inside [`ptrace::despite_exec`].
     pub fn turn_to(&mut self, tid: u32) {
         self.at_rest.clear();
         self.alone = Some(tid);
@@ -117,7 +117,7 @@ impl<'a> Threads<'a> {
         }
     }
 
-    /// Returns once every thread is at rest. With `is_last`, all sleepers become restless and cannot spoil a read.
+    /// Stops each thread or finds it asleep. With `is_last`, sleepers become `Restless`, so their waking restarts no read.
     pub fn settle(&mut self, is_last: bool) -> Result<(), Error> {
         match self.alone {
             Some(_) => self.stop_or_leave_all()?,
@@ -176,7 +176,7 @@ impl<'a> Threads<'a> {
         if !ptrace::seize(self.process.pid, tid, options)? {
             return Ok(Outcome::Gone);
         }
-        // The thread may be in another call by now. From this last look to the interrupt is a microsecond or two.
+        // Check again, as the thread may be in another call by now. The interrupt follows within a microsecond or two.
         let is_safe = self.caution.judge(tid, &status, judged) == Verdict::Stop
             && probe.as_ref().and_then(|probe| probe.look().ok()) == judged;
         if !is_safe {
