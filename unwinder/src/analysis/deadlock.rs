@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use crate::model::graph::{Blocked, Certainty, Needs, Resource, WaitGraph};
 
-/// Maps a resource to the indices of the waits that hold it, or of the waits that need it.
+/// An index from each resource to waits (by index): either those whose party holds it, or those that need it.
 type ByResource = HashMap<Resource, Vec<usize>>;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -16,7 +16,7 @@ enum Visit {
 }
 
 /// The cycles among the waits that can never end, using only waits whose certainty is at least `least`. In a cycle, each
-/// wait needs a resource that the next holds. No wait is in two cycles, and each cycle starts with its lowest party.
+/// wait needs a resource that the next holds. No wait is in two cycles, and each cycle starts with the party that sorts first.
 pub(crate) fn deadlocks(graph: &WaitGraph, least: Certainty) -> Vec<Vec<Blocked>> {
     let waits = Vec::from_iter(graph.blocked.iter().filter(|it| it.evidence.certainty() >= least));
     let mut keepers = ByResource::default();

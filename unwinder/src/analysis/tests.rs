@@ -31,7 +31,7 @@ fn sure_cycles(blocked: impl IntoIterator<Item = Blocked>) -> Vec<Vec<Party>> {
     parties(&WaitGraph { blocked: Vec::from_iter(blocked), ..WaitGraph::default() }, Certainty::Sure)
 }
 
-/// Each thread holds the lock with its own number, and waits for all of these.
+/// The deadlock cycles found when each thread `i` holds lock `i`, and waits for all the locks in `needs[i]`.
 fn cycles_among(needs: &[&[u64]]) -> Vec<Vec<Party>> {
     let locks = |needs: &[u64]| Needs::AllOf(needs.iter().copied().map(lock).collect());
     sure_cycles(
@@ -104,7 +104,7 @@ fn random_graph(rng: &mut Rng) -> WaitGraph {
     WaitGraph { blocked: (0..size).map(wait).collect(), ..WaitGraph::default() }
 }
 
-/// By the definition: tries every set of waits, and gives the parties of all sets that nothing outside can free.
+/// The deadlocked parties, found by trying every set of waits and keeping the sets that no outside party can unblock.
 fn stuck_by_brute_force(graph: &WaitGraph, least: Certainty) -> Vec<Party> {
     let sets = (0..1_u32 << graph.blocked.len()).map(|bits| {
         Vec::from_iter(
@@ -143,7 +143,7 @@ fn cycles_agree_with_a_search_of_all_sets() {
             );
             accused.push(wait.party);
         }
-        // No further cycle is left among the stuck.
+        // Check that the stuck parties outside the reported cycles form no further cycle.
         let mut rest = Vec::from_iter(
             graph.blocked.iter().filter(|it| stuck.contains(&it.party) && !accused.contains(&it.party)),
         );

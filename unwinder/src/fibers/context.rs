@@ -49,7 +49,7 @@ pub(crate) struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    /// A live process is searched for no longer than this.
+    /// The longest that a process is kept stopped for a search of its memory. Writing a core has no such limit.
     const SEARCH_LIMIT: Duration = Duration::from_secs(5);
 
     pub fn new(modules: &'a Modules, source: &'a Source, threads: Vec<ThreadStack>) -> Self {
@@ -109,7 +109,7 @@ impl<'a> Context<'a> {
         values
     }
 
-    /// The addresses of all the memory that is searched.
+    /// The address ranges of the mappings in [`Self::data`], which are the memory to search for fibers.
     pub fn data_ranges(&mut self) -> Vec<Range<u64>> {
         searched_mappings(&self.mappings()).0.into_iter().map(|mapping| mapping.range.clone()).collect()
     }
@@ -128,7 +128,7 @@ impl<'a> Context<'a> {
         self.mappings.get_or_insert_with(|| self.source.mappings().unwrap_or_default().into()).clone()
     }
 
-    /// Starts a thread that reads ahead. Returns `None` for a running process, which leaves no processor free.
+    /// Starts a thread that prefetches the target's memory. `None` for a running target, which may be using every processor.
     pub fn read_ahead(&self) -> Option<ReadAhead> {
         (!self.is_running).then(|| ReadAhead::start(self.source.clone())).flatten()
     }
@@ -144,7 +144,7 @@ impl<'a> Context<'a> {
         self.mappings = None;
     }
 
-    /// Whether the process has been stopped for too long, or the read has expired and its result will not be used.
+    /// Whether to give up reading: the process has been stopped for too long, or `expiry` says the result will be discarded.
     pub fn is_late(&self) -> bool {
         self.expiry.has_passed() || self.is_past_limit()
     }

@@ -10,13 +10,15 @@ use crate::walk::Memory;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Fingerprint {
-    /// Addresses with their expected values. The pointer that owns the continuation is here, or in `movable_owner`.
+    /// Addresses with their expected values. The program's own pointer to the continuation (its *owning pointer*), if one
+    /// was found, is among these unless it is in `movable_owner`.
     pub(crate) words: Vec<(u64, u64)>,
-    /// The address of a pointer to `context` that leaves no copy behind when moved. Finding the pointer nearby also counts.
+    /// The address of an owning pointer, equal to `context`, in the heap or a global, where a move leaves no stale copy.
+    /// The fingerprint matches if the pointer is still at that address, or is found near it.
     pub(crate) movable_owner: Option<u64>,
-    /// Where the continuation's registers are saved, for the runtime's own check.
+    /// The address of the continuation's saved registers. The runtime's extra check (`found::Check`) may read them.
     pub(crate) context: u64,
-    /// No owning pointer is certainly current, so the continuation's context, or its set of stacks, is a guess.
+    /// The search had to guess the continuation's saved registers or its stacks: no pointer to it was certainly current.
     pub is_doubtful: bool,
 }
 

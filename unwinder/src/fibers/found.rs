@@ -14,8 +14,8 @@ use crate::target::memory::Cache;
 use crate::target::source::BATCH;
 use crate::walk::{End, Frame, Registers, Walker};
 
-/// Whether a continuation with this fingerprint still has these registers, where the fingerprint's words cannot tell.
-/// In a stop the check also gets the threads' [live values](Context::live_values).
+/// A runtime's extra test, run after a fingerprint has matched, that the continuation still has the given registers.
+/// The set is the threads' [live values](Context::live_values) if the process is stopped, and otherwise is empty.
 pub(crate) type Check = Box<dyn Fn(&mut Cache, &Fingerprint, &Registers, &HashSet<u64>) -> bool>;
 
 #[derive(Default)]

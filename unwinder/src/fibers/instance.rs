@@ -31,25 +31,25 @@ pub(crate) trait Instance {
 
     fn proof(&self) -> Proof;
 
-    /// The fiber whose base frame has this rsp, if the fiber belongs to this runtime.
+    /// The fiber whose base (outermost) frame has this rsp, if the fiber belongs to this runtime.
     fn fiber_at(&mut self, _memory: &mut Cache, _sp: u64) -> Option<Fiber> {
         None
     }
 }
 
-/// What a second look must read. The wait-for graph is optional because the holders of locks can take long to find.
+/// What [`Instance::read`] must read: stacks alone, or the wait-for graph too, whose lock holders can be slow to find.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Wanted {
     Stacks,
     WaitGraph,
 }
 
-/// How to show that the read of a continuation in a running process was not torn.
+/// How to show that a continuation did not change while it was read from a running process (that the read was not *torn*).
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Proof {
-    /// The continuation is marked as suspended, and counts its resumptions. Two equal looks are enough.
+    /// The runtime flags a continuation as suspended, and counts its resumptions. So two reads that agree are proof.
     Count,
-    /// The continuation is marked as suspended, but may have resumed and suspended again between two looks.
+    /// The runtime has the flag but no count, so the continuation may have resumed and suspended again between two reads.
     Flag,
     /// A running fiber can look suspended. Only the threads' stack pointers, read in a stop, can tell.
     Threads,
@@ -74,9 +74,9 @@ impl FromIterator<(Suspended, Option<Fiber>)> for Batch {
 pub(crate) struct Observations {
     pub graph: WaitGraph,
     pub warnings: Vec<Warning>,
-    /// The contexts that are saved on the threads' own stacks, the likeliest to be current first.
+    /// The registers that threads saved on their own stacks when they switched to fibers, the least likely to be stale first.
     pub own_stacks: Vec<OwnStack>,
-    /// The rsp of each thread's root that is also the base of a fiber.
+    /// The rsps at which a thread's outermost frame is to be marked as a fiber's outermost frame too, as for a call into Go.
     pub bases_at_roots: HashSet<u64>,
 }
 
@@ -120,11 +120,12 @@ pub(crate) struct Suspended {
     pub leaked: bool,
     /// The pc at which a debugger finds the continuation's variables, if that differs from the pc to walk from.
     pub debugger_pc: Option<u64>,
-    /// The address of the link from the continuation's base to its last resumer. Zeroed in a core, for debuggers.
+    /// The address of a word that still points to whatever last resumed the continuation. It is zeroed in a core that we
+    /// write, so that a debugger's backtrace ends at the continuation's outermost frame.
     pub stale_link: Option<u64>,
-    /// The address of the runtime's record of the continuation, if the stack can move.
+    /// The address of the runtime's record of the continuation. Set if the stack can move, to serve as a stable handle.
     pub record: Option<u64>,
-    /// Set only in a running process, for runtimes with [`Proof::Threads`].
+    /// Words that show the continuation has not moved. Set only in a running process, for runtimes with [`Proof::Threads`].
     pub fingerprint: Option<Box<Fingerprint>>,
 }
 

@@ -24,7 +24,7 @@ pub(crate) trait Family: Sync {
     /// Returns the runtime, if the file contains it. This is called once for each file.
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>>;
 
-    /// The owner of a frame, if the frame belongs to this runtime or to its language's libraries.
+    /// Whose code a frame is, if the frame belongs to this runtime or to its language's libraries.
     fn owner(&self, frame: &Frame) -> Option<Owner>;
 
     /// What to call a thread with these frames, if the thread belongs to this runtime and is idle.
@@ -32,7 +32,7 @@ pub(crate) trait Family: Sync {
         None
     }
 
-    /// Whether a boundary in this function leads to the system stack, and not to another fiber.
+    /// Whether a stack switch in this function is a call out to the thread's system stack, and not a switch between fibers.
     fn is_external_call(&self, _function: &str) -> bool {
         false
     }
@@ -62,7 +62,7 @@ pub(crate) trait Runtime: Amendments {
     /// The runtime's name, as it appears in a dump's JSON.
     fn name(&self) -> &'static str;
 
-    /// Looks for the fibers of one loaded copy.
+    /// Starts the search for the fibers of `copy`, which is this runtime as one process has loaded it.
     fn find(&self, cx: &mut Context<'_>, copy: Loaded<'_>) -> Search;
 
     /// Does the slow reading of the file ahead of time, before the process is stopped.
@@ -76,13 +76,13 @@ pub(crate) trait Runtime: Amendments {
     }
 
     /// About how many bytes of a live process `find` searches. If `find` searches everything, any larger number will do.
-    /// If this is a large share of the process's memory, the process is stopped only to be copied.
+    /// If this is a large share of the process's memory, the memory is copied in the stop, and the copy searched afterwards.
     fn bytes_to_search(&self, _source: &Source) -> u64 {
         0
     }
 
-    /// The calls at an instruction, innermost first, if the runtime's own tables know better than ELF and DWARF.
-    /// `from_elf` returns the calls according to ELF and DWARF.
+    /// The named frames for an instruction, inlined calls first, if the runtime's own tables know better than ELF and DWARF.
+    /// `from_elf` returns the frames according to ELF and DWARF.
     fn own_names(&self, _at: &CodeAddress, _from_elf: &dyn Fn() -> Vec<Frame>) -> Option<Vec<Frame>> {
         None
     }

@@ -29,7 +29,7 @@ enum Stage {
     Pass(Vec<Range<u64>>, Box<dyn Searcher>),
 }
 
-/// A copy of a runtime whose search is done.
+/// One loaded copy of a runtime whose search has finished, so that its continuations can be read from `instance`.
 pub(crate) struct Attached {
     pub id: InstanceId,
     pub instance: Box<dyn Instance>,
@@ -53,7 +53,7 @@ impl Attached {
     }
 }
 
-/// One runtime's part in one pass.
+/// What one runtime does in one pass over memory: it is shown pages, and then `finish` gives its search's next stage.
 pub(crate) trait Searcher {
     /// Examines one page. Pages come in order of address. Returns which page this searcher wants next.
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan;
@@ -132,7 +132,7 @@ impl Search {
         Self::pass(ranges, Box::new(Collect { found: Vec::new(), visit, then }))
     }
 
-    /// A pass for the words in `ranges` that are in `values`. `then` gets each address and value, sorted by address.
+    /// A pass that finds the words of `ranges` that equal one of `values`. `then` gets each address and value, by address.
     pub(crate) fn for_words(
         ranges: Vec<Range<u64>>,
         values: HashSet<u64>,
@@ -204,7 +204,7 @@ fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: 
     if joined.is_empty() || cx.expiry.has_passed() {
         return;
     }
-    // A running process leaves no processor free for a thread that reads ahead.
+    // Do not read ahead on another thread while the target runs, since the target may be using every processor.
     let reads_ahead = !cx.is_running && !readers.iter().any(|reader| reader.searcher.skips());
     let (start, mut pages, mut is_late, mut is_short) = (Instant::now(), 0_u64, false, false);
     let visit = |address: u64, page: &[u8]| {

@@ -13,7 +13,7 @@ fn with_context<T>(test: impl FnOnce(&mut Context<'_>) -> T) -> T {
     test(&mut Context::new(&Modules::default(), &this_process(), Vec::new()))
 }
 
-/// Gives each search its own id.
+/// Runs the searches to their end, giving each a distinct `InstanceId`.
 fn finish(cx: &mut Context<'_>, searches: Vec<Search>, seen: &mut Observations) -> Vec<Attached> {
     finish_searches(
         cx,
@@ -25,7 +25,7 @@ fn finish(cx: &mut Context<'_>, searches: Vec<Search>, seen: &mut Observations) 
 #[repr(align(4096))]
 struct Pages([[u64; 512]; 4]);
 
-/// Logs each page that it is shown, under its name.
+/// A searcher that logs its one-letter name and the address of each page that it visits, and returns a fixed `Scan`.
 struct Logger(char, Scan, Rc<RefCell<Vec<(char, u64)>>>);
 
 impl Searcher for Logger {

@@ -102,7 +102,7 @@ pub(crate) struct Blocked {
 pub(crate) struct Holder {
     pub lock: Address,
     pub party: Party,
-    /// The frame that owns the lock's guard.
+    /// The frame that has the lock's guard object, such as a `MutexGuard`, if the holder was found by its guard.
     pub frame: Option<Frame>,
     /// What the holder itself waits for.
     pub wait: Option<Wait>,

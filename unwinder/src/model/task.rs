@@ -21,9 +21,9 @@ pub struct Fiber {
     pub resumes: Option<u64>,
     /// Where the program created the fiber.
     pub created_at: Option<Arc<Site>>,
-    /// What the continuation waits for, according to its handler. Set only on a continuation's outermost fiber.
+    /// What the continuation waits for, as its runtime reports it. Set only on a continuation's outermost fiber.
     pub wait: Option<Box<Wait>>,
-    /// If the task awaits several things at once, the wait of each of its group's `branches`.
+    /// If the task awaits several things at once, the waits after the first (`wait`), in the order of `Group::branches`.
     pub(crate) other_waits: Option<Arc<Vec<Option<Wait>>>>,
     pub(crate) sort: Sort,
 }
@@ -62,7 +62,7 @@ pub(crate) struct AwaitTree {
     pub end: End,
 }
 
-/// The hash leaves out strings. Equal trees are nearly always the same `Arc`, so comparing is quicker than hashing those.
+/// Hashes no strings, for speed. `==` still tells trees apart, and is quick as equal trees are nearly always one `Arc`.
 impl Hash for AwaitTree {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.frames.iter().for_each(|frame| (frame.line, frame.module_address).hash(state));

@@ -90,7 +90,7 @@ impl Wait {
         Self { kind, id, created_at: None, duration: None, typed_kind, detail: Detail::None }
     }
 
-    /// Makes a wait whose kind the target gives as text.
+    /// Makes a wait from a kind's name that was read from the target, and looks up the matching [`WaitKind`].
     pub(crate) fn named(kind: Arc<str>, id: Option<u64>) -> Self {
         let typed_kind =
             NAMES.iter().find(|(_, name)| **name == *kind).map_or(WaitKind::Other, |known| known.0);

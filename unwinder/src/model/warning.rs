@@ -13,7 +13,7 @@ pub(crate) struct Warning {
 }
 
 impl Warning {
-    /// Whether two warnings have the same text, or the same cause and instance, in which case only a count should differ.
+    /// Whether `other` is a duplicate: it has the same text, or the same cause and instance (so only a count should differ).
     pub fn repeats(&self, other: &Self) -> bool {
         self.text == other.text
             || self.instance.is_some() && (self.cause, self.instance) == (other.cause, other.instance)
@@ -40,7 +40,7 @@ pub(crate) enum Cause {
     MayHaveEnded,
     /// Continuations that are listed may have been freed while they were suspended.
     MayBeFreed,
-    /// Continuations may be shown with frames that they have left.
+    /// Continuations may be shown with old frames, from which they have since returned.
     MayBeStale,
     /// The process changed as it was read.
     Moved,

@@ -1,7 +1,7 @@
 //! The processor time that the kernel has charged to a process and its descendants, to compare a profile with.
 //!
 //! A process that has been waited for adds its time to its parent's, so the sum over the living family
-//! includes the dead. The sum falls when a member leaves the family, so the highest reading counts.
+//! includes the dead. The sum falls when a process leaves the family, as an orphan does, so the highest reading is used.
 
 use std::ops::Add;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -25,7 +25,7 @@ pub(super) struct Usage {
 }
 
 impl Times {
-    /// The numbers in proc(5) of `utime` (the process's own time) and `cutime` (its waited-for children's time).
+    /// The field numbers in `/proc/<pid>/stat` of `utime` (the process's own time) and `cutime` (its reaped children's).
     const OWN: usize = 14;
     const CHILDREN: usize = 16;
 

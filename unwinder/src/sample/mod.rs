@@ -158,7 +158,7 @@ pub struct Moment {
 struct Shared {
     options: Options,
     start: Duration,
-    /// An empty set from which every process's modules are reloaded, so that all share what is learnt from each file.
+    /// An empty `Modules`. Every process's modules are loaded through it, so that all share its cache of parsed files.
     no_modules: Modules,
     tally: Mutex<Tally>,
     stop: AtomicBool,

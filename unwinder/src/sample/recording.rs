@@ -32,7 +32,7 @@ pub struct Recording {
     meter: Option<Meter>,
     /// The totals of the samples that [`take`](Self::take) has returned.
     taken: Progress,
-    /// The outline of the samples that `take` has returned.
+    /// Counts of the samples that `take` has returned, kept for the warnings about missing time and truncated stacks.
     taken_outline: Outline,
     next_review: Instant,
 }
@@ -228,7 +228,7 @@ impl Recording {
         if let Some(meter) = &self.meter {
             meter.read_now();
         }
-        // An engine fails only before it has attached.
+        // There is no error to handle: an engine can fail only while attaching, which has already succeeded.
         let _ = self.stop();
         self.profile()
     }

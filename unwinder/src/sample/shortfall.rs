@@ -9,14 +9,14 @@ use super::meter::{Meter, Usage};
 use super::{Engine, Options, Progress, Sampled};
 use crate::walk::End;
 
-/// The fractions above which we warn of missing time, of one cause of missing time, and of truncated samples.
+/// Three thresholds for warnings, as fractions: of time unsampled, of time unsampled for one cause, and of samples truncated.
 const MUCH_MISSING: f64 = 0.2;
 const MUCH_OF_ONE_CAUSE: f64 = 0.05;
 const MANY_TRUNCATED: f64 = 0.1;
-/// The start of any program can have this many truncated samples.
+/// Any program's start-up can give this many truncated samples, so they earn no warning unless they are nearly all there are.
 const FEW: u64 = 20;
 
-/// The counts that an [`Account`] needs from the stacks, kept after the stacks themselves have been taken.
+/// Counts of samples from which [`Account`] makes its warnings. They outlive the stacks, which `Recording::take` gives away.
 #[derive(Clone, Default)]
 pub(super) struct Outline {
     of_descendants: u64,
@@ -73,7 +73,7 @@ impl Account<'_> {
         let totals = self.totals;
         let seconds = |samples: u64| samples as f64 / f64::from(totals.frequency);
         let (used, sampled) = ((own + descendants).total().as_secs_f64(), seconds(totals.samples));
-        // The kernel counts in hundredths of a second, and a count of n samples varies by about sqrt(n).
+        // The margin of error, in seconds: the kernel counts time in hundredths, and n samples vary by about sqrt(n).
         let noise = 0.05 + 3.0 * (used / f64::from(totals.frequency)).sqrt();
         let mut unexplained =
             Some(used - sampled).filter(|&missing| missing > noise.max(MUCH_MISSING * used))?;

@@ -13,7 +13,7 @@ use crate::runtimes::namer::Namer;
 use crate::symbols::kernel::KernelSymbols;
 use crate::target::Files;
 
-/// One process, for as long as its modules stay the same.
+/// A process and its set of modules, by which its samples are walked and named. A change of modules starts a new epoch.
 #[derive(Default)]
 pub(super) struct Epoch {
     /// Unique in the recording, counting from 1. Zero in a placeholder that has no modules.
@@ -35,7 +35,7 @@ pub(super) struct Taken {
     pub cgroup: Option<Arc<str>>,
 }
 
-/// What samples must share to be counted together.
+/// The key under which samples are counted: samples that agree in all of these fields share one count.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Key {
     pub epoch: u32,

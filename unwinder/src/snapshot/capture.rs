@@ -128,7 +128,7 @@ pub(super) fn thread_with_fibers(
 ) -> CapturedThread {
     if let Some(walk) = &mut walk {
         own_stack::append(cx, &seen.own_stacks, tid, walk);
-        // The base of a fiber that serves a callback is also its thread's root.
+        // If a C thread has called into Go, its outermost frame also stands for the goroutine's, so mark it as a fiber's base.
         if let Some(root) = walk.frames.last_mut() {
             root.boundary |= seen.bases_at_roots.contains(&root.sp);
         }
@@ -166,7 +166,7 @@ pub(super) fn prepare(program: &Program, process: &Process, may_rehearse: bool) 
     });
 }
 
-/// The context of a running process. Only the sleeping threads are walked and included.
+/// Makes a [`Context`] for a process without stopping it. Only the sleeping threads are walked and included.
 pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source: &'a Source) -> Context<'a> {
     let asleep = |tid: u32| Some(PausedThread { tid, state: State::Asleep(Sleep::of(tid)?) });
     let tids = procfs::threads(process.pid).unwrap_or_default();

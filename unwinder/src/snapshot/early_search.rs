@@ -14,9 +14,9 @@ use crate::target::pause::Caution;
 use crate::target::source::Source;
 use crate::target::{Process, procfs};
 
-/// A process is not kept stopped for a search, or a copy, that would take longer than this.
+/// If a short stop is wanted, the longest that a search or a copy of memory may be expected to take during the stop.
 pub(super) const LONGEST_HOLD: Duration = Duration::from_millis(250);
-/// A search of fewer bytes than this is quick on any machine.
+/// A process with fewer bytes of memory than this is quick to search on any machine, so it gets no timed trial search.
 const WORTH_TIMING: u64 = 32 << 20;
 
 /// The result of a search that would have kept the process stopped for too long.
@@ -62,7 +62,7 @@ impl EarlySearch {
         let start = Instant::now();
         let mut seen = Observations::default();
         let all = program.attach(&mut cx, &mut seen, |place| !program.runtimes[place].1.lists_its_fibers());
-        // A first search may read debug information, which a second would not read again, so only its passes count.
+        // Estimate the time of a second search. If this one also read debug information, now cached, count only memory passes.
         let was_rehearsal = preparations.contains(&Preparation::NeedsRehearsal);
         let duration = if was_rehearsal { cx.time_in_passes } else { start.elapsed() };
         let modules = program.runtimes.iter().map(|(module, _)| module.clone()).collect();

@@ -27,7 +27,7 @@ pub(super) struct GroupKey {
     pub sites: Vec<Option<Arc<Site>>>,
 }
 
-/// The hash leaves out strings. Equal strings are nearly always the same `Arc`, so comparing is quicker than hashing.
+/// Hashes no strings, for speed. `==` still tells keys apart, and is quick as equal strings are nearly always one `Arc`.
 impl Hash for GroupKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.trace.hash(state);
@@ -49,7 +49,7 @@ pub(super) struct Groups {
     /// The index of each group in `members`.
     places: HashMap<GroupKey, usize>,
     pub members: Vec<Members>,
-    /// The key of the last continuation, kept for its buffers.
+    /// A scratch key, refilled for each continuation so that its allocations are reused.
     key: GroupKey,
     walker: Walker,
     frames: Vec<Frame>,

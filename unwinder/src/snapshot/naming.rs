@@ -85,7 +85,7 @@ fn group(key: GroupKey, members: Members, modules: &Modules, namer: &mut Namer) 
     }
 }
 
-/// Makes a stack of a path through an await tree. The path counts as one fiber, so its outermost frame is a boundary.
+/// Makes a stack of a path through an await tree. The path counts as one fiber, whose base is its outermost frame.
 fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
     if let Some(outermost) = frames.last_mut() {
         outermost.boundary = true;
@@ -93,7 +93,7 @@ fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
     Stack { frames, end }
 }
 
-/// Indexes every thread, and each task that a finding or a holder names without giving a frame.
+/// Finds in the snapshot every thread, and each deadlocked or lock-holding task for which no frame was recorded.
 fn places(snapshot: &Snapshot) -> HashMap<Party, Place> {
     let waits = snapshot.findings.iter().flat_map(|Finding::Deadlock(cycle)| cycle);
     let holders = snapshot.holders.iter().filter(|it| it.frame.is_none()).map(|it| it.party);

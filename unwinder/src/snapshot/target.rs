@@ -177,13 +177,13 @@ impl Target {
     fn stop_and_read(&mut self, pid: u32, hold: Hold) -> Result<Snapshot, Error> {
         enum Taken {
             Whole(Capture),
-            /// The fibers are yet to be found, in the copy.
+            /// Only the threads have been walked. The fibers will be searched for in the copy of memory, after the stop.
             Threads(Walks),
         }
         let process = self.open(pid)?;
         let start = Instant::now();
         let mut room = capture::room_for_copy(&self.program, &process);
-        // Copying into the room takes about as long as allocating the room did.
+        // For a short stop, make no copy if allocating its buffer was slow: copying would take about as long.
         room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
         let mut early_search: Option<EarlySearch> = None;
         if hold == Hold::Briefly && room.is_none() {
@@ -294,7 +294,7 @@ mod tests {
     use crate::symbols::{Frame, Stack};
     use crate::walk::End;
 
-    /// It has two equal tasks, each of which awaits two things.
+    /// A fake runtime with two equal stackless tasks, each of which awaits two things.
     struct Stackless;
 
     impl Amendments for Stackless {}

@@ -63,7 +63,7 @@ impl ThreadWalker<'_> {
             top
         };
 
-        // The cold part of a function has no prologue.
+        // If the code does not give the distance, as in a function's cold part, which has no prologue, allow any distance.
         let anywhere = Distance { least: 0, most: i64::MAX };
         let distance =
             distance::above_rsp(&image.elf, function.clone(), address, register).unwrap_or(anywhere);
@@ -72,7 +72,7 @@ impl ThreadWalker<'_> {
         }
 
         let mut fitting: Vec<(ThreadWalk, CallSite)> = Vec::new();
-        // A thread's control block is at the top of its stack, and anything above it belongs to another mapping.
+        // Search no higher than the thread pointer: it points to the thread's control block, at the top of the stack.
         let to_stack_top = failed.top.thread_pointer.checked_sub(frame.sp).and_then(|it| it.try_into().ok());
         let most = distance.most.min(MAX_SEARCHED).min(to_stack_top.unwrap_or(i64::MAX));
         let distances = distance.least.max(0)..=most;

@@ -13,7 +13,7 @@ const MAX_KNOWN: usize = 4096;
 pub(super) struct Cgroups(HashMap<u64, Arc<str>>);
 
 impl Cgroups {
-    /// The path of cgroup `id`. `lineage` is a process that was in the cgroup, then its ancestors, which may be too.
+    /// The path of cgroup `id`, from `/proc/<pid>/cgroup`. `lineage` is the pids to try: the sampled one, then its ancestors.
     pub fn path(&mut self, id: u64, lineage: impl Iterator<Item = u32>) -> Option<Arc<str>> {
         if let Some(known) = self.0.get(&id) {
             return Some(known.clone());

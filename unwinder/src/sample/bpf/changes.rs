@@ -10,7 +10,7 @@ use perf_event::{Builder, Clock, SampleFlag, Sampler};
 
 use crate::target::source::Mapping;
 
-/// The preferred and the fallback size of a processor's buffer. Without root, 516 KiB a processor may be locked.
+/// A processor's buffer size in bytes: preferred, then fallback. A user other than root may lock 516 KiB per processor.
 const BUFFER_SIZES: [usize; 2] = [512 << 10, 32 << 10];
 
 pub(super) struct Change {

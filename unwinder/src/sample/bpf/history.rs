@@ -17,7 +17,7 @@ use crate::target::source::Mapping;
 const MAX_MAPPINGS: usize = 1 << 16;
 const MAX_ANCESTORS: usize = 16;
 
-/// A process's mappings of code by start address, each with a time by which its file had been written.
+/// A process's mappings of code by start address. Each has a time by which it was mapped, to detect later edits of its file.
 #[derive(Clone, Default)]
 pub(super) struct Mapped(pub BTreeMap<u64, (Mapping, SystemTime)>);
 
@@ -28,7 +28,7 @@ struct Process {
     /// The mappings that the process, or its parent before the `fork`, has been recorded making.
     mapped: Arc<Mapped>,
     earlier: Earlier,
-    /// How many reviews have found the process gone. `None` until its main thread exits or records are lost.
+    /// How many calls of `forget_exited` have found the process gone. `None` until its main thread exits or records are lost.
     gone_for: Option<u8>,
 }
 
@@ -37,7 +37,7 @@ struct Process {
 enum Earlier {
     /// The process's `exec` was recorded, so it has no other mappings.
     Nothing,
-    /// The mappings of the process with this id, which is older than the recording: the same process or an ancestor.
+    /// Whatever the process with this id had mapped when the recording began. The id is this process's, or an ancestor's.
     Like(u32),
     /// Records have been lost, or there were too many mappings to keep.
     Unknown,
@@ -125,7 +125,7 @@ impl History {
         std::iter::successors(Some(pid), |pid| self.processes.get(pid)?.parent).take(MAX_ANCESTORS)
     }
 
-    /// The process's mappings of code, or `None` if they are not known. `known` is its modules as last read, if ever.
+    /// The process's mappings of code, or `None` if they are not known. `known` is its modules as last read, or is empty.
     pub fn mapped(&self, pid: u32, known: &Modules) -> Option<Mapped> {
         let process = self.processes.get(&pid)?;
         let is_as_at_start =
@@ -144,7 +144,7 @@ impl History {
         Some(all)
     }
 
-    /// Forgets a process at the second review after its exit. At the first, its samples can still be in the buffer.
+    /// Called periodically. Forgets a process at the second call after its exit: at the first, it may have unread samples.
     pub fn forget_exited(&mut self) {
         self.processes.retain(|&pid, process| {
             let is_gone = process.gone_for.is_some() && !procfs::is_alive(pid);

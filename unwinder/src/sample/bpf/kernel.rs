@@ -30,7 +30,7 @@ pub(super) struct Kernel {
 }
 
 impl Kernel {
-    /// Loads the BPF program. An error is the reason, worded as a clause.
+    /// Loads the BPF program. An error says why that failed, as a clause to go in a longer message.
     pub fn load(follows_all: bool) -> Result<Self, String> {
         const CAP_SYS_ADMIN: u64 = 1 << 21;
         const CAP_PERFMON_AND_BPF: u64 = 3 << 38;
@@ -56,7 +56,7 @@ impl Kernel {
         })
     }
 
-    /// Loads the BPF program with no check of privileges. `chunks` lets a test shrink the map of that name.
+    /// Loads the BPF program with no check of privileges. `chunks`, for tests, sets the size of the `chunks` map.
     pub fn try_load(follows_all: bool, chunks: Option<u32>) -> Result<Self, Box<dyn std::error::Error>> {
         const MISSING: &str = "the object is damaged";
         let namespace = std::fs::metadata("/proc/self/ns/pid")?.ino() as u32;
@@ -103,7 +103,7 @@ impl Kernel {
         exited.iter().for_each(|pid| _ = self.followed.remove(pid));
     }
 
-    /// Makes the kernel walk a process's samples by `epoch`. Call [`set_mappings`](Self::set_mappings) first.
+    /// Makes the BPF program walk process `key` with the modules of `epoch`. Call [`set_mappings`](Self::set_mappings) first.
     pub fn set_space(&mut self, key: SpaceKey, epoch: &Epoch) -> Result<(), Full> {
         let modules = &epoch.program.modules;
         let space = Space {
@@ -116,7 +116,7 @@ impl Kernel {
         self.spaces.insert(Plain(key), Plain(space), 0).map_err(|_| Full("processes"))
     }
 
-    /// Uploads the epoch's mappings of code. Call this again whenever the table of one of its modules is uploaded.
+    /// Uploads the process's mappings of code, as `epoch` has them. Call this again when one of its modules gets its table.
     pub fn set_mappings(&mut self, epoch: &Epoch) -> Result<(), Full> {
         const WAITING: Uploaded = Uploaded { origin: 0, first_chunk: 0, chunks: NO_TABLE_YET };
         let mappings = Vec::from_iter(epoch.program.modules.code().map(|(range, image)| {
@@ -149,7 +149,7 @@ fn is_new_enough() -> bool {
     version[..] >= [6, 1][..] && std::path::Path::new("/sys/kernel/btf/vmlinux").exists()
 }
 
-/// Why the BPF program could not be loaded. `evidence` is the state of lockdown, and the verifier's log.
+/// Words the reason why the BPF program did not load. `evidence` is the kernel's lockdown setting and the verifier's log.
 fn refusal(code: Option<i32>, cause: &str, evidence: &str, is_new_enough: bool) -> String {
     // Under lockdown the verifier acts as if the helper that reads the kernel's memory did not exist.
     let lacks_helper = ["unknown func bpf_probe_read_kernel", "cannot use helper bpf_probe_read_kernel"];
@@ -173,7 +173,7 @@ fn block_keys(epoch: &Epoch) -> impl Iterator<Item = u64> {
 
 #[cfg(test)]
 mod tests {
-    // Lockdown is a setting of the whole machine, so no test can turn it on.
+    // Lockdown is a setting of the whole machine, so a test cannot turn it on, and gives `refusal` sample text instead.
     #[test]
     fn lockdown_is_not_taken_for_an_old_kernel() {
         let reason =

@@ -90,7 +90,7 @@ impl Row {
             (_, row::Kind::Call, Cfa::Chain(chain)) => by_chain(Kind::Call, chain),
             (_, row::Kind::Interrupt, Cfa::Chain(chain)) => by_chain(Kind::Interrupt, chain),
             (_, row::Kind::MarkedSwitch, Cfa::Chain(chain)) => by_chain(Kind::Marked, chain),
-            // A PLT's CFA: rsp + 8, and 8 more from a given offset onwards in each 16-byte entry.
+            // Match the CFA expression of a PLT: rsp + 8, or rsp + 16 once the pc is far enough into its 16-byte entry.
             (_, _, Cfa::Expression(expression)) => match table.expression(expression) {
                 Some(&[0x77, 8, 0x80, 0, 0x3f, 0x1a, literal @ 0x30..=0x3f, 0x2a, 0x33, 0x24, 0x22]) => {
                     (Kind::Plt, RSP, 0, [8, (literal - 0x30).into(), 0, 0])
@@ -147,7 +147,7 @@ pub(super) struct Step {
 
 pub(super) type Steps = [Step; program::MAX_LEN];
 
-/// Converts an unwind program to the BPF program's form, padded with steps that finish with `FollowRow`.
+/// Converts an unwind program to the BPF program's form, of a fixed length. Spare steps end it with `FollowRow`.
 pub(super) fn steps(program: &UnwindProgram) -> Steps {
     let end = Step { operation: Operation::Finish as u8, to: Outcome::FollowRow as u8, ..Step::zeroed() };
     let step =
@@ -182,7 +182,7 @@ pub(super) enum Follow {
     AfterExec,
 }
 
-/// A process's id, and how often it and its ancestors have called `exec`.
+/// The key of a process in the BPF map `spaces`: its id, and how often it and its ancestors have called `exec`.
 pub(super) type SpaceKey = [u64; 2];
 /// Stands for the count of `exec` calls in the key of an attached process, until a sample gives the real count.
 pub(super) const UNKNOWN_EXECS: u64 = u64::MAX;

@@ -9,7 +9,7 @@ use crate::target::files::open_matching;
 use crate::target::modules::Modules;
 use crate::target::source::Source;
 
-/// The libraries that the executable's loader lists. For a script, or if listing fails, our own are the best guess.
+/// The libraries that the command will probably load: those its loader lists, or else (as for a script) this process's own.
 pub(in crate::sample) fn likely(command: &Command, executable: Option<&Path>) -> Vec<PathBuf> {
     executable.and_then(|executable| ask_loader(command, executable)).unwrap_or_else(|| {
         let ours = Modules::default().reload(&Source::Live(std::process::id())).unwrap_or_default();
@@ -18,7 +18,7 @@ pub(in crate::sample) fn likely(command: &Command, executable: Option<&Path>) ->
     })
 }
 
-/// Runs the executable's loader with `--list`, if it is glibc's or musl's, which then run none of the program.
+/// The libraries that the loader prints for `--list`. Only glibc's and musl's are asked, as they then run no program code.
 fn ask_loader(command: &Command, executable: &Path) -> Option<Vec<PathBuf>> {
     let interpreter = open_matching(executable, None).ok()?.section(".interp")?;
     let loader = Path::new(OsStr::from_bytes(interpreter.bytes.strip_suffix(b"\0")?));

@@ -49,7 +49,8 @@ const POLL_MS: u16 = 20;
 /// Replaces `POLL_MS` when all processes are sampled, as there is no target's exit to notice.
 const POLL_ALL_MS: u16 = 100;
 const REVIEW: Duration = Duration::from_secs(2);
-/// How many samples are read at a time. Changes are read after each batch, so none older than a sample is missed.
+/// How many samples are read at a time. Records of `fork`, `exec` and `mmap` are read after the batch and before it is
+/// handled, so every change that came before a sample is known by then.
 const BATCH: usize = 256;
 
 pub(super) struct Sampler {
@@ -60,12 +61,12 @@ pub(super) struct Sampler {
     /// The timer events that run the BPF program, by processor.
     events: BTreeMap<u32, Counter>,
     cgroups: Cgroups,
-    /// The id of an epoch, and a walker of stack copies that has cached that epoch's rows.
+    /// The walker for stack copies, with the id of the [`Epoch`] (one process's set of modules) whose rows it has cached.
     walker: (u32, Walker),
 }
 
 impl Sampler {
-    /// Loads the BPF program and opens each processor's events. An error is the reason, worded as a clause.
+    /// Loads the BPF program and opens each processor's events. An error says why not, as a clause for a longer message.
     pub fn load(frequency: u32, follows_all: bool) -> Result<Self, String> {
         let kernel = Kernel::load(follows_all)?;
         let processors = aya::util::online_cpus()
@@ -87,7 +88,7 @@ impl Sampler {
         Ok(sampler)
     }
 
-    /// Opens a processor's events, without enabling them. An error is the reason, worded as a clause.
+    /// Opens a processor's events, without enabling them. An error says why not, as a clause for a longer message.
     fn add_processor(&mut self, processor: u32) -> Result<(), String> {
         let open = || -> io::Result<Counter> {
             let mut event = Builder::new(Software::CPU_CLOCK)
@@ -112,7 +113,7 @@ impl Sampler {
         self.spaces.changes.enable().and_then(|()| self.events.values_mut().try_for_each(Counter::enable))
     }
 
-    /// Closes the events of processors that have gone offline, which ends them for good, and opens events on new ones.
+    /// Opens events on processors that have come online, and closes those of offline ones, which would never fire again.
     fn follow_hotplug(&mut self, shared: &Shared) {
         let Ok(online) = aya::util::online_cpus() else { return };
         self.events.retain(|processor, _| online.contains(processor));
@@ -182,11 +183,11 @@ impl Sampler {
         }
         self.events.values_mut().for_each(|event| _ = event.disable());
         while !self.drain_some(shared) {}
-        // Closing an event, and freeing the maps, waits for the kernel's readers, so do it in the background.
+        // Drop on another thread: closing the events and maps blocks until the kernel has finished using them.
         let _ = std::thread::Builder::new().spawn(move || drop(self));
     }
 
-    /// Counts one batch of samples. Returns true if that emptied the buffer.
+    /// Reads one batch of samples, and adds them to the tally. Returns true if that emptied the buffer.
     fn drain_some(&mut self, shared: &Shared) -> bool {
         let last_change = self.spaces.changes.pending.back().map_or(0, |change| change.time);
         let next = || self.spaces.kernel.samples.next();
@@ -196,14 +197,14 @@ impl Sampler {
         self.spaces.changes.read();
         for received in batch {
             self.spaces.advance_to(received.sample.head.time);
-            // A stack copy is slow to walk, and more may come meanwhile: a few dozen of rustc's fill the buffer.
+            // Make room in the buffer before the slow walk of a stack copy: a few dozen copies of rustc's stack fill it.
             if received.end == End::NotLoaded {
                 self.spaces.kernel.samples.set_aside();
             }
             self.count(received, shared);
         }
         if is_all {
-            // No sample still to come is older than a change that was read before the buffer was emptied.
+            // Apply the changes that were read before the buffer was emptied: every future sample is newer than they are.
             self.spaces.advance_to(last_change);
         }
         self.spaces.take_new_tables(shared);
@@ -234,7 +235,7 @@ impl Sampler {
         }
         let mut epoch = walked_by.unwrap_or_else(|| now.clone());
         if is_late {
-            // The older epoch's module at the last address may be gone, so drop that frame rather than misname it.
+            // Drop the frame at which the kernel's walk stopped: its module may have been replaced, which would misname it.
             received.frames.pop();
             let (frames, end) = self.walk_copy(&mut received, &now);
             if frames.len() > received.frames.len() {
@@ -297,7 +298,8 @@ impl Sampler {
     }
 }
 
-/// Cuts the walk at the first replaced module. The BPF program could not check, since a page was not in memory.
+/// Truncates a sample after its first frame in a module that another has replaced. This is for samples in which the
+/// BPF program could not make that check itself, because the module's page was not in memory.
 fn cut_at_replaced_module(Received { sample, frames, end, .. }: &mut Received, epoch: &Epoch) {
     let (modules, source) = (&epoch.program.modules, Source::Live(sample.tid));
     let is_replaced = |frame: &Frame| modules.any_replaced(&source, [frame.instruction()]);

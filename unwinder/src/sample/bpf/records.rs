@@ -41,7 +41,8 @@ impl Records {
         Self { buffer, pages: HashMap::default(), backlog: VecDeque::new(), backlog_size: 0 }
     }
 
-    /// The ring buffer's descriptor. It becomes readable when a sample is urgent or the buffer is a quarter full.
+    /// The ring buffer's descriptor. It wakes `poll` when the buffer is a quarter full, or when a sample needs its
+    /// process's modules to be read or checked.
     pub fn file(&self) -> BorrowedFd<'_> {
         // SAFETY: the buffer is open for as long as `self` is.
         unsafe { BorrowedFd::borrow_raw(self.buffer.as_raw_fd()) }
@@ -68,7 +69,7 @@ impl Records {
             let record = self.buffer.next()?;
             let head: Head = bytemuck::pod_read_unaligned(record.get(..size_of::<Head>())?);
             let pages = self.pages.entry(head.processor).or_default();
-            // Pages with another time belong to a sample that was lost.
+            // A sample's stack pages come before it, with its timestamp. Pages with another time are of a lost sample.
             if pages.0.last().is_some_and(|page| page.head.time != head.time) {
                 pages.0.clear();
             }

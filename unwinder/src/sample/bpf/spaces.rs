@@ -21,8 +21,8 @@ use crate::target::source::{Mapping, Source};
 use crate::target::{Error, Process, procfs};
 use crate::walk::End;
 
-/// The least time between reloads of a process's modules, unless they are stale. Wrong CFI can lead outside all code
-/// at every sample.
+/// The least time between reloads of a process's modules, unless they are stale. A frame in unknown code causes a reload,
+/// and wrong CFI can give such a frame at every sample.
 const RELOAD_BACKOFF: Duration = Duration::from_millis(50);
 /// When all processes are sampled, a process that has had no sample for this long is forgotten.
 const FORGET_IDLE: Duration = Duration::from_secs(60);
@@ -43,10 +43,10 @@ pub(super) struct Spaces {
     pub history: History,
     follows_all: bool,
     by_pid: HashMap<u32, Space>,
-    /// The epochs that the kernel has, by id, each with whether it is retired. Samples in the buffer may refer to an
-    /// epoch that has been replaced, so the epoch is marked as retired at one review, and dropped at the next.
+    /// Each [`Epoch`] (one process's set of modules) that has been uploaded, by id, and whether it is retired. Unread samples
+    /// may refer to a replaced epoch, so one call of `forget_exited` marks it as retired, and the next call drops it.
     epochs: HashMap<u32, (Arc<Epoch>, bool)>,
-    /// For each epoch's id, the ranges of modules that have been replaced without the BPF program being able to tell.
+    /// By [`Epoch`] id, the address ranges of modules that have since been replaced, where the BPF program cannot detect that.
     unloaded: HashMap<u32, Vec<Range<u64>>>,
 }
 
@@ -67,7 +67,7 @@ impl Spaces {
         let program = Program::new(process.modules(&shared.no_modules)?);
         program.modules.images().for_each(|image| self.kernel.tables.require(&image.file));
         let epoch = shared.new_epoch(process.pid, process.name.clone(), program);
-        // Changes are not being recorded yet, so the modules may be stale by the first sample.
+        // Mark the modules as stale: `mmap` calls are not being recorded yet, so some may be missed before the first sample.
         self.set(UNKNOWN_EXECS, epoch, true, shared).is_stale = true;
         Ok(())
     }
@@ -113,7 +113,7 @@ impl Spaces {
         }
     }
 
-    /// Ends the kernel's walk with `NotLoaded` at its first frame in an `unloaded` range, which causes a reload.
+    /// Truncates a sample after its first frame in a replaced module (`unloaded`). It ends with `NotLoaded`, to cause a reload.
     pub fn cut_at_unloaded_module(&self, Received { frames, end, .. }: &mut Received, epoch: &Epoch) {
         let Some(ranges) = self.unloaded.get(&epoch.id) else { return };
         let is_unloaded = |address: u64| ranges.iter().any(|range| range.contains(&address));
@@ -131,7 +131,8 @@ impl Spaces {
         })
     }
 
-    /// Returns the sampled process's epoch, reloading its modules if need be. It may be newer than the kernel's walk.
+    /// Returns the sampled process's current [`Epoch`] (its set of modules), reloading the modules if need be.
+    /// The result may be newer than the epoch with which the kernel walked the sample.
     pub fn refresh(&mut self, sample: &Sample, met_new_code: bool, shared: &Shared) -> Arc<Epoch> {
         let (now, [_, execs]) = (Instant::now(), sample.key);
         let mut known = self.by_pid.get_mut(&sample.pid).filter(|space| space.execs == execs);
@@ -159,7 +160,8 @@ impl Spaces {
         let is_there = present.is_some();
         let modules = present.or_else(|| self.past_modules(sample, before));
         let modules = modules.unwrap_or_else(|| shared.no_modules.clone());
-        // An epoch rebuilt from history is not in the kernel. Replace it if the process turns out to be alive.
+        // Keep the known epoch if its modules are unchanged. But one that was rebuilt from `history` was never uploaded,
+        // so replace that if the process turns out to be alive.
         let is_as_good = |known: &Arc<Epoch>| {
             modules.same_as(before)
                 && !self.unloaded.contains_key(&known.id)
@@ -170,14 +172,14 @@ impl Spaces {
         }
         self.recognise_runtimes(&modules);
         let epoch = shared.new_epoch(sample.pid, name(is_there), Program::new(modules));
-        // Among all the processes of a machine, only the tables that samples meet are worth their room.
+        // Request every module's table now, unless all processes are sampled: then, to save room, wait for a sample in each.
         if is_there && !self.follows_all {
             epoch.program.modules.images().for_each(|image| self.kernel.tables.request(&image.file));
         }
         self.set(execs, epoch, is_there, shared).epoch.clone()
     }
 
-    /// Recognises runtimes in large new files on another thread, and drains the kernel's buffers during that slow read.
+    /// Scans large new files for fiber runtimes on another thread, while this one keeps the kernel's buffers from filling.
     fn recognise_runtimes(&mut self, modules: &Modules) {
         const QUICK_TO_READ: usize = 1 << 20;
         let new = modules.images().filter(|image| image.runtimes.get().is_none());
@@ -206,7 +208,7 @@ impl Spaces {
         let read = |tid: u32| {
             let modules =
                 before.reload(&Source::Live(tid)).ok().filter(|modules| modules.iter().next().is_some())?;
-            // If the thread has ended meanwhile, some of the files were not opened.
+            // Accept a module with no file only if the thread is still alive: its exit may be why the file did not open.
             (modules.iter().all(|module| module.image.is_some()) || procfs::initial_sp(tid) > Some(0))
                 .then_some(modules)
         };
@@ -243,7 +245,7 @@ impl Spaces {
         }
     }
 
-    /// Updates the kernel's mappings of each epoch that uses a newly uploaded table.
+    /// Uploads a process's mappings again if one of its modules has just got its table, so the BPF program can use the table.
     pub fn take_new_tables(&mut self, shared: &Shared) {
         for news in self.kernel.tables.news() {
             let has_it =

@@ -105,7 +105,7 @@ impl Tables {
         }
     }
 
-    /// For each table tried since the last call, its file's identity, or the map that had no room for the table.
+    /// The result of each table upload since the last call: the file's identity, or the BPF map that was full.
     pub fn news(&self) -> Vec<Result<u64, Full>> {
         mem::take(&mut lock(&self.store).news)
     }
@@ -120,7 +120,7 @@ impl Tables {
         store.hold_program(program).inspect(|&number| _ = store.lasting.programs.insert(program, number))
     }
 
-    /// Removes the tables of the files that have been forgotten.
+    /// Removes from the BPF maps the table of each file whose `ModuleFile` has been dropped.
     pub fn evict(&self) {
         lock(&self.store).evict();
     }
@@ -158,12 +158,12 @@ fn load(store: &Mutex<Store>, file: &ModuleFile) {
 /// Compiles a file's table, uploading each new row and unwind program. The store is locked only for those uploads.
 fn compile(store: &Mutex<Store>, file: &ModuleFile, origin: u64, held: &mut Held) -> Result<RowStarts, Full> {
     runtimes_in(file);
-    // The flag says that the entry starts a row. Such an entry wins over a function's end at the same address.
+    // Each entry is (offset, whether a row starts here, row number). At one offset, a start wins over a function's end.
     let mut entries: Vec<(u32, bool, u32)> = vec![(0, false, 0)];
     let mut add = |address: u64, starts: bool, row: Row| {
         let number = match held.rows.get(&row) {
             Some(&number) => number,
-            // Row 0 is never uploaded, so the BPF program finds it missing.
+            // Number 0 means "no CFI": no row is uploaded under it, so the BPF program's lookup fails.
             None if row == Row::of_kind(Kind::Missing) => 0,
             None => *held.rows.entry(row).or_insert(lock(store).hold_row(row)?),
         };

@@ -21,7 +21,7 @@ const F_SETSIG: c_int = 10;
 const F_SETOWN_EX: c_int = 15;
 const F_OWNER_TID: c_int = 0;
 
-/// Enables an event for the given number of ticks.
+/// The ioctl that enables a perf event for a given number of ticks (overflows), after which the event disables itself.
 const PERF_EVENT_IOC_REFRESH: u32 = 0x2402;
 const PERF_EVENT_IOC_PERIOD: u32 = 0x4008_2404;
 
@@ -39,7 +39,7 @@ impl Clock {
             .exclude_kernel(true)
             .sample_period((period.mul_f64(random_fraction()).as_nanos() as u64).max(1))
             .build()?;
-        // Pending signals merge, so ticks are counted from the event's records, in a buffer of the smallest size.
+        // Map the smallest ring buffer, to count ticks by its records. Signals cannot be counted: pending ones merge.
         let sampler = counter.sampled(0).map_err(|cause| match cause.raw_os_error() {
             Some(libc::EPERM) => io::ErrorKind::QuotaExceeded.into(),
             _ => cause,

@@ -13,8 +13,8 @@ use crate::target::procfs;
 use crate::target::source::Source;
 use crate::walk::{End, Frame, Registers, Tables, Walker};
 
-/// How long to wait after a reload of the modules that found no change. Wrong CFI can lead outside all code
-/// at every sample.
+/// How long to wait before reloading the modules again, after a reload that found no change. A frame in unknown code
+/// causes a reload, and wrong CFI can give such a frame at every sample.
 const RELOAD_BACKOFF: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ pub(super) struct Walked {
 }
 
 impl Collector {
-    /// Starts a new epoch, for a new program or a changed set of modules.
+    /// Walks later samples with `modules`, in a new [`Epoch`]. This is for a new program or a changed set of modules.
     pub fn set_modules(&mut self, pid: u32, name: String, modules: Modules, shared: &Shared) {
         self.epoch = shared.new_epoch(pid, name, Program::new(modules));
         self.walker = Walker::default();

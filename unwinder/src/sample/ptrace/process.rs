@@ -11,7 +11,7 @@ use crate::target::modules::Modules;
 use crate::target::procfs::{self, Status};
 use crate::target::{Error, Process};
 
-/// The signals that a clock may raise. Both are ignored by default.
+/// The signals that a `Clock` may raise to stop its thread. Both are ignored by default, so they are harmless if we die.
 pub(super) const SIGNALS: [c_int; 2] = [libc::SIGURG, libc::SIGWINCH];
 pub(super) const NOT_DELIVERED: &str =
     "the sampling signal does not reach the process, as when it belongs to another user";

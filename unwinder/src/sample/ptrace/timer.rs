@@ -34,7 +34,7 @@ pub(super) enum Tick {
 /// What a thread's stop means to its timer.
 #[derive(Default)]
 pub(super) struct Stop {
-    /// An interrupt of ours was pending. A stop of any kind then serves for the sample.
+    /// Whether to take a sample at this stop. True if we had interrupted the thread, whatever then made it stop.
     pub is_for_sample: bool,
     pub has_cut_short: bool,
 }
@@ -53,7 +53,8 @@ impl Timer {
         }
     }
 
-    /// Returns true if the thread is running. Spares the thread if it is asleep in a call that a stop would harm.
+    /// Returns true if the thread is running. If it sleeps in a call that a stop would harm, exempts it from
+    /// interrupts for `SPARED_FOR`.
     pub fn look(&mut self, tid: u32) -> bool {
         let status = || Status::read(tid).ok().filter(|status| !status.is_stopped());
         let is_harmful = match sleep::look(tid) {

@@ -24,9 +24,9 @@ use crate::target::ptrace::{self, Event};
 use crate::target::sleep::signals_held;
 use crate::target::{Error, Process};
 
-/// How often to look for threads that their clock's signal does not stop.
+/// How often to check for threads whose [`Clock`] ticks without stopping them, as when they block its signal.
 const REVIEW: Duration = Duration::from_millis(100);
-/// How long to wait at the end for clock signals that are still pending.
+/// How long to wait, at the end of a recording, for clock signals that are still pending.
 const DRAIN: Duration = Duration::from_millis(5);
 
 struct Thread {
@@ -96,7 +96,7 @@ impl Tracer {
         result?
     }
 
-    /// Watches the timers' threads briefly before the first tick, so that a thread in a long write is seen and spared.
+    /// Polls the threads that have a [`Timer`] before its first tick, so that one in a blocking write is not interrupted.
     fn watch_before_timing(&mut self) {
         const WATCH: Duration = Duration::from_millis(20);
         let start = Instant::now();
@@ -159,7 +159,7 @@ impl Tracer {
         })
     }
 
-    /// Gives a thread a clock, or else a timer. `blocked` is the mask of the signals that would not stop the thread.
+    /// Starts sampling a thread, by a [`Clock`] or else a [`Timer`]. `blocked` is the set of signals that would not stop it.
     fn add_thread(&mut self, pid: u32, tid: u32, blocked: u64) {
         let clock = match self.processes.entry(pid).or_insert_with(|| Traced::new(pid, &self.shared)).signal {
             _ if self.ending || self.shared.options.timer_only => Err(None),
@@ -281,7 +281,7 @@ impl Tracer {
                 if pid != self.pid && !self.shared.options.subprocesses {
                     return ptrace::detach(tid, 0);
                 }
-                // A thread is born with every signal blocked, so its mask says nothing yet.
+                // Assume that no signal is blocked. A new thread blocks them all at first, so its real mask says nothing.
                 self.add_thread(pid, tid, 0);
             }
             _ => {}
@@ -353,7 +353,7 @@ impl Tracer {
         tally.spared += spared;
     }
 
-    /// Moves to the timer each thread whose clock ticks without stopping it.
+    /// Switches a thread from its [`Clock`] to a [`Timer`] if the clock's signal is blocked or does not reach the thread.
     fn review_clocks(&mut self) {
         let mut unreached: Vec<(u32, u32, u64, &str)> = Vec::new();
         for (&tid, Thread { pid, trigger }) in &mut self.threads {

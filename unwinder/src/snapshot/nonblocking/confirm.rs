@@ -1,7 +1,8 @@
 //! Confirms that each call chain that was read from a running process has really existed.
 //!
-//! A fiber that switches rapidly can give the same torn read at two looks. But a torn read gives a distinct call chain, and
-//! so a group of its own. One member that is certainly not torn therefore confirms its whole group, however large.
+//! A read is *torn* if the fiber ran during it, and a fiber that switches rapidly can be torn the same way twice.
+//! But a torn read gives a distinct call chain, and so a group of its own. One member that is certainly not torn
+//! therefore confirms its whole group, however large.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,10 +15,10 @@ use crate::snapshot::capture;
 use crate::target::pause::{self, Caution, Moment, Stop};
 use crate::target::{Error, Process};
 
-/// How many looks must agree. A read is torn only if the fiber is in one state when its flag is read, and in another
-/// when its stack is read. That can happen on at most half of the looks.
+/// How many reads of a continuation must agree to confirm it. A read is torn only if the fiber changes state between the
+/// reads of its "suspended" flag and of its stack. The chance of that is at most a half each time.
 pub(super) const LOOKS: usize = 32;
-/// How many of a group's members are tried in each round, until one member is confirmed.
+/// How many of a group's continuations to try to confirm in each of three rounds. The rounds end once one is confirmed.
 const WAVES: [usize; 3] = [2, 32, usize::MAX];
 
 /// Drops the groups in which no member can be confirmed. Returns how long the process was stopped to confirm members.
@@ -56,7 +57,7 @@ pub(super) fn chains(
     }
 }
 
-/// Sleeps briefly, to add jitter. Evenly spaced looks can keep in step with a fiber's loop, and be torn alike each time.
+/// Sleeps briefly, to add jitter. Evenly spaced reads could keep in step with a fiber's loop, and all be wrong the same way.
 pub(super) fn lose_step() {
     std::thread::sleep(Duration::from_micros(10));
 }
@@ -67,8 +68,8 @@ fn groups_with(looks: &mut Looks, is_wanted: fn(Proof) -> bool) -> Vec<usize> {
     (0..finders.len()).filter(|&group| finders[group].is_some_and(&mut has_wanted_proof)).collect()
 }
 
-/// Returns the `groups` of which no member stays in the group for `count` looks. In each other group, a member that
-/// did stay is moved to the front.
+/// Rereads members `count` times, and returns the `groups` in which no member stayed in its group every time. In each
+/// other group, a member that did stay is moved to the front.
 fn unconfirmed(looks: &mut Looks, cx: &mut Context<'_>, mut groups: Vec<usize>, count: usize) -> Vec<usize> {
     for wave in WAVES {
         // Each pair is a group, and an index among the group's members.

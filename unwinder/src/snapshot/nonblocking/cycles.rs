@@ -23,7 +23,8 @@ pub(super) fn confirm(looks: &mut Looks, cx: &mut Context<'_>, sleepers: &[Pause
         Party::Thread { tid, .. } => sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok(),
         Party::Task { .. } => !looks.changed.contains(&party),
     };
-    // A mutex names its owner in one word, which cannot be torn. A guard is found by a walk, which can be.
+    // A holder with no frame was read from the mutex's owner word, atomically, so keep it. One with a frame was found
+    // by a walk to its guard, which is right only if the holder did not run meanwhile.
     graph.holders.retain(|holder| holder.frame.is_none() || stood_still(holder.party));
     for holder in graph.holders.iter_mut().filter(|holder| !stood_still(holder.party)) {
         holder.wait = None;
@@ -61,7 +62,7 @@ fn outline(cycle: &[Blocked]) -> Vec<(Party, Option<u64>)> {
     cycle.iter().map(|blocked| (blocked.party, blocked.wait.id)).collect()
 }
 
-/// The handles of the tasks among `parties`. A future passed to `block_on` has no id, so it is always included.
+/// The handles by which to reread the tasks among `parties`. A `block_on` future has no id to match, so it is included too.
 fn handles_of(looks: &mut Looks, parties: &HashSet<Party>) -> BTreeMap<Finder, Vec<u64>> {
     let mut handles: BTreeMap<Finder, Vec<u64>> = BTreeMap::new();
     for member in looks.members.concat() {

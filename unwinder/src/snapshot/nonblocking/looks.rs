@@ -89,7 +89,7 @@ impl Looks {
             unsettled.extend(self.settle(cx, finder, first, false));
         }
         for (retry, wait) in RETRIES.into_iter().enumerate() {
-            // Only a stack that cannot be read is worth waiting for.
+            // Sleep only if a stack was unreadable, as while a garbage collector moves it. Retry other changes at once.
             if unsettled.iter().any(|sight| sight.is_unreadable) {
                 std::thread::sleep(wait);
             }
@@ -98,8 +98,8 @@ impl Looks {
         self.moving += unsettled.len();
     }
 
-    /// Looks again, and lists the continuations that have not changed. Returns the new sights of the others, except
-    /// for continuations that are running or have gone.
+    /// Rereads the continuations in `sights`, and adds the unchanged ones to the snapshot. Returns the new reads of the rest,
+    /// except for continuations that are running or have gone.
     fn settle(
         &mut self,
         cx: &mut Context<'_>,
@@ -125,7 +125,7 @@ impl Looks {
     }
 
     /// Lists the continuations of runtimes that search memory. There are two searches, because a search misses a fiber
-    /// whose owning pointer moves into memory that was already searched.
+    /// if the program moves its pointer to the fiber into memory that was already searched.
     fn settle_searched(&mut self, program: &Program, cx: &mut Context<'_>, runtimes: &[usize]) {
         // The keys are a runtime and a handle. The values of `listed` are a group and an index among its members.
         let mut found: HashSet<(usize, u64)> = HashSet::default();
@@ -140,7 +140,7 @@ impl Looks {
                 while let Some(mut batch) = self.next_batch(cx, finder) {
                     batch.retain(|(it, _)| {
                         let known = listed.get(&(finder.runtime, it.handle()));
-                        // The later search has the newer address of the continuation's owning pointer.
+                        // Skip it if listed, but reread it by this search, which has the newer address of the pointer to it.
                         known.inspect(|&&(group, place)| self.members[group][place].finder = finder).is_none()
                     });
                     let handles = Vec::from_iter(batch.iter().map(|(suspended, _)| suspended.handle()));
@@ -149,7 +149,7 @@ impl Looks {
                         let which = (finder.runtime, old.handle);
                         found.insert(which);
                         match new.filter(|new| *new == old) {
-                            // Both searches must make the same guess.
+                            // A continuation that was found by a guess is listed only if the second search agrees.
                             Some(new) if new.is_doubtful && doubtful.get(&which) != Some(&new) => {
                                 _ = doubtful.insert(which, new)
                             }
@@ -180,7 +180,7 @@ impl Looks {
         self.groups.members[group].fibers.clear();
     }
 
-    /// Reads the continuations again. Returns a sight for each handle, or `None` where it is no longer suspended.
+    /// Reads the continuations again. Returns what was seen for each handle, or `None` where it is no longer suspended.
     pub fn look_again(
         &mut self,
         cx: &mut Context<'_>,

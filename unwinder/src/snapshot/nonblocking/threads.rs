@@ -16,7 +16,7 @@ use crate::target::source::Source;
 use crate::target::{Error, Process, ptrace};
 use crate::walk::{End, Registers, Walker};
 
-/// How long threads that cannot be stopped are given to fall asleep.
+/// How long to wait for threads that cannot be stopped to fall asleep, since a sleeping thread can be read with no stop.
 const PATIENCE: Duration = Duration::from_millis(100);
 /// How long threads that a stop has woken are given to sleep again.
 const TO_SLEEP_AGAIN: Duration = Duration::from_millis(5);
@@ -102,8 +102,8 @@ impl Watcher<'_> {
         sleep.has_lasted(tid).then(|| self.seen.insert(tid, seen)).is_some()
     }
 
-    /// `tids` are sleeping threads that were stopped only to read their registers. Marks each as asleep again, keeping
-    /// its walk, once the thread is back asleep with the same frames.
+    /// Waits briefly for `tids`, sleeping threads that were stopped only to read their registers, to go back to sleep.
+    /// Marks each that does so with the same frames as asleep, and keeps its walk.
     fn see_asleep_again(&mut self, mut tids: Vec<u32>) {
         let start = Instant::now();
         let mut is_settled = |tid: u32| {
@@ -159,8 +159,8 @@ impl Seen {
             || frames.windows(2).any(|pair| pair[1].guessed && !pair[0].boundary)
     }
 
-    /// Identifies the thread's fibers. `has_slept` says that the thread has not run since its walk. Otherwise the
-    /// search may have found other fibers on the same stacks.
+    /// Returns the thread with its fibers identified. `has_slept` says that it has not run since its walk. If it has run, its
+    /// stacks may now hold other fibers, so only details that are known to date from the walk are kept.
     pub fn with_fibers(
         self,
         cx: &mut Context<'_>,
