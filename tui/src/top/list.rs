@@ -169,7 +169,7 @@ pub(super) fn lines(stack: &Stack, full: bool) -> Vec<Line> {
 }
 
 impl Board {
-    /// The fibers of a continuation that [`Choice::members`] gave, and whether it has not run since the previous snapshot.
+    /// Looks up an entry of [`Choice::members`]. Gives the continuation's fibers, and whether it is *unmoved* (see `board.rs`).
     pub(super) fn member(&self, (place, index): (usize, usize)) -> (&[Fiber], bool) {
         let (member, unmoved) = self.groups[place].members[index];
         (self.snapshot.groups[place].member(member as usize), unmoved)

@@ -43,6 +43,13 @@ fn underneath(space: &mut dyn AddressSpace, address: u64, size: usize) -> Option
 }
 
 impl Overlay {
+    /// Each block that both overlays have: this one's value, the other's, and a bit for each byte that both have written.
+    pub fn shared_blocks(&mut self, other: &Self) -> impl Iterator<Item = (&mut Value, Value, u16)> {
+        self.0.iter_mut().filter_map(|(block, (own, written))| {
+            other.0.get(block).map(|&(theirs, also_written)| (own, theirs, *written & also_written))
+        })
+    }
+
     pub fn read(&self, space: &mut dyn AddressSpace, address: u64, size: usize) -> Option<Value> {
         let mut value = underneath(space, address, size)?;
         for (block, in_block, in_access, size) in parts(address, size) {

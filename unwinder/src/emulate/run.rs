@@ -9,6 +9,23 @@ use super::value::Value;
 use crate::x86::{self, Effects, Flow, RegisterSet};
 
 impl Machine {
+    /// Makes unknown whatever has changed since `earlier`, which stood at the head of the same loop. The loop's exit then
+    /// shows as an unknown branch, and what the loop leaves alone stays known. Returns whether any byte became unknown.
+    pub fn forget_changes_since(&mut self, earlier: &Self) -> bool {
+        let registers = self.registers.iter_mut().chain(&mut self.vectors);
+        let registers = registers.zip(earlier.registers.into_iter().chain(earlier.vectors));
+        let all = registers
+            .map(|(now, before)| (now, before, u16::MAX))
+            .chain(self.memory.shared_blocks(&earlier.memory));
+        let mut has_forgotten = false;
+        for (now, before, compared) in all {
+            let changed = now.differences(before) & compared & !now.tags.unknown;
+            now.tags.unknown |= changed;
+            has_forgotten |= changed != 0;
+        }
+        has_forgotten
+    }
+
     /// Runs to the next stop, taking one from `budget` for each instruction. Returns the stop and its instruction.
     pub fn run(&mut self, space: &mut dyn AddressSpace, budget: &mut usize) -> (Stop, Instruction) {
         loop {

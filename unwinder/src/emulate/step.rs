@@ -120,9 +120,7 @@ pub(super) fn accumulator(size: usize) -> (Register, Register) {
 pub(super) fn choose(condition: Option<bool>, if_true: Value, if_false: Value) -> Value {
     let Some(holds) = condition else {
         let mut either = if_true | if_false;
-        for (index, difference) in (if_true.bits ^ if_false.bits).to_le_bytes().into_iter().enumerate() {
-            either.tags.unknown |= u16::from(difference != 0) << index;
-        }
+        either.tags.unknown |= if_true.differences(if_false);
         return either;
     };
     if holds { if_true } else { if_false }

@@ -60,9 +60,9 @@ impl Value {
         (self.tags.unknown == 0).then_some(self.word())
     }
 
-    /// Whether any byte was copied or computed from a byte that `watching_word` marked.
+    /// Whether the value is known, and any of its bytes was copied or computed from a byte that `watching_word` marked.
     pub fn is_watched(self) -> bool {
-        self.tags.watched != 0
+        self.tags.watched != 0 && self.tags.unknown == 0
     }
 
     /// A value of `bits`, all of whose bytes are unknown if any byte of `inputs` is unknown, and likewise watched.
@@ -119,16 +119,19 @@ impl Value {
             .fold(Self::default(), |all, index| all | lane(index).first(width).moved_up(width * index))
     }
 
+    /// A bit for each byte that is not the same in `other`.
+    pub(super) fn differences(self, other: Self) -> u16 {
+        let bytes = (self.bits ^ other.bits).to_le_bytes().into_iter().enumerate();
+        bytes.fold(0, |all, (index, byte)| all | u16::from(byte != 0) << index)
+    }
+
     pub(super) fn wrapping_add(self, other: Self) -> Self {
         Self { bits: self.bits.wrapping_add(other.bits), tags: (self.tags | other.tags).carried() }.first(8)
     }
 
     /// `self & other`. A byte of the result is known if either input's byte is known to be zero.
     pub(super) fn and(self, other: Self) -> Self {
-        let may_be_set = |value: Self| {
-            let bytes = value.bits.to_le_bytes().into_iter().enumerate();
-            bytes.fold(value.tags.unknown, |set, (index, byte)| set | u16::from(byte != 0) << index)
-        };
+        let may_be_set = |value: Self| value.tags.unknown | value.differences(Self::default());
         let mut tags = self.tags | other.tags;
         if tags.unknown != 0 {
             tags.unknown &= may_be_set(self) & may_be_set(other);

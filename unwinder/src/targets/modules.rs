@@ -28,7 +28,8 @@ pub(crate) struct Module {
     pub mapping: Arc<symbols::Mapping>,
     /// An address, and the word expected there, by which to notice that the module was replaced. See [`Image::mark`].
     mark: Option<(u64, u64)>,
-    /// A second check for replacement, for a live process's library with no build id, whose `mark` another library may share.
+    /// The mapping's path and inode in `/proc`, to notice that a live process's library was replaced. Only for a library with
+    /// no build id, since another library could then have the same `mark`.
     link: Option<Link>,
     /// `None` if the file is gone, or is no longer what the target has mapped.
     pub image: Option<Image>,

@@ -104,7 +104,8 @@ pub fn thread_task(thread: &Thread) -> Option<u64> {
     idle_label(&thread.stack).is_none().then_some(id)
 }
 
-/// Phrases for a heading: "waiting on mutex 0x10" if all `threads` share that wait, and "running task 7, 9". Safe to print.
+/// Phrases for a heading: "waiting on mutex 0x10" if all `threads` share that wait, and "running task 7, 9" for
+/// the first few. The phrases hold no text from the target, so they need no escaping.
 pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
     const NAMED: usize = 8;
     let mut doings: Vec<String> = Vec::new();

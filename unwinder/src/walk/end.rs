@@ -24,7 +24,7 @@ pub enum End {
     NullReturnAddress,
     /// The frames go round in a circle.
     Cycle,
-    /// There are more frames than [`MAX_FRAMES`](super::MAX_FRAMES), or than 1,024 with the `bpf` engine.
+    /// The walk hit a limit: [`MAX_FRAMES`](super::MAX_FRAMES), 1,024 frames with the `bpf` engine, or that on an async task's depth.
     TooDeep,
     /// The walk of a continuation reached a thread's outermost frame without meeting the continuation's outermost frame.
     MissedRoot,

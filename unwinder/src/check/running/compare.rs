@@ -48,7 +48,7 @@ pub(super) struct Comparer<'a, M> {
 #[derive(Clone, Copy)]
 struct Cursor {
     registers: Registers,
-    /// The registers of the last frame met that did not stop at a call: the innermost, or one that a signal interrupted.
+    /// The registers of the nearest interrupted frame: the innermost frame, or a frame that a signal interrupted.
     interrupted: Registers,
     address: u64,
 }

@@ -24,7 +24,8 @@ struct Choice {
 pub(super) struct Ranking {
     /// The best context so far for each stack, by `root_sp`.
     best: HashMap<u64, Choice>,
-    /// The `root_sp` and rsp of each context whose address a busy thread holds, so that its `Coroutine` may be in mid-move.
+    /// The `root_sp` and rsp of each context whose address is among a busy thread's live values. That thread may be moving
+    /// the context's `Coroutine`.
     being_moved: Vec<(u64, u64)>,
     /// Whether a thread is outside a system call. If so, it may have lengthened a queue and not yet filled the new slot,
     /// so that an old copy of a `Coroutine` in that slot looks current.

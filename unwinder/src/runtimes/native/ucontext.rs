@@ -38,7 +38,7 @@ const LOAD_RSP: &[u8] = &[0x48, 0x8b, 0xa2, 0xa0, 0, 0, 0];
 /// `mov rcx, [rdx + 0xa8]; push rcx`, which pushes the new pc. From then on rsp points to a return address, as the CFI says.
 const PUSH_PC: &[u8] = &[0x48, 0x8b, 0x8a, 0xa8, 0, 0, 0, 0x51];
 
-/// How many of an entry function's arguments can be on the stack.
+/// `uc_link` lies above an entry function's stack arguments, and is looked for only above fewer than this many.
 const MAX_ARGUMENTS: i64 = 16;
 
 /// Offsets in `ucontext_t`.

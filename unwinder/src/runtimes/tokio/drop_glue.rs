@@ -5,6 +5,7 @@
 //! emulated counts as not using the guard, so a holder can be missed, but is never invented.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 use iced_x86::{Instruction, Mnemonic};
@@ -17,8 +18,10 @@ use crate::x86::{self, Flow};
 
 const MAX_STEPS: usize = 50_000;
 const MAX_CALLS: usize = 256;
-/// The emulator abandons a function after this many backward jumps.
-const MAX_ROUNDS: usize = 64;
+/// After this many rounds of a loop, whatever the loop changes is taken as unknown, so that its exit is tried.
+const EXACT_ROUNDS: usize = 64;
+/// A function is abandoned if one of its loops still goes on after this many rounds.
+const MAX_ROUNDS: usize = EXACT_ROUNDS + 16;
 
 /// A call that drops a future.
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +59,34 @@ struct Path {
     callers: Vec<Caller>,
     /// Whether an instruction could not be emulated. An unknown value may then be a drop flag, so the path no longer forks.
     is_blind: bool,
+    /// The loops of the functions that the path is in, by the depth of calls and the address of the backward jump.
+    loops: HashMap<(usize, u64), Loop>,
+    /// How often a loop has made values unknown. A branch that has been tried is worth trying again after that.
+    generation: u64,
+}
+
+#[derive(Clone, Default)]
+struct Loop {
+    rounds: usize,
+    /// The machine at the end of the loop's second round. Most backward jumps are taken only once.
+    early: Option<Rc<Machine>>,
+}
+
+impl Path {
+    /// Counts a round of the loop that ends with the jump at `address`.
+    fn go_round(&mut self, address: u64) -> Next {
+        let known = self.loops.entry((self.callers.len(), address)).or_default();
+        known.rounds += 1;
+        match (known.rounds, &known.early) {
+            (2, _) => known.early = Some(Rc::new(self.machine.clone())),
+            (MAX_ROUNDS.., _) => return Next::Leave,
+            (EXACT_ROUNDS.., Some(early)) => {
+                self.generation += u64::from(self.machine.forget_changes_since(early))
+            }
+            _ => {}
+        }
+        Next::GoOn
+    }
 }
 
 #[derive(Clone)]
@@ -63,8 +94,6 @@ struct Caller {
     call: Instruction,
     registers: [Value; 16],
     was_blind: bool,
-    /// Backward jumps taken in the callee.
-    rounds: usize,
 }
 
 enum Next {
@@ -92,7 +121,13 @@ impl<'a> DropGlue<'a> {
     /// skipped unless one of its first two arguments points into `spans` (the route to the guard) or the emulator's stack.
     pub fn uses(&mut self, memory: &mut Cache, dropper: Dropper, word: u64, spans: &[Range<u64>]) -> bool {
         let machine = Machine::calling(dropper.function, &[dropper.argument]);
-        let mut paths = vec![Path { machine, callers: Vec::new(), is_blind: false }];
+        let mut paths = vec![Path {
+            machine,
+            callers: Vec::new(),
+            is_blind: false,
+            loops: HashMap::default(),
+            generation: 0,
+        }];
         let space = &mut Watching { modules: self.modules, memory, guard_pointer: word };
         let mut budget = MAX_STEPS;
         let mut forks: HashSet<Vec<u64>> = HashSet::default();
@@ -103,7 +138,7 @@ impl<'a> DropGlue<'a> {
                 Next::GoOn => paths.push(path),
                 Next::Fork(target) => {
                     let calls = path.callers.iter().map(|it| it.call.ip());
-                    if forks.insert(calls.chain([instruction.ip()]).collect()) {
+                    if forks.insert(calls.chain([instruction.ip(), path.generation]).collect()) {
                         for pc in [instruction.next_ip(), target] {
                             path.machine.pc = pc;
                             paths.push(path.clone());
@@ -143,14 +178,7 @@ impl<'a> DropGlue<'a> {
         }
         match (stop, Flow::of(instruction)) {
             (Stop::Call, _) => self.call(instruction, path, space, spans),
-            (Stop::Loop, _) => match path.callers.last_mut() {
-                Some(Caller { rounds: MAX_ROUNDS, .. }) => Next::Leave,
-                Some(Caller { rounds, .. }) => {
-                    *rounds += 1;
-                    Next::GoOn
-                }
-                None => Next::GoOn,
-            },
+            (Stop::Loop, _) => path.go_round(instruction.ip()),
             (Stop::UnknownBranch, Flow::Branch(target)) if !path.is_blind => Next::Fork(target),
             (Stop::Trap | Stop::OutOfBudget, _) | (_, Flow::Return) => Next::End,
             (Stop::Atomic | Stop::UnknownAddress | Stop::Fault(_) | Stop::Unsupported(_), Flow::Next) => {
@@ -180,9 +208,9 @@ impl<'a> DropGlue<'a> {
         }
         let leads_on = |at: u64| is_on_scratch_stack(at) || spans.iter().any(|span| span.contains(&at));
         let matters = [RDI, RSI].into_iter().filter_map(|it| machine.get(it).number()).any(leads_on);
-        let caller =
-            Caller { call: *call, registers: machine.registers, was_blind: path.is_blind, rounds: 0 };
+        let caller = Caller { call: *call, registers: machine.registers, was_blind: path.is_blind };
         if matters && path.callers.len() < MAX_CALLS && machine.step(space, call).is_ok() {
+            path.loops.retain(|&(depth, _), _| depth <= path.callers.len());
             path.callers.push(caller);
         } else {
             machine.skip(space, call);

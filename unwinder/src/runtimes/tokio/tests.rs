@@ -44,6 +44,8 @@ functions! {
         "add rsp, 24", "ret";
     drop_by_the_carry: "cmp byte ptr [rdi], 1", "inc rdi", "jc 2f", "mov rax, [rdi + 7]", "lock dec dword ptr [rax]", "2: ret";
     drop_by_an_unknown_instruction: "rdtsc", "test eax, eax", "je 2f", "mov rdi, [rdi + 8]", "call unlock", "2: ret";
+    drop_after_long_loops: "mov ecx, 100000", "2: mov qword ptr [rsp - 8], 1000", "3: dec qword ptr [rsp - 8]", "jne 3b",
+        "dec ecx", "jne 2b", "jmp drop_if_flagged";
     drop_after_a_race: "lock cmpxchg [rdi + 16], rcx", "jne 2f", "ret", "2: jmp drop_if_flagged";
 }
 
@@ -63,8 +65,14 @@ fn uses_guard(function: u64) -> [bool; 2] {
 
 #[test]
 fn a_guard_is_alive_if_dropping_its_future_would_use_it() {
-    let functions = [drop_if_flagged(), drop_through_a_copy(), drop_by_the_carry(), drop_after_a_race()];
-    assert_eq!(functions.map(uses_guard), [[false, true]; 4]);
+    let functions = [
+        drop_if_flagged(),
+        drop_through_a_copy(),
+        drop_by_the_carry(),
+        drop_after_a_race(),
+        drop_after_long_loops(),
+    ];
+    assert_eq!(functions.map(uses_guard), [[false, true]; 5]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The libraries that a command will load, whose tables can take a second to compile.
+//! Predicts which libraries a command will load, so that their unwind tables, which can take a second to compile, are ready.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

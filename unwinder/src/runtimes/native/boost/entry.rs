@@ -80,7 +80,7 @@ fn unwind_program(location: Option<Location>, first_link: Option<Place>) -> &'st
         Some(Location::Register(number)) => Some(program.frame_register(number)),
         Some(Location::InSwitch) | None => None,
     };
-    // A link in a global or thread-local is only a guess, since it may be another fiber's by now.
+    // If the link to the resumer is in a global or thread-local, another fiber may have overwritten it, so it gives a guess.
     let is_own =
         location.is_some_and(|it| !matches!(it, Location::Memory(place) if place.root != Root::Base));
     let exit = if is_own { exits.certain } else { exits.guess };
