@@ -11,7 +11,7 @@ use crate::model::{Cause, Fiber, Wait};
 use crate::runtimes::{Program, pthreads};
 use crate::target::copy::Room;
 use crate::target::memory::Cache;
-use crate::target::pause::{Moment, PausedThread, State};
+use crate::target::pause::{Moment, PausedThread, ThreadState};
 use crate::target::sleep::{Call, Sleep};
 use crate::target::source::Source;
 use crate::target::{Process, procfs};
@@ -168,7 +168,7 @@ pub(super) fn prepare(program: &Program, process: &Process, may_rehearse: bool) 
 
 /// Makes a [`Context`] for a process without stopping it. Only the sleeping threads are walked and included.
 pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source: &'a Source) -> Context<'a> {
-    let asleep = |tid: u32| Some(PausedThread { tid, state: State::Asleep(Sleep::of(tid)?) });
+    let asleep = |tid: u32| Some(PausedThread { tid, state: ThreadState::Asleep(Sleep::of(tid)?) });
     let tids = procfs::threads(process.pid).unwrap_or_default();
     let threads = Vec::from_iter(tids.into_iter().filter_map(asleep));
     context(program, source, &walk_threads(program, source, &threads))
@@ -205,7 +205,7 @@ pub(super) fn walk_threads(program: &Program, source: &Source, threads: &[Paused
     let mut walker = ThreadWalker { program, memory: &mut memory, walker: &mut Walker::default() };
     let walk = |thread: &PausedThread| {
         let walk = thread.with_stack(|top| {
-            if matches!(thread.state, State::Restless(_)) {
+            if matches!(thread.state, ThreadState::Restless(_)) {
                 walker.memory.clear();
             }
             walker.walk(top)

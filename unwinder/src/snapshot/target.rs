@@ -17,7 +17,7 @@ use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
 use crate::target::module_file::{KEEP_FILES, REVIEW};
 use crate::target::modules::Modules;
-use crate::target::pause::{self, Caution, Moment, PausedThread, State, Stop};
+use crate::target::pause::{self, Caution, Moment, PausedThread, Stop, ThreadState};
 use crate::target::sleep::Call;
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
@@ -122,7 +122,7 @@ impl Target {
             Program::new(self.program.modules.reload(&source).map_err(Error::system("read the core"))?);
         let stopped = |thread: &core::Thread| PausedThread {
             tid: thread.tid,
-            state: State::Stopped(Box::new((thread.registers, None))),
+            state: ThreadState::Stopped(Box::new((thread.registers, None))),
         };
         let moment =
             Moment { threads: core.threads.iter().map(stopped).collect(), expiry: Default::default() };
@@ -256,7 +256,7 @@ pub(super) fn thread_to_read(
     moment: &Moment,
 ) -> Result<u32, Error> {
     // A stopped thread is the least likely to exit meanwhile.
-    let stopped = moment.threads.iter().find(|thread| matches!(thread.state, State::Stopped(_)));
+    let stopped = moment.threads.iter().find(|thread| matches!(thread.state, ThreadState::Stopped(_)));
     let tid = stopped.or(moment.threads.first()).map_or(process.pid, |thread| thread.tid);
     if !process.runs_same_program() {
         let modules = program.modules.reload(&Source::Live(tid));

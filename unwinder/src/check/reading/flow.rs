@@ -5,7 +5,7 @@
 
 use iced_x86::{Instruction, Mnemonic};
 
-use super::state::{self, State, Verdict};
+use super::state::{self, FrameModel, Verdict};
 use crate::cfi::row::{RSP, Row};
 use crate::cfi::{Function, scratch};
 use crate::check::late::is_compilers_fault;
@@ -36,7 +36,7 @@ struct Analysis<'a> {
     rows: &'a [Row],
     nodes: Vec<Node>,
     /// The dataflow solver. A block is identified by the index of its first node.
-    blocks: Worklist<State>,
+    blocks: Worklist<FrameModel>,
 }
 
 /// Checks one function's rows against its instructions. Returns the problems by address, and adds to `report`'s counts.
@@ -58,7 +58,7 @@ pub(super) fn analyse(image: &Image, function: &Function, report: &mut Report) -
         if node.reached || (seed > 0 && is_dead()) {
             continue;
         }
-        let mut state = State::from_row(&rows[node.row]);
+        let mut state = FrameModel::from_row(&rows[node.row]);
         (node.undecided, node.starts_block) = (state.conform(&rows[node.row], false).undecided, true);
         analysis.blocks.reach(seed as u64, &state);
         while let Some((start, state)) = analysis.blocks.pop() {
@@ -164,7 +164,7 @@ fn direct_call(
 
 impl Analysis<'_> {
     /// Interprets the block at node `start`. Calls `judge` for each node whose row is wrong, or undecided, when it is reached.
-    fn run_block(&mut self, start: usize, mut state: State, judge: &mut dyn FnMut(usize, Verdict)) {
+    fn run_block(&mut self, start: usize, mut state: FrameModel, judge: &mut dyn FnMut(usize, Verdict)) {
         let (image, rows) = (self.image, self.rows);
         // Whether the current row was found right. If so, it is not compared again until an instruction affects it.
         let mut all_is_well = false;
@@ -182,7 +182,7 @@ impl Analysis<'_> {
                 judge(at, Verdict { problem: Some(problem), undecided: false });
             }
             let may_disagree = state.apply(operation, &rows[row]) || !all_is_well;
-            let mut follow = |nodes: &[Node], state: &mut State, to: usize| {
+            let mut follow = |nodes: &[Node], state: &mut FrameModel, to: usize| {
                 if !may_disagree && nodes[to].row == row {
                     return true;
                 }

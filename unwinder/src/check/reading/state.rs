@@ -26,7 +26,7 @@ enum Value {
 }
 
 #[derive(Clone, PartialEq)]
-pub(super) struct State {
+pub(super) struct FrameModel {
     registers: [Value; 16],
     /// The stack slots that hold a caller's register, each as its offset from the CFA and that register.
     slots: [Option<(i32, u8)>; SLOTS],
@@ -42,7 +42,7 @@ pub(super) struct Verdict {
     pub undecided: bool,
 }
 
-impl Domain for State {
+impl Domain for FrameModel {
     /// Keeps only what is true on both paths.
     fn join(&mut self, other: &Self) -> bool {
         let before = self.clone();
@@ -60,7 +60,7 @@ impl Domain for State {
     }
 }
 
-impl State {
+impl FrameModel {
     /// The state that a row describes, taken on trust.
     pub fn from_row(row: &Row) -> Self {
         let mut state = Self {

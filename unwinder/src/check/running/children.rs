@@ -4,7 +4,7 @@
 
 use foldhash::HashSet;
 
-use super::program::Program;
+use super::program::TracedProgram;
 use crate::target::ptrace::{self, Event};
 
 #[derive(Default)]
@@ -30,7 +30,7 @@ impl Children {
         parent: u32,
         event: Event,
         is_process: impl Fn(u32) -> bool,
-        program: &mut Program<'_>,
+        program: &mut TracedProgram<'_>,
     ) {
         let is_about_child = matches!(event, Event::Fork | Event::Vfork | Event::Other);
         let child =
@@ -47,7 +47,7 @@ impl Children {
     }
 
     /// Detaches from the remaining children, which may outlive the program and us, as a daemon does.
-    pub fn let_go(self, program: &Program<'_>) {
+    pub fn let_go(self, program: &TracedProgram<'_>) {
         let stopped = self.announced.into_iter().filter(|&child| ptrace::await_event(Some(child)).is_ok());
         for child in stopped.chain(self.waiting) {
             program.clear_breakpoints_of(child);

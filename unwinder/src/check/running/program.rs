@@ -41,7 +41,7 @@ struct Chosen {
     ran: HashSet<u64>,
 }
 
-pub(super) struct Program<'a> {
+pub(super) struct TracedProgram<'a> {
     options: &'a Options<'a>,
     pub modules: Modules,
     pub walker: Walker,
@@ -60,7 +60,7 @@ pub(super) struct Program<'a> {
     read_problems: HashMap<u64, Vec<(u64, Problem)>>,
 }
 
-impl<'a> Program<'a> {
+impl<'a> TracedProgram<'a> {
     pub fn new(options: &'a Options<'a>) -> Self {
         Self {
             options,

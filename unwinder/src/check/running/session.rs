@@ -14,7 +14,7 @@ use super::children::Children;
 use super::compare::{Comparer, Comparison};
 use super::observe::{self, Observer, Step};
 use super::pinning::{Home, Pin};
-use super::program::{Entrance, Program};
+use super::program::{Entrance, TracedProgram};
 use super::shadow::{Call, Suspended};
 use super::trap_handler::TrapHandler;
 use crate::check::subject::Seen;
@@ -48,7 +48,7 @@ struct Thread {
 pub(super) struct Session<'a> {
     pid: u32,
     options: &'a Options<'a>,
-    program: Program<'a>,
+    program: TracedProgram<'a>,
     threads: HashMap<u32, Thread>,
     children: Children,
     home: Option<Home>,
@@ -78,7 +78,7 @@ impl<'a> Session<'a> {
         Self {
             pid,
             options,
-            program: Program::new(options),
+            program: TracedProgram::new(options),
             threads: HashMap::default(),
             children: Children::default(),
             home: options.only.is_none().then(Home::settle).flatten(),
@@ -334,7 +334,7 @@ impl<'a> Session<'a> {
             return false;
         }
         let shadow = &mut thread.observer.shadow;
-        let Program { walker, modules, .. } = &mut self.program;
+        let TracedProgram { walker, modules, .. } = &mut self.program;
         let mut comparer = Comparer { walker, modules, memory: &mut self.memory };
         let mut result = comparer.compare(&shadow.chain, true, now);
         while result.strayed.iter().any(|&(index, place)| shadow.rejoin(index, place, &mut self.suspended)) {

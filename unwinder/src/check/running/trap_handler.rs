@@ -6,7 +6,7 @@
 
 use libc::{SA_RESETHAND, SIG_IGN, SIGTRAP};
 
-use super::program::Program;
+use super::program::TracedProgram;
 use crate::target::memory::Cache;
 use crate::target::procfs::Status;
 use crate::target::ptrace;
@@ -61,7 +61,7 @@ impl TrapHandler {
     }
 
     /// Sets the handler again if the kernel has reset it. The thread must have stopped for a `SIGTRAP`.
-    pub fn restore(&self, tid: u32, now: &Registers, program: &mut Program<'_>) {
+    pub fn restore(&self, tid: u32, now: &Registers, program: &mut TracedProgram<'_>) {
         const BELOW_RED_ZONE: u64 = 256;
         let Some((action, syscall)) = self.action else { return };
         if Status::read(tid).is_ok_and(|status| status.caught >> (SIGTRAP - 1) & 1 == 0) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::Program;
+use super::GoProgram;
 use super::collections::Collections;
 use super::layout::Layout;
 use crate::fibers::{
@@ -68,7 +68,7 @@ struct Goroutine {
 }
 
 pub(super) struct Goroutines {
-    program: Arc<Program>,
+    program: Arc<GoProgram>,
     modules: Modules,
     bias: u64,
     now: Option<Duration>,
@@ -93,7 +93,7 @@ impl Goroutines {
     /// Reads every `g` in the runtime's list. Returns `None` if the list is not found.
     pub fn find(
         cx: &mut Context<'_>,
-        program: Arc<Program>,
+        program: Arc<GoProgram>,
         layout: &Layout,
         image: &Image,
     ) -> Option<Search> {
@@ -273,7 +273,7 @@ impl Goroutines {
     }
 }
 
-fn purpose(program: &Program, bias: u64, entry: u64) -> Purpose {
+fn purpose(program: &GoProgram, bias: u64, entry: u64) -> Purpose {
     match program.table.function_before(entry.wrapping_sub(bias)).map(|function| function.name()) {
         _ if entry == 0 => Purpose::Callback,
         Some(b"runtime.main" | b"runtime.corostart") | None => Purpose::Programs,

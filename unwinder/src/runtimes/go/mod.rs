@@ -39,7 +39,7 @@ impl Family for Go {
         let is_go = file.elf.notes(NOTE_NAME, NOTE_BUILD_ID).next().is_some()
             || [".go.buildinfo", ".gopclntab"].into_iter().any(has_section);
         let table = is_go.then(|| Pclntab::find(Data::new(file.elf.clone())))?;
-        Some(Arc::new(Module(table.map(|table| Arc::new(Program { table, layout: OnceLock::new() })))))
+        Some(Arc::new(Module(table.map(|table| Arc::new(GoProgram { table, layout: OnceLock::new() })))))
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
@@ -57,14 +57,14 @@ impl Family for Go {
 }
 
 /// A module with Go code. Holds `None` if its function table is of an unknown version.
-struct Module(Option<Arc<Program>>);
+struct Module(Option<Arc<GoProgram>>);
 
-struct Program {
+struct GoProgram {
     table: Pclntab,
     layout: OnceLock<Option<Layout>>,
 }
 
-impl Program {
+impl GoProgram {
     fn layout(&self) -> Option<&Layout> {
         self.layout.get_or_init(|| Layout::read(&self.table)).as_ref()
     }
@@ -76,7 +76,7 @@ impl Amendments for Module {
     }
 
     fn own_rows(&self, start: u64) -> Function {
-        let rows = |program: &Arc<Program>| {
+        let rows = |program: &Arc<GoProgram>| {
             Some(rows::of(&program.table, program.table.function_before(start)?, || program.layout()))
         };
         self.0.as_ref().and_then(rows).unwrap_or_default()

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use super::call_graph::CallGraph;
 use super::code::{self, Callee};
-use super::method::{Candidate, Method, Places, Saved, State};
+use super::method::{Candidate, FiberState, Method, Places, Saved};
 use super::parent::{self, Exits};
 use super::switch::{Layout, Switch};
 use super::{boost, php, runtime_if_named, search, unlisted};
@@ -247,10 +247,10 @@ impl Method for Stacks {
         ((word & parent::CONTROL_MASK == parent::CONTROL_BITS) & is_aligned).then_some(context)
     }
 
-    fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State {
+    fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> FiberState {
         match self.host {
             // PHP unmaps a stack as soon as the fiber has finished.
-            Host::Php => State::Suspended,
+            Host::Php => FiberState::Suspended,
             _ => self.rules.state(graph, memory, fiber, &self.switches),
         }
     }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::call_graph::CallGraph;
-use super::method::{Candidate, Method, Places, Saved, State};
+use super::method::{Candidate, FiberState, Method, Places, Saved};
 use super::switch::{Layout, Switch};
 use super::{code, pool, runtime_if_named, search, unlisted};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Variable};
@@ -145,8 +145,12 @@ impl Method for Stacks {
         self.code.contains(&word).then(|| address.wrapping_add(8).wrapping_sub(self.layout.size))
     }
 
-    fn state(&mut self, graph: &mut CallGraph<'_>, _: &mut Cache, fiber: &Candidate<'_>) -> State {
+    fn state(&mut self, graph: &mut CallGraph<'_>, _: &mut Cache, fiber: &Candidate<'_>) -> FiberState {
         let indirect_calls = fiber.path.iter().filter(|&&site| pool::is_indirect(graph, site)).count();
-        if indirect_calls > self.host.indirect_calls_when_idle { State::Suspended } else { State::Unwanted }
+        if indirect_calls > self.host.indirect_calls_when_idle {
+            FiberState::Suspended
+        } else {
+            FiberState::Unwanted
+        }
     }
 }

@@ -82,7 +82,7 @@ pub(super) trait Method: 'static {
         layout.registers(memory, context)
     }
 
-    fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State;
+    fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> FiberState;
 
     /// The warning to give if there are stacks, and no context leads to the base of any stack.
     fn if_stacks_lack_contexts(&self) -> Option<&'static str> {
@@ -101,7 +101,7 @@ pub(super) struct Candidate<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum FiberState {
     Suspended,
     Unstarted,
     /// The fiber has finished, lies in a pool, or is the runtime's own.

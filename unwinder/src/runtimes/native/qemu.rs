@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::call_graph::CallGraph;
-use super::method::{Candidate, Method, Places, Saved, State};
+use super::method::{Candidate, FiberState, Method, Places, Saved};
 use super::{code, pool, runtime_if_named, search, ucontext};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Value, Variable};
 use crate::cfi::row::SAVED;
@@ -191,9 +191,9 @@ impl Method for Stacks {
     }
 
     /// A coroutine is suspended if its entry function is in its one indirect call, that of the body. Otherwise it is idle.
-    fn state(&mut self, graph: &mut CallGraph<'_>, _: &mut Cache, fiber: &Candidate<'_>) -> State {
+    fn state(&mut self, graph: &mut CallGraph<'_>, _: &mut Cache, fiber: &Candidate<'_>) -> FiberState {
         let has_body = fiber.path.last().is_some_and(|&site| pool::is_indirect(graph, site));
-        if has_body { State::Suspended } else { State::Unwanted }
+        if has_body { FiberState::Suspended } else { FiberState::Unwanted }
     }
 
     fn if_stacks_lack_contexts(&self) -> Option<&'static str> {

@@ -9,7 +9,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::call_graph::CallGraph;
 use super::liveness::{Life, Liveness};
-use super::method::{Candidate, Fit, Method, Saved, State};
+use super::method::{Candidate, FiberState, Fit, Method, Saved};
 use super::pool::{self, Verdict};
 use super::scan::Sightings;
 use crate::cfi::row::RIP;
@@ -36,7 +36,7 @@ struct Walked {
     path: Rc<[u64]>,
     /// The frames. `None` if the walk was cut short.
     trace: Option<Arc<Trace>>,
-    state: State,
+    state: FiberState,
     rank: (Fit, Life),
     /// Another context of this stack, with different frames, ranked equally, so the choice may be wrong.
     is_doubtful: bool,
@@ -248,7 +248,7 @@ impl<M: Method> Sieve<'_, M> {
         let Some(old) = self.stacks.get_mut(place) else { return self.stacks.push(new) };
         let is_doubtful = old.rank == new.rank && (old.is_doubtful || old.path != new.path);
         // On equal rank prefer a context that would be listed, and then the shallower: the deeper is the likelier to be stale.
-        let merit = |it: &Walked| (it.rank, it.state != State::Unwanted, it.registers.sp());
+        let merit = |it: &Walked| (it.rank, it.state != FiberState::Unwanted, it.registers.sp());
         if merit(&new) > merit(old) {
             *old = Walked { is_doubtful, ..new };
         } else {
@@ -265,22 +265,23 @@ impl<M: Method> Sieve<'_, M> {
                 frames.split_last().filter(|(base, _)| Some(base.address) == self.method.stub())?;
             Some(own.iter().map(|frame| frame.address).collect())
         });
-        let unknown = self.stacks.iter().filter(|it| it.state == State::Unknown);
+        let unknown = self.stacks.iter().filter(|it| it.state == FiberState::Unknown);
         let unknown: HashSet<Rc<[u64]>> = unknown.map(|it| it.path.clone()).collect();
         let others: Vec<Vec<u64>> = unknown.iter().map(|path| path.to_vec()).chain(on_threads).collect();
         let judge = |path: Rc<[u64]>| (path.clone(), pool::judge(&mut self.graph, &path, &others));
         let verdicts: HashMap<Rc<[u64]>, Verdict> = unknown.into_iter().map(judge).collect();
         let mut unsure = 0;
         self.stacks.retain(|walked| {
-            let verdict = verdicts.get(&walked.path).filter(|_| walked.state == State::Unknown);
+            let verdict = verdicts.get(&walked.path).filter(|_| walked.state == FiberState::Unknown);
             unsure += usize::from(verdict == Some(&Verdict::ProbablyIdle));
-            walked.state != State::Unwanted && verdict.is_none_or(|&verdict| verdict == Verdict::Suspended)
+            walked.state != FiberState::Unwanted
+                && verdict.is_none_or(|&verdict| verdict == Verdict::Suspended)
         });
         unsure
     }
 
     pub fn has_unknown(&self) -> bool {
-        self.stacks.iter().any(|it| it.state == State::Unknown)
+        self.stacks.iter().any(|it| it.state == FiberState::Unknown)
     }
 
     pub fn finish(mut self, cx: &mut Context<'_>) -> Search {
@@ -291,7 +292,7 @@ impl<M: Method> Sieve<'_, M> {
                     root_sp: base - 8,
                     path: Rc::default(),
                     trace: None,
-                    state: State::Suspended,
+                    state: FiberState::Suspended,
                     rank: (Fit::Possible, Life::Kept),
                     is_doubtful: false,
                     fingerprint,
@@ -305,7 +306,7 @@ impl<M: Method> Sieve<'_, M> {
         let to_suspended = |walked @ Walked { registers, is_doubtful, .. }| Suspended {
             stack: walked.trace.map_or(Stack::Saved(registers), |trace| Stack::Walked(registers, trace)),
             root_sp: walked.root_sp,
-            unstarted: walked.state == State::Unstarted,
+            unstarted: walked.state == FiberState::Unstarted,
             fingerprint: walked.fingerprint.map(|it| Box::new(Fingerprint { is_doubtful, ..*it })),
             ..Suspended::default()
         };
@@ -334,7 +335,7 @@ impl<M: Method> Sieve<'_, M> {
                  that look current"
             ));
         }
-        if let ended @ 1.. = self.stacks.iter().filter(|it| it.state == State::MayHaveEnded).count() {
+        if let ended @ 1.. = self.stacks.iter().filter(|it| it.state == FiberState::MayHaveEnded).count() {
             seen.warn(Cause::MayHaveEnded, format!(
                 "{ended} continuations of {name} may have finished: their entry function ends in a jump to another \
                  context, which leaves its frames as they were"

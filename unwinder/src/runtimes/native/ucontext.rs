@@ -15,7 +15,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::call_graph::{Call, CallGraph, Next};
-use super::method::{Candidate, Method, Saved, State};
+use super::method::{Candidate, FiberState, Method, Saved};
 use super::{code, runtime_if_named, search};
 use crate::cfi::program::{Builder, Is, Outcome, UnwindProgram, Value, Variable};
 use crate::cfi::row::{Role, Row, Rule, SAVED};
@@ -235,12 +235,16 @@ impl Method for Records {
         (memory.read_word(registers.sp().wrapping_sub(8))? == registers.pc()).then_some(registers)
     }
 
-    fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> State {
+    fn state(&mut self, graph: &mut CallGraph<'_>, memory: &mut Cache, fiber: &Candidate<'_>) -> FiberState {
         let mut word =
             |address: u64, offset: i64| memory.read_word(address.wrapping_add_signed(offset)).unwrap_or(0);
         let Some(entry) = fiber.path.last().and_then(|site| graph.start(site.wrapping_sub(1))) else {
             let has_started = word(fiber.context, record::PC) == self.stub;
-            return if has_started || !fiber.path.is_empty() { State::Unknown } else { State::Unwanted };
+            return if has_started || !fiber.path.is_empty() {
+                FiberState::Unknown
+            } else {
+                FiberState::Unwanted
+            };
         };
         // Detect a finished fiber: `__start_context` has then called `setcontext`, and so pushed its own return address just
         // below `uc_link`, over the entry function's return address or last stack argument.
@@ -249,14 +253,14 @@ impl Method for Records {
         let link_place =
             arguments.position(is_in_stub).map(|index| fiber.base.wrapping_add(8 * index as u64 + 8));
         if link_place.is_some_and(|place| is_record(word(place, 0), &mut word)) {
-            return State::Unwanted;
+            return FiberState::Unwanted;
         }
         // An entry function that has tail-called `setcontext` leaves one trace: the argument, which that pushes here.
         let pushed = word(fiber.base, -16);
         let may_have_jumped = pushed != fiber.context
             && *self.jumps_away.entry(entry).or_insert_with(|| jumps_to_setcontext(graph, entry, self.stub))
             && is_record(pushed, &mut word);
-        if may_have_jumped { State::MayHaveEnded } else { State::Unknown }
+        if may_have_jumped { FiberState::MayHaveEnded } else { FiberState::Unknown }
     }
 
     fn if_stacks_lack_contexts(&self) -> Option<&'static str> {

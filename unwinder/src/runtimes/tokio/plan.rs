@@ -79,7 +79,7 @@ pub(super) struct Coroutine {
     pub tag: Number,
     pub size: u64,
     /// The states, indexed by tag.
-    pub states: Vec<State>,
+    pub states: Vec<AwaitState>,
     /// The kind of wait to report in place of the leaf's own: under `Mutex::lock`, a semaphore's wait is shown as a mutex's.
     pub purpose: Option<WaitKind>,
     /// The coroutine is tokio's own code.
@@ -87,7 +87,7 @@ pub(super) struct Coroutine {
 }
 
 #[derive(Debug)]
-pub(super) struct State {
+pub(super) struct AwaitState {
     pub frame: FrameId,
     /// The offset and the plan of the awaited future.
     pub awaitee: Option<(u64, PlanId)>,

@@ -28,9 +28,9 @@ pub(super) const JOINER: u64 = 16;
 
 /// The header's first word: flags, and a reference count.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct State(u64);
+pub(super) struct TaskState(u64);
 
-impl State {
+impl TaskState {
     pub fn is_running(self) -> bool {
         self.0 & 1 != 0
     }
@@ -56,7 +56,7 @@ impl State {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Task {
     pub header: u64,
-    pub state: State,
+    pub state: TaskState,
     pub vtable: Vtable,
     pub id: u64,
     /// The id of the list that owns the task. Zero for a task of the blocking pool.
@@ -102,7 +102,7 @@ impl Vtables {
         let [state, queued_before, vtable, owner] = memory.read_words(header)?;
         let vtable = *self.at(vtable)?;
         let id = memory.read_word(header.checked_add(vtable.id)?)?;
-        Some(Task { header, state: State(state), vtable, id, owner, queued_before })
+        Some(Task { header, state: TaskState(state), vtable, id, owner, queued_before })
     }
 
     /// Reads the tasks at `headers`, and returns the ones that still look alive.

@@ -9,7 +9,7 @@ use crate::runtimes::Program;
 use crate::snapshot::capture::{self, CapturedThread};
 use crate::snapshot::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::target::memory::Cache;
-use crate::target::pause::{self, Caution, PausedThread, State};
+use crate::target::pause::{self, Caution, PausedThread, ThreadState};
 use crate::target::procfs::Status;
 use crate::target::sleep::Sleep;
 use crate::target::source::Source;
@@ -48,7 +48,7 @@ pub(super) struct Threads {
 
 impl Threads {
     pub fn all_sleep(&self) -> bool {
-        self.seen.iter().all(|it| matches!(it.thread.state, State::Asleep(_)))
+        self.seen.iter().all(|it| matches!(it.thread.state, ThreadState::Asleep(_)))
     }
 }
 
@@ -88,7 +88,7 @@ pub(super) fn see_each(
     let cause = refusal.map_or("another tracer has it".into(), |error| error.to_string());
     let problem = format!("kept running and could not be stopped, so the frames are missing: {cause}");
     warnings.extend(pause::about_threads(&left, &problem));
-    left.into_iter().for_each(|tid| watcher.note(&PausedThread { tid, state: State::Unknown }));
+    left.into_iter().for_each(|tid| watcher.note(&PausedThread { tid, state: ThreadState::Unknown }));
     Ok(Threads { seen: watcher.seen.into_values().collect(), pause, warnings })
 }
 
@@ -98,7 +98,7 @@ impl Watcher<'_> {
             return true;
         }
         let Some(sleep) = Sleep::of(tid) else { return false };
-        let seen = self.walk(&PausedThread { tid, state: State::Asleep(sleep) });
+        let seen = self.walk(&PausedThread { tid, state: ThreadState::Asleep(sleep) });
         sleep.has_lasted(tid).then(|| self.seen.insert(tid, seen)).is_some()
     }
 
@@ -108,14 +108,14 @@ impl Watcher<'_> {
         let start = Instant::now();
         let mut is_settled = |tid: u32| {
             let Some(Seen { thread, walk: Some(walk), .. }) = self.seen.get_mut(&tid) else { return true };
-            let State::Stopped(_) = thread.state else { return true };
+            let ThreadState::Stopped(_) = thread.state else { return true };
             let Some(sleep) = Sleep::of(tid) else { return false };
             let (program, memory) = (self.program, &mut Cache::new(self.source.clone()));
             let is_in_place = (sleep.call.pc, sleep.call.sp) == (walk.top.pc(), walk.top.sp())
                 && ThreadWalker { program, memory, walker: &mut self.walker }.walk(walk.top).frames
                     == walk.frames;
             if is_in_place && sleep.has_lasted(tid) {
-                thread.state = State::Asleep(sleep);
+                thread.state = ThreadState::Asleep(sleep);
             }
             true
         };
@@ -127,7 +127,7 @@ impl Watcher<'_> {
 
     fn note(&mut self, thread: &PausedThread) {
         let seen = self.walk(thread);
-        let is_spoilt = matches!(thread.state, State::Asleep(_)) && !thread.is_still_asleep();
+        let is_spoilt = matches!(thread.state, ThreadState::Asleep(_)) && !thread.is_still_asleep();
         if !is_spoilt && (seen.walk.is_some() || !self.seen.contains_key(&thread.tid)) {
             self.seen.insert(thread.tid, seen);
         }

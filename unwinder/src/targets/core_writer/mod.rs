@@ -19,7 +19,7 @@ use super::core::Stored;
 use super::core::compressed::write_sparse;
 use super::core::format::{self, Extras, KERNEL, UserRegisters, add_note};
 use super::files::open_backing;
-use super::pause::{Expiry, Moment, PausedThread, State};
+use super::pause::{Expiry, Moment, PausedThread, ThreadState};
 use super::procfs::{self, Usage};
 use super::source::{Mapping, PAGE, Scan, Source, holding};
 use super::{Process, resident};
@@ -276,7 +276,7 @@ fn process_notes(
 /// The notes that hold a thread's registers. For a thread that was read asleep, registers not in `top` are zero.
 fn thread_notes(thread: &PausedThread, top: Option<Registers>) -> Vec<u8> {
     let (registers, float) = match (&thread.state, top) {
-        (State::Stopped(all), _) => **all,
+        (ThreadState::Stopped(all), _) => **all,
         (_, Some(top)) => (UserRegisters::from_walk(&top), None),
         (_, None) => return Vec::new(),
     };

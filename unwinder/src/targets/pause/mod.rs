@@ -39,11 +39,11 @@ const MIN_INTERVAL: Duration = Duration::from_millis(4);
 #[derive(Clone)]
 pub(crate) struct PausedThread {
     pub tid: u32,
-    pub state: State,
+    pub state: ThreadState,
 }
 
 #[derive(Clone)]
-pub(crate) enum State {
+pub(crate) enum ThreadState {
     /// In a ptrace stop. Holds the general registers, and the x87 and SSE registers as `fxsave` writes them.
     Stopped(Box<(UserRegisters, Option<[u8; 512]>)>),
     Asleep(Sleep),
@@ -58,14 +58,14 @@ impl PausedThread {
     /// The system call that the thread stays in throughout the [`Moment`].
     pub fn call(&self) -> Option<Call> {
         match &self.state {
-            State::Stopped(all) => Some(Call::of(&all.0)),
-            State::Asleep(sleep) => Some(sleep.call),
+            ThreadState::Stopped(all) => Some(Call::of(&all.0)),
+            ThreadState::Asleep(sleep) => Some(sleep.call),
             _ => None,
         }
     }
 
     pub fn is_still_asleep(&self) -> bool {
-        matches!(self.state, State::Asleep(sleep) if sleep.has_lasted(self.tid))
+        matches!(self.state, ThreadState::Asleep(sleep) if sleep.has_lasted(self.tid))
     }
 
     /// Calls `walk` with the thread's registers. `walk` may be called again, and must then read memory afresh.
@@ -73,11 +73,11 @@ impl PausedThread {
     pub fn with_stack<T>(&self, mut walk: impl FnMut(Registers) -> T) -> Option<T> {
         const PATIENCE: Duration = Duration::from_millis(50);
         match &self.state {
-            State::Stopped(all) => all.0.for_walk().map(walk),
-            State::Asleep(sleep) => Some(walk(sleep.call.registers(self.tid))),
-            State::Worker => Some(walk(Registers::interrupted(0, 0))),
-            State::Unknown => None,
-            State::Restless(_) => {
+            ThreadState::Stopped(all) => all.0.for_walk().map(walk),
+            ThreadState::Asleep(sleep) => Some(walk(sleep.call.registers(self.tid))),
+            ThreadState::Worker => Some(walk(Registers::interrupted(0, 0))),
+            ThreadState::Unknown => None,
+            ThreadState::Restless(_) => {
                 let start = Instant::now();
                 let attempts = std::iter::repeat_with(|| Sleep::of(self.tid));
                 attempts.take_while(|_| start.elapsed() < PATIENCE).flatten().find_map(|sleep| {

@@ -9,7 +9,7 @@ use nix::sys::ptrace::Options;
 
 use super::caution::{Caution, Verdict};
 use super::mishaps::Mishaps;
-use super::{PausedThread, State, Stop};
+use super::{PausedThread, Stop, ThreadState};
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
 use crate::target::sleep::{Activity, Cut, Probe, Sleep};
@@ -27,7 +27,7 @@ const MAX_WAKES: u32 = 2;
 pub(super) struct Threads<'a> {
     process: &'a Process,
     caution: &'a mut Caution,
-    at_rest: BTreeMap<u32, State>,
+    at_rest: BTreeMap<u32, ThreadState>,
     /// The ptrace event that each stopped thread has reported.
     events: HashMap<u32, Event>,
     /// The threads that were found safe to stop before the pause began. Judging them early keeps the pause short.
@@ -41,7 +41,7 @@ pub(super) struct Threads<'a> {
 
 /// What came of one look at a thread.
 enum Outcome {
-    AtRest(State),
+    AtRest(ThreadState),
     /// The thread is safe to stop. Holds the status by which the thread was judged.
     MayStop(Status),
     Undecided,
@@ -72,7 +72,7 @@ impl<'a> Threads<'a> {
         loop {
             undecided.retain(|&tid| {
                 match threads.look(tid, None, Probe::open(tid).ok().as_ref()) {
-                    Outcome::AtRest(State::Unknown) | Outcome::Gone => {}
+                    Outcome::AtRest(ThreadState::Unknown) | Outcome::Gone => {}
                     Outcome::AtRest(state) => drop(threads.at_rest.insert(tid, state)),
                     Outcome::MayStop(status) => drop(threads.cleared.insert(tid, status)),
                     Outcome::Undecided => return true,
@@ -102,7 +102,7 @@ impl<'a> Threads<'a> {
         let activity = probe.and_then(|probe| probe.look().ok());
         let has_user_code = matches!(activity, Some(Activity::Asleep(call)) if call.pc != 0);
         if !has_user_code && procfs::is_kernel_worker(tid) {
-            return Outcome::AtRest(State::Worker);
+            return Outcome::AtRest(ThreadState::Worker);
         }
         let leaves_sleeper = self.stop == Stop::Awake && !self.wakes.contains_key(&tid);
         let verdict = match (self.caution.judge(tid, &status, activity), activity) {
@@ -111,9 +111,9 @@ impl<'a> Threads<'a> {
         };
         match verdict {
             Verdict::Stop => Outcome::MayStop(status),
-            Verdict::Leave(call) => Outcome::AtRest(State::Asleep(Sleep::new(tid, &status, call))),
+            Verdict::Leave(call) => Outcome::AtRest(ThreadState::Asleep(Sleep::new(tid, &status, call))),
             Verdict::Watch => Outcome::Undecided,
-            Verdict::GiveUp => Outcome::AtRest(State::Unknown),
+            Verdict::GiveUp => Outcome::AtRest(ThreadState::Unknown),
         }
     }
 
@@ -124,10 +124,10 @@ impl<'a> Threads<'a> {
             None => ptrace::despite_exec(self.process.pid, || self.stop_or_leave_all())??,
         }
         for (tid, state) in &mut self.at_rest {
-            if let State::Asleep(sleep) = *state
+            if let ThreadState::Asleep(sleep) = *state
                 && (is_last || self.wakes.get(tid).is_some_and(|&wakes| wakes >= MAX_WAKES))
             {
-                *state = State::Restless(sleep);
+                *state = ThreadState::Restless(sleep);
             }
         }
         Ok(())
@@ -188,7 +188,7 @@ impl<'a> Threads<'a> {
 
     fn await_stop(&mut self, tid: u32, asked: Instant) {
         let state = match wait_for_stop(self.process.pid, tid, asked) {
-            None => Sleep::of(tid).map_or(State::Unknown, State::Asleep),
+            None => Sleep::of(tid).map_or(ThreadState::Unknown, ThreadState::Asleep),
             Some(Event::Exited) => return,
             Some(event) => {
                 let Some(registers) = ptrace::user_registers(tid) else { return };
@@ -199,7 +199,7 @@ impl<'a> Threads<'a> {
                     }
                 }
                 self.events.insert(tid, event);
-                State::Stopped(Box::new((registers, ptrace::float_registers(tid))))
+                ThreadState::Stopped(Box::new((registers, ptrace::float_registers(tid))))
             }
         };
         self.at_rest.insert(tid, state);
@@ -213,8 +213,7 @@ impl<'a> Threads<'a> {
 
     /// Forgets the sleepers that have run since they were seen asleep. Returns true if there were any.
     pub fn forget_woken(&mut self) -> bool {
-        let has_woken =
-            |&tid: &u32, state: &mut State| matches!(state, State::Asleep(sleep) if !sleep.has_lasted(tid));
+        let has_woken = |&tid: &u32, state: &mut ThreadState| matches!(state, ThreadState::Asleep(sleep) if !sleep.has_lasted(tid));
         let woken = self.at_rest.extract_if(.., has_woken);
         woken.map(|(tid, _)| *self.wakes.entry(tid).or_default() += 1).count() > 0
     }
@@ -235,13 +234,13 @@ impl<'a> Threads<'a> {
         }
         for (&tid, state) in &self.at_rest {
             match state {
-                State::Restless(sleep) if !sleep.has_lasted(tid) => {
+                ThreadState::Restless(sleep) if !sleep.has_lasted(tid) => {
                     self.mishaps.woken.push(tid);
                     if !sleep.is_in_same_call(tid) {
                         self.mishaps.moved.push(tid);
                     }
                 }
-                State::Unknown => self.mishaps.unknown.push(tid),
+                ThreadState::Unknown => self.mishaps.unknown.push(tid),
                 _ => {}
             }
         }

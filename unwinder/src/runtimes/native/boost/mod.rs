@@ -23,7 +23,7 @@ use foldhash::HashMap;
 pub(super) use self::entry::Entries;
 pub(super) use self::names::owner;
 use super::call_graph::{Call, CallGraph};
-use super::method::{Candidate, State};
+use super::method::{Candidate, FiberState};
 use super::parent::Exits;
 use crate::cfi::program::{Builder, Is, Label, Outcome, Variable};
 use crate::target::memory::Cache;
@@ -136,7 +136,7 @@ pub(super) fn add_parent(program: &mut Builder, exits: Exits) {
 #[derive(Default)]
 pub(super) struct Rules {
     /// Cached results of [`state_in_entry`], by the return address of the switch.
-    in_entry: HashMap<u64, State>,
+    in_entry: HashMap<u64, FiberState>,
 }
 
 impl Rules {
@@ -146,12 +146,12 @@ impl Rules {
         memory: &mut Cache,
         fiber: &Candidate<'_>,
         switches: &[u64],
-    ) -> State {
+    ) -> FiberState {
         let Some(top) = top_in_record(memory, fiber.base) else {
             return match coroutine_flags(memory, fiber.base) {
-                Some(flags) if flags & coroutine::COMPLETE != 0 => State::Unwanted,
-                Some(flags) if flags & coroutine::UNWINDS != 0 => State::Suspended,
-                _ => State::Unknown,
+                Some(flags) if flags & coroutine::COMPLETE != 0 => FiberState::Unwanted,
+                Some(flags) if flags & coroutine::UNWINDS != 0 => FiberState::Suspended,
+                _ => FiberState::Unknown,
             };
         };
         let Candidate { base, owners, .. } = *fiber;
@@ -164,25 +164,27 @@ impl Rules {
             None => owners.iter().any(|&at| (base..top).contains(&at) && is_complete(memory, at, base)),
         };
         match *fiber.path {
-            _ if is_over => State::Unwanted,
+            _ if is_over => FiberState::Unwanted,
             [site] => *self.in_entry.entry(site).or_insert_with(|| state_in_entry(graph, site, switches)),
-            _ => State::Suspended,
+            _ => FiberState::Suspended,
         }
     }
 }
 
 /// The state of a fiber that is stopped at a switch made directly by its entry function, with return address `site`.
 /// At the function's first switch it is unstarted. At the last, the only one whose result is unused, it has finished.
-fn state_in_entry(graph: &mut CallGraph<'_>, site: u64, switches: &[u64]) -> State {
+fn state_in_entry(graph: &mut CallGraph<'_>, site: u64, switches: &[u64]) -> FiberState {
     let calls = graph.calls(site.wrapping_sub(1));
     let first = calls.into_iter().find(|&(call, after)| {
         matches!(call, Call::Direct(callee) if switches.iter().any(|&switch| graph.only_jumps(callee, switch)))
             && after <= site
     });
     match first {
-        Some((_, after)) if after == site && !graph.is_in_cold_part(site.wrapping_sub(1)) => State::Unstarted,
-        _ if graph.ignores_result(site) => State::Unwanted,
-        _ => State::Suspended,
+        Some((_, after)) if after == site && !graph.is_in_cold_part(site.wrapping_sub(1)) => {
+            FiberState::Unstarted
+        }
+        _ if graph.ignores_result(site) => FiberState::Unwanted,
+        _ => FiberState::Suspended,
     }
 }
 

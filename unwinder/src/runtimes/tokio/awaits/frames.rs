@@ -7,7 +7,7 @@ use crate::fibers::rust;
 use crate::model::{Wait, WaitKind};
 use crate::runtimes::tokio::leaves::{Leaf, Surroundings};
 use crate::runtimes::tokio::locks::{Candidate, Stuck};
-use crate::runtimes::tokio::plan::{Coroutine, FIRST_AWAIT, Role, State};
+use crate::runtimes::tokio::plan::{AwaitState, Coroutine, FIRST_AWAIT, Role};
 use crate::runtimes::tokio::shapes::{FrameId, ShapeId};
 use crate::walk::{Memory, Tables};
 
@@ -70,7 +70,7 @@ impl FutureReader<'_> {
         Some(())
     }
 
-    fn note_guards(&mut self, state: &State, address: u64, route: &Route) {
+    fn note_guards(&mut self, state: &AwaitState, address: u64, route: &Route) {
         for guard in &state.guards {
             let Some(start) = guard.locate(self.memory, address) else { continue };
             let word = start.wrapping_add(guard.found.pointer);

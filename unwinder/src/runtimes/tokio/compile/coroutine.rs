@@ -6,7 +6,7 @@ use super::Plans;
 use crate::runtimes::tokio::fields::{self, Field, Number, Step, Trail};
 use crate::runtimes::tokio::leaves::{self, Leaf};
 use crate::runtimes::tokio::names;
-use crate::runtimes::tokio::plan::{Coroutine, Guard, Role, State};
+use crate::runtimes::tokio::plan::{AwaitState, Coroutine, Guard, Role};
 use crate::symbols::types::{EntryId, Member, Type, Types};
 
 impl Coroutine {
@@ -44,7 +44,7 @@ impl Coroutine {
             let (file, line) = site.unzip();
             let types = &plans.types;
             let is_flag = |it: &&Member| it.name.starts_with("__") && types.get(it.of_type).name == "bool";
-            State {
+            AwaitState {
                 awaitee,
                 is_firm,
                 guards: guards(types, locals.id),
