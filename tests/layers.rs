@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 /// The unwinder's top modules. Each may use only those of earlier lines.
-const LAYERS: [&[&str]; 14] = [
+const LAYERS: [&[&str]; 15] = [
     &["truncation"],
     &["elf", "spare_memory"],
     &["x86"],
@@ -17,6 +17,7 @@ const LAYERS: [&[&str]; 14] = [
     &["model"],
     &["fibers"],
     &["runtimes"],
+    &["survey"],
     &["analysis"],
     &["snapshot", "sample", "check"],
     &["view"],

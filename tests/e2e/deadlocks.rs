@@ -172,13 +172,14 @@ fn a_cycle_of_threads_is_named_with_or_without_symbols() {
         ("recursive", both),
         ("robust", both),
         ("inherit-cycle", both),
+        ("shared", both),
         ("rwlock", &["rewrite, rwlock, rewrite"; 2]),
         ("self", &["main, mutex, main"]),
         ("join", &["audit, mutex, main", "main, thread, audit"]),
     ] {
         assert_eq!(only_deadlock(&start(&["-g"], case).0), expected, "{case}");
     }
-    for (case, waiters) in [("timed", 3), ("inherit", 1), ("shared", 0)] {
+    for (case, waiters) in [("timed", 3), ("inherit", 1)] {
         // The first dump has left each wait with a timeout in `restart_syscall`.
         let target = start(&["-g"], case).2;
         target.wait_for_state("S");

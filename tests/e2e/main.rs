@@ -19,6 +19,7 @@ mod deadlocks;
 mod demo;
 mod dump;
 mod elsewhere;
+mod findings;
 mod go;
 mod kills;
 mod limits;

@@ -50,13 +50,13 @@ pub fn dump_core(core: &Path, options: &[&str]) -> Value {
         .expect("it is JSON")
 }
 
-/// Less the times that depend on when it was read.
+/// Less the times that depend on when it was read, and the peers, which only our own cores keep.
 fn timeless(value: Value) -> Value {
     match value {
         Value::Array(items) => items.into_iter().map(timeless).collect(),
         Value::Object(fields) => fields
             .into_iter()
-            .filter(|(key, _)| key != "due_in_seconds")
+            .filter(|(key, _)| key != "due_in_seconds" && key != "peers")
             .map(|(key, it)| (key, timeless(it)))
             .collect(),
         other => other,

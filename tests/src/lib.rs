@@ -8,6 +8,7 @@ mod results;
 mod running;
 mod screen;
 mod truth;
+mod upstream;
 
 pub use bench::{is_picked, median, peer, pin_to, resident_memory, time_to_read, writable_memory};
 pub use build::{
@@ -23,6 +24,7 @@ pub use results::{
 pub use running::{Running, finish, stderr, stdout, succeed, wait_until};
 pub use screen::Screen;
 pub use truth::{Truth, continuations, counts, dumps_in_churn};
+pub use upstream::{Manner, Upstream};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

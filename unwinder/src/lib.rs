@@ -17,7 +17,8 @@
 //! | `model` | Tasks, waits, the wait-for graph, warnings and findings, as plain data. `fibers` exports the public part. |
 //! | `fibers` | The traits that a runtime implements, and the search of memory that all share. |
 //! | `runtimes` | Finds the suspended stacks of each runtime. Private. |
-//! | `analysis` | Finds deadlocks in the model. Private. |
+//! | `survey` | Asks the kernel what each wait leads to: a socket's peer, a pipe's other end, a lock's holder. Private. |
+//! | `analysis` | Finds deadlocks, crowds and blocked executors in the model. Private. |
 //! | `snapshot`, `sample`, `check` | Every stack at one moment; running stacks over time; whether CFI is right. |
 //! | `view` | What a person sees of those. This serves the `fiberscope` command, and is not public. |
 //!
@@ -52,6 +53,8 @@ mod runtimes;
 pub mod sample;
 #[cfg(feature = "inspect")]
 pub mod snapshot;
+#[cfg(feature = "inspect")]
+mod survey;
 #[cfg(feature = "inspect")]
 pub mod symbols;
 // Many tools skip any folder that is named `target`.

@@ -13,7 +13,7 @@ use crate::output;
 const VERSION: u32 = 1;
 
 #[derive(Serialize)]
-struct Dump<'a, C> {
+struct Dump<'a> {
     version: u32,
     pid: u32,
     name: &'a str,
@@ -22,9 +22,20 @@ struct Dump<'a, C> {
     moving: Option<usize>,
     signal: Option<Signal>,
     warnings: &'a [String],
+    findings: Vec<Finding<'a>>,
+    unchecked: Vec<String>,
     deadlocks: Vec<Deadlock<'a>>,
     threads: Vec<Thread<'a>>,
-    continuations: C,
+    continuations: Continuations<'a>,
+    children: Vec<Dump<'a>>,
+}
+
+#[derive(Serialize)]
+struct Finding<'a> {
+    kind: &'static str,
+    sure: bool,
+    text: String,
+    parties: Vec<Who<'a>>,
 }
 
 #[derive(Serialize)]
@@ -49,6 +60,7 @@ struct Link<'a> {
 
 #[derive(Serialize)]
 struct Who<'a> {
+    pid: u32,
     tid: Option<u32>,
     runtime: Option<&'a str>,
     id: Option<u64>,
@@ -63,8 +75,17 @@ struct Thread<'a> {
     name: Option<&'a str>,
     task: Option<u64>,
     wait: Option<Wait<'a>>,
+    syscall: Option<SystemCall<'a>>,
+    state: Option<&'static str>,
+    kernel_frames: &'a [String],
     #[serde(flatten)]
     stack: Stack<'a>,
+}
+
+#[derive(Serialize)]
+struct SystemCall<'a> {
+    name: &'a str,
+    on: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -127,6 +148,13 @@ struct Wait<'a> {
     seconds: Option<f64>,
     due_in_seconds: Option<f64>,
     held_by: Vec<Who<'a>>,
+    peers: Vec<Peer>,
+}
+
+#[derive(Serialize)]
+struct Peer {
+    name: String,
+    count: usize,
 }
 
 #[derive(Serialize)]
@@ -156,8 +184,13 @@ impl Serialize for Continuations<'_> {
 }
 
 pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Result<()> {
+    output::write_json(out, &dump(selection))
+}
+
+fn dump<'a>(selection: &'a Selection<'a>) -> Dump<'a> {
     let snapshot = selection.snapshot;
-    let dump = Dump {
+    let children = view::children_note(snapshot).map(|them| format!("child {them} (add --subprocesses)"));
+    Dump {
         version: VERSION,
         pid: snapshot.pid,
         name: &snapshot.name,
@@ -171,11 +204,22 @@ pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Resul
             address: address.map(hex),
         }),
         warnings: &snapshot.warnings,
+        findings: view::findings(snapshot).into_iter().map(finding).collect(),
+        unchecked: view::unchecked(snapshot).into_iter().chain(children).collect(),
         deadlocks: view::deadlocks(snapshot).iter().map(|links| deadlock(snapshot, links)).collect(),
         threads: selection.threads.iter().map(|it| thread(snapshot, it)).collect(),
         continuations: Continuations(snapshot, &selection.entries),
-    };
-    output::write_json(out, &dump)
+        children: selection.children.iter().map(dump).collect(),
+    }
+}
+
+fn finding(view::Finding { kind, is_sure, sentences, parties, .. }: view::Finding<'_>) -> Finding<'_> {
+    Finding {
+        kind,
+        sure: is_sure,
+        text: sentences.join("; "),
+        parties: parties.into_iter().map(who).collect(),
+    }
 }
 
 fn hex(address: u64) -> String {
@@ -185,7 +229,7 @@ fn hex(address: u64) -> String {
 fn deadlock<'a>(snapshot: &'a Snapshot, links: &[view::Link<'a>]) -> Deadlock<'a> {
     let link = |it: &view::Link<'a>| Link {
         waiter: who(it.waiter),
-        wait: wait(snapshot, it.wait),
+        wait: wait_in(snapshot, it.waiter.process(), it.wait),
         holder: who(it.holder),
     };
     Deadlock { waits: links.iter().map(link).collect() }
@@ -195,14 +239,19 @@ fn who(view::Who { party, frame, .. }: view::Who<'_>) -> Who<'_> {
     let (tid, runtime, id) = match party {
         Party::Thread { tid, .. } => (Some(tid), None, None),
         Party::Task { instance, id } => (None, Some(instance.runtime), Some(id)),
+        Party::Process(_) => (None, None, None),
     };
     let (function, file) =
         (frame.and_then(|it| it.function.as_deref()), frame.and_then(|it| it.file.as_deref()));
-    Who { tid, runtime, id, function, file, line: frame.and_then(|it| it.line) }
+    Who { pid: party.process(), tid, runtime, id, function, file, line: frame.and_then(|it| it.line) }
 }
 
 fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread) -> Thread<'a> {
+    let view::ThreadCall { name, object, state, kernel_frames } = view::thread_call(snapshot, thread);
     Thread {
+        syscall: name.map(|name| SystemCall { name, on: object }),
+        state,
+        kernel_frames,
         tid: thread.tid,
         name: thread.name.as_deref(),
         task: view::thread_task(thread),
@@ -235,13 +284,21 @@ fn stack<'a>(snapshot: &'a Snapshot, stack: &'a symbols::Stack, fibers: &'a [fib
 }
 
 fn wait<'a>(snapshot: &'a Snapshot, wait: &'a fibers::Wait) -> Wait<'a> {
+    wait_in(snapshot, snapshot.pid, wait)
+}
+
+fn wait_in<'a>(snapshot: &'a Snapshot, process: u32, wait: &'a fibers::Wait) -> Wait<'a> {
     Wait {
         kind: &wait.kind,
-        id: wait.id,
+        id: view::resource_id(wait),
         created_at: wait.created_at.as_deref().map(site),
         seconds: wait.duration.map(|time| time.as_secs_f64()),
         due_in_seconds: view::seconds_until_due(wait),
-        held_by: view::holders(snapshot, wait).map(|(holder, _)| who(holder)).collect(),
+        held_by: view::holders_in(snapshot, process, wait).map(|(holder, _)| who(holder)).collect(),
+        peers: view::peers(snapshot, process, wait)
+            .into_iter()
+            .map(|(name, count)| Peer { name, count })
+            .collect(),
     }
 }
 

@@ -3,26 +3,27 @@
 mod json;
 mod text;
 
+use std::collections::HashSet;
 use std::io::{self, Write};
 use std::mem::ManuallyDrop;
 
 use anyhow::Result;
 use fiberscope_unwinder::snapshot::{Snapshot, Target, Thread};
-use fiberscope_unwinder::view::{Entry, entries, threads};
+use fiberscope_unwinder::view::{Entry, children, entries, threads};
 use regex::Regex;
 
 use crate::output;
 use crate::subject::{self, Subject};
 
-/// Print every thread and every suspended continuation of a process or a core
+/// Say why a process or a core is stuck, and print every thread and every suspended continuation
 #[derive(clap::Args, Default)]
 #[command(
-    after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --match 'db::' --each\n  fiberscope dump 4021 --nonblocking\n  fiberscope dump core --exe ./app"
+    after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --brief --subprocesses\n  fiberscope dump 4021 --match 'db::' --each\n  fiberscope dump 4021 --nonblocking\n  fiberscope dump core --exe ./app"
 )]
 pub struct Arguments {
     #[command(flatten)]
     pub subject: Subject,
-    /// Keep only the stacks with a matching function, file, effect, wait, creation site or name
+    /// Keep only the stacks with a matching function, file, effect, wait, peer, creation site or name
     #[arg(long = "match", value_name = "REGEX")]
     pub pattern: Option<Regex>,
     /// List continuations and threads singly, not grouped by stack
@@ -31,6 +32,12 @@ pub struct Arguments {
     /// Show the frames of the runtime and the standard library too
     #[arg(long)]
     pub full: bool,
+    /// Print the findings, and one line for each group
+    #[arg(long, conflicts_with = "json")]
+    pub brief: bool,
+    /// Read the process's children too, and theirs, and merge those that look alike
+    #[arg(long)]
+    pub subprocesses: bool,
     /// Print JSON, with every frame
     #[arg(long)]
     pub json: bool,
@@ -47,6 +54,19 @@ struct Selection<'a> {
     snapshot: &'a Snapshot,
     threads: Vec<&'a Thread>,
     entries: Vec<Entry<'a>>,
+    children: Vec<Selection<'a>>,
+}
+
+impl<'a> Selection<'a> {
+    fn new(snapshot: &'a Snapshot, arguments: &Arguments) -> Self {
+        let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
+        Self {
+            snapshot,
+            threads: threads(snapshot, &matches),
+            entries: entries(snapshot, &matches, arguments.each),
+            children: children(snapshot).iter().map(|child| Self::new(child, arguments)).collect(),
+        }
+    }
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
@@ -59,9 +79,21 @@ pub fn run(arguments: Arguments) -> Result<()> {
     } else {
         Target::snapshot_with_short_stop
     };
-    let snapshot = subject::holding_ctrl_z(|| take(&mut target))?;
+    let snapshot = subject::holding_ctrl_z(|| {
+        if arguments.subprocesses { target.snapshot_tree(take) } else { take(&mut target) }
+    })?;
     output::warn(&snapshot.warnings);
+    warn_of_children(&snapshot, &mut snapshot.warnings.iter().collect());
     output::to_stdout(|out| write(out, &snapshot, &arguments, output::stdout_has_colour()))
+}
+
+/// Prints the warnings of the descendants, less those that are `known`, since workers repeat each other's.
+fn warn_of_children<'a>(snapshot: &'a Snapshot, known: &mut HashSet<&'a String>) {
+    for child in children(snapshot) {
+        let new = child.warnings.iter().filter(|warning| known.insert(warning));
+        output::warn(&Vec::from_iter(new.map(|warning| format!("in process {}: {warning}", child.pid))));
+        warn_of_children(child, known);
+    }
 }
 
 pub fn write(
@@ -70,12 +102,7 @@ pub fn write(
     arguments: &Arguments,
     has_colour: bool,
 ) -> io::Result<()> {
-    let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
-    let selection = Selection {
-        snapshot,
-        threads: threads(snapshot, &matches),
-        entries: entries(snapshot, &matches, arguments.each),
-    };
+    let selection = Selection::new(snapshot, arguments);
     if arguments.json {
         json::write(out, &selection)
     } else {

@@ -48,7 +48,7 @@ struct Spent {
 pub(super) fn record(
     pid: Option<u32>,
     command: Option<Command>,
-    (options, pace): (&Options, Pace),
+    (options, mut pace): (&Options, Pace),
     duration: Option<Duration>,
     interrupts: &mut Interrupts,
     sink: &mut Sink,
@@ -71,6 +71,7 @@ pub(super) fn record(
         }
         Ok(target) => Some(target),
     };
+    pace.is_for_profile = true;
     let frequency = options.frequency.map_or(FREQUENCY, NonZeroU32::get);
     let (period, start) = (Duration::from_secs(1) / frequency, Instant::now());
     let mut snapshots = Snapshots {

@@ -10,7 +10,7 @@ use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Group, Snapshot};
 use fiberscope_unwinder::view::search::{group_texts, member_texts, thread_texts};
 use fiberscope_unwinder::view::{
-    Link, WaitsFor, branches, deadlocks, entry_frame, marked_label, printable, top_frame,
+    WaitsFor, branches, entry_frame, findings, marked_label, printable, top_frame,
 };
 use foldhash::HashSet;
 use foldhash::quality::FixedState;
@@ -57,8 +57,8 @@ pub struct Board {
     pub(super) groups: Vec<Summary>,
     /// The searchable text of each thread, in lower case.
     pub(super) thread_text: Vec<String>,
-    /// A sentence for each wait of each deadlock.
-    pub(super) deadlocks: Vec<Vec<String>>,
+    /// The title and the sentences of each finding.
+    pub(super) findings: Vec<(String, Vec<String>)>,
     /// Whether there was an earlier snapshot to compare with.
     pub(super) has_history: bool,
 }
@@ -78,7 +78,7 @@ impl Board {
         let mut groups: Vec<Summary> = snapshot
             .groups
             .iter()
-            .map(|group| summarise(group, &before, &mut history.fingerprints))
+            .map(|group| summarise(&snapshot, group, &before, &mut history.fingerprints))
             .collect();
         let counts = history.counts.insert(HashMap::new());
         for (summary, group) in groups.iter().zip(&snapshot.groups) {
@@ -92,24 +92,22 @@ impl Board {
         }
         let thread_text = (snapshot.threads.iter())
             .map(|thread| {
-                let text = format!("{} {}", thread.tid, lines(thread_texts(thread)));
+                let text = format!("{} {}", thread.tid, lines(thread_texts(&snapshot, thread)));
                 text.to_lowercase()
             })
             .collect();
-        let deadlocks =
-            deadlocks(&snapshot).iter().map(|links| links.iter().map(Link::sentence).collect()).collect();
-        Self {
-            snapshot,
-            interval: None,
-            deadlocks,
-            groups,
-            thread_text,
-            has_history: before.counts.is_some(),
-        }
+        let findings =
+            findings(&snapshot).into_iter().map(|finding| (finding.title, finding.sentences)).collect();
+        Self { snapshot, interval: None, findings, groups, thread_text, has_history: before.counts.is_some() }
     }
 }
 
-fn summarise(group: &Group, before: &History, fingerprints: &mut HashSet<u64>) -> Summary {
+fn summarise(
+    snapshot: &Snapshot,
+    group: &Group,
+    before: &History,
+    fingerprints: &mut HashSet<u64>,
+) -> Summary {
     let first = group.members().next().unwrap_or_default();
     let waits_on = WaitsFor::in_column(group);
     let sites: Vec<String> =
@@ -140,7 +138,7 @@ fn summarise(group: &Group, before: &History, fingerprints: &mut HashSet<u64>) -
     });
     let mut member_text = String::new();
     for &(_, place, _) in &members {
-        for text in member_texts(group.member(place as usize)) {
+        for text in member_texts(snapshot, group.member(place as usize)) {
             member_text.extend([&printable(&text), "\t"]);
         }
         member_text.push('\n');

@@ -9,12 +9,13 @@ use super::state::{Action, Focus, Mode, State, Tab};
 const PAGE: isize = 10;
 
 /// The lines of the help screen: the keys, and what the keys do.
-pub(super) const HELP: [(&str, &str); 16] = [
+pub(super) const HELP: [(&str, &str); 17] = [
     ("Tab, 1-4", "next tab, or that one"),
     ("↑ ↓, j k, wheel", "move; PgUp, PgDn, g and G go further"),
     ("Enter, →, l", "into the stack, then the members; zoom in"),
     ("Esc, ←, h", "back; zoom out; clear the search"),
-    ("/", "search functions, files, waits and names"),
+    ("o", "go to the holder of what this waits for"),
+    ("/", "search functions, files, waits, peers and names"),
     ("s", "sort by count, longest wait or growth"),
     ("b", "group by stack, effect or creation site"),
     ("u", "only those that have not moved since the last snapshot"),
@@ -84,6 +85,7 @@ impl State {
             KeyCode::Char('?') | KeyCode::F(1) => self.mode = Mode::Help,
             KeyCode::Char(' ' | 'p') => self.paused = !self.paused,
             KeyCode::Char('w') => self.offer_to_save(),
+            KeyCode::Char('o') if !self.tab.shows_samples() => return self.go_to_holder(),
             KeyCode::Char('f') => {
                 self.full = !self.full;
                 self.choose_lines(false);

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use fiberscope_unwinder::fibers::Fiber;
+use fiberscope_unwinder::fibers::{Fiber, Wait};
+use fiberscope_unwinder::snapshot::{Group, Place, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
-use fiberscope_unwinder::view::{frame_under_dependencies, printable};
+use fiberscope_unwinder::view::{
+    Who, blocker, branches, frame_under_dependencies, place_of, printable, thread_wait,
+};
 use ratatui::crossterm::event::KeyEvent;
 
 use super::list::{self, Choice, Line, Row};
@@ -250,17 +253,69 @@ impl State {
         self.rows.0.get(self.rows.1)
     }
 
+    /// The selected thread, on the tab of threads.
+    pub(super) fn thread(&self) -> Option<&Thread> {
+        self.board.snapshot.threads.get(*self.row().filter(|_| self.tab == Tab::Threads)?.places.first()?)
+    }
+
+    /// The group of the selected continuation.
+    pub(super) fn group(&self) -> Option<&Group> {
+        self.board.snapshot.groups.get(self.members.0.get(self.members.1)?.0)
+    }
+
     /// The stack and fibers of the selected thread or continuation.
     pub(super) fn stack(&self) -> Option<(&Stack, &[Fiber])> {
-        let snapshot = &self.board.snapshot;
         if self.tab == Tab::Threads {
-            return snapshot
-                .threads
-                .get(*self.row()?.places.first()?)
-                .map(|thread| (&thread.stack, &thread.fibers[..]));
+            return self.thread().map(|thread| (&thread.stack, &thread.fibers[..]));
         }
-        let &member = self.members.0.get(self.members.1)?;
-        Some((&snapshot.groups[member.0].stack, self.board.member(member).0))
+        Some((&self.group()?.stack, self.board.member(self.members.0[self.members.1]).0))
+    }
+
+    /// Everything that the selected thread or continuation waits for.
+    pub(super) fn waits(&self) -> Vec<&Wait> {
+        let (Some(group), Some((_, fibers))) = (self.group(), self.stack()) else {
+            return Vec::from_iter(self.thread().and_then(thread_wait));
+        };
+        let others = branches(group, fibers).into_iter().skip(1).filter_map(|branch| branch.wait);
+        fibers.last().and_then(|outermost| outermost.wait.as_deref()).into_iter().chain(others).collect()
+    }
+
+    /// Who holds, or is, what the selected thread or continuation waits for.
+    pub(super) fn blocker(&self) -> Option<Who<'_>> {
+        let mut waits = self.waits().into_iter().filter(|_| !self.tab.shows_samples());
+        waits.find_map(|wait| blocker(&self.board.snapshot, self.group(), wait))
+    }
+
+    /// Selects the holder of what the selected thread or continuation waits for. The filters are cleared, as they may hide it.
+    pub(super) fn go_to_holder(&mut self) {
+        let place = match self.blocker() {
+            Some(who) => place_of(&self.board.snapshot, who.party)
+                .ok_or_else(|| format!("This waits for {}, which is not in this snapshot.", who.label())),
+            None => Err("No holder is known for this.".into()),
+        };
+        let (tab, index, member) = match place {
+            Ok(Place::Thread(index)) => (Tab::Threads, index, None),
+            Ok(Place::Member { group, member }) => (Tab::Continuations, group, Some(member)),
+            Err(notice) => return self.notice = Some(notice),
+        };
+        (self.tab, self.focus) = (tab, Focus::List);
+        self.choice =
+            Choice { grouping: self.choice.grouping, order: self.choice.order, ..Choice::default() };
+        self.choose(false);
+        self.rows.1 = self.rows.0.iter().position(|row| row.places.contains(&index)).unwrap_or(0);
+        self.choose_details(false);
+        let summarised =
+            |member: usize| self.board.groups[index].members.iter().position(|it| it.0 as usize == member);
+        if let Some(wanted) = member.and_then(summarised).map(|member| (index, member)) {
+            // A long row lists only its first members, so the holder may have to be put before them.
+            self.members.1 =
+                self.members.0.iter().position(|&listed| listed == wanted).unwrap_or_else(|| {
+                    self.members.0.insert(0, wanted);
+                    self.members.0.pop();
+                    0
+                });
+            self.choose_lines(false);
+        }
     }
 
     pub(super) fn frame(&self) -> Option<&Frame> {

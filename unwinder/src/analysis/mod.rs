@@ -1,14 +1,54 @@
-//! Derives findings, such as deadlocks, from the data in `model`. Nothing here reads a target.
+//! Derives findings from the data in `model`. Nothing here reads a target. docs/findings.md has the rules.
 
+mod chain;
+mod crowds;
 mod deadlock;
+mod executors;
+#[cfg(test)]
+mod finding_tests;
+mod processes;
+mod scene;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::deadlock::deadlocks;
-use crate::model::Finding;
-use crate::model::graph::{Certainty, WaitGraph};
+use std::cmp::Reverse;
+use std::time::Duration;
 
-/// What is certainly wrong with a program that has this wait-for graph.
-pub(crate) fn findings(graph: &WaitGraph) -> Vec<Finding> {
-    deadlocks(graph, Certainty::Sure).into_iter().map(Finding::Deadlock).collect()
+use self::chain::Follower;
+pub(crate) use self::deadlock::deadlocks;
+pub(crate) use self::scene::{Scene, SceneThread, Tasks};
+use crate::model::finding::{Finding, Problem};
+
+/// The fewest waiters that are a crowd.
+const CROWD: usize = 5;
+/// How long a silence, a sleep or a wait must be to count as stuck.
+const LONG: Duration = Duration::from_secs(5);
+
+/// What is wrong with the scene's processes, the most serious first.
+pub(crate) fn findings(scene: &Scene<'_>) -> Vec<Finding> {
+    let mut all = processes::cycles(scene);
+    let follower = Follower::new(scene, &all);
+    processes::add_halted_and_drop_unrelated(&follower, &mut all);
+    all.extend(crowds::behind_holders(&follower));
+    all.extend(executors::blocked(&follower));
+    all.extend(crowds::behind_peers(scene));
+    for finding in all.iter_mut().filter(|finding| finding.rests_on_sleep) {
+        finding.is_sure &= scene.survey.has_second_look;
+    }
+    all.sort_by_key(|finding| (!finding.is_sure, rank(&finding.problem)));
+    all
+}
+
+/// Sorts problems by kind, and then by how many they hold up.
+fn rank(problem: &Problem) -> (u8, Reverse<usize>) {
+    let (kind, size) = match problem {
+        Problem::Deadlock(_) => (0, 0),
+        Problem::Halted { .. } => (1, 0),
+        Problem::ExitedHolder(crowd) => (2, crowd.waiters.len()),
+        Problem::BlockedExecutor { ready, .. } => (3, *ready),
+        Problem::FullPool { queued, .. } => (4, *queued),
+        Problem::Contention(crowd) => (5, crowd.waiters.len()),
+        Problem::Peer { connections, .. } => (5, *connections),
+    };
+    (kind, Reverse(size))
 }

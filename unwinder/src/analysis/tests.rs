@@ -1,7 +1,9 @@
 use fastrand::Rng;
 
-use super::*;
-use crate::model::graph::{Blocked, Evidence, InstanceId, Needs, Party, Polled, Resource};
+use super::deadlocks;
+use crate::model::graph::{
+    Blocked, Certainty, Evidence, InstanceId, Needs, Party, Polled, Resource, WaitGraph,
+};
 use crate::model::{Wait, WaitKind};
 
 fn thread(tid: u32) -> Party {
@@ -79,7 +81,7 @@ fn a_task_cannot_end_while_the_thread_that_polls_it_waits() {
     let joiner = blocked(task(1), Needs::AllOf(vec![Resource::EndOfTask((1, 0xa2))]), vec![lock(8)]);
     let blocked = vec![joiner, blocked(thread(5), Needs::AllOf(vec![lock(8)]), Vec::new())];
     let mut graph = WaitGraph { blocked, ..WaitGraph::default() };
-    assert!(findings(&graph).is_empty());
+    assert!(deadlocks(&graph, Certainty::Sure).is_empty());
     graph.running.insert(thread(5), Polled { task: task(2), address: (1, 0xa2) });
     assert_eq!(parties(&graph, Certainty::Sure), [[thread(5), task(1)]]);
 }

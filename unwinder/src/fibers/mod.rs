@@ -19,7 +19,7 @@ pub(crate) mod trace;
 pub(crate) use self::context::{Context, ThreadStack};
 pub(crate) use self::instance::{Batch, Instance, Observations, OwnStack, Proof, Stack, Suspended, Wanted};
 pub(crate) use self::runtime::{
-    CodeAddress, Family, Language, Loaded, Managed, Preparation, Runtime, recognised_in,
+    CodeAddress, Family, Language, Loaded, Managed, Preparation, Roster, RosterThread, Runtime, recognised_in,
 };
 pub(crate) use self::search::{Attached, Search, finish_searches};
 pub use crate::model::{Fiber, Owner, Site, Wait};

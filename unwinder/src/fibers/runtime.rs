@@ -10,8 +10,8 @@ use super::context::Context;
 use super::search::Search;
 use crate::cfi::Amendments;
 use crate::cfi::program::UnwindProgram;
-use crate::model::Owner;
-use crate::model::graph::InstanceId;
+use crate::model::graph::{Executor, InstanceId};
+use crate::model::{Owner, WaitKind};
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
@@ -92,9 +92,31 @@ pub(crate) trait Runtime: Amendments {
         None
     }
 
+    /// The executors whose threads are all inside tasks, if the runtime can tell only from a finished snapshot. A runtime
+    /// that can tell as it reads puts them in its `WaitGraph` instead.
+    fn busy_executors(&self, _roster: &Roster<'_>) -> Vec<Executor> {
+        Vec::new()
+    }
+
     fn managed(&self) -> Option<&dyn Managed> {
         None
     }
+}
+
+/// A snapshot's threads, and the tasks of one copy of a runtime.
+pub(crate) struct Roster<'a> {
+    pub instance: InstanceId,
+    pub threads: &'a [RosterThread<'a>],
+    /// Counts the tasks that have a kind of wait.
+    pub count_waiting: &'a dyn Fn(WaitKind) -> usize,
+}
+
+pub(crate) struct RosterThread<'a> {
+    pub tid: u32,
+    pub name: &'a str,
+    pub runs_fiber: bool,
+    /// The thread is in a system call, and not in one that polls descriptors.
+    pub is_blocked: bool,
 }
 
 /// Implemented by a runtime that runs all of its language's code on fibers, and unwinds that code by tables of its own.

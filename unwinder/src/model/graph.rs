@@ -17,12 +17,24 @@ pub struct InstanceId {
     pub place: u32,
 }
 
-/// A node of the wait-for graph: a thread, or a task, which is identified by the id of its outermost fiber.
+/// A node of the wait-for graph: a thread, or a task, which is identified by the id of its outermost fiber. A whole
+/// process is a party only as a holder, of a pipe's end or of a file lock.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Party {
     Thread { process: u32, tid: u32 },
     Task { instance: InstanceId, id: u64 },
+    Process(u32),
+}
+
+impl Party {
+    /// The id of the party's process.
+    pub fn process(self) -> u32 {
+        match self {
+            Self::Thread { process, .. } | Self::Process(process) => process,
+            Self::Task { instance, .. } => instance.process,
+        }
+    }
 }
 
 /// A process id, and an address in that process.
@@ -48,7 +60,6 @@ pub(crate) enum Resource {
 pub(crate) enum Needs {
     AllOf(Vec<Resource>),
     /// Any one resource ends the wait. The list must be complete: if an alternative is missing, the wait is not `Sure`.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no runtime's reader follows alternatives yet"))]
     AnyOf(Vec<Resource>),
 }
 
@@ -74,6 +85,8 @@ pub(crate) enum Evidence {
     SchedulerRecord,
     /// The task's futures show the wait, and no enclosing timeout or select can cancel it.
     AwaitedFuture,
+    /// A thread sleeps in a system call that only certain processes can end, and all of those are known.
+    SystemCall,
     /// The wait was seen, but a timeout or a race may end it.
     Cancellable,
 }
@@ -115,6 +128,27 @@ pub(crate) struct Polled {
     pub address: Address,
 }
 
+/// Threads that run a queue of tasks, or of blocking jobs, and that are all busy with one.
+#[derive(Clone, Debug)]
+pub(crate) struct Executor {
+    pub instance: InstanceId,
+    pub threads: Vec<u32>,
+    pub queue: Queue,
+    /// Words of the target's memory, by address, that keep these values while the queue does not move.
+    pub witnesses: Vec<(u64, u64)>,
+}
+
+/// What waits for the threads of an [`Executor`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Queue {
+    /// The ready tasks that have this value in `Fiber::executor`.
+    Tasks(u32),
+    /// Every ready task of the runtime, which does not record on which thread each belongs.
+    AllTasks,
+    /// This many jobs for a pool of threads that may block.
+    Jobs(usize, Certainty),
+}
+
 /// The waits and holders of any number of runtimes and processes.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct WaitGraph {
@@ -122,6 +156,7 @@ pub(crate) struct WaitGraph {
     pub holders: Vec<Holder>,
     /// The task that each thread is polling, keyed by the thread.
     pub running: HashMap<Party, Polled>,
+    pub executors: Vec<Executor>,
 }
 
 impl WaitGraph {
@@ -129,6 +164,7 @@ impl WaitGraph {
         self.blocked.append(&mut other.blocked);
         self.holders.append(&mut other.holders);
         self.running.extend(other.running);
+        self.executors.append(&mut other.executors);
     }
 
     /// Every resource that `blocked.party` holds while it waits. For a thread this includes the termination of the task

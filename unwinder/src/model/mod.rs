@@ -3,7 +3,9 @@
 //! Runtimes produce these values, and `analysis` and `view` consume them. Nothing here reads a target.
 
 mod code;
+pub(crate) mod finding;
 pub(crate) mod graph;
+pub(crate) mod survey;
 mod task;
 mod wait;
 mod warning;
@@ -13,4 +15,4 @@ pub use self::task::Fiber;
 pub(crate) use self::task::{AwaitTree, Sort};
 pub use self::wait::Wait;
 pub(crate) use self::wait::{Detail, WaitKind};
-pub(crate) use self::warning::{Cause, Finding, Warning};
+pub(crate) use self::warning::{Cause, Warning};

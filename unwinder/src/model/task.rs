@@ -26,6 +26,21 @@ pub struct Fiber {
     /// If the task awaits several things at once, the waits after the first (`wait`), in the order of `Group::branches`.
     pub(crate) other_waits: Option<Arc<Vec<Option<Wait>>>>,
     pub(crate) sort: Sort,
+    /// Which of its runtime's executors runs the task. See `Queue::Tasks`.
+    pub(crate) executor: u32,
+}
+
+impl Fiber {
+    /// What each branch of the task waits for.
+    pub(crate) fn branch_waits(&self) -> impl Iterator<Item = Option<&Wait>> {
+        let others = self.other_waits.iter().flat_map(|others| others.iter().map(Option::as_ref));
+        [self.wait.as_deref()].into_iter().chain(others)
+    }
+
+    /// The known waits of all the task's branches.
+    pub(crate) fn waits(&self) -> impl Iterator<Item = &Wait> {
+        self.branch_waits().flatten()
+    }
 }
 
 /// What a runtime's users call a [`Fiber`].

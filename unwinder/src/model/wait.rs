@@ -20,6 +20,8 @@ pub struct Wait {
     /// `kind` as an enum, or [`WaitKind::Other`] if `kind` is not a standard name.
     pub(crate) typed_kind: WaitKind,
     pub(crate) detail: Detail,
+    /// The file descriptors after the one in `detail`: of a `poll`, or of the waits that were merged into this one.
+    pub(crate) more_descriptors: Option<Arc<Vec<u32>>>,
 }
 
 /// The kinds of resource that mean the same in every runtime.
@@ -33,6 +35,9 @@ pub(crate) enum WaitKind {
     Group,
     JoinSet,
     Worker,
+    Turn,
+    Process,
+    FileLock,
     Timer,
     Socket,
     Descriptor,
@@ -51,7 +56,7 @@ pub(crate) enum WaitKind {
 }
 
 /// The name of each kind, in the order of the variants. Dumps show these names, and scripts rely on them.
-const NAMES: [(WaitKind, &str); 22] = [
+const NAMES: [(WaitKind, &str); 25] = [
     (WaitKind::Mutex, "mutex"),
     (WaitKind::RwLock, "rwlock"),
     (WaitKind::Semaphore, "semaphore"),
@@ -60,6 +65,9 @@ const NAMES: [(WaitKind, &str); 22] = [
     (WaitKind::Group, "group"),
     (WaitKind::JoinSet, "join set"),
     (WaitKind::Worker, "a worker"),
+    (WaitKind::Turn, "turn"),
+    (WaitKind::Process, "process"),
+    (WaitKind::FileLock, "file lock"),
     (WaitKind::Timer, "timer"),
     (WaitKind::Socket, "socket"),
     (WaitKind::Descriptor, "descriptor"),
@@ -78,7 +86,12 @@ const NAMES: [(WaitKind, &str); 22] = [
 
 impl WaitKind {
     pub fn is_lock(self) -> bool {
-        matches!(self, Self::Mutex | Self::RwLock)
+        matches!(self, Self::Mutex | Self::RwLock | Self::FileLock)
+    }
+
+    /// Whether a task with this wait could run now, and lacks only a thread.
+    pub fn is_ready(self) -> bool {
+        matches!(self, Self::Worker | Self::Turn)
     }
 }
 
@@ -86,22 +99,54 @@ impl Wait {
     pub(crate) fn new(typed_kind: WaitKind, id: Option<u64>) -> Self {
         static SHARED: LazyLock<[Arc<str>; NAMES.len()]> =
             LazyLock::new(|| NAMES.map(|(_, name)| name.into()));
-        let kind = SHARED[typed_kind as usize].clone();
-        Self { kind, id, created_at: None, duration: None, typed_kind, detail: Detail::None }
+        Self::with_name(SHARED[typed_kind as usize].clone(), typed_kind, id)
     }
 
     /// Makes a wait from a kind's name that was read from the target, and looks up the matching [`WaitKind`].
     pub(crate) fn named(kind: Arc<str>, id: Option<u64>) -> Self {
         let typed_kind =
             NAMES.iter().find(|(_, name)| **name == *kind).map_or(WaitKind::Other, |known| known.0);
-        Self { kind, id, created_at: None, duration: None, typed_kind, detail: Detail::None }
+        Self::with_name(kind, typed_kind, id)
     }
 
-    /// Merges `other` into this wait. Keeps the id only if both agree, the longer duration, and the earlier deadline.
+    fn with_name(kind: Arc<str>, typed_kind: WaitKind, id: Option<u64>) -> Self {
+        let (detail, more_descriptors) = (Detail::None, None);
+        Self { kind, id, created_at: None, duration: None, typed_kind, detail, more_descriptors }
+    }
+
+    pub(crate) fn with(self, detail: Detail) -> Self {
+        Self { detail, ..self }
+    }
+
+    /// The address of the resource, if that is what `id` is.
+    pub(crate) fn address(&self) -> Option<u64> {
+        self.id.filter(|_| self.detail == Detail::Address)
+    }
+
+    /// The file descriptors that are waited on.
+    pub(crate) fn descriptors(&self) -> impl Iterator<Item = u32> {
+        let first = if let Detail::Descriptor(number) = self.detail { Some(number) } else { None };
+        first.into_iter().chain(self.more_descriptors.iter().flat_map(|more| more.iter().copied()))
+    }
+
+    pub(crate) fn add_descriptor(&mut self, number: u32) {
+        match self.detail {
+            Detail::Descriptor(_) => {
+                Arc::make_mut(self.more_descriptors.get_or_insert_default()).push(number)
+            }
+            _ => self.detail = Detail::Descriptor(number),
+        }
+    }
+
+    /// Merges `other` into this wait. Keeps the id only if both agree, the longer duration, the earlier deadline, and
+    /// the descriptors of both.
     pub(crate) fn narrow(&mut self, other: &Self) {
         self.id.take_if(|id| Some(*id) != other.id);
         self.duration = self.duration.max(other.duration);
-        self.detail = self.detail.min(other.detail);
+        other.descriptors().for_each(|number| self.add_descriptor(number));
+        if !matches!(self.detail, Detail::Descriptor(_)) {
+            self.detail = self.detail.min(other.detail);
+        }
     }
 
     /// [Narrows](Self::narrow) each wait by the wait at the same index of `others`, where both are `Some`.
@@ -119,9 +164,18 @@ pub(crate) enum Detail {
     Address,
     /// Milliseconds until the wait's deadline. Negative if the deadline has passed.
     Due(i64),
+    /// The wait is on this file descriptor.
+    Descriptor(u32),
+    /// The wait is on the file descriptor whose number is at this address. The number is read after the pause.
+    DescriptorAt(u64),
 }
 
 impl Detail {
+    /// `Descriptor`, if `number` can be one.
+    pub fn descriptor(number: Option<u64>) -> Self {
+        number.and_then(|number| u32::try_from(number).ok()).map_or(Self::None, Self::Descriptor)
+    }
+
     pub fn due(deadline: Duration, now: Duration) -> Self {
         let [deadline, now] = [deadline, now].map(|time| i64::try_from(time.as_millis()).unwrap_or(i64::MAX));
         Self::Due(deadline - now)
@@ -141,5 +195,13 @@ mod tests {
             );
         }
         assert_eq!(Wait::named("chan receive".into(), None).typed_kind, WaitKind::Other);
+    }
+
+    #[test]
+    fn merged_waits_keep_every_descriptor() {
+        let on = |number| Wait::new(WaitKind::Socket, number).with(Detail::descriptor(number));
+        let mut merged = on(None);
+        [Some(7), None, Some(3)].into_iter().for_each(|number| merged.narrow(&on(number)));
+        assert_eq!((merged.id, Vec::from_iter(merged.descriptors())), (None, vec![7, 3]));
     }
 }

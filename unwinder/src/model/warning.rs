@@ -1,6 +1,6 @@
-//! Warnings say what may be missing from a snapshot. Findings say what is wrong with the program.
+//! Warnings say what may be missing from a snapshot.
 
-use super::graph::{Blocked, InstanceId};
+use super::graph::InstanceId;
 
 /// What may be missing or wrong in a snapshot.
 #[derive(Clone, Debug)]
@@ -52,11 +52,4 @@ pub(crate) enum Cause {
     Threads,
     /// A file of the target, or its debug information, is missing or has changed.
     Files,
-}
-
-/// What is wrong with the program.
-#[derive(Clone, Debug)]
-pub(crate) enum Finding {
-    /// A cycle of waits: each party waits for the next party, and the last party waits for the first.
-    Deadlock(Vec<Blocked>),
 }

@@ -14,6 +14,7 @@ use crate::fibers::mentions::Mentions;
 use crate::fibers::{Context, ThreadStack};
 use crate::model::graph::{Blocked, Evidence, Holder, Needs, Resource, WaitGraph};
 use crate::model::{Detail, Wait, WaitKind};
+use crate::target::memory::Cache;
 use crate::target::sleep::Call;
 use crate::walk::Memory;
 
@@ -43,9 +44,11 @@ struct Mutex {
 }
 
 impl Mutex {
-    fn at(cx: &mut Context<'_>, address: u64) -> Option<Self> {
-        let [word, _count, owner, users, kind] = numbers_at(cx, address)?;
-        let is_mutex = address.is_multiple_of(8) && (1..1 << 16).contains(&users) && kind & !KINDS == 0;
+    fn at(memory: &mut Cache, address: u64) -> Option<Self> {
+        let [word, count, owner, users, kind] = numbers_at(memory, address)?;
+        // A plain mutex keeps no count. That tells it from the lock of a `FILE`, which has one.
+        let is_of_known_kind = kind & !KINDS == 0 && (kind != 0 || count == 0);
+        let is_mutex = address.is_multiple_of(8) && (1..1 << 16).contains(&users) && is_of_known_kind;
         (is_mutex && (1..MAX_THREAD_ID).contains(&owner)).then_some(Self { word, owner, kind })
     }
 
@@ -55,9 +58,9 @@ impl Mutex {
     }
 }
 
-fn numbers_at<const N: usize>(cx: &mut Context<'_>, address: u64) -> Option<[u32; N]> {
+fn numbers_at<const N: usize>(memory: &mut Cache, address: u64) -> Option<[u32; N]> {
     let mut numbers = [[0; 4]; N];
-    cx.memory.read(address, numbers.as_flattened_mut())?;
+    memory.read(address, numbers.as_flattened_mut())?;
     Some(numbers.map(u32::from_le_bytes))
 }
 
@@ -83,7 +86,12 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32
 
     let mut lock_waits: HashMap<u32, LockWait> = HashMap::default();
     for (tid, call) in calls.iter().filter(is_futex) {
-        let wait = wait_for_mutex(cx, call).or_else(|| threads.wait_for_writer(cx, call));
+        let wait = owner_of_mutex(&mut cx.memory, call).map(|owner| LockWait {
+            kind: WaitKind::Mutex,
+            lock: call.arguments[0],
+            owner,
+        });
+        let wait = wait.or_else(|| threads.wait_for_writer(cx, call));
         lock_waits.extend(wait.map(|wait| (*tid, wait)));
     }
     let mut slow_locks = Mentions::new(|memory, text| memory.read_array(text) == Some(IN_SLOW_LOCK));
@@ -100,7 +108,7 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32
             if let Some(&owner) = threads.by_inner_id.get(&owner).filter(|_| !cx.is_shared(lock)) {
                 owners.insert(lock, owner);
             }
-            (Wait { detail: Detail::Address, ..Wait::new(kind, Some(lock)) }, Resource::Lock((cx.pid, lock)))
+            (Wait::new(kind, Some(lock)).with(Detail::Address), Resource::Lock((cx.pid, lock)))
         } else if let Some(joined) = threads.joined(cx, &call).filter(|&joined| joined != tid) {
             (Wait::new(WaitKind::Thread, Some(joined.into())), Resource::End(cx.thread(joined)))
         } else {
@@ -123,9 +131,10 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32
     (waits, graph)
 }
 
-fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
+/// If a futex call waits for a mutex, the id that the mutex's owner has in its own PID namespace.
+pub(crate) fn owner_of_mutex(memory: &mut Cache, call: &Call) -> Option<u32> {
     let [lock, operation, expected, timeout, ..] = call.arguments;
-    let mutex = Mutex::at(cx, lock)?;
+    let mutex = Mutex::at(memory, lock)?;
     let is_contended = mutex.word == expected as u32 && (mutex.word == 2 || mutex.word_names_owner());
     // Rust's locks use `FUTEX_WAIT_BITSET`, and with the data after them can look like a mutex. So that operation counts only
     // in the cases where glibc uses it: with a timeout, or on a word that has the owner's id.
@@ -135,7 +144,7 @@ fn wait_for_mutex(cx: &mut Context<'_>, call: &Call) -> Option<LockWait> {
         FUTEX_LOCK_PI | FUTEX_LOCK_PI2 => mutex.word_names_owner(),
         _ => false,
     };
-    fits.then_some(LockWait { kind: WaitKind::Mutex, lock, owner: mutex.owner })
+    fits.then_some(mutex.owner)
 }
 
 #[derive(Default)]
@@ -159,7 +168,9 @@ impl Threads {
             return None;
         }
         let lock = (word & !7).checked_sub(8)?;
-        let [state, _, phase @ (1 | 3), writers @ (1 | 3), 0, 0, owner, 0 | 1] = numbers_at(cx, lock)? else {
+        let [state, _, phase @ (1 | 3), writers @ (1 | 3), 0, 0, owner, 0 | 1] =
+            numbers_at(&mut cx.memory, lock)?
+        else {
             return None;
         };
         let waited_on = if word.is_multiple_of(8) { phase } else { writers };
@@ -196,7 +207,7 @@ impl Threads {
             owners.take(others.len() + 1).position(|owner| owner == tid)
         };
         let in_cycle = pointers.into_iter().filter_map(|lock| {
-            let mutex = Mutex::at(cx, lock)
+            let mutex = Mutex::at(&mut cx.memory, lock)
                 .filter(|it| it.kind & PASSES_ON_PRIORITY != 0 && it.word_names_owner())?;
             let wait = LockWait { kind: WaitKind::Mutex, lock, owner: mutex.owner };
             Some((steps_back_to_us(mutex.owner)?, wait))
@@ -221,8 +232,9 @@ impl Threads {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::analysis::findings;
+    use crate::analysis::deadlocks;
     use crate::handmade::{MODULES, Pages};
+    use crate::model::graph::Certainty::Sure;
     use crate::walk::Registers;
 
     const LOCKS: [u64; 2] = [0x1000, 0x1100];
@@ -248,9 +260,12 @@ mod tests {
     #[test]
     fn crossed_mutexes_are_a_deadlock_unless_a_wait_has_a_timeout() {
         let (waits, graph) = crossed(FUTEX_WAIT, 0);
-        assert_eq!((&*waits[&1].kind, waits[&1].id, findings(&graph).len()), ("mutex", Some(LOCKS[1]), 1));
+        assert_eq!(
+            (&*waits[&1].kind, waits[&1].id, deadlocks(&graph, Sure).len()),
+            ("mutex", Some(LOCKS[1]), 1)
+        );
         let (_, graph) = crossed(FUTEX_WAIT, 0x7000);
-        assert_eq!((graph.holders.len(), findings(&graph).len()), (2, 0));
+        assert_eq!((graph.holders.len(), deadlocks(&graph, Sure).len()), (2, 0));
     }
 
     #[test]

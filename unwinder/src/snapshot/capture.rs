@@ -37,6 +37,8 @@ pub(super) struct CapturedThread {
     pub trace: Trace,
     pub fibers: Vec<Fiber>,
     pub wait: Option<Wait>,
+    /// The system call that the thread was in at the time of its walk.
+    pub call: Option<Call>,
 }
 
 #[derive(Clone, Copy)]
@@ -97,7 +99,7 @@ pub(super) fn read_found(
     seen.graph.append(graph);
     let with_wait = |(thread, walk): (PausedThread, Option<ThreadWalk>)| CapturedThread {
         wait: waits.remove(&thread.tid),
-        ..thread_with_fibers(&mut cx, (all, &seen), thread.tid, walk)
+        ..thread_with_fibers(&mut cx, (all, &seen), &thread, walk)
     };
     let threads = walks.into_iter().map(with_wait).collect();
     let (mut groups, mut chain) = (Groups::default(), Vec::<Fiber>::new());
@@ -123,9 +125,10 @@ pub(super) fn calls<'a>(threads: impl Iterator<Item = &'a PausedThread>) -> Vec<
 pub(super) fn thread_with_fibers(
     cx: &mut Context<'_>,
     (all, seen): (&mut [Attached], &Observations),
-    tid: u32,
+    thread: &PausedThread,
     mut walk: Option<ThreadWalk>,
 ) -> CapturedThread {
+    let tid = thread.tid;
     if let Some(walk) = &mut walk {
         own_stack::append(cx, &seen.own_stacks, tid, walk);
         // If a C thread has called into Go, its outermost frame also stands for the goroutine's, so mark it as a fiber's base.
@@ -139,6 +142,7 @@ pub(super) fn thread_with_fibers(
         top: walk.as_ref().map(|walk| walk.top),
         trace: Trace::new(frames, end),
         wait: None,
+        call: thread.call(),
         fibers: boundaries(frames).map(|sp| fiber_at(all, &mut cx.memory, sp)).collect(),
     }
 }

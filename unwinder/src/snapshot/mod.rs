@@ -18,12 +18,16 @@
 
 mod capture;
 mod early_search;
+mod explain;
 mod groups;
 mod naming;
 mod nonblocking;
 mod own_stack;
+mod subject;
+mod survey_note;
 mod target;
 mod thread_walk;
+mod tree;
 mod write_core;
 
 use std::sync::Arc;
@@ -31,11 +35,15 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+pub(crate) use self::target::Inquiry;
 pub use self::target::Target;
 pub use self::write_core::UnfinishedCore;
 use crate::fibers::Suspended;
-use crate::model::graph::{Holder, InstanceId, Party};
-use crate::model::{AwaitTree, Fiber, Finding, Wait};
+use crate::model::finding::Finding;
+use crate::model::graph::{InstanceId, Party, WaitGraph};
+use crate::model::survey::Survey;
+use crate::model::{AwaitTree, Fiber, Wait};
+use crate::survey::Subject;
 use crate::symbols::Stack;
 
 /// The stacks of a process. They are all from one moment, unless [`moving`](Self::moving) is `Some`.
@@ -61,21 +69,54 @@ pub struct Snapshot {
     pub groups: Vec<Group>,
     /// What may be missing, and why.
     pub warnings: Vec<String>,
+    /// What is wrong with the process, or with any in `children`, the most serious first.
     pub(crate) findings: Vec<Finding>,
-    /// The holders of the locks that are waited for, sorted by lock.
-    pub(crate) holders: Vec<Holder>,
-    /// Where to find the stack of every thread, and of each task in `findings` or `holders` that comes without a frame.
+    /// The waits and holders that were read with the stacks. The holders are sorted by lock.
+    pub(crate) graph: WaitGraph,
+    /// What the kernel said after the pause. The snapshots of a tree share one survey.
+    pub(crate) survey: Arc<Survey>,
+    /// What a second survey of the process needs. `None` for a core.
+    subject: Option<Subject>,
+    /// If a whole tree was read, the snapshots of the process's children.
+    pub(crate) children: Option<Vec<Snapshot>>,
+    /// Where to find the stack of every thread, and of each task that is a holder or is in a finding.
     pub(crate) places: HashMap<Party, Place>,
 }
 
 /// The index of a thread or a continuation in a [`Snapshot`].
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Place {
+/// This is for the `fiberscope` command, and may change in any release.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
     Thread(usize),
     Member { group: usize, member: usize },
 }
 
 impl Snapshot {
+    /// This snapshot and those of the process's descendants, each before its children.
+    pub(crate) fn tree(&self) -> Vec<&Self> {
+        [self].into_iter().chain(self.children.iter().flatten().flat_map(Self::tree)).collect()
+    }
+
+    /// The snapshot in this tree of the process `pid`.
+    pub(crate) fn of_process(&self, pid: u32) -> Option<&Self> {
+        if pid == self.pid {
+            Some(self)
+        } else {
+            self.children.iter().flatten().find_map(|child| child.of_process(pid))
+        }
+    }
+
+    /// Each continuation that has an id, with its place.
+    pub(crate) fn tasks(&self) -> impl Iterator<Item = (Party, Place)> {
+        self.groups.iter().enumerate().flat_map(|(place, group)| {
+            group.members().enumerate().filter_map(move |(member, fibers)| {
+                let party = Party::Task { instance: group.instance, id: fibers.last()?.id? };
+                Some((party, Place::Member { group: place, member }))
+            })
+        })
+    }
+
     /// The longest total time for which any one thread was stopped.
     /// This is for the `fiberscope` command, and may change in any release.
     #[doc(hidden)]
@@ -111,9 +152,9 @@ pub struct Thread {
     pub stack: Stack,
     /// The fibers that the thread is running: one for each boundary in `stack`.
     pub fibers: Vec<Fiber>,
-    /// The mutex, or the other thread, that this thread waits for.
+    /// The lock, thread, descriptor or child that this thread waits for.
     pub(crate) wait: Option<Wait>,
-    /// The task that this thread is polling.
+    /// The async task that this thread is polling.
     pub(crate) task: Option<Party>,
 }
 
@@ -124,7 +165,7 @@ pub struct Group {
     /// The name of the runtime that owns the continuations.
     pub runtime: &'static str,
     /// The loaded copy of the runtime that owns the continuations.
-    instance: InstanceId,
+    pub(crate) instance: InstanceId,
     /// The type name of the effect that the continuations wait on. `None` before they start, and where the
     /// runtime does not record the effect.
     pub effect: Option<Arc<str>>,

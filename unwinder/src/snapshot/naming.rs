@@ -1,16 +1,16 @@
 //! The second step of a snapshot: gives names to what has been captured. It reads files, and never the target.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use super::capture::{Capture, CapturedThread};
 use super::groups::{GroupKey, Members};
-use super::{Group, Place, Snapshot, Thread};
-use crate::analysis;
+use super::{Group, Snapshot, Thread};
+use crate::model::Cause;
 use crate::model::graph::Party;
-use crate::model::{Cause, Finding};
 use crate::runtimes::namer::Namer;
 use crate::symbols::{Frame, Stack};
 use crate::target::modules::Modules;
@@ -48,7 +48,7 @@ impl Unnamed<'_> {
         });
         namer.warnings().for_each(|text| seen.warn(Cause::Files, text));
         seen.graph.holders.sort_by_key(|holder| (holder.lock, holder.party));
-        let mut snapshot = Snapshot {
+        Snapshot {
             pid,
             name,
             pause,
@@ -58,12 +58,13 @@ impl Unnamed<'_> {
             threads,
             groups,
             warnings: seen.warnings.into_iter().map(|warning| warning.text).collect(),
-            findings: analysis::findings(&seen.graph),
-            holders: seen.graph.holders,
+            findings: Vec::new(),
+            graph: seen.graph,
+            survey: Arc::default(),
+            subject: None,
+            children: None,
             places: HashMap::default(),
-        };
-        snapshot.places = places(&snapshot);
-        snapshot
+        }
     }
 }
 
@@ -91,25 +92,4 @@ fn made_stack(mut frames: Vec<Frame>, end: End) -> Stack {
         outermost.boundary = true;
     }
     Stack { frames, end }
-}
-
-/// Finds in the snapshot every thread, and each deadlocked or lock-holding task for which no frame was recorded.
-fn places(snapshot: &Snapshot) -> HashMap<Party, Place> {
-    let waits = snapshot.findings.iter().flat_map(|Finding::Deadlock(cycle)| cycle);
-    let holders = snapshot.holders.iter().filter(|it| it.frame.is_none()).map(|it| it.party);
-    let wanted: HashSet<Party> =
-        waits.filter(|it| it.frame.is_none()).map(|it| it.party).chain(holders).collect();
-    let threads =
-        snapshot.threads.iter().map(|thread| Party::Thread { process: snapshot.pid, tid: thread.tid });
-    let mut places: HashMap<Party, Place> = threads.zip((0..).map(Place::Thread)).collect();
-    for (place, group) in snapshot.groups.iter().enumerate().filter(|_| !wanted.is_empty()) {
-        for (member, chain) in group.members().enumerate() {
-            let Some(id) = chain.last().and_then(|outermost| outermost.id) else { continue };
-            let party = Party::Task { instance: group.instance, id };
-            if wanted.contains(&party) {
-                places.insert(party, Place::Member { group: place, member });
-            }
-        }
-    }
-    places
 }

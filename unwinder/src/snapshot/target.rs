@@ -3,15 +3,17 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::naming::Unnamed;
-use super::{Signal, Snapshot, nonblocking};
+use super::{Signal, Snapshot, nonblocking, subject, survey_note};
 use crate::model::Cause;
 use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
+use crate::survey::{self, Reach};
 use crate::target::copy::MemoryCopy;
 use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
@@ -31,6 +33,7 @@ pub struct Target {
     /// Names frames. Shared with the target's [siblings](Self::sibling).
     namer: Arc<Mutex<Namer>>,
     pub(super) caution: Caution,
+    pub(crate) inquiry: Inquiry,
     /// When files that are no longer loaded were last dropped from the caches.
     last_review: Instant,
 }
@@ -48,6 +51,16 @@ impl fmt::Debug for Target {
 enum Origin {
     Process(u32),
     Core(Arc<Core>),
+}
+
+/// How much a snapshot of a live process finds out about its waits.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Inquiry {
+    /// Only the addresses of sockets, as a profile needs.
+    Addresses,
+    /// All but the findings, which are left to the root of a tree.
+    Survey,
+    Findings,
 }
 
 /// How long a process may be stopped for a search of its memory.
@@ -80,6 +93,7 @@ impl Target {
             program: Program::new(Modules::new(files.clone())),
             namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))),
             caution: Caution::default(),
+            inquiry: Inquiry::Findings,
             last_review: Instant::now(),
         }
     }
@@ -134,8 +148,12 @@ impl Target {
         let thread_names =
             core.threads.iter().filter_map(|thread| Some((thread.tid, thread.name.clone()?))).collect();
         let (pid, name, modules) = (core.pid, core.name.clone(), &self.program.modules);
-        let snapshot =
+        subject::read_descriptors(&mut capture, &source);
+        let survey = survey_note::survey_of(&core, &capture);
+        let mut snapshot =
             Unnamed { pid, name, pause: None, thread_names, modules, capture }.name(&mut self.namer());
+        snapshot.add_survey(survey, &self.program);
+        snapshot.explain();
         Ok(Snapshot { signal: core.death.map(signal_of), ..snapshot })
     }
 
@@ -176,7 +194,7 @@ impl Target {
 
     fn stop_and_read(&mut self, pid: u32, hold: Hold) -> Result<Snapshot, Error> {
         enum Taken {
-            Whole(Capture),
+            Whole(Box<Capture>),
             /// Only the threads have been walked. The fibers will be searched for in the copy of memory, after the stop.
             Threads(Walks),
         }
@@ -212,14 +230,14 @@ impl Target {
                 && let walks = capture::walk_in_current_code(program, &source, &moment.threads)
                 && search.fits(program)
             {
-                Taken::Whole(search.read(program, &source, walks, start))
+                Taken::Whole(search.read(program, &source, walks, start).into())
             } else {
-                Taken::Whole(capture::read(program, &source, moment, Purpose::Look(start)))
+                Taken::Whole(capture::read(program, &source, moment, Purpose::Look(start)).into())
             };
             Ok((taken, tid))
         })?;
         let mut capture = match taken {
-            Taken::Whole(capture) => capture,
+            Taken::Whole(capture) => *capture,
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
                 let cx = capture::context(program, &source, &walks);
@@ -230,10 +248,10 @@ impl Target {
         Ok(self.name_live(capture, &process, tid, pause.duration))
     }
 
-    /// Names the frames captured from a live process. The process's files are found through the thread `tid`.
+    /// Names the frames captured from a live process, and explains its waits. The process is read through the thread `tid`.
     pub(super) fn name_live(
         &mut self,
-        capture: Capture,
+        mut capture: Capture,
         process: &Process,
         tid: u32,
         pause: Duration,
@@ -242,10 +260,26 @@ impl Target {
         let name = procfs::thread_name(pid, pid).unwrap_or_else(|| process.name.clone());
         let with_name = |tid: u32| Some((tid, procfs::thread_name(pid, tid)?));
         let thread_names = capture.threads.iter().filter_map(|thread| with_name(thread.tid)).collect();
-        let mut namer = self.namer();
-        namer.root = self.files.root(Some(tid));
-        Unnamed { pid, name, pause: Some(pause), thread_names, modules: &self.program.modules, capture }
-            .name(&mut namer)
+        subject::read_descriptors(&mut capture, &Source::Live(tid));
+        let subject = subject::of_process(&capture, process, tid);
+        let reach = if self.inquiry == Inquiry::Addresses { Reach::Subjects } else { Reach::Nearest };
+        let take_survey = || survey::take(&[&subject], reach);
+        let unnamed =
+            Unnamed { pid, name, pause: Some(pause), thread_names, modules: &self.program.modules, capture };
+        // The survey runs beside the naming, which can take long, so that it sees the process soon after the pause.
+        let (mut snapshot, survey) = thread::scope(|scope| {
+            let surveyor = thread::Builder::new().spawn_scoped(scope, take_survey);
+            let mut namer = self.namer();
+            namer.root = self.files.root(Some(tid));
+            let snapshot = unnamed.name(&mut namer);
+            (snapshot, surveyor.ok().and_then(|surveyor| surveyor.join().ok()).unwrap_or_else(take_survey))
+        });
+        snapshot.add_survey(survey.into(), &self.program);
+        snapshot.subject = Some(subject);
+        if self.inquiry == Inquiry::Findings {
+            snapshot.explain();
+        }
+        snapshot
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 
 use super::capture::{self, Purpose};
 use super::target::{Target, thread_to_read};
-use super::{Group, Snapshot};
+use super::{Group, Snapshot, survey_note};
 use crate::model::Cause;
 use crate::target::core::format;
 use crate::target::core_writer::{Copied, Writer, expected_size};
@@ -75,6 +75,7 @@ impl UnfinishedCore<'_> {
                 threads.push(registers);
             }
         }
-        self.writer.finish(&threads).map(|()| ids).map_err(|cause| Error::Write { cause })
+        let survey = survey_note::write(&self.snapshot.survey);
+        self.writer.finish(&threads, &survey).map(|()| ids).map_err(|cause| Error::Write { cause })
     }
 }

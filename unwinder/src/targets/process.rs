@@ -17,6 +17,8 @@ pub(crate) struct Process {
     pub name: String,
     /// A thread that was alive when we looked. The main thread need not be.
     pub live_thread: u32,
+    /// That thread's status, from before we stopped anything.
+    pub status: Status,
     /// The open `/proc/TID/maps`, which reads as empty once the address space is gone.
     maps: File,
 }
@@ -36,17 +38,17 @@ impl Process {
         }
         let explain =
             |tid: u32, action: &'static str| move |cause: io::Error| Error::explain(pid, tid, action, cause);
-        let has_memory = |&tid: &u32| Status::read(tid).is_ok_and(|status| status.has_memory);
+        let with_memory = |tid: u32| Some((tid, Status::read(tid).ok().filter(|status| status.has_memory)?));
         let threads = procfs::threads(pid).map_err(explain(pid, "list the threads"))?;
-        let live_thread = match threads.into_iter().find(has_memory) {
-            Some(tid) => tid,
+        let (live_thread, status) = match threads.into_iter().find_map(with_memory) {
+            Some(live) => live,
             None if status.has_memory || status.has_exited() => return Err(Error::Exited { pid }),
             None => return Err(Error::KernelThread { pid }),
         };
         let maps = File::open(format!("/proc/{live_thread}/maps"))
             .map_err(explain(live_thread, "read the memory map"))?;
         let name = procfs::thread_name(pid, pid).unwrap_or_default();
-        let process = Self { pid, name, live_thread, maps };
+        let process = Self { pid, name, live_thread, status, maps };
         if procfs::start_of_exe::<20>(live_thread).is_some_and(|start| elf::check_identity(&start).is_err()) {
             return Err(Error::NotX86_64 { pid });
         }

@@ -10,11 +10,12 @@ use nix::time::ClockId;
 use super::pages::Mapping;
 
 /// The fields that we use from `/proc/TID/status`.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Status {
     pub name: String,
     pub state: char,
     pub pid: u32,
+    pub parent: u32,
     pub tracer: u32,
     /// The real, effective, saved and file-system user ids.
     pub uids: Vec<u32>,
@@ -27,7 +28,11 @@ pub(crate) struct Status {
     pub filtered: bool,
     /// The process's id in each PID namespace, from the namespace of `/proc` inwards.
     pub nested_pids: Vec<u32>,
+    /// The thread's id in its own PID namespace.
+    pub inner_tid: u32,
     threads: u32,
+    /// The size of the table of file descriptors.
+    pub descriptor_slots: u64,
     /// How often the thread has left a processor to sleep. `preemptions` counts the involuntary switches.
     pub sleeps: u64,
     preemptions: u64,
@@ -46,7 +51,12 @@ impl Status {
                 "Tgid" => status.pid = value.parse().unwrap_or(tid),
                 "TracerPid" => status.tracer = value.parse().unwrap_or(0),
                 "Uid" => status.uids = ids(),
+                "PPid" => status.parent = value.parse().unwrap_or(0),
+                "NSpid" => {
+                    status.inner_tid = value.rsplit('\t').next().and_then(|id| id.parse().ok()).unwrap_or(tid)
+                }
                 "NStgid" => status.nested_pids = ids(),
+                "FDSize" => status.descriptor_slots = value.parse().unwrap_or(0),
                 "Threads" => status.threads = value.parse().unwrap_or(0),
                 "voluntary_ctxt_switches" => status.sleeps = value.parse().unwrap_or(0),
                 "nonvoluntary_ctxt_switches" => status.preemptions = value.parse().unwrap_or(0),
@@ -120,7 +130,17 @@ pub(crate) fn finished_writes(tid: u32) -> Option<u64> {
 
 /// The flags of an open file, such as `O_NONBLOCK`.
 pub(crate) fn file_flags(tid: u32, descriptor: u64) -> Option<i32> {
-    i32::from_str_radix(&value_in(&format!("/proc/{tid}/fdinfo/{descriptor}"), "flags:")?, 8).ok()
+    i32::from_str_radix(&file_info(tid, descriptor, "flags:")?, 8).ok()
+}
+
+/// One field of an open file's `fdinfo`.
+pub(crate) fn file_info(tid: u32, descriptor: u64, key: &str) -> Option<String> {
+    value_in(&format!("/proc/{tid}/fdinfo/{descriptor}"), key)
+}
+
+/// The kernel's function in which a thread sleeps. Empty if the thread runs, or we may not know.
+pub(crate) fn wait_channel(tid: u32) -> String {
+    fs::read_to_string(format!("/proc/{tid}/wchan")).ok().filter(|name| name != "0").unwrap_or_default()
 }
 
 /// The bytes of anonymous memory that a process has, resident or in swap.
@@ -153,7 +173,26 @@ pub(crate) fn threads(pid: u32) -> io::Result<Vec<u32>> {
     numbers_in(&format!("/proc/{pid}/task"))
 }
 
-fn numbers_in(folder: &str) -> io::Result<Vec<u32>> {
+/// The children of all of a process's threads, except for ourselves.
+pub(crate) fn children(pid: u32) -> Vec<u32> {
+    let of_thread = |tid: u32| fs::read_to_string(format!("/proc/{pid}/task/{tid}/children")).ok();
+    let lists = Vec::from_iter(threads(pid).unwrap_or_default().into_iter().filter_map(of_thread));
+    let mut all: Vec<u32> =
+        lists.iter().flat_map(|list| list.split(' ')).filter_map(|id| id.parse().ok()).collect();
+    // Those files need `CONFIG_PROC_CHILDREN`.
+    if lists.is_empty() {
+        all = numbers_in("/proc").unwrap_or_default();
+        all.retain(|&other| {
+            Stat::of_process(other).is_some_and(|stat| stat.number(Stat::PARENT) == pid.into())
+        });
+    }
+    all.retain(|&child| child != std::process::id());
+    all.sort_unstable();
+    all
+}
+
+/// The names in a folder that are numbers.
+pub(crate) fn numbers_in(folder: &str) -> io::Result<Vec<u32>> {
     let entries = fs::read_dir(folder)?;
     Ok(entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())
 }
@@ -188,6 +227,9 @@ pub(crate) fn initial_sp(tid: u32) -> Option<u64> {
 pub(crate) struct Stat(String);
 
 impl Stat {
+    const PARENT: usize = 4;
+    pub const SESSION: usize = 6;
+
     fn of_thread(pid: u32, tid: u32) -> Option<Self> {
         Self::read(&format!("/proc/{pid}/task/{tid}/stat"))
     }
@@ -218,11 +260,10 @@ impl Stat {
 
 /// A process and all that descend from it, each before its children.
 pub(crate) fn family(pid: u32) -> Vec<(u32, Stat)> {
-    const PARENT: usize = 4;
     let mut children: HashMap<u64, Vec<u32>> = HashMap::default();
     for other in numbers_in("/proc").unwrap_or_default() {
         if let Some(stat) = Stat::of_process(other) {
-            children.entry(stat.number(PARENT)).or_default().push(other);
+            children.entry(stat.number(Stat::PARENT)).or_default().push(other);
         }
     }
     // Each `stat` is read again, parents first, so that the time of a child reaped meanwhile is not counted twice.

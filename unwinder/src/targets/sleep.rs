@@ -106,6 +106,12 @@ impl Call {
         registers
     }
 
+    /// Whether `later` can be this call still. After a stop, a timed wait goes on as `restart_syscall`.
+    pub fn goes_on_as(&self, later: &Self) -> bool {
+        let is_resumed = later.number == libc::SYS_restart_syscall;
+        *later == Self { number: if is_resumed { later.number } else { self.number }, ..*self }
+    }
+
     /// Whether this may be a futex call. After a stop, a timed wait goes on as `restart_syscall` with the same arguments.
     pub fn may_be_futex(&self) -> bool {
         self.number == libc::SYS_futex || (self.number == libc::SYS_restart_syscall && self.arguments[3] != 0)
@@ -217,7 +223,7 @@ fn is_stream(file_name: &str) -> bool {
 
 /// Guesses a stop's effect from the kernel function that a thread sleeps in, for when we may not read `syscall`.
 pub(crate) fn likely_stop_effect(tid: u32, status: &Status) -> StopEffect {
-    let function = fs::read_to_string(format!("/proc/{tid}/wchan")).unwrap_or_default();
+    let function = procfs::wait_channel(tid);
     let is_one_of = |names: &[&str]| names.iter().any(|name| function.contains(name));
     let may_use_restart_syscall =
         is_one_of(&["futex", "nanosleep", "poll_schedule", "do_sys_poll", "do_select"]);
@@ -275,14 +281,34 @@ impl Sleep {
         Some(Self::new(tid, &status, call))
     }
 
+    /// As [`of`](Self::of), but gives a thread that a stop has woken until `deadline` to go back to sleep.
+    pub fn once_settled(tid: u32, deadline: Instant) -> Option<Self> {
+        const MAX_RUN: Duration = Duration::from_micros(500);
+        let mut first_run_time: Option<Duration> = None;
+        while look(tid).ok()? == Activity::Running {
+            let run_time = procfs::run_time(tid);
+            if run_time.saturating_sub(*first_run_time.get_or_insert(run_time)) > MAX_RUN
+                || Instant::now() > deadline
+            {
+                return None;
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
+        Self::of(tid)
+    }
+
     /// Whether the thread has run none of its own code since this sleep was recorded. A long write wakes often inside
     /// the kernel, so for a write the count of finished writes is compared, not the count of context switches.
     pub fn has_lasted(&self, tid: u32) -> bool {
-        let has_not_switched = || Status::read(tid).is_ok_and(|now| now.switches() == self.switches);
         match self.writes {
             Some(writes) => procfs::finished_writes(tid) == Some(writes),
-            None => self.is_in_same_call(tid) && has_not_switched(),
+            None => self.is_unbroken(tid),
         }
+    }
+
+    /// Whether the thread has not woken at all since this sleep was recorded, not even inside the kernel.
+    pub fn is_unbroken(&self, tid: u32) -> bool {
+        self.is_in_same_call(tid) && Status::read(tid).is_ok_and(|now| now.switches() == self.switches)
     }
 
     /// Whether the thread sleeps in an identical call now. The thread may have woken and made the call again.

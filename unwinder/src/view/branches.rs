@@ -2,9 +2,9 @@
 
 use super::entry::Entry;
 use super::label::{printable, short_function_label};
-use super::owner::owner;
-use super::wait::{due_label, resource_label, waits_of};
+use super::wait::{due_label, resource_label};
 use crate::model::{AwaitTree, Fiber, Owner, Wait};
+use crate::runtimes::owner::owner;
 use crate::snapshot::Group;
 use crate::symbols::{Frame, Stack};
 
@@ -32,7 +32,7 @@ pub struct TreeLine<'a> {
 /// Empty if the member awaits only one thing.
 pub fn branches<'a>(group: &'a Group, fibers: &'a [Fiber]) -> Vec<Branch<'a>> {
     let Some(tree) = group.tree.as_ref().filter(|tree| !tree.branches.is_empty()) else { return Vec::new() };
-    let mut waits = fibers.last().into_iter().flat_map(waits_of);
+    let mut waits = fibers.last().into_iter().flat_map(Fiber::branch_waits);
     let stacks = [&group.stack].into_iter().chain(&group.branches).zip(leaf_counts(tree));
     stacks.map(|(stack, times)| Branch { stack, wait: waits.next().flatten(), times }).collect()
 }
@@ -47,8 +47,11 @@ fn leaf_counts(tree: &AwaitTree) -> Vec<usize> {
 pub fn tree<'a>(entry: &'a Entry<'_>, full: bool) -> Option<(Vec<TreeLine<'a>>, Stack)> {
     let (tree, stack) =
         (entry.group.tree.as_ref().filter(|tree| !tree.branches.is_empty())?, &entry.group.stack);
-    let mut drawing =
-        Drawing { lines: Vec::new(), waits: entry.fibers.last().into_iter().flat_map(waits_of), full };
+    let mut drawing = Drawing {
+        lines: Vec::new(),
+        waits: entry.fibers.last().into_iter().flat_map(Fiber::branch_waits),
+        full,
+    };
     drawing.add_branches(tree, "");
     let trunk = stack.frames[stack.frames.len().saturating_sub(tree.frames.len())..].to_vec();
     Some((drawing.lines, Stack { frames: trunk, end: stack.end }))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::label::{count_of, duration_label, fibers_label, printable};
 use super::search::{group_texts, member_texts, thread_texts};
-use super::wait::{WaitsFor, due_label, id_label, waits_of};
+use super::wait::{WaitsFor, due_label, id_label};
 use crate::model::{Detail, Fiber, Sort, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 
@@ -27,7 +27,7 @@ pub struct Entry<'a> {
 
 /// The threads for which `matches` accepts one of their `thread_texts`, such as a function's name. A crashed one is first.
 pub fn threads<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool) -> Vec<&'a Thread> {
-    let found = |thread: &&Thread| thread_texts(thread).any(|text| matches(&text));
+    let found = |thread: &&Thread| thread_texts(snapshot, thread).any(|text| matches(&text));
     let mut threads: Vec<&Thread> = snapshot.threads.iter().filter(found).collect();
     threads.sort_by_key(|thread| !has_crashed(snapshot, thread));
     threads
@@ -44,7 +44,8 @@ pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each:
     let mut entries: Vec<Entry<'a>> = Vec::new();
     for group in &snapshot.groups {
         let all_match = group_texts(group).any(|text| matches(&text));
-        let is_found = |fibers: &[Fiber]| all_match || member_texts(fibers).any(|text| matches(&text));
+        let is_found =
+            |fibers: &[Fiber]| all_match || member_texts(snapshot, fibers).any(|text| matches(&text));
         let mut members = group.members().enumerate().filter(|(_, fibers)| is_found(fibers));
         let single = |(first, fibers): (usize, &[Fiber])| Entry {
             group,
@@ -104,6 +105,12 @@ impl Entry<'_> {
             self.ids.insert(self.ids.partition_point(|&other| other < id), id);
             self.ids.truncate(Self::WAIT_IDS);
         }
+        self.keep_shared(member);
+        self
+    }
+
+    /// Drops from `fibers` what `member` does not have too.
+    fn keep_shared(&mut self, member: &[Fiber]) {
         for (shared, fiber) in self.fibers.iter_mut().zip(member) {
             shared.id = None;
             shared.resumes.take_if(|resumes| Some(*resumes) != fiber.resumes);
@@ -115,7 +122,6 @@ impl Entry<'_> {
                 Wait::narrow_each(Arc::make_mut(shared).as_mut_slice(), waits);
             }
         }
-        self
     }
 
     /// The label under the outermost frame of several tasks or goroutines, which lists their first few ids. Otherwise `None`.
@@ -124,9 +130,21 @@ impl Entry<'_> {
         Some(fibers_label(outermost, &self.ids, self.count))
     }
 
+    /// The wait of each branch, which has the descriptors of all the continuations.
+    pub fn shared_waits(&self) -> impl Iterator<Item = &Wait> {
+        self.fibers.last().into_iter().flat_map(Fiber::waits)
+    }
+
+    /// Counts in an entry of another process, and forgets the ids, which mean nothing outside one process.
+    pub fn merge(&mut self, other: &Entry<'_>) {
+        self.count += other.count;
+        (self.ids, self.wait_ids) = (Vec::new(), Vec::new());
+        self.keep_shared(&other.fibers);
+    }
+
     /// What the entry waits for: a copy of the first branch's wait for each id in `wait_ids`, then the other branches' waits.
     pub fn waits(&self) -> Vec<Wait> {
-        let mut waits = self.fibers.last().into_iter().flat_map(waits_of);
+        let mut waits = self.fibers.last().into_iter().flat_map(Fiber::branch_waits);
         let first = waits.next().flatten();
         let firsts = self.wait_ids.iter().filter_map(|&id| Some(Wait { id: Some(id), ..first?.clone() }));
         firsts.chain(waits.flatten().cloned()).collect()

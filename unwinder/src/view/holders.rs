@@ -1,23 +1,15 @@
 //! Deadlocks, and the holders of locks.
 
-use super::label::{location_label, printable, short_function_label};
-use super::owner::{idle_label, top_frame};
+use super::label::{location_label, printable};
+use super::peers;
 use super::wait::{resource_label, wait_label};
+use super::who::{Who, process_label, processes_label};
+use crate::model::finding::Finding;
 use crate::model::graph::{Blocked, Party, Resource};
-use crate::model::{Detail, Finding, Wait, WaitKind};
-use crate::snapshot::{Place, Snapshot, Thread};
-use crate::symbols::Frame;
-
-/// A thread or a continuation, at one of its frames.
-#[derive(Clone, Copy, Debug)]
-pub struct Who<'a> {
-    /// The thread's or the task's identity.
-    pub party: Party,
-    /// The name that the program gave the thread or continuation.
-    pub name: Option<&'a str>,
-    /// The frame that waits, or that has the guard of a lock.
-    pub frame: Option<&'a Frame>,
-}
+use crate::model::survey::{Endpoint, MutexOwner, Others};
+use crate::model::{Detail, Wait, WaitKind};
+use crate::runtimes::owner::idle_label;
+use crate::snapshot::{Group, Snapshot, Thread};
 
 /// One wait of a deadlock.
 #[derive(Clone, Copy, Debug)]
@@ -30,24 +22,26 @@ pub struct Link<'a> {
     pub holder: Who<'a>,
     /// Whether `holder` is only ahead of `waiter` in the resource's queue, and does not hold the resource.
     pub is_behind: bool,
+    snapshot: &'a Snapshot,
 }
 
-/// The snapshot's deadlocks, each as its cycle of waits.
+/// The snapshot's sure deadlocks, each as its cycle of waits.
 pub fn deadlocks(snapshot: &Snapshot) -> Vec<Vec<Link<'_>>> {
-    snapshot.findings.iter().map(|Finding::Deadlock(cycle)| links(snapshot, cycle)).collect()
+    snapshot.findings.iter().filter_map(Finding::sure_deadlock).map(|cycle| links(snapshot, cycle)).collect()
 }
 
-fn links<'a>(snapshot: &'a Snapshot, cycle: &'a [Blocked]) -> Vec<Link<'a>> {
+pub(super) fn links<'a>(snapshot: &'a Snapshot, cycle: &'a [Blocked]) -> Vec<Link<'a>> {
     let link = |(blocked, next): (&'a Blocked, &'a Blocked)| {
         let needed = blocked.needs.resources().iter().find(|resource| next.keeps.contains(resource));
         let is_behind = matches!(needed, Some(Resource::Turn(_)));
-        let mut known = holders(snapshot, &blocked.wait).map(|(who, _)| who);
+        let mut known = holders_in(snapshot, blocked.party.process(), &blocked.wait).map(|(who, _)| who);
         let holding = known.find(|who| who.party == next.party).filter(|_| !is_behind);
         Link {
             waiter: Who::at(snapshot, blocked.party, blocked.frame.as_deref()),
             wait: &blocked.wait,
             holder: holding.unwrap_or_else(|| Who::at(snapshot, next.party, next.frame.as_deref())),
             is_behind,
+            snapshot,
         }
     };
     cycle.iter().zip(cycle.iter().cycle().skip(1)).map(link).collect()
@@ -58,27 +52,103 @@ pub fn holders<'a>(
     snapshot: &'a Snapshot,
     wait: &Wait,
 ) -> impl Iterator<Item = (Who<'a>, Option<&'a Wait>)> + use<'a> {
-    let lock = wait.id.filter(|_| wait.detail == Detail::Address).map(|address| (snapshot.pid, address));
-    let first = snapshot.holders.partition_point(|holder| Some(holder.lock) < lock);
-    let holders = snapshot.holders[first..].iter().take_while(move |holder| Some(holder.lock) == lock);
-    holders.map(|holder| (Who::at(snapshot, holder.party, holder.frame.as_ref()), holder.wait.as_ref()))
+    holders_in(snapshot, snapshot.pid, wait)
+}
+
+/// As [`holders`], for a wait in any `process` that the snapshot knows of.
+pub fn holders_in<'a>(
+    snapshot: &'a Snapshot,
+    process: u32,
+    wait: &Wait,
+) -> impl Iterator<Item = (Who<'a>, Option<&'a Wait>)> + use<'a> {
+    let lock = wait.address().map(|address| (process, address));
+    let all = snapshot.of_process(process).map_or(&[][..], |own| &own.graph.holders);
+    let read_with_stacks =
+        &all[all.partition_point(|it| Some(it.lock) < lock)..all.partition_point(|it| Some(it.lock) <= lock)];
+    let owner = snapshot
+        .survey
+        .mutex_owner(process, wait)
+        .filter(|owner| owner.is_sure && read_with_stacks.is_empty());
+    let owner = owner.and_then(|owner| Some(Party::Thread { process: owner.process?, tid: owner.tid }));
+    let lockers = file_lock(snapshot, process, wait).into_iter().flat_map(|(_, lockers)| &lockers.processes);
+    let surveyed = owner.into_iter().chain(lockers.copied().map(Party::Process));
+    let holders =
+        read_with_stacks.iter().map(|it| (Who::at(snapshot, it.party, it.frame.as_ref()), it.wait.as_ref()));
+    holders.chain(surveyed.map(|party| (Who::at(snapshot, party, None), None)))
+}
+
+/// The path of the file that `wait` wants a lock on, and who has that lock.
+fn file_lock<'a>(snapshot: &'a Snapshot, process: u32, wait: &Wait) -> Option<(&'a str, &'a Others)> {
+    match snapshot.survey.endpoints(process, wait).next().filter(|_| wait.typed_kind == WaitKind::FileLock)? {
+        (_, Endpoint::File { path, lockers }) => Some((path, lockers)),
+        _ => None,
+    }
+}
+
+/// The party that must act before a wait can end: the holder, or what is joined. `group` is the waiter's, unless that is a thread.
+pub fn blocker<'a>(snapshot: &'a Snapshot, group: Option<&Group>, wait: &Wait) -> Option<Who<'a>> {
+    let joined = || match (wait.typed_kind, group, wait.id?) {
+        (WaitKind::Task, Some(group), id) => Some(Party::Task { instance: group.instance, id }),
+        (WaitKind::Thread, None, tid) => Some(Party::Thread { process: snapshot.pid, tid: tid as u32 }),
+        _ => snapshot.survey.awaited_processes(snapshot.pid, wait).first().copied().map(Party::Process),
+    };
+    holders(snapshot, wait).next().map(|(who, _)| who).or_else(|| Some(Who::at(snapshot, joined()?, None)))
+}
+
+/// How the owner of a mutex has gone, to follow "which".
+pub(super) fn departure_label(owner: MutexOwner) -> &'static str {
+    if owner.is_before_fork { "is in a parent process, and held it during a fork" } else { "has exited" }
+}
+
+/// What `waiter` waits for, where `holder` must act first: "a mutex held by task 4", or "process 12 (cc) to end".
+pub(super) fn awaited_label(snapshot: &Snapshot, (waiter, wait): (Party, &Wait), holder: &Who<'_>) -> String {
+    let (survey, process) = (&*snapshot.survey, waiter.process());
+    match (file_lock(snapshot, process, wait), wait.typed_kind) {
+        (Some((path, _)), _) => {
+            format!("a lock on {} held by {}", printable(path), process_label(survey, holder.process()))
+        }
+        (_, WaitKind::Process) => format!("{} to end", process_label(survey, holder.process())),
+        (_, kind) if kind.is_lock() => {
+            format!("a {} held by {}{}", wait.kind, holder.label(), holder.function())
+        }
+        (_, WaitKind::Socket | WaitKind::Descriptor | WaitKind::Other) => {
+            peers::lines(survey, [(process, wait)]).concat()
+        }
+        _ => format!("{} to end{}", holder.label(), holder.function()),
+    }
+}
+
+/// A sentence on who holds a lock, where no holder was read together with the stacks.
+fn surveyed_holder_note(snapshot: &Snapshot, wait: &Wait) -> Option<String> {
+    let (survey, lock) = (&*snapshot.survey, wait_label(wait));
+    if let Some((path, lockers)) = file_lock(snapshot, snapshot.pid, wait) {
+        let taker =
+            lockers.exited_taker.map(|pid| format!("; it was taken by process {pid}, which has exited"));
+        let holders = processes_label(survey, &lockers.processes);
+        return Some(format!("the lock on {path} is held by {holders}{}", taker.unwrap_or_default()));
+    }
+    let Some(owner) = survey.mutex_owner(snapshot.pid, wait) else {
+        let is_lock = wait.address().is_some() && wait.typed_kind.is_lock();
+        return is_lock.then(|| format!("the holder of {lock} was not found"));
+    };
+    let holder = match owner.process {
+        Some(process) => Who::at(snapshot, Party::Thread { process, tid: owner.tid }, None).label(),
+        None => format!("thread {}, which {}", owner.tid, departure_label(owner)),
+    };
+    Some(format!("{lock} {} held by {holder}", if owner.is_sure { "is" } else { "may be" }))
 }
 
 /// "mutex 0x10 is held by task 17, in app::flush, waiting on timer", for the first few holders. Safe to print.
-pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wait>) -> Vec<String> {
+pub fn holder_notes<'a>(waits: impl Iterator<Item = (&'a Snapshot, &'a Wait)>) -> Vec<String> {
     const SHOWN: usize = 4;
     let mut notes: Vec<String> = Vec::new();
-    let sentences = waits.flat_map(|wait| {
-        let held = holders(snapshot, wait).map(|(who, own)| {
+    let sentences = waits.flat_map(|(snapshot, wait)| {
+        let held = holders(snapshot, wait).filter(|_| wait.address().is_some()).map(|(who, own)| {
             let own = own.map(|own| format!(", waiting on {}", wait_label(own))).unwrap_or_default();
             format!("{} is held by {}{}{own}", wait_label(wait), who.label(), who.function())
         });
-        let is_lock = wait.detail == Detail::Address && wait.id.is_some() && wait.typed_kind.is_lock();
-        let mut held: Vec<String> = held.collect();
-        if is_lock && held.is_empty() {
-            held.push(format!("the holder of {} was not found", wait_label(wait)));
-        }
-        held
+        let held: Vec<String> = held.collect();
+        if held.is_empty() { Vec::from_iter(surveyed_holder_note(snapshot, wait)) } else { held }
     });
     for note in sentences.map(|sentence| printable(&sentence).into_owned()) {
         if notes.contains(&note) {
@@ -93,7 +163,7 @@ pub fn holder_notes<'a>(snapshot: &Snapshot, waits: impl Iterator<Item = &'a Wai
     notes
 }
 
-/// The mutex or the thread that a thread waits for.
+/// The lock, thread, descriptor or child that a thread waits for.
 pub fn thread_wait(thread: &Thread) -> Option<&Wait> {
     thread.wait.as_ref()
 }
@@ -110,6 +180,7 @@ pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
     const NAMED: usize = 8;
     let mut doings: Vec<String> = Vec::new();
     if let Some(wait) = threads.first().and_then(|first| thread_wait(first))
+        && matches!(wait.typed_kind, WaitKind::Mutex | WaitKind::RwLock | WaitKind::Thread)
         && threads.iter().all(|thread| thread_wait(thread) == Some(wait))
     {
         doings.push(format!("waiting on {}", resource_label(wait)));
@@ -122,38 +193,10 @@ pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
     doings
 }
 
-impl<'a> Who<'a> {
-    /// Makes the `Who` for `party`, looking up its name. `frame` defaults to the [`top_frame`] of the party's stack.
-    fn at(snapshot: &'a Snapshot, party: Party, frame: Option<&'a Frame>) -> Self {
-        let found = snapshot.places.get(&party).and_then(|&place| match place {
-            Place::Thread(place) => snapshot.threads.get(place).map(|it| (it.name.as_deref(), &it.stack)),
-            Place::Member { group, member } => {
-                let group = snapshot.groups.get(group)?;
-                Some((group.member(member).last()?.name.as_deref(), &group.stack))
-            }
-        });
-        let (name, stack) = found.unzip();
-        Self { party, name: name.flatten(), frame: frame.or_else(|| top_frame(stack?)) }
-    }
-
-    /// "task 17", or "thread 4021 (writer)". Safe to print.
-    pub fn label(&self) -> String {
-        let name = self.name.map(|name| format!(" ({})", printable(name))).unwrap_or_default();
-        match self.party {
-            Party::Thread { tid, .. } => format!("thread {tid}{name}"),
-            Party::Task { id, .. } => format!("task {id}{name}"),
-        }
-    }
-
-    fn function(&self) -> String {
-        self.frame.map(|frame| format!(", in {}", short_function_label(frame))).unwrap_or_default()
-    }
-}
-
 impl Link<'_> {
     /// "task 3, in app::pay at src/main.rs:9, waits for mutex 0x10, held by task 4, in app::refund". Safe to print.
     pub fn sentence(&self) -> String {
-        let Self { waiter, wait, holder, .. } = self;
+        let Self { waiter, wait, holder, snapshot, .. } = self;
         let place = waiter.frame.map(|frame| format!("{} at {},", waiter.function(), location_label(frame)));
         let what = match wait.detail {
             Detail::Address if self.is_behind => format!("{}, behind {}", wait_label(wait), holder.label()),
@@ -162,6 +205,9 @@ impl Link<'_> {
             }
             Detail::Address => {
                 format!("{}, held by {}{}", wait_label(wait), holder.label(), holder.function())
+            }
+            _ if wait.typed_kind == WaitKind::Process || wait.descriptors().next().is_some() => {
+                awaited_label(snapshot, (waiter.party, wait), holder)
             }
             _ if matches!(holder.party, Party::Thread { .. }) && wait.typed_kind != WaitKind::Thread => {
                 format!("{}, which runs on {}", wait_label(wait), holder.label())

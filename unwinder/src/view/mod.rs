@@ -5,20 +5,25 @@
 //! crate's interface, and may change in any release.
 
 mod branches;
+mod calls;
 mod entry;
+mod findings;
 mod holders;
 mod label;
 mod outline;
-mod owner;
 mod pace;
+mod peers;
 mod profile;
 pub mod search;
 mod wait;
+mod who;
 
 pub use self::branches::{Branch, TreeLine, branches, tree};
+pub use self::calls::{ThreadCall, call_notes, thread_call};
 pub use self::entry::{Entry, entries, has_crashed, threads};
+pub use self::findings::{Finding, children, children_note, findings, unchecked};
 pub use self::holders::{
-    Link, Who, deadlocks, holder_notes, holders, thread_doings, thread_task, thread_wait,
+    Link, blocker, deadlocks, holder_notes, holders, holders_in, thread_doings, thread_task, thread_wait,
 };
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_noun, fibers_label,
@@ -26,9 +31,13 @@ pub use self::label::{
     sample_counts, short_function_label, short_name, signal_label,
 };
 pub use self::outline::{Part, outline, repeats, thread_outline};
-pub use self::owner::{called_frame, entry_frame, frame_under_dependencies, idle_label, owner, top_frame};
 pub use self::pace::Pace;
+pub use self::peers::{peer_notes, peers};
 pub use self::profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};
-pub use self::wait::{WaitsFor, resource_label, seconds_until_due, wait_label};
+pub use self::wait::{WaitsFor, resource_id, resource_label, seconds_until_due, wait_label};
+pub use self::who::{Who, place_of};
 pub use crate::model::Owner;
 pub use crate::model::graph::Party;
+pub use crate::runtimes::owner::{
+    called_frame, entry_frame, frame_under_dependencies, idle_label, owner, top_frame,
+};

@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use super::owner::owner_at;
 use crate::model::Owner;
 use crate::runtimes;
+use crate::runtimes::owner::owner_at;
 use crate::symbols::{Frame, Stack};
 
 /// One piece of a stack.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nix::time::ClockId;
 
-use crate::snapshot::{Snapshot, Target};
+use crate::snapshot::{Inquiry, Snapshot, Target};
 use crate::target::Error;
 
 /// A round of snapshots lasts at least `PER_PAUSE` times its longest stop, and `PER_WORK` times our processor time. So the
@@ -16,6 +16,8 @@ const PER_WORK: u32 = 3;
 pub struct Pace {
     /// Whether each snapshot stops the process.
     pub is_blocking: bool,
+    /// Whether the snapshots are for a profile, which needs no findings and no look at other processes.
+    pub is_for_profile: bool,
     /// Our processor time when this round began. `None` if its work is not counted, as in the first, which reads symbols.
     start: Option<Duration>,
     longest_pause: Duration,
@@ -24,11 +26,12 @@ pub struct Pace {
 impl Pace {
     /// A pace that has had no round yet.
     pub fn new(is_blocking: bool) -> Self {
-        Self { is_blocking, start: None, longest_pause: Duration::ZERO }
+        Self { is_blocking, is_for_profile: false, start: None, longest_pause: Duration::ZERO }
     }
 
     /// Takes a snapshot in the current round. A round can have a snapshot of each of several processes.
     pub fn snapshot(&mut self, target: &mut Target) -> Result<Snapshot, Error> {
+        target.inquiry = if self.is_for_profile { Inquiry::Addresses } else { Inquiry::Findings };
         let snapshot = if self.is_blocking { target.snapshot() } else { target.snapshot_nonblocking() }?;
         self.longest_pause = self.longest_pause.max(snapshot.longest_stop());
         Ok(snapshot)

@@ -3,16 +3,18 @@
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::label::{function_label, printable, sample_counts};
 use super::outline::{Part, outline};
-use super::owner::{idle_label, owner};
+use super::peers::called_address;
 use super::wait::WaitsFor;
-use crate::model::{Fiber, Owner};
+use crate::model::{Fiber, Owner, Wait};
+use crate::runtimes::owner::{idle_label, owner};
 use crate::sample;
 use crate::snapshot::{Group, Snapshot};
 use crate::symbols::{Frame, Stack};
@@ -29,6 +31,8 @@ const SUSPENDED: &str = "[suspended]";
 const MOVING: &str = "[moving]";
 const NO_USER_STACK: &str = "[no user stack]";
 const KERNEL_SUFFIX: &str = "_[k]";
+/// The most addresses that stacks of one profile end in. A crawler's peers would otherwise each get a frame.
+const MAX_PEERS: usize = 64;
 
 /// The kind of a step of a stack, which decides the step's colour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,13 +50,14 @@ pub enum Kind {
 }
 
 /// The prefix of each mark (a step that is not a function), and its kind. `escape` keeps functions' names from matching.
-const MARKS: [(&str, Kind); 12] = [
+const MARKS: [(&str, Kind); 13] = [
     ("[fiber", Kind::Boundary),
     ("[truncated", Kind::Doubt),
     ("[not loaded", Kind::Doubt),
     ("[guessed", Kind::Doubt),
     ("[suspended", Kind::Label),
     ("[waiting", Kind::Label),
+    ("[peer", Kind::Label),
     ("[idle", Kind::Label),
     ("[cgroup", Kind::Label),
     ("[process", Kind::Label),
@@ -165,6 +170,8 @@ pub struct Profile {
     /// With no name, a hash of the module's file stands for the pointer.
     by_frame: HashMap<(u64, Option<u32>, u64), usize>,
     places: HashMap<(Arc<Path>, Labels), usize>,
+    /// The addresses that stacks end in.
+    peers: HashSet<SocketAddr>,
     totals: sample::Progress,
 }
 
@@ -202,19 +209,25 @@ impl Profile {
             Labels { process: Some((snapshot.pid, Arc::from(&*snapshot.name))), ..Labels::default() };
         let name =
             |fibers: &[Fiber]| fibers.iter().filter(|_| view.by_fiber).find_map(|fiber| fiber.name.clone());
+        let peer = |wait: &Wait| called_address(&snapshot.survey, snapshot.pid, wait);
         let mut added: Vec<(usize, u64)> = Vec::new();
         for thread in &snapshot.threads {
             let id = view.by_thread.then(|| (thread.tid, thread.name.as_deref().unwrap_or_default().into()));
             let path = self.path(&thread.stack, None);
+            let path = self.ending_in(&path, thread.wait.as_ref().and_then(peer));
             let labels = Labels { thread: id, fiber: name(&thread.fibers), ..process.clone() };
             added.push((self.add(path, labels, weight), weight));
         }
         for group in &snapshot.groups {
-            let mut by_name: BTreeMap<Option<Arc<str>>, u64> = BTreeMap::new();
-            group.members().for_each(|fibers| *by_name.entry(name(fibers)).or_default() += weight);
+            let mut counts: BTreeMap<(Option<Arc<str>>, Option<SocketAddr>), u64> = BTreeMap::new();
+            for fibers in group.members() {
+                let peer = fibers.last().and_then(|outermost| peer(outermost.wait.as_ref()?));
+                *counts.entry((name(fibers), peer)).or_default() += weight;
+            }
             let path = self.path(&group.stack, Some(group));
-            for (fiber, count) in by_name {
-                added.push((self.add(path.clone(), Labels { fiber, ..process.clone() }, count), count));
+            for ((fiber, peer), count) in counts {
+                let path = self.ending_in(&path, peer);
+                added.push((self.add(path, Labels { fiber, ..process.clone() }, count), count));
             }
         }
         if let Some(count @ 1..) = snapshot.moving.map(|moving| moving as u64 * weight) {
@@ -297,6 +310,17 @@ impl Profile {
             steps.reverse();
             steps
         });
+        Arc::new(Path { all, shown })
+    }
+
+    /// `path` with a last step for the peer's address, unless the profile has too many of those.
+    fn ending_in(&mut self, path: &Arc<Path>, peer: Option<SocketAddr>) -> Arc<Path> {
+        let Some(peer) = peer.filter(|peer| self.peers.len() < MAX_PEERS || self.peers.contains(peer)) else {
+            return path.clone();
+        };
+        let node = self.named(&mark(&format!("peer {peer}")));
+        self.peers.insert(peer);
+        let [all, shown] = [&path.all, &path.shown].map(|steps| [&steps[..], &[node]].concat());
         Arc::new(Path { all, shown })
     }
 

@@ -2,17 +2,25 @@
 
 use std::borrow::Cow;
 
-use super::wait::{resource_label, waits_of};
-use crate::model::Fiber;
-use crate::snapshot::{Group, Thread};
+use super::calls::thread_call;
+use super::peers;
+use super::wait::resource_label;
+use crate::model::{Fiber, Wait};
+use crate::snapshot::{Group, Snapshot, Thread};
 use crate::symbols::Stack;
 
-/// A thread's name, its functions and files, what it waits for, and its fibers' sites and names.
-pub fn thread_texts(thread: &Thread) -> impl Iterator<Item = Cow<'_, str>> {
+/// A thread's name, its functions and files, its system call and state, what it waits for, and its fibers' sites and names.
+pub fn thread_texts<'a>(snapshot: &'a Snapshot, thread: &'a Thread) -> impl Iterator<Item = Cow<'a, str>> {
     let name = thread.name.as_deref().unwrap_or_default();
-    let of_fibers = sites(&thread.fibers).chain(member_texts(&thread.fibers));
-    let wait = thread.wait.iter().map(resource_label);
-    [name.into()].into_iter().chain(stack_texts(&thread.stack)).chain(of_fibers).chain(wait)
+    let of_fibers = sites(&thread.fibers).chain(member_texts(snapshot, &thread.fibers));
+    let wait = thread.wait.iter().flat_map(|wait| wait_texts(snapshot, wait));
+    let call = std::iter::once_with(|| thread_call(snapshot, thread)).flat_map(|call| {
+        let object = call
+            .object
+            .filter(|_| thread.wait.as_ref().is_none_or(|wait| wait.descriptors().next().is_none()));
+        [call.name.map(Cow::from), call.state.map(Cow::from), object.map(Cow::from)].into_iter().flatten()
+    });
+    [name.into()].into_iter().chain(stack_texts(&thread.stack)).chain(of_fibers).chain(wait).chain(call)
 }
 
 /// The texts that all members of a group share: the effect, `leaked`, the functions and files, and the creation sites.
@@ -23,10 +31,16 @@ pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
     words.map(Cow::from).chain(stacks).chain(group.members().take(1).flat_map(sites))
 }
 
-/// The texts of one member of a group: its fibers' names, and the resources that it waits for.
-pub fn member_texts(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {
+/// The texts of one member of a group: its fibers' names, and the resources that it waits for, with their peers.
+pub fn member_texts<'a>(snapshot: &'a Snapshot, fibers: &'a [Fiber]) -> impl Iterator<Item = Cow<'a, str>> {
     let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
-    names.chain(fibers.iter().flat_map(waits_of).flatten().map(resource_label))
+    names.chain(fibers.iter().flat_map(Fiber::waits).flat_map(|wait| wait_texts(snapshot, wait)))
+}
+
+fn wait_texts<'a>(snapshot: &'a Snapshot, wait: &'a Wait) -> impl Iterator<Item = Cow<'a, str>> {
+    let peers =
+        snapshot.survey.endpoints(snapshot.pid, wait).map(|(_, it)| peers::name(&snapshot.survey, it).into());
+    [resource_label(wait)].into_iter().chain(peers)
 }
 
 /// Each frame's function, its file, and `file:line` as the outputs show it.

@@ -70,12 +70,6 @@ impl<'a> WaitsFor<'a> {
     }
 }
 
-/// What each branch of a task waits for.
-pub(super) fn waits_of(fiber: &Fiber) -> impl Iterator<Item = Option<&Wait>> {
-    let others = fiber.other_waits.iter().flat_map(|others| others.iter().map(Option::as_ref));
-    [fiber.wait.as_deref()].into_iter().chain(others)
-}
-
 /// The resource's kind and id: `socket 7`.
 pub fn resource_label(wait: &Wait) -> Cow<'_, str> {
     wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {}", wait.kind, id_label(wait, id)).into())
@@ -95,6 +89,12 @@ pub(super) fn due_label(wait: &Wait, which: &str) -> String {
     let Detail::Due(left) = wait.detail else { return String::new() };
     let time = duration_label(Duration::from_millis(left.unsigned_abs()));
     format!(", {which}{} {time}", if left < 0 { "overdue by" } else { "due in" })
+}
+
+/// The resource's id, or else the wait's only file descriptor.
+pub fn resource_id(wait: &Wait) -> Option<u64> {
+    let mut descriptors = wait.descriptors();
+    wait.id.or_else(|| descriptors.next().filter(|_| descriptors.next().is_none()).map(u64::from))
 }
 
 /// The seconds until a wait is due to end, if known. Negative if a timer should have fired already.

@@ -2,8 +2,8 @@
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
-    Branch, NO_USER_STACK, branches, count_of, fiber_label_parts, fiber_noun, holder_notes, location_label,
-    printable, short_function_label, thread_wait, top_frame, wait_label,
+    Branch, NO_USER_STACK, branches, call_notes, count_of, fiber_label_parts, fiber_noun, holder_notes,
+    location_label, peer_notes, printable, short_function_label, top_frame, wait_label,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -14,18 +14,17 @@ use unicode_width::UnicodeWidthStr;
 use super::rows::short_duration;
 use super::text::{BOLD, clipped, column, first_line, scrolled, share, titled, widest, with_commas, wrapped};
 use crate::top::list::{Line, MAX_MEMBERS};
-use crate::top::state::{Focus, State, Tab};
+use crate::top::state::{Focus, State};
 
 const MIN_SITE_WIDTH: usize = 16;
 
-/// Lines, wrapped to `width`, that say who holds what the selected thread or continuation waits for, and its other waits.
+/// Lines, wrapped to `width`, on what the selected thread or continuation waits for: its holder or peer, and any other waits.
 pub(super) fn notes(state: &State, width: u16) -> Vec<String> {
     let (snapshot, Some((_, fibers))) = (&state.board.snapshot, state.stack()) else { return Vec::new() };
-    let (first, all) = match (state.tab, state.row(), state.members.0.get(state.members.1)) {
-        (Tab::Threads, Some(row), _) => (thread_wait(&snapshot.threads[row.places[0]]), Vec::new()),
-        (_, _, Some(&(group, _))) => {
-            (fibers.last().and_then(|it| it.wait.as_deref()), branches(&snapshot.groups[group], fibers))
-        }
+    let waits = || state.waits().into_iter().map(|wait| (snapshot, wait));
+    let (outside, all) = match (state.thread(), state.group()) {
+        (Some(thread), _) => (call_notes(&[(snapshot, thread)]), Vec::new()),
+        (_, Some(group)) => (peer_notes(waits()), branches(group, fibers)),
         _ => return Vec::new(),
     };
     let other = |branch: &Branch<'_>| {
@@ -38,10 +37,9 @@ pub(super) fn notes(state: &State, width: u16) -> Vec<String> {
         printable(&format!("also waits on {}{}", wait.unwrap_or_default(), place.unwrap_or_default()))
             .into_owned()
     };
-    let holders =
-        holder_notes(snapshot, first.into_iter().chain(all.iter().filter_map(|branch| branch.wait)));
-    holders
+    holder_notes(waits())
         .into_iter()
+        .chain(outside)
         .chain(all.iter().skip(1).map(other))
         .flat_map(|note| wrapped(&note, width.into()))
         .collect()

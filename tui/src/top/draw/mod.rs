@@ -20,15 +20,15 @@ use super::state::{Focus, Mode, State, Tab};
 /// Draws `state` over the whole frame.
 pub fn draw(frame: &mut Frame<'_>, state: &State) {
     let message = message(state);
-    let deadlock = deadlock_lines(state, frame.area());
-    let heights = [1, deadlock.len() as u16, u16::from(message.is_some())].map(Constraint::Length);
+    let findings = finding_lines(state, frame.area());
+    let heights = [1, findings.len() as u16, u16::from(message.is_some())].map(Constraint::Length);
     let [header, tabs, alarm, body, notice, keys] =
         Layout::vertical([heights[0], heights[0], heights[1], Constraint::Fill(1), heights[2], heights[0]])
             .areas(frame.area());
     let (whole, buffer) = (frame.area(), frame.buffer_mut());
     draw_header(state, header, buffer);
     draw_tabs(state, tabs, buffer);
-    Paragraph::new(deadlock).render(alarm, buffer);
+    Paragraph::new(findings).render(alarm, buffer);
     match state.tab {
         Tab::Continuations | Tab::Threads => draw_stacks(state, body, buffer),
         Tab::Flamegraph | Tab::Functions => samples::draw(state, body, buffer),
@@ -46,20 +46,26 @@ impl State {
     }
 }
 
-/// The lines that describe the first deadlock, cut to a third of the screen's height.
-fn deadlock_lines(state: &State, screen: Rect) -> Vec<Line<'static>> {
-    let all = &state.board.deadlocks;
-    let Some(first) = all.first().filter(|_| !state.tab.shows_samples()) else { return Vec::new() };
-    let title = if all.len() > 1 {
-        format!("Deadlock, the first of {}; w writes all", all.len())
-    } else {
-        "Deadlock".into()
-    };
-    let sentences = first.iter().flat_map(|sentence| wrapped(sentence, screen.width.into()));
-    let lines = [Line::styled(title, BOLD.patch(state.colour(Color::Red)))]
-        .into_iter()
-        .chain(sentences.map(Line::raw));
-    lines.take(usize::from(screen.height) / 3).collect()
+/// The lines of the first finding, and of as many more as fit in a third of the screen's height.
+fn finding_lines(state: &State, screen: Rect) -> Vec<Line<'static>> {
+    let (all, room) = (&state.board.findings, usize::from(screen.height) / 3);
+    let (mut lines, mut shown) = (Vec::<Line<'static>>::new(), 0);
+    for (title, sentences) in all.iter().filter(|_| !state.tab.shows_samples()) {
+        let text =
+            Vec::from_iter(sentences.iter().flat_map(|sentence| wrapped(sentence, screen.width.into())));
+        if shown > 0 && lines.len() + 1 + text.len() > room {
+            break;
+        }
+        let (initial, rest) = title.split_at(1);
+        lines.push(Line::styled(initial.to_uppercase() + rest, BOLD.patch(state.colour(Color::Red))));
+        lines.extend(text.into_iter().map(Line::raw));
+        shown += 1;
+    }
+    if let Some(title) = lines.first_mut().filter(|_| shown < all.len()) {
+        title.push_span(format!(", the first of {}; w writes all", all.len()));
+    }
+    lines.truncate(room);
+    lines
 }
 
 fn message(state: &State) -> Option<String> {
@@ -174,7 +180,7 @@ fn key_line(state: &State) -> Line<'static> {
             Span::raw(keys),
         ])
     };
-    let keys: &[&str] = match (&state.mode, state.tab, state.focus) {
+    let keys: &'static [&str] = match (&state.mode, state.tab, state.focus) {
         (Mode::Searching, ..) => {
             return typing("Search: ", &state.choice.search, "   Enter keeps it, Esc clears it");
         }
@@ -196,7 +202,8 @@ fn key_line(state: &State) -> Line<'static> {
         let (key, effect) = pair.split_at(pair.find(' ').unwrap_or(0));
         [Span::styled(key, BOLD), Span::raw(effect), Span::raw("  ")]
     };
-    Line::from_iter(keys.iter().chain(&["? help", "q quit"]).flat_map(spans))
+    let to_holder = state.blocker().map(|_| &"o holder");
+    Line::from_iter(to_holder.into_iter().chain(keys).chain(&["? help", "q quit"]).flat_map(spans))
 }
 
 fn draw_help(state: &State, screen: Rect, buffer: &mut Buffer) {

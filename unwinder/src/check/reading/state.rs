@@ -45,6 +45,10 @@ pub(super) struct Verdict {
 impl Domain for FrameModel {
     /// Keeps only what is true on both paths.
     fn join(&mut self, other: &Self) -> bool {
+        // Most paths that meet agree, and comparing is quicker than joining.
+        if self == other {
+            return false;
+        }
         let before = self.clone();
         for (ours, theirs) in self.registers.iter_mut().zip(other.registers) {
             if *ours != theirs {

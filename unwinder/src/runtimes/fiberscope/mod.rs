@@ -5,6 +5,7 @@
 //! are read 1,024 at a time, along with the top of each stack, on a second thread.
 
 mod descriptor;
+mod executors;
 mod registry;
 #[cfg(test)]
 mod tests;
@@ -18,7 +19,8 @@ use self::registry::Registry;
 use self::waits::Waits;
 use crate::cfi::Amendments;
 use crate::cfi::program::{Builder, Is, UnwindProgram, Variable};
-use crate::fibers::{Context, Family, Loaded, Observations, Runtime, Search, rust};
+use crate::fibers::{Context, Family, Loaded, Observations, Roster, Runtime, Search, rust};
+use crate::model::graph::Executor;
 use crate::model::{Cause, Owner};
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
@@ -82,6 +84,10 @@ impl Runtime for Descriptors {
 
     fn lists_its_fibers(&self) -> bool {
         true
+    }
+
+    fn busy_executors(&self, roster: &Roster<'_>) -> Vec<Executor> {
+        executors::busy(roster)
     }
 
     fn name_program(&self) -> Option<&'static UnwindProgram> {

@@ -280,7 +280,14 @@ impl Registry {
                 stale_link: Some(header + self.layout.parent_fiber),
                 ..Suspended::default()
             };
-            let fiber = self.fiber_at(memory, suspended.root_sp);
+            let mut fiber = self.fiber_at(memory, suspended.root_sp);
+            // A program's own handler can call anything a socket. Only the scheduler's ids are file descriptors.
+            if let Some(wait) = fiber.as_mut().and_then(|fiber| fiber.wait.as_mut())
+                && matches!(wait.typed_kind, WaitKind::Socket | WaitKind::Descriptor)
+                && suspended.effect.as_deref() == Some(waits::SCHEDULERS_EFFECT)
+            {
+                wait.detail = Detail::descriptor(wait.id);
+            }
             if let Some(fiber) = fiber.as_ref().filter(|_| wanted == Wanted::WaitGraph) {
                 self.note_wait(memory, header, fiber, suspended.effect.as_deref());
             }

@@ -1,8 +1,9 @@
 use super::*;
-use crate::analysis::findings;
+use crate::analysis::deadlocks;
 use crate::fibers::Suspended;
 use crate::handmade::{Pages, executable, read_all};
 use crate::model::Fiber;
+use crate::model::graph::Certainty;
 use crate::model::graph::InstanceId;
 
 const DESCRIPTOR: u64 = 0x1000;
@@ -83,7 +84,7 @@ fn two_tasks_that_join_each_other_are_a_deadlock_unless_a_wait_can_be_cancelled(
         let mut pages = program(1, 2);
         add_joiner(&mut pages, 0, 2, b"task\0FIBFIRM1");
         add_joiner(&mut pages, 1, 1, mark);
-        findings(&read(&pages).1.graph).len()
+        deadlocks(&read(&pages).1.graph, Certainty::Sure).len()
     };
     assert_eq!([&b"task\0FIBFIRM1"[..], b"task\0FIBSOFT1", b"task"].map(deadlocks), [1, 0, 1]);
 }

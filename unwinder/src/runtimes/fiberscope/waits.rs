@@ -11,7 +11,7 @@ const MUTEX_MAGIC: u64 = u64::from_le_bytes(*b"FIBMUTX1");
 /// The scheduler stores one of these after the text of a wait's kind: soft if a timeout or race can end the wait, else firm.
 const FIRM_MARK: [u8; 9] = *b"\0FIBFIRM1";
 const SOFT_MARK: [u8; 9] = *b"\0FIBSOFT1";
-const SCHEDULERS_EFFECT: &str = "fiberscope_runtime::scheduler::suspend::Suspend";
+pub(super) const SCHEDULERS_EFFECT: &str = "fiberscope_runtime::scheduler::suspend::Suspend";
 
 /// The id of the task that holds `lock`, or zero. `None` if `lock` is not one of the scheduler's mutexes.
 pub(super) fn holder_of(memory: &mut Cache, lock: u64) -> Option<u64> {

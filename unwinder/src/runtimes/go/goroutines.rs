@@ -12,7 +12,7 @@ use crate::fibers::{
     Batch, CodeAddress, Context, Instance, Observations, Proof, Search, Stack, Suspended, Wanted,
     recognised_in,
 };
-use crate::model::{Cause, Fiber, Site, Sort, Wait};
+use crate::model::{Cause, Detail, Fiber, Site, Sort, Wait};
 use crate::target::memory::Cache;
 use crate::target::modules::{Image, Modules};
 use crate::target::source::{BATCH, Source, word_at};
@@ -228,7 +228,7 @@ impl Goroutines {
                 leaked: goroutine.status == status::LEAKED,
                 ..Suspended::default()
             };
-            let wait = (!goroutine.is_unstarted).then(|| Box::new(self.wait(goroutine)));
+            let wait = (!goroutine.is_unstarted).then(|| Box::new(self.wait(memory, goroutine)));
             (suspended, Some(Fiber { wait, ..self.fiber(goroutine, goroutine.root_sp) }))
         };
         batch.iter().map(describe).collect()
@@ -253,7 +253,11 @@ impl Goroutines {
         self.sites.entry(creator).or_insert_with(read).clone()
     }
 
-    fn wait(&mut self, &Goroutine { status, reason, wait_since, .. }: &Goroutine) -> Wait {
+    fn wait(
+        &mut self,
+        memory: &mut Cache,
+        &Goroutine { status, reason, wait_since, sp, .. }: &Goroutine,
+    ) -> Wait {
         let is_dated =
             wait_since != 0 && matches!(status, status::WAITING | status::LEAKED | status::IN_SYSCALL);
         let since = is_dated.then(|| self.collections.surely_waiting_at(wait_since)).flatten();
@@ -269,7 +273,9 @@ impl Goroutines {
             }
         };
         let wait = self.waits.entry((status, reason)).or_insert_with(|| Wait::named(name(), None));
-        Wait { duration, ..wait.clone() }
+        let poll_frames = self.program.poll_frames().filter(|_| &*wait.kind == "IO wait" && sp != 0);
+        let descriptor = poll_frames.and_then(|frames| frames.descriptor_at(memory, sp, self.bias));
+        Wait { duration, detail: descriptor.map_or(Detail::None, Detail::DescriptorAt), ..wait.clone() }
     }
 }
 

@@ -9,6 +9,7 @@ mod goroutines;
 mod layout;
 mod owner;
 mod pclntab;
+mod poller;
 mod rows;
 
 use std::sync::{Arc, OnceLock};
@@ -19,6 +20,7 @@ use self::data::Data;
 use self::goroutines::Goroutines;
 use self::layout::{Layout, ThreadLocal};
 use self::pclntab::Pclntab;
+use self::poller::PollFrames;
 use crate::cfi::{Amendments, Function};
 use crate::fibers::{CodeAddress, Context, Family, Loaded, Managed, Preparation, Runtime, Search};
 use crate::model::{Cause, Owner};
@@ -39,7 +41,9 @@ impl Family for Go {
         let is_go = file.elf.notes(NOTE_NAME, NOTE_BUILD_ID).next().is_some()
             || [".go.buildinfo", ".gopclntab"].into_iter().any(has_section);
         let table = is_go.then(|| Pclntab::find(Data::new(file.elf.clone())))?;
-        Some(Arc::new(Module(table.map(|table| Arc::new(GoProgram { table, layout: OnceLock::new() })))))
+        Some(Arc::new(Module(table.map(|table| {
+            Arc::new(GoProgram { table, layout: OnceLock::new(), poll_frames: OnceLock::new() })
+        }))))
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
@@ -62,11 +66,16 @@ struct Module(Option<Arc<GoProgram>>);
 struct GoProgram {
     table: Pclntab,
     layout: OnceLock<Option<Layout>>,
+    poll_frames: OnceLock<Option<PollFrames>>,
 }
 
 impl GoProgram {
     fn layout(&self) -> Option<&Layout> {
         self.layout.get_or_init(|| Layout::read(&self.table)).as_ref()
+    }
+
+    fn poll_frames(&self) -> Option<&PollFrames> {
+        self.poll_frames.get_or_init(|| PollFrames::read(&self.table)).as_ref()
     }
 }
 
@@ -109,7 +118,7 @@ impl Runtime for Module {
     fn prepare(&self) -> Preparation {
         if let Some(program) = &self.0 {
             // Called only to fill their caches, so that the slow work is done before the target is paused.
-            _ = (program.layout(), program.table.knows_inlining());
+            _ = (program.layout(), program.poll_frames(), program.table.knows_inlining());
         }
         Preparation::Done
     }

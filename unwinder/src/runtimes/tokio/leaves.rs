@@ -209,9 +209,9 @@ impl Leaf {
     pub fn read(&self, memory: &mut Cache, leaf: u64, around: &Surroundings<'_>) -> Option<Reading> {
         /// The most bytes from an `Arc`'s pointer to its value: the two reference counts, then padding to align the value.
         const MAX_ARC_HEADER: u64 = 128;
-        let named = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(self.kind, id) };
+        let named = |id: Option<u64>, detail: Detail| Wait::new(self.kind, id).with(detail);
         let purpose = around.purpose.unwrap_or(self.kind);
-        let for_purpose = |id: Option<u64>, detail: Detail| Wait { detail, ..Wait::new(purpose, id) };
+        let for_purpose = |id: Option<u64>, detail: Detail| Wait::new(purpose, id).with(detail);
         let mut queued: Option<Queued> = None;
         let wait = match &self.rule {
             Rule::Timer { seconds, nanoseconds } => {
@@ -233,12 +233,14 @@ impl Leaf {
                 named(around.vtables.task_at(memory, header).map(|task| task.id), Detail::None)
             }
             Rule::Source(_) => {
-                named(self.as_source(memory, leaf).map(|(_, descriptor)| descriptor), Detail::None)
+                let descriptor = self.as_source(memory, leaf).map(|(_, descriptor)| descriptor);
+                named(descriptor, Detail::descriptor(descriptor))
             }
             Rule::Readiness(shared) => {
                 let shared = shared.read(memory, leaf)?;
                 let source = around.source.filter(|&(arc, _)| shared.wrapping_sub(arc) <= MAX_ARC_HEADER);
-                for_purpose(source.map(|(_, descriptor)| descriptor), Detail::None)
+                let descriptor = source.map(|(_, descriptor)| descriptor);
+                for_purpose(descriptor, Detail::descriptor(descriptor))
             }
             Rule::Other(Some(pointer)) => for_purpose(Some(pointer.read(memory, leaf)?), Detail::Address),
             Rule::Other(None) => {

@@ -10,7 +10,7 @@ use super::drop_glue::Dropper;
 use super::kinds::{Kind, LazySymbols};
 use super::locks::{self, Involved};
 use super::tasks::{Module, Task, Vtables};
-use super::{block_on, running};
+use super::{block_on, executors, running};
 use crate::fibers::{
     Batch, Context, Instance, Observations, Proof, Search, Stack, Suspended, ThreadStack, Wanted,
 };
@@ -82,7 +82,7 @@ impl Known {
             );
             let is_late = cx.is_late();
             let mut reader = FutureReader::new(&mut self.plans, &mut self.objects, cx, &module.vtables);
-            for task in batch.iter().filter(|task| !task.state.is_running()) {
+            for task in batch.iter().filter(|task| !task.state.is_running() && !task.is_blocking()) {
                 let poll = task.vtable.poll;
                 let describe = || Kind::of(reader.plans, &self.symbols, module, poll);
                 let kind = self.kinds.entry(poll).or_insert_with(describe);
@@ -112,7 +112,9 @@ impl Known {
         }
         let graph = &mut listed.batch.observations.graph;
         *graph = locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved));
-        graph.running = running::find_threads(cx, module, tasks);
+        let threads = running::find_threads(cx, module, tasks);
+        graph.executors = executors::busy(module.id, &threads, tasks);
+        graph.running = threads.polled(cx, module.id);
         self.plans.shapes.forget_shapes();
         listed
     }
@@ -204,8 +206,14 @@ impl Listed {
         let location = task.vtable.spawn_site.and_then(|at| reader.memory.read_word(header.wrapping_add(at)));
         let created_at =
             location.and_then(|at| self.sites.entry(at).or_insert_with(|| site(reader.memory, at)).clone());
-        let fiber =
-            Fiber { base: header, id: Some(task.id), created_at, sort: Sort::Task, ..Fiber::default() };
+        let fiber = Fiber {
+            base: header,
+            id: Some(task.id),
+            created_at,
+            sort: Sort::Task,
+            executor: task.owner as u32,
+            ..Fiber::default()
+        };
         self.add(reader, party, fiber, walk);
     }
 

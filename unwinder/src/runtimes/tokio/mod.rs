@@ -7,6 +7,7 @@ mod awaits;
 mod block_on;
 mod compile;
 mod drop_glue;
+mod executors;
 mod fields;
 mod kinds;
 mod leaves;

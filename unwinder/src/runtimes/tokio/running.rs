@@ -3,6 +3,7 @@
 //! The polling thread has the task's address in its frames, and the task's id in a thread-local. Other threads can have
 //! a stale copy of the address, and an id is a small number, so a match needs both, and in exactly one thread.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
@@ -14,22 +15,48 @@ use super::tasks::{Module, Task};
 use crate::elf::Elf;
 use crate::fibers::mentions::Mentions;
 use crate::fibers::{Context, ThreadStack};
-use crate::model::graph::{Party, Polled};
+use crate::model::graph::{InstanceId, Party, Polled};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
 
 /// The most bytes of a stack that are searched, starting from its outermost frame.
 const OUTER_FRAMES: u64 = 256 << 10;
 
-/// The task that each thread polls.
-pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]) -> HashMap<Party, Polled> {
+/// What tokio's threads are doing.
+#[derive(Default)]
+pub(super) struct Threads {
+    pub pollers: Vec<Poller>,
+    /// Some worker of a multi-threaded runtime is not known to be polling a task.
+    pub has_free_worker: bool,
+}
+
+/// A thread that polls a task, or runs a job of the blocking pool.
+pub(super) struct Poller {
+    pub tid: u32,
+    pub task: Task,
+    /// The thread is a worker of a multi-threaded runtime.
+    pub is_worker: bool,
+}
+
+impl Threads {
+    /// The task that each thread polls.
+    pub fn polled(&self, cx: &Context<'_>, instance: InstanceId) -> HashMap<Party, Polled> {
+        let polled = |task: &Task| Polled {
+            task: Party::Task { instance, id: task.id },
+            address: (cx.pid, task.header),
+        };
+        self.pollers.iter().map(|poller| (cx.thread(poller.tid), polled(&poller.task))).collect()
+    }
+}
+
+pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]) -> Threads {
     let running: HashMap<u64, &Task> =
         tasks.iter().filter(|it| it.state.is_running()).map(|it| (it.header, it)).collect();
     let Some(locals_size) = thread_locals_size(&module.image.elf).filter(|_| !running.is_empty()) else {
-        return HashMap::default();
+        return Threads::default();
     };
     let mut workers = Mentions::new(is_place_in_worker);
-    let mut threads: HashMap<u64, Vec<u32>> = HashMap::default();
+    let (mut pollers, mut worker_count) = (BTreeMap::<u64, Vec<Poller>>::new(), 0);
     for &ThreadStack { tid, ref top, ref frames } in &cx.threads {
         let mut words = |range: Range<u64>| -> HashSet<u64> {
             (range.start & !7..range.end).step_by(8).filter_map(|at| cx.memory.read_word(at)).collect()
@@ -40,19 +67,15 @@ pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]
         let fitting =
             in_frames.iter().filter_map(|word| running.get(word)).filter(|task| locals.contains(&task.id));
         // Several tasks can match, as a worker's loop is itself a blocking task. Prefer a non-blocking task, then the newest.
-        let Some(innermost) = fitting.max_by_key(|task| (!task.is_blocking(), task.id)) else { continue };
-        if !innermost.is_blocking()
-            || !frames.iter().any(|frame| workers.is_in(cx.modules, &mut cx.memory, frame))
-        {
-            threads.entry(innermost.header).or_default().push(tid);
+        let innermost = fitting.max_by_key(|task| (!task.is_blocking(), task.id));
+        let is_worker = frames.iter().any(|frame| workers.is_in(cx.modules, &mut cx.memory, frame));
+        worker_count += usize::from(is_worker);
+        if let Some(&&task) = innermost.filter(|task| !task.is_blocking() || !is_worker) {
+            pollers.entry(task.header).or_default().push(Poller { tid, task, is_worker });
         }
     }
-    let polled = |(header, threads): (u64, Vec<u32>)| {
-        let &[tid] = &threads[..] else { return None };
-        let task = Party::Task { instance: module.id, id: running[&header].id };
-        Some((cx.thread(tid), Polled { task, address: (cx.pid, header) }))
-    };
-    threads.into_iter().filter_map(polled).collect()
+    let pollers = Vec::from_iter(pollers.into_values().filter(|threads| threads.len() == 1).flatten());
+    Threads { has_free_worker: pollers.iter().filter(|it| it.is_worker).count() < worker_count, pollers }
 }
 
 /// Whether `location` points to a `core::panic::Location` in the source file of a worker's loop.

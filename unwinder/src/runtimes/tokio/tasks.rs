@@ -60,7 +60,7 @@ pub(super) struct Task {
     pub vtable: Vtable,
     pub id: u64,
     /// The id of the list that owns the task. Zero for a task of the blocking pool.
-    owner: u64,
+    pub owner: u64,
     /// The next task in a queue, or zero.
     queued_before: u64,
 }
@@ -69,6 +69,18 @@ impl Task {
     /// Whether the task comes from `spawn_blocking`.
     pub fn is_blocking(&self) -> bool {
         self.owner == 0
+    }
+
+    /// Whether the task looks like a job that waits for a thread of the blocking pool.
+    pub fn seems_queued(&self) -> bool {
+        let state = self.state;
+        let is_unstarted = state.is_notified() && !state.is_running() && !state.is_complete();
+        self.is_blocking() && is_unstarted && state.is_referenced() && self.queued_before == 0
+    }
+
+    /// The addresses and values of the task's state and id, one of which changes when the task runs.
+    pub fn witnesses(&self) -> Vec<(u64, u64)> {
+        vec![(self.header, self.state.0), (self.header.wrapping_add(self.vtable.id), self.id)]
     }
 
     /// Whether the task looks alive, judging by its header alone.
@@ -105,14 +117,14 @@ impl Vtables {
         Some(Task { header, state: TaskState(state), vtable, id, owner, queued_before })
     }
 
-    /// Reads the tasks at `headers`, and returns the ones that still look alive.
+    /// Reads the tasks at `headers`, and returns the ones that still look alive, or queued for the blocking pool.
     pub fn tasks_at(&self, memory: &mut Cache, headers: &[u64]) -> Vec<Task> {
         let mut tasks: Vec<Task> = Vec::new();
         memory.clear();
         for headers in headers.chunks(BATCH) {
             memory.prefetch(headers.iter().map(|&header| header..header.saturating_add(HEADER_SIZE)));
             let read = headers.iter().filter_map(|&header| self.task_at(memory, header));
-            tasks.extend(read.filter(Task::seems_alive));
+            tasks.extend(read.filter(|task| task.seems_alive() || task.seems_queued()));
             memory.clear();
         }
         tasks
@@ -146,7 +158,8 @@ impl Vtables {
 
 type Then = Box<dyn FnOnce(&mut Context<'_>, Vec<Task>) -> Search>;
 
-/// Searches memory, and gives `then` the live tasks, sorted by address. Blocking tasks count only while they run.
+/// Searches memory, and gives `then` the live tasks, sorted by address. The blocking pool's jobs are in no list, so
+/// those that it has queued are only a guess.
 pub(super) fn search(cx: &mut Context<'_>, vtables: Vtables, then: Then) -> Search {
     let data = cx.data_ranges();
     let (lowest, highest) =
@@ -214,7 +227,8 @@ impl Searcher for Pass {
             for &(header, trailer) in batch {
                 let links = cx.memory.read_words::<2>(header.wrapping_add(trailer));
                 linked.extend(links.into_iter().flatten().filter(|&link| link != 0));
-                tasks.extend(self.vtables.task_at(&mut cx.memory, header).filter(Task::seems_alive));
+                let task = self.vtables.task_at(&mut cx.memory, header);
+                tasks.extend(task.filter(|task| task.seems_alive() || task.seems_queued()));
             }
         }
         // Drop freed tasks: the allocator overwrites their queue link with a pointer of its own, which is not to a task.
@@ -225,6 +239,7 @@ impl Searcher for Pass {
         let mut unlinked: HashSet<u64> = owned.filter(|header| !linked.contains(header)).collect();
         // Keep a task that is both head and tail of a list. Ignore such pairs on stacks, as `spawn` leaves two pointers there.
         let stacks = thread_stacks(cx);
+        tasks.retain(|task| !task.seems_queued() || !stacks.iter().any(|stack| stack.contains(&task.header)));
         for (only, at) in &self.doubled {
             if unlinked.contains(only) && !stacks.iter().any(|stack| stack.contains(at)) {
                 unlinked.remove(only);

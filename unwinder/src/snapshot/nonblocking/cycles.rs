@@ -21,7 +21,7 @@ pub(super) fn confirm(looks: &mut Looks, cx: &mut Context<'_>, sleepers: &[Pause
     let mut graph = std::mem::take(&mut looks.seen.graph);
     let stood_still = |party: Party| match party {
         Party::Thread { tid, .. } => sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok(),
-        Party::Task { .. } => !looks.changed.contains(&party),
+        Party::Task { .. } | Party::Process(_) => !looks.changed.contains(&party),
     };
     // A holder with no frame was read from the mutex's owner word, atomically, so keep it. One with a frame was found
     // by a walk to its guard, which is right only if the holder did not run meanwhile.

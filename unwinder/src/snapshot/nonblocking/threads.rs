@@ -168,7 +168,7 @@ impl Seen {
         has_slept: bool,
         wait: Option<Wait>,
     ) -> CapturedThread {
-        let mut thread = capture::thread_with_fibers(cx, (all, seen), self.thread.tid, self.walk);
+        let mut thread = capture::thread_with_fibers(cx, (all, seen), &self.thread, self.walk);
         let mut memory = self.memory.unwrap_or_default();
         for fiber in thread.fibers.iter_mut().filter(|_| !has_slept) {
             let mut counted =

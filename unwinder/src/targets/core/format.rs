@@ -1,4 +1,4 @@
-//! The notes in a core file, as the kernel lays them out for x86-64, and the one that we add.
+//! The notes in a core file, as the kernel lays them out for x86-64, and those that we add.
 
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
@@ -14,11 +14,13 @@ pub(crate) const AUXILIARY_VECTOR: u32 = 6;
 pub(crate) const SIGNAL: u32 = 0x5349_4749;
 pub(crate) const FILES: u32 = 0x4649_4c45;
 
-/// The name of the note that we add to a core. See "Cores" in `docs/formats.md`.
+/// The name of the notes that we add to a core. See "Cores" in `docs/formats.md`.
 pub(crate) const OURS: &[u8] = b"fiberscope";
-/// The type of our note. The number is high because gdb takes low types for the kernel's, whatever a note's name.
+/// The type of our first note. The number is high because gdb takes low types for the kernel's, whatever a note's name.
 pub(crate) const EXTRAS: u32 = 0x4649_4253;
 const VERSION: u64 = 1;
+/// The type of our second note, which has what the kernel said about the process's waits.
+pub(crate) const SURVEY: u32 = 0x4649_4257;
 /// The first made-up thread id for the continuations that we write into a core as threads. No real id is this high.
 pub(crate) const FIRST_CONTINUATION: u32 = 5_000_001;
 

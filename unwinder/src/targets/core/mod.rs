@@ -57,6 +57,8 @@ pub(crate) struct Core {
     pub threads: Vec<Thread>,
     /// What the process's `CLOCK_MONOTONIC` read when the core was written. Only our own cores record this.
     pub now: Option<Duration>,
+    /// The contents of our note of type [`format::SURVEY`].
+    pub survey: Option<Vec<u8>>,
     pub death: Option<Death>,
     pub is_from_gdb: bool,
     pub is_truncated: bool,
@@ -98,6 +100,7 @@ impl Core {
             name: String::new(),
             threads: Vec::new(),
             now: None,
+            survey: None,
             death: None,
             is_from_gdb: false,
             is_truncated: false,
@@ -227,6 +230,7 @@ impl Core {
                     };
                     *extras = Some(Extras::read(value).map_err(newer)?);
                 }
+                (format::OURS, format::SURVEY) => self.survey = Some(value.into()),
                 (b"GDB", _) => self.is_from_gdb = true,
                 _ => {}
             }

@@ -1,7 +1,7 @@
 //! Writes a core of a stopped process, to which threads can be added once the process runs again.
 //!
 //! ```text
-//! | ELF header | section header | program headers | notes | memory, sparse | notes of added threads |
+//! | ELF header | section header | program headers | notes | memory, sparse | added threads, survey |
 //! ```
 
 mod contents;
@@ -208,17 +208,17 @@ impl Writer<'_> {
         self.offset_of(address).map_or(Ok(()), |offset| self.file.write_all_at(&[0; 8], offset))
     }
 
-    /// Completes the core: adds `threads`, numbered from [`format::FIRST_CONTINUATION`], and writes the headers.
-    pub fn finish(&self, threads: &[Registers]) -> io::Result<()> {
+    /// Completes the core: adds `threads`, numbered from [`format::FIRST_CONTINUATION`], and the note with the `survey`,
+    /// and writes the headers.
+    pub fn finish(&self, threads: &[Registers], survey: &[u8]) -> io::Result<()> {
         let mut last = self.without_contents(self.headers.clone());
         let mut notes: Vec<u8> = Vec::new();
         for (tid, registers) in (format::FIRST_CONTINUATION..).zip(threads) {
             let status = format::write_status(tid, &UserRegisters::from_walk(registers));
             add_note(&mut notes, KERNEL, format::STATUS, &status);
         }
-        if !notes.is_empty() {
-            last.add_notes(&notes)?;
-        }
+        add_note(&mut notes, format::OURS, format::SURVEY, survey);
+        last.add_notes(&notes)?;
         self.file.set_len(last.end)?;
         let count = last.headers.len() as u64 / PROGRAM_HEADER_SIZE;
         self.file.write_all_at(&[file_header(count), last.headers].concat(), 0)

@@ -2,7 +2,7 @@
 
 use crate::fibers::rust;
 use crate::model::Owner;
-use crate::runtimes;
+
 use crate::symbols::{Frame, Stack};
 
 const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
@@ -46,7 +46,7 @@ pub fn owner(frame: &Frame) -> Owner {
             || SYSTEM_FUNCTIONS.contains(&function)
             || SYSTEM_MODULES.iter().any(|name| module.starts_with(name))
     };
-    match runtimes::owner(frame) {
+    match super::claimed_owner(frame) {
         Some(owner) => owner,
         None if is_system() => Owner::System,
         None if DEPENDENCY_FOLDERS.iter().any(|folder| file.contains(folder)) => Owner::Dependency,
@@ -93,12 +93,12 @@ pub fn called_frame(frames: &[Frame]) -> Option<&Frame> {
 }
 
 /// Like [`owner`], but also recognises a compiler-generated `main`, by the function that `main` calls.
-pub(super) fn owner_at(frames: &[Frame], index: usize) -> Owner {
+pub(crate) fn owner_at(frames: &[Frame], index: usize) -> Owner {
     let name = |index: usize| frames.get(index).and_then(|frame| frame.function.as_deref());
     let starts_program = |callee: &str| {
         callee.starts_with("std::rt::")
             || callee.ends_with("__rust_begin_short_backtrace")
-            || runtimes::starts_program(callee)
+            || super::starts_program(callee)
     };
     let is_generated = name(index) == Some("main") && name(index.wrapping_sub(1)).is_some_and(starts_program);
     if is_generated { Owner::System } else { owner(&frames[index]) }
@@ -119,7 +119,7 @@ pub fn frame_under_dependencies(stack: &Stack) -> Option<&Frame> {
 /// "idle tokio worker", for a thread that runs none of the program's code and waits for work.
 pub fn idle_label(stack: &Stack) -> Option<&'static str> {
     let has_own = || (0..stack.frames.len()).any(|index| owner_at(&stack.frames, index) == Owner::User);
-    runtimes::idle_thread(&stack.frames).filter(|_| stack.end.is_complete() && !has_own())
+    super::idle_thread(&stack.frames).filter(|_| stack.end.is_complete() && !has_own())
 }
 
 /// The outermost frame of the program's own, or else of a dependency.

@@ -1,0 +1,247 @@
+//! Findings as sentences, and what could not be checked.
+
+use std::collections::BTreeSet;
+
+use super::calls::{ThreadCall, halt_label};
+use super::holders::{Link, awaited_label, departure_label, holders_in, links};
+use super::label::{count_of, duration_label, printable};
+use super::peers;
+use super::wait::wait_label;
+use super::who::{Who, process_label, processes_label};
+use crate::model::finding::{self, Chain, Problem, Root, Step};
+use crate::model::graph::Party;
+use crate::model::survey::{Debt, Halt, Object};
+use crate::model::{Sort, WaitKind};
+use crate::runtimes::owner::idle_label;
+use crate::snapshot::{Group, Snapshot, Thread};
+use crate::symbols::Frame;
+
+/// Something that is wrong with a program. The texts are safe to print.
+#[derive(Clone, Debug)]
+pub struct Finding<'a> {
+    /// The kind, for scripts.
+    pub kind: &'static str,
+    /// Whether the finding is sure.
+    pub is_sure: bool,
+    /// A word or two for a heading. It starts with "deadlock" only for a sure deadlock.
+    pub title: String,
+    /// What is wrong, in one sentence. A deadlock has one for each wait.
+    pub sentences: Vec<String>,
+    /// Whom the finding is about.
+    pub parties: Vec<Who<'a>>,
+}
+
+/// What is wrong with the snapshot's process, or with its tree, the most serious first.
+pub fn findings(snapshot: &Snapshot) -> Vec<Finding<'_>> {
+    snapshot.findings.iter().map(|finding| describe(snapshot, finding)).collect()
+}
+
+fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Finding<'a> {
+    const ONE_MOMENT: &str = "it may last only a moment";
+    let (mut parties, is_sure) = (Vec::<Who<'a>>::new(), finding.is_sure);
+    let (kind, title, mut sentences, doubt) = match &finding.problem {
+        Problem::Deadlock(cycle) => {
+            let links = links(snapshot, cycle);
+            parties.extend(links.iter().map(|link| link.waiter));
+            let title = if is_sure { "deadlock" } else { "cycle of waits" };
+            let doubt = "a timeout, a signal or someone else may end one of these waits";
+            ("deadlock", title, links.iter().map(Link::sentence).collect(), doubt)
+        }
+        Problem::Halted { process, chain } => {
+            ("stopped", "stopped", vec![halted(snapshot, *process, chain.as_ref())], ONE_MOMENT)
+        }
+        Problem::ExitedHolder(crowd) => {
+            let sentence = sentence(snapshot, &crowd.waiters, &crowd.chain);
+            ("exited_holder", "abandoned lock", vec![sentence], "the holder may be in another container")
+        }
+        Problem::Contention(crowd) => {
+            ("contention", "contention", vec![sentence(snapshot, &crowd.waiters, &crowd.chain)], ONE_MOMENT)
+        }
+        Problem::BlockedExecutor { runtime, ready, threads } => {
+            let (tasks, threads) = (count_of(*ready as u64, "task"), blocked_threads(snapshot, threads));
+            let sentence = format!(
+                "{tasks} of {runtime} could run, but every thread of the executor is blocked: {threads}"
+            );
+            ("blocked_executor", "blocked executor", vec![sentence], ONE_MOMENT)
+        }
+        Problem::FullPool { runtime, queued, threads } => {
+            let (size, threads) = (threads.len(), blocked_threads(snapshot, threads));
+            let sentence = format!(
+                "{queued} jobs wait for the blocking pool of {runtime}, which is full with {size} blocked: {threads}"
+            );
+            ("full_pool", "full blocking pool", vec![sentence], "the length of the queue is a guess")
+        }
+        Problem::Peer { address, waiters, connections, silence, debt } => {
+            let (subject, verb) =
+                (subject(snapshot, waiters), if waiters.len() == 1 { "waits" } else { "wait" });
+            let through = if *connections == waiters.len() {
+                String::new()
+            } else {
+                format!(" on {}", count_of(*connections as u64, "connection"))
+            };
+            let undone = match debt {
+                Debt::Handshake => "has not completed the connections",
+                Debt::Reading => "is not reading from the connections",
+                Debt::Answer | Debt::Nothing => "has not answered",
+            };
+            let silence = duration_label(*silence);
+            let sentence = format!(
+                "{subject} {verb}{through} for {address}, which {undone}, silent for up to {silence}"
+            );
+            ("peer", "silent peer", vec![sentence], "a long poll looks the same")
+        }
+    };
+    if parties.is_empty() {
+        parties.extend(finding.parties().into_iter().map(|party| Who::at(snapshot, party, None)));
+    }
+    if !is_sure {
+        sentences.push(format!("this is not sure, as {doubt}"));
+    }
+    Finding { kind, is_sure, title: format!("{title}{}", if is_sure { "" } else { "?" }), sentences, parties }
+}
+
+fn halted(snapshot: &Snapshot, process: u32, chain: Option<&Chain>) -> String {
+    let (survey, halt) = (&*snapshot.survey, snapshot.survey.halt(process).unwrap_or(Halt::Signal));
+    let fact = match chain {
+        Some(chain) => sentence(snapshot, &[chain.steps[0].party], chain),
+        None => format!("{} {}", process_label(survey, process), halt_label(survey, halt)),
+    };
+    if halt == Halt::Signal { format!("{fact}; `kill -CONT {process}` resumes it") } else { fact }
+}
+
+fn blocked_threads(snapshot: &Snapshot, chains: &[Chain]) -> String {
+    const SHOWN: usize = 2;
+    let shown = chains.iter().take(SHOWN).map(|chain| sentence(snapshot, &[chain.steps[0].party], chain));
+    let more = (chains.len() > SHOWN).then(|| format!("and {} more", chains.len() - SHOWN));
+    Vec::from_iter(shown.chain(more)).join("; ")
+}
+
+/// "49 goroutines", or for one party "thread 4021 (writer), in flush,".
+fn subject(snapshot: &Snapshot, parties: &[Party]) -> String {
+    let [Some(first), Some(last)] =
+        [parties.first(), parties.last()].map(|it| it.map(|&it| Who::at(snapshot, it, None)))
+    else {
+        return String::new();
+    };
+    let is_thread = |party: &Party| matches!(party, Party::Thread { .. });
+    let mut processes = parties.iter().map(|party| party.process()).collect::<BTreeSet<u32>>().into_iter();
+    let place = match (processes.len(), processes.next()) {
+        (1, Some(process)) if process != snapshot.pid => {
+            format!(" of {}", process_label(&snapshot.survey, process))
+        }
+        (1, _) => String::new(),
+        (count, _) => format!(" of {count} processes"),
+    };
+    match parties.len() {
+        1 if first.frame.is_some() => format!("{}{},", first.label(), first.function()),
+        1 => first.label(),
+        count if is_thread(&first.party) == is_thread(&last.party) => {
+            count_of(count as u64, first.noun) + &place
+        }
+        count => format!("{count} threads and tasks{place}"),
+    }
+}
+
+/// "49 tasks wait for a mutex held by task 88, in load, which waits on socket 7 to 127.0.0.1:9001, silent for 42.0 s".
+fn sentence(snapshot: &Snapshot, waiters: &[Party], chain: &Chain) -> String {
+    let mut clauses: Vec<String> = Vec::new();
+    for (step, next) in chain.steps.iter().zip(&chain.steps[1..]) {
+        let verb = if clauses.is_empty() && waiters.len() > 1 { "wait" } else { "waits" };
+        let who = Who::at(snapshot, next.party, holding_frame(snapshot, step, next.party));
+        let has_one_thread =
+            |pid: u32| snapshot.survey.processes.get(&pid).is_some_and(|view| view.threads.len() == 1);
+        match (step.party, &step.wait, next.party) {
+            (Party::Process(pid), ..) if has_one_thread(pid) => {}
+            (Party::Process(_), _, Party::Thread { tid, .. }) => {
+                clauses.push(format!("has a thread {tid}{}", who.function()))
+            }
+            (waiter, Some(wait), _) => {
+                clauses.push(format!("{verb} for {}", awaited_label(snapshot, (waiter, wait), &who)))
+            }
+            (_, None, _) => clauses.push(format!("runs on {}{}", who.label(), who.function())),
+        }
+    }
+    clauses.extend(root_clause(snapshot, chain));
+    format!("{} {}", subject(snapshot, waiters), clauses.join(", which "))
+}
+
+/// The frame in which `holder` has the guard of the lock that `step` waits for.
+fn holding_frame<'a>(snapshot: &'a Snapshot, step: &Step, holder: Party) -> Option<&'a Frame> {
+    let mut holders = holders_in(snapshot, step.party.process(), step.wait.as_ref()?);
+    holders.find(|(who, _)| who.party == holder)?.0.frame
+}
+
+/// What the last party of a chain is doing, to follow "which".
+fn root_clause(snapshot: &Snapshot, chain: &Chain) -> Option<String> {
+    let (survey, Step { party, wait }) = (&*snapshot.survey, chain.steps.last()?);
+    let call = match (chain.root, *party) {
+        (Root::Deadlocked, _) => return Some("is deadlocked".into()),
+        (Root::Cycle, _) => return Some("closes a cycle".into()),
+        (Root::Halted, _) => return Some(halt_label(survey, survey.halt(party.process())?)),
+        (Root::Exited, _) => {
+            let waiter = chain.steps.iter().rev().nth(1)?;
+            return Some(
+                departure_label(survey.mutex_owner(waiter.party.process(), waiter.wait.as_ref()?)?).into(),
+            );
+        }
+        (_, Party::Thread { process, tid }) => {
+            survey.thread(process, tid).map(|view| (view, ThreadCall::of(survey, process, tid)))
+        }
+        _ => None,
+    };
+    let peers = wait.as_ref().map(|wait| peers::lines(survey, [(party.process(), wait)])).unwrap_or_default();
+    match (call, wait) {
+        (Some((view, _)), _) if view.has_woken || view.call.is_none() && !view.is_uninterruptible => {
+            Some("is running".into())
+        }
+        (Some((view, call)), _) if view.object.descriptor().is_some() || wait.is_none() => {
+            Some(format!("is {}", call.label()))
+        }
+        (_, Some(_)) if !peers.is_empty() => Some(format!("waits on {}", peers.join("; "))),
+        (_, Some(wait)) if wait.typed_kind.is_ready() => Some("is ready to run".into()),
+        (_, wait) => wait.as_ref().map(|wait| format!("waits on {}", printable(&wait_label(wait)))),
+    }
+}
+
+/// What could not be checked for findings, in the process or in its tree. Each is a noun phrase. Safe to print.
+pub fn unchecked(snapshot: &Snapshot) -> Vec<String> {
+    let mut gaps: BTreeSet<String> = BTreeSet::new();
+    for snapshot in snapshot.tree() {
+        if snapshot.threads.iter().any(|thread| sleeps_on_unknown_lock(snapshot, thread)) {
+            gaps.insert("threads' locks that record no owner".into());
+        }
+        gaps.extend(snapshot.groups.iter().filter_map(gap_of_group));
+    }
+    gaps.into_iter().chain(snapshot.survey.gaps.iter().map(|gap| printable(gap).into())).collect()
+}
+
+fn sleeps_on_unknown_lock(snapshot: &Snapshot, thread: &Thread) -> bool {
+    let view = snapshot.survey.thread(snapshot.pid, thread.tid);
+    view.is_some_and(|view| matches!(view.object, Object::Futex(_)))
+        && thread.wait.is_none()
+        && idle_label(&thread.stack).is_none()
+}
+
+fn gap_of_group(group: &Group) -> Option<String> {
+    let outermost = group.member(0).last().filter(|_| group.started)?;
+    match (&outermost.wait, outermost.sort) {
+        (None, _) => Some(format!("what some continuations of {} wait for", group.runtime)),
+        (Some(wait), Sort::Goroutine)
+            if wait.typed_kind == WaitKind::Other && wait.descriptors().next().is_none() =>
+        {
+            Some("who holds Go's locks or would use its channels".into())
+        }
+        _ => None,
+    }
+}
+
+/// If a whole tree was read, the snapshots of the process's children.
+pub fn children(snapshot: &Snapshot) -> &[Snapshot] {
+    snapshot.children.as_deref().unwrap_or_default()
+}
+
+/// "processes 4030 (worker), 4031 (worker)", if the process has children that were not read. Safe to print.
+pub fn children_note(snapshot: &Snapshot) -> Option<String> {
+    let children = &snapshot.survey.processes.get(&snapshot.pid)?.children;
+    (snapshot.children.is_none() && !children.is_empty()).then(|| processes_label(&snapshot.survey, children))
+}

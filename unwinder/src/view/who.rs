@@ -1,0 +1,103 @@
+//! Finds a party in a snapshot, and names it.
+
+use super::label::{printable, short_function_label};
+use crate::model::Sort;
+use crate::model::graph::Party;
+use crate::model::survey::Survey;
+use crate::runtimes::owner::top_frame;
+use crate::snapshot::{Place, Snapshot};
+use crate::symbols::Frame;
+
+/// A thread or a continuation, at one of its frames; or a process.
+#[derive(Clone, Copy, Debug)]
+pub struct Who<'a> {
+    /// The party's identity.
+    pub party: Party,
+    /// The name that the program gave the thread or continuation.
+    pub name: Option<&'a str>,
+    /// The frame that waits, or that has the guard of a lock.
+    pub frame: Option<&'a Frame>,
+    /// "thread", "task", "goroutine" or "process".
+    pub(super) noun: &'static str,
+    /// The snapshot from whose point of view the party is named. A party of another process is named with that process.
+    viewer: &'a Snapshot,
+}
+
+impl<'a> Who<'a> {
+    /// Makes the `Who` for `party`, looking up its name. `frame` defaults to the [`top_frame`] of the party's stack.
+    pub(super) fn at(viewer: &'a Snapshot, party: Party, frame: Option<&'a Frame>) -> Self {
+        let find = |snapshot: &'a Snapshot| match *snapshot.places.get(&party)? {
+            Place::Thread(place) => {
+                snapshot.threads.get(place).map(|it| (it.name.as_deref(), &it.stack, None))
+            }
+            Place::Member { group, member } => {
+                let group = snapshot.groups.get(group)?;
+                let outermost = group.member(member).last()?;
+                Some((outermost.name.as_deref(), &group.stack, Some(outermost.sort)))
+            }
+        };
+        let found = viewer.of_process(party.process()).and_then(find);
+        let noun = match (party, found) {
+            (Party::Process(_), _) => "process",
+            (Party::Thread { .. }, _) => "thread",
+            (_, Some((.., Some(sort @ Sort::Goroutine)))) => sort.noun(),
+            (Party::Task { .. }, _) => "task",
+        };
+        let frame = frame.or_else(|| top_frame(found?.1));
+        Self { party, name: found.and_then(|(name, ..)| name), frame, noun, viewer }
+    }
+
+    /// The id of the party's process.
+    pub fn process(&self) -> u32 {
+        self.party.process()
+    }
+
+    /// "task 17", "thread 4021 (writer)", or "thread 4031 of process 4030 (worker)". Safe to print.
+    pub fn label(&self) -> String {
+        let (noun, process) = (self.noun, || process_label(&self.viewer.survey, self.process()));
+        let id = match self.party {
+            Party::Process(_) => return process(),
+            Party::Thread { tid, process: pid } if tid == pid && pid != self.viewer.pid => return process(),
+            Party::Thread { tid, .. } => tid.into(),
+            Party::Task { id, .. } => id,
+        };
+        let name = self.name.map(|name| format!(" ({})", printable(name))).unwrap_or_default();
+        let place =
+            if self.process() == self.viewer.pid { String::new() } else { format!(" of {}", process()) };
+        format!("{noun} {id}{name}{place}")
+    }
+
+    /// ", in app::flush", or "" if the frame is not known.
+    pub(super) fn function(&self) -> String {
+        self.frame.map(|frame| format!(", in {}", short_function_label(frame))).unwrap_or_default()
+    }
+}
+
+/// "process 4030 (worker)". Safe to print.
+pub(super) fn process_label(survey: &Survey, pid: u32) -> String {
+    processes_label(survey, &[pid])
+}
+
+/// "processes 4030 (worker), 4031 (worker)", for the first few. Safe to print.
+pub(super) fn processes_label(survey: &Survey, pids: &[u32]) -> String {
+    const NAMED: usize = 4;
+    let with_name = |pid: &u32| match survey.processes.get(pid).filter(|view| !view.name.is_empty()) {
+        Some(view) => format!("{pid} ({})", printable(&view.name)),
+        None => pid.to_string(),
+    };
+    let named = Vec::from_iter(pids.iter().take(NAMED).map(with_name)).join(", ");
+    match pids.len() {
+        0 => "an unknown process".into(),
+        1 => format!("process {named}"),
+        2..=NAMED => format!("processes {named}"),
+        count => format!("processes {named} and {} more", count - NAMED),
+    }
+}
+
+/// Where a party's stack is in the snapshot. For a task that is running, that is its thread's place.
+pub fn place_of(snapshot: &Snapshot, party: Party) -> Option<Place> {
+    let on_thread =
+        || snapshot.threads.iter().position(|it| snapshot.task_on(it) == Some(party)).map(Place::Thread);
+    let suspended = || snapshot.tasks().find(|&(task, _)| task == party).map(|(_, place)| place);
+    snapshot.places.get(&party).copied().or_else(on_thread).or_else(suspended)
+}
