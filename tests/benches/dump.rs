@@ -74,18 +74,29 @@ fn ordinary() {
 /// Each program with 10,000 tasks that wait on sockets, beside itself with as many that wait on a channel or a timer.
 fn sockets() {
     const COUNT: &str = "10000";
-    println!("\n| 10,000 of | Without sockets | With | Ratio | Pause without | With |\n|---|--:|--:|--:|--:|--:|");
-    for (name, program) in [("Goroutines", on_go(GoBuild::Pure)), ("tokio's tasks", on_tokio(TokioBuild::Release))] {
+    println!(
+        "\n| 10,000 of | Without sockets | With | Ratio | Pause without | With |\n|---|--:|--:|--:|--:|--:|"
+    );
+    for (name, program) in
+        [("Goroutines", on_go(GoBuild::Pure)), ("tokio's tasks", on_tokio(TokioBuild::Release))]
+    {
         let upstream = Upstream::start(Manner::Healthy);
         let address = upstream.address.to_string();
-        let targets = ["", &address].map(|address| Running::asleep(Command::new(&program).args(["clients", address, COUNT])));
-        assert!(dump_json_optimised(&targets[1]).to_string().contains(&format!(r#"{{"count":{COUNT},"name":"{address}"}}"#)));
+        let targets = ["", &address]
+            .map(|address| Running::asleep(Command::new(&program).args(["clients", address, COUNT])));
+        assert!(
+            dump_json_optimised(&targets[1])
+                .to_string()
+                .contains(&format!(r#"{{"count":{COUNT},"name":"{address}"}}"#))
+        );
         let round = |_| {
-            let [without, with] = [0, 1].map(|index| measure(fiberscope_optimised().args(["dump", &targets[index].pid()])).0);
+            let [without, with] =
+                [0, 1].map(|index| measure(fiberscope_optimised().args(["dump", &targets[index].pid()])).0);
             [without * 1000.0, with * 1000.0, with / without, pause(&targets[0]), pause(&targets[1])]
         };
         let rounds: Vec<[f64; 5]> = (0..21).map(round).collect();
-        let [without, with, ratio, short, long] = [0, 1, 2, 3, 4].map(|index| median(rounds.iter().map(|round| round[index])));
+        let [without, with, ratio, short, long] =
+            [0, 1, 2, 3, 4].map(|index| median(rounds.iter().map(|round| round[index])));
         println!("| {name} | {without:.0} ms | {with:.0} ms | {ratio:.2} | {short:.1} ms | {long:.1} ms |");
     }
 }

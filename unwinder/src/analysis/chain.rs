@@ -76,6 +76,22 @@ impl<'a> Follower<'a> {
 
     /// The chain that starts with `party`, which waits on `wait`.
     pub fn follow(&self, party: Party, wait: Option<Wait>) -> Chain {
+        let mut chain = self.follow_to_end(party, wait);
+        // Whoever reads from another process may only be waiting for a job. So unless that process can never write, what
+        // it does is beside the point.
+        let root_at = |step: &Step| self.root(step.party, step.wait.as_ref());
+        let reads = |step: &Step| {
+            step.wait.as_ref().is_some_and(|it| it.descriptors().next().is_some())
+                && root_at(step) == Root::MaybeIdle
+        };
+        if let Some(place) = chain.steps.iter().position(reads).filter(|_| chain.root > Root::Exited) {
+            chain.steps.truncate(place + 1);
+            chain.root = Root::MaybeIdle;
+        }
+        chain
+    }
+
+    fn follow_to_end(&self, party: Party, wait: Option<Wait>) -> Chain {
         let mut steps = vec![Step { party, wait }];
         loop {
             let Step { party, ref wait } = steps[steps.len() - 1];

@@ -133,12 +133,16 @@ fn a_crowd_is_judged_by_what_its_holder_does() {
             unsent: 0,
             others: Others::default(),
         };
-        let descriptors =
-            [(1, socket(1, Debt::Answer, 9)), (2, socket(2, Debt::Answer, 1)), (3, listener), (4, pipe(&[]))];
+        let descriptors = [
+            (1, socket(1, Debt::Answer, 9)),
+            (2, socket(2, Debt::Answer, 1)),
+            (3, listener),
+            (4, pipe(&[20])),
+        ];
         let (pid, mut view) = process(10, &objects, &descriptors);
         view.mutex_owners
             .insert(0x80, MutexOwner { tid: 10, process: Some(10), is_before_fork: false, is_sure: true });
-        survey([(pid, view)])
+        survey([(pid, view), process(20, &[Object::Time(Duration::MAX)], &[])])
     };
     assert_eq!(found(&crowd(5, Object::Reading(1))), ["Contention"]);
     assert_eq!(found(&crowd(5, Object::Time(Duration::from_secs(60)))), ["Contention"]);

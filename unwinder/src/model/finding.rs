@@ -76,11 +76,11 @@ pub(crate) struct Step {
 pub(crate) enum Root {
     /// The party is in a sure deadlock.
     Deadlocked,
-    /// The party has come up before in the chain.
-    Cycle,
     /// The party's process is stopped or frozen.
     Halted,
     Exited,
+    /// The party has come up before in the chain.
+    Cycle,
     /// The party waits for a peer that has long been silent, or sleeps for a long time.
     Stalled,
     /// The party waits for a new connection.

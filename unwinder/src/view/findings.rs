@@ -148,6 +148,13 @@ fn sentence(snapshot: &Snapshot, waiters: &[Party], chain: &Chain) -> String {
     for (step, next) in chain.steps.iter().zip(&chain.steps[1..]) {
         let verb = if clauses.is_empty() && waiters.len() > 1 { "wait" } else { "waits" };
         let who = Who::at(snapshot, next.party, holding_frame(snapshot, step, next.party));
+        let owner =
+            step.wait.as_ref().and_then(|wait| snapshot.survey.mutex_owner(step.party.process(), wait));
+        if let Some(owner) = owner.filter(|owner| owner.process.is_none()) {
+            clauses.push(format!("{verb} for a mutex held by thread {}", owner.tid));
+            clauses.push(departure_label(owner).into());
+            break;
+        }
         let has_one_thread =
             |pid: u32| snapshot.survey.processes.get(&pid).is_some_and(|view| view.threads.len() == 1);
         match (step.party, &step.wait, next.party) {
@@ -178,12 +185,7 @@ fn root_clause(snapshot: &Snapshot, chain: &Chain) -> Option<String> {
         (Root::Deadlocked, _) => return Some("is deadlocked".into()),
         (Root::Cycle, _) => return Some("closes a cycle".into()),
         (Root::Halted, _) => return Some(halt_label(survey, survey.halt(party.process())?)),
-        (Root::Exited, _) => {
-            let waiter = chain.steps.iter().rev().nth(1)?;
-            return Some(
-                departure_label(survey.mutex_owner(waiter.party.process(), waiter.wait.as_ref()?)?).into(),
-            );
-        }
+        (Root::Exited, _) => return None,
         (_, Party::Thread { process, tid }) => {
             survey.thread(process, tid).map(|view| (view, ThreadCall::of(survey, process, tid)))
         }
