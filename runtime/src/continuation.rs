@@ -191,6 +191,15 @@ impl<R> Next<R> {
         }
     }
 
+    /// Tells dumps that this fiber, which has not started, is in a scheduler's queue. No count of resumptions is this high.
+    #[cfg(feature = "scheduler")]
+    #[inline]
+    pub(crate) fn show_as_queued(&self) {
+        if let Step::Resume(resumption) = &self.0 {
+            resumption.chain.fiber().wait_resumes.set(u64::MAX);
+        }
+    }
+
     /// Takes the chain out, if there is one and `wanted` accepts its outermost fiber.
     #[inline(always)]
     pub(crate) fn into_resumption_if(

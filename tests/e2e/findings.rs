@@ -46,13 +46,13 @@ fn findings(dump: &Value) -> Vec<(&str, bool)> {
         .collect()
 }
 
-/// Dumps until `is_expected` accepts the dump. A failure shows the last one's findings.
+/// Dumps until `is_expected` accepts the dump. A failure shows each first finding that was seen.
 #[track_caller]
 fn dump_when(target: &Running, options: &[&str], is_expected: impl Fn(&Value) -> bool) -> Value {
     let (mut dump, mut last) = (Value::Null, Value::Null);
     wait_until("the dump is as expected", || {
         dump = dump_json(target, options);
-        if std::mem::replace(&mut last, dump["findings"].clone()) != last {
+        if std::mem::replace(&mut last, dump["findings"][0]["text"].clone()) != last {
             eprintln!("{last}");
         }
         is_expected(&dump) || {

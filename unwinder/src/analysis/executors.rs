@@ -5,7 +5,7 @@ use super::chain::Follower;
 use super::scene::{Scene, Task};
 use crate::model::finding::{Finding, Problem};
 use crate::model::graph::{Certainty, Executor, Party, Queue};
-use crate::model::{Detail, Sort, Wait};
+use crate::model::{Detail, Wait};
 
 /// How many milliseconds a timer must be overdue by for its task to count as ready. Timers fire a little late anyway.
 const OVERDUE: i64 = 100;
@@ -52,6 +52,5 @@ fn is_ready(scene: &Scene<'_>, task: &Task<'_>) -> bool {
             || matches!(wait.detail, Detail::Due(left) if left < -OVERDUE)
             || scene.survey.endpoints(task.party.process(), wait).any(|(_, endpoint)| endpoint.unread() > 0)
     };
-    // A plain fiber that has not started may be in no queue at all.
-    !task.group.is_started && task.fiber.sort == Sort::Task || task.fiber.waits().any(is_over)
+    !task.group.is_started && task.fiber.executor != 0 || task.fiber.waits().any(is_over)
 }

@@ -26,7 +26,8 @@ pub struct Fiber {
     /// If the task awaits several things at once, the waits after the first (`wait`), in the order of `Group::branches`.
     pub(crate) other_waits: Option<Arc<Vec<Option<Wait>>>>,
     pub(crate) sort: Sort,
-    /// Which of its runtime's executors runs the task. See `Queue::Tasks`.
+    /// Which of its runtime's executors runs the task. See `Queue::Tasks`. A fiber that has not started is in an
+    /// executor's queue if this is not zero.
     pub(crate) executor: u32,
 }
 

@@ -73,7 +73,10 @@ pub(super) fn halt_label(survey: &Survey, halt: Halt) -> String {
 pub fn call_notes(threads: &[(&Snapshot, &Thread)]) -> Vec<String> {
     let mut calls = Vec::from_iter(threads.iter().map(|(snapshot, thread)| thread_call(snapshot, thread)));
     let Some(first) = calls.first().cloned() else { return Vec::new() };
-    let shares_object = first.object.is_some() && calls.iter().all(|call| call.object == first.object);
+    // The same descriptor or address is another thing in another process.
+    let is_one_process = threads.iter().all(|(snapshot, _)| snapshot.pid == threads[0].0.pid);
+    let shares_object =
+        is_one_process && first.object.is_some() && calls.iter().all(|call| call.object == first.object);
     if !shares_object {
         calls.iter_mut().for_each(|call| call.object = None);
     }

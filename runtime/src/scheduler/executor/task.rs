@@ -113,6 +113,7 @@ impl Task {
     /// Queues a new task, whose handler must call [`suspend`](Self::suspend) and [`finish`](Self::finish).
     pub fn start(self: &Rc<Self>, fiber: Next<()>) {
         self.id.set(fiber.fiber_id().unwrap_or_default());
+        fiber.show_as_queued();
         self.state.replace(State::New(fiber));
         self.executor.tasks.borrow_mut().insert(self.id.get(), self.clone());
         self.executor.ready.borrow_mut().push_back(self.clone());

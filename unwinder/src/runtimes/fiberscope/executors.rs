@@ -19,8 +19,8 @@ pub(super) fn busy(roster: &Roster<'_>) -> Vec<Executor> {
         roster.threads.iter().partition(|thread| thread.name == POOL_THREAD);
     let mut all: Vec<Executor> = Vec::new();
     let in_tasks = Vec::from_iter(others.iter().filter(|thread| thread.runs_fiber).map(|thread| thread.tid));
-    // The ready tasks may belong to any other thread that is awake or polls, since that may be a scheduler too.
-    if !in_tasks.is_empty() && others.iter().all(|thread| thread.runs_fiber || thread.is_blocked) {
+    // The ready tasks may belong to any thread that is awake or polls, since that may be a scheduler too.
+    if !in_tasks.is_empty() && others.iter().all(|thread| thread.is_blocked) {
         all.push(executor(in_tasks, Queue::AllTasks));
     }
     // A task that waits for a job looks like one that receives from another thread, so the queue's length is a guess.

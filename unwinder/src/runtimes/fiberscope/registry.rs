@@ -301,8 +301,11 @@ impl Registry {
         // Only the frame at the stack's base stands for the fiber. Any other boundary here is a switch to the system stack.
         memory.read_word(header + self.layout.stack_base).filter(|base| base.wrapping_sub(sp) <= 8)?;
         let resumes = memory.read_word(header + self.layout.resumes);
+        let is_queued =
+            resumes == Some(0) && memory.read_word(header + self.layout.wait_resumes) == Some(u64::MAX);
         Some(Fiber {
             base: sp,
+            executor: is_queued.into(),
             id: memory.read_word(header + self.layout.id),
             resumes,
             wait: resumes.and_then(|resumes| self.wait(memory, header, resumes)),
