@@ -192,9 +192,10 @@ impl<R> Next<R> {
     }
 
     /// Tells dumps that this fiber, which has not started, is in a scheduler's queue. No count of resumptions is this high.
-    #[cfg(feature = "scheduler")]
+    /// This is for our own scheduler, and may change in any release.
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn show_as_queued(&self) {
+    pub fn show_as_queued(&self) {
         if let Step::Resume(resumption) = &self.0 {
             resumption.chain.fiber().wait_resumes.set(u64::MAX);
         }

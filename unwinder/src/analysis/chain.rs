@@ -163,6 +163,8 @@ impl<'a> Follower<'a> {
     fn root(&self, party: Party, wait: Option<&Wait>) -> Root {
         if self.scene.has_woken(party) {
             return Root::Busy;
+        } else if let Party::Process(_) = party {
+            return Root::MaybeIdle;
         }
         let object = self.scene.view(party).filter(|view| view.call.is_some()).map(|view| &view.object);
         let endpoints = wait.into_iter().flat_map(|wait| self.scene.survey.endpoints(party.process(), wait));

@@ -1,6 +1,7 @@
 //! What a descriptor leads to.
 
 use std::collections::BTreeMap;
+use std::thread;
 
 use foldhash::HashMap;
 use rustix::fs::FileType;
@@ -36,9 +37,11 @@ impl Endpoints {
             return;
         };
         let mut sockets = self.sockets.remove(&(pid, tid)).unwrap_or_default();
-        for &number in numbers {
-            let is_known = view.descriptors.contains_key(&number) || sockets.contains_key(&number);
-            let Some(link) = (!is_known).then(|| folder.link(number)).flatten() else { continue };
+        let is_new = |number: &u32| !view.descriptors.contains_key(number) && !sockets.contains_key(number);
+        let mut numbers = Vec::from_iter(numbers.iter().copied().filter(is_new));
+        numbers.sort_unstable();
+        numbers.dedup();
+        for (number, link) in self.links((tid, &folder), &numbers) {
             let inode = link.strip_prefix("socket:[").and_then(|rest| rest.strip_suffix(']')?.parse().ok());
             match inode.map(|inode: u32| (inode, self.unix_socket((pid, tid), inode))) {
                 Some((inode, None)) => _ = sockets.insert(number, inode),
@@ -47,6 +50,21 @@ impl Endpoints {
             }
         }
         self.sockets.insert((pid, tid), sockets);
+    }
+
+    /// Reads the descriptors' links. For many, that takes as long as listing their sockets, so both are done at once.
+    fn links(&mut self, (tid, folder): (u32, &Folder), numbers: &[u32]) -> Vec<(u32, String)> {
+        const MANY: usize = 500;
+        let read =
+            || Vec::from_iter(numbers.iter().filter_map(|&number| Some((number, folder.link(number)?))));
+        if numbers.len() < MANY {
+            return read();
+        }
+        thread::scope(|scope| {
+            let reader = thread::Builder::new().spawn_scoped(scope, read);
+            self.networks.list_ahead((tid, numbers[numbers.len() / 2]), numbers.len());
+            reader.ok().and_then(|reader| reader.join().ok()).unwrap_or_else(read)
+        })
     }
 
     /// Adds the descriptor that a system call is on, if there is one. Returns the processes that could end the call.

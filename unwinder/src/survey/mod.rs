@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use self::calls::without_kernel;
 use self::endpoints::Endpoints;
+use self::mutexes::Mutexes;
 use crate::model::survey::{Object, ProcessView, Survey, ThreadView};
 use crate::target::memory::Cache;
 use crate::target::procfs::{self, Status};
@@ -66,6 +67,7 @@ struct Surveyor {
     reach: Reach,
     survey: Survey,
     endpoints: Endpoints,
+    mutexes: Mutexes,
     settled_by: Instant,
     /// In a second look, the sleep of each thread, by its process and id. `None` if the thread is awake.
     sleeps: BTreeMap<(u32, u32), Option<Sleep>>,
@@ -76,6 +78,7 @@ pub(crate) fn take(subjects: &[&Subject], reach: Reach) -> Survey {
         reach,
         survey: Survey::default(),
         endpoints: Endpoints::new(reach),
+        mutexes: Mutexes::default(),
         settled_by: Instant::now() + TO_SETTLE,
         sleeps: BTreeMap::new(),
     };
@@ -171,7 +174,7 @@ impl Surveyor {
                 (Object::Polling(numbers), _) => self.endpoints.add((pid, live_thread), &mut view, numbers),
                 (Object::Children(children), _) => awaited.extend(children),
                 (&Object::Mutex { address, .. }, Some(call)) if !view.mutex_owners.contains_key(&address) => {
-                    let owner = mutexes::owner((pid, live_thread), &call, self.reach);
+                    let owner = self.mutexes.owner((pid, live_thread), &call, self.reach);
                     view.mutex_owners.extend(owner.map(|owner| (address, owner)));
                     awaited.extend(owner.and_then(|owner| owner.process));
                 }

@@ -5,6 +5,8 @@
 
 use std::fs;
 
+use foldhash::HashMap;
+
 use super::Reach;
 use crate::model::survey::MutexOwner;
 use crate::runtimes::pthreads;
@@ -18,52 +20,77 @@ const FIRST_NAMESPACE: &str = "pid:[4026531836]";
 
 const MAX_ANCESTORS: usize = 8;
 
-/// The owner of the mutex that `call` waits for, in process `pid`, which is read through `live_thread`.
-pub(super) fn owner((pid, live_thread): (u32, u32), call: &Call, reach: Reach) -> Option<MutexOwner> {
-    let read_owner = || pthreads::owner_of_mutex(&mut Cache::new(Source::Live(live_thread)), call);
-    let inner_tid = read_owner()?;
-    let may_be_shared = call.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG == 0;
-    let mappings = if may_be_shared { procfs::mappings(live_thread).ok()? } else { Vec::new() };
-    let shared = holding(&mappings, |it| &it.range, call.arguments[0]).filter(|it| it.shared);
-    let (threads, is_sure) = match shared {
-        Some(_) if reach == Reach::Subjects => return None,
-        Some(mapping) => (sharers_with_id(mapping, inner_tid)?, can_see_all_sharers(mapping)),
-        None => (Vec::from_iter(thread_with_id(pid, inner_tid).map(|tid| (pid, tid))), true),
-    };
-    let owner = match threads[..] {
-        [] => {
-            let parent = |&pid: &u32| Status::read(pid).ok().map(|status| status.parent);
-            let mut ancestors = std::iter::successors(parent(&pid), parent).take(MAX_ANCESTORS);
-            let is_before_fork =
-                shared.is_none() && ancestors.any(|it| thread_with_id(it, inner_tid).is_some());
-            MutexOwner { tid: inner_tid, process: None, is_before_fork, is_sure }
-        }
-        [(process, tid)] => MutexOwner { tid, process: Some(process), is_before_fork: false, is_sure },
-        _ => return None,
-    };
-    // Read the mutex again, as its owner may have unlocked it and then exited.
-    (read_owner() == Some(inner_tid)).then_some(owner)
+/// What has been read of processes, so that a thousand mutexes do not take a thousand readings.
+#[derive(Default)]
+pub(super) struct Mutexes {
+    /// For a process in a nested PID namespace, its threads by their ids in that namespace.
+    inner_ids: HashMap<u32, HashMap<u32, u32>>,
+    /// The shared mappings of each process. `None` if we may not read them.
+    shared: HashMap<u32, Option<Vec<Mapping>>>,
 }
 
-/// The live thread of a process that has this id in its own PID namespace.
-fn thread_with_id(pid: u32, inner_tid: u32) -> Option<u32> {
-    let is_nested = Status::read(pid).ok()?.nested_pids.len() > 1;
-    let candidates = if is_nested { procfs::threads(pid).ok()? } else { vec![inner_tid] };
-    let fits = |status: Status| status.pid == pid && status.inner_tid == inner_tid && !status.has_exited();
-    candidates.into_iter().find(|&tid| Status::read(tid).is_ok_and(fits))
-}
-
-/// The threads with this inner id, each after its process, that have the memory of `mapping` too. `None` if one that
-/// has the id may not be looked into.
-fn sharers_with_id(mapping: &Mapping, inner_tid: u32) -> Option<Vec<(u32, u32)>> {
-    let mut sharers: Vec<(u32, u32)> = Vec::new();
-    for pid in procfs::numbers_in("/proc").ok()? {
-        let Some(tid) = thread_with_id(pid, inner_tid) else { continue };
-        if procfs::mappings(tid).ok()?.iter().any(|it| it.shared && it.inode == mapping.inode) {
-            sharers.push((pid, tid));
-        }
+impl Mutexes {
+    /// The owner of the mutex that `call` waits for, in process `pid`, which is read through `live_thread`.
+    pub fn owner(&mut self, (pid, live_thread): (u32, u32), call: &Call, reach: Reach) -> Option<MutexOwner> {
+        let read_owner = || pthreads::owner_of_mutex(&mut Cache::new(Source::Live(live_thread)), call);
+        let inner_tid = read_owner()?;
+        let may_be_shared = call.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG == 0;
+        let mappings = if may_be_shared { self.shared_mappings(pid, live_thread)? } else { &[] };
+        let shared = holding(mappings, |it| &it.range, call.arguments[0]).cloned();
+        let (threads, is_sure) = match &shared {
+            Some(_) if reach == Reach::Subjects => return None,
+            Some(mapping) => (self.sharers_with_id(mapping, inner_tid)?, can_see_all_sharers(mapping)),
+            None => (Vec::from_iter(self.thread_with_id(pid, inner_tid).map(|tid| (pid, tid))), true),
+        };
+        let owner = match threads[..] {
+            [] => {
+                let parent = |&pid: &u32| Status::read(pid).ok().map(|status| status.parent);
+                let mut ancestors = std::iter::successors(parent(&pid), parent).take(MAX_ANCESTORS);
+                let is_before_fork =
+                    shared.is_none() && ancestors.any(|it| self.thread_with_id(it, inner_tid).is_some());
+                MutexOwner { tid: inner_tid, process: None, is_before_fork, is_sure }
+            }
+            [(process, tid)] => MutexOwner { tid, process: Some(process), is_before_fork: false, is_sure },
+            _ => return None,
+        };
+        // Read the mutex again, as its owner may have unlocked it and then exited.
+        (read_owner() == Some(inner_tid)).then_some(owner)
     }
-    Some(sharers)
+
+    fn shared_mappings(&mut self, pid: u32, tid: u32) -> Option<&[Mapping]> {
+        let read =
+            || Some(procfs::mappings(tid).ok()?.into_iter().filter(|mapping| mapping.shared).collect());
+        self.shared.entry(pid).or_insert_with(read).as_deref()
+    }
+
+    /// The live thread of a process that has this id in its own PID namespace.
+    fn thread_with_id(&mut self, pid: u32, inner_tid: u32) -> Option<u32> {
+        let live_status =
+            |tid: u32| Status::read(tid).ok().filter(|status| status.pid == pid && !status.has_exited());
+        if Status::read(pid).ok()?.nested_pids.len() <= 1 {
+            return live_status(inner_tid).map(|_| inner_tid);
+        }
+        let known = self.inner_ids.entry(pid).or_default();
+        // The thread may be newer than what is known, so a miss is never trusted.
+        if !known.contains_key(&inner_tid) {
+            let threads = procfs::threads(pid).ok()?.into_iter();
+            *known = threads.filter_map(|tid| Some((live_status(tid)?.inner_tid, tid))).collect();
+        }
+        known.get(&inner_tid).copied()
+    }
+
+    /// The threads with this inner id, each after its process, that have the memory of `mapping` too. `None` if one that
+    /// has the id may not be looked into.
+    fn sharers_with_id(&mut self, mapping: &Mapping, inner_tid: u32) -> Option<Vec<(u32, u32)>> {
+        let mut sharers: Vec<(u32, u32)> = Vec::new();
+        for pid in procfs::numbers_in("/proc").ok()? {
+            let Some(tid) = self.thread_with_id(pid, inner_tid) else { continue };
+            if self.shared_mappings(pid, tid)?.iter().any(|it| it.inode == mapping.inode) {
+                sharers.push((pid, tid));
+            }
+        }
+        Some(sharers)
+    }
 }
 
 /// Whether every process that shares the mapping is in our `/proc`. Anonymous memory is shared only by `fork`.

@@ -26,6 +26,8 @@ struct Network {
     /// `None` if we may not enter the namespace. The files in `/proc/TID/net` then serve, which say less.
     diagnostics: Option<Diagnostics>,
     unix_sockets: Option<HashMap<u32, UnixSocket>>,
+    /// A whole table, which was listed before it was known which of its sockets are wanted.
+    ahead: Option<(Table, Vec<Entry>)>,
     /// A socket of the survey was read from those files.
     has_used_files: bool,
 }
@@ -55,6 +57,7 @@ impl Networks {
                     tid,
                     diagnostics: diagnostics.ok(),
                     unix_sockets: None,
+                    ahead: None,
                     has_used_files: false,
                 });
                 self.all.len() - 1
@@ -70,6 +73,25 @@ impl Networks {
             let listed = diagnostics.as_mut().and_then(|diagnostics| diagnostics.unix_sockets().ok());
             listed.unwrap_or_else(|| socket_tables::unix_sockets(tid))
         })
+    }
+
+    /// Lists the table of the socket that a thread has under this `number`, for `count` sockets that will be wanted.
+    /// The list is dropped if it is far longer than that, to bound our memory.
+    pub fn list_ahead(&mut self, (tid, number): (u32, u32), count: usize) {
+        let (place, limit) = (self.place_of(tid), 16 * count);
+        let Network { diagnostics: Some(diagnostics), ahead: ahead @ None, .. } = &mut self.all[place] else {
+            return;
+        };
+        let Some(table) = Table::for_protocol(&protocol(tid, number)) else { return };
+        let mut entries: Vec<Entry> = Vec::with_capacity(count);
+        let mut keep = |entry: Entry| {
+            if entries.len() < limit {
+                entries.push(entry);
+            }
+        };
+        if diagnostics.list(table, &mut keep).is_ok() && entries.len() < limit {
+            *ahead = Some((table, entries));
+        }
     }
 
     /// Adds Internet sockets to the views in `survey`. `sockets` has, by process and live thread, each descriptor's inode.
@@ -122,6 +144,9 @@ impl Network {
         }
         listing.tables.push(table);
         let mut note = |entry: Entry| listing.note(entry);
+        if let Some((_, entries)) = self.ahead.take_if(|(listed, _)| *listed == table) {
+            return entries.into_iter().for_each(note);
+        }
         if self.diagnostics.as_mut().is_none_or(|diagnostics| diagnostics.list(table, &mut note).is_err()) {
             self.has_used_files |= table.is_tcp;
             socket_tables::list(self.tid, table, &mut note);
