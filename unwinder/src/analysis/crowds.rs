@@ -62,10 +62,11 @@ fn behind_holder(follower: &Follower<'_>, holder: Party, mut waits: Vec<(Party, 
 
 /// The peers that have left a crowd of awaited connections without an answer.
 pub(super) fn behind_peers(scene: &Scene<'_>) -> Vec<Finding> {
-    let mut endpoints = scene.survey.processes.values().flat_map(|view| view.descriptors.values());
-    if !endpoints.any(|endpoint| stalled(endpoint).is_some()) {
+    let endpoints = scene.survey.processes.values().flat_map(|view| view.descriptors.values());
+    if !endpoints.clone().any(|endpoint| stalled(endpoint).is_some()) {
         return Vec::new();
     }
+    let serving: HashSet<SocketAddr> = endpoints.filter_map(lately_served).collect();
     // A thread that has woken counts too: an event loop wakes all the time, and a socket's silence is proof enough.
     let of_threads = scene.threads.iter().filter_map(|(&party, thread)| Some((party, thread.wait?)));
     let mut by_peer: BTreeMap<SocketAddr, Vec<(Party, &Socket)>> = BTreeMap::new();
@@ -87,10 +88,17 @@ pub(super) fn behind_peers(scene: &Scene<'_>) -> Vec<Finding> {
         let mut debts = Vec::from_iter(waits.iter().map(|(_, socket)| socket.debt));
         debts.sort_unstable();
         let debt = debts[debts.len().saturating_sub(CROWD)];
-        let problem = Problem::Peer { address, waiters, connections, silence, debt };
-        Some(Finding { problem, is_sure: debt > Debt::Answer, rests_on_sleep: false })
+        let serves_others = serving.contains(&address);
+        let problem = Problem::Peer { address, waiters, connections, silence, debt, serves_others };
+        Some(Finding { problem, is_sure: debt > Debt::Answer && !serves_others, rests_on_sleep: false })
     };
     by_peer.into_iter().filter_map(finding).collect()
+}
+
+/// The socket's peer, if that has lately taken or answered a request.
+fn lately_served(endpoint: &Endpoint) -> Option<SocketAddr> {
+    let Endpoint::Internet(socket) = endpoint else { return None };
+    (socket.debt <= Debt::Answer && socket.silence? < LONG).then_some(socket.remote)
 }
 
 fn stalled(endpoint: &Endpoint) -> Option<&Socket> {

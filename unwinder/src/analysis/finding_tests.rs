@@ -81,6 +81,7 @@ fn a_cycle_of_processes_is_sure_only_with_no_way_out() {
         ["Deadlock?"]
     );
     assert_eq!(found(&changed(&stuck, 20, |it| it.halt = Some(Halt::Signal))), ["Halted"]);
+    assert_eq!(found(&changed(&stuck, 10, |it| it.has_timer = true)), ["Deadlock?"]);
     assert!(found(&changed(&stuck, 20, wake)).is_empty());
     assert!(found(&with_readers(&[10, 30])).is_empty(), "process 30 may read");
 }
@@ -91,6 +92,10 @@ fn a_supervisor_and_its_idle_worker_are_no_cycle() {
     assert!(found(&survey([supervisor, process(20, &[Object::Reading(0)], &[(0, pipe(&[10]))])])).is_empty());
     let self_pipe = survey([process(10, &[Object::Reading(3)], &[(3, pipe(&[10]))])]);
     assert_eq!(found(&self_pipe), ["Deadlock"]);
+    assert_eq!(
+        found(&changed(&self_pipe, 10, |it| it.caught_signals = 1 << (libc::SIGINT - 1))),
+        ["Deadlock?"]
+    );
     assert!(found(&changed(&self_pipe, 10, |it| it.caught_signals = 1 << (libc::SIGTERM - 1))).is_empty());
 }
 
@@ -122,13 +127,35 @@ fn a_silent_peer_takes_five_connections_and_five_seconds() {
 }
 
 #[test]
+fn a_peer_that_serves_others_may_only_be_overloaded() {
+    let with_fresh = |debt: Debt| {
+        let mut sockets =
+            Vec::from_iter((0..5).map(|index| (index.into(), socket(5000 + index, Debt::Reading, 9))));
+        sockets.push((5, socket(5005, debt, 0)));
+        found(&survey([process(10, &[Object::Polling((0..6).collect())], &sockets)]))
+    };
+    assert_eq!([with_fresh(Debt::Reading), with_fresh(Debt::Answer)], [["Peer"], ["Peer?"]]);
+}
+
+#[test]
+fn a_stopped_server_holds_its_client_up_but_not_the_other_way_round() {
+    let reading = |role: Role| {
+        let others = Others { processes: vec![20], ..Others::default() };
+        let socket = Endpoint::Unix { path: None, role, unread: 0, unsent: 0, others };
+        let both = survey([process(10, &[Object::Reading(3)], &[(3, socket)]), process(20, &[], &[])]);
+        found(&changed(&both, 20, |it| it.halt = Some(Halt::Signal)))
+    };
+    assert_eq!([reading(Role::Outgoing), reading(Role::Accepted)], [vec!["Halted"], vec![]]);
+}
+
+#[test]
 fn a_crowd_is_judged_by_what_its_holder_does() {
     let crowd = |waiters: usize, holder: Object| {
         let mut objects = vec![Object::Mutex { address: 0x80, has_timeout: false }; waiters];
         objects.insert(0, holder);
         let listener = Endpoint::Unix {
             path: None,
-            is_listening: true,
+            role: Role::Listening,
             unread: 0,
             unsent: 0,
             others: Others::default(),

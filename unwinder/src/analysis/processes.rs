@@ -10,7 +10,7 @@ use super::deadlock::deadlocks;
 use super::scene::Scene;
 use crate::model::finding::{Finding, Problem, Root};
 use crate::model::graph::{Blocked, Certainty, Evidence, Needs, Party, Resource, WaitGraph};
-use crate::model::survey::{Endpoint, Halt, Object, ProcessView};
+use crate::model::survey::{Endpoint, Halt, Object, ProcessView, Role};
 
 const fn signal_bit(signal: i32) -> u64 {
     1 << (signal - 1)
@@ -28,7 +28,8 @@ struct ProcessWait<'a> {
     thread: Party,
     awaited: &'a [u32],
     is_sure: bool,
-    /// The thread writes, or wants a lock. An idle process reads and waits for children, but does neither of these.
+    /// The thread writes, wants a lock, or reads a pipe of its own that no signal is likely to be meant for. An idle process
+    /// does none of these.
     has_work: bool,
 }
 
@@ -53,13 +54,12 @@ impl<'a> ProcessWait<'a> {
             _ => return None,
         };
         // An alarm is how a program gives these calls a timeout.
-        let is_sure = is_complete && view.caught_signals & signal_bit(libc::SIGALRM) == 0;
-        Some(Self {
-            thread,
-            awaited,
-            is_sure,
-            has_work: matches!(object, Object::Writing(_) | Object::FileLock(_)),
-        })
+        let is_sure = is_complete && !view.has_timer && view.caught_signals & signal_bit(libc::SIGALRM) == 0;
+        // Interpreters handle `SIGINT` whatever the program does.
+        let awaits_only_itself = *awaited == [thread.process()]
+            && view.caught_signals & !UNAWAITED_SIGNALS & !signal_bit(libc::SIGINT) == 0;
+        let has_work = awaits_only_itself || matches!(object, Object::Writing(_) | Object::FileLock(_));
+        Some(Self { thread, awaited, is_sure, has_work })
     }
 }
 
@@ -183,7 +183,12 @@ pub(super) fn add_halted_and_drop_unrelated(follower: &Follower<'_>, cycles: &mu
         scene.survey.processes.iter().any(|(pid, view)| view.halt.is_some() && !reached.contains(pid));
     if has_stranger_halted || cycles.iter().any(|cycle| cycle.rests_on_sleep) {
         let leaves_process = |(party, wait): &(Party, &_)| {
-            !scene.survey.awaited_processes(party.process(), wait).is_empty()
+            // A server is not held up by a client that is idle, whatever state the client is in.
+            let is_idle_client = |(_, it): (u32, &Endpoint)| {
+                matches!(it, Endpoint::Unix { role: Role::Accepted, unsent: 0, .. })
+            };
+            !scene.survey.endpoints(party.process(), wait).any(is_idle_client)
+                && !scene.survey.awaited_processes(party.process(), wait).is_empty()
                 || scene.survey.mutex_owner(party.process(), wait).is_some()
         };
         for (party, wait) in scene.waits().filter(leaves_process) {

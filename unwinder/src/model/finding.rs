@@ -46,6 +46,8 @@ pub(crate) enum Problem {
         connections: usize,
         silence: Duration,
         debt: Debt,
+        /// The peer has lately taken a request on another connection, so it may only be overloaded.
+        serves_others: bool,
     },
 }
 

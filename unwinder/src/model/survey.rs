@@ -27,6 +27,8 @@ pub(crate) struct ProcessView {
     pub halt: Option<Halt>,
     /// The signals that have a handler. Bit `n - 1` stands for signal `n`.
     pub caught_signals: u64,
+    /// The process has a POSIX timer, whose signal can interrupt a wait.
+    pub has_timer: bool,
     pub children: Vec<u32>,
     /// Every thread, or none if the threads were not looked at.
     pub threads: BTreeMap<u32, ThreadView>,
@@ -91,7 +93,7 @@ pub(crate) enum Endpoint {
     /// `others` have the other end. `path` is where this socket, or its other end, is bound.
     Unix {
         path: Option<String>,
-        is_listening: bool,
+        role: Role,
         unread: u32,
         unsent: u32,
         others: Others,
@@ -114,6 +116,7 @@ pub(crate) enum Endpoint {
 /// The processes that can end a wait on a descriptor.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Others {
+    /// For a file lock, the process that took it comes before those that have only inherited it.
     pub processes: Vec<u32>,
     /// No other process can end the wait.
     pub is_complete: bool,
@@ -284,7 +287,7 @@ impl Endpoint {
     pub fn is_listening(&self) -> bool {
         matches!(
             self,
-            Self::Internet(Socket { role: Role::Listening, .. }) | Self::Unix { is_listening: true, .. }
+            Self::Internet(Socket { role: Role::Listening, .. }) | Self::Unix { role: Role::Listening, .. }
         )
     }
 

@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use libc::*;
 
 use super::open_files;
+use super::socket_tables::unix_path;
 use crate::model::survey::{Object, ThreadView};
 use crate::runtimes::pthreads;
 use crate::target::memory::Cache;
@@ -85,7 +86,7 @@ impl Reader {
         let number = match procfs::wait_channel(tid) {
             function if function.contains("futex") => SYS_futex,
             function if function.contains("poll") => SYS_poll,
-            function if function.contains("nanosleep") && starts_with_clock => SYS_clock_nanosleep,
+            _ if starts_with_clock => SYS_clock_nanosleep,
             function if function.contains("nanosleep") => SYS_nanosleep,
             _ => call.number,
         };
@@ -112,6 +113,7 @@ impl Reader {
             }
             SYS_poll | SYS_ppoll if self.lists_polls || second == 1 => self.polled(first, second),
             SYS_select | SYS_pselect6 if self.lists_polls => self.selected(first, [second, third, fourth]),
+            SYS_connect => self.unix_address(second, third),
             SYS_nanosleep => self.time(first),
             SYS_clock_nanosleep => {
                 self.time(third).map(|time| self.time_left(time, first as i32, second as i32))
@@ -185,6 +187,13 @@ impl Reader {
         let bytes = (0..PATH_MAX as u64).map_while(|index| self.memory.read_array(text.wrapping_add(index)));
         let path = Vec::from_iter(bytes.map(|[byte]| byte).take_while(|&byte| byte != 0));
         (!path.is_empty()).then(|| Object::Path(String::from_utf8_lossy(&path).into()))
+    }
+
+    /// The path in a `sockaddr_un`. The socket itself says nothing of that until it is connected.
+    fn unix_address(&mut self, address: u64, len: u64) -> Option<Object> {
+        let mut bytes = vec![0; (len as u32 as usize).min(size_of::<sockaddr_un>())];
+        self.memory.read(address, &mut bytes)?;
+        bytes.strip_prefix(&(AF_UNIX as u16).to_le_bytes()).map(|name| Object::Path(unix_path(name)))
     }
 
     /// The children that `wait4` waits for. `wanted` is an id in the process's own PID namespace. A wait for a process

@@ -9,7 +9,7 @@ use rustix::fs::FileType;
 use super::network::Networks;
 use super::open_files::{self, Folder, Links, OpenFiles};
 use super::{Reach, file_locks};
-use crate::model::survey::{Endpoint, Object, Others, ProcessView, Survey};
+use crate::model::survey::{Endpoint, Object, Others, ProcessView, Role, Survey};
 use crate::target::procfs;
 use crate::target::sleep::Call;
 
@@ -121,17 +121,17 @@ impl Endpoints {
     fn unix_socket(&mut self, (pid, tid): (u32, u32), inode: u32) -> Option<Endpoint> {
         let table = self.networks.unix_sockets(tid);
         let socket = table.get(&inode)?.clone();
+        // A socket that was accepted has its listener's path, and a client seldom has any.
+        let role = match socket.path {
+            _ if socket.is_listening => Role::Listening,
+            Some(_) => Role::Accepted,
+            None => Role::Outgoing,
+        };
         let path = socket.path.or_else(|| table.get(&socket.peer?)?.path.clone());
         let link = socket.peer.map(|peer| format!("socket:[{peer}]"));
         let others =
             link.map(|link| self.search(pid, |_, links| links.contains_key(&link))).unwrap_or_default();
-        Some(Endpoint::Unix {
-            path,
-            is_listening: socket.is_listening,
-            unread: socket.unread,
-            unsent: socket.unsent,
-            others,
-        })
+        Some(Endpoint::Unix { path, role, unread: socket.unread, unsent: socket.unsent, others })
     }
 
     fn search(&mut self, pid: u32, test: impl FnMut((u32, u32), &Links) -> bool) -> Others {

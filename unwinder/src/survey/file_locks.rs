@@ -100,8 +100,8 @@ fn identity(tid: u32, number: u32) -> Option<(u32, u32, u64)> {
 pub(super) fn holders(files: &mut OpenFiles, (pid, tid): (u32, u32), call: &Call) -> Option<Others> {
     let number = call.arguments[0] as u32;
     let (wanted, file, own_locks) = (Lock::wanted(tid, call)?, identity(tid, number)?, locks_of(tid, number));
-    let mut exited_taker: Option<u32> = None;
-    let (processes, is_complete) = files.search(pid, |(other, thread), links: &Links| {
+    let mut takers: Vec<u32> = Vec::new();
+    let (mut processes, is_complete) = files.search(pid, |(other, thread), links: &Links| {
         // A lock does not block its own owner: for a POSIX lock that is the process, and for the others the open file.
         let is_own = |lock: &Lock| {
             lock.class == wanted.class
@@ -114,10 +114,11 @@ pub(super) fn holders(files: &mut OpenFiles, (pid, tid): (u32, u32), call: &Call
             let lock = locks.find(|lock| lock.conflicts_with(&wanted) && !is_own(lock))?;
             (identity(thread, number)? == file).then_some(lock)
         });
-        let taker = in_the_way.as_ref().and_then(|lock| lock.taker);
-        exited_taker = exited_taker.or(taker.filter(|&taker| !procfs::is_alive(taker)));
+        takers.extend(in_the_way.as_ref().and_then(|lock| lock.taker));
         in_the_way.is_some()
     });
+    processes.sort_by_key(|process| !takers.contains(process));
+    let exited_taker = takers.into_iter().find(|&taker| !procfs::is_alive(taker));
     Some(Others { processes, is_complete, exited_taker })
 }
 

@@ -104,6 +104,7 @@ fn outline(pid: u32, status: &Status) -> ProcessView {
         name: procfs::thread_name(pid, pid).unwrap_or_default(),
         halt: halt::of(pid, status),
         caught_signals: status.caught,
+        has_timer: std::fs::read(format!("/proc/{pid}/timers")).is_ok_and(|timers| !timers.is_empty()),
         ..ProcessView::default()
     }
 }
@@ -126,7 +127,8 @@ impl Surveyor {
             self.endpoints.add((pid, live_thread), &mut view, &subject.descriptors);
         }
         if self.reach == Reach::Nearest {
-            view.children = procfs::children(pid);
+            view.children =
+                procfs::children(pid).into_iter().filter(|&child| procfs::is_alive(child)).collect();
         }
         // Where continuations have descriptors, a thread that polls is only their runtime's, and watches those same ones.
         let lists_polls = subject.descriptors.is_empty() && self.reach == Reach::Nearest;

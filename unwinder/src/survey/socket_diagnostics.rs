@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use nix::sched::{CloneFlags, setns};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, netlink};
 
-use super::socket_tables::{Entry, History, Table, UnixSocket};
+use super::socket_tables::{Entry, History, Table, UnixSocket, unix_path};
 use crate::target::source::word_at;
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
@@ -155,15 +155,11 @@ fn unix_socket(message: &[u8]) -> UnixSocket {
     let mut socket =
         UnixSocket { is_listening: message.get(2) == Some(&Entry::LISTENING), ..UnixSocket::default() };
     for (kind, value) in attributes(message, 16) {
-        match (kind, value) {
-            // A name that starts with a zero is abstract, and is commonly shown with an `@`.
-            (NAME, [0, name @ ..]) => {
-                socket.path = Some(format!("@{}", String::from_utf8_lossy(name).trim_end_matches('\0')))
-            }
-            (NAME, _) => socket.path = Some(String::from_utf8_lossy(value).trim_end_matches('\0').into()),
-            (PEER, _) => socket.peer = Some(number_at(value, 0)).filter(|&inode| inode != 0),
-            (QUEUES, _) if socket.is_listening => socket.unread = number_at(value, 0),
-            (QUEUES, _) => (socket.unread, socket.unsent) = (number_at(value, 0), number_at(value, 4)),
+        match kind {
+            NAME => socket.path = Some(unix_path(value)),
+            PEER => socket.peer = Some(number_at(value, 0)).filter(|&inode| inode != 0),
+            QUEUES if socket.is_listening => socket.unread = number_at(value, 0),
+            QUEUES => (socket.unread, socket.unsent) = (number_at(value, 0), number_at(value, 4)),
             _ => {}
         }
     }

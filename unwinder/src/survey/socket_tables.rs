@@ -104,6 +104,12 @@ pub(super) struct UnixSocket {
     pub unsent: u32,
 }
 
+/// The name of a Unix socket as text. One that starts with a zero is abstract, and is commonly shown with an `@`.
+pub(super) fn unix_path(name: &[u8]) -> String {
+    let (mark, name) = name.strip_prefix(&[0]).map_or(("", name), |rest| ("@", rest));
+    format!("{mark}{}", String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default()))
+}
+
 fn text_of(tid: u32, file: &str) -> String {
     String::from_utf8_lossy(&fs::read(format!("/proc/{tid}/net/{file}")).unwrap_or_default()).into()
 }

@@ -2,7 +2,7 @@
 
 use super::label::printable;
 use super::peers;
-use super::who::{process_label, processes_label};
+use super::who::{children_label, process_label};
 use crate::model::survey::{Halt, Object, Survey};
 use crate::snapshot::{Snapshot, Thread};
 
@@ -36,7 +36,7 @@ impl<'a> ThreadCall<'a> {
                 Some(described.unwrap_or_else(|| format!("descriptor {number}")))
             }
             (Object::Path(path), _) => Some(path.clone()),
-            (Object::Children(children), _) => Some(processes_label(survey, children)),
+            (Object::Children(children), _) => Some(children_label(survey, children)),
             (Object::Futex(address) | Object::Mutex { address, .. }, _) => Some(format!("{address:#x}")),
             _ => None,
         };

@@ -7,7 +7,7 @@ use super::holders::{Link, awaited_label, departure_label, holders_in, links};
 use super::label::{count_of, duration_label, printable};
 use super::peers;
 use super::wait::wait_label;
-use super::who::{Who, process_label, processes_label};
+use super::who::{Who, children_label, process_label};
 use crate::model::finding::{self, Chain, Problem, Root, Step};
 use crate::model::graph::Party;
 use crate::model::survey::{Debt, Halt, Object};
@@ -71,7 +71,8 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
             );
             ("full_pool", "full blocking pool", vec![sentence], "the length of the queue is a guess")
         }
-        Problem::Peer { address, waiters, connections, silence, debt } => {
+        Problem::Peer { address, waiters, connections, silence, debt, serves_others } => {
+            let is_overloaded = *serves_others && *debt > Debt::Answer;
             let (subject, verb) =
                 (subject(snapshot, waiters), if waiters.len() == 1 { "waits" } else { "wait" });
             let through = if *connections == waiters.len() {
@@ -88,7 +89,16 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
             let sentence = format!(
                 "{subject} {verb}{through} for {address}, which {undone}, silent for up to {silence}"
             );
-            ("peer", "silent peer", vec![sentence], "a long poll looks the same")
+            (
+                "peer",
+                "silent peer",
+                vec![sentence],
+                if is_overloaded {
+                    "it serves other connections, and may only be overloaded"
+                } else {
+                    "a long poll looks the same"
+                },
+            )
         }
     };
     if parties.is_empty() {
@@ -106,7 +116,11 @@ fn halted(snapshot: &Snapshot, process: u32, chain: Option<&Chain>) -> String {
         Some(chain) => sentence(snapshot, &[chain.steps[0].party], chain),
         None => format!("{} {}", process_label(survey, process), halt_label(survey, halt)),
     };
-    if halt == Halt::Signal { format!("{fact}; `kill -CONT {process}` resumes it") } else { fact }
+    if halt == Halt::Signal {
+        format!("{fact}; `kill -CONT {process}`, or `fg` in its shell, resumes it")
+    } else {
+        fact
+    }
 }
 
 fn blocked_threads(snapshot: &Snapshot, chains: &[Chain]) -> String {
@@ -245,5 +259,5 @@ pub fn children(snapshot: &Snapshot) -> &[Snapshot] {
 /// "processes 4030 (worker), 4031 (worker)", if the process has children that were not read. Safe to print.
 pub fn children_note(snapshot: &Snapshot) -> Option<String> {
     let children = &snapshot.survey.processes.get(&snapshot.pid)?.children;
-    (snapshot.children.is_none() && !children.is_empty()).then(|| processes_label(&snapshot.survey, children))
+    (snapshot.children.is_none() && !children.is_empty()).then(|| children_label(&snapshot.survey, children))
 }

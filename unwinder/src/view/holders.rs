@@ -112,7 +112,7 @@ pub(super) fn awaited_label(snapshot: &Snapshot, (waiter, wait): (Party, &Wait),
             format!("a {} held by {}{}", wait.kind, holder.label(), holder.function())
         }
         (_, WaitKind::Socket | WaitKind::Descriptor | WaitKind::Other) => {
-            peers::lines(survey, [(process, wait)]).concat()
+            peers::descriptor_label(survey, process, wait)
         }
         _ => format!("{} to end{}", holder.label(), holder.function()),
     }
@@ -124,7 +124,12 @@ fn surveyed_holder_note(snapshot: &Snapshot, wait: &Wait) -> Option<String> {
     if let Some((path, lockers)) = file_lock(snapshot, snapshot.pid, wait) {
         let taker =
             lockers.exited_taker.map(|pid| format!("; it was taken by process {pid}, which has exited"));
-        let holders = processes_label(survey, &lockers.processes);
+        let others = Vec::from_iter(lockers.processes.iter().copied().filter(|&pid| pid != snapshot.pid));
+        let holders = match processes_label(survey, &others) {
+            label if others.len() == lockers.processes.len() => label,
+            _ if others.is_empty() => "this process, through another descriptor".into(),
+            label => format!("{label}, and through another descriptor by this process"),
+        };
         return Some(format!("the lock on {path} is held by {holders}{}", taker.unwrap_or_default()));
     }
     let Some(owner) = survey.mutex_owner(snapshot.pid, wait) else {

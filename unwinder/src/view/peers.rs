@@ -120,6 +120,14 @@ pub(super) fn lines<'a>(survey: &Survey, waits: impl IntoIterator<Item = (u32, &
     lines.chain(rest.map(|count| format!("and {count} more descriptors"))).collect()
 }
 
+/// "pipe 3 from process 12 (cat)": the first descriptor of a wait in `process`, without its queues. Safe to print.
+pub(super) fn descriptor_label(survey: &Survey, process: u32, wait: &Wait) -> String {
+    let label = |(number, endpoint)| {
+        line(&key(survey, endpoint, false), &Tally { count: 1, number, ..Tally::default() })
+    };
+    printable(&survey.endpoints(process, wait).next().map(label).unwrap_or_default()).into()
+}
+
 fn key(survey: &Survey, endpoint: &Endpoint, folds_clients: bool) -> Key {
     let (noun, preposition) = match endpoint {
         &Endpoint::Internet(Socket { role, local, remote, debt, silence, .. }) => {
@@ -138,7 +146,8 @@ fn key(survey: &Survey, endpoint: &Endpoint, folds_clients: bool) -> Key {
             };
         }
         Endpoint::Other(noun) => return Key::Other { noun: noun.clone(), place: String::new() },
-        Endpoint::Unix { is_listening: true, .. } => ("socket", "listening on"),
+        Endpoint::Unix { role: Role::Listening, .. } => ("socket", "listening on"),
+        Endpoint::Unix { role: Role::Accepted, .. } => ("socket", "from"),
         Endpoint::Unix { .. } => ("socket", "to"),
         Endpoint::Pipe { is_for_writing, .. } => ("pipe", if *is_for_writing { "to" } else { "from" }),
         Endpoint::File { .. } => ("file", "at"),

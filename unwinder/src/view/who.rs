@@ -94,6 +94,16 @@ pub(super) fn processes_label(survey: &Survey, pids: &[u32]) -> String {
     }
 }
 
+/// As [`processes_label`], and says which of the processes are stopped or frozen. Safe to print.
+pub(super) fn children_label(survey: &Survey, pids: &[u32]) -> String {
+    let (halted, others): (Vec<u32>, Vec<u32>) = pids.iter().partition(|&&pid| survey.halt(pid).is_some());
+    match (processes_label(survey, &others), &halted[..]) {
+        (label, []) => label,
+        _ if others.is_empty() => format!("{}, stopped", processes_label(survey, &halted)),
+        (label, _) => format!("{label} and the stopped {}", processes_label(survey, &halted)),
+    }
+}
+
 /// Where a party's stack is in the snapshot. For a task that is running, that is its thread's place.
 pub fn place_of(snapshot: &Snapshot, party: Party) -> Option<Place> {
     let on_thread =

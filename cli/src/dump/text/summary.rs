@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use fiberscope_unwinder::snapshot::{Group, Snapshot};
 use fiberscope_unwinder::view::{
-    children_note, count_of, findings, moving_label, pause_label, printable, signal_label, unchecked,
+    children_note, count_of, findings, moving_label, pause_label, printable, signal_label, thread_call,
+    unchecked,
 };
 
 use super::Printer;
@@ -20,6 +21,13 @@ fn counts(threads: usize, continuations: usize) -> String {
         count_of(threads as u64, "thread"),
         count_of(continuations as u64, "suspended continuation")
     )
+}
+
+fn is_halted(snapshot: &Snapshot) -> bool {
+    snapshot
+        .threads
+        .first()
+        .is_some_and(|thread| matches!(thread_call(snapshot, thread).state, Some("stopped" | "frozen")))
 }
 
 impl Printer<'_> {
@@ -42,7 +50,10 @@ impl Printer<'_> {
         }
         if let Some(moving) = snapshots().max_by_key(|snapshot| snapshot.moving).and_then(moving_label) {
             writeln!(self.out, "left out: {moving}, which only a dump without --nonblocking can show")?;
-        } else if slowest.moving.is_none() && slowest.pause.is_some_and(|pause| pause >= LONG_PAUSE) {
+        } else if slowest.moving.is_none()
+            && !is_halted(slowest)
+            && slowest.pause.is_some_and(|pause| pause >= LONG_PAUSE)
+        {
             writeln!(self.out, "--nonblocking would have let it run")?;
         }
         if let Some(signal) = &slowest.signal {
