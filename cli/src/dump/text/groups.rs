@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::io;
+use std::net::SocketAddr;
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
@@ -11,7 +12,7 @@ use fiberscope_unwinder::symbols::Stack;
 use fiberscope_unwinder::view::{
     Entry, Owner, Part, WaitsFor, branches, call_notes, called_frame, count_of, entry_frame, fiber_label,
     fibers_label, frame_under_dependencies, has_crashed, has_named_fibers, holder_notes, idle_label,
-    marked_label, outline, owner, peer_notes, printable, thread_call, thread_doings, thread_outline,
+    marked_label, outline, owner, peer_notes, peers, printable, thread_call, thread_doings, thread_outline,
     thread_wait, top_frame, tree,
 };
 
@@ -114,9 +115,12 @@ impl Printer<'_> {
         };
         if let Some(idle) = idle_label(&first.stack).filter(|_| !self.full) {
             self.has_folded = true;
-            // An idle thread's call says nothing, unless it polls descriptors that no task stands for.
+            // An idle thread's call says nothing, unless the thread polls network sockets that no task stands for.
             let is_telling = |&(snapshot, thread): &(&Snapshot, &Thread)| {
-                thread_wait(thread).is_some() || thread_call(snapshot, thread).state.is_some()
+                let peers =
+                    thread_wait(thread).map(|wait| peers(snapshot, snapshot.pid, wait)).unwrap_or_default();
+                peers.iter().any(|(name, _)| name.parse::<SocketAddr>().is_ok())
+                    || thread_call(snapshot, thread).state.is_some()
             };
             let notes = call_notes(&Vec::from_iter(all.iter().copied().filter(is_telling)));
             return self.heading(&format!("{heading}: {}", count_of(threads.len() as u64, idle)), &notes);
