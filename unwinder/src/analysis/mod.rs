@@ -6,6 +6,7 @@ mod deadlock;
 mod executors;
 #[cfg(test)]
 mod finding_tests;
+mod halts;
 mod processes;
 mod scene;
 #[cfg(test)]
@@ -28,7 +29,7 @@ const LONG: Duration = Duration::from_secs(5);
 pub(crate) fn findings(scene: &Scene<'_>) -> Vec<Finding> {
     let mut all = processes::cycles(scene);
     let follower = Follower::new(scene, &all);
-    processes::add_halted_and_drop_unrelated(&follower, &mut all);
+    halts::add_halted_and_drop_unrelated(&follower, &mut all);
     all.extend(crowds::behind_holders(&follower));
     all.extend(executors::blocked(&follower));
     all.extend(crowds::behind_peers(scene));

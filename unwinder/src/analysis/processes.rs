@@ -1,16 +1,15 @@
-//! Adds the waits that cross processes to the wait-for graph, and finds its cycles and the processes that are halted.
+//! Adds the waits that cross processes to the wait-for graph, and finds that graph's cycles.
 //!
 //! A pipe's end, a file lock or a child's exit is in the hands of a whole process. So a thread that waits for one needs
 //! any one of that process's threads to go on, and is deadlocked only if all of them are.
 
 use foldhash::{HashMap, HashSet};
 
-use super::chain::Follower;
 use super::deadlock::deadlocks;
 use super::scene::Scene;
-use crate::model::finding::{Finding, Problem, Root};
+use crate::model::finding::{Finding, Problem};
 use crate::model::graph::{Blocked, Certainty, Evidence, Needs, Party, Resource, WaitGraph};
-use crate::model::survey::{Endpoint, Halt, Object, ProcessView, Role};
+use crate::model::survey::{Endpoint, Object, ProcessView};
 
 const fn signal_bit(signal: i32) -> u64 {
     1 << (signal - 1)
@@ -105,13 +104,8 @@ fn process_edges(scene: &Scene<'_>, waits: &[ProcessWait<'_>], certainty: Certai
         let is_sure = certainty == Certainty::Sure;
         let mut threads: Vec<Party> = Vec::new();
         for &process in wait.awaited {
-            let all = scene
-                .survey
-                .processes
-                .get(&process)?
-                .threads
-                .keys()
-                .map(|&tid| Party::Thread { process, tid });
+            let view = scene.survey.processes.get(&process)?;
+            let all = view.threads.keys().map(|&tid| Party::Thread { process, tid });
             let counts =
                 |thread: &Party| is_sure || waiting.contains(thread) && process != wait.thread.process();
             let count = threads.len();
@@ -122,12 +116,8 @@ fn process_edges(scene: &Scene<'_>, waits: &[ProcessWait<'_>], certainty: Certai
         }
         // A cycle is shown through the first of these, so start with those that say the most.
         threads.sort_by_key(|thread| (*thread == wait.thread, !waiting.contains(thread)));
-        edge(
-            scene,
-            wait.thread,
-            Needs::AnyOf(threads.into_iter().map(Resource::End).collect()),
-            is_sure && wait.is_sure,
-        )
+        let needs = Needs::AnyOf(threads.into_iter().map(Resource::End).collect());
+        edge(scene, wait.thread, needs, is_sure && wait.is_sure)
     };
     waits.iter().filter_map(edge).collect()
 }
@@ -145,75 +135,27 @@ pub(super) fn cycles(scene: &Scene<'_>) -> Vec<Finding> {
         blocked.extend(process_edges(scene, &waits, certainty));
         WaitGraph { blocked, running: scene.graph.running.clone(), ..WaitGraph::default() }
     };
-    let (strict, mut all, mut accused) =
-        (graph_with(Certainty::Sure), Vec::<Finding>::new(), HashSet::<Party>::default());
-    let lenient = (!waits.is_empty()).then(|| graph_with(Certainty::Likely));
-    let attempts = [
-        (Some(&strict), Certainty::Sure),
-        (Some(&strict), Certainty::Likely),
-        (lenient.as_ref(), Certainty::Likely),
-    ];
-    for (graph, certainty) in attempts {
-        for cycle in graph.map_or(Vec::new(), |graph| deadlocks(graph, certainty)) {
-            let surveyed =
-                Vec::from_iter(cycle.iter().filter_map(|blocked| has_work.get(&blocked.party).copied()));
-            let (is_sure, rests_on_sleep) = (certainty == Certainty::Sure, !surveyed.is_empty());
-            // Idle processes that wait on each other are no finding unless it is sure. But the first look is not thorough,
-            // so keep a cycle of it that a second look may make sure.
-            let may_become_sure =
-                !scene.survey.has_second_look && graph.is_some_and(|graph| std::ptr::eq(graph, &strict));
-            let may_be_idle = rests_on_sleep && !surveyed.contains(&true) && !is_sure && !may_become_sure;
-            let has_moved = rests_on_sleep && cycle.iter().any(|blocked| scene.has_woken(blocked.party));
-            if !may_be_idle && !has_moved && cycle.iter().all(|blocked| !accused.contains(&blocked.party)) {
-                accused.extend(cycle.iter().map(|blocked| blocked.party));
+    let (mut all, mut accused) = (Vec::<Finding>::new(), HashSet::<Party>::default());
+    // Idle processes wait on each other too, so a cycle in which nobody has work is kept only with `keeps_idle`.
+    let mut add_cycles = |graph: &WaitGraph, certainty: Certainty, keeps_idle: bool| {
+        for cycle in deadlocks(graph, certainty) {
+            let parties = || cycle.iter().map(|blocked| blocked.party);
+            let rests_on_sleep = parties().any(|party| has_work.contains_key(&party));
+            let is_idle = rests_on_sleep && !parties().any(|party| has_work.get(&party) == Some(&true));
+            let has_moved = rests_on_sleep && parties().any(|party| scene.has_woken(party));
+            if (keeps_idle || !is_idle) && !has_moved && !parties().any(|party| accused.contains(&party)) {
+                accused.extend(parties());
+                let is_sure = certainty == Certainty::Sure;
                 all.push(Finding { problem: Problem::Deadlock(cycle), is_sure, rests_on_sleep });
             }
         }
+    };
+    let strict = graph_with(Certainty::Sure);
+    add_cycles(&strict, Certainty::Sure, true);
+    // The first look is not thorough, so a cycle that it leaves unsure may be made sure by the second.
+    add_cycles(&strict, Certainty::Likely, !scene.survey.has_second_look);
+    if !waits.is_empty() {
+        add_cycles(&graph_with(Certainty::Likely), Certainty::Likely, false);
     }
     all
-}
-
-/// Adds the halted processes to `cycles`: the dumped ones, and those to which a chain leads from a dumped one. Drops
-/// each cycle among other processes to which no chain leads.
-pub(super) fn add_halted_and_drop_unrelated(follower: &Follower<'_>, cycles: &mut Vec<Finding>) {
-    let scene = follower.scene;
-    let mut halted = Vec::from_iter(scene.processes.iter().map(|&process| (process, None)));
-    let mut reached = HashSet::from_iter(scene.processes.iter().copied());
-    let has_stranger_halted =
-        scene.survey.processes.iter().any(|(pid, view)| view.halt.is_some() && !reached.contains(pid));
-    if has_stranger_halted || cycles.iter().any(|cycle| cycle.rests_on_sleep) {
-        let leaves_process = |(party, wait): &(Party, &_)| {
-            // A server is not held up by a client that is idle, whatever state the client is in.
-            let is_idle_client = |(_, it): (u32, &Endpoint)| {
-                matches!(it, Endpoint::Unix { role: Role::Accepted, unsent: 0, .. })
-            };
-            !scene.survey.endpoints(party.process(), wait).any(is_idle_client)
-                && !scene.survey.awaited_processes(party.process(), wait).is_empty()
-                || scene.survey.mutex_owner(party.process(), wait).is_some()
-        };
-        for (party, wait) in scene.waits().filter(leaves_process) {
-            let chain = follower.follow(party, Some(wait.clone()));
-            let processes = Vec::from_iter(chain.steps.iter().map(|step| step.party.process()));
-            if let Some(&last) =
-                processes.last().filter(|last| chain.root == Root::Halted && !reached.contains(last))
-            {
-                halted.push((last, Some(chain)));
-            }
-            reached.extend(processes);
-        }
-    }
-    cycles.retain(|cycle| cycle.parties().iter().any(|party| reached.contains(&party.process())));
-    for (process, chain) in halted {
-        let Some(halt) = scene.survey.halt(process) else { continue };
-        // A tracer such as `strace` stops a process at each system call, but only for a moment.
-        let rests_on_sleep = matches!(halt, Halt::Tracer(_));
-        let threads = &scene.survey.processes[&process].threads;
-        if !rests_on_sleep || !threads.values().any(|thread| thread.has_woken) {
-            cycles.push(Finding {
-                problem: Problem::Halted { process, chain },
-                is_sure: true,
-                rests_on_sleep,
-            });
-        }
-    }
 }

@@ -223,6 +223,7 @@ impl Survey {
                     *known = thread;
                 }
             }
+            view.halt = view.halt.or(later.halt);
             view.descriptors.append(&mut later.descriptors);
             (view.mutex_owners, view.changed_witnesses) = (later.mutex_owners, later.changed_witnesses);
         }

@@ -239,6 +239,22 @@ mod tests {
     }
 
     #[test]
+    fn a_connect_gives_the_path_only_of_a_unix_socket() {
+        let mut pages = Pages::default();
+        pages.put(
+            0x1000,
+            &[*b"\x01\0/run/a", *b"\x01\0\0name\0", *b"\x02\0\0\x50\x7f\0\0\x01"].map(u64::from_le_bytes),
+        );
+        let mut reader =
+            Reader { memory: Cache::new(pages.source()), ..Reader::new(0, 0, true, Instant::now()) };
+        let path = |text: &str| Some(Object::Path(text.into()));
+        assert_eq!(
+            [0x1000, 0x1008, 0x1010].map(|at| reader.unix_address(at, 8)),
+            [path("/run/a"), path("@name"), None]
+        );
+    }
+
+    #[test]
     fn only_a_lock_that_blocks_is_waited_for() {
         let object = |number, second: i32| {
             by_arguments(&Call { number, arguments: [4, second as u64, 0, 0, 0, 0], sp: 0, pc: 0 })

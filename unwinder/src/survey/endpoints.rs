@@ -22,12 +22,21 @@ pub(super) struct Endpoints {
     /// Some search for a pipe's other end or a lock's holder has found nothing.
     has_missed_any: bool,
     is_forbidden: bool,
+    /// The descriptors that are being added are only polled, and no thread is blocked in a read or write of one.
+    are_polled: bool,
 }
 
 impl Endpoints {
     pub fn new(reach: Reach) -> Self {
         let (files, networks) = (OpenFiles::new(reach), Networks::default());
-        Self { files, networks, sockets: BTreeMap::new(), has_missed_any: false, is_forbidden: false }
+        Self {
+            files,
+            networks,
+            sockets: BTreeMap::new(),
+            has_missed_any: false,
+            is_forbidden: false,
+            are_polled: true,
+        }
     }
 
     /// Adds these descriptors of a process to its `view`. Internet sockets are added only by [`finish`](Self::finish).
@@ -76,7 +85,9 @@ impl Endpoints {
         call: &Call,
     ) -> Vec<u32> {
         let Some(number) = object.descriptor() else { return Vec::new() };
+        self.are_polled = false;
         self.add(process, view, &[number]);
+        self.are_polled = true;
         if let (Object::FileLock(_), Some(Endpoint::File { lockers, .. })) =
             (object, view.descriptors.get_mut(&number))
         {
@@ -134,7 +145,11 @@ impl Endpoints {
         Some(Endpoint::Unix { path, role, unread: socket.unread, unsent: socket.unsent, others })
     }
 
-    fn search(&mut self, pid: u32, test: impl FnMut((u32, u32), &Links) -> bool) -> Others {
+    fn search(&mut self, pid: u32, mut test: impl FnMut((u32, u32), &Links) -> bool) -> Others {
+        // Nearly every event loop polls a pipe with which it wakes itself. That is no reason to search other processes.
+        if self.are_polled && self.files.has_own(pid, &mut test) {
+            return Others { processes: vec![pid], ..Others::default() };
+        }
         let (processes, is_complete) = self.files.search(pid, test);
         self.has_missed_any |= processes.is_empty();
         Others { processes, is_complete, exited_taker: None }

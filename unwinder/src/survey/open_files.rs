@@ -101,6 +101,13 @@ impl OpenFiles {
         (found, is_complete)
     }
 
+    /// Whether the links of process `pid` itself pass `test`.
+    pub fn has_own(&mut self, pid: u32, mut test: impl FnMut((u32, u32), &Links) -> bool) -> bool {
+        self.reach == Reach::Nearest
+            && (self.processes.entry(pid).or_insert_with(|| read_links(pid)).as_ref())
+                .is_some_and(|(tid, links)| test((pid, *tid), links))
+    }
+
     /// Whether some process's files were not searched, for lack of permission or because there are too many.
     pub fn has_skipped_any(&self) -> bool {
         self.far_links > MAX_FAR_LINKS || self.processes.values().any(Option::is_none)

@@ -72,33 +72,15 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
             ("full_pool", "full blocking pool", vec![sentence], "the length of the queue is a guess")
         }
         Problem::Peer { address, waiters, connections, silence, debt, serves_others } => {
-            let is_overloaded = *serves_others && *debt > Debt::Answer;
-            let (subject, verb) =
-                (subject(snapshot, waiters), if waiters.len() == 1 { "waits" } else { "wait" });
-            let through = if *connections == waiters.len() {
-                String::new()
+            let doubt = if *serves_others && *debt > Debt::Answer {
+                "it serves other connections, and may only be overloaded"
             } else {
-                format!(" on {}", count_of(*connections as u64, "connection"))
+                "a long poll looks the same"
             };
-            let undone = match debt {
-                Debt::Handshake => "has not completed the connections",
-                Debt::Reading => "is not reading from the connections",
-                Debt::Answer | Debt::Nothing => "has not answered",
-            };
-            let silence = duration_label(*silence);
-            let sentence = format!(
-                "{subject} {verb}{through} for {address}, which {undone}, silent for up to {silence}"
-            );
-            (
-                "peer",
-                "silent peer",
-                vec![sentence],
-                if is_overloaded {
-                    "it serves other connections, and may only be overloaded"
-                } else {
-                    "a long poll looks the same"
-                },
-            )
+            let (crowd, silence) = (peer_crowd(snapshot, waiters, *connections), duration_label(*silence));
+            let sentence =
+                format!("{crowd} for {address}, which {}, silent for up to {silence}", undone(*debt));
+            ("peer", "silent peer", vec![sentence], doubt)
         }
     };
     if parties.is_empty() {
@@ -108,6 +90,25 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
         sentences.push(format!("this is not sure, as {doubt}"));
     }
     Finding { kind, is_sure, title: format!("{title}{}", if is_sure { "" } else { "?" }), sentences, parties }
+}
+
+/// "200 goroutines wait", or "2 threads wait on 50 connections".
+fn peer_crowd(snapshot: &Snapshot, waiters: &[Party], connections: usize) -> String {
+    let crowd =
+        format!("{} {}", subject(snapshot, waiters), if waiters.len() == 1 { "waits" } else { "wait" });
+    if connections == waiters.len() {
+        crowd
+    } else {
+        format!("{crowd} on {}", count_of(connections as u64, "connection"))
+    }
+}
+
+fn undone(debt: Debt) -> &'static str {
+    match debt {
+        Debt::Handshake => "has not completed the connections",
+        Debt::Reading => "is not reading from the connections",
+        Debt::Answer | Debt::Nothing => "has not answered",
+    }
 }
 
 fn halted(snapshot: &Snapshot, process: u32, chain: Option<&Chain>) -> String {
