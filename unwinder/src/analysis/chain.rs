@@ -124,7 +124,7 @@ impl<'a> Follower<'a> {
     }
 
     /// What a party waits for. Of several things, this is the one that leads furthest.
-    pub fn wait_of(&self, party: Party) -> Option<Wait> {
+    fn wait_of(&self, party: Party) -> Option<Wait> {
         let Some(task) = self.task(party) else {
             // A future that a thread blocks on is not a task. What it awaits is recorded with the lock that it holds.
             let of_future =

@@ -13,10 +13,6 @@ use crate::model::finding::{Crowd, Finding, Problem, Root};
 use crate::model::graph::Party;
 use crate::model::survey::{Debt, Endpoint, Socket};
 
-fn is_thread(party: Party) -> bool {
-    matches!(party, Party::Thread { .. })
-}
-
 /// The crowds behind the holders of locks, and everyone who waits for a holder that has exited.
 pub(super) fn behind_holders(follower: &Follower<'_>) -> Vec<Finding> {
     let mut by_holder: BTreeMap<Party, Vec<(Party, &Wait)>> = BTreeMap::new();
@@ -40,7 +36,7 @@ fn behind_holder(follower: &Follower<'_>, holder: Party, mut waits: Vec<(Party, 
     let chain = follower.follow(first, Some(wait.clone()));
     let last = chain.steps.last()?.party;
     let has_waited_long = waits.iter().filter(|(_, wait)| wait.duration >= Some(LONG)).count() >= CROWD;
-    let are_threads = waits.iter().all(|&(waiter, _)| is_thread(waiter));
+    let are_threads = waits.iter().all(|&(waiter, _)| waiter.is_thread());
     let is_sure = match chain.root {
         // Workers take turns to wait for a job, and the rest queue for the lock meanwhile.
         Root::Accepting => return None,
@@ -54,7 +50,7 @@ fn behind_holder(follower: &Follower<'_>, holder: Party, mut waits: Vec<(Party, 
     let is_sure = is_sure && owner.is_none_or(|owner| owner.is_sure);
     // A deadlock lasts by itself, and so needs no second look.
     let rests_on_sleep =
-        chain.root != Root::Deadlocked && chain.steps.iter().any(|step| is_thread(step.party));
+        chain.root != Root::Deadlocked && chain.steps.iter().any(|step| step.party.is_thread());
     let crowd = Crowd { waiters: waits.into_iter().map(|(waiter, _)| waiter).collect(), chain };
     let problem = if has_exited { Problem::ExitedHolder(crowd) } else { Problem::Contention(crowd) };
     Some(Finding { problem, is_sure, rests_on_sleep })
@@ -70,7 +66,7 @@ pub(super) fn behind_peers(scene: &Scene<'_>) -> Vec<Finding> {
     // A thread that has woken counts too: an event loop wakes all the time, and a socket's silence is proof enough.
     let of_threads = scene.threads.iter().filter_map(|(&party, thread)| Some((party, thread.wait?)));
     let mut by_peer: BTreeMap<SocketAddr, Vec<(Party, &Socket)>> = BTreeMap::new();
-    for (waiter, wait) in of_threads.chain(scene.waits().filter(|&(party, _)| !is_thread(party))) {
+    for (waiter, wait) in of_threads.chain(scene.task_waits()) {
         for socket in
             scene.survey.endpoints(waiter.process(), wait).filter_map(|(_, endpoint)| stalled(endpoint))
         {

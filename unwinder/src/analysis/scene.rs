@@ -56,8 +56,12 @@ impl<'a> Scene<'a> {
     /// Every wait of the dumped processes, with its waiter. A thread that woke during the second look is left out.
     pub(super) fn waits(&self) -> impl Iterator<Item = (Party, &Wait)> {
         let threads = self.threads.iter().filter(|&(&party, _)| !self.has_woken(party));
-        let of_tasks = self.tasks().flat_map(|task| task.fiber.waits().map(move |wait| (task.party, wait)));
-        threads.filter_map(|(&party, thread)| Some((party, thread.wait?))).chain(of_tasks)
+        threads.filter_map(|(&party, thread)| Some((party, thread.wait?))).chain(self.task_waits())
+    }
+
+    /// Every wait of the dumped processes' tasks, with its waiter.
+    pub(super) fn task_waits(&self) -> impl Iterator<Item = (Party, &Wait)> {
+        self.tasks().flat_map(|task| task.fiber.waits().map(move |wait| (task.party, wait)))
     }
 
     /// What the kernel says about a party that is a thread.

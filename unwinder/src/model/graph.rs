@@ -35,6 +35,10 @@ impl Party {
             Self::Task { instance, .. } => instance.process,
         }
     }
+
+    pub(crate) fn is_thread(self) -> bool {
+        matches!(self, Self::Thread { .. })
+    }
 }
 
 /// A process id, and an address in that process.

@@ -2,7 +2,6 @@
 
 use crate::fibers::rust;
 use crate::model::Owner;
-
 use crate::symbols::{Frame, Stack};
 
 const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];

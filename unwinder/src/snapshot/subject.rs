@@ -10,13 +10,13 @@ use crate::walk::Memory;
 
 /// Describes a live process, which is read through the thread `tid`, for the survey.
 pub(super) fn of_process(capture: &Capture, process: &Process, tid: u32) -> Subject {
-    let outermost = capture.groups.iter().flat_map(|(_, members)| &members.fibers);
+    let fibers = capture.groups.iter().flat_map(|(_, members)| &members.fibers);
     Subject {
         pid: process.pid,
         live_thread: tid,
         status: process.status.clone(),
         calls: capture.threads.iter().map(|thread| (thread.tid, thread.call)).collect(),
-        descriptors: outermost.flat_map(|fiber| fiber.waits()).flat_map(Wait::descriptors).collect(),
+        descriptors: fibers.flat_map(|fiber| fiber.waits()).flat_map(Wait::descriptors).collect(),
         witnesses: capture.seen.graph.executors.iter().flat_map(|it| it.witnesses.clone()).collect(),
     }
 }

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use super::capture::{self, Capture, Purpose, Walks};
@@ -14,6 +13,7 @@ use crate::model::Cause;
 use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
 use crate::survey::{self, Reach};
+use crate::target::beside;
 use crate::target::copy::MemoryCopy;
 use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
@@ -266,14 +266,13 @@ impl Target {
         let take_survey = || survey::take(&[&subject], reach);
         let unnamed =
             Unnamed { pid, name, pause: Some(pause), thread_names, modules: &self.program.modules, capture };
-        // The survey runs beside the naming, which can take long, so that it sees the process soon after the pause.
-        let (mut snapshot, survey) = thread::scope(|scope| {
-            let surveyor = thread::Builder::new().spawn_scoped(scope, take_survey);
+        let name_frames = || {
             let mut namer = self.namer();
             namer.root = self.files.root(Some(tid));
-            let snapshot = unnamed.name(&mut namer);
-            (snapshot, surveyor.ok().and_then(|surveyor| surveyor.join().ok()).unwrap_or_else(take_survey))
-        });
+            unnamed.name(&mut namer)
+        };
+        // The survey runs beside the naming, which can take long, so that it sees the process soon after the pause.
+        let (mut snapshot, survey) = beside::run(name_frames, take_survey);
         snapshot.add_survey(survey.into(), &self.program);
         snapshot.subject = Some(subject);
         if self.inquiry == Inquiry::Findings {

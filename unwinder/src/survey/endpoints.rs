@@ -1,7 +1,6 @@
 //! What a descriptor leads to.
 
 use std::collections::BTreeMap;
-use std::thread;
 
 use foldhash::HashMap;
 use rustix::fs::FileType;
@@ -10,8 +9,8 @@ use super::network::Networks;
 use super::open_files::{self, Folder, Links, OpenFiles};
 use super::{Reach, file_locks};
 use crate::model::survey::{Endpoint, Object, Others, ProcessView, Role, Survey};
-use crate::target::procfs;
 use crate::target::sleep::Call;
+use crate::target::{beside, procfs};
 
 pub(super) struct Endpoints {
     files: OpenFiles,
@@ -22,25 +21,29 @@ pub(super) struct Endpoints {
     /// Some search for a pipe's other end or a lock's holder has found nothing.
     has_missed_any: bool,
     is_forbidden: bool,
-    /// The descriptors that are being added are only polled, and no thread is blocked in a read or write of one.
-    are_polled: bool,
+}
+
+/// How a descriptor is waited on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Usage {
+    /// An event loop watches the descriptor.
+    Polled,
+    /// A thread is in a system call on the descriptor, such as a read or a write.
+    InCall,
 }
 
 impl Endpoints {
     pub fn new(reach: Reach) -> Self {
         let (files, networks) = (OpenFiles::new(reach), Networks::default());
-        Self {
-            files,
-            networks,
-            sockets: BTreeMap::new(),
-            has_missed_any: false,
-            is_forbidden: false,
-            are_polled: true,
-        }
+        Self { files, networks, sockets: BTreeMap::new(), has_missed_any: false, is_forbidden: false }
     }
 
-    /// Adds these descriptors of a process to its `view`. Internet sockets are added only by [`finish`](Self::finish).
-    pub fn add(&mut self, (pid, tid): (u32, u32), view: &mut ProcessView, numbers: &[u32]) {
+    /// Adds these polled descriptors of a process to its `view`. Internet sockets are added only by [`finish`](Self::finish).
+    pub fn add(&mut self, process: (u32, u32), view: &mut ProcessView, numbers: &[u32]) {
+        self.add_as(Usage::Polled, process, view, numbers);
+    }
+
+    fn add_as(&mut self, usage: Usage, (pid, tid): (u32, u32), view: &mut ProcessView, numbers: &[u32]) {
         let Some(folder) = Folder::open(tid) else {
             self.is_forbidden |= !numbers.is_empty() && procfs::is_alive(pid);
             return;
@@ -52,10 +55,10 @@ impl Endpoints {
         numbers.dedup();
         for (number, link) in self.links((tid, &folder), &numbers) {
             let inode = link.strip_prefix("socket:[").and_then(|rest| rest.strip_suffix(']')?.parse().ok());
-            match inode.map(|inode: u32| (inode, self.unix_socket((pid, tid), inode))) {
+            match inode.map(|inode: u32| (inode, self.unix_socket(usage, (pid, tid), inode))) {
                 Some((inode, None)) => _ = sockets.insert(number, inode),
                 Some((_, Some(unix))) => _ = view.descriptors.insert(number, unix),
-                None => _ = view.descriptors.insert(number, self.file((pid, tid), number, link)),
+                None => _ = view.descriptors.insert(number, self.file(usage, (pid, tid), number, link)),
             }
         }
         self.sockets.insert((pid, tid), sockets);
@@ -69,11 +72,9 @@ impl Endpoints {
         if numbers.len() < MANY {
             return read();
         }
-        thread::scope(|scope| {
-            let reader = thread::Builder::new().spawn_scoped(scope, read);
-            self.networks.list_ahead((tid, numbers[numbers.len() / 2]), numbers.len());
-            reader.ok().and_then(|reader| reader.join().ok()).unwrap_or_else(read)
-        })
+        let list_sockets = || self.networks.list_ahead((tid, numbers[numbers.len() / 2]), numbers.len());
+        let ((), links) = beside::run(list_sockets, read);
+        links
     }
 
     /// Adds the descriptor that a system call is on, if there is one. Returns the processes that could end the call.
@@ -85,9 +86,7 @@ impl Endpoints {
         call: &Call,
     ) -> Vec<u32> {
         let Some(number) = object.descriptor() else { return Vec::new() };
-        self.are_polled = false;
-        self.add(process, view, &[number]);
-        self.are_polled = true;
+        self.add_as(Usage::InCall, process, view, &[number]);
         if let (Object::FileLock(_), Some(Endpoint::File { lockers, .. })) =
             (object, view.descriptors.get_mut(&number))
         {
@@ -101,7 +100,7 @@ impl Endpoints {
         others.map_or(Vec::new(), |others| others.processes.clone())
     }
 
-    fn file(&mut self, (pid, tid): (u32, u32), number: u32, link: String) -> Endpoint {
+    fn file(&mut self, usage: Usage, (pid, tid): (u32, u32), number: u32, link: String) -> Endpoint {
         let is_fifo = || {
             let file = open_files::cached_status(tid, number);
             file.is_some_and(|file| FileType::from_raw_mode(file.stx_mode.into()) == FileType::Fifo)
@@ -113,7 +112,7 @@ impl Endpoints {
                 access(thread, number)
                     .is_some_and(|access| Some(access) != own_access || access == libc::O_RDWR)
             };
-            let mut others = self.search(pid, |(_, thread), links| {
+            let mut others = self.search(usage, pid, |(_, thread), links| {
                 links
                     .get(&link)
                     .is_some_and(|numbers| numbers.iter().any(|&number| is_other_end(thread, number)))
@@ -129,7 +128,7 @@ impl Endpoints {
         }
     }
 
-    fn unix_socket(&mut self, (pid, tid): (u32, u32), inode: u32) -> Option<Endpoint> {
+    fn unix_socket(&mut self, usage: Usage, (pid, tid): (u32, u32), inode: u32) -> Option<Endpoint> {
         let table = self.networks.unix_sockets(tid);
         let socket = table.get(&inode)?.clone();
         // A socket that was accepted has its listener's path, and a client seldom has any.
@@ -140,14 +139,15 @@ impl Endpoints {
         };
         let path = socket.path.or_else(|| table.get(&socket.peer?)?.path.clone());
         let link = socket.peer.map(|peer| format!("socket:[{peer}]"));
-        let others =
-            link.map(|link| self.search(pid, |_, links| links.contains_key(&link))).unwrap_or_default();
+        let others = link
+            .map(|link| self.search(usage, pid, |_, links| links.contains_key(&link)))
+            .unwrap_or_default();
         Some(Endpoint::Unix { path, role, unread: socket.unread, unsent: socket.unsent, others })
     }
 
-    fn search(&mut self, pid: u32, mut test: impl FnMut((u32, u32), &Links) -> bool) -> Others {
+    fn search(&mut self, usage: Usage, pid: u32, mut test: impl FnMut((u32, u32), &Links) -> bool) -> Others {
         // Nearly every event loop polls a pipe with which it wakes itself. That is no reason to search other processes.
-        if self.are_polled && self.files.has_own(pid, &mut test) {
+        if usage == Usage::Polled && self.files.has_own(pid, &mut test) {
             return Others { processes: vec![pid], ..Others::default() };
         }
         let (processes, is_complete) = self.files.search(pid, test);

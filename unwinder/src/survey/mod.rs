@@ -141,7 +141,7 @@ impl Surveyor {
         if tids.len() > MAX_THREADS {
             return Vec::new();
         }
-        tids.retain(|&tid| !matches!(procfs::thread_state(pid, tid), None | Some(b'Z' | b'X')));
+        tids.retain(|&tid| !procfs::thread_has_exited(pid, tid));
         let Some((live_thread, status)) = tids.first().and_then(|&tid| Some((tid, Status::read(tid).ok()?)))
         else {
             return Vec::new();

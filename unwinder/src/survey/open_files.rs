@@ -121,10 +121,12 @@ fn session(pid: u32) -> Option<u64> {
 /// A process's children, its parent, its siblings and itself.
 fn relatives(pid: u32) -> Vec<u32> {
     let mut all = procfs::children(pid);
-    // The children of the first process are every service on the machine, and share nothing.
     if let parent @ 1.. = Status::read(pid).map_or(0, |status| status.parent) {
         all.push(parent);
-        all.extend(procfs::children(parent).into_iter().filter(|&sibling| sibling != pid && parent > 1));
+        // The children of the first process are every service on the machine, and share nothing.
+        if parent > 1 {
+            all.extend(procfs::children(parent).into_iter().filter(|&sibling| sibling != pid));
+        }
     }
     all.push(pid);
     all
@@ -134,7 +136,7 @@ fn relatives(pid: u32) -> Vec<u32> {
 fn read_links(pid: u32) -> Option<(u32, Links)> {
     let mut links = Links::default();
     // A main thread that has exited has no files, while the other threads still do.
-    let has_exited = |tid: u32| matches!(procfs::thread_state(pid, tid), None | Some(b'Z' | b'X'));
+    let has_exited = |tid: u32| procfs::thread_has_exited(pid, tid);
     let other_thread = || procfs::threads(pid).ok()?.into_iter().find(|&tid| !has_exited(tid));
     let Some(tid) = Some(pid).filter(|&main| !has_exited(main)).or_else(other_thread) else {
         return Some((pid, links));

@@ -1,5 +1,6 @@
 //! A live process or a core file: its memory, its threads and its modules.
 
+pub(crate) mod beside;
 pub(crate) mod copy;
 pub(crate) mod core;
 pub(crate) mod core_writer;

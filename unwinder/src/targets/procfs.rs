@@ -207,6 +207,11 @@ pub(crate) fn thread_state(pid: u32, tid: u32) -> Option<u8> {
     Stat::of_thread(pid, tid)?.field(3)?.bytes().next()
 }
 
+/// Whether a thread has exited, whether or not it is still listed.
+pub(crate) fn thread_has_exited(pid: u32, tid: u32) -> bool {
+    matches!(thread_state(pid, tid), None | Some(b'Z' | b'X'))
+}
+
 /// What `CLOCK_MONOTONIC` reads for a thread, which may be in another time namespace.
 pub(crate) fn monotonic_clock(tid: u32) -> Option<Duration> {
     let offset = |process: &str| -> Option<i128> {

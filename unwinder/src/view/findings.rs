@@ -138,7 +138,6 @@ fn subject(snapshot: &Snapshot, parties: &[Party]) -> String {
     else {
         return String::new();
     };
-    let is_thread = |party: &Party| matches!(party, Party::Thread { .. });
     let mut processes = parties.iter().map(|party| party.process()).collect::<BTreeSet<u32>>().into_iter();
     let place = match (processes.len(), processes.next()) {
         (1, Some(process)) if process != snapshot.pid => {
@@ -150,7 +149,7 @@ fn subject(snapshot: &Snapshot, parties: &[Party]) -> String {
     match parties.len() {
         1 if first.frame.is_some() => format!("{}{},", first.label(), first.function()),
         1 => first.label(),
-        count if is_thread(&first.party) == is_thread(&last.party) => {
+        count if first.party.is_thread() == last.party.is_thread() => {
             count_of(count as u64, first.noun) + &place
         }
         count => format!("{count} threads and tasks{place}"),

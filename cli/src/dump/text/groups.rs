@@ -98,8 +98,10 @@ impl Printer<'_> {
 
     /// ", in app::serve", which with `--brief` stands for the whole stack.
     fn brief_place(&self, stack: &Stack) -> Option<String> {
-        let frame = top_frame(stack)
-            .filter(|frame| self.brief && matches!(owner(frame), Owner::User | Owner::Dependency));
+        if !self.brief {
+            return None;
+        }
+        let frame = top_frame(stack).filter(|frame| matches!(owner(frame), Owner::User | Owner::Dependency));
         frame.map(|frame| format!(", in {}", marked_label(stack, frame)))
     }
 
