@@ -31,7 +31,11 @@ impl Stuck {
     /// Starts a case, with the folder as its argument if it has no other. Also returns the id that it prints.
     fn start(&self, case: &str, argument: Option<&str>) -> (Running, String) {
         let folder = self.folder.path().to_str().unwrap();
-        let target = Running::start(Command::new(&self.program).args([case, argument.unwrap_or(folder)]));
+        let mut command = Command::new(&self.program);
+        // A process of the same session whose files cannot be read, such as a sandbox's init, makes a cycle unsure.
+        // SAFETY: a plain system call.
+        unsafe { command.pre_exec(|| Ok(_ = libc::setsid())) };
+        let target = Running::start(command.args([case, argument.unwrap_or(folder)]));
         let child = target.line().strip_prefix("ready ").unwrap().to_owned();
         (target, child)
     }
