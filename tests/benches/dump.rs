@@ -44,8 +44,11 @@ fn measure(command: &mut Command) -> (f64, f64) {
     (start.elapsed().as_secs_f64(), usage.ru_maxrss as f64 / 1024.0)
 }
 
+/// Without `--blocking`, a large process whose threads all sleep is not stopped at all.
 fn pause(target: &Running) -> f64 {
-    dump_json_optimised(target)["pause_ms"].as_f64().expect("a dump has it")
+    let dump = succeed(fiberscope_optimised().args(["dump", "--json", "--blocking", &target.pid()]));
+    let dump: serde_json::Value = serde_json::from_str(&dump).expect("it is JSON");
+    dump["pause_ms"].as_f64().expect("a dump has it")
 }
 
 fn ordinary() {

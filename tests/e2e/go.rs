@@ -207,15 +207,16 @@ const WORKLOADS: [(&str, &[&str]); 9] = [
     ("thread", &["start_thread", "crosscall2", "main.calledBack", "main.spin"]),
 ];
 
-fn assert_samples_are_whole(record: fn(&Running) -> Folded) {
+fn assert_samples_are_whole(record: fn(&Running, f64) -> Folded) {
     for build in [GoBuild::Cgo, GoBuild::New] {
         for (workload, calls) in WORKLOADS {
-            let profile = record(&Running::ready(&mut stacks(build, &["busy", workload])));
-            let doubtful = profile.share(&["[truncated]"]) + profile.share(&["[guessed]"]);
-            assert!(
-                doubtful <= 0.01 && profile.share(calls) > 0.0,
-                "{build:?} {workload}: {doubtful} {profile:?}"
-            );
+            let target = Running::ready(&mut stacks(build, &["busy", workload]));
+            let doubtful = |it: &Folded| it.share(&["[truncated]"]) + it.share(&["[guessed]"]);
+            let is_whole = |it: &Folded| doubtful(it) <= 0.01 && it.share(calls) > 0.0;
+            // Some of the calls have one sample in a hundred, so a short recording can miss them by chance.
+            let short = Some(record(&target, 0.3)).filter(|it| it.count(|_| true) >= 100 && is_whole(it));
+            let profile = short.unwrap_or_else(|| record(&target, 5.0));
+            assert!(is_whole(&profile), "{build:?} {workload}: {} {profile:?}", doubtful(&profile));
             // The scheduler works for no goroutine.
             assert_eq!(profile.share(&["runtime.goexit", "runtime.schedule"]), 0.0, "{build:?} {workload}");
             assert_eq!(
@@ -229,13 +230,13 @@ fn assert_samples_are_whole(record: fn(&Running) -> Folded) {
 #[test]
 #[ignore = "needs Go"]
 fn samples_reach_a_root_across_every_switch() {
-    assert_samples_are_whole(|target| record_with(fiberscope(), target, 0.3, &["--full"]));
+    assert_samples_are_whole(|target, seconds| record_with(fiberscope(), target, seconds, &["--full"]));
 }
 
 #[test]
 #[ignore = "needs BPF and Go"]
 fn as_root_bpf_samples_do_too() {
-    assert_samples_are_whole(|target| record_in_kernel(target, 0.3, &["--full"]));
+    assert_samples_are_whole(|target, seconds| record_in_kernel(target, seconds, &["--full"]));
     // Go's handlers block the signal that `ptrace` samples by.
     let profile =
         record_in_kernel(&Running::ready(&mut stacks(GoBuild::Pure, &["busy", "signal"])), 0.3, &["--full"]);
