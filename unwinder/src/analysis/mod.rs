@@ -19,6 +19,8 @@ use self::chain::Follower;
 pub(crate) use self::deadlock::deadlocks;
 pub(crate) use self::scene::{Scene, SceneThread, Tasks};
 use crate::model::finding::{Finding, Problem};
+use crate::model::graph::Party;
+use crate::model::{Fiber, Sort};
 
 /// The fewest waiters that are a crowd.
 const CROWD: usize = 5;
@@ -33,11 +35,28 @@ pub(crate) fn findings(scene: &Scene<'_>) -> Vec<Finding> {
     all.extend(crowds::behind_holders(&follower));
     all.extend(executors::blocked(&follower));
     all.extend(crowds::behind_peers(scene));
+    all.extend(leaks(scene));
     for finding in all.iter_mut().filter(|finding| finding.rests_on_sleep) {
         finding.is_sure &= scene.survey.has_second_look;
     }
     all.sort_by_key(|finding| (!finding.is_sure, rank(&finding.problem)));
     all
+}
+
+/// One finding for each group of leaked tasks.
+fn leaks(scene: &Scene<'_>) -> Vec<Finding> {
+    let finding = |group: &Tasks<'_>| {
+        let outermost = group.members.clone().filter_map(<[Fiber]>::last).filter(|it| it.sort == Sort::Task);
+        let tasks = Vec::from_iter(
+            outermost.filter_map(|it| Some(Party::Task { instance: group.instance, id: it.id? })),
+        );
+        (!tasks.is_empty()).then_some(Finding {
+            problem: Problem::Leak(tasks),
+            is_sure: true,
+            rests_on_sleep: false,
+        })
+    };
+    scene.groups.iter().filter(|group| group.is_leaked).filter_map(finding).collect()
 }
 
 /// Sorts problems by kind, and then by how many they hold up.
@@ -50,6 +69,7 @@ fn rank(problem: &Problem) -> (u8, Reverse<usize>) {
         Problem::FullPool { queued, .. } => (4, *queued),
         Problem::Contention(crowd) => (5, crowd.waiters.len()),
         Problem::Peer { connections, .. } => (5, *connections),
+        Problem::Leak(tasks) => (6, tasks.len()),
     };
     (kind, Reverse(size))
 }

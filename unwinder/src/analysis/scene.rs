@@ -29,6 +29,7 @@ pub(crate) struct SceneThread<'a> {
 pub(crate) struct Tasks<'a> {
     pub instance: InstanceId,
     pub is_started: bool,
+    pub is_leaked: bool,
     /// As for [`SceneThread::origin`].
     pub origin: u64,
     /// The fibers of each continuation, the outermost last.

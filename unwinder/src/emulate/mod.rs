@@ -6,20 +6,28 @@
 //!
 //! [`Machine::run`] returns at each [`Stop`]. The caller looks at the machine, and then lets the instruction run with
 //! [`Machine::step`], or passes over it with [`Machine::skip`]. It can observe loads in [`AddressSpace::read`].
+//!
+//! A [`Trial`] is built on that. It runs whole functions, with stand-ins for the C library and the kernel.
 
 mod bits;
 mod control;
 mod float;
 mod integer;
+mod kernel;
+mod library;
 mod machine;
 mod memory;
 mod run;
+mod sandbox;
 mod step;
 #[cfg(test)]
 mod tests;
+mod trial;
 mod value;
 mod vector;
 
 pub(crate) use self::machine::{Machine, Stop};
 pub(crate) use self::memory::{AddressSpace, is_on_scratch_stack};
+pub(crate) use self::sandbox::{AccessKind, Code, Sandbox, instruction_at};
+pub(crate) use self::trial::{Access, Ending, Event, Trial};
 pub(crate) use self::value::Value;

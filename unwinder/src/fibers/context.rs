@@ -13,6 +13,7 @@ use crate::target::modules::{Image, Modules};
 use crate::target::pause::Expiry;
 use crate::target::procfs::{self, Status};
 use crate::target::read_ahead::ReadAhead;
+use crate::target::sleep::Call;
 use crate::target::source::{Mapping, Source, holding, searched_mappings};
 use crate::walk::{Frame, Memory, Registers};
 
@@ -23,6 +24,8 @@ pub(crate) struct ThreadStack {
     /// The registers of the thread's innermost frame.
     pub top: Registers,
     pub frames: Vec<Frame>,
+    /// The system call that the thread is in.
+    pub call: Option<Call>,
 }
 
 /// Everything of a target that a runtime may read. Reading changes only the caches.
@@ -40,6 +43,8 @@ pub(crate) struct Context<'a> {
     pub now: Option<Duration>,
     /// When the process was stopped. `None` unless the process stays stopped until this read ends.
     pub paused_at: Option<Instant>,
+    /// Whether the process stays stopped until this read ends, with or without a limit. Nothing is emulated meanwhile.
+    pub is_in_stop: bool,
     pub expiry: Expiry,
     /// Whether the process is running. If so, memory changes, `threads` is stale, and whatever is found will be read again.
     pub is_running: bool,
@@ -72,6 +77,7 @@ impl<'a> Context<'a> {
             running,
             now,
             paused_at: None,
+            is_in_stop: false,
             expiry: Expiry::default(),
             is_running: false,
             mappings: None,

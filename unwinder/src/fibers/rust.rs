@@ -1,7 +1,8 @@
 //! What the runtimes that are Rust crates have in common.
 
-use crate::model::Owner;
+use crate::model::{Owner, Site};
 use crate::symbols::Frame;
+use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 
 /// Whether rustc may have built a part of this file. Searching the code of any other file would waste time.
@@ -15,10 +16,48 @@ pub(crate) fn search_code<'a>(file: &'a ModuleFile, needle: &'a [u8]) -> impl It
     may_be_rust(file).then(|| file.elf.search(needle, |segment| segment.executable)).into_iter().flatten()
 }
 
-/// Whether a frame's function is in one of `crates`. In `<Type as Trait>::method` the type's crate counts.
+/// Whether a frame's function is in one of `crates`. In `<Type as Trait>::method` the type's crate counts. A frame with no
+/// name goes by its source file.
 pub(crate) fn is_in_crate(frame: &Frame, crates: &[&str]) -> bool {
-    let path = frame.function.as_deref().unwrap_or_default().trim_start_matches(['<', '&']);
-    path.split_once("::").is_some_and(|(first, _)| crates.contains(&first))
+    let Some(path) = frame.function.as_deref() else {
+        let in_crate = frame.file.as_deref().and_then(crate_file);
+        return in_crate.is_some_and(|(name, _)| crates.contains(&&*name.replace('-', "_")));
+    };
+    path.trim_start_matches(['<', '&']).split_once("::").is_some_and(|(first, _)| crates.contains(&first))
+}
+
+/// Splits the path of a dependency's source file into the crate's name and the path under `src`.
+pub(crate) fn crate_file(path: &str) -> Option<(&str, &str)> {
+    let (folders, file) = path.rsplit_once("/src/")?;
+    // Bazel puts its repository's name before the crate's.
+    let folder = folders.rsplit('/').next()?.rsplit("__").next()?;
+    let is_version = |rest: &str| rest.starts_with(|it: char| it.is_ascii_digit()) && rest.contains('.');
+    let version = folder.match_indices('-').map(|(at, _)| at).find(|&at| is_version(&folder[at + 1..]));
+    let is_dependency = folders.contains("vendor/") || folders.contains("/git/checkouts/");
+    Some((&folder[..version.or(is_dependency.then_some(folder.len()))?], file))
+}
+
+/// Reads a `core::panic::Location`. `None` if there is none at `address`.
+pub(crate) fn location(memory: &mut Cache, address: u64) -> Option<Site> {
+    let [start, len @ ..=4096, numbers] = memory.read_words(address)? else { return None };
+    let mut file = vec![0; len as usize];
+    memory.read(start, &mut file)?;
+    let file = String::from_utf8(file).ok().filter(|file| file.ends_with(".rs"))?.into();
+    Some(Site { file, line: numbers as u32, column: (numbers >> 32) as u32 })
+}
+
+/// The name of a coroutine, from its symbol. An `async fn`'s symbol ends in one closure, and an async block's in more.
+pub(crate) fn coroutine_name(symbol: &str) -> String {
+    let closures =
+        symbol.rsplit("::").take_while(|part| part.starts_with('{') && part.contains("closure")).count();
+    without_closures(symbol) + if closures > 1 { "::{async block}" } else { "" }
+}
+
+/// Drops the parts of a path that stand for closures and coroutines.
+pub(crate) fn without_closures(path: &str) -> String {
+    const PARTS: [&str; 3] = ["{{closure}}", "{closure#", "{async_"];
+    let is_named = |part: &&str| !(PARTS.iter().any(|start| part.starts_with(start)) && part.ends_with('}'));
+    path.split("::").filter(is_named).collect::<Vec<&str>>().join("::")
 }
 
 /// [`Owner::Runtime`] for a frame in one of `crates`.

@@ -39,6 +39,8 @@ pub(crate) enum Problem {
         threads: Vec<Chain>,
     },
     Contention(Crowd),
+    /// Nothing can wake these tasks, which wait in the same place.
+    Leak(Vec<Party>),
     /// Many wait for one peer, on `connections` sockets, the longest of which has been silent for `silence`.
     Peer {
         address: SocketAddr,
@@ -112,7 +114,7 @@ impl Finding {
                 (std::slice::from_ref(&crowd.chain), &crowd.waiters)
             }
             Problem::BlockedExecutor { threads, .. } | Problem::FullPool { threads, .. } => (threads, &[]),
-            Problem::Peer { waiters, .. } => (&[], waiters),
+            Problem::Peer { waiters, .. } | Problem::Leak(waiters) => (&[], waiters),
         };
         let in_chains = chains.iter().flat_map(|chain| &chain.steps).map(|step| step.party);
         let mut seen = foldhash::HashSet::default();

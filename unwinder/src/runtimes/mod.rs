@@ -11,6 +11,7 @@ pub(crate) mod namer;
 mod native;
 mod ocaml;
 pub(crate) mod owner;
+mod polling;
 mod program;
 pub(crate) mod pthreads;
 mod tokio;

@@ -250,7 +250,7 @@ mod tests {
                 .put(held, &[2, 1 << 32 | inner_id, 0]);
             let mut top = Registers::interrupted(0, 0);
             top.thread_pointer = block;
-            threads.push(ThreadStack { tid, top, frames: Vec::new() });
+            threads.push(ThreadStack { tid, top, frames: Vec::new(), call: None });
             let arguments = [wanted, operation as u64, 2, timeout, 0, 0];
             calls.push((tid, Call { number: libc::SYS_futex, arguments, sp: 0, pc: 0 }));
         }

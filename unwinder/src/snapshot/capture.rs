@@ -82,6 +82,7 @@ pub(super) fn read_fibers(program: &Program, mut cx: Context<'_>, walks: Walks, 
     if let Purpose::Look(start) = purpose {
         cx.paused_at = Some(start);
     }
+    cx.is_in_stop = !matches!(purpose, Purpose::LookAtLeisure);
     let mut seen = gaps(&mut cx);
     let mut all = program.attach(&mut cx, &mut seen, |_| true);
     read_found(cx, (&mut all, seen), walks, purpose)
@@ -180,7 +181,8 @@ pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source:
 
 pub(super) fn context<'a>(program: &'a Program, source: &'a Source, walks: &Walks) -> Context<'a> {
     let stack = |(thread, walk): &(PausedThread, Option<ThreadWalk>)| {
-        walk.as_ref().map(|walk| ThreadStack { tid: thread.tid, top: walk.top, frames: walk.frames.clone() })
+        let (walk, call) = (walk.as_ref()?, thread.call().filter(|call| call.number >= 0));
+        Some(ThreadStack { tid: thread.tid, top: walk.top, frames: walk.frames.clone(), call })
     };
     program.context(source, walks.iter().filter_map(stack).collect())
 }

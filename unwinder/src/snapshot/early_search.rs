@@ -79,7 +79,7 @@ impl EarlySearch {
     /// Reads what was found, in a process that has been stopped since `start`.
     pub fn read(&mut self, program: &Program, source: &Source, walks: Walks, start: Instant) -> Capture {
         let mut cx = capture::context(program, source, &walks);
-        cx.paused_at = Some(start);
+        (cx.paused_at, cx.is_in_stop) = (Some(start), true);
         let mut seen = capture::gaps(&mut cx);
         let has_list = |place: usize| program.runtimes[place].1.lists_its_fibers();
         let mut moved = 0;

@@ -111,6 +111,7 @@ impl Snapshot {
             scene.groups.extend(snapshot.groups.iter().map(|group| Tasks {
                 instance: group.instance,
                 is_started: group.started,
+                is_leaked: group.leaked,
                 origin: origin(&group.stack),
                 members: group.fibers.chunks_exact(group.chain_len),
             }));

@@ -57,6 +57,7 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
         Problem::Contention(crowd) => {
             ("contention", "contention", vec![sentence(snapshot, &crowd.waiters, &crowd.chain)], ONE_MOMENT)
         }
+        Problem::Leak(tasks) => ("leak", "leak", vec![leak(snapshot, tasks)], ONE_MOMENT),
         Problem::BlockedExecutor { runtime, ready, threads } => {
             let (tasks, threads) = (count_of(*ready as u64, "task"), blocked_threads(snapshot, threads));
             let sentence = format!(
@@ -90,6 +91,13 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
         sentences.push(format!("this is not sure, as {doubt}"));
     }
     Finding { kind, is_sure, title: format!("{title}{}", if is_sure { "" } else { "?" }), sentences, parties }
+}
+
+/// "3 tasks, in app::serve, can never be woken".
+fn leak(snapshot: &Snapshot, tasks: &[Party]) -> String {
+    let first = tasks.first().filter(|_| tasks.len() > 1).map(|&task| Who::at(snapshot, task, None));
+    let place = first.filter(|who| who.frame.is_some()).map(|who| who.function() + ",").unwrap_or_default();
+    format!("{}{place} can never be woken, as no waker is left", subject(snapshot, tasks))
 }
 
 /// "200 goroutines wait", or "2 threads wait on 50 connections".
@@ -239,7 +247,7 @@ fn sleeps_on_unknown_lock(snapshot: &Snapshot, thread: &Thread) -> bool {
 }
 
 fn gap_of_group(group: &Group) -> Option<String> {
-    let outermost = group.member(0).last().filter(|_| group.started)?;
+    let outermost = group.member(0).last().filter(|_| group.started && !group.leaked)?;
     match (&outermost.wait, outermost.sort) {
         (None, _) => Some(format!("what some continuations of {} wait for", group.runtime)),
         (Some(wait), Sort::Goroutine)

@@ -14,8 +14,15 @@ const READABLE_NAME: usize = 72;
 /// Starts the list of other functions that have the same machine code, as in `f [or g]`.
 const SAME_CODE: &str = " [or ";
 
-/// The function's name or, if it has none, where it starts in its module. Safe to print.
+/// Starts the label of an async function that is known only by its source location.
+const NAMELESS_ASYNC: &str = "{async ";
+
+/// The function's name or, if it has none, where it starts in its source or its module. Safe to print.
 pub fn function_label(frame: &Frame) -> Cow<'_, str> {
+    // Only the frames of tasks have no address.
+    if frame.function.is_none() && frame.line.is_some() && frame.address == 0 {
+        return format!("{NAMELESS_ASYNC}{}}}", location_label(frame)).into();
+    }
     match (&frame.function, &frame.module, frame.function_start) {
         (Some(function), ..) => match &frame.same_code_as {
             Some(others) => format!("{}{SAME_CODE}{}]", printable(function), printable(others)).into(),
@@ -30,6 +37,9 @@ pub fn function_label(frame: &Frame) -> Cow<'_, str> {
 /// Like [`function_label`], but drops templates and parameters from a long name until the name is readable.
 pub fn short_function_label(frame: &Frame) -> Cow<'_, str> {
     let label = function_label(frame);
+    if let Some((_, file)) = label.strip_prefix(NAMELESS_ASYNC).and_then(|path| path.rsplit_once('/')) {
+        return format!("{NAMELESS_ASYNC}{file}").into();
+    }
     if label.len() > READABLE_NAME { short_name(&label).into_owned().into() } else { label }
 }
 

@@ -10,11 +10,11 @@ use std::rc::Rc;
 use foldhash::{HashMap, HashSet};
 use iced_x86::{Instruction, Mnemonic};
 
-use crate::emulate::{AddressSpace, Machine, Stop, Value, is_on_scratch_stack};
+use crate::emulate::{AddressSpace, Machine, Stop, Value, instruction_at, is_on_scratch_stack};
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
+use crate::x86::Flow;
 use crate::x86::register::{RDI, RSI};
-use crate::x86::{self, Flow};
 
 const MAX_STEPS: usize = 50_000;
 const MAX_CALLS: usize = 256;
@@ -46,9 +46,7 @@ impl AddressSpace for Watching<'_> {
     }
 
     fn instruction_at(&mut self, address: u64) -> Option<Instruction> {
-        let image = self.modules.at(address)?.image.as_ref()?;
-        let code = image.elf.loaded_from(address.wrapping_sub(image.bias))?;
-        Some(x86::decoder(&code.bytes, address).decode()).filter(|it| !it.is_invalid())
+        instruction_at(self.modules, address)
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) type LazySymbols = OnceCell<SymbolNames>;
 
 /// Names tasks by a module's symbols.
 pub(super) struct SymbolNames {
-    symbols: Symbols,
+    pub symbols: Symbols,
     /// The value of each relocated pointer in the file, by its address: [`Elf::own_pointers`](crate::elf::Elf::own_pointers).
     pointers: HashMap<u64, u64>,
     /// The futures whose drop functions are shared with other types of future, and so do not identify a task.
@@ -83,7 +83,7 @@ fn name_in_dwarf(plans: &Plans, poll: &Function) -> Option<Arc<str>> {
 }
 
 impl SymbolNames {
-    fn new(file: &ModuleFile) -> Self {
+    pub fn new(file: &ModuleFile) -> Self {
         let symbols = Symbols::new(file.elf.clone(), &file.root, &file.path);
         Self { symbols, pointers: file.elf.own_pointers(), shared_drops: OnceCell::new() }
     }
@@ -100,7 +100,7 @@ impl SymbolNames {
             }
             Clues::Unsure { called, .. } => (called.first()?.to_string(), true),
         };
-        Some((names::of_symbol(&future).into(), is_guess))
+        Some((rust::coroutine_name(&future).into(), is_guess))
     }
 
     fn shared_drops(&self, module: &Module) -> &HashSet<String> {

@@ -2,6 +2,7 @@
 //!
 //! `vtables.rs` and `tasks.rs` find the tasks in any build. With DWARF types, `compile` makes a plan for each type of
 //! future, `awaits` follows the plan through a task's memory, and `locks.rs` finds the holders of awaited locks.
+//! Without types, `untyped` polls and drops each task in the emulator.
 
 mod awaits;
 mod block_on;
@@ -10,8 +11,10 @@ mod drop_glue;
 mod executors;
 mod fields;
 mod kinds;
+mod known;
 mod leaves;
 mod list;
+mod listed;
 mod locks;
 mod names;
 mod plan;
@@ -20,13 +23,15 @@ mod shapes;
 mod tasks;
 #[cfg(test)]
 mod tests;
+mod untyped;
 mod vtables;
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use foldhash::HashMap;
 
-use self::list::{Known, Listing};
+use self::known::Known;
+use self::list::Listing;
 use self::tasks::{Module, Vtables};
 use self::vtables::Vtable;
 use crate::cfi::Amendments;
@@ -97,7 +102,14 @@ impl Runtime for Tasks {
     }
 
     fn prepare(&self) -> Preparation {
-        if self.vtables.get().is_none() { Preparation::NeedsRehearsal } else { Preparation::Done }
+        // Without types, a stop shows only what was emulated before it.
+        let known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        let lacks_types = known.as_ref().is_some_and(Known::lacks_types);
+        if self.vtables.get().is_none() || lacks_types {
+            Preparation::NeedsRehearsal
+        } else {
+            Preparation::Done
+        }
     }
 
     fn bytes_to_search(&self, _: &Source) -> u64 {
@@ -116,6 +128,11 @@ impl Runtime for Tasks {
         let vtables = Vtables { in_file, bias: image.bias };
         let (image, known) = (Image::new(image.file.clone(), image.bias), self.known.clone());
         let module = Module { id, image, name: module.into(), vtables: vtables.clone() };
-        tasks::search(cx, vtables, Box::new(move |cx, tasks| Listing::start(cx, module, known, &tasks)))
+        let wakers =
+            Known::with(&known, &module, |known| known.waker_vtables(&module)).filter(|_| !cx.is_in_stop);
+        let list = move |cx: &mut Context<'_>, tasks: Vec<_>, sieve| {
+            Listing::start(cx, module, known, &tasks, sieve)
+        };
+        tasks::search(cx, vtables, wakers, Box::new(list))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::fibers::rust::without_closures;
 use crate::symbols::types::{EntryId, Types};
 
 /// For an `async fn`, block and closure: how rustc's names for its type and its function start, and what we add to its name.
@@ -25,20 +26,6 @@ pub(super) fn of_coroutine(types: &Types, near: EntryId, path: &str, bare_name: 
         path.contains("{impl#").then(|| types.function_named(near, path, &format!("{code}{number}")));
     let symbol = function.flatten().and_then(|function| function.symbol);
     Some(format!("{}{suffix}", without_closures(symbol.as_deref().unwrap_or(path))).into())
-}
-
-/// The name of a coroutine, from its symbol. An `async fn`'s symbol ends in one closure, and an async block's in more.
-pub(super) fn of_symbol(symbol: &str) -> String {
-    let closures =
-        symbol.rsplit("::").take_while(|part| part.starts_with('{') && part.contains("closure")).count();
-    without_closures(symbol) + if closures > 1 { "::{async block}" } else { "" }
-}
-
-/// Drops the parts of a path that stand for closures and coroutines.
-fn without_closures(path: &str) -> String {
-    const PARTS: [&str; 3] = ["{{closure}}", "{closure#", "{async_"];
-    let is_named = |part: &&str| !(PARTS.iter().any(|start| part.starts_with(start)) && part.ends_with('}'));
-    path.split("::").filter(is_named).collect::<Vec<&str>>().join("::")
 }
 
 /// The first generic argument in `name`, less any `Pin<Box<_>>` around it.
@@ -68,7 +55,7 @@ mod tests {
 
     #[test]
     fn the_future_is_cut_out_of_each_kind_of_name() {
-        let future = |name| of_symbol(future_in(name).unwrap());
+        let future = |name| crate::fibers::rust::coroutine_name(future_in(name).unwrap());
         assert_eq!(future("Stage<app::serve::{{closure}}>"), "app::serve");
         assert_eq!(future("raw::poll::<app::serve::{closure#0}, Arc<Handle>>"), "app::serve");
         assert_eq!(

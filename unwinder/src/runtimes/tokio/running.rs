@@ -57,7 +57,7 @@ pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]
     };
     let mut workers = Mentions::new(is_place_in_worker);
     let (mut pollers, mut worker_count) = (BTreeMap::<u64, Vec<Poller>>::new(), 0);
-    for &ThreadStack { tid, ref top, ref frames } in &cx.threads {
+    for &ThreadStack { tid, ref top, ref frames, .. } in &cx.threads {
         let mut words = |range: Range<u64>| -> HashSet<u64> {
             (range.start & !7..range.end).step_by(8).filter_map(|at| cx.memory.read_word(at)).collect()
         };

@@ -1,10 +1,12 @@
 //! Interns trees of frames as *shapes*, so that tasks with equal await trees cost one id each.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::model::AwaitTree;
+use crate::fibers::rust;
+use crate::model::{AwaitTree, Wait};
 use crate::symbols::Frame;
 use crate::walk::End;
 
@@ -16,6 +18,20 @@ pub(super) struct ShapeId(usize);
 
 /// A frame, and the shapes that it awaits, each with a count.
 type Shape = (FrameId, Vec<(ShapeId, usize)>);
+
+/// Crates that only pass a request on to the program's handler. Branches with a frame from any other crate are shown first.
+const CARRIERS: [&str; 7] = ["core", "tokio", "futures_util", "hyper", "hyper_util", "axum", "tower"];
+
+/// What a future awaits.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Branch {
+    pub shape: ShapeId,
+    /// What each leaf of `shape`, the branch's tree of frames, waits for, in order.
+    pub waits: Vec<Option<Wait>>,
+    /// The sort key, highest shown first: whether the branch has a frame of the program's own, waits for a lock or a
+    /// task, waits for something with an id (so not a timer), and waits at all.
+    interest: [bool; 4],
+}
 
 #[derive(Default)]
 pub(super) struct Shapes {
@@ -38,7 +54,39 @@ impl Shapes {
         &self.frames[id.0]
     }
 
-    pub fn shape(&mut self, frame: FrameId, branches: Vec<(ShapeId, usize)>) -> ShapeId {
+    /// The branch in which `frame` has this `wait`, which may be one for a lock or for another task.
+    pub fn leaf(&mut self, frame: FrameId, wait: Wait, is_on_other: bool) -> Branch {
+        let interest = [false, is_on_other, wait.id.is_some(), true];
+        Branch { shape: self.shape(frame, Vec::new()), waits: vec![Some(wait)], interest }
+    }
+
+    /// Builds the branch in which `frame` awaits all of `inner`. If `inner` has more than `MAX_APART` branches, those with
+    /// the same tree of frames are merged, and their waits keep only what they have in common.
+    pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
+        const MAX_APART: usize = 6;
+        inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
+        let (are_many, mut interest) =
+            (inner.len() > MAX_APART, inner.first().map_or([false; 4], |it| it.interest));
+        let (mut counts, mut waits) = (Vec::<(ShapeId, usize)>::new(), Vec::<Option<Wait>>::new());
+        for branch in inner {
+            match counts.last_mut().filter(|(shape, _)| are_many && *shape == branch.shape) {
+                Some((_, count)) => {
+                    let last = waits.len() - branch.waits.len();
+                    Wait::narrow_each(&mut waits[last..], &branch.waits);
+                    *count += 1;
+                }
+                None => {
+                    counts.push((branch.shape, 1));
+                    if waits.is_empty() { waits = branch.waits } else { waits.extend(branch.waits) }
+                }
+            }
+        }
+        waits.resize(waits.len().max(1), None);
+        interest[0] = interest[0] || !rust::is_in_crate(self.get_frame(frame), &CARRIERS);
+        Branch { shape: self.shape(frame, counts), waits, interest }
+    }
+
+    fn shape(&mut self, frame: FrameId, branches: Vec<(ShapeId, usize)>) -> ShapeId {
         *self.shape_ids.entry((frame, branches)).or_insert_with_key(|shape| {
             self.shapes.push(shape.clone());
             ShapeId(self.shapes.len() - 1)

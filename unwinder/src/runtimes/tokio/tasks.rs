@@ -14,6 +14,7 @@ use crate::fibers::search::Searcher;
 use crate::fibers::{Context, Search, ThreadStack};
 use crate::model::Cause;
 use crate::model::graph::InstanceId;
+use crate::runtimes::polling::{Sieve, WakerVtables};
 use crate::target::memory::Cache;
 use crate::target::modules::Image;
 use crate::target::source::{BATCH, Scan, holding, words};
@@ -46,6 +47,16 @@ impl TaskState {
 
     pub fn has_joiner(self) -> bool {
         self.0 & 16 != 0
+    }
+
+    /// The most wakers that an idle task can have: its references, less those of its list and of its `JoinHandle`.
+    pub fn most_wakers(self) -> u64 {
+        (self.0 >> 6).saturating_sub(1 + (self.0 >> 3 & 1))
+    }
+
+    /// The state as a worker has it that is about to poll the task: notified, and with a reference for the poll.
+    pub fn scheduled(self) -> u64 {
+        (self.0 | 4).wrapping_add(1 << 6)
     }
 
     fn is_referenced(self) -> bool {
@@ -156,18 +167,25 @@ impl Vtables {
     }
 }
 
-type Then = Box<dyn FnOnce(&mut Context<'_>, Vec<Task>) -> Search>;
+type Then = Box<dyn FnOnce(&mut Context<'_>, Vec<Task>, Option<Sieve>) -> Search>;
 
 /// Searches memory, and gives `then` the live tasks, sorted by address. The blocking pool's jobs are in no list, so
-/// those that it has queued are only a guess.
-pub(super) fn search(cx: &mut Context<'_>, vtables: Vtables, then: Then) -> Search {
+/// those that it has queued are only a guess. With `wakers`, the same pass collects the wakers.
+pub(super) fn search(
+    cx: &mut Context<'_>,
+    vtables: Vtables,
+    wakers: Option<WakerVtables>,
+    then: Then,
+) -> Search {
     let data = cx.data_ranges();
+    let span = data.first().map_or(0, |first| first.start)..data.last().map_or(0, |last| last.end);
     let (lowest, highest) =
         vtables.in_file.keys().fold((u64::MAX, 0), |(low, high), &it| (low.min(it), high.max(it)));
     let pass = Pass {
         lowest_vtable: lowest.wrapping_add(vtables.bias),
         vtable_span: highest.saturating_sub(lowest),
-        data: data.first().map_or(0, |first| first.start)..data.last().map_or(0, |last| last.end),
+        sieve: wakers.map(|wakers| Sieve::new(wakers, span.clone())),
+        data: span,
         vtables,
         last_word: 0,
         headers: Vec::new(),
@@ -182,6 +200,7 @@ struct Pass {
     lowest_vtable: u64,
     vtable_span: u64,
     data: Range<u64>,
+    sieve: Option<Sieve>,
     last_word: u64,
     /// The addresses of candidate headers, each with the offset of its trailer.
     headers: Vec<(u64, u64)>,
@@ -209,6 +228,9 @@ impl Searcher for Pass {
             last = word;
         }
         self.last_word = last;
+        if let Some(sieve) = &mut self.sieve {
+            sieve.visit(address, page);
+        }
         Scan::Next
     }
 
@@ -245,7 +267,7 @@ impl Searcher for Pass {
                 unlinked.remove(only);
             }
         }
-        let Self { vtables, then, .. } = *self;
+        let Self { vtables, sieve, then, .. } = *self;
         if cx.is_running {
             // A task's neighbours may have changed during the pass, so reread its links, and then its list's ends.
             vtables.look_for_links(&mut cx.memory, &mut unlinked, &[]);
@@ -253,13 +275,13 @@ impl Searcher for Pass {
                 pointers.retain(|(at, _)| !stacks.iter().any(|stack| stack.contains(at)));
                 vtables.look_for_links(&mut cx.memory, &mut unlinked, &pointers);
                 tasks.retain(|task| !unlinked.contains(&task.header));
-                then(cx, tasks)
+                then(cx, tasks, sieve)
             });
         }
         tasks.retain(|task| !unlinked.contains(&task.header));
         // Each thread can account for two unlinked tasks: a task that it is adding, and a stale copy on its stack.
         let are_too_many = unlinked.len() > 2 * cx.threads.len();
-        then(cx, tasks).warning_if(are_too_many, Cause::MayBeMissing, || {
+        then(cx, tasks, sieve).warning_if(are_too_many, Cause::MayBeMissing, || {
             format!(
                 "up to {} tasks of tokio may be missing: they look alive, but are in no list; look for a truncated \
                  core, or use a newer fiberscope",

@@ -13,13 +13,13 @@ fn live_tasks(all: &[(u64, u64, [u64; 2])]) -> Vec<u64> {
     for &(header, state, links) in all {
         pages.put(header, &[state, 0, VTABLE, 1, 0, 7]).put(header + TRAILER, &links);
     }
-    let vtable = Vtable { poll: 0, dealloc: 0, trailer: TRAILER, id: 40, spawn_site: None };
+    let vtable = Vtable { poll: 0, dealloc: 0, shutdown: 0, trailer: TRAILER, id: 40, spawn_site: None };
     let vtables = Vtables { in_file: Arc::new(HashMap::from_iter([(VTABLE, vtable)])), bias: 0 };
     let as_found = |task: &tasks::Task| Suspended { root_sp: task.header, ..Suspended::default() };
-    let then = Box::new(move |_: &mut Context<'_>, all: Vec<tasks::Task>| {
+    let then = Box::new(move |_: &mut Context<'_>, all: Vec<tasks::Task>, _| {
         Search::found(all.iter().map(as_found).collect())
     });
-    read_all(&pages, |cx| tasks::search(cx, vtables, then)).0.iter().map(|(it, _)| it.root_sp).collect()
+    read_all(&pages, |cx| tasks::search(cx, vtables, None, then)).0.iter().map(|(it, _)| it.root_sp).collect()
 }
 
 #[test]

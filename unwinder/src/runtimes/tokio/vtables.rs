@@ -16,6 +16,8 @@ pub(super) struct Vtable {
     pub poll: u64,
     /// The function that drops a task and frees it.
     pub dealloc: u64,
+    /// The function that drops a task's future, and completes the task as cancelled.
+    pub shutdown: u64,
     pub trailer: u64,
     pub id: u64,
     /// The offset of the pointer to the `Location` of the spawn. Only builds with `tokio_unstable` have one.
@@ -49,8 +51,9 @@ pub(super) fn find(elf: &Elf) -> HashMap<u64, Vtable> {
                     words(start, all[first..index].as_flattened()).map(relocated).collect();
                 if functions.iter().all(is_code) {
                     let spawn_site = (next == id + 8).then_some(next);
-                    let (poll, dealloc) = (functions[0], functions[2]);
-                    found.insert(start, Vtable { poll, dealloc, trailer, id, spawn_site });
+                    let (poll, dealloc, shutdown) =
+                        (functions[0], functions[2], functions[functions.len() - 1]);
+                    found.insert(start, Vtable { poll, dealloc, shutdown, trailer, id, spawn_site });
                 }
             }
         }

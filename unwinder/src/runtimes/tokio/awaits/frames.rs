@@ -1,18 +1,12 @@
 //! The futures that become frames: `async fn`s with their guards, and the leaves that end a chain of awaits.
 
-use std::cmp::Reverse;
-
-use super::{Branch, FutureReader, Route, Scratch};
-use crate::fibers::rust;
-use crate::model::{Wait, WaitKind};
+use super::{FutureReader, Route, Scratch};
+use crate::model::WaitKind;
 use crate::runtimes::tokio::leaves::{Leaf, Surroundings};
 use crate::runtimes::tokio::locks::{Candidate, Stuck};
 use crate::runtimes::tokio::plan::{AwaitState, Coroutine, FIRST_AWAIT, Role};
-use crate::runtimes::tokio::shapes::{FrameId, ShapeId};
+use crate::runtimes::tokio::shapes::{Branch, FrameId};
 use crate::walk::{Memory, Tables};
-
-/// Crates that only pass a request on to the program's handler. Branches with a frame from any other crate are shown first.
-const CARRIERS: [&str; 7] = ["core", "tokio", "futures_util", "hyper", "hyper_util", "axum", "tower"];
 
 impl FutureReader<'_> {
     pub(super) fn coroutine(
@@ -127,9 +121,7 @@ impl FutureReader<'_> {
                 guards,
             });
         }
-        let interest = [false, is_on_other, reading.wait.id.is_some(), true];
-        let shape = self.plans.shapes.shape(frame, Vec::new());
-        found.push(Branch { shape, waits: vec![Some(reading.wait)], interest });
+        found.push(self.plans.shapes.leaf(frame, reading.wait, is_on_other));
         Some(())
     }
 
@@ -143,30 +135,9 @@ impl FutureReader<'_> {
         data == expected && vtable != 0
     }
 
-    /// Builds the branch in which `frame` awaits all of `inner`. If `inner` has more than `MAX_APART` branches, those with
-    /// the same tree of frames are merged, and their waits keep only what they have in common.
-    pub fn join(&mut self, frame: FrameId, mut inner: Vec<Branch>) -> Branch {
-        const MAX_APART: usize = 6;
+    /// Builds the branch in which `frame` awaits all of `inner`.
+    pub fn join(&mut self, frame: FrameId, inner: Vec<Branch>) -> Branch {
         self.scratch.forks += usize::from(inner.len() > 1);
-        inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
-        let (are_many, mut interest) =
-            (inner.len() > MAX_APART, inner.first().map_or([false; 4], |it| it.interest));
-        let (mut counts, mut waits) = (Vec::<(ShapeId, usize)>::new(), Vec::<Option<Wait>>::new());
-        for branch in inner {
-            match counts.last_mut().filter(|(shape, _)| are_many && *shape == branch.shape) {
-                Some((_, count)) => {
-                    let last = waits.len() - branch.waits.len();
-                    Wait::narrow_each(&mut waits[last..], &branch.waits);
-                    *count += 1;
-                }
-                None => {
-                    counts.push((branch.shape, 1));
-                    if waits.is_empty() { waits = branch.waits } else { waits.extend(branch.waits) }
-                }
-            }
-        }
-        waits.resize(waits.len().max(1), None);
-        interest[0] = interest[0] || !rust::is_in_crate(self.plans.shapes.get_frame(frame), &CARRIERS);
-        Branch { shape: self.plans.shapes.shape(frame, counts), waits, interest }
+        self.plans.shapes.join(frame, inner)
     }
 }

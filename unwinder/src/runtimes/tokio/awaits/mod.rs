@@ -12,10 +12,10 @@ use super::drop_glue::Dropper;
 use super::fields::{Field, Number};
 use super::locks::{Candidate, Stuck};
 use super::plan::{Plan, PlanId, Role};
-use super::shapes::{FrameId, ShapeId};
+use super::shapes::{Branch, FrameId};
 use super::tasks::Vtables;
 use crate::fibers::Context;
-use crate::model::{Wait, WaitKind};
+use crate::model::WaitKind;
 use crate::symbols::types::EntryId;
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
@@ -26,17 +26,6 @@ const MAX_DEPTH: usize = 600;
 const MAX_STEPS: usize = 2 << 20;
 /// The size of the two counts before an `Arc`'s value.
 const ARC_COUNTS: u64 = 16;
-
-/// What a future awaits.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Branch {
-    pub shape: ShapeId,
-    /// What each leaf of `shape`, the branch's tree of frames, waits for, in order.
-    pub waits: Vec<Option<Wait>>,
-    /// The sort key, highest shown first: whether the branch has a frame of the program's own, waits for a lock or a
-    /// task, waits for something with an id (so not a timer), and waits at all.
-    interest: [bool; 4],
-}
 
 /// Where a walk starts.
 pub(super) struct Start {

@@ -1,0 +1,288 @@
+//! Watches a poll, and notes the async functions that it passes through and the slots in which they wait.
+//!
+//! An async function's frame lasts from the load of its state until the same state is stored again. Only states and wakers
+//! that the target itself has count, so nothing that the poll makes up is reported.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::resume_points::{FIRST_AWAIT, ResumePoints};
+use super::wakers::{Relays, Wakers};
+use crate::emulate::{Access, AccessKind, Ending, Event, Sandbox, Trial};
+use crate::model::Site;
+use crate::target::memory::Cache;
+
+/// Why a poll shows only a part of what a future awaits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error("the future was ready to go on")]
+    Moved,
+    #[error(transparent)]
+    Ended(Ending),
+}
+
+/// A suspended `async fn` or block.
+#[derive(Clone, Debug)]
+pub(crate) struct AsyncFrame {
+    /// The address and the value of its state.
+    pub state: (u64, u8),
+    /// Where its source starts. Without this, the frame is known only by its state being stored again.
+    pub site: Option<Arc<Site>>,
+    /// The address of the instruction that loads the state.
+    pub resume_point: u64,
+    /// An address just after an instruction of its `.await`, as a return address would be.
+    pub await_address: u64,
+}
+
+/// A place in which a future has left a waker.
+#[derive(Clone, Debug)]
+pub(crate) struct Slot {
+    pub address: u64,
+    /// How many accesses the poll had made when it first used the slot.
+    pub accesses: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum What {
+    Frame(AsyncFrame),
+    Slot(Slot),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    /// The index of the frame that awaits this.
+    pub parent: Option<usize>,
+    pub what: What,
+    /// How many conditional branches the poll had made when it met this.
+    pub branches: usize,
+    /// Where [`Trace::calls`] finds the node's calls.
+    calls: Range<usize>,
+    /// For a frame: its state has been stored again, or the poll failed inside it.
+    is_confirmed: bool,
+}
+
+/// What one poll has done.
+#[derive(Default)]
+pub(crate) struct Trace {
+    /// A parent comes before its children.
+    pub nodes: Vec<Node>,
+    pub accesses: Vec<Access>,
+    /// See [`Trial::untaken`].
+    pub untaken: Vec<u64>,
+    pub failure: Option<Failure>,
+    all_calls: Vec<u64>,
+}
+
+impl Trace {
+    /// The machine's return addresses when it met `node`, outermost first, and then an address inside that instruction.
+    pub fn calls(&self, node: &Node) -> &[u64] {
+        &self.all_calls[node.calls.clone()]
+    }
+
+    /// How many conditional branches the poll had made when it last met a frame or a slot before `node`.
+    pub fn branches_before(&self, node: &Node) -> usize {
+        let earlier = self.nodes.iter().take_while(|other| other.calls != node.calls).last();
+        earlier.map_or(0, |other| other.branches)
+    }
+
+    /// The frames around `node`, innermost first.
+    pub fn frames_around(&self, node: &Node) -> impl Iterator<Item = &AsyncFrame> {
+        let parents = std::iter::successors(node.parent, |&parent| self.nodes[parent].parent);
+        parents.filter_map(
+            |index| if let What::Frame(frame) = &self.nodes[index].what { Some(frame) } else { None },
+        )
+    }
+
+    /// Keeps only the frames that the poll has entered first, each inside the last. This is for a task that has been woken,
+    /// whose poll goes on past its await.
+    pub fn keep_first_chain(&mut self) {
+        let goes_on = |(index, node): &(usize, &Node)| {
+            node.parent == index.checked_sub(1) && matches!(node.what, What::Frame(_))
+        };
+        let len = self.nodes.iter().enumerate().take_while(goes_on).count();
+        self.nodes.truncate(len);
+        self.failure = None;
+    }
+
+    /// Drops the slots on a thread's `stack` that are the waker of a `Context`, which points to its waker twice in a row.
+    pub fn drop_context_wakers(&mut self, memory: &mut Cache, stack: &Range<u64>) {
+        let used =
+            self.accesses.iter().map(|access| access.address).filter(|address| stack.contains(address));
+        let near = used.flat_map(|address| [address.wrapping_sub(8), address]);
+        let pairs =
+            near.filter_map(|address| memory.read_words::<2>(address)).filter(|[one, other]| one == other);
+        let wakers: HashSet<u64> = pairs.map(|[waker, _]| waker).collect();
+        for node in &mut self.nodes {
+            node.is_confirmed = !matches!(&node.what, What::Slot(it) if stack.contains(&it.address) && wakers.contains(&it.address));
+        }
+        self.keep_confirmed();
+    }
+
+    /// Drops the nodes that were not confirmed, and gives each other frame the address at which it awaits its first child.
+    fn keep_confirmed(&mut self) {
+        // For each node, the new index of itself or else of its nearest kept ancestor.
+        let mut places: Vec<Option<usize>> = Vec::with_capacity(self.nodes.len());
+        let mut kept: Vec<Node> = Vec::with_capacity(self.nodes.len());
+        for node in std::mem::take(&mut self.nodes) {
+            let parent = node.parent.and_then(|parent| places[parent]);
+            places.push(if node.is_confirmed { Some(kept.len()) } else { parent });
+            if !node.is_confirmed {
+                continue;
+            }
+            let is_first_child = parent.is_some_and(|parent| parent + 1 == kept.len());
+            if let Some(Node { what: What::Frame(frame), calls, .. }) =
+                kept.last_mut().filter(|_| is_first_child)
+            {
+                let in_parent = self.calls(&node).get(calls.len() - 1);
+                frame.await_address = in_parent.copied().unwrap_or(frame.await_address);
+            }
+            kept.push(Node { parent, ..node });
+        }
+        self.nodes = kept;
+    }
+}
+
+/// One poll, and what is needed to watch it.
+pub(crate) struct Poll<'a, 'b> {
+    pub sandbox: &'a mut Sandbox<'b>,
+    pub resume_points: &'a mut ResumePoints,
+    pub wakers: &'a Wakers,
+    /// The data of the waker that the future is polled with, if that is a task's.
+    pub task: Option<u64>,
+    /// The other wakers that stand for the future or for its parts.
+    pub relays: Option<&'a Relays>,
+    /// The poll is over if one of these functions is entered.
+    pub ends_at: &'a HashSet<u64>,
+}
+
+#[derive(Default)]
+struct Watcher {
+    trace: Trace,
+    /// The frames that the poll is inside, outermost first, each as its node and its depth of calls.
+    open: Vec<(usize, usize)>,
+    /// The node of each state and slot, by its address. A future may be polled twice in one poll of its task.
+    seen: HashMap<u64, usize>,
+}
+
+impl Poll<'_, '_> {
+    /// Runs `trial` until it ends, which it should do by `expected`.
+    pub fn watch(&mut self, mut trial: Trial, expected: Ending) -> Trace {
+        let (mut watcher, mut woken) = (Watcher::default(), Vec::<u64>::new());
+        // A store is reported before it is made, so its value is looked at on the next event.
+        let mut store: Option<(Access, u64)> = None;
+        let failure = loop {
+            let event = self.wakers.advance(self.sandbox, &mut trial, &mut woken);
+            if store.take().is_some_and(|store| !watcher.close_frame(self.sandbox, &trial, store)) {
+                break Some(Failure::Moved);
+            }
+            match event {
+                Ok(Event::Access(access)) => {
+                    match (access.kind, access.size) {
+                        (AccessKind::Load, 1) => self.note_state(&mut watcher, &trial, access.address),
+                        (AccessKind::Load, 8..) => self.note_slot(&mut watcher, &trial, access),
+                        (AccessKind::Store, _) => store = Some((access, trial.pc())),
+                        _ => {}
+                    }
+                    watcher.trace.accesses.push(access);
+                }
+                Ok(Event::Returned) => watcher
+                    .open
+                    .truncate(watcher.open.partition_point(|&(_, depth)| depth <= trial.calls.len())),
+                Ok(Event::Entered) if self.ends_at.contains(&trial.pc()) => break None,
+                Ok(_) => {}
+                Err(ending) => break (ending != expected).then_some(Failure::Ended(ending)),
+            }
+        };
+        let Watcher { mut trace, open, .. } = watcher;
+        // A thread that blocks while it is inside a frame has not finished its poll.
+        let is_cut = |&(index, _): &(usize, usize)| matches!(&trace.nodes[index].what, What::Frame(it) if it.site.is_some());
+        let cut = Vec::from_iter(open.into_iter().filter(is_cut));
+        cut.iter().for_each(|&(index, _)| trace.nodes[index].is_confirmed = true);
+        trace.failure = failure.or((!cut.is_empty()).then_some(Failure::Ended(expected)));
+        trace.untaken = trial.untaken;
+        trace.keep_confirmed();
+        trace
+    }
+
+    fn note_state(&mut self, watcher: &mut Watcher, trial: &Trial, address: u64) {
+        let Some([state]) = self.sandbox.memory.read_array(address) else { return };
+        if u64::from(state) < FIRST_AWAIT || trial.read(self.sandbox, address, 1) != Some(state.into()) {
+            return;
+        }
+        let site = self.resume_points.site(self.sandbox, trial, address);
+        if site.is_none() && self.resume_points.all_have_sites {
+            return;
+        }
+        let (has_site, pc) = (site.is_some(), trial.pc());
+        let frame = AsyncFrame { state: (address, state), site, resume_point: pc, await_address: pc + 1 };
+        let index = match watcher.seen.get(&address).copied() {
+            Some(index) if watcher.trace.nodes[index].is_confirmed => index,
+            // An enum around the future, such as an `Option`, may keep its tag in the same byte, and so load it first.
+            Some(index) if !has_site && watcher.has_site(index) => return,
+            _ => watcher.add(trial, address, What::Frame(frame)),
+        };
+        watcher.open.push((index, trial.calls.len()));
+    }
+
+    fn note_slot(&mut self, watcher: &mut Watcher, trial: &Trial, access: Access) {
+        let Some((address, waker)) = self.wakers.vtables.waker_in(self.sandbox, access) else { return };
+        let is_own =
+            self.task == Some(waker.data) || self.relays.is_some_and(|it| it.data.contains(&waker.data));
+        let is_relay = self.relays.is_some_and(|it| it.slots.contains(&address));
+        if is_own && !is_relay && !watcher.seen.contains_key(&address) {
+            let slot = Slot { address, accesses: watcher.trace.accesses.len() };
+            watcher.add(trial, address, What::Slot(slot));
+        }
+    }
+}
+
+impl Watcher {
+    fn has_site(&self, index: usize) -> bool {
+        matches!(&self.trace.nodes[index].what, What::Frame(frame) if frame.site.is_some())
+    }
+
+    fn add(&mut self, trial: &Trial, address: u64, what: What) -> usize {
+        let Trace { nodes, all_calls, .. } = &mut self.trace;
+        let start = all_calls.len();
+        all_calls.extend(trial.calls.iter().chain([&(trial.pc() + 1)]));
+        let (parent, is_confirmed) =
+            (self.open.last().map(|&(index, _)| index), matches!(what, What::Slot(_)));
+        nodes.push(Node {
+            parent,
+            what,
+            branches: trial.untaken.len(),
+            calls: start..all_calls.len(),
+            is_confirmed,
+        });
+        self.seen.insert(address, nodes.len() - 1);
+        nodes.len() - 1
+    }
+
+    /// Ends the frame whose state `store` has written, if there is one. Returns false if its function has left its await.
+    fn close_frame(&mut self, sandbox: &mut Sandbox<'_>, trial: &Trial, (store, pc): (Access, u64)) -> bool {
+        let nodes = &mut self.trace.nodes;
+        let is_written = |&(index, _): &(usize, usize)| matches!(&nodes[index].what, What::Frame(it) if it.state.0.wrapping_sub(store.address) < store.size.into());
+        let Some(place) = self.open.iter().rposition(is_written) else { return true };
+        let index = self.open[place].0;
+        let Node { what: What::Frame(frame), is_confirmed, .. } = &mut nodes[index] else { return true };
+        let (address, state) = frame.state;
+        if trial.read(sandbox, address, 1) == Some(state.into()) {
+            (*is_confirmed, frame.await_address) = (true, pc + 1);
+            self.open.truncate(place);
+            self.open.retain(
+                |&(other, _)| !matches!(&nodes[other].what, What::Frame(it) if it.state.0 == address),
+            );
+        } else if frame.site.is_none() {
+            self.open.remove(place);
+        } else {
+            // Whatever the function has used since may belong to its next await.
+            nodes.truncate(index + 1);
+            self.open.truncate(place + 1);
+            self.open.retain(|&(other, _)| other <= index);
+            return false;
+        }
+        true
+    }
+}

@@ -1,0 +1,291 @@
+//! Reads a module's tasks, by their types or else by emulation, and keeps what that has taught of the module's file.
+
+use std::sync::{Mutex, PoisonError};
+
+use foldhash::HashMap;
+
+use super::awaits::{FutureReader, Objects};
+use super::compile::Plans;
+use super::kinds::{Kind, LazySymbols, SymbolNames};
+use super::listed::{BlockOn, Listed, future_of};
+use super::tasks::{Module, Task, Vtables};
+use super::untyped::{self, Emulation, Memo, Reading, Waiter};
+use super::{block_on, executors, locks, running};
+use crate::fibers::{Context, ThreadStack};
+use crate::model::Cause;
+use crate::model::graph::{Party, WaitGraph};
+use crate::runtimes::polling::{ResumePoints, Sieve, WakerVtables};
+use crate::spare_memory::{self, Step};
+use crate::symbols::types::Types;
+use crate::target::source::{BATCH, Source};
+
+const BUILD_WITH_TYPES: &str = "build it with `debug = true` under `[profile.release]` in Cargo.toml, and keep that debug \
+                                information in it or beside it";
+
+/// The most bytes of each task that are prefetched.
+const FIRST_READ: u64 = 2048;
+
+/// A module in one process, with what emulating its code has taught so far. A module with types has no emulation.
+pub(super) struct Subject {
+    pub module: Module,
+    pub emulation: Option<Emulation>,
+}
+
+/// Caches for one module. Addresses are relative to the file.
+pub(super) struct Known {
+    plans: Plans,
+    symbols: LazySymbols,
+    /// Each kind of task, by the address of its vtable's `poll`.
+    kinds: HashMap<u64, Kind>,
+    objects: Objects,
+    block_on: block_on::Known,
+    has_types: Option<bool>,
+    /// For a module with no types, what is known of its file before any poll.
+    untyped: Option<(WakerVtables, ResumePoints)>,
+    memo: Memo,
+}
+
+impl Known {
+    pub fn new(Module { image, name, .. }: &Module) -> Self {
+        Self {
+            plans: Plans::new(Types::new(&image.elf, &image.root, &image.path), name),
+            symbols: LazySymbols::default(),
+            kinds: HashMap::default(),
+            objects: Objects::default(),
+            block_on: block_on::Known::default(),
+            has_types: None,
+            untyped: None,
+            memo: Memo::default(),
+        }
+    }
+
+    /// Calls `act` with the caches for `module`, which are made first if need be.
+    pub fn with<T>(known: &Mutex<Option<Self>>, module: &Module, act: impl FnOnce(&mut Self) -> T) -> T {
+        act(known.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_with(|| Self::new(module)))
+    }
+
+    pub fn lacks_types(&self) -> bool {
+        self.has_types == Some(false)
+    }
+
+    /// The vtables by which to search for wakers. `None` if the module has DWARF types, and so needs no such search.
+    pub fn waker_vtables(&mut self, Module { image, vtables, .. }: &Module) -> Option<WakerVtables> {
+        let is_typed =
+            |poll: u64| self.plans.types.calls_at(poll).first().is_some_and(|it| !it.parameters.is_empty());
+        let is_any_typed = || vtables.in_file.values().any(|vtable| is_typed(vtable.poll));
+        let read_file = || (WakerVtables::of_file(&image.elf), ResumePoints::new(&image.elf));
+        let has_types = *self.has_types.get_or_insert_with(is_any_typed);
+        (!has_types).then(|| self.untyped.get_or_insert_with(read_file).0.loaded_at(image.bias))
+    }
+
+    /// Prepares to emulate `tasks`, whose wakers `sieve` has collected.
+    pub fn emulation(
+        &self,
+        cx: &mut Context<'_>,
+        module: &Module,
+        sieve: Sieve,
+        tasks: &[Task],
+    ) -> Option<Emulation> {
+        let (_, resume_points) = self.untyped.as_ref()?;
+        Some(Emulation::new(cx, module, resume_points.clone(), sieve, tasks))
+    }
+
+    /// Adds `tasks` to `listed`. A task that is being polled is left out, because its thread's frames show it.
+    pub fn add_tasks(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &mut Subject,
+        tasks: &[Task],
+        listed: &mut Listed,
+    ) {
+        let module = &subject.module;
+        for (index, batch) in tasks.chunks(BATCH).enumerate() {
+            if index > 0 && !spare_memory::allows(Step::Finding, 0) {
+                let (count, left_out, name) = (tasks.len(), tasks.len() - index * BATCH, &module.name);
+                let seen = &mut listed.batch.observations;
+                seen.warn(Cause::OutOfMemory, spare_memory::warning_about_continuations());
+                let warning = format!("{left_out} of the {count} tasks of {name} are not listed");
+                seen.warn(Cause::OutOfMemory, warning);
+                break;
+            }
+            cx.memory.clear();
+            cx.memory.prefetch(
+                batch.iter().map(|it| it.header..it.header.saturating_add(it.vtable.trailer.min(FIRST_READ))),
+            );
+            let is_late = cx.is_late();
+            for task in batch.iter().filter(|task| !task.state.is_running() && !task.is_blocking()) {
+                let poll = task.vtable.poll;
+                let describe = || Kind::of(&mut self.plans, &self.symbols, module, poll);
+                let kind = self.kinds.entry(poll).or_insert_with(describe);
+                let (party, fiber) =
+                    (Party::Task { instance: module.id, id: task.id }, listed.fiber(cx, task));
+                let outermost = kind.frame;
+                let reading = match &mut subject.emulation {
+                    _ if self.has_types == Some(true) || is_late => None,
+                    Some(learnt) if !cx.is_in_stop => {
+                        Some(self.reader(module, learnt).task(cx, task, outermost))
+                    }
+                    _ => self.memo.recall((cx.pid, &mut cx.memory), (task.header, task.id)),
+                };
+                if let Some(reading) = reading {
+                    self.remember(cx, (task.header, task.id), &reading);
+                    listed.add_reading(fiber, &reading, Some(task));
+                    listed.waiters.push(Waiter::new(party, task, reading));
+                } else {
+                    let reader =
+                        &mut FutureReader::new(&mut self.plans, &mut self.objects, cx, &module.vtables);
+                    listed.add_task(reader, (party, fiber), task, &self.kinds[&poll], is_late);
+                }
+            }
+        }
+    }
+
+    fn reader<'a>(&'a mut self, module: &'a Module, learnt: &'a mut Emulation) -> untyped::Reader<'a> {
+        let symbols = &self.symbols.get_or_init(|| SymbolNames::new(&module.image)).symbols;
+        untyped::Reader { module, shapes: &mut self.plans.shapes, symbols, learnt }
+    }
+
+    /// Keeps what was read from a live process, since a stop may follow.
+    fn remember(&mut self, cx: &mut Context<'_>, key: (u64, u64), reading: &Reading) {
+        if matches!(cx.source, Source::Live(_)) && !cx.is_in_stop {
+            self.memo.keep(&mut cx.memory, key, reading);
+        }
+    }
+
+    /// Lists `tasks` and the futures passed to `block_on`, and builds their wait-for graph.
+    pub fn list(&mut self, cx: &mut Context<'_>, subject: &mut Subject, tasks: &[Task]) -> Listed {
+        let mut listed = Listed::default();
+        if !cx.is_in_stop {
+            self.memo = Memo::of_process(cx.pid);
+        }
+        self.add_tasks(cx, subject, tasks, &mut listed);
+        if cx.is_late() {
+            listed.batch.observations.warn(Cause::OutOfTime, Context::lateness());
+        } else if self.lacks_types() {
+            self.add_polled_block_ons(cx, subject, cx.threads.clone(), &mut listed);
+            warn_of_partial_polls(cx, subject, &mut listed);
+        } else if listed.unread > 0 {
+            listed.batch.observations.warn(Cause::NoTypes, format!(
+                "{} tokio tasks of {} have no await backtraces, nor are deadlocks among them or the future of \
+                 `block_on` found: it has types for only some of its crates; {BUILD_WITH_TYPES}",
+                listed.unread, subject.module.name
+            ));
+        } else {
+            self.add_block_ons(cx, &subject.module, &mut listed);
+        }
+        let mut graph = self.wait_graph(cx, subject, &mut listed);
+        let threads = running::find_threads(cx, &subject.module, tasks);
+        graph.executors = executors::busy(subject.module.id, &threads, tasks);
+        graph.running = threads.polled(cx, subject.module.id);
+        listed.batch.observations.graph = graph;
+        self.plans.shapes.forget_shapes();
+        listed
+    }
+
+    pub fn wait_graph(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &mut Subject,
+        listed: &mut Listed,
+    ) -> WaitGraph {
+        let waiters = std::mem::take(&mut listed.waiters);
+        match subject.emulation.as_mut().filter(|_| !cx.is_in_stop) {
+            Some(learnt) => self.reader(&subject.module, learnt).wait_graph(cx, &waiters),
+            None => locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved)),
+        }
+    }
+
+    pub fn add_polled_block_ons(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &mut Subject,
+        threads: Vec<ThreadStack>,
+        listed: &mut Listed,
+    ) {
+        let key = |thread: &ThreadStack| (thread.top.sp(), thread.tid.into());
+        let readings = match subject.emulation.as_mut().filter(|_| !cx.is_in_stop) {
+            Some(learnt) => {
+                let (readings, missing) = self.reader(&subject.module, learnt).block_ons(cx, &threads);
+                if let Some((tid, failure)) = missing {
+                    listed.batch.observations.warn(Cause::MayBeMissing, format!(
+                        "the future of `block_on` in thread {tid} is missing: {} has no types, and emulating the thread ended \
+                         early ({failure}); {BUILD_WITH_TYPES}",
+                        subject.module.name
+                    ));
+                }
+                readings
+            }
+            None => {
+                let recall = |thread: ThreadStack| {
+                    self.memo.recall((cx.pid, &mut cx.memory), key(&thread)).map(|reading| (thread, reading))
+                };
+                threads.into_iter().filter_map(recall).collect()
+            }
+        };
+        for (thread, reading) in readings {
+            self.remember(cx, key(&thread), &reading);
+            listed.add_reading(future_of(&thread, thread.top.sp()), &reading, None);
+        }
+    }
+
+    fn add_block_ons(&mut self, cx: &mut Context<'_>, module: &Module, listed: &mut Listed) {
+        let mut missing: Vec<String> = Vec::new();
+        for thread in cx.threads.clone() {
+            let Some(future) = self.block_on.suspended_in(&self.plans.types, &module.image, &thread.frames)
+            else {
+                continue;
+            };
+            let waiter = BlockOn { thread, future };
+            match self.add_block_on(cx, &module.vtables, &waiter, listed) {
+                Some(base) => listed.block_ons.push((base, waiter)),
+                None => missing.push(waiter.thread.tid.to_string()),
+            }
+        }
+        if !missing.is_empty() {
+            listed.batch.observations.warn(Cause::MayBeMissing, format!(
+                "the future of `block_on` was not found in thread {}: it is found by a timer, socket, lock, channel or \
+                 task that it waits for, and none was seen; give it to `tokio::spawn` to have it listed",
+                missing.join(", ")
+            ));
+        }
+    }
+
+    /// Finds the future that `waiter` is blocked on, adds it to `listed`, and returns its address.
+    pub fn add_block_on(
+        &mut self,
+        cx: &mut Context<'_>,
+        vtables: &Vtables,
+        waiter: &BlockOn,
+        listed: &mut Listed,
+    ) -> Option<u64> {
+        let party = cx.thread(waiter.thread.tid);
+        let mut reader = FutureReader::new(&mut self.plans, &mut self.objects, cx, vtables);
+        let (base, walk) = self.block_on.find(&mut reader, waiter.future, &waiter.thread.frames)?;
+        listed.add_walk(&mut reader, party, future_of(&waiter.thread, base), walk);
+        Some(base)
+    }
+}
+
+fn warn_of_partial_polls(cx: &Context<'_>, subject: &Subject, listed: &mut Listed) {
+    let (seen, name) = (&mut listed.batch.observations, &subject.module.name);
+    if let Some(first) = listed.failures.first() {
+        seen.warn(Cause::NoTypes, format!(
+                "{} tokio tasks of {name} have partial await backtraces: it has no types, and emulating a poll ended early \
+                 ({first}); dump it again, or {BUILD_WITH_TYPES}",
+                listed.failures.len()
+            ));
+    }
+    if cx.is_in_stop && !listed.batch.continuations.is_empty() {
+        seen.warn(Cause::NotSearched, format!(
+                "holders and deadlocks among the tokio tasks of {name} are not looked for, and {} that moved lately have no await \
+                 backtraces: it has no types, and was too large to copy; use `dump --nonblocking` or a core",
+                listed.unread
+            ));
+    }
+    if subject.emulation.as_ref().is_some_and(Emulation::lacks_wakers) {
+        let text = format!(
+            "not all futures in the `FuturesUnordered`s of {name} are shown, for their number; {BUILD_WITH_TYPES}"
+        );
+        seen.warn(Cause::MayBeMissing, text);
+    }
+}

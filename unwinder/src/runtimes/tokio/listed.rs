@@ -1,0 +1,136 @@
+//! Turns the tasks that have been read into continuations.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::awaits::{FutureReader, Start, Walk};
+use super::drop_glue::Dropper;
+use super::kinds::Kind;
+use super::locks::Involved;
+use super::tasks::Task;
+use super::untyped::{Reading, Waiter};
+use crate::fibers::{Batch, Context, Stack, Suspended, ThreadStack, rust};
+use crate::model::graph::Party;
+use crate::model::{AwaitTree, Fiber, Site, Sort, Wait, WaitKind};
+use crate::runtimes::polling::Failure;
+use crate::symbols::types::EntryId;
+use crate::walk::{End, Memory};
+
+/// The future at `base`, which `thread` has passed to `block_on`.
+pub(super) fn future_of(thread: &ThreadStack, base: u64) -> Fiber {
+    let name = Some(format!("block_on in thread {}", thread.tid).into());
+    Fiber { base, name, sort: Sort::Future, ..Fiber::default() }
+}
+
+/// A thread in `block_on`, and the type of the future that it waits for.
+pub(super) struct BlockOn {
+    pub thread: ThreadStack,
+    pub future: EntryId,
+}
+
+/// The result of one reading of the tasks.
+#[derive(Default)]
+pub(super) struct Listed {
+    /// The threads in `block_on`, each with the address of its future.
+    pub block_ons: Vec<(u64, BlockOn)>,
+    pub batch: Batch,
+    pub involved: Vec<Involved>,
+    pub waiters: Vec<Waiter>,
+    /// How many tasks have only their outermost frame.
+    pub unread: usize,
+    /// Why each poll that failed did so.
+    pub failures: Vec<Failure>,
+    /// The spawn sites, by the address of their `Location`.
+    sites: HashMap<u64, Option<Arc<Site>>>,
+}
+
+impl Listed {
+    pub fn fiber(&mut self, cx: &mut Context<'_>, task: &Task) -> Fiber {
+        let location =
+            task.vtable.spawn_site.and_then(|at| cx.memory.read_word(task.header.wrapping_add(at)));
+        let site = |at: u64| {
+            self.sites.entry(at).or_insert_with(|| rust::location(&mut cx.memory, at).map(Arc::new)).clone()
+        };
+        Fiber {
+            base: task.header,
+            id: Some(task.id),
+            created_at: location.and_then(site),
+            sort: Sort::Task,
+            executor: task.owner as u32,
+            ..Fiber::default()
+        }
+    }
+
+    /// Adds a task as its types show it, or else with one frame.
+    pub fn add_task(
+        &mut self,
+        reader: &mut FutureReader<'_>,
+        (party, fiber): (Party, Fiber),
+        task: &Task,
+        kind: &Kind,
+        is_late: bool,
+    ) {
+        self.unread += usize::from(kind.future.is_none());
+        let header = task.header;
+        let dropper =
+            Dropper { function: task.vtable.dealloc.wrapping_add(reader.vtables.bias), argument: header };
+        let start = kind.future.as_ref().filter(|_| !is_late).and_then(|future| {
+            let address = future.locate(reader.memory, header)?;
+            Some(Start { plan: future.found, address, waker: Some(header), dropper })
+        });
+        let mut walk = start.map(|start| reader.walk(&start)).unwrap_or_default();
+        if walk.root.is_none() {
+            walk.root = Some(reader.join(kind.frame, Vec::new()));
+            walk.end = if kind.future.is_none() || is_late { End::NoTypes } else { End::Damaged };
+        }
+        if task.state.is_notified() && !walk.is_unstarted {
+            walk.stuck.clear();
+            if let Some(root) = &mut walk.root {
+                root.waits[0] = Some(Wait::new(WaitKind::Worker, None));
+            }
+        }
+        self.add_walk(reader, party, fiber, walk);
+        self.mark_if_leaked(task);
+    }
+
+    pub fn add_walk(&mut self, reader: &mut FutureReader<'_>, party: Party, fiber: Fiber, walk: Walk) {
+        let Walk { root: Some(root), is_unstarted, end, guards, stuck, .. } = walk else { return };
+        if !guards.is_empty() || !stuck.is_empty() {
+            self.involved.push(Involved { party, address: fiber.base, shape: root.shape, guards, stuck });
+        }
+        let mut tree = reader.plans.shapes.tree(root.shape, end);
+        if fiber.sort == Sort::Future {
+            let mut guess = AwaitTree::clone(&tree);
+            guess.frames[0].guessed = true;
+            tree = Arc::new(guess);
+        }
+        self.add(fiber, tree, root.waits, is_unstarted);
+    }
+
+    pub fn add_reading(&mut self, fiber: Fiber, reading: &Reading, task: Option<&Task>) {
+        let mut waits = reading.waits.clone();
+        if task.is_some_and(|task| task.state.is_notified()) {
+            waits[0] = Some(Wait::new(WaitKind::Worker, None));
+        }
+        self.failures.extend(reading.failure);
+        self.add(fiber, reading.tree.clone(), waits, false);
+        task.into_iter().for_each(|task| self.mark_if_leaked(task));
+    }
+
+    /// Marks the continuation that was added last, which is `task`, if nothing can wake it.
+    fn mark_if_leaked(&mut self, task: &Task) {
+        if let Some((suspended, _)) = self.batch.continuations.last_mut() {
+            suspended.leaked = !task.state.is_notified() && task.state.most_wakers() == 0;
+        }
+    }
+
+    fn add(&mut self, mut fiber: Fiber, tree: Arc<AwaitTree>, waits: Vec<Option<Wait>>, unstarted: bool) {
+        let mut waits = waits.into_iter();
+        fiber.wait = waits.next().flatten().map(Box::new);
+        fiber.other_waits = (waits.len() > 0).then(|| Arc::new(waits.collect()));
+        let suspended =
+            Suspended { stack: Stack::Made(tree), root_sp: fiber.base, unstarted, ..Suspended::default() };
+        self.batch.continuations.push((suspended, Some(fiber)));
+    }
+}
