@@ -8,6 +8,8 @@ pub(crate) mod distance;
 #[cfg(feature = "inspect")]
 mod infer;
 #[cfg(feature = "inspect")]
+mod landing_pads;
+#[cfg(feature = "inspect")]
 mod plt;
 pub(crate) mod program;
 pub(crate) mod row;

@@ -1,5 +1,7 @@
 //! A *trial* runs whole functions of the target, calls and all, and reports what they do as events.
 
+use iced_x86::Mnemonic;
+
 use super::kernel::SystemCall;
 use super::library::StandIn;
 use super::machine::{Machine, Stop};
@@ -27,6 +29,8 @@ pub(crate) struct Access {
     pub address: u64,
     pub size: u8,
     pub kind: AccessKind,
+    /// The instruction is a compare-and-exchange.
+    pub compares: bool,
 }
 
 /// Why a trial cannot go on.
@@ -103,6 +107,11 @@ impl Trial {
         (self.machine.pc, self.machine.thread_pointer) = (top.pc(), thread_pointer.into());
         self.calls = callers.iter().rev().map(|(frame, _)| frame.address).collect();
         (self.is_announced, self.highest_sp) = (false, top.sp());
+    }
+
+    /// Goes on at `pc` instead, with one more register known, by its DWARF number.
+    pub fn jump(&mut self, pc: u64, (number, value): (u8, u64)) {
+        (self.machine.pc, self.machine.registers[usize::from(number)]) = (pc, value.into());
     }
 
     pub fn pc(&self) -> u64 {
@@ -189,11 +198,8 @@ impl Trial {
                     self.machine.address(&instruction).number().filter(|&it| !self.is_own(it))
             {
                 self.is_announced = true;
-                return Ok(Event::Access(Access {
-                    address,
-                    size: instruction.memory_size().size() as u8,
-                    kind,
-                }));
+                let (size, compares) = (instruction.memory_size().size() as u8, instruction.mnemonic() == Mnemonic::Cmpxchg);
+                return Ok(Event::Access(Access { address, size, kind, compares }));
             }
             match flow {
                 Flow::Return => return self.leave(sandbox),

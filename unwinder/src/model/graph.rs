@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::wait::Wait;
 use crate::symbols::Frame;
@@ -161,12 +161,15 @@ pub(crate) struct WaitGraph {
     /// The task that each thread is polling, keyed by the thread.
     pub running: HashMap<Party, Polled>,
     pub executors: Vec<Executor>,
+    /// The threads that sleep on a futex, and are known not to wait for a lock.
+    pub wanting_no_lock: HashSet<Party>,
 }
 
 impl WaitGraph {
     pub fn append(&mut self, mut other: Self) {
         self.blocked.append(&mut other.blocked);
         self.holders.append(&mut other.holders);
+        self.wanting_no_lock.extend(other.wanting_no_lock);
         self.running.extend(other.running);
         self.executors.append(&mut other.executors);
     }

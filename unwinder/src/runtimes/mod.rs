@@ -11,6 +11,7 @@ pub(crate) mod namer;
 mod native;
 mod ocaml;
 pub(crate) mod owner;
+pub(crate) mod ownerless;
 mod polling;
 mod program;
 pub(crate) mod pthreads;

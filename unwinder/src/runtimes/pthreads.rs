@@ -147,6 +147,23 @@ pub(crate) fn owner_of_mutex(memory: &mut Cache, call: &Call) -> Option<u32> {
     fits.then_some(mutex.owner)
 }
 
+/// The address and the first word of a `pthread_rwlock_t` that readers hold, if `call` is a writer's wait for that lock.
+pub(super) fn lock_of_readers(memory: &mut Cache, call: &Call) -> Option<(u64, u32)> {
+    /// In the first word: the "write phase" and "write-locked" bits, and the count of readers from this bit up.
+    const READERS_SHIFT: u32 = 3;
+    let [word, operation, expected, ..] = call.arguments;
+    let lock = (word & !7).checked_sub(8)?;
+    // The first writer sleeps on the third word until the phase changes, and any other on the fourth.
+    let [state, _, phase @ 2, writers @ (1 | 3), 0, 0, 0, 0 | 1] = numbers_at(memory, lock)? else {
+        return None;
+    };
+    let is_awaited = expected as u32 == if word.is_multiple_of(8) { phase } else { writers };
+    let fits = operation as i32 & FUTEX_CMD_MASK == FUTEX_WAIT_BITSET
+        && state & 3 == 2
+        && state >> READERS_SHIFT > 0;
+    (fits && is_awaited).then_some((lock, state))
+}
+
 #[derive(Default)]
 struct Threads {
     /// Each thread's id as we see it, by its id in its own PID namespace. The two differ in a container.

@@ -20,6 +20,7 @@ mod capture;
 mod early_search;
 mod explain;
 mod groups;
+mod lock_holders;
 mod naming;
 mod nonblocking;
 mod own_stack;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::naming::Unnamed;
-use super::{Signal, Snapshot, nonblocking, subject, survey_note};
+use super::{Signal, Snapshot, lock_holders, nonblocking, subject, survey_note};
 use crate::model::Cause;
 use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
@@ -149,6 +149,7 @@ impl Target {
             core.threads.iter().filter_map(|thread| Some((thread.tid, thread.name.clone()?))).collect();
         let (pid, name, modules) = (core.pid, core.name.clone(), &self.program.modules);
         subject::read_descriptors(&mut capture, &source);
+        lock_holders::add(&mut capture, pid, modules, &source);
         let survey = survey_note::survey_of(&core, &capture);
         let mut snapshot =
             Unnamed { pid, name, pause: None, thread_names, modules, capture }.name(&mut self.namer());
@@ -261,6 +262,9 @@ impl Target {
         let with_name = |tid: u32| Some((tid, procfs::thread_name(pid, tid)?));
         let thread_names = capture.threads.iter().filter_map(|thread| with_name(thread.tid)).collect();
         subject::read_descriptors(&mut capture, &Source::Live(tid));
+        if self.inquiry != Inquiry::Addresses {
+            lock_holders::add(&mut capture, pid, &self.program.modules, &Source::Live(tid));
+        }
         let subject = subject::of_process(&capture, process, tid);
         let reach = if self.inquiry == Inquiry::Addresses { Reach::Subjects } else { Reach::Nearest };
         let take_survey = || survey::take(&[&subject], reach);

@@ -243,6 +243,7 @@ fn sleeps_on_unknown_lock(snapshot: &Snapshot, thread: &Thread) -> bool {
     let view = snapshot.survey.thread(snapshot.pid, thread.tid);
     view.is_some_and(|view| matches!(view.object, Object::Futex(_)))
         && thread.wait.is_none()
+        && !snapshot.graph.wanting_no_lock.contains(&Party::Thread { process: snapshot.pid, tid: thread.tid })
         && idle_label(&thread.stack).is_none()
 }
 

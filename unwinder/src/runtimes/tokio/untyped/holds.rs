@@ -3,7 +3,7 @@
 //! Each of tokio's locks is a semaphore: a mutex around a list of waiters, and then a count of permits. Releasing permits
 //! lowers the count in a waiter's node, or else raises the semaphore's.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -11,13 +11,15 @@ use foldhash::HashMap;
 use super::waits::{Future, Leaf, PERMITS};
 use super::{Emulation, MAX_STEPS, Reader, Reading, sandbox};
 use crate::emulate::{AccessKind, Event, Sandbox, Trial};
-use crate::fibers::{Context, rust};
-use crate::model::graph::{Blocked, Evidence, Holder, Needs, Party, Resource, WaitGraph};
+use crate::fibers::{Context, ThreadStack, rust};
+use crate::model::graph::{Address, Blocked, Evidence, Holder, Needs, Party, Resource, WaitGraph};
 use crate::model::{AwaitTree, Wait, WaitKind};
+use crate::runtimes::ownerless::{Sleeper, Verdict, Wants, wanted_lock};
 use crate::runtimes::polling::Wakers;
 use crate::runtimes::tokio::CRATES;
 use crate::runtimes::tokio::tasks::Task;
 use crate::symbols::Frame;
+use crate::target::sleep::Call;
 use crate::walk::Memory;
 
 /// The most steps for the drops of all tasks together.
@@ -52,6 +54,10 @@ impl Waiter {
         Self { party, task: *task, tree, wait: waits.into_iter().next().flatten(), leaves, is_firm }
     }
 
+    fn as_holder(&self, lock: Address) -> Holder {
+        Holder { lock, party: self.party, frame: self.frame(), wait: self.wait.clone() }
+    }
+
     /// The innermost frame that is not tokio's, on the task's first branch.
     fn frame(&self) -> Option<Frame> {
         let first_branch = std::iter::successors(Some(&*self.tree), |tree| tree.branches.first());
@@ -73,6 +79,8 @@ struct Wanted {
     nodes: BTreeMap<u64, u64>,
     /// The task that waits in each slot of a channel's receiver, and whether the channel is a oneshot.
     receivers: BTreeMap<u64, (u64, bool)>,
+    /// The locks that threads wait for, such as a `std::sync::Mutex`.
+    by_threads: Wants,
 }
 
 /// What dropping one task has done.
@@ -84,11 +92,19 @@ struct Releases {
     collected: Vec<u64>,
     /// The slots of the receivers that lost their last sender.
     channels: Vec<u64>,
+    locks_of_threads: BTreeSet<u64>,
 }
 
 impl Wanted {
-    fn of(all: &[Waiter]) -> Self {
+    fn of(sandbox: &mut Sandbox<'_>, threads: &[ThreadStack], all: &[Waiter]) -> Self {
         let mut wanted = Self::default();
+        for &ThreadStack { tid, top, call, .. } in threads.iter().filter(|_| !all.is_empty()) {
+            let Some(call) = call.filter(Call::may_be_futex) else { continue };
+            let thread = Sleeper::new(sandbox, tid, top, call);
+            if let Verdict::Wants(want) = wanted_lock(sandbox, &thread) {
+                wanted.by_threads.add(want);
+            }
+        }
         for (waiter, leaf) in
             all.iter().flat_map(|waiter| waiter.leaves.iter().map(move |leaf| (waiter, leaf)))
         {
@@ -129,7 +145,9 @@ impl Wanted {
         let (mut closed, mut atomic) = (Vec::<u64>::new(), None::<(u64, u64)>);
         // The semaphore whose mutex is locked, and whether that is for taking the task's own node out of its list.
         let mut locked: Option<(u64, bool)> = None;
+        let mut of_threads = self.by_threads.watch(None);
         while let Ok(event) = wakers.advance(sandbox, trial, &mut woken) {
+            of_threads.see(sandbox, trial, Some(event));
             if let Some((address, before)) = atomic.take() {
                 let change = [before, trial.read(sandbox, address, 8).unwrap_or(before)];
                 match self.release(address, change).filter(|&(_, count)| count > 0) {
@@ -170,6 +188,7 @@ impl Wanted {
                 releases.channels.push(address);
             }
         }
+        releases.locks_of_threads = of_threads.released;
         releases.channels.retain(|slot| woken.contains(&self.receivers[slot].0));
         releases
     }
@@ -177,7 +196,9 @@ impl Wanted {
 
 impl Reader<'_> {
     pub fn wait_graph(&mut self, cx: &mut Context<'_>, all: &[Waiter]) -> WaitGraph {
-        let wanted = Wanted::of(all);
+        // The threads of a running process have moved since they were walked.
+        let threads = if cx.is_running { Vec::new() } else { cx.threads.clone() };
+        let wanted = Wanted::of(&mut sandbox(cx, &mut self.learnt.code), &threads, all);
         let released = self.drop_each(cx, all, &wanted);
         let mut holders: HashMap<u64, Vec<(Party, u64)>> = HashMap::default();
         for (&index, releases) in &released {
@@ -202,14 +223,10 @@ impl Reader<'_> {
                 let is_shared = kind == WaitKind::RwLock && count < MANY_PERMITS;
                 keeps.push(if is_shared { Resource::Share(lock) } else { Resource::Lock(lock) });
                 if kind.is_lock() || kind == WaitKind::Semaphore {
-                    graph.holders.push(Holder {
-                        lock,
-                        party: waiter.party,
-                        frame: waiter.frame(),
-                        wait: waiter.wait.clone(),
-                    });
+                    graph.holders.push(waiter.as_holder(lock));
                 }
             }
+            graph.holders.extend(releases.locks_of_threads.iter().map(|&lock| waiter.as_holder(at(lock))));
             for leaf in &waiter.leaves {
                 let Some(id) = leaf.wait.id else { continue };
                 let holders = holders.get(&id).map_or(&[][..], Vec::as_slice);
@@ -261,6 +278,7 @@ impl Reader<'_> {
         // A channel's sender matters only if its task can be in a sure cycle.
         let matters = |&index: &usize| {
             !wanted.semaphores.is_empty()
+                || !wanted.by_threads.is_empty()
                 || !wanted.receivers.is_empty() && all[index].is_firm && !all[index].leaves.is_empty()
         };
         let mut order = Vec::from_iter((0..all.len()).filter(matters));
