@@ -16,7 +16,7 @@ fn locks(build: TokioBuild, case: &str) -> Command {
 }
 
 /// A dump in which nothing is about to run.
-fn settled(target: &Running) -> Value {
+pub fn settled(target: &Running) -> Value {
     let mut dump = Value::Null;
     wait_until("every task waits", || {
         target.wait_for_state("S");
@@ -48,7 +48,7 @@ fn only_deadlock(dump: &Value) -> Vec<String> {
     all
 }
 
-fn holder_count(dump: &Value) -> usize {
+pub fn holder_count(dump: &Value) -> usize {
     let waits = continuations(dump).iter().flat_map(|entry| {
         let branches = entry["branches"].as_array().unwrap().iter().skip(1);
         [&entry["wait"]].into_iter().chain(branches.map(|branch| &branch["wait"]))

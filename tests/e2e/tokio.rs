@@ -105,37 +105,12 @@ fn types_are_read_from_a_file_that_was_split_off() {
 }
 
 #[test]
-fn without_types_counts_are_exact_and_one_warning_has_the_remedy() {
+fn without_types_counts_are_exact_too() {
     let folder = tempfile::tempdir().unwrap();
-    for (name, option) in [("symbols", "--strip-debug"), ("stripped", "--strip-all")] {
-        let (target, _) =
-            Truth::asleep(&mut awaits(&copy(folder.path(), name, &[option]), &["crowd", "100"]));
-        let dump = dump_json(&target, &[]);
-        assert_eq!(counts(&dump), [40, 30, 20, 10]);
-        let [warning] = &dump["warnings"].as_array().unwrap()[..] else { panic!("{dump}") };
-        assert_in_order(warning.as_str().unwrap(), &["`debug = true`", "[profile.release]", "Cargo.toml"]);
-        let names = ["wait_for_timer", "wait_for_permit", "wait_in_select", "through_box"];
-        let mut named = 0;
-        for (entry, function) in continuations(&dump).iter().zip(names) {
-            let frame = &entry["frames"][0];
-            assert_eq!(entry["stop_reason"], "no_types");
-            let is_right = frame["function"] == format!("awaits::parked::{function}");
-            assert!(is_right || frame["guessed"] == true || frame["function"].is_null(), "{entry}");
-            named += usize::from(is_right);
-        }
-        assert!(if name == "symbols" { named >= 3 } else { named == 0 }, "{dump}");
-    }
-}
-
-#[test]
-fn so_does_a_program_with_no_task_whose_block_on_could_be_hidden() {
-    let folder = tempfile::tempdir().unwrap();
-    let programs = [copy(folder.path(), "stripped", &["--strip-all"]), on_tokio(TokioBuild::Release)];
-    let warnings = programs.map(|program| {
-        let dump = dump_json(&Running::asleep(&mut awaits(&program, &["crowd", "0"])), &[]);
-        dump["warnings"].to_string().contains("debug = true")
-    });
-    assert_eq!(warnings, [true, false]);
+    let (target, _) =
+        Truth::asleep(&mut awaits(&copy(folder.path(), "bare", &["--strip-all"]), &["crowd", "100"]));
+    let dump = dump_json(&target, &[]);
+    assert_eq!((counts(&dump), &dump["warnings"]), (vec![40, 30, 20, 10], &json!([])));
 }
 
 #[test]

@@ -161,6 +161,9 @@ impl Machine {
         let (base, index) = (instruction.memory_base(), instruction.memory_index());
         // An absent register counts as zero. So does rip, which iced has already added to the displacement.
         let part = |register: Register| self.register(register).unwrap_or_default();
+        if let Some(number) = x86::number(base).filter(|_| index == Register::None && base.is_gpr64()) {
+            return self.get(number).wrapping_add(instruction.memory_displacement64().into());
+        }
         let scaled =
             Value { bits: part(index).bits * u128::from(instruction.memory_index_scale()), ..part(index) };
         let sum = part(base).wrapping_add(scaled).wrapping_add(instruction.memory_displacement64().into());

@@ -50,7 +50,27 @@ impl Overlay {
         })
     }
 
+    /// Makes room for this many more blocks.
+    pub fn reserve(&mut self, blocks: usize) {
+        self.0.reserve(blocks);
+    }
+
     pub fn read(&self, space: &mut dyn AddressSpace, address: u64, size: usize) -> Option<Value> {
+        // Most reads are of an aligned word, which has been written whole or not at all.
+        if size == 8 && address.is_multiple_of(8) {
+            let offset = (address % BLOCK) as usize;
+            match self
+                .0
+                .get(&(address - offset as u64))
+                .map(|&(own, written)| (own, (written >> offset) as u8))
+            {
+                None | Some((_, 0)) => return underneath(space, address, 8),
+                Some((own, u8::MAX)) => {
+                    return Some(if offset == 0 { own.first(8) } else { own.slice(8, 8) });
+                }
+                Some(_) => {}
+            }
+        }
         let mut value = underneath(space, address, size)?;
         for (block, in_block, in_access, size) in parts(address, size) {
             let Some(&(own, written)) = self.0.get(&block) else { continue };
@@ -75,6 +95,13 @@ impl Overlay {
         value: Value,
     ) -> Option<()> {
         underneath(space, address, size)?;
+        if size == 8 && address.is_multiple_of(8) {
+            let offset = address % BLOCK;
+            let (own, written) = self.0.entry(address - offset).or_default();
+            *own = if offset == 0 { own.with(0, 8, value) } else { own.with(8, 8, value) };
+            *written |= 0xff << offset;
+            return Some(());
+        }
         for (block, in_block, in_access, size) in parts(address, size) {
             let (own, written) = self.0.entry(block).or_default();
             *own = own.with(in_block, size, value.slice(in_access, size));

@@ -10,6 +10,7 @@
 //! A [`Trial`] is built on that. It runs whole functions, with stand-ins for the C library and the kernel.
 
 mod bits;
+mod common;
 mod control;
 mod float;
 mod integer;

@@ -56,6 +56,9 @@ impl Machine {
     pub fn step(&mut self, space: &mut dyn AddressSpace, instruction: &Instruction) -> Result<(), Stop> {
         self.pc = instruction.next_ip();
         let mut step = Step { machine: self, space, instruction };
+        if step.common().is_some() {
+            return Ok(());
+        }
         let mut run = || {
             let is_sse = instruction.encoding() == EncodingKind::Legacy;
             let is_done = step.integer()?

@@ -30,18 +30,27 @@ pub(crate) enum AccessKind {
 }
 
 /// What is at an address of code.
-#[derive(Clone, Copy)]
-pub(super) enum Decoded {
-    /// An instruction, and how it uses its operand in memory, if it has one.
-    Instruction(Instruction, Flow, Option<AccessKind>),
-    StandIn(StandIn),
+pub(super) struct Decoded {
+    address: u64,
+    pub instruction: Instruction,
+    pub flow: Flow,
+    /// How the instruction uses its operand in memory, if it has one.
+    pub access: Option<AccessKind>,
+    /// What is run in place of the function that starts here.
+    pub stand_in: Option<StandIn>,
+    /// The index of the entry that followed this one the last time, and likely will again.
+    successor: usize,
 }
 
 /// What has been learnt of one process's code. It may be kept for as long as the process's modules stay the same.
 #[derive(Default)]
 pub(crate) struct Code {
-    decoded: HashMap<u64, Decoded>,
-    /// The load biases of the modules whose stand-ins are in `decoded`.
+    decoded: Vec<Decoded>,
+    /// The index in `decoded` of each address, and of the last that was asked for.
+    places: HashMap<u64, usize>,
+    last: usize,
+    stand_ins: HashMap<u64, StandIn>,
+    /// The load biases of the modules whose stand-ins are known.
     modules: HashSet<u64>,
     can_return: HashMap<u64, bool>,
 }
@@ -57,21 +66,42 @@ pub(crate) struct Sandbox<'a> {
 
 impl Sandbox<'_> {
     #[inline]
-    pub(super) fn decoded_at(&mut self, address: u64) -> Option<Decoded> {
-        self.code.decoded.get(&address).copied().or_else(|| self.decode(address))
+    pub(super) fn decoded_at(&mut self, address: u64) -> Option<&Decoded> {
+        let Code { decoded, last, .. } = &*self.code;
+        let guesses = decoded.get(*last).map(|entry| [entry.successor, *last]);
+        let guess =
+            guesses.and_then(|both| both.into_iter().find(|&index| decoded[index].address == address));
+        self.code.last = guess.or_else(|| self.look_up(address))?;
+        self.code.decoded.get(self.code.last)
+    }
+
+    fn look_up(&mut self, address: u64) -> Option<usize> {
+        let index = self.code.places.get(&address).copied().or_else(|| self.decode(address))?;
+        self.code.decoded[self.code.last].successor = index;
+        Some(index)
     }
 
     #[cold]
-    fn decode(&mut self, address: u64) -> Option<Decoded> {
-        let image = self.modules.at(address)?.image.as_ref()?;
-        if self.code.modules.insert(image.bias) {
+    fn decode(&mut self, address: u64) -> Option<usize> {
+        let (code, image) = (&mut *self.code, self.modules.at(address)?.image.as_ref()?);
+        if code.modules.insert(image.bias) {
             for (function, stand_in) in library::stand_ins(self.modules, self.memory, image) {
-                self.code.decoded.entry(function).or_insert(Decoded::StandIn(stand_in));
+                code.stand_ins.entry(function).or_insert(stand_in);
             }
         }
-        let instruction = instruction_at(self.modules, address)?;
-        let decoded = Decoded::Instruction(instruction, Flow::of(&instruction), access_kind(&instruction));
-        Some(*self.code.decoded.entry(address).or_insert(decoded))
+        let (instruction, index) = (instruction_at(self.modules, address)?, code.decoded.len());
+        let (flow, access, stand_in) =
+            (Flow::of(&instruction), access_kind(&instruction), code.stand_ins.get(&address));
+        code.decoded.push(Decoded {
+            address,
+            instruction,
+            flow,
+            access,
+            stand_in: stand_in.copied(),
+            successor: index,
+        });
+        code.places.insert(address, index);
+        Some(index)
     }
 
     /// Whether the function at `address` may return. One that panics or aborts does not.

@@ -73,7 +73,9 @@ impl Trial {
     pub fn new(thread_pointer: u64, steps: usize) -> Self {
         let mut machine = Machine::calling(0, &[]);
         (machine.thread_pointer, machine.vectors) = (thread_pointer.into(), [Value::default(); 16]);
-        let (calls, untaken) = (Vec::new(), Vec::new());
+        // A short poll then allocates each of these only once.
+        machine.memory.reserve(48);
+        let (calls, untaken) = (Vec::with_capacity(16), Vec::with_capacity(64));
         Self {
             machine,
             calls,
@@ -182,23 +184,26 @@ impl Trial {
             let is_announced = std::mem::take(&mut self.is_announced);
             let left = self.steps_left.checked_sub(usize::from(!is_announced));
             self.steps_left = left.ok_or(Stop::OutOfBudget)?;
-            let (instruction, flow, access) = match sandbox.decoded_at(pc).ok_or(Stop::Fault(pc))? {
-                Decoded::Instruction(instruction, flow, access) => (instruction, flow, access),
-                Decoded::StandIn(StandIn::Plainer(function)) => {
+            let &Decoded { instruction, flow, access, stand_in, .. } =
+                sandbox.decoded_at(pc).ok_or(Stop::Fault(pc))?;
+            match stand_in {
+                None => {}
+                Some(StandIn::Plainer(function)) => {
                     self.machine.pc = function;
                     continue;
                 }
-                Decoded::StandIn(function) => {
+                Some(function) => {
                     let result = self.stand_in(sandbox, function)?;
                     return self.return_early(sandbox, result);
                 }
-            };
+            }
             if let Some(kind) = access.filter(|_| !is_announced)
                 && let Some(address) =
                     self.machine.address(&instruction).number().filter(|&it| !self.is_own(it))
             {
                 self.is_announced = true;
-                let (size, compares) = (instruction.memory_size().size() as u8, instruction.mnemonic() == Mnemonic::Cmpxchg);
+                let (size, compares) =
+                    (instruction.memory_size().size() as u8, instruction.mnemonic() == Mnemonic::Cmpxchg);
                 return Ok(Event::Access(Access { address, size, kind, compares }));
             }
             match flow {

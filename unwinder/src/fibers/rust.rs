@@ -64,3 +64,22 @@ pub(crate) fn without_closures(path: &str) -> String {
 pub(crate) fn runtime_if_in(frame: &Frame, crates: &[&str]) -> Option<Owner> {
     is_in_crate(frame, crates).then_some(Owner::Runtime)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_dependencys_file_has_its_crate_and_the_programs_own_has_none() {
+        for (path, expected) in [
+            ("/c/registry/src/index-1/tokio-1.55.0/src/sync/mutex.rs", Some(("tokio", "sync/mutex.rs"))),
+            ("/c/registry/src/index-1/sha-1-0.10.0-rc.1/src/lib.rs", Some(("sha-1", "lib.rs"))),
+            ("vendor/futures-util/src/lib.rs", Some(("futures-util", "lib.rs"))),
+            ("external/crates__h2-0.4.2/src/lib.rs", Some(("h2", "lib.rs"))),
+            ("fixtures/tokio/src/main.rs", None),
+            ("src/main.rs", None),
+        ] {
+            assert_eq!(crate_file(path), expected);
+        }
+    }
+}

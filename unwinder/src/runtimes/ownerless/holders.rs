@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use iced_x86::Mnemonic;
+
 use super::releases::Wants;
 use super::wanted::{Grant, Want};
 use super::{MAX_STEPS, Sleeper};
-use crate::emulate::{Ending, Event, Sandbox, Trial};
+use crate::emulate::{Ending, Event, Sandbox, Trial, instruction_at};
 use crate::x86::register::{RAX, RDX};
 
 /// The most frames whose destructors are run.
@@ -42,7 +44,9 @@ pub(crate) fn locks_held(
     });
     let mut held = forward.released;
     // A thread that waits on a condition has the guard but not the lock, and shows that by taking the lock again.
-    if ending == Ending::Blocked || ending == Ending::Diverged {
+    if matches!(ending, Ending::Blocked | Ending::Diverged)
+        || thread.futex().is_none() && ending != Ending::Returned
+    {
         held.extend(released_by_unwinding(sandbox, thread, wants).difference(&forward.tried));
     }
     // A waiter that was not recognised as one may act as if it had been given the lock.
@@ -68,8 +72,9 @@ fn released_by_unwinding(sandbox: &mut Sandbox<'_>, thread: &Sleeper, wants: &Wa
             releases.see(sandbox, trial, event);
             !matches!(event, Some(Event::Entered)) || trial.argument(0) != Some(EXCEPTION)
         });
-        // The outer frames' destructors may count on what these would have done.
-        if !matches!(ending, Ending::Returned | Ending::Diverged) {
+        // A frame that takes a lock as it unwinds, as under parking_lot's `unlocked`, shows that an outer guard has none.
+        let last = instruction_at(sandbox.modules, trial.pc()).map(|it| it.mnemonic());
+        if ending == Ending::Blocked || last == Some(Mnemonic::Cmpxchg) || trial.steps_left == 0 {
             break;
         }
     }

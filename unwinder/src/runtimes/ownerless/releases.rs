@@ -57,7 +57,9 @@ impl Releases<'_> {
                 None => after < want.value,
                 // A writer's mark can be a negative number, but only a compare-and-exchange sets that.
                 Some(Grant::Store(_)) => {
-                    access.kind == AccessKind::Atomic && before == 0 && (after == 0 || is_lower && !access.compares)
+                    access.kind == AccessKind::Atomic
+                        && before == 0
+                        && (after == 0 || is_lower && !access.compares)
                 }
                 Some(Grant::Return) => is_lower && std::mem::replace(&mut self.has_released_own, true),
             };

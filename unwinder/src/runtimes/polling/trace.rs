@@ -170,6 +170,7 @@ impl Poll<'_, '_> {
     /// Runs `trial` until it ends, which it should do by `expected`.
     pub fn watch(&mut self, mut trial: Trial, expected: Ending) -> Trace {
         let (mut watcher, mut woken) = (Watcher::default(), Vec::<u64>::new());
+        watcher.trace.accesses.reserve(64);
         // A store is reported before it is made, so its value is looked at on the next event.
         let mut store: Option<(Access, u64)> = None;
         let failure = loop {

@@ -1,0 +1,88 @@
+//! The waiters and holders of locks that record no owner.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::process::Command;
+
+use fiberscope_tests::*;
+use serde_json::{Value, json};
+
+/// By name, each thread that waits for a lock, with the threads that hold the lock.
+type Holders = BTreeMap<String, Vec<String>>;
+
+fn holders(dump: &Value) -> Holders {
+    let threads = dump["threads"].as_array().unwrap();
+    let name = |party: &Value| {
+        threads.iter().find(|it| it["tid"] == party["tid"]).unwrap()["name"].as_str().unwrap().to_owned()
+    };
+    let waiters = threads.iter().filter(|it| it["wait"]["kind"] == "mutex" || it["wait"]["kind"] == "rwlock");
+    waiters
+        .map(|it| (name(it), it["wait"]["held_by"].as_array().unwrap().iter().map(name).collect()))
+        .collect()
+}
+
+fn start(command: &mut Command) -> (Running, Holders) {
+    let target = Running::start(command);
+    let line = target.line();
+    let pairs = line.split(' ').filter_map(|pair| pair.split_once('='));
+    (target, pairs.map(|(waiter, holder)| (waiter.into(), vec![holder.into()])).collect())
+}
+
+/// Dumps until every waiter has gone to sleep. No dump on the way may accuse a thread falsely.
+fn settled(target: &Running, truth: &Holders) -> Value {
+    let (mut dump, mut last) = (Value::Null, Holders::new());
+    wait_until("every waiter is seen", || {
+        target.wait_for_state("S");
+        dump = dump_json(target, &[]);
+        let found = holders(&dump);
+        for (waiter, holders) in found.iter().filter(|(waiter, _)| truth.contains_key(*waiter)) {
+            assert!(holders.is_empty() || *holders == truth[waiter], "{waiter} waits for {holders:?}");
+        }
+        if std::mem::replace(&mut last, found) != last {
+            eprintln!("{last:?}");
+        }
+        last.keys().eq(truth.keys())
+    });
+    dump
+}
+
+#[test]
+fn each_waiter_of_a_rust_lock_has_its_holder_in_every_build_and_in_a_core() {
+    for build in [Build::Debug, Build::Release, Build::Stripped] {
+        let (target, mut truth) = start(&mut fixture(build, "guards", "stuck"));
+        let dump = settled(&target, &truth);
+        if build == Build::Stripped {
+            truth.insert("w-receives".into(), Vec::new());
+        }
+        assert_eq!(holders(&dump), truth, "{build:?}");
+        let sizes =
+            dump["deadlocks"].as_array().unwrap().iter().map(|it| it["waits"].as_array().unwrap().len());
+        assert_eq!(Vec::from_iter(sizes), [2, 2, 2, 2, 2, 2, 1, 1], "{build:?}");
+        assert_eq!(dump["unchecked"], json!([]), "{build:?}");
+        let folder = tempfile::tempdir().unwrap();
+        assert_eq!(holders(&dump_core(&our_core(&target, folder.path(), &[]).0, &[])), truth, "{build:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs g++"]
+fn so_has_a_writer_that_waits_for_the_readers_of_a_shared_mutex() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile_with("g++", folder.path(), "shared_mutex.cc", &["-std=c++17", "-s"]);
+    let (target, truth) = start(&mut Command::new(program));
+    let dump = settled(&target, &truth);
+    assert_eq!((holders(&dump), dump["deadlocks"].as_array().unwrap().len()), (truth, 1));
+}
+
+#[test]
+fn a_thousand_dumps_of_threads_that_use_those_locks_correctly_name_no_cycle() {
+    let target = Running::ready(&mut fixture(Build::Stripped, "guards", "busy"));
+    let (mut dumps, mut kinds) = (0, BTreeSet::new());
+    wait_until("enough dumps were taken, and one has seen a waiter", || {
+        let dump = dump_json(&target, &[]);
+        assert!(dump["findings"].as_array().unwrap().iter().all(|it| it["kind"] != "deadlock"), "{dump}");
+        kinds.extend(dump["threads"].as_array().unwrap().iter().map(|it| it["wait"]["kind"].to_string()));
+        dumps += 1;
+        dumps >= dumps_in_churn()
+            && kinds.iter().any(|kind| kind.contains("mutex") || kind.contains("rwlock"))
+    });
+}
