@@ -105,6 +105,51 @@ fn tokio_is_replayed() {
     assert_counts("tokio", replay("tokio", &["parked", "7"], |_| on_tokio(TokioBuild::Release)));
 }
 
+fn strip(program: &Path, folder: &Path) -> PathBuf {
+    succeed(Command::new("strip").arg(program).arg("-o").arg(folder.join("stripped")));
+    folder.join("stripped")
+}
+
+#[test]
+fn stripped_tokio_is_replayed() {
+    let build = |folder: &Path| strip(&on_tokio(TokioBuild::Release), folder);
+    let (snapshot, _) = replay("tokio-stripped", &["locks", "transfer"], build);
+    let [cycle] = &deadlocks(&snapshot)[..] else { panic!("{snapshot:?}") };
+    let lines = cycle.iter().map(|link| link.waiter.frame.unwrap().line.unwrap() as usize);
+    assert_eq!(Vec::from_iter(lines), [line_with("fixtures/tokio/src/locks.rs", "async fn deposit("); 2]);
+}
+
+#[test]
+fn async_task_is_replayed() {
+    let (snapshot, said) = replay("async-task", &[], |folder| strip(&on_smol(), folder));
+    // smol has a task of its own, which reaps child processes.
+    let mut found = Vec::from_iter(snapshot.groups.iter().filter_map(|group| {
+        assert!(
+            group.runtime == "async-task" && group.stack.end.is_complete() && group.count() == 1,
+            "{group:?}"
+        );
+        let is_own = |file: &str| file.ends_with("on_smol.rs");
+        let outermost = group.stack.frames.iter().rfind(|it| it.file.as_deref().is_some_and(is_own))?;
+        let wait = group.member(0)[0].wait.as_ref().unwrap();
+        let descriptor = wait.id.filter(|_| &*wait.kind == "socket").map(|id| format!(" {id}"));
+        Some((outermost.line.unwrap() as usize, format!("{}{}", wait.kind, descriptor.unwrap_or_default())))
+    }));
+    found.sort();
+    let sockets = Vec::from_iter(said.split(' ').skip(1).map(|number| format!("socket {number}")));
+    let expected = [
+        ("naps", "timer"),
+        ("joins", "task"),
+        ("reads", &sockets[0]),
+        ("accepts", &sockets[1]),
+        ("receives", "notification"),
+        ("locks", "mutex"),
+        ("starts", "timer"),
+    ];
+    let line = |function: &str| line_with("fixtures/tokio/src/on_smol.rs", &format!("async fn {function}("));
+    assert_eq!(found, expected.map(|(function, wait)| (line(function), wait.into())));
+    assert!(snapshot.warnings.is_empty(), "{:?}", snapshot.warnings);
+}
+
 #[test]
 fn tokio_in_a_deadlock_is_replayed() {
     let (snapshot, _) = replay("tokio-deadlock", &["locks", "transfer"], |_| on_tokio(TokioBuild::Release));

@@ -76,8 +76,7 @@ fn a_stripped_twin_has_the_same_waits_and_async_functions() {
                 assert!(entry["complete"] == true, "{entry}");
                 let (found, expected) = (branches(entry), branches(truth));
                 // The types of a box that tokio makes can be missing.
-                if truth["complete"] == false {
-                    assert_eq!(found[0].0.0, "signal", "{entry}");
+                if expected.is_empty() && found.first().is_some_and(|(wait, _)| wait.0 == "signal") {
                     continue;
                 }
                 let outline = |all: &[(Wait, Vec<&Value>)]| {

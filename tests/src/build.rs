@@ -142,6 +142,12 @@ pub fn axum_server() -> Command {
     Command::new(build_into(&target_folder(), &options).join("debug/axum_server"))
 }
 
+/// The program on smol in `fixtures/tokio`, optimised.
+pub fn on_smol() -> PathBuf {
+    let options = ["--release", "-p", "fiberscope-tokio-fixtures", "--features", "smol", "--bin", "on_smol"];
+    build_into(&target_folder(), &options).join("release/on_smol")
+}
+
 fn build_into(target: &Path, options: &[&str]) -> PathBuf {
     let mut cargo = Command::new(env!("CARGO"));
     let output =

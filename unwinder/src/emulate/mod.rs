@@ -27,6 +27,7 @@ mod trial;
 mod value;
 mod vector;
 
+pub(crate) use self::kernel::SystemCall;
 pub(crate) use self::machine::{Machine, Stop};
 pub(crate) use self::memory::{AddressSpace, is_on_scratch_stack};
 pub(crate) use self::sandbox::{AccessKind, Code, Sandbox, instruction_at};

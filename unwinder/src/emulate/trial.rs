@@ -64,7 +64,7 @@ pub(crate) struct Trial {
     highest_sp: u64,
     /// How many bytes have been allocated.
     allocated: u64,
-    pub(super) clock_reads: u64,
+    pub clock_reads: u64,
 }
 
 impl Trial {

@@ -2,6 +2,7 @@
 //!
 //! Each runtime is one module with a `Family`, and one line in `FAMILIES`. `fibers/runtime.rs` has the traits.
 
+mod async_task;
 mod corosensei;
 mod false_roots;
 mod fiberscope;
@@ -15,6 +16,7 @@ pub(crate) mod ownerless;
 mod polling;
 mod program;
 pub(crate) mod pthreads;
+mod shapes;
 mod tokio;
 mod unreadable;
 
@@ -34,6 +36,7 @@ const FAMILIES: &[&dyn Family] = &[
     &native::Libcoro,
     &native::Unlisted,
     &tokio::Tokio,
+    &async_task::AsyncTask,
     &go::Go,
     &unreadable::Unreadable,
 ];

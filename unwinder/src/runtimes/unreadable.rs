@@ -7,7 +7,7 @@ use memchr::memmem;
 
 use super::native::code::{exports, has_text, mentions};
 use crate::cfi::Amendments;
-use crate::fibers::{Context, Family, Loaded, Runtime, Search, rust};
+use crate::fibers::{Context, Family, Loaded, Runtime, Search};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
@@ -24,7 +24,7 @@ struct Known {
 const ASYNCIO: &str = "`python -m asyncio ps PID` lists them from Python 3.14 on, and aiomonitor before that";
 
 /// The runtimes that get a warning. Texts to search for are split, so that our own binary does not match.
-const KNOWN: [Known; 9] = [
+const KNOWN: [Known; 8] = [
     Known {
         is_in: |file| exports(&file.elf, "PyInit__asyncio") && !exports(&file.elf, "Py_Initialize"),
         needs_epoll: false,
@@ -68,12 +68,6 @@ const KNOWN: [Known; 9] = [
         needs_epoll: false,
         tasks: "Erlang's processes",
         remedy: "`observer` and `etop` list them",
-    },
-    Known {
-        is_in: |file| rust::may_be_rust(file) && has_text(&file.elf, &["/async", "task-"].join("-")),
-        needs_epoll: false,
-        tasks: "the tasks of async-task (as in smol and async-std)",
-        remedy: "the crate async-backtrace lists them from inside the program",
     },
     Known {
         is_in: has_cpp_coroutines,

@@ -95,6 +95,10 @@ fn add_to_graph(
     for (&lock, &kind) in &locks {
         let (threads, lock) = (holders.entry(lock).or_default(), (pid, lock));
         let tasks = Vec::from_iter(graph.holders.iter().filter(|it| it.lock == lock).map(|it| it.party));
+        // Unwinding a thread also drops the tasks of its `LocalSet`, and so releases what they hold.
+        if !tasks.is_empty() {
+            threads.clear();
+        }
         // A hold counts only if the lock agrees, and a mutex has one holder.
         if kind == WaitKind::Mutex && threads.len() + tasks.len() > 1 {
             graph.holders.retain(|holder| holder.lock != lock);

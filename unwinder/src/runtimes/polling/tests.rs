@@ -1,5 +1,6 @@
 use foldhash::HashSet;
 
+use super::trace::{Poll, What};
 use super::*;
 use crate::emulate::{Code, Ending, Sandbox, Stop, Trial};
 use crate::handmade::{MODULES, Pages, functions};
@@ -33,8 +34,8 @@ fn poll(function: u64, data: u64, all_have_sites: bool) -> (Vec<(Option<usize>, 
     pages.put_bytes(MESSAGE, b"`async fn` resumed after completion").put_bytes(FILE, b"app.rs");
     let (memory, code) = (&mut Cache::new(pages.source()), &mut Code::default());
     let sandbox = &mut Sandbox { modules: &MODULES, memory, now: None, code };
-    let sieve = Sieve::new(WakerVtables::of_addresses(HashSet::from_iter([VTABLE])), 0..0);
-    let wakers = &Wakers::new(sandbox, sieve, 0, |_| false);
+    let sieve = Sieve::new(WakerVtables::of_addresses(HashSet::from_iter([VTABLE])), &[]);
+    let wakers = &Wakers::new(sandbox, sieve, &[0]);
     let mut resume_points = ResumePoints::default();
     resume_points.all_have_sites = all_have_sites;
     let mut trial = Trial::new(0, 1000);

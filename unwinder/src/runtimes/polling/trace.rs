@@ -10,7 +10,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::resume_points::{FIRST_AWAIT, ResumePoints};
 use super::wakers::{Relays, Wakers};
-use crate::emulate::{Access, AccessKind, Ending, Event, Sandbox, Trial};
+use crate::emulate::{Access, AccessKind, Ending, Event, Sandbox, SystemCall, Trial};
 use crate::model::Site;
 use crate::target::memory::Cache;
 
@@ -42,6 +42,9 @@ pub(crate) struct Slot {
     pub address: u64,
     /// How many accesses the poll had made when it first used the slot.
     pub accesses: usize,
+    /// The poll's last system call, if it has made one since the last slot; and whether it has just read the clock.
+    pub last_call: Option<SystemCall>,
+    pub has_read_clock: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -106,16 +109,19 @@ impl Trace {
         self.failure = None;
     }
 
-    /// Drops the slots on a thread's `stack` that are the waker of a `Context`, which points to its waker twice in a row.
+    /// Drops the slots that are only the waker of a `Context` on a thread's `stack`, which points to it twice in a row.
     pub fn drop_context_wakers(&mut self, memory: &mut Cache, stack: &Range<u64>) {
-        let used =
-            self.accesses.iter().map(|access| access.address).filter(|address| stack.contains(address));
-        let near = used.flat_map(|address| [address.wrapping_sub(8), address]);
+        let on_stack = || self.accesses.iter().filter(|access| stack.contains(&access.address));
+        // The head and the tail of a list with one node are such a pair too, and come after the list's mutex.
+        let mutexes: HashSet<u64> =
+            on_stack().filter(|it| it.kind == AccessKind::Atomic).map(|it| it.address).collect();
+        let near = on_stack().flat_map(|access| [access.address.wrapping_sub(8), access.address]);
         let pairs =
-            near.filter_map(|address| memory.read_words::<2>(address)).filter(|[one, other]| one == other);
-        let wakers: HashSet<u64> = pairs.map(|[waker, _]| waker).collect();
+            near.filter(|at| !mutexes.contains(&at.wrapping_sub(8))).filter_map(|at| memory.read_words(at));
+        let wakers: HashSet<u64> =
+            pairs.filter(|[one, other]| one == other).map(|[waker, _]| waker).collect();
         for node in &mut self.nodes {
-            node.is_confirmed = !matches!(&node.what, What::Slot(it) if stack.contains(&it.address) && wakers.contains(&it.address));
+            node.is_confirmed = !matches!(&node.what, What::Slot(slot) if wakers.contains(&slot.address));
         }
         self.keep_confirmed();
     }
@@ -164,6 +170,17 @@ struct Watcher {
     open: Vec<(usize, usize)>,
     /// The node of each state and slot, by its address. A future may be polled twice in one poll of its task.
     seen: HashMap<u64, usize>,
+    moved: Option<Moved>,
+    last_call: Option<SystemCall>,
+    /// How often the clock had been read when the last slot or async function was met.
+    clock_reads: u64,
+}
+
+/// The async functions that have left their awaits during a poll.
+struct Moved {
+    /// The frames that were open when the first of them did so, up to that one.
+    frames: Vec<(usize, usize)>,
+    states: Vec<(u64, u8)>,
 }
 
 impl Poll<'_, '_> {
@@ -175,19 +192,27 @@ impl Poll<'_, '_> {
         let mut store: Option<(Access, u64)> = None;
         let failure = loop {
             let event = self.wakers.advance(self.sandbox, &mut trial, &mut woken);
-            if store.take().is_some_and(|store| !watcher.close_frame(self.sandbox, &trial, store)) {
-                break Some(Failure::Moved);
+            if let Some(store) = store.take() {
+                watcher.close_frame(self.sandbox, &trial, store);
             }
             match event {
+                // A thread whose future wakes itself would poll it for ever.
+                Ok(Event::Access(access)) if self.task.is_none() && watcher.starts_again(access) => {
+                    break None;
+                }
                 Ok(Event::Access(access)) => {
                     match (access.kind, access.size) {
                         (AccessKind::Load, 1) => self.note_state(&mut watcher, &trial, access.address),
                         (AccessKind::Load, 8..) => self.note_slot(&mut watcher, &trial, access),
-                        (AccessKind::Store, _) => store = Some((access, trial.pc())),
+                        (AccessKind::Store, _) => {
+                            watcher.note_retry(access.address);
+                            store = Some((access, trial.pc()));
+                        }
                         _ => {}
                     }
                     watcher.trace.accesses.push(access);
                 }
+                Ok(Event::SystemCall(call)) => watcher.last_call = Some(call),
                 Ok(Event::Returned) => watcher
                     .open
                     .truncate(watcher.open.partition_point(|&(_, depth)| depth <= trial.calls.len())),
@@ -196,7 +221,17 @@ impl Poll<'_, '_> {
                 Err(ending) => break (ending != expected).then_some(Failure::Ended(ending)),
             }
         };
-        let Watcher { mut trace, open, .. } = watcher;
+        let Watcher { mut trace, mut open, moved, .. } = watcher;
+        // A loop may try its operation again, and come back to the same awaits. Otherwise the poll has made up what follows.
+        let is_back =
+            |&(address, state): &(u64, u8)| trial.read(self.sandbox, address, 1) == Some(state.into());
+        let mut failure = failure;
+        if let Some(Moved { frames, .. }) =
+            moved.filter(|moved| failure.is_some() || !moved.states.iter().all(is_back))
+        {
+            trace.nodes.truncate(frames.last().map_or(0, |&(index, _)| index + 1));
+            (open, failure) = (frames, Some(Failure::Moved));
+        }
         // A thread that blocks while it is inside a frame has not finished its poll.
         let is_cut = |&(index, _): &(usize, usize)| matches!(&trace.nodes[index].what, What::Frame(it) if it.site.is_some());
         let cut = Vec::from_iter(open.into_iter().filter(is_cut));
@@ -233,7 +268,12 @@ impl Poll<'_, '_> {
             self.task == Some(waker.data) || self.relays.is_some_and(|it| it.data.contains(&waker.data));
         let is_relay = self.relays.is_some_and(|it| it.slots.contains(&address));
         if is_own && !is_relay && !watcher.seen.contains_key(&address) {
-            let slot = Slot { address, accesses: watcher.trace.accesses.len() };
+            let slot = Slot {
+                address,
+                accesses: watcher.trace.accesses.len(),
+                last_call: watcher.last_call.take(),
+                has_read_clock: trial.clock_reads > watcher.clock_reads,
+            };
             watcher.add(trial, address, What::Slot(slot));
         }
     }
@@ -244,7 +284,18 @@ impl Watcher {
         matches!(&self.trace.nodes[index].what, What::Frame(frame) if frame.site.is_some())
     }
 
+    /// Whether `access` loads the state of an outermost frame that has been polled already.
+    fn starts_again(&self, access: Access) -> bool {
+        let is_done = |&index: &usize| self.trace.nodes[index].is_confirmed && self.has_site(index);
+        (access.kind, access.size) == (AccessKind::Load, 1)
+            && self.seen.get(&access.address).is_some_and(is_done)
+            && !self.open.iter().any(|&(index, _)| self.has_site(index))
+    }
+
     fn add(&mut self, trial: &Trial, address: u64, what: What) -> usize {
+        if !matches!(&what, What::Frame(frame) if frame.site.is_none()) {
+            self.clock_reads = trial.clock_reads;
+        }
         let Trace { nodes, all_calls, .. } = &mut self.trace;
         let start = all_calls.len();
         all_calls.extend(trial.calls.iter().chain([&(trial.pc() + 1)]));
@@ -261,13 +312,23 @@ impl Watcher {
         nodes.len() - 1
     }
 
-    /// Ends the frame whose state `store` has written, if there is one. Returns false if its function has left its await.
-    fn close_frame(&mut self, sandbox: &mut Sandbox<'_>, trial: &Trial, (store, pc): (Access, u64)) -> bool {
+    /// If a slot is filled anew after a system call, that call was the retry of what the slot waits for.
+    fn note_retry(&mut self, address: u64) {
+        if self.last_call.is_some()
+            && let Some(What::Slot(slot)) =
+                self.seen.get(&address).map(|&index| &mut self.trace.nodes[index].what)
+        {
+            slot.last_call = slot.last_call.or(self.last_call.take());
+        }
+    }
+
+    /// Ends the frame whose state `store` has written, if there is one.
+    fn close_frame(&mut self, sandbox: &mut Sandbox<'_>, trial: &Trial, (store, pc): (Access, u64)) {
         let nodes = &mut self.trace.nodes;
         let is_written = |&(index, _): &(usize, usize)| matches!(&nodes[index].what, What::Frame(it) if it.state.0.wrapping_sub(store.address) < store.size.into());
-        let Some(place) = self.open.iter().rposition(is_written) else { return true };
+        let Some(place) = self.open.iter().rposition(is_written) else { return };
         let index = self.open[place].0;
-        let Node { what: What::Frame(frame), is_confirmed, .. } = &mut nodes[index] else { return true };
+        let Node { what: What::Frame(frame), is_confirmed, .. } = &mut nodes[index] else { return };
         let (address, state) = frame.state;
         if trial.read(sandbox, address, 1) == Some(state.into()) {
             (*is_confirmed, frame.await_address) = (true, pc + 1);
@@ -278,12 +339,11 @@ impl Watcher {
         } else if frame.site.is_none() {
             self.open.remove(place);
         } else {
-            // Whatever the function has used since may belong to its next await.
-            nodes.truncate(index + 1);
-            self.open.truncate(place + 1);
-            self.open.retain(|&(other, _)| other <= index);
-            return false;
+            let frames =
+                Vec::from_iter(self.open[..=place].iter().copied().filter(|&(other, _)| other <= index));
+            self.moved.get_or_insert(Moved { frames, states: Vec::new() }).states.push(frame.state);
+            *is_confirmed = true;
+            self.open.truncate(place);
         }
-        true
     }
 }

@@ -14,7 +14,7 @@ use crate::target::source::words;
 use crate::walk::Memory;
 use crate::x86::register::{RAX, RDX};
 
-/// The most wakers of one vtable that are kept.
+/// The most wakers of one vtable that are tried, unless they are tasks'.
 const MAX_WAKERS: usize = 200_000;
 const STEPS_TO_WAKE: usize = 20_000;
 
@@ -87,8 +87,15 @@ pub(crate) struct Sieve {
 }
 
 impl Sieve {
-    pub fn new(vtables: WakerVtables, data: Range<u64>) -> Self {
+    /// `ranges` are the target's memory for data, sorted.
+    pub fn new(vtables: WakerVtables, ranges: &[Range<u64>]) -> Self {
+        let data = ranges.first().map_or(0, |first| first.start)..ranges.last().map_or(0, |last| last.end);
         Self { vtables, data, pending: None, found: HashMap::default() }
+    }
+
+    /// The vtable and the data of each waker that was seen. Most of the false ones lead to nothing.
+    pub fn found(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.found.iter().flat_map(|(&vtable, all)| all.iter().map(move |&data| (vtable, data)))
     }
 
     pub fn visit(&mut self, address: u64, page: &[u8]) {
@@ -96,7 +103,7 @@ impl Sieve {
             if let Some(vtable) = self.pending.filter(|_| self.data.contains(&word) && word.is_multiple_of(8))
             {
                 let all = self.found.entry(vtable).or_default();
-                if all.len() < MAX_WAKERS && all.last() != Some(&word) {
+                if all.last() != Some(&word) {
                     all.push(word);
                 }
             }
@@ -119,7 +126,9 @@ pub(crate) struct Relays {
 pub(crate) struct Wakers {
     pub(super) vtables: WakerVtables,
     /// The addresses of `wake` and `wake_by_ref` for tasks.
-    task_wakes: Vec<u64>,
+    task_wakes: HashSet<u64>,
+    /// By the vtable of a task's waker, the offset in the task of the word that counts its references.
+    pub counted_at: HashMap<u64, u64>,
     /// By the address of the task that they wake.
     pub of_tasks: HashMap<u64, Relays>,
     pub of_threads: Relays,
@@ -141,36 +150,40 @@ struct Effects {
 }
 
 impl Wakers {
-    /// Tries what `sieve` has found. `is_task` tells whether a waker's data is a task of the runtime.
-    pub fn new(
-        sandbox: &mut Sandbox<'_>,
-        sieve: Sieve,
-        thread_pointer: u64,
-        is_task: impl Fn(u64) -> bool,
-    ) -> Self {
+    /// Tries what `sieve` has found, with the thread-locals of some threads. There is at least one of those.
+    pub fn new(sandbox: &mut Sandbox<'_>, sieve: Sieve, thread_pointers: &[u64]) -> Self {
+        let thread_pointer = thread_pointers[0];
         let mut wakers = Self { vtables: sieve.vtables, ..Self::default() };
         let mut relays: Vec<Waker> = Vec::new();
         for (vtable, mut all) in sieve.found {
-            let is_cut = all.len() == MAX_WAKERS;
             all.sort_unstable();
             all.dedup();
-            let mut clone = |data: u64| clone(sandbox, Waker { vtable, data }, thread_pointer);
-            // On a stack, any vtable may lie before a task's address by chance. Only a task's own counts its references.
-            if all
-                .iter()
-                .find(|&&data| is_task(data))
-                .is_some_and(|&task| clone(task) == Some(Counted::InData))
-            {
+            // On a stack, a vtable may lie before any pointer by chance, so a few are tried.
+            let mut samples = all.iter().step_by(all.len().div_ceil(8));
+            let Some(counted) =
+                samples.find_map(|&data| clone(sandbox, Waker { vtable, data }, thread_pointer))
+            else {
+                continue;
+            };
+            if let Counted::InData(offset) = counted {
                 wakers.task_wakes.extend(sandbox.memory.read_words::<2>(vtable + 8).into_iter().flatten());
-            } else if all.iter().step_by(all.len().div_ceil(8)).any(|&data| clone(data).is_some()) {
-                all.retain(|&data| !is_task(data));
-                wakers.is_partial |= is_cut;
+                wakers.counted_at.insert(vtable, offset);
+            } else {
+                wakers.is_partial |= all.len() > MAX_WAKERS;
+                all.truncate(MAX_WAKERS);
                 relays.extend(all.into_iter().map(|data| Waker { vtable, data }));
             }
         }
         relays.sort_unstable_by_key(|waker| (waker.data, waker.vtable));
         for waker in relays {
-            if let Some(effects) = wakers.wake(sandbox, &mut Trial::new(thread_pointer, 0), waker) {
+            // A thread need not wake itself, so a waker may do nothing with its own thread's thread-locals.
+            let mut attempts = thread_pointers
+                .iter()
+                .take(2)
+                .filter_map(|&it| wakers.wake(sandbox, &mut Trial::new(it, 0), waker));
+            if let Some(effects) =
+                attempts.find(|it| !it.tasks.is_empty() || !it.futexes.is_empty() || it.has_written)
+            {
                 wakers.add(waker, effects);
             }
         }
@@ -237,10 +250,9 @@ impl Wakers {
 }
 
 /// Where cloning a waker counts the new reference.
-#[derive(PartialEq)]
 enum Counted {
-    /// In the word that the waker's data points to.
-    InData,
+    /// At this offset from the waker's data, as a task of any runtime does. An `Arc` counts before its data.
+    InData(u64),
     Elsewhere,
 }
 
@@ -254,10 +266,8 @@ fn clone(sandbox: &mut Sandbox<'_>, waker: Waker, thread_pointer: u64) -> Option
     let functions = sandbox.memory.read_words::<4>(trial.register(RAX)?)?;
     let is_waker = trial.register(RDX) == Some(waker.data)
         && functions.iter().all(|&it| sandbox.modules.at(it).is_some());
-    let is_changed = trial.read(sandbox, waker.data, 8) != sandbox.memory.read_word(waker.data);
-    (ending == Some(Ending::Returned) && is_waker).then_some(if is_changed {
-        Counted::InData
-    } else {
-        Counted::Elsewhere
-    })
+    let is_changed = |address: u64| trial.read(sandbox, address, 8) != sandbox.memory.read_word(address);
+    let index = (0..4).map(|index| waker.data.wrapping_add(8 * index)).position(is_changed);
+    let counted = index.map_or(Counted::Elsewhere, |index| Counted::InData(8 * index as u64));
+    (ending == Some(Ending::Returned) && is_waker).then_some(counted)
 }

@@ -7,17 +7,18 @@ use foldhash::HashMap;
 use super::awaits::{FutureReader, Objects};
 use super::compile::Plans;
 use super::kinds::{Kind, LazySymbols, SymbolNames};
-use super::listed::{BlockOn, Listed, future_of};
+use super::listed::{BlockOn, Listed};
 use super::tasks::{Module, Task, Vtables};
-use super::untyped::{self, Emulation, Memo, Reading, Waiter};
+use super::untyped::{self, Rules, Waiter};
 use super::{block_on, executors, locks, running};
 use crate::fibers::{Context, ThreadStack};
 use crate::model::Cause;
 use crate::model::graph::{Party, WaitGraph};
-use crate::runtimes::polling::{ResumePoints, Sieve, WakerVtables};
+use crate::runtimes::polling::{self, Emulation, Memo, Pollable, Reader, ResumePoints, Sieve, WakerVtables};
+use crate::runtimes::shapes::future_of;
 use crate::spare_memory::{self, Step};
 use crate::symbols::types::Types;
-use crate::target::source::{BATCH, Source};
+use crate::target::source::BATCH;
 
 const BUILD_WITH_TYPES: &str = "build it with `debug = true` under `[profile.release]` in Cargo.toml, and keep that debug \
                                 information in it or beside it";
@@ -78,16 +79,16 @@ impl Known {
         (!has_types).then(|| self.untyped.get_or_insert_with(read_file).0.loaded_at(image.bias))
     }
 
-    /// Prepares to emulate `tasks`, whose wakers `sieve` has collected.
+    /// Prepares to emulate the tasks whose wakers `sieve` has collected.
     pub fn emulation(
         &self,
         cx: &mut Context<'_>,
-        module: &Module,
+        Module { vtables, .. }: &Module,
         sieve: Sieve,
-        tasks: &[Task],
     ) -> Option<Emulation> {
         let (_, resume_points) = self.untyped.as_ref()?;
-        Some(Emulation::new(cx, module, resume_points.clone(), sieve, tasks))
+        let polls = vtables.in_file.values().map(|it| it.poll.wrapping_add(vtables.bias)).collect();
+        Some(Emulation::new(cx, resume_points.clone(), sieve, Box::new(Rules::new(vtables.clone())), polls))
     }
 
     /// Adds `tasks` to `listed`. A task that is being polled is left out, because its thread's frames show it.
@@ -119,16 +120,20 @@ impl Known {
                 let kind = self.kinds.entry(poll).or_insert_with(describe);
                 let (party, fiber) =
                     (Party::Task { instance: module.id, id: task.id }, listed.fiber(cx, task));
-                let outermost = kind.frame;
+                let pollable = Pollable {
+                    header: task.header,
+                    poll: poll.wrapping_add(module.vtables.bias),
+                    state: (task.header, task.state.scheduled()),
+                    is_woken: task.state.is_notified(),
+                    outermost: kind.frame,
+                };
                 let reading = match &mut subject.emulation {
                     _ if self.has_types == Some(true) || is_late => None,
-                    Some(learnt) if !cx.is_in_stop => {
-                        Some(self.reader(module, learnt).task(cx, task, outermost))
-                    }
+                    Some(learnt) if !cx.is_in_stop => Some(self.reader(module, learnt).task(cx, pollable)),
                     _ => self.memo.recall((cx.pid, &mut cx.memory), (task.header, task.id)),
                 };
                 if let Some(reading) = reading {
-                    self.remember(cx, (task.header, task.id), &reading);
+                    self.memo.keep(cx, (task.header, task.id), &reading);
                     listed.add_reading(fiber, &reading, Some(task));
                     listed.waiters.push(Waiter::new(party, task, reading));
                 } else {
@@ -140,16 +145,9 @@ impl Known {
         }
     }
 
-    fn reader<'a>(&'a mut self, module: &'a Module, learnt: &'a mut Emulation) -> untyped::Reader<'a> {
+    fn reader<'a>(&'a mut self, module: &'a Module, learnt: &'a mut Emulation) -> Reader<'a> {
         let symbols = &self.symbols.get_or_init(|| SymbolNames::new(&module.image)).symbols;
-        untyped::Reader { module, shapes: &mut self.plans.shapes, symbols, learnt }
-    }
-
-    /// Keeps what was read from a live process, since a stop may follow.
-    fn remember(&mut self, cx: &mut Context<'_>, key: (u64, u64), reading: &Reading) {
-        if matches!(cx.source, Source::Live(_)) && !cx.is_in_stop {
-            self.memo.keep(&mut cx.memory, key, reading);
-        }
+        Reader { image: &module.image, shapes: &mut self.plans.shapes, symbols, learnt }
     }
 
     /// Lists `tasks` and the futures passed to `block_on`, and builds their wait-for graph.
@@ -190,7 +188,7 @@ impl Known {
     ) -> WaitGraph {
         let waiters = std::mem::take(&mut listed.waiters);
         match subject.emulation.as_mut().filter(|_| !cx.is_in_stop) {
-            Some(learnt) => self.reader(&subject.module, learnt).wait_graph(cx, &waiters),
+            Some(learnt) => untyped::wait_graph(cx, learnt, subject.module.vtables.bias, &waiters),
             None => locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved)),
         }
     }
@@ -202,28 +200,14 @@ impl Known {
         threads: Vec<ThreadStack>,
         listed: &mut Listed,
     ) {
-        let key = |thread: &ThreadStack| (thread.top.sp(), thread.tid.into());
-        let readings = match subject.emulation.as_mut().filter(|_| !cx.is_in_stop) {
-            Some(learnt) => {
-                let (readings, missing) = self.reader(&subject.module, learnt).block_ons(cx, &threads);
-                if let Some((tid, failure)) = missing {
-                    listed.batch.observations.warn(Cause::MayBeMissing, format!(
-                        "the future of `block_on` in thread {tid} is missing: {} has no types, and emulating the thread ended \
-                         early ({failure}); {BUILD_WITH_TYPES}",
-                        subject.module.name
-                    ));
-                }
-                readings
-            }
-            None => {
-                let recall = |thread: ThreadStack| {
-                    self.memo.recall((cx.pid, &mut cx.memory), key(&thread)).map(|reading| (thread, reading))
-                };
-                threads.into_iter().filter_map(recall).collect()
-            }
-        };
+        let mut memo = std::mem::take(&mut self.memo);
+        let reader = subject.emulation.as_mut().map(|learnt| self.reader(&subject.module, learnt));
+        let (readings, missing) = memo.block_ons(cx, reader, threads);
+        self.memo = memo;
+        if let Some(missing) = missing {
+            polling::warn_of_block_on(&mut listed.batch.observations, missing, BUILD_WITH_TYPES);
+        }
         for (thread, reading) in readings {
-            self.remember(cx, key(&thread), &reading);
             listed.add_reading(future_of(&thread, thread.top.sp()), &reading, None);
         }
     }
@@ -268,13 +252,7 @@ impl Known {
 
 fn warn_of_partial_polls(cx: &Context<'_>, subject: &Subject, listed: &mut Listed) {
     let (seen, name) = (&mut listed.batch.observations, &subject.module.name);
-    if let Some(first) = listed.failures.first() {
-        seen.warn(Cause::NoTypes, format!(
-                "{} tokio tasks of {name} have partial await backtraces: it has no types, and emulating a poll ended early \
-                 ({first}); dump it again, or {BUILD_WITH_TYPES}",
-                listed.failures.len()
-            ));
-    }
+    polling::warn_of_failures(seen, ("tokio", name), &listed.failures, BUILD_WITH_TYPES);
     if cx.is_in_stop && !listed.batch.continuations.is_empty() {
         seen.warn(Cause::NotSearched, format!(
                 "holders and deadlocks among the tokio tasks of {name} are not looked for, and {} that moved lately have no await \
@@ -283,9 +261,6 @@ fn warn_of_partial_polls(cx: &Context<'_>, subject: &Subject, listed: &mut Liste
             ));
     }
     if subject.emulation.as_ref().is_some_and(Emulation::lacks_wakers) {
-        let text = format!(
-            "not all futures in the `FuturesUnordered`s of {name} are shown, for their number; {BUILD_WITH_TYPES}"
-        );
-        seen.warn(Cause::MayBeMissing, text);
+        seen.warn(Cause::MayBeMissing, format!("{}; {BUILD_WITH_TYPES}", polling::too_many_futures(name)));
     }
 }

@@ -9,19 +9,14 @@ use super::drop_glue::Dropper;
 use super::kinds::Kind;
 use super::locks::Involved;
 use super::tasks::Task;
-use super::untyped::{Reading, Waiter};
-use crate::fibers::{Batch, Context, Stack, Suspended, ThreadStack, rust};
+use super::untyped::Waiter;
+use crate::fibers::{Batch, Context, Suspended, ThreadStack, rust};
 use crate::model::graph::Party;
 use crate::model::{AwaitTree, Fiber, Site, Sort, Wait, WaitKind};
-use crate::runtimes::polling::Failure;
+use crate::runtimes::polling::{Failure, Reading};
+use crate::runtimes::shapes::continuation;
 use crate::symbols::types::EntryId;
 use crate::walk::{End, Memory};
-
-/// The future at `base`, which `thread` has passed to `block_on`.
-pub(super) fn future_of(thread: &ThreadStack, base: u64) -> Fiber {
-    let name = Some(format!("block_on in thread {}", thread.tid).into());
-    Fiber { base, name, sort: Sort::Future, ..Fiber::default() }
-}
 
 /// A thread in `block_on`, and the type of the future that it waits for.
 pub(super) struct BlockOn {
@@ -105,16 +100,15 @@ impl Listed {
             guess.frames[0].guessed = true;
             tree = Arc::new(guess);
         }
-        self.add(fiber, tree, root.waits, is_unstarted);
+        let (suspended, fiber) = continuation(fiber, tree, root.waits);
+        self.batch.continuations.push((Suspended { unstarted: is_unstarted, ..suspended }, fiber));
     }
 
     pub fn add_reading(&mut self, fiber: Fiber, reading: &Reading, task: Option<&Task>) {
-        let mut waits = reading.waits.clone();
-        if task.is_some_and(|task| task.state.is_notified()) {
-            waits[0] = Some(Wait::new(WaitKind::Worker, None));
-        }
         self.failures.extend(reading.failure);
-        self.add(fiber, reading.tree.clone(), waits, false);
+        self.batch
+            .continuations
+            .push(reading.continuation(fiber, task.is_some_and(|it| it.state.is_notified())));
         task.into_iter().for_each(|task| self.mark_if_leaked(task));
     }
 
@@ -123,14 +117,5 @@ impl Listed {
         if let Some((suspended, _)) = self.batch.continuations.last_mut() {
             suspended.leaked = !task.state.is_notified() && task.state.most_wakers() == 0;
         }
-    }
-
-    fn add(&mut self, mut fiber: Fiber, tree: Arc<AwaitTree>, waits: Vec<Option<Wait>>, unstarted: bool) {
-        let mut waits = waits.into_iter();
-        fiber.wait = waits.next().flatten().map(Box::new);
-        fiber.other_waits = (waits.len() > 0).then(|| Arc::new(waits.collect()));
-        let suspended =
-            Suspended { stack: Stack::Made(tree), root_sp: fiber.base, unstarted, ..Suspended::default() };
-        self.batch.continuations.push((suspended, Some(fiber)));
     }
 }

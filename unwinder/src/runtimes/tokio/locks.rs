@@ -6,10 +6,10 @@ use foldhash::{HashMap, HashSet};
 
 use super::drop_glue::{DropGlue, Dropper};
 use super::leaves::Queued;
-use super::shapes::{FrameId, ShapeId, Shapes};
 use crate::fibers::Context;
 use crate::model::graph::{Blocked, Evidence, Holder, Needs, Party, Resource, WaitGraph};
 use crate::model::{Wait, WaitKind};
+use crate::runtimes::shapes::{FrameId, ShapeId, Shapes};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
 

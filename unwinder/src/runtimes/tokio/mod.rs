@@ -19,7 +19,6 @@ mod locks;
 mod names;
 mod plan;
 mod running;
-mod shapes;
 mod tasks;
 #[cfg(test)]
 mod tests;

@@ -2,8 +2,8 @@
 
 use super::fields::{Field, Number};
 use super::leaves::Leaf;
-use super::shapes::FrameId;
 use crate::model::WaitKind;
+use crate::runtimes::shapes::FrameId;
 use crate::symbols::types::EntryId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

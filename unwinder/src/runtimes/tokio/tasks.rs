@@ -178,14 +178,13 @@ pub(super) fn search(
     then: Then,
 ) -> Search {
     let data = cx.data_ranges();
-    let span = data.first().map_or(0, |first| first.start)..data.last().map_or(0, |last| last.end);
     let (lowest, highest) =
         vtables.in_file.keys().fold((u64::MAX, 0), |(low, high), &it| (low.min(it), high.max(it)));
     let pass = Pass {
         lowest_vtable: lowest.wrapping_add(vtables.bias),
         vtable_span: highest.saturating_sub(lowest),
-        sieve: wakers.map(|wakers| Sieve::new(wakers, span.clone())),
-        data: span,
+        sieve: wakers.map(|wakers| Sieve::new(wakers, &data)),
+        data: data.first().map_or(0, |first| first.start)..data.last().map_or(0, |last| last.end),
         vtables,
         last_word: 0,
         headers: Vec::new(),

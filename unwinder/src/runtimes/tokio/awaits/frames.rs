@@ -2,10 +2,10 @@
 
 use super::{FutureReader, Route, Scratch};
 use crate::model::WaitKind;
+use crate::runtimes::shapes::{Branch, FrameId};
 use crate::runtimes::tokio::leaves::{Leaf, Surroundings};
 use crate::runtimes::tokio::locks::{Candidate, Stuck};
 use crate::runtimes::tokio::plan::{AwaitState, Coroutine, FIRST_AWAIT, Role};
-use crate::runtimes::tokio::shapes::{Branch, FrameId};
 use crate::walk::{Memory, Tables};
 
 impl FutureReader<'_> {

@@ -13,7 +13,7 @@ use super::fields::{self, Field, Number, Step, Trail};
 use super::leaves::{self, Leaf};
 use super::names;
 use super::plan::{Coroutine, Part, Plan, PlanId, Role};
-use super::shapes::{FrameId, Shapes};
+use crate::runtimes::shapes::{FrameId, Shapes};
 use crate::symbols::Frame;
 use crate::symbols::types::{EntryId, Type, Types};
 

@@ -8,14 +8,13 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::waits::{Future, Leaf, PERMITS};
-use super::{Emulation, MAX_STEPS, Reader, Reading, sandbox};
+use super::waits::PERMITS;
 use crate::emulate::{AccessKind, Event, Sandbox, Trial};
 use crate::fibers::{Context, ThreadStack, rust};
 use crate::model::graph::{Address, Blocked, Evidence, Holder, Needs, Party, Resource, WaitGraph};
 use crate::model::{AwaitTree, Wait, WaitKind};
 use crate::runtimes::ownerless::{Sleeper, Verdict, Wants, wanted_lock};
-use crate::runtimes::polling::Wakers;
+use crate::runtimes::polling::{Awaited, Emulation, Leaf, MAX_STEPS, Reading, Wakers};
 use crate::runtimes::tokio::CRATES;
 use crate::runtimes::tokio::tasks::Task;
 use crate::symbols::Frame;
@@ -48,9 +47,7 @@ impl Waiter {
     pub fn new(party: Party, task: &Task, reading: Reading) -> Self {
         let Reading { tree, waits, failure, mut leaves, .. } = reading;
         let is_firm = failure.is_none() && leaves.len() == 1 && task.state.most_wakers() == 1;
-        leaves.retain(|it| {
-            matches!(it.sort, Future::Acquire | Future::Receive | Future::Oneshot | Future::Join)
-        });
+        leaves.retain(|it| !matches!(it.awaited, Awaited::Other | Awaited::Unknown));
         Self { party, task: *task, tree, wait: waits.into_iter().next().flatten(), leaves, is_firm }
     }
 
@@ -108,14 +105,14 @@ impl Wanted {
         for (waiter, leaf) in
             all.iter().flat_map(|waiter| waiter.leaves.iter().map(move |leaf| (waiter, leaf)))
         {
-            match (leaf.sort, leaf.wait.id) {
-                (Future::Acquire, Some(semaphore)) => {
+            match (leaf.awaited, leaf.wait.id) {
+                (Awaited::Permits, Some(semaphore)) => {
                     wanted.semaphores.insert(semaphore, leaf.wait.typed_kind);
                     wanted.nodes.insert(leaf.slot, semaphore);
                 }
                 // A wait for a message matters only if nothing else can wake the task.
-                (Future::Receive | Future::Oneshot, _) if waiter.is_firm => {
-                    wanted.receivers.insert(leaf.slot, (waiter.task.header, leaf.sort == Future::Oneshot));
+                (Awaited::Message | Awaited::Reply, _) if waiter.is_firm => {
+                    wanted.receivers.insert(leaf.slot, (waiter.task.header, leaf.awaited == Awaited::Reply));
                 }
                 _ => {}
             }
@@ -194,105 +191,112 @@ impl Wanted {
     }
 }
 
-impl Reader<'_> {
-    pub fn wait_graph(&mut self, cx: &mut Context<'_>, all: &[Waiter]) -> WaitGraph {
-        // The threads of a running process have moved since they were walked.
-        let threads = if cx.is_running { Vec::new() } else { cx.threads.clone() };
-        let wanted = Wanted::of(&mut sandbox(cx, &mut self.learnt.code), &threads, all);
-        let released = self.drop_each(cx, all, &wanted);
-        let mut holders: HashMap<u64, Vec<(Party, u64)>> = HashMap::default();
-        for (&index, releases) in &released {
-            for (&semaphore, &count) in &releases.permits {
-                holders.entry(semaphore).or_default().push((all[index].party, count));
+/// `bias` is the load bias of the tasks' module.
+pub(crate) fn wait_graph(
+    cx: &mut Context<'_>,
+    learnt: &mut Emulation,
+    bias: u64,
+    all: &[Waiter],
+) -> WaitGraph {
+    // The threads of a running process have moved since they were walked.
+    let threads = if cx.is_running { Vec::new() } else { cx.threads.clone() };
+    let (mut sandbox, wakers, start) = learnt.prepare(cx);
+    let wanted = Wanted::of(&mut sandbox, &threads, all);
+    let released = drop_each((&mut sandbox, wakers), (&start, bias), all, &wanted);
+    let mut holders: HashMap<u64, Vec<(Party, u64)>> = HashMap::default();
+    for (&index, releases) in &released {
+        for (&semaphore, &count) in &releases.permits {
+            holders.entry(semaphore).or_default().push((all[index].party, count));
+        }
+    }
+    // A hold counts only if the lock agrees: none of its permits is free, and a mutex has one holder.
+    holders.retain(|semaphore, all| {
+        let is_possible = wanted.semaphores[semaphore] != WaitKind::Mutex || matches!(all[..], [(_, 1)]);
+        is_possible && cx.memory.read_word(semaphore.wrapping_add(PERMITS)) == Some(0)
+    });
+    let (mut graph, nothing) = (WaitGraph::default(), Releases::default());
+    for (index, waiter) in all.iter().enumerate() {
+        let releases = released.get(&index).unwrap_or(&nothing);
+        let at = |address: u64| (cx.pid, address);
+        let mut keeps = vec![Resource::EndOfTask(at(waiter.task.header))];
+        keeps.extend(releases.channels.iter().map(|&slot| Resource::Lock(at(slot))));
+        keeps.extend(releases.collected.iter().map(|&semaphore| Resource::Turn(at(semaphore))));
+        for (semaphore, &count) in releases.permits.iter().filter(|(it, _)| holders.contains_key(it)) {
+            let (kind, lock) = (wanted.semaphores[semaphore], at(*semaphore));
+            let is_shared = kind == WaitKind::RwLock && count < MANY_PERMITS;
+            keeps.push(if is_shared { Resource::Share(lock) } else { Resource::Lock(lock) });
+            if kind.is_lock() || kind == WaitKind::Semaphore {
+                graph.holders.push(waiter.as_holder(lock));
             }
         }
-        // A hold counts only if the lock agrees: none of its permits is free, and a mutex has one holder.
-        holders.retain(|semaphore, all| {
-            let is_possible = wanted.semaphores[semaphore] != WaitKind::Mutex || matches!(all[..], [(_, 1)]);
-            is_possible && cx.memory.read_word(semaphore.wrapping_add(PERMITS)) == Some(0)
-        });
-        let (mut graph, nothing) = (WaitGraph::default(), Releases::default());
-        for (index, waiter) in all.iter().enumerate() {
-            let releases = released.get(&index).unwrap_or(&nothing);
-            let at = |address: u64| (cx.pid, address);
-            let mut keeps = vec![Resource::EndOfTask(at(waiter.task.header))];
-            keeps.extend(releases.channels.iter().map(|&slot| Resource::Lock(at(slot))));
-            keeps.extend(releases.collected.iter().map(|&semaphore| Resource::Turn(at(semaphore))));
-            for (semaphore, &count) in releases.permits.iter().filter(|(it, _)| holders.contains_key(it)) {
-                let (kind, lock) = (wanted.semaphores[semaphore], at(*semaphore));
-                let is_shared = kind == WaitKind::RwLock && count < MANY_PERMITS;
-                keeps.push(if is_shared { Resource::Share(lock) } else { Resource::Lock(lock) });
-                if kind.is_lock() || kind == WaitKind::Semaphore {
-                    graph.holders.push(waiter.as_holder(lock));
+        graph.holders.extend(releases.locks_of_threads.iter().map(|&lock| waiter.as_holder(at(lock))));
+        for leaf in &waiter.leaves {
+            let joined = if let Awaited::Task(task) = leaf.awaited { Some(at(task)) } else { None };
+            let Some(id) = leaf.wait.id else { continue };
+            let holders = holders.get(&id).map_or(&[][..], Vec::as_slice);
+            let any_holder = || {
+                // A cycle is shown through the first of these, and one through another task says more.
+                let mut parties = Vec::from_iter(holders.iter().map(|&(party, _)| party));
+                parties.sort_by_key(|&party| party == waiter.party);
+                Needs::AnyOf(parties.into_iter().map(Resource::End).collect())
+            };
+            let (needs, is_sure) = match leaf.wait.typed_kind {
+                WaitKind::Task => (Needs::AllOf(Vec::from_iter(joined.map(Resource::EndOfTask))), true),
+                WaitKind::Channel | WaitKind::OneshotChannel if waiter.is_firm => {
+                    (Needs::AllOf(vec![Resource::Lock(at(leaf.slot))]), true)
                 }
-            }
-            graph.holders.extend(releases.locks_of_threads.iter().map(|&lock| waiter.as_holder(at(lock))));
-            for leaf in &waiter.leaves {
-                let Some(id) = leaf.wait.id else { continue };
-                let holders = holders.get(&id).map_or(&[][..], Vec::as_slice);
-                let any_holder =
-                    || Needs::AnyOf(holders.iter().map(|&(party, _)| Resource::End(party)).collect());
-                let (needs, is_sure) = match leaf.wait.typed_kind {
-                    WaitKind::Task => {
-                        (Needs::AllOf(Vec::from_iter(leaf.joined.map(at).map(Resource::EndOfTask))), true)
-                    }
-                    WaitKind::Channel | WaitKind::OneshotChannel if waiter.is_firm => {
-                        (Needs::AllOf(vec![Resource::Lock(at(leaf.slot))]), true)
-                    }
-                    _ if holders.is_empty() => continue,
-                    WaitKind::Mutex => (Needs::AllOf(vec![Resource::Lock(at(id))]), true),
-                    // The first writer in the queue has collected the permits that the readers have left.
-                    WaitKind::RwLock if releases.collected.contains(&id) => {
-                        (Needs::AllOf(vec![Resource::Share(at(id))]), true)
-                    }
-                    WaitKind::RwLock => {
-                        (Needs::AllOf(vec![Resource::Lock(at(id)), Resource::Turn(at(id))]), true)
-                    }
-                    // A sender goes on once the receiver does, or once another sender gives up the room that it has reserved.
-                    WaitKind::FullChannel if waiter.is_firm && holders.iter().any(|it| it.1 == u64::MAX) => {
-                        (any_holder(), true)
-                    }
-                    // Any code may add permits to a semaphore.
-                    WaitKind::Semaphore => (any_holder(), false),
-                    _ => continue,
-                };
-                let evidence =
-                    if is_sure && waiter.is_firm { Evidence::AwaitedFuture } else { Evidence::Cancellable };
-                let (party, wait, frame) = (waiter.party, leaf.wait.clone(), waiter.frame().map(Arc::new));
-                graph.blocked.push(Blocked { party, wait, frame, needs, keeps: keeps.clone(), evidence });
-            }
+                _ if holders.is_empty() => continue,
+                WaitKind::Mutex => (Needs::AllOf(vec![Resource::Lock(at(id))]), true),
+                // The first writer in the queue has collected the permits that the readers have left.
+                WaitKind::RwLock if releases.collected.contains(&id) => {
+                    (Needs::AllOf(vec![Resource::Share(at(id))]), true)
+                }
+                WaitKind::RwLock => {
+                    (Needs::AllOf(vec![Resource::Lock(at(id)), Resource::Turn(at(id))]), true)
+                }
+                // A sender goes on once the receiver does, or once another sender gives up the room that it has reserved.
+                WaitKind::FullChannel if waiter.is_firm && holders.iter().any(|it| it.1 == u64::MAX) => {
+                    (any_holder(), true)
+                }
+                // Any code may add permits to a semaphore.
+                WaitKind::Semaphore => (any_holder(), false),
+                _ => continue,
+            };
+            let evidence =
+                if is_sure && waiter.is_firm { Evidence::AwaitedFuture } else { Evidence::Cancellable };
+            let (party, wait, frame) = (waiter.party, leaf.wait.clone(), waiter.frame().map(Arc::new));
+            graph.blocked.push(Blocked { party, wait, frame, needs, keeps: keeps.clone(), evidence });
         }
-        graph
     }
+    graph
+}
 
-    /// Drops tasks until the steps run out, and gives what each has released, by its index. A holder seldom looks like many
-    /// others, so the rarest trees go first.
-    fn drop_each(
-        &mut self,
-        cx: &mut Context<'_>,
-        all: &[Waiter],
-        wanted: &Wanted,
-    ) -> BTreeMap<usize, Releases> {
-        let mut counts: HashMap<*const AwaitTree, usize> = HashMap::default();
-        all.iter().for_each(|waiter| *counts.entry(Arc::as_ptr(&waiter.tree)).or_default() += 1);
-        // A channel's sender matters only if its task can be in a sure cycle.
-        let matters = |&index: &usize| {
-            !wanted.semaphores.is_empty()
-                || !wanted.by_threads.is_empty()
-                || !wanted.receivers.is_empty() && all[index].is_firm && !all[index].leaves.is_empty()
-        };
-        let mut order = Vec::from_iter((0..all.len()).filter(matters));
-        order.sort_by_key(|&index| counts[&Arc::as_ptr(&all[index].tree)]);
-        let Emulation { code, wakers, thread_pointers, .. } = self.learnt;
-        let (sandbox, mut steps) = (&mut sandbox(cx, code), 0);
-        let drop_task = |index: usize| {
-            let (task, mut trial) = (&all[index].task, Trial::new(thread_pointers[0], MAX_STEPS));
-            _ = trial.write(sandbox, task.header, 8, task.state.scheduled());
-            trial.call(task.vtable.shutdown.wrapping_add(self.module.vtables.bias), &[task.header]);
-            let releases = wanted.watch((sandbox, wakers), &mut trial, &all[index]);
-            steps += MAX_STEPS - trial.steps_left;
-            (steps < MAX_TOTAL_STEPS).then_some((index, releases))
-        };
-        order.into_iter().map_while(drop_task).collect()
-    }
+/// Drops tasks until the steps run out, and gives what each has released, by its index. A holder seldom looks like many
+/// others, so the rarest trees go first.
+fn drop_each(
+    (sandbox, wakers): (&mut Sandbox<'_>, &Wakers),
+    (start, bias): (&Trial, u64),
+    all: &[Waiter],
+    wanted: &Wanted,
+) -> BTreeMap<usize, Releases> {
+    let mut counts: HashMap<*const AwaitTree, usize> = HashMap::default();
+    all.iter().for_each(|waiter| *counts.entry(Arc::as_ptr(&waiter.tree)).or_default() += 1);
+    // A channel's sender matters only if its task can be in a sure cycle.
+    let matters = |&index: &usize| {
+        !wanted.semaphores.is_empty()
+            || !wanted.by_threads.is_empty()
+            || !wanted.receivers.is_empty() && all[index].is_firm && !all[index].leaves.is_empty()
+    };
+    let mut order = Vec::from_iter((0..all.len()).filter(matters));
+    order.sort_by_key(|&index| counts[&Arc::as_ptr(&all[index].tree)]);
+    let mut steps = 0;
+    let drop_task = |index: usize| {
+        let (task, mut trial) = (&all[index].task, start.clone());
+        _ = trial.write(sandbox, task.header, 8, task.state.scheduled());
+        trial.call(task.vtable.shutdown.wrapping_add(bias), &[task.header]);
+        let releases = wanted.watch((sandbox, wakers), &mut trial, &all[index]);
+        steps += MAX_STEPS - trial.steps_left;
+        (steps < MAX_TOTAL_STEPS).then_some((index, releases))
+    };
+    order.into_iter().map_while(drop_task).collect()
 }

@@ -1,12 +1,8 @@
 //! Finds the descriptor of an I/O source, by making the source ready and seeing which system call its future makes.
 
-#![allow(non_upper_case_globals, reason = "libc's names for the calls")]
-
-use libc::*;
-
-use super::waits::Surroundings;
 use crate::emulate::{AccessKind, Event, Sandbox};
 use crate::model::WaitKind;
+use crate::runtimes::polling::{Surroundings, libraries};
 use crate::walk::Memory;
 
 /// The bits of a `ScheduledIo`'s readiness for reading and for writing.
@@ -32,22 +28,16 @@ pub(super) fn descriptor(sandbox: &mut Sandbox<'_>, around: &Surroundings<'_>) -
     let call = loop {
         match around.wakers.advance(sandbox, &mut trial, &mut Vec::new()).ok()? {
             Event::Access(access) if access.size == 4 => numbers.push(access.address),
-            Event::SystemCall(call) if call.number != SYS_futex => break call,
+            Event::SystemCall(call) if call.number != libc::SYS_futex => break call,
             _ => {}
         }
     };
-    let kind = match call.number {
-        SYS_recvfrom | SYS_recvmsg | SYS_recvmmsg | SYS_sendto | SYS_sendmsg | SYS_accept | SYS_accept4
-        | SYS_getsockopt | SYS_getpeername => WaitKind::Socket,
-        SYS_read | SYS_readv | SYS_write | SYS_writev => WaitKind::Descriptor,
-        _ => return None,
-    };
+    let (kind, descriptor) = libraries::source_of_call(call)?;
     // The call could be any that follows the wait. The source's own descriptor is stored beside its pointer to the lock.
-    let descriptor = call.arguments[0] as u32;
     let is_of_source = |&address: &u64| {
         let beside = sandbox.memory.read_words::<7>((address & !7).wrapping_sub(32)).unwrap_or_default();
-        sandbox.memory.read_array(address) == Some(descriptor.to_le_bytes())
+        sandbox.memory.read_array(address) == Some((descriptor as u32).to_le_bytes())
             && beside.iter().any(|&word| lock.wrapping_sub(word) <= MAX_OFFSET_OF_LOCK)
     };
-    numbers.iter().rev().any(is_of_source).then_some((kind, descriptor.into()))
+    numbers.iter().rev().any(is_of_source).then_some((kind, descriptor))
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::fibers::rust;
-use crate::model::{AwaitTree, Wait};
+use crate::fibers::{Stack, Suspended, ThreadStack, rust};
+use crate::model::{AwaitTree, Fiber, Sort, Wait};
 use crate::symbols::Frame;
 use crate::walk::End;
 
@@ -121,4 +121,22 @@ impl Shapes {
         self.shape_ids = HashMap::default();
         self.trees = HashMap::default();
     }
+}
+
+/// The continuation of a task or a future, whose `tree` has these `waits` at its leaves.
+pub(super) fn continuation(
+    mut fiber: Fiber,
+    tree: Arc<AwaitTree>,
+    waits: Vec<Option<Wait>>,
+) -> (Suspended, Option<Fiber>) {
+    let mut waits = waits.into_iter();
+    fiber.wait = waits.next().flatten().map(Box::new);
+    fiber.other_waits = (waits.len() > 0).then(|| Arc::new(waits.collect()));
+    (Suspended { stack: Stack::Made(tree), root_sp: fiber.base, ..Suspended::default() }, Some(fiber))
+}
+
+/// The future at `base`, which `thread` has passed to `block_on`.
+pub(super) fn future_of(thread: &ThreadStack, base: u64) -> Fiber {
+    let name = Some(format!("block_on in thread {}", thread.tid).into());
+    Fiber { base, name, sort: Sort::Future, ..Fiber::default() }
 }

@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 
-use super::waits::{self, Future, Leaf, Surroundings};
-use super::{Emulation, Reader, Reading, sandbox};
+use super::frames::{async_frame, machine_frame};
+use super::reader::{Emulation, Reader, Reading, sandbox};
+use super::slots::{Awaited, Leaf, Surroundings};
+use super::trace::{Trace, What};
 use crate::emulate::Trial;
 use crate::fibers::Context;
 use crate::model::WaitKind;
-use crate::runtimes::polling::{Trace, What, async_frame, machine_frame};
-use crate::runtimes::tokio::shapes::{Branch, FrameId};
+use crate::runtimes::shapes::{Branch, FrameId};
 use crate::symbols::Frame;
 use crate::walk::End;
 
@@ -29,30 +30,33 @@ impl Reader<'_> {
         for (index, node) in trace.nodes.iter().enumerate().rev() {
             let branch = match &node.what {
                 What::Frame(frame) => {
-                    let name = || async_frame(cx.modules, (&self.module.image, self.symbols), frame);
+                    let name = || async_frame(cx.modules, (self.image, self.symbols), frame);
                     let key = (frame.resume_point, frame.await_address);
                     let id = *self.learnt.frames.entry(key).or_insert_with(|| self.shapes.frame(name()));
                     let mut inner = std::mem::take(&mut awaited[index]);
                     inner.reverse();
                     // A `JoinSet` polls one of its tasks at a time, and has a slot of its own too.
-                    inner.dedup_by(|one, other| waits::is_join_set(one) && waits::is_join_set(other));
+                    inner.dedup_by(|one, other| is_join_set(one) && is_join_set(other));
                     states.push(frame.state);
                     self.shapes.join(id, inner)
                 }
                 What::Slot(slot) => {
-                    let Emulation { code, rules, wakers, .. } = self.learnt;
-                    let vtables = &self.module.vtables;
-                    let around = Surroundings { trace, node, slot, start, vtables, wakers };
-                    let Some(leaf) = rules.read(&mut sandbox(cx, code), &around) else { continue };
+                    let Emulation { code, slots, wakers, .. } = self.learnt;
+                    let around = Surroundings { trace, node, slot, start, wakers };
+                    let Some(leaf) = slots.read(&mut sandbox(cx, code), &around) else { continue };
                     // A thread keeps copies of its waker on its stack.
-                    if leaf.sort == Future::Other && stack.contains(&leaf.slot) {
+                    if leaf.awaited == Awaited::Unknown && stack.contains(&leaf.slot) {
                         continue;
                     }
-                    let call = leaf.call;
-                    let frame = *self.learnt.frames.entry((call, 0)).or_insert_with(|| {
-                        let (function, file) = (leaf.future.map(Into::into), leaf.file.clone());
-                        self.shapes.frame(Frame { function, file, ..machine_frame(cx.modules, call) })
-                    });
+                    let call = trace.calls(node).last().copied().unwrap_or(0);
+                    let frame = *self
+                        .learnt
+                        .leaf_frames
+                        .entry((call, leaf.future, leaf.file.clone()))
+                        .or_insert_with(|| {
+                            let (function, file) = (leaf.future.map(Into::into), leaf.file.clone());
+                            self.shapes.frame(Frame { function, file, ..machine_frame(cx.modules, call) })
+                        });
                     let kind = leaf.wait.typed_kind;
                     let branch =
                         self.shapes.leaf(frame, leaf.wait.clone(), kind.is_lock() || kind == WaitKind::Task);
@@ -85,4 +89,8 @@ impl Reader<'_> {
         let first = trace.nodes.iter().find(|node| is_telling(&node.what))?;
         Some(self.shapes.frame(machine_frame(cx.modules, *trace.calls(first).last()?)))
     }
+}
+
+fn is_join_set(branch: &Branch) -> bool {
+    matches!(&branch.waits[..], [Some(wait)] if wait.typed_kind == WaitKind::JoinSet)
 }

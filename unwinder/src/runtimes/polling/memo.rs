@@ -1,0 +1,67 @@
+//! Keeps what was emulated while a process ran, for a stop that follows, in which nothing is emulated.
+
+use foldhash::HashMap;
+
+use super::reader::{BlockOns, Reader, Reading};
+use crate::fibers::{Context, ThreadStack};
+use crate::target::memory::Cache;
+use crate::target::source::Source;
+use crate::walk::Memory;
+
+#[derive(Default)]
+pub(crate) struct Memo {
+    pid: u32,
+    /// The key is a task's address and id, or a thread's rsp and id.
+    readings: HashMap<(u64, u64), (Reading, SlotData)>,
+}
+
+/// The data pointer of the waker in each slot of a reading, if the slot has one.
+type SlotData = Vec<Option<u64>>;
+
+impl Reading {
+    fn wakers(&self, memory: &mut Cache) -> SlotData {
+        let data =
+            |slot: u64| memory.read_word(slot).filter(|&vtable| vtable != 0).and(memory.read_word(slot + 8));
+        self.leaves.iter().map(|leaf| leaf.slot).map(data).collect()
+    }
+}
+
+impl Memo {
+    pub fn of_process(pid: u32) -> Self {
+        Self { pid, readings: HashMap::default() }
+    }
+
+    /// Keeps a reading, if it is of a live process, since a stop may follow.
+    pub fn keep(&mut self, cx: &mut Context<'_>, key: (u64, u64), reading: &Reading) {
+        if matches!(cx.source, Source::Live(_)) && !cx.is_in_stop {
+            self.readings.insert(key, (reading.clone(), reading.wakers(&mut cx.memory)));
+        }
+    }
+
+    /// As [`Reader::block_ons`], but during a stop, or with no `reader`, this gives only what was read before.
+    pub fn block_ons(
+        &mut self,
+        cx: &mut Context<'_>,
+        reader: Option<Reader<'_>>,
+        threads: Vec<ThreadStack>,
+    ) -> BlockOns {
+        let key = |thread: &ThreadStack| (thread.top.sp(), thread.tid.into());
+        let Some(mut reader) = reader.filter(|_| !cx.is_in_stop) else {
+            let recall = |thread: ThreadStack| {
+                self.recall((cx.pid, &mut cx.memory), key(&thread)).map(|it| (thread, it))
+            };
+            return (threads.into_iter().filter_map(recall).collect(), None);
+        };
+        let (readings, missing) = reader.block_ons(cx, &threads);
+        readings.iter().for_each(|(thread, reading)| self.keep(cx, key(thread), reading));
+        (readings, missing)
+    }
+
+    /// The earlier reading, if each of its frames is at the same await and each of its slots has the same waker.
+    pub fn recall(&self, (pid, memory): (u32, &mut Cache), key: (u64, u64)) -> Option<Reading> {
+        let (reading, wakers) = self.readings.get(&key).filter(|_| pid == self.pid)?;
+        let has_states =
+            reading.states.iter().all(|&(address, state)| memory.read_array(address) == Some([state]));
+        (has_states && reading.wakers(memory) == *wakers).then(|| reading.clone())
+    }
+}
