@@ -10,7 +10,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::resume_points::{FIRST_AWAIT, ResumePoints};
 use super::wakers::{Relays, Wakers};
-use crate::emulate::{Access, AccessKind, Ending, Event, Sandbox, SystemCall, Trial};
+use crate::emulate::{Access, AccessKind, Ending, Event, Sandbox, Stop, SystemCall, Trial};
 use crate::model::Site;
 use crate::target::memory::Cache;
 
@@ -218,6 +218,12 @@ impl Poll<'_, '_> {
                     .truncate(watcher.open.partition_point(|&(_, depth)| depth <= trial.calls.len())),
                 Ok(Event::Entered) if self.ends_at.contains(&trial.pc()) => break None,
                 Ok(_) => {}
+                // After its poll, a thread may spin until the clock moves on.
+                Err(Ending::Stopped(Stop::OutOfBudget))
+                    if self.task.is_none() && watcher.has_ended_poll() =>
+                {
+                    break None;
+                }
                 Err(ending) => break (ending != expected).then_some(Failure::Ended(ending)),
             }
         };
@@ -289,6 +295,12 @@ impl Watcher {
         let is_done = |&index: &usize| self.trace.nodes[index].is_confirmed && self.has_site(index);
         (access.kind, access.size) == (AccessKind::Load, 1)
             && self.seen.get(&access.address).is_some_and(is_done)
+            && self.has_ended_poll()
+    }
+
+    /// Whether some async function has been polled, and none is being polled now.
+    fn has_ended_poll(&self) -> bool {
+        (0..self.trace.nodes.len()).any(|index| self.has_site(index))
             && !self.open.iter().any(|&(index, _)| self.has_site(index))
     }
 
