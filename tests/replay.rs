@@ -148,6 +148,12 @@ fn async_task_is_replayed() {
     let line = |function: &str| line_with("fixtures/tokio/src/on_smol.rs", &format!("async fn {function}("));
     assert_eq!(found, expected.map(|(function, wait)| (line(function), wait.into())));
     assert!(snapshot.warnings.is_empty(), "{:?}", snapshot.warnings);
+    let names =
+        snapshot.groups.iter().flat_map(|it| &it.stack.frames).filter_map(|it| it.function.as_deref());
+    assert_eq!(
+        Vec::from_iter(names.filter(|name| name.contains("span"))),
+        ["{span query}", "{span request}"]
+    );
 }
 
 #[test]

@@ -130,20 +130,24 @@ fn cycles_and_holders_are_found_by_dropping_each_task() {
             ("dropped", &[], 0),
             ("moved", &[], 0),
         ] {
-            let target = start(&program, &["locks", case]);
-            settled(&target);
-            let dump = dump_json(&target, &["--each"]);
-            let found = dump["findings"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|it| (it["kind"].clone(), it["sure"] == true));
-            let expected = Vec::from_iter(cycles.iter().map(|&is_sure| (json!("deadlock"), is_sure)));
-            assert_eq!(
-                (Vec::from_iter(found), holder_count(&dump)),
-                (expected, holders),
-                "{build:?} {case}: {dump}"
-            );
+            // `deadlocks.rs` has the other cases with types.
+            let needs_emulation = ["boxed", "relay", "futurelock", "pool", "farewell"].contains(&case);
+            for program in [program.clone()].into_iter().chain(needs_emulation.then(|| on_tokio(build))) {
+                let target = start(&program, &["locks", case]);
+                settled(&target);
+                let dump = dump_json(&target, &["--each"]);
+                let found = dump["findings"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|it| (it["kind"].clone(), it["sure"] == true));
+                let expected = Vec::from_iter(cycles.iter().map(|&is_sure| (json!("deadlock"), is_sure)));
+                assert_eq!(
+                    (Vec::from_iter(found), holder_count(&dump)),
+                    (expected, holders),
+                    "{program:?} {case}: {dump}"
+                );
+            }
         }
     }
 }

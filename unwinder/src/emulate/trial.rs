@@ -8,8 +8,8 @@ use super::machine::{Machine, Stop};
 use super::sandbox::{AccessKind, Decoded, FRESH_SIZE, FRESH_START, Sandbox, is_fresh};
 use super::value::Value;
 use crate::walk::{Frame, Registers};
-use crate::x86::Flow;
 use crate::x86::register::{R8, R9, RAX, RCX, RDI, RDX, RSI, RSP};
+use crate::x86::{self, Flow};
 
 const ARGUMENTS: [u8; 6] = [RDI, RSI, RDX, RCX, R8, R9];
 
@@ -20,7 +20,10 @@ pub(crate) enum Event {
     /// The next instruction will make this call.
     SystemCall(SystemCall),
     /// A call, or a jump through a pointer, has led to the next instruction.
-    Entered,
+    Entered {
+        /// The pointer was in a register or in a vtable, and not at a fixed address.
+        is_dynamic: bool,
+    },
     Returned,
 }
 
@@ -172,7 +175,7 @@ impl Trial {
     }
 
     /// Whether the memory at `address` is the trial's own: fresh, or in the frame of a call that the trial has made.
-    fn is_own(&self, address: u64) -> bool {
+    pub fn is_own(&self, address: u64) -> bool {
         const RED_ZONE: u64 = 128;
         is_fresh(address) || address < self.highest_sp && self.register(RSP) <= Some(address + RED_ZONE)
     }
@@ -219,18 +222,18 @@ impl Trial {
                 }
                 _ => self.machine.step(sandbox, &instruction)?,
             }
+            let entered = || Event::Entered {
+                is_dynamic: x86::target(&instruction).or(x86::slot(&instruction)).is_none(),
+            };
             match flow {
                 Flow::Branch(target) => {
                     self.untaken.push(if self.machine.pc == target { instruction.next_ip() } else { target })
                 }
                 Flow::Call(_) => {
                     self.calls.push(instruction.next_ip());
-                    return sandbox
-                        .can_return(self.machine.pc)
-                        .then_some(Event::Entered)
-                        .ok_or(Ending::Diverged);
+                    return sandbox.can_return(self.machine.pc).then(entered).ok_or(Ending::Diverged);
                 }
-                Flow::Jump(None) => return Ok(Event::Entered),
+                Flow::Jump(None) => return Ok(entered()),
                 _ => {}
             }
         }

@@ -45,6 +45,8 @@ pub(crate) struct Context<'a> {
     pub paused_at: Option<Instant>,
     /// Whether the process stays stopped until this read ends, with or without a limit. Nothing is emulated meanwhile.
     pub is_in_stop: bool,
+    /// Whether only stacks and waits are wanted, so that nothing slow need be done to find holders.
+    pub is_for_profile: bool,
     pub expiry: Expiry,
     /// Whether the process is running. If so, memory changes, `threads` is stale, and whatever is found will be read again.
     pub is_running: bool,
@@ -78,6 +80,7 @@ impl<'a> Context<'a> {
             now,
             paused_at: None,
             is_in_stop: false,
+            is_for_profile: false,
             expiry: Expiry::default(),
             is_running: false,
             mappings: None,

@@ -37,12 +37,17 @@ pub(crate) fn crate_file(path: &str) -> Option<(&str, &str)> {
     Some((&folder[..version.or(is_dependency.then_some(folder.len()))?], file))
 }
 
+/// Reads a short `str`.
+pub(crate) fn text(memory: &mut Cache, start: u64, len: u64) -> Option<String> {
+    let mut bytes = vec![0; Some(len as usize).filter(|&len| len <= 4096)?];
+    memory.read(start, &mut bytes)?;
+    String::from_utf8(bytes).ok()
+}
+
 /// Reads a `core::panic::Location`. `None` if there is none at `address`.
 pub(crate) fn location(memory: &mut Cache, address: u64) -> Option<Site> {
-    let [start, len @ ..=4096, numbers] = memory.read_words(address)? else { return None };
-    let mut file = vec![0; len as usize];
-    memory.read(start, &mut file)?;
-    let file = String::from_utf8(file).ok().filter(|file| file.ends_with(".rs"))?.into();
+    let [start, len, numbers] = memory.read_words(address)?;
+    let file = text(memory, start, len).filter(|file| file.ends_with(".rs"))?.into();
     Some(Site { file, line: numbers as u32, column: (numbers >> 32) as u32 })
 }
 

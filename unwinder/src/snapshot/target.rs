@@ -241,7 +241,8 @@ impl Target {
             Taken::Whole(capture) => *capture,
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
-                let cx = capture::context(program, &source, &walks);
+                let mut cx = capture::context(program, &source, &walks);
+                cx.is_for_profile = self.inquiry == Inquiry::Addresses;
                 capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure)
             }
         };

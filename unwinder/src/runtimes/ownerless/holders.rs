@@ -70,7 +70,7 @@ fn released_by_unwinding(sandbox: &mut Sandbox<'_>, thread: &Sleeper, wants: &Wa
         trial.jump(pad.wrapping_add(image.bias), (RAX, EXCEPTION));
         let ending = thread.run(sandbox, &mut trial, |sandbox, trial, event| {
             releases.see(sandbox, trial, event);
-            !matches!(event, Some(Event::Entered)) || trial.argument(0) != Some(EXCEPTION)
+            !matches!(event, Some(Event::Entered { .. })) || trial.argument(0) != Some(EXCEPTION)
         });
         // A frame that takes a lock as it unwinds, as under parking_lot's `unlocked`, shows that an outer guard has none.
         let last = instruction_at(sandbox.modules, trial.pc()).map(|it| it.mnemonic());

@@ -10,6 +10,7 @@ mod panics;
 mod reader;
 mod resume_points;
 mod slots;
+mod spans;
 #[cfg(test)]
 mod tests;
 mod trace;

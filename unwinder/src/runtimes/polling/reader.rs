@@ -14,7 +14,7 @@ use crate::model::{AwaitTree, Fiber, Wait, WaitKind};
 use crate::runtimes::shapes::{FrameId, Shapes, continuation};
 use crate::symbols::Symbols;
 use crate::target::modules::Image;
-use crate::walk::Walker;
+use crate::walk::{Memory, Walker};
 
 /// The most steps for one poll or one drop. The polls of published programs take up to 5,000.
 pub(crate) const MAX_STEPS: usize = 200_000;
@@ -125,6 +125,13 @@ impl Emulation {
     /// What other trials on the same tasks need: a sandbox, the wakers, and a trial to start from.
     pub fn prepare<'a>(&'a mut self, cx: &'a mut Context<'_>) -> (Sandbox<'a>, &'a Wakers, Trial) {
         (sandbox(cx, &mut self.code), &self.wakers, Trial::new(self.thread_pointers[0], MAX_STEPS))
+    }
+
+    /// Learns the tasks' waker from a slot of a task, where memory has not been searched for wakers.
+    pub fn note_slot_of_task(&mut self, cx: &mut Context<'_>, slot: u64) {
+        if let Some(vtable) = cx.memory.read_word(slot) {
+            self.wakers.note_task_waker(&mut sandbox(cx, &mut self.code), vtable);
+        }
     }
 
     /// Whether the children of some `FuturesUnordered` or `JoinSet` were left out, for their number.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::panics::constants_from;
+use super::spans::Spans;
 use crate::elf::Elf;
 use crate::emulate::{Ending, Event, Sandbox, Trial};
 use crate::fibers::rust;
@@ -28,13 +29,14 @@ pub(crate) struct ResumePoints {
     sites: HashMap<u64, Option<Arc<Site>>>,
     /// Every async function has a location. With `panic = "abort"`, one that never returns has none.
     pub all_have_sites: bool,
+    pub(super) spans: Spans,
 }
 
 impl ResumePoints {
     pub fn new(elf: &Elf) -> Self {
         let message = MESSAGE.join(" ") + " panicking";
         let all_have_sites = elf.search(message.as_bytes(), |it| !it.writable).next().is_some();
-        Self { sites: HashMap::default(), all_have_sites }
+        Self { sites: HashMap::default(), all_have_sites, spans: Spans::default() }
     }
 
     /// The location of the async function, if `trial` is about to load the state of one from the address `state`.

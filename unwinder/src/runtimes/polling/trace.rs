@@ -23,13 +23,15 @@ pub(crate) enum Failure {
     Ended(Ending),
 }
 
-/// A suspended `async fn` or block.
+/// A suspended `async fn` or block, or a span of the `tracing` crate around a future.
 #[derive(Clone, Debug)]
 pub(crate) struct AsyncFrame {
     /// The address and the value of its state.
     pub state: (u64, u8),
     /// Where its source starts. Without this, the frame is known only by its state being stored again.
     pub site: Option<Arc<Site>>,
+    /// For a span, its name. Its state is then the first byte of its id.
+    pub span: Option<Arc<str>>,
     /// The address of the instruction that loads the state.
     pub resume_point: u64,
     /// An address just after an instruction of its `.await`, as a return address would be.
@@ -171,6 +173,8 @@ struct Watcher {
     /// The node of each state and slot, by its address. A future may be polled twice in one poll of its task.
     seen: HashMap<u64, usize>,
     moved: Option<Moved>,
+    /// The depth of the call to a subscriber that the poll is in. The subscriber may pass the span's id on.
+    subscriber_call: Option<usize>,
     last_call: Option<SystemCall>,
     /// How often the clock had been read when the last slot or async function was met.
     clock_reads: u64,
@@ -213,10 +217,13 @@ impl Poll<'_, '_> {
                     watcher.trace.accesses.push(access);
                 }
                 Ok(Event::SystemCall(call)) => watcher.last_call = Some(call),
+                Ok(Event::Returned)
+                    if watcher.subscriber_call.take_if(|depth| *depth > trial.calls.len()).is_some() => {}
                 Ok(Event::Returned) => watcher
                     .open
                     .truncate(watcher.open.partition_point(|&(_, depth)| depth <= trial.calls.len())),
-                Ok(Event::Entered) if self.ends_at.contains(&trial.pc()) => break None,
+                Ok(Event::Entered { .. }) if self.ends_at.contains(&trial.pc()) => break None,
+                Ok(Event::Entered { is_dynamic: true }) => self.note_span(&mut watcher, &trial),
                 Ok(_) => {}
                 // After its poll, a thread may spin until the clock moves on.
                 Err(Ending::Stopped(Stop::OutOfBudget))
@@ -258,7 +265,8 @@ impl Poll<'_, '_> {
             return;
         }
         let (has_site, pc) = (site.is_some(), trial.pc());
-        let frame = AsyncFrame { state: (address, state), site, resume_point: pc, await_address: pc + 1 };
+        let frame =
+            AsyncFrame { state: (address, state), site, span: None, resume_point: pc, await_address: pc + 1 };
         let index = match watcher.seen.get(&address).copied() {
             Some(index) if watcher.trace.nodes[index].is_confirmed => index,
             // An enum around the future, such as an `Option`, may keep its tag in the same byte, and so load it first.
@@ -266,6 +274,28 @@ impl Poll<'_, '_> {
             _ => watcher.add(trial, address, What::Frame(frame)),
         };
         watcher.open.push((index, trial.calls.len()));
+    }
+
+    /// The first call that is given a span enters it, and the second leaves it.
+    fn note_span(&mut self, watcher: &mut Watcher, trial: &Trial) {
+        let passed = self
+            .resume_points
+            .spans
+            .passed(self.sandbox, trial)
+            .filter(|_| watcher.subscriber_call.is_none());
+        let Some((id, (name, site))) = passed else { return };
+        watcher.subscriber_call = Some(trial.calls.len());
+        let known = watcher.seen.get(&id).copied();
+        if let Some(place) = watcher.open.iter().rposition(|&(index, _)| Some(index) == known) {
+            watcher.trace.nodes[watcher.open.remove(place).0].is_confirmed = true;
+            return;
+        }
+        let (state, pc) = ((id, self.sandbox.memory.read_array(id).map_or(0, u8::from_le_bytes)), trial.pc());
+        let frame =
+            AsyncFrame { state, site: Some(site), span: Some(name), resume_point: pc, await_address: pc + 1 };
+        let index = known.unwrap_or_else(|| watcher.add(trial, id, What::Frame(frame)));
+        // The span stays entered after the function that has entered it returns.
+        watcher.open.push((index, watcher.open.last().map_or(0, |&(_, depth)| depth)));
     }
 
     fn note_slot(&mut self, watcher: &mut Watcher, trial: &Trial, access: Access) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::frames::{async_frame, machine_frame};
+use super::frames::{async_frame, machine_frame, span_frame};
 use super::reader::{Emulation, Reader, Reading, sandbox};
 use super::slots::{Awaited, Leaf, Surroundings};
 use super::trace::{Trace, What};
@@ -32,7 +32,10 @@ impl Reader<'_> {
                 What::Frame(frame) => {
                     let name = || async_frame(cx.modules, (self.image, self.symbols), frame);
                     let key = (frame.resume_point, frame.await_address);
-                    let id = *self.learnt.frames.entry(key).or_insert_with(|| self.shapes.frame(name()));
+                    let id = match frame.span.as_ref().zip(frame.site.as_ref()) {
+                        Some((span, site)) => self.shapes.frame(span_frame(span, site)),
+                        None => *self.learnt.frames.entry(key).or_insert_with(|| self.shapes.frame(name())),
+                    };
                     let mut inner = std::mem::take(&mut awaited[index]);
                     inner.reverse();
                     // A `JoinSet` polls one of its tasks at a time, and has a slot of its own too.

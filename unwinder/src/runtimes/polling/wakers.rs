@@ -166,7 +166,7 @@ impl Wakers {
                 continue;
             };
             if let Counted::InData(offset) = counted {
-                wakers.task_wakes.extend(sandbox.memory.read_words::<2>(vtable + 8).into_iter().flatten());
+                wakers.note_task_waker(sandbox, vtable);
                 wakers.counted_at.insert(vtable, offset);
             } else {
                 wakers.is_partial |= all.len() > MAX_WAKERS;
@@ -188,6 +188,11 @@ impl Wakers {
             }
         }
         wakers
+    }
+
+    /// Notes that the wakers with this vtable are tasks' own.
+    pub(super) fn note_task_waker(&mut self, sandbox: &mut Sandbox<'_>, vtable: u64) {
+        self.task_wakes.extend(sandbox.memory.read_words::<2>(vtable + 8).into_iter().flatten());
     }
 
     fn add(&mut self, waker: Waker, effects: Effects) {
@@ -240,7 +245,7 @@ impl Wakers {
         woken: &mut Vec<u64>,
     ) -> Result<Event, Ending> {
         match trial.advance(sandbox)? {
-            Event::Entered if self.task_wakes.contains(&trial.pc()) => {
+            Event::Entered { .. } if self.task_wakes.contains(&trial.pc()) => {
                 woken.extend(trial.argument(0));
                 trial.return_early(sandbox, 0)
             }

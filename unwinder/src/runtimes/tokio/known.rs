@@ -11,13 +11,16 @@ use super::listed::{BlockOn, Listed};
 use super::tasks::{Module, Task, Vtables};
 use super::untyped::{self, Rules, Waiter};
 use super::{block_on, executors, locks, running};
-use crate::fibers::{Context, ThreadStack};
-use crate::model::Cause;
+use crate::fibers::{Context, Stack, ThreadStack};
 use crate::model::graph::{Party, WaitGraph};
-use crate::runtimes::polling::{self, Emulation, Memo, Pollable, Reader, ResumePoints, Sieve, WakerVtables};
+use crate::model::{Cause, Wait, WaitKind};
+use crate::runtimes::polling::{
+    self, Awaited, Emulation, Memo, Pollable, Reader, ResumePoints, Sieve, WakerVtables,
+};
 use crate::runtimes::shapes::future_of;
 use crate::spare_memory::{self, Step};
 use crate::symbols::types::Types;
+use crate::target::modules::Image;
 use crate::target::source::BATCH;
 
 const BUILD_WITH_TYPES: &str = "build it with `debug = true` under `[profile.release]` in Cargo.toml, and keep that debug \
@@ -41,8 +44,8 @@ pub(super) struct Known {
     objects: Objects,
     block_on: block_on::Known,
     has_types: Option<bool>,
-    /// For a module with no types, what is known of its file before any poll.
-    untyped: Option<(WakerVtables, ResumePoints)>,
+    /// What is known of the file before any poll.
+    for_polls: Option<(WakerVtables, ResumePoints)>,
     memo: Memo,
 }
 
@@ -55,7 +58,7 @@ impl Known {
             objects: Objects::default(),
             block_on: block_on::Known::default(),
             has_types: None,
-            untyped: None,
+            for_polls: None,
             memo: Memo::default(),
         }
     }
@@ -74,21 +77,30 @@ impl Known {
         let is_typed =
             |poll: u64| self.plans.types.calls_at(poll).first().is_some_and(|it| !it.parameters.is_empty());
         let is_any_typed = || vtables.in_file.values().any(|vtable| is_typed(vtable.poll));
-        let read_file = || (WakerVtables::of_file(&image.elf), ResumePoints::new(&image.elf));
         let has_types = *self.has_types.get_or_insert_with(is_any_typed);
-        (!has_types).then(|| self.untyped.get_or_insert_with(read_file).0.loaded_at(image.bias))
+        (!has_types).then(|| self.for_polls(image).0.loaded_at(image.bias))
+    }
+
+    fn for_polls(&mut self, image: &Image) -> &(WakerVtables, ResumePoints) {
+        self.for_polls
+            .get_or_insert_with(|| (WakerVtables::of_file(&image.elf), ResumePoints::new(&image.elf)))
     }
 
     /// Prepares to emulate the tasks whose wakers `sieve` has collected.
     pub fn emulation(
-        &self,
+        &mut self,
         cx: &mut Context<'_>,
-        Module { vtables, .. }: &Module,
+        Module { image, vtables, .. }: &Module,
         sieve: Sieve,
-    ) -> Option<Emulation> {
-        let (_, resume_points) = self.untyped.as_ref()?;
+    ) -> Emulation {
         let polls = vtables.in_file.values().map(|it| it.poll.wrapping_add(vtables.bias)).collect();
-        Some(Emulation::new(cx, resume_points.clone(), sieve, Box::new(Rules::new(vtables.clone())), polls))
+        Emulation::new(
+            cx,
+            self.for_polls(image).1.clone(),
+            sieve,
+            Box::new(Rules::new(vtables.clone())),
+            polls,
+        )
     }
 
     /// Adds `tasks` to `listed`. A task that is being polled is left out, because its thread's frames show it.
@@ -120,13 +132,7 @@ impl Known {
                 let kind = self.kinds.entry(poll).or_insert_with(describe);
                 let (party, fiber) =
                     (Party::Task { instance: module.id, id: task.id }, listed.fiber(cx, task));
-                let pollable = Pollable {
-                    header: task.header,
-                    poll: poll.wrapping_add(module.vtables.bias),
-                    state: (task.header, task.state.scheduled()),
-                    is_woken: task.state.is_notified(),
-                    outermost: kind.frame,
-                };
+                let pollable = pollable(module, task, kind);
                 let reading = match &mut subject.emulation {
                     _ if self.has_types == Some(true) || is_late => None,
                     Some(learnt) if !cx.is_in_stop => Some(self.reader(module, learnt).task(cx, pollable)),
@@ -172,6 +178,9 @@ impl Known {
             self.add_block_ons(cx, &subject.module, &mut listed);
         }
         let mut graph = self.wait_graph(cx, subject, &mut listed);
+        if !(self.lacks_types() || cx.is_in_stop || cx.is_running || cx.is_for_profile) {
+            self.add_emulated_holds(cx, &subject.module, (tasks, &listed), &mut graph);
+        }
         let threads = running::find_threads(cx, &subject.module, tasks);
         graph.executors = executors::busy(subject.module.id, &threads, tasks);
         graph.running = threads.polled(cx, subject.module.id);
@@ -187,10 +196,57 @@ impl Known {
         listed: &mut Listed,
     ) -> WaitGraph {
         let waiters = std::mem::take(&mut listed.waiters);
-        match subject.emulation.as_mut().filter(|_| !cx.is_in_stop) {
+        match subject.emulation.as_mut().filter(|_| !cx.is_in_stop && !cx.is_for_profile) {
             Some(learnt) => untyped::wait_graph(cx, learnt, subject.module.vtables.bias, &waiters),
             None => locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved)),
         }
+    }
+
+    /// Adds the holds that types do not show, as of a guard in a box or of a channel's sender. That takes polling each task
+    /// that may wait for another, and so is left out if there are many of those.
+    fn add_emulated_holds(
+        &mut self,
+        cx: &mut Context<'_>,
+        module: &Module,
+        (tasks, listed): (&[Task], &Listed),
+        graph: &mut WaitGraph,
+    ) {
+        use WaitKind::{Channel, FullChannel, Mutex, OneshotChannel, RwLock, Semaphore};
+        const MAX_POLLS: usize = 5_000;
+        let is_on_other = |it: &Wait| {
+            matches!(
+                it.typed_kind,
+                Mutex | RwLock | Semaphore | Channel | FullChannel | OneshotChannel | WaitKind::Task
+            )
+        };
+        let entries =
+            listed.batch.continuations.iter().filter_map(|(suspended, fiber)| match &suspended.stack {
+                Stack::Made(tree) => Some((fiber.as_ref()?, tree)),
+                _ => None,
+            });
+        if entries.clone().filter(|(fiber, _)| fiber.waits().any(is_on_other)).count() > MAX_POLLS {
+            return;
+        }
+        let vtables = self.for_polls(&module.image).0.loaded_at(module.image.bias);
+        let mut learnt = self.emulation(cx, module, Sieve::new(vtables, &[]));
+        let mut waiters: Vec<Waiter> = Vec::new();
+        for (fiber, tree) in entries {
+            let Ok(index) = tasks.binary_search_by_key(&fiber.base, |task| task.header) else { continue };
+            let (task, party) = (&tasks[index], Party::Task { instance: module.id, id: tasks[index].id });
+            if !fiber.waits().any(is_on_other) {
+                waiters.push(Waiter::unpolled(party, task, tree.clone(), fiber.wait.as_deref().cloned()));
+                continue;
+            }
+            let pollable = pollable(module, task, &self.kinds[&task.vtable.poll]);
+            let reading = self.reader(module, &mut learnt).task(cx, pollable);
+            reading.leaves.iter().take(1).for_each(|leaf| learnt.note_slot_of_task(cx, leaf.slot));
+            // With no search for wakers, a poll does not reach the children of a `FuturesUnordered`.
+            let has_unseen = reading.leaves.iter().any(|leaf| leaf.awaited == Awaited::Unknown);
+            let mut waiter = Waiter::new(party, task, reading).with_tree(tree.clone());
+            waiter.is_partial |= has_unseen;
+            waiters.push(waiter);
+        }
+        locks::add_what_is_new(graph, untyped::wait_graph(cx, &mut learnt, module.vtables.bias, &waiters));
     }
 
     pub fn add_polled_block_ons(
@@ -247,6 +303,16 @@ impl Known {
         let (base, walk) = self.block_on.find(&mut reader, waiter.future, &waiter.thread.frames)?;
         listed.add_walk(&mut reader, party, future_of(&waiter.thread, base), walk);
         Some(base)
+    }
+}
+
+fn pollable(module: &Module, task: &Task, kind: &Kind) -> Pollable {
+    Pollable {
+        header: task.header,
+        poll: task.vtable.poll.wrapping_add(module.vtables.bias),
+        state: (task.header, task.state.scheduled()),
+        is_woken: task.state.is_notified(),
+        outermost: kind.frame,
     }
 }
 

@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 use super::drop_glue::{DropGlue, Dropper};
 use super::leaves::Queued;
 use crate::fibers::Context;
-use crate::model::graph::{Blocked, Evidence, Holder, Needs, Party, Resource, WaitGraph};
+use crate::model::graph::{Address, Blocked, Certainty, Evidence, Holder, Needs, Party, Resource, WaitGraph};
 use crate::model::{Wait, WaitKind};
 use crate::runtimes::shapes::{FrameId, ShapeId, Shapes};
 use crate::target::memory::Cache;
@@ -125,4 +125,23 @@ pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>)
         }
     }
     graph
+}
+
+/// Adds to `graph`, which types have given, the holders and the edges that only `emulated` has. Where both have a wait,
+/// the types know better what could end it.
+pub(super) fn add_what_is_new(graph: &mut WaitGraph, mut emulated: WaitGraph) {
+    let holders: HashSet<(Address, Party)> = graph.holders.iter().map(|it| (it.lock, it.party)).collect();
+    emulated.holders.retain(|holder| !holders.contains(&(holder.lock, holder.party)));
+    let is_sure = |edge: &Blocked| edge.evidence.certainty() == Certainty::Sure;
+    let typed: HashMap<Party, &Blocked> = graph.blocked.iter().map(|edge| (edge.party, edge)).collect();
+    emulated.blocked.retain(|edge| {
+        if !edge.wait.typed_kind.is_lock() && edge.wait.typed_kind != WaitKind::Task {
+            return true;
+        }
+        let has_more = |known: &Blocked| {
+            edge.keeps.iter().any(|it| !matches!(it, Resource::Turn(_)) && !known.keeps.contains(it))
+        };
+        is_sure(edge) && typed.get(&edge.party).is_some_and(|known| is_sure(known) && has_more(known))
+    });
+    graph.append(emulated);
 }

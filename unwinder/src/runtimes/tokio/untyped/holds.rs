@@ -41,6 +41,8 @@ pub(crate) struct Waiter {
     leaves: Vec<Leaf>,
     /// The task has one wait, and nothing else has its waker.
     is_firm: bool,
+    /// The task may be queued on a semaphore that its poll has not shown.
+    pub is_partial: bool,
 }
 
 impl Waiter {
@@ -48,7 +50,20 @@ impl Waiter {
         let Reading { tree, waits, failure, mut leaves, .. } = reading;
         let is_firm = failure.is_none() && leaves.len() == 1 && task.state.most_wakers() == 1;
         leaves.retain(|it| !matches!(it.awaited, Awaited::Other | Awaited::Unknown));
-        Self { party, task: *task, tree, wait: waits.into_iter().next().flatten(), leaves, is_firm }
+        let (wait, is_partial) =
+            (waits.into_iter().next().flatten(), failure.is_some() || task.state.is_notified());
+        Self { party, task: *task, tree, wait, leaves, is_firm, is_partial }
+    }
+
+    /// A task that has not been polled, as it waits for no other task.
+    pub fn unpolled(party: Party, task: &Task, tree: Arc<AwaitTree>, wait: Option<Wait>) -> Self {
+        let is_partial = task.state.is_notified();
+        Self { party, task: *task, tree, wait, leaves: Vec::new(), is_firm: false, is_partial }
+    }
+
+    /// Shows the task by this tree, which its types have given.
+    pub fn with_tree(self, tree: Arc<AwaitTree>) -> Self {
+        Self { tree, ..self }
     }
 
     fn as_holder(&self, lock: Address) -> Holder {
@@ -186,6 +201,11 @@ impl Wanted {
             }
         }
         releases.locks_of_threads = of_threads.released;
+        releases.permits.retain(|semaphore, &mut count| match self.semaphores[semaphore] {
+            WaitKind::Mutex | WaitKind::FullChannel => true,
+            // A waiter that was not seen gives back the permits that it has collected, and closing a semaphore gives none.
+            _ => !waiter.is_partial && count != u64::MAX,
+        });
         releases.channels.retain(|slot| woken.contains(&self.receivers[slot].0));
         releases
     }
