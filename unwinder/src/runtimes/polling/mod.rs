@@ -1,7 +1,7 @@
 //! Reads Rust's futures with no debug information, by polling them in the emulator. docs/tokio.md has the method.
 //!
-//! Nothing here knows an executor. A runtime's module starts a poll, and says what each *slot* is: a place where a
-//! future has left its waker, and so waits.
+//! A runtime's module gives a [`Reader`] its tasks, and says by [`Slots`] what each *slot* is: a place where a future has left
+//! its waker, and so waits.
 
 mod frames;
 pub(super) mod libraries;
@@ -16,6 +16,7 @@ mod tests;
 mod trace;
 mod tree;
 mod wakers;
+mod watch;
 
 pub(super) use self::frames::machine_frame;
 pub(super) use self::memo::Memo;

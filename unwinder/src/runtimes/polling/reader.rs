@@ -6,8 +6,9 @@ use foldhash::{HashMap, HashSet};
 
 use super::resume_points::ResumePoints;
 use super::slots::{Leaf, Slots};
-use super::trace::{Failure, Poll, Trace};
+use super::trace::{Failure, Trace};
 use super::wakers::{Sieve, Wakers};
+use super::watch::Poll;
 use crate::emulate::{Code, Ending, Sandbox, Stop, Trial};
 use crate::fibers::{Context, Suspended, ThreadStack};
 use crate::model::{AwaitTree, Fiber, Wait, WaitKind};
@@ -77,6 +78,8 @@ pub(crate) struct Emulation {
     thread_pointers: Vec<u64>,
     /// The functions that poll tasks.
     task_polls: HashSet<u64>,
+    /// How many polls have used up their steps.
+    endless_polls: usize,
 }
 
 /// Reads the tasks of one module.
@@ -119,6 +122,7 @@ impl Emulation {
             leaf_frames: HashMap::default(),
             thread_pointers,
             task_polls,
+            endless_polls: 0,
         }
     }
 
@@ -153,6 +157,8 @@ impl Reader<'_> {
                 trace.failure,
                 Some(Failure::Ended(Ending::Diverged | Ending::Blocked | Ending::Stopped(Stop::Fault(_))))
             );
+            self.learnt.endless_polls +=
+                usize::from(trace.failure == Some(Failure::Ended(Stop::OutOfBudget.into())));
             attempt += 1;
             if !may_be_threads_fault || attempt == self.learnt.thread_pointers.len() {
                 return self.reading(cx, (&trace, &start), &(0..0), task.outermost);
@@ -161,9 +167,12 @@ impl Reader<'_> {
     }
 
     fn start_of_poll(&mut self, cx: &mut Context<'_>, task: Pollable, thread_pointer: u64) -> Trial {
-        let Emulation { code, wakers, .. } = self.learnt;
+        /// After this many polls that have used up their steps, the rest get few, to bound the time of a dump.
+        const MAX_ENDLESS: usize = 100;
+        let Emulation { code, wakers, endless_polls, .. } = self.learnt;
         let sandbox = &mut sandbox(cx, code);
-        let mut trial = Trial::new(thread_pointer, if task.is_woken { STEPS_TO_FRAMES } else { MAX_STEPS });
+        let is_brief = task.is_woken || *endless_polls > MAX_ENDLESS;
+        let mut trial = Trial::new(thread_pointer, if is_brief { STEPS_TO_FRAMES } else { MAX_STEPS });
         if let Some(relays) = wakers.of_tasks.get(&task.header) {
             wakers.wake_all(sandbox, &mut trial, relays);
         }

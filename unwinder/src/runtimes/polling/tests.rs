@@ -1,6 +1,7 @@
 use foldhash::HashSet;
 
-use super::trace::{Poll, What};
+use super::trace::What;
+use super::watch::Poll;
 use super::*;
 use crate::emulate::{Code, Ending, Sandbox, Stop, Trial};
 use crate::handmade::{MODULES, Pages, functions};

@@ -1,9 +1,12 @@
 //! What reading tasks with no types needs to know of tokio. `polling` polls each task, `waits.rs` says what each slot is,
-//! and `holds.rs` drops the tasks to see what they hold.
+//! `drops.rs` drops the tasks, and `holds.rs` makes a graph of what they hold.
 
+mod drops;
 mod holds;
 mod sources;
+mod waiter;
 mod waits;
 
-pub(super) use self::holds::{Waiter, wait_graph};
+pub(super) use self::holds::wait_graph;
+pub(super) use self::waiter::Waiter;
 pub(super) use self::waits::Rules;

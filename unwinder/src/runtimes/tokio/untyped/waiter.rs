@@ -1,0 +1,63 @@
+//! A task, as the search for holders sees it.
+
+use std::sync::Arc;
+
+use crate::fibers::rust;
+use crate::model::graph::{Address, Holder, Party};
+use crate::model::{AwaitTree, Wait};
+use crate::runtimes::polling::{Awaited, Leaf, Reading};
+use crate::runtimes::tokio::CRATES;
+use crate::runtimes::tokio::tasks::Task;
+use crate::symbols::Frame;
+
+/// A task that is not running, and what its poll has shown.
+pub(crate) struct Waiter {
+    pub(super) party: Party,
+    pub(super) task: Task,
+    pub(super) tree: Arc<AwaitTree>,
+    /// The first of the task's waits.
+    wait: Option<Wait>,
+    /// The waits that another task may end.
+    pub(super) leaves: Vec<Leaf>,
+    /// The task has one wait, and nothing else has its waker.
+    pub(super) is_firm: bool,
+    /// The task may be queued on a semaphore that its poll has not shown.
+    pub is_partial: bool,
+}
+
+impl Waiter {
+    pub fn new(party: Party, task: &Task, reading: Reading) -> Self {
+        let Reading { tree, waits, failure, mut leaves, .. } = reading;
+        let is_firm = failure.is_none() && leaves.len() == 1 && task.state.most_wakers() == 1;
+        leaves.retain(|it| !matches!(it.awaited, Awaited::Other | Awaited::Unknown));
+        let (wait, is_partial) =
+            (waits.into_iter().next().flatten(), failure.is_some() || task.state.is_notified());
+        Self { party, task: *task, tree, wait, leaves, is_firm, is_partial }
+    }
+
+    /// A task that has not been polled, as it waits for no other task.
+    pub fn unpolled(party: Party, task: &Task, tree: Arc<AwaitTree>, wait: Option<Wait>) -> Self {
+        let is_partial = task.state.is_notified();
+        Self { party, task: *task, tree, wait, leaves: Vec::new(), is_firm: false, is_partial }
+    }
+
+    /// Shows the task by this tree, which its types have given.
+    pub fn with_tree(self, tree: Arc<AwaitTree>) -> Self {
+        Self { tree, ..self }
+    }
+
+    pub(super) fn as_holder(&self, lock: Address) -> Holder {
+        Holder { lock, party: self.party, frame: self.frame(), wait: self.wait.clone() }
+    }
+
+    /// The innermost frame that is not tokio's, on the task's first branch.
+    pub(super) fn frame(&self) -> Option<Frame> {
+        let first_branch = std::iter::successors(Some(&*self.tree), |tree| tree.branches.first());
+        let frames = Vec::from_iter(first_branch.flat_map(|tree| &tree.frames));
+        frames
+            .iter()
+            .rfind(|frame| !rust::is_in_crate(frame, &CRATES))
+            .or(frames.first())
+            .map(|&it| it.clone())
+    }
+}
