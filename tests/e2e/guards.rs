@@ -74,6 +74,21 @@ fn so_has_a_writer_that_waits_for_the_readers_of_a_shared_mutex() {
 }
 
 #[test]
+fn a_reader_that_may_not_be_in_the_way_makes_no_deadlock() {
+    let target = Running::ready(&mut fixture(Build::Release, "guards", "upgradable"));
+    let holders_of = |names: &[&str]| Vec::from_iter(names.iter().map(|&name| name.to_owned()));
+    let expected = Holders::from([
+        ("reader".into(), holders_of(&["waiter"])),
+        ("waiter".into(), holders_of(&["sleeper", "reader"])),
+    ]);
+    wait_until("both wait", || {
+        let dump = dump_json(&target, &[]);
+        assert_eq!(dump["deadlocks"], json!([]));
+        holders(&dump) == expected
+    });
+}
+
+#[test]
 fn a_thousand_dumps_of_threads_that_use_those_locks_correctly_name_no_cycle() {
     let target = Running::ready(&mut fixture(Build::Stripped, "guards", "busy"));
     let (mut dumps, mut kinds) = (0, BTreeSet::new());

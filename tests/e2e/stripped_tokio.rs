@@ -65,7 +65,7 @@ fn a_stripped_twin_has_the_same_waits_and_async_functions() {
     let folder = tempfile::tempdir().unwrap();
     for build in BUILDS {
         let program = stripped(folder.path(), build, "--strip-all");
-        for arguments in [&["shapes"][..], &["parked", "1"]] {
+        for arguments in [&["shapes"][..], &["parked", "1"], &["alone"]] {
             let (target, exe) = (start(&program, arguments), on_tokio(build));
             let dumps = [&["--each"][..], &["--each", "--exe", exe.to_str().unwrap()]]
                 .map(|it| dump_json(&target, it));
@@ -122,11 +122,17 @@ fn cycles_and_holders_are_found_by_dropping_each_task() {
             ("boxed", &[true], 2),
             ("relay", &[true], 0),
             ("futurelock", &[true], 1),
+            ("full", &[true], 0),
+            ("blocking", &[true], 1),
             ("pool", &[false], 4),
             ("timeout", &[false], 2),
             ("lent", &[false], 2),
             ("slow", &[], 1),
             ("farewell", &[], 0),
+            ("main-waits", &[], 1),
+            ("reserved", &[], 0),
+            ("weak", &[], 0),
+            ("weak-guard", &[], 1),
             ("dropped", &[], 0),
             ("moved", &[], 0),
         ] {

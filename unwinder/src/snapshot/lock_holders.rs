@@ -120,7 +120,9 @@ fn add_to_graph(
     // A reader may wait only behind a writer, and so goes on if that writer gives up.
     let timed: HashSet<u64> = waits.values().filter(|want| want.has_timeout).map(|want| want.lock).collect();
     for (&tid, want) in waits.iter().filter(|(_, want)| !holders[&want.lock].is_empty()) {
-        let may_end = want.has_timeout || want.kind == WaitKind::RwLock && timed.contains(&want.lock);
+        let may_end = want.has_timeout
+            || want.may_ignore_readers()
+            || want.kind == WaitKind::RwLock && timed.contains(&want.lock);
         graph.blocked.push(Blocked {
             party: Party::Thread { process: pid, tid },
             wait: wait_for(want),

@@ -25,6 +25,16 @@ pub(crate) struct Want {
     pub has_timeout: bool,
 }
 
+impl Want {
+    /// Whether the lock may be a parking_lot `RwLock` with an upgradable reader, for whom alone the thread may wait.
+    pub fn may_ignore_readers(&self) -> bool {
+        const UPGRADABLE_BIT: u64 = 4;
+        let has_upgradable =
+            self.value & UPGRADABLE_BIT != 0 && self.value.cast_signed() >= 2 * WRITER_BIT.cast_signed();
+        self.size == 8 && has_upgradable && self.grant == Grant::Store(0)
+    }
+}
+
 /// How to let a thread have the lock that it waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Grant {

@@ -195,9 +195,12 @@ impl Reader<'_> {
     pub(super) fn block_ons(&mut self, cx: &mut Context<'_>, threads: &[ThreadStack]) -> BlockOns {
         let Emulation { code, wakers, thread_pointers, .. } = self.learnt;
         let is_woken = |thread: &&ThreadStack| {
+            let is_only_lender = wakers.may_wake_lender && thread_pointers[..] == [thread.top.thread_pointer];
             thread.call.is_some_and(|call| match call.number {
-                libc::SYS_epoll_wait | libc::SYS_epoll_pwait | libc::SYS_epoll_pwait2 => wakers.wakes_poller,
-                _ => call.may_be_futex() && wakers.futexes.contains(&call.arguments[0]),
+                libc::SYS_epoll_wait | libc::SYS_epoll_pwait | libc::SYS_epoll_pwait2 => {
+                    wakers.wakes_poller || is_only_lender
+                }
+                _ => call.may_be_futex() && (is_only_lender || wakers.futexes.contains(&call.arguments[0])),
             })
         };
         let threads = Vec::from_iter(threads.iter().filter(is_woken));

@@ -136,6 +136,8 @@ pub(crate) struct Wakers {
     pub futexes: HashSet<u64>,
     /// One of `of_threads` writes to a descriptor, to wake a thread that polls.
     pub wakes_poller: bool,
+    /// One of `of_threads` wakes nobody. It may be of the thread whose thread-locals were borrowed.
+    pub may_wake_lender: bool,
     /// Some wakers were left out, for their number.
     pub is_partial: bool,
 }
@@ -147,6 +149,12 @@ struct Effects {
     futexes: Vec<u64>,
     has_written: bool,
     slots: Vec<u64>,
+}
+
+impl Effects {
+    fn has_woken_none(&self) -> bool {
+        self.tasks.is_empty() && self.futexes.is_empty() && !self.has_written
+    }
 }
 
 impl Wakers {
@@ -181,11 +189,9 @@ impl Wakers {
                 .iter()
                 .take(2)
                 .filter_map(|&it| wakers.wake(sandbox, &mut Trial::new(it, 0), waker));
-            if let Some(effects) =
-                attempts.find(|it| !it.tasks.is_empty() || !it.futexes.is_empty() || it.has_written)
-            {
-                wakers.add(waker, effects);
-            }
+            let Some(first) = attempts.next() else { continue };
+            let effects = if first.has_woken_none() { attempts.next().unwrap_or(first) } else { first };
+            wakers.add(waker, effects);
         }
         wakers
     }
@@ -202,7 +208,8 @@ impl Wakers {
             relays.slots.extend(&effects.slots);
         };
         effects.tasks.iter().for_each(|&task| add_to(self.of_tasks.entry(task).or_default()));
-        if effects.has_written || !effects.futexes.is_empty() {
+        self.may_wake_lender |= effects.has_woken_none();
+        if effects.has_woken_none() || effects.has_written || !effects.futexes.is_empty() {
             add_to(&mut self.of_threads);
             self.futexes.extend(effects.futexes);
             self.wakes_poller |= effects.has_written;

@@ -141,7 +141,7 @@ impl Known {
                 if let Some(reading) = reading {
                     self.memo.keep(cx, (task.header, task.id), &reading);
                     listed.add_reading(fiber, &reading, Some(task));
-                    listed.waiters.push(Waiter::new(party, task, reading));
+                    listed.waiters.push(Waiter::new(party, Some(task), reading));
                 } else {
                     let reader =
                         &mut FutureReader::new(&mut self.plans, &mut self.objects, cx, &module.vtables);
@@ -242,7 +242,7 @@ impl Known {
             reading.leaves.iter().take(1).for_each(|leaf| learnt.note_slot_of_task(cx, leaf.slot));
             // With no search for wakers, a poll does not reach the children of a `FuturesUnordered`.
             let has_unseen = reading.leaves.iter().any(|leaf| leaf.awaited == Awaited::Unknown);
-            let mut waiter = Waiter::new(party, task, reading).with_tree(tree.clone());
+            let mut waiter = Waiter::new(party, Some(task), reading).with_tree(tree.clone());
             waiter.is_partial |= has_unseen;
             waiters.push(waiter);
         }
@@ -265,6 +265,7 @@ impl Known {
         }
         for (thread, reading) in readings {
             listed.add_reading(future_of(&thread, thread.top.sp()), &reading, None);
+            listed.waiters.push(Waiter::new(cx.thread(thread.tid), None, reading));
         }
     }
 

@@ -70,11 +70,12 @@ pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]
         let innermost = fitting.max_by_key(|task| (!task.is_blocking(), task.id));
         let is_worker = frames.iter().any(|frame| workers.is_in(cx.modules, &mut cx.memory, frame));
         worker_count += usize::from(is_worker);
-        if let Some(&&task) = innermost.filter(|task| !task.is_blocking() || !is_worker) {
+        if let Some(&&task) = innermost {
             pollers.entry(task.header).or_default().push(Poller { tid, task, is_worker });
         }
     }
-    let pollers = Vec::from_iter(pollers.into_values().filter(|threads| threads.len() == 1).flatten());
+    let mut pollers = Vec::from_iter(pollers.into_values().filter(|threads| threads.len() == 1).flatten());
+    pollers.retain(|poller| !poller.task.is_blocking() || !poller.is_worker);
     Threads { has_free_worker: pollers.iter().filter(|it| it.is_worker).count() < worker_count, pollers }
 }
 

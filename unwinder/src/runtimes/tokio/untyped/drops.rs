@@ -15,14 +15,17 @@ use crate::fibers::ThreadStack;
 use crate::model::{AwaitTree, WaitKind};
 use crate::runtimes::ownerless::{Sleeper, Verdict, Wants, wanted_lock};
 use crate::runtimes::polling::{Awaited, Leaf, MAX_STEPS, Wakers};
+use crate::runtimes::tokio::tasks::Task;
 use crate::target::sleep::Call;
 
 /// The most steps for the drops of all tasks together.
 const MAX_TOTAL_STEPS: usize = 4_000_000;
+/// A larger number is no count of references.
+const MAX_REFERENCES: u64 = 1 << 24;
 /// A waiter's node starts with its slot, and is at most this long.
 const NODE_SIZE: u64 = 48;
-/// A channel's count of senders lies at most this far after its receiver's slot.
-const MAX_OFFSET_OF_SENDERS: u64 = 256;
+/// A channel's count of senders lies at most this far after its receiver's slot, and its count of references as far before.
+const REACH_IN_CHANNEL: u64 = 256;
 
 /// What is waited for.
 #[derive(Default)]
@@ -40,8 +43,12 @@ pub(super) struct Wanted {
 /// What dropping one task has done.
 #[derive(Default)]
 pub(super) struct Releases {
-    /// The permits that were released, by semaphore. One that was closed has `u64::MAX`.
+    /// The permits that were released, by semaphore.
     pub permits: HashMap<u64, u64>,
+    /// The semaphores that were closed, as a channel's is with its receiver.
+    pub closed: Vec<u64>,
+    /// Something was released from an `Arc` that has weak references, through which others could release it too.
+    pub is_weakly_shared: bool,
     /// The semaphores to which the task's own waits gave back permits that they had collected.
     pub collected: Vec<u64>,
     /// The slots of the receivers that lost their last sender.
@@ -69,7 +76,8 @@ impl Wanted {
                 }
                 // A wait for a message matters only if nothing else can wake the task.
                 (Awaited::Message | Awaited::Reply, _) if waiter.is_firm => {
-                    wanted.receivers.insert(leaf.slot, (waiter.task.header, leaf.awaited == Awaited::Reply));
+                    let is_oneshot = leaf.awaited == Awaited::Reply;
+                    wanted.receivers.extend(waiter.task.map(|task| (leaf.slot, (task.header, is_oneshot))));
                 }
                 _ => {}
             }
@@ -81,8 +89,7 @@ impl Wanted {
     fn release(&self, address: u64, [before, after]: [u64; 2]) -> Option<(u64, u64)> {
         let semaphore = address.wrapping_sub(PERMITS);
         if self.semaphores.contains_key(&semaphore) {
-            let is_closed = after & !before & 1 == 1;
-            return Some((semaphore, if is_closed { u64::MAX } else { after.checked_sub(before)? / 2 }));
+            return Some((semaphore, after.checked_sub(before)? / 2));
         }
         let (_, &semaphore) = self.nodes.range(address.saturating_sub(NODE_SIZE)..address).next_back()?;
         Some((semaphore, before.checked_sub(after)?))
@@ -96,7 +103,9 @@ impl Wanted {
         waiter: &Waiter,
     ) -> Releases {
         let (mut releases, mut woken) = (Releases::default(), Vec::<u64>::new());
-        let (mut closed, mut atomic) = (Vec::<u64>::new(), None::<(u64, u64)>);
+        // The receivers that have lost their last sender, and those of them whose channel nothing else refers to.
+        let (mut closed, mut alone) = (Vec::<u64>::new(), Vec::<u64>::new());
+        let (mut atomic, mut has_weak) = (None::<(u64, u64)>, false);
         // The semaphore whose mutex is locked, and whether that is for taking the task's own node out of its list.
         let mut locked: Option<(u64, bool)> = None;
         let mut of_threads = self.by_threads.watch(None);
@@ -104,6 +113,10 @@ impl Wanted {
             of_threads.see(sandbox, trial, Some(event));
             if let Some((address, before)) = atomic.take() {
                 let change = [before, trial.read(sandbox, address, 8).unwrap_or(before)];
+                let semaphore = address.wrapping_sub(PERMITS);
+                if change[1] & !before & 1 == 1 && self.semaphores.contains_key(&semaphore) {
+                    releases.closed.push(semaphore);
+                }
                 match self.release(address, change).filter(|&(_, count)| count > 0) {
                     Some((semaphore, _)) if locked == Some((semaphore, true)) => {
                         releases.collected.push(semaphore)
@@ -111,10 +124,22 @@ impl Wanted {
                     Some((semaphore, count)) if locked == Some((semaphore, false)) => {
                         let total = releases.permits.entry(semaphore).or_default();
                         *total = total.saturating_add(count);
+                        releases.is_weakly_shared |= has_weak;
                     }
                     _ if change == [1, 0] => {
-                        let before = address.saturating_sub(MAX_OFFSET_OF_SENDERS)..address;
+                        let before = address.saturating_sub(REACH_IN_CHANNEL)..address;
                         closed.extend(self.receivers.range(before).next_back().map(|(&slot, _)| slot));
+                        // An `Arc`'s count of weak references follows that of its strong ones, and includes one for those.
+                        has_weak |= matches!(
+                            trial.read(sandbox, address.wrapping_add(8), 8),
+                            Some(2..MAX_REFERENCES)
+                        );
+                    }
+                    // A `WeakSender` refers to the channel too, and could become a sender.
+                    _ if change == [2, 1] => {
+                        alone.extend(
+                            closed.iter().filter(|slot| slot.wrapping_sub(address) <= REACH_IN_CHANNEL),
+                        );
                     }
                     _ => {}
                 }
@@ -137,18 +162,21 @@ impl Wanted {
                 .receivers
                 .get(&address)
                 .filter(is_last_sender)
-                .is_some_and(|it| it.0 != waiter.task.header)
+                .is_some_and(|it| waiter.task.is_some_and(|task| task.header != it.0))
             {
+                releases.is_weakly_shared |= has_weak;
                 releases.channels.push(address);
             }
         }
         releases.locks_of_threads = of_threads.released;
-        releases.permits.retain(|semaphore, &mut count| match self.semaphores[semaphore] {
-            WaitKind::Mutex | WaitKind::FullChannel => true,
-            // A waiter that was not seen gives back the permits that it has collected, and closing a semaphore gives none.
-            _ => !waiter.is_partial && count != u64::MAX,
+        // A waiter that was not seen gives back the permits that it has collected.
+        releases
+            .permits
+            .retain(|semaphore, _| !waiter.is_partial || self.semaphores[semaphore] == WaitKind::Mutex);
+        releases.channels.retain(|slot| {
+            let (task, is_oneshot) = self.receivers[slot];
+            woken.contains(&task) && (is_oneshot || alone.contains(slot))
         });
-        releases.channels.retain(|slot| woken.contains(&self.receivers[slot].0));
         releases
     }
 }
@@ -169,11 +197,12 @@ pub(super) fn drop_each(
             || !wanted.by_threads.is_empty()
             || !wanted.receivers.is_empty() && all[index].is_firm && !all[index].leaves.is_empty()
     };
-    let mut order = Vec::from_iter((0..all.len()).filter(matters));
-    order.sort_by_key(|&index| counts[&Arc::as_ptr(&all[index].tree)]);
+    let mut order =
+        Vec::from_iter((0..all.len()).filter(matters).filter_map(|index| Some((index, all[index].task?))));
+    order.sort_by_key(|&(index, _)| counts[&Arc::as_ptr(&all[index].tree)]);
     let mut steps = 0;
-    let drop_task = |index: usize| {
-        let (task, mut trial) = (&all[index].task, start.clone());
+    let drop_task = |(index, task): (usize, Task)| {
+        let mut trial = start.clone();
         _ = trial.write(sandbox, task.header, 8, task.state.scheduled());
         trial.call(task.vtable.shutdown.wrapping_add(bias), &[task.header]);
         let releases = wanted.watch((sandbox, wakers), &mut trial, &all[index]);

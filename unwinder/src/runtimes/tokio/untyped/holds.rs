@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::drops::{Releases, Wanted, drop_each};
 use super::waiter::Waiter;
@@ -13,6 +13,8 @@ use crate::model::graph::{Blocked, Evidence, Needs, Party, Resource, WaitGraph};
 use crate::runtimes::polling::{Awaited, Emulation};
 use crate::walk::Memory;
 
+/// A bounded channel has its capacity after its semaphore.
+const CAPACITY: u64 = PERMITS + 8;
 /// A writer takes all permits of a `RwLock`, of which there are more than this unless the program has set a limit.
 const MANY_PERMITS: u64 = 1 << 16;
 
@@ -39,12 +41,20 @@ pub(crate) fn wait_graph(
         let is_possible = wanted.semaphores[semaphore] != WaitKind::Mutex || matches!(all[..], [(_, 1)]);
         is_possible && cx.memory.read_word(semaphore.wrapping_add(PERMITS)) == Some(0)
     });
+    // The full channels whose receivers were found, and all of whose room is accounted for.
+    let closed =
+        released.values().filter(|releases| !releases.is_weakly_shared).flat_map(|releases| &releases.closed);
+    let is_accounted_for = |semaphore: &u64| {
+        let total =
+            holders.get(semaphore).map(|all| all.iter().fold(0, |sum: u64, it| sum.saturating_add(it.1)));
+        total.is_some() && total == cx.memory.read_word(semaphore.wrapping_add(CAPACITY))
+    };
+    let stuck_channels: HashSet<u64> = closed.copied().filter(is_accounted_for).collect();
     let (mut graph, nothing) = (WaitGraph::default(), Releases::default());
     for (index, waiter) in all.iter().enumerate() {
         let releases = released.get(&index).unwrap_or(&nothing);
         let at = |address: u64| (cx.pid, address);
-        let mut keeps = vec![Resource::EndOfTask(at(waiter.task.header))];
-        keeps.extend(releases.channels.iter().map(|&slot| Resource::Lock(at(slot))));
+        let mut keeps = Vec::from_iter(releases.channels.iter().map(|&slot| Resource::Lock(at(slot))));
         keeps.extend(releases.collected.iter().map(|&semaphore| Resource::Turn(at(semaphore))));
         for (semaphore, &count) in releases.permits.iter().filter(|(it, _)| holders.contains_key(it)) {
             let (kind, lock) = (wanted.semaphores[semaphore], at(*semaphore));
@@ -54,6 +64,10 @@ pub(crate) fn wait_graph(
                 graph.holders.push(waiter.as_holder(lock));
             }
         }
+        if releases.is_weakly_shared {
+            keeps.clear();
+        }
+        keeps.extend(waiter.task.map(|task| Resource::EndOfTask(at(task.header))));
         graph.holders.extend(releases.locks_of_threads.iter().map(|&lock| waiter.as_holder(at(lock))));
         for leaf in &waiter.leaves {
             let joined = if let Awaited::Task(task) = leaf.awaited { Some(at(task)) } else { None };
@@ -80,7 +94,7 @@ pub(crate) fn wait_graph(
                     (Needs::AllOf(vec![Resource::Lock(at(id)), Resource::Turn(at(id))]), true)
                 }
                 // A sender goes on once the receiver does, or once another sender gives up the room that it has reserved.
-                WaitKind::FullChannel if waiter.is_firm && holders.iter().any(|it| it.1 == u64::MAX) => {
+                WaitKind::FullChannel if waiter.is_firm && stuck_channels.contains(&id) => {
                     (any_holder(), true)
                 }
                 // Any code may add permits to a semaphore.

@@ -10,10 +10,10 @@ use crate::runtimes::tokio::CRATES;
 use crate::runtimes::tokio::tasks::Task;
 use crate::symbols::Frame;
 
-/// A task that is not running, and what its poll has shown.
+/// A task that is not running, or a thread in `block_on`, and what its poll has shown.
 pub(crate) struct Waiter {
     pub(super) party: Party,
-    pub(super) task: Task,
+    pub(super) task: Option<Task>,
     pub(super) tree: Arc<AwaitTree>,
     /// The first of the task's waits.
     wait: Option<Wait>,
@@ -26,19 +26,29 @@ pub(crate) struct Waiter {
 }
 
 impl Waiter {
-    pub fn new(party: Party, task: &Task, reading: Reading) -> Self {
+    pub fn new(party: Party, task: Option<&Task>, reading: Reading) -> Self {
         let Reading { tree, waits, failure, mut leaves, .. } = reading;
-        let is_firm = failure.is_none() && leaves.len() == 1 && task.state.most_wakers() == 1;
+        // A thread's wakers are not counted, but a future that is all tokio's, as that of `blocking_lock`, has no others.
+        let is_all_tokios = || tree.frames.iter().all(|frame| rust::is_in_crate(frame, &CRATES));
+        let has_one_waker = task.map_or_else(is_all_tokios, |task| task.state.most_wakers() == 1);
+        let is_firm = failure.is_none() && leaves.len() == 1 && has_one_waker;
         leaves.retain(|it| !matches!(it.awaited, Awaited::Other | Awaited::Unknown));
-        let (wait, is_partial) =
-            (waits.into_iter().next().flatten(), failure.is_some() || task.state.is_notified());
-        Self { party, task: *task, tree, wait, leaves, is_firm, is_partial }
+        let is_partial = failure.is_some() || task.is_some_and(|task| task.state.is_notified());
+        Self {
+            party,
+            task: task.copied(),
+            tree,
+            wait: waits.into_iter().next().flatten(),
+            leaves,
+            is_firm,
+            is_partial,
+        }
     }
 
     /// A task that has not been polled, as it waits for no other task.
     pub fn unpolled(party: Party, task: &Task, tree: Arc<AwaitTree>, wait: Option<Wait>) -> Self {
         let is_partial = task.state.is_notified();
-        Self { party, task: *task, tree, wait, leaves: Vec::new(), is_firm: false, is_partial }
+        Self { party, task: Some(*task), tree, wait, leaves: Vec::new(), is_firm: false, is_partial }
     }
 
     /// Shows the task by this tree, which its types have given.
