@@ -53,9 +53,13 @@ impl Draft {
 
     pub fn finish(self) -> io::Result<()> {
         let in_proc = format!("/proc/self/fd/{}", self.file.as_raw_fd());
-        let link = |name: &Path| Ok(linkat(AT_FDCWD, &*in_proc, AT_FDCWD, name, AtFlags::AT_SYMLINK_FOLLOW)?);
+        let link = |name: &Path| -> io::Result<()> {
+            Ok(linkat(AT_FDCWD, &*in_proc, AT_FDCWD, name, AtFlags::AT_SYMLINK_FOLLOW)?)
+        };
         let name = match self.name {
             Some(name) => name,
+            None if link(&self.path).is_ok() => return Ok(()),
+            // A link cannot replace a file. So for a moment the draft has a name, which stays if we are killed then.
             None => Builder::new().prefix(PREFIX).make_in(folder(&self.path), link)?.into_temp_path(),
         };
         name.persist(self.path).map_err(|failure| failure.error)

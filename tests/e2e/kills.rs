@@ -51,6 +51,8 @@ fn no_signal_is_lost_or_added_and_nothing_stays_traced_or_stopped() {
         while Instant::now() < end {}
         while_traced += usize::from(target.is_traced());
         tool.kill().and_then(|()| tool.wait()).unwrap();
+        // Replacing a file takes two steps, between which a kill would leave the new one under another name.
+        let _ = std::fs::remove_file(folder.path().join("core"));
 
         assert_eq!(target.status("TracerPid"), ["0"; 3], "{round} {arguments:?}");
         if is_stopped {

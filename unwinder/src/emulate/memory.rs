@@ -4,6 +4,8 @@ use foldhash::HashMap;
 use iced_x86::Instruction;
 
 use super::value::Value;
+use crate::target::modules::Modules;
+use crate::x86;
 
 /// The top of the stack that a call starts on. No process has memory here.
 pub(super) const SCRATCH_STACK_TOP: u64 = 0x4000_0000_0000_0000;
@@ -17,6 +19,13 @@ pub(crate) trait AddressSpace {
 
     /// Decodes the instruction at `address`. Returns `None` if there is no valid instruction there.
     fn instruction_at(&mut self, address: u64) -> Option<Instruction>;
+}
+
+/// Decodes the instruction at an address of the process, from its module's file.
+pub(crate) fn instruction_at(modules: &Modules, address: u64) -> Option<Instruction> {
+    let image = modules.at(address)?.image.as_ref()?;
+    let code = image.elf.loaded_from(address.wrapping_sub(image.bias))?;
+    Some(x86::decoder(&code.bytes, address).decode()).filter(|it| !it.is_invalid())
 }
 
 /// Whether `address` is on the emulator's own stack, whose bytes are unknown until they are written.

@@ -14,12 +14,11 @@ mod common;
 mod control;
 mod float;
 mod integer;
-mod kernel;
-mod library;
 mod machine;
 mod memory;
 mod run;
 mod sandbox;
+mod stand_ins;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -27,9 +26,8 @@ mod trial;
 mod value;
 mod vector;
 
-pub(crate) use self::kernel::SystemCall;
 pub(crate) use self::machine::{Machine, Stop};
-pub(crate) use self::memory::{AddressSpace, is_on_scratch_stack};
-pub(crate) use self::sandbox::{AccessKind, Code, Sandbox, instruction_at};
-pub(crate) use self::trial::{Access, Ending, Event, Trial};
+pub(crate) use self::memory::{AddressSpace, instruction_at, is_on_scratch_stack};
+pub(crate) use self::sandbox::{AccessKind, Code, Sandbox};
+pub(crate) use self::trial::{Access, Ending, Event, SystemCall, Trial};
 pub(crate) use self::value::Value;

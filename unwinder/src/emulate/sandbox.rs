@@ -5,12 +5,12 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 use iced_x86::{Instruction, Mnemonic, OpKind};
 
-use super::library::{self, StandIn};
-use super::memory::AddressSpace;
+use super::memory::{AddressSpace, instruction_at};
+use super::stand_ins::{self, StandIn};
 use super::value::Value;
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
-use crate::x86::{self, Effects, Flow};
+use crate::x86::{Effects, Flow};
 
 /// Where trials have their stacks and allocations. No process has memory here, and it reads as zeroes.
 pub(super) const FRESH_START: u64 = 0x3000_0000_0000_0000;
@@ -85,7 +85,7 @@ impl Sandbox<'_> {
     fn decode(&mut self, address: u64) -> Option<usize> {
         let (code, image) = (&mut *self.code, self.modules.at(address)?.image.as_ref()?);
         if code.modules.insert(image.bias) {
-            for (function, stand_in) in library::stand_ins(self.modules, self.memory, image) {
+            for (function, stand_in) in stand_ins::find(self.modules, self.memory, image) {
                 code.stand_ins.entry(function).or_insert(stand_in);
             }
         }
@@ -130,13 +130,6 @@ impl AddressSpace for Sandbox<'_> {
     fn instruction_at(&mut self, address: u64) -> Option<Instruction> {
         instruction_at(self.modules, address)
     }
-}
-
-/// Decodes the instruction at an address of the process, from its module's file.
-pub(crate) fn instruction_at(modules: &Modules, address: u64) -> Option<Instruction> {
-    let image = modules.at(address)?.image.as_ref()?;
-    let code = image.elf.loaded_from(address.wrapping_sub(image.bias))?;
-    Some(x86::decoder(&code.bytes, address).decode()).filter(|it| !it.is_invalid())
 }
 
 fn access_kind(instruction: &Instruction) -> Option<AccessKind> {

@@ -31,7 +31,7 @@ pub(crate) fn crate_file(path: &str) -> Option<(&str, &str)> {
     let (folders, file) = path.rsplit_once("/src/")?;
     // Bazel puts its repository's name before the crate's.
     let folder = folders.rsplit('/').next()?.rsplit("__").next()?;
-    let is_version = |rest: &str| rest.starts_with(|it: char| it.is_ascii_digit()) && rest.contains('.');
+    let is_version = |rest: &str| rest.split_once('.').is_some_and(|(major, _)| major.parse::<u32>().is_ok());
     let version = folder.match_indices('-').map(|(at, _)| at).find(|&at| is_version(&folder[at + 1..]));
     let is_dependency = folders.contains("vendor/") || folders.contains("/git/checkouts/");
     Some((&folder[..version.or(is_dependency.then_some(folder.len()))?], file))

@@ -6,9 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use libc::*;
 
-use super::machine::Stop;
-use super::sandbox::Sandbox;
-use super::trial::{Ending, Trial};
+use super::{Ending, Trial};
+use crate::emulate::machine::Stop;
+use crate::emulate::sandbox::Sandbox;
 use crate::x86::register::{R8, R9, R10, RAX, RDI, RDX, RSI};
 
 /// A system call that a trial is about to make. An argument that is not known is zero.

@@ -1,11 +1,14 @@
 //! A *trial* runs whole functions of the target, calls and all, and reports what they do as events.
 
+mod kernel;
+mod library;
+
 use iced_x86::Mnemonic;
 
-use super::kernel::SystemCall;
-use super::library::StandIn;
+pub(crate) use self::kernel::SystemCall;
 use super::machine::{Machine, Stop};
 use super::sandbox::{AccessKind, Decoded, FRESH_SIZE, FRESH_START, Sandbox, is_fresh};
+use super::stand_ins::StandIn;
 use super::value::Value;
 use crate::walk::{Frame, Registers};
 use crate::x86::register::{R8, R9, RAX, RCX, RDI, RDX, RSI, RSP};
@@ -55,7 +58,7 @@ pub(crate) enum Ending {
 /// A clone is a fork: neither copy sees what the other does.
 #[derive(Clone)]
 pub(crate) struct Trial {
-    pub(super) machine: Machine,
+    machine: Machine,
     /// The return addresses of the calls in progress, outermost first.
     pub calls: Vec<u64>,
     /// For each conditional branch so far, where it did not go.
@@ -149,7 +152,7 @@ impl Trial {
     }
 
     /// The address of `size` zeroed bytes, or zero if there is no room.
-    pub(super) fn allocate(&mut self, size: u64, alignment: u64) -> u64 {
+    fn allocate(&mut self, size: u64, alignment: u64) -> u64 {
         let start = self.allocated.checked_next_multiple_of(alignment.max(16)).unwrap_or(u64::MAX);
         let end = start.saturating_add(size.max(1));
         if end > FRESH_SIZE / 2 {
