@@ -45,6 +45,12 @@ impl UserRegisters {
         Self(all)
     }
 
+    /// These registers, of a thread that is in the system call with this `number`.
+    pub fn in_call(mut self, number: i64) -> Self {
+        self.0[Self::SYSTEM_CALL] = number.cast_unsigned();
+        self
+    }
+
     /// A general register or rip, by DWARF number.
     pub fn get(&self, number: u8) -> u64 {
         self.0[Self::PLACES[usize::from(number)]]

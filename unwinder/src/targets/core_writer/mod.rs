@@ -277,7 +277,9 @@ fn process_notes(
 fn thread_notes(thread: &PausedThread, top: Option<Registers>) -> Vec<u8> {
     let (registers, float) = match (&thread.state, top) {
         (ThreadState::Stopped(all), _) => **all,
-        (_, Some(top)) => (UserRegisters::from_walk(&top), None),
+        (_, Some(top)) => {
+            (UserRegisters::from_walk(&top).in_call(thread.call().map_or(-1, |call| call.number)), None)
+        }
         (_, None) => return Vec::new(),
     };
     let mut notes: Vec<u8> = Vec::new();

@@ -140,7 +140,10 @@ impl Slots for Rules {
                 )
             }
             (Future::Other, Some(kind)) => {
-                ("tokio::sync", at(kind, around.lock().or(Some(slot.address))), Awaited::Other)
+                // Only a broadcast channel's future is expected here. Any other slot may be a mere copy of the waker.
+                let awaited =
+                    if kind == WaitKind::BroadcastChannel { Awaited::Other } else { Awaited::Unknown };
+                ("tokio::sync", at(kind, around.lock().or(Some(slot.address))), awaited)
             }
             (Future::Other, None) => return Some(libraries::read(sandbox, around, files)),
         };
