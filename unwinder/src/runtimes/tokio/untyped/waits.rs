@@ -179,7 +179,9 @@ impl Slot<'_> {
                 Some(nanoseconds as u32).filter(|&it| it < 1_000_000_000 && u64::from(it) != tick)?;
             let deadline = Duration::new(seconds, nanoseconds);
             let start = deadline.checked_sub(Duration::from_millis(tick))?;
-            (seconds != tick && start <= now).then_some(deadline)
+            // A `Duration` may lie near too. It has no nanoseconds, or would put the runtime's start at the machine's.
+            let is_duration = nanoseconds == 0 || start.as_secs() == 0;
+            (seconds != tick && !is_duration && start <= now).then_some(deadline)
         })
     }
 
