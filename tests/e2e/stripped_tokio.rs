@@ -159,6 +159,59 @@ fn cycles_and_holders_are_found_by_dropping_each_task() {
 }
 
 #[test]
+fn a_holder_is_shown_where_it_has_the_lock_and_futurelock_with_its_future() {
+    let folder = tempfile::tempdir().unwrap();
+    let bare = stripped(folder.path(), TokioBuild::Release, "--strip-all");
+    let typed = on_tokio(TokioBuild::Release);
+    let place = |function: &str| {
+        let line = line_with("fixtures/tokio/src/locks.rs", &format!("async fn {function}("));
+        format!("in {{async locks.rs:{line}}}")
+    };
+    let unpolled = "that it no longer polls";
+    for (program, case, holder, function, rest) in [
+        (&bare, "transfer", "task", place("transfer"), "\n".into()),
+        (&bare, "main-holds", "thread", place("flush"), ", waiting on timer".into()),
+        (&bare, "futurelock", "itself", place("futurelock"), format!(", through a future {unpolled}")),
+        (
+            &typed,
+            "futurelock",
+            "itself",
+            "in awaits::locks::futurelock".into(),
+            format!(", through a future of awaits::locks::deposit {unpolled}"),
+        ),
+    ] {
+        let target = start(program, &["locks", case]);
+        settled(&target);
+        assert_in_order(&dump(&target, &[]), &[&format!("held by {holder}"), &(function + &rest)]);
+    }
+}
+
+#[test]
+fn spans_are_frames_and_their_fields_are_labels_with_or_without_types() {
+    let folder = tempfile::tempdir().unwrap();
+    let bare = folder.path().join("bare");
+    succeed(Command::new("strip").arg(traced()).arg("-o").arg(&bare));
+    for program in [traced(), bare] {
+        let target = start(&program, &[]);
+        let all = dump_json(&target, &["--each"]);
+        let mut shards = Vec::from_iter(continuations(&all).iter().map(|task| {
+            let spans = functions(task).into_iter().filter(|name| name.starts_with("{span"));
+            assert_eq!(Vec::from_iter(spans), ["{span query}", "{span request}"], "{task}");
+            let (id, shard) = (task["id"].to_string(), &task["labels"]["shard"]);
+            assert_eq!(
+                task["labels"],
+                json!({"task": id, "user": "ada", "table": "open orders", "shard": shard})
+            );
+            shard.as_str().unwrap()
+        }));
+        shards.sort_unstable();
+        assert_eq!(shards, ["0", "1", "2"], "{program:?}");
+        assert_in_order(&dump(&target, &[]), &["3 tasks", " {user=ada, table=open orders}\n"]);
+        assert_in_order(&dump(&target, &["--match", "shard=1"]), &["1 task", "table=open orders, shard=1}"]);
+    }
+}
+
+#[test]
 fn a_thread_waits_for_a_std_lock_that_a_task_keeps_across_an_await() {
     let folder = tempfile::tempdir().unwrap();
     let target = start(&stripped(folder.path(), TokioBuild::Release, "--strip-all"), &["locks", "std"]);

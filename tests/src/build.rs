@@ -144,8 +144,17 @@ pub fn axum_server() -> Command {
 
 /// The program on smol in `fixtures/tokio`, optimised.
 pub fn on_smol() -> PathBuf {
-    let options = ["--release", "-p", "fiberscope-tokio-fixtures", "--features", "smol", "--bin", "on_smol"];
-    build_into(&target_folder(), &options).join("release/on_smol")
+    with_async_feature("smol", "on_smol")
+}
+
+/// The program with `tracing` spans in `fixtures/tokio`, optimised.
+pub fn traced() -> PathBuf {
+    with_async_feature("traced", "traced")
+}
+
+fn with_async_feature(feature: &str, program: &str) -> PathBuf {
+    let options = ["--release", "-p", "fiberscope-tokio-fixtures", "--features", feature, "--bin", program];
+    build_into(&target_folder(), &options).join("release").join(program)
 }
 
 fn build_into(target: &Path, options: &[&str]) -> PathBuf {

@@ -1,5 +1,6 @@
 //! A dump for scripts: see "Dumps" in `docs/formats.md`.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use fiberscope_unwinder::snapshot::Snapshot;
@@ -137,6 +138,7 @@ struct Fiber<'a> {
     name: Option<&'a str>,
     resumes: Option<u64>,
     created_at: Option<Site<'a>>,
+    labels: BTreeMap<&'a str, &'a str>,
     wait: Option<Wait<'a>>,
 }
 
@@ -308,6 +310,7 @@ fn fiber<'a>(snapshot: &'a Snapshot, fiber: &'a fibers::Fiber) -> Fiber<'a> {
         name: fiber.name.as_deref(),
         resumes: fiber.resumes,
         created_at: fiber.created_at.as_deref().map(site),
+        labels: view::fiber_labels(fiber).collect(),
         wait: fiber.wait.as_deref().map(|it| wait(snapshot, it)),
     }
 }

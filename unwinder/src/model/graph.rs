@@ -123,6 +123,15 @@ pub(crate) struct Holder {
     pub frame: Option<Frame>,
     /// What the holder itself waits for.
     pub wait: Option<Wait>,
+    pub hold: Hold,
+}
+
+/// How a holder has its lock.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Hold {
+    Plain,
+    /// The lock was granted to a future that the holder no longer polls. This has the future's name, if that is known.
+    Unpolled(Option<Arc<str>>),
 }
 
 /// The task that a thread polls.

@@ -12,7 +12,7 @@ mod warning;
 
 pub use self::code::{Owner, Site};
 pub use self::task::Fiber;
-pub(crate) use self::task::{AwaitTree, Sort};
+pub(crate) use self::task::{AwaitTree, Labels, Sort};
 pub use self::wait::Wait;
 pub(crate) use self::wait::{Detail, WaitKind};
 pub(crate) use self::warning::{Cause, Warning};

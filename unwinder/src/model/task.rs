@@ -25,6 +25,8 @@ pub struct Fiber {
     pub wait: Option<Box<Wait>>,
     /// If the task awaits several things at once, the waits after the first (`wait`), in the order of `Group::branches`.
     pub(crate) other_waits: Option<Arc<Vec<Option<Wait>>>>,
+    /// The fields of a task's tracing spans.
+    pub(crate) labels: Option<Labels>,
     pub(crate) sort: Sort,
     /// Which of its runtime's executors runs the task. See `Queue::Tasks`. A fiber that has not started is in an
     /// executor's queue if this is not zero.
@@ -43,6 +45,9 @@ impl Fiber {
         self.branch_waits().flatten()
     }
 }
+
+/// Names with their values. No name comes twice.
+pub(crate) type Labels = Arc<Vec<(Arc<str>, Arc<str>)>>;
 
 /// What a runtime's users call a [`Fiber`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

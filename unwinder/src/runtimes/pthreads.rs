@@ -12,7 +12,7 @@ use libc::{
 
 use crate::fibers::mentions::Mentions;
 use crate::fibers::{Context, ThreadStack};
-use crate::model::graph::{Blocked, Evidence, Holder, Needs, Resource, WaitGraph};
+use crate::model::graph::{Blocked, Evidence, Hold, Holder, Needs, Resource, WaitGraph};
 use crate::model::{Detail, Wait, WaitKind};
 use crate::target::memory::Cache;
 use crate::target::sleep::Call;
@@ -122,7 +122,13 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32
     }
     for (lock, owner) in owners {
         let (lock, party) = ((cx.pid, lock), cx.thread(owner));
-        graph.holders.push(Holder { lock, party, frame: None, wait: waits.get(&owner).cloned() });
+        graph.holders.push(Holder {
+            lock,
+            party,
+            frame: None,
+            wait: waits.get(&owner).cloned(),
+            hold: Hold::Plain,
+        });
         if let Some(blocked) = blocked.get_mut(&owner) {
             blocked.keeps.push(Resource::Lock(lock));
         }

@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 use super::capture::{Capture, CapturedThread};
 use crate::emulate::{Code, Sandbox};
 use crate::fibers::trace::Trace;
-use crate::model::graph::{Blocked, Evidence, Holder, Needs, Party, Resource};
+use crate::model::graph::{Blocked, Evidence, Hold, Holder, Needs, Party, Resource};
 use crate::model::{Detail, Wait, WaitKind};
 use crate::runtimes::ownerless::{Sleeper, Verdict, Want, Wants, locks_held, wanted_lock};
 use crate::target::memory::Cache;
@@ -113,6 +113,7 @@ fn add_to_graph(
                 party,
                 frame: None,
                 wait: thread.and_then(|it| it.wait.clone()),
+                hold: Hold::Plain,
             });
         }
         threads.extend(tasks);

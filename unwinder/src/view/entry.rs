@@ -115,6 +115,10 @@ impl Entry<'_> {
             shared.id = None;
             shared.resumes.take_if(|resumes| Some(*resumes) != fiber.resumes);
             shared.name.take_if(|name| Some(&*name) != fiber.name.as_ref());
+            if let Some(labels) = shared.labels.as_mut().filter(|it| Some(&**it) != fiber.labels.as_ref()) {
+                Arc::make_mut(labels)
+                    .retain(|label| fiber.labels.as_ref().is_some_and(|all| all.contains(label)));
+            }
             if let (Some(shared), Some(wait)) = (&mut shared.wait, &fiber.wait) {
                 shared.narrow(wait);
             }

@@ -14,7 +14,6 @@ use crate::model::survey::{Debt, Halt, Object};
 use crate::model::{Sort, WaitKind};
 use crate::runtimes::owner::idle_label;
 use crate::snapshot::{Group, Snapshot, Thread};
-use crate::symbols::Frame;
 
 /// Something that is wrong with a program. The texts are safe to print.
 #[derive(Clone, Debug)]
@@ -169,7 +168,8 @@ fn sentence(snapshot: &Snapshot, waiters: &[Party], chain: &Chain) -> String {
     let mut clauses: Vec<String> = Vec::new();
     for (step, next) in chain.steps.iter().zip(&chain.steps[1..]) {
         let verb = if clauses.is_empty() && waiters.len() > 1 { "wait" } else { "waits" };
-        let who = Who::at(snapshot, next.party, holding_frame(snapshot, step, next.party));
+        let who =
+            as_holder(snapshot, step, next.party).unwrap_or_else(|| Who::at(snapshot, next.party, None));
         let owner =
             step.wait.as_ref().and_then(|wait| snapshot.survey.mutex_owner(step.party.process(), wait));
         if let Some(owner) = owner.filter(|owner| owner.process.is_none()) {
@@ -194,10 +194,10 @@ fn sentence(snapshot: &Snapshot, waiters: &[Party], chain: &Chain) -> String {
     format!("{} {}", subject(snapshot, waiters), clauses.join(", which "))
 }
 
-/// The frame in which `holder` has the guard of the lock that `step` waits for.
-fn holding_frame<'a>(snapshot: &'a Snapshot, step: &Step, holder: Party) -> Option<&'a Frame> {
+/// `party`, if it holds the lock that `step` waits for.
+fn as_holder<'a>(snapshot: &'a Snapshot, step: &Step, party: Party) -> Option<Who<'a>> {
     let mut holders = holders_in(snapshot, step.party.process(), step.wait.as_ref()?);
-    holders.find(|(who, _)| who.party == holder)?.0.frame
+    Some(holders.find(|(who, _)| who.party == party)?.0)
 }
 
 /// What the last party of a chain is doing, to follow "which".

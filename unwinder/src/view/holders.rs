@@ -72,8 +72,7 @@ pub fn holders_in<'a>(
     let owner = owner.and_then(|owner| Some(Party::Thread { process: owner.process?, tid: owner.tid }));
     let lockers = file_lock(snapshot, process, wait).into_iter().flat_map(|(_, lockers)| &lockers.processes);
     let surveyed = owner.into_iter().chain(lockers.copied().map(Party::Process));
-    let holders =
-        read_with_stacks.iter().map(|it| (Who::at(snapshot, it.party, it.frame.as_ref()), it.wait.as_ref()));
+    let holders = read_with_stacks.iter().map(|it| (Who::holding(snapshot, it), it.wait.as_ref()));
     holders.chain(surveyed.map(|party| (Who::at(snapshot, party, None), None)))
 }
 

@@ -110,9 +110,25 @@ pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
     let mut label = String::from(fiber_noun(fiber));
     label.extend(fiber.id.map(|id| format!(" {id}")));
     label.extend(fiber.name.as_ref().map(|name| format!(" \"{name}\"")));
+    let labels =
+        Vec::from_iter(fiber_labels(fiber).map(|(name, value)| format!("{name}={}", cut_short(value))));
+    if !labels.is_empty() {
+        label += &format!(" {{{}}}", labels.join(", "));
+    }
     label.extend(fiber.created_at.as_ref().map(|_| ", created at "));
     let site = fiber.created_at.as_ref().map(|site| site.to_string()).unwrap_or_default();
     [label, site].map(|part| printable(&part).into())
+}
+
+/// The names and values with which the program has labelled the fiber. They are not yet safe to print.
+pub fn fiber_labels(fiber: &Fiber) -> impl Iterator<Item = (&str, &str)> {
+    fiber.labels.iter().flat_map(|all| all.iter()).map(|(name, value)| (&**name, &**value))
+}
+
+fn cut_short(text: &str) -> Cow<'_, str> {
+    text.char_indices()
+        .nth(READABLE_NAME)
+        .map_or(text.into(), |(end, _)| format!("{}...", &text[..end]).into())
 }
 
 /// `SIGSEGV at address 0x8`.

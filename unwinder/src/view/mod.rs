@@ -26,9 +26,9 @@ pub use self::holders::{
     Link, blocker, deadlocks, holder_notes, holders, holders_in, thread_doings, thread_task, thread_wait,
 };
 pub use self::label::{
-    NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_noun, fibers_label,
-    function_label, has_named_fibers, location_label, marked_label, moving_label, pause_label, printable,
-    sample_counts, short_function_label, short_name, signal_label,
+    NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_labels, fiber_noun,
+    fibers_label, function_label, has_named_fibers, location_label, marked_label, moving_label, pause_label,
+    printable, sample_counts, short_function_label, short_name, signal_label,
 };
 pub use self::outline::{Part, outline, repeats, thread_outline};
 pub use self::pace::Pace;

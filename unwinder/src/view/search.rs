@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::calls::thread_call;
+use super::label::fiber_labels;
 use super::peers;
 use super::wait::resource_label;
 use crate::model::{Fiber, Wait};
@@ -31,10 +32,13 @@ pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
     words.map(Cow::from).chain(stacks).chain(group.members().take(1).flat_map(sites))
 }
 
-/// The texts of one member of a group: its fibers' names, and the resources that it waits for, with their peers.
+/// The texts of one member of a group: its fibers' names and labels, and the resources that it waits for, with their peers.
 pub fn member_texts<'a>(snapshot: &'a Snapshot, fibers: &'a [Fiber]) -> impl Iterator<Item = Cow<'a, str>> {
     let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
-    names.chain(fibers.iter().flat_map(Fiber::waits).flat_map(|wait| wait_texts(snapshot, wait)))
+    let labels = fibers.iter().flat_map(fiber_labels).map(|(name, value)| format!("{name}={value}").into());
+    names
+        .chain(labels)
+        .chain(fibers.iter().flat_map(Fiber::waits).flat_map(|wait| wait_texts(snapshot, wait)))
 }
 
 fn wait_texts<'a>(snapshot: &'a Snapshot, wait: &'a Wait) -> impl Iterator<Item = Cow<'a, str>> {

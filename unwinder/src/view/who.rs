@@ -2,7 +2,7 @@
 
 use super::label::{printable, short_function_label};
 use crate::model::Sort;
-use crate::model::graph::Party;
+use crate::model::graph::{Hold, Holder, Party};
 use crate::model::survey::Survey;
 use crate::runtimes::owner::top_frame;
 use crate::snapshot::{Place, Snapshot};
@@ -17,6 +17,8 @@ pub struct Who<'a> {
     pub name: Option<&'a str>,
     /// The frame that waits, or that has the guard of a lock.
     pub frame: Option<&'a Frame>,
+    /// How the party has a lock, if it is named as that lock's holder.
+    hold: &'a Hold,
     /// "thread", "task", "goroutine" or "process".
     pub(super) noun: &'static str,
     /// The snapshot from whose point of view the party is named. A party of another process is named with that process.
@@ -44,7 +46,11 @@ impl<'a> Who<'a> {
             (Party::Task { .. }, _) => "task",
         };
         let frame = frame.or_else(|| top_frame(found?.1));
-        Self { party, name: found.and_then(|(name, ..)| name), frame, noun, viewer }
+        Self { party, name: found.and_then(|(name, ..)| name), frame, hold: &Hold::Plain, noun, viewer }
+    }
+
+    pub(super) fn holding(viewer: &'a Snapshot, holder: &'a Holder) -> Self {
+        Self { hold: &holder.hold, ..Self::at(viewer, holder.party, holder.frame.as_ref()) }
     }
 
     /// The id of the party's process.
@@ -67,9 +73,17 @@ impl<'a> Who<'a> {
         format!("{noun} {id}{name}{place}")
     }
 
-    /// ", in app::flush", or "" if the frame is not known.
+    /// ", in app::flush", or "" if the frame is not known. For a holder, this also says how it has the lock.
     pub(super) fn function(&self) -> String {
-        self.frame.map(|frame| format!(", in {}", short_function_label(frame))).unwrap_or_default()
+        let place =
+            self.frame.map(|frame| format!(", in {}", short_function_label(frame))).unwrap_or_default();
+        match self.hold {
+            Hold::Plain => place,
+            Hold::Unpolled(None) => format!("{place}, through a future that it no longer polls"),
+            Hold::Unpolled(Some(future)) => {
+                format!("{place}, through a future of {} that it no longer polls", printable(future))
+            }
+        }
     }
 }
 

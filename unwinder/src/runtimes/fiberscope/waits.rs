@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use crate::model::graph::{Blocked, Evidence, Holder, InstanceId, Needs, Party, Resource, WaitGraph};
+use crate::model::graph::{Blocked, Evidence, Hold, Holder, InstanceId, Needs, Party, Resource, WaitGraph};
 use crate::model::{Fiber, WaitKind};
 use crate::target::memory::Cache;
 
@@ -63,7 +63,13 @@ impl Waits {
                 let holder = holder_of(memory, wait.id?).filter(|&holder| holder != 0)?;
                 let (lock, party) = ((self.instance.process, wait.id?), self.task(holder));
                 if self.locks.insert(wait.id?) {
-                    self.graph.holders.push(Holder { lock, party, frame: None, wait: None });
+                    self.graph.holders.push(Holder {
+                        lock,
+                        party,
+                        frame: None,
+                        wait: None,
+                        hold: Hold::Plain,
+                    });
                 }
                 holder
             }

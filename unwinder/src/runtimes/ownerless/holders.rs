@@ -2,18 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use iced_x86::Mnemonic;
-
 use super::releases::Wants;
 use super::wanted::{Grant, Want};
 use super::{MAX_STEPS, Sleeper};
-use crate::emulate::{Ending, Event, Sandbox, Trial, instruction_at};
-use crate::x86::register::{RAX, RDX};
-
-/// The most frames whose destructors are run.
-const MAX_FRAMES: usize = 256;
-/// Stands for the exception. A landing pad that passes it on has run its destructors, or catches it.
-const EXCEPTION: u64 = 0xdead_0000_0000_0000;
+use crate::emulate::{Ending, Sandbox};
 
 /// Those of the wanted locks that `thread` holds. `own` is its own wait.
 pub(crate) fn locks_held(
@@ -55,28 +47,8 @@ pub(crate) fn locks_held(
     held
 }
 
-/// Runs the landing pad of each frame, from the innermost, as a panic or an exception would.
 fn released_by_unwinding(sandbox: &mut Sandbox<'_>, thread: &Sleeper, wants: &Wants) -> BTreeSet<u64> {
-    let (mut trial, mut releases) = (Trial::new(thread.thread_pointer, MAX_STEPS), wants.watch(None));
-    for &(frame, mut registers) in thread.frames.iter().take(MAX_FRAMES) {
-        let Some(image) = sandbox.modules.at(frame.instruction()).and_then(|it| it.image.as_ref()) else {
-            break;
-        };
-        let Some(pad) = image.table.landing_pad(frame.instruction().wrapping_sub(image.bias)) else {
-            continue;
-        };
-        registers.set(RDX, 0);
-        trial.resume(thread.thread_pointer, &[(frame, registers)]);
-        trial.jump(pad.wrapping_add(image.bias), (RAX, EXCEPTION));
-        let ending = thread.run(sandbox, &mut trial, |sandbox, trial, event| {
-            releases.see(sandbox, trial, event);
-            !matches!(event, Some(Event::Entered { .. })) || trial.argument(0) != Some(EXCEPTION)
-        });
-        // A frame that takes a lock as it unwinds, as under parking_lot's `unlocked`, shows that an outer guard has none.
-        let last = instruction_at(sandbox.modules, trial.pc()).map(|it| it.mnemonic());
-        if ending == Ending::Blocked || last == Some(Mnemonic::Cmpxchg) || trial.steps_left == 0 {
-            break;
-        }
-    }
+    let (mut unwinding, mut releases) = (thread.unwinding(MAX_STEPS), wants.watch(None));
+    while unwinding.run_next_pad(sandbox, |sandbox, trial, event| releases.see(sandbox, trial, event)) {}
     releases.released
 }

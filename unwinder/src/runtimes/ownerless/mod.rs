@@ -7,10 +7,11 @@ mod holders;
 mod releases;
 #[cfg(test)]
 mod tests;
+mod unwinding;
 mod wanted;
 
 pub(crate) use self::holders::locks_held;
-pub(crate) use self::releases::Wants;
+pub(crate) use self::releases::{Releases, Wants};
 pub(crate) use self::wanted::{Verdict, Want, wanted_lock};
 use crate::emulate::{Ending, Event, Sandbox, Trial};
 use crate::target::sleep::Call;

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::trace::AsyncFrame;
 use crate::fibers::rust;
-use crate::model::Site;
 use crate::symbols::{Frame, Symbols};
 use crate::target::modules::{Image, Modules};
 use crate::x86::{self, Flow};
@@ -22,11 +21,6 @@ pub(crate) fn machine_frame(modules: &Modules, address: u64) -> Frame {
             .and_then(|(it, at)| it.table.function_start(at.wrapping_sub(1))),
         ..Frame::default()
     }
-}
-
-pub(super) fn span_frame(name: &str, site: &Site) -> Frame {
-    let function = Some(format!("{{span {name}}}").into());
-    Frame { function, file: Some(site.file.clone()), line: Some(site.line), ..Frame::default() }
 }
 
 /// The frame of an async function. `symbols` are those of `image`.

@@ -61,7 +61,7 @@ impl Memo {
     pub fn recall(&self, (pid, memory): (u32, &mut Cache), key: (u64, u64)) -> Option<Reading> {
         let (reading, wakers) = self.readings.get(&key).filter(|_| pid == self.pid)?;
         let has_states =
-            reading.states.iter().all(|&(address, state)| memory.read_array(address) == Some([state]));
+            reading.states.iter().all(|state| memory.read_array(state.address) == Some([state.value]));
         (has_states && reading.wakers(memory) == *wakers).then(|| reading.clone())
     }
 }

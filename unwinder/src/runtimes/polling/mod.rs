@@ -20,9 +20,10 @@ mod watch;
 
 pub(super) use self::frames::machine_frame;
 pub(super) use self::memo::Memo;
-pub(super) use self::reader::{Emulation, MAX_STEPS, Pollable, Reader, Reading};
+pub(super) use self::reader::{Emulation, MAX_STEPS, Pollable, Reader, Reading, State};
 pub(super) use self::resume_points::ResumePoints;
 pub(super) use self::slots::{Awaited, Leaf, Slots, Surroundings};
+pub(super) use self::spans::Spans;
 pub(super) use self::trace::Failure;
 pub(super) use self::wakers::{Sieve, WakerVtables, Wakers};
 use crate::fibers::Observations;

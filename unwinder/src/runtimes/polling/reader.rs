@@ -11,7 +11,7 @@ use super::wakers::{Sieve, Wakers};
 use super::watch::Poll;
 use crate::emulate::{Code, Ending, Sandbox, Stop, Trial};
 use crate::fibers::{Context, Suspended, ThreadStack};
-use crate::model::{AwaitTree, Fiber, Wait, WaitKind};
+use crate::model::{AwaitTree, Fiber, Labels, Wait, WaitKind};
 use crate::runtimes::shapes::{FrameId, Shapes, continuation};
 use crate::symbols::Symbols;
 use crate::target::modules::Image;
@@ -30,8 +30,18 @@ pub(crate) struct Reading {
     pub waits: Vec<Option<Wait>>,
     pub failure: Option<Failure>,
     pub leaves: Vec<Leaf>,
-    /// The address and the value of each frame's state.
-    pub(super) states: Vec<(u64, u8)>,
+    /// The state of each frame. A frame comes before those around it.
+    pub states: Vec<State>,
+    pub labels: Option<Labels>,
+}
+
+/// The byte that says at which `.await` an async function is, or the first byte of a span's id.
+#[derive(Clone, Copy)]
+pub(crate) struct State {
+    pub address: u64,
+    pub(super) value: u8,
+    /// The function's frame. `None` for a span.
+    pub function: Option<FrameId>,
 }
 
 impl Reading {
@@ -41,7 +51,7 @@ impl Reading {
         if is_woken {
             waits[0] = Some(Wait::new(WaitKind::Worker, None));
         }
-        continuation(fiber, self.tree.clone(), waits)
+        continuation(Fiber { labels: self.labels.clone(), ..fiber }, self.tree.clone(), waits)
     }
 }
 

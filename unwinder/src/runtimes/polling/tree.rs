@@ -1,9 +1,10 @@
 //! Turns what a poll has done into a tree of frames and waits.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::frames::{async_frame, machine_frame, span_frame};
-use super::reader::{Emulation, Reader, Reading, sandbox};
+use super::frames::{async_frame, machine_frame};
+use super::reader::{Emulation, Reader, Reading, State, sandbox};
 use super::slots::{Awaited, Leaf, Surroundings};
 use super::trace::{Trace, What};
 use crate::emulate::Trial;
@@ -25,22 +26,30 @@ impl Reader<'_> {
     ) -> Reading {
         // What each frame awaits. The last entry is for the nodes that have no parent.
         let mut awaited: Vec<Vec<Branch>> = vec![Vec::new(); trace.nodes.len() + 1];
-        let (mut leaves, mut states) = (Vec::<Leaf>::new(), Vec::<(u64, u8)>::new());
+        let (mut leaves, mut states) = (Vec::<Leaf>::new(), Vec::<State>::new());
+        let mut labels: Vec<(Arc<str>, Arc<str>)> = Vec::new();
         let mut has_one_root = false;
         for (index, node) in trace.nodes.iter().enumerate().rev() {
             let branch = match &node.what {
                 What::Frame(frame) => {
                     let name = || async_frame(cx.modules, (self.image, self.symbols), frame);
                     let key = (frame.resume_point, frame.await_address);
-                    let id = match frame.span.as_ref().zip(frame.site.as_ref()) {
-                        Some((span, site)) => self.shapes.frame(span_frame(span, site)),
+                    let id = match &frame.span {
+                        Some((span, entered)) => {
+                            // Inner spans come first, and their fields hide those of the same name further out.
+                            let mut values = span.values(&mut cx.memory, &trace.accesses[*entered..]);
+                            values.retain(|(name, _)| labels.iter().all(|(known, _)| known != name));
+                            labels.splice(..0, values);
+                            self.shapes.frame(span.frame())
+                        }
                         None => *self.learnt.frames.entry(key).or_insert_with(|| self.shapes.frame(name())),
                     };
                     let mut inner = std::mem::take(&mut awaited[index]);
                     inner.reverse();
                     // A `JoinSet` polls one of its tasks at a time, and has a slot of its own too.
                     inner.dedup_by(|one, other| is_join_set(one) && is_join_set(other));
-                    states.push(frame.state);
+                    let (address, value) = frame.state;
+                    states.push(State { address, value, function: frame.span.is_none().then_some(id) });
                     self.shapes.join(id, inner)
                 }
                 What::Slot(slot) => {
@@ -83,6 +92,7 @@ impl Reader<'_> {
             failure: trace.failure,
             leaves,
             states,
+            labels: (!labels.is_empty()).then(|| labels.into()),
         }
     }
 

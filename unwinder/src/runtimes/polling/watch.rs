@@ -141,7 +141,7 @@ impl Poll<'_, '_> {
             .spans
             .passed(self.sandbox, trial)
             .filter(|_| watcher.subscriber_call.is_none());
-        let Some((id, (name, site))) = passed else { return };
+        let Some((id, span)) = passed else { return };
         watcher.subscriber_call = Some(trial.calls.len());
         let known = watcher.seen.get(&id).copied();
         if let Some(place) = watcher.open.iter().rposition(|&(index, _)| Some(index) == known) {
@@ -149,8 +149,8 @@ impl Poll<'_, '_> {
             return;
         }
         let (state, pc) = ((id, self.sandbox.memory.read_array(id).map_or(0, u8::from_le_bytes)), trial.pc());
-        let frame =
-            AsyncFrame { state, site: Some(site), span: Some(name), resume_point: pc, await_address: pc + 1 };
+        let (site, span) = (Some(span.site.clone()), Some((span, watcher.trace.accesses.len())));
+        let frame = AsyncFrame { state, site, span, resume_point: pc, await_address: pc + 1 };
         let index = known.unwrap_or_else(|| watcher.add(trial, id, What::Frame(frame)));
         // The span stays entered after the function that has entered it returns.
         watcher.open.push((index, watcher.open.last().map_or(0, |&(_, depth)| depth)));

@@ -32,6 +32,8 @@ pub(super) struct Listed {
     pub batch: Batch,
     pub involved: Vec<Involved>,
     pub waiters: Vec<Waiter>,
+    /// The indices in `batch` of the continuations in whose types spans were found.
+    pub with_spans: Vec<usize>,
     /// How many tasks have only their outermost frame.
     pub unread: usize,
     /// Why each poll that failed did so.
@@ -90,7 +92,10 @@ impl Listed {
     }
 
     pub fn add_walk(&mut self, reader: &mut FutureReader<'_>, party: Party, fiber: Fiber, walk: Walk) {
-        let Walk { root: Some(root), is_unstarted, end, guards, stuck, .. } = walk else { return };
+        let Walk { root: Some(root), is_unstarted, end, guards, stuck, has_spans, .. } = walk else { return };
+        if has_spans {
+            self.with_spans.push(self.batch.continuations.len());
+        }
         if !guards.is_empty() || !stuck.is_empty() {
             self.involved.push(Involved { party, address: fiber.base, shape: root.shape, guards, stuck });
         }

@@ -7,7 +7,9 @@ use foldhash::{HashMap, HashSet};
 use super::drop_glue::{DropGlue, Dropper};
 use super::leaves::Queued;
 use crate::fibers::Context;
-use crate::model::graph::{Address, Blocked, Certainty, Evidence, Holder, Needs, Party, Resource, WaitGraph};
+use crate::model::graph::{
+    Address, Blocked, Certainty, Evidence, Hold, Holder, Needs, Party, Resource, WaitGraph,
+};
 use crate::model::{Wait, WaitKind};
 use crate::runtimes::shapes::{FrameId, ShapeId, Shapes};
 use crate::target::memory::Cache;
@@ -102,7 +104,13 @@ pub(super) fn explain(cx: &mut Context<'_>, shapes: &Shapes, all: Vec<Involved>)
             held.push(is_alive.then_some(resource));
             if is_alive {
                 let frame = Some(shapes.get_frame(guard.frame).clone());
-                graph.holders.push(Holder { lock, party, frame, wait: guard.wait.clone() });
+                graph.holders.push(Holder {
+                    lock,
+                    party,
+                    frame,
+                    wait: guard.wait.clone(),
+                    hold: Hold::Plain,
+                });
             }
         }
         for Stuck { wait, queued, joined, frame, guards, is_firm } in stuck {

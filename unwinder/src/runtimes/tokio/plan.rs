@@ -24,6 +24,13 @@ pub(super) enum Plan {
     Coroutine(Coroutine),
     /// A hand-written future: the frame that shows its type's name, and the plan of its parts.
     Named(FrameId, PlanId),
+    /// A future with a span of the `tracing` crate, whose `Metadata` the word at `metadata` points to. `frame` is shown if the
+    /// span is not the program's.
+    Instrumented {
+        metadata: u64,
+        frame: Option<FrameId>,
+        future: (u64, PlanId),
+    },
     Leaf(FrameId, Leaf, Role),
     Parts(Vec<Field<Part>>),
     /// A box or a reference. `is_shared` marks a `&`, through which no future can be polled.

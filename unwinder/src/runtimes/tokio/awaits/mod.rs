@@ -43,6 +43,7 @@ pub(super) struct Walk {
     pub end: End,
     /// Some leaf has a waker that matches [`Start::waker`].
     pub is_confirmed: bool,
+    pub has_spans: bool,
     /// How many plans the walk has followed.
     pub steps: usize,
     pub guards: Vec<Candidate>,
@@ -52,7 +53,16 @@ pub(super) struct Walk {
 impl Default for Walk {
     fn default() -> Self {
         let (guards, stuck) = (Vec::new(), Vec::new());
-        Self { root: None, is_unstarted: false, end: End::Root, is_confirmed: false, steps: 0, guards, stuck }
+        Self {
+            root: None,
+            is_unstarted: false,
+            end: End::Root,
+            is_confirmed: false,
+            has_spans: false,
+            steps: 0,
+            guards,
+            stuck,
+        }
     }
 }
 
@@ -167,10 +177,16 @@ impl<'a> FutureReader<'a> {
             Plan::Nothing => {}
             Plan::Coroutine(_) | Plan::Dynamic { .. } | Plan::Unordered { .. } if route.is_shared => {}
             Plan::Coroutine(ref coroutine) => self.coroutine(coroutine, address, route, found)?,
-            Plan::Named(frame, parts) => {
-                let mut inner: Vec<Branch> = Vec::new();
-                self.visit(parts, address, &Route { is_outermost: false, ..*route }, &mut inner);
-                found.push(self.join(frame, inner));
+            Plan::Named(frame, parts) => self.named((frame, parts), address, route, found),
+            Plan::Instrumented { metadata, frame, future: (offset, parts) } => {
+                let metadata = self.memory.read_word(address.wrapping_add(metadata))?;
+                let span = self.plans.spans.at(self.memory, metadata).filter(|_| !route.is_shared);
+                let address = address.wrapping_add(offset);
+                self.scratch.walk.has_spans |= span.is_some();
+                match span.map(|span| self.plans.shapes.frame(span.frame())).or(frame) {
+                    Some(frame) => self.named((frame, parts), address, route, found),
+                    None => self.visit(parts, address, route, found),
+                }
             }
             Plan::Leaf(frame, ref leaf, role) => self.leaf((frame, leaf, role), address, route, found)?,
             Plan::Parts(ref parts) => {
@@ -218,6 +234,18 @@ impl<'a> FutureReader<'a> {
             }
         }
         Some(())
+    }
+
+    fn named(
+        &mut self,
+        (frame, parts): (FrameId, PlanId),
+        address: u64,
+        route: &Route,
+        found: &mut Vec<Branch>,
+    ) {
+        let mut inner: Vec<Branch> = Vec::new();
+        self.visit(parts, address, &Route { is_outermost: false, ..*route }, &mut inner);
+        found.push(self.join(frame, inner));
     }
 
     /// Visits `value`, unless it was seen before. It lies in the block at `allocation`, reached by the pointer at `pointer`.

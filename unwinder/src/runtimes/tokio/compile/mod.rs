@@ -13,6 +13,7 @@ use super::fields::{self, Field, Number, Step, Trail};
 use super::leaves::{self, Leaf};
 use super::names;
 use super::plan::{Coroutine, Part, Plan, PlanId, Role};
+use crate::runtimes::polling::Spans;
 use crate::runtimes::shapes::{FrameId, Shapes};
 use crate::symbols::Frame;
 use crate::symbols::types::{EntryId, Type, Types};
@@ -53,6 +54,7 @@ enum Sort {
     Leaf,
     Dynamic,
     Unordered,
+    Instrumented,
     /// A pointer to this type.
     Pointer(EntryId),
     Slice(EntryId),
@@ -63,6 +65,7 @@ enum Sort {
 pub(super) struct Plans {
     pub types: Types,
     pub shapes: Shapes,
+    pub spans: Spans,
     module: Arc<str>,
     plans: Vec<Arc<Plan>>,
     by_type: HashMap<(EntryId, Role), PlanId>,
@@ -76,6 +79,7 @@ impl Plans {
         Self {
             types,
             shapes: Shapes::default(),
+            spans: Spans::default(),
             module: module.into(),
             plans: Vec::new(),
             by_type: HashMap::default(),
@@ -142,6 +146,7 @@ impl Plans {
             _ if names::is_coroutine(name) => Sort::Coroutine,
             _ if leaves::is_leaf(of_type) => Sort::Leaf,
             _ if of_type.is("futures_util::stream::futures_unordered::FuturesUnordered") => Sort::Unordered,
+            _ if of_type.is("tracing::instrument::Instrumented") => Sort::Instrumented,
             _ if of_type.is("alloc::vec::Vec") => {
                 of_type.parameters.first().map_or(Sort::Shared, |&it| Sort::Slice(it))
             }
@@ -215,6 +220,13 @@ impl Plans {
                 element: self.request(element, Role::Part),
             },
             (Sort::Unordered, _) => self.unordered(of_type)?,
+            (Sort::Instrumented, _) => {
+                let (span, inner) = (of_type.member("span")?, of_type.member("inner")?);
+                let metadata = span.offset + self.types.get(span.of_type).member("meta")?.offset;
+                let future = (inner.offset, self.request(inner.of_type, Role::Part));
+                let frame = (role == Role::Awaited).then(|| self.frame_of_type(of_type));
+                Plan::Instrumented { metadata, frame, future }
+            }
             (Sort::Plain, Role::Awaited) if of_type.is("core::pin::Pin") => {
                 let pointer = self.types.get(of_type.members.first()?.of_type);
                 return self.plan(Some(&pointer).filter(|it| !it.is("core::pin::Pin"))?, role);

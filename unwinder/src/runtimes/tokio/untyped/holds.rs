@@ -4,13 +4,17 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::drops::{Releases, Wanted, drop_each};
+use super::drops::Dropper;
+use super::releases::{Releases, Wanted};
 use super::waiter::Waiter;
 use super::waits::PERMITS;
-use crate::fibers::Context;
+use crate::fibers::{Context, rust};
 use crate::model::WaitKind;
-use crate::model::graph::{Blocked, Evidence, Needs, Party, Resource, WaitGraph};
-use crate::runtimes::polling::{Awaited, Emulation};
+use crate::model::graph::{Blocked, Evidence, Hold, Holder, Needs, Party, Resource, WaitGraph};
+use crate::runtimes::polling::{Awaited, Reader};
+use crate::runtimes::shapes::FrameId;
+use crate::runtimes::tokio::{CRATES, names};
+use crate::symbols::{Frame, Symbols};
 use crate::walk::Memory;
 
 /// A bounded channel has its capacity after its semaphore.
@@ -18,18 +22,16 @@ const CAPACITY: u64 = PERMITS + 8;
 /// A writer takes all permits of a `RwLock`, of which there are more than this unless the program has set a limit.
 const MANY_PERMITS: u64 = 1 << 16;
 
-/// The graph of `all`. `bias` is the load bias of the tasks' module.
-pub(crate) fn wait_graph(
-    cx: &mut Context<'_>,
-    learnt: &mut Emulation,
-    bias: u64,
-    all: &[Waiter],
-) -> WaitGraph {
+/// The graph of `all`, which `reader` has read.
+pub(crate) fn wait_graph(cx: &mut Context<'_>, reader: Reader<'_>, all: &[Waiter]) -> WaitGraph {
     // The threads of a running process have moved since they were walked.
-    let threads = if cx.is_running { Vec::new() } else { cx.threads.clone() };
+    let threads = &if cx.is_running { Vec::new() } else { cx.threads.clone() };
+    let (pid, Reader { image, shapes, symbols, learnt }) = (cx.pid, reader);
     let (mut sandbox, wakers, start) = learnt.prepare(cx);
-    let wanted = Wanted::of(&mut sandbox, &threads, all);
-    let released = drop_each((&mut sandbox, wakers), (&start, bias), all, &wanted);
+    let wanted = &Wanted::of(&mut sandbox, threads, all);
+    let mut dropper = Dropper { sandbox, wakers, start, bias: image.bias, threads, wanted, steps: 0 };
+    let released = dropper.drop_each(all);
+    let memory = &mut *dropper.sandbox.memory;
     let mut holders: HashMap<u64, Vec<(Party, u64)>> = HashMap::default();
     for (&index, releases) in &released {
         for (&semaphore, &count) in &releases.permits {
@@ -39,7 +41,7 @@ pub(crate) fn wait_graph(
     // A hold counts only if the lock agrees: none of its permits is free, and a mutex has one holder.
     holders.retain(|semaphore, all| {
         let is_possible = wanted.semaphores[semaphore] != WaitKind::Mutex || matches!(all[..], [(_, 1)]);
-        is_possible && cx.memory.read_word(semaphore.wrapping_add(PERMITS)) == Some(0)
+        is_possible && memory.read_word(semaphore.wrapping_add(PERMITS)) == Some(0)
     });
     // The full channels whose receivers were found, and all of whose room is accounted for.
     let closed =
@@ -47,13 +49,24 @@ pub(crate) fn wait_graph(
     let is_accounted_for = |semaphore: &u64| {
         let total =
             holders.get(semaphore).map(|all| all.iter().fold(0, |sum: u64, it| sum.saturating_add(it.1)));
-        total.is_some() && total == cx.memory.read_word(semaphore.wrapping_add(CAPACITY))
+        total.is_some() && total == memory.read_word(semaphore.wrapping_add(CAPACITY))
     };
     let stuck_channels: HashSet<u64> = closed.copied().filter(is_accounted_for).collect();
     let (mut graph, nothing) = (WaitGraph::default(), Releases::default());
     for (index, waiter) in all.iter().enumerate() {
         let releases = released.get(&index).unwrap_or(&nothing);
-        let at = |address: u64| (cx.pid, address);
+        let at = |address: u64| (pid, address);
+        let mut as_holder = |lock: u64| {
+            let is_programs = |frame: FrameId| !rust::is_in_crate(shapes.get_frame(frame), &CRATES);
+            let own = Vec::from_iter(
+                waiter.states.iter().copied().filter(|it| it.function.is_some_and(is_programs)),
+            );
+            let keeper = dropper.keeper(waiter, &own, lock).and_then(|state| state.function);
+            let frame = keeper.map(|frame| shapes.get_frame(frame).clone()).or_else(|| waiter.frame());
+            let name = |calls: &[u64]| dropped_future(symbols, image.bias, calls, frame.as_ref()?);
+            let hold = releases.unpolled.get(&lock).map_or(Hold::Plain, |calls| Hold::Unpolled(name(calls)));
+            Holder { lock: at(lock), party: waiter.party, frame, wait: waiter.wait.clone(), hold }
+        };
         let mut keeps = Vec::from_iter(releases.channels.iter().map(|&slot| Resource::Lock(at(slot))));
         keeps.extend(releases.collected.iter().map(|&semaphore| Resource::Turn(at(semaphore))));
         for (semaphore, &count) in releases.permits.iter().filter(|(it, _)| holders.contains_key(it)) {
@@ -61,14 +74,14 @@ pub(crate) fn wait_graph(
             let is_shared = kind == WaitKind::RwLock && count < MANY_PERMITS;
             keeps.push(if is_shared { Resource::Share(lock) } else { Resource::Lock(lock) });
             if kind.is_lock() || kind == WaitKind::Semaphore {
-                graph.holders.push(waiter.as_holder(lock));
+                graph.holders.push(as_holder(*semaphore));
             }
         }
         if releases.is_weakly_shared {
             keeps.clear();
         }
         keeps.extend(waiter.task.map(|task| Resource::EndOfTask(at(task.header))));
-        graph.holders.extend(releases.locks_of_threads.iter().map(|&lock| waiter.as_holder(at(lock))));
+        graph.holders.extend(releases.locks_of_threads.iter().map(|&lock| as_holder(lock)));
         for leaf in &waiter.leaves {
             let joined = if let Awaited::Task(task) = leaf.awaited { Some(at(task)) } else { None };
             let Some(id) = leaf.wait.id else { continue };
@@ -108,4 +121,17 @@ pub(crate) fn wait_graph(
         }
     }
     graph
+}
+
+/// The name of the innermost async function that the `calls` are dropping, if that is not tokio's, nor `keeper` or one around it.
+fn dropped_future(symbols: &Symbols, bias: u64, calls: &[u64], keeper: &Frame) -> Option<Arc<str>> {
+    let frames = calls.iter().rev().flat_map(|call| symbols.find(call.wrapping_sub(bias + 1)));
+    let name = |frame: Frame| {
+        // Without line tables, a drop that was inlined is not seen, and an outer one would be taken for it.
+        let symbol = frame.function.filter(|it| frame.file.is_some() && it.contains("drop_in_place"))?;
+        let future = names::future_in(&symbol).filter(|future| future.ends_with('}'))?;
+        Some(Frame { function: Some(rust::coroutine_name(future).into()), ..Frame::default() })
+    };
+    let innermost = frames.filter_map(name).find(|frame| !rust::is_in_crate(frame, &CRATES))?;
+    innermost.function.filter(|name| keeper.function.as_ref().is_some_and(|keeper| keeper != name))
 }

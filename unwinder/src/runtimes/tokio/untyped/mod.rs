@@ -1,8 +1,9 @@
 //! What reading tasks with no types needs to know of tokio. `polling` polls each task, `waits.rs` says what each slot is,
-//! `drops.rs` drops the tasks, and `holds.rs` makes a graph of what they hold.
+//! `drops.rs` drops the tasks, `releases.rs` sees what that releases, and `holds.rs` makes a graph of what they hold.
 
 mod drops;
 mod holds;
+mod releases;
 mod sources;
 mod waiter;
 mod waits;

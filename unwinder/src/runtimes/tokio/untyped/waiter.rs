@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::fibers::rust;
-use crate::model::graph::{Address, Holder, Party};
+use crate::model::graph::Party;
 use crate::model::{AwaitTree, Wait};
-use crate::runtimes::polling::{Awaited, Leaf, Reading};
+use crate::runtimes::polling::{Awaited, Leaf, Reading, State};
 use crate::runtimes::tokio::CRATES;
 use crate::runtimes::tokio::tasks::Task;
 use crate::symbols::Frame;
@@ -16,9 +16,11 @@ pub(crate) struct Waiter {
     pub(super) task: Option<Task>,
     pub(super) tree: Arc<AwaitTree>,
     /// The first of the task's waits.
-    wait: Option<Wait>,
+    pub(super) wait: Option<Wait>,
     /// The waits that another task may end.
     pub(super) leaves: Vec<Leaf>,
+    /// The states of the task's async functions, each before those around it.
+    pub(super) states: Vec<State>,
     /// The task has one wait, and nothing else has its waker.
     pub(super) is_firm: bool,
     /// The task may be queued on a semaphore that its poll has not shown.
@@ -27,7 +29,8 @@ pub(crate) struct Waiter {
 
 impl Waiter {
     pub fn new(party: Party, task: Option<&Task>, reading: Reading) -> Self {
-        let Reading { tree, waits, failure, mut leaves, .. } = reading;
+        let Reading { tree, waits, failure, mut leaves, mut states, .. } = reading;
+        states.retain(|state| state.function.is_some());
         // A thread's wakers are not counted, but a future that is all tokio's, as that of `blocking_lock`, has no others.
         let is_all_tokios = || tree.frames.iter().all(|frame| rust::is_in_crate(frame, &CRATES));
         let has_one_waker = task.map_or_else(is_all_tokios, |task| task.state.most_wakers() == 1);
@@ -40,6 +43,7 @@ impl Waiter {
             tree,
             wait: waits.into_iter().next().flatten(),
             leaves,
+            states,
             is_firm,
             is_partial,
         }
@@ -48,16 +52,21 @@ impl Waiter {
     /// A task that has not been polled, as it waits for no other task.
     pub fn unpolled(party: Party, task: &Task, tree: Arc<AwaitTree>, wait: Option<Wait>) -> Self {
         let is_partial = task.state.is_notified();
-        Self { party, task: Some(*task), tree, wait, leaves: Vec::new(), is_firm: false, is_partial }
+        Self {
+            party,
+            task: Some(*task),
+            tree,
+            wait,
+            leaves: Vec::new(),
+            states: Vec::new(),
+            is_firm: false,
+            is_partial,
+        }
     }
 
     /// Shows the task by this tree, which its types have given.
     pub fn with_tree(self, tree: Arc<AwaitTree>) -> Self {
         Self { tree, ..self }
-    }
-
-    pub(super) fn as_holder(&self, lock: Address) -> Holder {
-        Holder { lock, party: self.party, frame: self.frame(), wait: self.wait.clone() }
     }
 
     /// The innermost frame that is not tokio's, on the task's first branch.

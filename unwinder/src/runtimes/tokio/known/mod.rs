@@ -1,5 +1,7 @@
 //! Reads a module's tasks, by their types or else by emulation, and keeps what that has taught of the module's file.
 
+mod beside_types;
+
 use std::sync::{Mutex, PoisonError};
 
 use foldhash::HashMap;
@@ -11,12 +13,10 @@ use super::listed::{BlockOn, Listed};
 use super::tasks::{Module, Task, Vtables};
 use super::untyped::{self, Rules, Waiter};
 use super::{block_on, executors, locks, running};
-use crate::fibers::{Context, Stack, ThreadStack};
+use crate::fibers::{Context, ThreadStack};
+use crate::model::Cause;
 use crate::model::graph::{Party, WaitGraph};
-use crate::model::{Cause, Wait, WaitKind};
-use crate::runtimes::polling::{
-    self, Awaited, Emulation, Memo, Pollable, Reader, ResumePoints, Sieve, WakerVtables,
-};
+use crate::runtimes::polling::{self, Emulation, Memo, Pollable, Reader, ResumePoints, Sieve, WakerVtables};
 use crate::runtimes::shapes::future_of;
 use crate::spare_memory::{self, Step};
 use crate::symbols::types::Types;
@@ -179,7 +179,7 @@ impl Known {
         }
         let mut graph = self.wait_graph(cx, subject, &mut listed);
         if !(self.lacks_types() || cx.is_in_stop || cx.is_running || cx.is_for_profile) {
-            self.add_emulated_holds(cx, &subject.module, (tasks, &listed), &mut graph);
+            self.add_what_types_lack(cx, &subject.module, (tasks, &mut listed), &mut graph);
         }
         let threads = running::find_threads(cx, &subject.module, tasks);
         graph.executors = executors::busy(subject.module.id, &threads, tasks);
@@ -197,56 +197,9 @@ impl Known {
     ) -> WaitGraph {
         let waiters = std::mem::take(&mut listed.waiters);
         match subject.emulation.as_mut().filter(|_| !cx.is_in_stop && !cx.is_for_profile) {
-            Some(learnt) => untyped::wait_graph(cx, learnt, subject.module.vtables.bias, &waiters),
+            Some(learnt) => untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters),
             None => locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved)),
         }
-    }
-
-    /// Adds the holds that types do not show, as of a guard in a box or of a channel's sender. That takes polling each task
-    /// that may wait for another, and so is left out if there are many of those.
-    fn add_emulated_holds(
-        &mut self,
-        cx: &mut Context<'_>,
-        module: &Module,
-        (tasks, listed): (&[Task], &Listed),
-        graph: &mut WaitGraph,
-    ) {
-        use WaitKind::{Channel, FullChannel, Mutex, OneshotChannel, RwLock, Semaphore};
-        const MAX_POLLS: usize = 5_000;
-        let is_on_other = |it: &Wait| {
-            matches!(
-                it.typed_kind,
-                Mutex | RwLock | Semaphore | Channel | FullChannel | OneshotChannel | WaitKind::Task
-            )
-        };
-        let entries =
-            listed.batch.continuations.iter().filter_map(|(suspended, fiber)| match &suspended.stack {
-                Stack::Made(tree) => Some((fiber.as_ref()?, tree)),
-                _ => None,
-            });
-        if entries.clone().filter(|(fiber, _)| fiber.waits().any(is_on_other)).count() > MAX_POLLS {
-            return;
-        }
-        let vtables = self.for_polls(&module.image).0.loaded_at(module.image.bias);
-        let mut learnt = self.emulation(cx, module, Sieve::new(vtables, &[]));
-        let mut waiters: Vec<Waiter> = Vec::new();
-        for (fiber, tree) in entries {
-            let Ok(index) = tasks.binary_search_by_key(&fiber.base, |task| task.header) else { continue };
-            let (task, party) = (&tasks[index], Party::Task { instance: module.id, id: tasks[index].id });
-            if !fiber.waits().any(is_on_other) {
-                waiters.push(Waiter::unpolled(party, task, tree.clone(), fiber.wait.as_deref().cloned()));
-                continue;
-            }
-            let pollable = pollable(module, task, &self.kinds[&task.vtable.poll]);
-            let reading = self.reader(module, &mut learnt).task(cx, pollable);
-            reading.leaves.iter().take(1).for_each(|leaf| learnt.note_slot_of_task(cx, leaf.slot));
-            // With no search for wakers, a poll does not reach the children of a `FuturesUnordered`.
-            let has_unseen = reading.leaves.iter().any(|leaf| leaf.awaited == Awaited::Unknown);
-            let mut waiter = Waiter::new(party, Some(task), reading).with_tree(tree.clone());
-            waiter.is_partial |= has_unseen;
-            waiters.push(waiter);
-        }
-        locks::add_what_is_new(graph, untyped::wait_graph(cx, &mut learnt, module.vtables.bias, &waiters));
     }
 
     pub fn add_polled_block_ons(
