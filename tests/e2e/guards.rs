@@ -1,6 +1,6 @@
 //! The waiters and holders of locks that record no owner.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::process::Command;
 
 use fiberscope_tests::*;
@@ -91,13 +91,11 @@ fn a_reader_that_may_not_be_in_the_way_makes_no_deadlock() {
 #[test]
 fn a_thousand_dumps_of_threads_that_use_those_locks_correctly_name_no_cycle() {
     let target = Running::ready(&mut fixture(Build::Stripped, "guards", "busy"));
-    let (mut dumps, mut kinds) = (0, BTreeSet::new());
-    wait_until("enough dumps were taken, and one has seen a waiter", || {
+    let sees_waiter = || {
         let dump = dump_json(&target, &[]);
         assert!(dump["findings"].as_array().unwrap().iter().all(|it| it["kind"] != "deadlock"), "{dump}");
-        kinds.extend(dump["threads"].as_array().unwrap().iter().map(|it| it["wait"]["kind"].to_string()));
-        dumps += 1;
-        dumps >= dumps_in_churn()
-            && kinds.iter().any(|kind| kind.contains("mutex") || kind.contains("rwlock"))
-    });
+        !holders(&dump).is_empty()
+    };
+    (0..dumps_in_churn()).for_each(|_| _ = sees_waiter());
+    wait_until("a dump has seen a waiter", sees_waiter);
 }

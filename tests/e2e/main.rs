@@ -21,6 +21,7 @@ mod dump;
 mod elsewhere;
 mod findings;
 mod go;
+mod go_waits;
 mod guards;
 mod kills;
 mod limits;

@@ -68,6 +68,7 @@ struct Who<'a> {
     function: Option<&'a str>,
     file: Option<&'a str>,
     line: Option<u32>,
+    unlocks_at: Option<Site<'a>>,
 }
 
 #[derive(Serialize)]
@@ -138,6 +139,7 @@ struct Fiber<'a> {
     name: Option<&'a str>,
     resumes: Option<u64>,
     created_at: Option<Site<'a>>,
+    parent: Option<u64>,
     labels: BTreeMap<&'a str, &'a str>,
     wait: Option<Wait<'a>>,
 }
@@ -151,6 +153,17 @@ struct Wait<'a> {
     due_in_seconds: Option<f64>,
     held_by: Vec<Who<'a>>,
     peers: Vec<Peer>,
+    objects: Vec<Object<'a>>,
+}
+
+#[derive(Serialize)]
+struct Object<'a> {
+    action: &'a str,
+    r#type: &'a str,
+    address: Option<String>,
+    #[serde(flatten)]
+    state: BTreeMap<&'a str, i64>,
+    due_in_seconds: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -237,7 +250,8 @@ fn deadlock<'a>(snapshot: &'a Snapshot, links: &[view::Link<'a>]) -> Deadlock<'a
     Deadlock { waits: links.iter().map(link).collect() }
 }
 
-fn who(view::Who { party, frame, .. }: view::Who<'_>) -> Who<'_> {
+fn who(who: view::Who<'_>) -> Who<'_> {
+    let (view::Who { party, frame, .. }, unlocks_at) = (who, who.unlock().map(site));
     let (tid, runtime, id) = match party {
         Party::Thread { tid, .. } => (Some(tid), None, None),
         Party::Task { instance, id } => (None, Some(instance.runtime), Some(id)),
@@ -245,7 +259,16 @@ fn who(view::Who { party, frame, .. }: view::Who<'_>) -> Who<'_> {
     };
     let (function, file) =
         (frame.and_then(|it| it.function.as_deref()), frame.and_then(|it| it.file.as_deref()));
-    Who { pid: party.process(), tid, runtime, id, function, file, line: frame.and_then(|it| it.line) }
+    Who {
+        pid: party.process(),
+        tid,
+        runtime,
+        id,
+        function,
+        file,
+        line: frame.and_then(|it| it.line),
+        unlocks_at,
+    }
 }
 
 fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread) -> Thread<'a> {
@@ -301,6 +324,19 @@ fn wait_in<'a>(snapshot: &'a Snapshot, process: u32, wait: &'a fibers::Wait) -> 
             .into_iter()
             .map(|(name, count)| Peer { name, count })
             .collect(),
+        objects: view::objects(wait).map(object).collect(),
+    }
+}
+
+fn object(
+    view::Object { action, type_name, address, state, due_in_seconds }: view::Object<'_>,
+) -> Object<'_> {
+    Object {
+        action,
+        r#type: type_name,
+        address: address.map(hex),
+        state: state.iter().copied().collect(),
+        due_in_seconds,
     }
 }
 
@@ -310,6 +346,7 @@ fn fiber<'a>(snapshot: &'a Snapshot, fiber: &'a fibers::Fiber) -> Fiber<'a> {
         name: fiber.name.as_deref(),
         resumes: fiber.resumes,
         created_at: fiber.created_at.as_deref().map(site),
+        parent: view::fiber_parent(fiber),
         labels: view::fiber_labels(fiber).collect(),
         wait: fiber.wait.as_deref().map(|it| wait(snapshot, it)),
     }

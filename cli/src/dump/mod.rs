@@ -9,7 +9,7 @@ use std::mem::ManuallyDrop;
 
 use anyhow::Result;
 use fiberscope_unwinder::snapshot::{Snapshot, Target, Thread};
-use fiberscope_unwinder::view::{Entry, children, entries, threads};
+use fiberscope_unwinder::view::{Entry, children, entries, has_skipped_leaks, threads};
 use regex::Regex;
 
 use crate::output;
@@ -23,7 +23,7 @@ use crate::subject::{self, Subject};
 pub struct Arguments {
     #[command(flatten)]
     pub subject: Subject,
-    /// Keep only the stacks with a matching function, file, effect, wait, peer, creation site or name
+    /// Keep only the stacks with a matching function, file, effect, wait, peer, creation site, name or label
     #[arg(long = "match", value_name = "REGEX")]
     pub pattern: Option<Regex>,
     /// List continuations and threads singly, not grouped by stack
@@ -47,6 +47,9 @@ pub struct Arguments {
     /// Search memory during the stop, however long that takes
     #[arg(long, conflicts_with = "nonblocking")]
     pub blocking: bool,
+    /// Search Go's heap for goroutines that can never wake
+    #[arg(long, conflicts_with = "nonblocking")]
+    pub leaks: bool,
 }
 
 /// The threads and continuations of a snapshot that the arguments select.
@@ -72,6 +75,9 @@ impl<'a> Selection<'a> {
 pub fn run(arguments: Arguments) -> Result<()> {
     // Never dropped: freeing the debug information would take a tenth of the command's time.
     let mut target = ManuallyDrop::new(arguments.subject.open()?);
+    if arguments.leaks {
+        target.look_for_leaks();
+    }
     let take = if arguments.nonblocking {
         Target::snapshot_nonblocking
     } else if arguments.blocking {
@@ -84,6 +90,10 @@ pub fn run(arguments: Arguments) -> Result<()> {
     })?;
     output::warn(&snapshot.warnings);
     warn_of_children(&snapshot, &mut snapshot.warnings.iter().collect());
+    let seeks_leaks = arguments.pattern.as_ref().is_some_and(|pattern| pattern.as_str().contains("leak"));
+    if seeks_leaks && !arguments.leaks && has_skipped_leaks(&snapshot) {
+        output::warn(&["leaked goroutines were not looked for; add --leaks".into()]);
+    }
     output::to_stdout(|out| write(out, &snapshot, &arguments, output::stdout_has_colour()))
 }
 

@@ -33,7 +33,14 @@ impl<'a> Follower<'a> {
     pub fn new(scene: &'a Scene<'a>, cycles: &[Finding]) -> Self {
         let deadlocked =
             cycles.iter().filter_map(Finding::sure_deadlock).flatten().map(|it| it.party).collect();
-        let holders = scene.graph.holders.iter().rev().map(|holder| (holder.lock, holder)).collect();
+        let holders = scene
+            .graph
+            .holders
+            .iter()
+            .rev()
+            .filter(|holder| holder.hold.is_sure())
+            .map(|holder| (holder.lock, holder))
+            .collect();
         let pollers =
             scene.threads.iter().filter_map(|(&party, thread)| Some((thread.task?, party))).collect();
         Self { scene, deadlocked, holders, pollers, tasks: OnceCell::new() }

@@ -46,7 +46,11 @@ pub(crate) fn findings(scene: &Scene<'_>) -> Vec<Finding> {
 /// One finding for each group of leaked tasks.
 fn leaks(scene: &Scene<'_>) -> Vec<Finding> {
     let finding = |group: &Tasks<'_>| {
-        let outermost = group.members.clone().filter_map(<[Fiber]>::last).filter(|it| it.sort == Sort::Task);
+        let outermost = group
+            .members
+            .clone()
+            .filter_map(<[Fiber]>::last)
+            .filter(|it| matches!(it.sort, Sort::Task | Sort::Goroutine));
         let tasks = Vec::from_iter(
             outermost.filter_map(|it| Some(Party::Task { instance: group.instance, id: it.id? })),
         );

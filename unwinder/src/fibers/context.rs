@@ -28,6 +28,15 @@ pub(crate) struct ThreadStack {
     pub call: Option<Call>,
 }
 
+/// How much a snapshot is to find out, where that takes time.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Wishes {
+    /// Only stacks and waits are wanted, and not the holders of locks.
+    pub is_for_profile: bool,
+    /// A runtime may search its heap for fibers that can never wake.
+    pub wants_leaks: bool,
+}
+
 /// Everything of a target that a runtime may read. Reading changes only the caches.
 pub(crate) struct Context<'a> {
     pub pid: u32,
@@ -45,8 +54,7 @@ pub(crate) struct Context<'a> {
     pub paused_at: Option<Instant>,
     /// Whether the process stays stopped until this read ends, with or without a limit. Nothing is emulated meanwhile.
     pub is_in_stop: bool,
-    /// Whether only stacks and waits are wanted, so that nothing slow need be done to find holders.
-    pub is_for_profile: bool,
+    pub wishes: Wishes,
     pub expiry: Expiry,
     /// Whether the process is running. If so, memory changes, `threads` is stale, and whatever is found will be read again.
     pub is_running: bool,
@@ -80,7 +88,7 @@ impl<'a> Context<'a> {
             now,
             paused_at: None,
             is_in_stop: false,
-            is_for_profile: false,
+            wishes: Wishes::default(),
             expiry: Expiry::default(),
             is_running: false,
             mappings: None,

@@ -10,6 +10,7 @@ use super::trace::Trace;
 use crate::model::graph::{InstanceId, WaitGraph};
 use crate::model::{AwaitTree, Cause, Fiber, Warning};
 use crate::target::memory::Cache;
+use crate::target::source::Source;
 use crate::walk::{self, Registers};
 
 /// The fibers of one copy of a runtime, in one target. An instance returns what it learns, and does not store
@@ -78,7 +79,11 @@ pub(crate) struct Observations {
     pub own_stacks: Vec<OwnStack>,
     /// The rsps at which a thread's outermost frame is to be marked as a fiber's outermost frame too, as for a call into Go.
     pub bases_at_roots: HashSet<u64>,
+    pub postponed: Vec<Postponed>,
 }
+
+/// A search for holders that is too slow for a pause. It is called afterwards, with the memory of a target that may have run since.
+pub(crate) type Postponed = Arc<dyn Fn(&Source) -> WaitGraph + Send + Sync>;
 
 impl Observations {
     /// Adds a warning, unless a warning with the same text has been added.
@@ -95,6 +100,7 @@ impl Observations {
         other.warnings.retain(|new| !self.warnings.iter().any(|known| new.repeats(known)));
         self.warnings.append(&mut other.warnings);
         self.graph.append(other.graph);
+        self.postponed.append(&mut other.postponed);
         self.own_stacks.append(&mut other.own_stacks);
         self.bases_at_roots.extend(other.bases_at_roots);
     }

@@ -16,7 +16,7 @@ pub(crate) mod search;
 mod tests;
 pub(crate) mod trace;
 
-pub(crate) use self::context::{Context, ThreadStack};
+pub(crate) use self::context::{Context, ThreadStack, Wishes};
 pub(crate) use self::instance::{Batch, Instance, Observations, OwnStack, Proof, Stack, Suspended, Wanted};
 pub(crate) use self::runtime::{
     CodeAddress, Family, Language, Loaded, Managed, Preparation, Roster, RosterThread, Runtime, recognised_in,

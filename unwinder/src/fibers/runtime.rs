@@ -81,6 +81,11 @@ pub(crate) trait Runtime: Amendments {
         0
     }
 
+    /// Whether `find` searches all memory if [leaks are wanted](super::Wishes::wants_leaks).
+    fn searches_for_leaks(&self) -> bool {
+        false
+    }
+
     /// The named frames for an instruction, inlined calls first, if the runtime's own tables know better than ELF and DWARF.
     /// `from_elf` returns the frames according to ELF and DWARF.
     fn own_names(&self, _at: &CodeAddress, _from_elf: &dyn Fn() -> Vec<Frame>) -> Option<Vec<Frame>> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
+use super::code::Site;
 use super::wait::Wait;
 use crate::symbols::Frame;
 
@@ -85,7 +86,7 @@ pub(crate) enum Certainty {
 pub(crate) enum Evidence {
     /// A thread sleeps with no timeout on a futex that identifies the thread being waited for.
     Futex,
-    /// The scheduler has recorded the wait as one that nothing can cancel.
+    /// The runtime has recorded the wait as one that nothing can cancel.
     SchedulerRecord,
     /// The task's futures show the wait, and no enclosing timeout or select can cancel it.
     AwaitedFuture,
@@ -114,7 +115,7 @@ pub(crate) struct Blocked {
     pub evidence: Evidence,
 }
 
-/// A party that certainly holds a lock for which another party waits.
+/// A party that holds a lock for which another party waits.
 #[derive(Clone, Debug)]
 pub(crate) struct Holder {
     pub lock: Address,
@@ -132,6 +133,26 @@ pub(crate) enum Hold {
     Plain,
     /// The lock was granted to a future that the holder no longer polls. This has the future's name, if that is known.
     Unpolled(Option<Arc<str>>),
+    /// The holder's code would unlock the lock at `unlock`. Unless that is sure to happen, it may not be the holder.
+    Until {
+        unlock: Option<Arc<Site>>,
+        is_sure: bool,
+    },
+}
+
+impl Hold {
+    pub fn is_sure(&self) -> bool {
+        !matches!(self, Self::Until { is_sure: false, .. })
+    }
+}
+
+/// Something that was not looked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Gap {
+    /// Goroutines that can never wake.
+    Leaks,
+    /// The holders of locks among some goroutines, for their number.
+    SomeHolders,
 }
 
 /// The task that a thread polls.
@@ -172,6 +193,7 @@ pub(crate) struct WaitGraph {
     pub executors: Vec<Executor>,
     /// The threads that sleep on a futex, and are known not to wait for a lock.
     pub wanting_no_lock: HashSet<Party>,
+    pub gaps: HashSet<Gap>,
 }
 
 impl WaitGraph {
@@ -179,6 +201,7 @@ impl WaitGraph {
         self.blocked.append(&mut other.blocked);
         self.holders.append(&mut other.holders);
         self.wanting_no_lock.extend(other.wanting_no_lock);
+        self.gaps.extend(other.gaps);
         self.running.extend(other.running);
         self.executors.append(&mut other.executors);
     }

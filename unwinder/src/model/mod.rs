@@ -14,5 +14,5 @@ pub use self::code::{Owner, Site};
 pub use self::task::Fiber;
 pub(crate) use self::task::{AwaitTree, Labels, Sort};
 pub use self::wait::Wait;
-pub(crate) use self::wait::{Detail, WaitKind};
+pub(crate) use self::wait::{Description, Detail, WaitKind, WaitObject};
 pub(crate) use self::warning::{Cause, Warning};

@@ -1,6 +1,7 @@
 //! Fibers and tasks, and the frames of a task that has no stack.
 
 use std::hash::{Hash, Hasher};
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::{Site, Wait};
@@ -25,7 +26,9 @@ pub struct Fiber {
     pub wait: Option<Box<Wait>>,
     /// If the task awaits several things at once, the waits after the first (`wait`), in the order of `Group::branches`.
     pub(crate) other_waits: Option<Arc<Vec<Option<Wait>>>>,
-    /// The fields of a task's tracing spans.
+    /// The id of the fiber that has started this one.
+    pub(crate) parent: Option<NonZeroU64>,
+    /// A goroutine's pprof labels, or the fields of a task's tracing spans.
     pub(crate) labels: Option<Labels>,
     pub(crate) sort: Sort,
     /// Which of its runtime's executors runs the task. See `Queue::Tasks`. A fiber that has not started is in an

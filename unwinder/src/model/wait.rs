@@ -22,6 +22,25 @@ pub struct Wait {
     pub(crate) detail: Detail,
     /// The file descriptors after the one in `detail`: of a `poll`, or of the waits that were merged into this one.
     pub(crate) more_descriptors: Option<Arc<Vec<u32>>>,
+    /// What is waited on, where `kind` only says how: one channel or lock, or each case of a `select`.
+    pub(crate) objects: Option<Arc<Vec<WaitObject>>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct WaitObject {
+    pub description: Arc<Description>,
+    /// `None` if this stands for several objects.
+    pub address: Option<u64>,
+    /// [`Detail::Due`] for a channel that a timer feeds.
+    pub due: Detail,
+}
+
+/// What a waiter does to an object, and the object's type and state, in the words of its runtime.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Description {
+    pub action: &'static str,
+    pub type_name: String,
+    pub state: Vec<(&'static str, i64)>,
 }
 
 /// The kinds of resource that mean the same in every runtime.
@@ -109,9 +128,31 @@ impl Wait {
         Self::with_name(kind, typed_kind, id)
     }
 
-    fn with_name(kind: Arc<str>, typed_kind: WaitKind, id: Option<u64>) -> Self {
+    pub(crate) fn with_name(kind: Arc<str>, typed_kind: WaitKind, id: Option<u64>) -> Self {
         let (detail, more_descriptors) = (Detail::None, None);
-        Self { kind, id, created_at: None, duration: None, typed_kind, detail, more_descriptors }
+        Self {
+            kind,
+            id,
+            created_at: None,
+            duration: None,
+            typed_kind,
+            detail,
+            more_descriptors,
+            objects: None,
+        }
+    }
+
+    pub(crate) fn objects(&self) -> impl Iterator<Item = &WaitObject> {
+        self.objects.iter().flat_map(|all| all.iter())
+    }
+
+    /// The name of the kind of resource, such as `mutex`, even if `kind` has the runtime's words for the wait.
+    pub(crate) fn noun(&self) -> &str {
+        if self.objects.is_some() && self.id.is_some() {
+            NAMES[self.typed_kind as usize].1
+        } else {
+            &self.kind
+        }
     }
 
     pub(crate) fn with(self, detail: Detail) -> Self {
@@ -146,6 +187,29 @@ impl Wait {
         other.descriptors().for_each(|number| self.add_descriptor(number));
         if !matches!(self.detail, Detail::Descriptor(_)) {
             self.detail = self.detail.min(other.detail);
+        }
+        if self.objects != other.objects {
+            self.merge_objects(other);
+        }
+    }
+
+    /// Merges each of `other`'s objects into one with the same description, or else adds it while there are few.
+    fn merge_objects(&mut self, other: &Self) {
+        const MAX_KINDS: usize = 16;
+        let own = Arc::make_mut(self.objects.get_or_insert_default());
+        let mut next = 0;
+        for theirs in other.objects() {
+            // A `select` may have several cases with one description, which are then paired in order.
+            let place =
+                (next..own.len()).chain(0..next).find(|&it| own[it].description == theirs.description);
+            if let Some(place) = place {
+                let object = &mut own[place];
+                object.address.take_if(|address| Some(*address) != theirs.address);
+                let dues = [object.due, theirs.due].into_iter().filter(|&due| due != Detail::None);
+                (object.due, next) = (dues.min().unwrap_or(Detail::None), place + 1);
+            } else if own.len() < MAX_KINDS {
+                own.push(theirs.clone());
+            }
         }
     }
 

@@ -8,7 +8,8 @@ use super::false_roots::FalseRoots;
 use crate::cfi::Amendments;
 use crate::cfi::program::{Inputs, Outcome, UnwindProgram};
 use crate::fibers::{
-    Attached, Context, Loaded, Observations, Runtime, Search, ThreadStack, finish_searches, recognised_in,
+    Attached, Context, Loaded, Observations, Runtime, Search, ThreadStack, Wishes, finish_searches,
+    recognised_in,
 };
 use crate::model::graph::InstanceId;
 use crate::target::memory::Cache;
@@ -61,6 +62,7 @@ pub(crate) fn own_rows(file: &ModuleFile) -> OwnRows {
 pub(crate) struct Program {
     pub modules: Modules,
     pub runtimes: Vec<(Arc<Module>, Arc<dyn Runtime>)>,
+    pub wishes: Wishes,
 }
 
 impl Program {
@@ -75,7 +77,12 @@ impl Program {
                 runtimes.extend(found.iter().map(|runtime| (module.clone(), runtime.clone())));
             }
         }
-        Self { modules, runtimes }
+        Self { modules, runtimes, wishes: Wishes::default() }
+    }
+
+    /// Takes the modules that the target has now.
+    pub fn reload(&mut self, modules: Modules) {
+        *self = Self { wishes: self.wishes, ..Self::new(modules) };
     }
 
     pub fn context<'a>(&'a self, source: &'a Source, threads: Vec<ThreadStack>) -> Context<'a> {
@@ -83,6 +90,7 @@ impl Program {
         let loaded =
             self.runtimes.iter().filter_map(|(module, it)| Some((it.name(), module.image.as_ref()?)));
         cx.runtimes.extend(loaded);
+        cx.wishes = self.wishes;
         cx
     }
 

@@ -25,6 +25,13 @@ pub(super) struct Capture {
 }
 
 impl Capture {
+    /// Makes the searches that the runtimes have left until after the pause.
+    pub fn catch_up(&mut self, source: &Source) {
+        for search in std::mem::take(&mut self.seen.postponed) {
+            self.seen.graph.append(search(source));
+        }
+    }
+
     pub fn warn(&mut self, cause: Cause, texts: Vec<String>) {
         texts.into_iter().for_each(|text| self.seen.warn(cause, text));
     }
@@ -72,7 +79,7 @@ pub(super) fn walk_in_current_code(
     if walks.iter().flat_map(|(_, walk)| walk).any(|walk| walk.frames.iter().any(in_new_code))
         && let Ok(now) = program.modules.reload(source)
     {
-        *program = Program::new(now);
+        program.reload(now);
         return walk_threads(program, source, threads);
     }
     walks
@@ -154,6 +161,7 @@ pub(super) fn room_for_copy(program: &Program, process: &Process) -> Option<Room
     const SLOWER: u64 = 4;
     let source = Source::Live(process.live_thread);
     let searched = program.runtimes.iter().map(|(_, runtime)| runtime.bytes_to_search(&source)).max()?;
+    let searched = if program.wishes.wants_leaks { u64::MAX } else { searched };
     let size = procfs::own_memory(process.live_thread).filter(|&size| searched > size / SLOWER)?;
     Room::new(size)
 }

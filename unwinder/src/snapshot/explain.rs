@@ -11,7 +11,7 @@ use crate::analysis::{self, Scene, SceneThread, Tasks};
 use crate::fibers::{Roster, RosterThread};
 use crate::model::WaitKind;
 use crate::model::finding::Finding;
-use crate::model::graph::{InstanceId, Party, WaitGraph};
+use crate::model::graph::{Hold, InstanceId, Party, WaitGraph};
 use crate::model::survey::{Object, Survey};
 use crate::runtimes::Program;
 use crate::runtimes::owner::entry_frame;
@@ -122,7 +122,11 @@ impl Snapshot {
     /// The task that a thread runs. A fiber does not say whose it is, so it is matched by id to a task that holds a lock.
     pub(crate) fn task_on(&self, thread: &Thread) -> Option<Party> {
         let has_id = |party: &Party| matches!(*party, Party::Task { id, .. } if thread.fibers.iter().any(|fiber| fiber.id == Some(id)));
-        let holders = self.graph.holders.iter().filter(|holder| holder.frame.is_none());
+        let holders = self
+            .graph
+            .holders
+            .iter()
+            .filter(|holder| holder.frame.is_none() || matches!(holder.hold, Hold::Until { .. }));
         thread
             .task
             .or_else(|| holders.take_while(|_| !thread.fibers.is_empty()).map(|it| it.party).find(has_id))

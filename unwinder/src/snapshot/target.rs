@@ -9,6 +9,7 @@ use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::naming::Unnamed;
 use super::{Signal, Snapshot, lock_holders, nonblocking, subject, survey_note};
+use crate::fibers::Wishes;
 use crate::model::Cause;
 use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
@@ -34,6 +35,7 @@ pub struct Target {
     namer: Arc<Mutex<Namer>>,
     pub(super) caution: Caution,
     pub(crate) inquiry: Inquiry,
+    wants_leaks: bool,
     /// When files that are no longer loaded were last dropped from the caches.
     last_review: Instant,
 }
@@ -94,6 +96,7 @@ impl Target {
             namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))),
             caution: Caution::default(),
             inquiry: Inquiry::Findings,
+            wants_leaks: false,
             last_review: Instant::now(),
         }
     }
@@ -103,7 +106,19 @@ impl Target {
     #[doc(hidden)]
     pub fn sibling(&self, pid: u32) -> Result<Self, Error> {
         let program = Program::new(self.program.modules.for_another_process());
-        Ok(Self { program, namer: self.namer.clone(), ..Self::process(pid, &self.files)? })
+        Ok(Self {
+            program,
+            namer: self.namer.clone(),
+            wants_leaks: self.wants_leaks,
+            ..Self::process(pid, &self.files)?
+        })
+    }
+
+    /// Has each snapshot of one moment search Go's heap for goroutines that can never wake.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn look_for_leaks(&mut self) {
+        self.wants_leaks = true;
     }
 
     fn namer(&self) -> MutexGuard<'_, Namer> {
@@ -132,8 +147,7 @@ impl Target {
             Origin::Core(core) => core.clone(),
         };
         let source = Source::Core(core.clone());
-        self.program =
-            Program::new(self.program.modules.reload(&source).map_err(Error::system("read the core"))?);
+        self.load(self.program.modules.reload(&source).map_err(Error::system("read the core"))?);
         let stopped = |thread: &core::Thread| PausedThread {
             tid: thread.tid,
             state: ThreadState::Stopped(Box::new((thread.registers, None))),
@@ -149,6 +163,7 @@ impl Target {
             core.threads.iter().filter_map(|thread| Some((thread.tid, thread.name.clone()?))).collect();
         let (pid, name, modules) = (core.pid, core.name.clone(), &self.program.modules);
         subject::read_descriptors(&mut capture, &source);
+        capture.catch_up(&source);
         lock_holders::add(&mut capture, pid, modules, &source);
         let survey = survey_note::survey_of(&core, &capture);
         let mut snapshot =
@@ -176,15 +191,25 @@ impl Target {
         let Origin::Process(pid) = self.origin else { return self.snapshot() };
         retrying_during_exec(pid, || {
             let process = self.open(pid)?;
+            self.program.wishes.wants_leaks = false;
             let (seen, thread_pause) = nonblocking::read(&mut self.program, &process, &mut self.caution)?;
             let snapshot = self.name_live(seen.capture, &process, process.live_thread, seen.pause);
             Ok(Snapshot { moving: Some(seen.moving), thread_pause, ..snapshot })
         })
     }
 
+    fn load(&mut self, modules: Modules) {
+        self.program = Program::new(modules);
+        let can_find_leaks = self.program.runtimes.iter().any(|(_, runtime)| runtime.searches_for_leaks());
+        self.program.wishes = Wishes {
+            is_for_profile: self.inquiry == Inquiry::Addresses,
+            wants_leaks: self.wants_leaks && can_find_leaks,
+        };
+    }
+
     pub(super) fn open(&mut self, pid: u32) -> Result<Process, Error> {
         let process = Process::open(pid)?;
-        self.program = Program::new(process.modules(&self.program.modules)?);
+        self.load(process.modules(&self.program.modules)?);
         if self.last_review.elapsed() > REVIEW {
             self.program.modules.forget_files_unused_for(KEEP_FILES);
             self.namer().forget_unused();
@@ -204,6 +229,8 @@ impl Target {
         let mut room = capture::room_for_copy(&self.program, &process);
         // For a short stop, make no copy if allocating its buffer was slow: copying would take about as long.
         room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
+        let wanted_leaks = self.program.wishes.wants_leaks;
+        self.program.wishes.wants_leaks &= room.is_some() || hold == Hold::AsLongAsItTakes;
         let mut early_search: Option<EarlySearch> = None;
         if hold == Hold::Briefly && room.is_none() {
             match early_search::search(&self.program, &process, &mut self.caution) {
@@ -224,6 +251,7 @@ impl Target {
                 let futexes = Vec::from_iter(calls.filter(Call::may_be_futex).map(|call| call.arguments[0]));
                 copy = MemoryCopy::take((process.pid, tid), spare, &futexes).ok();
             }
+            program.wishes.wants_leaks &= copy.is_some() || hold == Hold::AsLongAsItTakes;
             let source = Source::Live(tid);
             let taken = if copy.is_some() {
                 Taken::Threads(capture::walk_in_current_code(program, &source, &moment.threads))
@@ -241,12 +269,16 @@ impl Target {
             Taken::Whole(capture) => *capture,
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
-                let mut cx = capture::context(program, &source, &walks);
-                cx.is_for_profile = self.inquiry == Inquiry::Addresses;
+                let cx = capture::context(program, &source, &walks);
                 capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure)
             }
         };
         capture.warn(Cause::Threads, pause.warnings);
+        if wanted_leaks && !self.program.wishes.wants_leaks {
+            let text = "leaks were not looked for: the process is too large to copy in a short stop, or in the memory that can \
+                        be spared; add --blocking, or dump a core from `fiberscope core`";
+            capture.seen.warn(Cause::NotSearched, text.into());
+        }
         Ok(self.name_live(capture, &process, tid, pause.duration))
     }
 
@@ -263,6 +295,7 @@ impl Target {
         let with_name = |tid: u32| Some((tid, procfs::thread_name(pid, tid)?));
         let thread_names = capture.threads.iter().filter_map(|thread| with_name(thread.tid)).collect();
         subject::read_descriptors(&mut capture, &Source::Live(tid));
+        capture.catch_up(&Source::Live(tid));
         if self.inquiry != Inquiry::Addresses {
             lock_holders::add(&mut capture, pid, &self.program.modules, &Source::Live(tid));
         }
@@ -298,7 +331,7 @@ pub(super) fn thread_to_read(
     let tid = stopped.or(moment.threads.first()).map_or(process.pid, |thread| thread.tid);
     if !process.runs_same_program() {
         let modules = program.modules.reload(&Source::Live(tid));
-        *program = Program::new(modules.map_err(|_| Error::Exited { pid: process.pid })?);
+        program.reload(modules.map_err(|_| Error::Exited { pid: process.pid })?);
     }
     Ok(tid)
 }

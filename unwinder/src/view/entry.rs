@@ -80,7 +80,9 @@ impl Entry<'_> {
         if let WaitsFor::Resource(wait) = waits_for {
             // List fewer ids if they are addresses, which are long and tell a reader little.
             let shown = if wait.detail == Detail::Address { 3 } else { Self::WAIT_IDS };
-            for (index, id) in self.wait_ids.iter().take(shown).enumerate() {
+            // Objects that are described have lines of their own.
+            for (index, id) in self.wait_ids.iter().take(shown).enumerate().filter(|_| wait.objects.is_none())
+            {
                 let id = if index + 1 < shown { id_label(wait, *id) } else { "...".into() };
                 text += &format!("{} {id}", if index > 0 { "," } else { "" });
             }
@@ -114,6 +116,7 @@ impl Entry<'_> {
         for (shared, fiber) in self.fibers.iter_mut().zip(member) {
             shared.id = None;
             shared.resumes.take_if(|resumes| Some(*resumes) != fiber.resumes);
+            shared.parent.take_if(|parent| Some(*parent) != fiber.parent);
             shared.name.take_if(|name| Some(&*name) != fiber.name.as_ref());
             if let Some(labels) = shared.labels.as_mut().filter(|it| Some(&**it) != fiber.labels.as_ref()) {
                 Arc::make_mut(labels)

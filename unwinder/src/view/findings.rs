@@ -9,7 +9,7 @@ use super::peers;
 use super::wait::wait_label;
 use super::who::{Who, children_label, process_label};
 use crate::model::finding::{self, Chain, Problem, Root, Step};
-use crate::model::graph::Party;
+use crate::model::graph::{Gap, Party};
 use crate::model::survey::{Debt, Halt, Object};
 use crate::model::{Sort, WaitKind};
 use crate::runtimes::owner::idle_label;
@@ -96,7 +96,10 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
 fn leak(snapshot: &Snapshot, tasks: &[Party]) -> String {
     let first = tasks.first().filter(|_| tasks.len() > 1).map(|&task| Who::at(snapshot, task, None));
     let place = first.filter(|who| who.frame.is_some()).map(|who| who.function() + ",").unwrap_or_default();
-    format!("{}{place} can never be woken, as no waker is left", subject(snapshot, tasks))
+    let is_go =
+        tasks.first().is_some_and(|&task| Who::at(snapshot, task, None).noun == Sort::Goroutine.noun());
+    let reason = if is_go { "nothing that can run is able to end the wait" } else { "no waker is left" };
+    format!("{}{place} can never be woken, as {reason}", subject(snapshot, tasks))
 }
 
 /// "200 goroutines wait", or "2 threads wait on 50 connections".
@@ -234,7 +237,10 @@ pub fn unchecked(snapshot: &Snapshot) -> Vec<String> {
         if snapshot.threads.iter().any(|thread| sleeps_on_unknown_lock(snapshot, thread)) {
             gaps.insert("threads' locks that record no owner".into());
         }
-        gaps.extend(snapshot.groups.iter().filter_map(gap_of_group));
+        if snapshot.graph.gaps.contains(&Gap::SomeHolders) {
+            gaps.insert("whether some of the many goroutines that look alike hold locks".into());
+        }
+        gaps.extend(snapshot.groups.iter().filter_map(|group| gap_of_group(snapshot, group)));
     }
     gaps.into_iter().chain(snapshot.survey.gaps.iter().map(|gap| printable(gap).into())).collect()
 }
@@ -247,17 +253,21 @@ fn sleeps_on_unknown_lock(snapshot: &Snapshot, thread: &Thread) -> bool {
         && idle_label(&thread.stack).is_none()
 }
 
-fn gap_of_group(group: &Group) -> Option<String> {
+fn gap_of_group(snapshot: &Snapshot, group: &Group) -> Option<String> {
+    use WaitKind::{Channel, FullChannel, Group, Notification};
     let outermost = group.member(0).last().filter(|_| group.started && !group.leaked)?;
-    match (&outermost.wait, outermost.sort) {
-        (None, _) => Some(format!("what some continuations of {} wait for", group.runtime)),
-        (Some(wait), Sort::Goroutine)
-            if wait.typed_kind == WaitKind::Other && wait.descriptors().next().is_none() =>
-        {
-            Some("who holds Go's locks or would use its channels".into())
-        }
-        _ => None,
-    }
+    let Some(wait) = &outermost.wait else {
+        return Some(format!("what some continuations of {} wait for", group.runtime));
+    };
+    let may_leak =
+        wait.typed_kind.is_lock() || matches!(wait.typed_kind, Channel | FullChannel | Group | Notification);
+    (may_leak && outermost.sort == Sort::Goroutine && snapshot.graph.gaps.contains(&Gap::Leaks))
+        .then(|| "whether goroutines have leaked (see --leaks)".into())
+}
+
+/// Whether the process, or one in its tree, has goroutines that were not searched for leaks.
+pub fn has_skipped_leaks(snapshot: &Snapshot) -> bool {
+    snapshot.tree().iter().any(|it| it.graph.gaps.contains(&Gap::Leaks))
 }
 
 /// If a whole tree was read, the snapshots of the process's children.

@@ -34,7 +34,8 @@ pub(super) fn links<'a>(snapshot: &'a Snapshot, cycle: &'a [Blocked]) -> Vec<Lin
     let link = |(blocked, next): (&'a Blocked, &'a Blocked)| {
         let needed = blocked.needs.resources().iter().find(|resource| next.keeps.contains(resource));
         let is_behind = matches!(needed, Some(Resource::Turn(_)));
-        let mut known = holders_in(snapshot, blocked.party.process(), &blocked.wait).map(|(who, _)| who);
+        let mut known =
+            possible_holders(snapshot, blocked.party.process(), &blocked.wait).map(|(who, _)| who);
         let holding = known.find(|who| who.party == next.party).filter(|_| !is_behind);
         Link {
             waiter: Who::at(snapshot, blocked.party, blocked.frame.as_deref()),
@@ -57,6 +58,15 @@ pub fn holders<'a>(
 
 /// As [`holders`], for a wait in any `process` that the snapshot knows of.
 pub fn holders_in<'a>(
+    snapshot: &'a Snapshot,
+    process: u32,
+    wait: &Wait,
+) -> impl Iterator<Item = (Who<'a>, Option<&'a Wait>)> + use<'a> {
+    possible_holders(snapshot, process, wait).filter(|(who, _)| !who.is_doubtful())
+}
+
+/// As [`holders_in`], with those that are not sure.
+fn possible_holders<'a>(
     snapshot: &'a Snapshot,
     process: u32,
     wait: &Wait,
@@ -108,7 +118,7 @@ pub(super) fn awaited_label(snapshot: &Snapshot, (waiter, wait): (Party, &Wait),
         }
         (_, WaitKind::Process) => format!("{} to end", process_label(survey, holder.process())),
         (_, kind) if kind.is_lock() => {
-            format!("a {} held by {}{}", wait.kind, holder.label(), holder.function())
+            format!("a {} held by {}{}", wait.noun(), holder.label(), holder.function())
         }
         (_, WaitKind::Socket | WaitKind::Descriptor | WaitKind::Other) => {
             peers::descriptor_label(survey, process, wait)
@@ -147,10 +157,13 @@ pub fn holder_notes<'a>(waits: impl Iterator<Item = (&'a Snapshot, &'a Wait)>) -
     const SHOWN: usize = 4;
     let mut notes: Vec<String> = Vec::new();
     let sentences = waits.flat_map(|(snapshot, wait)| {
-        let held = holders(snapshot, wait).filter(|_| wait.address().is_some()).map(|(who, own)| {
-            let own = own.map(|own| format!(", waiting on {}", wait_label(own))).unwrap_or_default();
-            format!("{} is held by {}{}{own}", wait_label(wait), who.label(), who.function())
-        });
+        let held = possible_holders(snapshot, snapshot.pid, wait).filter(|_| wait.address().is_some()).map(
+            |(who, own)| {
+                let own = own.map(|own| format!(", waiting on {}", wait_label(own))).unwrap_or_default();
+                let verb = if who.is_doubtful() { "may be" } else { "is" };
+                format!("{} {verb} held by {}{}{own}", wait_label(wait), who.label(), who.function())
+            },
+        );
         let held: Vec<String> = held.collect();
         if held.is_empty() { Vec::from_iter(surveyed_holder_note(snapshot, wait)) } else { held }
     });
@@ -203,7 +216,13 @@ impl Link<'_> {
         let Self { waiter, wait, holder, snapshot, .. } = self;
         let place = waiter.frame.map(|frame| format!("{} at {},", waiter.function(), location_label(frame)));
         let what = match wait.detail {
+            _ if wait.objects.is_some() && !wait.typed_kind.is_lock() => {
+                format!("{}, which only {} is seen to use", wait_label(wait), holder.label())
+            }
             Detail::Address if self.is_behind => format!("{}, behind {}", wait_label(wait), holder.label()),
+            Detail::Address if holder.is_doubtful() => {
+                format!("{}, perhaps held by {}{}", wait_label(wait), holder.label(), holder.function())
+            }
             Detail::Address if holder.party == waiter.party => {
                 format!("{}, held by itself{}", wait_label(wait), holder.function())
             }

@@ -115,6 +115,7 @@ pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
     if !labels.is_empty() {
         label += &format!(" {{{}}}", labels.join(", "));
     }
+    label.extend(parent_label(fiber).map(|parent| format!(", {parent}")));
     label.extend(fiber.created_at.as_ref().map(|_| ", created at "));
     let site = fiber.created_at.as_ref().map(|site| site.to_string()).unwrap_or_default();
     [label, site].map(|part| printable(&part).into())
@@ -123,6 +124,15 @@ pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
 /// The names and values with which the program has labelled the fiber. They are not yet safe to print.
 pub fn fiber_labels(fiber: &Fiber) -> impl Iterator<Item = (&str, &str)> {
     fiber.labels.iter().flat_map(|all| all.iter()).map(|(name, value)| (&**name, &**value))
+}
+
+/// The id of the fiber that has started this one.
+pub fn fiber_parent(fiber: &Fiber) -> Option<u64> {
+    fiber.parent.map(u64::from)
+}
+
+pub(super) fn parent_label(fiber: &Fiber) -> Option<String> {
+    fiber.parent.map(|parent| format!("child of {parent}"))
 }
 
 fn cut_short(text: &str) -> Cow<'_, str> {

@@ -10,6 +10,7 @@ mod entry;
 mod findings;
 mod holders;
 mod label;
+mod objects;
 mod outline;
 mod pace;
 mod peers;
@@ -21,15 +22,16 @@ mod who;
 pub use self::branches::{Branch, TreeLine, branches, tree};
 pub use self::calls::{ThreadCall, call_notes, thread_call};
 pub use self::entry::{Entry, entries, has_crashed, threads};
-pub use self::findings::{Finding, children, children_note, findings, unchecked};
+pub use self::findings::{Finding, children, children_note, findings, has_skipped_leaks, unchecked};
 pub use self::holders::{
     Link, blocker, deadlocks, holder_notes, holders, holders_in, thread_doings, thread_task, thread_wait,
 };
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_labels, fiber_noun,
-    fibers_label, function_label, has_named_fibers, location_label, marked_label, moving_label, pause_label,
-    printable, sample_counts, short_function_label, short_name, signal_label,
+    fiber_parent, fibers_label, function_label, has_named_fibers, location_label, marked_label, moving_label,
+    pause_label, printable, sample_counts, short_function_label, short_name, signal_label,
 };
+pub use self::objects::{Object, object_notes, objects};
 pub use self::outline::{Part, outline, repeats, thread_outline};
 pub use self::pace::Pace;
 pub use self::peers::{peer_notes, peers};

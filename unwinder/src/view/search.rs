@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use super::calls::thread_call;
-use super::label::fiber_labels;
-use super::peers;
+use super::label::{fiber_labels, parent_label};
 use super::wait::resource_label;
+use super::{objects, peers};
 use crate::model::{Fiber, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 use crate::symbols::Stack;
@@ -32,19 +32,26 @@ pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
     words.map(Cow::from).chain(stacks).chain(group.members().take(1).flat_map(sites))
 }
 
-/// The texts of one member of a group: its fibers' names and labels, and the resources that it waits for, with their peers.
+/// The texts of one member of a group: its fibers' names, labels and parents, and the resources that it waits for, with their peers.
 pub fn member_texts<'a>(snapshot: &'a Snapshot, fibers: &'a [Fiber]) -> impl Iterator<Item = Cow<'a, str>> {
     let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
     let labels = fibers.iter().flat_map(fiber_labels).map(|(name, value)| format!("{name}={value}").into());
+    let parents = fibers.iter().filter_map(parent_label).map(Cow::from);
     names
         .chain(labels)
+        .chain(parents)
         .chain(fibers.iter().flat_map(Fiber::waits).flat_map(|wait| wait_texts(snapshot, wait)))
 }
 
 fn wait_texts<'a>(snapshot: &'a Snapshot, wait: &'a Wait) -> impl Iterator<Item = Cow<'a, str>> {
     let peers =
         snapshot.survey.endpoints(snapshot.pid, wait).map(|(_, it)| peers::name(&snapshot.survey, it).into());
-    [resource_label(wait)].into_iter().chain(peers)
+    let kind = (wait.noun() != &*wait.kind).then(|| Cow::from(&*wait.kind));
+    [resource_label(wait)]
+        .into_iter()
+        .chain(kind)
+        .chain(wait.objects().map(|it| objects::label(it).into()))
+        .chain(peers)
 }
 
 /// Each frame's function, its file, and `file:line` as the outputs show it.

@@ -72,7 +72,7 @@ impl<'a> WaitsFor<'a> {
 
 /// The resource's kind and id: `socket 7`.
 pub fn resource_label(wait: &Wait) -> Cow<'_, str> {
-    wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {}", wait.kind, id_label(wait, id)).into())
+    wait.id.map_or(Cow::from(&*wait.kind), |id| format!("{} {}", wait.noun(), id_label(wait, id)).into())
 }
 
 pub(super) fn id_label(wait: &Wait, id: u64) -> String {
@@ -86,7 +86,11 @@ pub fn wait_label(wait: &Wait) -> String {
 
 /// ", due in 3.0 s" for a wait that ends at a known time, or else "". `which` goes before "due" or "overdue".
 pub(super) fn due_label(wait: &Wait, which: &str) -> String {
-    let Detail::Due(left) = wait.detail else { return String::new() };
+    deadline_label(wait.detail, which)
+}
+
+pub(super) fn deadline_label(due: Detail, which: &str) -> String {
+    let Detail::Due(left) = due else { return String::new() };
     let time = duration_label(Duration::from_millis(left.unsigned_abs()));
     format!(", {which}{} {time}", if left < 0 { "overdue by" } else { "due in" })
 }
@@ -99,5 +103,9 @@ pub fn resource_id(wait: &Wait) -> Option<u64> {
 
 /// The seconds until a wait is due to end, if known. Negative if a timer should have fired already.
 pub fn seconds_until_due(wait: &Wait) -> Option<f64> {
-    if let Detail::Due(left) = wait.detail { Some(left as f64 / 1000.0) } else { None }
+    seconds_left(wait.detail)
+}
+
+pub(super) fn seconds_left(due: Detail) -> Option<f64> {
+    if let Detail::Due(left) = due { Some(left as f64 / 1000.0) } else { None }
 }

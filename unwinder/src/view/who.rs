@@ -1,9 +1,9 @@
 //! Finds a party in a snapshot, and names it.
 
-use super::label::{printable, short_function_label};
-use crate::model::Sort;
+use super::label::{location_label, printable, short_function_label};
 use crate::model::graph::{Hold, Holder, Party};
 use crate::model::survey::Survey;
+use crate::model::{Fiber, Site, Sort};
 use crate::runtimes::owner::top_frame;
 use crate::snapshot::{Place, Snapshot};
 use crate::symbols::Frame;
@@ -38,7 +38,14 @@ impl<'a> Who<'a> {
                 Some((outermost.name.as_deref(), &group.stack, Some(outermost.sort)))
             }
         };
-        let found = viewer.of_process(party.process()).and_then(find);
+        let on_thread = |snapshot: &'a Snapshot| {
+            let is_party = |it: &Fiber| {
+                it.sort == Sort::Goroutine && matches!(party, Party::Task { id, .. } if it.id == Some(id))
+            };
+            let thread = snapshot.threads.iter().find(|thread| thread.fibers.iter().any(is_party))?;
+            Some((None, &thread.stack, Some(Sort::Goroutine)))
+        };
+        let found = viewer.of_process(party.process()).and_then(|it| find(it).or_else(|| on_thread(it)));
         let noun = match (party, found) {
             (Party::Process(_), _) => "process",
             (Party::Thread { .. }, _) => "thread",
@@ -51,6 +58,16 @@ impl<'a> Who<'a> {
 
     pub(super) fn holding(viewer: &'a Snapshot, holder: &'a Holder) -> Self {
         Self { hold: &holder.hold, ..Self::at(viewer, holder.party, holder.frame.as_ref()) }
+    }
+
+    /// Whether the party is only a possible holder of the lock for which it is named.
+    pub(super) fn is_doubtful(&self) -> bool {
+        !self.hold.is_sure()
+    }
+
+    /// The place at which a holder will unlock its lock, if that is known.
+    pub fn unlock(&self) -> Option<&'a Site> {
+        if let Hold::Until { unlock, .. } = self.hold { unlock.as_deref() } else { None }
     }
 
     /// The id of the party's process.
@@ -78,7 +95,15 @@ impl<'a> Who<'a> {
         let place =
             self.frame.map(|frame| format!(", in {}", short_function_label(frame))).unwrap_or_default();
         match self.hold {
-            Hold::Plain => place,
+            Hold::Plain | Hold::Until { unlock: None, .. } => place,
+            Hold::Until { unlock: Some(site), is_sure } => {
+                let line = Frame { file: Some(site.file.clone()), line: Some(site.line), ..Frame::default() };
+                format!(
+                    "{place} ({} unlock it at {})",
+                    if *is_sure { "will" } else { "may" },
+                    location_label(&line)
+                )
+            }
             Hold::Unpolled(None) => format!("{place}, through a future that it no longer polls"),
             Hold::Unpolled(Some(future)) => {
                 format!("{place}, through a future of {} that it no longer polls", printable(future))

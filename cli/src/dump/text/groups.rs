@@ -12,8 +12,8 @@ use fiberscope_unwinder::symbols::Stack;
 use fiberscope_unwinder::view::{
     Entry, Owner, Part, WaitsFor, branches, call_notes, called_frame, count_of, entry_frame, fiber_label,
     fibers_label, frame_under_dependencies, has_crashed, has_named_fibers, holder_notes, idle_label,
-    marked_label, outline, owner, peer_notes, peers, printable, thread_call, thread_doings, thread_outline,
-    thread_wait, top_frame, tree,
+    marked_label, object_notes, outline, owner, peer_notes, peers, printable, thread_call, thread_doings,
+    thread_outline, thread_wait, top_frame, tree,
 };
 
 use super::{Printer, Styles};
@@ -80,8 +80,12 @@ impl Printer<'_> {
                 (group.runtime, WaitsFor::in_column(group), likeness(&group.stack), others, sites)
             })
         });
-        entry_groups
-            .sort_by_key(|entries| std::cmp::Reverse(entries.iter().map(|(_, it)| it.count).sum::<usize>()));
+        entry_groups.sort_by_cached_key(|entries| {
+            // Those that only serve another, in a library's code, would bury the ones that matter.
+            let is_late =
+                self.brief && !entries[0].1.group.stack.frames.iter().any(|it| owner(it) == Owner::User);
+            (is_late, std::cmp::Reverse(entries.iter().map(|(_, it)| it.count).sum::<usize>()))
+        });
         entry_groups.iter().try_for_each(|entries| self.continuations(entries, processes.len()))
     }
 
@@ -170,9 +174,10 @@ impl Printer<'_> {
             place.map(|frame| format!(", in {}", self.function(frame))).or_else(|| self.brief_place(stack));
 
         let waits = Vec::from_iter(all.iter().map(|&(snapshot, entry)| (snapshot, entry.waits())));
-        let mut notes = holder_notes(
+        let mut notes = object_notes(entry.shared_waits(), self.full);
+        notes.extend(holder_notes(
             waits.iter().flat_map(|(snapshot, waits)| waits.iter().map(|wait| (*snapshot, wait))),
-        );
+        ));
         notes.extend(peer_notes(
             all.iter().flat_map(|&(snapshot, entry)| entry.shared_waits().map(move |wait| (snapshot, wait))),
         ));

@@ -3,7 +3,7 @@
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
     Branch, NO_USER_STACK, branches, call_notes, count_of, fiber_label_parts, fiber_noun, holder_notes,
-    location_label, peer_notes, printable, short_function_label, top_frame, wait_label,
+    location_label, object_notes, peer_notes, printable, short_function_label, top_frame, wait_label,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -39,6 +39,7 @@ pub(super) fn notes(state: &State, width: u16) -> Vec<String> {
     };
     holder_notes(waits())
         .into_iter()
+        .chain(object_notes(state.waits().into_iter(), false))
         .chain(outside)
         .chain(all.iter().skip(1).map(other))
         .flat_map(|note| wrapped(&note, width.into()))

@@ -1,43 +1,29 @@
 //! Reads the runtime's list of all goroutines.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::GoProgram;
 use super::collections::Collections;
+use super::goroutine::{Goroutine, status};
+use super::holders::Inquest;
 use super::layout::Layout;
+use super::waits::Waits;
+use super::{GoProgram, labels, leaks};
 use crate::fibers::{
-    Batch, CodeAddress, Context, Instance, Observations, Proof, Search, Stack, Suspended, Wanted,
+    Batch, CodeAddress, Context, Instance, Loaded, Observations, Proof, Search, Stack, Suspended, Wanted,
     recognised_in,
 };
-use crate::model::{Cause, Detail, Fiber, Site, Sort, Wait};
+use crate::model::graph::Gap;
+use crate::model::{Cause, Fiber, Labels, Site, Sort};
 use crate::target::memory::Cache;
-use crate::target::modules::{Image, Modules};
+use crate::target::modules::Modules;
 use crate::target::source::{BATCH, Source, word_at};
-use crate::walk::{End, Frame, Registers, Walker};
-use crate::x86::register::RBP;
+use crate::walk::{End, Frame, Walker};
 
 const MAX_GOROUTINES: u64 = 1 << 28;
 /// The most bytes of each stack that are prefetched.
 const FIRST_READ: u64 = 8 << 10;
-
-/// A goroutine's status. The collector adds `SCANNED` while it looks at the stack.
-mod status {
-    pub const IDLE: u16 = 0;
-    pub const RUNNABLE: u16 = 1;
-    pub const RUNNING: u16 = 2;
-    pub const IN_SYSCALL: u16 = 3;
-    pub const WAITING: u16 = 4;
-    pub const DEAD: u16 = 6;
-    pub const BEING_MOVED: u16 = 8;
-    pub const PREEMPTED: u16 = 9;
-    pub const LEAKED: u16 = 10;
-    /// The goroutine is kept in reserve for callbacks from C threads.
-    pub const SPARE: u16 = 11;
-    pub const SCANNED: u16 = 0x1000;
-}
 
 /// What a goroutine is for, judging by its entry function.
 #[derive(Clone, Copy, PartialEq)]
@@ -50,29 +36,11 @@ enum Purpose {
     Callback,
 }
 
-#[derive(Clone, Copy)]
-struct Goroutine {
-    /// The address of the goroutine's `g`.
-    address: u64,
-    id: u64,
-    root_sp: u64,
-    /// The saved rsp. Zero if the goroutine is running, or its stack is being moved.
-    sp: u64,
-    pc: u64,
-    rbp: u64,
-    creator: u64,
-    wait_since: u64,
-    status: u16,
-    reason: u8,
-    is_unstarted: bool,
-}
-
 pub(super) struct Goroutines {
     program: Arc<GoProgram>,
     modules: Modules,
     bias: u64,
-    now: Option<Duration>,
-    collections: Collections,
+    waits: Waits,
     /// The goroutines to list, sorted by `root_sp`. Batches have been given out up to the index `next`.
     suspended: Vec<Goroutine>,
     next: usize,
@@ -85,8 +53,10 @@ pub(super) struct Goroutines {
     moving: u64,
     /// Creation sites, by the address of the `go` statement.
     sites: HashMap<u64, Option<Arc<Site>>>,
-    /// Waits, by a goroutine's status and wait reason.
-    waits: HashMap<(u16, u8), Wait>,
+    /// The labels that have been read, by their address.
+    labels: HashMap<u64, Option<Labels>>,
+    /// The memory that they are read through.
+    label_memory: Cache,
 }
 
 impl Goroutines {
@@ -95,16 +65,15 @@ impl Goroutines {
         cx: &mut Context<'_>,
         program: Arc<GoProgram>,
         layout: &Layout,
-        image: &Image,
+        Loaded { id, image, module }: Loaded<'_>,
     ) -> Option<Search> {
         let bias = image.bias;
         let (addresses, unreadable) = read_list(cx.source, &layout.lists, bias)?;
         let mut all = Self {
+            waits: Waits::new(cx, program.clone(), bias),
             program,
             modules: cx.modules.clone(),
             bias,
-            now: cx.now,
-            collections: Collections::default(),
             suspended: Vec::new(),
             next: 0,
             on_threads: HashMap::default(),
@@ -112,7 +81,8 @@ impl Goroutines {
             unreadable,
             moving: 0,
             sites: HashMap::default(),
-            waits: HashMap::default(),
+            labels: HashMap::default(),
+            label_memory: Cache::new(cx.source.clone()),
         };
         let expiry = cx.expiry.clone();
         for batch in addresses.chunks(BATCH).take_while(|_| !expiry.has_passed()) {
@@ -121,11 +91,22 @@ impl Goroutines {
         }
         all.suspended.sort_unstable_by_key(|goroutine| goroutine.root_sp);
         if all.suspended.iter().any(|goroutine| goroutine.wait_since != 0) {
-            all.collections = Collections::read(cx, &image.elf, bias);
+            all.waits.collections = Collections::read(cx, &image.elf, bias);
         }
         let Self { unreadable, moving, .. } = all;
         let bases_at_roots = all.on_threads.keys().copied().collect();
-        let seen = Observations { bases_at_roots, ..Observations::default() };
+        let mut seen = Observations { bases_at_roots, ..Observations::default() };
+        let goroutines = all.suspended.iter().chain(all.on_threads.values());
+        let inquest = Inquest::prepare(cx, (&all.program, bias), (id, &mut all.waits), goroutines);
+        if cx.wishes.wants_leaks {
+            seen.graph = inquest.map(|inquest| inquest.hold(cx.source)).unwrap_or_default();
+            leaks::mark(cx, (&all.program, bias), (&addresses, module), &mut all.suspended, &mut seen);
+        } else {
+            seen.graph.gaps.insert(Gap::Leaks);
+            if let Some(inquest) = inquest {
+                seen.postponed.push(Arc::new(move |source| inquest.hold(source)));
+            }
+        }
         let search = Search::done(all).with(seen).warning_if(unreadable > 0, Cause::Unreadable, || {
             format!("up to {unreadable} goroutines are missing: they cannot be read; look for a truncated core or memory corruption")
         });
@@ -154,36 +135,17 @@ impl Goroutines {
         address: u64,
         g: &[u8],
     ) -> Option<Goroutine> {
-        let word = |offset: u64| word_at(g, offset as usize);
-        let (status, stack, entry) =
-            (word(layout.status) as u16 & !status::SCANNED, word(0)..word(8), word(layout.entry));
+        let (word, mut goroutine) =
+            (|offset: u64| word_at(g, offset as usize), Goroutine::new(layout, address, g));
+        let (Goroutine { status, sp, .. }, stack, entry) = (goroutine, word(0)..word(8), word(layout.entry));
         match status {
-            status::IDLE | status::DEAD | status::SPARE => return None,
+            _ if goroutine.is_dead() => return None,
             status::RUNNABLE..=status::WAITING | status::BEING_MOVED..=status::LEAKED => {}
             _ => {
                 self.unreadable += 1;
                 return None;
             }
         }
-        let saved = if word(layout.syscall_sp) != 0 {
-            [layout.syscall_sp, layout.syscall_pc]
-        } else {
-            [layout.saved_sp, layout.saved_pc]
-        };
-        let [sp, pc] = saved.map(word);
-        let mut goroutine = Goroutine {
-            address,
-            id: word(layout.id),
-            root_sp: word(layout.root_sp),
-            sp,
-            pc,
-            rbp: word(layout.saved_bp),
-            creator: word(layout.creator),
-            wait_since: word(layout.wait_since),
-            status,
-            reason: word(layout.wait_reason) as u8,
-            is_unstarted: pc == entry && word(layout.root_sp).wrapping_sub(sp) == 8,
-        };
         // Is a thread on this stack? Test the saved rsp too, as during a move the `g` gets its new bounds before its new rsp.
         if cx.runs_on(stack.clone()) || sp != 0 && cx.runs_on(sp..sp.saturating_add(32)) {
             let mut walks = cx.threads.iter().map(|thread| &thread.frames);
@@ -195,8 +157,8 @@ impl Goroutines {
                 return None;
             }
         }
-        let reason = layout.wait_reasons.get(usize::from(goroutine.reason)).map(|reason| &**reason);
-        let awaits_work = || matches!(reason, Some("finalizer wait" | "cleanup wait"));
+        let awaits_work =
+            || matches!(layout.wait_reason(goroutine.reason), "finalizer wait" | "cleanup wait");
         match *self.purposes.entry(entry).or_insert_with(|| purpose(&self.program, self.bias, entry)) {
             Purpose::Runtimes => return None,
             Purpose::Finalizer if goroutine.is_unstarted || awaits_work() => return None,
@@ -217,26 +179,36 @@ impl Goroutines {
     /// Turns goroutines into continuations, and prefetches the tops of their stacks.
     fn describe(&mut self, memory: &mut Cache, batch: &[Goroutine]) -> Batch {
         memory.clear();
+        self.label_memory.clear();
         let with_stacks = batch.iter().filter(|it| it.sp != 0);
         memory.prefetch(with_stacks.map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))));
-        let describe = |goroutine: &Goroutine| {
+        let waits =
+            self.program.layout().map(|layout| self.waits.read(layout, memory, batch)).unwrap_or_default();
+        let describe = |(goroutine, wait): (&Goroutine, _)| {
             let suspended = Suspended {
                 stack: Stack::from(goroutine.registers()),
                 root_sp: goroutine.root_sp,
                 record: Some(goroutine.address),
                 unstarted: goroutine.is_unstarted,
-                leaked: goroutine.status == status::LEAKED,
+                leaked: goroutine.is_leaked,
                 ..Suspended::default()
             };
-            let wait = (!goroutine.is_unstarted).then(|| Box::new(self.wait(memory, goroutine)));
+            let wait = (!goroutine.is_unstarted).then(|| Box::new(wait));
             (suspended, Some(Fiber { wait, ..self.fiber(goroutine, goroutine.root_sp) }))
         };
-        batch.iter().map(describe).collect()
+        batch.iter().zip(waits).map(describe).collect()
     }
 
     fn fiber(&mut self, goroutine: &Goroutine, base: u64) -> Fiber {
         let created_at = self.site(goroutine.creator);
-        Fiber { base, id: Some(goroutine.id), created_at, sort: Sort::Goroutine, ..Fiber::default() }
+        let labels = Some(goroutine.labels).filter(|&address| address != 0).and_then(|address| {
+            self.labels
+                .entry(address)
+                .or_insert_with(|| labels::read(&mut self.label_memory, address))
+                .clone()
+        });
+        let (id, parent) = (Some(goroutine.id), goroutine.parent.try_into().ok());
+        Fiber { base, id, parent, labels, created_at, sort: Sort::Goroutine, ..Fiber::default() }
     }
 
     fn site(&mut self, creator: u64) -> Option<Arc<Site>> {
@@ -251,31 +223,6 @@ impl Goroutines {
             Some(Arc::new(Site { file: frame.file?, line: frame.line?, column: 0 }))
         };
         self.sites.entry(creator).or_insert_with(read).clone()
-    }
-
-    fn wait(
-        &mut self,
-        memory: &mut Cache,
-        &Goroutine { status, reason, wait_since, sp, .. }: &Goroutine,
-    ) -> Wait {
-        let is_dated =
-            wait_since != 0 && matches!(status, status::WAITING | status::LEAKED | status::IN_SYSCALL);
-        let since = is_dated.then(|| self.collections.surely_waiting_at(wait_since)).flatten();
-        let duration = self.now.zip(since).map(|(now, since)| now.saturating_sub(since));
-        let name = || match status {
-            status::RUNNABLE | status::PREEMPTED | status::RUNNING | status::BEING_MOVED => {
-                "a processor".into()
-            }
-            status::IN_SYSCALL => "syscall".into(),
-            _ => {
-                let text = self.program.layout().and_then(|it| it.wait_reasons.get(usize::from(reason)));
-                text.filter(|it| !it.is_empty()).cloned().unwrap_or_else(|| format!("reason {reason}").into())
-            }
-        };
-        let wait = self.waits.entry((status, reason)).or_insert_with(|| Wait::named(name(), None));
-        let poll_frames = self.program.poll_frames().filter(|_| &*wait.kind == "IO wait" && sp != 0);
-        let descriptor = poll_frames.and_then(|frames| frames.descriptor_at(memory, sp, self.bias));
-        Wait { duration, detail: descriptor.map_or(Detail::None, Detail::DescriptorAt), ..wait.clone() }
     }
 }
 
@@ -314,15 +261,6 @@ fn read_list(source: &Source, lists: &[u64], bias: u64) -> Option<(Vec<u64>, u64
         }
         (slice()?[0] == start).then_some((addresses, unreadable))
     })
-}
-
-impl Goroutine {
-    fn registers(&self) -> Option<Registers> {
-        let make = if self.is_unstarted { Registers::interrupted } else { Registers::returning };
-        let mut registers = make(self.pc, self.sp);
-        registers.set(RBP, self.rbp);
-        (self.sp != 0).then_some(registers)
-    }
 }
 
 /// For a callback's goroutine, the rsp of the root frame of the C thread that has called back.

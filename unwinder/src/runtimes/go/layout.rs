@@ -5,21 +5,18 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 
 use super::data::Data;
-use super::pclntab::{Function, Pclntab};
+use super::pclntab::Pclntab;
+use super::types::Types;
 use crate::x86;
-
-/// The size of the record that describes one field in a structure's type descriptor: the field's name, type and offset.
-const FIELD: u64 = 24;
-/// Offsets in a type descriptor: of a pointer's element type, and of a structure's slice of fields.
-const POINTEE: u64 = 48;
-const FIELDS: u64 = 56;
 
 /// Offsets in a `g`, unless a field says otherwise. A `g` starts with the two bounds of its stack.
 pub(super) struct Layout {
+    /// These two fields are those of [`Types`].
+    g_type: u64,
+    shift: u32,
     pub size: u64,
     pub thread: u64,
     /// The offset in an `m` of `curg`, the goroutine that the thread is working for.
@@ -36,11 +33,20 @@ pub(super) struct Layout {
     pub wait_since: u64,
     pub creator: u64,
     pub entry: u64,
+    /// The id of the goroutine that has started this one, from Go 1.21 on.
+    pub parent: Option<u64>,
+    pub labels: u64,
+    /// The first `sudog` of a wait on channels.
+    pub waiting: u64,
+    pub timer: u64,
+    /// The first `_defer` record, and the offsets in one of its rsp, its closure and the next record.
+    pub defers: u64,
+    pub in_defer: [u64; 3],
     /// The thread-local that points to the `g` whose stack the thread is on.
     pub thread_local: ThreadLocal,
     /// The addresses of globals, one of which is the slice of all goroutines. Empty for a plugin.
     pub lists: Vec<u64>,
-    pub wait_reasons: Vec<Arc<str>>,
+    wait_reasons: Vec<Arc<str>>,
 }
 
 /// Where a thread-local is, as a distance from the thread pointer.
@@ -51,21 +57,20 @@ pub(super) enum ThreadLocal {
     Through(u64),
 }
 
-/// The offset and the type of each field of a structure, by the field's name.
-type Fields = HashMap<String, (u64, u64)>;
-
 impl Layout {
     pub fn read(table: &Pclntab) -> Option<Self> {
-        let data = &table.data;
-        let (g_type, m, shift) = g_and_m(data)?;
-        let g = fields(data, g_type, shift)?;
-        let (&(saved, gobuf), offset) = (g.get("sched")?, |name: &str| Some(g.get(name)?.0));
-        let gobuf = fields(data, gobuf, shift)?;
-        let saved = |name: &str| Some(saved + gobuf.get(name)?.0);
+        let types = Types::find(&table.data)?;
+        let g = types.structure(types.g)?;
+        let (saved, offset) = (g.field("sched")?, |name: &str| g.offset(name));
+        let gobuf = types.structure(saved.of_type)?;
+        let defer = types.behind(g.field("_defer")?)?;
+        let saved = |name: &str| Some(saved.offset + gobuf.offset(name)?);
         Some(Self {
-            size: data.word(g_type).filter(|&size| size <= 4096)?,
+            g_type: types.g,
+            shift: types.shift,
+            size: types.size(types.g).filter(|&size| size <= 4096)?,
             thread: offset("m")?,
-            current: m.get("curg")?.0,
+            current: types.behind(g.field("m")?)?.offset("curg")?,
             saved_sp: saved("sp")?,
             saved_pc: saved("pc")?,
             saved_bp: saved("bp")?,
@@ -78,51 +83,28 @@ impl Layout {
             wait_since: offset("waitsince")?,
             creator: offset("gopc")?,
             entry: offset("startpc")?,
-            thread_local: thread_local(&instructions(data, table.function_named("runtime.morestack")?))?,
+            parent: offset("parentGoid"),
+            labels: offset("labels")?,
+            waiting: offset("waiting")?,
+            timer: offset("timer")?,
+            defers: offset("_defer")?,
+            in_defer: [defer.offset("sp")?, defer.offset("fn")?, defer.offset("link")?],
+            thread_local: thread_local(&table.function_named("runtime.morestack")?.instructions())?,
             lists: table
                 .function_named("runtime.allgadd")
-                .map_or(Vec::new(), |it| slices_in(&instructions(data, it))),
-            wait_reasons: wait_reasons(data).unwrap_or_default(),
+                .map_or(Vec::new(), |it| slices_in(&it.instructions())),
+            wait_reasons: wait_reasons(&table.data).unwrap_or_default(),
         })
     }
-}
 
-pub(super) fn instructions(data: &Data, function: Function<'_>) -> Vec<Instruction> {
-    x86::instructions_in(&data.elf, function.start..function.end()).collect()
-}
+    pub fn types<'a>(&self, table: &'a Pclntab) -> Types<'a> {
+        Types { data: &table.data, g: self.g_type, shift: self.shift }
+    }
 
-/// Reads a field's name, which is encoded as a byte of flags, a byte of length, and the text.
-fn name_at(data: &Data, address: u64) -> Option<String> {
-    data.text(address.checked_add(2)?, (*data.elf.loaded_from(address)?.bytes.get(1)?).into())
-}
-
-/// Finds `g`'s type descriptor, `m`'s fields, and the left shift of stored field offsets (1 in Go 1.18, otherwise 0).
-fn g_and_m(data: &Data) -> Option<(u64, Fields, u32)> {
-    const FIRST_FIELDS: u64 = 12;
-    // Find the record of `g`'s second field, `stackguard0`. Its offset is 16, which Go 1.18 stores as 32.
-    data.search(|[_, _, offset]| offset == 16 || offset == 32).find_map(|record| {
-        let [name, _, offset] = data.words(record)?;
-        name_at(data, name).filter(|name| name == "stackguard0")?;
-        let shift = u32::from(offset == 32);
-        let pointee = |fields: &Fields, name: &str| data.word(fields.get(name)?.1.wrapping_add(POINTEE));
-        let m = fields(data, pointee(&records(data, record, FIRST_FIELDS, shift), "m")?, shift)?;
-        Some((pointee(&m, "curg")?, m, shift))
-    })
-}
-
-fn fields(data: &Data, structure: u64, shift: u32) -> Option<Fields> {
-    let [first, count @ ..1024] = data.words(structure.wrapping_add(FIELDS))? else { return None };
-    Some(records(data, first, count, shift))
-}
-
-fn records(data: &Data, first: u64, count: u64, shift: u32) -> Fields {
-    let read = |index: u64| {
-        let [name, of_type, offset @ ..0x10_0000] = data.words(first.wrapping_add(index * FIELD))? else {
-            return None;
-        };
-        Some((name_at(data, name)?, (offset >> shift, of_type)))
-    };
-    (0..count).filter_map(read).collect()
+    /// The text of a wait reason, or "" if it is not known.
+    pub fn wait_reason(&self, reason: u8) -> &str {
+        self.wait_reasons.get(usize::from(reason)).map_or("", |text| text)
+    }
 }
 
 fn thread_local(code: &[Instruction]) -> Option<ThreadLocal> {
@@ -140,7 +122,7 @@ fn thread_local(code: &[Instruction]) -> Option<ThreadLocal> {
 }
 
 /// The globals that may be slices: addresses at which `code` accesses three consecutive words.
-fn slices_in(code: &[Instruction]) -> Vec<u64> {
+pub(super) fn slices_in(code: &[Instruction]) -> Vec<u64> {
     let used = Vec::from_iter(code.iter().filter_map(x86::slot));
     let is_slice = |start: &u64| [8, 16].iter().all(|&offset| used.contains(&start.wrapping_add(offset)));
     used.iter().copied().filter(is_slice).collect()

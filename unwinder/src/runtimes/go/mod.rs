@@ -1,21 +1,32 @@
 //! Go, from 1.18 on. docs/go.md has the method.
 //!
 //! No symbols or DWARF are needed. `pclntab.rs` has frame sizes and names, from which `rows.rs` makes rows.
-//! `layout.rs` learns the runtime's structures from the file, and `goroutines.rs` reads them.
+//! `layout.rs` learns the runtime's structures from the file, and `goroutines.rs` reads them. `waits.rs` says what each
+//! goroutine waits for, `holders` who holds its lock, and `leaks` whether it can ever wake.
 
+mod channels;
 mod collections;
 mod data;
+mod goroutine;
 mod goroutines;
+mod holders;
+mod labels;
 mod layout;
+mod leaks;
 mod owner;
 mod pclntab;
 mod poller;
 mod rows;
+mod stack_maps;
+mod sync;
+mod types;
+mod waits;
 
 use std::sync::{Arc, OnceLock};
 
 use object::Object;
 
+use self::channels::ChannelLayout;
 use self::data::Data;
 use self::goroutines::Goroutines;
 use self::layout::{Layout, ThreadLocal};
@@ -42,7 +53,12 @@ impl Family for Go {
             || [".go.buildinfo", ".gopclntab"].into_iter().any(has_section);
         let table = is_go.then(|| Pclntab::find(Data::new(file.elf.clone())))?;
         Some(Arc::new(Module(table.map(|table| {
-            Arc::new(GoProgram { table, layout: OnceLock::new(), poll_frames: OnceLock::new() })
+            Arc::new(GoProgram {
+                table,
+                layout: OnceLock::new(),
+                poll_frames: OnceLock::new(),
+                channels: OnceLock::new(),
+            })
         }))))
     }
 
@@ -67,11 +83,16 @@ struct GoProgram {
     table: Pclntab,
     layout: OnceLock<Option<Layout>>,
     poll_frames: OnceLock<Option<PollFrames>>,
+    channels: OnceLock<Option<ChannelLayout>>,
 }
 
 impl GoProgram {
     fn layout(&self) -> Option<&Layout> {
         self.layout.get_or_init(|| Layout::read(&self.table)).as_ref()
+    }
+
+    fn channels(&self) -> Option<&ChannelLayout> {
+        self.channels.get_or_init(|| ChannelLayout::read(&self.table, self.layout()?)).as_ref()
     }
 
     fn poll_frames(&self) -> Option<&PollFrames> {
@@ -105,6 +126,10 @@ impl Runtime for Module {
         true
     }
 
+    fn searches_for_leaks(&self) -> bool {
+        true
+    }
+
     fn own_names(
         &self,
         &CodeAddress { address, is_in_call, .. }: &CodeAddress,
@@ -118,23 +143,29 @@ impl Runtime for Module {
     fn prepare(&self) -> Preparation {
         if let Some(program) = &self.0 {
             // Called only to fill their caches, so that the slow work is done before the target is paused.
-            _ = (program.layout(), program.poll_frames(), program.table.knows_inlining());
+            _ = (program.layout(), program.poll_frames(), program.channels(), program.table.knows_inlining());
         }
         Preparation::Done
     }
 
-    fn find(&self, cx: &mut Context<'_>, Loaded { image, module, .. }: Loaded<'_>) -> Search {
+    fn find(&self, cx: &mut Context<'_>, copy: Loaded<'_>) -> Search {
+        let module = copy.module;
         // A plugin's goroutines are in the list of the program that has loaded it.
         let is_plugin = self.0.as_ref().is_some_and(|it| it.layout().is_none_or(|it| it.lists.is_empty()));
         if is_plugin && cx.runtimes.iter().filter(|(name, _)| *name == self.name()).count() > 1 {
             return Search::found(Vec::new());
         }
-        let found = self.0.as_ref().and_then(|it| Goroutines::find(cx, it.clone(), it.layout()?, image));
+        let found = self.0.as_ref().and_then(|it| Goroutines::find(cx, it.clone(), it.layout()?, copy));
         let search = found.unwrap_or_else(|| {
             Search::impossible(format!(
                 "the goroutines of {module} are missing: its Go keeps them in a way that is not known; versions from 1.18 \
                  on are read unless they are obfuscated, so use a newer Go or a newer fiberscope"
             ))
+        });
+        let lacks_channels =
+            self.0.as_ref().is_some_and(|it| it.layout().is_some() && it.channels().is_none());
+        let search = search.warning_if(lacks_channels, Cause::MayBeMissing, || {
+            format!("the channels and timers that the goroutines of {module} wait on are missing; use a newer fiberscope")
         });
         search.warning_if(self.0.as_ref().is_some_and(|it| !it.table.knows_inlining()), Cause::Unsupported, || {
             format!("the inlined calls of {module} are missing, and lines may be theirs; use a newer fiberscope")

@@ -3,10 +3,13 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use iced_x86::Instruction;
+
 use super::data::Data;
 use crate::elf::Bytes;
 use crate::symbols::Frame;
 use crate::target::source::word_at;
+use crate::x86;
 
 /// What differs between the versions of the table.
 struct Format {
@@ -27,11 +30,13 @@ const FORMATS: [Format; 2] = [
 
 /// The index of the word of `moduledata` that has the start of the code. Word 0 points to the table.
 const TEXT: u64 = 22;
-/// The indices of the words of `moduledata` that may hold the base address of all `funcdata`. It varies with Go's version.
-const FUNCTION_DATA: Range<u64> = 36..52;
+/// The indices of the words of `moduledata` among which are the base addresses of the types and of all `funcdata`. Which they
+/// are varies with Go's version.
+const BASES: Range<u64> = 34..52;
 
 /// Offsets in a function's record.
 const NAME: usize = 4;
+const ARGUMENTS: usize = 8;
 const FRAME_SIZES: usize = 16;
 const FILES: usize = 20;
 const LINES: usize = 24;
@@ -46,7 +51,7 @@ pub(super) struct Pclntab {
     pub data: Data,
     format: &'static Format,
     bytes: Bytes,
-    moduledata: u64,
+    pub moduledata: u64,
     text: u64,
     count: usize,
     /// This field and the next four are the offsets in `bytes` at which the parts of the table start.
@@ -67,7 +72,7 @@ pub(super) struct Function<'a> {
     record: &'a [u8],
 }
 
-fn number(bytes: &[u8], offset: usize) -> u32 {
+pub(super) fn number(bytes: &[u8], offset: usize) -> u32 {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).map_or(0, |&number| u32::from_le_bytes(number))
 }
 
@@ -124,6 +129,12 @@ impl Pclntab {
         index[..after].last().map(|it| self.function(it))
     }
 
+    /// The function that has the instruction at `address`, with the size of its frame there.
+    pub fn frame_at(&self, address: u64) -> Option<(Function<'_>, u64)> {
+        let function = self.function_before(address)?;
+        Some((function, function.value_at(FRAME_SIZES, address)?.try_into().ok()?))
+    }
+
     /// The function called `name`, skipping any wrapper of the same name for the other calling convention.
     pub fn function_named(&self, name: &str) -> Option<Function<'_>> {
         self.functions().find(|it| it.name() == name.as_bytes() && it.id() != self.wrapper_id())
@@ -154,9 +165,12 @@ impl Pclntab {
                 })
             })
         };
-        let mut bases =
-            FUNCTION_DATA.filter_map(|word| self.data.word(self.moduledata.wrapping_add(8 * word)));
-        *self.function_data.get_or_init(|| bases.find(fits))
+        *self.function_data.get_or_init(|| self.module_words().find(fits))
+    }
+
+    /// The words of `moduledata` that may be base addresses.
+    pub fn module_words(&self) -> impl Iterator<Item = u64> {
+        BASES.filter_map(|word| self.data.word(self.moduledata.wrapping_add(8 * word)))
     }
 
     /// Whether inlined calls can be named.
@@ -221,6 +235,33 @@ impl<'a> Function<'a> {
         self.frame_sizes().last().map_or(self.start, |(run, _)| run.end)
     }
 
+    pub fn instructions(&self) -> Vec<Instruction> {
+        x86::instructions_in(&self.table.data.elf, self.start..self.end()).collect()
+    }
+
+    /// How many bytes of its caller's frame are for the function's arguments and results. `None` if that varies.
+    pub fn argument_size(&self) -> Option<u64> {
+        number(self.record, ARGUMENTS).cast_signed().try_into().ok()
+    }
+
+    /// The value at `address` of the `pcdata` table with this index.
+    pub fn pcdata(&self, index: usize, address: u64) -> Option<i32> {
+        let is_there = index < number(self.record, TABLE_COUNT) as usize;
+        is_there.then(|| self.value_at(self.table.format.function + 4 * index, address))?
+    }
+
+    /// The file's bytes from the `funcdata` with this index onwards.
+    pub fn funcdata(&self, index: usize) -> Option<Bytes> {
+        let address = self.table.function_data()?.wrapping_add(self.funcdata_offset(index)?.into());
+        Some(self.table.data.elf.loaded_from(address)?.bytes)
+    }
+
+    fn funcdata_offset(&self, index: usize) -> Option<u32> {
+        let (tables, count) = (number(self.record, TABLE_COUNT) as usize, usize::from(self.last_bytes()[3]));
+        let offset = number(self.record, self.table.format.function + 4 * (tables + index));
+        (index < count && offset != u32::MAX).then_some(offset)
+    }
+
     /// The file and line of the innermost call at `address`.
     pub fn site(&self, address: u64) -> Option<(Arc<str>, u32)> {
         let Self { table, record, .. } = self;
@@ -231,9 +272,7 @@ impl<'a> Function<'a> {
 
     /// The offset of the function's list of inlined calls from the base of all `funcdata`.
     fn inlined_calls(&self) -> Option<u32> {
-        let (tables, data) = (number(self.record, TABLE_COUNT) as usize, usize::from(self.last_bytes()[3]));
-        let offset = number(self.record, self.table.format.function + 4 * (tables + INLINED_CALLS));
-        (tables > INLINING && data > INLINED_CALLS && offset != u32::MAX).then_some(offset)
+        self.funcdata_offset(INLINED_CALLS).filter(|_| number(self.record, TABLE_COUNT) as usize > INLINING)
     }
 
     /// Reads inlined call `index`: the callee's id, and the offsets of its name and call site. `base` is that of `funcdata`.
@@ -247,18 +286,27 @@ impl<'a> Function<'a> {
 
     /// The frames at `address`, inlined ones included, innermost first. As in Go's own tracebacks, a generated wrapper is
     /// left out, unless it is the innermost frame and `is_in_call` is false.
-    pub fn calls(&self, mut address: u64, is_in_call: bool) -> Vec<Frame> {
+    pub fn calls(&self, address: u64, is_in_call: bool) -> Vec<Frame> {
+        self.frames(address, |inner| inner == 0 && !is_in_call)
+    }
+
+    /// As [`calls`](Self::calls), with every wrapper.
+    pub fn calls_and_wrappers(&self, address: u64) -> Vec<Frame> {
+        self.frames(address, |_| true)
+    }
+
+    /// `keeps_wrapper` is given the number of frames inside a wrapper.
+    fn frames(&self, mut address: u64, keeps_wrapper: impl Fn(usize) -> bool) -> Vec<Frame> {
         let (table, mut frames) = (self.table, Vec::<Frame>::new());
         let mut add = |id: u8, name: &[u8], address: u64, inlined: bool| {
-            if id != table.wrapper_id() || frames.is_empty() && !is_in_call {
+            if id != table.wrapper_id() || keeps_wrapper(frames.len()) {
                 let (file, line) = self.site(address).unzip();
                 let function = Some(readable(name));
                 frames.push(Frame { function, file, line, inlined, ..Frame::default() });
             }
         };
-        let inlining = table.format.function + 4 * INLINING;
         for _ in 0..MAX_INLINED {
-            let index = self.inlined_calls().and_then(|_| self.value_at(inlining, address));
+            let index = self.inlined_calls().and_then(|_| self.pcdata(INLINING, address));
             let call =
                 index.and_then(|index| self.inlined_call(table.function_data()?, index.try_into().ok()?));
             let Some((id, name, place)) = call else { break };

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use iced_x86::{Code, Instruction, Mnemonic, OpKind, Register};
 
-use super::layout::{Layout, ThreadLocal, instructions};
+use super::layout::{Layout, ThreadLocal};
 use super::pclntab::{Function, Pclntab};
 use crate::cfi;
 use crate::cfi::program::{Builder, Is, Label, Outcome, UnwindProgram, Variable};
@@ -70,9 +70,7 @@ pub(super) fn of<'a>(
         }
         b"runtime.sigtramp" => {}
         _ if function.is_outermost() => rows.patch(whole, root),
-        _ if function.writes_rsp() => {
-            mend_switch(&mut rows, name, &instructions(&table.data, function), layout)
-        }
+        _ if function.writes_rsp() => mend_switch(&mut rows, name, &function.instructions(), layout),
         _ => {}
     }
     rows

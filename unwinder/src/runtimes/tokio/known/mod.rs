@@ -178,7 +178,7 @@ impl Known {
             self.add_block_ons(cx, &subject.module, &mut listed);
         }
         let mut graph = self.wait_graph(cx, subject, &mut listed);
-        if !(self.lacks_types() || cx.is_in_stop || cx.is_running || cx.is_for_profile) {
+        if !(self.lacks_types() || cx.is_in_stop || cx.is_running || cx.wishes.is_for_profile) {
             self.add_what_types_lack(cx, &subject.module, (tasks, &mut listed), &mut graph);
         }
         let threads = running::find_threads(cx, &subject.module, tasks);
@@ -196,7 +196,7 @@ impl Known {
         listed: &mut Listed,
     ) -> WaitGraph {
         let waiters = std::mem::take(&mut listed.waiters);
-        match subject.emulation.as_mut().filter(|_| !cx.is_in_stop && !cx.is_for_profile) {
+        match subject.emulation.as_mut().filter(|_| !cx.is_in_stop && !cx.wishes.is_for_profile) {
             Some(learnt) => untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters),
             None => locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved)),
         }
