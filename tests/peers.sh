@@ -84,6 +84,24 @@ find_tarantool() {
     (cd "$folder" && apt-get download -qq tarantool && dpkg-deb -x tarantool_*.deb . && rm tarantool_*.deb)
 }
 
+SERVERS=$CACHE/servers
+
+# unpack_server PACKAGE COMMAND
+# Puts a Debian package under $SERVERS. It is only unpacked, since installing it starts a service.
+unpack_server() {
+    [ -z "$(find "$SERVERS"/usr/{bin,sbin} -name "$2" 2>/dev/null)" ] || return 0
+    mkdir -p "$SERVERS"
+    (cd "$SERVERS" && apt-get download -qq "$1" && dpkg-deb -x ./*.deb . && rm ./*.deb)
+}
+
+# run_in_own_namespaces SCRIPT
+# Builds the command unless $FIBERSCOPE names one, and goes on as `SCRIPT --inside`. Nothing can leave its network
+# namespace, and every process ends with its PID namespace.
+run_in_own_namespaces() {
+    [ -n "${FIBERSCOPE:-}" ] || cargo build --quiet --locked --release -p fiberscope
+    exec unshare --net --pid --mount-proc --kill-child "$1" --inside
+}
+
 # Names in $NEW_GO a current Go, if nothing has: conda-forge's where there is micromamba, or else Debian 13's.
 find_new_go() {
     if [ -z "${NEW_GO:-}" ] && command -v micromamba >/dev/null; then

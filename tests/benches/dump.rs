@@ -24,6 +24,9 @@ fn main() {
     if is_picked("dump go") {
         go();
     }
+    if is_picked("dump leaks") {
+        leaks();
+    }
     if is_picked("dump sockets") {
         sockets();
     }
@@ -126,6 +129,29 @@ fn go() {
         println!(
             "| {count} | {time:.2} s | {theirs:.2} s | {:.2} | {pause:.2} s | {memory:.0} MiB |",
             time / theirs
+        );
+    }
+}
+
+fn leaks() {
+    println!(
+        "\n| A GiB of | Resident | `--leaks` | Our memory | Pause | Bare read | Ratio |\n|---|--:|--:|--:|--:|--:|--:|"
+    );
+    for shape in ["cache", "graph"] {
+        let target = Running::asleep(Command::new(on_go(GoBuild::Pure)).args(["heap", shape]));
+        let resident = resident_memory(&target);
+        let arguments = ["dump", "--leaks", "--blocking", "--json", &target.pid()];
+        let dump: serde_json::Value =
+            serde_json::from_str(&succeed(fiberscope_optimised().args(arguments))).expect("it is JSON");
+        assert!(dump["continuations"][0]["leaked"] == true && counts(&dump)[0] == 1000, "{dump}");
+        let (time, memory) = measure(fiberscope_optimised().args(arguments));
+        let pause = dump["pause_ms"].as_f64().expect("a dump has it") / 1000.0;
+        let (size, bare) =
+            (resident.iter().map(|run| run.len).sum::<usize>() >> 20, time_to_read(&target, &resident));
+        println!(
+            "| {shape} | {size} MiB | {time:.1} s | {memory:.0} MiB | {pause:.2} s | {:.2} s | {:.1} |",
+            bare.as_secs_f64(),
+            pause / bare.as_secs_f64()
         );
     }
 }

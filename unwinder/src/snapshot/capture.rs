@@ -159,11 +159,14 @@ pub(super) fn thread_with_fibers(
 pub(super) fn room_for_copy(program: &Program, process: &Process) -> Option<Room> {
     /// Searching memory takes at least this many times as long as copying it.
     const SLOWER: u64 = 4;
+    const MAX_COPY: u64 = 1 << 30;
     let source = Source::Live(process.live_thread);
     let searched = program.runtimes.iter().map(|(_, runtime)| runtime.bytes_to_search(&source)).max()?;
-    let searched = if program.wishes.wants_leaks { u64::MAX } else { searched };
+    // Marking a heap takes far longer than other searches, and cannot be done while the process runs.
+    let (searched, limit) =
+        if program.wishes.wants_leaks { (u64::MAX, u64::MAX) } else { (searched, MAX_COPY) };
     let size = procfs::own_memory(process.live_thread).filter(|&size| searched > size / SLOWER)?;
-    Room::new(size)
+    Room::new(size, limit)
 }
 
 /// Lets the runtimes learn what they can while the process runs, so that the pause is short.

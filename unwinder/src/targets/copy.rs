@@ -10,8 +10,6 @@ use super::pages::{BATCH, Mapping, PAGE, holding, len, read_in_parts, read_proce
 use super::{procfs, resident};
 use crate::spare_memory;
 
-/// The largest copy, in bytes. A process with more anonymous memory than this is not copied.
-const MAX_SIZE: u64 = 1 << 30;
 /// The fewest bytes that are worth copying on a second thread.
 const WORTH_A_THREAD: usize = 2 << 20;
 
@@ -19,9 +17,10 @@ const WORTH_A_THREAD: usize = 2 << 20;
 pub(crate) struct Room(MmapMut);
 
 impl Room {
-    /// Allocates room to copy a process that has `size` bytes of anonymous memory. `None` if that cannot be spared.
-    pub fn new(size: u64) -> Option<Self> {
-        let most = Some(MAX_SIZE.min(spare_memory::bytes()? / 4)).filter(|&most| most >= size)?;
+    /// Allocates room to copy a process that has `size` bytes of anonymous memory. `None` if that is over `limit`, or cannot
+    /// be spared.
+    pub fn new(size: u64, limit: u64) -> Option<Self> {
+        let most = Some(limit.min(spare_memory::bytes()? / 4)).filter(|&most| most >= size)?;
         // Map more than `size`: the process may grow, and file pages and zero pages that it has only read are copied too.
         let mut bytes = MmapMut::map_anon(most.min(4 * size + (64 << 20)) as usize).ok()?;
         let _ = bytes.advise(Advice::HugePage);
