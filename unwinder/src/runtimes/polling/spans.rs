@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::emulate::{Access, AccessKind, Sandbox, Trial};
+use crate::emulate::{Access, AccessKind, Event, Sandbox, Trial};
 use crate::fibers::rust;
 use crate::model::Site;
 use crate::symbols::Frame;
@@ -26,6 +26,16 @@ pub(crate) struct Span {
     fields: Vec<Arc<str>>,
 }
 
+/// One span, as a poll enters it.
+#[derive(Clone, Debug)]
+pub(crate) struct Entered {
+    pub(super) span: Arc<Span>,
+    /// The address of the span's id.
+    pub(super) id: u64,
+    /// The subscriber's `clone_span`, and the subscriber.
+    clone: Option<(u64, u64)>,
+}
+
 /// What is at each address that may be a span's `Metadata`.
 #[derive(Clone, Default)]
 pub(crate) struct Spans(HashMap<u64, Option<Arc<Span>>>);
@@ -39,15 +49,54 @@ impl Spans {
         self.0.entry(metadata).or_insert_with(read).clone()
     }
 
-    /// The address of a span's id, and the span, if the function that `trial` has just entered is given one.
-    pub(super) fn passed(&mut self, sandbox: &mut Sandbox<'_>, trial: &Trial) -> Option<(u64, Arc<Span>)> {
+    /// The span that the function which `trial` has just entered is given, if there is one.
+    pub(super) fn passed(&mut self, sandbox: &mut Sandbox<'_>, trial: &Trial) -> Option<Entered> {
         let id = trial.argument(1).filter(|&address| !trial.is_own(address) && address >= 1 << 16)?;
         let metadata = sandbox.memory.read_word(id.wrapping_add(8))?;
         let span = self.at(sandbox.memory, metadata)?;
         // A jump through a table within a function may find the id in the register by chance.
         let image = sandbox.modules.at(trial.pc())?.image.as_ref()?;
         let address = trial.pc().wrapping_sub(image.bias);
-        (image.table.function_start(address) == Some(address)).then_some((id, span))
+        image.table.function_start(address).filter(|&start| start == address)?;
+        // The span has the subscriber's vtable shortly before its id, and that has `exit` and `clone_span` after `enter`.
+        let clone =
+            sandbox.memory.read_words::<3>(id.wrapping_sub(24)).into_iter().flatten().find_map(|vtable| {
+                let methods = sandbox.memory.read_words::<16>(vtable)?;
+                Some(methods.windows(3).find(|three| three[0] == trial.pc())?[2])
+            });
+        Some(Entered { span, id, clone: clone.zip(trial.argument(0)) })
+    }
+}
+
+impl Entered {
+    /// The span's fields with their values. `start` is any trial on the same target.
+    ///
+    /// Cloning a span makes a `Registry` count a reference to its record of the span. That record has the `Metadata`, a filter
+    /// and a parent, then the count, and then a lock around a map of what each layer keeps.
+    pub(super) fn fields(
+        &self,
+        sandbox: &mut Sandbox<'_>,
+        start: &Trial,
+    ) -> Option<Vec<(Arc<str>, Arc<str>)>> {
+        const MAX_STEPS: usize = 2000;
+        const METADATA_BEFORE: u64 = 24;
+        /// The map follows parking_lot's lock or std's.
+        const MAP_AFTER: [u64; 2] = [16, 24];
+        let ((function, subscriber), mut trial) =
+            (self.clone.filter(|_| !self.span.fields.is_empty())?, start.clone());
+        trial.call(function, &[subscriber, self.id]);
+        trial.steps_left = MAX_STEPS;
+        let count = loop {
+            if let Event::Access(Access { address, size: 8, kind: AccessKind::Atomic, compares: false }) =
+                trial.advance(sandbox).ok()?
+                && sandbox.memory.read_word(address.wrapping_sub(METADATA_BEFORE)) == Some(self.span.metadata)
+            {
+                break address;
+            }
+        };
+        let texts =
+            MAP_AFTER.into_iter().find_map(|offset| texts_in(sandbox.memory, count.wrapping_add(offset)))?;
+        texts.iter().map(|text| self.span.parse(text)).max_by_key(Vec::len)
     }
 }
 
@@ -74,26 +123,6 @@ impl Span {
     pub fn frame(&self) -> Frame {
         let function = Some(format!("{{span {}}}", self.name).into());
         Frame { function, file: Some(self.site.file.clone()), line: Some(self.site.line), ..Frame::default() }
-    }
-
-    /// The span's fields with their values. `accesses` are those that a poll has made since it entered the span.
-    ///
-    /// A `Registry` counts a reference to its record of the span. That record has the `Metadata`, a filter and a parent,
-    /// then the count, and then a lock around a map of what each layer keeps.
-    pub(super) fn values(&self, memory: &mut Cache, accesses: &[Access]) -> Vec<(Arc<str>, Arc<str>)> {
-        const MAX_ACCESSES: usize = 256;
-        const METADATA_BEFORE: u64 = 24;
-        /// The map follows parking_lot's lock or std's.
-        const MAP_AFTER: [u64; 2] = [16, 24];
-        let is_count = |it: &&Access| {
-            (it.kind, it.size, it.compares) == (AccessKind::Atomic, 8, false)
-                && memory.read_word(it.address.wrapping_sub(METADATA_BEFORE)) == Some(self.metadata)
-        };
-        let Some(count) = accesses.iter().take(MAX_ACCESSES).find(is_count) else { return Vec::new() };
-        let texts =
-            MAP_AFTER.into_iter().find_map(|offset| texts_in(memory, count.address.wrapping_add(offset)));
-        let all = texts.into_iter().flatten().map(|text| self.parse(&text));
-        all.max_by_key(Vec::len).unwrap_or_default()
     }
 
     /// Cuts `text` at the names of the fields. It is `a=1 b="x"`, `a: 1, b: "x"` or `{"a":1,"b":"x"}`, perhaps in colour.

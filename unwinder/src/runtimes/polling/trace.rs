@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::spans::Span;
+use super::spans::Entered;
 use crate::emulate::{Access, AccessKind, Ending, SystemCall};
 use crate::model::Site;
 use crate::target::memory::Cache;
@@ -26,8 +26,8 @@ pub(crate) struct AsyncFrame {
     pub state: (u64, u8),
     /// Where its source starts. Without this, the frame is known only by its state being stored again.
     pub site: Option<Arc<Site>>,
-    /// For a span: the span, and how many accesses the poll had made when it entered. The state is the first byte of its id.
-    pub span: Option<(Arc<Span>, usize)>,
+    /// A span's state is the first byte of its id.
+    pub span: Option<Entered>,
     /// The address of the instruction that loads the state.
     pub resume_point: u64,
     /// An address just after an instruction of its `.await`, as a return address would be.

@@ -35,12 +35,14 @@ impl Reader<'_> {
                     let name = || async_frame(cx.modules, (self.image, self.symbols), frame);
                     let key = (frame.resume_point, frame.await_address);
                     let id = match &frame.span {
-                        Some((span, entered)) => {
+                        Some(entered) => {
                             // Inner spans come first, and their fields hide those of the same name further out.
-                            let mut values = span.values(&mut cx.memory, &trace.accesses[*entered..]);
+                            let mut values = entered
+                                .fields(&mut sandbox(cx, &mut self.learnt.code), start)
+                                .unwrap_or_default();
                             values.retain(|(name, _)| labels.iter().all(|(known, _)| known != name));
                             labels.splice(..0, values);
-                            self.shapes.frame(span.frame())
+                            self.shapes.frame(entered.span.frame())
                         }
                         None => *self.learnt.frames.entry(key).or_insert_with(|| self.shapes.frame(name())),
                     };

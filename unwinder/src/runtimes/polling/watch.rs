@@ -6,6 +6,7 @@
 use foldhash::{HashMap, HashSet};
 
 use super::resume_points::{FIRST_AWAIT, ResumePoints};
+use super::spans::Entered;
 use super::trace::{AsyncFrame, Failure, Node, Slot, Trace, What};
 use super::wakers::{Relays, Wakers};
 use crate::emulate::{Access, AccessKind, Ending, Event, Sandbox, Stop, SystemCall, Trial};
@@ -141,7 +142,7 @@ impl Poll<'_, '_> {
             .spans
             .passed(self.sandbox, trial)
             .filter(|_| watcher.subscriber_call.is_none());
-        let Some((id, span)) = passed else { return };
+        let Some(entered @ Entered { id, .. }) = passed else { return };
         watcher.subscriber_call = Some(trial.calls.len());
         let known = watcher.seen.get(&id).copied();
         if let Some(place) = watcher.open.iter().rposition(|&(index, _)| Some(index) == known) {
@@ -149,7 +150,7 @@ impl Poll<'_, '_> {
             return;
         }
         let (state, pc) = ((id, self.sandbox.memory.read_array(id).map_or(0, u8::from_le_bytes)), trial.pc());
-        let (site, span) = (Some(span.site.clone()), Some((span, watcher.trace.accesses.len())));
+        let (site, span) = (Some(entered.span.site.clone()), Some(entered));
         let frame = AsyncFrame { state, site, span, resume_point: pc, await_address: pc + 1 };
         let index = known.unwrap_or_else(|| watcher.add(trial, id, What::Frame(frame)));
         // The span stays entered after the function that has entered it returns.

@@ -84,16 +84,15 @@ pub(super) fn queued_finalizers(marker: &mut Marker<'_>, (table, bias): (&Pclnta
     }
 }
 
-/// Marks from the registers of each thread, and from its frames on stacks other than goroutines'.
+/// Marks from the registers of each thread that is at work, and from its frames on stacks other than goroutines'.
 pub(super) fn threads(marker: &mut Marker<'_>, threads: &[ThreadStack], is_goroutines: &dyn Fn(u64) -> bool) {
     /// A larger step between two frames is a switch of stacks. This much still covers a signal's saved registers.
     const MAX_FRAME: u64 = 16 << 10;
-    for ThreadStack { top, frames, call, .. } in threads {
-        // What a system call needs is kept alive by its caller's frame.
-        (0..16)
-            .filter_map(|number| top.get(number))
-            .filter(|_| call.is_none())
-            .for_each(|it| marker.mark(it));
+    // A thread that sleeps has only stale pointers, unless a signal has interrupted its work.
+    let is_at_work =
+        |it: &&ThreadStack| it.call.is_none() || it.frames.iter().skip(1).any(|frame| !frame.after_call);
+    for ThreadStack { top, frames, .. } in threads.iter().filter(is_at_work) {
+        (0..16).filter_map(|number| top.get(number)).for_each(|value| marker.mark(value));
         for (frame, caller) in
             frames.iter().zip(frames.iter().skip(1)).filter(|(it, _)| !is_goroutines(it.sp))
         {
