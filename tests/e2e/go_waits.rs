@@ -10,7 +10,7 @@ const BUILDS: [GoBuild; 2] = [GoBuild::Pure, GoBuild::New];
 const FIXTURE: &str = "fixtures/go/stacks/stuck.go";
 
 /// For each case of the fixture, its findings and its waiters. A waiter has its objects, and the holders of its lock.
-const TRUTH: [(&str, &[&str]); 22] = [
+const TRUTH: [(&str, &[&str]); 23] = [
     ("cond-left", &["dozes: wait sync.Cond, leaked", "leak"]),
     (
         "crossed",
@@ -59,6 +59,7 @@ const TRUTH: [(&str, &[&str]); 22] = [
             "takes: receive chan time.Time 0/1 in 48 h",
         ],
     ),
+    ("ok-request", &["adds: lock sync.Mutex, held by keeps"]),
     ("ok-writer", &["browses: read-lock sync.RWMutex, held by edits"]),
     ("only-a-number", &["leak", "takes: receive chan main.parcel 0/0, leaked"]),
     (
@@ -111,6 +112,11 @@ fn short(function: &str) -> &str {
     function.split_once('.').unwrap().1.trim_end_matches("[...]")
 }
 
+fn is_in_library(function: &str) -> bool {
+    ["runtime.", "sync.", "internal/", "os."].iter().any(|package| function.starts_with(package))
+}
+
+/// `None` unless the goroutine waits in the fixture's own code, on something that is described.
 fn describe(goroutine: &Value) -> Option<String> {
     let object = |object: &Value| {
         let counts =
@@ -127,7 +133,8 @@ fn describe(goroutine: &Value) -> Option<String> {
         list(&wait["objects"]).iter().map(object).chain(list(&wait["held_by"]).iter().map(holder)),
     );
     parts.extend((goroutine["leaked"] == true).then(|| "leaked".into()));
-    let function = functions(goroutine).into_iter().find(|name| name.starts_with("main."))?;
+    let function = functions(goroutine).into_iter().find(|name| !is_in_library(name))?;
+    let function = Some(function).filter(|name| name.starts_with("main."))?;
     (!parts.is_empty()).then(|| format!("{}: {}", short(function), parts.join(", ")))
 }
 
@@ -202,6 +209,9 @@ fn the_text_has_objects_labels_and_unlocks_and_a_search_finds_them() {
     assert!(
         matching("child of 1$").contains("main.joins") && !matching("child of 1$").contains("wait_in_main")
     );
+
+    let brief = dump(&target, &["--brief"]);
+    assert!(brief.rfind(", in main.") < brief.find("9 goroutines waiting on select, in io."), "{brief}");
 
     let search = finish(fiberscope().args(["dump", &target.pid(), "--match", "leaked"]));
     assert_in_order(&stderr(&search), &["leaked goroutines were not looked for", "--leaks"]);

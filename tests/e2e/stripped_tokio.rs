@@ -128,6 +128,8 @@ fn cycles_and_holders_are_found_by_dropping_each_task() {
             ("timeout", &[false], 2),
             ("lent", &[false], 2),
             ("slow", &[], 1),
+            ("limit", &[], 1),
+            ("beside", &[], 2),
             ("farewell", &[], 0),
             ("main-waits", &[], 1),
             ("reserved", &[], 0),
@@ -170,6 +172,7 @@ fn a_holder_is_shown_where_it_has_the_lock_and_futurelock_with_its_future() {
     let unpolled = "that it no longer polls";
     for (program, case, holder, function, rest) in [
         (&bare, "transfer", "task", place("transfer"), "\n".into()),
+        (&bare, "twice", "itself", place("deposit_while_holding"), "\n".into()),
         (&bare, "main-holds", "thread", place("flush"), ", waiting on timer".into()),
         (&bare, "futurelock", "itself", place("futurelock"), format!(", through a future {unpolled}")),
         (
@@ -177,7 +180,7 @@ fn a_holder_is_shown_where_it_has_the_lock_and_futurelock_with_its_future() {
             "futurelock",
             "itself",
             "in awaits::locks::futurelock".into(),
-            format!(", through a future of awaits::locks::deposit {unpolled}"),
+            format!(", through a future {unpolled}: awaits::locks::deposit"),
         ),
     ] {
         let target = start(program, &["locks", case]);

@@ -140,7 +140,7 @@ struct Fiber<'a> {
     resumes: Option<u64>,
     created_at: Option<Site<'a>>,
     parent: Option<u64>,
-    labels: BTreeMap<&'a str, &'a str>,
+    labels: BTreeMap<&'a str, String>,
     wait: Option<Wait<'a>>,
 }
 
@@ -347,9 +347,17 @@ fn fiber<'a>(snapshot: &'a Snapshot, fiber: &'a fibers::Fiber) -> Fiber<'a> {
         resumes: fiber.resumes,
         created_at: fiber.created_at.as_deref().map(site),
         parent: view::fiber_parent(fiber),
-        labels: view::fiber_labels(fiber).collect(),
+        labels: labels(fiber),
         wait: fiber.wait.as_deref().map(|it| wait(snapshot, it)),
     }
+}
+
+fn labels(fiber: &fibers::Fiber) -> BTreeMap<&str, String> {
+    let mut labels: BTreeMap<&str, String> = BTreeMap::new();
+    for (name, value) in view::fiber_labels(fiber) {
+        labels.entry(name).and_modify(|values| values.extend([", ", value])).or_insert_with(|| value.into());
+    }
+    labels
 }
 
 fn site(site: &fibers::Site) -> Site<'_> {

@@ -131,7 +131,7 @@ pub(crate) struct Holder {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Hold {
     Plain,
-    /// The lock was granted to a future that the holder no longer polls. This has the future's name, if that is known.
+    /// The lock was granted to a future that the holder no longer polls. This has the name of the code that drops the future.
     Unpolled(Option<Arc<str>>),
     /// The holder's code would unlock the lock at `unlock`. Unless that is sure to happen, it may not be the holder.
     Until {

@@ -49,7 +49,7 @@ impl Fiber {
     }
 }
 
-/// Names with their values. No name comes twice.
+/// Names with their values. A name may come with several values, as from the spans of several branches.
 pub(crate) type Labels = Arc<Vec<(Arc<str>, Arc<str>)>>;
 
 /// What a runtime's users call a [`Fiber`].

@@ -220,14 +220,10 @@ impl Link<'_> {
                 format!("{}, which only {} is seen to use", wait_label(wait), holder.label())
             }
             Detail::Address if self.is_behind => format!("{}, behind {}", wait_label(wait), holder.label()),
-            Detail::Address if holder.is_doubtful() => {
-                format!("{}, perhaps held by {}{}", wait_label(wait), holder.label(), holder.function())
-            }
-            Detail::Address if holder.party == waiter.party => {
-                format!("{}, held by itself{}", wait_label(wait), holder.function())
-            }
             Detail::Address => {
-                format!("{}, held by {}{}", wait_label(wait), holder.label(), holder.function())
+                let who = if holder.party == waiter.party { "itself".into() } else { holder.label() };
+                let doubt = if holder.is_doubtful() { "perhaps " } else { "" };
+                format!("{}, {doubt}held by {who}{}", wait_label(wait), holder.function())
             }
             _ if wait.typed_kind == WaitKind::Process || wait.descriptors().next().is_some() => {
                 awaited_label(snapshot, (waiter.party, wait), holder)

@@ -11,6 +11,7 @@ use crate::walk::End;
 
 /// A name of more bytes than this is shortened for people to read.
 const READABLE_NAME: usize = 72;
+const SHOWN_LABELS: usize = 16;
 /// Starts the list of other functions that have the same machine code, as in `f [or g]`.
 const SAME_CODE: &str = " [or ";
 
@@ -110,8 +111,9 @@ pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
     let mut label = String::from(fiber_noun(fiber));
     label.extend(fiber.id.map(|id| format!(" {id}")));
     label.extend(fiber.name.as_ref().map(|name| format!(" \"{name}\"")));
-    let labels =
-        Vec::from_iter(fiber_labels(fiber).map(|(name, value)| format!("{name}={}", cut_short(value))));
+    let mut all = fiber_labels(fiber).map(|(name, value)| format!("{name}={}", cut_short(value)));
+    let mut labels = Vec::from_iter(all.by_ref().take(SHOWN_LABELS));
+    labels.extend(all.next().map(|_| "...".into()));
     if !labels.is_empty() {
         label += &format!(" {{{}}}", labels.join(", "));
     }

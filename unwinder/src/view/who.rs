@@ -106,7 +106,10 @@ impl<'a> Who<'a> {
             }
             Hold::Unpolled(None) => format!("{place}, through a future that it no longer polls"),
             Hold::Unpolled(Some(future)) => {
-                format!("{place}, through a future of {} that it no longer polls", printable(future))
+                format!(
+                    "{place}, through a future that it no longer polls: {}, or one with the same drop code",
+                    printable(future)
+                )
             }
         }
     }

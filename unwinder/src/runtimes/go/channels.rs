@@ -1,6 +1,6 @@
 //! Reads channels and timers, and the `sudog`s by which a goroutine waits on channels.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::layout::{Layout, slices_in};
 use super::pclntab::Pclntab;
@@ -87,10 +87,11 @@ impl ChannelLayout {
     /// The cases of the goroutines whose first `sudog`s these are, sorted by goroutine.
     pub fn cases(&self, memory: &mut Cache, firsts: impl Iterator<Item = (usize, u64)>) -> Vec<Case> {
         let (mut next, mut cases) = (Vec::from_iter(firsts), Vec::<Case>::new());
-        for _ in 0..MAX_CASES {
-            next.retain(|&(_, sudog)| sudog != 0);
-            // A list that is being changed, or is damaged, may run in a circle.
-            if next.is_empty() || cases.len() > MAX_CASES + 64 * BATCH {
+        let mut seen: HashSet<u64> = HashSet::default();
+        for round in 0..MAX_CASES {
+            // A list that is being changed, or is damaged, may run in a circle. Few others are this long.
+            next.retain(|&(_, sudog)| sudog != 0 && (round < 8 || seen.insert(sudog)));
+            if next.is_empty() {
                 break;
             }
             memory.clear();

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::collections::Collections;
 use super::goroutine::{Goroutine, status};
-use super::holders::Inquest;
+use super::holders::HolderSearch;
 use super::layout::Layout;
 use super::waits::Waits;
 use super::{GoProgram, labels, leaks};
@@ -97,14 +97,14 @@ impl Goroutines {
         let bases_at_roots = all.on_threads.keys().copied().collect();
         let mut seen = Observations { bases_at_roots, ..Observations::default() };
         let goroutines = all.suspended.iter().chain(all.on_threads.values());
-        let inquest = Inquest::prepare(cx, (&all.program, bias), (id, &mut all.waits), goroutines);
+        let holders = HolderSearch::prepare(cx, (&all.program, bias), (id, &mut all.waits), goroutines);
         if cx.wishes.wants_leaks {
-            seen.graph = inquest.map(|inquest| inquest.hold(cx.source)).unwrap_or_default();
+            seen.graph = holders.map(|holders| holders.finish(cx.source)).unwrap_or_default();
             leaks::mark(cx, (&all.program, bias), (&addresses, module), &mut all.suspended, &mut seen);
         } else {
             seen.graph.gaps.insert(Gap::Leaks);
-            if let Some(inquest) = inquest {
-                seen.postponed.push(Arc::new(move |source| inquest.hold(source)));
+            if let Some(holders) = holders {
+                seen.postponed.push(Arc::new(move |source| holders.finish(source)));
             }
         }
         let search = Search::done(all).with(seen).warning_if(unreadable > 0, Cause::Unreadable, || {

@@ -38,6 +38,8 @@ pub(super) struct Layout {
     pub labels: u64,
     /// The first `sudog` of a wait on channels.
     pub waiting: u64,
+    /// Whoever ends a wait on channels sets this, before the goroutine is made ready.
+    pub wake_up: u64,
     pub timer: u64,
     /// The first `_defer` record, and the offsets in one of its rsp, its closure and the next record.
     pub defers: u64,
@@ -86,6 +88,7 @@ impl Layout {
             parent: offset("parentGoid"),
             labels: offset("labels")?,
             waiting: offset("waiting")?,
+            wake_up: offset("param")?,
             timer: offset("timer")?,
             defers: offset("_defer")?,
             in_defer: [defer.offset("sp")?, defer.offset("fn")?, defer.offset("link")?],

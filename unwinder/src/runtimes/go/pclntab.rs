@@ -155,15 +155,18 @@ impl Pclntab {
     fn function_data(&self) -> Option<u64> {
         const TRIED: usize = 64;
         let fits = |&base: &u64| {
-            let mut inlining = self.functions().filter(|it| it.inlined_calls().is_some()).take(TRIED);
-            inlining.all(|function| {
-                function.inlined_call(base, 0).is_some_and(|(_, name, place)| {
-                    let before =
-                        name.checked_sub(1).and_then(|before| self.bytes.get(self.names + before as usize));
-                    before == Some(&0)
-                        && function.value_at(LINES, function.start.wrapping_add(place)).is_some()
-                })
-            })
+            let name_if_valid = |function: Function<'_>| {
+                let (_, name, place) = function.inlined_call(base, 0)?;
+                let is_start = name == 0 || self.bytes.get(self.names + name as usize - 1) == Some(&0);
+                function
+                    .value_at(LINES, function.start.wrapping_add(place))
+                    .filter(|_| is_start)
+                    .map(|_| name)
+            };
+            let inlining = self.functions().filter(|it| it.inlined_calls().is_some()).take(TRIED);
+            // The first name of all is at offset zero, but a run of zeroes is no list of calls.
+            let names: Option<Vec<u32>> = inlining.map(name_if_valid).collect();
+            names.is_some_and(|names| names.iter().filter(|&&name| name == 0).count() <= names.len() / 2)
         };
         *self.function_data.get_or_init(|| self.module_words().find(fits))
     }
@@ -236,7 +239,7 @@ impl<'a> Function<'a> {
     }
 
     pub fn instructions(&self) -> Vec<Instruction> {
-        x86::instructions_in(&self.table.data.elf, self.start..self.end()).collect()
+        x86::decode_range(&self.table.data.elf, self.start..self.end())
     }
 
     /// How many bytes of its caller's frame are for the function's arguments and results. `None` if that varies.

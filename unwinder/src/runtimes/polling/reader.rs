@@ -32,6 +32,8 @@ pub(crate) struct Reading {
     pub leaves: Vec<Leaf>,
     /// The state of each frame. A frame comes before those around it.
     pub states: Vec<State>,
+    /// If there are several leaves: the address of each slot and state, with that of the state around it. Parents come first.
+    pub parents: Vec<(u64, u64)>,
     pub labels: Option<Labels>,
 }
 

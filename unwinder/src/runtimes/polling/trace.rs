@@ -96,6 +96,18 @@ impl Trace {
         )
     }
 
+    /// The address of each slot and state, with that of the state of the frame around it.
+    pub(super) fn parents(&self) -> Vec<(u64, u64)> {
+        let address = |node: &Node| match &node.what {
+            What::Frame(frame) => frame.state.0,
+            What::Slot(slot) => slot.address,
+        };
+        self.nodes
+            .iter()
+            .filter_map(|node| Some((address(node), address(&self.nodes[node.parent?]))))
+            .collect()
+    }
+
     /// Keeps only the frames that the poll has entered first, each inside the last. This is for a task that has been woken,
     /// whose poll goes on past its await.
     pub fn keep_first_chain(&mut self) {

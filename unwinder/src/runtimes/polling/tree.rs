@@ -14,6 +14,8 @@ use crate::runtimes::shapes::{Branch, FrameId};
 use crate::symbols::Frame;
 use crate::walk::End;
 
+const MAX_LABELS: usize = 256;
+
 impl Reader<'_> {
     /// `start` is the trial as it was before the poll, and `stack` that of the thread, if one has made the poll. `outermost`
     /// stands above the frames, unless one frame has all others.
@@ -36,12 +38,12 @@ impl Reader<'_> {
                     let key = (frame.resume_point, frame.await_address);
                     let id = match &frame.span {
                         Some(entered) => {
-                            // Inner spans come first, and their fields hide those of the same name further out.
                             let mut values = entered
                                 .fields(&mut sandbox(cx, &mut self.learnt.code), start)
                                 .unwrap_or_default();
-                            values.retain(|(name, _)| labels.iter().all(|(known, _)| known != name));
+                            values.retain(|label| !labels.contains(label));
                             labels.splice(..0, values);
+                            labels.truncate(MAX_LABELS);
                             self.shapes.frame(entered.span.frame())
                         }
                         None => *self.learnt.frames.entry(key).or_insert_with(|| self.shapes.frame(name())),
@@ -92,6 +94,7 @@ impl Reader<'_> {
             tree: self.shapes.tree(root.shape, end),
             waits: root.waits,
             failure: trace.failure,
+            parents: if leaves.len() > 1 { trace.parents() } else { Vec::new() },
             leaves,
             states,
             labels: (!labels.is_empty()).then(|| labels.into()),

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use iced_x86::Instruction;
+use iced_x86::{Instruction, Mnemonic};
 
 use crate::runtimes::go::pclntab::{Function, Pclntab};
 use crate::runtimes::go::stack_maps::stack_objects;
@@ -12,10 +12,8 @@ use crate::runtimes::go::sync::is_runtimes;
 use crate::x86::register::{RAX, RBX, RSP};
 use crate::x86::{self, Base, Flow, Operand, Operation};
 
-/// How many calls below a function its use of a lock or a channel may be, for the function to be entered.
-const MAX_DISTANCE: u8 = 2;
-/// The most instructions of a function that may only pass a call on through a pointer.
-const WRAPPER: usize = 48;
+/// The most entries of a jump table, and the most cases of a `select`.
+pub(super) const MAX_CASES: u64 = 1024;
 /// The most instructions between a branch and the call of a slow path.
 const MAX_PREPARATION: usize = 24;
 /// How the names of the functions start that panic, grow the stack or serve the collector. No path that matters calls one.
@@ -80,6 +78,9 @@ fn role(name: &[u8]) -> Role {
     let text = str::from_utf8(name).unwrap_or_default();
     match text.strip_prefix("internal/").unwrap_or(text) {
         "sync.(*Mutex).Lock" | "sync.(*RWMutex).Lock" => Role::Locking(Lock, Exclusive),
+        // A failed attempt counts too, which can only excuse an unlock.
+        "sync.(*Mutex).TryLock" | "sync.(*RWMutex).TryLock" => Role::Locking(Lock, Exclusive),
+        "sync.(*RWMutex).TryRLock" => Role::Locking(Lock, Shared),
         "sync.(*Mutex).Unlock" | "sync.(*RWMutex).Unlock" => Role::Locking(Unlock, Exclusive),
         "sync.(*RWMutex).RLock" => Role::Locking(Lock, Shared),
         "sync.(*RWMutex).RUnlock" => Role::Locking(Unlock, Shared),
@@ -112,7 +113,7 @@ fn role(name: &[u8]) -> Role {
 /// A function's code. All addresses are the file's.
 pub(super) struct Body {
     pub range: Range<u64>,
-    code: Vec<Instruction>,
+    pub code: Vec<Instruction>,
     /// The parts of the frame whose addresses are taken, as distances from the rsp of the function's body.
     pub lent: Vec<Range<u64>>,
 }
@@ -141,7 +142,7 @@ impl Body {
     }
 
     /// Where the function calls or jumps to others. `None` stands for a call through a pointer.
-    fn callees(&self) -> impl Iterator<Item = Option<u64>> {
+    pub fn callees(&self) -> impl Iterator<Item = Option<u64>> {
         self.code.iter().filter_map(|instruction| match Flow::of(instruction) {
             Flow::Call(target) => Some(target),
             Flow::Jump(Some(target)) if !self.range.contains(&target) => Some(Some(target)),
@@ -155,16 +156,21 @@ pub(super) struct Functions<'a> {
     /// These three are keyed by a function's start.
     bodies: HashMap<u64, Rc<Body>>,
     roles: HashMap<u64, Role>,
-    /// Whether a function matters within so many calls.
-    matters: HashMap<(u64, u8), bool>,
+    /// Whether a function uses a channel within so many calls.
+    channel_users: HashMap<(u64, u8), bool>,
     /// Whether the code at each address goes straight to a slow path.
     slow_paths: HashMap<u64, bool>,
 }
 
 impl<'a> Functions<'a> {
     pub fn new(table: &'a Pclntab) -> Self {
-        let (bodies, roles, matters, slow_paths) = Default::default();
-        Self { table, bodies, roles, matters, slow_paths }
+        Self {
+            table,
+            bodies: HashMap::default(),
+            roles: HashMap::default(),
+            channel_users: HashMap::default(),
+            slow_paths: HashMap::default(),
+        }
     }
 
     /// The function that has the instruction at `address`.
@@ -179,37 +185,52 @@ impl<'a> Functions<'a> {
         *self.roles.entry(function.start).or_insert_with(|| role(function.name()))
     }
 
-    /// Whether to enter the function at `address`, from `depth` calls below a goroutine's own frames. Deeper down, only a
-    /// function that uses a lock itself is entered, since skipping one of those would leave its caller's locking unpaired.
-    pub fn is_worth_entering(&mut self, address: u64, depth: usize) -> bool {
-        match depth {
-            ..3 => self.matters(address, MAX_DISTANCE),
-            3..6 => self.matters(address, 0),
-            _ => false,
-        }
-    }
-
-    /// Whether the function at `address`, or one up to `distance` calls below it, may use a lock or a channel.
-    fn matters(&mut self, address: u64, distance: u8) -> bool {
-        if let Some(&known) = self.matters.get(&(address, distance)) {
+    /// Whether the function at `address`, or one up to `distance` calls below it, uses a channel.
+    pub fn uses_channel(&mut self, address: u64, distance: u8) -> bool {
+        if let Some(&known) = self.channel_users.get(&(address, distance)) {
             return known;
         }
         let Some(body) = self.body(address) else { return false };
-        let matters = body.callees().any(|callee| match callee.map(|callee| (callee, self.role(callee))) {
-            None => body.code.len() <= WRAPPER && distance != 1,
-            Some((callee, Role::Ordinary)) => distance > 0 && self.matters(callee, distance - 1),
-            Some((
-                _,
-                Role::Locking(..) | Role::SlowPath(..) | Role::Sends(_) | Role::Receives(_) | Role::Selects,
-            )) => true,
-            Some(_) => false,
+        let is_user = body.callees().flatten().any(|callee| match self.role(callee) {
+            Role::Ordinary => distance > 0 && self.uses_channel(callee, distance - 1),
+            role => matches!(role, Role::Sends(_) | Role::Receives(_) | Role::Selects),
         });
-        self.matters.insert((address, distance), matters);
-        matters
+        self.channel_users.insert((address, distance), is_user);
+        is_user
+    }
+
+    /// Where a branch may go. If one side is the slow path of an inlined operation, that is the only one.
+    pub fn sides(&mut self, body: &Body, branch: &Instruction, target: u64) -> Vec<u64> {
+        let both = [target, branch.next_ip()];
+        both.into_iter().find(|&side| self.is_slow_path(body, side)).map_or(both.into(), |slow| vec![slow])
+    }
+
+    /// The targets of a jump through a table, whose address an instruction shortly before has loaded.
+    pub fn jump_table(&self, body: &Body, jump: &Instruction) -> Vec<u64> {
+        let before = &body.code[..body.code.len() - body.from(jump.ip()).len()];
+        let table = before
+            .iter()
+            .rev()
+            .take(MAX_PREPARATION)
+            .find(|it| it.op0_register() == jump.memory_base())
+            .and_then(x86::slot);
+        let entries = (0..MAX_CASES).map_while(|index| self.table.data.word(table?.wrapping_add(8 * index)));
+        entries.take_while(|target| body.range.contains(target)).collect()
+    }
+
+    /// Whether `instruction` may be the attempt of an inlined `TryLock`, which has no slow path.
+    pub fn may_try_lock(&mut self, body: &Body, instruction: &Instruction) -> bool {
+        if instruction.mnemonic() != Mnemonic::Cmpxchg || instruction.memory_size().size() != 4 {
+            return false;
+        }
+        let next = body.from(instruction.ip()).iter().find(|it| Flow::of(it) != Flow::Next);
+        let branch = next
+            .and_then(|it| if let Flow::Branch(target) = Flow::of(it) { Some((it, target)) } else { None });
+        branch.is_none_or(|(branch, target)| self.sides(body, branch, target).len() > 1)
     }
 
     /// Whether the code at `address` calls the slow path of an inlined operation, with no branch before that.
-    pub fn is_slow_path(&mut self, body: &Body, address: u64) -> bool {
+    fn is_slow_path(&mut self, body: &Body, address: u64) -> bool {
         if let Some(&known) = self.slow_paths.get(&address) {
             return known;
         }

@@ -3,6 +3,7 @@
 //! `suspects.rs` copies stacks during the pause. Afterwards `search.rs` follows each suspect's code, with the values of
 //! `values.rs`, to the locks that it would unlock. Those are its *claims*, which `verdict.rs` holds against the locks' own state.
 
+mod balance;
 mod functions;
 mod paths;
 mod search;
@@ -16,8 +17,9 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 
+use self::balance::Balances;
 use self::functions::Functions;
-use self::search::{Future, Search};
+use self::search::{Outlook, Search};
 use self::suspects::Suspect;
 use self::values::Surroundings;
 use super::GoProgram;
@@ -26,7 +28,6 @@ use super::layout::Layout;
 use super::sync::{DEPARTING_READERS, Object, Parked, locked_bit};
 use super::waits::Waits;
 use crate::fibers::Context;
-use crate::model::Wait;
 use crate::model::graph::{Gap, InstanceId, Party, WaitGraph};
 use crate::target::memory::Cache;
 use crate::target::source::Source;
@@ -46,13 +47,11 @@ struct Locked {
 }
 
 /// All that the search for holders needs from the pause.
-pub(super) struct Inquest {
+pub(super) struct HolderSearch {
     program: Arc<GoProgram>,
     bias: u64,
     instance: InstanceId,
     suspects: Vec<Suspect>,
-    /// The wait of each suspect.
-    waits: Vec<Wait>,
     is_partial: bool,
     locks: BTreeMap<u64, Locked>,
     /// The process ran while the suspects were copied.
@@ -60,7 +59,7 @@ pub(super) struct Inquest {
     taken_at: Instant,
 }
 
-impl Inquest {
+impl HolderSearch {
     /// `None` if no goroutine waits for a lock, or holders are not wanted.
     pub fn prepare<'a>(
         cx: &mut Context<'_>,
@@ -69,7 +68,7 @@ impl Inquest {
         all: impl Iterator<Item = &'a Goroutine> + Clone,
     ) -> Option<Self> {
         let layout = program.layout().filter(|_| !cx.wishes.is_for_profile)?;
-        let (suspects, is_partial) = suspects::gather(cx, (program, layout, bias), all);
+        let (suspects, is_partial) = suspects::gather(cx, (program, layout, bias), waits, all);
         let mut locks: BTreeMap<u64, Locked> = BTreeMap::new();
         for (index, Parked { object, address, .. }) in
             suspects.iter().enumerate().filter_map(|(at, it)| Some((at, it.parked?)))
@@ -83,17 +82,12 @@ impl Inquest {
                 lock.draining = lock.draining.or(readers.map(|count| (index, count as usize)));
             }
         }
-        let goroutines = Vec::from_iter(
-            suspects.iter().map(|suspect| suspect.goroutine).take_while(|_| !locks.is_empty()),
-        );
-        let waits = waits.read(layout, &mut cx.memory, &goroutines);
         let (program, was_running, taken_at) = (program.clone(), cx.is_running, Instant::now());
         (!locks.is_empty()).then_some(Self {
             program,
             bias,
             instance,
             suspects,
-            waits,
             is_partial,
             locks,
             was_running,
@@ -106,35 +100,38 @@ impl Inquest {
     }
 
     /// Finds the holders, and the waits among them. The heap is read from `source`, and may have changed since the pause.
-    pub fn hold(&self, source: &Source) -> WaitGraph {
+    pub fn finish(&self, source: &Source) -> WaitGraph {
         let Some(layout) = self.program.layout() else { return WaitGraph::default() };
         let (mut functions, mut heap) = (Functions::new(&self.program.table), Cache::new(source.clone()));
-        let mut futures = Vec::from_iter(self.suspects.iter().map(|_| Future::default()));
+        let mut outlooks = Vec::from_iter(self.suspects.iter().map(|_| Outlook::default()));
+        let mut balances = Balances::default();
         for budget in BUDGETS {
             let mut steps = 0;
-            for (suspect, future) in self.suspects.iter().zip(&mut futures).filter(|(_, it)| !it.is_whole) {
+            for (suspect, outlook) in self.suspects.iter().zip(&mut outlooks).filter(|(_, it)| !it.is_whole) {
                 if steps > MAX_TOTAL_STEPS {
                     break;
                 }
                 let (stack, stack_start) = (&suspect.stack[..], suspect.goroutine.sp);
                 let search = Search {
                     functions: &mut functions,
+                    balances: &mut balances,
+                    follows_channels: suspect.parked.is_some(),
                     layout,
                     around: Surroundings { stack, stack_start, heap: &mut heap, bias: self.bias },
                     is_wanted: &|address| self.locks.contains_key(&address),
-                    future: Future::default(),
+                    outlook: Outlook::default(),
                     locked_first: HashSet::default(),
                 };
-                *future = search.run(suspect, budget);
-                steps += future.steps;
+                *outlook = search.run(suspect, budget);
+                steps += outlook.steps;
             }
-            if self.is_settled(&futures) {
+            if self.is_settled(&outlooks) {
                 break;
             }
         }
-        let mut graph = self.graph(&futures);
-        if (self.is_partial || futures.iter().any(|it| !it.is_whole && it.steps == 0))
-            && !self.is_settled(&futures)
+        let mut graph = self.graph(&outlooks);
+        if (self.is_partial || outlooks.iter().any(|it| !it.is_whole && it.steps == 0))
+            && !self.is_settled(&outlooks)
         {
             graph.gaps.insert(Gap::SomeHolders);
         }

@@ -5,26 +5,28 @@ use std::collections::BTreeMap;
 use foldhash::HashSet;
 use iced_x86::{Instruction, Mnemonic, OpKind};
 
-use super::functions::{Action, Body, Functions, Role, Target};
+use super::balance::Balances;
+use super::functions::{Action, Body, Functions, MAX_CASES, Role, Target};
 use super::paths::{Lock, Paths, Point};
 use super::suspects::Suspect;
 use super::values::{Step, Surroundings, Value, Values};
 use crate::runtimes::go::layout::Layout;
 use crate::runtimes::go::sync::{Object, READER_SEMAPHORE, file_lock};
 use crate::x86::register::{RAX, RBX, RDI, RDX, RSI, RSP};
-use crate::x86::{self, Domain, Flow, Worklist};
+use crate::x86::{Domain, Flow, Worklist};
 
 /// The most pending defers, and the most locks taken, that tell paths apart.
 const MAX_DEFERS: usize = 16;
 const MAX_TAKEN: usize = 4;
-/// The most entries of a jump table, and the most cases of a `select`.
-const MAX_CASES: u64 = 256;
+/// The most calls that are entered one inside the other, and the most for the sake of a channel.
+const MAX_DEPTH: usize = 12;
+const MAX_DEPTH_FOR_CHANNEL: usize = 3;
 /// Where the objects lie that a path allocates. No process has memory here.
 const NEW_OBJECTS: u64 = 1 << 62;
 
 /// What a goroutine would do.
 #[derive(Default)]
-pub(super) struct Future {
+pub(super) struct Outlook {
     pub claims: BTreeMap<Lock, Claim>,
     /// The channels that it would use, each with whether it would send or close, and not receive.
     pub channels: HashSet<(u64, bool)>,
@@ -71,24 +73,27 @@ enum Next {
 
 pub(super) struct Search<'a, 'b> {
     pub functions: &'a mut Functions<'b>,
+    pub balances: &'a mut Balances,
+    /// Whether calls are entered to see which channels they use.
+    pub follows_channels: bool,
     pub layout: &'a Layout,
     pub around: Surroundings<'a>,
     /// Whether anyone waits for the lock at an address.
     pub is_wanted: &'a dyn Fn(u64) -> bool,
-    pub future: Future,
+    pub outlook: Outlook,
     /// The locks that some path takes before it has released them.
     pub locked_first: HashSet<Lock>,
 }
 
 impl Search<'_, '_> {
-    pub fn run(mut self, suspect: &Suspect, budget: usize) -> Future {
-        let Some(start) = self.start(suspect) else { return Future { is_whole: true, ..self.future } };
+    pub fn run(mut self, suspect: &Suspect, budget: usize) -> Outlook {
+        let Some(start) = self.start(suspect) else { return Outlook { is_whole: true, ..self.outlook } };
         let mut paths = Paths::default();
         let mut worklist = Worklist::starting_at(paths.reach(None, &start.point) as u64, &start);
-        self.future.is_whole = true;
+        self.outlook.is_whole = true;
         while let Some((place, mut state)) = worklist.pop() {
-            self.future.is_whole &= self.future.steps < budget;
-            let next = if self.future.is_whole { self.run_to_branch(&mut state, budget) } else { None };
+            self.outlook.is_whole &= self.outlook.steps < budget;
+            let next = if self.outlook.is_whole { self.run_to_branch(&mut state, budget) } else { None };
             if next.is_none() {
                 paths.end_at(place as usize);
             }
@@ -98,11 +103,11 @@ impl Search<'_, '_> {
                 worklist.reach(paths.reach(Some(place as usize), &state.point) as u64, &state);
             }
         }
-        for (&lock, claim) in &mut self.future.claims {
+        for (&lock, claim) in &mut self.outlook.claims {
             claim.is_sure =
                 paths.always_release(lock) && (lock.is_shared || !self.locked_first.contains(&lock));
         }
-        self.future
+        self.outlook
     }
 
     /// The state in the goroutine's first frame outside the runtime and the locks, once its wait has ended.
@@ -151,23 +156,36 @@ impl Search<'_, '_> {
 
     /// Runs `state` on to where paths fork or may meet, and gives the addresses that follow. `None` at the end of a path.
     fn run_to_branch(&mut self, state: &mut State, budget: usize) -> Option<Vec<u64>> {
-        while self.future.steps < budget {
+        while self.outlook.steps < budget {
             let body = self.functions.body(state.point.pc)?;
             let mut code = body.from(state.point.pc).iter();
             let (instruction, flow) = loop {
                 let instruction = code.next()?;
-                self.future.steps += 1;
+                self.outlook.steps += 1;
                 match Flow::of(instruction) {
                     Flow::Next if instruction.mnemonic() == Mnemonic::Leave => {
                         state
                             .values
                             .move_sp(self.functions.table.frame_at(instruction.ip())?.1.cast_signed());
                     }
-                    Flow::Next => state.values.apply(&mut Step {
-                        instruction,
-                        lent: &body.lent,
-                        around: &mut self.around,
-                    }),
+                    Flow::Next => {
+                        if self.functions.may_try_lock(&body, instruction)
+                            && let Some(address) =
+                                state.values.address(instruction, self.around.bias).number()
+                        {
+                            self.act(
+                                state,
+                                Action::Lock,
+                                Lock { address, is_shared: false },
+                                instruction.ip(),
+                            );
+                        }
+                        state.values.apply(&mut Step {
+                            instruction,
+                            lent: &body.lent,
+                            around: &mut self.around,
+                        });
+                    }
                     flow => break (instruction, flow),
                 }
             };
@@ -180,7 +198,7 @@ impl Search<'_, '_> {
                 Next::End => return None,
             }
         }
-        self.future.is_whole = false;
+        self.outlook.is_whole = false;
         None
     }
 
@@ -193,10 +211,11 @@ impl Search<'_, '_> {
         };
         match flow {
             Flow::Branch(target) => {
-                let slow = [target, after].into_iter().find(|&it| self.functions.is_slow_path(body, it));
-                let decided =
-                    state.values.decides(instruction).map(|is_taken| if is_taken { target } else { after });
-                Next::Each(slow.or(decided).map_or_else(|| vec![target, after], |only| vec![only]))
+                let mut sides = self.functions.sides(body, instruction, target);
+                if let Some(is_taken) = state.values.decides(instruction).filter(|_| sides.len() > 1) {
+                    sides = vec![if is_taken { target } else { after }];
+                }
+                Next::Each(sides)
             }
             Flow::Jump(Some(target)) if body.range.contains(&target) => Next::Each(vec![target]),
             // A wrapper ends with a jump to the method that it stands for.
@@ -209,7 +228,9 @@ impl Search<'_, '_> {
             },
             Flow::Jump(None) => match pointee(&state.values).filter(|target| !body.range.contains(target)) {
                 Some(target) if instruction.op0_kind() == OpKind::Register => Next::Each(vec![target]),
-                _ => self.jump_table(state, body, instruction).map_or(Next::End, Next::Each),
+                _ => Some(self.functions.jump_table(body, instruction))
+                    .filter(|all| !all.is_empty())
+                    .map_or(Next::End, Next::Each),
             },
             Flow::Call(target) => {
                 let target = target.or_else(|| pointee(&state.values));
@@ -222,14 +243,6 @@ impl Search<'_, '_> {
                 Next::At(after)
             }
         }
-    }
-
-    fn jump_table(&mut self, state: &State, body: &Body, jump: &Instruction) -> Option<Vec<u64>> {
-        let (table, bias) = (state.values.get(x86::number(jump.memory_base())?).number()?, self.around.bias);
-        let entry = |index: u64| self.word(&state.values, table.wrapping_add(8 * index));
-        let targets = (0..MAX_CASES).map_while(entry).map(|target| target.wrapping_sub(bias));
-        Some(Vec::from_iter(targets.take_while(|target| body.range.contains(target))))
-            .filter(|all| !all.is_empty())
     }
 
     fn leave(&mut self, state: &mut State) -> Next {
@@ -257,9 +270,7 @@ impl Search<'_, '_> {
             Some((_, Role::DeadEnd)) => return Next::Each(Vec::new()),
             Some((_, Role::NeverReturns)) => return Next::End,
             Some((_, Role::Duff)) => return Next::At(after),
-            Some((target, Role::Ordinary))
-                if self.functions.is_worth_entering(target, state.point.calls.len()) =>
-            {
+            Some((target, Role::Ordinary)) if self.is_worth_entering(target, state.point.calls.len()) => {
                 if state.point.calls.is_empty() {
                     state.own_sp = state.values.sp();
                 }
@@ -267,14 +278,17 @@ impl Search<'_, '_> {
                 state.values.move_sp(-8);
                 return Next::At(target);
             }
+            Some((target, Role::Ordinary)) if self.balances.of(self.functions, target).may_keep_lock() => {
+                self.act(state, Action::Lock, Lock { address: 0, is_shared: false }, call.ip())
+            }
             Some((_, Role::Locking(action, which) | Role::SlowPath(action, which))) => {
                 self.act(state, action, lock_of(&state.values, which), call.ip())
             }
             Some((_, Role::Sends(register))) => {
-                self.future.channels.extend(state.values.get(register).number().zip(Some(true)))
+                self.outlook.channels.extend(state.values.get(register).number().zip(Some(true)))
             }
             Some((_, Role::Receives(register))) => {
-                self.future.channels.extend(state.values.get(register).number().zip(Some(false)))
+                self.outlook.channels.extend(state.values.get(register).number().zip(Some(false)))
             }
             Some((_, Role::Selects)) => self.select(&state.values),
             Some((_, role @ (Role::Defers | Role::DefersRecord))) => {
@@ -298,6 +312,15 @@ impl Search<'_, '_> {
         Next::At(after)
     }
 
+    /// Whether to enter the function at `address`, from `depth` calls below the goroutine's own frames.
+    fn is_worth_entering(&mut self, address: u64, depth: usize) -> bool {
+        let balance = self.balances.of(self.functions, address);
+        depth < MAX_DEPTH && (balance.is_wrapper || !balance.is_even())
+            || self.follows_channels
+                && depth < MAX_DEPTH_FOR_CHANNEL
+                && self.functions.uses_channel(address, 2)
+    }
+
     /// Notes the channels of a call of `selectgo`, whose cases are a channel and a value each, the sends first.
     fn select(&mut self, values: &Values) {
         let [Some(cases), Some(sends), Some(receives)] = [RAX, RDI, RSI].map(|it| values.get(it).number())
@@ -306,7 +329,7 @@ impl Search<'_, '_> {
         };
         for index in 0..sends.saturating_add(receives).min(MAX_CASES) {
             let channel = self.word(values, cases.wrapping_add(16 * index));
-            self.future.channels.extend(channel.zip(Some(index < sends)));
+            self.outlook.channels.extend(channel.zip(Some(index < sends)));
         }
     }
 
@@ -330,7 +353,7 @@ impl Search<'_, '_> {
                 released.insert(released.partition_point(|&it| it < lock), lock);
                 let sp = if calls.is_empty() { state.values.sp() } else { state.own_sp };
                 let calls = calls.iter().map(|call| call - 1).chain([pc]).collect();
-                self.future.claims.entry(lock).or_insert(Claim { is_sure: false, sp, calls });
+                self.outlook.claims.entry(lock).or_insert(Claim { is_sure: false, sp, calls });
             }
         }
     }

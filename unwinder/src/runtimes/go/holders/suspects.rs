@@ -3,12 +3,14 @@
 use foldhash::HashMap;
 
 use crate::fibers::{Context, ThreadStack};
+use crate::model::Wait;
 use crate::runtimes::go::GoProgram;
 use crate::runtimes::go::goroutine::{Goroutine, Parking, status};
 use crate::runtimes::go::layout::Layout;
 use crate::runtimes::go::pclntab::Pclntab;
 use crate::runtimes::go::stack_maps::{self, GoFrame};
 use crate::runtimes::go::sync::{Parked, ParkingCalls};
+use crate::runtimes::go::waits::Waits;
 use crate::target::memory::Cache;
 use crate::target::source::{BATCH, word_at};
 use crate::walk::{Memory, Registers};
@@ -25,6 +27,7 @@ pub(super) struct Suspect {
     /// The registers of the thread that runs the goroutine's innermost frame.
     pub registers: Option<Registers>,
     pub first_defer: u64,
+    pub wait: Wait,
     /// The lock that the goroutine waits for.
     pub parked: Option<Parked>,
 }
@@ -58,6 +61,7 @@ impl Memory for &Suspect {
 pub(super) fn gather<'a>(
     cx: &mut Context<'_>,
     (program, layout, bias): (&GoProgram, &Layout, u64),
+    waits: &mut Waits,
     all: impl Iterator<Item = &'a Goroutine> + Clone,
 ) -> (Vec<Suspect>, bool) {
     let is_on_sync =
@@ -88,7 +92,7 @@ pub(super) fn gather<'a>(
     let is_partial = chosen.len() < count;
     let (waiters, others): (Vec<_>, Vec<_>) = chosen.into_iter().partition(|(_, it)| may_want_lock(it));
 
-    let (mut suspects, mut calls) = (copy(cx, layout, &waiters), ParkingCalls::default());
+    let (mut suspects, mut calls) = (copy(cx, layout, waits, &waiters), ParkingCalls::default());
     for (_, suspect) in &mut suspects {
         let Goroutine { pc, sp, .. } = suspect.goroutine;
         suspect.parked =
@@ -97,13 +101,18 @@ pub(super) fn gather<'a>(
     if suspects.iter().all(|(_, suspect)| suspect.parked.is_none()) {
         return (Vec::new(), false);
     }
-    suspects.extend(copy(cx, layout, &others));
+    suspects.extend(copy(cx, layout, waits, &others));
     suspects.sort_by_key(|&(place, _)| place);
     (suspects.into_iter().map(|(_, suspect)| suspect).collect(), is_partial)
 }
 
 /// Copies the stack of each goroutine. Each keeps the number that it comes with.
-fn copy(cx: &mut Context<'_>, layout: &Layout, chosen: &[(usize, &Goroutine)]) -> Vec<(usize, Suspect)> {
+fn copy(
+    cx: &mut Context<'_>,
+    layout: &Layout,
+    waits: &mut Waits,
+    chosen: &[(usize, &Goroutine)],
+) -> Vec<(usize, Suspect)> {
     let extent = |it: &Goroutine| it.sp..it.root_sp.saturating_add(8).min(it.sp.saturating_add(MAX_STACK));
     let mut suspects: Vec<(usize, Suspect)> = Vec::new();
     for batch in chosen.chunks(BATCH) {
@@ -112,14 +121,17 @@ fn copy(cx: &mut Context<'_>, layout: &Layout, chosen: &[(usize, &Goroutine)]) -
         let records = placed.iter().map(|(_, (it, _))| it.address..it.address.saturating_add(layout.size));
         cx.memory.clear();
         cx.memory.prefetch(placed.iter().map(|(_, (goroutine, _))| extent(goroutine)).chain(records));
-        for (place, (goroutine, registers)) in placed {
+        let goroutines = Vec::from_iter(placed.iter().map(|&(_, (goroutine, _))| goroutine));
+        for ((place, (goroutine, registers)), wait) in
+            placed.into_iter().zip(waits.read(layout, &mut cx.memory, &goroutines))
+        {
             let mut stack = vec![0; extent(&goroutine).count()];
             let first_defer = cx
                 .memory
                 .read(goroutine.sp, &mut stack)
                 .and(cx.memory.read_word(goroutine.address + layout.defers));
             let suspect =
-                |first_defer: u64| Suspect { goroutine, stack, registers, first_defer, parked: None };
+                |first_defer: u64| Suspect { goroutine, stack, registers, first_defer, wait, parked: None };
             suspects.extend(first_defer.map(|first| (place, suspect(first))));
         }
     }

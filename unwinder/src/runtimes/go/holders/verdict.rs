@@ -6,8 +6,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::paths::Lock;
-use super::search::{Claim, Future};
-use super::{Inquest, Locked};
+use super::search::{Claim, Outlook};
+use super::{HolderSearch, Locked};
 use crate::model::graph::{Blocked, Evidence, Hold, Holder, Needs, Resource, WaitGraph};
 use crate::model::{Detail, Site};
 use crate::runtimes::go::goroutine::status;
@@ -23,12 +23,12 @@ struct Accepted<'a> {
     claim: &'a Claim,
 }
 
-impl Inquest {
+impl HolderSearch {
     /// The claims that each lock agrees with: there is one claimant, or no more than the lock has readers.
-    fn accepted<'a>(&self, futures: &'a [Future]) -> BTreeMap<u64, Vec<Accepted<'a>>> {
+    fn accepted<'a>(&self, outlooks: &'a [Outlook]) -> BTreeMap<u64, Vec<Accepted<'a>>> {
         let mut by_lock: BTreeMap<u64, Vec<Accepted<'a>>> = BTreeMap::new();
-        for (suspect, future) in futures.iter().enumerate() {
-            for (&lock, claim) in &future.claims {
+        for (suspect, outlook) in outlooks.iter().enumerate() {
+            for (&lock, claim) in &outlook.claims {
                 if self.locks[&lock.address].draining.is_some() == lock.is_shared {
                     by_lock.entry(lock.address).or_default().push(Accepted { suspect, lock, claim });
                 }
@@ -45,19 +45,19 @@ impl Inquest {
     }
 
     /// Whether all the holders of all the locks are known for sure.
-    pub(super) fn is_settled(&self, futures: &[Future]) -> bool {
-        let accepted = self.accepted(futures);
+    pub(super) fn is_settled(&self, outlooks: &[Outlook]) -> bool {
+        let accepted = self.accepted(outlooks);
         let sure = |address: &u64| {
             accepted.get(address).map_or(0, |all| all.iter().filter(|it| it.claim.is_sure).count())
         };
         self.locks.iter().all(|(address, lock)| sure(address) == lock.holder_count())
     }
 
-    pub(super) fn graph(&self, futures: &[Future]) -> WaitGraph {
+    pub(super) fn graph(&self, outlooks: &[Outlook]) -> WaitGraph {
         let (mut graph, at) = (WaitGraph::default(), |address: u64| (self.instance.process, address));
         // What each suspect keeps, and whether it surely does.
         let mut kept: BTreeMap<usize, Vec<(Resource, bool)>> = BTreeMap::new();
-        for accepted @ Accepted { suspect, lock, claim } in self.accepted(futures).into_values().flatten() {
+        for accepted @ Accepted { suspect, lock, claim } in self.accepted(outlooks).into_values().flatten() {
             let resource = if lock.is_shared { Resource::Share } else { Resource::Lock };
             kept.entry(suspect).or_default().push((resource(at(lock.address)), claim.is_sure));
             graph.holders.push(self.holder(accepted));
@@ -69,8 +69,8 @@ impl Inquest {
         }
         // Who would use each channel. Only the waits of holders are followed through channels.
         let mut users: HashMap<(u64, bool), Vec<usize>> = HashMap::default();
-        for (suspect, future) in futures.iter().enumerate() {
-            future.channels.iter().for_each(|&channel| users.entry(channel).or_default().push(suspect));
+        for (suspect, outlook) in outlooks.iter().enumerate() {
+            outlook.channels.iter().for_each(|&channel| users.entry(channel).or_default().push(suspect));
         }
         for suspect in Vec::from_iter(kept.keys().copied()) {
             let wakers = self.wakers(suspect, &users);
@@ -98,7 +98,7 @@ impl Inquest {
 
     /// Those who would use the channels that a suspect waits on. Empty unless they all wait for locks, and no timer is set.
     fn wakers(&self, suspect: usize, users: &HashMap<(u64, bool), Vec<usize>>) -> Vec<usize> {
-        let objects = || self.waits[suspect].objects();
+        let objects = || self.suspects[suspect].wait.objects();
         let users_of =
             objects().filter_map(|it| users.get(&(it.address?, it.description.action == "receive")));
         let wakers = Vec::from_iter(users_of.flatten().copied().filter(|&user| user != suspect));
@@ -107,7 +107,7 @@ impl Inquest {
     }
 
     fn edge(&self, suspect: usize, needs: Needs, kept: &[(Resource, bool)], evidence: Evidence) -> Blocked {
-        let (party, wait) = (self.party(suspect), self.waits[suspect].clone());
+        let (party, wait) = (self.party(suspect), self.suspects[suspect].wait.clone());
         Blocked { party, wait, frame: None, needs, keeps: kept.iter().map(|&(it, _)| it).collect(), evidence }
     }
 
@@ -135,7 +135,7 @@ impl Inquest {
             lock: (self.instance.process, lock.address),
             party: self.party(suspect),
             frame,
-            wait: (!is_on_thread).then(|| self.waits[suspect].clone()),
+            wait: (!is_on_thread).then(|| self.suspects[suspect].wait.clone()),
             hold: Hold::Until { unlock: site, is_sure: claim.is_sure },
         }
     }

@@ -130,6 +130,7 @@ impl Heap {
                 .flat_map(|it| it.start / ARENA..it.end.div_ceil(ARENA)),
         );
         arenas.dedup();
+        let most_objects = data.iter().map(|range| (range.end - range.start) as usize / 8).sum::<usize>();
         for arena in arenas {
             let Some(record) = record_of(&mut cx.memory, arena) else { continue };
             let mut places: Vec<u32> = Vec::new();
@@ -143,10 +144,10 @@ impl Heap {
                         read_span(&mut cx.memory, pointer).filter(|(it, _)| it.range.start == address)
                 {
                     heap.specials.extend((special != 0).then_some((special, address)));
-                    let count =
-                        (span.range.end - address).min(ARENA << 10).div_ceil(span.object_size) as usize;
+                    let count = (span.range.end - address).div_ceil(span.object_size) as usize;
                     heap.spans.push(Span { first_object: heap.object_count, ..span });
-                    heap.object_count += count;
+                    heap.object_count =
+                        Some(heap.object_count + count).filter(|&total| total <= most_objects)?;
                 }
                 places.push((heap.spans.len() as u32).wrapping_sub(1));
             }

@@ -168,6 +168,7 @@ fn read_members(
                 Member { goroutine, stack, objects: Vec::new(), sudogs: Vec::new(), can_wake: false };
             match if listed.contains(&address) { goroutine.parking(layout) } else { Parking::Other } {
                 Parking::Nothing => {}
+                Parking::Channels if word_at(&g, layout.wake_up as usize) != 0 => member.can_wake = true,
                 Parking::Channels => on_channels.push((members.len(), goroutine.waiting)),
                 Parking::Sync => {
                     let parked =

@@ -50,21 +50,21 @@ impl Scanner<'_> {
         }
         let is_at_call =
             goroutine.sp == stack.start && (goroutine.is_waiting() || goroutine.status == status::IN_SYSCALL);
-        let mut objects =
-            is_at_call.then(|| self.add_live_pointers(goroutine, &bytes, &mut pointers)).flatten();
+        let objects = is_at_call.then(|| self.add_live_pointers(goroutine, &bytes, &mut pointers)).flatten();
         if objects.is_none() {
             pointers.extend(words(stack.start, &bytes).map(|(_, word)| word));
         }
+        let mut objects = objects.unwrap_or_default();
+        objects.sort_unstable_by_key(|object| object.range.end);
         while let Some(pointer) = pointers.pop() {
             marker.mark(pointer);
-            let Some(objects) = objects.as_mut().filter(|_| stack.contains(&pointer)) else { continue };
-            if let Some(place) = objects.iter().position(|it| it.range.contains(&(pointer - stack.start))) {
-                let StackObject { range, pointer_bytes } = objects.swap_remove(place);
-                pointers.extend(
-                    (range.start..range.start + pointer_bytes)
-                        .step_by(8)
-                        .map(|it| word_at(&bytes, it as usize)),
-                );
+            let offset = pointer.wrapping_sub(stack.start);
+            let place = objects.partition_point(|object| object.range.end <= offset);
+            if let Some(StackObject { range, pointer_bytes }) =
+                objects.get_mut(place).filter(|it| it.range.contains(&offset))
+            {
+                let unread = range.start..range.start + std::mem::take(pointer_bytes);
+                pointers.extend(unread.step_by(8).map(|offset| word_at(&bytes, offset as usize)));
             }
         }
     }

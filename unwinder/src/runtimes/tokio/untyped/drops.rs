@@ -47,10 +47,10 @@ impl Dropper<'_> {
     }
 
     fn drop(&mut self, waiter: &Waiter) -> Releases {
-        let mut releases = self.drop_without(waiter, None);
+        let mut releases = self.drop_without(waiter, &[]);
         // A thread's frames have more than the future, such as the runtime with its tasks.
         if let (None, Some(outermost)) = (waiter.task, waiter.states.last()) {
-            let by_others = self.drop_without(waiter, Some(outermost));
+            let by_others = self.drop_without(waiter, &[outermost.address]);
             releases.permits.retain(|&lock, _| !by_others.includes(lock));
             releases.locks_of_threads.clear();
             releases.closed.clear();
@@ -60,21 +60,28 @@ impl Dropper<'_> {
 
     /// The innermost of `states`, which are of `waiter`'s async functions, that has `lock` in it.
     pub fn keeper(&mut self, waiter: &Waiter, states: &[State], lock: u64) -> Option<State> {
+        // A wait that is spared stays in its queue, and is given what its own task releases.
         let keeps = |state: &&State| {
-            self.steps < 2 * MAX_TOTAL_STEPS && !self.drop_without(waiter, Some(state)).includes(lock)
+            self.drop_again(waiter, &[state.address])
+                .is_some_and(|rest| !rest.includes(lock) && !rest.collected.contains(&lock))
         };
         states.iter().find(keeps).copied()
     }
 
-    /// Drops all of `waiter` but the async function with the state `spared`, and what that awaits.
-    fn drop_without(&mut self, waiter: &Waiter, spared: Option<&State>) -> Releases {
+    /// As [`drop_without`](Self::drop_without), or `None` if the steps have run out.
+    pub fn drop_again(&mut self, waiter: &Waiter, spared: &[u64]) -> Option<Releases> {
+        (self.steps < 2 * MAX_TOTAL_STEPS).then(|| self.drop_without(waiter, spared))
+    }
+
+    /// Drops all of `waiter` but the async functions whose states are at the addresses `spared`, and what those await.
+    fn drop_without(&mut self, waiter: &Waiter, spared: &[u64]) -> Releases {
         match waiter.task {
             Some(task) => self.shut_down(waiter, task, spared),
             None => self.unwind(waiter, spared).unwrap_or_default(),
         }
     }
 
-    fn shut_down(&mut self, waiter: &Waiter, task: Task, spared: Option<&State>) -> Releases {
+    fn shut_down(&mut self, waiter: &Waiter, task: Task, spared: &[u64]) -> Releases {
         let (sandbox, mut trial) = (&mut self.sandbox, self.start.clone());
         spare(sandbox, &mut trial, spared);
         _ = trial.write(sandbox, task.header, 8, task.state.scheduled());
@@ -88,7 +95,7 @@ impl Dropper<'_> {
     }
 
     /// Unwinds a thread in `block_on` as far as the frame that drops its future. `None` if no frame does.
-    fn unwind(&mut self, waiter: &Waiter, spared: Option<&State>) -> Option<Releases> {
+    fn unwind(&mut self, waiter: &Waiter, spared: &[u64]) -> Option<Releases> {
         let (sandbox, outermost) = (&mut self.sandbox, waiter.states.last()?.address);
         let is_waiter =
             |thread: &&ThreadStack| matches!(waiter.party, Party::Thread { tid, .. } if tid == thread.tid);
@@ -108,8 +115,8 @@ impl Dropper<'_> {
     }
 }
 
-fn spare(sandbox: &mut Sandbox<'_>, trial: &mut Trial, function: Option<&State>) {
-    if let Some(state) = function {
-        _ = trial.write(sandbox, state.address, 1, RETURNED);
+fn spare(sandbox: &mut Sandbox<'_>, trial: &mut Trial, states: &[u64]) {
+    for &state in states {
+        _ = trial.write(sandbox, state, 1, RETURNED);
     }
 }

@@ -5,16 +5,14 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::drops::Dropper;
+use super::holder::HolderNamer;
 use super::releases::{Releases, Wanted};
 use super::waiter::Waiter;
 use super::waits::PERMITS;
-use crate::fibers::{Context, rust};
+use crate::fibers::Context;
 use crate::model::WaitKind;
-use crate::model::graph::{Blocked, Evidence, Hold, Holder, Needs, Party, Resource, WaitGraph};
-use crate::runtimes::polling::{Awaited, Reader};
-use crate::runtimes::shapes::FrameId;
-use crate::runtimes::tokio::{CRATES, names};
-use crate::symbols::{Frame, Symbols};
+use crate::model::graph::{Blocked, Evidence, Needs, Party, Resource, WaitGraph};
+use crate::runtimes::polling::{Awaited, Leaf, Reader};
 use crate::walk::Memory;
 
 /// A bounded channel has its capacity after its semaphore.
@@ -52,21 +50,12 @@ pub(crate) fn wait_graph(cx: &mut Context<'_>, reader: Reader<'_>, all: &[Waiter
         total.is_some() && total == memory.read_word(semaphore.wrapping_add(CAPACITY))
     };
     let stuck_channels: HashSet<u64> = closed.copied().filter(is_accounted_for).collect();
+    let namer = HolderNamer { shapes, symbols, bias: image.bias };
     let (mut graph, nothing) = (WaitGraph::default(), Releases::default());
     for (index, waiter) in all.iter().enumerate() {
         let releases = released.get(&index).unwrap_or(&nothing);
         let at = |address: u64| (pid, address);
-        let mut as_holder = |lock: u64| {
-            let is_programs = |frame: FrameId| !rust::is_in_crate(shapes.get_frame(frame), &CRATES);
-            let own = Vec::from_iter(
-                waiter.states.iter().copied().filter(|it| it.function.is_some_and(is_programs)),
-            );
-            let keeper = dropper.keeper(waiter, &own, lock).and_then(|state| state.function);
-            let frame = keeper.map(|frame| shapes.get_frame(frame).clone()).or_else(|| waiter.frame());
-            let name = |calls: &[u64]| dropped_future(symbols, image.bias, calls, frame.as_ref()?);
-            let hold = releases.unpolled.get(&lock).map_or(Hold::Plain, |calls| Hold::Unpolled(name(calls)));
-            Holder { lock: at(lock), party: waiter.party, frame, wait: waiter.wait.clone(), hold }
-        };
+        let mut as_holder = |lock: u64| namer.holder(&mut dropper, (waiter, releases), at(lock));
         let mut keeps = Vec::from_iter(releases.channels.iter().map(|&slot| Resource::Lock(at(slot))));
         keeps.extend(releases.collected.iter().map(|&semaphore| Resource::Turn(at(semaphore))));
         for (semaphore, &count) in releases.permits.iter().filter(|(it, _)| holders.contains_key(it)) {
@@ -114,24 +103,31 @@ pub(crate) fn wait_graph(cx: &mut Context<'_>, reader: Reader<'_>, all: &[Waiter
                 WaitKind::Semaphore => (any_holder(), false),
                 _ => continue,
             };
+            let Some(keeps) = kept_during(&mut dropper, (waiter, releases), leaf, &keeps) else { continue };
             let evidence =
                 if is_sure && waiter.is_firm { Evidence::AwaitedFuture } else { Evidence::Cancellable };
             let (party, wait, frame) = (waiter.party, leaf.wait.clone(), waiter.frame().map(Arc::new));
-            graph.blocked.push(Blocked { party, wait, frame, needs, keeps: keeps.clone(), evidence });
+            graph.blocked.push(Blocked { party, wait, frame, needs, keeps, evidence });
         }
     }
     graph
 }
 
-/// The name of the innermost async function that the `calls` are dropping, if that is not tokio's, nor `keeper` or one around it.
-fn dropped_future(symbols: &Symbols, bias: u64, calls: &[u64], keeper: &Frame) -> Option<Arc<str>> {
-    let frames = calls.iter().rev().flat_map(|call| symbols.find(call.wrapping_sub(bias + 1)));
-    let name = |frame: Frame| {
-        // Without line tables, a drop that was inlined is not seen, and an outer one would be taken for it.
-        let symbol = frame.function.filter(|it| frame.file.is_some() && it.contains("drop_in_place"))?;
-        let future = names::future_in(&symbol).filter(|future| future.ends_with('}'))?;
-        Some(Frame { function: Some(rust::coroutine_name(future).into()), ..Frame::default() })
-    };
-    let innermost = frames.filter_map(name).find(|frame| !rust::is_in_crate(frame, &CRATES))?;
-    innermost.function.filter(|name| keeper.function.as_ref().is_some_and(|keeper| keeper != name))
+/// Those of `keeps` that no other branch of the task can release while `leaf` waits. `None` if another branch has permits of a
+/// semaphore, as under a limit on concurrency: whoever waits for this task may then go on by those.
+fn kept_during(
+    dropper: &mut Dropper<'_>,
+    (waiter, releases): (&Waiter, &Releases),
+    leaf: &Leaf,
+    keeps: &[Resource],
+) -> Option<Vec<Resource>> {
+    if waiter.parents.is_empty() || releases.permits.is_empty() {
+        return Some(keeps.to_vec());
+    }
+    let on_the_way = dropper.drop_again(waiter, &waiter.states_beside(leaf))?;
+    let is_beside = |lock: u64| on_the_way.permits.get(&lock) < releases.permits.get(&lock);
+    let is_semaphore = |lock: u64| dropper.wanted.semaphores[&lock] == WaitKind::Semaphore;
+    let is_kept = |it: &Resource| !matches!(*it, Resource::Lock((_, lock)) | Resource::Share((_, lock)) if is_beside(lock));
+    (!releases.permits.keys().any(|&lock| is_beside(lock) && is_semaphore(lock)))
+        .then(|| keeps.iter().copied().filter(is_kept).collect())
 }

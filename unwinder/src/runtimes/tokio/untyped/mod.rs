@@ -2,6 +2,7 @@
 //! `drops.rs` drops the tasks, `releases.rs` sees what that releases, and `holds.rs` makes a graph of what they hold.
 
 mod drops;
+mod holder;
 mod holds;
 mod releases;
 mod sources;

@@ -21,6 +21,8 @@ pub(crate) struct Waiter {
     pub(super) leaves: Vec<Leaf>,
     /// The states of the task's async functions, each before those around it.
     pub(super) states: Vec<State>,
+    /// See [`Reading::parents`].
+    pub(super) parents: Vec<(u64, u64)>,
     /// The task has one wait, and nothing else has its waker.
     pub(super) is_firm: bool,
     /// The task may be queued on a semaphore that its poll has not shown.
@@ -29,7 +31,7 @@ pub(crate) struct Waiter {
 
 impl Waiter {
     pub fn new(party: Party, task: Option<&Task>, reading: Reading) -> Self {
-        let Reading { tree, waits, failure, mut leaves, mut states, .. } = reading;
+        let Reading { tree, waits, failure, mut leaves, mut states, parents, .. } = reading;
         states.retain(|state| state.function.is_some());
         // A thread's wakers are not counted, but a future that is all tokio's, as that of `blocking_lock`, has no others.
         let is_all_tokios = || tree.frames.iter().all(|frame| rust::is_in_crate(frame, &CRATES));
@@ -44,6 +46,7 @@ impl Waiter {
             wait: waits.into_iter().next().flatten(),
             leaves,
             states,
+            parents,
             is_firm,
             is_partial,
         }
@@ -59,6 +62,7 @@ impl Waiter {
             wait,
             leaves: Vec::new(),
             states: Vec::new(),
+            parents: Vec::new(),
             is_firm: false,
             is_partial,
         }
@@ -67,6 +71,17 @@ impl Waiter {
     /// Shows the task by this tree, which its types have given.
     pub fn with_tree(self, tree: Arc<AwaitTree>) -> Self {
         Self { tree, ..self }
+    }
+
+    /// The states of the async functions that are not on the way to `leaf`.
+    pub(super) fn states_beside(&self, leaf: &Leaf) -> Vec<u64> {
+        let mut chain = vec![leaf.slot];
+        for &(child, parent) in self.parents.iter().rev() {
+            if chain.last() == Some(&child) {
+                chain.push(parent);
+            }
+        }
+        self.states.iter().map(|state| state.address).filter(|address| !chain.contains(address)).collect()
     }
 
     /// The innermost frame that is not tokio's, on the task's first branch.
