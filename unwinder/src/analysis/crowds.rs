@@ -15,8 +15,12 @@ use crate::model::survey::{Debt, Endpoint, Socket};
 
 /// The crowds behind the holders of locks, and everyone who waits for a holder that has exited.
 pub(super) fn behind_holders(follower: &Follower<'_>) -> Vec<Finding> {
+    let graph = &follower.scene.graph;
+    // With no holder among the tasks, only a thread's wait can lead to one, and there may be a million tasks.
+    let waits =
+        follower.scene.waits().take_while(|(waiter, _)| waiter.is_thread() || !graph.holders.is_empty());
     let mut by_holder: BTreeMap<Party, Vec<(Party, &Wait)>> = BTreeMap::new();
-    for (waiter, wait) in follower.scene.waits().filter(|(_, wait)| wait.typed_kind.is_lock()) {
+    for (waiter, wait) in waits.filter(|(_, wait)| wait.typed_kind.is_lock()) {
         if let Some(holder) = follower.awaited(waiter, wait) {
             by_holder.entry(holder).or_default().push((waiter, wait));
         }

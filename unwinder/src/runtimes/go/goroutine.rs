@@ -1,6 +1,6 @@
 //! What is kept of one goroutine's `g`.
 
-use super::layout::Layout;
+use super::layout::{Layout, Parking};
 use crate::target::source::word_at;
 use crate::walk::Registers;
 use crate::x86::register::RBP;
@@ -66,7 +66,11 @@ impl Goroutine {
             creator: word(layout.creator),
             wait_since: word(layout.wait_since),
             labels: word(layout.labels),
-            waiting: word(if layout.wait_reason(reason) == "sleep" { layout.timer } else { layout.waiting }),
+            waiting: word(if layout.parking(reason) == Parking::Timer {
+                layout.timer
+            } else {
+                layout.waiting
+            }),
             status,
             reason,
             is_unstarted: pc == word(layout.entry) && word(layout.root_sp).wrapping_sub(sp) == 8,
@@ -84,11 +88,7 @@ impl Goroutine {
 
     /// What the goroutine is parked on, going by its wait reason.
     pub fn parking(&self, layout: &Layout) -> Parking {
-        if self.is_waiting() && self.sp != 0 {
-            Parking::of(layout.wait_reason(self.reason))
-        } else {
-            Parking::Other
-        }
+        if self.is_waiting() && self.sp != 0 { layout.parking(self.reason) } else { Parking::Other }
     }
 
     /// The same goroutine, at another instruction and rsp.
@@ -101,31 +101,5 @@ impl Goroutine {
         let mut registers = make(self.pc, self.sp);
         registers.set(RBP, self.rbp);
         (self.sp != 0).then_some(registers)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Parking {
-    Channels,
-    /// A semaphore or a condition, and so perhaps a lock.
-    Sync,
-    Timer,
-    Descriptor,
-    /// A nil channel or an empty `select`.
-    Nothing,
-    /// Anything else, or the goroutine is not parked.
-    Other,
-}
-
-impl Parking {
-    pub fn of(reason: &str) -> Self {
-        match reason {
-            "sleep" => Self::Timer,
-            "IO wait" => Self::Descriptor,
-            "select (no cases)" | "chan receive (nil chan)" | "chan send (nil chan)" => Self::Nothing,
-            _ if reason.starts_with("chan ") || reason.starts_with("select") => Self::Channels,
-            _ if reason == "semacquire" || reason.starts_with("sync.") => Self::Sync,
-            _ => Self::Other,
-        }
     }
 }

@@ -41,8 +41,10 @@ pub(super) struct Goroutines {
     modules: Modules,
     bias: u64,
     waits: Waits,
-    /// The goroutines to list, sorted by `root_sp`. Batches have been given out up to the index `next`.
+    /// The goroutines to list.
     suspended: Vec<Goroutine>,
+    /// The `root_sp` and the index of each of those, sorted. Batches have been given out up to the index `next`.
+    order: Vec<(u64, usize)>,
     next: usize,
     /// Each goroutine whose stack a thread is on, by the rsp of the goroutine's base frame.
     on_threads: HashMap<u64, Goroutine>,
@@ -75,6 +77,7 @@ impl Goroutines {
             modules: cx.modules.clone(),
             bias,
             suspended: Vec::new(),
+            order: Vec::new(),
             next: 0,
             on_threads: HashMap::default(),
             purposes: HashMap::default(),
@@ -89,7 +92,8 @@ impl Goroutines {
             let found = all.read_batch(cx, layout, batch);
             all.suspended.extend(found);
         }
-        all.suspended.sort_unstable_by_key(|goroutine| goroutine.root_sp);
+        all.order.extend(all.suspended.iter().map(|goroutine| goroutine.root_sp).zip(0..));
+        all.order.sort_unstable_by_key(|&(root_sp, _)| root_sp);
         if all.suspended.iter().any(|goroutine| goroutine.wait_since != 0) {
             all.waits.collections = Collections::read(cx, &image.elf, bias);
         }
@@ -272,7 +276,8 @@ fn last_sp(cx: &mut Context<'_>, goroutine: &Goroutine) -> Option<u64> {
 
 impl Instance for Goroutines {
     fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
-        let batch = self.suspended[self.next..].chunks(BATCH).next()?.to_vec();
+        let places = self.order[self.next..].chunks(BATCH).next()?;
+        let batch = Vec::from_iter(places.iter().map(|&(_, place)| self.suspended[place]));
         self.next += batch.len();
         Some(self.describe(&mut cx.memory, &batch))
     }

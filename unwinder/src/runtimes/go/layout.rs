@@ -48,7 +48,7 @@ pub(super) struct Layout {
     pub thread_local: ThreadLocal,
     /// The addresses of globals, one of which is the slice of all goroutines. Empty for a plugin.
     pub lists: Vec<u64>,
-    wait_reasons: Vec<Arc<str>>,
+    wait_reasons: Vec<(Arc<str>, Parking)>,
 }
 
 /// Where a thread-local is, as a distance from the thread pointer.
@@ -57,6 +57,33 @@ pub(super) enum ThreadLocal {
     Fixed(i64),
     /// In a library, the loader stores the distance at this address in the file.
     Through(u64),
+}
+
+/// What a goroutine is parked on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Parking {
+    Channels,
+    /// A semaphore or a condition, and so perhaps a lock.
+    Sync,
+    Timer,
+    Descriptor,
+    /// A nil channel or an empty `select`.
+    Nothing,
+    /// Anything else, or the goroutine is not parked.
+    Other,
+}
+
+impl Parking {
+    fn of(reason: &str) -> Self {
+        match reason {
+            "sleep" => Self::Timer,
+            "IO wait" => Self::Descriptor,
+            "select (no cases)" | "chan receive (nil chan)" | "chan send (nil chan)" => Self::Nothing,
+            _ if reason.starts_with("chan ") || reason.starts_with("select") => Self::Channels,
+            _ if reason == "semacquire" || reason.starts_with("sync.") => Self::Sync,
+            _ => Self::Other,
+        }
+    }
 }
 
 impl Layout {
@@ -96,7 +123,11 @@ impl Layout {
             lists: table
                 .function_named("runtime.allgadd")
                 .map_or(Vec::new(), |it| slices_in(&it.instructions())),
-            wait_reasons: wait_reasons(&table.data).unwrap_or_default(),
+            wait_reasons: wait_reasons(&table.data)
+                .into_iter()
+                .flatten()
+                .map(|text| (text.clone(), Parking::of(&text)))
+                .collect(),
         })
     }
 
@@ -106,7 +137,11 @@ impl Layout {
 
     /// The text of a wait reason, or "" if it is not known.
     pub fn wait_reason(&self, reason: u8) -> &str {
-        self.wait_reasons.get(usize::from(reason)).map_or("", |text| text)
+        self.wait_reasons.get(usize::from(reason)).map_or("", |(text, _)| text)
+    }
+
+    pub fn parking(&self, reason: u8) -> Parking {
+        self.wait_reasons.get(usize::from(reason)).map_or(Parking::Other, |&(_, parking)| parking)
     }
 }
 

@@ -8,13 +8,17 @@ use foldhash::HashMap;
 use super::GoProgram;
 use super::channels::{Case, Channel, ChannelLayout, RECORD};
 use super::collections::Collections;
-use super::goroutine::{Goroutine, Parking, status};
-use super::layout::Layout;
+use super::goroutine::{Goroutine, status};
+use super::layout::{Layout, Parking};
 use super::sync::{Object, Parked, ParkingCalls};
 use crate::fibers::Context;
 use crate::model::{Description, Detail, Wait, WaitKind, WaitObject};
 use crate::target::memory::Cache;
 use crate::walk::Memory;
+
+type Objects = Arc<Vec<WaitObject>>;
+
+const MAX_SHARED: usize = 4096;
 
 /// What a [`Description`] is made from.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -32,6 +36,13 @@ enum Subject {
     },
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Manner {
+    /// With this wait reason, which says whether the goroutine sends.
+    Channel(u8),
+    Sync(Object),
+}
+
 pub(super) struct Waits {
     program: Arc<GoProgram>,
     bias: u64,
@@ -47,8 +58,8 @@ pub(super) struct Waits {
     deadlines: Option<HashMap<u64, u64>>,
     /// If the process runs, the first reading of each object. A goroutine has not moved merely because a counter has.
     first_readings: Option<HashMap<(u64, &'static str), WaitObject>>,
-    /// The objects of the last wait, which the next often shares.
-    last: Arc<Vec<WaitObject>>,
+    /// The kinds and objects of recent waits on one object, by how it is waited on and its address.
+    shared: HashMap<(Manner, u64), (WaitKind, Objects)>,
 }
 
 impl Waits {
@@ -64,46 +75,59 @@ impl Waits {
             descriptions: HashMap::default(),
             deadlines: None,
             first_readings: cx.is_running.then(HashMap::default),
-            last: Arc::default(),
+            shared: HashMap::default(),
         }
     }
 
     /// The wait of each goroutine. `stacks` has the tops of their stacks.
     pub fn read(&mut self, layout: &Layout, stacks: &mut Cache, batch: &[Goroutine]) -> Vec<Wait> {
         let (program, bias) = (self.program.clone(), self.bias);
-        let parkings = Vec::from_iter(batch.iter().map(|goroutine| goroutine.parking(layout)));
-        let parked_on = |parking: Parking| {
-            let parkings = &parkings;
-            batch.iter().enumerate().filter(move |&(index, _)| parkings[index] == parking)
-        };
+        let parked_on =
+            |parking: Parking| batch.iter().enumerate().filter(move |(_, it)| it.parking(layout) == parking);
         let mut waits = Vec::from_iter(batch.iter().map(|goroutine| self.in_gos_words(layout, goroutine)));
         for (index, goroutine) in parked_on(Parking::Descriptor) {
             let descriptor =
                 program.poll_frames().and_then(|it| it.descriptor_at(stacks, goroutine.sp, bias));
             waits[index].detail = descriptor.map_or(Detail::None, Detail::DescriptorAt);
         }
-        let on_sync = Vec::from_iter(parked_on(Parking::Sync).filter_map(|(index, it)| {
+        let mut on_sync = Vec::from_iter(parked_on(Parking::Sync).filter_map(|(index, it)| {
             Some((index, self.calls.parked((&program.table, bias), stacks, (it.pc, it.sp))?))
         }));
         let firsts = parked_on(Parking::Channels).map(|(index, goroutine)| (index, goroutine.waiting));
         let cases = program.channels().map(|it| it.cases(&mut self.heap, firsts)).unwrap_or_default();
 
+        // Those who wait as an earlier goroutine does share its objects, which then need no reading.
+        if self.shared.len() > MAX_SHARED {
+            self.shared.clear();
+        }
+        let key = |case: Case| (Manner::Channel(batch[case.goroutine].reason), case.channel);
+        on_sync.retain(|&(index, it)| !self.share(&mut waits[index], (Manner::Sync(it.object), it.address)));
+        let mut cases = Vec::from_iter(cases.chunk_by(|one, other| one.goroutine == other.goroutine));
+        cases.retain(|all| !matches!(**all, [only] if self.share(&mut waits[only.goroutine], key(only))));
+
         let groups =
             on_sync.iter().filter(|(_, it)| it.object == Object::WaitGroup).map(|(_, it)| it.address);
         let timers = parked_on(Parking::Timer).map(|(_, goroutine)| goroutine.waiting);
-        let records = cases.iter().map(|case| case.channel).chain(groups).chain(timers);
+        let records = cases.iter().copied().flatten().map(|case| case.channel).chain(groups).chain(timers);
         self.heap.clear();
         self.heap.prefetch(records.map(|address| address..address.saturating_add(RECORD)));
         for (index, parked) in on_sync {
             self.add_sync(&mut waits[index], parked);
+            self.keep(&waits[index], (Manner::Sync(parked.object), parked.address));
         }
         if let Some(channels) = program.channels() {
             for (index, goroutine) in parked_on(Parking::Timer) {
                 let deadline = channels.deadline(&mut self.heap, goroutine.waiting);
                 (waits[index].typed_kind, waits[index].detail) = (WaitKind::Timer, self.due(deadline));
             }
-            for cases in cases.chunk_by(|one, other| one.goroutine == other.goroutine) {
-                self.add_channels(&mut waits[cases[0].goroutine], channels, cases);
+            for cases in cases {
+                let wait = &mut waits[cases[0].goroutine];
+                self.add_channels(wait, channels, cases);
+                if let [only] = *cases
+                    && wait.kind.starts_with("chan ")
+                {
+                    self.keep(wait, key(only));
+                }
             }
         }
         waits
@@ -136,7 +160,7 @@ impl Waits {
         let state = (object == Object::WaitGroup).then(|| self.heap.read_word(address)).flatten();
         let subject = Subject::Sync { object, counter: (state.unwrap_or(0) >> 32) as i32 };
         let objects = vec![self.object(subject, address, Detail::None)];
-        self.set(wait, kind_of(object), objects);
+        set(wait, kind_of(object), objects.into());
     }
 
     fn add_channels(&mut self, wait: &mut Wait, layout: &ChannelLayout, cases: &[Case]) {
@@ -160,17 +184,16 @@ impl Waits {
         let mut objects = Vec::from_iter(cases.iter().filter_map(read));
         // The runtime has the cases in the order of their addresses, which differs between goroutines that are alike.
         objects.sort_by(|one, other| one.description.cmp(&other.description));
-        self.set(wait, kind, objects);
+        set(wait, kind, objects.into());
     }
 
-    fn set(&mut self, wait: &mut Wait, kind: WaitKind, objects: Vec<WaitObject>) {
-        if let [only] = &objects[..] {
-            (wait.id, wait.detail) = (only.address, Detail::Address);
-        }
-        if *self.last != objects {
-            self.last = objects.into();
-        }
-        (wait.typed_kind, wait.objects) = (kind, Some(self.last.clone()));
+    /// Gives `wait` the object that an earlier goroutine waits on in the same way, if one does.
+    fn share(&self, wait: &mut Wait, key: (Manner, u64)) -> bool {
+        self.shared.get(&key).map(|(kind, objects)| set(wait, *kind, objects.clone())).is_some()
+    }
+
+    fn keep(&mut self, wait: &Wait, key: (Manner, u64)) {
+        self.shared.extend(wait.objects.clone().map(|objects| (key, (wait.typed_kind, objects))));
     }
 
     fn object(&mut self, subject: Subject, address: u64, due: Detail) -> WaitObject {
@@ -187,8 +210,14 @@ impl Waits {
     }
 }
 
-/// The kind of a wait for `object`.
-pub(super) fn kind_of(object: Object) -> WaitKind {
+fn set(wait: &mut Wait, kind: WaitKind, objects: Objects) {
+    if let [only] = &objects[..] {
+        (wait.id, wait.detail) = (only.address, Detail::Address);
+    }
+    (wait.typed_kind, wait.objects) = (kind, Some(objects));
+}
+
+fn kind_of(object: Object) -> WaitKind {
     match object {
         Object::Mutex | Object::FileLock => WaitKind::Mutex,
         Object::Writing | Object::Draining | Object::Reading => WaitKind::RwLock,

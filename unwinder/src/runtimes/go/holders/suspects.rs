@@ -5,8 +5,8 @@ use foldhash::HashMap;
 use crate::fibers::{Context, ThreadStack};
 use crate::model::Wait;
 use crate::runtimes::go::GoProgram;
-use crate::runtimes::go::goroutine::{Goroutine, Parking, status};
-use crate::runtimes::go::layout::Layout;
+use crate::runtimes::go::goroutine::{Goroutine, status};
+use crate::runtimes::go::layout::{Layout, Parking};
 use crate::runtimes::go::pclntab::Pclntab;
 use crate::runtimes::go::stack_maps::{self, GoFrame};
 use crate::runtimes::go::sync::{Parked, ParkingCalls};
@@ -64,10 +64,7 @@ pub(super) fn gather<'a>(
     waits: &mut Waits,
     all: impl Iterator<Item = &'a Goroutine> + Clone,
 ) -> (Vec<Suspect>, bool) {
-    let is_on_sync =
-        Vec::from_iter((0..=u8::MAX).map(|reason| Parking::of(layout.wait_reason(reason)) == Parking::Sync));
-    let may_want_lock =
-        |goroutine: &Goroutine| goroutine.is_waiting() && is_on_sync[usize::from(goroutine.reason)];
+    let may_want_lock = |goroutine: &Goroutine| goroutine.parking(layout) == Parking::Sync;
     if !all.clone().any(may_want_lock) {
         return (Vec::new(), false);
     }

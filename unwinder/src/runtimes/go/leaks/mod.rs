@@ -16,8 +16,8 @@ use self::heap::Heap;
 use self::marker::Marker;
 use self::stacks::Scanner;
 use super::GoProgram;
-use super::goroutine::{Goroutine, Parking, status};
-use super::layout::Layout;
+use super::goroutine::{Goroutine, status};
+use super::layout::{Layout, Parking};
 use super::sync::{Object, Parked, ParkingCalls};
 use crate::fibers::{Context, Observations};
 use crate::model::Cause;
@@ -29,6 +29,9 @@ use crate::walk::Memory;
 
 /// The id of the goroutine that runs `main`.
 const MAIN: u64 = 1;
+
+/// The ids of each lock's waiters, by the lock's address.
+type LockWaiters = HashMap<u64, Vec<u64>>;
 
 /// Why the search has no result.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -140,16 +143,16 @@ fn search(
     Ok(with_those_behind(leaked.collect(), &locks, &seen.graph))
 }
 
-/// Reads every goroutine that is alive, and gives the ids of the waiters of each lock. `can_wake` is set for the roots.
+/// Reads every goroutine that is alive. `can_wake` is set for the roots.
 fn read_members(
     cx: &mut Context<'_>,
     (program, layout, bias): (&GoProgram, &Layout, u64),
     addresses: &[u64],
     listed: &[Goroutine],
-) -> Result<(Vec<Member>, HashMap<u64, Vec<u64>>), Failure> {
+) -> Result<(Vec<Member>, LockWaiters), Failure> {
     let channels = program.channels().ok_or(Failure::Layout)?;
     let listed: HashSet<u64> = listed.iter().map(|goroutine| goroutine.address).collect();
-    let (mut members, mut locks) = (Vec::<Member>::new(), HashMap::<u64, Vec<u64>>::default());
+    let (mut members, mut locks) = (Vec::<Member>::new(), LockWaiters::default());
     let (mut g, mut calls) = (vec![0; layout.size as usize], ParkingCalls::default());
     for batch in addresses.chunks(BATCH) {
         let (first, mut on_channels) = (members.len(), Vec::<(usize, u64)>::new());
@@ -212,11 +215,7 @@ impl Member {
 }
 
 /// Adds the waiters of the locks that leaked goroutines surely hold, and so on.
-fn with_those_behind(
-    mut leaked: HashSet<u64>,
-    waiters: &HashMap<u64, Vec<u64>>,
-    graph: &WaitGraph,
-) -> HashSet<u64> {
+fn with_those_behind(mut leaked: HashSet<u64>, waiters: &LockWaiters, graph: &WaitGraph) -> HashSet<u64> {
     let mut held: HashMap<u64, Vec<u64>> = HashMap::default();
     for holder in graph.holders.iter().filter(|holder| holder.hold.is_sure()) {
         if let Party::Task { id, .. } = holder.party {
