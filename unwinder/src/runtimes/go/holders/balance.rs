@@ -83,7 +83,7 @@ impl Balances {
                 Flow::Call(Some(callee)) | Flow::Jump(Some(callee)) if !body.range.contains(&callee) => {
                     self.of_callee(functions, callee, depth)
                 }
-                // A deferred call is counted where its closure is made, since it is made whenever the function returns.
+                // A deferred call is counted where its closure is made, since that call comes before any return from there on.
                 Flow::Next if has_defers && instruction.mnemonic() == Mnemonic::Lea => {
                     closure_in(functions, instruction)
                         .map_or(Balance::EVEN, |closure| self.of_callee(functions, closure, depth))
@@ -122,7 +122,7 @@ impl Balances {
     }
 }
 
-/// The function whose address the instruction takes, or that of a closure of which.
+/// The function that the instruction refers to, directly or by a closure with no captures.
 fn closure_in(functions: &Functions<'_>, instruction: &Instruction) -> Option<u64> {
     let (table, address) = (functions.table, x86::slot(instruction)?);
     let is_function = |address: &u64| table.function_before(*address).is_some_and(|it| it.start == *address);

@@ -1,7 +1,8 @@
 //! Finds who holds each lock that goroutines wait for. docs/go.md has the method.
 //!
 //! `suspects.rs` copies stacks during the pause. Afterwards `search.rs` follows each suspect's code, with the values of
-//! `values.rs`, to the locks that it would unlock. Those are its *claims*, which `verdict.rs` holds against the locks' own state.
+//! `values.rs`, to the locks that it would unlock. Those are its *claims*, which `verdict.rs` compares with the
+//! locks' own state.
 
 mod balance;
 mod functions;
@@ -135,8 +136,10 @@ impl HolderSearch {
         {
             graph.gaps.insert(Gap::SomeHolders);
         }
-        if let Source::Live(_) = source {
-            self.drop_those_that_moved(layout, source, &mut graph);
+        match source {
+            Source::Live(_) => self.drop_those_that_moved(layout, source, &mut graph),
+            Source::Copy(copy) => self.drop_those_that_moved(layout, &Source::Live(copy.tid), &mut graph),
+            Source::Core(_) => {}
         }
         graph
     }

@@ -123,8 +123,6 @@ impl Search<'_, '_> {
                     break;
                 }
                 Role::Locking(Action::Lock, _) | Role::SlowPath(Action::Lock, _) => is_locking = true,
-                // The caller of this one is to call it again.
-                Role::RunsDefers => return None,
                 _ => {}
             }
             argument_size = frame.function.argument_size().unwrap_or(0);
@@ -163,29 +161,7 @@ impl Search<'_, '_> {
                 let instruction = code.next()?;
                 self.outlook.steps += 1;
                 match Flow::of(instruction) {
-                    Flow::Next if instruction.mnemonic() == Mnemonic::Leave => {
-                        state
-                            .values
-                            .move_sp(self.functions.table.frame_at(instruction.ip())?.1.cast_signed());
-                    }
-                    Flow::Next => {
-                        if self.functions.may_try_lock(&body, instruction)
-                            && let Some(address) =
-                                state.values.address(instruction, self.around.bias).number()
-                        {
-                            self.act(
-                                state,
-                                Action::Lock,
-                                Lock { address, is_shared: false },
-                                instruction.ip(),
-                            );
-                        }
-                        state.values.apply(&mut Step {
-                            instruction,
-                            lent: &body.lent,
-                            around: &mut self.around,
-                        });
-                    }
+                    Flow::Next => self.apply(state, &body, instruction)?,
                     flow => break (instruction, flow),
                 }
             };
@@ -200,6 +176,22 @@ impl Search<'_, '_> {
         }
         self.outlook.is_whole = false;
         None
+    }
+
+    /// Applies an instruction that goes on to the next.
+    fn apply(&mut self, state: &mut State, body: &Body, instruction: &Instruction) -> Option<()> {
+        if self.functions.may_try_lock(body, instruction)
+            && let Some(address) = state.values.address(instruction, self.around.bias).number()
+        {
+            self.act(state, Action::Lock, Lock { address, is_shared: false }, instruction.ip());
+        }
+        if instruction.mnemonic() == Mnemonic::Leave {
+            let (_, frame_size) = self.functions.table.frame_at(instruction.ip())?;
+            state.values.move_sp(frame_size.cast_signed());
+        } else {
+            state.values.apply(&mut Step { instruction, lent: &body.lent, around: &mut self.around });
+        }
+        Some(())
     }
 
     fn follow(&mut self, state: &mut State, body: &Body, instruction: &Instruction, flow: Flow) -> Next {
@@ -284,11 +276,9 @@ impl Search<'_, '_> {
             Some((_, Role::Locking(action, which) | Role::SlowPath(action, which))) => {
                 self.act(state, action, lock_of(&state.values, which), call.ip())
             }
-            Some((_, Role::Sends(register))) => {
-                self.outlook.channels.extend(state.values.get(register).number().zip(Some(true)))
-            }
+            Some((_, Role::Sends(register))) => self.note_channel(state.values.get(register).number(), true),
             Some((_, Role::Receives(register))) => {
-                self.outlook.channels.extend(state.values.get(register).number().zip(Some(false)))
+                self.note_channel(state.values.get(register).number(), false)
             }
             Some((_, Role::Selects)) => self.select(&state.values),
             Some((_, role @ (Role::Defers | Role::DefersRecord))) => {
@@ -329,7 +319,13 @@ impl Search<'_, '_> {
         };
         for index in 0..sends.saturating_add(receives).min(MAX_CASES) {
             let channel = self.word(values, cases.wrapping_add(16 * index));
-            self.outlook.channels.extend(channel.zip(Some(index < sends)));
+            self.note_channel(channel, index < sends);
+        }
+    }
+
+    fn note_channel(&mut self, channel: Option<u64>, sends: bool) {
+        if let Some(channel) = channel {
+            self.outlook.channels.insert((channel, sends));
         }
     }
 

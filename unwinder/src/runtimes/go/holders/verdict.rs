@@ -1,4 +1,4 @@
-//! Holds the suspects' claims against the locks' own state, and makes the wait-for graph.
+//! Compares the suspects' claims with the locks' own state, and makes the wait-for graph.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -192,7 +192,7 @@ fn read_members(
             members[case.goroutine].objects.push(case.channel);
             members[case.goroutine].sudogs.push(case.sudog);
         }
-        // A `select` whose channels are all nil has no case, and neither has one that could not be read.
+        // A `select` whose channels are all nil has no `sudog`. Any other wait with no channel could not be read.
         for member in members[first..].iter_mut().filter(|it| it.objects.is_empty()) {
             member.can_wake |=
                 member.goroutine.parking(layout) == Parking::Channels && member.goroutine.waiting != 0;
