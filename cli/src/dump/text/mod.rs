@@ -31,6 +31,7 @@ struct Printer<'a> {
     full: bool,
     brief: bool,
     each: bool,
+    leaks: bool,
     has_folded: bool,
 }
 
@@ -41,8 +42,8 @@ pub(super) fn write(
     has_colour: bool,
 ) -> io::Result<()> {
     let styles = if has_colour { COLOURS } else { Styles::default() };
-    let Arguments { full, brief, each, .. } = *arguments;
-    let mut printer = Printer { out, styles, full, brief, each, has_folded: false };
+    let Arguments { full, brief, each, leaks, .. } = *arguments;
+    let mut printer = Printer { out, styles, full, brief, each, leaks, has_folded: false };
     let is_filtered = arguments.pattern.is_some();
     printer.summary(&[root], is_filtered)?;
     printer.findings(root.snapshot)?;

@@ -51,6 +51,7 @@ impl Printer<'_> {
         if let Some(moving) = snapshots().max_by_key(|snapshot| snapshot.moving).and_then(moving_label) {
             writeln!(self.out, "left out: {moving}, which only a dump without --nonblocking can show")?;
         } else if slowest.moving.is_none()
+            && !self.leaks
             && !is_halted(slowest)
             && slowest.pause.is_some_and(|pause| pause >= LONG_PAUSE)
         {
