@@ -12,6 +12,10 @@ const BRIEF: &str = "
     __attribute__((noipa)) void NAME(void) { volatile char frame[SIZE]; spin(); frame[0] = 0; }
     int main(void) { NAME(); return 0; }";
 
+/// Stops the shell's parent, and waits until each of its threads has stopped. It starts no process, which would be sampled.
+const STOP_RECORDER: &str = r#"kill -STOP $PPID
+    for task in /proc/$PPID/task/*; do while read -r line <$task/stat && [ "${line#*) T }" = "$line" ]; do :; done; done"#;
+
 fn brief(folder: &Path, name: &str, size: u32, turns: u32) {
     fs::write(folder.join("brief.c"), BRIEF).unwrap();
     let defines = [format!("-DNAME={name}"), format!("-DSIZE={size}"), format!("-DTURNS={turns}")];
@@ -42,7 +46,7 @@ fn as_root_bpf_finishes_the_walks_of_processes_that_have_gone() {
     brief(folder.path(), "second", 100_000, 3_000_000);
     let profile = record_script(
         folder.path(),
-        "kill -STOP $PPID; ./second; for _ in $(seq 20); do ./first; done; kill -CONT $PPID",
+        &format!("{STOP_RECORDER}; ./second; for _ in $(seq 20); do ./first; done; kill -CONT $PPID"),
     );
     for name in ["first", "second"] {
         let of_it = |stack: &[String]| has(stack, &format!("[process {name} ")) && has(stack, "spin");
@@ -63,8 +67,10 @@ fn as_root_bpf_takes_no_later_file_for_the_one_that_ran() {
     brief(folder.path(), "first", 200, 20_000_000);
     brief(folder.path(), "second", 900, 20_000_000);
     // It keeps its inode.
-    let profile =
-        record_script(folder.path(), "cp first a; kill -STOP $PPID; ./a; cat second >a; kill -CONT $PPID");
+    let profile = record_script(
+        folder.path(),
+        &format!("cp first a; {STOP_RECORDER}; ./a; cat second >a; kill -CONT $PPID"),
+    );
     assert!(profile.count(|stack| has(stack, "[truncated]") && has(stack, "[process a ")) > 0, "{profile:?}");
     assert_eq!(profile.count(|stack| has(stack, "second") || has(stack, "spin")), 0);
     assert_in_order(&profile.messages, &["cannot read", "/a, "]);
