@@ -30,7 +30,8 @@ impl Listing {
         sieve: Option<Sieve>,
     ) -> Search {
         let headers = tasks.iter().filter(|_| cx.is_running).map(|task| task.header).collect();
-        let emulation = Known::with(&known, &module, |known| Some(known.emulation(cx, &module, sieve?)));
+        let emulation =
+            Known::with(&known, &module, |known| Some(known.emulation(cx, &module, tasks, sieve?)));
         let subject = Subject { module, emulation };
         let mut listing = Self { subject, known, unread: Vec::new(), block_ons: Vec::new(), headers };
         let seen = listing.list(cx, tasks);

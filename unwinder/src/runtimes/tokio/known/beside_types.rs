@@ -23,7 +23,7 @@ impl Known {
         graph: &mut WaitGraph,
     ) {
         let vtables = self.for_polls(&module.image).0.loaded_at(module.image.bias);
-        let learnt = &mut self.emulation(cx, module, Sieve::new(vtables, &[]));
+        let learnt = &mut self.emulation(cx, module, tasks, Sieve::new(vtables, &[]));
         let task_of =
             |fiber: &Fiber| tasks.get(tasks.binary_search_by_key(&fiber.base, |it| it.header).ok()?);
         let (continuations, seen) = (&mut listed.batch.continuations, &mut listed.batch.observations);

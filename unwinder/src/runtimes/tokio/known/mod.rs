@@ -86,14 +86,16 @@ impl Known {
             .get_or_insert_with(|| (WakerVtables::of_file(&image.elf), ResumePoints::new(&image.elf)))
     }
 
-    /// Prepares to emulate the tasks whose wakers `sieve` has collected.
+    /// Prepares to emulate `tasks`, whose wakers `sieve` has collected.
     pub fn emulation(
         &mut self,
         cx: &mut Context<'_>,
         Module { image, vtables, .. }: &Module,
+        tasks: &[Task],
         sieve: Sieve,
     ) -> Emulation {
-        let polls = vtables.in_file.values().map(|it| it.poll.wrapping_add(vtables.bias)).collect();
+        // A vtable that no task points to may be a trait object's, whose function polls a future and not a task.
+        let polls = tasks.iter().map(|task| task.vtable.poll.wrapping_add(vtables.bias)).collect();
         Emulation::new(
             cx,
             self.for_polls(image).1.clone(),
