@@ -1,6 +1,7 @@
 //! What reading tasks with no types needs to know of tokio. `polling` polls each task, `waits.rs` says what each slot is,
 //! `drops.rs` drops the tasks, `releases.rs` sees what that releases, and `holds.rs` makes a graph of what they hold.
 
+mod deadlines;
 mod drops;
 mod holder;
 mod holds;

@@ -3,10 +3,10 @@
 //! The kind of wait is worked out once for each chain of calls that leads to a slot. Only its object is read for each task.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::deadlines::RuntimeStarts;
 use super::sources;
 use crate::emulate::{Access, AccessKind, Sandbox};
 use crate::fibers::rust::crate_file;
@@ -69,11 +69,12 @@ pub(crate) struct Rules {
     vtables: Vtables,
     /// The rule for each chain of calls.
     by_calls: HashMap<Box<[u64]>, Rule>,
+    starts: RuntimeStarts,
 }
 
 impl Rules {
     pub fn new(vtables: Vtables) -> Self {
-        Self { vtables, by_calls: HashMap::default() }
+        Self { vtables, by_calls: HashMap::default(), starts: RuntimeStarts::default() }
     }
 }
 
@@ -100,7 +101,9 @@ impl Slots for Rules {
             (Future::LocalSet, _) => return None,
             (_, Some(JoinSet)) => ("tokio::task::join_set::JoinSet", at(JoinSet, None), Awaited::Other),
             (Future::Sleep, _) => {
-                let due = slot.deadline(sandbox).zip(sandbox.now);
+                let tick = slot.tick(sandbox).filter(|_| sandbox.now.is_some());
+                let deadline = |tick: u64| self.starts.deadline(sandbox.memory, slot.address, tick);
+                let due = tick.and_then(deadline).zip(sandbox.now);
                 let due = due.map_or(Detail::None, |(deadline, now)| Detail::due(deadline, now));
                 ("tokio::time::sleep::Sleep", Wait::new(Timer, None).with(due), Awaited::Other)
             }
@@ -166,23 +169,6 @@ impl Slot<'_> {
             (access.kind, access.size) == (AccessKind::Load, 8) && matches!(offset, -16..0 | 24..40)
         };
         sandbox.memory.read_word(self.around.after().find(is_state)?.address)
-    }
-
-    /// A timer's deadline: the nearest pair of seconds and nanoseconds that fits its tick.
-    fn deadline(&self, sandbox: &mut Sandbox<'_>) -> Option<Duration> {
-        let (slot, now, tick) = (self.address, sandbox.now?, self.tick(sandbox)?);
-        let mut places =
-            (2..12).flat_map(|words: u64| [slot.wrapping_add(8 * words), slot.wrapping_sub(8 * words)]);
-        places.find_map(|place| {
-            let [seconds, nanoseconds] = sandbox.memory.read_words(place)?;
-            let nanoseconds =
-                Some(nanoseconds as u32).filter(|&it| it < 1_000_000_000 && u64::from(it) != tick)?;
-            let deadline = Duration::new(seconds, nanoseconds);
-            let start = deadline.checked_sub(Duration::from_millis(tick))?;
-            // A `Duration` may lie near too. It has no nanoseconds, or would put the runtime's start at the machine's.
-            let is_duration = nanoseconds == 0 || start.as_secs() == 0;
-            (seconds != tick && !is_duration && start <= now).then_some(deadline)
-        })
     }
 
     fn learn(&self, sandbox: &mut Sandbox<'_>) -> Rule {
