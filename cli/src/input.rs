@@ -4,10 +4,17 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-/// Reads UTF-8 or UTF-16, from standard input if `path` is `-` and no file has that name. Line endings become `\n`.
+/// `path`, or standard input if that is `-` and no file has that name.
+pub fn or_stdin(path: &Path) -> &Path {
+    if path == Path::new("-") && !path.exists() { Path::new("/dev/stdin") } else { path }
+}
+
 pub fn read_text(path: &Path) -> Result<String> {
-    let is_stdin = path == Path::new("-") && !path.exists();
-    let bytes = std::fs::read(if is_stdin { Path::new("/dev/stdin") } else { path })?;
+    decode(&std::fs::read(or_stdin(path))?)
+}
+
+/// Decodes UTF-8 or UTF-16. Line endings become `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let utf_16 = |unit: fn([u8; 2]) -> u16| {
         let units = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
         units.map(|unit| unit.unwrap_or('\0')).collect::<String>()

@@ -6,6 +6,7 @@ mod crash;
 mod demo;
 mod draft;
 mod dump;
+mod duration;
 mod failure;
 mod inherited;
 mod input;

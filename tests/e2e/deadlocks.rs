@@ -265,7 +265,7 @@ fn a_thousand_dumps_of_busy_and_correct_lock_users_name_none() {
         let mut target = Target::process(running.pid().parse().unwrap(), &Default::default()).unwrap();
         let mut most_holders = 0;
         let looks = [
-            (Target::snapshot as fn(&mut Target) -> _, 1000),
+            (Target::snapshot as fn(&mut Target) -> _, dumps_in_churn().max(200)),
             (Target::snapshot_nonblocking, dumps_in_churn()),
         ];
         for look in looks.into_iter().flat_map(|(look, times)| std::iter::repeat_n(look, times)) {

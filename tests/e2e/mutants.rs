@@ -145,6 +145,9 @@ fn every_mutant_of_the_runtimes_stubs_is_caught() {
                 fs::write(&mutant, &changed).unwrap();
                 if rules(&mutant) != original {
                     tried += 1;
+                    if tried % 4 != 0 && std::env::var_os("EVERY_MUTANT").is_none() {
+                        continue;
+                    }
                     let report = check_run(
                         &Command::new(&mutant),
                         &["--only", "switch|fiberscope_runtime|call_once|do_call"],

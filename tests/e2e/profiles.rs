@@ -8,7 +8,7 @@ use std::process::Command;
 use fiberscope_tests::*;
 use serde_json::Value;
 
-fn firefox(path: &Path) -> Value {
+pub fn firefox(path: &Path) -> Value {
     serde_json::from_str(&succeed(Command::new("gzip").arg("-dc").arg(path))).unwrap()
 }
 

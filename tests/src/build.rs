@@ -30,6 +30,16 @@ fn target_folder() -> PathBuf {
     std::env::current_exe().expect("a test has a path").ancestors().nth(3).expect("cargo built it").into()
 }
 
+/// cargo, without the variables that it has set for this test. `ring` watches those, and would be built again with all that uses it.
+fn cargo() -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    let is_of_package = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    names.filter(is_of_package).for_each(|name| _ = cargo.env_remove(name));
+    cargo.current_dir(repository());
+    cargo
+}
+
 fn cargo_build(package: &'static str, build: Build) -> PathBuf {
     static BUILT: Mutex<BTreeSet<(&str, Build)>> = Mutex::new(BTreeSet::new());
     let (profile, folder, target) = match build {
@@ -40,10 +50,10 @@ fn cargo_build(package: &'static str, build: Build) -> PathBuf {
     };
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
     if !built.contains(&(package, build)) {
-        let mut cargo = Command::new(env!("CARGO"));
+        let mut cargo = cargo();
         // With the features of the whole workspace, what `cargo test` has built serves again.
         let packages = if build == Build::Debug { &["--workspace"][..] } else { &["--package", package] };
-        cargo.current_dir(repository()).args(["build", "--profile", profile]).args(packages);
+        cargo.args(["build", "--profile", profile]).args(packages);
         if build == Build::FramePointers {
             cargo.env("RUSTFLAGS", "-C force-frame-pointers=yes");
         }
@@ -158,9 +168,8 @@ fn with_async_feature(feature: &str, program: &str) -> PathBuf {
 }
 
 fn build_into(target: &Path, options: &[&str]) -> PathBuf {
-    let mut cargo = Command::new(env!("CARGO"));
-    let output =
-        cargo.current_dir(repository()).arg("build").args(options).arg("--target-dir").arg(target).output();
+    let mut cargo = cargo();
+    let output = cargo.arg("build").args(options).arg("--target-dir").arg(target).output();
     let output = output.expect("cargo runs");
     assert!(output.status.success(), "{}", crate::stderr(&output));
     target.into()

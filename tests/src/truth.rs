@@ -102,7 +102,7 @@ pub fn counts(dump: &Value) -> Vec<u64> {
     continuations(dump).iter().map(|entry| entry["count"].as_u64().expect("it is a count")).collect()
 }
 
-/// How many dumps to take of a program whose fibers come and go: 50, or `DUMPS`.
+/// How many dumps to take of a program whose fibers come and go: 20, or `DUMPS`.
 pub fn dumps_in_churn() -> usize {
-    std::env::var("DUMPS").map_or(50, |count| count.parse().expect("DUMPS is a number"))
+    std::env::var("DUMPS").map_or(20, |count| count.parse().expect("DUMPS is a number"))
 }

@@ -203,6 +203,14 @@ impl Elf {
     }
 }
 
+/// A file's block of thread-locals. In an executable, the block ends at the thread pointer.
+#[cfg(feature = "inspect")]
+pub(crate) struct ThreadLocals {
+    pub size: u64,
+    /// What the block starts with in a new thread. The rest is zeroes.
+    pub initial: Bytes,
+}
+
 #[cfg(feature = "inspect")]
 impl Elf {
     /// Whether the build id is `id`. Sections are searched too, since the shared debug file that dwz makes has no segments.
@@ -285,6 +293,15 @@ impl Elf {
             (0..bytes.len() / 24)
                 .map(move |index| bytes.as_chunks().0.as_chunks().0[index].map(u64::from_le_bytes))
         })
+    }
+
+    pub(crate) fn thread_locals(&self) -> Option<ThreadLocals> {
+        const MAX_SIZE: u64 = 1 << 20;
+        let object = self.object()?;
+        let block = object.elf_program_headers().iter().find(|segment| segment.p_type(LE) == elf::PT_TLS)?;
+        let size = block.p_memsz(LE).checked_next_multiple_of(block.p_align(LE).max(1))?;
+        let initial = block.data(LE, self.bytes()).ok().filter(|_| size <= MAX_SIZE)?;
+        Some(ThreadLocals { size, initial: self.bytes.share(initial) })
     }
 
     /// The file's pointers to itself, from its relative relocations: maps where each is stored to where it points.

@@ -6,8 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use fiberscope_unwinder::view::{Kind, Owner, Profile, Sample, Unit};
 use fxprof_processed_profile::{
-    self as fxprof, CategoryColor, CategoryHandle, CpuDelta, Frame, FrameFlags, FrameInfo, ProcessHandle,
-    StackHandle, ThreadHandle, Timestamp,
+    self as fxprof, CategoryColor, CategoryHandle, CpuDelta, Frame, FrameFlags, FrameInfo, MarkerFieldFlags,
+    MarkerFieldFormat, MarkerLocations, MarkerTiming, ProcessHandle, StackHandle, StaticSchemaMarker,
+    StaticSchemaMarkerField, StringHandle, ThreadHandle, Timestamp,
 };
 
 const CATEGORIES: [(Kind, &str, CategoryColor); 7] = [
@@ -19,6 +20,45 @@ const CATEGORIES: [(Kind, &str, CategoryColor); 7] = [
     (Kind::Doubt, "Truncated or guessed", CategoryColor::Magenta),
     (Kind::Label, "Waiting", CategoryColor::Green),
 ];
+
+/// A stall's marker: its name, and the kind of task.
+struct StallMarker([StringHandle; 2]);
+
+impl StaticSchemaMarker for StallMarker {
+    const UNIQUE_MARKER_TYPE_NAME: &'static str = "Stall";
+    const LOCATIONS: MarkerLocations = MarkerLocations::MARKER_CHART
+        .union(MarkerLocations::MARKER_TABLE)
+        .union(MarkerLocations::TIMELINE_OVERVIEW);
+    const CHART_LABEL: Option<&'static str> = Some("{marker.data.task}");
+    const TABLE_LABEL: Option<&'static str> = Some("{marker.name}: {marker.data.task}");
+    const FIELDS: &'static [StaticSchemaMarkerField] = &[StaticSchemaMarkerField {
+        key: "task",
+        label: "Task",
+        format: MarkerFieldFormat::String,
+        flags: MarkerFieldFlags::SEARCHABLE,
+    }];
+
+    fn name(&self, _: &mut fxprof::Profile) -> StringHandle {
+        self.0[0]
+    }
+
+    fn category(&self, _: &mut fxprof::Profile) -> CategoryHandle {
+        CategoryHandle::OTHER
+    }
+
+    fn string_field_value(&self, _: u32) -> StringHandle {
+        self.0[1]
+    }
+
+    /// Never called, as the only field is a text.
+    fn number_field_value(&self, _: u32) -> f64 {
+        0.0
+    }
+}
+
+fn timestamp(time: Duration) -> Timestamp {
+    Timestamp::from_nanos_since_reference(time.as_nanos() as u64)
+}
 
 struct Builder<'a> {
     profile: &'a Profile,
@@ -33,7 +73,7 @@ impl Builder<'_> {
         &mut self,
         Sample { path, labels, .. }: &Sample,
     ) -> (ThreadHandle, Option<StackHandle>) {
-        let (out, start) = (&mut self.out, Timestamp::from_nanos_since_reference(0));
+        let (out, start) = (&mut self.out, timestamp(Duration::ZERO));
         let (pid, program) =
             labels.process.as_ref().map_or((0, &*self.profile.title), |(pid, name)| (*pid, &**name));
         let no_thread = if labels.process.is_some() { "Suspended continuations" } else { program };
@@ -61,7 +101,7 @@ impl Builder<'_> {
 
 pub(super) fn write(out: &mut dyn Write, profile: &Profile) -> io::Result<()> {
     let (period, on_processor) = match profile.unit {
-        Unit::Unknown => (Duration::from_millis(1), false),
+        Unit::Unknown | Unit::Other { .. } => (Duration::from_millis(1), false),
         Unit::Processor(period) => (period, true),
         Unit::Wall(period) => (period, false),
     };
@@ -89,13 +129,16 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile) -> io::Result<()> {
         })?;
         let used = if on_processor { CpuDelta::from(period) } else { CpuDelta::ZERO };
         let (thread, stack) = stacks[place];
-        builder.out.add_sample(
-            thread,
-            Timestamp::from_nanos_since_reference(time.as_nanos() as u64),
-            stack,
-            used,
-            weight,
-        );
+        builder.out.add_sample(thread, timestamp(time), stack, used, weight);
+    }
+    for &(stall, place) in profile.stalls.iter().flat_map(|stalls| &stalls.timeline) {
+        let ((thread, stack), task) =
+            (stacks[place], profile.samples[place].labels.task.as_deref().unwrap_or_default());
+        let name = if stall.is_one_turn { "Stall" } else { "Stall, or several turns" };
+        let marker = StallMarker([name, task].map(|text| builder.out.intern_string(text)));
+        let timing = MarkerTiming::Interval(timestamp(stall.start), timestamp(stall.start + stall.length));
+        let marker = builder.out.add_marker(thread, timing, marker);
+        builder.out.set_marker_stack(thread, marker, stack);
     }
     Ok(serde_json::to_writer(out, &builder.out)?)
 }

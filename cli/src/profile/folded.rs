@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use fiberscope_unwinder::view::{Profile, View, count_of, printable};
+use fiberscope_unwinder::view::{Profile, View};
 
 use crate::{input, output};
 
@@ -21,9 +21,10 @@ pub(super) fn write_both(out: &mut dyn Write, base: &Profile, profile: &Profile)
     })
 }
 
-pub fn read(path: &Path) -> Result<Profile> {
+/// Reads the `bytes` of the file at `path`.
+pub fn read(path: &Path, bytes: &[u8]) -> Result<Profile> {
     let mut profile = Profile::default();
-    let text = input::read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let text = input::decode(bytes).with_context(|| format!("cannot read {}", path.display()))?;
     for (number, line) in (1..).zip(text.lines()) {
         // Concatenated files can have a byte-order mark at the start of any line.
         let line = line.trim_start_matches('\u{feff}').trim();
@@ -49,8 +50,6 @@ pub fn read(path: &Path) -> Result<Profile> {
             path.display()
         )]);
     }
-    profile.title = printable(&path.file_name().unwrap_or_default().to_string_lossy()).into();
-    profile.summary = count_of(profile.total(), "sample");
     Ok(profile)
 }
 

@@ -39,9 +39,11 @@ pub(super) fn write(out: &mut dyn Write, profile: &Profile, view: View, invert: 
     let mut options = options(profile, invert);
     let legend =
         kinds.values().any(|&kind| kind == Kind::Boundary).then_some(" A blue bar is the base of a fiber.");
-    let rate = match profile.unit {
+    let rate = match &profile.unit {
         Unit::Processor(period) => format!("At {:.0} Hz: ", 1.0 / period.as_secs_f64()),
         Unit::Wall(_) => "Wall time: ".into(),
+        Unit::Other { kind, .. } if profile.unit.noun() == &**kind => format!("Widths are {kind}: "),
+        Unit::Other { kind, unit } => format!("Widths are {unit} of {kind}: "),
         Unit::Unknown => String::new(),
     };
     let mut subtitle = format!("{rate}{}.{}", profile.summary, legend.unwrap_or_default());
@@ -101,6 +103,7 @@ pub(super) fn write_difference(
 fn options<'a>(profile: &Profile, invert: bool) -> Options<'a> {
     let mut options = Options::default();
     options.title.clone_from(&profile.title);
+    options.count_name = profile.unit.noun().into();
     options.bgcolors = Some(BackgroundColor::Flat(WHITE));
     options.stroke_color = StrokeColor::Color(WHITE);
     // Cut long names on the left, since the end of a qualified name is the most informative part.

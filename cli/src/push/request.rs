@@ -58,7 +58,11 @@ pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: 
         _ if given.contains_key(key) => false,
         "thread" => view.by_thread,
         "fiber" => view.by_fiber,
+        "task" => view.by_task,
         _ => matches!(key, "process" | "cgroup"),
+    };
+    let own_key = |key: &str| {
+        Some(as_name(key)).filter(|key| !given.contains_key(key) && key != SERVICE).unwrap_or_default()
     };
     let start = SystemTime::now() - profile.duration.min(MAX_AGE);
     let mut parcels: Vec<Parcel> = Vec::new();
@@ -66,8 +70,10 @@ pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: 
     while let Some(samples) = pending.pop() {
         // The server treats profiles with the same series and time as duplicates, so each part gets its own time.
         let start = start + Duration::from_millis(parcels.len() as u64);
-        let bytes =
-            pprof::encode(profile, &Part { samples, wanted: &is_wanted, max_depth: MAX_DEPTH, start });
+        let bytes = pprof::encode(
+            profile,
+            &Part { samples, wanted: &is_wanted, own_key: &own_key, max_depth: MAX_DEPTH, start },
+        );
         if bytes.len() > MAX_BYTES && samples.len() > 1 {
             pending.extend(samples.chunks(samples.len().div_ceil(bytes.len() / MAX_BYTES + 1)));
         } else {
@@ -78,13 +84,22 @@ pub(super) fn encode(profile: &Profile, given: &BTreeMap<String, String>, view: 
     parcels
 }
 
+/// `text` as a name that the server takes: letters, digits and `_`, starting with a letter.
+fn as_name(text: &str) -> String {
+    let name = text.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
+    name.trim_start_matches(|letter: char| !letter.is_ascii_alphabetic()).into()
+}
+
 fn request(unpacked: &[u8], profile: &Profile, given: &BTreeMap<String, String>) -> Vec<u8> {
     let mut pprof: Vec<u8> = Vec::new();
     // Writing to memory cannot fail.
     let _ = compressed(&mut pprof, |out| out.write_all(unpacked));
-    let kind = if let Unit::Wall(_) = profile.unit { "wall" } else { "process_cpu" };
-    let mut labels =
-        BTreeMap::from([("__name__".into(), kind.into()), (SERVICE.into(), profile.title.clone())]);
+    let kind = match &profile.unit {
+        Unit::Wall(_) => "wall".into(),
+        Unit::Other { kind, .. } => as_name(kind),
+        _ => "process_cpu".into(),
+    };
+    let mut labels = BTreeMap::from([("__name__".into(), kind), (SERVICE.into(), profile.title.clone())]);
     labels.extend(given.clone());
     let id = uuid::Builder::from_random_bytes(fastrand::u128(..).to_le_bytes()).into_uuid().to_string();
     let labels = labels.into_iter().map(|(name, value)| Label { name, value }).collect();

@@ -5,20 +5,21 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use fiberscope_unwinder::sample::{self, Options};
+use fiberscope_unwinder::sample::{self, Event, Measure, Options};
 use fiberscope_unwinder::view::View;
 
 use crate::profile::{DEFAULT_PATH, Destination, Format, Style};
-use crate::push;
+use crate::{duration, push};
 
 /// The period that --push has without --every.
 const PUSH_PERIOD: Duration = Duration::from_secs(10);
+const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Sample a process across its fibers, and write a flamegraph
 #[derive(clap::Args)]
 #[command(
     group = clap::ArgGroup::new("target").required(true),
-    after_help = "Examples:\n  fiberscope record -p 4021 -d 10\n  fiberscope record -p 4021 -d 30 --wall --split fiber\n  fiberscope record -o app.svg -o app.folded -- ./app --port 8080\n  fiberscope record --all --push https://pyroscope.example.com --label host=web-1"
+    after_help = "Examples:\n  fiberscope record -p 4021 -d 10\n  fiberscope record -p 4021 -d 30 --wall --split fiber\n  fiberscope record -p 4021 -d 30 --stalls\n  fiberscope record -o app.svg -o app.folded -- ./app --port 8080\n  fiberscope record --all --push https://pyroscope.example.com --label host=web-1"
 )]
 pub struct Arguments {
     /// The process to sample
@@ -27,7 +28,7 @@ pub struct Arguments {
     /// Sample every process, labelled by process and cgroup; needs bpf
     #[arg(long, group = "target", conflicts_with_all = ["wall", "timer", "subprocesses"])]
     pub(super) all: bool,
-    /// Samples for each second that a thread runs [default: 999 with bpf, 99 with ptrace or --all; 10 with --wall]
+    /// Samples for each second that a thread runs [default: 999 with bpf, 99 with ptrace or --all, but 499 for its --stalls; 10 with --wall]
     #[arg(short = 'F', long, value_name = "HZ", value_parser = clap::value_parser!(u32).range(1..=10_000))]
     frequency: Option<u32>,
     /// Stop after this long, and end a COMMAND that still runs [default: at its exit or Ctrl-C]
@@ -45,13 +46,23 @@ pub struct Arguments {
     /// Take snapshots that include suspended continuations, to see where time is spent waiting
     #[arg(long, conflicts_with_all = ["engine", "timer"])]
     pub(super) wall: bool,
+    /// Find each stretch in which one task kept its thread for this long, and profile only that time
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, require_equals = true, default_missing_value = "10ms")]
+    #[arg(value_parser = parse_stall_limit, conflicts_with_all = ["wall", "all", "off_cpu", "event"])]
+    stalls: Option<Duration>,
+    /// Weigh each stack by the microseconds for which its thread was blocked; needs bpf
+    #[arg(long, conflicts_with_all = ["wall", "all", "event", "frequency", "timer"])]
+    off_cpu: bool,
+    /// Sample this perf event in place of processor time, such as page-faults or cache-misses; needs bpf
+    #[arg(short, long, conflicts_with_all = ["wall", "timer"])]
+    event: Option<Event>,
     /// With --wall, stop the process for each snapshot, so that it is of one moment
     #[arg(long, requires = "wall")]
     pub(super) blocking: bool,
     /// Sample all descendants too [default: with bpf, only those that start during the recording]
     #[arg(long)]
     subprocesses: bool,
-    /// Keep apart the stacks of each cgroup, process, thread or fiber name. May be repeated [default with --all: cgroup,process]
+    /// Keep apart the stacks of each cgroup, process, thread, kind of task or fiber name. May be repeated [default with --all: cgroup,process]
     #[arg(long, value_enum, value_name = "BY", value_delimiter = ',')]
     split: Vec<Split>,
     /// Merge the flamegraph's stacks from their innermost frames
@@ -85,18 +96,21 @@ enum Split {
     Cgroup,
     Process,
     Thread,
+    Task,
     Fiber,
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|seconds: f64| Duration::try_from_secs_f64(seconds).ok());
-    seconds
-        .filter(|seconds| !seconds.is_zero())
-        .ok_or("give a number of seconds above zero, such as 10 or 0.5")
+    let seconds = duration::parse(text).filter(|seconds| !seconds.is_zero());
+    seconds.ok_or("give a number of seconds above zero, such as 10 or 0.5, or a time such as 500ms or 2m")
+}
+
+fn parse_stall_limit(text: &str) -> Result<Duration, &'static str> {
+    let limit = duration::parse(text).filter(|limit| (Duration::from_micros(500)..=LONGEST).contains(limit));
+    limit.ok_or("give a time from 0.5ms up to a year, such as 10ms")
 }
 
 fn parse_period(text: &str) -> Result<Duration, &'static str> {
-    const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
     let period =
         parse_seconds(text).ok().filter(|period| (Duration::from_secs(1)..=LONGEST).contains(period));
     period.ok_or("give a number of seconds from 1 up to a year, such as 10")
@@ -144,6 +158,7 @@ impl Arguments {
             by_process: splits(Split::Process),
             by_thread: splits(Split::Thread),
             by_fiber: splits(Split::Fiber),
+            by_task: splits(Split::Task),
         };
         Style { view, invert: self.invert }
     }
@@ -162,6 +177,14 @@ impl Arguments {
         options.timeline = writes(Format::Firefox);
         options.by_thread = view.by_thread || writes(Format::Pprof) || writes(Format::Firefox);
         options.by_fiber = view.by_fiber || writes(Format::Pprof);
+        options.by_task = view.by_task;
+        options.by_labels = writes(Format::Pprof) || self.push.is_given();
+        options.measure = match (self.stalls, &self.event) {
+            (Some(limit), _) => Measure::Stalls(limit),
+            (_, Some(event)) => Measure::Event(event.clone()),
+            _ if self.off_cpu => Measure::Blocked,
+            _ => Measure::Processor,
+        };
         options
     }
 }

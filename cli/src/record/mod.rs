@@ -4,13 +4,14 @@ mod arguments;
 mod ending;
 mod leftovers;
 mod sink;
+mod stalls;
 mod wall;
 
 use std::process::{Child, ExitCode};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use fiberscope_unwinder::sample::{self, Progress, Recording};
+use fiberscope_unwinder::sample::{self, Measure, Progress, Recording};
 use fiberscope_unwinder::view::{Pace, Profile, sample_counts};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -54,6 +55,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
             (None, None) => (Recording::all(&options)?, None),
         };
         let pid = child.as_ref().map(Child::id).or(arguments.pid);
+        stalls::announce(&options.measure, &recording.progress());
         (watch(recording, pid, arguments.duration, &mut interrupts, &mut sink), child)
     };
     if let Some(warning) = mark.filter(|_| ending == Ending::TargetExited).and_then(|mark| mark.warning()) {
@@ -81,6 +83,7 @@ pub fn watch(
     sink: &mut Sink,
 ) -> Ending {
     let Progress { engine, engine_reason, frequency, .. } = recording.progress();
+    let is_off_cpu = matches!(recording.measure(), Measure::Blocked);
     let engine = match (engine, engine_reason) {
         (sample::Engine::Bpf, _) => "bpf, which is allowed here and stops nothing,".into(),
         (_, Some(reason)) => format!("ptrace, because {reason},"),
@@ -90,27 +93,27 @@ pub fn watch(
     // The totals of the whole recording. Those in `profile` start again with each period.
     let mut totals = Progress::default();
     sink.start();
-    let ending =
-        show_progress(pid, &format!("{engine} at {frequency} Hz"), duration, interrupts, |bar, time, _| {
-            let exited = recording.wait(time);
-            let progress = recording.progress();
-            if let Some(reason) = progress.timer_reason.as_ref().filter(|_| !timer_announced) {
-                bar.suspend(|| tell(format_args!("a timer decides when to sample, because {reason}")));
-                timer_announced = true;
-            }
-            let is_due = sink.is_due(duration);
-            if is_due || gathered.elapsed() >= GATHER {
-                gathered = Instant::now();
-                let part = recording.take();
-                totals.add(&part.totals);
-                profile.add_samples(&part);
-            }
-            if is_due {
-                bar.suspend(|| sink.end_period(std::mem::take(&mut profile)));
-            }
-            bar.set_message(sample_counts(&progress));
-            exited
-        });
+    let pace = if is_off_cpu { "at each context switch".into() } else { format!("at {frequency} Hz") };
+    let ending = show_progress(pid, &format!("{engine} {pace}"), duration, interrupts, |bar, time, _| {
+        let exited = recording.wait(time);
+        let progress = recording.progress();
+        if let Some(reason) = progress.timer_reason.as_ref().filter(|_| !timer_announced) {
+            bar.suspend(|| tell(format_args!("a timer decides when to sample, because {reason}")));
+            timer_announced = true;
+        }
+        let is_due = sink.is_due(duration);
+        if is_due || gathered.elapsed() >= GATHER {
+            gathered = Instant::now();
+            let part = recording.take();
+            totals.add(&part.totals);
+            profile.add_samples(&part);
+        }
+        if is_due {
+            bar.suspend(|| sink.end_period(profile.take()));
+        }
+        bar.set_message(sample_counts(&progress));
+        exited
+    });
     let (ended, rest) = (Instant::now(), recording.finish());
     totals.add(&rest.totals);
     profile.add_samples(&rest);

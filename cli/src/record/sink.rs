@@ -6,8 +6,9 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::Result;
 use fiberscope_unwinder::view::Profile;
 
+use super::stalls;
 use crate::failure;
-use crate::output::{tell, warn};
+use crate::output::{tell, to_stdout, warn};
 use crate::profile::{self, Destination, Style};
 use crate::push::Pusher;
 
@@ -93,6 +94,11 @@ impl Sink {
         }
         let untold = profile.warnings.iter().filter(|&warning| self.told.insert(warning.clone()));
         warn(&Vec::from_iter(untold.cloned()));
+        let printed = match &profile.stalls {
+            Some(found) if self.takes_stdout() => stalls::write(&mut std::io::stderr(), found).or(Ok(())),
+            Some(found) => to_stdout(|out| stalls::write(out, found)),
+            None => Ok(()),
+        };
         if let Some(pusher) = &self.pusher {
             pusher.push(&profile);
         }
@@ -104,7 +110,7 @@ impl Sink {
             let periods = ((end - self.start).as_nanos() / period.as_nanos()) as u32;
             self.last_end = (end, periods);
         }
-        profile::write_all(&outputs, |output| output.write(&profile, self.style))
+        profile::write_all(&outputs, |output| output.write(&profile, self.style)).and(printed)
     }
 
     /// Waits a little for the profiles that are still to be pushed, and prints the summary.

@@ -142,8 +142,8 @@ impl Snapshots<'_> {
         let weight = self.periods_begun_by(now).saturating_sub(self.periods).max(1);
         self.profile.title = printable(&snapshot.name).into();
         let pause = snapshot.longest_stop();
-        let Options { by_thread, by_fiber, .. } = *self.options;
-        let labels = View { by_thread, by_fiber, ..View::default() };
+        let Options { by_thread, by_fiber, by_task, .. } = *self.options;
+        let labels = View { by_thread, by_fiber, by_task, ..View::default() };
         for snapshot in [snapshot].into_iter().chain(self.snapshots_of(&descendants)) {
             self.profile.add_snapshot(&snapshot, weight, labels, self.options.timeline.then_some(time));
             self.warnings.extend(snapshot.warnings);
@@ -192,8 +192,7 @@ impl Snapshots<'_> {
 
     fn take_profile(&mut self, early_end: Option<String>) -> Profile {
         const MAX_WARNINGS: usize = 10;
-        let (summary, mut profile) = (self.summary(self.spent), std::mem::take(&mut self.profile));
-        self.profile.title.clone_from(&profile.title);
+        let (summary, mut profile) = (self.summary(self.spent), self.profile.take());
         self.spent = Spent { time: self.start.elapsed(), taken: self.taken, paused: self.paused };
         let more = self.warnings.len().checked_sub(MAX_WARNINGS).filter(|&more| more > 0);
         let more = more.map(|more| {

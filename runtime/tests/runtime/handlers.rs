@@ -110,8 +110,8 @@ fn a_clause_keeps_its_captures_after_the_body_has_finished() {
 }
 
 #[test]
-fn a_hundred_million_tail_resumes_fit_in_a_small_stack() {
-    const ROUNDS: u64 = 100_000_000;
+fn a_million_tail_resumes_fit_in_a_small_stack() {
+    const ROUNDS: u64 = 1_000_000;
     let body = || {
         let mut last = 0;
         while last < ROUNDS {

@@ -1,10 +1,8 @@
 //! The samples so far, as a tree and as a table of functions.
 
-use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use fiberscope_unwinder::view::{Kind, Node, Owner, Profile, View};
+use fiberscope_unwinder::view::{Hot, Kind, Owner, Profile, View, hottest_functions};
 
 pub(super) struct Branch {
     pub name: Arc<str>,
@@ -17,12 +15,6 @@ pub(super) struct Branch {
     pub children: Vec<usize>,
 }
 
-pub(super) struct Function {
-    pub name: Arc<str>,
-    pub own: u64,
-    pub total: u64,
-}
-
 /// A profile, ready to be shown.
 pub struct Flame {
     /// The profile that the tree and the table were built from.
@@ -30,7 +22,7 @@ pub struct Flame {
     /// The nodes of the call tree, with the root first. Branches of equal depth are in order from the left.
     pub(super) branches: Vec<Branch>,
     /// The functions, sorted with the most own (self) samples first.
-    pub(super) functions: Vec<Function>,
+    pub(super) functions: Vec<Hot>,
 }
 
 impl Flame {
@@ -70,7 +62,7 @@ impl Flame {
                 branches[parent].total += count;
             }
         }
-        let functions = functions(&profile);
+        let functions = hottest_functions(&profile);
         Self { profile, branches, functions }
     }
 
@@ -122,32 +114,4 @@ impl Flame {
     pub(super) fn percent(&self, count: u64) -> f64 {
         100.0 * count as f64 / self.branches[0].total.max(1) as f64
     }
-}
-
-/// Counts each function's own and total samples. Inlined standard library code counts as its caller's own time.
-fn functions(profile: &Profile) -> Vec<Function> {
-    let is_function = |node: &&Node| match node.kind {
-        Kind::Code(Owner::System) => node.frame.as_ref().is_none_or(|frame| !frame.inlined),
-        kind => matches!(kind, Kind::Code(_) | Kind::Kernel),
-    };
-    let mut counts: HashMap<&Arc<str>, (u64, u64)> = HashMap::new();
-    for sample in &profile.samples {
-        let mut names = sample
-            .path
-            .shown
-            .iter()
-            .map(|&node| &profile.nodes[node])
-            .filter(is_function)
-            .map(|node| &node.name);
-        for name in names.clone().collect::<HashSet<_>>() {
-            counts.entry(name).or_default().1 += sample.count;
-        }
-        if let Some(innermost) = names.next_back() {
-            counts.entry(innermost).or_default().0 += sample.count;
-        }
-    }
-    let mut functions: Vec<Function> =
-        counts.into_iter().map(|(name, (own, total))| Function { name: name.clone(), own, total }).collect();
-    functions.sort_by_cached_key(|function| (Reverse((function.own, function.total)), function.name.clone()));
-    functions
 }

@@ -4,7 +4,7 @@
 //! runtime then attaches an *unwind program* of loads, comparisons and jumps to the row. The walker and
 //! `walk.c` in the kernel both run the program before they follow the row, so neither has to know any runtime.
 //!
-//! The same bytecode can also find a fiber's name from its base frame, to label the profiler's samples.
+//! A *probe* is a program in the same bytecode that adds *notes* to a sample: words and texts, such as a fiber's name.
 //!
 //! A program works on [`VARIABLES`] words, of which the first few are its inputs and outputs. Memory that cannot
 //! be read loads as zero, and a program that takes more than [`MAX_STEPS`] ends as [`Outcome::FollowRow`].
@@ -18,6 +18,8 @@ pub(crate) const VARIABLES: usize = 128;
 pub(crate) const MAX_LEN: usize = 240;
 pub(crate) const MAX_STEPS: usize = 4096;
 pub(crate) const RESULTS: usize = 8;
+/// The most bytes of a text that a note keeps.
+pub(crate) const MAX_NOTE: u64 = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Variable(pub u8);
@@ -88,6 +90,10 @@ pub(crate) enum Operation {
     JumpUnlessEqual,
     JumpIfBelow,
     JumpUnlessBelow,
+    /// Adds `value` to the sample's notes.
+    NoteWord,
+    /// Adds the `left` bytes at `value` to the sample's notes, or an empty text if they cannot be read.
+    NoteText,
     /// Ends with the [`Outcome`] whose number is `to`.
     Finish,
 }
@@ -105,7 +111,6 @@ pub(crate) enum Outcome {
     /// The frame is ordinary, so the walker follows the row's rules.
     FollowRow,
     /// The frame is a fiber's base. The results are the parent's return address, rsp, rbp, rbx, and r12 to r15.
-    /// For a program that finds a string, the results are the string's address and length.
     Found,
     /// The frame is a fiber's base, but the program could not find the fiber's parent.
     NoParent,
@@ -123,6 +128,8 @@ pub(crate) trait Machine {
     fn load(&mut self, address: u64) -> Option<u64>;
     fn register(&self, number: u8) -> Option<u64>;
     fn frame_register(&self, number: u8) -> Option<u64>;
+    fn note_word(&mut self, _word: u64) {}
+    fn note_text(&mut self, _address: u64, _len: u64) {}
 }
 
 /// The inputs of a program. See [`Variable`].
@@ -173,6 +180,14 @@ impl UnwindProgram {
                 Operation::JumpUnlessEqual => (None, left != value),
                 Operation::JumpIfBelow => (None, left < value),
                 Operation::JumpUnlessBelow => (None, left >= value),
+                Operation::NoteWord => {
+                    machine.note_word(value);
+                    (None, false)
+                }
+                Operation::NoteText => {
+                    machine.note_text(value, left.min(MAX_NOTE));
+                    (None, false)
+                }
                 Operation::Finish => {
                     let outcomes = [Outcome::Found, Outcome::NoParent, Outcome::Guessed, Outcome::Outermost];
                     let outcome = outcomes.into_iter().find(|&outcome| outcome as u8 == to);
@@ -265,6 +280,21 @@ impl Builder {
     pub fn sum(&mut self, left: Variable, right: Variable) -> Variable {
         let negated = self.subtract(Variable::ZERO, right);
         self.subtract(left, negated)
+    }
+
+    pub fn note_word(&mut self, word: Variable) {
+        self.steps.push(Step {
+            operation: Operation::NoteWord,
+            to: 0,
+            left: Variable::ZERO,
+            value: word.into(),
+        });
+    }
+
+    /// Notes the text whose address and length are the two words at `header`.
+    pub fn note_text(&mut self, Value(base, offset): Value) {
+        let (start, len) = (self.load(base + offset), self.load(base + (offset + 8)));
+        self.steps.push(Step { operation: Operation::NoteText, to: 0, left: len, value: start.into() });
     }
 
     pub fn label(&mut self) -> Label {

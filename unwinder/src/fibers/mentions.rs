@@ -1,8 +1,8 @@
 //! Recognises a function of a stripped file by a constant that the function refers to, such as a message.
 
 use foldhash::HashMap;
-use iced_x86::{Instruction, Mnemonic};
 
+use super::rust_file::constant;
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
 use crate::walk::Frame;
@@ -28,14 +28,8 @@ impl Mentions {
         let Some(function) = image.table.function_range(address.wrapping_sub(image.bias)) else {
             return false;
         };
-        let constant = |instruction: Instruction| match instruction.mnemonic() {
-            Mnemonic::Lea => x86::slot(&instruction),
-            // Code that is not position-independent loads an address as an immediate.
-            Mnemonic::Mov if image.bias == 0 => instruction.try_immediate(1).ok(),
-            _ => None,
-        };
         *self.known.entry(function.start.wrapping_add(image.bias)).or_insert_with(|| {
-            let constants = x86::instructions_in(&image.elf, function).filter_map(constant);
+            let constants = x86::instructions_in(&image.elf, function).filter_map(|it| constant(&it));
             let mut in_file = constants.filter(|&address| image.elf.loaded_from(address).is_some());
             in_file.any(|address| (self.is_wanted)(memory, address.wrapping_add(image.bias)))
         })

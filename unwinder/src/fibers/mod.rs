@@ -8,9 +8,12 @@ pub(crate) mod fingerprint;
 pub(crate) mod found;
 mod instance;
 pub(crate) mod mentions;
+pub(crate) mod notes;
 pub(crate) mod running;
 mod runtime;
 pub(crate) mod rust;
+pub(crate) mod rust_file;
+pub(crate) mod sampling;
 pub(crate) mod search;
 #[cfg(test)]
 mod tests;

@@ -7,9 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::context::Context;
+use super::sampling::Sampling;
 use super::search::Search;
 use crate::cfi::Amendments;
-use crate::cfi::program::UnwindProgram;
 use crate::model::graph::{Executor, InstanceId};
 use crate::model::{Owner, WaitKind};
 use crate::symbols::Frame;
@@ -57,7 +57,7 @@ pub(crate) trait Language {
 /// The runtime found in one file. All processes that load the file share this value, so it holds file addresses.
 ///
 /// Through [`Amendments`] a runtime corrects the file's rows, adds rows of its own, and gives the rows at a stack's base an
-/// [`UnwindProgram`].
+/// [`UnwindProgram`](crate::cfi::program::UnwindProgram).
 pub(crate) trait Runtime: Amendments {
     /// The runtime's name, as it appears in a dump's JSON.
     fn name(&self) -> &'static str;
@@ -92,11 +92,6 @@ pub(crate) trait Runtime: Amendments {
         None
     }
 
-    /// An unwind program that leads from the rsp of a fiber's base frame to the fiber's name, for samples.
-    fn name_program(&self) -> Option<&'static UnwindProgram> {
-        None
-    }
-
     /// The executors whose threads are all inside tasks, if the runtime can tell only from a finished snapshot. A runtime
     /// that can tell as it reads puts them in its `WaitGraph` instead.
     fn busy_executors(&self, _roster: &Roster<'_>) -> Vec<Executor> {
@@ -104,6 +99,10 @@ pub(crate) trait Runtime: Amendments {
     }
 
     fn managed(&self) -> Option<&dyn Managed> {
+        None
+    }
+
+    fn sampling(&self) -> Option<&dyn Sampling> {
         None
     }
 }

@@ -14,13 +14,16 @@ mod ocaml;
 pub(crate) mod owner;
 pub(crate) mod ownerless;
 mod polling;
+pub(crate) mod probing;
 mod program;
 pub(crate) mod pthreads;
 mod shapes;
+pub(crate) mod task_names;
+pub(crate) mod thread_walk;
 mod tokio;
 mod unreadable;
 
-pub(crate) use self::program::{MAX_SAMPLED_NAME, Program, own_rows, runtimes_in};
+pub(crate) use self::program::{Program, own_rows, runtimes_in};
 use crate::fibers::{Family, Language};
 use crate::model::Owner;
 use crate::symbols::Frame;

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::FAMILIES;
 use super::false_roots::FalseRoots;
 use crate::cfi::Amendments;
-use crate::cfi::program::{Inputs, Outcome, UnwindProgram};
 use crate::fibers::{
     Attached, Context, Loaded, Observations, Runtime, Search, ThreadStack, Wishes, finish_searches,
     recognised_in,
@@ -16,11 +15,7 @@ use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
 use crate::target::modules::{Module, Modules};
 use crate::target::source::Source;
-use crate::walk::base::WalkedThread;
 use crate::walk::{End, Frame, Registers, Walker};
-
-/// The most bytes of a fiber's name that a sample keeps.
-pub(crate) const MAX_SAMPLED_NAME: usize = 64;
 
 /// The runtimes that a file has. The first call recognises them, and lets them amend the file's table.
 pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
@@ -111,26 +106,6 @@ impl Program {
             searches.push((id, search));
         }
         finish_searches(cx, searches, seen)
-    }
-
-    /// The unwind program that finds a fiber's name ([`Runtime::name_program`]), from the first runtime that has one.
-    pub fn name_program(&self) -> Option<&'static UnwindProgram> {
-        self.runtimes.iter().find_map(|(_, runtime)| runtime.name_program())
-    }
-
-    /// The name of the innermost named fiber in `frames`.
-    pub fn fiber_name(&self, memory: &mut Cache, top: &Registers, frames: &[Frame]) -> Option<Arc<str>> {
-        let program = self.name_program()?;
-        frames.iter().filter(|frame| frame.boundary).find_map(|base| {
-            let inputs = Inputs { sp: base.sp, thread_pointer: top.thread_pointer, ..Inputs::default() };
-            let (Outcome::Found, [start, len @ 1..=u64::MAX, ..]) =
-                program.run(inputs, &mut WalkedThread { memory, top, frame: top })
-            else {
-                return None;
-            };
-            let mut bytes = vec![0; len.min(MAX_SAMPLED_NAME as u64) as usize];
-            memory.read(start, &mut bytes).map(|()| String::from_utf8_lossy(&bytes).into())
-        })
     }
 
     pub fn walk_thread(

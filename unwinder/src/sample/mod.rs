@@ -25,10 +25,17 @@
 //! Either engine installs a permanent handler for `SIGBUS`, since a file may be truncated while its names are read.
 
 mod bpf;
+mod mapped;
+mod measure;
 mod meter;
+mod names;
+#[doc(hidden)]
+pub mod perf_data;
 mod ptrace;
 mod recording;
 mod shortfall;
+mod sleepers;
+mod stalls;
 mod tally;
 
 use std::num::NonZeroU32;
@@ -40,9 +47,17 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit};
 use nix::time::ClockId;
 
+#[doc(hidden)]
+pub use self::measure::{Event, Measure};
 pub use self::recording::Recording;
+#[doc(hidden)]
+pub use self::stalls::Stall;
 use self::tally::{Epoch, Key, Taken, Tally};
+use crate::fibers::sampling::Questions;
+use crate::fibers::trace::Trace;
+use crate::model::Labels;
 use crate::runtimes::Program;
+use crate::runtimes::probing::{self, Answers, Probing};
 use crate::symbols::Stack;
 use crate::target::Error;
 use crate::target::modules::Modules;
@@ -77,6 +92,15 @@ pub struct Options {
     /// Sample every descendant of the process too. Without this, bpf samples the descendants that start during the
     /// recording, and ptrace none.
     pub subprocesses: bool,
+    /// This and the next two fields are for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub measure: Measure,
+    /// Count samples separately by their kind of task.
+    #[doc(hidden)]
+    pub by_task: bool,
+    /// Count samples separately by the labels that the program has set.
+    #[doc(hidden)]
+    pub by_labels: bool,
 }
 
 /// How a recording has gone so far.
@@ -122,6 +146,12 @@ pub struct Profile {
     pub totals: Progress,
     /// What is missing, and why. The samples are compared with the processor time that the target has used.
     pub warnings: Vec<String>,
+    /// This and the next field are for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub measure: Measure,
+    /// The stalls that have ended, each with the index in `stacks` of the stack that it spent the longest in.
+    #[doc(hidden)]
+    pub stalls: Vec<(Stall, usize)>,
 }
 
 /// Samples that have the same stack and labels.
@@ -142,6 +172,10 @@ pub struct Sampled {
     pub fiber: Option<Arc<str>>,
     /// The path of the process's version 2 cgroup, in a recording of [all processes](Recording::all).
     pub cgroup: Option<Arc<str>>,
+    /// The kind of task, and how many of the innermost frames, after the kernel's, are the task's.
+    pub(crate) task: Option<Arc<str>>,
+    pub(crate) task_frames: usize,
+    pub(crate) labels: Option<Labels>,
 }
 
 /// When one sample was taken.
@@ -152,12 +186,12 @@ pub struct Moment {
     pub time: Duration,
     /// The index of the sample's stack in [`Profile::stacks`].
     pub stack: usize,
+    pub(crate) count: u64,
 }
 
 /// What a recording and its engine share.
 struct Shared {
     options: Options,
-    start: Duration,
     /// An empty `Modules`. Every process's modules are loaded through it, so that all share its cache of parsed files.
     no_modules: Modules,
     tally: Mutex<Tally>,
@@ -186,25 +220,43 @@ impl Shared {
     }
 
     fn new_epoch(&self, pid: u32, name: String, program: Program) -> Arc<Epoch> {
+        let Options { by_fiber, by_task, by_labels, ref measure, .. } = self.options;
+        let finds_stalls = matches!(measure, Measure::Stalls(_));
+        let probing = Probing::new(
+            &program,
+            Questions { fiber_name: by_fiber, turn: by_task || finds_stalls, labels: by_labels },
+        );
         let mut tally = self.tally();
+        tally.warnings.extend(probing::why_no_stalls(&program).filter(|_| finds_stalls).map(String::from));
+        tally.has_runtime_without_stalls |= probing::why_no_stalls(&program).next().is_some();
         tally.epochs += 1;
-        Arc::new(Epoch { id: tally.epochs, pid, name: name.into(), program })
+        Arc::new(Epoch { id: tally.epochs, pid, name: name.into(), program, probing })
     }
 
+    /// Returns true if the sample is in a task that could stall.
     fn count(
         &self,
         epoch: &Arc<Epoch>,
-        Taken { trace, kernel, pid, tid, time, cgroup }: Taken,
-        thread_name: impl FnOnce() -> Option<Arc<str>>,
-        fiber_name: impl FnOnce() -> Option<Arc<str>>,
-    ) {
-        let thread = self.options.by_thread.then(|| (tid, thread_name().unwrap_or_default()));
-        let fiber = self.options.by_fiber.then(fiber_name).flatten();
-        let mut tally = self.tally();
-        let stack = tally.add(epoch, Key { epoch: epoch.id, pid, trace, kernel, thread, fiber, cgroup });
-        if self.options.timeline {
-            tally.period.timeline.push(Moment { time: time.saturating_sub(self.start), stack });
-        }
+        taken: Taken<'_>,
+        thread_name: impl FnOnce() -> Option<String>,
+    ) -> bool {
+        let Answers { fiber_name, turn, cannot_stall, labels } =
+            epoch.probing.answers(&epoch.program, (taken.frames, taken.end), taken.notes);
+        let thread = self.options.by_thread.then(|| (taken.tid, thread_name().unwrap_or_default().into()));
+        let key = || Key {
+            epoch: epoch.id,
+            pid: taken.pid,
+            trace: Trace::new(taken.frames, taken.end),
+            kernel: taken.kernel.clone(),
+            thread,
+            fiber: fiber_name,
+            task: turn.as_ref().map(|turn| turn.kind.clone()),
+            labels,
+            cgroup: taken.cgroup.clone(),
+        };
+        let stalling = turn.as_ref().filter(|_| !cannot_stall);
+        self.tally().add(epoch, &taken, stalling, key);
+        stalling.is_some()
     }
 }
 

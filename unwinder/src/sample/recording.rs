@@ -11,12 +11,13 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::bpf::{Sampler, likely_libraries};
+use super::bpf::{Sampler, Setup, likely_libraries};
 use super::meter::Meter;
+use super::names::Names;
 use super::ptrace::Tracer;
 use super::shortfall::{Account, Outline};
-use super::tally::{Names, Period, Tally};
-use super::{Engine, Options, Profile, Progress, Sampled, Shared, monotonic_now};
+use super::tally::{Period, Tally};
+use super::{Engine, Measure, Options, Profile, Progress, Sampled, Shared, monotonic_now};
 use crate::elf::{self, Elf};
 use crate::symbols::{may_download, open_regular};
 use crate::target::module_file::{KEEP_FILES, REVIEW};
@@ -66,7 +67,9 @@ impl Recording {
     pub fn all(options: &Options) -> Result<Self, Error> {
         crate::target::check_proc()?;
         let frequency = options.frequency.map_or(99, NonZeroU32::get);
-        let sampler = Sampler::load(frequency, true).map_err(|reason| Error::AllProcesses { reason })?;
+        check_event(&options.measure)?;
+        let setup = Setup { follows_all: true, measure: options.measure.clone(), frequency };
+        let sampler = Sampler::load(setup).map_err(|reason| Error::AllProcesses { reason })?;
         let progress = Progress { engine: Engine::Bpf, frequency, ..Progress::default() };
         let run = move |shared: Arc<Shared>, attached: &dyn Fn()| {
             sampler.start().inspect(|_| attached()).map(|sampler| sampler.run(&shared))
@@ -122,10 +125,9 @@ impl Recording {
     ) -> Result<Self, Error> {
         crate::truncation::survive();
         let (wake, woken) = UnixStream::pair().map_err(Error::system("make a socket"))?;
-        let tally = Mutex::new(Tally { progress, ..Tally::default() });
-        let (options, start, stop) = (options.clone(), monotonic_now(), AtomicBool::new(false));
-        let shared =
-            Arc::new(Shared { options, start, no_modules: Default::default(), tally, stop, wake, woken });
+        let tally = Mutex::new(Tally::new(options, progress, monotonic_now()));
+        let (options, stop) = (options.clone(), AtomicBool::new(false));
+        let shared = Arc::new(Shared { options, no_modules: Default::default(), tally, stop, wake, woken });
         let (tell, attached) = mpsc::channel();
         let for_engine = shared.clone();
         let engine = thread::Builder::new()
@@ -159,6 +161,12 @@ impl Recording {
         self.shared.tally().progress.clone()
     }
 
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn measure(&self) -> &Measure {
+        &self.shared.options.measure
+    }
+
     /// Waits for about `timeout`, and looks up names meanwhile. Returns true if there is nothing more to record.
     pub fn wait(&mut self, timeout: Duration) -> bool {
         let start = Instant::now();
@@ -171,10 +179,11 @@ impl Recording {
 
     fn name_new_stacks(&mut self) {
         let unnamed = std::mem::take(&mut self.shared.tally().period.unnamed);
-        unnamed.into_iter().for_each(|(epoch, key)| self.names.add(&epoch, key));
+        unnamed.iter().for_each(|keyed| self.names.add(&keyed.0, &keyed.1));
         if Instant::now() >= self.next_review {
             self.shared.no_modules.forget_files_unused_for(KEEP_FILES);
             self.names.namer.forget_unused();
+            self.names.tasks.forget();
             self.next_review = Instant::now() + REVIEW;
         }
     }
@@ -183,12 +192,13 @@ impl Recording {
     pub fn profile(&mut self) -> Profile {
         self.name_new_stacks();
         let tally = self.shared.tally();
-        let (totals, spared) = (tally.progress.clone(), tally.spared);
+        let (totals, spared, lacks_tasks) = (tally.progress.clone(), tally.spared, tally.lacks_tasks());
         let mut profile = self.profile_of(self.names.stacks.clone(), &tally.period, &totals, &tally);
         drop(tally);
         let (meter, mut outline) = (self.meter.as_ref(), self.taken_outline.clone());
         outline.add(&profile.stacks, meter.map(|meter| meter.pid));
-        let account = Account { totals: &totals, outline, options: &self.shared.options, meter, spared };
+        let account =
+            Account { totals: &totals, outline, options: &self.shared.options, meter, spared, lacks_tasks };
         profile.warnings.extend(account.warnings());
         profile
     }
@@ -201,7 +211,7 @@ impl Recording {
         let mut tally = self.shared.tally();
         let (mut period, totals) = (std::mem::take(&mut tally.period), tally.progress.clone());
         drop(tally);
-        period.unnamed.drain(..).for_each(|(epoch, key)| self.names.add(&epoch, key));
+        period.unnamed.drain(..).for_each(|keyed| self.names.add(&keyed.0, &keyed.1));
         let stacks = std::mem::take(&mut self.names.stacks);
         let profile = self.profile_of(stacks, &period, &totals, &self.shared.tally());
         self.taken = totals;
@@ -220,7 +230,9 @@ impl Recording {
             truncated: all.truncated - self.taken.truncated,
             ..all.clone()
         };
-        Profile { name: tally.name.clone(), stacks, timeline, totals, warnings }
+        let stalls = part.stalls.iter().copied().filter(|&(_, stack)| stack < stacks.len()).collect();
+        let measure = self.shared.options.measure.clone();
+        Profile { name: tally.name.clone(), stacks, timeline, totals, warnings, measure, stalls }
     }
 
     /// Stops sampling, detaches, and returns the samples that were not [taken](Self::take).
@@ -256,11 +268,46 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
         frequency: options.frequency.map_or(default, NonZeroU32::get),
         ..Progress::default()
     };
-    let with_bpf = progress(Engine::Bpf, 999, None);
-    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(with_bpf.frequency, false)) {
-        Some(Ok(sampler)) => Ok((Some(sampler), with_bpf)),
-        Some(Err(reason)) if options.engine.is_some() => Err(Error::Engine { reason }),
-        refusal => Ok((None, progress(Engine::Ptrace, 99, refusal.and_then(Result::err)))),
+    let measure = options.measure.clone();
+    check_event(&measure)?;
+    let (with_bpf, with_ptrace) = match measure {
+        // A stall should span several samples.
+        Measure::Stalls(limit) => (((4.0 / limit.as_secs_f64()) as u32).clamp(999, 9999), 499),
+        _ => (999, 99),
+    };
+    let needs_bpf = |reason: &str| match &measure {
+        Measure::Blocked => Err(Error::Measure {
+            problem: format!("--off-cpu needs bpf, but {reason}; run as root, or use --wall"),
+        }),
+        Measure::Event(_) => Err(Error::Measure {
+            problem: format!("-e needs bpf, but {reason}; run as root, or leave out -e"),
+        }),
+        _ => Ok(()),
+    };
+    let with_bpf = progress(Engine::Bpf, with_bpf, None);
+    let setup = Setup { follows_all: false, measure: measure.clone(), frequency: with_bpf.frequency };
+    match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(setup)).transpose() {
+        Ok(Some(sampler)) => Ok((Some(sampler), with_bpf)),
+        Ok(None) => {
+            needs_bpf("ptrace was chosen").map(|()| (None, progress(Engine::Ptrace, with_ptrace, None)))
+        }
+        Err(reason) => match needs_bpf(&reason).map(|()| options.engine)? {
+            Some(_) => Err(Error::Engine { reason }),
+            None => Ok((None, progress(Engine::Ptrace, with_ptrace, Some(reason)))),
+        },
+    }
+}
+
+fn check_event(measure: &Measure) -> Result<(), Error> {
+    match measure {
+        Measure::Event(event) if event.is_missing() => Err(Error::Measure {
+            problem: format!(
+                "this machine cannot sample {}, as is usual for the processor's counters in a virtual machine; `perf list` shows \
+                 what it has, such as page-faults",
+                event.name
+            ),
+        }),
+        _ => Ok(()),
     }
 }
 

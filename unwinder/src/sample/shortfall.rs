@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::meter::{Meter, Usage};
-use super::{Engine, Options, Progress, Sampled};
+use super::{Engine, Measure, Options, Progress, Sampled};
 use crate::walk::End;
 
 /// Three thresholds for warnings, as fractions: of time unsampled, of time unsampled for one cause, and of samples truncated.
@@ -45,10 +45,15 @@ pub(super) struct Account<'a> {
     pub meter: Option<&'a Meter>,
     /// How many samples the timer skipped so as not to cut a blocking call short.
     pub spared: u64,
+    /// Stalls are looked for, and no sample has been in a task.
+    pub lacks_tasks: bool,
 }
 
 impl Account<'_> {
     pub fn warnings(&self) -> Vec<String> {
+        if !matches!(self.options.measure, Measure::Processor) {
+            return self.of_other_measure();
+        }
         let Some(meter) = self.meter else {
             let idle = (self.totals.samples == 0).then(|| {
                 "no process of this PID namespace ran; in a container, share that of the host".into()
@@ -66,6 +71,25 @@ impl Account<'_> {
             )
         });
         missing.into_iter().chain(idle.or_else(|| self.truncation())).collect()
+    }
+
+    /// The warnings for counts that cannot be compared with processor time.
+    fn of_other_measure(&self) -> Vec<String> {
+        let Progress { samples, lost, .. } = *self.totals;
+        let nothing = match &self.options.measure {
+            Measure::Event(event) if samples == 0 => Some(format!("no {} were sampled; record for longer, or under load", event.name)),
+            Measure::Blocked if samples == 0 => Some("no thread blocked; record without --off-cpu to see where they run".into()),
+            _ if self.lacks_tasks => Some(
+                "no sample was in a task or a fiber: the process was idle, or has none of the runtimes that --stalls serves, \
+                 which are tokio, async-task, fiberscope's and the fibers of C and C++; `dump` shows what it has"
+                    .into(),
+            ),
+            _ => None,
+        };
+        let losses = (lost as f64 > MUCH_OF_ONE_CAUSE * samples as f64).then(|| {
+            format!("{lost} samples were lost, so the profile lacks some of what happened; lower -F, or record under less load")
+        });
+        [nothing, losses, self.truncation()].into_iter().flatten().collect()
     }
 
     /// A warning if much processor time went unsampled. If `is_launched`, no child is older than the recording.
@@ -143,6 +167,8 @@ impl Account<'_> {
             }
             _ => "`fiberscope check` can find the faulty table".into(),
         };
+        let count =
+            if let Measure::Processor = self.options.measure { count.to_string() } else { "most".into() };
         Some(format!(
             "{:.0}% of the samples are truncated, {count} of them{} because {end}; {advice}",
             100.0 * share,

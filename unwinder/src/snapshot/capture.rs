@@ -4,10 +4,10 @@ use std::time::Instant;
 
 use super::groups::{GroupKey, Groups, Members, boundaries, fiber_at};
 use super::own_stack;
-use super::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::fibers::trace::Trace;
 use crate::fibers::{Attached, Context, Observations, Preparation, ThreadStack};
 use crate::model::{Cause, Fiber, Wait};
+use crate::runtimes::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::runtimes::{Program, pthreads};
 use crate::target::copy::Room;
 use crate::target::memory::Cache;

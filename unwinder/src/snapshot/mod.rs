@@ -27,7 +27,6 @@ mod own_stack;
 mod subject;
 mod survey_note;
 mod target;
-mod thread_walk;
 mod tree;
 mod write_core;
 

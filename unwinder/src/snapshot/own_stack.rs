@@ -4,8 +4,8 @@
 //! often the one to see. Other fibers may have run in between, so the first frame on the thread's own stack is
 //! marked as a guess.
 
-use super::thread_walk::ThreadWalk;
 use crate::fibers::{Context, OwnStack};
+use crate::runtimes::thread_walk::ThreadWalk;
 use crate::target::source::holding;
 use crate::walk::{End, Frame, Walker};
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Frame;
 
 /// The kernel's functions, sorted by address. Empty where `kernel.kptr_restrict` hides the addresses.
+#[derive(Default)]
 pub(crate) struct KernelSymbols(Vec<(u64, Arc<str>)>);
 
 impl KernelSymbols {
@@ -19,6 +20,10 @@ impl KernelSymbols {
         let mut symbols: Vec<(u64, Arc<str>)> = text.lines().filter_map(parse).collect();
         symbols.sort_by_key(|&(address, _)| address);
         Self(symbols)
+    }
+
+    pub fn has(&self, name: &str, address: u64) -> bool {
+        self.0.iter().any(|(start, other)| *start == address && **other == *name)
     }
 
     pub fn frame(&self, address: u64, after_call: bool) -> Frame {

@@ -85,6 +85,11 @@ pub enum Error {
     #[non_exhaustive]
     AllProcesses { reason: String },
 
+    #[doc(hidden)]
+    #[error("{problem}")]
+    #[non_exhaustive]
+    Measure { problem: String },
+
     #[error("cannot write the core: {cause}; choose a file on a disk with room for the process's memory")]
     #[non_exhaustive]
     Write {

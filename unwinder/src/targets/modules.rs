@@ -147,10 +147,7 @@ impl Modules {
                 false if mapping.inode == 0 => return None,
                 false => tids.map(|tid| self.files.root(tid)).find_map(open),
             };
-            let image = file.and_then(|(elf, root)| {
-                let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
-                Some(Image::new(self.known.get(elf, &root, &mapping.path), bias))
-            });
+            let image = file.and_then(|(elf, root)| self.image(elf, &root, mapping));
             Some(Arc::new(Module::new(mapping, image)))
         };
         let code = mappings.map(|(mapping, time)| {
@@ -160,6 +157,23 @@ impl Modules {
         });
         let perf_map = self.perf_map.clone();
         Self { code: code.collect(), perf_map, is_packed: self.is_packed, ..self.for_another_process() }
+    }
+
+    /// The modules of a process that another tool has recorded, from its mappings of code, sorted, each with its file if that was found.
+    pub fn of_files(&self, mappings: impl Iterator<Item = (Mapping, Option<Arc<Elf>>)>) -> Self {
+        let code = mappings.map(|(mapping, file)| {
+            let is_generated =
+                file.is_none() && (!mapping.path.is_absolute() || mapping.path == Path::new("//anon"));
+            let image = file.and_then(|elf| self.image(elf, Path::new("/"), &mapping));
+            let module = (!is_generated).then(|| Arc::new(Module::new(&mapping, image)));
+            (mapping, module)
+        });
+        Self { code: code.collect(), ..self.for_another_process() }
+    }
+
+    fn image(&self, elf: Arc<Elf>, root: &Path, mapping: &Mapping) -> Option<Image> {
+        let bias = elf.bias(mapping.range.clone(), mapping.offset)?;
+        Some(Image::new(self.known.get(elf, root, &mapping.path), bias))
     }
 
     pub fn with_initial_sp(self, initial_sp: u64) -> Self {
@@ -304,7 +318,7 @@ impl Module {
     }
 
     /// Our own vDSO, which is the same in every 64-bit process.
-    fn our_vdso() -> Option<Arc<Elf>> {
+    pub fn our_vdso() -> Option<Arc<Elf>> {
         static OURS: LazyLock<Option<Arc<Elf>>> = LazyLock::new(|| {
             let us = Source::Live(std::process::id());
             let mapping = us.mappings().ok()?.into_iter().find(|mapping| mapping.path == Path::new(VDSO))?;

@@ -116,11 +116,18 @@ pub(crate) fn is_kernel_worker(tid: u32) -> bool {
 
 /// The time that a thread has spent on a processor, up to the kernel's last tick.
 pub(crate) fn run_time(tid: u32) -> Duration {
-    let text = fs::read_to_string(format!("/proc/{tid}/task/{tid}/schedstat")).unwrap_or_default();
-    let exact =
-        text.split(' ').next().and_then(|nanoseconds| nanoseconds.parse().ok()).filter(|&time| time != 0);
     let coarse = || Stat::of_thread(tid, tid).map_or(Duration::ZERO, |stat| stat.time(14) + stat.time(15));
-    exact.map_or_else(coarse, Duration::from_nanos)
+    scheduler_time(tid, 0).unwrap_or_else(coarse)
+}
+
+/// How long a thread has waited for a processor, or zero if the kernel does not say.
+pub(crate) fn run_delay(tid: u32) -> Duration {
+    scheduler_time(tid, 1).unwrap_or_default()
+}
+
+fn scheduler_time(tid: u32, field: usize) -> Option<Duration> {
+    let text = fs::read_to_string(format!("/proc/{tid}/task/{tid}/schedstat")).ok()?;
+    text.split(' ').nth(field)?.parse().ok().filter(|&time| time != 0).map(Duration::from_nanos)
 }
 
 /// How many calls of `write` and `writev` a thread has returned from.

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use crate::model::{Fiber, Sort};
+use crate::runtimes::task_names::{NAMELESS_ASYNC, short_path};
 use crate::sample::Progress;
 use crate::snapshot::{Signal, Snapshot};
 use crate::symbols::{Frame, Stack, cpp};
@@ -14,9 +15,6 @@ const READABLE_NAME: usize = 72;
 const SHOWN_LABELS: usize = 16;
 /// Starts the list of other functions that have the same machine code, as in `f [or g]`.
 const SAME_CODE: &str = " [or ";
-
-/// Starts the label of an async function that is known only by its source location.
-const NAMELESS_ASYNC: &str = "{async ";
 
 /// The function's name or, if it has none, where it starts in its source or its module. Safe to print.
 pub fn function_label(frame: &Frame) -> Cow<'_, str> {
@@ -68,12 +66,8 @@ pub fn short_name(name: &str) -> Cow<'_, str> {
 /// The end of the source file's path and the line, or else the address. Safe to print.
 pub fn location_label(frame: &Frame) -> String {
     let label = match (&frame.file, frame.line, &frame.module, frame.module_address) {
-        (Some(file), line, ..) => {
-            // Start the path at the package's folder (the one above `src`), or else at the file's own folder.
-            let folder_end = file.rfind("/src/").or_else(|| file.rfind('/')).unwrap_or(0);
-            let start = file[..folder_end].rfind('/').map_or(0, |slash| slash + 1);
-            line.map_or_else(|| file[start..].into(), |line| format!("{}:{line}", &file[start..]))
-        }
+        (Some(file), Some(line), ..) => format!("{}:{line}", short_path(file)),
+        (Some(file), None, ..) => short_path(file).into(),
         (None, _, Some(module), Some(address)) => format!("{module} at {address:#x}"),
         (None, _, Some(module), None) if frame.address == 0 => module.to_string(),
         _ => format!("{:#x}", frame.address),

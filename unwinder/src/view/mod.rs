@@ -9,13 +9,17 @@ mod calls;
 mod entry;
 mod findings;
 mod holders;
+mod hottest;
 mod label;
 mod objects;
 mod outline;
 mod pace;
 mod peers;
 mod profile;
+mod profile_labels;
 pub mod search;
+mod stalls;
+mod unit;
 mod wait;
 mod who;
 
@@ -26,6 +30,7 @@ pub use self::findings::{Finding, children, children_note, findings, has_skipped
 pub use self::holders::{
     Link, blocker, deadlocks, holder_notes, holders, holders_in, thread_doings, thread_task, thread_wait,
 };
+pub use self::hottest::{Hot, hottest_functions, hottest_lines};
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_labels, fiber_noun,
     fiber_parent, fibers_label, function_label, has_named_fibers, location_label, marked_label, moving_label,
@@ -35,7 +40,10 @@ pub use self::objects::{Object, object_notes, objects};
 pub use self::outline::{Part, outline, repeats, thread_outline};
 pub use self::pace::Pace;
 pub use self::peers::{peer_notes, peers};
-pub use self::profile::{Kind, Labels, Node, Path, Profile, Sample, Unit, View};
+pub use self::profile::{Kind, Node, Path, Profile, Sample, Step, View};
+pub use self::profile_labels::Labels;
+pub use self::stalls::{Call, Stalls, TaskStalls};
+pub use self::unit::{Unit, seconds_label};
 pub use self::wait::{WaitsFor, resource_id, resource_label, seconds_until_due, wait_label};
 pub use self::who::{Who, place_of};
 pub use crate::model::Owner;

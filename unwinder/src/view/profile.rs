@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,12 +13,15 @@ use foldhash::{HashMap, HashSet};
 use super::label::{function_label, printable, sample_counts};
 use super::outline::{Part, outline};
 use super::peers::called_address;
+use super::profile_labels::{LabelBound, Labels, task_of};
+use super::stalls::Stalls;
+use super::unit::Unit;
 use super::wait::WaitsFor;
-use crate::model::{Fiber, Owner, Wait};
+use crate::model::{Fiber, Owner, Sort, Wait};
 use crate::runtimes::owner::{idle_label, owner};
-use crate::sample;
+use crate::sample::{self, Measure};
 use crate::snapshot::{Group, Snapshot};
-use crate::symbols::{Frame, Stack};
+use crate::symbols::{Frame, Mapping, Stack};
 use crate::walk::End;
 
 const FIBER: &str = "[fiber]";
@@ -50,7 +54,7 @@ pub enum Kind {
 }
 
 /// The prefix of each mark (a step that is not a function), and its kind. `escape` keeps functions' names from matching.
-const MARKS: [(&str, Kind); 13] = [
+const MARKS: [(&str, Kind); 14] = [
     ("[fiber", Kind::Boundary),
     ("[truncated", Kind::Doubt),
     ("[not loaded", Kind::Doubt),
@@ -63,6 +67,7 @@ const MARKS: [(&str, Kind); 13] = [
     ("[process", Kind::Label),
     ("[thread", Kind::Label),
     ("[named", Kind::Label),
+    ("[task ", Kind::Label),
     ("[no user stack", Kind::Label),
 ];
 
@@ -86,17 +91,21 @@ pub struct Node {
     pub frame: Option<Frame>,
 }
 
-/// The cgroup, process, thread and fiber that a sample belongs to.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Labels {
-    /// The cgroup's path.
-    pub cgroup: Option<Arc<str>>,
-    /// The process's id and name.
-    pub process: Option<(u32, Arc<str>)>,
-    /// The thread's id and name.
-    pub thread: Option<(u32, Arc<str>)>,
-    /// The name of the innermost named fiber.
-    pub fiber: Option<Arc<str>>,
+/// A step as a file has it.
+#[derive(Clone, Debug, Default)]
+pub struct Step<'a> {
+    /// The function's name, or a mark.
+    pub name: &'a str,
+    /// The source file.
+    pub file: Option<&'a str>,
+    /// The line in `file`.
+    pub line: Option<u32>,
+    /// The call was inlined into the step before.
+    pub inlined: bool,
+    /// The address in the process, or zero.
+    pub address: u64,
+    /// The module's path and build id, the addresses of its code, and their offset in the file.
+    pub module: Option<(&'a str, Option<&'a str>, Range<u64>, u64)>,
 }
 
 /// A stack, as indices into [`Profile::nodes`], root first.
@@ -119,18 +128,6 @@ pub struct Sample {
     pub count: u64,
 }
 
-/// What a count stands for.
-#[derive(Clone, Copy, Debug, Default)]
-pub enum Unit {
-    /// Not known, as for a profile that was read from folded text.
-    #[default]
-    Unknown,
-    /// This much time on a processor.
-    Processor(Duration),
-    /// This much time of one thread or continuation, running or not.
-    Wall(Duration),
-}
-
 /// Which steps [`Profile::lines`] gives each stack, and which labels it splits the stacks by.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct View {
@@ -144,6 +141,8 @@ pub struct View {
     pub by_thread: bool,
     /// Start each stack with its fiber's name, after any thread.
     pub by_fiber: bool,
+    /// Start each stack with its kind of task, after any thread.
+    pub by_task: bool,
 }
 
 /// Samples from a recording, from snapshots or from a file.
@@ -165,6 +164,8 @@ pub struct Profile {
     pub samples: Vec<Sample>,
     /// When samples were taken: each a time, an index into `samples` and a count. Empty unless times were recorded.
     pub timeline: Vec<(Duration, usize, u64)>,
+    /// The stalls, if they were looked for.
+    pub stalls: Option<Stalls>,
     by_name: HashMap<Arc<str>, usize>,
     /// Indices into `nodes`, keyed by address, line and the pointer to the function's name, which `nodes` keeps alive.
     /// With no name, a hash of the module's file stands for the pointer.
@@ -173,6 +174,7 @@ pub struct Profile {
     /// The addresses that stacks end in.
     peers: HashSet<SocketAddr>,
     totals: sample::Progress,
+    label_bound: LabelBound,
 }
 
 impl Profile {
@@ -183,6 +185,13 @@ impl Profile {
         profile
     }
 
+    /// Returns the profile, and leaves an empty one for the next period. The bound on labels is for all periods together.
+    pub fn take(&mut self) -> Self {
+        let next =
+            Self { title: self.title.clone(), label_bound: self.label_bound.clone(), ..Self::default() };
+        std::mem::replace(self, next)
+    }
+
     /// Merges in the next part of a recording, in a far more compact form. Its name and warnings replace the old ones.
     pub fn add_samples(&mut self, recorded: &sample::Profile) {
         self.totals.add(&recorded.totals);
@@ -190,15 +199,30 @@ impl Profile {
         self.title =
             if recorded.name.is_empty() { "all processes".into() } else { printable(&recorded.name).into() };
         self.warnings.clone_from(&recorded.warnings);
-        self.unit = Unit::Processor(Duration::from_secs(1) / recorded.totals.frequency.max(1));
-        let mut places: Vec<usize> = Vec::new();
-        for sample::Sampled { stack, count, pid, process, thread, fiber, cgroup } in &recorded.stacks {
-            let (path, process) = (self.path(stack, None), Some((*pid, process.clone())));
-            let labels =
-                Labels { cgroup: cgroup.clone(), process, thread: thread.clone(), fiber: fiber.clone() };
-            places.push(self.add(path, labels, *count));
+        self.unit = Unit::of(recorded);
+        let stall_limit = if let Measure::Stalls(limit) = recorded.measure { Some(limit) } else { None };
+        let mut places: Vec<Option<usize>> = Vec::new();
+        for sample::Sampled { stack, count, pid, process, thread, fiber, cgroup, task, labels, .. } in
+            &recorded.stacks
+        {
+            let labels = Labels {
+                cgroup: cgroup.clone(),
+                process: Some((*pid, process.clone())),
+                thread: thread.clone(),
+                fiber: fiber.clone(),
+                task: task.clone(),
+                own: self.label_bound.apply(labels.as_ref()),
+            };
+            // A fiber with no kind runs only its library's code, such as a scheduler that waits for work.
+            let path = (stall_limit.is_none() || task.is_some()).then(|| self.path(stack, None));
+            places.push(path.map(|path| self.add(path, labels, *count)));
         }
-        self.timeline.extend(recorded.timeline.iter().map(|moment| (moment.time, places[moment.stack], 1)));
+        if let Some(limit) = stall_limit {
+            self.stalls.get_or_insert_with(|| Stalls::new(limit)).add(recorded, &places);
+        }
+        let moments = recorded.timeline.iter();
+        self.timeline
+            .extend(moments.filter_map(|moment| Some((moment.time, places[moment.stack]?, moment.count))));
         self.timeline.sort_by_key(|&(time, ..)| time);
     }
 
@@ -207,27 +231,27 @@ impl Profile {
     pub fn add_snapshot(&mut self, snapshot: &Snapshot, weight: u64, view: View, time: Option<Duration>) {
         let process =
             Labels { process: Some((snapshot.pid, Arc::from(&*snapshot.name))), ..Labels::default() };
-        let name =
-            |fibers: &[Fiber]| fibers.iter().filter(|_| view.by_fiber).find_map(|fiber| fiber.name.clone());
         let peer = |wait: &Wait| called_address(&snapshot.survey, snapshot.pid, wait);
         let mut added: Vec<(usize, u64)> = Vec::new();
         for thread in &snapshot.threads {
             let id = view.by_thread.then(|| (thread.tid, thread.name.as_deref().unwrap_or_default().into()));
             let path = self.path(&thread.stack, None);
             let path = self.ending_in(&path, thread.wait.as_ref().and_then(peer));
-            let labels = Labels { thread: id, fiber: name(&thread.fibers), ..process.clone() };
+            let labels =
+                Labels { thread: id, ..self.labels_of(&thread.fibers, &thread.stack, view, &process) };
             added.push((self.add(path, labels, weight), weight));
         }
         for group in &snapshot.groups {
-            let mut counts: BTreeMap<(Option<Arc<str>>, Option<SocketAddr>), u64> = BTreeMap::new();
+            let mut counts: BTreeMap<(Labels, Option<SocketAddr>), u64> = BTreeMap::new();
             for fibers in group.members() {
                 let peer = fibers.last().and_then(|outermost| peer(outermost.wait.as_ref()?));
-                *counts.entry((name(fibers), peer)).or_default() += weight;
+                *counts.entry((self.labels_of(fibers, &group.stack, view, &process), peer)).or_default() +=
+                    weight;
             }
             let path = self.path(&group.stack, Some(group));
-            for ((fiber, peer), count) in counts {
+            for ((labels, peer), count) in counts {
                 let path = self.ending_in(&path, peer);
-                added.push((self.add(path, Labels { fiber, ..process.clone() }, count), count));
+                added.push((self.add(path, labels, count), count));
             }
         }
         if let Some(count @ 1..) = snapshot.moving.map(|moving| moving as u64 * weight) {
@@ -239,10 +263,61 @@ impl Profile {
         }
     }
 
+    /// `process` with what `view` asks of these fibers, and with the program's own labels.
+    fn labels_of(&mut self, fibers: &[Fiber], stack: &Stack, view: View, process: &Labels) -> Labels {
+        Labels {
+            fiber: fibers.iter().filter(|_| view.by_fiber).find_map(|fiber| fiber.name.clone()),
+            task: fibers.last().filter(|_| view.by_task).and_then(|outermost| task_of(outermost, stack)),
+            own: self.label_bound.apply(
+                fibers.last().filter(|fiber| fiber.sort == Sort::Goroutine).and_then(|it| it.labels.as_ref()),
+            ),
+            ..process.clone()
+        }
+    }
+
+    /// Adds a step that was read from a file, and returns its index in `nodes`.
+    pub fn add_step(&mut self, Step { name, file, line, inlined, address, module }: Step<'_>) -> usize {
+        let (name, file) = (Arc::<str>::from(printable(name).replace(';', ",")), file.map(Arc::from));
+        let mapping = module.map(|(path, build_id, range, offset)| {
+            Arc::new(Mapping { path: path.into(), build_id: build_id.map(String::from), range, offset })
+        });
+        let module =
+            mapping.as_ref().and_then(|it| it.path.file_name()).map(|it| it.to_string_lossy().into());
+        let frame = Frame {
+            function: Some(name.clone()),
+            file,
+            line,
+            inlined,
+            address,
+            module,
+            mapping,
+            ..Frame::default()
+        };
+        self.nodes.push(match Kind::of_name(&name) {
+            Kind::Code(_) => Node { name, kind: Kind::Code(owner(&frame)), frame: Some(frame) },
+            kind => Node { name, kind, frame: None },
+        });
+        self.nodes.len() - 1
+    }
+
+    /// Adds `count` samples of the stack with these indices in `nodes`, root first.
+    pub fn add_steps(&mut self, all: Vec<usize>, labels: Labels, count: u64) {
+        self.add(Arc::new(Path { shown: all.clone(), all }), labels, count);
+    }
+
+    /// Keeps only the samples that are wanted, and no timeline.
+    pub fn retain(&mut self, is_wanted: impl Fn(&Sample) -> bool) {
+        (self.places, self.timeline) = (HashMap::default(), Vec::new());
+        for Sample { path, labels, count } in std::mem::take(&mut self.samples).into_iter().filter(is_wanted)
+        {
+            self.add(path, labels, count);
+        }
+    }
+
     /// Adds `count` samples of the stack with these `names`, root first, as read from a line of folded text.
     pub fn add_names<'a>(&mut self, names: impl Iterator<Item = &'a str>, count: u64) {
         let all: Vec<usize> = names.map(|name| self.named(&printable(name))).collect();
-        self.add(Arc::new(Path { shown: all.clone(), all }), Labels::default(), count);
+        self.add_steps(all, Labels::default(), count);
     }
 
     /// The kind for each step's name. If nodes of one name differ, as with inlined library lines, `User` and `Dependency` win.
@@ -273,6 +348,7 @@ impl Profile {
                 labels.cgroup.as_ref().filter(|_| view.by_cgroup).map(|path| mark(&format!("cgroup {path}"))),
                 labels.process.as_ref().filter(|_| view.by_process).map(|it| with_id("process", it)),
                 labels.thread.as_ref().filter(|_| view.by_thread).map(|thread| with_id("thread", thread)),
+                labels.task.as_ref().filter(|_| view.by_task).map(|kind| mark(&format!("task {kind}"))),
                 labels.fiber.as_ref().filter(|_| view.by_fiber).map(|name| mark(&format!("named {name}"))),
             ];
             let root = usize::from(names.first().is_some_and(|first| &**first == TRUNCATED));

@@ -3,7 +3,7 @@
 use gimli::{EvaluationResult, LittleEndian, Location, Value};
 
 use super::{CallSite, End, Memory, Registers, Tables};
-use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Role, Row, Rule, SAVED, UCONTEXT};
+use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Row, Rule, SAVED, UCONTEXT};
 use crate::cfi::{ENCODING, Reader};
 
 /// The limit on the steps of a DWARF expression, which could otherwise loop for ever.
@@ -46,11 +46,7 @@ impl<T: Tables, M: Memory> Step<'_, T, M> {
         }
         // A CFA with one load may just be a realigned frame, so it counts as a stack switch only if the caller is far away.
         let far = sp.wrapping_sub(self.registers.sp()) > MAX_FRAME_SIZE;
-        let is_base = match row.role {
-            Role::Unknown => row.kind == Kind::MarkedSwitch || loads > 1 || (loads == 1 && far),
-            role => role == Role::Base,
-        };
-        Ok((caller, is_base))
+        Ok((caller, row.is_base(loads, far)))
     }
 
     /// Returns the frame's CFA and the number of loads that computed it. An expression counts as one load.

@@ -9,6 +9,7 @@ mod executors;
 mod registry;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod waits;
 
 use std::collections::BTreeSet;
@@ -16,9 +17,10 @@ use std::sync::Arc;
 
 use self::descriptor::{Layout, Slab, read_slabs};
 use self::registry::Registry;
+use self::turns::Turns;
 use self::waits::Waits;
 use crate::cfi::Amendments;
-use crate::cfi::program::{Builder, Is, UnwindProgram, Variable};
+use crate::fibers::sampling::Sampling;
 use crate::fibers::{Context, Family, Loaded, Observations, Roster, Runtime, Search, rust};
 use crate::model::graph::Executor;
 use crate::model::{Cause, Owner};
@@ -40,7 +42,7 @@ impl Family for Fiberscope {
         let addresses: BTreeSet<u64> = addresses.collect();
         let in_file = file.elf.loaded_from(*addresses.first()?);
         let layout = Layout::parse(in_file.and_then(|rest| rest.bytes.first_chunk().copied())).ok();
-        Some(Arc::new(Descriptors { addresses, name_program: layout.as_ref().map(name_program) }))
+        Some(Arc::new(Descriptors { addresses, turns: layout.map(|layout| Turns::new(layout, file)) }))
     }
 
     /// mio's frames count as the runtime's, because the scheduler waits through mio.
@@ -53,25 +55,11 @@ impl Family for Fiberscope {
     }
 }
 
-/// Builds the unwind program that finds a fiber's name from its base frame. The word at that frame's rsp points to the
-/// fiber's header, which is accepted only if its `stack_base` equals that rsp.
-fn name_program(layout: &Layout) -> &'static UnwindProgram {
-    let mut program = Builder::default();
-    program.attempt(|program, is_no_header| {
-        let header = program.load(Variable::SP);
-        let stack_base = program.load(header + layout.stack_base.cast_signed());
-        program.jump_if(stack_base, Is::NotEqual, Variable::SP, is_no_header);
-        let text = [0, 8].map(|offset| program.load(header + (layout.name.cast_signed() + offset)).into());
-        program.found(&text);
-    });
-    program.build()
-}
-
 /// The runtime as found in one file: the addresses of its descriptors, one for each version of the runtime that is linked.
 struct Descriptors {
     addresses: BTreeSet<u64>,
-    /// The program that finds a fiber's name, made from the layout of the first descriptor.
-    name_program: Option<&'static UnwindProgram>,
+    /// Made from the layout of the first descriptor.
+    turns: Option<Turns>,
 }
 
 /// The runtime's CFI is right as it is.
@@ -90,8 +78,8 @@ impl Runtime for Descriptors {
         executors::busy(roster)
     }
 
-    fn name_program(&self) -> Option<&'static UnwindProgram> {
-        self.name_program
+    fn sampling(&self) -> Option<&dyn Sampling> {
+        Some(self.turns.as_ref()?)
     }
 
     fn find(&self, cx: &mut Context<'_>, Loaded { id, image, module }: Loaded<'_>) -> Search {

@@ -54,8 +54,7 @@ fn add_joiner(pages: &mut Pages, slot: u64, awaited: u64, kind: &[u8]) {
 }
 
 fn read(pages: &Pages) -> (Vec<(Suspended, Option<Fiber>)>, Observations) {
-    let runtime =
-        Descriptors { addresses: [DESCRIPTOR.wrapping_sub(executable().bias)].into(), name_program: None };
+    let runtime = Descriptors { addresses: [DESCRIPTOR.wrapping_sub(executable().bias)].into(), turns: None };
     read_all(pages, |cx| {
         runtime.find(cx, Loaded { id: InstanceId::default(), image: executable(), module: "app" })
     })

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::cfi::program::{Builder, Is, Label, Variable};
 use crate::model::Labels;
 use crate::target::memory::Cache;
 use crate::walk::Memory;
@@ -12,6 +13,8 @@ const MAX_LENGTH: u64 = 4096;
 const ENTRIES: u64 = 8;
 const STRING: u64 = 16;
 const BUCKET: u64 = ENTRIES * (1 + 2 * STRING) + 8;
+/// A lower byte of hash marks an entry that is empty or has moved.
+const LEAST_HASH: u8 = 5;
 
 /// The labels that `address`, the field of a `g`, points to.
 pub(super) fn read(memory: &mut Cache, address: u64) -> Option<Labels> {
@@ -27,16 +30,48 @@ pub(super) fn read(memory: &mut Cache, address: u64) -> Option<Labels> {
         }
     };
     let pair = |[key, value]: [u64; 2]| string(memory, key).zip(string(memory, value));
-    let mut labels = Vec::from_iter(places.into_iter().filter_map(pair));
+    Some(sorted(places.into_iter().filter_map(pair).collect()))
+}
+
+pub(super) fn sorted(mut labels: Vec<(Arc<str>, Arc<str>)>) -> Labels {
     labels.sort();
     labels.dedup_by(|one, other| one.0 == other.0);
-    Some(labels.into())
+    labels.into()
+}
+
+/// Emits a probe's code that notes each key and its value, and then jumps to `end`. Of a map, only the first two buckets are read.
+pub(super) fn note(program: &mut Builder, address: Variable, end: Label) {
+    const MAX_NOTED: i64 = 16;
+    let [string, entries, bucket_size] = [STRING, ENTRIES, BUCKET].map(u64::cast_signed);
+    let target = program.load(address);
+    let first = program.load(target);
+    program.jump_if(first, Is::Equal, 0, end);
+    program.attempt(|program, is_map| {
+        program.jump_if(first, Is::Below, MAX_LENGTH + 1, is_map);
+        let left = program.load(address + 8);
+        program.search(target, 2 * string, MAX_NOTED, |program, key, _| {
+            program.jump_if(left, Is::Equal, 0, end);
+            program.set(left, left + -1);
+            [0, string].into_iter().for_each(|offset| program.note_text(key + offset));
+        });
+        program.jump(end);
+    });
+    let (sizes, buckets) = (program.load(target + 8), program.load(target + 16));
+    let has_more_buckets = program.and(sizes, 0xff00);
+    program.search(buckets, bucket_size, 2, |program, bucket, _| {
+        let (hashes, keys) = (program.load(bucket), program.copy(bucket + entries));
+        program.search(keys, string, entries, |program, key, next| {
+            let (hash, rest) = (program.and(hashes, 0xff), program.rotate_right(hashes, 8));
+            program.set(hashes, rest);
+            program.jump_if(hash, Is::Below, u64::from(LEAST_HASH), next);
+            [0, entries * string].into_iter().for_each(|offset| program.note_text(key + offset));
+        });
+        program.jump_if(has_more_buckets, Is::Equal, 0, end);
+    });
 }
 
 /// The addresses of each key and its value in a `map[string]string`.
 fn in_map(memory: &mut Cache, map: u64) -> Option<Vec<[u64; 2]>> {
-    /// A lower byte of hash marks an entry that is empty or has moved.
-    const LEAST_HASH: u8 = 5;
     let [_, sizes, buckets, old_buckets] = memory.read_words(map)?;
     let count = 1 << (sizes >> 8 & 0xff).min(4);
     let array = |(start, count): (u64, u64)| (0..count).map(move |index| start.wrapping_add(index * BUCKET));

@@ -17,6 +17,7 @@ mod owner;
 mod pclntab;
 mod poller;
 mod rows;
+mod sampling;
 mod stack_maps;
 mod sync;
 mod types;
@@ -33,6 +34,7 @@ use self::layout::{Layout, ThreadLocal};
 use self::pclntab::Pclntab;
 use self::poller::PollFrames;
 use crate::cfi::{Amendments, Function};
+use crate::fibers::sampling::Sampling;
 use crate::fibers::{CodeAddress, Context, Family, Loaded, Managed, Preparation, Runtime, Search};
 use crate::model::{Cause, Owner};
 use crate::symbols::Frame;
@@ -119,6 +121,10 @@ impl Runtime for Module {
     }
 
     fn managed(&self) -> Option<&dyn Managed> {
+        Some(self)
+    }
+
+    fn sampling(&self) -> Option<&dyn Sampling> {
         Some(self)
     }
 

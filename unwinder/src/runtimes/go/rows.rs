@@ -197,7 +197,7 @@ fn out_of_c(slot: i32, size: i32) -> &'static UnwindProgram {
 }
 
 /// Emits code to load the thread's current goroutine (zero if none), or to jump to `unknown` if the thread pointer is zero.
-fn current_goroutine(program: &mut Builder, layout: &Layout, unknown: Label) -> Variable {
+pub(super) fn current_goroutine(program: &mut Builder, layout: &Layout, unknown: Label) -> Variable {
     program.jump_if(Variable::THREAD_POINTER, Is::Equal, 0, unknown);
     let distance = match layout.thread_local {
         ThreadLocal::Fixed(distance) => program.copy(distance.cast_unsigned()),

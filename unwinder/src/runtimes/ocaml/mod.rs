@@ -28,6 +28,7 @@ use std::sync::{Arc, OnceLock};
 use self::frame_tables::{CallSites, Native};
 use crate::cfi::program::UnwindProgram;
 use crate::cfi::{Amendments, Function};
+use crate::fibers::sampling::{Sampling, Sighting, Turn};
 use crate::fibers::{CodeAddress, Context, Family, Language, Loaded, Runtime, Search};
 use crate::model::{Cause, Owner};
 use crate::symbols::Frame;
@@ -150,7 +151,28 @@ impl Amendments for NativeCode {
     }
 }
 
+/// All OCaml code runs on a fiber, schedulers included.
+impl Sampling for NativeCode {
+    fn turn(&self, _: &Sighting<'_>) -> Option<Turn> {
+        None
+    }
+
+    fn judges_all_fibers(&self) -> bool {
+        true
+    }
+
+    fn why_no_stalls(&self) -> Option<&'static str> {
+        Some(
+            "--stalls cannot tell OCaml's tasks from its schedulers; use `record --off-cpu` to see where threads block",
+        )
+    }
+}
+
 impl Runtime for NativeCode {
+    fn sampling(&self) -> Option<&dyn Sampling> {
+        Some(self)
+    }
+
     fn name(&self) -> &'static str {
         "ocaml"
     }

@@ -1,9 +1,10 @@
 //! Finds the source locations that panics carry, which stripping leaves in a file.
 
-use iced_x86::{Instruction, Mnemonic};
+use iced_x86::Instruction;
 
 use crate::emulate::{Sandbox, instruction_at};
 use crate::fibers::rust;
+use crate::fibers::rust_file::constant;
 use crate::model::Site;
 use crate::x86::{self, Flow};
 
@@ -23,16 +24,6 @@ pub(super) fn constants_from(sandbox: &Sandbox<'_>, mut address: u64) -> (Vec<u6
         constants.extend(constant(&instruction));
     }
     (constants, None)
-}
-
-/// The address that the instruction loads, if that is a constant.
-fn constant(instruction: &Instruction) -> Option<u64> {
-    match instruction.mnemonic() {
-        Mnemonic::Lea => x86::slot(instruction),
-        // Code that is not position-independent loads an address as an immediate.
-        Mnemonic::Mov => instruction.try_immediate(1).ok().filter(|&value| value > 0xffff),
-        _ => None,
-    }
 }
 
 /// The source locations that the function around the return address `call` has. A large function gives none, since it

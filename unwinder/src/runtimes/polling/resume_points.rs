@@ -12,6 +12,7 @@ use super::spans::Spans;
 use crate::elf::Elf;
 use crate::emulate::{Ending, Event, Sandbox, Trial};
 use crate::fibers::rust;
+use crate::fibers::rust_file::RESUMED_MESSAGE as MESSAGE;
 use crate::model::Site;
 use crate::walk::Memory;
 
@@ -19,8 +20,6 @@ pub(super) const FIRST_AWAIT: u64 = 3;
 const ENDED_STATES: [u64; 2] = [1, 2];
 /// The most steps from loading the state to the panic.
 const MAX_STEPS: usize = 80;
-/// The start of the panic's message. It is split in two here, so that a search of Fiberscope's own binary does not find it.
-const MESSAGE: [&str; 2] = ["`async fn` resumed", "after"];
 
 /// What is known of one process's loads of a byte.
 #[derive(Clone, Default)]

@@ -2,7 +2,7 @@
 //!
 //! `vtables.rs` and `tasks.rs` find the tasks in any build. With DWARF types, `compile` makes a plan for each type of
 //! future, `awaits` follows the plan through a task's memory, and `locks.rs` finds the holders of awaited locks.
-//! Without types, `untyped` polls and drops each task in the emulator.
+//! Without types, `untyped` polls and drops each task in the emulator. `turns` serves samples.
 
 mod awaits;
 mod block_on;
@@ -22,6 +22,7 @@ mod running;
 mod tasks;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod untyped;
 mod vtables;
 
@@ -32,8 +33,10 @@ use foldhash::HashMap;
 use self::known::Known;
 use self::list::Listing;
 use self::tasks::{Module, Vtables};
+use self::turns::Turns;
 use self::vtables::Vtable;
 use crate::cfi::Amendments;
+use crate::fibers::sampling::Sampling;
 use crate::fibers::{Context, Family, Loaded, Preparation, Runtime, Search, rust};
 use crate::model::Owner;
 use crate::symbols::Frame;
@@ -63,7 +66,7 @@ impl Family for Tokio {
     fn recognise(&self, file: &ModuleFile) -> Option<Arc<dyn Runtime>> {
         let has_message = rust::may_be_rust(file)
             && file.elf.search(MESSAGE.join(" ").as_bytes(), |it| !it.writable).next().is_some();
-        has_message.then(|| Arc::new(Tasks::default()) as Arc<dyn Runtime>)
+        has_message.then(|| Arc::new(Tasks::new(file)) as Arc<dyn Runtime>)
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
@@ -87,10 +90,16 @@ impl Family for Tokio {
     }
 }
 
-#[derive(Default)]
 struct Tasks {
     vtables: OnceLock<Arc<HashMap<u64, Vtable>>>,
     known: Arc<Mutex<Option<Known>>>,
+    turns: Turns,
+}
+
+impl Tasks {
+    fn new(file: &ModuleFile) -> Self {
+        Self { vtables: OnceLock::new(), known: Arc::default(), turns: Turns::new(file) }
+    }
 }
 
 impl Amendments for Tasks {}
@@ -109,6 +118,10 @@ impl Runtime for Tasks {
         } else {
             Preparation::Done
         }
+    }
+
+    fn sampling(&self) -> Option<&dyn Sampling> {
+        Some(&self.turns)
     }
 
     fn bytes_to_search(&self, _: &Source) -> u64 {

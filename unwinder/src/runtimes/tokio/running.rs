@@ -7,12 +7,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
-use object::LittleEndian as LE;
-use object::elf::PT_TLS;
-use object::read::elf::ProgramHeader;
 
 use super::tasks::{Module, Task};
-use crate::elf::Elf;
 use crate::fibers::mentions::Mentions;
 use crate::fibers::{Context, ThreadStack};
 use crate::model::graph::{InstanceId, Party, Polled};
@@ -52,7 +48,9 @@ impl Threads {
 pub(super) fn find_threads(cx: &mut Context<'_>, module: &Module, tasks: &[Task]) -> Threads {
     let running: HashMap<u64, &Task> =
         tasks.iter().filter(|it| it.state.is_running()).map(|it| (it.header, it)).collect();
-    let Some(locals_size) = thread_locals_size(&module.image.elf).filter(|_| !running.is_empty()) else {
+    // With tokio in a library, whose thread-locals are elsewhere, no thread is matched to a task.
+    let locals = module.image.elf.thread_locals().map(|it| it.size);
+    let Some(locals_size) = locals.filter(|_| !running.is_empty()) else {
         return Threads::default();
     };
     let mut workers = Mentions::new(is_place_in_worker);
@@ -84,13 +82,4 @@ fn is_place_in_worker(memory: &mut Cache, location: u64) -> bool {
     const FILE: [u8; 22] = *b"multi_thread/worker.rs";
     let Some([start, len @ 22..=4096]) = memory.read_words(location) else { return false };
     memory.read_array(start.wrapping_add(len - 22)) == Some(FILE)
-}
-
-/// The size of the file's block of thread-locals. In an executable, that block ends at the thread pointer. In a library
-/// it is elsewhere, so with tokio in a library no thread is matched to a task.
-fn thread_locals_size(elf: &Elf) -> Option<u64> {
-    const MAX_SIZE: u64 = 1 << 20;
-    let object = elf.object()?;
-    let block = object.elf_program_headers().iter().find(|segment| segment.p_type(LE) == PT_TLS)?;
-    block.p_memsz(LE).checked_next_multiple_of(block.p_align(LE).max(1)).filter(|&size| size <= MAX_SIZE)
 }

@@ -1,13 +1,12 @@
 //! What each process had mapped at the time of the sample being handled, even if the process has since exited.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
 
 use super::changes::{Change, ChangeKind};
+use crate::sample::mapped;
 use crate::sample::monotonic_now;
 use crate::target::modules::Modules;
 use crate::target::procfs;
@@ -17,9 +16,8 @@ use crate::target::source::Mapping;
 const MAX_MAPPINGS: usize = 1 << 16;
 const MAX_ANCESTORS: usize = 16;
 
-/// A process's mappings of code by start address. Each has a time by which it was mapped, to detect later edits of its file.
-#[derive(Clone, Default)]
-pub(super) struct Mapped(pub BTreeMap<u64, (Mapping, SystemTime)>);
+/// Each mapping has a time by which it was mapped, to detect later edits of its file.
+type Mapped = mapped::Mapped<SystemTime>;
 
 #[derive(Clone)]
 struct Process {
@@ -46,23 +44,6 @@ enum Earlier {
 pub(super) struct History {
     processes: HashMap<u32, Process>,
     follows_all: bool,
-}
-
-impl Mapped {
-    fn add(&mut self, new: Mapping, time: SystemTime) {
-        let Range { start, end } = new.range;
-        let covered = self.0.range(..end).rev().take_while(|(_, (old, _))| old.range.end > start);
-        for (old, time) in Vec::from_iter(covered.map(|(_, old)| old.clone())) {
-            self.0.remove(&old.range.start);
-            let remains = [old.range.start..start, end..old.range.end];
-            for range in remains.into_iter().filter(|part| !part.is_empty()) {
-                let skipped = range.start - old.range.start;
-                let offset = if old.inode == 0 { 0 } else { old.offset.wrapping_add(skipped) };
-                self.0.insert(range.start, (Mapping { range, offset, ..old.clone() }, time));
-            }
-        }
-        self.0.insert(start, (new, time));
-    }
 }
 
 impl Process {
@@ -156,6 +137,8 @@ impl History {
 
 #[cfg(test)]
 mod tests {
+    use std::ops::Range;
+
     use super::*;
 
     fn map(range: Range<u64>, inode: u64) -> ChangeKind {

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use aya::maps::{self, Array, MapData};
 use aya::programs::{PerfEvent, RawTracePoint};
@@ -13,25 +14,39 @@ use nix::unistd::Uid;
 use super::layout::{BLOCK, Block, Follow, Mapping, NO_TABLE_YET, OBJECT, Plain, Space, SpaceKey};
 use super::records::Records;
 use super::tables::{Full, Tables, Uploaded};
+use crate::sample::Measure;
 use crate::sample::tally::Epoch;
 use crate::target::modules::Image;
 use crate::target::procfs::{self, Status};
 use crate::walk::Tables as _;
 
+const MISSING: &str = "the object is damaged";
+const SWITCH_HOOKS: [[&str; 2]; 2] = [["on_switch", "sched_switch"], ["on_wakeup", "sched_wakeup"]];
+
+/// What the BPF program is loaded for.
+pub(in crate::sample) struct Setup {
+    pub follows_all: bool,
+    pub measure: Measure,
+    pub frequency: u32,
+}
+
 pub(super) struct Kernel {
-    _loaded: Ebpf,
+    loaded: Ebpf,
+    /// The programs for context switches, each with its tracepoint.
+    switch_hooks: &'static [[&'static str; 2]],
     pub program: RawFd,
     pub samples: Records,
     pub tables: Tables,
     lost: Array<MapData, u64>,
     followed: maps::HashMap<MapData, u32, u32>,
+    idle_places: maps::HashMap<MapData, u64, u32>,
     spaces: maps::HashMap<MapData, Plain<SpaceKey>, Plain<Space>>,
     blocks: maps::HashMap<MapData, u64, Plain<Block>>,
 }
 
 impl Kernel {
     /// Loads the BPF program. An error says why that failed, as a clause to go in a longer message.
-    pub fn load(follows_all: bool) -> Result<Self, String> {
+    pub fn load(setup: &Setup) -> Result<Self, String> {
         const CAP_SYS_ADMIN: u64 = 1 << 21;
         const CAP_PERFMON_AND_BPF: u64 = 3 << 38;
         let capabilities = Status::read(std::process::id()).map_or(0, |status| status.capabilities);
@@ -46,7 +61,7 @@ impl Kernel {
         if users.split_whitespace().nth(2).is_some_and(|count| count.parse() != Ok(u32::MAX)) {
             return Err("bpf is not allowed inside a user namespace, as in a rootless container".into());
         }
-        Self::try_load(follows_all, None).map_err(|error| {
+        Self::try_load(setup, None).map_err(|error| {
             let cause =
                 std::iter::successors(Some(&*error), |error| error.source()).last().unwrap_or(&*error);
             let first_line = cause.to_string().lines().next().unwrap_or_default().to_owned();
@@ -57,11 +72,28 @@ impl Kernel {
     }
 
     /// Loads the BPF program with no check of privileges. `chunks`, for tests, sets the size of the `chunks` map.
-    pub fn try_load(follows_all: bool, chunks: Option<u32>) -> Result<Self, Box<dyn std::error::Error>> {
-        const MISSING: &str = "the object is damaged";
+    pub fn try_load(setup: &Setup, chunks: Option<u32>) -> Result<Self, Box<dyn std::error::Error>> {
+        const MAX_THREADS: u32 = 1 << 15;
+        const MAX_IDLE_PLACES: u32 = 1 << 13;
+        let &Setup { follows_all, ref measure, frequency } = setup;
+        let switch_hooks = match measure {
+            Measure::Processor | Measure::Event(_) => &[],
+            Measure::Blocked => &SWITCH_HOOKS[..1],
+            Measure::Stalls(_) => &SWITCH_HOOKS[..],
+        };
+        let finds_stalls = u32::from(matches!(measure, Measure::Stalls(_)));
+        let least_run = (Duration::from_secs(1) / frequency / 4).as_nanos() as u64;
         let namespace = std::fs::metadata("/proc/self/ns/pid")?.ino() as u32;
         let (mut loader, all) = (EbpfLoader::new(), u32::from(follows_all));
         loader.override_global("pid_namespace", &namespace, true).override_global("follows_all", &all, true);
+        loader.override_global("finds_stalls", &finds_stalls, true).override_global(
+            "least_run",
+            &least_run,
+            true,
+        );
+        if !switch_hooks.is_empty() {
+            loader.map_max_entries("threads", MAX_THREADS).map_max_entries("idle_places", MAX_IDLE_PLACES);
+        }
         if let Some(chunks) = chunks {
             loader.map_max_entries("chunks", chunks);
         }
@@ -70,9 +102,12 @@ impl Kernel {
         program.load()?;
         let program = program.fd()?.as_fd().as_raw_fd();
         if !follows_all {
-            let on_fork: &mut RawTracePoint = loaded.program_mut("on_fork").ok_or(MISSING)?.try_into()?;
+            let on_fork = tracer(&mut loaded, "on_fork")?;
             on_fork.load()?;
             on_fork.attach("sched_process_fork")?;
+        }
+        for [name, _] in switch_hooks {
+            tracer(&mut loaded, name)?.load()?;
         }
         let mut map = |name: &str| loaded.take_map(name).ok_or(MISSING);
         let (chunks, rows, programs) = (map("chunks")?, map("rows")?, map("programs")?);
@@ -81,11 +116,31 @@ impl Kernel {
             samples: Records::new(map("samples")?.try_into()?),
             lost: map("lost")?.try_into()?,
             followed: map("followed")?.try_into()?,
+            idle_places: map("idle_places")?.try_into()?,
             spaces: map("spaces")?.try_into()?,
             blocks: map("blocks")?.try_into()?,
             tables: Tables::new(chunks.try_into()?, rows.try_into()?, programs.try_into()?)?,
-            _loaded: loaded,
+            switch_hooks,
+            loaded,
         })
+    }
+
+    /// Starts following context switches, if the measure needs them.
+    pub fn follow_switches(&mut self) -> io::Result<()> {
+        self.switch_hooks.iter().try_for_each(|[name, tracepoint]| {
+            tracer(&mut self.loaded, name)?.attach(tracepoint).map(drop).map_err(io::Error::other)
+        })
+    }
+
+    pub fn stop_following_switches(&mut self) {
+        self.switch_hooks
+            .iter()
+            .for_each(|[name, _]| _ = tracer(&mut self.loaded, name).map(RawTracePoint::unload));
+    }
+
+    /// Spares the BPF program a walk whenever a thread blocks at `place` again.
+    pub fn mark_as_idle(&mut self, place: u64) {
+        let _ = self.idle_places.insert(place, 0, 0);
     }
 
     /// The number of samples for which the ring buffer had no room.
@@ -111,7 +166,10 @@ impl Kernel {
             count: modules.code().count() as u32,
             initial_sp: modules.initial_sp().unwrap_or(0),
             first_execs: 0,
-            name_program: self.tables.program_number(epoch.program.name_program()).unwrap_or(0).into(),
+            thread_probe: self.tables.program_number(epoch.probing.probes.thread)?,
+            base_probe: self.tables.program_number(epoch.probing.probes.base)?,
+            probe_bias: epoch.probing.bias,
+            notes_bases: epoch.probing.notes_bases().into(),
         };
         self.spaces.insert(Plain(key), Plain(space), 0).map_err(|_| Full("processes"))
     }
@@ -141,6 +199,10 @@ impl Kernel {
     pub fn remove_mappings(&mut self, epoch: &Epoch) {
         block_keys(epoch).for_each(|key| _ = self.blocks.remove(&key));
     }
+}
+
+fn tracer<'a>(loaded: &'a mut Ebpf, name: &str) -> io::Result<&'a mut RawTracePoint> {
+    loaded.program_mut(name).and_then(|program| program.try_into().ok()).ok_or(io::Error::other(MISSING))
 }
 
 fn is_new_enough() -> bool {

@@ -1,12 +1,14 @@
 //! The structures that the BPF program and its loader exchange. `program/layout.h` explains the fields.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::cfi::Table;
 use crate::cfi::program::{self, Operation, Outcome, UnwindProgram};
 use crate::cfi::row::{self, Cfa, RIP, RSP, Rule};
+use crate::sample::stalls::{self, Doing};
 use crate::target::source::PAGE;
 use crate::walk::End;
 
@@ -194,13 +196,28 @@ pub(super) struct Space {
     pub count: u32,
     pub initial_sp: u64,
     pub first_execs: u64,
-    pub name_program: u64,
+    pub thread_probe: u32,
+    pub base_probe: u32,
+    pub probe_bias: u64,
+    pub notes_bases: u64,
 }
+
+/// The values of [`Head::record`].
+pub(super) mod record {
+    pub const SAMPLE: u32 = 0;
+    pub const STACK_PAGE: u32 = 1;
+    pub const NOTES: u32 = 2;
+    pub const RESUMED: u32 = 3;
+    pub const WENT_IDLE: u32 = 4;
+}
+
+/// What each value of [`Sample::cause`] says of the thread.
+pub(super) const CAUSES: [Doing; 3] = [Doing::Runs, Doing::Blocks, Doing::IsPreempted];
 
 #[derive(Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Head {
-    pub is_page: u32,
+    pub record: u32,
     pub processor: u32,
     pub time: u64,
 }
@@ -213,6 +230,37 @@ pub(super) struct StackPage {
     pub bytes: [u8; PAGE as usize],
 }
 
+/// The fixed part of a record of notes. Their bytes follow.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct NotesHead {
+    pub head: Head,
+    pub len: u32,
+    pub is_cut: u32,
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Gap {
+    pub since: u64,
+    pub delay: u64,
+}
+
+impl From<Gap> for stalls::Gap {
+    fn from(Gap { since, delay }: Gap) -> Self {
+        Self { since: Duration::from_nanos(since), delay: Duration::from_nanos(delay) }
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Passage {
+    pub head: Head,
+    pub gap: Gap,
+    pub woken: u64,
+    pub tid: u64,
+}
+
 /// The fixed part of a sample's record. The addresses of the user's frames follow, and then those of the kernel's.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -223,16 +271,18 @@ pub(super) struct Sample {
     pub initial_sp: u64,
     pub thread_pointer: u64,
     pub registers: [u64; RIP as usize + 1],
+    pub period: u64,
+    pub place: u64,
+    pub gap: Gap,
     pub pid: u32,
     pub tid: u32,
     pub space: u32,
     pub end: u32,
     pub frames: u32,
     pub kernel_frames: u32,
-    pub name_len: u32,
+    pub cause: u32,
     pub unchecked: u32,
     pub thread: [u8; 16],
-    pub name: [u8; crate::runtimes::MAX_SAMPLED_NAME],
 }
 
 impl Sample {
@@ -269,16 +319,21 @@ mod tests {
     #[ignore = "needs clang"]
     fn walk_c_has_the_same_layouts_and_numbers() {
         let end = |end: End| ENDS.iter().position(|&other| other == end).unwrap();
-        let mut sample = layout!(Sample = "sample": head, key, cgroup, initial_sp, thread_pointer, registers, pid, tid, space, end, frames, kernel_frames, name_len, unchecked, thread, name);
+        let cause = |doing: Doing| CAUSES.iter().position(|&other| other == doing).unwrap();
+        let mut sample = layout!(Sample = "sample": head, key, cgroup, initial_sp, thread_pointer, registers, period, place, gap, pid, tid, space, end, frames, kernel_frames, cause, unchecked, thread);
         let addresses = ("__builtin_offsetof(struct sample, addresses)".to_owned(), sample.next().unwrap().1);
         let facts = (sample.chain([addresses]))
             .chain(layout!(Place = "place": how, base, offset))
             .chain(layout!(Row = "row": kind, role, base, loads, offsets, places, program))
             .chain(layout!(Step = "step": operation, to, left, base, constant))
             .chain(layout!(Mapping = "mapping": start, end, origin, bias, mark_at, mark, first_chunk, chunks))
-            .chain(layout!(Space = "space": id, count, initial_sp, first_execs, name_program))
+            .chain(layout!(Space = "space": id, count, initial_sp, first_execs, thread_probe, base_probe, probe_bias, notes_bases))
             .chain(layout!(Block = "block":))
-            .chain(layout!(Head = "head": is_page, processor, time))
+            .chain(layout!(Head = "head": record, processor, time))
+            .chain(layout!(Gap = "gap": since, delay))
+            .chain(layout!(Passage = "passage": head, gap, woken, tid))
+            .chain(layout!(NotesHead = "notes": head, len, is_cut).skip(1))
+            .chain([("__builtin_offsetof(struct notes, bytes)".to_owned(), size_of::<NotesHead>() as u64)])
             .chain(layout!(StackPage = "stack_page": head, address, bytes))
             .chain(layout!(Chunk = "chunk":))
             .chain(layout!(Steps = "program":))
@@ -336,6 +391,18 @@ mod tests {
                 UNLESS_EQUAL = Operation::JumpUnlessEqual,
                 IF_BELOW = Operation::JumpIfBelow,
                 UNLESS_BELOW = Operation::JumpUnlessBelow,
+                NOTE_WORD = Operation::NoteWord,
+                NOTE_TEXT = Operation::NoteText,
+                MAX_NOTE = program::MAX_NOTE,
+                BASE_NOTE = crate::fibers::notes::BASE,
+                SAMPLE = record::SAMPLE,
+                STACK_PAGE = record::STACK_PAGE,
+                NOTES = record::NOTES,
+                RESUMED = record::RESUMED,
+                WENT_IDLE = record::WENT_IDLE,
+                EVENT = cause(Doing::Runs),
+                BLOCKS = cause(Doing::Blocks),
+                IS_PREEMPTED = cause(Doing::IsPreempted),
                 FINISH = Operation::Finish,
                 OUTCOME_FOLLOW_ROW = Outcome::FollowRow,
                 OUTCOME_FOUND = Outcome::Found,
@@ -369,7 +436,8 @@ mod tests {
         macro_rules! sources {
             ($($name:literal),*) => { concat!($(include_str!(concat!("program/", $name))),*) };
         }
-        let source = sources!("find.h", "kernel.h", "layout.h", "step.h", "run.h", "walk.c");
+        let source =
+            sources!("find.h", "kernel.h", "layout.h", "step.h", "run.h", "sample.h", "switches.h", "walk.c");
         let mark = format!("source {:08x}", crc32fast::hash(source.as_bytes()));
         assert!(
             memchr::memmem::find(super::OBJECT, mark.as_bytes()).is_some(),

@@ -21,25 +21,25 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use nix::poll::{PollFd, PollFlags, poll};
-use perf_event::events::Software;
-use perf_event::{Builder, Counter};
+use perf_event::Counter;
 
 use self::cgroups::Cgroups;
 use self::changes::Changes;
 use self::kernel::Kernel;
-use self::layout::Follow;
+pub(super) use self::kernel::Setup;
+use self::layout::{CAUSES, Follow, Passage, record};
 pub(super) use self::libraries::likely as likely_libraries;
-use self::records::Received;
+use self::records::{Received, Record};
 use self::spaces::Spaces;
-use super::Shared;
+use super::sleepers::Sleeper;
+use super::stalls::{Doing, Gap};
 use super::tally::{Epoch, Taken};
-use crate::fibers::trace::Trace;
+use super::{Measure, Shared, monotonic_now};
 use crate::target::source::Source;
 use crate::target::{Error, Process, procfs};
 use crate::walk::{End, Frame, Tables, Walker, is_new_thread};
@@ -57,9 +57,11 @@ pub(super) struct Sampler {
     spaces: Spaces,
     /// The first process, whose exit ends the recording. `None` if all processes are sampled.
     pid: Option<u32>,
-    frequency: u32,
-    /// The timer events that run the BPF program, by processor.
-    events: BTreeMap<u32, Counter>,
+    setup: Setup,
+    /// The events that run the BPF program, by processor. A measure of context switches alone has none.
+    events: BTreeMap<u32, Option<Counter>>,
+    /// When each thread that slept at the start was read, until the first record about the thread.
+    read_asleep: HashMap<u32, Duration>,
     cgroups: Cgroups,
     /// The walker for stack copies, with the id of the [`Epoch`] (one process's set of modules) whose rows it has cached.
     walker: (u32, Walker),
@@ -67,8 +69,8 @@ pub(super) struct Sampler {
 
 impl Sampler {
     /// Loads the BPF program and opens each processor's events. An error says why not, as a clause for a longer message.
-    pub fn load(frequency: u32, follows_all: bool) -> Result<Self, String> {
-        let kernel = Kernel::load(follows_all)?;
+    pub fn load(setup: Setup) -> Result<Self, String> {
+        let kernel = Kernel::load(&setup)?;
         let processors = aya::util::online_cpus()
             .map_err(|(path, cause)| format!("bpf needs to read {path} ({cause})"))?;
         if 2 * processors.len() > super::spare_files() {
@@ -77,10 +79,11 @@ impl Sampler {
             );
         }
         let mut sampler = Self {
-            spaces: Spaces::new(kernel, Changes::default(), follows_all),
+            spaces: Spaces::new(kernel, Changes::default(), setup.follows_all),
             pid: None,
-            frequency,
+            setup,
             events: BTreeMap::new(),
+            read_asleep: HashMap::default(),
             cgroups: Cgroups::default(),
             walker: Default::default(),
         };
@@ -90,17 +93,13 @@ impl Sampler {
 
     /// Opens a processor's events, without enabling them. An error says why not, as a clause for a longer message.
     fn add_processor(&mut self, processor: u32) -> Result<(), String> {
-        let open = || -> io::Result<Counter> {
-            let mut event = Builder::new(Software::CPU_CLOCK)
-                .any_pid()
-                .one_cpu(processor as usize)
-                .include_kernel()
-                .sample_period((Duration::from_secs(1) / self.frequency).as_nanos() as u64)
-                .build()?;
+        let open = |mut event: perf_event::Builder<'_>| {
+            let mut event = event.any_pid().one_cpu(processor as usize).build()?;
             event.set_bpf(self.spaces.kernel.program).map(|()| event)
         };
+        let event = self.setup.measure.trigger(self.setup.frequency).map(open).transpose();
         let event =
-            open().map_err(|cause| format!("bpf needs perf events, which are forbidden here ({cause})"))?;
+            event.map_err(|cause| format!("bpf needs perf events, which are forbidden here ({cause})"))?;
         self.spaces.changes.add(processor).map_err(|cause| match cause.raw_os_error() {
             Some(libc::EPERM) => "bpf needs more locked memory than `ulimit -l` allows".into(),
             _ => format!("bpf needs a perf event's buffer, which cannot be had ({cause})"),
@@ -110,7 +109,10 @@ impl Sampler {
     }
 
     fn enable(&mut self) -> io::Result<()> {
-        self.spaces.changes.enable().and_then(|()| self.events.values_mut().try_for_each(Counter::enable))
+        self.spaces
+            .changes
+            .enable()
+            .and_then(|()| self.events.values_mut().flatten().try_for_each(Counter::enable))
     }
 
     /// Opens events on processors that have come online, and closes those of offline ones, which would never fire again.
@@ -143,12 +145,38 @@ impl Sampler {
                 shared.unless_left_out(Process::open(pid).and_then(|child| self.spaces.add(&child, shared)));
             }
         }
-        self.start()
+        self.start().map(|sampler| sampler.with_sleepers(shared))
     }
 
     pub fn start(mut self) -> Result<Self, Error> {
         self.enable().map_err(Error::system("start a perf event"))?;
+        self.spaces.kernel.follow_switches().map_err(Error::system("follow context switches"))?;
         Ok(self)
+    }
+
+    /// Samples the threads that blocked before the recording began, if the measure is of such time.
+    fn with_sleepers(mut self, shared: &Shared) -> Self {
+        let start = monotonic_now();
+        for epoch in self.spaces.current().filter(|_| shared.options.measure.follows_switches()) {
+            let mut walker = Walker::default();
+            for tid in procfs::threads(epoch.pid).unwrap_or_default() {
+                let Some(sleeper) = Sleeper::read(epoch, tid, &mut walker) else { continue };
+                self.read_asleep.insert(tid, sleeper.time);
+                let gap = Gap { since: start, delay: Duration::ZERO };
+                let taken = Taken { time: start, doing: Doing::Blocks, gap, ..sleeper.taken() };
+                shared.count(epoch, taken, || procfs::thread_name(epoch.pid, tid));
+            }
+        }
+        self
+    }
+
+    /// Whether a record at `time` is older than the thread's sample from `with_sleepers`, and so says nothing new.
+    fn is_outdated(&mut self, tid: u32, time: u64) -> bool {
+        let is_outdated = self.read_asleep.get(&tid).is_some_and(|&read| Duration::from_nanos(time) < read);
+        if !is_outdated {
+            self.read_asleep.remove(&tid);
+        }
+        is_outdated
     }
 
     /// Uploads the tables of the files that a command is likely to load, before the command starts.
@@ -174,15 +202,22 @@ impl Sampler {
             let files = files.into_iter().chain(self.spaces.changes.files());
             let mut files = Vec::from_iter(files.map(|file| PollFd::new(file, PollFlags::POLLIN)));
             let _ = poll(&mut files, if is_drained { idle_wait } else { 0 });
+            let before = monotonic_now();
             is_drained = self.drain_some(shared);
+            if is_drained {
+                shared.tally().catch_up(before);
+            }
             if is_drained && Instant::now() >= next_review {
                 self.spaces.forget_exited();
                 self.follow_hotplug(shared);
                 next_review = Instant::now() + REVIEW;
             }
         }
-        self.events.values_mut().for_each(|event| _ = event.disable());
+        let end = monotonic_now();
+        self.events.values_mut().flatten().for_each(|event| _ = event.disable());
+        self.spaces.kernel.stop_following_switches();
         while !self.drain_some(shared) {}
+        shared.tally().finish(end);
         // Drop on another thread: closing the events and maps blocks until the kernel has finished using them.
         let _ = std::thread::Builder::new().spawn(move || drop(self));
     }
@@ -192,16 +227,15 @@ impl Sampler {
         let last_change = self.spaces.changes.pending.back().map_or(0, |change| change.time);
         let next = || self.spaces.kernel.samples.next();
         let mut batch = Vec::from_iter(std::iter::from_fn(next).take(BATCH));
-        batch.sort_by_key(|received| received.sample.head.time);
+        batch.sort_by_key(Record::time);
         let is_all = batch.len() < BATCH;
         self.spaces.changes.read();
-        for received in batch {
-            self.spaces.advance_to(received.sample.head.time);
-            // Make room in the buffer before the slow walk of a stack copy: a few dozen copies of rustc's stack fill it.
-            if received.end == End::NotLoaded {
-                self.spaces.kernel.samples.set_aside();
+        for record in batch {
+            self.spaces.advance_to(record.time());
+            match record {
+                Record::Sample(received) => self.count(*received, shared),
+                Record::Passage(passage) => self.pass(&passage, shared),
             }
-            self.count(received, shared);
         }
         if is_all {
             // Apply the changes that were read before the buffer was emptied: every future sample is newer than they are.
@@ -212,8 +246,28 @@ impl Sampler {
         is_all
     }
 
+    fn pass(&mut self, &Passage { head, gap, woken, tid }: &Passage, shared: &Shared) {
+        let (tid, time) = (tid as u32, Duration::from_nanos(head.time));
+        if self.is_outdated(tid, head.time) {
+            return;
+        }
+        match head.record {
+            record::RESUMED => {
+                shared.tally().resume(tid, time, (woken != 0).then(|| Duration::from_nanos(woken)))
+            }
+            _ => shared.tally().leave_task(tid, time, gap.into()),
+        }
+    }
+
     fn count(&mut self, mut received: Received, shared: &Shared) {
         let sample = received.sample;
+        if self.is_outdated(sample.tid, sample.head.time) {
+            return;
+        }
+        // Make room in the buffer before the slow walk of a stack copy: a few dozen copies of rustc's stack fill it.
+        if received.end == End::NotLoaded {
+            self.spaces.kernel.samples.set_aside();
+        }
         let walked_by = self.spaces.epoch(sample.space).cloned();
         if let Some(epoch) = walked_by.as_ref().filter(|_| sample.unchecked != 0) {
             cut_at_replaced_module(&mut received, epoch);
@@ -248,16 +302,22 @@ impl Sampler {
         }
         let lineage = self.spaces.history.lineage(sample.pid);
         let taken = Taken {
-            trace: Trace::new(&received.frames, received.end),
+            frames: &received.frames,
+            end: received.end,
+            notes: &received.notes,
             kernel: received.kernel,
             pid: sample.pid,
             tid: sample.tid,
+            events: if let Measure::Event(_) = self.setup.measure { sample.period } else { 1 },
+            doing: CAUSES.get(sample.cause as usize).copied().unwrap_or(Doing::Runs),
+            gap: sample.gap.into(),
             time: Duration::from_nanos(sample.head.time),
             cgroup: self.pid.is_none().then(|| self.cgroups.path(sample.cgroup, lineage)).flatten(),
         };
-        let name = sample.name.get(..sample.name_len as usize).filter(|name| !name.is_empty());
-        let fiber_name = || name.map(|name| Arc::from(String::from_utf8_lossy(name)));
-        shared.count(&epoch, taken, || Some(sample.thread_name().into()), fiber_name);
+        let is_in_task = shared.count(&epoch, taken, || Some(sample.thread_name().into()));
+        if !is_in_task && !is_late && sample.place != 0 {
+            self.spaces.kernel.mark_as_idle(sample.place);
+        }
     }
 
     /// Walks the stack copy of a sample that the kernel could not finish, and requests the tables of its frames.

@@ -6,10 +6,19 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use aya::maps::{MapData, RingBuf};
 use foldhash::HashMap;
 
-use super::layout::{AFTER_CALL, BOUNDARY, ENDS, GUESSED, Head, Sample, StackPage};
+use super::layout::{
+    AFTER_CALL, BOUNDARY, ENDS, GUESSED, Head, NotesHead, Passage, Sample, StackPage, record,
+};
 use crate::cfi::row::{RIP, RSP};
+use crate::fibers::notes::Notes;
 use crate::target::source::PAGE;
 use crate::walk::{End, Frame, Memory, Registers};
+
+pub(super) enum Record {
+    Sample(Box<Received>),
+    /// A thread has come back to a processor, or has gone idle.
+    Passage(Passage),
+}
 
 /// A sample, as far as the kernel could walk it.
 pub(super) struct Received {
@@ -19,6 +28,15 @@ pub(super) struct Received {
     /// The addresses of the kernel's frames, innermost first.
     pub kernel: Vec<u64>,
     pub stack: StackCopy,
+    pub notes: Notes,
+}
+
+/// What has come ahead of the sample that has this time.
+#[derive(Default)]
+struct Ahead {
+    time: u64,
+    stack: StackCopy,
+    notes: Notes,
 }
 
 /// The copied pages of a sample's stack, sorted by address.
@@ -30,15 +48,15 @@ const MAX_BACKLOG: usize = 64 << 20;
 
 pub(super) struct Records {
     buffer: RingBuf<MapData>,
-    /// For each processor, the stack pages whose sample has not been read yet.
-    pages: HashMap<u32, StackCopy>,
-    backlog: VecDeque<Received>,
+    /// By processor.
+    ahead: HashMap<u32, Ahead>,
+    backlog: VecDeque<Record>,
     backlog_size: usize,
 }
 
 impl Records {
     pub fn new(buffer: RingBuf<MapData>) -> Self {
-        Self { buffer, pages: HashMap::default(), backlog: VecDeque::new(), backlog_size: 0 }
+        Self { buffer, ahead: HashMap::default(), backlog: VecDeque::new(), backlog_size: 0 }
     }
 
     /// The ring buffer's descriptor. It wakes `poll` when the buffer is a quarter full, or when a sample needs its
@@ -48,7 +66,7 @@ impl Records {
         unsafe { BorrowedFd::borrow_raw(self.buffer.as_raw_fd()) }
     }
 
-    pub fn next(&mut self) -> Option<Received> {
+    pub fn next(&mut self) -> Option<Record> {
         let Some(received) = self.backlog.pop_front() else { return self.read() };
         self.backlog_size -= received.size();
         Some(received)
@@ -64,20 +82,29 @@ impl Records {
         }
     }
 
-    fn read(&mut self) -> Option<Received> {
+    fn read(&mut self) -> Option<Record> {
         loop {
-            let record = self.buffer.next()?;
-            let head: Head = bytemuck::pod_read_unaligned(record.get(..size_of::<Head>())?);
-            let pages = self.pages.entry(head.processor).or_default();
-            // A sample's stack pages come before it, with its timestamp. Pages with another time are of a lost sample.
-            if pages.0.last().is_some_and(|page| page.head.time != head.time) {
-                pages.0.clear();
+            let bytes = self.buffer.next()?;
+            let head: Head = bytemuck::pod_read_unaligned(bytes.get(..size_of::<Head>())?);
+            if let record::RESUMED | record::WENT_IDLE = head.record {
+                return bytemuck::try_pod_read_unaligned(&bytes).ok().map(Record::Passage);
             }
-            if head.is_page != 0 {
-                pages.0.extend(bytemuck::try_pod_read_unaligned::<StackPage>(&record));
+            let ahead = self.ahead.entry(head.processor).or_default();
+            // Pages and notes with another time are of a lost sample.
+            if ahead.time != head.time {
+                *ahead = Ahead { time: head.time, ..Ahead::default() };
+            }
+            if head.record == record::NOTES {
+                let (fixed, notes) = bytes.split_at_checked(size_of::<NotesHead>())?;
+                let fixed: NotesHead = bytemuck::pod_read_unaligned(fixed);
+                ahead.notes = Notes { bytes: notes.into(), is_cut: fixed.is_cut != 0 };
+            } else if head.record == record::STACK_PAGE {
+                ahead.stack.0.extend(bytemuck::try_pod_read_unaligned::<StackPage>(&bytes));
+            }
+            if head.record != record::SAMPLE {
                 continue;
             }
-            let (sample, addresses) = record.split_at_checked(size_of::<Sample>())?;
+            let (sample, addresses) = bytes.split_at_checked(size_of::<Sample>())?;
             let sample: Sample = bytemuck::pod_read_unaligned(sample);
             let mut words = addresses.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
             let frames = words.by_ref().take(sample.frames as usize).map(|word| Frame {
@@ -87,22 +114,37 @@ impl Records {
                 boundary: word & BOUNDARY != 0,
                 guessed: word & GUESSED != 0,
             });
-            return Some(Received {
+            return Some(Record::Sample(Box::new(Received {
                 frames: frames.collect(),
                 end: ENDS.get(sample.end as usize).copied().unwrap_or(End::BadCfi),
                 kernel: words.take(sample.kernel_frames as usize).collect(),
-                stack: std::mem::take(pages),
+                stack: std::mem::take(&mut ahead.stack),
+                notes: std::mem::take(&mut ahead.notes),
                 sample,
-            });
+            })));
         }
     }
 }
 
-impl Received {
-    fn size(&self) -> usize {
-        size_of::<Self>() + size_of_val(&self.frames[..]) + self.stack.0.capacity() * size_of::<StackPage>()
+impl Record {
+    pub fn time(&self) -> u64 {
+        match self {
+            Self::Sample(received) => received.sample.head.time,
+            Self::Passage(passage) => passage.head.time,
+        }
     }
 
+    fn size(&self) -> usize {
+        let Self::Sample(received) = self else { return size_of::<Self>() };
+        let Received { frames, stack, notes, .. } = &**received;
+        size_of::<Received>()
+            + size_of_val(&frames[..])
+            + stack.0.capacity() * size_of::<StackPage>()
+            + notes.bytes.len()
+    }
+}
+
+impl Received {
     pub fn registers(&self) -> Registers {
         let values = &self.sample.registers;
         let mut registers = Registers::interrupted(values[usize::from(RIP)], values[usize::from(RSP)]);

@@ -72,6 +72,11 @@ impl Spaces {
         Ok(())
     }
 
+    /// The current [`Epoch`] of each process.
+    pub fn current(&self) -> impl Iterator<Item = &Arc<Epoch>> {
+        self.by_pid.values().map(|space| &space.epoch)
+    }
+
     pub fn epoch(&self, id: u32) -> Option<&Arc<Epoch>> {
         self.epochs.get(&id).map(|(epoch, _)| epoch)
     }

@@ -50,7 +50,7 @@ struct Store {
     programs: BpfMap<Steps>,
     row_numbers: Numbers<Row>,
     program_numbers: Numbers<&'static UnwindProgram>,
-    /// The few unwind programs that find a fiber's name. They are never evicted.
+    /// The probes, which are few. They are never evicted.
     lasting: Held,
     next_chunk: u32,
     /// Each file and the state of its table, by the file's identity.
@@ -261,9 +261,12 @@ mod tests {
     use std::path::Path;
     use std::time::Duration;
 
-    use super::super::kernel::Kernel;
+    use super::super::kernel::{Kernel, Setup};
     use super::*;
     use crate::target::modules::Modules;
+
+    const SETUP: Setup =
+        Setup { follows_all: false, measure: crate::sample::Measure::Processor, frequency: 1 };
 
     #[test]
     #[ignore = "needs BPF"]
@@ -271,11 +274,11 @@ mod tests {
         let modules = Modules::default();
         let [first, second] = ["/bin/ls", "/bin/cp"].map(|path| modules.learn(Path::new(path)).unwrap());
         let size = |file| {
-            let tables = Kernel::try_load(false, None).unwrap().tables;
+            let tables = Kernel::try_load(&SETUP, None).unwrap().tables;
             tables.require(file);
             tables.get(file).unwrap().chunks
         };
-        let tables = Kernel::try_load(false, Some(size(&first).max(size(&second)))).unwrap().tables;
+        let tables = Kernel::try_load(&SETUP, Some(size(&first).max(size(&second)))).unwrap().tables;
         [&first, &second].into_iter().for_each(|file| tables.require(file));
         assert_eq!(tables.news(), [Ok(first.identity), Err(Full("unwind tables"))]);
         assert!(tables.get(&second).is_none());

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::fibers::trace::Trace;
+use crate::fibers::notes::Notes;
 use crate::runtimes::Program;
+use crate::sample::sleepers::Sleeper;
+use crate::sample::stalls::Gap;
 use crate::sample::tally::{Epoch, Taken};
 use crate::sample::{Shared, monotonic_now};
 use crate::target::memory::Cache;
@@ -29,7 +31,8 @@ pub(super) struct Collector {
 /// What a walk read while the thread was stopped, apart from the frames, which stay in the [`Collector`].
 pub(super) struct Walked {
     end: End,
-    fiber: Option<Arc<str>>,
+    notes: Notes,
+    pub time: Duration,
 }
 
 impl Collector {
@@ -44,20 +47,14 @@ impl Collector {
     pub fn walk(&mut self, tid: u32, registers: Registers, shared: &Shared) -> Walked {
         self.memory.reset(tid);
         let mut end = self.walk_again(registers);
-        let (modules, source) = (&self.epoch.program.modules, Source::Live(tid));
-        let in_new_code = self.frames.iter().any(|frame| !modules.is_code(frame.instruction()))
-            && self.no_reload_before.is_none_or(|time| Instant::now() >= time);
-        if in_new_code || modules.any_replaced(&source, self.frames.iter().map(Frame::instruction)) {
-            match modules.reload(&source) {
-                Ok(now) if !now.same_as(modules) => {
-                    self.set_modules(self.epoch.pid, self.epoch.name.to_string(), now, shared);
-                    end = self.walk_again(registers);
-                }
-                _ => self.no_reload_before = Some(Instant::now() + RELOAD_BACKOFF),
-            }
+        let frames = std::mem::take(&mut self.frames);
+        let has_changed = self.reload_if_changed(tid, &frames, shared);
+        self.frames = frames;
+        if has_changed {
+            end = self.walk_again(registers);
         }
-        let fiber_name = || self.epoch.program.fiber_name(&mut self.memory, &registers, &self.frames);
-        Walked { end, fiber: shared.options.by_fiber.then(fiber_name).flatten() }
+        let notes = self.epoch.probing.notes(&mut self.memory, &registers, &self.frames);
+        Walked { end, notes, time: monotonic_now() }
     }
 
     fn walk_again(&mut self, registers: Registers) -> End {
@@ -65,9 +62,40 @@ impl Collector {
     }
 
     /// Adds the last walk to the tally. Call this after resuming the thread, to keep the stop short.
-    pub fn count(&self, tid: u32, Walked { end, fiber }: Walked, shared: &Shared) {
-        let (pid, trace) = (self.epoch.pid, Trace::new(&self.frames, end));
-        let taken = Taken { trace, kernel: Vec::new(), pid, tid, time: monotonic_now(), cgroup: None };
-        shared.count(&self.epoch, taken, || procfs::thread_name(pid, tid).map(Arc::from), || fiber);
+    pub fn count(&self, tid: u32, Walked { end, notes, time }: Walked, gap: Gap, shared: &Shared) {
+        self.count_taken(
+            Taken { gap, ..Taken::new((self.epoch.pid, tid), time, (&self.frames, end), &notes) },
+            shared,
+        );
+    }
+
+    /// Returns true if the sample is in a task that could stall.
+    pub fn count_taken(&self, taken: Taken<'_>, shared: &Shared) -> bool {
+        let tid = taken.tid;
+        shared.count(&self.epoch, taken, || procfs::thread_name(self.epoch.pid, tid))
+    }
+
+    /// Reads a thread that is asleep, and is not stopped.
+    pub fn read_asleep(&mut self, tid: u32, shared: &Shared) -> Option<Sleeper> {
+        let sleeper = Sleeper::read(&self.epoch, tid, &mut self.walker)?;
+        if self.reload_if_changed(tid, sleeper.taken().frames, shared) {
+            return Sleeper::read(&self.epoch, tid, &mut self.walker);
+        }
+        Some(sleeper)
+    }
+
+    /// Reloads the modules if `frames` suggest that they have changed. Returns true if they had.
+    fn reload_if_changed(&mut self, tid: u32, frames: &[Frame], shared: &Shared) -> bool {
+        let (modules, source) = (&self.epoch.program.modules, Source::Live(tid));
+        let in_new_code = frames.iter().any(|frame| !modules.is_code(frame.instruction()))
+            && self.no_reload_before.is_none_or(|time| Instant::now() >= time);
+        if !in_new_code && !modules.any_replaced(&source, frames.iter().map(Frame::instruction)) {
+            return false;
+        }
+        let changed = modules.reload(&source).ok().filter(|now| !now.same_as(modules));
+        self.no_reload_before = Some(Instant::now() + RELOAD_BACKOFF);
+        changed
+            .map(|now| self.set_modules(self.epoch.pid, self.epoch.name.to_string(), now, shared))
+            .is_some()
     }
 }

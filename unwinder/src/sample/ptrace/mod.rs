@@ -5,6 +5,7 @@ mod collect;
 mod process;
 mod timer;
 mod tracer;
+mod watch;
 
 pub(super) use self::tracer::Tracer;
 

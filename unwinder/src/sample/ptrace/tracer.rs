@@ -18,7 +18,8 @@ use super::clock::Clock;
 use super::process::{NOT_DELIVERED, SIGNALS, Traced, bit, lost_privilege_warning};
 use super::random_fraction;
 use super::timer::{Tick, Timer};
-use crate::sample::{Shared, spare_files};
+use super::watch::Watch;
+use crate::sample::{Shared, monotonic_now, spare_files};
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
 use crate::target::sleep::signals_held;
@@ -50,6 +51,8 @@ pub(in crate::sample) struct Tracer {
     period: Duration,
     processes: HashMap<u32, Traced>,
     threads: HashMap<u32, Thread>,
+    /// By thread. Empty unless stalls are looked for.
+    watches: HashMap<u32, Watch>,
     /// The descriptors of all clocks, even closed ones: a signal can outlive its clock.
     clock_files: HashSet<RawFd>,
     /// The threads that the current call of `handle_events` has already resumed.
@@ -152,6 +155,7 @@ impl Tracer {
             period: period.max(Duration::from_micros(10)),
             processes: HashMap::default(),
             threads: HashMap::default(),
+            watches: HashMap::default(),
             clock_files: HashSet::default(),
             served: HashSet::default(),
             seize_again: Vec::new(),
@@ -189,6 +193,12 @@ impl Tracer {
     ///
     /// There is no explicit detach: when the tracer's thread ends, the kernel detaches the tracees without waking any.
     pub fn run(mut self) {
+        self.sample_to_the_end();
+        self.shared.tally().finish(monotonic_now());
+    }
+
+    fn sample_to_the_end(&mut self) {
+        let watches_sleepers = self.shared.options.measure.follows_switches();
         let (mut next_tick, mut next_review) = (Instant::now() + self.period, Instant::now() + REVIEW);
         while !self.shared.stop.load(Ordering::Relaxed) {
             if !self.handle_events() {
@@ -205,7 +215,7 @@ impl Tracer {
                 }
                 next_review = now + REVIEW;
             }
-            if !self.has_timers() {
+            if !self.has_timers() && !watches_sleepers {
                 self.sleep_until(next_review);
                 next_tick = Instant::now() + self.period.mul_f64(random_fraction());
                 continue;
@@ -213,12 +223,23 @@ impl Tracer {
             if now >= next_tick {
                 let missed = ((now - next_tick).as_nanos() / self.period.as_nanos()) as u32;
                 self.tick(missed.into());
+                if watches_sleepers {
+                    self.look_at_sleepers();
+                }
                 // Uneven steps, so that samples do not fall in step with a loop in the target.
                 next_tick += self.period * missed + self.period.mul_f64(0.75 + random_fraction() / 2.0);
             }
             self.sleep_until(next_tick.min(next_review));
         }
         self.drain();
+    }
+
+    fn look_at_sleepers(&mut self) {
+        for (&tid, thread) in &self.threads {
+            if let Some(traced) = self.processes.get_mut(&thread.pid) {
+                self.watches.entry(tid).or_default().look(tid, &mut traced.collector, &self.shared);
+            }
+        }
     }
 
     fn drain(&mut self) {
@@ -272,6 +293,9 @@ impl Tracer {
         match event {
             Event::Exited => {
                 self.threads.remove(&tid);
+                if let Some(mut watch) = self.watches.remove(&tid) {
+                    watch.leave_task(tid, &self.shared);
+                }
                 self.processes.remove(&tid);
                 return ptrace::reap(tid);
             }
@@ -315,7 +339,8 @@ impl Tracer {
         }
         self.shared.tally().progress.lost += due - u64::from(walked.is_some());
         if let Some((collector, walked)) = collector.zip(walked) {
-            collector.count(tid, walked, &self.shared);
+            let gap = self.watches.get_mut(&tid).map(|watch| watch.gap_to(tid, walked.time));
+            collector.count(tid, walked, gap.unwrap_or_default(), &self.shared);
         }
     }
 

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use crate::fibers::{Attached, Context, Observations, Proof};
 use crate::model::{Fiber, Wait};
 use crate::runtimes::Program;
+use crate::runtimes::probing;
+use crate::runtimes::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::snapshot::capture::{self, CapturedThread};
-use crate::snapshot::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::target::memory::Cache;
 use crate::target::pause::{self, Caution, PausedThread, ThreadState};
 use crate::target::procfs::Status;
@@ -140,7 +141,7 @@ impl Watcher<'_> {
             let mut walker = ThreadWalker { program, memory: &mut memory, walker: &mut self.walker };
             let walk = walker.walk(top);
             // Read the fiber's name into the cache now: it may be freed once the thread runs on.
-            program.fiber_name(&mut memory, &top, &walk.frames);
+            probing::fiber_name(program, &mut memory, &top, &walk.frames);
             id = program.runtimes.iter().find_map(|(module, runtime)| {
                 runtime.managed()?.id_on_thread(&mut memory, &top, module.image.as_ref()?.bias)
             });

@@ -41,6 +41,7 @@ struct mm_struct { unsigned long start_code, start_stack; };
 struct task_struct {
     struct thread_struct thread;
     u32 flags;
+    int pid;
     u64 self_exec_id;
     struct mm_struct *mm;
     struct pid *thread_pid;
@@ -51,5 +52,8 @@ struct task_struct {
 struct cpu_registers {
     u64 r15, r14, r13, r12, rbp, rbx, r11, r10, r9, r8, rax, rcx, rdx, rsi, rdi, call, rip, cs, flags, rsp, ss;
 };
-struct event { struct cpu_registers registers; };
+struct event { struct cpu_registers registers; u64 period; };
 struct fork { struct task_struct *parent, *child; };
+struct context_switch { u64 is_preemption; struct task_struct *from, *to; u64 state; };
+struct wakeup { struct task_struct *task; };
+enum { PF_EXITING = 4, PF_KTHREAD = 0x200000 };

@@ -1,7 +1,7 @@
 // The structures and the maps. `layout.rs` mirrors them, and a test there checks that the two agree.
 
 enum { RBX = 3, RBP = 6, RSP = 7, RIP = 16, REGISTERS = 17 };
-enum { MAX_FRAMES = 1024, MAX_KERNEL_FRAMES = 127, BLOCK = 16, CHECKED = 512, CHUNK = 512, CACHE = 2048, NAME = 64 };
+enum { MAX_FRAMES = 1024, MAX_KERNEL_FRAMES = 127, BLOCK = 16, CHECKED = 512, CHUNK = 512, CACHE = 2048 };
 enum { MAX_FRAME_SIZE = 1 << 20, RING_SIZE = 8 << 20, PAGE = 4096 };
 
 enum end { ROOT, NOT_LOADED, NO_MODULE, NO_CFI, BAD_CFI, UNKNOWN_REGISTER, UNREADABLE, NULL_RETURN, TOO_DEEP,
@@ -31,7 +31,7 @@ struct row {
 enum { VARIABLES = 128, MAX_PROGRAM_LEN = 240, MAX_PROGRAM_STEPS = 4096, RESULTS = 8 };
 enum { VARIABLE_SP = 1, VARIABLE_CFA, VARIABLE_LANDMARK_SP, VARIABLE_THREAD_POINTER, VARIABLE_BIAS, VARIABLE_RESULTS };
 enum operation { SET, LOAD, SUBTRACT, AND, XOR, ROTATE_RIGHT, REGISTER, FRAME_REGISTER, IF_EQUAL, UNLESS_EQUAL,
-                 IF_BELOW, UNLESS_BELOW, FINISH };
+                 IF_BELOW, UNLESS_BELOW, NOTE_WORD, NOTE_TEXT, FINISH };
 enum outcome { OUTCOME_FOLLOW_ROW, OUTCOME_FOUND, OUTCOME_NO_PARENT, OUTCOME_GUESSED, OUTCOME_OUTERMOST };
 struct step { u8 operation, to, left, base, padding[4]; u64 constant; };
 struct program { struct step steps[MAX_PROGRAM_LEN]; };
@@ -59,20 +59,46 @@ struct space {
     u64 initial_sp;
     // Only in a space made on attaching, whose key lacks `execs`: one more than the `execs` of its first sample.
     u64 first_execs;
-    // The number of the unwind program that finds a fiber's name from its base frame, or zero.
-    u64 name_program;
+    // The numbers of the probes' programs, or zero, and the bias for the thread's probe.
+    u32 thread_probe, base_probe;
+    u64 probe_bias, notes_bases;
 };
 
-// The start of each record. A sample's stack pages come before the sample, with the same processor and time.
-struct head { u32 is_page, processor; u64 time; };
+// The start of each record. A sample's stack pages and notes come before the sample, with the same processor and time.
+enum record { SAMPLE, STACK_PAGE, NOTES, RESUMED, WENT_IDLE };
+struct head { u32 record, processor; u64 time; };
 struct stack_page { struct head head; u64 address; u8 bytes[PAGE]; };
+
+// As in `fibers/notes.rs`. Only the bytes in use are sent. A note can start anywhere below `MAX_NOTES`.
+enum { MAX_NOTES = 4096, MAX_NOTE = 128, BASE_NOTE = 255 };
+struct notes { struct head head; u32 len, is_cut; u8 bytes[MAX_NOTES + MAX_NOTE + 8]; };
+
+// What a thread has done since it was last sampled, woken, or seen to be idle: `since` is that time, and `delay` is how long it
+// has waited for a processor since.
+struct gap { u64 since, delay; };
+// A `RESUMED` or `WENT_IDLE` record. `woken` is when the thread became ready, or zero.
+struct passage { struct head head; struct gap gap; u64 woken, tid; };
+
+// Why a sample was taken.
+enum cause { EVENT, BLOCKS, IS_PREEMPTED };
+// Why a thread is off the processor. `UNSEEN` is before its first switch, and after a switch that needs no more records.
+enum absence { UNSEEN, SAMPLED, BRIEFLY, IDLE, NOT_ABSENT };
+struct thread {
+    struct gap gap;
+    u64 left, woken;
+    // `is_open`: the last record about the thread may be of a task. `is_due`: sample the next preemption, however soon.
+    u32 tid, absence, is_open, is_due;
+};
 
 struct sample {
     struct head head;
     struct space_key key;
     u64 cgroup, initial_sp, thread_pointer, registers[REGISTERS];
-    u32 pid, tid, space, end, frames, kernel_frames, name_len, unchecked;
-    char thread[16], name[NAME];
+    // `period` is how many events the sample stands for. `place` is a key of `idle_places`.
+    u64 period, place;
+    struct gap gap;
+    u32 pid, tid, space, end, frames, kernel_frames, cause, unchecked;
+    char thread[16];
     u64 addresses[MAX_FRAMES + MAX_KERNEL_FRAMES];
 };
 
@@ -91,13 +117,14 @@ struct walk {
     u64 signal_sp;
     // The mappings that `is_replaced` has checked, each as `serial << 32 | mapping index`.
     u64 checked[CHECKED];
+    struct notes notes;
     struct sample sample;
 };
 
 #define MAP(name, kind, entries, flags, key_type, value_type) \
     struct { int (*type)[kind]; int (*max_entries)[entries]; int (*map_flags)[flags]; \
              key_type *key; value_type *value; } name SECTION(".maps")
-enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, RINGBUF = 27, NO_PREALLOC = 1 };
+enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1 };
 
 // The processes to sample, by id. A launched command that has not called `exec` yet is `BEFORE_EXEC`.
 enum { FOLLOWED, BEFORE_EXEC };
@@ -109,7 +136,13 @@ MAP(rows, HASH, 262144, NO_PREALLOC, u32, struct row);
 MAP(programs, HASH, 8192, NO_PREALLOC, u32, struct program);
 MAP(cache, PERCPU_ARRAY, CACHE, 0, u32, struct cached);
 MAP(walks, PERCPU_ARRAY, 1, 0, u32, struct walk);
+// By the kernel's own id. The loader sizes these two, which only serve context switches.
+MAP(threads, HASH, 1, 0, u32, struct thread);
+// The places at which a thread has been seen to block outside any task.
+MAP(idle_places, LRU_HASH, 1, 0, u64, u32);
 MAP(lost, ARRAY, 1, 0, u32, u64);
 struct { int (*type)[RINGBUF]; int (*max_entries)[RING_SIZE]; } samples SECTION(".maps");
 
-volatile const u32 pid_namespace = 0, follows_all = 0;
+volatile const u32 pid_namespace = 0, follows_all = 0, finds_stalls = 0;
+// For stalls: a preemption is sampled only if the thread has run for this many nanoseconds since its last sample.
+volatile const u64 least_run = 0;

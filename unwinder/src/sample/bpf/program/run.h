@@ -14,6 +14,29 @@ INLINE enum end get(struct walk *walk, u32 number, u64 *value) {
     return (walk->stored >> number & 1) && probe_read_user(value, 8, *value) ? UNREADABLE : GO_ON;
 }
 
+// Where the next note goes, or null if there is no more room.
+INLINE u8 *next_note(struct notes *notes) {
+    u64 len = notes->len;
+    OPAQUE(len);
+    if (len < MAX_NOTES) return &notes->bytes[len];
+    notes->is_cut = 1;
+    return 0;
+}
+
+INLINE void note_word(struct notes *notes, u8 first_byte, u64 value) {
+    u8 *note = next_note(notes);
+    if (note) note[0] = first_byte, __builtin_memcpy(note + 1, &value, 8), notes->len += 9;
+}
+
+INLINE void note_text(struct notes *notes, u64 address, u64 len) {
+    u8 *note = next_note(notes);
+    len = len < MAX_NOTE ? len : MAX_NOTE;
+    OPAQUE(len);
+    if (!note || len > MAX_NOTE) return;
+    note[0] = probe_read_user(note + 1, len, address) ? 0 : len;
+    notes->len += 1 + note[0];
+}
+
 struct running { struct walk *walk; struct program *program; };
 
 // One step of `UnwindProgram::run` in `cfi/program.rs`. The state is in `walk`, which the verifier does not track.
@@ -38,6 +61,8 @@ static long run_step(u32 round, struct running *running) {
     case UNLESS_EQUAL: jumps = left != value; break;
     case IF_BELOW: jumps = left < value; break;
     case UNLESS_BELOW: jumps = left >= value; break;
+    case NOTE_WORD: note_word(&walk->notes, 8, value); break;
+    case NOTE_TEXT: note_text(&walk->notes, value, left); break;
     default: walk->outcome = step->to; return 1;
     }
     if (jumps) walk->next_step = step->to;
@@ -54,12 +79,4 @@ INLINE enum outcome run_program(struct walk *walk, u32 number, u64 sp, u64 cfa) 
     walk->next_step = 0, walk->outcome = OUTCOME_FOLLOW_ROW;
     loop(MAX_PROGRAM_STEPS, run_step, &running, 0);
     return walk->outcome;
-}
-
-INLINE void read_fiber_name(struct walk *walk, u32 program, u64 sp) {
-    if (run_program(walk, program, sp, 0) != OUTCOME_FOUND) return;
-    u64 text = walk->variables[VARIABLE_RESULTS], len = walk->variables[VARIABLE_RESULTS + 1];
-    len = len < NAME ? len : NAME;
-    OPAQUE(len);
-    if (len <= NAME && !probe_read_user(walk->sample.name, len, text)) walk->sample.name_len = len;
 }

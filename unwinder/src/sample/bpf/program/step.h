@@ -134,7 +134,8 @@ static long walk_frame(u32 round, struct context *context) {
     }
     if (*frame & BOUNDARY) {
         walk->follows_landmark = 1;
-        if (space->name_program && !sample->name_len) read_fiber_name(walk, space->name_program, sp);
+        if (space->notes_bases) note_word(&walk->notes, BASE_NOTE, sp);
+        if (space->base_probe && !walk->notes.is_cut) run_program(walk, space->base_probe, sp, 0);
     }
     if (end != GO_ON) {
         sample->end = end;

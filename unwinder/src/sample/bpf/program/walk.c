@@ -7,33 +7,11 @@
 #include "find.h"
 #include "run.h"
 #include "step.h"
+#include "sample.h"
+#include "switches.h"
 
 char licence_text[] SECTION("license") = "Dual MIT/GPL";
 char source_text[] SECTION("source") = "source " SOURCE_CRC;
-
-// A process's or thread's id in the recorder's PID namespace, or zero if it has none there.
-INLINE u32 our_id(struct pid *pid) {
-    u32 levels = 0;
-    probe_read_kernel(&levels, 4, &pid->level);
-    for (u32 level = 0; level <= levels && level < 32; level++) {
-        struct upid *upid = (void *)pid + __builtin_preserve_field_info(pid->numbers, 0) + 16ull * level;
-        struct pid_namespace *namespace = 0;
-        u32 number = 0, inode = 0;
-        probe_read_kernel(&namespace, 8, &upid->ns);
-        probe_read_kernel(&inode, 4, &namespace->ns.inum);
-        probe_read_kernel(&number, 4, &upid->nr);
-        if (inode == pid_namespace) return number;
-    }
-    return 0;
-}
-
-INLINE u32 process_id(struct task_struct *task) {
-    struct task_struct *leader = 0;
-    struct pid *pid = 0;
-    probe_read_kernel(&leader, 8, &task->group_leader);
-    probe_read_kernel(&pid, 8, &leader->thread_pid);
-    return our_id(pid);
-}
 
 SECTION("raw_tracepoint/sched_process_fork")
 int on_fork(struct fork *fork) {
@@ -44,117 +22,40 @@ int on_fork(struct fork *fork) {
     return 0;
 }
 
-enum { NO_WAKEUP = 1, FORCE_WAKEUP = 2 };
-enum { MAX_COPY = 2 << 20, MAX_DEEP_COPY = 1 << 20, BLIND_COPY = 64 << 10, RED_ZONE = 128 };
-
-struct copying { struct sample *sample; u64 start, end_is_known; };
-
-// Pages of zeroes are not sent: one frame of rustc's has half a megabyte, most of it never used.
-INLINE int is_all_zeroes(struct stack_page *page) {
-    u64 any = 0, *words = (u64 *)page->bytes;
-    for (int index = 0; index < PAGE / 8; index++) any |= words[index];
-    return !any;
-}
-
-static long copy_page(u32 index, struct copying *copying) {
-    // Half of the buffer is kept for the samples themselves.
-    if (ringbuf_query(&samples, 0) > RING_SIZE / 2) return 1;
-    struct stack_page *page = ringbuf_reserve(&samples, sizeof *page, 0);
-    if (!page) return 1;
-    page->head = copying->sample->head, page->head.is_page = 1, page->address = copying->start + (u64)index * PAGE;
-    long failed = probe_read_user(page->bytes, PAGE, page->address);
-    if (failed || is_all_zeroes(page)) ringbuf_discard(page, NO_WAKEUP); else ringbuf_submit(page, NO_WAKEUP);
-    // A large frame can have pages that were never touched.
-    return failed && !copying->end_is_known;
-}
-
-// Sends the stack, so that user space can finish the walk. A non-main thread's stack ends below its thread pointer.
-INLINE void copy_stack(struct sample *sample) {
-    u64 sp = sample->registers[RSP], end = sample->initial_sp - sp < MAX_COPY ? sample->initial_sp : sample->thread_pointer;
-    struct copying copying = { sample, (sp - RED_ZONE) & -(u64)PAGE, end - sp < MAX_COPY };
-    // Every sample of a process may be too deep, so copy such a stack only if its end is known and near.
-    if (sample->end == TOO_DEEP && end - sp > MAX_DEEP_COPY) return;
-    loop(((copying.end_is_known ? end : sp + BLIND_COPY) - copying.start) / PAGE + 1, copy_page, &copying, 0);
-}
-
-INLINE int is_followed(struct task_struct *task, u32 pid) {
-    if (follows_all) return pid != 0;
-    u32 *state = map_lookup(&followed, &pid);
-    if (!state || (*state == BEFORE_EXEC && task->self_exec_id == task->real_parent->self_exec_id)) return 0;
-    *state = FOLLOWED;
-    return 1;
-}
-
-// A timer on each processor calls this, whatever runs there.
+// An event on each processor calls this, whatever runs there. By default the event is a timer.
 SECTION("perf_event")
 int on_sample(struct event *event) {
-    enum { USER_MODE = 3, CODE_SEGMENT_64 = 0x33, PF_EXITING = 4, PF_KTHREAD = 0x200000 };
+    enum { USER_MODE = 3 };
     struct task_struct *task = get_current_task_btf();
-    u32 zero = 0, pid = process_id(task);
-    if (!is_followed(task, pid)) return 0;
-    struct walk *walk = map_lookup(&walks, &zero);
+    u32 pid = process_id(task);
+    struct walk *walk = is_followed(task, pid) ? read_registers(task) : 0;
     if (!walk) return 0;
     struct sample *sample = &walk->sample;
-    sample->pid = pid, sample->tid = our_id(task->thread_pid);
-    sample->key.tgid = sample->pid, sample->key.execs = task->self_exec_id;
-    sample->head.processor = get_smp_processor_id(), sample->head.time = ktime_get_ns();
-    sample->cgroup = get_current_cgroup_id(), sample->initial_sp = task->mm->start_stack;
-    sample->space = sample->frames = sample->kernel_frames = sample->name_len = sample->unchecked = 0;
-    get_current_comm(sample->thread, sizeof sample->thread);
-
-    struct space *space = map_lookup(&spaces, &sample->key);
-    int is_new = !space;
-    if (is_new) {
-        struct space_key first = { sample->pid, -1 };
-        space = map_lookup(&spaces, &first);
-        if (space && !space->first_execs) space->first_execs = sample->key.execs + 1;
-        if (space && space->first_execs != sample->key.execs + 1) space = 0;
+    sample->head.time = ktime_get_ns(), sample->period = event->period, sample->cause = EVENT, sample->place = 0;
+    if (finds_stalls) {
+        struct thread *thread = thread_of(task, task);
+        if (!thread) return 0;
+        end_gap(thread, sample);
     }
-    if (!space) {
-        // Up to its first `exec`, a child has its parent's mappings.
-        struct space_key parent = { process_id(task->real_parent), sample->key.execs };
-        space = map_lookup(&spaces, &parent);
-    }
+    send_sample(event, walk, task, pid, (event->registers.cs & USER_MODE) != USER_MODE);
+    return 0;
+}
 
-    // The kernel saves the user's registers here on any entry, the timer's interrupt included.
-    struct cpu_registers user = {};
-    probe_read_kernel(&user, sizeof user, task_pt_regs(task));
-    u64 *values = walk->values;
-    values[0] = user.rax, values[1] = user.rdx, values[2] = user.rcx, values[3] = user.rbx, values[4] = user.rsi;
-    values[5] = user.rdi, values[6] = user.rbp, values[7] = user.rsp, values[8] = user.r8, values[9] = user.r9;
-    values[10] = user.r10, values[11] = user.r11, values[12] = user.r12, values[13] = user.r13;
-    values[14] = user.r14, values[15] = user.r15, values[16] = user.rip;
-    walk->known = (1 << REGISTERS) - 1, walk->stored = 0, walk->flags = walk->exact = walk->signal_sp = 0;
-    __builtin_memcpy(walk->top, values, 8 * REGISTERS);
-    __builtin_memcpy(sample->registers, values, 8 * REGISTERS);
-    walk->variables[VARIABLE_THREAD_POINTER] = sample->thread_pointer = task->thread.fsbase;
-    walk->follows_landmark = 1, walk->serial++;
+// The thread that leaves is still the current one, with its memory.
+SECTION("raw_tracepoint/sched_switch")
+int on_switch(struct context_switch *event) {
+    struct task_struct *task = get_current_task_btf();
+    struct thread *thread = thread_of(task, task);
+    if (thread) leave(event, task, thread);
+    if ((thread = thread_of(event->to, 0))) arrive(thread);
+    return 0;
+}
 
-    sample->end = (user.cs & 0xffff) == CODE_SEGMENT_64 ? NOT_LOADED : NO_MODULE;
-    // A kernel worker has no user stack. An exiting thread has left its user stack for good, and so has a thread
-    // that is in `exec` and has no code yet.
-    int has_no_stack = !(user.rip | user.rsp) || task->flags & (PF_EXITING | PF_KTHREAD) || !task->mm->start_code;
-    if (has_no_stack) sample->end = ROOT;
-    if (space && sample->end == NOT_LOADED) {
-        struct context context = { walk, space };
-        sample->space = space->id, sample->end = TOO_DEEP;
-        loop(MAX_FRAMES + 1, walk_frame, &context, 0);
-    }
-
-    if (sample->end == NOT_LOADED || sample->end == TOO_DEEP) copy_stack(sample);
-
-    u64 frames = sample->frames;
-    if (frames > MAX_FRAMES) return 0;
-    long size = 0;
-    if ((event->registers.cs & USER_MODE) != USER_MODE) size = get_stack(event, &sample->addresses[frames], 8 * MAX_KERNEL_FRAMES, 0);
-    OPAQUE(size);
-    if (size < 0 || size > 8 * MAX_KERNEL_FRAMES) size = 0;
-    sample->kernel_frames = (u64)size / 8;
-
-    // Waking the recorder costs the target more than the walk does.
-    int is_urgent = (is_new && !has_no_stack) || sample->unchecked || sample->end == NOT_LOADED || ringbuf_query(&samples, 0) > RING_SIZE / 4;
-    size += __builtin_offsetof(struct sample, addresses) + 8 * frames;
-    u64 *count = ringbuf_output(&samples, sample, size, is_urgent ? FORCE_WAKEUP : NO_WAKEUP) ? map_lookup(&lost, &zero) : 0;
-    if (count) __sync_fetch_and_add(count, 1);
+SECTION("raw_tracepoint/sched_wakeup")
+int on_wakeup(struct wakeup *event) {
+    u32 key = 0;
+    probe_read_kernel(&key, 4, &event->task->pid);
+    struct thread *thread = map_lookup(&threads, &key);
+    if (thread && thread->absence == SAMPLED) thread->woken = ktime_get_ns();
     return 0;
 }

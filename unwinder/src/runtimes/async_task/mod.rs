@@ -3,10 +3,13 @@
 //! An executor keeps a waker for each of its tasks. That waker's data is the task's header, which has a state, the waker of
 //! whoever joins the task, and a pointer to a vtable, in an order that the compiler chooses.
 
+mod turns;
+
 use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
 
+use self::turns::Turns;
 use super::polling::{
     self, Awaited, Emulation, Leaf, Memo, Pollable, Reader, Reading, ResumePoints, Sieve, Slots,
     Surroundings, WakerVtables, libraries, machine_frame,
@@ -14,6 +17,7 @@ use super::polling::{
 use super::shapes::{Shapes, continuation, future_of};
 use crate::cfi::Amendments;
 use crate::emulate::Sandbox;
+use crate::fibers::sampling::Sampling;
 use crate::fibers::search::Searcher;
 use crate::fibers::{
     Batch, Context, Family, Instance, Loaded, Observations, Proof, Runtime, Search, ThreadStack, Wanted, rust,
@@ -58,7 +62,9 @@ impl Family for AsyncTask {
         let path = ["/async", "task-"].join("-");
         let has_path =
             rust::may_be_rust(file) && file.elf.search(path.as_bytes(), |it| !it.writable).next().is_some();
-        has_path.then(|| Arc::new(InFile::default()) as Arc<dyn Runtime>)
+        has_path.then(|| {
+            Arc::new(InFile { for_polls: OnceLock::new(), turns: Turns::new(file) }) as Arc<dyn Runtime>
+        })
     }
 
     fn owner(&self, frame: &Frame) -> Option<Owner> {
@@ -66,14 +72,20 @@ impl Family for AsyncTask {
     }
 }
 
-#[derive(Default)]
-struct InFile(OnceLock<(WakerVtables, ResumePoints)>);
+struct InFile {
+    for_polls: OnceLock<(WakerVtables, ResumePoints)>,
+    turns: Turns,
+}
 
 impl Amendments for InFile {}
 
 impl Runtime for InFile {
     fn name(&self) -> &'static str {
         NAME
+    }
+
+    fn sampling(&self) -> Option<&dyn Sampling> {
+        Some(&self.turns)
     }
 
     fn bytes_to_search(&self, _: &Source) -> u64 {
@@ -88,7 +100,7 @@ impl Runtime for InFile {
             ));
         }
         let (vtables, resume_points) =
-            self.0.get_or_init(|| (WakerVtables::of_file(&image.elf), ResumePoints::new(&image.elf)));
+            self.for_polls.get_or_init(|| (WakerVtables::of_file(&image.elf), ResumePoints::new(&image.elf)));
         let data = cx.data_ranges();
         let pass = Pass {
             sieve: Sieve::new(vtables.loaded_at(image.bias), &data),
@@ -152,10 +164,13 @@ fn run_function(cx: &mut Context<'_>, vtable: u64, waker: u64) -> Option<u64> {
     let (words, clone) = (cx.memory.read_words::<LONGEST>(vtable)?, cx.memory.read_word(waker)?);
     let is_code = |word: &u64| cx.modules.at(*word).is_some();
     let end = (1..LONGEST).find(|&index| !is_code(&words[index])).filter(|&end| end >= 4)?;
-    // The layout is an alignment, a size, and the offsets of a closure, of the future and of its output in the same place.
-    let [_, _, closure, future, output] = cx.memory.read_words(words[end])?;
-    let is_layout = (24..=future).contains(&closure) && future == output && future < 1 << 30;
+    let is_layout = is_layout(cx.memory.read_words(words[end])?);
     words[..end].iter().rfind(|&&function| function != clone).copied().filter(|_| is_layout)
+}
+
+/// A task's layout is an alignment, a size, and the offsets of a closure, of the future and of its output in the same place.
+fn is_layout([_, _, closure, future, output]: [u64; 5]) -> bool {
+    (24..=future).contains(&closure) && future == output && future < 1 << 30
 }
 
 #[derive(Clone, Copy)]

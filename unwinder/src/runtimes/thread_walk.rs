@@ -8,9 +8,9 @@
 //! that follows a call, and from there to the root. An old return address in memory that the frame has not
 //! written can fit too, so the caller is then marked as a guess.
 
+use super::program::Program;
 use crate::cfi::distance::{self, Distance};
 use crate::cfi::row::{Cfa, SAVED};
-use crate::runtimes::Program;
 use crate::target::memory::Cache;
 use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 
@@ -20,14 +20,14 @@ const MAX_SEARCHED: i64 = 8 << 20;
 const MAX_TRIED: usize = 256;
 
 #[derive(Clone)]
-pub(super) struct ThreadWalk {
+pub(crate) struct ThreadWalk {
     /// The thread's registers, including any that have been deduced.
     pub top: Registers,
     pub frames: Vec<Frame>,
     pub end: End,
 }
 
-pub(super) struct ThreadWalker<'a> {
+pub(crate) struct ThreadWalker<'a> {
     pub program: &'a Program,
     pub memory: &'a mut Cache,
     pub walker: &'a mut Walker,

@@ -1,4 +1,4 @@
-//! pprof's `profile.proto`.
+//! Writes a profile in pprof's format.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -8,112 +8,8 @@ use fiberscope_unwinder::symbols;
 use fiberscope_unwinder::view::{self, Kind, Labels, Node, Unit};
 use prost::Message;
 
-#[derive(Message)]
-struct Profile {
-    #[prost(message, repeated, tag = "1")]
-    sample_types: Vec<ValueType>,
-    #[prost(message, repeated, tag = "2")]
-    samples: Vec<Sample>,
-    #[prost(message, repeated, tag = "3")]
-    mappings: Vec<Mapping>,
-    #[prost(message, repeated, tag = "4")]
-    locations: Vec<Location>,
-    #[prost(message, repeated, tag = "5")]
-    functions: Vec<Function>,
-    #[prost(string, repeated, tag = "6")]
-    strings: Vec<String>,
-    #[prost(uint64, tag = "9")]
-    time_nanos: u64,
-    #[prost(uint64, tag = "10")]
-    duration_nanos: u64,
-    #[prost(message, optional, tag = "11")]
-    period_type: Option<ValueType>,
-    #[prost(uint64, tag = "12")]
-    period: u64,
-    #[prost(uint64, repeated, tag = "13")]
-    comments: Vec<u64>,
-}
-
-#[derive(Clone, Message)]
-struct ValueType {
-    #[prost(uint64, tag = "1")]
-    kind: u64,
-    #[prost(uint64, tag = "2")]
-    unit: u64,
-}
-
-#[derive(Message)]
-struct Sample {
-    #[prost(uint64, repeated, tag = "1")]
-    locations: Vec<u64>,
-    #[prost(uint64, repeated, tag = "2")]
-    values: Vec<u64>,
-    #[prost(message, repeated, tag = "3")]
-    labels: Vec<Label>,
-}
-
-#[derive(Message)]
-struct Label {
-    #[prost(uint64, tag = "1")]
-    key: u64,
-    #[prost(uint64, tag = "2")]
-    text: u64,
-}
-
-#[derive(Message)]
-struct Mapping {
-    #[prost(uint64, tag = "1")]
-    id: u64,
-    #[prost(uint64, tag = "2")]
-    start: u64,
-    #[prost(uint64, tag = "3")]
-    end: u64,
-    #[prost(uint64, tag = "4")]
-    offset: u64,
-    #[prost(uint64, tag = "5")]
-    file: u64,
-    #[prost(uint64, tag = "6")]
-    build_id: u64,
-    #[prost(bool, tag = "7")]
-    has_functions: bool,
-    #[prost(bool, tag = "8")]
-    has_files: bool,
-    #[prost(bool, tag = "9")]
-    has_lines: bool,
-    #[prost(bool, tag = "10")]
-    has_inlined_calls: bool,
-}
-
-#[derive(Message)]
-struct Location {
-    #[prost(uint64, tag = "1")]
-    id: u64,
-    #[prost(uint64, tag = "2")]
-    mapping: u64,
-    #[prost(uint64, tag = "3")]
-    address: u64,
-    /// The inlined calls at this address and the function that contains them, innermost first.
-    #[prost(message, repeated, tag = "4")]
-    lines: Vec<Line>,
-}
-
-#[derive(Message)]
-struct Line {
-    #[prost(uint64, tag = "1")]
-    function: u64,
-    #[prost(uint64, tag = "2")]
-    line: u64,
-}
-
-#[derive(Message)]
-struct Function {
-    #[prost(uint64, tag = "1")]
-    id: u64,
-    #[prost(uint64, tag = "2")]
-    name: u64,
-    #[prost(uint64, tag = "4")]
-    file: u64,
-}
+use super::messages::{Function, Label, Line, Location, Mapping, Profile, Sample, ValueType};
+use super::{KEYS, OWN_PREFIX};
 
 /// An interning table: gives each distinct key an id, and keeps the value made for the key.
 struct Table<K, V> {
@@ -143,8 +39,8 @@ impl Table<String, String> {
 
     fn labels(
         &mut self,
-        Labels { cgroup, process, thread, fiber }: &Labels,
-        wanted: &dyn Fn(&str) -> bool,
+        Labels { cgroup, process, thread, fiber, task, own }: &Labels,
+        part: &Part<'_>,
     ) -> Vec<Label> {
         let with_ids = [("process", "pid", process), ("thread", "tid", thread)].into_iter().flat_map(
             |(name_key, id_key, owner)| {
@@ -153,13 +49,19 @@ impl Table<String, String> {
                     .flat_map(move |(id, name)| [(name_key, name.to_string()), (id_key, id.to_string())])
             },
         );
-        let others = [("fiber", fiber), ("cgroup", cgroup)]
+        let others = [("fiber", fiber), ("cgroup", cgroup), ("task", task)]
             .into_iter()
             .filter_map(|(key, text)| Some((key, text.as_deref()?.into())));
-        with_ids
+        let ours = with_ids
             .chain(others)
-            .filter(|(key, text)| !text.is_empty() && wanted(key))
-            .map(|(key, text)| Label { key: self.index(key), text: self.index(&text) })
+            .filter(|(key, _)| (part.wanted)(key))
+            .map(|(key, text)| (key.to_owned(), text));
+        let own = own.iter().map(|(key, text)| {
+            let key = (part.own_key)(key);
+            (if KEYS.contains(&&*key) { format!("{OWN_PREFIX}{key}") } else { key }, text.to_string())
+        });
+        (ours.chain(own).filter(|(key, text)| !key.is_empty() && !text.is_empty()))
+            .map(|(key, text)| Label { key: self.index(&key), text: self.index(&text) })
             .collect()
     }
 }
@@ -218,8 +120,10 @@ impl<'a> Tables<'a> {
 #[derive(Clone, Copy)]
 pub struct Part<'a> {
     pub samples: &'a [view::Sample],
-    /// Given a label's key, says whether to keep the label.
+    /// Given the key of a label of ours, says whether to keep the label.
     pub wanted: &'a dyn Fn(&str) -> bool,
+    /// The key under which to write a label of the program's own. An empty key leaves the label out.
+    pub own_key: &'a dyn Fn(&str) -> String,
     /// The most locations in one stack. A deeper stack loses frames from its middle.
     pub max_depth: usize,
     pub start: SystemTime,
@@ -229,7 +133,13 @@ impl<'a> Part<'a> {
     /// All of a profile, with a start time that assumes that the recording has just ended.
     pub fn whole(profile: &'a view::Profile) -> Self {
         let start = SystemTime::now().checked_sub(profile.duration).unwrap_or(UNIX_EPOCH);
-        Self { samples: &profile.samples, wanted: &|_| true, max_depth: usize::MAX, start }
+        Self {
+            samples: &profile.samples,
+            wanted: &|_| true,
+            own_key: &str::to_owned,
+            max_depth: usize::MAX,
+            start,
+        }
     }
 }
 
@@ -246,11 +156,16 @@ pub fn encode(profile: &view::Profile, part: &Part<'_>) -> Vec<u8> {
         tables.mapping(program);
     }
     let (kind, period) = match profile.unit {
-        Unit::Unknown => (None, 1),
+        Unit::Unknown | Unit::Other { .. } => (None, 1),
         Unit::Processor(period) => (Some("cpu"), period.as_nanos() as u64),
         Unit::Wall(period) => (Some("wall"), period.as_nanos() as u64),
     };
-    let types = [("samples", "count")].into_iter().chain(kind.map(|kind| (kind, "nanoseconds")));
+    let counted = if let Unit::Other { kind, unit } = &profile.unit {
+        (&**kind, &**unit)
+    } else {
+        ("samples", "count")
+    };
+    let types = [counted].into_iter().chain(kind.map(|kind| (kind, "nanoseconds")));
     let sample_types: Vec<ValueType> = types
         .map(|(kind, unit)| ValueType { kind: tables.strings.index(kind), unit: tables.strings.index(unit) })
         .collect();
@@ -277,7 +192,7 @@ pub fn encode(profile: &view::Profile, part: &Part<'_>) -> Vec<u8> {
                 .into_iter()
                 .chain(kind.map(|_| sample.count.saturating_mul(period)))
                 .collect(),
-            labels: tables.strings.labels(&sample.labels, part.wanted),
+            labels: tables.strings.labels(&sample.labels, part),
         });
     }
     let started = part.start.duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -298,6 +213,7 @@ pub fn encode(profile: &view::Profile, part: &Part<'_>) -> Vec<u8> {
         duration_nanos: profile.duration.as_nanos() as u64,
         period,
         comments,
+        default_sample_type: 0,
     };
     message.encode_to_vec()
 }
