@@ -8,17 +8,21 @@ use fiberscope_unwinder::snapshot::Target;
 use fiberscope_unwinder::view::{count_of, entries, printable, short_function_label, top_frame};
 use regex::Regex;
 
-use crate::{output, subject};
+use crate::{output, processes, subject};
 
 /// gdb takes minutes to open a core with more threads than this.
 const MANY_THREADS: usize = 10_000;
 
 /// Write a core in which suspended continuations are threads, for gdb or lldb
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  fiberscope core 4021 -o app.core && gdb ./app app.core")]
+#[command(group = clap::ArgGroup::new("subject").required(true), after_help = "Example:\n  fiberscope core 4021 -o app.core && gdb ./app app.core")]
 pub struct Arguments {
-    /// The process to copy. It is stopped for as long as that takes
-    pid: u32,
+    /// The id or the name of the process to copy. It is stopped for as long as that takes
+    #[arg(value_name = "PID|NAME", group = "subject")]
+    process: Option<PathBuf>,
+    /// The same
+    #[arg(short, long, group = "subject")]
+    pid: Option<PathBuf>,
     /// Where to write the core
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
@@ -35,7 +39,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
         arguments.output != Path::new("-"),
         "a core is written out of order, so it cannot go to standard output; name a file with -o"
     );
-    let lines = output::to_private_file(&arguments.output, |file| write(file, &arguments))
+    let pid = processes::require(&arguments.process.clone().or(arguments.pid.clone()).unwrap_or_default())?;
+    let lines = output::to_private_file(&arguments.output, |file| write(file, pid, &arguments))
         .map_err(|error| output::name_option(error, "-o"))?;
     output::to_stdout(|out| lines.iter().try_for_each(|line| writeln!(out, "{line}")))?;
     let path = arguments.output.display();
@@ -46,13 +51,10 @@ pub fn run(arguments: Arguments) -> Result<()> {
 }
 
 /// Writes the core. Returns a summary line, then a line for each added thread with its number in a debugger.
-fn write(file: &File, arguments: &Arguments) -> Result<Vec<String>> {
-    let mebibytes = Target::size_of_core(arguments.pid)?.div_ceil(1 << 20);
-    output::tell(format_args!(
-        "writing about {mebibytes} MiB, for which process {} is stopped",
-        arguments.pid
-    ));
-    let core = subject::holding_ctrl_z(|| Target::write_core(arguments.pid, file))?;
+fn write(file: &File, pid: u32, arguments: &Arguments) -> Result<Vec<String>> {
+    let mebibytes = Target::size_of_core(pid)?.div_ceil(1 << 20);
+    output::tell(format_args!("writing about {mebibytes} MiB, for which process {pid} is stopped"));
+    let core = subject::holding_ctrl_z(|| Target::write_core(pid, file))?;
     let snapshot = &core.snapshot;
     output::warn(&snapshot.warnings);
     let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));

@@ -11,7 +11,7 @@
 use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -81,6 +81,19 @@ impl Job {
     /// Whether we have received `SIGINT` (Ctrl-C), `SIGTERM` or `SIGHUP`, other than one that `is_unheeded` disregards.
     pub fn is_interrupted(&self) -> bool {
         self.0.is_interrupted.load(Ordering::Relaxed)
+    }
+
+    /// The status to exit with, for a command that has ended with `status`.
+    pub fn exit_code(&self, status: ExitStatus) -> ExitCode {
+        self.share_ctrl_c(status);
+        ExitCode::from(
+            status.signal().map_or(status.code().unwrap_or_default() as u8, |signal| 128 + signal as u8),
+        )
+    }
+
+    /// The id of the idle child that we keep beside the command.
+    pub fn helper(&self) -> Option<u32> {
+        lock(&self.0.witness).child.as_ref().map(Child::id)
     }
 
     /// If Ctrl-C has killed the command, kills us with `SIGINT` too, since after a normal exit a shell's script would go on.

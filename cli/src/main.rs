@@ -12,12 +12,15 @@ mod inherited;
 mod input;
 mod job;
 mod output;
+mod processes;
 mod profile;
 mod push;
 mod record;
 mod report;
+mod saved;
 mod shop;
 mod subject;
+mod timeout;
 mod top;
 
 use std::path::{Path, PathBuf};
@@ -43,6 +46,7 @@ struct Arguments {
 enum Command {
     Demo(demo::Arguments),
     Dump(dump::Arguments),
+    Timeout(timeout::Arguments),
     Core(core::Arguments),
     Record(record::Arguments),
     Report(report::Arguments),
@@ -70,9 +74,20 @@ fn main() -> ExitCode {
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     use_built_in_resolver();
     inherited::volunteer_for_oom_killer();
-    let result = match Arguments::parse().command {
+    let arguments = match Arguments::try_parse() {
+        // Status 2 could be the command's own.
+        Err(error)
+            if error.use_stderr() && std::env::args_os().nth(1).is_some_and(|name| name == "timeout") =>
+        {
+            let _ = error.print();
+            return ExitCode::from(timeout::FAILED);
+        }
+        parsed => parsed.unwrap_or_else(|error| error.exit()),
+    };
+    let result = match arguments.command {
         Command::Demo(arguments) => demo::run(arguments).map(|()| ExitCode::SUCCESS),
-        Command::Dump(arguments) => dump::run(arguments).map(|()| ExitCode::SUCCESS),
+        Command::Dump(arguments) => dump::run(arguments),
+        Command::Timeout(arguments) => Ok(timeout::run(arguments)),
         Command::Core(arguments) => core::run(arguments).map(|()| ExitCode::SUCCESS),
         Command::Record(arguments) => record::run(arguments),
         Command::Report(arguments) => report::run(arguments).map(|()| ExitCode::SUCCESS),

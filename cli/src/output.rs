@@ -23,10 +23,13 @@ pub fn warn(warnings: &[String]) {
 }
 
 pub fn stdout_has_colour() -> bool {
+    io::stdout().is_terminal() && allows_colour()
+}
+
+/// Whether the environment allows colour on a terminal.
+pub fn allows_colour() -> bool {
     let is = |name: &str, test: fn(&str) -> bool| std::env::var(name).is_ok_and(|value| test(&value));
-    io::stdout().is_terminal()
-        && !is("NO_COLOR", |value| !value.is_empty())
-        && !is("TERM", |value| value == "dumb")
+    !is("NO_COLOR", |value| !value.is_empty()) && !is("TERM", |value| value == "dumb")
 }
 
 /// Runs `write` on buffered standard output. A reader that closes the pipe early, like `head`, is not an error.

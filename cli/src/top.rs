@@ -14,7 +14,7 @@ use crate::profile::{Destination, Style};
 use crate::subject::Subject;
 use crate::{crash, dump, output, record};
 
-/// Watch the continuations, threads and processor time of a process, or browse a core
+/// Watch the continuations, threads and processor time of a process, or browse a core or a saved dump
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  fiberscope top 4021")]
 pub struct Arguments {
@@ -30,7 +30,7 @@ struct Files;
 impl top::Files for Files {
     fn write_dump(&self, name: &str, snapshot: &Snapshot) -> Result<(), String> {
         let arguments = dump::Arguments { json: name.ends_with(".json"), ..dump::Arguments::default() };
-        output::to_file(&new_file(name)?, |out| dump::write(out, snapshot, &arguments, false))
+        output::to_file(&new_file(name)?, |out| dump::write(out, snapshot, None, &arguments, false))
             .map_err(|error| error.to_string())
     }
 
@@ -57,6 +57,6 @@ pub fn run(Arguments { subject, blocking }: Arguments) -> Result<ExitCode> {
     SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTIN]).thread_block()?;
     record::allow_many_files();
     crash::restore_terminal_first();
-    let signal = top::run(|| subject.open(), Pace::new(blocking), &Files, output::stdout_has_colour())?;
+    let signal = top::run(subject.open()?, Pace::new(blocking), &Files, output::stdout_has_colour())?;
     Ok(signal.map_or(ExitCode::SUCCESS, |signal| ExitCode::from(128 + signal as u8)))
 }

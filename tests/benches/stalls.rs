@@ -11,18 +11,19 @@ use nix::libc::SIGINT;
 
 fn main() {
     let folder = tempfile::tempdir().expect("there is a place for files");
+    let stripped = folder.path().join("server");
+    succeed(Command::new("strip").arg(on_tokio(TokioBuild::Release)).arg("-o").arg(&stripped));
     if is_picked("stalls overhead") {
-        overhead(folder.path());
+        overhead(folder.path(), &stripped);
     }
     if is_picked("report perf") {
-        report(folder.path());
+        report(folder.path(), "stripped", &stripped);
+        report(folder.path(), "with debug information", &on_tokio(TokioBuild::Release));
     }
 }
 
-/// A stripped server on tokio with two workers, and its URL.
-fn server(folder: &Path) -> (Running, String) {
-    let program = folder.join("server");
-    succeed(Command::new("strip").arg(on_tokio(TokioBuild::Release)).arg("-o").arg(&program));
+/// A server on tokio with two workers, and its URL.
+fn server(program: &Path) -> (Running, String) {
     let server = Running::start(Command::new(program).args(["stalls", "workers", "quiet"]));
     let url = format!("http://{}/", server.line().trim_start_matches("ready "));
     (server, url)
@@ -35,10 +36,10 @@ fn requests_a_second(url: &str, seconds: &str) -> f64 {
     rate.expect("wrk gives a rate")
 }
 
-fn overhead(folder: &Path) {
+fn overhead(folder: &Path, program: &Path) {
     const ROUNDS: usize = 21;
     const OPTIONS: [&[&str]; 4] = [&["--stalls"], &[], &["--off-cpu"], &["--stalls", "--engine", "ptrace"]];
-    let (server, url) = server(folder);
+    let (server, url) = server(program);
     let recorded = |options: &[&str]| {
         let mut record = fiberscope_optimised();
         let recorder =
@@ -52,9 +53,7 @@ fn overhead(folder: &Path) {
         rate
     };
     println!("\n| `record` | Requests a second | Throughput lost |\n|---|--:|--:|");
-    for options in
-        OPTIONS.into_iter().filter(|options| is_picked(&format!("stalls overhead {}", options.join(" "))))
-    {
+    for options in OPTIONS {
         // Each recorded second is compared with the seconds before and after it.
         let mut before = requests_a_second(&url, "1");
         let round = |_| {
@@ -67,22 +66,11 @@ fn overhead(folder: &Path) {
     }
 }
 
-fn report(folder: &Path) {
-    let (server, url) = server(folder);
+fn report(folder: &Path, build: &str, program: &Path) {
+    let (server, url) = server(program);
     let mut perf = Command::new("perf");
-    perf.current_dir(folder).args([
-        "record",
-        "-N",
-        "-e",
-        "task-clock",
-        "-F",
-        "999",
-        "--call-graph",
-        "dwarf",
-        "-D",
-        "1",
-    ]);
-    let recorder = Running::start(perf.args(["-p", &server.pid()]));
+    perf.current_dir(folder).args("record -N -e task-clock -F 999 --call-graph dwarf -D 1".split(' '));
+    let recorder = Running::start(perf.args(["-o", "perf.data", "-p", &server.pid()]));
     recorder.wait_for_message("Events enabled");
     requests_a_second(&url, "20");
     recorder.signal(SIGINT);
@@ -106,7 +94,7 @@ fn report(folder: &Path) {
     });
     let samples = Folded::read(&folder.join("a.folded"), String::new()).count(|_| true);
     println!(
-        "\n| {samples} samples to folded text | Time | Ratio |\n|---|--:|--:|\n| `report` | {ours:.2} s | 1 |"
+        "\n| {samples} samples, {build} | Time | Ratio |\n|---|--:|--:|\n| `report` | {ours:.2} s | 1 |"
     );
     for options in [&["script"][..], &["script", "--no-inline"]] {
         let theirs = time(&|| {

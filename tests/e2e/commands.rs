@@ -1,4 +1,4 @@
-//! A command behaves under `record` and `check` as it does alone.
+//! A command behaves under `timeout`, `record` and `check` as it does alone.
 
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
@@ -9,7 +9,8 @@ use nix::libc::{SIGCONT, SIGHUP, SIGQUIT, SIGTERM, SIGTSTP, SIGUSR1};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-const RUNNERS: [&[&str]; 6] = [
+const RUNNERS: [&[&str]; 7] = [
+    &["timeout", "1h"],
     &["record"],
     &["record", "--engine", "ptrace", "--subprocesses"],
     &["record", "--timer"],

@@ -152,6 +152,21 @@ pub fn axum_server() -> Command {
     Command::new(build_into(&target_folder(), &options).join("debug/axum_server"))
 }
 
+/// The executable of a test on tokio that deadlocks.
+pub fn hanging_tokio_test() -> PathBuf {
+    let options =
+        ["test", "--no-run", "--workspace", "--test", "hangs", "--message-format", "json", "--target-dir"];
+    let output = cargo().args(options).arg(target_folder()).output().expect("cargo runs");
+    let executable = |line: &str| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        Some(message["executable"].as_str()?.into()).filter(|_| message["target"]["name"] == "hangs")
+    };
+    crate::stdout(&output)
+        .lines()
+        .find_map(executable)
+        .unwrap_or_else(|| panic!("{}", crate::stderr(&output)))
+}
+
 /// The program on smol in `fixtures/tokio`, optimised.
 pub fn on_smol() -> PathBuf {
     with_async_feature("smol", "on_smol")

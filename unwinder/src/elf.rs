@@ -213,9 +213,13 @@ pub(crate) struct ThreadLocals {
 
 #[cfg(feature = "inspect")]
 impl Elf {
-    /// Whether the build id is `id`. Sections are searched too, since the shared debug file that dwz makes has no segments.
+    /// The build id. Sections are searched too, since the shared debug file that dwz makes has no segments.
+    pub(crate) fn any_build_id(&self) -> Option<&[u8]> {
+        self.build_id().or_else(|| self.object()?.build_id().ok()?)
+    }
+
     pub(crate) fn has_build_id(&self, id: &[u8]) -> bool {
-        self.build_id().or_else(|| self.object()?.build_id().ok()?) == Some(id)
+        self.any_build_id() == Some(id)
     }
 
     /// Whether the file is linked and contains its code. False for a `.o` file or a separate debug file.

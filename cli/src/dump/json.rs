@@ -1,10 +1,11 @@
 //! A dump for scripts: see "Dumps" in `docs/formats.md`.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use fiberscope_unwinder::snapshot::Snapshot;
-use fiberscope_unwinder::view::{self, Entry, Party};
+use fiberscope_unwinder::view::{self, Entry, Local, Party, Variables, id_ranges};
 use fiberscope_unwinder::{fibers, snapshot, symbols};
 use serde::{Serialize, Serializer};
 
@@ -28,7 +29,23 @@ struct Dump<'a> {
     deadlocks: Vec<Deadlock<'a>>,
     threads: Vec<Thread<'a>>,
     continuations: Continuations<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    gone: Option<Vec<Continuation<'a>>>,
+    modules: Vec<Module<'a>>,
     children: Vec<Dump<'a>>,
+}
+
+#[derive(Serialize)]
+struct Module<'a> {
+    path: Cow<'a, str>,
+    build_id: Option<&'a str>,
+    load_address: String,
+}
+
+#[derive(Serialize)]
+struct Change {
+    change: i64,
+    unmoved: Option<Vec<[u64; 2]>>,
 }
 
 #[derive(Serialize)]
@@ -93,6 +110,9 @@ struct SystemCall<'a> {
 #[derive(Serialize)]
 struct Continuation<'a> {
     count: usize,
+    members: Option<Vec<[u64; 2]>>,
+    #[serde(flatten)]
+    change: Option<Change>,
     runtime: &'a str,
     leaked: bool,
     started: bool,
@@ -125,11 +145,15 @@ struct Frame<'a> {
     function: Option<&'a str>,
     module: Option<&'a str>,
     module_address: Option<String>,
+    function_address: Option<String>,
     file: Option<&'a str>,
     line: Option<u32>,
     inlined: bool,
     guessed: bool,
+    interrupted: bool,
     shares_code: bool,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    locals: &'a [Local],
     fiber: Option<Fiber<'a>>,
 }
 
@@ -179,30 +203,45 @@ struct Site<'a> {
     column: Option<u32>,
 }
 
-/// Serialises one entry at a time, since `--each` can give a million entries.
-struct Continuations<'a>(&'a Snapshot, &'a [Entry<'a>]);
+/// Serialises one entry at a time, since `--each` can give a million entries. The flag says whether to write variables.
+struct Continuations<'a>(&'a Selection<'a>, bool);
 
 impl Serialize for Continuations<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let &Self(snapshot, entries) = self;
-        serializer.collect_seq(entries.iter().map(|Entry { group, count, fibers, .. }| Continuation {
-            count: *count,
-            runtime: group.runtime,
-            leaked: group.leaked,
-            started: group.started,
-            effect: group.effect.as_deref(),
-            fiber: fibers.last().map(|outermost| fiber(snapshot, outermost)),
-            stack: stack(snapshot, &group.stack, fibers),
-            branches: view::branches(group, fibers).into_iter().map(|it| branch(snapshot, it)).collect(),
-        }))
+        let &Self(selection, with_locals) = self;
+        let entries = selection.changed_entries();
+        serializer.collect_seq(
+            entries.map(|(entry, change)| continuation(selection.snapshot, entry, change, with_locals)),
+        )
     }
 }
 
-pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>) -> io::Result<()> {
-    output::write_json(out, &dump(selection))
+fn continuation<'a>(
+    snapshot: &'a Snapshot,
+    entry: &'a Entry<'a>,
+    change: Option<&view::Change>,
+    with_locals: bool,
+) -> Continuation<'a> {
+    let Entry { group, count, fibers, ids, .. } = entry;
+    Continuation {
+        count: *count,
+        members: (!ids.is_empty()).then(|| id_ranges(ids)),
+        change: change.map(|it| Change { change: it.count, unmoved: it.unmoved.as_deref().map(id_ranges) }),
+        runtime: group.runtime,
+        leaked: group.leaked,
+        started: group.started,
+        effect: group.effect.as_deref(),
+        fiber: fibers.last().map(|outermost| fiber(snapshot, outermost)),
+        stack: stack(snapshot, &group.stack, fibers, with_locals.then(|| Variables::of_member(fibers))),
+        branches: view::branches(group, fibers).into_iter().map(|it| branch(snapshot, it)).collect(),
+    }
 }
 
-fn dump<'a>(selection: &'a Selection<'a>) -> Dump<'a> {
+pub(super) fn write(out: &mut dyn Write, selection: &Selection<'_>, with_locals: bool) -> io::Result<()> {
+    output::write_json(out, &dump(selection, with_locals))
+}
+
+fn dump<'a>(selection: &'a Selection<'a>, with_locals: bool) -> Dump<'a> {
     let snapshot = selection.snapshot;
     let children = view::children_note(snapshot).map(|them| format!("child {them} (add --subprocesses)"));
     Dump {
@@ -222,9 +261,23 @@ fn dump<'a>(selection: &'a Selection<'a>) -> Dump<'a> {
         findings: view::findings(snapshot).into_iter().map(finding).collect(),
         unchecked: view::unchecked(snapshot).into_iter().chain(children).collect(),
         deadlocks: view::deadlocks(snapshot).iter().map(|links| deadlock(snapshot, links)).collect(),
-        threads: selection.threads.iter().map(|it| thread(snapshot, it)).collect(),
-        continuations: Continuations(snapshot, &selection.entries),
-        children: selection.children.iter().map(dump).collect(),
+        threads: selection.threads.iter().map(|it| thread(snapshot, it, with_locals)).collect(),
+        continuations: Continuations(selection, with_locals),
+        gone: selection.comparison.as_ref().map(gone),
+        modules: view::modules(snapshot).iter().map(module).collect(),
+        children: selection.children.iter().map(|child| dump(child, with_locals)).collect(),
+    }
+}
+
+fn gone<'a>(comparison: &'a view::Comparison<'a>) -> Vec<Continuation<'a>> {
+    comparison.gone.iter().map(|entry| continuation(comparison.base, entry, None, false)).collect()
+}
+
+fn module(module: &snapshot::LoadedModule) -> Module<'_> {
+    Module {
+        path: module.path.to_string_lossy(),
+        build_id: module.build_id.as_deref(),
+        load_address: hex(module.load_address),
     }
 }
 
@@ -271,7 +324,7 @@ fn who(who: view::Who<'_>) -> Who<'_> {
     }
 }
 
-fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread) -> Thread<'a> {
+fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread, with_locals: bool) -> Thread<'a> {
     let view::ThreadCall { name, object, state, kernel_frames } = view::thread_call(snapshot, thread);
     Thread {
         syscall: name.map(|name| SystemCall { name, on: object }),
@@ -281,27 +334,40 @@ fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread) -> Thread<'a
         name: thread.name.as_deref(),
         task: view::thread_task(thread),
         wait: view::thread_wait(thread).map(|it| wait(snapshot, it)),
-        stack: stack(snapshot, &thread.stack, &thread.fibers),
+        stack: stack(
+            snapshot,
+            &thread.stack,
+            &thread.fibers,
+            with_locals.then(|| Variables::of_thread(thread)),
+        ),
     }
 }
 
 fn branch<'a>(snapshot: &'a Snapshot, branch: view::Branch<'a>) -> Branch<'a> {
-    let frames = stack(snapshot, branch.stack, &[]).frames;
+    let frames = stack(snapshot, branch.stack, &[], None).frames;
     Branch { count: branch.times, wait: branch.wait.map(|it| wait(snapshot, it)), frames }
 }
 
-fn stack<'a>(snapshot: &'a Snapshot, stack: &'a symbols::Stack, fibers: &'a [fibers::Fiber]) -> Stack<'a> {
+fn stack<'a>(
+    snapshot: &'a Snapshot,
+    stack: &'a symbols::Stack,
+    fibers: &'a [fibers::Fiber],
+    variables: Option<Variables<'a>>,
+) -> Stack<'a> {
     let mut fibers = fibers.iter();
-    let frames = stack.frames.iter().map(|frame| Frame {
+    let frames = stack.frames.iter().enumerate().map(|(index, frame)| Frame {
         address: hex(frame.address),
         function: frame.function.as_deref(),
         module: frame.module.as_deref(),
         module_address: frame.module_address.map(hex),
+        function_address: frame.function_start.map(hex),
         file: frame.file.as_deref(),
         line: frame.line,
         inlined: frame.inlined,
         guessed: frame.guessed,
+        interrupted: frame.is_interrupted(),
         shares_code: frame.shares_code(),
+        locals: variables.unwrap_or_default().at(index),
         fiber: frame.boundary.then(|| fibers.next().map(|it| fiber(snapshot, it))).flatten(),
     });
     let complete = stack.end.is_complete();

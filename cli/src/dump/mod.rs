@@ -6,10 +6,15 @@ mod text;
 use std::collections::HashSet;
 use std::io::{self, Write};
 use std::mem::ManuallyDrop;
+use std::path::PathBuf;
+use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fiberscope_unwinder::snapshot::{Snapshot, Target, Thread};
-use fiberscope_unwinder::view::{Entry, children, entries, has_skipped_leaks, threads};
+use fiberscope_unwinder::view::{
+    Change, Comparison, Entry, FINDING_KINDS, Finding, Variables, children, compare, entries, findings,
+    has_skipped_leaks, is_saved, threads,
+};
 use regex::Regex;
 
 use crate::output;
@@ -18,12 +23,12 @@ use crate::subject::{self, Subject};
 /// Say why a process or a core is stuck, and print every thread and every suspended continuation
 #[derive(clap::Args, Default)]
 #[command(
-    after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --brief --subprocesses\n  fiberscope dump 4021 --match 'db::' --each\n  fiberscope dump 4021 --nonblocking\n  fiberscope dump core --exe ./app"
+    after_help = "Examples:\n  fiberscope dump 4021\n  fiberscope dump 4021 --brief --subprocesses\n  fiberscope dump 4021 --match 'db::' --each\n  fiberscope dump 4021 --nonblocking\n  fiberscope dump nginx --json > old.json; fiberscope dump nginx --base old.json\n  fiberscope dump core --exe ./app"
 )]
 pub struct Arguments {
     #[command(flatten)]
     pub subject: Subject,
-    /// Keep only the stacks with a matching function, file, effect, wait, peer, creation site, name or label
+    /// Keep only the stacks with a matching function, file, effect, wait, peer, creation site, name, label or variable
     #[arg(long = "match", value_name = "REGEX")]
     pub pattern: Option<Regex>,
     /// List continuations and threads singly, not grouped by stack
@@ -50,6 +55,15 @@ pub struct Arguments {
     /// Search Go's heap for goroutines that can never wake
     #[arg(long, conflicts_with = "nonblocking")]
     pub leaks: bool,
+    /// Show the arguments and local variables of the program's own frames
+    #[arg(long, conflicts_with_all = ["nonblocking", "brief"])]
+    pub locals: bool,
+    /// An earlier dump's JSON, or a core: show which groups have grown or shrunk since
+    #[arg(long, value_name = "OLD.json", conflicts_with = "each")]
+    pub base: Option<PathBuf>,
+    /// Exit with status 1 if there is a sure finding of one of these kinds; leak implies --leaks
+    #[arg(long, value_name = "KIND", value_delimiter = ',', value_parser = FINDING_KINDS.map(|(kind, _)| kind))]
+    pub fail_on: Vec<String>,
 }
 
 /// The threads and continuations of a snapshot that the arguments select.
@@ -57,26 +71,76 @@ struct Selection<'a> {
     snapshot: &'a Snapshot,
     threads: Vec<&'a Thread>,
     entries: Vec<Entry<'a>>,
+    comparison: Option<Comparison<'a>>,
     children: Vec<Selection<'a>>,
 }
 
 impl<'a> Selection<'a> {
-    fn new(snapshot: &'a Snapshot, arguments: &Arguments) -> Self {
+    /// `base` is the same process in an earlier dump.
+    fn new(snapshot: &'a Snapshot, base: Option<&'a Snapshot>, arguments: &Arguments) -> Self {
         let matches = |text: &str| arguments.pattern.as_ref().is_none_or(|pattern| pattern.is_match(text));
+        let selected = entries(snapshot, &matches, arguments.each);
+        let child = |child: &'a Snapshot| {
+            Self::new(
+                child,
+                base.and_then(|base| children(base).iter().find(|earlier| earlier.pid == child.pid)),
+                arguments,
+            )
+        };
         Self {
             snapshot,
             threads: threads(snapshot, &matches),
-            entries: entries(snapshot, &matches, arguments.each),
-            children: children(snapshot).iter().map(|child| Self::new(child, arguments)).collect(),
+            comparison: base.map(|base| compare(snapshot, &selected, base, entries(base, &matches, false))),
+            entries: selected,
+            children: children(snapshot).iter().map(child).collect(),
         }
+    }
+
+    /// Each entry, with its change if there is a base.
+    fn changed_entries(&self) -> impl Iterator<Item = (&Entry<'a>, Option<&Change>)> + Clone {
+        self.entries
+            .iter()
+            .enumerate()
+            .map(|(index, entry)| (entry, self.comparison.as_ref().map(|it| &it.changes[index])))
     }
 }
 
-pub fn run(arguments: Arguments) -> Result<()> {
+impl Arguments {
+    fn seeks_leaks(&self) -> bool {
+        self.leaks || self.fail_on.iter().any(|kind| kind == "leak")
+    }
+}
+
+pub fn run(arguments: Arguments) -> Result<ExitCode> {
+    ensure!(
+        !(arguments.nonblocking && arguments.seeks_leaks()),
+        "`--fail-on leak` searches memory as it is at one moment; leave out --nonblocking"
+    );
+    let base = arguments
+        .base
+        .as_ref()
+        .map(|path| anyhow::Ok(arguments.subject.open_base(path)?.snapshot()?))
+        .transpose()?;
     // Never dropped: freeing the debug information would take a tenth of the command's time.
     let mut target = ManuallyDrop::new(arguments.subject.open()?);
-    if arguments.leaks {
+    let snapshot = take(&mut target, &[], &arguments)?;
+    warn(&snapshot, &arguments);
+    if let Some(base) = base.as_ref().filter(|base| base.pid != snapshot.pid) {
+        output::warn(&[format!("the base is of another process, {}, so only counts are compared", base.pid)]);
+    }
+    output::to_stdout(|out| write(out, &snapshot, base.as_ref(), &arguments, output::stdout_has_colour()))?;
+    let is_failure =
+        |finding: &Finding<'_>| finding.is_sure && arguments.fail_on.iter().any(|kind| kind == finding.kind);
+    Ok(ExitCode::from(u8::from(!arguments.fail_on.is_empty() && findings(&snapshot).iter().any(is_failure))))
+}
+
+/// Takes the snapshot that `arguments` ask for. With `--subprocesses`, `orphans` count as children.
+pub fn take(target: &mut Target, orphans: &[u32], arguments: &Arguments) -> Result<Snapshot> {
+    if arguments.seeks_leaks() {
         target.look_for_leaks();
+    }
+    if arguments.locals {
+        target.read_locals(if arguments.each || arguments.pattern.is_some() { usize::MAX } else { 1 });
     }
     let take = if arguments.nonblocking {
         Target::snapshot_nonblocking
@@ -85,16 +149,42 @@ pub fn run(arguments: Arguments) -> Result<()> {
     } else {
         Target::snapshot_with_short_stop
     };
-    let snapshot = subject::holding_ctrl_z(|| {
-        if arguments.subprocesses { target.snapshot_tree(take) } else { take(&mut target) }
-    })?;
+    subject::holding_ctrl_z(|| {
+        if arguments.subprocesses { target.snapshot_tree(take, orphans) } else { take(target) }
+    })
+}
+
+/// Prints what the snapshot lacks, in itself and for these arguments.
+pub fn warn(snapshot: &Snapshot, arguments: &Arguments) {
     output::warn(&snapshot.warnings);
-    warn_of_children(&snapshot, &mut snapshot.warnings.iter().collect());
-    let seeks_leaks = arguments.pattern.as_ref().is_some_and(|pattern| pattern.as_str().contains("leak"));
-    if seeks_leaks && !arguments.leaks && has_skipped_leaks(&snapshot) {
-        output::warn(&["leaked goroutines were not looked for; add --leaks".into()]);
-    }
-    output::to_stdout(|out| write(out, &snapshot, &arguments, output::stdout_has_colour()))
+    warn_of_children(snapshot, &mut snapshot.warnings.iter().collect());
+    let (is_saved, groups) = (is_saved(snapshot), &snapshot.groups);
+    let wants_leaks = arguments.pattern.as_ref().is_some_and(|pattern| pattern.as_str().contains("leak"));
+    let lacks_leaks =
+        if arguments.seeks_leaks() { is_saved } else { wants_leaks } && has_skipped_leaks(snapshot);
+    let lacks_locals = || {
+        snapshot.threads.iter().all(|thread| Variables::of_thread(thread).is_empty())
+            && groups.iter().all(|group| Variables::of_member(group.member(0)).is_empty())
+    };
+    let is_grouped = || entries(snapshot, &|_| true, true).iter().any(|entry| entry.count > 1);
+    let gaps = [
+        (lacks_leaks && !is_saved, "leaked goroutines were not looked for; add --leaks"),
+        (
+            lacks_leaks && is_saved,
+            "leaked goroutines were not looked for in this dump; save one with --leaks",
+        ),
+        (
+            is_saved && arguments.locals && lacks_locals(),
+            "this dump has no variables; save one with --locals",
+        ),
+        (
+            is_saved && arguments.each && is_grouped(),
+            "this dump has only what each group shares; save one with --each",
+        ),
+    ];
+    output::warn(&Vec::from_iter(
+        gaps.into_iter().filter(|&(applies, _)| applies).map(|(_, text)| text.into()),
+    ));
 }
 
 /// Prints the warnings of the descendants, less those that are `known`, since workers repeat each other's.
@@ -109,12 +199,13 @@ fn warn_of_children<'a>(snapshot: &'a Snapshot, known: &mut HashSet<&'a String>)
 pub fn write(
     out: &mut dyn Write,
     snapshot: &Snapshot,
+    base: Option<&Snapshot>,
     arguments: &Arguments,
     has_colour: bool,
 ) -> io::Result<()> {
-    let selection = Selection::new(snapshot, arguments);
+    let selection = Selection::new(snapshot, base, arguments);
     if arguments.json {
-        json::write(out, &selection)
+        json::write(out, &selection, arguments.locals)
     } else {
         text::write(out, &selection, arguments, has_colour)
     }

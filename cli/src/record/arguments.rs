@@ -2,14 +2,15 @@
 
 use std::ffi::OsString;
 use std::num::NonZeroU32;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use fiberscope_unwinder::sample::{self, Event, Measure, Options};
 use fiberscope_unwinder::view::View;
 
 use crate::profile::{DEFAULT_PATH, Destination, Format, Style};
-use crate::{duration, push};
+use crate::{duration, processes, push};
 
 /// The period that --push has without --every.
 const PUSH_PERIOD: Duration = Duration::from_secs(10);
@@ -22,9 +23,12 @@ const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
     after_help = "Examples:\n  fiberscope record -p 4021 -d 10\n  fiberscope record -p 4021 -d 30 --wall --split fiber\n  fiberscope record -p 4021 -d 30 --stalls\n  fiberscope record -o app.svg -o app.folded -- ./app --port 8080\n  fiberscope record --all --push https://pyroscope.example.com --label host=web-1"
 )]
 pub struct Arguments {
-    /// The process to sample
+    /// The id or the name of the process to sample
+    #[arg(value_name = "PID|NAME", group = "target")]
+    process: Option<PathBuf>,
+    /// The same
     #[arg(short, long, group = "target")]
-    pub(super) pid: Option<u32>,
+    pid: Option<PathBuf>,
     /// Sample every process, labelled by process and cgroup; needs bpf
     #[arg(long, group = "target", conflicts_with_all = ["wall", "timer", "subprocesses"])]
     pub(super) all: bool,
@@ -132,6 +136,25 @@ impl Arguments {
             "only --all tells cgroups apart; leave out `--split cgroup`"
         );
         Ok(())
+    }
+
+    /// The process to attach to.
+    pub(super) fn pid(&self) -> Result<Option<u32>> {
+        if let Some(path) = self
+            .process
+            .as_ref()
+            .filter(|path| path.is_file() && path.to_string_lossy().parse::<u32>().is_err())
+        {
+            bail!("{0} is a file; to run it, write `fiberscope record -- {0}`", path.display());
+        }
+        let attach = |name: &PathBuf| match processes::find(name)? {
+            Some(pid) => Ok(pid),
+            None => bail!(
+                "no process is named {0}; to run a command, write `fiberscope record -- {0}`",
+                name.display()
+            ),
+        };
+        self.process.as_ref().or(self.pid.as_ref()).map(attach).transpose()
     }
 
     pub(super) fn period(&self) -> Option<Duration> {

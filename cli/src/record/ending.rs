@@ -59,12 +59,10 @@ pub fn wait_for_child(mut child: Child, ending: Ending, interrupts: &Interrupts)
     let ended_by_us =
         ending == Ending::TimeUp && kill(Pid::from_raw(child.id().cast_signed()), Signal::SIGTERM).is_ok();
     let status = child.wait().context("cannot wait for the command")?;
-    if let Interrupts::OfCommand(job) = interrupts {
-        job.share_ctrl_c(status);
-    }
-    Ok(ExitCode::from(match status.signal() {
-        Some(SIGTERM) if ended_by_us => 0,
-        Some(signal) => 128 + signal as u8,
-        None => status.code().unwrap_or_default() as u8,
-    }))
+    Ok(match interrupts {
+        Interrupts::OfCommand(job) if !(ended_by_us && status.signal() == Some(SIGTERM)) => {
+            job.exit_code(status)
+        }
+        _ => ExitCode::SUCCESS,
+    })
 }

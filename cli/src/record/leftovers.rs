@@ -39,10 +39,8 @@ impl Mark {
         let mark = format!(" {} ", self.0);
         let read =
             |pid: u32, file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
-        let pids =
-            fs::read_dir("/proc").ok()?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
         // Find the processes that have our file-lock limit, except zombies, whose `cmdline` is empty.
-        let left: Vec<u32> = pids
+        let left: Vec<u32> = crate::processes::all()
             .filter(|&pid| read(pid, "limits").contains(&mark) && !read(pid, "cmdline").is_empty())
             .collect();
         let named = |&pid: &u32| format!("{pid} ({})", printable(read(pid, "comm").trim_end()));

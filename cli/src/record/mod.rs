@@ -31,6 +31,7 @@ const REFRESH: Duration = Duration::from_millis(50);
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     arguments.check()?;
+    let pid = arguments.pid()?;
     let mut sink = Sink::new(arguments.outputs(), arguments.style())?;
     let (options, mut command) = (arguments.options(), subject::command(&arguments.command));
     if let Some(command) = command.as_mut().filter(|_| sink.takes_stdout()) {
@@ -42,19 +43,19 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         (arguments.period(), Pusher::start(&arguments.push, arguments.style().view)?);
     let (ending, child) = if arguments.wall {
         let how = (&options, Pace::new(arguments.blocking));
-        wall::record(arguments.pid, command, how, arguments.duration, &mut interrupts, &mut sink)?
+        wall::record(pid, command, how, arguments.duration, &mut interrupts, &mut sink)?
     } else {
         if command.is_none() {
             allow_many_files();
         }
-        let (recording, child) = match (command, arguments.pid) {
+        let (recording, child) = match (command, pid) {
             (Some(command), _) => {
                 Recording::launch(command, &options).map(|(recording, child)| (recording, Some(child)))?
             }
             (None, Some(pid)) => (Recording::attach(pid, &options)?, None),
             (None, None) => (Recording::all(&options)?, None),
         };
-        let pid = child.as_ref().map(Child::id).or(arguments.pid);
+        let pid = child.as_ref().map(Child::id).or(pid);
         stalls::announce(&options.measure, &recording.progress());
         (watch(recording, pid, arguments.duration, &mut interrupts, &mut sink), child)
     };

@@ -6,6 +6,7 @@ mod table;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use fiberscope_unwinder::target::Files;
 use fiberscope_unwinder::view::{Labels, Node, Profile, Sample, Unit, count_of, location_label, printable};
 use regex::Regex;
 
@@ -32,6 +33,9 @@ pub struct Arguments {
     /// Leave out the stacks in which this matches. May be repeated
     #[arg(long, value_name = "REGEX")]
     exclude: Vec<Regex>,
+    /// A copy of a module that has its names, or a file with only its debug information; matched by build id
+    #[arg(long, value_name = "FILE")]
+    exe: Option<PathBuf>,
     /// Merge the flamegraph's stacks from their innermost frames
     #[arg(long, requires = "output")]
     invert: bool,
@@ -69,8 +73,14 @@ fn are_comparable(one: &Unit, other: &Unit) -> bool {
 }
 
 /// Reads and filters a profile, and prints its warnings.
-fn read(path: &Path, Arguments { matches, exclude, .. }: &Arguments) -> Result<Profile> {
+fn read(path: &Path, Arguments { file, matches, exclude, exe, .. }: &Arguments) -> Result<Profile> {
     let mut profile = open::open(path)?;
+    if exe.is_some() {
+        let mut files = Files::default();
+        files.executable.clone_from(exe);
+        // A base may well be of another build.
+        profile.name_from(&files).or_else(|error| if path == file { Err(error) } else { Ok(()) })?;
+    }
     let all = profile.total();
     let (wanted, unwanted) = (Filter::all(matches, &profile), Filter::all(exclude, &profile));
     profile.retain(|sample| {

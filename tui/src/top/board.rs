@@ -61,6 +61,8 @@ pub struct Board {
     pub(super) findings: Vec<(String, Vec<String>)>,
     /// Whether there was an earlier snapshot to compare with.
     pub(super) has_history: bool,
+    /// Whether the snapshot was taken to read variables.
+    pub(super) has_variables: bool,
 }
 
 /// What is kept of the previous snapshot, to compare the next snapshot with.
@@ -98,7 +100,15 @@ impl Board {
             .collect();
         let findings =
             findings(&snapshot).into_iter().map(|finding| (finding.title, finding.sentences)).collect();
-        Self { snapshot, interval: None, findings, groups, thread_text, has_history: before.counts.is_some() }
+        Self {
+            snapshot,
+            interval: None,
+            findings,
+            groups,
+            thread_text,
+            has_history: before.counts.is_some(),
+            has_variables: false,
+        }
     }
 }
 

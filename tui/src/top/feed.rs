@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use fiberscope_unwinder::sample::{Engine, Options, Recording};
 use fiberscope_unwinder::snapshot::Target;
 use fiberscope_unwinder::target::Error;
-use fiberscope_unwinder::view::{Pace, Profile};
+use fiberscope_unwinder::view::{Pace, Profile, is_live};
 
+use super::list::MAX_MEMBERS;
 use super::state::Need;
 use super::{Board, Event, Flame, History};
 
@@ -38,21 +39,42 @@ impl<S: Fn(Event)> Feed<S> {
         let start = Instant::now();
         self.next_snapshot = start + INTERVAL;
         let mut board = Board::new(self.pace.snapshot(&mut self.target)?, &mut self.history);
-        board.interval = board.snapshot.pause.map(|_| self.pace.end_round().max(INTERVAL));
+        board.interval = is_live(&board.snapshot).then(|| self.pace.end_round().max(INTERVAL));
         self.next_snapshot = start + board.interval.unwrap_or_default();
         Ok(Arc::new(board))
     }
 
     /// Sends snapshots or samples until the process exits or the view closes.
-    pub fn run(mut self, pid: u32) {
+    pub fn run(mut self, pid: u32, is_live: bool) {
         let mut need = Some(Need::Snapshots);
         while let Some(now) = need {
             need = match now {
+                Need::Variables => self.variables(),
+                _ if !is_live => self.needs.recv().ok(),
                 Need::Nothing => self.needs.recv().ok(),
                 Need::Snapshots => self.snapshots(),
                 Need::Samples => self.samples(pid),
             };
         }
+    }
+
+    /// Takes one snapshot with variables, which needs a stop.
+    fn variables(&mut self) -> Option<Need> {
+        self.target.read_locals(MAX_MEMBERS);
+        let snapshot = self.target.snapshot_with_short_stop();
+        self.target.read_locals(0);
+        (self.send)(match snapshot {
+            Ok(snapshot) => {
+                let board = Board::new(snapshot, &mut self.history);
+                Event::Board(Arc::new(Board {
+                    interval: is_live(&board.snapshot).then_some(INTERVAL),
+                    has_variables: true,
+                    ..board
+                }))
+            }
+            Err(error) => Event::Notice(format!("No variables: {error}")),
+        });
+        self.needs.recv().ok()
     }
 
     /// Takes snapshots until the screen needs something else, and returns that need.

@@ -9,7 +9,7 @@ use super::state::{Action, Focus, Mode, State, Tab};
 const PAGE: isize = 10;
 
 /// The lines of the help screen: the keys, and what the keys do.
-pub(super) const HELP: [(&str, &str); 17] = [
+pub(super) const HELP: [(&str, &str); 18] = [
     ("Tab, 1-4", "next tab, or that one"),
     ("↑ ↓, j k, wheel", "move; PgUp, PgDn, g and G go further"),
     ("Enter, →, l", "into the stack, then the members; zoom in"),
@@ -21,6 +21,7 @@ pub(super) const HELP: [(&str, &str); 17] = [
     ("u", "only those that have not moved since the last snapshot"),
     ("L", "only those that have leaked"),
     ("f", "show the frames of libraries too"),
+    ("v", "show variables; this stops the process once"),
     ("Space, p", "pause, which leaves the process alone"),
     ("w", "write the dump or the profile to a file"),
     ("?", "this help"),
@@ -84,6 +85,7 @@ impl State {
             KeyCode::Char('/') => (self.mode, self.focus) = (Mode::Searching, Focus::List),
             KeyCode::Char('?') | KeyCode::F(1) => self.mode = Mode::Help,
             KeyCode::Char(' ' | 'p') => self.paused = !self.paused,
+            KeyCode::Char('v') if !self.tab.shows_samples() => self.shows_variables ^= true,
             KeyCode::Char('w') => self.offer_to_save(),
             KeyCode::Char('o') if !self.tab.shows_samples() => return self.go_to_holder(),
             KeyCode::Char('f') => {

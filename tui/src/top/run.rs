@@ -56,31 +56,19 @@ enum Input {
 }
 
 /// Shows the view until the user quits or a signal arrives. Returns the signal's number, if any.
-pub fn run(
-    open: impl FnOnce() -> Result<Target, target::Error> + Send,
-    pace: Pace,
-    files: &dyn Files,
-    has_colour: bool,
-) -> Result<Option<i32>, Error> {
+pub fn run(target: Target, pace: Pace, files: &dyn Files, has_colour: bool) -> Result<Option<i32>, Error> {
     let ((send, inputs), (need, needs), (send_first, first)) =
         (mpsc::channel(), mpsc::channel(), mpsc::channel());
     let to_loop = send.clone();
     thread::scope(|scope| {
         thread::Builder::new().spawn_scoped(scope, move || {
-            let started = open().and_then(|target| {
-                let mut feed =
-                    Feed::new(target, pace, needs, |event: Event| _ = to_loop.send(Input::Event(event)));
-                Ok((feed.board()?, feed))
-            });
-            match started {
-                Err(error) => _ = send_first.send(Err(error)),
-                Ok((board, feed)) => {
-                    let pid = board.interval.map(|_| board.snapshot.pid);
-                    let _ = send_first.send(Ok(board));
-                    if let Some(pid) = pid {
-                        feed.run(pid);
-                    }
-                }
+            let mut feed =
+                Feed::new(target, pace, needs, |event: Event| _ = to_loop.send(Input::Event(event)));
+            let first = feed.board();
+            let started = first.as_ref().ok().map(|board| (board.snapshot.pid, board.interval.is_some()));
+            let _ = send_first.send(first);
+            if let Some((pid, is_live)) = started {
+                feed.run(pid, is_live);
             }
         })?;
         let board: Arc<Board> = first.recv().map_err(io::Error::other)??;

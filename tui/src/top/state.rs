@@ -6,7 +6,8 @@ use fiberscope_unwinder::fibers::{Fiber, Wait};
 use fiberscope_unwinder::snapshot::{Group, Place, Thread};
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
-    Who, blocker, branches, frame_under_dependencies, place_of, printable, thread_wait,
+    Variables, Who, blocker, branches, frame_under_dependencies, is_live, is_saved, place_of, printable,
+    thread_wait,
 };
 use ratatui::crossterm::event::KeyEvent;
 
@@ -86,6 +87,8 @@ pub(super) enum Need {
     Nothing,
     Snapshots,
     Samples,
+    /// One snapshot with variables, and then nothing.
+    Variables,
 }
 
 /// The state of the whole view.
@@ -101,6 +104,7 @@ pub struct State {
     pub(super) mode: Mode,
     pub(super) choice: Choice,
     pub(super) full: bool,
+    pub(super) shows_variables: bool,
     pub(super) paused: bool,
     pub(super) exited: bool,
     pub(super) no_samples: Option<String>,
@@ -123,7 +127,8 @@ pub struct State {
 impl State {
     /// Starts on the tab of continuations or, if the snapshot has no continuations, on the tab of threads.
     pub fn new(board: Arc<Board>, has_colour: bool) -> Self {
-        let is_core = board.snapshot.pause.is_none();
+        let no_samples = (!is_live(&board.snapshot))
+            .then(|| if is_saved(&board.snapshot) { "A saved dump" } else { "A core" });
         let mut state = Self {
             tab: if board.groups.is_empty() { Tab::Threads } else { Tab::Continuations },
             board,
@@ -133,9 +138,10 @@ impl State {
             mode: Mode::default(),
             choice: Choice::default(),
             full: false,
+            shows_variables: false,
             paused: false,
             exited: false,
-            no_samples: is_core.then(|| "A core has no samples.".into()),
+            no_samples: no_samples.map(|what| format!("{what} has no samples.")),
             notice: None,
             source: None,
             rows: Default::default(),
@@ -155,8 +161,10 @@ impl State {
         match event {
             Event::Key(key) => return self.press(key),
             Event::Wheel(lines) => self.step(lines),
+            Event::Board(board) if board.has_variables != self.shows_variables => {}
             // Drop a result that was already in flight when the user paused.
-            Event::Board(_) | Event::Flame(_) if self.paused => {}
+            Event::Board(_) if self.paused && !self.shows_variables => {}
+            Event::Flame(_) if self.paused => {}
             Event::Board(board) => {
                 self.board = board;
                 self.choose(true);
@@ -196,6 +204,7 @@ impl State {
 
     pub(super) fn need(&self) -> Need {
         match self.tab.shows_samples() {
+            false if self.shows_variables => Need::Variables,
             _ if self.paused => Need::Nothing,
             true => Need::Samples,
             false => Need::Snapshots,
@@ -269,6 +278,12 @@ impl State {
             return self.thread().map(|thread| (&thread.stack, &thread.fibers[..]));
         }
         Some((&self.group()?.stack, self.board.member(self.members.0[self.members.1]).0))
+    }
+
+    /// The variables of the selected thread or continuation.
+    pub(super) fn variables(&self) -> Variables<'_> {
+        let of_member = || self.stack().map(|(_, fibers)| Variables::of_member(fibers));
+        self.thread().map(Variables::of_thread).or_else(of_member).unwrap_or_default()
     }
 
     /// Everything that the selected thread or continuation waits for.

@@ -74,6 +74,7 @@ fn rank(problem: &Problem) -> (u8, Reverse<usize>) {
         Problem::Contention(crowd) => (5, crowd.waiters.len()),
         Problem::Peer { connections, .. } => (5, *connections),
         Problem::Leak(tasks) => (6, tasks.len()),
+        Problem::Saved { parties, .. } => (7, parties.len()),
     };
     (kind, Reverse(size))
 }

@@ -212,6 +212,11 @@ impl Table {
         let _ = self.amended.set(Amended { sources, own });
     }
 
+    /// Whether a runtime supplies the rows at `address`.
+    pub(crate) fn is_supplied(&self, address: u64) -> bool {
+        self.amended.get().is_some_and(|amended| amended.own_function(address).is_some())
+    }
+
     pub(crate) fn stub(&self, address: u64) -> Option<&plt::Stub> {
         let stubs = self.stubs();
         let stub = stubs.get(stubs.partition_point(|stub| stub.function.end <= address))?;
@@ -236,10 +241,9 @@ impl Table {
     pub(crate) fn functions(&self) -> impl Iterator<Item = (u64, Function)> {
         let eh_fdes = self.eh_frame.as_ref().map_or(&[][..], |index| &index.fdes);
         let in_eh_frame = |start: u64| eh_fdes.binary_search_by_key(&start, |&(start, _)| start).is_ok();
-        let is_own =
-            |start: u64| self.amended.get().is_some_and(|amended| amended.own_function(start).is_some());
         let described = self.eh_frame.iter().chain(self.debug_frame()).flat_map(move |index| {
-            let is_replaced = move |start: u64| is_own(start) || index.is_debug_frame && in_eh_frame(start);
+            let is_replaced =
+                move |start: u64| self.is_supplied(start) || index.is_debug_frame && in_eh_frame(start);
             let wanted = index.fdes.iter().filter(move |&&(start, _)| !is_replaced(start));
             wanted.map(|&(start, offset)| (start, self.mended(index.compile(offset))))
         });

@@ -35,6 +35,19 @@ pub(crate) struct Wishes {
     pub is_for_profile: bool,
     /// A runtime may search its heap for fibers that can never wake.
     pub wants_leaks: bool,
+    /// For how many members of each group the variables are read. With none, no thread's are read either.
+    pub locals_per_group: usize,
+}
+
+impl Wishes {
+    /// Whether work is wanted that is too slow for a short stop, and that needs all memory as it was at one moment.
+    pub fn needs_copy(self) -> bool {
+        self.wants_leaks || self.locals_per_group > 0
+    }
+
+    pub fn without_copy(self) -> Self {
+        Self { wants_leaks: false, locals_per_group: 0, ..self }
+    }
 }
 
 /// Everything of a target that a runtime may read. Reading changes only the caches.

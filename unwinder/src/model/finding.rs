@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::graph::{Blocked, Party};
 use super::survey::Debt;
 use super::wait::Wait;
+use crate::symbols::Frame;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Finding {
@@ -39,6 +40,12 @@ pub(crate) enum Problem {
         threads: Vec<Chain>,
     },
     Contention(Crowd),
+    /// A finding of a saved dump, which has only its text.
+    Saved {
+        kind: &'static str,
+        text: String,
+        parties: Vec<(Party, Option<Frame>)>,
+    },
     /// Nothing can wake these tasks, which wait in the same place.
     Leak(Vec<Party>),
     /// Many wait for one peer, on `connections` sockets, the longest of which has been silent for `silence`.
@@ -108,6 +115,7 @@ impl Finding {
         const MAX_WAITERS: usize = 1000;
         let (chains, waiters): (&[Chain], &[Party]) = match &self.problem {
             Problem::Deadlock(cycle) => return cycle.iter().map(|blocked| blocked.party).collect(),
+            Problem::Saved { parties, .. } => return parties.iter().map(|&(party, _)| party).collect(),
             &Problem::Halted { process, chain: None } => return vec![Party::Process(process)],
             Problem::Halted { chain, .. } => (chain.as_slice(), &[]),
             Problem::ExitedHolder(crowd) | Problem::Contention(crowd) => {

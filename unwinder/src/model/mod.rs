@@ -5,6 +5,7 @@
 mod code;
 pub(crate) mod finding;
 pub(crate) mod graph;
+pub(crate) mod locals;
 pub(crate) mod survey;
 mod task;
 mod wait;

@@ -4,6 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use super::locals::Locals;
 use super::{Site, Wait};
 use crate::symbols::Frame;
 use crate::walk::End;
@@ -30,6 +31,8 @@ pub struct Fiber {
     pub(crate) parent: Option<NonZeroU64>,
     /// A goroutine's pprof labels, or the fields of a task's tracing spans.
     pub(crate) labels: Option<Labels>,
+    /// The variables of the continuation's frames. Set only on its outermost fiber, and only if they were asked for.
+    pub(crate) locals: Option<Locals>,
     pub(crate) sort: Sort,
     /// Which of its runtime's executors runs the task. See `Queue::Tasks`. A fiber that has not started is in an
     /// executor's queue if this is not zero.

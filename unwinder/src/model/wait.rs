@@ -24,6 +24,8 @@ pub struct Wait {
     pub(crate) more_descriptors: Option<Arc<Vec<u32>>>,
     /// What is waited on, where `kind` only says how: one channel or lock, or each case of a `select`.
     pub(crate) objects: Option<Arc<Vec<WaitObject>>>,
+    /// In a saved dump, which has no descriptors: the names of what they led to, each with a count.
+    pub(crate) saved_peers: Option<Arc<Vec<(String, usize)>>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -139,6 +141,7 @@ impl Wait {
             detail,
             more_descriptors,
             objects: None,
+            saved_peers: None,
         }
     }
 
@@ -187,6 +190,13 @@ impl Wait {
         other.descriptors().for_each(|number| self.add_descriptor(number));
         if !matches!(self.detail, Detail::Descriptor(_)) {
             self.detail = self.detail.min(other.detail);
+        }
+        // The members of a saved group are copies, which share the whole group's peers.
+        let is_new = |theirs: &&Arc<Vec<(String, usize)>>| {
+            self.saved_peers.as_ref().is_none_or(|own| !Arc::ptr_eq(own, theirs))
+        };
+        if let Some(theirs) = other.saved_peers.as_ref().filter(is_new) {
+            Arc::make_mut(self.saved_peers.get_or_insert_default()).extend(theirs.iter().cloned());
         }
         if self.objects != other.objects {
             self.merge_objects(other);

@@ -8,6 +8,7 @@ mod false_roots;
 mod fiberscope;
 mod generator;
 mod go;
+pub(crate) mod late_names;
 pub(crate) mod namer;
 mod native;
 mod ocaml;

@@ -39,6 +39,15 @@ impl Names {
     }
 }
 
+/// Demangles a frame's name if it is in a runtime's own mangling.
+pub(super) fn demangle(frame: &mut Frame) {
+    let plain = frame
+        .function
+        .as_deref()
+        .and_then(|symbol| languages().find_map(|language| language.demangle(symbol)));
+    frame.function = plain.map(Arc::from).or(frame.function.take());
+}
+
 impl Namer {
     pub fn new(root: PathBuf) -> Self {
         Self { root, reads_lines: true, files: HashMap::default(), problems: BTreeSet::new() }
@@ -81,6 +90,7 @@ impl Namer {
                 module_address: image.map(|(_, image)| address.wrapping_sub(image.bias)),
                 boundary: boundary && !frame.inlined,
                 guessed,
+                is_interrupted: !after_call,
                 ..frame.clone()
             }));
         }
@@ -107,9 +117,7 @@ impl Namer {
             let own = runtimes_in(image).iter().find_map(|runtime| runtime.own_names(&at, &from_elf));
             let mut frames = own.unwrap_or_else(from_elf);
             for frame in &mut frames {
-                let demangle = |symbol: &str| languages().find_map(|language| language.demangle(symbol));
-                frame.function =
-                    frame.function.as_deref().and_then(demangle).map(Arc::from).or(frame.function.take());
+                demangle(frame);
                 frame.function_start = function_start;
             }
             if let [Frame { function: name @ None, .. }] = &mut frames[..] {

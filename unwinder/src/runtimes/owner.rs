@@ -5,18 +5,8 @@ use crate::model::Owner;
 use crate::symbols::{Frame, Stack};
 
 const SYSTEM_CRATES: [&str; 5] = ["std", "core", "alloc", "__rustc", "panic_unwind"];
-const SYSTEM_MODULES: [&str; 10] = [
-    Frame::KERNEL,
-    "libstdc++.",
-    "libc++.",
-    "libc.so",
-    "libc-2",
-    "libpthread",
-    "ld-linux",
-    "ld-musl",
-    "libgcc_s",
-    "[vdso]",
-];
+const SYSTEM_MODULES: [&str; 9] =
+    ["libstdc++.", "libc++.", "libc.so", "libc-2", "libpthread", "ld-linux", "ld-musl", "libgcc_s", "[vdso]"];
 /// System functions that are recognised by name, since a static program has them in its own module.
 const SYSTEM_FUNCTIONS: [&str; 4] = ["_start", "start_thread", "clone", "clone3"];
 /// Where build tools keep the source of libraries, and where compilers find system headers.
@@ -34,6 +24,9 @@ const DEPENDENCY_FOLDERS: [&str; 9] = [
 
 /// Whose code a frame is, going by the function's name, its module and its source file.
 pub fn owner(frame: &Frame) -> Owner {
+    if frame.module.as_deref() == Some(Frame::KERNEL) {
+        return Owner::System;
+    }
     let [function, file, module] =
         [&frame.function, &frame.file, &frame.module].map(|text| text.as_deref().unwrap_or_default());
     let is_system = || {

@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use crate::fibers::{Stack, Suspended, ThreadStack, rust};
 use crate::model::{AwaitTree, Fiber, Sort, Wait};
 use crate::symbols::Frame;
+use crate::symbols::types::EntryId;
 use crate::walk::End;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,6 +32,20 @@ pub(super) struct Branch {
     /// The sort key, highest shown first: whether the branch has a frame of the program's own, waits for a lock or a
     /// task, waits for something with an id (so not a timer), and waits at all.
     interest: [bool; 4],
+    /// How many frames lie on the path to the first leaf.
+    pub depth: usize,
+    /// If variables are wanted, the async functions on that path.
+    pub coroutines: Vec<Coroutine>,
+}
+
+/// A suspended async function.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Coroutine {
+    /// The index of its frame, counted from the leaf.
+    pub index: usize,
+    pub address: u64,
+    pub of_type: EntryId,
+    pub state: usize,
 }
 
 #[derive(Default)]
@@ -57,7 +72,13 @@ impl Shapes {
     /// The branch in which `frame` has this `wait`, which may be one for a lock or for another task.
     pub fn leaf(&mut self, frame: FrameId, wait: Wait, is_on_other: bool) -> Branch {
         let interest = [false, is_on_other, wait.id.is_some(), true];
-        Branch { shape: self.shape(frame, Vec::new()), waits: vec![Some(wait)], interest }
+        Branch {
+            shape: self.shape(frame, Vec::new()),
+            waits: vec![Some(wait)],
+            interest,
+            depth: 1,
+            coroutines: Vec::new(),
+        }
     }
 
     /// Builds the branch in which `frame` awaits all of `inner`. If `inner` has more than `MAX_APART` branches, those with
@@ -67,6 +88,8 @@ impl Shapes {
         inner.sort_by_key(|branch| (Reverse(branch.interest), branch.shape));
         let (are_many, mut interest) =
             (inner.len() > MAX_APART, inner.first().map_or([false; 4], |it| it.interest));
+        let (depth, coroutines) =
+            inner.first_mut().map_or((0, Vec::new()), |it| (it.depth, std::mem::take(&mut it.coroutines)));
         let (mut counts, mut waits) = (Vec::<(ShapeId, usize)>::new(), Vec::<Option<Wait>>::new());
         for branch in inner {
             match counts.last_mut().filter(|(shape, _)| are_many && *shape == branch.shape) {
@@ -83,7 +106,7 @@ impl Shapes {
         }
         waits.resize(waits.len().max(1), None);
         interest[0] = interest[0] || !rust::is_in_crate(self.get_frame(frame), &CARRIERS);
-        Branch { shape: self.shape(frame, counts), waits, interest }
+        Branch { shape: self.shape(frame, counts), waits, interest, depth: depth + 1, coroutines }
     }
 
     fn shape(&mut self, frame: FrameId, branches: Vec<(ShapeId, usize)>) -> ShapeId {

@@ -152,7 +152,9 @@ impl Recording {
     }
 
     fn metered(mut self, pid: u32, is_launched: bool) -> Self {
-        self.meter = Some(Meter::start(pid, is_launched));
+        // Only a profile of processor time can be compared with the meter, whose readings are not free.
+        let is_needed = matches!(self.shared.options.measure, Measure::Processor);
+        self.meter = is_needed.then(|| Meter::start(pid, is_launched));
         self
     }
 
@@ -276,10 +278,10 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
         _ => (999, 99),
     };
     let needs_bpf = |reason: &str| match &measure {
-        Measure::Blocked => Err(Error::Measure {
+        Measure::Blocked => Err(Error::Refused {
             problem: format!("--off-cpu needs bpf, but {reason}; run as root, or use --wall"),
         }),
-        Measure::Event(_) => Err(Error::Measure {
+        Measure::Event(_) => Err(Error::Refused {
             problem: format!("-e needs bpf, but {reason}; run as root, or leave out -e"),
         }),
         _ => Ok(()),
@@ -300,7 +302,7 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
 
 fn check_event(measure: &Measure) -> Result<(), Error> {
     match measure {
-        Measure::Event(event) if event.is_missing() => Err(Error::Measure {
+        Measure::Event(event) if event.is_missing() => Err(Error::Refused {
             problem: format!(
                 "this machine cannot sample {}, as is usual for the processor's counters in a virtual machine; `perf list` shows \
                  what it has, such as page-faults",

@@ -6,6 +6,7 @@ use super::groups::{GroupKey, Groups, Members, boundaries, fiber_at};
 use super::own_stack;
 use crate::fibers::trace::Trace;
 use crate::fibers::{Attached, Context, Observations, Preparation, ThreadStack};
+use crate::model::locals::Locals;
 use crate::model::{Cause, Fiber, Wait};
 use crate::runtimes::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::runtimes::{Program, pthreads};
@@ -46,6 +47,7 @@ pub(super) struct CapturedThread {
     pub wait: Option<Wait>,
     /// The system call that the thread was in at the time of its walk.
     pub call: Option<Call>,
+    pub locals: Option<Locals>,
 }
 
 #[derive(Clone, Copy)]
@@ -116,7 +118,9 @@ pub(super) fn read_found(
             for (mut suspended, outermost) in batch {
                 let place = groups.walk(&mut cx, (all, runtime), (&mut suspended, outermost), &mut chain);
                 groups.members[place].fibers.append(&mut chain);
-                if matches!(purpose, Purpose::WriteCore) {
+                if matches!(purpose, Purpose::WriteCore)
+                    || groups.members[place].saved.len() < cx.wishes.locals_per_group
+                {
                     groups.members[place].saved.push(suspended);
                 }
             }
@@ -150,6 +154,7 @@ pub(super) fn thread_with_fibers(
         top: walk.as_ref().map(|walk| walk.top),
         trace: Trace::new(frames, end),
         wait: None,
+        locals: None,
         call: thread.call(),
         fibers: boundaries(frames).map(|sp| fiber_at(all, &mut cx.memory, sp)).collect(),
     }
@@ -161,10 +166,10 @@ pub(super) fn room_for_copy(program: &Program, process: &Process) -> Option<Room
     const SLOWER: u64 = 4;
     const MAX_COPY: u64 = 1 << 30;
     let source = Source::Live(process.live_thread);
-    let searched = program.runtimes.iter().map(|(_, runtime)| runtime.bytes_to_search(&source)).max()?;
-    // Marking a heap takes far longer than other searches, and cannot be done while the process runs.
+    let searched =
+        program.runtimes.iter().map(|(_, runtime)| runtime.bytes_to_search(&source)).max().unwrap_or(0);
     let (searched, limit) =
-        if program.wishes.wants_leaks { (u64::MAX, u64::MAX) } else { (searched, MAX_COPY) };
+        if program.wishes.needs_copy() { (u64::MAX, u64::MAX) } else { (searched, MAX_COPY) };
     let size = procfs::own_memory(process.live_thread).filter(|&size| searched > size / SLOWER)?;
     Room::new(size, limit)
 }

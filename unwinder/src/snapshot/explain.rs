@@ -73,7 +73,7 @@ impl Snapshot {
         }
     }
 
-    fn find_places(&self) -> HashMap<Party, Place> {
+    pub(super) fn find_places(&self) -> HashMap<Party, Place> {
         let holders = self.graph.holders.iter().map(|holder| holder.party);
         let mut wanted: HashSet<Party> =
             self.findings.iter().flat_map(Finding::parties).chain(holders).collect();

@@ -40,7 +40,7 @@ impl Hash for GroupKey {
 #[derive(Default)]
 pub(super) struct Members {
     pub fibers: Vec<Fiber>,
-    /// The saved state of each continuation. Empty unless a core is being written.
+    /// The saved state of each continuation. Empty unless a core is being written, or variables are wanted.
     pub saved: Vec<Suspended>,
 }
 

@@ -20,16 +20,20 @@ mod capture;
 mod early_search;
 mod explain;
 mod groups;
+mod locals;
 mod lock_holders;
 mod naming;
 mod nonblocking;
 mod own_stack;
+#[doc(hidden)]
+pub mod saved;
 mod subject;
 mod survey_note;
 mod target;
 mod tree;
 mod write_core;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,10 +45,11 @@ pub use self::write_core::UnfinishedCore;
 use crate::fibers::Suspended;
 use crate::model::finding::Finding;
 use crate::model::graph::{InstanceId, Party, WaitGraph};
+use crate::model::locals::Locals;
 use crate::model::survey::Survey;
 use crate::model::{AwaitTree, Fiber, Wait};
 use crate::survey::Subject;
-use crate::symbols::Stack;
+use crate::symbols::{Frame, Stack};
 
 /// The stacks of a process. They are all from one moment, unless [`moving`](Self::moving) is `Some`.
 #[derive(Clone, Debug)]
@@ -81,6 +86,27 @@ pub struct Snapshot {
     pub(crate) children: Option<Vec<Snapshot>>,
     /// Where to find the stack of every thread, and of each task that is a holder or is in a finding.
     pub(crate) places: HashMap<Party, Place>,
+    pub(crate) modules: Vec<LoadedModule>,
+    /// Set if the snapshot was read from a saved dump.
+    pub(crate) saved: Option<Saved>,
+}
+
+/// This is for the `fiberscope` command, and may change in any release.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LoadedModule {
+    pub path: PathBuf,
+    pub build_id: Option<String>,
+    /// The address of the file's first byte.
+    pub load_address: u64,
+}
+
+/// What a saved dump has only as text.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Saved {
+    pub unchecked: Vec<String>,
+    /// The frames of findings' parties that have got names since, as they were and as they are.
+    pub renamed: Vec<[Frame; 2]>,
 }
 
 /// The index of a thread or a continuation in a [`Snapshot`].
@@ -115,6 +141,10 @@ impl Snapshot {
                 Some((party, Place::Member { group: place, member }))
             })
         })
+    }
+
+    pub(crate) fn is_live(&self) -> bool {
+        self.subject.is_some()
     }
 
     /// The longest total time for which any one thread was stopped.
@@ -156,6 +186,7 @@ pub struct Thread {
     pub(crate) wait: Option<Wait>,
     /// The async task that this thread is polling.
     pub(crate) task: Option<Party>,
+    pub(crate) locals: Option<Locals>,
 }
 
 /// Suspended continuations with the same calls, effect, creation sites and kind of wait.
@@ -184,6 +215,8 @@ pub struct Group {
     chain_len: usize,
     /// The saved state of each continuation. Empty unless a core is being written.
     saved: Vec<Suspended>,
+    /// The group is from a saved dump, which has only what its members share, and their ids.
+    pub(crate) is_summary: bool,
 }
 
 impl Group {

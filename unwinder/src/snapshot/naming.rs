@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::capture::{Capture, CapturedThread};
 use super::groups::{GroupKey, Members};
-use super::{Group, Snapshot, Thread};
+use super::{Group, LoadedModule, Snapshot, Thread};
 use crate::model::Cause;
 use crate::model::graph::Party;
 use crate::runtimes::namer::Namer;
@@ -30,12 +30,13 @@ impl Unnamed<'_> {
     pub fn name(self, namer: &mut Namer) -> Snapshot {
         let Self { pid, name, pause, mut thread_names, modules, capture } = self;
         let Capture { threads, groups, mut seen } = capture;
-        let thread = |CapturedThread { tid, trace, fibers, wait, .. }: CapturedThread| Thread {
+        let thread = |CapturedThread { tid, trace, fibers, wait, locals, .. }: CapturedThread| Thread {
             tid,
             name: thread_names.remove(&tid),
             stack: namer.name(modules, &trace),
             fibers,
             wait,
+            locals,
             task: seen.graph.running.get(&Party::Thread { process: pid, tid }).map(|polled| polled.task),
         };
         let mut threads = Vec::from_iter(threads.into_iter().map(thread));
@@ -64,8 +65,24 @@ impl Unnamed<'_> {
             subject: None,
             children: None,
             places: HashMap::default(),
+            modules: loaded(modules),
+            saved: None,
         }
     }
+}
+
+fn loaded(modules: &Modules) -> Vec<LoadedModule> {
+    let loaded = modules.iter().map(|module| {
+        let start = module
+            .image
+            .as_ref()
+            .and_then(|image| Some(image.bias.wrapping_sub(image.elf.bias_from_header(0)?)));
+        let load_address = start.unwrap_or(module.mapping.range.start.wrapping_sub(module.mapping.offset));
+        LoadedModule { path: module.path.clone(), build_id: module.mapping.build_id.clone(), load_address }
+    });
+    let mut loaded = Vec::from_iter(loaded);
+    loaded.dedup();
+    loaded
 }
 
 fn group(key: GroupKey, members: Members, modules: &Modules, namer: &mut Namer) -> Group {
@@ -83,6 +100,7 @@ fn group(key: GroupKey, members: Members, modules: &Modules, namer: &mut Namer) 
         chain_len: key.sites.len(),
         fibers: members.fibers,
         saved: members.saved,
+        is_summary: false,
     }
 }
 

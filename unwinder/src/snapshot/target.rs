@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::naming::Unnamed;
-use super::{Signal, Snapshot, lock_holders, nonblocking, subject, survey_note};
+use super::{Signal, Snapshot, locals, lock_holders, nonblocking, saved, subject, survey_note};
 use crate::fibers::Wishes;
 use crate::model::Cause;
 use crate::runtimes::Program;
@@ -35,7 +35,8 @@ pub struct Target {
     namer: Arc<Mutex<Namer>>,
     pub(super) caution: Caution,
     pub(crate) inquiry: Inquiry,
-    wants_leaks: bool,
+    /// What the user has asked for. `program.wishes` is what the current snapshot can do of that.
+    wishes: Wishes,
     /// When files that are no longer loaded were last dropped from the caches.
     last_review: Instant,
 }
@@ -45,6 +46,7 @@ impl fmt::Debug for Target {
         let (pid, is_core) = match &self.origin {
             Origin::Process(pid) => (pid, false),
             Origin::Core(core) => (&core.pid, true),
+            Origin::Saved(snapshot) => (&snapshot.pid, false),
         };
         f.debug_struct("Target").field("pid", pid).field("is_core", &is_core).finish_non_exhaustive()
     }
@@ -53,6 +55,7 @@ impl fmt::Debug for Target {
 enum Origin {
     Process(u32),
     Core(Arc<Core>),
+    Saved(Box<Snapshot>),
 }
 
 /// How much a snapshot of a live process finds out about its waits.
@@ -87,6 +90,13 @@ impl Target {
         Ok(Self::new(Origin::Core(Arc::new(Core::open(path, files)?)), None, files))
     }
 
+    /// A target whose every snapshot is a saved dump, with the names that `files` and the usual places add.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn saved(dump: saved::Dump, files: &Files) -> Result<Self, Error> {
+        Ok(Self::new(Origin::Saved(Box::new(saved::restore(dump, files)?)), None, files))
+    }
+
     fn new(origin: Origin, tid: Option<u32>, files: &Files) -> Self {
         truncation::survive();
         Self {
@@ -96,7 +106,7 @@ impl Target {
             namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))),
             caution: Caution::default(),
             inquiry: Inquiry::Findings,
-            wants_leaks: false,
+            wishes: Wishes::default(),
             last_review: Instant::now(),
         }
     }
@@ -109,7 +119,7 @@ impl Target {
         Ok(Self {
             program,
             namer: self.namer.clone(),
-            wants_leaks: self.wants_leaks,
+            wishes: self.wishes,
             ..Self::process(pid, &self.files)?
         })
     }
@@ -118,7 +128,14 @@ impl Target {
     /// This is for the `fiberscope` command, and may change in any release.
     #[doc(hidden)]
     pub fn look_for_leaks(&mut self) {
-        self.wants_leaks = true;
+        self.wishes.wants_leaks = true;
+    }
+
+    /// Has each snapshot of one moment read the variables of its threads, and of so many members of each group.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn read_locals(&mut self, per_group: usize) {
+        self.wishes.locals_per_group = per_group;
     }
 
     fn namer(&self) -> MutexGuard<'_, Namer> {
@@ -145,6 +162,7 @@ impl Target {
                 return retrying_during_exec(pid, || self.stop_and_read(pid, Hold::AsLongAsItTakes));
             }
             Origin::Core(core) => core.clone(),
+            Origin::Saved(snapshot) => return Ok(Snapshot::clone(snapshot)),
         };
         let source = Source::Core(core.clone());
         self.load(self.program.modules.reload(&source).map_err(Error::system("read the core"))?);
@@ -155,6 +173,7 @@ impl Target {
         let moment =
             Moment { threads: core.threads.iter().map(stopped).collect(), expiry: Default::default() };
         let mut capture = capture::read(&mut self.program, &source, &moment, Purpose::LookAtLeisure);
+        locals::add(&mut capture, &self.program, &source, &mut self.namer());
         // Warnings about the core file come first, since they explain the other warnings.
         let rest = std::mem::take(&mut capture.seen);
         capture.warn(Cause::Files, core.warnings.clone());
@@ -191,7 +210,7 @@ impl Target {
         let Origin::Process(pid) = self.origin else { return self.snapshot() };
         retrying_during_exec(pid, || {
             let process = self.open(pid)?;
-            self.program.wishes.wants_leaks = false;
+            self.program.wishes = self.program.wishes.without_copy();
             let (seen, thread_pause) = nonblocking::read(&mut self.program, &process, &mut self.caution)?;
             let snapshot = self.name_live(seen.capture, &process, process.live_thread, seen.pause);
             Ok(Snapshot { moving: Some(seen.moving), thread_pause, ..snapshot })
@@ -203,7 +222,8 @@ impl Target {
         let can_find_leaks = self.program.runtimes.iter().any(|(_, runtime)| runtime.searches_for_leaks());
         self.program.wishes = Wishes {
             is_for_profile: self.inquiry == Inquiry::Addresses,
-            wants_leaks: self.wants_leaks && can_find_leaks,
+            wants_leaks: self.wishes.wants_leaks && can_find_leaks,
+            ..self.wishes
         };
     }
 
@@ -229,13 +249,17 @@ impl Target {
         let mut room = capture::room_for_copy(&self.program, &process);
         // For a short stop, make no copy if allocating its buffer was slow: copying would take about as long.
         room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
-        let wanted_leaks = self.program.wishes.wants_leaks;
-        self.program.wishes.wants_leaks &= room.is_some() || hold == Hold::AsLongAsItTakes;
+        let wanted = self.program.wishes;
+        let possible = |has_copy: bool| {
+            if has_copy || hold == Hold::AsLongAsItTakes { wanted } else { wanted.without_copy() }
+        };
+        self.program.wishes = possible(room.is_some());
         let mut early_search: Option<EarlySearch> = None;
         if hold == Hold::Briefly && room.is_none() {
             match early_search::search(&self.program, &process, &mut self.caution) {
                 Outcome::Quick => {}
-                Outcome::Whole(capture, pause) => {
+                Outcome::Whole(mut capture, pause) => {
+                    warn_of_unmet(wanted, self.program.wishes, &mut capture);
                     return Ok(self.name_live(capture, &process, process.live_thread, pause));
                 }
                 Outcome::Found(search) => early_search = Some(search),
@@ -244,6 +268,11 @@ impl Target {
             capture::prepare(&self.program, &process, room.is_none());
         }
         let (program, mut copy) = (&mut self.program, None::<MemoryCopy>);
+        let add_locals = |capture: &mut Capture, program: &Program, source: &Source| {
+            let mut namer = self.namer.lock().unwrap_or_else(PoisonError::into_inner);
+            namer.root = self.files.root(source.tid());
+            locals::add(capture, program, source, &mut namer);
+        };
         let ((taken, tid), pause) = pause::while_paused(&process, &mut self.caution, Stop::All, |moment| {
             let (tid, start) = (thread_to_read(program, &process, moment)?, Instant::now());
             if let Some(spare) = room.take().or(copy.take().map(MemoryCopy::into_room)) {
@@ -251,7 +280,7 @@ impl Target {
                 let futexes = Vec::from_iter(calls.filter(Call::may_be_futex).map(|call| call.arguments[0]));
                 copy = MemoryCopy::take((process.pid, tid), spare, &futexes).ok();
             }
-            program.wishes.wants_leaks &= copy.is_some() || hold == Hold::AsLongAsItTakes;
+            program.wishes = possible(copy.is_some());
             let source = Source::Live(tid);
             let taken = if copy.is_some() {
                 Taken::Threads(capture::walk_in_current_code(program, &source, &moment.threads))
@@ -261,7 +290,9 @@ impl Target {
             {
                 Taken::Whole(search.read(program, &source, walks, start).into())
             } else {
-                Taken::Whole(capture::read(program, &source, moment, Purpose::Look(start)).into())
+                let mut capture = capture::read(program, &source, moment, Purpose::Look(start));
+                add_locals(&mut capture, program, &source);
+                Taken::Whole(capture.into())
             };
             Ok((taken, tid))
         })?;
@@ -270,15 +301,13 @@ impl Target {
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
                 let cx = capture::context(program, &source, &walks);
-                capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure)
+                let mut capture = capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure);
+                add_locals(&mut capture, program, &source);
+                capture
             }
         };
         capture.warn(Cause::Threads, pause.warnings);
-        if wanted_leaks && !self.program.wishes.wants_leaks {
-            let text = "leaks were not looked for: the process is too large to copy in a short stop, or in the memory that can \
-                        be spared; add --blocking, or dump a core from `fiberscope core`";
-            capture.seen.warn(Cause::NotSearched, text.into());
-        }
+        warn_of_unmet(wanted, self.program.wishes, &mut capture);
         Ok(self.name_live(capture, &process, tid, pause.duration))
     }
 
@@ -317,6 +346,19 @@ impl Target {
             snapshot.explain();
         }
         snapshot
+    }
+}
+
+fn warn_of_unmet(wanted: Wishes, met: Wishes, capture: &mut Capture) {
+    let unmet = [
+        (wanted.wants_leaks != met.wants_leaks, "leaks were not looked for"),
+        (wanted.locals_per_group != met.locals_per_group, "variables were not read"),
+    ];
+    for (_, what) in unmet.into_iter().filter(|&(is_unmet, _)| is_unmet) {
+        capture.seen.warn(Cause::NotSearched, format!(
+            "{what}: the process is too large to copy in a short stop, or in the memory that can be spared; add --blocking, or dump a \
+             core from `fiberscope core`"
+        ));
     }
 }
 

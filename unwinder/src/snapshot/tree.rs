@@ -11,11 +11,15 @@ use crate::target::Error;
 type Take = fn(&mut Target) -> Result<Snapshot, Error>;
 
 impl Target {
-    /// Takes a snapshot of the process and of each descendant, one after another, with findings that cover them all.
+    /// Takes a snapshot of the process and of each descendant, one after another, with findings that cover them all. The
+    /// processes `orphans`, which have left the tree, are read as children too.
     /// This is for the `fiberscope` command, and may change in any release.
     #[doc(hidden)]
-    pub fn snapshot_tree(&mut self, take: Take) -> Result<Snapshot, Error> {
-        let mut root = self.snapshot_family(take)?;
+    pub fn snapshot_tree(&mut self, take: Take, orphans: &[u32]) -> Result<Snapshot, Error> {
+        let mut root = self.snapshot_family(take, orphans)?;
+        if root.saved.is_some() {
+            return Ok(root);
+        }
         let mut survey = Survey { has_second_look: root.survey.has_second_look, ..Survey::default() };
         root.tree().into_iter().for_each(|snapshot| survey.absorb(&snapshot.survey, snapshot.pid));
         root.survey = Arc::new(survey);
@@ -23,18 +27,21 @@ impl Target {
         Ok(root)
     }
 
-    fn snapshot_family(&mut self, take: Take) -> Result<Snapshot, Error> {
+    fn snapshot_family(&mut self, take: Take, orphans: &[u32]) -> Result<Snapshot, Error> {
         let inquiry = std::mem::replace(&mut self.inquiry, Inquiry::Survey);
         let snapshot = take(self);
         self.inquiry = inquiry;
         let mut snapshot = snapshot?;
         if snapshot.subject.is_none() {
-            snapshot.warnings.push("a core has one process, so no child is read".into());
+            snapshot.warnings.extend(
+                snapshot.saved.is_none().then(|| "a core has one process, so no child is read".into()),
+            );
             return Ok(snapshot);
         }
         let mut children: Vec<Snapshot> = Vec::new();
-        for &pid in snapshot.survey.processes.get(&snapshot.pid).iter().flat_map(|view| &view.children) {
-            match self.sibling(pid).and_then(|mut child| child.snapshot_family(take)) {
+        let own = snapshot.survey.processes.get(&snapshot.pid).into_iter().flat_map(|view| &view.children);
+        for &pid in own.chain(orphans) {
+            match self.sibling(pid).and_then(|mut child| child.snapshot_family(take, &[])) {
                 Ok(child) => children.push(child),
                 Err(Error::Exited { .. } | Error::NoSuchProcess { .. }) => {}
                 Err(error) => snapshot

@@ -82,6 +82,20 @@ pub(crate) fn local_debug_file(elf: &Elf, root: &Path, path: &Path) -> Option<El
     on_disk(elf, root, path).or_else(|| downloaded(elf.build_id()?)).map(|(elf, _)| elf)
 }
 
+/// A module or its debug file, with the root and the path under which any further files are to be looked for.
+pub(super) fn of_build(id: &[u8], root: &Path, path: &Path) -> Option<(Elf, PathBuf, PathBuf)> {
+    let roots = [root, Path::new("/")];
+    let itself = |root: &Path| {
+        let (elf, _) = open(under(root, path)).filter(|(found, _)| found.has_build_id(id))?;
+        Some((elf, root.to_owned(), path.to_owned()))
+    };
+    let debug_file = || roots.into_iter().find_map(|root| by_build_id(id, root)).or_else(|| download(id));
+    let has_dwarf = |elf: &Elf| elf.object().is_some_and(|object| object.has_debug_symbols());
+    let mut copies = Vec::from_iter(roots.into_iter().filter_map(itself));
+    copies.sort_by_key(|(elf, ..)| !has_dwarf(elf));
+    copies.into_iter().next().or_else(|| debug_file().map(|(elf, path)| (elf, "/".into(), path)))
+}
+
 /// Finds a debug file by build id and then by debug link, under the target's `root` and then under our own `/`.
 fn on_disk(elf: &Elf, root: &Path, path: &Path) -> Option<(Elf, PathBuf)> {
     let under_root = |root: &Path| {

@@ -24,7 +24,17 @@ pub(super) struct Dwarf<'a> {
 }
 
 impl<'a> Dwarf<'a> {
+    /// Opens all but the lists of variables' locations, which are large.
     pub fn new(files: &'a DebugFiles) -> Option<Self> {
+        Self::open(files, &[SectionId::DebugLoc, SectionId::DebugLocLists, SectionId::DebugMacro])
+    }
+
+    pub fn with_locations(files: &'a DebugFiles) -> Option<Self> {
+        Self::open(files, &[SectionId::DebugMacro])
+    }
+
+    fn open(files: &'a DebugFiles, skipped: &[SectionId]) -> Option<Self> {
+        let name = |id: SectionId| (!skipped.contains(&id)).then(|| id.name());
         if !spare_memory::allows(Step::Naming, bytes_to_load(&files.main)) {
             return None;
         }
@@ -32,15 +42,14 @@ impl<'a> Dwarf<'a> {
         let (main, info) = (&files.main, SectionId::DebugInfo.name());
         let sections = thread::scope(|scope| {
             let reader = thread::Builder::new().spawn_scoped(scope, || main.section(info));
-            let load = |id: SectionId| section(files, main, id, Some(id.name()).filter(|&name| name != info));
+            let load = |id: SectionId| section(files, main, name(id).filter(|&name| name != info));
             let mut sections = DwarfSections::load(load).ok()?;
             sections.debug_info =
                 kept(files, reader.map_or_else(|_| main.section(info), |reader| reader.join().ok()?)).into();
             Some(sections)
         })?;
-        let supplement = files
-            .supplement()
-            .and_then(|elf| DwarfSections::load(|id| section(files, &elf, id, Some(id.name()))).ok());
+        let supplement =
+            files.supplement().and_then(|elf| DwarfSections::load(|id| section(files, &elf, name(id))).ok());
         Some(Self { files, units: Units::new(sections, supplement), package: OnceCell::new() })
     }
 
@@ -69,8 +78,7 @@ impl<'a> Dwarf<'a> {
         let files = self.files;
         let package = self.package.get_or_init(|| {
             let elf = files.package()?;
-            DwarfPackage::load(|id| section(files, &elf, id, id.dwo_name()), Reader::new(&[], LittleEndian))
-                .ok()
+            DwarfPackage::load(|id| section(files, &elf, id.dwo_name()), Reader::new(&[], LittleEndian)).ok()
         });
         let packaged =
             package.as_ref().and_then(|package| package.find_cu(load.dwo_id, &load.parent).ok()?);
@@ -80,7 +88,7 @@ impl<'a> Dwarf<'a> {
         let path =
             |text: Option<Reader<'a>>| Path::new(OsStr::from_bytes(text.map_or(&[], |text| text.slice())));
         files.split_units(&path(load.comp_dir).join(path(load.path))).find_map(|elf| {
-            let mut dwarf = gimli::Dwarf::load(|id| section(files, &elf, id, id.dwo_name())).ok()?;
+            let mut dwarf = gimli::Dwarf::load(|id| section(files, &elf, id.dwo_name())).ok()?;
             dwarf.unit(dwarf.units().next().ok()??).ok().filter(|unit| unit.dwo_id == Some(load.dwo_id))?;
             dwarf.make_dwo(&load.parent);
             Some(dwarf)
@@ -99,16 +107,8 @@ fn bytes_to_load(elf: &Elf) -> u64 {
     sections.filter_map(|it| it.compressed_data().ok()).map(cost).fold(0, u64::saturating_add)
 }
 
-fn section<'a>(
-    files: &'a DebugFiles,
-    elf: &Elf,
-    id: SectionId,
-    name: Option<&str>,
-) -> gimli::Result<Reader<'a>> {
-    // Location lists and macros are large and unused, so skip them, except in split DWARF: a `.dwp`'s index needs them.
-    let is_needed = name != Some(id.name())
-        || !matches!(id, SectionId::DebugLoc | SectionId::DebugLocLists | SectionId::DebugMacro);
-    Ok(kept(files, name.filter(|_| is_needed).and_then(|name| elf.section(name))))
+fn section<'a>(files: &'a DebugFiles, elf: &Elf, name: Option<&str>) -> gimli::Result<Reader<'a>> {
+    Ok(kept(files, name.and_then(|name| elf.section(name))))
 }
 
 fn kept(files: &DebugFiles, section: Option<Section>) -> Reader<'_> {

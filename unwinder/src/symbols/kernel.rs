@@ -31,6 +31,12 @@ impl KernelSymbols {
         // The symbols have no sizes, so each ends at the next. An address at or past the last symbol gets no name.
         let after = self.0.partition_point(|&(start, _)| start <= instruction);
         let function = self.0[..after].last().filter(|_| after < self.0.len()).map(|(_, name)| name.clone());
-        Frame { address, function, module: Some(Frame::KERNEL.into()), ..Frame::default() }
+        Frame {
+            address,
+            function,
+            is_interrupted: !after_call,
+            module: Some(Frame::KERNEL.into()),
+            ..Frame::default()
+        }
     }
 }

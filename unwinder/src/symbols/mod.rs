@@ -25,6 +25,7 @@ mod symboliser;
 mod table;
 pub(crate) mod types;
 mod units;
+pub(crate) mod values;
 
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
@@ -81,6 +82,8 @@ pub struct Frame {
     pub guessed: bool,
     /// Other functions whose identical code was merged with this one's, as a name or as "3 others". The frame may be of any.
     pub(crate) same_code_as: Option<Arc<str>>,
+    /// `address` is the instruction at which the frame was interrupted, and not a return address.
+    pub(crate) is_interrupted: bool,
 }
 
 impl Frame {
@@ -92,6 +95,13 @@ impl Frame {
     #[doc(hidden)]
     pub fn shares_code(&self) -> bool {
         self.same_code_as.is_some()
+    }
+
+    /// Whether `address` is the instruction at which the frame was interrupted, and not a return address.
+    /// This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn is_interrupted(&self) -> bool {
+        self.is_interrupted
     }
 }
 
@@ -143,6 +153,13 @@ impl Symbols {
             }),
             dwarf: OnceCell::new(),
         }))
+    }
+
+    /// The symbols of the module that has `build_id`, for a target that is gone: from the module or its debug file, at `path` or in
+    /// the usual places under `root` and under our own `/`, or else by download.
+    pub fn of_build(build_id: &[u8], root: &Path, path: &Path) -> Option<Self> {
+        debug_file::of_build(build_id, root, path)
+            .map(|(elf, root, path)| Self::new(Arc::new(elf), &root, &path))
     }
 
     /// Skips the debug information, which can take hundreds of megabytes. Names then come from the symbol table.

@@ -88,7 +88,7 @@ pub enum Error {
     #[doc(hidden)]
     #[error("{problem}")]
     #[non_exhaustive]
-    Measure { problem: String },
+    Refused { problem: String },
 
     #[error("cannot write the core: {cause}; choose a file on a disk with room for the process's memory")]
     #[non_exhaustive]

@@ -26,6 +26,8 @@ pub struct TreeLine<'a> {
     pub text: String,
     /// The frame to show after `text`. `None` on a branch's first line.
     pub frame: Option<&'a Frame>,
+    /// The frame's index in its group's stack, if the frame is on the first branch.
+    pub index: Option<usize>,
 }
 
 /// The branches awaited by the member of `group` that has these `fibers`. The first is the one that `group.stack` shows.
@@ -51,8 +53,9 @@ pub fn tree<'a>(entry: &'a Entry<'_>, full: bool) -> Option<(Vec<TreeLine<'a>>, 
         lines: Vec::new(),
         waits: entry.fibers.last().into_iter().flat_map(Fiber::branch_waits),
         full,
+        first_frames: 0,
     };
-    drawing.add_branches(tree, "");
+    drawing.add_branches(tree, "", true);
     let trunk = stack.frames[stack.frames.len().saturating_sub(tree.frames.len())..].to_vec();
     Some((drawing.lines, Stack { frames: trunk, end: stack.end }))
 }
@@ -62,10 +65,12 @@ struct Drawing<'a, W> {
     /// The wait of each leaf that is not drawn yet.
     waits: W,
     full: bool,
+    /// How many frames of the first branch have been passed.
+    first_frames: usize,
 }
 
 impl<'a, W: Iterator<Item = Option<&'a Wait>>> Drawing<'a, W> {
-    fn add_branches(&mut self, tree: &'a AwaitTree, margin: &str) {
+    fn add_branches(&mut self, tree: &'a AwaitTree, margin: &str, is_first: bool) {
         for (index, branch) in tree.branches.iter().enumerate() {
             let (corner, inner) = (if index == 0 { '┌' } else { '├' }, format!("{margin}│  "));
             let times = if branch.times > 1 { format!(" ({} times)", branch.times) } else { String::new() };
@@ -77,12 +82,20 @@ impl<'a, W: Iterator<Item = Option<&'a Wait>>> Drawing<'a, W> {
                 false => "several things".into(),
             };
             let text = format!("{margin}{corner}─ {}{times}", printable(&title));
-            self.lines.push(TreeLine { text, frame: None });
-            self.add_branches(branch, &inner);
-            let is_shown =
-                |frame: &&Frame| self.full || matches!(owner(frame), Owner::User | Owner::Dependency);
-            let frames = branch.frames.iter().rev().filter(is_shown);
-            self.lines.extend(frames.map(|frame| TreeLine { text: inner.clone(), frame: Some(frame) }));
+            self.lines.push(TreeLine { text, frame: None, index: None });
+            let is_first = is_first && index == 0;
+            self.add_branches(branch, &inner, is_first);
+            let is_shown = |(_, frame): &(usize, &Frame)| {
+                self.full || matches!(owner(frame), Owner::User | Owner::Dependency)
+            };
+            let frames = (self.first_frames..).zip(branch.frames.iter().rev()).filter(is_shown);
+            let line = |(index, frame)| TreeLine {
+                text: inner.clone(),
+                frame: Some(frame),
+                index: is_first.then_some(index),
+            };
+            self.lines.extend(frames.map(line));
+            self.first_frames += if is_first { branch.frames.len() } else { 0 };
         }
     }
 }

@@ -21,8 +21,8 @@ pub struct Entry<'a> {
     pub fibers: Vec<Fiber>,
     /// The ids of the first few resources that the continuations wait for.
     pub wait_ids: Vec<u64>,
-    /// The lowest few of the continuations' own ids.
-    ids: Vec<u64>,
+    /// The continuations' own ids, sorted.
+    pub ids: Vec<u64>,
 }
 
 /// The threads for which `matches` accepts one of their `thread_texts`, such as a function's name. A crashed one is first.
@@ -43,7 +43,10 @@ pub fn has_crashed(snapshot: &Snapshot, thread: &Thread) -> bool {
 pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each: bool) -> Vec<Entry<'a>> {
     let mut entries: Vec<Entry<'a>> = Vec::new();
     for group in &snapshot.groups {
-        let all_match = group_texts(group).any(|text| matches(&text));
+        // A summary's members are copies, so what matches one stands for all.
+        let of_summary =
+            group.members().take(group.is_summary.into()).flat_map(|fibers| member_texts(snapshot, fibers));
+        let all_match = group_texts(group).chain(of_summary).any(|text| matches(&text));
         let is_found =
             |fibers: &[Fiber]| all_match || member_texts(snapshot, fibers).any(|text| matches(&text));
         let mut members = group.members().enumerate().filter(|(_, fibers)| is_found(fibers));
@@ -55,10 +58,12 @@ pub fn entries<'a>(snapshot: &'a Snapshot, matches: &dyn Fn(&str) -> bool, each:
             wait_ids: Vec::from_iter(wait_id(fibers)),
             ids: Vec::from_iter(fibers.last().and_then(|outermost| outermost.id)),
         };
-        if each {
+        if each && !group.is_summary {
             entries.extend(members.map(single));
         } else if let Some(first) = members.next() {
-            entries.push(members.fold(single(first), |entry, (_, fibers)| entry.with(fibers)));
+            let mut entry = members.fold(single(first), |entry, (_, fibers)| entry.with(fibers));
+            entry.ids.sort_unstable();
+            entries.push(entry);
         }
     }
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.count));
@@ -103,10 +108,7 @@ impl Entry<'_> {
         let has_room = self.wait_ids.len() < Self::WAIT_IDS;
         let new_id = wait_id(member).filter(|id| has_room && !self.wait_ids.contains(id));
         self.wait_ids.extend(new_id);
-        if let Some(id) = member.last().and_then(|outermost| outermost.id) {
-            self.ids.insert(self.ids.partition_point(|&other| other < id), id);
-            self.ids.truncate(Self::WAIT_IDS);
-        }
+        self.ids.extend(member.last().and_then(|outermost| outermost.id));
         self.keep_shared(member);
         self
     }
@@ -134,7 +136,7 @@ impl Entry<'_> {
     /// The label under the outermost frame of several tasks or goroutines, which lists their first few ids. Otherwise `None`.
     pub fn base_label(&self) -> Option<String> {
         let outermost = self.fibers.last().filter(|it| it.sort != Sort::Fiber && self.ids.len() > 1)?;
-        Some(fibers_label(outermost, &self.ids, self.count))
+        Some(fibers_label(outermost, &self.ids[..self.ids.len().min(Self::WAIT_IDS)], self.count))
     }
 
     /// The wait of each branch, which has the descriptors of all the continuations.
@@ -156,6 +158,13 @@ impl Entry<'_> {
         let firsts = self.wait_ids.iter().filter_map(|&id| Some(Wait { id: Some(id), ..first?.clone() }));
         firsts.chain(waits.flatten().cloned()).collect()
     }
+}
+
+/// Sorted `ids` as ranges, each with its first and last.
+pub fn id_ranges(ids: &[u64]) -> Vec<[u64; 2]> {
+    ids.chunk_by(|one, next| one.checked_add(1) == Some(*next))
+        .map(|run| [run[0], run[run.len() - 1]])
+        .collect()
 }
 
 fn wait_id(fibers: &[Fiber]) -> Option<u64> {

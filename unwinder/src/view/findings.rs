@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::calls::{ThreadCall, halt_label};
 use super::holders::{Link, awaited_label, departure_label, holders_in, links};
-use super::label::{count_of, duration_label, printable};
+use super::label::{count_of, duration_label, location_label, printable, short_function_label};
 use super::peers;
 use super::wait::wait_label;
 use super::who::{Who, children_label, process_label};
@@ -13,7 +13,22 @@ use crate::model::graph::{Gap, Party};
 use crate::model::survey::{Debt, Halt, Object};
 use crate::model::{Sort, WaitKind};
 use crate::runtimes::owner::idle_label;
-use crate::snapshot::{Group, Snapshot, Thread};
+use crate::snapshot::{Group, Saved, Snapshot, Thread};
+
+const LEAKS_UNCHECKED: &str = "whether goroutines have leaked (see --leaks)";
+const NOT_SURE: &str = "this is not sure";
+
+/// Each kind of finding, for scripts, and its title.
+pub const FINDING_KINDS: [(&str, &str); 8] = [
+    ("deadlock", "deadlock"),
+    ("stopped", "stopped"),
+    ("exited_holder", "abandoned lock"),
+    ("blocked_executor", "blocked executor"),
+    ("full_pool", "full blocking pool"),
+    ("contention", "contention"),
+    ("peer", "silent peer"),
+    ("leak", "leak"),
+];
 
 /// Something that is wrong with a program. The texts are safe to print.
 #[derive(Clone, Debug)]
@@ -38,38 +53,37 @@ pub fn findings(snapshot: &Snapshot) -> Vec<Finding<'_>> {
 fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Finding<'a> {
     const ONE_MOMENT: &str = "it may last only a moment";
     let (mut parties, is_sure) = (Vec::<Who<'a>>::new(), finding.is_sure);
-    let (kind, title, mut sentences, doubt) = match &finding.problem {
+    let (kind, mut sentences, doubt) = match &finding.problem {
         Problem::Deadlock(cycle) => {
             let links = links(snapshot, cycle);
             parties.extend(links.iter().map(|link| link.waiter));
-            let title = if is_sure { "deadlock" } else { "cycle of waits" };
             let doubt = "a timeout, a signal or someone else may end one of these waits";
-            ("deadlock", title, links.iter().map(Link::sentence).collect(), doubt)
+            ("deadlock", links.iter().map(Link::sentence).collect(), doubt)
         }
         Problem::Halted { process, chain } => {
-            ("stopped", "stopped", vec![halted(snapshot, *process, chain.as_ref())], ONE_MOMENT)
+            ("stopped", vec![halted(snapshot, *process, chain.as_ref())], ONE_MOMENT)
         }
         Problem::ExitedHolder(crowd) => {
             let sentence = sentence(snapshot, &crowd.waiters, &crowd.chain);
-            ("exited_holder", "abandoned lock", vec![sentence], "the holder may be in another container")
+            ("exited_holder", vec![sentence], "the holder may be in another container")
         }
         Problem::Contention(crowd) => {
-            ("contention", "contention", vec![sentence(snapshot, &crowd.waiters, &crowd.chain)], ONE_MOMENT)
+            ("contention", vec![sentence(snapshot, &crowd.waiters, &crowd.chain)], ONE_MOMENT)
         }
-        Problem::Leak(tasks) => ("leak", "leak", vec![leak(snapshot, tasks)], ONE_MOMENT),
+        Problem::Leak(tasks) => ("leak", vec![leak(snapshot, tasks)], ONE_MOMENT),
         Problem::BlockedExecutor { runtime, ready, threads } => {
             let (tasks, threads) = (count_of(*ready as u64, "task"), blocked_threads(snapshot, threads));
             let sentence = format!(
                 "{tasks} of {runtime} could run, but every thread of the executor is blocked: {threads}"
             );
-            ("blocked_executor", "blocked executor", vec![sentence], ONE_MOMENT)
+            ("blocked_executor", vec![sentence], ONE_MOMENT)
         }
         Problem::FullPool { runtime, queued, threads } => {
             let (size, threads) = (threads.len(), blocked_threads(snapshot, threads));
             let sentence = format!(
                 "{queued} jobs wait for the blocking pool of {runtime}, which is full with {size} blocked: {threads}"
             );
-            ("full_pool", "full blocking pool", vec![sentence], "the length of the queue is a guess")
+            ("full_pool", vec![sentence], "the length of the queue is a guess")
         }
         Problem::Peer { address, waiters, connections, silence, debt, serves_others } => {
             let doubt = if *serves_others && *debt > Debt::Answer {
@@ -80,16 +94,43 @@ fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Findin
             let (crowd, silence) = (peer_crowd(snapshot, waiters, *connections), duration_label(*silence));
             let sentence =
                 format!("{crowd} for {address}, which {}, silent for up to {silence}", undone(*debt));
-            ("peer", "silent peer", vec![sentence], doubt)
+            ("peer", vec![sentence], doubt)
+        }
+        Problem::Saved { kind, text, parties: saved } => {
+            parties.extend(saved.iter().map(|(party, frame)| Who::at(snapshot, *party, frame.as_ref())));
+            (*kind, saved_sentences(snapshot, kind, text), "")
         }
     };
     if parties.is_empty() {
         parties.extend(finding.parties().into_iter().map(|party| Who::at(snapshot, party, None)));
     }
-    if !is_sure {
-        sentences.push(format!("this is not sure, as {doubt}"));
+    if !is_sure && !doubt.is_empty() {
+        sentences.push(format!("{NOT_SURE}, as {doubt}"));
     }
+    let title = FINDING_KINDS.iter().find(|known| known.0 == kind).map_or("finding", |known| known.1);
+    let title = if kind == "deadlock" && !is_sure { "cycle of waits" } else { title };
     Finding { kind, is_sure, title: format!("{title}{}", if is_sure { "" } else { "?" }), sentences, parties }
+}
+
+/// The sentences of a saved finding, with the names that its frames have got since.
+fn saved_sentences(snapshot: &Snapshot, kind: &str, text: &str) -> Vec<String> {
+    let mut text = printable(text).into_owned();
+    for [old, new] in snapshot.saved.iter().flat_map(|saved| &saved.renamed) {
+        let (old_place, new_place) = (location_label(old), location_label(new));
+        let (old, new) =
+            (format!(" in {}", short_function_label(old)), format!(" in {}", short_function_label(new)));
+        text = text.replace(&format!("{old} at {old_place},"), &format!("{new} at {new_place},"));
+        // An address must not be taken for the start of a longer one.
+        let mut parts = text.split(&old);
+        let first = parts.next().unwrap_or_default().to_owned();
+        text = parts.fold(first, |all, part| {
+            all + if part.starts_with(char::is_alphanumeric) { &old } else { &new } + part
+        });
+    }
+    let end = if kind == "deadlock" { "; " } else { &format!("; {NOT_SURE}") };
+    let with_start =
+        |(index, part): (usize, &str)| format!("{}{part}", if index > 0 { &end[2..] } else { "" });
+    text.split(end).enumerate().map(with_start).collect()
 }
 
 /// "3 tasks, in app::serve, can never be woken".
@@ -232,6 +273,9 @@ fn root_clause(snapshot: &Snapshot, chain: &Chain) -> Option<String> {
 
 /// What could not be checked for findings, in the process or in its tree. Each is a noun phrase. Safe to print.
 pub fn unchecked(snapshot: &Snapshot) -> Vec<String> {
+    if let Some(saved) = &snapshot.saved {
+        return saved.unchecked.iter().map(|gap| printable(gap).into()).collect();
+    }
     let mut gaps: BTreeSet<String> = BTreeSet::new();
     for snapshot in snapshot.tree() {
         if snapshot.threads.iter().any(|thread| sleeps_on_unknown_lock(snapshot, thread)) {
@@ -262,12 +306,16 @@ fn gap_of_group(snapshot: &Snapshot, group: &Group) -> Option<String> {
     let may_leak =
         wait.typed_kind.is_lock() || matches!(wait.typed_kind, Channel | FullChannel | Group | Notification);
     (may_leak && outermost.sort == Sort::Goroutine && snapshot.graph.gaps.contains(&Gap::Leaks))
-        .then(|| "whether goroutines have leaked (see --leaks)".into())
+        .then(|| LEAKS_UNCHECKED.into())
 }
 
 /// Whether the process, or one in its tree, has goroutines that were not searched for leaks.
 pub fn has_skipped_leaks(snapshot: &Snapshot) -> bool {
-    snapshot.tree().iter().any(|it| it.graph.gaps.contains(&Gap::Leaks))
+    let says_so = |saved: &Saved| saved.unchecked.iter().any(|gap| gap == LEAKS_UNCHECKED);
+    snapshot
+        .tree()
+        .iter()
+        .any(|it| it.graph.gaps.contains(&Gap::Leaks) || it.saved.as_ref().is_some_and(says_so))
 }
 
 /// If a whole tree was read, the snapshots of the process's children.

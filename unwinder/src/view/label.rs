@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::model::{Fiber, Sort};
 use crate::runtimes::task_names::{NAMELESS_ASYNC, short_path};
 use crate::sample::Progress;
-use crate::snapshot::{Signal, Snapshot};
+use crate::snapshot::{LoadedModule, Signal, Snapshot};
 use crate::symbols::{Frame, Stack, cpp};
 use crate::walk::End;
 
@@ -170,6 +170,21 @@ pub fn pause_label(snapshot: &Snapshot) -> Option<String> {
             format!("stopped for {} to confirm, single threads for {}", time(all), time(one))
         }
     })
+}
+
+/// Whether the snapshot is of a process, and not of a core or a saved dump.
+pub fn is_live(snapshot: &Snapshot) -> bool {
+    snapshot.is_live()
+}
+
+/// Whether the snapshot was read from a saved dump.
+pub fn is_saved(snapshot: &Snapshot) -> bool {
+    snapshot.saved.is_some()
+}
+
+/// The modules that the snapshot's process had loaded.
+pub fn modules(snapshot: &Snapshot) -> &[LoadedModule] {
+    &snapshot.modules
 }
 
 /// "3 kept moving": how many continuations a nonblocking snapshot left out, as they ran while being read. `None` if none.

@@ -6,11 +6,13 @@
 
 mod branches;
 mod calls;
+mod comparison;
 mod entry;
 mod findings;
 mod holders;
 mod hottest;
 mod label;
+mod locals;
 mod objects;
 mod outline;
 mod pace;
@@ -25,17 +27,22 @@ mod who;
 
 pub use self::branches::{Branch, TreeLine, branches, tree};
 pub use self::calls::{ThreadCall, call_notes, thread_call};
-pub use self::entry::{Entry, entries, has_crashed, threads};
-pub use self::findings::{Finding, children, children_note, findings, has_skipped_leaks, unchecked};
+pub use self::comparison::{Change, Comparison, compare};
+pub use self::entry::{Entry, entries, has_crashed, id_ranges, threads};
+pub use self::findings::{
+    FINDING_KINDS, Finding, children, children_note, findings, has_skipped_leaks, unchecked,
+};
 pub use self::holders::{
     Link, blocker, deadlocks, holder_notes, holders, holders_in, thread_doings, thread_task, thread_wait,
 };
 pub use self::hottest::{Hot, hottest_functions, hottest_lines};
 pub use self::label::{
     NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_labels, fiber_noun,
-    fiber_parent, fibers_label, function_label, has_named_fibers, location_label, marked_label, moving_label,
-    pause_label, printable, sample_counts, short_function_label, short_name, signal_label,
+    fiber_parent, fibers_label, function_label, has_named_fibers, is_live, is_saved, location_label,
+    marked_label, modules, moving_label, pause_label, printable, sample_counts, short_function_label,
+    short_name, signal_label,
 };
+pub use self::locals::{Variables, local_label};
 pub use self::objects::{Object, object_notes, objects};
 pub use self::outline::{Part, outline, repeats, thread_outline};
 pub use self::pace::Pace;
@@ -48,6 +55,7 @@ pub use self::wait::{WaitsFor, resource_id, resource_label, seconds_until_due, w
 pub use self::who::{Who, place_of};
 pub use crate::model::Owner;
 pub use crate::model::graph::Party;
+pub use crate::model::locals::Local;
 pub use crate::runtimes::owner::{
     called_frame, entry_frame, frame_under_dependencies, idle_label, owner, top_frame,
 };

@@ -38,6 +38,10 @@ pub fn peers(snapshot: &Snapshot, process: u32, wait: &Wait) -> Vec<(String, usi
     for (_, endpoint) in snapshot.survey.endpoints(process, wait) {
         *counts.entry(name(&snapshot.survey, endpoint)).or_default() += 1;
     }
+    for (name, count) in wait.saved_peers.iter().flat_map(|peers| peers.iter()) {
+        let sum = counts.entry(name.clone()).or_default();
+        *sum = sum.saturating_add(*count);
+    }
     let mut counts = Vec::from_iter(counts);
     counts.sort_unstable_by(|one, other| (other.1, &one.0).cmp(&(one.1, &other.0)));
     counts
@@ -57,6 +61,16 @@ pub(super) fn called_address(survey: &Survey, process: u32, wait: &Wait) -> Opti
 pub fn peer_notes<'a>(waits: impl IntoIterator<Item = (&'a Snapshot, &'a Wait)>) -> Vec<String> {
     let mut waits = waits.into_iter().peekable();
     let Some(&(first, _)) = waits.peek() else { return Vec::new() };
+    if first.saved.is_some() {
+        let line = |(name, count): (String, usize)| {
+            format!("{}: {}", count_of(count as u64, "descriptor"), printable(&name))
+        };
+        return waits
+            .flat_map(|(snapshot, wait)| peers(snapshot, snapshot.pid, wait))
+            .take(SHOWN)
+            .map(line)
+            .collect();
+    }
     lines(&first.survey, waits.map(|(snapshot, wait)| (snapshot.pid, wait)))
 }
 

@@ -18,10 +18,12 @@ use super::stalls::Stalls;
 use super::unit::Unit;
 use super::wait::WaitsFor;
 use crate::model::{Fiber, Owner, Sort, Wait};
+use crate::runtimes::late_names::LateNames;
 use crate::runtimes::owner::{idle_label, owner};
 use crate::sample::{self, Measure};
 use crate::snapshot::{Group, Snapshot};
 use crate::symbols::{Frame, Mapping, Stack};
+use crate::target::{Error, Files};
 use crate::walk::End;
 
 const FIBER: &str = "[fiber]";
@@ -303,6 +305,37 @@ impl Profile {
     /// Adds `count` samples of the stack with these indices in `nodes`, root first.
     pub fn add_steps(&mut self, all: Vec<usize>, labels: Labels, count: u64) {
         self.add(Arc::new(Path { shown: all.clone(), all }), labels, count);
+    }
+
+    /// Gives the frames of one module the names and lines that they lack, from `files.executable`.
+    pub fn name_from(&mut self, files: &Files) -> Result<(), Error> {
+        let mappings = self.nodes.iter().filter_map(|node| node.frame.as_ref()?.mapping.as_ref());
+        let build_ids: HashSet<&str> = mappings.filter_map(|mapping| mapping.build_id.as_deref()).collect();
+        let mut names = LateNames::new(files, build_ids.into_iter())?;
+        // A file does not say which addresses are return addresses. All are, except each stack's innermost outside the kernel.
+        let is_users =
+            |node: &&usize| self.nodes[**node].frame.is_some() && self.nodes[**node].kind != Kind::Kernel;
+        let innermost: HashSet<usize> =
+            self.samples.iter().filter_map(|it| it.path.all.iter().rfind(is_users).copied()).collect();
+        let mut calls = |index: usize, frame: &Frame| {
+            let mapping = frame.mapping.as_ref()?;
+            let module_address = Some(names.address_in_given(mapping, frame.address)?);
+            let frame = Frame { module_address, is_interrupted: innermost.contains(&index), ..frame.clone() };
+            names.name(&frame, &mapping.path, mapping.build_id.as_deref()?)
+        };
+        let renamed =
+            Vec::from_iter((0..).zip(&self.nodes).map(|(index, node)| calls(index, node.frame.as_ref()?)));
+        let mut steps = |(index, frames): (usize, Option<Vec<Frame>>)| {
+            frames.map_or(vec![index], |frames| frames.iter().rev().map(|frame| self.code(frame)).collect())
+        };
+        let steps = Vec::from_iter(renamed.into_iter().enumerate().map(&mut steps));
+        self.places.clear();
+        for Sample { path, labels, count } in std::mem::take(&mut self.samples) {
+            let [all, shown] = [&path.all, &path.shown]
+                .map(|old| old.iter().flat_map(|&node| &steps[node]).copied().collect());
+            self.add(Arc::new(Path { all, shown }), labels, count);
+        }
+        Ok(())
     }
 
     /// Keeps only the samples that are wanted, and no timeline.

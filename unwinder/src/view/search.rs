@@ -6,6 +6,7 @@ use super::calls::thread_call;
 use super::label::{fiber_labels, parent_label};
 use super::wait::resource_label;
 use super::{objects, peers};
+use crate::model::locals::Locals;
 use crate::model::{Fiber, Wait};
 use crate::snapshot::{Group, Snapshot, Thread};
 use crate::symbols::Stack;
@@ -21,7 +22,13 @@ pub fn thread_texts<'a>(snapshot: &'a Snapshot, thread: &'a Thread) -> impl Iter
             .filter(|_| thread.wait.as_ref().is_none_or(|wait| wait.descriptors().next().is_none()));
         [call.name.map(Cow::from), call.state.map(Cow::from), object.map(Cow::from)].into_iter().flatten()
     });
-    [name.into()].into_iter().chain(stack_texts(&thread.stack)).chain(of_fibers).chain(wait).chain(call)
+    [name.into()]
+        .into_iter()
+        .chain(stack_texts(&thread.stack))
+        .chain(of_fibers)
+        .chain(wait)
+        .chain(call)
+        .chain(local_texts(thread.locals.as_ref()))
 }
 
 /// The texts that all members of a group share: the effect, `leaked`, the functions and files, and the creation sites.
@@ -32,7 +39,7 @@ pub fn group_texts(group: &Group) -> impl Iterator<Item = Cow<'_, str>> {
     words.map(Cow::from).chain(stacks).chain(group.members().take(1).flat_map(sites))
 }
 
-/// The texts of one member of a group: its fibers' names, labels and parents, and the resources that it waits for, with their peers.
+/// The texts of one member of a group: its fibers' names, labels and parents, its variables, and the resources that it waits for, with their peers.
 pub fn member_texts<'a>(snapshot: &'a Snapshot, fibers: &'a [Fiber]) -> impl Iterator<Item = Cow<'a, str>> {
     let names = fibers.iter().filter_map(|fiber| fiber.name.as_deref()).map(Cow::from);
     let labels = fibers.iter().flat_map(fiber_labels).map(|(name, value)| format!("{name}={value}").into());
@@ -40,6 +47,7 @@ pub fn member_texts<'a>(snapshot: &'a Snapshot, fibers: &'a [Fiber]) -> impl Ite
     names
         .chain(labels)
         .chain(parents)
+        .chain(fibers.iter().flat_map(|fiber| local_texts(fiber.locals.as_ref())))
         .chain(fibers.iter().flat_map(Fiber::waits).flat_map(|wait| wait_texts(snapshot, wait)))
 }
 
@@ -52,6 +60,7 @@ fn wait_texts<'a>(snapshot: &'a Snapshot, wait: &'a Wait) -> impl Iterator<Item 
         .chain(kind)
         .chain(wait.objects().map(|it| objects::label(it).into()))
         .chain(peers)
+        .chain(wait.saved_peers.iter().flat_map(|peers| peers.iter()).map(|(name, _)| Cow::from(name)))
 }
 
 /// Each frame's function, its file, and `file:line` as the outputs show it.
@@ -61,6 +70,11 @@ fn stack_texts(stack: &Stack) -> impl Iterator<Item = Cow<'_, str>> {
         let place = frame.file.as_ref().zip(frame.line).map(|(file, line)| format!("{file}:{line}").into());
         [function, file, place].into_iter().flatten()
     })
+}
+
+fn local_texts(locals: Option<&Locals>) -> impl Iterator<Item = Cow<'_, str>> {
+    let all = locals.into_iter().flat_map(|frames| frames.iter()).flat_map(|(_, variables)| variables);
+    all.map(|local| format!("{} = {}", local.name, local.value).into())
 }
 
 fn sites(fibers: &[Fiber]) -> impl Iterator<Item = Cow<'_, str>> {

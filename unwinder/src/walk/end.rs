@@ -53,6 +53,29 @@ impl End {
         self.words().0
     }
 
+    /// The end of a walk or a task's chain in a dump that has this [code](Self::code).
+    #[cfg(feature = "inspect")]
+    pub(crate) fn with_code(code: &str) -> Option<Self> {
+        use End::*;
+        let all = [
+            NotCode,
+            NoModule,
+            NoCfi,
+            BadCfi,
+            UnknownRegister,
+            Unreadable,
+            NullReturnAddress,
+            Cycle,
+            TooDeep,
+            MissedRoot,
+            NoParent,
+            NoRegisters,
+            NoTypes,
+            Damaged,
+        ];
+        all.into_iter().find(|end| end.code() == code)
+    }
+
     fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::Root => ("root", "the stack is whole"),

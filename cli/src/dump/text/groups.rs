@@ -1,6 +1,7 @@
 //! Prints the groups of threads and of continuations, for one process or merged over several.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::io;
@@ -10,14 +11,18 @@ use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::Stack;
 use fiberscope_unwinder::view::{
-    Entry, Owner, Part, WaitsFor, branches, call_notes, called_frame, count_of, entry_frame, fiber_label,
-    fibers_label, frame_under_dependencies, has_crashed, has_named_fibers, holder_notes, idle_label,
-    marked_label, object_notes, outline, owner, peer_notes, peers, printable, thread_call, thread_doings,
-    thread_outline, thread_wait, top_frame, tree,
+    Change, Entry, Owner, Part, Variables, WaitsFor, branches, call_notes, called_frame, count_of,
+    entry_frame, fiber_label, fiber_noun, fibers_label, frame_under_dependencies, has_crashed,
+    has_named_fibers, holder_notes, idle_label, is_saved, marked_label, object_notes, outline, owner,
+    peer_notes, peers, printable, thread_call, thread_doings, thread_outline, thread_wait, top_frame, tree,
 };
 
+use super::changes::unmoved_note;
 use super::{Printer, Styles};
 use crate::dump::Selection;
+
+/// A group's entry in one process, with its change if there is a base.
+type InProcess<'a> = (&'a Snapshot, &'a Entry<'a>, Option<&'a Change>);
 
 /// How many threads or processes are named in a list.
 const NAMED: usize = 8;
@@ -60,6 +65,16 @@ impl Printer<'_> {
         if self.brief {
             writeln!(self.out)?;
         }
+        if processes.iter().any(|it| it.comparison.is_some()) {
+            self.entry_groups(processes)?;
+            self.thread_groups(processes)
+        } else {
+            self.thread_groups(processes)?;
+            self.entry_groups(processes)
+        }
+    }
+
+    fn thread_groups(&mut self, processes: &[&Selection<'_>]) -> io::Result<()> {
         let (full, each) = (self.full, self.each);
         let threads = processes.iter().flat_map(|it| it.threads.iter().map(|&thread| (it.snapshot, thread)));
         // A thread stays alone if it has crashed, or runs named fibers, whose names must show. A runtime's idle threads
@@ -69,10 +84,14 @@ impl Printer<'_> {
             (!is_single)
                 .then(|| idle_label(&thread.stack).filter(|_| !full).ok_or_else(|| likeness(&thread.stack)))
         });
-        thread_groups.iter().try_for_each(|threads| self.threads(threads))?;
+        thread_groups.iter().try_for_each(|threads| self.threads(threads))
+    }
 
-        let entries = processes.iter().flat_map(|it| it.entries.iter().map(|entry| (it.snapshot, entry)));
-        let mut entry_groups = by_key(entries, |&(_, Entry { group, fibers, .. })| {
+    fn entry_groups(&mut self, processes: &[&Selection<'_>]) -> io::Result<()> {
+        let entries = processes
+            .iter()
+            .flat_map(|it| it.changed_entries().map(|(entry, change)| (it.snapshot, entry, change)));
+        let mut entry_groups = by_key(entries, |&(_, Entry { group, fibers, .. }, _)| {
             (processes.len() > 1).then(|| {
                 let others =
                     Vec::from_iter(branches(group, fibers).into_iter().map(|branch| likeness(branch.stack)));
@@ -84,9 +103,25 @@ impl Printer<'_> {
             // Those that only serve another, in a library's code, would bury the ones that matter.
             let is_late =
                 self.brief && !entries[0].1.group.stack.frames.iter().any(|it| owner(it) == Owner::User);
-            (is_late, std::cmp::Reverse(entries.iter().map(|(_, it)| it.count).sum::<usize>()))
+            // What has grown comes first, then what has shrunk.
+            let change = total_change(entries).unwrap_or(0);
+            let count: usize = entries.iter().map(|(_, entry, _)| entry.count).sum();
+            (Reverse((change > 0, change.abs())), is_late, Reverse(count))
         });
-        entry_groups.iter().try_for_each(|entries| self.continuations(entries, processes.len()))
+        let changed =
+            entry_groups.partition_point(|entries| total_change(entries).is_some_and(|change| change != 0));
+        entry_groups[..changed]
+            .iter()
+            .try_for_each(|entries| self.continuations(entries, processes.len(), false))?;
+        for comparison in processes.iter().filter_map(|it| it.comparison.as_ref()) {
+            comparison
+                .gone
+                .iter()
+                .try_for_each(|entry| self.continuations(&[(comparison.base, entry, None)], 1, true))?;
+        }
+        entry_groups[changed..]
+            .iter()
+            .try_for_each(|entries| self.continuations(entries, processes.len(), false))
     }
 
     /// Prints a group's heading with its notes: below it, or with `--brief` on the same line.
@@ -145,18 +180,29 @@ impl Printer<'_> {
         let mut notes =
             holder_notes(all.iter().filter_map(|&(snapshot, thread)| Some((snapshot, thread_wait(thread)?))));
         notes.extend(call_notes(all));
+        let variables = if self.locals { Variables::of_thread(first) } else { Variables::default() };
+        notes.extend(
+            (threads.len() > 1 && !variables.is_empty())
+                .then(|| format!("variables are those of thread {}", first.tid)),
+        );
         self.heading(&heading, &notes)?;
         if self.brief {
             Ok(())
         } else {
-            self.stack(&first.stack, &parts, &shared_fiber_labels(&threads), &[])
+            self.stack(&first.stack, &parts, &shared_fiber_labels(&threads), (&[], 0), variables)
         }
     }
 
-    /// Prints one group of continuations. `all` has its entry in each process that has it, of `process_count`.
-    fn continuations(&mut self, all: &[(&Snapshot, &Entry<'_>)], process_count: usize) -> io::Result<()> {
+    /// Prints one group of continuations. `all` has its entry in each process that has it, of `process_count`. With `is_gone`, the
+    /// group is only in the base.
+    fn continuations(
+        &mut self,
+        all: &[InProcess<'_>],
+        process_count: usize,
+        is_gone: bool,
+    ) -> io::Result<()> {
         let mut entry = Cow::Borrowed(all[0].1);
-        all[1..].iter().for_each(|(_, other)| entry.to_mut().merge(other));
+        all[1..].iter().for_each(|(_, other, _)| entry.to_mut().merge(other));
         let stack = &entry.group.stack;
         let parts = outline(stack, self.full);
         // If no effect or wait says what the continuations wait for, name the library function that the program called.
@@ -173,22 +219,42 @@ impl Printer<'_> {
         let place =
             place.map(|frame| format!(", in {}", self.function(frame))).or_else(|| self.brief_place(stack));
 
-        let waits = Vec::from_iter(all.iter().map(|&(snapshot, entry)| (snapshot, entry.waits())));
+        let waits = Vec::from_iter(all.iter().map(|&(snapshot, entry, _)| (snapshot, entry.waits())));
         let mut notes = object_notes(entry.shared_waits(), self.full);
         notes.extend(holder_notes(
             waits.iter().flat_map(|(snapshot, waits)| waits.iter().map(|wait| (*snapshot, wait))),
         ));
         notes.extend(peer_notes(
-            all.iter().flat_map(|&(snapshot, entry)| entry.shared_waits().map(move |wait| (snapshot, wait))),
+            all.iter()
+                .flat_map(|&(snapshot, entry, _)| entry.shared_waits().map(move |wait| (snapshot, wait))),
         ));
         if all.len() < process_count {
             let noun = if all.len() == 1 { "process" } else { "processes" };
             notes.push(format!(
                 "only in {noun} {}",
-                first_few(all.iter().map(|(snapshot, _)| snapshot.pid.to_string()))
+                first_few(all.iter().map(|(snapshot, ..)| snapshot.pid.to_string()))
             ));
         }
-        self.heading(&(entry.heading() + &place.unwrap_or_default()), &notes)?;
+        if let [(_, _, Some(change))] = all {
+            notes.extend(unmoved_note(change, entry.count));
+        }
+        let variables =
+            if self.locals && !is_gone { Variables::of_member(&entry.fibers) } else { Variables::default() };
+        if let Some(shown) =
+            entry.group.member(entry.first).last().filter(|_| entry.count > 1 && !variables.is_empty())
+        {
+            let id = shown.id.filter(|_| !is_saved(all[0].0));
+            notes.push(format!(
+                "variables are those of {}",
+                id.map_or("one of them".into(), |id| format!("{} {id}", fiber_noun(shown)))
+            ));
+        }
+        let change = match total_change(all) {
+            _ if is_gone => format!("-{} gone: ", entry.count),
+            Some(change) => format!("{change:+} now "),
+            None => String::new(),
+        };
+        self.heading(&format!("{change}{}{}", entry.heading(), place.unwrap_or_default()), &notes)?;
         if self.brief {
             return Ok(());
         }
@@ -197,10 +263,20 @@ impl Printer<'_> {
             *outermost = label;
         }
         match tree(&entry, self.full) {
-            Some((lines, trunk)) => self.stack(&trunk, &outline(&trunk, self.full), &fibers, &lines),
-            None => self.stack(stack, &parts, &fibers, &[]),
+            Some((lines, trunk)) => self.stack(
+                &trunk,
+                &outline(&trunk, self.full),
+                &fibers,
+                (&lines, stack.frames.len() - trunk.frames.len()),
+                variables,
+            ),
+            None => self.stack(stack, &parts, &fibers, (&[], 0), variables),
         }
     }
+}
+
+fn total_change(entries: &[InProcess<'_>]) -> Option<i64> {
+    entries.iter().filter_map(|&(.., change)| Some(change?.count)).reduce(|sum, count| sum + count)
 }
 
 /// A label for each fiber on the stack that these threads share, with only what is true for all of them.

@@ -1,5 +1,6 @@
 //! A dump for people.
 
+mod changes;
 mod groups;
 mod stack;
 mod summary;
@@ -31,7 +32,9 @@ struct Printer<'a> {
     full: bool,
     brief: bool,
     each: bool,
-    leaks: bool,
+    /// The snapshot could not have been taken with `--nonblocking`.
+    needs_stop: bool,
+    locals: bool,
     has_folded: bool,
 }
 
@@ -42,8 +45,9 @@ pub(super) fn write(
     has_colour: bool,
 ) -> io::Result<()> {
     let styles = if has_colour { COLOURS } else { Styles::default() };
-    let Arguments { full, brief, each, leaks, .. } = *arguments;
-    let mut printer = Printer { out, styles, full, brief, each, leaks, has_folded: false };
+    let Arguments { full, brief, each, locals, .. } = *arguments;
+    let needs_stop = arguments.seeks_leaks() || locals;
+    let mut printer = Printer { out, styles, full, brief, each, needs_stop, locals, has_folded: false };
     let is_filtered = arguments.pattern.is_some();
     printer.summary(&[root], is_filtered)?;
     printer.findings(root.snapshot)?;

@@ -5,7 +5,8 @@ use std::io;
 
 use fiberscope_unwinder::symbols::{Frame, Stack};
 use fiberscope_unwinder::view::{
-    NO_USER_STACK, Part, TreeLine, count_of, function_label, location_label, repeats, short_function_label,
+    Local, NO_USER_STACK, Part, TreeLine, Variables, count_of, function_label, local_label, location_label,
+    repeats, short_function_label,
 };
 
 use super::{Printer, Styles};
@@ -19,13 +20,14 @@ impl Printer<'_> {
     }
 
     /// Prints a stack. `fibers` has a label for the base of each fiber in it. `tree` is printed first, and shows the
-    /// futures that the innermost frame awaits at once, if there are several.
+    /// futures that the innermost frame awaits at once, if there are several. Its first branch has `above` frames, which `variables` count too.
     pub(super) fn stack(
         &mut self,
         stack: &Stack,
         parts: &[Part<'_>],
         fibers: &[String],
-        tree: &[TreeLine<'_>],
+        (tree, above): (&[TreeLine<'_>], usize),
+        variables: Variables<'_>,
     ) -> io::Result<()> {
         let Styles { boundary, quiet, warning, .. } = self.styles;
         let widths: Vec<usize> = parts
@@ -45,17 +47,26 @@ impl Printer<'_> {
         let width =
             widths.into_iter().chain(in_tree).filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
 
-        for TreeLine { text, frame } in tree {
+        for TreeLine { text, frame, index } in tree {
             write!(self.out, "       {boundary}{text}{boundary:#}")?;
             if let Some(frame) = frame {
                 let (function, width) = (self.function(frame), width.saturating_sub(text.chars().count()));
                 write!(self.out, "{function:width$}  {quiet}{}{quiet:#}", location_label(frame))?;
             }
             writeln!(self.out)?;
+            index.iter().try_for_each(|&index| {
+                self.variables(&format!("{boundary}{text}{boundary:#}"), variables.at(index))
+            })?;
         }
-        match self.full {
-            true => parts.iter().try_for_each(|&part| self.part(part, fibers, width, 1))?,
-            false => repeats(parts).try_for_each(|(round, times)| self.round(round, times, fibers, width))?,
+        if self.full || !variables.is_empty() {
+            for &part in parts {
+                self.part(part, fibers, width, 1)?;
+                if let Part::Frame(index, _) = part {
+                    self.variables("", variables.at(above + index))?;
+                }
+            }
+        } else {
+            repeats(parts).try_for_each(|(round, times)| self.round(round, times, fibers, width))?;
         }
         if stack.frames.is_empty() && stack.end.is_complete() {
             writeln!(self.out, "       {quiet}{NO_USER_STACK}{quiet:#}")?;
@@ -65,6 +76,12 @@ impl Printer<'_> {
         }
         let boundaries = stack.frames.iter().filter(|frame| frame.boundary).count();
         fibers.iter().skip(boundaries).try_for_each(|unreached| self.boundary(unreached))
+    }
+
+    fn variables(&mut self, margin: &str, variables: &[Local]) -> io::Result<()> {
+        variables
+            .iter()
+            .try_for_each(|local| writeln!(self.out, "       {margin}    {}", local_label(local, self.full)))
     }
 
     fn round(&mut self, round: &[Part<'_>], times: usize, fibers: &[String], width: usize) -> io::Result<()> {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use fiberscope_unwinder::snapshot::{Group, Snapshot};
 use fiberscope_unwinder::view::{
-    children_note, count_of, findings, moving_label, pause_label, printable, signal_label, thread_call,
-    unchecked,
+    children_note, count_of, findings, is_live, is_saved, moving_label, pause_label, printable, signal_label,
+    thread_call, unchecked,
 };
 
 use super::Printer;
@@ -41,6 +41,7 @@ impl Printer<'_> {
         let leaked = if leaked > 0 { format!(" ({leaked} leaked)") } else { String::new() };
         let (name, pause) =
             (printable(&slowest.name), pause_label(slowest).unwrap_or_else(|| "from a core".into()));
+        let pause = if is_saved(slowest) { format!("{pause}; from a saved dump") } else { pause };
         match processes.len() {
             1 => writeln!(self.out, "process {} ({name}): {all}{leaked}; {pause}", slowest.pid)?,
             count => {
@@ -51,7 +52,8 @@ impl Printer<'_> {
         if let Some(moving) = snapshots().max_by_key(|snapshot| snapshot.moving).and_then(moving_label) {
             writeln!(self.out, "left out: {moving}, which only a dump without --nonblocking can show")?;
         } else if slowest.moving.is_none()
-            && !self.leaks
+            && !self.needs_stop
+            && is_live(slowest)
             && !is_halted(slowest)
             && slowest.pause.is_some_and(|pause| pause >= LONG_PAUSE)
         {
@@ -65,6 +67,9 @@ impl Printer<'_> {
                 signal_label(signal),
                 signal.tid
             )?;
+        }
+        if let Some(line) = super::changes::summary(processes) {
+            writeln!(self.out, "{line}")?;
         }
         if is_filtered {
             let continuations = processes.iter().flat_map(|it| &it.entries).map(|entry| entry.count).sum();

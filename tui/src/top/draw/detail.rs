@@ -3,7 +3,8 @@
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
     Branch, NO_USER_STACK, branches, call_notes, count_of, fiber_label_parts, fiber_noun, holder_notes,
-    location_label, object_notes, peer_notes, printable, short_function_label, top_frame, wait_label,
+    local_label, location_label, object_notes, peer_notes, printable, short_function_label, top_frame,
+    wait_label,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -114,6 +115,41 @@ pub(super) fn source(state: &State, area: Rect, buffer: &mut Buffer) {
             if place == selected { BOLD } else { Style::new() },
         ))
     });
+}
+
+/// Draws the variables of the selected frame and of its callers.
+pub(super) fn variables(state: &State, area: Rect, buffer: &mut Buffer) {
+    let (Some((stack, _)), (lines, selected)) = (state.stack().filter(|_| area.height >= 2), &state.lines)
+    else {
+        return;
+    };
+    let (mut area, variables) = (titled("Variables", area, buffer), state.variables());
+    let first = match lines.get(*selected) {
+        Some(&Line::Frame(place, _)) if state.focus != Focus::List => place,
+        _ => 0,
+    };
+    let mut text: Vec<Text<'_>> = Vec::new();
+    for (place, frame) in
+        stack.frames.iter().enumerate().skip(first).filter(|&(place, _)| !variables.at(place).is_empty())
+    {
+        text.push(Text::styled(format!(" {}", short_function_label(frame)), BOLD));
+        let labels = variables
+            .at(place)
+            .iter()
+            .flat_map(|local| wrapped(&local_label(local, false), usize::from(area.width).saturating_sub(3)));
+        text.extend(labels.map(|label| Text::raw(format!("   {label}"))));
+    }
+    if text.is_empty() {
+        let reason = if state.board.has_variables {
+            " None were read here. They take full debug information."
+        } else {
+            " Reading..."
+        };
+        text.push(Text::raw(reason));
+    }
+    for line in text.into_iter().take(area.height.into()) {
+        area = first_line(line, area, buffer);
+    }
 }
 
 pub(super) fn members(state: &State, area: Rect, buffer: &mut Buffer) {

@@ -5,7 +5,9 @@ mod rows;
 mod samples;
 mod text;
 
-use fiberscope_unwinder::view::{duration_label, moving_label, pause_label, printable, signal_label};
+use fiberscope_unwinder::view::{
+    duration_label, is_saved, moving_label, pause_label, printable, signal_label,
+};
 use ratatui::Frame;
 use ratatui::buffer::Buffer;
 use ratatui::layout::{Constraint, Layout, Rect};
@@ -86,7 +88,11 @@ fn draw_header(state: &State, area: Rect, buffer: &mut Buffer) {
     let alarm = SELECTED.patch(BOLD).patch(state.colour(Color::Red));
     let status = match pause_label(snapshot).zip(state.board.interval) {
         _ if state.exited => Span::styled(" EXITED: this is the last that was seen ", alarm),
+        _ if state.shows_variables && !state.tab.shows_samples() => {
+            Span::styled(" VARIABLES: v goes on ", alarm)
+        }
         _ if state.paused => Span::styled(" PAUSED: Space goes on ", alarm),
+        _ if is_saved(snapshot) => Span::raw("a saved dump"),
         None if snapshot.pause.is_none() => match &snapshot.signal {
             Some(signal) => {
                 Span::styled(format!(" a core: {} in thread {} ", signal_label(signal), signal.tid), alarm)
@@ -167,7 +173,11 @@ fn draw_stacks(state: &State, area: Rect, buffer: &mut Buffer) {
     let [source, members] =
         Layout::vertical([Constraint::Fill(1), Constraint::Length(members_height)]).areas(rest);
     detail::stack(state, &notes, stack, buffer);
-    detail::source(state, source, buffer);
+    if state.shows_variables {
+        detail::variables(state, source, buffer)
+    } else {
+        detail::source(state, source, buffer)
+    }
     detail::members(state, members, buffer);
 }
 
@@ -191,7 +201,9 @@ fn key_line(state: &State) -> Line<'static> {
         (_, Tab::Continuations, Focus::List) => {
             &["Enter stack", "/ search", "u unmoved", "s sort", "b group", "w write"]
         }
-        (_, Tab::Continuations, Focus::Stack) => &["Esc back", "↑↓ frame", "Enter members", "f all frames"],
+        (_, Tab::Continuations, Focus::Stack) => {
+            &["Esc back", "↑↓ frame", "Enter members", "v variables", "f all frames"]
+        }
         (_, Tab::Continuations, Focus::Members) => &["Esc back", "↑↓ member", "/ search"],
         (_, Tab::Threads, Focus::List) => &["Enter stack", "/ search", "Space pause", "w write", "Tab next"],
         (_, Tab::Threads, _) => &["Esc back", "↑↓ frame", "f all frames"],

@@ -42,6 +42,17 @@ pub(crate) fn async_frame(modules: &Modules, (image, symbols): (&Image, &Symbols
     if modules.at(of.resume_point).and_then(|it| it.image.as_ref()).is_none_or(|it| it.bias != image.bias) {
         return frame;
     }
+    name_async(symbols, frame, [resume_point, in_await], starts_function)
+}
+
+/// Names an async function's frame that has only the location of its panic. The addresses are in the file: where the function
+/// loads its state, and of its current await. `starts_function` is false if it was inlined.
+pub(crate) fn name_async(
+    symbols: &Symbols,
+    mut frame: Frame,
+    [resume_point, in_await]: [u64; 2],
+    starts_function: bool,
+) -> Frame {
     let (at_start, at_await) = (symbols.find(resume_point), symbols.find(in_await));
     // With line tables, the innermost call there is the function itself, unless it is another's line that was merged in.
     let is_own = |call: &&Frame| match (&call.file, &frame.file) {

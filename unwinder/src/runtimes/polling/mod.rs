@@ -18,7 +18,7 @@ mod tree;
 mod wakers;
 mod watch;
 
-pub(super) use self::frames::machine_frame;
+pub(super) use self::frames::{machine_frame, name_async};
 pub(super) use self::memo::Memo;
 pub(super) use self::reader::{Emulation, MAX_STEPS, Pollable, Reader, Reading, State};
 pub(super) use self::resume_points::ResumePoints;

@@ -7,11 +7,13 @@ use foldhash::HashMap;
 use super::awaits::{FutureReader, Start, Walk};
 use super::drop_glue::Dropper;
 use super::kinds::Kind;
+use super::locals;
 use super::locks::Involved;
 use super::tasks::Task;
 use super::untyped::Waiter;
 use crate::fibers::{Batch, Context, Suspended, ThreadStack, rust};
 use crate::model::graph::Party;
+use crate::model::locals::MAX_WITH_LOCALS;
 use crate::model::{AwaitTree, Fiber, Site, Sort, Wait, WaitKind};
 use crate::runtimes::polling::{Failure, Reading};
 use crate::runtimes::shapes::continuation;
@@ -91,8 +93,11 @@ impl Listed {
         self.mark_if_leaked(task);
     }
 
-    pub fn add_walk(&mut self, reader: &mut FutureReader<'_>, party: Party, fiber: Fiber, walk: Walk) {
+    pub fn add_walk(&mut self, reader: &mut FutureReader<'_>, party: Party, mut fiber: Fiber, walk: Walk) {
         let Walk { root: Some(root), is_unstarted, end, guards, stuck, has_spans, .. } = walk else { return };
+        if self.batch.continuations.len() < MAX_WITH_LOCALS {
+            fiber.locals = locals::read(&reader.plans.types, reader.memory, &root.coroutines);
+        }
         if has_spans {
             self.with_spans.push(self.batch.continuations.len());
         }

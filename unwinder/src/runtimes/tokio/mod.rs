@@ -15,6 +15,7 @@ mod known;
 mod leaves;
 mod list;
 mod listed;
+mod locals;
 mod locks;
 mod names;
 mod plan;

@@ -83,6 +83,7 @@ pub(super) const FIRST_AWAIT: u64 = 3;
 
 #[derive(Debug)]
 pub(super) struct Coroutine {
+    pub of_type: EntryId,
     pub tag: Number,
     pub size: u64,
     /// The states, indexed by tag.

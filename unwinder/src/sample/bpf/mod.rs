@@ -46,8 +46,8 @@ use crate::walk::{End, Frame, Tables, Walker, is_new_thread};
 
 /// How long samples may wait in the buffer, and how late the target's exit may be noticed.
 const POLL_MS: u16 = 20;
-/// Replaces `POLL_MS` when all processes are sampled, as there is no target's exit to notice.
-const POLL_ALL_MS: u16 = 100;
+/// Replaces `POLL_MS` where a recording may be left running: of all processes, or of stalls.
+const RARE_POLL_MS: u16 = 100;
 const REVIEW: Duration = Duration::from_secs(2);
 /// How many samples are read at a time. Records of `fork`, `exec` and `mmap` are read after the batch and before it is
 /// handled, so every change that came before a sample is known by then.
@@ -196,7 +196,8 @@ impl Sampler {
     /// Samples until the first process exits or we are told to stop.
     pub fn run(mut self, shared: &Shared) {
         let (mut next_review, mut is_drained) = (Instant::now() + REVIEW, true);
-        let idle_wait = if self.pid.is_some() { POLL_MS } else { POLL_ALL_MS };
+        let is_rare = self.pid.is_none() || matches!(self.setup.measure, Measure::Stalls(_));
+        let idle_wait = if is_rare { RARE_POLL_MS } else { POLL_MS };
         while !shared.stop.load(Ordering::Relaxed) && self.pid.is_none_or(procfs::is_alive) {
             let files = [self.spaces.kernel.samples.file(), shared.woken.as_fd()];
             let files = files.into_iter().chain(self.spaces.changes.files());

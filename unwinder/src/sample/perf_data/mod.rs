@@ -7,6 +7,7 @@ mod stacks;
 
 use std::io::{ErrorKind, Read, Seek};
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -38,6 +39,8 @@ struct Reading {
     cut_short: u64,
     /// The name and address of a symbol of the kernel that was profiled.
     kernel_mark: Option<(String, u64)>,
+    /// Reads the running kernel's symbols meanwhile, which takes as long as ten thousand samples.
+    kernel_reader: Option<JoinHandle<KernelSymbols>>,
     times: Option<[u64; 2]>,
 }
 
@@ -98,6 +101,7 @@ impl Reading {
             cut_in_fiber: 0,
             cut_short: 0,
             kernel_mark: None,
+            kernel_reader: None,
             times: None,
         }
     }
@@ -110,6 +114,10 @@ impl Reading {
         let mut note_kernel = |path: &[u8], address: u64| {
             if let Some(symbol) = path.strip_prefix(b"[kernel.kallsyms]") {
                 self.kernel_mark = Some((String::from_utf8_lossy(symbol).into(), address));
+                self.kernel_reader = self
+                    .kernel_reader
+                    .take()
+                    .or_else(|| thread::Builder::new().spawn(KernelSymbols::read).ok());
             }
         };
         match record {
@@ -196,7 +204,11 @@ impl Reading {
     /// The running kernel's symbols, if that is the kernel that was profiled, at the same address.
     fn kernel_symbols(&mut self, file: &PerfFile) -> KernelSymbols {
         let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-        let symbols = KernelSymbols::read();
+        let symbols = self
+            .kernel_reader
+            .take()
+            .and_then(|reader| reader.join().ok())
+            .unwrap_or_else(KernelSymbols::read);
         let is_same_release =
             file.os_release().ok().flatten().is_none_or(|recorded| recorded == release.trim());
         if is_same_release

@@ -94,6 +94,13 @@ impl<'a> Entries<'a> {
         Some((dwarf, unit))
     }
 
+    /// The function that has the code at `address`.
+    pub fn function_at(&self, address: u64) -> Option<Entry<'_, 'a>> {
+        let unit = self.unit_at(address)?;
+        self.get(EntryId { unit, offset: self.index(unit).function_before(address)? })
+            .filter(|it| it.has_code_at(address))
+    }
+
     pub fn get(&self, id: EntryId) -> Option<Entry<'_, 'a>> {
         Some(Entry { entries: self, id, raw: self.unit(id.unit).entry(UnitOffset(id.offset)).ok()? })
     }
@@ -106,7 +113,7 @@ pub(super) struct Entry<'e, 'a> {
 }
 
 impl<'e, 'a> Entry<'e, 'a> {
-    fn unit(&self) -> UnitRef<'e, Reader<'a>> {
+    pub fn unit(&self) -> UnitRef<'e, Reader<'a>> {
         self.entries.unit(self.id.unit)
     }
 
@@ -116,6 +123,10 @@ impl<'e, 'a> Entry<'e, 'a> {
 
     pub fn has(&self, name: DwAt) -> bool {
         self.raw.has_attr(name)
+    }
+
+    pub fn value(&self, name: DwAt) -> Option<AttributeValue<Reader<'a>>> {
+        self.raw.attr_value(name)
     }
 
     pub fn number(&self, name: DwAt) -> Option<u64> {
@@ -187,8 +198,13 @@ impl<'e, 'a> Entry<'e, 'a> {
     }
 
     pub fn has_code_at(&self, address: u64) -> bool {
-        let Ok(mut ranges) = self.unit().die_ranges(&self.raw) else { return false };
-        std::iter::from_fn(|| ranges.next().ok()?).any(|range| (range.begin..range.end).contains(&address))
+        self.code().any(|range| (range.begin..range.end).contains(&address))
+    }
+
+    /// The ranges of the entry's code. A function starts with the first.
+    pub fn code(&self) -> impl Iterator<Item = gimli::Range> {
+        let mut ranges = self.unit().die_ranges(&self.raw).ok();
+        std::iter::from_fn(move || ranges.as_mut()?.next().ok()?)
     }
 
     /// The file and line where the entry is declared.

@@ -22,7 +22,7 @@ pub(super) struct Index<'a> {
     namespaces: Vec<Namespace<'a>>,
     /// The hash of each namespace's path, and its entry.
     paths: Vec<(u64, usize)>,
-    /// Where each function starts, and its entry.
+    /// Where each part of a function starts, and the function's entry.
     pub functions: Vec<(u64, usize)>,
     /// The address of each variable outside any namespace, and its entry.
     globals: Vec<(u64, usize)>,
@@ -58,7 +58,7 @@ impl<'a> Index<'a> {
             let has = |name: gimli::DwAt| form.attributes().iter().any(|it| it.name() == name);
             let is_wanted = match form.tag() {
                 gimli::DW_TAG_namespace => true,
-                gimli::DW_TAG_subprogram => has(gimli::DW_AT_low_pc),
+                gimli::DW_TAG_subprogram => has(gimli::DW_AT_low_pc) || has(gimli::DW_AT_ranges),
                 gimli::DW_TAG_variable => depth == 1,
                 _ => false,
             };
@@ -76,9 +76,9 @@ impl<'a> Index<'a> {
                     self.namespaces.push(Namespace { entries: offset..usize::MAX, name, parent, hash });
                 }
                 gimli::DW_TAG_subprogram => {
-                    let start =
-                        entry.attr_value(gimli::DW_AT_low_pc).and_then(|it| unit.attr_address(it).ok()?);
-                    self.functions.extend(start.filter(|&start| start != 0).map(|start| (start, offset)));
+                    let Ok(mut ranges) = unit.die_ranges(&entry) else { continue };
+                    let starts = std::iter::from_fn(|| Some(ranges.next().ok()??.begin));
+                    self.functions.extend(starts.filter(|&start| start != 0).map(|start| (start, offset)));
                 }
                 _ => self.globals.extend(fixed_address(unit, &entry).map(|address| (address, offset))),
             }

@@ -23,6 +23,57 @@ pub(crate) struct Type {
     /// The offset and size of the discriminant, which tells `variants` apart.
     pub tag: Option<(u64, u64)>,
     pub variants: Vec<Variant>,
+    pub class: Class,
+    /// The base classes, which have no names.
+    pub bases: Vec<Member>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub(crate) enum Class {
+    #[default]
+    Unknown,
+    Number(gimli::DwAte),
+    /// The constants' values and names.
+    Enumeration(Vec<(u64, String)>),
+    /// A structure, a class, a union or one of Rust's enums.
+    Record,
+    Pointer,
+    /// C++'s `&`.
+    Reference,
+    /// Another name for a type, or the type with a qualifier such as `const`. `None` is `void`.
+    Alias(Option<EntryId>, &'static str),
+    /// The element, and the length in each dimension, outermost first.
+    Array(EntryId, Vec<Option<u64>>),
+}
+
+impl Class {
+    fn of(entry: &Entry<'_, '_>) -> Option<Self> {
+        let inner = entry.reference(gimli::DW_AT_type);
+        let constant = |it: Entry<'_, '_>| Some((it.number(gimli::DW_AT_const_value)?, it.name()));
+        let length = |it: Entry<'_, '_>| {
+            it.number(gimli::DW_AT_count).or_else(|| it.number(gimli::DW_AT_upper_bound)?.checked_add(1))
+        };
+        Some(match entry.tag() {
+            gimli::DW_TAG_base_type => Self::Number(gimli::DwAte(entry.number(gimli::DW_AT_encoding)? as u8)),
+            gimli::DW_TAG_enumeration_type => {
+                Self::Enumeration(entry.children(gimli::DW_TAG_enumerator).filter_map(constant).collect())
+            }
+            gimli::DW_TAG_structure_type | gimli::DW_TAG_class_type | gimli::DW_TAG_union_type => {
+                Self::Record
+            }
+            gimli::DW_TAG_pointer_type => Self::Pointer,
+            gimli::DW_TAG_reference_type | gimli::DW_TAG_rvalue_reference_type => Self::Reference,
+            gimli::DW_TAG_const_type => Self::Alias(inner, "const"),
+            gimli::DW_TAG_typedef
+            | gimli::DW_TAG_volatile_type
+            | gimli::DW_TAG_restrict_type
+            | gimli::DW_TAG_atomic_type => Self::Alias(inner, ""),
+            gimli::DW_TAG_array_type => {
+                Self::Array(inner?, entry.children(gimli::DW_TAG_subrange_type).map(length).collect())
+            }
+            _ => return None,
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -30,6 +81,8 @@ pub(crate) struct Member {
     pub name: String,
     pub offset: u64,
     pub of_type: EntryId,
+    /// For a bit field: its lowest bit, counted from `offset`, and its width.
+    pub bits: Option<(u64, u64)>,
 }
 
 #[derive(Debug)]
@@ -47,7 +100,8 @@ impl Type {
     }
 
     pub(super) fn read(entry: &Entry<'_, '_>) -> Self {
-        let is_pointer = entry.tag() == gimli::DW_TAG_pointer_type;
+        let class = Class::of(entry).unwrap_or_default();
+        let is_pointer = matches!(class, Class::Pointer | Class::Reference);
         let mut read = Self {
             path: entry.path(),
             name: entry.name(),
@@ -56,6 +110,8 @@ impl Type {
             is_union: entry.tag() == gimli::DW_TAG_union_type,
             parameters: parameters(entry),
             pointee: entry.reference(gimli::DW_AT_type).filter(|_| is_pointer),
+            bases: entry.children(gimli::DW_TAG_inheritance).filter_map(|it| member(&it)).collect(),
+            class,
             ..Self::unreadable(entry.id)
         };
         if let Some(part) = entry.children(gimli::DW_TAG_variant_part).next() {
@@ -90,8 +146,19 @@ impl Type {
 }
 
 fn member(entry: &Entry<'_, '_>) -> Option<Member> {
-    let offset = entry.number(gimli::DW_AT_data_member_location).unwrap_or(0);
-    Some(Member { name: entry.name(), offset, of_type: entry.reference(gimli::DW_AT_type)? })
+    // A static member is only declared here, and the place of a virtual base is computed.
+    let location = gimli::DW_AT_data_member_location;
+    let offset = if entry.has(location) { entry.number(location)? } else { 0 };
+    let of_type = entry.reference(gimli::DW_AT_type).filter(|_| !entry.has(gimli::DW_AT_declaration))?;
+    let bits = entry.number(gimli::DW_AT_bit_size).and_then(|width| {
+        // Before DWARF 4, a bit field is counted from the top of its storage.
+        let from_top = || {
+            let storage = entry.number(gimli::DW_AT_byte_size)?.checked_mul(8)?;
+            storage.checked_sub(entry.number(gimli::DW_AT_bit_offset)?.checked_add(width)?)
+        };
+        Some((entry.number(gimli::DW_AT_data_bit_offset).or_else(from_top)?, width))
+    });
+    Some(Member { name: entry.name(), offset, of_type, bits })
 }
 
 pub(super) fn parameters(entry: &Entry<'_, '_>) -> Vec<EntryId> {

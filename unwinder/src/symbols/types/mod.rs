@@ -6,6 +6,8 @@
 mod entries;
 mod index;
 mod layout;
+mod locations;
+mod variables;
 
 use std::cell::RefCell;
 use std::path::Path;
@@ -15,7 +17,9 @@ use foldhash::HashMap;
 
 pub(crate) use self::entries::EntryId;
 use self::entries::{Entries, Entry};
-pub(crate) use self::layout::{Member, Type};
+pub(crate) use self::layout::{Class, Member, Type};
+pub(crate) use self::locations::{Activation, Place, ReadMemory};
+pub(crate) use self::variables::Variable;
 use super::debug_file::DebugFiles;
 use super::demangle;
 use super::dwarf::Dwarf;
@@ -70,6 +74,29 @@ impl Types {
         Self { loaded, read: RefCell::default() }
     }
 
+    /// Like [`new`](Self::new), for also finding where variables are.
+    pub fn with_locations(elf: &Arc<Elf>, root: &Path, path: &Path) -> Self {
+        let loaded = Loaded::new(DebugFiles::find(elf, root, path), |files| {
+            Dwarf::with_locations(files).map(Entries::new)
+        });
+        Self { loaded, read: RefCell::default() }
+    }
+
+    /// The variables that are in scope at `address`: of the function, and then of each call that was inlined there.
+    pub fn variables_at(&self, address: u64) -> Vec<Vec<Variable>> {
+        self.with(|entries| Some(variables::at(&entries.function_at(address)?, address))).unwrap_or_default()
+    }
+
+    /// Where a variable of `stack[0]` is. The rest of `stack` are that frame's callers in this module.
+    pub fn place_of(
+        &self,
+        variable: &Variable,
+        stack: &[Activation],
+        memory: ReadMemory<'_>,
+    ) -> Option<Place> {
+        self.with(|entries| locations::of(entries, &entries.get(variable.id)?, stack, memory))
+    }
+
     fn with<T>(&self, ask: impl FnOnce(&Entries<'_>) -> Option<T>) -> Option<T> {
         self.loaded.with_dependent(|_, entries| ask(entries.as_ref()?))
     }
@@ -95,10 +122,7 @@ impl Types {
     /// The function at `address` and then the calls that were inlined there, outermost first.
     pub fn calls_at(&self, address: u64) -> Vec<Function> {
         let calls = self.with(|entries| {
-            let unit = entries.unit_at(address)?;
-            let function =
-                entries.get(EntryId { unit, offset: entries.index(unit).function_before(address)? });
-            let function = function.filter(|it| it.has_code_at(address))?;
+            let function = entries.function_at(address)?;
             let inlined = function.below(isize::MAX, |tag| tag == gimli::DW_TAG_inlined_subroutine);
             let inlined: Vec<Entry<'_, '_>> = inlined.filter(|it| it.has_code_at(address)).collect();
             Some([function].into_iter().chain(inlined).map(Function::read).collect())

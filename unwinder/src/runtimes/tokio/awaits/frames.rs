@@ -1,8 +1,9 @@
 //! The futures that become frames: `async fn`s with their guards, and the leaves that end a chain of awaits.
 
 use super::{FutureReader, Route, Scratch};
-use crate::model::WaitKind;
-use crate::runtimes::shapes::{Branch, FrameId};
+use crate::model::{Owner, WaitKind};
+use crate::runtimes::owner::owner;
+use crate::runtimes::shapes::{self, Branch, FrameId};
 use crate::runtimes::tokio::leaves::{Leaf, Surroundings};
 use crate::runtimes::tokio::locks::{Candidate, Stuck};
 use crate::runtimes::tokio::plan::{AwaitState, Coroutine, FIRST_AWAIT, Role};
@@ -46,7 +47,11 @@ impl FutureReader<'_> {
         if let Some((offset, plan)) = state.awaitee {
             self.visit(plan, address.wrapping_add(offset), &route, &mut inner);
         }
-        let branch = self.join(state.frame, inner);
+        let mut branch = self.join(state.frame, inner);
+        if self.wants_locals && owner(self.plans.shapes.get_frame(state.frame)) == Owner::User {
+            let (index, of_type) = (branch.depth - 1, coroutine.of_type);
+            branch.coroutines.push(shapes::Coroutine { index, address, of_type, state: tag as usize });
+        }
         let Scratch { walk, guards, forks: forks_now, pointees, .. } = &mut self.scratch;
         for place in guards.drain(outer_guards..) {
             let guard = &mut walk.guards[place];

@@ -99,6 +99,7 @@ pub(super) struct FutureReader<'a> {
     pub modules: &'a Modules,
     pub vtables: &'a Vtables,
     now: Option<Duration>,
+    wants_locals: bool,
     scratch: Scratch,
 }
 
@@ -127,8 +128,18 @@ impl<'a> FutureReader<'a> {
         cx: &'a mut Context<'_>,
         vtables: &'a Vtables,
     ) -> Self {
-        let Context { memory, modules, now, .. } = cx;
-        Self { plans, objects, memory, modules, vtables, now: *now, scratch: Scratch::default() }
+        let Context { memory, modules, now, wishes, .. } = cx;
+        let wants_locals = wishes.locals_per_group > 0;
+        Self {
+            plans,
+            objects,
+            memory,
+            modules,
+            vtables,
+            now: *now,
+            wants_locals,
+            scratch: Scratch::default(),
+        }
     }
 
     pub fn walk(&mut self, start: &Start) -> Walk {

@@ -55,7 +55,14 @@ impl Coroutine {
         });
         let purpose = leaves::purpose_of_coroutine(&of_type.path);
         let tag = Number { offset, size };
-        Some(Self { tag, size: of_type.size, states: states.collect(), purpose, is_runtimes })
+        Some(Self {
+            of_type: of_type.id,
+            tag,
+            size: of_type.size,
+            states: states.collect(),
+            purpose,
+            is_runtimes,
+        })
     }
 }
 
