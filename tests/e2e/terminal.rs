@@ -154,7 +154,7 @@ fn a_panic_restores_the_terminal() {
     // The terminal runs this test again, in the place of the command.
     if let Ok(pid) = std::env::var("VIEW_OF") {
         top::run(
-            || Target::process(pid.parse().unwrap(), &Default::default()),
+            Target::process(pid.parse().unwrap(), &Default::default()).unwrap(),
             Pace::new(false),
             &Panics,
             false,

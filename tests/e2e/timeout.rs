@@ -70,7 +70,7 @@ fn it_exits_as_coreutils_timeout_does() {
         &["1000", "sh", "-c", "exit 3"][..],
         &["0", "true"],
         &["1000", "/dev/null"],
-        &["1000", "no-such-command"],
+        &["1000", "./no-such-command"],
         &["soon", "true"],
         &["1000"],
         &["1000", "grep", "-q", "TracerPid:.0$", "/proc/self/status"],
