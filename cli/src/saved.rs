@@ -33,6 +33,7 @@ pub fn read(path: &Path) -> Result<Option<Dump>> {
             !bytes.starts_with(b"process "),
             "it is the text of a dump; save a dump with --json to open it again"
         );
+        ensure!(!bytes.starts_with(b"warning: "), "it starts with a warning; save a dump without 2>&1");
         return Ok(None);
     }
     let limit = saved::size_limit();

@@ -52,7 +52,10 @@ pub fn run(Arguments { subject, blocking }: Arguments) -> Result<ExitCode> {
     let is_usable = io::stdin().is_terminal()
         && io::stdout().is_terminal()
         && std::env::var_os("TERM").is_none_or(|name| name != "dumb");
-    ensure!(is_usable, "`top` needs a terminal; use `fiberscope dump`, or `ssh -t`");
+    ensure!(
+        is_usable,
+        "`top` needs a terminal, as its input and its output; use `fiberscope dump`, or `ssh -t`"
+    );
     // Block job-control stops: a tracer that is stopped keeps its target stopped.
     SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTIN]).thread_block()?;
     record::allow_many_files();

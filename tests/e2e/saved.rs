@@ -86,9 +86,30 @@ fn a_stripped_programs_dump_and_profile_get_their_names_later() {
 fn stripped_tasks_get_their_names_later() {
     let folder = tempfile::tempdir().unwrap();
     let [stripped, debug] = split(&on_tokio(TokioBuild::Debug), folder.path());
-    let saved = save(&Running::asleep(Command::new(stripped).arg("requests")), folder.path(), &[]);
+    let target = Running::asleep(Command::new(stripped).arg("requests"));
+    let saved = save(&target, folder.path(), &[]);
     let text = succeed(fiberscope().arg("dump").arg(&saved).args(["--exe", &debug]));
     assert_in_order(&text, &["30 tasks waiting on timer", "requests::query", "requests::serve"]);
+
+    let twin = on_tokio(TokioBuild::Debug);
+    let with_types =
+        dump_json(&target, &["--exe", twin.to_str().unwrap(), "--base", saved.to_str().unwrap()]);
+    assert_eq!([&continuations(&with_types)[0]["change"], &with_types["gone"]], [&json!(0), &json!([])]);
+    let core = finish(fiberscope().current_dir(&folder).args(["core", &target.pid(), "-o", "core"]));
+    assert!(core.status.success() && !stderr(&core).contains("not looked for"), "{}", stderr(&core));
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn a_deadlock_through_a_pipe_is_told_as_it_was() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "import subprocess; child = subprocess.Popen(['yes'], stdout=subprocess.PIPE); print('ready', flush=True); child.wait()";
+    let target = Running::asleep(Command::new("python3").args(["-c", script]));
+    let saved = folder.path().join("saved.json");
+    wait_until("the pipe is full", || {
+        read(&save(&target, folder.path(), &["--subprocesses"]))["findings"][0]["kind"] == "deadlock"
+    });
+    assert_eq!(reopen(&saved, &[])["findings"], read(&saved)["findings"]);
 }
 
 #[test]

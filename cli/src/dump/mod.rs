@@ -178,6 +178,10 @@ pub fn warn(snapshot: &Snapshot, arguments: &Arguments) {
             "this dump has no variables; save one with --locals",
         ),
         (
+            is_saved && arguments.subprocesses && children(snapshot).is_empty(),
+            "this dump has no children; if the process had some, save one with --subprocesses",
+        ),
+        (
             is_saved && arguments.each && is_grouped(),
             "this dump has only what each group shares; save one with --each",
         ),
@@ -204,6 +208,10 @@ pub fn write(
     has_colour: bool,
 ) -> io::Result<()> {
     let selection = Selection::new(snapshot, base, arguments);
+    if selection.comparison.as_ref().is_some_and(|comparison| comparison.is_uneven) {
+        let warning = "only one of the dumps was taken with debug information, so the same tasks may show as gone and as new; take both alike";
+        output::warn(&[warning.into()]);
+    }
     if arguments.json {
         json::write(out, &selection, arguments.locals)
     } else {

@@ -37,8 +37,13 @@ pub fn write(out: &mut dyn Write, stalls: &Stalls) -> io::Result<()> {
     writeln!(out, "{count} of {limit} or more, in {} of task", count_of(tasks.len() as u64, "kind"))?;
     for task in tasks.iter().take(MAX_TASKS) {
         writeln!(out, "\n{}", heading(task))?;
-        if task.count > 0 && !task.sum.is_one_turn {
-            writeln!(out, "  not sure: nothing counts this task's turns, so one stall may be several turns")?;
+        if task.unsure > 0 {
+            let which =
+                if task.unsure == task.count { String::new() } else { format!(" of {}", task.unsure) };
+            writeln!(
+                out,
+                "  not sure{which}: no count of turns could be read, so one stall may be several turns"
+            )?;
         }
         for (share, calls) in task.causes() {
             writeln!(out, "  {:.0}% in", 100.0 * share)?;

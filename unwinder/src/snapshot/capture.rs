@@ -92,6 +92,7 @@ pub(super) fn read_fibers(program: &Program, mut cx: Context<'_>, walks: Walks, 
         cx.paused_at = Some(start);
     }
     cx.is_in_stop = !matches!(purpose, Purpose::LookAtLeisure);
+    cx.is_for_core = matches!(purpose, Purpose::WriteCore);
     let mut seen = gaps(&mut cx);
     let mut all = program.attach(&mut cx, &mut seen, |_| true);
     read_found(cx, (&mut all, seen), walks, purpose)

@@ -105,6 +105,8 @@ pub struct LoadedModule {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Saved {
     pub unchecked: Vec<String>,
+    /// The text of each sure deadlock. Those are the first findings, in this order.
+    pub deadlocks: Vec<String>,
     /// The frames of findings' parties that have got names since, as they were and as they are.
     pub renamed: Vec<[Frame; 2]>,
 }

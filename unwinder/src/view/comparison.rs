@@ -7,6 +7,8 @@ use foldhash::HashMap;
 use super::branches::branches;
 use super::entry::Entry;
 use super::wait::WaitsFor;
+use crate::model::Owner;
+use crate::runtimes::owner::owner;
 use crate::snapshot::{LoadedModule, Snapshot};
 use crate::symbols::Frame;
 
@@ -26,8 +28,24 @@ pub struct Comparison<'a> {
     pub changes: Vec<Change>,
     /// The base's entries that have no counterpart.
     pub gone: Vec<Entry<'a>>,
+    /// Async tasks were read from their types on one side only, so that their stacks may differ for no other reason.
+    pub is_uneven: bool,
     /// The earlier snapshot.
     pub base: &'a Snapshot,
+}
+
+/// What makes two frames the same.
+#[derive(Clone, Copy)]
+struct Likeness {
+    by_address: bool,
+    is_uneven: bool,
+}
+
+/// Whether async tasks were read by polling, which gives their frames addresses in a file. `None` if there are no such tasks.
+fn were_tasks_polled(snapshot: &Snapshot) -> Option<bool> {
+    let frames =
+        snapshot.groups.iter().flat_map(|group| &group.stack.frames).filter(|frame| frame.address == 0);
+    frames.map(|frame| frame.module_address.is_some()).max()
 }
 
 /// Compares `entries` of `snapshot` with `earlier` ones of `base`.
@@ -47,15 +65,17 @@ pub fn compare<'a>(
         };
         !one.modules.is_empty() && !other.modules.is_empty() && !one.modules.iter().any(is_replaced)
     };
-    let by_address = has_same_files(snapshot, base);
+    let is_uneven =
+        were_tasks_polled(snapshot).zip(were_tasks_polled(base)).is_some_and(|(now, before)| now != before);
+    let likeness = Likeness { by_address: has_same_files(snapshot, base), is_uneven };
     let mut before: HashMap<_, Vec<usize>> = HashMap::default();
     earlier
         .iter()
         .enumerate()
-        .for_each(|(index, entry)| before.entry(key(entry, by_address)).or_default().push(index));
+        .for_each(|(index, entry)| before.entry(key(entry, likeness)).or_default().push(index));
 
     let is_same_process = (snapshot.pid, &snapshot.name) == (base.pid, &base.name);
-    let keys = Vec::from_iter(entries.iter().map(|entry| key(entry, by_address)));
+    let keys = Vec::from_iter(entries.iter().map(|entry| key(entry, likeness)));
     let mut unspent: HashMap<_, usize> = before
         .iter()
         .map(|(key, indices)| (key, indices.iter().map(|&it| earlier[it].count).sum()))
@@ -73,8 +93,8 @@ pub fn compare<'a>(
     };
     let changes = entries.iter().zip(&keys).enumerate().map(change).collect();
     let gone =
-        earlier.iter().filter(|entry| !last_with.contains_key(&key(entry, by_address))).cloned().collect();
-    Comparison { changes, gone, base }
+        earlier.iter().filter(|entry| !last_with.contains_key(&key(entry, likeness))).cloned().collect();
+    Comparison { changes, gone, is_uneven, base }
 }
 
 /// `None` if the earlier entries have no ids, as in the dumps of older releases.
@@ -95,18 +115,23 @@ fn unmoved<'a>(entry: &Entry<'_>, earlier: impl Iterator<Item = &'a Entry<'a>>) 
 }
 
 /// What two entries have in common if they are the same group.
-fn key(Entry { group, fibers, .. }: &Entry<'_>, by_address: bool) -> impl Eq + Hash + use<> {
+fn key(
+    Entry { group, fibers, .. }: &Entry<'_>,
+    Likeness { by_address, is_uneven }: Likeness,
+) -> impl Eq + Hash + use<> {
     let place = |frame: &Frame| {
+        if is_uneven && frame.address == 0 {
+            return (frame.function.clone(), None, None);
+        }
         let name = frame.function.clone().filter(|_| !by_address || frame.module_address.is_none());
         let address = frame.module_address.filter(|_| name.is_none());
         (name, address, frame.line.filter(|_| address.is_none()))
     };
     let others = branches(group, fibers).into_iter().skip(1).map(|branch| branch.stack);
-    let frames = [&group.stack]
-        .into_iter()
-        .chain(others)
-        .flat_map(|stack| &stack.frames)
-        .filter(|frame| !frame.inlined);
+    let frames =
+        [&group.stack].into_iter().chain(others).flat_map(|stack| &stack.frames).filter(|frame| {
+            !frame.inlined && (!is_uneven || frame.address != 0 || owner(frame) == Owner::User)
+        });
     let sites = Vec::from_iter(fibers.iter().map(|fiber| fiber.created_at.clone()));
     // Only a dump that looks for leaks knows of them, so they do not tell groups apart.
     let wait = WaitsFor::of(group, fibers).in_heading();

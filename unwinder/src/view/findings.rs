@@ -47,7 +47,16 @@ pub struct Finding<'a> {
 
 /// What is wrong with the snapshot's process, or with its tree, the most serious first.
 pub fn findings(snapshot: &Snapshot) -> Vec<Finding<'_>> {
-    snapshot.findings.iter().map(|finding| describe(snapshot, finding)).collect()
+    let mut findings = Vec::from_iter(snapshot.findings.iter().map(|finding| describe(snapshot, finding)));
+    // A saved dump says only in its text what the descriptors of a cycle lead to.
+    let texts = snapshot.saved.iter().flat_map(|saved| &saved.deadlocks);
+    for ((shown, finding), text) in findings.iter_mut().zip(&snapshot.findings).zip(texts) {
+        if matches!(&finding.problem, Problem::Deadlock(cycle) if !cycle.iter().all(|it| it.wait.typed_kind.is_lock()))
+        {
+            shown.sentences = saved_sentences(snapshot, shown.kind, text);
+        }
+    }
+    findings
 }
 
 fn describe<'a>(snapshot: &'a Snapshot, finding: &'a finding::Finding) -> Finding<'a> {

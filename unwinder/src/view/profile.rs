@@ -312,15 +312,25 @@ impl Profile {
         let mappings = self.nodes.iter().filter_map(|node| node.frame.as_ref()?.mapping.as_ref());
         let build_ids: HashSet<&str> = mappings.filter_map(|mapping| mapping.build_id.as_deref()).collect();
         let mut names = LateNames::new(files, build_ids.into_iter())?;
-        // A file does not say which addresses are return addresses. All are, except each stack's innermost outside the kernel.
+        // A file does not say which addresses are return addresses. All are, except a running stack's innermost outside the kernel.
         let is_users =
             |node: &&usize| self.nodes[**node].frame.is_some() && self.nodes[**node].kind != Kind::Kernel;
-        let innermost: HashSet<usize> =
-            self.samples.iter().filter_map(|it| it.path.all.iter().rfind(is_users).copied()).collect();
+        let mut callers: HashSet<usize> = HashSet::default();
+        for steps in self.samples.iter().map(|sample| &sample.path.all) {
+            let is_running = !steps.iter().take(2).any(|&node| &*self.nodes[node].name == SUSPENDED);
+            callers.extend(steps.iter().rev().filter(is_users).skip(is_running.into()));
+        }
         let mut calls = |index: usize, frame: &Frame| {
             let mapping = frame.mapping.as_ref()?;
             let module_address = Some(names.address_in_given(mapping, frame.address)?);
-            let frame = Frame { module_address, is_interrupted: innermost.contains(&index), ..frame.clone() };
+            // In a file, a function with no name has its address for one.
+            let function = frame.function.clone().filter(|name| !name.contains("+0x"));
+            let frame = Frame {
+                function,
+                module_address,
+                is_interrupted: !callers.contains(&index),
+                ..frame.clone()
+            };
             names.name(&frame, &mapping.path, mapping.build_id.as_deref()?)
         };
         let renamed =

@@ -37,7 +37,9 @@ pub struct TaskStalls {
     pub count: u64,
     /// The length of the longest.
     pub longest: Duration,
-    /// The sum of their lengths and parts. It is one turn only if each is, and unfinished if any is.
+    /// How many of them may each be several turns.
+    pub unsure: u64,
+    /// The sum of their lengths and parts. It is unfinished if any is.
     pub sum: Stall,
     /// The microseconds in each stack, root first.
     stacks: HashMap<Vec<Call>, u64>,
@@ -65,10 +67,11 @@ impl Stalls {
             }
         }
         for &(stall, stack) in &recorded.stalls {
-            let Some(TaskStalls { count, longest, sum, .. }) = self.task_of(&recorded.stacks[stack]) else {
+            let Some(TaskStalls { count, longest, unsure, sum, .. }) = self.task_of(&recorded.stacks[stack])
+            else {
                 continue;
             };
-            sum.is_one_turn = stall.is_one_turn && (sum.is_one_turn || *count == 0);
+            *unsure += u64::from(!stall.is_one_turn);
             sum.is_unfinished |= stall.is_unfinished;
             (sum.length, sum.slept, sum.delayed) =
                 (sum.length + stall.length, sum.slept + stall.slept, sum.delayed + stall.delayed);

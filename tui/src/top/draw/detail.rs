@@ -3,8 +3,8 @@
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
     Branch, NO_USER_STACK, branches, call_notes, count_of, fiber_label_parts, fiber_noun, holder_notes,
-    local_label, location_label, object_notes, peer_notes, printable, short_function_label, top_frame,
-    wait_label,
+    is_saved, local_label, location_label, object_notes, peer_notes, printable, short_function_label,
+    top_frame, wait_label,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -140,7 +140,9 @@ pub(super) fn variables(state: &State, area: Rect, buffer: &mut Buffer) {
         text.extend(labels.map(|label| Text::raw(format!("   {label}"))));
     }
     if text.is_empty() {
-        let reason = if state.board.has_variables {
+        let reason = if is_saved(&state.board.snapshot) {
+            " None were saved here. They take `dump --locals`, and full debug information."
+        } else if state.board.has_variables {
             " None were read here. They take full debug information."
         } else {
             " Reading..."

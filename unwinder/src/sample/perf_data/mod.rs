@@ -66,10 +66,7 @@ pub fn read(mut input: impl Read + Seek) -> Result<(Profile, Duration), String> 
             },
             Ok(Some(PerfFileRecord::UserRecord(_))) => {}
             Err(linux_perf_data::Error::IoError(cause)) if cause.kind() == ErrorKind::Unsupported => {
-                return Err(
-                    "it is compressed; record without -z, or unpack it with `perf inject -i FILE -o NEW`"
-                        .into(),
-                );
+                return Err("it is compressed; record it again without -z".into());
             }
             Err(cause) => {
                 reading.warn(format!("the later samples are missing: {}", header::damaged(cause)));

@@ -213,3 +213,10 @@ pub(super) struct Site {
     pub line: u32,
     pub column: Option<u32>,
 }
+
+impl Finding {
+    /// Such a finding is among the dump's `deadlocks` too.
+    pub(super) fn is_sure_deadlock(&self) -> bool {
+        self.sure && self.kind == "deadlock"
+    }
+}

@@ -124,6 +124,8 @@ fn snapshot(dump: Dump, survey: &Arc<Survey>) -> Snapshot {
             .is_none()
             .then(|| "findings other than deadlocks, which this dump is too old to have".into()),
     );
+    let findings = dump.findings.unwrap_or_default();
+    let deadlocks = findings.iter().filter(|it| it.is_sure_deadlock()).map(|it| it.text.clone()).collect();
     let mut snapshot = Snapshot {
         pid,
         name: dump.name,
@@ -155,9 +157,9 @@ fn snapshot(dump: Dump, survey: &Arc<Survey>) -> Snapshot {
                 load_address: it.load_address.0,
             })
             .collect(),
-        saved: Some(Saved { unchecked, renamed: Vec::new() }),
+        saved: Some(Saved { unchecked, deadlocks, renamed: Vec::new() }),
     };
-    parties.explain(&mut snapshot, &dump.deadlocks, &dump.findings.unwrap_or_default());
+    parties.explain(&mut snapshot, &dump.deadlocks, &findings);
     snapshot
 }
 

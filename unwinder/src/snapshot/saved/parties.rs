@@ -80,21 +80,20 @@ impl Parties {
             .iter()
             .filter(|it| !it.waits.is_empty())
             .map(|it| (Problem::Deadlock(self.cycle(&it.waits, &stacks)), true));
-        let others =
-            findings.iter().filter(|finding| !(finding.sure && finding.kind == "deadlock")).map(|finding| {
-                let parties = finding
-                    .parties
-                    .iter()
-                    .map(|saved| (self.party(saved), stacks.frame(self.party(saved), saved)));
-                (
-                    Problem::Saved {
-                        kind: word(&finding.kind),
-                        text: finding.text.clone(),
-                        parties: parties.collect(),
-                    },
-                    finding.sure,
-                )
-            });
+        let others = findings.iter().filter(|finding| !finding.is_sure_deadlock()).map(|finding| {
+            let parties = finding
+                .parties
+                .iter()
+                .map(|saved| (self.party(saved), stacks.frame(self.party(saved), saved)));
+            (
+                Problem::Saved {
+                    kind: word(&finding.kind),
+                    text: finding.text.clone(),
+                    parties: parties.collect(),
+                },
+                finding.sure,
+            )
+        });
         let findings = cycles
             .chain(others)
             .map(|(problem, is_sure)| Finding { problem, is_sure, rests_on_sleep: false })

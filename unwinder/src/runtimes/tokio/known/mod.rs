@@ -275,7 +275,7 @@ fn pollable(module: &Module, task: &Task, kind: &Kind) -> Pollable {
 fn warn_of_partial_polls(cx: &Context<'_>, subject: &Subject, listed: &mut Listed) {
     let (seen, name) = (&mut listed.batch.observations, &subject.module.name);
     polling::warn_of_failures(seen, ("tokio", name), &listed.failures, BUILD_WITH_TYPES);
-    if cx.is_in_stop && !listed.batch.continuations.is_empty() {
+    if cx.is_in_stop && !cx.is_for_core && !listed.batch.continuations.is_empty() {
         seen.warn(Cause::NotSearched, format!(
                 "holders and deadlocks among the tokio tasks of {name} are not looked for, and {} that moved lately have no await \
                  backtraces: it has no types, and was too large to copy; use `dump --nonblocking` or a core",
