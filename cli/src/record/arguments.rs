@@ -32,7 +32,7 @@ pub struct Arguments {
     /// Sample every process, labelled by process and cgroup; needs bpf
     #[arg(long, group = "target", conflicts_with_all = ["wall", "timer", "subprocesses"])]
     pub(super) all: bool,
-    /// Samples for each second that a thread runs [default: 999 with bpf, 99 with ptrace or --all, but 499 for its --stalls; 10 with --wall]
+    /// Samples for each second that a thread runs [default: 999 with bpf, 99 with ptrace or --all, about 500 with --stalls, 10 with --wall]
     #[arg(short = 'F', long, value_name = "HZ", value_parser = clap::value_parser!(u32).range(1..=10_000))]
     frequency: Option<u32>,
     /// Stop after this long, and end a COMMAND that still runs [default: at its exit or Ctrl-C]

@@ -273,8 +273,8 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
     let measure = options.measure.clone();
     check_event(&measure)?;
     let (with_bpf, with_ptrace) = match measure {
-        // A stall should span several samples.
-        Measure::Stalls(limit) => (((4.0 / limit.as_secs_f64()) as u32).clamp(999, 9999), 499),
+        // A stall should span five samples. The timer is most of what finding stalls costs.
+        Measure::Stalls(limit) => (((5.0 / limit.as_secs_f64()) as u32).clamp(503, 9999), 499),
         _ => (999, 99),
     };
     let needs_bpf = |reason: &str| match &measure {
