@@ -96,7 +96,6 @@ pub(crate) struct Chain {
     pub offsets: [i32; 4],
 }
 
-#[cfg(feature = "inspect")]
 impl Row {
     /// Whether a frame with this row is a fiber's base, if its CFA takes so many loads. `is_far`: the CFA lies on another stack.
     pub fn is_base(&self, loads: u8, is_far: bool) -> bool {
@@ -105,7 +104,10 @@ impl Row {
             role => role == Role::Base,
         }
     }
+}
 
+#[cfg(feature = "inspect")]
+impl Row {
     /// The row of an ordinary frame that saves no registers, whose CFA is the [`Chain`] of `base` and `offsets`.
     pub fn from_chain(base: u8, offsets: &[i32]) -> Self {
         let loads = offsets.len() as u8 - 1;
