@@ -205,7 +205,7 @@ fn the_memory_and_tables_of_go() {
 fn a_future_that_awaits_itself_or_nonsense_is_marked() {
     let folder = tempfile::tempdir().unwrap();
     let core = small_core(Command::new(on_tokio(TokioBuild::Release)).arg("shapes"), folder.path());
-    // The fixture recurses through 257 boxes, each of which is known by an aligned pointer and then one vtable.
+    // The fixture recurses through 257 boxes, each known by an aligned pointer and then one vtable. A stack may have one more.
     let bytes = fs::read(&core).unwrap();
     let words = Vec::from_iter(bytes.as_chunks::<8>().0.iter().map(|&word| u64::from_le_bytes(word)));
     let mut by_vtable = BTreeMap::<u64, Vec<usize>>::new();
@@ -215,7 +215,7 @@ fn a_future_that_awaits_itself_or_nonsense_is_marked() {
         by_vtable.entry(words[at]).or_default().push(at);
     }
     let boxes = |places: &Vec<usize>| BTreeSet::from_iter(places.iter().map(|&at| words[at - 1])).len();
-    let levels = by_vtable.into_values().find(|places| boxes(places) == 257).unwrap();
+    let levels = by_vtable.into_values().find(|places| boxes(places) >= 257).unwrap();
     let file = File::options().write(true).open(&core).unwrap();
     for (pointer, reason) in [(words[levels[100] - 1], "cycle"), (0xdead_0000, "damaged")] {
         levels.iter().for_each(|&at| file.write_all_at(&pointer.to_le_bytes(), 8 * (at as u64 - 1)).unwrap());

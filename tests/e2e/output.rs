@@ -62,7 +62,10 @@ fn bash_completes_every_command_and_each_has_an_example() {
     let offered = complete("fiberscope ''");
     let commands: Vec<&str> =
         offered.split_whitespace().filter(|word| !word.starts_with('-') && *word != "help").collect();
-    assert_eq!(commands, ["demo", "dump", "core", "record", "report", "check", "top", "completions"]);
+    assert_eq!(
+        commands,
+        ["demo", "dump", "timeout", "core", "record", "report", "check", "top", "completions"]
+    );
     for command in commands {
         assert_in_order(
             &succeed(fiberscope().args([command, "--help"])),
