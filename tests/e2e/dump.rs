@@ -157,22 +157,27 @@ fn a_guess_and_a_failure_are_both_marked() {
     let program = compile(folder.path(), "no_cfi.c", &[]);
 
     let target = Running::ready(&mut Command::new(&program));
-    assert_in_order(&dump(&target, &[]), &["leaf", "with_frame_pointer", "main", "[guessed]"]);
-    assert!(record(&target, 0.3).share(&["main", "[guessed]", "with_frame_pointer", "leaf"]) == 1.0);
+    let text = dump(&target, &["--full"]);
+    assert_in_order(&text, &["leaf", "with_pushes", "main", "_start"]);
+    assert!(!text.contains("[guessed]"), "{text}");
 
     let target = Running::ready(Command::new(&program).arg("1"));
-    assert_in_order(&dump(&target, &["--full"]), &["leaf", "with_return", "main", "[guessed]", "_start"]);
+    assert_in_order(
+        &dump(&target, &["--full"]),
+        &["leaf", "with_unbalanced_paths", "main", "[guessed]", "_start"],
+    );
+    assert!(record(&target, 0.3).share(&["main", "[guessed]", "with_unbalanced_paths", "leaf"]) > 0.5);
 
     let target = Running::ready(Command::new(&program).args(["1", "2"]));
     assert_in_order(
         &dump(&target, &[]),
-        &["leaf", "with_neither", "[truncated] the code has no unwind table"],
+        &["leaf", "with_other_stack", "[truncated] the code has no unwind table"],
     );
     let thread = &dump_json(&target, &[])["threads"][0];
     assert_eq!((&thread["complete"], &thread["stop_reason"]), (&json!(false), &json!("no_cfi")));
     let profile = record(&target, 0.3);
     let total = profile.count(|_| true);
-    assert_eq!(profile.count(|stack| stack[..2] == ["[truncated]", "with_neither"]), total);
+    assert_eq!(profile.count(|stack| stack[..2] == ["[truncated]", "with_other_stack"]), total);
     assert!(
         total > 0 && profile.messages.ends_with(&format!(" {total} truncated\n")),
         "{}",

@@ -31,6 +31,7 @@ mod many_processes;
 mod memory;
 mod mutants;
 mod native;
+mod no_cfi;
 mod nonblocking;
 mod objects;
 mod ocaml;

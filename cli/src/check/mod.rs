@@ -3,7 +3,9 @@
 mod baseline;
 mod files;
 mod json;
+mod paths;
 mod sarif;
+mod suggestions;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -26,7 +28,7 @@ const FOUND_A_FAULT: u8 = 1;
 #[derive(clap::Args)]
 #[command(
     group = clap::ArgGroup::new("subject").required(true),
-    after_help = "Examples:\n  fiberscope check target/release/app libswitch.so\n  fiberscope check build --sarif cfi.sarif\n  fiberscope check --only '^switch_' -- ./test-fibers"
+    after_help = "Examples:\n  fiberscope check target/release/app libswitch.so\n  fiberscope check build --sarif cfi.sarif\n  fiberscope check --suggest switch.o | git apply\n  fiberscope check --only '^switch_' -- ./test-fibers"
 )]
 pub struct Arguments {
     /// Executables, libraries, object files and archives to read without running them, or folders of those
@@ -38,6 +40,9 @@ pub struct Arguments {
     /// Accept the faults of the functions in this file: the output of --json, or a name on each line
     #[arg(long, value_name = "FILE")]
     baseline: Option<PathBuf>,
+    /// Also print the directives for each function that has a fault or no CFI: as a patch, if it was assembled with -g
+    #[arg(long)]
+    suggest: bool,
     /// End the command after this many instructions have been stepped
     #[arg(long, value_name = "N", default_value_t = Options::MAX_STEPS, conflicts_with = "files")]
     max_steps: u64,
@@ -72,6 +77,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let mut report = examine(&arguments, command)?;
     let accepted: Vec<Fault> =
         report.faults.extract_if(.., |fault| known.contains(&*fault.function)).collect();
+    report.suggestions.retain(|suggestion| !known.contains(&*suggestion.function));
 
     let is_in_view = |function: &&String| arguments.only.as_ref().is_none_or(|only| only.is_match(function));
     for function in known
@@ -99,7 +105,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     }
     output::to_stdout(|out| {
         if arguments.json {
-            json::write(out, &report, &accepted)
+            json::write(out, &report, &accepted, arguments.suggest)
         } else if arguments.prints_sarif() {
             sarif::write(out, &report)
         } else {
@@ -130,18 +136,21 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     match (report.checked, &arguments.only, &report.unchecked_because) {
         (1.., ..) => Ok(ExitCode::SUCCESS),
         (0, _, Some(reason)) => bail!("nothing was checked: {reason}"),
+        (0, ..) if !report.suggestions.is_empty() => {
+            bail!("nothing was checked; add the suggested directives")
+        }
         (0, ..) if report.bitcode_files > 0 => bail!("nothing was checked; give a file that has been linked"),
         (0, Some(_), None) => {
             bail!("nothing was checked; see that --only matches a function that has a symbol, and that runs")
         }
         (0, None, None) => bail!(
-            "nothing was checked; build with unwind tables (-fasynchronous-unwind-tables), and give assembly `.cfi` directives"
+            "nothing was checked; build with unwind tables (-fasynchronous-unwind-tables), and give assembly `.cfi` directives, which --suggest writes"
         ),
     }
 }
 
 fn examine(arguments: &Arguments, command: Option<Command>) -> Result<Report> {
-    let mut options = Options::default().max_steps(arguments.max_steps);
+    let mut options = Options::default().max_steps(arguments.max_steps).suggest(arguments.suggest);
     if let Some(only) = &arguments.only {
         options = options.only(|function| only.is_match(function));
     }
@@ -165,6 +174,7 @@ fn write_text(out: &mut dyn Write, report: &Report, accepted: &[Fault]) -> io::R
         }
         writeln!(out)?;
     }
+    suggestions::write(out, &report.suggestions)?;
     if !report.compiler_faults.is_empty() {
         let functions = count_of(report.compiler_faults.len() as u64, "function");
         writeln!(

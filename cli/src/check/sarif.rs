@@ -1,21 +1,22 @@
 //! A check's faults as SARIF 2.1.0, which code hosts show beside the source.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
 
-use fiberscope_unwinder::check::{Fault, Report};
+use fiberscope_unwinder::check::{Edit, Fault, LineChange, Report, Suggestion};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use serde_json::{Value, json};
 
+use super::{paths, suggestions};
 use crate::output;
 
 const RULE: &str = "wrong-cfi";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 
 pub(super) fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
-    let root = source_root()?;
+    let root = paths::source_root()?;
     // Report each fault once, though it may be found in an object file, in its archive and in the program that links it.
     let mut seen: BTreeSet<(&str, u64, Option<&str>)> = BTreeSet::new();
     let faults = report
@@ -28,10 +29,15 @@ pub(super) fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
         "fullDescription": { "text": "Debuggers, profilers and exceptions find a function's caller by its call frame information." },
         "help": { "text": "Add or correct the .cfi directive that the message names." },
     });
+    // A function's advice goes with its first fault, so that a fix is not offered twice.
+    let mut advice: BTreeMap<_, &Suggestion> =
+        report.suggestions.iter().map(|it| ((&it.module_path, &it.function), it)).collect();
+    let results =
+        faults.map(|fault| result(fault, advice.remove(&(&fault.module_path, &fault.function)), &root));
     let run = json!({
         "tool": { "driver": { "name": "fiberscope", "version": env!("CARGO_PKG_VERSION"), "rules": [rule] } },
         "invocations": [{ "executionSuccessful": report.checked > 0 }],
-        "results": Vec::from_iter(faults.map(|fault| result(fault, &root))),
+        "results": Vec::from_iter(results),
     });
     output::write_json(
         out,
@@ -39,13 +45,7 @@ pub(super) fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
     )
 }
 
-/// The root of the repository, or else the current folder. A code host takes paths as relative to that root.
-fn source_root() -> io::Result<PathBuf> {
-    let here = std::env::current_dir()?;
-    Ok(here.ancestors().find(|folder| folder.join(".git").exists()).unwrap_or(&here).into())
-}
-
-fn result(fault: &Fault, root: &Path) -> Value {
+fn result(fault: &Fault, suggestion: Option<&Suggestion>, root: &Path) -> Value {
     let Fault { function, offset, module_path, message, cfi, truth, help, .. } = fault;
     let mut text = format!(
         "{message} in `{function}` at +{offset}. The CFI says: {cfi}. In truth: {truth}. Help: {help}."
@@ -59,11 +59,30 @@ fn result(fault: &Fault, root: &Path) -> Value {
             json!({ "artifactLocation": { "uri": uri(module_path, root) } })
         }
     };
-    json!({
+    if let Some(suggestion) = suggestion {
+        text += &format!("\n{}", suggestions::listing(suggestion).join("\n"));
+    }
+    let mut result = json!({
         "ruleId": RULE,
         "level": "error",
         "message": { "text": escaped(&text) },
         "locations": [{ "physicalLocation": place, "logicalLocations": [{ "name": &**function, "kind": "function" }] }],
+    });
+    if let Some(edit) = suggestion.and_then(|it| it.edit.as_ref()) {
+        result["fixes"] = json!([fix(edit, root)]);
+    }
+    result
+}
+
+fn fix(edit: &Edit, root: &Path) -> Value {
+    let replacement = |LineChange { line, deletes, inserted }: &LineChange| {
+        let region = json!({ "startLine": line, "startColumn": 1, "endLine": line + u32::from(*deletes), "endColumn": 1 });
+        json!({ "deletedRegion": region, "insertedContent": { "text": inserted } })
+    };
+    let replacements = Vec::from_iter(edit.changes.iter().map(replacement));
+    json!({
+        "description": { "text": "Give the function these directives" },
+        "artifactChanges": [{ "artifactLocation": { "uri": uri(&edit.file, root) }, "replacements": replacements }],
     })
 }
 
@@ -73,16 +92,7 @@ fn escaped(message: &str) -> String {
 }
 
 fn uri(file: &Path, root: &Path) -> String {
-    let without_dots = || {
-        file.components().fold(PathBuf::new(), |mut path, part| {
-            if part != Component::CurDir && !(part == Component::ParentDir && path.pop()) {
-                path.push(part);
-            }
-            path
-        })
-    };
-    let path = file.canonicalize().unwrap_or_else(|_| without_dots());
-    let path = path.strip_prefix(root).unwrap_or(&path);
+    let path = paths::from_root(file, root);
     format!(
         "{}{}",
         if path.is_absolute() { "file://" } else { "" },

@@ -1,14 +1,13 @@
-//! Guesses the row for code that has no CFI, such as all of musl, by following the code to a `ret`.
+//! Guesses the row of one frame by following its code to a `ret`. This is quick, and serves where no row has been derived.
 
 use iced_x86::Mnemonic;
 
+use super::derive::SIGRETURN;
 use super::row::{Kind, RBP, RSP, Row, Rule, SAVED};
 use crate::elf::Elf;
 use crate::x86::{self, Domain, Flow, Operand, Operation, Worklist};
 
 const MAX_INSTRUCTIONS: usize = 2000;
-/// The code of the signal trampoline, to which a signal handler returns: `mov rax, 15; syscall` (`rt_sigreturn`).
-const SIGRETURN: [u8; 9] = [0x48, 0xc7, 0xc0, 0x0f, 0, 0, 0, 0x0f, 0x05];
 
 /// One path through the code, starting at the frame's pc.
 #[derive(Clone, Copy)]

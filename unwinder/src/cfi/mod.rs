@@ -4,6 +4,8 @@
 
 mod compile;
 #[cfg(feature = "inspect")]
+pub(crate) mod derive;
+#[cfg(feature = "inspect")]
 pub(crate) mod distance;
 #[cfg(feature = "inspect")]
 mod infer;
@@ -44,6 +46,8 @@ pub struct Table {
     amended: OnceLock<Amended>,
     #[cfg(feature = "inspect")]
     stubs: OnceLock<Vec<plt::Stub>>,
+    #[cfg(feature = "inspect")]
+    derived: OnceLock<derive::Derived>,
 }
 
 /// What a runtime knows about a module's rows that the CFI does not say. Addresses are those in the file.
@@ -60,6 +64,11 @@ pub(crate) trait Amendments: Send + Sync {
     /// The rows of a function that `own_functions` listed. Called when a walk first meets the function.
     fn own_rows(&self, _start: u64) -> Function {
         Function::default()
+    }
+
+    /// Where a function that `own_functions` listed ends.
+    fn own_end(&self, start: u64) -> u64 {
+        self.own_rows(start).end
     }
 }
 
@@ -110,6 +119,8 @@ impl Table {
             amended: OnceLock::new(),
             #[cfg(feature = "inspect")]
             stubs: OnceLock::new(),
+            #[cfg(feature = "inspect")]
+            derived: OnceLock::new(),
         }
     }
 
@@ -135,18 +146,20 @@ impl Table {
         None
     }
 
-    /// Whether `address` is just after the system call that makes a thread. glibc has no CFI there, since the
-    /// old and the new thread both run those instructions, each on its own stack.
+    /// Whether `address` is just after the system call that makes a thread. No row can describe those instructions, since
+    /// the old and the new thread both run them, each on its own stack.
     pub(crate) fn follows_clone(&self, address: u64) -> bool {
-        /// `mov eax, 56` and `mov eax, 435`, which load the system call numbers of `clone` and `clone3`.
-        const NUMBERS: [[u8; 5]; 2] = [[0xb8, 0x38, 0, 0, 0], [0xb8, 0xb3, 1, 0, 0]];
-        /// `syscall; test rax, rax`. In glibc two short jumps follow, so `address` may be a few bytes further on.
-        const CALL: [u8; 5] = [0x0f, 0x05, 0x48, 0x85, 0xc0];
-        const BEFORE: usize = 24;
+        /// `mov eax, 56`, `mov eax, 435` and `xor eax, eax; mov al, 56`, which load the numbers of `clone` and `clone3`.
+        const NUMBERS: [&[u8]; 3] =
+            [&[0xb8, 0x38, 0, 0, 0], &[0xb8, 0xb3, 1, 0, 0], &[0x31, 0xc0, 0xb0, 0x38]];
+        /// `syscall; test rax, rax`, and the same with eax. Short jumps follow, so `address` may be a few bytes further on.
+        const CALLS: [&[u8]; 2] = [&[0x0f, 0x05, 0x48, 0x85, 0xc0], &[0x0f, 0x05, 0x85, 0xc0]];
+        const BEFORE: usize = 48;
         let code = self.elf.loaded_from(address.wrapping_sub(BEFORE as u64));
         let Some(code) = code.as_ref().and_then(|code| code.bytes.get(..BEFORE + 3)) else { return false };
-        code.windows(5).any(|it| NUMBERS.iter().any(|number| it == number))
-            && code[BEFORE - 8..].windows(5).any(|it| it == CALL)
+        let has = |code: &[u8], part: &[u8]| code.windows(part.len()).any(|it| it == part);
+        CALLS.iter().any(|call| has(&code[BEFORE - 8..], call))
+            && NUMBERS.iter().any(|number| has(code, number))
     }
 
     /// Where the function around `address` starts. This needs no symbols.
@@ -215,6 +228,11 @@ impl Table {
     /// Whether a runtime supplies the rows at `address`.
     pub(crate) fn is_supplied(&self, address: u64) -> bool {
         self.amended.get().is_some_and(|amended| amended.own_function(address).is_some())
+    }
+
+    /// The eight bytes of the file that end at `address`.
+    pub(crate) fn bytes_before(&self, address: u64) -> Option<[u8; 8]> {
+        self.elf.loaded_from(address.checked_sub(8)?)?.bytes.first_chunk().copied()
     }
 
     pub(crate) fn stub(&self, address: u64) -> Option<&plt::Stub> {

@@ -17,7 +17,7 @@ pub(crate) const UCONTEXT: [i32; 17] =
     [144, 136, 152, 128, 112, 104, 120, 160, 40, 48, 56, 64, 72, 80, 88, 96, 168];
 
 /// How to get from a frame to its caller, for one run of instructions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Row {
     pub cfa: Cfa,
     pub return_address: Rule,
@@ -33,7 +33,7 @@ pub(crate) struct Row {
 }
 
 /// Whether a frame is a fiber's base (its outermost frame). CFI cannot say, so a runtime sets this when it corrects the rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(not(feature = "inspect"), allow(dead_code))]
 pub(crate) enum Role {
     /// The frame counts as a fiber's base if its row looks like a switch of stacks.
@@ -47,7 +47,7 @@ pub(crate) enum Role {
     Landmark,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
     Call,
     /// Marked as a signal frame without being one, which is how runtimes mark a stack switch.
@@ -59,7 +59,7 @@ pub(crate) enum Kind {
     Sigreturn,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Cfa {
     Chain(Chain),
     Expression(Expression),
@@ -89,7 +89,7 @@ impl Cfa {
 /// Computes a CFA: `cfa = base + offsets[0]`, and then `cfa = *cfa + offsets[n]` for each `n` in `1..=loads`.
 ///
 /// An ordinary frame has no loads, a realigned frame has one, and a stack switch has up to three.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Chain {
     pub base: u8,
     pub loads: u8,
@@ -126,7 +126,7 @@ impl Row {
 }
 
 /// The location, in `.eh_frame` or `.debug_frame`, of a DWARF expression that fits no simpler rule.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Expression {
     pub offset: u32,
     pub len: u16,
@@ -134,7 +134,7 @@ pub(crate) struct Expression {
 }
 
 /// Where the caller's value of a register is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Rule {
     Undefined,
     Same,

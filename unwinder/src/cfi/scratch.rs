@@ -10,20 +10,28 @@ const MAX_INSTRUCTIONS: usize = 20_000;
 
 /// Sets `base_survives_call` at each call whose callee does not write the scratch register that the CFA is based on.
 pub(super) fn mark_surviving_bases(elf: &Elf, function: &mut Function) {
-    let scratch_base = |row: &Row| match row.cfa {
-        Cfa::Chain(chain) if RegisterSet::CALLER_SAVED.contains(chain.base) => Some(chain.base),
-        _ => None,
-    };
     if !function.rows.iter().any(|row| scratch_base(row).is_some()) {
         return;
     }
     for call in x86::instructions_in(elf, function.range()).filter(|it| Flow::of(it).is_call()) {
         let last_byte = call.next_ip().wrapping_sub(1);
-        if let Some((callee, base)) = x86::target(&call).zip(function.row(last_byte).and_then(scratch_base))
-            && leaves_alone(elf, callee, base)
+        if let Some((callee, row)) = x86::target(&call).zip(function.row(last_byte))
+            && surviving_base(elf, row, callee).is_some()
         {
             function.patch(last_byte..call.next_ip(), |row| Row { base_survives_call: true, ..row });
         }
+    }
+}
+
+/// The scratch register that the row's CFA is based on, if a call of `callee` leaves that register alone.
+pub(super) fn surviving_base(elf: &Elf, row: &Row, callee: u64) -> Option<u8> {
+    scratch_base(row).filter(|&base| leaves_alone(elf, callee, base))
+}
+
+fn scratch_base(row: &Row) -> Option<u8> {
+    match row.cfa {
+        Cfa::Chain(chain) if RegisterSet::CALLER_SAVED.contains(chain.base) => Some(chain.base),
+        _ => None,
     }
 }
 

@@ -68,7 +68,7 @@ fn read_object(
         return bitcode();
     }
     let Some(mut report) = reading::read(elf, name, path, options) else { return Ok(None) };
-    report.faults.iter_mut().chain(&mut report.compiler_faults).for_each(|fault| placement.restore(fault));
+    placement.restore(&mut report);
     Ok(Some(report))
 }
 

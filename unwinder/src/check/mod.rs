@@ -23,8 +23,11 @@ mod relocate;
 mod report;
 mod running;
 mod subject;
+mod suggest;
 
 pub use self::file::{has_known_magic, read};
+#[doc(hidden)]
+pub use self::report::{Advice, Edit, LineChange, Suggestion};
 pub use self::report::{Fault, Line, Report, Unrun};
 pub use self::running::run;
 
@@ -32,13 +35,14 @@ pub use self::running::run;
 pub struct Options<'a> {
     only: Option<Box<Filter<'a>>>,
     max_steps: u64,
+    suggests: bool,
 }
 
 type Filter<'a> = dyn Fn(&str) -> bool + Sync + 'a;
 
 impl Default for Options<'_> {
     fn default() -> Self {
-        Self { only: None, max_steps: Self::MAX_STEPS }
+        Self { only: None, max_steps: Self::MAX_STEPS, suggests: false }
     }
 }
 
@@ -54,6 +58,12 @@ impl<'a> Options<'a> {
     /// Makes [`run`] kill the program once `max_steps` instructions have been single-stepped.
     pub fn max_steps(self, max_steps: u64) -> Self {
         Self { max_steps, ..self }
+    }
+
+    /// Fills [`Report::suggestions`]. This is for the `fiberscope` command, and may change in any release.
+    #[doc(hidden)]
+    pub fn suggest(self, suggests: bool) -> Self {
+        Self { suggests, ..self }
     }
 
     fn wants(&self, function: &str) -> bool {

@@ -92,7 +92,7 @@ impl Problem {
                 "moves the stack with no FDE",
                 "nothing",
                 "the return address is no longer at rsp",
-                "put `.cfi_startproc` and `.cfi_endproc` around the function, and describe each push",
+                "give the function `.cfi` directives; `check --suggest` writes them",
             ]
             .map(String::from),
             Self::Unevaluable(end) => [
@@ -106,18 +106,18 @@ impl Problem {
     }
 }
 
-fn name(register: u8) -> &'static str {
+pub(super) fn name(register: u8) -> &'static str {
     REGISTER_NAMES.get(usize::from(register)).unwrap_or(&REGISTER_NAMES[usize::from(RSP)])
 }
 
-fn sum(base: &str, offset: impl Into<i64>) -> String {
+pub(super) fn sum(base: &str, offset: impl Into<i64>) -> String {
     match offset.into() {
         0 => base.into(),
         offset => format!("{base}{offset:+}"),
     }
 }
 
-fn cfa_words(cfa: Cfa) -> String {
+pub(super) fn cfa_words(cfa: Cfa) -> String {
     let Cfa::Chain(Chain { base, loads, offsets }) = cfa else { return "given by an expression".into() };
     let after_loads = offsets.iter().skip(1).take(loads.into());
     after_loads.fold(sum(name(base), offsets[0]), |inner, &offset| sum(&format!("[{inner}]"), offset))

@@ -9,7 +9,7 @@ use object::elf::{self, FileHeader64, ProgramHeader64, SectionHeader64, Sym64};
 use object::read::elf::{ElfFile64, FileHeader, Rela, SectionHeader, Sym};
 use object::{LittleEndian as LE, Object, ObjectSection, SymbolIndex};
 
-use super::Fault;
+use super::{Line, Report};
 use crate::elf::{Elf, Error};
 
 /// The first made-up address for undefined symbols. It is far from any code, but within reach of a 32-bit jump.
@@ -128,22 +128,33 @@ fn put(image: &mut [u8], offset: usize, bytes: &[u8]) {
 }
 
 impl Placement {
-    /// Turns `fault`'s made-up addresses into those that a disassembler shows, which count from the start of each section.
-    pub fn restore(&self, fault: &mut Fault) {
-        let in_section = |address: u64| {
-            self.code.iter().find(|code| code.contains(&address)).map(|code| address - code.start)
-        };
-        fault.address = in_section(fault.address).unwrap_or(fault.address);
-        for line in &mut fault.listing {
-            let is_jump_or_call = |(start, _): &(&str, &str)| start.starts_with('j') || *start == "call";
-            let Some((start, target)) = line.text.rsplit_once(" 0x").filter(is_jump_or_call) else {
-                continue;
-            };
-            let Ok(target) = u64::from_str_radix(target, 16) else { continue };
-            let name = self.undefined.get(target.wrapping_sub(ELSEWHERE) as usize).cloned().flatten();
-            if let Some(target) = name.or_else(|| in_section(target).map(|offset| format!("{offset:#x}"))) {
-                line.text = format!("{start} {target}");
-            }
+    /// Turns the report's made-up addresses into those that a disassembler shows, which count from the start of each section.
+    pub fn restore(&self, report: &mut Report) {
+        for fault in report.faults.iter_mut().chain(&mut report.compiler_faults) {
+            fault.address = self.in_section(fault.address).unwrap_or(fault.address);
+            fault.listing.iter_mut().for_each(|line| self.restore_target(line));
+        }
+        for suggestion in &mut report.suggestions {
+            suggestion.address = self.in_section(suggestion.address).unwrap_or(suggestion.address);
+            suggestion
+                .advice
+                .iter_mut()
+                .flat_map(|it| &mut it.after)
+                .for_each(|line| self.restore_target(line));
+        }
+    }
+
+    fn in_section(&self, address: u64) -> Option<u64> {
+        self.code.iter().find(|code| code.contains(&address)).map(|code| address - code.start)
+    }
+
+    fn restore_target(&self, line: &mut Line) {
+        let is_jump_or_call = |(start, _): &(&str, &str)| start.starts_with('j') || *start == "call";
+        let Some((start, target)) = line.text.rsplit_once(" 0x").filter(is_jump_or_call) else { return };
+        let Ok(target) = u64::from_str_radix(target, 16) else { return };
+        let name = self.undefined.get(target.wrapping_sub(ELSEWHERE) as usize).cloned().flatten();
+        if let Some(target) = name.or_else(|| self.in_section(target).map(|offset| format!("{offset:#x}"))) {
+            line.text = format!("{start} {target}");
         }
     }
 }

@@ -21,6 +21,9 @@ pub struct Report {
     /// Faults of the known kinds that compilers make, such as a rule that is a few instructions late. They are
     /// real, but only the compiler can mend them, so they do not fail a check.
     pub compiler_faults: Vec<Fault>,
+    /// If asked for, the directives for each function that has a fault or has no CFI.
+    #[doc(hidden)]
+    pub suggestions: Vec<Suggestion>,
     /// For a run with [`only`](super::Options::only), the instructions of the chosen functions that never ran.
     pub unrun: Vec<Unrun>,
     /// Calls may have gone unchecked, since several threads ran the functions that `only` chose: a breakpoint is removed
@@ -51,6 +54,7 @@ impl Report {
         self.skipped += other.skipped;
         self.faults.extend(other.faults);
         self.compiler_faults.extend(other.compiler_faults);
+        self.suggestions.extend(other.suggestions);
     }
 
     /// The last line of the printed report.
@@ -115,6 +119,73 @@ pub struct Unrun {
     pub instructions: usize,
     /// The offsets, from the function's start, of the instructions that never ran.
     pub offsets: Vec<u64>,
+}
+
+/// The directives that would make a function's CFI right. This and its parts are for the `fiberscope` command, and may
+/// change in any release.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct Suggestion {
+    pub function: Arc<str>,
+    pub module: Arc<str>,
+    pub module_path: PathBuf,
+    /// The function's address in the file.
+    pub address: u64,
+    /// The function has CFI, and these directives take the place of all its rules.
+    pub replaces_cfi: bool,
+    /// The offset of the first instruction whose row is a guess, or is missing.
+    pub doubtful_from: Option<u64>,
+    pub advice: Vec<Advice>,
+    /// The same advice as changes to the source, where the lines allow that.
+    pub edit: Option<Edit>,
+}
+
+/// The directives for one place in a function.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct Advice {
+    /// Bytes from the function's start to that place.
+    pub offset: u64,
+    /// The instruction that the directives follow. `None` at the start.
+    pub after: Option<Line>,
+    pub directives: Vec<String>,
+}
+
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct Edit {
+    pub file: PathBuf,
+    /// The file's contents.
+    pub text: Arc<str>,
+    pub changes: Vec<LineChange>,
+}
+
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct LineChange {
+    /// Counted from 1. It may be one past the last line.
+    pub line: u32,
+    pub deletes: bool,
+    /// Whole lines, which go before `line`.
+    pub inserted: String,
+}
+
+impl Edit {
+    /// `text` with the changes made.
+    pub fn apply(text: &str, changes: &[LineChange]) -> String {
+        let mut sorted = Vec::from_iter(changes);
+        // One function's `.cfi_endproc` comes before the next function's `.cfi_startproc`.
+        sorted.sort_by_key(|change| (change.line, change.inserted.contains(".cfi_startproc")));
+        let (mut changes, mut edited) = (sorted.into_iter().peekable(), String::new());
+        for (number, mut line) in (1..).zip(text.split_inclusive('\n').chain([""])) {
+            while let Some(change) = changes.next_if(|change| change.line == number) {
+                edited += &change.inserted;
+                line = if change.deletes { "" } else { line };
+            }
+            edited += line;
+        }
+        edited
+    }
 }
 
 impl Fault {

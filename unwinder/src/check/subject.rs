@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use iced_x86::Instruction;
+
 use super::extensions::Extensions;
 use super::late::is_compilers_fault;
 use super::problem::{Problem, Words};
@@ -12,7 +14,7 @@ use super::{Fault, Line, Options, Report};
 use crate::runtimes;
 use crate::symbols::Symbols;
 use crate::target::modules::Image;
-use crate::x86;
+use crate::x86::{self, Flow};
 
 /// The functions that the toolchain links into every program, with no CFI.
 const START_UP_STUBS: [&str; 13] = [
@@ -39,7 +41,7 @@ type Problems = BTreeMap<(u64, Option<u8>), Vec<(u64, Problem, Seen)>>;
 
 pub(super) struct Subject {
     pub name: Arc<str>,
-    path: PathBuf,
+    pub path: PathBuf,
     pub symbols: Symbols,
     extensions: Extensions,
     problems: Problems,
@@ -98,6 +100,31 @@ impl Subject {
         }
     }
 
+    /// An instruction of `function`, for a listing. A call, or a jump to another function, names its target.
+    pub fn line(&self, image: &Image, function: &Range<u64>, instruction: &Instruction) -> Line {
+        let (flow, mut text) = (Flow::of(instruction), x86::text(instruction));
+        let name = match x86::target(instruction) {
+            Some(target) if function.contains(&target) && target != function.start => None,
+            Some(target) => match image.table.stub(target) {
+                Some(stub) => stub.slot.and_then(|slot| self.symbols.stub_name(slot)),
+                None => self
+                    .symbols
+                    .function_at(target)
+                    .filter(|(range, _)| range.start == target)
+                    .map(|(_, name)| name),
+            },
+            None => {
+                let slot = x86::slot(instruction).filter(|_| flow.is_call() || flow.is_jump());
+                let name = slot.and_then(|slot| self.symbols.stub_name(slot));
+                name.map(|name| format!("[{}@got]", name.trim_end_matches("@plt")).into())
+            }
+        };
+        if let Some((name, mnemonic)) = name.zip(text.split(' ').next()) {
+            text = format!("{mnemonic} {name}");
+        }
+        Line { offset: instruction.ip().wrapping_sub(function.start), text }
+    }
+
     /// Records a problem. One mistake makes many rules wrong, so a function gets a second problem of the same
     /// kind only if the second is seen [`Seen::AtOnset`].
     pub fn note(&mut self, image: &Image, function: &Function, address: u64, problem: Problem, seen: Seen) {
@@ -138,8 +165,7 @@ impl Subject {
             let address = instructions.get(at).map_or(address, |instruction| instruction.ip());
             let source = self.symbols.find(address).swap_remove(0);
             let Words { message, cfi, truth, help } = problem.words();
-            let listing = around
-                .map(|it| Line { offset: it.ip().wrapping_sub(function.range.start), text: x86::text(it) });
+            let listing = around.map(|it| self.line(image, &function.range, it)).collect();
             faults.push(Fault {
                 function: function.name,
                 offset: address.saturating_sub(function.range.start),
@@ -152,7 +178,7 @@ impl Subject {
                 cfi,
                 truth,
                 help,
-                listing: listing.collect(),
+                listing,
             });
         }
         faults

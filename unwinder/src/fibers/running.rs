@@ -45,6 +45,6 @@ fn has_frame_in(frames: &[u64], sp: u64, base: u64) -> bool {
 /// Whether `frame` is in the code that starts a thread.
 pub(crate) fn is_root(cx: &Context<'_>, frame: &Frame) -> bool {
     let found = cx.modules.find(frame.instruction()).filter(|_| !frame.boundary);
-    let row = found.and_then(|(table, bias)| table.row(frame.instruction().wrapping_sub(bias)).ok());
+    let row = found.and_then(|(table, bias)| table.known_row(frame.instruction().wrapping_sub(bias)));
     row.is_some_and(|row| row.return_address == Rule::Undefined)
 }

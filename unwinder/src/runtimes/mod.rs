@@ -9,6 +9,7 @@ mod fiberscope;
 mod generator;
 mod go;
 pub(crate) mod late_names;
+mod musl;
 pub(crate) mod namer;
 mod native;
 mod ocaml;

@@ -111,7 +111,7 @@ impl Namer {
         let Names { symbols, found, file } = self.files.entry(image.identity).or_insert_with(load);
         let address = instruction.wrapping_sub(image.bias);
         found.entry((address, after_call)).or_insert_with(|| {
-            let function = image.table.function_range(address);
+            let function = image.table.known_function(address);
             let function_start = function.as_ref().map(|function| function.start);
             let (at, from_elf) = (CodeAddress { address, is_in_call: after_call, function }, || symbols.find(address));
             let own = runtimes_in(image).iter().find_map(|runtime| runtime.own_names(&at, &from_elf));

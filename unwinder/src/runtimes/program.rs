@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::FAMILIES;
 use super::false_roots::FalseRoots;
+use super::{FAMILIES, musl};
 use crate::cfi::Amendments;
 use crate::fibers::{
     Attached, Context, Loaded, Observations, Runtime, Search, ThreadStack, Wishes, finish_searches,
@@ -24,6 +24,10 @@ pub(crate) fn runtimes_in(file: &ModuleFile) -> &[Arc<dyn Runtime>] {
             FAMILIES.iter().filter_map(|family| family.recognise(file)).collect();
         let of_runtimes = found.iter().map(|runtime| runtime.clone() as Arc<dyn Amendments>);
         file.table.amend(of_runtimes.chain([Arc::new(FalseRoots(file.elf.clone())) as _]).collect());
+        // Every walk in a program on musl needs derived rows, so derive them now, before any pause.
+        if musl::starts(&file.elf) {
+            file.table.derived();
+        }
         Box::new(found)
     });
     recognised_in(file)

@@ -1,6 +1,7 @@
-//! Finds threads that wait in glibc for a mutex, a read-write lock's writer, or another thread. No symbols are needed.
+//! Finds threads that wait in the C library for a mutex, a read-write lock's writer, or another thread. No symbols are needed.
 //!
 //! Each wait is a `futex` call whose word leads to the awaited thread. Other locks use `futex` too, but record no owner.
+//! The layouts here are glibc's. `musl.rs` has musl's.
 
 use std::collections::BTreeMap;
 
@@ -10,6 +11,7 @@ use libc::{
     FUTEX_WAITERS,
 };
 
+use super::musl;
 use crate::fibers::mentions::Mentions;
 use crate::fibers::{Context, ThreadStack};
 use crate::model::graph::{Blocked, Evidence, Hold, Holder, Needs, Resource, WaitGraph};
@@ -32,7 +34,7 @@ const IN_SLOW_LOCK: [u8; 12] = *b"e != EDEADLK";
 struct LockWait {
     kind: WaitKind,
     lock: u64,
-    /// The owner's thread id in its own PID namespace. The owner may have exited.
+    /// The owner's thread id in its own PID namespace. The owner may have exited. Zero if it is not recorded.
     owner: u32,
 }
 
@@ -71,27 +73,35 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32
     if !calls.iter().any(|it| is_futex(&it)) {
         return (waits, graph);
     }
-    let mut threads =
-        Threads { places: cx.threads.iter().map(|it| it.tid).zip(0..).collect(), ..Threads::default() };
+    let is_musl = cx.modules.images().any(|image| musl::starts(&image.elf));
+    let mut threads = Threads {
+        is_musl,
+        places: cx.threads.iter().map(|it| it.tid).zip(0..).collect(),
+        ..Threads::default()
+    };
     for &ThreadStack { tid, ref top, .. } in &cx.threads {
         let block = top.thread_pointer;
         if cx.memory.read_word(block) == Some(block) {
             threads.blocks.push((block, tid));
-            if let Some(inner_id) = cx.memory.read_array(block.wrapping_add(THREAD_ID)) {
-                threads.by_inner_id.insert(u32::from_le_bytes(inner_id), tid);
-            }
+            let inner_id = match is_musl {
+                true => musl::thread_id(&mut cx.memory, block),
+                false => cx.memory.read_array(block.wrapping_add(THREAD_ID)).map(u32::from_le_bytes),
+            };
+            threads.by_inner_id.extend(inner_id.map(|inner_id| (inner_id, tid)));
         }
     }
     threads.blocks.sort_unstable();
 
     let mut lock_waits: HashMap<u32, LockWait> = HashMap::default();
     for (tid, call) in calls.iter().filter(is_futex) {
-        let wait = owner_of_mutex(&mut cx.memory, call).map(|owner| LockWait {
-            kind: WaitKind::Mutex,
-            lock: call.arguments[0],
-            owner,
-        });
-        let wait = wait.or_else(|| threads.wait_for_writer(cx, call));
+        let of_mutex = |lock: u64, owner: u32| LockWait { kind: WaitKind::Mutex, lock, owner };
+        let wait = match is_musl {
+            true => musl::wanted_mutex(&mut cx.memory, call)
+                .map(|(lock, owner)| of_mutex(lock, owner.unwrap_or(0))),
+            false => owner_of_glibcs(&mut cx.memory, call)
+                .map(|owner| of_mutex(call.arguments[0], owner))
+                .or_else(|| threads.wait_for_writer(cx, call)),
+        };
         lock_waits.extend(wait.map(|wait| (*tid, wait)));
     }
     let mut slow_locks = Mentions::new(|memory, text| memory.read_array(text) == Some(IN_SLOW_LOCK));
@@ -137,8 +147,13 @@ pub(crate) fn waits(cx: &mut Context<'_>, calls: &[(u32, Call)]) -> (HashMap<u32
     (waits, graph)
 }
 
-/// If a futex call waits for a mutex, the id that the mutex's owner has in its own PID namespace.
-pub(crate) fn owner_of_mutex(memory: &mut Cache, call: &Call) -> Option<u32> {
+/// If a futex call waits for a mutex that records its owner, the mutex's address, and the owner's id in its own PID namespace.
+pub(crate) fn owned_mutex(memory: &mut Cache, call: &Call) -> Option<(u64, u32)> {
+    let of_glibc = owner_of_glibcs(memory, call).map(|owner| (call.arguments[0], owner));
+    of_glibc.or_else(|| musl::wanted_mutex(memory, call).and_then(|(mutex, owner)| Some((mutex, owner?))))
+}
+
+fn owner_of_glibcs(memory: &mut Cache, call: &Call) -> Option<u32> {
     let [lock, operation, expected, timeout, ..] = call.arguments;
     let mutex = Mutex::at(memory, lock)?;
     let is_contended = mutex.word == expected as u32 && (mutex.word == 2 || mutex.word_names_owner());
@@ -172,6 +187,7 @@ pub(super) fn lock_of_readers(memory: &mut Cache, call: &Call) -> Option<(u64, u
 
 #[derive(Default)]
 struct Threads {
+    is_musl: bool,
     /// Each thread's id as we see it, by its id in its own PID namespace. The two differ in a container.
     by_inner_id: HashMap<u32, u32>,
     /// Each thread's index in `Context::threads`, by thread id.
@@ -241,6 +257,10 @@ impl Threads {
 
     /// The thread that `call` joins. A join waits on a word of that thread's control block, which is cleared at exit.
     fn joined(&self, cx: &mut Context<'_>, call: &Call) -> Option<u32> {
+        if self.is_musl {
+            let block = musl::joined_block(&mut cx.memory, call)?;
+            return self.blocks.iter().find(|&&(other, _)| other == block).map(|&(_, tid)| tid);
+        }
         let [word, operation, expected, ..] = call.arguments;
         let &(block, tid) = self.blocks[..self.blocks.partition_point(|&(block, _)| block <= word)].last()?;
         // A join's futex is not private, as the kernel wakes it at exit. That tells it from the control block's own locks.

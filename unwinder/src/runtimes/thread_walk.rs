@@ -53,10 +53,10 @@ impl ThreadWalker<'_> {
         let (modules, frame) = (&self.program.modules, *failed.frames.last()?);
         let image = modules.at(frame.instruction())?.image.as_ref()?;
         let address = frame.instruction().wrapping_sub(image.bias);
-        let Cfa::Chain(chain) = image.table.row(address).ok()?.cfa else { return None };
+        let Cfa::Chain(chain) = image.table.known_row(address)?.cfa else { return None };
         let register =
             Some(chain.base).filter(|&base| SAVED.contains(&base) && failed.top.get(base).is_none())?;
-        let function = image.table.function_range(address)?;
+        let function = image.table.known_function(address)?;
         let with = |value: u64| {
             let mut top = failed.top;
             top.set(register, value);

@@ -25,6 +25,7 @@
 //! Either engine installs a permanent handler for `SIGBUS`, since a file may be truncated while its names are read.
 
 mod bpf;
+mod libraries;
 mod mapped;
 mod measure;
 mod meter;

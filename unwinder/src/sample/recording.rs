@@ -11,7 +11,8 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::bpf::{Sampler, Setup, likely_libraries};
+use super::bpf::{Sampler, Setup};
+use super::libraries;
 use super::meter::Meter;
 use super::names::Names;
 use super::ptrace::Tracer;
@@ -19,6 +20,7 @@ use super::shortfall::{Account, Outline};
 use super::tally::{Period, Tally};
 use super::{Engine, Measure, Options, Profile, Progress, Sampled, Shared, monotonic_now};
 use crate::elf::{self, Elf};
+use crate::runtimes::runtimes_in;
 use crate::symbols::{may_download, open_regular};
 use crate::target::module_file::{KEEP_FILES, REVIEW};
 use crate::target::{Error, Process, launch, ptrace};
@@ -89,8 +91,7 @@ impl Recording {
         let (mut sampler, progress) = choose_engine(options)?;
         // Use ptrace for an executable that is not x86-64: only a tracer can kill it before it runs.
         sampler.take_if(|_| executable.as_deref().is_some_and(is_foreign));
-        let mut likely =
-            if sampler.is_some() { likely_libraries(&command, executable.as_deref()) } else { Vec::new() };
+        let mut likely = libraries::likely(&command, executable.as_deref());
         likely.extend(executable);
         let name = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into();
         let (held, gate) = launch::hold(command)?;
@@ -102,6 +103,11 @@ impl Recording {
                     gate.open_after(|pid| sampler.before_exec(pid)).inspect(|_| attached())?.run(&shared)
                 }
                 None => {
+                    // This keeps the work out of the first sample's stop, and has musl's rows ready for that sample.
+                    likely
+                        .iter()
+                        .filter_map(|path| shared.no_modules.learn(path))
+                        .for_each(|file| _ = runtimes_in(&file));
                     let tracer = gate.open_after(|pid| Tracer::before_exec(pid, shared))?;
                     tracer.await_exec().inspect(|_| attached())?.run()
                 }

@@ -153,13 +153,10 @@ impl Account<'_> {
             _ => "use `--engine=ptrace --subprocesses`",
         };
         let is_bpf = totals.engine == Engine::Bpf;
-        let advice = match end {
+        let advice: String = match end {
             End::NotLoaded | End::TooComplex | End::TooDeep | End::Unreadable if is_bpf => {
                 other_engine.into()
             }
-            End::NoCfi if is_bpf && module.is_some() => format!(
-                "build it with unwind tables, or to have callers guessed from its code {other_engine}"
-            ),
             End::NoCfi | End::NoModule => "build that code with unwind tables or frame pointers".into(),
             End::TooDeep | End::Cycle => "look for endless recursion with `dump`".into(),
             End::NoParent => {

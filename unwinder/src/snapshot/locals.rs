@@ -141,7 +141,7 @@ impl<'a> Reader<'a> {
         let (image, mut registers) = (self.image(frame), *registers);
         let bias = image.map_or(0, |image| image.bias);
         let address = frame.instruction().wrapping_sub(bias);
-        let cfa = image.and_then(|image| match image.table.row(address).ok()?.cfa {
+        let cfa = image.and_then(|image| match image.table.known_row(address)?.cfa {
             Cfa::Chain(chain) => {
                 let start = registers.get(chain.base)?.wrapping_add_signed(chain.offsets[0].into());
                 let mut later = chain.offsets.iter().skip(1).take(chain.loads.into());

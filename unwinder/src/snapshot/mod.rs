@@ -27,6 +27,7 @@ mod nonblocking;
 mod own_stack;
 #[doc(hidden)]
 pub mod saved;
+mod second_look;
 mod subject;
 mod survey_note;
 mod target;

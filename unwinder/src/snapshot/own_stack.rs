@@ -30,7 +30,10 @@ fn is_of_thread(cx: &mut Context<'_>, own: &OwnStack, tid: u32, thread_pointer: 
     if tid == cx.pid {
         let root = own.root.instruction();
         let Some(image) = cx.modules.at(root).and_then(|module| module.image.as_ref()) else { return false };
-        return image.table.function_start(root.wrapping_sub(image.bias)) == Some(image.elf.entry());
+        return image
+            .table
+            .known_function(root.wrapping_sub(image.bias))
+            .is_some_and(|it| it.start == image.elf.entry());
     }
     let mappings = cx.mappings();
     thread_pointer.wrapping_sub(own.root.sp) < MAX_THREAD_LOCALS

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::naming::Unnamed;
-use super::{Signal, Snapshot, locals, lock_holders, nonblocking, saved, subject, survey_note};
+use super::{Signal, Snapshot, locals, lock_holders, nonblocking, saved, second_look, subject, survey_note};
 use crate::fibers::Wishes;
 use crate::model::Cause;
 use crate::runtimes::Program;
@@ -159,7 +159,7 @@ impl Target {
     pub fn snapshot(&mut self) -> Result<Snapshot, Error> {
         let core = match &self.origin {
             &Origin::Process(pid) => {
-                return retrying_during_exec(pid, || self.stop_and_read(pid, Hold::AsLongAsItTakes));
+                return self.look(pid, |target| target.stop_and_read(pid, Hold::AsLongAsItTakes));
             }
             Origin::Core(core) => core.clone(),
             Origin::Saved(snapshot) => return Ok(Snapshot::clone(snapshot)),
@@ -197,7 +197,7 @@ impl Target {
     #[doc(hidden)]
     pub fn snapshot_with_short_stop(&mut self) -> Result<Snapshot, Error> {
         let Origin::Process(pid) = self.origin else { return self.snapshot() };
-        retrying_during_exec(pid, || self.stop_and_read(pid, Hold::Briefly))
+        self.look(pid, |target| target.stop_and_read(pid, Hold::Briefly))
     }
 
     /// Reads every stack while the process runs. Each stack was true at some moment of the call, and a continuation that
@@ -208,13 +208,28 @@ impl Target {
     /// A core is read as by [`snapshot`](Self::snapshot).
     pub fn snapshot_nonblocking(&mut self) -> Result<Snapshot, Error> {
         let Origin::Process(pid) = self.origin else { return self.snapshot() };
-        retrying_during_exec(pid, || {
-            let process = self.open(pid)?;
-            self.program.wishes = self.program.wishes.without_copy();
-            let (seen, thread_pause) = nonblocking::read(&mut self.program, &process, &mut self.caution)?;
-            let snapshot = self.name_live(seen.capture, &process, process.live_thread, seen.pause);
+        self.look(pid, |target| {
+            let process = target.open(pid)?;
+            target.program.wishes = target.program.wishes.without_copy();
+            let (seen, thread_pause) = nonblocking::read(&mut target.program, &process, &mut target.caution)?;
+            let snapshot = target.name_live(seen.capture, &process, process.live_thread, seen.pause);
             Ok(Snapshot { moving: Some(seen.moving), thread_pause, ..snapshot })
         })
+    }
+
+    /// Takes a snapshot of a live process with `take`, and another if the first lacked rows. The pauses of both are counted.
+    fn look(
+        &mut self,
+        pid: u32,
+        take: impl Fn(&mut Self) -> Result<Snapshot, Error>,
+    ) -> Result<Snapshot, Error> {
+        let first = retrying_during_exec(pid, || take(self))?;
+        if !second_look::derive_missing_rows(&first, &self.program.modules) {
+            return Ok(first);
+        }
+        let Ok(second) = take(self) else { return Ok(first) };
+        let pause = first.pause.zip(second.pause).map(|(first, second)| first + second);
+        Ok(Snapshot { pause, thread_pause: first.thread_pause + second.thread_pause, ..second })
     }
 
     fn load(&mut self, modules: Modules) {

@@ -107,9 +107,8 @@ impl Reader {
             SYS_wait4 => return Object::Children(self.children(first as i32)),
             SYS_waitid => return Object::Children(self.children_for_waitid(first as u32, second)),
             SYS_futex => {
-                let owner = pthreads::owner_of_mutex(&mut self.memory, call);
-                let mutex = Object::Mutex { address: first, has_timeout: fourth != 0 };
-                return if owner.is_some() { mutex } else { Object::Futex(first) };
+                let mutex = |(address, _): (u64, u32)| Object::Mutex { address, has_timeout: fourth != 0 };
+                return pthreads::owned_mutex(&mut self.memory, call).map_or(Object::Futex(first), mutex);
             }
             SYS_poll | SYS_ppoll if self.lists_polls || second == 1 => self.polled(first, second),
             SYS_select | SYS_pselect6 if self.lists_polls => self.selected(first, [second, third, fourth]),

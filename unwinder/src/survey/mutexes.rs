@@ -1,4 +1,4 @@
-//! Finds the thread that owns one of glibc's mutexes, which may be in another process, or may have exited.
+//! Finds the thread that owns one of the C library's mutexes, which may be in another process, or may have exited.
 //!
 //! A mutex records its owner's id in the owner's own PID namespace. So for a mutex in shared memory, threads of several
 //! containers can fit, and an owner is named only if exactly one thread that maps that memory has the id.
@@ -32,7 +32,7 @@ pub(super) struct Mutexes {
 impl Mutexes {
     /// The owner of the mutex that `call` waits for, in process `pid`, which is read through `live_thread`.
     pub fn owner(&mut self, (pid, live_thread): (u32, u32), call: &Call, reach: Reach) -> Option<MutexOwner> {
-        let read_owner = || pthreads::owner_of_mutex(&mut Cache::new(Source::Live(live_thread)), call);
+        let read_owner = || Some(pthreads::owned_mutex(&mut Cache::new(Source::Live(live_thread)), call)?.1);
         let inner_tid = read_owner()?;
         let may_be_shared = call.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG == 0;
         let mappings = if may_be_shared { self.shared_mappings(pid, live_thread)? } else { &[] };

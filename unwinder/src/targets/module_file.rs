@@ -26,6 +26,7 @@ pub(crate) struct ModuleFile {
     /// See [`Elf::identity`].
     pub identity: u64,
     was_overwritten: AtomicBool,
+    has_begun_deriving: AtomicBool,
     /// Where we see the `/` of the first target that had the file. `path` is where that target sees the file.
     pub root: PathBuf,
     pub path: PathBuf,
@@ -44,10 +45,19 @@ impl ModuleFile {
             table: Table::new(elf.clone()).with_debug_file(debug_file),
             identity: elf.identity(),
             was_overwritten: AtomicBool::new(false),
+            has_begun_deriving: AtomicBool::new(false),
             elf,
             root: root.into(),
             path: path.into(),
             runtimes: OnceLock::new(),
+        }
+    }
+
+    /// Has another thread derive the rows of the code that has no CFI, once.
+    pub fn derive_in_background(self: &Arc<Self>) {
+        if !self.has_begun_deriving.swap(true, Ordering::Relaxed) {
+            let file = self.clone();
+            let _ = std::thread::Builder::new().name("derive".into()).spawn(move || _ = file.table.derived());
         }
     }
 

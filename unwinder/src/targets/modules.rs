@@ -257,6 +257,12 @@ impl Modules {
         self.entry(address)?.1.as_ref()
     }
 
+    /// The image that has the code at `address`, if that code has no row until its file's rows are derived.
+    pub fn awaiting_derivation(&self, address: u64) -> Option<&Image> {
+        let image = self.at(address)?.image.as_ref();
+        image.filter(|image| image.table.awaits_derivation(address.wrapping_sub(image.bias)))
+    }
+
     /// Whether the function around `address` can return. `None` if no CFI says where that function lies.
     pub fn can_return(&self, address: u64) -> Option<bool> {
         let image = self.at(address)?.image.as_ref()?;

@@ -17,7 +17,8 @@ impl CallSite {
         Self::ending(memory.read_word(start)?.to_le_bytes(), return_address)
     }
 
-    fn ending(code: [u8; 8], end: u64) -> Option<Self> {
+    /// The call whose last bytes are `code`, which ends at `end`.
+    pub(super) fn ending(code: [u8; 8], end: u64) -> Option<Self> {
         // An indirect call is `ff /2`. Its length follows from the ModRM byte and any SIB byte.
         let is_indirect = |len: usize| {
             let (opcode, modrm, sib) =

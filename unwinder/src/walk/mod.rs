@@ -5,24 +5,27 @@
 
 pub(crate) mod base;
 mod call_site;
+#[cfg(feature = "inspect")]
+mod derived;
 mod end;
+mod no_cfi;
 mod registers;
 mod shortcut;
 mod step;
 #[cfg(all(test, feature = "inspect"))]
 mod tests;
 
-use std::collections::HashMap;
-
 pub(crate) use self::call_site::CallSite;
 pub use self::end::End;
+use self::no_cfi::Guesses;
 pub use self::registers::Registers;
 use self::shortcut::Shortcuts;
 use self::step::Step;
+#[cfg(feature = "inspect")]
+pub(crate) use self::{derived::mark_guesses, no_cfi::is_new_thread};
 use crate::cfi::program::UnwindProgram;
 use crate::cfi::row::{Kind, Role, Row};
 use crate::cfi::{Missing, Table};
-use crate::x86::register::RAX;
 
 /// A walk stops after this many frames.
 pub const MAX_FRAMES: usize = 1 << 20;
@@ -66,8 +69,8 @@ pub struct Frame {
     pub after_call: bool,
     /// This frame is the outermost of a fiber.
     pub boundary: bool,
-    /// This frame may be wrong, and frames may be missing before it. Either its callee has no CFI and was unwound by
-    /// reading code or following rbp, or the frame was searched for on the stack, as a fiber's parent may be.
+    /// This frame may be wrong, and frames may be missing before it. Either its callee has no CFI and that code leaves the
+    /// caller in doubt, or the frame was searched for on the stack, as a fiber's parent may be.
     pub guessed: bool,
 }
 
@@ -96,13 +99,13 @@ enum Goal {
 pub struct Walker {
     cache: Box<[Option<(u64, Row)>]>,
     shortcuts: Shortcuts,
-    inferred: HashMap<(u64, bool), Option<Row>>,
+    guesses: Guesses,
 }
 
 impl Default for Walker {
     fn default() -> Self {
         let cache = vec![None; CACHE_SLOTS].into();
-        Self { cache, shortcuts: Shortcuts::default(), inferred: HashMap::new() }
+        Self { cache, shortcuts: Shortcuts::default(), guesses: Guesses::default() }
     }
 }
 
@@ -256,18 +259,11 @@ impl Walker {
                     guessed = true;
                     step.out_of_wild_call().ok_or(End::NotCode)
                 }
-                Err(End::NoCfi) if tables.initial_sp() == Some(sp) => Err(End::Root),
-                Err(End::NoCfi) if is_new_thread(tables, &registers) => Err(End::Root),
-                Err(end) => match stub_row(tables, address) {
-                    Some(row) => step.by_row(row).map(|(caller, _)| caller),
-                    None => {
-                        guessed = true;
-                        let by_code = self.inferred_row(tables, frame).and_then(|row| step.by_row(&row).ok());
-                        let caller =
-                            by_code.map(|(caller, _)| caller).filter(|caller| tables.is_code(caller.pc()));
-                        caller.or_else(|| step.by_frame_pointer()).ok_or(end)
-                    }
-                },
+                Err(end) => {
+                    let caller = self.guesses.caller(&mut step, &mut frame, end);
+                    guessed = caller.is_guess;
+                    caller.registers
+                }
             };
             if !hidden || caller.is_err() {
                 frames.push(frame);
@@ -297,19 +293,6 @@ impl Walker {
         Ok((*row, step.by_row(row).map(|(caller, _)| caller)))
     }
 
-    #[cold]
-    fn inferred_row(&mut self, tables: &impl Tables, frame: Frame) -> Option<Row> {
-        let Frame { address, after_call, .. } = frame;
-        if self.inferred.len() >= CACHE_SLOTS {
-            self.inferred.clear();
-        }
-        let infer = || {
-            let (table, bias) = tables.find(address)?;
-            table.inferred_row(address.wrapping_sub(bias), after_call)
-        };
-        *self.inferred.entry((address, after_call)).or_insert_with(infer)
-    }
-
     #[inline]
     fn row(&mut self, tables: &impl Tables, address: u64) -> Result<&Row, End> {
         let slot = &mut self.cache[(address ^ address >> 10) as usize % CACHE_SLOTS];
@@ -327,18 +310,4 @@ impl Walker {
         }
         slot.as_ref().map(|(_, row)| row).ok_or(End::NoCfi)
     }
-}
-
-/// Whether a thread has just been made, and has yet to call its first function.
-#[cold]
-pub(crate) fn is_new_thread(tables: &impl Tables, registers: &Registers) -> bool {
-    let pc = registers.pc();
-    registers.get(RAX) == Some(0)
-        && !registers.after_call
-        && tables.find(pc).is_some_and(|(table, bias)| table.follows_clone(pc.wrapping_sub(bias)))
-}
-
-#[cold]
-fn stub_row(tables: &impl Tables, address: u64) -> Option<&Row> {
-    tables.find(address).and_then(|(table, bias)| table.stub_row(address.wrapping_sub(bias)))
 }

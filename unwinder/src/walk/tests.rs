@@ -1,6 +1,7 @@
 use super::*;
 use crate::handmade::Function::{self, ByRbp, Computed, Plain, Root, SavesRbp, Switch};
 use crate::handmade::{MODULES, Words};
+use crate::x86::register::RAX;
 use crate::x86::register::{R12, RBP};
 
 const SP: u64 = 0x1000;

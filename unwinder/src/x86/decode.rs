@@ -71,6 +71,7 @@ pub(crate) fn text(instruction: &Instruction) -> String {
     options.set_hex_suffix("");
     options.set_uppercase_hex(false);
     options.set_branch_leading_zeros(false);
+    options.set_signed_immediate_operands(true);
     options.set_space_after_operand_separator(true);
     let mut text = String::new();
     formatter.format(instruction, &mut text);

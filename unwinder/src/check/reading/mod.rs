@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use super::problem::Problem;
 use super::subject::{Seen, Subject};
+use super::suggest::{self, Undescribed};
 use super::{Fault, Options, Report, decode};
 use crate::cfi::row::Rule;
 use crate::cfi::{Function, Missing};
@@ -56,6 +57,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
     let has_no_symbol = |switch: &Range<u64>| subject.symbols.function_at(switch.start).is_none();
     let switches = Vec::from_iter(own.switches.into_iter().filter(has_no_symbol));
     known.extend_from_slice(&switches);
+    let mut undescribed = Undescribed::default();
     for range in subject.symbols.functions().into_iter().chain(switches) {
         if image.table.row(range.start) != Err(Missing::NotCovered)
             || own_functions.binary_search(&range.start).is_ok()
@@ -68,6 +70,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         }
         let mut instructions = x86::decode_range(&image.elf, range);
         instructions.truncate(instructions.iter().take_while(|it| image.table.row(it.ip()).is_err()).count());
+        undescribed.named.extend(instructions.last().map(|last| instructions[0].ip()..last.next_ip()));
         match flow::first_move_of_rsp(&instructions) {
             Some(address) => {
                 report.checked += 1;
@@ -81,8 +84,10 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
         own_functions.get(next).is_some_and(|&it| it < gap.end)
     };
     if options.only.is_none() {
-        let gaps = gaps::find(&image.elf, known).into_iter().filter(|gap| !is_runtimes(gap));
-        report.skipped = gaps.map(|gap| decode::count(&image.elf, gap)).sum();
+        undescribed
+            .nameless
+            .extend(gaps::find(&image.elf, known).into_iter().filter(|gap| !is_runtimes(gap)));
+        report.skipped = undescribed.nameless.iter().map(|gap| decode::count(&image.elf, gap.clone())).sum();
         report.undecided += report.skipped;
     }
     subject.add_faults(&image, options, &mut report);
@@ -90,6 +95,7 @@ pub(super) fn read(elf: Elf, name: &str, path: &Path, options: &Options<'_>) -> 
     let is_own =
         |fault: &mut Fault| own_functions.binary_search(&fault.address.wrapping_sub(fault.offset)).is_ok();
     report.compiler_faults.extend(report.faults.extract_if(.., is_own));
+    suggest::add(&subject, &image, undescribed, options, &mut report);
     let has_functions = image.table.functions().next().is_some() || !subject.symbols.functions().is_empty();
     if report.checked == 0 && !own_functions.is_empty() {
         report.unchecked_because = Some(format!(

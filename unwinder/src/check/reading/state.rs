@@ -104,7 +104,14 @@ impl FrameModel {
                 self.set(to, self.plus(from, plus), to != from, row)
             }
             Operation::Move { to: Register(to), from: Memory(base, offset, _), .. } => {
-                self.set(to, self.load(address(base, offset), to), true, row)
+                // Where an expression gives the CFA, any register may point to the saved ones without our knowing.
+                let is_tracked = row.cfa.plain().is_some();
+                self.set(
+                    to,
+                    if is_tracked { self.load(address(base, offset), to) } else { Value::Unknown },
+                    true,
+                    row,
+                )
             }
             Operation::Move { to: Memory(base, offset, _), .. } => {
                 if let Some(from) = stored_register(operation) {

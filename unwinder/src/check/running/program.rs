@@ -14,6 +14,7 @@ use crate::cfi::row::Rule;
 use crate::check::problem::Problem;
 use crate::check::reading::register_problems;
 use crate::check::subject::{Seen, Subject};
+use crate::check::suggest::{self, Undescribed};
 use crate::check::{Options, Report, Unrun};
 use crate::target::memory::Cache;
 use crate::target::modules::{Module, Modules};
@@ -262,6 +263,7 @@ impl<'a> TracedProgram<'a> {
         for (module, subject) in self.subjects.values() {
             if let Some(image) = &module.image {
                 subject.add_faults(image, self.options, report);
+                suggest::add(subject, image, Undescribed::default(), self.options, report);
             }
         }
         for faults in [&mut report.faults, &mut report.compiler_faults] {

@@ -113,6 +113,10 @@ impl Amendments for Module {
         };
         self.0.as_ref().and_then(rows).unwrap_or_default()
     }
+
+    fn own_end(&self, start: u64) -> u64 {
+        self.0.as_ref().and_then(|program| program.table.function_before(start)).map_or(start, |it| it.end())
+    }
 }
 
 impl Runtime for Module {

@@ -55,7 +55,7 @@ pub(crate) enum Verdict {
 
 pub(crate) fn wanted_lock(sandbox: &mut Sandbox<'_>, thread: &Sleeper) -> Verdict {
     let Some(futex) =
-        thread.futex().filter(|_| pthreads::owner_of_mutex(sandbox.memory, &thread.call).is_none())
+        thread.futex().filter(|_| pthreads::owned_mutex(sandbox.memory, &thread.call).is_none())
     else {
         return Verdict::Other;
     };

@@ -11,7 +11,6 @@ mod changes;
 mod history;
 mod kernel;
 mod layout;
-mod libraries;
 mod numbers;
 mod records;
 mod spaces;
@@ -33,7 +32,6 @@ use self::changes::Changes;
 use self::kernel::Kernel;
 pub(super) use self::kernel::Setup;
 use self::layout::{CAUSES, Follow, Passage, record};
-pub(super) use self::libraries::likely as likely_libraries;
 use self::records::{Received, Record};
 use self::spaces::Spaces;
 use super::sleepers::Sleeper;
@@ -42,7 +40,7 @@ use super::tally::{Epoch, Taken};
 use super::{Measure, Shared, monotonic_now};
 use crate::target::source::Source;
 use crate::target::{Error, Process, procfs};
-use crate::walk::{End, Frame, Tables, Walker, is_new_thread};
+use crate::walk::{End, Frame, Tables, Walker, is_new_thread, mark_guesses};
 
 /// How long samples may wait in the buffer, and how late the target's exit may be noticed.
 const POLL_MS: u16 = 20;
@@ -275,7 +273,9 @@ impl Sampler {
         }
         if let Some(epoch) = &walked_by {
             self.spaces.cut_at_unloaded_module(&mut received, epoch);
-            if received.end == End::NoCfi && is_new_thread(&epoch.program.modules, &received.registers()) {
+            mark_guesses(&epoch.program.modules, &mut received.frames);
+            if !received.end.is_complete() && is_new_thread(&epoch.program.modules, &received.registers()) {
+                received.frames.truncate(1);
                 received.end = End::Root;
             }
         }

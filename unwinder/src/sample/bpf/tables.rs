@@ -187,6 +187,10 @@ fn compile(store: &Mutex<Store>, file: &ModuleFile, origin: u64, held: &mut Held
         let after = Row::of_kind(if function.damaged { Kind::Damaged } else { Kind::Missing });
         add(function.end.clamp(start, next), false, after)?;
     }
+    for (addresses, derived) in file.table.derived().into_iter().flat_map(|all| all.rows_in(0..u64::MAX)) {
+        add(addresses.start, true, Row::new(derived.row, 0, &file.table))?;
+        add(addresses.end, false, Row::of_kind(Kind::Missing))?;
+    }
     entries.sort_unstable_by_key(|&(offset, starts, _)| (offset, !starts));
     entries.dedup_by_key(|&mut (offset, ..)| offset);
     entries.dedup_by_key(|&mut (.., row)| row);

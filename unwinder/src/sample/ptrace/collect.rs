@@ -72,6 +72,9 @@ impl Collector {
     /// Returns true if the sample is in a task that could stall.
     pub fn count_taken(&self, taken: Taken<'_>, shared: &Shared) -> bool {
         let tid = taken.tid;
+        let images = unsure_callees(taken.frames, taken.end)
+            .filter_map(|it| self.epoch.program.modules.awaiting_derivation(it));
+        images.for_each(|image| image.file.derive_in_background());
         shared.count(&self.epoch, taken, || procfs::thread_name(self.epoch.pid, tid))
     }
 
@@ -98,4 +101,10 @@ impl Collector {
             .map(|now| self.set_modules(self.epoch.pid, self.epoch.name.to_string(), now, shared))
             .is_some()
     }
+}
+
+/// The instruction of each frame whose caller is a guess, or is missing for want of CFI.
+fn unsure_callees(frames: &[Frame], end: End) -> impl Iterator<Item = u64> {
+    let before_guesses = frames.windows(2).filter(|pair| pair[1].guessed).map(|pair| &pair[0]);
+    before_guesses.chain(frames.last().filter(|_| end == End::NoCfi)).map(Frame::instruction)
 }

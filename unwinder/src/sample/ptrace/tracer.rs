@@ -19,6 +19,7 @@ use super::process::{NOT_DELIVERED, SIGNALS, Traced, bit, lost_privilege_warning
 use super::random_fraction;
 use super::timer::{Tick, Timer};
 use super::watch::Watch;
+use crate::cfi::derive::Postponement;
 use crate::sample::{Shared, monotonic_now, spare_files};
 use crate::target::procfs::{self, Status};
 use crate::target::ptrace::{self, Event};
@@ -193,6 +194,8 @@ impl Tracer {
     ///
     /// There is no explicit detach: when the tracer's thread ends, the kernel detaches the tracees without waking any.
     pub fn run(mut self) {
+        // A thread that gets a signal is stopped until this thread serves it.
+        let _postponement = Postponement::begin();
         self.sample_to_the_end();
         self.shared.tally().finish(monotonic_now());
     }

@@ -29,6 +29,7 @@ use super::error::MAX_STALL;
 use super::procfs::Status;
 use super::sleep::{Call, Sleep};
 use super::{Error, Process, ptrace};
+use crate::cfi::derive::Postponement;
 use crate::walk::Registers;
 
 /// For this long, a read starts again when a sleeping thread wakes. After that, one last read is kept even if one wakes.
@@ -133,6 +134,7 @@ pub(crate) fn while_paused<T>(
     stop: Stop,
     mut read: impl FnMut(&Moment) -> Result<T, Error>,
 ) -> Result<(T, Pause), Error> {
+    let _postponement = Postponement::begin();
     let mut result = Err(Error::Exited { pid: process.pid });
     let hold_all = move |reader: &Reader| {
         // Check even if no thread will be stopped, so that permission does not depend on what the threads happen to be doing.
@@ -158,6 +160,7 @@ pub(crate) fn one_by_one(
     tids: &[u32],
     mut read: impl FnMut(&PausedThread),
 ) -> Result<Pause, Error> {
+    let _postponement = Postponement::begin();
     let mut hold_each = move |reader: &Reader| {
         let mut threads = Threads::watch(process, caution, tids.to_vec(), Stop::All)?;
         let mut longest = Duration::ZERO;

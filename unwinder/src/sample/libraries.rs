@@ -10,7 +10,7 @@ use crate::target::modules::Modules;
 use crate::target::source::Source;
 
 /// The libraries that the command will probably load: those its loader lists, or else (as for a script) this process's own.
-pub(in crate::sample) fn likely(command: &Command, executable: Option<&Path>) -> Vec<PathBuf> {
+pub(super) fn likely(command: &Command, executable: Option<&Path>) -> Vec<PathBuf> {
     executable.and_then(|executable| ask_loader(command, executable)).unwrap_or_else(|| {
         let ours = Modules::default().reload(&Source::Live(std::process::id())).unwrap_or_default();
         let our_executable = std::env::current_exe().unwrap_or_default();
