@@ -30,6 +30,22 @@ fn number_at(memory: &mut Cache, address: u64) -> Option<u32> {
     memory.read_array(address).map(u32::from_le_bytes)
 }
 
+/// The control block of a thread other than the first, whose outermost frame is at `root_sp`. The kernel does not say where
+/// a sleeping thread's block is. It follows the stack and the thread-locals, and is in a ring with the other blocks.
+pub(super) fn control_block(memory: &mut Cache, root_sp: u64) -> Option<u64> {
+    const MAX_THREAD_LOCALS: u64 = 1 << 16;
+    const PREVIOUS: u64 = 16;
+    for block in (root_sp & !7..root_sp.saturating_add(MAX_THREAD_LOCALS)).step_by(8) {
+        if let [itself, _, _, next] = memory.read_words(block)?
+            && itself == block
+            && memory.read_word(next.wrapping_add(PREVIOUS)) == Some(block)
+        {
+            return Some(block);
+        }
+    }
+    None
+}
+
 /// The id that the thread with this control block has in its own PID namespace.
 pub(super) fn thread_id(memory: &mut Cache, block: u64) -> Option<u32> {
     // Older versions have a second canary here. Nothing sets that one.

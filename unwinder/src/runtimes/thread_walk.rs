@@ -8,6 +8,7 @@
 //! that follows a call, and from there to the root. An old return address in memory that the frame has not
 //! written can fit too, so the caller is then marked as a guess.
 
+use super::musl;
 use super::program::Program;
 use crate::cfi::distance::{self, Distance};
 use crate::cfi::row::{Cfa, SAVED};
@@ -35,7 +36,14 @@ pub(crate) struct ThreadWalker<'a> {
 
 impl ThreadWalker<'_> {
     pub fn walk(&mut self, top: Registers) -> ThreadWalk {
-        self.walk_with_tries(top, &mut { MAX_TRIED })
+        let mut walk = self.walk_with_tries(top, &mut { MAX_TRIED });
+        if let Some(root) = walk.frames.last().filter(|_| walk.end == End::Root && top.thread_pointer == 0)
+            && let Some(image) = self.program.modules.at(root.instruction()).and_then(|it| it.image.as_ref())
+            && musl::starts(&image.elf)
+        {
+            walk.top.thread_pointer = musl::control_block(self.memory, root.sp).unwrap_or(0);
+        }
+        walk
     }
 
     fn walk_with_tries(&mut self, top: Registers, tries: &mut usize) -> ThreadWalk {

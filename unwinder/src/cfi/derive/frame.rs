@@ -173,7 +173,7 @@ impl Frame {
     }
 
     /// Whether rbp points to where the caller's rbp is saved.
-    fn has_frame_pointer(&self) -> bool {
+    pub fn has_frame_pointer(&self) -> bool {
         self.get(RBP).is_on_stack() && self.get(RBP) == self.slots[RBP_SLOT]
     }
 

@@ -21,7 +21,8 @@ pub(super) struct Evidence {
     pub is_confirmed: bool,
     /// A return or a jump does not fit, two paths disagree, or the bytes are not code.
     pub is_contradicted: bool,
-    pub has_aligned_call: bool,
+    /// At a call, rsp is aligned, or has an unknown depth below a frame pointer.
+    pub has_fitting_call: bool,
     /// A call is misaligned, or a jump does not fit a row that is only a guess.
     pub is_unlikely: bool,
     /// The targets of the jumps that do not fit.
@@ -32,7 +33,7 @@ impl Evidence {
     fn add(&mut self, other: Self) {
         self.is_confirmed |= other.is_confirmed;
         self.is_contradicted |= other.is_contradicted;
-        self.has_aligned_call |= other.has_aligned_call;
+        self.has_fitting_call |= other.has_fitting_call;
         self.is_unlikely |= other.is_unlikely;
         self.misfits.extend(other.misfits);
     }
@@ -203,7 +204,8 @@ impl Explorer<'_> {
                 }
                 Flow::Call(callee) => {
                     span.calls = 1;
-                    block.evidence.has_aligned_call |= shape.depth.is_some_and(|depth| depth % 16 == 0);
+                    block.evidence.has_fitting_call |=
+                        shape.depth.map_or(frame.has_frame_pointer(), |depth| depth % 16 == 0);
                     block.evidence.is_unlikely |= shape.depth.is_some_and(|depth| depth % 16 != 0);
                     let kept = row
                         .zip(callee)

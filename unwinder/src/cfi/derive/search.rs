@@ -84,7 +84,7 @@ impl Fit {
             Evidence { is_confirmed: true, is_contradicted: false, .. } => Self::Confirmed,
             Evidence { is_confirmed: true, .. } => Self::Mixed,
             Evidence { is_contradicted: true, .. } | Evidence { is_unlikely: true, .. } => Self::Refuted,
-            Evidence { has_aligned_call: true, .. } if is_entry => Self::Confirmed,
+            Evidence { has_fitting_call: true, .. } if is_entry => Self::Confirmed,
             _ => Self::Open,
         }
     }
