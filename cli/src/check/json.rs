@@ -117,7 +117,7 @@ fn suggestion(suggestion: &check::Suggestion) -> Suggestion<'_> {
         address: format!("{:#x}", suggestion.address),
         replaces_cfi: suggestion.replaces_cfi,
         doubtful_from: suggestion.doubtful_from,
-        in_patch: suggestion.edit.is_some(),
+        in_patch: suggestion.edit.is_ok(),
         directives: directives.collect(),
     }
 }

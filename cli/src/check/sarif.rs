@@ -68,7 +68,7 @@ fn result(fault: &Fault, suggestion: Option<&Suggestion>, root: &Path) -> Value 
         "message": { "text": escaped(&text) },
         "locations": [{ "physicalLocation": place, "logicalLocations": [{ "name": &**function, "kind": "function" }] }],
     });
-    if let Some(edit) = suggestion.and_then(|it| it.edit.as_ref()) {
+    if let Some(edit) = suggestion.and_then(|it| it.edit.as_ref().ok()) {
         result["fixes"] = json!([fix(edit, root)]);
     }
     result

@@ -11,9 +11,9 @@ use similar::TextDiff;
 use super::paths;
 
 pub(super) fn write(out: &mut dyn Write, suggestions: &[Suggestion]) -> io::Result<()> {
-    for suggestion in suggestions.iter().filter(|it| it.edit.is_none()) {
+    for (suggestion, reason) in suggestions.iter().filter_map(|it| Some((it, it.edit.as_ref().err()?))) {
         listing(suggestion).iter().try_for_each(|line| writeln!(out, "{}", printable(line)))?;
-        writeln!(out)?;
+        writeln!(out, "        = note: it is not in the patch, because {reason}\n")?;
     }
     match patch(suggestions)? {
         patch if patch.is_empty() => Ok(()),
@@ -47,7 +47,8 @@ pub(super) fn listing(suggestion: &Suggestion) -> Vec<String> {
 pub(super) fn patch(suggestions: &[Suggestion]) -> io::Result<String> {
     let mut files: BTreeMap<&Path, (&str, Vec<LineChange>)> = BTreeMap::new();
     let mut seen: BTreeSet<(&Path, &str)> = BTreeSet::new();
-    for (function, edit) in suggestions.iter().filter_map(|it| Some((&*it.function, it.edit.as_ref()?))) {
+    for (function, edit) in suggestions.iter().filter_map(|it| Some((&*it.function, it.edit.as_ref().ok()?)))
+    {
         if seen.insert((&edit.file, function)) {
             files.entry(&edit.file).or_insert((&edit.text, Vec::new())).1.extend_from_slice(&edit.changes);
         }

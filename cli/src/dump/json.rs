@@ -93,6 +93,7 @@ struct Thread<'a> {
     tid: u32,
     name: Option<&'a str>,
     task: Option<u64>,
+    has_gil: bool,
     wait: Option<Wait<'a>>,
     syscall: Option<SystemCall<'a>>,
     state: Option<&'static str>,
@@ -333,6 +334,7 @@ fn thread<'a>(snapshot: &'a Snapshot, thread: &'a snapshot::Thread, with_locals:
         tid: thread.tid,
         name: thread.name.as_deref(),
         task: view::thread_task(thread),
+        has_gil: view::has_gil(thread),
         wait: view::thread_wait(thread).map(|it| wait(snapshot, it)),
         stack: stack(
             snapshot,

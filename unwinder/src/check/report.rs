@@ -136,8 +136,8 @@ pub struct Suggestion {
     /// The offset of the first instruction whose row is a guess, or is missing.
     pub doubtful_from: Option<u64>,
     pub advice: Vec<Advice>,
-    /// The same advice as changes to the source, where the lines allow that.
-    pub edit: Option<Edit>,
+    /// The same advice as changes to the source, or why the lines do not allow that.
+    pub edit: Result<Edit, &'static str>,
 }
 
 /// The directives for one place in a function.

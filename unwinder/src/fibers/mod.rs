@@ -7,6 +7,7 @@ mod context;
 pub(crate) mod fingerprint;
 pub(crate) mod found;
 mod instance;
+pub(crate) mod interpreter;
 pub(crate) mod mentions;
 pub(crate) mod notes;
 pub(crate) mod running;

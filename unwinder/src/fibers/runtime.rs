@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::context::Context;
+use super::interpreter::Interpreter;
 use super::sampling::Sampling;
 use super::search::Search;
 use crate::cfi::Amendments;
@@ -34,6 +35,11 @@ pub(crate) trait Family: Sync {
 
     /// Whether a stack switch in this function is a call out to the thread's system stack, and not a switch between fibers.
     fn is_external_call(&self, _function: &str) -> bool {
+        false
+    }
+
+    /// Whether this function only passes a call on, and so says nothing about what a thread is doing.
+    fn is_plumbing(&self, _function: &str) -> bool {
         false
     }
 
@@ -77,7 +83,7 @@ pub(crate) trait Runtime: Amendments {
 
     /// About how many bytes of a live process `find` searches. If `find` searches everything, any larger number will do.
     /// If this is a large share of the process's memory, the memory is copied in the stop, and the copy searched afterwards.
-    fn bytes_to_search(&self, _source: &Source) -> u64 {
+    fn bytes_to_search(&self, _source: &Source, _image: &Image) -> u64 {
         0
     }
 
@@ -99,6 +105,10 @@ pub(crate) trait Runtime: Amendments {
     }
 
     fn managed(&self) -> Option<&dyn Managed> {
+        None
+    }
+
+    fn interpreter(&self) -> Option<&dyn Interpreter> {
         None
     }
 

@@ -1,5 +1,8 @@
 //! A stack as addresses, before it has names.
 
+use std::sync::Arc;
+
+use crate::symbols::Frame;
 use crate::walk::{self, End};
 
 /// A walk without its stack pointers, so that two stacks with the same calls have equal traces.
@@ -7,6 +10,8 @@ use crate::walk::{self, End};
 pub(crate) struct Trace {
     pub calls: Vec<Call>,
     pub end: End,
+    /// The frames of an interpreted language, innermost first, each with the index of the call that it goes before.
+    pub interpreted: Option<Arc<Vec<(usize, Frame)>>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,7 +30,7 @@ impl Default for Trace {
 
 impl Trace {
     pub fn new(frames: &[walk::Frame], end: End) -> Self {
-        let mut trace = Self { calls: Vec::new(), end };
+        let mut trace = Self { calls: Vec::new(), end, interpreted: None };
         trace.set(frames, end);
         trace
     }
@@ -36,6 +41,6 @@ impl Trace {
             let walk::Frame { address, after_call, boundary, guessed, .. } = *frame;
             Call { address, after_call, boundary, guessed }
         }));
-        self.end = end;
+        (self.end, self.interpreted) = (end, None);
     }
 }

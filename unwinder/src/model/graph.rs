@@ -191,6 +191,8 @@ pub(crate) struct WaitGraph {
     /// The task that each thread is polling, keyed by the thread.
     pub running: HashMap<Party, Polled>,
     pub executors: Vec<Executor>,
+    /// What threads wait for, where a runtime knows better than the C library.
+    pub thread_waits: HashMap<Party, Wait>,
     /// The threads that sleep on a futex, and are known not to wait for a lock.
     pub wanting_no_lock: HashSet<Party>,
     pub gaps: HashSet<Gap>,
@@ -201,6 +203,7 @@ impl WaitGraph {
         self.blocked.append(&mut other.blocked);
         self.holders.append(&mut other.holders);
         self.wanting_no_lock.extend(other.wanting_no_lock);
+        self.thread_waits.extend(other.thread_waits);
         self.gaps.extend(other.gaps);
         self.running.extend(other.running);
         self.executors.append(&mut other.executors);

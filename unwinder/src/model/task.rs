@@ -63,6 +63,7 @@ pub(crate) enum Sort {
     Task,
     Future,
     Goroutine,
+    Greenlet,
 }
 
 impl Sort {
@@ -72,6 +73,7 @@ impl Sort {
             Self::Task => "task",
             Self::Future => "future",
             Self::Goroutine => "goroutine",
+            Self::Greenlet => "greenlet",
         }
     }
 }

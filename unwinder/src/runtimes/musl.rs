@@ -2,7 +2,7 @@
 //!
 //! musl has no CFI, so its rows are derived. Only its mutexes of a kind other than the default record their owner.
 
-use libc::{FUTEX_CMD_MASK, FUTEX_LOCK_PI, FUTEX_TID_MASK, FUTEX_WAIT, FUTEX_WAITERS};
+use libc::{FUTEX_CMD_MASK, FUTEX_LOCK_PI, FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAIT, FUTEX_WAITERS};
 
 use crate::elf::Elf;
 use crate::target::memory::Cache;
@@ -66,6 +66,8 @@ pub(super) fn wanted_mutex(memory: &mut Cache, call: &Call) -> Option<(u64, Opti
     match kind & KINDS_WITH_OWNER {
         _ if !is_waited_for || lock & FUTEX_WAITERS == 0 || kind & !KINDS != 0 => None,
         0 => (owner == libc::EBUSY as u32).then_some((mutex, None)),
+        // When its owner exits, a mutex forgets who that was.
+        _ if owner == 0 => (lock & FUTEX_OWNER_DIED != 0).then_some((mutex, None)),
         _ => (1..1 << 22).contains(&owner).then_some((mutex, Some(owner))),
     }
 }

@@ -29,8 +29,9 @@ pub(crate) struct Namer {
 struct Names {
     file: Weak<ModuleFile>,
     symbols: Symbols,
-    /// The frames looked up so far, by the address in the file and by whether it came from a return address.
-    found: HashMap<(u64, bool), Vec<Frame>>,
+    /// The frames looked up so far, by the address in the file, by whether it came from a return address, and by whether the
+    /// file's rows had been derived, which say where more functions start.
+    found: HashMap<(u64, bool, bool), Vec<Frame>>,
 }
 
 impl Names {
@@ -71,7 +72,12 @@ impl Namer {
     pub fn name(&mut self, modules: &Modules, trace: &Trace) -> Stack {
         self.problems.extend(modules.warning().map(String::from));
         let mut frames: Vec<Frame> = Vec::new();
-        for &Call { address, after_call, boundary, guessed } in &trace.calls {
+        let mut interpreted = trace.interpreted.iter().flat_map(|all| all.iter()).peekable();
+        for (index, &Call { address, after_call, boundary, guessed }) in trace.calls.iter().enumerate() {
+            frames.extend(
+                std::iter::from_fn(|| interpreted.next_if(|(before, _)| *before <= index))
+                    .map(|(_, it)| it.clone()),
+            );
             let instruction = address.wrapping_sub(after_call.into());
             let module = modules.at(instruction);
             let image = module.and_then(|module| Some((module, module.image.as_ref()?)));
@@ -94,6 +100,7 @@ impl Namer {
                 ..frame.clone()
             }));
         }
+        frames.extend(interpreted.map(|(_, frame)| frame.clone()));
         Stack { frames, end: trace.end }
     }
 
@@ -110,7 +117,7 @@ impl Namer {
         }
         let Names { symbols, found, file } = self.files.entry(image.identity).or_insert_with(load);
         let address = instruction.wrapping_sub(image.bias);
-        found.entry((address, after_call)).or_insert_with(|| {
+        found.entry((address, after_call, image.table.already_derived().is_some())).or_insert_with(|| {
             let function = image.table.known_function(address);
             let function_start = function.as_ref().map(|function| function.start);
             let (at, from_elf) = (CodeAddress { address, is_in_call: after_call, function }, || symbols.find(address));

@@ -35,6 +35,7 @@ pub fn owner(frame: &Frame) -> Owner {
         is_in_std && !names_crate_outside_std(function)
             || rust::is_in_crate(frame, &SYSTEM_CRATES)
             || function.starts_with("__")
+            || function.starts_with("pthread_")
             || SYSTEM_FUNCTIONS.contains(&function)
             || SYSTEM_MODULES.iter().any(|name| module.starts_with(name))
     };
@@ -73,6 +74,7 @@ pub fn called_frame(frames: &[Frame]) -> Option<&Frame> {
         let name = name(index).trim_start_matches("__");
         name == "main"
             || SYSTEM_FUNCTIONS.contains(&name)
+            || super::is_plumbing(name)
             || PLUMBING.iter().any(|it| name.contains(it.trim_start_matches("__")))
     };
     // Without debug information, a task's code may be inlined in the runtime's `poll`. If so, prefer what `poll` called.

@@ -69,6 +69,10 @@ impl Probing {
         probing
     }
 
+    pub fn wants_turns(&self) -> bool {
+        self.questions.turn
+    }
+
     /// Whether each fiber's base is to be noted.
     pub fn notes_bases(&self) -> bool {
         self.questions.turn || self.probes.base.is_some()

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::false_roots::FalseRoots;
 use super::{FAMILIES, musl};
 use crate::cfi::Amendments;
+use crate::fibers::interpreter::{Interpreted, Interpreter, NativeWalk};
 use crate::fibers::{
     Attached, Context, Loaded, Observations, Runtime, Search, ThreadStack, Wishes, finish_searches,
     recognised_in,
@@ -13,7 +14,7 @@ use crate::fibers::{
 use crate::model::graph::InstanceId;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
-use crate::target::modules::{Module, Modules};
+use crate::target::modules::{Image, Module, Modules};
 use crate::target::source::Source;
 use crate::walk::{End, Frame, Registers, Walker};
 
@@ -110,6 +111,26 @@ impl Program {
             searches.push((id, search));
         }
         finish_searches(cx, searches, seen)
+    }
+
+    /// The interpreters among the runtimes, each with its image.
+    pub fn interpreters(&self) -> impl Iterator<Item = (&Image, &dyn Interpreter)> {
+        self.runtimes
+            .iter()
+            .filter_map(|(module, runtime)| Some((module.image.as_ref()?, runtime.interpreter()?)))
+    }
+
+    /// What the thread that has just been walked is interpreting. This may cut the walk short.
+    pub fn interpreted(
+        &self,
+        memory: &mut Cache,
+        top: &Registers,
+        frames: &mut Vec<Frame>,
+        end: &mut End,
+    ) -> Option<Interpreted> {
+        let modules = &self.modules;
+        self.interpreters()
+            .find_map(|(image, it)| it.read(image, memory, NativeWalk { modules, top, frames, end }))
     }
 
     pub fn walk_thread(

@@ -12,6 +12,7 @@ use super::musl;
 use super::program::Program;
 use crate::cfi::distance::{self, Distance};
 use crate::cfi::row::{Cfa, SAVED};
+use crate::fibers::interpreter::Interpreted;
 use crate::target::memory::Cache;
 use crate::walk::{CallSite, End, Frame, Registers, Tables, Walker};
 
@@ -26,6 +27,7 @@ pub(crate) struct ThreadWalk {
     pub top: Registers,
     pub frames: Vec<Frame>,
     pub end: End,
+    pub interpreted: Option<Interpreted>,
 }
 
 pub(crate) struct ThreadWalker<'a> {
@@ -43,13 +45,14 @@ impl ThreadWalker<'_> {
         {
             walk.top.thread_pointer = musl::control_block(self.memory, root.sp).unwrap_or(0);
         }
+        walk.interpreted = self.program.interpreted(self.memory, &walk.top, &mut walk.frames, &mut walk.end);
         walk
     }
 
     fn walk_with_tries(&mut self, top: Registers, tries: &mut usize) -> ThreadWalk {
         let mut frames: Vec<Frame> = Vec::new();
         let end = self.program.walk_thread(self.walker, self.memory, top, &mut frames);
-        let walk = ThreadWalk { top, frames, end };
+        let walk = ThreadWalk { top, frames, end, interpreted: None };
         if end == End::UnknownRegister {
             self.with_one_more_register(&walk, tries).unwrap_or(walk)
         } else {

@@ -1,6 +1,5 @@
 //! The runtimes that are recognised, and whose tasks cannot be listed. A dump says so, and names a tool that can.
 
-use std::fs;
 use std::sync::Arc;
 
 use memchr::memmem;
@@ -15,63 +14,34 @@ use crate::target::module_file::ModuleFile;
 #[derive(Clone, Copy)]
 struct Known {
     is_in: fn(&ModuleFile) -> bool,
-    /// Warn only if the process has an epoll descriptor, since the file has the runtime even when the program does not use it.
-    needs_epoll: bool,
     tasks: &'static str,
     remedy: &'static str,
 }
 
-const ASYNCIO: &str = "`python -m asyncio ps PID` lists them from Python 3.14 on, and aiomonitor before that";
-
 /// The runtimes that get a warning. Texts to search for are split, so that our own binary does not match.
-const KNOWN: [Known; 8] = [
-    Known {
-        is_in: |file| exports(&file.elf, "PyInit__asyncio") && !exports(&file.elf, "Py_Initialize"),
-        needs_epoll: false,
-        tasks: "asyncio's tasks",
-        remedy: ASYNCIO,
-    },
-    Known {
-        is_in: |file| {
-            exports(&file.elf, "Py_Initialize") && has_text(&file.elf, &["_asyncio", "Task"].join("."))
-        },
-        needs_epoll: true,
-        tasks: "asyncio's tasks",
-        remedy: ASYNCIO,
-    },
-    Known {
-        is_in: |file| exports(&file.elf, "PyInit__greenlet"),
-        needs_epoll: false,
-        tasks: "greenlets",
-        remedy: "`gevent.util.print_run_info()` lists them from inside the program",
-    },
+const KNOWN: [Known; 5] = [
     Known {
         is_in: |file| exports(&file.elf, "napi_create_promise"),
-        needs_epoll: false,
         tasks: "JavaScript's promises and async functions",
         remedy: "a debugger on `node --inspect` shows them, and `node --report-on-signal` what they wait for",
     },
     Known {
         is_in: |file| exports(&file.elf, "JNI_CreateJavaVM"),
-        needs_epoll: false,
         tasks: "a JVM's virtual threads",
         remedy: "`jcmd PID Thread.dump_to_file FILE` lists them",
     },
     Known {
         is_in: |file| exports(&file.elf, "coreclr_initialize"),
-        needs_epoll: false,
         tasks: ".NET's tasks",
         remedy: "`dumpasync` in `dotnet-dump analyze` lists them",
     },
     Known {
         is_in: |file| exports(&file.elf, "enif_self"),
-        needs_epoll: false,
         tasks: "Erlang's processes",
         remedy: "`observer` and `etop` list them",
     },
     Known {
         is_in: has_cpp_coroutines,
-        needs_epoll: false,
         tasks: "C++20 coroutines",
         remedy: "lldb shows the one behind a `coroutine_handle`",
     },
@@ -112,20 +82,9 @@ impl Runtime for Known {
         "unlisted"
     }
 
-    fn find(&self, cx: &mut Context<'_>, Loaded { module, .. }: Loaded<'_>) -> Search {
-        if self.needs_epoll && cx.source.tid().is_some_and(|tid| !has_epoll(tid)) {
-            return Search::found(Vec::new());
-        }
+    fn find(&self, _: &mut Context<'_>, Loaded { module, .. }: Loaded<'_>) -> Search {
         let Self { tasks, remedy, .. } = self;
         let warning = format!("{tasks} cannot be listed, so any that {module} has are missing; {remedy}");
         Search::impossible(warning)
     }
-}
-
-fn has_epoll(tid: u32) -> bool {
-    /// How many file descriptors are checked for an epoll. An event loop is made early, so its descriptor is low.
-    const SEARCHED: usize = 256;
-    let entries = fs::read_dir(format!("/proc/{tid}/fd")).into_iter().flatten().take(SEARCHED);
-    let mut links = entries.flat_map(|entry| fs::read_link(entry?.path()));
-    links.any(|link| link.as_os_str() == "anon_inode:[eventpoll]")
 }

@@ -54,8 +54,8 @@ pub use self::recording::Recording;
 #[doc(hidden)]
 pub use self::stalls::Stall;
 use self::tally::{Epoch, Key, Taken, Tally};
+use crate::fibers::interpreter::Interpreted;
 use crate::fibers::sampling::Questions;
-use crate::fibers::trace::Trace;
 use crate::model::Labels;
 use crate::runtimes::Program;
 use crate::runtimes::probing::{self, Answers, Probing};
@@ -230,6 +230,14 @@ impl Shared {
         let mut tally = self.tally();
         tally.warnings.extend(probing::why_no_stalls(&program).filter(|_| finds_stalls).map(String::from));
         tally.has_runtime_without_stalls |= probing::why_no_stalls(&program).next().is_some();
+        if let Some((_, interpreter)) =
+            program.interpreters().next().filter(|_| tally.progress.engine == Engine::Bpf)
+        {
+            let language = interpreter.language();
+            tally.warnings.insert(format!(
+                "the bpf engine shows the interpreter's frames and not {language}'s; for those, record the process with `--engine ptrace`"
+            ));
+        }
         tally.epochs += 1;
         Arc::new(Epoch { id: tally.epochs, pid, name: name.into(), program, probing })
     }
@@ -243,11 +251,14 @@ impl Shared {
     ) -> bool {
         let Answers { fiber_name, turn, cannot_stall, labels } =
             epoch.probing.answers(&epoch.program, (taken.frames, taken.end), taken.notes);
+        // An interpreter's turn goes first, as the scheduler of a native runtime may be what has called the interpreter.
+        let turn =
+            taken.interpreted.and_then(|it| it.turn.clone()).filter(|_| epoch.probing.wants_turns()).or(turn);
         let thread = self.options.by_thread.then(|| (taken.tid, thread_name().unwrap_or_default().into()));
         let key = || Key {
             epoch: epoch.id,
             pid: taken.pid,
-            trace: Trace::new(taken.frames, taken.end),
+            trace: Interpreted::trace(taken.interpreted, taken.frames, taken.end),
             kernel: taken.kernel.clone(),
             thread,
             fiber: fiber_name,

@@ -20,9 +20,10 @@ use super::shortfall::{Account, Outline};
 use super::tally::{Period, Tally};
 use super::{Engine, Measure, Options, Profile, Progress, Sampled, Shared, monotonic_now};
 use crate::elf::{self, Elf};
-use crate::runtimes::runtimes_in;
+use crate::runtimes::{Program, runtimes_in};
 use crate::symbols::{may_download, open_regular};
 use crate::target::module_file::{KEEP_FILES, REVIEW};
+use crate::target::modules::Modules;
 use crate::target::{Error, Process, launch, ptrace};
 
 /// A process being sampled. Dropping the recording detaches from the process.
@@ -50,7 +51,11 @@ impl Recording {
     /// Starts sampling a running process, and the threads that it makes from now on.
     pub fn attach(pid: u32, options: &Options) -> Result<Self, Error> {
         let process = Process::open(pid)?;
-        let (sampler, progress) = choose_engine(options)?;
+        let language = || {
+            let program = Program::new(process.modules(&Modules::default()).ok()?);
+            program.interpreters().next().map(|(_, interpreter)| interpreter.language())
+        };
+        let (sampler, progress) = choose_engine(options, language)?;
         let pid = process.pid;
         let recording = Self::start(options, progress, move |shared, attached| {
             match sampler {
@@ -88,11 +93,15 @@ impl Recording {
     pub fn launch(command: Command, options: &Options) -> Result<(Self, Child), Error> {
         crate::target::check_proc()?;
         let executable = find_program(Path::new(command.get_program()));
-        let (mut sampler, progress) = choose_engine(options)?;
+        let mut likely = libraries::likely(&command, executable.as_deref());
+        likely.extend(executable.clone());
+        let language = || {
+            let mut files = likely.iter().filter_map(|path| Modules::default().learn(path));
+            files.find_map(|file| runtimes_in(&file).iter().find_map(|it| Some(it.interpreter()?.language())))
+        };
+        let (mut sampler, progress) = choose_engine(options, language)?;
         // Use ptrace for an executable that is not x86-64: only a tracer can kill it before it runs.
         sampler.take_if(|_| executable.as_deref().is_some_and(is_foreign));
-        let mut likely = libraries::likely(&command, executable.as_deref());
-        likely.extend(executable);
         let name = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into();
         let (held, gate) = launch::hold(command)?;
         let recording = Self::start(options, progress, move |shared, attached| {
@@ -268,8 +277,12 @@ impl Drop for Recording {
     }
 }
 
-/// Returns the loaded bpf engine, or `None` for ptrace, with the recording's initial `Progress`.
-fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error> {
+/// Returns the loaded bpf engine, or `None` for ptrace, with the recording's initial `Progress`. `language` names
+/// the language that the target interprets, if any.
+fn choose_engine(
+    options: &Options,
+    language: impl FnOnce() -> Option<&'static str>,
+) -> Result<(Option<Sampler>, Progress), Error> {
     let progress = |engine: Engine, default: u32, engine_reason: Option<String>| Progress {
         engine,
         engine_reason,
@@ -292,6 +305,14 @@ fn choose_engine(options: &Options) -> Result<(Option<Sampler>, Progress), Error
         }),
         _ => Ok(()),
     };
+    if let (None, Measure::Stalls(_)) = (options.engine, &measure)
+        && let Some(language) = language()
+    {
+        return Ok((
+            None,
+            progress(Engine::Ptrace, with_ptrace, Some(format!("only that sees {language}'s tasks"))),
+        ));
+    }
     let with_bpf = progress(Engine::Bpf, with_bpf, None);
     let setup = Setup { follows_all: false, measure: measure.clone(), frequency: with_bpf.frequency };
     match (options.engine != Some(Engine::Ptrace)).then(|| Sampler::load(setup)).transpose() {

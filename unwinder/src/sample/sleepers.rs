@@ -33,6 +33,10 @@ impl Sleeper {
 
     pub fn taken(&self) -> Taken<'_> {
         let walk = (&self.walk.frames[..], self.walk.end);
-        Taken { doing: Doing::Sleeps, ..Taken::new((self.pid, self.tid), self.time, walk, &self.notes) }
+        Taken {
+            doing: Doing::Sleeps,
+            interpreted: self.walk.interpreted.as_ref(),
+            ..Taken::new((self.pid, self.tid), self.time, walk, &self.notes)
+        }
     }
 }

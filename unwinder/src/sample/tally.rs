@@ -8,6 +8,7 @@ use foldhash::HashMap;
 
 use super::stalls::{CATCH_UP, Doing, Gap, InTask, Part, Stall, Stalls};
 use super::{Measure, Moment, Options, Progress};
+use crate::fibers::interpreter::Interpreted;
 use crate::fibers::notes::Notes;
 use crate::fibers::sampling::{TaskKind, Turn};
 use crate::fibers::trace::Trace;
@@ -32,6 +33,7 @@ pub(super) struct Taken<'a> {
     pub frames: &'a [Frame],
     pub end: End,
     pub notes: &'a Notes,
+    pub interpreted: Option<&'a Interpreted>,
     /// The addresses of the kernel's frames, innermost first.
     pub kernel: Vec<u64>,
     pub pid: u32,
@@ -54,7 +56,20 @@ impl<'a> Taken<'a> {
         notes: &'a Notes,
     ) -> Self {
         let (doing, gap) = (Doing::Runs, Gap::default());
-        Self { frames, end, notes, kernel: Vec::new(), pid, tid, time, cgroup: None, events: 1, doing, gap }
+        Self {
+            frames,
+            end,
+            notes,
+            interpreted: None,
+            kernel: Vec::new(),
+            pid,
+            tid,
+            time,
+            cgroup: None,
+            events: 1,
+            doing,
+            gap,
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::groups::{GroupKey, Groups, Members, boundaries, fiber_at};
 use super::own_stack;
+use crate::fibers::interpreter::Interpreted;
 use crate::fibers::trace::Trace;
 use crate::fibers::{Attached, Context, Observations, Preparation, ThreadStack};
 use crate::model::locals::Locals;
@@ -43,6 +44,7 @@ pub(super) struct CapturedThread {
     /// The registers that the thread's walk began with.
     pub top: Option<Registers>,
     pub trace: Trace,
+    pub has_gil: bool,
     pub fibers: Vec<Fiber>,
     pub wait: Option<Wait>,
     /// The system call that the thread was in at the time of its walk.
@@ -109,7 +111,7 @@ pub(super) fn read_found(
     let (mut waits, graph) = pthreads::waits(&mut cx, &calls(walks.iter().map(|(thread, _)| thread)));
     seen.graph.append(graph);
     let with_wait = |(thread, walk): (PausedThread, Option<ThreadWalk>)| CapturedThread {
-        wait: waits.remove(&thread.tid),
+        wait: seen.graph.thread_waits.get(&cx.thread(thread.tid)).cloned().or(waits.remove(&thread.tid)),
         ..thread_with_fibers(&mut cx, (all, &seen), &thread, walk)
     };
     let threads = walks.into_iter().map(with_wait).collect();
@@ -150,10 +152,12 @@ pub(super) fn thread_with_fibers(
         }
     }
     let (frames, end) = walk.as_ref().map_or((&[][..], End::NoRegisters), |walk| (&walk.frames, walk.end));
+    let interpreted = walk.as_ref().and_then(|walk| walk.interpreted.as_ref());
     CapturedThread {
         tid,
         top: walk.as_ref().map(|walk| walk.top),
-        trace: Trace::new(frames, end),
+        trace: Interpreted::trace(interpreted, frames, end),
+        has_gil: interpreted.is_some_and(|it| it.has_gil),
         wait: None,
         locals: None,
         call: thread.call(),
@@ -167,8 +171,9 @@ pub(super) fn room_for_copy(program: &Program, process: &Process) -> Option<Room
     const SLOWER: u64 = 4;
     const MAX_COPY: u64 = 1 << 30;
     let source = Source::Live(process.live_thread);
-    let searched =
-        program.runtimes.iter().map(|(_, runtime)| runtime.bytes_to_search(&source)).max().unwrap_or(0);
+    let loaded =
+        program.runtimes.iter().filter_map(|(module, runtime)| Some((runtime, module.image.as_ref()?)));
+    let searched = loaded.map(|(runtime, image)| runtime.bytes_to_search(&source, image)).max().unwrap_or(0);
     let (searched, limit) =
         if program.wishes.needs_copy() { (u64::MAX, u64::MAX) } else { (searched, MAX_COPY) };
     let size = procfs::own_memory(process.live_thread).filter(|&size| searched > size / SLOWER)?;

@@ -189,6 +189,8 @@ pub struct Thread {
     pub(crate) wait: Option<Wait>,
     /// The async task that this thread is polling.
     pub(crate) task: Option<Party>,
+    /// The thread has the lock that lets one thread of an interpreter run at a time.
+    pub(crate) has_gil: bool,
     pub(crate) locals: Option<Locals>,
 }
 

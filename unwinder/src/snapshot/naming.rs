@@ -30,15 +30,17 @@ impl Unnamed<'_> {
     pub fn name(self, namer: &mut Namer) -> Snapshot {
         let Self { pid, name, pause, mut thread_names, modules, capture } = self;
         let Capture { threads, groups, mut seen } = capture;
-        let thread = |CapturedThread { tid, trace, fibers, wait, locals, .. }: CapturedThread| Thread {
-            tid,
-            name: thread_names.remove(&tid),
-            stack: namer.name(modules, &trace),
-            fibers,
-            wait,
-            locals,
-            task: seen.graph.running.get(&Party::Thread { process: pid, tid }).map(|polled| polled.task),
-        };
+        let thread =
+            |CapturedThread { tid, trace, has_gil, fibers, wait, locals, .. }: CapturedThread| Thread {
+                tid,
+                name: thread_names.remove(&tid),
+                stack: namer.name(modules, &trace),
+                fibers,
+                wait,
+                has_gil,
+                locals,
+                task: seen.graph.running.get(&Party::Thread { process: pid, tid }).map(|polled| polled.task),
+            };
         let mut threads = Vec::from_iter(threads.into_iter().map(thread));
         threads.sort_by_key(|thread| (thread.tid != pid, thread.tid));
         let mut groups =

@@ -81,7 +81,10 @@ impl Entry<'_> {
         let mut text =
             count_of(self.count as u64, &format!("{}{noun}", if self.group.leaked { "leaked " } else { "" }));
         let waits_for = WaitsFor::of(self.group, &self.fibers);
-        text += &format!(" {}", waits_for.in_heading());
+        text += &match waits_for {
+            WaitsFor::Resumption(runtime) if runtime == noun => " waiting to be resumed".into(),
+            _ => format!(" {}", waits_for.in_heading()),
+        };
         if let WaitsFor::Resource(wait) = waits_for {
             // List fewer ids if they are addresses, which are long and tell a reader little.
             let shown = if wait.detail == Detail::Address { 3 } else { Self::WAIT_IDS };

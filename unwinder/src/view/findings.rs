@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::calls::{ThreadCall, halt_label};
-use super::holders::{Link, awaited_label, departure_label, holders_in, links};
+use super::holders::{Link, awaited_label, departure_label, holders, holders_in, links};
 use super::label::{count_of, duration_label, location_label, printable, short_function_label};
 use super::peers;
 use super::wait::wait_label;
@@ -301,7 +301,10 @@ pub fn unchecked(snapshot: &Snapshot) -> Vec<String> {
 fn sleeps_on_unknown_lock(snapshot: &Snapshot, thread: &Thread) -> bool {
     let view = snapshot.survey.thread(snapshot.pid, thread.tid);
     view.is_some_and(|view| matches!(view.object, Object::Futex(_)))
-        && thread.wait.is_none()
+        && thread
+            .wait
+            .as_ref()
+            .is_none_or(|it| it.typed_kind == WaitKind::Mutex && holders(snapshot, it).next().is_none())
         && !snapshot.graph.wanting_no_lock.contains(&Party::Thread { process: snapshot.pid, tid: thread.tid })
         && idle_label(&thread.stack).is_none()
 }

@@ -1,6 +1,6 @@
 //! Deadlocks, and the holders of locks.
 
-use super::label::{location_label, printable};
+use super::label::{fiber_id_label, location_label, printable};
 use super::peers;
 use super::wait::{resource_label, wait_label};
 use super::who::{Who, process_label, processes_label};
@@ -191,6 +191,11 @@ pub fn thread_task(thread: &Thread) -> Option<u64> {
     idle_label(&thread.stack).is_none().then_some(id)
 }
 
+/// Whether the thread has Python's global interpreter lock.
+pub fn has_gil(thread: &Thread) -> bool {
+    thread.has_gil
+}
+
 /// Phrases for a heading: "waiting on mutex 0x10" if all `threads` share that wait, and "running task 7, 9" for
 /// the first few. The phrases hold no text from the target, so they need no escaping.
 pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
@@ -203,9 +208,12 @@ pub fn thread_doings(threads: &[&Thread]) -> Vec<String> {
         doings.push(format!("waiting on {}", resource_label(wait)));
     }
     let tasks =
-        Vec::from_iter(threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(|id| id.to_string()));
+        Vec::from_iter(threads.iter().filter_map(|it| thread_task(it)).take(NAMED).map(fiber_id_label));
     if !tasks.is_empty() {
         doings.push(format!("running task {}", tasks.join(", ")));
+    }
+    if threads.iter().all(|thread| thread.has_gil) {
+        doings.push("has the GIL".into());
     }
     doings
 }

@@ -80,6 +80,11 @@ pub fn fiber_label(fiber: &Fiber) -> String {
     fiber_label_parts(fiber).concat()
 }
 
+/// An id in decimal, or in hex if it is so large that it must be an address, as that of a greenlet is.
+pub fn fiber_id_label(id: u64) -> String {
+    if id >> 40 == 0 { id.to_string() } else { format!("{id:#x}") }
+}
+
 /// "fiber", or the runtime's own word, such as "task".
 pub fn fiber_noun(fiber: &Fiber) -> &'static str {
     fiber.sort.noun()
@@ -92,7 +97,7 @@ pub fn has_named_fibers(fibers: &[Fiber]) -> bool {
 
 /// [`fiber_label`] for `count` fibers that have `shared` in common, with the first few of their `ids`.
 pub fn fibers_label(shared: &Fiber, ids: &[u64], count: usize) -> String {
-    let mut ids: Vec<String> = ids.iter().map(u64::to_string).collect();
+    let mut ids: Vec<String> = ids.iter().copied().map(fiber_id_label).collect();
     if count > ids.len() {
         ids.push("...".into());
     }
@@ -103,7 +108,7 @@ pub fn fibers_label(shared: &Fiber, ids: &[u64], count: usize) -> String {
 /// [`fiber_label`] in two parts: the text before the creation site, and the site.
 pub fn fiber_label_parts(fiber: &Fiber) -> [String; 2] {
     let mut label = String::from(fiber_noun(fiber));
-    label.extend(fiber.id.map(|id| format!(" {id}")));
+    label.extend(fiber.id.map(|id| format!(" {}", fiber_id_label(id))));
     label.extend(fiber.name.as_ref().map(|name| format!(" \"{name}\"")));
     let mut all = fiber_labels(fiber).map(|(name, value)| format!("{name}={}", cut_short(value)));
     let mut labels = Vec::from_iter(all.by_ref().take(SHOWN_LABELS));

@@ -33,14 +33,15 @@ pub use self::findings::{
     FINDING_KINDS, Finding, children, children_note, findings, has_skipped_leaks, unchecked,
 };
 pub use self::holders::{
-    Link, blocker, deadlocks, holder_notes, holders, holders_in, thread_doings, thread_task, thread_wait,
+    Link, blocker, deadlocks, has_gil, holder_notes, holders, holders_in, thread_doings, thread_task,
+    thread_wait,
 };
 pub use self::hottest::{Hot, hottest_functions, hottest_lines};
 pub use self::label::{
-    NO_USER_STACK, count_of, duration_label, fiber_label, fiber_label_parts, fiber_labels, fiber_noun,
-    fiber_parent, fibers_label, function_label, has_named_fibers, is_live, is_saved, location_label,
-    marked_label, modules, moving_label, pause_label, printable, sample_counts, short_function_label,
-    short_name, signal_label,
+    NO_USER_STACK, count_of, duration_label, fiber_id_label, fiber_label, fiber_label_parts, fiber_labels,
+    fiber_noun, fiber_parent, fibers_label, function_label, has_named_fibers, is_live, is_saved,
+    location_label, marked_label, modules, moving_label, pause_label, printable, sample_counts,
+    short_function_label, short_name, signal_label,
 };
 pub use self::locals::{Variables, local_label};
 pub use self::objects::{Object, object_notes, objects};

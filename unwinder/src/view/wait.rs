@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::label::duration_label;
+use super::label::{duration_label, fiber_id_label};
 use crate::model::{Detail, Fiber, Wait};
 use crate::snapshot::Group;
 
@@ -76,7 +76,7 @@ pub fn resource_label(wait: &Wait) -> Cow<'_, str> {
 }
 
 pub(super) fn id_label(wait: &Wait, id: u64) -> String {
-    if wait.detail == Detail::Address { format!("{id:#x}") } else { id.to_string() }
+    if wait.detail == Detail::Address { format!("{id:#x}") } else { fiber_id_label(id) }
 }
 
 /// `socket 7`, or `timer, due in 3.0 s`.

@@ -1,6 +1,6 @@
 //! Finds a party in a snapshot, and names it.
 
-use super::label::{location_label, printable, short_function_label};
+use super::label::{fiber_id_label, location_label, printable, short_function_label};
 use crate::model::graph::{Hold, Holder, Party};
 use crate::model::survey::Survey;
 use crate::model::{Fiber, Site, Sort};
@@ -87,7 +87,7 @@ impl<'a> Who<'a> {
         let name = self.name.map(|name| format!(" ({})", printable(name))).unwrap_or_default();
         let place =
             if self.process() == self.viewer.pid { String::new() } else { format!(" of {}", process()) };
-        format!("{noun} {id}{name}{place}")
+        format!("{noun} {}{name}{place}", fiber_id_label(id))
     }
 
     /// ", in app::flush", or "" if the frame is not known. For a holder, this also says how it has the lock.

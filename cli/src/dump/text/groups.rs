@@ -12,7 +12,7 @@ use fiberscope_unwinder::snapshot::{Snapshot, Thread};
 use fiberscope_unwinder::symbols::Stack;
 use fiberscope_unwinder::view::{
     Change, Entry, Owner, Part, Variables, WaitsFor, branches, call_notes, called_frame, count_of,
-    entry_frame, fiber_label, fiber_noun, fibers_label, frame_under_dependencies, has_crashed,
+    entry_frame, fiber_label, fiber_noun, fibers_label, frame_under_dependencies, has_crashed, has_gil,
     has_named_fibers, holder_notes, idle_label, is_saved, marked_label, object_notes, outline, owner,
     peer_notes, peers, printable, thread_call, thread_doings, thread_outline, thread_wait, top_frame, tree,
 };
@@ -80,7 +80,8 @@ impl Printer<'_> {
         // A thread stays alone if it has crashed, or runs named fibers, whose names must show. A runtime's idle threads
         // form one group, even if their stacks differ.
         let thread_groups = by_key(threads, |&(snapshot, thread)| {
-            let is_single = each || has_named_fibers(&thread.fibers) || has_crashed(snapshot, thread);
+            let is_single =
+                each || has_gil(thread) || has_named_fibers(&thread.fibers) || has_crashed(snapshot, thread);
             (!is_single)
                 .then(|| idle_label(&thread.stack).filter(|_| !full).ok_or_else(|| likeness(&thread.stack)))
         });

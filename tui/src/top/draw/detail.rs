@@ -2,9 +2,9 @@
 
 use fiberscope_unwinder::fibers::Fiber;
 use fiberscope_unwinder::view::{
-    Branch, NO_USER_STACK, branches, call_notes, count_of, fiber_label_parts, fiber_noun, holder_notes,
-    is_saved, local_label, location_label, object_notes, peer_notes, printable, short_function_label,
-    top_frame, wait_label,
+    Branch, NO_USER_STACK, branches, call_notes, count_of, fiber_id_label, fiber_label_parts, fiber_noun,
+    holder_notes, is_saved, local_label, location_label, object_notes, peer_notes, printable,
+    short_function_label, top_frame, wait_label,
 };
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
@@ -172,7 +172,7 @@ pub(super) fn members(state: &State, area: Rect, buffer: &mut Buffer) {
     scrolled(members.len(), *selected, state.focus == Focus::Members, area, buffer, |place| {
         let (fibers, unmoved) = state.board.member(members[place]);
         let Some(outermost) = fibers.last() else { return Text::default() };
-        let id = outermost.id.map_or_else(|| format!("at {:#x}", outermost.base), |id| id.to_string());
+        let id = outermost.id.map_or_else(|| format!("at {:#x}", outermost.base), fiber_id_label);
         let name =
             fibers.iter().rev().find_map(|fiber| fiber.name.as_deref()).map(|name| format!(" \"{name}\""));
         let wait = outermost.wait.as_ref().map(|wait| {

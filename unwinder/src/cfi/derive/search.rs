@@ -55,6 +55,9 @@ pub(super) fn derive(mut code: Code<'_>, entries: &[(u64, Row)]) -> Derived {
     explorer.spans.finish()
 }
 
+/// A frame to try an orphan with, and the entry of the function that has that frame.
+type Candidate = (Shape, u64);
+
 /// When an orphan is adopted. One with a later turn may well be reached from one with an earlier.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Turn {
@@ -184,11 +187,10 @@ impl Explorer<'_> {
     }
 
     /// The frames with which the function before `orphan` jumps to unknown places, and those with which it makes the most calls.
-    /// Each comes with that function's entry.
-    fn frames_before(&self, orphan: u64) -> (Vec<(Shape, u64)>, Vec<(Shape, u64)>) {
+    fn frames_before(&self, orphan: u64) -> (Vec<Candidate>, Vec<Candidate>) {
         let mut before = self.spans.up_to(orphan).take(MAX_SPANS_BACK).peekable();
         let function = before.peek().map_or(orphan, |(_, standing)| standing.function);
-        let (mut at_jumps, mut calls) = (Vec::<(Shape, u64)>::new(), Vec::<(Shape, u32)>::new());
+        let (mut at_jumps, mut calls) = (Vec::<Candidate>::new(), Vec::<(Shape, u32)>::new());
         for (span, _) in before.take_while(|(_, standing)| standing.function == function) {
             let is_tail_call = span.shape.depth == Some(8);
             if span.has_open_jump && !is_tail_call && !at_jumps.contains(&(span.shape, function)) {

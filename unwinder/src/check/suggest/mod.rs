@@ -14,7 +14,7 @@ use super::{Fault, Options, Report};
 use crate::cfi::derive::Derived;
 use crate::cfi::row::{RSP, Row};
 use crate::target::modules::Image;
-use crate::x86;
+use crate::x86::{self, Flow};
 
 /// `cmp byte [completed], 0` starts `__do_global_dtors_aux`, the one start-up stub that has a frame.
 const START_UP_STUB: [&[u8]; 2] = [&[0x80, 0x3d], &[0xf3, 0x0f, 0x1e, 0xfa, 0x80, 0x3d]];
@@ -108,6 +108,13 @@ fn suggest(subject: &Subject, image: &Image, derived: &Derived, range: Range<u64
     let mut instructions = x86::decode_range(&image.elf, range.clone());
     let is_padding = |it: &Instruction| matches!(it.mnemonic(), Mnemonic::Nop | Mnemonic::Int3);
     instructions.truncate(instructions.iter().rposition(|it| !is_padding(it))? + 1);
+    // A symbol with no size runs on over any data after the function.
+    let last_sure = instructions
+        .iter()
+        .rposition(|it| !is_padding(it) && derived.row(it.ip()).is_some_and(|row| row.is_sure));
+    if let Some(last) = last_sure.filter(|&last| !Flow::of(&instructions[last]).falls_through()) {
+        instructions.truncate(last + 1);
+    }
     let (name, start): (Arc<str>, u64) = match subject.function(image, range.start) {
         function if function.has_symbol => (function.name, function.range.start),
         function => (function.name, range.start),
@@ -132,10 +139,10 @@ fn suggest(subject: &Subject, image: &Image, derived: &Derived, range: Range<u64
     if !has_cfi {
         steps.push((instructions.len(), vec![".cfi_endproc".into()]));
     }
-    let edit = doubtful_from
-        .is_none()
-        .then(|| source::edit(&subject.symbols, &instructions, &steps, has_cfi))
-        .flatten();
+    let edit = match doubtful_from {
+        None => source::edit(&subject.symbols, (&name, &instructions), &steps, has_cfi),
+        Some(_) => Err("some of its rules are in doubt"),
+    };
     let advice = |(index, directives): (usize, Vec<String>)| {
         let after = index.checked_sub(1).map(|before| &instructions[before]);
         Advice {

@@ -88,7 +88,7 @@ impl Runtime for InFile {
         Some(&self.turns)
     }
 
-    fn bytes_to_search(&self, _: &Source) -> u64 {
+    fn bytes_to_search(&self, _: &Source, _: &Image) -> u64 {
         u64::MAX
     }
 

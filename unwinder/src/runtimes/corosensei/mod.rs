@@ -25,6 +25,7 @@ use crate::fibers::{Context, Family, Loaded, Runtime, Search, rust};
 use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
 use crate::target::source::Source;
 
 /// The offset from `START` of the address that a coroutine's first function has on its stack as its return address.
@@ -80,7 +81,7 @@ impl Runtime for Version {
         "corosensei"
     }
 
-    fn bytes_to_search(&self, _: &Source) -> u64 {
+    fn bytes_to_search(&self, _: &Source, _: &Image) -> u64 {
         u64::MAX
     }
 

@@ -30,6 +30,7 @@ use crate::model::Owner;
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
 use crate::target::source::Source;
 use crate::x86::register::RSP;
 
@@ -183,7 +184,7 @@ impl Runtime for File {
         if self.host == Host::Php { "php" } else { "boost" }
     }
 
-    fn bytes_to_search(&self, _: &Source) -> u64 {
+    fn bytes_to_search(&self, _: &Source, _: &Image) -> u64 {
         if self.host == Host::Boost && self.finish.is_some() { u64::MAX } else { 0 }
     }
 

@@ -35,6 +35,7 @@ use crate::symbols::Frame;
 use crate::target::malloc;
 use crate::target::memory::Cache;
 use crate::target::module_file::ModuleFile;
+use crate::target::modules::Image;
 use crate::target::source::{PAGE, Source};
 use crate::walk::{Memory, Registers};
 use crate::x86::register::RBP;
@@ -185,7 +186,7 @@ impl Runtime for NativeCode {
     }
 
     /// The resident size of malloc's heaps, which hold the stacks. Most of OCaml's own heap is skipped.
-    fn bytes_to_search(&self, source: &Source) -> u64 {
+    fn bytes_to_search(&self, source: &Source, _: &Image) -> u64 {
         let heaps = source.mappings().unwrap_or_default().into_iter().filter(malloc::may_be_heap);
         let resident = source.resident(&Vec::from_iter(heaps.map(|heap| heap.range)));
         resident.iter().map(|it| it.end - it.start).sum()

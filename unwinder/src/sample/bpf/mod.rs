@@ -161,7 +161,8 @@ impl Sampler {
                 let Some(sleeper) = Sleeper::read(epoch, tid, &mut walker) else { continue };
                 self.read_asleep.insert(tid, sleeper.time);
                 let gap = Gap { since: start, delay: Duration::ZERO };
-                let taken = Taken { time: start, doing: Doing::Blocks, gap, ..sleeper.taken() };
+                let taken =
+                    Taken { time: start, doing: Doing::Blocks, gap, interpreted: None, ..sleeper.taken() };
                 shared.count(epoch, taken, || procfs::thread_name(epoch.pid, tid));
             }
         }
@@ -306,6 +307,7 @@ impl Sampler {
             frames: &received.frames,
             end: received.end,
             notes: &received.notes,
+            interpreted: None,
             kernel: received.kernel,
             pid: sample.pid,
             tid: sample.tid,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::fibers::interpreter::Interpreted;
 use crate::fibers::notes::Notes;
 use crate::runtimes::Program;
 use crate::sample::sleepers::Sleeper;
@@ -32,6 +33,7 @@ pub(super) struct Collector {
 pub(super) struct Walked {
     end: End,
     notes: Notes,
+    interpreted: Option<Interpreted>,
     pub time: Duration,
 }
 
@@ -53,8 +55,10 @@ impl Collector {
         if has_changed {
             end = self.walk_again(registers);
         }
+        let interpreted =
+            self.epoch.program.interpreted(&mut self.memory, &registers, &mut self.frames, &mut end);
         let notes = self.epoch.probing.notes(&mut self.memory, &registers, &self.frames);
-        Walked { end, notes, time: monotonic_now() }
+        Walked { end, notes, interpreted, time: monotonic_now() }
     }
 
     fn walk_again(&mut self, registers: Registers) -> End {
@@ -62,9 +66,19 @@ impl Collector {
     }
 
     /// Adds the last walk to the tally. Call this after resuming the thread, to keep the stop short.
-    pub fn count(&self, tid: u32, Walked { end, notes, time }: Walked, gap: Gap, shared: &Shared) {
+    pub fn count(
+        &self,
+        tid: u32,
+        Walked { end, notes, interpreted, time }: Walked,
+        gap: Gap,
+        shared: &Shared,
+    ) {
         self.count_taken(
-            Taken { gap, ..Taken::new((self.epoch.pid, tid), time, (&self.frames, end), &notes) },
+            Taken {
+                gap,
+                interpreted: interpreted.as_ref(),
+                ..Taken::new((self.epoch.pid, tid), time, (&self.frames, end), &notes)
+            },
             shared,
         );
     }

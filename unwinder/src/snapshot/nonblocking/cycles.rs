@@ -34,7 +34,12 @@ pub(super) fn confirm(looks: &mut Looks, cx: &mut Context<'_>, sleepers: &[Pause
     let parties: HashSet<Party> = cycles.iter().flatten().map(|blocked| blocked.party).collect();
     let threads = Vec::from_iter(sleepers.iter().filter(|it| parties.contains(&cx.thread(it.tid))));
     let calls = capture::calls(threads.iter().copied());
-    let handles = if parties.is_empty() { BTreeMap::new() } else { handles_of(looks, &parties) };
+    let has_runtimes_waits = parties.iter().any(|party| graph.thread_waits.contains_key(party));
+    let mut handles = if parties.is_empty() { BTreeMap::new() } else { handles_of(looks, &parties) };
+    // A runtime that has locks of its own for threads is asked again, though none of its tasks may be in a cycle.
+    for finder in looks.marking_finders().into_iter().filter(|_| has_runtimes_waits) {
+        handles.entry(finder).or_default();
+    }
     for _ in 0..LOOKS {
         if cycles.is_empty() {
             break;

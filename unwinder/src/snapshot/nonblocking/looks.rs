@@ -70,6 +70,12 @@ impl Looks {
         &mut self.searches[finder.search][finder.runtime]
     }
 
+    /// The finders of the runtimes that mark their suspended fibers.
+    pub fn marking_finders(&self) -> Vec<Finder> {
+        let marks = |&runtime: &usize| self.searches[0][runtime].instance.proof() != Proof::Threads;
+        (0..self.searches[0].len()).filter(marks).map(|runtime| Finder { search: 0, runtime }).collect()
+    }
+
     fn next_batch(&mut self, cx: &mut Context<'_>, finder: Finder) -> Option<Continuations> {
         self.searches[finder.search][finder.runtime].next_batch(cx, &mut self.seen)
     }

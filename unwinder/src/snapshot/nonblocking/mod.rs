@@ -108,7 +108,13 @@ fn read_running(
     for one in walked {
         let tid = one.thread.tid;
         let has_slept = sleepers.binary_search_by_key(&tid, |it| it.tid).is_ok();
-        let wait = waits.remove(&tid).filter(|_| has_slept);
+        let wait = seen
+            .graph
+            .thread_waits
+            .get(&cx.thread(tid))
+            .cloned()
+            .or(waits.remove(&tid))
+            .filter(|_| has_slept);
         if !has_slept {
             seen.graph.running.remove(&cx.thread(tid));
         }

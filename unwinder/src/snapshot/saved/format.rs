@@ -105,6 +105,8 @@ pub(super) struct Thread {
     pub tid: u32,
     pub name: Option<String>,
     pub task: Option<u64>,
+    #[serde(default)]
+    pub has_gil: bool,
     pub wait: Option<Wait>,
     pub syscall: Option<SystemCall>,
     pub state: Option<String>,

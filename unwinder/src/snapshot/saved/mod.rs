@@ -102,7 +102,11 @@ fn add_to_survey(dump: &Dump, survey: &mut Survey) {
 fn snapshot(dump: Dump, survey: &Arc<Survey>) -> Snapshot {
     let time = |milliseconds: f64| Duration::try_from_secs_f64(milliseconds / 1000.0).unwrap_or_default();
     let (pid, mut parties) = (dump.pid, Parties::new(dump.pid));
-    let has_go = dump.continuations.iter().any(|group| group.runtime.as_deref() == Some("go"));
+    let has =
+        |runtime: &str| dump.continuations.iter().any(|group| group.runtime.as_deref() == Some(runtime));
+    // A thread does not say which runtime its fibers and its task are of.
+    let of_fibers = ["go", "greenlet"].into_iter().find(|it| has(it)).unwrap_or_default();
+    let of_tasks = if has("asyncio") && !has("tokio") { "asyncio" } else { "tokio" };
     let thread = |thread: &format::Thread| {
         let (stack, locals) = groups::stack(&thread.frames, thread.stop_reason.as_deref());
         let fibers = thread.frames.iter().filter_map(|frame| frame.fiber.as_deref());
@@ -110,11 +114,10 @@ fn snapshot(dump: Dump, survey: &Arc<Survey>) -> Snapshot {
             tid: thread.tid,
             name: thread.name.clone(),
             stack,
-            fibers: fibers
-                .map(|fiber| groups::fiber(fiber, if has_go { "go" } else { "" }, &mut parties))
-                .collect(),
+            fibers: fibers.map(|fiber| groups::fiber(fiber, of_fibers, &mut parties)).collect(),
             wait: thread.wait.as_ref().map(|wait| parties.own_wait(wait)),
-            task: thread.task.map(|id| Party::Task { instance: instance(pid, "tokio"), id }),
+            task: thread.task.map(|id| Party::Task { instance: instance(pid, of_tasks), id }),
+            has_gil: thread.has_gil,
             locals,
         }
     };

@@ -1,0 +1,149 @@
+//! Builds the wait-for graph of tasks and threads from what each holds and waits for.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::frames::PyFrame;
+use super::locks::Blocks;
+use super::owner;
+use super::waits::Waiting;
+use crate::model::graph::{Blocked, Evidence, Hold, Holder, Needs, Party, Resource, WaitGraph};
+use crate::model::{Owner, Wait, WaitKind};
+use crate::symbols::Frame;
+
+/// The most holders of one semaphore that are named.
+const MAX_HOLDERS: usize = 64;
+
+/// A task or a thread that holds something, or waits for a lock or for others.
+pub(super) struct Actor {
+    pub party: Party,
+    /// The address of the task, or of the task that the thread runs. Zero if there is none.
+    pub task: u64,
+    /// The address of the event loop that runs the task, or that the thread is in a callback of. Zero if there is none.
+    pub event_loop: u64,
+    /// Outermost first.
+    pub chain: Vec<PyFrame>,
+    pub blocks: Blocks,
+    /// Its `futures` are all tasks that have not finished.
+    pub waiting: Option<Waiting>,
+}
+
+impl Actor {
+    fn wait(&self) -> Option<&Wait> {
+        self.waiting.as_ref().map(|waiting| &waiting.wait)
+    }
+
+    /// The innermost frame outside the standard library.
+    fn frame(&self) -> Option<Frame> {
+        self.chain.iter().rev().map(PyFrame::named).find(|frame| owner::of(frame) != Some(Owner::System))
+    }
+}
+
+/// `owners` has the recursive locks that threads wait for, each with the thread that has it.
+pub(super) fn of(pid: u32, actors: &[Actor], owners: &HashMap<u64, Party>) -> WaitGraph {
+    let mut graph = WaitGraph::default();
+    let is_held = |wait: &&Wait| matches!(wait.typed_kind, WaitKind::Mutex | WaitKind::Semaphore);
+    let wanted: HashMap<u64, WaitKind> = actors
+        .iter()
+        .filter_map(Actor::wait)
+        .filter(is_held)
+        .filter_map(|it| Some((it.id?, it.typed_kind)))
+        .collect();
+    let mut holds: HashMap<u64, usize> = HashMap::default();
+    actors.iter().flat_map(|it| &it.blocks.held).for_each(|held| *holds.entry(held.lock).or_default() += 1);
+    let (timed, mut named) = (timed_tasks(actors), HashMap::<u64, usize>::default());
+    let is_stuck =
+        |actor: &&Actor| actor.party.is_thread() && actor.event_loop != 0 && actor.waiting.is_some();
+    let stuck_loops: HashMap<u64, Party> =
+        actors.iter().filter(is_stuck).map(|it| (it.event_loop, it.party)).collect();
+
+    for actor in actors {
+        let Actor { party, blocks, .. } = actor;
+        let mut keeps = Vec::from_iter((actor.task != 0).then_some(Resource::EndOfTask((pid, actor.task))));
+        let mut add_holder = |lock: u64, frame: Option<Frame>, is_sure: bool| {
+            let hold = if is_sure { Hold::Plain } else { Hold::Until { unlock: None, is_sure } };
+            graph.holders.push(Holder {
+                lock: (pid, lock),
+                party: *party,
+                frame,
+                wait: actor.wait().cloned(),
+                hold,
+            });
+        };
+        for held in &blocks.held {
+            let Some(&kind) = wanted.get(&held.lock) else { continue };
+            // A mutex has one holder, so if two seem to hold it, one has released it inside its block.
+            let is_sure = held.is_sure && (kind == WaitKind::Semaphore || holds[&held.lock] == 1);
+            let count = named.entry(held.lock).or_default();
+            if std::mem::replace(count, *count + 1) < MAX_HOLDERS {
+                add_holder(held.lock, Some(actor.chain[held.frame].named()), is_sure);
+            }
+            keeps.extend((is_sure && kind == WaitKind::Mutex).then_some(Resource::Lock((pid, held.lock))));
+        }
+        for (&lock, _) in owners.iter().filter(|(_, owner)| *owner == party) {
+            add_holder(lock, None, true);
+            keeps.push(Resource::Lock((pid, lock)));
+        }
+
+        // A task that has a thread's lock across an `await` can release it only when its loop's thread is free.
+        let has_threads_lock = blocks.held.iter().any(|it| it.is_of_threads && wanted.contains_key(&it.lock));
+        let edge = match stuck_loops.get(&actor.event_loop).filter(|_| has_threads_lock && !party.is_thread())
+        {
+            Some(&thread) => {
+                let wait = Wait::with_name("its event loop".into(), WaitKind::Worker, None);
+                Some((wait, Needs::AllOf(vec![Resource::End(thread)]), false))
+            }
+            None => actor.waiting.as_ref().and_then(|waiting| {
+                let is_timed = waiting.is_timed || !party.is_thread() && timed.contains(&actor.task);
+                Some((waiting.wait.clone(), needs(pid, waiting)?, is_timed))
+            }),
+        };
+        if let Some((wait, needs, is_timed)) = edge {
+            let evidence = match party {
+                _ if is_timed => Evidence::Cancellable,
+                Party::Thread { .. } => Evidence::Futex,
+                _ => Evidence::AwaitedFuture,
+            };
+            let frame = party.is_thread().then(|| actor.frame().map(Arc::new)).flatten();
+            graph.blocked.push(Blocked { party: *party, wait, frame, needs, keeps, evidence });
+        }
+    }
+    graph
+}
+
+fn needs(pid: u32, Waiting { wait, futures, .. }: &Waiting) -> Option<Needs> {
+    match wait.typed_kind {
+        WaitKind::Mutex => Some(Needs::AllOf(vec![Resource::Lock((pid, wait.id?))])),
+        WaitKind::Thread => {
+            Some(Needs::AllOf(vec![Resource::End(Party::Thread { process: pid, tid: wait.id? as u32 })]))
+        }
+        _ if futures.is_empty() => None,
+        _ => Some(Needs::AnyOf(futures.iter().map(|&task| Resource::EndOfTask((pid, task))).collect())),
+    }
+}
+
+/// The tasks that a timeout may cancel: their own, or that of any task that would pass its cancellation on to them.
+fn timed_tasks(actors: &[Actor]) -> HashSet<u64> {
+    let awaited = |actor: &'_ Actor| -> Vec<u64> {
+        actor
+            .waiting
+            .iter()
+            .filter(|it| it.passes_cancellation)
+            .flat_map(|it| it.futures.iter().copied())
+            .collect()
+    };
+    let by_task: HashMap<u64, &Actor> = actors.iter().map(|actor| (actor.task, actor)).collect();
+    let mut pending =
+        Vec::from_iter(actors.iter().filter(|it| it.blocks.is_timed && it.task != 0).map(|it| it.task));
+    pending.extend(
+        actors.iter().filter(|it| it.waiting.as_ref().is_some_and(|it| it.is_timed)).flat_map(awaited),
+    );
+    let mut timed: HashSet<u64> = HashSet::default();
+    while let Some(task) = pending.pop() {
+        if let Some(&actor) = by_task.get(&task).filter(|_| timed.insert(task)) {
+            pending.extend(awaited(actor).into_iter().chain(actor.blocks.children.iter().copied()));
+        }
+    }
+    timed
+}
