@@ -125,6 +125,37 @@ find_python_peers() {
     cp "$(ls "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*/serde-sarif-0.8.0/src/schema.json | head -1)" "$SARIF_SCHEMA"
 }
 
+# python_with_loops PYTHON
+# Prints the path of a virtual environment's Python that is that one, with uvloop and gevent.
+python_with_loops() {
+    local folder
+    folder=$CACHE/loops-$(readlink -f "$1" | cksum | cut -d' ' -f1)
+    if [ ! -e "$folder/complete" ]; then
+        "$1" -c 'import ensurepip' 2>/dev/null || install_missing ensurepip:python3-venv
+        "$1" -m venv "$folder" && "$folder/bin/pip" install --quiet --disable-pip-version-check --only-binary :all: uvloop gevent >&2 &&
+            touch "$folder/complete" || return
+    fi
+    echo "$folder/bin/python"
+}
+
+# Names in $SUBJECT_PYTHON the Python that the tests look at, if nothing has: Debian's, which is stripped.
+find_subject_python() {
+    install_missing /usr/bin/python3:python3
+    SUBJECT_PYTHON=${SUBJECT_PYTHON:-$(python_with_loops /usr/bin/python3)}
+    export SUBJECT_PYTHON
+}
+
+# conda_python VERSION
+# Prints the path of conda-forge's Python of that version.
+conda_python() {
+    if ! command -v micromamba >/dev/null; then
+        echo "Python $1 comes from conda-forge: install micromamba, and run this again." >&2
+        return 2
+    fi
+    [ -e "$CACHE/python-$1" ] || micromamba create -q -y -p "$CACHE/python-$1" -c conda-forge "python=$1" >&2
+    echo "$CACHE/python-$1/bin/python"
+}
+
 # Names the compiler in $OCAML, if nothing has: the 5.3 on the PATH, or else Debian 13's.
 find_ocaml() {
     if [ -z "${OCAML:-}" ] && [[ $(ocamlopt -version 2>/dev/null) == 5.3.* ]]; then

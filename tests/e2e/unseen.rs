@@ -6,27 +6,14 @@ use fiberscope_tests::*;
 use serde_json::json;
 
 #[test]
-#[ignore = "needs g++ and python3"]
 fn a_runtime_that_cannot_be_listed_is_named_with_a_tool_that_can() {
     let folder = tempfile::tempdir().unwrap();
-    let source = "#include <coroutine>\n#include <cstdio>\n#include <unistd.h>\n
-        struct Task { struct promise_type {
-            Task get_return_object() { return {}; }
-            std::suspend_always initial_suspend() { return {}; }
-            std::suspend_always final_suspend() noexcept { return {}; }
-            void return_void() {} void unhandled_exception() {} }; };
-        Task serve() { co_return; }
-        int main() { serve(); puts(\"ready\"); fflush(stdout); pause(); }";
-    std::fs::write(folder.path().join("a.cc"), source).unwrap();
-    succeed(Command::new("g++").current_dir(&folder).args(["-std=c++20", "a.cc"]));
-    let mut python = Command::new("python3");
-    python.args(["-c", "import asyncio\nasync def main(): print('ready', flush=True); await asyncio.sleep(1000)\nasyncio.run(main())"]);
-    for (mut command, words) in [
-        (Command::new(folder.path().join("a.out")), ["C++20 coroutines cannot be listed", "lldb"]),
-        (python, ["asyncio's tasks cannot be listed", "asyncio ps"]),
-    ] {
-        assert_in_order(&dump_json(&Running::asleep(&mut command), &[])["warnings"].to_string(), &words);
-    }
+    let source = "#include <stdio.h>\n#include <unistd.h>\n
+        void JNI_CreateJavaVM(void) {} int main(void) { puts(\"ready\"); fflush(stdout); pause(); }";
+    std::fs::write(folder.path().join("a.c"), source).unwrap();
+    succeed(Command::new("cc").current_dir(&folder).args(["-rdynamic", "a.c"]));
+    let dump = dump_json(&Running::asleep(&mut Command::new(folder.path().join("a.out"))), &[]);
+    assert_in_order(&dump["warnings"].to_string(), &["virtual threads cannot be listed", "jcmd"]);
 }
 
 #[test]

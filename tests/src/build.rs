@@ -104,6 +104,13 @@ pub fn script(interpreter: &str, file: &str, arguments: &[&str]) -> Command {
     command
 }
 
+/// A program of `fixtures/python`, run by a Python that has uvloop and gevent.
+pub fn on_python(file: &str, arguments: &[&str]) -> Command {
+    let mut command = Command::new(std::env::var_os("SUBJECT_PYTHON").expect("run this through `tests/run`"));
+    command.arg("-B").arg(repository().join("fixtures/python").join(file)).args(arguments);
+    command
+}
+
 /// A Python that has `pyroscope-io` and `jsonschema`.
 pub fn peers_python() -> Command {
     Command::new(std::env::var_os("PEERS_PYTHON").expect("run this through `tests/run`"))

@@ -4,6 +4,7 @@
 
 mod async_task;
 mod corosensei;
+mod cpp20;
 mod false_roots;
 mod fiberscope;
 mod generator;
@@ -45,6 +46,7 @@ const FAMILIES: &[&dyn Family] = &[
     &async_task::AsyncTask,
     &go::Go,
     &python::Python,
+    &cpp20::Cpp20,
     &unreadable::Unreadable,
 ];
 

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use memchr::memmem;
-
-use super::native::code::{exports, has_text, mentions};
+use super::native::code::exports;
 use crate::cfi::Amendments;
 use crate::fibers::{Context, Family, Loaded, Runtime, Search};
 use crate::model::Owner;
@@ -18,8 +16,8 @@ struct Known {
     remedy: &'static str,
 }
 
-/// The runtimes that get a warning. Texts to search for are split, so that our own binary does not match.
-const KNOWN: [Known; 5] = [
+/// The runtimes that get a warning.
+const KNOWN: [Known; 4] = [
     Known {
         is_in: |file| exports(&file.elf, "napi_create_promise"),
         tasks: "JavaScript's promises and async functions",
@@ -40,28 +38,7 @@ const KNOWN: [Known; 5] = [
         tasks: "Erlang's processes",
         remedy: "`observer` and `etop` list them",
     },
-    Known {
-        is_in: has_cpp_coroutines,
-        tasks: "C++20 coroutines",
-        remedy: "lldb shows the one behind a `coroutine_handle`",
-    },
 ];
-
-/// Whether a file has C++20 coroutines, which gcc splits into `.actor` functions and clang into `.resume` functions.
-/// A stripped file may still name the handle's type.
-fn has_cpp_coroutines(file: &ModuleFile) -> bool {
-    let has_ending = |ending: &str| {
-        let Some(names) = file.elf.section(".strtab") else { return false };
-        let name_before = |end: usize| names.bytes[..end].rsplit(|&byte| byte == 0).next();
-        let ends = memmem::find_iter(&names.bytes, ending.as_bytes());
-        ends.filter_map(name_before).any(|name| name.starts_with(b"_Z"))
-    };
-    let handle = ["16coroutine", "handle"].join("_");
-    has_ending(".actor\0")
-        || has_ending(".resume\0")
-        || mentions(&file.elf, &handle)
-        || mentions(&file.elf, "_Znwm") && has_text(&file.elf, &handle)
-}
 
 pub(super) struct Unreadable;
 

@@ -10,7 +10,7 @@ use crate::x86;
 pub(super) const ENDBR64: &[u8] = &[0xf3, 0x0f, 0x1e, 0xfa];
 
 /// The addresses at which `needle` stands in the code.
-pub(super) fn search<'a>(elf: &'a Elf, needle: &'a [u8]) -> impl Iterator<Item = u64> {
+pub(in crate::runtimes) fn search<'a>(elf: &'a Elf, needle: &'a [u8]) -> impl Iterator<Item = u64> {
     elf.search(needle, |segment| segment.executable)
 }
 

@@ -48,7 +48,9 @@ impl Interpreter for Build {
                 .rev()
                 .map(|(&place, frame)| (place, frame.named()))
                 .collect(),
-            replaced: (innermost..=base.map_or(outermost, |_| walk.frames.len())).filter(is_replaced).collect(),
+            replaced: (innermost..=base.map_or(outermost, |_| walk.frames.len()))
+                .filter(is_replaced)
+                .collect(),
             has_gil: thread.has_gil,
             turn: None,
         };

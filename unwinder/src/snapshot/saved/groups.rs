@@ -52,7 +52,7 @@ pub(super) fn fiber(saved: &format::Fiber, runtime: &str, parties: &mut Parties)
     let sort = match runtime {
         "go" => Sort::Goroutine,
         "tokio" | "async-task" if name.is_some() => Sort::Future,
-        "tokio" | "async-task" | "asyncio" => Sort::Task,
+        "tokio" | "async-task" | "asyncio" | "cpp20" => Sort::Task,
         "greenlet" => Sort::Greenlet,
         _ => Sort::Fiber,
     };

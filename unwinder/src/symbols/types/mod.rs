@@ -87,6 +87,20 @@ impl Types {
         self.with(|entries| Some(variables::at(&entries.function_at(address)?, address))).unwrap_or_default()
     }
 
+    /// The type of the variable with this name, in the function at `address` or in a call that was inlined there.
+    pub fn type_of_variable(&self, address: u64, name: &str) -> Option<Arc<Type>> {
+        let found = self.with(|entries| {
+            let function = entries.function_at(address)?;
+            let inlined = function.below(isize::MAX, |tag| tag == gimli::DW_TAG_inlined_subroutine);
+            let scopes = Vec::from_iter(inlined.filter(|it| it.has_code_at(address)));
+            scopes.iter().rev().chain([&function]).find_map(|scope| {
+                let mut variables = scope.children(gimli::DW_TAG_variable).map(Entry::origin);
+                variables.find(|it| it.name() == name)?.reference(gimli::DW_AT_type)
+            })
+        });
+        found.map(|id| self.get(id))
+    }
+
     /// Where a variable of `stack[0]` is. The rest of `stack` are that frame's callers in this module.
     pub fn place_of(
         &self,
