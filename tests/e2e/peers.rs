@@ -8,8 +8,11 @@ use fiberscope_tests::*;
 const BUILDS: [Build; 2] = [Build::Debug, Build::Release];
 const TO_MAIN: [&str; 4] = ["level_three", "level_two", "level_one", "nested::main"];
 
-fn assert_equals_eu_stack(target: &Running, threads: usize) {
-    let mut theirs: BTreeMap<u64, Vec<u64>> = BTreeMap::new();
+/// The addresses of each thread's frames, by its id.
+type Stacks = BTreeMap<u64, Vec<u64>>;
+
+fn ours_and_eu_stacks(target: &Running, threads: usize) -> (Stacks, Stacks) {
+    let mut theirs = Stacks::new();
     let mut tid = 0;
     for line in succeed(Command::new("eu-stack").args(["-n", "0", "-q", "-p", &target.pid()])).lines() {
         if let Some(number) = line.strip_prefix("TID ") {
@@ -21,11 +24,16 @@ fn assert_equals_eu_stack(target: &Running, threads: usize) {
     target.wait_for_state("S");
     let dump = dump_json(target, &[]);
     let all = dump["threads"].as_array().unwrap();
-    let ours: BTreeMap<u64, Vec<u64>> =
+    let ours: Stacks =
         all.iter().map(|thread| (thread["tid"].as_u64().unwrap(), addresses(thread))).collect();
-    assert_eq!(ours, theirs);
-    assert_eq!(ours.len(), threads);
+    assert_eq!([ours.len(), theirs.len()], [threads; 2]);
     assert!(all.iter().all(|thread| thread["complete"] == true));
+    (ours, theirs)
+}
+
+fn assert_equals_eu_stack(target: &Running, threads: usize) {
+    let (ours, theirs) = ours_and_eu_stacks(target, threads);
+    assert_eq!(ours, theirs);
 }
 
 fn gdb_backtrace(target: &Running) -> String {
@@ -86,7 +94,7 @@ fn a_threaded_c_program_equals_eu_stack() {
 
 #[test]
 #[ignore = "needs eu-stack and python3"]
-fn python_equals_eu_stack() {
+fn pythons_native_frames_equal_eu_stacks_but_for_the_interpreters() {
     let script = "import signal, threading\n\
         for _ in range(3): threading.Thread(target=threading.Event().wait).start()\n\
         print('ready', flush=True)\n\
@@ -96,7 +104,15 @@ fn python_equals_eu_stack() {
     wait_until("no thread moves", || {
         dump_json(&target, &[])["threads"] == dump_json(&target, &[])["threads"]
     });
-    assert_equals_eu_stack(&target, 4);
+    let (ours, theirs) = ours_and_eu_stacks(&target, 4);
+    for (tid, theirs) in theirs {
+        // Python's frames have no addresses, and stand in one stretch of the interpreter's.
+        let is_pythons = |address: &u64| *address == 0;
+        let (first, last) = (ours[&tid].iter().position(is_pythons), ours[&tid].iter().rposition(is_pythons));
+        let (inner, outer) = (&ours[&tid][..first.unwrap()], &ours[&tid][last.unwrap() + 1..]);
+        assert!(!inner.is_empty() && theirs.starts_with(inner), "{ours:x?} {theirs:x?}");
+        assert!(!outer.is_empty() && theirs.ends_with(outer), "{ours:x?} {theirs:x?}");
+    }
 }
 
 #[test]

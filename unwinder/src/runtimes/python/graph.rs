@@ -125,24 +125,20 @@ fn needs(pid: u32, Waiting { wait, futures, .. }: &Waiting) -> Option<Needs> {
 
 /// The tasks that a timeout may cancel: their own, or that of any task that would pass its cancellation on to them.
 fn timed_tasks(actors: &[Actor]) -> HashSet<u64> {
-    let awaited = |actor: &'_ Actor| -> Vec<u64> {
-        actor
-            .waiting
-            .iter()
-            .filter(|it| it.passes_cancellation)
-            .flat_map(|it| it.futures.iter().copied())
-            .collect()
+    let cancelled_with = |actor: &'_ Actor| -> Vec<u64> {
+        let awaited = actor.waiting.iter().filter(|it| it.passes_cancellation).flat_map(|it| &it.futures);
+        awaited.chain(&actor.blocks.children).copied().collect()
     };
     let by_task: HashMap<u64, &Actor> = actors.iter().map(|actor| (actor.task, actor)).collect();
     let mut pending =
         Vec::from_iter(actors.iter().filter(|it| it.blocks.is_timed && it.task != 0).map(|it| it.task));
     pending.extend(
-        actors.iter().filter(|it| it.waiting.as_ref().is_some_and(|it| it.is_timed)).flat_map(awaited),
+        actors.iter().filter(|it| it.waiting.as_ref().is_some_and(|it| it.is_timed)).flat_map(cancelled_with),
     );
     let mut timed: HashSet<u64> = HashSet::default();
     while let Some(task) = pending.pop() {
         if let Some(&actor) = by_task.get(&task).filter(|_| timed.insert(task)) {
-            pending.extend(awaited(actor).into_iter().chain(actor.blocks.children.iter().copied()));
+            pending.extend(cancelled_with(actor));
         }
     }
     timed

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::frames::PyFrame;
 use super::heap::Heap;
@@ -59,13 +59,8 @@ fn on_object(kind: WaitKind, name: Option<&str>, address: u64) -> Wait {
 impl Heap<'_> {
     pub fn waiting(&mut self, awaiting: &Awaiting<'_>) -> Waiting {
         let &Awaiting { chain, future, ids, .. } = awaiting;
-        if let Some(&id) = ids.get(&future) {
-            return Waiting { futures: vec![future], ..Wait::new(WaitKind::Task, Some(id)).into() };
-        }
-        if self.type_of(future).is_some_and(|it| &*it.name == "_GatheringFuture") {
-            let futures =
-                self.attribute(future, "_children").and_then(|it| self.items(it)).unwrap_or_default();
-            return Waiting { futures, ..on_object(WaitKind::Group, Some("gather"), future).into() };
+        if let Some(waiting) = self.for_tasks(future, ids) {
+            return waiting;
         }
         // A future that is written in Python adds a frame of its own.
         let chain = &chain[..chain.len()
@@ -84,6 +79,30 @@ impl Heap<'_> {
             socket_frame.and_then(|frame| self.socket_wait_in(frame)).or_else(|| self.socket_wait_of(future));
         let plain = || on_object(WaitKind::Notification, Some("future"), future).into();
         on_socket.map(Waiting::from).or(in_asyncio).unwrap_or_else(plain)
+    }
+
+    /// The wait for a future that is a task, or that `gather` has made of several.
+    fn for_tasks(&mut self, future: u64, ids: &HashMap<u64, u64>) -> Option<Waiting> {
+        if let Some(&id) = ids.get(&future) {
+            return Some(Waiting { futures: vec![future], ..Wait::new(WaitKind::Task, Some(id)).into() });
+        }
+        let (mut pending, mut futures) = (self.gathered(future)?, Vec::<u64>::new());
+        let mut nested = HashSet::from_iter([future]);
+        while let Some(child) = pending.pop() {
+            match self.gathered(child) {
+                Some(children) if nested.insert(child) => pending.extend(children),
+                Some(_) => {}
+                None => futures.push(child),
+            }
+        }
+        futures.reverse();
+        Some(Waiting { futures, ..on_object(WaitKind::Group, Some("gather"), future).into() })
+    }
+
+    /// The futures that were given to `gather`, if that has made `future`.
+    fn gathered(&mut self, future: u64) -> Option<Vec<u64>> {
+        self.type_of(future).filter(|it| &*it.name == "_GatheringFuture")?;
+        Some(self.attribute(future, "_children").and_then(|it| self.items(it)).unwrap_or_default())
     }
 
     /// The wait in one of asyncio's own functions.
@@ -121,14 +140,10 @@ impl Heap<'_> {
                     .with(due.map_or(Detail::None, |(when, now)| Detail::due(when, now)))
                     .into()
             }
-            // Up to 3.11 this makes a task of what it is given.
+            // Up to 3.11 this makes a task of a coroutine, and waits for a future of its own.
             "wait_for" => {
-                let task = self.local(frame, "fut")?;
-                Waiting {
-                    futures: vec![task],
-                    is_timed,
-                    ..Wait::new(WaitKind::Task, Some(*ids.get(&task)?)).into()
-                }
+                let awaited = self.local(frame, "fut")?;
+                Waiting { is_timed, ..self.for_tasks(awaited, ids)? }
             }
             "_wait" => {
                 let futures = self.local(frame, "fs").and_then(|it| self.items(it)).unwrap_or_default();
