@@ -20,7 +20,7 @@ const LAYERS: [&[&str]; 15] = [
     &["survey"],
     &["analysis"],
     &["snapshot", "sample", "check"],
-    &["view"],
+    &["view", "fuzzing"],
 ];
 
 /// The names from the crate's root.

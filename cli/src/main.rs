@@ -8,6 +8,8 @@ mod draft;
 mod dump;
 mod duration;
 mod failure;
+#[cfg(any(fuzzing, clippy))]
+mod fuzz;
 mod inherited;
 mod input;
 mod job;
@@ -70,6 +72,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    #[cfg(any(fuzzing, clippy))]
+    if cfg!(fuzzing) {
+        return fuzz::run().unwrap_or_else(fail);
+    }
     // Catching `SIGXFSZ` turns the file size limit into a write error. `SIG_IGN` would too, but commands would inherit it.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     use_built_in_resolver();
@@ -97,10 +103,12 @@ fn main() -> ExitCode {
         Command::ManPages { folder } => man_pages(&folder).map(|()| ExitCode::SUCCESS),
         Command::Workload => shop::run(),
     };
-    result.unwrap_or_else(|error| {
-        output::tell(format_args!("error: {}", failure::describe(&error)));
-        ExitCode::from(FAILED)
-    })
+    result.unwrap_or_else(fail)
+}
+
+fn fail(error: anyhow::Error) -> ExitCode {
+    output::tell(format_args!("error: {}", failure::describe(&error)));
+    ExitCode::from(FAILED)
 }
 
 /// Limits host lookups to `/etc/hosts` and DNS. For other sources a static glibc would load the machine's NSS

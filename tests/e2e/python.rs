@@ -231,14 +231,17 @@ fn stalls_are_found_in_the_callbacks_that_block_a_loop() {
         let target = Running::ready(&mut on_python("work.py", &[runner]));
         wait_until("each culprit has been seen", || {
             let folder = tempfile::tempdir().unwrap();
-            let profile = folder.path().join("stalls.folded");
+            let (profile, start) = (folder.path().join("stalls.folded"), std::time::Instant::now());
             finish(
                 fiberscope()
-                    .args(["record", "--stalls=60ms", "-d", "1", "-p", &target.pid(), "-o"])
+                    .args(["record", "--stalls=60ms", "--split=task", "-d", "1", "-p", &target.pid(), "-o"])
                     .arg(&profile),
             );
             let text = std::fs::read_to_string(profile).unwrap_or_default();
             assert!(text.lines().all(|line| culprits.iter().any(|it| line.contains(it))), "{runner} {text}");
+            let microseconds =
+                text.lines().map(|line| line.rsplit(' ').next().unwrap().parse::<u128>().unwrap());
+            assert!(microseconds.sum::<u128>() <= start.elapsed().as_micros(), "{runner} {text}");
             culprits.iter().all(|it| text.contains(&format!("[task {it}]")))
         });
     }

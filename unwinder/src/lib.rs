@@ -45,6 +45,8 @@ pub mod check;
 mod emulate;
 #[cfg(feature = "inspect")]
 pub mod fibers;
+#[cfg(all(any(fuzzing, clippy), feature = "inspect"))]
+pub mod fuzzing;
 #[cfg(feature = "inspect")]
 mod model;
 #[cfg(feature = "inspect")]

@@ -14,7 +14,7 @@ use crate::target::pause::Expiry;
 use crate::target::procfs::{self, Status};
 use crate::target::read_ahead::ReadAhead;
 use crate::target::sleep::Call;
-use crate::target::source::{Mapping, Source, holding, searched_mappings};
+use crate::target::source::{BATCH, Mapping, Source, holding, searched_mappings};
 use crate::walk::{Frame, Memory, Registers};
 
 /// A thread that has been walked.
@@ -161,9 +161,10 @@ impl<'a> Context<'a> {
         self.mappings.get_or_insert_with(|| self.source.mappings().unwrap_or_default().into()).clone()
     }
 
-    /// Starts a thread that prefetches the target's memory. `None` for a running target, which may be using every processor.
-    pub fn read_ahead(&self) -> Option<ReadAhead> {
-        (!self.is_running).then(|| ReadAhead::start(self.source.clone())).flatten()
+    /// A queue that prefetches memory for `count` things. That is on other threads if they are many, unless the target is
+    /// running, and so may be using every processor.
+    pub fn read_ahead<T>(&self, count: usize) -> ReadAhead<T> {
+        ReadAhead::new(self.source.clone(), count > 2 * BATCH && !self.is_running)
     }
 
     /// Makes a continuation's fingerprint if the process is running, since only then is the continuation read again.

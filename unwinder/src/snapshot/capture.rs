@@ -11,7 +11,6 @@ use crate::model::locals::Locals;
 use crate::model::{Cause, Fiber, Wait};
 use crate::runtimes::thread_walk::{ThreadWalk, ThreadWalker};
 use crate::runtimes::{Program, pthreads};
-use crate::target::copy::Room;
 use crate::target::memory::Cache;
 use crate::target::pause::{Moment, PausedThread, ThreadState};
 use crate::target::sleep::{Call, Sleep};
@@ -165,19 +164,16 @@ pub(super) fn thread_with_fibers(
     }
 }
 
-/// Allocates room for a copy of the process, if copying takes less time than the search would.
-pub(super) fn room_for_copy(program: &Program, process: &Process) -> Option<Room> {
+/// The size of a copy of the process, if one is needed, or takes less time than the search would.
+pub(super) fn size_of_copy(program: &Program, process: &Process) -> Option<u64> {
     /// Searching memory takes at least this many times as long as copying it.
     const SLOWER: u64 = 4;
-    const MAX_COPY: u64 = 1 << 30;
     let source = Source::Live(process.live_thread);
     let loaded =
         program.runtimes.iter().filter_map(|(module, runtime)| Some((runtime, module.image.as_ref()?)));
     let searched = loaded.map(|(runtime, image)| runtime.bytes_to_search(&source, image)).max().unwrap_or(0);
-    let (searched, limit) =
-        if program.wishes.needs_copy() { (u64::MAX, u64::MAX) } else { (searched, MAX_COPY) };
-    let size = procfs::own_memory(process.live_thread).filter(|&size| searched > size / SLOWER)?;
-    Room::new(size, limit)
+    procfs::own_memory(process.live_thread)
+        .filter(|&size| program.wishes.needs_copy() || searched > size / SLOWER)
 }
 
 /// Lets the runtimes learn what they can while the process runs, so that the pause is short.

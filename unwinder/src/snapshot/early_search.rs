@@ -38,14 +38,15 @@ pub(super) enum Outcome {
     Found(EarlySearch),
 }
 
-pub(super) fn search(program: &Program, process: &Process, caution: &mut Caution) -> Outcome {
+/// With no `caution`, the process is known not to be asleep.
+pub(super) fn search(program: &Program, process: &Process, caution: Option<&mut Caution>) -> Outcome {
     let is_large = procfs::own_memory(process.live_thread).is_some_and(|size| size >= WORTH_TIMING);
     if !is_large || program.runtimes.iter().all(|(_, runtime)| runtime.lists_its_fibers()) {
         capture::prepare(program, process, true);
         return Outcome::Quick;
     }
     let start = Instant::now();
-    match nonblocking::read_if_asleep(program, process, caution) {
+    match caution.and_then(|caution| nonblocking::read_if_asleep(program, process, caution)) {
         Some((capture, pause)) if start.elapsed() > LONGEST_HOLD => Outcome::Whole(capture, pause),
         Some(_) => Outcome::Quick,
         None => EarlySearch::make(program, process).map_or(Outcome::Quick, Outcome::Found),

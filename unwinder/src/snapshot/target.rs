@@ -15,7 +15,7 @@ use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
 use crate::survey::{self, Reach};
 use crate::target::beside;
-use crate::target::copy::MemoryCopy;
+use crate::target::copy::{MemoryCopy, Room};
 use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
 use crate::target::module_file::{KEEP_FILES, REVIEW};
@@ -25,6 +25,11 @@ use crate::target::sleep::Call;
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
 use crate::truncation;
+
+/// A process with more bytes than the first is not copied if all its threads sleep, nor one with more than the second at all,
+/// unless only a copy can give what is wanted.
+const LARGE_COPY: u64 = 256 << 20;
+const MAX_COPY: u64 = 1 << 30;
 
 /// A process or a core file to take snapshots of.
 pub struct Target {
@@ -260,18 +265,27 @@ impl Target {
             Threads(Walks),
         }
         let process = self.open(pid)?;
+        let (size, wanted) = (capture::size_of_copy(&self.program, &process), self.program.wishes);
+        let spares_copy =
+            hold == Hold::Briefly && !wanted.needs_copy() && size.is_some_and(|it| it > LARGE_COPY);
+        if spares_copy
+            && let Some((capture, pause)) =
+                nonblocking::read_if_asleep(&self.program, &process, &mut self.caution)
+        {
+            return Ok(self.name_live(capture, &process, process.live_thread, pause));
+        }
         let start = Instant::now();
-        let mut room = capture::room_for_copy(&self.program, &process);
+        let mut room =
+            size.and_then(|size| Room::new(size, if wanted.needs_copy() { u64::MAX } else { MAX_COPY }));
         // For a short stop, make no copy if allocating its buffer was slow: copying would take about as long.
         room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
-        let wanted = self.program.wishes;
         let possible = |has_copy: bool| {
             if has_copy || hold == Hold::AsLongAsItTakes { wanted } else { wanted.without_copy() }
         };
         self.program.wishes = possible(room.is_some());
         let mut early_search: Option<EarlySearch> = None;
         if hold == Hold::Briefly && room.is_none() {
-            match early_search::search(&self.program, &process, &mut self.caution) {
+            match early_search::search(&self.program, &process, (!spares_copy).then_some(&mut self.caution)) {
                 Outcome::Quick => {}
                 Outcome::Whole(mut capture, pause) => {
                     warn_of_unmet(wanted, self.program.wishes, &mut capture);

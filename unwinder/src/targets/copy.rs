@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use memmap2::{Advice, MmapMut};
 
-use super::pages::{BATCH, Mapping, PAGE, holding, len, read_in_parts, read_process, searched_mappings};
+use super::pages::{
+    BATCH, Mapping, PAGE, Scan, holding, len, read_in_parts, read_process, searched_mappings,
+};
 use super::{procfs, resident};
 use crate::spare_memory;
 
@@ -120,6 +122,22 @@ impl MemoryCopy {
             return Some(buffer.len());
         }
         read_process(self.tid, &[wanted.start..end], buffer).ok()
+    }
+
+    /// As `Source::scan`, but only the pages that were copied are visited, and in place.
+    pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
+        let mut next = 0;
+        for range in self.resident(ranges) {
+            next = next.max(range.start);
+            while next < range.end
+                && let Some((span, offset)) = holding(&self.spans, |(span, _)| span, next)
+            {
+                while next < span.end.min(range.end) {
+                    let from = offset + (next - span.start) as usize;
+                    next = visit(next, &self.bytes[from..from + PAGE as usize]).next_page(next);
+                }
+            }
+        }
     }
 
     pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {

@@ -11,6 +11,11 @@ const PAGE: usize = super::source::PAGE as usize;
 const NEAR: u64 = 2048;
 const MAX_PAGES: usize = 4096;
 
+/// For `tests/fuzz`: while this is not `None`, every cache adds to it.
+#[cfg(any(fuzzing, clippy))]
+pub(crate) static ADDRESSES_READ: std::sync::Mutex<Option<std::collections::BTreeSet<u64>>> =
+    std::sync::Mutex::new(None);
+
 /// A cache of the target's memory. It holds the prefetched ranges, and a whole page for each read outside them.
 ///
 /// Until the cache is cleared, which also happens when it is full, later changes in the target are not seen.
@@ -108,6 +113,8 @@ impl Cache {
     /// The cached bytes from `address` to the end of its span or page, which is read if need be. Never empty.
     #[inline]
     fn bytes_at(&mut self, address: u64) -> Option<&[u8]> {
+        #[cfg(any(fuzzing, clippy))]
+        ADDRESSES_READ.lock().ok()?.as_mut().map(|all| all.insert(address));
         if !self.last.0.contains(&address) {
             self.last = self.find(address)?;
         }

@@ -42,6 +42,16 @@ impl Source {
         }
     }
 
+    /// About how many bytes a search of all the target's data reads.
+    pub fn data_size(&self) -> u64 {
+        if let Self::Live(tid) = self {
+            return procfs::own_memory(*tid).unwrap_or(0);
+        }
+        let data = self.mappings().unwrap_or_default().into_iter().filter(Mapping::is_data);
+        let resident = self.resident(&Vec::from_iter(data.map(|mapping| mapping.range)));
+        resident.iter().fold(0, |size, range| size.saturating_add(range.end - range.start))
+    }
+
     /// Fills `buffer` from `address`, or fails.
     pub fn read(&self, address: u64, buffer: &mut [u8]) -> Option<()> {
         let range = address..address.checked_add(buffer.len() as u64)?;
@@ -78,6 +88,9 @@ impl Source {
     /// Calls `visit` with each readable page of `ranges`, which are whole pages, sorted by address.
     pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
         const MAX_READ: u64 = 64 * PAGE;
+        if let Self::Copy(copy) = self {
+            return copy.scan(ranges, visit);
+        }
         let (mut left, mut next, mut size) = (ranges, 0, PAGE);
         let (mut batch, mut buffer) = (Vec::<Range<u64>>::new(), Vec::<u8>::new());
         loop {

@@ -61,7 +61,8 @@ pub(super) fn find<'a, I: Iterator<Item = &'a CoroutineFrame>>(
                     .filter_map(|depth| cx.memory.read_word(frame.sp - depth))
                     .find(|word| candidates.contains(word))
             };
-            match exact.or_else(on_stack) {
+            let only = || candidates.iter().copied().next().filter(|_| candidates.len() == 1);
+            match exact.or_else(on_stack).or_else(only) {
                 Some(address) => _ = running.insert(address),
                 None => seen.warn(Cause::MayBeStale, format!(
                     "thread {} runs a C++ coroutine that could not be told from the others of its function, so that is listed at its last `co_await`",

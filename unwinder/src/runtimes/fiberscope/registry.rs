@@ -1,7 +1,6 @@
 //! Reads the headers of the stacks that one descriptor lists.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,8 +25,6 @@ const SECOND_READ: u64 = 16 << 10;
 
 /// If a saved rsp is this far below the header or more, it is probably on an inner fiber's stack, so is not prefetched.
 const MAX_DEPTH: u64 = 256 << 10;
-/// How many batches of headers are requested at a time from the read-ahead thread.
-const AHEAD: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Registry {
@@ -38,8 +35,7 @@ pub(super) struct Registry {
     /// The slab and slot where the next batch starts.
     cursor: (usize, u64),
     /// The header addresses of the batches before `cursor` that have not been given out yet.
-    planned: VecDeque<Vec<u64>>,
-    reader: Option<ReadAhead>,
+    planned: ReadAhead<Vec<u64>>,
     /// The index of the slab that was last looked up.
     recent_slab: Cell<usize>,
     /// How many stacks could not be read.
@@ -87,9 +83,8 @@ impl Instance for Vec<Registry> {
 impl Registry {
     pub fn new(cx: &Context<'_>, layout: Layout, mut slabs: Vec<Slab>, waits: Waits) -> Self {
         slabs.sort_unstable_by_key(|slab| slab.base);
-        let is_large = slabs.iter().map(|slab| slab.used).sum::<u64>() > 2 * BATCH as u64;
-        let reader = is_large.then(|| cx.read_ahead()).flatten();
-        Self { layout, slabs, reader, waits, now: cx.now, ..Self::default() }
+        let planned = cx.read_ahead(slabs.iter().map(|slab| slab.used as usize).sum());
+        Self { layout, slabs, planned, waits, now: cx.now, ..Self::default() }
     }
 
     fn header(&self, slab: &Slab, slot: u64) -> u64 {
@@ -212,33 +207,23 @@ impl Registry {
     }
 
     fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
-        while self.planned.len() < if self.reader.is_some() { AHEAD } else { 1 }
+        while self.planned.has_room()
             && let Some(headers) = self.plan(cx)
         {
-            if let Some(reader) = &mut self.reader {
-                reader.request(self.layout.first_reads(&headers).collect());
-            }
-            self.planned.push_back(headers);
+            let ranges = self.layout.first_reads(&headers).collect();
+            self.planned.add(headers, ranges);
         }
-        let Some(headers) = self.planned.pop_front() else {
+        let Some(headers) = self.planned.take(&mut cx.memory) else {
             let mut last = Batch::default();
             self.warn_of_missing(cx, &mut last.observations);
             last.observations.graph = self.waits.take(true);
             return (!std::mem::replace(&mut self.is_finished, true)).then_some(last);
         };
-        let memory = &mut cx.memory;
-        match &mut self.reader {
-            Some(reader) => reader.take(memory),
-            None => {
-                memory.clear();
-                memory.prefetch(self.layout.first_reads(&headers));
-            }
-        }
         // Names that are made at run time would grow the cache without bound.
         if self.texts.len() > 4 * BATCH {
             self.texts.clear();
         }
-        let mut batch = self.suspended(memory, headers, Wanted::WaitGraph);
+        let mut batch = self.suspended(&mut cx.memory, headers, Wanted::WaitGraph);
         batch.observations.graph = self.waits.take(false);
         Some(batch)
     }

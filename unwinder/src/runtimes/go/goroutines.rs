@@ -1,5 +1,6 @@
 //! Reads the runtime's list of all goroutines.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -18,6 +19,7 @@ use crate::model::graph::Gap;
 use crate::model::{Cause, Fiber, Labels, Site, Sort};
 use crate::target::memory::Cache;
 use crate::target::modules::Modules;
+use crate::target::read_ahead::ReadAhead;
 use crate::target::source::{BATCH, Source, word_at};
 use crate::walk::{End, Frame, Walker};
 
@@ -43,9 +45,10 @@ pub(super) struct Goroutines {
     waits: Waits,
     /// The goroutines to list.
     suspended: Vec<Goroutine>,
-    /// The `root_sp` and the index of each of those, sorted. Batches have been given out up to the index `next`.
+    /// The `root_sp` and the index of each of those, sorted. Those before the index `next` are `planned`, or have been given out.
     order: Vec<(u64, usize)>,
     next: usize,
+    planned: ReadAhead<Vec<Goroutine>>,
     /// Each goroutine whose stack a thread is on, by the rsp of the goroutine's base frame.
     on_threads: HashMap<u64, Goroutine>,
     purposes: HashMap<u64, Purpose>,
@@ -79,6 +82,7 @@ impl Goroutines {
             suspended: Vec::new(),
             order: Vec::new(),
             next: 0,
+            planned: cx.read_ahead(addresses.len()),
             on_threads: HashMap::default(),
             purposes: HashMap::default(),
             unreadable,
@@ -87,11 +91,7 @@ impl Goroutines {
             labels: HashMap::default(),
             label_memory: Cache::new(cx.source.clone()),
         };
-        let expiry = cx.expiry.clone();
-        for batch in addresses.chunks(BATCH).take_while(|_| !expiry.has_passed()) {
-            let found = all.read_batch(cx, layout, batch);
-            all.suspended.extend(found);
-        }
+        all.suspended = all.read_listed(cx, layout, &addresses);
         all.order.extend(all.suspended.iter().map(|goroutine| goroutine.root_sp).zip(0..));
         all.order.sort_unstable_by_key(|&(root_sp, _)| root_sp);
         if all.suspended.iter().any(|goroutine| goroutine.wait_since != 0) {
@@ -120,16 +120,22 @@ impl Goroutines {
     }
 
     /// Reads the `g` at each address, and returns the goroutines that are to be listed.
-    fn read_batch(&mut self, cx: &mut Context<'_>, layout: &Layout, addresses: &[u64]) -> Vec<Goroutine> {
-        cx.memory.clear();
-        cx.memory.prefetch(addresses.iter().map(|&address| address..address.saturating_add(layout.size)));
-        let mut g = vec![0; layout.size as usize];
-        let read = |&address: &u64| {
-            let is_read = cx.memory.read(address, &mut g).is_some();
-            self.unreadable += u64::from(!is_read);
-            is_read.then(|| self.if_listed(cx, layout, address, &g))?
-        };
-        addresses.iter().filter_map(read).collect()
+    fn read_listed(&mut self, cx: &mut Context<'_>, layout: &Layout, addresses: &[u64]) -> Vec<Goroutine> {
+        let ranges = |batch: &[u64]| batch.iter().map(|&it| it..it.saturating_add(layout.size)).collect();
+        let (mut reader, mut batches) =
+            (cx.read_ahead(addresses.len()), addresses.chunks(BATCH).map(|it| (it, ranges(it))));
+        let (mut listed, mut g) = (Vec::<Goroutine>::new(), vec![0; layout.size as usize]);
+        while !cx.expiry.has_passed()
+            && let Some(batch) = reader.take_from(&mut batches, &mut cx.memory)
+        {
+            for &address in batch {
+                match cx.memory.read(address, &mut g) {
+                    Some(()) => listed.extend(self.if_listed(cx, layout, address, &g)),
+                    None => self.unreadable += 1,
+                }
+            }
+        }
+        listed
     }
 
     fn if_listed(
@@ -180,12 +186,9 @@ impl Goroutines {
         Some(goroutine)
     }
 
-    /// Turns goroutines into continuations, and prefetches the tops of their stacks.
+    /// Turns goroutines into continuations. `memory` has the [`tops_of_stacks`].
     fn describe(&mut self, memory: &mut Cache, batch: &[Goroutine]) -> Batch {
-        memory.clear();
         self.label_memory.clear();
-        let with_stacks = batch.iter().filter(|it| it.sp != 0);
-        memory.prefetch(with_stacks.map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))));
         let waits =
             self.program.layout().map(|layout| self.waits.read(layout, memory, batch)).unwrap_or_default();
         let describe = |(goroutine, wait): (&Goroutine, _)| {
@@ -228,6 +231,11 @@ impl Goroutines {
         };
         self.sites.entry(creator).or_insert_with(read).clone()
     }
+}
+
+fn tops_of_stacks(batch: &[Goroutine]) -> Vec<Range<u64>> {
+    let with_stacks = batch.iter().filter(|it| it.sp != 0);
+    with_stacks.map(|it| it.sp..it.root_sp.min(it.sp.saturating_add(FIRST_READ))).collect()
 }
 
 fn purpose(program: &GoProgram, bias: u64, entry: u64) -> Purpose {
@@ -276,17 +284,23 @@ fn last_sp(cx: &mut Context<'_>, goroutine: &Goroutine) -> Option<u64> {
 
 impl Instance for Goroutines {
     fn next_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
-        let places = self.order[self.next..].chunks(BATCH).next()?;
-        let batch = Vec::from_iter(places.iter().map(|&(_, place)| self.suspended[place]));
-        self.next += batch.len();
+        let mut batches = self.order[self.next..].chunks(BATCH).map(|places| {
+            let batch = Vec::from_iter(places.iter().map(|&(_, place)| self.suspended[place]));
+            let ranges = tops_of_stacks(&batch);
+            self.next += batch.len();
+            (batch, ranges)
+        });
+        let batch = self.planned.take_from(&mut batches, &mut cx.memory)?;
         Some(self.describe(&mut cx.memory, &batch))
     }
 
     fn read(&mut self, cx: &mut Context<'_>, handles: &[u64], _: Wanted) -> Batch {
         let program = self.program.clone();
         let mut batch =
-            program.layout().map(|layout| self.read_batch(cx, layout, handles)).unwrap_or_default();
+            program.layout().map(|layout| self.read_listed(cx, layout, handles)).unwrap_or_default();
         batch.retain(|goroutine| goroutine.status != status::RUNNING);
+        cx.memory.clear();
+        cx.memory.prefetch(tops_of_stacks(&batch).into_iter());
         self.describe(&mut cx.memory, &batch)
     }
 

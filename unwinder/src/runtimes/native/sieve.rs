@@ -67,21 +67,11 @@ pub(super) fn filter<'a, M: Method>(
         own_stacks: Vec::new(),
         has_reached_a_base: false,
     };
-    let mut reader = (owned.len() > BATCH).then(|| cx.read_ahead()).flatten();
-    let mut batches = owned.chunks(BATCH).peekable();
-    if let Some((reader, first)) = reader.as_mut().zip(batches.peek()) {
-        reader.request(sieve.to_read(first));
-    }
-    while let Some(batch) = batches.next().filter(|_| !cx.expiry.has_passed()) {
-        match &mut reader {
-            Some(reader) => {
-                if let Some(next) = batches.peek() {
-                    reader.request(sieve.to_read(next));
-                }
-                reader.take(&mut cx.memory);
-            }
-            None => cx.memory.prefetch(sieve.to_read(batch).into_iter()),
-        }
+    let (mut reader, mut batches) = (cx.read_ahead(owned.len()), owned.chunks(BATCH));
+    while !cx.expiry.has_passed()
+        && let Some(batch) =
+            reader.take_from(&mut batches.by_ref().map(|it| (it, sieve.to_read(it))), &mut cx.memory)
+    {
         batch.iter().for_each(|owned| _ = sieve.add(cx, owned));
     }
     sieve

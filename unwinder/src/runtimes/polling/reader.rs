@@ -92,6 +92,8 @@ pub(crate) struct Emulation {
     task_polls: HashSet<u64>,
     /// How many polls have used up their steps.
     endless_polls: usize,
+    /// A poll has ended in a combinator of the `futures` crates, and reached none of its children.
+    pub(super) has_met_combinator: bool,
 }
 
 /// Reads the tasks of one module.
@@ -135,6 +137,7 @@ impl Emulation {
             thread_pointers,
             task_polls,
             endless_polls: 0,
+            has_met_combinator: false,
         }
     }
 
@@ -148,6 +151,11 @@ impl Emulation {
         if let Some(vtable) = cx.memory.read_word(slot) {
             self.wakers.note_task_waker(&mut sandbox(cx, &mut self.code), vtable);
         }
+    }
+
+    /// Whether there are signs of wakers that pass a wake-up on, and whose data is not among `known`.
+    pub fn has_relays_other_than(&self, known: &HashSet<u64>) -> bool {
+        self.has_met_combinator || !self.wakers.passing_on.iter().all(|data| known.contains(data))
     }
 
     /// Whether the children of some `FuturesUnordered` or `JoinSet` were left out, for their number.

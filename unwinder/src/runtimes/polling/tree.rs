@@ -9,6 +9,7 @@ use super::slots::{Awaited, Leaf, Surroundings};
 use super::trace::{Trace, What};
 use crate::emulate::Trial;
 use crate::fibers::Context;
+use crate::fibers::rust::crate_file;
 use crate::model::WaitKind;
 use crate::runtimes::shapes::{Branch, FrameId};
 use crate::symbols::Frame;
@@ -64,6 +65,9 @@ impl Reader<'_> {
                     if leaf.awaited == Awaited::Unknown && stack.contains(&leaf.slot) {
                         continue;
                     }
+                    let in_crate = leaf.file.as_deref().and_then(crate_file);
+                    self.learnt.has_met_combinator |= leaf.awaited == Awaited::Unknown
+                        && in_crate.is_some_and(|(name, _)| name.starts_with("futures"));
                     let call = trace.calls(node).last().copied().unwrap_or(0);
                     let frame = *self
                         .learnt

@@ -132,6 +132,8 @@ pub(crate) struct Wakers {
     /// By the address of the task that they wake.
     pub of_tasks: HashMap<u64, Relays>,
     pub of_threads: Relays,
+    /// The data of the wakers that wake another waker.
+    pub(super) passing_on: Vec<u64>,
     /// The futexes on which `of_threads` wake a thread.
     pub futexes: HashSet<u64>,
     /// One of `of_threads` writes to a descriptor, to wake a thread that polls.
@@ -208,6 +210,7 @@ impl Wakers {
             relays.slots.extend(&effects.slots);
         };
         effects.tasks.iter().for_each(|&task| add_to(self.of_tasks.entry(task).or_default()));
+        self.passing_on.extend((!effects.slots.is_empty()).then_some(waker.data));
         self.may_wake_lender |= effects.has_woken_none();
         if effects.has_woken_none() || effects.has_written || !effects.futexes.is_empty() {
             add_to(&mut self.of_threads);

@@ -188,10 +188,13 @@ impl Heap<'_> {
     }
 }
 
+/// The address of a code object, and a line in it.
+type CodeAndLine = (u64, Option<u32>);
+
 /// Makes one tree for all chains that have the same functions and lines.
 #[derive(Default)]
 pub(super) struct Trees {
-    made: HashMap<(Vec<(u64, Option<u32>)>, End), Arc<AwaitTree>>,
+    made: HashMap<(Vec<CodeAndLine>, End), Arc<AwaitTree>>,
 }
 
 impl Trees {

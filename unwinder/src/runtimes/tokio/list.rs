@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::known::{Known, Subject};
 use super::listed::{BlockOn, Listed};
 use super::tasks::{Module, Task};
-use crate::fibers::{Batch, Context, Instance, Observations, Proof, Search, Suspended, Wanted};
+use crate::fibers::{Batch, Context, Instance, Observations, Proof, Suspended, Wanted};
 use crate::model::Fiber;
 use crate::runtimes::polling::Sieve;
 
@@ -22,20 +22,30 @@ pub(super) struct Listing {
 
 impl Listing {
     /// Lists `tasks`, which are sorted by address.
-    pub fn start(
+    pub fn new(
         cx: &mut Context<'_>,
         module: Module,
         known: Arc<Mutex<Option<Known>>>,
         tasks: &[Task],
         sieve: Option<Sieve>,
-    ) -> Search {
+    ) -> (Self, Observations) {
         let headers = tasks.iter().filter(|_| cx.is_running).map(|task| task.header).collect();
         let emulation =
             Known::with(&known, &module, |known| Some(known.emulation(cx, &module, tasks, sieve?)));
         let subject = Subject { module, emulation };
         let mut listing = Self { subject, known, unread: Vec::new(), block_ons: Vec::new(), headers };
         let seen = listing.list(cx, tasks);
-        Search::done(listing).with(seen)
+        (listing, seen)
+    }
+
+    /// Whether a future keeps wakers for its children, as `FuturesUnordered` does. Those may be anywhere in memory, but for
+    /// a `JoinSet`'s, which are in `tasks`.
+    pub fn may_have_far_wakers(&self, cx: &mut Context<'_>, tasks: &[Task]) -> bool {
+        self.subject.emulation.as_ref().is_some_and(|emulation| {
+            let joined = tasks.iter().filter(|task| task.state.has_joiner());
+            let joiners = joined.filter_map(|task| cx.memory.read_words(task.joiner().start));
+            emulation.has_relays_other_than(&joiners.map(|[_vtable, data]| data).collect())
+        })
     }
 
     fn with_known<T>(&mut self, act: impl FnOnce(&mut Known, &mut Subject) -> T) -> T {

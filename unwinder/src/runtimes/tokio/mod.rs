@@ -1,12 +1,14 @@
 //! tokio, whose tasks are state machines with no stack. docs/tokio.md has the method.
 //!
-//! `vtables.rs` and `tasks.rs` find the tasks in any build. With DWARF types, `compile` makes a plan for each type of
+//! `vtables.rs` and `tasks.rs` search for the tasks in any build, unless `direct` can reach them.
+//! With DWARF types, `compile` makes a plan for each type of
 //! future, `awaits` follows the plan through a task's memory, and `locks.rs` finds the holders of awaited locks.
 //! Without types, `untyped` polls and drops each task in the emulator. `turns` serves samples.
 
 mod awaits;
 mod block_on;
 mod compile;
+mod direct;
 mod drop_glue;
 mod executors;
 mod fields;
@@ -31,6 +33,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use foldhash::HashMap;
 
+use self::direct::Counters;
 use self::known::Known;
 use self::list::Listing;
 use self::tasks::{Module, Vtables};
@@ -93,13 +96,19 @@ impl Family for Tokio {
 
 struct Tasks {
     vtables: OnceLock<Arc<HashMap<u64, Vtable>>>,
+    counters: OnceLock<Counters>,
     known: Arc<Mutex<Option<Known>>>,
     turns: Turns,
 }
 
 impl Tasks {
     fn new(file: &ModuleFile) -> Self {
-        Self { vtables: OnceLock::new(), known: Arc::default(), turns: Turns::new(file) }
+        Self {
+            vtables: OnceLock::new(),
+            counters: OnceLock::new(),
+            known: Arc::default(),
+            turns: Turns::new(file),
+        }
     }
 }
 
@@ -139,12 +148,27 @@ impl Runtime for Tasks {
             return Search::impossible(warning);
         }
         let vtables = Vtables { in_file, bias: image.bias };
-        let (image, known) = (Image::new(image.file.clone(), image.bias), self.known.clone());
-        let module = Module { id, image, name: module.into(), vtables: vtables.clone() };
+        let loaded = || Module {
+            id,
+            image: Image::new(image.file.clone(), image.bias),
+            name: module.into(),
+            vtables: vtables.clone(),
+        };
+        let (module, known) = (loaded(), self.known.clone());
         let wakers =
             Known::with(&known, &module, |known| known.waker_vtables(&module)).filter(|_| !cx.is_in_stop);
+        if let Some(tasks) =
+            direct::tasks(cx, &module, || self.counters.get_or_init(|| Counters::of(&image.elf)))
+        {
+            let sieve = wakers.clone().map(|wakers| direct::sieve_near(cx, &module, &tasks, wakers));
+            let (listing, seen) = Listing::new(cx, loaded(), known.clone(), &tasks, sieve);
+            if !listing.may_have_far_wakers(cx, &tasks) {
+                return Search::done(listing).with(seen);
+            }
+        }
         let list = move |cx: &mut Context<'_>, tasks: Vec<_>, sieve| {
-            Listing::start(cx, module, known, &tasks, sieve)
+            let (listing, seen) = Listing::new(cx, module, known, &tasks, sieve);
+            Search::done(listing).with(seen)
         };
         tasks::search(cx, vtables, wakers, Box::new(list))
     }

@@ -22,6 +22,8 @@ use crate::walk::Memory;
 
 /// The bytes to read for a header, including the task's id after it.
 const HEADER_SIZE: u64 = 64;
+/// The most bytes of each task that are prefetched.
+const FIRST_READ: u64 = 2048;
 /// The offset of the vtable pointer in the header.
 const VTABLE: u64 = 16;
 /// The offset in the trailer, after the list's links, of the waker of whoever joins the task.
@@ -73,7 +75,7 @@ pub(super) struct Task {
     /// The id of the list that owns the task. Zero for a task of the blocking pool.
     pub owner: u64,
     /// The next task in a queue, or zero.
-    queued_before: u64,
+    pub queued_before: u64,
 }
 
 impl Task {
@@ -87,6 +89,17 @@ impl Task {
         let state = self.state;
         let is_unstarted = state.is_notified() && !state.is_running() && !state.is_complete();
         self.is_blocking() && is_unstarted && state.is_referenced() && self.queued_before == 0
+    }
+
+    /// The start of the task, which is all of most tasks.
+    pub fn first_bytes(&self) -> Range<u64> {
+        self.header..self.header.saturating_add(self.vtable.trailer.min(FIRST_READ))
+    }
+
+    /// Where the task keeps the waker of whoever joins it.
+    pub fn joiner(&self) -> Range<u64> {
+        let start = self.header.saturating_add(self.vtable.trailer + JOINER);
+        start..start.saturating_add(16)
     }
 
     /// The addresses and values of the task's state and id, one of which changes when the task runs.

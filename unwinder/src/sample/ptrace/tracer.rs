@@ -342,7 +342,8 @@ impl Tracer {
         }
         self.shared.tally().progress.lost += due - u64::from(walked.is_some());
         if let Some((collector, walked)) = collector.zip(walked) {
-            let gap = self.watches.get_mut(&tid).map(|watch| watch.gap_to(tid, walked.time));
+            let is_watched = self.shared.options.measure.follows_switches();
+            let gap = is_watched.then(|| self.watches.entry(tid).or_default().gap_to(tid, walked.time));
             collector.count(tid, walked, gap.unwrap_or_default(), &self.shared);
         }
     }

@@ -12,7 +12,7 @@ mod threads;
 use std::time::Duration;
 
 use self::looks::Looks;
-use self::threads::Seen;
+use self::threads::{Seen, Stopping};
 use super::capture::{self, Capture, CapturedThread, Purpose, Walks};
 use crate::model::Cause;
 use crate::runtimes::{Program, pthreads};
@@ -36,12 +36,12 @@ pub(super) fn read(
 ) -> Result<(Outcome, Duration), Error> {
     capture::prepare(program, process, false);
     let (program, source) = (&*program, Source::Live(process.live_thread));
-    let mut threads = threads::see_each(program, process, caution)?;
+    let mut threads = threads::see_each(program, process, caution, Stopping::IfWalkNeeds)?;
     let (mut outcome, mut thread_pause) = (None, threads.pause);
     if threads.all_sleep() {
         outcome = read_asleep(program, process, &source, &threads.seen);
         if outcome.is_none() {
-            threads = threads::see_each(program, process, caution)?;
+            threads = threads::see_each(program, process, caution, Stopping::IfWalkNeeds)?;
             thread_pause += threads.pause;
         }
     }
@@ -66,7 +66,9 @@ pub(super) fn read_if_asleep(
     if !process.threads().ok()?.into_iter().all(|tid| Sleep::of(tid).is_some()) {
         return None;
     }
-    let threads = threads::see_each(program, process, caution).ok().filter(threads::Threads::all_sleep)?;
+    let threads = threads::see_each(program, process, caution, Stopping::AlsoOnLocks)
+        .ok()
+        .filter(threads::Threads::all_sleep)?;
     let mut capture =
         read_asleep(program, process, &Source::Live(process.live_thread), &threads.seen)?.capture;
     capture.warn(Cause::Threads, threads.warnings);

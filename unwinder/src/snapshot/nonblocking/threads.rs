@@ -53,17 +53,28 @@ impl Threads {
     }
 }
 
+/// Which sleeping threads are stopped for their registers, if that is harmless.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stopping {
+    IfWalkNeeds,
+    /// Also those that may wait for a lock, since the search for its holder runs them on.
+    AlsoOnLocks,
+}
+
 pub(super) fn see_each(
     program: &Program,
     process: &Process,
     caution: &mut Caution,
+    stopping: Stopping,
 ) -> Result<Threads, Error> {
     let source = Source::Live(process.live_thread);
     let mut watcher = Watcher { program, source, walker: Walker::default(), seen: BTreeMap::new() };
     let mut left = process.threads()?;
     left.retain(|&tid| !watcher.is_gone_or_read_asleep(tid));
-    let unsure =
-        Vec::from_iter(watcher.seen.values().filter(|it| it.lacks_registers()).map(|it| it.thread.tid));
+    let is_on_lock = |seen: &Seen| seen.thread.call().is_some_and(|call| call.may_be_futex());
+    let is_unsure =
+        |seen: &&Seen| seen.lacks_registers() || stopping == Stopping::AlsoOnLocks && is_on_lock(seen);
+    let unsure = Vec::from_iter(watcher.seen.values().filter(is_unsure).map(|it| it.thread.tid));
     let mut to_stop = [&unsure[..], &left].concat();
     to_stop.retain(|&tid| Status::read(tid).is_ok_and(|status| status.tracer == 0));
 

@@ -26,9 +26,6 @@ use crate::target::source::BATCH;
 const BUILD_WITH_TYPES: &str = "build it with `debug = true` under `[profile.release]` in Cargo.toml, and keep that debug \
                                 information in it or beside it";
 
-/// The most bytes of each task that are prefetched.
-const FIRST_READ: u64 = 2048;
-
 /// A module in one process, with what emulating its code has taught so far. A module with types has no emulation.
 pub(super) struct Subject {
     pub module: Module,
@@ -124,9 +121,7 @@ impl Known {
                 break;
             }
             cx.memory.clear();
-            cx.memory.prefetch(
-                batch.iter().map(|it| it.header..it.header.saturating_add(it.vtable.trailer.min(FIRST_READ))),
-            );
+            cx.memory.prefetch(batch.iter().map(Task::first_bytes));
             let is_late = cx.is_late();
             for task in batch.iter().filter(|task| !task.state.is_running() && !task.is_blocking()) {
                 let poll = task.vtable.poll;
