@@ -105,11 +105,6 @@ fn tokio_is_replayed() {
     assert_counts("tokio", replay("tokio", &["parked", "7"], |_| on_tokio(TokioBuild::Release)));
 }
 
-fn strip(program: &Path, folder: &Path) -> PathBuf {
-    succeed(Command::new("strip").arg(program).arg("-o").arg(folder.join("stripped")));
-    folder.join("stripped")
-}
-
 #[test]
 fn stripped_tokio_is_replayed() {
     let build = |folder: &Path| strip(&on_tokio(TokioBuild::Release), folder);
@@ -194,4 +189,27 @@ fn as_root_ocaml_is_replayed() {
         "ocaml",
         replay("ocaml", &["still", "100"], |folder| compile_ocaml(folder, "parked", Link::Static)),
     );
+}
+
+#[test]
+#[ignore = "needs g++"]
+fn cpp20_is_replayed() {
+    let build = |folder: &Path| compile_with("g++", folder, "chains.cc", &["-std=c++20", "-g"]);
+    let (snapshot, _) = replay("cpp20", &["7"], build);
+    let mut depths =
+        Vec::from_iter(snapshot.groups.iter().map(|it| (it.runtime, it.count(), it.stack.frames.len())));
+    depths.sort_unstable();
+    assert_eq!(depths, [1, 1, 1, 2, 3, 3].map(|depth| ("cpp20", 7, depth)));
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn python_is_replayed() {
+    let script = repository().join("fixtures/python/locks.py").display().to_string();
+    let (snapshot, _) = replay("python", &["-B", &script, "cycle"], |_| "/usr/bin/python3".into());
+    let [cycle] = &deadlocks(&snapshot)[..] else { panic!("{snapshot:?}") };
+    let mut waiters =
+        Vec::from_iter(cycle.iter().map(|link| link.waiter.frame.unwrap().function.as_deref().unwrap()));
+    waiters.sort_unstable();
+    assert_eq!(waiters, ["pay", "refund"]);
 }

@@ -11,8 +11,7 @@ use nix::libc::SIGINT;
 
 fn main() {
     let folder = tempfile::tempdir().expect("there is a place for files");
-    let stripped = folder.path().join("server");
-    succeed(Command::new("strip").arg(on_tokio(TokioBuild::Release)).arg("-o").arg(&stripped));
+    let stripped = strip(&on_tokio(TokioBuild::Release), folder.path());
     if is_picked("stalls overhead") {
         overhead(folder.path(), &stripped);
     }

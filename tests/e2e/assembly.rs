@@ -52,8 +52,7 @@ fn check_reports_a_switch_with_no_fde_with_or_without_its_symbol() {
     let (folder, program) = (tempfile::tempdir().unwrap(), on_boost(BoostBuild::Clang, "nested_boost.cc"));
     let report = check_file(&program, &["--only", "fcontext"]);
     let switch = report["faults"].as_array().unwrap().iter().find(|it| it["function"] == "jump_fcontext");
-    let stripped = folder.path().join("stripped");
-    succeed(Command::new("strip").arg(program).arg("-o").arg(&stripped));
+    let stripped = strip(&program, folder.path());
     let bare = check_file(&stripped, &[]);
     let address = &switch.unwrap_or_else(|| panic!("{report}"))["address"];
     assert!(bare["faults"].as_array().unwrap().iter().any(|it| it["address"] == *address), "{bare}");

@@ -53,8 +53,7 @@ fn ten_thousand_are_counted_exactly_and_with_jemalloc_too() {
 #[ignore = "needs Boost"]
 fn a_stripped_program_has_the_same_groups() {
     let folder = tempfile::tempdir().unwrap();
-    let stripped = folder.path().join("stripped");
-    succeed(Command::new("strip").arg(on_boost(BoostBuild::Optimised, "boost.cc")).arg("-o").arg(&stripped));
+    let stripped = strip(&on_boost(BoostBuild::Optimised, "boost.cc"), folder.path());
     for library in LIBRARIES {
         let (named, truth) = Truth::asleep(&mut optimised(&[library, "120"]));
         let [named, bare] = [named, Running::asleep(&mut command(&stripped, &[library, "120"]))]

@@ -346,8 +346,7 @@ fn a_crowd_behind_a_holder_is_followed_to_the_root_and_idle_workers_are_no_crowd
 #[test]
 fn an_executor_or_a_pool_whose_threads_are_all_blocked_is_named() {
     let folder = tempfile::tempdir().unwrap();
-    let stripped = folder.path().join("stripped");
-    succeed(Command::new("strip").arg(on_tokio(TokioBuild::Release)).arg("-o").arg(&stripped));
+    let stripped = strip(&on_tokio(TokioBuild::Release), folder.path());
     for program in [on_tokio(TokioBuild::Release), on_tokio(TokioBuild::Old), stripped] {
         let start = |case: &str| with_arguments(program.clone(), &["blocked", case]);
         await_finding(

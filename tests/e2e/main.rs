@@ -25,6 +25,7 @@ mod go;
 mod go_waits;
 mod guards;
 mod kills;
+mod large_heaps;
 mod limits;
 mod locals;
 mod long_runs;

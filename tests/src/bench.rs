@@ -3,20 +3,73 @@
 use std::io::IoSliceMut;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use nix::libc;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 
-use crate::Running;
+use crate::{Running, fiberscope_optimised, succeed};
 
 const BUFFER: usize = 4 << 20;
 
-/// Whether the command line has no names, or one that is part of `name`.
+/// Whether the command line has no names, or one that is part of `name`. Each such one leaves a file for `tests/bench`.
 pub fn is_picked(name: &str) -> bool {
-    let mut wanted = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).peekable();
-    wanted.peek().is_none() || wanted.any(|part| name.contains(&part))
+    let wanted = Vec::from_iter(std::env::args().skip(1).filter(|argument| !argument.starts_with("--")));
+    let fitting = Vec::from_iter(wanted.iter().filter(|part| name.contains(*part)));
+    fitting.iter().for_each(|part| _ = std::fs::write(peer(&format!("picked {part}")), ""));
+    wanted.is_empty() || !fitting.is_empty()
+}
+
+/// Runs the benchmarks whose names are picked.
+pub fn run_picked(benchmarks: &[(&str, fn())]) {
+    benchmarks.iter().filter(|(name, _)| is_picked(name)).for_each(|(_, run)| run());
+}
+
+/// What a command has taken.
+pub struct Cost {
+    /// From its start to its end.
+    pub seconds: f64,
+    /// On all processors.
+    pub processor_seconds: f64,
+    /// The most that was resident.
+    pub mebibytes: f64,
+}
+
+/// Runs a command, which must succeed.
+#[expect(clippy::zombie_processes, reason = "`wait4` collects it")]
+pub fn measure(command: &mut Command) -> Cost {
+    let start = Instant::now();
+    let child = command.stdout(Stdio::null()).spawn().expect("it is installed");
+    // SAFETY: zeroes are a valid `rusage`, and the child is ours.
+    let (status, usage) = unsafe {
+        let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
+        libc::wait4(child.id().cast_signed(), &mut status, 0, &mut usage);
+        (status, usage)
+    };
+    assert_eq!(status, 0);
+    let processor_seconds =
+        [usage.ru_utime, usage.ru_stime].map(|it| it.tv_sec as f64 + it.tv_usec as f64 / 1e6).iter().sum();
+    Cost {
+        seconds: start.elapsed().as_secs_f64(),
+        processor_seconds,
+        mebibytes: usage.ru_maxrss as f64 / 1024.0,
+    }
+}
+
+/// The milliseconds for which a dump with these options stops the target.
+pub fn pause_with(target: &Running, options: &[&str]) -> f64 {
+    let dump = succeed(fiberscope_optimised().args(["dump", "--json", &target.pid()]).args(options));
+    let dump: serde_json::Value = serde_json::from_str(&dump).expect("it is JSON");
+    dump["pause_ms"].as_f64().expect("a dump has it")
+}
+
+/// The median of each figure over this many rounds.
+pub fn medians<const N: usize>(rounds: usize, round: impl FnMut() -> [f64; N]) -> [f64; N] {
+    let rounds = Vec::from_iter(std::iter::repeat_with(round).take(rounds));
+    std::array::from_fn(|index| median(rounds.iter().map(|round| round[index])))
 }
 
 /// A program that `tests/bench` has built.

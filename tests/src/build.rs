@@ -210,6 +210,22 @@ pub fn compile_with(compiler: &str, folder: &Path, file: &str, flags: &[&str]) -
     program
 }
 
+/// Gives the program this many MiB of data and, if it `is_ticking`, a thread that keeps waking.
+pub fn with_ballast(command: &mut Command, mebibytes: usize, is_ticking: bool) -> &mut Command {
+    static LIBRARY: OnceLock<PathBuf> = OnceLock::new();
+    let library = LIBRARY.get_or_init(|| compile(&target_folder(), "ballast.c", &["-shared", "-fPIC"]));
+    command
+        .env("LD_PRELOAD", library)
+        .env("BALLAST", mebibytes.to_string())
+        .envs(is_ticking.then_some(("TICKING", "1")))
+}
+
+/// A stripped copy of `program`, in `folder`.
+pub fn strip(program: &Path, folder: &Path) -> PathBuf {
+    succeed(Command::new("strip").arg(program).arg("-o").arg(folder.join("stripped")));
+    folder.join("stripped")
+}
+
 /// One way to build a program on Boost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum BoostBuild {

@@ -10,12 +10,15 @@ mod screen;
 mod truth;
 mod upstream;
 
-pub use bench::{is_picked, median, peer, pin_to, resident_memory, time_to_read, writable_memory};
+pub use bench::{
+    Cost, is_picked, measure, median, medians, pause_with, peer, pin_to, resident_memory, run_picked,
+    time_to_read, writable_memory,
+};
 pub use build::{
     BoostBuild, Build, GoBuild, Link, TokioBuild, after_script, axum_server, build_id, compile,
     compile_ocaml, compile_with, fiberscope, fiberscope_optimised, fixture, hanging_tokio_test,
     in_own_namespace, line_with, on_boost, on_go, on_python, on_smol, on_tokio, peers_python, repository,
-    script, traced,
+    script, strip, traced, with_ballast,
 };
 pub use cores::{assert_cores_agree, dump_core, gcore, kernel_core, our_core, with_cores};
 pub use results::{

@@ -1,6 +1,7 @@
 //! The runtime beside corosensei, OCaml 5.3 and tokio. Run it with `tests/bench`.
 
 mod chameneos;
+mod counts;
 mod measure;
 mod recursion;
 mod switches;
@@ -14,6 +15,10 @@ use fiberscope_tests::handlers_bench::{PROGRAMS, Tree};
 use crate::measure::{Contender, Table};
 
 fn main() {
+    if counts::has_run_one() {
+        return;
+    }
+    fiberscope_tests::run_picked(&[("counts", counts::run)]);
     let table = Table::start();
     switches::run(&table);
     recursion::run(&table);

@@ -16,7 +16,7 @@ fn nested<const HANDLERS: bool>(call: impl FnOnce() -> u64 + 'static) -> u64 {
     if HANDLERS { handle(call).on(|Never, k| k.tail_resume(())).run() } else { call() }
 }
 
-fn ack<const H: bool>(m: u64, n: u64) -> u64 {
+pub fn ack<const H: bool>(m: u64, n: u64) -> u64 {
     match (m, n) {
         (0, _) => n + 1,
         (_, 0) => ack::<H>(m - 1, 1),
@@ -24,7 +24,7 @@ fn ack<const H: bool>(m: u64, n: u64) -> u64 {
     }
 }
 
-fn fib<const H: bool>(n: u64) -> u64 {
+pub fn fib<const H: bool>(n: u64) -> u64 {
     if n < 2 { n } else { nested::<H>(move || fib::<H>(n - 1)) + nested::<H>(move || fib::<H>(n - 2)) }
 }
 

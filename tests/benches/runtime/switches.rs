@@ -29,11 +29,16 @@ pub fn run(table: &Table) {
     table.compare(
         "perform and resume",
         TRIPS,
-        &deep_handler,
+        &|| deep_handler(TRIPS),
         &[corosensei(), Contender::ocaml("round_trips", TRIPS)],
     );
     table.compare("clause that answers in place", TRIPS, &in_place, &[corosensei()]);
-    table.compare("create, perform, resume and return", LIVES, &lives, &[Contender::ocaml("lives", LIVES)]);
+    table.compare(
+        "create, perform, resume and return",
+        LIVES,
+        &|| lives(LIVES),
+        &[Contender::ocaml("lives", LIVES)],
+    );
     if is_picked("step") {
         four_steps(table);
     }
@@ -51,18 +56,18 @@ fn coroutine_generator() -> u64 {
     std::iter::from_fn(|| items.resume(()).as_yield()).sum()
 }
 
-fn ask_repeatedly() -> u64 {
-    (0..black_box(TRIPS)).fold(0, |last, _| perform(Ask(last)))
+fn ask_repeatedly(times: u64) -> u64 {
+    (0..black_box(times)).fold(0, |last, _| perform(Ask(last)))
 }
 
 #[inline(never)]
-fn deep_handler() -> u64 {
-    handle(ask_repeatedly).on(|Ask(n), k| k.tail_resume(n + 1)).run()
+pub fn deep_handler(trips: u64) -> u64 {
+    handle(move || ask_repeatedly(trips)).on(|Ask(n), k| k.tail_resume(n + 1)).run()
 }
 
 #[inline(never)]
 fn in_place() -> u64 {
-    handle(ask_repeatedly).answer(|Ask(n)| n + 1).run()
+    handle(|| ask_repeatedly(TRIPS)).answer(|Ask(n)| n + 1).run()
 }
 
 #[inline(never)]
@@ -80,8 +85,8 @@ fn coroutine_round_trips() -> u64 {
 }
 
 #[inline(never)]
-fn lives() -> u64 {
-    (0..black_box(LIVES))
+pub fn lives(count: u64) -> u64 {
+    (0..black_box(count))
         .fold(0, |last, _| handle(move || perform(Ask(last))).on(|Ask(n), k| k.tail_resume(n + 1)).run())
 }
 

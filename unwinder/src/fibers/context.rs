@@ -67,6 +67,8 @@ pub(crate) struct Context<'a> {
     pub paused_at: Option<Instant>,
     /// Whether the process stays stopped until this read ends, with or without a limit. Nothing is emulated meanwhile.
     pub is_in_stop: bool,
+    /// This read only prepares for a stop that follows.
+    pub is_rehearsal: bool,
     /// A core is being written, in which whatever is too slow for the stop can be found later.
     pub is_for_core: bool,
     pub wishes: Wishes,
@@ -103,6 +105,7 @@ impl<'a> Context<'a> {
             now,
             paused_at: None,
             is_in_stop: false,
+            is_rehearsal: false,
             is_for_core: false,
             wishes: Wishes::default(),
             expiry: Expiry::default(),

@@ -131,6 +131,8 @@ pub(crate) struct Suspended {
     pub stale_link: Option<u64>,
     /// The address of the runtime's record of the continuation. Set if the stack can move, to serve as a stable handle.
     pub record: Option<u64>,
+    /// The low byte of a count of the continuation's suspensions, read before its stack. It spares most of the looks of [`Proof::Flag`].
+    pub turns: Option<u8>,
     /// Words that show the continuation has not moved. Set only in a running process, for runtimes with [`Proof::Threads`].
     pub fingerprint: Option<Box<Fingerprint>>,
 }

@@ -146,16 +146,40 @@ impl Shapes {
     }
 }
 
-/// The continuation of a task or a future, whose `tree` has these `waits` at its leaves.
-pub(super) fn continuation(
-    mut fiber: Fiber,
-    tree: Arc<AwaitTree>,
-    waits: Vec<Option<Wait>>,
-) -> (Suspended, Option<Fiber>) {
-    let mut waits = waits.into_iter();
-    fiber.wait = waits.next().flatten().map(Box::new);
-    fiber.other_waits = (waits.len() > 0).then(|| Arc::new(waits.collect()));
-    (Suspended { stack: Stack::Made(tree), root_sp: fiber.base, ..Suspended::default() }, Some(fiber))
+/// A task or a future whose frames have been made. It takes a third of the memory of the continuation that it becomes.
+pub(crate) struct MadeTask {
+    pub fiber: Fiber,
+    pub tree: Arc<AwaitTree>,
+    pub unstarted: bool,
+    pub leaked: bool,
+}
+
+impl MadeTask {
+    /// `waits` are those at the leaves of `tree`.
+    pub fn new(mut fiber: Fiber, tree: Arc<AwaitTree>, waits: Vec<Option<Wait>>) -> Self {
+        let mut waits = waits.into_iter();
+        fiber.wait = waits.next().flatten().map(Box::new);
+        fiber.other_waits = (waits.len() > 0).then(|| {
+            let mut others = Vec::with_capacity(waits.len());
+            others.extend(waits);
+            Arc::new(others)
+        });
+        Self { fiber, tree, unstarted: false, leaked: false }
+    }
+
+    pub fn into_continuation(self) -> (Suspended, Option<Fiber>) {
+        let Self { fiber, tree, unstarted, leaked } = self;
+        (
+            Suspended {
+                stack: Stack::Made(tree),
+                root_sp: fiber.base,
+                unstarted,
+                leaked,
+                ..Suspended::default()
+            },
+            Some(fiber),
+        )
+    }
 }
 
 /// The future at `base`, which `thread` has passed to `block_on`.

@@ -194,7 +194,9 @@ pub(super) fn with_sleepers<'a>(program: &'a Program, process: &Process, source:
     let asleep = |tid: u32| Some(PausedThread { tid, state: ThreadState::Asleep(Sleep::of(tid)?) });
     let tids = procfs::threads(process.pid).unwrap_or_default();
     let threads = Vec::from_iter(tids.into_iter().filter_map(asleep));
-    context(program, source, &walk_threads(program, source, &threads))
+    let mut cx = context(program, source, &walk_threads(program, source, &threads));
+    cx.is_rehearsal = true;
+    cx
 }
 
 pub(super) fn context<'a>(program: &'a Program, source: &'a Source, walks: &Walks) -> Context<'a> {

@@ -22,7 +22,9 @@ pub(crate) static ADDRESSES_READ: std::sync::Mutex<Option<std::collections::BTre
 #[derive(Default)]
 pub(crate) struct Cache {
     source: Source,
+    /// Only the first `used` bytes count. The rest is kept, so that it need not be zeroed again.
     buffer: Vec<u8>,
+    used: usize,
     /// The prefetched ranges, sorted by address, each with its offset in `buffer`.
     spans: Vec<(Range<u64>, usize)>,
     next_span: usize,
@@ -43,7 +45,7 @@ impl Cache {
     }
 
     pub fn clear(&mut self) {
-        self.buffer.clear();
+        self.used = 0;
         self.spans.clear();
         self.pages.clear();
         self.last = (0..0, 0);
@@ -64,9 +66,9 @@ impl Cache {
         let mut left = &ranges[..];
         while !left.is_empty() {
             let batch = &left[..left.len().min(BATCH)];
-            let mut at = self.buffer.len();
-            self.buffer.resize(at + batch.iter().map(len).sum::<usize>(), 0);
-            let end = at + self.source.read_ranges(batch, &mut self.buffer[at..]);
+            let mut at = self.used;
+            let end =
+                at + self.source.read_ranges(batch, room(&mut self.buffer, at, batch.iter().map(len).sum()));
             for range in batch {
                 left = &left[1..];
                 // The kernel stops at the first range that it cannot read. Skip that range, and start a new batch after it.
@@ -76,9 +78,15 @@ impl Cache {
                 self.spans.push((range.clone(), at));
                 at += len(range);
             }
-            self.buffer.truncate(at);
+            self.used = at;
         }
         self.spans.sort_unstable_by_key(|(range, _)| range.start);
+    }
+
+    /// Brings what another processor has read into this one's cache. In order, that is far quicker than as it is needed.
+    pub fn warm(&self) {
+        const LINE: usize = 64;
+        std::hint::black_box(self.buffer[..self.used].iter().step_by(LINE).fold(0, |all, byte| all | byte));
     }
 
     /// Fills `buffer` from `address`.
@@ -137,12 +145,19 @@ impl Cache {
         }
         let start = address & !(PAGE as u64 - 1);
         let at = *self.pages.entry(start).or_insert_with(|| {
-            let at = self.buffer.len();
-            self.buffer.resize(at + PAGE, 0);
-            self.source.read(start, &mut self.buffer[at..]).map(|()| at)
+            let at = self.used;
+            self.source.read(start, room(&mut self.buffer, at, PAGE))?;
+            self.used += PAGE;
+            Some(at)
         });
         Some((start..start.checked_add(PAGE as u64)?, at?))
     }
+}
+
+/// The `len` bytes of `buffer` at `start`. It grows if need be.
+fn room(buffer: &mut Vec<u8>, start: usize, len: usize) -> &mut [u8] {
+    buffer.resize(buffer.len().max(start + len), 0);
+    &mut buffer[start..start + len]
 }
 
 impl Memory for Cache {

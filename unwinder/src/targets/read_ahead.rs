@@ -82,6 +82,9 @@ impl<T> ReadAhead<T> {
         let (batch, cache) = self.queue.pop_front()?;
         self.taken += 1;
         self.spare = Some(std::mem::replace(memory, cache?));
+        if self.helpers > 0 {
+            memory.warm();
+        }
         Some(batch)
     }
 

@@ -14,7 +14,7 @@ use super::polling::{
     self, Awaited, Emulation, Leaf, Memo, Pollable, Reader, Reading, ResumePoints, Sieve, Slots,
     Surroundings, WakerVtables, libraries, machine_frame,
 };
-use super::shapes::{Shapes, continuation, future_of};
+use super::shapes::{MadeTask, Shapes, future_of};
 use crate::cfi::Amendments;
 use crate::emulate::Sandbox;
 use crate::fibers::sampling::Sampling;
@@ -238,16 +238,13 @@ impl Listing {
             };
             let Some(reading) = reading else {
                 let shape = reader.shapes.join(outermost, Vec::new()).shape;
-                batch.continuations.push(continuation(
-                    fiber,
-                    reader.shapes.tree(shape, End::NoTypes),
-                    Vec::new(),
-                ));
+                let tree = reader.shapes.tree(shape, End::NoTypes);
+                batch.continuations.push(MadeTask::new(fiber, tree, Vec::new()).into_continuation());
                 continue;
             };
             memo.keep(cx, (header, run), &reading);
             failures.extend(reading.failure);
-            batch.continuations.push(reading.continuation(fiber, is_woken));
+            batch.continuations.push(reading.task(fiber, is_woken).into_continuation());
         }
         // If the module has tokio too, that finds the same futures.
         let has_tokio = cx.runtimes.iter().any(|&(name, other)| name == "tokio" && other.bias == image.bias);
@@ -261,9 +258,8 @@ impl Listing {
         };
         readings.retain(|(_, reading)| !is_executors(reading));
         failures.extend(readings.iter().filter_map(|(_, reading)| reading.failure));
-        let futures =
-            readings.iter().map(|(thread, it)| it.continuation(future_of(thread, thread.top.sp()), false));
-        batch.continuations.extend(futures);
+        let futures = readings.iter().map(|(thread, it)| it.task(future_of(thread, thread.top.sp()), false));
+        batch.continuations.extend(futures.map(MadeTask::into_continuation));
         let seen = &mut batch.observations;
         missing.into_iter().for_each(|missing| polling::warn_of_block_on(seen, missing, REMEDY));
         polling::warn_of_failures(seen, (NAME, &self.module), &failures, REMEDY);

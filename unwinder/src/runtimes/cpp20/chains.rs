@@ -9,7 +9,7 @@ use foldhash::{HashMap, HashSet};
 use super::frames::CoroutineFrame;
 use crate::fibers::Suspended;
 use crate::model::{Fiber, Sort, Wait, WaitKind};
-use crate::runtimes::shapes::{Branch, Shapes, continuation};
+use crate::runtimes::shapes::{Branch, MadeTask, Shapes};
 use crate::symbols::Frame;
 use crate::target::memory::Cache;
 use crate::walk::{End, Memory};
@@ -113,7 +113,7 @@ impl Chain {
             sort: Sort::Task,
             ..Fiber::default()
         };
-        let (suspended, fiber) = continuation(fiber, shapes.tree(shape, End::Root), waits);
-        Some((Suspended { unstarted: outermost.kind.is_unstarted(outermost.index), ..suspended }, fiber))
+        let task = MadeTask::new(fiber, shapes.tree(shape, End::Root), waits);
+        Some(MadeTask { unstarted: outermost.kind.is_unstarted(outermost.index), ..task }.into_continuation())
     }
 }

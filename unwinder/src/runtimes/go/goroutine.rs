@@ -40,6 +40,8 @@ pub(super) struct Goroutine {
     pub waiting: u64,
     pub status: u16,
     pub reason: u8,
+    /// See [`Suspended::turns`](crate::fibers::Suspended::turns).
+    pub turns: Option<u8>,
     pub is_unstarted: bool,
     pub is_leaked: bool,
 }
@@ -55,6 +57,7 @@ impl Goroutine {
         };
         let ([sp, pc], status) = (saved.map(word), word(layout.status) as u16 & !status::SCANNED);
         let reason = word(layout.wait_reason) as u8;
+        let is_counted = status == status::WAITING && layout.parking(reason) != Parking::Other;
         Self {
             address,
             id: word(layout.id),
@@ -73,6 +76,7 @@ impl Goroutine {
             }),
             status,
             reason,
+            turns: layout.turns.filter(|_| is_counted).map(|offset| word(offset) as u8),
             is_unstarted: pc == word(layout.entry) && word(layout.root_sp).wrapping_sub(sp) == 8,
             is_leaked: status == status::LEAKED,
         }

@@ -196,6 +196,7 @@ impl Goroutines {
                 stack: Stack::from(goroutine.registers()),
                 root_sp: goroutine.root_sp,
                 record: Some(goroutine.address),
+                turns: goroutine.turns,
                 unstarted: goroutine.is_unstarted,
                 leaked: goroutine.is_leaked,
                 ..Suspended::default()

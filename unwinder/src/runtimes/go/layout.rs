@@ -35,6 +35,8 @@ pub(super) struct Layout {
     pub entry: u64,
     /// The id of the goroutine that has started this one, from Go 1.21 on.
     pub parent: Option<u64>,
+    /// A byte that counts the times that the goroutine has left a thread, other than by a switch of coroutines.
+    pub turns: Option<u64>,
     pub labels: u64,
     /// The first `sudog` of a wait on channels.
     pub waiting: u64,
@@ -113,6 +115,7 @@ impl Layout {
             creator: offset("gopc")?,
             entry: offset("startpc")?,
             parent: offset("parentGoid"),
+            turns: offset("trackingSeq"),
             labels: offset("labels")?,
             waiting: offset("waiting")?,
             wake_up: offset("param")?,

@@ -31,9 +31,12 @@ impl Memo {
         Self { pid, readings: HashMap::default() }
     }
 
-    /// Keeps a reading, if it is of a live process, since a stop may follow.
+    /// Keeps a reading, if a stop may follow.
     pub fn keep(&mut self, cx: &mut Context<'_>, key: (u64, u64), reading: &Reading) {
-        if matches!(cx.source, Source::Live(_)) && !cx.is_in_stop {
+        /// A read of a sleeping process is repeated in a stop only if it was quick, and so had fewer tasks than this.
+        const MAX_QUICK: usize = 50_000;
+        let is_asleep = matches!(cx.source, Source::Live(_)) && !cx.is_in_stop && !cx.is_running;
+        if cx.is_rehearsal || is_asleep && self.readings.len() < MAX_QUICK {
             self.readings.insert(key, (reading.clone(), reading.wakers(&mut cx.memory)));
         }
     }

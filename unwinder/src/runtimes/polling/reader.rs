@@ -10,9 +10,9 @@ use super::trace::{Failure, Trace};
 use super::wakers::{Sieve, Wakers};
 use super::watch::Poll;
 use crate::emulate::{Code, Ending, Sandbox, Stop, Trial};
-use crate::fibers::{Context, Suspended, ThreadStack};
+use crate::fibers::{Context, ThreadStack};
 use crate::model::{AwaitTree, Fiber, Labels, Wait, WaitKind};
-use crate::runtimes::shapes::{FrameId, Shapes, continuation};
+use crate::runtimes::shapes::{FrameId, MadeTask, Shapes};
 use crate::symbols::Symbols;
 use crate::target::modules::Image;
 use crate::walk::{Memory, Walker};
@@ -47,13 +47,13 @@ pub(crate) struct State {
 }
 
 impl Reading {
-    /// The continuation that this is a reading of. A task that `is_woken` waits only for a worker.
-    pub fn continuation(&self, fiber: Fiber, is_woken: bool) -> (Suspended, Option<Fiber>) {
+    /// The task that this is a reading of. One that `is_woken` waits only for a worker.
+    pub fn task(&self, fiber: Fiber, is_woken: bool) -> MadeTask {
         let mut waits = self.waits.clone();
         if is_woken {
             waits[0] = Some(Wait::new(WaitKind::Worker, None));
         }
-        continuation(Fiber { labels: self.labels.clone(), ..fiber }, self.tree.clone(), waits)
+        MadeTask::new(Fiber { labels: self.labels.clone(), ..fiber }, self.tree.clone(), waits)
     }
 }
 

@@ -12,7 +12,7 @@ use crate::fibers::{
     Batch, Context, Instance, Loaded, Observations, Proof, Runtime, Search, Suspended, Wanted,
 };
 use crate::model::{Fiber, Sort, Wait, WaitKind};
-use crate::runtimes::shapes::continuation;
+use crate::runtimes::shapes::MadeTask;
 use crate::target::memory::Cache;
 use crate::target::modules::Image;
 use crate::target::source::Source;
@@ -145,7 +145,7 @@ impl Listing {
             let name = heap.attribute(address, "name").and_then(|name| heap.text(name));
             let fiber =
                 Fiber { base: address, id: Some(address), name, sort: Sort::Greenlet, ..Fiber::default() };
-            Some(continuation(fiber, self.trees.of(&frames, end), vec![wait]))
+            Some(MadeTask::new(fiber, self.trees.of(&frames, end), vec![wait]).into_continuation())
         };
         greenlets.iter().filter_map(read).collect()
     }

@@ -14,7 +14,7 @@ use super::{instances, splice, unverified};
 use crate::fibers::{Batch, Context, Instance, Loaded, Observations, Proof, Search, ThreadStack, Wanted};
 use crate::model::graph::{Executor, InstanceId, Party, Polled, Queue, WaitGraph};
 use crate::model::{AwaitTree, Cause, Detail, Fiber, Sort, Wait, WaitKind};
-use crate::runtimes::shapes::continuation;
+use crate::runtimes::shapes::MadeTask;
 use crate::symbols::Frame;
 use crate::target::modules::Modules;
 use crate::walk::End;
@@ -197,10 +197,10 @@ impl Listing {
             } else {
                 self.trees.of(&chain, end)
             };
-            let (mut suspended, fiber) =
-                continuation(fiber, tree, vec![waiting.as_ref().map(|it| it.wait.clone())]);
-            suspended.unstarted = state == Some(State::Unstarted);
-            batch.continuations.push((suspended, fiber));
+            let made = MadeTask::new(fiber, tree, vec![waiting.as_ref().map(|it| it.wait.clone())]);
+            batch
+                .continuations
+                .push(MadeTask { unstarted: state == Some(State::Unstarted), ..made }.into_continuation());
             if wanted == Wanted::WaitGraph {
                 let party = Party::Task { instance: self.id, id };
                 cast.actors.extend(task_as_actor(

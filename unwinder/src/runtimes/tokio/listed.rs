@@ -10,13 +10,13 @@ use super::kinds::Kind;
 use super::locals;
 use super::locks::Involved;
 use super::tasks::Task;
-use super::untyped::Waiter;
-use crate::fibers::{Batch, Context, Suspended, ThreadStack, rust};
+use super::untyped::Waiters;
+use crate::fibers::{Context, Observations, ThreadStack, rust};
 use crate::model::graph::Party;
 use crate::model::locals::MAX_WITH_LOCALS;
 use crate::model::{AwaitTree, Fiber, Site, Sort, Wait, WaitKind};
 use crate::runtimes::polling::{Failure, Reading};
-use crate::runtimes::shapes::continuation;
+use crate::runtimes::shapes::MadeTask;
 use crate::symbols::types::EntryId;
 use crate::walk::{End, Memory};
 
@@ -31,10 +31,11 @@ pub(super) struct BlockOn {
 pub(super) struct Listed {
     /// The threads in `block_on`, each with the address of its future.
     pub block_ons: Vec<(u64, BlockOn)>,
-    pub batch: Batch,
+    pub tasks: Vec<MadeTask>,
+    pub seen: Observations,
     pub involved: Vec<Involved>,
-    pub waiters: Vec<Waiter>,
-    /// The indices in `batch` of the continuations in whose types spans were found.
+    pub waiters: Waiters,
+    /// The indices of the `tasks` in whose types spans were found.
     pub with_spans: Vec<usize>,
     /// How many tasks have only their outermost frame.
     pub unread: usize,
@@ -94,14 +95,17 @@ impl Listed {
     }
 
     pub fn add_walk(&mut self, reader: &mut FutureReader<'_>, party: Party, mut fiber: Fiber, walk: Walk) {
-        let Walk { root: Some(root), is_unstarted, end, guards, stuck, has_spans, .. } = walk else { return };
-        if self.batch.continuations.len() < MAX_WITH_LOCALS {
+        let Walk { root: Some(root), is_unstarted, end, guards, mut stuck, has_spans, .. } = walk else {
+            return;
+        };
+        if self.tasks.len() < MAX_WITH_LOCALS {
             fiber.locals = locals::read(&reader.plans.types, reader.memory, &root.coroutines);
         }
         if has_spans {
-            self.with_spans.push(self.batch.continuations.len());
+            self.with_spans.push(self.tasks.len());
         }
         if !guards.is_empty() || !stuck.is_empty() {
+            stuck.shrink_to_fit();
             self.involved.push(Involved { party, address: fiber.base, shape: root.shape, guards, stuck });
         }
         let mut tree = reader.plans.shapes.tree(root.shape, end);
@@ -110,22 +114,19 @@ impl Listed {
             guess.frames[0].guessed = true;
             tree = Arc::new(guess);
         }
-        let (suspended, fiber) = continuation(fiber, tree, root.waits);
-        self.batch.continuations.push((Suspended { unstarted: is_unstarted, ..suspended }, fiber));
+        self.tasks.push(MadeTask { unstarted: is_unstarted, ..MadeTask::new(fiber, tree, root.waits) });
     }
 
     pub fn add_reading(&mut self, fiber: Fiber, reading: &Reading, task: Option<&Task>) {
         self.failures.extend(reading.failure);
-        self.batch
-            .continuations
-            .push(reading.continuation(fiber, task.is_some_and(|it| it.state.is_notified())));
+        self.tasks.push(reading.task(fiber, task.is_some_and(|it| it.state.is_notified())));
         task.into_iter().for_each(|task| self.mark_if_leaked(task));
     }
 
     /// Marks the continuation that was added last, which is `task`, if nothing can wake it.
     fn mark_if_leaked(&mut self, task: &Task) {
-        if let Some((suspended, _)) = self.batch.continuations.last_mut() {
-            suspended.leaked = !task.state.is_notified() && task.state.most_wakers() == 0;
+        if let Some(last) = self.tasks.last_mut() {
+            last.leaked = !task.state.is_notified() && task.state.most_wakers() == 0;
         }
     }
 }

@@ -161,13 +161,14 @@ impl Runtime for Tasks {
             direct::tasks(cx, &module, || self.counters.get_or_init(|| Counters::of(&image.elf)))
         {
             let sieve = wakers.clone().map(|wakers| direct::sieve_near(cx, &module, &tasks, wakers));
-            let (listing, seen) = Listing::new(cx, loaded(), known.clone(), &tasks, sieve);
-            if !listing.may_have_far_wakers(cx, &tasks) {
+            let joiners = tasks::joiners(&mut cx.memory, if sieve.is_some() { &tasks } else { &[] });
+            let (listing, seen) = Listing::new(cx, loaded(), known.clone(), tasks, sieve);
+            if !listing.may_have_far_wakers(&joiners) {
                 return Search::done(listing).with(seen);
             }
         }
         let list = move |cx: &mut Context<'_>, tasks: Vec<_>, sieve| {
-            let (listing, seen) = Listing::new(cx, module, known, &tasks, sieve);
+            let (listing, seen) = Listing::new(cx, module, known, tasks, sieve);
             Search::done(listing).with(seen)
         };
         tasks::search(cx, vtables, wakers, Box::new(list))

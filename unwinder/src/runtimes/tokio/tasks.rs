@@ -114,6 +114,12 @@ impl Task {
     }
 }
 
+/// The data of the wakers that wait for any of `tasks` to end.
+pub(super) fn joiners(memory: &mut Cache, tasks: &[Task]) -> HashSet<u64> {
+    let joined = tasks.iter().filter(|task| task.state.has_joiner());
+    joined.filter_map(|task| memory.read_words(task.joiner().start)).map(|[_vtable, data]| data).collect()
+}
+
 /// A module with tokio in it, as one process has loaded it.
 pub(super) struct Module {
     pub id: InstanceId,
@@ -279,7 +285,8 @@ impl Searcher for Pass {
                 unlinked.remove(only);
             }
         }
-        let Self { vtables, sieve, then, .. } = *self;
+        let Self { vtables, sieve, then, headers, doubled, .. } = *self;
+        drop((linked, headers, doubled));
         if cx.is_running {
             // A task's neighbours may have changed during the pass, so reread its links, and then its list's ends.
             vtables.look_for_links(&mut cx.memory, &mut unlinked, &[]);

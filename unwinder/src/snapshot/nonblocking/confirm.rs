@@ -18,6 +18,9 @@ use crate::target::{Error, Process};
 /// How many reads of a continuation must agree to confirm it. A read is torn only if the fiber changes state between the
 /// reads of its "suspended" flag and of its stack. The chance of that is at most a half each time.
 pub(super) const LOOKS: usize = 32;
+/// How many must agree, after the first two, if the low byte of a count of the continuation's turns is the same at all of them.
+/// If it runs, the chance of that is 1 in 256 each time.
+const LOOKS_WITH_TURNS: usize = 2;
 /// How many of a group's continuations to try to confirm in each of three rounds. The rounds end once one is confirmed.
 const WAVES: [usize; 3] = [2, 32, usize::MAX];
 
@@ -87,14 +90,21 @@ fn unconfirmed(looks: &mut Looks, cx: &mut Context<'_>, mut groups: Vec<usize>, 
                 } else if look > 0 {
                     lose_step();
                 }
-                let members =
-                    Vec::from_iter(holding.iter().map(|&(group, place)| looks.members[group][place]));
-                let handles = Vec::from_iter(members.iter().map(|member| member.handle));
-                let mut sights = looks.look_again(cx, finder, &handles).into_iter().zip(members);
-                holding.retain(|&(group, _)| {
-                    sights.next().is_some_and(|(sight, member)| {
-                        sight.is_some_and(|it| (it.group, it.id()) == (group, member.id))
-                    })
+                let handles =
+                    Vec::from_iter(holding.iter().map(|&(group, place)| looks.members[group][place].handle));
+                let mut sights = looks.look_again(cx, finder, &handles).into_iter();
+                holding.retain(|&(group, place)| {
+                    let member = &mut looks.members[group][place];
+                    let Some(sight) =
+                        sights.next().flatten().filter(|it| (it.group, it.id()) == (group, member.id))
+                    else {
+                        return false;
+                    };
+                    member.turns.take_if(|turns| Some(*turns) != sight.turns);
+                    if member.turns.is_some() && look + 1 >= LOOKS_WITH_TURNS {
+                        witnesses.insert(group, place);
+                    }
+                    !witnesses.contains_key(&group)
                 });
             }
             witnesses.extend(holding);

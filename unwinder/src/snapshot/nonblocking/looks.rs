@@ -18,7 +18,6 @@ type Continuations = Vec<(Suspended, Option<Fiber>)>;
 const RETRIES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(2), Duration::from_millis(20)];
 
 /// What one look at a continuation has shown.
-#[derive(PartialEq)]
 pub(super) struct Sight {
     pub handle: u64,
     /// The index of the continuation's group.
@@ -28,6 +27,15 @@ pub(super) struct Sight {
     sp: Option<u64>,
     is_unreadable: bool,
     is_doubtful: bool,
+    pub turns: Option<u8>,
+}
+
+/// Leaves out `turns`: a continuation may have run, and come back to the same place.
+impl PartialEq for Sight {
+    fn eq(&self, other: &Self) -> bool {
+        let place = |it: &Self| (it.handle, it.group, it.sp, it.is_unreadable, it.is_doubtful);
+        place(self) == place(other) && self.chain == other.chain
+    }
 }
 
 /// Identifies the instance that found a continuation: the indices of a search and of a runtime.
@@ -45,6 +53,8 @@ pub(super) struct Member {
     /// The id of the continuation's outermost fiber.
     pub id: Option<u64>,
     pub is_doubtful: bool,
+    /// Its count of turns, if that has been the same at every look.
+    pub turns: Option<u8>,
 }
 
 #[derive(Default)]
@@ -119,7 +129,7 @@ impl Looks {
             let id = old.id();
             match new.filter(|new| new.id() == id) {
                 Some(new) if new == old && (is_last || !new.is_unreadable) => {
-                    self.list(finder, new);
+                    self.list(finder, Sight { turns: new.turns.filter(|_| new.turns == old.turns), ..new });
                     continue;
                 }
                 Some(new) => unsettled.push(new),
@@ -174,8 +184,8 @@ impl Looks {
     /// Adds a continuation to its group. Returns its index among the group's members.
     fn list(&mut self, finder: Finder, mut sight: Sight) -> usize {
         self.members.resize_with(self.groups.members.len(), Vec::new);
-        let Sight { group, handle, is_doubtful, .. } = sight;
-        self.members[group].push(Member { finder, handle, id: sight.id(), is_doubtful });
+        let Sight { group, handle, is_doubtful, turns, .. } = sight;
+        self.members[group].push(Member { finder, handle, id: sight.id(), is_doubtful, turns });
         self.groups.members[group].fibers.append(&mut sight.chain);
         self.members[group].len() - 1
     }
@@ -217,6 +227,7 @@ impl Looks {
             Sight {
                 group: self.groups.walk(cx, (all, finder.runtime), (&mut suspended, outermost), &mut chain),
                 chain,
+                turns: suspended.turns,
                 handle: suspended.handle(),
                 sp: suspended.stack.registers().map(|top| top.sp()),
                 is_unreadable: matches!(suspended.stack, Stack::Unreadable),

@@ -1,15 +1,18 @@
 //! Adds what a build's types do not show, by polling some of its tasks in the emulator: the fields of spans, and holds such
 //! as of a guard in a box or of a channel's sender.
 
+use foldhash::HashSet;
+
 use super::{Known, pollable};
-use crate::fibers::{Context, Stack};
+use crate::fibers::Context;
 use crate::model::graph::{Party, WaitGraph};
 use crate::model::{Cause, Fiber, WaitKind};
 use crate::runtimes::polling::{Awaited, Emulation, Reading, Sieve};
+use crate::runtimes::shapes::MadeTask;
 use crate::runtimes::tokio::listed::Listed;
 use crate::runtimes::tokio::locks;
 use crate::runtimes::tokio::tasks::{Module, Task};
-use crate::runtimes::tokio::untyped::{self, Waiter};
+use crate::runtimes::tokio::untyped::{self, Waiter, Waiters};
 
 /// The most tasks that are polled for their holds, and the most for their spans.
 const MAX_POLLS: usize = 5_000;
@@ -19,18 +22,19 @@ impl Known {
         &mut self,
         cx: &mut Context<'_>,
         module: &Module,
-        (tasks, listed): (&[Task], &mut Listed),
+        (polls, listed): (HashSet<u64>, &mut Listed),
         graph: &mut WaitGraph,
     ) {
         let vtables = self.for_polls(&module.image).0.loaded_at(module.image.bias);
-        let learnt = &mut self.emulation(cx, module, tasks, Sieve::new(vtables, &[]));
-        let task_of =
-            |fiber: &Fiber| tasks.get(tasks.binary_search_by_key(&fiber.base, |it| it.header).ok()?);
-        let (continuations, seen) = (&mut listed.batch.continuations, &mut listed.batch.observations);
+        let learnt = &mut self.emulation(cx, module, polls, Sieve::new(vtables, &[]));
+        let task_of = |cx: &mut Context<'_>, fiber: &Fiber| {
+            module.vtables.task_at(&mut cx.memory, fiber.base).filter(|task| fiber.id == Some(task.id))
+        };
+        let (tasks, seen) = (&mut listed.tasks, &mut listed.seen);
 
         for &index in listed.with_spans.iter().take(MAX_POLLS) {
-            let Some(fiber) = &mut continuations[index].1 else { continue };
-            fiber.labels = task_of(fiber).and_then(|task| self.poll(cx, (module, learnt), task).labels);
+            let fiber = &mut tasks[index].fiber;
+            fiber.labels = task_of(cx, fiber).and_then(|task| self.poll(cx, (module, learnt), &task)?.labels);
         }
         if listed.with_spans.len() > MAX_POLLS {
             let name = &module.name;
@@ -40,28 +44,25 @@ impl Known {
             );
         }
 
-        if continuations.iter().flat_map(|(_, fiber)| fiber).filter(|it| may_wait_for_task(it)).count()
-            > MAX_POLLS
-        {
+        if tasks.iter().filter(|it| may_wait_for_task(&it.fiber)).count() > MAX_POLLS {
             return;
         }
-        let mut waiters: Vec<Waiter> = Vec::new();
-        for (suspended, fiber) in continuations {
-            let (Stack::Made(tree), Some(fiber)) = (&suspended.stack, fiber) else { continue };
-            let Some(task) = task_of(fiber) else { continue };
+        let mut waiters = Waiters::default();
+        for MadeTask { fiber, tree, .. } in tasks.iter() {
+            let Some(ref task) = task_of(cx, fiber) else { continue };
             let party = Party::Task { instance: module.id, id: task.id };
             if !may_wait_for_task(fiber) {
-                waiters.push(Waiter::unpolled(party, task, tree.clone(), fiber.wait.as_deref().cloned()));
+                waiters.add(Waiter::unpolled(party, task, tree.clone(), fiber.wait.as_deref().cloned()));
                 continue;
             }
-            let reading = self.poll(cx, (module, learnt), task);
+            let Some(reading) = self.poll(cx, (module, learnt), task) else { continue };
             // With no search for wakers, a poll does not reach the children of a `FuturesUnordered`.
             let has_unseen = reading.leaves.iter().any(|leaf| leaf.awaited == Awaited::Unknown);
             let mut waiter = Waiter::new(party, Some(task), reading).with_tree(tree.clone());
             waiter.is_partial |= has_unseen;
-            waiters.push(waiter);
+            waiters.add(waiter);
         }
-        locks::add_what_is_new(graph, untyped::wait_graph(cx, self.reader(module, learnt), &waiters));
+        locks::add_what_is_new(graph, untyped::wait_graph(cx, self.reader(module, learnt), &waiters.all));
     }
 
     fn poll(
@@ -69,13 +70,13 @@ impl Known {
         cx: &mut Context<'_>,
         (module, learnt): (&Module, &mut Emulation),
         task: &Task,
-    ) -> Reading {
-        let pollable = pollable(module, task, &self.kinds[&task.vtable.poll]);
+    ) -> Option<Reading> {
+        let pollable = pollable(module, task, self.kinds.get(&task.vtable.poll)?);
         let reading = self.reader(module, learnt).task(cx, pollable);
         if let Some(leaf) = reading.leaves.first() {
             learnt.note_slot_of_task(cx, leaf.slot);
         }
-        reading
+        Some(reading)
     }
 }
 

@@ -4,7 +4,7 @@ mod beside_types;
 
 use std::sync::{Mutex, PoisonError};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::awaits::{FutureReader, Objects};
 use super::compile::Plans;
@@ -83,16 +83,14 @@ impl Known {
             .get_or_insert_with(|| (WakerVtables::of_file(&image.elf), ResumePoints::new(&image.elf)))
     }
 
-    /// Prepares to emulate `tasks`, whose wakers `sieve` has collected.
+    /// Prepares to emulate the tasks that have these [`polls_of`], and whose wakers `sieve` has collected.
     pub fn emulation(
         &mut self,
         cx: &mut Context<'_>,
         Module { image, vtables, .. }: &Module,
-        tasks: &[Task],
+        polls: HashSet<u64>,
         sieve: Sieve,
     ) -> Emulation {
-        // A vtable that no task points to may be a trait object's, whose function polls a future and not a task.
-        let polls = tasks.iter().map(|task| task.vtable.poll.wrapping_add(vtables.bias)).collect();
         Emulation::new(
             cx,
             self.for_polls(image).1.clone(),
@@ -107,14 +105,15 @@ impl Known {
         &mut self,
         cx: &mut Context<'_>,
         subject: &mut Subject,
-        tasks: &[Task],
+        mut tasks: Vec<Task>,
         listed: &mut Listed,
     ) {
-        let module = &subject.module;
-        for (index, batch) in tasks.chunks(BATCH).enumerate() {
-            if index > 0 && !spare_memory::allows(Step::Finding, 0) {
-                let (count, left_out, name) = (tasks.len(), tasks.len() - index * BATCH, &module.name);
-                let seen = &mut listed.batch.observations;
+        let (module, count) = (&subject.module, tasks.len());
+        tasks.reverse();
+        while let Some(batch) = take_batch(&mut tasks) {
+            if batch.len() + tasks.len() < count && !spare_memory::allows(Step::Finding, 0) {
+                let (left_out, name) = (batch.len() + tasks.len(), &module.name);
+                let seen = &mut listed.seen;
                 seen.warn(Cause::OutOfMemory, spare_memory::warning_about_continuations());
                 let warning = format!("{left_out} of the {count} tasks of {name} are not listed");
                 seen.warn(Cause::OutOfMemory, warning);
@@ -138,7 +137,7 @@ impl Known {
                 if let Some(reading) = reading {
                     self.memo.keep(cx, (task.header, task.id), &reading);
                     listed.add_reading(fiber, &reading, Some(task));
-                    listed.waiters.push(Waiter::new(party, Some(task), reading));
+                    listed.waiters.add(Waiter::new(party, Some(task), reading));
                 } else {
                     let reader =
                         &mut FutureReader::new(&mut self.plans, &mut self.objects, cx, &module.vtables);
@@ -154,19 +153,21 @@ impl Known {
     }
 
     /// Lists `tasks` and the futures passed to `block_on`, and builds their wait-for graph.
-    pub fn list(&mut self, cx: &mut Context<'_>, subject: &mut Subject, tasks: &[Task]) -> Listed {
-        let mut listed = Listed::default();
+    pub fn list(&mut self, cx: &mut Context<'_>, subject: &mut Subject, tasks: Vec<Task>) -> Listed {
+        let (mut listed, threads) = (Listed::default(), running::find_threads(cx, &subject.module, &tasks));
+        let (executors, polls) =
+            (executors::busy(subject.module.id, &threads, &tasks), polls_of(&subject.module, &tasks));
         if !cx.is_in_stop {
             self.memo = Memo::of_process(cx.pid);
         }
         self.add_tasks(cx, subject, tasks, &mut listed);
         if cx.is_late() {
-            listed.batch.observations.warn(Cause::OutOfTime, Context::lateness());
+            listed.seen.warn(Cause::OutOfTime, Context::lateness());
         } else if self.lacks_types() {
             self.add_polled_block_ons(cx, subject, cx.threads.clone(), &mut listed);
             warn_of_partial_polls(cx, subject, &mut listed);
         } else if listed.unread > 0 {
-            listed.batch.observations.warn(Cause::NoTypes, format!(
+            listed.seen.warn(Cause::NoTypes, format!(
                 "{} tokio tasks of {} have no await backtraces, nor are deadlocks among them or the future of \
                  `block_on` found: it has types for only some of its crates; {BUILD_WITH_TYPES}",
                 listed.unread, subject.module.name
@@ -176,12 +177,11 @@ impl Known {
         }
         let mut graph = self.wait_graph(cx, subject, &mut listed);
         if !(self.lacks_types() || cx.is_in_stop || cx.is_running || cx.wishes.is_for_profile) {
-            self.add_what_types_lack(cx, &subject.module, (tasks, &mut listed), &mut graph);
+            self.add_what_types_lack(cx, &subject.module, (polls, &mut listed), &mut graph);
         }
-        let threads = running::find_threads(cx, &subject.module, tasks);
-        graph.executors = executors::busy(subject.module.id, &threads, tasks);
+        graph.executors = executors;
         graph.running = threads.polled(cx, subject.module.id);
-        listed.batch.observations.graph = graph;
+        listed.seen.graph = graph;
         self.plans.shapes.forget_shapes();
         listed
     }
@@ -194,7 +194,7 @@ impl Known {
     ) -> WaitGraph {
         let waiters = std::mem::take(&mut listed.waiters);
         match subject.emulation.as_mut().filter(|_| !cx.is_in_stop && !cx.wishes.is_for_profile) {
-            Some(learnt) => untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters),
+            Some(learnt) => untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters.all),
             None => locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved)),
         }
     }
@@ -211,11 +211,11 @@ impl Known {
         let (readings, missing) = memo.block_ons(cx, reader, threads);
         self.memo = memo;
         if let Some(missing) = missing {
-            polling::warn_of_block_on(&mut listed.batch.observations, missing, BUILD_WITH_TYPES);
+            polling::warn_of_block_on(&mut listed.seen, missing, BUILD_WITH_TYPES);
         }
         for (thread, reading) in readings {
             listed.add_reading(future_of(&thread, thread.top.sp()), &reading, None);
-            listed.waiters.push(Waiter::new(cx.thread(thread.tid), None, reading));
+            listed.waiters.add(Waiter::new(cx.thread(thread.tid), None, reading));
         }
     }
 
@@ -233,7 +233,7 @@ impl Known {
             }
         }
         if !missing.is_empty() {
-            listed.batch.observations.warn(Cause::MayBeMissing, format!(
+            listed.seen.warn(Cause::MayBeMissing, format!(
                 "the future of `block_on` was not found in thread {}: it is found by a timer, socket, lock, channel or \
                  task that it waits for, and none was seen; give it to `tokio::spawn` to have it listed",
                 missing.join(", ")
@@ -257,6 +257,20 @@ impl Known {
     }
 }
 
+/// Takes the next items from a list in reverse order, and frees their room.
+pub(super) fn take_batch<T>(reversed: &mut Vec<T>) -> Option<Vec<T>> {
+    let batch = Vec::from_iter(reversed.drain(reversed.len().saturating_sub(BATCH)..).rev());
+    reversed.shrink_to_fit();
+    Some(batch).filter(|batch| !batch.is_empty())
+}
+
+/// The functions that poll `tasks`. A vtable that no task points to may be a trait object's, whose function polls a future.
+pub(super) fn polls_of(module: &Module, tasks: &[Task]) -> HashSet<u64> {
+    let mut polls: HashSet<u64> = HashSet::default();
+    tasks.iter().for_each(|task| _ = polls.insert(task.vtable.poll.wrapping_add(module.vtables.bias)));
+    polls
+}
+
 fn pollable(module: &Module, task: &Task, kind: &Kind) -> Pollable {
     Pollable {
         header: task.header,
@@ -268,9 +282,9 @@ fn pollable(module: &Module, task: &Task, kind: &Kind) -> Pollable {
 }
 
 fn warn_of_partial_polls(cx: &Context<'_>, subject: &Subject, listed: &mut Listed) {
-    let (seen, name) = (&mut listed.batch.observations, &subject.module.name);
+    let (seen, name) = (&mut listed.seen, &subject.module.name);
     polling::warn_of_failures(seen, ("tokio", name), &listed.failures, BUILD_WITH_TYPES);
-    if cx.is_in_stop && !cx.is_for_core && !listed.batch.continuations.is_empty() {
+    if cx.is_in_stop && !cx.is_for_core && !listed.tasks.is_empty() {
         seen.warn(Cause::NotSearched, format!(
                 "holders and deadlocks among the tokio tasks of {name} are not looked for, and {} that moved lately have no await \
                  backtraces: it has no types, and was too large to copy; use `dump --nonblocking` or a core",

@@ -11,5 +11,5 @@ mod waiter;
 mod waits;
 
 pub(super) use self::holds::wait_graph;
-pub(super) use self::waiter::Waiter;
+pub(super) use self::waiter::{Waiter, Waiters};
 pub(super) use self::waits::Rules;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use crate::fibers::rust;
 use crate::model::graph::Party;
 use crate::model::{AwaitTree, Wait};
@@ -29,6 +31,25 @@ pub(crate) struct Waiter {
     pub is_partial: bool,
 }
 
+#[derive(Default)]
+pub(crate) struct Waiters {
+    pub all: Vec<Waiter>,
+    /// How many of them wait for no other task, by the address of their tree.
+    bystanders: HashMap<*const AwaitTree, usize>,
+}
+
+impl Waiters {
+    /// A task that waits for no other matters only as a holder. Of those with one tree, more are left out than could be dropped.
+    pub fn add(&mut self, waiter: Waiter) {
+        const MAX_ALIKE: usize = 20_000;
+        let bystanders = self.bystanders.entry(Arc::as_ptr(&waiter.tree)).or_default();
+        *bystanders += usize::from(waiter.leaves.is_empty());
+        if *bystanders <= MAX_ALIKE || !waiter.leaves.is_empty() {
+            self.all.push(waiter);
+        }
+    }
+}
+
 impl Waiter {
     pub fn new(party: Party, task: Option<&Task>, reading: Reading) -> Self {
         let Reading { tree, waits, failure, mut leaves, mut states, parents, .. } = reading;
@@ -38,6 +59,8 @@ impl Waiter {
         let has_one_waker = task.map_or_else(is_all_tokios, |task| task.state.most_wakers() == 1);
         let is_firm = failure.is_none() && leaves.len() == 1 && has_one_waker;
         leaves.retain(|it| !matches!(it.awaited, Awaited::Other | Awaited::Unknown));
+        leaves.shrink_to_fit();
+        states.shrink_to_fit();
         let is_partial = failure.is_some() || task.is_some_and(|task| task.state.is_notified());
         Self {
             party,
