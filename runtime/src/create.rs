@@ -13,7 +13,7 @@ use crate::fiber::{Fiber, HandlerVtable, Site};
 use crate::hold::Hold;
 use crate::members::Members;
 use crate::stack::{self, StackError};
-use crate::stored::{Extras, Stored, layers_of};
+use crate::stored::{Stored, layers_of};
 use crate::{chain, drive, switch, thread};
 
 /// How a fiber is to be made.
@@ -47,11 +47,10 @@ pub(crate) unsafe fn create<L: Layer>(
     let Options { name, stack_size, site } = options;
     let id = thread::next_id()?;
     let fiber = stack::take(stack_size.max(stack::MIN_SIZE).saturating_add(Stored::<L>::EXTRA_STACK))?;
-    let stored = Stored::<L>::of(fiber);
-    // SAFETY: the stack is ours, and large enough for `stored` and the first words below it.
+    // SAFETY: the stack is ours, and large enough for the handler and the first words below it.
     unsafe {
-        stored.write(Stored { layers, extras: Extras::new(fiber, name, scope) });
-        switch::prepare(fiber, stored.addr(), entry::<L>);
+        Stored::write_to(fiber, layers, name, scope);
+        switch::prepare(fiber, Stored::<L>::of(fiber).addr(), entry::<L>);
     }
     fiber.handler.set(Some(const { &Stored::<L>::VTABLE }));
     fiber.site.set(Site::of(site));

@@ -53,6 +53,8 @@ pub(crate) struct Header {
     /// One of `holds` belongs to a continuation whose chain a scope has unwound.
     pub orphaned: Cell<bool>,
     pub size_class: Cell<u8>,
+    /// The fiber has a name or a scope, which are stored with its handler.
+    pub has_extras: Cell<bool>,
     /// The rsp of the fiber's base frame. The word there points to this header.
     pub stack_base: Cell<usize>,
     pub site: Cell<Site>,
@@ -60,6 +62,8 @@ pub(crate) struct Header {
     pub name: Cell<Text>,
     /// `wait` describes the present suspension only while this equals `resumes`.
     pub wait_resumes: Cell<u64>,
+    /// The cache of free stacks that this one goes back to.
+    pub cache: Cell<*const ()>,
     pub wait: Cell<WaitRecord>,
 }
 

@@ -1,6 +1,6 @@
 //! `dump` of an ordinary process beside eu-stack, and of many fibers beside Go and a bare read.
 
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use fiberscope_tests::*;
 use fiberscope_unwinder::snapshot::Target;
@@ -159,7 +159,7 @@ fn python() {
     assert!(counts(&dump_json_optimised(&target)).iter().sum::<u64>() >= 100_000);
     let (resident, mut theirs) = (resident_memory(&target), Command::new(peer("python")));
     theirs.args(["-m", "asyncio", "ps", &half.pid()]);
-    let [theirs] = medians(3, || [measure(&mut theirs).seconds]);
+    let [theirs] = medians(3, || [measure(&theirs).seconds]);
     let [ours, memory, pause, bare] = medians(9, || {
         let cost = measure(fiberscope_optimised().args(["dump", &target.pid()]));
         [
@@ -224,7 +224,7 @@ fn tokio() {
         let resident = resident_memory(&target);
         let [time, memory, pause, bare] = medians(9, || {
             let Cost { seconds: time, mebibytes: memory, .. } =
-                measure(fiberscope_optimised().args(["dump", &target.pid()]).stderr(Stdio::null()));
+                measure(fiberscope_optimised().args(["dump", &target.pid()]));
             [time, memory, pause(&target), time_to_read(&target, &resident).as_secs_f64() * 1000.0]
         });
         let size = resident.iter().map(|run| run.len).sum::<usize>() >> 20;

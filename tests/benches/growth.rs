@@ -1,6 +1,6 @@
 //! How the cost of a dump grows: with data that has no task in it, with tasks, and with distinct stacks.
 
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use fiberscope_tests::*;
 
@@ -14,7 +14,7 @@ fn main() {
 }
 
 fn cost_of_dump(target: &Running, options: &[&str]) -> Cost {
-    measure(fiberscope_optimised().args(["dump", &target.pid()]).args(options).stderr(Stdio::null()))
+    measure(fiberscope_optimised().args(["dump", &target.pid()]).args(options))
 }
 
 /// Calls `row` with a title, a tokio program, and whether one of its threads is to keep waking.
@@ -65,26 +65,24 @@ fn search() {
         ("tokio with a `LocalSet`", command(on_tokio(TokioBuild::Release), &["parked", "3"])),
     ];
     println!(
-        "\n| 2 GiB beside | Bare read | Added if asleep | Ratio | Added if awake | Ratio |\n|---|--:|--:|--:|--:|--:|"
+        "\n| 2 GiB beside | Bare read | Added, to that | If awake | If every fourth word is a pointer | Both |"
     );
+    println!("|---|--:|--:|--:|--:|--:|");
     for (title, mut program) in programs {
-        let [asleep, awake] = [false, true].map(|is_ticking| {
-            let [alone, large] = [0, 2048].map(|size| {
-                let target = Running::start(with_ballast(&mut program, size, is_ticking));
-                assert!(target.line().starts_with("ready"));
-                target
+        let figures =
+            [(false, false), (true, false), (false, true), (true, true)].map(|(is_ticking, has_pointers)| {
+                program.env_clear().envs(has_pointers.then_some(("POINTERS", "1")));
+                let [alone, large] = [0, 2048].map(|size| {
+                    let target = Running::start(with_ballast(&mut program, size, is_ticking));
+                    assert!(target.line().starts_with("ready"));
+                    target
+                });
+                let resident = resident_memory(&large);
+                let added = || cost_of_dump(&large, &[]).seconds - cost_of_dump(&alone, &[]).seconds;
+                medians(3, || [time_to_read(&large, &resident).as_secs_f64(), added()])
             });
-            let resident = resident_memory(&large);
-            medians(5, || {
-                [
-                    time_to_read(&large, &resident).as_secs_f64(),
-                    cost_of_dump(&large, &[]).seconds - cost_of_dump(&alone, &[]).seconds,
-                ]
-            })
-        });
-        let cells =
-            [asleep, awake].map(|[bare, added]| format!("{added:.2} s | {:.2}", added / bare)).join(" | ");
-        println!("| {title} | {:.2} s | {cells} |", asleep[0]);
+        let ratios = figures.map(|[bare, added]| format!("{:.2}", added / bare)).join(" | ");
+        println!("| {title} | {:.2} s | {ratios} |", figures[0][0]);
     }
 }
 

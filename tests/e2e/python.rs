@@ -122,8 +122,8 @@ fn the_parked_tasks_of_a_busy_loop_are_exact_in_a_thousand_dumps() {
     }
 }
 
-/// The function of each waiter of each sure deadlock, once the fixture has `count` waits for a mutex or a thread.
-fn deadlocks(arguments: &[&str], count: usize, options: &[&str]) -> Vec<Vec<String>> {
+/// A dump of `locks.py`, once that has `count` waits for a mutex or a thread.
+fn with_waits(arguments: &[&str], count: usize, options: &[&str]) -> Value {
     let target = Running::ready(&mut on_python("locks.py", arguments));
     let mut dump = Value::Null;
     wait_until("all have begun to wait", || {
@@ -131,10 +131,16 @@ fn deadlocks(arguments: &[&str], count: usize, options: &[&str]) -> Vec<Vec<Stri
         let all = continuations(&dump).iter().chain(dump["threads"].as_array().unwrap());
         all.filter(|it| it["wait"]["kind"] == "mutex" || it["wait"]["kind"] == "thread").count() == count
     });
+    dump
+}
+
+/// The function of each waiter of each sure deadlock.
+fn deadlocks(arguments: &[&str], count: usize, options: &[&str]) -> Vec<Vec<String>> {
+    let dump = with_waits(arguments, count, options);
     let waiters = |cycle: &Value| {
         let waits = cycle["waits"].as_array().unwrap().iter();
         let mut functions =
-            Vec::from_iter(waits.map(|it| it["waiter"]["function"].as_str().unwrap().to_owned()));
+            Vec::from_iter(waits.map(|it| it["waiter"]["function"].as_str().unwrap().replace("Noisy.", "")));
         functions.sort();
         functions
     };
@@ -149,6 +155,8 @@ fn planted_deadlocks_are_named() {
         ("generator", 2, &["locked", "refund"]),
         ("twice", 1, &["locks_twice"]),
         ("gather", 2, &["bystander", "gathers_its_waiters"]),
+        ("group", 2, &["pay", "refund"]),
+        ("threads-logging", 2, &["__str__", "logs_with_lock"]),
         ("across-await", 1, &["awaits_with_threads_lock", "blocks_on_threads_lock"]),
         ("threads-plain", 2, &["transfer", "transfer"]),
         ("threads-recursive", 2, &["transfer", "transfer"]),
@@ -162,16 +170,26 @@ fn planted_deadlocks_are_named() {
 #[test]
 #[ignore = "needs Python"]
 fn their_look_alikes_are_not() {
-    for (case, count) in [
-        ("gather-may-fail", 1),
-        ("timeout", 2),
-        ("released", 2),
-        ("released-early", 2),
-        ("condition", 1),
-        ("threads-timed", 2),
-        ("threads-condition", 0),
+    for (case, count, is_likely) in [
+        ("gather-may-fail", 1, true),
+        ("group-may-fail", 2, true),
+        ("timeout", 2, true),
+        ("semaphore", 0, true),
+        ("released", 2, false),
+        ("released-early", 2, true),
+        ("released-by-generator", 1, true),
+        ("released-by-class", 1, true),
+        ("condition", 1, false),
+        ("threads-timed", 2, true),
+        ("threads-condition", 0, false),
     ] {
-        assert_eq!(deadlocks(&[case], count, &[]), Vec::<Vec<String>>::new(), "{case}");
+        let dump = with_waits(&[case], count, &[]);
+        let cycles = dump["findings"].as_array().unwrap().iter().filter(|it| it["kind"] == "deadlock");
+        assert_eq!(
+            Vec::from_iter(cycles.map(|it| it["sure"] == true)),
+            vec![false; is_likely.into()],
+            "{case} {dump}"
+        );
     }
 }
 

@@ -6,12 +6,11 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use nix::libc;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 
-use crate::{Running, fiberscope_optimised, succeed};
+use crate::{Running, fiberscope_optimised, stderr, succeed};
 
 const BUFFER: usize = 4 << 20;
 
@@ -38,25 +37,18 @@ pub struct Cost {
     pub mebibytes: f64,
 }
 
-/// Runs a command, which must succeed.
-#[expect(clippy::zombie_processes, reason = "`wait4` collects it")]
-pub fn measure(command: &mut Command) -> Cost {
-    let start = Instant::now();
-    let child = command.stdout(Stdio::null()).spawn().expect("it is installed");
-    // SAFETY: zeroes are a valid `rusage`, and the child is ours.
-    let (status, usage) = unsafe {
-        let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
-        libc::wait4(child.id().cast_signed(), &mut status, 0, &mut usage);
-        (status, usage)
+/// Runs a command, which must succeed. `time` starts it, since a child of ours would count our own memory among its peak.
+pub fn measure(command: &Command) -> Cost {
+    let (mut timed, start) = (Command::new("/usr/bin/time"), Instant::now());
+    timed.args(["-f", "%U %S %M"]).arg(command.get_program()).args(command.get_args());
+    let output = timed.stdout(Stdio::null()).output().expect("`tests/bench` installs it");
+    let (seconds, messages) = (start.elapsed().as_secs_f64(), stderr(&output));
+    let figures = messages.lines().last().unwrap_or_default().split(' ').filter_map(|it| it.parse().ok());
+    let ([user, system, kibibytes], true) = (&Vec::<f64>::from_iter(figures)[..], output.status.success())
+    else {
+        panic!("{messages}")
     };
-    assert_eq!(status, 0);
-    let processor_seconds =
-        [usage.ru_utime, usage.ru_stime].map(|it| it.tv_sec as f64 + it.tv_usec as f64 / 1e6).iter().sum();
-    Cost {
-        seconds: start.elapsed().as_secs_f64(),
-        processor_seconds,
-        mebibytes: usage.ru_maxrss as f64 / 1024.0,
-    }
+    Cost { seconds, processor_seconds: user + system, mebibytes: kibibytes / 1024.0 }
 }
 
 /// The milliseconds for which a dump with these options stops the target.

@@ -27,6 +27,8 @@ pub(super) struct Cache {
     slots: Cell<*mut Slots>,
     len: Cell<usize>,
     limit: Cell<usize>,
+    /// The part of `limit` that may be stacks kept as they are.
+    whole_limit: Cell<usize>,
     /// Stacks given to the pool lately, and not taken back.
     spilled: Cell<usize>,
     /// Stacks taken from the pool since the slots were sorted.
@@ -41,6 +43,7 @@ impl Cache {
             slots: Cell::new(ptr::null_mut()),
             len: Cell::new(0),
             limit: Cell::new(0),
+            whole_limit: Cell::new(0),
             spilled: Cell::new(0),
             unsorted: Cell::new(0),
             is_closed: Cell::new(false),
@@ -60,8 +63,7 @@ impl Cache {
         // Many stacks that never suspended come back at once only if they were nested, and then each still has the
         // rsp at which it started the next. So the page at that depth need not be looked at.
         let may_be_deep = has_suspended | (fiber.address().wrapping_sub(fiber.saved_sp.get()) > DEEP);
-        let room =
-            hint::select_unpredictable(may_be_deep, KEPT_WHOLE.min(self.limit.get()), self.limit.get());
+        let room = hint::select_unpredictable(may_be_deep, self.whole_limit.get(), self.limit.get());
         if self.len.get() < room {
             // SAFETY: there is room.
             unsafe { self.push(fiber) }
@@ -135,14 +137,14 @@ impl Cache {
             && let Some(slots) = pool::map(size_of::<Slots>())
         {
             self.slots.set(slots.cast());
-            self.limit.set(*KEPT.start());
+            self.set_limit(*KEPT.start());
         }
         if self.spilled.get() > 0 && self.limit.get() > 0 {
             self.spilled.update(|spilled| spilled - 1);
-            self.limit.update(|limit| (limit + 1).min(*KEPT.end()));
+            self.set_limit((self.limit.get() + 1).min(*KEPT.end()));
         }
         self.unsorted.update(|count| count + 1);
-        pool::take(class)
+        pool::take(class).inspect(|fiber| fiber.cache.set(ptr::from_ref(self).cast()))
     }
 
     /// The processor fetches ahead along a chain of fibers only if their addresses rise or fall in step, which
@@ -155,8 +157,13 @@ impl Cache {
         }
     }
 
-    fn shrink_to(&self, limit: usize) {
+    fn set_limit(&self, limit: usize) {
         self.limit.set(limit);
+        self.whole_limit.set(KEPT_WHOLE.min(limit));
+    }
+
+    fn shrink_to(&self, limit: usize) {
+        self.set_limit(limit);
         while self.len.get() > limit
             && let Some(fiber) = self.pop()
         {

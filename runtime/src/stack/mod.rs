@@ -46,8 +46,8 @@ pub(crate) fn take(size: usize) -> Result<Fiber, StackError> {
 /// Nothing may use the stack any more.
 #[inline(always)]
 pub(crate) unsafe fn give_back(fiber: Fiber) {
-    // SAFETY: as for this function.
-    unsafe { cache(fiber.size_class.get().into()).give_back(fiber, fiber.resumes.get() > 1) }
+    // SAFETY: as for this function. The cache has set that pointer, and is of this thread, which no fiber in use leaves.
+    unsafe { (*fiber.cache.get().cast::<Cache>()).give_back(fiber, fiber.resumes.get() > 1) }
 }
 
 /// Gives this thread's free stacks to the process, and any that are freed from now on.

@@ -150,6 +150,14 @@ impl<'a> Context<'a> {
         searched_mappings(&self.mappings()).0.into_iter().map(|mapping| mapping.range.clone()).collect()
     }
 
+    /// The values that a pointer of the target's can have.
+    pub fn pointer_values(&mut self) -> Range<u64> {
+        const END_OF_USER_SPACE: u64 = 1 << 56;
+        let mappings = self.mappings();
+        let last = mappings.iter().rfind(|it| it.range.end <= END_OF_USER_SPACE);
+        mappings.first().map_or(0, |it| it.range.start)..last.map_or(0, |it| it.range.end)
+    }
+
     /// The mappings that can hold a program's variables, heap or stacks.
     pub fn data(&mut self) -> Vec<Mapping> {
         searched_mappings(&self.mappings()).0.into_iter().cloned().collect()
@@ -167,7 +175,8 @@ impl<'a> Context<'a> {
     /// A queue that prefetches memory for `count` things. That is on other threads if they are many, unless the target is
     /// running, and so may be using every processor.
     pub fn read_ahead<T>(&self, count: usize) -> ReadAhead<T> {
-        ReadAhead::new(self.source.clone(), count > 2 * BATCH && !self.is_running)
+        let is_in_place = matches!(self.source, Source::Copy(_));
+        ReadAhead::new(self.source.clone(), count > 2 * BATCH && !self.is_running && !is_in_place)
     }
 
     /// Makes a continuation's fingerprint if the process is running, since only then is the continuation read again.

@@ -15,12 +15,15 @@ use super::instance::{Instance, Observations, Suspended};
 use crate::model::graph::InstanceId;
 use crate::model::{Cause, Fiber};
 use crate::spare_memory::{self, Step};
+use crate::target::resident;
 use crate::target::source::{Scan, words};
-use crate::target::{read_ahead, resident};
+use crate::target::sweep::Sweep;
 
 /// How far a runtime has got in finding its fibers, and what it has learnt in its last step.
 pub(crate) struct Search {
     stage: Stage,
+    /// See [`Search::seeking`].
+    sought: Option<Range<u64>>,
     observations: Observations,
 }
 
@@ -58,7 +61,7 @@ pub(crate) trait Searcher {
     /// Examines one page. Pages come in order of address. Returns which page this searcher wants next.
     fn visit(&mut self, address: u64, page: &[u8]) -> Scan;
 
-    /// Whether `visit` may skip pages. If no searcher skips, pages are read ahead on another thread.
+    /// Whether `visit` may skip pages. If no searcher skips, the pass is a [`Sweep`].
     fn skips(&self) -> bool {
         true
     }
@@ -94,12 +97,17 @@ where
 
 impl Search {
     pub fn done(instance: impl Instance + 'static) -> Self {
-        Self { stage: Stage::Done(Box::new(instance)), observations: Observations::default() }
+        Self { stage: Stage::Done(Box::new(instance)), sought: None, observations: Observations::default() }
     }
 
     /// A search that needs a pass over `ranges`, which must be page-aligned and sorted.
     pub fn pass(ranges: Vec<Range<u64>>, searcher: Box<dyn Searcher>) -> Self {
-        Self { stage: Stage::Pass(ranges, searcher), observations: Observations::default() }
+        Self { stage: Stage::Pass(ranges, searcher), sought: None, observations: Observations::default() }
+    }
+
+    /// Lets the pass leave out the pages that have none of these `values`, in them or just after them.
+    pub fn seeking(self, values: Range<u64>) -> Self {
+        Self { sought: Some(values).filter(|it| it.end >> 63 == 0), ..self }
     }
 
     pub fn found(suspended: Vec<Suspended>) -> Self {
@@ -145,7 +153,7 @@ impl Search {
             let is_wanted = |value: &u64| value.wrapping_sub(lowest) <= span && values.contains(value);
             found.extend(words(address, page).filter(|(_, value)| is_wanted(value)))
         };
-        Self::collect(ranges, visit, then)
+        Self::collect(ranges, visit, then).seeking(lowest..(lowest + span).saturating_add(1))
     }
 }
 
@@ -192,8 +200,10 @@ impl Reader<'_> {
 fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: &mut Observations) {
     const PAGES_BETWEEN_CHECKS: u64 = 1024;
     let (mut readers, mut wanted) = (Vec::<Reader<'_>>::new(), Vec::<Range<u64>>::new());
+    let mut all_sought: Vec<Option<Range<u64>>> = Vec::new();
     for (_, search) in searches {
         if let Stage::Pass(ranges, searcher) = &mut search.stage {
+            all_sought.extend((!ranges.is_empty()).then(|| search.sought.clone()));
             wanted.extend_from_slice(ranges);
             readers.push(Reader { searcher: &mut **searcher, ahead: ranges, next: 0 });
         }
@@ -204,8 +214,9 @@ fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: 
     if joined.is_empty() || cx.expiry.has_passed() {
         return;
     }
-    // Do not read ahead on another thread while the target runs, since the target may be using every processor.
-    let reads_ahead = !cx.is_running && !readers.iter().any(|reader| reader.searcher.skips());
+    let skips = readers.iter().any(|reader| reader.searcher.skips());
+    let hull = |one: Range<u64>, other: Range<u64>| one.start.min(other.start)..one.end.max(other.end);
+    let sought = all_sought.into_iter().reduce(|one, other| Some(hull(one?, other?))).flatten();
     let (start, mut pages, mut is_late, mut is_short) = (Instant::now(), 0_u64, false, false);
     let visit = |address: u64, page: &[u8]| {
         pages += 1;
@@ -224,10 +235,11 @@ fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: 
         Scan::SkipTo(readers.iter().map(|reader| reader.next).min().unwrap_or(u64::MAX))
     };
     let resident = cx.source.resident(&joined);
-    if reads_ahead {
-        read_ahead::scan(cx.source, &resident, visit)
-    } else {
+    if skips {
         cx.source.scan(&resident, visit)
+    } else {
+        // A target that runs may be using every processor.
+        Sweep { source: cx.source, ranges: &resident, sought, has_helper: !cx.is_running }.run(visit)
     }
     cx.time_in_passes += start.elapsed();
     if is_late {

@@ -86,7 +86,7 @@ fn warn_of_gaps(capture: &mut Capture, per_group: usize) {
         && !fibers.any(|fiber| fiber.locals.is_some())
     {
         let text = "no variables were found: that takes full debug information (-g, or `debug = true` in a Cargo profile) for frames \
-                    of the program's own; give a build that has it with --exe";
+                    of the program's own; give a build that has it with --exe. Those of Python and of C++'s coroutines are not read";
         capture.seen.warn(Cause::NoTypes, text.into());
     } else if wanted > MAX_WITH_LOCALS {
         let text = format!(

@@ -6,9 +6,7 @@ use std::time::Duration;
 
 use memmap2::{Advice, MmapMut};
 
-use super::pages::{
-    BATCH, Mapping, PAGE, Scan, holding, len, read_in_parts, read_process, searched_mappings,
-};
+use super::pages::{BATCH, Mapping, PAGE, holding, len, read_in_parts, read_process, searched_mappings};
 use super::{procfs, resident};
 use crate::spare_memory;
 
@@ -124,30 +122,30 @@ impl MemoryCopy {
         read_process(self.tid, &[wanted.start..end], buffer).ok()
     }
 
-    /// As `Source::scan`, but only the pages that were copied are visited, and in place.
-    pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
-        let mut next = 0;
-        for range in self.resident(ranges) {
-            next = next.max(range.start);
-            while next < range.end
-                && let Some((span, offset)) = holding(&self.spans, |(span, _)| span, next)
-            {
-                while next < span.end.min(range.end) {
-                    let from = offset + (next - span.start) as usize;
-                    next = visit(next, &self.bytes[from..from + PAGE as usize]).next_page(next);
-                }
-            }
-        }
+    /// The address and the bytes of each part of `ranges` that was copied.
+    pub fn runs(&self, ranges: &[Range<u64>]) -> impl Iterator<Item = (u64, &[u8])> {
+        ranges.iter().flat_map(move |range| {
+            let spans = self.spans[self.spans.partition_point(|(span, _)| span.end <= range.start)..].iter();
+            spans.take_while(|(span, _)| span.start < range.end).map(|(span, offset)| {
+                let part = span.start.max(range.start)..span.end.min(range.end);
+                (part.start, &self.bytes[offset + (part.start - span.start) as usize..][..len(&part)])
+            })
+        })
+    }
+
+    /// The copied range that has `address`, and that range's offset in [`bytes`](Self::bytes).
+    pub fn span_at(&self, address: u64) -> Option<(Range<u64>, usize)> {
+        holding(&self.spans, |(span, _)| span, address).cloned()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     pub fn resident(&self, ranges: &[Range<u64>]) -> Vec<Range<u64>> {
         let mut found: Vec<Range<u64>> = Vec::new();
-        for range in ranges {
-            let spans = self.spans[self.spans.partition_point(|(span, _)| span.end <= range.start)..].iter();
-            for (span, _) in spans.take_while(|(span, _)| span.start < range.end) {
-                resident::add(&mut found, span.start.max(range.start)..span.end.min(range.end));
-            }
-        }
+        self.runs(ranges)
+            .for_each(|(start, bytes)| resident::add(&mut found, start..start + bytes.len() as u64));
         found
     }
 }

@@ -31,6 +31,8 @@ pub(crate) struct Cache {
     pages: HashMap<u64, Option<usize>>,
     /// The prefetched range or the page that the last read was from, with its offset in `buffer`.
     last: (Range<u64>, usize),
+    /// That offset is in the source instead, which is a copy and is read in place.
+    is_last_in_copy: bool,
 }
 
 impl Cache {
@@ -48,11 +50,14 @@ impl Cache {
         self.used = 0;
         self.spans.clear();
         self.pages.clear();
-        self.last = (0..0, 0);
+        (self.last, self.is_last_in_copy) = ((0..0, 0), false);
     }
 
     /// Reads many small ranges at once. Ranges that cannot be read are left out.
     pub fn prefetch(&mut self, ranges: impl Iterator<Item = Range<u64>>) {
+        if matches!(self.source, Source::Copy(_)) {
+            return;
+        }
         let mut ranges: Vec<Range<u64>> = ranges.filter(|range| !range.is_empty()).collect();
         ranges.sort_unstable_by_key(|range| range.start);
         // Nearby ranges are joined, since one more range costs the kernel as much as copying `NEAR` bytes.
@@ -126,11 +131,22 @@ impl Cache {
         if !self.last.0.contains(&address) {
             self.last = self.find(address)?;
         }
+        let bytes = match &self.source {
+            Source::Copy(copy) if self.is_last_in_copy => copy.bytes(),
+            _ => &self.buffer,
+        };
         let (range, at) = &self.last;
-        self.buffer.get(at + (address - range.start) as usize..at + (range.end - range.start) as usize)
+        bytes.get(at + (address - range.start) as usize..at + (range.end - range.start) as usize)
     }
 
     fn find(&mut self, address: u64) -> Option<(Range<u64>, usize)> {
+        if let Source::Copy(copy) = &self.source {
+            let span = copy.span_at(address);
+            (self.last, self.is_last_in_copy) = ((0..0, 0), span.is_some());
+            if span.is_some() {
+                return span;
+            }
+        }
         // Spans are mostly read in order, so try the one after the last hit before searching.
         if !self.spans.get(self.next_span).is_some_and(|(range, _)| range.contains(&address)) {
             self.next_span =

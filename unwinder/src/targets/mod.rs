@@ -23,6 +23,7 @@ pub(crate) mod read_ahead;
 pub(crate) mod resident;
 pub(crate) mod sleep;
 pub(crate) mod source;
+pub(crate) mod sweep;
 
 pub use self::error::Error;
 pub use self::files::Files;

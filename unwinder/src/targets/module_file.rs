@@ -75,7 +75,15 @@ pub(crate) struct KnownFiles(Arc<Mutex<HashMap<u64, Known>>>);
 
 struct Known {
     file: Arc<ModuleFile>,
+    version: Option<Version>,
     last_used: Instant,
+}
+
+/// A file's device and inode, and when it last changed in any way.
+type Version = (u64, u64, i64, i64);
+
+fn version(metadata: &Metadata) -> Version {
+    (metadata.dev(), metadata.ino(), metadata.ctime(), metadata.ctime_nsec())
 }
 
 impl KnownFiles {
@@ -86,10 +94,20 @@ impl KnownFiles {
         if all.get(&identity).is_some_and(|known| known.file.is_overwritten()) {
             all.remove(&identity);
         }
-        let new = || Known { file: Arc::new(ModuleFile::new(elf, root, path)), last_used };
+        let new = || Known {
+            version: elf.metadata.as_ref().map(version),
+            file: Arc::new(ModuleFile::new(elf, root, path)),
+            last_used,
+        };
         let known = all.entry(identity).or_insert_with(new);
         known.last_used = last_used;
         known.file.clone()
+    }
+
+    /// The contents of the known file that has this `metadata`, which then need not be opened again.
+    pub fn unchanged(&self, metadata: &Metadata) -> Option<Arc<Elf>> {
+        let (all, wanted) = (self.0.lock().unwrap_or_else(PoisonError::into_inner), Some(version(metadata)));
+        all.values().find(|known| known.version == wanted).map(|known| known.file.elf.clone())
     }
 
     /// Forgets the files that have been unused for `time`. Use is noticed only by calls of this method and of `get`.

@@ -300,7 +300,7 @@ impl Module {
     fn load(source: &Source, modules: &Modules, mappings: &[Mapping], index: usize) -> Option<Self> {
         let Modules { files, known, .. } = modules;
         let own = &mappings[index];
-        let (elf, mapping) = match Self::file_of(source, files, mappings, index) {
+        let (elf, mapping) = match Self::file_of(source, modules, mappings, index) {
             Some(elf) => (elf, own.clone()),
             None => match moved_text::origin(source, files, mappings, index) {
                 Some(origin) => (origin.elf, origin.mapping),
@@ -328,13 +328,18 @@ impl Module {
         static OURS: LazyLock<Option<Arc<Elf>>> = LazyLock::new(|| {
             let us = Source::Live(std::process::id());
             let mapping = us.mappings().ok()?.into_iter().find(|mapping| mapping.path == Path::new(VDSO))?;
-            Module::file_of(&us, &Files::default(), &[mapping], 0)
+            Module::file_of(&us, &Modules::default(), &[mapping], 0)
         });
         OURS.clone()
     }
 
     /// The file of `mappings[index]`.
-    fn file_of(source: &Source, files: &Files, mappings: &[Mapping], index: usize) -> Option<Arc<Elf>> {
+    fn file_of(
+        source: &Source,
+        Modules { files, known, .. }: &Modules,
+        mappings: &[Mapping],
+        index: usize,
+    ) -> Option<Arc<Elf>> {
         const MAX_VDSO: u64 = 1 << 20;
         let mapping = &mappings[index];
         if mapping.path == Path::new(VDSO) {
@@ -349,7 +354,11 @@ impl Module {
         let (below, above) = mappings.split_at(index + 1);
         let first = (mapping.inode != 0).then(|| below.iter().rev().chain(above).find(is_start))?;
         let first = first.or(source.tid().is_none().then_some(mapping))?;
-        files.module(source, first, first.range.start)
+        let tid = source.tid().filter(|_| files.executable.is_none() && files.sysroot.is_none());
+        let metadata = tid.and_then(|tid| link_to_mapped(tid, &first.range).metadata().ok());
+        metadata
+            .and_then(|it| known.unchanged(&it))
+            .or_else(|| files.module(source, first, first.range.start))
     }
 
     /// A warning about what is missing because a live process's file could not be read.

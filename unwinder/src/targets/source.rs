@@ -88,9 +88,6 @@ impl Source {
     /// Calls `visit` with each readable page of `ranges`, which are whole pages, sorted by address.
     pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
         const MAX_READ: u64 = 64 * PAGE;
-        if let Self::Copy(copy) = self {
-            return copy.scan(ranges, visit);
-        }
         let (mut left, mut next, mut size) = (ranges, 0, PAGE);
         let (mut batch, mut buffer) = (Vec::<Range<u64>>::new(), Vec::<u8>::new());
         loop {

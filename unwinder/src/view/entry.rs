@@ -100,7 +100,9 @@ impl Entry<'_> {
             text += &due_label(wait, if self.count > 1 { "the first " } else { "" });
         }
         let others = self.group.branches.len() as u64;
-        if others > 0 {
+        if others > 0 && matches!(waits_for, WaitsFor::Resumption(_)) {
+            text += &format!(", awaiting {} things", others + 1);
+        } else if others > 0 {
             text += &format!(", and on {}", count_of(others, "other thing"));
         }
         printable(&text).into()

@@ -1,7 +1,7 @@
 //! The words for what has changed since the base.
 
 use fiberscope_unwinder::snapshot::Snapshot;
-use fiberscope_unwinder::view::{Change, id_ranges};
+use fiberscope_unwinder::view::{Change, fiber_id_label, id_ranges};
 
 use crate::dump::Selection;
 
@@ -23,8 +23,9 @@ pub(super) fn summary(processes: &[&Selection<'_>]) -> Option<String> {
 pub(super) fn unmoved_note(change: &Change, count: usize) -> Option<String> {
     let ids = change.unmoved.as_ref().filter(|ids| !ids.is_empty())?;
     let ranges = id_ranges(ids);
-    let range =
-        |&[first, last]: &[u64; 2]| if first == last { first.to_string() } else { format!("{first}-{last}") };
+    let range = |&[first, last]: &[u64; 2]| {
+        if first == last { fiber_id_label(first) } else { format!("{first}-{last}") }
+    };
     let shown = Vec::from_iter(ranges.iter().take(SHOWN_RANGES).map(range)).join(", ");
     let subject = match ids.len() {
         1 => "1 has".into(),

@@ -108,7 +108,7 @@ impl Runtime for InFile {
             image: Image::new(image.file.clone(), image.bias),
             module: module.into(),
         };
-        Search::pass(data, Box::new(pass))
+        Search::pass(data, Box::new(pass)).seeking(cx.pointer_values())
     }
 }
 

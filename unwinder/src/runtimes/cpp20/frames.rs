@@ -67,6 +67,8 @@ pub(super) fn search(
         Vec::from_iter(code.map(|it| (it.address.wrapping_add(image.bias), it.file_size)))
     };
     let code = Vec::from_iter(images.iter().flat_map(code_of));
+    let span = code.iter().map(|it| it.0).min().unwrap_or(0)
+        ..code.iter().map(|it| it.0.saturating_add(it.1)).max().unwrap_or(0);
     let is_code = move |word: u64| code.iter().any(|&(start, size)| word.wrapping_sub(start) < size);
     // A page's last word is taken by itself, since the word after it is on the next page.
     let visit = move |address: u64, page: &[u8], found: &mut Vec<u64>| {
@@ -88,6 +90,7 @@ pub(super) fn search(
             )
         })
     })
+    .seeking(span)
 }
 
 /// The threads' stacks, sorted. A function that has run there may have left a copy of a frame's first words.

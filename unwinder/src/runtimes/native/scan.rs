@@ -34,7 +34,8 @@ pub(super) fn start<M: Method>(
     let span =
         everything.first().map_or(0, |first| first.start)..everything.last().map_or(0, |last| last.end);
     let places = method.places(cx);
-    let left_out = if matches!(places, Places::Anywhere) { searched_mappings(&cx.mappings()).1 } else { 0 };
+    let is_anywhere = matches!(places, Places::Anywhere);
+    let left_out = if is_anywhere { searched_mappings(&cx.mappings()).1 } else { 0 };
     let (ranges, pointers) = match (places, method.saved()) {
         (Places::Only(ranges), _) => (ranges, None),
         (Places::Anywhere, Saved::InRecord) => (everything, None),
@@ -44,7 +45,9 @@ pub(super) fn start<M: Method>(
         ),
     };
     let pass = FirstPass { method, sightings: Sightings::default(), telltales: Vec::new(), pointers, then };
-    Search::pass(ranges, Box::new(pass)).warning_if(left_out > 0, Cause::NotSearched, || {
+    let search = Search::pass(ranges, Box::new(pass));
+    // Every context has a pointer in it, if only its return address.
+    if is_anywhere { search.seeking(cx.pointer_values()) } else { search }.warning_if(left_out > 0, Cause::NotSearched, || {
         format!(
             "{} MiB of shared memory are too much to search, so any fibers that have their stacks there are missing",
             left_out >> 20

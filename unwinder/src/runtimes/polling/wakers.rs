@@ -82,6 +82,8 @@ pub(crate) struct Sieve {
     data: Range<u64>,
     /// The last word that was seen, if it points to a vtable.
     pending: Option<u64>,
+    /// The address after that word.
+    end: u64,
     /// The data pointers, by vtable.
     found: HashMap<u64, Vec<u64>>,
 }
@@ -90,7 +92,7 @@ impl Sieve {
     /// `ranges` are the target's memory for data, sorted.
     pub fn new(vtables: WakerVtables, ranges: &[Range<u64>]) -> Self {
         let data = ranges.first().map_or(0, |first| first.start)..ranges.last().map_or(0, |last| last.end);
-        Self { vtables, data, pending: None, found: HashMap::default() }
+        Self { vtables, data, pending: None, end: 0, found: HashMap::default() }
     }
 
     /// The vtable and the data of each waker that was seen. Most of the false ones lead to nothing.
@@ -99,6 +101,8 @@ impl Sieve {
     }
 
     pub fn visit(&mut self, address: u64, page: &[u8]) {
+        self.pending.take_if(|_| address != self.end);
+        self.end = address.wrapping_add(page.len() as u64);
         for (_, word) in words(address, page) {
             if let Some(vtable) = self.pending.filter(|_| self.data.contains(&word) && word.is_multiple_of(8))
             {

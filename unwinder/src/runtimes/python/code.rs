@@ -22,8 +22,9 @@ pub(super) struct Code {
     /// The names of its variables, in the order of their slots.
     pub locals: Vec<Arc<str>>,
     pub stack_size: u64,
-    /// Whether it uses the name `release`, as in a call that gives up a lock.
+    /// Whether it uses the names `release` and `acquire`, as in calls that give up a lock and take one.
     pub mentions_release: bool,
+    pub mentions_acquire: bool,
     /// The offset before which a frame is still being set up.
     pub first_traceable: i64,
     first_line: u32,
@@ -102,8 +103,8 @@ impl Heap<'_> {
             let tuple = self.pointer(address, offset)?;
             self.items(tuple)?.into_iter().map(|name| self.name(name)).collect()
         };
-        let (locals, mentions_release) =
-            (names(at.local_names)?, names(at.names)?.iter().any(|it| &**it == "release"));
+        let (locals, used) = (names(at.local_names)?, names(at.names)?);
+        let mentions = |name: &str| used.iter().any(|it| &**it == name);
         let table = self.bytes(lines)?;
         let (lines, handlers, first_traceable) = match is_old {
             true => (old_lines(&table, first_line), Vec::new(), 0),
@@ -122,7 +123,8 @@ impl Heap<'_> {
             file: self.name(file)?,
             locals,
             stack_size: self.int(address, at.stack_size)?.try_into().ok()?,
-            mentions_release,
+            mentions_release: mentions("release"),
+            mentions_acquire: mentions("acquire"),
             first_traceable: 2 * i64::from(first_traceable),
             first_line,
             lines,

@@ -34,6 +34,13 @@ impl Actor {
         self.waiting.as_ref().map(|waiting| &waiting.wait)
     }
 
+    /// Whether the actor can go on only after another has.
+    fn waits_for_other(&self) -> bool {
+        self.waiting.as_ref().is_some_and(|it| {
+            it.wait.typed_kind == WaitKind::Mutex || !it.futures.is_empty() && !it.has_others
+        })
+    }
+
     /// The innermost frame outside the standard library.
     fn frame(&self) -> Option<Frame> {
         self.chain.iter().rev().map(PyFrame::named).find(|frame| owner::of(frame) != Some(Owner::System))
@@ -58,9 +65,19 @@ pub(super) fn of(pid: u32, actors: &[Actor], owners: &HashMap<u64, Party>) -> Wa
     let stuck_loops: HashMap<u64, Party> =
         actors.iter().filter(is_stuck).map(|it| (it.event_loop, it.party)).collect();
 
+    let mut sharers: HashMap<u64, Vec<Resource>> = HashMap::default();
+    for (actor, held) in
+        actors.iter().flat_map(|actor| actor.blocks.held.iter().map(move |held| (actor, held)))
+    {
+        if wanted.get(&held.lock) == Some(&WaitKind::Semaphore) && holds[&held.lock] <= MAX_HOLDERS {
+            sharers.entry(held.lock).or_default().push(Resource::End(actor.party));
+        }
+    }
+
     for actor in actors {
         let Actor { party, blocks, .. } = actor;
         let mut keeps = Vec::from_iter((actor.task != 0).then_some(Resource::EndOfTask((pid, actor.task))));
+        let mut may_keep: Vec<Resource> = Vec::new();
         let mut add_holder = |lock: u64, frame: Option<Frame>, is_sure: bool| {
             let hold = if is_sure { Hold::Plain } else { Hold::Until { unlock: None, is_sure } };
             graph.holders.push(Holder {
@@ -79,7 +96,9 @@ pub(super) fn of(pid: u32, actors: &[Actor], owners: &HashMap<u64, Party>) -> Wa
             if std::mem::replace(count, *count + 1) < MAX_HOLDERS {
                 add_holder(held.lock, Some(actor.chain[held.frame].named()), is_sure);
             }
-            keeps.extend((is_sure && kind == WaitKind::Mutex).then_some(Resource::Lock((pid, held.lock))));
+            if kind == WaitKind::Mutex && holds[&held.lock] == 1 {
+                if is_sure { &mut keeps } else { &mut may_keep }.push(Resource::Lock((pid, held.lock)));
+            }
         }
         for (&lock, _) in owners.iter().filter(|(_, owner)| *owner == party) {
             add_holder(lock, None, true);
@@ -88,50 +107,83 @@ pub(super) fn of(pid: u32, actors: &[Actor], owners: &HashMap<u64, Party>) -> Wa
 
         // A task that has a thread's lock across an `await` can release it only when its loop's thread is free.
         let has_threads_lock = blocks.held.iter().any(|it| it.is_of_threads && wanted.contains_key(&it.lock));
-        let edge = match stuck_loops.get(&actor.event_loop).filter(|_| has_threads_lock && !party.is_thread())
-        {
-            Some(&thread) => {
+        let (wait, sure, likely) = match (stuck_loops.get(&actor.event_loop), &actor.waiting) {
+            (Some(&thread), _) if has_threads_lock && !party.is_thread() => {
                 let wait = Wait::with_name("its event loop".into(), WaitKind::Worker, None);
-                Some((wait, Needs::AllOf(vec![Resource::End(thread)]), false))
+                (wait, Some(Needs::AllOf(vec![Resource::End(thread)])), None)
             }
-            None => actor.waiting.as_ref().and_then(|waiting| {
+            (_, Some(waiting)) => {
+                let (sure, likely) = (sure_needs(pid, waiting), likely_needs(pid, waiting, &sharers));
                 let is_timed = waiting.is_timed || !party.is_thread() && timed.contains(&actor.task);
-                Some((waiting.wait.clone(), needs(pid, waiting)?, is_timed))
-            }),
+                if is_timed {
+                    (waiting.wait.clone(), None, likely.or(sure))
+                } else {
+                    (waiting.wait.clone(), sure, likely)
+                }
+            }
+            _ => continue,
         };
-        if let Some((wait, needs, is_timed)) = edge {
-            let evidence = match party {
-                _ if is_timed => Evidence::Cancellable,
-                Party::Thread { .. } => Evidence::Futex,
-                _ => Evidence::AwaitedFuture,
-            };
-            let frame = party.is_thread().then(|| actor.frame().map(Arc::new)).flatten();
-            graph.blocked.push(Blocked { party: *party, wait, frame, needs, keeps, evidence });
-        }
+        let likely = likely.or_else(|| sure.as_ref().filter(|_| !may_keep.is_empty()).cloned());
+        let frame = party.is_thread().then(|| actor.frame().map(Arc::new)).flatten();
+        let edge = |needs: Needs, keeps: Vec<Resource>, evidence: Evidence| Blocked {
+            party: *party,
+            wait: wait.clone(),
+            frame: frame.clone(),
+            needs,
+            keeps,
+            evidence,
+        };
+        let evidence = if party.is_thread() { Evidence::Futex } else { Evidence::AwaitedFuture };
+        graph.blocked.extend(sure.map(|needs| edge(needs, keeps.clone(), evidence)));
+        graph
+            .blocked
+            .extend(likely.map(|needs| edge(needs, [keeps, may_keep].concat(), Evidence::Cancellable)));
     }
     graph
 }
 
-fn needs(pid: u32, Waiting { wait, futures, .. }: &Waiting) -> Option<Needs> {
+fn ends(pid: u32, tasks: &[u64]) -> Vec<Resource> {
+    tasks.iter().map(|&task| Resource::EndOfTask((pid, task))).collect()
+}
+
+/// What the wait cannot end without.
+fn sure_needs(pid: u32, Waiting { wait, futures, has_others, .. }: &Waiting) -> Option<Needs> {
     match wait.typed_kind {
         WaitKind::Mutex => Some(Needs::AllOf(vec![Resource::Lock((pid, wait.id?))])),
         WaitKind::Thread => {
             Some(Needs::AllOf(vec![Resource::End(Party::Thread { process: pid, tid: wait.id? as u32 })]))
         }
-        _ if futures.is_empty() => None,
-        _ => Some(Needs::AnyOf(futures.iter().map(|&task| Resource::EndOfTask((pid, task))).collect())),
+        _ => (!futures.is_empty() && !has_others).then(|| Needs::AnyOf(ends(pid, futures))),
     }
 }
 
-/// The tasks that a timeout may cancel: their own, or that of any task that would pass its cancellation on to them.
+/// What more the wait needs, unless a task fails or a permit comes from elsewhere. `sharers` has each semaphore's holders.
+fn likely_needs(pid: u32, waiting: &Waiting, sharers: &HashMap<u64, Vec<Resource>>) -> Option<Needs> {
+    let Waiting { wait, futures, has_others, .. } = waiting;
+    match wait.typed_kind {
+        WaitKind::Semaphore => Some(Needs::AnyOf(sharers.get(&wait.id?)?.clone())),
+        WaitKind::Group if futures.len() + usize::from(*has_others) > 1 => {
+            Some(Needs::AllOf(ends(pid, futures)))
+        }
+        _ => None,
+    }
+}
+
+/// The tasks that may be cancelled: by a timeout of their own, by the failure of a task of their group that can go on, or with
+/// any task that would pass its cancellation on to them.
 fn timed_tasks(actors: &[Actor]) -> HashSet<u64> {
     let cancelled_with = |actor: &'_ Actor| -> Vec<u64> {
         let awaited = actor.waiting.iter().filter(|it| it.passes_cancellation).flat_map(|it| &it.futures);
         awaited.chain(&actor.blocks.children).copied().collect()
     };
     let by_task: HashMap<u64, &Actor> = actors.iter().map(|actor| (actor.task, actor)).collect();
-    let mut pending =
-        Vec::from_iter(actors.iter().filter(|it| it.blocks.is_timed && it.task != 0).map(|it| it.task));
+    let can_go_on = |task: &u64| by_task.get(task).is_none_or(|actor| !actor.waits_for_other());
+    let may_fail = |Actor { task, blocks, .. }: &Actor| {
+        !blocks.children.is_empty() && blocks.children.iter().chain([task]).any(can_go_on)
+    };
+    let mut pending = Vec::from_iter(
+        actors.iter().filter(|it| it.task != 0 && (it.blocks.is_timed || may_fail(it))).map(|it| it.task),
+    );
     pending.extend(
         actors.iter().filter(|it| it.waiting.as_ref().is_some_and(|it| it.is_timed)).flat_map(cancelled_with),
     );

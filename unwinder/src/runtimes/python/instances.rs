@@ -31,5 +31,5 @@ pub(super) fn search(
             }
         }
     };
-    Search::collect(cx.data_ranges(), visit, then)
+    Search::collect(cx.data_ranges(), visit, then).seeking(lowest..highest.saturating_add(1))
 }

@@ -17,6 +17,7 @@ pub(super) mod fixed {
     /// The `__self__` of a bound method, whether its function is Python's or C's.
     pub const METHOD_SELF: u64 = 24;
     pub const FUNCTION_NAME: u64 = 32;
+    pub const FUNCTION_CODE: u64 = 48;
     pub const DESCRIPTOR_NAME: u64 = 24;
     pub const NEXT_THREAD: u64 = 8;
     /// From 3.11, where a `frame` object points to the frame itself.

@@ -3,6 +3,8 @@
 use super::frames::PyFrame;
 use super::heap::Heap;
 use super::layout::fixed;
+use super::owner;
+use crate::model::Owner;
 use crate::target::sleep::Call;
 
 const PLAIN: &str = "_thread.lock";
@@ -17,7 +19,7 @@ pub(super) struct Held {
     pub lock: u64,
     /// The index of the frame that has the block.
     pub frame: usize,
-    /// No frame from there inwards could have released it early.
+    /// No frame or manager from there inwards could have released it early.
     pub is_sure: bool,
     pub is_of_threads: bool,
 }
@@ -36,7 +38,8 @@ impl Heap<'_> {
     /// `chain` is outermost first.
     pub fn blocks(&mut self, chain: &[PyFrame]) -> Blocks {
         let mut blocks = Blocks::default();
-        for entered in self.entered(chain) {
+        let all = self.entered(chain);
+        for (index, entered) in all.iter().enumerate() {
             let Some(of_type) = self.type_of(entered.manager) else { continue };
             if of_type.inherits("TaskGroup") {
                 blocks.children.extend(self.tasks_of_group(entered.manager));
@@ -64,7 +67,15 @@ impl Heap<'_> {
                 || lock_type.inherits("Lock") && is_locked(self))
                 && !inner.iter().any(|frame| self.has_let_go(frame, lock))
             {
-                let is_sure = !inner.iter().any(|frame| frame.code.mentions_release && !is_of_locking(frame));
+                // The standard library releases only its own locks, as `logging` does.
+                let is_systems = |frame: &PyFrame| owner::of(&frame.named()) == Some(Owner::System);
+                let may_release = |frame: &PyFrame| {
+                    frame.code.mentions_release
+                        && !is_of_locking(frame)
+                        && (is_systems(&inner[0]) || !is_systems(frame))
+                };
+                let is_sure =
+                    !inner.iter().any(may_release) && !all[index + 1..].iter().any(|it| it.may_unlock);
                 blocks.held.push(Held { lock, frame: entered.frame, is_sure, is_of_threads });
             }
         }

@@ -15,6 +15,8 @@ pub(super) struct Entered {
     pub manager: u64,
     /// The index in the chain of the frame that has the block.
     pub frame: usize,
+    /// The manager may have given up a lock for the time of its block.
+    pub may_unlock: bool,
 }
 
 impl Heap<'_> {
@@ -22,62 +24,63 @@ impl Heap<'_> {
     pub fn entered(&mut self, chain: &[PyFrame]) -> Vec<Entered> {
         let mut entered: Vec<Entered> = Vec::new();
         for (index, frame) in chain.iter().enumerate() {
-            let mut managers = self.managers_in(frame);
+            let mut managers = self.managers_in(frame, index);
             // A coroutine that is still waiting to enter an `async with` has the method too.
             let entering = chain
                 .get(index + 1)
                 .filter(|next| frame.is_suspended && next.code.plain_name() == "__aenter__");
             if let Some(next) = entering
-                && managers.last().copied()
+                && managers.last().map(|it| it.manager)
                     == next.code.locals.first().and_then(|name| self.local(next, name))
             {
                 managers.pop();
             }
             for manager in managers {
-                self.with_inner_managers(manager, MAX_NESTING, &mut |manager| {
-                    entered.push(Entered { manager, frame: index })
-                });
+                self.add_with_inner(manager, MAX_NESTING, &mut entered);
             }
         }
         entered
     }
 
-    /// Calls `add` with `manager` and, if a generator's code runs that, with the managers whose blocks the generator has yielded in.
-    fn with_inner_managers(&mut self, manager: u64, nesting: usize, add: &mut dyn FnMut(u64)) {
-        add(manager);
+    /// Adds `outer` and, if a generator's code runs that, the managers whose blocks the generator has yielded in.
+    fn add_with_inner(&mut self, mut outer: Entered, nesting: usize, all: &mut Vec<Entered>) {
         let is_generators =
-            self.type_of(manager).is_some_and(|it| it.inherits("_GeneratorContextManagerBase"));
-        let Some(generator) =
-            (is_generators && nesting > 0).then(|| self.attribute(manager, "gen")).flatten()
-        else {
-            return;
-        };
+            self.type_of(outer.manager).is_some_and(|it| it.inherits("_GeneratorContextManagerBase"));
         let mut frames: Vec<PyFrame> = Vec::new();
-        self.await_chain(generator, &mut frames);
-        for inner in frames.first().map(|frame| self.managers_in(frame)).unwrap_or_default() {
-            self.with_inner_managers(inner, nesting - 1, add);
+        if let Some(generator) =
+            (is_generators && nesting > 0).then(|| self.attribute(outer.manager, "gen")).flatten()
+        {
+            self.await_chain(generator, &mut frames);
         }
+        let inner = frames.first().map(|frame| self.managers_in(frame, outer.frame)).unwrap_or_default();
+        outer.may_unlock |= frames.iter().any(|frame| frame.code.mentions_release);
+        all.push(outer);
+        inner.into_iter().for_each(|inner| self.add_with_inner(inner, nesting - 1, all));
     }
 
-    fn managers_in(&mut self, frame: &PyFrame) -> Vec<u64> {
+    /// `index` is that of the frame in its chain.
+    fn managers_in(&mut self, frame: &PyFrame, index: usize) -> Vec<Entered> {
         let stack = self.value_stack(frame).unwrap_or_default();
         let manager = |slot: u64| {
             let method = self.slot(slot)?;
-            let (name, manager) = match self.type_of(method)?.built_in() {
+            let (function, name, manager) = match self.type_of(method)?.built_in() {
                 "method" => {
                     let function = self.pointer(method, fixed::FIRST_FIELD)?;
-                    (self.function_name(function), self.pointer(method, fixed::METHOD_SELF))
+                    (function, self.function_name(function), self.pointer(method, fixed::METHOD_SELF))
                 }
                 "builtin_function_or_method" | "builtin_method" => {
                     let name = self.pointer(method, fixed::FIRST_FIELD).and_then(|it| self.pointer(it, 0))?;
-                    (self.c_string(name), self.pointer(method, fixed::METHOD_SELF))
+                    (method, self.c_string(name), self.pointer(method, fixed::METHOD_SELF))
                 }
                 _ if self.layout.minor >= 14 && slot + 8 < stack.end => {
-                    (self.function_name(method), self.slot(slot + 8))
+                    (method, self.function_name(method), self.slot(slot + 8))
                 }
                 _ => return None,
             };
-            manager.filter(|_| matches!(name.as_deref(), Some("__exit__" | "__aexit__")))
+            let manager = manager.filter(|_| matches!(name.as_deref(), Some("__exit__" | "__aexit__")))?;
+            let code = self.pointer(function, fixed::FUNCTION_CODE).filter(|_| self.is(function, "function"));
+            let may_unlock = code.and_then(|code| self.code(code)).is_some_and(|code| code.mentions_acquire);
+            Some(Entered { manager, frame: index, may_unlock })
         };
         stack.clone().step_by(8).filter_map(manager).collect()
     }

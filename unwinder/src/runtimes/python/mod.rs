@@ -60,8 +60,19 @@ impl Family for Python {
     }
 
     fn is_plumbing(&self, function: &str) -> bool {
-        let parts =
-            ["ectorcall", "ectorCall", "cfunction_", "_PyEval_", "PyObject_Call", "_MakeTpCall", "do_call"];
+        let parts = [
+            "ectorcall",
+            "ectorCall",
+            "cfunction_",
+            "_PyEval_",
+            "PyObject_Call",
+            "_MakeTpCall",
+            "do_call",
+            "pythread_",
+            "thread_run",
+            "_bootstrap",
+            "context_run",
+        ];
         parts.iter().any(|part| function.contains(part))
     }
 }

@@ -9,7 +9,7 @@ use super::frames::{PyFrame, State, Trees};
 use super::graph::{self, Actor};
 use super::heap::{Heap, Known};
 use super::layout::fixed;
-use super::waits::{Awaiting, Waiting};
+use super::waits::{Awaiting, TASK_GROUP, Waiting};
 use super::{instances, splice, unverified};
 use crate::fibers::{Batch, Context, Instance, Loaded, Observations, Proof, Search, ThreadStack, Wanted};
 use crate::model::graph::{Executor, InstanceId, Party, Polled, Queue, WaitGraph};
@@ -305,12 +305,10 @@ fn task_as_actor(
     ids: &HashMap<u64, u64>,
 ) -> Option<Actor> {
     let mut blocks = heap.blocks(chain);
-    if let Some(Waiting { futures, passes_cancellation, .. }) = &mut waiting {
+    if let Some(Waiting { wait, futures, has_others, .. }) = &mut waiting {
         futures.retain(|&future| heap.is_pending(future));
-        // A future that is not a task may be ended by anything.
-        if !futures.iter().all(|future| ids.contains_key(future)) {
-            blocks.children.extend(std::mem::take(futures).into_iter().filter(|_| *passes_cancellation));
-        }
+        *has_others = futures.extract_if(.., |future| !ids.contains_key(future)).count() > 0;
+        blocks.children.extend(futures.iter().filter(|_| &*wait.kind == TASK_GROUP));
     }
     let is_blocked = |it: &Waiting| {
         !it.futures.is_empty() || matches!(it.wait.typed_kind, WaitKind::Mutex | WaitKind::Semaphore)

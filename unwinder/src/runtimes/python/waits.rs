@@ -8,6 +8,8 @@ use super::frames::PyFrame;
 use super::heap::Heap;
 use crate::model::{Detail, Wait, WaitKind};
 
+pub(super) const TASK_GROUP: &str = "task group";
+
 /// The methods in which asyncio's classes wait: the class, the method, and the wait's kind with any name of its own.
 const METHODS: [(&str, &str, WaitKind, Option<&str>); 9] = [
     ("Lock", "acquire", WaitKind::Mutex, None),
@@ -16,15 +18,17 @@ const METHODS: [(&str, &str, WaitKind, Option<&str>); 9] = [
     ("Condition", "wait", WaitKind::Notification, Some("condition")),
     ("Queue", "get", WaitKind::Channel, Some("queue")),
     ("Queue", "put", WaitKind::FullChannel, Some("full queue")),
-    ("TaskGroup", "__aexit__", WaitKind::Group, Some("task group")),
-    ("TaskGroup", "_aexit", WaitKind::Group, Some("task group")),
+    ("TaskGroup", "__aexit__", WaitKind::Group, Some(TASK_GROUP)),
+    ("TaskGroup", "_aexit", WaitKind::Group, Some(TASK_GROUP)),
     ("Server", "serve_forever", WaitKind::Notification, Some("server to close")),
 ];
 
 pub(super) struct Waiting {
     pub wait: Wait,
-    /// The futures of which the first to fail, or else the last to finish, ends the wait. Empty if they are not all known.
+    /// The futures of which the first to fail, or else the last to finish, ends the wait.
     pub futures: Vec<u64>,
+    /// There are more such futures, which are not tasks and may be ended by anything.
+    pub has_others: bool,
     /// Cancelling the waiter cancels those too.
     pub passes_cancellation: bool,
     /// The wait has a timeout of its own.
@@ -33,7 +37,7 @@ pub(super) struct Waiting {
 
 impl From<Wait> for Waiting {
     fn from(wait: Wait) -> Self {
-        Self { wait, futures: Vec::new(), passes_cancellation: true, is_timed: false }
+        Self { wait, futures: Vec::new(), has_others: false, passes_cancellation: true, is_timed: false }
     }
 }
 
@@ -148,7 +152,7 @@ impl Heap<'_> {
             "_wait" => {
                 let futures = self.local(frame, "fs").and_then(|it| self.items(it)).unwrap_or_default();
                 let wait = on_object(WaitKind::JoinSet, Some("set of tasks"), future);
-                Waiting { wait, futures, passes_cancellation: false, is_timed }
+                Waiting { futures, passes_cancellation: false, is_timed, ..wait.into() }
             }
             _ => return None,
         })

@@ -210,7 +210,7 @@ pub(super) fn search(
         doubled: Vec::new(),
         then,
     };
-    Search::pass(data, Box::new(pass))
+    Search::pass(data, Box::new(pass)).seeking(cx.pointer_values())
 }
 
 struct Pass {
