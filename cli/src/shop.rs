@@ -1,4 +1,4 @@
-//! The demo's workload: a pretend web shop, with idle connections, stuck checkouts and two busy pages.
+//! The demo's workload: a pretend web shop, with idle connections, stuck checkouts, two busy pages and a deadlock.
 //!
 //! No function is inlined, so that the stacks read the same in a binary with no debug information.
 
@@ -6,6 +6,9 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::hint::black_box;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Barrier, Mutex};
+use std::{fs, thread};
 
 use fiberscope_runtime::{Continuation, Effect, Next, done, handle, perform};
 
@@ -52,6 +55,7 @@ pub fn run() -> ! {
     let _ = nix::sys::prctl::set_name(c"shop");
     // Makes the workload die with the demo, however the demo ends.
     let _ = nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL);
+    start_back_office();
     let tasks = Rc::new(Tasks::default());
     for _ in 0..240 {
         spawn(&tasks, "connection", serve_connection);
@@ -62,6 +66,49 @@ pub fn run() -> ! {
     spawn(&tasks, "search", search_page);
     spawn(&tasks, "product", product_page);
     event_loop(&tasks)
+}
+
+static STOCK: Mutex<u64> = Mutex::new(0);
+static LEDGER: Mutex<u64> = Mutex::new(0);
+static EACH_HAS_ONE: Barrier = Barrier::new(2);
+static PAST_BARRIER: AtomicUsize = AtomicUsize::new(0);
+
+/// Starts two threads that take two locks in opposite orders, and waits until they are stuck.
+fn start_back_office() {
+    for (name, job) in [("restock", restock as fn()), ("refund", refund)] {
+        if thread::Builder::new().name(name.into()).spawn(job).is_err() {
+            return;
+        }
+    }
+    // Nothing else puts a thread to sleep once it is past the barrier.
+    let is_asleep =
+        |task: fs::DirEntry| fs::read_to_string(task.path().join("stat")).is_ok_and(|it| it.contains(") S "));
+    let sleepers = || {
+        fs::read_dir("/proc/self/task")
+            .map_or(2, |tasks| tasks.flatten().map(is_asleep).filter(|&it| it).count())
+    };
+    while PAST_BARRIER.load(Ordering::Relaxed) < 2 || sleepers() < 2 {
+        thread::yield_now();
+    }
+}
+
+fn wait_until_each_has_one() {
+    EACH_HAS_ONE.wait();
+    PAST_BARRIER.fetch_add(1, Ordering::Relaxed);
+}
+
+#[inline(never)]
+fn restock() {
+    let Ok(mut stock) = STOCK.lock() else { return };
+    wait_until_each_has_one();
+    *stock += LEDGER.lock().map_or(0, |ledger| *ledger);
+}
+
+#[inline(never)]
+fn refund() {
+    let Ok(mut ledger) = LEDGER.lock() else { return };
+    wait_until_each_has_one();
+    *ledger -= STOCK.lock().map_or(0, |stock| *stock);
 }
 
 #[track_caller]

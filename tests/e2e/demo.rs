@@ -33,7 +33,16 @@ fn it_runs_from_an_installed_binary_with_no_privilege() {
     let text = stdout(&output);
     assert_in_order(
         &text,
-        &["shop::event_loop", "240 continuations", "read_request", "12 continuations", "reserve_stock"],
+        &[
+            "deadlock\n",
+            "shop::restock",
+            "shop::refund",
+            "shop::event_loop",
+            "240 continuations",
+            "read_request",
+            "12 continuations",
+            "reserve_stock",
+        ],
     );
     let svg = fs::read_to_string(folder.path().join("flamegraph.svg")).unwrap();
     assert!(["[fiber]", "shop::rank", "shop::escape_html"].iter().all(|name| svg.contains(name)));

@@ -118,14 +118,17 @@ pub fn resident_memory(target: &Running) -> Vec<RemoteIoVec> {
 /// How long it takes just to copy these out of a process, up to 1,024 to a call.
 pub fn time_to_read(target: &Running, ranges: &[RemoteIoVec]) -> Duration {
     let pid = Pid::from_raw(target.pid().parse().expect("it is a number"));
-    let (mut buffer, start, mut left) = (vec![1; BUFFER], Instant::now(), ranges);
+    // Some processors copy slowly to a buffer that is not aligned.
+    let mut room = vec![1; BUFFER + 64];
+    let aligned = room.as_ptr().align_offset(64);
+    let (buffer, start, mut left) = (&mut room[aligned..], Instant::now(), ranges);
     while !left.is_empty() {
         let sizes = left.iter().take(1024).scan(0, |size, range| {
             *size += range.len;
             Some(*size)
         });
         let (batch, rest) = left.split_at(sizes.take_while(|&size| size <= BUFFER).count());
-        process_vm_readv(pid, &mut [IoSliceMut::new(&mut buffer)], batch).expect("it is our child");
+        process_vm_readv(pid, &mut [IoSliceMut::new(buffer)], batch).expect("it is our child");
         left = rest;
     }
     start.elapsed()

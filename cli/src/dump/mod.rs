@@ -121,9 +121,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         .as_ref()
         .map(|path| anyhow::Ok(arguments.subject.open_base(path)?.snapshot()?))
         .transpose()?;
-    // Never dropped: freeing the debug information would take a tenth of the command's time.
+    // Never dropped: freeing the debug information and the tasks would take a tenth of the command's time.
     let mut target = ManuallyDrop::new(arguments.subject.open()?);
-    let snapshot = take(&mut target, &[], &arguments)?;
+    let snapshot = ManuallyDrop::new(take(&mut target, &[], &arguments)?);
     warn(&snapshot, &arguments);
     if let Some(base) = base.as_ref().filter(|base| base.pid != snapshot.pid) {
         output::warn(&[format!("the base is of another process, {}, so only counts are compared", base.pid)]);

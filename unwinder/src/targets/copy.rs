@@ -25,7 +25,12 @@ impl Room {
         let mut bytes = MmapMut::map_anon(most.min(4 * size + (64 << 20)) as usize).ok()?;
         let _ = bytes.advise(Advice::HugePage);
         // Faulting a page in takes longer than filling it, so the pages are touched now, before the stop.
-        bytes[..size as usize].iter_mut().step_by(PAGE as usize).for_each(|byte| *byte = 1);
+        let touch = |part: &mut [u8]| part.iter_mut().step_by(PAGE as usize).for_each(|byte| *byte = 1);
+        let (low, high) = bytes[..size as usize].split_at_mut(size as usize / 2);
+        thread::scope(|scope| {
+            _ = thread::Builder::new().spawn_scoped(scope, || touch(high));
+            touch(low);
+        });
         Some(Self(bytes))
     }
 }

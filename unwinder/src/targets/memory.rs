@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::source::{BATCH, Source, len};
+use super::source::{BATCH, Buffer, Source, len};
 use crate::walk::Memory;
 
 const PAGE: usize = super::source::PAGE as usize;
 const NEAR: u64 = 2048;
+const RECENT_SPANS: usize = 512;
 const MAX_PAGES: usize = 4096;
 
 /// For `tests/fuzz`: while this is not `None`, every cache adds to it.
@@ -23,7 +24,7 @@ pub(crate) static ADDRESSES_READ: std::sync::Mutex<Option<std::collections::BTre
 pub(crate) struct Cache {
     source: Source,
     /// Only the first `used` bytes count. The rest is kept, so that it need not be zeroed again.
-    buffer: Vec<u8>,
+    buffer: Buffer,
     used: usize,
     /// The prefetched ranges, sorted by address, each with its offset in `buffer`.
     spans: Vec<(Range<u64>, usize)>,
@@ -33,6 +34,8 @@ pub(crate) struct Cache {
     last: (Range<u64>, usize),
     /// That offset is in the source instead, which is a copy and is read in place.
     is_last_in_copy: bool,
+    /// The span of that copy that was last read in each MiB of addresses.
+    recent_spans: Vec<(Range<u64>, usize)>,
 }
 
 impl Cache {
@@ -72,8 +75,10 @@ impl Cache {
         while !left.is_empty() {
             let batch = &left[..left.len().min(BATCH)];
             let mut at = self.used;
-            let end =
-                at + self.source.read_ranges(batch, room(&mut self.buffer, at, batch.iter().map(len).sum()));
+            let end = at
+                + self
+                    .source
+                    .read_ranges(batch, self.buffer.room(at..at + batch.iter().map(len).sum::<usize>()));
             for range in batch {
                 left = &left[1..];
                 // The kernel stops at the first range that it cannot read. Skip that range, and start a new batch after it.
@@ -141,7 +146,10 @@ impl Cache {
 
     fn find(&mut self, address: u64) -> Option<(Range<u64>, usize)> {
         if let Source::Copy(copy) = &self.source {
-            let span = copy.span_at(address);
+            self.recent_spans.resize(RECENT_SPANS, (0..0, 0));
+            let recent = &mut self.recent_spans[(address >> 20) as usize % RECENT_SPANS];
+            let span = if recent.0.contains(&address) { Some(recent.clone()) } else { copy.span_at(address) };
+            span.iter().for_each(|span| *recent = span.clone());
             (self.last, self.is_last_in_copy) = ((0..0, 0), span.is_some());
             if span.is_some() {
                 return span;
@@ -161,19 +169,13 @@ impl Cache {
         }
         let start = address & !(PAGE as u64 - 1);
         let at = *self.pages.entry(start).or_insert_with(|| {
-            let at = self.used;
-            self.source.read(start, room(&mut self.buffer, at, PAGE))?;
-            self.used += PAGE;
+            let at = self.used.next_multiple_of(Buffer::ALIGNMENT);
+            self.source.read(start, self.buffer.room(at..at + PAGE))?;
+            self.used = at + PAGE;
             Some(at)
         });
         Some((start..start.checked_add(PAGE as u64)?, at?))
     }
-}
-
-/// The `len` bytes of `buffer` at `start`. It grows if need be.
-fn room(buffer: &mut Vec<u8>, start: usize, len: usize) -> &mut [u8] {
-    buffer.resize(buffer.len().max(start + len), 0);
-    &mut buffer[start..start + len]
 }
 
 impl Memory for Cache {

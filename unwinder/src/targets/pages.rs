@@ -1,8 +1,9 @@
 //! Pages and mappings of a target's memory, and the system call that reads them. `source.rs` re-exports this module.
 
+use std::arch::x86_64::__m256i;
 use std::ffi::OsStr;
 use std::io::{self, IoSliceMut};
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -71,6 +72,29 @@ pub(crate) fn searched_mappings(mappings: &[Mapping]) -> (Vec<&Mapping>, u64) {
         }
     }
     (searched, left_out)
+}
+
+/// Room to read pages into, which only grows. It is aligned, since some processors take several times as long to copy a page to
+/// an address that is a few bytes past a page's start, which is where `malloc` puts a large buffer.
+#[derive(Default)]
+pub(crate) struct Buffer(Vec<__m256i>);
+
+impl Buffer {
+    pub const ALIGNMENT: usize = align_of::<__m256i>();
+
+    /// The bytes at `offsets`, which are added if need be.
+    pub fn room(&mut self, offsets: Range<usize>) -> &mut [u8] {
+        self.0.resize(self.0.len().max(offsets.end.div_ceil(Self::ALIGNMENT)), bytemuck::Zeroable::zeroed());
+        &mut bytemuck::cast_slice_mut(&mut self.0)[offsets]
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.0)
+    }
 }
 
 /// How a scan goes on after a page.

@@ -89,7 +89,7 @@ impl Source {
     pub fn scan(&self, ranges: &[Range<u64>], mut visit: impl FnMut(u64, &[u8]) -> Scan) {
         const MAX_READ: u64 = 64 * PAGE;
         let (mut left, mut next, mut size) = (ranges, 0, PAGE);
-        let (mut batch, mut buffer) = (Vec::<Range<u64>>::new(), Vec::<u8>::new());
+        let (mut batch, mut buffer) = (Vec::<Range<u64>>::new(), Buffer::default());
         loop {
             left = &left[left.partition_point(|range| range.end <= next)..];
             let mut room = size;
@@ -101,8 +101,7 @@ impl Source {
                 (len > 0).then(|| start..start + len)
             }));
             let Some(end) = batch.last().map(|last| last.end) else { return };
-            buffer.resize(buffer.len().max(size as usize), 0);
-            let read = self.read_ranges(&batch, &mut buffer);
+            let read = self.read_ranges(&batch, buffer.room(0..size as usize));
             let mut pages = buffer[..read].chunks_exact(PAGE as usize);
             for address in batch.iter().flat_map(|range| range.clone().step_by(PAGE as usize)) {
                 let after = address.saturating_add(PAGE);

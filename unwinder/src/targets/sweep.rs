@@ -1,14 +1,14 @@
 //! Reads much memory in order, and passes over the pages that have nothing of what is sought.
 //!
 //! Most of a large heap is text, numbers and buffers. Such a page is dismissed by the thread that has read it, while it is in that
-//! processor's cache: handing it to another processor can cost several times as much as reading it.
+//! processor's cache.
 
 use std::ops::Range;
 use std::sync::mpsc;
 use std::thread;
 
 use super::resident;
-use super::source::{PAGE, Scan, Source};
+use super::source::{Buffer, PAGE, Scan, Source};
 
 const PAGE_SIZE: usize = PAGE as usize;
 /// The pages in a batch: few enough to stay in a processor's own cache.
@@ -29,7 +29,7 @@ pub(crate) struct Sweep<'a> {
 /// The readable pages of one batch, one after another in `bytes`.
 #[derive(Default)]
 struct Batch {
-    bytes: Vec<u8>,
+    bytes: Buffer,
     /// The address and the offset of each page that is to be visited.
     wanted: Vec<(u64, usize)>,
 }
@@ -86,13 +86,13 @@ impl Sweep<'_> {
     /// Reads the pages at `addresses` into the buffer of `spare`, leaving out any that cannot be read.
     fn read(&self, spare: Batch, mut addresses: Vec<u64>) -> Batch {
         let (mut bytes, mut done) = (spare.bytes, 0);
-        bytes.resize(PAGES * PAGE_SIZE, 0);
         while done < addresses.len() {
             let mut ranges: Vec<Range<u64>> = Vec::new();
             for &page in &addresses[done..] {
                 resident::add(&mut ranges, page..page.saturating_add(PAGE));
             }
-            done += self.source.read_ranges(&ranges, &mut bytes[done * PAGE_SIZE..]) / PAGE_SIZE;
+            done +=
+                self.source.read_ranges(&ranges, bytes.room(done * PAGE_SIZE..PAGES * PAGE_SIZE)) / PAGE_SIZE;
             if done < addresses.len() {
                 addresses.remove(done);
             }

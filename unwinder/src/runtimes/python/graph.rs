@@ -113,7 +113,7 @@ pub(super) fn of(pid: u32, actors: &[Actor], owners: &HashMap<u64, Party>) -> Wa
                 (wait, Some(Needs::AllOf(vec![Resource::End(thread)])), None)
             }
             (_, Some(waiting)) => {
-                let (sure, likely) = (sure_needs(pid, waiting), likely_needs(pid, waiting, &sharers));
+                let (sure, likely) = (sure_needs(pid, waiting), likely_needs(*party, waiting, &sharers));
                 let is_timed = waiting.is_timed || !party.is_thread() && timed.contains(&actor.task);
                 if is_timed {
                     (waiting.wait.clone(), None, likely.or(sure))
@@ -158,12 +158,18 @@ fn sure_needs(pid: u32, Waiting { wait, futures, has_others, .. }: &Waiting) -> 
 }
 
 /// What more the wait needs, unless a task fails or a permit comes from elsewhere. `sharers` has each semaphore's holders.
-fn likely_needs(pid: u32, waiting: &Waiting, sharers: &HashMap<u64, Vec<Resource>>) -> Option<Needs> {
+fn likely_needs(party: Party, waiting: &Waiting, sharers: &HashMap<u64, Vec<Resource>>) -> Option<Needs> {
     let Waiting { wait, futures, has_others, .. } = waiting;
     match wait.typed_kind {
-        WaitKind::Semaphore => Some(Needs::AnyOf(sharers.get(&wait.id?)?.clone())),
+        WaitKind::Semaphore => {
+            // A cycle is shown through the first of these, so each holder leads on to the next, and all are in one.
+            let mut holders = sharers.get(&wait.id?)?.clone();
+            let next = holders.iter().position(|&it| it == Resource::End(party)).map_or(0, |own| own + 1);
+            holders.rotate_left(next);
+            Some(Needs::AnyOf(holders))
+        }
         WaitKind::Group if futures.len() + usize::from(*has_others) > 1 => {
-            Some(Needs::AllOf(ends(pid, futures)))
+            Some(Needs::AllOf(ends(party.process(), futures)))
         }
         _ => None,
     }
