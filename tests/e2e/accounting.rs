@@ -130,8 +130,8 @@ fn the_timer_spares_a_thread_that_blocks_in_writes_and_says_so() {
 #[test]
 fn many_truncated_samples_get_a_reason() {
     let folder = tempfile::tempdir().unwrap();
-    let program = compile(folder.path(), "elsewhere.c", &["-fno-asynchronous-unwind-tables"]);
-    let profile = record(&Running::ready(Command::new(program).arg("plain")), 0.3);
+    let program = compile(folder.path(), "elsewhere.c", &[]);
+    let profile = record(&Running::ready(Command::new(program).arg("any-size")), 0.3);
     assert_in_order(
         &profile.messages,
         &["of the samples are truncated", "in elsewhere", "no unwind table", "build"],

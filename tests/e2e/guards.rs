@@ -57,7 +57,8 @@ fn each_waiter_of_a_rust_lock_has_its_holder_in_every_build_and_in_a_core() {
         let sizes =
             dump["deadlocks"].as_array().unwrap().iter().map(|it| it["waits"].as_array().unwrap().len());
         assert_eq!(Vec::from_iter(sizes), [2, 2, 2, 2, 2, 2, 1, 1], "{build:?}");
-        assert_eq!(dump["unchecked"], json!([]), "{build:?}");
+        let unchecked = (build == Build::Stripped).then_some("threads' locks that record no owner");
+        assert_eq!(dump["unchecked"], json!(Vec::from_iter(unchecked)), "{build:?}");
         let folder = tempfile::tempdir().unwrap();
         assert_eq!(holders(&dump_core(&our_core(&target, folder.path(), &[]).0, &[])), truth, "{build:?}");
     }

@@ -105,17 +105,17 @@ impl<T> ReadAhead<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::handmade::Pages;
-    use crate::target::source::PAGE;
+    use crate::handmade::this_process;
     use crate::walk::Memory;
 
     #[test]
     fn batches_come_in_order_each_with_its_memory() {
-        let numbers = Vec::from_iter(0..1000);
-        let source = Pages::default().put(PAGE, &numbers).source();
+        let numbers = Vec::from_iter(0..1000_u64);
         for has_helpers in [false, true] {
-            let (mut reader, mut memory) = (ReadAhead::new(source.clone(), has_helpers), Cache::default());
-            let batches = &mut numbers.iter().map(|it| PAGE + 8 * it).map(|at| (at, vec![at..at + 8]));
+            let (mut reader, mut memory) =
+                (ReadAhead::new(this_process(), has_helpers), Cache::new(this_process()));
+            let batches =
+                &mut numbers.iter().map(|it| std::ptr::from_ref(it) as u64).map(|at| (at, vec![at..at + 8]));
             let read = std::iter::from_fn(|| {
                 reader.take_from(batches, &mut memory).and_then(|at| memory.read_word(at))
             });

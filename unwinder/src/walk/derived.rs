@@ -1,7 +1,6 @@
 //! Walks by the rows that are derived from code, and decides which of the callers that they give are guesses.
 
-use super::no_cfi::Caller;
-use super::step::Step;
+use super::step::{Caller, Step};
 use super::{CallSite, End, Frame, Memory, Tables};
 use crate::cfi::derive::DerivedRow;
 use crate::cfi::row::Kind;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::step::Step;
+use super::step::{Caller, Step};
 use super::{End, Frame, Memory, Registers, Tables};
 use crate::cfi::row::Row;
 use crate::x86::register::RAX;
@@ -12,12 +12,6 @@ const MAX_REMEMBERED: usize = 512;
 /// The rows that have been guessed from code, by a frame's address and whether that is a return address.
 #[derive(Default)]
 pub(super) struct Guesses(HashMap<(u64, bool), Option<Row>>);
-
-/// A frame's caller, or why the walk ends.
-pub(super) struct Caller {
-    pub registers: Result<Registers, End>,
-    pub is_guess: bool,
-}
 
 impl Guesses {
     /// Finds the caller of `frame`, for which the lookup of a row gave `end`.

@@ -6,6 +6,12 @@ use super::{CallSite, End, Memory, Registers, Tables};
 use crate::cfi::row::{Cfa, Expression, Kind, RBP, RIP, RSP, Row, Rule, SAVED, UCONTEXT};
 use crate::cfi::{ENCODING, Reader};
 
+/// The caller of a frame that has no CFI, or why the walk ends.
+pub(super) struct Caller {
+    pub registers: Result<Registers, End>,
+    pub is_guess: bool,
+}
+
 /// The limit on the steps of a DWARF expression, which could otherwise loop for ever.
 const MAX_OPERATIONS: u32 = 1000;
 /// A caller farther away than this, or below its callee, is taken to be on another stack.

@@ -1,14 +1,9 @@
-//! Reads code objects: their names, their lines, and the depth of the value stack that their handlers keep.
+//! A code object: its names, its lines, and the depth of the value stack that its handlers keep.
 
 use std::ops::Range;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
-use super::heap::Heap;
-use super::layout::fixed;
 use crate::symbols::Frame;
-
-/// How many decoded code objects a build remembers.
-const MAX_REMEMBERED: usize = 100_000;
 
 /// A code object's address, its first line, and its pointers to its name, its file and its lines. Another code object may
 /// come to have the same address, but hardly all of those.
@@ -27,11 +22,11 @@ pub(super) struct Code {
     pub mentions_acquire: bool,
     /// The offset before which a frame is still being set up.
     pub first_traceable: i64,
-    first_line: u32,
+    pub first_line: u32,
     /// Where each run of instructions ends, and its line.
-    lines: Vec<(i64, Option<u32>)>,
+    pub lines: Vec<(i64, Option<u32>)>,
     /// The instructions that each handler covers, and how many values it keeps on the stack. Empty in 3.10.
-    handlers: Vec<(Range<i64>, u64)>,
+    pub handlers: Vec<(Range<i64>, u64)>,
 }
 
 impl Code {
@@ -64,77 +59,8 @@ impl Code {
     }
 }
 
-impl Heap<'_> {
-    pub fn code(&mut self, address: u64) -> Option<Arc<Code>> {
-        if let Some(known) = self.known.codes.get(&address) {
-            return known.clone();
-        }
-        let code = self.remembered_code(address);
-        self.known.codes.insert(address, code.clone());
-        code
-    }
-
-    fn remembered_code(&mut self, address: u64) -> Option<Arc<Code>> {
-        let (build, at) = (self.build, self.layout.code);
-        self.word(address, fixed::TYPE).filter(|&it| it == build.code_type.wrapping_add(self.bias))?;
-        let first_line = self.int(address, at.first_line)?.cast_unsigned().into();
-        let key = [
-            address,
-            first_line,
-            self.word(address, at.name)?,
-            self.word(address, at.file)?,
-            self.word(address, at.lines)?,
-        ];
-        let remembered = || build.codes.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(known) = remembered().get(&key) {
-            return Some(known.clone());
-        }
-        let (code, mut all) = (Arc::new(self.decode(key)?), remembered());
-        if all.len() >= MAX_REMEMBERED {
-            all.clear();
-        }
-        all.insert(key, code.clone());
-        Some(code)
-    }
-
-    fn decode(&mut self, [address, first_line, name, file, lines]: CodeKey) -> Option<Code> {
-        let (at, is_old, first_line) = (self.layout.code, self.layout.minor == 10, first_line as u32);
-        let mut names = |offset: u64| -> Option<Vec<Arc<str>>> {
-            let tuple = self.pointer(address, offset)?;
-            self.items(tuple)?.into_iter().map(|name| self.name(name)).collect()
-        };
-        let (locals, used) = (names(at.local_names)?, names(at.names)?);
-        let mentions = |name: &str| used.iter().any(|it| &**it == name);
-        let table = self.bytes(lines)?;
-        let (lines, handlers, first_traceable) = match is_old {
-            true => (old_lines(&table, first_line), Vec::new(), 0),
-            false => {
-                let of_handlers = self.pointer(address, at.handlers).and_then(|it| self.bytes(it))?;
-                (
-                    new_lines(&table, first_line),
-                    handlers(&of_handlers),
-                    self.int(address, at.first_traceable)?,
-                )
-            }
-        };
-        Some(Code {
-            address,
-            name: self.text(name)?,
-            file: self.name(file)?,
-            locals,
-            stack_size: self.int(address, at.stack_size)?.try_into().ok()?,
-            mentions_release: mentions("release"),
-            mentions_acquire: mentions("acquire"),
-            first_traceable: 2 * i64::from(first_traceable),
-            first_line,
-            lines,
-            handlers,
-        })
-    }
-}
-
 /// Decodes 3.10's table. Each pair of bytes has the length of a run, and the change of line or else -128 for no line.
-fn old_lines(table: &[u8], mut line: u32) -> Vec<(i64, Option<u32>)> {
+pub(super) fn old_lines(table: &[u8], mut line: u32) -> Vec<(i64, Option<u32>)> {
     let mut end = 0;
     let run = |&[len, change]: &[u8; 2]| {
         let change = Some(change.cast_signed()).filter(|&change| change != i8::MIN);
@@ -146,7 +72,7 @@ fn old_lines(table: &[u8], mut line: u32) -> Vec<(i64, Option<u32>)> {
 
 /// Decodes the table of 3.11 and later. Only an entry's first byte has its high bit set. That byte has the entry's form, and
 /// the length of its run in units of two bytes, less one.
-fn new_lines(table: &[u8], mut line: u32) -> Vec<(i64, Option<u32>)> {
+pub(super) fn new_lines(table: &[u8], mut line: u32) -> Vec<(i64, Option<u32>)> {
     let mut end = 0;
     let run = |entry: &[u8]| {
         let change = match entry[0] >> 3 & 15 {
@@ -169,7 +95,7 @@ fn new_lines(table: &[u8], mut line: u32) -> Vec<(i64, Option<u32>)> {
 }
 
 /// Decodes the table of exception handlers. An entry has a start, a length, a target, and twice a depth plus a flag.
-fn handlers(table: &[u8]) -> Vec<(Range<i64>, u64)> {
+pub(super) fn handlers(table: &[u8]) -> Vec<(Range<i64>, u64)> {
     // Six bits to a byte, the highest first.
     let number = |bytes: &[u8]| bytes.iter().fold(0_u32, |number, &byte| number << 6 | u32::from(byte & 63));
     let numbers = Vec::from_iter(table.split_inclusive(|byte| byte & 64 == 0).map(number));

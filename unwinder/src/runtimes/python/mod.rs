@@ -2,7 +2,7 @@
 //!
 //! - `build.rs`, `layout.rs`: which interpreter a file is, and where that version keeps things.
 //! - `heap.rs`, `attributes.rs`: objects, dictionaries and attributes.
-//! - `code.rs`, `frames.rs`, `managers.rs`: code objects, frames and their chains, and the `with` blocks that a frame is in.
+//! - `code.rs`, `read_code.rs`, `frames.rs`, `managers.rs`: code objects, frames and their chains, and the `with` blocks that a frame is in.
 //! - `threads.rs`, `splice.rs`: a thread's frames, and their places among its native frames.
 //! - `instances.rs`: the search of memory for tasks or greenlets.
 //! - `tasks.rs`, `waits.rs`, `sockets.rs`, `locks.rs`, `graph.rs`: asyncio's tasks, what they and threads wait for, and who holds that.
@@ -20,6 +20,7 @@ mod layout;
 mod locks;
 mod managers;
 mod owner;
+mod read_code;
 mod sockets;
 mod splice;
 mod tasks;
