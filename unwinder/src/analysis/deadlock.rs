@@ -1,6 +1,6 @@
 //! Finds deadlocks: sets of waits, each of which could end only after another wait in the set has ended.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::model::graph::{Blocked, Certainty, Needs, Resource, WaitGraph};
 
@@ -18,7 +18,10 @@ enum Visit {
 /// The cycles among the waits that can never end, using only waits whose certainty is at least `least`. In a cycle, each
 /// wait needs a resource that the next holds. No wait is in two cycles, and each cycle starts with the party that sorts first.
 pub(crate) fn deadlocks(graph: &WaitGraph, least: Certainty) -> Vec<Vec<Blocked>> {
-    let waits = Vec::from_iter(graph.blocked.iter().filter(|it| it.evidence.certainty() >= least));
+    let mut waits = Vec::from_iter(graph.blocked.iter().filter(|it| it.evidence.certainty() >= least));
+    // Most waiters keep nothing that another needs, and so are in no cycle.
+    let needed: HashSet<&Resource> = waits.iter().flat_map(|wait| wait.needs.resources()).collect();
+    waits.retain(|wait| graph.kept_by(wait).any(|resource| needed.contains(&resource)));
     let mut keepers = ByResource::default();
     for (index, wait) in waits.iter().enumerate() {
         graph.kept_by(wait).for_each(|resource| keepers.entry(resource).or_default().push(index));

@@ -10,6 +10,7 @@ use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
 use super::naming::Unnamed;
 use super::{Signal, Snapshot, locals, lock_holders, nonblocking, saved, second_look, subject, survey_note};
 use crate::fibers::Wishes;
+use crate::fibers::interpreter::Interpreted;
 use crate::model::Cause;
 use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
@@ -330,7 +331,20 @@ impl Target {
             Taken::Threads(walks) => {
                 let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
                 let cx = capture::context(program, &source, &walks);
-                let mut capture = capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure);
+                let traces = Vec::from_iter(
+                    walks
+                        .iter()
+                        .flat_map(|(_, walk)| walk)
+                        .map(|it| Interpreted::trace(None, &it.frames, it.end)),
+                );
+                // Naming the threads reads the debug information, which is then ready when the search ends.
+                let name_threads = || {
+                    let mut namer = self.namer.lock().unwrap_or_else(PoisonError::into_inner);
+                    namer.root = self.files.root(Some(tid));
+                    traces.iter().for_each(|trace| _ = namer.name(&program.modules, trace));
+                };
+                let search = || capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure);
+                let (mut capture, ()) = beside::run(search, name_threads);
                 add_locals(&mut capture, program, &source);
                 capture
             }

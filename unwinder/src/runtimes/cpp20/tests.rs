@@ -3,7 +3,7 @@ use super::signs::coroutine_name;
 use crate::handmade::{functions, in_file};
 
 functions! {
-    resumes_by_table: "push rbx", "push rdi", "movzx eax, word ptr [rdi + 32]", "add rax, rcx", "jmp rax",
+    resumes_by_table: "sub rsp, 24", "mov [rsp], rdi", "movzx eax, word ptr [rdi + 32]", "add rax, rcx", "jmp rax",
         "mov rbx, [rsp]", "add rbx, 16", "call rcx", "mov edx, 4", "mov [rbx + 16], dx", "ud2",
         "mov word ptr [rsi + 32], 6", "mov qword ptr [rdi], 0", "ud2";
     marks_its_frame: "or word ptr [rdi + 32], 1", "jmp resumes_by_table";

@@ -79,8 +79,11 @@ impl Heap<'_> {
             Some(waiting) if &*waiting.wait.kind == "event" => chain.iter().nth_back(1),
             Some(_) => None,
         };
-        let on_socket =
-            socket_frame.and_then(|frame| self.socket_wait_in(frame)).or_else(|| self.socket_wait_of(future));
+        // uvloop has futures of its own, which have their socket.
+        let has_socket = self.type_of(future).is_some_and(|it| it.name.contains("Socket"));
+        let on_socket = socket_frame
+            .and_then(|frame| self.socket_wait_in(frame))
+            .or_else(|| has_socket.then(|| self.socket_wait_of(future)).flatten());
         let plain = || on_object(WaitKind::Notification, Some("future"), future).into();
         on_socket.map(Waiting::from).or(in_asyncio).unwrap_or_else(plain)
     }
