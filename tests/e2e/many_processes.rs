@@ -98,35 +98,36 @@ fn as_root_bpf_has_whole_samples_of_compilers_behind_a_shell() {
 #[ignore = "needs BPF"]
 fn as_root_bpf_cgroups_and_processes_label_all_that_runs_in_our_namespace_and_nothing_else() {
     let folder = tempfile::tempdir().unwrap();
-    brief(folder.path(), "contained", 200, 10_000_000);
     let _outside = Running::ready(&mut fixture(Build::Release, "busy", "split"));
     let name = format!("fiberscope-{}", std::process::id());
     let script = format!(
         r#"group=$(findmnt -nft cgroup2 -o TARGET)$(sed -n 's/^0:://p' /proc/self/cgroup)/{name}
-        mkdir "$group" own
+        mkdir -p "$group" own
         trap 'rmdir "$group"' EXIT
+        : >messages
         "$1" spin >/dev/null &
         "$0" record --all -F 999 -o a.folded -o a.pb.gz 2>messages &
         until grep -q sampling messages; do :; done
         group=$group unshare --pid --fork --mount sh -ec 'echo 0 >"$group/cgroup.procs"
-            mount -t tmpfs none own; cp contained own; rm contained; for _ in $(seq 40); do own/contained; done'
+            mount -t tmpfs none own; cp contained own; rm contained; for _ in $(seq $RUNS); do own/contained; done'
         kill -TERM $!; wait $!"#
     );
     let nested = fixture(Build::Release, "nested", "");
-    succeed(in_own_namespace(&script, &fiberscope()).arg(nested.get_program()).current_dir(&folder));
-    let profile = Folded::read(
-        &folder.path().join("a.folded"),
-        fs::read_to_string(folder.path().join("messages")).unwrap(),
-    );
+    let crosses_fiber =
+        |stack: &[String]| ["[process nested ", "[fiber]", "nested::main"].iter().all(|it| has(stack, it));
+    let record_for = |runs: u32| {
+        brief(folder.path(), "contained", 200, 10_000_000);
+        let mut shell = in_own_namespace(&script, &fiberscope());
+        succeed(shell.arg(nested.get_program()).current_dir(&folder).env("RUNS", runs.to_string()));
+        let messages = fs::read_to_string(folder.path().join("messages")).unwrap();
+        Folded::read(&folder.path().join("a.folded"), messages)
+    };
+    // A short recording may end before the kernel has the table that leads across the fiber.
+    let mut profiles = [40, 320, 2560].into_iter().map(record_for);
+    let profile =
+        profiles.find(|profile| profile.count(crosses_fiber) > 0).expect("no sample crosses a fiber");
 
     assert_eq!(profile.count(|stack| has(stack, "[process busy ")), 0);
-    assert!(
-        profile.count(|stack| has(stack, "[process nested ")
-            && has(stack, "[fiber]")
-            && has(stack, "nested::main"))
-            > 0,
-        "{profile:?}"
-    );
     let is_contained = |stack: &[String]| has(stack, "[process contained ") && has(stack, "spin");
     let is_right = |stack: &[String]| {
         stack[0].ends_with(&format!("/{name}]")) && has(stack, "main") && has(stack, "contained")

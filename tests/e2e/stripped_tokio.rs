@@ -271,6 +271,8 @@ fn a_thousand_dumps_of_busy_and_correct_tasks_name_no_cycle() {
     let target = Running::ready(Command::new(program).args(["locks", "busy"]));
     for (_, options) in (0..dumps_in_churn()).zip([&[][..], &["--nonblocking"]].into_iter().cycle()) {
         let dump = dump_json(&target, options);
-        assert_eq!(dump["findings"], json!([]), "{dump}");
+        // A queue behind a holder may be seen, and is then said to be perhaps of a moment.
+        let is_passing = |finding: &Value| finding["kind"] == "contention" && finding["sure"] == false;
+        assert!(dump["findings"].as_array().unwrap().iter().all(is_passing), "{dump}");
     }
 }

@@ -1,8 +1,8 @@
 //! tokio, whose tasks are state machines with no stack. docs/tokio.md has the method.
 //!
 //! `vtables.rs` and `tasks.rs` search for the tasks in any build, unless `direct` can reach them.
-//! With DWARF types, `compile` makes a plan for each type of
-//! future, `awaits` follows the plan through a task's memory, and `locks.rs` finds the holders of awaited locks.
+//! With DWARF types, `compile` makes a plan for each type of future, `awaits` follows the plan through a task's memory, and
+//! `locks.rs` finds the holders of awaited locks.
 //! Without types, `untyped` polls and drops each task in the emulator. `turns` serves samples.
 
 mod awaits;
