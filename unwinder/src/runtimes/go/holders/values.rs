@@ -56,16 +56,16 @@ pub(super) struct Surroundings<'a> {
 }
 
 impl Surroundings<'_> {
-    fn read(&mut self, address: u64, size: u64) -> Value {
-        /// How far below the saved rsp the frames of later calls may lie. Whatever is there now is of no account.
-        const NEW_FRAMES: u64 = 64 << 10;
+    /// The frames of later calls reach down to `sp`, and whatever is in their place now is of no account. Below that may be
+    /// the heap, since Go keeps its stacks in there.
+    fn read(&mut self, address: u64, size: u64, sp: u64) -> Value {
         let (mut bytes, size) = ([0; 8], size as usize);
         let offset = address.wrapping_sub(self.stack_start) as usize;
         if let Some(on_stack) = self.stack.get(offset..).and_then(|rest| rest.get(..size)) {
             bytes[..size].copy_from_slice(on_stack);
             return Value::Firm(u64::from_le_bytes(bytes));
         }
-        let is_read = self.stack_start.wrapping_sub(address) > NEW_FRAMES
+        let is_read = !(sp..self.stack_start).contains(&address)
             && self.heap.read(address, &mut bytes[..size]).is_some();
         if is_read { Value::Loose(u64::from_le_bytes(bytes)) } else { Value::Unknown }
     }
@@ -140,7 +140,7 @@ impl Values {
                 value.map(|number| lowest(number.unbounded_shr(8 * (address - range.start) as u32), size))
             }
             Some(_) => Value::Unknown,
-            None => around.read(address, size),
+            None => around.read(address, size, self.sp()),
         }
     }
 
@@ -391,6 +391,20 @@ mod tests {
             values.apply(&mut Step { instruction: &instruction, lent: &[16..17, 40..48], around });
         }
         (values.get(RAX), values.decides(code.peek().unwrap()))
+    }
+
+    #[test]
+    fn the_heap_just_below_a_stack_is_read_unless_a_new_frame_is_there() {
+        let object = STACK - 0x1000;
+        let heap = &mut Cache::new(Pages::default().put(object, &[7]).source());
+        let around = &mut Surroundings { stack: &[], stack_start: STACK, heap, bias: 0 };
+        for (sp, expected) in
+            [(STACK, Value::Loose(7)), (object + 8, Value::Loose(7)), (object, Value::Unknown)]
+        {
+            let mut values = Values::default();
+            values.set(RSP, Value::Firm(sp));
+            assert_eq!(values.load(around, object, 8), expected);
+        }
     }
 
     #[test]
