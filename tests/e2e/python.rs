@@ -169,6 +169,27 @@ fn planted_deadlocks_are_named() {
 
 #[test]
 #[ignore = "needs Python"]
+fn a_cycle_is_not_sure_if_one_of_its_tasks_is_due_to_be_cancelled() {
+    let due = ["method", "closure", "partial", "gather", "object", "global", "pending"];
+    for way in due.into_iter().chain(["another", "withdrawn", "when-told"]) {
+        let case = format!("cancel-{way}");
+        for arguments in [&[&*case][..], &[&case, "uvloop"]] {
+            assert_eq!(
+                cycles_are_sure(&with_waits(arguments, 2, &[])),
+                [!due.contains(&way)],
+                "{arguments:?}"
+            );
+        }
+    }
+}
+
+fn cycles_are_sure(dump: &Value) -> Vec<bool> {
+    let cycles = dump["findings"].as_array().unwrap().iter().filter(|it| it["kind"] == "deadlock");
+    cycles.map(|it| it["sure"] == true).collect()
+}
+
+#[test]
+#[ignore = "needs Python"]
 fn their_look_alikes_are_not() {
     for (case, count, is_likely) in [
         ("gather-may-fail", 1, true),
@@ -184,12 +205,7 @@ fn their_look_alikes_are_not() {
         ("threads-condition", 0, false),
     ] {
         let dump = with_waits(&[case], count, &[]);
-        let cycles = dump["findings"].as_array().unwrap().iter().filter(|it| it["kind"] == "deadlock");
-        assert_eq!(
-            Vec::from_iter(cycles.map(|it| it["sure"] == true)),
-            vec![false; is_likely.into()],
-            "{case} {dump}"
-        );
+        assert_eq!(cycles_are_sure(&dump), vec![false; is_likely.into()], "{case} {dump}");
     }
 }
 

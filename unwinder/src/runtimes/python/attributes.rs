@@ -50,6 +50,14 @@ impl Heap<'_> {
         self.pointer(key, 8)
     }
 
+    /// The keys and the values of a `dict`, less any values that are kept apart from their keys.
+    pub fn keys_and_values(&mut self, dict: u64) -> Option<Vec<u64>> {
+        let Entries { first_key, count, stride } =
+            self.pointer(dict, fixed::DICT_KEYS).and_then(|keys| self.entries(keys))?;
+        let offsets = (0..count).flat_map(|index| [index * stride, index * stride + 8]);
+        Some(offsets.filter_map(|offset| self.pointer(first_key, offset)).collect())
+    }
+
     /// The value for `name` in `values`, whose keys all instances of a class share.
     fn shared_value(&mut self, keys: u64, values: u64, name: &str) -> Option<u64> {
         if !self.known.shared_keys.contains_key(&keys) {

@@ -35,7 +35,7 @@ impl Actor {
     }
 
     /// Whether the actor can go on only after another has.
-    fn waits_for_other(&self) -> bool {
+    pub fn waits_for_other(&self) -> bool {
         self.waiting.as_ref().is_some_and(|it| {
             it.wait.typed_kind == WaitKind::Mutex || !it.futures.is_empty() && !it.has_others
         })

@@ -18,6 +18,8 @@ pub(super) mod fixed {
     pub const METHOD_SELF: u64 = 24;
     pub const FUNCTION_NAME: u64 = 32;
     pub const FUNCTION_CODE: u64 = 48;
+    pub const FUNCTION_DEFAULTS: u64 = 56;
+    pub const FUNCTION_CLOSURE: u64 = 72;
     pub const DESCRIPTOR_NAME: u64 = 24;
     pub const NEXT_THREAD: u64 = 8;
     /// From 3.11, where a `frame` object points to the frame itself.
@@ -80,6 +82,7 @@ pub(super) struct Frame {
     pub instruction: u64,
     /// Who owns the frame's memory: a thread, a generator, or the C stack. Unused in 3.10.
     pub owner: u64,
+    pub globals: u64,
     pub locals: u64,
 }
 
@@ -106,7 +109,7 @@ const V10: Layout = Layout {
     modules: 856,
     gil: 360,
     thread: Thread { id: 176, frame: 24 },
-    frame: Frame { code: 32, previous: 24, instruction: 96, owner: 0, locals: 352 },
+    frame: Frame { code: 32, previous: 24, instruction: 96, owner: 0, globals: 48, locals: 352 },
     code: Code {
         names: 64,
         local_names: 72,
@@ -137,7 +140,7 @@ const V11: Layout = Layout {
     modules: 888,
     gil: 368,
     thread: Thread { id: 152, frame: 56 },
-    frame: Frame { code: 32, previous: 48, instruction: 56, owner: 69, locals: 72 },
+    frame: Frame { code: 32, previous: 48, instruction: 56, owner: 69, globals: 8, locals: 72 },
     code: Code {
         names: 32,
         local_names: 96,
@@ -161,7 +164,7 @@ const V12: Layout = Layout {
     modules: 944,
     gil: 1048,
     thread: Thread { id: 136, frame: 56 },
-    frame: Frame { code: 0, previous: 8, owner: 70, ..V11.frame },
+    frame: Frame { code: 0, previous: 8, owner: 70, globals: 24, ..V11.frame },
     code: Code { stack_size: 64, first_line: 68, first_traceable: 176, instructions: 192, ..V11.code },
     generator_frame: 72,
     generator_state: 67,

@@ -1,11 +1,8 @@
 //! Finds the `with` blocks that a chain of frames is in. Such a block keeps its manager's `__exit__` or `__aexit__` on the
 //! value stack: as a bound method or, in 3.14, as a function with the manager in the next slot.
 
-use std::sync::Arc;
-
 use super::frames::PyFrame;
 use super::heap::Heap;
-use super::layout::fixed;
 
 /// How deeply managers that `contextlib` has made of generators are looked into.
 const MAX_NESTING: usize = 4;
@@ -62,35 +59,13 @@ impl Heap<'_> {
     fn managers_in(&mut self, frame: &PyFrame, index: usize) -> Vec<Entered> {
         let stack = self.value_stack(frame).unwrap_or_default();
         let manager = |slot: u64| {
-            let method = self.slot(slot)?;
-            let (function, name, manager) = match self.type_of(method)?.built_in() {
-                "method" => {
-                    let function = self.pointer(method, fixed::FIRST_FIELD)?;
-                    (function, self.function_name(function), self.pointer(method, fixed::METHOD_SELF))
-                }
-                "builtin_function_or_method" | "builtin_method" => {
-                    let name = self.pointer(method, fixed::FIRST_FIELD).and_then(|it| self.pointer(it, 0))?;
-                    (method, self.c_string(name), self.pointer(method, fixed::METHOD_SELF))
-                }
-                _ if self.layout.minor >= 14 && slot + 8 < stack.end => {
-                    (method, self.function_name(method), self.slot(slot + 8))
-                }
-                _ => return None,
-            };
-            let manager = manager.filter(|_| matches!(name.as_deref(), Some("__exit__" | "__aexit__")))?;
-            let code = self.pointer(function, fixed::FUNCTION_CODE).filter(|_| self.is(function, "function"));
-            let may_unlock = code.and_then(|code| self.code(code)).is_some_and(|code| code.mentions_acquire);
+            let (function, name, bound) = self.slot(slot).and_then(|method| self.callee(method))?;
+            name.filter(|name| matches!(&**name, "__exit__" | "__aexit__"))?;
+            let is_in_next_slot = self.layout.minor >= 14 && slot + 8 < stack.end;
+            let manager = bound.or_else(|| self.slot(slot + 8).filter(|_| is_in_next_slot))?;
+            let may_unlock = self.code_of(function).is_some_and(|code| code.mentions_acquire);
             Some(Entered { manager, frame: index, may_unlock })
         };
         stack.clone().step_by(8).filter_map(manager).collect()
-    }
-
-    fn function_name(&mut self, function: u64) -> Option<Arc<str>> {
-        let offset = match self.type_of(function)?.built_in() {
-            "function" => fixed::FUNCTION_NAME,
-            "method_descriptor" => fixed::DESCRIPTOR_NAME,
-            _ => return None,
-        };
-        self.pointer(function, offset).and_then(|name| self.name(name))
     }
 }

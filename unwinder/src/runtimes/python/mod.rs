@@ -6,10 +6,12 @@
 //! - `threads.rs`, `splice.rs`: a thread's frames, and their places among its native frames.
 //! - `instances.rs`: the search of memory for tasks or greenlets.
 //! - `tasks.rs`, `waits.rs`, `sockets.rs`, `locks.rs`, `graph.rs`: asyncio's tasks, what they and threads wait for, and who holds that.
+//! - `cancellers.rs`: the tasks that something is set to cancel.
 //! - `greenlets.rs`.
 
 mod attributes;
 mod build;
+mod cancellers;
 mod code;
 mod frames;
 mod graph;

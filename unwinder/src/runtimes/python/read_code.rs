@@ -1,4 +1,4 @@
-//! Reads code objects, each only once.
+//! Reads functions, and their code objects, each only once.
 
 use std::sync::{Arc, PoisonError};
 
@@ -17,6 +17,35 @@ impl Heap<'_> {
         let code = self.remembered_code(address);
         self.known.codes.insert(address, code.clone());
         code
+    }
+
+    /// The code of a function that is written in Python.
+    pub fn code_of(&mut self, function: u64) -> Option<Arc<Code>> {
+        let code = self.pointer(function, fixed::FUNCTION_CODE).filter(|_| self.is(function, "function"))?;
+        self.code(code)
+    }
+
+    /// The function behind a callable, with its name and the object that it is bound to.
+    pub fn callee(&mut self, callable: u64) -> Option<(u64, Option<Arc<str>>, Option<u64>)> {
+        let name_of = |heap: &mut Self, function: u64| {
+            let offset = match heap.type_of(function)?.built_in() {
+                "function" => fixed::FUNCTION_NAME,
+                "method_descriptor" => fixed::DESCRIPTOR_NAME,
+                _ => return None,
+            };
+            heap.pointer(function, offset).and_then(|name| heap.name(name))
+        };
+        Some(match self.type_of(callable)?.built_in() {
+            "method" => {
+                let function = self.pointer(callable, fixed::FIRST_FIELD)?;
+                (function, name_of(self, function), self.pointer(callable, fixed::METHOD_SELF))
+            }
+            "builtin_function_or_method" | "builtin_method" => {
+                let name = self.pointer(callable, fixed::FIRST_FIELD).and_then(|it| self.pointer(it, 0))?;
+                (callable, self.c_string(name), self.pointer(callable, fixed::METHOD_SELF))
+            }
+            _ => (callable, name_of(self, callable), None),
+        })
     }
 
     fn remembered_code(&mut self, address: u64) -> Option<Arc<Code>> {
@@ -70,6 +99,7 @@ impl Heap<'_> {
             stack_size: self.int(address, at.stack_size)?.try_into().ok()?,
             mentions_release: mentions("release"),
             mentions_acquire: mentions("acquire"),
+            names_beside_cancel: if mentions("cancel") { used } else { Vec::new() },
             first_traceable: 2 * i64::from(first_traceable),
             first_line,
             lines,

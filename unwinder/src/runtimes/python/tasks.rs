@@ -10,7 +10,7 @@ use super::graph::{self, Actor};
 use super::heap::{Heap, Known};
 use super::layout::fixed;
 use super::waits::{Awaiting, TASK_GROUP, Waiting};
-use super::{instances, splice, unverified};
+use super::{cancellers, instances, splice, unverified};
 use crate::fibers::{Batch, Context, Instance, Loaded, Observations, Proof, Search, ThreadStack, Wanted};
 use crate::model::graph::{Executor, InstanceId, Party, Polled, Queue, WaitGraph};
 use crate::model::{AwaitTree, Cause, Detail, Fiber, Sort, Wait, WaitKind};
@@ -139,6 +139,37 @@ struct Cast {
     actors: Vec<Actor>,
     /// The address and the loop of each task that is running, by the address of its outermost frame.
     running: HashMap<u64, (u64, u64)>,
+    /// The frames that may call `cancel`, of the tasks that will wake by themselves.
+    cancelling: Vec<PyFrame>,
+}
+
+impl Cast {
+    /// The task becomes an actor if it holds anything, or waits for a lock or for other tasks.
+    fn add_task(
+        &mut self,
+        heap: &mut Heap<'_>,
+        (party, task, event_loop): (Party, u64, u64),
+        chain: &[PyFrame],
+        mut waiting: Option<Waiting>,
+        ids: &HashMap<u64, u64>,
+    ) {
+        let mut blocks = heap.blocks(chain);
+        if let Some(Waiting { wait, futures, has_others, is_timed, .. }) = &mut waiting {
+            futures.retain(|&future| heap.is_pending(future));
+            *has_others = futures.extract_if(.., |future| !ids.contains_key(future)).count() > 0;
+            blocks.children.extend(futures.iter().filter(|_| &*wait.kind == TASK_GROUP));
+            if *is_timed || blocks.is_timed || matches!(wait.typed_kind, WaitKind::Timer | WaitKind::Turn) {
+                self.cancelling.extend(chain.iter().filter(|it| cancellers::may_cancel(&it.code)).cloned());
+            }
+        }
+        let is_blocked = |it: &Waiting| {
+            !it.futures.is_empty() || matches!(it.wait.typed_kind, WaitKind::Mutex | WaitKind::Semaphore)
+        };
+        if waiting.as_ref().is_some_and(is_blocked) || !blocks.held.is_empty() || !blocks.children.is_empty()
+        {
+            self.actors.push(Actor { party, task, event_loop, chain: chain.to_vec(), blocks, waiting });
+        }
+    }
 }
 
 impl Listing {
@@ -203,13 +234,7 @@ impl Listing {
                 .push(MadeTask { unstarted: state == Some(State::Unstarted), ..made }.into_continuation());
             if wanted == Wanted::WaitGraph {
                 let party = Party::Task { instance: self.id, id };
-                cast.actors.extend(task_as_actor(
-                    heap,
-                    (party, address, task.event_loop),
-                    &chain,
-                    waiting,
-                    &self.ids,
-                ));
+                cast.add_task(heap, (party, address, task.event_loop), &chain, waiting, &self.ids);
             }
         }
         if wanted == Wanted::WaitGraph {
@@ -219,11 +244,19 @@ impl Listing {
     }
 
     /// Adds the threads to `cast`, and makes the graph.
-    fn explain(&mut self, cx: &mut Context<'_>, Cast { mut actors, running }: Cast) -> Observations {
+    fn explain(
+        &mut self,
+        cx: &mut Context<'_>,
+        Cast { mut actors, running, cancelling }: Cast,
+    ) -> Observations {
         let (mut seen, mut owners) = (Observations::default(), HashMap::<u64, Party>::default());
         let heap = &mut Heap::new(&self.build, self.bias, &mut cx.memory, &mut self.known);
         let (states, pid) = (HashMap::from_iter(heap.thread_states()), cx.pid);
         let tids: HashMap<u64, u32> = cx.threads.iter().map(|it| (it.top.thread_pointer, it.tid)).collect();
+        if actors.iter().any(Actor::waits_for_other) {
+            let targets = cancellers::targets(heap, &cancelling, &self.loops, &self.ids);
+            actors.iter_mut().for_each(|actor| actor.blocks.is_timed |= targets.contains(&actor.task));
+        }
         let mut graph = WaitGraph::default();
         for native in &cx.threads {
             let Some((mut actor, is_in_callback)) =
@@ -294,28 +327,6 @@ fn compiled(heap: &mut Heap<'_>, coroutine: u64, end: End) -> Arc<AwaitTree> {
         ..Frame::default()
     };
     Arc::new(AwaitTree { frames: vec![frame], branches: Vec::new(), times: 1, end })
-}
-
-/// `None` if the task neither holds anything, nor waits for a lock or for other tasks.
-fn task_as_actor(
-    heap: &mut Heap<'_>,
-    (party, task, event_loop): (Party, u64, u64),
-    chain: &[PyFrame],
-    mut waiting: Option<Waiting>,
-    ids: &HashMap<u64, u64>,
-) -> Option<Actor> {
-    let mut blocks = heap.blocks(chain);
-    if let Some(Waiting { wait, futures, has_others, .. }) = &mut waiting {
-        futures.retain(|&future| heap.is_pending(future));
-        *has_others = futures.extract_if(.., |future| !ids.contains_key(future)).count() > 0;
-        blocks.children.extend(futures.iter().filter(|_| &*wait.kind == TASK_GROUP));
-    }
-    let is_blocked = |it: &Waiting| {
-        !it.futures.is_empty() || matches!(it.wait.typed_kind, WaitKind::Mutex | WaitKind::Semaphore)
-    };
-    let is_involved =
-        waiting.as_ref().is_some_and(is_blocked) || !blocks.held.is_empty() || !blocks.children.is_empty();
-    is_involved.then(|| Actor { party, task, event_loop, chain: chain.to_vec(), blocks, waiting })
 }
 
 /// The thread, and whether it is in a callback of an event loop. The maps have each thread's state and id, by thread pointer.

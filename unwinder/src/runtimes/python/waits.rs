@@ -107,7 +107,7 @@ impl Heap<'_> {
     }
 
     /// The futures that were given to `gather`, if that has made `future`.
-    fn gathered(&mut self, future: u64) -> Option<Vec<u64>> {
+    pub fn gathered(&mut self, future: u64) -> Option<Vec<u64>> {
         self.type_of(future).filter(|it| &*it.name == "_GatheringFuture")?;
         Some(self.attribute(future, "_children").and_then(|it| self.items(it)).unwrap_or_default())
     }
