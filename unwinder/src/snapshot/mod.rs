@@ -24,6 +24,7 @@ mod locals;
 mod lock_holders;
 mod naming;
 mod nonblocking;
+mod one_moment;
 mod own_stack;
 #[doc(hidden)]
 pub mod saved;

@@ -5,40 +5,30 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::capture::{self, Capture, Purpose, Walks};
-use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
+use super::capture::{self, Capture, Purpose};
 use super::naming::Unnamed;
+use super::one_moment::Hold;
 use super::{Signal, Snapshot, locals, lock_holders, nonblocking, saved, second_look, subject, survey_note};
 use crate::fibers::Wishes;
-use crate::fibers::interpreter::Interpreted;
 use crate::model::Cause;
 use crate::runtimes::Program;
 use crate::runtimes::namer::Namer;
 use crate::survey::{self, Reach};
 use crate::target::beside;
-use crate::target::copy::{MemoryCopy, Room};
 use crate::target::core::{self, Core, Death};
 use crate::target::files::open_matching;
 use crate::target::module_file::{KEEP_FILES, REVIEW};
 use crate::target::modules::Modules;
-use crate::target::pause::{self, Caution, Moment, PausedThread, Stop, ThreadState};
-use crate::target::sleep::Call;
+use crate::target::pause::{Caution, Moment, PausedThread, ThreadState};
 use crate::target::source::{PAGE, Source};
 use crate::target::{Error, Files, Process, procfs, retrying_during_exec};
 use crate::truncation;
 
-/// A process with more bytes than the first is not copied if all its threads sleep, nor one with more than the second at all,
-/// unless only a copy can give what is wanted.
-const LARGE_COPY: u64 = 256 << 20;
-const MAX_COPY: u64 = 1 << 30;
-
 /// A process or a core file to take snapshots of.
 pub struct Target {
     origin: Origin,
-    files: Files,
+    pub(super) names: Names,
     pub(super) program: Program,
-    /// Names frames. Shared with the target's [siblings](Self::sibling).
-    namer: Arc<Mutex<Namer>>,
     pub(super) caution: Caution,
     pub(crate) inquiry: Inquiry,
     /// What the user has asked for. `program.wishes` is what the current snapshot can do of that.
@@ -58,6 +48,27 @@ impl fmt::Debug for Target {
     }
 }
 
+/// What names a target's frames.
+#[derive(Clone)]
+pub(super) struct Names {
+    files: Files,
+    /// Shared with the target's [siblings](Target::sibling).
+    namer: Arc<Mutex<Namer>>,
+}
+
+impl Names {
+    fn namer(&self) -> MutexGuard<'_, Namer> {
+        self.namer.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The namer, set to look for debug files where the thread `tid` would.
+    pub fn in_root_of(&self, tid: u32) -> MutexGuard<'_, Namer> {
+        let mut namer = self.namer();
+        namer.root = self.files.root(Some(tid));
+        namer
+    }
+}
+
 enum Origin {
     Process(u32),
     Core(Arc<Core>),
@@ -72,13 +83,6 @@ pub(crate) enum Inquiry {
     /// All but the findings, which are left to the root of a tree.
     Survey,
     Findings,
-}
-
-/// How long a process may be stopped for a search of its memory.
-#[derive(Clone, Copy, PartialEq)]
-enum Hold {
-    Briefly,
-    AsLongAsItTakes,
 }
 
 impl Target {
@@ -107,9 +111,8 @@ impl Target {
         truncation::survive();
         Self {
             origin,
-            files: files.clone(),
+            names: Names { files: files.clone(), namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))) },
             program: Program::new(Modules::new(files.clone())),
-            namer: Arc::new(Mutex::new(Namer::new(files.root(tid)))),
             caution: Caution::default(),
             inquiry: Inquiry::Findings,
             wishes: Wishes::default(),
@@ -124,9 +127,9 @@ impl Target {
         let program = Program::new(self.program.modules.for_another_process());
         Ok(Self {
             program,
-            namer: self.namer.clone(),
+            names: self.names.clone(),
             wishes: self.wishes,
-            ..Self::process(pid, &self.files)?
+            ..Self::process(pid, &self.names.files)?
         })
     }
 
@@ -142,10 +145,6 @@ impl Target {
     #[doc(hidden)]
     pub fn read_locals(&mut self, per_group: usize) {
         self.wishes.locals_per_group = per_group;
-    }
-
-    fn namer(&self) -> MutexGuard<'_, Namer> {
-        self.namer.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Whether the target is a process that has ended. Asking does not disturb the process.
@@ -179,7 +178,7 @@ impl Target {
         let moment =
             Moment { threads: core.threads.iter().map(stopped).collect(), expiry: Default::default() };
         let mut capture = capture::read(&mut self.program, &source, &moment, Purpose::LookAtLeisure);
-        locals::add(&mut capture, &self.program, &source, &mut self.namer());
+        locals::add(&mut capture, &self.program, &source, &mut self.names.namer());
         // Warnings about the core file come first, since they explain the other warnings.
         let rest = std::mem::take(&mut capture.seen);
         capture.warn(Cause::Files, core.warnings.clone());
@@ -192,7 +191,7 @@ impl Target {
         lock_holders::add(&mut capture, pid, modules, &source);
         let survey = survey_note::survey_of(&core, &capture);
         let mut snapshot =
-            Unnamed { pid, name, pause: None, thread_names, modules, capture }.name(&mut self.namer());
+            Unnamed { pid, name, pause: None, thread_names, modules, capture }.name(&mut self.names.namer());
         snapshot.add_survey(survey, &self.program);
         snapshot.explain();
         Ok(Snapshot { signal: core.death.map(signal_of), ..snapshot })
@@ -253,105 +252,10 @@ impl Target {
         self.load(process.modules(&self.program.modules)?);
         if self.last_review.elapsed() > REVIEW {
             self.program.modules.forget_files_unused_for(KEEP_FILES);
-            self.namer().forget_unused();
+            self.names.namer().forget_unused();
             self.last_review = Instant::now();
         }
         Ok(process)
-    }
-
-    fn stop_and_read(&mut self, pid: u32, hold: Hold) -> Result<Snapshot, Error> {
-        enum Taken {
-            Whole(Box<Capture>),
-            /// Only the threads have been walked. The fibers will be searched for in the copy of memory, after the stop.
-            Threads(Walks),
-        }
-        let process = self.open(pid)?;
-        let (size, wanted) = (capture::size_of_copy(&self.program, &process), self.program.wishes);
-        let spares_copy =
-            hold == Hold::Briefly && !wanted.needs_copy() && size.is_some_and(|it| it > LARGE_COPY);
-        if spares_copy
-            && let Some((capture, pause)) =
-                nonblocking::read_if_asleep(&self.program, &process, &mut self.caution)
-        {
-            return Ok(self.name_live(capture, &process, process.live_thread, pause));
-        }
-        let start = Instant::now();
-        let mut room =
-            size.and_then(|size| Room::new(size, if wanted.needs_copy() { u64::MAX } else { MAX_COPY }));
-        // For a short stop, make no copy if allocating its buffer was slow: copying would take about as long.
-        room.take_if(|_| hold == Hold::Briefly && start.elapsed() > LONGEST_HOLD);
-        let possible = |has_copy: bool| {
-            if has_copy || hold == Hold::AsLongAsItTakes { wanted } else { wanted.without_copy() }
-        };
-        self.program.wishes = possible(room.is_some());
-        let mut early_search: Option<EarlySearch> = None;
-        if hold == Hold::Briefly && room.is_none() {
-            match early_search::search(&self.program, &process, (!spares_copy).then_some(&mut self.caution)) {
-                Outcome::Quick => {}
-                Outcome::Whole(mut capture, pause) => {
-                    warn_of_unmet(wanted, self.program.wishes, &mut capture);
-                    return Ok(self.name_live(capture, &process, process.live_thread, pause));
-                }
-                Outcome::Found(search) => early_search = Some(search),
-            }
-        } else {
-            capture::prepare(&self.program, &process, room.is_none());
-        }
-        let (program, mut copy) = (&mut self.program, None::<MemoryCopy>);
-        let add_locals = |capture: &mut Capture, program: &Program, source: &Source| {
-            let mut namer = self.namer.lock().unwrap_or_else(PoisonError::into_inner);
-            namer.root = self.files.root(source.tid());
-            locals::add(capture, program, source, &mut namer);
-        };
-        let ((taken, tid), pause) = pause::while_paused(&process, &mut self.caution, Stop::All, |moment| {
-            let (tid, start) = (thread_to_read(program, &process, moment)?, Instant::now());
-            if let Some(spare) = room.take().or(copy.take().map(MemoryCopy::into_room)) {
-                let calls = moment.threads.iter().filter_map(PausedThread::call);
-                let futexes = Vec::from_iter(calls.filter(Call::may_be_futex).map(|call| call.arguments[0]));
-                copy = MemoryCopy::take((process.pid, tid), spare, &futexes).ok();
-            }
-            program.wishes = possible(copy.is_some());
-            let source = Source::Live(tid);
-            let taken = if copy.is_some() {
-                Taken::Threads(capture::walk_in_current_code(program, &source, &moment.threads))
-            } else if let Some(search) = &mut early_search
-                && let walks = capture::walk_in_current_code(program, &source, &moment.threads)
-                && search.fits(program)
-            {
-                Taken::Whole(search.read(program, &source, walks, start).into())
-            } else {
-                let mut capture = capture::read(program, &source, moment, Purpose::Look(start));
-                add_locals(&mut capture, program, &source);
-                Taken::Whole(capture.into())
-            };
-            Ok((taken, tid))
-        })?;
-        let mut capture = match taken {
-            Taken::Whole(capture) => *capture,
-            Taken::Threads(walks) => {
-                let source = copy.map_or(Source::Live(tid), |copy| Source::Copy(copy.into()));
-                let cx = capture::context(program, &source, &walks);
-                let traces = Vec::from_iter(
-                    walks
-                        .iter()
-                        .flat_map(|(_, walk)| walk)
-                        .map(|it| Interpreted::trace(None, &it.frames, it.end)),
-                );
-                // Naming the threads reads the debug information, which is then ready when the search ends.
-                let name_threads = || {
-                    let mut namer = self.namer.lock().unwrap_or_else(PoisonError::into_inner);
-                    namer.root = self.files.root(Some(tid));
-                    traces.iter().for_each(|trace| _ = namer.name(&program.modules, trace));
-                };
-                let search = || capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure);
-                let (mut capture, ()) = beside::run(search, name_threads);
-                add_locals(&mut capture, program, &source);
-                capture
-            }
-        };
-        capture.warn(Cause::Threads, pause.warnings);
-        warn_of_unmet(wanted, self.program.wishes, &mut capture);
-        Ok(self.name_live(capture, &process, tid, pause.duration))
     }
 
     /// Names the frames captured from a live process, and explains its waits. The process is read through the thread `tid`.
@@ -376,11 +280,7 @@ impl Target {
         let take_survey = || survey::take(&[&subject], reach);
         let unnamed =
             Unnamed { pid, name, pause: Some(pause), thread_names, modules: &self.program.modules, capture };
-        let name_frames = || {
-            let mut namer = self.namer();
-            namer.root = self.files.root(Some(tid));
-            unnamed.name(&mut namer)
-        };
+        let name_frames = || unnamed.name(&mut self.names.in_root_of(tid));
         // The survey runs beside the naming, which can take long, so that it sees the process soon after the pause.
         let (mut snapshot, survey) = beside::run(name_frames, take_survey);
         snapshot.add_survey(survey.into(), &self.program);
@@ -390,35 +290,6 @@ impl Target {
         }
         snapshot
     }
-}
-
-fn warn_of_unmet(wanted: Wishes, met: Wishes, capture: &mut Capture) {
-    let unmet = [
-        (wanted.wants_leaks != met.wants_leaks, "leaks were not looked for"),
-        (wanted.locals_per_group != met.locals_per_group, "variables were not read"),
-    ];
-    for (_, what) in unmet.into_iter().filter(|&(is_unmet, _)| is_unmet) {
-        capture.seen.warn(Cause::NotSearched, format!(
-            "{what}: the process is too large to copy in a short stop, or in the memory that can be spared; add --blocking, or dump a \
-             core from `fiberscope core`"
-        ));
-    }
-}
-
-/// The thread through which a paused process is read. After an `exec`, this also reloads `program`.
-pub(super) fn thread_to_read(
-    program: &mut Program,
-    process: &Process,
-    moment: &Moment,
-) -> Result<u32, Error> {
-    // A stopped thread is the least likely to exit meanwhile.
-    let stopped = moment.threads.iter().find(|thread| matches!(thread.state, ThreadState::Stopped(_)));
-    let tid = stopped.or(moment.threads.first()).map_or(process.pid, |thread| thread.tid);
-    if !process.runs_same_program() {
-        let modules = program.modules.reload(&Source::Live(tid));
-        program.reload(modules.map_err(|_| Error::Exited { pid: process.pid })?);
-    }
-    Ok(tid)
 }
 
 /// Fails unless the file at `path` is a copy of the executable, or of another module. A program that is
@@ -489,7 +360,7 @@ mod tests {
             modules: &target.program.modules,
             capture,
         }
-        .name(&mut target.namer());
+        .name(&mut target.names.namer());
         let [group] = &snapshot.groups[..] else { panic!("{snapshot:?}") };
         let names = |stack: &Stack| {
             stack.frames.iter().filter_map(|it| it.function.clone()).collect::<Vec<_>>().join(" ")

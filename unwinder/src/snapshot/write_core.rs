@@ -3,7 +3,8 @@
 use std::fs::File;
 
 use super::capture::{self, Purpose};
-use super::target::{Target, thread_to_read};
+use super::one_moment::thread_to_read;
+use super::target::Target;
 use super::{Group, Snapshot, survey_note};
 use crate::model::Cause;
 use crate::target::core::format;
