@@ -170,8 +170,10 @@ fn planted_deadlocks_are_named() {
 #[test]
 #[ignore = "needs Python"]
 fn a_cycle_is_not_sure_if_one_of_its_tasks_is_due_to_be_cancelled() {
-    let due = ["method", "closure", "partial", "gather", "object", "global", "pending"];
-    for way in due.into_iter().chain(["another", "withdrawn", "when-told"]) {
+    let by_timer = ["method", "closure", "partial", "gather", "object"];
+    let due =
+        [&by_timer[..], &["global", "pending", "supervisor", "bound", "weak", "all", "shield"]].concat();
+    for way in due.iter().copied().chain(["looks", "another", "withdrawn", "when-told"]) {
         let case = format!("cancel-{way}");
         for arguments in [&[&*case][..], &[&case, "uvloop"]] {
             assert_eq!(

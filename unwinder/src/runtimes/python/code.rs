@@ -20,8 +20,10 @@ pub(super) struct Code {
     /// Whether it uses the names `release` and `acquire`, as in calls that give up a lock and take one.
     pub mentions_release: bool,
     pub mentions_acquire: bool,
-    /// The names of the attributes and globals that it uses, if `cancel` is one of them. Otherwise empty.
-    pub names_beside_cancel: Vec<Arc<str>>,
+    /// Whether it has the name `TimeoutError` or `FIRST_COMPLETED`, and so may go on before what it awaits has ended.
+    pub mentions_impatience: bool,
+    /// The names of the attributes and the globals that it uses.
+    pub names: Vec<Arc<str>>,
     /// The offset before which a frame is still being set up.
     pub first_traceable: i64,
     pub first_line: u32,

@@ -31,6 +31,7 @@ pub(super) mod fixed {
     pub const TYPE_FLAGS: u64 = 168;
     pub const TYPE_MEMBERS: u64 = 240;
     pub const TYPE_BASE: u64 = 256;
+    pub const TYPE_DICT: u64 = 264;
     pub const TYPE_DICT_OFFSET: u64 = 288;
     pub const TYPE_SUBCLASSES: u64 = 360;
 }

@@ -139,8 +139,8 @@ struct Cast {
     actors: Vec<Actor>,
     /// The address and the loop of each task that is running, by the address of its outermost frame.
     running: HashMap<u64, (u64, u64)>,
-    /// The frames that may call `cancel`, of the tasks that will wake by themselves.
-    cancelling: Vec<PyFrame>,
+    /// The frames of the tasks that will wake by themselves.
+    waking: Vec<PyFrame>,
 }
 
 impl Cast {
@@ -158,8 +158,9 @@ impl Cast {
             futures.retain(|&future| heap.is_pending(future));
             *has_others = futures.extract_if(.., |future| !ids.contains_key(future)).count() > 0;
             blocks.children.extend(futures.iter().filter(|_| &*wait.kind == TASK_GROUP));
-            if *is_timed || blocks.is_timed || matches!(wait.typed_kind, WaitKind::Timer | WaitKind::Turn) {
-                self.cancelling.extend(chain.iter().filter(|it| cancellers::may_cancel(&it.code)).cloned());
+            let is_due = *is_timed || matches!(wait.typed_kind, WaitKind::Timer | WaitKind::Turn);
+            if is_due || blocks.is_timed || chain.iter().any(|frame| frame.code.mentions_impatience) {
+                self.waking.extend_from_slice(chain);
             }
         }
         let is_blocked = |it: &Waiting| {
@@ -244,17 +245,13 @@ impl Listing {
     }
 
     /// Adds the threads to `cast`, and makes the graph.
-    fn explain(
-        &mut self,
-        cx: &mut Context<'_>,
-        Cast { mut actors, running, cancelling }: Cast,
-    ) -> Observations {
+    fn explain(&mut self, cx: &mut Context<'_>, Cast { mut actors, running, waking }: Cast) -> Observations {
         let (mut seen, mut owners) = (Observations::default(), HashMap::<u64, Party>::default());
         let heap = &mut Heap::new(&self.build, self.bias, &mut cx.memory, &mut self.known);
         let (states, pid) = (HashMap::from_iter(heap.thread_states()), cx.pid);
         let tids: HashMap<u64, u32> = cx.threads.iter().map(|it| (it.top.thread_pointer, it.tid)).collect();
         if actors.iter().any(Actor::waits_for_other) {
-            let targets = cancellers::targets(heap, &cancelling, &self.loops, &self.ids);
+            let targets = cancellers::targets(heap, &waking, &self.loops, &self.ids);
             actors.iter_mut().for_each(|actor| actor.blocks.is_timed |= targets.contains(&actor.task));
         }
         let mut graph = WaitGraph::default();
