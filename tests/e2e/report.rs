@@ -189,4 +189,15 @@ fn perf_events_in_a_damaged_file_give_an_error_or_a_warning_and_no_crash() {
         let output = finish(&mut report(&file, &[]));
         assert!(matches!(output.status.code(), Some(0 | 2)), "{round}: {}", stderr(&output));
     }
+
+    // The first record of a mapping claims a build id of 255 bytes.
+    const MMAP2: u8 = 10;
+    let mut bytes = whole;
+    let mut record = usize::from_le_bytes(bytes[40..48].try_into().unwrap());
+    while bytes[record] != MMAP2 {
+        record += usize::from(u16::from_le_bytes([bytes[record + 6], bytes[record + 7]]));
+    }
+    (bytes[record + 5], bytes[record + 40]) = (0x40, 255);
+    fs::write(&file, bytes).unwrap();
+    assert!(folded(&file, &[]).count(|_| true) > 0);
 }

@@ -11,8 +11,10 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use linux_perf_data::linux_perf_event_reader::constants::PERF_RECORD_MISC_MMAP_BUILD_ID;
 use linux_perf_data::linux_perf_event_reader::{
-    CpuMode, EventRecord, PerfEventType, SampleRecord, SamplingPolicy, SoftwareCounterType,
+    CpuMode, EventRecord, PerfEventType, RawEventRecord, RecordType, SampleRecord, SamplingPolicy,
+    SoftwareCounterType,
 };
 use linux_perf_data::{AttributeDescription, PerfFile, PerfFileReader, PerfFileRecord};
 
@@ -57,6 +59,9 @@ pub fn read(mut input: impl Read + Seek) -> Result<(Profile, Duration), String> 
     loop {
         match record_iter.next_record(&mut perf_file) {
             Ok(None) => break,
+            Ok(Some(PerfFileRecord::EventRecord { record, .. })) if has_long_build_id(&record) => {
+                reading.tally.progress.lost += 1
+            }
             Ok(Some(PerfFileRecord::EventRecord { attr_index, record })) => match record.parse() {
                 Ok(EventRecord::Sample(sample)) => {
                     reading.add(&sample, attr_index, perf_file.event_attributes())
@@ -75,6 +80,15 @@ pub fn read(mut input: impl Read + Seek) -> Result<(Profile, Duration), String> 
         }
     }
     Ok(reading.finish(&perf_file))
+}
+
+/// Whether the record is of a mapping, and claims more bytes of build id than it has room for. The parser would panic.
+fn has_long_build_id(record: &RawEventRecord<'_>) -> bool {
+    const LENGTH: usize = 32;
+    const ROOM: u8 = 20;
+    record.record_type == RecordType::MMAP2
+        && record.misc & PERF_RECORD_MISC_MMAP_BUILD_ID != 0
+        && record.data.as_slice().get(LENGTH).is_some_and(|&length| length > ROOM)
 }
 
 fn is_clock(event: &AttributeDescription) -> bool {
