@@ -355,12 +355,10 @@ fn an_executor_or_a_pool_whose_threads_are_all_blocked_is_named() {
             ("blocked_executor", true),
             &["6 tasks of tokio could run", "nanosleep"],
         );
-        await_finding(
-            &start("pool"),
-            &[],
-            ("full_pool", true),
-            &["6 jobs", "full with 2 blocked", "nanosleep"],
-        );
+        let pool = start("pool");
+        await_finding(&pool, &[], ("full_pool", true), &["6 jobs", "full with 2 blocked", "nanosleep"]);
+        let core = dump_core(&our_core(&pool, folder.path(), &[]).0, &[]);
+        assert!(core["findings"].to_string().contains("6 jobs"), "{}", core["findings"]);
         let target = start("one");
         target.wait_for_state("S");
         assert_eq!(findings(&dump_json(&target, &[])), []);

@@ -34,6 +34,12 @@ pub(crate) struct Mapping {
 }
 
 impl Mapping {
+    pub const MAIN_STACK: &str = "[stack]";
+
+    pub fn is_main_stack(&self) -> bool {
+        self.path.as_os_str() == Self::MAIN_STACK
+    }
+
     pub const DELETED: &[u8] = b" (deleted)";
 
     /// Sets `path` and `deleted` from the kernel's text for them.

@@ -51,7 +51,7 @@ impl Liveness {
             let mapping = holding(&mappings, |mapping| &mapping.range, last.sp)?;
             let is_near_top = mapping.range.end - last.sp < STACK_REACH;
             let is_own = is_root(cx, last)
-                || mapping.path.as_os_str() == "[stack]"
+                || mapping.is_main_stack()
                 || (last.sp..mapping.range.end).contains(&top.thread_pointer);
             (is_near_top && is_own && mapping.path.as_os_str() != malloc::FIRST_HEAP).then_some(last.sp)
         };

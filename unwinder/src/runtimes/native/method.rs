@@ -126,9 +126,7 @@ impl Places {
         let (mappings, is_core) = (cx.mappings(), cx.source.tid().is_none());
         // In a core any mapping may be guarded, since gcore leaves the guards out.
         let is_guarded = |&(below, stack): &(&Mapping, &Mapping)| {
-            is_core
-                || stack.path.as_os_str() == "[stack]"
-                || !below.readable && below.range.end == stack.range.start
+            is_core || stack.is_main_stack() || !below.readable && below.range.end == stack.range.start
         };
         let stacks = mappings.iter().zip(mappings.iter().skip(1)).filter(is_guarded).map(|(_, stack)| stack);
         stacks.filter(|stack| stack.is_data() && stack.inode == 0).map(|stack| stack.range.clone()).collect()

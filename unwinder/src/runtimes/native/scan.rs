@@ -45,9 +45,12 @@ pub(super) fn start<M: Method>(
         ),
     };
     let pass = FirstPass { method, sightings: Sightings::default(), telltales: Vec::new(), pointers, then };
-    let search = Search::pass(ranges, Box::new(pass));
-    // Every context has a pointer in it, if only its return address.
-    if is_anywhere { search.seeking(cx.pointer_values()) } else { search }.warning_if(left_out > 0, Cause::NotSearched, || {
+    let mut search = Search::pass(ranges, Box::new(pass));
+    if is_anywhere {
+        // Every context has a pointer in it, if only its return address.
+        search = search.seeking(cx.pointer_values());
+    }
+    search.warning_if(left_out > 0, Cause::NotSearched, || {
         format!(
             "{} MiB of shared memory are too much to search, so any fibers that have their stacks there are missing",
             left_out >> 20

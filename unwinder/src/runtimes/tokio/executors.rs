@@ -30,12 +30,15 @@ pub(super) fn busy(instance: InstanceId, threads: &Threads, tasks: &[Task]) -> V
 
 /// The blocking pool's queue, and the job that is next in it.
 fn queued_jobs<'a>(pollers: &[&Poller], tasks: &'a [Task]) -> Option<(Queue, Option<&'a Task>)> {
-    // Jobs run in order, so a job that is older than a running one is a stale copy.
+    // A stale copy of a job, as on a stack, was made before anything could await the job. Jobs run nearly in the order of
+    // their ids, so one that is older than a running one is such a copy, unless it is awaited.
     let newest_running = pollers.iter().map(|poller| poller.task.id).max()?;
-    let queued = Vec::from_iter(tasks.iter().filter(|task| task.seems_queued() && task.id > newest_running));
-    // A copy, such as one on the stack of a thread that has ended, was made before anything could await the job.
+    let is_queued = |job: &&Task| job.seems_queued() && (job.id > newest_running || job.state.has_joiner());
+    let mut queued = Vec::from_iter(tasks.iter().filter(is_queued));
+    queued.sort_by_key(|job| (job.id, !job.state.has_joiner()));
+    queued.dedup_by_key(|job| job.id);
     let certainty =
         if queued.iter().any(|job| job.state.has_joiner()) { Certainty::Sure } else { Certainty::Likely };
-    let next = queued.iter().copied().min_by_key(|job| job.id)?;
+    let next = *queued.first()?;
     Some((Queue::Jobs(queued.len(), certainty), Some(next)))
 }

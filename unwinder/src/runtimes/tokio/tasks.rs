@@ -317,8 +317,7 @@ fn thread_stacks(cx: &mut Context<'_>) -> Vec<Range<u64>> {
     let stacks = cx.threads.iter().filter_map(|ThreadStack { top, frames, .. }| {
         let root = frames.last()?.sp;
         let mapping = holding(&mappings, |mapping| &mapping.range, root)?;
-        let is_own =
-            mapping.path.as_os_str() == "[stack]" || (root..mapping.range.end).contains(&top.thread_pointer);
+        let is_own = mapping.is_main_stack() || (root..mapping.range.end).contains(&top.thread_pointer);
         is_own.then(|| mapping.range.start.max(root.saturating_sub(REACH))..root)
     });
     stacks.collect()

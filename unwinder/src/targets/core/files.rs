@@ -37,6 +37,11 @@ impl Core {
         if let Some(vdso) = layout.vdso.and_then(|start| by_start.get_mut(&start)) {
             vdso.path = VDSO.into();
         }
+        let is_stack =
+            |it: &&mut Mapping| it.inode == 0 && layout.in_stack.is_some_and(|at| it.range.contains(&at));
+        if let Some(stack) = by_start.values_mut().find(is_stack) {
+            stack.path = Mapping::MAIN_STACK.into();
+        }
         self.mappings = by_start.into_values().collect();
         self.mappings.dedup_by(|later, earlier| later.range.start < earlier.range.end);
         Ok(())

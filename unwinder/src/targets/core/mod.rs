@@ -72,6 +72,8 @@ struct Layout {
     /// Addresses in the executable: its entry point, and its program headers.
     executable: Vec<u64>,
     vdso: Option<u64>,
+    /// An address in the main thread's stack.
+    in_stack: Option<u64>,
 }
 
 impl Core {
@@ -222,7 +224,7 @@ impl Core {
                     let find = |wanted: u64| pairs().find_map(|(key, word)| (key == wanted).then_some(word));
                     layout.executable =
                         [libc::AT_ENTRY, libc::AT_PHDR].into_iter().filter_map(find).collect();
-                    layout.vdso = find(libc::AT_SYSINFO_EHDR);
+                    (layout.vdso, layout.in_stack) = (find(libc::AT_SYSINFO_EHDR), find(libc::AT_RANDOM));
                 }
                 (format::OURS, format::EXTRAS) => {
                     let newer = |version: u64| {

@@ -35,7 +35,7 @@ impl Near {
             ranges.push(thread_pointer.saturating_sub(locals)..thread_pointer);
         }
         // Before a stop, a main thread that is running has not been walked.
-        if let Some(Mapping { range, .. }) = mappings.iter().find(|it| it.path.as_os_str() == "[stack]")
+        if let Some(Mapping { range, .. }) = mappings.iter().find(|it| it.is_main_stack())
             && cx.threads.iter().all(|thread| thread.tid != cx.pid)
         {
             ranges.extend(
