@@ -70,7 +70,7 @@ fn write(file: &File, pid: u32, arguments: &Arguments) -> Result<Vec<String>> {
     let left_out = entries.iter().zip(&ids).filter(|(_, id)| id.is_none());
     if let count @ 1.. = left_out.map(|(entry, _)| entry.count).sum::<usize>() {
         output::warn(&[format!(
-            "{} got no thread: an async task has no stack, and a damaged stack cannot be read; `dump` lists them from this core",
+            "{} got no thread, for lack of a stack that can be read, as is so for every async task; `dump` lists them from this core",
             count_of(count as u64, "continuation")
         )]);
     }

@@ -62,13 +62,30 @@ fn ballast_changes_no_task_and_no_finding() {
                 Running::asleep(with_ballast(Command::new(&program).args(arguments), size, false))
             });
             let [mut expected, mut found] = [Value::Null, Value::Null];
-            let start = std::time::Instant::now();
+            let mut attempts = 0..20;
             wait_until("both have settled, and agree", || {
-                [expected, found] = [&alone, &large].map(|target| outline(dump_json(target, &[])));
-                expected == found || start.elapsed().as_secs() > 20
+                [expected, found] =
+                    [&alone, &large].map(|target| outline(dump_json(target, &["--blocking"])));
+                expected == found || attempts.next().is_none()
             });
             assert_eq!(found, expected, "{program:?} {arguments:?}");
         }
+    }
+}
+
+#[test]
+fn a_deadlock_is_found_with_no_types_in_a_process_that_is_awake_and_too_large_to_copy() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut program = Command::new(strip(&on_tokio(TokioBuild::Release), folder.path()));
+    let target = Running::ready(with_ballast(program.args(["locks", "transfer"]), 1100, true));
+    for options in [&[][..], &["--blocking"]] {
+        let mut dump = Value::Null;
+        wait_until("the tasks have met", || {
+            dump = dump_json(&target, options);
+            dump["findings"][0]["kind"] == "deadlock"
+        });
+        assert_eq!((&dump["findings"][0]["sure"], &dump["warnings"]), (&json!(true), &json!([])), "{dump}");
+        assert!(dump["moving"].is_null() && !dump["unchecked"].to_string().contains("no types"), "{dump}");
     }
 }
 

@@ -15,9 +15,9 @@ use super::instance::{Instance, Observations, Suspended};
 use crate::model::graph::InstanceId;
 use crate::model::{Cause, Fiber};
 use crate::spare_memory::{self, Step};
-use crate::target::resident;
-use crate::target::source::{Scan, words};
+use crate::target::source::{Scan, Source, words};
 use crate::target::sweep::Sweep;
+use crate::target::{procfs, resident};
 
 /// How far a runtime has got in finding its fibers, and what it has learnt in its last step.
 pub(crate) struct Search {
@@ -242,6 +242,12 @@ fn make_pass(cx: &mut Context<'_>, searches: &mut [(InstanceId, Search)], seen: 
         Sweep { source: cx.source, ranges: &resident, sought, has_helper: !cx.is_running }.run(visit)
     }
     cx.time_in_passes += start.elapsed();
+    // Timers may have been set during the pass.
+    if let Source::Live(tid) = *cx.source
+        && (cx.is_running || cx.is_rehearsal)
+    {
+        cx.now = procfs::monotonic_clock(tid);
+    }
     if is_late {
         seen.warn(Cause::OutOfTime, Context::lateness());
     }

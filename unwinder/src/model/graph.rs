@@ -153,6 +153,8 @@ pub(crate) enum Gap {
     Leaks,
     /// The holders of locks among some goroutines, for their number.
     SomeHolders,
+    /// The holders of locks among tasks, which only emulation would show: the process was read during a stop.
+    EmulatedHolders,
 }
 
 /// The task that a thread polls.

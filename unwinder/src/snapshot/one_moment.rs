@@ -1,7 +1,9 @@
 //! Takes a snapshot of one moment of a live process, with the least stop that gives it: none if all threads sleep, one in which
 //! memory is only copied, or one in which the fibers are read. docs/runtimes.md has the rules.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use foldhash::HashSet;
 
 use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
@@ -9,8 +11,8 @@ use super::{Snapshot, Target, locals, nonblocking};
 use crate::fibers::Wishes;
 use crate::fibers::interpreter::Interpreted;
 use crate::model::Cause;
+use crate::model::graph::{Gap, WaitGraph};
 use crate::runtimes::Program;
-use crate::runtimes::namer::Namer;
 use crate::target::copy::{MemoryCopy, Room};
 use crate::target::pause::{self, Moment, PausedThread, Stop, ThreadState};
 use crate::target::sleep::Call;
@@ -115,7 +117,25 @@ impl Target {
         };
         capture.warn(Cause::Threads, pause.warnings);
         warn_of_unmet(plan.with_copy, self.program.wishes, &mut capture);
-        Ok(self.name_live(capture, process, tid, pause.duration))
+        let later_pause = self.add_emulated_holders(&mut capture, process).unwrap_or_default();
+        Ok(self.name_live(capture, process, tid, pause.duration + later_pause))
+    }
+
+    /// Reads the process again as it runs, for the holders and the deadlocks that a stop cannot show. Returns how long that
+    /// has stopped any thread.
+    fn add_emulated_holders(&mut self, capture: &mut Capture, process: &Process) -> Option<Duration> {
+        const MAX_FIBERS: usize = 50_000;
+        let count: usize = capture.groups.iter().map(|(_, members)| members.fibers.len()).sum();
+        let graph = Some(&mut capture.seen.graph)
+            .filter(|graph| graph.gaps.contains(&Gap::EmulatedHolders) && count <= MAX_FIBERS)?;
+        let (later, thread_pause) = nonblocking::read(&mut self.program, process, &mut self.caution).ok()?;
+        let WaitGraph { blocked, holders, .. } = later.capture.seen.graph;
+        let known_waiters = HashSet::from_iter(graph.blocked.iter().map(|it| it.party));
+        let known_locks = HashSet::from_iter(graph.holders.iter().map(|it| it.lock));
+        graph.blocked.extend(blocked.into_iter().filter(|it| !known_waiters.contains(&it.party)));
+        graph.holders.extend(holders.into_iter().filter(|it| !known_locks.contains(&it.lock)));
+        graph.gaps.remove(&Gap::EmulatedHolders);
+        Some(later.pause + thread_pause)
     }
 
     fn search_copy(&self, copy: &Source, tid: u32, walks: Walks) -> Capture {
@@ -125,7 +145,7 @@ impl Target {
         let traces = Vec::from_iter(threads.map(|it| Interpreted::trace(None, &it.frames, it.end)));
         // Naming the threads reads the debug information, which is then ready when the search ends.
         let name_threads = || {
-            let namer: &mut Namer = &mut names.in_root_of(tid);
+            let mut namer = names.in_root_of(tid);
             traces.iter().for_each(|trace| _ = namer.name(&program.modules, trace));
         };
         let search = || capture::read_fibers(program, cx, walks, Purpose::LookAtLeisure);

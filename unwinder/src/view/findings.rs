@@ -293,6 +293,9 @@ pub fn unchecked(snapshot: &Snapshot) -> Vec<String> {
         if snapshot.graph.gaps.contains(&Gap::SomeHolders) {
             gaps.insert("whether some of the many goroutines that look alike hold locks".into());
         }
+        if snapshot.graph.gaps.contains(&Gap::EmulatedHolders) {
+            gaps.insert("holders and deadlocks among tasks with no types (see --nonblocking)".into());
+        }
         gaps.extend(snapshot.groups.iter().filter_map(|group| gap_of_group(snapshot, group)));
     }
     gaps.into_iter().chain(snapshot.survey.gaps.iter().map(|gap| printable(gap).into())).collect()

@@ -231,7 +231,7 @@ impl Listing {
                 (Fiber { base: header, sort: Sort::Task, ..Fiber::default() }, state & SCHEDULED != 0);
             let outermost = reader.shapes.frame(machine_frame(cx.modules, run + 1));
             let reading = if cx.is_in_stop {
-                memo.recall((cx.pid, &mut cx.memory), (header, run))
+                memo.recall(cx, (header, run))
             } else {
                 let state = (at, (state | SCHEDULED) + REFERENCE);
                 Some(reader.task(cx, Pollable { header, poll: run, state, is_woken, outermost }))

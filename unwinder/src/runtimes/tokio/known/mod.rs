@@ -15,7 +15,7 @@ use super::untyped::{self, Rules, Waiter};
 use super::{block_on, executors, locks, running};
 use crate::fibers::{Context, ThreadStack};
 use crate::model::Cause;
-use crate::model::graph::{Party, WaitGraph};
+use crate::model::graph::{Gap, Party, WaitGraph};
 use crate::runtimes::polling::{self, Emulation, Memo, Pollable, Reader, ResumePoints, Sieve, WakerVtables};
 use crate::runtimes::shapes::future_of;
 use crate::spare_memory::{self, Step};
@@ -132,7 +132,7 @@ impl Known {
                 let reading = match &mut subject.emulation {
                     _ if self.has_types == Some(true) || is_late => None,
                     Some(learnt) if !cx.is_in_stop => Some(self.reader(module, learnt).task(cx, pollable)),
-                    _ => self.memo.recall((cx.pid, &mut cx.memory), (task.header, task.id)),
+                    _ => self.memo.recall(cx, (task.header, task.id)),
                 };
                 if let Some(reading) = reading {
                     self.memo.keep(cx, (task.header, task.id), &reading);
@@ -193,10 +193,15 @@ impl Known {
         listed: &mut Listed,
     ) -> WaitGraph {
         let waiters = std::mem::take(&mut listed.waiters);
-        match subject.emulation.as_mut().filter(|_| !cx.is_in_stop && !cx.wishes.is_for_profile) {
-            Some(learnt) => untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters.all),
-            None => locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved)),
+        let is_wanted = !cx.wishes.is_for_profile;
+        if let Some(learnt) = subject.emulation.as_mut().filter(|_| is_wanted && !cx.is_in_stop) {
+            return untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters.all);
         }
+        let mut graph = locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved));
+        if is_wanted && !cx.is_for_core && waiters.all.iter().any(Waiter::waits_for_other) {
+            graph.gaps.insert(Gap::EmulatedHolders);
+        }
+        graph
     }
 
     pub fn add_polled_block_ons(
@@ -284,12 +289,12 @@ fn pollable(module: &Module, task: &Task, kind: &Kind) -> Pollable {
 fn warn_of_partial_polls(cx: &Context<'_>, subject: &Subject, listed: &mut Listed) {
     let (seen, name) = (&mut listed.seen, &subject.module.name);
     polling::warn_of_failures(seen, ("tokio", name), &listed.failures, BUILD_WITH_TYPES);
-    if cx.is_in_stop && !cx.is_for_core && !listed.tasks.is_empty() {
+    if cx.is_in_stop && !cx.is_for_core && listed.unread > 0 {
         seen.warn(Cause::NotSearched, format!(
-                "holders and deadlocks among the tokio tasks of {name} are not looked for, and {} that moved lately have no await \
-                 backtraces: it has no types, and was too large to copy; use `dump --nonblocking` or a core",
-                listed.unread
-            ));
+            "{} tokio tasks of {name} that moved lately have no await backtraces: it has no types, and was too large to copy; \
+             a core from `fiberscope core` would have them",
+            listed.unread
+        ));
     }
     if subject.emulation.as_ref().is_some_and(Emulation::lacks_wakers) {
         seen.warn(Cause::MayBeMissing, format!("{}; {BUILD_WITH_TYPES}", polling::too_many_futures(name)));

@@ -43,8 +43,8 @@ impl Waiters {
     pub fn add(&mut self, waiter: Waiter) {
         const MAX_ALIKE: usize = 20_000;
         let bystanders = self.bystanders.entry(Arc::as_ptr(&waiter.tree)).or_default();
-        *bystanders += usize::from(waiter.leaves.is_empty());
-        if *bystanders <= MAX_ALIKE || !waiter.leaves.is_empty() {
+        *bystanders += usize::from(!waiter.waits_for_other());
+        if *bystanders <= MAX_ALIKE || waiter.waits_for_other() {
             self.all.push(waiter);
         }
     }
@@ -89,6 +89,10 @@ impl Waiter {
             is_firm: false,
             is_partial,
         }
+    }
+
+    pub fn waits_for_other(&self) -> bool {
+        !self.leaves.is_empty()
     }
 
     /// Shows the task by this tree, which its types have given.
