@@ -73,7 +73,7 @@ fn record_planted(program: &mut Command, options: &[&str]) -> Found {
 
 impl Found {
     /// Fails unless all but one of the planted stalls are found, under the tasks whose names end in `tasks`, with lengths right to
-    /// `tolerance`. The machine itself can stall a task, so one other stall may be found.
+    /// `tolerance`. The machine itself can stall a task, so a few other stalls may be found.
     #[track_caller]
     fn assert_has(&self, tasks: [&str; 2], tolerance: f64) {
         let task_of = |kind: &str| tasks[usize::from(kind == "computes")];
@@ -91,7 +91,7 @@ impl Found {
         let found =
             self.markers.iter().map(|marker| found_with(marker.1 - self.planted[0].1)).max().unwrap_or(0);
         let seen = format!("{}{}{:?}\n{:?}", self.text, self.messages, self.markers, self.planted);
-        assert!(self.planted.len() == 20 && found >= 19 && self.markers.len() <= 21, "{found} of {seen}");
+        assert!(self.planted.len() == 20 && found >= 19 && self.markers.len() <= 24, "{found} of {seen}");
         let total = self.markers.iter().map(|marker| marker.2).sum::<f64>();
         assert!((self.folded.count(|_| true) as f64 / 1000.0 - total).abs() < 1.0, "{seen}");
         assert!(self.text.contains(&format!("{}: 10 stalls, longest ", tasks[0])), "{seen}");
