@@ -7,7 +7,8 @@ use foldhash::HashSet;
 
 use super::capture::{self, Capture, Purpose, Walks};
 use super::early_search::{self, EarlySearch, LONGEST_HOLD, Outcome};
-use super::{Snapshot, Target, locals, nonblocking};
+use super::target::{Hold, Target};
+use super::{Snapshot, locals, nonblocking};
 use crate::fibers::Wishes;
 use crate::fibers::interpreter::Interpreted;
 use crate::model::Cause;
@@ -23,13 +24,6 @@ use crate::target::{Error, Process, beside};
 /// unless only a copy can give what is wanted.
 const LARGE_COPY: u64 = 256 << 20;
 const MAX_COPY: u64 = 1 << 30;
-
-/// How long a process may be stopped for a search of its memory.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Hold {
-    Briefly,
-    AsLongAsItTakes,
-}
 
 /// What has been read during the stop.
 enum Taken {

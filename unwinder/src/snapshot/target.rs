@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use super::capture::{self, Capture, Purpose};
 use super::naming::Unnamed;
-use super::one_moment::Hold;
 use super::{Signal, Snapshot, locals, lock_holders, nonblocking, saved, second_look, subject, survey_note};
 use crate::fibers::Wishes;
 use crate::model::Cause;
@@ -83,6 +82,13 @@ pub(crate) enum Inquiry {
     /// All but the findings, which are left to the root of a tree.
     Survey,
     Findings,
+}
+
+/// How long a process may be stopped for a search of its memory.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Hold {
+    Briefly,
+    AsLongAsItTakes,
 }
 
 impl Target {
