@@ -93,17 +93,20 @@ impl Reach<'_, '_> {
         Some(())
     }
 
-    fn follow_code(&mut self, function: Function, variables: impl Fn(&mut Heap<'_>) -> Vec<u64>) {
+    /// `read_variables` is not called for a function that is known not to cancel.
+    fn follow_code(&mut self, function: Function, read_variables: impl FnOnce(&mut Heap<'_>) -> Vec<u64>) {
         let (heap, code) = (&mut *self.heap, function.0.address);
-        let canceller = self.cancellers.entry(code).or_insert_with(|| {
-            let variables = variables(heap);
-            heap.canceller(function, &variables).map(Rc::new)
-        });
+        if self.cancellers.get(&code).is_some_and(Option::is_none) {
+            return;
+        }
+        let mut objects = read_variables(heap);
+        let canceller =
+            self.cancellers.entry(code).or_insert_with(|| heap.canceller(function, &objects).map(Rc::new));
         let Some(canceller) = canceller.clone() else { return };
         if canceller.names.iter().any(|name| &**name == "all_tasks") && self.tasks.len() < self.ids.len() {
             self.tasks.extend(self.ids.keys());
         }
-        let objects = [variables(heap), canceller.globals.clone()].concat();
+        objects.extend(&canceller.globals);
         self.follow(code, &canceller.names, objects);
     }
 
@@ -129,7 +132,7 @@ impl Heap<'_> {
     }
 
     fn with_globals(&mut self, function: u64) -> Option<Function> {
-        Some((self.code_of(function)?, self.pointer(function, fixed::FIRST_FIELD)))
+        Some((self.code_of(function)?, self.pointer(function, fixed::FUNCTION_GLOBALS)))
     }
 
     /// Reads `function`, and the global functions and the methods of `variables` that it names. `None` if none of those
@@ -139,12 +142,7 @@ impl Heap<'_> {
         let mut functions = vec![Some(function).filter(is_read)?];
         let mut methods: Vec<u64> = Vec::new();
         for &variable in variables {
-            let object = if self.is(variable, "cell") {
-                self.pointer(variable, fixed::FIRST_FIELD)
-            } else {
-                Some(variable)
-            };
-            let Some(class) = object.and_then(|object| self.type_of(object)) else { continue };
+            let Some(class) = self.out_of_cell(variable).and_then(|it| self.type_of(it)) else { continue };
             methods.extend(class.lineage().filter_map(|it| self.pointer(it.address, fixed::TYPE_DICT)));
         }
         methods.sort_unstable();

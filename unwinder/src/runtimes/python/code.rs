@@ -17,9 +17,6 @@ pub(super) struct Code {
     /// The names of its variables, in the order of their slots.
     pub locals: Vec<Arc<str>>,
     pub stack_size: u64,
-    /// Whether it uses the names `release` and `acquire`, as in calls that give up a lock and take one.
-    pub mentions_release: bool,
-    pub mentions_acquire: bool,
     /// Whether it has the name `TimeoutError` or `FIRST_COMPLETED`, and so may go on before what it awaits has ended.
     pub mentions_impatience: bool,
     /// The names of the attributes and the globals that it uses.
@@ -42,6 +39,11 @@ impl Code {
     /// Whether this is the function with this plain name, in a file whose path ends so.
     pub fn is(&self, file: &str, name: &str) -> bool {
         self.file.ends_with(file) && self.plain_name() == name
+    }
+
+    /// Whether it uses an attribute or a global of this name.
+    pub fn mentions(&self, name: &str) -> bool {
+        self.names.iter().any(|it| &**it == name)
     }
 
     /// The line of the instruction at `offset`, in bytes. It is negative in a frame that has not started.

@@ -100,8 +100,12 @@ impl Heap<'_> {
     pub fn local(&mut self, frame: &PyFrame, name: &str) -> Option<u64> {
         let index = frame.code.locals.iter().position(|it| &**it == name)? as u64;
         let value = self.slot(frame.address.wrapping_add(self.layout.frame.locals + 8 * index))?;
-        let value = if self.is(value, "cell") { self.pointer(value, fixed::FIRST_FIELD)? } else { value };
-        self.unless_none(value)
+        self.out_of_cell(value).and_then(|value| self.unless_none(value))
+    }
+
+    /// The value of a variable, which is in a cell if a closure shares the variable.
+    pub fn out_of_cell(&mut self, variable: u64) -> Option<u64> {
+        if self.is(variable, "cell") { self.pointer(variable, fixed::FIRST_FIELD) } else { Some(variable) }
     }
 
     fn stack_base(&mut self, frame: &PyFrame) -> Option<u64> {

@@ -16,6 +16,7 @@ pub(super) mod fixed {
     pub const DICT_KEYS: u64 = 32;
     /// The `__self__` of a bound method, whether its function is Python's or C's.
     pub const METHOD_SELF: u64 = 24;
+    pub const FUNCTION_GLOBALS: u64 = 16;
     pub const FUNCTION_NAME: u64 = 32;
     pub const FUNCTION_CODE: u64 = 48;
     pub const FUNCTION_DEFAULTS: u64 = 56;

@@ -70,7 +70,7 @@ impl Heap<'_> {
                 // The standard library releases only its own locks, as `logging` does.
                 let is_systems = |frame: &PyFrame| owner::of(&frame.named()) == Some(Owner::System);
                 let may_release = |frame: &PyFrame| {
-                    frame.code.mentions_release
+                    frame.code.mentions("release")
                         && !is_of_locking(frame)
                         && (is_systems(&inner[0]) || !is_systems(frame))
                 };

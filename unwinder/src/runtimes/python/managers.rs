@@ -50,7 +50,7 @@ impl Heap<'_> {
             self.await_chain(generator, &mut frames);
         }
         let inner = frames.first().map(|frame| self.managers_in(frame, outer.frame)).unwrap_or_default();
-        outer.may_unlock |= frames.iter().any(|frame| frame.code.mentions_release);
+        outer.may_unlock |= frames.iter().any(|frame| frame.code.mentions("release"));
         all.push(outer);
         inner.into_iter().for_each(|inner| self.add_with_inner(inner, nesting - 1, all));
     }
@@ -63,7 +63,7 @@ impl Heap<'_> {
             name.filter(|name| matches!(&**name, "__exit__" | "__aexit__"))?;
             let is_in_next_slot = self.layout.minor >= 14 && slot + 8 < stack.end;
             let manager = bound.or_else(|| self.slot(slot + 8).filter(|_| is_in_next_slot))?;
-            let may_unlock = self.code_of(function).is_some_and(|code| code.mentions_acquire);
+            let may_unlock = self.code_of(function).is_some_and(|code| code.mentions("acquire"));
             Some(Entered { manager, frame: index, may_unlock })
         };
         stack.clone().step_by(8).filter_map(manager).collect()

@@ -97,8 +97,6 @@ impl Heap<'_> {
             file: self.name(file)?,
             locals,
             stack_size: self.int(address, at.stack_size)?.try_into().ok()?,
-            mentions_release: mentions("release"),
-            mentions_acquire: mentions("acquire"),
             mentions_impatience: mentions("TimeoutError") || mentions("FIRST_COMPLETED"),
             names: used,
             first_traceable: 2 * i64::from(first_traceable),

@@ -139,8 +139,8 @@ struct Cast {
     actors: Vec<Actor>,
     /// The address and the loop of each task that is running, by the address of its outermost frame.
     running: HashMap<u64, (u64, u64)>,
-    /// The frames of the tasks that will wake by themselves.
-    waking: Vec<PyFrame>,
+    /// The addresses of the tasks that will wake by themselves.
+    waking: Vec<u64>,
 }
 
 impl Cast {
@@ -160,7 +160,7 @@ impl Cast {
             blocks.children.extend(futures.iter().filter(|_| &*wait.kind == TASK_GROUP));
             let is_due = *is_timed || matches!(wait.typed_kind, WaitKind::Timer | WaitKind::Turn);
             if is_due || blocks.is_timed || chain.iter().any(|frame| frame.code.mentions_impatience) {
-                self.waking.extend_from_slice(chain);
+                self.waking.push(task);
             }
         }
         let is_blocked = |it: &Waiting| {
@@ -251,7 +251,13 @@ impl Listing {
         let (states, pid) = (HashMap::from_iter(heap.thread_states()), cx.pid);
         let tids: HashMap<u64, u32> = cx.threads.iter().map(|it| (it.top.thread_pointer, it.tid)).collect();
         if actors.iter().any(Actor::waits_for_other) {
-            let targets = cancellers::targets(heap, &waking, &self.loops, &self.ids);
+            let (mut frames, mut chain) = (Vec::<PyFrame>::new(), Vec::<PyFrame>::new());
+            for address in waking {
+                let Some(task) = heap.task(address) else { continue };
+                heap.await_chain(task.coroutine, &mut chain);
+                frames.append(&mut chain);
+            }
+            let targets = cancellers::targets(heap, &frames, &self.loops, &self.ids);
             actors.iter_mut().for_each(|actor| actor.blocks.is_timed |= targets.contains(&actor.task));
         }
         let mut graph = WaitGraph::default();
