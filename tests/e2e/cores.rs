@@ -49,7 +49,7 @@ fn debuggers_print_a_local_of_a_suspended_continuation() {
         let seen = succeed(gdb.args(["-ex", "print ticket"]).arg(command.get_program()).arg(&core));
         assert!(seen.contains(&format!("$1 = {ticket}\n")), "{seen}");
 
-        // corosensei switches in inline assembly, whose caller lldb finds in only most processes.
+        // lldb miscounts the pushes of corosensei's switch, and recovers only for some values of the stale word that it reads.
         if function == "wait_for_request" {
             continue;
         }
