@@ -61,14 +61,16 @@ fn ballast_changes_no_task_and_no_finding() {
             let [alone, large] = [0, MEBIBYTES].map(|size| {
                 Running::asleep(with_ballast(Command::new(&program).args(arguments), size, false))
             });
-            let [mut expected, mut found] = [Value::Null, Value::Null];
-            let mut attempts = 0..20;
-            wait_until("both have settled, and agree", || {
-                [expected, found] =
-                    [&alone, &large].map(|target| outline(dump_json(target, &["--blocking"])));
-                expected == found || attempts.next().is_none()
-            });
-            assert_eq!(found, expected, "{program:?} {arguments:?}");
+            for options in [&["--blocking"][..], &[]] {
+                let [mut expected, mut found] = [Value::Null, Value::Null];
+                let mut attempts = 0..20;
+                wait_until("both have settled, and agree", || {
+                    expected = outline(dump_json(&alone, &["--blocking"]));
+                    found = outline(dump_json(&large, options));
+                    expected == found || attempts.next().is_none()
+                });
+                assert_eq!(found, expected, "{program:?} {arguments:?} {options:?}");
+            }
         }
     }
 }
@@ -86,6 +88,18 @@ fn a_deadlock_is_found_with_no_types_in_a_process_that_is_awake_and_too_large_to
         });
         assert_eq!((&dump["findings"][0]["sure"], &dump["warnings"]), (&json!(true), &json!([])), "{dump}");
         assert!(dump["moving"].is_null() && !dump["unchecked"].to_string().contains("no types"), "{dump}");
+    }
+}
+
+#[test]
+fn what_only_a_copy_would_show_is_said_to_be_unchecked() {
+    let folder = tempfile::tempdir().unwrap();
+    let stripped = strip(&on_tokio(TokioBuild::Release), folder.path());
+    for (case, gap) in [("timeout", "a possible cycle of waits"), ("std", "threads' locks")] {
+        let target = Running::ready(with_ballast(Command::new(&stripped).args(["locks", case]), 1100, true));
+        for options in [&[][..], &["--nonblocking"]] {
+            wait_until(gap, || dump_json(&target, options)["unchecked"].to_string().contains(gap));
+        }
     }
 }
 

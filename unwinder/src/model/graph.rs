@@ -155,6 +155,10 @@ pub(crate) enum Gap {
     SomeHolders,
     /// The holders of locks among tasks, which only emulation would show: the process was read during a stop.
     EmulatedHolders,
+    /// The guards of threads' locks that tasks keep, for the same reason.
+    GuardsInTasks,
+    /// Cycles that are not sure. One was seen while the process ran, when only a sure one can be confirmed.
+    UnsureCycles,
 }
 
 /// The task that a thread polls.

@@ -120,15 +120,21 @@ impl Target {
     fn add_emulated_holders(&mut self, capture: &mut Capture, process: &Process) -> Option<Duration> {
         const MAX_FIBERS: usize = 50_000;
         let count: usize = capture.groups.iter().map(|(_, members)| members.fibers.len()).sum();
-        let graph = Some(&mut capture.seen.graph)
-            .filter(|graph| graph.gaps.contains(&Gap::EmulatedHolders) && count <= MAX_FIBERS)?;
+        if !capture.seen.graph.gaps.contains(&Gap::EmulatedHolders) || count > MAX_FIBERS {
+            return None;
+        }
         let (later, thread_pause) = nonblocking::read(&mut self.program, process, &mut self.caution).ok()?;
-        let WaitGraph { blocked, holders, .. } = later.capture.seen.graph;
+        let (graph, warnings) = (&mut capture.seen.graph, &capture.seen.warnings);
+        // The second read's warnings are about stacks that are not shown, so a new kind of trouble only keeps the gap.
+        if later.capture.seen.warnings.iter().all(|new| warnings.iter().any(|old| old.cause == new.cause)) {
+            graph.gaps.remove(&Gap::EmulatedHolders);
+        }
+        let WaitGraph { blocked, holders, gaps, .. } = later.capture.seen.graph;
         let known_waiters = HashSet::from_iter(graph.blocked.iter().map(|it| it.party));
         let known_locks = HashSet::from_iter(graph.holders.iter().map(|it| it.lock));
         graph.blocked.extend(blocked.into_iter().filter(|it| !known_waiters.contains(&it.party)));
         graph.holders.extend(holders.into_iter().filter(|it| !known_locks.contains(&it.lock)));
-        graph.gaps.remove(&Gap::EmulatedHolders);
+        graph.gaps.extend(gaps);
         Some(later.pause + thread_pause)
     }
 

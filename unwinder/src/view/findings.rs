@@ -290,15 +290,28 @@ pub fn unchecked(snapshot: &Snapshot) -> Vec<String> {
         if snapshot.threads.iter().any(|thread| sleeps_on_unknown_lock(snapshot, thread)) {
             gaps.insert("threads' locks that record no owner".into());
         }
-        if snapshot.graph.gaps.contains(&Gap::SomeHolders) {
-            gaps.insert("whether some of the many goroutines that look alike hold locks".into());
-        }
-        if snapshot.graph.gaps.contains(&Gap::EmulatedHolders) {
-            gaps.insert("holders and deadlocks among tasks with no types (see --nonblocking)".into());
-        }
+        gaps.extend(snapshot.graph.gaps.iter().filter_map(|&gap| gap_label(snapshot, gap)).map(String::from));
         gaps.extend(snapshot.groups.iter().filter_map(|group| gap_of_group(snapshot, group)));
     }
     gaps.into_iter().chain(snapshot.survey.gaps.iter().map(|gap| printable(gap).into())).collect()
+}
+
+fn gap_label(snapshot: &Snapshot, gap: Gap) -> Option<&'static str> {
+    let waits_for_lock = |thread: &Thread| thread.wait.as_ref().is_some_and(|it| it.typed_kind.is_lock());
+    match gap {
+        // Each group that could have leaked says so.
+        Gap::Leaks => None,
+        Gap::SomeHolders => Some("whether some of the many goroutines that look alike hold locks"),
+        Gap::EmulatedHolders => Some("holders and deadlocks among tasks with no types (see --nonblocking)"),
+        Gap::GuardsInTasks => snapshot
+            .threads
+            .iter()
+            .any(waits_for_lock)
+            .then_some("whether tasks hold threads' locks (dump a core to see)"),
+        Gap::UnsureCycles => {
+            Some("a possible cycle of waits, seen while the process ran (dump a core to see)")
+        }
+    }
 }
 
 fn sleeps_on_unknown_lock(snapshot: &Snapshot, thread: &Thread) -> bool {

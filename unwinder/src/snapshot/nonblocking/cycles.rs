@@ -11,7 +11,7 @@ use super::confirm::{LOOKS, lose_step};
 use super::looks::{Finder, Looks};
 use crate::analysis::deadlocks;
 use crate::fibers::{Context, Proof, Wanted};
-use crate::model::graph::{Blocked, Certainty, Party, WaitGraph};
+use crate::model::graph::{Blocked, Certainty, Gap, Party, WaitGraph};
 use crate::runtimes::pthreads;
 use crate::snapshot::capture;
 use crate::target::pause::PausedThread;
@@ -32,6 +32,9 @@ pub(super) fn confirm(looks: &mut Looks, cx: &mut Context<'_>, sleepers: &[Pause
     graph.blocked.retain(|blocked| stood_still(blocked.party));
     let mut cycles = deadlocks(&graph, Certainty::Sure);
     let parties: HashSet<Party> = cycles.iter().flatten().map(|blocked| blocked.party).collect();
+    if deadlocks(&graph, Certainty::Likely).iter().flatten().any(|it| !parties.contains(&it.party)) {
+        graph.gaps.insert(Gap::UnsureCycles);
+    }
     let threads = Vec::from_iter(sleepers.iter().filter(|it| parties.contains(&cx.thread(it.tid))));
     let calls = capture::calls(threads.iter().copied());
     let has_runtimes_waits = parties.iter().any(|party| graph.thread_waits.contains_key(party));

@@ -198,8 +198,11 @@ impl Known {
             return untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters.all);
         }
         let mut graph = locks::explain(cx, &self.plans.shapes, std::mem::take(&mut listed.involved));
-        if is_wanted && !cx.is_for_core && waiters.all.iter().any(Waiter::waits_for_other) {
-            graph.gaps.insert(Gap::EmulatedHolders);
+        if is_wanted && !cx.is_for_core {
+            graph
+                .gaps
+                .extend(waiters.all.iter().any(Waiter::waits_for_other).then_some(Gap::EmulatedHolders));
+            graph.gaps.extend(cx.is_in_stop.then_some(Gap::GuardsInTasks));
         }
         graph
     }
