@@ -1,6 +1,6 @@
 //! Follows a wait to its holder, and that holder's wait to the next, as far as the root.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
 use foldhash::{HashMap, HashSet};
 
@@ -12,6 +12,8 @@ use crate::model::survey::{Debt, Endpoint, Object, Socket};
 use crate::model::{Detail, Wait, WaitKind};
 
 const MAX_STEPS: usize = 32;
+/// Indexing the tasks takes about as long as so many scans for one of them.
+const SCANS_PER_INDEX: usize = 16;
 
 pub(super) struct Follower<'a> {
     pub scene: &'a Scene<'a>,
@@ -20,8 +22,9 @@ pub(super) struct Follower<'a> {
     holders: HashMap<Address, &'a Holder>,
     /// The thread that polls each running task.
     pollers: HashMap<Party, Party>,
-    /// Every task. This is filled only when a chain reaches one.
+    /// Every task. This is filled only once `scans_left` is zero.
     tasks: OnceCell<HashMap<Party, Task<'a>>>,
+    scans_left: Cell<usize>,
 }
 
 /// Whether the socket's peer owes us something, and has long been silent.
@@ -43,12 +46,26 @@ impl<'a> Follower<'a> {
             .collect();
         let pollers =
             scene.threads.iter().filter_map(|(&party, thread)| Some((thread.task?, party))).collect();
-        Self { scene, deadlocked, holders, pollers, tasks: OnceCell::new() }
+        Self {
+            scene,
+            deadlocked,
+            holders,
+            pollers,
+            tasks: OnceCell::new(),
+            scans_left: SCANS_PER_INDEX.into(),
+        }
     }
 
     fn task(&self, party: Party) -> Option<Task<'a>> {
+        if !matches!(party, Party::Task { .. }) {
+            return None;
+        }
+        if let Some(left) = self.scans_left.get().checked_sub(1) {
+            self.scans_left.set(left);
+            return self.scene.tasks().filter(|task| task.party == party).last();
+        }
         let index = || self.scene.tasks().map(|task| (task.party, task)).collect();
-        matches!(party, Party::Task { .. }).then(|| self.tasks.get_or_init(index).get(&party).copied())?
+        self.tasks.get_or_init(index).get(&party).copied()
     }
 
     /// The one party that must act before a wait can end. Of several, such as readers of a lock, this is the first.

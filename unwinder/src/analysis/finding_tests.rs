@@ -55,7 +55,13 @@ fn found_with(survey: &Survey, graph: WaitGraph) -> Vec<String> {
     let threads = waits.iter().map(|(tid, wait)| {
         (Party::Thread { process: 10, tid: *tid }, SceneThread { wait: wait.as_ref(), task: None, origin: 0 })
     });
-    let scene = Scene { processes: vec![10], graph, survey, threads: threads.collect(), groups: Vec::new() };
+    let scene = Scene {
+        processes: vec![10],
+        graph: std::borrow::Cow::Owned(graph),
+        survey,
+        threads: threads.collect(),
+        groups: Vec::new(),
+    };
     let name = |problem: &Problem| format!("{problem:?}").split(['(', ' ']).next().unwrap().to_owned();
     findings(&scene).iter().map(|it| name(&it.problem) + if it.is_sure { "" } else { "?" }).collect()
 }

@@ -1,5 +1,6 @@
 //! Everything that findings are derived from.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::slice::ChunksExact;
 
@@ -10,7 +11,7 @@ use crate::model::{Fiber, Wait};
 pub(crate) struct Scene<'a> {
     /// The processes that were dumped. The survey may have others, which these wait for.
     pub processes: Vec<u32>,
-    pub graph: WaitGraph,
+    pub graph: Cow<'a, WaitGraph>,
     pub survey: &'a Survey,
     /// The threads of the dumped processes.
     pub threads: BTreeMap<Party, SceneThread<'a>>,

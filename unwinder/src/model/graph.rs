@@ -206,6 +206,9 @@ pub(crate) struct WaitGraph {
 
 impl WaitGraph {
     pub fn append(&mut self, mut other: Self) {
+        if self.blocked.is_empty() {
+            std::mem::swap(&mut self.blocked, &mut other.blocked);
+        }
         self.blocked.append(&mut other.blocked);
         self.holders.append(&mut other.holders);
         self.wanting_no_lock.extend(other.wanting_no_lock);

@@ -1,5 +1,6 @@
 //! The last step of a snapshot: finds what is wrong, and takes a second look where a finding needs one.
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use crate::analysis::{self, Scene, SceneThread, Tasks};
 use crate::fibers::{Roster, RosterThread};
 use crate::model::WaitKind;
 use crate::model::finding::Finding;
-use crate::model::graph::{Hold, InstanceId, Party, WaitGraph};
+use crate::model::graph::{Hold, InstanceId, Party};
 use crate::model::survey::{Object, Survey};
 use crate::runtimes::Program;
 use crate::runtimes::owner::entry_frame;
@@ -89,14 +90,16 @@ impl Snapshot {
     fn scene<'a>(&'a self, survey: &'a Survey) -> Scene<'a> {
         let mut scene = Scene {
             processes: Vec::new(),
-            graph: WaitGraph::default(),
+            graph: Cow::Borrowed(&self.graph),
             survey,
             threads: Default::default(),
             groups: Vec::new(),
         };
         for snapshot in self.tree() {
             scene.processes.push(snapshot.pid);
-            scene.graph.append(snapshot.graph.clone());
+            if !std::ptr::eq(snapshot, self) {
+                scene.graph.to_mut().append(snapshot.graph.clone());
+            }
             scene.threads.extend(snapshot.threads.iter().map(|thread| {
                 let party = Party::Thread { process: snapshot.pid, tid: thread.tid };
                 (

@@ -50,8 +50,7 @@ pub(super) fn find(
             loops: Vec::new(),
             unread: None,
         };
-        listing.identify(cx, candidates);
-        let observations = listing.read_all(cx);
+        let observations = listing.read_all(cx, candidates);
         Search::done(listing).with(observations)
     });
     search.warning_if(has_others, Cause::MayBeMissing, || {
@@ -66,6 +65,14 @@ struct Task {
     waiter: Option<u64>,
     name: u64,
     event_loop: u64,
+}
+
+/// A task that has been read, and its id.
+struct Identified {
+    address: u64,
+    id: u64,
+    task: Task,
+    name: Option<Arc<str>>,
 }
 
 impl Heap<'_> {
@@ -175,32 +182,37 @@ impl Cast {
 
 impl Listing {
     /// Keeps the candidates that are tasks. The id of `Task-7` is 7, and that of a task with another name is its address.
-    fn identify(&mut self, cx: &mut Context<'_>, candidates: Vec<u64>) {
+    fn identify(&mut self, cx: &mut Context<'_>, candidates: Vec<u64>) -> Vec<Identified> {
         let (heap, mut numbers) = (
             &mut Heap::new(&self.build, self.bias, &mut cx.memory, &mut self.known),
             HashSet::<u32>::default(),
         );
-        for address in candidates {
-            let Some(name) = heap.task(address).and_then(|task| heap.task_name(&task)) else { continue };
+        let identified = |address: u64| {
+            let task = heap.task(address)?;
+            let name = heap.task_name(&task)?;
             let number =
                 name.strip_prefix("Task-").and_then(|it| it.parse().ok()).filter(|&it| numbers.insert(it));
-            self.ids.insert(address, number.map_or(address, u64::from));
-            self.tasks.push(address);
-        }
+            Some(Identified { address, id: number.map_or(address, u64::from), task, name: Some(name) })
+        };
+        let tasks = Vec::from_iter(candidates.into_iter().filter_map(identified));
+        self.ids = tasks.iter().map(|it| (it.address, it.id)).collect();
+        self.tasks = tasks.iter().map(|it| it.address).collect();
+        tasks
     }
 
-    fn read_all(&mut self, cx: &mut Context<'_>) -> Observations {
+    fn read_all(&mut self, cx: &mut Context<'_>, candidates: Vec<u64>) -> Observations {
         let wanted = if cx.wishes.is_for_profile { Wanted::Stacks } else { Wanted::WaitGraph };
-        let Batch { continuations, observations } = self.list(cx, &self.tasks.clone(), wanted);
+        let tasks = self.identify(cx, candidates);
+        let Batch { continuations, observations } = self.list(cx, tasks, wanted);
         self.unread = Some(continuations.into_iter().collect());
         observations
     }
 
-    fn list(&mut self, cx: &mut Context<'_>, tasks: &[u64], wanted: Wanted) -> Batch {
+    fn list(&mut self, cx: &mut Context<'_>, tasks: Vec<Identified>, wanted: Wanted) -> Batch {
         let (mut batch, mut cast, mut chain) = (Batch::default(), Cast::default(), Vec::<PyFrame>::new());
         let heap = &mut Heap::new(&self.build, self.bias, &mut cx.memory, &mut self.known);
-        for (address, &id) in tasks.iter().filter_map(|address| Some((*address, self.ids.get(address)?))) {
-            let Some(task) = heap.task(address) else { continue };
+        batch.continuations.reserve(tasks.len());
+        for Identified { address, id, task, name } in tasks {
             let state = match heap.generator(task.coroutine) {
                 Some((State::Running, frame)) => {
                     cast.running.insert(frame, (address, task.event_loop));
@@ -219,7 +231,7 @@ impl Listing {
             let fiber = Fiber {
                 base: address,
                 id: Some(id),
-                name: heap.task_name(&task),
+                name,
                 sort: Sort::Task,
                 executor: executor(&mut self.loops, task.event_loop),
                 ..Fiber::default()
@@ -363,17 +375,22 @@ impl Instance for Listing {
 
     fn read(&mut self, cx: &mut Context<'_>, handles: &[u64], wanted: Wanted) -> Batch {
         cx.memory.clear();
-        self.list(cx, handles, wanted)
+        let heap = &mut Heap::new(&self.build, self.bias, &mut cx.memory, &mut self.known);
+        let reread = |&address: &u64| {
+            let (id, task) = (*self.ids.get(&address)?, heap.task(address)?);
+            Some(Identified { address, id, name: heap.task_name(&task), task })
+        };
+        let tasks = handles.iter().filter_map(reread).collect();
+        self.list(cx, tasks, wanted)
     }
 
     fn read_in_stop(&mut self, cx: &mut Context<'_>) -> (usize, Observations) {
         let before = self.tasks.len();
         cx.memory.clear();
         // Another task may have taken the place of one that has finished, so the ids are found again.
-        self.ids.clear();
         let candidates = std::mem::take(&mut self.tasks);
-        self.identify(cx, candidates);
-        (before - self.tasks.len(), self.read_all(cx))
+        let observations = self.read_all(cx, candidates);
+        (before - self.tasks.len(), observations)
     }
 
     fn proof(&self) -> Proof {
