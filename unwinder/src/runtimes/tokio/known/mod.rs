@@ -193,7 +193,8 @@ impl Known {
         listed: &mut Listed,
     ) -> WaitGraph {
         let waiters = std::mem::take(&mut listed.waiters);
-        let is_wanted = !cx.wishes.is_for_profile;
+        // The graph of a rehearsal is thrown away, as is all of a read that has expired.
+        let is_wanted = !(cx.wishes.is_for_profile || cx.is_rehearsal || cx.expiry.has_passed());
         if let Some(learnt) = subject.emulation.as_mut().filter(|_| is_wanted && !cx.is_in_stop) {
             return untyped::wait_graph(cx, self.reader(&subject.module, learnt), &waiters.all);
         }
